@@ -1,0 +1,51 @@
+"""Checks of single arguments, with messages that list what would work."""
+
+from collections.abc import Collection, Iterable
+from difflib import get_close_matches
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+
+def listing(items: Iterable[Any], most: int = 12) -> str:
+    """Quote items for a message, cutting a long list short."""
+    quoted = [repr(item) for item in items]
+    more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + more
+
+
+def check_choice(argument: str, value: Any, choices: Collection[str], also: str = "") -> str:
+    """Return ``value`` if it is one of the named choices."""
+    if isinstance(value, str) and value in choices:
+        return value
+    message = f"{argument} must be one of {listing(choices)}{also}; got {value!r}."
+    if not isinstance(value, str):
+        raise TypeError(message)
+    guesses = get_close_matches(value.lower(), list(choices), n=1)
+    raise ValueError(f"{message} Did you mean {guesses[0]!r}?" if guesses else message)
+
+
+def check_number(argument: str, value: Any) -> float:
+    """Return ``value`` as a finite float."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{argument} must be a number; got {value!r}.")
+    if not np.isfinite(float(value)):
+        raise ValueError(f"{argument} must be finite; got {value!r}.")
+    return float(value)
+
+
+def check_count(argument: str, value: Any) -> int:
+    """Return ``value`` as a positive int. Whole floats such as 1e5 are fine."""
+    number = check_number(argument, value)
+    if number < 1 or not number.is_integer():
+        raise ValueError(f"{argument} must be a positive whole number; got {value!r}.")
+    return int(number)
+
+
+def check_probability(argument: str, value: Any) -> float:
+    """Return ``value`` if it lies strictly between 0 and 1."""
+    number = check_number(argument, value)
+    if not 0 < number < 1:
+        raise ValueError(f"{argument} must lie strictly between 0 and 1; got {value!r}.")
+    return number

@@ -1,0 +1,1 @@
+"""The scheme: drawing or enumerating resamples, running blocks, and counting tails."""

@@ -1,0 +1,152 @@
+"""Compiled loops over bit masks: drawing them, enumerating them, and reading data by them.
+
+A block of splits is an array ``masks[group, split, word]``. Bit ``r % 64`` of word
+``r // 64`` says whether row ``r`` is in the group.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import extending, types
+from numpy import uint64
+from numpy.typing import NDArray
+
+from robustperm._jit import kernel
+from robustperm._typing import Floats, Integers, Words
+
+_STEP = uint64(0x9E3779B97F4A7C15)
+_LOW_HALF = uint64(0xFFFFFFFF)
+_ZERO, _ONE = uint64(0), uint64(1)
+
+
+@extending.intrinsic
+def _count_ones(typing_context: Any, word: Any) -> Any:
+    return word(word), lambda context, builder, signature, args: builder.ctpop(args[0])
+
+
+@extending.intrinsic
+def _lowest_one(typing_context: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], context.get_constant(types.boolean, False))
+
+    return word(word), generate
+
+
+@kernel
+def _mix(state: uint64) -> uint64:
+    """The output function of SplitMix64 (Steele, Lea and Flood 2014)."""
+    state = (state ^ (state >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> uint64(27))) * uint64(0x94D049BB133111EB)
+    return state ^ (state >> uint64(31))
+
+
+@kernel
+def draw_masks(masks: Words, indices: Integers, key: uint64, steps: Integers, rows: Words) -> None:
+    """Fill ``masks`` with the uniformly random splits numbered ``indices``.
+
+    ``rows`` has a bit for every row. A row of ``steps`` is (group, size, numerator, digits):
+    each unplaced row joins the group with chance numerator / 2**digits, then uniformly
+    chosen rows join or leave until the size is right. Both stages treat all rows alike, so
+    the result is exactly uniform whatever the chance. The last group takes what is left.
+    """
+    n_words = uint64(masks.shape[2])
+    n_rows = _ZERO
+    for word in range(n_words):
+        n_rows += _count_ones(rows[word])
+    biased_below = (_ONE << uint64(32)) % n_rows  # Lemire's unbiased bounded integers.
+    last = uint64(steps[-1, 0])
+    for split in range(uint64(len(indices))):
+        state = _mix(key + uint64(indices[split]) * _STEP)
+        for word in range(n_words):
+            masks[last, split, word] = rows[word]
+        for step in range(len(steps) - 1):
+            group, size, numerator = uint64(steps[step, 0]), steps[step, 1], steps[step, 2]
+            for word in range(n_words):
+                masks[group, split, word] = _ZERO
+            for digit in range(steps[step, 3]):
+                either = _ZERO - uint64((numerator >> digit) & 1)
+                for word in range(n_words):
+                    state += _STEP
+                    old, new = masks[group, split, word], _mix(state)
+                    masks[group, split, word] = (old & new) | (either & (old | new))
+            excess = -size
+            for word in range(n_words):
+                excess += np.int64(
+                    _count_ones(masks[group, split, word] & masks[last, split, word])
+                )
+            # Work on whichever side has too many rows, so that one loop serves both cases.
+            invert = _ZERO - uint64(excess < 0)
+            for word in range(n_words):
+                masks[group, split, word] ^= invert
+                masks[group, split, word] &= masks[last, split, word]
+            to_move = uint64(abs(excess))
+            while to_move:
+                state += _STEP
+                product = (_mix(state) >> uint64(32)) * n_rows
+                word, bit = product >> uint64(38), (product >> uint64(32)) & uint64(63)
+                old = masks[group, split, word]
+                hit = (old >> bit) & uint64((product & _LOW_HALF) >= biased_below)
+                masks[group, split, word] = old ^ (hit << bit)
+                to_move -= hit
+            for word in range(n_words):
+                masks[group, split, word] ^= invert & masks[last, split, word]
+                masks[last, split, word] ^= masks[group, split, word]
+
+
+@kernel
+def unrank_masks(masks: Words, indices: Integers, sizes: Integers, total: int) -> None:
+    """Set, in zeroed ``masks``, the splits at ``indices`` of the lexicographic order."""
+    n_rows = 0
+    for size in sizes:
+        n_rows += size
+    room = np.empty(len(sizes), np.int64)
+    for split in range(len(indices)):
+        rank, completions = indices[split], total
+        for group in range(len(sizes)):
+            room[group] = sizes[group]
+        for row in range(n_rows):
+            for group in range(len(sizes)):
+                with_group = completions * room[group] // (n_rows - row)
+                if rank < with_group:
+                    masks[group, split, row >> 6] |= _ONE << uint64(row & 63)
+                    room[group] -= 1
+                    completions = with_group
+                    break
+                rank -= with_group
+
+
+@kernel
+def add_masked_sums(masks: Words, first: Floats, second: Floats, sums: Floats) -> None:
+    """Add two columns' sums over the rows of each ``masks[i]`` to ``sums[:, i]``.
+
+    The sums of all 256 subsets of eight rows are tabulated once for the block, 32 rows at a
+    time so that the tables stay in the first-level cache.
+    """
+    table = np.zeros((4, 256, 2))
+    for start in range(0, len(first), 32):
+        for row in range(start, min(start + 32, len(first))):
+            part, known = uint64((row >> 3) & 3), _ONE << uint64(row & 7)
+            first_value, second_value = first[row], second[row]
+            for subset in range(known):
+                table[part, known + subset, 0] = table[part, subset, 0] + first_value
+                table[part, known + subset, 1] = table[part, subset, 1] + second_value
+        word, shift, byte = uint64(start >> 6), uint64(start & 32), uint64(255)
+        for i in range(uint64(len(masks))):
+            bits = masks[i, word] >> shift
+            a, b = bits & byte, (bits >> uint64(8)) & byte
+            c, d = (bits >> uint64(16)) & byte, (bits >> uint64(24)) & byte
+            sums[0, i] += (table[0, a, 0] + table[1, b, 0]) + (table[2, c, 0] + table[3, d, 0])
+            sums[1, i] += (table[0, a, 1] + table[1, b, 1]) + (table[2, c, 1] + table[3, d, 1])
+
+
+@kernel
+def gather_masked(masks: Words, column: NDArray[Any], gathered: NDArray[Any]) -> None:
+    """Copy the rows of ``column`` that ``masks[i]`` holds to ``gathered[i]``, in order."""
+    for i in range(uint64(len(masks))):
+        filled = _ZERO
+        for word in range(uint64(masks.shape[1])):
+            bits, start = masks[i, word], word << uint64(6)
+            while bits:
+                gathered[i, filled] = column[start + _lowest_one(bits)]
+                bits &= bits - _ONE
+                filled += _ONE

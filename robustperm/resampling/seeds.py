@@ -1,0 +1,35 @@
+"""One recorded integer seeds every random choice of a fit."""
+
+from enum import IntEnum
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+
+class Purpose(IntEnum):
+    """Independent streams of one seed."""
+
+    RESAMPLES = 0
+    BOOTSTRAP = 1
+    GAUSSIAN = 2
+
+
+def resolve_seed(random_state: Any) -> int:
+    """Reduce ``random_state`` to an int that gives the same run when passed back."""
+    if isinstance(random_state, Integral) and int(random_state) >= 0:
+        return int(random_state)
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**63, dtype=np.int64))
+    try:
+        return int(np.random.default_rng(random_state).integers(2**63))
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            "random_state must be None, a non-negative int, a SeedSequence, a BitGenerator, "
+            f"a Generator or a RandomState; got {random_state!r}."
+        ) from None
+
+
+def stream(seed: int, purpose: Purpose, *path: int) -> np.random.SeedSequence:
+    """The stream at ``path`` under a purpose, found without spawning, so without state."""
+    return np.random.SeedSequence(seed, spawn_key=(int(purpose), *path))

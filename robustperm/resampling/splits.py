@@ -1,0 +1,92 @@
+"""A block of ways to split the pooled rows into groups, held as bit masks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from robustperm._typing import Booleans, Floats, Integers, Words
+from robustperm.resampling.mask_kernels import add_masked_sums, gather_masked
+
+# A sum found by subtraction from the total is trusted while it keeps this share of it.
+_SMALLEST_REMAINDER = 1 / 16
+
+
+def pack_bits(flags: Booleans) -> Words:
+    """Pack the last axis into 64-bit words, first row in the lowest bit."""
+    n_rows = flags.shape[-1]
+    packed = np.zeros((*flags.shape[:-1], -(-n_rows // 64) * 8), np.uint8)
+    packed[..., : -(-n_rows // 8)] = np.packbits(flags, axis=-1, bitorder="little")
+    return packed.view("<u8").astype(np.uint64, copy=False)
+
+
+def unpack_bits(words: Words, n_rows: int) -> Booleans:
+    """The inverse of `pack_bits`."""
+    octets = np.ascontiguousarray(words, "<u8").view(np.uint8)
+    return np.unpackbits(octets, axis=-1, count=n_rows, bitorder="little").view(np.bool_)
+
+
+def masked_sums(masks: Words, first: Floats, second: Floats) -> Floats:
+    """The sums of two columns over each mask, with shape ``(2, *masks.shape[:-1])``."""
+    flat = np.ascontiguousarray(masks).reshape(-1, masks.shape[-1])
+    sums = np.zeros((2, len(flat)))
+    add_masked_sums(flat, first, second, sums)
+    return sums.reshape(2, *masks.shape[:-1])
+
+
+@dataclass(frozen=True)
+class Splits:
+    """``masks[group, split]`` holds the rows that a split puts in a group."""
+
+    masks: Words
+    sizes: tuple[int, ...]
+
+    @classmethod
+    def from_codes(cls, codes: Integers, sizes: tuple[int, ...]) -> Splits:
+        """The single split that puts each row in the group of its code."""
+        masks = np.array([pack_bits(codes == group) for group in range(len(sizes))])
+        return cls(masks[:, None], sizes)
+
+    def __len__(self) -> int:
+        return self.masks.shape[1]
+
+    def select(self, chosen: Integers) -> Splits:
+        return Splits(self.masks.take(chosen, axis=1), self.sizes)
+
+    def reorder_rows(self, order: Integers) -> Splits:
+        """The same splits, for data whose row ``i`` was row ``order[i]``."""
+        flags = (unpack_bits(masks, len(order)).take(order, axis=-1) for masks in self.masks)
+        return Splits(np.array([pack_bits(group) for group in flags]), self.sizes)
+
+    def gather(self, column: NDArray[Any]) -> list[NDArray[Any]]:
+        """For each group, its entries of ``column`` in row order: (splits, size)."""
+        samples = [np.empty((len(self), size), column.dtype) for size in self.sizes]
+        for masks, sample in zip(self.masks, samples, strict=True):
+            gather_masked(masks, column, sample)
+        return samples
+
+    def rows(self) -> list[Integers]:
+        """For each group, its row numbers in rising order: (splits, size)."""
+        return self.gather(np.arange(sum(self.sizes)))
+
+    def sums(self, first: Floats, second: Floats) -> Floats:
+        """The sums of two columns in each group: (2, groups, splits)."""
+        return masked_sums(self.masks, first, second)
+
+    def power_sums(self, odd: Floats, even: Floats) -> Floats:
+        """As `sums`, for an odd and an even power of the data; faster for two groups."""
+        if len(self.sizes) > 2:
+            return self.sums(odd, even)
+        small = int(self.sizes[1] < self.sizes[0])
+        sums = np.empty((2, 2, len(self)))
+        totals = np.array([[odd.sum()], [even.sum()]])
+        sums[:, small] = masked_sums(self.masks[small], odd, even)
+        np.subtract(totals, sums[:, small], out=sums[:, 1 - small])
+        # An outlier in the small group leaves few digits for the other one.
+        (lost,) = np.nonzero(sums[1, 1 - small] < totals[1, 0] * _SMALLEST_REMAINDER)
+        if len(lost):
+            sums[:, 1 - small, lost] = masked_sums(self.masks[1 - small, lost], odd, even)
+        return sums

@@ -1,0 +1,118 @@
+"""Comparing resamples with the observed data, and turning the counts into p-values."""
+
+import math
+from dataclasses import dataclass
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from robustperm._typing import Booleans, Floats, Integers
+
+
+class Tail(Enum):
+    """The direction in which a statistic is extreme."""
+
+    GREATER = "greater"
+    LESS = "less"
+    ABSOLUTE = "absolute"
+
+
+Tails = tuple[Tail, ...]
+
+
+def signed_tails(alternative: str, two_sided: str) -> Tails:
+    """The tails to count for a statistic with a sign. Two tails mean the doubled p-value."""
+    if alternative != "two-sided":
+        return (Tail(alternative),)
+    return (Tail.GREATER, Tail.LESS) if two_sided == "doubled" else (Tail.ABSOLUTE,)
+
+
+_ORIENT = {Tail.GREATER: np.positive, Tail.LESS: np.negative, Tail.ABSOLUTE: np.absolute}
+
+
+def orient(values: Floats, tails: Tails) -> Floats:
+    """A copy of the values for each tail, turned so that larger is more extreme."""
+    oriented = np.empty((len(tails), *values.shape))
+    for tail, row in zip(tails, oriented, strict=True):
+        _ORIENT[tail](values, out=row)
+    return oriented
+
+
+class Tolerance(NamedTuple):
+    """How far rounding can part two values that are equal in exact arithmetic."""
+
+    relative: float
+    absolute: float
+
+    def band(self, values: Floats) -> tuple[Floats, Floats]:
+        """The limits of what ties with each value. An infinite value ties only with itself."""
+        width = np.where(np.isinf(values), 0.0, np.abs(values)) * self.relative + self.absolute
+        return values - width, values + width
+
+
+class Key(NamedTuple):
+    """``values[tail, resample]``, larger where a resample is more extreme."""
+
+    values: Floats
+    tolerance: Tolerance
+
+
+# Resamples are ranked by the first key; each later key breaks the ties left so far.
+Evidence = tuple[Key, ...]
+
+
+class Scores(NamedTuple):
+    """A block's statistics, and the evidence by which its resamples are ranked."""
+
+    statistic: Floats
+    evidence: Evidence
+
+
+def at_least(evidence: Evidence, reference: Evidence, *, strictly: bool = False) -> Booleans:
+    """Whether each resample is at least as extreme as the reference, or strictly more so."""
+    verdict = None
+    for key, reference_key in zip(evidence[::-1], reference[::-1], strict=True):
+        low, high = reference_key.tolerance.band(reference_key.values)
+        if verdict is None:
+            verdict = key.values > high if strictly else key.values >= low
+        else:
+            verdict = (key.values > high) | ((key.values >= low) & verdict)
+    assert verdict is not None
+    return verdict
+
+
+def count_extremes(evidence: Evidence, observed: Evidence) -> Integers:
+    """For each tail, how many resamples lie beyond the observed data, and at or beyond them."""
+    if any(np.isnan(key.values).any() for key in (*evidence, *observed)):
+        raise FloatingPointError("The statistic is NaN in a resample, so no p-value exists.")
+    verdicts = (at_least(evidence, observed, strictly=strictly) for strictly in (True, False))
+    return np.array([[np.count_nonzero(tail) for tail in verdict] for verdict in verdicts])
+
+
+@dataclass(frozen=True)
+class Tally:
+    """For each tail, where the observed data stand among ``total`` resamples, theirs included."""
+
+    beyond: tuple[int, ...]
+    reached: tuple[int, ...]
+    total: int
+    exact: bool
+
+    @classmethod
+    def from_counts(cls, counts: Integers, n_resamples: int, exact: bool) -> "Tally":
+        beyond, reached = counts.tolist()
+        # An enumeration holds the observed split, unless a null value has moved its statistic.
+        reached = [max(count, 1) if exact else count + 1 for count in reached]
+        return cls(tuple(beyond), tuple(reached), n_resamples + (not exact), exact)
+
+    @property
+    def pvalue(self) -> float:
+        return min(1.0, len(self.reached) * min(self.reached) / self.total)
+
+    @property
+    def pvalue_se(self) -> float:
+        if self.exact:
+            return 0.0
+        tail = min(self.reached) / self.total
+        return len(self.reached) * math.sqrt(tail * (1 - tail) / (self.total - 1))
