@@ -70,6 +70,9 @@ def map_blocks(
     function: Callable[[Any], Output], scheme: Scheme, workload: Workload, execution: Execution
 ) -> Iterator[Output]:
     """Yield ``function(block)`` over all resamples. No block depends on the worker count."""
+    # Freeing one large, untouched array makes glibc keep freed memory for reuse. Otherwise it
+    # returns each block's arrays to the system, and page faults take a third of the time.
+    np.empty(31 * 2**20, np.uint8)
     tasks = blocks_of(scheme.count, workload.block_size(scheme.footprint))
     return run_tasks(_BlockJob(scheme, function), tasks, execution)
 

@@ -12,7 +12,6 @@ class Purpose(IntEnum):
 
     RESAMPLES = 0
     BOOTSTRAP = 1
-    GAUSSIAN = 2
 
 
 def resolve_seed(random_state: Any) -> int:

@@ -1,0 +1,91 @@
+"""Any container of labels becomes codes and ordered levels."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustperm._options import listing
+from robustperm.design.containers import as_column, frame_columns, is_frame
+from robustperm.design.model import Grouping
+from robustperm.exceptions import _warn
+
+
+def read_grouping(labels: Any, default_name: Hashable = "group") -> Grouping:
+    """Levels keep a Categorical's declared order and are sorted otherwise."""
+    name = getattr(labels, "name", None)
+    if is_frame(labels) and len(labels.columns) == 1:
+        ((name, labels),) = frame_columns(labels)
+    column = as_column(labels, "groups")
+    if column.ndim == 2 and column.shape[1] == 1:
+        column = column[:, 0]
+    if column.ndim != 1:
+        raise ValueError(
+            f"groups must hold one label per row; got the shape {column.shape}. "
+            "For several factors, use a formula such as 'y ~ a * b'."
+        )
+    codes, levels = _factorize(column)
+    warn_of_lookalikes(levels)
+    return Grouping(codes, tuple(levels), default_name if name in (None, "") else name)
+
+
+def _factorize(column: Any) -> tuple[Any, list[Hashable]]:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        used = pd.Categorical(column).remove_unused_categories()
+        return used.codes.astype(np.intp), used.categories.tolist()
+    try:
+        codes, uniques = pd.factorize(column)
+    except TypeError as error:
+        raise TypeError(f"Group labels must be hashable: {error}.") from None
+    levels = (pd.Index(uniques) if uniques.dtype.kind in "mM" else uniques).tolist()
+    levels = [_plain(level) for level in levels]
+    # Arrow keeps NaN apart from null, but neither is a label.
+    order = _sorted_positions(levels, [i for i, level in enumerate(levels) if level == level])
+    ranks = np.full(len(levels) + 1, -1)  # The extra entry serves the code -1.
+    ranks[order] = np.arange(len(order))
+    return ranks[codes], [levels[i] for i in order]
+
+
+def _plain(level: Any) -> Hashable:
+    return level.item() if isinstance(level, np.str_ | np.number | np.bool_) else level
+
+
+def _sorted_positions(levels: list[Any], positions: list[int]) -> list[int]:
+    try:
+        return sorted(positions, key=levels.__getitem__)
+    except TypeError:  # Mixed types still need an order that ignores the rows' order.
+        return sorted(positions, key=lambda i: (type(levels[i]).__name__, str(levels[i])))
+
+
+def warn_of_lookalikes(levels: Sequence[Hashable]) -> None:
+    """Labels that differ only in case or surrounding spaces are usually typing slips."""
+    spellings = defaultdict(list)
+    for level in levels:
+        spellings[str(level).strip().casefold()].append(level)
+    clashes = [listing(variants) for variants in spellings.values() if len(variants) > 1]
+    if clashes:
+        _warn(
+            "These labels differ only in case, surrounding spaces or type, and are treated as "
+            f"different groups: {'; '.join(clashes[:5])}."
+        )
+
+
+def find_level(label: Any, levels: Sequence[Hashable], argument: str) -> int:
+    """The position of a label. Text may stand for a number or a date that prints the same."""
+    if not isinstance(label, Hashable):
+        raise TypeError(f"{argument} must name one level; got {label!r}.")
+    matches = [i for i, level in enumerate(levels) if level == label]
+    if not matches and isinstance(label, str):
+        matches = [i for i, level in enumerate(levels) if label in (str(level), label_text(level))]
+    if len(matches) != 1:
+        raise ValueError(f"{argument} names {label!r}, but the levels are {listing(levels)}.")
+    return matches[0]
+
+
+def label_text(label: Hashable) -> str:
+    """A label as a person would write it."""
+    if isinstance(label, tuple):
+        return ":".join(label_text(part) for part in label)
+    return str(label).removesuffix(" 00:00:00")

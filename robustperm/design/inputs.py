@@ -1,0 +1,140 @@
+"""The arguments of ``fit`` become a `Design`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from robustperm._options import check_choice, listing
+from robustperm._typing import Booleans
+from robustperm.design.containers import align
+from robustperm.design.groupings import read_grouping, warn_of_lookalikes
+from robustperm.design.model import Design, Grouping, Response
+from robustperm.design.responses import read_response
+from robustperm.exceptions import MissingDataWarning, _warn
+
+_RIGHT_CALLS = (
+    "Call fit(y, groups) with all the values and a label for each, "
+    "fit({'a': x, 'b': y}) with one sample per group, or fit('y ~ group', data=df)."
+)
+
+
+def read_design(y: Any, groups: Any, data: Any, missing: str) -> Design:
+    """Read arrays, a dict of samples, or a formula and its frame."""
+    if isinstance(y, str):
+        columns = formula_columns(y, groups, data)
+        if columns.block is not None or len(columns.factors) > 1:
+            raise ValueError(f"This test takes a formula such as 'y ~ group'; got {y!r}.")
+        return build_design(columns.response, columns.factors[0], missing)
+    return build_design(*read_arrays(y, groups, data), missing)
+
+
+def formula_columns(formula: str, second: Any, data: Any) -> Any:
+    """Evaluate ``fit(formula, df)`` or ``fit(formula, data=df)``."""
+    from robustperm.design.formulas import read_formula  # formulaic is slow to import.
+
+    if second is not None and data is not None:
+        raise TypeError("Name the columns in the formula, as in fit('y ~ group', data=df).")
+    return read_formula(formula, second if data is None else data)
+
+
+def read_arrays(y: Any, groups: Any, data: Any) -> tuple[Response, Grouping]:
+    if data is not None:
+        raise TypeError(f"data= goes with a formula. {_RIGHT_CALLS}")
+    if isinstance(y, Mapping) and groups is None:
+        return _read_samples(y)
+    if isinstance(y, Mapping) or groups is None:
+        raise TypeError(f"groups must be given with arrays, and only with them. {_RIGHT_CALLS}")
+    response = read_response(y)
+    grouping = read_grouping(align(groups, y, ("y", "groups")))
+    if len(response) != len(grouping):
+        raise ValueError(
+            f"y and groups differ in length: {len(response)} and {len(grouping)}. {_RIGHT_CALLS}"
+        )
+    return response, grouping
+
+
+def _read_samples(samples: Mapping[Any, Any]) -> tuple[Response, Grouping]:
+    if not samples:
+        raise ValueError(f"The dict of samples is empty. {_RIGHT_CALLS}")
+    parts = [read_response(sample, f"sample {label}") for label, sample in samples.items()]
+    first = parts[0]
+    values = [
+        _match_columns(part, first, label) for label, part in zip(samples, parts, strict=True)
+    ]
+    if any(part.ordinal for part in parts):
+        _check_same_categories(samples)
+    warn_of_lookalikes(list(samples))
+    codes = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+    names = first.names if len(first.names) > 1 else ("y",)
+    response = Response(np.concatenate(values, axis=1), names, first.ordinal)
+    return response, Grouping(codes, tuple(samples), "group")
+
+
+def _match_columns(part: Response, first: Response, label: Any) -> Any:
+    """The sample's columns in the order of the first sample's."""
+    if part.names == first.names or len(part.names) == len(first.names) == 1:
+        return part.values
+    if len(part.names) != len(first.names) or set(part.names) != set(first.names):
+        raise ValueError(
+            f"The sample {label!r} has the columns {listing(part.names)}, but the first sample "
+            f"has {listing(first.names)}."
+        )
+    return part.values[[part.names.index(name) for name in first.names]]
+
+
+def _check_same_categories(samples: Mapping[Any, Any]) -> None:
+    dtypes = [getattr(sample, "dtype", None) for sample in samples.values()]
+    if dtypes[0] is None or any(str(dtype) != str(dtypes[0]) for dtype in dtypes):
+        raise ValueError("Ordered categorical samples must all be Series of one dtype.")
+    if any(dtype != dtypes[0] for dtype in dtypes):
+        raise ValueError("Ordered categorical samples must share their categories and order.")
+
+
+def complete_rows(response: Response, groupings: Sequence[Grouping], missing: str) -> Booleans:
+    """Mark the complete rows, after refusing or warning about the others."""
+    check_choice("missing", missing, ("drop", "raise"))
+    gaps = [*np.isnan(response.values), *(grouping.codes < 0 for grouping in groupings)]
+    incomplete = np.logical_or.reduce(gaps)
+    if incomplete.any():
+        names = [*response.names, *(grouping.name for grouping in groupings)]
+        at_fault = listing(name for name, gap in zip(names, gaps, strict=True) if gap.any())
+        report_missing(
+            f"{incomplete.sum()} of {len(incomplete)} rows have missing values in {at_fault}",
+            missing,
+        )
+    return ~incomplete
+
+
+def report_missing(finding: str, missing: str) -> None:
+    if missing == "raise":
+        raise ValueError(f"{finding}. Remove them, or pass missing='drop'.")
+    _warn(f"{finding} and were dropped.", MissingDataWarning)
+
+
+def build_design(response: Response, groups: Grouping, missing: str) -> Design:
+    """Drop incomplete rows, and check that there are groups to compare."""
+    _check_is_grouping(groups)
+    keep = complete_rows(response, [groups], missing)
+    n_dropped = len(keep) - int(np.count_nonzero(keep))
+    if n_dropped:
+        response = replace(response, values=response.values[:, keep])
+        groups = replace(groups, codes=groups.codes[keep])
+    sizes = tuple(np.bincount(groups.codes, minlength=len(groups.levels)).tolist())
+    if 0 in sizes:
+        raise ValueError(f"The group {groups.levels[sizes.index(0)]!r} has no complete rows.")
+    return Design(response, groups, sizes, n_dropped)
+
+
+def _check_is_grouping(groups: Grouping) -> None:
+    n_levels = len(groups.levels)
+    if n_levels < 2:
+        found = f"only {groups.levels[0]!r}" if n_levels else "none"
+        raise ValueError(f"At least two groups are needed, but {groups.name!r} holds {found}.")
+    if n_levels > 2 and 2 * n_levels > len(groups):
+        raise ValueError(
+            f"{groups.name!r} has {n_levels} distinct values in {len(groups)} rows "
+            f"({listing(groups.levels, 5)}), so it looks like measurements, not group labels. "
+            f"{_RIGHT_CALLS}"
+        )

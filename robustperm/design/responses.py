@@ -1,0 +1,89 @@
+"""Any container of measurements becomes float64 columns."""
+
+from collections.abc import Hashable, Sequence
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustperm._typing import Floats
+from robustperm.design.containers import as_column, frame_columns, is_frame
+from robustperm.design.model import Response
+
+
+def read_response(y: Any, default_name: Hashable = "y") -> Response:
+    """Read a vector, a matrix with a column per response, or a frame."""
+    if is_frame(y):
+        return join_columns(frame_columns(y))
+    name = getattr(y, "name", None)
+    column = as_column(y, "y")
+    if column.ndim == 1:
+        return join_columns([(default_name if name in (None, "") else name, column)])
+    if column.ndim > 2:
+        raise ValueError(f"y must be a vector or a matrix; got the shape {column.shape}.")
+    if column.shape[1] == 1:
+        return join_columns([(default_name, column[:, 0])])
+    return join_columns([(f"y{i + 1}", column[:, i]) for i in range(column.shape[1])])
+
+
+def join_columns(columns: Sequence[tuple[Hashable, Any]]) -> Response:
+    """Read named one-dimensional columns of one length."""
+    if not columns:
+        raise ValueError("The response has no columns.")
+    values = np.array([_read_numbers(column, name) for name, column in columns])
+    ordinal = any(isinstance(column.dtype, pd.CategoricalDtype) for _, column in columns)
+    return Response(values, tuple(name for name, _ in columns), ordinal)
+
+
+def _read_numbers(column: Any, name: Hashable) -> Floats:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return _read_ranks(pd.Categorical(column), name)
+    if column.dtype.kind not in "biuf":
+        values = _read_objects(pd.Series(column).to_numpy(dtype=object), name)
+    elif isinstance(column, np.ndarray):
+        values = column.astype(float, copy=False)
+    else:
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+    infinite = np.isinf(values)
+    if infinite.any():
+        position = int(infinite.argmax())
+        raise ValueError(
+            f"The response {name!r} holds {values[position]} at position {position}. "
+            "Remove infinite values, or replace them with NaN to have their rows dropped."
+        )
+    return values
+
+
+def _read_ranks(column: pd.Categorical, name: Hashable) -> Floats:
+    if not column.ordered:
+        raise TypeError(
+            f"The response {name!r} is categorical with no order. Convert it to numbers, or "
+            "make it an ordered Categorical and use statistic='wilcoxon'."
+        )
+    return np.where(column.codes < 0, np.nan, column.codes.astype(float))
+
+
+def _read_objects(objects: Any, name: Hashable) -> Floats:
+    present = ~pd.isna(objects)
+    strays = [item for item in objects[present] if not isinstance(item, Real | Decimal | np.bool_)]
+    if strays:
+        # In a column that was read as text, show the value that kept it from being numeric.
+        culprit = next((item for item in strays if not _is_number_text(item)), strays[0])
+        shown = f"the text {str(culprit)!r}" if isinstance(culprit, str) else repr(culprit)
+        raise TypeError(
+            f"The response {name!r} must hold real numbers, but it holds {shown}. "
+            "Convert the column first, with NaN for missing values."
+        )
+    values = np.full(len(objects), np.nan)
+    values[present] = objects[present].astype(float)
+    return values
+
+
+def _is_number_text(item: Any) -> bool:
+    try:
+        float(item)
+    except (TypeError, ValueError):
+        return False
+    return isinstance(item, str)

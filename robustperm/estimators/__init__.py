@@ -1,0 +1,1 @@
+"""The public tests: they check settings, wire the parts and return a result."""

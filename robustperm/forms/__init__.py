@@ -1,0 +1,1 @@
+"""Estimates and their covariances become one number per resample."""

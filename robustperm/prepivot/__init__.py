@@ -1,0 +1,1 @@
+"""A statistic becomes its own estimated tail probability."""

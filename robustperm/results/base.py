@@ -1,0 +1,191 @@
+"""What every test's result has."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from robustperm._options import check_probability
+from robustperm._typing import Floats, Integers
+from robustperm.design.model import Design
+from robustperm.resampling.engine import Outcome
+from robustperm.resampling.tails import Key
+from robustperm.results.summary import Facts, Summary, Table, number, probability
+from robustperm.statistics.base import in_data_units
+
+
+class Layout(NamedTuple):
+    """The names and counts of a fitted data set, without its values."""
+
+    responses: tuple[Hashable, ...]
+    grouping: Hashable
+    levels: tuple[Hashable, ...]
+    sizes: tuple[int, ...]
+    nobs: int
+    n_dropped: int
+
+    @classmethod
+    def of(cls, design: Design) -> Layout:
+        response, groups = design.response, design.groups
+        return cls(
+            response.names, groups.name, groups.levels, design.sizes, len(groups), design.n_dropped
+        )
+
+    def group_index(self) -> pd.Index:
+        return pd.Index(self.levels, name=self.grouping, tupleize_cols=False)
+
+
+class Wording(NamedTuple):
+    """What a summary says of a test."""
+
+    title: str
+    null: str
+    alternative: str
+    statistic: str
+    guarantee: str
+    prepivot: str = ""
+    resamples: str = "splits"
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(ABC):
+    """The frozen result of a test. Frames and Series are made anew on each access."""
+
+    _outcome: Outcome
+    _layout: Layout
+    _seed: int
+
+    @property
+    def statistic(self) -> float:
+        """The statistic on the data, before any prepivoting."""
+        return float(in_data_units(np.array(self._outcome.statistic), self._exponent))
+
+    @property
+    def null_distribution(self) -> Floats:
+        """The statistic on each resample, before any prepivoting. Read-only."""
+        values, exponent = self._outcome.null_distribution, self._exponent
+        values = in_data_units(values, exponent) if exponent else values.view()
+        values.flags.writeable = False
+        return values
+
+    @property
+    def pvalue(self) -> float:
+        """The permutation p-value. Ties count as at least as extreme, so it is never 0."""
+        return self._outcome.tally.pvalue
+
+    @property
+    def pvalue_se(self) -> float:
+        """The p-value's Monte Carlo standard error from sampling resamples; 0 if enumerated."""
+        return self._outcome.tally.pvalue_se
+
+    @property
+    def exact(self) -> bool:
+        """Whether every distinct resample was enumerated."""
+        return self._outcome.tally.exact
+
+    @property
+    def n_resamples(self) -> int:
+        """How many resamples were used."""
+        return len(self._outcome.null_distribution)
+
+    @property
+    def seed(self) -> int:
+        """Pass this as ``random_state`` to repeat the run."""
+        return self._seed
+
+    @property
+    def group_sizes(self) -> pd.Series:
+        """The number of rows used in each group."""
+        return pd.Series(self._layout.sizes, self._layout.group_index(), name="n")
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._layout.nobs
+
+    @property
+    def n_dropped(self) -> int:
+        """The number of incomplete rows that were left out."""
+        return self._layout.n_dropped
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The hypotheses, estimates, p-value and guarantee, for printing or for a notebook.
+
+        The summary has the methods ``as_text``, ``as_html`` and ``as_latex``.
+        """
+        alpha = check_probability("alpha", alpha)
+        words = self._wording()
+        findings = [("Statistic", f"{words.statistic} = {number(self.statistic)}")]
+        if words.prepivot:
+            findings.append(("Prepivot", words.prepivot))
+        findings += [
+            ("p-value", self._pvalue_text()),
+            ("Resamples", self._resamples_text(words.resamples)),
+            ("Guarantee", words.guarantee),
+            *(("Note", note) for note in (*words.notes, *self._notes(alpha))),
+        ]
+        hypotheses = Facts([("Null hypothesis", words.null), ("Alternative", words.alternative)])
+        return Summary(words.title, [hypotheses, *self._tables(alpha), Facts(findings)])
+
+    @abstractmethod
+    def summary_frame(self) -> pd.DataFrame:
+        """The findings as a tidy frame."""
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}(statistic={self.statistic:.6g}, pvalue={self.pvalue:.4g}, "
+            f"n_resamples={self.n_resamples}, exact={self.exact})"
+        )
+
+    @property
+    def _exponent(self) -> Integers | int:
+        """The statistic is kept in working units: times 2**exponent it is in the data's."""
+        return 0
+
+    @abstractmethod
+    def _wording(self) -> Wording: ...
+
+    @abstractmethod
+    def _tables(self, alpha: float) -> list[Table]: ...
+
+    @abstractmethod
+    def _key(self, values: Floats) -> Key:
+        """Values of the statistic, turned towards each tail."""
+
+    def _pvalue_text(self) -> str:
+        if self.exact:
+            return f"{probability(self.pvalue)} (enumerated, so no Monte Carlo error)"
+        return f"{probability(self.pvalue)} (Monte Carlo error {probability(self.pvalue_se)})"
+
+    def _resamples_text(self, noun: str) -> str:
+        count = f"all {self.n_resamples:,}" if self.exact else f"{self.n_resamples:,} random"
+        return f"{count} {noun}; seed {self.seed}"
+
+    def _notes(self, alpha: float) -> list[str]:
+        notes = []
+        if self.n_dropped:
+            rows = "row was" if self.n_dropped == 1 else "rows were"
+            notes.append(f"{self.n_dropped:,} incomplete {rows} dropped.")
+        smallest = self._smallest_pvalue()
+        if smallest > alpha:
+            cause = "The data are too few or too tied" if self.exact else "n_resamples is too small"
+            notes.append(
+                f"{cause} for any p-value to reach {alpha:g}; "
+                f"the smallest possible is {probability(smallest)}."
+            )
+        return notes
+
+    def _smallest_pvalue(self) -> float:
+        tally, values = self._outcome.tally, self._outcome.null_distribution
+        at_the_edge = 1
+        if tally.exact:
+            ends = self._key(np.array([values.min(), values.max()]))
+            floors, _ = ends.tolerance.band(ends.values.max(axis=1, keepdims=True))
+            at_the_edge = int((self._key(values).values >= floors).sum(axis=1).min())
+        return min(len(tally.reached) * at_the_edge / tally.total, tally.pvalue)

@@ -1,0 +1,1 @@
+"""A block of resamples becomes estimates and their covariances."""

@@ -1,0 +1,123 @@
+"""The pooled data, put in one order and rescaled once."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from robustperm._typing import Floats, Integers
+from robustperm.design.model import Design
+from robustperm.resampling.splits import Splits
+
+EPS = float(np.finfo(float).eps)
+_COARSEST_PRECISION = 1e-4
+_WIDEST_RANGE = 2.0**-230  # Fourth powers of anything smaller would underflow.
+
+
+@dataclass(frozen=True)
+class Pool:
+    """``values[response, row]``: the data times ``2**-exponent``, with the rows sorted.
+
+    A power of two rescales without rounding. Sorting removes the user's row order, and it
+    leaves every group of every split sorted too.
+    """
+
+    values: Floats
+    codes: Integers
+    sizes: tuple[int, ...]
+    labels: tuple[Hashable, ...]
+    exponent: Integers
+    centre: Floats
+    spread: Floats  # A typical distance from the centre, which outliers do not move.
+    resolution: float  # The rounding already in the data, as a share of the spread.
+
+    @classmethod
+    def from_design(cls, design: Design) -> Pool:
+        values, codes = design.response.values, design.groups.codes
+        order = sorting_order(values, codes)
+        return cls.from_rows(
+            values.take(order, axis=1), codes[order], design.sizes, design.groups.levels
+        )
+
+    @classmethod
+    def from_rows(
+        cls,
+        values: Floats,
+        codes: Integers,
+        sizes: tuple[int, ...],
+        labels: tuple[Hashable, ...],
+        rounding: Floats | None = None,
+    ) -> Pool:
+        """Pool rows in the order given. ``rounding`` is the error in each computed response."""
+        largest = np.abs(values).max(axis=1)
+        exponent = np.frexp(largest)[1]
+        scaled = np.ldexp(values, -exponent[:, None])
+        centre, spread = np.array([_centre_and_spread(column) for column in scaled]).T
+        if spread.min() < _WIDEST_RANGE:
+            raise ValueError(
+                f"The response holds a value of size {largest[spread.argmin()]:.3g}, over 1e69 "
+                "times its typical spread. Is that a code for missing values?"
+            )
+        error = np.where(are_whole(values), 0.0, EPS * np.abs(centre))
+        if rounding is not None:
+            error += np.ldexp(rounding, -exponent)
+        resolution = min(8 * float((error / spread).max()), _COARSEST_PRECISION)
+        return cls(scaled, codes, sizes, labels, exponent, centre, spread, resolution)
+
+    @property
+    def n_rows(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def precision(self) -> float:
+        """The relative gap within which two statistics are equal but for rounding."""
+        return EPS * (4096 + 16 * self.n_rows) + self.resolution
+
+    @property
+    def noise(self) -> Floats:
+        """The gap within which two locations are equal but for rounding."""
+        return (64 * EPS + self.resolution) * self.spread
+
+    @cached_property
+    def observed(self) -> Splits:
+        return Splits.from_codes(self.codes, self.sizes)
+
+    def original_values(self) -> Floats:
+        return np.ldexp(self.values, self.exponent[:, None])
+
+    def require_size(self, smallest: int, purpose: str) -> None:
+        for label, size in zip(self.labels, self.sizes, strict=True):
+            if size < smallest:
+                raise ValueError(
+                    f"The group {label!r} has {size} {'row' if size == 1 else 'rows'}, but "
+                    f"{purpose} needs at least {smallest} in each group."
+                )
+
+
+def sorting_order(values: Floats, codes: Integers) -> Integers:
+    """The order of rows by their values, and among equal rows by their group."""
+    order = values[0].argsort()  # Several times faster than lexsort, and enough without ties.
+    first = values[0, order]
+    if (first[1:] == first[:-1]).any():
+        return np.lexsort((codes, *values[::-1]))
+    return order
+
+
+def are_whole(values: Floats) -> np.ndarray:
+    """For each response, whether its values are integers that float64 holds exactly."""
+    return ((values == np.rint(values)) & (np.abs(values) <= 2.0**53)).all(axis=-1)
+
+
+def _middle(values: Floats) -> float:
+    position = (len(values) - 1) // 2
+    return np.partition(values, position)[position]
+
+
+def _centre_and_spread(column: Floats) -> tuple[float, float]:
+    centre = _middle(column)  # One of the values, so that centring whole numbers is exact.
+    distances = np.abs(column - centre)
+    distances = distances[distances > 0]
+    return centre, _middle(distances) if len(distances) else 1.0

@@ -1,0 +1,57 @@
+"""Two means: speed, memory, growth and start-up."""
+
+import tempfile
+
+import numpy as np
+
+import robustperm as rp
+from tests.benchmarks import peers
+from tests.benchmarks.harness import (
+    Row,
+    cost,
+    duration,
+    fitter,
+    in_fresh_process,
+    normal_samples,
+    peak_memory,
+    speedup,
+)
+from tests.naive import welch_t
+
+MILLION_ROWS = "y, g = rng.normal(size=10**6), rng.integers(2, size=10**6)"
+FIRST_FIT = """
+test = rp.StudentizedPermutationTest(prepivot="bootstrap", n_resamples=99)
+start = time.perf_counter()
+test.fit(dict(a=range(20), b=range(20)))
+test.set_params(prepivot=None).fit(dict(a=range(20), b=range(20)))
+print(time.perf_counter() - start)
+"""
+
+
+def run():
+    test = rp.StudentizedPermutationTest(random_state=0)
+    for sizes, floor in [((25, 25), 10), ((500, 500), 40), ((300, 700), 30), ((10_000,) * 2, 60)]:
+        samples = normal_samples(*sizes)
+        case = f"mean, {sizes[0]:,} + {sizes[1]:,} rows, against scipy"
+        yield speedup(case, fitter(test, samples), peers.scipy_test(samples, welch_t), floor)
+    yield from bootstrap()
+    for size in (5_000, 50_000):
+        large, small = (fitter(test, normal_samples(n, n)) for n in (10 * size, size))
+        yield cost(f"mean, N = {20 * size:,} against a tenth of it", large, small)
+    for settings in ("", "prepivot='bootstrap', n_resamples=9"):
+        statement = f"rp.StudentizedPermutationTest({settings}).fit(y, g)"
+        yield peak_memory(f"mean, N = 1,000,000 {settings}".strip(), MILLION_ROWS, statement, 500)
+    with tempfile.TemporaryDirectory() as cache:
+        first, later = (in_fresh_process(FIRST_FIT, NUMBA_CACHE_DIR=cache) for _ in range(2))
+    yield Row("first fit ever, which compiles", "", "", duration(first), "about 5 s", first < 5.5)
+    yield Row("first fit of a later process", "", "", duration(later))
+
+
+def bootstrap():
+    samples = normal_samples(500, 500)
+    test = rp.StudentizedPermutationTest(prepivot="bootstrap", n_resamples=999, random_state=0)
+    ours, case = fitter(test, samples), "bootstrap, N = 1,000, 999 x 499 draws, against"
+    loop = lambda: peers.bootstrap_loop(*samples, 999, 499)  # noqa: E731
+    yield speedup(f"{case} the paper's loop", ours, loop, 35)
+    powers, counts, out = np.ones((2, 2000, 500)), np.ones((2, 500, 499)), np.empty((2, 2000, 499))
+    yield cost(f"{case} its bare matrix products", ours, lambda: np.matmul(powers, counts, out=out))

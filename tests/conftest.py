@@ -1,0 +1,30 @@
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=40,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+PUBLISHED_DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+@pytest.fixture
+def published():
+    """Reads a published data set. These are not distributed with the project."""
+
+    def read(name):
+        path = PUBLISHED_DATA / f"{name}.csv"
+        if not path.exists():
+            pytest.skip(f"{path.name} is not available")
+        return pd.read_csv(path)
+
+    return read

@@ -1,0 +1,87 @@
+"""The bit-mask kernels against plain NumPy, and the uniformity of the draws."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from robustperm.resampling.bootstrap import counts_to_positions, draw_counts
+from robustperm.resampling.mask_kernels import draw_masks
+from robustperm.resampling.permutations import Permutations, count_splits
+from robustperm.resampling.splits import pack_bits, unpack_bits
+from tests.helpers import all_splits
+
+SIZES = [(2, 3), (32, 32), (63, 2), (3, 700), (100, 29), (40, 7, 90, 40), (2,) * 40]
+
+
+def sample(sizes, count, seed=0):
+    scheme = Permutations(sizes, 1, seed)
+    return scheme.take(np.arange(count))
+
+
+@pytest.mark.parametrize("sizes", SIZES)
+def test_every_row_is_in_one_group_of_the_right_size(sizes):
+    splits = sample(sizes, 200)
+    flags = unpack_bits(splits.masks, 64 * splits.masks.shape[-1])
+    assert (sizes == flags.sum(axis=2).T).all()
+    assert (flags[..., : sum(sizes)].sum(axis=0) == 1).all()
+
+
+@pytest.mark.parametrize("sizes", SIZES)
+def test_sums_and_rows_equal_numpy(sizes):
+    splits, x = sample(sizes, 50), np.random.default_rng(0).standard_cauchy(sum(sizes))
+    flags = unpack_bits(splits.masks, len(x))
+    expected = np.array([flags @ x, flags @ x**2])
+    np.testing.assert_allclose(splits.sums(x, x**2), expected, rtol=1e-12, atol=1e-11)
+    np.testing.assert_allclose(splits.power_sums(x, x**2), expected, rtol=1e-12, atol=1e-11)
+    for rows, group in zip(splits.rows(), flags, strict=True):
+        np.testing.assert_array_equal(rows.ravel(), group.nonzero()[1])
+
+
+@pytest.mark.parametrize("sizes", [(3, 4), (2, 9), (5, 5), (2, 3, 2)])
+def test_all_splits_are_equally_likely(sizes):
+    masks = sample(sizes, 100_000).masks[..., 0]
+    _, counts = np.unique(masks[0] * 2**20 + masks[1], return_counts=True)
+    assert len(counts) == count_splits(sizes)
+    assert stats.chisquare(counts).pvalue > 1e-4
+
+
+@pytest.mark.parametrize(("numerator", "digits"), [(0, 0), (1, 3), (7, 3)])
+def test_a_poor_first_guess_is_still_uniform(numerator, digits):
+    masks = np.empty((2, 50_000, 1), np.uint64)
+    steps = np.array([[0, 3, numerator, digits], [1, 4, 0, 0]])
+    draw_masks(masks, np.arange(50_000), np.uint64(1), steps, pack_bits(np.ones(7, bool)))
+    _, counts = np.unique(masks[0], return_counts=True)
+    assert len(counts) == 35
+    assert stats.chisquare(counts).pvalue > 1e-4
+
+
+def test_long_masks_are_uniform_and_independent():
+    flags = unpack_bits(sample((300, 700), 40_000).masks[0], 1000)
+    z = (flags.mean(axis=0) - 0.3) / np.sqrt(0.21 / len(flags))
+    assert stats.kstest(z, "norm").pvalue > 1e-4
+    overlap = stats.hypergeom(1000, 300, 300)
+    for counts in (flags[:, :300].sum(axis=1), (flags[::2] & flags[1::2]).sum(axis=1)):
+        assert abs(counts.mean() - overlap.mean()) < 4 * overlap.std() / np.sqrt(len(counts))
+        assert counts.var() == pytest.approx(overlap.var(), rel=0.04)
+
+
+@pytest.mark.parametrize("sizes", [(3, 4), (2, 70), (2, 3, 2)])
+def test_enumeration_gives_each_split_once(sizes):
+    scheme = Permutations(sizes, np.inf, 0)
+    found = zip(
+        *(rows.tolist() for rows in scheme.take(np.arange(scheme.count)).rows()), strict=True
+    )
+    assert sorted(found) == sorted(all_splits(sizes))
+
+
+def test_a_resample_does_not_depend_on_its_block():
+    scheme, chosen = Permutations((40, 90), 999, 0), np.array([17, 3, 500])
+    whole = scheme.take(np.arange(999))
+    np.testing.assert_array_equal(scheme.take(chosen).masks, whole.select(chosen).masks)
+
+
+def test_bootstrap_counts_are_multinomial():
+    counts = draw_counts(np.random.default_rng(0), 50_000, 5)
+    assert (counts.sum(axis=1) == 5).all()
+    np.testing.assert_allclose(np.cov(counts.T), np.eye(5) - 0.2, atol=0.03)
+    assert counts_to_positions(np.array([[2, 0, 1]])).tolist() == [[0, 0, 2]]

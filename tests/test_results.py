@@ -1,0 +1,95 @@
+"""The frozen result, its summary, and the tests as scikit-learn estimators."""
+
+import pickle
+
+import numpy as np
+import pytest
+from scipy import stats
+from sklearn.base import clone
+
+import robustperm as rp
+from tests.helpers import fit
+
+SAMPLES = {"control": np.arange(12.0), "drug": np.arange(20.0) ** 1.5}
+
+
+@pytest.fixture(scope="module")
+def result():
+    return rp.StudentizedPermutationTest(prepivot="bootstrap", random_state=3).fit(SAMPLES)
+
+
+def words(result, **options):
+    return " ".join(str(result.summary(**options)).split())
+
+
+def test_estimates_are_labelled(result):
+    means = {label: sample.mean() for label, sample in SAMPLES.items()}
+    errors = {label: stats.sem(sample) for label, sample in SAMPLES.items()}
+    assert result.params.to_dict() == pytest.approx(means)
+    assert result.bse.to_dict() == pytest.approx(errors)
+    assert result.effect["drug - control"] == pytest.approx(means["drug"] - means["control"])
+    assert result.effect_se["drug - control"] == pytest.approx(np.hypot(*errors.values()))
+    assert result.group_sizes.to_dict() == {"control": 12, "drug": 20}
+    assert result.summary_frame().loc["drug - control", "pvalue"] == result.pvalue
+
+
+def test_a_result_cannot_be_changed(result):
+    for name in ("pvalue", "anything"):
+        with pytest.raises(AttributeError):
+            setattr(result, name, 0)
+    with pytest.raises(ValueError, match="read-only"):
+        result.null_distribution[0] = 0
+    params = result.params
+    params.iloc[0] = -1
+    assert result.params.iloc[0] == 5.5
+
+
+def test_results_and_tests_pickle(result):
+    assert words(pickle.loads(pickle.dumps(result))) == words(result)
+    test = rp.StudentizedPermutationTest(prepivot="bootstrap", random_state=3)
+    for copy in (clone(test), pickle.loads(pickle.dumps(test))):
+        before = dict(vars(copy))
+        assert copy.fit(SAMPLES).pvalue == result.pvalue
+        assert vars(copy) == before
+
+
+def test_the_summary_says_what_was_tested_and_what_holds(result):
+    text = words(result)
+    for phrase in (
+        "The mean of y is the same in control and drug.",
+        "control 12 5.5 1.0408",
+        f"drug - control {result.effect.item():.5g}",
+        f"{result.pvalue:.4f} (Monte Carlo error {result.pvalue_se:.4f})",
+        "bootstrap, 499 draws",
+        "9,999 random splits; seed 3",
+        "Exact if the groups have the same distribution. Valid in large samples",
+    ):
+        assert phrase in text
+    assert "Note" not in text
+    assert "drug - control" in result.summary()._repr_html_()
+    assert len(repr(result)) < 100
+
+
+@pytest.mark.parametrize(
+    ("sizes", "settings", "smallest"),
+    [
+        ((3, 3), {}, "0.1000"),
+        ((3, 3), {"two_sided": "absolute"}, "0.1000"),
+        ((2, 2, 2), {}, "0.0667"),
+        ((9, 9), {"n_resamples": 19}, "0.1000"),
+    ],
+)
+def test_the_summary_says_when_no_pvalue_can_be_small(sizes, settings, smallest):
+    rng = np.random.default_rng(0)
+    result = fit(*(rng.normal(size=size) for size in sizes), **settings)
+    assert f"reach 0.05; the smallest possible is {smallest}" in words(result)
+    assert "smallest possible" not in words(result, alpha=0.1)
+
+
+def test_labels_stay_text():
+    result = rp.StudentizedPermutationTest().fit({"<b>x</b>": [1, 2], r"$5_\input{a}%": [3, 5]})
+    html, latex = result.summary().as_html(), result.summary().as_latex()
+    assert "<b>" not in html
+    assert "&lt;b&gt;x" in html
+    assert r"\input" not in latex
+    assert r"\$5\_\textbackslash{}input\{a\}\%" in latex
