@@ -9,19 +9,37 @@ from typing import TYPE_CHECKING
 from robustperm.exceptions import MissingDataWarning, RobustnessWarning, RobustPermWarning
 
 if TYPE_CHECKING:
+    from robustperm.estimators.distribution import DistributionTest
     from robustperm.estimators.studentized import StudentizedPermutationTest
+    from robustperm.estimators.wilcoxon_table import wilcoxon_critical_values
+    from robustperm.results.factorial import FactorialResult
+    from robustperm.statistics.specifications import Functional, Quantile, TrimmedMean, UStatistic
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "DistributionTest",
+    "FactorialResult",
+    "Functional",
     "MissingDataWarning",
+    "Quantile",
     "RobustPermWarning",
     "RobustnessWarning",
     "StudentizedPermutationTest",
+    "TrimmedMean",
+    "UStatistic",
+    "wilcoxon_critical_values",
 ]
 
 # Loaded on first use, since scikit-learn, pandas and numba take seconds to import.
 _MODULES = {
+    "FactorialResult": "results.factorial",
+    "UStatistic": "statistics.specifications",
+    "TrimmedMean": "statistics.specifications",
+    "Quantile": "statistics.specifications",
+    "Functional": "statistics.specifications",
+    "wilcoxon_critical_values": "estimators.wilcoxon_table",
+    "DistributionTest": "estimators.distribution",
     "StudentizedPermutationTest": "estimators.studentized",
 }
 

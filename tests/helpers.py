@@ -54,3 +54,9 @@ def shared_positions(sizes, n_draws, seed=0, layer=0):
     """For each group, the positions in its sorted values that each bootstrap draw picks."""
     (chunk,) = SharedDraws(sizes, n_draws, seed, layer, counts_to_positions)
     return chunk
+
+
+def assert_same_values(found, expected, rtol=1e-9):
+    """Two null distributions, in any order."""
+    expected = np.sort(np.array(expected, float))
+    np.testing.assert_allclose(np.sort(found), expected, rtol=rtol, atol=1e-9)

@@ -1,8 +1,10 @@
 """Slow, obvious versions of the library's computations. They import nothing from it."""
 
+import itertools
 from fractions import Fraction
 
 import numpy as np
+from scipy import linalg, stats
 
 from tests.helpers import all_splits
 
@@ -60,3 +62,94 @@ def wald_all_equal(*samples):
     weights = [1 / variance for variance in variances]
     centre = sum(w * e for w, e in zip(weights, estimates, strict=True)) / sum(weights)
     return sum(w * (e - centre) ** 2 for w, e in zip(weights, estimates, strict=True))
+
+
+def variance(x):
+    centre = sum(x) / len(x)
+    squares = [(value - centre) ** 2 for value in x]
+    return sum(squares) / (len(x) - 1), mean(squares)[1]
+
+
+def quantile(q):
+    """The variance from every bootstrap sample's order statistics, by the binomial law."""
+
+    def parameter(x):
+        x, n = np.sort(np.array(x, float)), len(x)
+        estimate, (lower, share) = np.quantile(x, q), divmod((n - 1) * q, 1)
+        at_most = lambda rank: stats.binom.sf(rank, n, np.arange(n + 1) / n)  # noqa: E731
+        weights = np.diff((1 - share) * at_most(lower) + share * at_most(lower + 1))
+        return estimate, weights @ (x - estimate) ** 2
+
+    return parameter
+
+
+def trimmed_mean(proportion):
+    def parameter(x):
+        x, cut = sorted(x), int(len(x) * proportion)
+        kept = x[cut : len(x) - cut]
+        winsorized = [kept[0]] * cut + kept + [kept[-1]] * cut
+        squares = mean(winsorized)[1] * len(x) * (len(x) - 1)
+        return sum(kept) / len(kept), squares / (len(kept) * (len(kept) - 1))
+
+    return parameter
+
+
+def correlation(rows):
+    u, v = stats.zscore(np.array(rows)).T
+    r = np.mean(u * v)
+    return r, np.var(u * v - r * (u * u + v * v) / 2, ddof=1) / len(u)
+
+
+def u_statistic(kernel, order, a, b):
+    """The kernel's mean over all tuples, and its variance from each row's own mean."""
+    tuples = [list(itertools.combinations(range(len(x)), order)) for x in (a, b)]
+    table = {
+        (i, j): kernel([a[r] for r in i], [b[r] for r in j]) for i, j in itertools.product(*tuples)
+    }
+    total = 0
+    for side, x in enumerate((a, b)):
+        rows = [[v for key, v in table.items() if row in key[side]] for row in range(len(x))]
+        total += order**2 * mean([sum(values) / len(values) for values in rows])[1]
+    return sum(table.values()) / len(table), total
+
+
+def _half_sign(x):
+    return Fraction(int(x > 0) - int(x < 0), 2)
+
+
+KERNELS = {
+    "wilcoxon": (lambda x, y: _half_sign(y[0] - x[0]), 1),
+    "lehmann": (lambda x, y: _half_sign(abs(y[0] - y[1]) - abs(x[0] - x[1])), 2),
+    "hollander": (lambda x, y: _half_sign(sum(y) - sum(x)), 2),
+}
+
+
+def forms(samples, contrasts):
+    """All ten forms for means of ``samples[group][row, response]``, by textbook algebra."""
+    sizes = np.array([len(x) for x in samples])
+    means = np.array([x.mean(axis=0) for x in samples])
+    covariances = [np.atleast_2d(np.cov(x.T)) for x in samples]
+    return forms_of_estimates(means, covariances, sizes, np.array(contrasts, float))
+
+
+def forms_of_estimates(means, covariances, sizes, contrasts):
+    effects, df = contrasts @ means, sizes.sum() - len(sizes)
+    stacked = np.kron(contrasts, np.eye(means.shape[1]))
+    gamma = linalg.block_diag(*(c / n for c, n in zip(covariances, sizes, strict=True)))
+    unpooled = stacked @ gamma @ stacked.T
+    pooled = sum(c * (n - 1) for c, n in zip(covariances, sizes, strict=True)) / df
+    design = contrasts / sizes @ contrasts.T
+    between = effects.T @ np.linalg.pinv(design, 1e-10) @ effects
+    roots = np.linalg.eigvals(np.linalg.solve(pooled * df, between)).real
+    return {
+        "wald": effects.ravel() @ np.linalg.pinv(unpooled, 1e-12) @ effects.ravel(),
+        "max_t": np.max(abs(effects.ravel()) / np.sqrt(np.diag(unpooled))),
+        "difference": abs(effects).max(),
+        "tukey": np.max(abs(effects) / np.sqrt(np.outer(np.diag(design), np.diag(pooled)))),
+        "anova_f": roots.sum() * df / np.linalg.matrix_rank(contrasts),
+        "hotelling": roots.sum() * df,
+        "wilks": np.prod(1 / (1 + roots)),
+        "pillai": np.sum(roots / (1 + roots)),
+        "lawley_hotelling": roots.sum(),
+        "roy": roots.max(),
+    }

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from robustperm._options import listing
+from robustperm._typing import Integers
 from robustperm.design.containers import as_column, frame_columns, is_frame
 from robustperm.design.model import Grouping
 from robustperm.exceptions import _warn
@@ -57,6 +58,22 @@ def _sorted_positions(levels: list[Any], positions: list[int]) -> list[int]:
         return sorted(positions, key=levels.__getitem__)
     except TypeError:  # Mixed types still need an order that ignores the rows' order.
         return sorted(positions, key=lambda i: (type(levels[i]).__name__, str(levels[i])))
+
+
+def cross(factors: Sequence[Grouping]) -> tuple[Grouping, Integers]:
+    """The combinations of levels that occur, and ``cells[combination, factor]``."""
+    if len(factors) == 1:
+        return factors[0], np.arange(len(factors[0].levels))[:, None]
+    table = np.array([factor.codes for factor in factors])
+    complete = np.logical_and.reduce(table >= 0)
+    codes = np.zeros(np.count_nonzero(complete), np.intp)
+    for factor in factors:
+        keys = codes * len(factor.levels) + factor.codes[complete]
+        _, first_rows, codes = np.unique(keys, return_index=True, return_inverse=True)
+    cells, all_codes = table[:, complete][:, first_rows].T, np.full(len(complete), -1)
+    all_codes[complete] = codes
+    levels = tuple(tuple(f.levels[i] for f, i in zip(factors, c, strict=True)) for c in cells)
+    return Grouping(all_codes, levels, ":".join(str(f.name) for f in factors)), cells
 
 
 def warn_of_lookalikes(levels: Sequence[Hashable]) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 from robustperm._options import check_choice, listing
 from robustperm._typing import Booleans
 from robustperm.design.containers import align
-from robustperm.design.groupings import read_grouping, warn_of_lookalikes
+from robustperm.design.factorial import Factorial, merge_inseparable
+from robustperm.design.groupings import cross, read_grouping, warn_of_lookalikes
 from robustperm.design.model import Design, Grouping, Response
 from robustperm.design.responses import read_response
 from robustperm.exceptions import MissingDataWarning, _warn
@@ -21,13 +22,36 @@ _RIGHT_CALLS = (
 
 
 def read_design(y: Any, groups: Any, data: Any, missing: str) -> Design:
-    """Read arrays, a dict of samples, or a formula and its frame."""
-    if isinstance(y, str):
-        columns = formula_columns(y, groups, data)
-        if columns.block is not None or len(columns.factors) > 1:
-            raise ValueError(f"This test takes a formula such as 'y ~ group'; got {y!r}.")
-        return build_design(columns.response, columns.factors[0], missing)
-    return build_design(*read_arrays(y, groups, data), missing)
+    """Read arrays, a dict of samples, or a formula with one term and its frame."""
+    design, factorial = read_factorial(y, groups, data, missing)
+    if factorial is not None:
+        raise ValueError(f"This test takes a formula such as 'y ~ group'; got {y!r}.")
+    return design
+
+
+def read_factorial(y: Any, groups: Any, data: Any, missing: str) -> tuple[Design, Factorial | None]:
+    """As `read_design`. With several terms, the design's groups are the factors' cells."""
+    if not isinstance(y, str):
+        return build_design(*read_arrays(y, groups, data), missing), None
+    columns = formula_columns(y, groups, data)
+    if columns.block is not None:
+        raise ValueError(
+            f"This test takes no '|' in its formula; got {y!r}. For pairs use "
+            "PairedPermutationTest, and for subgroups ConstantEffectTest."
+        )
+    if len(columns.factors) == 1:
+        return build_design(columns.response, columns.factors[0], missing), None
+    for factor in columns.factors:
+        check_is_grouping(factor)
+    factors, terms = merge_inseparable(columns.factors, columns.terms)
+    grouping, cells = cross(factors)
+    factorial = None
+    if len(terms) > 1:
+        names, levels = zip(*((factor.name, factor.levels) for factor in factors), strict=True)
+        factorial = Factorial(names, levels, cells, tuple(terms))
+        factorial.check_complete()
+    keep = complete_rows(columns.response, columns.factors, missing)
+    return keep_rows(columns.response, grouping, keep), factorial
 
 
 def formula_columns(formula: str, second: Any, data: Any) -> Any:
@@ -115,8 +139,11 @@ def report_missing(finding: str, missing: str) -> None:
 
 def build_design(response: Response, groups: Grouping, missing: str) -> Design:
     """Drop incomplete rows, and check that there are groups to compare."""
-    _check_is_grouping(groups)
-    keep = complete_rows(response, [groups], missing)
+    check_is_grouping(groups)
+    return keep_rows(response, groups, complete_rows(response, [groups], missing))
+
+
+def keep_rows(response: Response, groups: Grouping, keep: Booleans) -> Design:
     n_dropped = len(keep) - int(np.count_nonzero(keep))
     if n_dropped:
         response = replace(response, values=response.values[:, keep])
@@ -127,7 +154,7 @@ def build_design(response: Response, groups: Grouping, missing: str) -> Design:
     return Design(response, groups, sizes, n_dropped)
 
 
-def _check_is_grouping(groups: Grouping) -> None:
+def check_is_grouping(groups: Grouping) -> None:
     n_levels = len(groups.levels)
     if n_levels < 2:
         found = f"only {groups.levels[0]!r}" if n_levels else "none"

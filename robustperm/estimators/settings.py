@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from robustperm._options import check_choice, check_count
+from robustperm.design.model import Response
 from robustperm.resampling.workers import Execution
+
+ALTERNATIVES = ("two-sided", "greater", "less")
 
 
 def check_sidedness(alternative: Any, two_sided: Any) -> None:
-    check_choice("alternative", alternative, ("two-sided", "greater", "less"))
+    check_choice("alternative", alternative, ALTERNATIVES)
     check_choice("two_sided", two_sided, ("doubled", "absolute"))
 
 
@@ -29,3 +32,11 @@ def check_execution(n_jobs: Any, progress: Any) -> Execution:
     if not isinstance(progress, bool | np.bool_):
         check_choice("progress", progress, ("auto",), also=", True or False")
     return Execution(None if n_jobs is None else int(n_jobs), progress)
+
+
+def refuse_ordinal(response: Response) -> None:
+    if response.ordinal:
+        raise TypeError(
+            "The response is an ordered Categorical, whose categories have no distances. Use "
+            "StudentizedPermutationTest('wilcoxon'), or convert it to numbers."
+        )

@@ -1,40 +1,90 @@
 """The test that compares a parameter across independent groups."""
 
-from typing import Any
+from typing import Any, overload
 
 from sklearn.base import BaseEstimator
 
-from robustperm._options import check_choice, check_count
-from robustperm.design.contrasts import against_reference, reference_position
-from robustperm.design.inputs import read_design
-from robustperm.estimators.settings import check_execution, check_n_resamples, check_sidedness
-from robustperm.exceptions import RobustnessWarning, _warn
-from robustperm.forms.base import Hypothesis
-from robustperm.forms.table import FORMS
-from robustperm.inference.plan import Plan
-from robustperm.prepivot.table import resolve_prepivot
-from robustperm.resampling.permutations import Permutations
-from robustperm.resampling.seeds import resolve_seed
+from robustperm.design.inputs import read_factorial
+from robustperm.estimators.planner import Planner, warn_about
 from robustperm.results.base import Layout
+from robustperm.results.factorial import FactorialResult
 from robustperm.results.studentized import StudentizedResult
-from robustperm.statistics.pool import Pool
-from robustperm.statistics.table import resolve_statistic
 
 
 class StudentizedPermutationTest(BaseEstimator):
-    """Compare a parameter across independent groups that may differ in spread or shape."""
+    """Compare a parameter across independent groups that may differ in spread or shape.
+
+    The test is exact when the groups have the same distribution, and valid in large samples
+    when only the compared parameter is equal.
+
+    Parameters
+    ----------
+    statistic : str, object or callable, default "mean"
+        ``"mean"``, ``"median"``, ``"variance"``, ``"correlation"`` (of two response columns);
+        for two groups ``"wilcoxon"``, ``"lehmann"`` or ``"hollander"``; a `Quantile`,
+        `TrimmedMean`, `Functional` or `UStatistic`; or a function of one sample.
+    form : str, default "wald"
+        How the effects become one number: ``"wald"``, ``"max_t"``, ``"difference"``,
+        ``"anova_f"``, ``"tukey"``, ``"hotelling"``, ``"wilks"``, ``"pillai"``,
+        ``"lawley_hotelling"`` or ``"roy"``.
+    prepivot : str, tuple or None, default "auto"
+        Permute the statistic's estimated tail probability: ``"gaussian"``, ``"welch"``,
+        ``"edgeworth"``, ``"bootstrap"``, or a chain such as ``("gaussian", "bootstrap")``.
+        ``"auto"`` uses the bootstrap just where the form would be invalid without it.
+    contrasts : optional
+        The default is that all groups are equal. A matrix with a row per hypothesis, a
+        DataFrame or dict by label, a tuple ``(R, q)``, a string such as ``"c = (a + b) / 2"``,
+        a patsy or formulaic coding, or ``"pairwise"``, ``"control"``, ``"successive"``,
+        ``"helmert"``, ``"poly"`` or ``"grand_mean"``.
+    response_contrasts : matrix or DataFrame, optional
+        A row per response and a column per combination of their parameters.
+    value : float or array, optional
+        The effect under the null. The default is none: 0, or 1/2 for a probability.
+    reference : label, optional
+        The level that the others are compared with; by default the first. For several
+        factors, a dict by factor.
+    alternative : {"two-sided", "greater", "less"}, default "two-sided"
+        ``"greater"`` is that the effect exceeds ``value``. A side needs one contrast or
+        ``form="max_t"``.
+    two_sided : {"doubled", "absolute"}, default "doubled"
+        Twice the smaller tail, as in scipy, or the tail of the absolute value, as in R's coin.
+    n_resamples : int, default 9999
+        All splits are enumerated if there are no more than this. ``np.inf`` always enumerates.
+        The limit is 20,000,000.
+    n_bootstrap : int or tuple, default 499
+        Bootstrap draws in each permutation, or a count for each bootstrap layer.
+    missing : {"drop", "raise"}, default "drop"
+        What to do about incomplete rows. Dropping them warns.
+    n_jobs : int, optional
+        Workers, as in joblib. They never change the result.
+    progress : bool or "auto", default "auto"
+        ``"auto"`` shows a bar after two seconds in a terminal or notebook.
+    random_state : optional
+        Anything that `numpy.random.default_rng` takes, or a ``RandomState``.
+
+    Examples
+    --------
+    >>> import robustperm as rp
+    >>> samples = {"control": [4.1, 5.0, 4.7, 5.2], "drug": [6.3, 9.8, 5.1, 8.4, 7.7]}
+    >>> result = rp.StudentizedPermutationTest("mean").fit(samples)
+    >>> result.effect.round(2).to_dict(), round(result.pvalue, 4)
+    ({'drug - control': 2.71}, 0.0317)
+    """
 
     def __init__(
         self,
         statistic: Any = "mean",
         *,
         form: str = "wald",
-        prepivot: str | None = "auto",
+        prepivot: str | tuple[str, ...] | None = "auto",
+        contrasts: Any = None,
+        response_contrasts: Any = None,
+        value: Any = None,
         reference: Any = None,
         alternative: str = "two-sided",
         two_sided: str = "doubled",
         n_resamples: int | float = 9999,
-        n_bootstrap: int = 499,
+        n_bootstrap: int | tuple[int, ...] = 499,
         missing: str = "drop",
         n_jobs: int | None = None,
         progress: bool | str = "auto",
@@ -43,6 +93,9 @@ class StudentizedPermutationTest(BaseEstimator):
         self.statistic = statistic
         self.form = form
         self.prepivot = prepivot
+        self.contrasts = contrasts
+        self.response_contrasts = response_contrasts
+        self.value = value
         self.reference = reference
         self.alternative = alternative
         self.two_sided = two_sided
@@ -53,40 +106,44 @@ class StudentizedPermutationTest(BaseEstimator):
         self.progress = progress
         self.random_state = random_state
 
-    def fit(self, y: Any, groups: Any = None, *, data: Any = None) -> StudentizedResult:
-        """Run the test."""
-        make_estimator = resolve_statistic(self.statistic)
-        form_type = FORMS[check_choice("form", self.form, FORMS)]
-        check_sidedness(self.alternative, self.two_sided)
-        n_resamples = check_n_resamples(self.n_resamples)
-        n_bootstrap = check_count("n_bootstrap", self.n_bootstrap)
-        execution = check_execution(self.n_jobs, self.progress)
-        design = read_design(y, groups, data, self.missing)
-        if len(design.response.names) > 1 or design.response.ordinal:
-            raise ValueError("The response must be one column of numbers.")
-        levels = design.groups.levels
-        contrasts = against_reference(levels, reference_position(self.reference, levels))
-        estimator = make_estimator(Pool.from_design(design))
-        form = form_type(Hypothesis(contrasts.matrix, estimator, self.alternative, self.two_sided))
-        chain = resolve_prepivot(self.prepivot, form)
-        seed = resolve_seed(self.random_state)
-        scheme = Permutations(design.sizes, n_resamples, seed)
-        if not (chain or form.is_pivotal):
-            _warn(
-                f"form={self.form!r} without a prepivot is not valid when the groups differ in "
-                "spread or shape. Leave prepivot='auto' to make it so.",
-                RobustnessWarning,
-            )
-        plan = Plan(
-            scheme,
-            estimator,
-            form_type,
-            chain,
-            n_bootstrap,
-            contrasts,
-            self.alternative,
-            self.two_sided,
-            seed,
-            execution,
+    @overload
+    def fit(self, y: str, groups: Any = None, *, data: Any = None) -> Any: ...
+
+    @overload
+    def fit(self, y: Any, groups: Any = None, *, data: Any = None) -> StudentizedResult: ...
+
+    def fit(
+        self, y: Any, groups: Any = None, *, data: Any = None
+    ) -> StudentizedResult | FactorialResult:
+        """Run the test. Neither the test nor the data are changed.
+
+        Parameters
+        ----------
+        y : array, Series, DataFrame, dict or str
+            The responses, with a column for each; a dict of samples by name; or a formula such
+            as ``"y ~ g"``, ``"y1 + y2 ~ g"``, ``"y ~ a * b"`` or ``"y ~ a / b"``.
+        groups : array or Series, optional
+            A label for each row of ``y``. After a formula, the data may stand here.
+        data : DataFrame, optional
+            The pandas or polars frame of a formula.
+
+        Returns
+        -------
+        result
+            Frozen. A formula with several terms gives a `FactorialResult`, with one for each.
+        """
+        planner = Planner(self)
+        design, factorial = read_factorial(y, groups, data, self.missing)
+        layout = Layout.of(design)
+        if factorial is None:
+            plan = planner.plan(design)
+            warn_about([plan])
+            return StudentizedResult(plan.run(), layout, planner.seed, plan)
+        plans = planner.plan_terms(design, factorial)
+        warn_about(list(plans.values()))
+        return FactorialResult(
+            {
+                term: StudentizedResult(plan.run(), layout, planner.seed, plan)
+                for term, plan in plans.items()
+            }
         )
-        return StudentizedResult(plan.run(), Layout.of(design), seed, plan)

@@ -7,17 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from robustperm._typing import Floats, Integers
+from robustperm.forms.whitening import Factors, studentize
 from robustperm.resampling.tails import Key, Tail, Tails, Tolerance, orient, signed_tails
 from robustperm.statistics.base import Estimator
 from robustperm.statistics.estimates import Estimates, Order
 
-
-def studentize(effects: Floats, errors: Floats, noise: Floats) -> Floats:
-    """Effects over their standard errors: 0 where the effect is zero, else inf over zero."""
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        ratios = effects / errors
-    np.copyto(ratios, 0.0, where=np.abs(effects) <= noise)
-    return ratios
+MAX_JOINT_EFFECTS = 1000  # Their covariance matrix is factored in every resample.
 
 
 def combine(matrix: Floats, values: Floats) -> Floats:
@@ -43,16 +38,34 @@ class Hypothesis:
         return len(self.contrasts) == 1 and self.dimension == 1
 
     @cached_property
-    def rank(self) -> int:
+    def basis(self) -> Floats:
+        """The contrasts without those that the others imply."""
         if len(self.contrasts) == 1:
-            return 1
-        lengths = np.linalg.norm(self.contrasts, axis=1, keepdims=True)
-        return int(np.linalg.matrix_rank(self.contrasts / lengths, tol=1e-9))
+            return self.contrasts
+        residuals = self.contrasts / np.linalg.norm(self.contrasts, axis=1, keepdims=True)
+        kept = []
+        while (lengths := np.linalg.norm(residuals, axis=1)).max() > 1e-9:
+            kept.append(int((lengths > lengths.max() / 2).argmax()))
+            unit = residuals[kept[-1]] / lengths[kept[-1]]
+            residuals = residuals - np.outer(residuals @ unit, unit)
+        return self.contrasts[sorted(kept)]
+
+    @property
+    def rank(self) -> int:
+        return len(self.basis)
+
+    @property
+    def joint_order(self) -> Order:
+        """What is needed to treat the components together."""
+        return Order.COVARIANCE if self.dimension > 1 else Order.VARIANCE
 
     @cached_property
     def noise(self) -> Floats:
+        return self.noise_of(self.contrasts)
+
+    def noise_of(self, contrasts: Floats) -> Floats:
         """``noise[effect, component]``: an effect no larger is zero but for rounding."""
-        return np.abs(self.contrasts).sum(axis=1)[:, None] * self.estimator.noise
+        return np.abs(contrasts).sum(axis=1)[:, None] * self.estimator.noise
 
     def effects(self, estimates: Estimates) -> Floats:
         """``effects[effect, component, ...]``."""
@@ -68,13 +81,33 @@ class Hypothesis:
         noise = self.noise.reshape(self.noise.shape + (1,) * (effects.ndim - 2))
         return studentize(effects, self.errors(variance), noise)
 
+    def pooled(self, covariance: Floats) -> Floats:
+        """The covariance of one row, if all groups shared it. For means, the usual pooled one."""
+        sizes = np.array(self.estimator.pool.sizes, float)
+        return combine((sizes * (sizes - 1) / (sizes - 1).sum())[None], covariance)[0]
+
+    def sources(self, estimates: Estimates) -> Floats:
+        """``sources[group, component, resample, s]``: the estimates' errors, as independent parts.
+
+        Times a standard normal vector, it gives a draw with the estimated covariance.
+        """
+        (k, d, count), covariance = estimates.theta.shape, estimates.covariance
+        sources = np.zeros((k, d, count, k, d))
+        for group in range(k):
+            own = covariance[group]
+            roots = np.sqrt(own)[None] if d == 1 else Factors.of(own, d).roots()
+            sources[group, :, :, group] = roots.swapaxes(1, 2)
+        return sources.reshape(k, d, count, k * d)
+
 
 class Form(ABC):
-    """A form bound to one hypothesis."""
+    """A form bound to one hypothesis: it standardizes the effects, then reduces them."""
 
     title: str  # How a summary names the statistic.
-    order = Order.COVARIANCE
+    order = Order.VARIANCE
     is_pivotal = False  # Whether its large-sample distribution is free of the covariances.
+    is_quadratic = False  # Whether it is monotone in the standardized effects' sum of squares.
+    is_maximum = False  # Whether it looks at the effects one by one.
     extreme = Tail.GREATER  # For a statistic without a sign.
 
     def __init__(self, hypothesis: Hypothesis) -> None:
@@ -87,9 +120,30 @@ class Form(ABC):
     def is_signed(self) -> bool:
         return self.hypothesis.is_single
 
+    @property
+    def footprint(self) -> int:
+        """The words of memory that `value` takes for one resample."""
+        return 2 * len(self.hypothesis.contrasts) * self.hypothesis.dimension
+
     @abstractmethod
+    def standardize(self, estimates: Estimates) -> Floats:
+        """``z[effect, component, ...]``, linear in ``theta``.
+
+        The covariance's last axis may have length 1 where ``theta``'s is longer.
+        """
+
+    @abstractmethod
+    def reduce(self, z: Floats) -> Floats: ...
+
     def value(self, estimates: Estimates) -> Floats:
         """The statistic of each resample."""
+        return self.reduce(self.standardize(estimates))
+
+    def loadings(self, estimates: Estimates) -> Floats:
+        """``loadings[effect, component, resample, s]``: `Hypothesis.sources`, standardized."""
+        sources = self.hypothesis.sources(estimates)
+        found = self.standardize(Estimates(sources, estimates.covariance[..., None]))
+        return np.where(np.isfinite(found), found, 0.0)
 
     def key(self, values: Floats) -> Key:
         return Key(orient(values, self.tails), self.tolerance)
@@ -100,7 +154,7 @@ class Form(ABC):
             return signed_tails(alternative, self.hypothesis.two_sided)
         if alternative != "two-sided":
             raise ValueError(
-                f"alternative={alternative!r} needs a statistic with a direction. Compare two "
-                "groups, or use alternative='two-sided'."
+                f"alternative={alternative!r} needs a statistic with a direction. Use form='wald' "
+                "on one contrast of one response, or form='max_t', or alternative='two-sided'."
             )
         return (self.extreme,)

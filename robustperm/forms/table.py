@@ -1,7 +1,33 @@
 """The ``form`` argument becomes a form."""
 
+from dataclasses import replace
+
 from robustperm.forms.base import Form
-from robustperm.forms.maxima import Difference
+from robustperm.forms.maxima import Difference, MaxT, Tukey
+from robustperm.forms.pooled import AnovaF, Hotelling, LawleyHotelling, Pillai, Roy, Wilks
 from robustperm.forms.wald import Wald
 
-FORMS: dict[str, type[Form]] = {"wald": Wald, "difference": Difference}
+FORMS: dict[str, type[Form]] = {
+    "wald": Wald,
+    "max_t": MaxT,
+    "difference": Difference,
+    "anova_f": AnovaF,
+    "tukey": Tukey,
+    "hotelling": Hotelling,
+    "wilks": Wilks,
+    "pillai": Pillai,
+    "lawley_hotelling": LawleyHotelling,
+    "roy": Roy,
+}
+
+
+def studentized_twin(form: Form) -> Form:
+    """The unpooled, studentized form with the same tails, if there is one."""
+    hypothesis = form.hypothesis
+    if isinstance(form, Wald | MaxT):
+        return form
+    if form.is_maximum:
+        return MaxT(hypothesis)
+    if not Wald.can_estimate(hypothesis):
+        return form
+    return Wald(replace(hypothesis, two_sided="absolute"))

@@ -1,25 +1,92 @@
 """The Wald statistic with each group's own covariance."""
 
+from functools import cached_property, partial
+
 import numpy as np
 
-from robustperm._typing import Floats
-from robustperm.forms.base import Form, Hypothesis, studentize
-from robustperm.statistics.estimates import Estimates
+from robustperm._typing import Floats, Integers
+from robustperm.forms.base import MAX_JOINT_EFFECTS, Hypothesis, combine
+from robustperm.forms.quadratic import QuadraticForm, whiten_along
+from robustperm.forms.whitening import Factors, studentize, whiten_by_roots
+from robustperm.statistics.base import batches
+from robustperm.statistics.estimates import Estimates, packed_pairs, packed_positions
+
+# Summing groups of very different spread loses the smaller ones; a pivot this small shows it.
+_SMALLEST_SHARE = 1e-5
 
 
-class Wald(Form):
+class Wald(QuadraticForm):
     is_pivotal = True
 
     def __init__(self, hypothesis: Hypothesis) -> None:
         super().__init__(hypothesis)
-        self.title = "t" if self.is_signed else "Wald"
+        self.size = hypothesis.rank * hypothesis.dimension
+        self.title = "t" if self.is_signed else f"Wald ({self.size} df)"
+        self._all_equal = hypothesis.dimension == 1 and self.size == len(hypothesis.basis.T) - 1
+        if not (self.is_signed or self._all_equal):
+            if not _has_enough_rows(hypothesis):
+                self.refuse_responses()
+            self.allow_for_solving(self.size)
+
+    @staticmethod
+    def can_estimate(hypothesis: Hypothesis) -> bool:
+        size = hypothesis.rank * hypothesis.dimension
+        return size <= MAX_JOINT_EFFECTS and _has_enough_rows(hypothesis)
+
+    @property
+    def footprint(self) -> int:
+        return super().footprint + (0 if self._all_equal else self.size**2)
 
     def value(self, estimates: Estimates) -> Floats:
-        hypothesis = self.hypothesis
-        if self.is_signed:
-            return hypothesis.ratios(estimates, estimates.variance)[0, 0]
+        if self.is_signed or not self._all_equal:
+            return super().value(estimates)
         theta, variance = estimates.theta[:, 0], estimates.variance[:, 0]
-        return _all_equal(theta, variance, 2 * hypothesis.estimator.noise[0])
+        return _all_equal(theta, variance, 2 * self.hypothesis.estimator.noise[0])
+
+    def reduce(self, z: Floats) -> Floats:
+        return z[0, 0] if self.is_signed else super().reduce(z)
+
+    def standardize(self, estimates: Estimates) -> Floats:
+        if self.is_signed:
+            return self.hypothesis.ratios(estimates, estimates.variance)
+        effects = combine(self.hypothesis.basis, estimates.theta)
+        covariance = estimates.covariance.reshape(*estimates.covariance.shape[:2], -1)
+        vectors = effects.reshape(1, self.size, -1)
+        whiten = partial(self._whiten, covariance)
+        return whiten_along(vectors, covariance.shape[-1], whiten).reshape(effects.shape)
+
+    @cached_property
+    def _layout(self) -> tuple[Floats, Integers | slice]:
+        """Group weights for each pair of contrasts, and where the packed entries then stand."""
+        basis, d = self.hypothesis.basis, self.hypothesis.dimension
+        first, second = packed_pairs(len(basis))
+        (a, i), (b, j) = (np.divmod(index, d) for index in packed_pairs(self.size))
+        places = packed_positions(len(basis))[a, b] * (d * (d + 1) // 2) + packed_positions(d)[i, j]
+        return basis[first] * basis[second], places if min(len(basis), d) > 1 else slice(None)
+
+    def _whiten(self, covariance: Floats, vectors: Floats) -> Floats:
+        hypothesis, (weights, places) = self.hypothesis, self._layout
+        packed = combine(weights, covariance).reshape(-1, covariance.shape[-1])[places]
+        factors = Factors.of(packed, self.size)
+        noise = hypothesis.noise_of(hypothesis.basis).reshape(-1, 1)
+        whitened = factors.whiten(vectors, noise)
+        if hypothesis.rank == 1:
+            return whitened
+        doubtful = (factors.pivots < _SMALLEST_SHARE * factors.variances).any(axis=0)
+        k, d = len(covariance), hypothesis.dimension
+        for chosen in batches(np.flatnonzero(doubtful), (k * d) ** 2):
+            part = Estimates(np.empty((k, d, len(chosen))), covariance[..., chosen])
+            roots = combine(hypothesis.basis, hypothesis.sources(part))
+            roots = roots.reshape(self.size, len(chosen), -1).swapaxes(1, 2)
+            whitened[..., chosen] = whiten_by_roots(vectors[..., chosen], roots, noise)
+        return whitened
+
+
+def _has_enough_rows(hypothesis: Hypothesis) -> bool:
+    """A group of n rows gives a covariance matrix of rank n - 1 at most."""
+    d, used = hypothesis.dimension, hypothesis.contrasts != 0
+    ranks = np.minimum(np.array(hypothesis.estimator.pool.sizes) - 1, d)
+    return bool((used @ ranks >= d).all() and used.any(axis=0) @ ranks >= hypothesis.rank * d)
 
 
 def _all_equal(theta: Floats, variance: Floats, noise: Floats) -> Floats:

@@ -1,41 +1,131 @@
 """A test, fully specified, that can be run again for intervals and comparisons."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
+import numpy as np
+
+from robustperm._typing import Floats
 from robustperm.design.contrasts import Contrasts
 from robustperm.forms.base import Form, Hypothesis
 from robustperm.inference.scorer import ParameterScorer
-from robustperm.prepivot.table import build_ranking
+from robustperm.prepivot.base import Ranking
+from robustperm.prepivot.gaussian import Gaussian
+from robustperm.prepivot.table import Prepivots
 from robustperm.resampling.engine import Outcome, run_test
 from robustperm.resampling.scheme import Scheme
 from robustperm.resampling.workers import Execution
-from robustperm.statistics.base import Estimator
+from robustperm.statistics.base import Estimator, in_data_units
+from robustperm.statistics.estimates import Estimates, Order
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The four choices (scheme, estimator, form, prepivots) and the hypothesis."""
+    """The four choices (scheme, estimator, form, prepivots) and the hypothesis.
+
+    ``null[contrast, component]`` is the effect under the null, in the data's units.
+    """
 
     scheme: Scheme
     estimator: Estimator
     form_type: type[Form]
-    prepivots: tuple[str, ...]
-    n_bootstrap: int
+    prepivots: Prepivots
     contrasts: Contrasts
+    components: tuple[Hashable, ...]
+    null: Floats
     alternative: str
     two_sided: str
-    seed: int
     execution: Execution
 
+    @cached_property
+    def offsets(self) -> Floats | None:
+        """The smallest ``offsets[group, component]`` whose contrasts are the null's effects."""
+        moved = self.null - self.estimator.no_effect
+        if not moved.any():
+            return None
+        return self.contrasts.offsets(moved)
+
+    @property
+    def is_exact(self) -> bool:
+        """A location can be shifted until the null is equality. Other parameters cannot."""
+        return self.offsets is None or self.estimator.is_location
+
+    @cached_property
     def form(self) -> Form:
-        return self.form_type(
-            Hypothesis(self.contrasts.matrix, self.estimator, self.alternative, self.two_sided)
+        estimator = self.estimator
+        if self.offsets is not None and estimator.is_location:
+            estimator = estimator.shifted(self.offsets)
+        return self.form_type(self.hypothesis(estimator))
+
+    @cached_property
+    def order(self) -> Order:
+        """What can be reported. The jackknife is not forced on a test that does without it."""
+        needed = self.prepivots.first_layer(self.form).order
+        return Order.VARIANCE if self.estimator.has_variance else min(needed, Order.VARIANCE)
+
+    @cached_property
+    def observed(self) -> Estimates:
+        """The estimates on the data as given, whatever the null."""
+        return self.estimator.on_observed(self.order)
+
+    @cached_property
+    def effects(self) -> tuple[Floats, Floats]:
+        """The estimated effects and their standard errors, laid out as ``null`` is."""
+        estimator, hypothesis = self.estimator, self.hypothesis(self.estimator)
+        effects = hypothesis.effects(self.observed)[..., 0]
+        effects[np.abs(effects) <= hypothesis.noise] = 0.0
+        errors = hypothesis.errors(self.observed.variance)[..., 0]
+        return (
+            in_data_units(effects, estimator.exponent) + estimator.no_effect,
+            in_data_units(errors, estimator.exponent),
         )
 
+    def hypothesis(self, estimator: Estimator) -> Hypothesis:
+        return Hypothesis(self.contrasts.matrix, estimator, self.alternative, self.two_sided)
+
+    @property
+    def is_robust(self) -> bool:
+        return self.prepivots.changes(self.form) or self.form.is_pivotal
+
+    @cached_property
+    def cautions(self) -> list[str]:
+        return self.estimator.cautions(self.order)
+
+    def with_contrasts(self, contrasts: Contrasts) -> "Plan":
+        """Other contrasts of the same groups, with no effect under the null."""
+        null = np.full((len(contrasts.labels), self.estimator.dimension), self.estimator.no_effect)
+        return replace(self, contrasts=contrasts, null=null)
+
+    def effect_range(self) -> tuple[Floats, Floats]:
+        """The least and the most that each contrast can be."""
+        (low, high), matrix = self.estimator.bounds, self.contrasts.matrix
+        if self.estimator.is_two_sample or np.isinf(high - low):
+            return np.full((len(matrix), 1), low), np.full((len(matrix), 1), high)
+        reach = (high - low) * np.abs(matrix).sum(axis=1, keepdims=True) / 2
+        return -reach, reach
+
+    def check_attainable(self, null: Floats, argument: str) -> None:
+        low, high = self.effect_range()
+        if ((null < low) | (null > high)).any():
+            raise ValueError(
+                f"{argument} must lie between {low.min():g} and {high.max():g} for the "
+                f"{self.estimator.name}; got {null.squeeze().tolist()}."
+            )
+
     def scorer(self) -> ParameterScorer:
-        return ParameterScorer(
-            build_ranking(self.form(), self.prepivots, self.n_bootstrap, self.seed)
-        )
+        return self._scorer(self.prepivots.ranking(self.form))
+
+    def _scorer(self, ranking: Ranking) -> ParameterScorer:
+        if self.offsets is None or self.estimator.is_location:
+            return ParameterScorer(ranking, None)
+        return ParameterScorer(ranking, np.ldexp(self.offsets, -self.estimator.exponent))
+
+    def asymptotic_pvalue(self) -> float | None:
+        if self.order == Order.ESTIMATE or not Gaussian.fits(self.form):
+            return None
+        approximation = (self.prepivots.analytic or Gaussian)(self.form)
+        return approximation.pvalue(self._scorer(approximation).observed()[0])
 
     def run(self) -> Outcome:
         return run_test(self.scheme, self.scorer(), self.execution)

@@ -2,42 +2,59 @@
 
 from typing import Any
 
-from robustperm.forms.wald import Wald
-from robustperm.prepivot.base import Ranking
+from robustperm._typing import Floats
+from robustperm.forms.base import Form
+from robustperm.forms.table import studentized_twin
+from robustperm.prepivot.base import Ranking, Unpivoted
 from robustperm.resampling.engine import Workload
 from robustperm.resampling.tails import Scores
 from robustperm.statistics.base import Rows
-from robustperm.statistics.estimates import Estimates
+from robustperm.statistics.estimates import Estimates, Order
 
 
 class ParameterScorer:
-    def __init__(self, ranking: Ranking) -> None:
+    """``displacement[group, component]`` is taken off the observed estimates alone."""
+
+    def __init__(self, ranking: Ranking, displacement: Floats | None) -> None:
         self.ranking, self.form = ranking, ranking.form
         self.estimator = self.form.hypothesis.estimator
         self.tails = self.form.tails
-        # A count of draws takes few values, so the studentized statistic breaks its ties.
-        needs_tie_breaker = ranking.description and not self.form.is_pivotal
-        self._tie_breaker = Wald(self.form.hypothesis) if needs_tie_breaker else None
-        self._order = max(ranking.order, (self._tie_breaker or ranking).order)
+        self._displacement = displacement
+        self._tie_breaker = self._choose_tie_breaker()
+        self._order = max(ranking.order, self._tie_breaker.order)
+
+    def _choose_tie_breaker(self) -> Form:
+        """A count of draws takes few values, so the studentized statistic breaks its ties."""
+        by_jackknife = self.ranking.order == Order.ESTIMATE and not self.estimator.has_variance
+        if isinstance(self.ranking, Unpivoted) or by_jackknife:
+            return self.form
+        return studentized_twin(self.form)
 
     @property
     def workload(self) -> Workload:
-        estimating, ranking = self.estimator.workload, self.ranking.workload
-        at_least = (ranking if self.ranking.needs_rows else estimating).at_least
-        return Workload(estimating.footprint + ranking.footprint, at_least)
+        estimating, ranking = self.estimator.workload(self._order), self.ranking.workload
+        at_least = estimating.at_least
+        if self.ranking.needs_rows:
+            at_least = min(at_least, ranking.at_least)
+        forms = max(self.form.footprint, self._tie_breaker.footprint)
+        return Workload(estimating.footprint + forms + ranking.footprint, at_least)
 
     def score(self, resamples: Any) -> Scores:
-        if not self.ranking.needs_rows:
-            return self._score(self.estimator.on_splits(resamples, self._order), None)
-        rows = resamples.rows()
-        return self._score(self.estimator.on_rows(rows, self._order), rows)
+        rows = self.estimator.pool.rows(resamples) if self.ranking.needs_rows else None
+        return self.score_estimates(self.estimator.on_splits(resamples, self._order), rows)
+
+    def observed(self) -> tuple[Estimates, Rows | None]:
+        estimates, pool = self.estimator.on_observed(self._order), self.estimator.pool
+        if self._displacement is not None:
+            estimates = estimates._replace(theta=estimates.theta - self._displacement[..., None])
+        return estimates, pool.rows(pool.observed) if self.ranking.needs_rows else None
 
     def score_observed(self) -> Scores:
-        return self.score(self.estimator.pool.observed)
+        return self.score_estimates(*self.observed())
 
-    def _score(self, estimates: Estimates, rows: Rows | None) -> Scores:
+    def score_estimates(self, estimates: Estimates, rows: Rows | None) -> Scores:
         values = self.form.value(estimates)
         evidence = self.ranking.evidence(values, estimates, rows)
-        if self._tie_breaker is not None:
+        if self._tie_breaker is not self.form:
             evidence = (*evidence[:-1], self._tie_breaker.key(self._tie_breaker.value(estimates)))
         return Scores(values, evidence)

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
 
 from robustperm._typing import Floats
 from robustperm.forms.base import Form
-from robustperm.resampling.engine import Workload
-from robustperm.resampling.tails import Evidence
+from robustperm.resampling.engine import Workload, blocks_of
+from robustperm.resampling.tails import Evidence, Key, Tail, Tolerance, orient
 from robustperm.statistics.base import Rows
 from robustperm.statistics.estimates import Estimates
 
@@ -16,7 +19,6 @@ class Ranking(ABC):
     """A way to rank resamples by a form's values: as they are, or after prepivoting."""
 
     needs_rows = False
-    description = ""  # Empty where nothing is prepivoted.
 
     def __init__(self, form: Form) -> None:
         self.form = form
@@ -35,3 +37,41 @@ class Ranking(ABC):
 class Unpivoted(Ranking):
     def evidence(self, values: Floats, estimates: Estimates, rows: Rows | None) -> Evidence:
         return (self.form.key(values),)
+
+
+class Analytic(Ranking):
+    """Ranks by a large-sample tail probability. It is kept in logs, so it never rounds to 0."""
+
+    title: str
+
+    @abstractmethod
+    def log_tails(self, values: Floats, estimates: Estimates) -> Floats:
+        """``log_tails[tail, resample]``, for a single axis of resamples."""
+
+    @property
+    def workload(self) -> Workload:
+        return Workload(32)
+
+    def evidence(self, values: Floats, estimates: Estimates, rows: Rows | None) -> Evidence:
+        own, flat = self.form.key(values), estimates.flattened()
+        count = flat.theta.shape[-1]
+        values = values.reshape(*values.shape[: values.ndim - estimates.theta.ndim + 2], count)
+        parts = blocks_of(count, self.workload.block_size())
+        cuts = (slice(part.start, part.stop) for part in parts)
+        logs = np.concatenate([self.log_tails(values[..., c], flat.at(c)) for c in cuts], axis=-1)
+        width = max(16 * self.form.tolerance.relative, 1e-9)
+        return Key(-logs.reshape(own.values.shape), Tolerance(width, width)), own
+
+    def pvalue(self, estimates: Estimates) -> float:
+        """The large-sample p-value of one resample."""
+        logs = self.log_tails(self.form.value(estimates), estimates)
+        return min(1.0, len(logs) * float(np.exp(logs.min())))
+
+    def single_effect_tails(self, t: Floats, log_upper: Callable[[Floats], Floats]) -> Floats:
+        """For one effect every form is a monotone function of t, given the variances."""
+        if self.form.is_signed and self.form.tails != (Tail.ABSOLUTE,):
+            return log_upper(orient(t, self.form.tails))
+        return np.log(2) + log_upper(np.abs(t)[None])
+
+    def t(self, estimates: Estimates) -> Floats:
+        return self.form.hypothesis.ratios(estimates, estimates.variance)[0, 0]

@@ -1,22 +1,83 @@
 """The ``prepivot`` argument becomes a ranking."""
 
+from dataclasses import dataclass
 from typing import Any
 
-from robustperm._options import check_choice
+from robustperm._options import check_choice, check_count
 from robustperm.forms.base import Form
-from robustperm.prepivot.base import Ranking, Unpivoted
-from robustperm.prepivot.bootstrap import Bootstrap
+from robustperm.prepivot.base import Analytic, Ranking, Unpivoted
+from robustperm.prepivot.bootstrap import Bootstrap, IteratedBootstrap
+from robustperm.prepivot.edgeworth import Edgeworth
+from robustperm.prepivot.gaussian import Gaussian
+from robustperm.prepivot.welch import Welch
+
+ANALYTIC: dict[str, type[Analytic]] = {"gaussian": Gaussian, "welch": Welch, "edgeworth": Edgeworth}
+_BOOTSTRAP_LAYERS = (Bootstrap, IteratedBootstrap)
 
 
-def resolve_prepivot(prepivot: Any, form: Form) -> tuple[str, ...]:
-    """The prepivots to apply, from the first to the last."""
+@dataclass(frozen=True)
+class Prepivots:
+    """A large-sample approximation or none, then a bootstrap layer for each count of draws.
+
+    If ``automatic``, a pivotal form is left as it is.
+    """
+
+    analytic: type[Analytic] | None = None
+    draws: tuple[int, ...] = ()
+    seed: int = 0
+    automatic: bool = False
+
+    @classmethod
+    def read(cls, prepivot: Any, n_bootstrap: Any, seed: int) -> "Prepivots":
+        automatic = isinstance(prepivot, str) and prepivot == "auto"
+        layers = ["bootstrap"] if automatic else _read_layers(prepivot)
+        analytic = ANALYTIC[layers.pop(0)] if layers and layers[0] in ANALYTIC else None
+        if any(layer in ANALYTIC for layer in layers) or len(layers) > len(_BOOTSTRAP_LAYERS):
+            raise ValueError(
+                f"prepivot={prepivot!r} is not defined. A chain may start with one of 'gaussian', "
+                "'welch' or 'edgeworth', and then has 'bootstrap' at most twice."
+            )
+        return cls(analytic, _read_draws(n_bootstrap, len(layers)), seed, automatic)
+
+    def first_layer(self, form: Form) -> Ranking:
+        """Cheap to make, and it refuses what is not defined."""
+        # The Gaussian tail of a pivotal form is a fixed, monotone function of it.
+        if self.analytic is None or (self.analytic is Gaussian and form.is_pivotal):
+            return Unpivoted(form)
+        return self.analytic(form)
+
+    def counts(self, form: Form) -> tuple[int, ...]:
+        return () if self.automatic and form.is_pivotal else self.draws
+
+    def changes(self, form: Form) -> bool:
+        return bool(self.counts(form)) or not isinstance(self.first_layer(form), Unpivoted)
+
+    def describe(self, form: Form) -> str:
+        layers = [f"bootstrap, {count:,} draws" for count in self.counts(form)]
+        return "; then ".join([self.analytic.title, *layers] if self.analytic else layers)
+
+    def ranking(self, form: Form) -> Ranking:
+        ranking = self.first_layer(form)
+        for layer, count in enumerate(self.counts(form)):
+            ranking = _BOOTSTRAP_LAYERS[layer](ranking, count, self.seed, layer)
+        return ranking
+
+
+def _read_layers(prepivot: Any) -> list[str]:
     if prepivot is None:
-        return ()
-    if check_choice("prepivot", prepivot, ("auto", "bootstrap"), also=" or None") == "auto":
-        return () if form.is_pivotal else ("bootstrap",)
-    return (prepivot,)
+        return []
+    names = (*ANALYTIC, "bootstrap")
+    if isinstance(prepivot, tuple | list):
+        return [check_choice("Each layer of prepivot", layer, names) for layer in prepivot]
+    return [check_choice("prepivot", prepivot, ("auto", *names), also=", None, or a tuple")]
 
 
-def build_ranking(form: Form, chain: tuple[str, ...], n_bootstrap: int, seed: int) -> Ranking:
-    ranking = Unpivoted(form)
-    return Bootstrap(ranking, n_bootstrap, seed) if chain else ranking
+def _read_draws(n_bootstrap: Any, n_layers: int) -> tuple[int, ...]:
+    if not isinstance(n_bootstrap, tuple | list):
+        return (check_count("n_bootstrap", n_bootstrap),) * n_layers
+    if len(n_bootstrap) != n_layers:
+        raise ValueError(
+            f"n_bootstrap={n_bootstrap!r} must have one count for each bootstrap layer of "
+            f"prepivot, which has {n_layers}."
+        )
+    return tuple(check_count("n_bootstrap", count) for count in n_bootstrap)

@@ -15,8 +15,8 @@ _CHUNK_WORDS = 2**20
 
 def draw_counts(rng: np.random.Generator, n_draws: int, size: int) -> Integers:
     """``counts[draw, i]``: how often a draw with replacement picks the i-th of ``size`` rows."""
-    picks = rng.integers(size, size=(n_draws, size))
-    picks += np.arange(0, n_draws * size, size)[:, None]
+    starts = np.arange(0, n_draws * size, size)[:, None]
+    picks = rng.integers(size, size=(n_draws, size), dtype=np.int32) + starts
     return np.bincount(picks.ravel(), minlength=n_draws * size).reshape(n_draws, size)
 
 
@@ -40,8 +40,10 @@ class SharedDraws:
         seed: int,
         layer: int,
         prepare: Callable[[Integers], Any],
+        words_per_draw: int = 0,
     ) -> None:
-        self.chunk_size = max(1, min(n_draws, _MOST_DRAWS_IN_A_CHUNK, _CHUNK_WORDS // sum(sizes)))
+        fitting = _CHUNK_WORDS // max(sum(sizes), words_per_draw)
+        self.chunk_size = max(1, min(n_draws, _MOST_DRAWS_IN_A_CHUNK, fitting))
         self._sizes, self._seed, self._layer, self._prepare = sizes, seed, layer, prepare
         self._chunks = blocks_of(n_draws, self.chunk_size)
         self._kept: list[list[Any]] = []

@@ -150,3 +150,24 @@ def gather_masked(masks: Words, column: NDArray[Any], gathered: NDArray[Any]) ->
                 gathered[i, filled] = column[start + _lowest_one(bits)]
                 bits &= bits - _ONE
                 filled += _ONE
+
+
+@kernel
+def count_masked(by_word: Words, level_of_row: Integers, counts: Floats) -> None:
+    """Fill ``counts[level, i]`` for the masks ``by_word[:, i]``. The levels must be in order."""
+    start = 0
+    while start < len(level_of_row):
+        word, level, span, row = start >> 6, level_of_row[start], _ZERO, start
+        while row < len(level_of_row) and row >> 6 == word and level_of_row[row] == level:
+            span |= _ONE << uint64(row & 63)
+            row += 1
+        if start and level_of_row[start - 1] == level:
+            for i in range(counts.shape[1]):
+                counts[level, i] += np.int32(_count_ones(by_word[word, i] & span))
+        elif row == start + 1:
+            for i in range(counts.shape[1]):
+                counts[level, i] = 1.0 if by_word[word, i] & span else 0.0
+        else:
+            for i in range(counts.shape[1]):
+                counts[level, i] = np.int32(_count_ones(by_word[word, i] & span))
+        start = row

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robustperm._typing import Booleans, Floats, Integers, Words
-from robustperm.resampling.mask_kernels import add_masked_sums, gather_masked
+from robustperm.resampling.mask_kernels import add_masked_sums, count_masked, gather_masked
 
 # A sum found by subtraction from the total is trusted while it keeps this share of it.
 _SMALLEST_REMAINDER = 1 / 16
@@ -71,6 +71,12 @@ class Splits:
     def rows(self) -> list[Integers]:
         """For each group, its row numbers in rising order: (splits, size)."""
         return self.gather(np.arange(sum(self.sizes)))
+
+    def count_levels(self, group: int, level_of_row: Integers) -> Floats:
+        """How many rows of each level are in the group: (levels, splits)."""
+        counts = np.empty((level_of_row[-1] + 1, len(self)))
+        count_masked(np.ascontiguousarray(self.masks[group].T), level_of_row, counts)
+        return counts
 
     def sums(self, first: Floats, second: Floats) -> Floats:
         """The sums of two columns in each group: (2, groups, splits)."""

@@ -116,3 +116,20 @@ class Tally:
             return 0.0
         tail = min(self.reached) / self.total
         return len(self.reached) * math.sqrt(tail * (1 - tail) / (self.total - 1))
+
+    def rejection_probability(self, alpha: float) -> float:
+        """Each tail spends its share of alpha, splitting what is left among the tied resamples."""
+        budget = alpha * self.total / len(self.reached)
+        chances = (
+            min(1.0, max(0.0, (budget - beyond) / max(reached - beyond, 1)))
+            for beyond, reached in zip(self.beyond, self.reached, strict=True)
+        )
+        return min(1.0, sum(chances))
+
+    def critical_rank(self, alpha: float) -> int:
+        """The test rejects just when the data are beyond the resample of this rank; 0 is never."""
+        n_tails = len(self.reached)
+        allowed = int(alpha * self.total / n_tails) + 1
+        while n_tails * allowed / self.total > alpha:  # The p-value's own arithmetic.
+            allowed -= 1
+        return allowed + self.exact

@@ -14,7 +14,7 @@ from robustperm._options import check_probability
 from robustperm._typing import Floats, Integers
 from robustperm.design.model import Design
 from robustperm.resampling.engine import Outcome
-from robustperm.resampling.tails import Key
+from robustperm.resampling.tails import Key, Tail, Tails
 from robustperm.results.summary import Facts, Summary, Table, number, probability
 from robustperm.statistics.base import in_data_units
 
@@ -85,6 +85,11 @@ class Result(ABC):
         return self._outcome.tally.pvalue_se
 
     @property
+    def pvalue_asymptotic(self) -> float | None:
+        """The large-sample p-value, without resampling; None where there is none."""
+        return None
+
+    @property
     def exact(self) -> bool:
         """Whether every distinct resample was enumerated."""
         return self._outcome.tally.exact
@@ -113,6 +118,26 @@ class Result(ABC):
     def n_dropped(self) -> int:
         """The number of incomplete rows that were left out."""
         return self._layout.n_dropped
+
+    def critical_value(self, alpha: float = 0.05) -> float | tuple[float, float]:
+        """The test rejects at level ``alpha`` just when the statistic lies strictly beyond this.
+
+        That is above it; below it for ``"less"`` and Wilks' lambda; above it in absolute value
+        for ``two_sided="absolute"``. The doubled two-sided test gives ``(lower, upper)``. For a
+        prepivoted test it is on the statistic's scale too, and the resampling runs again.
+        """
+        rank = self._outcome.tally.critical_rank(check_probability("alpha", alpha))
+        signs = np.array([-1.0 if tail is Tail.LESS else 1.0 for tail in self._tails])
+        values = np.array(self._critical_values(rank)) if rank else signs * np.inf
+        found = in_data_units(values, self._exponent).tolist()
+        return found[0] if len(found) == 1 else (found[1], found[0])
+
+    def rejection_probability(self, alpha: float = 0.05) -> float:
+        """The randomized test function: 1 beyond the critical value, 0 within, a share on it.
+
+        Its mean over all splits of the data is exactly ``alpha``.
+        """
+        return self._outcome.tally.rejection_probability(check_probability("alpha", alpha))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The hypotheses, estimates, p-value and guarantee, for printing or for a notebook.
@@ -157,6 +182,23 @@ class Result(ABC):
     @abstractmethod
     def _key(self, values: Floats) -> Key:
         """Values of the statistic, turned towards each tail."""
+
+    @property
+    @abstractmethod
+    def _tails(self) -> Tails: ...
+
+    def _critical_values(self, rank: int) -> list[float]:
+        """For each tail, the statistic of the ``rank``-th most extreme resample."""
+        values = self._outcome.null_distribution
+        turned = np.partition(self._key(values).values, -rank, axis=1)[:, -rank]
+        # A resample that ties with the data must not seem to lie on one side of them.
+        observed = self._key(np.array([self._outcome.statistic]))
+        low, high = observed.tolerance.band(observed.values[:, 0])
+        turned = np.where((low <= turned) & (turned <= high), observed.values[:, 0], turned)
+        return [-x if tail is Tail.LESS else x for x, tail in zip(turned, self._tails, strict=True)]
+
+    def _findings(self) -> dict[str, float]:
+        return {"statistic": self.statistic, "pvalue": self.pvalue, "pvalue_se": self.pvalue_se}
 
     def _pvalue_text(self) -> str:
         if self.exact:

@@ -16,7 +16,12 @@ from robustperm.design.groupings import label_text
 
 _WIDTH = 78
 _MOST_ROWS = 40
-_HEADINGS = {"se": "std. error", "pvalue": "p-value", "pvalue_adjusted": "adjusted p"}
+_HEADINGS = {
+    "se": "std. error",
+    "pvalue": "p-value",
+    "pvalue_adjusted": "adjusted p",
+    "pvalue_se": "Monte Carlo error",
+}
 _LATEX_ESCAPES = {
     **{character: "\\" + character for character in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -34,6 +39,8 @@ _LATEX_ESCAPES = {
 
 def number(value: Any) -> str:
     """Five significant digits; integers in full; nothing for NaN."""
+    if isinstance(value, str):
+        return value
     if isinstance(value, Integral):
         return f"{value:,}"
     if math.isnan(value):

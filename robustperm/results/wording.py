@@ -2,9 +2,13 @@
 
 from collections.abc import Hashable, Sequence
 
+import numpy as np
+
 from robustperm.design.groupings import label_text
 from robustperm.inference.plan import Plan
 from robustperm.results.base import Layout, Wording
+from robustperm.results.summary import number
+from robustperm.statistics.estimates import Order
 
 _CONVENTIONS = {"doubled": "twice the smaller tail", "absolute": "by absolute value"}
 
@@ -22,29 +26,80 @@ def word_alternative(effect: str, value: str, alternative: str, two_sided: str) 
 
 
 def word_comparison(plan: Plan, layout: Layout) -> Wording:
-    form, name = plan.form(), plan.estimator.name
-    levels = layout.levels
-    groups = joined(levels) if len(levels) <= 4 else f"all {len(levels)} groups"
-    alternative = "At least two groups differ in it."
-    if form.is_signed:
+    return Wording(
+        title=f"Permutation test of {parameter(plan, layout)}",
+        null=_null(plan, layout),
+        alternative=alternative(plan),
+        statistic=plan.form.title,
+        prepivot=plan.prepivots.describe(plan.form),
+        guarantee=guarantee(plan),
+        notes=notes(plan),
+    )
+
+
+def parameter(plan: Plan, layout: Layout) -> str:
+    """Such as 'the median of score'."""
+    estimator = plan.estimator
+    names = plan.components if estimator.is_per_response else layout.responses
+    return (
+        f"the {estimator.name} of {joined(names) if len(names) <= 4 else f'{len(names)} responses'}"
+    )
+
+
+def _null(plan: Plan, layout: Layout) -> str:
+    levels, labels, what = layout.levels, plan.contrasts.labels, parameter(plan, layout)
+    if plan.estimator.is_two_sample:
+        (effect,), (weights,), value = labels, plan.contrasts.matrix, number(plan.null.item())
+        if not plan.estimator.event:
+            return f"The kernel's expected value for {effect} is {value}."
+        level, reference = (label_text(levels[i]) for i in (weights.argmax(), weights.argmin()))
+        event = plan.estimator.event.format(level=level, reference=reference)
+        return f"{effect} = {value}, where that is the chance that {event}, ties counted half."
+    if plan.offsets is None and plan.contrasts.implicit:
+        groups = joined(levels) if len(levels) <= 4 else f"all {len(levels)} groups"
+        return f"T{what[1:]} is the same in {groups}."
+    values = [
+        number(row[0]) if np.ptp(row) == 0 else f"({', '.join(map(number, row))})"
+        for row in plan.null
+    ]
+    claims = [f"{label} = {value}" for label, value in zip(labels, values, strict=True)]
+    more = f"; and {len(claims) - 6} more" if len(claims) > 6 else ""
+    return f"For {what}: {'; '.join(claims[:6])}{more}."
+
+
+def alternative(plan: Plan) -> str:
+    if plan.form.is_signed:
         (effect,) = plan.contrasts.labels
-        alternative = word_alternative(effect, "0", plan.alternative, plan.two_sided)
-    guarantee = "Exact if the groups have the same distribution. "
-    if form.is_pivotal or plan.prepivots:
-        guarantee += (
-            "Valid in large samples if only the null hypothesis holds, whatever the groups' "
-            "spreads and shapes."
-        )
-    else:
-        guarantee += (
-            "NOT valid, even in large samples, if they differ in spread or shape; "
+        return word_alternative(effect, number(plan.null.item()), plan.alternative, plan.two_sided)
+    if plan.alternative != "two-sided":
+        return f"At least one effect is {plan.alternative} than that (one-sided)."
+    if plan.offsets is None and plan.contrasts.implicit:
+        return "At least two groups differ in it."
+    return "At least one effect differs from that."
+
+
+def guarantee(plan: Plan) -> str:
+    exactness = "Exact if the groups have the same distribution."
+    if not plan.is_exact:
+        exactness = "Not exact at any sample size, since the null does not make the groups alike."
+    elif plan.offsets is not None:
+        exactness = "Exact if the groups' distributions differ only by the shift in the null."
+    if not plan.is_robust:
+        return (
+            f"{exactness} NOT valid, even in large samples, if they differ in spread or shape; "
             "prepivot='auto' would be."
         )
-    return Wording(
-        title=f"Permutation test of the {name} of {joined(layout.responses)}",
-        null=f"The {name} of {joined(layout.responses)} is the same in {groups}.",
-        alternative=alternative,
-        statistic=form.title,
-        prepivot=f"bootstrap, {plan.n_bootstrap:,} draws" if plan.prepivots else "",
-        guarantee=guarantee,
+    return (
+        f"{exactness} Valid in large samples if only the null hypothesis holds, whatever the "
+        "groups' spreads and shapes."
+    )
+
+
+def notes(plan: Plan) -> tuple[str, ...]:
+    if plan.estimator.has_variance or plan.order == Order.ESTIMATE:
+        return tuple(plan.cautions)
+    return (
+        *plan.cautions,
+        "Standard errors are the jackknife's, which fails for quantiles; form='difference' "
+        "needs none.",
     )

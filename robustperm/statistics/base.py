@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from robustperm._typing import Booleans, Floats, Integers
+from robustperm._typing import Floats, Integers
 from robustperm.resampling.bootstrap import counts_to_positions
 from robustperm.resampling.engine import CACHE_WORDS, Workload
 from robustperm.resampling.splits import Splits
+from robustperm.statistics.derived_pools import shifted
 from robustperm.statistics.estimates import Estimates, Moments, Order
 from robustperm.statistics.pool import Pool
 
@@ -25,6 +26,14 @@ def batches(indices: Integers, footprint: int) -> Iterator[Integers]:
     return (indices[start : start + size] for start in range(0, len(indices), size))
 
 
+def drawn_rows(rows: Rows, positions: list[Integers]) -> Rows:
+    """The rows of every bootstrap draw of every split, a split's draws side by side."""
+    return [
+        group.take(picks, axis=1).reshape(-1, group.shape[1])
+        for group, picks in zip(rows, positions, strict=True)
+    ]
+
+
 class Estimator(ABC):
     """A statistic bound to one pool. Only `on_rows` and `describe` must be written.
 
@@ -33,6 +42,16 @@ class Estimator(ABC):
     """
 
     name: str  # As in "the mean of y".
+    is_location = False  # Adding a constant to a group adds it to the parameter.
+    is_per_response = True  # There is one component for each response.
+    is_two_sample = False  # It belongs to the pair of groups, not to each.
+    accepts_ordinal = False
+    has_third_cumulant = False
+    is_linear = False  # Of a combination of responses, it is that combination of its values.
+    has_variance = True  # False where only the jackknife can supply one.
+    no_effect = 0.0
+    bounds = (-np.inf, np.inf)
+    event = ""  # For a probability, what it is the chance of.
 
     def __init__(self, pool: Pool) -> None:
         self.pool = pool
@@ -45,10 +64,13 @@ class Estimator(ABC):
     def dimension(self) -> int:
         return len(self.exponent)
 
-    @property
-    def workload(self) -> Workload:
+    def workload(self, order: Order) -> Workload:
         """The cost of `on_splits`."""
-        return Workload(self.rows_footprint)
+        return Workload(self.rows_footprint + self.estimates_footprint(order))
+
+    def estimates_footprint(self, order: Order) -> int:
+        d = self.dimension
+        return len(self.pool.sizes) * d * (d + 1 if order == Order.COVARIANCE else order)
 
     @property
     def rows_footprint(self) -> int:
@@ -57,18 +79,33 @@ class Estimator(ABC):
 
     def draws_workload(self, n_draws: int, order: Order) -> Workload:
         """The cost of `on_draws` for one split."""
-        return Workload(n_draws * self.rows_footprint)
+        return Workload(n_draws * (self.rows_footprint + self.estimates_footprint(order)))
 
     @abstractmethod
     def on_rows(self, rows: Rows, order: Order) -> Estimates:
         """Estimate directly from each group's rows."""
 
     @abstractmethod
-    def describe(self) -> tuple[Floats, Floats]:
+    def describe(self, order: Order) -> tuple[Floats, Floats]:
         """The observed estimates and standard errors, [group, component], in the data's units."""
 
+    def shifted(self, offsets: Floats) -> Estimator:
+        """For a location: the same statistic, with ``offsets[group, component]`` taken off."""
+        return self.on_pool(shifted(self.pool, offsets))
+
+    def on_pool(self, pool: Pool) -> Estimator:
+        """The same statistic on other data. Override it if the constructor takes settings."""
+        return type(self)(pool)
+
+    def effect_label(self, level: str, reference: str) -> str:
+        return f"{level} - {reference}"
+
+    def cautions(self, order: Order) -> list[str]:
+        """Reasons, in these data, to doubt the large-sample guarantee."""
+        return []
+
     def on_splits(self, splits: Splits, order: Order) -> Estimates:
-        return self.on_rows(splits.rows(), order)
+        return self.on_rows(self.pool.rows(splits), order)
 
     def on_observed(self, order: Order) -> Estimates:
         return self.on_splits(self.pool.observed, order)
@@ -85,19 +122,10 @@ class Estimator(ABC):
         n_splits = len(rows[0])
         for chunk in chunks:
             for draws in batches(np.arange(len(chunk[0])), n_splits * self.rows_footprint):
-                drawn = [
-                    group.take(positions[draws], axis=1).reshape(-1, group.shape[1])
-                    for group, positions in zip(rows, chunk, strict=True)
-                ]
+                drawn = drawn_rows(rows, [positions[draws] for positions in chunk])
                 fields = self.on_rows(drawn, order).fields
                 theta, *rest = (f.reshape(*f.shape[:2], n_splits, len(draws)) for f in fields)
                 yield Estimates(theta - own, *rest)
-
-    def redo_directly(self, estimates: Estimates, splits: Splits, doubtful: Booleans) -> None:
-        """Replace what a fast path may have got wrong through cancellation."""
-        order = Order(len(estimates.fields))
-        for chosen in batches(np.flatnonzero(doubtful), self.rows_footprint):
-            estimates.overwrite(chosen, self.on_rows(splits.select(chosen).rows(), order))
 
 
 class GroupwiseEstimator(Estimator):
@@ -116,18 +144,25 @@ class GroupwiseEstimator(Estimator):
     def on_splits(self, splits: Splits, order: Order) -> Estimates:
         if len(self.pool.values) > 1:
             return super().on_splits(splits, order)
-        return self._on_samples((x[None] for x in splits.gather(self.pool.values[0])), order)
+        samples = self.pool.align(splits).gather(self.pool.values[0])
+        return self._on_samples((sample[None] for sample in samples), order)
 
     def _on_samples(self, samples: Iterable[Floats], order: Order) -> Estimates:
         origin = self.pool.centre[:, None]
         return Estimates.stack(self.moments(sample, order, origin) for sample in samples)
 
-    def describe(self) -> tuple[Floats, Floats]:
-        pool, origin = self.pool, np.zeros((len(self.pool.values), 1))
-        samples = (pool.values[:, None, pool.codes == group] for group in range(len(pool.sizes)))
-        estimates = Estimates.stack(self.moments(x, Order.COVARIANCE, origin) for x in samples)
+    def describe(self, order: Order) -> tuple[Floats, Floats]:
+        origin = np.zeros((len(self.pool.values), 1))
+        estimates = Estimates.stack(
+            self.moments(x[:, None], order, origin) for x in self.pool.samples()
+        )
         theta, errors = estimates.theta[..., 0], np.sqrt(estimates.variance[..., 0])
         return in_data_units(theta, self.exponent), in_data_units(errors, self.exponent)
+
+
+def capped_scale(scale: Floats, observed: Floats) -> Floats:
+    """Groups far apart inflate a pooled scale until real effects would pass for rounding."""
+    return np.where(observed > 0, np.minimum(scale, observed), scale)
 
 
 def in_data_units(values: Floats, exponent: Integers | int) -> Floats:

@@ -1,7 +1,7 @@
 """Estimates of each group's parameter over a block of resamples.
 
 Resamples are on the last axes, so that arithmetic runs along them. A covariance matrix is
-packed: its lower triangle, row by row.
+packed: its lower triangle, row by row. Below `Order.COVARIANCE` only its diagonal is kept.
 """
 
 from __future__ import annotations
@@ -17,14 +17,19 @@ from robustperm._typing import Floats, Integers
 
 
 class Order(IntEnum):
-    """How much is needed of each estimate."""
+    """How much is needed of each estimate. Only `COVARIANCE` looks across components."""
 
     ESTIMATE = 1
-    COVARIANCE = 2
+    VARIANCE = 2
     THIRD_CUMULANT = 3
+    COVARIANCE = 4
+
+    @property
+    def n_fields(self) -> int:
+        return 2 if self is Order.COVARIANCE else int(self)
 
 
-# One group's part of `Estimates`: its first ``order`` fields, without the group axis.
+# One group's part of `Estimates`: its first ``order.n_fields`` fields, without the group axis.
 Moments = tuple[Floats, ...]
 
 
@@ -50,9 +55,15 @@ class Estimates(NamedTuple):
 
     @property
     def variance(self) -> Floats:
-        """``variance[group, component, ...]``."""
+        """``variance[group, component, ...]``; NaN if it was not asked for."""
+        if self.cov is None:
+            return np.full_like(self.theta, np.nan)
         dimension = self.theta.shape[1]
-        return self.covariance if dimension == 1 else self.covariance[:, diagonal(dimension)]
+        return self.cov if self.cov.shape[1] == dimension else self.cov[:, diagonal(dimension)]
+
+    def flattened(self) -> Estimates:
+        """With a single axis of resamples."""
+        return Estimates(*(field.reshape(*field.shape[:2], -1) for field in self.fields))
 
     def at(self, index: Any) -> Estimates:
         """Index the last axis."""
@@ -70,27 +81,49 @@ def packed_pairs(dimension: int) -> tuple[Integers, Integers]:
     return rows, columns
 
 
+def kept_pairs(dimension: int, order: Order) -> tuple[Integers, Integers]:
+    """As `packed_pairs`, for the entries that this order keeps."""
+    each = np.arange(dimension)
+    return packed_pairs(dimension) if order == Order.COVARIANCE else (each, each)
+
+
 @cache
 def diagonal(dimension: int) -> Integers:
     """Where the variances stand among the packed entries."""
     return np.flatnonzero(np.equal(*packed_pairs(dimension)))
 
 
-def packed_products(values: Floats, out: Floats | None = None) -> Floats:
-    """The packed outer product of ``values[component, ...]`` with itself."""
-    dimension = len(values)
-    if out is None:
-        out = np.empty((dimension * (dimension + 1) // 2, *values.shape[1:]))
-    for row in range(dimension):
-        start = row * (row + 1) // 2
-        np.multiply(values[row], values[: row + 1], out=out[start : start + row + 1])
-    return out
+@cache
+def packed_positions(dimension: int) -> Integers:
+    """``positions[row, column]``: where each entry of the full matrix stands when packed."""
+    positions = np.empty((dimension, dimension), np.intp)
+    rows, columns = packed_pairs(dimension)
+    positions[rows, columns] = positions[columns, rows] = np.arange(len(rows))
+    return positions
 
 
-def packed_cross_products(deviations: Floats) -> Floats:
+def cross_products(deviations: Floats, order: Order) -> Floats:
     """Sums of squares and products of ``deviations[component, resample, row]`` over rows."""
-    if len(deviations) == 1:
+    if len(deviations) == 1 or order < Order.COVARIANCE:
         return np.einsum("crn,crn->cr", deviations, deviations)
     by_resample = deviations.transpose(1, 0, 2)
     full = by_resample @ by_resample.transpose(0, 2, 1)
     return full.transpose(1, 2, 0)[packed_pairs(len(deviations))]
+
+
+def centre_samples(samples: Floats) -> tuple[Floats, Floats, Floats]:
+    """One value of each sample, the mean's distance from it, and the deviations from the mean.
+
+    Going through one of the values makes the deviations of a constant sample exactly zero.
+    """
+    anchor = samples[..., samples.shape[-1] // 2]
+    deviations = samples - anchor[..., None]
+    offset = deviations.mean(axis=-1)
+    deviations -= offset[..., None]
+    return anchor, offset, deviations
+
+
+def without_noise(deviations: Floats, noise: Floats) -> Floats:
+    """Zero, in place, the samples whose deviations are all mere rounding."""
+    deviations[np.abs(deviations).max(axis=-1) <= noise] = 0.0
+    return deviations

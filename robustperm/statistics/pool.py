@@ -5,15 +5,18 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from robustperm._options import listing
 from robustperm._typing import Floats, Integers
 from robustperm.design.model import Design
 from robustperm.resampling.splits import Splits
 
 EPS = float(np.finfo(float).eps)
-_COARSEST_PRECISION = 1e-4
+COARSEST_PRECISION = 1e-4
 _WIDEST_RANGE = 2.0**-230  # Fourth powers of anything smaller would underflow.
 
 
@@ -33,6 +36,7 @@ class Pool:
     centre: Floats
     spread: Floats  # A typical distance from the centre, which outliers do not move.
     resolution: float  # The rounding already in the data, as a share of the spread.
+    drawn_order: Integers | None = None  # Each row's place in the splits, if a shift moved it.
 
     @classmethod
     def from_design(cls, design: Design) -> Pool:
@@ -55,7 +59,7 @@ class Pool:
         largest = np.abs(values).max(axis=1)
         exponent = np.frexp(largest)[1]
         scaled = np.ldexp(values, -exponent[:, None])
-        centre, spread = np.array([_centre_and_spread(column) for column in scaled]).T
+        centre, spread = _centre_and_spread(scaled)
         if spread.min() < _WIDEST_RANGE:
             raise ValueError(
                 f"The response holds a value of size {largest[spread.argmin()]:.3g}, over 1e69 "
@@ -64,7 +68,7 @@ class Pool:
         error = np.where(are_whole(values), 0.0, EPS * np.abs(centre))
         if rounding is not None:
             error += np.ldexp(rounding, -exponent)
-        resolution = min(8 * float((error / spread).max()), _COARSEST_PRECISION)
+        resolution = min(8 * float((error / spread).max()), COARSEST_PRECISION)
         return cls(scaled, codes, sizes, labels, exponent, centre, spread, resolution)
 
     @property
@@ -83,7 +87,34 @@ class Pool:
 
     @cached_property
     def observed(self) -> Splits:
-        return Splits.from_codes(self.codes, self.sizes)
+        """The observed split, in the row order of a scheme's splits."""
+        return Splits.from_codes(self.in_drawn_order(self.codes), self.sizes)
+
+    def in_drawn_order(self, values: NDArray[Any]) -> NDArray[Any]:
+        if self.drawn_order is None:
+            return values
+        reordered = np.empty_like(values)
+        reordered[..., self.drawn_order] = values
+        return reordered
+
+    def align(self, splits: Splits) -> Splits:
+        """A scheme's splits, in this pool's row order."""
+        return splits if self.drawn_order is None else splits.reorder_rows(self.drawn_order)
+
+    def rows(self, splits: Splits) -> list[Integers]:
+        return self.align(splits).rows()
+
+    def samples(self) -> list[Floats]:
+        """Each observed group's ``values[response, row]``."""
+        return [self.values.take(rows[0], axis=1) for rows in self.rows(self.observed)]
+
+    def require_two_samples(self, purpose: str) -> None:
+        if len(self.sizes) != 2:
+            raise ValueError(
+                f"Only two groups can be compared by {purpose}; got {listing(self.labels)}."
+            )
+        if len(self.values) != 1:
+            raise ValueError(f"Only one response can be compared by {purpose}.")
 
     def original_values(self) -> Floats:
         return np.ldexp(self.values, self.exponent[:, None])
@@ -111,13 +142,16 @@ def are_whole(values: Floats) -> np.ndarray:
     return ((values == np.rint(values)) & (np.abs(values) <= 2.0**53)).all(axis=-1)
 
 
-def _middle(values: Floats) -> float:
-    position = (len(values) - 1) // 2
-    return np.partition(values, position)[position]
+def middle(values: Floats) -> Floats:
+    """The lower median along the last axis."""
+    position = (values.shape[-1] - 1) // 2
+    return np.partition(values, position)[..., position]
 
 
-def _centre_and_spread(column: Floats) -> tuple[float, float]:
-    centre = _middle(column)  # One of the values, so that centring whole numbers is exact.
-    distances = np.abs(column - centre)
-    distances = distances[distances > 0]
-    return centre, _middle(distances) if len(distances) else 1.0
+def _centre_and_spread(values: Floats) -> tuple[Floats, Floats]:
+    """The lower median, and the lower median of the distances from it that are not zero."""
+    centre = middle(values)  # One of the values, so that centring whole numbers is exact.
+    distances = np.sort(np.abs(values - centre[:, None]))
+    n_rows, n_zeros = values.shape[1], np.count_nonzero(distances == 0, axis=1)
+    spread = distances[np.arange(len(values)), (n_zeros + n_rows - 1) // 2]
+    return centre, np.where(spread > 0, spread, 1.0)

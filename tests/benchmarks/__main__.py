@@ -3,7 +3,7 @@
 import importlib
 import sys
 
-SUITES = ["means"]
+SUITES = ["means", "two_sample", "designs"]
 
 if __name__ == "__main__":
     print("| case | ours | peer | result | target |\n|---|---|---|---|---|")

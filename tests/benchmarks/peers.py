@@ -26,3 +26,59 @@ def bootstrap_loop(a, b, n_permutations, n_draws):
     observed = prepivoted(pooled)
     count = sum(prepivoted(rng.permutation(pooled)) >= observed for _ in range(n_permutations))
     return (1 + count) / (1 + n_permutations)
+
+
+def wald_loop(a, b, n_permutations, n_draws):
+    """As `bootstrap_loop`, for several responses."""
+    rng, pooled = np.random.default_rng(0), np.concatenate([a, b])
+
+    def wald(*samples):
+        means = [x.mean(axis=-2, keepdims=True) for x in samples]
+        centred = [x - mean for x, mean in zip(samples, means, strict=True)]
+        cov = sum(x.mT @ x / (x.shape[-2] * (x.shape[-2] - 1)) for x in centred)
+        effect = means[1] - means[0]
+        return (effect @ np.linalg.solve(cov, effect.mT))[..., 0, 0]
+
+    def prepivoted(values):
+        samples = values[: len(a)], values[len(a) :]
+        drawn = ((x - x.mean(0))[rng.integers(len(x), size=(n_draws, len(x)))] for x in samples)
+        return np.mean(wald(*drawn) <= wald(*samples))
+
+    observed = prepivoted(pooled)
+    return np.mean([prepivoted(rng.permutation(pooled)) >= observed for _ in range(n_permutations)])
+
+
+def wald(*samples, axis):
+    means = np.array([x.mean(axis) for x in samples])
+    weights = np.array([x.shape[axis] / x.var(axis, ddof=1) for x in samples])
+    return (weights * (means - (weights * means).sum(0) / weights.sum(0)) ** 2).sum(0)
+
+
+def median_t(*sizes):
+    weights = [np.diff(stats.binom.sf(n // 2, n, np.arange(n + 1) / n)) for n in sizes]
+
+    def statistic(*samples, axis):
+        ordered = [np.sort(x, axis) for x in samples]
+        medians = [
+            (x[..., (n - 1) // 2] + x[..., n // 2]) / 2 for x, n in zip(ordered, sizes, strict=True)
+        ]
+        parts = zip(ordered, medians, weights, strict=True)
+        return (medians[1] - medians[0]) / np.sqrt(
+            sum((x - m[..., None]) ** 2 @ w for x, m, w in parts)
+        )
+
+    return statistic
+
+
+def _is_second_by_rank(a, b):
+    """One argsort serves where there are no ties. It is far faster than scipy's own functions."""
+    return np.concatenate([a, b], axis=-1).argsort(axis=-1) >= a.shape[-1]
+
+
+def brunner_munzel(a, b, axis):
+    return stats.brunnermunzel(a, b, axis=axis).statistic
+
+
+def ks_distance(a, b, axis):
+    steps = np.where(_is_second_by_rank(a, b), 1 / b.shape[-1], -1 / a.shape[-1])
+    return np.abs(steps.cumsum(axis=-1)).max(axis=-1)

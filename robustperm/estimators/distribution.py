@@ -1,0 +1,92 @@
+"""The test that compares two whole distributions."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from robustperm._options import check_choice, check_number
+from robustperm.design.contrasts import reference_position
+from robustperm.design.inputs import read_design
+from robustperm.estimators.settings import (
+    ALTERNATIVES,
+    check_execution,
+    check_n_resamples,
+    refuse_ordinal,
+)
+from robustperm.resampling.engine import run_test
+from robustperm.resampling.permutations import Permutations
+from robustperm.resampling.seeds import resolve_seed
+from robustperm.results.base import Layout
+from robustperm.results.distribution import DistributionResult
+from robustperm.statistics.derived_pools import shifted
+from robustperm.statistics.distances import DISTANCES
+from robustperm.statistics.pool import Pool
+
+
+class DistributionTest(BaseEstimator):
+    """Test that two groups have the same distribution, exactly, also under ties.
+
+    Parameters
+    ----------
+    statistic : {"ks", "cvm"}, default "ks"
+        The Kolmogorov-Smirnov or the Cramér-von Mises distance.
+    shift : float, default 0.0
+        Under the null, the other group is distributed as the reference group plus this.
+        It must be known in advance, not estimated from the data.
+    alternative : {"two-sided", "greater", "less"}, default "two-sided"
+        ``"greater"`` is that the other group tends to larger values than the null says.
+        Only ``"ks"`` has sides.
+    reference, n_resamples, missing, n_jobs, progress, random_state
+        As in `StudentizedPermutationTest`.
+
+    Examples
+    --------
+    >>> import robustperm as rp
+    >>> result = rp.DistributionTest("ks").fit({"a": [1, 2, 2, 3], "b": [4, 4, 5, 7]})
+    >>> result.statistic, round(result.pvalue, 4)
+    (1.0, 0.0286)
+    """
+
+    def __init__(
+        self,
+        statistic: str = "ks",
+        *,
+        shift: float = 0.0,
+        reference: Any = None,
+        alternative: str = "two-sided",
+        n_resamples: int | float = 9999,
+        missing: str = "drop",
+        n_jobs: int | None = None,
+        progress: bool | str = "auto",
+        random_state: Any = None,
+    ) -> None:
+        self.statistic = statistic
+        self.shift = shift
+        self.reference = reference
+        self.alternative = alternative
+        self.n_resamples = n_resamples
+        self.missing = missing
+        self.n_jobs = n_jobs
+        self.progress = progress
+        self.random_state = random_state
+
+    def fit(self, y: Any, groups: Any = None, *, data: Any = None) -> DistributionResult:
+        """Run the test on two groups, given as to `StudentizedPermutationTest.fit`."""
+        distance_type = DISTANCES[check_choice("statistic", self.statistic, DISTANCES)]
+        shift = check_number("shift", self.shift)
+        check_choice("alternative", self.alternative, ALTERNATIVES)
+        n_resamples = check_n_resamples(self.n_resamples)
+        execution = check_execution(self.n_jobs, self.progress)
+        seed = resolve_seed(self.random_state)
+        design = read_design(y, groups, data, self.missing)
+        refuse_ordinal(design.response)
+        reference = reference_position(self.reference, design.groups.levels)
+        scheme = Permutations(design.sizes, n_resamples, seed)
+        pool = Pool.from_design(design)
+        pool.require_two_samples("DistributionTest")
+        if shift:
+            pool = shifted(pool, shift * (np.arange(2) != reference)[:, None])
+        distance = distance_type(pool, reference, self.alternative)
+        outcome = run_test(scheme, distance, execution)
+        return DistributionResult(outcome, Layout.of(design), seed, distance, shift)

@@ -1,0 +1,137 @@
+"""The settings of a studentized test and a design become a plan."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from robustperm._options import check_choice
+from robustperm.design.contrasts import Contrasts, all_equal, reference_position
+from robustperm.design.factorial import Factorial
+from robustperm.design.groupings import label_text
+from robustperm.design.hypotheses import read_contrasts, read_null, read_response_contrasts
+from robustperm.design.model import Design
+from robustperm.estimators.settings import (
+    check_execution,
+    check_n_resamples,
+    check_sidedness,
+    refuse_ordinal,
+)
+from robustperm.exceptions import RobustnessWarning, _warn
+from robustperm.forms.table import FORMS
+from robustperm.inference.plan import Plan
+from robustperm.prepivot.table import Prepivots
+from robustperm.resampling.permutations import Permutations
+from robustperm.resampling.seeds import resolve_seed
+from robustperm.statistics.base import Estimator
+from robustperm.statistics.combinations import combine_components
+from robustperm.statistics.pool import Pool
+from robustperm.statistics.table import resolve_statistic
+
+
+class Planner:
+    """Checks at once every setting that can be checked without the data."""
+
+    def __init__(self, test: Any) -> None:
+        self._test = test
+        self.make_estimator = resolve_statistic(test.statistic)
+        self.form_type = FORMS[check_choice("form", test.form, FORMS)]
+        check_sidedness(test.alternative, test.two_sided)
+        self.n_resamples = check_n_resamples(test.n_resamples)
+        self.execution = check_execution(test.n_jobs, test.progress)
+        self.seed = resolve_seed(test.random_state)
+        self.prepivots = Prepivots.read(test.prepivot, test.n_bootstrap, self.seed)
+
+    def plan(self, design: Design) -> Plan:
+        test, levels = self._test, design.groups.levels
+        reference = reference_position(test.reference, levels)
+        values, argument = test.value, "value"
+        if test.contrasts is None:
+            contrasts = all_equal(levels, reference, self.form_type.is_maximum)
+        else:
+            contrasts, own_values = read_contrasts(test.contrasts, levels, reference)
+            if own_values is not None and values is not None:
+                raise ValueError("Give the null values in contrasts or in value, not in both.")
+            if own_values is not None:
+                values, argument = own_values, "the q of contrasts=(R, q)"
+        plan = self._plan(design, contrasts)
+        if values is None:
+            return plan
+        null = read_null(values, argument, plan.contrasts, plan.components)
+        plan.check_attainable(null, argument)
+        return replace(plan, null=null)
+
+    def plan_terms(self, design: Design, factorial: Factorial) -> dict[str, Plan]:
+        if self._test.contrasts is not None or self._test.value is not None:
+            raise ValueError(
+                "A formula with several terms brings its own hypotheses. To test contrasts or a "
+                "value among the cells, write one term, as in 'y ~ a:b'."
+            )
+        references, every_pair = (
+            factorial.references(self._test.reference),
+            self.form_type.is_maximum,
+        )
+        contrasts = [factorial.contrasts(term, references, every_pair) for term in factorial.terms]
+        first = self._plan(design, contrasts[0])
+        names = map(factorial.term_name, factorial.terms)
+        return {name: first.with_contrasts(own) for name, own in zip(names, contrasts, strict=True)}
+
+    def _plan(self, design: Design, contrasts: Contrasts) -> Plan:
+        scheme = Permutations(design.sizes, self.n_resamples, self.seed)
+        estimator, components = self._estimator(design)
+        if estimator.is_two_sample:
+            contrasts = _name_the_comparison(estimator, contrasts, design.groups.levels)
+        return Plan(
+            scheme=scheme,
+            estimator=estimator,
+            form_type=self.form_type,
+            prepivots=self.prepivots,
+            contrasts=contrasts,
+            components=components,
+            null=np.full((len(contrasts.labels), len(components)), estimator.no_effect),
+            alternative=self._test.alternative,
+            two_sided=self._test.two_sided,
+            execution=self.execution,
+        )
+
+    def _estimator(self, design: Design) -> tuple[Estimator, tuple[Hashable, ...]]:
+        """The estimator, and a name for each of its components."""
+        estimator = self.make_estimator(Pool.from_design(design))
+        if not estimator.accepts_ordinal:
+            refuse_ordinal(design.response)
+        names = design.response.names
+        if not estimator.is_per_response:
+            names = tuple(range(estimator.dimension))
+        if self._test.response_contrasts is None:
+            return estimator, names
+        if estimator.is_two_sample:
+            raise ValueError(f"The {estimator.name} takes no response_contrasts.")
+        combinations = read_response_contrasts(self._test.response_contrasts, names)
+        return combine_components(estimator, combinations.matrix.T), combinations.labels
+
+
+def _name_the_comparison(
+    estimator: Estimator, contrasts: Contrasts, levels: Sequence[Hashable]
+) -> Contrasts:
+    weights = contrasts.matrix.ravel().tolist()
+    if sorted(weights) != [-1, 1]:
+        raise ValueError(
+            f"The {estimator.name} belongs to the pair of groups, so it has no other contrasts. "
+            "Choose its direction with reference=."
+        )
+    level, reference = (label_text(levels[weights.index(sign)]) for sign in (1, -1))
+    return replace(contrasts, labels=(estimator.effect_label(level, reference),))
+
+
+def warn_about(plans: Sequence[Plan]) -> None:
+    """Plans on one data set. Binding their forms also refuses what is not defined."""
+    verdicts = [plan.is_robust for plan in plans]
+    if not all(verdicts):
+        _warn(
+            "This form is not valid without a prepivot when the groups differ in spread or "
+            "shape. Leave prepivot='auto' to make it so.",
+            RobustnessWarning,
+        )
+    for caution in plans[0].cautions:
+        _warn(caution, RobustnessWarning)

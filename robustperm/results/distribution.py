@@ -1,0 +1,63 @@
+"""The result of comparing two whole distributions."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from robustperm._typing import Floats
+from robustperm.design.groupings import label_text
+from robustperm.resampling.tails import Key, Tails
+from robustperm.results.base import Result, Wording
+from robustperm.results.summary import Table, number
+from robustperm.results.wording import joined
+from robustperm.statistics.distances import Distance
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DistributionResult(Result):
+    _distance: Distance
+    _shift: float
+
+    @property
+    def pvalue_asymptotic(self) -> float | None:
+        """scipy's large-sample p-value; None if there are ties, which it does not allow for."""
+        return self._distance.asymptotic_pvalue()
+
+    def summary_frame(self) -> pd.DataFrame:
+        """One row, with the statistic and the p-value."""
+        other, reference = self._labels()
+        return pd.DataFrame(
+            {"shift": self._shift, **self._findings()},
+            pd.Index([f"{other} - {reference}"], name="contrast"),
+        )
+
+    def _labels(self) -> tuple[str, str]:
+        levels, reference = self._layout.levels, self._distance.reference
+        return label_text(levels[1 - reference]), label_text(levels[reference])
+
+    @property
+    def _tails(self) -> Tails:
+        return self._distance.tails
+
+    def _key(self, values: Floats) -> Key:
+        return self._distance.key(values)
+
+    def _tables(self, alpha: float) -> list[Table]:
+        return [Table.from_frame(self.group_sizes.to_frame())]
+
+    def _wording(self) -> Wording:
+        (other, reference), response = self._labels(), joined(self._layout.responses)
+        shifted = f", shifted by {number(self._shift)}" if self._shift else ""
+        alternatives = {
+            "two-sided": "They differ in some way: location, spread or shape.",
+            "greater": f"Somewhere, {other} tends to larger values than that (one-sided).",
+            "less": f"Somewhere, {other} tends to smaller values than that (one-sided).",
+        }
+        return Wording(
+            title=f"{self._distance.name} permutation test of {response}",
+            null=f"The distribution of {response} in {other} is that in {reference}{shifted}.",
+            alternative=alternatives[self._distance.alternative],
+            statistic=self._distance.symbol,
+            guarantee="Exact at any sample size, with or without ties"
+            + (", provided that the shift was not estimated from these data." if shifted else "."),
+        )

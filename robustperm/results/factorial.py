@@ -1,0 +1,122 @@
+"""The result of a formula with several terms."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import pandas as pd
+
+from robustperm._options import check_probability, listing
+from robustperm.results import wording
+from robustperm.results.studentized import StudentizedResult
+from robustperm.results.summary import Facts, Summary, Table
+
+
+def _shared(name: str) -> property:
+    """What is the same in every term's result."""
+    return property(
+        lambda self: getattr(self._first, name), doc=getattr(StudentizedResult, name).__doc__
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FactorialResult:
+    """An ANOVA-like table. ``result["a:b"]`` is that term's own result.
+
+    Each term compares unweighted averages of the cells' parameters, and permutes all rows.
+
+    Examples
+    --------
+    >>> import robustperm as rp
+    >>> data = {"y": [1, 2, 2, 4, 5, 7, 6, 9], "a": list("xxxxyyyy"), "b": list("ppqqppqq")}
+    >>> result = rp.StudentizedPermutationTest().fit("y ~ a * b", data)
+    >>> list(result), result["a"].effect.to_dict()
+    (['a', 'b', 'a:b'], {'y - x': 4.5})
+    """
+
+    _terms: dict[str, StudentizedResult]
+
+    def __getitem__(self, term: str) -> StudentizedResult:
+        for name, result in self._terms.items():
+            if sorted(name.split(":")) == sorted(str(term).split(":")):
+                return result
+        raise KeyError(f"There is no term {term!r}; the terms are {listing(self._terms)}.")
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._terms)
+
+    def __len__(self) -> int:
+        return len(self._terms)
+
+    @property
+    def statistic(self) -> pd.Series:
+        """Each term's statistic; signed for a term with one contrast."""
+        return self._by_term("statistic")
+
+    @property
+    def pvalue(self) -> pd.Series:
+        """Each term's p-value, not adjusted for the number of terms."""
+        return self._by_term("pvalue")
+
+    @property
+    def pvalue_se(self) -> pd.Series:
+        """The p-values' Monte Carlo errors."""
+        return self._by_term("pvalue_se")
+
+    @property
+    def pvalue_asymptotic(self) -> pd.Series:
+        """Each term's large-sample p-value."""
+        return self._by_term("pvalue_asymptotic")
+
+    params = _shared("params")
+    bse = _shared("bse")
+    group_sizes = _shared("group_sizes")
+    nobs = _shared("nobs")
+    n_dropped = _shared("n_dropped")
+    exact = _shared("exact")
+    n_resamples = _shared("n_resamples")
+    seed = _shared("seed")
+
+    def summary_frame(self) -> pd.DataFrame:
+        """A row per term: its degrees of freedom, statistic and p-value."""
+        hypotheses = [result._plan.form.hypothesis for result in self._terms.values()]
+        frame = pd.concat([self.statistic, self.pvalue, self.pvalue_se], axis=1)
+        frame.insert(0, "df", [each.rank * each.dimension for each in hypotheses])
+        return frame
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The cells' estimates, the table of terms and the guarantee."""
+        alpha, first = check_probability("alpha", alpha), self._first
+        plans = [result._plan for result in self._terms.values()]
+        what = wording.parameter(first._plan, first._layout)
+        null = f"For each term: it has no effect on {what}, with the cells weighted equally."
+        table = self.summary_frame()
+        table.insert(1, "form", [plan.form.title.split(" (")[0] for plan in plans])
+        prepivot = max(plan.prepivots.describe(plan.form) for plan in plans)
+        notes = (*wording.notes(first._plan), *first._notes(alpha))
+        findings = [
+            *([("Prepivot", prepivot)] if prepivot else []),
+            ("Resamples", first._resamples_text("splits")),
+            ("Guarantee", wording.guarantee(min(plans, key=lambda plan: plan.is_robust))),
+            *(("Note", note) for note in notes),
+        ]
+        sides = wording.word_alternative("An effect", "0", plans[0].alternative, plans[0].two_sided)
+        hypotheses = Facts([("Null hypothesis", null), ("Alternative", sides)])
+        sections: list[Facts | Table] = [
+            hypotheses,
+            first._groups_table(),
+            Table.from_frame(table),
+            Facts(findings),
+        ]
+        return Summary(f"Factorial permutation test of {what}", sections)
+
+    def __repr__(self) -> str:
+        pvalues = ", ".join(f"{term}: {result.pvalue:.4g}" for term, result in self._terms.items())
+        return f"FactorialResult(pvalue={{{pvalues}}})"
+
+    @property
+    def _first(self) -> StudentizedResult:
+        return next(iter(self._terms.values()))
+
+    def _by_term(self, name: str) -> pd.Series:
+        values = [getattr(result, name) for result in self._terms.values()]
+        return pd.Series(values, pd.Index(list(self._terms), name="term"), float, name)

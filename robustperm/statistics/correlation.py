@@ -1,0 +1,49 @@
+"""Pearson's correlation, with its standard error from the influence function."""
+
+import numpy as np
+
+from robustperm._typing import Floats
+from robustperm.statistics.base import GroupwiseEstimator
+from robustperm.statistics.estimates import (
+    Moments,
+    Order,
+    centre_samples,
+    cross_products,
+    without_noise,
+)
+from robustperm.statistics.pool import Pool
+
+
+class Correlation(GroupwiseEstimator):
+    """In a resample with a constant column the correlation counts as 0, with no variance."""
+
+    name = "correlation"
+    bounds = (-1.0, 1.0)
+    is_per_response = False
+
+    def __init__(self, pool: Pool) -> None:
+        if len(pool.values) != 2:
+            raise ValueError(
+                f"statistic='correlation' needs a response of two columns, as in "
+                f"'x + y ~ group'; got {len(pool.values)}."
+            )
+        pool.require_size(3, "a correlation")
+        for label, sample in zip(pool.labels, pool.samples(), strict=True):
+            if not np.ptp(sample, axis=1).all():
+                raise ValueError(f"A column is constant in the group {label!r}: no correlation.")
+        super().__init__(pool)
+        self.exponent, self.scale = np.zeros(1, int), np.ones(1)
+        self.noise = self.precision * self.scale
+
+    def moments(self, samples: Floats, order: Order, origin: Floats) -> Moments:
+        size = samples.shape[-1]
+        scores = centre_samples(samples)[2]
+        spread = np.sqrt(np.einsum("crn,crn->cr", scores, scores) / size)
+        scores /= np.where(spread > 0, spread, 1.0)[..., None]
+        products = scores[:1] * scores[1:]
+        estimate = products.mean(axis=-1).clip(-1, 1)
+        if order == Order.ESTIMATE:
+            return (estimate,)
+        products -= estimate[..., None] / 2 * np.einsum("crn,crn->rn", scores, scores)
+        influence = without_noise(products, self.noise)
+        return estimate, cross_products(influence, order) / (size * (size - 1))

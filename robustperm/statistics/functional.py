@@ -1,0 +1,141 @@
+"""A user's own parameter, with their variance or the jackknife's."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from robustperm._typing import Floats
+from robustperm.resampling.engine import Workload
+from robustperm.resampling.permutations import Permutations
+from robustperm.statistics.base import GroupwiseEstimator, batches, capped_scale
+from robustperm.statistics.estimates import (
+    Moments,
+    Order,
+    centre_samples,
+    cross_products,
+    kept_pairs,
+    without_noise,
+)
+from robustperm.statistics.pool import COARSEST_PRECISION, EPS, Pool
+from robustperm.statistics.user_functions import SampleFunction
+
+_N_PROBES = 11
+_WORDS_PER_CALL = 1000  # What a call from Python costs, so that blocks stay short in time.
+
+
+class FunctionalEstimator(GroupwiseEstimator):
+    is_per_response = False
+
+    def __init__(
+        self, pool: Pool, estimate: Callable[..., Any], variance: Callable[..., Any] | None
+    ) -> None:
+        pool.require_size(2, "a standard error")
+        super().__init__(pool)
+        # Fixed splits show the function's shape and scale without looking at the labels.
+        rows = max(Permutations(pool.sizes, 1, 0).take(np.arange(_N_PROBES)).rows(), key=np.size)
+        probe = self._as_the_user_expects(pool.values.take(rows, axis=1))
+        self._estimate = SampleFunction(estimate, "The statistic's estimate", probe)
+        if len(self._estimate.shape) > 1 or 0 in self._estimate.shape:
+            raise ValueError(
+                "The statistic's estimate must return a number or a vector; "
+                f"got the shape {self._estimate.shape}."
+            )
+        self.name = self._estimate.name or "parameter"
+        self.has_variance = variance is not None
+        self._set_units(self._estimate(probe.copy()).reshape(_N_PROBES, -1))
+        self._variance = None
+        if variance is not None:
+            self._variance = SampleFunction(variance, "The statistic's variance", probe)
+            self._check_variance_shape(self._variance.shape)
+
+    def _set_units(self, probed: Floats) -> None:
+        self.exponent = np.frexp(np.abs(probed).max(axis=0))[1]
+        probed = np.ldexp(probed, -self.exponent)
+        size = np.abs(probed).min(axis=0)
+        gaps = np.diff(np.sort(probed, axis=0), axis=0)
+        real_gaps = np.where(gaps > 16 * EPS * np.abs(probed[1:]), gaps, np.nan)
+        self.scale = np.array([np.nanmedian(g) if (g > 0).any() else 1.0 for g in real_gaps.T])
+        # The function sees uncentred data, so its rounding grows with the size of its values.
+        rounding = 16 * EPS * np.sqrt(self.pool.n_rows) * float((size / self.scale).max())
+        self.precision = 16 * self.pool.precision + min(rounding, COARSEST_PRECISION)
+        observed = self.on_rows(self.pool.rows(self.pool.observed), Order.ESTIMATE).theta
+        largest = np.abs(observed[..., 0]).max(axis=0)
+        self.scale = capped_scale(self.scale, largest)
+        self.noise = self.precision * self.scale
+
+    def _check_variance_shape(self, shape: tuple[int, ...]) -> None:
+        p = self.dimension
+        if shape != (p, p) and not (p == 1 and shape in ((), (1,))):
+            wanted = "a number" if p == 1 else f"a {p} x {p} covariance matrix"
+            raise ValueError(
+                f"The statistic's variance must return {wanted}; got the shape {shape}."
+            )
+
+    @property
+    def rows_footprint(self) -> int:
+        calls = 0 if self._estimate.takes_blocks else _WORDS_PER_CALL
+        return super().rows_footprint + calls
+
+    def workload(self, order: Order) -> Workload:
+        passes = 1 if self.has_variance or order == Order.ESTIMATE else self.pool.n_rows // 16
+        return Workload(super().workload(order).footprint * max(1, passes))
+
+    def _as_the_user_expects(self, samples: Floats) -> Floats:
+        """A copy in the data's units: [resample, row], with responses last if there are several."""
+        original = np.ldexp(samples, self.pool.exponent[:, None, None])
+        return original[0] if len(original) == 1 else np.moveaxis(original, 0, -1).copy()
+
+    def _theta(self, samples: Floats) -> Floats:
+        return np.ldexp(self._estimate(samples).reshape(len(samples), -1), -self.exponent).T
+
+    def moments(self, samples: Floats, order: Order, origin: Floats) -> Moments:
+        theta = self._theta(self._as_the_user_expects(samples))
+        if order == Order.ESTIMATE:
+            return (theta,)
+        original, size = self._as_the_user_expects(samples), samples.shape[-1]
+        if self._variance is not None:
+            return theta, self._pack(self._variance(original), order)
+        deviations = without_noise(
+            centre_samples(self._leave_one_out(original))[2], 8 * EPS * abs(theta)
+        )
+        return theta, cross_products(deviations, order) * ((size - 1) / size)
+
+    def _pack(self, matrices: Floats, order: Order) -> Floats:
+        rows, columns = kept_pairs(self.dimension, order)
+        packed = matrices.reshape(-1, self.dimension, self.dimension)[:, rows, columns]
+        if (packed[:, rows == columns] < 0).any():
+            raise ValueError("The statistic's variance gave a negative value.")
+        return np.ldexp(packed, -self.exponent[rows] - self.exponent[columns]).T
+
+    def _leave_one_out(self, samples: Floats) -> Floats:
+        """``estimates[component, resample, row left out]``."""
+        n_resamples, size = samples.shape[:2]
+        estimates, others = np.empty((self.dimension, n_resamples, size)), np.arange(size - 1)
+        for left_out in batches(np.arange(size), samples.size):
+            reduced = samples.take(others + (others >= left_out[:, None]), axis=1)
+            flat = self._theta(reduced.reshape(-1, *reduced.shape[2:]))
+            estimates[..., left_out] = flat.reshape(self.dimension, n_resamples, -1)
+        return estimates
+
+    def cautions(self, order: Order) -> list[str]:
+        if self.has_variance or order == Order.ESTIMATE or not self._looks_like_a_quantile():
+            return []
+        return [
+            "The statistic behaves like a quantile, for which the jackknife variance is wrong "
+            "even in large samples. Use 'median' or Quantile(q), give Functional a variance, "
+            "or use form='difference', whose bootstrap needs none."
+        ]
+
+    def _looks_like_a_quantile(self) -> bool:
+        """Its leave-one-out values are few although the data's are many, and it is no average."""
+        sample = self._as_the_user_expects(max(self.pool.samples(), key=np.size)[:, None])
+        size, part = sample.shape[1], max(2, 2 * sample.shape[1] // 3)
+        left_out = self._leave_one_out(sample)[:, 0]
+        pseudo_values = size * self._theta(sample.copy()) - (size - 1) * left_out
+        misfit = pseudo_values[:, :part].mean(axis=1) - self._theta(sample[:, :part].copy())[:, 0]
+        few = min(6, len(np.unique(sample[0], axis=0)) // 2)
+        return any(
+            len(np.unique(values)) <= few and abs(error) > 1e-6 * scale
+            for values, error, scale in zip(left_out, misfit, self.scale, strict=True)
+        )

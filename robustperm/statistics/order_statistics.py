@@ -1,0 +1,245 @@
+"""Quantiles and trimmed means: weighted sums of a group's sorted values.
+
+Their variances are weighted sums of squares. A bootstrap draw of sorted values only moves
+the weights, the same way in every split, so the bootstrap is a matrix product here too.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import betainc
+
+from robustperm._jit import summing_kernel
+from robustperm._typing import Floats, Integers
+from robustperm.resampling.bootstrap import counts_to_positions
+from robustperm.resampling.engine import Workload
+from robustperm.statistics.base import GroupwiseEstimator, Rows, batches
+from robustperm.statistics.estimates import (
+    Estimates,
+    Moments,
+    Order,
+    centre_samples,
+    cross_products,
+    packed_pairs,
+)
+from robustperm.statistics.pool import Pool
+
+_SMALLEST_SHARE = 2.0**-8
+_FEWEST_BEYOND = 5
+
+
+class Weights(NamedTuple):
+    """Two sets of weights on the order statistics, each summing to 1."""
+
+    estimate: Floats
+    spread: Floats
+    factor: float  # The variance of the estimate over the weighted mean square.
+    anchor: int  # An order statistic near the estimate, to measure distances from.
+
+
+@summing_kernel
+def _weighted_sums(x: Floats, anchor: int, first: Floats, second: Floats, sums: Floats) -> None:
+    """Distances from the anchor under both weights, and their squares under the second."""
+    for row in range(len(x)):
+        origin, by_first, by_second, squares = x[row, anchor], 0.0, 0.0, 0.0
+        for i in range(x.shape[1]):
+            distance = x[row, i] - origin
+            by_first += first[i] * distance
+            by_second += second[i] * distance
+            squares += second[i] * distance * distance
+        sums[0, row], sums[1, row], sums[2, row] = by_first, by_second, squares
+
+
+class OrderStatisticEstimator(GroupwiseEstimator):
+    is_location = True
+
+    @abstractmethod
+    def weights(self, size: int) -> Weights: ...
+
+    @abstractmethod
+    def mean_square(self, estimate: Floats, mean: Floats, square: Floats) -> Floats:
+        """The weighted mean square about the proper centre, from moments about any origin."""
+
+    @abstractmethod
+    def influence(self, samples: Floats, ordered: Floats) -> Floats:
+        """Each row's influence on the estimate, up to a scale and an origin."""
+
+    def moments(self, samples: Floats, order: Order, origin: Floats) -> Moments:
+        dimension, n_resamples, size = samples.shape
+        ordered = samples if dimension == 1 else np.sort(samples, axis=-1)
+        weights, sums = self.weights(size), np.empty((3, dimension * n_resamples))
+        flat = np.ascontiguousarray(ordered).reshape(-1, size)
+        _weighted_sums(flat, weights.anchor, weights.estimate, weights.spread, sums)
+        offset, mean, square = sums.reshape(3, dimension, n_resamples)
+        estimate = (ordered[..., weights.anchor] - origin) + offset
+        if order == Order.ESTIMATE:
+            return (estimate,)
+        variance = weights.factor * self.mean_square(offset, mean, square)
+        if dimension == 1 or order < Order.COVARIANCE:
+            return estimate, variance
+        return estimate, _covariance(variance, self.influence(samples, ordered))
+
+    def draws_workload(self, n_draws: int, order: Order) -> Workload:
+        if self.dimension > 1:
+            return super().draws_workload(n_draws, order)
+        return Workload(3 * self.pool.n_rows + 8 * len(self.pool.sizes) * n_draws, at_least=128)
+
+    def prepare_draws(self, counts: Integers) -> Any:
+        positions = counts_to_positions(counts)
+        if self.dimension > 1:
+            return positions
+        n_draws, size = counts.shape
+        cells = (positions + np.arange(0, counts.size, size)[:, None]).ravel()
+        moved = (
+            np.bincount(cells, np.tile(w, n_draws), counts.size) for w in self.weights(size)[:2]
+        )
+        return np.array([*moved, positions.ravel()]).reshape(3, n_draws, size)
+
+    def on_draws(
+        self, rows: Rows, chunks: Iterable[list[Any]], order: Order
+    ) -> Iterator[Estimates]:
+        if self.dimension > 1:  # Each response sorts differently.
+            yield from super().on_draws(rows, chunks, order)
+            return
+        samples = [self.pool.values[0].take(group) for group in rows]
+        for chunk in chunks:
+            groups = zip(samples, chunk, strict=True)
+            yield Estimates.stack(self._bootstrap(x, prepared, order) for x, prepared in groups)
+
+    def _bootstrap(self, samples: Floats, prepared: Floats, order: Order) -> Moments:
+        size = samples.shape[1]
+        weights, (for_estimate, for_spread, positions) = self.weights(size), prepared
+        anchor = samples[:, weights.anchor]
+        x = samples - anchor[:, None]
+        estimate, own = x @ for_estimate.T, (x @ weights.estimate)[:, None]
+        if order == Order.ESTIMATE:
+            return ((estimate - own)[None],)
+        square = (x * x) @ for_spread.T
+        variance = self.mean_square(estimate, x @ for_spread.T, square)
+        doubtful = np.flatnonzero(variance < square * _SMALLEST_SHARE)
+        variance *= weights.factor
+        for chosen in batches(doubtful, 2 * size):
+            splits, draws = np.divmod(chosen, len(positions))
+            drawn = samples[splits[:, None], positions[draws].astype(np.intp)]
+            redone = self.moments(drawn[None], order, anchor[splits])
+            estimate[splits, draws], variance[splits, draws] = (field[0] for field in redone)
+        return (estimate - own)[None], variance[None]
+
+
+def _covariance(variance: Floats, influence: Floats) -> Floats:
+    """Each response keeps its own variance; the correlations are those of the influences."""
+    deviations = centre_samples(influence)[2]
+    lengths = np.einsum("crn,crn->cr", deviations, deviations)
+    stretch = np.sqrt(np.divide(variance, lengths, out=np.zeros_like(lengths), where=lengths > 0))
+    rows, columns = packed_pairs(len(variance))
+    covariance = cross_products(deviations, Order.COVARIANCE) * stretch[rows] * stretch[columns]
+    covariance[rows == columns] = variance
+    return covariance
+
+
+def _bootstrap_chances(rank: int, size: int) -> Floats:
+    """The chance that a bootstrap sample's order statistic ``rank`` is each original one."""
+    edges = np.arange(size + 1) / size
+    below, above = (
+        betainc(rank + 1, size - rank, edges),
+        betainc(size - rank, rank + 1, edges[::-1]),
+    )
+    # Each tail is differenced from its own end, which keeps tiny chances accurate.
+    chances = np.where(below[1:] < above[:-1], np.diff(below), -np.diff(above))
+    return np.where(chances < 1e-100, 0.0, chances)
+
+
+@lru_cache(maxsize=16)
+def _quantile_weights(q: float, size: int) -> Weights:
+    """Between two order statistics, both sets of weights are interpolated as the estimate is."""
+    position = (size - 1) * q
+    if abs(position - round(position)) < 1e-9:  # As with 0.07 * 100.
+        position = round(position)
+    lower = min(int(position), size - 2)
+    share = position - lower
+    estimate = np.zeros(size)
+    estimate[lower : lower + 2] = 1 - share, share
+    spread = (1 - share) * _bootstrap_chances(lower, size) + share * _bootstrap_chances(
+        lower + 1, size
+    )
+    return Weights(estimate, spread, 1.0, round(position))
+
+
+class QuantileEstimator(OrderStatisticEstimator):
+    """The variance is the exact bootstrap one (Chung and Romano 2013, section 4)."""
+
+    def __init__(self, pool: Pool, q: float) -> None:
+        pool.require_size(2, "a standard error")
+        super().__init__(pool)
+        self.q = q
+        self.name = "median" if q == 0.5 else f"{q:g} quantile"
+
+    def on_pool(self, pool: Pool) -> "QuantileEstimator":
+        return QuantileEstimator(pool, self.q)
+
+    def weights(self, size: int) -> Weights:
+        return _quantile_weights(self.q, size)
+
+    def mean_square(self, estimate: Floats, mean: Floats, square: Floats) -> Floats:
+        return square - estimate * (2 * mean - estimate)
+
+    def influence(self, samples: Floats, ordered: Floats) -> Floats:
+        neighbours = np.flatnonzero(self.weights(samples.shape[-1]).estimate)
+        low, high = ordered[..., neighbours[:1]], ordered[..., neighbours[-1:]]
+        return (samples > low).astype(float) - (samples < high)
+
+    def cautions(self, order: Order) -> list[str]:
+        start = f"The standard error of the {self.name} is unreliable in the group"
+        end = "so the p-value can be trusted only if the groups have the same distribution."
+        for label, sample in zip(self.pool.labels, self.pool.samples(), strict=True):
+            size = sample.shape[1]
+            if size * min(self.q, 1 - self.q) < _FEWEST_BEYOND - 1e-9:
+                return [f"{start} {label!r}: fewer than {_FEWEST_BEYOND} rows lie beyond it, {end}"]
+            if any(self._rests_on_ties(np.sort(column)) for column in sample):
+                return [f"{start} {label!r}: heavy ties lie at the {self.name}, {end}"]
+        return []
+
+    def _rests_on_ties(self, ordered: Floats) -> bool:
+        """Whether one repeated value has over 40% of the estimate's bootstrap distribution."""
+        _, starts, counts = np.unique(ordered, return_index=True, return_counts=True)
+        chances = np.add.reduceat(self.weights(len(ordered)).spread, starts)
+        return bool(((chances > 0.4) & (counts > 2)).any())
+
+
+class TrimmedMeanEstimator(OrderStatisticEstimator):
+    """The variance is Yuen's, from the winsorized sample."""
+
+    def __init__(self, pool: Pool, proportion: float) -> None:
+        super().__init__(pool)
+        self.proportion = proportion
+        self.name = f"{100 * proportion:g}% trimmed mean"
+        for label, size in zip(pool.labels, pool.sizes, strict=True):
+            if size - 2 * self._cut(size) < 2:
+                raise ValueError(
+                    f"The group {label!r} has too few rows ({size}) for a {self.name}: "
+                    "two must be left after trimming."
+                )
+
+    def on_pool(self, pool: Pool) -> "TrimmedMeanEstimator":
+        return TrimmedMeanEstimator(pool, self.proportion)
+
+    def _cut(self, size: int) -> int:
+        return int(size * self.proportion)
+
+    def weights(self, size: int) -> Weights:
+        cut = self._cut(size)
+        kept, winsorized = np.zeros(size), np.arange(size).clip(cut, size - cut - 1)
+        kept[cut : size - cut] = 1
+        n_kept = size - 2 * cut
+        spread = np.bincount(winsorized, minlength=size) / size
+        return Weights(kept / n_kept, spread, size / (n_kept * (n_kept - 1)), size // 2)
+
+    def mean_square(self, estimate: Floats, mean: Floats, square: Floats) -> Floats:
+        return square - mean * mean
+
+    def influence(self, samples: Floats, ordered: Floats) -> Floats:
+        cut = self._cut(samples.shape[-1])
+        return samples.clip(ordered[..., [cut]], ordered[..., [-cut - 1]])

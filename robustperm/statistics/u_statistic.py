@@ -1,0 +1,135 @@
+"""A user's two-sample U-statistic, from a table of the kernel over all pairs of tuples."""
+
+import itertools
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from robustperm._typing import Booleans, Floats, Integers
+from robustperm.resampling.engine import Workload
+from robustperm.statistics.base import batches, capped_scale
+from robustperm.statistics.estimates import Order
+from robustperm.statistics.pool import Pool
+from robustperm.statistics.two_sample import TwoSampleEstimator, squared_deviations
+from robustperm.statistics.user_kernels import SymmetricKernel
+
+MAX_TUPLES = 5050  # The table then takes about 200 MB.
+
+
+def most_distinct_values(order: int) -> int:
+    return next(n for n in itertools.count(1) if math.comb(n + order, order) > MAX_TUPLES)
+
+
+def _earlier_repeats(tuples: Integers) -> Integers:
+    """For each place in sorted tuples, how many earlier places hold the same level."""
+    repeats = np.zeros_like(tuples)
+    for place in range(1, len(tuples)):
+        repeats[place] = (tuples[place] == tuples[place - 1]) * (repeats[place - 1] + 1)
+    return repeats
+
+
+class UStatisticEstimator(TwoSampleEstimator):
+    """Tuples are of levels, and may repeat one, so that ties and bootstrap draws are covered."""
+
+    name = "U-statistic"
+
+    def __init__(self, pool: Pool, kernel: Callable[..., Any], order: int) -> None:
+        self.kernel_order = order
+        super().__init__(pool)
+        limit = most_distinct_values(order)
+        if len(self.levels) > limit:
+            raise ValueError(
+                f"A kernel of order {order} is tabulated over all tuples, so its limit is "
+                f"{limit:,} distinct values; the data have {len(self.levels):,}. Round them, or "
+                "use a built-in statistic."
+            )
+        self._values = np.ldexp(self.levels.values, pool.exponent[0])
+        self._kernel = SymmetricKernel(kernel, order, self._values)
+        tuples = itertools.combinations_with_replacement(range(len(self.levels)), order)
+        self._tuples = np.array(list(tuples)).T
+        self._repeats = _earlier_repeats(self._tuples)
+        places = (self._tuples.ravel(), np.tile(np.arange(self._tuples.shape[1]), order))
+        self._membership = sparse.csr_array((np.ones(self._tuples.size), places))
+        table, self.exponent = self._table
+        observed = self.levels.count_splits(pool.observed)
+        rows, columns = (np.flatnonzero(self._tuple_counts(counts)) for counts in observed)
+        reached = np.abs(table[rows[:: len(rows) // 64 + 1]][:, columns]).mean()
+        self.scale = capped_scale(np.abs(table[:: len(table) // 64 + 1]).mean()[None], reached)
+        self.precision = pool.precision
+        self.noise = self.precision * self.scale
+
+    @property
+    def rows_footprint(self) -> int:
+        return super().rows_footprint + 2 * self._tuples.shape[1]
+
+    def workload(self, order: Order) -> Workload:
+        return Workload(self.rows_footprint, at_least=128)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_table"}
+
+    @cached_property
+    def _table(self) -> tuple[Floats, Integers]:
+        """The kernel times 2**-exponent, with the reference group's tuple as the row."""
+        count = self._tuples.shape[1]
+        table, columns = np.empty((count, count)), self._values[self._tuples]
+        for rows in batches(np.arange(count), 4 * count):
+            x, y = columns[:, rows].repeat(count, axis=1), np.tile(columns, len(rows))
+            table[rows] = self._kernel(x, y).reshape(len(rows), count)
+        for rows in batches(np.arange(count), 4 * count):
+            self._make_antisymmetric(table, rows)
+        exponent = np.frexp([table.max()])[1]
+        return np.ldexp(table, -exponent[0], out=table), exponent
+
+    def _make_antisymmetric(self, table: Floats, rows: Integers) -> None:
+        """Refuse a kernel that is not antisymmetric wherever a split of the data can reach."""
+        later = slice(rows[0], None)
+        forward, backward = table[rows, later], table[later, rows].T
+        with np.errstate(invalid="ignore"):
+            size = np.nan_to_num(np.abs(forward), posinf=0.0)
+            allowed = 1e-9 * (size + np.median(size))
+            first, second = np.nonzero(~(np.abs(forward + backward) <= allowed))
+            halves = np.nan_to_num(forward / 2 - backward / 2, posinf=0.0, neginf=0.0)
+        reachable = np.flatnonzero(self._fit_in_the_data(rows[0] + first, rows[0] + second))
+        if len(reachable):
+            i, j = rows[0] + first[reachable[0]], rows[0] + second[reachable[0]]
+            x, y = (self._values[self._tuples[:, index]].tolist() for index in (i, j))
+            raise ValueError(
+                "The kernel must be finite and antisymmetric: swapping the samples must negate "
+                f"it, so ties must give 0. But it is {table[i, j]:g} at x={x}, y={y} and "
+                f"{table[j, i]:g} with them swapped."
+            )
+        table[rows, later], table[later, rows] = halves, -halves.T
+
+    def _fit_in_the_data(self, first: Integers, second: Integers) -> Booleans:
+        both = np.sort(np.concatenate([self._tuples[:, first], self._tuples[:, second]]), axis=0)
+        return np.logical_and.reduce(_earlier_repeats(both) < self.levels.totals[both])
+
+    def _tuple_counts(self, counts: Floats) -> Floats:
+        """In how many ways a group's rows form each tuple: a product of binomials."""
+        ways = np.ones((self._tuples.shape[1], counts.shape[1]))
+        for levels, repeats in zip(self._tuples, self._repeats[..., None], strict=True):
+            ways *= counts[levels] - repeats
+            ways /= repeats + 1
+        return ways
+
+    def on_counts(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
+        (m, n), r, (table, _) = self.pool.sizes, self.kernel_order, self._table
+        first_ways, second_ways = self._tuple_counts(first), self._tuple_counts(second)
+        first_totals = self._membership @ (first_ways * (table @ second_ways))
+        second_totals = self._membership @ (second_ways * (table.T @ first_ways))
+        first_tuples = float(math.comb(m - 1, r - 1) * math.comb(n, r))
+        second_tuples = float(math.comb(n - 1, r - 1) * math.comb(m, r))
+        u = first_totals.sum(axis=0) / (m * first_tuples)
+        squares = np.array(
+            [
+                squared_deviations(first_totals, first, first_tuples),
+                squared_deviations(second_totals, second, second_tuples),
+            ]
+        )
+        squares[squares <= (self.precision * u) ** 2 + (1e-3 * self.noise) ** 2] = 0.0
+        return u, squares

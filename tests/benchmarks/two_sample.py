@@ -1,0 +1,20 @@
+"""Medians, ranks and distribution functions."""
+
+import robustperm as rp
+from tests.benchmarks import peers
+from tests.benchmarks.harness import cost, fitter, normal_samples, speedup
+
+
+def run():
+    samples = normal_samples(500, 500)
+    for name, test, statistic, floor in [
+        ("median", rp.StudentizedPermutationTest("median"), peers.median_t(500, 500), 20),
+        ("wilcoxon", rp.StudentizedPermutationTest("wilcoxon"), peers.brunner_munzel, 30),
+        ("ks", rp.DistributionTest("ks"), peers.ks_distance, 20),
+    ]:
+        peer = peers.scipy_test(samples, statistic)
+        yield speedup(f"{name}, N = 1,000, against scipy", fitter(test, samples), peer, floor)
+    for name, size in [("median", 5000), ("wilcoxon", 5000), ("lehmann", 250)]:
+        test = rp.StudentizedPermutationTest(name, n_resamples=999)
+        large, small = (fitter(test, normal_samples(n, n)) for n in (size, size // 10))
+        yield cost(f"{name}, N = {2 * size:,} against a tenth of it", large, small)

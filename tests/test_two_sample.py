@@ -1,0 +1,164 @@
+"""U-statistics, tests of whole distributions, and critical values."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import robustperm as rp
+from tests import naive
+from tests.helpers import assert_exact, assert_same_values, fit, named, over_all_splits
+
+# Plott and Zeiler's mugs, from section 5 of Chung and Romano (2016).
+ACCEPT = [3, 3, 3.5, 3.5, 5, 5, 7.5, 10]
+PAY = [2.5, 5.85, 6, 7.5, 8, 8.5, 8.5, 8.78, 10]
+TENTHS = st.lists(st.integers(0, 8).map(lambda x: x / 10), min_size=3, max_size=4)
+
+
+def test_the_mugs():
+    options = {"alternative": "greater", "n_resamples": np.inf}
+    for statistic, value, count in [("wilcoxon", 1.756994, 1308), ("mean", 1.931679, 887)]:
+        result = fit(ACCEPT, PAY, statistic=statistic, **options)
+        assert (result.statistic, result.pvalue) == pytest.approx((value, count / 24310), abs=1e-6)
+    result = rp.DistributionTest(n_resamples=np.inf).fit(named(ACCEPT, PAY))
+    assert (result.statistic, result.pvalue) == (23 / 36, 895 / 24310)
+    assert result.pvalue_asymptotic is None
+
+
+def test_no_overlap():
+    result = fit([2, 4, 5], [7, 8, 11, 12, 15], statistic="wilcoxon", alternative="greater")
+    assert (result.statistic, result.pvalue) == (np.inf, 1 / 56)
+    assert result.effect.to_dict() == {"P(b > a)": 1}
+    assert "a value of b exceeds one of a" in " ".join(str(result.summary()).split())
+
+
+def test_wilcoxon_is_brunner_munzel_also_on_ordered_categories():
+    expected = stats.brunnermunzel(ACCEPT, PAY, distribution="normal")
+    y = pd.Categorical(
+        [str(x) for x in ACCEPT + PAY], [str(x) for x in sorted({*ACCEPT, *PAY})], True
+    )
+    result = rp.StudentizedPermutationTest("wilcoxon").fit(y, [0] * 8 + [1] * 9)
+    assert (result.statistic, result.pvalue_asymptotic) == pytest.approx(expected)
+    turned = fit(ACCEPT, PAY, statistic="wilcoxon", reference="b")
+    assert turned.effect["P(a > b)"] == pytest.approx(1 - result.effect.item())
+
+
+@pytest.mark.parametrize("name", naive.KERNELS)
+@settings(max_examples=12)
+@given(a=TENTHS, b=TENTHS)
+def test_every_split_equals_the_slow_kernel(name, a, b):
+    def slow(x, y):
+        return naive.signed_square(*naive.u_statistic(*naive.KERNELS[name], x, y))
+
+    result, exact = fit(a, b, statistic=name, alternative="less"), map(naive.fractions, (a, b))
+    a, b = exact
+    found = result.null_distribution
+    assert_same_values(found * abs(found), naive.null_values(slow, a, b))
+    assert result.pvalue == naive.pvalues(slow, a, b)["less"]
+
+
+@pytest.mark.parametrize(
+    ("kernel", "order"),
+    [
+        (lambda x, y: (y[0] - x[0]) ** 3, 1),
+        (lambda x, y: max(y) - max(x), 2),
+        (lambda x, y: np.ptp(y, axis=0) - np.ptp(x, axis=0), 3),
+    ],
+)
+def test_a_users_kernel_equals_the_slow_version(kernel, order):
+    a, b = [1.0, 4, 4, 9], [2.0, 4, 7, 20]
+    given_kernel = (lambda x, y: kernel([x], [y])) if order == 1 else kernel
+    found = fit(a, b, statistic=rp.UStatistic(given_kernel, order)).null_distribution
+    slow = lambda x, y: naive.signed_square(*naive.u_statistic(kernel, order, x, y))  # noqa: E731
+    assert_same_values(found * abs(found), naive.null_values(slow, a, b))
+
+
+@pytest.mark.parametrize("form", ["wald", "difference"])
+def test_a_users_kernel_bootstraps_as_the_built_in_one(form):
+    own = rp.UStatistic(lambda x1, x2, y1, y2: np.sign(y1 + y2 - x1 - x2), 2)
+    options = {"form": form, "prepivot": "bootstrap", "n_bootstrap": 30}
+    samples = [1, 4, 4, 9], [2, 4, 7, 20, 8]
+    expected = fit(*samples, statistic="hollander", **options).pvalue
+    assert fit(*samples, statistic=own, **options).pvalue == expected
+
+
+@pytest.mark.parametrize(
+    ("statistic", "size", "message"),
+    [
+        (rp.UStatistic(lambda x, y: x <= y, 1), 9, "antisymmetric"),
+        (rp.UStatistic(lambda x, y: y[0] - x[0], 2), 200, "limit is 100 distinct"),
+        ("lehmann", 4000, "limit is 3,000"),
+    ],
+)
+def test_refused_kernels(statistic, size, message):
+    with pytest.raises(ValueError, match=message):
+        fit(range(4), range(4, size), statistic=statistic)
+
+
+@pytest.mark.parametrize("alternative", ["two-sided", "greater", "less"])
+def test_distances_agree_with_scipy(alternative):
+    a, b = np.split(np.random.default_rng(0).normal(size=13), [6])
+    result = rp.DistributionTest(alternative=alternative).fit(named(a, b))
+    expected = stats.ks_2samp(a, b, alternative, method="exact")
+    assert (result.statistic, result.pvalue) == pytest.approx(tuple(expected))
+    assert 0 < result.pvalue_asymptotic <= 1
+    result, expected = rp.DistributionTest("cvm").fit(named(a, b)), stats.cramervonmises_2samp(a, b)
+    assert (result.statistic, result.pvalue) == pytest.approx((expected.statistic, expected.pvalue))
+
+
+@given(a=TENTHS, b=TENTHS)
+def test_distances_under_ties_and_a_decimal_shift(a, b):
+    def gaps(x, y):
+        return np.array(
+            [np.mean(np.less_equal(x, v)) - np.mean(np.less_equal(y, v)) for v in a + b]
+        )
+
+    slow = {
+        "ks": lambda x, y: abs(gaps(x, y)).max(),
+        "cvm": lambda x, y: (gaps(x, y) ** 2).sum() * len(x) * len(y) / len(a + b) ** 2,
+    }
+    for name, distance in slow.items():
+        result = rp.DistributionTest(name, shift=0.7).fit(named(a, np.round(np.add(b, 0.7), 1)))
+        assert result.statistic == pytest.approx(distance(a, b))
+        assert_same_values(result.null_distribution, naive.null_values(distance, a, b))
+
+
+@pytest.mark.parametrize("name", ["ks", "cvm"])
+def test_distances_are_exact(name):
+    test = rp.DistributionTest(name)
+    assert_exact(
+        over_all_splits(lambda *x: test.fit(named(*x)).pvalue, [1, 1, 2, 3, 3, 3, 5], (3, 4))
+    )
+
+
+@pytest.mark.parametrize(
+    ("size", "alpha", "point", "tail"),
+    [(8, 0.05, 1.7889, 0.04996), (8, 0.01, 3.0678, 0.00963), (7, 0.05, 1.8544, 0.04953)],
+)
+def test_wilcoxon_critical_values(size, alpha, point, tail):
+    row = rp.wilcoxon_critical_values(size, size, alpha).loc[alpha]
+    assert row.critical_value == pytest.approx(point, abs=5e-5)
+    assert row.tail_probability == pytest.approx(tail, abs=5e-6)
+    assert row.next_tail_probability > alpha
+
+
+@pytest.mark.parametrize("prepivot", [None, "bootstrap", "welch"])
+@pytest.mark.parametrize("side", [{}, {"alternative": "less"}, {"two_sided": "absolute"}])
+def test_the_randomized_test_has_exactly_its_level(prepivot, side):
+    def chance(*samples):
+        return fit(*samples, prepivot=prepivot, n_bootstrap=19, **side).rejection_probability(0.13)
+
+    assert over_all_splits(chance, [1, 1, 2, 3, 3, 7, 9], (3, 4)).mean() == pytest.approx(0.13)
+
+
+@pytest.mark.parametrize("prepivot", [None, "bootstrap", "welch"])
+@pytest.mark.parametrize("n_resamples", [29, 9999])
+def test_the_test_rejects_just_beyond_its_critical_values(prepivot, n_resamples):
+    def agrees(*samples):
+        result = fit(*samples, prepivot=prepivot, n_bootstrap=19, n_resamples=n_resamples)
+        lower, upper = result.critical_value(0.3)
+        return (result.pvalue <= 0.3) == (not lower <= result.statistic <= upper)
+
+    assert over_all_splits(agrees, [1, 2, 2, 3.5, 6, 7, 19], (3, 4)).all()
