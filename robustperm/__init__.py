@@ -9,30 +9,39 @@ from typing import TYPE_CHECKING
 from robustperm.exceptions import MissingDataWarning, RobustnessWarning, RobustPermWarning
 
 if TYPE_CHECKING:
+    from robustperm.estimators.constant_effect import ConstantEffectTest
     from robustperm.estimators.distribution import DistributionTest
+    from robustperm.estimators.paired import PairedPermutationTest
     from robustperm.estimators.studentized import StudentizedPermutationTest
     from robustperm.estimators.wilcoxon_table import wilcoxon_critical_values
     from robustperm.results.factorial import FactorialResult
+    from robustperm.simulation import rejection_rate
     from robustperm.statistics.specifications import Functional, Quantile, TrimmedMean, UStatistic
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ConstantEffectTest",
     "DistributionTest",
     "FactorialResult",
     "Functional",
     "MissingDataWarning",
+    "PairedPermutationTest",
     "Quantile",
     "RobustPermWarning",
     "RobustnessWarning",
     "StudentizedPermutationTest",
     "TrimmedMean",
     "UStatistic",
+    "rejection_rate",
     "wilcoxon_critical_values",
 ]
 
 # Loaded on first use, since scikit-learn, pandas and numba take seconds to import.
 _MODULES = {
+    "rejection_rate": "simulation",
+    "ConstantEffectTest": "estimators.constant_effect",
+    "PairedPermutationTest": "estimators.paired",
     "FactorialResult": "results.factorial",
     "UStatistic": "statistics.specifications",
     "TrimmedMean": "statistics.specifications",

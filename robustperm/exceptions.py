@@ -3,8 +3,12 @@
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+_COLLECTED: ContextVar[dict[type, str] | None] = ContextVar("collected", default=None)
 
 
 class RobustPermWarning(UserWarning):
@@ -21,7 +25,21 @@ class MissingDataWarning(RobustPermWarning):
 
 def _warn(message: str, category: type[RobustPermWarning] = RobustPermWarning) -> None:
     """Warn at the user's line, however deep inside the package the cause was found."""
+    if (collected := _COLLECTED.get()) is not None:
+        collected.setdefault(category, message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def _collecting() -> Iterator[dict[type, str]]:
+    """Keep the first warning of each kind instead of giving it. Unlike a filter, this is local."""
+    collected: dict[type, str] = {}
+    token = _COLLECTED.set(collected)
+    try:
+        yield collected
+    finally:
+        _COLLECTED.reset(token)

@@ -194,3 +194,10 @@ def test_bad_statistics(statistic, message):
 def test_a_spread_is_compared_alike_when_groups_lie_far_apart(statistic):
     expected = fit(A, B, statistic=statistic).statistic
     assert fit(A, np.add(B, 10**8), statistic=statistic).statistic == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("q", [0.5, 0.1])
+def test_a_large_samples_quantile_needs_only_nearby_ranks(q):
+    a, b = np.split(np.random.default_rng(4).standard_cauchy(1500), [400])
+    found = fit(a, b, statistic=rp.Quantile(q), n_resamples=9).statistic
+    assert found * abs(found) == pytest.approx(naive.squared_t(naive.quantile(q))(a, b), rel=1e-9)

@@ -87,3 +87,11 @@ def _is_number_text(item: Any) -> bool:
     except (TypeError, ValueError):
         return False
     return isinstance(item, str)
+
+
+def refuse_ordinal(response: Response) -> None:
+    if response.ordinal:
+        raise TypeError(
+            "The response is an ordered Categorical, whose categories have no distances. Use "
+            "StudentizedPermutationTest('wilcoxon'), or convert it to numbers."
+        )

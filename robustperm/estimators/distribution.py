@@ -8,15 +8,13 @@ from sklearn.base import BaseEstimator
 from robustperm._options import check_choice, check_number
 from robustperm.design.contrasts import reference_position
 from robustperm.design.inputs import read_design
+from robustperm.design.responses import refuse_ordinal
 from robustperm.estimators.settings import (
     ALTERNATIVES,
-    check_execution,
-    check_n_resamples,
-    refuse_ordinal,
+    check_resampling,
 )
 from robustperm.resampling.engine import run_test
 from robustperm.resampling.permutations import Permutations
-from robustperm.resampling.seeds import resolve_seed
 from robustperm.results.base import Layout
 from robustperm.results.distribution import DistributionResult
 from robustperm.statistics.derived_pools import shifted
@@ -76,9 +74,7 @@ class DistributionTest(BaseEstimator):
         distance_type = DISTANCES[check_choice("statistic", self.statistic, DISTANCES)]
         shift = check_number("shift", self.shift)
         check_choice("alternative", self.alternative, ALTERNATIVES)
-        n_resamples = check_n_resamples(self.n_resamples)
-        execution = check_execution(self.n_jobs, self.progress)
-        seed = resolve_seed(self.random_state)
+        n_resamples, execution, seed = check_resampling(self)
         design = read_design(y, groups, data, self.missing)
         refuse_ordinal(design.response)
         reference = reference_position(self.reference, design.groups.levels)

@@ -12,18 +12,16 @@ from robustperm.design.factorial import Factorial
 from robustperm.design.groupings import label_text
 from robustperm.design.hypotheses import read_contrasts, read_null, read_response_contrasts
 from robustperm.design.model import Design
+from robustperm.design.responses import refuse_ordinal
 from robustperm.estimators.settings import (
-    check_execution,
-    check_n_resamples,
+    check_resampling,
     check_sidedness,
-    refuse_ordinal,
 )
 from robustperm.exceptions import RobustnessWarning, _warn
 from robustperm.forms.table import FORMS
 from robustperm.inference.plan import Plan
 from robustperm.prepivot.table import Prepivots
 from robustperm.resampling.permutations import Permutations
-from robustperm.resampling.seeds import resolve_seed
 from robustperm.statistics.base import Estimator
 from robustperm.statistics.combinations import combine_components
 from robustperm.statistics.pool import Pool
@@ -38,9 +36,7 @@ class Planner:
         self.make_estimator = resolve_statistic(test.statistic)
         self.form_type = FORMS[check_choice("form", test.form, FORMS)]
         check_sidedness(test.alternative, test.two_sided)
-        self.n_resamples = check_n_resamples(test.n_resamples)
-        self.execution = check_execution(test.n_jobs, test.progress)
-        self.seed = resolve_seed(test.random_state)
+        self.n_resamples, self.execution, self.seed = check_resampling(test)
         self.prepivots = Prepivots.read(test.prepivot, test.n_bootstrap, self.seed)
 
     def plan(self, design: Design) -> Plan:

@@ -1,8 +1,10 @@
 """Forms that take the most extreme of several effects."""
 
+import copy
+
 import numpy as np
 
-from robustperm._typing import Floats
+from robustperm._typing import Floats, Integers
 from robustperm.forms.base import Form, Hypothesis
 from robustperm.resampling.tails import Tail, Tails, Tolerance
 from robustperm.statistics.estimates import Estimates, Order
@@ -11,18 +13,35 @@ from robustperm.statistics.estimates import Estimates, Order
 class Maximum(Form):
     is_maximum = True
     noun: str
+    _order: Integers | None = None
 
     def __init__(self, hypothesis: Hypothesis) -> None:
         super().__init__(hypothesis)
         sides = {"two-sided": "largest absolute", "greater": "largest", "less": "smallest"}
         self.title = self.noun if self.is_signed else f"{sides[hypothesis.alternative]} {self.noun}"
 
+    def successive(self, order: Integers) -> "Maximum":
+        """The form whose value has a row per effect: the extreme of ``order`` up to there."""
+        form = copy.copy(self)
+        form._order = order
+        return form
+
     def reduce(self, z: Floats) -> Floats:
         if self.is_signed:
             return z[0, 0]
-        if self.hypothesis.alternative == "less":
-            return z.min(axis=(0, 1))
-        return (z if self.hypothesis.alternative == "greater" else np.abs(z)).max(axis=(0, 1))
+        alternative = self.hypothesis.alternative
+        z = (np.abs(z) if alternative == "two-sided" else z).reshape(-1, *z.shape[2:])
+        extreme = np.minimum if alternative == "less" else np.maximum
+        if self._order is None:
+            return extreme.reduce(z)
+        return accumulate_rows(extreme, z[self._order])
+
+
+def accumulate_rows(operation: np.ufunc, rows: Floats) -> Floats:
+    """In place. NumPy's own accumulate is several times slower along a first axis."""
+    for i in range(1, len(rows)):
+        operation(rows[i - 1], rows[i], out=rows[i])
+    return rows
 
 
 class MaxT(Maximum):

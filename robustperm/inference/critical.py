@@ -1,11 +1,12 @@
 """Critical values: how extreme the data must be for a test to reject."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from robustperm._typing import Floats
+from robustperm._typing import Floats, Integers
 from robustperm.inference.plan import Plan
 from robustperm.inference.scorer import ParameterScorer
 from robustperm.resampling.engine import map_blocks
@@ -15,47 +16,67 @@ from robustperm.statistics.estimates import Estimates
 _GRID, _ROUNDS, _REACH = 17, 14, 60.0
 
 
-def _most_extreme(evidence: Evidence, count: int) -> Evidence:
-    """Each tail's ``count`` most extreme resamples, the most extreme first."""
-    order = np.lexsort([-key.values for key in evidence[::-1]])[:, :count]
-    return tuple(Key(np.take_along_axis(k.values, order, axis=1), k.tolerance) for k in evidence)
+class Extremes(NamedTuple):
+    """One tail's keys, ``keys[key, resample]``, and the resamples' numbers."""
+
+    keys: Floats
+    numbers: Integers
+
+    def top(self, count: int) -> "Extremes":
+        """The most extreme first."""
+        first = self.keys[0]
+        floor = np.partition(first, -count)[-count] if count < len(first) else -np.inf
+        (contenders,) = np.nonzero(first >= floor)
+        order = contenders[np.lexsort(-self.keys[::-1, contenders])[:count]]
+        return Extremes(self.keys[:, order], self.numbers[order])
 
 
-def _join(blocks: list[Evidence]) -> Evidence:
-    return tuple(
-        Key(np.concatenate([key.values for key in keys], axis=1), keys[0].tolerance)
-        for keys in zip(*blocks, strict=True)
-    )
+def _keys(scorer: ParameterScorer, block: Any) -> Floats:
+    return np.array([key.values for key in scorer.score(block).evidence])
 
 
-def _evidence(scorer: ParameterScorer, block: Any) -> Evidence:
-    return scorer.score(block).evidence
-
-
-def critical_evidence(plan: Plan, scorer: ParameterScorer, rank: int) -> Evidence:
-    """For each tail, the evidence of the ``rank``-th most extreme resample."""
-    kept: list[Evidence] = []
-    held = 0
-    for block in map_blocks(
-        partial(_evidence, scorer), plan.scheme, scorer.workload, plan.execution
+def most_extreme(
+    plan: Plan,
+    scorer: ParameterScorer,
+    tails: Sequence[int],
+    count: int,
+    subset: Integers | None = None,
+) -> list[Extremes]:
+    """For each of these tails, the ``count`` most extreme resamples. Others are not kept."""
+    kept: list[list[Extremes]] = [[] for _ in tails]
+    start = last_cut = 0
+    for keys in map_blocks(
+        partial(_keys, scorer), plan.scheme, scorer.workload, plan.execution, subset
     ):
-        kept.append(block)
-        held += block[0].values.shape[1]
-        if held > 2 * rank + 2**16:
-            kept, held = [_most_extreme(_join(kept), rank)], rank
-    top = _most_extreme(_join(kept), rank)
-    return tuple(Key(key.values[:, -1:], key.tolerance) for key in top)
+        numbers = np.arange(start, start + keys.shape[-1])
+        start += len(numbers)
+        for parts, tail in zip(kept, tails, strict=True):
+            parts.append(Extremes(keys[:, tail], numbers if subset is None else subset[numbers]))
+        if start - last_cut > count + 2**16:
+            kept, last_cut = [[_joined(parts).top(count)] for parts in kept], start
+    return [_joined(parts).top(count) for parts in kept]
 
 
-def prepivoted_critical_values(plan: Plan, rank: int) -> list[float]:
+def _joined(parts: list[Extremes]) -> Extremes:
+    return Extremes(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
+
+
+def critical_values(plan: Plan, rank: int) -> list[float]:
     """For each tail, the statistic at which these data would become extreme enough to reject.
 
     A prepivoted test ranks tail probabilities. The critical one is taken back to the
     statistic's scale by stretching the observed effects and keeping all else about the data.
     """
-    scorer = plan.scorer()
-    critical = critical_evidence(plan, scorer, rank)
-    return [_invert(scorer, critical, tail) for tail in range(len(scorer.tails))]
+    scorer, tails = plan.scorer(), range(len(plan.form.tails))
+    keys = np.array([found.keys[:, -1:] for found in most_extreme(plan, scorer, tails, rank)])
+    if not plan.prepivots.changes(plan.form):
+        return [
+            -x if tail is Tail.LESS else x
+            for x, tail in zip(keys.ravel().tolist(), scorer.tails, strict=True)
+        ]
+    observed = scorer.score_observed().evidence
+    critical = tuple(Key(keys[:, i], key.tolerance) for i, key in enumerate(observed))
+    return [_invert(scorer, critical, tail) for tail in tails]
 
 
 def _invert(scorer: ParameterScorer, critical: Evidence, tail: int) -> float:

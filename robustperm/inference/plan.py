@@ -7,16 +7,19 @@ from functools import cached_property
 import numpy as np
 
 from robustperm._typing import Floats
-from robustperm.design.contrasts import Contrasts
+from robustperm.design.contrasts import Contrasts, all_equal
 from robustperm.forms.base import Form, Hypothesis
+from robustperm.forms.maxima import Difference, Maximum, MaxT
 from robustperm.inference.scorer import ParameterScorer
 from robustperm.prepivot.base import Ranking
 from robustperm.prepivot.gaussian import Gaussian
 from robustperm.prepivot.table import Prepivots
 from robustperm.resampling.engine import Outcome, run_test
 from robustperm.resampling.scheme import Scheme
+from robustperm.resampling.tails import critical_rank
 from robustperm.resampling.workers import Execution
 from robustperm.statistics.base import Estimator, in_data_units
+from robustperm.statistics.combinations import one_component
 from robustperm.statistics.estimates import Estimates, Order
 
 
@@ -97,6 +100,38 @@ class Plan:
         null = np.full((len(contrasts.labels), self.estimator.dimension), self.estimator.no_effect)
         return replace(self, contrasts=contrasts, null=null)
 
+    def one_effect(self, contrast: int, component: int) -> "Plan":
+        """The test of one effect alone, by a form that has a sign."""
+        if self.form.is_signed:
+            return self
+        matrix, labels = self.contrasts.matrix, self.contrasts.labels
+        return replace(
+            self,
+            estimator=one_component(self.estimator, component),
+            form_type=self.maximum_type,
+            contrasts=Contrasts(matrix[[contrast]], (labels[contrast],)),
+            components=(self.components[component],),
+            null=self.null[[contrast]][:, [component]],
+        )
+
+    @property
+    def maximum_type(self) -> type[Maximum]:
+        """How to look at the effects one by one: studentized, unless there is no variance."""
+        return Difference if self.order == Order.ESTIMATE else MaxT
+
+    def all_pairs(self) -> "Plan":
+        """If no contrasts were asked for, the same null hypothesis about every pair of groups."""
+        n_groups = len(self.contrasts.matrix.T)
+        if not self.contrasts.implicit or n_groups == 2:
+            return self
+        reference = int(self.contrasts.matrix[0].argmin())
+        pairs = all_equal(self.estimator.pool.labels, reference, every_pair=True)
+        plan = self.with_contrasts(pairs)
+        return plan if self.offsets is None else replace(plan, null=pairs.matrix @ self.offsets)
+
+    def critical_rank(self, alpha: float) -> int:
+        return critical_rank(alpha, len(self.form.tails), self.scheme.count, self.scheme.exact)
+
     def effect_range(self) -> tuple[Floats, Floats]:
         """The least and the most that each contrast can be."""
         (low, high), matrix = self.estimator.bounds, self.contrasts.matrix
@@ -114,7 +149,10 @@ class Plan:
             )
 
     def scorer(self) -> ParameterScorer:
-        return self._scorer(self.prepivots.ranking(self.form))
+        return self.scorer_of(self.form)
+
+    def scorer_of(self, form: Form) -> ParameterScorer:
+        return self._scorer(self.prepivots.ranking(form))
 
     def _scorer(self, ranking: Ranking) -> ParameterScorer:
         if self.offsets is None or self.estimator.is_location:

@@ -23,15 +23,26 @@ class Bootstrap(Ranking):
 
     needs_rows = True
 
-    def __init__(self, inner: Ranking, n_draws: int, seed: int, layer: int = 0) -> None:
+    def __init__(
+        self,
+        inner: Ranking,
+        n_draws: int,
+        seed: int,
+        layer: int,
+        store: dict[Any, SharedDraws] | None,
+    ) -> None:
         super().__init__(inner.form)
         self.order = inner.order
         self._inner = inner
         self._estimator = estimator = inner.form.hypothesis.estimator
         per_draw = self.form.footprint + estimator.estimates_footprint(self.order)
-        self._draws = SharedDraws(
-            estimator.pool.sizes, n_draws, seed, layer, self._prepare, per_draw
+        store, settings = (
+            {} if store is None else store,
+            (estimator.pool.sizes, n_draws, seed, layer),
         )
+        if settings not in store:
+            store[settings] = SharedDraws(*settings, self._prepare, per_draw)
+        self._draws = store[settings]
 
     def _prepare(self, counts: Integers) -> Any:
         return self._estimator.prepare_draws(counts)

@@ -1,6 +1,6 @@
 """The ``prepivot`` argument becomes a ranking."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from robustperm._options import check_choice, check_count
@@ -10,8 +10,10 @@ from robustperm.prepivot.bootstrap import Bootstrap, IteratedBootstrap
 from robustperm.prepivot.edgeworth import Edgeworth
 from robustperm.prepivot.gaussian import Gaussian
 from robustperm.prepivot.welch import Welch
+from robustperm.resampling.bootstrap import SharedDraws
 
 ANALYTIC: dict[str, type[Analytic]] = {"gaussian": Gaussian, "welch": Welch, "edgeworth": Edgeworth}
+DEFAULT_DRAWS = 499
 _BOOTSTRAP_LAYERS = (Bootstrap, IteratedBootstrap)
 
 
@@ -26,6 +28,8 @@ class Prepivots:
     draws: tuple[int, ...] = ()
     seed: int = 0
     automatic: bool = False
+    spare_draws: int = DEFAULT_DRAWS  # For a bootstrap that the fit itself had no need of.
+    store: dict[Any, SharedDraws] | None = None
 
     @classmethod
     def read(cls, prepivot: Any, n_bootstrap: Any, seed: int) -> "Prepivots":
@@ -37,7 +41,21 @@ class Prepivots:
                 f"prepivot={prepivot!r} is not defined. A chain may start with one of 'gaussian', "
                 "'welch' or 'edgeworth', and then has 'bootstrap' at most twice."
             )
-        return cls(analytic, _read_draws(n_bootstrap, len(layers)), seed, automatic)
+        spare = DEFAULT_DRAWS if isinstance(n_bootstrap, tuple | list) else n_bootstrap
+        draws = _read_draws(n_bootstrap, len(layers))
+        return cls(analytic, draws, seed, automatic, int(spare))
+
+    def sharing_draws(self) -> "Prepivots":
+        """For many runs of one statistic on groups of the same sizes."""
+        return replace(self, store={})
+
+    def for_a_maximum(self, *, quickly: bool = False) -> "Prepivots":
+        """A maximum of several t statistics is not pivotal, so it needs some layer."""
+        if (self.analytic or quickly) and (self.automatic or not self.draws):
+            return replace(self, analytic=Gaussian, draws=(), automatic=False)
+        return replace(
+            self, analytic=self.analytic and Gaussian, draws=self.draws or (self.spare_draws,)
+        )
 
     def first_layer(self, form: Form) -> Ranking:
         """Cheap to make, and it refuses what is not defined."""
@@ -59,7 +77,7 @@ class Prepivots:
     def ranking(self, form: Form) -> Ranking:
         ranking = self.first_layer(form)
         for layer, count in enumerate(self.counts(form)):
-            ranking = _BOOTSTRAP_LAYERS[layer](ranking, count, self.seed, layer)
+            ranking = _BOOTSTRAP_LAYERS[layer](ranking, count, self.seed, layer, self.store)
         return ranking
 
 

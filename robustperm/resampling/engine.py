@@ -57,9 +57,13 @@ class Outcome:
 class _BlockJob(Generic[Output]):
     scheme: Scheme
     function: Callable[[Any], Output]
+    subset: Integers | None
 
     def __call__(self, task: range) -> Output:
-        return self.function(self.scheme.take(np.arange(task.start, task.stop)))
+        numbers = np.arange(task.start, task.stop)
+        return self.function(
+            self.scheme.take(numbers if self.subset is None else self.subset[numbers])
+        )
 
 
 def blocks_of(count: int, size: int) -> list[range]:
@@ -67,14 +71,20 @@ def blocks_of(count: int, size: int) -> list[range]:
 
 
 def map_blocks(
-    function: Callable[[Any], Output], scheme: Scheme, workload: Workload, execution: Execution
+    function: Callable[[Any], Output],
+    scheme: Scheme,
+    workload: Workload,
+    execution: Execution,
+    subset: Integers | None = None,
 ) -> Iterator[Output]:
-    """Yield ``function(block)`` over all resamples. No block depends on the worker count."""
+    """Yield ``function(block)`` over all resamples, or a subset, whatever the worker count."""
     # Freeing one large, untouched array makes glibc keep freed memory for reuse. Otherwise it
     # returns each block's arrays to the system, and page faults take a third of the time.
     np.empty(31 * 2**20, np.uint8)
-    tasks = blocks_of(scheme.count, workload.block_size(scheme.footprint))
-    return run_tasks(_BlockJob(scheme, function), tasks, execution)
+    tasks = blocks_of(
+        scheme.count if subset is None else len(subset), workload.block_size(scheme.footprint)
+    )
+    return run_tasks(_BlockJob(scheme, function, subset), tasks, execution)
 
 
 def _score_and_count(scorer: Scorer, observed: Evidence, block: Any) -> tuple[Floats, Integers]:

@@ -94,6 +94,16 @@ def draw_masks(masks: Words, indices: Integers, key: uint64, steps: Integers, ro
 
 
 @kernel
+def draw_words(words: Words, indices: Integers, key: uint64) -> None:
+    """Fill ``words[i]`` with the random bits of the resample numbered ``indices[i]``."""
+    for i in range(len(indices)):
+        state = _mix(key + uint64(indices[i]) * _STEP)
+        for word in range(words.shape[1]):
+            state += _STEP
+            words[i, word] = _mix(state)
+
+
+@kernel
 def unrank_masks(masks: Words, indices: Integers, sizes: Integers, total: int) -> None:
     """Set, in zeroed ``masks``, the splits at ``indices`` of the lexicographic order."""
     n_rows = 0
@@ -140,16 +150,23 @@ def add_masked_sums(masks: Words, first: Floats, second: Floats, sums: Floats) -
 
 
 @kernel
-def gather_masked(masks: Words, column: NDArray[Any], gathered: NDArray[Any]) -> None:
-    """Copy the rows of ``column`` that ``masks[i]`` holds to ``gathered[i]``, in order."""
+def gather_masked(masks: Words, column: NDArray[Any], skipped: int, gathered: NDArray[Any]) -> None:
+    """Fill ``gathered[i]`` with the rows of ``column`` in ``masks[i]``, less ``skipped`` ones."""
+    width = uint64(gathered.shape[1])
     for i in range(uint64(len(masks))):
-        filled = _ZERO
-        for word in range(uint64(masks.shape[1])):
+        word, to_skip, filled = _ZERO, uint64(skipped), _ZERO
+        while _count_ones(masks[i, word]) <= to_skip:
+            to_skip -= _count_ones(masks[i, word])
+            word += _ONE
+        while filled < width:
             bits, start = masks[i, word], word << uint64(6)
-            while bits:
-                gathered[i, filled] = column[start + _lowest_one(bits)]
+            for _ in range(to_skip):
                 bits &= bits - _ONE
-                filled += _ONE
+            end = min(filled + _count_ones(bits), width)
+            for place in range(filled, end):
+                gathered[i, place] = column[start + _lowest_one(bits)]
+                bits &= bits - _ONE
+            word, to_skip, filled = word + _ONE, _ZERO, end
 
 
 @kernel

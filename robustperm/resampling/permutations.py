@@ -74,3 +74,6 @@ class Permutations:
             masks = np.empty(shape, np.uint64)
             draw_masks(masks, indices, self._key, self._steps, self._all_rows)
         return Splits(masks, self.sizes)
+
+    def renewed(self, requested: float, seed: int) -> "Permutations":
+        return Permutations(self.sizes, requested, seed)

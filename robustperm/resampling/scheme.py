@@ -21,6 +21,9 @@ class Scheme(Protocol):
     def take(self, indices: Integers) -> Any:
         """The block of resamples with these numbers."""
 
+    def renewed(self, requested: float, seed: int) -> "Scheme":
+        """The same scheme with other random draws."""
+
 
 def plan_count(distinct: float, requested: float) -> tuple[int, bool]:
     """How many resamples to use, and whether those are all the distinct ones.

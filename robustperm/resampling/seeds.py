@@ -12,6 +12,7 @@ class Purpose(IntEnum):
 
     RESAMPLES = 0
     BOOTSTRAP = 1
+    SIMULATION = 2
 
 
 def resolve_seed(random_state: Any) -> int:

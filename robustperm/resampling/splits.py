@@ -63,10 +63,13 @@ class Splits:
 
     def gather(self, column: NDArray[Any]) -> list[NDArray[Any]]:
         """For each group, its entries of ``column`` in row order: (splits, size)."""
-        samples = [np.empty((len(self), size), column.dtype) for size in self.sizes]
-        for masks, sample in zip(self.masks, samples, strict=True):
-            gather_masked(masks, column, sample)
-        return samples
+        return [self.gather_ranks(group, column, slice(0, n)) for group, n in enumerate(self.sizes)]
+
+    def gather_ranks(self, group: int, column: NDArray[Any], ranks: slice) -> NDArray[Any]:
+        """As `gather`, for some of one group's entries."""
+        sample = np.empty((len(self), ranks.stop - ranks.start), column.dtype)
+        gather_masked(self.masks[group], column, ranks.start, sample)
+        return sample
 
     def rows(self) -> list[Integers]:
         """For each group, its row numbers in rising order: (splits, size)."""

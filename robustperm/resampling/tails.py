@@ -126,10 +126,11 @@ class Tally:
         )
         return min(1.0, sum(chances))
 
-    def critical_rank(self, alpha: float) -> int:
-        """The test rejects just when the data are beyond the resample of this rank; 0 is never."""
-        n_tails = len(self.reached)
-        allowed = int(alpha * self.total / n_tails) + 1
-        while n_tails * allowed / self.total > alpha:  # The p-value's own arithmetic.
-            allowed -= 1
-        return allowed + self.exact
+
+def critical_rank(alpha: float, n_tails: int, n_resamples: int, exact: bool) -> int:
+    """A test rejects just when the data are beyond the resample of this rank; 0 is never."""
+    total = n_resamples + (not exact)
+    allowed = int(alpha * total / n_tails) + 1
+    while n_tails * allowed / total > alpha:  # The p-value's own arithmetic.
+        allowed -= 1
+    return allowed + exact if allowed else 0

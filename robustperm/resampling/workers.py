@@ -5,11 +5,14 @@ import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any, TypeVar
 
 import joblib
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from robustperm._options import check_choice
 from robustperm.resampling.progress import Progress
 
 Output = TypeVar("Output")
@@ -21,6 +24,7 @@ class Execution:
 
     n_jobs: int | None = None
     progress: bool | str = False
+    prefer: str = "threads"  # A backend that the user has chosen comes first.
 
 
 class _BlasLimit:
@@ -65,7 +69,11 @@ def run_tasks(
     """Yield ``job(task)`` for each task."""
     progress = Progress(sum(map(len, tasks)), execution.progress, unit)
     n_workers = 1 if len(tasks) == 1 else min(joblib.effective_n_jobs(execution.n_jobs), len(tasks))
-    outputs = (job(task) for task in tasks) if n_workers == 1 else _spread(job, tasks, n_workers)
+    outputs = (
+        (job(task) for task in tasks)
+        if n_workers == 1
+        else _spread(job, tasks, n_workers, execution.prefer)
+    )
     with closing(progress), closing(outputs):
         for index, output in enumerate(outputs):
             progress.advance(len(tasks[index]))
@@ -73,14 +81,35 @@ def run_tasks(
 
 
 def _spread(
-    job: Callable[[range], Output], tasks: Sequence[range], n_workers: int
+    job: Callable[[range], Output], tasks: Sequence[range], n_workers: int, prefer: str
 ) -> Generator[Output, None, None]:
-    backend, _ = joblib.parallel.get_active_backend(prefer="threads")
+    backend, _ = joblib.parallel.get_active_backend(prefer=prefer)
     return_as = "generator" if backend.supports_return_generator else "list"
-    parallel = joblib.Parallel(n_workers, prefer="threads", return_as=return_as)
+    parallel = joblib.Parallel(n_workers, prefer=prefer, return_as=return_as)
+    parcel = _Parcel(job)
     with _BLAS_LIMIT.hold():
-        yield from parallel(joblib.delayed(_call)(job, task) for task in tasks)
+        yield from parallel(joblib.delayed(_call)(parcel, task) for task in tasks)
 
 
-def _call(job: Callable[[range], Output], task: range) -> Output:
-    return job(task)
+class _Parcel:
+    """joblib's dask backend sends an argument just once if it looks large, and this one does."""
+
+    def __init__(self, job: Callable[[range], Any]) -> None:
+        self.job = job
+
+    def __sizeof__(self) -> int:
+        return 2**20
+
+
+def _call(parcel: _Parcel, task: range) -> Any:
+    return parcel.job(task)
+
+
+def check_execution(n_jobs: Any, progress: Any) -> Execution:
+    if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral)):
+        raise TypeError(f"n_jobs must be None or an int; got {n_jobs!r}.")
+    if n_jobs == 0:
+        raise ValueError("n_jobs cannot be 0. Use 1 for one worker, or -1 for every core.")
+    if not isinstance(progress, bool | np.bool_):
+        check_choice("progress", progress, ("auto",), also=", True or False")
+    return Execution(None if n_jobs is None else int(n_jobs), progress)

@@ -5,16 +5,18 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from robustperm._options import check_probability
 from robustperm._typing import Floats, Integers
+from robustperm.design.groupings import label_text
 from robustperm.design.model import Design
 from robustperm.resampling.engine import Outcome
-from robustperm.resampling.tails import Key, Tail, Tails
+from robustperm.resampling.tails import Key, Tail, Tails, at_least, critical_rank
+from robustperm.results import plots
 from robustperm.results.summary import Facts, Summary, Table, number, probability
 from robustperm.statistics.base import in_data_units
 
@@ -39,6 +41,10 @@ class Layout(NamedTuple):
     def group_index(self) -> pd.Index:
         return pd.Index(self.levels, name=self.grouping, tupleize_cols=False)
 
+    def compared(self, reference: int) -> tuple[str, str]:
+        """Of two levels, the other one and the reference."""
+        return label_text(self.levels[1 - reference]), label_text(self.levels[reference])
+
 
 class Wording(NamedTuple):
     """What a summary says of a test."""
@@ -60,6 +66,8 @@ class Result(ABC):
     _outcome: Outcome
     _layout: Layout
     _seed: int
+
+    _unit = "row"
 
     @property
     def statistic(self) -> float:
@@ -126,7 +134,7 @@ class Result(ABC):
         for ``two_sided="absolute"``. The doubled two-sided test gives ``(lower, upper)``. For a
         prepivoted test it is on the statistic's scale too, and the resampling runs again.
         """
-        rank = self._outcome.tally.critical_rank(check_probability("alpha", alpha))
+        rank = critical_rank(self._level(alpha), len(self._tails), self.n_resamples, self.exact)
         signs = np.array([-1.0 if tail is Tail.LESS else 1.0 for tail in self._tails])
         values = np.array(self._critical_values(rank)) if rank else signs * np.inf
         found = in_data_units(values, self._exponent).tolist()
@@ -137,7 +145,7 @@ class Result(ABC):
 
         Its mean over all splits of the data is exactly ``alpha``.
         """
-        return self._outcome.tally.rejection_probability(check_probability("alpha", alpha))
+        return self._outcome.tally.rejection_probability(self._level(alpha))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The hypotheses, estimates, p-value and guarantee, for printing or for a notebook.
@@ -151,6 +159,7 @@ class Result(ABC):
             findings.append(("Prepivot", words.prepivot))
         findings += [
             ("p-value", self._pvalue_text()),
+            *self._more_facts(alpha),
             ("Resamples", self._resamples_text(words.resamples)),
             ("Guarantee", words.guarantee),
             *(("Note", note) for note in (*words.notes, *self._notes(alpha))),
@@ -162,6 +171,22 @@ class Result(ABC):
     def summary_frame(self) -> pd.DataFrame:
         """The findings as a tidy frame."""
 
+    def plot(self, ax: Any = None) -> Any:
+        """The statistic's resampling distribution, with the data's value and its tail marked.
+
+        Returns the matplotlib axes.
+        """
+        ax, words = plots.make_axes(ax, 1), self._wording()
+        observed = self._key(np.array([self._outcome.statistic]))
+        reached = at_least((self._key(self._outcome.null_distribution),), (observed,))
+        in_tail = reached[int(np.argmin(self._outcome.tally.reached))]
+        kind = " after prepivoting" if words.prepivot else ", doubled" if len(reached) > 1 else ""
+        title = f"p = {probability(self.pvalue)}{kind}"
+        plots.null_distribution(
+            ax, self.null_distribution, in_tail, self.statistic, words.statistic, title
+        )
+        return ax
+
     def __repr__(self) -> str:
         return (
             f"{type(self).__name__}(statistic={self.statistic:.6g}, pvalue={self.pvalue:.4g}, "
@@ -172,6 +197,10 @@ class Result(ABC):
     def _exponent(self) -> Integers | int:
         """The statistic is kept in working units: times 2**exponent it is in the data's."""
         return 0
+
+    def _level(self, alpha: float) -> float:
+        """The level at which the resamples are counted."""
+        return check_probability("alpha", alpha)
 
     @abstractmethod
     def _wording(self) -> Wording: ...
@@ -197,6 +226,9 @@ class Result(ABC):
         turned = np.where((low <= turned) & (turned <= high), observed.values[:, 0], turned)
         return [-x if tail is Tail.LESS else x for x, tail in zip(turned, self._tails, strict=True)]
 
+    def _more_facts(self, alpha: float) -> list[tuple[str, str]]:
+        return []
+
     def _findings(self) -> dict[str, float]:
         return {"statistic": self.statistic, "pvalue": self.pvalue, "pvalue_se": self.pvalue_se}
 
@@ -212,7 +244,7 @@ class Result(ABC):
     def _notes(self, alpha: float) -> list[str]:
         notes = []
         if self.n_dropped:
-            rows = "row was" if self.n_dropped == 1 else "rows were"
+            rows = f"{self._unit} was" if self.n_dropped == 1 else f"{self._unit}s were"
             notes.append(f"{self.n_dropped:,} incomplete {rows} dropped.")
         smallest = self._smallest_pvalue()
         if smallest > alpha:

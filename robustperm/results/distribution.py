@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import pandas as pd
 
 from robustperm._typing import Floats
-from robustperm.design.groupings import label_text
 from robustperm.resampling.tails import Key, Tails
 from robustperm.results.base import Result, Wording
 from robustperm.results.summary import Table, number
@@ -32,8 +31,7 @@ class DistributionResult(Result):
         )
 
     def _labels(self) -> tuple[str, str]:
-        levels, reference = self._layout.levels, self._distance.reference
-        return label_text(levels[1 - reference]), label_text(levels[reference])
+        return self._layout.compared(self._distance.reference)
 
     @property
     def _tails(self) -> Tails:

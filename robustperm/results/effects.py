@@ -1,9 +1,14 @@
 """A plan's effects as labelled frames."""
 
+from typing import Any
+
+import numpy as np
 import pandas as pd
 
 from robustperm._typing import Floats
+from robustperm.design.groupings import label_text
 from robustperm.inference.plan import Plan
+from robustperm.results import plots
 
 
 def component_index(plan: Plan) -> pd.Index:
@@ -25,3 +30,20 @@ def effects_frame(plan: Plan, **more: Floats) -> pd.DataFrame:
     columns = {"effect": effects, "se": errors, **more}
     index = by_component(pd.Index(plan.contrasts.labels, name="contrast"), plan)
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+
+
+def plot_effects(ax: Any, plan: Plan, bounds: Floats, marks: Floats, title: str) -> None:
+    """A forest plot. Of too many effects, those furthest from their marks are shown."""
+    frame = effects_frame(plan)
+    labels = [", ".join(map(label_text, row)) for row in frame.index.to_frame().to_numpy()]
+    effects, bounds, marks = (
+        frame["effect"].to_numpy(),
+        bounds.reshape(2, -1),
+        marks.reshape(-1, len(frame)),
+    )
+    distances = (frame["effect"] - marks[0]).abs() / frame["se"].fillna(1.0)
+    rows = np.sort(np.argsort(-distances.fillna(0.0).to_numpy(), kind="stable")[: plots.MOST_ROWS])
+    title += f"\nthe {len(rows)} clearest of {len(frame):,}" if len(rows) < len(frame) else ""
+    plots.forest(
+        ax, [labels[i] for i in rows], effects[rows], bounds[:, rows], marks[:, rows], title
+    )

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
 from robustperm._options import check_probability, listing
-from robustperm.results import wording
+from robustperm.results import plots, wording
+from robustperm.results.base import Result
 from robustperm.results.studentized import StudentizedResult
 from robustperm.results.summary import Facts, Summary, Table
 
@@ -92,7 +94,7 @@ class FactorialResult:
         table = self.summary_frame()
         table.insert(1, "form", [plan.form.title.split(" (")[0] for plan in plans])
         prepivot = max(plan.prepivots.describe(plan.form) for plan in plans)
-        notes = (*wording.notes(first._plan), *first._notes(alpha))
+        notes = (*wording.notes(first._plan), *Result._notes(first, alpha))
         findings = [
             *([("Prepivot", prepivot)] if prepivot else []),
             ("Resamples", first._resamples_text("splits")),
@@ -108,6 +110,12 @@ class FactorialResult:
             Facts(findings),
         ]
         return Summary(f"Factorial permutation test of {what}", sections)
+
+    def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
+        """The terms' p-values. Each term's own result plots its effects."""
+        ax = plots.make_axes(ax, 1, height=plots.forest_height(len(self)))
+        plots.pvalue_bars(ax, list(self), self.pvalue.to_numpy(), check_probability("alpha", alpha))
+        return ax
 
     def __repr__(self) -> str:
         pvalues = ", ".join(f"{term}: {result.pvalue:.4g}" for term, result in self._terms.items())

@@ -1,17 +1,35 @@
 """The result of comparing a parameter across groups."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from robustperm._options import check_count, check_number, check_probability
 from robustperm._typing import Floats, Integers
-from robustperm.inference.critical import prepivoted_critical_values
+from robustperm.exceptions import _warn
+from robustperm.inference.critical import critical_values
+from robustperm.inference.equivalence import two_one_sided_tests
+from robustperm.inference.intervals import Intervals, confidence_intervals
+from robustperm.inference.level_check import simulate_level
+from robustperm.inference.multiplicity import (
+    STEP_DOWN,
+    adjust_pvalues,
+    check_adjustment,
+    marginal_pvalues,
+    step_down,
+)
 from robustperm.inference.plan import Plan
+from robustperm.resampling.seeds import resolve_seed
 from robustperm.resampling.tails import Key, Tails
+from robustperm.resampling.workers import check_execution
+from robustperm.results import plots
 from robustperm.results.base import Result, Wording
-from robustperm.results.effects import by_component, component_index, effects_frame
+from robustperm.results.effects import by_component, component_index, effects_frame, plot_effects
+from robustperm.results.equivalence import EquivalenceResult
+from robustperm.results.rates import LevelCheck
 from robustperm.results.summary import Table
 from robustperm.results.wording import word_comparison
 
@@ -52,9 +70,117 @@ class StudentizedResult(Result):
         """The effects' standard errors, from each group's own variance."""
         return self._effects()["se"]
 
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Bounds on each effect, in the columns ``lower`` and ``upper``.
+
+        For one contrast of a location they are the values that this test does not reject. Other
+        parameters use the permutation quantiles of t, and several effects get simultaneous
+        intervals. A one-sided test gives one bound. Bounds that the data cannot give are
+        infinite, or the ends of the parameter's range, and a warning says why.
+        """
+        intervals = self._intervals(check_probability("alpha", alpha))
+        if intervals.caveat:
+            _warn(intervals.caveat)
+        frame = effects_frame(self._plan, lower=intervals.lower, upper=intervals.upper)
+        return frame[["lower", "upper"]]
+
+    def comparisons(self, adjust: str | None = "max_t", alpha: float = 0.05) -> pd.DataFrame:
+        """A test of each contrast and response; of all pairs if no contrasts were given.
+
+        Parameters
+        ----------
+        adjust : str or None, default "max_t"
+            ``"max_t"`` steps down through prepivoted maxima and controls the familywise error.
+            Any method of statsmodels' ``multipletests``, such as ``"holm"``, works too.
+        alpha : float, default 0.05
+            For the simultaneous intervals, which do not depend on ``adjust``.
+        """
+        check_adjustment(adjust)
+        plan, alpha = self._plan.all_pairs(), check_probability("alpha", alpha)
+        intervals = (
+            self._intervals(alpha) if plan is self._plan else confidence_intervals(plan, alpha)
+        )
+        raw = np.full((1, 1), self.pvalue) if plan.null.size == 1 else marginal_pvalues(plan)
+        adjusted = (
+            step_down(plan, raw) if adjust == STEP_DOWN else adjust_pvalues(raw.ravel(), adjust)
+        )
+        return effects_frame(
+            plan, lower=intervals.lower, upper=intervals.upper, pvalue=raw, pvalue_adjusted=adjusted
+        )
+
+    def equivalence(self, low: float, high: float) -> EquivalenceResult:
+        """Test that the effect lies between two margins; with several effects, that all do.
+
+        The result's ``pvalue`` is the larger of two one-sided p-values, on the same resamples.
+        """
+        low, high = check_number("low", low), check_number("high", high)
+        plan = self._plan.all_pairs()
+        tallies = two_one_sided_tests(plan, low, high)
+        on_a_margin = replace(plan.one_effect(0, 0), null=np.full((1, 1), low or high))
+        words = replace(self, _plan=on_a_margin)._wording()._replace(title=self._wording().title)
+        return EquivalenceResult(plan, (low, high), tallies, words)
+
+    def check_level(
+        self,
+        alpha: float = 0.05,
+        *,
+        n_simulations: int = 1000,
+        n_resamples: int = 999,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+    ) -> LevelCheck:
+        """How often this test rejects on data shaped like yours, when its null is true.
+
+        Each group is moved to make the null true, and then drawn from with replacement. The
+        result has this test's ``rate`` and ``se``, the unstudentized test's ``plain_rate``, and a
+        ``summary()``. Each test uses at most ``n_resamples``. The seed and ``n_jobs`` default
+        to the fit's.
+        """
+        alpha, count = (
+            check_probability("alpha", alpha),
+            check_count("n_simulations", n_simulations),
+        )
+        n_resamples = min(check_count("n_resamples", n_resamples), self.n_resamples)
+        own = self._plan.execution
+        execution = check_execution(own.n_jobs if n_jobs is None else n_jobs, own.progress)
+        seed = self.seed if random_state is None else resolve_seed(random_state)
+        pvalues = simulate_level(self._plan, count, n_resamples, seed, execution)
+        return LevelCheck(pvalues, None, alpha, seed)
+
     def summary_frame(self) -> pd.DataFrame:
         """A row per effect, beside the statistic and p-value of the whole test."""
         return self._effects().assign(**self._findings())
+
+    def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
+        """The resampling distribution, and for several effects a forest plot beside it.
+
+        A single axes then gets the forest plot alone. Returns the matplotlib axes.
+        """
+        plan = self._plan
+        if plan.null.size == 1:
+            return super().plot(ax)
+        axes = plots.make_axes(ax, 2, height=plots.forest_height(plan.null.size))
+        if np.size(axes) > 1:
+            super().plot(axes[0])
+        bounds = np.array(self._intervals(check_probability("alpha", alpha))[:2])
+        title = f"Simultaneous {100 * (1 - alpha):.6g}% intervals"
+        plot_effects(np.ravel(axes)[-1], plan, bounds, plan.null, title)
+        return axes
+
+    @cached_property
+    def _known_intervals(self) -> dict[float, Intervals]:
+        return {}
+
+    def _intervals(self, alpha: float) -> Intervals:
+        if alpha not in self._known_intervals:
+            self._known_intervals[alpha] = confidence_intervals(self._plan, alpha)
+        return self._known_intervals[alpha]
+
+    def _more_facts(self, alpha: float) -> list[tuple[str, str]]:
+        return [("Interval", self._intervals(alpha).method)]
+
+    def _notes(self, alpha: float) -> list[str]:
+        return [*super()._notes(alpha), *filter(None, [self._intervals(alpha).caveat])]
 
     @cached_property
     def _described(self) -> tuple[Floats, Floats]:
@@ -82,14 +208,16 @@ class StudentizedResult(Result):
 
     def _critical_values(self, rank: int) -> list[float]:
         if self._plan.prepivots.changes(self._plan.form):
-            return prepivoted_critical_values(self._plan, rank)
+            return critical_values(self._plan, rank)
         return super()._critical_values(rank)
 
     def _wording(self) -> Wording:
         return word_comparison(self._plan, self._layout)
 
     def _tables(self, alpha: float) -> list[Table]:
-        return [self._groups_table(), Table.from_frame(self._effects())]
+        intervals = self._intervals(alpha)
+        effects = effects_frame(self._plan, lower=intervals.lower, upper=intervals.upper)
+        return [self._groups_table(), Table.from_frame(effects)]
 
     def _groups_table(self) -> Table:
         plan, (estimates, errors) = self._plan, self._described

@@ -21,6 +21,8 @@ _HEADINGS = {
     "pvalue": "p-value",
     "pvalue_adjusted": "adjusted p",
     "pvalue_se": "Monte Carlo error",
+    "pvalue_low": "p, above low",
+    "pvalue_high": "p, below high",
 }
 _LATEX_ESCAPES = {
     **{character: "\\" + character for character in "&%$#_{}"},

@@ -11,6 +11,7 @@ import numpy as np
 from robustperm._typing import Floats, Integers
 from robustperm.resampling.bootstrap import counts_to_positions
 from robustperm.resampling.engine import CACHE_WORDS, Workload
+from robustperm.resampling.scheme import Scheme
 from robustperm.resampling.splits import Splits
 from robustperm.statistics.derived_pools import shifted
 from robustperm.statistics.estimates import Estimates, Moments, Order
@@ -44,6 +45,7 @@ class Estimator(ABC):
     name: str  # As in "the mean of y".
     is_location = False  # Adding a constant to a group adds it to the parameter.
     is_per_response = True  # There is one component for each response.
+    is_equalized_exactly = False  # Whether `equalize` makes the groups' parameters the same.
     is_two_sample = False  # It belongs to the pair of groups, not to each.
     accepts_ordinal = False
     has_third_cumulant = False
@@ -96,6 +98,19 @@ class Estimator(ABC):
     def on_pool(self, pool: Pool) -> Estimator:
         """The same statistic on other data. Override it if the constructor takes settings."""
         return type(self)(pool)
+
+    def redrawn(self, rng: np.random.Generator) -> Estimator:
+        """The same statistic on a bootstrap sample of each group."""
+        drawn = [rng.choice(x, x.shape[1], axis=1) for x in self.pool.original_samples()]
+        return self.on_pool(Pool.from_samples(drawn, self.pool.labels))
+
+    def equalize(self, sample: Floats) -> Floats:
+        """For a parameter other than a location: move a sample to where it is about 0 or 1."""
+        return sample
+
+    def plain(self, scheme: Scheme, requested: int, seed: int) -> tuple[Estimator, Scheme]:
+        """What the textbook permutation test would use on these data."""
+        return self, scheme
 
     def effect_label(self, level: str, reference: str) -> str:
         return f"{level} - {reference}"

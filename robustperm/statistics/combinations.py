@@ -16,7 +16,7 @@ from robustperm.statistics.estimates import (
     kept_pairs,
     packed_positions,
 )
-from robustperm.statistics.pool import EPS
+from robustperm.statistics.pool import EPS, Pool
 
 
 def combine_components(estimator: Estimator, matrix: Floats) -> Estimator:
@@ -24,6 +24,19 @@ def combine_components(estimator: Estimator, matrix: Floats) -> Estimator:
     if estimator.is_linear:
         return estimator.on_pool(combined(estimator.pool, matrix))
     return Combination(estimator, matrix)
+
+
+def one_component(estimator: Estimator, component: int) -> Estimator:
+    if estimator.dimension == 1:
+        return estimator
+    choice = (np.arange(estimator.dimension) == component)[:, None].astype(float)
+    if isinstance(estimator, Combination):
+        return Combination(estimator._inner, estimator._matrix @ choice)
+    if not estimator.is_per_response:
+        return Combination(estimator, choice)
+    pool = estimator.pool
+    samples = [sample[[component]] for sample in pool.original_samples()]
+    return estimator.on_pool(Pool.from_samples(samples, pool.labels))
 
 
 class Combination(Estimator):
@@ -92,6 +105,9 @@ class Combination(Estimator):
     def shifted(self, offsets: Floats) -> Estimator:
         moved = self._inner.shifted(offsets @ np.linalg.pinv(self._matrix))
         return Combination(moved, self._matrix)
+
+    def on_pool(self, pool: Pool) -> Estimator:
+        return Combination(self._inner.on_pool(pool), self._matrix)
 
     def cautions(self, order: Order) -> list[str]:
         return self._inner.cautions(order)

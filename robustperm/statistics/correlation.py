@@ -7,8 +7,8 @@ from robustperm.statistics.base import GroupwiseEstimator
 from robustperm.statistics.estimates import (
     Moments,
     Order,
-    centre_samples,
     cross_products,
+    standard_scores,
     without_noise,
 )
 from robustperm.statistics.pool import Pool
@@ -20,6 +20,7 @@ class Correlation(GroupwiseEstimator):
     name = "correlation"
     bounds = (-1.0, 1.0)
     is_per_response = False
+    is_equalized_exactly = True
 
     def __init__(self, pool: Pool) -> None:
         if len(pool.values) != 2:
@@ -35,11 +36,16 @@ class Correlation(GroupwiseEstimator):
         self.exponent, self.scale = np.zeros(1, int), np.ones(1)
         self.noise = self.precision * self.scale
 
+    def equalize(self, sample: Floats) -> Floats:
+        """Give it the groups' average correlation."""
+        common = float(self.on_observed(Order.ESTIMATE).theta.mean())
+        x, y = standard_scores(sample)
+        rest = standard_scores(y - np.mean(x * y) * x)
+        return np.array([x, common * x + np.sqrt(1 - common**2) * rest])
+
     def moments(self, samples: Floats, order: Order, origin: Floats) -> Moments:
         size = samples.shape[-1]
-        scores = centre_samples(samples)[2]
-        spread = np.sqrt(np.einsum("crn,crn->cr", scores, scores) / size)
-        scores /= np.where(spread > 0, spread, 1.0)[..., None]
+        scores = standard_scores(samples)
         products = scores[:1] * scores[1:]
         estimate = products.mean(axis=-1).clip(-1, 1)
         if order == Order.ESTIMATE:

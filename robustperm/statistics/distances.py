@@ -66,7 +66,7 @@ class Distance(ABC):
         return Workload(2 * len(self.levels), at_least=32)
 
     def key(self, values: Floats) -> Key:
-        return Key(values[None], Tolerance(self.pool.precision - self.pool.resolution, 0.0))
+        return Key(values[None], Tolerance(self.pool.arithmetic_precision, 0.0))
 
     def score(self, resamples: Splits) -> Scores:
         splits = self.pool.align(resamples)

@@ -127,3 +127,11 @@ def without_noise(deviations: Floats, noise: Floats) -> Floats:
     """Zero, in place, the samples whose deviations are all mere rounding."""
     deviations[np.abs(deviations).max(axis=-1) <= noise] = 0.0
     return deviations
+
+
+def standard_scores(samples: Floats) -> Floats:
+    """Deviations over their root mean square, along the last axis; 0 for a constant sample."""
+    scores = centre_samples(samples)[2]
+    spread = np.sqrt(np.einsum("...n,...n->...", scores, scores) / scores.shape[-1])
+    scores /= np.where(spread > 0, spread, 1.0)[..., None]
+    return scores

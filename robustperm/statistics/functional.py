@@ -49,6 +49,10 @@ class FunctionalEstimator(GroupwiseEstimator):
             self._variance = SampleFunction(variance, "The statistic's variance", probe)
             self._check_variance_shape(self._variance.shape)
 
+    def on_pool(self, pool: Pool) -> "FunctionalEstimator":
+        variance = None if self._variance is None else self._variance.function.call
+        return FunctionalEstimator(pool, self._estimate.function.call, variance)
+
     def _set_units(self, probed: Floats) -> None:
         self.exponent = np.frexp(np.abs(probed).max(axis=0))[1]
         probed = np.ldexp(probed, -self.exponent)

@@ -6,7 +6,7 @@ the weights, the same way in every split, so the bootstrap is a matrix product h
 
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from robustperm._jit import summing_kernel
 from robustperm._typing import Floats, Integers
 from robustperm.resampling.bootstrap import counts_to_positions
 from robustperm.resampling.engine import Workload
+from robustperm.resampling.splits import Splits
 from robustperm.statistics.base import GroupwiseEstimator, Rows, batches
 from robustperm.statistics.estimates import (
     Estimates,
@@ -29,6 +30,7 @@ from robustperm.statistics.pool import Pool
 
 _SMALLEST_SHARE = 2.0**-8
 _FEWEST_BEYOND = 5
+_NEGLIGIBLE = 1e-21  # Without such weights, a quantile needs about 10 sqrt(n) order statistics.
 
 
 class Weights(NamedTuple):
@@ -38,6 +40,12 @@ class Weights(NamedTuple):
     spread: Floats
     factor: float  # The variance of the estimate over the weighted mean square.
     anchor: int  # An order statistic near the estimate, to measure distances from.
+    ranks: slice  # Outside these, both weights are zero.
+
+    @classmethod
+    def of(cls, estimate: Floats, spread: Floats, factor: float, anchor: int) -> "Weights":
+        used = np.flatnonzero(estimate + spread)
+        return cls(estimate, spread, factor, anchor, slice(int(used[0]), int(used[-1]) + 1))
 
 
 @summing_kernel
@@ -68,19 +76,39 @@ class OrderStatisticEstimator(GroupwiseEstimator):
         """Each row's influence on the estimate, up to a scale and an origin."""
 
     def moments(self, samples: Floats, order: Order, origin: Floats) -> Moments:
-        dimension, n_resamples, size = samples.shape
-        ordered = samples if dimension == 1 else np.sort(samples, axis=-1)
-        weights, sums = self.weights(size), np.empty((3, dimension * n_resamples))
-        flat = np.ascontiguousarray(ordered).reshape(-1, size)
-        _weighted_sums(flat, weights.anchor, weights.estimate, weights.spread, sums)
-        offset, mean, square = sums.reshape(3, dimension, n_resamples)
-        estimate = (ordered[..., weights.anchor] - origin) + offset
-        if order == Order.ESTIMATE:
-            return (estimate,)
+        ordered = samples if len(samples) == 1 else np.sort(samples, axis=-1)
+        weights = self.weights(samples.shape[-1])
+        moments = self._from_ranks(ordered[..., weights.ranks], weights, order, origin)
+        if len(samples) == 1 or order < Order.COVARIANCE:
+            return moments
+        return moments[0], _covariance(moments[1], self.influence(samples, ordered))
+
+    def _from_ranks(self, x: Floats, weights: Weights, order: Order, origin: Floats) -> Moments:
+        """From ``x[response, resample, i]``, the order statistics that have weight."""
+        flat, ranks = np.ascontiguousarray(x).reshape(-1, x.shape[-1]), weights.ranks
+        sums, anchor = np.empty((3, len(flat))), weights.anchor - ranks.start
+        _weighted_sums(flat, anchor, weights.estimate[ranks], weights.spread[ranks], sums)
+        offset, mean, square = sums.reshape(3, *x.shape[:2])
         variance = weights.factor * self.mean_square(offset, mean, square)
-        if dimension == 1 or order < Order.COVARIANCE:
-            return estimate, variance
-        return estimate, _covariance(variance, self.influence(samples, ordered))
+        return ((x[..., anchor] - origin) + offset, variance)[: order.n_fields]
+
+    @cached_property
+    def _group_weights(self) -> list[Weights]:
+        return [self.weights(size) for size in self.pool.sizes]
+
+    def workload(self, order: Order) -> Workload:
+        if self.dimension > 1:
+            return super().workload(order)
+        return Workload(16 + max(w.ranks.stop - w.ranks.start for w in self._group_weights))
+
+    def on_splits(self, splits: Splits, order: Order) -> Estimates:
+        if self.dimension > 1:
+            return super().on_splits(splits, order)
+        splits, column, origin = self.pool.align(splits), self.pool.values[0], self.pool.centre
+        return Estimates.stack(
+            self._from_ranks(splits.gather_ranks(group, column, w.ranks)[None], w, order, origin)
+            for group, w in enumerate(self._group_weights)
+        )
 
     def draws_workload(self, n_draws: int, order: Order) -> Workload:
         if self.dimension > 1:
@@ -149,7 +177,7 @@ def _bootstrap_chances(rank: int, size: int) -> Floats:
     )
     # Each tail is differenced from its own end, which keeps tiny chances accurate.
     chances = np.where(below[1:] < above[:-1], np.diff(below), -np.diff(above))
-    return np.where(chances < 1e-100, 0.0, chances)
+    return np.where(chances < _NEGLIGIBLE, 0.0, chances)
 
 
 @lru_cache(maxsize=16)
@@ -165,7 +193,7 @@ def _quantile_weights(q: float, size: int) -> Weights:
     spread = (1 - share) * _bootstrap_chances(lower, size) + share * _bootstrap_chances(
         lower + 1, size
     )
-    return Weights(estimate, spread, 1.0, round(position))
+    return Weights.of(estimate, spread, 1.0, round(position))
 
 
 class QuantileEstimator(OrderStatisticEstimator):
@@ -235,7 +263,7 @@ class TrimmedMeanEstimator(OrderStatisticEstimator):
         kept[cut : size - cut] = 1
         n_kept = size - 2 * cut
         spread = np.bincount(winsorized, minlength=size) / size
-        return Weights(kept / n_kept, spread, size / (n_kept * (n_kept - 1)), size // 2)
+        return Weights.of(kept / n_kept, spread, size / (n_kept * (n_kept - 1)), size // 2)
 
     def mean_square(self, estimate: Floats, mean: Floats, square: Floats) -> Floats:
         return square - mean * mean

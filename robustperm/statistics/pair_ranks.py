@@ -12,7 +12,7 @@ import numpy as np
 from robustperm._jit import kernel
 from robustperm._typing import Floats, Integers
 from robustperm.resampling.engine import Workload
-from robustperm.statistics.estimates import Order
+from robustperm.statistics.estimates import Order, standard_scores
 from robustperm.statistics.levels import run_starts
 from robustperm.statistics.pool import EPS, Pool, are_whole
 from robustperm.statistics.two_sample import squared_deviations
@@ -104,6 +104,9 @@ class Lehmann(PairRanks):
 
     def pair_value(self, low: Floats, high: Floats) -> Floats:
         return high - low
+
+    def equalize(self, sample: Floats) -> Floats:
+        return standard_scores(sample)
 
 
 class Hollander(PairRanks):

@@ -35,7 +35,7 @@ class Pool:
     exponent: Integers
     centre: Floats
     spread: Floats  # A typical distance from the centre, which outliers do not move.
-    resolution: float  # The rounding already in the data, as a share of the spread.
+    resolution: Floats  # The rounding already in the data, as a share of the spread.
     drawn_order: Integers | None = None  # Each row's place in the splits, if a shift moved it.
 
     @classmethod
@@ -45,6 +45,14 @@ class Pool:
         return cls.from_rows(
             values.take(order, axis=1), codes[order], design.sizes, design.groups.levels
         )
+
+    @classmethod
+    def from_samples(cls, samples: list[Floats], labels: tuple[Hashable, ...]) -> Pool:
+        """Each group's ``values[response, row]``, in the data's units."""
+        sizes = tuple(sample.shape[1] for sample in samples)
+        values, codes = np.concatenate(samples, axis=1), np.repeat(np.arange(len(sizes)), sizes)
+        order = sorting_order(values, codes)
+        return cls.from_rows(values.take(order, axis=1), codes[order], sizes, labels)
 
     @classmethod
     def from_rows(
@@ -68,7 +76,7 @@ class Pool:
         error = np.where(are_whole(values), 0.0, EPS * np.abs(centre))
         if rounding is not None:
             error += np.ldexp(rounding, -exponent)
-        resolution = min(8 * float((error / spread).max()), COARSEST_PRECISION)
+        resolution = np.minimum(8 * error / spread, COARSEST_PRECISION)
         return cls(scaled, codes, sizes, labels, exponent, centre, spread, resolution)
 
     @property
@@ -78,7 +86,12 @@ class Pool:
     @property
     def precision(self) -> float:
         """The relative gap within which two statistics are equal but for rounding."""
-        return EPS * (4096 + 16 * self.n_rows) + self.resolution
+        return self.arithmetic_precision + float(self.resolution.max())
+
+    @property
+    def arithmetic_precision(self) -> float:
+        """As `precision`, for a statistic that depends on the data's order alone."""
+        return EPS * (4096 + 16 * self.n_rows)
 
     @property
     def noise(self) -> Floats:
@@ -107,6 +120,9 @@ class Pool:
     def samples(self) -> list[Floats]:
         """Each observed group's ``values[response, row]``."""
         return [self.values.take(rows[0], axis=1) for rows in self.rows(self.observed)]
+
+    def original_samples(self) -> list[Floats]:
+        return [np.ldexp(sample, self.exponent[:, None]) for sample in self.samples()]
 
     def require_two_samples(self, purpose: str) -> None:
         if len(self.sizes) != 2:

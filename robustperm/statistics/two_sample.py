@@ -33,7 +33,7 @@ class TwoSampleEstimator(Estimator):
         super().__init__(pool)
         self.levels = Levels(pool.values[0])
         self.exponent, self.scale = np.zeros(1, int), np.ones(1)
-        self.precision = pool.precision - pool.resolution
+        self.precision = pool.arithmetic_precision
         self.noise = np.full(1, 1e-14)
 
     @abstractmethod

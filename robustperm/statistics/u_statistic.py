@@ -62,6 +62,9 @@ class UStatisticEstimator(TwoSampleEstimator):
         self.precision = pool.precision
         self.noise = self.precision * self.scale
 
+    def on_pool(self, pool: Pool) -> "UStatisticEstimator":
+        return UStatisticEstimator(pool, self._kernel.function.call, self.kernel_order)
+
     @property
     def rows_footprint(self) -> int:
         return super().rows_footprint + 2 * self._tuples.shape[1]

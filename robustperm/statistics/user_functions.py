@@ -50,9 +50,9 @@ class SampleFunction:
     """
 
     def __init__(self, function: Callable[..., Any], role: str, probe: Floats) -> None:
-        self._function, self._role = UserFunction(function), role
-        self.name = self._function.name
-        signature = self._function.signature
+        self.function, self._role = UserFunction(function), role
+        self.name = self.function.name
+        signature = self.function.signature
         parameter = None if signature is None else signature.parameters.get("axis")
         # On a single matrix the default axis=None would flatten the responses together.
         self._options = {} if parameter is None else {"axis": 0}
@@ -82,7 +82,7 @@ class SampleFunction:
         return values
 
     def _call(self, samples: Floats, **options: int) -> Floats:
-        return as_reals(self._function.call(samples, **options), self._role)
+        return as_reals(self.function.call(samples, **options), self._role)
 
     def _find_block_axis(self, probe: Floats) -> int | None:
         """Where a block's answer has its resamples: first, or last as in ``np.quantile``."""

@@ -19,7 +19,7 @@ class SymmetricKernel:
     """
 
     def __init__(self, kernel: Callable[..., Any], order: int, values: Floats) -> None:
-        self._function = UserFunction(kernel)
+        self.function = UserFunction(kernel)
         self._spread_out = self._takes(2 * order)
         if not (self._spread_out or self._takes(2)):
             raise TypeError(
@@ -39,9 +39,9 @@ class SymmetricKernel:
         return sum(values, np.zeros(1)) / len(self._orders)
 
     def _takes(self, count: int) -> bool:
-        if isinstance(self._function.call, np.ufunc):
-            return self._function.call.nin == count
-        signature = self._function.signature
+        if isinstance(self.function.call, np.ufunc):
+            return self.function.call.nin == count
+        signature = self.function.signature
         try:
             return signature is None or bool(signature.bind(*range(count)))
         except TypeError:
@@ -50,7 +50,7 @@ class SymmetricKernel:
     def _call(self, x: Floats, y: Floats) -> Floats:
         # Tuples that only a bootstrap can meet may divide by zero; that is checked later.
         with np.errstate(all="ignore"):
-            output = self._function.call(*x, *y) if self._spread_out else self._function.call(x, y)
+            output = self.function.call(*x, *y) if self._spread_out else self.function.call(x, y)
         return as_reals(output, "The kernel")
 
     def _one_by_one(self, x: Floats, y: Floats) -> Floats:

@@ -15,6 +15,7 @@ from robustperm.statistics.estimates import (
     cross_products,
     diagonal,
     packed_positions,
+    standard_scores,
     without_noise,
 )
 from robustperm.statistics.pool import Pool
@@ -26,6 +27,7 @@ _SMALLEST_SHARE = 2.0**-5
 
 class Variance(PowerSumEstimator):
     name = "variance"
+    is_equalized_exactly = True
 
     def __init__(self, pool: Pool) -> None:
         pool.require_size(3, "the standard error of a variance")
@@ -45,6 +47,9 @@ class Variance(PowerSumEstimator):
             return (estimate,)
         influence = without_noise(centre_samples(squares)[2], self.precision * estimate)
         return estimate, cross_products(influence, order) / (size * (size - 1))
+
+    def equalize(self, sample: Floats) -> Floats:
+        return standard_scores(sample)
 
     def n_powers(self, order: Order) -> int:
         d = self.dimension

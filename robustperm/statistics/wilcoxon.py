@@ -4,6 +4,7 @@ import numpy as np
 
 from robustperm._jit import kernel
 from robustperm._typing import Floats
+from robustperm.statistics.pool import middle
 from robustperm.statistics.two_sample import TwoSampleEstimator
 
 
@@ -33,6 +34,9 @@ class Probability(TwoSampleEstimator):
 
     no_effect = 0.5
     bounds = (0.0, 1.0)
+
+    def equalize(self, sample: Floats) -> Floats:
+        return sample - middle(sample)[:, None]
 
     def effect_label(self, level: str, reference: str) -> str:
         return f"P({level} > {reference})"

@@ -1,0 +1,106 @@
+"""The arguments of a paired test's ``fit`` become matched pairs."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from robustperm._options import check_choice, listing
+from robustperm._typing import Floats
+from robustperm.design.containers import align
+from robustperm.design.inputs import formula_columns, report_missing
+from robustperm.design.model import Grouping, Response
+from robustperm.design.responses import read_response, refuse_ordinal
+
+_RIGHT_CALLS = "Call fit(first, second), fit(differences) or fit('y ~ time | subject', data=df)."
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """``values[condition, pair]``, or a single row of differences. Every pair is complete."""
+
+    values: Floats
+    levels: tuple[Hashable, ...]
+    response: Hashable
+    condition: Hashable
+    n_dropped: int
+
+
+def read_pairs(first: Any, second: Any, data: Any, missing: str) -> Pairs:
+    check_choice("missing", missing, ("drop", "raise"))
+    if isinstance(first, str):
+        return _read_long(first, second, data, missing)
+    if data is not None:
+        raise TypeError(f"data= goes with a formula. {_RIGHT_CALLS}")
+    if isinstance(first, Mapping):
+        if len(first) != 2 or second is not None:
+            raise ValueError(f"A dict must hold the two samples, and nothing else. {_RIGHT_CALLS}")
+        one, other = first.values()
+        return _read_wide(one, other, tuple(first), missing)
+    if second is not None:
+        return _read_wide(first, second, None, missing)
+    response = _one_column(read_response(first))
+    return _complete(response.values, ("difference",), response.names[0], "sample", missing)
+
+
+def _one_column(response: Response) -> Response:
+    refuse_ordinal(response)
+    if len(response.names) > 1:
+        raise ValueError(
+            f"A paired test takes one response; got {listing(response.names)}. {_RIGHT_CALLS}"
+        )
+    return response
+
+
+def _read_wide(first: Any, second: Any, levels: Any, missing: str) -> Pairs:
+    second = align(second, first, ("first", "second"))
+    a, b = _one_column(read_response(first, "first")), _one_column(read_response(second, "second"))
+    if len(a) != len(b):
+        raise ValueError(
+            f"The samples differ in length, {len(a)} and {len(b)}, so they are not pairs. For "
+            "independent groups use StudentizedPermutationTest."
+        )
+    same_name = a.names == b.names
+    levels = levels or (("first", "second") if same_name else a.names + b.names)
+    name = a.names[0] if same_name else "y"
+    return _complete(np.concatenate([a.values, b.values]), levels, name, "sample", missing)
+
+
+def _read_long(formula: str, second: Any, data: Any, missing: str) -> Pairs:
+    columns = formula_columns(formula, second, data)
+    if columns.block is None or len(columns.factors) != 1:
+        raise ValueError(f"A paired formula has the shape 'y ~ time | subject'; got {formula!r}.")
+    response, (condition,), subject = _one_column(columns.response), columns.factors, columns.block
+    if len(condition.levels) != 2:
+        raise ValueError(
+            f"Pairs need two conditions, but {condition.name!r} has {listing(condition.levels)}."
+        )
+    known = (condition.codes >= 0) & (subject.codes >= 0)
+    places = condition.codes[known], subject.codes[known]
+    _refuse_repeats(places[1] * 2 + places[0], condition, subject)
+    values = np.full((2, len(subject.levels) + np.count_nonzero(subject.codes < 0)), np.nan)
+    values[places] = response.values[0, known]
+    return _complete(values, condition.levels, response.names[0], condition.name, missing)
+
+
+def _refuse_repeats(cells: Any, condition: Grouping, subject: Grouping) -> None:
+    (repeated,) = np.nonzero(np.bincount(cells) > 1)
+    if len(repeated):
+        who, when = divmod(int(repeated[0]), 2)
+        raise ValueError(
+            f"The {subject.name} {subject.levels[who]!r} appears more than once under "
+            f"{condition.name} {condition.levels[when]!r}. Average or remove the repeats."
+        )
+
+
+def _complete(
+    values: Floats, levels: tuple[Hashable, ...], name: Hashable, condition: Hashable, missing: str
+) -> Pairs:
+    keep = ~np.logical_or.reduce(np.isnan(values))
+    n_kept = int(np.count_nonzero(keep))
+    if n_kept < len(keep):
+        report_missing(f"{len(keep) - n_kept} of {len(keep)} pairs have a missing value", missing)
+    if n_kept < 2:
+        raise ValueError(f"At least 2 complete pairs are needed; got {n_kept}.")
+    return Pairs(values[:, keep], levels, name, condition, len(keep) - n_kept)

@@ -1,0 +1,109 @@
+"""Three ways to test that two distributions differ by an unknown shift alone."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from robustperm.resampling.engine import Outcome, run_test
+from robustperm.resampling.permutations import Permutations
+from robustperm.resampling.workers import Execution
+from robustperm.statistics.alignment import Alignment
+from robustperm.statistics.derived_pools import shifted
+from robustperm.statistics.distances import KolmogorovSmirnov
+from robustperm.statistics.khmaladze import Khmaladze
+from robustperm.statistics.pool import Pool
+from robustperm.statistics.realigned_distance import RealignedDistance
+
+GAMMA = 1e-4  # The chance that the interval of "max_pvalue" misses the shift.
+N_SHIFTS = 31
+
+
+class Problem(NamedTuple):
+    pool: Pool
+    reference: int
+    alignment: Alignment
+    mean_difference: float
+    n_resamples: float
+    seed: int
+    execution: Execution
+
+    def splits(self, sizes: tuple[int, ...]) -> Permutations:
+        return Permutations(sizes, self.n_resamples, self.seed)
+
+
+class Finding(NamedTuple):
+    """``shift``, in the data's units, is where the statistic was read."""
+
+    outcome: Outcome
+    scorer: Khmaladze | RealignedDistance | KolmogorovSmirnov
+    shift: float
+
+
+def _khmaladze(problem: Problem) -> Finding:
+    alignment = problem.alignment
+    scheme, scorer = problem.splits(alignment.sizes), Khmaladze.best_aligned(alignment)
+    outcome = run_test(scheme, scorer, problem.execution)
+    return Finding(outcome, scorer, alignment.in_data_units(scorer.shift))
+
+
+def _max_pvalue(problem: Problem) -> Finding:
+    alignment, scheme = problem.alignment, problem.splits(problem.alignment.sizes)
+    (first, second), differences = alignment.samples, alignment.differences
+    error = np.sqrt(first.var(ddof=1) / len(first) + second.var(ddof=1) / len(second))
+    reach = special.stdtrit(min(alignment.sizes) - 1, 1 - GAMMA / 2) * error
+    centre = second.mean() - first.mean()
+    low, high = np.clip([centre - reach, centre + reach], differences[0], differences[-1])
+    # The nearest observed differences keep the ties that the true shift would give.
+    grid = np.linspace(low, high, N_SHIFTS)
+    places = np.searchsorted((differences[1:] + differences[:-1]) / 2, grid + alignment.tolerance)
+    scorers = (RealignedDistance(alignment, shift) for shift in np.unique(differences[places]))
+    findings = (
+        Finding(run_test(scheme, scorer, problem.execution), scorer, problem.mean_difference)
+        for scorer in scorers
+    )
+    return max(findings, key=lambda finding: finding.outcome.tally.pvalue)
+
+
+def _plug_in(problem: Problem) -> Finding:
+    offsets = problem.mean_difference * (np.arange(2) != problem.reference)[:, None]
+    scorer = KolmogorovSmirnov(shifted(problem.pool, offsets), problem.reference, "two-sided")
+    outcome = run_test(problem.splits(problem.pool.sizes), scorer, problem.execution)
+    return Finding(outcome, scorer, problem.mean_difference)
+
+
+class Method(NamedTuple):
+    run: Callable[[Problem], Finding]
+    title: str
+    symbol: str
+    guarantee: str
+    surcharge: float = 0.0  # Added to the p-value.
+    is_valid: bool = True
+
+
+METHODS = {
+    "khmaladze": Method(
+        _khmaladze,
+        "Khmaladze",
+        "largest transformed gap",
+        "Not exact, since the shift is estimated. Valid in large samples if the outcome has a "
+        "smooth density, and usually conservative.",
+    ),
+    "max_pvalue": Method(
+        _max_pvalue,
+        "Largest-p-value",
+        "D",
+        f"Conservative: it is the largest p-value over {N_SHIFTS} shifts in a "
+        f"{100 * (1 - GAMMA):g}% large-sample interval, plus {GAMMA:g}.",
+        surcharge=GAMMA,
+    ),
+    "plug_in": Method(
+        _plug_in,
+        "Plug-in",
+        "D",
+        "NOT valid, even in large samples: it treats the estimated shift as known, and for skewed "
+        "data rejects far too often. method='khmaladze' is valid.",
+        is_valid=False,
+    ),
+}

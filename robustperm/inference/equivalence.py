@@ -1,0 +1,43 @@
+"""Equivalence as two one-sided tests of each effect."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from robustperm._typing import Floats
+from robustperm.inference.intervals import confidence_intervals
+from robustperm.inference.plan import Plan
+from robustperm.resampling.tails import Tally
+
+
+def _one_sided(plan: Plan) -> Iterator[tuple[Plan, Plan]]:
+    for place in np.ndindex(plan.null.shape):
+        single = plan.one_effect(*place)
+        yield replace(single, alternative="greater"), replace(single, alternative="less")
+
+
+def two_one_sided_tests(plan: Plan, low: float, high: float) -> list[tuple[Tally, Tally]]:
+    """All must reject, so no adjustment for their number is needed."""
+    if low >= high:
+        raise ValueError(f"low must be below high; got {low:g} and {high:g}.")
+    plan.check_attainable(np.array([[low, high]]), "Each margin")
+    return [
+        (
+            replace(above, null=np.full((1, 1), low)).run().tally,
+            replace(below, null=np.full((1, 1), high)).run().tally,
+        )
+        for above, below in _one_sided(plan)
+    ]
+
+
+def equivalence_bounds(plan: Plan, alpha: float) -> tuple[Floats, Floats]:
+    bounds = [
+        (
+            confidence_intervals(above, alpha).lower.item(),
+            confidence_intervals(below, alpha).upper.item(),
+        )
+        for above, below in _one_sided(plan)
+    ]
+    lower, upper = np.array(bounds).T
+    return lower, upper

@@ -1,0 +1,86 @@
+"""Confidence intervals for a plan's effects."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from robustperm._typing import Floats
+from robustperm.inference.critical import critical_values
+from robustperm.inference.inversion import inverted_bounds
+from robustperm.inference.plan import Plan
+from robustperm.prepivot.gaussian import Gaussian
+from robustperm.resampling.tails import Tail
+from robustperm.statistics.base import in_data_units
+from robustperm.statistics.estimates import Order
+
+
+class Intervals(NamedTuple):
+    """Bounds laid out as the plan's effects are. ``caveat`` says why any is uninformative."""
+
+    lower: Floats
+    upper: Floats
+    method: str
+    caveat: str
+
+
+def confidence_intervals(plan: Plan, alpha: float) -> Intervals:
+    sides = {"two-sided": "", "greater": " lower bound", "less": " upper bound"}
+    method = f"{100 * (1 - alpha):.6g}%{sides[plan.alternative]}, "
+    if plan.null.size == 1 and plan.estimator.is_location:
+        lower, upper = (np.full((1, 1), bound) for bound in inverted_bounds(plan, alpha))
+        method += "the values that this test does not reject"
+        has_no_error = False
+    else:
+        maximum = _maximum(plan)
+        lower, upper = _from_quantiles(plan, maximum, alpha)
+        prepivot = maximum.prepivots.describe(maximum.form)
+        method += "simultaneous, " if plan.null.size > 1 else ""
+        method += f"from the permutation quantiles of the {maximum.form.title}"
+        method += f" (prepivot: {prepivot})" if prepivot else ""
+        has_no_error = bool((plan.effects[1] == 0).any())
+    needed = [lower] * (plan.alternative != "less") + [upper] * (plan.alternative != "greater")
+    caveat = ""
+    if has_no_error:
+        caveat = "An effect has a standard error of 0, so its interval is the whole range."
+    elif np.isinf(needed).any():
+        cause = "the samples are too small or too tied"
+        if not plan.scheme.exact and not plan.critical_rank(alpha):
+            cause = "n_resamples is too small"
+        caveat = f"The interval is unbounded: {cause} to reject distant values at {alpha:g}."
+    low, high = plan.effect_range()
+    return Intervals(lower.clip(low, high), upper.clip(low, high), method, caveat)
+
+
+def _maximum(plan: Plan) -> Plan:
+    """The test of the most extreme effect. Locations are first aligned, so that its null holds."""
+    null = (
+        plan.effects[0] if plan.estimator.is_location else plan.with_contrasts(plan.contrasts).null
+    )
+    maximum = replace(plan, form_type=plan.maximum_type, null=null)
+    if plan.null.size == 1 or plan.form_type is plan.maximum_type:
+        return maximum
+    # After a fit that had no bootstrap, one would cost a hundred times as much.
+    quickly = not plan.prepivots.counts(plan.form) and Gaussian.fits(maximum.form)
+    return replace(maximum, prepivots=plan.prepivots.for_a_maximum(quickly=quickly))
+
+
+def _from_quantiles(plan: Plan, maximum: Plan, alpha: float) -> tuple[Floats, Floats]:
+    (effects, errors), form = plan.effects, maximum.form
+    below, above = -np.inf, np.inf  # The statistic's range under the null.
+    if rank := maximum.critical_rank(alpha):
+        for tail, value in zip(form.tails, critical_values(maximum, rank), strict=True):
+            if tail is Tail.LESS:
+                below = value
+            else:
+                above = value
+        if plan.alternative == "two-sided" and len(form.tails) == 1:
+            below = -above
+    unit = errors
+    if plan.order == Order.ESTIMATE:
+        unit = in_data_units(np.ones_like(effects), form.exponent)
+    usable = np.where(unit > 0, unit, 1.0)
+    return (
+        np.where(unit > 0, effects - above * usable, -np.inf),
+        np.where(unit > 0, effects - below * usable, np.inf),
+    )

@@ -1,0 +1,124 @@
+"""The bounds at which a test of one location begins to reject, on the test's own resamples."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from robustperm._typing import Integers
+from robustperm.inference.critical import most_extreme
+from robustperm.inference.plan import Plan
+from robustperm.resampling.tails import Key, Tail, at_least
+from robustperm.resampling.workers import Execution
+
+_PRECISION = 1e-9  # In standard errors.
+_FURTHEST = 1e9
+
+
+def inverted_bounds(plan: Plan, alpha: float) -> tuple[float, float]:
+    from scipy.special import ndtri
+
+    plan = replace(plan, prepivots=plan.prepivots.sharing_draws())
+    rank, tails = plan.critical_rank(alpha), plan.form.tails
+    guess = -ndtri(alpha / 2 if plan.alternative == "two-sided" else alpha)
+    bounds = [-math.inf, math.inf]
+    # Values below the interval are rejected for being too small: the effect is greater.
+    for side, (tail, sign) in enumerate([(Tail.GREATER, -1), (Tail.LESS, 1)]):
+        if rank and plan.alternative in ("two-sided", tail.value):
+            search = _Search(plan, tails.index(tail) if len(tails) == 2 else 0, sign, rank)
+            bounds[side] = search.bound(guess)
+    return bounds[0], bounds[1]
+
+
+class _Search:
+    """Looks along ``value = effect + sign * distance * unit`` for where the verdict changes.
+
+    Only resamples that are extreme near the bound can decide it, so the search runs on those.
+    Leaving out the others can only turn acceptance into rejection, so a last run over all of
+    them confirms the rejection, or else the search goes on from there.
+    """
+
+    def __init__(self, plan: Plan, tail: int, sign: int, rank: int) -> None:
+        self._plan, self._tail, self._rank = plan, tail, rank
+        self._effect, error = (values.item() for values in plan.effects)
+        fallback = np.ldexp(plan.estimator.scale, plan.estimator.exponent).item()
+        self._step = sign * (error or fallback or 1.0)
+        self._n_kept = min(2 * rank + 32, plan.scheme.count)
+        self._contenders: Integers = np.empty(0, np.intp)
+        self._margins: dict[float, float] = {}
+
+    def bound(self, distance: float) -> float:
+        self._margin(distance, over_all=True)
+        while True:
+            bracket = self._bracket(distance)
+            if bracket is None:
+                return math.copysign(math.inf, self._step)
+            inside, outside = self._narrow(*bracket)
+            if len(self._contenders) == self._plan.scheme.count or self._margin(outside, True) > 0:
+                return self._tidy(inside, outside)
+            distance, self._margins = outside, {outside: self._margins[outside]}
+
+    def _value(self, distance: float) -> float:
+        return self._effect + self._step * distance
+
+    def _margin(self, distance: float, over_all: bool = False) -> float:
+        if over_all or distance not in self._margins:
+            self._margins[distance] = self._margin_at(self._value(distance), over_all)
+        return self._margins[distance]
+
+    def _margin_at(self, value: float, over_all: bool) -> float:
+        """Positive just where the test rejects, and as smooth as the evidence is."""
+        execution = self._plan.execution if over_all else Execution()
+        plan = replace(self._plan, null=np.full((1, 1), value), execution=execution)
+        scorer, subset = plan.scorer(), None if over_all else self._contenders
+        (top,) = most_extreme(plan, scorer, [self._tail], self._n_kept, subset)
+        if over_all:
+            self._contenders = np.union1d(self._contenders, top.numbers)
+        observed = tuple(
+            Key(k.values[self._tail], k.tolerance) for k in scorer.score_observed().evidence
+        )
+        others = tuple(
+            Key(values, k.tolerance) for values, k in zip(top.keys, observed, strict=True)
+        )
+        reached, beyond = (at_least(others, observed, strictly=flag) for flag in (False, True))
+        sign = 1.0 if np.count_nonzero(reached) < self._rank else -1.0
+        # The resample that the data must pass, leaving aside those that move with the data.
+        untied = top.keys[:, beyond | ~reached]
+        place = self._rank - 1 - (len(reached) - untied.shape[1])
+        if not 0 <= place < untied.shape[1]:
+            return sign
+        gaps = (
+            float(key.values[0]) - float(other)
+            for key, other in zip(observed, untied[:, place], strict=True)
+        )
+        return sign * min(next((abs(gap) for gap in gaps if abs(gap) > 0), 1.0), 1e6)
+
+    def _bracket(self, distance: float) -> tuple[float, float] | None:
+        """A distance that is accepted and a larger one that is rejected."""
+        rejects, stride = self._margin(distance) > 0, 0.25
+        while stride < _FURTHEST:
+            other = distance - stride if rejects else distance + stride
+            # A two-sided test rejects again on the far side of the estimate.
+            other = 0.0 if other < 0 < distance else other
+            if (self._margin(other) > 0) != rejects:
+                return (other, distance) if rejects else (distance, other)
+            distance, stride = other, 3 * stride
+        return None
+
+    def _narrow(self, inside: float, outside: float) -> tuple[float, float]:
+        from scipy.optimize import brentq
+
+        precision = max(_PRECISION, 4 * math.ulp(self._effect) / abs(self._step))
+        root = brentq(self._margin, inside, outside, xtol=precision, maxiter=500)
+        nearest = sorted(self._margins, key=lambda distance: abs(distance - root))
+        inside = next(distance for distance in nearest if self._margins[distance] < 0)
+        return inside, next(distance for distance in nearest if self._margins[distance] > 0)
+
+    def _tidy(self, inside: float, outside: float) -> float:
+        """Discrete data put the bound on a round number, which ties make part of the interval."""
+        accepted, rejected = self._value(inside), self._value(outside)
+        rounded = round(accepted, 5 - math.floor(math.log10(abs(self._step)))) + 0.0
+        is_near = abs(rounded - accepted) <= abs(rejected - accepted) + 10 * _PRECISION * abs(
+            self._step
+        )
+        return rounded if is_near and self._margin_at(rounded, over_all=False) < 0 else accepted

@@ -1,0 +1,63 @@
+"""How often a test rejects on data resampled from the user's own, with the null made true."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from robustperm._typing import Floats
+from robustperm.forms.maxima import Difference
+from robustperm.inference.plan import Plan
+from robustperm.prepivot.table import Prepivots
+from robustperm.resampling.repetition import repeat
+from robustperm.resampling.workers import Execution
+from robustperm.statistics.pool import Pool
+
+_MOST_TRIES = 100
+
+
+def simulate_level(
+    plan: Plan, count: int, n_resamples: int, seed: int, execution: Execution
+) -> Floats:
+    """``pvalues[test, data set]``: this test's, then the plain, unstudentized one's."""
+    experiment = partial(_both_pvalues, _with_a_true_null(plan), n_resamples)
+    return np.array(repeat(experiment, count, seed, execution)).T
+
+
+def _with_a_true_null(plan: Plan) -> Plan:
+    """Move the groups towards the null, and then the null to whatever effect is left.
+
+    For a location the second step does it all, since the test shifts the groups by its null.
+    """
+    estimator, pool = plan.estimator, plan.estimator.pool
+    if not estimator.is_location and plan.offsets is None:
+        exponent = pool.exponent[:, None] * (not estimator.is_equalized_exactly)
+        samples = [np.ldexp(estimator.equalize(x), exponent) for x in pool.samples()]
+        plan = replace(plan, estimator=estimator.on_pool(Pool.from_samples(samples, pool.labels)))
+        if estimator.is_equalized_exactly:
+            return plan
+    return replace(plan, null=plan.effects[0])
+
+
+def _both_pvalues(plan: Plan, n_resamples: int, rng: np.random.Generator, seed: int) -> list[float]:
+    drawn = replace(
+        _redrawn(plan, rng),
+        scheme=plan.scheme.renewed(n_resamples, seed),
+        prepivots=replace(plan.prepivots, seed=seed),
+        execution=Execution(),
+    )
+    estimator, scheme = drawn.estimator.plain(drawn.scheme, n_resamples, seed)
+    plain = replace(drawn.all_pairs(), estimator=estimator, scheme=scheme, prepivots=Prepivots())
+    plain = replace(plain, form_type=Difference)
+    if plain.null.size > 1:  # Only the studentized maximum has sides.
+        plain = replace(plain, alternative="two-sided")
+    return [drawn.run().tally.pvalue, plain.run().tally.pvalue]
+
+
+def _redrawn(plan: Plan, rng: np.random.Generator) -> Plan:
+    """A draw that the test would refuse, as for a constant column, is drawn again."""
+    for _ in range(_MOST_TRIES - 1):
+        with suppress(ValueError):
+            return replace(plan, estimator=plan.estimator.redrawn(rng))
+    return replace(plan, estimator=plan.estimator.redrawn(rng))

@@ -1,0 +1,87 @@
+"""Adjusting p-values for the number of hypotheses."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from robustperm._options import check_choice
+from robustperm._typing import Floats, Integers
+from robustperm.forms.maxima import Maximum
+from robustperm.inference.plan import Plan
+from robustperm.inference.scorer import ParameterScorer
+from robustperm.resampling.engine import map_blocks
+from robustperm.resampling.tails import Evidence, Tail, at_least, orient
+
+STEP_DOWN = "max_t"
+
+
+def check_adjustment(adjust: Any) -> None:
+    if adjust is not None and not (isinstance(adjust, str) and adjust == STEP_DOWN):
+        from statsmodels.stats.multitest import multitest_alias, multitest_methods_names
+
+        if not (isinstance(adjust, str) and adjust.lower() in multitest_alias):
+            names = [
+                STEP_DOWN,
+                "bonferroni",
+                "sidak",
+                "holm",
+                "holm-sidak",
+                "simes-hochberg",
+                "hommel",
+            ]
+            check_choice(
+                "adjust", adjust, [*names, *(n for n in multitest_methods_names if "fdr" in n)]
+            )
+
+
+def adjust_pvalues(pvalues: Floats, method: str | None) -> Floats:
+    """By statsmodels' ``multipletests``. A NaN is neither adjusted nor counted."""
+    from statsmodels.stats.multitest import multipletests
+
+    adjusted, known = pvalues.copy(), ~np.isnan(pvalues)
+    if method is not None and known.any():
+        with np.errstate(divide="ignore"):  # Sidak's takes the log of 1 - p.
+            adjusted[known] = multipletests(pvalues[known], method=method)[1]
+    return adjusted
+
+
+def marginal_pvalues(plan: Plan) -> Floats:
+    """Each effect's own test, laid out as the plan's effects are."""
+    pvalues = [plan.one_effect(*place).run().tally.pvalue for place in np.ndindex(plan.null.shape)]
+    return np.reshape(pvalues, plan.null.shape)
+
+
+def step_down(plan: Plan, raw: Floats) -> Floats:
+    """Each effect meets the prepivoted maximum over itself and the less extreme effects.
+
+    Under permutation the effects do not have their true correlation, so the maxima alone would
+    not be valid when the groups differ in spread.
+    """
+    if raw.size == 1:
+        return raw
+    plan = replace(
+        plan, form_type=plan.maximum_type, prepivots=plan.prepivots.for_a_maximum().sharing_draws()
+    )
+    form = plan.form
+    assert isinstance(form, Maximum)
+    z = form.standardize(plan.scorer().observed()[0]).ravel()
+    tail = Tail.ABSOLUTE if plan.alternative == "two-sided" else form.tails[0]
+    rising = orient(z, (tail,))[0].argsort(kind="stable")
+    scorer = plan.scorer_of(form.successive(rising))
+    count = partial(_count_reached, scorer, scorer.score_observed().evidence)
+    reached = sum(map_blocks(count, plan.scheme, scorer.workload, plan.execution))
+    adjusted = np.empty(raw.size)
+    adjusted[rising] = stepwise_pvalues(reached, plan.scheme.count, plan.scheme.exact)
+    return np.maximum(adjusted.reshape(raw.shape), raw)
+
+
+def _count_reached(scorer: ParameterScorer, observed: Evidence, block: Any) -> Integers:
+    return at_least(scorer.score(block).evidence, observed)[0].sum(axis=-1)
+
+
+def stepwise_pvalues(reached: Any, n_resamples: int, exact: bool) -> Floats:
+    """From counts in rising order of evidence. No step is passed before the ones above it."""
+    pvalues = np.maximum(reached + (not exact), 1) / (n_resamples + (not exact))
+    return np.maximum.accumulate(pvalues[::-1])[::-1]

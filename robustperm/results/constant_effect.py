@@ -1,0 +1,125 @@
+"""The result of testing that an effect is constant."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustperm._options import check_probability
+from robustperm._typing import Floats
+from robustperm.inference.constant_effect import Finding, Method, Problem
+from robustperm.resampling.tails import Key, Tails
+from robustperm.results import plots
+from robustperm.results.base import Result, Wording
+from robustperm.results.summary import Table, number
+from robustperm.results.wording import joined
+from robustperm.statistics.estimates import Order
+from robustperm.statistics.khmaladze import Khmaladze
+from robustperm.statistics.mean import Mean
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ConstantEffectResult(Result):
+    _method: Method
+    _problem: Problem
+    _finding: Finding
+
+    @property
+    def pvalue(self) -> float:
+        """The permutation p-value; for ``"max_pvalue"`` the largest one, plus 0.0001."""
+        return min(1.0, self._outcome.tally.pvalue + self._method.surcharge)
+
+    @property
+    def params(self) -> pd.Series:
+        """Each group's mean."""
+        return self._groups()["mean"].rename("estimate")
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of the means."""
+        return self._groups()["se"]
+
+    @property
+    def effect(self) -> pd.Series:
+        """The estimated shift: the difference of the means."""
+        return self._effects()["effect"]
+
+    @property
+    def effect_se(self) -> pd.Series:
+        """The standard error of the difference of the means."""
+        return self._effects()["se"]
+
+    def summary_frame(self) -> pd.DataFrame:
+        """One row. ``aligned_at`` is the shift at which the statistic was read."""
+        return self._effects().assign(aligned_at=self._finding.shift, **self._findings())
+
+    def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
+        """The aligned distribution functions, and the process with its critical band.
+
+        Pass two axes, or none, to get both; a single one gets the process. The axes are returned.
+        """
+        critical = self.critical_value(check_probability("alpha", alpha))
+        axes = plots.make_axes(ax, 2)
+        (other, reference), shift = (
+            self._layout.compared(self._problem.reference),
+            self._finding.shift,
+        )
+        samples = [x[0] for x in self._problem.pool.original_samples()]
+        first, second = samples[:: -1 if self._problem.reference else 1]
+        if np.size(axes) > 1:
+            moved = f"{other} {'-' if shift >= 0 else '+'} {number(abs(shift))}"
+            curves = [(reference, first), (moved, second - shift)]
+            plots.distribution_functions(axes[0], curves, joined(self._layout.responses))
+        plots.process(np.ravel(axes)[-1], *self._process(first, second - shift), critical, alpha)
+        return axes
+
+    def _process(self, first: Floats, second: Floats) -> tuple[Floats, Floats, str]:
+        if isinstance(self._finding.scorer, Khmaladze):
+            end = "top" if self._problem.alignment.unit < 0 else "bottom"
+            return *self._finding.scorer.process(), f"Transformed process, from the {end}"
+        alignment = self._problem.alignment
+        _, labels, starts = alignment.merge(
+            alignment.samples[1].mean() - alignment.samples[0].mean()
+        )
+        passed = np.append(starts[1:], len(labels))
+        gaps = np.where(labels, 1 / len(second), -1 / len(first)).cumsum()[passed - 1]
+        return passed / len(labels), gaps, "Gap between the distribution functions"
+
+    def _groups(self) -> pd.DataFrame:
+        means, errors = Mean(self._problem.pool).describe(Order.VARIANCE)
+        columns = {"n": self._layout.sizes, "mean": means[:, 0], "se": errors[:, 0]}
+        return pd.DataFrame(columns, self._layout.group_index())
+
+    def _effects(self) -> pd.DataFrame:
+        label = " - ".join(self._layout.compared(self._problem.reference))
+        columns = {"effect": self._problem.mean_difference, "se": np.hypot(*self.bse)}
+        return pd.DataFrame(columns, pd.Index([label], name="contrast"))
+
+    @property
+    def _tails(self) -> Tails:
+        return self._finding.scorer.tails
+
+    def _key(self, values: Floats) -> Key:
+        return self._finding.scorer.key(values)
+
+    def _level(self, alpha: float) -> float:
+        return max(0.0, check_probability("alpha", alpha) - self._method.surcharge)
+
+    def _tables(self, alpha: float) -> list[Table]:
+        effects = self._effects().assign(**{"aligned at": self._finding.shift})
+        return [Table.from_frame(self._groups()), Table.from_frame(effects)]
+
+    def _wording(self) -> Wording:
+        other, reference = self._layout.compared(self._problem.reference)
+        response = joined(self._layout.responses)
+        discrete = "The outcome looks discrete, while the theory assumes that it is continuous."
+        return Wording(
+            title=f"{self._method.title} test of a constant effect on {response}",
+            null=f"The distribution of {response} in {other} is that in {reference}, shifted by "
+            "some constant.",
+            alternative="They also differ in spread or shape, so the effect varies.",
+            statistic=self._method.symbol,
+            guarantee=self._method.guarantee,
+            notes=(discrete,) if self._problem.alignment.is_discrete() else (),
+        )

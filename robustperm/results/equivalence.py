@@ -1,0 +1,87 @@
+"""The result of two one-sided tests."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustperm._options import check_probability
+from robustperm._typing import Floats
+from robustperm.inference.equivalence import equivalence_bounds
+from robustperm.inference.plan import Plan
+from robustperm.resampling.tails import Tally
+from robustperm.results import plots
+from robustperm.results.base import Wording
+from robustperm.results.effects import effects_frame, plot_effects
+from robustperm.results.summary import Facts, Summary, Table, number, probability
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EquivalenceResult:
+    """``_tallies`` holds, for each effect, its tests against the low and the high margin."""
+
+    _plan: Plan
+    _margins: tuple[float, float]
+    _tallies: list[tuple[Tally, Tally]]
+    _words: Wording
+
+    @property
+    def pvalue(self) -> float:
+        """The largest one-sided p-value. It is small when every effect is within the margins."""
+        return self._weakest.pvalue
+
+    @property
+    def pvalue_se(self) -> float:
+        """The p-value's Monte Carlo standard error."""
+        return self._weakest.pvalue_se
+
+    def summary_frame(self) -> pd.DataFrame:
+        """A row per effect: the p-values that it exceeds ``low`` and that it is below ``high``."""
+        low, high = np.array([[tally.pvalue for tally in pair] for pair in self._tallies]).T
+        return effects_frame(
+            self._plan, pvalue_low=low, pvalue_high=high, pvalue=np.maximum(low, high)
+        )
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The margins, both p-values, and the interval that must lie within the margins."""
+        (low, high), (lower, upper) = map(number, self._margins), self._bounds(alpha)
+        subject = self._plan.contrasts.labels[0] if len(self._tallies) == 1 else "Some effect"
+        hypotheses = [
+            ("Null hypothesis", f"{subject} is at most {low} or at least {high}."),
+            ("Alternative", f"Equivalence: between {low} and {high}."),
+        ]
+        table = self.summary_frame().drop(columns=["se", "pvalue"])
+        table.insert(1, "lower", lower.ravel())
+        table.insert(2, "upper", upper.ravel())
+        verdict = "equivalence is shown" if self.pvalue <= alpha else "equivalence is not shown"
+        findings = [
+            (
+                "p-value",
+                f"{probability(self.pvalue)}, the largest one-sided: {verdict} at {alpha:g}",
+            ),
+            ("Interval", f"{100 * (1 - 2 * alpha):.6g}%, from two one-sided bounds"),
+            ("Guarantee", self._words.guarantee),
+            *(("Note", note) for note in self._words.notes),
+        ]
+        title = f"Equivalence test of {self._words.title.split(' test of ', 1)[1]}"
+        return Summary(title, [Facts(hypotheses), Table.from_frame(table), Facts(findings)])
+
+    def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
+        """The intervals between the margins. Returns the matplotlib axes."""
+        ax, bounds = plots.make_axes(ax, 1), np.array(self._bounds(alpha))
+        title = f"{100 * (1 - 2 * alpha):.6g}% intervals; p = {probability(self.pvalue)}"
+        margins = np.multiply.outer(self._margins, np.ones(self._plan.null.size))
+        plot_effects(ax, self._plan, bounds, margins, title)
+        return ax
+
+    def __repr__(self) -> str:
+        low, high = self._margins
+        return f"EquivalenceResult(low={low:g}, high={high:g}, pvalue={self.pvalue:.4g})"
+
+    def _bounds(self, alpha: float) -> tuple[Floats, Floats]:
+        return equivalence_bounds(self._plan, check_probability("alpha", alpha))
+
+    @property
+    def _weakest(self) -> Tally:
+        return max((tally for pair in self._tallies for tally in pair), key=lambda t: t.pvalue)

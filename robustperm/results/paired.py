@@ -1,0 +1,39 @@
+"""The result of a test on pairs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from robustperm._typing import Floats
+from robustperm.inference.pairing import Pairing
+from robustperm.results.base import Wording
+from robustperm.results.studentized import StudentizedResult
+from robustperm.results.summary import number
+from robustperm.results.wording import alternative, joined
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PairedResult(StudentizedResult):
+    _pairing: Pairing
+    _reference: int
+    _cautions: tuple[str, ...]
+
+    _unit = "pair"
+
+    @cached_property
+    def _described(self) -> tuple[Floats, Floats]:
+        means, errors = self._plan.estimator.describe(self._plan.order)
+        return (means[::-1], errors[::-1]) if self._reference else (means, errors)
+
+    def _wording(self) -> Wording:
+        plan, response = self._plan, joined(self._layout.responses)
+        effect = f"of {plan.contrasts.labels[0]}" if len(self._layout.levels) == 2 else "difference"
+        return Wording(
+            title=f"Paired resampling test of the mean of {response}",
+            null=f"The mean {effect} is {number(plan.null.item())}.",
+            alternative=alternative(plan),
+            statistic="t",
+            guarantee=f"{self._pairing.exactness} Valid in large samples if only the null "
+            "hypothesis holds, whatever the shapes and the dependence within pairs.",
+            resamples=self._pairing.noun,
+            notes=self._cautions,
+        )

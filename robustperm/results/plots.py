@@ -1,0 +1,135 @@
+"""Drawing on matplotlib axes. Nothing here knows of results."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from robustperm._typing import Booleans, Floats
+
+_BODY, _ACCENT, _SECOND = "#9aa5b1", "#d55e00", "#0072b2"  # Distinct to the colour-blind.
+_MOST_BINS = 60
+MOST_ROWS = 40
+
+
+def plain(text: str) -> str:
+    """Keep matplotlib from reading a label as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def make_axes(given: Any, n_columns: int, n_rows: int = 1, height: float = 3.6) -> Any:
+    if given is not None:
+        return np.ravel(given)[0] if np.size(given) == 1 else np.asarray(given)
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError('Plots need matplotlib: pip install "robustperm[plot]"') from error
+    size = (1.2 + 4.8 * n_columns, height * n_rows)
+    return pyplot.subplots(n_rows, n_columns, figsize=size, layout="constrained")[1]
+
+
+def _finish(ax: Any, x_label: str, y_label: str, title: str = "") -> None:
+    ax.set(xlabel=plain(x_label), ylabel=plain(y_label))
+    ax.set_title(plain(title), loc="left")
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def null_distribution(
+    ax: Any, values: Floats, in_tail: Booleans, observed: float, name: str, title: str
+) -> None:
+    """The outermost bars also hold what lies beyond them, infinite values included."""
+    finite = values[np.isfinite(values)]
+    low, high = np.quantile(finite, [0.0005, 0.9995]) if len(finite) else (0.0, 0.0)
+    low, high = (low - 1, high + 1) if low == high else (low, high)
+    width = (high - low) / min(_MOST_BINS, 2 * int(np.sqrt(len(values))))
+    # A value far outside would squeeze the histogram into a line.
+    mark = float(np.clip(observed, low - (high - low), high + (high - low)))
+    low, high = (min(low, mark), high) if mark < low + width else (low, max(high, mark))
+    edges = mark + width * np.arange(
+        np.floor((low - mark) / width), np.ceil((high - mark) / width) + 1
+    )
+    shown, labels = values.clip(edges[0], edges[-1]), ["less extreme", "at least as extreme"]
+    ax.hist(
+        [shown[~in_tail], shown[in_tail]], edges, stacked=True, color=[_BODY, _ACCENT], label=labels
+    )
+    off_scale = "" if mark == observed else " (off the scale)"
+    ax.axvline(mark, color=_ACCENT, linestyle="--", label=f"observed: {observed:.4g}{off_scale}")
+    ax.legend(frameon=False, fontsize="small")
+    _finish(ax, name, "resamples", title)
+
+
+def forest(
+    ax: Any, labels: Sequence[str], effects: Floats, bounds: Floats, marks: Floats, title: str
+) -> None:
+    """``bounds[side, effect]`` and ``marks[i, effect]``. An infinite bound ends in an arrow."""
+    known = np.concatenate([effects, *marks, bounds[np.isfinite(bounds)]])
+    margin = 0.08 * np.ptp(known) or 1.0
+    limits, rows = (known.min() - margin, known.max() + margin), np.arange(len(labels))
+    ax.hlines(rows, *bounds.clip(*limits), color=_SECOND)
+    for side, limit, marker in zip(bounds, limits, "<>", strict=True):
+        open_rows = rows[np.isinf(side)]
+        ax.plot(np.full(len(open_rows), limit), open_rows, marker, color=_SECOND, clip_on=False)
+    ax.plot(effects, rows, "o", color=_SECOND)
+    for mark in marks:
+        ax.vlines(mark, rows - 0.5, rows + 0.5, color=_BODY, zorder=0)
+    ax.set_yticks(rows, [plain(label) for label in labels])
+    ax.set(xlim=limits, ylim=(len(labels) - 0.5, -0.5))
+    _finish(ax, "effect", "", title)
+
+
+def forest_height(n_rows: int) -> float:
+    return max(3.6, 1.2 + 0.25 * min(n_rows, MOST_ROWS))
+
+
+def distribution_functions(ax: Any, curves: Sequence[tuple[str, Floats]], name: str) -> None:
+    for (label, values), colour in zip(curves, (_SECOND, _ACCENT), strict=True):
+        # The space keeps a label that starts with an underscore in the legend.
+        ax.ecdf(values, color=colour, label=f" {plain(label)}")
+    ax.legend(frameon=False, fontsize="small")
+    _finish(ax, name, "share of the group at or below")
+
+
+def process(
+    ax: Any, shares: Floats, values: Floats, title: str, critical: Any, alpha: float
+) -> None:
+    ax.step(np.append(0, shares), np.append(0, values), where="post", color=_SECOND)
+    if np.isfinite(critical):
+        ax.axhspan(
+            -critical, critical, color=_BODY, alpha=0.3, lw=0, label=f"not rejected at {alpha:.3g}"
+        )
+        ax.legend(frameon=False, fontsize="small")
+    ax.set_xlim(0, 1)
+    _finish(ax, "share of the aligned sample", "", title)
+
+
+def pvalue_bars(ax: Any, labels: Sequence[str], pvalues: Floats, alpha: float) -> None:
+    rows = np.arange(len(labels))
+    ax.hlines(rows, 1, pvalues, color=_BODY)
+    ax.scatter(pvalues, rows, color=np.where(pvalues <= alpha, _ACCENT, _SECOND), zorder=2)
+    ax.axvline(alpha, color=_ACCENT, linestyle="--", lw=1)
+    ax.set_yticks(rows, [plain(label) for label in labels])
+    ax.set(xscale="log", xlim=(1, min(alpha, pvalues.min()) / 2), ylim=(len(labels) - 0.5, -0.5))
+    _finish(ax, "p-value", "", f"Each term's p-value; the line is {alpha:g}")
+
+
+def pvalue_quantiles(ax: Any, pvalues: Floats, rejected: Booleans, alpha: float) -> None:
+    order = np.argsort(pvalues, kind="stable")
+    expected = -np.log10((np.arange(len(order)) + 0.5) / len(order))
+    found, rejected = -np.log10(pvalues[order]), rejected[order]
+    ax.axline((0, 0), slope=1, color=_BODY, lw=1)
+    ax.plot(expected[~rejected], found[~rejected], ".", color=_SECOND)
+    ax.plot(expected[rejected], found[rejected], ".", color=_ACCENT)
+    title = (
+        f"{np.count_nonzero(rejected):,} of {len(order):,} have an adjusted p-value up to {alpha:g}"
+    )
+    _finish(ax, "-log10 p, expected under the null", "-log10 p", title)
+
+
+def rejection_curves(ax: Any, curves: Sequence[tuple[str, Floats]], alpha: float) -> None:
+    levels = np.linspace(0, min(1, 4 * alpha), 200)
+    ax.plot(levels, levels, color=_BODY, lw=1)
+    for label, pvalues in curves:
+        shares = np.searchsorted(np.sort(pvalues), levels, "right") / len(pvalues)
+        ax.plot(levels, shares, label=f" {plain(label)}")
+    ax.legend(frameon=False, fontsize="small")
+    _finish(ax, "nominal level", "share rejected")

@@ -1,0 +1,110 @@
+"""Rejection rates from simulated data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustperm._typing import Floats
+from robustperm.design.groupings import label_text
+from robustperm.results import plots
+from robustperm.results.summary import Facts, Summary, Table
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RejectionRate:
+    """Where a test gives a Series of p-values, the rate is a Series too."""
+
+    _pvalues: Floats
+    _labels: pd.Index | None
+    _alpha: float
+    _seed: int
+
+    @property
+    def rate(self) -> float | pd.Series:
+        """The share of the data sets with a p-value of at most ``alpha``."""
+        return self._shaped(self._rates())
+
+    @property
+    def se(self) -> float | pd.Series:
+        """The rate's Monte Carlo standard error."""
+        return self._shaped(self._errors())
+
+    @property
+    def pvalues(self) -> Floats | pd.DataFrame:
+        """The p-value of each data set."""
+        if self._labels is None:
+            return self._pvalues[0].copy()
+        return pd.DataFrame(self._pvalues.T, columns=self._labels, copy=True)
+
+    @property
+    def seed(self) -> int:
+        """Pass this as ``random_state`` to repeat the run."""
+        return self._seed
+
+    def summary_frame(self) -> pd.DataFrame:
+        """The rates with their standard errors."""
+        return pd.DataFrame({"rate": self._rates(), "se": self._errors()}, self._index())
+
+    def summary(self) -> Summary:
+        """The rates, and how they were found."""
+        facts = Facts(
+            [("Data sets", f"{self._pvalues.shape[1]:,}; seed {self.seed}"), *self._facts()]
+        )
+        table = Table.from_frame(self.summary_frame().round(4))
+        return Summary(f"Rejection rate at level {self._alpha:g}", [table, facts])
+
+    def plot(self, ax: Any = None) -> Any:
+        """The rate at each nominal level. Returns the matplotlib axes."""
+        ax = plots.make_axes(ax, 1)
+        curves = list(zip(map(label_text, self._index()), self._pvalues, strict=True))
+        plots.rejection_curves(ax, curves[:10], self._alpha)
+        return ax
+
+    def __repr__(self) -> str:
+        rates = ", ".join(
+            f"{a}: {b:.4f}" for a, b in zip(self._index()[:5], self._rates(), strict=False)
+        )
+        return (
+            f"{type(self).__name__}({rates}, se={self._errors().max():.4f}, alpha={self._alpha:g})"
+        )
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return []
+
+    def _index(self) -> pd.Index:
+        return pd.Index(["this test"], name="test") if self._labels is None else self._labels
+
+    def _rates(self) -> Floats:
+        return (self._pvalues <= self._alpha).mean(axis=1)
+
+    def _errors(self) -> Floats:
+        return np.sqrt(self._rates() * (1 - self._rates()) / self._pvalues.shape[1])
+
+    def _shaped(self, values: Floats) -> float | pd.Series:
+        return float(values[0]) if self._labels is None else pd.Series(values, self._labels)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LevelCheck(RejectionRate):
+    """``rate`` is this test's level, and ``plain_rate`` that of the unstudentized test."""
+
+    @property
+    def plain_rate(self) -> float:
+        """The rate of the plain permutation test of the raw difference, on the same data sets."""
+        return float(self._rates()[1])
+
+    @property
+    def plain_se(self) -> float:
+        """The Monte Carlo standard error of `plain_rate`."""
+        return float(self._errors()[1])
+
+    def _index(self) -> pd.Index:
+        return pd.Index(["this test", "plain permutation test"], name="test")
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [
+            ("Method", "Each was drawn with replacement from your data, with the null made true."),
+            ("Note", "Small samples understate skew and tails, so take this as a guide."),
+        ]

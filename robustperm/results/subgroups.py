@@ -1,0 +1,136 @@
+"""The result of testing, within each subgroup, that an effect is constant."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustperm._options import check_probability
+from robustperm.design.groupings import find_level, label_text
+from robustperm.inference.multiplicity import adjust_pvalues
+from robustperm.results import plots
+from robustperm.results.constant_effect import ConstantEffectResult
+from robustperm.results.summary import Facts, Summary, Table, probability
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SubgroupResult:
+    """``result[label]`` is one subgroup's own result."""
+
+    _results: dict[Hashable, ConstantEffectResult]
+    _name: Hashable
+    _adjust: str
+    _n_dropped: int
+
+    def __getitem__(self, label: Hashable) -> ConstantEffectResult:
+        return list(self._results.values())[find_level(label, list(self._results), "The key")]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    @property
+    def pvalue(self) -> float:
+        """The joint p-value, that the effect is constant within every subgroup."""
+        return min(1.0, len(self) * self._leading.pvalue)
+
+    @property
+    def pvalue_se(self) -> float:
+        """The joint p-value's Monte Carlo error."""
+        return len(self) * self._leading.pvalue_se
+
+    @property
+    def statistic(self) -> float:
+        """The statistic of the subgroup with the smallest p-value."""
+        return self._leading.statistic
+
+    @property
+    def effect(self) -> pd.Series:
+        """Each subgroup's difference of means."""
+        return self.summary_frame()["effect"]
+
+    @property
+    def exact(self) -> bool:
+        """Whether every subgroup's splits were enumerated."""
+        return all(result.exact for result in self._results.values())
+
+    @property
+    def n_resamples(self) -> int:
+        """The most resamples that a subgroup used."""
+        return max(result.n_resamples for result in self._results.values())
+
+    @property
+    def seed(self) -> int:
+        """Pass this as ``random_state`` to repeat the run."""
+        return self._leading.seed
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return sum(result.nobs for result in self._results.values())
+
+    @property
+    def n_dropped(self) -> int:
+        """The number of incomplete rows that were left out."""
+        return self._n_dropped
+
+    def summary_frame(self) -> pd.DataFrame:
+        """A row per subgroup, with its raw and its adjusted p-value."""
+        frame = pd.concat([result.summary_frame() for result in self._results.values()])
+        frame.index = pd.Index(list(self._results), name=self._name, tupleize_cols=False)
+        frame.insert(0, "n", [result.nobs for result in self._results.values()])
+        return frame.assign(
+            pvalue_adjusted=adjust_pvalues(frame["pvalue"].to_numpy(), self._adjust)
+        )
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The table of subgroups, the joint p-value and the guarantee."""
+        alpha, words = check_probability("alpha", alpha), self._leading._wording()
+        table = self.summary_frame().drop(columns=["aligned_at", "pvalue_se"])
+        notes = {note: 0 for result in self._results.values() for note in result._wording().notes}
+        findings = [
+            ("Statistic", words.statistic),
+            (
+                "Joint p-value",
+                f"{probability(self.pvalue)} (the smallest, adjusted by {self._adjust.title()})",
+            ),
+            ("Resamples", f"up to {self.n_resamples:,} splits in each subgroup; seed {self.seed}"),
+            ("Guarantee", words.guarantee),
+            *(("Note", note) for note in notes),
+        ]
+        if self.n_dropped:
+            findings.append(("Note", f"Incomplete rows dropped: {self.n_dropped:,}."))
+        if len(self) * min(result._smallest_pvalue() for result in self._results.values()) > alpha:
+            findings.append(
+                ("Note", f"Too few rows or resamples for any p-value to reach {alpha:g}.")
+            )
+        null = f"Within each level of {self._name}: t{words.null[1:]}"
+        hypotheses = Facts(
+            [("Null hypothesis", null), ("Alternative", "The effect varies in some.")]
+        )
+        return Summary(words.title, [hypotheses, Table.from_frame(table), Facts(findings)])
+
+    def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
+        """A row of two plots per subgroup, with bands at ``alpha`` over their number.
+
+        A single axes gets the process of the subgroup with the smallest p-value.
+        """
+        level = check_probability("alpha", alpha) / len(self)
+        if ax is not None and np.size(ax) == 1:
+            return self._leading.plot(ax, level)
+        axes = np.reshape(plots.make_axes(ax, 2, len(self)), (len(self), 2))
+        for (label, result), row in zip(self._results.items(), axes, strict=True):
+            result.plot(row, level)
+            row[0].set_title(plots.plain(f"{self._name} = {label_text(label)}"), loc="left")
+        return axes
+
+    def __repr__(self) -> str:
+        return f"SubgroupResult(pvalue={self.pvalue:.4g}, n_subgroups={len(self)})"
+
+    @property
+    def _leading(self) -> ConstantEffectResult:
+        return min(self._results.values(), key=lambda result: result.pvalue)

@@ -1,0 +1,72 @@
+"""Level and power by simulation."""
+
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from robustperm._options import check_count, check_probability
+from robustperm.resampling.repetition import repeat
+from robustperm.resampling.seeds import resolve_seed
+from robustperm.resampling.workers import check_execution
+from robustperm.results.rates import RejectionRate
+
+
+def rejection_rate(
+    test: Any,
+    sampler: Callable[[np.random.Generator], Any],
+    *,
+    n_simulations: int = 1000,
+    alpha: float = 0.05,
+    n_jobs: int | None = None,
+    progress: bool | str = "auto",
+    random_state: Any = None,
+) -> RejectionRate:
+    """How often a test rejects on simulated data: its level under a null, its power otherwise.
+
+    Parameters
+    ----------
+    test : any test of this library
+        It is not changed. Each data set gets its own resamples, whatever the test's seed.
+    sampler : callable
+        Takes a `numpy.random.Generator` and returns the positional arguments of ``fit`` as a
+        tuple, or the only argument.
+    n_simulations : int, default 1000
+        The number of data sets.
+    alpha : float, default 0.05
+        A p-value of at most this rejects.
+    n_jobs, progress, random_state
+        As in `StudentizedPermutationTest`. One seed gives one answer for any ``n_jobs``.
+
+    Returns
+    -------
+    result
+        With ``rate``, its standard error ``se``, and ``pvalues``.
+
+    Examples
+    --------
+    >>> import robustperm as rp
+    >>> def sampler(rng):
+    ...     return {"a": rng.normal(0, 1, 20), "b": rng.normal(2, 2, 30)}
+    >>> test = rp.StudentizedPermutationTest(n_resamples=199)
+    >>> rp.rejection_rate(test, sampler, n_simulations=100, random_state=0).rate > 0.9
+    True
+    """
+    if isinstance(test, type) or not (hasattr(test, "fit") and hasattr(test, "random_state")):
+        raise TypeError(f"test must be a test such as StudentizedPermutationTest(); got {test!r}.")
+    if not callable(sampler):
+        raise TypeError(f"sampler must be a function of a random generator; got {sampler!r}.")
+    count, alpha = check_count("n_simulations", n_simulations), check_probability("alpha", alpha)
+    execution, seed = check_execution(n_jobs, progress), resolve_seed(random_state)
+    pvalues = repeat(partial(_pvalue, test, sampler), count, seed, execution)
+    table = np.array(pvalues, float).reshape(count, -1).T
+    return RejectionRate(table, getattr(pvalues[0], "index", None), alpha, seed)
+
+
+def _pvalue(test: Any, sampler: Callable[..., Any], rng: np.random.Generator, seed: int) -> Any:
+    test = copy.copy(test)
+    test.random_state, test.n_jobs, test.progress = seed, 1, False
+    arguments = sampler(rng)
+    return test.fit(*arguments if isinstance(arguments, tuple) else [arguments]).pvalue

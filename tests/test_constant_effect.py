@@ -1,0 +1,153 @@
+"""Tests that an effect is constant."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from statsmodels.stats.multitest import multipletests
+
+import robustperm as rp
+from robustperm.statistics.density_score import pooled_score
+from tests import naive
+from tests.helpers import assert_same_values, named
+
+SHAPES = {
+    "skewed": lambda rng, n: rng.lognormal(size=n),
+    "symmetric": lambda rng, n: rng.normal(size=n),
+    "lattice": lambda rng, n: rng.poisson(4, n) / 10,
+}
+
+
+def constant(a, b, method="khmaladze", **settings):
+    return rp.ConstantEffectTest(method, **{"random_state": 0, "n_resamples": 499, **settings}).fit(
+        named(a, b)
+    )
+
+
+@pytest.mark.parametrize("method", ["khmaladze", "max_pvalue"])
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("seed", range(4))
+def test_units_origin_sign_and_the_shift_do_not_matter(method, shape, seed):
+    rng = np.random.default_rng(seed)
+    a, b = SHAPES[shape](rng, 20), 2 * SHAPES[shape](rng, 31)
+    expected = constant(a, b, method)
+    changes = [
+        (a * 1e-180, b * 1e-180),
+        (a * 7e180, b * 7e180),
+        (a + 1e4, b + 1e4),
+        (a, b + 17.3),
+        (-a, -b),
+    ]
+    for changed in [*changes, (a[::-1], b[::-1])]:
+        result = constant(*changed, method)
+        assert (result.statistic, result.pvalue) == pytest.approx(
+            (expected.statistic, expected.pvalue)
+        )
+
+
+@pytest.mark.parametrize("b", [[0.3, 1.1, 2.0, 4.4, 9.1, 9.5], [1.0, 1, 2, 4, 4, 9]])
+def test_the_transform_equals_a_regression_at_every_step(b):
+    a = [0.0, 1.0, 1.0, 3.0]
+    result = constant(a, b)
+    score = pooled_score([np.array(a), np.array(b)])
+    values = np.sort(np.r_[a, np.array(b) - result.summary_frame().aligned_at.item()].round(9))
+    score = np.array([score[values == value].mean() for value in values])
+    ridge = 1.2 / np.sqrt(10) * np.sum((score - score.mean()) ** 2)
+
+    def statistic(_, rows):
+        steps = np.where(np.isin(range(10), rows), 1 / 6, -1 / 4) * np.sqrt(24 / 10)
+        path = [0.0]
+        for value in np.unique(values):
+            x, rest, here = np.c_[np.ones(10), score], values >= value, values == value
+            beta = np.linalg.solve(
+                x[rest].T @ x[rest] + np.diag([0, ridge]), x[rest].T @ steps[rest]
+            )
+            path.append(path[-1] + (steps - x @ beta)[here].sum())
+        return np.abs(path).max()
+
+    assert_same_values(
+        result.null_distribution, naive.null_values(statistic, range(4), range(4, 10))
+    )
+    assert abs(result._finding.scorer.process()[1]).max() == pytest.approx(result.statistic)
+
+
+@pytest.mark.parametrize(
+    ("law", "true_score"),
+    [(stats.norm, lambda x: -x), (stats.lognorm(0.5), lambda x: -(1 + 4 * np.log(x)) / x)],
+)
+def test_the_score_estimate_follows_the_true_score(law, true_score):
+    samples = np.sort(law.rvs(size=(2, 2000), random_state=0))
+    expected = true_score(law.ppf((np.arange(4000) + 0.5) / 4000))
+    assert np.corrcoef(pooled_score(list(samples)), expected)[0, 1] > 0.95
+
+
+def test_max_pvalue_realigns_in_every_split():
+    a, b = [0.0, 1, 1, 3, 6], [2.0, 2, 3, 9, 14]
+    result = constant(a, b, "max_pvalue")
+
+    def distance(x, y):
+        x, y = np.round(x - np.mean(x), 9), np.round(y - np.mean(y), 9)
+        return max(abs(np.mean(x <= v) - np.mean(y <= v)) for v in [*x, *y])
+
+    shifts = {y - x for x in a for y in b}
+    nulls = [np.array(naive.null_values(distance, a, np.subtract(b, shift))) for shift in shifts]
+    assert result.statistic == pytest.approx(distance(a, b))
+    assert result.pvalue == pytest.approx(
+        max(np.mean(x >= result.statistic - 1e-9) for x in nulls) + 1e-4, abs=1e-4
+    )
+
+
+def test_plug_in_warns_and_is_the_shifted_distribution_test():
+    a, b = np.random.default_rng(0).lognormal(size=(2, 25))
+    with pytest.warns(rp.RobustnessWarning, match="NOT valid"):
+        result = constant(a, b, "plug_in")
+    known = rp.DistributionTest(shift=b.mean() - a.mean(), n_resamples=499, random_state=0)
+    assert result.pvalue == known.fit(named(a, b)).pvalue
+
+
+@pytest.mark.parametrize(
+    ("task", "period", "difference"),
+    [
+        ("library", 1, 10.96),
+        ("library", 2, 4.38),
+        ("library", 3, 0.46),
+        ("library", 4, 0.73),
+        ("fundraising", 1, 13.80),
+        ("fundraising", 2, 1.17),
+    ],
+)
+def test_gift_exchange(published, task, period, difference):
+    data = published("gift_exchange")
+    result = rp.ConstantEffectTest().fit(
+        "output ~ arm", data[(data.task == task) & (data.period == period)]
+    )
+    assert result.effect["gift - control"] == pytest.approx(difference, abs=0.01)
+    assert 0 < result.pvalue <= 1
+
+
+@pytest.mark.parametrize("adjust", ["bonferroni", "holm"])
+def test_subgroups(adjust):
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"site": np.repeat([*"xyz"], 200), "treated": rng.random(600) < 0.5})
+    data["y"] = rng.normal(
+        data.treated * 5 * (data.site == "x"), 1 + 2 * data.treated * (data.site == "z")
+    )
+    test = rp.ConstantEffectTest(adjust=adjust, n_resamples=499, random_state=0)
+    result = test.fit("y ~ treated | site", data)
+    raw, table = (
+        [test.fit("y ~ treated", part).pvalue for _, part in data.groupby("site")],
+        result.summary_frame(),
+    )
+    np.testing.assert_allclose(table.pvalue_adjusted, multipletests(raw, method=adjust)[1])
+    assert result.pvalue == 3 * result["z"].pvalue == table.pvalue_adjusted.min() < 0.05
+    assert test.fit(data.y, data.treated, subgroups=data.site[::-1]).pvalue == result.pvalue
+    assert "Joint p-value" in str(result.summary())
+    with pytest.raises(ValueError, match="subgroup 'x' has 0"):
+        test.fit("y ~ treated | site", data[~(data.treated & (data.site == "x"))])
+
+
+@pytest.mark.parametrize("method", ["khmaladze", "max_pvalue"])
+def test_discrete_and_constant_outcomes(method):
+    assert "looks discrete" in str(constant(np.arange(30) % 4, np.arange(30) % 5, method).summary())
+    assert constant([2, 2, 2], [5, 5, 5, 5], method).pvalue == 1
+    assert constant([2] * 30, range(30)).pvalue < 0.05
