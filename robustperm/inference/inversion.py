@@ -45,6 +45,7 @@ class _Search:
         self._step = sign * (error or fallback or 1.0)
         self._n_kept = min(2 * rank + 32, plan.scheme.count)
         self._contenders: Integers = np.empty(0, np.intp)
+        self._n_copies = self._n_kept
         self._margins: dict[float, float] = {}
 
     def bound(self, distance: float) -> float:
@@ -82,9 +83,13 @@ class _Search:
         )
         reached, beyond = (at_least(others, observed, strictly=flag) for flag in (False, True))
         sign = 1.0 if np.count_nonzero(reached) < self._rank else -1.0
-        # The resample that the data must pass, leaving aside those that move with the data.
+        # Copies of the observed split tie with it at every value; other ties mark a crossing.
         untied = top.keys[:, beyond | ~reached]
-        place = self._rank - 1 - (len(reached) - untied.shape[1])
+        n_tied = len(reached) - untied.shape[1]
+        self._n_copies = min(self._n_copies, n_tied)
+        if sign < 0 and np.count_nonzero(beyond) + self._n_copies < self._rank:
+            return -_PRECISION / 1000
+        place = self._rank - 1 - n_tied  # Of the resample that the data must pass.
         if not 0 <= place < untied.shape[1]:
             return sign
         gaps = (

@@ -3,7 +3,7 @@
 import numpy as np
 
 from robustperm._jit import kernel
-from robustperm._typing import Floats
+from robustperm._typing import Floats, Integers
 from robustperm.resampling.engine import Workload
 from robustperm.resampling.splits import Splits
 from robustperm.resampling.tails import Key, Scores, Tail, Tolerance
@@ -11,18 +11,23 @@ from robustperm.statistics.alignment import Alignment
 
 
 @kernel
-def _largest_gaps(first: Floats, second: Floats, shifts: Floats, tied: float, gaps: Floats) -> None:
+def _largest_gaps(
+    first: Floats, second: Floats, shifts: Floats, tied: float, gaps: Integers
+) -> None:
     """Merge each pair of sorted rows, reading m n (F - G) wherever a run of ties has ended."""
     m, n = first.shape[1], second.shape[1]
-    for row in range(len(first)):
-        i, j, largest, last = 0, 0, 0, -np.inf
-        while i < m or j < n:
-            x = first[row, i] if i < m else np.inf
-            y = second[row, j] - shifts[row] if j < n else np.inf
-            value = min(x, y)
-            largest = max(largest, abs(i * n - j * m) * (value - last > tied))
-            last, i, j = value, i + (x <= y), j + (x > y)
-        gaps[row] = largest
+    taken, last = np.zeros(len(first), np.int64), np.full(len(first), -np.inf)
+    # Each step of a merge waits for the one before, so several merges take turns.
+    for start in range(0, len(first), 16):
+        for step in range(m + n):
+            for row in range(np.uint64(start), np.uint64(min(start + 16, len(first)))):
+                i = taken[row]
+                j = step - i
+                x = first[row, np.uint64(min(i, m - 1))] + (np.inf if i == m else 0.0)
+                y = second[row, np.uint64(min(j, n - 1))] - (-np.inf if j == n else shifts[row])
+                value = min(x, y)
+                gaps[row] = max(gaps[row], abs(i * n - j * m) * (value - last[row] > tied))
+                last[row], taken[row] = value, i + (x <= y)
 
 
 class RealignedDistance:
@@ -42,7 +47,7 @@ class RealignedDistance:
         return Key(values[None], Tolerance(0.0, 0.0))
 
     def _scores(self, first: Floats, second: Floats) -> Scores:
-        gaps, shifts = np.empty(len(first)), second.mean(axis=1) - first.mean(axis=1)
+        gaps, shifts = np.zeros(len(first), np.int64), second.mean(axis=1) - first.mean(axis=1)
         _largest_gaps(first, second, shifts, self._alignment.tolerance, gaps)
         values = gaps / (first.shape[1] * second.shape[1])
         return Scores(values, (self.key(values),))

@@ -1,0 +1,83 @@
+"""A cell of a study, and running many of them so that an interrupted run resumes."""
+
+import csv
+import time
+import warnings
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import pandas as pd
+from joblib import Parallel, delayed
+
+import robustperm as rp
+
+FOLDER = Path(__file__).parent
+RESULTS = FOLDER / "results.csv"
+KEY = ["table", "row", "column"]
+FIELDS = [*KEY, "rate", "n_data_sets", "resamples", "seconds"]
+
+
+class Cell(NamedTuple):
+    """The cells of one row see the same data sets."""
+
+    table: str
+    row: str
+    column: str
+    test: Any
+    sampler: Callable
+    n_data_sets: int = 2000
+
+
+class Rule:
+    """Makes a test of any ``rejects(seed, *data)``, for what is not a plain p-value."""
+
+    def __init__(self, rejects, n_resamples=""):
+        self.rejects, self.n_resamples, self.random_state = rejects, n_resamples, None
+
+    def fit(self, *data):
+        return SimpleNamespace(pvalue=0.0 if self.rejects(self.random_state, *data) else 1.0)
+
+
+def samples(*draws):
+    """A sampler from a (function, size) for each group."""
+    return lambda rng: {i: draw(rng, size) for i, (draw, size) in enumerate(draws)}
+
+
+def run_cell(cell, n_data_sets=None):
+    start, count = time.perf_counter(), n_data_sets or cell.n_data_sets
+    seed = zlib.crc32(f"{cell.table} {cell.row}".encode())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rp.RobustPermWarning)  # Invalid tests are run on purpose.
+        found = rp.rejection_rate(
+            cell.test, cell.sampler, n_simulations=count, random_state=seed, progress=False
+        )
+    resamples = str(cell.test.n_resamples)
+    if "bootstrap" in str(getattr(cell.test, "prepivot", "")):
+        resamples += f" x {cell.test.n_bootstrap}"
+    return [*cell[:3], found.rate, count, resamples, round(time.perf_counter() - start, 1)]
+
+
+def read_results(path=RESULTS):
+    if not path.exists():
+        return pd.DataFrame(columns=FIELDS).set_index(KEY)
+    return pd.read_csv(path, dtype={"resamples": str}, keep_default_na=False).set_index(KEY)
+
+
+def run_and_save(cells, n_jobs, path=RESULTS):
+    """Skips the cells that the file already has."""
+    done = set(read_results(path).index)
+    waiting = [cell for cell in cells if cell[:3] not in done]
+    rows = Parallel(n_jobs, return_as="generator_unordered", batch_size=1)(
+        map(delayed(run_cell), waiting)
+    )
+    with path.open("a", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        if not file.tell():
+            writer.writerow(FIELDS)
+        for row in rows:
+            writer.writerow(row)
+            file.flush()
+            print(*row, sep=" | ", flush=True)

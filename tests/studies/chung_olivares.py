@@ -1,0 +1,67 @@
+"""Tables 1 and 2 of Chung and Olivares, with their comparators from the quantile process."""
+
+import numpy as np
+
+import robustperm as rp
+from tests.studies.cells import Cell, Rule
+from tests.studies.constant_effect import METHODS, SHAPES, design
+
+N_DRAWS = 199
+LEVELS = np.linspace(0.05, 0.95, 19)
+
+
+def known_shift(seed, data):
+    """The randomized test, since the paper's rates are near 0.05 even for 13 rows."""
+    result = rp.DistributionTest(shift=1, n_resamples=N_DRAWS, random_state=seed).fit(data)
+    return np.random.default_rng(seed).random() < result.rejection_probability()
+
+
+def quantile_process(control, treated):
+    """The quantile treatment effects less the mean one, along the last axis."""
+
+    def centred_quantiles(x):
+        return np.sort(x)[..., (LEVELS * x.shape[-1]).astype(int)] - x.mean(axis=-1, keepdims=True)
+
+    return centred_quantiles(treated) - centred_quantiles(control)
+
+
+def resampled_process_rejects(data, drawn):
+    """Chernozhukov and Fernandez-Val's test: the drawn processes are centred at the data's."""
+    own, share = quantile_process(*data), sum(x.shape[1] for x in drawn) / sum(map(len, data))
+    distances = np.sqrt(share) * abs(quantile_process(*drawn) - own).max(axis=1)
+    return abs(own).max() > np.quantile(distances, 0.95)
+
+
+def bootstrap(seed, data):
+    rng, data = np.random.default_rng(seed), list(data.values())
+    return resampled_process_rejects(data, [rng.choice(x, (N_DRAWS, len(x))) for x in data])
+
+
+def subsampling(seed, data):
+    """The paper's size, 20 + N ** 0.25, exceeds 13 rows; a row of each group is then left out."""
+    rng, data = np.random.default_rng(seed), list(data.values())
+    total = sum(map(len, data))
+    sizes = [min(round((20 + total**0.25) * len(x) / total), len(x) - 1) for x in data]
+    picks = [
+        rng.random((N_DRAWS, len(x))).argpartition(b)[:, :b]
+        for x, b in zip(data, sizes, strict=True)
+    ]
+    return resampled_process_rejects(data, [x[rows] for x, rows in zip(data, picks, strict=True)])
+
+
+def cells():
+    columns = {
+        "known shift": Rule(known_shift, N_DRAWS),
+        **METHODS,
+        "subsampling": Rule(subsampling, N_DRAWS),
+        "bootstrap": Rule(bootstrap, N_DRAWS),
+    }
+    for name in ("normal", "lognormal", "t(5)"):
+        for m, n in [(5, 8), (20, 30), (30, 50), (80, 120)]:
+            for column, test in columns.items():
+                yield Cell("CO 1", f"{name}; {m}, {n}", column, test, design(SHAPES[name], m, n))
+    for total in (50, 100, 400, 800):
+        for heterogeneity in (0.0, 0.2, 0.5):
+            sampler = design(SHAPES["lognormal"], total // 2, total // 2, heterogeneity)
+            for column in ("khmaladze", "max_pvalue", "subsampling"):
+                yield Cell("CO 2", f"N={total}; {heterogeneity}", column, columns[column], sampler)
