@@ -11,9 +11,11 @@ from robustperm.exceptions import MissingDataWarning, RobustnessWarning, RobustP
 if TYPE_CHECKING:
     from robustperm.estimators.constant_effect import ConstantEffectTest
     from robustperm.estimators.distribution import DistributionTest
+    from robustperm.estimators.featurewise import FeaturewiseTest
     from robustperm.estimators.paired import PairedPermutationTest
     from robustperm.estimators.studentized import StudentizedPermutationTest
     from robustperm.estimators.wilcoxon_table import wilcoxon_critical_values
+    from robustperm.feature_selection import PermutationScore, PermutationSelector
     from robustperm.results.factorial import FactorialResult
     from robustperm.simulation import rejection_rate
     from robustperm.statistics.specifications import Functional, Quantile, TrimmedMean, UStatistic
@@ -24,9 +26,12 @@ __all__ = [
     "ConstantEffectTest",
     "DistributionTest",
     "FactorialResult",
+    "FeaturewiseTest",
     "Functional",
     "MissingDataWarning",
     "PairedPermutationTest",
+    "PermutationScore",
+    "PermutationSelector",
     "Quantile",
     "RobustPermWarning",
     "RobustnessWarning",
@@ -39,6 +44,9 @@ __all__ = [
 
 # Loaded on first use, since scikit-learn, pandas and numba take seconds to import.
 _MODULES = {
+    "PermutationSelector": "feature_selection",
+    "PermutationScore": "feature_selection",
+    "FeaturewiseTest": "estimators.featurewise",
     "rejection_rate": "simulation",
     "ConstantEffectTest": "estimators.constant_effect",
     "PairedPermutationTest": "estimators.paired",

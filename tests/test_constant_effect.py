@@ -52,10 +52,11 @@ def test_the_transform_equals_a_regression_at_every_step(b):
     score = pooled_score([np.array(a), np.array(b)])
     values = np.sort(np.r_[a, np.array(b) - result.summary_frame().aligned_at.item()].round(9))
     score = np.array([score[values == value].mean() for value in values])
-    ridge = 1.2 / np.sqrt(10) * np.sum((score - score.mean()) ** 2)
+    ridge = 3 / np.sqrt(10) * np.sum((score - score.mean()) ** 2)
 
     def statistic(_, rows):
         steps = np.where(np.isin(range(10), rows), 1 / 6, -1 / 4) * np.sqrt(24 / 10)
+        steps -= score * (score @ steps) / (score @ score)
         path = [0.0]
         for value in np.unique(values):
             x, rest, here = np.c_[np.ones(10), score], values >= value, values == value

@@ -120,8 +120,8 @@ def _name_the_comparison(
     return replace(contrasts, labels=(estimator.effect_label(level, reference),))
 
 
-def warn_about(plans: Sequence[Plan]) -> None:
-    """Plans on one data set. Binding their forms also refuses what is not defined."""
+def warn_of_invalid_forms(plans: Sequence[Plan]) -> None:
+    """Binding the forms also refuses what is not defined."""
     verdicts = [plan.is_robust for plan in plans]
     if not all(verdicts):
         _warn(
@@ -129,5 +129,10 @@ def warn_about(plans: Sequence[Plan]) -> None:
             "shape. Leave prepivot='auto' to make it so.",
             RobustnessWarning,
         )
+
+
+def warn_about(plans: Sequence[Plan]) -> None:
+    """Plans on one data set."""
+    warn_of_invalid_forms(plans)
     for caution in plans[0].cautions:
         _warn(caution, RobustnessWarning)

@@ -41,7 +41,7 @@ class Wald(QuadraticForm):
         if self.is_signed or not self._all_equal:
             return super().value(estimates)
         theta, variance = estimates.theta[:, 0], estimates.variance[:, 0]
-        return _all_equal(theta, variance, 2 * self.hypothesis.estimator.noise[0])
+        return distance_from_equality(theta, variance, 2 * self.hypothesis.estimator.noise[0])
 
     def reduce(self, z: Floats) -> Floats:
         return z[0, 0] if self.is_signed else super().reduce(z)
@@ -89,7 +89,7 @@ def _has_enough_rows(hypothesis: Hypothesis) -> bool:
     return bool((used @ ranks >= d).all() and used.any(axis=0) @ ranks >= hypothesis.rank * d)
 
 
-def _all_equal(theta: Floats, variance: Floats, noise: Floats) -> Floats:
+def distance_from_equality(theta: Floats, variance: Floats, noise: Floats) -> Floats:
     """Squared distances from the precision-weighted mean, in standard errors.
 
     Groups without variance take all the weight, which is the formula's limit.

@@ -12,7 +12,7 @@ from robustperm.forms.maxima import Maximum
 from robustperm.inference.plan import Plan
 from robustperm.inference.scorer import ParameterScorer
 from robustperm.resampling.engine import map_blocks
-from robustperm.resampling.tails import Evidence, Tail, at_least, orient
+from robustperm.resampling.tails import Evidence, Tail, at_least, count_true, orient
 
 STEP_DOWN = "max_t"
 
@@ -78,7 +78,7 @@ def step_down(plan: Plan, raw: Floats) -> Floats:
 
 
 def _count_reached(scorer: ParameterScorer, observed: Evidence, block: Any) -> Integers:
-    return at_least(scorer.score(block).evidence, observed)[0].sum(axis=-1)
+    return count_true(at_least(scorer.score(block).evidence, observed)[0])
 
 
 def stepwise_pvalues(reached: Any, n_resamples: int, exact: bool) -> Floats:

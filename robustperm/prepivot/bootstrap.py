@@ -13,7 +13,7 @@ from robustperm._typing import Floats, Integers
 from robustperm.prepivot.base import Ranking
 from robustperm.resampling.bootstrap import SharedDraws, counts_to_positions
 from robustperm.resampling.engine import Workload, blocks_of
-from robustperm.resampling.tails import Evidence, Key, Tolerance, at_least
+from robustperm.resampling.tails import Evidence, Key, Tolerance, at_least, count_true
 from robustperm.statistics.base import Rows, drawn_rows
 from robustperm.statistics.estimates import Estimates, Order
 
@@ -61,7 +61,7 @@ class Bootstrap(Ranking):
         reference = tuple(Key(key.values[..., None], key.tolerance) for key in own)
         counts = np.zeros(own[0].values.shape)
         for evidence in self._evidence_of_draws(rows):
-            counts -= at_least(evidence, reference).sum(axis=-1, dtype=np.int32)
+            counts -= count_true(at_least(evidence, reference))
         return Key(counts, Tolerance(0, 0)), own[-1]
 
     def _evidence_of_draws(self, rows: Rows) -> Iterator[Evidence]:

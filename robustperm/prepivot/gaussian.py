@@ -10,14 +10,14 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from robustperm._typing import Floats
+from robustperm._typing import Floats, Integers
 from robustperm.forms.base import MAX_JOINT_EFFECTS, Form
 from robustperm.forms.quadratic import sum_of_squares
 from robustperm.forms.whitening import Factors
 from robustperm.prepivot.base import Analytic
 from robustperm.prepivot.chi_squares import log_weighted_chi_square_tail
 from robustperm.resampling.engine import MEMORY_WORDS, Workload
-from robustperm.resampling.tails import Key, at_least
+from robustperm.resampling.tails import Key, at_least, count_true
 from robustperm.statistics.estimates import Estimates
 
 N_DRAWS = 2**10
@@ -85,12 +85,12 @@ class Gaussian(Analytic):
         points = sum_of_squares(self.form.standardize(estimates))
         return log_weighted_chi_square_tail(weights, points)[None]
 
-    def _count_reached(self, values: Floats, loadings: Floats, normals: Floats) -> Floats:
+    def _count_reached(self, values: Floats, loadings: Floats, normals: Floats) -> Integers:
         z = (loadings.reshape(-1, len(normals)) @ normals).reshape(*loadings.shape[:-1], -1)
         own = self.form.key(values)
         reference = Key(own.values[..., None], own.tolerance)
         reached = at_least((self.form.key(self.form.reduce(z)),), (reference,))
-        return reached.sum(axis=-1, dtype=np.int32)
+        return count_true(reached)
 
     def pvalue(self, estimates: Estimates) -> float:
         hypothesis, values = self.form.hypothesis, self.form.value(estimates)

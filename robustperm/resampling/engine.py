@@ -70,6 +70,14 @@ def blocks_of(count: int, size: int) -> list[range]:
     return [range(start, min(start + size, count)) for start in range(0, count, size)]
 
 
+def keep_freed_memory() -> None:
+    """Freeing one large, untouched array makes glibc keep freed memory for reuse.
+
+    Otherwise it returns each block's arrays to the system, and page faults cost a third more.
+    """
+    np.empty(31 * 2**20, np.uint8)
+
+
 def map_blocks(
     function: Callable[[Any], Output],
     scheme: Scheme,
@@ -78,9 +86,7 @@ def map_blocks(
     subset: Integers | None = None,
 ) -> Iterator[Output]:
     """Yield ``function(block)`` over all resamples, or a subset, whatever the worker count."""
-    # Freeing one large, untouched array makes glibc keep freed memory for reuse. Otherwise it
-    # returns each block's arrays to the system, and page faults take a third of the time.
-    np.empty(31 * 2**20, np.uint8)
+    keep_freed_memory()
     tasks = blocks_of(
         scheme.count if subset is None else len(subset), workload.block_size(scheme.footprint)
     )

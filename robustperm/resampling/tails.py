@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from enum import Enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,8 +42,8 @@ def orient(values: Floats, tails: Tails) -> Floats:
 class Tolerance(NamedTuple):
     """How far rounding can part two values that are equal in exact arithmetic."""
 
-    relative: float
-    absolute: float
+    relative: Any  # A number, or an array that broadcasts with the values.
+    absolute: Any
 
     def band(self, values: Floats) -> tuple[Floats, Floats]:
         """The limits of what ties with each value. An infinite value ties only with itself."""
@@ -82,12 +82,17 @@ def at_least(evidence: Evidence, reference: Evidence, *, strictly: bool = False)
     return verdict
 
 
+def count_true(flags: Booleans) -> Integers:
+    """Along the last axis. Packing the flags first is several times faster than summing them."""
+    return np.bitwise_count(np.packbits(flags, axis=-1)).sum(axis=-1, dtype=np.int64)
+
+
 def count_extremes(evidence: Evidence, observed: Evidence) -> Integers:
     """For each tail, how many resamples lie beyond the observed data, and at or beyond them."""
     if any(np.isnan(key.values).any() for key in (*evidence, *observed)):
         raise FloatingPointError("The statistic is NaN in a resample, so no p-value exists.")
     verdicts = (at_least(evidence, observed, strictly=strictly) for strictly in (True, False))
-    return np.array([[np.count_nonzero(tail) for tail in verdict] for verdict in verdicts])
+    return np.array([count_true(verdict) for verdict in verdicts])
 
 
 @dataclass(frozen=True)

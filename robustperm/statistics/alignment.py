@@ -1,5 +1,6 @@
 """Two sorted samples on a scale of their own, and the shifts that might align them."""
 
+from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +10,7 @@ from robustperm._typing import Floats, Integers
 from robustperm.statistics.derived_pools import stored_error
 from robustperm.statistics.pool import Pool
 
+_HALF_GRID = 5
 _MOST_ORDER_STATISTICS = 512  # Of each sample, among whose differences the shifts are sought.
 
 
@@ -51,12 +53,39 @@ class Alignment:
         first, second = (_thinned(x) for x in self.samples)
         return np.sort((second[:, None] - first).ravel())
 
-    def around_the_median(self, reach: Floats) -> Floats:
-        """Shifts ``reach`` standard errors either side of the Hodges-Lehmann estimate."""
-        (m, n), count = self.sizes, len(self.differences)
-        error = np.sqrt((m + n + 1) / (12 * m * n))
-        lower = np.maximum((count - 1) / 2 - reach * error * count, 0).astype(int)
-        return self.differences[np.concatenate([lower[::-1], count - 1 - lower])]
+    def plausible_shifts(self, score: Floats, reach: float) -> Floats:
+        """Evenly spread over the shifts that the rank test with this falling score accepts.
+
+        It accepts up to ``reach`` standard deviations. Both ends are treated alike, so that the
+        order of the groups does not matter.
+        """
+        (m, n), places = self.sizes, range(len(self.differences))
+        limit = reach * score.std() * np.sqrt(m * n / (m + n - 1))
+
+        def statistic(place: int) -> float:
+            _, labels, starts = self.merge(self.differences[place])
+            shares = np.add.reduceat(labels, starts) / np.diff(starts, append=m + n)
+            return float(np.add.reduceat(score, starts) @ (shares - n / (m + n)))
+
+        ends = (
+            bisect_left(places, -limit, key=statistic),
+            bisect_right(places, limit, key=statistic) - 1,
+        )
+        low, high = np.clip(sorted(ends), 0, len(places) - 1)
+        steps = (high - low) * np.arange(_HALF_GRID + 1) // (2 * _HALF_GRID)
+        return self.differences[np.concatenate([low + steps, high - steps])]
+
+    def edge_shifts(self, reach: float) -> list[float]:
+        """The shifts that align the least or the largest values, if Wilcoxon's test allows."""
+        (m, n), (first, second) = self.sizes, self.samples
+        cut = int(
+            max(0.0, 0.5 - reach * np.sqrt((m + n + 1) / (12 * m * n))) * len(self.differences)
+        )
+        low, high = (
+            self.differences[cut] - self.tolerance,
+            self.differences[-1 - cut] + self.tolerance,
+        )
+        return [shift for shift in (0.0, second[-1] - first[-1]) if low <= shift <= high]
 
     def merge(self, shift: float) -> tuple[Floats, Integers, Integers]:
         """The aligned values in order, the sample of each, and where each run of ties starts."""

@@ -49,6 +49,7 @@ class Estimator(ABC):
     is_two_sample = False  # It belongs to the pair of groups, not to each.
     accepts_ordinal = False
     has_third_cumulant = False
+    is_batched = False  # Many responses at once cost far less than each by itself.
     is_linear = False  # Of a combination of responses, it is that combination of its values.
     has_variance = True  # False where only the jackknife can supply one.
     no_effect = 0.0

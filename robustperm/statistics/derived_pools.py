@@ -16,7 +16,12 @@ def shifted(pool: Pool, offsets: Floats) -> Pool:
     the same rows under every shift.
     """
     original, centre = pool.original_values(), np.ldexp(pool.centre, pool.exponent)[:, None]
-    moves = (offsets - offsets[0]).T[:, pool.codes]
+    moves, extent = (offsets - offsets[0]).T[:, pool.codes], np.ptp(original, axis=1)
+    if (np.abs(moves).max(axis=1) * 1e-12 > np.where(extent > 0, extent, np.inf)).any():
+        raise ValueError(
+            f"The null value shifts a group by {np.abs(moves).max():.3g}, over 1e12 times the "
+            "data's range, so rounding would erase the data. Is it in the data's units?"
+        )
     values = (original - centre) - moves
     rounding = stored_error(original) + 2 * EPS * (np.abs(moves) + np.abs(values))
     moved, order = _repool(pool, values, rounding, np.ldexp(pool.spread, pool.exponent))

@@ -4,6 +4,8 @@ Each increment is replaced by its residual from a regression on (1, score) over 
 from there to the end. That removes, to first order, what an error in the shift adds.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from robustperm._jit import kernel
@@ -15,34 +17,35 @@ from robustperm.statistics.alignment import Alignment
 from robustperm.statistics.density_score import pooled_score
 
 _STOP = 0.98  # The share of the sample over which the process is read.
-_RIDGE = 1.2  # Over the root of N, the share of the score's sum of squares that damps its slope.
-_REACH = np.linspace(0, 1.5, 7)  # In standard errors, the shifts that are tried.
-_REACH_OF_EDGES = np.array([4.0])
+_RIDGE = 3.0  # Over the root of N, the share of the score's sum of squares that damps its slope.
+_REACH = 1.0  # In standard errors, the shifts that are tried.
+_REACH_OF_EDGES = 4.0
 
 
 @kernel
-def _sweep(counts: Floats, terms: Floats, found: Floats) -> None:
+def _sweep(counts: Floats, terms: Floats, slopes: Floats, found: Floats) -> None:
     """From the last level back: the sum of the residuals so far, and its extremes.
 
-    ``terms[level]`` is the score, the weights of the two remaining sums in the fitted value, and
-    whether the level is read.
+    ``terms[level]`` is the score, whether the level is read, the weights of the two remaining
+    sums in the fitted value, and what the damping leaves of the score's own increment.
     """
-    count_sum, score_sum, total, largest, smallest = (
-        found[0],
-        found[1],
-        found[2],
-        found[3],
-        found[4],
-    )
+    count_sum, score_sum, total = found[0], found[1], found[2]
+    largest, smallest = found[3], found[4]
     for level in range(len(counts) - 1, -1, -1):
-        score, first, second, is_read = terms[level]
+        score, is_read, first, second, left = terms[level]
         row = counts[level]
         for i in range(len(row)):
             counted, scored = count_sum[i] + row[i], score_sum[i] + score * row[i]
-            value = total[i] + (is_read * row[i] - first * counted - second * scored)
+            fitted = first * counted + second * scored + left * slopes[i]
+            value = total[i] + (is_read * row[i] - fitted)
             count_sum[i], score_sum[i], total[i] = counted, scored, value
             largest[i] = value if value > largest[i] else largest[i]
             smallest[i] = value if value < smallest[i] else smallest[i]
+
+
+def _residuals(counts: Floats, terms: Sequence[Floats]) -> Floats:
+    score, is_read, first, second = terms[:4]
+    return is_read * counts - first * _from_here_on(counts) - second * _from_here_on(score * counts)
 
 
 def _from_here_on(values: Floats) -> Floats:
@@ -59,7 +62,8 @@ class Khmaladze:
         _, labels, starts = alignment.merge(shift)
         self.totals = np.diff(starts, append=len(labels))
         self._observed = np.add.reduceat(labels, starts).astype(float)[:, None]
-        self._terms = self._regression(np.add.reduceat(score, starts) / self.totals)
+        self._score = np.add.reduceat(score, starts) / self.totals
+        self._terms = self._regression(self._score)
         self._scale = np.sqrt(len(labels) / (self.sizes[0] * self.sizes[1]))
         self._level_of_row = np.repeat(np.arange(len(starts)), self.totals)
 
@@ -70,11 +74,14 @@ class Khmaladze:
         At a sharp edge, or on a lattice, no smooth score removes the effect of a wrong shift.
         The least statistic is at most the true shift's, which is what holds the level there.
         """
-        low, high = alignment.around_the_median(_REACH_OF_EDGES)
-        first, second = alignment.samples
-        edges = [shift for shift in (0.0, second[-1] - first[-1]) if low <= shift <= high]
-        shifts = np.unique([*alignment.around_the_median(_REACH), *edges])
+        from scipy.optimize import isotonic_regression
+
         score = pooled_score(alignment.samples)
+        falling = isotonic_regression(score, increasing=False).x
+        if falling[0] - falling[-1] <= 1e-6 * np.ptp(score):
+            falling = -np.arange(len(score), dtype=float)
+        plausible = alignment.plausible_shifts(falling, _REACH)
+        shifts = np.unique([*plausible, *alignment.edge_shifts(_REACH_OF_EDGES)])
         # Rounded, so that equal statistics are told apart by their order and not by noise.
         candidates = (cls(alignment, score, shift) for shift in shifts)
         return min(candidates, key=lambda each: round(each.score_observed().statistic[0], 8))
@@ -84,14 +91,14 @@ class Khmaladze:
         remaining = _from_here_on(totals)
         mean = _from_here_on(totals * score) / remaining
         squares = np.maximum(_from_here_on(totals * score * score) - remaining * mean * mean, 0.0)
+        whole = squares[0] if squares[0] > 1e-9 else np.inf
         # Where the remaining score is nearly flat, an undamped slope would fit noise or signal.
-        squares += _RIDGE / np.sqrt(n_rows) * squares[0]
-        slope = np.divide(score - mean, squares, out=np.zeros_like(score), where=squares > 1e-9)
-        is_read = n_rows - remaining + totals / 2 <= _STOP * n_rows
+        slope = (score - mean) / (squares + _RIDGE / np.sqrt(n_rows) * whole)
+        is_read = 1.0 * (n_rows - remaining + totals / 2 <= _STOP * n_rows)
         weights = totals * is_read
-        return np.column_stack(
-            [score, weights * (1 / remaining - slope * mean), weights * slope, is_read]
-        )
+        terms = [score, is_read, weights * (1 / remaining - slope * mean), weights * slope]
+        # What the damping lets through is taken out by one regression over the whole sample.
+        return np.column_stack([*terms, _residuals(totals * score, terms) / whole])
 
     @property
     def workload(self) -> Workload:
@@ -102,7 +109,7 @@ class Khmaladze:
 
     def _scores(self, counts: Floats) -> Scores:
         found = np.zeros((5, counts.shape[1]))
-        _sweep(counts, self._terms, found)
+        _sweep(counts, self._terms, self._score @ counts, found)
         total, largest, smallest = found[2:]
         values = self._scale * np.maximum(total - smallest, largest - total)
         return Scores(values, (self.key(values),))
@@ -115,7 +122,7 @@ class Khmaladze:
 
     def process(self) -> tuple[Floats, Floats]:
         """The share of the sample passed at each level that is read, and the process there."""
-        counts, (score, first, second, is_read) = self._observed[:, 0], self._terms.T
-        fitted = first * _from_here_on(counts) + second * _from_here_on(score * counts)
-        shares, read = self.totals.cumsum() / self.totals.sum(), is_read > 0
-        return shares[read], self._scale * (counts - fitted).cumsum()[read]
+        counts, terms = self._observed[:, 0], self._terms.T
+        steps = _residuals(counts, list(terms)) - terms[4] * (self._score @ counts)
+        shares, read = self.totals.cumsum() / self.totals.sum(), terms[1] > 0
+        return shares[read], self._scale * steps.cumsum()[read]

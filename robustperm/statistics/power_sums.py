@@ -24,6 +24,8 @@ _FEWEST_FOR_A_PRODUCT = 16
 
 
 class PowerSumEstimator(GroupwiseEstimator):
+    is_batched = True
+
     def __init__(self, pool: Pool) -> None:
         super().__init__(pool)
         self.centred = pool.in_drawn_order(pool.values - pool.centre[:, None])

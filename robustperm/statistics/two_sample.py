@@ -48,7 +48,7 @@ class TwoSampleEstimator(Estimator):
         return Workload(4 * len(self.levels), at_least=32)
 
     def on_splits(self, splits: Splits, order: Order) -> Estimates:
-        return self._estimates(self.levels.count_splits(splits), order)
+        return self._estimates(self.levels.count_splits(self.pool.align(splits)), order)
 
     def on_rows(self, rows: Rows, order: Order) -> Estimates:
         return self._estimates([self.levels.count_rows(group) for group in rows], order)

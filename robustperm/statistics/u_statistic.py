@@ -55,7 +55,7 @@ class UStatisticEstimator(TwoSampleEstimator):
         places = (self._tuples.ravel(), np.tile(np.arange(self._tuples.shape[1]), order))
         self._membership = sparse.csr_array((np.ones(self._tuples.size), places))
         table, self.exponent = self._table
-        observed = self.levels.count_splits(pool.observed)
+        observed = self.levels.count_splits(pool.align(pool.observed))
         rows, columns = (np.flatnonzero(self._tuple_counts(counts)) for counts in observed)
         reached = np.abs(table[rows[:: len(rows) // 64 + 1]][:, columns]).mean()
         self.scale = capped_scale(np.abs(table[:: len(table) // 64 + 1]).mean()[None], reached)

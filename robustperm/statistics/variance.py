@@ -37,7 +37,9 @@ class Variance(PowerSumEstimator):
         self.scale = capped_scale(
             np.maximum((self.centred**2).mean(axis=1), pool.spread**2), largest
         )
-        self.noise = self.precision * capped_scale(pool.spread**2, largest)
+        self.noise = (pool.arithmetic_precision + pool.resolution) * capped_scale(
+            pool.spread**2, largest
+        )
 
     def moments(self, samples: Floats, order: Order, origin: Floats) -> Moments:
         size = samples.shape[-1]

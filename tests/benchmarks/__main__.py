@@ -3,7 +3,7 @@
 import importlib
 import sys
 
-SUITES = ["means", "two_sample", "designs"]
+SUITES = ["means", "two_sample", "designs", "others", "features"]
 
 if __name__ == "__main__":
     print("| case | ours | peer | result | target |\n|---|---|---|---|---|")

@@ -40,7 +40,10 @@ def duration(seconds):
 
 
 def speedup(case, ours, peer, floor=None):
-    fast, slow = best_times(ours, peer)
+    return ratio_row(case, *best_times(ours, peer), floor)
+
+
+def ratio_row(case, fast, slow, floor=None):
     target = f"at least {floor}x" if floor else ""
     met = not floor or slow / fast >= floor
     return Row(case, duration(fast), duration(slow), f"{slow / fast:.3g}x faster", target, met)

@@ -8,12 +8,14 @@ import robustperm as rp
 from tests.benchmarks import peers
 from tests.benchmarks.harness import (
     Row,
+    best_times,
     cost,
     duration,
     fitter,
     in_fresh_process,
     normal_samples,
     peak_memory,
+    ratio_row,
     speedup,
 )
 from tests.naive import welch_t
@@ -34,6 +36,11 @@ def run():
         samples = normal_samples(*sizes)
         case = f"mean, {sizes[0]:,} + {sizes[1]:,} rows, against scipy"
         yield speedup(case, fitter(test, samples), peers.scipy_test(samples, welch_t), floor)
+    for size in (500, 10_000):
+        samples = normal_samples(size, size)
+        if (theirs := peers.coin_seconds(samples)) is not None:
+            (ours,) = best_times(fitter(test, samples))
+            yield ratio_row(f"mean, N = {2 * size:,}, against R's coin", ours, theirs, 20)
     yield from bootstrap()
     for size in (5_000, 50_000):
         large, small = (fitter(test, normal_samples(n, n)) for n in (10 * size, size))

@@ -1,5 +1,7 @@
 """What a careful user would run without this library."""
 
+import subprocess
+
 import numpy as np
 from scipy import stats
 
@@ -82,3 +84,26 @@ def brunner_munzel(a, b, axis):
 def ks_distance(a, b, axis):
     steps = np.where(_is_second_by_rank(a, b), 1 / b.shape[-1], -1 / a.shape[-1])
     return np.abs(steps.cumsum(axis=-1)).max(axis=-1)
+
+
+def paired_t(a, b, axis):
+    d = b - a
+    return d.mean(axis) / d.std(axis, ddof=1) * np.sqrt(d.shape[axis])
+
+
+def coin_seconds(samples):
+    """The best time of R's coin on its own clock, or None where it is not installed."""
+    script = f"""
+        suppressMessages(library(coin)); y <- scan("stdin", quiet = TRUE)
+        g <- factor(rep(1:2, c({len(samples[0])}, {len(samples[1])})))
+        run <- function() pvalue(oneway_test(y ~ g, distribution = approximate(nresample = 9999)))
+        cat(min(replicate(3, system.time(run())[["elapsed"]])))
+    """
+    values = " ".join(map(str, np.concatenate(samples)))
+    try:
+        run = subprocess.run(
+            ["Rscript", "-e", script], input=values, capture_output=True, text=True, check=True
+        )
+    except (OSError, subprocess.CalledProcessError):
+        return None
+    return float(run.stdout)

@@ -1,0 +1,138 @@
+"""A wide table of features, dense or sparse, that is read a block of columns at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from robustperm._options import check_choice, listing
+from robustperm._typing import Floats, Integers
+from robustperm.design.containers import align, is_frame
+from robustperm.design.groupings import read_grouping
+from robustperm.design.inputs import check_is_grouping, formula_columns, read_arrays, report_missing
+from robustperm.design.model import Design, Grouping, Response
+from robustperm.design.responses import read_response
+
+_BLOCK_WORDS = 2**20
+
+
+@dataclass(frozen=True)
+class Features:
+    """``matrix[row, column]`` is the user's own, and is never written to."""
+
+    matrix: Any
+    names: pd.Index
+    groups: Grouping
+    ordinal: bool = False
+
+    def read(self, columns: Integers, rows: Integers) -> Floats:
+        """``values[column, row]``."""
+        block = self.matrix[:, columns]
+        block = block.toarray() if sparse.issparse(block) else block
+        return np.ascontiguousarray(block[rows].T, dtype=float)
+
+    def blocks(self, columns: Integers, most: int = _BLOCK_WORDS) -> Iterator[Integers]:
+        size = max(1, min(most, _BLOCK_WORDS // len(self.groups)))
+        return (columns[start : start + size] for start in range(0, len(columns), size))
+
+    def design(self, column: int, rows: Integers) -> Design:
+        response = Response(
+            self.read(np.array([column]), rows), (self.names[column],), self.ordinal
+        )
+        groups = replace(self.groups, codes=self.groups.codes[rows])
+        sizes = tuple(np.bincount(groups.codes, minlength=len(groups.levels)).tolist())
+        if 0 in sizes:
+            raise ValueError(f"The group {groups.levels[sizes.index(0)]!r} has no complete rows.")
+        return Design(response, groups, sizes, len(self.groups) - len(rows))
+
+    def in_one_order(self, columns: Integers, rows: Integers) -> Integers:
+        """The rows sorted by these columns, then by group, so that their given order is lost."""
+        ranks = np.zeros(len(rows), np.intp)
+        for block in self.blocks(columns, most=64):
+            if ranks.max() == len(rows) - 1:
+                break
+            keys = np.vstack([self.read(block, rows)[::-1], ranks])
+            order = np.lexsort(keys)
+            differs = (keys[:, order[1:]] != keys[:, order[:-1]]).any(axis=0)
+            ranks[order] = np.append(0, np.cumsum(differs))
+        return rows[np.lexsort((self.groups.codes[rows], ranks))]
+
+
+@dataclass(frozen=True)
+class Family:
+    """Columns that are complete on the same rows."""
+
+    columns: Integers
+    rows: Integers
+
+
+def read_features(y: Any, groups: Any, data: Any, missing: str) -> tuple[Features, list[Family]]:
+    check_choice("missing", missing, ("drop", "raise"))
+    features = _read(y, groups, data)
+    if features.matrix.shape[0] != len(features.groups):
+        raise ValueError(
+            f"Y and groups differ in length: {features.matrix.shape[0]} and {len(features.groups)}."
+        )
+    if not len(features.names):
+        raise ValueError("Y has no columns.")
+    check_is_grouping(features.groups)
+    families = _families(features)
+    incomplete = [family for family in families if len(family.rows) < len(features.groups)]
+    if incomplete:
+        names = features.names[np.sort(np.concatenate([family.columns for family in incomplete]))]
+        report_missing(f"For {listing(names, 5)}, some rows have a missing value or group", missing)
+    return features, families
+
+
+def _read(y: Any, groups: Any, data: Any) -> Features:
+    if isinstance(y, str):
+        columns = formula_columns(y, groups, data)
+        if columns.block is not None or len(columns.factors) > 1:
+            raise ValueError(f"This test takes a formula such as 'y1 + y2 ~ group'; got {y!r}.")
+        return _from_response(columns.response, columns.factors[0])
+    if groups is None or data is not None:
+        return _from_response(*read_arrays(y, groups, data))
+    grouping = read_grouping(align(groups, y, ("Y", "groups")))
+    if sparse.issparse(y) and y.ndim == 2 and y.dtype.kind in "biuf":
+        return Features(sparse.csc_array(y), pd.RangeIndex(y.shape[1]), grouping)
+    if isinstance(y, pd.DataFrame) and all(map(_is_plain, set(y.dtypes))):
+        return Features(y.to_numpy(float), y.columns, grouping)
+    if type(y) is np.ndarray and y.ndim == 2 and _is_plain(y.dtype):
+        return Features(y, pd.RangeIndex(y.shape[1]), grouping)
+    features = _from_response(read_response(y), grouping)
+    is_named = is_frame(y) or getattr(y, "name", None)
+    return features if is_named else replace(features, names=pd.RangeIndex(len(features.names)))
+
+
+def _is_plain(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+
+
+def _from_response(response: Response, groups: Grouping) -> Features:
+    return Features(response.values.T, pd.Index(response.names), groups, response.ordinal)
+
+
+def _families(features: Features) -> list[Family]:
+    labelled = np.flatnonzero(features.groups.codes >= 0)
+    by_gaps: dict[bytes, list[int]] = {}
+    for block in features.blocks(np.arange(len(features.names))):
+        values = features.read(block, labelled)
+        if np.isinf(values).any():
+            column, row = np.argwhere(np.isinf(values))[0]
+            raise ValueError(
+                f"The column {listing(features.names[block[[column]]])} holds "
+                f"{values[column, row]} at position {labelled[row]}. Remove infinite values, or "
+                "replace them with NaN."
+            )
+        for column, gaps in zip(block.tolist(), np.packbits(np.isnan(values), axis=1), strict=True):
+            by_gaps.setdefault(gaps.tobytes(), []).append(column)
+    return [
+        Family(
+            np.array(columns),
+            labelled[np.unpackbits(np.frombuffer(gaps, np.uint8), count=len(labelled)) == 0],
+        )
+        for gaps, columns in by_gaps.items()
+    ]

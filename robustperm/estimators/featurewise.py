@@ -1,0 +1,172 @@
+"""One studentized test for each of many columns."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from robustperm._options import listing
+from robustperm.design.features import Family, Features, read_features
+from robustperm.estimators.planner import Planner, warn_of_invalid_forms
+from robustperm.estimators.studentized import StudentizedPermutationTest
+from robustperm.exceptions import RobustnessWarning, _warn
+from robustperm.inference.featurewise import ColumnTests
+from robustperm.inference.multiplicity import STEP_DOWN, adjust_pvalues, check_adjustment
+from robustperm.inference.plan import Plan
+from robustperm.resampling.tails import Tally
+from robustperm.results.featurewise import ColumnFindings, FeaturewiseResult
+from robustperm.statistics.estimates import Order
+
+
+class WrapsATest(BaseEstimator):
+    """Lets ``test__statistic`` and the like be set while ``test`` is still None."""
+
+    test: Any
+
+    def set_params(self, **params: Any) -> Any:
+        if params.get("test", self.test) is None and any(
+            key.startswith("test__") for key in params
+        ):
+            params["test"] = StudentizedPermutationTest()
+        return super().set_params(**params)
+
+
+class FeaturewiseTest(WrapsATest):
+    """Run one test on every column, with shared permutations and adjusted p-values.
+
+    Parameters
+    ----------
+    test : StudentizedPermutationTest, optional
+        The test of one column; by default of its mean.
+    adjust : str or None, default "max_t"
+        ``"max_t"`` is the step-down of Westfall and Young on the studentized statistics. It
+        assumes that the groups share the columns' correlations, which ``"holm"`` does not.
+        Any method of statsmodels' ``multipletests`` works, such as ``"fdr_bh"``.
+    value, reference, alternative, two_sided, n_resamples, missing, n_jobs, progress, random_state
+        Where not None, they take the place of the test's own.
+
+    Notes
+    -----
+    A column with missing values is tested on its own complete rows. Columns with the same gaps
+    share their permutations and a step-down, and each such set gets its share of the level.
+
+    Examples
+    --------
+    >>> import numpy as np, robustperm as rp
+    >>> Y, groups = np.random.default_rng(0).normal(size=(60, 200)), np.arange(60) < 25
+    >>> Y[groups, 7] += 2
+    >>> result = rp.FeaturewiseTest(random_state=0).fit(Y, groups)
+    >>> result.pvalue_adjusted.loc[lambda p: p <= 0.01].index.tolist()
+    [7]
+    """
+
+    def __init__(
+        self,
+        test: Any = None,
+        *,
+        adjust: str | None = "max_t",
+        value: Any = None,
+        reference: Any = None,
+        alternative: str | None = None,
+        two_sided: str | None = None,
+        n_resamples: int | float | None = None,
+        missing: str | None = None,
+        n_jobs: int | None = None,
+        progress: bool | str | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.test = test
+        self.adjust = adjust
+        self.value = value
+        self.reference = reference
+        self.alternative = alternative
+        self.two_sided = two_sided
+        self.n_resamples = n_resamples
+        self.missing = missing
+        self.n_jobs = n_jobs
+        self.progress = progress
+        self.random_state = random_state
+
+    def fit(self, Y: Any, groups: Any = None, *, data: Any = None) -> FeaturewiseResult:
+        """Test each column of ``Y``: an array, a frame, a sparse matrix, or a formula's left."""
+        return self._fit(Y, groups, data, alpha=0.05)
+
+    def _fit(self, y: Any, groups: Any, data: Any, alpha: float) -> FeaturewiseResult:
+        """``alpha`` is the level that the resamples should be able to reach."""
+        check_adjustment(self.adjust)
+        test = self._single_test()
+        planner = Planner(test)
+        features, families = read_features(y, groups, data, test.missing)
+        plans = self._plans(planner, features, families)
+        findings = ColumnFindings.empty(len(features.names), len(plans[0][1].contrasts.labels))
+        n_tested, cautions = sum(len(family.columns) for family, _ in plans), list[str]()
+        for family, plan in plans:
+            tests = ColumnTests(plan, features, features.in_one_order(family.columns, family.rows))
+            _fill(findings, family, tests, n_tested)
+            cautions = cautions or [f"In at least one column: {text}" for text in tests.cautions]
+        if self.adjust != STEP_DOWN:
+            findings.adjusted[:] = adjust_pvalues(findings.pvalue, self.adjust)
+        fullest = max((plan for _, plan in plans), key=lambda plan: plan.estimator.pool.n_rows)
+        result = FeaturewiseResult.of(
+            findings, features, fullest, self.adjust, planner.seed, cautions
+        )
+        for caution in cautions:
+            _warn(caution, RobustnessWarning)
+        if not result.exact and (shortfall := result._shortfall(alpha)):
+            _warn(shortfall)
+        return result
+
+    def _single_test(self) -> StudentizedPermutationTest:
+        test = StudentizedPermutationTest() if self.test is None else copy.copy(self.test)
+        if not isinstance(test, StudentizedPermutationTest):
+            raise TypeError(f"test must be a StudentizedPermutationTest or None; got {test!r}.")
+        if test.response_contrasts is not None:
+            raise ValueError("Each column is tested by itself, so there are no response_contrasts.")
+        for name, value in vars(self).items():
+            if value is not None and name in vars(test):
+                setattr(test, name, value)
+        return test
+
+    def _plans(
+        self, planner: Planner, features: Features, families: list[Family]
+    ) -> list[tuple[Family, Plan]]:
+        """A plan for each family. One whose gaps leave too few rows does not stop the others."""
+        plans, failures = [], []
+        for family in sorted(families, key=lambda family: -len(family.rows)):
+            try:
+                plans.append(
+                    (family, planner.plan(features.design(family.columns[0], family.rows)))
+                )
+            except ValueError as error:
+                failures.append((family, error))
+        if not plans or (failures and len(failures[0][0].rows) == len(features.groups)):
+            raise failures[0][1]
+        self._check(plans[0][1])
+        if failures:
+            names = features.names[np.concatenate([family.columns for family, _ in failures])]
+            _warn(f"The p-values of {listing(names, 5)} are NaN. {failures[0][1]}")
+        return plans
+
+    def _check(self, plan: Plan) -> None:
+        if plan.estimator.dimension > 1:
+            raise ValueError("FeaturewiseTest needs a statistic that gives one number per group.")
+        if self.adjust == STEP_DOWN and (plan.order == Order.ESTIMATE or not plan.is_robust):
+            raise ValueError(
+                "adjust='max_t' compares studentized statistics across columns, and this test has "
+                "none. Use form='wald', or adjust='holm'."
+            )
+        warn_of_invalid_forms([plan])
+
+
+def _fill(findings: ColumnFindings, family: Family, tests: ColumnTests, n_tested: int) -> None:
+    columns, scheme = family.columns, tests.template.scheme
+    observed = tests.observe(columns)
+    reached, stepped = tests.count(columns, observed.strength)
+    tallies = [Tally.from_counts(np.array([n, n]), scheme.count, scheme.exact) for n in reached.T]
+    findings.statistic[columns], findings.strength[columns], findings.effects[columns] = observed
+    findings.nobs[columns], findings.n_sharing[columns] = len(family.rows), len(columns)
+    findings.pvalue[columns] = [tally.pvalue for tally in tallies]
+    findings.pvalue_se[columns] = [tally.pvalue_se for tally in tallies]
+    stepped = np.maximum(stepped, findings.pvalue[columns])
+    findings.adjusted[columns] = np.minimum(1.0, stepped * (n_tested / len(columns)))

@@ -1,0 +1,135 @@
+"""Feature selection in scikit-learn by permutation tests that allow for unequal spreads."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils.multiclass import type_of_target
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from robustperm._options import check_count, check_probability
+from robustperm._typing import Booleans, Floats
+from robustperm.estimators.featurewise import FeaturewiseTest, WrapsATest
+from robustperm.results.featurewise import FeaturewiseResult
+
+
+def _check_target(y: Any) -> None:
+    if type_of_target(y, input_name="y").startswith("continuous"):
+        raise ValueError(
+            "The target is continuous, but these tests compare classes. Bin it, or use "
+            "scikit-learn's f_regression."
+        )
+    if len(np.unique(np.asarray(y).astype(str))) < 2:
+        raise ValueError("The target has one class, but at least two are needed.")
+
+
+def _scores_and_pvalues(result: FeaturewiseResult) -> tuple[Floats, Floats]:
+    """A column without evidence of any kind, such as a constant one, gets the lowest score."""
+    findings = result._findings
+    lowest = 0.0 if result._plan.alternative == "two-sided" else -np.inf
+    is_void = np.isnan(findings.pvalue) | ((findings.pvalue == 1) & (findings.strength == 0))
+    return np.where(is_void, lowest, findings.strength), np.nan_to_num(findings.pvalue, nan=1.0)
+
+
+class PermutationScore(WrapsATest):
+    """A ``score_func`` for scikit-learn's ``SelectKBest``, ``SelectFdr`` and their kin.
+
+    Calling it on ``(X, y)`` gives the studentized statistics, turned to grow with the evidence,
+    and the unadjusted permutation p-values.
+
+    Parameters
+    ----------
+    test : StudentizedPermutationTest, optional
+        The test of one column. Give it a ``random_state`` for repeatable p-values.
+
+    Examples
+    --------
+    >>> import robustperm as rp
+    >>> from sklearn.datasets import load_iris
+    >>> from sklearn.feature_selection import SelectKBest
+    >>> SelectKBest(rp.PermutationScore(), k=2).fit(*load_iris(return_X_y=True)).get_support()
+    array([False, False,  True,  True])
+    """
+
+    def __init__(self, test: Any = None) -> None:
+        self.test = test
+
+    def __call__(self, X: Any, y: Any) -> tuple[Floats, Floats]:
+        _check_target(y)
+        return _scores_and_pvalues(
+            FeaturewiseTest(self.test, adjust=None)._fit(X, y, None, alpha=1)
+        )
+
+
+class PermutationSelector(SelectorMixin, WrapsATest):
+    """Keep the features whose parameter differs between the classes.
+
+    Parameters
+    ----------
+    test : StudentizedPermutationTest, optional
+        The test of one column. Its settings can be searched, as in ``test__statistic``.
+    alpha : float, default 0.05
+        Features with an adjusted p-value of at most this are kept.
+    adjust : str or None, default "max_t"
+        As in `FeaturewiseTest`.
+    k : int, optional
+        Keep the ``k`` highest scores instead, whatever their p-values.
+    random_state : optional
+        If not None, it takes the place of the test's own.
+
+    Attributes
+    ----------
+    scores_, pvalues_, pvalues_adjusted_ : ndarray
+        By feature. A score is the studentized statistic, turned to grow with the evidence.
+
+    Examples
+    --------
+    >>> import robustperm as rp
+    >>> from sklearn.datasets import load_iris
+    >>> X, y = load_iris(return_X_y=True, as_frame=True)
+    >>> selector = rp.PermutationSelector(random_state=0).fit(X.assign(constant=1), y)
+    >>> selector.get_support()
+    array([ True,  True,  True,  True, False])
+    """
+
+    def __init__(
+        self,
+        test: Any = None,
+        *,
+        alpha: float = 0.05,
+        adjust: str | None = "max_t",
+        k: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.test = test
+        self.alpha = alpha
+        self.adjust = adjust
+        self.k = k
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any) -> "PermutationSelector":
+        """Test every feature. ``X`` may be sparse, and may have NaN."""
+        alpha = check_probability("alpha", self.alpha)
+        if self.k is not None:
+            alpha, _ = 1.0, check_count("k", self.k)
+        X, y = validate_data(
+            self, X, y, accept_sparse="csc", ensure_all_finite="allow-nan", ensure_min_samples=2
+        )
+        _check_target(y)
+        test = FeaturewiseTest(self.test, adjust=self.adjust, random_state=self.random_state)
+        result = test._fit(X, y, None, alpha)
+        self.scores_, self.pvalues_ = _scores_and_pvalues(result)
+        self.pvalues_adjusted_ = result.pvalue_adjusted.fillna(1.0).to_numpy(copy=True)
+        return self
+
+    def _get_support_mask(self) -> Booleans:
+        check_is_fitted(self)
+        if self.k is None:
+            return self.pvalues_adjusted_ <= self.alpha
+        return np.argsort(-self.scores_, kind="stable").argsort() < self.k
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = tags.input_tags.sparse = tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

@@ -1,0 +1,138 @@
+"""One test per column on shared permutations, with the step-down of Westfall and Young.
+
+Columns are taken in rising order of evidence, a chunk at a time. Each resample carries its
+running maximum from chunk to chunk, so nothing of the size features x resamples is ever held.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from robustperm._typing import Floats, Integers
+from robustperm.design.features import Features
+from robustperm.forms.columnwise import Columnwise
+from robustperm.forms.maxima import accumulate_rows
+from robustperm.forms.wald import Wald
+from robustperm.inference.multiplicity import stepwise_pvalues
+from robustperm.inference.plan import Plan
+from robustperm.inference.scorer import ParameterScorer
+from robustperm.resampling.engine import CACHE_WORDS, blocks_of, keep_freed_memory
+from robustperm.resampling.scheme import Scheme
+from robustperm.resampling.tails import Evidence, at_least, count_true
+from robustperm.resampling.workers import run_tasks
+from robustperm.statistics.base import in_data_units
+from robustperm.statistics.pool import Pool, sorting_order
+
+_MOST_IN_A_BATCH = 128
+_MOST_IN_A_CHUNK = {True: 4096, False: 32}  # By whether columns are batched.
+
+
+class Observed(NamedTuple):
+    """By column. ``strength`` is the studentized statistic, turned to grow with the evidence."""
+
+    statistic: Floats
+    strength: Floats
+    effects: Floats
+
+
+class ColumnTests:
+    """``template`` is the plan of any one column; ``rows`` are in the order that splits use."""
+
+    def __init__(self, template: Plan, features: Features, rows: Integers) -> None:
+        self.template = replace(template, prepivots=template.prepivots.sharing_draws())
+        self._features, self._rows, self._codes = features, rows, features.groups.codes[rows]
+        self._is_batched = (
+            template.estimator.is_batched
+            and template.form_type is Wald
+            and template.offsets is None
+            and Columnwise.covers(template.form.hypothesis)
+            and not template.prepivots.changes(template.form)
+        )
+        self.cautions: list[str] = []
+
+    def _plans(self, columns: Integers) -> list[Plan]:
+        values, pool = self._features.read(columns, self._rows), self.template.estimator.pool
+        if not self._is_batched:
+            return [self._single_plan(column[None], pool) for column in values]
+        size = int(np.clip(CACHE_WORDS // (4 * len(self._rows)), 1, _MOST_IN_A_BATCH))
+        return [self._batch_plan(values[i : i + size], pool) for i in range(0, len(values), size)]
+
+    def _single_plan(self, values: Floats, like: Pool) -> Plan:
+        order = sorting_order(values, self._codes)
+        pool = Pool.from_rows(values[:, order], self._codes[order], like.sizes, like.labels)
+        estimator = self.template.estimator.on_pool(replace(pool, drawn_order=order))
+        return replace(self.template, estimator=estimator)
+
+    def _batch_plan(self, values: Floats, like: Pool) -> Plan:
+        pool = Pool.from_rows(values, self._codes, like.sizes, like.labels)
+        plan = replace(self.template, estimator=self.template.estimator.on_pool(pool))
+        return replace(plan.with_contrasts(plan.contrasts), form_type=Columnwise)
+
+    def observe(self, columns: Integers) -> Observed:
+        parts = []
+        for chunk in self._features.blocks(columns, _MOST_IN_A_CHUNK[self._is_batched]):
+            for plan in self._plans(chunk):
+                statistic, evidence = plan.scorer().score_observed()
+                statistic = in_data_units(statistic.ravel(), plan.form.exponent)
+                parts.append((statistic, _strength(evidence).ravel(), plan.effects[0].T))
+                self.cautions = self.cautions or plan.cautions
+        return Observed(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def count(self, columns: Integers, strength: Floats) -> tuple[Integers, Floats]:
+        """``reached[tail, column]`` among the resamples, and the step-down p-values."""
+        scheme, rising = self.template.scheme, strength.argsort(kind="stable")
+        running, counts = np.full(scheme.count, -np.inf), []
+        keep_freed_memory()
+        for chunk in self._features.blocks(columns[rising], _MOST_IN_A_CHUNK[self._is_batched]):
+            counts.append(
+                self._count_chunk([plan.scorer() for plan in self._plans(chunk)], running)
+            )
+        if np.isnan(running).any():
+            raise FloatingPointError("The statistic is NaN in a resample, so no p-value exists.")
+        reached, back = np.concatenate(counts, axis=1), rising.argsort()
+        return reached[:-1, back], stepwise_pvalues(reached[-1], scheme.count, scheme.exact)[back]
+
+    def _count_chunk(self, scorers: list[ParameterScorer], running: Floats) -> Integers:
+        scheme = self.template.scheme
+        job = _Job(
+            scheme,
+            scorers,
+            [scorer.score_observed().evidence for scorer in scorers],
+            running.copy(),
+        )
+        tasks = blocks_of(scheme.count, scorers[0].workload.block_size(scheme.footprint))
+        total: Any = 0
+        for task, (counts, maxima) in zip(
+            tasks, run_tasks(job, tasks, self.template.execution), strict=True
+        ):
+            total, running[task.start : task.stop] = total + counts, maxima
+        return total
+
+
+def _strength(evidence: Evidence) -> Floats:
+    """``[column, resample]``."""
+    values = evidence[-1].values
+    return np.atleast_2d(values[0] if len(values) == 1 else np.maximum(*values))
+
+
+@dataclass(frozen=True)
+class _Job:
+    scheme: Scheme
+    scorers: list[ParameterScorer]
+    observed: list[Evidence]
+    running: Floats
+
+    def __call__(self, task: range) -> tuple[Integers, Floats]:
+        """For each column, its count in each tail and then that of the running maximum."""
+        block, counts = self.scheme.take(np.arange(task.start, task.stop)), []
+        running = self.running[task.start : task.stop]
+        for scorer, observed in zip(self.scorers, self.observed, strict=True):
+            evidence = scorer.score(block).evidence
+            own = count_true(at_least(evidence, observed)).reshape(len(scorer.tails), -1)
+            maxima = _strength(evidence)
+            np.maximum(maxima[0], running, out=maxima[0])
+            running = accumulate_rows(np.maximum, maxima)[-1]
+            floor, _ = observed[-1].tolerance.band(_strength(observed))
+            counts.append(np.vstack([own, count_true(maxima >= floor)]))
+        return np.concatenate(counts, axis=1), running.copy()

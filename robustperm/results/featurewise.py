@@ -1,0 +1,210 @@
+"""The result of testing many columns."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from robustperm._options import check_probability
+from robustperm._typing import Floats, Integers
+from robustperm.design.features import Features
+from robustperm.inference.multiplicity import STEP_DOWN, adjust_pvalues
+from robustperm.inference.plan import Plan
+from robustperm.results import plots, wording
+from robustperm.results.base import Layout
+from robustperm.results.summary import Facts, Summary, Table
+
+_MOST_SHOWN = 10
+
+
+class ColumnFindings(NamedTuple):
+    """By column; NaN for one that could not be tested."""
+
+    statistic: Floats
+    strength: Floats
+    pvalue: Floats
+    pvalue_se: Floats
+    adjusted: Floats
+    effects: Floats
+    nobs: Integers
+    n_sharing: Integers  # How many columns have the same gaps.
+
+    @classmethod
+    def empty(cls, n_columns: int, n_contrasts: int) -> "ColumnFindings":
+        statistic, strength, pvalue, error, adjusted = np.full((5, n_columns), np.nan)
+        effects = np.full((n_columns, n_contrasts), np.nan)
+        nobs, n_sharing = np.zeros((2, n_columns), int)
+        return cls(statistic, strength, pvalue, error, adjusted, effects, nobs, n_sharing)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FeaturewiseResult:
+    """Series by column. ``_plan`` and ``_layout`` are those of a column with the fewest gaps."""
+
+    _findings: ColumnFindings
+    _names: pd.Index
+    _layout: Layout
+    _plan: Plan
+    _adjust: str | None
+    _seed: int
+    _cautions: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls,
+        findings: ColumnFindings,
+        features: Features,
+        plan: Plan,
+        adjust: str | None,
+        seed: int,
+        cautions: list[str],
+    ) -> "FeaturewiseResult":
+        pool, groups = plan.estimator.pool, features.groups
+        layout = Layout(
+            ("each column",),
+            groups.name,
+            groups.levels,
+            pool.sizes,
+            pool.n_rows,
+            len(groups) - pool.n_rows,
+        )
+        plan = replace(plan, components=layout.responses)
+        return cls(findings, features.names.copy(), layout, plan, adjust, seed, tuple(cautions))
+
+    @property
+    def statistic(self) -> pd.Series:
+        """Each column's statistic, before any prepivoting."""
+        return self._series(self._findings.statistic, "statistic")
+
+    @property
+    def pvalue(self) -> pd.Series:
+        """Each column's own p-value."""
+        return self._series(self._findings.pvalue, "pvalue")
+
+    @property
+    def pvalue_se(self) -> pd.Series:
+        """The Monte Carlo errors of `pvalue`."""
+        return self._series(self._findings.pvalue_se, "pvalue_se")
+
+    @property
+    def pvalue_adjusted(self) -> pd.Series:
+        """The p-values, adjusted for the number of columns."""
+        return self._series(self._findings.adjusted, "pvalue_adjusted")
+
+    @property
+    def effect(self) -> pd.Series | pd.DataFrame:
+        """Each column's effect; a frame if there are several contrasts."""
+        frame = pd.DataFrame(
+            self._findings.effects, self._names.copy(), self._plan.contrasts.labels, copy=True
+        )
+        return frame.iloc[:, 0] if frame.shape[1] == 1 else frame
+
+    @property
+    def exact(self) -> bool:
+        """Whether every split was enumerated."""
+        return self._plan.scheme.exact
+
+    @property
+    def n_resamples(self) -> int:
+        """How many resamples were used."""
+        return self._plan.scheme.count
+
+    @property
+    def seed(self) -> int:
+        """Pass this as ``random_state`` to repeat the run."""
+        return self._seed
+
+    @property
+    def group_sizes(self) -> pd.Series:
+        """The number of rows in each group, for a column with the fewest gaps."""
+        return pd.Series(self._layout.sizes, self._layout.group_index(), name="n")
+
+    @property
+    def nobs(self) -> int:
+        """The rows used by a column with the fewest gaps. `summary_frame` has each column's."""
+        return self._layout.nobs
+
+    @property
+    def n_dropped(self) -> int:
+        """The rows left out by a column with the fewest gaps."""
+        return self._layout.n_dropped
+
+    def summary_frame(self) -> pd.DataFrame:
+        """A row per column."""
+        effect = self.effect
+        effect = effect.rename("effect") if isinstance(effect, pd.Series) else effect
+        parts = [self._series(self._findings.nobs, "n"), effect, self.statistic, self.pvalue]
+        return pd.concat([*parts, self.pvalue_adjusted], axis=1)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The columns with the most evidence, how many are rejected, and the guarantee."""
+        alpha, findings = check_probability("alpha", alpha), self._findings
+        words = wording.word_comparison(self._plan, self._layout)
+        shown = np.lexsort((-findings.strength, findings.pvalue, findings.adjusted))[:_MOST_SHOWN]
+        table = self.summary_frame().iloc[shown]
+        if table.index.nlevels == 1 and table.index.name is None:
+            table = table.rename_axis("column")
+        notes = [*self._cautions, self._shortfall(alpha)]
+        if findings.nobs.min() < self.nobs + self.n_dropped:
+            notes.append("Each column was tested on its own complete rows.")
+        rejected = np.count_nonzero(findings.adjusted <= alpha)
+        facts = [
+            ("Rejected", f"{rejected:,} of {len(self._names):,} columns at {alpha:g}"),
+            (
+                "Statistic",
+                words.statistic + (f"; prepivot: {words.prepivot}" if words.prepivot else ""),
+            ),
+            ("Adjustment", self._adjustment_text()),
+            (
+                "Resamples",
+                f"{'all ' * self.exact}{self.n_resamples:,} shared splits; seed {self.seed}",
+            ),
+            ("Guarantee", words.guarantee),
+            *(("Note", note) for note in notes if note),
+        ]
+        hypotheses = Facts([("Null hypothesis", words.null), ("Alternative", words.alternative)])
+        return Summary(words.title, [hypotheses, Table.from_frame(table), Facts(facts)])
+
+    def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
+        """The p-values against those expected under the null. Returns the matplotlib axes."""
+        ax, tested = plots.make_axes(ax, 1), ~np.isnan(self._findings.pvalue)
+        rejected = self._findings.adjusted[tested] <= check_probability("alpha", alpha)
+        plots.pvalue_quantiles(ax, self._findings.pvalue[tested], rejected, alpha)
+        return ax
+
+    def __repr__(self) -> str:
+        return (
+            f"FeaturewiseResult(n_columns={len(self._names)}, adjust={self._adjust!r}, "
+            f"smallest_adjusted={np.nanmin(self._findings.adjusted):.4g})"
+        )
+
+    def _series(self, values: Floats | Integers, name: str) -> pd.Series:
+        return pd.Series(values, self._names.copy(), name=name, copy=True)
+
+    def _adjustment_text(self) -> str:
+        if self._adjust != STEP_DOWN:
+            return self._adjust or "none"
+        return (
+            "Westfall-Young step-down. It assumes that the groups share the columns' "
+            "correlations; 'holm' does not."
+        )
+
+    def _shortfall(self, alpha: float) -> str:
+        """A sentence if nothing was rejected, and one column with perfect evidence would not be."""
+        if np.nanmin(self._findings.adjusted) <= alpha:
+            return ""
+        best_case = np.ones(np.count_nonzero(self._findings.nobs))
+        best_case[0] = min(1, len(self._plan.form.tails) / (self.n_resamples + (not self.exact)))
+        smallest = adjust_pvalues(best_case, None if self._adjust == STEP_DOWN else self._adjust)[0]
+        if self._adjust == STEP_DOWN:  # Columns with other gaps take their share of the level.
+            smallest *= len(best_case) / self._findings.n_sharing.max()
+        if smallest <= alpha:
+            return ""
+        cause = (
+            "The rows are too few" if self.exact else f"n_resamples={self.n_resamples} is too small"
+        )
+        return (
+            f"{cause} for adjust={self._adjust!r} to reject a column at {alpha:g}: one with "
+            f"perfect evidence would get {min(smallest, 1):.3g}."
+        )

@@ -1,0 +1,31 @@
+"""Many columns, and two workers against one."""
+
+import numpy as np
+from scipy import stats
+
+import robustperm as rp
+from tests.benchmarks.harness import fitter, normal_samples, peak_memory, speedup
+
+
+def run():
+    y, groups = np.random.default_rng(0).normal(size=(100, 1000)), np.arange(100) < 50
+    method = stats.PermutationMethod(batch=10, rng=0)  # About a million values a batch.
+    yield speedup(
+        "1,000 features x 100 rows, against scipy's ttest_ind",
+        lambda: rp.FeaturewiseTest().fit(y, groups),
+        lambda: stats.ttest_ind(y[groups], y[~groups], equal_var=False, method=method),
+        40,
+    )
+    setup = "y, g = rng.normal(size=(100, 20_000)), np.arange(100) < 50"
+    yield peak_memory("20,000 features x 100 rows", setup, "rp.FeaturewiseTest().fit(y, g)", 1000)
+    wide = np.tile(y, 8)
+    for name, make in {
+        "8,000 features": lambda n: lambda: rp.FeaturewiseTest(n_jobs=n).fit(wide, groups),
+        "bootstrap, N = 1,000": lambda n: fitter(
+            rp.StudentizedPermutationTest(prepivot="bootstrap", n_jobs=n), normal_samples(500, 500)
+        ),
+        "mean, N = 1,000,000": lambda n: fitter(
+            rp.StudentizedPermutationTest(n_jobs=n), normal_samples(500_000, 500_000)
+        ),
+    }.items():
+        yield speedup(f"{name}, two workers against one", make(2), make(1), 1.6)

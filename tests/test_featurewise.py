@@ -1,0 +1,199 @@
+"""Many columns, scikit-learn and dask."""
+
+import pickle
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+from sklearn.feature_selection import SelectFdr, SelectKBest
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import check_estimator
+from statsmodels.stats.multitest import multipletests
+
+import robustperm as rp
+from robustperm.inference import featurewise
+from robustperm.resampling import workers
+from tests import naive
+
+
+def table(n_rows=9, n_columns=12):
+    y = np.random.default_rng(0).lognormal(size=(n_rows, n_columns))
+    y[:, 1], y[:, 2], y[:, 3], y[:, 4] = (
+        y[:, 1].round(),
+        0.1,
+        y[:, 3] * 1e-150,
+        y[:, 4].round(1) + 1e6,
+    )
+    y[: n_rows // 3, 5] += 1e7
+    return y
+
+
+@pytest.mark.filterwarnings("ignore::robustperm.RobustnessWarning")
+@pytest.mark.parametrize(
+    ("n_groups", "options"),
+    [
+        *(
+            (2, {"statistic": s})
+            for s in ["mean", "variance", "median", "wilcoxon", "lehmann", "hollander"]
+        ),
+        *(
+            (3, {"statistic": s})
+            for s in ["mean", "variance", rp.Quantile(0.3), rp.TrimmedMean(0.1)]
+        ),
+        (2, {"prepivot": "bootstrap", "alternative": "less"}),
+        (2, {"prepivot": "edgeworth", "value": 0}),
+        (2, {"statistic": "median", "form": "difference"}),
+        (2, {"statistic": "wilcoxon", "prepivot": "bootstrap"}),
+        (3, {"form": "tukey"}),
+        (3, {"contrasts": [1, 1, -2]}),
+    ],
+)
+def test_each_column_equals_a_single_test(n_groups, options):
+    y, groups = table(), np.arange(9) * n_groups // 9
+    test = rp.StudentizedPermutationTest(n_bootstrap=19, random_state=0, **options)
+    result, singles = rp.FeaturewiseTest(test).fit(y, groups), [test.fit(x, groups) for x in y.T]
+    assert result.pvalue.tolist() == [single.pvalue for single in singles]
+    np.testing.assert_allclose(
+        result.statistic, [single.statistic for single in singles], 1e-7, 1e-9
+    )
+    np.testing.assert_allclose(np.ravel(result.effect), np.ravel([s.effect for s in singles]), 1e-7)
+
+
+@pytest.mark.parametrize("statistic", ["mean", np.mean])
+@pytest.mark.parametrize(("alternative", "turn"), [("two-sided", np.abs), ("less", np.negative)])
+def test_the_step_down_equals_the_slow_version(monkeypatch, statistic, alternative, turn):
+    monkeypatch.setattr(featurewise, "_MOST_IN_A_CHUNK", {True: 17, False: 7})
+    monkeypatch.setattr(featurewise, "_MOST_IN_A_BATCH", 9)
+    y = np.random.default_rng(1).normal(size=(10, 40))
+    y[:4] += np.linspace(0, 5, 40)
+    null = turn(
+        naive.null_values(lambda a, b: naive.welch_t(np.array(a), np.array(b), 0), y[:4], y[4:])
+    )
+    order, expected = np.argsort(-null[0]), np.empty(40)
+    steps = [np.mean(null[:, order[i:]].max(axis=1) >= null[0, order[i]]) for i in range(40)]
+    expected[order] = np.maximum.accumulate(steps)
+    test = rp.StudentizedPermutationTest(statistic, alternative=alternative, two_sided="absolute")
+    np.testing.assert_allclose(
+        rp.FeaturewiseTest(test).fit(y, np.arange(10) >= 4).pvalue_adjusted, expected
+    )
+
+
+def test_containers_row_order_and_workers_change_nothing():
+    rng = np.random.default_rng(2)
+    y, groups = rng.poisson(0.05, (40, 150)), rng.random(40) < 0.4
+    test, order = rp.FeaturewiseTest(n_resamples=999, random_state=0), rng.permutation(40)
+    expected = pickle.loads(pickle.dumps(test.fit(y, groups))).summary_frame()
+    others = [sparse.csr_matrix(y), pd.DataFrame(y), pd.DataFrame(y).astype("Int64"), y.tolist()]
+    results = [test.fit(other, groups) for other in others] + [test.fit(y[order], groups[order])]
+    for result in [*results, test.set_params(n_jobs=2).fit(y, groups)]:
+        np.testing.assert_array_equal(result.summary_frame(), expected)
+
+
+def test_gaps_cost_only_their_own_column():
+    y, groups = pd.DataFrame(table(10)).add_prefix("x"), np.arange(10) < 5
+    complete = rp.FeaturewiseTest().fit(y, groups)
+    y.loc[0, "x0"] = y.loc[:3, "x6"] = np.nan
+    with (
+        pytest.warns(rp.MissingDataWarning, match="'x0', 'x6'"),
+        pytest.warns(rp.RobustPermWarning, match="'x6' are NaN"),
+    ):
+        result, holm = (
+            rp.FeaturewiseTest(adjust=each).fit(y, groups) for each in ("max_t", "holm")
+        )
+    assert result.pvalue["x0"] == rp.StudentizedPermutationTest().fit(y.x0[1:], groups[1:]).pvalue
+    assert result.pvalue_adjusted["x0"] == min(1, 11 * result.pvalue["x0"])
+    assert result.pvalue.drop(["x0", "x6"]).equals(complete.pvalue.drop(["x0", "x6"]))
+    np.testing.assert_allclose(
+        holm.pvalue_adjusted.dropna(), multipletests(holm.pvalue.dropna(), method="holm")[1]
+    )
+    assert "own complete rows" in str(result.summary())
+    with pytest.raises(ValueError, match="missing='drop'"):
+        rp.FeaturewiseTest(missing="raise").fit(y, groups)
+
+
+def test_too_few_resamples_for_the_adjustment_warn():
+    with pytest.warns(rp.RobustPermWarning, match="n_resamples=199 is too small for adjust='holm'"):
+        rp.FeaturewiseTest(adjust="holm", n_resamples=199).fit(table(30), np.arange(30) < 10)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "selector",
+    [
+        rp.PermutationSelector(),
+        rp.PermutationSelector(rp.StudentizedPermutationTest(n_resamples=99), k=1),
+    ],
+)
+def test_scikit_learns_checks(selector):
+    check_estimator(selector)
+
+
+@pytest.fixture
+def labelled():
+    rng, y = np.random.default_rng(3), np.arange(60) % 2
+    columns = {
+        "noise": rng.normal(size=60),
+        "constant": 3.3,
+        "shifted": rng.normal(2 * y),
+        "label": y,
+    }
+    return pd.DataFrame(columns), y
+
+
+def test_scores(labelled):
+    scores, pvalues = rp.PermutationScore()(*labelled)
+    assert (scores.argmin(), scores.argmax(), pvalues[1]) == (1, 3, 1)
+    for selector in (
+        SelectKBest(rp.PermutationScore(), k=2),
+        SelectFdr(rp.PermutationScore(), alpha=0.01),
+    ):
+        assert selector.fit(*labelled).get_feature_names_out().tolist() == ["shifted", "label"]
+    with pytest.raises(ValueError, match="continuous"):
+        rp.PermutationSelector().fit(labelled[0], labelled[0].noise)
+
+
+def test_a_pipeline_keeps_names_and_can_be_tuned(labelled):
+    selector = rp.PermutationSelector(random_state=0).set_output(transform="pandas")
+    assert list(selector.fit_transform(*labelled)) == ["shifted", "label"]
+    grid = {"permutationselector__test__statistic": ["mean", "wilcoxon"]}
+    search = GridSearchCV(
+        make_pipeline(selector, LogisticRegression()), grid, cv=2, error_score="raise"
+    )
+    assert search.fit(*labelled).best_score_ > 0.9
+
+
+def test_a_dask_cluster_gives_the_same_pvalues_and_gets_the_data_once(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    y, groups = table(200, 100), np.arange(200) < 70
+    single = rp.StudentizedPermutationTest(
+        prepivot="bootstrap", n_resamples=2999, n_bootstrap=99, n_jobs=2, random_state=0
+    )
+    many = rp.FeaturewiseTest(n_jobs=2, random_state=0)
+    expected = single.fit(y[:, 0], groups).pvalue, many.fit(y, groups).summary_frame()
+    sent = []
+    monkeypatch.setattr(workers._Parcel, "__getstate__", lambda self: sent.append(1) or vars(self))
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with (
+        distributed.LocalCluster(processes=True, **options) as cluster,
+        distributed.Client(cluster),
+        joblib.parallel_config(backend="dask"),
+    ):
+        assert single.fit(y[:, 0], groups).pvalue == expected[0]
+        sent.clear()
+        pd.testing.assert_frame_equal(many.fit(y, groups).summary_frame(), expected[1])
+    assert 1 <= len(sent) <= 2  # There are 40 blocks.
+
+
+def test_a_value_applies_to_every_column():
+    y, groups = np.random.default_rng(4).normal(size=(9, 3)), np.arange(9) < 4
+    singles = [rp.StudentizedPermutationTest(value=0.5).fit(x, groups).pvalue for x in y.T]
+    assert rp.FeaturewiseTest(value=0.5).fit(y, groups).pvalue.tolist() == singles
