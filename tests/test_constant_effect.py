@@ -7,6 +7,7 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 import robustperm as rp
+from robustperm.resampling.permutations import Permutations
 from robustperm.statistics.density_score import pooled_score
 from tests import naive
 from tests.helpers import assert_same_values, named
@@ -152,3 +153,13 @@ def test_discrete_and_constant_outcomes(method):
     assert "looks discrete" in str(constant(np.arange(30) % 4, np.arange(30) % 5, method).summary())
     assert constant([2, 2, 2], [5, 5, 5, 5], method).pvalue == 1
     assert constant([2] * 30, range(30)).pvalue < 0.05
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_counting_without_a_merge_equals_counting_the_distances(shape):
+    rng = np.random.default_rng(5)
+    result = constant(SHAPES[shape](rng, 10), SHAPES[shape](rng, 15), "max_pvalue")
+    splits = Permutations((10, 15), 499, 0).take(np.arange(499))
+    for distance in [0, *np.unique(result.null_distribution)]:
+        expected = np.sum(result.null_distribution >= distance)
+        assert result._finding.scorer.count_reaching(splits, distance) == expected

@@ -190,7 +190,7 @@ def test_a_dask_cluster_gives_the_same_pvalues_and_gets_the_data_once(monkeypatc
         assert single.fit(y[:, 0], groups).pvalue == expected[0]
         sent.clear()
         pd.testing.assert_frame_equal(many.fit(y, groups).summary_frame(), expected[1])
-    assert 1 <= len(sent) <= 2  # There are 40 blocks.
+    assert 1 <= len(sent) <= 2  # There are over ten blocks.
 
 
 def test_a_value_applies_to_every_column():

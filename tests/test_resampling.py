@@ -85,3 +85,11 @@ def test_bootstrap_counts_are_multinomial():
     assert (counts.sum(axis=1) == 5).all()
     np.testing.assert_allclose(np.cov(counts.T), np.eye(5) - 0.2, atol=0.03)
     assert counts_to_positions(np.array([[2, 0, 1]])).tolist() == [[0, 0, 2]]
+
+
+@pytest.mark.parametrize("sizes", [(3, 4), (30, 34), (50, 70, 11)])
+def test_reordering_rows_equals_reordering_unpacked_bits(sizes):
+    splits, n_rows = Permutations(sizes, 150, 0).take(np.arange(35).repeat(3)), sum(sizes)
+    order = np.random.default_rng(0).permutation(n_rows)
+    expected = pack_bits(unpack_bits(splits.masks, n_rows)[..., order])
+    np.testing.assert_array_equal(splits.reorder_rows(order).masks, expected)

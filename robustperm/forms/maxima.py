@@ -34,14 +34,10 @@ class Maximum(Form):
         extreme = np.minimum if alternative == "less" else np.maximum
         if self._order is None:
             return extreme.reduce(z)
-        return accumulate_rows(extreme, z[self._order])
-
-
-def accumulate_rows(operation: np.ufunc, rows: Floats) -> Floats:
-    """In place. NumPy's own accumulate is several times slower along a first axis."""
-    for i in range(1, len(rows)):
-        operation(rows[i - 1], rows[i], out=rows[i])
-    return rows
+        rows = z[self._order]
+        for i in range(1, len(rows)):  # NumPy's accumulate is several times slower on this axis.
+            extreme(rows[i - 1], rows[i], out=rows[i])
+        return rows
 
 
 class MaxT(Maximum):

@@ -1,13 +1,16 @@
 """Three ways to test that two distributions differ by an unknown shift alone."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from robustperm.resampling.engine import Outcome, run_test
+from robustperm._typing import Integers
+from robustperm.resampling.engine import Outcome, map_blocks, run_test
 from robustperm.resampling.permutations import Permutations
+from robustperm.resampling.splits import Splits
 from robustperm.resampling.workers import Execution
 from robustperm.statistics.alignment import Alignment
 from robustperm.statistics.derived_pools import shifted
@@ -58,12 +61,15 @@ def _max_pvalue(problem: Problem) -> Finding:
     # The nearest observed differences keep the ties that the true shift would give.
     grid = np.linspace(low, high, N_SHIFTS)
     places = np.searchsorted((differences[1:] + differences[:-1]) / 2, grid + alignment.tolerance)
-    scorers = (RealignedDistance(alignment, shift) for shift in np.unique(differences[places]))
-    findings = (
-        Finding(run_test(scheme, scorer, problem.execution), scorer, problem.mean_difference)
-        for scorer in scorers
-    )
-    return max(findings, key=lambda finding: finding.outcome.tally.pvalue)
+    scorers = [RealignedDistance(alignment, shift) for shift in np.unique(differences[places])]
+    count = partial(_count_reaching, scorers, scorers[0].score_observed().statistic.item())
+    counts = sum(map_blocks(count, scheme, scorers[0].workload, problem.execution))
+    scorer = scorers[int(np.argmax(counts))]
+    return Finding(run_test(scheme, scorer, problem.execution), scorer, problem.mean_difference)
+
+
+def _count_reaching(scorers: list[RealignedDistance], distance: float, splits: Splits) -> Integers:
+    return np.array([scorer.count_reaching(splits, distance) for scorer in scorers])
 
 
 def _plug_in(problem: Problem) -> Finding:

@@ -12,14 +12,12 @@ import numpy as np
 from robustperm._typing import Floats, Integers
 from robustperm.design.features import Features
 from robustperm.forms.columnwise import Columnwise
-from robustperm.forms.maxima import accumulate_rows
 from robustperm.forms.wald import Wald
+from robustperm.inference.column_counts import Counter, ManyColumns, OneColumn, strength
 from robustperm.inference.multiplicity import stepwise_pvalues
 from robustperm.inference.plan import Plan
-from robustperm.inference.scorer import ParameterScorer
 from robustperm.resampling.engine import CACHE_WORDS, blocks_of, keep_freed_memory
 from robustperm.resampling.scheme import Scheme
-from robustperm.resampling.tails import Evidence, at_least, count_true
 from robustperm.resampling.workers import run_tasks
 from robustperm.statistics.base import in_data_units
 from robustperm.statistics.pool import Pool, sorting_order
@@ -75,64 +73,42 @@ class ColumnTests:
             for plan in self._plans(chunk):
                 statistic, evidence = plan.scorer().score_observed()
                 statistic = in_data_units(statistic.ravel(), plan.form.exponent)
-                parts.append((statistic, _strength(evidence).ravel(), plan.effects[0].T))
+                parts.append((statistic, strength(evidence).ravel(), plan.effects[0].T))
                 self.cautions = self.cautions or plan.cautions
         return Observed(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def count(self, columns: Integers, strength: Floats) -> tuple[Integers, Floats]:
+    def count(self, columns: Integers, strengths: Floats) -> tuple[Integers, Floats]:
         """``reached[tail, column]`` among the resamples, and the step-down p-values."""
-        scheme, rising = self.template.scheme, strength.argsort(kind="stable")
+        scheme, rising = self.template.scheme, strengths.argsort(kind="stable")
         running, counts = np.full(scheme.count, -np.inf), []
         keep_freed_memory()
         for chunk in self._features.blocks(columns[rising], _MOST_IN_A_CHUNK[self._is_batched]):
-            counts.append(
-                self._count_chunk([plan.scorer() for plan in self._plans(chunk)], running)
-            )
+            counts.append(self._count_chunk(self._plans(chunk), running))
         if np.isnan(running).any():
             raise FloatingPointError("The statistic is NaN in a resample, so no p-value exists.")
         reached, back = np.concatenate(counts, axis=1), rising.argsort()
         return reached[:-1, back], stepwise_pvalues(reached[-1], scheme.count, scheme.exact)[back]
 
-    def _count_chunk(self, scorers: list[ParameterScorer], running: Floats) -> Integers:
+    def _count_chunk(self, plans: list[Plan], running: Floats) -> Integers:
         scheme = self.template.scheme
-        job = _Job(
-            scheme,
-            scorers,
-            [scorer.score_observed().evidence for scorer in scorers],
-            running.copy(),
-        )
-        tasks = blocks_of(scheme.count, scorers[0].workload.block_size(scheme.footprint))
+        counters: list[Counter] = [
+            (ManyColumns if self._is_batched else OneColumn)(p) for p in plans
+        ]
+        tasks = blocks_of(scheme.count, counters[0].workload.block_size(scheme.footprint))
+        outputs = run_tasks(_Job(scheme, counters, running.copy()), tasks, self.template.execution)
         total: Any = 0
-        for task, (counts, maxima) in zip(
-            tasks, run_tasks(job, tasks, self.template.execution), strict=True
-        ):
+        for task, (counts, maxima) in zip(tasks, outputs, strict=True):
             total, running[task.start : task.stop] = total + counts, maxima
         return total
-
-
-def _strength(evidence: Evidence) -> Floats:
-    """``[column, resample]``."""
-    values = evidence[-1].values
-    return np.atleast_2d(values[0] if len(values) == 1 else np.maximum(*values))
 
 
 @dataclass(frozen=True)
 class _Job:
     scheme: Scheme
-    scorers: list[ParameterScorer]
-    observed: list[Evidence]
+    counters: list[Counter]
     running: Floats
 
     def __call__(self, task: range) -> tuple[Integers, Floats]:
-        """For each column, its count in each tail and then that of the running maximum."""
-        block, counts = self.scheme.take(np.arange(task.start, task.stop)), []
-        running = self.running[task.start : task.stop]
-        for scorer, observed in zip(self.scorers, self.observed, strict=True):
-            evidence = scorer.score(block).evidence
-            own = count_true(at_least(evidence, observed)).reshape(len(scorer.tails), -1)
-            maxima = _strength(evidence)
-            np.maximum(maxima[0], running, out=maxima[0])
-            running = accumulate_rows(np.maximum, maxima)[-1]
-            floor, _ = observed[-1].tolerance.band(_strength(observed))
-            counts.append(np.vstack([own, count_true(maxima >= floor)]))
-        return np.concatenate(counts, axis=1), running.copy()
+        splits = self.scheme.take(np.arange(task.start, task.stop))
+        running = self.running[task.start : task.stop].copy()
+        return np.hstack([counter.count(splits, running) for counter in self.counters]), running

@@ -170,6 +170,46 @@ def gather_masked(masks: Words, column: NDArray[Any], skipped: int, gathered: ND
 
 
 @kernel
+def _transpose(squares: Words) -> None:
+    """Transpose, in place, the 64 x 64 bits of each ``squares[:, i]``, by swapping quadrants."""
+    width, low = 32, _LOW_HALF
+    while width:
+        shift = uint64(width)
+        for row in range(64):
+            if not row & width:
+                upper, lower = uint64(row), uint64(row + width)
+                for i in range(squares.shape[1]):
+                    differing = ((squares[upper, i] >> shift) ^ squares[lower, i]) & low
+                    squares[upper, i] ^= differing << shift
+                    squares[lower, i] ^= differing
+        width >>= 1
+        low ^= low << uint64(width)
+
+
+@kernel
+def reorder_bits(masks: Words, order: Integers, reordered: Words) -> None:
+    """Make bit ``r`` of ``reordered[i]`` the bit ``order[r]`` of ``masks[i]``.
+
+    Transposed, a word holds one row of 64 masks, so that they all move at once.
+    """
+    n_words = masks.shape[1]
+    source, target = np.zeros((64, n_words), np.uint64), np.zeros((64, n_words), np.uint64)
+    for start in range(0, len(masks), 64):
+        count = min(64, len(masks) - start)
+        for i in range(count):
+            for word in range(n_words):
+                source[i, word] = masks[start + i, word]
+        _transpose(source)
+        for row in range(64 * n_words):
+            old = order[row] if row < len(order) else row
+            target[row & 63, row >> 6] = source[old & 63, old >> 6]
+        _transpose(target)
+        for i in range(count):
+            for word in range(n_words):
+                reordered[start + i, word] = target[i, word]
+
+
+@kernel
 def count_masked(by_word: Words, level_of_row: Integers, counts: Floats) -> None:
     """Fill ``counts[level, i]`` for the masks ``by_word[:, i]``. The levels must be in order."""
     start = 0

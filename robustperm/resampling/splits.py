@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from robustperm._typing import Booleans, Floats, Integers, Words
-from robustperm.resampling.mask_kernels import add_masked_sums, count_masked, gather_masked
+from robustperm.resampling.mask_kernels import (
+    add_masked_sums,
+    count_masked,
+    gather_masked,
+    reorder_bits,
+)
 
 # A sum found by subtraction from the total is trusted while it keeps this share of it.
 _SMALLEST_REMAINDER = 1 / 16
@@ -53,13 +59,21 @@ class Splits:
     def __len__(self) -> int:
         return self.masks.shape[1]
 
+    @cached_property
+    def in_smaller_group(self) -> Floats:
+        """Of two groups: ``[split, row]`` is 1 where the row is in the smaller one, else 0."""
+        smaller = int(self.sizes[1] < self.sizes[0])
+        return unpack_bits(self.masks[smaller], sum(self.sizes)).astype(float)
+
     def select(self, chosen: Integers) -> Splits:
         return Splits(self.masks.take(chosen, axis=1), self.sizes)
 
     def reorder_rows(self, order: Integers) -> Splits:
         """The same splits, for data whose row ``i`` was row ``order[i]``."""
-        flags = (unpack_bits(masks, len(order)).take(order, axis=-1) for masks in self.masks)
-        return Splits(np.array([pack_bits(group) for group in flags]), self.sizes)
+        reordered = np.empty(self.masks.shape, np.uint64)
+        for masks, out in zip(self.masks, reordered, strict=True):
+            reorder_bits(masks, order, out)
+        return Splits(reordered, self.sizes)
 
     def gather(self, column: NDArray[Any]) -> list[NDArray[Any]]:
         """For each group, its entries of ``column`` in row order: (splits, size)."""

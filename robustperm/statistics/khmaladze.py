@@ -24,23 +24,28 @@ _REACH_OF_EDGES = 4.0
 
 @kernel
 def _sweep(counts: Floats, terms: Floats, slopes: Floats, found: Floats) -> None:
-    """From the last level back: the sum of the residuals so far, and its extremes.
+    """The largest absolute partial sum of the residuals, in one pass from the last level back.
 
     ``terms[level]`` is the score, whether the level is read, the weights of the two remaining
     sums in the fitted value, and what the damping leaves of the score's own increment.
     """
-    count_sum, score_sum, total = found[0], found[1], found[2]
-    largest, smallest = found[3], found[4]
-    for level in range(len(counts) - 1, -1, -1):
-        score, is_read, first, second, left = terms[level]
-        row = counts[level]
-        for i in range(len(row)):
-            counted, scored = count_sum[i] + row[i], score_sum[i] + score * row[i]
+    width = counts.shape[1]
+    count_sum, score_sum, total = np.zeros(width), np.zeros(width), np.zeros(width)
+    largest, smallest = np.zeros(width), np.zeros(width)
+    for step in range(len(counts)):
+        level = np.uint64(len(counts) - 1 - step)
+        score, is_read, left = terms[level, 0], terms[level, 1], terms[level, 4]
+        first, second = terms[level, 2], terms[level, 3]
+        for i in range(width):
+            count = counts[level, i]
+            counted, scored = count_sum[i] + count, score_sum[i] + score * count
             fitted = first * counted + second * scored + left * slopes[i]
-            value = total[i] + (is_read * row[i] - fitted)
+            value = total[i] + (is_read * count - fitted)
             count_sum[i], score_sum[i], total[i] = counted, scored, value
             largest[i] = value if value > largest[i] else largest[i]
             smallest[i] = value if value < smallest[i] else smallest[i]
+    for i in range(width):
+        found[i] = max(total[i] - smallest[i], largest[i] - total[i])
 
 
 def _residuals(counts: Floats, terms: Sequence[Floats]) -> Floats:
@@ -108,10 +113,9 @@ class Khmaladze:
         return Key(values[None], Tolerance(1e-9, 1e-9))
 
     def _scores(self, counts: Floats) -> Scores:
-        found = np.zeros((5, counts.shape[1]))
+        found = np.empty(counts.shape[1])
         _sweep(counts, self._terms, self._score @ counts, found)
-        total, largest, smallest = found[2:]
-        values = self._scale * np.maximum(total - smallest, largest - total)
+        values = self._scale * found
         return Scores(values, (self.key(values),))
 
     def score(self, resamples: Splits) -> Scores:

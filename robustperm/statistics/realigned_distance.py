@@ -3,7 +3,7 @@
 import numpy as np
 
 from robustperm._jit import kernel
-from robustperm._typing import Floats, Integers
+from robustperm._typing import Booleans, Floats, Integers
 from robustperm.resampling.engine import Workload
 from robustperm.resampling.splits import Splits
 from robustperm.resampling.tails import Key, Scores, Tail, Tolerance
@@ -30,14 +30,28 @@ def _largest_gaps(
                 last[row], taken[row] = value, i + (x <= y)
 
 
+@kernel
+def _mark_leads(
+    first: Floats, second: Floats, limits: Floats, behind: Integers, marks: Booleans
+) -> None:
+    """Mark the rows where one of the last values of ``first`` is below its ``second[behind]``."""
+    start = first.shape[1] - len(behind)
+    for row in range(len(first)):
+        count = 0
+        for i in range(len(behind)):
+            gap = second[row, np.uint64(behind[i])] - first[row, np.uint64(start + i)]
+            count += gap > limits[row]
+        marks[row] |= count > 0
+
+
 class RealignedDistance:
     """The statistic of Ding, Feller and Miratrix, with ``shift`` taken as the true one."""
 
     tails: tuple[Tail, ...] = (Tail.GREATER,)
 
     def __init__(self, alignment: Alignment, shift: float) -> None:
-        self._alignment, self.shift = alignment, shift
-        self._values = alignment.merge(shift)[0]
+        self._alignment, (first, second) = alignment, alignment.samples
+        self._values = np.sort(np.concatenate([first, second - shift]))
 
     @property
     def workload(self) -> Workload:
@@ -57,3 +71,16 @@ class RealignedDistance:
 
     def score_observed(self) -> Scores:
         return self._scores(*(x[None] for x in self._alignment.samples))
+
+    def count_reaching(self, resamples: Splits, distance: float) -> int:
+        """How many splits are at least this far apart. That needs no merge, so it is faster."""
+        if distance == 0:
+            return len(resamples)
+        first, second = resamples.gather(self._values)
+        shifts, marks = second.mean(axis=1) - first.mean(axis=1), np.zeros(len(first), bool)
+        for x, y, sign in [(first, second, 1), (second, first, -1)]:
+            m, n = x.shape[1], y.shape[1]
+            # After its i-th value, x leads by the distance if y has had no more than this many.
+            behind = (np.arange(1, m + 1) * n - round(distance * m * n)) // m
+            _mark_leads(x, y, sign * shifts + self._alignment.tolerance, behind[behind >= 0], marks)
+        return int(np.count_nonzero(marks))

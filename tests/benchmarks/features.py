@@ -1,5 +1,7 @@
 """Many columns, and two workers against one."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 from scipy import stats
 
@@ -29,3 +31,11 @@ def run():
         ),
     }.items():
         yield speedup(f"{name}, two workers against one", make(2), make(1), 1.6)
+    square = np.ones((600, 600))
+
+    def products(n_threads):
+        with ThreadPoolExecutor(n_threads) as pool:
+            return list(pool.map(lambda _: (square @ square)[0, 0], range(64)))
+
+    case = "bare matrix products, two threads against one: this machine's ceiling"
+    yield speedup(case, lambda: products(2), lambda: products(1))
