@@ -74,7 +74,8 @@ def read_features(y: Any, groups: Any, data: Any, missing: str) -> tuple[Feature
     features = _read(y, groups, data)
     if features.matrix.shape[0] != len(features.groups):
         raise ValueError(
-            f"Y and groups differ in length: {features.matrix.shape[0]} and {len(features.groups)}."
+            f"Y and groups differ in length: {features.matrix.shape[0]} and "
+            f"{len(features.groups)}. Call fit(y, groups) with a label for each row."
         )
     if not len(features.names):
         raise ValueError("Y has no columns.")

@@ -108,7 +108,7 @@ class FeaturewiseTest(WrapsATest):
         if self.adjust != STEP_DOWN:
             findings.adjusted[:] = adjust_pvalues(findings.pvalue, self.adjust)
         fullest = max((plan for _, plan in plans), key=lambda plan: plan.estimator.pool.n_rows)
-        result = FeaturewiseResult.of(
+        result = FeaturewiseResult._of(
             findings, features, fullest, self.adjust, planner.seed, cautions
         )
         for caution in cautions:

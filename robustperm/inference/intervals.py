@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustperm._typing import Floats
+from robustperm._typing import Booleans, Floats
 from robustperm.inference.critical import critical_values
 from robustperm.inference.inversion import inverted_bounds
 from robustperm.inference.plan import Plan
@@ -38,11 +38,14 @@ def confidence_intervals(plan: Plan, alpha: float) -> Intervals:
         method += "simultaneous, " if plan.null.size > 1 else ""
         method += f"from the permutation quantiles of the {maximum.form.title}"
         method += f" (prepivot: {prepivot})" if prepivot else ""
-        has_no_error = bool((plan.effects[1] == 0).any())
+        has_no_error = not _is_usable(plan.effects[1]).all()
     needed = [lower] * (plan.alternative != "less") + [upper] * (plan.alternative != "greater")
     caveat = ""
     if has_no_error:
-        caveat = "An effect has a standard error of 0, so its interval is the whole range."
+        caveat = (
+            "An effect has a standard error of 0, or one that float64 cannot hold, so its "
+            "interval is the whole range."
+        )
     elif np.isinf(needed).any():
         cause = "the samples are too small or too tied"
         if not plan.scheme.exact and not plan.critical_rank(alpha):
@@ -79,8 +82,13 @@ def _from_quantiles(plan: Plan, maximum: Plan, alpha: float) -> tuple[Floats, Fl
     unit = errors
     if plan.order == Order.ESTIMATE:
         unit = in_data_units(np.ones_like(effects), form.exponent)
-    usable = np.where(unit > 0, unit, 1.0)
+    usable = _is_usable(unit) & np.isfinite(effects)
+    effects, unit = np.where(usable, effects, 0.0), np.where(usable, unit, 1.0)
     return (
-        np.where(unit > 0, effects - above * usable, -np.inf),
-        np.where(unit > 0, effects - below * usable, np.inf),
+        np.where(usable, effects - above * unit, -np.inf),
+        np.where(usable, effects - below * unit, np.inf),
     )
+
+
+def _is_usable(errors: Floats) -> Booleans:
+    return (errors != 0) & ~np.isinf(errors)

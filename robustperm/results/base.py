@@ -176,7 +176,7 @@ class Result(ABC):
 
         Returns the matplotlib axes.
         """
-        ax, words = plots.make_axes(ax, 1), self._wording()
+        ax, words = plots.make_axes(ax), self._wording()
         observed = self._key(np.array([self._outcome.statistic]))
         reached = at_least((self._key(self._outcome.null_distribution),), (observed,))
         in_tail = reached[int(np.argmin(self._outcome.tally.reached))]

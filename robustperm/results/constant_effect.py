@@ -21,6 +21,8 @@ from robustperm.statistics.mean import Mean
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ConstantEffectResult(Result):
+    """The result of `ConstantEffectTest` without subgroups."""
+
     _method: Method
     _problem: Problem
     _finding: Finding
@@ -57,22 +59,22 @@ class ConstantEffectResult(Result):
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """The aligned distribution functions, and the process with its critical band.
 
-        Pass two axes, or none, to get both; a single one gets the process. The axes are returned.
+        Pass two axes, or none, to get both; a single one gets the process. Its axes is returned.
         """
         critical = self.critical_value(check_probability("alpha", alpha))
-        axes = plots.make_axes(ax, 2)
+        axes = plots.make_grid(ax, 2)
         (other, reference), shift = (
             self._layout.compared(self._problem.reference),
             self._finding.shift,
         )
         samples = [x[0] for x in self._problem.pool.original_samples()]
         first, second = samples[:: -1 if self._problem.reference else 1]
-        if np.size(axes) > 1:
+        if len(axes) > 1:
             moved = f"{other} {'-' if shift >= 0 else '+'} {number(abs(shift))}"
             curves = [(reference, first), (moved, second - shift)]
             plots.distribution_functions(axes[0], curves, joined(self._layout.responses))
-        plots.process(np.ravel(axes)[-1], *self._process(first, second - shift), critical, alpha)
-        return axes
+        plots.process(axes[-1], *self._process(first, second - shift), critical, alpha)
+        return axes[-1]
 
     def _process(self, first: Floats, second: Floats) -> tuple[Floats, Floats, str]:
         if isinstance(self._finding.scorer, Khmaladze):

@@ -19,11 +19,11 @@ from robustperm.results.summary import Facts, Summary, Table, number, probabilit
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EquivalenceResult:
-    """``_tallies`` holds, for each effect, its tests against the low and the high margin."""
+    """Two one-sided tests of each effect."""
 
     _plan: Plan
     _margins: tuple[float, float]
-    _tallies: list[tuple[Tally, Tally]]
+    _tallies: list[tuple[Tally, Tally]]  # For each effect, against the low and the high margin.
     _words: Wording
 
     @property
@@ -69,7 +69,7 @@ class EquivalenceResult:
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """The intervals between the margins. Returns the matplotlib axes."""
-        ax, bounds = plots.make_axes(ax, 1), np.array(self._bounds(alpha))
+        ax, bounds = plots.make_axes(ax), np.array(self._bounds(alpha))
         title = f"{100 * (1 - 2 * alpha):.6g}% intervals; p = {probability(self.pvalue)}"
         margins = np.multiply.outer(self._margins, np.ones(self._plan.null.size))
         plot_effects(ax, self._plan, bounds, margins, title)

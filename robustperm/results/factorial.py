@@ -113,7 +113,7 @@ class FactorialResult:
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """The terms' p-values. Each term's own result plots its effects."""
-        ax = plots.make_axes(ax, 1, height=plots.forest_height(len(self)))
+        ax = plots.make_axes(ax, height=plots.forest_height(len(self)))
         plots.pvalue_bars(ax, list(self), self.pvalue.to_numpy(), check_probability("alpha", alpha))
         return ax
 

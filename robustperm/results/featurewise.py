@@ -40,18 +40,18 @@ class ColumnFindings(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FeaturewiseResult:
-    """Series by column. ``_plan`` and ``_layout`` are those of a column with the fewest gaps."""
+    """The findings are Series by column."""
 
     _findings: ColumnFindings
     _names: pd.Index
-    _layout: Layout
+    _layout: Layout  # This and the plan are those of a column with the fewest gaps.
     _plan: Plan
     _adjust: str | None
     _seed: int
     _cautions: tuple[str, ...]
 
     @classmethod
-    def of(
+    def _of(
         cls,
         findings: ColumnFindings,
         features: Features,
@@ -168,7 +168,7 @@ class FeaturewiseResult:
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """The p-values against those expected under the null. Returns the matplotlib axes."""
-        ax, tested = plots.make_axes(ax, 1), ~np.isnan(self._findings.pvalue)
+        ax, tested = plots.make_axes(ax), ~np.isnan(self._findings.pvalue)
         rejected = self._findings.adjusted[tested] <= check_probability("alpha", alpha)
         plots.pvalue_quantiles(ax, self._findings.pvalue[tested], rejected, alpha)
         return ax

@@ -28,7 +28,7 @@ class PairedResult(StudentizedResult):
         plan, response = self._plan, joined(self._layout.responses)
         effect = f"of {plan.contrasts.labels[0]}" if len(self._layout.levels) == 2 else "difference"
         return Wording(
-            title=f"Paired resampling test of the mean of {response}",
+            title="Paired test of the mean difference" + (response != "y") * f" in {response}",
             null=f"The mean {effect} is {number(plan.null.item())}.",
             alternative=alternative(plan),
             statistic="t",

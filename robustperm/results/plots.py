@@ -17,15 +17,20 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def make_axes(given: Any, n_columns: int, n_rows: int = 1, height: float = 3.6) -> Any:
+def make_grid(given: Any, n_columns: int, n_rows: int = 1, height: float = 3.6) -> list[Any]:
+    """The given axes, or new ones, as a flat list."""
     if given is not None:
-        return np.ravel(given)[0] if np.size(given) == 1 else np.asarray(given)
+        return list(np.ravel(given))
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError('Plots need matplotlib: pip install "robustperm[plot]"') from error
     size = (1.2 + 4.8 * n_columns, height * n_rows)
-    return pyplot.subplots(n_rows, n_columns, figsize=size, layout="constrained")[1]
+    return list(np.ravel(pyplot.subplots(n_rows, n_columns, figsize=size, layout="tight")[1]))
+
+
+def make_axes(given: Any, height: float = 3.6) -> Any:
+    return make_grid(given, 1, height=height)[0]
 
 
 def _finish(ax: Any, x_label: str, y_label: str, title: str = "") -> None:
@@ -99,6 +104,7 @@ def process(
         )
         ax.legend(frameon=False, fontsize="small")
     ax.set_xlim(0, 1)
+    ax.margins(y=0.15)  # Room for the legend.
     _finish(ax, "share of the aligned sample", "", title)
 
 

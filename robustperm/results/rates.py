@@ -57,7 +57,7 @@ class RejectionRate:
 
     def plot(self, ax: Any = None) -> Any:
         """The rate at each nominal level. Returns the matplotlib axes."""
-        ax = plots.make_axes(ax, 1)
+        ax = plots.make_axes(ax)
         curves = list(zip(map(label_text, self._index()), self._pvalues, strict=True))
         plots.rejection_curves(ax, curves[:10], self._alpha)
         return ax

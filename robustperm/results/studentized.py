@@ -36,6 +36,8 @@ from robustperm.results.wording import word_comparison
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StudentizedResult(Result):
+    """The result of a studentized or a paired test."""
+
     _plan: Plan
 
     @property
@@ -154,18 +156,18 @@ class StudentizedResult(Result):
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """The resampling distribution, and for several effects a forest plot beside it.
 
-        A single axes then gets the forest plot alone. Returns the matplotlib axes.
+        A single axes then gets the forest plot alone. The last matplotlib axes is returned.
         """
         plan = self._plan
         if plan.null.size == 1:
             return super().plot(ax)
-        axes = plots.make_axes(ax, 2, height=plots.forest_height(plan.null.size))
-        if np.size(axes) > 1:
+        axes = plots.make_grid(ax, 2, height=plots.forest_height(plan.null.size))
+        if len(axes) > 1:
             super().plot(axes[0])
         bounds = np.array(self._intervals(check_probability("alpha", alpha))[:2])
         title = f"Simultaneous {100 * (1 - alpha):.6g}% intervals"
-        plot_effects(np.ravel(axes)[-1], plan, bounds, plan.null, title)
-        return axes
+        plot_effects(axes[-1], plan, bounds, plan.null, title)
+        return axes[-1]
 
     @cached_property
     def _known_intervals(self) -> dict[float, Intervals]:

@@ -117,16 +117,17 @@ class SubgroupResult:
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """A row of two plots per subgroup, with bands at ``alpha`` over their number.
 
-        A single axes gets the process of the subgroup with the smallest p-value.
+        A single axes gets the process of the subgroup with the smallest p-value. The last axes
+        is returned.
         """
         level = check_probability("alpha", alpha) / len(self)
         if ax is not None and np.size(ax) == 1:
             return self._leading.plot(ax, level)
-        axes = np.reshape(plots.make_axes(ax, 2, len(self)), (len(self), 2))
+        axes = np.reshape(plots.make_grid(ax, 2, len(self)), (len(self), 2))
         for (label, result), row in zip(self._results.items(), axes, strict=True):
             result.plot(row, level)
             row[0].set_title(plots.plain(f"{self._name} = {label_text(label)}"), loc="left")
-        return axes
+        return axes[-1, -1]
 
     def __repr__(self) -> str:
         return f"SubgroupResult(pvalue={self.pvalue:.4g}, n_subgroups={len(self)})"

@@ -23,6 +23,7 @@ TESTS = {
     "plain permutation": Test(form="difference", prepivot=None, n_resamples=399),
     "Welch's t": Rule(welch),
     "studentized": Test(n_resamples=399),
+    "absolute": Test(two_sided="absolute", n_resamples=399),
     "prepivot welch": Test(prepivot="welch", n_resamples=399),
     "prepivot edgeworth": Test(prepivot="edgeworth", n_resamples=399),
     "prepivot bootstrap": Test(prepivot="bootstrap", n_resamples=199, n_bootstrap=199),

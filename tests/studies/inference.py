@@ -14,7 +14,7 @@ def normal_groups(sizes, deviations, means):
 
 
 def misses(options, truth, seed, data):
-    bounds = Test(n_resamples=999, random_state=seed, **options).fit(data).conf_int()
+    bounds = Test(n_resamples=399, random_state=seed, **options).fit(data).conf_int()
     return not np.all((bounds.lower <= truth) & (truth <= bounds.upper))
 
 
@@ -25,19 +25,22 @@ def errs(true_nulls, seed, data):
 
 def cells():
     two = normal_groups((20, 80), (4, 1), (0, 3))
-    for column, options in {
-        "mean": {},
-        "mean, bootstrap": {"prepivot": "bootstrap", "n_bootstrap": 99},
-    }.items():
+    variants = {
+        "default": {},
+        "absolute": {"two_sided": "absolute"},
+        "edgeworth": {"prepivot": "edgeworth"},
+        "bootstrap": {"prepivot": "bootstrap", "n_bootstrap": 99},
+    }
+    for column, options in variants.items():
         yield Cell(
             "interval misses",
             "20, 80; sd 4, 1",
             column,
-            Rule(partial(misses, options, 3), 999),
+            Rule(partial(misses, options, 3), 399),
             two,
         )
     four = normal_groups((20, 40, 60, 30), (4, 2, 1, 1), (0, 1, 2, 3))
-    rule = Rule(partial(misses, {}, [1, 2, 3]), 999)
+    rule = Rule(partial(misses, {}, [1, 2, 3]), 399)
     yield Cell("interval misses", "20, 40, 60, 30; sd 4, 2, 1, 1", "simultaneous", rule, four)
     among_three = ["b - a", "c - a", "c - b"]
     for sizes, deviations in [((20, 40, 60, 30), (4, 2, 1, 1)), ((15, 15, 15, 15), (1, 1, 5, 2))]:

@@ -1,0 +1,44 @@
+"""Imports run one way, and only the documented names are public."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import robustperm as rp
+
+PACKAGE = Path(rp.__file__).parent
+LAYERS = [
+    "design",
+    "resampling",
+    "statistics",
+    "forms",
+    "prepivot",
+    "inference",
+    "results",
+    "estimators",
+]
+
+
+def imports_of(layer):
+    for path in (PACKAGE / layer).glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                yield node.module.split(".")
+            elif isinstance(node, ast.Import):
+                yield from (alias.name.split(".") for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_layer_imports_only_earlier_ones(layer):
+    imports = list(imports_of(layer))
+    used = {parts[1] for parts in imports if parts[0] == "robustperm"}
+    assert not used & {*LAYERS[LAYERS.index(layer) + 1 :], "simulation", "feature_selection"}
+    if layer not in ("design", "results"):
+        assert not {"pandas", "formulaic"} & {parts[0] for parts in imports}
+
+
+def test_every_public_name_is_in_the_reference():
+    reference = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in rp.__all__ if f"{name}" not in reference] == []
+    assert all(getattr(rp, name).__doc__ for name in rp.__all__)

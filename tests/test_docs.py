@@ -1,0 +1,49 @@
+"""Every example in the README, the manual and the notebooks runs, and prints what is shown."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+ROOT = Path(__file__).parents[1]
+EXAMPLE = re.compile(
+    r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.DOTALL | re.MULTILINE
+)
+
+
+def trimmed(text):
+    return [line.rstrip() for line in text.splitlines()]
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+)
+def test_examples_print_what_is_shown(page, capsys):
+    namespace = {}
+    for code, shown in EXAMPLE.findall(page.read_text(encoding="utf-8")):
+        exec(code, namespace)
+        assert trimmed(capsys.readouterr().out) == trimmed(shown)
+
+
+def test_the_example_script_is_the_readmes():
+    (code, _), *_ = EXAMPLE.findall((ROOT / "README.md").read_text(encoding="utf-8"))
+    assert code == (ROOT / "docs" / "example.py").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
+def test_notebooks_run_without_warnings(path):
+    notebook = NotebookClient(nbformat.read(path, 4), timeout=300).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert outputs
+    assert not [output.text for output in outputs if "Warning" in output.get("text", "")]
+
+
+def test_the_manual_builds_without_warnings(tmp_path):
+    subprocess.run(
+        [sys.executable, "-m", "sphinx", "-W", "-q", ROOT / "docs", tmp_path], check=True
+    )
+    assert "n_bootstrap" in (tmp_path / "api.html").read_text(encoding="utf-8")

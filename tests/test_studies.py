@@ -1,0 +1,25 @@
+"""The studies' quick mode, and the saved results against their targets."""
+
+import pytest
+
+from tests.studies.__main__ import STUDIES, cells_of, quick_cells
+from tests.studies.cells import read_results, run_and_save, run_cell
+
+
+@pytest.mark.parametrize("study", STUDIES)
+def test_every_column_runs_and_every_cell_has_a_saved_result(study):
+    for cell in quick_cells(study):
+        assert run_cell(cell, 2)[3] in (0, 0.5, 1)
+    assert {cell[:3] for cell in cells_of(study)} <= set(read_results().index)
+
+
+def test_a_run_resumes(tmp_path):
+    cells, path = (
+        [cell._replace(n_data_sets=20) for cell in cells_of("grid")[:3]],
+        tmp_path / "cells.csv",
+    )
+    run_and_save(cells[:2], 1, path)
+    first = path.read_text()
+    run_and_save(cells, 1, path)
+    assert path.read_text().startswith(first)
+    assert read_results(path).index.tolist() == [cell[:3] for cell in cells]
