@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from robustperm._options import check_count, check_probability
 from robustperm._typing import Booleans, Floats
+from robustperm.design.containers import is_frame, without_index
 from robustperm.estimators.featurewise import FeaturewiseTest, WrapsATest
 from robustperm.results.featurewise import FeaturewiseResult
 
@@ -108,13 +109,18 @@ class PermutationSelector(SelectorMixin, WrapsATest):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any) -> "PermutationSelector":
-        """Test every feature. ``X`` may be sparse, and may have NaN."""
+        """Test every feature. ``X`` may be sparse or have NaN. Rows are matched by position."""
         alpha = check_probability("alpha", self.alpha)
         if self.k is not None:
             alpha, _ = 1.0, check_count("k", self.k)
-        X, y = validate_data(
-            self, X, y, accept_sparse="csc", ensure_all_finite="allow-nan", ensure_min_samples=2
-        )
+        # Frames and Categoricals go on as they are, since an array would lose a declared order.
+        options = {
+            "accept_sparse": "csc",
+            "ensure_all_finite": "allow-nan",
+            "ensure_min_samples": 2,
+        }
+        checked = validate_data(self, X, y, skip_check_array=is_frame(X), **options)
+        X, y = checked[0], without_index(y) if hasattr(y, "name") else np.ravel(checked[1])
         _check_target(y)
         test = FeaturewiseTest(self.test, adjust=self.adjust, random_state=self.random_state)
         result = test._fit(X, y, None, alpha)

@@ -128,3 +128,12 @@ def test_check_level_for_pairs():
     )
     check = result.check_level(n_simulations=200, n_resamples=99)
     assert max(check.rate, check.plain_rate) < 0.12
+
+
+def test_check_level_keeps_what_bears_on_the_level():
+    a, b = np.random.default_rng(0).normal(size=(2, 50))
+    with pytest.warns(rp.RobustnessWarning):
+        result = fit(a, b + 100, statistic="variance")
+    assert result.check_level(n_simulations=200, n_resamples=99).rate > 0.15
+    with pytest.raises(ValueError, match="A group is constant"):
+        fit(0 * a, b, statistic="variance").check_level()

@@ -170,6 +170,7 @@ def test_a_factorial_of_medians(crossed):
     gaps = medians[True] - medians[False]
     assert result["a:c"].effect["(1 - 2) x (True - False)"] == pytest.approx(gaps[1] - gaps[2])
     assert "a:c" in str(result.summary())
+    assert result["a"].comparisons("holm").index.tolist() == ["0 - 2", "1 - 2", "1 - 0"]
     cells = rp.StudentizedPermutationTest(contrasts="1:True - 0:True").fit("y ~ a:c", crossed)
     assert len(cells.params) == 6
 

@@ -197,3 +197,22 @@ def test_a_value_applies_to_every_column():
     y, groups = np.random.default_rng(4).normal(size=(9, 3)), np.arange(9) < 4
     singles = [rp.StudentizedPermutationTest(value=0.5).fit(x, groups).pvalue for x in y.T]
     assert rp.FeaturewiseTest(value=0.5).fit(y, groups).pvalue.tolist() == singles
+
+
+def test_the_selector_keeps_declared_orders(labelled):
+    x, y = labelled
+    x["grade"] = pd.Categorical(
+        np.where(x.shifted > 1, "high", "low"), ["low", "high"], ordered=True
+    )
+    y, test = (
+        pd.Series(pd.Categorical(y, [1, 0])),
+        rp.StudentizedPermutationTest("wilcoxon", alternative="less", random_state=0),
+    )
+    selector = rp.PermutationSelector(test).fit(x, y)
+    np.testing.assert_array_equal(selector.pvalues_, rp.FeaturewiseTest(test).fit(x, y).pvalue)
+    assert selector.get_feature_names_out().tolist() == ["shifted", "label", "grade"]
+
+
+def test_an_error_names_its_column():
+    with pytest.raises(ValueError, match="In the column 3: The null value"):
+        rp.FeaturewiseTest(value=0.3).fit(table(), np.arange(9) < 4)

@@ -236,3 +236,34 @@ def test_too_many_resamples_are_refused(n_resamples):
 def test_one_sided_needs_a_direction():
     with pytest.raises(ValueError, match="direction"):
         run(Y, list("abc") * 3, alternative="less")
+
+
+@pytest.mark.parametrize(
+    "left", ["b - a", "(b - a)", "b**2", "b^2", "100:b", "b + 1", "a * b", "b / a"]
+)
+def test_arithmetic_on_the_left_is_not_silently_dropped(left):
+    data = {"a": [5, 6, 7, 8, 5, 6], "b": [4, 7, 6, 9, 9, 8], "g": list("xxxyyy")}
+    with pytest.raises(ValueError, match=r"I\(post - pre\)|cannot be read"):
+        rp.StudentizedPermutationTest().fit(f"{left} ~ g", data)
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "UInt8", "float32", "int8[pyarrow]", object])
+@pytest.mark.parametrize(
+    "formula", ["I((b - a) / 2) ~ g", "np.log(b) ~ g", "{a**3} ~ I(g - 2 < -1)"]
+)
+def test_expressions_are_computed_in_wide_types(dtype, formula):
+    data = pd.DataFrame({"a": [5, 6, 7, 8, 5, 6], "b": [4, 7, 6, 9, 9, 8], "g": [0, 0, 0, 1, 1, 1]})
+    found, expected = (
+        rp.StudentizedPermutationTest().fit(formula, data.astype(t)) for t in (dtype, float)
+    )
+    assert found.statistic == expected.statistic
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+@pytest.mark.parametrize(
+    "formula", ["np.log(x) ~ g", "y ~ I(x > 4)", "y ~ np.where(x > 4, 'hi', 'lo')"]
+)
+def test_a_gap_inside_an_expression_drops_its_row(frame, formula):
+    data = frame({"x": [1, 2, None, 4, 5, 6, 7, 9], "y": range(8), "g": list("aaaabbbb")})
+    with pytest.warns(rp.MissingDataWarning):
+        assert rp.StudentizedPermutationTest().fit(formula, data).n_dropped == 1

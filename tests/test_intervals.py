@@ -176,3 +176,21 @@ def test_bad_values():
         fit(A, B).equivalence(1, -1)
     with pytest.raises(ValueError, match="not in both"):
         rp.StudentizedPermutationTest(contrasts="b - a = 1", value=2).fit(named(A, B))
+
+
+@pytest.mark.parametrize("prepivot", ["auto", "bootstrap"])
+def test_an_effect_without_variance_leaves_the_other_intervals_alone(prepivot):
+    a, b = np.random.default_rng(0).normal(size=(2, 30))
+    options = {
+        "prepivot": prepivot,
+        "n_resamples": 999,
+        "n_bootstrap": 199,
+        "two_sided": "absolute",
+    }
+    padded = fit(np.c_[a, 0 * a], np.c_[b, 0 * b], **options)
+    np.testing.assert_allclose(bounds(padded), bounds(fit(a, b, **options)), atol=0.06)
+    arms = fit([0] * 30, [0] * 30, a, contrasts="c - a, b - a", **options)
+    assert np.ptp(bounds(arms)) > 3.5 * arms.effect_se.iloc[0]
+    assert "standard error of 0" in " ".join(
+        str(fit([3] * 6, [3] * 6, statistic="wilcoxon").equivalence(0.4, 0.6).summary()).split()
+    )

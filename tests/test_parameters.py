@@ -193,7 +193,15 @@ def test_bad_statistics(statistic, message):
 )
 def test_a_spread_is_compared_alike_when_groups_lie_far_apart(statistic):
     expected = fit(A, B, statistic=statistic).statistic
-    assert fit(A, np.add(B, 10**8), statistic=statistic).statistic == pytest.approx(expected)
+    assert fit_quietly(A, np.add(B, 10**8), statistic=statistic).statistic == pytest.approx(
+        expected
+    )
+
+
+@pytest.mark.parametrize("statistic", ["variance", "lehmann"])
+def test_spreads_of_groups_far_apart_warn(statistic):
+    with pytest.warns(rp.RobustnessWarning, match="Subtract each group's mean"):
+        fit(A, np.add(B, 200), statistic=statistic)
 
 
 @pytest.mark.parametrize("q", [0.5, 0.1])

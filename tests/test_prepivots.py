@@ -193,3 +193,19 @@ def test_exact_over_all_splits(design, form, prepivot):
 def test_undefined_combinations_say_what_would_work(settings, message):
     with pytest.raises(ValueError, match=message):
         fit(A, B, A + 1, **settings)
+
+
+@pytest.mark.parametrize("alternative", ["two-sided", "greater", "less"])
+def test_the_kernel_for_maxima_equals_the_general_simulation(monkeypatch, alternative):
+    samples = np.random.default_rng(0).lognormal(size=(3, 6, 2))
+    options = {
+        "form": "max_t",
+        "prepivot": "gaussian",
+        "alternative": alternative,
+        "n_resamples": 199,
+    }
+    fast = fit(*samples, **options)
+    expected = fast.pvalue, fast.pvalue_asymptotic
+    monkeypatch.setattr(FORMS["max_t"], "is_one_maximum", False)
+    slow = fit(*samples, **options)
+    assert (slow.pvalue, slow.pvalue_asymptotic) == expected

@@ -7,7 +7,7 @@ from scipy import stats
 from robustperm.resampling.bootstrap import counts_to_positions, draw_counts
 from robustperm.resampling.mask_kernels import draw_masks
 from robustperm.resampling.permutations import Permutations, count_splits
-from robustperm.resampling.splits import pack_bits, unpack_bits
+from robustperm.resampling.splits import masked_sums, pack_bits, unpack_bits
 from tests.helpers import all_splits
 
 SIZES = [(2, 3), (32, 32), (63, 2), (3, 700), (100, 29), (40, 7, 90, 40), (2,) * 40]
@@ -31,8 +31,8 @@ def test_sums_and_rows_equal_numpy(sizes):
     splits, x = sample(sizes, 50), np.random.default_rng(0).standard_cauchy(sum(sizes))
     flags = unpack_bits(splits.masks, len(x))
     expected = np.array([flags @ x, flags @ x**2])
-    np.testing.assert_allclose(splits.sums(x, x**2), expected, rtol=1e-12, atol=1e-11)
-    np.testing.assert_allclose(splits.power_sums(x, x**2), expected, rtol=1e-12, atol=1e-11)
+    found = np.stack([masked_sums(masks, x, x**2) for masks in splits.masks], axis=1)
+    np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-11)
     for rows, group in zip(splits.rows(), flags, strict=True):
         np.testing.assert_array_equal(rows.ravel(), group.nonzero()[1])
 

@@ -60,6 +60,8 @@ def _from_polars(series: Any) -> Any:
         return pd.Categorical(series.to_list(), series.dtype.categories.to_list(), ordered=True)
     if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
         return series.to_numpy()
+    if series.dtype.is_integer():
+        return pd.array(series.to_list(), "UInt64" if kind == "UInt64" else "Int64")
     return np.fromiter(series.to_list(), object, len(series))
 
 
@@ -78,3 +80,7 @@ def align(column: Any, anchor: Any, names: tuple[Hashable, Hashable]) -> Any:
         f"The indexes of {names[0]} and {names[1]} have different or repeated labels, so their "
         "rows cannot be matched. Give them one index, or pass .to_numpy() to match by position."
     )
+
+
+def without_index(column: Any) -> Any:
+    return column.array if isinstance(column, pd.Series) else column

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ class Contrasts:
     matrix: Floats
     labels: tuple[str, ...]
     implicit: bool = False
+    every_pair: Callable[[], "Contrasts"] | None = None  # The same null, pair by pair.
 
     def offsets(self, effects: Floats) -> Floats:
         """The smallest ``offsets[group, component]`` that have these effects."""
@@ -61,11 +63,12 @@ def all_equal(levels: Levels, reference: int, every_pair: bool) -> Contrasts:
     pairs = [(level, reference) for level in others]
     if every_pair:
         pairs += [(later, earlier) for earlier, later in itertools.combinations(others, 2)]
-    return replace(differences(pairs, levels), implicit=True)
+    wider = None if every_pair or len(levels) == 2 else partial(all_equal, levels, reference, True)
+    return replace(differences(pairs, levels), implicit=True, every_pair=wider)
 
 
 def _control(levels: Levels, reference: int) -> Contrasts:
-    return replace(all_equal(levels, reference, every_pair=False), implicit=False)
+    return replace(all_equal(levels, reference, every_pair=False), implicit=False, every_pair=None)
 
 
 def _pairwise(levels: Levels, reference: int) -> Contrasts:

@@ -6,7 +6,7 @@ A term compares unweighted averages of the cells' parameters, as sum coding does
 import itertools
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -107,7 +107,9 @@ class Factorial:
                 labels.append(f"{name} in {where}" if outer else name)
         if not rows:
             raise ValueError(f"The term {self.term_name(term)!r} has no two levels to compare.")
-        return Contrasts(np.array(rows) + 0.0, tuple(labels))
+        has_more = not every_pair and any(len(self.levels[factor]) > 2 for factor in compared)
+        wider = partial(self.contrasts, term, references, True) if has_more else None
+        return Contrasts(np.array(rows) + 0.0, tuple(labels), every_pair=wider)
 
     def _averaging(self, term: Term) -> Floats:
         """Each cell's weight when the factors outside the term are averaged over."""

@@ -33,6 +33,8 @@ def read_subgroups(
         return build_design(response, grouping, missing)
     if len(blocks) != len(grouping):
         raise ValueError(f"y and subgroups differ in length: {len(grouping)} and {len(blocks)}.")
+    if not blocks.levels:
+        raise ValueError(f"Every label of {blocks.name!r} is missing, so there is no subgroup.")
     check_is_grouping(grouping)
     keep, designs = complete_rows(response, [grouping, blocks], missing), {}
     for code, label in enumerate(blocks.levels):

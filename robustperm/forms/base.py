@@ -86,12 +86,23 @@ class Hypothesis:
         sizes = np.array(self.estimator.pool.sizes, float)
         return combine((sizes * (sizes - 1) / (sizes - 1).sum())[None], covariance)[0]
 
+    @property
+    def n_sources(self) -> int:
+        n_contrasts, n_groups = self.contrasts.shape
+        return self.dimension * (1 if n_contrasts == 1 else n_groups)
+
     def sources(self, estimates: Estimates) -> Floats:
         """``sources[group, component, resample, s]``: the estimates' errors, as independent parts.
 
-        Times a standard normal vector, it gives a draw with the estimated covariance.
+        Times a standard normal vector, it gives a draw whose effects have the estimated covariance.
         """
         (k, d, count), covariance = estimates.theta.shape, estimates.covariance
+        if self.n_sources < k * d:  # One group can carry the whole error of a lone contrast.
+            weights = self.contrasts[0] / np.abs(self.contrasts).max()
+            sources = np.zeros((k, d, count, d))
+            roots = Factors.of(combine(weights[None] ** 2, covariance)[0], d).roots()
+            sources[np.abs(weights).argmax()] = roots.swapaxes(1, 2)
+            return sources
         sources = np.zeros((k, d, count, k, d))
         for group in range(k):
             own = covariance[group]
@@ -119,6 +130,11 @@ class Form(ABC):
     @property
     def is_signed(self) -> bool:
         return self.hypothesis.is_single
+
+    @property
+    def is_one_maximum(self) -> bool:
+        """Whether its value is the most extreme of all the standardized effects."""
+        return False
 
     @property
     def footprint(self) -> int:

@@ -20,6 +20,10 @@ class Maximum(Form):
         sides = {"two-sided": "largest absolute", "greater": "largest", "less": "smallest"}
         self.title = self.noun if self.is_signed else f"{sides[hypothesis.alternative]} {self.noun}"
 
+    @property
+    def is_one_maximum(self) -> bool:
+        return self._order is None
+
     def successive(self, order: Integers) -> "Maximum":
         """The form whose value has a row per effect: the extreme of ``order`` up to there."""
         form = copy.copy(self)
@@ -30,7 +34,10 @@ class Maximum(Form):
         if self.is_signed:
             return z[0, 0]
         alternative = self.hypothesis.alternative
-        z = (np.abs(z) if alternative == "two-sided" else z).reshape(-1, *z.shape[2:])
+        z = z.reshape(-1, *z.shape[2:])
+        if alternative == "two-sided" and self._order is None:  # Without a copy of every effect.
+            return np.maximum(z.max(axis=0), 0.0 - z.min(axis=0))
+        z = np.abs(z) if alternative == "two-sided" else z
         extreme = np.minimum if alternative == "less" else np.maximum
         if self._order is None:
             return extreme.reduce(z)

@@ -10,12 +10,10 @@ from robustperm._typing import Floats, Integers
 from robustperm.inference.plan import Plan
 from robustperm.resampling.engine import Workload
 from robustperm.resampling.splits import Splits
-from robustperm.resampling.tails import Evidence, Tail, at_least, count_true
+from robustperm.resampling.tails import TURNS, Evidence, Tail, at_least, count_true
 from robustperm.statistics.column_means import ColumnMeans
 
 _FEWEST_FOR_A_PRODUCT = 8
-# A statistic x is turned towards a tail as the larger of a * x and b * x.
-_TURNS = {Tail.GREATER: (1.0, 1.0), Tail.LESS: (-1.0, -1.0), Tail.ABSOLUTE: (1.0, -1.0)}
 
 
 class Counter(Protocol):
@@ -83,7 +81,7 @@ class ManyColumns:
             self._values = ColumnMeans(pool, np.sign(plan.contrasts.matrix[0, 1]))
             self.workload = Workload(3 * len(pool.values) + pool.n_rows, at_least=512)
         either = Tail.ABSOLUTE if len(form.tails) == 2 else form.tails[0]
-        self._turns = np.array([_TURNS[tail] for tail in (*form.tails, either)])
+        self._turns = np.array([TURNS[tail] for tail in (*form.tails, either)])
         observed = form.key(self._values(pool.observed)).values
         self._floors = form.tolerance.band(np.vstack([observed, observed.max(axis=0)[None]]))[0][
             ..., 0

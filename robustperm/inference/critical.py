@@ -99,10 +99,17 @@ def _invert(scorer: ParameterScorer, critical: Evidence, tail: int) -> float:
 
 
 def _direction(scorer: ParameterScorer, observed: Estimates, tail: int) -> Floats:
-    """Estimates whose multiples grow more extreme in this tail."""
+    """Estimates whose multiples grow more extreme in this tail, without becoming infinite."""
     form, hypothesis = scorer.form, scorer.form.hypothesis
-    is_plain = form.is_signed or hypothesis.alternative != "two-sided"
-    if not is_plain and np.any(np.abs(hypothesis.effects(observed)[..., 0]) > hypothesis.noise):
+    has_sides = form.is_signed or hypothesis.alternative != "two-sided"
+    has_effects = np.any(np.abs(hypothesis.effects(observed)[..., 0]) > hypothesis.noise)
+    if has_effects and not has_sides and np.isfinite(form.standardize(observed)).all():
         return observed.theta - observed.theta[0]
     sign = -1.0 if scorer.tails[tail] is Tail.LESS else 1.0
-    return sign * (hypothesis.contrasts[0][:, None] * scorer.estimator.scale)[..., None]
+    errors = hypothesis.errors(observed.variance)[..., 0]
+    if not errors.max() > 0:
+        return sign * (hypothesis.contrasts[0][:, None] * scorer.estimator.scale)[..., None]
+    # Moving along one effect's covariances leaves alone the effects that have no variance.
+    effect, component = np.unravel_index(errors.argmax(), errors.shape)
+    weights = sign * hypothesis.contrasts[effect][:, None, None] / errors.max()
+    return weights * observed.covariances_with(int(component))

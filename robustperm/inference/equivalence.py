@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustperm._typing import Floats
-from robustperm.inference.intervals import confidence_intervals
+from robustperm.inference.intervals import Intervals, confidence_intervals
 from robustperm.inference.plan import Plan
 from robustperm.resampling.tails import Tally
 
@@ -31,13 +30,11 @@ def two_one_sided_tests(plan: Plan, low: float, high: float) -> list[tuple[Tally
     ]
 
 
-def equivalence_bounds(plan: Plan, alpha: float) -> tuple[Floats, Floats]:
-    bounds = [
-        (
-            confidence_intervals(above, alpha).lower.item(),
-            confidence_intervals(below, alpha).upper.item(),
-        )
-        for above, below in _one_sided(plan)
-    ]
-    lower, upper = np.array(bounds).T
-    return lower, upper
+def equivalence_bounds(plan: Plan, alpha: float) -> Intervals:
+    """Each effect's one-sided bounds, side by side."""
+    pairs = [[confidence_intervals(side, alpha) for side in sides] for sides in _one_sided(plan)]
+    lower, upper = np.array([(above.lower.item(), below.upper.item()) for above, below in pairs]).T
+    caveat = max(side.caveat for pair in pairs for side in pair)
+    return Intervals(
+        lower, upper, f"{100 * (1 - 2 * alpha):.6g}%, from two one-sided bounds", caveat
+    )

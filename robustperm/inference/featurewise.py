@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from robustperm._options import listing
 from robustperm._typing import Floats, Integers
 from robustperm.design.features import Features
 from robustperm.forms.columnwise import Columnwise
@@ -52,15 +53,22 @@ class ColumnTests:
     def _plans(self, columns: Integers) -> list[Plan]:
         values, pool = self._features.read(columns, self._rows), self.template.estimator.pool
         if not self._is_batched:
-            return [self._single_plan(column[None], pool) for column in values]
+            return [self._single_plan(*each, pool) for each in zip(columns, values, strict=True)]
         size = int(np.clip(CACHE_WORDS // (4 * len(self._rows)), 1, _MOST_IN_A_BATCH))
         return [self._batch_plan(values[i : i + size], pool) for i in range(0, len(values), size)]
 
-    def _single_plan(self, values: Floats, like: Pool) -> Plan:
-        order = sorting_order(values, self._codes)
-        pool = Pool.from_rows(values[:, order], self._codes[order], like.sizes, like.labels)
-        estimator = self.template.estimator.on_pool(replace(pool, drawn_order=order))
-        return replace(self.template, estimator=estimator)
+    def _single_plan(self, column: int, values: Floats, like: Pool) -> Plan:
+        order = sorting_order(values[None], self._codes)
+        try:
+            pool = Pool.from_rows(values[None, order], self._codes[order], like.sizes, like.labels)
+            estimator = self.template.estimator.on_pool(replace(pool, drawn_order=order))
+            plan = replace(self.template, estimator=estimator)
+            plan.scorer()
+        except ValueError as error:
+            raise ValueError(
+                f"In the column {listing(self._features.names[[column]])}: {error}"
+            ) from error
+        return plan
 
     def _batch_plan(self, values: Floats, like: Pool) -> Plan:
         pool = Pool.from_rows(values, self._codes, like.sizes, like.labels)

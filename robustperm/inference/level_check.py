@@ -32,8 +32,7 @@ def _with_a_true_null(plan: Plan) -> Plan:
     """
     estimator, pool = plan.estimator, plan.estimator.pool
     if not estimator.is_location and plan.offsets is None:
-        exponent = pool.exponent[:, None] * (not estimator.is_equalized_exactly)
-        samples = [np.ldexp(estimator.equalize(x), exponent) for x in pool.samples()]
+        samples = [np.ldexp(estimator.equalize(x), pool.exponent[:, None]) for x in pool.samples()]
         plan = replace(plan, estimator=estimator.on_pool(Pool.from_samples(samples, pool.labels)))
         if estimator.is_equalized_exactly:
             return plan

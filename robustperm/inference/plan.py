@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from robustperm._typing import Floats
-from robustperm.design.contrasts import Contrasts, all_equal
+from robustperm.design.contrasts import Contrasts
 from robustperm.forms.base import Form, Hypothesis
 from robustperm.forms.maxima import Difference, Maximum, MaxT
 from robustperm.inference.scorer import ParameterScorer
@@ -121,11 +121,9 @@ class Plan:
 
     def all_pairs(self) -> "Plan":
         """If no contrasts were asked for, the same null hypothesis about every pair of groups."""
-        n_groups = len(self.contrasts.matrix.T)
-        if not self.contrasts.implicit or n_groups == 2:
+        if self.contrasts.every_pair is None:
             return self
-        reference = int(self.contrasts.matrix[0].argmin())
-        pairs = all_equal(self.estimator.pool.labels, reference, every_pair=True)
+        pairs = self.contrasts.every_pair()
         plan = self.with_contrasts(pairs)
         return plan if self.offsets is None else replace(plan, null=pairs.matrix @ self.offsets)
 
@@ -157,7 +155,10 @@ class Plan:
     def _scorer(self, ranking: Ranking) -> ParameterScorer:
         if self.offsets is None or self.estimator.is_location:
             return ParameterScorer(ranking, None)
-        return ParameterScorer(ranking, np.ldexp(self.offsets, -self.estimator.exponent))
+        displacement = in_data_units(self.offsets, -self.estimator.exponent)
+        if np.abs(displacement).max() > 1e100:
+            raise ValueError("The null value dwarfs every estimate. Is it in the data's units?")
+        return ParameterScorer(ranking, displacement)
 
     def asymptotic_pvalue(self) -> float | None:
         if self.order == Order.ESTIMATE or not Gaussian.fits(self.form):

@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
+from robustperm._jit import kernel
 from robustperm._typing import Floats, Integers
 from robustperm.forms.base import MAX_JOINT_EFFECTS, Form
 from robustperm.forms.quadratic import sum_of_squares
@@ -17,7 +18,7 @@ from robustperm.forms.whitening import Factors
 from robustperm.prepivot.base import Analytic
 from robustperm.prepivot.chi_squares import log_weighted_chi_square_tail
 from robustperm.resampling.engine import MEMORY_WORDS, Workload
-from robustperm.resampling.tails import Key, at_least, count_true
+from robustperm.resampling.tails import TURNS, Key, Tail, at_least, count_true
 from robustperm.statistics.estimates import Estimates
 
 N_DRAWS = 2**10
@@ -38,6 +39,33 @@ def _fixed_normals(dimension: int) -> Floats:
     return next(_sobol_normals(dimension, N_DRAWS, N_DRAWS))
 
 
+@kernel
+def _count_maxima(
+    loadings: Floats, normals: Floats, a: float, b: float, floors: Floats, counts: Integers
+) -> None:
+    """How many draws have some effect at the floor. The draws of all effects are never stored."""
+    width = min(normals.shape[1], 256)
+    z, reached = np.empty(width), np.empty(width)
+    for start in range(0, normals.shape[1], width):
+        tile = normals[:, start : start + width].copy()
+        for r in range(len(loadings)):
+            floor = floors[r]
+            for i in range(width):
+                reached[i] = z[i] = 0.0
+            for effect in range(loadings.shape[1]):
+                for source in range(loadings.shape[2]):
+                    weight = loadings[r, effect, source]
+                    for i in range(width if weight else 0):
+                        z[i] += weight * tile[source, i]
+                for i in range(width):
+                    reached[i] = 1.0 if (a * z[i] >= floor) | (b * z[i] >= floor) else reached[i]
+                    z[i] = 0.0
+            count = 0
+            for i in range(width):
+                count += reached[i] > 0
+            counts[r] += count
+
+
 def log_normal_tail(t: Floats) -> Floats:
     return special.log_ndtr(-t)
 
@@ -49,12 +77,12 @@ class Gaussian(Analytic):
         super().__init__(form)
         hypothesis = form.hypothesis
         self.order = hypothesis.joint_order
-        self._n_sources = len(hypothesis.contrasts.T) * hypothesis.dimension
+        self._n_sources = hypothesis.n_sources
         self._is_simulated = not (hypothesis.is_single or form.is_quadratic)
         if not self.fits(form):
             raise ValueError(
                 f"prepivot='gaussian' has a limit of {MAX_JOINT_EFFECTS:,} for groups times "
-                f"responses; got {self._n_sources:,}. Use prepivot='bootstrap'."
+                "responses. Use prepivot='bootstrap'."
             )
 
     @staticmethod
@@ -66,8 +94,10 @@ class Gaussian(Analytic):
     def workload(self) -> Workload:
         if self.form.hypothesis.is_single:
             return super().workload
-        columns = self._n_sources + N_DRAWS // 2 * self._is_simulated
-        return Workload(self._n_sources**2 + self.form.footprint // 2 + self._size * columns)
+        columns = self._n_sources + N_DRAWS // 2 * (
+            self._is_simulated and not self.form.is_one_maximum
+        )
+        return Workload(2 * self._n_sources**2 + self.form.footprint // 2 + self._size * columns)
 
     @property
     def _size(self) -> int:
@@ -86,8 +116,18 @@ class Gaussian(Analytic):
         return log_weighted_chi_square_tail(weights, points)[None]
 
     def _count_reached(self, values: Floats, loadings: Floats, normals: Floats) -> Integers:
-        z = (loadings.reshape(-1, len(normals)) @ normals).reshape(*loadings.shape[:-1], -1)
         own = self.form.key(values)
+        if self.form.is_one_maximum:
+            counts, floors = np.zeros(len(values), np.int64), own.tolerance.band(own.values[0])[0]
+            by_resample = loadings.reshape(-1, *loadings.shape[2:]).swapaxes(0, 1).copy()
+            side = (
+                "absolute"
+                if self.form.hypothesis.alternative == "two-sided"
+                else self.form.tails[0]
+            )
+            _count_maxima(by_resample, normals, *TURNS[Tail(side)], floors, counts)
+            return counts[None]
+        z = (loadings.reshape(-1, len(normals)) @ normals).reshape(*loadings.shape[:-1], -1)
         reference = Key(own.values[..., None], own.tolerance)
         reached = at_least((self.form.key(self.form.reduce(z)),), (reference,))
         return count_true(reached)

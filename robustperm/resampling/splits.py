@@ -17,9 +17,6 @@ from robustperm.resampling.mask_kernels import (
     reorder_bits,
 )
 
-# A sum found by subtraction from the total is trusted while it keeps this share of it.
-_SMALLEST_REMAINDER = 1 / 16
-
 
 def pack_bits(flags: Booleans) -> Words:
     """Pack the last axis into 64-bit words, first row in the lowest bit."""
@@ -36,11 +33,10 @@ def unpack_bits(words: Words, n_rows: int) -> Booleans:
 
 
 def masked_sums(masks: Words, first: Floats, second: Floats) -> Floats:
-    """The sums of two columns over each mask, with shape ``(2, *masks.shape[:-1])``."""
-    flat = np.ascontiguousarray(masks).reshape(-1, masks.shape[-1])
-    sums = np.zeros((2, len(flat)))
-    add_masked_sums(flat, first, second, sums)
-    return sums.reshape(2, *masks.shape[:-1])
+    """``sums[column, mask]`` of two columns."""
+    sums = np.zeros((2, len(masks)))
+    add_masked_sums(np.ascontiguousarray(masks), first, second, sums)
+    return sums
 
 
 @dataclass(frozen=True)
@@ -94,22 +90,3 @@ class Splits:
         counts = np.empty((level_of_row[-1] + 1, len(self)))
         count_masked(np.ascontiguousarray(self.masks[group].T), level_of_row, counts)
         return counts
-
-    def sums(self, first: Floats, second: Floats) -> Floats:
-        """The sums of two columns in each group: (2, groups, splits)."""
-        return masked_sums(self.masks, first, second)
-
-    def power_sums(self, odd: Floats, even: Floats) -> Floats:
-        """As `sums`, for an odd and an even power of the data; faster for two groups."""
-        if len(self.sizes) > 2:
-            return self.sums(odd, even)
-        small = int(self.sizes[1] < self.sizes[0])
-        sums = np.empty((2, 2, len(self)))
-        totals = np.array([[odd.sum()], [even.sum()]])
-        sums[:, small] = masked_sums(self.masks[small], odd, even)
-        np.subtract(totals, sums[:, small], out=sums[:, 1 - small])
-        # An outlier in the small group leaves few digits for the other one.
-        (lost,) = np.nonzero(sums[1, 1 - small] < totals[1, 0] * _SMALLEST_REMAINDER)
-        if len(lost):
-            sums[:, 1 - small, lost] = masked_sums(self.masks[1 - small, lost], odd, even)
-        return sums

@@ -28,6 +28,8 @@ def signed_tails(alternative: str, two_sided: str) -> Tails:
     return (Tail.GREATER, Tail.LESS) if two_sided == "doubled" else (Tail.ABSOLUTE,)
 
 
+# For kernels: a statistic x is turned towards a tail as the larger of a * x and b * x.
+TURNS = {Tail.GREATER: (1.0, 1.0), Tail.LESS: (-1.0, -1.0), Tail.ABSOLUTE: (1.0, -1.0)}
 _ORIENT = {Tail.GREATER: np.positive, Tail.LESS: np.negative, Tail.ABSOLUTE: np.absolute}
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from robustperm._options import check_probability
-from robustperm._typing import Floats
 from robustperm.inference.equivalence import equivalence_bounds
+from robustperm.inference.intervals import Intervals
 from robustperm.inference.plan import Plan
 from robustperm.resampling.tails import Tally
 from robustperm.results import plots
@@ -45,7 +45,10 @@ class EquivalenceResult:
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The margins, both p-values, and the interval that must lie within the margins."""
-        (low, high), (lower, upper) = map(number, self._margins), self._bounds(alpha)
+        (low, high), (lower, upper, method, caveat) = (
+            map(number, self._margins),
+            self._bounds(alpha),
+        )
         subject = self._plan.contrasts.labels[0] if len(self._tallies) == 1 else "Some effect"
         hypotheses = [
             ("Null hypothesis", f"{subject} is at most {low} or at least {high}."),
@@ -60,16 +63,16 @@ class EquivalenceResult:
                 "p-value",
                 f"{probability(self.pvalue)}, the largest one-sided: {verdict} at {alpha:g}",
             ),
-            ("Interval", f"{100 * (1 - 2 * alpha):.6g}%, from two one-sided bounds"),
+            ("Interval", method),
             ("Guarantee", self._words.guarantee),
-            *(("Note", note) for note in self._words.notes),
+            *(("Note", note) for note in (*self._words.notes, caveat) if note),
         ]
         title = f"Equivalence test of {self._words.title.split(' test of ', 1)[1]}"
         return Summary(title, [Facts(hypotheses), Table.from_frame(table), Facts(findings)])
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """The intervals between the margins. Returns the matplotlib axes."""
-        ax, bounds = plots.make_axes(ax), np.array(self._bounds(alpha))
+        ax, bounds = plots.make_axes(ax), np.array(self._bounds(alpha)[:2])
         title = f"{100 * (1 - 2 * alpha):.6g}% intervals; p = {probability(self.pvalue)}"
         margins = np.multiply.outer(self._margins, np.ones(self._plan.null.size))
         plot_effects(ax, self._plan, bounds, margins, title)
@@ -79,7 +82,7 @@ class EquivalenceResult:
         low, high = self._margins
         return f"EquivalenceResult(low={low:g}, high={high:g}, pvalue={self.pvalue:.4g})"
 
-    def _bounds(self, alpha: float) -> tuple[Floats, Floats]:
+    def _bounds(self, alpha: float) -> Intervals:
         return equivalence_bounds(self._plan, check_probability("alpha", alpha))
 
     @property

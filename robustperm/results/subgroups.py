@@ -54,6 +54,26 @@ class SubgroupResult:
         return self.summary_frame()["effect"]
 
     @property
+    def effect_se(self) -> pd.Series:
+        """The standard errors of `effect`."""
+        return self.summary_frame()["se"]
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The means, with a row per subgroup and a column per group."""
+        return self._by_subgroup("params")
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """The standard errors of `params`."""
+        return self._by_subgroup("bse")
+
+    @property
+    def group_sizes(self) -> pd.DataFrame:
+        """The rows used, laid out as `params` is."""
+        return self._by_subgroup("group_sizes")
+
+    @property
     def exact(self) -> bool:
         """Whether every subgroup's splits were enumerated."""
         return all(result.exact for result in self._results.values())
@@ -81,7 +101,7 @@ class SubgroupResult:
     def summary_frame(self) -> pd.DataFrame:
         """A row per subgroup, with its raw and its adjusted p-value."""
         frame = pd.concat([result.summary_frame() for result in self._results.values()])
-        frame.index = pd.Index(list(self._results), name=self._name, tupleize_cols=False)
+        frame.index = self._index()
         frame.insert(0, "n", [result.nobs for result in self._results.values()])
         return frame.assign(
             pvalue_adjusted=adjust_pvalues(frame["pvalue"].to_numpy(), self._adjust)
@@ -131,6 +151,13 @@ class SubgroupResult:
 
     def __repr__(self) -> str:
         return f"SubgroupResult(pvalue={self.pvalue:.4g}, n_subgroups={len(self)})"
+
+    def _index(self) -> pd.Index:
+        return pd.Index(list(self._results), name=self._name, tupleize_cols=False)
+
+    def _by_subgroup(self, name: str) -> pd.DataFrame:
+        rows = [getattr(result, name) for result in self._results.values()]
+        return pd.DataFrame(rows).set_axis(self._index())
 
     @property
     def _leading(self) -> ConstantEffectResult:

@@ -106,7 +106,7 @@ class Estimator(ABC):
         return self.on_pool(Pool.from_samples(drawn, self.pool.labels))
 
     def equalize(self, sample: Floats) -> Floats:
-        """For a parameter other than a location: move a sample to where it is about 0 or 1."""
+        """For a parameter other than a location: bring a sample's close to the others'."""
         return sample
 
     def plain(self, scheme: Scheme, requested: int, seed: int) -> tuple[Estimator, Scheme]:

@@ -40,8 +40,11 @@ class Correlation(GroupwiseEstimator):
         """Give it the groups' average correlation."""
         common = float(self.on_observed(Order.ESTIMATE).theta.mean())
         x, y = standard_scores(sample)
-        rest = standard_scores(y - np.mean(x * y) * x)
-        return np.array([x, common * x + np.sqrt(1 - common**2) * rest])
+        own = np.mean(x * y)
+        if 1 - abs(own) < 1e-12:
+            raise ValueError("A group's columns are collinear, so its correlation cannot be moved.")
+        scores = np.array([x, common * x + np.sqrt(1 - common**2) * standard_scores(y - own * x)])
+        return sample.mean(axis=1, keepdims=True) + sample.std(axis=1, keepdims=True) * scores
 
     def moments(self, samples: Floats, order: Order, origin: Floats) -> Moments:
         size = samples.shape[-1]

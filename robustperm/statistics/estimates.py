@@ -61,6 +61,15 @@ class Estimates(NamedTuple):
         dimension = self.theta.shape[1]
         return self.cov if self.cov.shape[1] == dimension else self.cov[:, diagonal(dimension)]
 
+    def covariances_with(self, component: int) -> Floats:
+        """``[group, component, ...]``; zero for the others if only variances were kept."""
+        dimension = self.theta.shape[1]
+        if self.covariance.shape[1] > dimension:
+            return self.covariance[:, packed_positions(dimension)[component]]
+        column = np.zeros_like(self.covariance)
+        column[:, component] = self.covariance[:, component]
+        return column
+
     def flattened(self) -> Estimates:
         """With a single axis of resamples."""
         return Estimates(*(field.reshape(*field.shape[:2], -1) for field in self.fields))

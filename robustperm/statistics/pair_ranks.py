@@ -12,9 +12,10 @@ import numpy as np
 from robustperm._jit import kernel
 from robustperm._typing import Floats, Integers
 from robustperm.resampling.engine import Workload
-from robustperm.statistics.estimates import Order, standard_scores
+from robustperm.statistics.estimates import Order
 from robustperm.statistics.levels import run_starts
 from robustperm.statistics.pool import EPS, Pool, are_whole
+from robustperm.statistics.spreads import far_apart_cautions, with_the_common_spread
 from robustperm.statistics.two_sample import squared_deviations
 from robustperm.statistics.wilcoxon import Probability
 
@@ -106,7 +107,10 @@ class Lehmann(PairRanks):
         return high - low
 
     def equalize(self, sample: Floats) -> Floats:
-        return standard_scores(sample)
+        return with_the_common_spread(sample, self.pool)
+
+    def cautions(self, order: Order) -> list[str]:
+        return far_apart_cautions(self.pool)
 
 
 class Hollander(PairRanks):

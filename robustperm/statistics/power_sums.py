@@ -11,16 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from robustperm._typing import Booleans, Floats, Integers
+from robustperm._typing import Booleans, Floats, Integers, Words
 from robustperm.resampling.bootstrap import counts_to_positions
 from robustperm.resampling.engine import CACHE_WORDS, Workload
-from robustperm.resampling.splits import Splits, unpack_bits
+from robustperm.resampling.splits import Splits, masked_sums, unpack_bits
 from robustperm.statistics.base import GroupwiseEstimator, Rows, batches
 from robustperm.statistics.estimates import Estimates, Order
 from robustperm.statistics.pool import Pool
 
 # From this many powers on, one matrix product beats the tables behind the masked sums.
 _FEWEST_FOR_A_PRODUCT = 16
+# A sum found by subtraction from the total is trusted while it keeps this share of it.
+_SMALLEST_REMAINDER = 1 / 16
 
 
 class PowerSumEstimator(GroupwiseEstimator):
@@ -29,6 +31,7 @@ class PowerSumEstimator(GroupwiseEstimator):
     def __init__(self, pool: Pool) -> None:
         super().__init__(pool)
         self.centred = pool.in_drawn_order(pool.values - pool.centre[:, None])
+        self._known_totals: dict[Order, tuple[Floats, Floats]] = {}
 
     @abstractmethod
     def n_powers(self, order: Order) -> int:
@@ -70,15 +73,46 @@ class PowerSumEstimator(GroupwiseEstimator):
         return estimates
 
     def _averages(self, splits: Splits, sizes: Floats, order: Order) -> Floats:
-        if self._uses_a_product(order):
-            weights = unpack_bits(splits.masks, self.pool.n_rows) * (1 / sizes)
-            return self.stacked_powers(self.centred, order) @ weights.swapaxes(1, 2)
-        count, powers = self.n_powers(order), chain.from_iterable(self.powers(self.centred, order))
-        add_up = splits.power_sums if self.dimension == 1 and count <= 2 else splits.sums
-        pairs = [add_up(next(powers), next(powers, self.centred[0])) for _ in range(0, count, 2)]
-        sums = (pairs[0] if len(pairs) == 1 else np.concatenate(pairs))[:count].swapaxes(0, 1)
+        """``averages[group, power, split]``. The larger of two groups has the remainder."""
+        sums = np.empty((len(splits.sizes), self.n_powers(order), len(splits)))
+        if len(splits.sizes) > 2:
+            flat = self._sums(splits.masks.reshape(-1, splits.masks.shape[-1]), order)
+            return np.multiply(
+                flat.reshape(len(flat), len(sizes), -1).swapaxes(0, 1), 1 / sizes, out=sums
+            )
+        small = int(splits.sizes[1] < splits.sizes[0])
+        totals, floors = self._totals(order)
+        sums[small] = self._sums(splits.masks[small], order)
+        rest = np.subtract(totals, sums[small], out=sums[1 - small])
+        # An outlier in the small group leaves few digits for the other one.
+        lost = np.flatnonzero(np.logical_or.reduce(rest < floors))
+        if len(lost):
+            rest[:, lost] = self._sums(splits.masks[1 - small, lost], order)
         sums *= 1 / sizes
         return sums
+
+    def _sums(self, masks: Words, order: Order) -> Floats:
+        """``sums[power, mask]``."""
+        if self._uses_a_product(order):
+            weights = unpack_bits(masks, self.pool.n_rows).astype(float)
+            return self.stacked_powers(self.centred, order) @ weights.T
+        count, powers = self.n_powers(order), chain.from_iterable(self.powers(self.centred, order))
+        pairs = [
+            masked_sums(masks, next(powers), next(powers, self.centred[0]))
+            for _ in range(0, count, 2)
+        ]
+        return (pairs[0] if len(pairs) == 1 else np.concatenate(pairs))[:count]
+
+    def _totals(self, order: Order) -> tuple[Floats, Floats]:
+        """Each power's total; and for one that is never negative, the least trusted remainder."""
+        if order not in self._known_totals:
+            parts = [(x.sum(axis=1), x.min(axis=1)) for x in self.powers(self.centred, order)]
+            totals, least = (np.concatenate(part)[:, None] for part in zip(*parts, strict=True))
+            self._known_totals[order] = (
+                totals,
+                np.where(least < 0, -np.inf, totals * _SMALLEST_REMAINDER),
+            )
+        return self._known_totals[order]
 
     def prepare_draws(self, counts: Integers) -> Floats:
         return counts * (1 / counts.shape[1])

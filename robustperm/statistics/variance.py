@@ -15,11 +15,11 @@ from robustperm.statistics.estimates import (
     cross_products,
     diagonal,
     packed_positions,
-    standard_scores,
     without_noise,
 )
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.power_sums import PowerSumEstimator
+from robustperm.statistics.spreads import far_apart_cautions, with_the_common_spread
 
 # Fourth powers cancel in more terms than squares, so the limit is tighter than the mean's.
 _SMALLEST_SHARE = 2.0**-5
@@ -51,7 +51,10 @@ class Variance(PowerSumEstimator):
         return estimate, cross_products(influence, order) / (size * (size - 1))
 
     def equalize(self, sample: Floats) -> Floats:
-        return standard_scores(sample)
+        return with_the_common_spread(sample, self.pool)
+
+    def cautions(self, order: Order) -> list[str]:
+        return far_apart_cautions(self.pool)
 
     def n_powers(self, order: Order) -> int:
         d = self.dimension
