@@ -37,7 +37,7 @@ def test_the_step_down_equals_a_loop_over_prepivoted_maxima():
         steps.append(
             np.mean([rank(*each, order[i:]) >= rank(*observed, order[i:]) for each in null])
         )
-    table = fit(*SAMPLES, n_bootstrap=15, two_sided="absolute").comparisons()
+    table = fit(*SAMPLES, prepivot="bootstrap", n_bootstrap=15, two_sided="absolute").comparisons()
     assert list(table.index) == ["b - a", "c - a", "c - b"]
     expected = np.maximum(np.maximum.accumulate(steps), table.pvalue.iloc[order])
     np.testing.assert_allclose(table.pvalue_adjusted.iloc[order], expected)
@@ -137,3 +137,10 @@ def test_check_level_keeps_what_bears_on_the_level():
     assert result.check_level(n_simulations=200, n_resamples=99).rate > 0.15
     with pytest.raises(ValueError, match="A group is constant"):
         fit(0 * a, b, statistic="variance").check_level()
+
+
+def test_the_first_step_is_the_gaussian_prepivoted_maximum():
+    table = fit(*SAMPLES, two_sided="absolute").comparisons()
+    overall = fit(*SAMPLES, form="max_t", prepivot="gaussian").pvalue
+    leader = table.loc[(table.effect / table.se).abs().idxmax()]
+    assert leader.pvalue_adjusted == max(overall, leader.pvalue)

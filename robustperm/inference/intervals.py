@@ -9,7 +9,6 @@ from robustperm._typing import Booleans, Floats
 from robustperm.inference.critical import critical_values
 from robustperm.inference.inversion import inverted_bounds
 from robustperm.inference.plan import Plan
-from robustperm.prepivot.gaussian import Gaussian
 from robustperm.resampling.tails import Tail
 from robustperm.statistics.base import in_data_units
 from robustperm.statistics.estimates import Order
@@ -60,12 +59,7 @@ def _maximum(plan: Plan) -> Plan:
     null = (
         plan.effects[0] if plan.estimator.is_location else plan.with_contrasts(plan.contrasts).null
     )
-    maximum = replace(plan, form_type=plan.maximum_type, null=null)
-    if plan.null.size == 1 or plan.form_type is plan.maximum_type:
-        return maximum
-    # After a fit that had no bootstrap, one would cost a hundred times as much.
-    quickly = not plan.prepivots.counts(plan.form) and Gaussian.fits(maximum.form)
-    return replace(maximum, prepivots=plan.prepivots.for_a_maximum(quickly=quickly))
+    return replace(plan.as_a_maximum(), null=null)
 
 
 def _from_quantiles(plan: Plan, maximum: Plan, alpha: float) -> tuple[Floats, Floats]:

@@ -61,9 +61,8 @@ def step_down(plan: Plan, raw: Floats) -> Floats:
     """
     if raw.size == 1:
         return raw
-    plan = replace(
-        plan, form_type=plan.maximum_type, prepivots=plan.prepivots.for_a_maximum().sharing_draws()
-    )
+    plan = plan.as_a_maximum()
+    plan = replace(plan, prepivots=plan.prepivots.sharing_draws())
     form = plan.form
     assert isinstance(form, Maximum)
     z = form.standardize(plan.scorer().observed()[0]).ravel()

@@ -119,6 +119,13 @@ class Plan:
         """How to look at the effects one by one: studentized, unless there is no variance."""
         return Difference if self.order == Order.ESTIMATE else MaxT
 
+    def as_a_maximum(self) -> "Plan":
+        """The robust test of the most extreme effect."""
+        maximum = replace(self, form_type=self.maximum_type)
+        if self.null.size == 1:
+            return maximum
+        return replace(maximum, prepivots=self.prepivots.for_a_maximum(self.form, maximum.form))
+
     def all_pairs(self) -> "Plan":
         """If no contrasts were asked for, the same null hypothesis about every pair of groups."""
         if self.contrasts.every_pair is None:

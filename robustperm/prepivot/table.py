@@ -11,9 +11,10 @@ from robustperm.prepivot.edgeworth import Edgeworth
 from robustperm.prepivot.gaussian import Gaussian
 from robustperm.prepivot.welch import Welch
 from robustperm.resampling.bootstrap import SharedDraws
+from robustperm.statistics.estimates import Order
 
 ANALYTIC: dict[str, type[Analytic]] = {"gaussian": Gaussian, "welch": Welch, "edgeworth": Edgeworth}
-DEFAULT_DRAWS = 499
+_DEFAULT_DRAWS = 499
 _BOOTSTRAP_LAYERS = (Bootstrap, IteratedBootstrap)
 
 
@@ -28,7 +29,6 @@ class Prepivots:
     draws: tuple[int, ...] = ()
     seed: int = 0
     automatic: bool = False
-    spare_draws: int = DEFAULT_DRAWS  # For a bootstrap that the fit itself had no need of.
     store: dict[Any, SharedDraws] | None = None
 
     @classmethod
@@ -41,21 +41,22 @@ class Prepivots:
                 f"prepivot={prepivot!r} is not defined. A chain may start with one of 'gaussian', "
                 "'welch' or 'edgeworth', and then has 'bootstrap' at most twice."
             )
-        spare = DEFAULT_DRAWS if isinstance(n_bootstrap, tuple | list) else n_bootstrap
-        draws = _read_draws(n_bootstrap, len(layers))
-        return cls(analytic, draws, seed, automatic, int(spare))
+        return cls(analytic, _read_draws(n_bootstrap, len(layers)), seed, automatic)
 
     def sharing_draws(self) -> "Prepivots":
         """For many runs of one statistic on groups of the same sizes."""
         return replace(self, store={})
 
-    def for_a_maximum(self, *, quickly: bool = False) -> "Prepivots":
-        """A maximum of several t statistics is not pivotal, so it needs some layer."""
-        if (self.analytic or quickly) and (self.automatic or not self.draws):
-            return replace(self, analytic=Gaussian, draws=(), automatic=False)
-        return replace(
-            self, analytic=self.analytic and Gaussian, draws=self.draws or (self.spare_draws,)
-        )
+    def for_a_maximum(self, fitted: Form, maximum: Form) -> "Prepivots":
+        """A maximum of several effects is not pivotal, so it needs some layer.
+
+        It keeps the fitted form's bootstrap. Otherwise the Gaussian layer is far cheaper.
+        """
+        draws = self.counts(fitted)
+        can_be_gaussian = Gaussian.fits(maximum) and maximum.order > Order.ESTIMATE
+        if can_be_gaussian and (self.analytic or not draws):
+            return Prepivots(Gaussian, draws, self.seed)
+        return Prepivots(None, draws or (_DEFAULT_DRAWS,), self.seed)
 
     def first_layer(self, form: Form) -> Ranking:
         """Cheap to make, and it refuses what is not defined."""

@@ -16,6 +16,7 @@ STUDIES = [
     "konietschke_pauly",
     "chung_olivares",
     "fogarty",
+    "variants",
 ]
 
 

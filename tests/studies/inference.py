@@ -19,7 +19,7 @@ def misses(options, truth, seed, data):
 
 
 def errs(true_nulls, seed, data):
-    table = Test(n_resamples=199, n_bootstrap=199, random_state=seed).fit(data).comparisons()
+    table = Test(n_resamples=199, random_state=seed).fit(data).comparisons()
     return table.pvalue_adjusted[true_nulls].min() <= 0.05
 
 
@@ -50,6 +50,4 @@ def cells():
             ("last far off", 100, among_three),
         ]:
             sampler = normal_groups(sizes, deviations, (0, 0, 0, offset))
-            yield Cell(
-                "familywise error", row, column, Rule(partial(errs, nulls), "199 x 199"), sampler
-            )
+            yield Cell("familywise error", row, column, Rule(partial(errs, nulls), 199), sampler)

@@ -1,0 +1,223 @@
+"""Rewrite the tables and pictures of docs/validation.md: python -m tests.studies.report"""
+
+import re
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from tests.studies import grid, wilcoxon_table
+from tests.studies.cells import FOLDER, KEY, read_results
+from tests.studies.gaps import explanation
+
+DOCS = FOLDER.parents[1] / "docs"
+PAPERS = {
+    "F": "Fogarty",
+    "CR13": "Chung and Romano 2013",
+    "CRU": "Chung and Romano 2016",
+    "KP": "Konietschke and Pauly",
+    "CO": "Chung and Olivares",
+}
+LIMIT = 3.5  # Combined standard errors.
+
+
+def comparison():
+    """A row for each published cell that was run. ``note`` is the letter of its explanation."""
+    cells = pd.read_csv(FOLDER / "published.csv").join(read_results(), KEY, how="inner")
+    common = (cells.rate * cells.n_data_sets + cells.paper * cells.n_paper) / (
+        cells.n_data_sets + cells.n_paper
+    )
+    error = np.sqrt(common * (1 - common) * (1 / cells.n_data_sets + 1 / cells.n_paper))
+    cells["z"] = ((cells.rate - cells.paper) / error).fillna(0)
+    cells["is_far"] = cells.z.abs() > LIMIT
+    cells["note"] = [explanation(cell) if cell.is_far else "" for cell in cells.itertuples()]
+    return cells
+
+
+def markdown(frame):
+    rows = [[frame.index.name or "", *frame.columns], ["---"] * (frame.shape[1] + 1)]
+    rows += [
+        [label, *values]
+        for label, values in zip(frame.index, frame.fillna("").to_numpy(), strict=True)
+    ]
+    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in rows)
+
+
+def with_error(cells):
+    errors = 100 * np.sqrt(cells.rate * (1 - cells.rate) / cells.n_data_sets)
+    return (100 * cells.rate).map("{:.1f}".format) + "±" + errors.map("{:.1f}".format)
+
+
+def spread_out(cells, text):
+    table = cells.assign(text=text).pivot(index="row", columns="column", values="text")
+    return markdown(table.loc[cells.row.unique(), cells.column.unique()].rename_axis(index=None))
+
+
+def title(table):
+    paper, number = table.split()
+    return f"{PAPERS[paper]}, Table {number}"
+
+
+def overview(cells):
+    published = pd.read_csv(FOLDER / "published.csv").groupby("table").size()
+    rows = {
+        title(table): {
+            "cells run": f"{len(part)} of {published[table]}",
+            "within 3.5 errors": (~part.is_far).sum(),
+            "explained by": ", ".join(sorted(set(part.note) - {""})),
+        }
+        for table, part in cells.groupby("table", sort=False)
+    }
+    return markdown(pd.DataFrame(rows).T)
+
+
+def paper_tables(cells):
+    parts = []
+    for table, part in cells.groupby("table", sort=False):
+        text = (100 * part.paper).map("{:.1f}".format) + " / " + with_error(part)
+        text = text.mask(part.is_far, "**" + text + "** " + part.note)
+        settings = (
+            part[part.resamples != ""]
+            .groupby(["n_data_sets", "resamples"], sort=False)
+            .column.unique()
+        )
+        how = "; ".join(
+            f"{n:,} data sets and {b} resamples for {', '.join(names)}"
+            for (n, b), names in settings.items()
+        )
+        parts.append(f"### {title(table)}\n\n{how}.\n\n{spread_out(part, text)}")
+    return "\n\n".join(parts)
+
+
+def critical_values():
+    table = wilcoxon_table.compare()
+    text = table.paper_value.map("{:.4f}".format) + " / " + table.ours.map("{:.4f}".format)
+    cells = table.assign(row=table.m.astype(str) + ", " + table.n.astype(str), column=table.alpha)
+    same = (table.ours - table.paper_value).abs() < 1e-4
+    gap = (table.paper_tail - table.paper_tail.clip(table.beyond, table.at_or_beyond)).abs()
+    facts = (
+        f"Of these {len(table)} printed values c, {table.is_a_point.sum()} are points of the exact "
+        f"distribution and {same.sum()} are our critical value. Every printed tail probability "
+        f"lies between P(S > c) and P(S ≥ c), to within {gap.max():.4f}, and "
+        f"{(table.paper_tail < table.at_or_beyond - 1e-5).sum()} are below P(S ≥ c). We need "
+        "P(S ≥ c) itself to be at most the level, so our value is then a higher point."
+    )
+    return f"{facts}\n\n{spread_out(cells, text)}"
+
+
+def variants(cells, ordered):
+    tried, cells = ordered[ordered.table == "variants"], cells.set_index(KEY)
+    original = cells.loc[[tuple(row.split(": ")) for row in tried.row]].reset_index()
+    columns = {
+        "paper": (100 * original.paper).map("{:.1f}".format).to_numpy(),
+        "ours": with_error(original).to_numpy(),
+        "change": tried.column.to_numpy(),
+        "changed": with_error(tried).to_numpy(),
+    }
+    return markdown(pd.DataFrame(columns, pd.Index(tried.row, name="cell")))
+
+
+def own_table(name, ordered):
+    cells = ordered[ordered.table == name]
+    return spread_out(cells, with_error(cells))
+
+
+def in_study_order():
+    from tests.studies.__main__ import STUDIES, cells_of
+
+    keys = pd.DataFrame([cell[:3] for study in STUDIES for cell in cells_of(study)], columns=KEY)
+    return keys.join(read_results(), KEY, how="inner")
+
+
+def grid_summary(ordered):
+    level, power = (ordered[ordered.table == f"grid {kind}"] for kind in ("level", "power"))
+    parts = {
+        "normal data": level[level.row.str.startswith("normal")],
+        "skewed data": level[~level.row.str.startswith("normal")],
+    }
+    columns = {
+        f"level, {name}": part.groupby("column", sort=False).rate.agg(
+            lambda x: f"{100 * x.median():.1f} ({100 * x.min():.1f} to {100 * x.max():.1f})"
+        )
+        for name, part in parts.items()
+    }
+    columns["mean power"] = (100 * power.groupby("column").rate.mean()).map("{:.0f}".format)
+    return markdown(pd.DataFrame(columns).loc[list(grid.TESTS)].rename_axis(index="test"))
+
+
+def draw_agreement(cells):
+    figure = Figure(figsize=(11, 2.7), layout="constrained")
+    for ax, (paper, name) in zip(figure.subplots(1, 5), PAPERS.items(), strict=True):
+        part = cells[cells.table.str.startswith(f"{paper} ")]
+        for is_far, some in part.groupby("is_far"):
+            errors = 2 * np.sqrt(some.rate * (1 - some.rate) / some.n_data_sets)
+            ax.errorbar(
+                some.paper,
+                some.rate,
+                errors,
+                fmt=".",
+                ms=3,
+                lw=0.5,
+                color="#d55e00" if is_far else "#0072b2",
+            )
+        top = min(1, 1.1 * max(part.paper.max(), part.rate.max()))
+        ax.plot([0, top], [0, top], color="#9aa5b1", lw=1, zorder=0)
+        for set_scale in (ax.set_xscale, ax.set_yscale):
+            set_scale("function", functions=(lambda x: np.sqrt(np.maximum(x, 0)), np.square))
+        ticks = [tick for tick in (0, 0.05, 0.2, 0.5, 1) if tick <= top]
+        ax.set(xticks=ticks, yticks=ticks, xlim=(0, top), ylim=(0, top), xlabel="the paper's rate")
+        ax.set_title(name, fontsize="medium")
+    figure.axes[0].set_ylabel("ours, ± 2 errors")
+    figure.savefig(DOCS / "validation.png", dpi=110)
+
+
+def draw_levels(ordered):
+    rates = ordered[ordered.table == "grid level"].set_index(["row", "column"]).rate
+    figure, (m, n) = Figure(figsize=(9.5, 3), layout="constrained"), grid.SIZES[1]
+    shown = {
+        "plain permutation": "#d55e00",
+        "Welch's t": "#9aa5b1",
+        "studentized": "#56b4e9",
+        "prepivot bootstrap": "#0050a0",
+    }
+    for ax, skew in zip(figure.subplots(1, 3, sharey=True), grid.SKEWS, strict=True):
+        for test, colour in shown.items():
+            ax.plot(
+                [rates[f"{skew}; {ratio}; {m}, {n}", test] for ratio in grid.RATIOS],
+                "o-",
+                color=colour,
+                label=test,
+            )
+        ax.axhline(0.05, color="black", lw=0.8, ls="--", zorder=0)
+        ax.set_xticks(range(3), ["1/4", "1", "4"])
+        ax.set_title(skew, fontsize="medium")
+        ax.spines[["top", "right"]].set_visible(False)
+    figure.axes[0].set(ylabel="true nulls rejected", ylim=(0, None))
+    figure.axes[0].legend(frameon=False, fontsize="small")
+    figure.supxlabel(
+        f"standard deviation of the group of {m} over that of the group of {n}", fontsize="medium"
+    )
+    figure.savefig(DOCS / "level.png", dpi=110)
+
+
+def main():
+    cells, ordered = comparison(), in_study_order()
+    parts = {name: own_table(name, ordered) for name in ordered.table.unique() if name.islower()}
+    parts |= {
+        "overview": overview(cells),
+        "variants": variants(cells, ordered),
+        "papers": paper_tables(cells),
+        "critical values": critical_values(),
+        "grid summary": grid_summary(ordered),
+    }
+    page = DOCS / "validation.md"
+    pattern = re.compile(r"(<!-- table: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
+    page.write_text(
+        pattern.sub(lambda m: f"{m[1]}\n{parts[m[2]]}\n\n{m[3]}", page.read_text("utf-8")), "utf-8"
+    )
+    draw_agreement(cells)
+    draw_levels(ordered)
+
+
+if __name__ == "__main__":
+    main()
