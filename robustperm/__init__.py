@@ -44,20 +44,20 @@ __all__ = [
 
 # Loaded on first use, since scikit-learn, pandas and numba take seconds to import.
 _MODULES = {
-    "PermutationSelector": "feature_selection",
-    "PermutationScore": "feature_selection",
-    "FeaturewiseTest": "estimators.featurewise",
-    "rejection_rate": "simulation",
     "ConstantEffectTest": "estimators.constant_effect",
-    "PairedPermutationTest": "estimators.paired",
-    "FactorialResult": "results.factorial",
-    "UStatistic": "statistics.specifications",
-    "TrimmedMean": "statistics.specifications",
-    "Quantile": "statistics.specifications",
-    "Functional": "statistics.specifications",
-    "wilcoxon_critical_values": "estimators.wilcoxon_table",
     "DistributionTest": "estimators.distribution",
+    "FactorialResult": "results.factorial",
+    "FeaturewiseTest": "estimators.featurewise",
+    "Functional": "statistics.specifications",
+    "PairedPermutationTest": "estimators.paired",
+    "PermutationScore": "feature_selection",
+    "PermutationSelector": "feature_selection",
+    "Quantile": "statistics.specifications",
     "StudentizedPermutationTest": "estimators.studentized",
+    "TrimmedMean": "statistics.specifications",
+    "UStatistic": "statistics.specifications",
+    "rejection_rate": "simulation",
+    "wilcoxon_critical_values": "estimators.wilcoxon_table",
 }
 
 

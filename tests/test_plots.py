@@ -40,6 +40,8 @@ def test_degenerate_statistics_can_be_drawn(samples):
 def test_the_forest_plot_shows_the_intervals():
     result = fit(A, B, C, n_resamples=499)
     ax = result.plot()
+    ax.figure.canvas.draw()
+    assert ax.get_position().width > 0.3
     assert [label.get_text() for label in ax.get_yticklabels()] == ["b - a", "c - a"]
     np.testing.assert_allclose(
         np.array(ax.collections[0].get_segments())[..., 0], result.conf_int()

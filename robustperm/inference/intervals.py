@@ -35,7 +35,7 @@ def confidence_intervals(plan: Plan, alpha: float) -> Intervals:
         lower, upper = _from_quantiles(plan, maximum, alpha)
         prepivot = maximum.prepivots.describe(maximum.form)
         method += "simultaneous, " if plan.null.size > 1 else ""
-        method += f"from the permutation quantiles of the {maximum.form.title}"
+        method += f"from the permutation quantiles of {maximum.form.title}"
         method += f" (prepivot: {prepivot})" if prepivot else ""
         has_no_error = not _is_usable(plan.effects[1]).all()
     needed = [lower] * (plan.alternative != "less") + [upper] * (plan.alternative != "greater")

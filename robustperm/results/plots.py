@@ -72,8 +72,8 @@ def forest(
     limits, rows = (known.min() - margin, known.max() + margin), np.arange(len(labels))
     ax.hlines(rows, *bounds.clip(*limits), color=_SECOND)
     for side, limit, marker in zip(bounds, limits, "<>", strict=True):
-        open_rows = rows[np.isinf(side)]
-        ax.plot(np.full(len(open_rows), limit), open_rows, marker, color=_SECOND, clip_on=False)
+        for row in rows[np.isinf(side)]:
+            ax.plot(limit, row, marker, color=_SECOND, clip_on=False)
     ax.plot(effects, rows, "o", color=_SECOND)
     for mark in marks:
         ax.vlines(mark, rows - 0.5, rows + 0.5, color=_BODY, zorder=0)

@@ -44,6 +44,11 @@ class SubgroupResult:
         return len(self) * self._leading.pvalue_se
 
     @property
+    def pvalue_adjusted(self) -> pd.Series:
+        """Each subgroup's p-value, adjusted for their number."""
+        return self.summary_frame()["pvalue_adjusted"]
+
+    @property
     def statistic(self) -> float:
         """The statistic of the subgroup with the smallest p-value."""
         return self._leading.statistic

@@ -43,11 +43,17 @@ def cells():
     rule = Rule(partial(misses, {}, [1, 2, 3]), 399)
     yield Cell("interval misses", "20, 40, 60, 30; sd 4, 2, 1, 1", "simultaneous", rule, four)
     among_three = ["b - a", "c - a", "c - b"]
-    for sizes, deviations in [((20, 40, 60, 30), (4, 2, 1, 1)), ((15, 15, 15, 15), (1, 1, 5, 2))]:
+    for sizes, deviations in [
+        ((20, 40, 60, 30), (4, 2, 1, 1)),
+        ((30,) * 4, (1, 1, 5, 2)),
+        ((15,) * 4, (1, 1, 5, 2)),
+    ]:
         row = f"{', '.join(map(str, sizes))}; sd {', '.join(map(str, deviations))}"
         for column, offset, nulls in [
             ("all equal", 0, slice(None)),
             ("last far off", 100, among_three),
         ]:
             sampler = normal_groups(sizes, deviations, (0, 0, 0, offset))
-            yield Cell("familywise error", row, column, Rule(partial(errs, nulls), 199), sampler)
+            yield Cell(
+                "familywise error", row, column, Rule(partial(errs, nulls), 199), sampler, 5000
+            )
