@@ -137,7 +137,7 @@ def test_series_are_aligned_by_index():
         ([*Y, None, 1], [*G, "a", np.nan]),
         (pd.array([*Y, pd.NA, 1]), pd.array([*G, "a", pd.NA])),
         (pd.Series([*Y, pd.NA, 1]), pd.Categorical([*G, "a", None])),
-        (pl.Series([*Y, None, 1]), pl.Series([*G.tolist(), "a", None])),
+        (pl.Series([*Y, None, 1.0]), pl.Series([*G.tolist(), "a", None])),
         (np.ma.masked_equal([*Y.astype(int), -9, 1], -9), np.ma.masked_equal([*G, "a", "?"], "?")),
     ],
 )

@@ -27,6 +27,8 @@ def frame_columns(frame: Any) -> list[tuple[Hashable, Any]]:
 
 def as_column(values: Any, argument: Hashable) -> Any:
     """A NumPy array or a pandas column with the same values, gaps and declared order."""
+    if type(values) is pd.arrays.NumpyExtensionArray:  # pandas 2 warns when given its own wrapper.
+        return values.to_numpy()
     if isinstance(values, _PANDAS_COLUMNS):
         return values
     if _is_polars(values, "Series"):

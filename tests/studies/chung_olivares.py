@@ -25,11 +25,12 @@ def quantile_process(control, treated):
     return centred_quantiles(treated) - centred_quantiles(control)
 
 
-def resampled_process_rejects(data, drawn):
+def resampled_process_rejects(data, drawn, scale=1.0):
     """Chernozhukov and Fernandez-Val's test: the drawn processes are centred at the data's."""
-    own, share = quantile_process(*data), sum(x.shape[1] for x in drawn) / sum(map(len, data))
-    distances = np.sqrt(share) * abs(quantile_process(*drawn) - own).max(axis=1)
-    return abs(own).max() > np.quantile(distances, 0.95)
+    own = quantile_process(*data)
+    return abs(own).max() > scale * np.quantile(
+        abs(quantile_process(*drawn) - own).max(axis=1), 0.95
+    )
 
 
 def bootstrap(seed, data):
@@ -46,7 +47,9 @@ def subsampling(seed, data):
         rng.random((N_DRAWS, len(x))).argpartition(b)[:, :b]
         for x, b in zip(data, sizes, strict=True)
     ]
-    return resampled_process_rejects(data, [x[rows] for x, rows in zip(data, picks, strict=True)])
+    drawn = [x[rows] for x, rows in zip(data, picks, strict=True)]
+    # The subsamples are no small part of the data, so the rate has its finite-population factor.
+    return resampled_process_rejects(data, drawn, np.sqrt(sum(sizes) / (total - sum(sizes))))
 
 
 def cells():

@@ -10,6 +10,7 @@ from robustperm import StudentizedPermutationTest as Test
 from tests.studies import fogarty
 from tests.studies.cells import Cell, Rule, samples
 from tests.studies.chung_romano import EQUAL_MEDIANS, EVEN_CHANCES
+from tests.studies.constant_effect import SHAPES, design
 
 
 def randomized(statistic, **options):
@@ -44,6 +45,13 @@ def medians_in_numpy(misweighted):
         return np.mean(t >= t[0]) <= 0.05
 
     return Rule(rejects, 199)
+
+
+def scipys_plug_in(level):
+    def rejects(seed, data):
+        return stats.ks_2samp(*(x - x.mean() for x in data.values())).pvalue <= level
+
+    return Rule(rejects)
 
 
 def variant(published, change, test, laws, m, n):
@@ -90,6 +98,16 @@ def cells():
             m,
             n,
         )
+    for m, n in [(5, 8), (30, 50)]:
+        for level in (0.05, 0.04):
+            sampler = design(SHAPES["lognormal"], m, n)
+            yield Cell(
+                "variants",
+                f"CO 1: lognormal; {m}, {n}: plug_in",
+                f"scipy's KS test at {level}",
+                scipys_plug_in(level),
+                sampler,
+            )
     (cell,) = (each for each in fogarty.table_a2() if each[1:3] == ("51, 51", "S boot"))
     yield Cell(
         "variants", "F A2: 51, 51: S boot", "5,000 new data sets", cell.test, cell.sampler, 5000
