@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.studies import report, wilcoxon_table
 from tests.studies.__main__ import STUDIES, cells_of, quick_cells
 from tests.studies.cells import read_results, run_and_save, run_cell
 
@@ -23,3 +24,22 @@ def test_a_run_resumes(tmp_path):
     run_and_save(cells, 1, path)
     assert path.read_text().startswith(first)
     assert read_results(path).index.tolist() == [cell[:3] for cell in cells]
+
+
+def test_every_gap_from_a_paper_has_a_note():
+    cells, page = report.comparison(), (report.DOCS / "validation.md").read_text(encoding="utf-8")
+    assert cells[cells.is_far & (cells.note == "")].empty
+    assert all(f"\n| {note} | " in page for note in set(cells.note) - {""})
+    assert report.paper_tables(cells) in page
+
+
+def test_the_khmaladze_test_holds_its_level_and_has_power():
+    rates = read_results().rate.xs("khmaladze", level="column")
+    assert rates["constant level"].max() <= 0.075
+    assert rates["constant power", "lognormal; 0.5"] >= 0.6
+
+
+def test_the_published_critical_values_are_points_of_the_exact_distribution():
+    table = wilcoxon_table.compare()
+    assert table.is_a_point.all()
+    assert table.paper_tail.between(table.beyond - 1e-4, table.at_or_beyond + 1e-4).all()

@@ -23,6 +23,9 @@ def run():
     wide = np.tile(y, 8)
     for name, make in {
         "8,000 features": lambda n: lambda: rp.FeaturewiseTest(n_jobs=n).fit(wide, groups),
+        "8,000 features, 49,999 permutations": lambda n: (
+            lambda: rp.FeaturewiseTest(n_jobs=n, n_resamples=49_999).fit(wide, groups)
+        ),
         "bootstrap, N = 1,000": lambda n: fitter(
             rp.StudentizedPermutationTest(prepivot="bootstrap", n_jobs=n), normal_samples(500, 500)
         ),
@@ -30,7 +33,8 @@ def run():
             rp.StudentizedPermutationTest(n_jobs=n), normal_samples(500_000, 500_000)
         ),
     }.items():
-        yield speedup(f"{name}, two workers against one", make(2), make(1), 1.6)
+        # More rounds than elsewhere, since both cores must be free at once for a fair one.
+        yield speedup(f"{name}, two workers against one", make(2), make(1), 1.6, budget=15)
     square = np.ones((600, 600))
 
     def products(n_threads):

@@ -39,8 +39,8 @@ def duration(seconds):
     return f"{seconds * 1e3:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
 
 
-def speedup(case, ours, peer, floor=None):
-    return ratio_row(case, *best_times(ours, peer), floor)
+def speedup(case, ours, peer, floor=None, budget=3.0):
+    return ratio_row(case, *best_times(ours, peer, budget=budget), floor)
 
 
 def ratio_row(case, fast, slow, floor=None):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from robustperm import StudentizedPermutationTest as Test
-from tests.studies import fogarty
+from tests.studies import fogarty, konietschke_pauly
 from tests.studies.cells import Cell, Rule, samples
 from tests.studies.chung_romano import EQUAL_MEDIANS, EVEN_CHANCES
 from tests.studies.constant_effect import SHAPES, design
@@ -45,6 +45,14 @@ def medians_in_numpy(misweighted):
         return np.mean(t >= t[0]) <= 0.05
 
     return Rule(rejects, 199)
+
+
+def pooled_pairs_in_numpy(seed, first, second):
+    pooled, rng = np.concatenate([first, second]), np.random.default_rng(seed)
+    orderings = np.vstack([pooled, rng.permuted(np.tile(pooled, (399, 1)), axis=1)])
+    d = np.subtract(*np.split(orderings, 2, axis=1))
+    t = d.mean(axis=1) / d.std(axis=1)
+    return 2 * min(np.mean(t >= t[0]), np.mean(t <= t[0])) <= 0.05
 
 
 def scipys_plug_in(level):
@@ -108,7 +116,28 @@ def cells():
                 scipys_plug_in(level),
                 sampler,
             )
-    (cell,) = (each for each in fogarty.table_a2() if each[1:3] == ("51, 51", "S boot"))
+    again = {
+        ("F A2", "51, 51", "S boot"): 5000,
+        ("KP 1", "lognormal; 0.9", "I"): 20_000,
+    }
+    for cell in (*fogarty.table_a2(), *konietschke_pauly.cells()):
+        if count := again.get(cell[:3]):
+            yield Cell(
+                "variants",
+                ": ".join(cell[:3]),
+                f"{count:,} new data sets",
+                cell.test,
+                cell.sampler,
+                count,
+            )
+    _, pooled, *_ = konietschke_pauly.row(
+        "KP 1", "", konietschke_pauly.EXCHANGEABLE["lognormal"], 7, 0.9
+    )
     yield Cell(
-        "variants", "F A2: 51, 51: S boot", "5,000 new data sets", cell.test, cell.sampler, 5000
+        "variants",
+        "KP 1: lognormal; 0.9: I",
+        "the scheme in plain NumPy",
+        Rule(pooled_pairs_in_numpy),
+        pooled.sampler,
+        20_000,
     )
