@@ -6,11 +6,10 @@ the weights, the same way in every split, so the bootstrap is a matrix product h
 
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import betainc
 
 from robustperm._jit import summing_kernel
 from robustperm._typing import Floats, Integers
@@ -26,11 +25,8 @@ from robustperm.statistics.estimates import (
     cross_products,
     packed_pairs,
 )
-from robustperm.statistics.pool import Pool
 
 _SMALLEST_SHARE = 2.0**-8
-_FEWEST_BEYOND = 5
-_NEGLIGIBLE = 1e-21  # Without such weights, a quantile needs about 10 sqrt(n) order statistics.
 
 
 class Weights(NamedTuple):
@@ -166,108 +162,3 @@ def _covariance(variance: Floats, influence: Floats) -> Floats:
     covariance = cross_products(deviations, Order.COVARIANCE) * stretch[rows] * stretch[columns]
     covariance[rows == columns] = variance
     return covariance
-
-
-def _bootstrap_chances(rank: int, size: int) -> Floats:
-    """The chance that a bootstrap sample's order statistic ``rank`` is each original one."""
-    edges = np.arange(size + 1) / size
-    below, above = (
-        betainc(rank + 1, size - rank, edges),
-        betainc(size - rank, rank + 1, edges[::-1]),
-    )
-    # Each tail is differenced from its own end, which keeps tiny chances accurate.
-    chances = np.where(below[1:] < above[:-1], np.diff(below), -np.diff(above))
-    return np.where(chances < _NEGLIGIBLE, 0.0, chances)
-
-
-@lru_cache(maxsize=16)
-def _quantile_weights(q: float, size: int) -> Weights:
-    """Between two order statistics, both sets of weights are interpolated as the estimate is."""
-    position = (size - 1) * q
-    if abs(position - round(position)) < 1e-9:  # As with 0.07 * 100.
-        position = round(position)
-    lower = min(int(position), size - 2)
-    share = position - lower
-    estimate = np.zeros(size)
-    estimate[lower : lower + 2] = 1 - share, share
-    spread = (1 - share) * _bootstrap_chances(lower, size) + share * _bootstrap_chances(
-        lower + 1, size
-    )
-    return Weights.of(estimate, spread, 1.0, round(position))
-
-
-class QuantileEstimator(OrderStatisticEstimator):
-    """The variance is the exact bootstrap one (Chung and Romano 2013, section 4)."""
-
-    def __init__(self, pool: Pool, q: float) -> None:
-        pool.require_size(2, "a standard error")
-        super().__init__(pool)
-        self.q = q
-        self.name = "median" if q == 0.5 else f"{q:g} quantile"
-
-    def on_pool(self, pool: Pool) -> "QuantileEstimator":
-        return QuantileEstimator(pool, self.q)
-
-    def weights(self, size: int) -> Weights:
-        return _quantile_weights(self.q, size)
-
-    def mean_square(self, estimate: Floats, mean: Floats, square: Floats) -> Floats:
-        return square - estimate * (2 * mean - estimate)
-
-    def influence(self, samples: Floats, ordered: Floats) -> Floats:
-        neighbours = np.flatnonzero(self.weights(samples.shape[-1]).estimate)
-        low, high = ordered[..., neighbours[:1]], ordered[..., neighbours[-1:]]
-        return (samples > low).astype(float) - (samples < high)
-
-    def cautions(self, order: Order) -> list[str]:
-        start = f"The standard error of the {self.name} is unreliable in the group"
-        end = "so the p-value can be trusted only if the groups have the same distribution."
-        for label, sample in zip(self.pool.labels, self.pool.samples(), strict=True):
-            size = sample.shape[1]
-            if size * min(self.q, 1 - self.q) < _FEWEST_BEYOND - 1e-9:
-                return [f"{start} {label!r}: fewer than {_FEWEST_BEYOND} rows lie beyond it, {end}"]
-            if any(self._rests_on_ties(np.sort(column)) for column in sample):
-                return [f"{start} {label!r}: heavy ties lie at the {self.name}, {end}"]
-        return []
-
-    def _rests_on_ties(self, ordered: Floats) -> bool:
-        """Whether one repeated value has over 40% of the estimate's bootstrap distribution."""
-        _, starts, counts = np.unique(ordered, return_index=True, return_counts=True)
-        chances = np.add.reduceat(self.weights(len(ordered)).spread, starts)
-        return bool(((chances > 0.4) & (counts > 2)).any())
-
-
-class TrimmedMeanEstimator(OrderStatisticEstimator):
-    """The variance is Yuen's, from the winsorized sample."""
-
-    def __init__(self, pool: Pool, proportion: float) -> None:
-        super().__init__(pool)
-        self.proportion = proportion
-        self.name = f"{100 * proportion:g}% trimmed mean"
-        for label, size in zip(pool.labels, pool.sizes, strict=True):
-            if size - 2 * self._cut(size) < 2:
-                raise ValueError(
-                    f"The group {label!r} has too few rows ({size}) for a {self.name}: "
-                    "two must be left after trimming."
-                )
-
-    def on_pool(self, pool: Pool) -> "TrimmedMeanEstimator":
-        return TrimmedMeanEstimator(pool, self.proportion)
-
-    def _cut(self, size: int) -> int:
-        return int(size * self.proportion)
-
-    def weights(self, size: int) -> Weights:
-        cut = self._cut(size)
-        kept, winsorized = np.zeros(size), np.arange(size).clip(cut, size - cut - 1)
-        kept[cut : size - cut] = 1
-        n_kept = size - 2 * cut
-        spread = np.bincount(winsorized, minlength=size) / size
-        return Weights.of(kept / n_kept, spread, size / (n_kept * (n_kept - 1)), size // 2)
-
-    def mean_square(self, estimate: Floats, mean: Floats, square: Floats) -> Floats:
-        return square - mean * mean
-
-    def influence(self, samples: Floats, ordered: Floats) -> Floats:
-        cut = self._cut(samples.shape[-1])
-        return samples.clip(ordered[..., [cut]], ordered[..., [-cut - 1]])

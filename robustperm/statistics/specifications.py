@@ -8,8 +8,9 @@ from typing import Any
 from robustperm._options import check_count, check_number, check_probability
 from robustperm.statistics.base import Estimator
 from robustperm.statistics.functional import FunctionalEstimator
-from robustperm.statistics.order_statistics import QuantileEstimator, TrimmedMeanEstimator
 from robustperm.statistics.pool import Pool
+from robustperm.statistics.quantile import QuantileEstimator
+from robustperm.statistics.trimmed_mean import TrimmedMeanEstimator
 from robustperm.statistics.u_statistic import UStatisticEstimator
 
 _MAX_KERNEL_ORDER = 4

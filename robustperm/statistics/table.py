@@ -8,9 +8,9 @@ from robustperm._options import check_choice
 from robustperm.statistics.base import Estimator
 from robustperm.statistics.correlation import Correlation
 from robustperm.statistics.mean import Mean
-from robustperm.statistics.order_statistics import QuantileEstimator
 from robustperm.statistics.pair_ranks import Hollander, Lehmann
 from robustperm.statistics.pool import Pool
+from robustperm.statistics.quantile import QuantileEstimator
 from robustperm.statistics.specifications import Functional, Specification
 from robustperm.statistics.variance import Variance
 from robustperm.statistics.wilcoxon import Wilcoxon
