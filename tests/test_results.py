@@ -22,6 +22,25 @@ def words(result, **options):
     return " ".join(str(result.summary(**options)).split())
 
 
+@pytest.mark.parametrize(
+    ("sizes", "spreads", "settings", "is_noted"),
+    [
+        ((20, 80), (4, 1), {}, True),
+        ((80, 20), (1e-150, 4e-150), {"alternative": "less"}, True),
+        ((20, 80), (4, 1), {"prepivot": "welch"}, True),
+        ((20, 80), (4, 1), {"prepivot": "edgeworth"}, False),
+        ((20, 80), (4, 1), {"prepivot": "bootstrap", "n_bootstrap": 19}, False),
+        ((20, 80), (4, 1), {"two_sided": "absolute"}, False),
+        ((20, 80), (1, 4), {}, False),
+        ((20, 20), (4, 1), {}, False),
+        ((100, 400), (4, 1), {}, False),
+    ],
+)
+def test_a_small_group_with_the_larger_spread_is_noted(sizes, spreads, settings, is_noted):
+    samples = [spread * np.linspace(-1, 1, n) for n, spread in zip(sizes, spreads, strict=True)]
+    assert ("The smaller group" in words(fit(*samples, n_resamples=99, **settings))) == is_noted
+
+
 def test_estimates_are_labelled(result):
     means = {label: sample.mean() for label, sample in SAMPLES.items()}
     errors = {label: stats.sem(sample) for label, sample in SAMPLES.items()}

@@ -6,6 +6,8 @@ import numpy as np
 
 from robustperm.design.groupings import label_text
 from robustperm.inference.plan import Plan
+from robustperm.prepivot.edgeworth import Edgeworth
+from robustperm.resampling.tails import Tail
 from robustperm.results.base import Layout, Wording
 from robustperm.results.summary import number
 from robustperm.statistics.estimates import Order
@@ -97,9 +99,29 @@ def guarantee(plan: Plan) -> str:
 
 def notes(plan: Plan) -> tuple[str, ...]:
     if plan.estimator.has_variance or plan.order == Order.ESTIMATE:
-        return tuple(plan.cautions)
+        return (*plan.cautions, *_imbalance_notes(plan))
     return (
         *plan.cautions,
         "Standard errors are the jackknife's, which fails for quantiles; form='difference' "
         "needs none.",
     )
+
+
+def _imbalance_notes(plan: Plan) -> list[str]:
+    """The small group's values skew the permutation distribution, thinning the data's tail."""
+    estimator, form = plan.estimator, plan.form
+    sizes = np.array(estimator.pool.sizes)
+    is_two_means = estimator.has_third_cumulant and len(sizes) == 2 and form.is_signed
+    is_corrected = plan.prepivots.counts(form) or plan.prepivots.analytic is Edgeworth
+    if not is_two_means or is_corrected or Tail.ABSOLUTE in form.tails or not plan.is_robust:
+        return []
+    small, large = sizes.argsort()
+    variances = plan.observed.variance.ravel() * sizes
+    is_small = sizes[small] < 50 and 1.5 * sizes[small] <= sizes[large]
+    if not (is_small and variances[small] > 4 * variances[large]):
+        return []
+    return [
+        "The smaller group has over twice the other's standard deviation. At these sizes that can "
+        "make this test reject too often and its interval too short; prepivot='edgeworth' or "
+        "'bootstrap' comes nearer the level."
+    ]
