@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from robustperm._typing import Floats
+
 _PANDAS_COLUMNS = (pd.Series, pd.Index, pd.api.extensions.ExtensionArray)
 
 
@@ -86,3 +88,17 @@ def align(column: Any, anchor: Any, names: tuple[Hashable, Hashable]) -> Any:
 
 def without_index(column: Any) -> Any:
     return column.array if isinstance(column, pd.Series) else column
+
+
+def finite_numbers(given: Any, argument: str) -> Floats:
+    try:
+        if np.asarray(given).dtype.kind not in "iufO":
+            raise TypeError
+        numbers = np.array(given, float)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{argument} must hold numbers in a regular shape; got {given!r}."
+        ) from None
+    if not np.isfinite(numbers).all():
+        raise ValueError(f"{argument} must hold finite numbers; got {given!r}.")
+    return numbers

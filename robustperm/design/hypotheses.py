@@ -1,4 +1,4 @@
-"""The arguments ``contrasts``, ``response_contrasts`` and ``value``, in every spelling."""
+"""The arguments ``contrasts`` and ``response_contrasts``, in every spelling."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -11,7 +11,7 @@ import pandas as pd
 from robustperm._options import check_choice, listing
 from robustperm._typing import Floats
 from robustperm.design.constraints import parse_constraints
-from robustperm.design.containers import frame_columns, is_frame
+from robustperm.design.containers import finite_numbers, frame_columns, is_frame
 from robustperm.design.contrasts import FAMILIES, Contrasts, Levels, from_weights
 from robustperm.design.groupings import find_level, label_text
 
@@ -46,53 +46,12 @@ def read_response_contrasts(given: Any, names: Sequence[Hashable]) -> Contrasts:
     if is_frame(given):
         given = _as_pandas(given).T
     elif not isinstance(given, Mapping | pd.Series):
-        given = _numbers(given, "response_contrasts").T
+        given = finite_numbers(given, "response_contrasts").T
     combinations = _read_weights(given, names, "response_contrasts", "response")
     for label, row in zip(combinations.labels, combinations.matrix, strict=True):
         if not row.any():
             raise ValueError(f"The combination {label!r} of response_contrasts is all zero.")
     return combinations
-
-
-def read_null(
-    values: Any, argument: str, contrasts: Contrasts, components: Sequence[Hashable]
-) -> Floats:
-    """``null[contrast, component]`` from a number, a vector along either axis, or a matrix."""
-    shape = len(contrasts.labels), len(components)
-    if isinstance(values, Mapping | pd.Series | pd.DataFrame):
-        values = _align_values(values, argument, contrasts.labels, components)
-    null = _numbers(values, argument)
-    if null.ndim == 1 and len(null) == shape[0]:
-        null = null[:, None]
-    if null.ndim > 2 or any(
-        a not in (1, b) for a, b in zip(null.shape[::-1], shape[::-1], strict=False)
-    ):
-        raise ValueError(
-            f"{argument} must be a number, or hold one for each of the {shape[0]} contrasts "
-            f"({listing(contrasts.labels)}) or {shape[1]} responses; got the shape {null.shape}."
-        )
-    null = np.broadcast_to(null, shape).copy()
-    misfit = np.abs(contrasts.matrix @ contrasts.offsets(null) - null)
-    if (misfit > 1e-8 * np.abs(null).max(axis=0)).any():
-        raise ValueError(
-            f"The values in {argument} contradict each other: some of the contrasts "
-            f"{listing(contrasts.labels)} follow from the others, and so must their values."
-        )
-    return null
-
-
-def _align_values(values: Any, argument: str, labels: Levels, components: Levels) -> Any:
-    values = pd.Series(values) if isinstance(values, Mapping) else values
-    if isinstance(values.index, pd.MultiIndex):
-        values = values.unstack()
-    keys = [set(axis) for axis in values.axes]
-    if keys == [set(labels), set(components)]:
-        return values.loc[list(labels), list(components)].to_numpy()
-    if keys == [set(labels)]:
-        return values.loc[list(labels)].to_numpy()[:, None]
-    if keys == [set(components)]:
-        return values.loc[list(components)].to_numpy()[None]
-    raise ValueError(f"{argument} must be labelled by the contrasts: {listing(labels)}.")
 
 
 def _are_all(items: Any, kind: Any) -> bool:
@@ -101,20 +60,6 @@ def _are_all(items: Any, kind: Any) -> bool:
 
 def _as_pandas(frame: Any) -> pd.DataFrame:
     return frame if isinstance(frame, pd.DataFrame) else pd.DataFrame(dict(frame_columns(frame)))
-
-
-def _numbers(given: Any, argument: str) -> Floats:
-    try:
-        if np.asarray(given).dtype.kind not in "iufO":
-            raise TypeError
-        numbers = np.array(given, float)
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"{argument} must hold numbers in a regular shape; got {given!r}."
-        ) from None
-    if not np.isfinite(numbers).all():
-        raise ValueError(f"{argument} must hold finite numbers; got {given!r}.")
-    return numbers
 
 
 def _read_weights(given: Any, names: Levels, argument: str, noun: str) -> Contrasts:
@@ -128,7 +73,7 @@ def _read_weights(given: Any, names: Levels, argument: str, noun: str) -> Contra
         return replace(found, labels=tuple(map(label_text, frame.index))) if is_named else found
     if isinstance(given, Mapping):
         return _from_mapping(given, names, argument, noun)
-    matrix = np.atleast_2d(_numbers(given, argument))
+    matrix = np.atleast_2d(finite_numbers(given, argument))
     if matrix.ndim > 2 or matrix.shape[1] != len(names) or not len(matrix):
         layout = f"a row per hypothesis and a column per {noun}"
         if noun == "response":
@@ -153,7 +98,7 @@ def _from_mapping(given: Mapping[Any, Any], names: Levels, argument: str, noun: 
 
 def _from_columns(columns: list[tuple[Any, Any]], names: Levels, argument: str) -> Contrasts:
     places = [find_level(label, names, argument) for label, _ in columns]
-    weights = _numbers([np.atleast_1d(column) for _, column in columns], argument)
+    weights = finite_numbers([np.atleast_1d(column) for _, column in columns], argument)
     if weights.ndim != 2 or not weights.size or len(set(places)) < len(places):
         raise ValueError(f"{argument} must give weights, once each, to some of {listing(names)}.")
     matrix = np.zeros((weights.shape[1], len(names)))

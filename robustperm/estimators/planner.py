@@ -10,8 +10,9 @@ from robustperm._options import check_choice
 from robustperm.design.contrasts import Contrasts, all_equal, reference_position
 from robustperm.design.factorial import Factorial
 from robustperm.design.groupings import label_text
-from robustperm.design.hypotheses import read_contrasts, read_null, read_response_contrasts
+from robustperm.design.hypotheses import read_contrasts, read_response_contrasts
 from robustperm.design.model import Design
+from robustperm.design.null_values import read_null
 from robustperm.design.responses import refuse_ordinal
 from robustperm.estimators.settings import (
     check_resampling,
