@@ -9,12 +9,14 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from robustperm._options import check_count, check_probability
 from robustperm._typing import Booleans, Floats
-from robustperm.design.containers import is_frame, without_index
+from robustperm.design.containers import frame_columns, is_frame, without_index
 from robustperm.estimators.featurewise import FeaturewiseTest, WrapsATest
 from robustperm.results.featurewise import FeaturewiseResult
 
 
 def _check_target(y: Any) -> None:
+    if np.ndim(y) > 1 and np.shape(y)[1:] != (1,):
+        raise ValueError(f"The target must be one column of classes; got the shape {np.shape(y)}.")
     if type_of_target(y, input_name="y").startswith("continuous"):
         raise ValueError(
             "The target is continuous, but these tests compare classes. Bin it, or use "
@@ -27,9 +29,12 @@ def _check_target(y: Any) -> None:
 def _scores_and_pvalues(result: FeaturewiseResult) -> tuple[Floats, Floats]:
     """A column without evidence of any kind, such as a constant one, gets the lowest score."""
     findings = result._findings
+    pvalues = np.nan_to_num(findings.pvalue, nan=1.0)
+    if not result._plan.scorer().is_studentized:  # Raw effects cannot be compared across columns.
+        return np.log10(1 / pvalues), pvalues
     lowest = 0.0 if result._plan.alternative == "two-sided" else -np.inf
     is_void = np.isnan(findings.pvalue) | ((findings.pvalue == 1) & (findings.strength == 0))
-    return np.where(is_void, lowest, findings.strength), np.nan_to_num(findings.pvalue, nan=1.0)
+    return np.where(is_void, lowest, findings.strength), pvalues
 
 
 class PermutationScore(WrapsATest):
@@ -119,9 +124,13 @@ class PermutationSelector(SelectorMixin, WrapsATest):
             "ensure_all_finite": "allow-nan",
             "ensure_min_samples": 2,
         }
-        checked = validate_data(self, X, y, skip_check_array=is_frame(X), **options)
-        X, y = checked[0], without_index(y) if hasattr(y, "name") else np.ravel(checked[1])
-        _check_target(y)
+        if isinstance(X, np.ma.MaskedArray):  # scikit-learn would drop the mask.
+            X = np.ma.filled(X.astype(float), np.nan)
+        X, checked = validate_data(self, X, y, skip_check_array=is_frame(X), **options)
+        _check_target(checked)
+        y = frame_columns(y)[0][1] if is_frame(y) else y
+        is_column = getattr(y, "ndim", None) == 1 or hasattr(y, "name")
+        y = without_index(y) if is_column else np.ravel(checked)
         test = FeaturewiseTest(self.test, adjust=self.adjust, random_state=self.random_state)
         result = test._fit(X, y, None, alpha)
         self.scores_, self.pvalues_ = _scores_and_pvalues(result)

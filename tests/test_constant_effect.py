@@ -164,3 +164,13 @@ def test_counting_without_a_merge_equals_counting_the_distances(shape):
     for distance in [0, *np.unique(result.null_distribution)]:
         expected = np.sum(result.null_distribution >= distance)
         assert result._finding.scorer.count_reaching(splits, distance) == expected
+
+
+def test_subgroups_are_matched_to_a_dict_of_series_by_index():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"t": np.arange(80) % 2, "s": np.repeat(["x", "z"], 40)})
+    frame["y"] = rng.normal(size=80) + 4 * frame.t * (frame.s == "z")
+    test = rp.ConstantEffectTest(n_resamples=99, random_state=0)
+    found = test.fit({t: frame.y[frame.t == t] for t in (0, 1)}, subgroups=frame.s)
+    expected = test.fit("y ~ t | s", frame)
+    assert (found.pvalue, list(found.effect)) == (expected.pvalue, list(expected.effect))

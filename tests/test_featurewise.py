@@ -216,3 +216,42 @@ def test_the_selector_keeps_declared_orders(labelled):
 def test_an_error_names_its_column():
     with pytest.raises(ValueError, match="In the column 3: The null value"):
         rp.FeaturewiseTest(value=0.3).fit(table(), np.arange(9) < 4)
+
+
+def test_unstudentized_columns_are_scored_by_their_pvalues():
+    X, y = np.random.default_rng(0).normal(size=(60, 3)), np.arange(60) < 30
+    X[y, 0] += 1.5
+    test = rp.StudentizedPermutationTest(
+        np.median, form="difference", n_resamples=99, n_bootstrap=49, random_state=0
+    )
+    scores, pvalues = rp.PermutationScore(test)(X * [0.7, 1, 1000], y)
+    np.testing.assert_allclose(scores, -np.log10(pvalues))
+    np.testing.assert_allclose(scores, rp.PermutationScore(test)(X, y)[0])
+    assert scores.argmax() == 0
+
+
+@pytest.mark.parametrize("container", [pd.Categorical, pd.Series, pd.DataFrame])
+def test_the_selector_keeps_the_declared_order_of_classes(container):
+    X = np.random.default_rng(0).normal(size=(40, 2))
+    X[20:] += [2, -2]
+    y = container(pd.Categorical(np.repeat(["healthy", "case"], 20), ["healthy", "case"]))
+    test = rp.StudentizedPermutationTest(alternative="greater", n_resamples=199, random_state=0)
+    selector = rp.PermutationSelector(test).fit(pd.DataFrame(X), y)
+    assert selector.get_support().tolist() == [True, False]
+
+
+def test_the_selector_takes_masked_values_as_missing():
+    X, y = np.random.default_rng(0).normal(size=(40, 2)), np.arange(40) < 20
+    X[:3, 0] = -999
+    masked, selector = np.ma.masked_equal(X, -999), rp.PermutationSelector(random_state=0)
+    with pytest.warns(rp.MissingDataWarning):
+        scores = [selector.fit(each, y).scores_ for each in (masked, masked.filled(np.nan))]
+    np.testing.assert_array_equal(*scores)
+
+
+def test_what_has_no_meaning_by_column_is_refused():
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 2)), columns=["u", "v"])
+    with pytest.raises(ValueError, match="labelled by the contrasts"):
+        rp.FeaturewiseTest(value={"u": 2}).fit(X, np.arange(40) < 20)
+    with pytest.raises(ValueError, match="one column of classes"):
+        rp.PermutationSelector().fit(X, X > 0)

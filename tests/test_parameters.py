@@ -209,3 +209,8 @@ def test_a_large_samples_quantile_needs_only_nearby_ranks(q):
     a, b = np.split(np.random.default_rng(4).standard_cauchy(1500), [400])
     found = fit(a, b, statistic=rp.Quantile(q), n_resamples=9).statistic
     assert found * abs(found) == pytest.approx(naive.squared_t(naive.quantile(q))(a, b), rel=1e-9)
+
+
+def test_a_statistic_of_two_samples_is_refused_with_the_way_out():
+    with pytest.raises(TypeError, match="one group's sample"):
+        fit([1, 2, 4], [3, 5, 9], statistic=lambda x, y: np.mean(x) - np.mean(y))

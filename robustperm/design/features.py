@@ -84,7 +84,9 @@ def read_features(y: Any, groups: Any, data: Any, missing: str) -> tuple[Feature
     incomplete = [family for family in families if len(family.rows) < len(features.groups)]
     if incomplete:
         names = features.names[np.sort(np.concatenate([family.columns for family in incomplete]))]
-        report_missing(f"For {listing(names, 5)}, some rows have a missing value or group", missing)
+        report_missing(
+            f"In the columns {listing(names, 5)}, some rows have a missing value or group", missing
+        )
     return features, families
 
 

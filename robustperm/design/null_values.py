@@ -48,6 +48,7 @@ def _align_values(values: Any, argument: str, labels: Levels, components: Levels
         return values.loc[list(labels), list(components)].to_numpy()
     if keys == [set(labels)]:
         return values.loc[list(labels)].to_numpy()[:, None]
-    if keys == [set(components)]:
+    # A lone response may stand for many, as in FeaturewiseTest, so its name selects nothing.
+    if keys == [set(components)] and len(components) > 1:
         return values.loc[list(components)].to_numpy()[None]
     raise ValueError(f"{argument} must be labelled by the contrasts: {listing(labels)}.")

@@ -1,10 +1,11 @@
 """Two groups within each of several subgroups."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from robustperm.design.containers import align
 from robustperm.design.groupings import read_grouping
@@ -57,15 +58,18 @@ def _read(
         response, grouping = read_arrays(y, groups, data)
         if subgroups is None:
             return response, grouping, None
-        anchor = y if hasattr(y, "iloc") else groups
-        return (
-            response,
-            grouping,
-            read_grouping(align(subgroups, anchor, ("y", "subgroups")), "subgroup"),
-        )
+        aligned = align(subgroups, _indexed_rows(y, groups), ("y", "subgroups"))
+        return response, grouping, read_grouping(aligned, "subgroup")
     columns = formula_columns(y, groups, data)
     if len(columns.factors) > 1 or subgroups is not None:
         raise ValueError(
             f"With a formula, write subgroups as in 'y ~ treated | subgroup'; got {y!r}."
         )
     return columns.response, columns.factors[0], columns.block
+
+
+def _indexed_rows(y: Any, groups: Any) -> Any:
+    """Whichever input carries the rows' index."""
+    if isinstance(y, Mapping) and all(hasattr(sample, "iloc") for sample in y.values()):
+        return pd.concat([sample.index.to_series() for sample in y.values()])
+    return y if hasattr(y, "iloc") else groups

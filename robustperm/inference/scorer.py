@@ -31,6 +31,11 @@ class ParameterScorer:
         return studentized_twin(self.form)
 
     @property
+    def is_studentized(self) -> bool:
+        """Whether the last key of the evidence is free of the data's units."""
+        return self._tie_breaker.order > Order.ESTIMATE
+
+    @property
     def workload(self) -> Workload:
         estimating, ranking = self.estimator.workload(self._order), self.ranking.workload
         at_least = estimating.at_least

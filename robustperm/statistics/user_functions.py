@@ -57,9 +57,20 @@ class SampleFunction:
         # On a single matrix the default axis=None would flatten the responses together.
         self._options = {} if parameter is None else {"axis": 0}
         self._block_axis: int | None = None
+        self._check_takes_one_sample(signature)
         self.shape = self._call(probe[0].copy(), **self._options).shape
         if parameter is not None:
             self._block_axis = self._find_block_axis(probe)
+
+    def _check_takes_one_sample(self, signature: inspect.Signature | None) -> None:
+        try:
+            if signature is not None:
+                signature.bind(None, **self._options)
+        except TypeError:
+            raise TypeError(
+                f"{self._role} must take one group's sample, as np.mean does, but it takes "
+                f"{signature}. Unlike in scipy, the test itself compares the groups."
+            ) from None
 
     @property
     def takes_blocks(self) -> bool:
