@@ -72,7 +72,8 @@ def test_a_row_for_each_response(options):
 
 def test_an_undefined_pair_does_not_spoil_the_others():
     far = np.random.default_rng(0).normal(9, 1, 12)
-    table = fit([1.0] * 12, [1.0] * 12, far, n_resamples=499).comparisons()
+    with pytest.warns(rp.RobustPermWarning, match="standard error of 0"):
+        table = fit([1.0] * 12, [1.0] * 12, far, n_resamples=499).comparisons()
     assert table.pvalue_adjusted["b - a"] == 1
     assert (table.drop("b - a").pvalue_adjusted < 0.05).all()
     assert np.isfinite(table.drop("b - a")).all(axis=None)

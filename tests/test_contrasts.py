@@ -180,3 +180,37 @@ def test_an_empty_cell_is_named(crossed):
         rp.StudentizedPermutationTest().fit("y ~ a * b", crossed.query("a != 1 or b != 'y'"))
     with pytest.raises(ValueError, match="looks like measurements"):
         rp.StudentizedPermutationTest().fit("a ~ b * y", crossed)
+
+
+def test_a_one_sided_maximum_compares_with_the_reference_alone():
+    control, a, b = np.random.default_rng(0).normal(size=(3, 30))
+    test = rp.StudentizedPermutationTest(
+        form="max_t", prepivot="gaussian", alternative="greater", n_resamples=199, random_state=0
+    )
+    for arms in ({"a": a - 3, "b": b - 1}, {"b": b - 1, "a": a - 3}):
+        result = test.fit({"control": control, **arms})
+        assert set(result.effect.index) == {"a - control", "b - control"}
+        assert result.pvalue > 0.9
+
+
+def test_a_tuple_of_two_rows_is_a_matrix_unless_that_is_ambiguous():
+    rows = (-1, 1, 0), (-1, 0, 1)
+    np.testing.assert_allclose(fit(*SAMPLES, contrasts=rows).effect, [4, 10])
+    three_responses = np.random.default_rng(0).normal(size=(3, 9, 3))
+    with pytest.raises(ValueError, match="could be two rows"):
+        fit(*three_responses, contrasts=rows)
+    assert len(fit(*three_responses, contrasts=([rows[0]], [rows[1]])).effect) == 3
+
+
+def test_comparisons_show_null_values_that_differ():
+    table = fit(*SAMPLES, value=1, n_resamples=199).comparisons()
+    np.testing.assert_allclose(table["value"], [1, 1, 0], atol=1e-12)
+
+
+def test_a_combination_of_medians_is_not_called_the_median_of_a_combination():
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 2)), columns=["a", "b"])
+    weights = pytest.importorskip("polars").DataFrame({"change": [-1, 1]})
+    test = rp.StudentizedPermutationTest("median", response_contrasts=weights, n_resamples=99)
+    result = test.fit(frame, np.arange(40) < 20)
+    assert result.params[True] == pytest.approx(frame[:20].median().diff()["b"])
+    assert "median of a and b (combined as change)" in str(result.summary())

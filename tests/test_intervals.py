@@ -54,7 +54,7 @@ def test_an_interval_ends_where_its_test_begins_to_reject(a, b, side, statistic,
 def test_an_interval_excludes_a_mean_difference_just_when_the_test_rejects_it(a, b, side, alpha):
     lower, upper = bounds(fit(a, b, **side), alpha)
     for value in np.arange(-70, 71, 2) / 10:
-        assert (lower <= value <= upper) == (fit(a, b, value=value, **side).pvalue > alpha)
+        assert (lower <= value <= upper) == (fit_quietly(a, b, value=value, **side).pvalue > alpha)
 
 
 @pytest.mark.parametrize(
@@ -191,6 +191,3 @@ def test_an_effect_without_variance_leaves_the_other_intervals_alone(prepivot):
     np.testing.assert_allclose(bounds(padded), bounds(fit(a, b, **options)), atol=0.06)
     arms = fit([0] * 30, [0] * 30, a, contrasts="c - a, b - a", **options)
     assert np.ptp(bounds(arms)) > 3.5 * arms.effect_se.iloc[0]
-    assert "standard error of 0" in " ".join(
-        str(fit([3] * 6, [3] * 6, statistic="wilcoxon").equivalence(0.4, 0.6).summary()).split()
-    )

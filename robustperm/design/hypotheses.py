@@ -16,11 +16,13 @@ from robustperm.design.contrasts import FAMILIES, Contrasts, Levels, from_weight
 from robustperm.design.groupings import find_level, label_text
 
 
-def read_contrasts(given: Any, levels: Levels, reference: int) -> tuple[Contrasts, Any]:
+def read_contrasts(
+    given: Any, levels: Levels, reference: int, n_responses: int
+) -> tuple[Contrasts, Any]:
     """The contrasts, and their null values if the spelling has them."""
     values = None
-    if isinstance(given, tuple) and len(given) == 2 and not _are_all(given, str):
-        given, values = (given, None) if isinstance(given[0], Real) else given
+    if _is_matrix_with_values(given, len(levels), n_responses):
+        given, values = given
     if isinstance(given, list | tuple) and given and _are_all(given, str):
         given = ", ".join(given)
     if isinstance(given, str) and given.isidentifier():
@@ -41,10 +43,33 @@ def read_contrasts(given: Any, levels: Levels, reference: int) -> tuple[Contrast
     return _checked(contrasts, levels), values
 
 
+def _is_matrix_with_values(given: Any, n_levels: int, n_responses: int) -> bool:
+    """Tells ``(R, q)`` from a tuple of two weights, two constraints or two rows."""
+    if not isinstance(given, tuple) or len(given) != 2:
+        return False
+    if _are_all(given, str) or isinstance(given[0], Real):
+        return False
+    rows = [row.tolist() if isinstance(row, np.ndarray) else row for row in given]
+    are_rows = _are_all(rows, list | tuple) and all(
+        len(row) == n_levels and _are_all(row, Real) for row in rows
+    )
+    if not (are_rows and any(given[1]) and abs(sum(given[1])) <= 1e-9 * max(given[1])):
+        return True
+    if n_responses == n_levels:
+        raise ValueError(
+            f"contrasts={given!r} could be two rows, or one row and its null values. Write "
+            "[row, row] for the first, and ([row], [values]) for the second."
+        )
+    return False
+
+
 def read_response_contrasts(given: Any, names: Sequence[Hashable]) -> Contrasts:
     """A row per combination: the transpose of what was given."""
     if is_frame(given):
-        given = _as_pandas(given).T
+        frame = _as_pandas(given)
+        if not isinstance(given, pd.DataFrame) and len(frame) == len(names):
+            frame.index = pd.Index(names)  # polars has no row labels.
+        given = frame.T
     elif not isinstance(given, Mapping | pd.Series):
         given = finite_numbers(given, "response_contrasts").T
     combinations = _read_weights(given, names, "response_contrasts", "response")

@@ -101,7 +101,7 @@ class PairedPermutationTest(BaseEstimator):
             two_sided=self.two_sided,
             execution=execution,
         )
-        cautions = self._cautions(pairing, n_pairs)
+        cautions = (*self._cautions(pairing, n_pairs), *plan.cautions)
         for caution in cautions:
             _warn(caution, RobustnessWarning)
         sizes = (n_pairs,) * len(pairs.levels)

@@ -39,15 +39,19 @@ class Planner:
         check_sidedness(test.alternative, test.two_sided)
         self.n_resamples, self.execution, self.seed = check_resampling(test)
         self.prepivots = Prepivots.read(test.prepivot, test.n_bootstrap, self.seed)
+        # Between two levels other than the reference, a side would have no direction.
+        self._every_pair = self.form_type.is_maximum and test.alternative == "two-sided"
 
     def plan(self, design: Design) -> Plan:
         test, levels = self._test, design.groups.levels
         reference = reference_position(test.reference, levels)
         values, argument = test.value, "value"
         if test.contrasts is None:
-            contrasts = all_equal(levels, reference, self.form_type.is_maximum)
+            contrasts = all_equal(levels, reference, self._every_pair)
         else:
-            contrasts, own_values = read_contrasts(test.contrasts, levels, reference)
+            contrasts, own_values = read_contrasts(
+                test.contrasts, levels, reference, len(design.response.names)
+            )
             if own_values is not None and values is not None:
                 raise ValueError("Give the null values in contrasts or in value, not in both.")
             if own_values is not None:
@@ -65,10 +69,7 @@ class Planner:
                 "A formula with several terms brings its own hypotheses. To test contrasts or a "
                 "value among the cells, write one term, as in 'y ~ a:b'."
             )
-        references, every_pair = (
-            factorial.references(self._test.reference),
-            self.form_type.is_maximum,
-        )
+        references, every_pair = factorial.references(self._test.reference), self._every_pair
         contrasts = [factorial.contrasts(term, references, every_pair) for term in factorial.terms]
         first = self._plan(design, contrasts[0])
         names = map(factorial.term_name, factorial.terms)

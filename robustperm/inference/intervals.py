@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robustperm._typing import Booleans, Floats
+from robustperm.inference.cautions import shift_cautions
 from robustperm.inference.critical import critical_values
 from robustperm.inference.inversion import inverted_bounds
 from robustperm.inference.plan import Plan
@@ -15,7 +16,7 @@ from robustperm.statistics.estimates import Order
 
 
 class Intervals(NamedTuple):
-    """Bounds laid out as the plan's effects are. ``caveat`` says why any is uninformative."""
+    """Bounds laid out as the plan's effects are. ``caveat`` says why any is doubtful."""
 
     lower: Floats
     upper: Floats
@@ -50,6 +51,8 @@ def confidence_intervals(plan: Plan, alpha: float) -> Intervals:
         if not plan.scheme.exact and not plan.critical_rank(alpha):
             cause = "n_resamples is too small"
         caveat = f"The interval is unbounded: {cause} to reject distant values at {alpha:g}."
+    elif plan.estimator.is_location:
+        caveat = "".join(shift_cautions(plan.estimator.pool))
     low, high = plan.effect_range()
     return Intervals(lower.clip(low, high), upper.clip(low, high), method, caveat)
 

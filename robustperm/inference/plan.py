@@ -10,6 +10,7 @@ from robustperm._typing import Floats
 from robustperm.design.contrasts import Contrasts
 from robustperm.forms.base import Form, Hypothesis
 from robustperm.forms.maxima import Difference, Maximum, MaxT
+from robustperm.inference.cautions import displacement_cautions, shift_cautions
 from robustperm.inference.scorer import ParameterScorer
 from robustperm.prepivot.base import Ranking
 from robustperm.prepivot.gaussian import Gaussian
@@ -93,7 +94,15 @@ class Plan:
 
     @cached_property
     def cautions(self) -> list[str]:
-        return self.estimator.cautions(self.order)
+        return [*self.estimator.cautions(self.order), *self.null_cautions()]
+
+    def null_cautions(self) -> list[str]:
+        """Doubts that come from a null other than no effect."""
+        if self.offsets is None:
+            return []
+        if self.estimator.is_location:
+            return shift_cautions(self.estimator.pool)
+        return displacement_cautions(self.effects[1])
 
     def with_contrasts(self, contrasts: Contrasts) -> "Plan":
         """Other contrasts of the same groups, with no effect under the null."""

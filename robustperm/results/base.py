@@ -162,7 +162,7 @@ class Result(ABC):
             *self._more_facts(alpha),
             ("Resamples", self._resamples_text(words.resamples)),
             ("Guarantee", words.guarantee),
-            *(("Note", note) for note in (*words.notes, *self._notes(alpha))),
+            *(("Note", note) for note in dict.fromkeys((*words.notes, *self._notes(alpha)))),
         ]
         hypotheses = Facts([("Null hypothesis", words.null), ("Alternative", words.alternative)])
         return Summary(words.title, [hypotheses, *self._tables(alpha), Facts(findings)])

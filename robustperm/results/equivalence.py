@@ -65,7 +65,7 @@ class EquivalenceResult:
             ),
             ("Interval", method),
             ("Guarantee", self._words.guarantee),
-            *(("Note", note) for note in (*self._words.notes, caveat) if note),
+            *(("Note", note) for note in dict.fromkeys((*self._words.notes, caveat)) if note),
         ]
         title = f"Equivalence test of {self._words.title.split(' test of ', 1)[1]}"
         return Summary(title, [Facts(hypotheses), Table.from_frame(table), Facts(findings)])

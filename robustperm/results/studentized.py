@@ -9,7 +9,7 @@ import pandas as pd
 
 from robustperm._options import check_count, check_number, check_probability
 from robustperm._typing import Floats, Integers
-from robustperm.exceptions import _warn
+from robustperm.exceptions import RobustnessWarning, _warn
 from robustperm.inference.critical import critical_values
 from robustperm.inference.equivalence import two_one_sided_tests
 from robustperm.inference.intervals import Intervals, confidence_intervals
@@ -32,6 +32,7 @@ from robustperm.results.equivalence import EquivalenceResult
 from robustperm.results.rates import LevelCheck
 from robustperm.results.summary import Table
 from robustperm.results.wording import word_comparison
+from robustperm.statistics.combinations import Combination
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,6 +90,8 @@ class StudentizedResult(Result):
     def comparisons(self, adjust: str | None = "max_t", alpha: float = 0.05) -> pd.DataFrame:
         """A test of each contrast and response; of all pairs if no contrasts were given.
 
+        If the null is not that of no effect, the column ``value`` has each row's null value.
+
         Parameters
         ----------
         adjust : str or None, default "max_t"
@@ -106,9 +109,11 @@ class StudentizedResult(Result):
         adjusted = (
             step_down(plan, raw) if adjust == STEP_DOWN else adjust_pvalues(raw.ravel(), adjust)
         )
-        return effects_frame(
-            plan, lower=intervals.lower, upper=intervals.upper, pvalue=raw, pvalue_adjusted=adjusted
-        )
+        if intervals.caveat:
+            _warn(intervals.caveat)
+        bounds = {"lower": intervals.lower, "upper": intervals.upper}
+        values = {} if plan.offsets is None else {"value": plan.null}
+        return effects_frame(plan, **bounds, **values, pvalue=raw, pvalue_adjusted=adjusted)
 
     def equivalence(self, low: float, high: float) -> EquivalenceResult:
         """Test that the effect lies between two margins; with several effects, that all do.
@@ -118,7 +123,10 @@ class StudentizedResult(Result):
         low, high = check_number("low", low), check_number("high", high)
         plan = self._plan.all_pairs()
         tallies = two_one_sided_tests(plan, low, high)
-        on_a_margin = replace(plan.one_effect(0, 0), null=np.full((1, 1), low or high))
+        margin = high if low == plan.estimator.no_effect else low
+        for caution in replace(plan, null=np.full(plan.null.shape, margin)).null_cautions():
+            _warn(caution, RobustnessWarning)
+        on_a_margin = replace(plan.one_effect(0, 0), null=np.full((1, 1), margin))
         words = replace(self, _plan=on_a_margin)._wording()._replace(title=self._wording().title)
         return EquivalenceResult(plan, (low, high), tallies, words)
 
@@ -227,6 +235,8 @@ class StudentizedResult(Result):
             return Table.from_frame(self.group_sizes.to_frame())
         sizes = np.repeat(self._layout.sizes, len(plan.components))
         index = by_component(self._layout.group_index(), plan)
-        name = plan.estimator.name if plan.estimator.name not in ("n", "se") else "estimate"
+        name = plan.estimator.name
+        if name in ("n", "se") or isinstance(plan.estimator, Combination):
+            name = "estimate"
         columns = {"n": sizes, name: estimates.ravel(), "se": errors.ravel()}
         return Table.from_frame(pd.DataFrame(columns, index))

@@ -10,6 +10,7 @@ from robustperm.prepivot.edgeworth import Edgeworth
 from robustperm.resampling.tails import Tail
 from robustperm.results.base import Layout, Wording
 from robustperm.results.summary import number
+from robustperm.statistics.combinations import Combination
 from robustperm.statistics.estimates import Order
 
 _CONVENTIONS = {"doubled": "twice the smaller tail", "absolute": "by absolute value"}
@@ -42,10 +43,15 @@ def word_comparison(plan: Plan, layout: Layout) -> Wording:
 def parameter(plan: Plan, layout: Layout) -> str:
     """Such as 'the median of score'."""
     estimator = plan.estimator
+    if isinstance(estimator, Combination):  # Not "the median of b - a", which is something else.
+        combined = _few(plan.components, "contrasts")
+        return f"the {estimator.name} of {_few(layout.responses)} (combined as {combined})"
     names = plan.components if estimator.is_per_response else layout.responses
-    return (
-        f"the {estimator.name} of {joined(names) if len(names) <= 4 else f'{len(names)} responses'}"
-    )
+    return f"the {estimator.name} of {_few(names)}"
+
+
+def _few(names: Sequence[Hashable], plural: str = "responses") -> str:
+    return joined(names) if len(names) <= 4 else f"{len(names)} {plural}"
 
 
 def _null(plan: Plan, layout: Layout) -> str:
@@ -74,7 +80,8 @@ def alternative(plan: Plan) -> str:
         (effect,) = plan.contrasts.labels
         return word_alternative(effect, number(plan.null.item()), plan.alternative, plan.two_sided)
     if plan.alternative != "two-sided":
-        return f"At least one effect is {plan.alternative} than that (one-sided)."
+        value = "0" if plan.offsets is None else "its null value"
+        return f"At least one effect is {plan.alternative} than {value} (one-sided)."
     if plan.offsets is None and plan.contrasts.implicit:
         return "At least two groups differ in it."
     return "At least one effect differs from that."
@@ -85,7 +92,8 @@ def guarantee(plan: Plan) -> str:
     if not plan.is_exact:
         exactness = "Not exact at any sample size, since the null does not make the groups alike."
     elif plan.offsets is not None:
-        exactness = "Exact if the groups' distributions differ only by the shift in the null."
+        shift = "shift in" if _fixes_every_shift(plan) else "least-squares shifts that meet"
+        exactness = f"Exact if the groups' distributions differ only by the {shift} the null."
     if not plan.is_robust:
         return (
             f"{exactness} NOT valid, even in large samples, if they differ in spread or shape; "
@@ -95,6 +103,12 @@ def guarantee(plan: Plan) -> str:
         f"{exactness} Valid in large samples if only the null hypothesis holds, whatever the "
         "groups' spreads and shapes."
     )
+
+
+def _fixes_every_shift(plan: Plan) -> bool:
+    """Otherwise many shifts meet the null, and the test is exact for just one of them."""
+    pool, rank = plan.estimator.pool, np.linalg.matrix_rank(plan.contrasts.matrix)
+    return rank == len(pool.sizes) - 1 and plan.estimator.dimension == len(pool.values)
 
 
 def notes(plan: Plan) -> tuple[str, ...]:
