@@ -60,3 +60,8 @@ def assert_same_values(found, expected, rtol=1e-9):
     """Two null distributions, in any order."""
     expected = np.sort(np.array(expected, float))
     np.testing.assert_allclose(np.sort(found), expected, rtol=rtol, atol=1e-9)
+
+
+def words(result, **options):
+    """The summary on one line."""
+    return " ".join(str(result.summary(**options)).split())

@@ -4,15 +4,11 @@ import numpy as np
 import pytest
 
 import robustperm as rp
-from tests.helpers import fit
+from tests.helpers import fit, words
 
 
 def events(count, size):
     return (np.arange(size) < count).astype(float)
-
-
-def words(result):
-    return " ".join(str(result.summary()).split())
 
 
 @pytest.mark.parametrize("test", [rp.StudentizedPermutationTest, rp.PairedPermutationTest])

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import robustperm as rp
-from tests.helpers import fit, fit_quietly, named
+from tests.helpers import fit, fit_quietly, named, words
 
 A, B = np.array([1.3, 0.2, 5.9, 0.9, 2.2]), np.array([2.8, 7.7, 3.1, 19.6, 4.4, 6.0])
 SIDES = st.sampled_from(
@@ -86,7 +86,7 @@ def test_a_value_shifts_a_location(statistic):
         fit_quietly(A, b, statistic=statistic, value=v) for b, v in [(B, 2.2), (B - 2.2, 0)]
     )
     assert (result.statistic, result.pvalue) == pytest.approx((moved.statistic, moved.pvalue))
-    assert "differ only by the shift" in " ".join(str(result.summary()).split())
+    assert "differ only by the shift" in words(result)
     joint = fit_quietly(
         A,
         B,
@@ -127,7 +127,7 @@ def test_unbounded_intervals_say_why():
         assert result.conf_int().to_numpy().tolist() == [[-np.inf, np.inf]]
     with pytest.warns(rp.RobustPermWarning, match="standard error of 0"):
         assert fit(A, B + 10, statistic="wilcoxon").conf_int().to_numpy().tolist() == [[0, 1]]
-    assert "n_resamples is too small" in " ".join(str(fit(A, B, n_resamples=9).summary()).split())
+    assert "n_resamples is too small" in words(fit(A, B, n_resamples=9))
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,15 @@ from robustperm.statistics.estimates import Order
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.table import resolve_statistic
 from tests import naive
-from tests.helpers import assert_exact, assert_same_values, fit, fit_quietly, named, over_all_splits
+from tests.helpers import (
+    assert_exact,
+    assert_same_values,
+    fit,
+    fit_quietly,
+    named,
+    over_all_splits,
+    words,
+)
 
 A, B = [12, 15, 9, 20, 31], [14, 27, 35, 22, 48, 19, 41]
 PARAMETERS = [
@@ -168,7 +176,7 @@ def test_the_raw_form_needs_no_variance():
 def test_untrustworthy_quantile_variances_warn(statistic, values, message):
     with pytest.warns(rp.RobustnessWarning, match=message):
         result = fit(values[:29], values[29:], statistic=statistic, n_resamples=9)
-    assert message in " ".join(str(result.summary()).split())
+    assert message in words(result)
 
 
 @pytest.mark.parametrize(

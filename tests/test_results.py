@@ -8,7 +8,7 @@ from scipy import stats
 from sklearn.base import clone
 
 import robustperm as rp
-from tests.helpers import fit
+from tests.helpers import fit, words
 
 SAMPLES = {"control": np.arange(12.0), "drug": np.arange(20.0) ** 1.5}
 
@@ -16,10 +16,6 @@ SAMPLES = {"control": np.arange(12.0), "drug": np.arange(20.0) ** 1.5}
 @pytest.fixture(scope="module")
 def result():
     return rp.StudentizedPermutationTest(prepivot="bootstrap", random_state=3).fit(SAMPLES)
-
-
-def words(result, **options):
-    return " ".join(str(result.summary(**options)).split())
 
 
 @pytest.mark.parametrize(

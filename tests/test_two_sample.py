@@ -9,7 +9,7 @@ from scipy import stats
 
 import robustperm as rp
 from tests import naive
-from tests.helpers import assert_exact, assert_same_values, fit, named, over_all_splits
+from tests.helpers import assert_exact, assert_same_values, fit, named, over_all_splits, words
 
 # Plott and Zeiler's mugs, from section 5 of Chung and Romano (2016).
 ACCEPT = [3, 3, 3.5, 3.5, 5, 5, 7.5, 10]
@@ -31,7 +31,7 @@ def test_no_overlap():
     result = fit([2, 4, 5], [7, 8, 11, 12, 15], statistic="wilcoxon", alternative="greater")
     assert (result.statistic, result.pvalue) == (np.inf, 1 / 56)
     assert result.effect.to_dict() == {"P(b > a)": 1}
-    assert "a value of b exceeds one of a" in " ".join(str(result.summary()).split())
+    assert "a value of b exceeds one of a" in words(result)
 
 
 def test_wilcoxon_is_brunner_munzel_also_on_ordered_categories():

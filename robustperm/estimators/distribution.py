@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 from sklearn.base import BaseEstimator
 
 from robustperm._options import check_choice, check_number
@@ -17,7 +16,7 @@ from robustperm.resampling.engine import run_test
 from robustperm.resampling.permutations import Permutations
 from robustperm.results.base import Layout
 from robustperm.results.distribution import DistributionResult
-from robustperm.statistics.derived_pools import shifted
+from robustperm.statistics.derived_pools import shifted_to_reference
 from robustperm.statistics.distances import DISTANCES
 from robustperm.statistics.pool import Pool
 
@@ -82,7 +81,7 @@ class DistributionTest(BaseEstimator):
         pool = Pool.from_design(design)
         pool.require_two_samples("DistributionTest")
         if shift:
-            pool = shifted(pool, shift * (np.arange(2) != reference)[:, None])
+            pool = shifted_to_reference(pool, reference, shift)
         distance = distance_type(pool, reference, self.alternative)
         outcome = run_test(scheme, distance, execution)
         return DistributionResult(outcome, Layout.of(design), seed, distance, shift)

@@ -13,7 +13,7 @@ from robustperm.resampling.permutations import Permutations
 from robustperm.resampling.splits import Splits
 from robustperm.resampling.workers import Execution
 from robustperm.statistics.alignment import Alignment
-from robustperm.statistics.derived_pools import shifted
+from robustperm.statistics.derived_pools import shifted_to_reference
 from robustperm.statistics.distances import KolmogorovSmirnov
 from robustperm.statistics.khmaladze import Khmaladze
 from robustperm.statistics.pool import Pool
@@ -73,8 +73,8 @@ def _count_reaching(scorers: list[RealignedDistance], distance: float, splits: S
 
 
 def _plug_in(problem: Problem) -> Finding:
-    offsets = problem.mean_difference * (np.arange(2) != problem.reference)[:, None]
-    scorer = KolmogorovSmirnov(shifted(problem.pool, offsets), problem.reference, "two-sided")
+    aligned = shifted_to_reference(problem.pool, problem.reference, problem.mean_difference)
+    scorer = KolmogorovSmirnov(aligned, problem.reference, "two-sided")
     outcome = run_test(problem.splits(problem.pool.sizes), scorer, problem.execution)
     return Finding(outcome, scorer, problem.mean_difference)
 

@@ -17,7 +17,7 @@ from robustperm.design.model import Design
 from robustperm.resampling.engine import Outcome
 from robustperm.resampling.tails import Key, Tail, Tails, at_least, critical_rank
 from robustperm.results import plots
-from robustperm.results.summary import Facts, Summary, Table, number, probability
+from robustperm.results.summary import Facts, Summary, Table, note_rows, number, probability
 from robustperm.statistics.base import in_data_units
 
 
@@ -162,7 +162,7 @@ class Result(ABC):
             *self._more_facts(alpha),
             ("Resamples", self._resamples_text(words.resamples)),
             ("Guarantee", words.guarantee),
-            *(("Note", note) for note in dict.fromkeys((*words.notes, *self._notes(alpha)))),
+            *note_rows(*words.notes, *self._notes(alpha)),
         ]
         hypotheses = Facts([("Null hypothesis", words.null), ("Alternative", words.alternative)])
         return Summary(words.title, [hypotheses, *self._tables(alpha), Facts(findings)])

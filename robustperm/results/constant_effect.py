@@ -73,17 +73,16 @@ class ConstantEffectResult(Result):
             moved = f"{other} {'-' if shift >= 0 else '+'} {number(abs(shift))}"
             curves = [(reference, first), (moved, second - shift)]
             plots.distribution_functions(axes[0], curves, joined(self._layout.responses))
-        plots.process(axes[-1], *self._process(first, second - shift), critical, alpha)
+        plots.process(axes[-1], *self._process(), critical, alpha)
         return axes[-1]
 
-    def _process(self, first: Floats, second: Floats) -> tuple[Floats, Floats, str]:
+    def _process(self) -> tuple[Floats, Floats, str]:
         if isinstance(self._finding.scorer, Khmaladze):
             end = "top" if self._problem.alignment.unit < 0 else "bottom"
             return *self._finding.scorer.process(), f"Transformed process, from the {end}"
         alignment = self._problem.alignment
-        _, labels, starts = alignment.merge(
-            alignment.samples[1].mean() - alignment.samples[0].mean()
-        )
+        first, second = alignment.samples
+        _, labels, starts = alignment.merge(second.mean() - first.mean())
         passed = np.append(starts[1:], len(labels))
         gaps = np.where(labels, 1 / len(second), -1 / len(first)).cumsum()[passed - 1]
         return passed / len(labels), gaps, "Gap between the distribution functions"

@@ -14,7 +14,7 @@ from robustperm.resampling.tails import Tally
 from robustperm.results import plots
 from robustperm.results.base import Wording
 from robustperm.results.effects import effects_frame, plot_effects
-from robustperm.results.summary import Facts, Summary, Table, number, probability
+from robustperm.results.summary import Facts, Summary, Table, note_rows, number, probability
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,7 +65,7 @@ class EquivalenceResult:
             ),
             ("Interval", method),
             ("Guarantee", self._words.guarantee),
-            *(("Note", note) for note in dict.fromkeys((*self._words.notes, caveat)) if note),
+            *note_rows(*self._words.notes, caveat),
         ]
         title = f"Equivalence test of {self._words.title.split(' test of ', 1)[1]}"
         return Summary(title, [Facts(hypotheses), Table.from_frame(table), Facts(findings)])

@@ -10,7 +10,7 @@ from robustperm._options import check_probability, listing
 from robustperm.results import plots, wording
 from robustperm.results.base import Result
 from robustperm.results.studentized import StudentizedResult
-from robustperm.results.summary import Facts, Summary, Table
+from robustperm.results.summary import Facts, Summary, Table, note_rows
 
 
 def _shared(name: str) -> property:
@@ -99,7 +99,7 @@ class FactorialResult:
             *([("Prepivot", prepivot)] if prepivot else []),
             ("Resamples", first._resamples_text("splits")),
             ("Guarantee", wording.guarantee(min(plans, key=lambda plan: plan.is_robust))),
-            *(("Note", note) for note in notes),
+            *note_rows(*notes),
         ]
         sides = wording.word_alternative("An effect", "0", plans[0].alternative, plans[0].two_sided)
         hypotheses = Facts([("Null hypothesis", null), ("Alternative", sides)])

@@ -13,7 +13,7 @@ from robustperm.inference.multiplicity import STEP_DOWN, adjust_pvalues
 from robustperm.inference.plan import Plan
 from robustperm.results import plots, wording
 from robustperm.results.base import Layout
-from robustperm.results.summary import Facts, Summary, Table
+from robustperm.results.summary import Facts, Summary, Table, note_rows
 
 _MOST_SHOWN = 10
 
@@ -161,7 +161,7 @@ class FeaturewiseResult:
                 f"{'all ' * self.exact}{self.n_resamples:,} shared splits; seed {self.seed}",
             ),
             ("Guarantee", words.guarantee),
-            *(("Note", note) for note in notes if note),
+            *note_rows(*notes),
         ]
         hypotheses = Facts([("Null hypothesis", words.null), ("Alternative", words.alternative)])
         return Summary(words.title, [hypotheses, Table.from_frame(table), Facts(facts)])

@@ -190,7 +190,7 @@ class StudentizedResult(Result):
         return [("Interval", self._intervals(alpha).method)]
 
     def _notes(self, alpha: float) -> list[str]:
-        return [*super()._notes(alpha), *filter(None, [self._intervals(alpha).caveat])]
+        return [*super()._notes(alpha), self._intervals(alpha).caveat]
 
     @cached_property
     def _described(self) -> tuple[Floats, Floats]:

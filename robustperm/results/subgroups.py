@@ -12,7 +12,7 @@ from robustperm.design.groupings import find_level, label_text
 from robustperm.inference.multiplicity import adjust_pvalues
 from robustperm.results import plots
 from robustperm.results.constant_effect import ConstantEffectResult
-from robustperm.results.summary import Facts, Summary, Table, probability
+from robustperm.results.summary import Facts, Summary, Table, note_rows, probability
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,7 +116,7 @@ class SubgroupResult:
         """The table of subgroups, the joint p-value and the guarantee."""
         alpha, words = check_probability("alpha", alpha), self._leading._wording()
         table = self.summary_frame().drop(columns=["aligned_at", "pvalue_se"])
-        notes = {note: 0 for result in self._results.values() for note in result._wording().notes}
+        notes = [note for result in self._results.values() for note in result._wording().notes]
         findings = [
             ("Statistic", words.statistic),
             (
@@ -125,7 +125,7 @@ class SubgroupResult:
             ),
             ("Resamples", f"up to {self.n_resamples:,} splits in each subgroup; seed {self.seed}"),
             ("Guarantee", words.guarantee),
-            *(("Note", note) for note in notes),
+            *note_rows(*notes),
         ]
         if self.n_dropped:
             findings.append(("Note", f"Incomplete rows dropped: {self.n_dropped:,}."))

@@ -196,3 +196,8 @@ def _table_latex(table: Table) -> str:
     return _tabular(
         columns, [rule, _latex_row(table.header), rule, *map(_latex_row, table.rows), rule]
     )
+
+
+def note_rows(*notes: str) -> list[tuple[str, str]]:
+    """Rows for `Facts`: each note once, and none for an empty one."""
+    return [("Note", note) for note in dict.fromkeys(notes) if note]

@@ -7,7 +7,8 @@ from robustperm._typing import Floats
 from robustperm.resampling.splits import Splits
 from robustperm.statistics.pool import Pool
 
-_SMALLEST_SHARE = 2.0**-8  # Of the sums of squares, that must be left after centring.
+# As `estimates.TRUSTED_SHARE`, but here, since the kernel's cache would miss an edit there.
+_SMALLEST_SHARE = 2.0**-8
 
 
 @kernel

@@ -61,3 +61,8 @@ def restore_ties(column: Floats, rounding: Floats, spread: float) -> None:
     ordered = column[order]
     starts = run_starts(ordered, rounding[order], spread)
     column[order] = ordered[starts][np.cumsum(starts) - 1]
+
+
+def shifted_to_reference(pool: Pool, reference: int, shift: float) -> Pool:
+    """Of two groups, take ``shift`` off the one that is not the reference."""
+    return shifted(pool, shift * (np.arange(2) != reference)[:, None])

@@ -15,6 +15,9 @@ import numpy as np
 
 from robustperm._typing import Floats, Integers
 
+# A sum of squares is trusted while centring leaves this share of it.
+TRUSTED_SHARE = 2.0**-8
+
 
 class Order(IntEnum):
     """How much is needed of each estimate. Only `COVARIANCE` looks across components."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from robustperm._typing import Booleans, Floats
 from robustperm.statistics.estimates import (
+    TRUSTED_SHARE,
     Estimates,
     Moments,
     Order,
@@ -16,9 +17,6 @@ from robustperm.statistics.estimates import (
 )
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.power_sums import PowerSumEstimator
-
-# Power sums are trusted while the centred sum keeps this share of the raw one.
-_SMALLEST_SHARE = 2.0**-8
 
 
 def mean_moments(samples: Floats, order: Order, origin: Floats) -> Moments:
@@ -74,7 +72,7 @@ class Mean(PowerSumEstimator):
             spreads -= squares
         if order == Order.THIRD_CUMULANT:
             cubes = (raw[:, 2 * d :] - means * (3 * spreads + squares)) * (1 / size**2)
-        doubtful = spreads < np.multiply(squares, _SMALLEST_SHARE, out=squares)
+        doubtful = spreads < np.multiply(squares, TRUSTED_SHARE, out=squares)
         products *= 1 / (size - 1)
         return Estimates(means, products, cubes), doubtful[
             :, 0

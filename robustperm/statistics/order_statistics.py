@@ -18,6 +18,7 @@ from robustperm.resampling.engine import Workload
 from robustperm.resampling.splits import Splits
 from robustperm.statistics.base import GroupwiseEstimator, Rows, batches
 from robustperm.statistics.estimates import (
+    TRUSTED_SHARE,
     Estimates,
     Moments,
     Order,
@@ -25,8 +26,6 @@ from robustperm.statistics.estimates import (
     cross_products,
     packed_pairs,
 )
-
-_SMALLEST_SHARE = 2.0**-8
 
 
 class Weights(NamedTuple):
@@ -143,7 +142,7 @@ class OrderStatisticEstimator(GroupwiseEstimator):
             return ((estimate - own)[None],)
         square = (x * x) @ for_spread.T
         variance = self.mean_square(estimate, x @ for_spread.T, square)
-        doubtful = np.flatnonzero(variance < square * _SMALLEST_SHARE)
+        doubtful = np.flatnonzero(variance < square * TRUSTED_SHARE)
         variance *= weights.factor
         for chosen in batches(doubtful, 2 * size):
             splits, draws = np.divmod(chosen, len(positions))

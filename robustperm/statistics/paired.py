@@ -14,10 +14,14 @@ from robustperm.resampling.scheme import Scheme
 from robustperm.resampling.splits import masked_sums, unpack_bits
 from robustperm.statistics.base import Estimator, Rows, batches, in_data_units
 from robustperm.statistics.derived_pools import restore_ties, stored_error
-from robustperm.statistics.estimates import Estimates, Order, centre_samples, without_noise
+from robustperm.statistics.estimates import (
+    TRUSTED_SHARE,
+    Estimates,
+    Order,
+    centre_samples,
+    without_noise,
+)
 from robustperm.statistics.pool import EPS, Pool, middle
-
-_SMALLEST_SHARE = 2.0**-8  # Of the sum of squares, that must be left after centring.
 
 
 def in_one_order(values: Floats) -> Floats:
@@ -116,7 +120,7 @@ class FlippedDifferences(PairedMean):
         spreads = square - means * means
         fields = np.array([means, spreads / (size - 1)])[: order.n_fields, None, None]
         estimates = Estimates(*fields)
-        for chosen in batches(np.flatnonzero(spreads < square * _SMALLEST_SHARE), 2 * size):
+        for chosen in batches(np.flatnonzero(spreads < square * TRUSTED_SHARE), 2 * size):
             estimates.overwrite(chosen, super().on_splits(splits[chosen], order))
         return estimates
 
