@@ -14,6 +14,7 @@ LAYERS = [
     "statistics",
     "forms",
     "prepivot",
+    "diagnostics",
     "inference",
     "results",
     "estimators",
@@ -21,7 +22,7 @@ LAYERS = [
 
 
 def imports_of(layer):
-    for path in (PACKAGE / layer).glob("*.py"):
+    for path in (PACKAGE / layer).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom):
                 yield node.module.split(".")

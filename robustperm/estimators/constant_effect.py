@@ -9,8 +9,8 @@ from robustperm.design.contrasts import reference_position
 from robustperm.design.model import Design
 from robustperm.design.responses import refuse_ordinal
 from robustperm.design.subgroups import Subgroups, read_subgroups
+from robustperm.diagnostics.caution import warn_of
 from robustperm.estimators.settings import check_resampling
-from robustperm.exceptions import RobustnessWarning, _warn
 from robustperm.inference.constant_effect import METHODS, Method, Problem
 from robustperm.resampling.workers import Execution
 from robustperm.results.base import Layout
@@ -79,8 +79,7 @@ class ConstantEffectTest(BaseEstimator):
         read = read_subgroups(y, groups, subgroups, data, self.missing)
         designs: dict[Any, Design] = read.designs if isinstance(read, Subgroups) else {None: read}
         problems = {label: self._problem(design, *resampling) for label, design in designs.items()}
-        if not method.is_valid:
-            _warn(f"method={self.method!r} is {method.guarantee}", RobustnessWarning)
+        warn_of(method.cautions)
         results = {label: _run(method, problems[label], designs[label]) for label in designs}
         if isinstance(read, Subgroups):
             return SubgroupResult(results, read.name, self.adjust, read.n_dropped)

@@ -8,9 +8,10 @@ from sklearn.base import BaseEstimator
 
 from robustperm._options import listing
 from robustperm.design.features import Family, Features, read_features
-from robustperm.estimators.planner import Planner, warn_of_invalid_forms
+from robustperm.diagnostics.caution import Caution, warn_of
+from robustperm.estimators.planner import Planner
 from robustperm.estimators.studentized import StudentizedPermutationTest
-from robustperm.exceptions import RobustnessWarning, _warn
+from robustperm.exceptions import _warn
 from robustperm.inference.featurewise import ColumnTests
 from robustperm.inference.multiplicity import STEP_DOWN, adjust_pvalues, check_adjustment
 from robustperm.inference.plan import Plan
@@ -100,19 +101,18 @@ class FeaturewiseTest(WrapsATest):
         features, families = read_features(y, groups, data, test.missing)
         plans = self._plans(planner, features, families)
         findings = ColumnFindings.empty(len(features.names), len(plans[0][1].contrasts.labels))
-        n_tested, cautions = sum(len(family.columns) for family, _ in plans), list[str]()
+        n_tested, cautions = sum(len(family.columns) for family, _ in plans), list[Caution]()
         for family, plan in plans:
             tests = ColumnTests(plan, features, features.in_one_order(family.columns, family.rows))
             _fill(findings, family, tests, n_tested)
-            cautions = cautions or [f"In at least one column: {text}" for text in tests.cautions]
+            cautions = cautions or tests.cautions
         if self.adjust != STEP_DOWN:
             findings.adjusted[:] = adjust_pvalues(findings.pvalue, self.adjust)
         fullest = max((plan for _, plan in plans), key=lambda plan: plan.estimator.pool.n_rows)
         result = FeaturewiseResult._of(
             findings, features, fullest, self.adjust, planner.seed, cautions
         )
-        for caution in cautions:
-            _warn(caution, RobustnessWarning)
+        warn_of(cautions)
         if not result.exact and (shortfall := result._shortfall(alpha)):
             _warn(shortfall)
         return result
@@ -156,7 +156,6 @@ class FeaturewiseTest(WrapsATest):
                 "adjust='max_t' compares studentized statistics across columns, and this test has "
                 "none. Use form='wald', or adjust='holm'."
             )
-        warn_of_invalid_forms([plan])
 
 
 def _fill(findings: ColumnFindings, family: Family, tests: ColumnTests, n_tested: int) -> None:

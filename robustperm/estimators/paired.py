@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from robustperm._options import check_number
+from robustperm._options import check_choice, check_number
 from robustperm.design.contrasts import Contrasts, all_equal, reference_position
 from robustperm.design.pairs import Pairs, read_pairs
+from robustperm.diagnostics.caution import Caution, Doubt, Voids
 from robustperm.estimators.settings import check_resampling, check_sidedness
-from robustperm.exceptions import RobustnessWarning, _warn
 from robustperm.forms.wald import Wald
 from robustperm.inference.pairing import FEW_PAIRS, Pairing, read_pairing
 from robustperm.inference.plan import Plan
@@ -31,6 +31,9 @@ class PairedPermutationTest(BaseEstimator):
     weights : {"mammen", "normal", "rademacher"} or callable, default "mammen"
         For ``scheme="wild"``. A callable is called as ``weights(rng, size)``, with a NumPy
         generator and a shape, and returns independent weights with mean 0.
+    prepivot : {"auto", None}, default "auto"
+        ``"auto"`` takes a second opinion where the differences are skewed, and reports the larger
+        p-value. It tests binary data as proportions. ``None`` does neither.
     value : float, optional
         The mean difference under the null; by default 0.
     reference : label, optional
@@ -47,11 +50,14 @@ class PairedPermutationTest(BaseEstimator):
     ({'second - first': 1.6}, 0.125)
     """
 
+    prepivot: str | None = "auto"  # For a test that was pickled without it.
+
     def __init__(
         self,
         scheme: str = "within_pairs",
         *,
         weights: Any = "mammen",
+        prepivot: str | None = "auto",
         value: float | None = None,
         reference: Any = None,
         alternative: str = "two-sided",
@@ -64,6 +70,7 @@ class PairedPermutationTest(BaseEstimator):
     ) -> None:
         self.scheme = scheme
         self.weights = weights
+        self.prepivot = prepivot
         self.value = value
         self.reference = reference
         self.alternative = alternative
@@ -82,6 +89,8 @@ class PairedPermutationTest(BaseEstimator):
         The result's ``nobs`` and ``n_dropped`` count pairs.
         """
         pairing = read_pairing(self.scheme, self.weights)
+        if self.prepivot is not None:
+            check_choice("prepivot", self.prepivot, ("auto",), also=" or None")
         value = 0.0 if self.value is None else check_number("value", self.value)
         check_sidedness(self.alternative, self.two_sided)
         n_resamples, execution, seed = check_resampling(self)
@@ -93,22 +102,20 @@ class PairedPermutationTest(BaseEstimator):
             scheme=pairing.make_scheme(width, n_resamples, seed),
             estimator=pairing.estimator(in_one_order(pairs.values[:: -1 if reference else 1])),
             form_type=Wald,
-            prepivots=Prepivots(),
+            prepivots=Prepivots(seed=seed, automatic=self.prepivot is not None),
             contrasts=Contrasts(np.ones((1, 1)), (label,)),
             components=(pairs.response,),
             null=np.full((1, 1), value),
             alternative=self.alternative,
             two_sided=self.two_sided,
             execution=execution,
+            known_cautions=self._cautions(pairing, n_pairs),
         )
-        cautions = (*self._cautions(pairing, n_pairs), *plan.cautions)
-        for caution in cautions:
-            _warn(caution, RobustnessWarning)
         sizes = (n_pairs,) * len(pairs.levels)
         layout = Layout(
             (pairs.response,), pairs.condition, pairs.levels, sizes, n_pairs, pairs.n_dropped
         )
-        return PairedResult(plan.run(), layout, seed, plan, pairing, reference, cautions)
+        return PairedResult._run([plan], layout, seed, pairing, reference)[0]
 
     def _direction(self, pairs: Pairs, pairing: Pairing) -> tuple[int, str]:
         """The reference's position, and the effect's label."""
@@ -124,10 +131,11 @@ class PairedPermutationTest(BaseEstimator):
             raise ValueError("reference= needs both samples; differences have their sign already.")
         return 0, "difference"
 
-    def _cautions(self, pairing: Pairing, n_pairs: int) -> tuple[str, ...]:
+    def _cautions(self, pairing: Pairing, n_pairs: int) -> tuple[Caution, ...]:
         if not pairing.is_liberal or n_pairs >= FEW_PAIRS:
             return ()
-        return (
+        text = (
             f"With {n_pairs} pairs, scheme={self.scheme!r} can reject a true null too often. The "
-            "permutation schemes 'within_pairs' and 'pooled' hold their level in small samples.",
+            "permutation schemes 'within_pairs' and 'pooled' hold their level in small samples."
         )
+        return (Caution(text, Voids.AT_THESE_SIZES, Doubt.TWO_VALUES),)

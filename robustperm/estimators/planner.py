@@ -18,7 +18,6 @@ from robustperm.estimators.settings import (
     check_resampling,
     check_sidedness,
 )
-from robustperm.exceptions import RobustnessWarning, _warn
 from robustperm.forms.table import FORMS
 from robustperm.inference.plan import Plan
 from robustperm.prepivot.table import Prepivots
@@ -120,21 +119,3 @@ def _name_the_comparison(
         )
     level, reference = (label_text(levels[weights.index(sign)]) for sign in (1, -1))
     return replace(contrasts, labels=(estimator.effect_label(level, reference),))
-
-
-def warn_of_invalid_forms(plans: Sequence[Plan]) -> None:
-    """Binding the forms also refuses what is not defined."""
-    verdicts = [plan.is_robust for plan in plans]
-    if not all(verdicts):
-        _warn(
-            "This form is not valid without a prepivot when the groups differ in spread or "
-            "shape. Leave prepivot='auto' to make it so.",
-            RobustnessWarning,
-        )
-
-
-def warn_about(plans: Sequence[Plan]) -> None:
-    """Plans on one data set."""
-    warn_of_invalid_forms(plans)
-    for caution in plans[0].cautions:
-        _warn(caution, RobustnessWarning)

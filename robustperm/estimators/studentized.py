@@ -5,7 +5,7 @@ from typing import Any, overload
 from sklearn.base import BaseEstimator
 
 from robustperm.design.inputs import read_factorial
-from robustperm.estimators.planner import Planner, warn_about
+from robustperm.estimators.planner import Planner
 from robustperm.results.base import Layout
 from robustperm.results.factorial import FactorialResult
 from robustperm.results.studentized import StudentizedResult
@@ -30,7 +30,9 @@ class StudentizedPermutationTest(BaseEstimator):
     prepivot : str, tuple or None, default "auto"
         Permute the statistic's estimated tail probability: ``"gaussian"``, ``"welch"``,
         ``"edgeworth"``, ``"bootstrap"``, or a chain such as ``("gaussian", "bootstrap")``.
-        ``"auto"`` uses the bootstrap just where the form would be invalid without it.
+        ``"auto"`` uses the bootstrap just where the form would be invalid without it. Where the
+        data cast doubt on the test, it also takes a second opinion and reports the largest
+        p-value. ``None`` does neither.
     contrasts : optional
         The default is that all groups are equal. A matrix with a row per hypothesis, a
         DataFrame or dict by label, a tuple ``(R, q)``, a string such as ``"c = (a + b) / 2"``,
@@ -136,14 +138,7 @@ class StudentizedPermutationTest(BaseEstimator):
         design, factorial = read_factorial(y, groups, data, self.missing)
         layout = Layout.of(design)
         if factorial is None:
-            plan = planner.plan(design)
-            warn_about([plan])
-            return StudentizedResult(plan.run(), layout, planner.seed, plan)
+            return StudentizedResult._run([planner.plan(design)], layout, planner.seed)[0]
         plans = planner.plan_terms(design, factorial)
-        warn_about(list(plans.values()))
-        return FactorialResult(
-            {
-                term: StudentizedResult(plan.run(), layout, planner.seed, plan)
-                for term, plan in plans.items()
-            }
-        )
+        results = StudentizedResult._run(list(plans.values()), layout, planner.seed)
+        return FactorialResult(dict(zip(plans, results, strict=True)))

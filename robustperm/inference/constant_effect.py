@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from robustperm._typing import Integers
+from robustperm.diagnostics.caution import Caution
 from robustperm.resampling.engine import Outcome, map_blocks, run_test
 from robustperm.resampling.permutations import Permutations
 from robustperm.resampling.splits import Splits
@@ -85,7 +86,7 @@ class Method(NamedTuple):
     symbol: str
     guarantee: str
     surcharge: float = 0.0  # Added to the p-value.
-    is_valid: bool = True
+    cautions: tuple[Caution, ...] = ()
 
 
 METHODS = {
@@ -108,8 +109,12 @@ METHODS = {
         _plug_in,
         "Plug-in",
         "D",
-        "NOT valid, even in large samples: it treats the estimated shift as known, and for skewed "
-        "data rejects far too often. method='khmaladze' is valid.",
-        is_valid=False,
+        "NOT valid, even in large samples; see the notes.",
+        cautions=(
+            Caution(
+                "method='plug_in' is NOT valid: it treats the estimated shift as known, and for "
+                "skewed data rejects far too often. method='khmaladze' is valid."
+            ),
+        ),
     ),
 }

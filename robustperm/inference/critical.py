@@ -83,7 +83,7 @@ def _invert(scorer: ParameterScorer, critical: Evidence, tail: int) -> float:
     form, (observed, rows) = scorer.form, scorer.observed()
     first = np.zeros(_GRID, int)
     estimates, rows = observed.at(first), rows and [group[first] for group in rows]
-    direction = _direction(scorer, observed, tail)
+    direction = direction_of(scorer, observed, tail)
     # The stretch is sinh(u), which covers every scale in few steps.
     both_signs = form.is_signed and scorer.tails[tail] is not Tail.ABSOLUTE
     low, high = -_REACH * both_signs, _REACH
@@ -98,7 +98,7 @@ def _invert(scorer: ParameterScorer, critical: Evidence, tail: int) -> float:
     return float(scores.statistic[edge - 1])
 
 
-def _direction(scorer: ParameterScorer, observed: Estimates, tail: int) -> Floats:
+def direction_of(scorer: ParameterScorer, observed: Estimates, tail: int) -> Floats:
     """Estimates whose multiples grow more extreme in this tail, without becoming infinite."""
     form, hypothesis = scorer.form, scorer.form.hypothesis
     has_sides = form.is_signed or hypothesis.alternative != "two-sided"

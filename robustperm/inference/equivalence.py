@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from robustperm.inference.intervals import Intervals, confidence_intervals
+from robustperm.inference.opinions.base import Finding
 from robustperm.inference.plan import Plan
-from robustperm.resampling.tails import Tally
+from robustperm.inference.review import reported
 
 
 def _one_sided(plan: Plan) -> Iterator[tuple[Plan, Plan]]:
@@ -16,15 +17,15 @@ def _one_sided(plan: Plan) -> Iterator[tuple[Plan, Plan]]:
         yield replace(single, alternative="greater"), replace(single, alternative="less")
 
 
-def two_one_sided_tests(plan: Plan, low: float, high: float) -> list[tuple[Tally, Tally]]:
+def two_one_sided_tests(plan: Plan, low: float, high: float) -> list[tuple[Finding, Finding]]:
     """All must reject, so no adjustment for their number is needed."""
     if low >= high:
         raise ValueError(f"low must be below high; got {low:g} and {high:g}.")
     plan.check_attainable(np.array([[low, high]]), "Each margin")
     return [
         (
-            replace(above, null=np.full((1, 1), low)).run().tally,
-            replace(below, null=np.full((1, 1), high)).run().tally,
+            reported(replace(above, null=np.full((1, 1), low))),
+            reported(replace(below, null=np.full((1, 1), high))),
         )
         for above, below in _one_sided(plan)
     ]

@@ -12,11 +12,13 @@ import numpy as np
 from robustperm._options import listing
 from robustperm._typing import Floats, Integers
 from robustperm.design.features import Features
+from robustperm.diagnostics.caution import Caution
 from robustperm.forms.columnwise import Columnwise
 from robustperm.forms.wald import Wald
 from robustperm.inference.column_counts import Counter, ManyColumns, OneColumn, strength
 from robustperm.inference.multiplicity import stepwise_pvalues
 from robustperm.inference.plan import Plan
+from robustperm.inference.review import Review
 from robustperm.resampling.engine import CACHE_WORDS, blocks_of, keep_freed_memory
 from robustperm.resampling.scheme import Scheme
 from robustperm.resampling.workers import run_tasks
@@ -48,7 +50,7 @@ class ColumnTests:
             and Columnwise.covers(template.form.hypothesis)
             and not template.prepivots.changes(template.form)
         )
-        self.cautions: list[str] = []
+        self.cautions: list[Caution] = []
 
     def _plans(self, columns: Integers) -> list[Plan]:
         values, pool = self._features.read(columns, self._rows), self.template.estimator.pool
@@ -82,7 +84,7 @@ class ColumnTests:
                 statistic, evidence = plan.scorer().score_observed()
                 statistic = in_data_units(statistic.ravel(), plan.form.exponent)
                 parts.append((statistic, strength(evidence).ravel(), plan.effects[0].T))
-                self.cautions = self.cautions or plan.cautions
+                self.cautions = self.cautions or Review(plan).cautions()
         return Observed(*map(np.concatenate, zip(*parts, strict=True)))
 
     def count(self, columns: Integers, strengths: Floats) -> tuple[Integers, Floats]:

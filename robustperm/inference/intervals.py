@@ -6,13 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from robustperm._typing import Booleans, Floats
-from robustperm.inference.cautions import shift_cautions
+from robustperm.diagnostics.caution import texts
+from robustperm.diagnostics.nulls import shift_cautions
 from robustperm.inference.critical import critical_values
 from robustperm.inference.inversion import inverted_bounds
 from robustperm.inference.plan import Plan
+from robustperm.inference.review import Review, review
 from robustperm.resampling.tails import Tail
 from robustperm.statistics.base import in_data_units
 from robustperm.statistics.estimates import Order
+
+_NO_ERROR = (
+    "An effect has a standard error of 0, or one that float64 cannot hold, so its interval is the "
+    "whole range."
+)
 
 
 class Intervals(NamedTuple):
@@ -25,36 +32,44 @@ class Intervals(NamedTuple):
 
 
 def confidence_intervals(plan: Plan, alpha: float) -> Intervals:
+    """A value lies inside unless every test that the default consults rejects it."""
     sides = {"two-sided": "", "greater": " lower bound", "less": " upper bound"}
     method = f"{100 * (1 - alpha):.6g}%{sides[plan.alternative]}, "
-    if plan.null.size == 1 and plan.estimator.is_location:
+    method += "simultaneous, " if plan.null.size > 1 else ""
+    found, has_no_error = review(plan), False
+    if found.opinion is not None and found.stands_alone:
+        lower, upper = found.opinion.bounds(alpha)
+        method += "the values that a score or binomial test does not reject"
+    elif plan.null.size == 1 and plan.estimator.is_location:
         lower, upper = (np.full((1, 1), bound) for bound in inverted_bounds(plan, alpha))
         method += "the values that this test does not reject"
-        has_no_error = False
     else:
         maximum = _maximum(plan)
         lower, upper = _from_quantiles(plan, maximum, alpha)
         prepivot = maximum.prepivots.describe(maximum.form)
-        method += "simultaneous, " if plan.null.size > 1 else ""
         method += f"from the permutation quantiles of {maximum.form.title}"
         method += f" (prepivot: {prepivot})" if prepivot else ""
+        method += ", widened by the second opinion" if found.opinion else ""
         has_no_error = not _is_usable(plan.effects[1]).all()
+    if found.opinion is not None and not found.stands_alone:
+        least, most = found.opinion.bounds(alpha)
+        lower, upper = np.minimum(lower, least), np.maximum(upper, most)
+    caveat = _NO_ERROR if has_no_error else _caveat(found, lower, upper, alpha)
+    low, high = plan.effect_range()
+    return Intervals(lower.clip(low, high), upper.clip(low, high), method, caveat)
+
+
+def _caveat(found: Review, lower: Floats, upper: Floats, alpha: float) -> str:
+    plan = found.plan
     needed = [lower] * (plan.alternative != "less") + [upper] * (plan.alternative != "greater")
-    caveat = ""
-    if has_no_error:
-        caveat = (
-            "An effect has a standard error of 0, or one that float64 cannot hold, so its "
-            "interval is the whole range."
-        )
-    elif np.isinf(needed).any():
+    if np.isinf(needed).any():
         cause = "the samples are too small or too tied"
         if not plan.scheme.exact and not plan.critical_rank(alpha):
             cause = "n_resamples is too small"
-        caveat = f"The interval is unbounded: {cause} to reject distant values at {alpha:g}."
-    elif plan.estimator.is_location:
-        caveat = "".join(shift_cautions(plan.estimator.pool))
-    low, high = plan.effect_range()
-    return Intervals(lower.clip(low, high), upper.clip(low, high), method, caveat)
+        return f"The interval is unbounded: {cause} to reject distant values at {alpha:g}."
+    if plan.estimator.is_location:
+        return "".join(texts(found.unanswered(shift_cautions(plan.estimator))))
+    return ""
 
 
 def _maximum(plan: Plan) -> Plan:

@@ -1,5 +1,6 @@
 """How often a test rejects on data resampled from the user's own, with the null made true."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -9,6 +10,7 @@ import numpy as np
 from robustperm._typing import Floats
 from robustperm.forms.maxima import Difference
 from robustperm.inference.plan import Plan
+from robustperm.inference.review import reported, review
 from robustperm.prepivot.table import Prepivots
 from robustperm.resampling.repetition import repeat
 from robustperm.resampling.workers import Execution
@@ -21,7 +23,12 @@ def simulate_level(
     plan: Plan, count: int, n_resamples: int, seed: int, execution: Execution
 ) -> Floats:
     """``pvalues[test, data set]``: this test's, then the plain, unstudentized one's."""
-    experiment = partial(_both_pvalues, _with_a_true_null(plan), n_resamples)
+    # Two-valued groups cannot be shifted, but drawing them all from the pool makes them equal.
+    is_pooled = plan.offsets is None and len(plan.estimator.pool.sizes) > 1
+    if is_pooled and review(plan).stands_alone:
+        experiment = partial(_both_pvalues, plan, _from_the_pool, n_resamples)
+    else:
+        experiment = partial(_both_pvalues, _with_a_true_null(plan), _redrawn, n_resamples)
     return np.array(repeat(experiment, count, seed, execution)).T
 
 
@@ -39,9 +46,15 @@ def _with_a_true_null(plan: Plan) -> Plan:
     return replace(plan, null=plan.effects[0])
 
 
-def _both_pvalues(plan: Plan, n_resamples: int, rng: np.random.Generator, seed: int) -> list[float]:
+def _both_pvalues(
+    plan: Plan,
+    draw: Callable[[Plan, np.random.Generator], Plan],
+    n_resamples: int,
+    rng: np.random.Generator,
+    seed: int,
+) -> list[float]:
     drawn = replace(
-        _redrawn(plan, rng),
+        draw(plan, rng),
         scheme=plan.scheme.renewed(n_resamples, seed),
         prepivots=replace(plan.prepivots, seed=seed),
         execution=Execution(),
@@ -51,7 +64,7 @@ def _both_pvalues(plan: Plan, n_resamples: int, rng: np.random.Generator, seed: 
     plain = replace(plain, form_type=Difference)
     if plain.null.size > 1:  # Only the studentized maximum has sides.
         plain = replace(plain, alternative="two-sided")
-    return [drawn.run().tally.pvalue, plain.run().tally.pvalue]
+    return [reported(drawn).pvalue, plain.run().tally.pvalue]
 
 
 def _redrawn(plan: Plan, rng: np.random.Generator) -> Plan:
@@ -60,3 +73,9 @@ def _redrawn(plan: Plan, rng: np.random.Generator) -> Plan:
         with suppress(ValueError):
             return replace(plan, estimator=plan.estimator.redrawn(rng))
     return replace(plan, estimator=plan.estimator.redrawn(rng))
+
+
+def _from_the_pool(plan: Plan, rng: np.random.Generator) -> Plan:
+    pool = plan.estimator.pool
+    drawn = [rng.choice(pool.original_values(), size, axis=1) for size in pool.sizes]
+    return replace(plan, estimator=plan.estimator.on_pool(Pool.from_samples(drawn, pool.labels)))

@@ -10,6 +10,7 @@ from robustperm._options import check_choice
 from robustperm._typing import Floats, Integers
 from robustperm.forms.maxima import Maximum
 from robustperm.inference.plan import Plan
+from robustperm.inference.review import reported
 from robustperm.inference.scorer import ParameterScorer
 from robustperm.resampling.engine import map_blocks
 from robustperm.resampling.tails import Evidence, Tail, at_least, count_true, orient
@@ -49,7 +50,7 @@ def adjust_pvalues(pvalues: Floats, method: str | None) -> Floats:
 
 def marginal_pvalues(plan: Plan) -> Floats:
     """Each effect's own test, laid out as the plan's effects are."""
-    pvalues = [plan.one_effect(*place).run().tally.pvalue for place in np.ndindex(plan.null.shape)]
+    pvalues = [reported(plan.one_effect(*place)).pvalue for place in np.ndindex(plan.null.shape)]
     return np.reshape(pvalues, plan.null.shape)
 
 

@@ -8,20 +8,22 @@ import numpy as np
 
 from robustperm._typing import Floats
 from robustperm.design.contrasts import Contrasts
+from robustperm.diagnostics.caution import Caution
 from robustperm.forms.base import Form, Hypothesis
 from robustperm.forms.maxima import Difference, Maximum, MaxT
-from robustperm.inference.cautions import displacement_cautions, shift_cautions
 from robustperm.inference.scorer import ParameterScorer
 from robustperm.prepivot.base import Ranking
 from robustperm.prepivot.gaussian import Gaussian
 from robustperm.prepivot.table import Prepivots
 from robustperm.resampling.engine import Outcome, run_test
+from robustperm.resampling.permutations import Permutations
 from robustperm.resampling.scheme import Scheme
 from robustperm.resampling.tails import critical_rank
 from robustperm.resampling.workers import Execution
 from robustperm.statistics.base import Estimator, in_data_units
 from robustperm.statistics.combinations import one_component
 from robustperm.statistics.estimates import Estimates, Order
+from robustperm.statistics.pool import Pool
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Plan:
     alternative: str
     two_sided: str
     execution: Execution
+    known_cautions: tuple[Caution, ...] = ()  # Those that the settings raise by themselves.
 
     @cached_property
     def offsets(self) -> Floats | None:
@@ -92,17 +95,19 @@ class Plan:
     def is_robust(self) -> bool:
         return self.prepivots.changes(self.form) or self.form.is_pivotal
 
-    @cached_property
-    def cautions(self) -> list[str]:
-        return [*self.estimator.cautions(self.order), *self.null_cautions()]
-
-    def null_cautions(self) -> list[str]:
-        """Doubts that come from a null other than no effect."""
-        if self.offsets is None:
-            return []
-        if self.estimator.is_location:
-            return shift_cautions(self.estimator.pool)
-        return displacement_cautions(self.effects[1])
+    def on_its_own_groups(self) -> "Plan":
+        """Without the groups that no contrast involves."""
+        used, pool = np.flatnonzero(self.contrasts.matrix.any(axis=0)), self.estimator.pool
+        if len(used) == len(pool.sizes):
+            return self
+        samples = pool.original_samples()
+        own = Pool.from_samples([samples[g] for g in used], tuple(pool.labels[g] for g in used))
+        return replace(
+            self,
+            scheme=Permutations(own.sizes, self.scheme.count, self.prepivots.seed),
+            estimator=self.estimator.on_pool(own),
+            contrasts=Contrasts(self.contrasts.matrix[:, used], self.contrasts.labels),
+        )
 
     def with_contrasts(self, contrasts: Contrasts) -> "Plan":
         """Other contrasts of the same groups, with no effect under the null."""

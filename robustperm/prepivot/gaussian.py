@@ -25,7 +25,7 @@ N_DRAWS = 2**10
 _N_DRAWS_FOR_A_PVALUE = 2**18
 
 
-def _sobol_normals(dimension: int, count: int, chunk: int) -> Iterator[Floats]:
+def sobol_normals(dimension: int, count: int, chunk: int) -> Iterator[Floats]:
     """``normals[source, draw]``: evenly spread points, which need no seed from the user."""
     from scipy.stats import qmc
 
@@ -36,7 +36,7 @@ def _sobol_normals(dimension: int, count: int, chunk: int) -> Iterator[Floats]:
 
 @lru_cache(maxsize=8)
 def _fixed_normals(dimension: int) -> Floats:
-    return next(_sobol_normals(dimension, N_DRAWS, N_DRAWS))
+    return next(sobol_normals(dimension, N_DRAWS, N_DRAWS))
 
 
 @kernel
@@ -141,7 +141,7 @@ class Gaussian(Analytic):
         loadings, chunk = self.form.loadings(estimates), 2**14
         while chunk > 1 and chunk * (self._size + self._n_sources) > MEMORY_WORDS // 4:
             chunk //= 2
-        chunks = _sobol_normals(self._n_sources, _N_DRAWS_FOR_A_PVALUE, chunk)
+        chunks = sobol_normals(self._n_sources, _N_DRAWS_FOR_A_PVALUE, chunk)
         reached = sum(self._count_reached(values, loadings, normals).item() for normals in chunks)
         return (reached + 1) / (_N_DRAWS_FOR_A_PVALUE + 1)
 

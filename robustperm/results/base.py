@@ -14,6 +14,7 @@ from robustperm._options import check_probability
 from robustperm._typing import Floats, Integers
 from robustperm.design.groupings import label_text
 from robustperm.design.model import Design
+from robustperm.diagnostics.caution import Caution, texts
 from robustperm.resampling.engine import Outcome
 from robustperm.resampling.tails import Key, Tail, Tails, at_least, critical_rank
 from robustperm.results import plots
@@ -57,6 +58,7 @@ class Wording(NamedTuple):
     prepivot: str = ""
     resamples: str = "splits"
     notes: tuple[str, ...] = ()
+    opinion: tuple[str, str] | None = None  # A heading, and what the default did and why.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -127,6 +129,11 @@ class Result(ABC):
         """The number of incomplete rows that were left out."""
         return self._layout.n_dropped
 
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """The doubts about this test on these data that remain. The summary shows each."""
+        return texts(self._cautions)
+
     def critical_value(self, alpha: float = 0.05) -> float | tuple[float, float]:
         """The test rejects at level ``alpha`` just when the statistic lies strictly beyond this.
 
@@ -134,10 +141,7 @@ class Result(ABC):
         for ``two_sided="absolute"``. The doubled two-sided test gives ``(lower, upper)``. For a
         prepivoted test it is on the statistic's scale too, and the resampling runs again.
         """
-        rank = critical_rank(self._level(alpha), len(self._tails), self.n_resamples, self.exact)
-        signs = np.array([-1.0 if tail is Tail.LESS else 1.0 for tail in self._tails])
-        values = np.array(self._critical_values(rank)) if rank else signs * np.inf
-        found = in_data_units(values, self._exponent).tolist()
+        found = in_data_units(self._critical_at(self._level(alpha)), self._exponent).tolist()
         return found[0] if len(found) == 1 else (found[1], found[0])
 
     def rejection_probability(self, alpha: float = 0.05) -> float:
@@ -162,7 +166,7 @@ class Result(ABC):
             *self._more_facts(alpha),
             ("Resamples", self._resamples_text(words.resamples)),
             ("Guarantee", words.guarantee),
-            *note_rows(*words.notes, *self._notes(alpha)),
+            *note_rows(*self.cautions, *words.notes, *self._notes(alpha)),
         ]
         hypotheses = Facts([("Null hypothesis", words.null), ("Alternative", words.alternative)])
         return Summary(words.title, [hypotheses, *self._tables(alpha), Facts(findings)])
@@ -181,7 +185,7 @@ class Result(ABC):
         reached = at_least((self._key(self._outcome.null_distribution),), (observed,))
         in_tail = reached[int(np.argmin(self._outcome.tally.reached))]
         kind = " after prepivoting" if words.prepivot else ", doubled" if len(reached) > 1 else ""
-        title = f"p = {probability(self.pvalue)}{kind}"
+        title = self._plot_title(kind)
         plots.null_distribution(
             ax, self.null_distribution, in_tail, self.statistic, words.statistic, title
         )
@@ -216,6 +220,18 @@ class Result(ABC):
     @abstractmethod
     def _tails(self) -> Tails: ...
 
+    @property
+    def _cautions(self) -> tuple[Caution, ...]:
+        return ()
+
+    @property
+    def _signs(self) -> Floats:
+        return np.array([-1.0 if tail is Tail.LESS else 1.0 for tail in self._tails])
+
+    def _critical_at(self, level: float) -> Floats:
+        rank = critical_rank(level, len(self._tails), self.n_resamples, self.exact)
+        return np.array(self._critical_values(rank)) if rank else self._signs * np.inf
+
     def _critical_values(self, rank: int) -> list[float]:
         """For each tail, the statistic of the ``rank``-th most extreme resample."""
         values = self._outcome.null_distribution
@@ -225,6 +241,9 @@ class Result(ABC):
         low, high = observed.tolerance.band(observed.values[:, 0])
         turned = np.where((low <= turned) & (turned <= high), observed.values[:, 0], turned)
         return [-x if tail is Tail.LESS else x for x, tail in zip(turned, self._tails, strict=True)]
+
+    def _plot_title(self, kind: str) -> str:
+        return f"p = {probability(self.pvalue)}{kind}"
 
     def _more_facts(self, alpha: float) -> list[tuple[str, str]]:
         return []

@@ -8,6 +8,7 @@ import pandas as pd
 
 from robustperm._options import check_probability
 from robustperm._typing import Floats
+from robustperm.diagnostics.caution import Caution
 from robustperm.inference.constant_effect import Finding, Method, Problem
 from robustperm.resampling.tails import Key, Tails
 from robustperm.results import plots
@@ -17,6 +18,10 @@ from robustperm.results.wording import joined
 from robustperm.statistics.estimates import Order
 from robustperm.statistics.khmaladze import Khmaladze
 from robustperm.statistics.mean import Mean
+
+_DISCRETE = Caution(
+    "The outcome looks discrete, while the theory assumes that it is continuous.", warns=False
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -114,7 +119,6 @@ class ConstantEffectResult(Result):
     def _wording(self) -> Wording:
         other, reference = self._layout.compared(self._problem.reference)
         response = joined(self._layout.responses)
-        discrete = "The outcome looks discrete, while the theory assumes that it is continuous."
         return Wording(
             title=f"{self._method.title} test of a constant effect on {response}",
             null=f"The distribution of {response} in {other} is that in {reference}, shifted by "
@@ -122,5 +126,9 @@ class ConstantEffectResult(Result):
             alternative="They also differ in spread or shape, so the effect varies.",
             statistic=self._method.symbol,
             guarantee=self._method.guarantee,
-            notes=(discrete,) if self._problem.alignment.is_discrete() else (),
         )
+
+    @property
+    def _cautions(self) -> tuple[Caution, ...]:
+        discrete = (_DISCRETE,) if self._problem.alignment.is_discrete() else ()
+        return (*self._method.cautions, *discrete)

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from robustperm._options import check_probability
+from robustperm.diagnostics.caution import Caution, texts
 from robustperm.inference.equivalence import equivalence_bounds
 from robustperm.inference.intervals import Intervals
+from robustperm.inference.opinions.base import Finding, largest
 from robustperm.inference.plan import Plan
-from robustperm.resampling.tails import Tally
 from robustperm.results import plots
 from robustperm.results.base import Wording
 from robustperm.results.effects import effects_frame, plot_effects
@@ -23,8 +24,14 @@ class EquivalenceResult:
 
     _plan: Plan
     _margins: tuple[float, float]
-    _tallies: list[tuple[Tally, Tally]]  # For each effect, against the low and the high margin.
+    _findings: list[tuple[Finding, Finding]]  # By effect: against the low and the high margin.
     _words: Wording
+    _cautions: tuple[Caution, ...]
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """The doubts about these tests on these data that remain. The summary shows each."""
+        return texts(self._cautions)
 
     @property
     def pvalue(self) -> float:
@@ -38,7 +45,7 @@ class EquivalenceResult:
 
     def summary_frame(self) -> pd.DataFrame:
         """A row per effect: the p-values that it exceeds ``low`` and that it is below ``high``."""
-        low, high = np.array([[tally.pvalue for tally in pair] for pair in self._tallies]).T
+        low, high = np.array([[side.pvalue for side in pair] for pair in self._findings]).T
         return effects_frame(
             self._plan, pvalue_low=low, pvalue_high=high, pvalue=np.maximum(low, high)
         )
@@ -49,7 +56,7 @@ class EquivalenceResult:
             map(number, self._margins),
             self._bounds(alpha),
         )
-        subject = self._plan.contrasts.labels[0] if len(self._tallies) == 1 else "Some effect"
+        subject = self._plan.contrasts.labels[0] if len(self._findings) == 1 else "Some effect"
         hypotheses = [
             ("Null hypothesis", f"{subject} is at most {low} or at least {high}."),
             ("Alternative", f"Equivalence: between {low} and {high}."),
@@ -63,9 +70,10 @@ class EquivalenceResult:
                 "p-value",
                 f"{probability(self.pvalue)}, the largest one-sided: {verdict} at {alpha:g}",
             ),
+            *filter(None, [self._words.opinion]),
             ("Interval", method),
             ("Guarantee", self._words.guarantee),
-            *note_rows(*self._words.notes, caveat),
+            *note_rows(*self.cautions, *self._words.notes, caveat),
         ]
         title = f"Equivalence test of {self._words.title.split(' test of ', 1)[1]}"
         return Summary(title, [Facts(hypotheses), Table.from_frame(table), Facts(findings)])
@@ -86,5 +94,5 @@ class EquivalenceResult:
         return equivalence_bounds(self._plan, check_probability("alpha", alpha))
 
     @property
-    def _weakest(self) -> Tally:
-        return max((tally for pair in self._tallies for tally in pair), key=lambda t: t.pvalue)
+    def _weakest(self) -> Finding:
+        return largest(finding for pair in self._findings for finding in pair)

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from robustperm._options import check_probability, listing
+from robustperm.diagnostics.caution import Caution, texts
 from robustperm.results import plots, wording
 from robustperm.results.base import Result
 from robustperm.results.studentized import StudentizedResult
@@ -69,6 +70,11 @@ class FactorialResult:
         """Each term's large-sample p-value."""
         return self._by_term("pvalue_asymptotic")
 
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """The doubts about any term's test that remain. The summary shows each."""
+        return texts(self._cautions)
+
     params = _shared("params")
     bse = _shared("bse")
     group_sizes = _shared("group_sizes")
@@ -93,12 +99,15 @@ class FactorialResult:
         null = f"For each term: it has no effect on {what}, with the cells weighted equally."
         table = self.summary_frame()
         table.insert(1, "form", [plan.form.title.split(" (")[0] for plan in plans])
+        if any(result._review.opinion for result in self._terms.values()):
+            table["studentized alone"] = self._by_term("_plain_pvalue")
         prepivot = max(plan.prepivots.describe(plan.form) for plan in plans)
-        notes = (*wording.notes(first._plan), *Result._notes(first, alpha))
+        notes = (*self.cautions, *wording.notes(first._plan), *Result._notes(first, alpha))
         findings = [
             *([("Prepivot", prepivot)] if prepivot else []),
             ("Resamples", first._resamples_text("splits")),
-            ("Guarantee", wording.guarantee(min(plans, key=lambda plan: plan.is_robust))),
+            *self._opinions(),
+            ("Guarantee", wording.guarantee(first._review, self._cautions)),
             *note_rows(*notes),
         ]
         sides = wording.word_alternative("An effect", "0", plans[0].alternative, plans[0].two_sided)
@@ -124,6 +133,19 @@ class FactorialResult:
     @property
     def _first(self) -> StudentizedResult:
         return next(iter(self._terms.values()))
+
+    @property
+    def _cautions(self) -> list[Caution]:
+        return [caution for result in self._terms.values() for caution in result._cautions]
+
+    def _opinions(self) -> list[tuple[str, str]]:
+        terms: dict[tuple[str, str], list[str]] = {}
+        for term, result in self._terms.items():
+            if words := wording.opinion(result._review):
+                terms.setdefault(words, []).append(term)
+        return [
+            (head, f"For {wording.joined(own)}: s{text[1:]}") for (head, text), own in terms.items()
+        ]
 
     def _by_term(self, name: str) -> pd.Series:
         values = [getattr(result, name) for result in self._terms.values()]

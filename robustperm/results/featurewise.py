@@ -9,8 +9,10 @@ import pandas as pd
 from robustperm._options import check_probability
 from robustperm._typing import Floats, Integers
 from robustperm.design.features import Features
+from robustperm.diagnostics.caution import Caution, texts
 from robustperm.inference.multiplicity import STEP_DOWN, adjust_pvalues
 from robustperm.inference.plan import Plan
+from robustperm.inference.review import Review
 from robustperm.results import plots, wording
 from robustperm.results.base import Layout
 from robustperm.results.summary import Facts, Summary, Table, note_rows
@@ -48,7 +50,7 @@ class FeaturewiseResult:
     _plan: Plan
     _adjust: str | None
     _seed: int
-    _cautions: tuple[str, ...]
+    _cautions: tuple[Caution, ...]
 
     @classmethod
     def _of(
@@ -58,7 +60,7 @@ class FeaturewiseResult:
         plan: Plan,
         adjust: str | None,
         seed: int,
-        cautions: list[str],
+        cautions: list[Caution],
     ) -> "FeaturewiseResult":
         pool, groups = plan.estimator.pool, features.groups
         layout = Layout(
@@ -130,6 +132,11 @@ class FeaturewiseResult:
         """The rows left out by a column with the fewest gaps."""
         return self._layout.n_dropped
 
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """The doubts about the columns' tests that remain. The summary shows each."""
+        return texts(self._cautions)
+
     def summary_frame(self) -> pd.DataFrame:
         """A row per column."""
         effect = self.effect
@@ -140,12 +147,12 @@ class FeaturewiseResult:
     def summary(self, alpha: float = 0.05) -> Summary:
         """The columns with the most evidence, how many are rejected, and the guarantee."""
         alpha, findings = check_probability("alpha", alpha), self._findings
-        words = wording.word_comparison(self._plan, self._layout)
+        words = wording.word_comparison(Review(self._plan), self._layout, self._cautions)
         shown = np.lexsort((-findings.strength, findings.pvalue, findings.adjusted))[:_MOST_SHOWN]
         table = self.summary_frame().iloc[shown]
         if table.index.nlevels == 1 and table.index.name is None:
             table = table.rename_axis("column")
-        notes = [*self._cautions, self._shortfall(alpha)]
+        notes = [*self.cautions, self._shortfall(alpha)]
         if findings.nobs.min() < self.nobs + self.n_dropped:
             notes.append("Each column was tested on its own complete rows.")
         rejected = np.count_nonzero(findings.adjusted <= alpha)

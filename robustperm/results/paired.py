@@ -8,14 +8,13 @@ from robustperm.inference.pairing import Pairing
 from robustperm.results.base import Wording
 from robustperm.results.studentized import StudentizedResult
 from robustperm.results.summary import number
-from robustperm.results.wording import alternative, joined
+from robustperm.results.wording import alternative, full_guarantee, joined, opinion
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PairedResult(StudentizedResult):
     _pairing: Pairing
     _reference: int
-    _cautions: tuple[str, ...]
 
     _unit = "pair"
 
@@ -32,8 +31,12 @@ class PairedResult(StudentizedResult):
             null=f"The mean {effect} is {number(plan.null.item())}.",
             alternative=alternative(plan),
             statistic="t",
-            guarantee=f"{self._pairing.exactness} Valid in large samples if only the null "
-            "hypothesis holds, whatever the shapes and the dependence within pairs.",
+            guarantee=full_guarantee(
+                self._review,
+                self._cautions,
+                self._pairing.exactness,
+                "whatever the shapes and the dependence within pairs",
+            ),
             resamples=self._pairing.noun,
-            notes=self._cautions,
+            opinion=opinion(self._review),
         )

@@ -9,7 +9,8 @@ import pandas as pd
 
 from robustperm._options import check_count, check_number, check_probability
 from robustperm._typing import Floats, Integers
-from robustperm.exceptions import RobustnessWarning, _warn
+from robustperm.diagnostics.caution import Caution, warn_of
+from robustperm.exceptions import _warn
 from robustperm.inference.critical import critical_values
 from robustperm.inference.equivalence import two_one_sided_tests
 from robustperm.inference.intervals import Intervals, confidence_intervals
@@ -21,16 +22,19 @@ from robustperm.inference.multiplicity import (
     marginal_pvalues,
     step_down,
 )
+from robustperm.inference.opinions.base import Computed, Finding, largest
+from robustperm.inference.opinions.critical import opinion_critical_values
 from robustperm.inference.plan import Plan
+from robustperm.inference.review import Review, review
 from robustperm.resampling.seeds import resolve_seed
 from robustperm.resampling.tails import Key, Tails
 from robustperm.resampling.workers import check_execution
 from robustperm.results import plots
-from robustperm.results.base import Result, Wording
+from robustperm.results.base import Layout, Result, Wording
 from robustperm.results.effects import by_component, component_index, effects_frame, plot_effects
 from robustperm.results.equivalence import EquivalenceResult
 from robustperm.results.rates import LevelCheck
-from robustperm.results.summary import Table
+from robustperm.results.summary import Table, probability
 from robustperm.results.wording import word_comparison
 from robustperm.statistics.combinations import Combination
 
@@ -39,7 +43,39 @@ from robustperm.statistics.combinations import Combination
 class StudentizedResult(Result):
     """The result of a studentized or a paired test."""
 
-    _plan: Plan
+    _review: Review
+    _findings_to_pass: tuple[Finding, ...]
+    _raised: tuple[Caution, ...]
+
+    @classmethod
+    def _run(cls, plans: list[Plan], layout: Layout, seed: int, *more: Any) -> list[Any]:
+        """A result for each plan. Warnings come once, and before the work."""
+        reviews = [review(plan) for plan in plans]
+        cautions = [tuple(each.cautions()) for each in reviews]
+        warn_of(caution for own in cautions for caution in own)
+        decisions = (each.decide() for each in reviews)
+        return [
+            cls(decision.outcome, layout, seed, each, decision.findings, own, *more)
+            for each, decision, own in zip(reviews, decisions, cautions, strict=True)
+        ]
+
+    @property
+    def pvalue(self) -> float:
+        """The permutation p-value, or a second opinion's if the summary names a larger one."""
+        return self._reported.pvalue
+
+    @property
+    def pvalue_se(self) -> float:
+        """The p-value's Monte Carlo standard error; 0 if it was enumerated or computed."""
+        return self._reported.pvalue_se
+
+    def rejection_probability(self, alpha: float = 0.05) -> float:
+        """The randomized test function: 1 beyond the critical value, 0 within, a share on it.
+
+        Its mean over all splits of the data is exactly ``alpha``, or less after a second opinion.
+        """
+        level = self._level(alpha)
+        return min(finding.rejection_probability(level) for finding in self._findings_to_pass)
 
     @property
     def params(self) -> pd.Series | pd.DataFrame:
@@ -122,13 +158,18 @@ class StudentizedResult(Result):
         """
         low, high = check_number("low", low), check_number("high", high)
         plan = self._plan.all_pairs()
-        tallies = two_one_sided_tests(plan, low, high)
-        margin = high if low == plan.estimator.no_effect else low
-        for caution in replace(plan, null=np.full(plan.null.shape, margin)).null_cautions():
-            _warn(caution, RobustnessWarning)
-        on_a_margin = replace(plan.one_effect(0, 0), null=np.full((1, 1), margin))
-        words = replace(self, _plan=on_a_margin)._wording()._replace(title=self._wording().title)
-        return EquivalenceResult(plan, (low, high), tallies, words)
+        findings = two_one_sided_tests(plan, low, high)
+        margin = np.full((1, 1), high if low == plan.estimator.no_effect else low)
+        reviews = [
+            review(replace(plan.one_effect(*place), null=margin))
+            for place in np.ndindex(plan.null.shape)
+        ]
+        cautions = tuple(caution for each in reviews for caution in each.cautions())
+        warn_of(caution for caution in cautions if caution.text not in self.cautions)
+        shown = max(reviews, key=lambda each: len(each.doubts))
+        words = replace(self, _review=shown, _raised=cautions)._wording()
+        words = words._replace(title=self._wording().title)
+        return EquivalenceResult(plan, (low, high), findings, words, cautions)
 
     def check_level(
         self,
@@ -187,7 +228,57 @@ class StudentizedResult(Result):
         return self._known_intervals[alpha]
 
     def _more_facts(self, alpha: float) -> list[tuple[str, str]]:
-        return [("Interval", self._intervals(alpha).method)]
+        facts, opinion = [("Interval", self._intervals(alpha).method)], self._wording().opinion
+        if opinion is None:
+            return facts
+        plain = f"The studentized permutation test alone gives {probability(self._plain_pvalue)}."
+        return [(opinion[0], f"{opinion[1]} {plain}"), *facts]
+
+    @property
+    def _plan(self) -> Plan:
+        return self._review.plan
+
+    @property
+    def _cautions(self) -> tuple[Caution, ...]:
+        return self._raised
+
+    @property
+    def _reported(self) -> Finding:
+        return largest(self._findings_to_pass)
+
+    @property
+    def _plain_pvalue(self) -> float:
+        return self._outcome.tally.pvalue
+
+    def _pvalue_text(self) -> str:
+        if isinstance(self._reported, Computed):
+            return f"{probability(self.pvalue)} (computed, not resampled)"
+        return super()._pvalue_text()
+
+    def _smallest_pvalue(self) -> float:
+        return min(super()._smallest_pvalue(), self.pvalue)
+
+    def _plot_title(self, kind: str) -> str:
+        if self._review.opinion is None or self.pvalue == self._plain_pvalue:
+            return super()._plot_title(kind)
+        source = "for two-valued data" if self._review.stands_alone else "by a second opinion"
+        alone = f"these resamples alone: {probability(self._plain_pvalue)}{kind}"
+        return f"p = {probability(self.pvalue)} {source}\n{alone}"
+
+    def _critical_at(self, level: float) -> Floats:
+        opinion, signs = self._review.opinion, self._signs
+        if opinion is None:
+            return super()._critical_at(level)
+        turned = signs * opinion_critical_values(opinion, level)
+        if not opinion.stands_alone:
+            turned = np.maximum(turned, signs * super()._critical_at(level))
+        # Discrete data can put the search's end a hair on the wrong side of their own statistic.
+        own = self._key(np.array([self._outcome.statistic])).values[:, 0]
+        if self.pvalue > level:
+            turned = np.maximum(turned, own)
+        elif (own <= turned).all():
+            turned[own.argmax()] = np.nextafter(own.max(), -np.inf)
+        return signs * turned
 
     def _notes(self, alpha: float) -> list[str]:
         return [*super()._notes(alpha), self._intervals(alpha).caveat]
@@ -222,7 +313,7 @@ class StudentizedResult(Result):
         return super()._critical_values(rank)
 
     def _wording(self) -> Wording:
-        return word_comparison(self._plan, self._layout)
+        return word_comparison(self._review, self._layout, self._cautions)
 
     def _tables(self, alpha: float) -> list[Table]:
         intervals = self._intervals(alpha)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from robustperm._options import check_probability
 from robustperm.design.groupings import find_level, label_text
+from robustperm.diagnostics.caution import texts
 from robustperm.inference.multiplicity import adjust_pvalues
 from robustperm.results import plots
 from robustperm.results.constant_effect import ConstantEffectResult
@@ -103,6 +104,11 @@ class SubgroupResult:
         """The number of incomplete rows that were left out."""
         return self._n_dropped
 
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """The doubts about any subgroup's test. The summary shows each."""
+        return texts(caution for result in self._results.values() for caution in result._cautions)
+
     def summary_frame(self) -> pd.DataFrame:
         """A row per subgroup, with its raw and its adjusted p-value."""
         frame = pd.concat([result.summary_frame() for result in self._results.values()])
@@ -116,7 +122,6 @@ class SubgroupResult:
         """The table of subgroups, the joint p-value and the guarantee."""
         alpha, words = check_probability("alpha", alpha), self._leading._wording()
         table = self.summary_frame().drop(columns=["aligned_at", "pvalue_se"])
-        notes = [note for result in self._results.values() for note in result._wording().notes]
         findings = [
             ("Statistic", words.statistic),
             (
@@ -125,7 +130,7 @@ class SubgroupResult:
             ),
             ("Resamples", f"up to {self.n_resamples:,} splits in each subgroup; seed {self.seed}"),
             ("Guarantee", words.guarantee),
-            *note_rows(*notes),
+            *note_rows(*self.cautions),
         ]
         if self.n_dropped:
             findings.append(("Note", f"Incomplete rows dropped: {self.n_dropped:,}."))

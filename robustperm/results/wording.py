@@ -5,13 +5,14 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from robustperm.design.groupings import label_text
+from robustperm.diagnostics.caution import Caution, Voids
 from robustperm.inference.plan import Plan
-from robustperm.prepivot.edgeworth import Edgeworth
-from robustperm.resampling.tails import Tail
+from robustperm.inference.review import Review, reasons
 from robustperm.results.base import Layout, Wording
 from robustperm.results.summary import number
 from robustperm.statistics.combinations import Combination
 from robustperm.statistics.estimates import Order
+from robustperm.statistics.functional import FunctionalEstimator
 
 _CONVENTIONS = {"doubled": "twice the smaller tail", "absolute": "by absolute value"}
 
@@ -28,16 +29,27 @@ def word_alternative(effect: str, value: str, alternative: str, two_sided: str) 
     return f"{effect} is {alternative} than {value} (one-sided)"
 
 
-def word_comparison(plan: Plan, layout: Layout) -> Wording:
+def word_comparison(review: Review, layout: Layout, cautions: Sequence[Caution]) -> Wording:
+    plan = review.plan
     return Wording(
         title=f"Permutation test of {parameter(plan, layout)}",
         null=_null(plan, layout),
         alternative=alternative(plan),
         statistic=plan.form.title,
         prepivot=plan.prepivots.describe(plan.form),
-        guarantee=guarantee(plan),
+        guarantee=guarantee(review, cautions),
         notes=notes(plan),
+        opinion=opinion(review),
     )
+
+
+def opinion(review: Review) -> tuple[str, str] | None:
+    if review.opinion is None:
+        return None
+    since, title = f"Since {reasons(review.doubts)}", review.opinion.title
+    if review.stands_alone:
+        return "Method", f"{since}, the p-value is from {title}."
+    return "Second opinion", f"{since}, {title} was run too, and the largest p-value is reported."
 
 
 def parameter(plan: Plan, layout: Layout) -> str:
@@ -87,22 +99,35 @@ def alternative(plan: Plan) -> str:
     return "At least one effect differs from that."
 
 
-def guarantee(plan: Plan) -> str:
+def guarantee(review: Review, cautions: Sequence[Caution]) -> str:
+    plan = review.plan
     exactness = "Exact if the groups have the same distribution."
     if not plan.is_exact:
         exactness = "Not exact at any sample size, since the null does not make the groups alike."
     elif plan.offsets is not None:
         shift = "shift in" if _fixes_every_shift(plan) else "least-squares shifts that meet"
         exactness = f"Exact if the groups' distributions differ only by the {shift} the null."
-    if not plan.is_robust:
-        return (
-            f"{exactness} NOT valid, even in large samples, if they differ in spread or shape; "
-            "prepivot='auto' would be."
+    scope = "whatever the groups' spreads and shapes"
+    if isinstance(plan.estimator.uncombined, FunctionalEstimator):
+        scope = (
+            "provided that your function's estimate is about normal, with a standard error that "
+            "can be estimated; a maximum, for one, is not"
         )
-    return (
-        f"{exactness} Valid in large samples if only the null hypothesis holds, whatever the "
-        "groups' spreads and shapes."
-    )
+    return full_guarantee(review, cautions, exactness, scope)
+
+
+def full_guarantee(review: Review, cautions: Sequence[Caution], exactness: str, scope: str) -> str:
+    """What holds at any sample size, then what holds in large samples, less what is voided."""
+    if review.opinion is not None and review.stands_alone:
+        if review.opinion.is_exact_at(review.plan.null):
+            return "Exact whenever the null hypothesis holds, since the response has two values."
+        exactness, scope = "Not exact, since the proportions are estimated.", "for any proportions"
+    voided = {caution.voids for caution in cautions}
+    if Voids.ROBUSTNESS in voided:
+        return f"{exactness} NOT valid otherwise, even in large samples; see the notes."
+    if Voids.AT_THESE_SIZES in voided:
+        return f"{exactness} Otherwise it needs more data than these to be reliable; see the notes."
+    return f"{exactness} Valid in large samples if only the null hypothesis holds, {scope}."
 
 
 def _fixes_every_shift(plan: Plan) -> bool:
@@ -113,29 +138,8 @@ def _fixes_every_shift(plan: Plan) -> bool:
 
 def notes(plan: Plan) -> tuple[str, ...]:
     if plan.estimator.has_variance or plan.order == Order.ESTIMATE:
-        return (*plan.cautions, *_imbalance_notes(plan))
+        return ()
     return (
-        *plan.cautions,
         "Standard errors are the jackknife's, which fails for quantiles; form='difference' "
         "needs none.",
     )
-
-
-def _imbalance_notes(plan: Plan) -> list[str]:
-    """The small group's values skew the permutation distribution, thinning the data's tail."""
-    estimator, form = plan.estimator, plan.form
-    sizes = np.array(estimator.pool.sizes)
-    is_two_means = estimator.has_third_cumulant and len(sizes) == 2 and form.is_signed
-    is_corrected = plan.prepivots.counts(form) or plan.prepivots.analytic is Edgeworth
-    if not is_two_means or is_corrected or Tail.ABSOLUTE in form.tails or not plan.is_robust:
-        return []
-    small, large = sizes.argsort()
-    variances = plan.observed.variance.ravel() * sizes
-    is_small = sizes[small] < 50 and 1.5 * sizes[small] <= sizes[large]
-    if not (is_small and variances[small] > 4 * variances[large]):
-        return []
-    return [
-        "The smaller group has over twice the other's standard deviation. At these sizes that can "
-        "make this test reject too often and its interval too short; prepivot='edgeworth' or "
-        "'bootstrap' comes nearer the level."
-    ]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,13 @@ from robustperm.resampling.engine import CACHE_WORDS, Workload
 from robustperm.resampling.scheme import Scheme
 from robustperm.resampling.splits import Splits
 from robustperm.statistics.derived_pools import shifted
-from robustperm.statistics.estimates import Estimates, Moments, Order
+from robustperm.statistics.estimates import Estimates, Moments, Order, centre_samples
 from robustperm.statistics.pool import Pool
 
 # For each group, ``rows[resample, i]``: its rows of the pool, in rising order.
 Rows = list[Integers]
+
+_MOST_LEFT_OUT = 1000
 
 
 def batches(indices: Integers, footprint: int) -> Iterator[Integers]:
@@ -51,6 +54,7 @@ class Estimator(ABC):
     has_third_cumulant = False
     is_batched = False  # Many responses at once cost far less than each by itself.
     is_linear = False  # Of a combination of responses, it is that combination of its values.
+    is_smooth = True  # False where the estimate jumps with the data, as a quantile does.
     has_variance = True  # False where only the jackknife can supply one.
     no_effect = 0.0
     bounds = (-np.inf, np.inf)
@@ -116,9 +120,34 @@ class Estimator(ABC):
     def effect_label(self, level: str, reference: str) -> str:
         return f"{level} - {reference}"
 
-    def cautions(self, order: Order) -> list[str]:
-        """Reasons, in these data, to doubt the large-sample guarantee."""
-        return []
+    @property
+    def uncombined(self) -> Estimator:
+        """The statistic before any ``response_contrasts``."""
+        return self
+
+    @property
+    def degrees_of_freedom(self) -> Floats:
+        """Of each group's variance."""
+        return np.array(self.pool.sizes) - 1.0
+
+    def influences(self) -> list[Floats] | None:
+        """For each group, ``[component, row]``, up to a scale and an origin; None if unknown."""
+        return None
+
+    @cached_property
+    def residuals(self) -> list[Floats] | None:
+        """The influences, centred, and scaled so that their mean has the estimate's variance."""
+        influences = self.influences()
+        if influences is None:
+            return None
+        residuals = []
+        variances = self.on_observed(Order.VARIANCE).variance[..., 0]
+        for influence, variance in zip(influences, variances, strict=True):
+            x = centre_samples(influence)[2]
+            own = np.einsum("cn,cn->c", x, x) / (x.shape[1] * (x.shape[1] - 1))
+            stretch = np.divide(variance, own, out=np.zeros_like(own), where=own > 0)
+            residuals.append(x * np.sqrt(stretch)[:, None])
+        return residuals
 
     def on_splits(self, splits: Splits, order: Order) -> Estimates:
         return self.on_rows(self.pool.rows(splits), order)
@@ -166,6 +195,20 @@ class GroupwiseEstimator(Estimator):
     def _on_samples(self, samples: Iterable[Floats], order: Order) -> Estimates:
         origin = self.pool.centre[:, None]
         return Estimates.stack(self.moments(sample, order, origin) for sample in samples)
+
+    def influences(self) -> list[Floats] | None:
+        return [self.influence(sample) for sample in self.pool.samples()]
+
+    def influence(self, sample: Floats) -> Floats:
+        """By the jackknife. In a large sample, each row left out stands for its neighbours."""
+        size, origin = sample.shape[1], self.pool.centre[:, None]
+        stride, others = -(-size // _MOST_LEFT_OUT), np.arange(size - 1)
+        rows = np.minimum(np.arange(0, size, stride) + stride // 2, size - 1)
+        parts = [
+            self.moments(sample[:, others + (others >= part[:, None])], Order.ESTIMATE, origin)[0]
+            for part in batches(rows, sample.size)
+        ]
+        return -np.concatenate(parts, axis=1).repeat(stride, axis=1)[:, :size]
 
     def describe(self, order: Order) -> tuple[Floats, Floats]:
         origin = np.zeros((len(self.pool.values), 1))

@@ -1,6 +1,7 @@
 """Combinations of a parameter's components: the ``response_contrasts`` argument."""
 
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ class Combination(Estimator):
         super().__init__(inner.pool)
         self._inner, self._matrix = inner, matrix
         self.name, self.has_variance = inner.name, inner.has_variance
-        self.is_per_response = inner.is_per_response
+        self.is_per_response, self.is_smooth = inner.is_per_response, inner.is_smooth
         # Groups can be shifted to meet any null only if the combinations are independent.
         self.is_location = inner.is_location and np.linalg.matrix_rank(matrix) == matrix.shape[1]
         exponents = np.frexp(matrix)[1] + inner.exponent[:, None]
@@ -109,5 +110,15 @@ class Combination(Estimator):
     def on_pool(self, pool: Pool) -> Estimator:
         return Combination(self._inner.on_pool(pool), self._matrix)
 
-    def cautions(self, order: Order) -> list[str]:
-        return self._inner.cautions(order)
+    @property
+    def uncombined(self) -> Estimator:
+        return self._inner
+
+    @property
+    def degrees_of_freedom(self) -> Floats:
+        return self._inner.degrees_of_freedom
+
+    @cached_property
+    def residuals(self) -> list[Floats] | None:
+        inner = self._inner.residuals
+        return inner and [self._weights @ group for group in inner]

@@ -48,11 +48,20 @@ class Correlation(GroupwiseEstimator):
 
     def moments(self, samples: Floats, order: Order, origin: Floats) -> Moments:
         size = samples.shape[-1]
-        scores = standard_scores(samples)
-        products = scores[:1] * scores[1:]
-        estimate = products.mean(axis=-1).clip(-1, 1)
+        estimate, products = _estimate_and_influence(samples, order)
         if order == Order.ESTIMATE:
             return (estimate,)
-        products -= estimate[..., None] / 2 * np.einsum("crn,crn->rn", scores, scores)
         influence = without_noise(products, self.noise)
         return estimate, cross_products(influence, order) / (size * (size - 1))
+
+    def influence(self, sample: Floats) -> Floats:
+        return _estimate_and_influence(sample[:, None], Order.VARIANCE)[1][:, 0]
+
+
+def _estimate_and_influence(samples: Floats, order: Order) -> tuple[Floats, Floats]:
+    scores = standard_scores(samples)
+    products = scores[:1] * scores[1:]
+    estimate = products.mean(axis=-1).clip(-1, 1)
+    if order > Order.ESTIMATE:
+        products -= estimate[..., None] / 2 * np.einsum("crn,crn->rn", scores, scores)
+    return estimate, products

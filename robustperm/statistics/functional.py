@@ -1,6 +1,7 @@
 """A user's own parameter, with their variance or the jackknife's."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from robustperm.statistics.pool import COARSEST_PRECISION, EPS, Pool
 from robustperm.statistics.user_functions import SampleFunction
 
 _N_PROBES = 11
+_MOST_PROBED = 1000  # Rows, since the jackknife's cost grows with their square.
 _WORDS_PER_CALL = 1000  # What a call from Python costs, so that blocks stay short in time.
 
 
@@ -28,7 +30,11 @@ class FunctionalEstimator(GroupwiseEstimator):
     is_per_response = False
 
     def __init__(
-        self, pool: Pool, estimate: Callable[..., Any], variance: Callable[..., Any] | None
+        self,
+        pool: Pool,
+        estimate: Callable[..., Any],
+        variance: Callable[..., Any] | None,
+        location: bool = False,
     ) -> None:
         pool.require_size(2, "a standard error")
         super().__init__(pool)
@@ -48,10 +54,11 @@ class FunctionalEstimator(GroupwiseEstimator):
         if variance is not None:
             self._variance = SampleFunction(variance, "The statistic's variance", probe)
             self._check_variance_shape(self._variance.shape)
+        self.is_location = location
 
     def on_pool(self, pool: Pool) -> "FunctionalEstimator":
         variance = None if self._variance is None else self._variance.function.call
-        return FunctionalEstimator(pool, self._estimate.function.call, variance)
+        return FunctionalEstimator(pool, self._estimate.function.call, variance, self.is_location)
 
     def _set_units(self, probed: Floats) -> None:
         self.exponent = np.frexp(np.abs(probed).max(axis=0))[1]
@@ -122,18 +129,44 @@ class FunctionalEstimator(GroupwiseEstimator):
             estimates[..., left_out] = flat.reshape(self.dimension, n_resamples, -1)
         return estimates
 
-    def cautions(self, order: Order) -> list[str]:
-        if self.has_variance or order == Order.ESTIMATE or not self._looks_like_a_quantile():
-            return []
-        return [
-            "The statistic behaves like a quantile, for which the jackknife variance is wrong "
-            "even in large samples. Use 'median' or Quantile(q), give Functional a variance, "
-            "or use form='difference', whose bootstrap needs none."
-        ]
+    def influences(self) -> list[Floats] | None:
+        if not (self.has_variance or self.is_smooth):
+            return None
+        try:
+            return super().influences()
+        except ValueError:  # The test itself may need no sample that lacks a row.
+            return None
+
+    def follows_shifts(self) -> bool:
+        """Whether adding a constant to a response adds it to the estimate, as for a location."""
+        pool = self.pool
+        if self.dimension != len(pool.values):
+            return False
+        sample = max(pool.samples(), key=np.size)[:, None]
+        steps = pool.spread * np.linspace(1.3, 2.1, self.dimension)
+        try:
+            before, after = (
+                self._estimate(self._as_the_user_expects(x))
+                for x in (sample, sample + steps[:, None, None])
+            )
+        except ValueError:  # It is not even defined on shifted data.
+            return False
+        moves, steps = (after - before).ravel(), np.ldexp(steps, pool.exponent)
+        return bool(np.allclose(moves, steps, 1e-3, 16 * EPS * np.abs(before).max()))
+
+    @cached_property
+    def is_smooth(self) -> bool:  # type: ignore[override]
+        try:
+            return not self._looks_like_a_quantile()
+        except ValueError:
+            return False
 
     def _looks_like_a_quantile(self) -> bool:
         """Its leave-one-out values are few although the data's are many, and it is no average."""
-        sample = self._as_the_user_expects(max(self.pool.samples(), key=np.size)[:, None])
+        largest = max(self.pool.samples(), key=np.size)
+        sample = self._as_the_user_expects(
+            largest[:, None, :: largest.shape[1] // _MOST_PROBED + 1]
+        )
         size, part = sample.shape[1], max(2, 2 * sample.shape[1] // 3)
         left_out = self._leave_one_out(sample)[:, 0]
         pseudo_values = size * self._theta(sample.copy()) - (size - 1) * left_out

@@ -1,6 +1,7 @@
 """Means and their covariance."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,10 @@ class Mean(PowerSumEstimator):
 
     def moments(self, samples: Floats, order: Order, origin: Floats) -> Moments:
         return mean_moments(samples, order, origin)
+
+    @cached_property
+    def residuals(self) -> list[Floats]:
+        return [centre_samples(sample)[2] for sample in self.pool.samples()]
 
     def n_powers(self, order: Order) -> int:
         d = self.dimension

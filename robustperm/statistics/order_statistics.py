@@ -67,8 +67,11 @@ class OrderStatisticEstimator(GroupwiseEstimator):
         """The weighted mean square about the proper centre, from moments about any origin."""
 
     @abstractmethod
-    def influence(self, samples: Floats, ordered: Floats) -> Floats:
+    def influence_given(self, samples: Floats, ordered: Floats) -> Floats:
         """Each row's influence on the estimate, up to a scale and an origin."""
+
+    def influence(self, sample: Floats) -> Floats:
+        return self.influence_given(sample, np.sort(sample))
 
     def moments(self, samples: Floats, order: Order, origin: Floats) -> Moments:
         ordered = samples if len(samples) == 1 else np.sort(samples, axis=-1)
@@ -76,7 +79,7 @@ class OrderStatisticEstimator(GroupwiseEstimator):
         moments = self._from_ranks(ordered[..., weights.ranks], weights, order, origin)
         if len(samples) == 1 or order < Order.COVARIANCE:
             return moments
-        return moments[0], _covariance(moments[1], self.influence(samples, ordered))
+        return moments[0], _covariance(moments[1], self.influence_given(samples, ordered))
 
     def _from_ranks(self, x: Floats, weights: Weights, order: Order, origin: Floats) -> Moments:
         """From ``x[response, resample, i]``, the order statistics that have weight."""

@@ -15,7 +15,7 @@ from robustperm.resampling.engine import Workload
 from robustperm.statistics.estimates import Order
 from robustperm.statistics.levels import run_starts
 from robustperm.statistics.pool import EPS, Pool, are_whole
-from robustperm.statistics.spreads import far_apart_cautions, with_the_common_spread
+from robustperm.statistics.spreads import with_the_common_spread
 from robustperm.statistics.two_sample import squared_deviations
 from robustperm.statistics.wilcoxon import Probability
 
@@ -86,11 +86,14 @@ class PairRanks(Probability):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_pairs"}
 
-    def on_counts(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
-        m, n = self.pool.sizes
+    def level_totals(self, first: Floats, second: Floats) -> Floats:
         totals = np.zeros((2, *first.shape))
         _pair_placements(first, second, *self._pairs, totals[0])
         _pair_placements(second, first, *self._pairs, totals[1])
+        return totals
+
+    def on_counts(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
+        (m, n), totals = self.pool.sizes, self.level_totals(first, second)
         first_tuples, second_tuples = (m - 1) * n * (n - 1) / 2, (n - 1) * m * (m - 1) / 2
         squares = [
             squared_deviations(totals[0], first, first_tuples),
@@ -108,9 +111,6 @@ class Lehmann(PairRanks):
 
     def equalize(self, sample: Floats) -> Floats:
         return with_the_common_spread(sample, self.pool)
-
-    def cautions(self, order: Order) -> list[str]:
-        return far_apart_cautions(self.pool)
 
 
 class Hollander(PairRanks):

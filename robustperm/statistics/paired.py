@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ class PairedMean(Estimator):
     needs_both_samples = False
 
     def __init__(self, values: Floats, null: float = 0.0) -> None:
-        self._values = values
+        self.values = values
         raw = values[1] - values[0] if len(values) == 2 else values[0]
         rounding = stored_error(values).sum(axis=0) + 2 * EPS * abs(null)
         differences = _with_ties_restored(raw - null, rounding)
@@ -78,21 +79,29 @@ class PairedMean(Estimator):
 
     def describe(self, order: Order) -> tuple[Floats, Floats]:
         """Each condition's mean."""
-        exponent = np.frexp(np.abs(self._values).max())[1]
-        scaled = np.ldexp(self._values, -exponent)
+        exponent = np.frexp(np.abs(self.values).max())[1]
+        scaled = np.ldexp(self.values, -exponent)
         errors = scaled.std(axis=1, ddof=1, keepdims=True) / np.sqrt(scaled.shape[1])
         means = scaled.mean(axis=1, keepdims=True)
         return in_data_units(means, exponent), in_data_units(errors, exponent)
 
+    @cached_property
+    def residuals(self) -> list[Floats]:
+        return [centre_samples(self.differences[None])[2]]
+
+    @property
+    def is_one_sample(self) -> bool:
+        return len(self.values) == 1
+
     def shifted(self, offsets: Floats) -> PairedMean:
-        return type(self)(self._values, offsets.item())
+        return type(self)(self.values, offsets.item())
 
     def redrawn(self, rng: np.random.Generator) -> PairedMean:
         n_pairs = self.pool.n_rows
-        return type(self)(self._values[:, rng.integers(n_pairs, size=n_pairs)])
+        return type(self)(self.values[:, rng.integers(n_pairs, size=n_pairs)])
 
     def plain(self, scheme: Scheme, requested: int, seed: int) -> tuple[Estimator, Scheme]:
-        return FlippedDifferences(self._values), SignFlips(self.pool.n_rows, requested, seed)
+        return FlippedDifferences(self.values), SignFlips(self.pool.n_rows, requested, seed)
 
 
 def _with_ties_restored(differences: Floats, rounding: Floats) -> Floats:

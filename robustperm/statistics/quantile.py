@@ -6,13 +6,9 @@ import numpy as np
 from scipy.special import betainc
 
 from robustperm._typing import Floats
-from robustperm.statistics.estimates import (
-    Order,
-)
 from robustperm.statistics.order_statistics import OrderStatisticEstimator, Weights
 from robustperm.statistics.pool import Pool
 
-_FEWEST_BEYOND = 5
 _NEGLIGIBLE = 1e-21  # Without such weights, a quantile needs about 10 sqrt(n) order statistics.
 
 
@@ -47,6 +43,8 @@ def _quantile_weights(q: float, size: int) -> Weights:
 class QuantileEstimator(OrderStatisticEstimator):
     """The variance is the exact bootstrap one (Chung and Romano 2013, section 4)."""
 
+    is_smooth = False
+
     def __init__(self, pool: Pool, q: float) -> None:
         pool.require_size(2, "a standard error")
         super().__init__(pool)
@@ -62,24 +60,15 @@ class QuantileEstimator(OrderStatisticEstimator):
     def mean_square(self, estimate: Floats, mean: Floats, square: Floats) -> Floats:
         return square - estimate * (2 * mean - estimate)
 
-    def influence(self, samples: Floats, ordered: Floats) -> Floats:
+    def influence_given(self, samples: Floats, ordered: Floats) -> Floats:
         neighbours = np.flatnonzero(self.weights(samples.shape[-1]).estimate)
         low, high = ordered[..., neighbours[:1]], ordered[..., neighbours[-1:]]
         return (samples > low).astype(float) - (samples < high)
 
-    def cautions(self, order: Order) -> list[str]:
-        start = f"The standard error of the {self.name} is unreliable in the group"
-        end = "so the p-value can be trusted only if the groups have the same distribution."
-        for label, sample in zip(self.pool.labels, self.pool.samples(), strict=True):
-            size = sample.shape[1]
-            if size * min(self.q, 1 - self.q) < _FEWEST_BEYOND - 1e-9:
-                return [f"{start} {label!r}: fewer than {_FEWEST_BEYOND} rows lie beyond it, {end}"]
-            if any(self._rests_on_ties(np.sort(column)) for column in sample):
-                return [f"{start} {label!r}: heavy ties lie at the {self.name}, {end}"]
-        return []
-
-    def _rests_on_ties(self, ordered: Floats) -> bool:
-        """Whether one repeated value has over 40% of the estimate's bootstrap distribution."""
+    def largest_atom(self, column: Floats) -> float:
+        """The most that one repeated value has of the estimate's bootstrap distribution."""
+        ordered = np.sort(column)
+        if not (ordered[2:] == ordered[:-2]).any():
+            return 0.0
         _, starts, counts = np.unique(ordered, return_index=True, return_counts=True)
-        chances = np.add.reduceat(self.weights(len(ordered)).spread, starts)
-        return bool(((chances > 0.4) & (counts > 2)).any())
+        return float(np.add.reduceat(self.weights(len(ordered)).spread, starts)[counts > 2].max())

@@ -2,8 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from robustperm._options import check_count, check_number, check_probability
 from robustperm.statistics.base import Estimator
@@ -94,6 +96,9 @@ class Functional(Specification):
         Takes the same sample and returns the variance of the estimate (not of the data), or
         its covariance matrix. The default is the jackknife, which is wrong for quantiles and
         other estimates that jump. With ``form="difference"`` no variance is needed at all.
+    location : bool, default False
+        Whether adding a constant to a sample adds it to the estimate, as for a median. Groups
+        are then shifted to test a value, which makes intervals short and exact under a shift.
 
     Examples
     --------
@@ -107,14 +112,23 @@ class Functional(Specification):
 
     estimate: Callable[..., Any]
     variance: Callable[..., Any] | None = None
+    location: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         _check_callable("estimate", self.estimate)
         if self.variance is not None:
             _check_callable("variance", self.variance)
+        if not isinstance(self.location, bool | np.bool_):
+            raise TypeError(f"location must be True or False; got {self.location!r}.")
 
     def _bind(self, pool: Pool) -> Estimator:
-        return FunctionalEstimator(pool, self.estimate, self.variance)
+        estimator = FunctionalEstimator(pool, self.estimate, self.variance, bool(self.location))
+        if self.location and not estimator.follows_shifts():
+            raise ValueError(
+                "location=True needs an estimate for each response that grows by c when c is "
+                "added to that response, and this function's does not."
+            )
+        return estimator
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,10 @@ class TrimmedMeanEstimator(OrderStatisticEstimator):
     def _cut(self, size: int) -> int:
         return int(size * self.proportion)
 
+    @property
+    def degrees_of_freedom(self) -> Floats:
+        return np.array([size - 2 * self._cut(size) - 1.0 for size in self.pool.sizes])
+
     def weights(self, size: int) -> Weights:
         cut = self._cut(size)
         kept, winsorized = np.zeros(size), np.arange(size).clip(cut, size - cut - 1)
@@ -38,6 +42,6 @@ class TrimmedMeanEstimator(OrderStatisticEstimator):
     def mean_square(self, estimate: Floats, mean: Floats, square: Floats) -> Floats:
         return square - mean * mean
 
-    def influence(self, samples: Floats, ordered: Floats) -> Floats:
+    def influence_given(self, samples: Floats, ordered: Floats) -> Floats:
         cut = self._cut(samples.shape[-1])
         return samples.clip(ordered[..., [cut]], ordered[..., [-cut - 1]])

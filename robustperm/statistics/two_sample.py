@@ -40,6 +40,16 @@ class TwoSampleEstimator(Estimator):
     def on_counts(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
         """U, and for each group the sum of squared deviations of its rows' kernel means."""
 
+    @abstractmethod
+    def level_totals(self, first: Floats, second: Floats) -> Floats:
+        """``totals[group, level, resample]``: the influence of a level's rows together."""
+
+    def influences(self) -> list[Floats]:
+        counts = self.levels.count_splits(self.pool.align(self.pool.observed))
+        means = (self.level_totals(*counts) / np.maximum(counts, 1))[..., 0]
+        rows = self.pool.rows(self.pool.observed)
+        return [own[self.levels.of_row[group]] for own, group in zip(means, rows, strict=True)]
+
     @property
     def rows_footprint(self) -> int:
         return self.pool.n_rows + 2 * len(self.levels)

@@ -120,14 +120,18 @@ class UStatisticEstimator(TwoSampleEstimator):
             ways /= repeats + 1
         return ways
 
-    def on_counts(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
-        (m, n), r, (table, _) = self.pool.sizes, self.kernel_order, self._table
+    def level_totals(self, first: Floats, second: Floats) -> Floats:
+        table = self._table[0]
         first_ways, second_ways = self._tuple_counts(first), self._tuple_counts(second)
         first_totals = self._membership @ (first_ways * (table @ second_ways))
-        second_totals = self._membership @ (second_ways * (table.T @ first_ways))
+        return np.array([-first_totals, self._membership @ (second_ways * (table.T @ first_ways))])
+
+    def on_counts(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
+        (m, n), r = self.pool.sizes, self.kernel_order
+        first_totals, second_totals = self.level_totals(first, second)
         first_tuples = float(math.comb(m - 1, r - 1) * math.comb(n, r))
         second_tuples = float(math.comb(n - 1, r - 1) * math.comb(m, r))
-        u = first_totals.sum(axis=0) / (m * first_tuples)
+        u = -first_totals.sum(axis=0) / (m * first_tuples)
         squares = np.array(
             [
                 squared_deviations(first_totals, first, first_tuples),

@@ -19,7 +19,7 @@ from robustperm.statistics.estimates import (
 )
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.power_sums import PowerSumEstimator
-from robustperm.statistics.spreads import far_apart_cautions, with_the_common_spread
+from robustperm.statistics.spreads import with_the_common_spread
 
 # Fourth powers cancel in more terms than squares, so the limit is tighter than the mean's.
 _SMALLEST_SHARE = 2.0**-5
@@ -53,8 +53,8 @@ class Variance(PowerSumEstimator):
     def equalize(self, sample: Floats) -> Floats:
         return with_the_common_spread(sample, self.pool)
 
-    def cautions(self, order: Order) -> list[str]:
-        return far_apart_cautions(self.pool)
+    def influence(self, sample: Floats) -> Floats:
+        return centre_samples(sample)[2] ** 2
 
     def n_powers(self, order: Order) -> int:
         d = self.dimension

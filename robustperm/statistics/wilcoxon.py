@@ -54,3 +54,7 @@ class Wilcoxon(Probability):
         _placements(first, second, m, means[0], squares[0])
         _placements(second, first, n, means[1], squares[1])
         return means[1] / m - 0.5, squares / [[n * n], [m * m]]
+
+    def level_totals(self, first: Floats, second: Floats) -> Floats:
+        counts = np.array([first, second])
+        return counts * (counts.cumsum(axis=1) - counts / 2)[::-1]

@@ -1,0 +1,1 @@
+"""Checks of the data against the assumptions of a test."""

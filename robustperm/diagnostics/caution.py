@@ -1,0 +1,46 @@
+"""What a check of the data can find."""
+
+from collections.abc import Iterable
+from enum import Enum, auto
+from typing import NamedTuple
+
+from robustperm.exceptions import RobustnessWarning, _warn
+
+
+class Doubt(Enum):
+    """A trait of the data that can make the permutation distribution a poor guide."""
+
+    SPREAD = "the groups differ in spread"
+    CORRELATION = "the groups differ in their correlations"
+    SKEW = "the effect's estimate is skewed"
+    DISTANCE = "the groups lie apart"
+    FLATNESS = "the pooled data are flat or two-peaked"
+    TIES = "ties lie at the quantile"
+    FEW_BEYOND = "few rows lie beyond the quantile"
+    TWO_VALUES = "the response has two values"
+
+
+class Voids(Enum):
+    """Which of a test's guarantees a caution takes away."""
+
+    NOTHING = auto()
+    AT_THESE_SIZES = auto()  # Validity for groups that differ needs more rows than there are.
+    ROBUSTNESS = auto()  # No number of rows would bring that validity.
+
+
+class Caution(NamedTuple):
+    """``doubt`` is its cause, if a second opinion can answer it."""
+
+    text: str
+    voids: Voids = Voids.ROBUSTNESS
+    doubt: Doubt | None = None
+    warns: bool = True
+
+
+def texts(cautions: Iterable[Caution]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(caution.text for caution in cautions))
+
+
+def warn_of(cautions: Iterable[Caution]) -> None:
+    for text in texts(caution for caution in cautions if caution.warns):
+        _warn(text, RobustnessWarning)

@@ -1,0 +1,1 @@
+"""The other tests that the default consults where the data cast doubt on its own."""

@@ -1,0 +1,89 @@
+"""What the default asks of a second opinion."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from robustperm._typing import Floats
+from robustperm.diagnostics.caution import Doubt
+from robustperm.inference.plan import Plan
+
+SMALLEST_PVALUE = 1e-300
+
+
+class Finding(Protocol):
+    """A `Tally` of resamples, or a `Computed` p-value."""
+
+    @property
+    def pvalue(self) -> float: ...
+
+    @property
+    def pvalue_se(self) -> float: ...
+
+    def rejection_probability(self, alpha: float) -> float: ...
+
+
+@dataclass(frozen=True)
+class Computed:
+    pvalue: float
+    pvalue_se: float = 0.0
+
+    @classmethod
+    def of(cls, pvalue: float) -> "Computed":
+        return cls(float(np.clip(pvalue, SMALLEST_PVALUE, 1.0)))
+
+    def rejection_probability(self, alpha: float) -> float:
+        return float(self.pvalue <= alpha)
+
+
+class Opinion(ABC):
+    """Another test of a plan's effects. Nulls and bounds are laid out as the plan's are."""
+
+    title: str
+    answers: frozenset[Doubt]
+    stands_alone = False  # Whether it takes the studentized test's place, instead of joining it.
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+
+    @abstractmethod
+    def findings(self, null: Floats) -> list[Finding]:
+        """It rejects only if all of these do."""
+
+    @abstractmethod
+    def bounds(self, alpha: float) -> tuple[Floats, Floats]:
+        """Simultaneous, if there are several effects."""
+
+    def is_exact_at(self, null: Floats) -> bool:
+        """For one that stands alone: whether it holds its level at any sample size."""
+        return False
+
+    def pvalue(self, null: Floats) -> float:
+        return largest(self.findings(null)).pvalue
+
+    def rejects(self, alpha: float) -> Callable[[Floats], bool]:
+        """For trying many nulls."""
+        return lambda null: self.pvalue(null) <= alpha
+
+
+def largest(findings: Iterable[Finding]) -> Finding:
+    return max(findings, key=lambda finding: finding.pvalue)
+
+
+def sided_pvalue(alternative: str, greater: float, less: float) -> float:
+    return {"greater": greater, "less": less, "two-sided": 2 * min(greater, less)}[alternative]
+
+
+def per_side(alternative: str, alpha: float) -> float:
+    return alpha / 2 if alternative == "two-sided" else alpha
+
+
+def open_ended(alternative: str, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """A one-sided test gives one bound."""
+    return (
+        np.full_like(lower, -np.inf) if alternative == "less" else lower,
+        np.full_like(upper, np.inf) if alternative == "greater" else upper,
+    )

@@ -1,0 +1,31 @@
+"""An opinion on several effects, from one on each."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from robustperm._typing import Floats
+from robustperm.inference.opinions.base import Computed, Finding, Opinion
+from robustperm.inference.plan import Plan
+
+
+class Bonferroni(Opinion):
+    def __init__(self, plan: Plan, of_one_effect: Callable[[Plan], Opinion]) -> None:
+        super().__init__(plan)
+        self._of_one_effect = of_one_effect
+        first = of_one_effect(plan.one_effect(0, 0))
+        self.title = f"{first.title}, with Bonferroni's correction"
+        self.answers, self.stands_alone = first.answers, first.stands_alone
+
+    def _each(self, plan: Plan) -> list[Opinion]:
+        return [self._of_one_effect(plan.one_effect(*at)) for at in np.ndindex(plan.null.shape)]
+
+    def findings(self, null: Floats) -> list[Finding]:
+        each = self._each(replace(self.plan, null=null).all_pairs())
+        return [Computed.of(len(each) * min(one.pvalue(one.plan.null) for one in each))]
+
+    def bounds(self, alpha: float) -> tuple[Floats, Floats]:
+        each = self._each(self.plan)
+        lower, upper = np.array([one.bounds(alpha / len(each)) for one in each]).swapaxes(0, 1)
+        return lower.reshape(self.plan.null.shape), upper.reshape(self.plan.null.shape)

@@ -1,0 +1,106 @@
+"""Quantiles compared through order statistics, which need no density and allow any ties.
+
+If B is binomial, the B-th smallest value is a lower confidence variable for the quantile, and
+the next one an upper. Fay, Proschan and Brittain (2015) meld such variables across groups.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from robustperm._typing import Floats
+from robustperm.diagnostics.caution import Doubt
+from robustperm.inference.opinions.base import (
+    Computed,
+    Finding,
+    Opinion,
+    open_ended,
+    per_side,
+    sided_pvalue,
+)
+from robustperm.statistics.base import in_data_units
+from robustperm.statistics.pool import EPS
+from robustperm.statistics.quantile import QuantileEstimator
+
+_MOST_ATOMS = 512
+_NEGLIGIBLE = 1e-13
+
+
+class Atoms(NamedTuple):
+    """A discrete distribution, in rising order."""
+
+    values: Floats
+    chances: Floats
+
+    @classmethod
+    def of(cls, values: Floats, chances: Floats) -> "Atoms":
+        distinct, which = np.unique(values.ravel(), return_inverse=True)
+        return cls(distinct, np.bincount(which, chances.ravel()).astype(float))
+
+    def coarsened(self) -> "Atoms":
+        """Chances only move down, which can only lower a lower bound."""
+        passed = self.chances.cumsum()
+        kept = np.flatnonzero((self.chances > 0) & (passed - self.chances < 1 - _NEGLIGIBLE))
+        first = np.searchsorted(passed, _NEGLIGIBLE)
+        kept = np.union1d(kept[:1], kept[kept >= first])
+        if len(kept) > _MOST_ATOMS:
+            grid = np.linspace(self.values[kept[1]], self.values[kept[-1]], _MOST_ATOMS)
+            kept = np.union1d(kept[:1], np.searchsorted(self.values, grid))
+        return Atoms(self.values[kept], np.add.reduceat(self.chances, kept))
+
+    def plus(self, other: "Atoms") -> "Atoms":
+        a, b = self.coarsened(), other.coarsened()
+        return Atoms.of(np.add.outer(a.values, b.values), np.outer(a.chances, b.chances))
+
+
+def _lower_variable(sample: Floats, q: float, weight: float) -> Atoms:
+    """For ``weight`` times the quantile of a sample."""
+    size, q = len(sample), q if weight > 0 else 1 - q
+    at_most = special.bdtr(np.arange(size + 1), size, q)
+    return Atoms.of(np.append(-np.inf, np.sort(weight * sample)), np.diff(at_most, prepend=0.0))
+
+
+class Melded(Opinion):
+    """For one contrast of one response."""
+
+    title = "a test by order statistics"
+    answers = frozenset(Doubt)
+
+    @cached_property
+    def _variables(self) -> list[Atoms]:
+        """Lower confidence variables for the effect and for minus the effect, in working units."""
+        estimator, (contrast,) = self.plan.estimator, self.plan.contrasts.matrix
+        assert isinstance(estimator, QuantileEstimator)
+        samples, variables = estimator.pool.samples(), []
+        for weights in (contrast, -contrast):
+            total, *others = (
+                _lower_variable(sample[0] - estimator.pool.centre, estimator.q, weight)
+                for sample, weight in zip(samples, weights, strict=True)
+                if weight
+            )
+            for other in others:
+                total = total.plus(other)
+            variables.append(total)
+        return variables
+
+    def findings(self, null: Floats) -> list[Finding]:
+        value = in_data_units(null, -self.plan.estimator.exponent).item()
+        noise = self.plan.hypothesis(self.plan.estimator).noise.item() + 16 * EPS * abs(value)
+        greater, less = (
+            atoms.chances[atoms.values <= side * value + noise].sum()
+            for atoms, side in zip(self._variables, (1, -1), strict=True)
+        )
+        return [Computed.of(sided_pvalue(self.plan.alternative, greater, less))]
+
+    def bounds(self, alpha: float) -> tuple[Floats, Floats]:
+        level = per_side(self.plan.alternative, alpha)
+        lower, negated = (
+            in_data_units(
+                np.full((1, 1), atoms.values[np.argmax(atoms.chances.cumsum() > level)]),
+                self.plan.estimator.exponent,
+            )
+            for atoms in self._variables
+        )
+        return open_ended(self.plan.alternative, lower, 0.0 - negated)

@@ -1,0 +1,115 @@
+"""The default's rule: keep the exact test, and where the data cast doubt on it, ask another.
+
+The largest of several p-values keeps every guarantee that any one of them has.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from robustperm.diagnostics.caution import Caution, Doubt, Voids
+from robustperm.diagnostics.doubts import find_doubts
+from robustperm.diagnostics.forms import form_cautions
+from robustperm.diagnostics.nulls import displacement_cautions, shift_cautions
+from robustperm.diagnostics.skewness import skewness_cautions
+from robustperm.diagnostics.statistics import statistic_cautions
+from robustperm.inference.opinions.base import Finding, Opinion, largest
+from robustperm.inference.opinions.bonferroni import Bonferroni
+from robustperm.inference.opinions.melded import Melded
+from robustperm.inference.opinions.proportions import proportions_opinion
+from robustperm.inference.opinions.welch_edgeworth import WelchEdgeworth
+from robustperm.inference.plan import Plan
+from robustperm.resampling.engine import Outcome
+from robustperm.resampling.permutations import count_splits
+from robustperm.statistics.quantile import QuantileEstimator
+
+MOST_LEFT_ALONE = 9999  # Splits or sign patterns.
+
+
+@dataclass(frozen=True)
+class Review:
+    """What the default makes of a plan's data, before any resampling."""
+
+    plan: Plan
+    doubts: tuple[Doubt, ...] = ()
+    opinion: Opinion | None = None
+
+    @property
+    def stands_alone(self) -> bool:
+        return self.opinion is not None and self.opinion.stands_alone
+
+    def unanswered(self, cautions: list[Caution]) -> list[Caution]:
+        answered = self.opinion.answers if self.opinion else ()
+        return [caution for caution in cautions if caution.doubt not in answered]
+
+    def cautions(self) -> list[Caution]:
+        plan, estimator = self.plan, self.plan.estimator
+        found = [
+            *plan.known_cautions,
+            *form_cautions(plan.form, plan.prepivots),
+            *statistic_cautions(estimator, plan.order),
+        ]
+        if plan.offsets is not None and estimator.is_location:
+            found += shift_cautions(estimator)
+        elif plan.offsets is not None:
+            found += displacement_cautions(plan.effects[1])
+        if isinstance(self.opinion, WelchEdgeworth) and Doubt.SKEW in self.doubts:
+            found += skewness_cautions(estimator, plan.contrasts.matrix)
+        if self.doubts and self.opinion is None:
+            found.append(self._without_an_opinion())
+        return self.unanswered(found)
+
+    def _without_an_opinion(self) -> Caution:
+        cause = "the statistic has no standard error that one could use"
+        if is_small(self.plan):
+            cause = "so few rows cannot support one"
+        text = (
+            f"This test can reject too often when {reasons(self.doubts)}. It took no second "
+            f"opinion, since {cause}."
+        )
+        return Caution(text, Voids.AT_THESE_SIZES, warns=False)
+
+    def decide(self) -> "Decision":
+        outcome = self.plan.run()
+        own: list[Finding] = [] if self.stands_alone else [outcome.tally]
+        others = self.opinion.findings(self.plan.null) if self.opinion else []
+        return Decision(outcome, (*own, *others))
+
+
+class Decision(NamedTuple):
+    """The studentized test's outcome, and the findings that must all reject."""
+
+    outcome: Outcome
+    findings: tuple[Finding, ...]
+
+
+def reasons(doubts: tuple[Doubt, ...]) -> str:
+    return " and ".join(doubt.value for doubt in doubts)
+
+
+def is_small(plan: Plan) -> bool:
+    sizes = plan.estimator.pool.sizes
+    return (2 ** min(sizes[0], 64) if len(sizes) == 1 else count_splits(sizes)) <= MOST_LEFT_ALONE
+
+
+def review(plan: Plan) -> Review:
+    if not plan.prepivots.automatic:
+        return Review(plan)
+    estimator, may_ask = plan.estimator, not is_small(plan)
+    if opinion := proportions_opinion(plan):
+        return Review(plan, (Doubt.TWO_VALUES,), opinion) if may_ask else Review(plan)
+    doubts = tuple(find_doubts(estimator, plan.contrasts.matrix))
+    if not (doubts and may_ask):
+        return Review(plan, doubts)
+    if isinstance(estimator, QuantileEstimator) and {Doubt.TIES, Doubt.FEW_BEYOND} & set(doubts):
+        opinion = Melded(plan) if plan.null.size == 1 else Bonferroni(plan, Melded)
+    elif estimator.residuals is not None:
+        opinion = WelchEdgeworth(plan, estimator.residuals)
+    return Review(plan, doubts, opinion)
+
+
+def reported(plan: Plan) -> Finding:
+    """What a fit of this plan would report."""
+    found = review(plan)
+    if found.opinion is not None and found.stands_alone:
+        return largest(found.opinion.findings(plan.null))
+    return largest(found.decide().findings)

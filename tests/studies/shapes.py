@@ -1,0 +1,49 @@
+"""Distributions with mean 0 and variance 1, and the shifts that make other parameters equal."""
+
+from functools import cache
+
+import numpy as np
+from scipy import optimize, special, stats
+
+
+def lognormal(sigma):
+    return lambda z: np.expm1(sigma * z - sigma**2 / 2) / np.sqrt(np.expm1(sigma**2))
+
+
+def like(distribution):
+    """From a table of quantiles, which is much faster than scipy's own."""
+    knots = np.linspace(-6, 6, 4001)
+    values = (distribution.ppf(special.ndtr(knots)) - distribution.mean()) / distribution.std()
+    return lambda z: np.interp(z, knots, values)
+
+
+# Each takes a standard normal value to the same quantile of the shape.
+TUNING = {"normal": lambda z: z, "moderate skew": lognormal(0.4), "strong skew": lognormal(0.8)}
+# The default's rule was fixed before any of these was run.
+HELD_OUT = {
+    "uniform": like(stats.uniform()),
+    "Laplace": like(stats.laplace()),
+    "gamma(2)": like(stats.gamma(2)),
+    "beta(5, 1)": like(stats.beta(5, 1)),
+    "Gumbel": like(stats.gumbel_r()),
+    "counts": like(stats.nbinom(2, 0.4)),
+}
+SHAPES = TUNING | HELD_OUT
+_EVEN = special.ndtri((np.arange(200_000) + 0.5) / 200_000)
+
+
+def draw(rng, shape, size):
+    return SHAPES[shape](rng.normal(size=size))
+
+
+@cache
+def centre(shape, statistic):
+    x = SHAPES[shape](_EVEN)
+    return {"median": np.median(x), "trimmed": stats.trim_mean(x, 0.2)}.get(statistic, 0.0)
+
+
+@cache
+def wilcoxon_shift(shape, ratio):
+    """Added to the second group, it makes either as likely to be the larger."""
+    x = SHAPES[shape](_EVEN)
+    return optimize.brentq(lambda s: np.searchsorted(ratio * x, x + s).mean() / len(x) - 0.5, -9, 9)
