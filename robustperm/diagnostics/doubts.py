@@ -1,60 +1,23 @@
 """When the default takes a second opinion. No doubt depends on the null value."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from robustperm._typing import Floats
+from robustperm._typing import Booleans, Floats
 from robustperm.diagnostics.caution import Doubt
-from robustperm.prepivot.second_order import quotient
 from robustperm.statistics.base import Estimator
-from robustperm.statistics.estimates import standard_scores
+from robustperm.statistics.cumulants import Cumulants
+from robustperm.statistics.estimates import quotient, standard_scores
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.quantile import QuantileEstimator
 from robustperm.statistics.wilcoxon import Wilcoxon
 
-SPREAD_RATIO = 1.5
-SKEWNESS = 0.15
-_CORRELATION_GAP = 0.3
+_SPREAD_RATIO = 1.5
+_SKEWNESS = 0.15
+_CORRELATION_GAP, _CORRELATION_ERRORS = 0.3, 3
 _MOST_CORRELATED = 100  # Of more responses, this many are compared.
 _FLAT_KURTOSIS = 2.0
 _ATOM = 0.25
 FEWEST_BEYOND = 5
-
-
-class Cumulants(NamedTuple):
-    """Of each group's estimate, ``[group, component]``."""
-
-    variance: Floats
-    third: Floats
-
-    @classmethod
-    def of(cls, residuals: list[Floats]) -> "Cumulants":
-        sizes = np.array([[x.shape[1]] for x in residuals], float)
-        squares = np.array([np.einsum("cn,cn->c", x, x) for x in residuals])
-        cubes = np.array([np.einsum("cn,cn,cn->c", x, x, x) for x in residuals])
-        return cls(squares / (sizes * (sizes - 1)), cubes / sizes**3)
-
-    def skewness(self, contrasts: Floats) -> Floats:
-        """Of each effect's estimate, ``[contrast, component]``."""
-        return quotient(contrasts**3 @ self.third, (contrasts**2 @ self.variance) ** 1.5)
-
-    def largest_skewness(self, contrasts: Floats) -> Floats:
-        """By component. Several contrasts count as all pairs, whichever group is the reference."""
-        if len(contrasts) == 1:
-            return np.abs(self.skewness(contrasts)[0])
-        variance, third = (field[contrasts.any(axis=0)] for field in self)
-        pairs = (
-            quotient(np.abs(third[g] - third[:g]), (variance[g] + variance[:g]) ** 1.5).max(axis=0)
-            for g in range(1, len(third))
-        )
-        return np.max(list(pairs), axis=0)
-
-    def differ_in_spread(self, sizes: tuple[int, ...]) -> Floats:
-        """By component. Two groups of one size are safe whatever their spreads."""
-        variances = self.variance * np.array(sizes)[:, None]
-        matters = len(sizes) > 2 or len(set(sizes)) > 1
-        return (variances.max(axis=0) > SPREAD_RATIO**2 * variances.min(axis=0)) & matters
 
 
 def find_doubts(estimator: Estimator, contrasts: Floats) -> list[Doubt]:
@@ -65,14 +28,31 @@ def find_doubts(estimator: Estimator, contrasts: Floats) -> list[Doubt]:
         found[Doubt.FEW_BEYOND] = has_few_beyond(inner, min(pool.sizes))
     if residuals is not None:
         cumulants = Cumulants.of(residuals)
-        found[Doubt.SPREAD] = bool(cumulants.differ_in_spread(pool.sizes).any())
-        found[Doubt.CORRELATION] = _differ_in_correlation(residuals)
-        if estimator.is_smooth:
-            found[Doubt.SKEW] = cumulants.largest_skewness(contrasts).max() > SKEWNESS
-    if not (inner.is_location or isinstance(inner, Wilcoxon)):
+        if estimator.dimension > 1 or not is_balanced(estimator):
+            found[Doubt.SPREAD] = bool(differ_in_spread(cumulants).any())
+            found[Doubt.CORRELATION] = _differ_in_correlation(residuals)
+        if estimator.feels_skewness:
+            found[Doubt.SKEW] = bool(is_skewed(cumulants, contrasts).any())
+    if residuals is not None and not (inner.is_location or isinstance(inner, Wilcoxon)):
         found[Doubt.DISTANCE] = distance_apart(pool) > 1
         found[Doubt.FLATNESS] = is_flat(pool)
     return [doubt for doubt, is_found in found.items() if is_found]
+
+
+def is_balanced(estimator: Estimator) -> bool:
+    """The t of two means of one size has the same large-sample law whatever their spreads."""
+    sizes = estimator.pool.sizes
+    return estimator.is_linear and len(sizes) == 2 and sizes[0] == sizes[1]
+
+
+def differ_in_spread(cumulants: Cumulants) -> Booleans:
+    variances = cumulants.variance * cumulants.sizes
+    return variances.max(axis=0) > _SPREAD_RATIO**2 * variances.min(axis=0)
+
+
+def is_skewed(cumulants: Cumulants, contrasts: Floats) -> Booleans:
+    own, common = (x.largest_skewness(contrasts) for x in (cumulants, cumulants.with_one_shape()))
+    return np.maximum(own, common) > _SKEWNESS
 
 
 def rests_on_ties(estimator: QuantileEstimator, sample: Floats, share: float) -> bool:
@@ -99,7 +79,7 @@ def is_flat(pool: Pool, kurtosis: float = _FLAT_KURTOSIS) -> bool:
 def _differ_in_correlation(residuals: list[Floats]) -> bool:
     if len(residuals[0]) == 1 or len(residuals) == 1:
         return False
-    if len(residuals) == 2 and residuals[0].shape == residuals[1].shape:
-        return False
-    scores = (standard_scores(x[:_MOST_CORRELATED]) for x in residuals)
-    return bool(np.ptp([z @ z.T / z.shape[1] for z in scores], axis=0).max() > _CORRELATION_GAP)
+    scores = [standard_scores(x[:_MOST_CORRELATED]) for x in residuals]
+    fishers = np.arctanh(np.clip([z @ z.T / z.shape[1] for z in scores], -0.999, 0.999))
+    error = np.sqrt(sum(1 / max(n - 3, 1) for n in sorted(z.shape[1] for z in scores)[:2]))
+    return bool(np.ptp(fishers, axis=0).max() > max(_CORRELATION_GAP, _CORRELATION_ERRORS * error))

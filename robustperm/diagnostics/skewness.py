@@ -1,9 +1,66 @@
-"""Skewness that no correction can undo at these sample sizes."""
+"""Skewness that no correction can undo at these sample sizes.
+
+The limits mark where the simulations of the validation pass a level of about 8%.
+"""
+
+import numpy as np
 
 from robustperm._typing import Floats
-from robustperm.diagnostics.caution import Caution
+from robustperm.diagnostics.caution import Caution, Voids
+from robustperm.diagnostics.doubts import differ_in_spread
 from robustperm.statistics.base import Estimator
+from robustperm.statistics.cumulants import Cumulants
+from robustperm.statistics.estimates import quotient, standard_scores
+from robustperm.statistics.functional import FunctionalEstimator
+from robustperm.statistics.variance import Variance
+
+_MOST_STRAIN = 0.03  # Squared skewness per degree of freedom, summed over the responses.
+_MOST_FOR_ONE_SAMPLE = 0.45
+_NORMAL_SKEWNESS, _NORMAL_KURTOSIS = 0.6, 4.5
 
 
 def skewness_cautions(estimator: Estimator, contrasts: Floats) -> list[Caution]:
-    return []
+    inner, residuals = estimator.uncombined, estimator.residuals
+    if residuals is None or not estimator.feels_skewness:
+        return []
+    cumulants = Cumulants.of(residuals)
+    is_a_function = isinstance(inner, FunctionalEstimator)
+    if isinstance(inner, Variance) or (
+        isinstance(inner, FunctionalEstimator) and not inner.follows_shifts()
+    ):
+        return _of_spreads(estimator, cumulants)
+    if not (inner.is_location or is_a_function) or not _is_strained(cumulants, contrasts):
+        return []
+    text = (
+        "The data are too skewed for so few rows: even with a second opinion, this test can reject "
+        "a true null 8% of the time or more at the 5% level. A median or a trimmed mean is safer."
+    )
+    return [Caution(text, Voids.AT_THESE_SIZES)]
+
+
+def _is_strained(cumulants: Cumulants, contrasts: Floats) -> bool:
+    own, common = (x.largest_skewness(contrasts) for x in (cumulants, cumulants.with_one_shape()))
+    if len(cumulants.sizes) == 1:
+        return bool(own.max() > _MOST_FOR_ONE_SAMPLE)
+    used = contrasts.any(axis=0)
+    variance, df = cumulants.variance[used], cumulants.sizes[used] - 1
+    per_df = quotient((variance**2 / df).sum(axis=0), variance.sum(axis=0) ** 2)
+    strain = np.maximum(own**2 / 2, common**2) * per_df
+    return bool(strain[differ_in_spread(cumulants)].sum() > _MOST_STRAIN)
+
+
+def _of_spreads(estimator: Estimator, cumulants: Cumulants) -> list[Caution]:
+    """Most samples of a long-tailed group understate both its spread and the error of that."""
+    if not (quotient(np.abs(cumulants.third), cumulants.variance**1.5) > 0.15).any():
+        return []
+    scores = [standard_scores(x) for x in estimator.pool.samples()]
+    skewness, kurtosis = (np.abs([np.mean(z**k, axis=1) for z in scores]) for k in (3, 4))
+    if skewness.max() <= _NORMAL_SKEWNESS and kurtosis.max() <= _NORMAL_KURTOSIS:
+        return []
+    text = (
+        f"A group is skewed or long-tailed. If the groups differ in shape, a test of the "
+        f"{estimator.name} can then reject a true null far too often at these sizes, even with a "
+        "second opinion."
+    )
+    shapes_differ = np.ptp(skewness, axis=0).max() > 2 * _NORMAL_SKEWNESS
+    return [Caution(text, Voids.AT_THESE_SIZES, warns=bool(shapes_differ))]

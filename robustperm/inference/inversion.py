@@ -42,7 +42,7 @@ class _Search:
         self._plan, self._tail, self._rank = plan, tail, rank
         self._effect, error = (values.item() for values in plan.effects)
         fallback = np.ldexp(plan.estimator.scale, plan.estimator.exponent).item()
-        self._step = sign * (error or fallback or 1.0)
+        self._step = sign * (error if error > 0 else fallback or 1.0)  # The error may be NaN.
         self._n_kept = min(2 * rank + 32, plan.scheme.count)
         self._contenders: Integers = np.empty(0, np.intp)
         self._n_copies = self._n_kept

@@ -52,21 +52,15 @@ class Review:
             found += shift_cautions(estimator)
         elif plan.offsets is not None:
             found += displacement_cautions(plan.effects[1])
-        if isinstance(self.opinion, WelchEdgeworth) and Doubt.SKEW in self.doubts:
+        if plan.prepivots.automatic and not self.stands_alone and not is_small(plan):
             found += skewness_cautions(estimator, plan.contrasts.matrix)
         if self.doubts and self.opinion is None:
-            found.append(self._without_an_opinion())
+            text = (
+                f"This test can reject too often when {reasons(self.doubts)}. The data have at most "
+                f"{MOST_LEFT_ALONE:,} distinct resamples, too few for a second opinion."
+            )
+            found.append(Caution(text, Voids.AT_THESE_SIZES, warns=False))
         return self.unanswered(found)
-
-    def _without_an_opinion(self) -> Caution:
-        cause = "the statistic has no standard error that one could use"
-        if is_small(self.plan):
-            cause = "so few rows cannot support one"
-        text = (
-            f"This test can reject too often when {reasons(self.doubts)}. It took no second "
-            f"opinion, since {cause}."
-        )
-        return Caution(text, Voids.AT_THESE_SIZES, warns=False)
 
     def decide(self) -> "Decision":
         outcome = self.plan.run()
@@ -103,7 +97,7 @@ def review(plan: Plan) -> Review:
     if isinstance(estimator, QuantileEstimator) and {Doubt.TIES, Doubt.FEW_BEYOND} & set(doubts):
         opinion = Melded(plan) if plan.null.size == 1 else Bonferroni(plan, Melded)
     elif estimator.residuals is not None:
-        opinion = WelchEdgeworth(plan, estimator.residuals)
+        opinion = WelchEdgeworth(plan, estimator.residuals, doubts)
     return Review(plan, doubts, opinion)
 
 

@@ -11,7 +11,7 @@ from robustperm.resampling.tails import Tail, orient
 from robustperm.statistics.estimates import Estimates, Order
 
 # Far out, the expansion turns negative, and such a resample would outrank any real effect.
-SMALLEST_FACTOR = 1e-3
+_SMALLEST_FACTOR = 1e-3
 
 
 class Edgeworth(Analytic):
@@ -34,7 +34,7 @@ class Edgeworth(Analytic):
         t = orient(t, tails).clip(-30, 1e50)
         hazard = np.sqrt(2 / np.pi) / special.erfcx(t / np.sqrt(2))
         factor = 1 - orient(self._skewness(estimates), tails) * (2 * t * t + 1) * hazard / 6
-        return logs + np.log(np.maximum(factor, SMALLEST_FACTOR))
+        return logs + np.log(np.maximum(factor, _SMALLEST_FACTOR))
 
     def _skewness(self, estimates: Estimates) -> Floats:
         hypothesis = self.form.hypothesis

@@ -100,7 +100,7 @@ class FactorialResult:
         table = self.summary_frame()
         table.insert(1, "form", [plan.form.title.split(" (")[0] for plan in plans])
         if any(result._review.opinion for result in self._terms.values()):
-            table["studentized alone"] = self._by_term("_plain_pvalue")
+            table["pvalue_alone"] = self._by_term("_plain_pvalue")
         prepivot = max(plan.prepivots.describe(plan.form) for plan in plans)
         notes = (*self.cautions, *wording.notes(first._plan), *Result._notes(first, alpha))
         findings = [

@@ -231,7 +231,8 @@ class StudentizedResult(Result):
         facts, opinion = [("Interval", self._intervals(alpha).method)], self._wording().opinion
         if opinion is None:
             return facts
-        plain = f"The studentized permutation test alone gives {probability(self._plain_pvalue)}."
+        kind = "studentized" if self._plan.form.is_pivotal else "prepivoted"
+        plain = f"The {kind} permutation test alone gives {probability(self._plain_pvalue)}."
         return [(opinion[0], f"{opinion[1]} {plain}"), *facts]
 
     @property

@@ -107,13 +107,15 @@ def guarantee(review: Review, cautions: Sequence[Caution]) -> str:
     elif plan.offsets is not None:
         shift = "shift in" if _fixes_every_shift(plan) else "least-squares shifts that meet"
         exactness = f"Exact if the groups' distributions differ only by the {shift} the null."
-    scope = "whatever the groups' spreads and shapes"
-    if isinstance(plan.estimator.uncombined, FunctionalEstimator):
-        scope = (
-            "provided that your function's estimate is about normal, with a standard error that "
-            "can be estimated; a maximum, for one, is not"
+    if not isinstance(plan.estimator.uncombined, FunctionalEstimator):
+        return full_guarantee(
+            review, cautions, exactness, "whatever the groups' spreads and shapes"
         )
-    return full_guarantee(review, cautions, exactness, scope)
+    return (
+        f"{full_guarantee(review, cautions, exactness, 'on one condition')} The condition for your "
+        "own function is that its estimate is about normal, with a standard error that can be "
+        "estimated; a maximum, for one, is not."
+    )
 
 
 def full_guarantee(review: Review, cautions: Sequence[Caution], exactness: str, scope: str) -> str:

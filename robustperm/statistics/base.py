@@ -55,6 +55,7 @@ class Estimator(ABC):
     is_batched = False  # Many responses at once cost far less than each by itself.
     is_linear = False  # Of a combination of responses, it is that combination of its values.
     is_smooth = True  # False where the estimate jumps with the data, as a quantile does.
+    feels_skewness = True  # False where it uses the data through their ranks.
     has_variance = True  # False where only the jackknife can supply one.
     no_effect = 0.0
     bounds = (-np.inf, np.inf)

@@ -48,6 +48,7 @@ class Combination(Estimator):
         self._inner, self._matrix = inner, matrix
         self.name, self.has_variance = inner.name, inner.has_variance
         self.is_per_response, self.is_smooth = inner.is_per_response, inner.is_smooth
+        self.feels_skewness = inner.feels_skewness
         # Groups can be shifted to meet any null only if the combinations are independent.
         self.is_location = inner.is_location and np.linalg.matrix_rank(matrix) == matrix.shape[1]
         exponents = np.frexp(matrix)[1] + inner.exponent[:, None]

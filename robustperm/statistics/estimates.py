@@ -147,3 +147,8 @@ def standard_scores(samples: Floats) -> Floats:
     spread = np.sqrt(np.einsum("...n,...n->...", scores, scores) / scores.shape[-1])
     scores /= np.where(spread > 0, spread, 1.0)[..., None]
     return scores
+
+
+def quotient(top: Floats, bottom: Floats) -> Floats:
+    """0 where there is no variance to divide by."""
+    return top / np.where(bottom > 0, bottom, np.inf)

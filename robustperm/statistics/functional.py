@@ -161,6 +161,10 @@ class FunctionalEstimator(GroupwiseEstimator):
         except ValueError:
             return False
 
+    @property
+    def feels_skewness(self) -> bool:  # type: ignore[override]
+        return self.is_smooth
+
     def _looks_like_a_quantile(self) -> bool:
         """Its leave-one-out values are few although the data's are many, and it is no average."""
         largest = max(self.pool.samples(), key=np.size)

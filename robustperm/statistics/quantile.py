@@ -43,7 +43,7 @@ def _quantile_weights(q: float, size: int) -> Weights:
 class QuantileEstimator(OrderStatisticEstimator):
     """The variance is the exact bootstrap one (Chung and Romano 2013, section 4)."""
 
-    is_smooth = False
+    is_smooth = feels_skewness = False
 
     def __init__(self, pool: Pool, q: float) -> None:
         pool.require_size(2, "a standard error")

@@ -32,6 +32,7 @@ def _placements(own: Floats, other: Floats, size: int, mean: Floats, squares: Fl
 class Probability(TwoSampleEstimator):
     """A U-statistic that is reported as a probability, with ties counted half."""
 
+    feels_skewness = False
     no_effect = 0.5
     bounds = (0.0, 1.0)
 

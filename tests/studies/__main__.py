@@ -12,6 +12,8 @@ STUDIES = [
     "constant_effect",
     "inference",
     "grid",
+    "defaults",
+    "discrete",
     "chung_romano",
     "konietschke_pauly",
     "chung_olivares",

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import robustperm as rp
-from tests.studies import rivals
+from tests.studies import grid, rivals
 from tests.studies.cells import Cell, Rule
 from tests.studies.shapes import HELD_OUT, TUNING, centre, draw, wilcoxon_shift
 
@@ -81,7 +81,7 @@ class Family(NamedTuple):
 THREE = ((27, 27, 27), (18, 27, 36), (12, 25, 45))
 FOUR = ((25, 25, 25, 25), (16, 22, 28, 34), (10, 20, 30, 40))
 FAMILIES = {
-    "two means": Family("mean", located("mean"), "Welch's t", rivals.welch_t, (*TWO, (8, 24))),
+    "two means": Family("mean", located("mean"), "Welch's t", rivals.welch_t, TWO),
     "three means": Family("mean", located("mean"), "Welch's F", rivals.welch_f, THREE),
     "four means": Family("mean", located("mean"), "Welch's F", rivals.welch_f, FOUR),
     "medians": Family("median", located("median"), "Mood's test", rivals.mood),
@@ -120,20 +120,64 @@ def _cells(table, row, family, sampler, columns):
         yield Cell(table, row, column, tests[column], sampler, count)
 
 
+def _label(shape, ratio, sizes):
+    return f"{shape}; {ratio}; {', '.join(map(str, sizes))}"
+
+
+def _with_an_effect(name, family, ratio):
+    """On normal data, an effect of about 2.8 standard errors in the first group."""
+    sizes = family.sizes[1]
+    null, error = family.design("normal", ratio, sizes), np.sqrt(1 / sizes[-1])
+    if name not in ("variances", "one mean"):
+        error = np.sqrt(ratio**2 / sizes[0] + 1 / sizes[-1])
+
+    def sampler(rng):
+        data = null(rng)
+        if name == "one mean":
+            return data + 2.8 * error
+        if name == "variances":
+            data["a"] *= 1.7
+        elif name == "correlations":
+            data["a"][:, 1] -= 0.6 * data["a"][:, 0]
+        else:
+            data["a"] += 2.8 * error * (1 if data["a"].ndim == 1 else 0.75)
+        return data
+
+    return sampler
+
+
+def _sparse(rng):
+    return {g: (rng.random(n) < p) * rng.exponential(size=n) for g, n, p in _SPARSE}
+
+
+def _events(rng):
+    return {g: (rng.random(n) < p).astype(float) for g, n, p in _SPARSE}
+
+
+_SPARSE = [("a", 50, 0.1), ("b", 1000, 0.01)]
+
+
 def cells():
+    three, two_means = ["default", "exact test alone", "rival"], FAMILIES["two means"]
     for name, family in FAMILIES.items():
-        for shape, ratio, sizes in itertools.product(TUNING, family.ratios, family.sizes):
-            row = f"{shape}; {ratio}; {', '.join(map(str, sizes))}"
-            columns = ["default", "exact test alone", "rival", "cautioned"]
-            yield from _cells(
-                f"level of {name}", row, family, family.design(shape, ratio, sizes), columns
-            )
-        for shape in HELD_OUT:
-            if shape == "counts" and name in ("medians", "wilcoxon"):
-                continue  # No shift of unequally spread counts makes those nulls true.
-            sampler = family.design(
-                shape, family.ratios[-1], family.sizes[:3][-1 if name != "one mean" else 0]
-            )
-            yield from _cells(
-                "held out", f"{name}; {shape}", family, sampler, ["default", "rival", "cautioned"]
-            )
+        # Two means have their 27 designs in `grid`.
+        all_sizes = [(8, 24)] if family is two_means else family.sizes
+        for design in itertools.product(TUNING, family.ratios, all_sizes):
+            sampler, columns = family.design(*design), [*three, "cautioned"]
+            yield from _cells(f"level of {name}", _label(*design), family, sampler, columns)
+        for ratio in family.ratios[1:] or family.ratios:
+            row, sampler = f"{name}; {ratio}", _with_an_effect(name, family, ratio)
+            yield from _cells("default power", row, family, sampler, three)
+    for row, sampler in {
+        "10% of 50 rows not zero, against 1% of 1,000": _sparse,
+        "the same, as zeros and ones": _events,
+        "6 errors; strong skew; 4; 15, 65": grid.design(0.8, 4, 15, 65, 6),
+    }.items():
+        yield from _cells("default power", row, two_means, sampler, three)
+    for (name, family), shape in itertools.product(FAMILIES.items(), HELD_OUT):
+        # No shift of unequally spread counts makes the medians or the ranks equal.
+        if shape != "counts" or name not in ("medians", "wilcoxon"):
+            sizes = family.sizes[0 if name == "one mean" else -1]
+            sampler = family.design(shape, family.ratios[-1], sizes)
+            columns = ["default", "rival", "cautioned"]
+            yield from _cells("held out", f"{name}; {shape}", family, sampler, columns)

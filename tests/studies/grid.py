@@ -3,10 +3,10 @@
 import itertools
 
 import numpy as np
-from scipy import stats
 
 from robustperm import StudentizedPermutationTest as Test
-from tests.studies.cells import Cell, Rule
+from tests.studies.cells import Cell
+from tests.studies.rivals import rival, welch_t
 
 SKEWS = {"normal": 0, "moderate skew": 0.4, "strong skew": 0.8}  # The lognormal's sigma.
 RATIOS = (0.25, 1, 4)  # The first group's standard deviation over the second's.
@@ -14,16 +14,12 @@ SIZES = ((40, 40), (25, 55), (15, 65))
 EFFECT = 2.8  # In standard errors, which gives a z test a power of 0.8.
 
 
-def welch(seed, data):
-    parts = [(x.mean(), x.std(ddof=1), len(x)) for x in data.values()]
-    return stats.ttest_ind_from_stats(*parts[0], *parts[1], equal_var=False).pvalue <= 0.05
-
-
 TESTS = {
     "plain permutation": Test(form="difference", prepivot=None, n_resamples=399),
-    "Welch's t": Rule(welch),
-    "studentized": Test(n_resamples=399),
-    "absolute": Test(two_sided="absolute", n_resamples=399),
+    "Welch's t": rival(welch_t),
+    "default": Test(n_resamples=399),
+    "studentized": Test(prepivot=None, n_resamples=399),
+    "absolute": Test(prepivot=None, two_sided="absolute", n_resamples=399),
     "prepivot welch": Test(prepivot="welch", n_resamples=399),
     "prepivot edgeworth": Test(prepivot="edgeworth", n_resamples=399),
     "prepivot bootstrap": Test(prepivot="bootstrap", n_resamples=199, n_bootstrap=199),
@@ -54,4 +50,5 @@ def cells():
                     column,
                     test,
                     design(SKEWS[skew], ratio, m, n, effect),
+                    4000 if column in ("Welch's t", "default", "studentized") else 2000,
                 )

@@ -27,7 +27,8 @@ def cells():
     two = normal_groups((20, 80), (4, 1), (0, 3))
     variants = {
         "default": {},
-        "absolute": {"two_sided": "absolute"},
+        "exact test alone": {"prepivot": None},
+        "absolute": {"prepivot": None, "two_sided": "absolute"},
         "edgeworth": {"prepivot": "edgeworth"},
         "bootstrap": {"prepivot": "bootstrap", "n_bootstrap": 99},
     }

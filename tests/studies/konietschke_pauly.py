@@ -32,13 +32,13 @@ def t_test(seed, first, second):
 
 COLUMNS = {
     "t": Rule(t_test),
-    "I": Test("pooled", n_resamples=399),
-    "II": Test("within_pairs", n_resamples=1999),
-    "III": Test("pooled_bootstrap", n_resamples=399),
-    "IV": Test("marginal_bootstrap", n_resamples=399),
-    "V": Test("difference_bootstrap", n_resamples=399),
-    "Mammen": Test("wild", n_resamples=399),
-    "normal": Test("wild", weights="normal", n_resamples=399),
+    "I": Test("pooled", prepivot=None, n_resamples=399),
+    "II": Test("within_pairs", prepivot=None, n_resamples=1999),
+    "III": Test("pooled_bootstrap", prepivot=None, n_resamples=399),
+    "IV": Test("marginal_bootstrap", prepivot=None, n_resamples=399),
+    "V": Test("difference_bootstrap", prepivot=None, n_resamples=399),
+    "Mammen": Test("wild", prepivot=None, n_resamples=399),
+    "normal": Test("wild", weights="normal", prepivot=None, n_resamples=399),
 }
 
 

@@ -1,7 +1,7 @@
 """What the default asks of a second opinion."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -63,10 +63,6 @@ class Opinion(ABC):
 
     def pvalue(self, null: Floats) -> float:
         return largest(self.findings(null)).pvalue
-
-    def rejects(self, alpha: float) -> Callable[[Floats], bool]:
-        """For trying many nulls."""
-        return lambda null: self.pvalue(null) <= alpha
 
 
 def largest(findings: Iterable[Finding]) -> Finding:

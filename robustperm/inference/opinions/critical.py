@@ -1,10 +1,7 @@
 """The statistic at which a second opinion begins to reject."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from robustperm._typing import Floats
 from robustperm.inference.critical import direction_of
 from robustperm.inference.opinions.base import Opinion
 from robustperm.resampling.tails import Tail
@@ -15,11 +12,10 @@ _REACH, _STEPS = 20.0, 36
 
 def opinion_critical_values(opinion: Opinion, alpha: float) -> list[float]:
     """For each tail. The null moves away from the effects, and all about the data is kept."""
-    rejects = opinion.rejects(alpha)
-    return [_in_one_tail(opinion, rejects, i) for i in range(len(opinion.plan.form.tails))]
+    return [_in_one_tail(opinion, alpha, i) for i in range(len(opinion.plan.form.tails))]
 
 
-def _in_one_tail(opinion: Opinion, rejects: Callable[[Floats], bool], tail: int) -> float:
+def _in_one_tail(opinion: Opinion, alpha: float, tail: int) -> float:
     plan = opinion.plan
     scorer, form = plan.scorer(), plan.form
     observed, kind = scorer.observed()[0], form.tails[tail]
@@ -31,11 +27,11 @@ def _in_one_tail(opinion: Opinion, rejects: Callable[[Floats], bool], tail: int)
     )
     # The stretch is sinh(u), which covers every scale in few steps.
     low, high = -_REACH * (plan.alternative != "two-sided"), _REACH
-    if not rejects(plan.effects[0] - step * np.sinh(high)):
+    if opinion.pvalue(plan.effects[0] - step * np.sinh(high)) > alpha:
         return -np.inf if kind is Tail.LESS else np.inf
     for _ in range(_STEPS):
         middle = (low + high) / 2
-        is_beyond = rejects(plan.effects[0] - step * np.sinh(middle))
+        is_beyond = opinion.pvalue(plan.effects[0] - step * np.sinh(middle)) <= alpha
         low, high = (low, middle) if is_beyond else (middle, high)
     value = float(form.value(observed._replace(theta=direction * np.sinh(high)))[0])
     return abs(value) if kind is Tail.ABSOLUTE else value

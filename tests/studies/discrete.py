@@ -1,0 +1,135 @@
+"""The default on binary and tied data: level, power, and how often intervals miss."""
+
+import itertools
+from functools import cache, partial
+
+import numpy as np
+from scipy import stats
+
+import robustperm as rp
+from robustperm import StudentizedPermutationTest as Test
+from tests.studies.cells import Cell, Rule
+from tests.studies.rivals import mood, rival
+
+PEAKED, FLAT = np.array([[5, 10, 70, 10, 5], [23, 22, 10, 22, 23]]) / 100
+AGREEING = np.array([5, 10, 30, 35, 20]) / 100
+
+
+def events(*groups):
+    return lambda rng: {i: (rng.random(n) < p).astype(float) for i, (n, p) in enumerate(groups)}
+
+
+def scales(*groups):
+    return lambda rng: {i: rng.choice(5, n, p=shares) + 1.0 for i, (n, shares) in enumerate(groups)}
+
+
+def counts(*groups):
+    return lambda rng: {i: rng.poisson(mean, n) + 0.0 for i, (n, mean) in enumerate(groups)}
+
+
+def chi_square(*samples):
+    table = np.array([(x.sum(), len(x) - x.sum()) for x in samples])
+    return stats.chi2_contingency(table, correction=False).pvalue if table.sum(0).all() else 1.0
+
+
+def safe_mood(*samples):
+    return (
+        mood(*samples)
+        if (np.concatenate(samples) > np.median(np.concatenate(samples))).any()
+        else 1
+    )
+
+
+@cache
+def _bounds(prepivot, *groups):
+    """Binary data repeat their tables, so each is fitted once."""
+    data = {i: np.arange(size) < count for i, (count, size) in enumerate(groups)}
+    return Test(prepivot=prepivot, n_resamples=999, random_state=0).fit(data).conf_int().iloc[0]
+
+
+def misses_a_proportion(prepivot, truth, seed, data):
+    lower, upper = _bounds(prepivot, *((int(x.sum()), len(x)) for x in data.values()))
+    return not lower <= truth <= upper
+
+
+def misses_a_median(prepivot, truth, seed, data):
+    test = Test("median", prepivot=prepivot, n_resamples=199, random_state=seed)
+    lower, upper = test.fit(data).conf_int().iloc[0]
+    return not lower <= truth <= upper
+
+
+def misses_for_pairs(prepivot, truth, seed, differences):
+    lower, upper = _paired_bounds(prepivot, *np.bincount(differences + 1, minlength=3).tolist())
+    return not lower <= truth <= upper
+
+
+@cache
+def _paired_bounds(prepivot, *counts):
+    test = rp.PairedPermutationTest(prepivot=prepivot, n_resamples=999, random_state=0)
+    return test.fit(np.repeat([-1, 0, 1], counts)).conf_int().iloc[0]
+
+
+def changes(size, falls, rises):
+    return lambda rng: rng.choice([-1, 0, 1], size, p=[falls, 1 - falls - rises, rises])
+
+
+PREPIVOTS = {"default": "auto", "exact test alone": None}
+
+
+def _rates():
+    rare, interaction = [(1500, 0.01), (1000, 0.01)], {"contrasts": [[1, -1, -1, 1]]}
+    designs = {
+        "level: 1% of 1,500, 1,000 and 40": ({}, events(*rare, (40, 0.01)), chi_square),
+        "power: the same, but 15% of the 40": ({}, events(*rare, (40, 0.15)), chi_square),
+        "level: interaction of 5%, 15%, 30% and 40% of 20, 60, 60 and 20": (
+            interaction,
+            events((20, 0.05), (60, 0.15), (60, 0.3), (20, 0.4)),
+            None,
+        ),
+        "level: variances of 25% and 75% of 100": (
+            {"statistic": "variance"},
+            events((100, 0.25), (100, 0.75)),
+            None,
+        ),
+        "level: medians of a peaked scale (200) and a flat one (50)": (
+            {"statistic": "median"},
+            scales((200, PEAKED), (50, FLAT)),
+            safe_mood,
+        ),
+        "power: medians of counts with means 3 and 5, 60 rows each": (
+            {"statistic": "median"},
+            counts((60, 3), (60, 5)),
+            safe_mood,
+        ),
+    }
+    for row, (options, sampler, textbook) in designs.items():
+        for column, prepivot in PREPIVOTS.items():
+            test = Test(prepivot=prepivot, n_resamples=399, **options)
+            yield Cell("discrete rates", row, column, test, sampler, 4000)
+        if textbook:
+            yield Cell("discrete rates", row, "rival", rival(textbook), sampler, 4000)
+
+
+def _intervals():
+    shares = [(0.02, 0.02), (0.02, 0.1), (0.1, 0.02), (0.1, 0.3), (0.5, 0.2), (0.5, 0.5)]
+    for (p, q), (m, n) in itertools.product(shares, [(20, 20), (20, 200), (200, 200)]):
+        row = f"proportions {p} and {q}; {m}, {n}"
+        yield row, misses_a_proportion, q - p, events((m, p), (n, q)), 4000
+    for size, falls, rises in [(20, 0.02, 0.1), (50, 0.02, 0.02), (200, 0.1, 0.2)]:
+        row = f"pairs, of which {falls} fall and {rises} rise; {size}"
+        yield row, misses_for_pairs, rises - falls, changes(size, falls, rises), 4000
+    for row, truth, sampler in [
+        ("medians of counts with means 2 and 4; 20, 60", 2, counts((20, 2), (60, 4))),
+        ("medians of counts with means 2.6 and 3.7; 100, 100", 2, counts((100, 2.6), (100, 3.7))),
+        ("medians of counts with means 30 and 100; 60, 20", 70, counts((60, 30), (20, 100))),
+        ("medians of a peaked scale and a flat one; 200, 50", 0, scales((200, PEAKED), (50, FLAT))),
+        ("medians of a flat scale and a high one; 30, 30", 1, scales((30, FLAT), (30, AGREEING))),
+    ]:
+        yield row, misses_a_median, truth, sampler, 1000
+
+
+def cells():
+    yield from _rates()
+    for (row, misses, truth, sampler, count), column in itertools.product(_intervals(), PREPIVOTS):
+        rule = Rule(partial(misses, PREPIVOTS[column], truth))
+        yield Cell("discrete intervals", row, column, rule, sampler, count)
