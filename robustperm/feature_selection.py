@@ -40,8 +40,8 @@ def _scores_and_pvalues(result: FeaturewiseResult) -> tuple[Floats, Floats]:
 class PermutationScore(WrapsATest):
     """A ``score_func`` for scikit-learn's ``SelectKBest``, ``SelectFdr`` and their kin.
 
-    Calling it on ``(X, y)`` gives the studentized statistics, turned to grow with the evidence,
-    and the unadjusted permutation p-values.
+    Calling it on ``(X, y)`` gives the scores, as in `PermutationSelector`, and the
+    unadjusted permutation p-values.
 
     Parameters
     ----------
@@ -63,7 +63,7 @@ class PermutationScore(WrapsATest):
     def __call__(self, X: Any, y: Any) -> tuple[Floats, Floats]:
         _check_target(y)
         return _scores_and_pvalues(
-            FeaturewiseTest(self.test, adjust=None)._fit(X, y, None, alpha=1)
+            FeaturewiseTest(self.test, adjust=None)._fit(X, y, None, must_reach_alpha=False)
         )
 
 
@@ -86,7 +86,8 @@ class PermutationSelector(SelectorMixin, WrapsATest):
     Attributes
     ----------
     scores_, pvalues_, pvalues_adjusted_ : ndarray
-        By feature. A score is the studentized statistic, turned to grow with the evidence.
+        By feature. A score is the studentized statistic, turned to grow with the evidence. For a
+        sparse, skewed or tied feature it is the one that normal data with as much evidence give.
 
     Examples
     --------
@@ -117,7 +118,7 @@ class PermutationSelector(SelectorMixin, WrapsATest):
         """Test every feature. ``X`` may be sparse or have NaN. Rows are matched by position."""
         alpha = check_probability("alpha", self.alpha)
         if self.k is not None:
-            alpha, _ = 1.0, check_count("k", self.k)
+            check_count("k", self.k)
         # Frames and Categoricals go on as they are, since an array would lose a declared order.
         options = {
             "accept_sparse": "csc",
@@ -131,8 +132,10 @@ class PermutationSelector(SelectorMixin, WrapsATest):
         y = frame_columns(y)[0][1] if is_frame(y) else y
         is_column = getattr(y, "ndim", None) == 1 or hasattr(y, "name")
         y = without_index(y) if is_column else np.ravel(checked)
-        test = FeaturewiseTest(self.test, adjust=self.adjust, random_state=self.random_state)
-        result = test._fit(X, y, None, alpha)
+        test = FeaturewiseTest(
+            self.test, adjust=self.adjust, alpha=alpha, random_state=self.random_state
+        )
+        result = test._fit(X, y, None, must_reach_alpha=self.k is None)
         self.scores_, self.pvalues_ = _scores_and_pvalues(result)
         self.pvalues_adjusted_ = result.pvalue_adjusted.fillna(1.0).to_numpy(copy=True)
         return self

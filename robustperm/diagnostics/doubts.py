@@ -20,23 +20,32 @@ _ATOM = 0.25
 FEWEST_BEYOND = 5
 
 
-def find_doubts(estimator: Estimator, contrasts: Floats) -> list[Doubt]:
+def find_doubts(estimator: Estimator, contrasts: Floats) -> tuple[Doubt, ...]:
     inner, pool, residuals = estimator.uncombined, estimator.pool, estimator.residuals
     found = {}
     if isinstance(inner, QuantileEstimator):
         found[Doubt.TIES] = any(rests_on_ties(inner, x, _ATOM) for x in pool.samples())
         found[Doubt.FEW_BEYOND] = has_few_beyond(inner, min(pool.sizes))
     if residuals is not None:
-        cumulants = Cumulants.of(residuals)
-        if estimator.dimension > 1 or not is_balanced(estimator):
-            found[Doubt.SPREAD] = bool(differ_in_spread(cumulants).any())
-            found[Doubt.CORRELATION] = _differ_in_correlation(residuals)
-        if estimator.feels_skewness:
-            found[Doubt.SKEW] = bool(is_skewed(cumulants, contrasts).any())
-    if residuals is not None and not (inner.is_location or isinstance(inner, Wilcoxon)):
-        found[Doubt.DISTANCE] = distance_apart(pool) > 1
-        found[Doubt.FLATNESS] = is_flat(pool)
-    return [doubt for doubt, is_found in found.items() if is_found]
+        is_safe = estimator.dimension == 1 and is_balanced(estimator)
+        by_response = doubts_by_response(estimator, Cumulants.of(residuals), contrasts, is_safe)
+        found |= {doubt: bool(flags.any()) for doubt, flags in by_response.items()}
+        found[Doubt.CORRELATION] = _differ_in_correlation(residuals)
+    return tuple(doubt for doubt, is_found in found.items() if is_found)
+
+
+def doubts_by_response(
+    estimator: Estimator, cumulants: Cumulants, contrasts: Floats, any_spreads: bool
+) -> dict[Doubt, Booleans]:
+    found, inner = {}, estimator.uncombined
+    if not any_spreads and len(cumulants.sizes) > 1:
+        found[Doubt.SPREAD] = differ_in_spread(cumulants)
+    if estimator.feels_skewness:
+        found[Doubt.SKEW] = is_skewed(cumulants, contrasts)
+    if not (inner.is_location or isinstance(inner, Wilcoxon)):
+        found[Doubt.DISTANCE] = distance_apart(estimator.pool) > 1
+        found[Doubt.FLATNESS] = is_flat(estimator.pool)
+    return found
 
 
 def is_balanced(estimator: Estimator) -> bool:
@@ -63,17 +72,17 @@ def has_few_beyond(estimator: QuantileEstimator, size: int) -> bool:
     return size * min(estimator.q, 1 - estimator.q) < FEWEST_BEYOND - 1e-9
 
 
-def distance_apart(pool: Pool) -> float:
+def distance_apart(pool: Pool) -> Floats:
     """In standard deviations within groups; for two groups of one size, between their means."""
     samples = pool.samples()
     within = np.average([x.var(axis=1) for x in samples], axis=0, weights=pool.sizes)
     between = np.maximum(pool.values.var(axis=1) - within, 0.0)
-    return 2 * float(np.sqrt(quotient(between, within).max()))
+    return 2 * np.sqrt(quotient(between, within))
 
 
-def is_flat(pool: Pool, kurtosis: float = _FLAT_KURTOSIS) -> bool:
+def is_flat(pool: Pool, kurtosis: float = _FLAT_KURTOSIS) -> Booleans:
     """Towards two equal peaks, a permuted group's spread ceases to vary as t assumes."""
-    return bool((np.square(standard_scores(pool.values) ** 2).mean(axis=1) < kurtosis).any())
+    return np.square(standard_scores(pool.values) ** 2).mean(axis=1) < kurtosis
 
 
 def _differ_in_correlation(residuals: list[Floats]) -> bool:

@@ -1,5 +1,7 @@
 """Data on which a statistic's large-sample theory fails."""
 
+import numpy as np
+
 from robustperm.diagnostics.caution import Caution, Doubt, Voids
 from robustperm.diagnostics.doubts import (
     FEWEST_BEYOND,
@@ -49,13 +51,13 @@ def _of_a_quantile(estimator: QuantileEstimator) -> list[Caution]:
 def _of_a_spread(pool: Pool) -> list[Caution]:
     """Permuted groups then mix two clusters, whose spread hardly varies, so t is not normal."""
     harm = "which can make a permutation test of spreads reject far too often."
-    if distance_apart(pool) > _FAR_APART:
+    if distance_apart(pool).max() > _FAR_APART:
         text = (
             f"The groups' means lie far apart compared with their spread, {harm} Subtract each "
             "group's mean first; that is valid in large samples."
         )
         return [Caution(text, doubt=Doubt.DISTANCE)]
-    if is_flat(pool, _TWO_PEAKS) and pool.values.std(axis=1).all():
+    if (is_flat(pool, _TWO_PEAKS) & (np.ptp(pool.values, axis=1) > 0)).any():
         text = f"The pooled data lie at two points of about equal weight, {harm}"
         return [Caution(text, doubt=Doubt.FLATNESS)]
     return []

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from robustperm._options import listing
+from robustperm._options import check_probability, listing
 from robustperm.design.features import Family, Features, read_features
 from robustperm.diagnostics.caution import Caution, warn_of
+from robustperm.diagnostics.forms import NEEDS_A_PREPIVOT
 from robustperm.estimators.planner import Planner
 from robustperm.estimators.studentized import StudentizedPermutationTest
 from robustperm.exceptions import _warn
@@ -41,9 +42,10 @@ class FeaturewiseTest(WrapsATest):
     test : StudentizedPermutationTest, optional
         The test of one column; by default of its mean.
     adjust : str or None, default "max_t"
-        ``"max_t"`` is the step-down of Westfall and Young on the studentized statistics. It
-        assumes that the groups share the columns' correlations, which ``"holm"`` does not.
+        ``"max_t"`` is the step-down of Westfall and Young, with the columns on a common scale.
         Any method of statsmodels' ``multipletests`` works, such as ``"fdr_bh"``.
+    alpha : float, default 0.05
+        The level at which you will reject. The two-stage methods of ``adjust`` depend on it.
     value, reference, alternative, two_sided, n_resamples, missing, n_jobs, progress, random_state
         Where not None, they take the place of the test's own.
 
@@ -62,11 +64,14 @@ class FeaturewiseTest(WrapsATest):
     [7]
     """
 
+    alpha = 0.05  # For a test that was pickled without it.
+
     def __init__(
         self,
         test: Any = None,
         *,
         adjust: str | None = "max_t",
+        alpha: float = 0.05,
         value: Any = None,
         reference: Any = None,
         alternative: str | None = None,
@@ -79,6 +84,7 @@ class FeaturewiseTest(WrapsATest):
     ) -> None:
         self.test = test
         self.adjust = adjust
+        self.alpha = alpha
         self.value = value
         self.reference = reference
         self.alternative = alternative
@@ -91,10 +97,10 @@ class FeaturewiseTest(WrapsATest):
 
     def fit(self, Y: Any, groups: Any = None, *, data: Any = None) -> FeaturewiseResult:
         """Test each column of ``Y``: an array, a frame, a sparse matrix, or a formula's left."""
-        return self._fit(Y, groups, data, alpha=0.05)
+        return self._fit(Y, groups, data, must_reach_alpha=True)
 
-    def _fit(self, y: Any, groups: Any, data: Any, alpha: float) -> FeaturewiseResult:
-        """``alpha`` is the level that the resamples should be able to reach."""
+    def _fit(self, y: Any, groups: Any, data: Any, must_reach_alpha: bool) -> FeaturewiseResult:
+        alpha = check_probability("alpha", self.alpha)
         check_adjustment(self.adjust)
         test = self._single_test()
         planner = Planner(test)
@@ -104,16 +110,20 @@ class FeaturewiseTest(WrapsATest):
         n_tested, cautions = sum(len(family.columns) for family, _ in plans), list[Caution]()
         for family, plan in plans:
             tests = ColumnTests(plan, features, features.in_one_order(family.columns, family.rows))
-            _fill(findings, family, tests, n_tested)
-            cautions = cautions or tests.cautions
+            _fill(findings, family, tests, n_tested, self.adjust == STEP_DOWN)
+            cautions = cautions or [
+                caution._replace(text=f"In at least one column: {caution.text}")
+                for caution in tests.cautions
+            ]
+        cautions += [] if plans[0][1].is_robust else [NEEDS_A_PREPIVOT]
         if self.adjust != STEP_DOWN:
-            findings.adjusted[:] = adjust_pvalues(findings.pvalue, self.adjust)
+            findings.adjusted[:] = adjust_pvalues(findings.pvalue, self.adjust, alpha)
         fullest = max((plan for _, plan in plans), key=lambda plan: plan.estimator.pool.n_rows)
         result = FeaturewiseResult._of(
             findings, features, fullest, self.adjust, planner.seed, cautions
         )
         warn_of(cautions)
-        if not result.exact and (shortfall := result._shortfall(alpha)):
+        if must_reach_alpha and not result.exact and (shortfall := result._shortfall(alpha)):
             _warn(shortfall)
         return result
 
@@ -158,14 +168,21 @@ class FeaturewiseTest(WrapsATest):
             )
 
 
-def _fill(findings: ColumnFindings, family: Family, tests: ColumnTests, n_tested: int) -> None:
+def _fill(
+    findings: ColumnFindings, family: Family, tests: ColumnTests, n_tested: int, steps_down: bool
+) -> None:
     columns, scheme = family.columns, tests.template.scheme
     observed = tests.observe(columns)
-    reached, stepped = tests.count(columns, observed.strength)
+    reached, stepped = tests.count(columns, observed, steps_down)
     tallies = [Tally.from_counts(np.array([n, n]), scheme.count, scheme.exact) for n in reached.T]
-    findings.statistic[columns], findings.strength[columns], findings.effects[columns] = observed
+    own, errors = np.array([(tally.pvalue, tally.pvalue_se) for tally in tallies]).T
+    is_replaced = observed.stands_alone | (observed.opinion > own)
+    findings.statistic[columns], findings.strength[columns], findings.effects[columns] = observed[
+        :3
+    ]
     findings.nobs[columns], findings.n_sharing[columns] = len(family.rows), len(columns)
-    findings.pvalue[columns] = [tally.pvalue for tally in tallies]
-    findings.pvalue_se[columns] = [tally.pvalue_se for tally in tallies]
+    findings.pvalue[columns] = np.where(is_replaced, observed.opinion, own)
+    findings.pvalue_se[columns] = np.where(is_replaced, observed.opinion_se, errors)
+    findings.has_opinion[columns] = observed.opinion > 0
     stepped = np.maximum(stepped, findings.pvalue[columns])
     findings.adjusted[columns] = np.minimum(1.0, stepped * (n_tested / len(columns)))

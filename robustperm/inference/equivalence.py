@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustperm.inference.intervals import Intervals, confidence_intervals
+from robustperm.inference.comparisons import own_test
+from robustperm.inference.intervals import Intervals, resampled_intervals
 from robustperm.inference.opinions.base import Finding
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import reported
@@ -13,7 +14,7 @@ from robustperm.inference.review import reported
 
 def _one_sided(plan: Plan) -> Iterator[tuple[Plan, Plan]]:
     for place in np.ndindex(plan.null.shape):
-        single = plan.one_effect(*place)
+        single = own_test(plan, *place)
         yield replace(single, alternative="greater"), replace(single, alternative="less")
 
 
@@ -33,7 +34,7 @@ def two_one_sided_tests(plan: Plan, low: float, high: float) -> list[tuple[Findi
 
 def equivalence_bounds(plan: Plan, alpha: float) -> Intervals:
     """Each effect's one-sided bounds, side by side."""
-    pairs = [[confidence_intervals(side, alpha) for side in sides] for sides in _one_sided(plan)]
+    pairs = [[resampled_intervals(side, alpha) for side in sides] for sides in _one_sided(plan)]
     lower, upper = np.array([(above.lower.item(), below.upper.item()) for above, below in pairs]).T
     caveat = max(side.caveat for pair in pairs for side in pair)
     return Intervals(

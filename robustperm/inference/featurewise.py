@@ -4,8 +4,10 @@ Columns are taken in rising order of evidence, a chunk at a time. Each resample 
 running maximum from chunk to chunk, so nothing of the size features x resamples is ever held.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -15,26 +17,20 @@ from robustperm.design.features import Features
 from robustperm.diagnostics.caution import Caution
 from robustperm.forms.columnwise import Columnwise
 from robustperm.forms.wald import Wald
-from robustperm.inference.column_counts import Counter, ManyColumns, OneColumn, strength
+from robustperm.inference.columns.counts import Batch, Counter, ManyColumns, OneColumn
+from robustperm.inference.columns.multipliers import Multipliers, needs_multipliers
+from robustperm.inference.columns.observed import Observed, batch_of, observe
+from robustperm.inference.columns.scale import Scale
 from robustperm.inference.multiplicity import stepwise_pvalues
 from robustperm.inference.plan import Plan
-from robustperm.inference.review import Review
+from robustperm.inference.review import may_consult
 from robustperm.resampling.engine import CACHE_WORDS, blocks_of, keep_freed_memory
 from robustperm.resampling.scheme import Scheme
 from robustperm.resampling.workers import run_tasks
-from robustperm.statistics.base import in_data_units
 from robustperm.statistics.pool import Pool, sorting_order
 
 _MOST_IN_A_BATCH = 128
 _MOST_IN_A_CHUNK = {True: 4096, False: 32}  # By whether columns are batched.
-
-
-class Observed(NamedTuple):
-    """By column. ``strength`` is the studentized statistic, turned to grow with the evidence."""
-
-    statistic: Floats
-    strength: Floats
-    effects: Floats
 
 
 class ColumnTests:
@@ -50,6 +46,7 @@ class ColumnTests:
             and Columnwise.covers(template.form.hypothesis)
             and not template.prepivots.changes(template.form)
         )
+        self._scale = Scale(template) if may_consult(template) else None
         self.cautions: list[Caution] = []
 
     def _plans(self, columns: Integers) -> list[Plan]:
@@ -77,38 +74,55 @@ class ColumnTests:
         plan = replace(self.template, estimator=self.template.estimator.on_pool(pool))
         return replace(plan.with_contrasts(plan.contrasts), form_type=Columnwise)
 
+    def _chunks(self, columns: Integers) -> Iterator[list[Batch]]:
+        for chunk in self._features.blocks(columns, _MOST_IN_A_CHUNK[self._is_batched]):
+            yield [batch_of(plan) for plan in self._plans(chunk)]
+
     def observe(self, columns: Integers) -> Observed:
         parts = []
-        for chunk in self._features.blocks(columns, _MOST_IN_A_CHUNK[self._is_batched]):
-            for plan in self._plans(chunk):
-                statistic, evidence = plan.scorer().score_observed()
-                statistic = in_data_units(statistic.ravel(), plan.form.exponent)
-                parts.append((statistic, strength(evidence).ravel(), plan.effects[0].T))
-                self.cautions = self.cautions or Review(plan).cautions()
+        for batch in chain.from_iterable(self._chunks(columns)):
+            observed, cautions = observe(batch, self._scale)
+            parts.append(observed)
+            self.cautions = self.cautions or cautions
         return Observed(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def count(self, columns: Integers, strengths: Floats) -> tuple[Integers, Floats]:
+    def count(
+        self, columns: Integers, observed: Observed, steps_down: bool
+    ) -> tuple[Integers, Floats]:
         """``reached[tail, column]`` among the resamples, and the step-down p-values."""
-        scheme, rising = self.template.scheme, strengths.argsort(kind="stable")
-        running, counts = np.full(scheme.count, -np.inf), []
+        scheme, rising = self.template.scheme, observed.strength.argsort(kind="stable")
+        floors, running = observed.floors[rising].T, np.full((2, scheme.count), -np.inf)
+        multipliers, counts, done = self._multipliers(observed) if steps_down else None, [], 0
         keep_freed_memory()
-        for chunk in self._features.blocks(columns[rising], _MOST_IN_A_CHUNK[self._is_batched]):
-            counts.append(self._count_chunk(self._plans(chunk), running))
+        for batches in self._chunks(columns[rising]):
+            counters: list[Counter] = []
+            for batch in batches:
+                own = floors[:, done : (done := done + batch.plan.estimator.dimension)]
+                counters.append((ManyColumns if self._is_batched else OneColumn)(batch, own))
+                if multipliers is not None:
+                    multipliers.add(batch.plan, own[1])
+            counts.append(self._count_chunk(counters, running))
         if np.isnan(running).any():
             raise FloatingPointError("The statistic is NaN in a resample, so no p-value exists.")
         reached, back = np.concatenate(counts, axis=1), rising.argsort()
-        return reached[:-1, back], stepwise_pvalues(reached[-1], scheme.count, scheme.exact)[back]
+        stepped = stepwise_pvalues(reached[-1], scheme.count, scheme.exact)
+        if multipliers is not None:
+            stepped = np.maximum(stepped, multipliers.pvalues())
+        return reached[:-1, back], stepped[back]
 
-    def _count_chunk(self, plans: list[Plan], running: Floats) -> Integers:
+    def _multipliers(self, observed: Observed) -> Multipliers | None:
+        share_in_doubt = float(np.mean(observed.opinion > 0))
+        if self._scale is None or not needs_multipliers(self.template, share_in_doubt):
+            return None
+        return Multipliers(self.template, self._codes, self._scale)
+
+    def _count_chunk(self, counters: list[Counter], running: Floats) -> Integers:
         scheme = self.template.scheme
-        counters: list[Counter] = [
-            (ManyColumns if self._is_batched else OneColumn)(p) for p in plans
-        ]
         tasks = blocks_of(scheme.count, counters[0].workload.block_size(scheme.footprint))
         outputs = run_tasks(_Job(scheme, counters, running.copy()), tasks, self.template.execution)
         total: Any = 0
         for task, (counts, maxima) in zip(tasks, outputs, strict=True):
-            total, running[task.start : task.stop] = total + counts, maxima
+            total, running[:, task.start : task.stop] = total + counts, maxima
         return total
 
 
@@ -120,5 +134,5 @@ class _Job:
 
     def __call__(self, task: range) -> tuple[Integers, Floats]:
         splits = self.scheme.take(np.arange(task.start, task.stop))
-        running = self.running[task.start : task.stop].copy()
+        running = self.running[:, task.start : task.stop].copy()
         return np.hstack([counter.count(splits, running) for counter in self.counters]), running

@@ -1,4 +1,4 @@
-"""Confidence intervals for a plan's effects."""
+"""Confidence intervals from one resampling of a plan. `comparisons` builds on them."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from robustperm.resampling.tails import Tail
 from robustperm.statistics.base import in_data_units
 from robustperm.statistics.estimates import Order
 
-_NO_ERROR = (
+NO_ERROR = (
     "An effect has a standard error of 0, or one that float64 cannot hold, so its interval is the "
     "whole range."
 )
@@ -30,12 +30,17 @@ class Intervals(NamedTuple):
     method: str
     caveat: str
 
+    def reaching(self, null: Floats, is_kept: Booleans) -> "Intervals":
+        """Stretched to hold each null value that its test does not reject."""
+        return self._replace(
+            lower=np.where(is_kept, np.minimum(self.lower, null), self.lower),
+            upper=np.where(is_kept, np.maximum(self.upper, null), self.upper),
+        )
 
-def confidence_intervals(plan: Plan, alpha: float) -> Intervals:
+
+def resampled_intervals(plan: Plan, alpha: float) -> Intervals:
     """A value lies inside unless every test that the default consults rejects it."""
-    sides = {"two-sided": "", "greater": " lower bound", "less": " upper bound"}
-    method = f"{100 * (1 - alpha):.6g}%{sides[plan.alternative]}, "
-    method += "simultaneous, " if plan.null.size > 1 else ""
+    method = heading(plan, alpha)
     found, has_no_error = review(plan), False
     if found.opinion is not None and found.stands_alone:
         lower, upper = found.opinion.bounds(alpha)
@@ -54,12 +59,19 @@ def confidence_intervals(plan: Plan, alpha: float) -> Intervals:
     if found.opinion is not None and not found.stands_alone:
         least, most = found.opinion.bounds(alpha)
         lower, upper = np.minimum(lower, least), np.maximum(upper, most)
-    caveat = _NO_ERROR if has_no_error else _caveat(found, lower, upper, alpha)
+    caveat = NO_ERROR if has_no_error else caveat_of(found, lower, upper, alpha)
     low, high = plan.effect_range()
     return Intervals(lower.clip(low, high), upper.clip(low, high), method, caveat)
 
 
-def _caveat(found: Review, lower: Floats, upper: Floats, alpha: float) -> str:
+def heading(plan: Plan, alpha: float) -> str:
+    sides = {"two-sided": "", "greater": " lower bound", "less": " upper bound"}
+    return f"{100 * (1 - alpha):.6g}%{sides[plan.alternative]}, " + "simultaneous, " * (
+        plan.null.size > 1
+    )
+
+
+def caveat_of(found: Review, lower: Floats, upper: Floats, alpha: float) -> str:
     plan = found.plan
     needed = [lower] * (plan.alternative != "less") + [upper] * (plan.alternative != "greater")
     if np.isinf(needed).any():

@@ -10,7 +10,6 @@ from robustperm._options import check_choice
 from robustperm._typing import Floats, Integers
 from robustperm.forms.maxima import Maximum
 from robustperm.inference.plan import Plan
-from robustperm.inference.review import reported
 from robustperm.inference.scorer import ParameterScorer
 from robustperm.resampling.engine import map_blocks
 from robustperm.resampling.tails import Evidence, Tail, at_least, count_true, orient
@@ -37,21 +36,18 @@ def check_adjustment(adjust: Any) -> None:
             )
 
 
-def adjust_pvalues(pvalues: Floats, method: str | None) -> Floats:
-    """By statsmodels' ``multipletests``. A NaN is neither adjusted nor counted."""
+def adjust_pvalues(pvalues: Floats, method: str | None, alpha: float) -> Floats:
+    """By statsmodels' ``multipletests``. A NaN is neither adjusted nor counted.
+
+    The two-stage methods depend on ``alpha``.
+    """
     from statsmodels.stats.multitest import multipletests
 
     adjusted, known = pvalues.copy(), ~np.isnan(pvalues)
     if method is not None and known.any():
         with np.errstate(divide="ignore"):  # Sidak's takes the log of 1 - p.
-            adjusted[known] = multipletests(pvalues[known], method=method)[1]
+            adjusted[known] = multipletests(pvalues[known], alpha, method)[1]
     return adjusted
-
-
-def marginal_pvalues(plan: Plan) -> Floats:
-    """Each effect's own test, laid out as the plan's effects are."""
-    pvalues = [reported(plan.one_effect(*place)).pvalue for place in np.ndindex(plan.null.shape)]
-    return np.reshape(pvalues, plan.null.shape)
 
 
 def step_down(plan: Plan, raw: Floats) -> Floats:

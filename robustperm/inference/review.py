@@ -41,26 +41,28 @@ class Review:
         answered = self.opinion.answers if self.opinion else ()
         return [caution for caution in cautions if caution.doubt not in answered]
 
-    def cautions(self) -> list[Caution]:
+    def data_cautions(self) -> list[Caution]:
+        """Those that do not depend on the form."""
         plan, estimator = self.plan, self.plan.estimator
-        found = [
-            *plan.known_cautions,
-            *form_cautions(plan.form, plan.prepivots),
-            *statistic_cautions(estimator, plan.order),
-        ]
+        found = [*plan.known_cautions, *statistic_cautions(estimator, plan.order)]
         if plan.offsets is not None and estimator.is_location:
             found += shift_cautions(estimator)
         elif plan.offsets is not None:
             found += displacement_cautions(plan.effects[1])
-        if plan.prepivots.automatic and not self.stands_alone and not is_small(plan):
-            found += skewness_cautions(estimator, plan.contrasts.matrix)
+        return self.unanswered(found)
+
+    def cautions(self) -> list[Caution]:
+        plan = self.plan
+        found = [*form_cautions(plan.form, plan.prepivots), *self.data_cautions()]
+        if may_consult(plan) and not self.stands_alone:
+            found += skewness_cautions(plan.estimator, plan.contrasts.matrix)
         if self.doubts and self.opinion is None:
             text = (
-                f"This test can reject too often when {reasons(self.doubts)}. The data have at most "
-                f"{MOST_LEFT_ALONE:,} distinct resamples, too few for a second opinion."
+                f"This test can reject too often when {reasons(self.doubts)}. The data have at "
+                f"most {MOST_LEFT_ALONE:,} distinct resamples, too few for a second opinion."
             )
             found.append(Caution(text, Voids.AT_THESE_SIZES, warns=False))
-        return self.unanswered(found)
+        return found
 
     def decide(self) -> "Decision":
         outcome = self.plan.run()
@@ -88,17 +90,34 @@ def is_small(plan: Plan) -> bool:
 def review(plan: Plan) -> Review:
     if not plan.prepivots.automatic:
         return Review(plan)
-    estimator, may_ask = plan.estimator, not is_small(plan)
+    found = review_at_any_size(plan)
+    return Review(plan, () if found.stands_alone else found.doubts) if is_small(plan) else found
+
+
+def review_at_any_size(plan: Plan) -> Review:
+    estimator = plan.estimator
     if opinion := proportions_opinion(plan):
-        return Review(plan, (Doubt.TWO_VALUES,), opinion) if may_ask else Review(plan)
-    doubts = tuple(find_doubts(estimator, plan.contrasts.matrix))
-    if not (doubts and may_ask):
-        return Review(plan, doubts)
+        return Review(plan, (Doubt.TWO_VALUES,), opinion)
+    doubts = find_doubts(estimator, plan.contrasts.matrix)
     if isinstance(estimator, QuantileEstimator) and {Doubt.TIES, Doubt.FEW_BEYOND} & set(doubts):
         opinion = Melded(plan) if plan.null.size == 1 else Bonferroni(plan, Melded)
-    elif estimator.residuals is not None:
-        opinion = WelchEdgeworth(plan, estimator.residuals, doubts)
+    elif doubts:
+        opinion = WelchEdgeworth(plan, doubts)
     return Review(plan, doubts, opinion)
+
+
+def far_tail_opinion(plan: Plan) -> Opinion | None:
+    """A test for levels too small for resampling to reach, as among many hypotheses."""
+    found = review_at_any_size(plan)
+    if found.opinion is not None and not isinstance(found.opinion, WelchEdgeworth):
+        return found.opinion
+    if plan.estimator.residuals is None:
+        return None
+    return WelchEdgeworth(plan, found.doubts, is_unguarded=True)
+
+
+def may_consult(plan: Plan) -> bool:
+    return plan.prepivots.automatic and not is_small(plan)
 
 
 def reported(plan: Plan) -> Finding:

@@ -13,6 +13,7 @@ class Purpose(IntEnum):
     RESAMPLES = 0
     BOOTSTRAP = 1
     SIMULATION = 2
+    MULTIPLIERS = 3
 
 
 def resolve_seed(random_state: Any) -> int:

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from robustperm._options import check_probability
-from robustperm._typing import Floats, Integers
+from robustperm._typing import Booleans, Floats, Integers
 from robustperm.design.features import Features
 from robustperm.diagnostics.caution import Caution, texts
 from robustperm.inference.multiplicity import STEP_DOWN, adjust_pvalues
 from robustperm.inference.plan import Plan
-from robustperm.inference.review import Review
+from robustperm.inference.review import Review, may_consult
 from robustperm.results import plots, wording
 from robustperm.results.base import Layout
 from robustperm.results.summary import Facts, Summary, Table, note_rows
@@ -31,13 +31,24 @@ class ColumnFindings(NamedTuple):
     effects: Floats
     nobs: Integers
     n_sharing: Integers  # How many columns have the same gaps.
+    has_opinion: Booleans
 
     @classmethod
     def empty(cls, n_columns: int, n_contrasts: int) -> "ColumnFindings":
         statistic, strength, pvalue, error, adjusted = np.full((5, n_columns), np.nan)
         effects = np.full((n_columns, n_contrasts), np.nan)
         nobs, n_sharing = np.zeros((2, n_columns), int)
-        return cls(statistic, strength, pvalue, error, adjusted, effects, nobs, n_sharing)
+        return cls(
+            statistic,
+            strength,
+            pvalue,
+            error,
+            adjusted,
+            effects,
+            nobs,
+            n_sharing,
+            np.zeros(n_columns, bool),
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -162,6 +173,7 @@ class FeaturewiseResult:
                 "Statistic",
                 words.statistic + (f"; prepivot: {words.prepivot}" if words.prepivot else ""),
             ),
+            *self._opinions(),
             ("Adjustment", self._adjustment_text()),
             (
                 "Resamples",
@@ -189,9 +201,19 @@ class FeaturewiseResult:
     def _series(self, values: Floats | Integers, name: str) -> pd.Series:
         return pd.Series(values, self._names.copy(), name=name, copy=True)
 
+    def _opinions(self) -> list[tuple[str, str]]:
+        count = np.count_nonzero(self._findings.has_opinion)
+        text = (
+            f"Taken for {count:,} columns, as in their own tests, since their data raise a doubt."
+        )
+        return [("Second opinion", text)] if count else []
+
     def _adjustment_text(self) -> str:
         if self._adjust != STEP_DOWN:
             return self._adjust or "none"
+        form = self._plan.form
+        if may_consult(self._plan) and not (form.is_maximum and len(self._plan.null) > 1):
+            return "Westfall-Young step-down, with the columns on a common scale."
         return (
             "Westfall-Young step-down. It assumes that the groups share the columns' "
             "correlations; 'holm' does not."
@@ -203,7 +225,9 @@ class FeaturewiseResult:
             return ""
         best_case = np.ones(np.count_nonzero(self._findings.nobs))
         best_case[0] = min(1, len(self._plan.form.tails) / (self.n_resamples + (not self.exact)))
-        smallest = adjust_pvalues(best_case, None if self._adjust == STEP_DOWN else self._adjust)[0]
+        smallest = adjust_pvalues(
+            best_case, None if self._adjust == STEP_DOWN else self._adjust, alpha
+        )[0]
         if self._adjust == STEP_DOWN:  # Columns with other gaps take their share of the level.
             smallest *= len(best_case) / self._findings.n_sharing.max()
         if smallest <= alpha:

@@ -11,16 +11,15 @@ from robustperm._options import check_count, check_number, check_probability
 from robustperm._typing import Floats, Integers
 from robustperm.diagnostics.caution import Caution, warn_of
 from robustperm.exceptions import _warn
+from robustperm.inference.comparisons import Comparisons, own_test
 from robustperm.inference.critical import critical_values
 from robustperm.inference.equivalence import two_one_sided_tests
-from robustperm.inference.intervals import Intervals, confidence_intervals
+from robustperm.inference.intervals import Intervals
 from robustperm.inference.level_check import simulate_level
 from robustperm.inference.multiplicity import (
     STEP_DOWN,
     adjust_pvalues,
     check_adjustment,
-    marginal_pvalues,
-    step_down,
 )
 from robustperm.inference.opinions.base import Computed, Finding, largest
 from robustperm.inference.opinions.critical import opinion_critical_values
@@ -131,20 +130,24 @@ class StudentizedResult(Result):
         Parameters
         ----------
         adjust : str or None, default "max_t"
-            ``"max_t"`` steps down through prepivoted maxima and controls the familywise error.
-            Any method of statsmodels' ``multipletests``, such as ``"holm"``, works too.
+            ``"max_t"`` steps down through the law of the largest effect, and controls the
+            familywise error. Any method of statsmodels' ``multipletests`` works too.
         alpha : float, default 0.05
-            For the simultaneous intervals, which do not depend on ``adjust``.
+            For the simultaneous intervals, and for the two-stage methods of ``adjust``. An
+            interval excludes the null only where the adjusted p-value is within it.
         """
         check_adjustment(adjust)
         plan, alpha = self._plan.all_pairs(), check_probability("alpha", alpha)
-        intervals = (
-            self._intervals(alpha) if plan is self._plan else confidence_intervals(plan, alpha)
-        )
-        raw = np.full((1, 1), self.pvalue) if plan.null.size == 1 else marginal_pvalues(plan)
-        adjusted = (
-            step_down(plan, raw) if adjust == STEP_DOWN else adjust_pvalues(raw.ravel(), adjust)
-        )
+        each = self._each_effect if plan is self._plan else Comparisons(plan)
+        if plan.null.size == 1:
+            intervals, raw = self._intervals(alpha), np.full((1, 1), self.pvalue)
+        else:
+            intervals, raw = each.intervals(alpha, is_tabled=True), each.pvalues
+        if adjust == STEP_DOWN:
+            adjusted = raw if raw.size == 1 else each.adjusted
+        else:
+            adjusted = adjust_pvalues(raw.ravel(), adjust, alpha)
+            intervals = intervals.reaching(plan.null, adjusted.reshape(raw.shape) > alpha)
         if intervals.caveat:
             _warn(intervals.caveat)
         bounds = {"lower": intervals.lower, "upper": intervals.upper}
@@ -161,7 +164,7 @@ class StudentizedResult(Result):
         findings = two_one_sided_tests(plan, low, high)
         margin = np.full((1, 1), high if low == plan.estimator.no_effect else low)
         reviews = [
-            review(replace(plan.one_effect(*place), null=margin))
+            review(replace(own_test(plan, *place), null=margin))
             for place in np.ndindex(plan.null.shape)
         ]
         cautions = tuple(caution for each in reviews for caution in each.cautions())
@@ -222,9 +225,13 @@ class StudentizedResult(Result):
     def _known_intervals(self) -> dict[float, Intervals]:
         return {}
 
+    @cached_property
+    def _each_effect(self) -> Comparisons:
+        return Comparisons(self._plan)
+
     def _intervals(self, alpha: float) -> Intervals:
         if alpha not in self._known_intervals:
-            self._known_intervals[alpha] = confidence_intervals(self._plan, alpha)
+            self._known_intervals[alpha] = self._each_effect.intervals(alpha)
         return self._known_intervals[alpha]
 
     def _more_facts(self, alpha: float) -> list[tuple[str, str]]:

@@ -115,7 +115,7 @@ class SubgroupResult:
         frame.index = self._index()
         frame.insert(0, "n", [result.nobs for result in self._results.values()])
         return frame.assign(
-            pvalue_adjusted=adjust_pvalues(frame["pvalue"].to_numpy(), self._adjust)
+            pvalue_adjusted=adjust_pvalues(frame["pvalue"].to_numpy(), self._adjust, 0.05)
         )
 
     def summary(self, alpha: float = 0.05) -> Summary:

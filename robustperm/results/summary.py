@@ -20,6 +20,7 @@ _HEADINGS = {
     "se": "std. error",
     "pvalue": "p-value",
     "pvalue_adjusted": "adjusted p",
+    "pvalue_alone": "p, permuted alone",
     "pvalue_se": "Monte Carlo error",
     "pvalue_low": "p, above low",
     "pvalue_high": "p, below high",
@@ -53,7 +54,7 @@ def number(value: Any) -> str:
 def probability(value: float) -> str:
     if math.isnan(value):
         return ""
-    return f"{value:.4f}" if value >= 1e-4 else f"{value:.1e}"
+    return f"{value:.4f}" if value >= 1e-4 or value == 0 else f"{value:.1e}"
 
 
 @dataclass(frozen=True)

@@ -135,6 +135,10 @@ class Estimator(ABC):
         """For each group, ``[component, row]``, up to a scale and an origin; None if unknown."""
         return None
 
+    def pooled_influence(self) -> Floats | None:
+        """As `influences`, of each row of the pool on the estimate from them all."""
+        return None
+
     @cached_property
     def residuals(self) -> list[Floats] | None:
         """The influences, centred, and scaled so that their mean has the estimate's variance."""
@@ -199,6 +203,9 @@ class GroupwiseEstimator(Estimator):
 
     def influences(self) -> list[Floats] | None:
         return [self.influence(sample) for sample in self.pool.samples()]
+
+    def pooled_influence(self) -> Floats | None:
+        return self.influence(self.pool.values)
 
     def influence(self, sample: Floats) -> Floats:
         """By the jackknife. In a large sample, each row left out stands for its neighbours."""

@@ -137,6 +137,9 @@ class FunctionalEstimator(GroupwiseEstimator):
         except ValueError:  # The test itself may need no sample that lacks a row.
             return None
 
+    def pooled_influence(self) -> Floats | None:
+        return None if self.residuals is None else super().pooled_influence()
+
     def follows_shifts(self) -> bool:
         """Whether adding a constant to a response adds it to the estimate, as for a location."""
         pool = self.pool

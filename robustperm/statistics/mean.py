@@ -44,6 +44,9 @@ class Mean(PowerSumEstimator):
     def moments(self, samples: Floats, order: Order, origin: Floats) -> Moments:
         return mean_moments(samples, order, origin)
 
+    def influence(self, sample: Floats) -> Floats:
+        return sample
+
     @cached_property
     def residuals(self) -> list[Floats]:
         return [centre_samples(sample)[2] for sample in self.pool.samples()]

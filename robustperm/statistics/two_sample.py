@@ -50,6 +50,10 @@ class TwoSampleEstimator(Estimator):
         rows = self.pool.rows(self.pool.observed)
         return [own[self.levels.of_row[group]] for own, group in zip(means, rows, strict=True)]
 
+    def pooled_influence(self) -> Floats:
+        totals = self.levels.totals[:, None]
+        return (self.level_totals(totals, totals)[1] / totals).T[:, self.levels.of_row]
+
     @property
     def rows_footprint(self) -> int:
         return self.pool.n_rows + 2 * len(self.levels)

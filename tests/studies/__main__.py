@@ -14,6 +14,7 @@ STUDIES = [
     "grid",
     "defaults",
     "discrete",
+    "many_columns",
     "chung_romano",
     "konietschke_pauly",
     "chung_olivares",

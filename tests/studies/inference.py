@@ -1,10 +1,13 @@
 """How often intervals miss, and how often adjusted comparisons reject some true null."""
 
-from functools import partial
+import itertools
+from functools import cache, partial
 
 import numpy as np
+from scipy import stats
 
 from robustperm import StudentizedPermutationTest as Test
+from robustperm.inference.comparisons import Comparisons
 from tests.studies.cells import Cell, Rule
 
 
@@ -19,8 +22,34 @@ def misses(options, truth, seed, data):
 
 
 def errs(true_nulls, seed, data):
-    table = Test(n_resamples=199, random_state=seed).fit(data).comparisons()
-    return table.pvalue_adjusted[true_nulls].min() <= 0.05
+    result = Test(n_resamples=999, random_state=seed).fit(data)
+    # The intervals of `comparisons` would take most of the time.
+    each = Comparisons(result._plan.all_pairs())
+    return each.adjusted[true_nulls].min() <= 0.05
+
+
+def games_howell_errs(true_nulls, seed, data):
+    parts = [(x.mean(), x.var(ddof=1) / len(x), len(x) - 1) for x in data.values()]
+    pairs = list(itertools.combinations(parts, 2))
+    for (a, u, m), (b, v, n) in (pairs[i] for i in true_nulls):
+        df = (u + v) ** 2 / (u * u / m + v * v / n)
+        if abs(a - b) / np.sqrt((u + v) / 2) >= _critical_range(round(df * 2) / 2):
+            return True
+    return False
+
+
+@cache
+def _critical_range(df):
+    return stats.studentized_range.isf(0.05, 4, df)
+
+
+def two_constant(rng):
+    return {"a": np.zeros(7), "b": np.zeros(7), "c": rng.normal(3, 2, 7)}
+
+
+def table_misses(truth, seed, data):
+    table = Test(n_resamples=399, random_state=seed).fit(data).comparisons()
+    return not np.all((table.lower <= truth) & (truth <= table.upper))
 
 
 def cells():
@@ -43,18 +72,19 @@ def cells():
     four = normal_groups((20, 40, 60, 30), (4, 2, 1, 1), (0, 1, 2, 3))
     rule = Rule(partial(misses, {}, [1, 2, 3]), 399)
     yield Cell("interval misses", "20, 40, 60, 30; sd 4, 2, 1, 1", "simultaneous", rule, four)
-    among_three = ["b - a", "c - a", "c - b"]
+    rule = Rule(partial(table_misses, [0, 3, 3]), 399)
+    yield Cell("interval misses", "7, 7, 7; sd 0, 0, 2", "simultaneous", rule, two_constant)
     for sizes, deviations in [
         ((20, 40, 60, 30), (4, 2, 1, 1)),
         ((30,) * 4, (1, 1, 5, 2)),
         ((15,) * 4, (1, 1, 5, 2)),
     ]:
         row = f"{', '.join(map(str, sizes))}; sd {', '.join(map(str, deviations))}"
-        for column, offset, nulls in [
-            ("all equal", 0, slice(None)),
-            ("last far off", 100, among_three),
-        ]:
+        # Pairs come as b - a, c - a, d - a, c - b, d - b, d - c.
+        for case, offset, nulls in [("all equal", 0, range(6)), ("last far off", 100, [0, 1, 3])]:
             sampler = normal_groups(sizes, deviations, (0, 0, 0, offset))
-            yield Cell(
-                "familywise error", row, column, Rule(partial(errs, nulls), 199), sampler, 5000
-            )
+            for column, rule in {
+                "default": partial(errs, list(nulls)),
+                "Games-Howell": partial(games_howell_errs, nulls),
+            }.items():
+                yield Cell("familywise error", f"{row}; {case}", column, Rule(rule), sampler, 4000)

@@ -53,13 +53,16 @@ class Opinion(ABC):
     def findings(self, null: Floats) -> list[Finding]:
         """It rejects only if all of these do."""
 
-    @abstractmethod
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
-        """Simultaneous, if there are several effects."""
+        """For a plan of one effect: the values that it does not reject."""
+        raise NotImplementedError
 
     def is_exact_at(self, null: Floats) -> bool:
         """For one that stands alone: whether it holds its level at any sample size."""
         return False
+
+    def log_pvalue(self, null: Floats) -> float:
+        return float(np.log(self.pvalue(null)))
 
     def pvalue(self, null: Floats) -> float:
         return largest(self.findings(null)).pvalue

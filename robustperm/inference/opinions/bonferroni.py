@@ -24,8 +24,3 @@ class Bonferroni(Opinion):
     def findings(self, null: Floats) -> list[Finding]:
         each = self._each(replace(self.plan, null=null).all_pairs())
         return [Computed.of(len(each) * min(one.pvalue(one.plan.null) for one in each))]
-
-    def bounds(self, alpha: float) -> tuple[Floats, Floats]:
-        each = self._each(self.plan)
-        lower, upper = np.array([one.bounds(alpha / len(each)) for one in each]).swapaxes(0, 1)
-        return lower.reshape(self.plan.null.shape), upper.reshape(self.plan.null.shape)

@@ -4,7 +4,7 @@ Welch's degrees of freedom give the tail for normal data. The first Edgeworth te
 for the skewness of the estimate in the direction of the effects.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -15,24 +15,33 @@ from robustperm.statistics.cumulants import Cumulants
 from robustperm.statistics.estimates import quotient
 
 # Chosen on normal and lognormal data; the validation tries them on other shapes.
-_OWN, _COMMON = 1.5, 3.0
+_OWN, _COMMON, _FEW_DF = 1.5, 3.0, 15
 _SMALLEST_FACTOR = 1e-3  # Far out, the expansion would turn negative.
+SIDES = {"greater": (1,), "less": (-1,), "two-sided": (1, -1)}
 
 
-def cautious(own: Floats, common: Floats, may_shorten: bool) -> Floats:
-    """The skewness to correct for. A negative one lengthens the tail.
+class Correction(NamedTuple):
+    """What skewness may do to a tail. The first two may differ by component."""
 
-    The samples that mislead are those that miss their long tail, and so understate their own
-    skewness. Hence the less favourable of two estimates, both inflated: the noisier one less.
-    """
-    return np.minimum(np.minimum(_OWN * own, _COMMON * common), np.inf if may_shorten else 0.0)
+    may_lengthen: Any
+    may_shorten: Any
+    is_unguarded: bool = False  # No permutation test of t has its say this far out.
 
+    def log_factor(self, score: Floats, own: Floats, common: Floats, df: Any = _FEW_DF) -> Floats:
+        """At a normal score of at least 0. A negative skewness lengthens the tail.
 
-def log_factor(score: Floats, skewness: Floats) -> Floats:
-    """How skewness scales the tail beyond a normal score that is at least 0."""
-    score = np.minimum(score, 1e50)
-    hazard = np.sqrt(2 / np.pi) / special.erfcx(score / np.sqrt(2))
-    return np.log(np.maximum(1 - skewness * (2 * score**2 + 1) * hazard / 6, _SMALLEST_FACTOR))
+        The samples that mislead are those that miss their long tail, and so understate their
+        skewness. Hence the less favourable of two estimates, both inflated: the noisier one less,
+        and the other less as the groups grow. Far tails keep the full amount.
+        """
+        fading = 1.0 if self.is_unguarded else _FEW_DF / np.maximum(df, _FEW_DF)
+        inflated = (1 + (_COMMON - 1) * fading) * common
+        skewness, score = np.minimum(_OWN * own, inflated), np.minimum(score, 1e50)
+        skewness = skewness * np.where(skewness < 0, self.may_lengthen, self.may_shorten)
+        hazard = np.sqrt(2 / np.pi) / special.erfcx(score / np.sqrt(2))
+        term = skewness * (2 * score**2 + 1) * hazard / 6
+        logs = np.log(np.maximum(1 - term, _SMALLEST_FACTOR))
+        return np.where(term > 0, np.maximum(-term, logs), logs) if self.is_unguarded else logs
 
 
 class EffectTails(NamedTuple):
@@ -42,11 +51,11 @@ class EffectTails(NamedTuple):
     df: Floats
     own: Floats
     common: Floats
-    may_shorten: bool
+    correction: Correction
 
     @classmethod
     def of(
-        cls, cumulants: Cumulants, df: Floats, contrasts: Floats, may_shorten: bool
+        cls, cumulants: Cumulants, df: Floats, contrasts: Floats, correction: Correction
     ) -> "EffectTails":
         variance = contrasts**2 @ cumulants.variance
         inverse_df = quotient(contrasts**4 / df @ cumulants.variance**2, variance**2)
@@ -55,47 +64,81 @@ class EffectTails(NamedTuple):
             1 / np.where(inverse_df > 0, inverse_df, 1.0),
             cumulants.skewness(contrasts),
             cumulants.with_one_shape().skewness(contrasts),
-            may_shorten,
+            correction,
         )
 
     def log_tail(self, t: Floats, side: int) -> Floats:
         """The log of the chance that ``side`` times t is at least the data's."""
         size, outward = np.minimum(np.abs(t), 1e150), np.where(t == 0, side, np.sign(t))
         outer = log_t_tail(size, self.df)
-        skewness = cautious(outward * self.own, outward * self.common, self.may_shorten)
-        outer = np.minimum(outer + log_factor(-special.ndtri_exp(outer), skewness), -1e-9)
+        score = -special.ndtri_exp(outer)
+        outer += self.correction.log_factor(
+            score, outward * self.own, outward * self.common, self.df
+        )
+        outer = np.minimum(outer, -1e-9)
         return np.where(outward == side, outer, np.log1p(-np.exp(outer)))
 
-    def pvalues(self, t: Floats, alternative: str) -> Floats:
-        sides = {"greater": [1], "less": [-1], "two-sided": [1, -1]}[alternative]
-        logs = np.min([self.log_tail(t, side) for side in sides], axis=0)
-        return np.minimum(1.0, len(sides) * np.exp(logs))
+    def log_pvalues(self, t: Floats, alternative: str) -> Floats:
+        logs = [self.log_tail(t, side) for side in SIDES[alternative]]
+        return np.minimum(0.0, np.log(len(logs)) + np.min(logs, axis=0))
 
     def reach(self, level: float, side: int) -> Floats:
-        """How far from its effect each one-sided bound lies. The bisection is on arcsinh t."""
-        low, high = np.full(self.df.shape, -40.0), np.full(self.df.shape, 40.0)
-        for _ in range(42):
-            middle = (low + high) / 2
-            is_beyond = self.log_tail(side * np.sinh(middle), side) < np.log(level)
-            low, high = np.where(is_beyond, (low, middle), (middle, high))
-        return np.where(high < 40, np.sinh(high) * self.errors, np.inf)
+        """For one effect: how far off its one-sided bound lies. The search is on arcsinh t."""
+        low, high = -40.0, 40.0
+        for _ in range(7):
+            grid = np.linspace(low, high, 65)
+            is_beyond = self.log_tail(side * np.sinh(grid)[None], side)[0] < np.log(level)
+            if not is_beyond[-1]:
+                return np.full((1, 1), np.inf)
+            last = np.flatnonzero(~is_beyond).max(initial=0)
+            low, high = grid[last : last + 2]
+        return np.sinh(low - 1e-10) * self.errors
 
 
-def wald_pvalue(
-    wald: Floats, rank: int, uncertainty: Floats, skewness: Floats, is_one_response: bool
-) -> Floats:
-    """``uncertainty`` is the total variance of the effects' estimated covariance, once whitened.
+def wald_log_pvalues(
+    wald: Floats, rank: int, uncertainty: Floats, is_one_response: bool
+) -> tuple[Floats, Floats]:
+    """For normal data, and the root of the chi-square that has the same tail.
 
-    One response takes Welch's F. Several take Hotelling's distribution with that variance, as
+    ``uncertainty`` is the total variance of the effects' estimated covariance, once whitened. One
+    response takes Welch's F. Several take Hotelling's distribution with that variance, as
     Krishnamoorthy and Yu (2004) do for two groups.
     """
     uncertainty, wald = np.maximum(uncertainty, 1e-12), np.minimum(wald, 1e300)
     if is_one_response:
-        df = 2 * rank * (rank + 2) / (3 * uncertainty)
-        f = wald / (rank + (rank - 1) / (rank + 2) * uncertainty)
+        divisor, df = welch_f(rank, uncertainty)
     else:
         df = np.maximum(rank * (rank + 1) / uncertainty - rank + 1, 1e-3)
-        f = wald / rank * df / (df + rank - 1)
-    tail = np.exp(log_f_tail(f, rank, df))
-    score = np.sqrt(special.chdtri(rank, np.maximum(tail, 1e-300)))
-    return np.minimum(1.0, tail * np.exp(log_factor(score, skewness)))
+        divisor = rank * (df + rank - 1) / df
+    logs = log_f_tail(wald / divisor, rank, df)
+    return logs, np.sqrt(chi_square_with(logs, rank))
+
+
+def welch_f(rank: int, uncertainty: Floats) -> tuple[Floats, Floats]:
+    """What divides a Wald statistic to make it an F, and its second degrees of freedom."""
+    return rank + (rank - 1) / (rank + 2) * uncertainty, 2 * rank * (rank + 2) / (3 * uncertainty)
+
+
+def chi_square_with(log_tail: Floats, rank: int) -> Floats:
+    """Where the tail would underflow, only its leading term counts."""
+    floored = np.maximum(log_tail, -690.0)
+    return special.chdtri(rank, np.exp(floored)) + 2 * (floored - log_tail)
+
+
+def equality_log_pvalues(
+    wald: Floats, theta: Floats, cumulants: Cumulants, df: Floats, correction: Correction
+) -> Floats:
+    """That all groups are equal, for each component by itself."""
+    variance = cumulants.variance
+    precisions = np.where(variance > 0, quotient(variance.min(axis=0), variance), 1.0)
+    precisions /= precisions.sum(axis=0)
+    shares = (1 - precisions) * (variance > 0)
+    logs, score = wald_log_pvalues(wald, len(theta) - 1, 2 / df @ shares**2, True)
+    # The contrast with the largest t.
+    weights = precisions * (theta - (precisions * theta).sum(axis=0))
+    weights = quotient(weights, np.abs(weights).max(axis=0))
+    own, common = (
+        quotient((weights**3 * third).sum(axis=0), (weights**2 * variance).sum(axis=0) ** 1.5)
+        for third in (cumulants.third, cumulants.with_one_shape().third)
+    )
+    return np.minimum(0.0, logs + correction.log_factor(score, own, common))

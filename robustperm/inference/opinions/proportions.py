@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from robustperm._typing import Floats
+from robustperm._typing import Booleans, Floats
 from robustperm.diagnostics.caution import Doubt
 from robustperm.forms.base import Form
 from robustperm.forms.maxima import Difference, Tukey
@@ -22,7 +22,7 @@ from robustperm.inference.opinions.binomial_tails import support, tables, upper_
 from robustperm.inference.opinions.bonferroni import Bonferroni
 from robustperm.inference.plan import Plan
 from robustperm.prepivot.table import Prepivots
-from robustperm.statistics.base import in_data_units
+from robustperm.statistics.base import Estimator, in_data_units
 from robustperm.statistics.mean import Mean
 from robustperm.statistics.paired import PairedMean
 from robustperm.statistics.wilcoxon import Wilcoxon
@@ -36,18 +36,24 @@ def proportions_opinion(plan: Plan) -> Opinion | None:
     estimator, pool = plan.estimator, plan.estimator.pool
     if isinstance(estimator, PairedMean):
         return _of_pairs(plan, estimator)
-    if not isinstance(estimator, Mean | Wilcoxon) or len(pool.values) > 1:
+    if len(pool.values) > 1 or not are_two_valued(estimator)[0]:
         return None
     values = pool.values[0]
-    low, high = values.min(), values.max()
-    if ((values > low) & (values < high)).any():
-        return None
-    counts = np.bincount(pool.codes, values > low, len(pool.sizes)).astype(float)
-    low, high = in_data_units(np.array([low, high]), pool.exponent).tolist()
-    if low == high and low not in (0, 1):
-        return None
+    counts = np.bincount(pool.codes, values > values.min(), len(pool.sizes)).astype(float)
+    low, high = in_data_units(np.array([values.min(), values.max()]), pool.exponent).tolist()
     unit = 0.5 if estimator.is_two_sample else (high - low) or 1.0
     return Proportions(plan, counts, unit) if np.isfinite(unit) else None
+
+
+def are_two_valued(estimator: Estimator) -> Booleans:
+    """By response, if the statistic is then a proportion. All zeros or all ones count too."""
+    if not isinstance(estimator, Mean | Wilcoxon):
+        return np.zeros(estimator.dimension, bool)
+    values = estimator.pool.values
+    low, high = values.min(axis=1), values.max(axis=1)
+    has_more = np.logical_or.reduce((values > low[:, None]) & (values < high[:, None]), axis=1)
+    only = in_data_units(low, estimator.pool.exponent)
+    return ~has_more & ((low < high) | (only == 0) | (only == 1))
 
 
 def _of_pairs(plan: Plan, estimator: PairedMean) -> Opinion | None:
@@ -179,15 +185,13 @@ class Proportions(_Score):
             score, abs(observed) if absolute else observed, chances, sizes[last], p[last]
         )
 
-    def _each(self) -> Bonferroni:
-        return Bonferroni(self.plan, lambda one: Proportions(one, self._all_counts, self._unit))
-
     def _score_pvalue(self, null: Floats) -> float:
         plan, sizes = self.plan, self._sizes
         if null.size == 1:
             return super()._score_pvalue(null)
         if plan.form.is_maximum:
-            return self._each().pvalue(plan.estimator.no_effect + self._unit * null)
+            each = Bonferroni(plan, lambda one: Proportions(one, self._all_counts, self._unit))
+            return each.pvalue(plan.estimator.no_effect + self._unit * null)
         contrasts, goal = self._contrasts, null[:, 0]
         p = restricted.jointly_restricted(self._counts, sizes, contrasts, goal)
         if np.abs(contrasts @ p - goal).max() > 1e-4:
@@ -198,9 +202,6 @@ class Proportions(_Score):
         observed, *_ = scores = np.einsum("te,te->t", effects @ inverse, effects)
         reached = chances @ (scores[1:] >= observed * (1 - 1e-6) - 1e-9)
         return max(float(reached), 1 / _MOST_JOINT_TABLES)
-
-    def bounds(self, alpha: float) -> tuple[Floats, Floats]:
-        return super().bounds(alpha) if self.plan.null.size == 1 else self._each().bounds(alpha)
 
 
 class PairedProportions(_Score):

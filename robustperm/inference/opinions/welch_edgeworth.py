@@ -1,6 +1,7 @@
 """The second opinion on any statistic that is nearly a mean of its rows' influences."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -8,44 +9,72 @@ from robustperm._typing import Floats
 from robustperm.diagnostics.caution import Doubt
 from robustperm.forms.wald import Wald
 from robustperm.forms.whitening import studentize
-from robustperm.inference.opinions.base import Computed, Finding, Opinion, open_ended, per_side
-from robustperm.inference.opinions.edgeworth_tails import EffectTails, cautious, wald_pvalue
+from robustperm.inference.opinions.base import (
+    SMALLEST_PVALUE,
+    Computed,
+    Finding,
+    Opinion,
+    open_ended,
+    per_side,
+)
+from robustperm.inference.opinions.edgeworth_tails import (
+    Correction,
+    EffectTails,
+    equality_log_pvalues,
+    wald_log_pvalues,
+)
 from robustperm.inference.opinions.maximum_law import MaximumLaw
 from robustperm.inference.plan import Plan
-from robustperm.statistics.base import in_data_units
+from robustperm.statistics.base import Estimator, in_data_units
 from robustperm.statistics.cumulants import Cumulants
 from robustperm.statistics.estimates import quotient, standard_scores
+
+_CLEAR_SKEWNESS = 3  # Standard errors.
+
+
+def correction_for(
+    estimator: Estimator, cumulants: Cumulants, is_mixed: Any, is_unguarded: bool
+) -> Correction:
+    """``is_mixed`` where the pool is unlike the groups, so that permuting it guards no tail."""
+    may_lengthen, may_shorten = estimator.feels_skewness, estimator.is_smooth & ~np.array(is_mixed)
+    if not is_unguarded:
+        return Correction(may_lengthen, may_shorten)
+    # Far out in the tail, the noise in an estimated skewness would outweigh it.
+    error = np.sqrt(6) / cumulants.sizes * cumulants.variance**1.5
+    is_clear = (np.abs(cumulants.third) > _CLEAR_SKEWNESS * error).any(axis=0)
+    return Correction(may_lengthen & is_clear, may_shorten & is_clear, True)
 
 
 class WelchEdgeworth(Opinion):
     answers = frozenset(Doubt) - {Doubt.TIES, Doubt.FEW_BEYOND, Doubt.TWO_VALUES}
 
-    def __init__(self, plan: Plan, residuals: list[Floats], doubts: tuple[Doubt, ...]) -> None:
+    def __init__(self, plan: Plan, doubts: tuple[Doubt, ...], is_unguarded: bool = False) -> None:
         super().__init__(plan)
-        estimator, cumulants = plan.estimator, Cumulants.of(residuals)
-        self.title = "Welch's test" + " with an Edgeworth correction" * estimator.feels_skewness
-        self._residuals, self._hypothesis = residuals, plan.hypothesis(estimator)
-        # A short tail is safe to allow for only while the permutation test guards that side.
-        self._may_shorten = not {Doubt.DISTANCE, Doubt.FLATNESS} & set(doubts)
-        self._tails = EffectTails.of(
-            cumulants._replace(third=cumulants.third * estimator.feels_skewness),
-            estimator.degrees_of_freedom,
-            plan.contrasts.matrix,
-            self._may_shorten,
-        )
+        estimator = plan.estimator
+        assert estimator.residuals is not None
+        self.title = "Welch's test" + " with an Edgeworth correction" * estimator.is_smooth
+        self._residuals, self._hypothesis = estimator.residuals, plan.hypothesis(estimator)
+        self._cumulants = Cumulants.of(self._residuals)
+        is_mixed = bool({Doubt.DISTANCE, Doubt.FLATNESS} & set(doubts))
+        self._correction = correction_for(estimator, self._cumulants, is_mixed, is_unguarded)
 
     def findings(self, null: Floats) -> list[Finding]:
-        plan, estimator = self.plan, self.plan.estimator
+        return [Computed.of(np.exp(self.log_pvalue(null)))]
+
+    def log_pvalue(self, null: Floats) -> float:
+        plan, estimator, hypothesis = self.plan, self.plan.estimator, self._hypothesis
         offsets = plan.contrasts.offsets(null - estimator.no_effect)
         theta = plan.observed.theta[..., 0] - in_data_units(offsets, -estimator.exponent)
-        if null.size > 1 and not plan.form.is_maximum and Wald.can_estimate(self._hypothesis):
-            return [Computed.of(self._joint_pvalue(theta))]
-        t = studentize(plan.contrasts.matrix @ theta, self._tails.errors, self._hypothesis.noise)
-        return [Computed.of(self._law.adjust(self._tails.pvalues(t, plan.alternative).min()))]
+        if null.size > 1 and not plan.form.is_maximum and Wald.can_estimate(hypothesis):
+            return self._jointly(theta).item()
+        t = studentize(plan.contrasts.matrix @ theta, self._tails.errors, hypothesis.noise)
+        smallest = float(self._tails.log_pvalues(t, plan.alternative).min())
+        if null.size == 1:
+            return smallest
+        return float(np.log(self._law.adjust(max(np.exp(smallest), SMALLEST_PVALUE))))
 
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
-        plan = self.plan
-        level = per_side(plan.alternative, self._law.level(alpha))
+        plan, level = self.plan, per_side(self.plan.alternative, alpha)
         below, above = (
             in_data_units(self._tails.reach(level, side), plan.estimator.exponent)
             for side in (1, -1)
@@ -55,36 +84,44 @@ class WelchEdgeworth(Opinion):
         return open_ended(plan.alternative, np.fmax(lower, -np.inf), np.fmin(upper, np.inf))
 
     @cached_property
+    def _tails(self) -> EffectTails:
+        df, contrasts = self.plan.estimator.degrees_of_freedom, self.plan.contrasts.matrix
+        return EffectTails.of(self._cumulants, df, contrasts, self._correction)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_law"}
+
+    @cached_property
     def _law(self) -> MaximumLaw:
         return MaximumLaw(self.plan)
 
-    def _joint_pvalue(self, theta: Floats) -> float:
+    def _jointly(self, theta: Floats) -> Floats:
         estimator, residuals = self.plan.estimator, self._residuals
         estimates = estimator.on_observed(self._hypothesis.joint_order)
         wald = Wald(self._hypothesis).value(estimates._replace(theta=theta[..., None]))
+        if estimator.dimension == 1 and self._hypothesis.rank == len(theta) - 1:
+            df = estimator.degrees_of_freedom
+            return equality_log_pvalues(wald, theta, self._cumulants, df, self._correction)
         covariances = np.array([x @ x.T / (x.shape[1] * (x.shape[1] - 1)) for x in residuals])
         whitening = self._whitening(covariances)
         if not whitening.size:
-            return float(wald[0] == 0)
+            return np.where(wald == 0, 0.0, np.log(SMALLEST_PVALUE))
         uncertainty = self._uncertainty(whitening, covariances)
         if estimator.dimension > 1:
             # A small group's covariance is too small just where the statistic is large, which
             # hides its share. The variances alone do not.
             apart = covariances * np.eye(estimator.dimension)
             uncertainty = max(uncertainty, self._uncertainty(self._whitening(apart), apart))
-        skewness = self._skewness(whitening, theta) * estimator.feels_skewness
         rank, is_one_response = whitening.shape[1], estimator.dimension == 1
-        return wald_pvalue(wald, rank, np.array([uncertainty]), skewness, is_one_response).item()
+        logs, score = wald_log_pvalues(wald, rank, np.array([uncertainty]), is_one_response)
+        factor = self._correction.log_factor(score, *self._skewness(whitening, theta))
+        return np.minimum(0.0, logs + factor)
 
     def _whitening(self, covariances: Floats) -> Floats:
         """``[group, effect, component]``: from the estimates to effects that are uncorrelated."""
         basis, d = self._hypothesis.basis, covariances.shape[1]
-        total = np.tensordot(basis[:, None] * basis, covariances, 1) if d > 1 else None
-        total = (
-            basis * covariances.ravel() @ basis.T
-            if total is None
-            else total.swapaxes(1, 2).reshape(len(basis) * d, -1)
-        )
+        spread = basis[:, None, :, None] * covariances.swapaxes(0, 1)  # [effect, i, group, j]
+        total = (basis @ spread).reshape(len(basis) * d, -1)
         scales = quotient(np.ones(len(total)), np.sqrt(total.diagonal()))
         values, vectors = np.linalg.eigh(total * np.outer(scales, scales))
         free = values > 1e-10
@@ -96,7 +133,7 @@ class WelchEdgeworth(Opinion):
         squares = np.einsum("gij,gji->g", shares, shares) + np.einsum("gii->g", shares) ** 2
         return float(squares @ (1 / self.plan.estimator.degrees_of_freedom))
 
-    def _skewness(self, whitening: Floats, theta: Floats) -> Floats:
+    def _skewness(self, whitening: Floats, theta: Floats) -> tuple[Floats, Floats]:
         """Of the combination of the estimates that has the largest t."""
         z = np.einsum("gec,gc->e", whitening, theta)
         weights = quotient(z, np.abs(z).max()) @ whitening
@@ -109,4 +146,4 @@ class WelchEdgeworth(Opinion):
             shapes = np.mean(standard_scores(weights * spreads @ pooled) ** 3, 1, keepdims=True)
         common = own._replace(third=shapes * own.variance**1.5 / np.sqrt(own.sizes))
         ones = np.ones((1, len(weights)))
-        return cautious(own.skewness(ones), common.skewness(ones), self._may_shorten)[0]
+        return own.skewness(ones)[0], common.skewness(ones)[0]

@@ -1,0 +1,1 @@
+"""The parts of testing many columns on shared permutations."""

@@ -1,0 +1,155 @@
+"""Counting, in a block of splits, what reaches each column's statistic and the running maximum."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from robustperm._jit import kernel
+from robustperm._typing import Booleans, Floats, Integers
+from robustperm.inference.columns.scale import IrregularColumns
+from robustperm.inference.plan import Plan
+from robustperm.resampling.engine import Workload
+from robustperm.resampling.splits import Splits
+from robustperm.resampling.tails import TURNS, Evidence, Tail, at_least, count_true
+from robustperm.statistics.column_means import ColumnMeans
+
+_FEWEST_FOR_A_PRODUCT = 8
+
+
+def strength(evidence: Evidence) -> Floats:
+    """The studentized statistic, turned to grow with the evidence."""
+    return evidence[-1].values.max(axis=0)
+
+
+@kernel
+def _step_down(
+    values: Floats,
+    turn: Floats,
+    scores: Floats,
+    is_irregular: Booleans,
+    floors: Floats,
+    running: Floats,
+    counts: Integers,
+) -> None:
+    """Irregular columns have a maximum of their own, in normal scores, to save converting them."""
+    strengths, others, place = running[0], running[1], 0
+    for column in range(len(values)):
+        if is_irregular[column]:
+            for i in range(len(others)):
+                others[i] = others[i] if others[i] > scores[place, i] else scores[place, i]
+            place += 1
+        else:
+            for i in range(len(strengths)):
+                one, other = turn[0] * values[column, i], turn[1] * values[column, i]
+                turned = one if one > other else other
+                strengths[i] = strengths[i] if strengths[i] > turned else turned
+        floor, other_floor, count = floors[0, column], floors[1, column], 0
+        for i in range(len(strengths)):
+            count += (strengths[i] >= floor) | (others[i] >= other_floor)
+        counts[column] = count
+
+
+@kernel
+def _count(values: Floats, turns: Floats, floors: Floats, counts: Integers) -> None:
+    for column in range(len(values)):
+        for tail in range(len(turns)):
+            a, b, floor, count = turns[tail, 0], turns[tail, 1], floors[tail, column], 0
+            for i in range(values.shape[1]):
+                count += (a * values[column, i] >= floor) | (b * values[column, i] >= floor)
+            counts[tail, column] = count
+
+
+class Batch(NamedTuple):
+    """Columns that share a plan. Under the default, some may be irregular or two-valued."""
+
+    plan: Plan
+    irregular: IrregularColumns | None = None
+    is_two_valued: Booleans | None = None
+
+
+class Counter:
+    """``floors[0, column]`` is the strength that a maximum must reach; ``floors[1]`` its score."""
+
+    workload: Workload
+
+    def __init__(self, batch: Batch, floors: Floats) -> None:
+        has_some = batch.irregular is not None and len(batch.irregular.which)
+        self._irregular = batch.irregular if has_some else None
+        self._maximum_floors = np.ascontiguousarray(floors)
+
+    def count(self, splits: Splits, running: Floats) -> Integers:
+        """``counts[tail, column]``, and a last row for ``running``, which is brought up to date."""
+        scores: Floats = np.empty((0, 0))
+        flags, sums = np.zeros(self._maximum_floors.shape[1], bool), None
+        if self._irregular is not None:
+            sums = self._irregular.sums(splits)
+            scores, flags = self._irregular.scores(sums), self._irregular.is_irregular
+        values, turn, counts = self._count_tails(splits, sums)
+        last = np.empty(len(flags), np.int64)
+        _step_down(values, turn, scores, flags, self._maximum_floors, running, last)
+        return np.vstack([counts, last])
+
+    def _count_tails(self, splits: Splits, sums: Floats | None) -> tuple[Floats, Floats, Integers]:
+        """The statistics, how to turn them towards the evidence, and the counts."""
+        raise NotImplementedError
+
+
+class OneColumn(Counter):
+    def __init__(self, batch: Batch, floors: Floats) -> None:
+        super().__init__(batch, floors)
+        self._scorer = batch.plan.scorer()
+        self._observed, self.workload = (
+            self._scorer.score_observed().evidence,
+            self._scorer.workload,
+        )
+
+    def _count_tails(self, splits: Splits, sums: Floats | None) -> tuple[Floats, Floats, Integers]:
+        evidence = self._scorer.score(splits).evidence
+        counts = count_true(at_least(evidence, self._observed))[:, None]
+        return strength(evidence)[None], np.ones(2), counts
+
+
+class ManyColumns(Counter):
+    """For a plan whose form is `Columnwise`."""
+
+    def __init__(self, batch: Batch, floors: Floats) -> None:
+        super().__init__(batch, floors)
+        plan, self._is_two_valued = batch.plan, batch.is_two_valued
+        self._plan, form, pool = plan, plan.form, plan.estimator.pool
+        self.workload = plan.estimator.workload(form.order)
+        self._statistics: Callable[[Splits], Floats] = self._from_estimates
+        if (
+            plan.estimator.is_linear
+            and len(pool.sizes) == 2
+            and form.is_signed
+            and len(pool.values) >= _FEWEST_FOR_A_PRODUCT
+        ):
+            self._statistics = ColumnMeans(pool, np.sign(plan.contrasts.matrix[0, 1]))
+            self.workload = Workload(3 * len(pool.values) + pool.n_rows, at_least=512)
+        self._turns = np.array([TURNS[tail] for tail in form.tails])
+        self._turn = np.array(TURNS[Tail.ABSOLUTE if len(form.tails) == 2 else form.tails[0]])
+        sums = None if self._irregular is None else self._irregular.sums(pool.observed)
+        observed = form.key(self._values(pool.observed, sums)).values
+        self._floors = form.tolerance.band(observed)[0][..., 0].copy()
+
+    def _from_estimates(self, splits: Splits) -> Floats:
+        form = self._plan.form
+        return np.ascontiguousarray(form.value(self._plan.estimator.on_splits(splits, form.order)))
+
+    def _values(self, splits: Splits, sums: Floats | None) -> Floats:
+        """Two-valued columns are ranked with the pooled variance, as in their own test."""
+        values, irregular, is_two_valued = (
+            self._statistics(splits),
+            self._irregular,
+            self._is_two_valued,
+        )
+        if irregular is not None and is_two_valued is not None and sums is not None:
+            chosen = is_two_valued[irregular.which]
+            values[irregular.which[chosen]] = irregular.pooled_statistics(sums[:, chosen])
+        return values
+
+    def _count_tails(self, splits: Splits, sums: Floats | None) -> tuple[Floats, Floats, Integers]:
+        values, counts = self._values(splits, sums), np.empty(self._floors.shape, np.int64)
+        _count(values, self._turns, self._floors, counts)
+        return values, self._turn, counts

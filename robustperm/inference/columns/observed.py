@@ -1,0 +1,86 @@
+"""What the data say of each column, before any resampling."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from robustperm._typing import Booleans, Floats
+from robustperm.diagnostics.caution import Caution, Doubt
+from robustperm.forms.columnwise import Columnwise
+from robustperm.forms.wald import Wald
+from robustperm.inference.columns import opinions as ask
+from robustperm.inference.columns.counts import Batch, strength
+from robustperm.inference.columns.scale import IrregularColumns, Scale
+from robustperm.inference.plan import Plan
+from robustperm.inference.review import Review, may_consult, review
+from robustperm.statistics.base import in_data_units
+from robustperm.statistics.combinations import one_component
+
+_SCORE_PRECISION = 1e-6
+
+
+class Observed(NamedTuple):
+    """By column. ``strength`` is the evidence on the common scale, less any doubt about it."""
+
+    statistic: Floats
+    strength: Floats
+    effects: Floats
+    floors: Floats  # The strength and the normal score that tie with it.
+    opinion: Floats  # A p-value, or 0.
+    opinion_se: Floats
+    stands_alone: Booleans
+
+
+def batch_of(plan: Plan) -> Batch:
+    if not may_consult(plan):
+        return Batch(plan)
+    is_two_valued = ask.two_valued_columns(plan)
+    return Batch(plan, IrregularColumns(plan, is_two_valued), is_two_valued)
+
+
+def observe(batch: Batch, scale: Scale | None) -> tuple[Observed, list[Caution]]:
+    plan, irregular = batch.plan, batch.irregular
+    statistic, evidence = plan.scorer().score_observed()
+    strengths, statistic = strength(evidence).ravel(), statistic.ravel()
+    if scale is None or irregular is None:
+        opinions, cautions = ask.Opinions.none(len(strengths)), Review(plan).data_cautions()
+        scores = np.full(len(strengths), np.inf)
+    else:
+        opinions, cautions = _opinions(batch, statistic, irregular.is_irregular)
+        own = scale.score_of(strengths)
+        if len(irregular.which):
+            own[irregular.which] = irregular.scores(irregular.sums(plan.estimator.pool.observed))[
+                :, 0
+            ]
+        scores = np.minimum(own, scale.score_at(opinions.far_log_pvalue))
+        strengths = np.where(
+            irregular.is_irregular | (scores < own), scale.strength_of(scores), strengths
+        )
+    lowest = evidence[-1].tolerance.band(strengths[:, None])[0][:, 0]
+    if scale is not None:
+        lowest = np.minimum(lowest, scale.strength_of(scores - _SCORE_PRECISION))
+    floors = np.column_stack([lowest, scores - _SCORE_PRECISION])
+    statistic = in_data_units(statistic, plan.form.exponent)
+    return Observed(statistic, strengths, plan.effects[0].T, floors, *opinions[:3]), cautions
+
+
+def _opinions(
+    batch: Batch, statistics: Floats, is_irregular: Booleans
+) -> tuple[ask.Opinions, list[Caution]]:
+    plan = batch.plan
+    if plan.form_type is not Columnwise:
+        found = review(plan)
+        return ask.of_one_column(found, bool(is_irregular[0])), found.data_cautions()
+    opinions = ask.of_many_columns(plan, statistics, is_irregular)
+    if plan.form.hypothesis.rank < len(plan.estimator.pool.sizes) - 1:
+        # Under a null about some of the groups, proportions take a test of their own.
+        for column in np.flatnonzero(ask.two_valued_columns(plan)):
+            one = replace(
+                plan, estimator=one_component(plan.estimator, int(column)), form_type=Wald
+            )
+            own = ask.of_one_column(review(one.with_contrasts(plan.contrasts)), False)
+            for field, value in zip(opinions, own, strict=True):
+                field[column] = value[0]
+    answered = (Doubt.DISTANCE, Doubt.FLATNESS)
+    return opinions, [c for c in Review(plan).data_cautions() if c.doubt not in answered]

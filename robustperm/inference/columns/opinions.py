@@ -1,0 +1,80 @@
+"""Each column's second opinion: the same as in its own test, but many at a time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from robustperm._typing import Booleans, Floats
+from robustperm.diagnostics.caution import Doubt
+from robustperm.diagnostics.doubts import doubts_by_response, is_balanced
+from robustperm.inference.opinions.base import SMALLEST_PVALUE, largest
+from robustperm.inference.opinions.edgeworth_tails import EffectTails, equality_log_pvalues
+from robustperm.inference.opinions.proportions import are_two_valued
+from robustperm.inference.opinions.welch_edgeworth import correction_for
+from robustperm.inference.plan import Plan
+from robustperm.inference.review import Review, far_tail_opinion
+from robustperm.statistics.cumulants import Cumulants
+
+
+class Opinions(NamedTuple):
+    """By column. A log p-value is -inf where there is no doubt."""
+
+    pvalue: Floats
+    pvalue_se: Floats
+    stands_alone: Booleans
+    far_log_pvalue: Floats  # For the small levels of a large family.
+
+    @classmethod
+    def none(cls, count: int) -> "Opinions":
+        return cls(np.zeros(count), np.zeros(count), np.zeros(count, bool), np.full(count, -np.inf))
+
+
+def two_valued_columns(plan: Plan) -> Booleans:
+    if plan.offsets is not None:
+        return np.zeros(plan.estimator.dimension, bool)
+    return are_two_valued(plan.estimator)
+
+
+def of_one_column(found: Review, is_irregular: bool) -> Opinions:
+    plan, opinions = found.plan, Opinions.none(1)
+    if found.opinion is not None:
+        finding = largest(found.opinion.findings(plan.null))
+        opinions.pvalue[0], opinions.pvalue_se[0] = finding.pvalue, finding.pvalue_se
+        opinions.stands_alone[0] = found.stands_alone
+    is_exact = found.opinion is not None and found.opinion.is_exact_at(plan.null)
+    if (is_irregular or found.doubts) and not is_exact and (far := far_tail_opinion(plan)):
+        # The scale of a maximum is that of its most extreme effect.
+        shared = np.log(plan.null.size) * plan.form.is_maximum
+        opinions.far_log_pvalue[0] = far.log_pvalue(plan.null) - shared
+    return opinions
+
+
+def of_many_columns(plan: Plan, statistics: Floats, is_irregular: Booleans) -> Opinions:
+    """For a plan whose form is `Columnwise`. Its two-valued columns need no opinion."""
+    estimator, contrasts, opinions = (
+        plan.estimator,
+        plan.contrasts.matrix,
+        Opinions.none(len(statistics)),
+    )
+    assert estimator.residuals is not None
+    cumulants, df = Cumulants.of(estimator.residuals), estimator.degrees_of_freedom
+    doubts = doubts_by_response(estimator, cumulants, contrasts, is_balanced(estimator))
+    is_mixed = doubts.get(Doubt.DISTANCE, False) | doubts.get(Doubt.FLATNESS, False)
+
+    def log_pvalues(is_unguarded: bool) -> Floats:
+        correction = correction_for(estimator, cumulants, is_mixed, is_unguarded)
+        if not plan.form.is_signed:
+            theta = plan.observed.theta[..., 0]
+            return equality_log_pvalues(statistics, theta, cumulants, df, correction)
+        tails = EffectTails.of(cumulants, df, contrasts, correction)
+        return tails.log_pvalues(statistics[None], plan.alternative)[0]
+
+    is_continuous = ~two_valued_columns(plan)
+    in_doubt = np.logical_or.reduce(list(doubts.values())) & is_continuous
+    if in_doubt.any():
+        opinions.pvalue[in_doubt] = np.maximum(np.exp(log_pvalues(False)), SMALLEST_PVALUE)[
+            in_doubt
+        ]
+    if (is_checked := in_doubt | (is_irregular & is_continuous)).any():
+        opinions.far_log_pvalue[is_checked] = log_pvalues(True)[is_checked]
+    return opinions

@@ -1,0 +1,113 @@
+"""A test and an interval for each of several effects, which agree with one another.
+
+By default each effect is tested on its own groups, so that no other group can spoil it. Its
+p-value is then referred to the law of the most extreme effect, and its interval is its own test's,
+at the level that this law allows. A named prepivot, or very few rows, permute the maximum instead.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from robustperm._typing import Floats
+from robustperm.inference.intervals import NO_ERROR, Intervals, heading, resampled_intervals
+from robustperm.inference.multiplicity import step_down
+from robustperm.inference.opinions.base import Opinion
+from robustperm.inference.opinions.maximum_law import MaximumLaw
+from robustperm.inference.opinions.welch_edgeworth import WelchEdgeworth
+from robustperm.inference.plan import Plan
+from robustperm.inference.review import far_tail_opinion, may_consult, reported
+
+
+def own_test(plan: Plan, contrast: int, component: int) -> Plan:
+    one = plan.one_effect(contrast, component)
+    return one.on_its_own_groups() if plan.null.size > 1 and may_consult(plan) else one
+
+
+def _resolution(plan: Plan) -> float:
+    """The smallest p-value that resampling can give."""
+    return len(plan.form.tails) / (plan.scheme.count + (not plan.scheme.exact))
+
+
+class Comparisons:
+    """Everything is laid out as the plan's effects are."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+
+    @cached_property
+    def pvalues(self) -> Floats:
+        return np.reshape([reported(one).pvalue for one in self._each], self._plan.null.shape)
+
+    @cached_property
+    def adjusted(self) -> Floats:
+        """By stepping down from the most extreme effect."""
+        raw = self.pvalues
+        if raw.size == 1 or not may_consult(self._plan):
+            return step_down(self._plan, raw)
+        evidence = [
+            pvalue if far is None else max(far.pvalue(one.null), pvalue - _resolution(one))
+            for pvalue, one, far in zip(raw.flat, self._each, self._far_tails, strict=True)
+        ]
+        return np.maximum(self._law.step_down(np.array(evidence)).reshape(raw.shape), raw)
+
+    def intervals(self, alpha: float, is_tabled: bool = False) -> Intervals:
+        """``is_tabled`` if they will stand beside the adjusted p-values."""
+        plan = self._plan
+        if plan.null.size == 1:
+            return resampled_intervals(plan, alpha)
+        # With a named bootstrap, the search for each effect's own bounds would take minutes.
+        is_costly = bool(plan.prepivots.draws) and not plan.prepivots.automatic
+        if may_consult(plan):
+            found = self._from_own_tests(alpha)
+        else:
+            found = resampled_intervals(plan, alpha)
+            if not is_costly:
+                found = self._widened(
+                    found, [resampled_intervals(one, alpha) for one in self._each]
+                )
+        if is_costly and not is_tabled:
+            return found
+        if ((found.lower <= plan.null) & (plan.null <= found.upper)).all():
+            return found
+        # With ties a p-value need not fall steadily, and then the null's own has the last word.
+        return found.reaching(plan.null, self.adjusted > alpha)
+
+    @cached_property
+    def _each(self) -> list[Plan]:
+        return [own_test(self._plan, *place) for place in np.ndindex(self._plan.null.shape)]
+
+    @cached_property
+    def _far_tails(self) -> list[Opinion | None]:
+        return [far_tail_opinion(one) for one in self._each]
+
+    @property
+    def _law(self) -> MaximumLaw:
+        return MaximumLaw(self._plan)  # Not kept, since its draws would swell a pickled result.
+
+    def _from_own_tests(self, alpha: float) -> Intervals:
+        plan, level, parts = self._plan, self._law.level(alpha), []
+        for one, far in zip(self._each, self._far_tails, strict=True):
+            if far is None:
+                parts.append(resampled_intervals(one, level))
+                continue
+            own = resampled_intervals(one, min(alpha, level + _resolution(one)))
+            lower, upper = far.bounds(level)
+            if isinstance(far, WelchEdgeworth) and not one.effects[1].item():
+                lower, upper, own = lower - np.inf, upper + np.inf, own._replace(caveat=NO_ERROR)
+            parts.append(
+                own._replace(lower=np.minimum(own.lower, lower), upper=np.maximum(own.upper, upper))
+            )
+        method = f"{heading(plan, alpha)}from each effect's own test at the level {level:.2g}"
+        nothing = np.full(plan.null.shape, np.inf)
+        return self._widened(Intervals(nothing, -nothing, method, ""), parts)
+
+    def _widened(self, found: Intervals, parts: list[Intervals]) -> Intervals:
+        shape, (low, high) = self._plan.null.shape, self._plan.effect_range()
+        lower, upper = (np.reshape([part[side] for part in parts], shape) for side in (0, 1))
+        return Intervals(
+            np.minimum(found.lower, lower).clip(low, high),
+            np.maximum(found.upper, upper).clip(low, high),
+            found.method,
+            found.caveat or max(part.caveat for part in parts),
+        )
