@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from robustperm.simulation import rejection_rate
     from robustperm.statistics.specifications import Functional, Quantile, TrimmedMean, UStatistic
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConstantEffectTest",

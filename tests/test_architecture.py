@@ -33,7 +33,7 @@ def imports_of(layer):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_imports_only_earlier_ones(layer):
     imports = list(imports_of(layer))
-    used = {parts[1] for parts in imports if parts[0] == "robustperm"}
+    used = {parts[1] for parts in imports if parts[0] == "robustperm" and parts[1:]}
     assert not used & {*LAYERS[LAYERS.index(layer) + 1 :], "simulation", "feature_selection"}
     if layer not in ("design", "results"):
         assert not {"pandas", "formulaic"} & {parts[0] for parts in imports}

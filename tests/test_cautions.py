@@ -16,9 +16,10 @@ def events(count, size):
 def test_rare_events_are_flagged_wherever_the_groups_are_shifted(test, counts):
     a, b = (events(count, 40) for count in counts)
     data = (a, b) if test is rp.PairedPermutationTest else ({"a": a, "b": b},)
-    result = test(n_resamples=199, random_state=0).fit(*data)  # No shift, so no warning.
+    settings = {"prepivot": None, "n_resamples": 199, "random_state": 0}
+    result = test(**settings).fit(*data)  # No shift, so no warning.
     with pytest.warns(rp.RobustnessWarning, match="rare events"):
-        moved = test(value=0.01, n_resamples=199, random_state=0).fit(*data)
+        moved = test(value=0.01, **settings).fit(*data)
     with pytest.warns(rp.RobustnessWarning, match="rare events"):
         equivalence = result.equivalence(-0.01, 0.01)
     for method in (result.conf_int, result.comparisons):

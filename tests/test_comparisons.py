@@ -134,8 +134,10 @@ def test_check_level_for_pairs():
 def test_check_level_keeps_what_bears_on_the_level():
     a, b = np.random.default_rng(0).normal(size=(2, 50))
     with pytest.warns(rp.RobustnessWarning):
-        result = fit(a, b + 100, statistic="variance")
+        result = fit(a, b + 100, statistic="variance", prepivot=None)
     assert result.check_level(n_simulations=200, n_resamples=99).rate > 0.15
+    default = fit(a, b + 100, statistic="variance")
+    assert default.check_level(n_simulations=200, n_resamples=99).rate < 0.1
     with pytest.raises(ValueError, match="A group is constant"):
         fit(0 * a, b, statistic="variance").check_level()
 
@@ -145,3 +147,77 @@ def test_the_first_step_is_the_gaussian_prepivoted_maximum():
     overall = fit(*SAMPLES, form="max_t", prepivot="gaussian").pvalue
     leader = table.loc[(table.effect / table.se).abs().idxmax()]
     assert leader.pvalue_adjusted == max(overall, leader.pvalue)
+
+
+@pytest.mark.filterwarnings("ignore::robustperm.RobustPermWarning")
+@pytest.mark.parametrize("seed", range(60))
+def test_intervals_and_adjusted_pvalues_never_disagree(seed):
+    rng = np.random.default_rng(seed)
+    kinds = [
+        lambda n: rng.normal(rng.normal(), rng.choice([1, 4]), n),
+        lambda n: rng.poisson(rng.choice([0.3, 2, 5]), n),
+        lambda n: rng.random(n) < rng.random(),
+        lambda n: np.full(n, rng.integers(2)),
+        lambda n: rng.lognormal(size=n) + rng.choice([0, 100]),
+    ]
+    chosen = [2] * 3 if seed % 10 == 0 else rng.integers(5, size=3)
+    samples = [kinds[i](rng.integers(3, 25)).astype(float) for i in chosen]
+    statistic = ["mean", "median", "variance", rp.TrimmedMean(0.1)][seed % 4]
+    settings = {
+        "statistic": statistic,
+        "prepivot": "auto" if seed % 3 else None,
+        "n_resamples": 499,
+    }
+    if seed % 7 == 0:
+        settings |= {
+            "form": "max_t",
+            "alternative": "greater",
+            "prepivot": "auto",
+            "n_bootstrap": 9,
+        }
+    result, alpha = fit(*samples, contrasts="pairwise", **settings), rng.choice([0.05, 0.2])
+    for adjust in ("holm", "max_t"):
+        table = result.comparisons(adjust, alpha)
+        assert (table.pvalue_adjusted[(table.lower > 0) | (table.upper < 0)] <= alpha).all()
+    assert table[["lower", "upper"]].equals(result.conf_int(alpha))
+    if "form" not in settings:
+        is_pair = result._review.plan.prepivots.automatic and sum(map(len, samples)) > 12
+        own = (
+            fit(*samples[:2], **settings)
+            if is_pair
+            else fit(*samples, contrasts="b - a", **settings)
+        )
+        lower, upper = own.conf_int(alpha).iloc[0]
+        assert table.lower.iloc[0] <= lower + 1e-6
+        assert upper - 1e-6 <= table.upper.iloc[0]
+
+
+def test_the_default_is_near_games_and_howell():
+    spreads, means = (1, 1, 5, 2), (0, 1, 3, 1.5)
+    scores = stats.norm.ppf((np.arange(15) + 0.5) / 15)
+    samples = [mean + spread * scores for mean, spread in zip(means, spreads, strict=True)]
+    table = fit(*samples).comparisons()
+    df = stats.ttest_ind(*samples[::2], equal_var=False).df
+    reach = stats.studentized_range.isf(0.05, 4, df) / np.sqrt(2) * table.se["c - a"]
+    assert (table.upper - table.effect)["c - a"] == pytest.approx(reach, rel=0.06)
+
+
+@pytest.mark.parametrize("prepivot", ["auto", None])
+def test_constant_groups_do_not_narrow_an_interval(prepivot):
+    c = [2, 1, 4, 0, 3, 7, 5]
+    with pytest.warns(rp.RobustPermWarning, match="standard error of 0"):
+        row = fit([0] * 7, [0] * 7, c, prepivot=prepivot).comparisons().loc["c - a"]
+    own = fit([0] * 7, [0] * 7, c, prepivot=None, contrasts="c - a").conf_int().iloc[0]
+    lower, upper = stats.ttest_1samp(c, 0).confidence_interval() if prepivot else own
+    assert row.lower <= lower < upper <= row.upper
+
+
+@pytest.mark.parametrize("statistic", ["mean", "median", "variance", rp.TrimmedMean(0.2), np.std])
+def test_a_third_group_does_not_spoil_two_others(statistic):
+    a, b, c = np.random.default_rng(0).normal([[0], [3], [0]], [[1], [2.5], [1]], (3, 40))
+    rows = [
+        fit_quietly(a, b, third, statistic=statistic, n_resamples=999)._each_effect
+        for third in (c, c + 1e4, 0 * c)
+    ]
+    assert len({each.pvalues[0, 0] for each in rows}) == 1
+    assert all(each.adjusted[0, 0] < 0.02 and each.intervals(0.05).lower[0, 0] > 0 for each in rows)

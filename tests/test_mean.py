@@ -56,7 +56,7 @@ KNOWN = {
 @pytest.mark.parametrize(("a", "b", "statistic", "pvalues"), KNOWN.values(), ids=KNOWN)
 def test_known_answers(a, b, statistic, pvalues):
     for side, pvalue in pvalues.items():
-        result = fit(a, b, n_resamples=np.inf, **SIDES[side])
+        result = fit(a, b, prepivot=None, n_resamples=np.inf, **SIDES[side])
         assert result.pvalue == pytest.approx(pvalue, rel=1e-14)
         assert result.exact
         assert result.pvalue_se == 0
@@ -67,7 +67,7 @@ def test_known_answers(a, b, statistic, pvalues):
 def test_gift_exchange(published):
     data = published("gift_exchange").query("task == 'library' and period == 1")
     for side, count in [("greater", 3692), ("absolute", 7567)]:
-        test = rp.StudentizedPermutationTest(n_resamples=np.inf, **SIDES[side])
+        test = rp.StudentizedPermutationTest(prepivot=None, n_resamples=np.inf, **SIDES[side])
         result = test.fit("output ~ arm", data)
         assert result.pvalue == count / 92378
     assert result.effect.item() == pytest.approx(10.96667, abs=1e-5)

@@ -175,7 +175,7 @@ def test_the_raw_form_needs_no_variance():
 )
 def test_untrustworthy_quantile_variances_warn(statistic, values, message):
     with pytest.warns(rp.RobustnessWarning, match=message):
-        result = fit(values[:29], values[29:], statistic=statistic, n_resamples=9)
+        result = fit(values[:29], values[29:], statistic=statistic, prepivot=None, n_resamples=9)
     assert message in words(result)
 
 

@@ -34,6 +34,8 @@ def result():
 )
 def test_a_small_group_with_the_larger_spread_is_noted(sizes, spreads, settings, is_noted):
     samples = [spread * np.linspace(-1, 1, n) for n, spread in zip(sizes, spreads, strict=True)]
+    assert "The smaller group" not in words(fit(*samples, n_resamples=99))
+    settings = {"prepivot": None, **settings}
     assert ("The smaller group" in words(fit(*samples, n_resamples=99, **settings))) == is_noted
 
 

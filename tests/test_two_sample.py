@@ -18,7 +18,7 @@ TENTHS = st.lists(st.integers(0, 8).map(lambda x: x / 10), min_size=3, max_size=
 
 
 def test_the_mugs():
-    options = {"alternative": "greater", "n_resamples": np.inf}
+    options = {"alternative": "greater", "n_resamples": np.inf, "prepivot": None}
     for statistic, value, count in [("wilcoxon", 1.756994, 1308), ("mean", 1.931679, 887)]:
         result = fit(ACCEPT, PAY, statistic=statistic, **options)
         assert (result.statistic, result.pvalue) == pytest.approx((value, count / 24310), abs=1e-6)

@@ -5,7 +5,7 @@ The limits mark where the simulations of the validation pass a level of about 8%
 
 import numpy as np
 
-from robustperm._typing import Floats
+from robustperm._typing import Booleans, Floats
 from robustperm.diagnostics.caution import Caution, Voids
 from robustperm.diagnostics.doubts import differ_in_spread
 from robustperm.statistics.base import Estimator
@@ -51,7 +51,7 @@ def _is_strained(cumulants: Cumulants, contrasts: Floats) -> bool:
 
 def _of_spreads(estimator: Estimator, cumulants: Cumulants) -> list[Caution]:
     """Most samples of a long-tailed group understate both its spread and the error of that."""
-    if not (quotient(np.abs(cumulants.third), cumulants.variance**1.5) > 0.15).any():
+    if not _has_a_skewed_estimate(cumulants).any():
         return []
     scores = [standard_scores(x) for x in estimator.pool.samples()]
     skewness, kurtosis = (np.abs([np.mean(z**k, axis=1) for z in scores]) for k in (3, 4))
@@ -64,3 +64,23 @@ def _of_spreads(estimator: Estimator, cumulants: Cumulants) -> list[Caution]:
     )
     shapes_differ = np.ptp(skewness, axis=0).max() > 2 * _NORMAL_SKEWNESS
     return [Caution(text, Voids.AT_THESE_SIZES, warns=bool(shapes_differ))]
+
+
+def _has_a_skewed_estimate(cumulants: Cumulants) -> Booleans:
+    return np.logical_or.reduce(quotient(np.abs(cumulants.third), cumulants.variance**1.5) > 0.15)
+
+
+def strains_a_family(estimator: Estimator, cumulants: Cumulants) -> Booleans:
+    """By column: whether the far tail of its t is beyond correction, should the spreads differ."""
+    is_skewed = cumulants.are_clearly_skewed() & _has_a_skewed_estimate(cumulants)
+    return is_skewed & estimator.feels_skewness
+
+
+def family_cautions(is_strained: Booleans) -> list[Caution]:
+    if is_strained.mean() <= 0.25:
+        return []
+    text = (
+        "Many columns are strongly skewed for so few rows. If the groups also differ in their "
+        "spreads, the familywise error can be about three times the level."
+    )
+    return [Caution(text, Voids.AT_THESE_SIZES, warns=False)]

@@ -10,6 +10,7 @@ from robustperm._options import check_probability, listing
 from robustperm.design.features import Family, Features, read_features
 from robustperm.diagnostics.caution import Caution, warn_of
 from robustperm.diagnostics.forms import NEEDS_A_PREPIVOT
+from robustperm.diagnostics.skewness import family_cautions
 from robustperm.estimators.planner import Planner
 from robustperm.estimators.studentized import StudentizedPermutationTest
 from robustperm.exceptions import _warn
@@ -116,6 +117,7 @@ class FeaturewiseTest(WrapsATest):
                 for caution in tests.cautions
             ]
         cautions += [] if plans[0][1].is_robust else [NEEDS_A_PREPIVOT]
+        cautions += family_cautions(findings.is_skewed) if self.adjust else []
         if self.adjust != STEP_DOWN:
             findings.adjusted[:] = adjust_pvalues(findings.pvalue, self.adjust, alpha)
         fullest = max((plan for _, plan in plans), key=lambda plan: plan.estimator.pool.n_rows)
@@ -183,6 +185,7 @@ def _fill(
     findings.nobs[columns], findings.n_sharing[columns] = len(family.rows), len(columns)
     findings.pvalue[columns] = np.where(is_replaced, observed.opinion, own)
     findings.pvalue_se[columns] = np.where(is_replaced, observed.opinion_se, errors)
+    findings.is_skewed[columns] = observed.is_skewed
     findings.has_opinion[columns] = observed.opinion > 0
     stepped = np.maximum(stepped, findings.pvalue[columns])
     findings.adjusted[columns] = np.minimum(1.0, stepped * (n_tested / len(columns)))

@@ -90,7 +90,7 @@ class ColumnTests:
         self, columns: Integers, observed: Observed, steps_down: bool
     ) -> tuple[Integers, Floats]:
         """``reached[tail, column]`` among the resamples, and the step-down p-values."""
-        scheme, rising = self.template.scheme, observed.strength.argsort(kind="stable")
+        scheme, rising = self.template.scheme, observed.floors[:, 0].argsort(kind="stable")
         floors, running = observed.floors[rising].T, np.full((2, scheme.count), -np.inf)
         multipliers, counts, done = self._multipliers(observed) if steps_down else None, [], 0
         keep_freed_memory()

@@ -18,6 +18,7 @@ from robustperm.diagnostics.caution import Caution, texts
 from robustperm.resampling.engine import Outcome
 from robustperm.resampling.tails import Key, Tail, Tails, at_least, critical_rank
 from robustperm.results import plots
+from robustperm.results.pickling import OfOneVersion
 from robustperm.results.summary import Facts, Summary, Table, note_rows, number, probability
 from robustperm.statistics.base import in_data_units
 
@@ -62,7 +63,7 @@ class Wording(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(ABC):
+class Result(OfOneVersion, ABC):
     """The frozen result of a test. Frames and Series are made anew on each access."""
 
     _outcome: Outcome

@@ -15,11 +15,12 @@ from robustperm.inference.plan import Plan
 from robustperm.results import plots
 from robustperm.results.base import Wording
 from robustperm.results.effects import effects_frame, plot_effects
+from robustperm.results.pickling import OfOneVersion
 from robustperm.results.summary import Facts, Summary, Table, note_rows, number, probability
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class EquivalenceResult:
+class EquivalenceResult(OfOneVersion):
     """Two one-sided tests of each effect."""
 
     _plan: Plan

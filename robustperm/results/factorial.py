@@ -10,6 +10,7 @@ from robustperm._options import check_probability, listing
 from robustperm.diagnostics.caution import Caution, texts
 from robustperm.results import plots, wording
 from robustperm.results.base import Result
+from robustperm.results.pickling import OfOneVersion
 from robustperm.results.studentized import StudentizedResult
 from robustperm.results.summary import Facts, Summary, Table, note_rows
 
@@ -22,7 +23,7 @@ def _shared(name: str) -> property:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FactorialResult:
+class FactorialResult(OfOneVersion):
     """An ANOVA-like table. ``result["a:b"]`` is that term's own result.
 
     Each term compares unweighted averages of the cells' parameters, and permutes all rows.

@@ -15,6 +15,7 @@ from robustperm.inference.plan import Plan
 from robustperm.inference.review import Review, may_consult
 from robustperm.results import plots, wording
 from robustperm.results.base import Layout
+from robustperm.results.pickling import OfOneVersion
 from robustperm.results.summary import Facts, Summary, Table, note_rows
 
 _MOST_SHOWN = 10
@@ -31,7 +32,9 @@ class ColumnFindings(NamedTuple):
     effects: Floats
     nobs: Integers
     n_sharing: Integers  # How many columns have the same gaps.
-    has_opinion: Booleans
+    # These have defaults so that an earlier version's pickle gets as far as its clear refusal.
+    has_opinion: Booleans = np.empty(0, bool)
+    is_skewed: Booleans = np.empty(0, bool)
 
     @classmethod
     def empty(cls, n_columns: int, n_contrasts: int) -> "ColumnFindings":
@@ -47,12 +50,12 @@ class ColumnFindings(NamedTuple):
             effects,
             nobs,
             n_sharing,
-            np.zeros(n_columns, bool),
+            *np.zeros((2, n_columns), bool),
         )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FeaturewiseResult:
+class FeaturewiseResult(OfOneVersion):
     """The findings are Series by column."""
 
     _findings: ColumnFindings

@@ -9,11 +9,12 @@ import pandas as pd
 from robustperm._typing import Floats
 from robustperm.design.groupings import label_text
 from robustperm.results import plots
+from robustperm.results.pickling import OfOneVersion
 from robustperm.results.summary import Facts, Summary, Table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RejectionRate:
+class RejectionRate(OfOneVersion):
     """Where a test gives a Series of p-values, the rate is a Series too."""
 
     _pvalues: Floats

@@ -13,11 +13,12 @@ from robustperm.diagnostics.caution import texts
 from robustperm.inference.multiplicity import adjust_pvalues
 from robustperm.results import plots
 from robustperm.results.constant_effect import ConstantEffectResult
+from robustperm.results.pickling import OfOneVersion
 from robustperm.results.summary import Facts, Summary, Table, note_rows, probability
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SubgroupResult:
+class SubgroupResult(OfOneVersion):
     """``result[label]`` is one subgroup's own result."""
 
     _results: dict[Hashable, ConstantEffectResult]

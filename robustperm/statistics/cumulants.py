@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustperm._typing import Floats
+from robustperm._typing import Booleans, Floats
 from robustperm.statistics.estimates import quotient
 
 
@@ -31,7 +31,17 @@ class Cumulants(NamedTuple):
 
     def skewness(self, contrasts: Floats) -> Floats:
         """Of each effect's estimate, ``[contrast, component]``."""
-        return quotient(contrasts**3 @ self.third, (contrasts**2 @ self.variance) ** 1.5)
+        return self.skewness_by_group(contrasts).sum(axis=0)
+
+    def skewness_by_group(self, contrasts: Floats) -> Floats:
+        """Each group's part in it, ``[group, contrast, component]``."""
+        parts = contrasts.T[..., None] ** 3 * self.third[:, None]
+        return quotient(parts, (contrasts**2 @ self.variance) ** 1.5)
+
+    def are_clearly_skewed(self) -> Booleans:
+        """By component: whether some group's skewness is 3 standard errors from a normal's."""
+        error = np.sqrt(6) / self.sizes * self.variance**1.5
+        return np.logical_or.reduce(np.abs(self.third) > 3 * error)
 
     def largest_skewness(self, contrasts: Floats) -> Floats:
         """By component. Several contrasts count as all pairs, whichever group is the reference."""

@@ -30,6 +30,7 @@ class Observed(NamedTuple):
     opinion: Floats  # A p-value, or 0.
     opinion_se: Floats
     stands_alone: Booleans
+    is_skewed: Booleans
 
 
 def batch_of(plan: Plan) -> Batch:
@@ -43,6 +44,7 @@ def observe(batch: Batch, scale: Scale | None) -> tuple[Observed, list[Caution]]
     plan, irregular = batch.plan, batch.irregular
     statistic, evidence = plan.scorer().score_observed()
     strengths, statistic = strength(evidence).ravel(), statistic.ravel()
+    is_separated = strengths == np.inf
     if scale is None or irregular is None:
         opinions, cautions = ask.Opinions.none(len(strengths)), Review(plan).data_cautions()
         scores = np.full(len(strengths), np.inf)
@@ -61,8 +63,9 @@ def observe(batch: Batch, scale: Scale | None) -> tuple[Observed, list[Caution]]
     if scale is not None:
         lowest = np.minimum(lowest, scale.strength_of(scores - _SCORE_PRECISION))
     floors = np.column_stack([lowest, scores - _SCORE_PRECISION])
+    strengths = np.where(is_separated, np.inf, strengths)
     statistic = in_data_units(statistic, plan.form.exponent)
-    return Observed(statistic, strengths, plan.effects[0].T, floors, *opinions[:3]), cautions
+    return Observed(statistic, strengths, plan.effects[0].T, floors, *opinions[:4]), cautions
 
 
 def _opinions(

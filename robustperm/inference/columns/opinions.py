@@ -7,6 +7,7 @@ import numpy as np
 from robustperm._typing import Booleans, Floats
 from robustperm.diagnostics.caution import Doubt
 from robustperm.diagnostics.doubts import doubts_by_response, is_balanced
+from robustperm.diagnostics.skewness import strains_a_family
 from robustperm.inference.opinions.base import SMALLEST_PVALUE, largest
 from robustperm.inference.opinions.edgeworth_tails import EffectTails, equality_log_pvalues
 from robustperm.inference.opinions.proportions import are_two_valued
@@ -22,11 +23,16 @@ class Opinions(NamedTuple):
     pvalue: Floats
     pvalue_se: Floats
     stands_alone: Booleans
+    is_skewed: Booleans
     far_log_pvalue: Floats  # For the small levels of a large family.
 
     @classmethod
     def none(cls, count: int) -> "Opinions":
-        return cls(np.zeros(count), np.zeros(count), np.zeros(count, bool), np.full(count, -np.inf))
+        (pvalue, error), (stands_alone, is_skewed) = (
+            np.zeros((2, count)),
+            np.zeros((2, count), bool),
+        )
+        return cls(pvalue, error, stands_alone, is_skewed, np.full(count, -np.inf))
 
 
 def two_valued_columns(plan: Plan) -> Booleans:
@@ -42,7 +48,16 @@ def of_one_column(found: Review, is_irregular: bool) -> Opinions:
         opinions.pvalue[0], opinions.pvalue_se[0] = finding.pvalue, finding.pvalue_se
         opinions.stands_alone[0] = found.stands_alone
     is_exact = found.opinion is not None and found.opinion.is_exact_at(plan.null)
-    if (is_irregular or found.doubts) and not is_exact and (far := far_tail_opinion(plan)):
+    residuals = plan.estimator.residuals
+    cumulants = None if residuals is None else Cumulants.of(residuals)
+    is_skewed = cumulants is not None and cumulants.are_clearly_skewed()[0]
+    if cumulants is not None and not found.stands_alone:
+        opinions.is_skewed[:] = strains_a_family(plan.estimator, cumulants)
+    if (
+        (is_irregular or is_skewed or found.doubts)
+        and not is_exact
+        and (far := far_tail_opinion(plan))
+    ):
         # The scale of a maximum is that of its most extreme effect.
         shared = np.log(plan.null.size) * plan.form.is_maximum
         opinions.far_log_pvalue[0] = far.log_pvalue(plan.null) - shared
@@ -75,6 +90,8 @@ def of_many_columns(plan: Plan, statistics: Floats, is_irregular: Booleans) -> O
         opinions.pvalue[in_doubt] = np.maximum(np.exp(log_pvalues(False)), SMALLEST_PVALUE)[
             in_doubt
         ]
-    if (is_checked := in_doubt | (is_irregular & is_continuous)).any():
+    is_checked = (in_doubt | is_irregular | cumulants.are_clearly_skewed()) & is_continuous
+    opinions.is_skewed[:] = is_continuous & strains_a_family(estimator, cumulants)
+    if is_checked.any():
         opinions.far_log_pvalue[is_checked] = log_pvalues(True)[is_checked]
     return opinions

@@ -28,15 +28,17 @@ class Correction(NamedTuple):
     is_unguarded: bool = False  # No permutation test of t has its say this far out.
 
     def log_factor(self, score: Floats, own: Floats, common: Floats, df: Any = _FEW_DF) -> Floats:
-        """At a normal score of at least 0. A negative skewness lengthens the tail.
+        """At a normal score of at least 0, from each group's part in the effect's skewness.
 
-        The samples that mislead are those that miss their long tail, and so understate their
-        skewness. Hence the less favourable of two estimates, both inflated: the noisier one less,
-        and the other less as the groups grow. Far tails keep the full amount.
+        A negative skewness lengthens the tail. The samples that mislead are those that miss their
+        long tail, and so understate it. Hence the less favourable of two estimates, both inflated.
         """
-        fading = 1.0 if self.is_unguarded else _FEW_DF / np.maximum(df, _FEW_DF)
-        inflated = (1 + (_COMMON - 1) * fading) * common
-        skewness, score = np.minimum(_OWN * own, inflated), np.minimum(score, 1e50)
+        if self.is_unguarded:  # Far out, one group's skewness does not offset another's.
+            skewness = np.minimum(_OWN * own, _COMMON * common).sum(axis=0)
+        else:
+            inflation = 1 + (_COMMON - 1) * _FEW_DF / np.maximum(df, _FEW_DF)
+            skewness = np.minimum(_OWN * own.sum(axis=0), inflation * common.sum(axis=0))
+        score = np.minimum(score, 1e50)
         skewness = skewness * np.where(skewness < 0, self.may_lengthen, self.may_shorten)
         hazard = np.sqrt(2 / np.pi) / special.erfcx(score / np.sqrt(2))
         term = skewness * (2 * score**2 + 1) * hazard / 6
@@ -45,7 +47,7 @@ class Correction(NamedTuple):
 
 
 class EffectTails(NamedTuple):
-    """Of each effect's t, ``[contrast, component]``."""
+    """Of each effect's t, ``[contrast, component]``. The skewnesses are by group first."""
 
     errors: Floats
     df: Floats
@@ -62,8 +64,8 @@ class EffectTails(NamedTuple):
         return cls(
             np.sqrt(variance),
             1 / np.where(inverse_df > 0, inverse_df, 1.0),
-            cumulants.skewness(contrasts),
-            cumulants.with_one_shape().skewness(contrasts),
+            cumulants.skewness_by_group(contrasts),
+            cumulants.with_one_shape().skewness_by_group(contrasts),
             correction,
         )
 
@@ -138,7 +140,7 @@ def equality_log_pvalues(
     weights = precisions * (theta - (precisions * theta).sum(axis=0))
     weights = quotient(weights, np.abs(weights).max(axis=0))
     own, common = (
-        quotient((weights**3 * third).sum(axis=0), (weights**2 * variance).sum(axis=0) ** 1.5)
+        quotient(weights**3 * third, (weights**2 * variance).sum(axis=0) ** 1.5)
         for third in (cumulants.third, cumulants.with_one_shape().third)
     )
     return np.minimum(0.0, logs + correction.log_factor(score, own, common))

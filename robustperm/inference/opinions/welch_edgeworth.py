@@ -29,8 +29,6 @@ from robustperm.statistics.base import Estimator, in_data_units
 from robustperm.statistics.cumulants import Cumulants
 from robustperm.statistics.estimates import quotient, standard_scores
 
-_CLEAR_SKEWNESS = 3  # Standard errors.
-
 
 def correction_for(
     estimator: Estimator, cumulants: Cumulants, is_mixed: Any, is_unguarded: bool
@@ -40,8 +38,7 @@ def correction_for(
     if not is_unguarded:
         return Correction(may_lengthen, may_shorten)
     # Far out in the tail, the noise in an estimated skewness would outweigh it.
-    error = np.sqrt(6) / cumulants.sizes * cumulants.variance**1.5
-    is_clear = (np.abs(cumulants.third) > _CLEAR_SKEWNESS * error).any(axis=0)
+    is_clear = cumulants.are_clearly_skewed()
     return Correction(may_lengthen & is_clear, may_shorten & is_clear, True)
 
 
@@ -146,4 +143,4 @@ class WelchEdgeworth(Opinion):
             shapes = np.mean(standard_scores(weights * spreads @ pooled) ** 3, 1, keepdims=True)
         common = own._replace(third=shapes * own.variance**1.5 / np.sqrt(own.sizes))
         ones = np.ones((1, len(weights)))
-        return own.skewness(ones)[0], common.skewness(ones)[0]
+        return own.skewness_by_group(ones)[:, 0], common.skewness_by_group(ones)[:, 0]
