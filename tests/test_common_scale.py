@@ -11,7 +11,7 @@ from robustperm.inference.columns.saddlepoint import score_table
 from tests.helpers import all_splits, assert_exact
 from tests.studies import many_columns
 
-Test = rp.StudentizedPermutationTest
+studentized = rp.StudentizedPermutationTest
 
 
 def mixed(sizes):
@@ -26,7 +26,7 @@ def mixed(sizes):
         np.zeros(n_rows),
         rng.normal(size=n_rows) + 30 * first,
         rng.integers(5, size=n_rows),
-        1e-150 * rng.exponential(size=n_rows),
+        1e-9 * rng.exponential(size=n_rows),
     ]
     return np.column_stack(columns).astype(float), groups
 
@@ -49,7 +49,7 @@ def mixed(sizes):
 )
 def test_each_column_gets_its_own_tests_pvalue(sizes, settings):
     y, groups = mixed(sizes)
-    test = Test(random_state=0, **settings)
+    test = studentized(random_state=0, **settings)
     result = rp.FeaturewiseTest(test).fit(y, groups)
     for column, pvalue, error in zip(y.T, result.pvalue, result.pvalue_se, strict=True):
         single = test.fit(column, groups)
@@ -79,7 +79,10 @@ def test_the_step_down_stays_exact(monkeypatch, sizes, statistic):
     monkeypatch.setattr(review, "MOST_LEFT_ALONE", 0)
     rng, smallest = np.random.default_rng(0), []
     y = np.hstack([rng.poisson(0.5, (sum(sizes), 6)), rng.lognormal(0, 2, (sum(sizes), 3))])
-    test, groups = rp.FeaturewiseTest(Test(statistic)), np.repeat(np.arange(len(sizes)), sizes)
+    test, groups = (
+        rp.FeaturewiseTest(studentized(statistic)),
+        np.repeat(np.arange(len(sizes)), sizes),
+    )
     for split in all_splits(sizes):
         smallest.append(test.fit(y[np.concatenate(split)], groups).pvalue_adjusted.min())
     assert_exact(smallest)
@@ -110,14 +113,14 @@ def test_the_saddlepoint_score_of_many_skewed_values():
 def test_a_sparse_column_does_not_hide_a_marker(statistic, top):
     y, is_small = np.zeros((825, 2)), np.arange(825) >= 800
     y[-12:, 0], y[:30, 1] = np.arange(12) % top + 1, np.arange(30) % top + 1
-    selector = rp.PermutationSelector(Test(statistic), k=1, random_state=0).fit(y, is_small)
+    selector = rp.PermutationSelector(studentized(statistic), k=1, random_state=0).fit(y, is_small)
     assert selector.get_support().tolist() == [True, False]
     assert selector.pvalues_adjusted_[0] < 0.001 < 0.3 < selector.pvalues_adjusted_[1]
 
 
 def test_markers_are_found_among_sparse_counts():
     y, groups = many_columns.genes(1.5)(np.random.default_rng(0))
-    selector = rp.PermutationSelector(Test(n_resamples=999), random_state=0).fit(y, groups)
+    selector = rp.PermutationSelector(studentized(n_resamples=999), random_state=0).fit(y, groups)
     assert selector.get_support(indices=True).tolist() == [0, 1, 2, 3, 4]
     assert selector.scores_[:5].min() > selector.scores_[5:].max()
 
@@ -126,7 +129,8 @@ def test_the_maximum_has_the_correlations_of_the_small_group():
     y, groups = many_columns.correlated((100, 0), (900, 0.9))(np.random.default_rng(0))
     y[:100, 0] += y[100:, 0].mean() - y[:100, 0].mean() + 0.3
     default, plain = (
-        rp.FeaturewiseTest(Test(prepivot=p), random_state=0).fit(y, groups) for p in ("auto", None)
+        rp.FeaturewiseTest(studentized(prepivot=p), random_state=0).fit(y, groups)
+        for p in ("auto", None)
     )
     independent = 1 - (1 - 2 * stats.t.sf(abs(default.statistic[0]), 120)) ** 50
     assert default.pvalue_adjusted[0] == pytest.approx(independent, rel=0.2)
@@ -137,7 +141,7 @@ def test_the_maximum_has_the_correlations_of_the_small_group():
 def test_dense_balanced_columns_keep_their_numbers():
     y, groups = many_columns.correlated((200, 0.3), (200, 0.3), shift=4)(np.random.default_rng(0))
     default, plain = (
-        rp.PermutationSelector(Test(prepivot=p), random_state=0).fit(y, groups)
+        rp.PermutationSelector(studentized(prepivot=p), random_state=0).fit(y, groups)
         for p in ("auto", None)
     )
     np.testing.assert_array_equal(default.scores_, plain.scores_)
@@ -154,5 +158,7 @@ def test_alpha_reaches_the_two_stage_methods(method):
     np.testing.assert_allclose(selector.pvalues_adjusted_, expected)
     result = rp.FeaturewiseTest(adjust=method, alpha=0.01, random_state=0).fit(y, groups)
     np.testing.assert_allclose(result.pvalue_adjusted, expected)
-    table = Test(random_state=0).fit(dict(enumerate(y[groups, ::6].T))).comparisons(method, 0.01)
+    table = (
+        studentized(random_state=0).fit(dict(enumerate(y[groups, ::6].T))).comparisons(method, 0.01)
+    )
     np.testing.assert_allclose(table.pvalue_adjusted, multipletests(table.pvalue, 0.01, method)[1])

@@ -131,13 +131,19 @@ def test_unbounded_intervals_say_why():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"form": "tukey"}, {"statistic": np.mean, "form": "difference"}]
+    "options",
+    [
+        {"n_resamples": 49_999},
+        {"n_resamples": 1999, "prepivot": None},
+        {"n_resamples": 1999, "prepivot": "bootstrap", "form": "tukey"},
+        {"n_resamples": 1999, "prepivot": "bootstrap", "statistic": np.mean, "form": "difference"},
+    ],
 )
 def test_simultaneous_intervals_approach_tukeys_for_equal_normal_groups(options):
     samples = (
         stats.zscore(np.random.default_rng(0).normal(size=(4, 150)), axis=1) + np.arange(4)[:, None]
     )
-    found = fit(*samples, contrasts="pairwise", n_resamples=1999, **options).conf_int()
+    found = fit(*samples, contrasts="pairwise", **options).conf_int()
     expected = stats.tukey_hsd(*samples).confidence_interval()
     np.testing.assert_allclose(
         found.loc["c - a"], [expected.low[2, 0], expected.high[2, 0]], atol=0.02

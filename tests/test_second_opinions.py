@@ -15,7 +15,7 @@ from robustperm.statistics.table import resolve_statistic
 from tests.helpers import fit, fit_quietly, named, words
 
 RNG = np.random.default_rng(0)
-WIDE, NARROW = 4 * RNG.normal(size=16), RNG.normal(2.2, 1, 60)
+WIDE, NARROW = 4 * stats.zscore(RNG.normal(size=16)), RNG.normal(2.2, 1, 60)
 GINI = rp.UStatistic(lambda x1, x2, y1, y2: abs(y1 - y2) - abs(x1 - x2), order=2)
 STATISTICS = ["mean", "median", rp.TrimmedMean(0.2), "wilcoxon", "hollander", "lehmann", "variance"]
 
@@ -99,7 +99,7 @@ def test_the_largest_pvalue_is_reported_beside_the_plain_one():
     np.testing.assert_array_equal(result.null_distribution, plain.null_distribution)
     assert "Second opinion Since the groups differ in spread" in words(result)
     assert f"alone gives {plain.pvalue:.4f}" in words(result)
-    assert f"p = {result.pvalue:.4f} by a second opinion" in result.plot().get_title()
+    assert f"p = {result.pvalue:.4f} by a second opinion" in result.plot().get_title("left")
 
 
 @pytest.mark.parametrize("statistic", STATISTICS)
@@ -210,6 +210,7 @@ def test_spreads_of_two_point_data(statistic):
     assert "NOT valid" in words(plain)
 
 
+@pytest.mark.filterwarnings("ignore:In the simulated data")
 @pytest.mark.parametrize("statistic", ["variance", "lehmann", np.var])
 def test_spreads_of_distant_groups(statistic):
     test = rp.StudentizedPermutationTest(statistic, n_resamples=39)

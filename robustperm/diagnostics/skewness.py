@@ -45,7 +45,8 @@ def _is_strained(cumulants: Cumulants, contrasts: Floats) -> bool:
     used = contrasts.any(axis=0)
     variance, df = cumulants.variance[used], cumulants.sizes[used] - 1
     per_df = quotient((variance**2 / df).sum(axis=0), variance.sum(axis=0) ** 2)
-    strain = np.maximum(own**2 / 2, common**2) * per_df
+    # No sample of a group's own size could show a skewness of its mean beyond 1.
+    strain = np.maximum(own**2 / 2, np.minimum(common, 1) ** 2) * per_df
     return bool(strain[differ_in_spread(cumulants)].sum() > _MOST_STRAIN)
 
 

@@ -14,7 +14,8 @@ from robustperm.inference.intervals import NO_ERROR, Intervals, heading, resampl
 from robustperm.inference.multiplicity import step_down
 from robustperm.inference.opinions.base import Opinion
 from robustperm.inference.opinions.maximum_law import MaximumLaw
-from robustperm.inference.opinions.welch_edgeworth import WelchEdgeworth
+from robustperm.inference.opinions.melded import Melded
+from robustperm.inference.opinions.proportions import are_two_valued
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import far_tail_opinion, may_consult, reported
 
@@ -87,13 +88,14 @@ class Comparisons:
 
     def _from_own_tests(self, alpha: float) -> Intervals:
         plan, level, parts = self._plan, self._law.level(alpha), []
+        is_two_valued = are_two_valued(plan.estimator).all()  # Two constant groups need not be.
         for one, far in zip(self._each, self._far_tails, strict=True):
             if far is None:
                 parts.append(resampled_intervals(one, level))
                 continue
             own = resampled_intervals(one, min(alpha, level + _resolution(one)))
             lower, upper = far.bounds(level)
-            if isinstance(far, WelchEdgeworth) and not one.effects[1].item():
+            if one.effects[1].item() == 0 and not (isinstance(far, Melded) or is_two_valued):
                 lower, upper, own = lower - np.inf, upper + np.inf, own._replace(caveat=NO_ERROR)
             parts.append(
                 own._replace(lower=np.minimum(own.lower, lower), upper=np.maximum(own.upper, upper))
@@ -109,5 +111,5 @@ class Comparisons:
             np.minimum(found.lower, lower).clip(low, high),
             np.maximum(found.upper, upper).clip(low, high),
             found.method,
-            found.caveat or max(part.caveat for part in parts),
+            min((each.caveat for each in (found, *parts) if each.caveat), default=""),
         )

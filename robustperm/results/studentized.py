@@ -231,7 +231,10 @@ class StudentizedResult(Result):
 
     def _intervals(self, alpha: float) -> Intervals:
         if alpha not in self._known_intervals:
-            self._known_intervals[alpha] = self._each_effect.intervals(alpha)
+            found, plan = self._each_effect.intervals(alpha), self._plan
+            if plan.null.size == 1:  # A search can pass over the one value that was tested.
+                found = found.reaching(plan.null, np.array(self.pvalue > alpha))
+            self._known_intervals[alpha] = found
         return self._known_intervals[alpha]
 
     def _more_facts(self, alpha: float) -> list[tuple[str, str]]:

@@ -28,8 +28,6 @@ class MaximumLaw:
         if self._size <= _MOST_EFFECTS and Gaussian.fits(form) and plan.order > Order.ESTIMATE:
             estimates = plan.estimator.on_observed(form.hypothesis.joint_order)
             loadings = form.loadings(estimates).reshape(self._size, -1)
-            # An effect without variance counts as independent of the others.
-            loadings = np.hstack([loadings, np.eye(self._size)[:, ~loadings.any(axis=1)]])
             chunks = sobol_normals(loadings.shape[1], _N_DRAWS, 2**12)
             scores = np.hstack([(loadings @ normals).astype(np.float32) for normals in chunks])
             self._scores = np.abs(scores) if self._n_sides == 2 else scores
@@ -62,4 +60,4 @@ class MaximumLaw:
         if self._largest is None or allowed < FEWEST_REACHED:
             return float(bound)
         critical = float(np.sort(self._largest)[-allowed - 1]) + 1e-5
-        return float(np.clip(self._n_sides * special.ndtr(-critical), bound, alpha))
+        return float(np.clip(self._n_sides * special.ndtr(-critical), bound, alpha * (1 - 1e-6)))
