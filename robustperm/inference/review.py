@@ -54,7 +54,8 @@ class Review:
     def cautions(self) -> list[Caution]:
         plan = self.plan
         found = [*form_cautions(plan.form, plan.prepivots), *self.data_cautions()]
-        if may_consult(plan) and not self.stands_alone:
+        may_be_skewed = self.doubts or not plan.estimator.is_location
+        if may_be_skewed and not self.stands_alone and may_consult(plan):
             found += skewness_cautions(plan.estimator, plan.contrasts.matrix)
         if self.doubts and self.opinion is None:
             text = (
