@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from robustperm.exceptions import _warn
+
 
 def listing(items: Iterable[Any], most: int = 12) -> str:
     """Quote items for a message, cutting a long list short."""
@@ -41,6 +43,17 @@ def check_count(argument: str, value: Any) -> int:
     if number < 1 or not number.is_integer():
         raise ValueError(f"{argument} must be a positive whole number; got {value!r}.")
     return int(number)
+
+
+def check_interval_alpha(alpha: Any) -> float:
+    """As `check_probability`, with a warning for what is likely a confidence level."""
+    alpha = check_probability("alpha", alpha)
+    if alpha > 0.5:
+        _warn(
+            f"alpha={alpha:g} asks for a {100 * (1 - alpha):.6g}% interval. For a "
+            f"{100 * alpha:.6g}% one, pass alpha={1 - alpha:.6g}."
+        )
+    return alpha
 
 
 def check_probability(argument: str, value: Any) -> float:

@@ -186,7 +186,7 @@ def test_lookalike_labels_are_named():
         (([], []), "two groups"),
         ((Y, G[:5]), "9 and 5"),
         ((Y, Y + 0.5), r"fit\(\{'a': x, 'b': y\}\)"),
-        (("y ~ x", FRAME.assign(x=Y / 7)), "'x' has 9 distinct values"),
+        (("y ~ x", FRAME.assign(x=Y / 7)), "'x' looks continuous, with 9 distinct values"),
         ((Y,), "groups must be given"),
         ((5, G), "y must be an array"),
         (("y ~ g",), "needs data"),

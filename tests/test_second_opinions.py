@@ -142,7 +142,7 @@ def test_everything_follows_the_reported_pvalue(settings):
     result = fit_quietly(WIDE, NARROW, **settings)
     assert result._review.opinion is not None
     null = result._plan.null.item()
-    for alpha in np.clip([result.pvalue * 0.98, result.pvalue * 1.02, 0.05], 0.01, 0.999):
+    for alpha in np.clip([result.pvalue * 0.98, result.pvalue * 1.02, 0.05], 0.01, 0.5):
         rejects, critical = result.pvalue <= alpha, result.critical_value(alpha)
         low, high = critical if isinstance(critical, tuple) else (-np.inf, critical)
         if settings.get("alternative") == "less":

@@ -1,4 +1,4 @@
-"""The differences between lists, NumPy, pandas and polars end here."""
+"""The differences between lists, NumPy, pandas, polars and pyarrow end here."""
 
 from collections.abc import Hashable, Mapping, Set
 from typing import Any
@@ -11,30 +11,61 @@ from robustperm._typing import Floats
 _PANDAS_COLUMNS = (pd.Series, pd.Index, pd.api.extensions.ExtensionArray)
 
 
-def _is_polars(value: Any, kind: str) -> bool:
-    # By name, so that polars need not be installed or imported.
-    return type(value).__module__.startswith("polars") and type(value).__name__ == kind
+def _library(value: Any) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
+def _wrapped(value: Any) -> Any:
+    """A narwhals frame or series, or None. The commonest inputs do without importing it."""
+    if _library(value) in ("builtins", "numpy", "scipy") or isinstance(
+        value, pd.DataFrame | pd.Series
+    ):
+        return None
+    import narwhals as nw
+
+    found = nw.from_native(value, pass_through=True, allow_series=True)
+    return found if isinstance(found, nw.DataFrame | nw.LazyFrame | nw.Series) else None
 
 
 def is_frame(value: Any) -> bool:
-    return isinstance(value, pd.DataFrame) or _is_polars(value, "DataFrame")
+    return isinstance(value, pd.DataFrame) or hasattr(_wrapped(value), "get_column")
+
+
+def refuse_lazy(value: Any) -> None:
+    if hasattr(_wrapped(value), "collect"):
+        library = _library(value).partition("_")[0]
+        method = "compute" if library == "dask" else "collect"
+        raise TypeError(f"The data are a lazy {library} frame. Load them first, with .{method}().")
+
+
+def column_names(frame: Any) -> list[Hashable]:
+    return list((frame if isinstance(frame, pd.DataFrame) else _wrapped(frame)).columns)
 
 
 def frame_columns(frame: Any) -> list[tuple[Hashable, Any]]:
-    """The named columns of a pandas or polars frame."""
-    if isinstance(frame, pd.DataFrame):
-        return list(frame.items())
-    return [(name, as_column(frame[name], name)) for name in frame.columns]
+    """The named columns of any frame."""
+    return [
+        (name, as_column(values, name))
+        for name, values in (
+            frame.items()
+            if isinstance(frame, pd.DataFrame)
+            else ((name, frame[name]) for name in column_names(frame))
+        )
+    ]
 
 
 def as_column(values: Any, argument: Hashable) -> Any:
     """A NumPy array or a pandas column with the same values, gaps and declared order."""
     if type(values) is pd.arrays.NumpyExtensionArray:  # pandas 2 warns when given its own wrapper.
         return values.to_numpy()
+    if _library(values) == "pyarrow" and hasattr(values, "null_count"):
+        values = pd.arrays.ArrowExtensionArray(values)
     if isinstance(values, _PANDAS_COLUMNS):
-        return values
-    if _is_polars(values, "Series"):
-        return _from_polars(values)
+        return _decoded(values) if hasattr(values.dtype, "pyarrow_dtype") else values
+    if hasattr(series := _wrapped(values), "dtype"):
+        return _from_series(series)
+    if not hasattr(values, "__array__"):
+        refuse_lazy(values)
     if isinstance(values, np.ma.MaskedArray):
         filled = np.array(values.data, float if values.dtype.kind == "f" else object)
         filled[np.ma.getmaskarray(values)] = np.nan
@@ -58,18 +89,31 @@ def _from_sequence(values: Any) -> Any:
     return np.array(values, object) if array.dtype.kind in "US" else array
 
 
-def _from_polars(series: Any) -> Any:
-    kind = type(series.dtype).__name__
-    if kind == "Enum":
-        return pd.Categorical(series.to_list(), series.dtype.categories.to_list(), ordered=True)
+def _decoded(column: Any) -> Any:
+    """An Arrow dictionary declares an order only if it says so; otherwise it is just storage."""
+    kind = column.dtype.pyarrow_dtype
+    if not hasattr(kind, "ordered"):
+        return column
+    labels = pd.array(column).__arrow_array__().to_pandas().array
+    decoded = labels if kind.ordered else np.asarray(labels.astype(object))
+    if isinstance(column, pd.Series):
+        return pd.Series(decoded, column.index, name=column.name)
+    return decoded
+
+
+def _from_series(series: Any) -> Any:
+    import narwhals as nw
+
+    if series.dtype == nw.Enum:
+        return pd.Categorical(series.to_list(), list(series.dtype.categories), ordered=True)
     if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
         return series.to_numpy()
     if series.dtype.is_integer():
-        return pd.array(series.to_list(), "UInt64" if kind == "UInt64" else "Int64")
+        return pd.array(series.to_list(), "UInt64" if series.dtype == nw.UInt64 else "Int64")
     return np.fromiter(series.to_list(), object, len(series))
 
 
-def align(column: Any, anchor: Any, names: tuple[Hashable, Hashable]) -> Any:
+def align(column: Any, anchor: Any, names: tuple[Hashable, Hashable], advice: str = "") -> Any:
     """Put ``column`` in the row order of ``anchor`` when both carry a pandas index."""
     indexed = (pd.Series, pd.DataFrame)
     if not (isinstance(column, indexed) and isinstance(anchor, indexed)):
@@ -82,7 +126,8 @@ def align(column: Any, anchor: Any, names: tuple[Hashable, Hashable]) -> Any:
             return column.iloc[positions]
     raise ValueError(
         f"The indexes of {names[0]} and {names[1]} have different or repeated labels, so their "
-        "rows cannot be matched. Give them one index, or pass .to_numpy() to match by position."
+        f"rows cannot be matched. {advice}To match them, give them one index, or pass .to_numpy() "
+        "to go by position."
     )
 
 

@@ -1,6 +1,7 @@
 """The effects that a test compares with their null values, and the named families of them."""
 
 import itertools
+import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,6 +13,8 @@ from robustperm._typing import Floats
 from robustperm.design.groupings import find_level, label_text
 
 Levels = Sequence[Hashable]
+
+MAX_PAIRS = 45_000  # Those of 300 groups.
 
 
 @dataclass(frozen=True)
@@ -57,11 +60,21 @@ def differences(pairs: Sequence[tuple[int, int]], levels: Levels) -> Contrasts:
     return Contrasts(matrix, tuple(labels))
 
 
+def check_n_pairs(count: int) -> None:
+    """Before their matrix is made, which for a thousand groups would take gigabytes."""
+    if count > MAX_PAIRS:
+        raise ValueError(
+            f"That makes {count:,} pairs of groups, past the limit of {MAX_PAIRS:,}. Use "
+            "contrasts='control' or others of your own, or form='wald' for one overall test."
+        )
+
+
 def all_equal(levels: Levels, reference: int, every_pair: bool) -> Contrasts:
     """Each level against the reference. A maximum needs the other pairs too."""
     others = [level for level in range(len(levels)) if level != reference]
     pairs = [(level, reference) for level in others]
     if every_pair:
+        check_n_pairs(math.comb(len(levels), 2))
         pairs += [(later, earlier) for earlier, later in itertools.combinations(others, 2)]
     wider = None if every_pair or len(levels) == 2 else partial(all_equal, levels, reference, True)
     return replace(differences(pairs, levels), implicit=True, every_pair=wider)

@@ -1,9 +1,10 @@
 """Evaluating one variable of a formula on a frame's columns."""
 
+import ast
+import builtins
 import inspect
-import re
 from collections import ChainMap
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,57 +13,62 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from robustperm._options import listing
-from robustperm.design.containers import as_column, is_frame
+from robustperm.design.columns import Backticks, Columns
+from robustperm.design.containers import as_column
+from robustperm.design.gaps import classify_gaps
+from robustperm.design.numbers import LARGEST_EXACT
+from robustperm.design.responses import as_floats
+from robustperm.exceptions import MissingDataWarning, _warn
 
-
-class Columns(Mapping[str, Any]):
-    """A frame's columns as pandas Series, converted only when a formula names them."""
-
-    def __init__(self, data: Any) -> None:
-        if not (is_frame(data) or isinstance(data, Mapping)):
-            raise TypeError(
-                "A formula needs data: a pandas or polars DataFrame, or a dict of columns, as in "
-                f"fit('y ~ g', data=df); got {type(data).__name__}."
-            )
-        self._data = data
-        self._names = list(data.columns if is_frame(data) else data)
-
-    def __getitem__(self, name: str) -> Any:
-        if name not in self._names:
-            raise KeyError(name)
-        if self._names.count(name) > 1:
-            raise ValueError(f"The data have more than one column named {name!r}.")
-        return pd.Series(as_column(self._data[name], name), name=name)
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._names
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._names)
-
-    def __len__(self) -> int:
-        return len(self._names)
+# A term that calls one of these gives gaps a value on purpose, which needs no warning.
+_FILLERS = {
+    "fillna",
+    "ffill",
+    "bfill",
+    "interpolate",
+    "combine_first",
+    "nan_to_num",
+    "isna",
+    "notna",
+}
 
 
 class _Operands(Mapping[str, Any]):
     """The columns in types wide enough to compute with: uint8 would wrap round at 4 - 5."""
 
-    def __init__(self, columns: Columns, as_floats: bool) -> None:
-        self._columns, self._as_floats = columns, as_floats
-        self.used: list[pd.Series] = []
+    def __init__(
+        self,
+        columns: Columns,
+        aliases: dict[str, str],
+        is_response: bool,
+        prepare: Callable[..., Any],
+    ) -> None:
+        self._columns, self._aliases = columns, aliases
+        self._is_response, self._prepare = is_response, prepare
 
     def __getitem__(self, name: str) -> Any:
-        column = self._columns[name]
-        self.used.append(column)
+        return self._prepare(self._widened(self._columns[self._aliases.get(name, name)]))
+
+    def _widened(self, column: pd.Series) -> pd.Series:
         kind = pd.api.types.infer_dtype(column)
-        if kind == "integer" and not (self._as_floats or column.hasnans):
+        if kind == "integer" and (np.abs(as_floats(column)) >= LARGEST_EXACT).any():
+            return column.convert_dtypes() if column.hasnans else column
+        if kind == "integer" and not (self._is_response or column.hasnans):
             return column.astype("int64")
         if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
-            return pd.Series(column.to_numpy(float, na_value=np.nan), column.index, name=name)
+            return pd.Series(as_floats(column), column.index, name=column.name)
+        if hasattr(column.dtype, "pyarrow_dtype") and kind.startswith("datetime"):
+            return pd.to_datetime(column.astype(object))
+        if kind == "boolean":
+            return column.astype("boolean" if column.hasnans else bool)
+        if kind == "string":  # Each of pandas' text types compares a gap in its own way.
+            return pd.Series(
+                column.to_numpy(object, na_value=np.nan), column.index, object, column.name
+            )
         return column
 
     def __contains__(self, name: object) -> bool:
-        return name in self._columns
+        return self._aliases.get(str(name), name) in self._columns
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._columns)
@@ -71,30 +77,65 @@ class _Operands(Mapping[str, Any]):
         return len(self._columns)
 
 
-def evaluate(factor: Any, columns: Columns, is_response: bool) -> Any:
+def evaluate(factor: Any, columns: Columns, backticks: Backticks, is_response: bool) -> Any:
+    name = backticks.restored(factor.expr)
     if factor.eval_method.value == "lookup":
-        if factor.expr not in columns:
-            raise ValueError(
-                f"The formula names {factor.expr!r}, but the columns are {listing(columns)}."
-            )
-        return columns[factor.expr]
-    operands = _Operands(columns, is_response)
-    builtins = {"C": _categorical, "Q": operands.__getitem__, "np": np}
-    scope: list[Any] = [{}, builtins, operands, _callers_names(), TRANSFORMS]
+        if name not in columns:
+            raise ValueError(f"The formula names {name!r}, but the columns are {listing(columns)}.")
+        return columns[name]
+    code, called = _with_calls_marked(factor.expr)
+    callers, used = _callers_names(), list[pd.Series]()
+
+    def run(prepare: Callable[[pd.Series], pd.Series]) -> Any:
+        operands = _Operands(columns, backticks.names, is_response, prepare)
+        own = {"C": _categorical, "Q": operands.__getitem__}
+        layers: list[Any] = [own, callers, TRANSFORMS, vars(builtins)]
+        functions = ChainMap(*layers)
+        marked = {f"_called_{name}": functions[name] for name in called if name in functions}
+        scope: list[Any] = [marked, {"np": np}, operands, functions, {"pd": pd}]
+        return as_column(stateful_eval(code, ChainMap(*scope), {}, {}, None), name)
+
+    def record(column: pd.Series) -> pd.Series:
+        used.append(column)
+        return column
+
     try:
-        value = as_column(stateful_eval(factor.expr, ChainMap(*scope), {}, {}, None), factor.expr)
+        value = run(record)
     except Exception as error:
+        reason = backticks.restored(str(error).replace("_called_", ""))
         raise ValueError(
-            f"The formula's term {factor.expr!r} cannot be evaluated: {error}. "
+            f"The formula's term {name!r} cannot be evaluated: {reason}. "
             f"The columns are {listing(columns)}."
         ) from error
     if value.ndim != 1:
-        raise ValueError(f"The formula's term {factor.expr!r} must give one column.")
-    # A comparison with NaN is False, which would put the row in a group instead of dropping it.
-    gaps = [used.isna().to_numpy() for used in operands.used if len(used) == len(value)]
-    if re.search("[<>]|[=!]=", factor.expr) and np.any(gaps):
-        return pd.Series(value).mask(np.any(gaps, axis=0))
-    return value
+        raise ValueError(f"The formula's term {name!r} must give one column.")
+    has_gap = np.logical_or.reduce([x.isna().to_numpy() for x in used if len(x) == len(value)])
+    if not np.any(has_gap & ~np.asarray(pd.isna(value))):
+        return value
+    with np.errstate(all="ignore"):
+        is_missing, is_guessed = classify_gaps(run, value, has_gap)
+    if is_guessed.any() and not called & _FILLERS:
+        _warn(
+            f"The term {name!r} gives a value to {is_guessed.sum()} rows whose data are missing, "
+            "and they were kept. To drop them, remove those rows first.",
+            MissingDataWarning,
+        )
+    if not is_missing.any():
+        return value
+    value = pd.Series(value)
+    return (value.astype(object) if value.dtype.kind in "biu" else value).mask(is_missing)
+
+
+def _with_calls_marked(expression: str) -> tuple[str, set[str]]:
+    """A name that is called is a function, even if a column has it too. Also all called names."""
+    tree, called = ast.parse(expression.strip(), mode="eval"), set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
+            called.add(node.func.attr)
+        elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+            called.add(node.func.id)
+            node.func.id = f"_called_{node.func.id}"
+    return ast.unparse(tree), called
 
 
 def _categorical(column: Any, *coding: Any, levels: Any = None, **options: Any) -> Any:

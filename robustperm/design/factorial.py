@@ -4,6 +4,7 @@ A term compares unweighted averages of the cells' parameters, as sum coding does
 """
 
 import itertools
+import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -13,7 +14,7 @@ import numpy as np
 
 from robustperm._options import listing
 from robustperm._typing import Booleans, Floats, Integers
-from robustperm.design.contrasts import Contrasts, all_equal
+from robustperm.design.contrasts import Contrasts, all_equal, check_n_pairs
 from robustperm.design.groupings import cross, find_level, label_text
 from robustperm.design.model import Grouping
 
@@ -48,6 +49,10 @@ class Factorial:
             [g for g in factors if g != f and all(g in term for term in self.terms if f in term)]
             for f in factors
         ]
+
+    @property
+    def nested(self) -> list[Hashable]:
+        return [name for name, parents in zip(self.names, self._parents, strict=True) if parents]
 
     def term_name(self, term: Term) -> str:
         return ":".join(str(self.names[factor]) for factor in term)
@@ -95,6 +100,12 @@ class Factorial:
     def contrasts(self, term: Term, references: Mapping[int, int], every_pair: bool) -> Contrasts:
         outer = [f for f in term if any(f in self._parents[g] for g in term)]
         compared = [f for f in term if f not in outer]
+        if every_pair:
+            counts = (
+                math.prod(math.comb(len(self._levels_given(f, setting)), 2) for f in compared)
+                for setting in self._settings(outer, {})
+            )
+            check_n_pairs(sum(counts))
         averaging, rows, labels = self._averaging(term), [], []
         for setting in self._settings(outer, {}):
             inside = averaging * self._matching(setting, outer)

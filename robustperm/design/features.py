@@ -12,8 +12,15 @@ from robustperm._options import check_choice, listing
 from robustperm._typing import Floats, Integers
 from robustperm.design.containers import align, is_frame
 from robustperm.design.groupings import read_grouping
-from robustperm.design.inputs import check_is_grouping, formula_columns, read_arrays, report_missing
+from robustperm.design.inputs import (
+    check_is_grouping,
+    formula_columns,
+    read_arrays,
+    refuse_continuous,
+    report_missing,
+)
 from robustperm.design.model import Design, Grouping, Response
+from robustperm.design.numbers import LARGEST_EXACT, widened, with_exact_values
 from robustperm.design.responses import read_response
 
 _BLOCK_WORDS = 2**20
@@ -32,6 +39,8 @@ class Features:
         """``values[column, row]``."""
         block = self.matrix[:, columns]
         block = block.toarray() if sparse.issparse(block) else block
+        if block.dtype.kind == "f" and block.dtype.itemsize < 8:
+            return np.array([widened(column) for column in block[rows].T])
         return np.ascontiguousarray(block[rows].T, dtype=float)
 
     def blocks(self, columns: Integers, most: int = _BLOCK_WORDS) -> Iterator[Integers]:
@@ -69,9 +78,11 @@ class Family:
     rows: Integers
 
 
-def read_features(y: Any, groups: Any, data: Any, missing: str) -> tuple[Features, list[Family]]:
+def read_features(
+    y: Any, groups: Any, data: Any, missing: str, may_move: bool
+) -> tuple[Features, list[Family]]:
     check_choice("missing", missing, ("drop", "raise"))
-    features = _read(y, groups, data)
+    features = _read(y, groups, data, may_move)
     if features.matrix.shape[0] != len(features.groups):
         raise ValueError(
             f"Y and groups differ in length: {features.matrix.shape[0]} and "
@@ -90,32 +101,42 @@ def read_features(y: Any, groups: Any, data: Any, missing: str) -> tuple[Feature
     return features, families
 
 
-def _read(y: Any, groups: Any, data: Any) -> Features:
+def _read(y: Any, groups: Any, data: Any, may_move: bool) -> Features:
     if isinstance(y, str):
         columns = formula_columns(y, groups, data)
         if columns.block is not None or len(columns.factors) > 1:
             raise ValueError(f"This test takes a formula such as 'y1 + y2 ~ group'; got {y!r}.")
-        return _from_response(columns.response, columns.factors[0])
+        refuse_continuous(columns.factors[0])
+        return _from_response(columns.response, columns.factors[0], may_move)
     if groups is None or data is not None:
-        return _from_response(*read_arrays(y, groups, data))
+        return _from_response(*read_arrays(y, groups, data), may_move)
     grouping = read_grouping(align(groups, y, ("Y", "groups")))
     if sparse.issparse(y) and y.ndim == 2 and y.dtype.kind in "biuf":
         return Features(sparse.csc_array(y), pd.RangeIndex(y.shape[1]), grouping)
-    if isinstance(y, pd.DataFrame) and all(map(_is_plain, set(y.dtypes))):
-        return Features(y.to_numpy(float), y.columns, grouping)
-    if type(y) is np.ndarray and y.ndim == 2 and _is_plain(y.dtype):
+    if isinstance(y, pd.DataFrame) and len(set(y.dtypes)) == 1 and _is_plain(y, y.dtypes.iloc[0]):
+        return Features(y.to_numpy(), y.columns, grouping)
+    if type(y) is np.ndarray and y.ndim == 2 and _is_plain(y, y.dtype):
         return Features(y, pd.RangeIndex(y.shape[1]), grouping)
-    features = _from_response(read_response(y), grouping)
+    features = _from_response(read_response(y), grouping, may_move)
+    if isinstance(y, pd.DataFrame):
+        return replace(features, names=y.columns)
     is_named = is_frame(y) or getattr(y, "name", None)
     return features if is_named else replace(features, names=pd.RangeIndex(len(features.names)))
 
 
-def _is_plain(dtype: Any) -> bool:
-    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+def _is_plain(matrix: Any, dtype: Any) -> bool:
+    """Whether it can be read a block at a time, as it is."""
+    if not isinstance(dtype, np.dtype) or dtype.kind not in "biuf":
+        return False
+    if dtype.kind not in "iu" or dtype.itemsize < 8:
+        return True
+    values = np.asarray(matrix)
+    return values.min(initial=0) > -LARGEST_EXACT and values.max(initial=0) < LARGEST_EXACT
 
 
-def _from_response(response: Response, groups: Grouping) -> Features:
-    return Features(response.values.T, pd.Index(response.names), groups, response.ordinal)
+def _from_response(response: Response, groups: Grouping, may_move: bool) -> Features:
+    values = with_exact_values(response, may_move)[0].values
+    return Features(values.T, pd.Index(response.names), groups, response.ordinal)
 
 
 def _families(features: Features) -> list[Family]:

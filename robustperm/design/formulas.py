@@ -12,8 +12,9 @@ from typing import Any
 from formulaic import Formula
 from formulaic.errors import FormulaicError
 
+from robustperm.design.columns import Backticks, Columns
 from robustperm.design.containers import align, without_index
-from robustperm.design.expressions import Columns, evaluate
+from robustperm.design.expressions import evaluate
 from robustperm.design.groupings import read_grouping
 from robustperm.design.model import Grouping, Response
 from robustperm.design.responses import join_columns
@@ -30,14 +31,20 @@ class FormulaColumns:
 
 
 def read_formula(formula: str, data: Any) -> FormulaColumns:
-    left, right, after_bar = _parse(formula)
-    columns = Columns(data)
-    factors = list(dict.fromkeys(factor for term in right for factor in term))
-    used = [*left, *factors, *after_bar]
-    values = [evaluate(factor, columns, factor in left) for factor in used]
+    columns, backticks = Columns(data), Backticks(formula)
+    _refuse_random_effects(backticks)
+    try:
+        left, right, after_bar = _parse(backticks.formula)
+        factors = list(dict.fromkeys(factor for term in right for factor in term))
+        used = [*left, *factors, *after_bar]
+        values = [evaluate(factor, columns, backticks, factor in left) for factor in used]
+    except ValueError as error:
+        message = backticks.restored(str(error)) + columns.backtick_advice(formula)
+        raise ValueError(message) from error.__cause__
+    names = [backticks.restored(factor.expr) for factor in used]
     named = [
-        (factor.expr, align(value, values[0], (used[0].expr, factor.expr)))
-        for factor, value in zip(used, values, strict=True)
+        (name, align(value, values[0], (names[0], name)))
+        for name, value in zip(names, values, strict=True)
     ]
     if len({len(value) for value in values}) > 1:
         lengths = ", ".join(f"{name} has {len(value)}" for name, value in named)
@@ -49,6 +56,19 @@ def read_formula(formula: str, data: Any) -> FormulaColumns:
         terms=tuple(tuple(factors.index(factor) for factor in term) for term in right),
         block=groupings[-1] if after_bar else None,
     )
+
+
+def _refuse_random_effects(backticks: Backticks) -> None:
+    """The spellings of R's aov and lme4."""
+    right = backticks.formula.partition("~")[2]
+    found = re.search(r"\bError\(\s*([\w.]+)|(?:^|\+)\s*\([\w\s+]*\|+\s*([\w.]+)\s*\)", right)
+    if found:
+        subject = backticks.restored(f" {found[1] or found[2]}").strip()
+        raise ValueError(
+            f"There are no random effects. For two conditions within each {subject}, call "
+            f"PairedPermutationTest().fit('y ~ condition | {subject}', data=df). For a factor "
+            f"between them, first average the rows of each {subject}."
+        )
 
 
 def _parse(formula: str) -> tuple[list[Any], list[list[Any]], list[Any]]:

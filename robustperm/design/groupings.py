@@ -9,15 +9,17 @@ import pandas as pd
 
 from robustperm._options import listing
 from robustperm._typing import Integers
-from robustperm.design.containers import as_column, frame_columns, is_frame
+from robustperm.design.containers import as_column, column_names, frame_columns, is_frame
 from robustperm.design.model import Grouping
 from robustperm.exceptions import _warn
+
+_LOOK_MISSING = {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "nan", "NaN", "NaT", "null", "NULL", "."}
 
 
 def read_grouping(labels: Any, default_name: Hashable = "group") -> Grouping:
     """Levels keep a Categorical's declared order and are sorted otherwise."""
     name = getattr(labels, "name", None)
-    if is_frame(labels) and len(labels.columns) == 1:
+    if is_frame(labels) and len(column_names(labels)) == 1:
         ((name, labels),) = frame_columns(labels)
     column = as_column(labels, "groups")
     if column.ndim == 2 and column.shape[1] == 1:
@@ -29,7 +31,8 @@ def read_grouping(labels: Any, default_name: Hashable = "group") -> Grouping:
         )
     codes, levels = _factorize(column)
     warn_of_lookalikes(levels)
-    return Grouping(codes, tuple(levels), default_name if name in (None, "") else name)
+    is_declared = isinstance(column.dtype, pd.CategoricalDtype)
+    return Grouping(codes, tuple(levels), default_name if name in (None, "") else name, is_declared)
 
 
 def _factorize(column: Any) -> tuple[Any, list[Hashable]]:
@@ -78,6 +81,11 @@ def cross(factors: Sequence[Grouping]) -> tuple[Grouping, Integers]:
 
 def warn_of_lookalikes(levels: Sequence[Hashable]) -> None:
     """Labels that differ only in case or surrounding spaces are usually typing slips."""
+    if blanks := [x for x in levels if isinstance(x, str) and x.strip() in _LOOK_MISSING]:
+        _warn(
+            f"These labels look like missing values, but are treated as groups: {listing(blanks)}. "
+            "If they are missing, replace them with None."
+        )
     spellings = defaultdict(list)
     for level in levels:
         spellings[str(level).strip().casefold()].append(level)

@@ -2,22 +2,27 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from robustperm._options import check_choice, listing
 from robustperm._typing import Booleans
-from robustperm.design.containers import align
+from robustperm.design.containers import align, as_column
 from robustperm.design.factorial import Factorial, merge_inseparable
 from robustperm.design.groupings import cross, read_grouping, warn_of_lookalikes
 from robustperm.design.model import Design, Grouping, Response
+from robustperm.design.numbers import with_exact_values
 from robustperm.design.responses import read_response
 from robustperm.exceptions import MissingDataWarning, _warn
 
+MAX_GROUPS = 5000
+_FEWEST_CONTINUOUS = 11  # Distinct numbers, some of which occur just once.
+_SEPARATE_SAMPLES = "For separate samples, call fit({'a': x, 'b': y}) with one for each group. "
 _RIGHT_CALLS = (
-    "Call fit(y, groups) with all the values and a label for each, "
-    "fit({'a': x, 'b': y}) with one sample per group, or fit('y ~ group', data=df)."
+    f"{_SEPARATE_SAMPLES}Otherwise call fit(y, groups) with all the values and a label for each, "
+    "or fit('y ~ group', data=df)."
 )
 
 
@@ -26,7 +31,7 @@ def read_design(y: Any, groups: Any, data: Any, missing: str) -> Design:
     design, factorial = read_factorial(y, groups, data, missing)
     if factorial is not None:
         raise ValueError(f"This test takes a formula such as 'y ~ group'; got {y!r}.")
-    return design
+    return exactly(design)
 
 
 def read_factorial(y: Any, groups: Any, data: Any, missing: str) -> tuple[Design, Factorial | None]:
@@ -39,12 +44,20 @@ def read_factorial(y: Any, groups: Any, data: Any, missing: str) -> tuple[Design
             f"This test takes no '|' in its formula; got {y!r}. For pairs use "
             "PairedPermutationTest, and for subgroups ConstantEffectTest."
         )
+    for factor in columns.factors:
+        refuse_continuous(factor)
     if len(columns.factors) == 1:
         return build_design(columns.response, columns.factors[0], missing), None
     for factor in columns.factors:
         check_is_grouping(factor)
     factors, terms = merge_inseparable(columns.factors, columns.terms)
     grouping, cells = cross(factors)
+    if len(cells) == np.count_nonzero(grouping.codes >= 0):
+        _refuse_lone_rows(columns.factors)
+    if len(cells) > MAX_GROUPS:
+        raise ValueError(
+            f"The factors have {len(cells):,} cells, past the limit of {MAX_GROUPS:,}."
+        )
     factorial = None
     if len(terms) > 1:
         names, levels = zip(*((factor.name, factor.levels) for factor in factors), strict=True)
@@ -52,6 +65,33 @@ def read_factorial(y: Any, groups: Any, data: Any, missing: str) -> tuple[Design
         factorial.check_complete()
     keep = complete_rows(columns.response, columns.factors, missing)
     return keep_rows(columns.response, grouping, keep), factorial
+
+
+def _refuse_lone_rows(factors: Sequence[Grouping]) -> None:
+    fewest, *_, most = sorted(factors, key=lambda factor: len(factor.levels))
+    raise ValueError(
+        "Each combination of the factors has one row, so nothing shows the spread within a cell. "
+        f"If {most.name!r} marks subjects or strata whose rows belong together, these are pairs: "
+        f"call PairedPermutationTest().fit('y ~ {fewest.name} | {most.name}', data=df), with two "
+        f"levels of {fewest.name!r} at a time."
+    )
+
+
+def refuse_continuous(groups: Grouping) -> None:
+    """For a formula's variable. Categories that the user has declared are taken as they are."""
+    levels = groups.levels
+    if groups.is_declared or len(levels) < 3 or not all(isinstance(x, Real) for x in levels):
+        return
+    counts = np.bincount(groups.codes[groups.codes >= 0])
+    is_sparse = len(levels) >= _FEWEST_CONTINUOUS and counts.min() == 1
+    if is_sparse or 2 * len(levels) > len(groups):
+        raise ValueError(
+            f"{groups.name!r} looks continuous, with {len(levels)} distinct values in "
+            f"{len(groups)} rows, but every variable on the right of a formula is a grouping. To "
+            f"compare ranges of it, write 'y ~ pd.qcut({groups.name}, 3)'. For a slope or a "
+            "covariate, call "
+            f"statsmodels.formula.api.ols('y ~ {groups.name}', df).fit(cov_type='HC2')."
+        )
 
 
 def formula_columns(formula: str, second: Any, data: Any) -> Any:
@@ -71,7 +111,7 @@ def read_arrays(y: Any, groups: Any, data: Any) -> tuple[Response, Grouping]:
     if isinstance(y, Mapping) or groups is None:
         raise TypeError(f"groups must be given with arrays, and only with them. {_RIGHT_CALLS}")
     response = read_response(y)
-    grouping = read_grouping(align(groups, y, ("y", "groups")))
+    grouping = read_grouping(align(groups, y, ("y", "groups"), _SEPARATE_SAMPLES))
     if len(response) != len(grouping):
         raise ValueError(
             f"y and groups differ in length: {len(response)} and {len(grouping)}. {_RIGHT_CALLS}"
@@ -92,24 +132,24 @@ def _read_samples(samples: Mapping[Any, Any]) -> tuple[Response, Grouping]:
     warn_of_lookalikes(list(samples))
     codes = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     names = first.names if len(first.names) > 1 else ("y",)
-    response = Response(np.concatenate(values, axis=1), names, first.ordinal)
+    response = replace(first, names=names).holding(np.concatenate(values, axis=2))
     return response, Grouping(codes, tuple(samples), "group")
 
 
 def _match_columns(part: Response, first: Response, label: Any) -> Any:
     """The sample's columns in the order of the first sample's."""
     if part.names == first.names or len(part.names) == len(first.names) == 1:
-        return part.values
+        return part.with_remainders
     if len(part.names) != len(first.names) or set(part.names) != set(first.names):
         raise ValueError(
             f"The sample {label!r} has the columns {listing(part.names)}, but the first sample "
             f"has {listing(first.names)}."
         )
-    return part.values[[part.names.index(name) for name in first.names]]
+    return part.with_remainders[:, [part.names.index(name) for name in first.names]]
 
 
 def _check_same_categories(samples: Mapping[Any, Any]) -> None:
-    dtypes = [getattr(sample, "dtype", None) for sample in samples.values()]
+    dtypes = [getattr(as_column(x, label), "dtype", None) for label, x in samples.items()]
     if dtypes[0] is None or any(str(dtype) != str(dtypes[0]) for dtype in dtypes):
         raise ValueError("Ordered categorical samples must all be Series of one dtype.")
     if any(dtype != dtypes[0] for dtype in dtypes):
@@ -146,7 +186,7 @@ def build_design(response: Response, groups: Grouping, missing: str) -> Design:
 def keep_rows(response: Response, groups: Grouping, keep: Booleans) -> Design:
     n_dropped = len(keep) - int(np.count_nonzero(keep))
     if n_dropped:
-        response = replace(response, values=response.values[:, keep])
+        response = response.holding(response.with_remainders[..., keep])
         groups = replace(groups, codes=groups.codes[keep])
     sizes = tuple(np.bincount(groups.codes, minlength=len(groups.levels)).tolist())
     if 0 in sizes:
@@ -159,9 +199,21 @@ def check_is_grouping(groups: Grouping) -> None:
     if n_levels < 2:
         found = f"only {groups.levels[0]!r}" if n_levels else "none"
         raise ValueError(f"At least two groups are needed, but {groups.name!r} holds {found}.")
+    if n_levels > MAX_GROUPS and 2 * n_levels <= len(groups):
+        raise ValueError(
+            f"{groups.name!r} has {n_levels:,} groups, past the limit of {MAX_GROUPS:,}."
+        )
     if n_levels > 2 and 2 * n_levels > len(groups):
         raise ValueError(
             f"{groups.name!r} has {n_levels} distinct values in {len(groups)} rows "
             f"({listing(groups.levels, 5)}), so it looks like measurements, not group labels. "
             f"{_RIGHT_CALLS}"
         )
+
+
+def exactly(design: Design, may_move: bool = True) -> Design:
+    """With the digits of very large integers; see `with_exact_values`."""
+    if design.response.remainders is None:
+        return design
+    response, origin = with_exact_values(design.response, may_move)
+    return replace(design, response=response, origin=tuple(origin))

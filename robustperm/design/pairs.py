@@ -1,7 +1,7 @@
 """The arguments of a paired test's ``fit`` become matched pairs."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,9 @@ import numpy as np
 from robustperm._options import check_choice, listing
 from robustperm._typing import Floats
 from robustperm.design.containers import align
-from robustperm.design.inputs import formula_columns, report_missing
+from robustperm.design.inputs import formula_columns, refuse_continuous, report_missing
 from robustperm.design.model import Grouping, Response
+from robustperm.design.numbers import with_exact_values
 from robustperm.design.responses import read_response, refuse_ordinal
 
 _RIGHT_CALLS = "Call fit(first, second), fit(differences) or fit('y ~ time | subject', data=df)."
@@ -25,6 +26,7 @@ class Pairs:
     response: Hashable
     condition: Hashable
     n_dropped: int
+    origin: float = 0.0  # It has been taken off the values.
 
 
 def read_pairs(first: Any, second: Any, data: Any, missing: str) -> Pairs:
@@ -40,7 +42,7 @@ def read_pairs(first: Any, second: Any, data: Any, missing: str) -> Pairs:
         return _read_wide(one, other, tuple(first), missing)
     if second is not None:
         return _read_wide(first, second, None, missing)
-    response = _one_column(read_response(first))
+    response = with_exact_values(_one_column(read_response(first)), may_move=False)[0]
     return _complete(response.values, ("difference",), response.names[0], "sample", missing)
 
 
@@ -64,7 +66,10 @@ def _read_wide(first: Any, second: Any, levels: Any, missing: str) -> Pairs:
     same_name = a.names == b.names
     levels = levels or (("first", "second") if same_name else a.names + b.names)
     name = a.names[0] if same_name else "y"
-    return _complete(np.concatenate([a.values, b.values]), levels, name, "sample", missing)
+    both = a.holding(np.concatenate([a.with_remainders, b.with_remainders], axis=2))
+    both, (origin,) = with_exact_values(both, may_move=True)
+    pairs = _complete(both.values.reshape(2, -1), levels, name, "sample", missing)
+    return replace(pairs, origin=origin)
 
 
 def _read_long(formula: str, second: Any, data: Any, missing: str) -> Pairs:
@@ -72,6 +77,8 @@ def _read_long(formula: str, second: Any, data: Any, missing: str) -> Pairs:
     if columns.block is None or len(columns.factors) != 1:
         raise ValueError(f"A paired formula has the shape 'y ~ time | subject'; got {formula!r}.")
     response, (condition,), subject = _one_column(columns.response), columns.factors, columns.block
+    response, (origin,) = with_exact_values(response, may_move=True)
+    refuse_continuous(condition)
     if len(condition.levels) != 2:
         raise ValueError(
             f"Pairs need two conditions, but {condition.name!r} has {listing(condition.levels)}."
@@ -81,7 +88,8 @@ def _read_long(formula: str, second: Any, data: Any, missing: str) -> Pairs:
     _refuse_repeats(places[1] * 2 + places[0], condition, subject)
     values = np.full((2, len(subject.levels) + np.count_nonzero(subject.codes < 0)), np.nan)
     values[places] = response.values[0, known]
-    return _complete(values, condition.levels, response.names[0], condition.name, missing)
+    pairs = _complete(values, condition.levels, response.names[0], condition.name, missing)
+    return replace(pairs, origin=origin)
 
 
 def _refuse_repeats(cells: Any, condition: Grouping, subject: Grouping) -> None:

@@ -13,9 +13,11 @@ from robustperm.design.inputs import (
     build_design,
     check_is_grouping,
     complete_rows,
+    exactly,
     formula_columns,
     keep_rows,
     read_arrays,
+    refuse_continuous,
 )
 from robustperm.design.model import Design, Grouping, Response
 
@@ -31,7 +33,7 @@ def read_subgroups(
 ) -> Design | Subgroups:
     response, grouping, blocks = _read(y, groups, subgroups, data)
     if blocks is None:
-        return build_design(response, grouping, missing)
+        return exactly(build_design(response, grouping, missing))
     if len(blocks) != len(grouping):
         raise ValueError(f"y and subgroups differ in length: {len(grouping)} and {len(blocks)}.")
     if not blocks.levels:
@@ -46,7 +48,7 @@ def read_subgroups(
                 f"The subgroup {label!r} has {sizes.min()} complete rows in the group "
                 f"{grouping.levels[sizes.argmin()]!r}, but needs at least 2 in each."
             )
-        design = keep_rows(response, grouping, keep & inside)
+        design = exactly(keep_rows(response, grouping, keep & inside))
         designs[label] = replace(design, n_dropped=int(np.count_nonzero(inside & ~keep)))
     return Subgroups(blocks.name, designs, int(np.count_nonzero(~keep)))
 
@@ -65,6 +67,7 @@ def _read(
         raise ValueError(
             f"With a formula, write subgroups as in 'y ~ treated | subgroup'; got {y!r}."
         )
+    refuse_continuous(columns.factors[0])
     return columns.response, columns.factors[0], columns.block
 
 

@@ -26,6 +26,8 @@ _TWO_PEAKS = 1.2  # A kurtosis; that of two equal atoms is 1.
 
 def statistic_cautions(estimator: Estimator, order: Order) -> list[Caution]:
     estimator = estimator.uncombined
+    if not estimator.has_every_variance:
+        return []  # No large-sample claim is made for such a test.
     if isinstance(estimator, QuantileEstimator):
         return _of_a_quantile(estimator)
     if isinstance(estimator, Variance | Lehmann | UStatisticEstimator):

@@ -12,6 +12,7 @@ from robustperm.design.subgroups import Subgroups, read_subgroups
 from robustperm.diagnostics.caution import warn_of
 from robustperm.estimators.settings import check_resampling
 from robustperm.inference.constant_effect import METHODS, Method, Problem
+from robustperm.resampling.progress import steps, tracked
 from robustperm.resampling.workers import Execution
 from robustperm.results.base import Layout
 from robustperm.results.constant_effect import ConstantEffectResult
@@ -80,7 +81,10 @@ class ConstantEffectTest(BaseEstimator):
         designs: dict[Any, Design] = read.designs if isinstance(read, Subgroups) else {None: read}
         problems = {label: self._problem(design, *resampling) for label, design in designs.items()}
         warn_of(method.cautions)
-        results = {label: _run(method, problems[label], designs[label]) for label in designs}
+        with tracked(self.progress):
+            results = {
+                label: _run(method, problems[label], designs[label]) for label in steps(designs)
+            }
         if isinstance(read, Subgroups):
             return SubgroupResult(results, read.name, self.adjust, read.n_dropped)
         return results[None]

@@ -14,6 +14,7 @@ from robustperm.estimators.settings import (
 )
 from robustperm.resampling.engine import run_test
 from robustperm.resampling.permutations import Permutations
+from robustperm.resampling.progress import tracked
 from robustperm.results.base import Layout
 from robustperm.results.distribution import DistributionResult
 from robustperm.statistics.derived_pools import shifted_to_reference
@@ -83,5 +84,6 @@ class DistributionTest(BaseEstimator):
         if shift:
             pool = shifted_to_reference(pool, reference, shift)
         distance = distance_type(pool, reference, self.alternative)
-        outcome = run_test(scheme, distance, execution)
+        with tracked(self.progress, scheme.count, " resamples"):
+            outcome = run_test(scheme, distance, execution)
         return DistributionResult(outcome, Layout.of(design), seed, distance, shift)

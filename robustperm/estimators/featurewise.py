@@ -17,6 +17,7 @@ from robustperm.exceptions import _warn
 from robustperm.inference.featurewise import ColumnTests
 from robustperm.inference.multiplicity import STEP_DOWN, adjust_pvalues, check_adjustment
 from robustperm.inference.plan import Plan
+from robustperm.resampling.progress import share, steps
 from robustperm.resampling.tails import Tally
 from robustperm.results.featurewise import ColumnFindings, FeaturewiseResult
 from robustperm.statistics.estimates import Order
@@ -105,17 +106,19 @@ class FeaturewiseTest(WrapsATest):
         check_adjustment(self.adjust)
         test = self._single_test()
         planner = Planner(test)
-        features, families = read_features(y, groups, data, test.missing)
+        features, families = read_features(y, groups, data, test.missing, planner.ignores_origin)
         plans = self._plans(planner, features, families)
         findings = ColumnFindings.empty(len(features.names), len(plans[0][1].contrasts.labels))
         n_tested, cautions = sum(len(family.columns) for family, _ in plans), list[Caution]()
-        for family, plan in plans:
-            tests = ColumnTests(plan, features, features.in_one_order(family.columns, family.rows))
-            _fill(findings, family, tests, n_tested, self.adjust == STEP_DOWN)
-            cautions = cautions or [
-                caution._replace(text=f"In at least one column: {caution.text}")
-                for caution in tests.cautions
-            ]
+        with plans[0][1].tracked(n_tested, " columns"):
+            for family, plan in steps(plans, [len(family.columns) for family, _ in plans]):
+                rows = features.in_one_order(family.columns, family.rows)
+                tests = ColumnTests(plan, features, rows)
+                _fill(findings, family, tests, n_tested, self.adjust == STEP_DOWN)
+                cautions = cautions or [
+                    caution._replace(text=f"In at least one column: {caution.text}")
+                    for caution in tests.cautions
+                ]
         cautions += [] if plans[0][1].is_robust else [NEEDS_A_PREPIVOT]
         cautions += family_cautions(findings.is_skewed) if self.adjust else []
         if self.adjust != STEP_DOWN:
@@ -174,7 +177,8 @@ def _fill(
     findings: ColumnFindings, family: Family, tests: ColumnTests, n_tested: int, steps_down: bool
 ) -> None:
     columns, scheme = family.columns, tests.template.scheme
-    observed = tests.observe(columns)
+    with share(0.1):
+        observed = tests.observe(columns)
     reached, stepped = tests.count(columns, observed, steps_down)
     tallies = [Tally.from_counts(np.array([n, n]), scheme.count, scheme.exact) for n in reached.T]
     own, errors = np.array([(tally.pvalue, tally.pvalue_se) for tally in tallies]).T

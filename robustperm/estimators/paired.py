@@ -113,7 +113,13 @@ class PairedPermutationTest(BaseEstimator):
         )
         sizes = (n_pairs,) * len(pairs.levels)
         layout = Layout(
-            (pairs.response,), pairs.condition, pairs.levels, sizes, n_pairs, pairs.n_dropped
+            (pairs.response,),
+            pairs.condition,
+            pairs.levels,
+            sizes,
+            n_pairs,
+            pairs.n_dropped,
+            (pairs.origin,),
         )
         return PairedResult._run([plan], layout, seed, pairing, reference)[0]
 

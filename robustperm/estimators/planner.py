@@ -25,6 +25,7 @@ from robustperm.resampling.permutations import Permutations
 from robustperm.statistics.base import Estimator
 from robustperm.statistics.combinations import combine_components
 from robustperm.statistics.pool import Pool
+from robustperm.statistics.specifications import Quantile, TrimmedMean
 from robustperm.statistics.table import resolve_statistic
 
 
@@ -40,6 +41,14 @@ class Planner:
         self.prepivots = Prepivots.read(test.prepivot, test.n_bootstrap, self.seed)
         # Between two levels other than the reference, a side would have no direction.
         self._every_pair = self.form_type.is_maximum and test.alternative == "two-sided"
+
+    @property
+    def ignores_origin(self) -> bool:
+        """Whether adding a constant to all the data surely changes no effect, and no table."""
+        statistic = self._test.statistic
+        is_built_in = isinstance(statistic, str | Quantile | TrimmedMean)
+        is_free = is_built_in or getattr(statistic, "location", False)
+        return is_free and self._test.response_contrasts is None
 
     def plan(self, design: Design) -> Plan:
         test, levels = self._test, design.groups.levels
@@ -79,7 +88,7 @@ class Planner:
         estimator, components = self._estimator(design)
         if estimator.is_two_sample:
             contrasts = _name_the_comparison(estimator, contrasts, design.groups.levels)
-        return Plan(
+        plan = Plan(
             scheme=scheme,
             estimator=estimator,
             form_type=self.form_type,
@@ -91,6 +100,8 @@ class Planner:
             two_sided=self._test.two_sided,
             execution=self.execution,
         )
+        plan.check_sizes()
+        return plan
 
     def _estimator(self, design: Design) -> tuple[Estimator, tuple[Hashable, ...]]:
         """The estimator, and a name for each of its components."""

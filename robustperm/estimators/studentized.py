@@ -4,7 +4,7 @@ from typing import Any, overload
 
 from sklearn.base import BaseEstimator
 
-from robustperm.design.inputs import read_factorial
+from robustperm.design.inputs import exactly, read_factorial
 from robustperm.estimators.planner import Planner
 from robustperm.results.base import Layout
 from robustperm.results.factorial import FactorialResult
@@ -127,7 +127,7 @@ class StudentizedPermutationTest(BaseEstimator):
         groups : array or Series, optional
             A label for each row of ``y``. After a formula, the data may stand here.
         data : DataFrame, optional
-            The pandas or polars frame of a formula.
+            The pandas, polars or pyarrow frame of a formula.
 
         Returns
         -------
@@ -136,9 +136,10 @@ class StudentizedPermutationTest(BaseEstimator):
         """
         planner = Planner(self)
         design, factorial = read_factorial(y, groups, data, self.missing)
+        design = exactly(design, planner.ignores_origin)
         layout = Layout.of(design)
         if factorial is None:
             return StudentizedResult._run([planner.plan(design)], layout, planner.seed)[0]
         plans = planner.plan_terms(design, factorial)
         results = StudentizedResult._run(list(plans.values()), layout, planner.seed)
-        return FactorialResult(dict(zip(plans, results, strict=True)))
+        return FactorialResult(dict(zip(plans, results, strict=True)), tuple(factorial.nested))

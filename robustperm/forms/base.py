@@ -118,6 +118,7 @@ class Form(ABC):
     order = Order.VARIANCE
     is_pivotal = False  # Whether its large-sample distribution is free of the covariances.
     is_quadratic = False  # Whether it is monotone in the standardized effects' sum of squares.
+    is_pooled = False  # Whether it takes the groups to share one variance.
     is_maximum = False  # Whether it looks at the effects one by one.
     extreme = Tail.GREATER  # For a statistic without a sign.
 

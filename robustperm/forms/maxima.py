@@ -65,6 +65,7 @@ class MaxT(Maximum):
 
 class Tukey(Maximum):
     noun = "pooled t"
+    is_pooled = True
 
     def standardize(self, estimates: Estimates) -> Floats:
         hypothesis = self.hypothesis

@@ -16,6 +16,7 @@ class Hotelling(QuadraticForm):
     """The Wald statistic with the pooled covariance."""
 
     title = "Hotelling's T-squared"
+    is_pooled = True
 
     def __init__(self, hypothesis: Hypothesis) -> None:
         super().__init__(hypothesis)

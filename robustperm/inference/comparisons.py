@@ -11,13 +11,14 @@ import numpy as np
 
 from robustperm._typing import Floats
 from robustperm.inference.intervals import NO_ERROR, Intervals, heading, resampled_intervals
-from robustperm.inference.multiplicity import step_down
+from robustperm.inference.multiplicity import STEP_DOWN, adjust_pvalues, step_down
 from robustperm.inference.opinions.base import Opinion
 from robustperm.inference.opinions.maximum_law import MaximumLaw
 from robustperm.inference.opinions.melded import Melded
 from robustperm.inference.opinions.proportions import are_two_valued
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import far_tail_opinion, may_consult, reported
+from robustperm.resampling.progress import share, steps
 
 
 def own_test(plan: Plan, contrast: int, component: int) -> Plan:
@@ -38,12 +39,15 @@ class Comparisons:
 
     @cached_property
     def pvalues(self) -> Floats:
-        return np.reshape([reported(one).pvalue for one in self._each], self._plan.null.shape)
+        return np.reshape(
+            [reported(one).pvalue for one in steps(self._each)], self._plan.null.shape
+        )
 
     @cached_property
     def adjusted(self) -> Floats:
         """By stepping down from the most extreme effect."""
-        raw = self.pvalues
+        with share(0.1):
+            raw = self.pvalues
         if raw.size == 1 or not may_consult(self._plan):
             return step_down(self._plan, raw)
         evidence = [
@@ -52,21 +56,34 @@ class Comparisons:
         ]
         return np.maximum(self._law.step_down(np.array(evidence)).reshape(raw.shape), raw)
 
+    def table(self, adjust: str | None, alpha: float) -> tuple[Intervals, Floats, Floats]:
+        """The intervals, and the p-values before and after this adjustment."""
+        with share(0.2):
+            raw = self.pvalues
+        with share(0.85):
+            intervals = self.intervals(alpha, is_tabled=True)
+        if adjust == STEP_DOWN:
+            return intervals, raw, self.adjusted
+        adjusted = adjust_pvalues(raw.ravel(), adjust, alpha).reshape(raw.shape)
+        return intervals.reaching(self._plan.null, adjusted > alpha), raw, adjusted
+
     def intervals(self, alpha: float, is_tabled: bool = False) -> Intervals:
         """``is_tabled`` if they will stand beside the adjusted p-values."""
         plan = self._plan
         if plan.null.size == 1:
             return resampled_intervals(plan, alpha)
+        if not plan.estimator.has_every_variance:
+            low, high = (np.broadcast_to(x, plan.null.shape) for x in plan.effect_range())
+            caveat = "A group is too small for a standard error, so the intervals are unbounded."
+            return Intervals(low, high, heading(plan, alpha).rstrip(", "), caveat)
         # With a named bootstrap, the search for each effect's own bounds would take minutes.
         is_costly = bool(plan.prepivots.draws) and not plan.prepivots.automatic
-        if may_consult(plan):
-            found = self._from_own_tests(alpha)
-        else:
-            found = resampled_intervals(plan, alpha)
-            if not is_costly:
-                found = self._widened(
-                    found, [resampled_intervals(one, alpha) for one in self._each]
-                )
+        with share(0.8):
+            found = (
+                self._from_own_tests(alpha)
+                if may_consult(plan)
+                else self._from_the_maximum(alpha, is_costly)
+            )
         if is_costly and not is_tabled:
             return found
         if ((found.lower <= plan.null) & (plan.null <= found.upper)).all():
@@ -86,10 +103,15 @@ class Comparisons:
     def _law(self) -> MaximumLaw:
         return MaximumLaw(self._plan)  # Not kept, since its draws would swell a pickled result.
 
+    def _from_the_maximum(self, alpha: float, is_costly: bool) -> Intervals:
+        plans = [self._plan, *([] if is_costly else self._each)]
+        found, *parts = (resampled_intervals(plan, alpha) for plan in steps(plans))
+        return self._widened(found, parts) if parts else found
+
     def _from_own_tests(self, alpha: float) -> Intervals:
         plan, level, parts = self._plan, self._law.level(alpha), []
         is_two_valued = are_two_valued(plan.estimator).all()  # Two constant groups need not be.
-        for one, far in zip(self._each, self._far_tails, strict=True):
+        for one, far in zip(steps(self._each), self._far_tails, strict=True):
             if far is None:
                 parts.append(resampled_intervals(one, level))
                 continue

@@ -11,6 +11,7 @@ from robustperm._typing import Integers
 from robustperm.diagnostics.caution import Caution
 from robustperm.resampling.engine import Outcome, map_blocks, run_test
 from robustperm.resampling.permutations import Permutations
+from robustperm.resampling.progress import share
 from robustperm.resampling.splits import Splits
 from robustperm.resampling.workers import Execution
 from robustperm.statistics.alignment import Alignment
@@ -64,7 +65,8 @@ def _max_pvalue(problem: Problem) -> Finding:
     places = np.searchsorted((differences[1:] + differences[:-1]) / 2, grid + alignment.tolerance)
     scorers = [RealignedDistance(alignment, shift) for shift in np.unique(differences[places])]
     count = partial(_count_reaching, scorers, scorers[0].score_observed().statistic.item())
-    counts = sum(map_blocks(count, scheme, scorers[0].workload, problem.execution))
+    with share(len(scorers) / (len(scorers) + 1)):
+        counts = sum(map_blocks(count, scheme, scorers[0].workload, problem.execution))
     scorer = scorers[int(np.argmax(counts))]
     return Finding(run_test(scheme, scorer, problem.execution), scorer, problem.mean_difference)
 

@@ -10,6 +10,7 @@ from robustperm.inference.intervals import Intervals, resampled_intervals
 from robustperm.inference.opinions.base import Finding
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import reported
+from robustperm.resampling.progress import steps
 
 
 def _one_sided(plan: Plan) -> Iterator[tuple[Plan, Plan]]:
@@ -23,18 +24,23 @@ def two_one_sided_tests(plan: Plan, low: float, high: float) -> list[tuple[Findi
     if low >= high:
         raise ValueError(f"low must be below high; got {low:g} and {high:g}.")
     plan.check_attainable(np.array([[low, high]]), "Each margin")
-    return [
-        (
-            reported(replace(above, null=np.full((1, 1), low))),
-            reported(replace(below, null=np.full((1, 1), high))),
-        )
-        for above, below in _one_sided(plan)
+    sides = [
+        replace(side, null=np.full((1, 1), margin))
+        for pair in _one_sided(plan)
+        for side, margin in zip(pair, (low, high), strict=True)
     ]
+    with plan.tracked():
+        findings = [reported(side) for side in steps(sides)]
+    return list(zip(findings[::2], findings[1::2], strict=True))
 
 
 def equivalence_bounds(plan: Plan, alpha: float) -> Intervals:
     """Each effect's one-sided bounds, side by side."""
-    pairs = [[resampled_intervals(side, alpha) for side in sides] for sides in _one_sided(plan)]
+    with plan.tracked():
+        pairs = [
+            [resampled_intervals(side, alpha) for side in steps(sides)]
+            for sides in steps(_one_sided(plan))
+        ]
     lower, upper = np.array([(above.lower.item(), below.upper.item()) for above, below in pairs]).T
     caveat = max(side.caveat for pair in pairs for side in pair)
     return Intervals(

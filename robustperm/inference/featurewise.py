@@ -25,6 +25,7 @@ from robustperm.inference.multiplicity import stepwise_pvalues
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import may_consult
 from robustperm.resampling.engine import CACHE_WORDS, blocks_of, keep_freed_memory
+from robustperm.resampling.progress import steps
 from robustperm.resampling.scheme import Scheme
 from robustperm.resampling.workers import run_tasks
 from robustperm.statistics.pool import Pool, sorting_order
@@ -75,7 +76,8 @@ class ColumnTests:
         return replace(plan.with_contrasts(plan.contrasts), form_type=Columnwise)
 
     def _chunks(self, columns: Integers) -> Iterator[list[Batch]]:
-        for chunk in self._features.blocks(columns, _MOST_IN_A_CHUNK[self._is_batched]):
+        chunks = list(self._features.blocks(columns, _MOST_IN_A_CHUNK[self._is_batched]))
+        for chunk in steps(chunks, [len(chunk) for chunk in chunks]):
             yield [batch_of(plan) for plan in self._plans(chunk)]
 
     def observe(self, columns: Integers) -> Observed:

@@ -8,6 +8,7 @@ import numpy as np
 from robustperm._typing import Integers
 from robustperm.inference.critical import most_extreme
 from robustperm.inference.plan import Plan
+from robustperm.resampling.progress import share, steps
 from robustperm.resampling.tails import Key, Tail, at_least
 from robustperm.resampling.workers import Execution
 
@@ -23,7 +24,7 @@ def inverted_bounds(plan: Plan, alpha: float) -> tuple[float, float]:
     guess = -ndtri(alpha / 2 if plan.alternative == "two-sided" else alpha)
     bounds = [-math.inf, math.inf]
     # Values below the interval are rejected for being too small: the effect is greater.
-    for side, (tail, sign) in enumerate([(Tail.GREATER, -1), (Tail.LESS, 1)]):
+    for side, (tail, sign) in enumerate(steps([(Tail.GREATER, -1), (Tail.LESS, 1)])):
         if rank and plan.alternative in ("two-sided", tail.value):
             search = _Search(plan, tails.index(tail) if len(tails) == 2 else 0, sign, rank)
             bounds[side] = search.bound(guess)
@@ -72,7 +73,8 @@ class _Search:
         execution = self._plan.execution if over_all else Execution()
         plan = replace(self._plan, null=np.full((1, 1), value), execution=execution)
         scorer, subset = plan.scorer(), None if over_all else self._contenders
-        (top,) = most_extreme(plan, scorer, [self._tail], self._n_kept, subset)
+        with share(0.3 if over_all else 0.04):  # How many more runs will follow is not known.
+            (top,) = most_extreme(plan, scorer, [self._tail], self._n_kept, subset)
         if over_all:
             self._contenders = np.union1d(self._contenders, top.numbers)
         observed = tuple(

@@ -1,6 +1,7 @@
 """A test, fully specified, that can be run again for intervals and comparisons."""
 
 from collections.abc import Hashable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,6 +18,7 @@ from robustperm.prepivot.gaussian import Gaussian
 from robustperm.prepivot.table import Prepivots
 from robustperm.resampling.engine import Outcome, run_test
 from robustperm.resampling.permutations import Permutations
+from robustperm.resampling.progress import tracked
 from robustperm.resampling.scheme import Scheme
 from robustperm.resampling.tails import critical_rank
 from robustperm.resampling.workers import Execution
@@ -68,6 +70,8 @@ class Plan:
     @cached_property
     def order(self) -> Order:
         """What can be reported. The jackknife is not forced on a test that does without it."""
+        if not self.estimator.has_every_variance:
+            return Order.ESTIMATE
         needed = self.prepivots.first_layer(self.form).order
         return Order.VARIANCE if self.estimator.has_variance else min(needed, Order.VARIANCE)
 
@@ -158,6 +162,25 @@ class Plan:
             return np.full((len(matrix), 1), low), np.full((len(matrix), 1), high)
         reach = (high - low) * np.abs(matrix).sum(axis=1, keepdims=True) / 2
         return -reach, reach
+
+    def tracked(self, total: int = 100, unit: str = "%") -> AbstractContextManager[None]:
+        """The progress of a public call that runs this plan."""
+        advice = ""
+        if self.prepivots.counts(self.form):
+            advice = (
+                "The time goes to the bootstrap, which form='wald' with prepivot='auto' avoids. "
+            )
+        elif not self.estimator.has_variance and self.order > Order.ESTIMATE:
+            advice = "The time goes to the jackknife, which Functional(estimate, variance) avoids. "
+        return tracked(self.execution.progress, total, unit, advice)
+
+    def check_sizes(self) -> None:
+        """A group may have a single row, unless the test needs its own variance."""
+        estimator, form = self.estimator, self.form_type
+        can_pool = form.is_pooled and estimator.is_linear and max(estimator.pool.sizes) > 1
+        is_prepivoted = self.prepivots.analytic or self.prepivots.draws
+        if is_prepivoted or not (form.order == Order.ESTIMATE or can_pool):
+            estimator.pool.require_size(estimator.fewest_for_a_variance, "a standard error")
 
     def check_attainable(self, null: Floats, argument: str) -> None:
         low, high = self.effect_range()

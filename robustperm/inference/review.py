@@ -20,6 +20,7 @@ from robustperm.inference.opinions.welch_edgeworth import WelchEdgeworth
 from robustperm.inference.plan import Plan
 from robustperm.resampling.engine import Outcome
 from robustperm.resampling.permutations import count_splits
+from robustperm.resampling.progress import share
 from robustperm.statistics.quantile import QuantileEstimator
 
 MOST_LEFT_ALONE = 9999  # Splits or sign patterns.
@@ -66,7 +67,8 @@ class Review:
         return found
 
     def decide(self) -> "Decision":
-        outcome = self.plan.run()
+        with share(0.5 if self.stands_alone else 1.0):
+            outcome = self.plan.run()
         own: list[Finding] = [] if self.stands_alone else [outcome.tally]
         others = self.opinion.findings(self.plan.null) if self.opinion else []
         return Decision(outcome, (*own, *others))

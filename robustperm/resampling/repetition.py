@@ -9,6 +9,7 @@ import numpy as np
 
 from robustperm.exceptions import _collecting, _warn
 from robustperm.resampling.engine import blocks_of
+from robustperm.resampling.progress import tracked
 from robustperm.resampling.seeds import Purpose, stream
 from robustperm.resampling.workers import Execution, run_tasks
 
@@ -20,12 +21,14 @@ def repeat(experiment: Experiment, count: int, seed: int, execution: Execution) 
     """Each kind of warning is given once. Small fits hold the interpreter, hence processes."""
     outputs: list[Any] = []
     cautions: dict[Any, str] = {}
-    tasks, execution = blocks_of(count, 1 + count // 200), replace(execution, prefer="processes")
-    for found, collected in run_tasks(
-        partial(_run, experiment, seed), tasks, execution, " data sets"
-    ):
-        outputs += found
-        cautions = collected | cautions
+    tasks, execution = (
+        blocks_of(count, 1 + count // 200),
+        replace(execution, holds_the_interpreter=True),
+    )
+    with tracked(execution.progress, count, " data sets"):
+        for found, collected in run_tasks(partial(_run, experiment, seed), tasks, execution):
+            outputs += found
+            cautions = collected | cautions
     for category, message in cautions.items():
         _warn(f"In the simulated data: {message}", category)
     return outputs

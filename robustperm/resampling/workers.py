@@ -1,10 +1,12 @@
 """Running one function over many tasks through joblib, in order and as a stream."""
 
+import asyncio
 import functools
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from multiprocessing import current_process
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -13,9 +15,11 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from robustperm._options import check_choice
-from robustperm.resampling.progress import Progress
+from robustperm.resampling.progress import muted, steps
 
 Output = TypeVar("Output")
+
+_MOST_TRIES = 4
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,7 @@ class Execution:
 
     n_jobs: int | None = None
     progress: bool | str = False
-    prefer: str = "threads"  # A backend that the user has chosen comes first.
+    holds_the_interpreter: bool = False  # If so, workers are processes instead of threads.
 
 
 class _BlasLimit:
@@ -64,31 +68,49 @@ def run_tasks(
     job: Callable[[range], Output],
     tasks: Sequence[range],
     execution: Execution,
-    unit: str = " resamples",
 ) -> Iterator[Output]:
     """Yield ``job(task)`` for each task."""
-    progress = Progress(sum(map(len, tasks)), execution.progress, unit)
-    n_workers = 1 if len(tasks) == 1 else min(joblib.effective_n_jobs(execution.n_jobs), len(tasks))
+    n_jobs = execution.n_jobs or joblib.effective_n_jobs(
+        None
+    )  # None leaves it to the user's config.
     outputs = (
-        (job(task) for task in tasks)
-        if n_workers == 1
-        else _spread(job, tasks, n_workers, execution.prefer)
+        (_call(_Parcel(job), task) for task in tasks)
+        if n_jobs == 1 or len(tasks) == 1
+        else _spread(job, tasks, min(n_jobs, len(tasks)), execution.holds_the_interpreter)
     )
-    with closing(progress), closing(outputs):
-        for index, output in enumerate(outputs):
-            progress.advance(len(tasks[index]))
-            yield output
+    with closing(outputs):
+        yield from steps(outputs, [len(task) for task in tasks])
 
 
 def _spread(
-    job: Callable[[range], Output], tasks: Sequence[range], n_workers: int, prefer: str
+    job: Callable[[range], Output], tasks: Sequence[range], n_jobs: int, holds_the_interpreter: bool
 ) -> Generator[Output, None, None]:
-    backend, _ = joblib.parallel.get_active_backend(prefer=prefer)
-    return_as = "generator" if backend.supports_return_generator else "list"
-    parallel = joblib.Parallel(n_workers, prefer=prefer, return_as=return_as)
-    parcel = _Parcel(job)
+    """A backend that the user has chosen comes first. joblib's own default is processes."""
+    can_fork = (
+        threading.current_thread() is threading.main_thread() and not current_process().daemon
+    )
+    prefer, done = None if holds_the_interpreter and can_fork else "threads", 0
     with _BLAS_LIMIT.hold():
-        yield from parallel(joblib.delayed(_call)(parcel, task) for task in tasks)
+        for tries_left in reversed(range(_MOST_TRIES)):
+            parcel = _Parcel(job)  # A new one is sent anew.
+            calls = (joblib.delayed(_call)(parcel, task) for task in tasks[done:])
+            try:
+                for output in _parallel(n_jobs, prefer)(calls):
+                    done += 1
+                    yield output
+                return
+            except (Exception, asyncio.CancelledError) as error:
+                # dask cannot recompute what was sent to a worker that it has lost.
+                kinds = {kind.__name__ for kind in type(error).__mro__}
+                if not (tries_left and kinds & {"CancelledError", "KilledWorker"}):
+                    raise
+
+
+def _parallel(n_jobs: int, prefer: str | None) -> Any:
+    try:
+        return joblib.Parallel(n_jobs, prefer=prefer, return_as="generator")
+    except ValueError:  # This backend gives its outputs only all at once.
+        return joblib.Parallel(n_jobs, prefer=prefer)
 
 
 class _Parcel:
@@ -102,7 +124,8 @@ class _Parcel:
 
 
 def _call(parcel: _Parcel, task: range) -> Any:
-    return parcel.job(task)
+    with muted():
+        return parcel.job(task)
 
 
 def check_execution(n_jobs: Any, progress: Any) -> Execution:

@@ -32,12 +32,19 @@ class Layout(NamedTuple):
     sizes: tuple[int, ...]
     nobs: int
     n_dropped: int
+    origin: tuple[float, ...] = (0.0,)  # It was taken off each response.
 
     @classmethod
     def of(cls, design: Design) -> Layout:
         response, groups = design.response, design.groups
         return cls(
-            response.names, groups.name, groups.levels, design.sizes, len(groups), design.n_dropped
+            response.names,
+            groups.name,
+            groups.levels,
+            design.sizes,
+            len(groups),
+            design.n_dropped,
+            design.origin,
         )
 
     def group_index(self) -> pd.Index:

@@ -94,7 +94,11 @@ class ConstantEffectResult(Result):
 
     def _groups(self) -> pd.DataFrame:
         means, errors = Mean(self._problem.pool).describe(Order.VARIANCE)
-        columns = {"n": self._layout.sizes, "mean": means[:, 0], "se": errors[:, 0]}
+        columns = {
+            "n": self._layout.sizes,
+            "mean": means[:, 0] + self._layout.origin,
+            "se": errors[:, 0],
+        }
         return pd.DataFrame(columns, self._layout.group_index())
 
     def _effects(self) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustperm._options import check_probability
+from robustperm._options import check_interval_alpha
 from robustperm.diagnostics.caution import Caution, texts
 from robustperm.inference.equivalence import equivalence_bounds
 from robustperm.inference.intervals import Intervals
@@ -92,7 +92,7 @@ class EquivalenceResult(OfOneVersion):
         return f"EquivalenceResult(low={low:g}, high={high:g}, pvalue={self.pvalue:.4g})"
 
     def _bounds(self, alpha: float) -> Intervals:
-        return equivalence_bounds(self._plan, check_probability("alpha", alpha))
+        return equivalence_bounds(self._plan, check_interval_alpha(alpha))
 
     @property
     def _weakest(self) -> Finding:

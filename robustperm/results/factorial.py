@@ -1,6 +1,6 @@
 """The result of a formula with several terms."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,6 +38,7 @@ class FactorialResult(OfOneVersion):
     """
 
     _terms: dict[str, StudentizedResult]
+    _nested: tuple[Hashable, ...] = ()
 
     def __getitem__(self, term: str) -> StudentizedResult:
         for name, result in self._terms.items():
@@ -104,6 +105,12 @@ class FactorialResult(OfOneVersion):
             table["pvalue_alone"] = self._by_term("_plain_pvalue")
         prepivot = max(plan.prepivots.describe(plan.form) for plan in plans)
         notes = (*self.cautions, *wording.notes(first._plan), *Result._notes(first, alpha))
+        if self._nested:
+            notes += (
+                "All rows are taken as independent, also within each level of "
+                f"{wording.joined(self._nested)}. If those are subjects or clusters, average each "
+                "one's rows first.",
+            )
         findings = [
             *([("Prepivot", prepivot)] if prepivot else []),
             ("Resamples", first._resamples_text("splits")),

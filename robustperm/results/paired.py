@@ -21,6 +21,7 @@ class PairedResult(StudentizedResult):
     @cached_property
     def _described(self) -> tuple[Floats, Floats]:
         means, errors = self._plan.estimator.describe(self._plan.order)
+        means = means + self._layout.origin
         return (means[::-1], errors[::-1]) if self._reference else (means, errors)
 
     def _wording(self) -> Wording:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustperm._options import check_count, check_number, check_probability
+from robustperm._options import check_count, check_interval_alpha, check_number, check_probability
 from robustperm._typing import Floats, Integers
 from robustperm.diagnostics.caution import Caution, warn_of
 from robustperm.exceptions import _warn
@@ -17,14 +17,13 @@ from robustperm.inference.equivalence import two_one_sided_tests
 from robustperm.inference.intervals import Intervals
 from robustperm.inference.level_check import simulate_level
 from robustperm.inference.multiplicity import (
-    STEP_DOWN,
-    adjust_pvalues,
     check_adjustment,
 )
 from robustperm.inference.opinions.base import Computed, Finding, largest
 from robustperm.inference.opinions.critical import opinion_critical_values
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import Review, review
+from robustperm.resampling.progress import steps
 from robustperm.resampling.seeds import resolve_seed
 from robustperm.resampling.tails import Key, Tails
 from robustperm.resampling.workers import check_execution
@@ -52,7 +51,8 @@ class StudentizedResult(Result):
         reviews = [review(plan) for plan in plans]
         cautions = [tuple(each.cautions()) for each in reviews]
         warn_of(caution for own in cautions for caution in own)
-        decisions = (each.decide() for each in reviews)
+        with plans[0].tracked(len(plans) * plans[0].scheme.count, " resamples"):
+            decisions = [each.decide() for each in steps(reviews)]
         return [
             cls(decision.outcome, layout, seed, each, decision.findings, own, *more)
             for each, decision, own in zip(reviews, decisions, cautions, strict=True)
@@ -116,7 +116,7 @@ class StudentizedResult(Result):
         intervals. A one-sided test gives one bound. Bounds that the data cannot give are
         infinite, or the ends of the parameter's range, and a warning says why.
         """
-        intervals = self._intervals(check_probability("alpha", alpha))
+        intervals = self._intervals(check_interval_alpha(alpha))
         if intervals.caveat:
             _warn(intervals.caveat)
         frame = effects_frame(self._plan, lower=intervals.lower, upper=intervals.upper)
@@ -137,17 +137,17 @@ class StudentizedResult(Result):
             interval excludes the null only where the adjusted p-value is within it.
         """
         check_adjustment(adjust)
-        plan, alpha = self._plan.all_pairs(), check_probability("alpha", alpha)
+        plan, alpha = self._plan.all_pairs(), check_interval_alpha(alpha)
+        if plan.null.size > 1:
+            estimator = plan.estimator
+            estimator.pool.require_size(estimator.fewest_for_a_variance, "comparisons()")
         each = self._each_effect if plan is self._plan else Comparisons(plan)
         if plan.null.size == 1:
             intervals, raw = self._intervals(alpha), np.full((1, 1), self.pvalue)
+            adjusted = raw
         else:
-            intervals, raw = each.intervals(alpha, is_tabled=True), each.pvalues
-        if adjust == STEP_DOWN:
-            adjusted = raw if raw.size == 1 else each.adjusted
-        else:
-            adjusted = adjust_pvalues(raw.ravel(), adjust, alpha)
-            intervals = intervals.reaching(plan.null, adjusted.reshape(raw.shape) > alpha)
+            with plan.tracked():
+                intervals, raw, adjusted = each.table(adjust, alpha)
         if intervals.caveat:
             _warn(intervals.caveat)
         bounds = {"lower": intervals.lower, "upper": intervals.upper}
@@ -216,7 +216,7 @@ class StudentizedResult(Result):
         axes = plots.make_grid(ax, 2, height=plots.forest_height(plan.null.size))
         if len(axes) > 1:
             super().plot(axes[0])
-        bounds = np.array(self._intervals(check_probability("alpha", alpha))[:2])
+        bounds = np.array(self._intervals(check_interval_alpha(alpha))[:2])
         title = f"Simultaneous {100 * (1 - alpha):.6g}% intervals"
         plot_effects(axes[-1], plan, bounds, plan.null, title)
         return axes[-1]
@@ -231,7 +231,8 @@ class StudentizedResult(Result):
 
     def _intervals(self, alpha: float) -> Intervals:
         if alpha not in self._known_intervals:
-            found, plan = self._each_effect.intervals(alpha), self._plan
+            with (plan := self._plan).tracked():
+                found = self._each_effect.intervals(alpha)
             if plan.null.size == 1:  # A search can pass over the one value that was tested.
                 found = found.reaching(plan.null, np.array(self.pvalue > alpha))
             self._known_intervals[alpha] = found
@@ -277,6 +278,10 @@ class StudentizedResult(Result):
         return f"p = {probability(self.pvalue)} {source}\n{alone}"
 
     def _critical_at(self, level: float) -> Floats:
+        with self._plan.tracked():
+            return self._critical_for_all(level)
+
+    def _critical_for_all(self, level: float) -> Floats:
         opinion, signs = self._review.opinion, self._signs
         if opinion is None:
             return super()._critical_at(level)
@@ -296,7 +301,10 @@ class StudentizedResult(Result):
 
     @cached_property
     def _described(self) -> tuple[Floats, Floats]:
-        return self._plan.estimator.describe(self._plan.order)
+        estimator = self._plan.estimator
+        estimates, errors = estimator.describe(self._plan.order)
+        is_moved = estimator.is_location and any(self._layout.origin)
+        return estimates + self._layout.origin if is_moved else estimates, errors
 
     def _by_group(self, values: Floats, name: str) -> pd.Series | pd.DataFrame:
         groups = self._layout.group_index()
@@ -327,7 +335,7 @@ class StudentizedResult(Result):
         return word_comparison(self._review, self._layout, self._cautions)
 
     def _tables(self, alpha: float) -> list[Table]:
-        intervals = self._intervals(alpha)
+        intervals = self._intervals(check_interval_alpha(alpha))
         effects = effects_frame(self._plan, lower=intervals.lower, upper=intervals.upper)
         return [self._groups_table(), Table.from_frame(effects)]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import math
+import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -148,8 +149,8 @@ def _table_text(table: Table) -> str:
 
 
 def _html(text: str) -> str:
-    # Notebooks would typeset whatever stands between two dollar signs of one text node.
-    return html.escape(text).replace("$", "<span>$</span>")
+    # Notebooks would typeset what stands between two delimiters of one text node, such as $ or \(.
+    return re.sub(r"[$\\]", r"<span>\g<0></span>", html.escape(text))
 
 
 def _cell(tag: str, text: str, side: str) -> str:

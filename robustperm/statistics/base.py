@@ -127,6 +127,14 @@ class Estimator(ABC):
         return self
 
     @property
+    def fewest_for_a_variance(self) -> int:
+        return 2
+
+    @property
+    def has_every_variance(self) -> bool:
+        return min(self.pool.sizes) >= self.fewest_for_a_variance
+
+    @property
     def degrees_of_freedom(self) -> Floats:
         """Of each group's variance."""
         return np.array(self.pool.sizes) - 1.0

@@ -26,6 +26,15 @@ _MOST_PROBED = 1000  # Rows, since the jackknife's cost grows with their square.
 _WORDS_PER_CALL = 1000  # What a call from Python costs, so that blocks stay short in time.
 
 
+def _attempt(probe: Callable[[], Any]) -> Any:
+    """None if it fails. A function need not work on samples that the test would not give it."""
+    try:
+        with np.errstate(all="ignore"):
+            return probe()
+    except Exception:
+        return None
+
+
 class FunctionalEstimator(GroupwiseEstimator):
     is_per_response = False
 
@@ -36,11 +45,15 @@ class FunctionalEstimator(GroupwiseEstimator):
         variance: Callable[..., Any] | None,
         location: bool = False,
     ) -> None:
-        pool.require_size(2, "a standard error")
         super().__init__(pool)
+        functions = [estimate] if variance is None else [estimate, variance]
         # Fixed splits show the function's shape and scale without looking at the labels.
         rows = max(Permutations(pool.sizes, 1, 0).take(np.arange(_N_PROBES)).rows(), key=np.size)
         probe = self._as_the_user_expects(pool.values.take(rows, axis=1))
+        if not _attempt(lambda: [SampleFunction(f, "", probe)(probe.copy()) for f in functions]):
+            # The test may never draw those splits, but it surely uses the data's own.
+            rows = max(pool.rows(pool.observed), key=np.size).repeat(_N_PROBES, axis=0)
+            probe = self._as_the_user_expects(pool.values.take(rows, axis=1))
         self._estimate = SampleFunction(estimate, "The statistic's estimate", probe)
         if len(self._estimate.shape) > 1 or 0 in self._estimate.shape:
             raise ValueError(
@@ -132,13 +145,10 @@ class FunctionalEstimator(GroupwiseEstimator):
     def influences(self) -> list[Floats] | None:
         if not (self.has_variance or self.is_smooth):
             return None
-        try:
-            return super().influences()
-        except ValueError:  # The test itself may need no sample that lacks a row.
-            return None
+        return _attempt(super().influences)
 
     def pooled_influence(self) -> Floats | None:
-        return None if self.residuals is None else super().pooled_influence()
+        return None if self.residuals is None else _attempt(super().pooled_influence)
 
     def follows_shifts(self) -> bool:
         """Whether adding a constant to a response adds it to the estimate, as for a location."""
@@ -147,22 +157,16 @@ class FunctionalEstimator(GroupwiseEstimator):
             return False
         sample = max(pool.samples(), key=np.size)[:, None]
         steps = pool.spread * np.linspace(1.3, 2.1, self.dimension)
-        try:
-            before, after = (
-                self._estimate(self._as_the_user_expects(x))
-                for x in (sample, sample + steps[:, None, None])
-            )
-        except ValueError:  # It is not even defined on shifted data.
+        both = (self._as_the_user_expects(x) for x in (sample, sample + steps[:, None, None]))
+        if (found := _attempt(lambda: [self._estimate(x) for x in both])) is None:
             return False
+        before, after = found
         moves, steps = (after - before).ravel(), np.ldexp(steps, pool.exponent)
         return bool(np.allclose(moves, steps, 1e-3, 16 * EPS * np.abs(before).max()))
 
     @cached_property
     def is_smooth(self) -> bool:  # type: ignore[override]
-        try:
-            return not self._looks_like_a_quantile()
-        except ValueError:
-            return False
+        return not _attempt(self._looks_like_a_quantile)
 
     @property
     def feels_skewness(self) -> bool:  # type: ignore[override]

@@ -26,7 +26,7 @@ def mean_moments(samples: Floats, order: Order, origin: Floats) -> Moments:
     anchor, offset, deviations = centre_samples(samples)
     moments = [(anchor - origin) + offset]
     if order >= Order.VARIANCE:
-        moments.append(cross_products(deviations, order) / (size * (size - 1)))
+        moments.append(cross_products(deviations, order) / (size * max(size - 1, 1)))
     if order == Order.THIRD_CUMULANT:
         moments.append((deviations * deviations * deviations).sum(axis=-1) / size**3)
     return tuple(moments)
@@ -37,7 +37,6 @@ class Mean(PowerSumEstimator):
     is_location = is_linear = has_third_cumulant = True
 
     def __init__(self, pool: Pool) -> None:
-        pool.require_size(2, "a standard error")
         super().__init__(pool)
         self.scale = np.maximum(np.abs(self.centred).mean(axis=1), pool.spread)
 
@@ -81,7 +80,7 @@ class Mean(PowerSumEstimator):
         if order == Order.THIRD_CUMULANT:
             cubes = (raw[:, 2 * d :] - means * (3 * spreads + squares)) * (1 / size**2)
         doubtful = spreads < np.multiply(squares, TRUSTED_SHARE, out=squares)
-        products *= 1 / (size - 1)
+        products *= 1 / np.maximum(size - 1, 1)
         return Estimates(means, products, cubes), doubtful[
             :, 0
         ] if d == 1 else np.logical_or.reduce(doubtful, axis=1)

@@ -27,6 +27,8 @@ def _bootstrap_chances(rank: int, size: int) -> Floats:
 @lru_cache(maxsize=16)
 def _quantile_weights(q: float, size: int) -> Weights:
     """Between two order statistics, both sets of weights are interpolated as the estimate is."""
+    if size == 1:
+        return Weights.of(np.ones(1), np.ones(1), 1.0, 0)
     position = (size - 1) * q
     if abs(position - round(position)) < 1e-9:  # As with 0.07 * 100.
         position = round(position)
@@ -46,7 +48,6 @@ class QuantileEstimator(OrderStatisticEstimator):
     is_smooth = feels_skewness = False
 
     def __init__(self, pool: Pool, q: float) -> None:
-        pool.require_size(2, "a standard error")
         super().__init__(pool)
         self.q = q
         self.name = "median" if q == 0.5 else f"{q:g} quantile"

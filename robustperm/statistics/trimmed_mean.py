@@ -15,7 +15,7 @@ class TrimmedMeanEstimator(OrderStatisticEstimator):
         self.proportion = proportion
         self.name = f"{100 * proportion:g}% trimmed mean"
         for label, size in zip(pool.labels, pool.sizes, strict=True):
-            if size - 2 * self._cut(size) < 2:
+            if size - 2 * self._cut(size) < min(size, 2):
                 raise ValueError(
                     f"The group {label!r} has too few rows ({size}) for a {self.name}: "
                     "two must be left after trimming."
@@ -37,7 +37,7 @@ class TrimmedMeanEstimator(OrderStatisticEstimator):
         kept[cut : size - cut] = 1
         n_kept = size - 2 * cut
         spread = np.bincount(winsorized, minlength=size) / size
-        return Weights.of(kept / n_kept, spread, size / (n_kept * (n_kept - 1)), size // 2)
+        return Weights.of(kept / n_kept, spread, size / (n_kept * max(n_kept - 1, 1)), size // 2)
 
     def mean_square(self, estimate: Floats, mean: Floats, square: Floats) -> Floats:
         return square - mean * mean

@@ -29,12 +29,16 @@ class TwoSampleEstimator(Estimator):
 
     def __init__(self, pool: Pool) -> None:
         pool.require_two_samples(f"the {self.name}")
-        pool.require_size(self.kernel_order + 1, f"the {self.name}")
+        pool.require_size(self.kernel_order, f"the {self.name}")
         super().__init__(pool)
         self.levels = Levels(pool.values[0])
         self.exponent, self.scale = np.zeros(1, int), np.ones(1)
         self.precision = pool.arithmetic_precision
         self.noise = np.full(1, 1e-14)
+
+    @property
+    def fewest_for_a_variance(self) -> int:
+        return self.kernel_order + 1
 
     @abstractmethod
     def on_counts(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
@@ -70,13 +74,14 @@ class TwoSampleEstimator(Estimator):
     def _estimates(self, counts: list[Floats], order: Order) -> Estimates:
         u, squares = self.on_counts(*counts)
         sizes = np.array(self.pool.sizes)[:, None]
-        variance = squares * (self.kernel_order**2 / (sizes * (sizes - 1)))
+        variance = squares * (self.kernel_order**2 / (sizes * np.maximum(sizes - 1, 1)))
         return Estimates(*(np.array([-u / 2, u / 2])[:, None], variance[:, None])[: order.n_fields])
 
     def describe(self, order: Order) -> tuple[Floats, Floats]:
         """Each group's effect against the other."""
         estimates = self.on_observed(Order.VARIANCE)
         error = np.full((2, 1), np.sqrt(estimates.variance.sum()))
+        error = error if self.has_every_variance else np.full((2, 1), np.nan)
         against_other = in_data_units(2 * estimates.theta[..., 0], self.exponent) + self.no_effect
         return against_other, in_data_units(error, self.exponent)
 

@@ -53,8 +53,15 @@ class SymmetricKernel:
             output = self.function.call(*x, *y) if self._spread_out else self.function.call(x, y)
         return as_reals(output, "The kernel")
 
+    def _call_or_nan(self, x: Floats, y: Floats) -> Floats:
+        """As math.log(0) fails. A NaN is refused later, if some split does hold that pair."""
+        try:
+            return self._call(x, y).ravel()
+        except (ArithmeticError, ValueError):
+            return np.full(1, np.nan)
+
     def _one_by_one(self, x: Floats, y: Floats) -> Floats:
-        values = np.array([self._call(*pair) for pair in zip(x.T, y.T, strict=True)])
+        values = np.array([self._call_or_nan(*pair) for pair in zip(x.T, y.T, strict=True)])
         if values.size != x.shape[1]:
             raise ValueError("The kernel must return one number.")
         return values.ravel()

@@ -9,6 +9,8 @@ from robustperm._typing import Floats
 from robustperm.inference.opinions.base import Computed, Finding, Opinion
 from robustperm.inference.plan import Plan
 
+_MOST_FOR_ALL_PAIRS = 12
+
 
 class Bonferroni(Opinion):
     def __init__(self, plan: Plan, of_one_effect: Callable[[Plan], Opinion]) -> None:
@@ -22,5 +24,7 @@ class Bonferroni(Opinion):
         return [self._of_one_effect(plan.one_effect(*at)) for at in np.ndindex(plan.null.shape)]
 
     def findings(self, null: Floats) -> list[Finding]:
-        each = self._each(replace(self.plan, null=null).all_pairs())
+        plan = replace(self.plan, null=null)
+        # All pairs do not depend on the reference, but among many groups they are too many.
+        each = self._each(plan.all_pairs() if len(null) < _MOST_FOR_ALL_PAIRS else plan)
         return [Computed.of(len(each) * min(one.pvalue(one.plan.null) for one in each))]
