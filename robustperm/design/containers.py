@@ -9,6 +9,7 @@ import pandas as pd
 from robustperm._typing import Floats
 
 _PANDAS_COLUMNS = (pd.Series, pd.Index, pd.api.extensions.ExtensionArray)
+_NOT_WRAPPED = ("builtins", "numpy", "scipy", "dask", "dask_expr")
 
 
 def _library(value: Any) -> str:
@@ -17,9 +18,7 @@ def _library(value: Any) -> str:
 
 def _wrapped(value: Any) -> Any:
     """A narwhals frame or series, or None. The commonest inputs do without importing it."""
-    if _library(value) in ("builtins", "numpy", "scipy") or isinstance(
-        value, pd.DataFrame | pd.Series
-    ):
+    if _library(value) in _NOT_WRAPPED or isinstance(value, pd.DataFrame | pd.Series):
         return None
     import narwhals as nw
 
@@ -32,8 +31,8 @@ def is_frame(value: Any) -> bool:
 
 
 def refuse_lazy(value: Any) -> None:
-    if hasattr(_wrapped(value), "collect"):
-        library = _library(value).partition("_")[0]
+    library = _library(value).partition("_")[0]
+    if library == "dask" or hasattr(_wrapped(value), "collect"):
         method = "compute" if library == "dask" else "collect"
         raise TypeError(f"The data are a lazy {library} frame. Load them first, with .{method}().")
 
