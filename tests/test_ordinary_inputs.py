@@ -320,3 +320,18 @@ def test_index_levels_are_read_and_lazy_frames_are_named():
         TEST.fit("y ~ drug", dask.dataframe.from_pandas(STUDY, 2))
     with pytest.raises(TypeError, match=r"polars.*collect"):
         TEST.fit("y ~ drug", pl.from_pandas(STUDY).lazy())
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("y;g\n1;a\n2;b\n", "wrong separator"),
+        ("Y,g\n1,a\n2,b\n", "'Y' differs from it only in case"),
+        ("y ,g\n1,a\n2,b\n", "invisible characters"),
+        ("y,g\n", "no rows"),
+        ("y,g\n1,\n2,\n", "only missing values"),
+    ],
+)
+def test_a_badly_read_file_is_named_as_the_cause(text, cause):
+    with pytest.raises(ValueError, match=cause):
+        rp.StudentizedPermutationTest().fit("y ~ g", pd.read_csv(io.StringIO(text)))

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from robustperm._options import listing
 from robustperm.design.containers import as_column, column_names, is_frame, refuse_lazy
 
 _QUOTED = "'[^']*'|\"[^\"]*\""
@@ -46,6 +47,18 @@ class Columns(Mapping[str, Any]):
 
     def __len__(self) -> int:
         return len(self._names)
+
+    def describe(self, wanted: str) -> str:
+        """For a message: the columns, and why a name may be missing from them."""
+        text, names = f"the columns are {listing(self)}.", [str(name) for name in self]
+        if len(names) == 1 and (found := re.search("[;\t|]", names[0])):
+            return (
+                f"{text} Was the file read with the wrong separator? It seems to be {found[0]!r}."
+            )
+        plain = {name.strip("\ufeff \xa0").casefold(): name for name in names}
+        if (guess := plain.get(wanted.strip().casefold())) is not None:
+            return f"{text} {guess!r} differs from it only in case or in invisible characters."
+        return text
 
     def backtick_advice(self, formula: str) -> str:
         """A sentence if the formula holds a column's name that Python could not read as one."""

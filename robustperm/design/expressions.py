@@ -81,7 +81,7 @@ def evaluate(factor: Any, columns: Columns, backticks: Backticks, is_response: b
     name = backticks.restored(factor.expr)
     if factor.eval_method.value == "lookup":
         if name not in columns:
-            raise ValueError(f"The formula names {name!r}, but the columns are {listing(columns)}.")
+            raise ValueError(f"The formula names {name!r}, but {columns.describe(name)}")
         return columns[name]
     code, called = _with_calls_marked(factor.expr)
     callers, used = _callers_names(), list[pd.Series]()

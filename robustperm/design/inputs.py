@@ -196,8 +196,10 @@ def keep_rows(response: Response, groups: Grouping, keep: Booleans) -> Design:
 
 def check_is_grouping(groups: Grouping) -> None:
     n_levels = len(groups.levels)
+    if not len(groups):
+        raise ValueError("At least two groups are needed, but the data have no rows.")
     if n_levels < 2:
-        found = f"only {groups.levels[0]!r}" if n_levels else "none"
+        found = f"only {groups.levels[0]!r}" if n_levels else "only missing values"
         raise ValueError(f"At least two groups are needed, but {groups.name!r} holds {found}.")
     if n_levels > MAX_GROUPS and 2 * n_levels <= len(groups):
         raise ValueError(

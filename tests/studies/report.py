@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from tests.studies import grid, wilcoxon_table
+from tests.studies import defaults, grid, wilcoxon_table
 from tests.studies.cells import FOLDER, KEY, read_results
 from tests.studies.gaps import explanation
 
@@ -136,13 +136,50 @@ def grid_summary(ordered):
         "skewed data": level[~level.row.str.startswith("normal")],
     }
     columns = {
-        f"level, {name}": part.groupby("column", sort=False).rate.agg(
-            lambda x: f"{100 * x.median():.1f} ({100 * x.min():.1f} to {100 * x.max():.1f})"
-        )
+        f"level, {name}": part.groupby("column", sort=False).rate.agg(_range)
         for name, part in parts.items()
     }
     columns["mean power"] = (100 * power.groupby("column").rate.mean()).map("{:.0f}".format)
     return markdown(pd.DataFrame(columns).loc[list(grid.TESTS)].rename_axis(index="test"))
+
+
+def _range(rates):
+    return f"{100 * rates.median():.1f} ({100 * rates.min():.1f} to {100 * rates.max():.1f})"
+
+
+def default_levels(ordered):
+    """A row for each family's designs, and a column for each test."""
+    cells = ordered[ordered.table.str.startswith("level of ")]
+    family = cells.table.str.removeprefix("level of ").rename("family")
+    return cells.pivot_table("rate", [family, "row"], "column", sort=False)
+
+
+def default_summary(ordered):
+    rows = {}
+    for family, rates in default_levels(ordered).groupby("family", sort=False):
+        excess = rates["default"] - rates["rival"].clip(lower=0.05)
+        rows[family] = {
+            "designs": len(rates),
+            "default": _range(rates["default"]),
+            "exact test alone": _range(rates["exact test alone"]),
+            "rival": f"{defaults.FAMILIES[family].rival}: {_range(rates['rival'])}",
+            "largest excess": f"{100 * excess.max():.1f}",
+        }
+    return markdown(pd.DataFrame(rows).T.rename_axis(index="what is compared"))
+
+
+def default_failures(ordered):
+    rates = default_levels(ordered).query("default > 0.08")
+    table = (100 * rates[["default", "rival", "cautioned"]]).map("{:.1f}".format)
+    return markdown(table.set_axis([f"{family}: {row}" for family, row in rates.index]))
+
+
+def held_out(ordered):
+    cells = ordered[ordered.table == "held out"].pivot_table("rate", "row", "column", sort=False)
+    text = (100 * cells[["default", "rival"]]).map("{:.1f}".format).agg(" / ".join, axis=1)
+    text += np.where(cells.cautioned > 0.5, " c", "")
+    names = cells.index.to_series().str.split("; ", expand=True).set_axis(["row", "column"], axis=1)
+    return spread_out(names.reset_index(drop=True), text.to_numpy())
 
 
 def draw_agreement(cells):
@@ -178,7 +215,7 @@ def draw_levels(ordered):
         "plain permutation": "#d55e00",
         "Welch's t": "#9aa5b1",
         "studentized": "#56b4e9",
-        "prepivot bootstrap": "#0050a0",
+        "default": "#0050a0",
     }
     for ax, skew in zip(figure.subplots(1, 3, sharey=True), grid.SKEWS, strict=True):
         for test, colour in shown.items():
@@ -209,6 +246,9 @@ def main():
         "papers": paper_tables(cells),
         "critical values": critical_values(),
         "grid summary": grid_summary(ordered),
+        "default summary": default_summary(ordered),
+        "default failures": default_failures(ordered),
+        "held out": held_out(ordered),
     }
     page = DOCS / "validation.md"
     pattern = re.compile(r"(<!-- table: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
