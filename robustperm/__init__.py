@@ -16,9 +16,9 @@ if TYPE_CHECKING:
     from robustperm.estimators.studentized import StudentizedPermutationTest
     from robustperm.estimators.wilcoxon_table import wilcoxon_critical_values
     from robustperm.feature_selection import PermutationScore, PermutationSelector
+    from robustperm.parameters.table import Functional, Quantile, TrimmedMean, UStatistic
     from robustperm.results.factorial import FactorialResult
     from robustperm.simulation import rejection_rate
-    from robustperm.statistics.specifications import Functional, Quantile, TrimmedMean, UStatistic
 
 __version__ = "0.2.0"
 
@@ -48,14 +48,14 @@ _MODULES = {
     "DistributionTest": "estimators.distribution",
     "FactorialResult": "results.factorial",
     "FeaturewiseTest": "estimators.featurewise",
-    "Functional": "statistics.specifications",
+    "Functional": "parameters.table",
     "PairedPermutationTest": "estimators.paired",
     "PermutationScore": "feature_selection",
     "PermutationSelector": "feature_selection",
-    "Quantile": "statistics.specifications",
+    "Quantile": "parameters.table",
     "StudentizedPermutationTest": "estimators.studentized",
-    "TrimmedMean": "statistics.specifications",
-    "UStatistic": "statistics.specifications",
+    "TrimmedMean": "parameters.table",
+    "UStatistic": "parameters.table",
     "rejection_rate": "simulation",
     "wilcoxon_critical_values": "estimators.wilcoxon_table",
 }

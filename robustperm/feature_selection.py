@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from robustperm._options import check_count, check_probability
 from robustperm._typing import Booleans, Floats
-from robustperm.design.containers import frame_columns, is_frame, without_index
+from robustperm.design.frames.containers import frame_columns, is_frame, without_index
 from robustperm.estimators.featurewise import FeaturewiseTest, WrapsATest
 from robustperm.results.featurewise import FeaturewiseResult
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from robustperm._options import check_count, check_probability
-from robustperm.resampling.repetition import repeat
-from robustperm.resampling.seeds import resolve_seed
-from robustperm.resampling.workers import check_execution
+from robustperm.engine.repetition import repeat
+from robustperm.engine.seeds import resolve_seed
+from robustperm.engine.workers import check_execution
 from robustperm.results.rates import RejectionRate
 
 

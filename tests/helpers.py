@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 import robustperm as rp
-from robustperm.resampling.bootstrap import SharedDraws, counts_to_positions
+from robustperm.schemes.bootstrap import SharedDraws, counts_to_positions
 
 
 def named(*samples):

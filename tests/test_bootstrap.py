@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import robustperm as rp
-from robustperm.resampling import bootstrap
+from robustperm.schemes import bootstrap
 from tests import naive
 from tests.helpers import assert_exact, fit, over_all_splits, shared_positions
 

@@ -6,7 +6,8 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 import robustperm as rp
-from robustperm.inference import featurewise, review
+from robustperm.inference import review
+from robustperm.inference.columns import tests as featurewise
 from robustperm.inference.columns.saddlepoint import score_table
 from tests.helpers import all_splits, assert_exact
 from tests.studies import many_columns

@@ -7,8 +7,8 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 import robustperm as rp
-from robustperm.resampling.permutations import Permutations
-from robustperm.statistics.density_score import pooled_score
+from robustperm.distances.density_score import pooled_score
+from robustperm.schemes.permutations import Permutations
 from tests import naive
 from tests.helpers import assert_same_values, named
 

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import robustperm as rp
-from robustperm.design.constraints import parse_constraints
+from robustperm.design.hypotheses.constraints import parse_constraints
 from tests.helpers import fit
 
 SAMPLES = [1.0, 2, 6], [4.0, 9, 5, 10], [11.0, 8, 20]  # The means are 3, 7 and 13.

@@ -8,7 +8,11 @@ from scipy import optimize, stats
 from statsmodels.stats.proportion import confint_proportions_2indep, score_test_proportions_2indep
 
 import robustperm as rp
-from robustperm.inference.opinions import restricted
+from robustperm.inference.opinions.binomial_tails import (
+    contrast_scores,
+    jointly_restricted,
+    restricted_proportions,
+)
 from tests.helpers import fit, fit_quietly, words
 
 
@@ -31,16 +35,14 @@ def slow_restricted(counts, sizes, contrasts, null):
 def test_restricted_estimates(counts):
     counts, sizes = np.array(counts, float), np.array([10.0, 25, 12, 30])
     contrasts, null = np.array([[1, -1, -1, 1], [0.5, 0.5, -1, 0]]), np.array([0.2, -0.1])
-    one = restricted.restricted_proportions(counts[None], sizes, contrasts[0], 0.2)[0]
+    one = restricted_proportions(counts[None], sizes, contrasts[0], 0.2)[0]
     np.testing.assert_allclose(one, slow_restricted(counts, sizes, contrasts[0], 0.2), atol=1e-4)
-    both = restricted.jointly_restricted(counts, sizes, contrasts, null)
+    both = jointly_restricted(counts, sizes, contrasts, null)
     np.testing.assert_allclose(both, slow_restricted(counts, sizes, contrasts, null), atol=1e-4)
 
 
 def test_the_score_is_that_of_statsmodels():
-    ours = restricted.contrast_scores(
-        np.array([[7.0, 4]]), np.array([30.0, 45]), np.array([1.0, -1]), 0.0
-    )
+    ours = contrast_scores(np.array([[7.0, 4]]), np.array([30.0, 45]), np.array([1.0, -1]), 0.0)
     theirs = score_test_proportions_2indep(7, 30, 4, 45, value=0, correction=False)
     assert ours.item() == pytest.approx(theirs.statistic)
 
@@ -54,9 +56,7 @@ def test_a_margin_equals_the_sum_over_all_tables(groups, value):
     weights = np.array([-1.0, 1] if len(groups) == 2 else [-0.5, -0.5, 1])
     tables = np.array(list(itertools.product(*(range(int(n) + 1) for n in sizes))), float)
     chances = stats.binom.pmf(tables, sizes, slow_restricted(counts, sizes, weights, value)).prod(1)
-    scores, own = (
-        restricted.contrast_scores(x, sizes, weights, value) for x in (tables, counts[None])
-    )
+    scores, own = (contrast_scores(x, sizes, weights, value) for x in (tables, counts[None]))
     for settings, is_reached in [
         ({"alternative": "greater"}, scores >= own - 1e-9),
         ({"alternative": "less"}, scores <= own + 1e-9),

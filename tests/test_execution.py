@@ -15,7 +15,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import robustperm as rp
-from robustperm.resampling import progress
+from robustperm.engine import progress
 from tests.helpers import fit
 
 RNG = np.random.default_rng(0)
@@ -150,7 +150,7 @@ print(*{"formulaic", "statsmodels", "matplotlib", "dask"} & set(sys.modules))
 def test_a_later_process_uses_the_compile_cache(tmp_path):
     code = """
 import robustperm as rp
-from robustperm.resampling import mask_kernels as k
+from robustperm.schemes import mask_kernels as k
 rp.StudentizedPermutationTest().fit({"a": range(30), "b": range(40)})
 print(sum(len(f.stats.cache_misses) for f in (k.draw_masks, k.add_masked_sums)))
 """

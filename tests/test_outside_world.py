@@ -18,7 +18,7 @@ import tqdm
 from distributed import Client
 
 import robustperm as rp
-from robustperm.resampling import progress
+from robustperm.engine import progress
 from tests.helpers import fit, named
 from tests.test_execution import python
 
@@ -121,7 +121,7 @@ def test_the_limit_on_pairs_holds_after_a_fit_and_for_interactions():
 
 FIT = """
 import robustperm as rp
-from robustperm.resampling import mask_kernels as k
+from robustperm.schemes import mask_kernels as k
 print(rp.StudentizedPermutationTest().fit({"a": [4, 4, 4], "b": [6, 6, 6]}).pvalue)
 print(len(k.add_masked_sums.stats.cache_misses))
 """

@@ -10,12 +10,12 @@ from scipy import stats
 
 import robustperm as rp
 from robustperm.design.inputs import read_design
-from robustperm.resampling.bootstrap import counts_to_positions, draw_counts
-from robustperm.resampling.permutations import Permutations
-from robustperm.statistics.base import Estimator
-from robustperm.statistics.estimates import Order
-from robustperm.statistics.pool import Pool
-from robustperm.statistics.table import resolve_statistic
+from robustperm.parameters.base import Estimator
+from robustperm.parameters.shared.estimates import Order
+from robustperm.parameters.shared.pool import Pool
+from robustperm.parameters.table import resolve_statistic
+from robustperm.schemes.bootstrap import counts_to_positions, draw_counts
+from robustperm.schemes.permutations import Permutations
 from tests import naive
 from tests.helpers import (
     assert_exact,

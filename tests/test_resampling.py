@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from robustperm.resampling.bootstrap import counts_to_positions, draw_counts
-from robustperm.resampling.mask_kernels import draw_masks
-from robustperm.resampling.permutations import Permutations, count_splits
-from robustperm.resampling.splits import masked_sums, pack_bits, unpack_bits
+from robustperm.schemes.bootstrap import counts_to_positions, draw_counts
+from robustperm.schemes.mask_kernels import draw_masks
+from robustperm.schemes.permutations import Permutations, count_splits
+from robustperm.schemes.splits import masked_sums, pack_bits, unpack_bits
 from tests.helpers import all_splits
 
 SIZES = [(2, 3), (32, 32), (63, 2), (3, 700), (100, 29), (40, 7, 90, 40), (2,) * 40]

@@ -10,8 +10,8 @@ from statsmodels.stats.oneway import anova_oneway
 
 import robustperm as rp
 from robustperm.inference.opinions.edgeworth_tails import wald_log_pvalues
-from robustperm.statistics.pool import Pool
-from robustperm.statistics.table import resolve_statistic
+from robustperm.parameters.shared.pool import Pool
+from robustperm.parameters.table import resolve_statistic
 from tests.helpers import fit, fit_quietly, named, words
 
 RNG = np.random.default_rng(0)

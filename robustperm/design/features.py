@@ -10,8 +10,14 @@ from scipy import sparse
 
 from robustperm._options import check_choice, listing
 from robustperm._typing import Floats, Integers
-from robustperm.design.containers import align, is_frame
-from robustperm.design.groupings import read_grouping
+from robustperm.design.frames.containers import align, is_frame
+from robustperm.design.frames.groupings import read_grouping
+from robustperm.design.frames.responses import (
+    LARGEST_EXACT,
+    read_response,
+    widened,
+    with_exact_values,
+)
 from robustperm.design.inputs import (
     check_is_grouping,
     formula_columns,
@@ -20,8 +26,6 @@ from robustperm.design.inputs import (
     report_missing,
 )
 from robustperm.design.model import Design, Grouping, Response
-from robustperm.design.numbers import LARGEST_EXACT, widened, with_exact_values
-from robustperm.design.responses import read_response
 
 _BLOCK_WORDS = 2**20
 

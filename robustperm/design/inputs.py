@@ -9,12 +9,11 @@ import numpy as np
 
 from robustperm._options import check_choice, listing
 from robustperm._typing import Booleans
-from robustperm.design.containers import align, as_column
-from robustperm.design.factorial import Factorial, merge_inseparable
-from robustperm.design.groupings import cross, read_grouping, warn_of_lookalikes
+from robustperm.design.frames.containers import align, as_column
+from robustperm.design.frames.groupings import cross, read_grouping, warn_of_lookalikes
+from robustperm.design.frames.responses import read_response, with_exact_values
+from robustperm.design.hypotheses.factorial import Factorial, merge_inseparable
 from robustperm.design.model import Design, Grouping, Response
-from robustperm.design.numbers import with_exact_values
-from robustperm.design.responses import read_response
 from robustperm.exceptions import MissingDataWarning, _warn
 
 MAX_GROUPS = 5000
@@ -96,7 +95,7 @@ def refuse_continuous(groups: Grouping) -> None:
 
 def formula_columns(formula: str, second: Any, data: Any) -> Any:
     """Evaluate ``fit(formula, df)`` or ``fit(formula, data=df)``."""
-    from robustperm.design.formulas import read_formula  # formulaic is slow to import.
+    from robustperm.design.formulas.parsing import read_formula  # formulaic is slow to import.
 
     if second is not None and data is not None:
         raise TypeError("Name the columns in the formula, as in fit('y ~ group', data=df).")

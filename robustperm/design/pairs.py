@@ -8,11 +8,10 @@ import numpy as np
 
 from robustperm._options import check_choice, listing
 from robustperm._typing import Floats
-from robustperm.design.containers import align
+from robustperm.design.frames.containers import align
+from robustperm.design.frames.responses import read_response, refuse_ordinal, with_exact_values
 from robustperm.design.inputs import formula_columns, refuse_continuous, report_missing
 from robustperm.design.model import Grouping, Response
-from robustperm.design.numbers import with_exact_values
-from robustperm.design.responses import read_response, refuse_ordinal
 
 _RIGHT_CALLS = "Call fit(first, second), fit(differences) or fit('y ~ time | subject', data=df)."
 

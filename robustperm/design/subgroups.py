@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from robustperm.design.containers import align
-from robustperm.design.groupings import read_grouping
+from robustperm.design.frames.containers import align
+from robustperm.design.frames.groupings import read_grouping
 from robustperm.design.inputs import (
     build_design,
     check_is_grouping,

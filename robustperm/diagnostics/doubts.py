@@ -4,12 +4,11 @@ import numpy as np
 
 from robustperm._typing import Booleans, Floats
 from robustperm.diagnostics.caution import Doubt
-from robustperm.statistics.base import Estimator
-from robustperm.statistics.cumulants import Cumulants
-from robustperm.statistics.estimates import quotient, standard_scores
-from robustperm.statistics.pool import Pool
-from robustperm.statistics.quantile import QuantileEstimator
-from robustperm.statistics.wilcoxon import Wilcoxon
+from robustperm.parameters.base import Estimator
+from robustperm.parameters.quantile import QuantileEstimator
+from robustperm.parameters.shared.estimates import Cumulants, quotient, standard_scores
+from robustperm.parameters.shared.pool import Pool
+from robustperm.parameters.wilcoxon import Wilcoxon
 
 _SPREAD_RATIO = 1.5
 _SKEWNESS = 0.15

@@ -8,11 +8,10 @@ import numpy as np
 from robustperm._typing import Booleans, Floats
 from robustperm.diagnostics.caution import Caution, Voids
 from robustperm.diagnostics.doubts import differ_in_spread
-from robustperm.statistics.base import Estimator
-from robustperm.statistics.cumulants import Cumulants
-from robustperm.statistics.estimates import quotient, standard_scores
-from robustperm.statistics.functional import FunctionalEstimator
-from robustperm.statistics.variance import Variance
+from robustperm.parameters.base import Estimator
+from robustperm.parameters.functional import FunctionalEstimator
+from robustperm.parameters.shared.estimates import Cumulants, quotient, standard_scores
+from robustperm.parameters.variance import Variance
 
 _MOST_STRAIN = 0.03  # Squared skewness per degree of freedom, summed over the responses.
 _MOST_FOR_ONE_SAMPLE = 0.45

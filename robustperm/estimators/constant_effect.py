@@ -5,20 +5,20 @@ from typing import Any
 from sklearn.base import BaseEstimator
 
 from robustperm._options import check_choice
-from robustperm.design.contrasts import reference_position
+from robustperm.design.frames.responses import refuse_ordinal
+from robustperm.design.hypotheses.contrasts import reference_position
 from robustperm.design.model import Design
-from robustperm.design.responses import refuse_ordinal
 from robustperm.design.subgroups import Subgroups, read_subgroups
 from robustperm.diagnostics.caution import warn_of
+from robustperm.distances.alignment import Alignment
+from robustperm.distances.constant_effect import METHODS, Method, Problem
+from robustperm.engine.progress import steps, tracked
+from robustperm.engine.workers import Execution
 from robustperm.estimators.settings import check_resampling
-from robustperm.inference.constant_effect import METHODS, Method, Problem
-from robustperm.resampling.progress import steps, tracked
-from robustperm.resampling.workers import Execution
+from robustperm.parameters.shared.pool import Pool
 from robustperm.results.base import Layout
 from robustperm.results.constant_effect import ConstantEffectResult
 from robustperm.results.subgroups import SubgroupResult
-from robustperm.statistics.alignment import Alignment
-from robustperm.statistics.pool import Pool
 
 
 class ConstantEffectTest(BaseEstimator):

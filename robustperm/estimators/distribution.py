@@ -5,21 +5,18 @@ from typing import Any
 from sklearn.base import BaseEstimator
 
 from robustperm._options import check_choice, check_number
-from robustperm.design.contrasts import reference_position
+from robustperm.design.frames.responses import refuse_ordinal
+from robustperm.design.hypotheses.contrasts import reference_position
 from robustperm.design.inputs import read_design
-from robustperm.design.responses import refuse_ordinal
-from robustperm.estimators.settings import (
-    ALTERNATIVES,
-    check_resampling,
-)
-from robustperm.resampling.engine import run_test
-from robustperm.resampling.permutations import Permutations
-from robustperm.resampling.progress import tracked
+from robustperm.distances.ecdf import DISTANCES
+from robustperm.engine.progress import tracked
+from robustperm.engine.run import run_test
+from robustperm.estimators.settings import ALTERNATIVES, check_resampling
+from robustperm.parameters.shared.derived_pools import shifted_to_reference
+from robustperm.parameters.shared.pool import Pool
 from robustperm.results.base import Layout
 from robustperm.results.distribution import DistributionResult
-from robustperm.statistics.derived_pools import shifted_to_reference
-from robustperm.statistics.distances import DISTANCES
-from robustperm.statistics.pool import Pool
+from robustperm.schemes.permutations import Permutations
 
 
 class DistributionTest(BaseEstimator):

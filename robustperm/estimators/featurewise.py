@@ -9,18 +9,18 @@ from sklearn.base import BaseEstimator
 from robustperm._options import check_probability, listing
 from robustperm.design.features import Family, Features, read_features
 from robustperm.diagnostics.caution import Caution, warn_of
-from robustperm.diagnostics.forms import NEEDS_A_PREPIVOT
+from robustperm.diagnostics.cautions import NEEDS_A_PREPIVOT
 from robustperm.diagnostics.skewness import family_cautions
+from robustperm.engine.progress import share, steps
+from robustperm.engine.tails import Tally
 from robustperm.estimators.planner import Planner
 from robustperm.estimators.studentized import StudentizedPermutationTest
 from robustperm.exceptions import _warn
-from robustperm.inference.featurewise import ColumnTests
+from robustperm.inference.columns.tests import ColumnTests
 from robustperm.inference.multiplicity import STEP_DOWN, adjust_pvalues, check_adjustment
 from robustperm.inference.plan import Plan
-from robustperm.resampling.progress import share, steps
-from robustperm.resampling.tails import Tally
+from robustperm.parameters.shared.estimates import Order
 from robustperm.results.featurewise import ColumnFindings, FeaturewiseResult
-from robustperm.statistics.estimates import Order
 
 
 class WrapsATest(BaseEstimator):

@@ -6,17 +6,17 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from robustperm._options import check_choice, check_number
-from robustperm.design.contrasts import Contrasts, all_equal, reference_position
+from robustperm.design.hypotheses.contrasts import Contrasts, all_equal, reference_position
 from robustperm.design.pairs import Pairs, read_pairs
 from robustperm.diagnostics.caution import Caution, Doubt, Voids
 from robustperm.estimators.settings import check_resampling, check_sidedness
 from robustperm.forms.wald import Wald
 from robustperm.inference.pairing import FEW_PAIRS, Pairing, read_pairing
 from robustperm.inference.plan import Plan
+from robustperm.parameters.paired import in_one_order
 from robustperm.prepivot.table import Prepivots
 from robustperm.results.base import Layout
 from robustperm.results.paired import PairedResult
-from robustperm.statistics.paired import in_one_order
 
 
 class PairedPermutationTest(BaseEstimator):

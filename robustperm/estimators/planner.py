@@ -7,26 +7,25 @@ from typing import Any
 import numpy as np
 
 from robustperm._options import check_choice
-from robustperm.design.contrasts import Contrasts, all_equal, reference_position
-from robustperm.design.factorial import Factorial
-from robustperm.design.groupings import label_text
-from robustperm.design.hypotheses import read_contrasts, read_response_contrasts
-from robustperm.design.model import Design
-from robustperm.design.null_values import read_null
-from robustperm.design.responses import refuse_ordinal
-from robustperm.estimators.settings import (
-    check_resampling,
-    check_sidedness,
+from robustperm.design.frames.groupings import label_text
+from robustperm.design.frames.responses import refuse_ordinal
+from robustperm.design.hypotheses.arguments import (
+    read_contrasts,
+    read_null,
+    read_response_contrasts,
 )
+from robustperm.design.hypotheses.contrasts import Contrasts, all_equal, reference_position
+from robustperm.design.hypotheses.factorial import Factorial
+from robustperm.design.model import Design
+from robustperm.estimators.settings import check_resampling, check_sidedness
 from robustperm.forms.table import FORMS
 from robustperm.inference.plan import Plan
+from robustperm.parameters.base import Estimator
+from robustperm.parameters.combinations import combine_components
+from robustperm.parameters.shared.pool import Pool
+from robustperm.parameters.table import Quantile, TrimmedMean, resolve_statistic
 from robustperm.prepivot.table import Prepivots
-from robustperm.resampling.permutations import Permutations
-from robustperm.statistics.base import Estimator
-from robustperm.statistics.combinations import combine_components
-from robustperm.statistics.pool import Pool
-from robustperm.statistics.specifications import Quantile, TrimmedMean
-from robustperm.statistics.table import resolve_statistic
+from robustperm.schemes.permutations import Permutations
 
 
 class Planner:

@@ -5,8 +5,8 @@ from numbers import Real
 from typing import Any
 
 from robustperm._options import check_choice, check_count
-from robustperm.resampling.seeds import resolve_seed
-from robustperm.resampling.workers import Execution, check_execution
+from robustperm.engine.seeds import resolve_seed
+from robustperm.engine.workers import Execution, check_execution
 
 ALTERNATIVES = ("two-sided", "greater", "less")
 

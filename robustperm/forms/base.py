@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from robustperm._typing import Floats, Integers
-from robustperm.forms.whitening import Factors, studentize
-from robustperm.resampling.tails import Key, Tail, Tails, Tolerance, orient, signed_tails
-from robustperm.statistics.base import Estimator
-from robustperm.statistics.estimates import Estimates, Order
+from robustperm.engine.tails import Key, Tail, Tails, Tolerance, orient, signed_tails
+from robustperm.forms.whitening import Factors
+from robustperm.parameters.base import Estimator
+from robustperm.parameters.shared.estimates import Estimates, Order, studentize
 
 MAX_JOINT_EFFECTS = 1000  # Their covariance matrix is factored in every resample.
 

@@ -12,18 +12,10 @@ import numpy as np
 
 from robustperm._jit import summing_kernel
 from robustperm._typing import Floats
-from robustperm.statistics.estimates import diagonal, packed_pairs
+from robustperm.parameters.shared.estimates import diagonal, packed_pairs, studentize
 
 # A variable is a combination of the earlier ones when they leave this share of its variance.
 _SINGULAR = 1e-10
-
-
-def studentize(effects: Floats, errors: Floats, noise: Floats) -> Floats:
-    """Effects over their standard errors: 0 where the effect is zero, else inf over zero."""
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        ratios = effects / errors
-    np.copyto(ratios, 0.0, where=np.abs(effects) <= noise)
-    return ratios
 
 
 @summing_kernel

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from robustperm._typing import Floats
+from robustperm.engine.progress import share, steps
 from robustperm.inference.intervals import NO_ERROR, Intervals, heading, resampled_intervals
 from robustperm.inference.multiplicity import STEP_DOWN, adjust_pvalues, step_down
 from robustperm.inference.opinions.base import Opinion
@@ -18,7 +19,6 @@ from robustperm.inference.opinions.melded import Melded
 from robustperm.inference.opinions.proportions import are_two_valued
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import far_tail_opinion, may_consult, reported
-from robustperm.resampling.progress import share, steps
 
 
 def own_test(plan: Plan, contrast: int, component: int) -> Plan:

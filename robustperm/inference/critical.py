@@ -7,13 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustperm._typing import Floats, Integers
+from robustperm.engine.run import map_blocks
+from robustperm.engine.tails import Evidence, Key, Tail, at_least
+from robustperm.inference.opinions.base import Opinion
 from robustperm.inference.plan import Plan
 from robustperm.inference.scorer import ParameterScorer
-from robustperm.resampling.engine import map_blocks
-from robustperm.resampling.tails import Evidence, Key, Tail, at_least
-from robustperm.statistics.estimates import Estimates
+from robustperm.parameters.base import in_data_units
+from robustperm.parameters.shared.estimates import Estimates
 
 _GRID, _ROUNDS, _REACH = 17, 14, 60.0
+_REACH, _STEPS = 20.0, 36
 
 
 class Extremes(NamedTuple):
@@ -113,3 +116,30 @@ def direction_of(scorer: ParameterScorer, observed: Estimates, tail: int) -> Flo
     effect, component = np.unravel_index(errors.argmax(), errors.shape)
     weights = sign * hypothesis.contrasts[effect][:, None, None] / errors.max()
     return weights * observed.covariances_with(int(component))
+
+
+def opinion_critical_values(opinion: Opinion, alpha: float) -> list[float]:
+    """For each tail. The null moves away from the effects, and all about the data is kept."""
+    return [_in_one_tail(opinion, alpha, i) for i in range(len(opinion.plan.form.tails))]
+
+
+def _in_one_tail(opinion: Opinion, alpha: float, tail: int) -> float:
+    plan = opinion.plan
+    scorer, form = plan.scorer(), plan.form
+    observed, kind = scorer.observed()[0], form.tails[tail]
+    direction = direction_of(scorer, observed, tail)
+    if kind is Tail.ABSOLUTE and (plan.effects[0] < plan.null).all():
+        direction = -direction
+    step = in_data_units(
+        plan.contrasts.matrix @ direction[..., 0], form.hypothesis.estimator.exponent
+    )
+    # The stretch is sinh(u), which covers every scale in few steps.
+    low, high = -_REACH * (plan.alternative != "two-sided"), _REACH
+    if opinion.pvalue(plan.effects[0] - step * np.sinh(high)) > alpha:
+        return -np.inf if kind is Tail.LESS else np.inf
+    for _ in range(_STEPS):
+        middle = (low + high) / 2
+        is_beyond = opinion.pvalue(plan.effects[0] - step * np.sinh(middle)) <= alpha
+        low, high = (low, middle) if is_beyond else (middle, high)
+    value = float(form.value(observed._replace(theta=direction * np.sinh(high)))[0])
+    return abs(value) if kind is Tail.ABSOLUTE else value

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from robustperm.engine.progress import steps
 from robustperm.inference.comparisons import own_test
 from robustperm.inference.intervals import Intervals, resampled_intervals
 from robustperm.inference.opinions.base import Finding
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import reported
-from robustperm.resampling.progress import steps
 
 
 def _one_sided(plan: Plan) -> Iterator[tuple[Plan, Plan]]:

@@ -7,14 +7,14 @@ import numpy as np
 
 from robustperm._typing import Booleans, Floats
 from robustperm.diagnostics.caution import texts
-from robustperm.diagnostics.nulls import shift_cautions
+from robustperm.diagnostics.cautions import shift_cautions
+from robustperm.engine.tails import Tail
 from robustperm.inference.critical import critical_values
 from robustperm.inference.inversion import inverted_bounds
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import Review, review
-from robustperm.resampling.tails import Tail
-from robustperm.statistics.base import in_data_units
-from robustperm.statistics.estimates import Order
+from robustperm.parameters.base import in_data_units
+from robustperm.parameters.shared.estimates import Order
 
 NO_ERROR = (
     "An effect has a standard error of 0, or one that float64 cannot hold, so its interval is the "

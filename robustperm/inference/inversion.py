@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from robustperm._typing import Integers
+from robustperm.engine.progress import share, steps
+from robustperm.engine.tails import Key, Tail, at_least
+from robustperm.engine.workers import Execution
 from robustperm.inference.critical import most_extreme
 from robustperm.inference.plan import Plan
-from robustperm.resampling.progress import share, steps
-from robustperm.resampling.tails import Key, Tail, at_least
-from robustperm.resampling.workers import Execution
 
 _PRECISION = 1e-9  # In standard errors.
 _FURTHEST = 1e9

@@ -8,11 +8,11 @@ import numpy as np
 
 from robustperm._options import check_choice
 from robustperm._typing import Floats, Integers
+from robustperm.engine.run import map_blocks
+from robustperm.engine.tails import Evidence, Tail, at_least, count_true, orient
 from robustperm.forms.maxima import Maximum
 from robustperm.inference.plan import Plan
 from robustperm.inference.scorer import ParameterScorer
-from robustperm.resampling.engine import map_blocks
-from robustperm.resampling.tails import Evidence, Tail, at_least, count_true, orient
 
 STEP_DOWN = "max_t"
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from robustperm._options import check_choice
 from robustperm._typing import Floats
-from robustperm.resampling import pair_schemes
-from robustperm.resampling.pair_schemes import Draws, Orderings, Shape, SignFlips
-from robustperm.resampling.scheme import Scheme
-from robustperm.statistics import paired
-from robustperm.statistics.user_functions import UserFunction, as_reals
+from robustperm._user_functions import UserFunction, as_reals
+from robustperm.parameters import paired
+from robustperm.schemes import pairs as pair_schemes
+from robustperm.schemes.base import Scheme
+from robustperm.schemes.pairs import Draws, Orderings, Shape, SignFlips
 
 FEW_PAIRS = 30  # From here on, Konietschke and Pauly found drawing with replacement accurate.
 _NEVER_EXACT = "Not exact at any sample size."

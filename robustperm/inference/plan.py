@@ -8,24 +8,24 @@ from functools import cached_property
 import numpy as np
 
 from robustperm._typing import Floats
-from robustperm.design.contrasts import Contrasts
+from robustperm.design.hypotheses.contrasts import Contrasts
 from robustperm.diagnostics.caution import Caution
+from robustperm.engine.progress import tracked
+from robustperm.engine.run import Outcome, run_test
+from robustperm.engine.tails import critical_rank
+from robustperm.engine.workers import Execution
 from robustperm.forms.base import Form, Hypothesis
 from robustperm.forms.maxima import Difference, Maximum, MaxT
 from robustperm.inference.scorer import ParameterScorer
+from robustperm.parameters.base import Estimator, in_data_units
+from robustperm.parameters.combinations import one_component
+from robustperm.parameters.shared.estimates import Estimates, Order
+from robustperm.parameters.shared.pool import Pool
 from robustperm.prepivot.base import Ranking
 from robustperm.prepivot.gaussian import Gaussian
 from robustperm.prepivot.table import Prepivots
-from robustperm.resampling.engine import Outcome, run_test
-from robustperm.resampling.permutations import Permutations
-from robustperm.resampling.progress import tracked
-from robustperm.resampling.scheme import Scheme
-from robustperm.resampling.tails import critical_rank
-from robustperm.resampling.workers import Execution
-from robustperm.statistics.base import Estimator, in_data_units
-from robustperm.statistics.combinations import one_component
-from robustperm.statistics.estimates import Estimates, Order
-from robustperm.statistics.pool import Pool
+from robustperm.schemes.base import Scheme
+from robustperm.schemes.permutations import Permutations
 
 
 @dataclass(frozen=True)

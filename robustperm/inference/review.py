@@ -7,21 +7,23 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from robustperm.diagnostics.caution import Caution, Doubt, Voids
+from robustperm.diagnostics.cautions import (
+    displacement_cautions,
+    form_cautions,
+    shift_cautions,
+    statistic_cautions,
+)
 from robustperm.diagnostics.doubts import find_doubts
-from robustperm.diagnostics.forms import form_cautions
-from robustperm.diagnostics.nulls import displacement_cautions, shift_cautions
 from robustperm.diagnostics.skewness import skewness_cautions
-from robustperm.diagnostics.statistics import statistic_cautions
-from robustperm.inference.opinions.base import Finding, Opinion, largest
-from robustperm.inference.opinions.bonferroni import Bonferroni
+from robustperm.engine.progress import share
+from robustperm.engine.run import Outcome
+from robustperm.inference.opinions.base import Bonferroni, Finding, Opinion, largest
 from robustperm.inference.opinions.melded import Melded
 from robustperm.inference.opinions.proportions import proportions_opinion
 from robustperm.inference.opinions.welch_edgeworth import WelchEdgeworth
 from robustperm.inference.plan import Plan
-from robustperm.resampling.engine import Outcome
-from robustperm.resampling.permutations import count_splits
-from robustperm.resampling.progress import share
-from robustperm.statistics.quantile import QuantileEstimator
+from robustperm.parameters.quantile import QuantileEstimator
+from robustperm.schemes.permutations import count_splits
 
 MOST_LEFT_ALONE = 9999  # Splits or sign patterns.
 

@@ -3,13 +3,13 @@
 from typing import Any
 
 from robustperm._typing import Floats
+from robustperm.engine.run import Workload
+from robustperm.engine.tails import Scores
 from robustperm.forms.base import Form
 from robustperm.forms.table import studentized_twin
+from robustperm.parameters.base import Rows
+from robustperm.parameters.shared.estimates import Estimates, Order
 from robustperm.prepivot.base import Ranking, Unpivoted
-from robustperm.resampling.engine import Workload
-from robustperm.resampling.tails import Scores
-from robustperm.statistics.base import Rows
-from robustperm.statistics.estimates import Estimates, Order
 
 
 class ParameterScorer:

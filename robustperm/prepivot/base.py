@@ -8,11 +8,11 @@ from collections.abc import Callable
 import numpy as np
 
 from robustperm._typing import Floats
+from robustperm.engine.run import Workload, blocks_of
+from robustperm.engine.tails import Evidence, Key, Tail, Tolerance, orient
 from robustperm.forms.base import Form
-from robustperm.resampling.engine import Workload, blocks_of
-from robustperm.resampling.tails import Evidence, Key, Tail, Tolerance, orient
-from robustperm.statistics.base import Rows
-from robustperm.statistics.estimates import Estimates
+from robustperm.parameters.base import Rows
+from robustperm.parameters.shared.estimates import Estimates
 
 
 class Ranking(ABC):

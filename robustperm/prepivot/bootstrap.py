@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from robustperm._typing import Floats, Integers
+from robustperm.engine.run import Workload, blocks_of
+from robustperm.engine.tails import Evidence, Key, Tolerance, at_least, count_true
+from robustperm.parameters.base import Rows, drawn_rows
+from robustperm.parameters.shared.estimates import Estimates, Order
 from robustperm.prepivot.base import Ranking
-from robustperm.resampling.bootstrap import SharedDraws, counts_to_positions
-from robustperm.resampling.engine import Workload, blocks_of
-from robustperm.resampling.tails import Evidence, Key, Tolerance, at_least, count_true
-from robustperm.statistics.base import Rows, drawn_rows
-from robustperm.statistics.estimates import Estimates, Order
+from robustperm.schemes.bootstrap import SharedDraws, counts_to_positions
 
 
 class Bootstrap(Ranking):

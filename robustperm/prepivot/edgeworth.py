@@ -4,11 +4,11 @@ import numpy as np
 from scipy import special
 
 from robustperm._typing import Floats
+from robustperm.engine.tails import Tail, orient
 from robustperm.forms.base import Form
+from robustperm.parameters.shared.estimates import Estimates, Order
 from robustperm.prepivot.base import Analytic
 from robustperm.prepivot.gaussian import log_normal_tail
-from robustperm.resampling.tails import Tail, orient
-from robustperm.statistics.estimates import Estimates, Order
 
 # Far out, the expansion turns negative, and such a resample would outrank any real effect.
 _SMALLEST_FACTOR = 1e-3

@@ -12,14 +12,14 @@ from scipy import special
 
 from robustperm._jit import kernel
 from robustperm._typing import Floats, Integers
+from robustperm.engine.run import MEMORY_WORDS, Workload
+from robustperm.engine.tails import TURNS, Key, Tail, at_least, count_true
 from robustperm.forms.base import MAX_JOINT_EFFECTS, Form
-from robustperm.forms.quadratic import sum_of_squares
+from robustperm.forms.wald import sum_of_squares
 from robustperm.forms.whitening import Factors
+from robustperm.parameters.shared.estimates import Estimates
 from robustperm.prepivot.base import Analytic
 from robustperm.prepivot.chi_squares import log_weighted_chi_square_tail
-from robustperm.resampling.engine import MEMORY_WORDS, Workload
-from robustperm.resampling.tails import TURNS, Key, Tail, at_least, count_true
-from robustperm.statistics.estimates import Estimates
 
 N_DRAWS = 2**10
 _N_DRAWS_FOR_A_PVALUE = 2**18

@@ -5,13 +5,13 @@ from typing import Any
 
 from robustperm._options import check_choice, check_count
 from robustperm.forms.base import Form
+from robustperm.parameters.shared.estimates import Order
 from robustperm.prepivot.base import Analytic, Ranking, Unpivoted
 from robustperm.prepivot.bootstrap import Bootstrap, IteratedBootstrap
 from robustperm.prepivot.edgeworth import Edgeworth
 from robustperm.prepivot.gaussian import Gaussian
 from robustperm.prepivot.welch import Welch
-from robustperm.resampling.bootstrap import SharedDraws
-from robustperm.statistics.estimates import Order
+from robustperm.schemes.bootstrap import SharedDraws
 
 ANALYTIC: dict[str, type[Analytic]] = {"gaussian": Gaussian, "welch": Welch, "edgeworth": Edgeworth}
 _DEFAULT_DRAWS = 499

@@ -4,10 +4,10 @@ import numpy as np
 from scipy import special
 
 from robustperm._typing import Floats
+from robustperm.engine.run import Workload
 from robustperm.forms.base import Form
+from robustperm.parameters.shared.estimates import Estimates, Order
 from robustperm.prepivot.base import Analytic
-from robustperm.resampling.engine import Workload
-from robustperm.statistics.estimates import Estimates, Order
 
 
 def log_f_tail(x: Floats, first_df: float, second_df: Floats) -> Floats:

@@ -12,15 +12,15 @@ import pandas as pd
 
 from robustperm._options import check_probability
 from robustperm._typing import Floats, Integers
-from robustperm.design.groupings import label_text
+from robustperm.design.frames.groupings import label_text
 from robustperm.design.model import Design
 from robustperm.diagnostics.caution import Caution, texts
-from robustperm.resampling.engine import Outcome
-from robustperm.resampling.tails import Key, Tail, Tails, at_least, critical_rank
+from robustperm.engine.run import Outcome
+from robustperm.engine.tails import Key, Tail, Tails, at_least, critical_rank
+from robustperm.parameters.base import in_data_units
 from robustperm.results import plots
 from robustperm.results.pickling import OfOneVersion
 from robustperm.results.summary import Facts, Summary, Table, note_rows, number, probability
-from robustperm.statistics.base import in_data_units
 
 
 class Layout(NamedTuple):

@@ -9,15 +9,15 @@ import pandas as pd
 from robustperm._options import check_probability
 from robustperm._typing import Floats
 from robustperm.diagnostics.caution import Caution
-from robustperm.inference.constant_effect import Finding, Method, Problem
-from robustperm.resampling.tails import Key, Tails
+from robustperm.distances.constant_effect import Finding, Method, Problem
+from robustperm.distances.khmaladze import Khmaladze
+from robustperm.engine.tails import Key, Tails
+from robustperm.parameters.mean import Mean
+from robustperm.parameters.shared.estimates import Order
 from robustperm.results import plots
 from robustperm.results.base import Result, Wording
 from robustperm.results.summary import Table, number
 from robustperm.results.wording import joined
-from robustperm.statistics.estimates import Order
-from robustperm.statistics.khmaladze import Khmaladze
-from robustperm.statistics.mean import Mean
 
 _DISCRETE = Caution(
     "The outcome looks discrete, while the theory assumes that it is continuous.", warns=False

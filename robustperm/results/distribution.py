@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import pandas as pd
 
 from robustperm._typing import Floats
-from robustperm.resampling.tails import Key, Tails
+from robustperm.distances.ecdf import Distance
+from robustperm.engine.tails import Key, Tails
 from robustperm.results.base import Result, Wording
 from robustperm.results.summary import Table, number
 from robustperm.results.wording import joined
-from robustperm.statistics.distances import Distance
 
 
 @dataclass(frozen=True, eq=False, repr=False)

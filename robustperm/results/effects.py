@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from robustperm._typing import Floats
-from robustperm.design.groupings import label_text
+from robustperm.design.frames.groupings import label_text
 from robustperm.inference.plan import Plan
 from robustperm.results import plots
 

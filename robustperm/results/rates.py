@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from robustperm._typing import Floats
-from robustperm.design.groupings import label_text
+from robustperm.design.frames.groupings import label_text
 from robustperm.results import plots
 from robustperm.results.pickling import OfOneVersion
 from robustperm.results.summary import Facts, Summary, Table

@@ -10,23 +10,21 @@ import pandas as pd
 from robustperm._options import check_count, check_interval_alpha, check_number, check_probability
 from robustperm._typing import Floats, Integers
 from robustperm.diagnostics.caution import Caution, warn_of
+from robustperm.engine.progress import steps
+from robustperm.engine.seeds import resolve_seed
+from robustperm.engine.tails import Key, Tails
+from robustperm.engine.workers import check_execution
 from robustperm.exceptions import _warn
 from robustperm.inference.comparisons import Comparisons, own_test
-from robustperm.inference.critical import critical_values
+from robustperm.inference.critical import critical_values, opinion_critical_values
 from robustperm.inference.equivalence import two_one_sided_tests
 from robustperm.inference.intervals import Intervals
 from robustperm.inference.level_check import simulate_level
-from robustperm.inference.multiplicity import (
-    check_adjustment,
-)
+from robustperm.inference.multiplicity import check_adjustment
 from robustperm.inference.opinions.base import Computed, Finding, largest
-from robustperm.inference.opinions.critical import opinion_critical_values
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import Review, review
-from robustperm.resampling.progress import steps
-from robustperm.resampling.seeds import resolve_seed
-from robustperm.resampling.tails import Key, Tails
-from robustperm.resampling.workers import check_execution
+from robustperm.parameters.combinations import Combination
 from robustperm.results import plots
 from robustperm.results.base import Layout, Result, Wording
 from robustperm.results.effects import by_component, component_index, effects_frame, plot_effects
@@ -34,7 +32,6 @@ from robustperm.results.equivalence import EquivalenceResult
 from robustperm.results.rates import LevelCheck
 from robustperm.results.summary import Table, probability
 from robustperm.results.wording import word_comparison
-from robustperm.statistics.combinations import Combination
 
 
 @dataclass(frozen=True, eq=False, repr=False)

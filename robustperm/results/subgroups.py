@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from robustperm._options import check_probability
-from robustperm.design.groupings import find_level, label_text
+from robustperm.design.frames.groupings import find_level, label_text
 from robustperm.diagnostics.caution import texts
 from robustperm.inference.multiplicity import adjust_pvalues
 from robustperm.results import plots

@@ -13,7 +13,7 @@ from typing import Any
 
 import pandas as pd
 
-from robustperm.design.groupings import label_text
+from robustperm.design.frames.groupings import label_text
 
 _WIDTH = 78
 _MOST_ROWS = 40

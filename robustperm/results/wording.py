@@ -4,15 +4,15 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from robustperm.design.groupings import label_text
+from robustperm.design.frames.groupings import label_text
 from robustperm.diagnostics.caution import Caution, Voids
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import Review, reasons
+from robustperm.parameters.combinations import Combination
+from robustperm.parameters.functional import FunctionalEstimator
+from robustperm.parameters.shared.estimates import Order
 from robustperm.results.base import Layout, Wording
 from robustperm.results.summary import number
-from robustperm.statistics.combinations import Combination
-from robustperm.statistics.estimates import Order
-from robustperm.statistics.functional import FunctionalEstimator
 
 _CONVENTIONS = {"doubled": "twice the smaller tail", "absolute": "by absolute value"}
 

@@ -1,1 +1,1 @@
-"""A block of resamples becomes estimates and their covariances."""
+"""Only for pickles of version 0.1."""

@@ -7,12 +7,12 @@ import numpy as np
 
 from robustperm._jit import kernel
 from robustperm._typing import Booleans, Floats, Integers
+from robustperm.engine.run import Workload
+from robustperm.engine.tails import TURNS, Evidence, Tail, at_least, count_true
+from robustperm.inference.columns.means import ColumnMeans
 from robustperm.inference.columns.scale import IrregularColumns
 from robustperm.inference.plan import Plan
-from robustperm.resampling.engine import Workload
-from robustperm.resampling.splits import Splits
-from robustperm.resampling.tails import TURNS, Evidence, Tail, at_least, count_true
-from robustperm.statistics.column_means import ColumnMeans
+from robustperm.schemes.splits import Splits
 
 _FEWEST_FOR_A_PRODUCT = 8
 

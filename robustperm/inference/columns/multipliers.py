@@ -8,12 +8,12 @@ studentized, as in a rotation test, so that every column's score is standard nor
 import numpy as np
 
 from robustperm._typing import Floats, Integers
+from robustperm.engine.run import MEMORY_WORDS
+from robustperm.engine.seeds import Purpose, stream
 from robustperm.inference.columns.scale import Scale
 from robustperm.inference.opinions.maximum_law import FEWEST_REACHED
 from robustperm.inference.plan import Plan
-from robustperm.resampling.engine import MEMORY_WORDS
-from robustperm.resampling.seeds import Purpose, stream
-from robustperm.statistics.estimates import quotient, standard_scores
+from robustperm.parameters.shared.estimates import quotient, standard_scores
 
 _MOST_DRAWS = 4096
 _MOST_IMBALANCE, _MOST_IN_DOUBT = 1.1, 0.1

@@ -14,8 +14,8 @@ from robustperm.inference.columns.counts import Batch, strength
 from robustperm.inference.columns.scale import IrregularColumns, Scale
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import Review, may_consult, review
-from robustperm.statistics.base import in_data_units
-from robustperm.statistics.combinations import one_component
+from robustperm.parameters.base import in_data_units
+from robustperm.parameters.combinations import one_component
 
 _SCORE_PRECISION = 1e-6
 

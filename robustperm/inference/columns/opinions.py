@@ -14,7 +14,7 @@ from robustperm.inference.opinions.proportions import are_two_valued
 from robustperm.inference.opinions.welch_edgeworth import correction_for
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import Review, far_tail_opinion
-from robustperm.statistics.cumulants import Cumulants
+from robustperm.parameters.shared.estimates import Cumulants
 
 
 class Opinions(NamedTuple):

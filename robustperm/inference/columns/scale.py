@@ -15,8 +15,8 @@ from robustperm.forms.table import studentized_twin
 from robustperm.inference.columns.saddlepoint import score_table
 from robustperm.inference.opinions.edgeworth_tails import chi_square_with, welch_f
 from robustperm.inference.plan import Plan
-from robustperm.resampling.splits import Splits, unpack_bits
-from robustperm.statistics.estimates import standard_scores
+from robustperm.parameters.shared.estimates import standard_scores
+from robustperm.schemes.splits import Splits, unpack_bits
 
 _MOST_SKEWNESS = 0.1  # Of t under permutation.
 _LOG_RARE = np.log(1e-6)  # The chance that a group is constant.

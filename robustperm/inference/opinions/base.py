@@ -1,8 +1,8 @@
 """What the default asks of a second opinion."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -12,6 +12,7 @@ from robustperm.diagnostics.caution import Doubt
 from robustperm.inference.plan import Plan
 
 SMALLEST_PVALUE = 1e-300
+_MOST_FOR_ALL_PAIRS = 12
 
 
 class Finding(Protocol):
@@ -86,3 +87,21 @@ def open_ended(alternative: str, lower: Floats, upper: Floats) -> tuple[Floats, 
         np.full_like(lower, -np.inf) if alternative == "less" else lower,
         np.full_like(upper, np.inf) if alternative == "greater" else upper,
     )
+
+
+class Bonferroni(Opinion):
+    def __init__(self, plan: Plan, of_one_effect: Callable[[Plan], Opinion]) -> None:
+        super().__init__(plan)
+        self._of_one_effect = of_one_effect
+        first = of_one_effect(plan.one_effect(0, 0))
+        self.title = f"{first.title}, with Bonferroni's correction"
+        self.answers, self.stands_alone = first.answers, first.stands_alone
+
+    def _each(self, plan: Plan) -> list[Opinion]:
+        return [self._of_one_effect(plan.one_effect(*at)) for at in np.ndindex(plan.null.shape)]
+
+    def findings(self, null: Floats) -> list[Finding]:
+        plan = replace(self.plan, null=null)
+        # All pairs do not depend on the reference, but among many groups they are too many.
+        each = self._each(plan.all_pairs() if len(null) < _MOST_FOR_ALL_PAIRS else plan)
+        return [Computed.of(len(each) * min(one.pvalue(one.plan.null) for one in each))]

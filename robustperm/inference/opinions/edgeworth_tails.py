@@ -10,9 +10,8 @@ import numpy as np
 from scipy import special
 
 from robustperm._typing import Floats
+from robustperm.parameters.shared.estimates import Cumulants, quotient
 from robustperm.prepivot.welch import log_f_tail, log_t_tail
-from robustperm.statistics.cumulants import Cumulants
-from robustperm.statistics.estimates import quotient
 
 # Chosen on normal and lognormal data; the validation tries them on other shapes.
 _OWN, _COMMON, _FEW_DF = 1.5, 3.0, 15

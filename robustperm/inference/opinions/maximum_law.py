@@ -6,8 +6,8 @@ from scipy import special
 from robustperm._typing import Floats
 from robustperm.forms.maxima import MaxT
 from robustperm.inference.plan import Plan
+from robustperm.parameters.shared.estimates import Order
 from robustperm.prepivot.gaussian import Gaussian, sobol_normals
-from robustperm.statistics.estimates import Order
 
 _N_DRAWS = 2**15
 _MOST_EFFECTS = 500

@@ -20,9 +20,9 @@ from robustperm.inference.opinions.base import (
     per_side,
     sided_pvalue,
 )
-from robustperm.statistics.base import in_data_units
-from robustperm.statistics.pool import EPS
-from robustperm.statistics.quantile import QuantileEstimator
+from robustperm.parameters.base import in_data_units
+from robustperm.parameters.quantile import QuantileEstimator
+from robustperm.parameters.shared.pool import EPS
 
 _MOST_ATOMS = 512
 _NEGLIGIBLE = 1e-13

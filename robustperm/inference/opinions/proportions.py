@@ -16,16 +16,30 @@ from robustperm.diagnostics.caution import Doubt
 from robustperm.forms.base import Form
 from robustperm.forms.maxima import Difference, Tukey
 from robustperm.forms.pooled import AnovaF
-from robustperm.inference.opinions import restricted
-from robustperm.inference.opinions.base import Computed, Finding, Opinion, per_side, sided_pvalue
-from robustperm.inference.opinions.binomial_tails import support, tables, upper_tail
-from robustperm.inference.opinions.bonferroni import Bonferroni
+from robustperm.inference.opinions.base import (
+    Bonferroni,
+    Computed,
+    Finding,
+    Opinion,
+    per_side,
+    sided_pvalue,
+)
+from robustperm.inference.opinions.binomial_tails import (
+    contrast_scores,
+    jointly_restricted,
+    paired_scores,
+    restricted_falls,
+    restricted_proportions,
+    support,
+    tables,
+    upper_tail,
+)
 from robustperm.inference.plan import Plan
+from robustperm.parameters.base import Estimator, in_data_units
+from robustperm.parameters.mean import Mean
+from robustperm.parameters.paired import PairedMean
+from robustperm.parameters.wilcoxon import Wilcoxon
 from robustperm.prepivot.table import Prepivots
-from robustperm.statistics.base import Estimator, in_data_units
-from robustperm.statistics.mean import Mean
-from robustperm.statistics.paired import PairedMean
-from robustperm.statistics.wilcoxon import Wilcoxon
 
 _MOST_TABLES, _MOST_JOINT_TABLES = 2**9, 2**14
 _INSIDE = 1 - 1e-9  # At the ends of its range, a null leaves nothing to chance.
@@ -171,15 +185,15 @@ class Proportions(_Score):
 
     def _tail(self, null: float, side: int, absolute: bool) -> float:
         weights, null, sizes = side * self._contrasts[0], side * null, self._sizes
-        observed = restricted.contrast_scores(self._counts[None], sizes, weights, null).item()
-        (p,) = restricted.restricted_proportions(self._counts[None], sizes, weights, null)
+        observed = contrast_scores(self._counts[None], sizes, weights, null).item()
+        (p,) = restricted_proportions(self._counts[None], sizes, weights, null)
         last = int(np.argmax(np.where(weights > 0, weights**2 * p * (1 - p) / sizes, -1)))
         others, chances = tables(np.delete(sizes, last), np.delete(p, last), _MOST_TABLES)
         counts = np.insert(others, last, 0.0, axis=1)
 
         def score(count: Floats) -> Floats:
             counts[:, last] = count
-            return restricted.contrast_scores(counts, sizes, weights, null)
+            return contrast_scores(counts, sizes, weights, null)
 
         return upper_tail(
             score, abs(observed) if absolute else observed, chances, sizes[last], p[last]
@@ -193,7 +207,7 @@ class Proportions(_Score):
             each = Bonferroni(plan, lambda one: Proportions(one, self._all_counts, self._unit))
             return each.pvalue(plan.estimator.no_effect + self._unit * null)
         contrasts, goal = self._contrasts, null[:, 0]
-        p = restricted.jointly_restricted(self._counts, sizes, contrasts, goal)
+        p = jointly_restricted(self._counts, sizes, contrasts, goal)
         if np.abs(contrasts @ p - goal).max() > 1e-4:
             return 0.0
         drawn, chances = tables(sizes, p, _MOST_JOINT_TABLES)
@@ -225,11 +239,11 @@ class PairedProportions(_Score):
             side * null,
             self._size,
         )
-        observed = float(restricted.paired_scores(falls, rises, size, null))
-        fall = float(restricted.restricted_falls(falls, rises, size, null))
+        observed = float(paired_scores(falls, rises, size, null))
+        fall = float(restricted_falls(falls, rises, size, null))
         counts, chances = support(size, fall)
         return upper_tail(
-            lambda count: restricted.paired_scores(counts, count, size, null),
+            lambda count: paired_scores(counts, count, size, null),
             abs(observed) if absolute else observed,
             chances,
             size - counts,

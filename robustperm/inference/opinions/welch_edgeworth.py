@@ -8,7 +8,6 @@ import numpy as np
 from robustperm._typing import Floats
 from robustperm.diagnostics.caution import Doubt
 from robustperm.forms.wald import Wald
-from robustperm.forms.whitening import studentize
 from robustperm.inference.opinions.base import (
     SMALLEST_PVALUE,
     Computed,
@@ -25,9 +24,8 @@ from robustperm.inference.opinions.edgeworth_tails import (
 )
 from robustperm.inference.opinions.maximum_law import MaximumLaw
 from robustperm.inference.plan import Plan
-from robustperm.statistics.base import Estimator, in_data_units
-from robustperm.statistics.cumulants import Cumulants
-from robustperm.statistics.estimates import quotient, standard_scores
+from robustperm.parameters.base import Estimator, in_data_units
+from robustperm.parameters.shared.estimates import Cumulants, quotient, standard_scores, studentize
 
 
 def correction_for(

@@ -1,0 +1,112 @@
+"""A formula and a frame become a response and groupings.
+
+formulaic parses the formula. We evaluate its variables ourselves, because every right-hand
+variable is a grouping and no model matrix is wanted.
+"""
+
+import itertools
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from formulaic import Formula
+from formulaic.errors import FormulaicError
+
+from robustperm.design.formulas.variables import Backticks, Columns, evaluate
+from robustperm.design.frames.containers import align, without_index
+from robustperm.design.frames.groupings import read_grouping
+from robustperm.design.frames.responses import join_columns
+from robustperm.design.model import Grouping, Response
+
+
+@dataclass(frozen=True)
+class FormulaColumns:
+    """The evaluated parts of ``response ~ factors | block``; a term lists factor positions."""
+
+    response: Response
+    factors: tuple[Grouping, ...]
+    terms: tuple[tuple[int, ...], ...]
+    block: Grouping | None
+
+
+def read_formula(formula: str, data: Any) -> FormulaColumns:
+    columns, backticks = Columns(data), Backticks(formula)
+    _refuse_random_effects(backticks)
+    try:
+        left, right, after_bar = _parse(backticks.formula)
+        factors = list(dict.fromkeys(factor for term in right for factor in term))
+        used = [*left, *factors, *after_bar]
+        values = [evaluate(factor, columns, backticks, factor in left) for factor in used]
+    except ValueError as error:
+        message = backticks.restored(str(error)) + columns.backtick_advice(formula)
+        raise ValueError(message) from error.__cause__
+    names = [backticks.restored(factor.expr) for factor in used]
+    named = [
+        (name, align(value, values[0], (names[0], name)))
+        for name, value in zip(names, values, strict=True)
+    ]
+    if len({len(value) for value in values}) > 1:
+        lengths = ", ".join(f"{name} has {len(value)}" for name, value in named)
+        raise ValueError(f"The columns of {formula!r} differ in length: {lengths}.")
+    groupings = [read_grouping(without_index(value), name) for name, value in named[len(left) :]]
+    return FormulaColumns(
+        response=join_columns(named[: len(left)]),
+        factors=tuple(groupings[: len(factors)]),
+        terms=tuple(tuple(factors.index(factor) for factor in term) for term in right),
+        block=groupings[-1] if after_bar else None,
+    )
+
+
+def _refuse_random_effects(backticks: Backticks) -> None:
+    """The spellings of R's aov and lme4."""
+    right = backticks.formula.partition("~")[2]
+    found = re.search(r"\bError\(\s*([\w.]+)|(?:^|\+)\s*\([\w\s+]*\|+\s*([\w.]+)\s*\)", right)
+    if found:
+        subject = backticks.restored(f" {found[1] or found[2]}").strip()
+        raise ValueError(
+            f"There are no random effects. For two conditions within each {subject}, call "
+            f"PairedPermutationTest().fit('y ~ condition | {subject}', data=df). For a factor "
+            f"between them, first average the rows of each {subject}."
+        )
+
+
+def _parse(formula: str) -> tuple[list[Any], list[list[Any]], list[Any]]:
+    """The responses, the factors of each right-hand term, and the variable after a bar."""
+    try:
+        parsed = Formula(formula)
+    except (FormulaicError, SyntaxError) as error:
+        reason = str(error).splitlines()[0]
+        raise ValueError(f"The formula {formula!r} cannot be read: {reason}") from None
+    if not hasattr(parsed, "lhs") or isinstance(parsed.lhs, tuple):
+        raise ValueError(f"A formula has the shape 'response ~ group'; got {formula!r}.")
+    sides = parsed.rhs if isinstance(parsed.rhs, tuple) else (parsed.rhs,)
+    left, right, *after_bars = (_variable_terms(side) for side in (parsed.lhs, *sides))
+    if not left or not right or len(left) < len(parsed.lhs) or _left_has_arithmetic(formula):
+        raise ValueError(
+            f"The formula {formula!r} needs responses joined by '+' on the left, and a grouping "
+            "on the right. To compute a response, write it as in 'I(post - pre) ~ group'."
+        )
+    after_bar = [factor for side in after_bars for term in side for factor in term]
+    if after_bars and len(after_bar) != 1:
+        raise ValueError(f"The formula {formula!r} may have one variable after '|'.")
+    return [term[0] for term in left], right, after_bar
+
+
+def _left_has_arithmetic(formula: str) -> bool:
+    """In a formula, 'post - pre' means the terms of post without those of pre: just post."""
+    text, depth = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "_", formula), 0
+    for previous, character in itertools.pairwise(f" {text}"):
+        starts_code = character in "{[" or (
+            character == "(" and bool(re.match(r"[\w)\]]", previous))
+        )
+        if depth or starts_code:
+            depth += (character in "([{") - (character in ")]}")
+        elif character in "~-*/^:%":
+            return character != "~"
+    return False
+
+
+def _variable_terms(side: Any) -> list[list[Any]]:
+    """The factors of each term, without the intercept and other constants."""
+    terms = ([f for f in term.factors if f.eval_method.value != "literal"] for term in side)
+    return [term for term in terms if term]

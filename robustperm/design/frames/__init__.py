@@ -1,0 +1,1 @@
+"""Lists, arrays and frames become columns of numbers or of labels."""

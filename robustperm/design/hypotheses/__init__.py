@@ -1,0 +1,1 @@
+"""Contrasts and null values, however they are spelt, become matrices."""

@@ -1,0 +1,139 @@
+"""Crossed and nested factors become cells, and each term becomes contrasts of the cells.
+
+A term compares unweighted averages of the cells' parameters, as sum coding does.
+"""
+
+import itertools
+import math
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from robustperm._options import listing
+from robustperm._typing import Booleans, Floats, Integers
+from robustperm.design.frames.groupings import cross, find_level, label_text
+from robustperm.design.hypotheses.contrasts import Contrasts, all_equal, check_n_pairs
+from robustperm.design.model import Grouping
+
+Term = tuple[int, ...]
+
+
+def merge_inseparable(
+    factors: Sequence[Grouping], terms: Sequence[Term]
+) -> tuple[list[Grouping], list[Term]]:
+    """Factors that only ever appear together, as in ``y ~ a:b``, are one factor."""
+    by_terms: dict[tuple[bool, ...], list[Grouping]] = {}
+    for position, factor in enumerate(factors):
+        by_terms.setdefault(tuple(position in term for term in terms), []).append(factor)
+    merged = [tuple(i for i, used in enumerate(by_terms) if used[t]) for t in range(len(terms))]
+    return [cross(together)[0] for together in by_terms.values()], merged
+
+
+@dataclass(frozen=True)
+class Factorial:
+    """``cells[cell, factor]`` holds the level of each factor in each cell that has rows."""
+
+    names: tuple[Hashable, ...]
+    levels: tuple[tuple[Hashable, ...], ...]
+    cells: Integers
+    terms: tuple[Term, ...]
+
+    @cached_property
+    def _parents(self) -> list[list[int]]:
+        """A factor is nested in those that it never appears without."""
+        factors = range(len(self.names))
+        return [
+            [g for g in factors if g != f and all(g in term for term in self.terms if f in term)]
+            for f in factors
+        ]
+
+    @property
+    def nested(self) -> list[Hashable]:
+        return [name for name, parents in zip(self.names, self._parents, strict=True) if parents]
+
+    def term_name(self, term: Term) -> str:
+        return ":".join(str(self.names[factor]) for factor in term)
+
+    def _matching(self, setting: Mapping[int, int], factors: Sequence[int]) -> Booleans:
+        return (self.cells[:, factors] == [setting[factor] for factor in factors]).all(axis=1)
+
+    def _levels_given(self, factor: int, setting: Mapping[int, int]) -> list[int]:
+        inside = self._matching(setting, self._parents[factor])
+        return np.unique(self.cells[inside, factor]).tolist()
+
+    def _settings(self, factors: Sequence[int], so_far: dict[int, int]) -> Iterator[dict[int, int]]:
+        """The combinations of levels that the formula implies, parents first."""
+        if not factors:
+            yield so_far
+            return
+        first, *rest = sorted(factors, key=lambda factor: len(self._parents[factor]))
+        for level in self._levels_given(first, so_far):
+            setting = {**so_far, first: level}
+            if not self._matching(setting, list(setting)).any():
+                raise ValueError(
+                    f"The cell {self._describe(setting)} is empty, but crossed factors need rows "
+                    "in every cell. If one factor is nested in another, write 'y ~ a / b'."
+                )
+            yield from self._settings(rest, setting)
+
+    def _describe(self, setting: Mapping[int, int]) -> str:
+        return ", ".join(f"{self.names[f]}={self.levels[f][i]!r}" for f, i in setting.items())
+
+    def check_complete(self) -> None:
+        list(self._settings(range(len(self.names)), {}))
+
+    def references(self, reference: Any) -> dict[int, int]:
+        """From a dict by factor, or one label for every factor that has it."""
+        if isinstance(reference, Mapping):
+            factors = [find_level(name, self.names, "reference") for name in reference]
+            pairs = zip(factors, reference.values(), strict=True)
+            return {f: find_level(label, self.levels[f], "reference") for f, label in pairs}
+        found = {f: own.index(reference) for f, own in enumerate(self.levels) if reference in own}
+        if reference is not None and not found:
+            levels = listing(itertools.chain(*self.levels))
+            raise ValueError(f"reference names {reference!r}, but the levels are {levels}.")
+        return found
+
+    def contrasts(self, term: Term, references: Mapping[int, int], every_pair: bool) -> Contrasts:
+        outer = [f for f in term if any(f in self._parents[g] for g in term)]
+        compared = [f for f in term if f not in outer]
+        if every_pair:
+            counts = (
+                math.prod(math.comb(len(self._levels_given(f, setting)), 2) for f in compared)
+                for setting in self._settings(outer, {})
+            )
+            check_n_pairs(sum(counts))
+        averaging, rows, labels = self._averaging(term), [], []
+        for setting in self._settings(outer, {}):
+            inside = averaging * self._matching(setting, outer)
+            where = ":".join(label_text(self.levels[f][setting[f]]) for f in outer)
+            sides = [self._comparisons(f, setting, references.get(f), every_pair) for f in compared]
+            for parts in itertools.product(*sides):
+                names, weights = zip(*parts, strict=True)
+                name = " x ".join(f"({name})" for name in names) if len(names) > 1 else names[0]
+                rows.append(inside * np.prod(weights, axis=0))
+                labels.append(f"{name} in {where}" if outer else name)
+        if not rows:
+            raise ValueError(f"The term {self.term_name(term)!r} has no two levels to compare.")
+        has_more = not every_pair and any(len(self.levels[factor]) > 2 for factor in compared)
+        wider = partial(self.contrasts, term, references, True) if has_more else None
+        return Contrasts(np.array(rows) + 0.0, tuple(labels), every_pair=wider)
+
+    def _averaging(self, term: Term) -> Floats:
+        """Each cell's weight when the factors outside the term are averaged over."""
+        others = [factor for factor in range(len(self.names)) if factor not in term]
+        settings = (dict(enumerate(cell)) for cell in self.cells)
+        counts = [[len(self._levels_given(f, setting)) for f in others] for setting in settings]
+        return 1 / np.prod(counts, axis=1)
+
+    def _comparisons(
+        self, factor: int, setting: Mapping[int, int], reference: int | None, every_pair: bool
+    ) -> list[tuple[str, Floats]]:
+        present = self._levels_given(factor, setting)
+        first = present.index(reference) if reference in present else 0
+        own = all_equal([self.levels[factor][level] for level in present], first, every_pair)
+        membership = np.equal.outer(present, self.cells[:, factor])
+        return list(zip(own.labels, own.matrix @ membership, strict=True))

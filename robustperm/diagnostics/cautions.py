@@ -1,0 +1,167 @@
+"""Data on which the theory of a parameter, a form or a moved null fails."""
+
+import numpy as np
+
+from robustperm._typing import Floats
+from robustperm.diagnostics.caution import Caution, Doubt, Voids
+from robustperm.diagnostics.doubts import (
+    FEWEST_BEYOND,
+    distance_apart,
+    has_few_beyond,
+    is_flat,
+    rests_on_ties,
+)
+from robustperm.engine.tails import Tail
+from robustperm.forms.base import Form
+from robustperm.parameters.base import Estimator
+from robustperm.parameters.functional import FunctionalEstimator
+from robustperm.parameters.pair_ranks import Lehmann
+from robustperm.parameters.quantile import QuantileEstimator
+from robustperm.parameters.shared.estimates import Order
+from robustperm.parameters.shared.pool import Pool, middle
+from robustperm.parameters.u_statistic import UStatisticEstimator
+from robustperm.parameters.variance import Variance
+from robustperm.prepivot.edgeworth import Edgeworth
+from robustperm.prepivot.table import Prepivots
+
+_FAR_APART = 6
+_HEAVY_ATOM = 0.4
+_TWO_PEAKS = 1.2  # A kurtosis; that of two equal atoms is 1.
+NEEDS_A_PREPIVOT = Caution(
+    "This form is not valid without a prepivot when the groups differ in spread or shape. Leave "
+    "prepivot='auto' to make it so."
+)
+_FEWEST_EVENTS = 10
+
+
+def statistic_cautions(estimator: Estimator, order: Order) -> list[Caution]:
+    estimator = estimator.uncombined
+    if not estimator.has_every_variance:
+        return []  # No large-sample claim is made for such a test.
+    if isinstance(estimator, QuantileEstimator):
+        return _of_a_quantile(estimator)
+    if isinstance(estimator, Variance | Lehmann | UStatisticEstimator):
+        return _of_a_spread(estimator.pool)
+    if isinstance(estimator, FunctionalEstimator):
+        return _of_a_function(estimator, order)
+    return []
+
+
+def _of_a_quantile(estimator: QuantileEstimator) -> list[Caution]:
+    start = f"The standard error of the {estimator.name} is unreliable in the group"
+    end = "so the p-value can be trusted only if the groups have the same distribution."
+    for label, sample in zip(estimator.pool.labels, estimator.pool.samples(), strict=True):
+        if has_few_beyond(estimator, sample.shape[1]):
+            text = f"{start} {label!r}: fewer than {FEWEST_BEYOND} rows lie beyond it, {end}"
+            return [Caution(text, Voids.AT_THESE_SIZES, Doubt.FEW_BEYOND)]
+        if rests_on_ties(estimator, sample, _HEAVY_ATOM):
+            text = f"{start} {label!r}: heavy ties lie at the {estimator.name}, {end}"
+            return [Caution(text, doubt=Doubt.TIES)]
+    return []
+
+
+def _of_a_spread(pool: Pool) -> list[Caution]:
+    """Permuted groups then mix two clusters, whose spread hardly varies, so t is not normal."""
+    harm = "which can make a permutation test of spreads reject far too often."
+    if distance_apart(pool).max() > _FAR_APART:
+        text = (
+            f"The groups' means lie far apart compared with their spread, {harm} Subtract each "
+            "group's mean first; that is valid in large samples."
+        )
+        return [Caution(text, doubt=Doubt.DISTANCE)]
+    if (is_flat(pool, _TWO_PEAKS) & (np.ptp(pool.values, axis=1) > 0)).any():
+        text = f"The pooled data lie at two points of about equal weight, {harm}"
+        return [Caution(text, doubt=Doubt.FLATNESS)]
+    return []
+
+
+def _of_a_function(estimator: FunctionalEstimator, order: Order) -> list[Caution]:
+    cautions = []
+    if not estimator.has_variance and order > Order.ESTIMATE and not estimator.is_smooth:
+        text = (
+            "The statistic behaves like a quantile, for which the jackknife variance is wrong "
+            "even in large samples. Use 'median' or Quantile(q), give Functional a variance, "
+            "or use form='difference', whose bootstrap needs none."
+        )
+        cautions.append(Caution(text))
+    if estimator.is_location or not (of_a_spread := _of_a_spread(estimator.pool)):
+        return cautions
+    if not estimator.follows_shifts():
+        return cautions + of_a_spread
+    if of_a_spread[0].doubt is Doubt.DISTANCE and (
+        order == Order.ESTIMATE or not estimator.is_smooth
+    ):
+        text = (
+            "The groups lie far apart, so their permutations say little about the estimate's "
+            "error, and intervals can be far too wide. The function behaves like a location: "
+            "pass Functional(..., location=True)."
+        )
+        cautions.append(Caution(text, Voids.NOTHING))
+    return cautions
+
+
+def form_cautions(form: Form, prepivots: Prepivots) -> list[Caution]:
+    if not (form.is_pivotal or prepivots.changes(form)):
+        return [NEEDS_A_PREPIVOT]
+    return [*_of_many_responses(form), *_of_imbalance(form, prepivots)]
+
+
+def _of_many_responses(form: Form) -> list[Caution]:
+    hypothesis = form.hypothesis
+    smallest = np.array(hypothesis.estimator.pool.sizes)[hypothesis.contrasts.any(axis=0)].min()
+    if not form.is_pivotal or hypothesis.dimension < max(smallest, 2):
+        return []
+    text = (
+        f"A group of {smallest} rows cannot estimate the covariance of {hypothesis.dimension} "
+        "responses, so the Wald statistic can miss clear effects. form='max_t' does without it."
+    )
+    return [Caution(text, Voids.NOTHING)]
+
+
+def _of_imbalance(form: Form, prepivots: Prepivots) -> list[Caution]:
+    """The small group's values skew the permutation distribution, thinning the data's tail."""
+    estimator = form.hypothesis.estimator
+    sizes = np.array(estimator.pool.sizes)
+    is_two_means = estimator.has_third_cumulant and len(sizes) == 2 and form.is_signed
+    is_corrected = prepivots.automatic or prepivots.counts(form) or prepivots.analytic is Edgeworth
+    if not is_two_means or is_corrected or Tail.ABSOLUTE in form.tails:
+        return []
+    small, large = sizes.argsort()
+    if sizes[small] >= 50 or 1.5 * sizes[small] > sizes[large]:
+        return []
+    variances = estimator.on_observed(Order.VARIANCE).variance.ravel() * sizes
+    if variances[small] <= 4 * variances[large]:
+        return []
+    text = (
+        "The smaller group has over twice the other's standard deviation. At these sizes that can "
+        "make this test reject too often and its interval too short; prepivot='auto' holds the "
+        "level."
+    )
+    return [Caution(text, Voids.AT_THESE_SIZES, warns=False)]
+
+
+def shift_cautions(estimator: Estimator) -> list[Caution]:
+    """Any shift, however small, parts tied groups, and then every other split looks milder."""
+    pool = estimator.pool
+    sizes = np.array(pool.sizes)[:, None]
+    tied = np.array([(x == middle(x)[:, None]).sum(axis=1) for x in pool.samples()])
+    is_mostly_one_value = ((2 * tied >= sizes) & (tied > 2)).all(axis=0)
+    if not (is_mostly_one_value & ((sizes - tied).min(axis=0) < _FEWEST_EVENTS)).any():
+        return []
+    text = (
+        f"The data are mostly one value, and fewer than {_FEWEST_EVENTS} in a sample differ from "
+        "it, as with rare events. Intervals and tests of a margin or a nonzero value can then be "
+        "far too confident."
+    )
+    doubt = Doubt.TWO_VALUES if estimator.is_smooth else Doubt.TIES
+    return [Caution(text, Voids.AT_THESE_SIZES, doubt)]
+
+
+def displacement_cautions(errors: Floats) -> list[Caution]:
+    if not (errors == 0).any():
+        return []
+    text = (
+        "An effect has a standard error of 0, so its statistic is infinite however near the null "
+        "value lies. Only a test of no effect can be trusted."
+    )
+    return [Caution(text, Voids.AT_THESE_SIZES, Doubt.TWO_VALUES)]

@@ -1,0 +1,1 @@
+"""Statistics of whole distributions, which need no standard error."""

@@ -1,0 +1,1 @@
+"""Blocks, workers, seeds, progress and counting tails. It knows no statistics."""

@@ -1,0 +1,40 @@
+"""Running one random experiment many times, each time on a stream of its own."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from robustperm.engine.progress import tracked
+from robustperm.engine.run import blocks_of
+from robustperm.engine.seeds import Purpose, stream
+from robustperm.engine.workers import Execution, run_tasks
+from robustperm.exceptions import _collecting, _warn
+
+# An experiment takes a generator for its data and a seed for its test.
+Experiment = Callable[[np.random.Generator, int], Any]
+
+
+def repeat(experiment: Experiment, count: int, seed: int, execution: Execution) -> list[Any]:
+    """Each kind of warning is given once. Small fits hold the interpreter, hence processes."""
+    outputs: list[Any] = []
+    cautions: dict[Any, str] = {}
+    tasks, execution = (
+        blocks_of(count, 1 + count // 200),
+        replace(execution, holds_the_interpreter=True),
+    )
+    with tracked(execution.progress, count, " data sets"):
+        for found, collected in run_tasks(partial(_run, experiment, seed), tasks, execution):
+            outputs += found
+            cautions = collected | cautions
+    for category, message in cautions.items():
+        _warn(f"In the simulated data: {message}", category)
+    return outputs
+
+
+def _run(experiment: Experiment, seed: int, task: range) -> tuple[list[Any], dict[Any, str]]:
+    generators = (np.random.default_rng(stream(seed, Purpose.SIMULATION, i)) for i in task)
+    with _collecting() as collected:
+        return [experiment(rng, int(rng.integers(2**63))) for rng in generators], collected

@@ -1,0 +1,72 @@
+"""Welch's t for many columns of two groups: one matrix product, and one pass over it."""
+
+import numpy as np
+
+from robustperm._jit import kernel
+from robustperm._typing import Floats
+from robustperm.parameters.shared.pool import Pool
+from robustperm.schemes.splits import Splits
+
+# As `estimates.TRUSTED_SHARE`, but here, since the kernel's cache would miss an edit there.
+_SMALLEST_SHARE = 2.0**-8
+
+
+@kernel
+def _two_passes(x: Floats, inside: Floats, noise: float) -> float:
+    effect = variance = 0.0
+    for member in (0.0, 1.0):
+        size, anchor, total, squares = 0, 0.0, 0.0, 0.0
+        for row in range(len(x)):
+            if inside[row] == member:
+                anchor = x[row] if size == 0 else anchor
+                size, total = size + 1, total + (x[row] - anchor)
+        for row in range(len(x)):
+            if inside[row] == member:
+                squares += (x[row] - anchor - total / size) ** 2
+        effect = (anchor + total / size) - effect
+        variance += squares / (size * (size - 1))
+    return effect / np.sqrt(variance) if abs(effect) > noise else 0.0
+
+
+@kernel
+def _to_ratios(sums: Floats, x: Floats, inside: Floats, m: int, noise: Floats, t: Floats) -> None:
+    """The t of the ``m`` rows inside against the rest, whose sums follow from the totals."""
+    d, n = len(x), x.shape[1] - m
+    per_m, per_n, first, second = 1 / m, 1 / n, 1 / (m * (m - 1)), 1 / (n * (n - 1))
+    for j in range(d):
+        total = all_squares = 0.0
+        for row in range(m + n):
+            total, all_squares = total + x[j, row], all_squares + x[j, row] ** 2
+        n_doubtful, least = 0, noise[j]
+        for i in range(t.shape[1]):
+            own, squares = sums[j, i], sums[d + j, i]
+            mean, other = own * per_m, (total - own) * per_n
+            variance = (squares - own * mean) * first
+            variance += (all_squares - squares - (total - own) * other) * second
+            ratio = (mean - other) / np.sqrt(variance) if abs(mean - other) > least else 0.0
+            doubtful = variance < _SMALLEST_SHARE * (squares * first + all_squares * second)
+            t[j, i] = np.nan if doubtful else ratio
+            n_doubtful += doubtful
+        for i in range(t.shape[1] if n_doubtful else 0):
+            if np.isnan(t[j, i]):
+                t[j, i] = _two_passes(x[j], inside[i], least)
+
+
+class ColumnMeans:
+    """``sign`` is 1 for the second group minus the first, and -1 for the reverse."""
+
+    def __init__(self, pool: Pool, sign: float) -> None:
+        smaller_is_second = pool.sizes[1] < pool.sizes[0]
+        x = (pool.values - pool.centre[:, None]) * (sign if smaller_is_second else -sign)
+        self._powers, self._noise, self._size = (
+            np.vstack([x, x * x]),
+            2 * pool.noise,
+            min(pool.sizes),
+        )
+
+    def __call__(self, splits: Splits) -> Floats:
+        """``t[column, split]``."""
+        inside, d = splits.in_smaller_group, len(self._noise)
+        t = np.empty((d, len(splits)))
+        _to_ratios(self._powers @ inside.T, self._powers[:d], inside, self._size, self._noise, t)
+        return t

@@ -1,0 +1,140 @@
+"""One test per column on shared permutations, with the step-down of Westfall and Young.
+
+Columns are taken in rising order of evidence, a chunk at a time. Each resample carries its
+running maximum from chunk to chunk, so nothing of the size features x resamples is ever held.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from robustperm._options import listing
+from robustperm._typing import Floats, Integers
+from robustperm.design.features import Features
+from robustperm.diagnostics.caution import Caution
+from robustperm.engine.progress import steps
+from robustperm.engine.run import CACHE_WORDS, blocks_of, keep_freed_memory
+from robustperm.engine.workers import run_tasks
+from robustperm.forms.columnwise import Columnwise
+from robustperm.forms.wald import Wald
+from robustperm.inference.columns.counts import Batch, Counter, ManyColumns, OneColumn
+from robustperm.inference.columns.multipliers import Multipliers, needs_multipliers
+from robustperm.inference.columns.observed import Observed, batch_of, observe
+from robustperm.inference.columns.scale import Scale
+from robustperm.inference.multiplicity import stepwise_pvalues
+from robustperm.inference.plan import Plan
+from robustperm.inference.review import may_consult
+from robustperm.parameters.shared.pool import Pool, sorting_order
+from robustperm.schemes.base import Scheme
+
+_MOST_IN_A_BATCH = 128
+_MOST_IN_A_CHUNK = {True: 4096, False: 32}  # By whether columns are batched.
+
+
+class ColumnTests:
+    """``template`` is the plan of any one column; ``rows`` are in the order that splits use."""
+
+    def __init__(self, template: Plan, features: Features, rows: Integers) -> None:
+        self.template = replace(template, prepivots=template.prepivots.sharing_draws())
+        self._features, self._rows, self._codes = features, rows, features.groups.codes[rows]
+        self._is_batched = (
+            template.estimator.is_batched
+            and template.form_type is Wald
+            and template.offsets is None
+            and Columnwise.covers(template.form.hypothesis)
+            and not template.prepivots.changes(template.form)
+        )
+        self._scale = Scale(template) if may_consult(template) else None
+        self.cautions: list[Caution] = []
+
+    def _plans(self, columns: Integers) -> list[Plan]:
+        values, pool = self._features.read(columns, self._rows), self.template.estimator.pool
+        if not self._is_batched:
+            return [self._single_plan(*each, pool) for each in zip(columns, values, strict=True)]
+        size = int(np.clip(CACHE_WORDS // (4 * len(self._rows)), 1, _MOST_IN_A_BATCH))
+        return [self._batch_plan(values[i : i + size], pool) for i in range(0, len(values), size)]
+
+    def _single_plan(self, column: int, values: Floats, like: Pool) -> Plan:
+        order = sorting_order(values[None], self._codes)
+        try:
+            pool = Pool.from_rows(values[None, order], self._codes[order], like.sizes, like.labels)
+            estimator = self.template.estimator.on_pool(replace(pool, drawn_order=order))
+            plan = replace(self.template, estimator=estimator)
+            plan.scorer()
+        except ValueError as error:
+            raise ValueError(
+                f"In the column {listing(self._features.names[[column]])}: {error}"
+            ) from error
+        return plan
+
+    def _batch_plan(self, values: Floats, like: Pool) -> Plan:
+        pool = Pool.from_rows(values, self._codes, like.sizes, like.labels)
+        plan = replace(self.template, estimator=self.template.estimator.on_pool(pool))
+        return replace(plan.with_contrasts(plan.contrasts), form_type=Columnwise)
+
+    def _chunks(self, columns: Integers) -> Iterator[list[Batch]]:
+        chunks = list(self._features.blocks(columns, _MOST_IN_A_CHUNK[self._is_batched]))
+        for chunk in steps(chunks, [len(chunk) for chunk in chunks]):
+            yield [batch_of(plan) for plan in self._plans(chunk)]
+
+    def observe(self, columns: Integers) -> Observed:
+        parts = []
+        for batch in chain.from_iterable(self._chunks(columns)):
+            observed, cautions = observe(batch, self._scale)
+            parts.append(observed)
+            self.cautions = self.cautions or cautions
+        return Observed(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def count(
+        self, columns: Integers, observed: Observed, steps_down: bool
+    ) -> tuple[Integers, Floats]:
+        """``reached[tail, column]`` among the resamples, and the step-down p-values."""
+        scheme, rising = self.template.scheme, observed.floors[:, 0].argsort(kind="stable")
+        floors, running = observed.floors[rising].T, np.full((2, scheme.count), -np.inf)
+        multipliers, counts, done = self._multipliers(observed) if steps_down else None, [], 0
+        keep_freed_memory()
+        for batches in self._chunks(columns[rising]):
+            counters: list[Counter] = []
+            for batch in batches:
+                own = floors[:, done : (done := done + batch.plan.estimator.dimension)]
+                counters.append((ManyColumns if self._is_batched else OneColumn)(batch, own))
+                if multipliers is not None:
+                    multipliers.add(batch.plan, own[1])
+            counts.append(self._count_chunk(counters, running))
+        if np.isnan(running).any():
+            raise FloatingPointError("The statistic is NaN in a resample, so no p-value exists.")
+        reached, back = np.concatenate(counts, axis=1), rising.argsort()
+        stepped = stepwise_pvalues(reached[-1], scheme.count, scheme.exact)
+        if multipliers is not None:
+            stepped = np.maximum(stepped, multipliers.pvalues())
+        return reached[:-1, back], stepped[back]
+
+    def _multipliers(self, observed: Observed) -> Multipliers | None:
+        share_in_doubt = float(np.mean(observed.opinion > 0))
+        if self._scale is None or not needs_multipliers(self.template, share_in_doubt):
+            return None
+        return Multipliers(self.template, self._codes, self._scale)
+
+    def _count_chunk(self, counters: list[Counter], running: Floats) -> Integers:
+        scheme = self.template.scheme
+        tasks = blocks_of(scheme.count, counters[0].workload.block_size(scheme.footprint))
+        outputs = run_tasks(_Job(scheme, counters, running.copy()), tasks, self.template.execution)
+        total: Any = 0
+        for task, (counts, maxima) in zip(tasks, outputs, strict=True):
+            total, running[:, task.start : task.stop] = total + counts, maxima
+        return total
+
+
+@dataclass(frozen=True)
+class _Job:
+    scheme: Scheme
+    counters: list[Counter]
+    running: Floats
+
+    def __call__(self, task: range) -> tuple[Integers, Floats]:
+        splits = self.scheme.take(np.arange(task.start, task.stop))
+        running = self.running[:, task.start : task.stop].copy()
+        return np.hstack([counter.count(splits, running) for counter in self.counters]), running

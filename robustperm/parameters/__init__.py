@@ -1,0 +1,1 @@
+"""What is estimated: a block of resamples becomes estimates and their covariance."""

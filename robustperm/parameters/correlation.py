@@ -1,0 +1,67 @@
+"""Pearson's correlation, with its standard error from the influence function."""
+
+import numpy as np
+
+from robustperm._typing import Floats
+from robustperm.parameters.base import GroupwiseEstimator
+from robustperm.parameters.shared.estimates import (
+    Moments,
+    Order,
+    cross_products,
+    standard_scores,
+    without_noise,
+)
+from robustperm.parameters.shared.pool import Pool
+
+
+class Correlation(GroupwiseEstimator):
+    """In a resample with a constant column the correlation counts as 0, with no variance."""
+
+    name = "correlation"
+    bounds = (-1.0, 1.0)
+    is_per_response = False
+    is_equalized_exactly = True
+
+    def __init__(self, pool: Pool) -> None:
+        if len(pool.values) != 2:
+            raise ValueError(
+                f"statistic='correlation' needs a response of two columns, as in "
+                f"'x + y ~ group'; got {len(pool.values)}."
+            )
+        pool.require_size(3, "a correlation")
+        for label, sample in zip(pool.labels, pool.samples(), strict=True):
+            if not np.ptp(sample, axis=1).all():
+                raise ValueError(f"A column is constant in the group {label!r}: no correlation.")
+        super().__init__(pool)
+        self.exponent, self.scale = np.zeros(1, int), np.ones(1)
+        self.noise = self.precision * self.scale
+
+    def equalize(self, sample: Floats) -> Floats:
+        """Give it the groups' average correlation."""
+        common = float(self.on_observed(Order.ESTIMATE).theta.mean())
+        x, y = standard_scores(sample)
+        own = np.mean(x * y)
+        if 1 - abs(own) < 1e-12:
+            raise ValueError("A group's columns are collinear, so its correlation cannot be moved.")
+        scores = np.array([x, common * x + np.sqrt(1 - common**2) * standard_scores(y - own * x)])
+        return sample.mean(axis=1, keepdims=True) + sample.std(axis=1, keepdims=True) * scores
+
+    def moments(self, samples: Floats, order: Order, origin: Floats) -> Moments:
+        size = samples.shape[-1]
+        estimate, products = _estimate_and_influence(samples, order)
+        if order == Order.ESTIMATE:
+            return (estimate,)
+        influence = without_noise(products, self.noise)
+        return estimate, cross_products(influence, order) / (size * (size - 1))
+
+    def influence(self, sample: Floats) -> Floats:
+        return _estimate_and_influence(sample[:, None], Order.VARIANCE)[1][:, 0]
+
+
+def _estimate_and_influence(samples: Floats, order: Order) -> tuple[Floats, Floats]:
+    scores = standard_scores(samples)
+    products = scores[:1] * scores[1:]
+    estimate = products.mean(axis=-1).clip(-1, 1)
+    if order > Order.ESTIMATE:
+        products -= estimate[..., None] / 2 * np.einsum("crn,crn->rn", scores, scores)
+    return estimate, products

@@ -1,0 +1,189 @@
+"""A user's own parameter, with their variance or the jackknife's."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from robustperm._typing import Floats
+from robustperm.engine.run import Workload
+from robustperm.parameters.base import GroupwiseEstimator, batches, capped_scale
+from robustperm.parameters.shared.estimates import (
+    Moments,
+    Order,
+    centre_samples,
+    cross_products,
+    kept_pairs,
+    without_noise,
+)
+from robustperm.parameters.shared.pool import COARSEST_PRECISION, EPS, Pool
+from robustperm.parameters.shared.sample_functions import SampleFunction
+from robustperm.schemes.permutations import Permutations
+
+_N_PROBES = 11
+_MOST_PROBED = 1000  # Rows, since the jackknife's cost grows with their square.
+_WORDS_PER_CALL = 1000  # What a call from Python costs, so that blocks stay short in time.
+
+
+def _attempt(probe: Callable[[], Any]) -> Any:
+    """None if it fails. A function need not work on samples that the test would not give it."""
+    try:
+        with np.errstate(all="ignore"):
+            return probe()
+    except Exception:
+        return None
+
+
+class FunctionalEstimator(GroupwiseEstimator):
+    is_per_response = False
+
+    def __init__(
+        self,
+        pool: Pool,
+        estimate: Callable[..., Any],
+        variance: Callable[..., Any] | None,
+        location: bool = False,
+    ) -> None:
+        super().__init__(pool)
+        functions = [estimate] if variance is None else [estimate, variance]
+        # Fixed splits show the function's shape and scale without looking at the labels.
+        rows = max(Permutations(pool.sizes, 1, 0).take(np.arange(_N_PROBES)).rows(), key=np.size)
+        probe = self._as_the_user_expects(pool.values.take(rows, axis=1))
+        if not _attempt(lambda: [SampleFunction(f, "", probe)(probe.copy()) for f in functions]):
+            # The test may never draw those splits, but it surely uses the data's own.
+            rows = max(pool.rows(pool.observed), key=np.size).repeat(_N_PROBES, axis=0)
+            probe = self._as_the_user_expects(pool.values.take(rows, axis=1))
+        self._estimate = SampleFunction(estimate, "The statistic's estimate", probe)
+        if len(self._estimate.shape) > 1 or 0 in self._estimate.shape:
+            raise ValueError(
+                "The statistic's estimate must return a number or a vector; "
+                f"got the shape {self._estimate.shape}."
+            )
+        self.name = self._estimate.name or "parameter"
+        self.has_variance = variance is not None
+        self._set_units(self._estimate(probe.copy()).reshape(_N_PROBES, -1))
+        self._variance = None
+        if variance is not None:
+            self._variance = SampleFunction(variance, "The statistic's variance", probe)
+            self._check_variance_shape(self._variance.shape)
+        self.is_location = location
+
+    def on_pool(self, pool: Pool) -> "FunctionalEstimator":
+        variance = None if self._variance is None else self._variance.function.call
+        return FunctionalEstimator(pool, self._estimate.function.call, variance, self.is_location)
+
+    def _set_units(self, probed: Floats) -> None:
+        self.exponent = np.frexp(np.abs(probed).max(axis=0))[1]
+        probed = np.ldexp(probed, -self.exponent)
+        size = np.abs(probed).min(axis=0)
+        gaps = np.diff(np.sort(probed, axis=0), axis=0)
+        real_gaps = np.where(gaps > 16 * EPS * np.abs(probed[1:]), gaps, np.nan)
+        self.scale = np.array([np.nanmedian(g) if (g > 0).any() else 1.0 for g in real_gaps.T])
+        # The function sees uncentred data, so its rounding grows with the size of its values.
+        rounding = 16 * EPS * np.sqrt(self.pool.n_rows) * float((size / self.scale).max())
+        self.precision = 16 * self.pool.precision + min(rounding, COARSEST_PRECISION)
+        observed = self.on_rows(self.pool.rows(self.pool.observed), Order.ESTIMATE).theta
+        largest = np.abs(observed[..., 0]).max(axis=0)
+        self.scale = capped_scale(self.scale, largest)
+        self.noise = self.precision * self.scale
+
+    def _check_variance_shape(self, shape: tuple[int, ...]) -> None:
+        p = self.dimension
+        if shape != (p, p) and not (p == 1 and shape in ((), (1,))):
+            wanted = "a number" if p == 1 else f"a {p} x {p} covariance matrix"
+            raise ValueError(
+                f"The statistic's variance must return {wanted}; got the shape {shape}."
+            )
+
+    @property
+    def rows_footprint(self) -> int:
+        calls = 0 if self._estimate.takes_blocks else _WORDS_PER_CALL
+        return super().rows_footprint + calls
+
+    def workload(self, order: Order) -> Workload:
+        passes = 1 if self.has_variance or order == Order.ESTIMATE else self.pool.n_rows // 16
+        return Workload(super().workload(order).footprint * max(1, passes))
+
+    def _as_the_user_expects(self, samples: Floats) -> Floats:
+        """A copy in the data's units: [resample, row], with responses last if there are several."""
+        original = np.ldexp(samples, self.pool.exponent[:, None, None])
+        return original[0] if len(original) == 1 else np.moveaxis(original, 0, -1).copy()
+
+    def _theta(self, samples: Floats) -> Floats:
+        return np.ldexp(self._estimate(samples).reshape(len(samples), -1), -self.exponent).T
+
+    def moments(self, samples: Floats, order: Order, origin: Floats) -> Moments:
+        theta = self._theta(self._as_the_user_expects(samples))
+        if order == Order.ESTIMATE:
+            return (theta,)
+        original, size = self._as_the_user_expects(samples), samples.shape[-1]
+        if self._variance is not None:
+            return theta, self._pack(self._variance(original), order)
+        deviations = without_noise(
+            centre_samples(self._leave_one_out(original))[2], 8 * EPS * abs(theta)
+        )
+        return theta, cross_products(deviations, order) * ((size - 1) / size)
+
+    def _pack(self, matrices: Floats, order: Order) -> Floats:
+        rows, columns = kept_pairs(self.dimension, order)
+        packed = matrices.reshape(-1, self.dimension, self.dimension)[:, rows, columns]
+        if (packed[:, rows == columns] < 0).any():
+            raise ValueError("The statistic's variance gave a negative value.")
+        return np.ldexp(packed, -self.exponent[rows] - self.exponent[columns]).T
+
+    def _leave_one_out(self, samples: Floats) -> Floats:
+        """``estimates[component, resample, row left out]``."""
+        n_resamples, size = samples.shape[:2]
+        estimates, others = np.empty((self.dimension, n_resamples, size)), np.arange(size - 1)
+        for left_out in batches(np.arange(size), samples.size):
+            reduced = samples.take(others + (others >= left_out[:, None]), axis=1)
+            flat = self._theta(reduced.reshape(-1, *reduced.shape[2:]))
+            estimates[..., left_out] = flat.reshape(self.dimension, n_resamples, -1)
+        return estimates
+
+    def influences(self) -> list[Floats] | None:
+        if not (self.has_variance or self.is_smooth):
+            return None
+        return _attempt(super().influences)
+
+    def pooled_influence(self) -> Floats | None:
+        return None if self.residuals is None else _attempt(super().pooled_influence)
+
+    def follows_shifts(self) -> bool:
+        """Whether adding a constant to a response adds it to the estimate, as for a location."""
+        pool = self.pool
+        if self.dimension != len(pool.values):
+            return False
+        sample = max(pool.samples(), key=np.size)[:, None]
+        steps = pool.spread * np.linspace(1.3, 2.1, self.dimension)
+        both = (self._as_the_user_expects(x) for x in (sample, sample + steps[:, None, None]))
+        if (found := _attempt(lambda: [self._estimate(x) for x in both])) is None:
+            return False
+        before, after = found
+        moves, steps = (after - before).ravel(), np.ldexp(steps, pool.exponent)
+        return bool(np.allclose(moves, steps, 1e-3, 16 * EPS * np.abs(before).max()))
+
+    @cached_property
+    def is_smooth(self) -> bool:  # type: ignore[override]
+        return not _attempt(self._looks_like_a_quantile)
+
+    @property
+    def feels_skewness(self) -> bool:  # type: ignore[override]
+        return self.is_smooth
+
+    def _looks_like_a_quantile(self) -> bool:
+        """Its leave-one-out values are few although the data's are many, and it is no average."""
+        largest = max(self.pool.samples(), key=np.size)
+        sample = self._as_the_user_expects(
+            largest[:, None, :: largest.shape[1] // _MOST_PROBED + 1]
+        )
+        size, part = sample.shape[1], max(2, 2 * sample.shape[1] // 3)
+        left_out = self._leave_one_out(sample)[:, 0]
+        pseudo_values = size * self._theta(sample.copy()) - (size - 1) * left_out
+        misfit = pseudo_values[:, :part].mean(axis=1) - self._theta(sample[:, :part].copy())[:, 0]
+        few = min(6, len(np.unique(sample[0], axis=0)) // 2)
+        return any(
+            len(np.unique(values)) <= few and abs(error) > 1e-6 * scale
+            for values, error, scale in zip(left_out, misfit, self.scale, strict=True)
+        )

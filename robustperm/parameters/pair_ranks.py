@@ -1,0 +1,121 @@
+"""Lehmann's and Hollander's statistics: Wilcoxon's, on the pairs within each group.
+
+The pooled pairs are ordered once, so a resample costs one sweep over them.
+"""
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from robustperm._jit import kernel
+from robustperm._typing import Floats, Integers
+from robustperm.engine.run import Workload
+from robustperm.parameters.shared.estimates import Order
+from robustperm.parameters.shared.levels import run_starts
+from robustperm.parameters.shared.pool import EPS, Pool, are_whole
+from robustperm.parameters.shared.two_sample import squared_deviations
+from robustperm.parameters.variance import with_the_common_spread
+from robustperm.parameters.wilcoxon import Probability
+
+MAX_DISTINCT = 3000
+
+
+@kernel
+def _pair_placements(
+    own: Floats, other: Floats, low: Integers, high: Integers, ends: Integers, totals: Floats
+) -> None:
+    """Add, to both levels of each of a group's pairs, how many of the other's pairs lie below.
+
+    ``low`` and ``high`` are the levels of the ordered pairs; ties end at ``ends``.
+    """
+    below, tied = np.zeros(own.shape[1]), np.zeros(own.shape[1])
+    start = 0
+    for end in ends:
+        for pair in range(start, end):
+            i, j = np.uint64(low[pair]), np.uint64(high[pair])
+            same, share = (1.0, 0.5) if i == j else (0.0, 1.0)
+            for r in range(len(tied)):
+                tied[r] += share * other[i, r] * (other[j, r] - same)
+        for pair in range(start, end):
+            i, j = np.uint64(low[pair]), np.uint64(high[pair])
+            same, share = (1.0, 0.5) if i == j else (0.0, 1.0)
+            for level in (i, j):
+                for r in range(len(tied)):
+                    count = share * own[i, r] * (own[j, r] - same)
+                    totals[level, r] += count * (below[r] + 0.5 * tied[r])
+        for r in range(len(tied)):
+            below[r] += tied[r]
+            tied[r] = 0.0
+        start = end
+
+
+class PairRanks(Probability):
+    kernel_order = 2
+
+    def __init__(self, pool: Pool) -> None:
+        super().__init__(pool)
+        if len(self.levels) > MAX_DISTINCT:
+            raise ValueError(
+                f"The {self.name} orders all pairs of values, so its limit is {MAX_DISTINCT:,} "
+                f"distinct values; the data have {len(self.levels):,}. Round them, or use "
+                "statistic='wilcoxon' for location or 'variance' for spread."
+            )
+
+    @abstractmethod
+    def pair_value(self, low: Floats, high: Floats) -> Floats: ...
+
+    def workload(self, order: Order) -> Workload:
+        # Blocks as wide as SIMD wants, but short enough in time for Ctrl-C.
+        return Workload(16 * len(self.levels), at_least=32)
+
+    @cached_property
+    def _pairs(self) -> tuple[Integers, Integers, Integers]:
+        pool = self.pool
+        x = self.levels.values - pool.centre[0]
+        low, high = (index.astype(np.int16) for index in np.triu_indices(len(x)))
+        values = self.pair_value(x[low], x[high])
+        order = values.argsort()
+        low, high = low[order], high[order]
+        # Pairs of decimals that tie, such as 0.3 - 0.1 and 0.5 - 0.3, differ as floats.
+        error = 0 * x if are_whole(pool.original_values()) else 2 * EPS * np.abs(self.levels.values)
+        starts = run_starts(values[order], 2 * (error[low] + error[high]), pool.spread[0])
+        return low, high, np.append(np.flatnonzero(starts)[1:], len(order))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_pairs"}
+
+    def level_totals(self, first: Floats, second: Floats) -> Floats:
+        totals = np.zeros((2, *first.shape))
+        _pair_placements(first, second, *self._pairs, totals[0])
+        _pair_placements(second, first, *self._pairs, totals[1])
+        return totals
+
+    def on_counts(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
+        (m, n), totals = self.pool.sizes, self.level_totals(first, second)
+        first_tuples, second_tuples = (m - 1) * n * (n - 1) / 2, (n - 1) * m * (m - 1) / 2
+        squares = [
+            squared_deviations(totals[0], first, first_tuples),
+            squared_deviations(totals[1], second, second_tuples),
+        ]
+        return totals[1].sum(axis=0) / (n * second_tuples) - 0.5, np.array(squares)
+
+
+class Lehmann(PairRanks):
+    name = "Lehmann probability"
+    event = "two values of {level} lie further apart than two of {reference}"
+
+    def pair_value(self, low: Floats, high: Floats) -> Floats:
+        return high - low
+
+    def equalize(self, sample: Floats) -> Floats:
+        return with_the_common_spread(sample, self.pool)
+
+
+class Hollander(PairRanks):
+    name = "Hollander probability"
+    event = "the sum of two values of {level} exceeds that of two of {reference}"
+
+    def pair_value(self, low: Floats, high: Floats) -> Floats:
+        return low + high

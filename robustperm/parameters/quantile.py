@@ -1,0 +1,75 @@
+"""Medians and other quantiles."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import betainc
+
+from robustperm._typing import Floats
+from robustperm.parameters.shared.order_statistics import OrderStatisticEstimator, Weights
+from robustperm.parameters.shared.pool import Pool
+
+_NEGLIGIBLE = 1e-21  # Without such weights, a quantile needs about 10 sqrt(n) order statistics.
+
+
+def _bootstrap_chances(rank: int, size: int) -> Floats:
+    """The chance that a bootstrap sample's order statistic ``rank`` is each original one."""
+    edges = np.arange(size + 1) / size
+    below, above = (
+        betainc(rank + 1, size - rank, edges),
+        betainc(size - rank, rank + 1, edges[::-1]),
+    )
+    # Each tail is differenced from its own end, which keeps tiny chances accurate.
+    chances = np.where(below[1:] < above[:-1], np.diff(below), -np.diff(above))
+    return np.where(chances < _NEGLIGIBLE, 0.0, chances)
+
+
+@lru_cache(maxsize=16)
+def _quantile_weights(q: float, size: int) -> Weights:
+    """Between two order statistics, both sets of weights are interpolated as the estimate is."""
+    if size == 1:
+        return Weights.of(np.ones(1), np.ones(1), 1.0, 0)
+    position = (size - 1) * q
+    if abs(position - round(position)) < 1e-9:  # As with 0.07 * 100.
+        position = round(position)
+    lower = min(int(position), size - 2)
+    share = position - lower
+    estimate = np.zeros(size)
+    estimate[lower : lower + 2] = 1 - share, share
+    spread = (1 - share) * _bootstrap_chances(lower, size) + share * _bootstrap_chances(
+        lower + 1, size
+    )
+    return Weights.of(estimate, spread, 1.0, round(position))
+
+
+class QuantileEstimator(OrderStatisticEstimator):
+    """The variance is the exact bootstrap one (Chung and Romano 2013, section 4)."""
+
+    is_smooth = feels_skewness = False
+
+    def __init__(self, pool: Pool, q: float) -> None:
+        super().__init__(pool)
+        self.q = q
+        self.name = "median" if q == 0.5 else f"{q:g} quantile"
+
+    def on_pool(self, pool: Pool) -> "QuantileEstimator":
+        return QuantileEstimator(pool, self.q)
+
+    def weights(self, size: int) -> Weights:
+        return _quantile_weights(self.q, size)
+
+    def mean_square(self, estimate: Floats, mean: Floats, square: Floats) -> Floats:
+        return square - estimate * (2 * mean - estimate)
+
+    def influence_given(self, samples: Floats, ordered: Floats) -> Floats:
+        neighbours = np.flatnonzero(self.weights(samples.shape[-1]).estimate)
+        low, high = ordered[..., neighbours[:1]], ordered[..., neighbours[-1:]]
+        return (samples > low).astype(float) - (samples < high)
+
+    def largest_atom(self, column: Floats) -> float:
+        """The most that one repeated value has of the estimate's bootstrap distribution."""
+        ordered = np.sort(column)
+        if not (ordered[2:] == ordered[:-2]).any():
+            return 0.0
+        _, starts, counts = np.unique(ordered, return_index=True, return_counts=True)
+        return float(np.add.reduceat(self.weights(len(ordered)).spread, starts)[counts > 2].max())

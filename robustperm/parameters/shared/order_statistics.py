@@ -1,0 +1,166 @@
+"""Quantiles and trimmed means: weighted sums of a group's sorted values.
+
+Their variances are weighted sums of squares. A bootstrap draw of sorted values only moves
+the weights, the same way in every split, so the bootstrap is a matrix product here too.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from robustperm._jit import summing_kernel
+from robustperm._typing import Floats, Integers
+from robustperm.engine.run import Workload
+from robustperm.parameters.base import GroupwiseEstimator, Rows, batches
+from robustperm.parameters.shared.estimates import (
+    TRUSTED_SHARE,
+    Estimates,
+    Moments,
+    Order,
+    centre_samples,
+    cross_products,
+    packed_pairs,
+)
+from robustperm.schemes.bootstrap import counts_to_positions
+from robustperm.schemes.splits import Splits
+
+
+class Weights(NamedTuple):
+    """Two sets of weights on the order statistics, each summing to 1."""
+
+    estimate: Floats
+    spread: Floats
+    factor: float  # The variance of the estimate over the weighted mean square.
+    anchor: int  # An order statistic near the estimate, to measure distances from.
+    ranks: slice  # Outside these, both weights are zero.
+
+    @classmethod
+    def of(cls, estimate: Floats, spread: Floats, factor: float, anchor: int) -> "Weights":
+        used = np.flatnonzero(estimate + spread)
+        return cls(estimate, spread, factor, anchor, slice(int(used[0]), int(used[-1]) + 1))
+
+
+@summing_kernel
+def _weighted_sums(x: Floats, anchor: int, first: Floats, second: Floats, sums: Floats) -> None:
+    """Distances from the anchor under both weights, and their squares under the second."""
+    for row in range(len(x)):
+        origin, by_first, by_second, squares = x[row, anchor], 0.0, 0.0, 0.0
+        for i in range(x.shape[1]):
+            distance = x[row, i] - origin
+            by_first += first[i] * distance
+            by_second += second[i] * distance
+            squares += second[i] * distance * distance
+        sums[0, row], sums[1, row], sums[2, row] = by_first, by_second, squares
+
+
+class OrderStatisticEstimator(GroupwiseEstimator):
+    is_location = True
+
+    @abstractmethod
+    def weights(self, size: int) -> Weights: ...
+
+    @abstractmethod
+    def mean_square(self, estimate: Floats, mean: Floats, square: Floats) -> Floats:
+        """The weighted mean square about the proper centre, from moments about any origin."""
+
+    @abstractmethod
+    def influence_given(self, samples: Floats, ordered: Floats) -> Floats:
+        """Each row's influence on the estimate, up to a scale and an origin."""
+
+    def influence(self, sample: Floats) -> Floats:
+        return self.influence_given(sample, np.sort(sample))
+
+    def moments(self, samples: Floats, order: Order, origin: Floats) -> Moments:
+        ordered = samples if len(samples) == 1 else np.sort(samples, axis=-1)
+        weights = self.weights(samples.shape[-1])
+        moments = self._from_ranks(ordered[..., weights.ranks], weights, order, origin)
+        if len(samples) == 1 or order < Order.COVARIANCE:
+            return moments
+        return moments[0], _covariance(moments[1], self.influence_given(samples, ordered))
+
+    def _from_ranks(self, x: Floats, weights: Weights, order: Order, origin: Floats) -> Moments:
+        """From ``x[response, resample, i]``, the order statistics that have weight."""
+        flat, ranks = np.ascontiguousarray(x).reshape(-1, x.shape[-1]), weights.ranks
+        sums, anchor = np.empty((3, len(flat))), weights.anchor - ranks.start
+        _weighted_sums(flat, anchor, weights.estimate[ranks], weights.spread[ranks], sums)
+        offset, mean, square = sums.reshape(3, *x.shape[:2])
+        variance = weights.factor * self.mean_square(offset, mean, square)
+        return ((x[..., anchor] - origin) + offset, variance)[: order.n_fields]
+
+    @cached_property
+    def _group_weights(self) -> list[Weights]:
+        return [self.weights(size) for size in self.pool.sizes]
+
+    def workload(self, order: Order) -> Workload:
+        if self.dimension > 1:
+            return super().workload(order)
+        return Workload(16 + max(w.ranks.stop - w.ranks.start for w in self._group_weights))
+
+    def on_splits(self, splits: Splits, order: Order) -> Estimates:
+        if self.dimension > 1:
+            return super().on_splits(splits, order)
+        splits, column, origin = self.pool.align(splits), self.pool.values[0], self.pool.centre
+        return Estimates.stack(
+            self._from_ranks(splits.gather_ranks(group, column, w.ranks)[None], w, order, origin)
+            for group, w in enumerate(self._group_weights)
+        )
+
+    def draws_workload(self, n_draws: int, order: Order) -> Workload:
+        if self.dimension > 1:
+            return super().draws_workload(n_draws, order)
+        return Workload(3 * self.pool.n_rows + 8 * len(self.pool.sizes) * n_draws, at_least=128)
+
+    def prepare_draws(self, counts: Integers) -> Any:
+        positions = counts_to_positions(counts)
+        if self.dimension > 1:
+            return positions
+        n_draws, size = counts.shape
+        cells = (positions + np.arange(0, counts.size, size)[:, None]).ravel()
+        moved = (
+            np.bincount(cells, np.tile(w, n_draws), counts.size) for w in self.weights(size)[:2]
+        )
+        return np.array([*moved, positions.ravel()]).reshape(3, n_draws, size)
+
+    def on_draws(
+        self, rows: Rows, chunks: Iterable[list[Any]], order: Order
+    ) -> Iterator[Estimates]:
+        if self.dimension > 1:  # Each response sorts differently.
+            yield from super().on_draws(rows, chunks, order)
+            return
+        samples = [self.pool.values[0].take(group) for group in rows]
+        for chunk in chunks:
+            groups = zip(samples, chunk, strict=True)
+            yield Estimates.stack(self._bootstrap(x, prepared, order) for x, prepared in groups)
+
+    def _bootstrap(self, samples: Floats, prepared: Floats, order: Order) -> Moments:
+        size = samples.shape[1]
+        weights, (for_estimate, for_spread, positions) = self.weights(size), prepared
+        anchor = samples[:, weights.anchor]
+        x = samples - anchor[:, None]
+        estimate, own = x @ for_estimate.T, (x @ weights.estimate)[:, None]
+        if order == Order.ESTIMATE:
+            return ((estimate - own)[None],)
+        square = (x * x) @ for_spread.T
+        variance = self.mean_square(estimate, x @ for_spread.T, square)
+        doubtful = np.flatnonzero(variance < square * TRUSTED_SHARE)
+        variance *= weights.factor
+        for chosen in batches(doubtful, 2 * size):
+            splits, draws = np.divmod(chosen, len(positions))
+            drawn = samples[splits[:, None], positions[draws].astype(np.intp)]
+            redone = self.moments(drawn[None], order, anchor[splits])
+            estimate[splits, draws], variance[splits, draws] = (field[0] for field in redone)
+        return (estimate - own)[None], variance[None]
+
+
+def _covariance(variance: Floats, influence: Floats) -> Floats:
+    """Each response keeps its own variance; the correlations are those of the influences."""
+    deviations = centre_samples(influence)[2]
+    lengths = np.einsum("crn,crn->cr", deviations, deviations)
+    stretch = np.sqrt(np.divide(variance, lengths, out=np.zeros_like(lengths), where=lengths > 0))
+    rows, columns = packed_pairs(len(variance))
+    covariance = cross_products(deviations, Order.COVARIANCE) * stretch[rows] * stretch[columns]
+    covariance[rows == columns] = variance
+    return covariance

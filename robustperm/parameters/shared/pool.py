@@ -1,0 +1,173 @@
+"""The pooled data, put in one order and rescaled once."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from robustperm._options import listing
+from robustperm._typing import Floats, Integers
+from robustperm.design.model import Design
+from robustperm.schemes.splits import Splits
+
+EPS = float(np.finfo(float).eps)
+COARSEST_PRECISION = 1e-4
+_WIDEST_RANGE = 2.0**-230  # Fourth powers of anything smaller would underflow.
+
+
+@dataclass(frozen=True)
+class Pool:
+    """``values[response, row]``: the data times ``2**-exponent``, with the rows sorted.
+
+    A power of two rescales without rounding. Sorting removes the user's row order, and it
+    leaves every group of every split sorted too.
+    """
+
+    values: Floats
+    codes: Integers
+    sizes: tuple[int, ...]
+    labels: tuple[Hashable, ...]
+    exponent: Integers
+    centre: Floats
+    spread: Floats  # A typical distance from the centre, which outliers do not move.
+    resolution: Floats  # The rounding already in the data, as a share of the spread.
+    drawn_order: Integers | None = None  # Each row's place in the splits, if a shift moved it.
+
+    @classmethod
+    def from_design(cls, design: Design) -> Pool:
+        values, codes = design.response.values, design.groups.codes
+        order = sorting_order(values, codes)
+        return cls.from_rows(
+            values.take(order, axis=1), codes[order], design.sizes, design.groups.levels
+        )
+
+    @classmethod
+    def from_samples(cls, samples: list[Floats], labels: tuple[Hashable, ...]) -> Pool:
+        """Each group's ``values[response, row]``, in the data's units."""
+        sizes = tuple(sample.shape[1] for sample in samples)
+        values, codes = np.concatenate(samples, axis=1), np.repeat(np.arange(len(sizes)), sizes)
+        order = sorting_order(values, codes)
+        return cls.from_rows(values.take(order, axis=1), codes[order], sizes, labels)
+
+    @classmethod
+    def from_rows(
+        cls,
+        values: Floats,
+        codes: Integers,
+        sizes: tuple[int, ...],
+        labels: tuple[Hashable, ...],
+        rounding: Floats | None = None,
+    ) -> Pool:
+        """Pool rows in the order given. ``rounding`` is the error in each computed response."""
+        largest = np.abs(values).max(axis=1)
+        exponent = np.frexp(largest)[1]
+        scaled = np.ldexp(values, -exponent[:, None])
+        centre, spread = _centre_and_spread(scaled)
+        if spread.min() < _WIDEST_RANGE:
+            raise ValueError(
+                f"The response holds a value of size {largest[spread.argmin()]:.3g}, over 1e69 "
+                "times its typical spread. Is that a code for missing values?"
+            )
+        error = np.where(are_whole(values), 0.0, EPS * np.abs(centre))
+        if rounding is not None:
+            error += np.ldexp(rounding, -exponent)
+        resolution = np.minimum(8 * error / spread, COARSEST_PRECISION)
+        return cls(scaled, codes, sizes, labels, exponent, centre, spread, resolution)
+
+    @property
+    def n_rows(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def precision(self) -> float:
+        """The relative gap within which two statistics are equal but for rounding."""
+        return self.arithmetic_precision + float(self.resolution.max())
+
+    @property
+    def arithmetic_precision(self) -> float:
+        """As `precision`, for a statistic that depends on the data's order alone."""
+        return EPS * (4096 + 16 * self.n_rows)
+
+    @property
+    def noise(self) -> Floats:
+        """The gap within which two locations are equal but for rounding."""
+        return (64 * EPS + self.resolution) * self.spread
+
+    @cached_property
+    def observed(self) -> Splits:
+        """The observed split, in the row order of a scheme's splits."""
+        return Splits.from_codes(self.in_drawn_order(self.codes), self.sizes)
+
+    def in_drawn_order(self, values: NDArray[Any]) -> NDArray[Any]:
+        if self.drawn_order is None:
+            return values
+        reordered = np.empty_like(values)
+        reordered[..., self.drawn_order] = values
+        return reordered
+
+    def align(self, splits: Splits) -> Splits:
+        """A scheme's splits, in this pool's row order."""
+        return splits if self.drawn_order is None else splits.reorder_rows(self.drawn_order)
+
+    def rows(self, splits: Splits) -> list[Integers]:
+        return self.align(splits).rows()
+
+    def samples(self) -> list[Floats]:
+        """Each observed group's ``values[response, row]``."""
+        return [self.values.take(rows[0], axis=1) for rows in self.rows(self.observed)]
+
+    def original_samples(self) -> list[Floats]:
+        return [np.ldexp(sample, self.exponent[:, None]) for sample in self.samples()]
+
+    def require_two_samples(self, purpose: str) -> None:
+        if len(self.sizes) != 2:
+            raise ValueError(
+                f"Only two groups can be compared by {purpose}; got {listing(self.labels)}."
+            )
+        if len(self.values) != 1:
+            raise ValueError(f"Only one response can be compared by {purpose}.")
+
+    def original_values(self) -> Floats:
+        return np.ldexp(self.values, self.exponent[:, None])
+
+    def require_size(self, smallest: int, purpose: str) -> None:
+        for label, size in zip(self.labels, self.sizes, strict=True):
+            if size < smallest:
+                raise ValueError(
+                    f"The group {label!r} has {size} {'row' if size == 1 else 'rows'}, but "
+                    f"{purpose} needs at least {smallest} in each group."
+                )
+
+
+def sorting_order(values: Floats, codes: Integers) -> Integers:
+    """The order of rows by their values, and among equal rows by their group."""
+    order = values[0].argsort()  # Several times faster than lexsort, and enough without ties.
+    first = values[0, order]
+    if (first[1:] == first[:-1]).any():
+        return np.lexsort((codes, *values[::-1]))
+    return order
+
+
+def are_whole(values: Floats) -> np.ndarray:
+    """For each response, whether its values are integers that float64 holds exactly."""
+    return ((values == np.rint(values)) & (np.abs(values) <= 2.0**53)).all(axis=-1)
+
+
+def middle(values: Floats) -> Floats:
+    """The lower median along the last axis."""
+    position = (values.shape[-1] - 1) // 2
+    return np.partition(values, position)[..., position]
+
+
+def _centre_and_spread(values: Floats) -> tuple[Floats, Floats]:
+    """The lower median, and the lower median of the distances from it that are not zero."""
+    centre = middle(values)  # One of the values, so that centring whole numbers is exact.
+    distances = np.sort(np.abs(values - centre[:, None]))
+    n_rows, n_zeros = values.shape[1], np.count_nonzero(distances == 0, axis=1)
+    spread = distances[np.arange(len(values)), (n_zeros + n_rows - 1) // 2]
+    return centre, np.where(spread > 0, spread, 1.0)

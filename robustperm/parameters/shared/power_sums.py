@@ -1,0 +1,159 @@
+"""Estimates that follow from sums of powers of the data.
+
+Over splits those are masked sums, and over bootstrap draws one matrix product. Where centring
+the sums cancels too many digits, the resample is done again in two passes.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from robustperm._typing import Booleans, Floats, Integers, Words
+from robustperm.engine.run import CACHE_WORDS, Workload
+from robustperm.parameters.base import GroupwiseEstimator, Rows, batches
+from robustperm.parameters.shared.estimates import Estimates, Order
+from robustperm.parameters.shared.pool import Pool
+from robustperm.schemes.bootstrap import counts_to_positions
+from robustperm.schemes.splits import Splits, masked_sums, unpack_bits
+
+# From this many powers on, one matrix product beats the tables behind the masked sums.
+_FEWEST_FOR_A_PRODUCT = 16
+# A sum found by subtraction from the total is trusted while it keeps this share of it.
+_SMALLEST_REMAINDER = 1 / 16
+
+
+class PowerSumEstimator(GroupwiseEstimator):
+    is_batched = True
+
+    def __init__(self, pool: Pool) -> None:
+        super().__init__(pool)
+        self.centred = pool.in_drawn_order(pool.values - pool.centre[:, None])
+        self._known_totals: dict[Order, tuple[Floats, Floats]] = {}
+
+    @abstractmethod
+    def n_powers(self, order: Order) -> int:
+        """How many `powers` there are."""
+
+    @abstractmethod
+    def powers(self, x: Floats, order: Order) -> Iterator[Floats]:
+        """Powers of ``x[response, ...]``, a few at a time, since all at once might not fit."""
+
+    @abstractmethod
+    def from_averages(self, raw: Floats, size: Any, order: Order) -> tuple[Estimates, Booleans]:
+        """Estimates from ``raw[group, power, ...]``, which may be overwritten.
+
+        Also returns ``doubtful[group, ...]``, true where too many digits cancelled.
+        """
+
+    def stacked_powers(self, x: Floats, order: Order) -> Floats:
+        return np.concatenate(list(self.powers(x, order)))
+
+    def _uses_a_product(self, order: Order) -> bool:
+        return _FEWEST_FOR_A_PRODUCT <= self.n_powers(order) <= CACHE_WORDS // self.pool.n_rows
+
+    def workload(self, order: Order) -> Workload:
+        footprint = 4 * len(self.pool.sizes) * self.n_powers(order)
+        if self._uses_a_product(order):
+            return Workload(footprint + len(self.pool.sizes) * self.pool.n_rows, at_least=256)
+        return Workload(footprint, at_least=1024)  # Enough splits to pay for the tables.
+
+    def draws_workload(self, n_draws: int, order: Order) -> Workload:
+        powers = self.n_powers(order)
+        per_split = (powers + 2) * self.pool.n_rows + 2 * len(self.pool.sizes) * powers * n_draws
+        return Workload(per_split, at_least=max(4, 256 // powers))  # Enough rows for a product.
+
+    def on_splits(self, splits: Splits, order: Order) -> Estimates:
+        sizes = np.array(splits.sizes, float)[:, None, None]
+        estimates, doubtful = self.from_averages(self._averages(splits, sizes, order), sizes, order)
+        for chosen in batches(np.flatnonzero(np.logical_or.reduce(doubtful)), self.rows_footprint):
+            estimates.overwrite(chosen, self.on_rows(self.pool.rows(splits.select(chosen)), order))
+        return estimates
+
+    def _averages(self, splits: Splits, sizes: Floats, order: Order) -> Floats:
+        """``averages[group, power, split]``. The larger of two groups has the remainder."""
+        sums = np.empty((len(splits.sizes), self.n_powers(order), len(splits)))
+        if len(splits.sizes) > 2:
+            flat = self._sums(splits.masks.reshape(-1, splits.masks.shape[-1]), order)
+            return np.multiply(
+                flat.reshape(len(flat), len(sizes), -1).swapaxes(0, 1), 1 / sizes, out=sums
+            )
+        small = int(splits.sizes[1] < splits.sizes[0])
+        totals, floors = self._totals(order)
+        sums[small] = self._sums(splits.masks[small], order)
+        rest = np.subtract(totals, sums[small], out=sums[1 - small])
+        # An outlier in the small group leaves few digits for the other one.
+        lost = np.flatnonzero(np.logical_or.reduce(rest < floors))
+        if len(lost):
+            rest[:, lost] = self._sums(splits.masks[1 - small, lost], order)
+        sums *= 1 / sizes
+        return sums
+
+    def _sums(self, masks: Words, order: Order) -> Floats:
+        """``sums[power, mask]``."""
+        if self._uses_a_product(order):
+            weights = unpack_bits(masks, self.pool.n_rows).astype(float)
+            return self.stacked_powers(self.centred, order) @ weights.T
+        count, powers = self.n_powers(order), chain.from_iterable(self.powers(self.centred, order))
+        pairs = [
+            masked_sums(masks, next(powers), next(powers, self.centred[0]))
+            for _ in range(0, count, 2)
+        ]
+        return (pairs[0] if len(pairs) == 1 else np.concatenate(pairs))[:count]
+
+    def _totals(self, order: Order) -> tuple[Floats, Floats]:
+        """Each power's total; and for one that is never negative, the least trusted remainder."""
+        if order not in self._known_totals:
+            parts = [(x.sum(axis=1), x.min(axis=1)) for x in self.powers(self.centred, order)]
+            totals, least = (np.concatenate(part)[:, None] for part in zip(*parts, strict=True))
+            self._known_totals[order] = (
+                totals,
+                np.where(least < 0, -np.inf, totals * _SMALLEST_REMAINDER),
+            )
+        return self._known_totals[order]
+
+    def prepare_draws(self, counts: Integers) -> Floats:
+        return counts * (1 / counts.shape[1])
+
+    def on_draws(
+        self, rows: Rows, chunks: Iterable[list[Any]], order: Order
+    ) -> Iterator[Estimates]:
+        groups = [_Group(self, self.pool.values.take(group, axis=1), order) for group in rows]
+        sizes = np.array(self.pool.sizes, float)[:, None, None, None]
+        averages = np.array(
+            [group.powers[: self.n_powers(Order.ESTIMATE)].mean(-1) for group in groups]
+        )
+        own = self.from_averages(averages[..., None], sizes, Order.ESTIMATE)[0].theta
+        for chunk in chunks:
+            raw = np.empty((len(groups), *groups[0].powers.shape[:2], len(chunk[0])))
+            for group, weights, out in zip(groups, chunk, raw, strict=True):
+                flat = group.powers.reshape(-1, weights.shape[1])
+                np.matmul(flat, weights.T, out=out.reshape(len(flat), -1))
+            estimates, doubtful = self.from_averages(raw, sizes, order)
+            for i, (group, weights) in enumerate(zip(groups, chunk, strict=True)):
+                group.redo(weights, doubtful[i], [field[i] for field in estimates.fields])
+            np.subtract(estimates.theta, own, out=estimates.theta)
+            yield estimates
+
+
+class _Group:
+    """One group in a block of splits: ``powers[power, split, row]`` of its centred values."""
+
+    def __init__(self, estimator: PowerSumEstimator, samples: Floats, order: Order) -> None:
+        self._estimator, self._samples, self._order = estimator, samples, order
+        # Centring at a middle value keeps the digits of draws that miss an outlier.
+        ordered = samples if len(samples) == 1 else np.sort(samples, axis=-1)
+        self._middle = ordered[..., samples.shape[-1] // 2].copy()
+        self.powers = estimator.stacked_powers(samples - self._middle[..., None], order)
+
+    def redo(self, weights: Floats, doubtful: Booleans, moments: list[Floats]) -> None:
+        dimension, _, size = self._samples.shape
+        for chosen in batches(np.flatnonzero(doubtful), 2 * dimension * size):
+            splits, draws = np.divmod(chosen, len(weights))
+            positions = counts_to_positions(np.rint(weights[draws] * size))
+            drawn = self._samples[:, splits[:, None], positions]
+            redone = self._estimator.moments(drawn, self._order, self._middle[:, splits])
+            for field, replacement in zip(moments, redone, strict=True):
+                field[:, splits, draws] = replacement

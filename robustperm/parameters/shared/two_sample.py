@@ -1,0 +1,98 @@
+"""What the two-sample U-statistics share (Chung and Romano 2016).
+
+They see a resample as ``counts[level, resample]``: how often each group holds each of the
+distinct pooled values. Ties and bootstrap repeats then need no special care.
+"""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from robustperm._typing import Floats
+from robustperm.engine.run import Workload
+from robustperm.parameters.base import Estimator, Rows, in_data_units
+from robustperm.parameters.shared.estimates import Estimates, Order
+from robustperm.parameters.shared.levels import Levels
+from robustperm.parameters.shared.pool import Pool
+from robustperm.schemes.splits import Splits
+
+
+class TwoSampleEstimator(Estimator):
+    """With U the mean of an antisymmetric kernel, the groups get the estimates -U/2 and U/2.
+
+    The usual contrast of the groups is then U, in either direction.
+    """
+
+    is_two_sample = True
+    is_per_response = False
+    kernel_order: int
+
+    def __init__(self, pool: Pool) -> None:
+        pool.require_two_samples(f"the {self.name}")
+        pool.require_size(self.kernel_order, f"the {self.name}")
+        super().__init__(pool)
+        self.levels = Levels(pool.values[0])
+        self.exponent, self.scale = np.zeros(1, int), np.ones(1)
+        self.precision = pool.arithmetic_precision
+        self.noise = np.full(1, 1e-14)
+
+    @property
+    def fewest_for_a_variance(self) -> int:
+        return self.kernel_order + 1
+
+    @abstractmethod
+    def on_counts(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
+        """U, and for each group the sum of squared deviations of its rows' kernel means."""
+
+    @abstractmethod
+    def level_totals(self, first: Floats, second: Floats) -> Floats:
+        """``totals[group, level, resample]``: the influence of a level's rows together."""
+
+    def influences(self) -> list[Floats]:
+        counts = self.levels.count_splits(self.pool.align(self.pool.observed))
+        means = (self.level_totals(*counts) / np.maximum(counts, 1))[..., 0]
+        rows = self.pool.rows(self.pool.observed)
+        return [own[self.levels.of_row[group]] for own, group in zip(means, rows, strict=True)]
+
+    def pooled_influence(self) -> Floats:
+        totals = self.levels.totals[:, None]
+        return (self.level_totals(totals, totals)[1] / totals).T[:, self.levels.of_row]
+
+    @property
+    def rows_footprint(self) -> int:
+        return self.pool.n_rows + 2 * len(self.levels)
+
+    def workload(self, order: Order) -> Workload:
+        return Workload(4 * len(self.levels), at_least=32)
+
+    def on_splits(self, splits: Splits, order: Order) -> Estimates:
+        return self._estimates(self.levels.count_splits(self.pool.align(splits)), order)
+
+    def on_rows(self, rows: Rows, order: Order) -> Estimates:
+        return self._estimates([self.levels.count_rows(group) for group in rows], order)
+
+    def _estimates(self, counts: list[Floats], order: Order) -> Estimates:
+        u, squares = self.on_counts(*counts)
+        sizes = np.array(self.pool.sizes)[:, None]
+        variance = squares * (self.kernel_order**2 / (sizes * np.maximum(sizes - 1, 1)))
+        return Estimates(*(np.array([-u / 2, u / 2])[:, None], variance[:, None])[: order.n_fields])
+
+    def describe(self, order: Order) -> tuple[Floats, Floats]:
+        """Each group's effect against the other."""
+        estimates = self.on_observed(Order.VARIANCE)
+        error = np.full((2, 1), np.sqrt(estimates.variance.sum()))
+        error = error if self.has_every_variance else np.full((2, 1), np.nan)
+        against_other = in_data_units(2 * estimates.theta[..., 0], self.exponent) + self.no_effect
+        return against_other, in_data_units(error, self.exponent)
+
+
+def squared_deviations(totals: Floats, counts: Floats, n_tuples: float) -> Floats:
+    """The sum of squared deviations of the rows' means, given each level's kernel total.
+
+    ``totals[level]`` sums over all rows of the level and all ``n_tuples`` that each is in.
+    """
+    means = totals / (np.maximum(counts, 1) * n_tuples)
+    # Measuring from one row's mean makes equal means give exactly zero.
+    means -= np.take_along_axis(means, counts.argmax(axis=0)[None], axis=0)
+    means -= np.einsum("lr,lr->r", counts, means) / counts.sum(axis=0)
+    return np.einsum("lr,lr,lr->r", counts, means, means)

@@ -1,0 +1,196 @@
+"""The ``statistic`` argument: the names, and the public objects that hold settings."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from robustperm._options import check_choice, check_count, check_number, check_probability
+from robustperm.parameters.base import Estimator
+from robustperm.parameters.correlation import Correlation
+from robustperm.parameters.functional import FunctionalEstimator
+from robustperm.parameters.mean import Mean
+from robustperm.parameters.pair_ranks import Hollander, Lehmann
+from robustperm.parameters.quantile import QuantileEstimator
+from robustperm.parameters.shared.pool import Pool
+from robustperm.parameters.trimmed_mean import TrimmedMeanEstimator
+from robustperm.parameters.u_statistic import UStatisticEstimator
+from robustperm.parameters.variance import Variance
+from robustperm.parameters.wilcoxon import Wilcoxon
+
+_MAX_KERNEL_ORDER = 4
+
+
+class Specification(ABC):
+    @abstractmethod
+    def _bind(self, pool: Pool) -> Estimator: ...
+
+
+def _check_callable(argument: str, value: Any) -> None:
+    if not callable(value):
+        raise TypeError(f"{argument} must be a function; got {value!r}.")
+
+
+@dataclass(frozen=True)
+class Quantile(Specification):
+    """Compare a quantile, estimated as by `numpy.quantile`.
+
+    Parameters
+    ----------
+    q : float
+        Strictly between 0 and 1.
+
+    Examples
+    --------
+    >>> import robustperm as rp
+    >>> test = rp.StudentizedPermutationTest(rp.Quantile(0.75), random_state=0)
+    >>> test.fit({"a": range(21), "b": range(0, 42, 2)}).params.tolist()
+    [15.0, 30.0]
+    """
+
+    q: float
+
+    def __post_init__(self) -> None:
+        check_probability("q", self.q)
+
+    def _bind(self, pool: Pool) -> Estimator:
+        return QuantileEstimator(pool, float(self.q))
+
+
+@dataclass(frozen=True)
+class TrimmedMean(Specification):
+    """Compare trimmed means by Yuen's statistic.
+
+    Parameters
+    ----------
+    proportion : float
+        The share cut from each end, at least 0 and below 0.5. The number of rows cut is
+        rounded down, as in `scipy.stats.trim_mean`.
+
+    Examples
+    --------
+    >>> import robustperm as rp
+    >>> test = rp.StudentizedPermutationTest(rp.TrimmedMean(0.2))
+    >>> test.fit({"a": [1, 2, 3, 4, 100], "b": [4, 5, 6, 7, 8]}).params.tolist()
+    [3.0, 6.0]
+    """
+
+    proportion: float
+
+    def __post_init__(self) -> None:
+        if not 0 <= check_number("proportion", self.proportion) < 0.5:
+            raise ValueError(f"proportion must be at least 0 and below 0.5; got {self.proportion}.")
+
+    def _bind(self, pool: Pool) -> Estimator:
+        return TrimmedMeanEstimator(pool, float(self.proportion))
+
+
+@dataclass(frozen=True)
+class Functional(Specification):
+    """Compare any parameter that can be estimated from one group's sample.
+
+    Parameters
+    ----------
+    estimate : callable
+        Takes a sample, as a vector or as a matrix with a column per response, and returns a
+        number or a vector. The order of the rows must not matter. A function with an ``axis``
+        argument is told the axis of the rows and gets many samples at once, which is much faster.
+    variance : callable, optional
+        Takes the same sample and returns the variance of the estimate (not of the data), or
+        its covariance matrix. The default is the jackknife, which is wrong for quantiles and
+        other estimates that jump. With ``form="difference"`` no variance is needed at all.
+    location : bool, default False
+        Whether adding a constant to a sample adds it to the estimate, as for a median. Groups
+        are then shifted to test a value, which makes intervals short and exact under a shift.
+
+    Examples
+    --------
+    >>> import numpy as np, robustperm as rp
+    >>> def variation(x, axis):
+    ...     return np.std(x, axis) / np.mean(x, axis)
+    >>> test = rp.StudentizedPermutationTest(rp.Functional(variation))
+    >>> test.fit({"a": [9, 11, 9, 11], "b": [5, 15, 5, 15]}).params.tolist()
+    [0.1, 0.5]
+    """
+
+    estimate: Callable[..., Any]
+    variance: Callable[..., Any] | None = None
+    location: bool = field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        _check_callable("estimate", self.estimate)
+        if self.variance is not None:
+            _check_callable("variance", self.variance)
+        if not isinstance(self.location, bool | np.bool_):
+            raise TypeError(f"location must be True or False; got {self.location!r}.")
+
+    def _bind(self, pool: Pool) -> Estimator:
+        estimator = FunctionalEstimator(pool, self.estimate, self.variance, bool(self.location))
+        if self.location and not estimator.follows_shifts():
+            raise ValueError(
+                "location=True needs an estimate for each response that grows by c when c is "
+                "added to that response, and this function's does not."
+            )
+        return estimator
+
+
+@dataclass(frozen=True)
+class UStatistic(Specification):
+    """Test that a two-sample kernel has mean zero.
+
+    Parameters
+    ----------
+    kernel : callable
+        Takes ``order`` values of the reference group and then ``order`` of the other, as in
+        ``kernel(x1, x2, y1, y2)``; a kernel of two arguments gets them as two sequences.
+        Swapping the groups must negate it, which is checked on the data. It is much faster if
+        it works elementwise on arrays.
+    order : int
+        From 1 to 4. The data may have at most 5,050, 100, 30 or 17 distinct values.
+
+    Examples
+    --------
+    >>> import robustperm as rp
+    >>> gini = rp.UStatistic(lambda x1, x2, y1, y2: abs(y1 - y2) - abs(x1 - x2), order=2)
+    >>> result = rp.StudentizedPermutationTest(gini).fit({"a": [1, 2, 4], "b": [0, 5, 12]})
+    >>> round(result.effect.item(), 6)
+    6.0
+    """
+
+    kernel: Callable[..., Any]
+    order: int
+
+    def __post_init__(self) -> None:
+        _check_callable("kernel", self.kernel)
+        if check_count("order", self.order) > _MAX_KERNEL_ORDER:
+            raise ValueError(f"order has the limit {_MAX_KERNEL_ORDER}; got {self.order}.")
+
+    def _bind(self, pool: Pool) -> Estimator:
+        return UStatisticEstimator(pool, self.kernel, int(self.order))
+
+
+EstimatorFactory = Callable[[Pool], Estimator]
+
+STATISTICS: dict[str, EstimatorFactory] = {
+    "mean": Mean,
+    "median": partial(QuantileEstimator, q=0.5),
+    "variance": Variance,
+    "correlation": Correlation,
+    "wilcoxon": Wilcoxon,
+    "lehmann": Lehmann,
+    "hollander": Hollander,
+}
+
+
+def resolve_statistic(statistic: Any) -> EstimatorFactory:
+    if isinstance(statistic, Specification):
+        return statistic._bind
+    if isinstance(statistic, type) and issubclass(statistic, Specification):
+        raise TypeError(f"statistic={statistic.__name__} needs its arguments in parentheses.")
+    if callable(statistic):
+        return Functional(statistic)._bind
+    also = ", a Quantile, TrimmedMean, Functional or UStatistic, or a function"
+    return STATISTICS[check_choice("statistic", statistic, STATISTICS, also)]

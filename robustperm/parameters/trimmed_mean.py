@@ -1,0 +1,47 @@
+"""Trimmed means."""
+
+import numpy as np
+
+from robustperm._typing import Floats
+from robustperm.parameters.shared.order_statistics import OrderStatisticEstimator, Weights
+from robustperm.parameters.shared.pool import Pool
+
+
+class TrimmedMeanEstimator(OrderStatisticEstimator):
+    """The variance is Yuen's, from the winsorized sample."""
+
+    def __init__(self, pool: Pool, proportion: float) -> None:
+        super().__init__(pool)
+        self.proportion = proportion
+        self.name = f"{100 * proportion:g}% trimmed mean"
+        for label, size in zip(pool.labels, pool.sizes, strict=True):
+            if size - 2 * self._cut(size) < min(size, 2):
+                raise ValueError(
+                    f"The group {label!r} has too few rows ({size}) for a {self.name}: "
+                    "two must be left after trimming."
+                )
+
+    def on_pool(self, pool: Pool) -> "TrimmedMeanEstimator":
+        return TrimmedMeanEstimator(pool, self.proportion)
+
+    def _cut(self, size: int) -> int:
+        return int(size * self.proportion)
+
+    @property
+    def degrees_of_freedom(self) -> Floats:
+        return np.array([size - 2 * self._cut(size) - 1.0 for size in self.pool.sizes])
+
+    def weights(self, size: int) -> Weights:
+        cut = self._cut(size)
+        kept, winsorized = np.zeros(size), np.arange(size).clip(cut, size - cut - 1)
+        kept[cut : size - cut] = 1
+        n_kept = size - 2 * cut
+        spread = np.bincount(winsorized, minlength=size) / size
+        return Weights.of(kept / n_kept, spread, size / (n_kept * max(n_kept - 1, 1)), size // 2)
+
+    def mean_square(self, estimate: Floats, mean: Floats, square: Floats) -> Floats:
+        return square - mean * mean
+
+    def influence_given(self, samples: Floats, ordered: Floats) -> Floats:
+        cut = self._cut(samples.shape[-1])
+        return samples.clip(ordered[..., [cut]], ordered[..., [-cut - 1]])

@@ -1,0 +1,61 @@
+"""The chance that one group's value exceeds the other's, in one sweep over the levels."""
+
+import numpy as np
+
+from robustperm._jit import kernel
+from robustperm._typing import Floats
+from robustperm.parameters.shared.pool import middle
+from robustperm.parameters.shared.two_sample import TwoSampleEstimator
+
+
+@kernel
+def _placements(own: Floats, other: Floats, size: int, mean: Floats, squares: Floats) -> None:
+    """The mean and squared deviations of how many of the other group lie below each row.
+
+    The inner loops run over resamples, so they become SIMD.
+    """
+    below = np.zeros(own.shape[1])
+    for level in range(len(own)):
+        for i in range(len(below)):
+            mean[i] += own[level, i] * (below[i] + 0.5 * other[level, i])
+            below[i] += other[level, i]
+    for i in range(len(below)):
+        mean[i] /= size
+        below[i] = 0.0
+    for level in range(len(own)):
+        for i in range(len(below)):
+            deviation = below[i] + 0.5 * other[level, i] - mean[i]
+            squares[i] += own[level, i] * deviation * deviation
+            below[i] += other[level, i]
+
+
+class Probability(TwoSampleEstimator):
+    """A U-statistic that is reported as a probability, with ties counted half."""
+
+    feels_skewness = False
+    no_effect = 0.5
+    bounds = (0.0, 1.0)
+
+    def equalize(self, sample: Floats) -> Floats:
+        return sample - middle(sample)[:, None]
+
+    def effect_label(self, level: str, reference: str) -> str:
+        return f"P({level} > {reference})"
+
+
+class Wilcoxon(Probability):
+    name = "Wilcoxon probability"
+    event = "a value of {level} exceeds one of {reference}"
+    kernel_order = 1
+    accepts_ordinal = True
+
+    def on_counts(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
+        m, n = self.pool.sizes
+        means, squares = np.zeros((2, 2, first.shape[1]))
+        _placements(first, second, m, means[0], squares[0])
+        _placements(second, first, n, means[1], squares[1])
+        return means[1] / m - 0.5, squares / [[n * n], [m * m]]
+
+    def level_totals(self, first: Floats, second: Floats) -> Floats:
+        counts = np.array([first, second])
+        return counts * (counts.cumsum(axis=1) - counts / 2)[::-1]

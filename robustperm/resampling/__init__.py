@@ -1,1 +1,0 @@
-"""The scheme: drawing or enumerating resamples, running blocks, and counting tails."""

@@ -1,0 +1,1 @@
+"""What is exchanged in a resample, and what that makes exact."""
