@@ -40,3 +40,27 @@ def as_reals(output: Any, role: str) -> Floats:
     if values.dtype.kind not in "biuf":
         raise TypeError(f"{role} must return real numbers; got {output!r}.")
     return values.astype(float, copy=False)
+
+
+class UserWeights:
+    """A user's weights for the wild bootstrap."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = UserFunction(function)
+        probe = self(np.random.default_rng(0), (200, 200))
+        if not abs(probe.mean()) < 5 * probe.std() / np.sqrt(probe.size):
+            raise ValueError(
+                f"weights must vary and have mean 0; {probe.size:,} of them had the mean "
+                f"{probe.mean():.3g} and the standard deviation {probe.std():.3g}."
+            )
+
+    def __call__(self, rng: np.random.Generator, shape: tuple[int, int]) -> Floats:
+        try:
+            weights = as_reals(self._function.call(rng, shape), "weights")
+        except TypeError as error:
+            raise TypeError(
+                f"weights is called as weights(rng, size), which failed: {error}"
+            ) from error
+        if weights.shape != shape or not np.isfinite(weights).all():
+            raise ValueError("weights(rng, size) must return finite numbers in the shape size.")
+        return weights

@@ -28,13 +28,13 @@ def _check_target(y: Any) -> None:
 
 def _scores_and_pvalues(result: FeaturewiseResult) -> tuple[Floats, Floats]:
     """A column without evidence of any kind, such as a constant one, gets the lowest score."""
-    findings = result._findings
-    pvalues = np.nan_to_num(findings.pvalue, nan=1.0)
+    found = result._table
+    pvalues = np.nan_to_num(found.pvalue, nan=1.0)
     if not result._plan.scorer().is_studentized:  # Raw effects cannot be compared across columns.
         return np.log10(1 / pvalues), pvalues
     lowest = 0.0 if result._plan.alternative == "two-sided" else -np.inf
-    is_void = np.isnan(findings.pvalue) | ((findings.pvalue == 1) & (findings.strength == 0))
-    return np.where(is_void, lowest, findings.strength), pvalues
+    is_void = np.isnan(found.pvalue) | ((found.pvalue == 1) & (found.oriented == 0))
+    return np.where(is_void, lowest, found.oriented), pvalues
 
 
 class PermutationScore(WrapsATest):

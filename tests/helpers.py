@@ -7,6 +7,7 @@ import numpy as np
 
 import robustperm as rp
 from robustperm.schemes.bootstrap import SharedDraws, counts_to_positions
+from robustperm.schemes.permutations import Permutations
 
 
 def named(*samples):
@@ -52,7 +53,7 @@ def assert_exact(pvalues):
 
 def shared_positions(sizes, n_draws, seed=0, layer=0):
     """For each group, the positions in its sorted values that each bootstrap draw picks."""
-    (chunk,) = SharedDraws(sizes, n_draws, seed, layer, counts_to_positions)
+    (chunk,) = SharedDraws(Permutations(sizes, 1, 0), n_draws, seed, layer, counts_to_positions)
     return chunk
 
 

@@ -10,8 +10,10 @@ import robustperm as rp
 PACKAGE = Path(rp.__file__).parent
 LAYERS = [
     "design",
-    "resampling",
-    "statistics",
+    "engine",
+    "schemes",
+    "parameters",
+    "distances",
     "forms",
     "prepivot",
     "diagnostics",

@@ -1,4 +1,4 @@
-"""Data on which the theory of a parameter, a form or a moved null fails."""
+"""Data on which the theory of a scheme, a parameter, a form or a moved null fails."""
 
 import numpy as np
 
@@ -11,19 +11,23 @@ from robustperm.diagnostics.doubts import (
     is_flat,
     rests_on_ties,
 )
+from robustperm.distances.alignment import Alignment
 from robustperm.engine.tails import Tail
 from robustperm.forms.base import Form
-from robustperm.parameters.base import Estimator
-from robustperm.parameters.functional import FunctionalEstimator
+from robustperm.parameters.base import Parameter
+from robustperm.parameters.functional import FunctionalParameter
 from robustperm.parameters.pair_ranks import Lehmann
-from robustperm.parameters.quantile import QuantileEstimator
-from robustperm.parameters.shared.estimates import Order
+from robustperm.parameters.quantile import QuantileParameter
+from robustperm.parameters.shared.estimates import Moments
 from robustperm.parameters.shared.pool import Pool, middle
-from robustperm.parameters.u_statistic import UStatisticEstimator
+from robustperm.parameters.u_statistic import UStatisticParameter
 from robustperm.parameters.variance import Variance
 from robustperm.prepivot.edgeworth import Edgeworth
 from robustperm.prepivot.table import Prepivots
+from robustperm.schemes.base import Scheme
+from robustperm.schemes.pairs import PairScheme
 
+_FEW_PAIRS = 30  # From here on, Konietschke and Pauly found drawing with replacement accurate.
 _FAR_APART = 6
 _HEAVY_ATOM = 0.4
 _TWO_PEAKS = 1.2  # A kurtosis; that of two equal atoms is 1.
@@ -34,28 +38,28 @@ NEEDS_A_PREPIVOT = Caution(
 _FEWEST_EVENTS = 10
 
 
-def statistic_cautions(estimator: Estimator, order: Order) -> list[Caution]:
-    estimator = estimator.uncombined
-    if not estimator.has_every_variance:
+def statistic_cautions(parameter: Parameter, moments: Moments) -> list[Caution]:
+    parameter = parameter.uncombined
+    if not parameter.has_every_variance:
         return []  # No large-sample claim is made for such a test.
-    if isinstance(estimator, QuantileEstimator):
-        return _of_a_quantile(estimator)
-    if isinstance(estimator, Variance | Lehmann | UStatisticEstimator):
-        return _of_a_spread(estimator.pool)
-    if isinstance(estimator, FunctionalEstimator):
-        return _of_a_function(estimator, order)
+    if isinstance(parameter, QuantileParameter):
+        return _of_a_quantile(parameter)
+    if isinstance(parameter, Variance | Lehmann | UStatisticParameter):
+        return _of_a_spread(parameter.pool)
+    if isinstance(parameter, FunctionalParameter):
+        return _of_a_function(parameter, moments)
     return []
 
 
-def _of_a_quantile(estimator: QuantileEstimator) -> list[Caution]:
-    start = f"The standard error of the {estimator.name} is unreliable in the group"
+def _of_a_quantile(parameter: QuantileParameter) -> list[Caution]:
+    start = f"The standard error of the {parameter.name} is unreliable in the group"
     end = "so the p-value can be trusted only if the groups have the same distribution."
-    for label, sample in zip(estimator.pool.labels, estimator.pool.samples(), strict=True):
-        if has_few_beyond(estimator, sample.shape[1]):
+    for label, sample in zip(parameter.pool.labels, parameter.pool.samples(), strict=True):
+        if has_few_beyond(parameter, sample.shape[1]):
             text = f"{start} {label!r}: fewer than {FEWEST_BEYOND} rows lie beyond it, {end}"
             return [Caution(text, Voids.AT_THESE_SIZES, Doubt.FEW_BEYOND)]
-        if rests_on_ties(estimator, sample, _HEAVY_ATOM):
-            text = f"{start} {label!r}: heavy ties lie at the {estimator.name}, {end}"
+        if rests_on_ties(parameter, sample, _HEAVY_ATOM):
+            text = f"{start} {label!r}: heavy ties lie at the {parameter.name}, {end}"
             return [Caution(text, doubt=Doubt.TIES)]
     return []
 
@@ -75,21 +79,21 @@ def _of_a_spread(pool: Pool) -> list[Caution]:
     return []
 
 
-def _of_a_function(estimator: FunctionalEstimator, order: Order) -> list[Caution]:
+def _of_a_function(parameter: FunctionalParameter, moments: Moments) -> list[Caution]:
     cautions = []
-    if not estimator.has_variance and order > Order.ESTIMATE and not estimator.is_smooth:
+    if not parameter.has_variance and moments > Moments.ESTIMATE and not parameter.is_smooth:
         text = (
             "The statistic behaves like a quantile, for which the jackknife variance is wrong "
             "even in large samples. Use 'median' or Quantile(q), give Functional a variance, "
             "or use form='difference', whose bootstrap needs none."
         )
         cautions.append(Caution(text))
-    if estimator.is_location or not (of_a_spread := _of_a_spread(estimator.pool)):
+    if parameter.is_location or not (of_a_spread := _of_a_spread(parameter.pool)):
         return cautions
-    if not estimator.follows_shifts():
+    if not parameter.follows_shifts():
         return cautions + of_a_spread
     if of_a_spread[0].doubt is Doubt.DISTANCE and (
-        order == Order.ESTIMATE or not estimator.is_smooth
+        moments == Moments.ESTIMATE or not parameter.is_smooth
     ):
         text = (
             "The groups lie far apart, so their permutations say little about the estimate's "
@@ -108,7 +112,7 @@ def form_cautions(form: Form, prepivots: Prepivots) -> list[Caution]:
 
 def _of_many_responses(form: Form) -> list[Caution]:
     hypothesis = form.hypothesis
-    smallest = np.array(hypothesis.estimator.pool.sizes)[hypothesis.contrasts.any(axis=0)].min()
+    smallest = np.array(hypothesis.parameter.pool.sizes)[hypothesis.contrasts.any(axis=0)].min()
     if not form.is_pivotal or hypothesis.dimension < max(smallest, 2):
         return []
     text = (
@@ -120,16 +124,16 @@ def _of_many_responses(form: Form) -> list[Caution]:
 
 def _of_imbalance(form: Form, prepivots: Prepivots) -> list[Caution]:
     """The small group's values skew the permutation distribution, thinning the data's tail."""
-    estimator = form.hypothesis.estimator
-    sizes = np.array(estimator.pool.sizes)
-    is_two_means = estimator.has_third_cumulant and len(sizes) == 2 and form.is_signed
+    parameter = form.hypothesis.parameter
+    sizes = np.array(parameter.pool.sizes)
+    is_two_means = parameter.is_linear and len(sizes) == 2 and form.is_signed
     is_corrected = prepivots.automatic or prepivots.counts(form) or prepivots.analytic is Edgeworth
     if not is_two_means or is_corrected or Tail.ABSOLUTE in form.tails:
         return []
     small, large = sizes.argsort()
     if sizes[small] >= 50 or 1.5 * sizes[small] > sizes[large]:
         return []
-    variances = estimator.on_observed(Order.VARIANCE).variance.ravel() * sizes
+    variances = parameter.on_observed(Moments.VARIANCE).variance.ravel() * sizes
     if variances[small] <= 4 * variances[large]:
         return []
     text = (
@@ -140,9 +144,9 @@ def _of_imbalance(form: Form, prepivots: Prepivots) -> list[Caution]:
     return [Caution(text, Voids.AT_THESE_SIZES, warns=False)]
 
 
-def shift_cautions(estimator: Estimator) -> list[Caution]:
+def shift_cautions(parameter: Parameter) -> list[Caution]:
     """Any shift, however small, parts tied groups, and then every other split looks milder."""
-    pool = estimator.pool
+    pool = parameter.pool
     sizes = np.array(pool.sizes)[:, None]
     tied = np.array([(x == middle(x)[:, None]).sum(axis=1) for x in pool.samples()])
     is_mostly_one_value = ((2 * tied >= sizes) & (tied > 2)).all(axis=0)
@@ -153,7 +157,7 @@ def shift_cautions(estimator: Estimator) -> list[Caution]:
         "it, as with rare events. Intervals and tests of a margin or a nonzero value can then be "
         "far too confident."
     )
-    doubt = Doubt.TWO_VALUES if estimator.is_smooth else Doubt.TIES
+    doubt = Doubt.TWO_VALUES if parameter.is_smooth else Doubt.TIES
     return [Caution(text, Voids.AT_THESE_SIZES, doubt)]
 
 
@@ -165,3 +169,27 @@ def displacement_cautions(errors: Floats) -> list[Caution]:
         "value lies. Only a test of no effect can be trusted."
     )
     return [Caution(text, Voids.AT_THESE_SIZES, Doubt.TWO_VALUES)]
+
+
+def scheme_cautions(scheme: Scheme) -> list[Caution]:
+    if not (isinstance(scheme, PairScheme) and scheme.is_liberal and scheme.n_pairs < _FEW_PAIRS):
+        return []
+    text = (
+        f"With {scheme.n_pairs} pairs, scheme={scheme.name!r} can reject a true null too often. "
+        "The permutation schemes 'within_pairs' and 'pooled' hold their level in small samples."
+    )
+    return [Caution(text, Voids.AT_THESE_SIZES, Doubt.TWO_VALUES)]
+
+
+def constant_effect_cautions(method: str, alignment: Alignment) -> tuple[Caution, ...]:
+    cautions = []
+    if method == "plug_in":
+        text = (
+            "method='plug_in' is NOT valid: it treats the estimated shift as known, and for "
+            "skewed data rejects far too often. method='khmaladze' is valid."
+        )
+        cautions.append(Caution(text))
+    if alignment.is_discrete():
+        text = "The outcome looks discrete, while the theory assumes that it is continuous."
+        cautions.append(Caution(text, warns=False))
+    return tuple(cautions)

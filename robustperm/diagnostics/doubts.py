@@ -4,8 +4,8 @@ import numpy as np
 
 from robustperm._typing import Booleans, Floats
 from robustperm.diagnostics.caution import Doubt
-from robustperm.parameters.base import Estimator
-from robustperm.parameters.quantile import QuantileEstimator
+from robustperm.parameters.base import Parameter
+from robustperm.parameters.quantile import QuantileParameter
 from robustperm.parameters.shared.estimates import Cumulants, quotient, standard_scores
 from robustperm.parameters.shared.pool import Pool
 from robustperm.parameters.wilcoxon import Wilcoxon
@@ -19,38 +19,38 @@ _ATOM = 0.25
 FEWEST_BEYOND = 5
 
 
-def find_doubts(estimator: Estimator, contrasts: Floats) -> tuple[Doubt, ...]:
-    inner, pool, residuals = estimator.uncombined, estimator.pool, estimator.residuals
+def find_doubts(parameter: Parameter, contrasts: Floats) -> tuple[Doubt, ...]:
+    inner, pool, residuals = parameter.uncombined, parameter.pool, parameter.residuals
     found = {}
-    if isinstance(inner, QuantileEstimator):
+    if isinstance(inner, QuantileParameter):
         found[Doubt.TIES] = any(rests_on_ties(inner, x, _ATOM) for x in pool.samples())
         found[Doubt.FEW_BEYOND] = has_few_beyond(inner, min(pool.sizes))
     if residuals is not None:
-        is_safe = estimator.dimension == 1 and is_balanced(estimator)
-        by_response = doubts_by_response(estimator, Cumulants.of(residuals), contrasts, is_safe)
+        is_safe = parameter.dimension == 1 and is_balanced(parameter)
+        by_response = doubts_by_response(parameter, Cumulants.of(residuals), contrasts, is_safe)
         found |= {doubt: bool(flags.any()) for doubt, flags in by_response.items()}
         found[Doubt.CORRELATION] = _differ_in_correlation(residuals)
     return tuple(doubt for doubt, is_found in found.items() if is_found)
 
 
 def doubts_by_response(
-    estimator: Estimator, cumulants: Cumulants, contrasts: Floats, any_spreads: bool
+    parameter: Parameter, cumulants: Cumulants, contrasts: Floats, any_spreads: bool
 ) -> dict[Doubt, Booleans]:
-    found, inner = {}, estimator.uncombined
+    found, inner = {}, parameter.uncombined
     if not any_spreads and len(cumulants.sizes) > 1:
         found[Doubt.SPREAD] = differ_in_spread(cumulants)
-    if estimator.feels_skewness:
+    if parameter.feels_skewness:
         found[Doubt.SKEW] = is_skewed(cumulants, contrasts)
     if not (inner.is_location or isinstance(inner, Wilcoxon)):
-        found[Doubt.DISTANCE] = distance_apart(estimator.pool) > 1
-        found[Doubt.FLATNESS] = is_flat(estimator.pool)
+        found[Doubt.DISTANCE] = distance_apart(parameter.pool) > 1
+        found[Doubt.FLATNESS] = is_flat(parameter.pool)
     return found
 
 
-def is_balanced(estimator: Estimator) -> bool:
+def is_balanced(parameter: Parameter) -> bool:
     """The t of two means of one size has the same large-sample law whatever their spreads."""
-    sizes = estimator.pool.sizes
-    return estimator.is_linear and len(sizes) == 2 and sizes[0] == sizes[1]
+    sizes = parameter.pool.sizes
+    return parameter.is_linear and len(sizes) == 2 and sizes[0] == sizes[1]
 
 
 def differ_in_spread(cumulants: Cumulants) -> Booleans:
@@ -63,12 +63,12 @@ def is_skewed(cumulants: Cumulants, contrasts: Floats) -> Booleans:
     return np.maximum(own, common) > _SKEWNESS
 
 
-def rests_on_ties(estimator: QuantileEstimator, sample: Floats, share: float) -> bool:
-    return any(estimator.largest_atom(column) > share for column in sample)
+def rests_on_ties(parameter: QuantileParameter, sample: Floats, share: float) -> bool:
+    return any(parameter.largest_atom(column) > share for column in sample)
 
 
-def has_few_beyond(estimator: QuantileEstimator, size: int) -> bool:
-    return size * min(estimator.q, 1 - estimator.q) < FEWEST_BEYOND - 1e-9
+def has_few_beyond(parameter: QuantileParameter, size: int) -> bool:
+    return size * min(parameter.q, 1 - parameter.q) < FEWEST_BEYOND - 1e-9
 
 
 def distance_apart(pool: Pool) -> Floats:

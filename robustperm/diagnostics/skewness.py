@@ -8,8 +8,8 @@ import numpy as np
 from robustperm._typing import Booleans, Floats
 from robustperm.diagnostics.caution import Caution, Voids
 from robustperm.diagnostics.doubts import differ_in_spread
-from robustperm.parameters.base import Estimator
-from robustperm.parameters.functional import FunctionalEstimator
+from robustperm.parameters.base import Parameter
+from robustperm.parameters.functional import FunctionalParameter
 from robustperm.parameters.shared.estimates import Cumulants, quotient, standard_scores
 from robustperm.parameters.variance import Variance
 
@@ -18,16 +18,16 @@ _MOST_FOR_ONE_SAMPLE = 0.45
 _NORMAL_SKEWNESS, _NORMAL_KURTOSIS = 0.6, 4.5
 
 
-def skewness_cautions(estimator: Estimator, contrasts: Floats) -> list[Caution]:
-    inner, residuals = estimator.uncombined, estimator.residuals
-    if residuals is None or not estimator.feels_skewness:
+def skewness_cautions(parameter: Parameter, contrasts: Floats) -> list[Caution]:
+    inner, residuals = parameter.uncombined, parameter.residuals
+    if residuals is None or not parameter.feels_skewness:
         return []
     cumulants = Cumulants.of(residuals)
-    is_a_function = isinstance(inner, FunctionalEstimator)
+    is_a_function = isinstance(inner, FunctionalParameter)
     if isinstance(inner, Variance) or (
-        isinstance(inner, FunctionalEstimator) and not inner.follows_shifts()
+        isinstance(inner, FunctionalParameter) and not inner.follows_shifts()
     ):
-        return _of_spreads(estimator, cumulants)
+        return _of_spreads(parameter, cumulants)
     if not (inner.is_location or is_a_function) or not _is_strained(cumulants, contrasts):
         return []
     text = (
@@ -49,17 +49,17 @@ def _is_strained(cumulants: Cumulants, contrasts: Floats) -> bool:
     return bool(strain[differ_in_spread(cumulants)].sum() > _MOST_STRAIN)
 
 
-def _of_spreads(estimator: Estimator, cumulants: Cumulants) -> list[Caution]:
+def _of_spreads(parameter: Parameter, cumulants: Cumulants) -> list[Caution]:
     """Most samples of a long-tailed group understate both its spread and the error of that."""
     if not _has_a_skewed_estimate(cumulants).any():
         return []
-    scores = [standard_scores(x) for x in estimator.pool.samples()]
+    scores = [standard_scores(x) for x in parameter.pool.samples()]
     skewness, kurtosis = (np.abs([np.mean(z**k, axis=1) for z in scores]) for k in (3, 4))
     if skewness.max() <= _NORMAL_SKEWNESS and kurtosis.max() <= _NORMAL_KURTOSIS:
         return []
     text = (
         f"A group is skewed or long-tailed. If the groups differ in shape, a test of the "
-        f"{estimator.name} can then reject a true null far too often at these sizes, even with a "
+        f"{parameter.name} can then reject a true null far too often at these sizes, even with a "
         "second opinion."
     )
     shapes_differ = np.ptp(skewness, axis=0).max() > 2 * _NORMAL_SKEWNESS
@@ -70,10 +70,10 @@ def _has_a_skewed_estimate(cumulants: Cumulants) -> Booleans:
     return np.logical_or.reduce(quotient(np.abs(cumulants.third), cumulants.variance**1.5) > 0.15)
 
 
-def strains_a_family(estimator: Estimator, cumulants: Cumulants) -> Booleans:
+def strains_a_family(parameter: Parameter, cumulants: Cumulants) -> Booleans:
     """By column: whether the far tail of its t is beyond correction, should the spreads differ."""
     is_skewed = cumulants.are_clearly_skewed() & _has_a_skewed_estimate(cumulants)
-    return is_skewed & estimator.feels_skewness
+    return is_skewed & parameter.feels_skewness
 
 
 def family_cautions(is_strained: Booleans) -> list[Caution]:

@@ -8,13 +8,12 @@ import numpy as np
 from scipy import special
 
 from robustperm._typing import Integers
-from robustperm.diagnostics.caution import Caution
 from robustperm.distances.alignment import Alignment
 from robustperm.distances.ecdf import KolmogorovSmirnov
 from robustperm.distances.khmaladze import Khmaladze
 from robustperm.distances.realigned import RealignedDistance
 from robustperm.engine.progress import share
-from robustperm.engine.run import Outcome, map_blocks, run_test
+from robustperm.engine.run import NullDistribution, map_blocks, run_test
 from robustperm.engine.workers import Execution
 from robustperm.parameters.shared.derived_pools import shifted_to_reference
 from robustperm.parameters.shared.pool import Pool
@@ -38,22 +37,22 @@ class Problem(NamedTuple):
         return Permutations(sizes, self.n_resamples, self.seed)
 
 
-class Finding(NamedTuple):
+class AlignedTest(NamedTuple):
     """``shift``, in the data's units, is where the statistic was read."""
 
-    outcome: Outcome
+    null: NullDistribution
     scorer: Khmaladze | RealignedDistance | KolmogorovSmirnov
     shift: float
 
 
-def _khmaladze(problem: Problem) -> Finding:
+def _khmaladze(problem: Problem) -> AlignedTest:
     alignment = problem.alignment
     scheme, scorer = problem.splits(alignment.sizes), Khmaladze.best_aligned(alignment)
-    outcome = run_test(scheme, scorer, problem.execution)
-    return Finding(outcome, scorer, alignment.in_data_units(scorer.shift))
+    null = run_test(scheme, scorer, problem.execution)
+    return AlignedTest(null, scorer, alignment.in_data_units(scorer.shift))
 
 
-def _max_pvalue(problem: Problem) -> Finding:
+def _max_pvalue(problem: Problem) -> AlignedTest:
     alignment, scheme = problem.alignment, problem.splits(problem.alignment.sizes)
     (first, second), differences = alignment.samples, alignment.differences
     error = np.sqrt(first.var(ddof=1) / len(first) + second.var(ddof=1) / len(second))
@@ -68,27 +67,26 @@ def _max_pvalue(problem: Problem) -> Finding:
     with share(len(scorers) / (len(scorers) + 1)):
         counts = sum(map_blocks(count, scheme, scorers[0].workload, problem.execution))
     scorer = scorers[int(np.argmax(counts))]
-    return Finding(run_test(scheme, scorer, problem.execution), scorer, problem.mean_difference)
+    return AlignedTest(run_test(scheme, scorer, problem.execution), scorer, problem.mean_difference)
 
 
 def _count_reaching(scorers: list[RealignedDistance], distance: float, splits: Splits) -> Integers:
     return np.array([scorer.count_reaching(splits, distance) for scorer in scorers])
 
 
-def _plug_in(problem: Problem) -> Finding:
-    aligned = shifted_to_reference(problem.pool, problem.reference, problem.mean_difference)
-    scorer = KolmogorovSmirnov(aligned, problem.reference, "two-sided")
-    outcome = run_test(problem.splits(problem.pool.sizes), scorer, problem.execution)
-    return Finding(outcome, scorer, problem.mean_difference)
+def _plug_in(problem: Problem) -> AlignedTest:
+    pool = shifted_to_reference(problem.pool, problem.reference, problem.mean_difference)
+    scorer = KolmogorovSmirnov(pool, problem.reference, "two-sided")
+    null = run_test(problem.splits(problem.pool.sizes), scorer, problem.execution)
+    return AlignedTest(null, scorer, problem.mean_difference)
 
 
 class Method(NamedTuple):
-    run: Callable[[Problem], Finding]
+    run: Callable[[Problem], AlignedTest]
     title: str
     symbol: str
     guarantee: str
-    surcharge: float = 0.0  # Added to the p-value.
-    cautions: tuple[Caution, ...] = ()
+    gamma: float = 0.0  # Added to the p-value, as in Berger and Boos's procedure.
 
 
 METHODS = {
@@ -105,18 +103,12 @@ METHODS = {
         "D",
         f"Conservative: it is the largest p-value over {N_SHIFTS} shifts in a "
         f"{100 * (1 - GAMMA):g}% large-sample interval, plus {GAMMA:g}.",
-        surcharge=GAMMA,
+        gamma=GAMMA,
     ),
     "plug_in": Method(
         _plug_in,
         "Plug-in",
         "D",
         "NOT valid, even in large samples; see the notes.",
-        cautions=(
-            Caution(
-                "method='plug_in' is NOT valid: it treats the estimated shift as known, and for "
-                "skewed data rejects far too often. method='khmaladze' is valid."
-            ),
-        ),
     ),
 }

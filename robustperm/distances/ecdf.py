@@ -8,7 +8,7 @@ import numpy as np
 from robustperm._jit import kernel
 from robustperm._typing import Floats
 from robustperm.engine.run import Workload
-from robustperm.engine.tails import Key, Scores, Tail, Tolerance
+from robustperm.engine.tails import Scores, SortKey, Tail, Tolerance
 from robustperm.parameters.shared.levels import Levels
 from robustperm.parameters.shared.pool import Pool
 from robustperm.schemes.splits import Splits
@@ -65,8 +65,8 @@ class Distance(ABC):
     def workload(self) -> Workload:
         return Workload(2 * len(self.levels), at_least=32)
 
-    def key(self, values: Floats) -> Key:
-        return Key(values[None], Tolerance(self.pool.arithmetic_precision, 0.0))
+    def key(self, values: Floats) -> SortKey:
+        return SortKey(values[None], Tolerance(self.pool.arithmetic_precision, 0.0))
 
     def score(self, resamples: Splits) -> Scores:
         splits = self.pool.align(resamples)

@@ -13,7 +13,7 @@ from robustperm._typing import Floats
 from robustperm.distances.alignment import Alignment
 from robustperm.distances.density_score import pooled_score
 from robustperm.engine.run import Workload
-from robustperm.engine.tails import Key, Scores, Tail, Tolerance
+from robustperm.engine.tails import Scores, SortKey, Tail, Tolerance
 from robustperm.schemes.splits import Splits
 
 _STOP = 0.98  # The share of the sample over which the process is read.
@@ -109,8 +109,8 @@ class Khmaladze:
     def workload(self) -> Workload:
         return Workload(2 * len(self.totals), at_least=32)
 
-    def key(self, values: Floats) -> Key:
-        return Key(values[None], Tolerance(1e-9, 1e-9))
+    def key(self, values: Floats) -> SortKey:
+        return SortKey(values[None], Tolerance(1e-9, 1e-9))
 
     def _scores(self, counts: Floats) -> Scores:
         found = np.empty(counts.shape[1])

@@ -6,7 +6,7 @@ from robustperm._jit import kernel
 from robustperm._typing import Booleans, Floats, Integers
 from robustperm.distances.alignment import Alignment
 from robustperm.engine.run import Workload
-from robustperm.engine.tails import Key, Scores, Tail, Tolerance
+from robustperm.engine.tails import Scores, SortKey, Tail, Tolerance
 from robustperm.schemes.splits import Splits
 
 
@@ -57,8 +57,8 @@ class RealignedDistance:
     def workload(self) -> Workload:
         return Workload(2 * len(self._values))
 
-    def key(self, values: Floats) -> Key:
-        return Key(values[None], Tolerance(0.0, 0.0))
+    def key(self, values: Floats) -> SortKey:
+        return SortKey(values[None], Tolerance(0.0, 0.0))
 
     def _scores(self, first: Floats, second: Floats) -> Scores:
         gaps, shifts = np.zeros(len(first), np.int64), second.mean(axis=1) - first.mean(axis=1)

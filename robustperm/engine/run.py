@@ -1,16 +1,14 @@
 """The loop that every test shares: take a block of resamples, score it, count the tails."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from robustperm._typing import Floats, Integers
-from robustperm.engine.tails import Evidence, Scores, Tails, Tally, count_extremes
+from robustperm.engine.tails import Scores, SortKeys, TailCounts, Tails, count_extremes
 from robustperm.engine.workers import Execution, run_tasks
-from robustperm.schemes.base import Scheme
 
 Output = TypeVar("Output")
 
@@ -31,6 +29,20 @@ class Workload(NamedTuple):
         return max(1, min(wanted, MEMORY_WORDS // footprint))
 
 
+class Resamples(Protocol):
+    """A numbered list. Resample ``i`` is the same in whatever block it is made."""
+
+    count: int
+    exact: bool  # Whether the list holds every distinct resample.
+
+    @property
+    def footprint(self) -> int:
+        """The memory that one resample takes, in 8-byte words."""
+
+    def take(self, indices: Integers) -> Any:
+        """The block of resamples with these numbers."""
+
+
 class Scorer(Protocol):
     """A fixed function of a resample, which is what makes a permutation test exact."""
 
@@ -44,26 +56,12 @@ class Scorer(Protocol):
     def score_observed(self) -> Scores: ...
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """Everything that the resampling found."""
+class NullDistribution(NamedTuple):
+    """The statistic on the data, its values on the resamples, and where it stands among them."""
 
     statistic: float
-    null_distribution: Floats
-    tally: Tally
-
-
-@dataclass(frozen=True)
-class _BlockJob(Generic[Output]):
-    scheme: Scheme
-    function: Callable[[Any], Output]
-    subset: Integers | None
-
-    def __call__(self, task: range) -> Output:
-        numbers = np.arange(task.start, task.stop)
-        return self.function(
-            self.scheme.take(numbers if self.subset is None else self.subset[numbers])
-        )
+    values: Floats
+    counts: TailCounts
 
 
 def blocks_of(count: int, size: int) -> list[range]:
@@ -78,9 +76,16 @@ def keep_freed_memory() -> None:
     np.empty(31 * 2**20, np.uint8)
 
 
+def _on_block(
+    function: Callable[[Any], Output], scheme: Resamples, subset: Integers | None, task: range
+) -> Output:
+    numbers = np.arange(task.start, task.stop)
+    return function(scheme.take(numbers if subset is None else subset[numbers]))
+
+
 def map_blocks(
     function: Callable[[Any], Output],
-    scheme: Scheme,
+    scheme: Resamples,
     workload: Workload,
     execution: Execution,
     subset: Integers | None = None,
@@ -90,23 +95,22 @@ def map_blocks(
     tasks = blocks_of(
         scheme.count if subset is None else len(subset), workload.block_size(scheme.footprint)
     )
-    return run_tasks(_BlockJob(scheme, function, subset), tasks, execution)
+    return run_tasks(partial(_on_block, function, scheme, subset), tasks, execution)
 
 
-def _score_and_count(scorer: Scorer, observed: Evidence, block: Any) -> tuple[Floats, Integers]:
-    statistic, evidence = scorer.score(block)
-    return statistic, count_extremes(evidence, observed)
+def _score_and_count(scorer: Scorer, observed: SortKeys, block: Any) -> tuple[Floats, Integers]:
+    statistic, sort_keys = scorer.score(block)
+    return statistic, count_extremes(sort_keys, observed)
 
 
-def run_test(scheme: Scheme, scorer: Scorer, execution: Execution) -> Outcome:
+def run_test(scheme: Resamples, scorer: Scorer, execution: Execution) -> NullDistribution:
     observed = scorer.score_observed()
-    null_distribution = np.empty(scheme.count)
-    counts = np.zeros((2, len(scorer.tails)), np.int64)
-    function = partial(_score_and_count, scorer, observed.evidence)
-    filled = 0
-    for statistics, block_counts in map_blocks(function, scheme, scorer.workload, execution):
-        null_distribution[filled : filled + len(statistics)] = statistics
-        filled += len(statistics)
-        counts += block_counts
-    tally = Tally.from_counts(counts, scheme.count, scheme.exact)
-    return Outcome(float(observed.statistic[0]), null_distribution, tally)
+    values, reached = np.empty(scheme.count), np.zeros((2, len(scorer.tails)), np.int64)
+    score = partial(_score_and_count, scorer, observed.sort_keys)
+    n_run = 0  # Blocks arrive in order, so the loop could stop after any of them.
+    for statistics, block_counts in map_blocks(score, scheme, scorer.workload, execution):
+        values[n_run : n_run + len(statistics)] = statistics
+        n_run += len(statistics)
+        reached += block_counts
+    counts = TailCounts.from_counts(reached, n_run, scheme.exact and n_run == scheme.count)
+    return NullDistribution(float(observed.statistic[0]), values[:n_run], counts)

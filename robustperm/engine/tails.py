@@ -29,7 +29,7 @@ def signed_tails(alternative: str, two_sided: str) -> Tails:
 
 
 # For kernels: a statistic x is turned towards a tail as the larger of a * x and b * x.
-TURNS = {Tail.GREATER: (1.0, 1.0), Tail.LESS: (-1.0, -1.0), Tail.ABSOLUTE: (1.0, -1.0)}
+TAIL_SIGNS = {Tail.GREATER: (1.0, 1.0), Tail.LESS: (-1.0, -1.0), Tail.ABSOLUTE: (1.0, -1.0)}
 _ORIENT = {Tail.GREATER: np.positive, Tail.LESS: np.negative, Tail.ABSOLUTE: np.absolute}
 
 
@@ -53,7 +53,7 @@ class Tolerance(NamedTuple):
         return values - width, values + width
 
 
-class Key(NamedTuple):
+class SortKey(NamedTuple):
     """``values[tail, resample]``, larger where a resample is more extreme."""
 
     values: Floats
@@ -61,20 +61,20 @@ class Key(NamedTuple):
 
 
 # Resamples are ranked by the first key; each later key breaks the ties left so far.
-Evidence = tuple[Key, ...]
+SortKeys = tuple[SortKey, ...]
 
 
 class Scores(NamedTuple):
-    """A block's statistics, and the evidence by which its resamples are ranked."""
+    """A block's statistics, and the keys by which its resamples are ranked."""
 
     statistic: Floats
-    evidence: Evidence
+    sort_keys: SortKeys
 
 
-def at_least(evidence: Evidence, reference: Evidence, *, strictly: bool = False) -> Booleans:
+def at_least(sort_keys: SortKeys, reference: SortKeys, *, strictly: bool = False) -> Booleans:
     """Whether each resample is at least as extreme as the reference, or strictly more so."""
     verdict = None
-    for key, reference_key in zip(evidence[::-1], reference[::-1], strict=True):
+    for key, reference_key in zip(sort_keys[::-1], reference[::-1], strict=True):
         low, high = reference_key.tolerance.band(reference_key.values)
         if verdict is None:
             verdict = key.values > high if strictly else key.values >= low
@@ -89,16 +89,16 @@ def count_true(flags: Booleans) -> Integers:
     return np.bitwise_count(np.packbits(flags, axis=-1)).sum(axis=-1, dtype=np.int64)
 
 
-def count_extremes(evidence: Evidence, observed: Evidence) -> Integers:
+def count_extremes(sort_keys: SortKeys, observed: SortKeys) -> Integers:
     """For each tail, how many resamples lie beyond the observed data, and at or beyond them."""
-    if any(np.isnan(key.values).any() for key in (*evidence, *observed)):
+    if any(np.isnan(key.values).any() for key in (*sort_keys, *observed)):
         raise FloatingPointError("The statistic is NaN in a resample, so no p-value exists.")
-    verdicts = (at_least(evidence, observed, strictly=strictly) for strictly in (True, False))
+    verdicts = (at_least(sort_keys, observed, strictly=strictly) for strictly in (True, False))
     return np.array([count_true(verdict) for verdict in verdicts])
 
 
 @dataclass(frozen=True)
-class Tally:
+class TailCounts:
     """For each tail, where the observed data stand among ``total`` resamples, theirs included."""
 
     beyond: tuple[int, ...]
@@ -107,7 +107,7 @@ class Tally:
     exact: bool
 
     @classmethod
-    def from_counts(cls, counts: Integers, n_resamples: int, exact: bool) -> "Tally":
+    def from_counts(cls, counts: Integers, n_resamples: int, exact: bool) -> "TailCounts":
         beyond, reached = counts.tolist()
         # An enumeration holds the observed split, unless a null value has moved its statistic.
         reached = [max(count, 1) if exact else count + 1 for count in reached]

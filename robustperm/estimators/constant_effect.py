@@ -10,8 +10,9 @@ from robustperm.design.hypotheses.contrasts import reference_position
 from robustperm.design.model import Design
 from robustperm.design.subgroups import Subgroups, read_subgroups
 from robustperm.diagnostics.caution import warn_of
+from robustperm.diagnostics.cautions import constant_effect_cautions
 from robustperm.distances.alignment import Alignment
-from robustperm.distances.constant_effect import METHODS, Method, Problem
+from robustperm.distances.constant_effect import METHODS, Problem
 from robustperm.engine.progress import steps, tracked
 from robustperm.engine.workers import Execution
 from robustperm.estimators.settings import check_resampling
@@ -80,11 +81,18 @@ class ConstantEffectTest(BaseEstimator):
         read = read_subgroups(y, groups, subgroups, data, self.missing)
         designs: dict[Any, Design] = read.designs if isinstance(read, Subgroups) else {None: read}
         problems = {label: self._problem(design, *resampling) for label, design in designs.items()}
-        warn_of(method.cautions)
+        cautions = {
+            label: constant_effect_cautions(self.method, problem.alignment)
+            for label, problem in problems.items()
+        }
+        warn_of(caution for own in cautions.values() for caution in own)
+        results = {}
         with tracked(self.progress):
-            results = {
-                label: _run(method, problems[label], designs[label]) for label in steps(designs)
-            }
+            for label, problem in steps(problems.items()):
+                aligned, layout = method.run(problem), Layout.of(designs[label])
+                results[label] = ConstantEffectResult(
+                    aligned.null, layout, problem.seed, method, problem, aligned, cautions[label]
+                )
         if isinstance(read, Subgroups):
             return SubgroupResult(results, read.name, self.adjust, read.n_dropped)
         return results[None]
@@ -101,10 +109,3 @@ class ConstantEffectTest(BaseEstimator):
         first, second = alignment.samples
         difference = alignment.in_data_units(second.mean() - first.mean())
         return Problem(pool, reference, alignment, difference, n_resamples, seed, execution)
-
-
-def _run(method: Method, problem: Problem, design: Design) -> ConstantEffectResult:
-    finding = method.run(problem)
-    return ConstantEffectResult(
-        finding.outcome, Layout.of(design), problem.seed, method, problem, finding
-    )

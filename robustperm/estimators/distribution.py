@@ -82,5 +82,5 @@ class DistributionTest(BaseEstimator):
             pool = shifted_to_reference(pool, reference, shift)
         distance = distance_type(pool, reference, self.alternative)
         with tracked(self.progress, scheme.count, " resamples"):
-            outcome = run_test(scheme, distance, execution)
-        return DistributionResult(outcome, Layout.of(design), seed, distance, shift)
+            null = run_test(scheme, distance, execution)
+        return DistributionResult(null, Layout.of(design), seed, distance, shift)

@@ -12,15 +12,15 @@ from robustperm.diagnostics.caution import Caution, warn_of
 from robustperm.diagnostics.cautions import NEEDS_A_PREPIVOT
 from robustperm.diagnostics.skewness import family_cautions
 from robustperm.engine.progress import share, steps
-from robustperm.engine.tails import Tally
+from robustperm.engine.tails import TailCounts
 from robustperm.estimators.planner import Planner
 from robustperm.estimators.studentized import StudentizedPermutationTest
 from robustperm.exceptions import _warn
 from robustperm.inference.columns.tests import ColumnTests
 from robustperm.inference.multiplicity import STEP_DOWN, adjust_pvalues, check_adjustment
 from robustperm.inference.plan import Plan
-from robustperm.parameters.shared.estimates import Order
-from robustperm.results.featurewise import ColumnFindings, FeaturewiseResult
+from robustperm.parameters.shared.estimates import Moments
+from robustperm.results.featurewise import ColumnTable, FeaturewiseResult
 
 
 class WrapsATest(BaseEstimator):
@@ -108,24 +108,24 @@ class FeaturewiseTest(WrapsATest):
         planner = Planner(test)
         features, families = read_features(y, groups, data, test.missing, planner.ignores_origin)
         plans = self._plans(planner, features, families)
-        findings = ColumnFindings.empty(len(features.names), len(plans[0][1].contrasts.labels))
+        found = ColumnTable.empty(len(features.names), len(plans[0][1].contrasts.labels))
         n_tested, cautions = sum(len(family.columns) for family, _ in plans), list[Caution]()
         with plans[0][1].tracked(n_tested, " columns"):
             for family, plan in steps(plans, [len(family.columns) for family, _ in plans]):
                 rows = features.in_one_order(family.columns, family.rows)
                 tests = ColumnTests(plan, features, rows)
-                _fill(findings, family, tests, n_tested, self.adjust == STEP_DOWN)
+                _fill(found, family, tests, n_tested, self.adjust == STEP_DOWN)
                 cautions = cautions or [
                     caution._replace(text=f"In at least one column: {caution.text}")
                     for caution in tests.cautions
                 ]
         cautions += [] if plans[0][1].is_robust else [NEEDS_A_PREPIVOT]
-        cautions += family_cautions(findings.is_skewed) if self.adjust else []
+        cautions += family_cautions(found.is_skewed) if self.adjust else []
         if self.adjust != STEP_DOWN:
-            findings.adjusted[:] = adjust_pvalues(findings.pvalue, self.adjust, alpha)
-        fullest = max((plan for _, plan in plans), key=lambda plan: plan.estimator.pool.n_rows)
+            found.adjusted[:] = adjust_pvalues(found.pvalue, self.adjust, alpha)
+        fullest = max((plan for _, plan in plans), key=lambda plan: plan.parameter.pool.n_rows)
         result = FeaturewiseResult._of(
-            findings, features, fullest, self.adjust, planner.seed, cautions
+            found, features, fullest, self.adjust, planner.seed, cautions
         )
         warn_of(cautions)
         if must_reach_alpha and not result.exact and (shortfall := result._shortfall(alpha)):
@@ -164,9 +164,9 @@ class FeaturewiseTest(WrapsATest):
         return plans
 
     def _check(self, plan: Plan) -> None:
-        if plan.estimator.dimension > 1:
+        if plan.parameter.dimension > 1:
             raise ValueError("FeaturewiseTest needs a statistic that gives one number per group.")
-        if self.adjust == STEP_DOWN and (plan.order == Order.ESTIMATE or not plan.is_robust):
+        if self.adjust == STEP_DOWN and (plan.moments == Moments.ESTIMATE or not plan.is_robust):
             raise ValueError(
                 "adjust='max_t' compares studentized statistics across columns, and this test has "
                 "none. Use form='wald', or adjust='holm'."
@@ -174,22 +174,22 @@ class FeaturewiseTest(WrapsATest):
 
 
 def _fill(
-    findings: ColumnFindings, family: Family, tests: ColumnTests, n_tested: int, steps_down: bool
+    found: ColumnTable, family: Family, tests: ColumnTests, n_tested: int, steps_down: bool
 ) -> None:
     columns, scheme = family.columns, tests.template.scheme
     with share(0.1):
         observed = tests.observe(columns)
     reached, stepped = tests.count(columns, observed, steps_down)
-    tallies = [Tally.from_counts(np.array([n, n]), scheme.count, scheme.exact) for n in reached.T]
-    own, errors = np.array([(tally.pvalue, tally.pvalue_se) for tally in tallies]).T
-    is_replaced = observed.stands_alone | (observed.opinion > own)
-    findings.statistic[columns], findings.strength[columns], findings.effects[columns] = observed[
-        :3
+    counts = [
+        TailCounts.from_counts(np.array([n, n]), scheme.count, scheme.exact) for n in reached.T
     ]
-    findings.nobs[columns], findings.n_sharing[columns] = len(family.rows), len(columns)
-    findings.pvalue[columns] = np.where(is_replaced, observed.opinion, own)
-    findings.pvalue_se[columns] = np.where(is_replaced, observed.opinion_se, errors)
-    findings.is_skewed[columns] = observed.is_skewed
-    findings.has_opinion[columns] = observed.opinion > 0
-    stepped = np.maximum(stepped, findings.pvalue[columns])
-    findings.adjusted[columns] = np.minimum(1.0, stepped * (n_tested / len(columns)))
+    own, errors = np.array([(each.pvalue, each.pvalue_se) for each in counts]).T
+    is_replaced = observed.stands_alone | (observed.opinion > own)
+    found.statistic[columns], found.oriented[columns], found.effects[columns] = observed[:3]
+    found.nobs[columns], found.n_sharing[columns] = len(family.rows), len(columns)
+    found.pvalue[columns] = np.where(is_replaced, observed.opinion, own)
+    found.pvalue_se[columns] = np.where(is_replaced, observed.opinion_se, errors)
+    found.is_skewed[columns] = observed.is_skewed
+    found.has_opinion[columns] = observed.opinion > 0
+    stepped = np.maximum(stepped, found.pvalue[columns])
+    found.adjusted[columns] = np.minimum(1.0, stepped * (n_tested / len(columns)))

@@ -8,15 +8,14 @@ from sklearn.base import BaseEstimator
 from robustperm._options import check_choice, check_number
 from robustperm.design.hypotheses.contrasts import Contrasts, all_equal, reference_position
 from robustperm.design.pairs import Pairs, read_pairs
-from robustperm.diagnostics.caution import Caution, Doubt, Voids
 from robustperm.estimators.settings import check_resampling, check_sidedness
 from robustperm.forms.wald import Wald
-from robustperm.inference.pairing import FEW_PAIRS, Pairing, read_pairing
 from robustperm.inference.plan import Plan
-from robustperm.parameters.paired import in_one_order
+from robustperm.parameters.paired import PairedMean, in_one_order
 from robustperm.prepivot.table import Prepivots
 from robustperm.results.base import Layout
 from robustperm.results.paired import PairedResult
+from robustperm.schemes.pairs import PairScheme, resolve_pair_scheme
 
 
 class PairedPermutationTest(BaseEstimator):
@@ -88,19 +87,19 @@ class PairedPermutationTest(BaseEstimator):
         ``fit(differences)``; or on long data as ``fit("y ~ time | subject", data=df)``.
         The result's ``nobs`` and ``n_dropped`` count pairs.
         """
-        pairing = read_pairing(self.scheme, self.weights)
+        make_scheme = resolve_pair_scheme(self.scheme, self.weights)
         if self.prepivot is not None:
             check_choice("prepivot", self.prepivot, ("auto",), also=" or None")
         value = 0.0 if self.value is None else check_number("value", self.value)
         check_sidedness(self.alternative, self.two_sided)
         n_resamples, execution, seed = check_resampling(self)
         pairs = read_pairs(first, second, data, self.missing)
-        reference, label = self._direction(pairs, pairing)
         n_pairs = pairs.values.shape[1]
-        width = n_pairs * (2 if pairing.estimator.needs_both_samples else 1)
+        scheme = make_scheme(n_pairs, n_resamples, seed)
+        reference, label = self._direction(pairs, scheme)
         plan = Plan(
-            scheme=pairing.make_scheme(width, n_resamples, seed),
-            estimator=pairing.estimator(in_one_order(pairs.values[:: -1 if reference else 1])),
+            scheme=scheme,
+            parameter=PairedMean(in_one_order(pairs.values[:: -1 if reference else 1]), scheme),
             form_type=Wald,
             prepivots=Prepivots(seed=seed, automatic=self.prepivot is not None),
             contrasts=Contrasts(np.ones((1, 1)), (label,)),
@@ -109,7 +108,6 @@ class PairedPermutationTest(BaseEstimator):
             alternative=self.alternative,
             two_sided=self.two_sided,
             execution=execution,
-            known_cautions=self._cautions(pairing, n_pairs),
         )
         sizes = (n_pairs,) * len(pairs.levels)
         layout = Layout(
@@ -121,14 +119,14 @@ class PairedPermutationTest(BaseEstimator):
             pairs.n_dropped,
             (pairs.origin,),
         )
-        return PairedResult._run([plan], layout, seed, pairing, reference)[0]
+        return PairedResult._run([plan], layout, seed, reference)[0]
 
-    def _direction(self, pairs: Pairs, pairing: Pairing) -> tuple[int, str]:
+    def _direction(self, pairs: Pairs, scheme: PairScheme) -> tuple[int, str]:
         """The reference's position, and the effect's label."""
         if len(pairs.levels) == 2:
             reference = reference_position(self.reference, pairs.levels)
             return reference, all_equal(pairs.levels, reference, False).labels[0]
-        if pairing.estimator.needs_both_samples:
+        if scheme.n_samples == 2:
             raise ValueError(
                 f"scheme={self.scheme!r} needs both samples, not their differences. Call "
                 "fit(first, second), or use scheme='within_pairs'."
@@ -136,12 +134,3 @@ class PairedPermutationTest(BaseEstimator):
         if self.reference is not None:
             raise ValueError("reference= needs both samples; differences have their sign already.")
         return 0, "difference"
-
-    def _cautions(self, pairing: Pairing, n_pairs: int) -> tuple[Caution, ...]:
-        if not pairing.is_liberal or n_pairs >= FEW_PAIRS:
-            return ()
-        text = (
-            f"With {n_pairs} pairs, scheme={self.scheme!r} can reject a true null too often. The "
-            "permutation schemes 'within_pairs' and 'pooled' hold their level in small samples."
-        )
-        return (Caution(text, Voids.AT_THESE_SIZES, Doubt.TWO_VALUES),)

@@ -1,14 +1,12 @@
 """The settings of a studentized test and a design become a plan."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from robustperm._options import check_choice
-from robustperm.design.frames.groupings import label_text
-from robustperm.design.frames.responses import refuse_ordinal
 from robustperm.design.hypotheses.arguments import (
     read_contrasts,
     read_null,
@@ -20,7 +18,7 @@ from robustperm.design.model import Design
 from robustperm.estimators.settings import check_resampling, check_sidedness
 from robustperm.forms.table import FORMS
 from robustperm.inference.plan import Plan
-from robustperm.parameters.base import Estimator
+from robustperm.parameters.base import Parameter
 from robustperm.parameters.combinations import combine_components
 from robustperm.parameters.shared.pool import Pool
 from robustperm.parameters.table import Quantile, TrimmedMean, resolve_statistic
@@ -33,7 +31,7 @@ class Planner:
 
     def __init__(self, test: Any) -> None:
         self._test = test
-        self.make_estimator = resolve_statistic(test.statistic)
+        self._make_parameter = resolve_statistic(test.statistic)
         self.form_type = FORMS[check_choice("form", test.form, FORMS)]
         check_sidedness(test.alternative, test.two_sided)
         self.n_resamples, self.execution, self.seed = check_resampling(test)
@@ -84,17 +82,16 @@ class Planner:
 
     def _plan(self, design: Design, contrasts: Contrasts) -> Plan:
         scheme = Permutations(design.sizes, self.n_resamples, self.seed)
-        estimator, components = self._estimator(design)
-        if estimator.is_two_sample:
-            contrasts = _name_the_comparison(estimator, contrasts, design.groups.levels)
+        parameter, components = self._parameter(design)
+        contrasts = parameter.name_effects(contrasts)
         plan = Plan(
             scheme=scheme,
-            estimator=estimator,
+            parameter=parameter,
             form_type=self.form_type,
             prepivots=self.prepivots,
             contrasts=contrasts,
             components=components,
-            null=np.full((len(contrasts.labels), len(components)), estimator.no_effect),
+            null=np.full((len(contrasts.labels), len(components)), parameter.no_effect),
             alternative=self._test.alternative,
             two_sided=self._test.two_sided,
             execution=self.execution,
@@ -102,30 +99,13 @@ class Planner:
         plan.check_sizes()
         return plan
 
-    def _estimator(self, design: Design) -> tuple[Estimator, tuple[Hashable, ...]]:
-        """The estimator, and a name for each of its components."""
-        estimator = self.make_estimator(Pool.from_design(design))
-        if not estimator.accepts_ordinal:
-            refuse_ordinal(design.response)
-        names = design.response.names
-        if not estimator.is_per_response:
-            names = tuple(range(estimator.dimension))
+    def _parameter(self, design: Design) -> tuple[Parameter, tuple[Hashable, ...]]:
+        """The parameter, and a name for each of its components."""
+        parameter = self._make_parameter(Pool.from_design(design))
+        names = parameter.components(design.response)
         if self._test.response_contrasts is None:
-            return estimator, names
-        if estimator.is_two_sample:
-            raise ValueError(f"The {estimator.name} takes no response_contrasts.")
+            return parameter, names
+        if parameter.is_two_sample:
+            raise ValueError(f"The {parameter.name} takes no response_contrasts.")
         combinations = read_response_contrasts(self._test.response_contrasts, names)
-        return combine_components(estimator, combinations.matrix.T), combinations.labels
-
-
-def _name_the_comparison(
-    estimator: Estimator, contrasts: Contrasts, levels: Sequence[Hashable]
-) -> Contrasts:
-    weights = contrasts.matrix.ravel().tolist()
-    if sorted(weights) != [-1, 1]:
-        raise ValueError(
-            f"The {estimator.name} belongs to the pair of groups, so it has no other contrasts. "
-            "Choose its direction with reference=."
-        )
-    level, reference = (label_text(levels[weights.index(sign)]) for sign in (1, -1))
-    return replace(contrasts, labels=(estimator.effect_label(level, reference),))
+        return combine_components(parameter, combinations.matrix.T), combinations.labels

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from robustperm._typing import Floats, Integers
-from robustperm.engine.tails import Key, Tail, Tails, Tolerance, orient, signed_tails
+from robustperm.engine.tails import SortKey, Tail, Tails, Tolerance, orient, signed_tails
 from robustperm.forms.whitening import Factors
-from robustperm.parameters.base import Estimator
-from robustperm.parameters.shared.estimates import Estimates, Order, studentize
+from robustperm.parameters.base import Parameter
+from robustperm.parameters.shared.estimates import Estimates, Moments, studentize
 
 MAX_JOINT_EFFECTS = 1000  # Their covariance matrix is factored in every resample.
 
@@ -25,13 +25,13 @@ class Hypothesis:
     """``contrasts[effect, group]`` times the groups' parameters is zero, in every component."""
 
     contrasts: Floats
-    estimator: Estimator
+    parameter: Parameter
     alternative: str
     two_sided: str
 
     @property
     def dimension(self) -> int:
-        return self.estimator.dimension
+        return self.parameter.dimension
 
     @property
     def is_single(self) -> bool:
@@ -55,9 +55,9 @@ class Hypothesis:
         return len(self.basis)
 
     @property
-    def joint_order(self) -> Order:
+    def joint_moments(self) -> Moments:
         """What is needed to treat the components together."""
-        return Order.COVARIANCE if self.dimension > 1 else Order.VARIANCE
+        return Moments.COVARIANCE if self.dimension > 1 else Moments.VARIANCE
 
     @cached_property
     def noise(self) -> Floats:
@@ -65,7 +65,7 @@ class Hypothesis:
 
     def noise_of(self, contrasts: Floats) -> Floats:
         """``noise[effect, component]``: an effect no larger is zero but for rounding."""
-        return np.abs(contrasts).sum(axis=1)[:, None] * self.estimator.noise
+        return np.abs(contrasts).sum(axis=1)[:, None] * self.parameter.noise
 
     def effects(self, estimates: Estimates) -> Floats:
         """``effects[effect, component, ...]``."""
@@ -83,7 +83,7 @@ class Hypothesis:
 
     def pooled(self, covariance: Floats) -> Floats:
         """The covariance of one row, if all groups shared it. For means, the usual pooled one."""
-        sizes = np.array(self.estimator.pool.sizes, float)
+        sizes = np.array(self.parameter.pool.sizes, float)
         return combine((sizes * (sizes - 1) / (sizes - 1).sum())[None], covariance)[0]
 
     @property
@@ -115,7 +115,7 @@ class Form(ABC):
     """A form bound to one hypothesis: it standardizes the effects, then reduces them."""
 
     title: str  # How a summary names the statistic.
-    order = Order.VARIANCE
+    moments = Moments.VARIANCE
     is_pivotal = False  # Whether its large-sample distribution is free of the covariances.
     is_quadratic = False  # Whether it is monotone in the standardized effects' sum of squares.
     is_pooled = False  # Whether it takes the groups to share one variance.
@@ -126,7 +126,7 @@ class Form(ABC):
         self.hypothesis = hypothesis
         self.tails = self._choose_tails()
         self.exponent: Integers | int = 0  # Values times 2**exponent are in the data's units.
-        self.tolerance = Tolerance(*(hypothesis.estimator.precision,) * 2)
+        self.tolerance = Tolerance(*(hypothesis.parameter.precision,) * 2)
 
     @property
     def is_signed(self) -> bool:
@@ -162,8 +162,8 @@ class Form(ABC):
         found = self.standardize(Estimates(sources, estimates.covariance[..., None]))
         return np.where(np.isfinite(found), found, 0.0)
 
-    def key(self, values: Floats) -> Key:
-        return Key(orient(values, self.tails), self.tolerance)
+    def key(self, values: Floats) -> SortKey:
+        return SortKey(orient(values, self.tails), self.tolerance)
 
     def _choose_tails(self) -> Tails:
         alternative = self.hypothesis.alternative

@@ -14,7 +14,7 @@ class Columnwise(Form):
 
     def __init__(self, hypothesis: Hypothesis) -> None:
         super().__init__(hypothesis)
-        pool = hypothesis.estimator.pool
+        pool = hypothesis.parameter.pool
         precision = (pool.arithmetic_precision + pool.resolution)[:, None]
         self.tolerance = Tolerance(precision, precision)
 
@@ -36,5 +36,5 @@ class Columnwise(Form):
     def value(self, estimates: Estimates) -> Floats:
         if self.is_signed:
             return super().value(estimates)
-        noise = 2 * self.hypothesis.estimator.noise[:, None]
+        noise = 2 * self.hypothesis.parameter.noise[:, None]
         return distance_from_equality(estimates.theta, estimates.variance, noise)

@@ -7,7 +7,7 @@ import numpy as np
 from robustperm._typing import Floats, Integers
 from robustperm.engine.tails import Tail, Tails, Tolerance
 from robustperm.forms.base import Form, Hypothesis
-from robustperm.parameters.shared.estimates import Estimates, Order
+from robustperm.parameters.shared.estimates import Estimates, Moments
 
 
 class Maximum(Form):
@@ -69,7 +69,7 @@ class Tukey(Maximum):
 
     def standardize(self, estimates: Estimates) -> Floats:
         hypothesis = self.hypothesis
-        shares = 1 / np.array(hypothesis.estimator.pool.sizes, float)
+        shares = 1 / np.array(hypothesis.parameter.pool.sizes, float)
         variance = np.multiply.outer(shares, hypothesis.pooled(estimates.variance))
         return hypothesis.ratios(estimates, variance)
 
@@ -78,15 +78,15 @@ class Difference(Maximum):
     """The effect itself, unstudentized."""
 
     noun = "difference"
-    order = Order.ESTIMATE
+    moments = Moments.ESTIMATE
 
     def __init__(self, hypothesis: Hypothesis) -> None:
         super().__init__(hypothesis)
-        estimator = hypothesis.estimator
-        self.exponent = int(estimator.exponent.max())
-        self._units = np.ldexp(1.0, estimator.exponent - self.exponent)
-        scale = (estimator.scale * self._units).max() * np.abs(hypothesis.contrasts).max()
-        self.tolerance = Tolerance(estimator.precision, estimator.precision * scale)
+        parameter = hypothesis.parameter
+        self.exponent = int(parameter.exponent.max())
+        self._units = np.ldexp(1.0, parameter.exponent - self.exponent)
+        scale = (parameter.scale * self._units).max() * np.abs(hypothesis.contrasts).max()
+        self.tolerance = Tolerance(parameter.precision, parameter.precision * scale)
 
     def standardize(self, estimates: Estimates) -> Floats:
         effects = self.hypothesis.effects(estimates)

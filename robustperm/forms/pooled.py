@@ -20,7 +20,7 @@ class Hotelling(QuadraticForm):
 
     def __init__(self, hypothesis: Hypothesis) -> None:
         super().__init__(hypothesis)
-        sizes, basis = np.array(hypothesis.estimator.pool.sizes), hypothesis.basis
+        sizes, basis = np.array(hypothesis.parameter.pool.sizes), hypothesis.basis
         self.residual_df = int((sizes - 1).sum())
         if hypothesis.dimension > self.residual_df:
             self.refuse_responses()

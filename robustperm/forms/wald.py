@@ -28,7 +28,7 @@ class QuadraticForm(Form):
 
     def __init__(self, hypothesis: Hypothesis) -> None:
         super().__init__(hypothesis)
-        self.order = hypothesis.joint_order
+        self.moments = hypothesis.joint_moments
 
     def allow_for_solving(self, size: int) -> None:
         """Called by a form that factors a matrix with ``size`` rows."""
@@ -41,7 +41,7 @@ class QuadraticForm(Form):
 
     def refuse_responses(self) -> None:
         raise ValueError(
-            f"Groups of {listing(self.hypothesis.estimator.pool.sizes)} rows are too small to "
+            f"Groups of {listing(self.hypothesis.parameter.pool.sizes)} rows are too small to "
             f"estimate the covariance of {self.hypothesis.dimension} responses, which this form "
             "must invert. Use form='max_t', or fewer responses."
         )
@@ -91,7 +91,7 @@ class Wald(QuadraticForm):
         if self.is_signed or not self._all_equal:
             return super().value(estimates)
         theta, variance = estimates.theta[:, 0], estimates.variance[:, 0]
-        return distance_from_equality(theta, variance, 2 * self.hypothesis.estimator.noise[0])
+        return distance_from_equality(theta, variance, 2 * self.hypothesis.parameter.noise[0])
 
     def reduce(self, z: Floats) -> Floats:
         return z[0, 0] if self.is_signed else super().reduce(z)
@@ -135,7 +135,7 @@ class Wald(QuadraticForm):
 def _has_enough_rows(hypothesis: Hypothesis) -> bool:
     """A group of n rows gives a covariance matrix of rank n - 1 at most."""
     d, used = hypothesis.dimension, hypothesis.contrasts != 0
-    ranks = np.minimum(np.array(hypothesis.estimator.pool.sizes) - 1, d)
+    ranks = np.minimum(np.array(hypothesis.parameter.pool.sizes) - 1, d)
     return bool((used @ ranks >= d).all() and used.any(axis=0) @ ranks >= hypothesis.rank * d)
 
 

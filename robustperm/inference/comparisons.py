@@ -50,11 +50,11 @@ class Comparisons:
             raw = self.pvalues
         if raw.size == 1 or not may_consult(self._plan):
             return step_down(self._plan, raw)
-        evidence = [
+        own = [
             pvalue if far is None else max(far.pvalue(one.null), pvalue - _resolution(one))
             for pvalue, one, far in zip(raw.flat, self._each, self._far_tails, strict=True)
         ]
-        return np.maximum(self._law.step_down(np.array(evidence)).reshape(raw.shape), raw)
+        return np.maximum(self._law.step_down(np.array(own)).reshape(raw.shape), raw)
 
     def table(self, adjust: str | None, alpha: float) -> tuple[Intervals, Floats, Floats]:
         """The intervals, and the p-values before and after this adjustment."""
@@ -72,7 +72,7 @@ class Comparisons:
         plan = self._plan
         if plan.null.size == 1:
             return resampled_intervals(plan, alpha)
-        if not plan.estimator.has_every_variance:
+        if not plan.parameter.has_every_variance:
             low, high = (np.broadcast_to(x, plan.null.shape) for x in plan.effect_range())
             caveat = "A group is too small for a standard error, so the intervals are unbounded."
             return Intervals(low, high, heading(plan, alpha).rstrip(", "), caveat)
@@ -110,7 +110,7 @@ class Comparisons:
 
     def _from_own_tests(self, alpha: float) -> Intervals:
         plan, level, parts = self._plan, self._law.level(alpha), []
-        is_two_valued = are_two_valued(plan.estimator).all()  # Two constant groups need not be.
+        is_two_valued = are_two_valued(plan.parameter).all()  # Two constant groups need not be.
         for one, far in zip(steps(self._each), self._far_tails, strict=True):
             if far is None:
                 parts.append(resampled_intervals(one, level))

@@ -8,7 +8,7 @@ import numpy as np
 
 from robustperm._typing import Floats, Integers
 from robustperm.engine.run import map_blocks
-from robustperm.engine.tails import Evidence, Key, Tail, at_least
+from robustperm.engine.tails import SortKey, SortKeys, Tail, at_least
 from robustperm.inference.opinions.base import Opinion
 from robustperm.inference.plan import Plan
 from robustperm.inference.scorer import ParameterScorer
@@ -35,7 +35,7 @@ class Extremes(NamedTuple):
 
 
 def _keys(scorer: ParameterScorer, block: Any) -> Floats:
-    return np.array([key.values for key in scorer.score(block).evidence])
+    return np.array([key.values for key in scorer.score(block).sort_keys])
 
 
 def most_extreme(
@@ -77,12 +77,12 @@ def critical_values(plan: Plan, rank: int) -> list[float]:
             -x if tail is Tail.LESS else x
             for x, tail in zip(keys.ravel().tolist(), scorer.tails, strict=True)
         ]
-    observed = scorer.score_observed().evidence
-    critical = tuple(Key(keys[:, i], key.tolerance) for i, key in enumerate(observed))
+    observed = scorer.score_observed().sort_keys
+    critical = tuple(SortKey(keys[:, i], key.tolerance) for i, key in enumerate(observed))
     return [_invert(scorer, critical, tail) for tail in tails]
 
 
-def _invert(scorer: ParameterScorer, critical: Evidence, tail: int) -> float:
+def _invert(scorer: ParameterScorer, critical: SortKeys, tail: int) -> float:
     form, (observed, rows) = scorer.form, scorer.observed()
     first = np.zeros(_GRID, int)
     estimates, rows = observed.at(first), rows and [group[first] for group in rows]
@@ -93,7 +93,7 @@ def _invert(scorer: ParameterScorer, critical: Evidence, tail: int) -> float:
     for _ in range(_ROUNDS):
         grid = np.linspace(low, high, _GRID)
         scores = scorer.score_estimates(estimates._replace(theta=direction * np.sinh(grid)), rows)
-        rejects = at_least(scores.evidence, critical, strictly=True)[tail]
+        rejects = at_least(scores.sort_keys, critical, strictly=True)[tail]
         if not rejects.any():
             return -np.inf if scorer.tails[tail] is Tail.LESS else np.inf
         edge = max(int(rejects.argmax()), 1)
@@ -111,7 +111,7 @@ def direction_of(scorer: ParameterScorer, observed: Estimates, tail: int) -> Flo
     sign = -1.0 if scorer.tails[tail] is Tail.LESS else 1.0
     errors = hypothesis.errors(observed.variance)[..., 0]
     if not errors.max() > 0:
-        return sign * (hypothesis.contrasts[0][:, None] * scorer.estimator.scale)[..., None]
+        return sign * (hypothesis.contrasts[0][:, None] * scorer.parameter.scale)[..., None]
     # Moving along one effect's covariances leaves alone the effects that have no variance.
     effect, component = np.unravel_index(errors.argmax(), errors.shape)
     weights = sign * hypothesis.contrasts[effect][:, None, None] / errors.max()
@@ -131,7 +131,7 @@ def _in_one_tail(opinion: Opinion, alpha: float, tail: int) -> float:
     if kind is Tail.ABSOLUTE and (plan.effects[0] < plan.null).all():
         direction = -direction
     step = in_data_units(
-        plan.contrasts.matrix @ direction[..., 0], form.hypothesis.estimator.exponent
+        plan.contrasts.matrix @ direction[..., 0], form.hypothesis.parameter.exponent
     )
     # The stretch is sinh(u), which covers every scale in few steps.
     low, high = -_REACH * (plan.alternative != "two-sided"), _REACH

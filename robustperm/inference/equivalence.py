@@ -8,7 +8,7 @@ import numpy as np
 from robustperm.engine.progress import steps
 from robustperm.inference.comparisons import own_test
 from robustperm.inference.intervals import Intervals, resampled_intervals
-from robustperm.inference.opinions.base import Finding
+from robustperm.inference.opinions.base import PValue
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import reported
 
@@ -19,7 +19,7 @@ def _one_sided(plan: Plan) -> Iterator[tuple[Plan, Plan]]:
         yield replace(single, alternative="greater"), replace(single, alternative="less")
 
 
-def two_one_sided_tests(plan: Plan, low: float, high: float) -> list[tuple[Finding, Finding]]:
+def two_one_sided_tests(plan: Plan, low: float, high: float) -> list[tuple[PValue, PValue]]:
     """All must reject, so no adjustment for their number is needed."""
     if low >= high:
         raise ValueError(f"low must be below high; got {low:g} and {high:g}.")
@@ -30,8 +30,8 @@ def two_one_sided_tests(plan: Plan, low: float, high: float) -> list[tuple[Findi
         for side, margin in zip(pair, (low, high), strict=True)
     ]
     with plan.tracked():
-        findings = [reported(side) for side in steps(sides)]
-    return list(zip(findings[::2], findings[1::2], strict=True))
+        pvalues = [reported(side) for side in steps(sides)]
+    return list(zip(pvalues[::2], pvalues[1::2], strict=True))
 
 
 def equivalence_bounds(plan: Plan, alpha: float) -> Intervals:

@@ -14,7 +14,7 @@ from robustperm.inference.inversion import inverted_bounds
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import Review, review
 from robustperm.parameters.base import in_data_units
-from robustperm.parameters.shared.estimates import Order
+from robustperm.parameters.shared.estimates import Moments
 
 NO_ERROR = (
     "An effect has a standard error of 0, or one that float64 cannot hold, so its interval is the "
@@ -45,7 +45,7 @@ def resampled_intervals(plan: Plan, alpha: float) -> Intervals:
     if found.opinion is not None and found.stands_alone:
         lower, upper = found.opinion.bounds(alpha)
         method += "the values that a score or binomial test does not reject"
-    elif plan.null.size == 1 and plan.estimator.is_location:
+    elif plan.null.size == 1 and plan.parameter.is_location:
         lower, upper = (np.full((1, 1), bound) for bound in inverted_bounds(plan, alpha))
         method += "the values that this test does not reject"
     else:
@@ -79,15 +79,15 @@ def caveat_of(found: Review, lower: Floats, upper: Floats, alpha: float) -> str:
         if not plan.scheme.exact and not plan.critical_rank(alpha):
             cause = "n_resamples is too small"
         return f"The interval is unbounded: {cause} to reject distant values at {alpha:g}."
-    if plan.estimator.is_location:
-        return "".join(texts(found.unanswered(shift_cautions(plan.estimator))))
+    if plan.parameter.is_location:
+        return "".join(texts(found.unanswered(shift_cautions(plan.parameter))))
     return ""
 
 
 def _maximum(plan: Plan) -> Plan:
     """The test of the most extreme effect. Locations are first aligned, so that its null holds."""
     null = (
-        plan.effects[0] if plan.estimator.is_location else plan.with_contrasts(plan.contrasts).null
+        plan.effects[0] if plan.parameter.is_location else plan.with_contrasts(plan.contrasts).null
     )
     return replace(plan.as_a_maximum(), null=null)
 
@@ -104,7 +104,7 @@ def _from_quantiles(plan: Plan, maximum: Plan, alpha: float) -> tuple[Floats, Fl
         if plan.alternative == "two-sided" and len(form.tails) == 1:
             below = -above
     unit = errors
-    if plan.order == Order.ESTIMATE:
+    if plan.moments == Moments.ESTIMATE:
         unit = in_data_units(np.ones_like(effects), form.exponent)
     usable = _is_usable(unit) & np.isfinite(effects)
     effects, unit = np.where(usable, effects, 0.0), np.where(usable, unit, 1.0)

@@ -7,7 +7,7 @@ import numpy as np
 
 from robustperm._typing import Integers
 from robustperm.engine.progress import share, steps
-from robustperm.engine.tails import Key, Tail, at_least
+from robustperm.engine.tails import SortKey, SortKeys, Tail, at_least
 from robustperm.engine.workers import Execution
 from robustperm.inference.critical import most_extreme
 from robustperm.inference.plan import Plan
@@ -42,7 +42,7 @@ class _Search:
     def __init__(self, plan: Plan, tail: int, sign: int, rank: int) -> None:
         self._plan, self._tail, self._rank = plan, tail, rank
         self._effect, error = (values.item() for values in plan.effects)
-        fallback = np.ldexp(plan.estimator.scale, plan.estimator.exponent).item()
+        fallback = np.ldexp(plan.parameter.scale, plan.parameter.exponent).item()
         self._step = sign * (error if error > 0 else fallback or 1.0)  # The error may be NaN.
         self._n_kept = min(2 * rank + 32, plan.scheme.count)
         self._contenders: Integers = np.empty(0, np.intp)
@@ -69,7 +69,7 @@ class _Search:
         return self._margins[distance]
 
     def _margin_at(self, value: float, over_all: bool) -> float:
-        """Positive just where the test rejects, and as smooth as the evidence is."""
+        """Positive just where the test rejects, and as smooth as the sort keys are."""
         execution = self._plan.execution if over_all else Execution()
         plan = replace(self._plan, null=np.full((1, 1), value), execution=execution)
         scorer, subset = plan.scorer(), None if over_all else self._contenders
@@ -78,27 +78,28 @@ class _Search:
         if over_all:
             self._contenders = np.union1d(self._contenders, top.numbers)
         observed = tuple(
-            Key(k.values[self._tail], k.tolerance) for k in scorer.score_observed().evidence
+            SortKey(k.values[self._tail], k.tolerance) for k in scorer.score_observed().sort_keys
         )
         others = tuple(
-            Key(values, k.tolerance) for values, k in zip(top.keys, observed, strict=True)
+            SortKey(values, k.tolerance) for values, k in zip(top.keys, observed, strict=True)
         )
-        reached, beyond = (at_least(others, observed, strictly=flag) for flag in (False, True))
-        sign = 1.0 if np.count_nonzero(reached) < self._rank else -1.0
+        return self._margin_among(observed, others)
+
+    def _margin_among(self, observed: SortKeys, others: SortKeys) -> float:
+        """Its sign is the verdict. Its size only guides the root finder.
+
+        ``others`` are the most extreme resamples, the most extreme first.
+        """
+        reached, beyond = at_least(others, observed), at_least(others, observed, strictly=True)
+        rejects, is_tied = np.count_nonzero(reached) < self._rank, reached & ~beyond
         # Copies of the observed split tie with it at every value; other ties mark a crossing.
-        untied = top.keys[:, beyond | ~reached]
-        n_tied = len(reached) - untied.shape[1]
+        n_tied = int(np.count_nonzero(is_tied))
         self._n_copies = min(self._n_copies, n_tied)
-        if sign < 0 and np.count_nonzero(beyond) + self._n_copies < self._rank:
-            return -_PRECISION / 1000
-        place = self._rank - 1 - n_tied  # Of the resample that the data must pass.
-        if not 0 <= place < untied.shape[1]:
-            return sign
-        gaps = (
-            float(key.values[0]) - float(other)
-            for key, other in zip(observed, untied[:, place], strict=True)
-        )
-        return sign * min(next((abs(gap) for gap in gaps if abs(gap) > 0), 1.0), 1e6)
+        if not rejects and np.count_nonzero(beyond) + self._n_copies < self._rank:
+            return -_PRECISION / 1000  # Only such a tie keeps it from rejecting: this is the bound.
+        untied, place = np.flatnonzero(~is_tied), self._rank - 1 - n_tied
+        gap = _gap(observed, others, untied[place]) if 0 <= place < len(untied) else 1.0
+        return gap if rejects else -gap
 
     def _bracket(self, distance: float) -> tuple[float, float] | None:
         """A distance that is accepted and a larger one that is rejected."""
@@ -129,3 +130,12 @@ class _Search:
             self._step
         )
         return rounded if is_near and self._margin_at(rounded, over_all=False) < 0 else accepted
+
+
+def _gap(observed: SortKeys, others: SortKeys, resample: int) -> float:
+    """How far the data are from a resample, in the first key that tells them apart."""
+    for own, other in zip(observed, others, strict=True):
+        gap = abs(float(own.values[0]) - float(other.values[resample]))
+        if gap > 0:  # Two infinite keys give NaN, which also fails this.
+            return min(gap, 1e6)
+    return 1.0

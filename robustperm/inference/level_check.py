@@ -24,7 +24,7 @@ def simulate_level(
 ) -> Floats:
     """``pvalues[test, data set]``: this test's, then the plain, unstudentized one's."""
     # Two-valued groups cannot be shifted, but drawing them all from the pool makes them equal.
-    is_pooled = plan.offsets is None and len(plan.estimator.pool.sizes) > 1
+    is_pooled = plan.offsets is None and len(plan.parameter.pool.sizes) > 1
     if is_pooled and review(plan).stands_alone:
         experiment = partial(_both_pvalues, plan, _from_the_pool, n_resamples)
     else:
@@ -37,11 +37,10 @@ def _with_a_true_null(plan: Plan) -> Plan:
 
     For a location the second step does it all, since the test shifts the groups by its null.
     """
-    estimator, pool = plan.estimator, plan.estimator.pool
-    if not estimator.is_location and plan.offsets is None:
-        samples = [np.ldexp(estimator.equalize(x), pool.exponent[:, None]) for x in pool.samples()]
-        plan = replace(plan, estimator=estimator.on_pool(Pool.from_samples(samples, pool.labels)))
-        if estimator.is_equalized_exactly:
+    if not plan.parameter.is_location and plan.offsets is None:
+        parameter, are_equal = plan.parameter.equalized()
+        plan = replace(plan, parameter=parameter)
+        if are_equal:
             return plan
     return replace(plan, null=plan.effects[0])
 
@@ -59,23 +58,23 @@ def _both_pvalues(
         prepivots=replace(plan.prepivots, seed=seed),
         execution=Execution(),
     )
-    estimator, scheme = drawn.estimator.plain(drawn.scheme, n_resamples, seed)
-    plain = replace(drawn.all_pairs(), estimator=estimator, scheme=scheme, prepivots=Prepivots())
+    parameter, scheme = drawn.parameter.plain(drawn.scheme, n_resamples, seed)
+    plain = replace(drawn.all_pairs(), parameter=parameter, scheme=scheme, prepivots=Prepivots())
     plain = replace(plain, form_type=Difference)
     if plain.null.size > 1:  # Only the studentized maximum has sides.
         plain = replace(plain, alternative="two-sided")
-    return [reported(drawn).pvalue, plain.run().tally.pvalue]
+    return [reported(drawn).pvalue, plain.run().counts.pvalue]
 
 
 def _redrawn(plan: Plan, rng: np.random.Generator) -> Plan:
     """A draw that the test would refuse, as for a constant column, is drawn again."""
     for _ in range(_MOST_TRIES - 1):
         with suppress(ValueError):
-            return replace(plan, estimator=plan.estimator.redrawn(rng))
-    return replace(plan, estimator=plan.estimator.redrawn(rng))
+            return replace(plan, parameter=plan.parameter.redrawn(rng))
+    return replace(plan, parameter=plan.parameter.redrawn(rng))
 
 
 def _from_the_pool(plan: Plan, rng: np.random.Generator) -> Plan:
-    pool = plan.estimator.pool
+    pool = plan.parameter.pool
     drawn = [rng.choice(pool.original_values(), size, axis=1) for size in pool.sizes]
-    return replace(plan, estimator=plan.estimator.on_pool(Pool.from_samples(drawn, pool.labels)))
+    return replace(plan, parameter=plan.parameter.on_pool(Pool.from_samples(drawn, pool.labels)))

@@ -9,7 +9,7 @@ import numpy as np
 from robustperm._options import check_choice
 from robustperm._typing import Floats, Integers
 from robustperm.engine.run import map_blocks
-from robustperm.engine.tails import Evidence, Tail, at_least, count_true, orient
+from robustperm.engine.tails import SortKeys, Tail, at_least, count_true, orient
 from robustperm.forms.maxima import Maximum
 from robustperm.inference.plan import Plan
 from robustperm.inference.scorer import ParameterScorer
@@ -66,15 +66,15 @@ def step_down(plan: Plan, raw: Floats) -> Floats:
     tail = Tail.ABSOLUTE if plan.alternative == "two-sided" else form.tails[0]
     rising = orient(z, (tail,))[0].argsort(kind="stable")
     scorer = plan.scorer_of(form.successive(rising))
-    count = partial(_count_reached, scorer, scorer.score_observed().evidence)
+    count = partial(_count_reached, scorer, scorer.score_observed().sort_keys)
     reached = sum(map_blocks(count, plan.scheme, scorer.workload, plan.execution))
     adjusted = np.empty(raw.size)
     adjusted[rising] = stepwise_pvalues(reached, plan.scheme.count, plan.scheme.exact)
     return np.maximum(adjusted.reshape(raw.shape), raw)
 
 
-def _count_reached(scorer: ParameterScorer, observed: Evidence, block: Any) -> Integers:
-    return count_true(at_least(scorer.score(block).evidence, observed)[0])
+def _count_reached(scorer: ParameterScorer, observed: SortKeys, block: Any) -> Integers:
+    return count_true(at_least(scorer.score(block).sort_keys, observed)[0])
 
 
 def stepwise_pvalues(reached: Any, n_resamples: int, exact: bool) -> Floats:

@@ -9,19 +9,17 @@ import numpy as np
 
 from robustperm._typing import Floats
 from robustperm.design.hypotheses.contrasts import Contrasts
-from robustperm.diagnostics.caution import Caution
 from robustperm.engine.progress import tracked
-from robustperm.engine.run import Outcome, run_test
+from robustperm.engine.run import NullDistribution, run_test
 from robustperm.engine.tails import critical_rank
 from robustperm.engine.workers import Execution
 from robustperm.forms.base import Form, Hypothesis
 from robustperm.forms.maxima import Difference, Maximum, MaxT
 from robustperm.inference.scorer import ParameterScorer
-from robustperm.parameters.base import Estimator, in_data_units
+from robustperm.parameters.base import Parameter, in_data_units
 from robustperm.parameters.combinations import one_component
-from robustperm.parameters.shared.estimates import Estimates, Order
-from robustperm.parameters.shared.pool import Pool
-from robustperm.prepivot.base import Ranking
+from robustperm.parameters.shared.estimates import Estimates, Moments
+from robustperm.prepivot.base import Prepivot
 from robustperm.prepivot.gaussian import Gaussian
 from robustperm.prepivot.table import Prepivots
 from robustperm.schemes.base import Scheme
@@ -30,13 +28,13 @@ from robustperm.schemes.permutations import Permutations
 
 @dataclass(frozen=True)
 class Plan:
-    """The four choices (scheme, estimator, form, prepivots) and the hypothesis.
+    """The four choices (scheme, parameter, form, prepivots) and the hypothesis.
 
     ``null[contrast, component]`` is the effect under the null, in the data's units.
     """
 
     scheme: Scheme
-    estimator: Estimator
+    parameter: Parameter
     form_type: type[Form]
     prepivots: Prepivots
     contrasts: Contrasts
@@ -45,12 +43,11 @@ class Plan:
     alternative: str
     two_sided: str
     execution: Execution
-    known_cautions: tuple[Caution, ...] = ()  # Those that the settings raise by themselves.
 
     @cached_property
     def offsets(self) -> Floats | None:
         """The smallest ``offsets[group, component]`` whose contrasts are the null's effects."""
-        moved = self.null - self.estimator.no_effect
+        moved = self.null - self.parameter.no_effect
         if not moved.any():
             return None
         return self.contrasts.offsets(moved)
@@ -58,42 +55,42 @@ class Plan:
     @property
     def is_exact(self) -> bool:
         """A location can be shifted until the null is equality. Other parameters cannot."""
-        return self.offsets is None or self.estimator.is_location
+        return self.offsets is None or self.parameter.is_location
 
     @cached_property
     def form(self) -> Form:
-        estimator = self.estimator
-        if self.offsets is not None and estimator.is_location:
-            estimator = estimator.shifted(self.offsets)
-        return self.form_type(self.hypothesis(estimator))
+        parameter = self.parameter
+        if self.offsets is not None and parameter.is_location:
+            parameter = parameter.shifted(self.offsets)
+        return self.form_type(self.hypothesis(parameter))
 
     @cached_property
-    def order(self) -> Order:
+    def moments(self) -> Moments:
         """What can be reported. The jackknife is not forced on a test that does without it."""
-        if not self.estimator.has_every_variance:
-            return Order.ESTIMATE
-        needed = self.prepivots.first_layer(self.form).order
-        return Order.VARIANCE if self.estimator.has_variance else min(needed, Order.VARIANCE)
+        if not self.parameter.has_every_variance:
+            return Moments.ESTIMATE
+        needed = self.prepivots.first_layer(self.form).moments
+        return Moments.VARIANCE if self.parameter.has_variance else min(needed, Moments.VARIANCE)
 
     @cached_property
     def observed(self) -> Estimates:
         """The estimates on the data as given, whatever the null."""
-        return self.estimator.on_observed(self.order)
+        return self.parameter.on_observed(self.moments)
 
     @cached_property
     def effects(self) -> tuple[Floats, Floats]:
         """The estimated effects and their standard errors, laid out as ``null`` is."""
-        estimator, hypothesis = self.estimator, self.hypothesis(self.estimator)
+        parameter, hypothesis = self.parameter, self.hypothesis(self.parameter)
         effects = hypothesis.effects(self.observed)[..., 0]
         effects[np.abs(effects) <= hypothesis.noise] = 0.0
         errors = hypothesis.errors(self.observed.variance)[..., 0]
         return (
-            in_data_units(effects, estimator.exponent) + estimator.no_effect,
-            in_data_units(errors, estimator.exponent),
+            in_data_units(effects, parameter.exponent) + parameter.no_effect,
+            in_data_units(errors, parameter.exponent),
         )
 
-    def hypothesis(self, estimator: Estimator) -> Hypothesis:
-        return Hypothesis(self.contrasts.matrix, estimator, self.alternative, self.two_sided)
+    def hypothesis(self, parameter: Parameter) -> Hypothesis:
+        return Hypothesis(self.contrasts.matrix, parameter, self.alternative, self.two_sided)
 
     @property
     def is_robust(self) -> bool:
@@ -101,21 +98,20 @@ class Plan:
 
     def on_its_own_groups(self) -> "Plan":
         """Without the groups that no contrast involves."""
-        used, pool = np.flatnonzero(self.contrasts.matrix.any(axis=0)), self.estimator.pool
+        used, pool = np.flatnonzero(self.contrasts.matrix.any(axis=0)), self.parameter.pool
         if len(used) == len(pool.sizes):
             return self
-        samples = pool.original_samples()
-        own = Pool.from_samples([samples[g] for g in used], tuple(pool.labels[g] for g in used))
+        own = pool.of_groups(used)
         return replace(
             self,
             scheme=Permutations(own.sizes, self.scheme.count, self.prepivots.seed),
-            estimator=self.estimator.on_pool(own),
+            parameter=self.parameter.on_pool(own),
             contrasts=Contrasts(self.contrasts.matrix[:, used], self.contrasts.labels),
         )
 
     def with_contrasts(self, contrasts: Contrasts) -> "Plan":
         """Other contrasts of the same groups, with no effect under the null."""
-        null = np.full((len(contrasts.labels), self.estimator.dimension), self.estimator.no_effect)
+        null = np.full((len(contrasts.labels), self.parameter.dimension), self.parameter.no_effect)
         return replace(self, contrasts=contrasts, null=null)
 
     def one_effect(self, contrast: int, component: int) -> "Plan":
@@ -125,7 +121,7 @@ class Plan:
         matrix, labels = self.contrasts.matrix, self.contrasts.labels
         return replace(
             self,
-            estimator=one_component(self.estimator, component),
+            parameter=one_component(self.parameter, component),
             form_type=self.maximum_type,
             contrasts=Contrasts(matrix[[contrast]], (labels[contrast],)),
             components=(self.components[component],),
@@ -135,7 +131,7 @@ class Plan:
     @property
     def maximum_type(self) -> type[Maximum]:
         """How to look at the effects one by one: studentized, unless there is no variance."""
-        return Difference if self.order == Order.ESTIMATE else MaxT
+        return Difference if self.moments == Moments.ESTIMATE else MaxT
 
     def as_a_maximum(self) -> "Plan":
         """The robust test of the most extreme effect."""
@@ -157,11 +153,7 @@ class Plan:
 
     def effect_range(self) -> tuple[Floats, Floats]:
         """The least and the most that each contrast can be."""
-        (low, high), matrix = self.estimator.bounds, self.contrasts.matrix
-        if self.estimator.is_two_sample or np.isinf(high - low):
-            return np.full((len(matrix), 1), low), np.full((len(matrix), 1), high)
-        reach = (high - low) * np.abs(matrix).sum(axis=1, keepdims=True) / 2
-        return -reach, reach
+        return self.parameter.effect_range(self.contrasts.matrix)
 
     def tracked(self, total: int = 100, unit: str = "%") -> AbstractContextManager[None]:
         """The progress of a public call that runs this plan."""
@@ -170,45 +162,45 @@ class Plan:
             advice = (
                 "The time goes to the bootstrap, which form='wald' with prepivot='auto' avoids. "
             )
-        elif not self.estimator.has_variance and self.order > Order.ESTIMATE:
+        elif not self.parameter.has_variance and self.moments > Moments.ESTIMATE:
             advice = "The time goes to the jackknife, which Functional(estimate, variance) avoids. "
         return tracked(self.execution.progress, total, unit, advice)
 
     def check_sizes(self) -> None:
         """A group may have a single row, unless the test needs its own variance."""
-        estimator, form = self.estimator, self.form_type
-        can_pool = form.is_pooled and estimator.is_linear and max(estimator.pool.sizes) > 1
+        parameter, form = self.parameter, self.form_type
+        can_pool = form.is_pooled and parameter.is_linear and max(parameter.pool.sizes) > 1
         is_prepivoted = self.prepivots.analytic or self.prepivots.draws
-        if is_prepivoted or not (form.order == Order.ESTIMATE or can_pool):
-            estimator.pool.require_size(estimator.fewest_for_a_variance, "a standard error")
+        if is_prepivoted or not (form.moments == Moments.ESTIMATE or can_pool):
+            parameter.pool.require_size(parameter.fewest_for_a_variance, "a standard error")
 
     def check_attainable(self, null: Floats, argument: str) -> None:
         low, high = self.effect_range()
         if ((null < low) | (null > high)).any():
             raise ValueError(
                 f"{argument} must lie between {low.min():g} and {high.max():g} for the "
-                f"{self.estimator.name}; got {null.squeeze().tolist()}."
+                f"{self.parameter.name}; got {null.squeeze().tolist()}."
             )
 
     def scorer(self) -> ParameterScorer:
         return self.scorer_of(self.form)
 
     def scorer_of(self, form: Form) -> ParameterScorer:
-        return self._scorer(self.prepivots.ranking(form))
+        return self._scorer(self.prepivots.bind(form, self.scheme))
 
-    def _scorer(self, ranking: Ranking) -> ParameterScorer:
-        if self.offsets is None or self.estimator.is_location:
-            return ParameterScorer(ranking, None)
-        displacement = in_data_units(self.offsets, -self.estimator.exponent)
+    def _scorer(self, prepivot: Prepivot) -> ParameterScorer:
+        if self.offsets is None or self.parameter.is_location:
+            return ParameterScorer(prepivot, None)
+        displacement = in_data_units(self.offsets, -self.parameter.exponent)
         if np.abs(displacement).max() > 1e100:
             raise ValueError("The null value dwarfs every estimate. Is it in the data's units?")
-        return ParameterScorer(ranking, displacement)
+        return ParameterScorer(prepivot, displacement)
 
     def asymptotic_pvalue(self) -> float | None:
-        if self.order == Order.ESTIMATE or not Gaussian.fits(self.form):
+        if self.moments == Moments.ESTIMATE or not Gaussian.fits(self.form):
             return None
         approximation = (self.prepivots.analytic or Gaussian)(self.form)
         return approximation.pvalue(self._scorer(approximation).observed()[0])
 
-    def run(self) -> Outcome:
+    def run(self) -> NullDistribution:
         return run_test(self.scheme, self.scorer(), self.execution)

@@ -10,20 +10,20 @@ from robustperm.diagnostics.caution import Caution, Doubt, Voids
 from robustperm.diagnostics.cautions import (
     displacement_cautions,
     form_cautions,
+    scheme_cautions,
     shift_cautions,
     statistic_cautions,
 )
 from robustperm.diagnostics.doubts import find_doubts
 from robustperm.diagnostics.skewness import skewness_cautions
 from robustperm.engine.progress import share
-from robustperm.engine.run import Outcome
-from robustperm.inference.opinions.base import Bonferroni, Finding, Opinion, largest
+from robustperm.engine.run import NullDistribution
+from robustperm.inference.opinions.base import Bonferroni, Opinion, PValue, largest
 from robustperm.inference.opinions.melded import Melded
 from robustperm.inference.opinions.proportions import proportions_opinion
 from robustperm.inference.opinions.welch_edgeworth import WelchEdgeworth
 from robustperm.inference.plan import Plan
-from robustperm.parameters.quantile import QuantileEstimator
-from robustperm.schemes.permutations import count_splits
+from robustperm.parameters.quantile import QuantileParameter
 
 MOST_LEFT_ALONE = 9999  # Splits or sign patterns.
 
@@ -46,10 +46,10 @@ class Review:
 
     def data_cautions(self) -> list[Caution]:
         """Those that do not depend on the form."""
-        plan, estimator = self.plan, self.plan.estimator
-        found = [*plan.known_cautions, *statistic_cautions(estimator, plan.order)]
-        if plan.offsets is not None and estimator.is_location:
-            found += shift_cautions(estimator)
+        plan, parameter = self.plan, self.plan.parameter
+        found = [*scheme_cautions(plan.scheme), *statistic_cautions(parameter, plan.moments)]
+        if plan.offsets is not None and parameter.is_location:
+            found += shift_cautions(parameter)
         elif plan.offsets is not None:
             found += displacement_cautions(plan.effects[1])
         return self.unanswered(found)
@@ -57,9 +57,9 @@ class Review:
     def cautions(self) -> list[Caution]:
         plan = self.plan
         found = [*form_cautions(plan.form, plan.prepivots), *self.data_cautions()]
-        may_be_skewed = self.doubts or not plan.estimator.is_location
+        may_be_skewed = self.doubts or not plan.parameter.is_location
         if may_be_skewed and not self.stands_alone and may_consult(plan):
-            found += skewness_cautions(plan.estimator, plan.contrasts.matrix)
+            found += skewness_cautions(plan.parameter, plan.contrasts.matrix)
         if self.doubts and self.opinion is None:
             text = (
                 f"This test can reject too often when {reasons(self.doubts)}. The data have at "
@@ -70,17 +70,17 @@ class Review:
 
     def decide(self) -> "Decision":
         with share(0.5 if self.stands_alone else 1.0):
-            outcome = self.plan.run()
-        own: list[Finding] = [] if self.stands_alone else [outcome.tally]
-        others = self.opinion.findings(self.plan.null) if self.opinion else []
-        return Decision(outcome, (*own, *others))
+            null = self.plan.run()
+        own: list[PValue] = [] if self.stands_alone else [null.counts]
+        others = self.opinion.pvalues(self.plan.null) if self.opinion else []
+        return Decision(null, (*own, *others))
 
 
 class Decision(NamedTuple):
-    """The studentized test's outcome, and the findings that must all reject."""
+    """The studentized test's null, and the pvalues that must all reject."""
 
-    outcome: Outcome
-    findings: tuple[Finding, ...]
+    null: NullDistribution
+    pvalues: tuple[PValue, ...]
 
 
 def reasons(doubts: tuple[Doubt, ...]) -> str:
@@ -88,8 +88,7 @@ def reasons(doubts: tuple[Doubt, ...]) -> str:
 
 
 def is_small(plan: Plan) -> bool:
-    sizes = plan.estimator.pool.sizes
-    return (2 ** min(sizes[0], 64) if len(sizes) == 1 else count_splits(sizes)) <= MOST_LEFT_ALONE
+    return plan.scheme.n_assignments <= MOST_LEFT_ALONE
 
 
 def review(plan: Plan) -> Review:
@@ -100,11 +99,11 @@ def review(plan: Plan) -> Review:
 
 
 def review_at_any_size(plan: Plan) -> Review:
-    estimator = plan.estimator
+    parameter = plan.parameter
     if opinion := proportions_opinion(plan):
         return Review(plan, (Doubt.TWO_VALUES,), opinion)
-    doubts = find_doubts(estimator, plan.contrasts.matrix)
-    if isinstance(estimator, QuantileEstimator) and {Doubt.TIES, Doubt.FEW_BEYOND} & set(doubts):
+    doubts = find_doubts(parameter, plan.contrasts.matrix)
+    if isinstance(parameter, QuantileParameter) and {Doubt.TIES, Doubt.FEW_BEYOND} & set(doubts):
         opinion = Melded(plan) if plan.null.size == 1 else Bonferroni(plan, Melded)
     elif doubts:
         opinion = WelchEdgeworth(plan, doubts)
@@ -116,7 +115,7 @@ def far_tail_opinion(plan: Plan) -> Opinion | None:
     found = review_at_any_size(plan)
     if found.opinion is not None and not isinstance(found.opinion, WelchEdgeworth):
         return found.opinion
-    if plan.estimator.residuals is None:
+    if plan.parameter.residuals is None:
         return None
     return WelchEdgeworth(plan, found.doubts, is_unguarded=True)
 
@@ -125,9 +124,9 @@ def may_consult(plan: Plan) -> bool:
     return plan.prepivots.automatic and not is_small(plan)
 
 
-def reported(plan: Plan) -> Finding:
+def reported(plan: Plan) -> PValue:
     """What a fit of this plan would report."""
     found = review(plan)
     if found.opinion is not None and found.stands_alone:
-        return largest(found.opinion.findings(plan.null))
-    return largest(found.decide().findings)
+        return largest(found.opinion.pvalues(plan.null))
+    return largest(found.decide().pvalues)

@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from robustperm._typing import Floats, Integers
+from robustperm.design.frames.responses import refuse_ordinal
+from robustperm.design.hypotheses.contrasts import Contrasts
+from robustperm.design.model import Response
 from robustperm.engine.run import CACHE_WORDS, Workload
 from robustperm.parameters.shared.derived_pools import shifted
-from robustperm.parameters.shared.estimates import Estimates, Moments, Order, centre_samples
+from robustperm.parameters.shared.estimates import (
+    Estimates,
+    GroupEstimates,
+    Moments,
+    centre_samples,
+)
 from robustperm.parameters.shared.pool import Pool
 from robustperm.schemes.base import Scheme
 from robustperm.schemes.bootstrap import counts_to_positions
@@ -38,7 +46,7 @@ def drawn_rows(rows: Rows, positions: list[Integers]) -> Rows:
     ]
 
 
-class Estimator(ABC):
+class Parameter(ABC):
     """A statistic bound to one pool. Only `on_rows` and `describe` must be written.
 
     Estimates are in working units: times ``2**exponent`` they are in the data's, up to an
@@ -46,14 +54,11 @@ class Estimator(ABC):
     """
 
     name: str  # As in "the mean of y".
+    # Facts about the parameter, which decide what is valid for it. The defaults are the safe ones.
     is_location = False  # Adding a constant to a group adds it to the parameter.
-    is_per_response = True  # There is one component for each response.
-    is_equalized_exactly = False  # Whether `equalize` makes the groups' parameters the same.
-    is_two_sample = False  # It belongs to the pair of groups, not to each.
-    accepts_ordinal = False
-    has_third_cumulant = False
-    is_batched = False  # Many responses at once cost far less than each by itself.
     is_linear = False  # Of a combination of responses, it is that combination of its values.
+    is_per_response = True  # There is one component for each response.
+    is_two_sample = False  # It belongs to the pair of groups, not to each.
     is_smooth = True  # False where the estimate jumps with the data, as a quantile does.
     feels_skewness = True  # False where it uses the data through their ranks.
     has_variance = True  # False where only the jackknife can supply one.
@@ -72,57 +77,75 @@ class Estimator(ABC):
     def dimension(self) -> int:
         return len(self.exponent)
 
-    def workload(self, order: Order) -> Workload:
+    def workload(self, moments: Moments) -> Workload:
         """The cost of `on_splits`."""
-        return Workload(self.rows_footprint + self.estimates_footprint(order))
+        return Workload(self.rows_footprint + self.estimates_footprint(moments))
 
-    def estimates_footprint(self, order: Order) -> int:
+    def estimates_footprint(self, moments: Moments) -> int:
         d = self.dimension
-        return len(self.pool.sizes) * d * (d + 1 if order == Order.COVARIANCE else order)
+        return len(self.pool.sizes) * d * (d + 1 if moments == Moments.COVARIANCE else moments)
 
     @property
     def rows_footprint(self) -> int:
         """The words of memory that `on_rows` takes for one resample."""
         return 2 * self.pool.values.size
 
-    def draws_workload(self, n_draws: int, order: Order) -> Workload:
+    def draws_workload(self, n_draws: int, moments: Moments) -> Workload:
         """The cost of `on_draws` for one split."""
-        return Workload(n_draws * (self.rows_footprint + self.estimates_footprint(order)))
+        return Workload(n_draws * (self.rows_footprint + self.estimates_footprint(moments)))
 
     @abstractmethod
-    def on_rows(self, rows: Rows, order: Order) -> Estimates:
+    def on_rows(self, rows: Rows, moments: Moments) -> Estimates:
         """Estimate directly from each group's rows."""
 
     @abstractmethod
-    def describe(self, order: Order) -> tuple[Floats, Floats]:
+    def describe(self, moments: Moments) -> tuple[Floats, Floats]:
         """The observed estimates and standard errors, [group, component], in the data's units."""
 
-    def shifted(self, offsets: Floats) -> Estimator:
+    def shifted(self, offsets: Floats) -> Parameter:
         """For a location: the same statistic, with ``offsets[group, component]`` taken off."""
         return self.on_pool(shifted(self.pool, offsets))
 
-    def on_pool(self, pool: Pool) -> Estimator:
+    def on_pool(self, pool: Pool) -> Parameter:
         """The same statistic on other data. Override it if the constructor takes settings."""
         return type(self)(pool)
 
-    def redrawn(self, rng: np.random.Generator) -> Estimator:
+    def on_changed_samples(self, change: Callable[[Floats], Floats]) -> Parameter:
+        """The same statistic after a change to each group's ``values[response, row]``."""
+        pool, values = self.pool, np.empty_like(self.pool.values)
+        for group, sample in enumerate(pool.samples()):
+            values[:, pool.codes == group] = change(sample)
+        return self.on_pool(pool.with_values(np.ldexp(values, pool.exponent[:, None])))
+
+    def redrawn(self, rng: np.random.Generator) -> Parameter:
         """The same statistic on a bootstrap sample of each group."""
-        drawn = [rng.choice(x, x.shape[1], axis=1) for x in self.pool.original_samples()]
-        return self.on_pool(Pool.from_samples(drawn, self.pool.labels))
+        return self.on_pool(self.pool.redrawn(rng))
 
-    def equalize(self, sample: Floats) -> Floats:
-        """For a parameter other than a location: bring a sample's close to the others'."""
-        return sample
+    def equalized(self) -> tuple[Parameter, bool]:
+        """On data whose groups are brought close in this parameter, and whether they are equal."""
+        return self, False
 
-    def plain(self, scheme: Scheme, requested: int, seed: int) -> tuple[Estimator, Scheme]:
+    def plain(self, scheme: Scheme, requested: int, seed: int) -> tuple[Parameter, Scheme]:
         """What the textbook permutation test would use on these data."""
         return self, scheme
 
-    def effect_label(self, level: str, reference: str) -> str:
-        return f"{level} - {reference}"
+    def components(self, response: Response) -> tuple[Hashable, ...]:
+        """A name for each component. It refuses a response that it cannot take."""
+        refuse_ordinal(response)
+        return response.names if self.is_per_response else tuple(range(self.dimension))
+
+    def name_effects(self, contrasts: Contrasts) -> Contrasts:
+        """It refuses contrasts that it cannot take."""
+        return contrasts
+
+    def effect_range(self, contrasts: Floats) -> tuple[Floats, Floats]:
+        """The least and the most that each contrast can be."""
+        low, high = self.bounds
+        reach = (high - low) * np.abs(contrasts).sum(axis=1, keepdims=True) / 2
+        return -reach, reach
 
     @property
-    def uncombined(self) -> Estimator:
+    def uncombined(self) -> Parameter:
         """The statistic before any ``response_contrasts``."""
         return self
 
@@ -154,7 +177,7 @@ class Estimator(ABC):
         if influences is None:
             return None
         residuals = []
-        variances = self.on_observed(Order.VARIANCE).variance[..., 0]
+        variances = self.on_observed(Moments.VARIANCE).variance[..., 0]
         for influence, variance in zip(influences, variances, strict=True):
             x = centre_samples(influence)[2]
             own = np.einsum("cn,cn->c", x, x) / (x.shape[1] * (x.shape[1] - 1))
@@ -162,52 +185,52 @@ class Estimator(ABC):
             residuals.append(x * np.sqrt(stretch)[:, None])
         return residuals
 
-    def on_splits(self, splits: Splits, order: Order) -> Estimates:
-        return self.on_rows(self.pool.rows(splits), order)
+    def on_splits(self, splits: Splits, moments: Moments) -> Estimates:
+        return self.on_rows(self.pool.rows(splits), moments)
 
-    def on_observed(self, order: Order) -> Estimates:
-        return self.on_splits(self.pool.observed, order)
+    def on_observed(self, moments: Moments) -> Estimates:
+        return self.on_splits(self.pool.observed, moments)
 
     def prepare_draws(self, counts: Integers) -> Any:
         """One group's bootstrap counts, as the array that `on_draws` wants."""
         return counts_to_positions(counts)
 
     def on_draws(
-        self, rows: Rows, chunks: Iterable[list[Any]], order: Order
+        self, rows: Rows, chunks: Iterable[list[Any]], moments: Moments
     ) -> Iterator[Estimates]:
         """Yield bootstrap estimates, [..., split, draw], less those of the split itself."""
-        own = self.on_rows(rows, Order.ESTIMATE).theta[..., None]
+        own = self.on_rows(rows, Moments.ESTIMATE).theta[..., None]
         n_splits = len(rows[0])
         for chunk in chunks:
             for draws in batches(np.arange(len(chunk[0])), n_splits * self.rows_footprint):
                 drawn = drawn_rows(rows, [positions[draws] for positions in chunk])
-                fields = self.on_rows(drawn, order).fields
+                fields = self.on_rows(drawn, moments).fields
                 theta, *rest = (f.reshape(*f.shape[:2], n_splits, len(draws)) for f in fields)
                 yield Estimates(theta - own, *rest)
 
 
-class GroupwiseEstimator(Estimator):
-    """A parameter that each group has by itself. Only `moments` must be written."""
+class GroupwiseParameter(Parameter):
+    """A parameter that each group has by itself. Only `estimate` must be written."""
 
     @abstractmethod
-    def moments(self, samples: Floats, order: Order, origin: Floats) -> Moments:
+    def estimate(self, samples: Floats, moments: Moments, origin: Floats) -> GroupEstimates:
         """One group's moments from ``samples[response, resample, row]``.
 
         A location is measured from ``origin[response, 0]``, to keep its digits.
         """
 
-    def on_rows(self, rows: Rows, order: Order) -> Estimates:
-        return self._on_samples((self.pool.values.take(group, axis=1) for group in rows), order)
+    def on_rows(self, rows: Rows, moments: Moments) -> Estimates:
+        return self._on_samples((self.pool.values.take(group, axis=1) for group in rows), moments)
 
-    def on_splits(self, splits: Splits, order: Order) -> Estimates:
+    def on_splits(self, splits: Splits, moments: Moments) -> Estimates:
         if len(self.pool.values) > 1:
-            return super().on_splits(splits, order)
+            return super().on_splits(splits, moments)
         samples = self.pool.align(splits).gather(self.pool.values[0])
-        return self._on_samples((sample[None] for sample in samples), order)
+        return self._on_samples((sample[None] for sample in samples), moments)
 
-    def _on_samples(self, samples: Iterable[Floats], order: Order) -> Estimates:
+    def _on_samples(self, samples: Iterable[Floats], moments: Moments) -> Estimates:
         origin = self.pool.centre[:, None]
-        return Estimates.stack(self.moments(sample, order, origin) for sample in samples)
+        return Estimates.stack(self.estimate(sample, moments, origin) for sample in samples)
 
     def influences(self) -> list[Floats] | None:
         return [self.influence(sample) for sample in self.pool.samples()]
@@ -221,15 +244,17 @@ class GroupwiseEstimator(Estimator):
         stride, others = -(-size // _MOST_LEFT_OUT), np.arange(size - 1)
         rows = np.minimum(np.arange(0, size, stride) + stride // 2, size - 1)
         parts = [
-            self.moments(sample[:, others + (others >= part[:, None])], Order.ESTIMATE, origin)[0]
+            self.estimate(sample[:, others + (others >= part[:, None])], Moments.ESTIMATE, origin)[
+                0
+            ]
             for part in batches(rows, sample.size)
         ]
         return -np.concatenate(parts, axis=1).repeat(stride, axis=1)[:, :size]
 
-    def describe(self, order: Order) -> tuple[Floats, Floats]:
+    def describe(self, moments: Moments) -> tuple[Floats, Floats]:
         origin = np.zeros((len(self.pool.values), 1))
         estimates = Estimates.stack(
-            self.moments(x[:, None], order, origin) for x in self.pool.samples()
+            self.estimate(x[:, None], moments, origin) for x in self.pool.samples()
         )
         theta, errors = estimates.theta[..., 0], np.sqrt(estimates.variance[..., 0])
         return in_data_units(theta, self.exponent), in_data_units(errors, self.exponent)

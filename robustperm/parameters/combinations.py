@@ -8,37 +8,36 @@ import numpy as np
 
 from robustperm._typing import Floats, Integers
 from robustperm.engine.run import Workload
-from robustperm.parameters.base import Estimator, Rows, in_data_units
+from robustperm.parameters.base import Parameter, Rows, in_data_units
 from robustperm.parameters.shared.derived_pools import combined
-from robustperm.parameters.shared.estimates import Estimates, Order, kept_pairs, packed_positions
+from robustperm.parameters.shared.estimates import Estimates, Moments, kept_pairs, packed_positions
 from robustperm.parameters.shared.pool import EPS, Pool
 from robustperm.schemes.splits import Splits
 
 
-def combine_components(estimator: Estimator, matrix: Floats) -> Estimator:
-    """The estimator of ``theta @ matrix``."""
-    if estimator.is_linear:
-        return estimator.on_pool(combined(estimator.pool, matrix))
-    return Combination(estimator, matrix)
+def combine_components(parameter: Parameter, matrix: Floats) -> Parameter:
+    """The parameter of ``theta @ matrix``."""
+    if parameter.is_linear:
+        return parameter.on_pool(combined(parameter.pool, matrix))
+    return Combination(parameter, matrix)
 
 
-def one_component(estimator: Estimator, component: int) -> Estimator:
-    if estimator.dimension == 1:
-        return estimator
-    choice = (np.arange(estimator.dimension) == component)[:, None].astype(float)
-    if isinstance(estimator, Combination):
-        return Combination(estimator._inner, estimator._matrix @ choice)
-    if not estimator.is_per_response:
-        return Combination(estimator, choice)
-    pool = estimator.pool
-    samples = [sample[[component]] for sample in pool.original_samples()]
-    return estimator.on_pool(Pool.from_samples(samples, pool.labels))
+def one_component(parameter: Parameter, component: int) -> Parameter:
+    if parameter.dimension == 1:
+        return parameter
+    choice = (np.arange(parameter.dimension) == component)[:, None].astype(float)
+    if isinstance(parameter, Combination):
+        return Combination(parameter._inner, parameter._matrix @ choice)
+    if not parameter.is_per_response:
+        return Combination(parameter, choice)
+    pool = parameter.pool
+    return parameter.on_pool(pool.with_values(pool.original_values()[[component]]))
 
 
-class Combination(Estimator):
+class Combination(Parameter):
     """Combines the estimates, since a difference of medians is no median of differences."""
 
-    def __init__(self, inner: Estimator, matrix: Floats) -> None:
+    def __init__(self, inner: Parameter, matrix: Floats) -> None:
         super().__init__(inner.pool)
         self._inner, self._matrix = inner, matrix
         self.name, self.has_variance = inner.name, inner.has_variance
@@ -54,60 +53,60 @@ class Combination(Estimator):
         self.noise = np.abs(self._weights) @ inner.noise
         self._only_selects = bool((np.count_nonzero(matrix, axis=0) == 1).all())
 
-    def _inner_order(self, order: Order) -> Order:
-        return order if order == Order.ESTIMATE or self._only_selects else Order.COVARIANCE
+    def _inner_moments(self, moments: Moments) -> Moments:
+        return moments if moments == Moments.ESTIMATE or self._only_selects else Moments.COVARIANCE
 
-    def _combine(self, estimates: Estimates, order: Order) -> Estimates:
+    def _combine(self, estimates: Estimates, moments: Moments) -> Estimates:
         weights = self._weights
         theta = np.einsum("ci,gi...->gc...", weights, estimates.theta)
-        if order == Order.ESTIMATE:
+        if moments == Moments.ESTIMATE:
             return Estimates(theta)
         apart = np.einsum("ci,gi...->gc...", weights**2, estimates.variance)
-        if self._inner_order(order) < Order.COVARIANCE:
+        if self._inner_moments(moments) < Moments.COVARIANCE:
             return Estimates(theta, apart)
         full = estimates.covariance[:, packed_positions(weights.shape[1])]
         cov = np.einsum("ci,gij...,ej->gce...", weights, full, weights, optimize=True)
         each = np.arange(self.dimension)
         cancelled = cov[:, each, each] <= 1024 * EPS * apart
         cov[cancelled[:, :, None] | cancelled[:, None]] = 0.0
-        rows, columns = kept_pairs(self.dimension, order)
+        rows, columns = kept_pairs(self.dimension, moments)
         return Estimates(theta, cov[:, rows, columns])
 
-    def workload(self, order: Order) -> Workload:
-        return self._inner.workload(self._inner_order(order))
+    def workload(self, moments: Moments) -> Workload:
+        return self._inner.workload(self._inner_moments(moments))
 
-    def draws_workload(self, n_draws: int, order: Order) -> Workload:
-        return self._inner.draws_workload(n_draws, self._inner_order(order))
+    def draws_workload(self, n_draws: int, moments: Moments) -> Workload:
+        return self._inner.draws_workload(n_draws, self._inner_moments(moments))
 
-    def on_rows(self, rows: Rows, order: Order) -> Estimates:
-        return self._combine(self._inner.on_rows(rows, self._inner_order(order)), order)
+    def on_rows(self, rows: Rows, moments: Moments) -> Estimates:
+        return self._combine(self._inner.on_rows(rows, self._inner_moments(moments)), moments)
 
-    def on_splits(self, splits: Splits, order: Order) -> Estimates:
-        return self._combine(self._inner.on_splits(splits, self._inner_order(order)), order)
+    def on_splits(self, splits: Splits, moments: Moments) -> Estimates:
+        return self._combine(self._inner.on_splits(splits, self._inner_moments(moments)), moments)
 
     def prepare_draws(self, counts: Integers) -> Any:
         return self._inner.prepare_draws(counts)
 
     def on_draws(
-        self, rows: Rows, chunks: Iterable[list[Any]], order: Order
+        self, rows: Rows, chunks: Iterable[list[Any]], moments: Moments
     ) -> Iterator[Estimates]:
-        for estimates in self._inner.on_draws(rows, chunks, self._inner_order(order)):
-            yield self._combine(estimates, order)
+        for estimates in self._inner.on_draws(rows, chunks, self._inner_moments(moments)):
+            yield self._combine(estimates, moments)
 
-    def describe(self, order: Order) -> tuple[Floats, Floats]:
-        errors = np.sqrt(self.on_observed(order).variance[..., 0])
-        estimates = self._inner.describe(Order.ESTIMATE)[0] @ self._matrix
+    def describe(self, moments: Moments) -> tuple[Floats, Floats]:
+        errors = np.sqrt(self.on_observed(moments).variance[..., 0])
+        estimates = self._inner.describe(Moments.ESTIMATE)[0] @ self._matrix
         return estimates, in_data_units(errors, self.exponent)
 
-    def shifted(self, offsets: Floats) -> Estimator:
+    def shifted(self, offsets: Floats) -> Parameter:
         moved = self._inner.shifted(offsets @ np.linalg.pinv(self._matrix))
         return Combination(moved, self._matrix)
 
-    def on_pool(self, pool: Pool) -> Estimator:
+    def on_pool(self, pool: Pool) -> Parameter:
         return Combination(self._inner.on_pool(pool), self._matrix)
 
     @property
-    def uncombined(self) -> Estimator:
+    def uncombined(self) -> Parameter:
         return self._inner
 
     @property

@@ -3,10 +3,10 @@
 import numpy as np
 
 from robustperm._typing import Floats
-from robustperm.parameters.base import GroupwiseEstimator
+from robustperm.parameters.base import GroupwiseParameter, Parameter
 from robustperm.parameters.shared.estimates import (
+    GroupEstimates,
     Moments,
-    Order,
     cross_products,
     standard_scores,
     without_noise,
@@ -14,13 +14,12 @@ from robustperm.parameters.shared.estimates import (
 from robustperm.parameters.shared.pool import Pool
 
 
-class Correlation(GroupwiseEstimator):
+class Correlation(GroupwiseParameter):
     """In a resample with a constant column the correlation counts as 0, with no variance."""
 
     name = "correlation"
     bounds = (-1.0, 1.0)
     is_per_response = False
-    is_equalized_exactly = True
 
     def __init__(self, pool: Pool) -> None:
         if len(pool.values) != 2:
@@ -36,9 +35,12 @@ class Correlation(GroupwiseEstimator):
         self.exponent, self.scale = np.zeros(1, int), np.ones(1)
         self.noise = self.precision * self.scale
 
-    def equalize(self, sample: Floats) -> Floats:
+    def equalized(self) -> tuple[Parameter, bool]:
+        return self.on_changed_samples(self._with_the_common_correlation), True
+
+    def _with_the_common_correlation(self, sample: Floats) -> Floats:
         """Give it the groups' average correlation."""
-        common = float(self.on_observed(Order.ESTIMATE).theta.mean())
+        common = float(self.on_observed(Moments.ESTIMATE).theta.mean())
         x, y = standard_scores(sample)
         own = np.mean(x * y)
         if 1 - abs(own) < 1e-12:
@@ -46,22 +48,22 @@ class Correlation(GroupwiseEstimator):
         scores = np.array([x, common * x + np.sqrt(1 - common**2) * standard_scores(y - own * x)])
         return sample.mean(axis=1, keepdims=True) + sample.std(axis=1, keepdims=True) * scores
 
-    def moments(self, samples: Floats, order: Order, origin: Floats) -> Moments:
+    def estimate(self, samples: Floats, moments: Moments, origin: Floats) -> GroupEstimates:
         size = samples.shape[-1]
-        estimate, products = _estimate_and_influence(samples, order)
-        if order == Order.ESTIMATE:
+        estimate, products = _estimate_and_influence(samples, moments)
+        if moments == Moments.ESTIMATE:
             return (estimate,)
         influence = without_noise(products, self.noise)
-        return estimate, cross_products(influence, order) / (size * (size - 1))
+        return estimate, cross_products(influence, moments) / (size * (size - 1))
 
     def influence(self, sample: Floats) -> Floats:
-        return _estimate_and_influence(sample[:, None], Order.VARIANCE)[1][:, 0]
+        return _estimate_and_influence(sample[:, None], Moments.VARIANCE)[1][:, 0]
 
 
-def _estimate_and_influence(samples: Floats, order: Order) -> tuple[Floats, Floats]:
+def _estimate_and_influence(samples: Floats, moments: Moments) -> tuple[Floats, Floats]:
     scores = standard_scores(samples)
     products = scores[:1] * scores[1:]
     estimate = products.mean(axis=-1).clip(-1, 1)
-    if order > Order.ESTIMATE:
+    if moments > Moments.ESTIMATE:
         products -= estimate[..., None] / 2 * np.einsum("crn,crn->rn", scores, scores)
     return estimate, products

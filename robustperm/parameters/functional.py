@@ -8,10 +8,10 @@ import numpy as np
 
 from robustperm._typing import Floats
 from robustperm.engine.run import Workload
-from robustperm.parameters.base import GroupwiseEstimator, batches, capped_scale
+from robustperm.parameters.base import GroupwiseParameter, batches, capped_scale
 from robustperm.parameters.shared.estimates import (
+    GroupEstimates,
     Moments,
-    Order,
     centre_samples,
     cross_products,
     kept_pairs,
@@ -35,7 +35,7 @@ def _attempt(probe: Callable[[], Any]) -> Any:
         return None
 
 
-class FunctionalEstimator(GroupwiseEstimator):
+class FunctionalParameter(GroupwiseParameter):
     is_per_response = False
 
     def __init__(
@@ -69,9 +69,9 @@ class FunctionalEstimator(GroupwiseEstimator):
             self._check_variance_shape(self._variance.shape)
         self.is_location = location
 
-    def on_pool(self, pool: Pool) -> "FunctionalEstimator":
+    def on_pool(self, pool: Pool) -> "FunctionalParameter":
         variance = None if self._variance is None else self._variance.function.call
-        return FunctionalEstimator(pool, self._estimate.function.call, variance, self.is_location)
+        return FunctionalParameter(pool, self._estimate.function.call, variance, self.is_location)
 
     def _set_units(self, probed: Floats) -> None:
         self.exponent = np.frexp(np.abs(probed).max(axis=0))[1]
@@ -83,7 +83,7 @@ class FunctionalEstimator(GroupwiseEstimator):
         # The function sees uncentred data, so its rounding grows with the size of its values.
         rounding = 16 * EPS * np.sqrt(self.pool.n_rows) * float((size / self.scale).max())
         self.precision = 16 * self.pool.precision + min(rounding, COARSEST_PRECISION)
-        observed = self.on_rows(self.pool.rows(self.pool.observed), Order.ESTIMATE).theta
+        observed = self.on_rows(self.pool.rows(self.pool.observed), Moments.ESTIMATE).theta
         largest = np.abs(observed[..., 0]).max(axis=0)
         self.scale = capped_scale(self.scale, largest)
         self.noise = self.precision * self.scale
@@ -101,9 +101,9 @@ class FunctionalEstimator(GroupwiseEstimator):
         calls = 0 if self._estimate.takes_blocks else _WORDS_PER_CALL
         return super().rows_footprint + calls
 
-    def workload(self, order: Order) -> Workload:
-        passes = 1 if self.has_variance or order == Order.ESTIMATE else self.pool.n_rows // 16
-        return Workload(super().workload(order).footprint * max(1, passes))
+    def workload(self, moments: Moments) -> Workload:
+        passes = 1 if self.has_variance or moments == Moments.ESTIMATE else self.pool.n_rows // 16
+        return Workload(super().workload(moments).footprint * max(1, passes))
 
     def _as_the_user_expects(self, samples: Floats) -> Floats:
         """A copy in the data's units: [resample, row], with responses last if there are several."""
@@ -113,20 +113,20 @@ class FunctionalEstimator(GroupwiseEstimator):
     def _theta(self, samples: Floats) -> Floats:
         return np.ldexp(self._estimate(samples).reshape(len(samples), -1), -self.exponent).T
 
-    def moments(self, samples: Floats, order: Order, origin: Floats) -> Moments:
+    def estimate(self, samples: Floats, moments: Moments, origin: Floats) -> GroupEstimates:
         theta = self._theta(self._as_the_user_expects(samples))
-        if order == Order.ESTIMATE:
+        if moments == Moments.ESTIMATE:
             return (theta,)
         original, size = self._as_the_user_expects(samples), samples.shape[-1]
         if self._variance is not None:
-            return theta, self._pack(self._variance(original), order)
+            return theta, self._pack(self._variance(original), moments)
         deviations = without_noise(
             centre_samples(self._leave_one_out(original))[2], 8 * EPS * abs(theta)
         )
-        return theta, cross_products(deviations, order) * ((size - 1) / size)
+        return theta, cross_products(deviations, moments) * ((size - 1) / size)
 
-    def _pack(self, matrices: Floats, order: Order) -> Floats:
-        rows, columns = kept_pairs(self.dimension, order)
+    def _pack(self, matrices: Floats, moments: Moments) -> Floats:
+        rows, columns = kept_pairs(self.dimension, moments)
         packed = matrices.reshape(-1, self.dimension, self.dimension)[:, rows, columns]
         if (packed[:, rows == columns] < 0).any():
             raise ValueError("The statistic's variance gave a negative value.")

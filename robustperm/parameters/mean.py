@@ -10,38 +10,38 @@ from robustperm._typing import Booleans, Floats
 from robustperm.parameters.shared.estimates import (
     TRUSTED_SHARE,
     Estimates,
+    GroupEstimates,
     Moments,
-    Order,
     centre_samples,
     cross_products,
     diagonal,
 )
 from robustperm.parameters.shared.pool import Pool
-from robustperm.parameters.shared.power_sums import PowerSumEstimator
+from robustperm.parameters.shared.power_sums import PowerSumParameter
 
 
-def mean_moments(samples: Floats, order: Order, origin: Floats) -> Moments:
+def estimate_mean(samples: Floats, moments: Moments, origin: Floats) -> GroupEstimates:
     """The two-pass computation."""
     size = samples.shape[-1]
     anchor, offset, deviations = centre_samples(samples)
-    moments = [(anchor - origin) + offset]
-    if order >= Order.VARIANCE:
-        moments.append(cross_products(deviations, order) / (size * max(size - 1, 1)))
-    if order == Order.THIRD_CUMULANT:
-        moments.append((deviations * deviations * deviations).sum(axis=-1) / size**3)
-    return tuple(moments)
+    fields = [(anchor - origin) + offset]
+    if moments >= Moments.VARIANCE:
+        fields.append(cross_products(deviations, moments) / (size * max(size - 1, 1)))
+    if moments == Moments.THIRD_CUMULANT:
+        fields.append((deviations * deviations * deviations).sum(axis=-1) / size**3)
+    return tuple(fields)
 
 
-class Mean(PowerSumEstimator):
+class Mean(PowerSumParameter):
     name = "mean"
-    is_location = is_linear = has_third_cumulant = True
+    is_location = is_linear = True
 
     def __init__(self, pool: Pool) -> None:
         super().__init__(pool)
         self.scale = np.maximum(np.abs(self.centred).mean(axis=1), pool.spread)
 
-    def moments(self, samples: Floats, order: Order, origin: Floats) -> Moments:
-        return mean_moments(samples, order, origin)
+    def estimate(self, samples: Floats, moments: Moments, origin: Floats) -> GroupEstimates:
+        return estimate_mean(samples, moments, origin)
 
     def influence(self, sample: Floats) -> Floats:
         return sample
@@ -50,26 +50,26 @@ class Mean(PowerSumEstimator):
     def residuals(self) -> list[Floats]:
         return [centre_samples(sample)[2] for sample in self.pool.samples()]
 
-    def n_powers(self, order: Order) -> int:
+    def n_powers(self, moments: Moments) -> int:
         d = self.dimension
-        return d + d * (d + 1) // 2 if order == Order.COVARIANCE else d * order
+        return d + d * (d + 1) // 2 if moments == Moments.COVARIANCE else d * moments
 
-    def powers(self, x: Floats, order: Order) -> Iterator[Floats]:
+    def powers(self, x: Floats, moments: Moments) -> Iterator[Floats]:
         yield x
-        if order == Order.COVARIANCE:
+        if moments == Moments.COVARIANCE:
             yield from (x[i] * x[: i + 1] for i in range(len(x)))
-        elif order >= Order.VARIANCE:
+        elif moments >= Moments.VARIANCE:
             yield x * x
-        if order == Order.THIRD_CUMULANT:
+        if moments == Moments.THIRD_CUMULANT:
             yield x * x * x
 
-    def from_averages(self, raw: Floats, size: Any, order: Order) -> tuple[Estimates, Booleans]:
+    def from_averages(self, raw: Floats, size: Any, moments: Moments) -> tuple[Estimates, Booleans]:
         d = self.dimension
         means = raw[:, :d]
-        if order == Order.ESTIMATE:
+        if moments == Moments.ESTIMATE:
             return Estimates(means), np.zeros(raw[:, 0].shape, bool)
         squares, cubes = means * means, None
-        if order == Order.COVARIANCE:
+        if moments == Moments.COVARIANCE:
             products = raw[:, d:]
             for i, end in enumerate(diagonal(d)):
                 products[:, end - i : end + 1] -= means[:, i, None] * means[:, : i + 1]
@@ -77,7 +77,7 @@ class Mean(PowerSumEstimator):
         else:
             spreads = products = raw[:, d : 2 * d]
             spreads -= squares
-        if order == Order.THIRD_CUMULANT:
+        if moments == Moments.THIRD_CUMULANT:
             cubes = (raw[:, 2 * d :] - means * (3 * spreads + squares)) * (1 / size**2)
         doubtful = spreads < np.multiply(squares, TRUSTED_SHARE, out=squares)
         products *= 1 / np.maximum(size - 1, 1)

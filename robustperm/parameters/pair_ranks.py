@@ -4,7 +4,7 @@ The pooled pairs are ordered once, so a resample costs one sweep over them.
 """
 
 from abc import abstractmethod
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ import numpy as np
 from robustperm._jit import kernel
 from robustperm._typing import Floats, Integers
 from robustperm.engine.run import Workload
-from robustperm.parameters.shared.estimates import Order
+from robustperm.parameters.base import Parameter
+from robustperm.parameters.shared.estimates import Moments
 from robustperm.parameters.shared.levels import run_starts
 from robustperm.parameters.shared.pool import EPS, Pool, are_whole
 from robustperm.parameters.shared.two_sample import squared_deviations
@@ -52,7 +53,7 @@ def _pair_placements(
 
 
 class PairRanks(Probability):
-    kernel_order = 2
+    degree = 2
 
     def __init__(self, pool: Pool) -> None:
         super().__init__(pool)
@@ -66,7 +67,7 @@ class PairRanks(Probability):
     @abstractmethod
     def pair_value(self, low: Floats, high: Floats) -> Floats: ...
 
-    def workload(self, order: Order) -> Workload:
+    def workload(self, moments: Moments) -> Workload:
         # Blocks as wide as SIMD wants, but short enough in time for Ctrl-C.
         return Workload(16 * len(self.levels), at_least=32)
 
@@ -109,8 +110,8 @@ class Lehmann(PairRanks):
     def pair_value(self, low: Floats, high: Floats) -> Floats:
         return high - low
 
-    def equalize(self, sample: Floats) -> Floats:
-        return with_the_common_spread(sample, self.pool)
+    def equalized(self) -> tuple[Parameter, bool]:
+        return self.on_changed_samples(partial(with_the_common_spread, pool=self.pool)), False
 
 
 class Hollander(PairRanks):

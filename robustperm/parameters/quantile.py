@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import betainc
 
 from robustperm._typing import Floats
-from robustperm.parameters.shared.order_statistics import OrderStatisticEstimator, Weights
+from robustperm.parameters.shared.order_statistics import OrderStatisticParameter, Weights
 from robustperm.parameters.shared.pool import Pool
 
 _NEGLIGIBLE = 1e-21  # Without such weights, a quantile needs about 10 sqrt(n) order statistics.
@@ -42,7 +42,7 @@ def _quantile_weights(q: float, size: int) -> Weights:
     return Weights.of(estimate, spread, 1.0, round(position))
 
 
-class QuantileEstimator(OrderStatisticEstimator):
+class QuantileParameter(OrderStatisticParameter):
     """The variance is the exact bootstrap one (Chung and Romano 2013, section 4)."""
 
     is_smooth = feels_skewness = False
@@ -52,8 +52,8 @@ class QuantileEstimator(OrderStatisticEstimator):
         self.q = q
         self.name = "median" if q == 0.5 else f"{q:g} quantile"
 
-    def on_pool(self, pool: Pool) -> "QuantileEstimator":
-        return QuantileEstimator(pool, self.q)
+    def on_pool(self, pool: Pool) -> "QuantileParameter":
+        return QuantileParameter(pool, self.q)
 
     def weights(self, size: int) -> Weights:
         return _quantile_weights(self.q, size)

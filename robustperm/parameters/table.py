@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from robustperm._options import check_choice, check_count, check_number, check_probability
-from robustperm.parameters.base import Estimator
+from robustperm.parameters.base import Parameter
 from robustperm.parameters.correlation import Correlation
-from robustperm.parameters.functional import FunctionalEstimator
+from robustperm.parameters.functional import FunctionalParameter
 from robustperm.parameters.mean import Mean
 from robustperm.parameters.pair_ranks import Hollander, Lehmann
-from robustperm.parameters.quantile import QuantileEstimator
+from robustperm.parameters.quantile import QuantileParameter
 from robustperm.parameters.shared.pool import Pool
-from robustperm.parameters.trimmed_mean import TrimmedMeanEstimator
-from robustperm.parameters.u_statistic import UStatisticEstimator
+from robustperm.parameters.trimmed_mean import TrimmedMeanParameter
+from robustperm.parameters.u_statistic import UStatisticParameter
 from robustperm.parameters.variance import Variance
 from robustperm.parameters.wilcoxon import Wilcoxon
 
@@ -26,7 +26,7 @@ _MAX_KERNEL_ORDER = 4
 
 class Specification(ABC):
     @abstractmethod
-    def _bind(self, pool: Pool) -> Estimator: ...
+    def _bind(self, pool: Pool) -> Parameter: ...
 
 
 def _check_callable(argument: str, value: Any) -> None:
@@ -56,8 +56,8 @@ class Quantile(Specification):
     def __post_init__(self) -> None:
         check_probability("q", self.q)
 
-    def _bind(self, pool: Pool) -> Estimator:
-        return QuantileEstimator(pool, float(self.q))
+    def _bind(self, pool: Pool) -> Parameter:
+        return QuantileParameter(pool, float(self.q))
 
 
 @dataclass(frozen=True)
@@ -84,8 +84,8 @@ class TrimmedMean(Specification):
         if not 0 <= check_number("proportion", self.proportion) < 0.5:
             raise ValueError(f"proportion must be at least 0 and below 0.5; got {self.proportion}.")
 
-    def _bind(self, pool: Pool) -> Estimator:
-        return TrimmedMeanEstimator(pool, float(self.proportion))
+    def _bind(self, pool: Pool) -> Parameter:
+        return TrimmedMeanParameter(pool, float(self.proportion))
 
 
 @dataclass(frozen=True)
@@ -127,14 +127,14 @@ class Functional(Specification):
         if not isinstance(self.location, bool | np.bool_):
             raise TypeError(f"location must be True or False; got {self.location!r}.")
 
-    def _bind(self, pool: Pool) -> Estimator:
-        estimator = FunctionalEstimator(pool, self.estimate, self.variance, bool(self.location))
-        if self.location and not estimator.follows_shifts():
+    def _bind(self, pool: Pool) -> Parameter:
+        parameter = FunctionalParameter(pool, self.estimate, self.variance, bool(self.location))
+        if self.location and not parameter.follows_shifts():
             raise ValueError(
                 "location=True needs an estimate for each response that grows by c when c is "
                 "added to that response, and this function's does not."
             )
-        return estimator
+        return parameter
 
 
 @dataclass(frozen=True)
@@ -168,15 +168,15 @@ class UStatistic(Specification):
         if check_count("order", self.order) > _MAX_KERNEL_ORDER:
             raise ValueError(f"order has the limit {_MAX_KERNEL_ORDER}; got {self.order}.")
 
-    def _bind(self, pool: Pool) -> Estimator:
-        return UStatisticEstimator(pool, self.kernel, int(self.order))
+    def _bind(self, pool: Pool) -> Parameter:
+        return UStatisticParameter(pool, self.kernel, int(self.order))
 
 
-EstimatorFactory = Callable[[Pool], Estimator]
+ParameterFactory = Callable[[Pool], Parameter]
 
-STATISTICS: dict[str, EstimatorFactory] = {
+STATISTICS: dict[str, ParameterFactory] = {
     "mean": Mean,
-    "median": partial(QuantileEstimator, q=0.5),
+    "median": partial(QuantileParameter, q=0.5),
     "variance": Variance,
     "correlation": Correlation,
     "wilcoxon": Wilcoxon,
@@ -185,7 +185,7 @@ STATISTICS: dict[str, EstimatorFactory] = {
 }
 
 
-def resolve_statistic(statistic: Any) -> EstimatorFactory:
+def resolve_statistic(statistic: Any) -> ParameterFactory:
     if isinstance(statistic, Specification):
         return statistic._bind
     if isinstance(statistic, type) and issubclass(statistic, Specification):

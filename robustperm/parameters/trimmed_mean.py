@@ -3,11 +3,11 @@
 import numpy as np
 
 from robustperm._typing import Floats
-from robustperm.parameters.shared.order_statistics import OrderStatisticEstimator, Weights
+from robustperm.parameters.shared.order_statistics import OrderStatisticParameter, Weights
 from robustperm.parameters.shared.pool import Pool
 
 
-class TrimmedMeanEstimator(OrderStatisticEstimator):
+class TrimmedMeanParameter(OrderStatisticParameter):
     """The variance is Yuen's, from the winsorized sample."""
 
     def __init__(self, pool: Pool, proportion: float) -> None:
@@ -21,8 +21,8 @@ class TrimmedMeanEstimator(OrderStatisticEstimator):
                     "two must be left after trimming."
                 )
 
-    def on_pool(self, pool: Pool) -> "TrimmedMeanEstimator":
-        return TrimmedMeanEstimator(pool, self.proportion)
+    def on_pool(self, pool: Pool) -> "TrimmedMeanParameter":
+        return TrimmedMeanParameter(pool, self.proportion)
 
     def _cut(self, size: int) -> int:
         return int(size * self.proportion)

@@ -13,9 +13,9 @@ from robustperm._typing import Booleans, Floats, Integers
 from robustperm._user_functions import UserFunction, as_reals
 from robustperm.engine.run import Workload
 from robustperm.parameters.base import batches, capped_scale
-from robustperm.parameters.shared.estimates import Order
+from robustperm.parameters.shared.estimates import Moments
 from robustperm.parameters.shared.pool import Pool
-from robustperm.parameters.shared.two_sample import TwoSampleEstimator, squared_deviations
+from robustperm.parameters.shared.two_sample import TwoSampleParameter, squared_deviations
 
 MAX_TUPLES = 5050  # The table then takes about 200 MB.
 _N_PROBES = 200
@@ -33,13 +33,13 @@ def _earlier_repeats(tuples: Integers) -> Integers:
     return repeats
 
 
-class UStatisticEstimator(TwoSampleEstimator):
+class UStatisticParameter(TwoSampleParameter):
     """Tuples are of levels, and may repeat one, so that ties and bootstrap draws are covered."""
 
     name = "U-statistic"
 
     def __init__(self, pool: Pool, kernel: Callable[..., Any], order: int) -> None:
-        self.kernel_order = order
+        self.degree = order
         super().__init__(pool)
         limit = most_distinct_values(order)
         if len(self.levels) > limit:
@@ -63,14 +63,14 @@ class UStatisticEstimator(TwoSampleEstimator):
         self.precision = pool.precision
         self.noise = self.precision * self.scale
 
-    def on_pool(self, pool: Pool) -> "UStatisticEstimator":
-        return UStatisticEstimator(pool, self._kernel.function.call, self.kernel_order)
+    def on_pool(self, pool: Pool) -> "UStatisticParameter":
+        return UStatisticParameter(pool, self._kernel.function.call, self.degree)
 
     @property
     def rows_footprint(self) -> int:
         return super().rows_footprint + 2 * self._tuples.shape[1]
 
-    def workload(self, order: Order) -> Workload:
+    def workload(self, moments: Moments) -> Workload:
         return Workload(self.rows_footprint, at_least=128)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -128,7 +128,7 @@ class UStatisticEstimator(TwoSampleEstimator):
         return np.array([-first_totals, self._membership @ (second_ways * (table.T @ first_ways))])
 
     def on_counts(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
-        (m, n), r = self.pool.sizes, self.kernel_order
+        (m, n), r = self.pool.sizes, self.degree
         first_totals, second_totals = self.level_totals(first, second)
         first_tuples = float(math.comb(m - 1, r - 1) * math.comb(n, r))
         second_tuples = float(math.comb(n - 1, r - 1) * math.comb(m, r))

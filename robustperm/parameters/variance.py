@@ -1,16 +1,17 @@
 """Variances, with standard errors that do not assume normal data."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from robustperm._typing import Booleans, Floats
-from robustperm.parameters.base import capped_scale
+from robustperm.parameters.base import Parameter, capped_scale
 from robustperm.parameters.shared.estimates import (
     Estimates,
+    GroupEstimates,
     Moments,
-    Order,
     centre_samples,
     cross_products,
     diagonal,
@@ -19,21 +20,20 @@ from robustperm.parameters.shared.estimates import (
     without_noise,
 )
 from robustperm.parameters.shared.pool import Pool
-from robustperm.parameters.shared.power_sums import PowerSumEstimator
+from robustperm.parameters.shared.power_sums import PowerSumParameter
 
 # Fourth powers cancel in more terms than squares, so the limit is tighter than the mean's.
 _SMALLEST_SHARE = 2.0**-5
 
 
-class Variance(PowerSumEstimator):
+class Variance(PowerSumParameter):
     name = "variance"
-    is_equalized_exactly = True
 
     def __init__(self, pool: Pool) -> None:
         pool.require_size(3, "the standard error of a variance")
         super().__init__(pool)
         self.exponent = 2 * pool.exponent
-        largest = self.on_rows(pool.rows(pool.observed), Order.ESTIMATE).theta[..., 0].max(axis=0)
+        largest = self.on_rows(pool.rows(pool.observed), Moments.ESTIMATE).theta[..., 0].max(axis=0)
         self.scale = capped_scale(
             np.maximum((self.centred**2).mean(axis=1), pool.spread**2), largest
         )
@@ -41,47 +41,47 @@ class Variance(PowerSumEstimator):
             pool.spread**2, largest
         )
 
-    def moments(self, samples: Floats, order: Order, origin: Floats) -> Moments:
+    def estimate(self, samples: Floats, moments: Moments, origin: Floats) -> GroupEstimates:
         size = samples.shape[-1]
         squares = centre_samples(samples)[2] ** 2
         estimate = squares.sum(axis=-1) / (size - 1)
-        if order == Order.ESTIMATE:
+        if moments == Moments.ESTIMATE:
             return (estimate,)
         influence = without_noise(centre_samples(squares)[2], self.precision * estimate)
-        return estimate, cross_products(influence, order) / (size * (size - 1))
+        return estimate, cross_products(influence, moments) / (size * (size - 1))
 
-    def equalize(self, sample: Floats) -> Floats:
-        return with_the_common_spread(sample, self.pool)
+    def equalized(self) -> tuple[Parameter, bool]:
+        return self.on_changed_samples(partial(with_the_common_spread, pool=self.pool)), True
 
     def influence(self, sample: Floats) -> Floats:
         return centre_samples(sample)[2] ** 2
 
-    def n_powers(self, order: Order) -> int:
+    def n_powers(self, moments: Moments) -> int:
         d = self.dimension
-        across = 2 * d * (d - 1) if order == Order.COVARIANCE else 0
-        return 2 * d if order == Order.ESTIMATE else 4 * d + across
+        across = 2 * d * (d - 1) if moments == Moments.COVARIANCE else 0
+        return 2 * d if moments == Moments.ESTIMATE else 4 * d + across
 
-    def powers(self, x: Floats, order: Order) -> Iterator[Floats]:
+    def powers(self, x: Floats, moments: Moments) -> Iterator[Floats]:
         squares = x * x
         yield from (x, squares)
-        if order >= Order.VARIANCE:
+        if moments >= Moments.VARIANCE:
             yield from (squares * x, squares * squares)
-        if order == Order.COVARIANCE:
+        if moments == Moments.COVARIANCE:
             for first, second in ((x, x), (squares, x), (x, squares), (squares, squares)):
                 yield from (first[i] * second[:i] for i in range(1, len(x)))
 
-    def from_averages(self, raw: Floats, size: Any, order: Order) -> tuple[Estimates, Booleans]:
+    def from_averages(self, raw: Floats, size: Any, moments: Moments) -> tuple[Estimates, Booleans]:
         d = self.dimension
         means, squares, cubes, fourths = (raw[:, i * d : (i + 1) * d] for i in range(4))
         spreads = squares - means * means
         doubtful = spreads < squares * _SMALLEST_SHARE
         theta = spreads * (size / (size - 1))
-        if order == Order.ESTIMATE:
+        if moments == Moments.ESTIMATE:
             return Estimates(theta), np.logical_or.reduce(doubtful, axis=1)
         own = means, spreads - means * means
         cov = _covariance_of_squares(own, own, squares, cubes, cubes, fourths)
         doubtful |= cov < fourths * _SMALLEST_SHARE
-        if order == Order.COVARIANCE and d > 1:
+        if moments == Moments.COVARIANCE and d > 1:
             i, j = np.tril_indices(d, -1)
             first, second = ((own[0][:, each], own[1][:, each]) for each in (i, j))
             across = _covariance_of_squares(first, second, *np.split(raw[:, 4 * d :], 4, axis=1))
@@ -101,13 +101,10 @@ def _covariance_of_squares(
     return xxyy - 2 * (b * xxy + a * xyy - 2 * a * b * xy) - first_mean * second_mean
 
 
-def variance_within(pool: Pool) -> Floats:
-    return np.average([x.var(axis=1) for x in pool.samples()], axis=0, weights=pool.sizes)
-
-
 def with_the_common_spread(sample: Floats, pool: Pool) -> Floats:
     """Rescaled about its own mean, since the distance between the means bears on the level."""
     if not np.ptp(sample, axis=1).all():
         raise ValueError("A group is constant, so no rescaling can make the spreads equal.")
-    spread = np.sqrt(variance_within(pool))[:, None]
+    within = np.average([x.var(axis=1) for x in pool.samples()], axis=0, weights=pool.sizes)
+    spread = np.sqrt(within)[:, None]
     return sample.mean(axis=1, keepdims=True) + spread * standard_scores(sample)

@@ -1,11 +1,15 @@
 """The chance that one group's value exceeds the other's, in one sweep over the levels."""
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from robustperm._jit import kernel
 from robustperm._typing import Floats
+from robustperm.design.model import Response
+from robustperm.parameters.base import Parameter
 from robustperm.parameters.shared.pool import middle
-from robustperm.parameters.shared.two_sample import TwoSampleEstimator
+from robustperm.parameters.shared.two_sample import TwoSampleParameter
 
 
 @kernel
@@ -29,15 +33,15 @@ def _placements(own: Floats, other: Floats, size: int, mean: Floats, squares: Fl
             below[i] += other[level, i]
 
 
-class Probability(TwoSampleEstimator):
+class Probability(TwoSampleParameter):
     """A U-statistic that is reported as a probability, with ties counted half."""
 
     feels_skewness = False
     no_effect = 0.5
     bounds = (0.0, 1.0)
 
-    def equalize(self, sample: Floats) -> Floats:
-        return sample - middle(sample)[:, None]
+    def equalized(self) -> tuple[Parameter, bool]:
+        return self.on_changed_samples(lambda sample: sample - middle(sample)[:, None]), False
 
     def effect_label(self, level: str, reference: str) -> str:
         return f"P({level} > {reference})"
@@ -46,8 +50,10 @@ class Probability(TwoSampleEstimator):
 class Wilcoxon(Probability):
     name = "Wilcoxon probability"
     event = "a value of {level} exceeds one of {reference}"
-    kernel_order = 1
-    accepts_ordinal = True
+    degree = 1
+
+    def components(self, response: Response) -> tuple[Hashable, ...]:
+        return (0,)  # Ranks need no distances, so ordered categories will do.
 
     def on_counts(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
         m, n = self.pool.sizes

@@ -9,37 +9,37 @@ import numpy as np
 
 from robustperm._typing import Floats
 from robustperm.engine.run import Workload, blocks_of
-from robustperm.engine.tails import Evidence, Key, Tail, Tolerance, orient
+from robustperm.engine.tails import SortKey, SortKeys, Tail, Tolerance, orient
 from robustperm.forms.base import Form
 from robustperm.parameters.base import Rows
 from robustperm.parameters.shared.estimates import Estimates
 
 
-class Ranking(ABC):
-    """A way to rank resamples by a form's values: as they are, or after prepivoting."""
+class Prepivot(ABC):
+    """A way to rank resamples: by a tail probability of the form, or by the form itself."""
 
     needs_rows = False
 
     def __init__(self, form: Form) -> None:
         self.form = form
-        self.order = form.order
+        self.moments = form.moments
 
     @property
     def workload(self) -> Workload:
-        """The cost of `evidence` for one resample."""
+        """The cost of `sort_keys` for one resample."""
         return Workload(4)
 
     @abstractmethod
-    def evidence(self, values: Floats, estimates: Estimates, rows: Rows | None) -> Evidence:
+    def sort_keys(self, values: Floats, estimates: Estimates, rows: Rows | None) -> SortKeys:
         """Rank resamples whose form has these ``values``. The last key is the form's own."""
 
 
-class Unpivoted(Ranking):
-    def evidence(self, values: Floats, estimates: Estimates, rows: Rows | None) -> Evidence:
+class NoPrepivot(Prepivot):
+    def sort_keys(self, values: Floats, estimates: Estimates, rows: Rows | None) -> SortKeys:
         return (self.form.key(values),)
 
 
-class Analytic(Ranking):
+class Analytic(Prepivot):
     """Ranks by a large-sample tail probability. It is kept in logs, so it never rounds to 0."""
 
     title: str
@@ -52,7 +52,7 @@ class Analytic(Ranking):
     def workload(self) -> Workload:
         return Workload(32)
 
-    def evidence(self, values: Floats, estimates: Estimates, rows: Rows | None) -> Evidence:
+    def sort_keys(self, values: Floats, estimates: Estimates, rows: Rows | None) -> SortKeys:
         own, flat = self.form.key(values), estimates.flattened()
         count = flat.theta.shape[-1]
         values = values.reshape(*values.shape[: values.ndim - estimates.theta.ndim + 2], count)
@@ -60,7 +60,7 @@ class Analytic(Ranking):
         cuts = (slice(part.start, part.stop) for part in parts)
         logs = np.concatenate([self.log_tails(values[..., c], flat.at(c)) for c in cuts], axis=-1)
         width = max(16 * self.form.tolerance.relative, 1e-9)
-        return Key(-logs.reshape(own.values.shape), Tolerance(width, width)), own
+        return SortKey(-logs.reshape(own.values.shape), Tolerance(width, width)), own
 
     def pvalue(self, estimates: Estimates) -> float:
         """The large-sample p-value of one resample."""

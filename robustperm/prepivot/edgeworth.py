@@ -6,7 +6,7 @@ from scipy import special
 from robustperm._typing import Floats
 from robustperm.engine.tails import Tail, orient
 from robustperm.forms.base import Form
-from robustperm.parameters.shared.estimates import Estimates, Order
+from robustperm.parameters.shared.estimates import Estimates, Moments
 from robustperm.prepivot.base import Analytic
 from robustperm.prepivot.gaussian import log_normal_tail
 
@@ -18,13 +18,13 @@ class Edgeworth(Analytic):
     title = "Edgeworth"
 
     def __init__(self, form: Form) -> None:
-        if not (form.hypothesis.is_single and form.hypothesis.estimator.has_third_cumulant):
+        if not (form.hypothesis.is_single and form.hypothesis.parameter.is_linear):
             raise ValueError(
                 "prepivot='edgeworth' is defined for one contrast of the means of one response. "
                 "Otherwise use prepivot='bootstrap' or 'gaussian'."
             )
         super().__init__(form)
-        self.order = Order.THIRD_CUMULANT
+        self.moments = Moments.THIRD_CUMULANT
 
     def log_tails(self, values: Floats, estimates: Estimates) -> Floats:
         t, tails = self.t(estimates), self.form.tails

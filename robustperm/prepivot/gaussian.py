@@ -13,7 +13,7 @@ from scipy import special
 from robustperm._jit import kernel
 from robustperm._typing import Floats, Integers
 from robustperm.engine.run import MEMORY_WORDS, Workload
-from robustperm.engine.tails import TURNS, Key, Tail, at_least, count_true
+from robustperm.engine.tails import TAIL_SIGNS, SortKey, Tail, at_least, count_true
 from robustperm.forms.base import MAX_JOINT_EFFECTS, Form
 from robustperm.forms.wald import sum_of_squares
 from robustperm.forms.whitening import Factors
@@ -76,7 +76,7 @@ class Gaussian(Analytic):
     def __init__(self, form: Form) -> None:
         super().__init__(form)
         hypothesis = form.hypothesis
-        self.order = hypothesis.joint_order
+        self.moments = hypothesis.joint_moments
         self._n_sources = hypothesis.n_sources
         self._is_simulated = not (hypothesis.is_single or form.is_quadratic)
         if not self.fits(form):
@@ -125,10 +125,10 @@ class Gaussian(Analytic):
                 if self.form.hypothesis.alternative == "two-sided"
                 else self.form.tails[0]
             )
-            _count_maxima(by_resample, normals, *TURNS[Tail(side)], floors, counts)
+            _count_maxima(by_resample, normals, *TAIL_SIGNS[Tail(side)], floors, counts)
             return counts[None]
         z = (loadings.reshape(-1, len(normals)) @ normals).reshape(*loadings.shape[:-1], -1)
-        reference = Key(own.values[..., None], own.tolerance)
+        reference = SortKey(own.values[..., None], own.tolerance)
         reached = at_least((self.form.key(self.form.reduce(z)),), (reference,))
         return count_true(reached)
 

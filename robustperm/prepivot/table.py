@@ -1,16 +1,17 @@
-"""The ``prepivot`` argument becomes a ranking."""
+"""The ``prepivot`` argument becomes a chain of prepivots."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 from robustperm._options import check_choice, check_count
 from robustperm.forms.base import Form
-from robustperm.parameters.shared.estimates import Order
-from robustperm.prepivot.base import Analytic, Ranking, Unpivoted
+from robustperm.parameters.shared.estimates import Moments
+from robustperm.prepivot.base import Analytic, NoPrepivot, Prepivot
 from robustperm.prepivot.bootstrap import Bootstrap, IteratedBootstrap
 from robustperm.prepivot.edgeworth import Edgeworth
 from robustperm.prepivot.gaussian import Gaussian
 from robustperm.prepivot.welch import Welch
+from robustperm.schemes.base import Scheme
 from robustperm.schemes.bootstrap import SharedDraws
 
 ANALYTIC: dict[str, type[Analytic]] = {"gaussian": Gaussian, "welch": Welch, "edgeworth": Edgeworth}
@@ -53,33 +54,35 @@ class Prepivots:
         It keeps the fitted form's bootstrap. Otherwise the Gaussian layer is far cheaper.
         """
         draws = self.counts(fitted)
-        can_be_gaussian = Gaussian.fits(maximum) and maximum.order > Order.ESTIMATE
+        can_be_gaussian = Gaussian.fits(maximum) and maximum.moments > Moments.ESTIMATE
         if can_be_gaussian and (self.analytic or not draws):
             return Prepivots(Gaussian, draws, self.seed)
         return Prepivots(None, draws or (_DEFAULT_DRAWS,), self.seed)
 
-    def first_layer(self, form: Form) -> Ranking:
+    def first_layer(self, form: Form) -> Prepivot:
         """Cheap to make, and it refuses what is not defined."""
         # The Gaussian tail of a pivotal form is a fixed, monotone function of it.
         if self.analytic is None or (self.analytic is Gaussian and form.is_pivotal):
-            return Unpivoted(form)
+            return NoPrepivot(form)
         return self.analytic(form)
 
     def counts(self, form: Form) -> tuple[int, ...]:
         return () if self.automatic and form.is_pivotal else self.draws
 
     def changes(self, form: Form) -> bool:
-        return bool(self.counts(form)) or not isinstance(self.first_layer(form), Unpivoted)
+        return bool(self.counts(form)) or not isinstance(self.first_layer(form), NoPrepivot)
 
     def describe(self, form: Form) -> str:
         layers = [f"bootstrap, {count:,} draws" for count in self.counts(form)]
         return "; then ".join([self.analytic.title, *layers] if self.analytic else layers)
 
-    def ranking(self, form: Form) -> Ranking:
-        ranking = self.first_layer(form)
+    def bind(self, form: Form, scheme: Scheme) -> Prepivot:
+        prepivot = self.first_layer(form)
         for layer, count in enumerate(self.counts(form)):
-            ranking = _BOOTSTRAP_LAYERS[layer](ranking, count, self.seed, layer, self.store)
-        return ranking
+            prepivot = _BOOTSTRAP_LAYERS[layer](
+                prepivot, scheme, count, self.seed, layer, self.store
+            )
+        return prepivot
 
 
 def _read_layers(prepivot: Any) -> list[str]:

@@ -6,7 +6,7 @@ from scipy import special
 from robustperm._typing import Floats
 from robustperm.engine.run import Workload
 from robustperm.forms.base import Form
-from robustperm.parameters.shared.estimates import Estimates, Order
+from robustperm.parameters.shared.estimates import Estimates, Moments
 from robustperm.prepivot.base import Analytic
 
 
@@ -40,8 +40,8 @@ class Welch(Analytic):
                 "contrasts. Otherwise use prepivot='gaussian' or 'bootstrap'."
             )
         super().__init__(form)
-        self.order = Order.VARIANCE
-        self._group_df = np.array(hypothesis.estimator.pool.sizes, float) - 1
+        self.moments = Moments.VARIANCE
+        self._group_df = np.array(hypothesis.parameter.pool.sizes, float) - 1
 
     @property
     def workload(self) -> Workload:

@@ -15,8 +15,8 @@ from robustperm._typing import Floats, Integers
 from robustperm.design.frames.groupings import label_text
 from robustperm.design.model import Design
 from robustperm.diagnostics.caution import Caution, texts
-from robustperm.engine.run import Outcome
-from robustperm.engine.tails import Key, Tail, Tails, at_least, critical_rank
+from robustperm.engine.run import NullDistribution
+from robustperm.engine.tails import SortKey, Tail, Tails, at_least, critical_rank
 from robustperm.parameters.base import in_data_units
 from robustperm.results import plots
 from robustperm.results.pickling import OfOneVersion
@@ -65,6 +65,7 @@ class Wording(NamedTuple):
     guarantee: str
     prepivot: str = ""
     resamples: str = "splits"
+    subject: str = ""  # Such as "the median of score".
     notes: tuple[str, ...] = ()
     opinion: tuple[str, str] | None = None  # A heading, and what the default did and why.
 
@@ -73,7 +74,7 @@ class Wording(NamedTuple):
 class Result(OfOneVersion, ABC):
     """The frozen result of a test. Frames and Series are made anew on each access."""
 
-    _outcome: Outcome
+    _null: NullDistribution
     _layout: Layout
     _seed: int
 
@@ -82,12 +83,12 @@ class Result(OfOneVersion, ABC):
     @property
     def statistic(self) -> float:
         """The statistic on the data, before any prepivoting."""
-        return float(in_data_units(np.array(self._outcome.statistic), self._exponent))
+        return float(in_data_units(np.array(self._null.statistic), self._exponent))
 
     @property
     def null_distribution(self) -> Floats:
         """The statistic on each resample, before any prepivoting. Read-only."""
-        values, exponent = self._outcome.null_distribution, self._exponent
+        values, exponent = self._null.values, self._exponent
         values = in_data_units(values, exponent) if exponent else values.view()
         values.flags.writeable = False
         return values
@@ -95,12 +96,12 @@ class Result(OfOneVersion, ABC):
     @property
     def pvalue(self) -> float:
         """The permutation p-value. Ties count as at least as extreme, so it is never 0."""
-        return self._outcome.tally.pvalue
+        return self._null.counts.pvalue
 
     @property
     def pvalue_se(self) -> float:
         """The p-value's Monte Carlo standard error from sampling resamples; 0 if enumerated."""
-        return self._outcome.tally.pvalue_se
+        return self._null.counts.pvalue_se
 
     @property
     def pvalue_asymptotic(self) -> float | None:
@@ -110,12 +111,12 @@ class Result(OfOneVersion, ABC):
     @property
     def exact(self) -> bool:
         """Whether every distinct resample was enumerated."""
-        return self._outcome.tally.exact
+        return self._null.counts.exact
 
     @property
     def n_resamples(self) -> int:
         """How many resamples were used."""
-        return len(self._outcome.null_distribution)
+        return len(self._null.values)
 
     @property
     def seed(self) -> int:
@@ -157,7 +158,7 @@ class Result(OfOneVersion, ABC):
 
         Its mean over all splits of the data is exactly ``alpha``.
         """
-        return self._outcome.tally.rejection_probability(self._level(alpha))
+        return self._null.counts.rejection_probability(self._level(alpha))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The hypotheses, estimates, p-value and guarantee, for printing or for a notebook.
@@ -189,9 +190,9 @@ class Result(OfOneVersion, ABC):
         Returns the matplotlib axes.
         """
         ax, words = plots.make_axes(ax), self._wording()
-        observed = self._key(np.array([self._outcome.statistic]))
-        reached = at_least((self._key(self._outcome.null_distribution),), (observed,))
-        in_tail = reached[int(np.argmin(self._outcome.tally.reached))]
+        observed = self._key(np.array([self._null.statistic]))
+        reached = at_least((self._key(self._null.values),), (observed,))
+        in_tail = reached[int(np.argmin(self._null.counts.reached))]
         kind = " after prepivoting" if words.prepivot else ", doubled" if len(reached) > 1 else ""
         title = self._plot_title(kind)
         plots.null_distribution(
@@ -221,7 +222,7 @@ class Result(OfOneVersion, ABC):
     def _tables(self, alpha: float) -> list[Table]: ...
 
     @abstractmethod
-    def _key(self, values: Floats) -> Key:
+    def _key(self, values: Floats) -> SortKey:
         """Values of the statistic, turned towards each tail."""
 
     @property
@@ -242,10 +243,10 @@ class Result(OfOneVersion, ABC):
 
     def _critical_values(self, rank: int) -> list[float]:
         """For each tail, the statistic of the ``rank``-th most extreme resample."""
-        values = self._outcome.null_distribution
+        values = self._null.values
         turned = np.partition(self._key(values).values, -rank, axis=1)[:, -rank]
         # A resample that ties with the data must not seem to lie on one side of them.
-        observed = self._key(np.array([self._outcome.statistic]))
+        observed = self._key(np.array([self._null.statistic]))
         low, high = observed.tolerance.band(observed.values[:, 0])
         turned = np.where((low <= turned) & (turned <= high), observed.values[:, 0], turned)
         return [-x if tail is Tail.LESS else x for x, tail in zip(turned, self._tails, strict=True)]
@@ -256,7 +257,7 @@ class Result(OfOneVersion, ABC):
     def _more_facts(self, alpha: float) -> list[tuple[str, str]]:
         return []
 
-    def _findings(self) -> dict[str, float]:
+    def _headline(self) -> dict[str, float]:
         return {"statistic": self.statistic, "pvalue": self.pvalue, "pvalue_se": self.pvalue_se}
 
     def _pvalue_text(self) -> str:
@@ -283,10 +284,10 @@ class Result(OfOneVersion, ABC):
         return notes
 
     def _smallest_pvalue(self) -> float:
-        tally, values = self._outcome.tally, self._outcome.null_distribution
+        counts, values = self._null.counts, self._null.values
         at_the_edge = 1
-        if tally.exact:
+        if counts.exact:
             ends = self._key(np.array([values.min(), values.max()]))
             floors, _ = ends.tolerance.band(ends.values.max(axis=1, keepdims=True))
             at_the_edge = int((self._key(values).values >= floors).sum(axis=1).min())
-        return min(len(tally.reached) * at_the_edge / tally.total, tally.pvalue)
+        return min(len(counts.reached) * at_the_edge / counts.total, counts.pvalue)

@@ -9,19 +9,15 @@ import pandas as pd
 from robustperm._options import check_probability
 from robustperm._typing import Floats
 from robustperm.diagnostics.caution import Caution
-from robustperm.distances.constant_effect import Finding, Method, Problem
+from robustperm.distances.constant_effect import AlignedTest, Method, Problem
 from robustperm.distances.khmaladze import Khmaladze
-from robustperm.engine.tails import Key, Tails
+from robustperm.engine.tails import SortKey, Tails
 from robustperm.parameters.mean import Mean
-from robustperm.parameters.shared.estimates import Order
+from robustperm.parameters.shared.estimates import Moments
 from robustperm.results import plots
 from robustperm.results.base import Result, Wording
 from robustperm.results.summary import Table, number
 from robustperm.results.wording import joined
-
-_DISCRETE = Caution(
-    "The outcome looks discrete, while the theory assumes that it is continuous.", warns=False
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,12 +26,13 @@ class ConstantEffectResult(Result):
 
     _method: Method
     _problem: Problem
-    _finding: Finding
+    _aligned: AlignedTest
+    _raised: tuple[Caution, ...]
 
     @property
     def pvalue(self) -> float:
         """The permutation p-value; for ``"max_pvalue"`` the largest one, plus 0.0001."""
-        return min(1.0, self._outcome.tally.pvalue + self._method.surcharge)
+        return min(1.0, self._null.counts.pvalue + self._method.gamma)
 
     @property
     def params(self) -> pd.Series:
@@ -59,7 +56,7 @@ class ConstantEffectResult(Result):
 
     def summary_frame(self) -> pd.DataFrame:
         """One row. ``aligned_at`` is the shift at which the statistic was read."""
-        return self._effects().assign(aligned_at=self._finding.shift, **self._findings())
+        return self._effects().assign(aligned_at=self._aligned.shift, **self._headline())
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """The aligned distribution functions, and the process with its critical band.
@@ -70,7 +67,7 @@ class ConstantEffectResult(Result):
         axes = plots.make_grid(ax, 2)
         (other, reference), shift = (
             self._layout.compared(self._problem.reference),
-            self._finding.shift,
+            self._aligned.shift,
         )
         samples = [x[0] for x in self._problem.pool.original_samples()]
         first, second = samples[:: -1 if self._problem.reference else 1]
@@ -82,9 +79,9 @@ class ConstantEffectResult(Result):
         return axes[-1]
 
     def _process(self) -> tuple[Floats, Floats, str]:
-        if isinstance(self._finding.scorer, Khmaladze):
+        if isinstance(self._aligned.scorer, Khmaladze):
             end = "top" if self._problem.alignment.unit < 0 else "bottom"
-            return *self._finding.scorer.process(), f"Transformed process, from the {end}"
+            return *self._aligned.scorer.process(), f"Transformed process, from the {end}"
         alignment = self._problem.alignment
         first, second = alignment.samples
         _, labels, starts = alignment.merge(second.mean() - first.mean())
@@ -93,7 +90,7 @@ class ConstantEffectResult(Result):
         return passed / len(labels), gaps, "Gap between the distribution functions"
 
     def _groups(self) -> pd.DataFrame:
-        means, errors = Mean(self._problem.pool).describe(Order.VARIANCE)
+        means, errors = Mean(self._problem.pool).describe(Moments.VARIANCE)
         columns = {
             "n": self._layout.sizes,
             "mean": means[:, 0] + self._layout.origin,
@@ -108,16 +105,16 @@ class ConstantEffectResult(Result):
 
     @property
     def _tails(self) -> Tails:
-        return self._finding.scorer.tails
+        return self._aligned.scorer.tails
 
-    def _key(self, values: Floats) -> Key:
-        return self._finding.scorer.key(values)
+    def _key(self, values: Floats) -> SortKey:
+        return self._aligned.scorer.key(values)
 
     def _level(self, alpha: float) -> float:
-        return max(0.0, check_probability("alpha", alpha) - self._method.surcharge)
+        return max(0.0, check_probability("alpha", alpha) - self._method.gamma)
 
     def _tables(self, alpha: float) -> list[Table]:
-        effects = self._effects().assign(**{"aligned at": self._finding.shift})
+        effects = self._effects().assign(**{"aligned at": self._aligned.shift})
         return [Table.from_frame(self._groups()), Table.from_frame(effects)]
 
     def _wording(self) -> Wording:
@@ -134,5 +131,4 @@ class ConstantEffectResult(Result):
 
     @property
     def _cautions(self) -> tuple[Caution, ...]:
-        discrete = (_DISCRETE,) if self._problem.alignment.is_discrete() else ()
-        return (*self._method.cautions, *discrete)
+        return self._raised

@@ -6,7 +6,7 @@ import pandas as pd
 
 from robustperm._typing import Floats
 from robustperm.distances.ecdf import Distance
-from robustperm.engine.tails import Key, Tails
+from robustperm.engine.tails import SortKey, Tails
 from robustperm.results.base import Result, Wording
 from robustperm.results.summary import Table, number
 from robustperm.results.wording import joined
@@ -26,7 +26,7 @@ class DistributionResult(Result):
         """One row, with the statistic and the p-value."""
         other, reference = self._labels()
         return pd.DataFrame(
-            {"shift": self._shift, **self._findings()},
+            {"shift": self._shift, **self._headline()},
             pd.Index([f"{other} - {reference}"], name="contrast"),
         )
 
@@ -37,7 +37,7 @@ class DistributionResult(Result):
     def _tails(self) -> Tails:
         return self._distance.tails
 
-    def _key(self, values: Floats) -> Key:
+    def _key(self, values: Floats) -> SortKey:
         return self._distance.key(values)
 
     def _tables(self, alpha: float) -> list[Table]:

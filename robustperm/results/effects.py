@@ -12,7 +12,7 @@ from robustperm.results import plots
 
 
 def component_index(plan: Plan) -> pd.Index:
-    name = "response" if plan.estimator.is_per_response else "component"
+    name = "response" if plan.parameter.is_per_response else "component"
     return pd.Index(plan.components, name=name, tupleize_cols=False)
 
 

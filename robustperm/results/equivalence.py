@@ -10,7 +10,7 @@ from robustperm._options import check_interval_alpha
 from robustperm.diagnostics.caution import Caution, texts
 from robustperm.inference.equivalence import equivalence_bounds
 from robustperm.inference.intervals import Intervals
-from robustperm.inference.opinions.base import Finding, largest
+from robustperm.inference.opinions.base import PValue, largest
 from robustperm.inference.plan import Plan
 from robustperm.results import plots
 from robustperm.results.base import Wording
@@ -25,7 +25,7 @@ class EquivalenceResult(OfOneVersion):
 
     _plan: Plan
     _margins: tuple[float, float]
-    _findings: list[tuple[Finding, Finding]]  # By effect: against the low and the high margin.
+    _pvalues: list[tuple[PValue, PValue]]  # By effect: against the low and the high margin.
     _words: Wording
     _cautions: tuple[Caution, ...]
 
@@ -46,7 +46,7 @@ class EquivalenceResult(OfOneVersion):
 
     def summary_frame(self) -> pd.DataFrame:
         """A row per effect: the p-values that it exceeds ``low`` and that it is below ``high``."""
-        low, high = np.array([[side.pvalue for side in pair] for pair in self._findings]).T
+        low, high = np.array([[side.pvalue for side in pair] for pair in self._pvalues]).T
         return effects_frame(
             self._plan, pvalue_low=low, pvalue_high=high, pvalue=np.maximum(low, high)
         )
@@ -57,9 +57,9 @@ class EquivalenceResult(OfOneVersion):
             map(number, self._margins),
             self._bounds(alpha),
         )
-        subject = self._plan.contrasts.labels[0] if len(self._findings) == 1 else "Some effect"
+        claim = self._plan.contrasts.labels[0] if len(self._pvalues) == 1 else "Some effect"
         hypotheses = [
-            ("Null hypothesis", f"{subject} is at most {low} or at least {high}."),
+            ("Null hypothesis", f"{claim} is at most {low} or at least {high}."),
             ("Alternative", f"Equivalence: between {low} and {high}."),
         ]
         table = self.summary_frame().drop(columns=["se", "pvalue"])
@@ -76,7 +76,7 @@ class EquivalenceResult(OfOneVersion):
             ("Guarantee", self._words.guarantee),
             *note_rows(*self.cautions, *self._words.notes, caveat),
         ]
-        title = f"Equivalence test of {self._words.title.split(' test of ', 1)[1]}"
+        title = f"Equivalence test of {self._words.subject}"
         return Summary(title, [Facts(hypotheses), Table.from_frame(table), Facts(findings)])
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
@@ -95,5 +95,5 @@ class EquivalenceResult(OfOneVersion):
         return equivalence_bounds(self._plan, check_interval_alpha(alpha))
 
     @property
-    def _weakest(self) -> Finding:
-        return largest(finding for pair in self._findings for finding in pair)
+    def _weakest(self) -> PValue:
+        return largest(side for pair in self._pvalues for side in pair)

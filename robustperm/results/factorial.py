@@ -97,7 +97,7 @@ class FactorialResult(OfOneVersion):
         """The cells' estimates, the table of terms and the guarantee."""
         alpha, first = check_probability("alpha", alpha), self._first
         plans = [result._plan for result in self._terms.values()]
-        what = wording.parameter(first._plan, first._layout)
+        what = wording.subject(first._plan, first._layout)
         null = f"For each term: it has no effect on {what}, with the cells weighted equally."
         table = self.summary_frame()
         table.insert(1, "form", [plan.form.title.split(" (")[0] for plan in plans])
@@ -113,7 +113,7 @@ class FactorialResult(OfOneVersion):
             )
         findings = [
             *([("Prepivot", prepivot)] if prepivot else []),
-            ("Resamples", first._resamples_text("splits")),
+            ("Resamples", first._resamples_text(first._plan.scheme.noun)),
             *self._opinions(),
             ("Guarantee", wording.guarantee(first._review, self._cautions)),
             *note_rows(*notes),

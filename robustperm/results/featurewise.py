@@ -21,29 +21,28 @@ from robustperm.results.summary import Facts, Summary, Table, note_rows
 _MOST_SHOWN = 10
 
 
-class ColumnFindings(NamedTuple):
+class ColumnTable(NamedTuple):
     """By column; NaN for one that could not be tested."""
 
     statistic: Floats
-    strength: Floats
+    oriented: Floats
     pvalue: Floats
     pvalue_se: Floats
     adjusted: Floats
     effects: Floats
     nobs: Integers
     n_sharing: Integers  # How many columns have the same gaps.
-    # These have defaults so that an earlier version's pickle gets as far as its clear refusal.
-    has_opinion: Booleans = np.empty(0, bool)
-    is_skewed: Booleans = np.empty(0, bool)
+    has_opinion: Booleans
+    is_skewed: Booleans
 
     @classmethod
-    def empty(cls, n_columns: int, n_contrasts: int) -> "ColumnFindings":
-        statistic, strength, pvalue, error, adjusted = np.full((5, n_columns), np.nan)
+    def empty(cls, n_columns: int, n_contrasts: int) -> "ColumnTable":
+        statistic, oriented, pvalue, error, adjusted = np.full((5, n_columns), np.nan)
         effects = np.full((n_columns, n_contrasts), np.nan)
         nobs, n_sharing = np.zeros((2, n_columns), int)
         return cls(
             statistic,
-            strength,
+            oriented,
             pvalue,
             error,
             adjusted,
@@ -58,7 +57,7 @@ class ColumnFindings(NamedTuple):
 class FeaturewiseResult(OfOneVersion):
     """The findings are Series by column."""
 
-    _findings: ColumnFindings
+    _table: ColumnTable
     _names: pd.Index
     _layout: Layout  # This and the plan are those of a column with the fewest gaps.
     _plan: Plan
@@ -69,14 +68,14 @@ class FeaturewiseResult(OfOneVersion):
     @classmethod
     def _of(
         cls,
-        findings: ColumnFindings,
+        found: ColumnTable,
         features: Features,
         plan: Plan,
         adjust: str | None,
         seed: int,
         cautions: list[Caution],
     ) -> "FeaturewiseResult":
-        pool, groups = plan.estimator.pool, features.groups
+        pool, groups = plan.parameter.pool, features.groups
         layout = Layout(
             ("each column",),
             groups.name,
@@ -86,33 +85,33 @@ class FeaturewiseResult(OfOneVersion):
             len(groups) - pool.n_rows,
         )
         plan = replace(plan, components=layout.responses)
-        return cls(findings, features.names.copy(), layout, plan, adjust, seed, tuple(cautions))
+        return cls(found, features.names.copy(), layout, plan, adjust, seed, tuple(cautions))
 
     @property
     def statistic(self) -> pd.Series:
         """Each column's statistic, before any prepivoting."""
-        return self._series(self._findings.statistic, "statistic")
+        return self._series(self._table.statistic, "statistic")
 
     @property
     def pvalue(self) -> pd.Series:
         """Each column's own p-value."""
-        return self._series(self._findings.pvalue, "pvalue")
+        return self._series(self._table.pvalue, "pvalue")
 
     @property
     def pvalue_se(self) -> pd.Series:
         """The Monte Carlo errors of `pvalue`."""
-        return self._series(self._findings.pvalue_se, "pvalue_se")
+        return self._series(self._table.pvalue_se, "pvalue_se")
 
     @property
     def pvalue_adjusted(self) -> pd.Series:
         """The p-values, adjusted for the number of columns."""
-        return self._series(self._findings.adjusted, "pvalue_adjusted")
+        return self._series(self._table.adjusted, "pvalue_adjusted")
 
     @property
     def effect(self) -> pd.Series | pd.DataFrame:
         """Each column's effect; a frame if there are several contrasts."""
         frame = pd.DataFrame(
-            self._findings.effects, self._names.copy(), self._plan.contrasts.labels, copy=True
+            self._table.effects, self._names.copy(), self._plan.contrasts.labels, copy=True
         )
         return frame.iloc[:, 0] if frame.shape[1] == 1 else frame
 
@@ -155,21 +154,21 @@ class FeaturewiseResult(OfOneVersion):
         """A row per column."""
         effect = self.effect
         effect = effect.rename("effect") if isinstance(effect, pd.Series) else effect
-        parts = [self._series(self._findings.nobs, "n"), effect, self.statistic, self.pvalue]
+        parts = [self._series(self._table.nobs, "n"), effect, self.statistic, self.pvalue]
         return pd.concat([*parts, self.pvalue_adjusted], axis=1)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The columns with the most evidence, how many are rejected, and the guarantee."""
-        alpha, findings = check_probability("alpha", alpha), self._findings
+        alpha, found = check_probability("alpha", alpha), self._table
         words = wording.word_comparison(Review(self._plan), self._layout, self._cautions)
-        shown = np.lexsort((-findings.strength, findings.pvalue, findings.adjusted))[:_MOST_SHOWN]
+        shown = np.lexsort((-found.oriented, found.pvalue, found.adjusted))[:_MOST_SHOWN]
         table = self.summary_frame().iloc[shown]
         if table.index.nlevels == 1 and table.index.name is None:
             table = table.rename_axis("column")
         notes = [*self.cautions, self._shortfall(alpha)]
-        if findings.nobs.min() < self.nobs + self.n_dropped:
+        if found.nobs.min() < self.nobs + self.n_dropped:
             notes.append("Each column was tested on its own complete rows.")
-        rejected = np.count_nonzero(findings.adjusted <= alpha)
+        rejected = np.count_nonzero(found.adjusted <= alpha)
         facts = [
             ("Rejected", f"{rejected:,} of {len(self._names):,} columns at {alpha:g}"),
             (
@@ -190,22 +189,22 @@ class FeaturewiseResult(OfOneVersion):
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """The p-values against those expected under the null. Returns the matplotlib axes."""
-        ax, tested = plots.make_axes(ax), ~np.isnan(self._findings.pvalue)
-        rejected = self._findings.adjusted[tested] <= check_probability("alpha", alpha)
-        plots.pvalue_quantiles(ax, self._findings.pvalue[tested], rejected, alpha)
+        ax, tested = plots.make_axes(ax), ~np.isnan(self._table.pvalue)
+        rejected = self._table.adjusted[tested] <= check_probability("alpha", alpha)
+        plots.pvalue_quantiles(ax, self._table.pvalue[tested], rejected, alpha)
         return ax
 
     def __repr__(self) -> str:
         return (
             f"FeaturewiseResult(n_columns={len(self._names)}, adjust={self._adjust!r}, "
-            f"smallest_adjusted={np.nanmin(self._findings.adjusted):.4g})"
+            f"smallest_adjusted={np.nanmin(self._table.adjusted):.4g})"
         )
 
     def _series(self, values: Floats | Integers, name: str) -> pd.Series:
         return pd.Series(values, self._names.copy(), name=name, copy=True)
 
     def _opinions(self) -> list[tuple[str, str]]:
-        count = np.count_nonzero(self._findings.has_opinion)
+        count = np.count_nonzero(self._table.has_opinion)
         text = (
             f"Taken for {count:,} columns, as in their own tests, since their data raise a doubt."
         )
@@ -224,15 +223,15 @@ class FeaturewiseResult(OfOneVersion):
 
     def _shortfall(self, alpha: float) -> str:
         """A sentence if nothing was rejected, and one column with perfect evidence would not be."""
-        if np.nanmin(self._findings.adjusted) <= alpha:
+        if np.nanmin(self._table.adjusted) <= alpha:
             return ""
-        best_case = np.ones(np.count_nonzero(self._findings.nobs))
+        best_case = np.ones(np.count_nonzero(self._table.nobs))
         best_case[0] = min(1, len(self._plan.form.tails) / (self.n_resamples + (not self.exact)))
         smallest = adjust_pvalues(
             best_case, None if self._adjust == STEP_DOWN else self._adjust, alpha
         )[0]
         if self._adjust == STEP_DOWN:  # Columns with other gaps take their share of the level.
-            smallest *= len(best_case) / self._findings.n_sharing.max()
+            smallest *= len(best_case) / self._table.n_sharing.max()
         if smallest <= alpha:
             return ""
         cause = (

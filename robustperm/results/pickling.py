@@ -1,6 +1,6 @@
 """A pickled result holds private objects, so it opens only in the version that wrote it."""
 
-from typing import Any
+from typing import Any, Self
 
 from robustperm import __version__
 
@@ -21,10 +21,10 @@ def _blank(kind: type, version: str) -> Any:
 
 
 class OfOneVersion:
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _blank, (type(self), __version__), (vars(self),)
-
-    def __setstate__(self, state: Any) -> None:
-        if not isinstance(state, tuple):  # The first version stored no number.
+    def __new__(cls, *parts: Any, **named_parts: Any) -> Self:
+        if not (parts or named_parts):  # Only a pickle of version 0.1 makes a result like this.
             raise _refusal("0.1.0")
-        vars(self).update(state[0])
+        return super().__new__(cls)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _blank, (type(self), __version__), vars(self)

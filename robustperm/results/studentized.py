@@ -12,7 +12,7 @@ from robustperm._typing import Floats, Integers
 from robustperm.diagnostics.caution import Caution, warn_of
 from robustperm.engine.progress import steps
 from robustperm.engine.seeds import resolve_seed
-from robustperm.engine.tails import Key, Tails
+from robustperm.engine.tails import SortKey, Tails
 from robustperm.engine.workers import check_execution
 from robustperm.exceptions import _warn
 from robustperm.inference.comparisons import Comparisons, own_test
@@ -21,7 +21,7 @@ from robustperm.inference.equivalence import two_one_sided_tests
 from robustperm.inference.intervals import Intervals
 from robustperm.inference.level_check import simulate_level
 from robustperm.inference.multiplicity import check_adjustment
-from robustperm.inference.opinions.base import Computed, Finding, largest
+from robustperm.inference.opinions.base import ComputedPValue, PValue, largest
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import Review, review
 from robustperm.parameters.combinations import Combination
@@ -39,7 +39,7 @@ class StudentizedResult(Result):
     """The result of a studentized or a paired test."""
 
     _review: Review
-    _findings_to_pass: tuple[Finding, ...]
+    _pvalues: tuple[PValue, ...]
     _raised: tuple[Caution, ...]
 
     @classmethod
@@ -51,7 +51,7 @@ class StudentizedResult(Result):
         with plans[0].tracked(len(plans) * plans[0].scheme.count, " resamples"):
             decisions = [each.decide() for each in steps(reviews)]
         return [
-            cls(decision.outcome, layout, seed, each, decision.findings, own, *more)
+            cls(decision.null, layout, seed, each, decision.pvalues, own, *more)
             for each, decision, own in zip(reviews, decisions, cautions, strict=True)
         ]
 
@@ -71,7 +71,7 @@ class StudentizedResult(Result):
         Its mean over all splits of the data is exactly ``alpha``, or less after a second opinion.
         """
         level = self._level(alpha)
-        return min(finding.rejection_probability(level) for finding in self._findings_to_pass)
+        return min(each.rejection_probability(level) for each in self._pvalues)
 
     @property
     def params(self) -> pd.Series | pd.DataFrame:
@@ -136,8 +136,8 @@ class StudentizedResult(Result):
         check_adjustment(adjust)
         plan, alpha = self._plan.all_pairs(), check_interval_alpha(alpha)
         if plan.null.size > 1:
-            estimator = plan.estimator
-            estimator.pool.require_size(estimator.fewest_for_a_variance, "comparisons()")
+            parameter = plan.parameter
+            parameter.pool.require_size(parameter.fewest_for_a_variance, "comparisons()")
         each = self._each_effect if plan is self._plan else Comparisons(plan)
         if plan.null.size == 1:
             intervals, raw = self._intervals(alpha), np.full((1, 1), self.pvalue)
@@ -158,8 +158,8 @@ class StudentizedResult(Result):
         """
         low, high = check_number("low", low), check_number("high", high)
         plan = self._plan.all_pairs()
-        findings = two_one_sided_tests(plan, low, high)
-        margin = np.full((1, 1), high if low == plan.estimator.no_effect else low)
+        pvalues = two_one_sided_tests(plan, low, high)
+        margin = np.full((1, 1), high if low == plan.parameter.no_effect else low)
         reviews = [
             review(replace(own_test(plan, *place), null=margin))
             for place in np.ndindex(plan.null.shape)
@@ -168,8 +168,8 @@ class StudentizedResult(Result):
         warn_of(caution for caution in cautions if caution.text not in self.cautions)
         shown = max(reviews, key=lambda each: len(each.doubts))
         words = replace(self, _review=shown, _raised=cautions)._wording()
-        words = words._replace(title=self._wording().title)
-        return EquivalenceResult(plan, (low, high), findings, words, cautions)
+        words = words._replace(subject=self._wording().subject)
+        return EquivalenceResult(plan, (low, high), pvalues, words, cautions)
 
     def check_level(
         self,
@@ -200,7 +200,7 @@ class StudentizedResult(Result):
 
     def summary_frame(self) -> pd.DataFrame:
         """A row per effect, beside the statistic and p-value of the whole test."""
-        return self._effects().assign(**self._findings())
+        return self._effects().assign(**self._headline())
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """The resampling distribution, and for several effects a forest plot beside it.
@@ -252,15 +252,15 @@ class StudentizedResult(Result):
         return self._raised
 
     @property
-    def _reported(self) -> Finding:
-        return largest(self._findings_to_pass)
+    def _reported(self) -> PValue:
+        return largest(self._pvalues)
 
     @property
     def _plain_pvalue(self) -> float:
-        return self._outcome.tally.pvalue
+        return self._null.counts.pvalue
 
     def _pvalue_text(self) -> str:
-        if isinstance(self._reported, Computed):
+        if isinstance(self._reported, ComputedPValue):
             return f"{probability(self.pvalue)} (computed, not resampled)"
         return super()._pvalue_text()
 
@@ -286,7 +286,7 @@ class StudentizedResult(Result):
         if not opinion.stands_alone:
             turned = np.maximum(turned, signs * super()._critical_at(level))
         # Discrete data can put the search's end a hair on the wrong side of their own statistic.
-        own = self._key(np.array([self._outcome.statistic])).values[:, 0]
+        own = self._key(np.array([self._null.statistic])).values[:, 0]
         if self.pvalue > level:
             turned = np.maximum(turned, own)
         elif (own <= turned).all():
@@ -298,9 +298,9 @@ class StudentizedResult(Result):
 
     @cached_property
     def _described(self) -> tuple[Floats, Floats]:
-        estimator = self._plan.estimator
-        estimates, errors = estimator.describe(self._plan.order)
-        is_moved = estimator.is_location and any(self._layout.origin)
+        parameter = self._plan.parameter
+        estimates, errors = parameter.describe(self._plan.moments)
+        is_moved = parameter.is_location and any(self._layout.origin)
         return estimates + self._layout.origin if is_moved else estimates, errors
 
     def _by_group(self, values: Floats, name: str) -> pd.Series | pd.DataFrame:
@@ -316,7 +316,7 @@ class StudentizedResult(Result):
     def _exponent(self) -> Integers | int:
         return self._plan.form.exponent
 
-    def _key(self, values: Floats) -> Key:
+    def _key(self, values: Floats) -> SortKey:
         return self._plan.form.key(values)
 
     @property
@@ -338,12 +338,12 @@ class StudentizedResult(Result):
 
     def _groups_table(self) -> Table:
         plan, (estimates, errors) = self._plan, self._described
-        if plan.estimator.is_two_sample:
+        if plan.parameter.is_two_sample:
             return Table.from_frame(self.group_sizes.to_frame())
         sizes = np.repeat(self._layout.sizes, len(plan.components))
         index = by_component(self._layout.group_index(), plan)
-        name = plan.estimator.name
-        if name in ("n", "se") or isinstance(plan.estimator, Combination):
+        name = plan.parameter.name
+        if name in ("n", "se") or isinstance(plan.parameter, Combination):
             name = "estimate"
         columns = {"n": sizes, name: estimates.ravel(), "se": errors.ravel()}
         return Table.from_frame(pd.DataFrame(columns, index))

@@ -9,8 +9,8 @@ from robustperm.diagnostics.caution import Caution, Voids
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import Review, reasons
 from robustperm.parameters.combinations import Combination
-from robustperm.parameters.functional import FunctionalEstimator
-from robustperm.parameters.shared.estimates import Order
+from robustperm.parameters.functional import FunctionalParameter
+from robustperm.parameters.shared.estimates import Moments
 from robustperm.results.base import Layout, Wording
 from robustperm.results.summary import number
 
@@ -32,12 +32,14 @@ def word_alternative(effect: str, value: str, alternative: str, two_sided: str) 
 def word_comparison(review: Review, layout: Layout, cautions: Sequence[Caution]) -> Wording:
     plan = review.plan
     return Wording(
-        title=f"Permutation test of {parameter(plan, layout)}",
+        title=f"Permutation test of {subject(plan, layout)}",
         null=_null(plan, layout),
         alternative=alternative(plan),
         statistic=plan.form.title,
         prepivot=plan.prepivots.describe(plan.form),
         guarantee=guarantee(review, cautions),
+        resamples=plan.scheme.noun,
+        subject=subject(plan, layout),
         notes=notes(plan),
         opinion=opinion(review),
     )
@@ -52,14 +54,14 @@ def opinion(review: Review) -> tuple[str, str] | None:
     return "Second opinion", f"{since}, {title} was run too, and the largest p-value is reported."
 
 
-def parameter(plan: Plan, layout: Layout) -> str:
+def subject(plan: Plan, layout: Layout) -> str:
     """Such as 'the median of score'."""
-    estimator = plan.estimator
-    if isinstance(estimator, Combination):  # Not "the median of b - a", which is something else.
+    parameter = plan.parameter
+    if isinstance(parameter, Combination):  # Not "the median of b - a", which is something else.
         combined = _few(plan.components, "contrasts")
-        return f"the {estimator.name} of {_few(layout.responses)} (combined as {combined})"
-    names = plan.components if estimator.is_per_response else layout.responses
-    return f"the {estimator.name} of {_few(names)}"
+        return f"the {parameter.name} of {_few(layout.responses)} (combined as {combined})"
+    names = plan.components if parameter.is_per_response else layout.responses
+    return f"the {parameter.name} of {_few(names)}"
 
 
 def _few(names: Sequence[Hashable], plural: str = "responses") -> str:
@@ -67,13 +69,13 @@ def _few(names: Sequence[Hashable], plural: str = "responses") -> str:
 
 
 def _null(plan: Plan, layout: Layout) -> str:
-    levels, labels, what = layout.levels, plan.contrasts.labels, parameter(plan, layout)
-    if plan.estimator.is_two_sample:
+    levels, labels, what = layout.levels, plan.contrasts.labels, subject(plan, layout)
+    if plan.parameter.is_two_sample:
         (effect,), (weights,), value = labels, plan.contrasts.matrix, number(plan.null.item())
-        if not plan.estimator.event:
+        if not plan.parameter.event:
             return f"The kernel's expected value for {effect} is {value}."
         level, reference = (label_text(levels[i]) for i in (weights.argmax(), weights.argmin()))
-        event = plan.estimator.event.format(level=level, reference=reference)
+        event = plan.parameter.event.format(level=level, reference=reference)
         return f"{effect} = {value}, where that is the chance that {event}, ties counted half."
     if plan.offsets is None and plan.contrasts.implicit:
         groups = joined(levels) if len(levels) <= 4 else f"all {len(levels)} groups"
@@ -101,13 +103,13 @@ def alternative(plan: Plan) -> str:
 
 def guarantee(review: Review, cautions: Sequence[Caution]) -> str:
     plan = review.plan
-    exactness = "Exact if the groups have the same distribution."
+    exactness = plan.scheme.exactness("")
     if not plan.is_exact:
         exactness = "Not exact at any sample size, since the null does not make the groups alike."
     elif plan.offsets is not None:
         shift = "shift in" if _fixes_every_shift(plan) else "least-squares shifts that meet"
-        exactness = f"Exact if the groups' distributions differ only by the {shift} the null."
-    if not isinstance(plan.estimator.uncombined, FunctionalEstimator):
+        exactness = plan.scheme.exactness(f"the {shift} the null")
+    if not isinstance(plan.parameter.uncombined, FunctionalParameter):
         return full_guarantee(
             review, cautions, exactness, "whatever the groups' spreads and shapes"
         )
@@ -134,12 +136,12 @@ def full_guarantee(review: Review, cautions: Sequence[Caution], exactness: str, 
 
 def _fixes_every_shift(plan: Plan) -> bool:
     """Otherwise many shifts meet the null, and the test is exact for just one of them."""
-    pool, rank = plan.estimator.pool, np.linalg.matrix_rank(plan.contrasts.matrix)
-    return rank == len(pool.sizes) - 1 and plan.estimator.dimension == len(pool.values)
+    pool, rank = plan.parameter.pool, np.linalg.matrix_rank(plan.contrasts.matrix)
+    return rank == len(pool.sizes) - 1 and plan.parameter.dimension == len(pool.values)
 
 
 def notes(plan: Plan) -> tuple[str, ...]:
-    if plan.estimator.has_variance or plan.order == Order.ESTIMATE:
+    if plan.parameter.has_variance or plan.moments == Moments.ESTIMATE:
         return ()
     return (
         "Standard errors are the jackknife's, which fails for quantiles; form='difference' "

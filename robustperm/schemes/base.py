@@ -1,39 +1,79 @@
-"""What a resampling scheme is, and the choice between enumerating and sampling."""
+"""What every way of resampling has, and the choice between enumerating and sampling."""
 
-from typing import Any, Protocol
+import copy
+import math
+from abc import ABC, abstractmethod
+from typing import Any, Self
+
+import numpy as np
 
 from robustperm._typing import Integers
+from robustperm.engine.seeds import Purpose, stream
 
 # The null distribution is kept, at eight bytes a resample.
 MAX_RESAMPLES = 20_000_000
 
 
-class Scheme(Protocol):
-    """A numbered list of resamples. Resample ``i`` is the same in whatever block it is made."""
+class Scheme(ABC):
+    """A numbered list of resamples: all the distinct ones if ``requested`` allows, else a sample.
 
-    count: int
-    exact: bool
+    ``sizes`` counts the units in each group. Where a unit is a cluster, the rows in a group vary
+    from resample to resample.
+    """
+
+    unit = "row"  # What is exchanged.
+    noun: str  # As in "9,999 random splits".
+
+    def __init__(self, sizes: tuple[int, ...], requested: float, seed: int) -> None:
+        self.sizes, self._seed = sizes, seed
+        self._key = stream(seed, Purpose.RESAMPLES).generate_state(1, np.uint64)[0]
+        count = min(self.n_distinct, requested)
+        if count > MAX_RESAMPLES:
+            raise ValueError(
+                f"n_resamples={requested} asks for more than the limit of {MAX_RESAMPLES:,} "
+                "resamples on these data. Pass a smaller n_resamples, such as 99_999, to sample."
+            )
+        self.count, self.exact = int(count), self.n_distinct <= requested
 
     @property
+    def n_distinct(self) -> float:
+        """How many resamples `take` can enumerate. Past `MAX_RESAMPLES` it may be infinite."""
+        return math.inf
+
+    @property
+    def n_assignments(self) -> float:
+        """In how many ways the experiment could have assigned its units."""
+        return self.n_distinct
+
+    @property
+    @abstractmethod
     def footprint(self) -> int:
         """The memory that one resample takes, in 8-byte words."""
 
+    @abstractmethod
     def take(self, indices: Integers) -> Any:
         """The block of resamples with these numbers."""
 
-    def renewed(self, requested: float, seed: int) -> "Scheme":
+    def exactness(self, shift: str) -> str:
+        """The summary's sentence on when the test is exact. ``shift`` is what the null moves."""
+        return "Not exact at any sample size."
+
+    def bootstrap(self, rng: np.random.Generator, n_draws: int) -> list[Integers]:
+        """For each group, ``counts[draw, unit]``: how often a bootstrap draw picks each unit."""
+        # By size, so that the order of unequal groups does not change their draws.
+        by_size = sorted(range(len(self.sizes)), key=self.sizes.__getitem__)
+        counts = {group: draw_counts(rng, n_draws, self.sizes[group]) for group in by_size}
+        return [counts[group] for group in range(len(self.sizes))]
+
+    def renewed(self, requested: float, seed: int) -> Self:
         """The same scheme with other random draws."""
+        other = copy.copy(self)
+        Scheme.__init__(other, self.sizes, requested, seed)
+        return other
 
 
-def plan_count(distinct: float, requested: float) -> tuple[int, bool]:
-    """How many resamples to use, and whether those are all the distinct ones.
-
-    ``distinct`` may be infinite where it is known to exceed `MAX_RESAMPLES`.
-    """
-    count = min(distinct, requested)
-    if count > MAX_RESAMPLES:
-        raise ValueError(
-            f"n_resamples={requested} asks for more than the limit of {MAX_RESAMPLES:,} "
-            "resamples on these data. Pass a smaller n_resamples, such as 99_999, to sample."
-        )
-    return int(count), distinct <= requested
+def draw_counts(rng: np.random.Generator, n_draws: int, size: int) -> Integers:
+    """``counts[draw, i]``: how often a draw with replacement picks the i-th of ``size`` rows."""
+    starts = np.arange(0, n_draws * size, size)[:, None]
+    picks = rng.integers(size, size=(n_draws, size), dtype=np.int32) + starts
+    return np.bincount(picks.ravel(), minlength=n_draws * size).reshape(n_draws, size)

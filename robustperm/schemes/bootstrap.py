@@ -8,16 +8,10 @@ import numpy as np
 from robustperm._typing import Floats, Integers
 from robustperm.engine.run import MEMORY_WORDS, blocks_of
 from robustperm.engine.seeds import Purpose, stream
+from robustperm.schemes.base import Scheme
 
 _MOST_DRAWS_IN_A_CHUNK = 512
 _CHUNK_WORDS = 2**20
-
-
-def draw_counts(rng: np.random.Generator, n_draws: int, size: int) -> Integers:
-    """``counts[draw, i]``: how often a draw with replacement picks the i-th of ``size`` rows."""
-    starts = np.arange(0, n_draws * size, size)[:, None]
-    picks = rng.integers(size, size=(n_draws, size), dtype=np.int32) + starts
-    return np.bincount(picks.ravel(), minlength=n_draws * size).reshape(n_draws, size)
 
 
 def counts_to_positions(counts: Integers | Floats) -> Integers:
@@ -35,16 +29,16 @@ class SharedDraws:
 
     def __init__(
         self,
-        sizes: tuple[int, ...],
+        scheme: Scheme,
         n_draws: int,
         seed: int,
         layer: int,
         prepare: Callable[[Integers], Any],
         words_per_draw: int = 0,
     ) -> None:
-        fitting = _CHUNK_WORDS // max(sum(sizes), words_per_draw)
+        fitting = _CHUNK_WORDS // max(sum(scheme.sizes), words_per_draw)
         self.chunk_size = max(1, min(n_draws, _MOST_DRAWS_IN_A_CHUNK, fitting))
-        self._sizes, self._seed, self._layer, self._prepare = sizes, seed, layer, prepare
+        self._scheme, self._seed, self._layer, self._prepare = scheme, seed, layer, prepare
         self._chunks = blocks_of(n_draws, self.chunk_size)
         self._kept: list[list[Any]] = []
         kept_words = 0
@@ -59,8 +53,5 @@ class SharedDraws:
 
     def _draw(self, index: int) -> list[Any]:
         rng = np.random.default_rng(stream(self._seed, Purpose.BOOTSTRAP, self._layer, index))
-        # By size, so that the order of unequal groups does not change their draws.
-        by_size = sorted(range(len(self._sizes)), key=self._sizes.__getitem__)
-        n_draws = len(self._chunks[index])
-        counts = {group: draw_counts(rng, n_draws, self._sizes[group]) for group in by_size}
-        return [self._prepare(counts[group]) for group in range(len(self._sizes))]
+        drawn = self._scheme.bootstrap(rng, len(self._chunks[index]))
+        return [self._prepare(counts) for counts in drawn]

@@ -1,106 +1,213 @@
-"""The ways to resample n pairs (Konietschke and Pauly 2014)."""
+"""The ways to resample n pairs (Konietschke and Pauly 2014), and their table."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from robustperm._options import check_choice
 from robustperm._typing import Floats, Integers, Words
+from robustperm._user_functions import UserWeights
 from robustperm.engine.seeds import Purpose, stream
-from robustperm.schemes.base import plan_count
+from robustperm.schemes.base import Scheme
 from robustperm.schemes.mask_kernels import draw_words
-from robustperm.schemes.splits import pack_bits
+from robustperm.schemes.splits import n_words, unpack_bits
 
 Shape = tuple[int, int]
-Sampler = Callable[[np.random.Generator, Shape], NDArray]
-
 _CHUNK_WORDS = 2**15
 
 
-class SignFlips:
-    """A resample is a bit mask of the pairs whose difference changes sign."""
+class PairScheme(Scheme):
+    """A resample becomes n differences, whose mean is 0 on average."""
+
+    unit = "pair"
+    name: str  # Its value of ``scheme=``.
+    n_samples = 1  # 2 if it needs the samples themselves, and not just their differences.
+    is_liberal = True  # With few pairs.
 
     def __init__(self, n_pairs: int, requested: float, seed: int) -> None:
-        self._n_pairs = n_pairs
-        self.count, self.exact = plan_count(2**n_pairs if n_pairs < 63 else math.inf, requested)
-        self._key = stream(seed, Purpose.RESAMPLES).generate_state(1, np.uint64)[0]
-        self._all_rows = pack_bits(np.ones(n_pairs, bool))
+        self.n_pairs = n_pairs
+        super().__init__((n_pairs,), requested, seed)
+
+    def prepare(self, values: Floats, differences: Floats) -> Floats:
+        """The numbers that resamples draw on, from ``values[sample, pair]`` and the differences.
+
+        The null value has been taken off the differences, but not off the values.
+        """
+        return differences
+
+    @abstractmethod
+    def resampled(self, prepared: Floats, block: Any) -> Floats:
+        """``differences[resample, pair]``."""
+
+    def draw(self, rng: np.random.Generator, shape: Shape) -> NDArray[Any]:
+        """A row of random numbers for each resample; by default, positions with replacement."""
+        return rng.integers(shape[1], size=shape)
+
+    @property
+    def n_assignments(self) -> float:
+        return 2**self.n_pairs if self.n_pairs < 63 else math.inf
 
     @property
     def footprint(self) -> int:
-        return len(self._all_rows)
+        return self.n_samples * self.n_pairs
+
+    def take(self, indices: Integers) -> NDArray[Any]:
+        """Resamples are drawn in chunks, and each chunk has a random stream of its own."""
+        shape = min(max(1, _CHUNK_WORDS // self.footprint), 512), self.footprint
+        chunks, places = np.divmod(indices, shape[0])
+        cuts, parts = np.flatnonzero(np.diff(chunks, prepend=-1)), []
+        for chunk, wanted in zip(chunks[cuts].tolist(), np.split(places, cuts[1:]), strict=True):
+            rng = np.random.default_rng(stream(self._seed, Purpose.RESAMPLES, chunk))
+            parts.append(self.draw(rng, shape)[wanted])
+        return np.concatenate(parts)
+
+
+class SignFlips(PairScheme):
+    """A resample is a bit mask of the pairs whose difference changes sign."""
+
+    name, noun, is_liberal = "within_pairs", "sign flips", False
+
+    @property
+    def n_distinct(self) -> float:
+        return self.n_assignments
+
+    @property
+    def footprint(self) -> int:
+        return n_words(self.n_pairs)
 
     def take(self, indices: Integers) -> Words:
         if self.exact:
             return indices.astype(np.uint64)[:, None]
-        words = np.empty((len(indices), len(self._all_rows)), np.uint64)
+        words = np.empty((len(indices), self.footprint), np.uint64)
         draw_words(words, indices, self._key)
-        words[:, -1] &= self._all_rows[-1]
+        words[:, -1] &= np.uint64(2 ** ((self.n_pairs - 1) % 64 + 1) - 1)
         return words
 
-    def renewed(self, requested: float, seed: int) -> "SignFlips":
-        return SignFlips(self._n_pairs, requested, seed)
+    def resampled(self, prepared: Floats, block: Words) -> Floats:
+        return np.where(unpack_bits(block, self.n_pairs), -prepared, prepared)
+
+    def exactness(self, shift: str) -> str:
+        return (
+            "Exact if each difference is symmetric about the null value, as when the conditions "
+            "were assigned at random within each pair."
+        )
 
 
-class Draws:
-    """A resample is a row of ``width`` numbers from a sampler. Each chunk has its own stream."""
+class PooledBootstrap(PairScheme):
+    """A resample picks 2n of all the values, and pairs its first half with its second."""
 
-    def __init__(self, sampler: Sampler, width: int, requested: float, seed: int) -> None:
-        self._sampler, self._width, self._seed = sampler, width, seed
-        self.count, self.exact = plan_count(self._distinct(), requested)
-        self._chunk = min(max(1, _CHUNK_WORDS // width), 512)
+    name, noun, n_samples, is_liberal = "pooled_bootstrap", "draws from all values", 2, False
 
-    def _distinct(self) -> float:
-        return math.inf
+    def prepare(self, values: Floats, differences: Floats) -> Floats:
+        first = values[0] - np.quantile(values[0], 0.5, method="lower")
+        return np.concatenate([first, first + differences])
+
+    def resampled(self, prepared: Floats, block: Integers) -> Floats:
+        first, second = np.split(prepared[block], 2, axis=1)
+        return second - first
+
+
+class PooledPermutations(PooledBootstrap):
+    """The same without replacement."""
+
+    name, noun = "pooled", "permutations of all values"
 
     @property
-    def footprint(self) -> int:
-        return self._width
+    def n_distinct(self) -> float:
+        return math.factorial(2 * self.n_pairs) if self.n_pairs < 10 else math.inf
 
-    def take(self, indices: Integers) -> NDArray:
-        chunks, places = np.divmod(indices, self._chunk)
-        cuts = np.flatnonzero(np.diff(chunks, prepend=-1))
-        runs = zip(chunks[cuts].tolist(), np.split(places, cuts[1:]), strict=True)
-        return np.concatenate([self._draw(chunk)[wanted] for chunk, wanted in runs])
+    def draw(self, rng: np.random.Generator, shape: Shape) -> Integers:
+        return rng.permuted(np.broadcast_to(np.arange(shape[1]), shape), axis=1)
 
-    def _draw(self, chunk: int) -> NDArray:
-        rng = np.random.default_rng(stream(self._seed, Purpose.RESAMPLES, chunk))
-        return self._sampler(rng, (self._chunk, self._width))
-
-    def renewed(self, requested: float, seed: int) -> "Draws":
-        return type(self)(self._sampler, self._width, requested, seed)
-
-
-class Orderings(Draws):
-    """Permutations of ``width`` positions; all of them, if they fit."""
-
-    def _distinct(self) -> float:
-        return math.factorial(self._width) if self._width < 20 else math.inf
-
-    def take(self, indices: Integers) -> NDArray:
+    def take(self, indices: Integers) -> Integers:
         if not self.exact:
             return super().take(indices)
-        orders, rows = np.tile(np.arange(self._width), (len(indices), 1)), np.arange(len(indices))
-        for last in range(self._width - 1, 0, -1):  # A shuffle driven by the index's digits.
+        width, rows = 2 * self.n_pairs, np.arange(len(indices))
+        orders = np.tile(np.arange(width), (len(indices), 1))
+        for last in range(width - 1, 0, -1):  # A shuffle driven by the index's digits.
             indices, other = np.divmod(indices, last + 1)
             orders[rows, other], orders[:, last] = orders[:, last].copy(), orders[rows, other]
         return orders
 
-
-def shuffled(rng: np.random.Generator, shape: Shape) -> Integers:
-    return rng.permuted(np.broadcast_to(np.arange(shape[1]), shape), axis=1)
-
-
-def with_replacement(rng: np.random.Generator, shape: Shape) -> Integers:
-    return rng.integers(shape[1], size=shape)
+    def exactness(self, shift: str) -> str:
+        return "Exact only if all values are exchangeable, so with no dependence within pairs."
 
 
-def mammen(rng: np.random.Generator, shape: Shape) -> Floats:
-    """Two points with mean 0, variance 1 and third moment 1."""
-    root = math.sqrt(5)
-    return (1 - root) / 2 + root * (rng.random(shape) < (root - 1) / (2 * root))
+class MarginalBootstrap(PairScheme):
+    name, noun, n_samples = "marginal_bootstrap", "draws from each centred sample", 2
+
+    def prepare(self, values: Floats, differences: Floats) -> Floats:
+        return _centred(values)
+
+    def resampled(self, prepared: Floats, block: Integers) -> Floats:
+        first, second = np.split(block % self.n_pairs, 2, axis=1)
+        return prepared[1][second] - prepared[0][first]
 
 
-def normal(rng: np.random.Generator, shape: Shape) -> Floats:
-    return rng.standard_normal(shape)
+class DifferenceBootstrap(PairScheme):
+    name, noun = "difference_bootstrap", "draws from the centred differences"
+
+    def prepare(self, values: Floats, differences: Floats) -> Floats:
+        return _centred(differences)
+
+    def resampled(self, prepared: Floats, block: Integers) -> Floats:
+        return prepared[block]
+
+
+class WildBootstrap(PairScheme):
+    """Each difference is multiplied by a weight. The weights are "mammen", "normal" or a user's."""
+
+    name = "wild"
+
+    def __init__(self, n_pairs: int, requested: float, seed: int, weights: Any = "mammen") -> None:
+        super().__init__(n_pairs, requested, seed)
+        self._weights = weights
+        whose = {"mammen": "Mammen's", "normal": "normal"}.get(weights, "your")
+        self.noun = f"wild bootstrap draws with {whose} weights"
+
+    def draw(self, rng: np.random.Generator, shape: Shape) -> Floats:
+        if self._weights == "mammen":  # Two points with mean 0, variance 1 and third moment 1.
+            root = math.sqrt(5)
+            return (1 - root) / 2 + root * (rng.random(shape) < (root - 1) / (2 * root))
+        if self._weights == "normal":
+            return rng.standard_normal(shape)
+        return self._weights(rng, shape)
+
+    def resampled(self, prepared: Floats, block: Floats) -> Floats:
+        return block * prepared
+
+
+SCHEMES: dict[str, type[PairScheme]] = {
+    "within_pairs": SignFlips,
+    "pooled": PooledPermutations,
+    "pooled_bootstrap": PooledBootstrap,
+    "marginal_bootstrap": MarginalBootstrap,
+    "difference_bootstrap": DifferenceBootstrap,
+    "wild": WildBootstrap,
+}
+
+
+def resolve_pair_scheme(scheme: Any, weights: Any) -> Callable[[int, float, int], PairScheme]:
+    """The arguments ``scheme`` and ``weights``."""
+    kind = SCHEMES[check_choice("scheme", scheme, SCHEMES)]
+    if not callable(weights):
+        also = ", or a function of (rng, size)"
+        check_choice("weights", weights, ("mammen", "normal", "rademacher"), also)
+    if kind is not WildBootstrap:
+        if weights != "mammen":
+            raise ValueError(f"weights= belongs to scheme='wild'; got scheme={scheme!r}.")
+        return kind
+    if weights == "rademacher":
+        return SignFlips
+    return partial(WildBootstrap, weights=UserWeights(weights) if callable(weights) else weights)
+
+
+def _centred(x: Floats) -> Floats:
+    """Going through one of the values makes a constant sample exactly zero."""
+    x = x - x[..., x.shape[-1] // 2, None]
+    return x - x.mean(axis=-1, keepdims=True)

@@ -1,14 +1,14 @@
 """The scheme of every test on independent groups: relabel the pooled rows."""
 
 import math
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from robustperm._typing import Integers
-from robustperm.engine.seeds import Purpose, stream
-from robustperm.schemes.base import MAX_RESAMPLES, plan_count
+from robustperm._typing import Integers, Words
+from robustperm.schemes.base import MAX_RESAMPLES, Scheme
 from robustperm.schemes.mask_kernels import draw_masks, unrank_masks
-from robustperm.schemes.splits import Splits, pack_bits
+from robustperm.schemes.splits import Splits, n_words, pack_bits
 
 _MAX_DIGITS = 12
 _WORDS_PER_TRY = 3  # Trying to move one row costs about as much as this many random words.
@@ -40,7 +40,8 @@ def _cheapest_rate(size: int, unplaced: int, n_rows: int) -> tuple[int, int]:
     return min(((round(size / unplaced * 2**d), d) for d in range(_MAX_DIGITS)), key=cost)
 
 
-def _drawing_steps(sizes: tuple[int, ...]) -> Integers:
+@lru_cache(maxsize=1024)
+def _drawing_steps(sizes: tuple[int, ...]) -> tuple[Integers, Words]:
     """Smallest group first, so that the order of unequal groups does not change the draws."""
     *drawn, last = sorted(range(len(sizes)), key=sizes.__getitem__)
     steps, n_rows = [], sum(sizes)
@@ -48,32 +49,43 @@ def _drawing_steps(sizes: tuple[int, ...]) -> Integers:
     for group in drawn:
         steps.append((group, sizes[group], *_cheapest_rate(sizes[group], unplaced, n_rows)))
         unplaced -= sizes[group]
-    return np.array([*steps, (last, unplaced, 0, 0)], np.int64)
+    return np.array([*steps, (last, unplaced, 0, 0)], np.int64), pack_bits(np.ones(n_rows, bool))
 
 
-class Permutations:
-    """All splits into groups of these sizes if ``requested`` allows, else a uniform sample."""
+def drawn_masks(sizes: tuple[int, ...], indices: Integers, key: np.uint64) -> Words:
+    """``masks[group, split]`` of the uniformly random splits that have these numbers."""
+    steps, all_rows = _drawing_steps(sizes)
+    masks = np.empty((len(sizes), len(indices), len(all_rows)), np.uint64)
+    draw_masks(masks, indices, key, steps, all_rows)
+    return masks
 
-    def __init__(self, sizes: tuple[int, ...], requested: float, seed: int) -> None:
-        self.sizes = sizes
-        self.count, self.exact = plan_count(count_splits(sizes), requested)
-        self._key = stream(seed, Purpose.RESAMPLES).generate_state(1, np.uint64)[0]
-        self._steps = _drawing_steps(sizes)
-        self._all_rows = pack_bits(np.ones(sum(sizes), bool))
+
+def enumerated_masks(sizes: tuple[int, ...], indices: Integers) -> Words:
+    """As `drawn_masks`, of the splits that have these places in the lexicographic order."""
+    masks = np.zeros((len(sizes), len(indices), n_words(sum(sizes))), np.uint64)
+    unrank_masks(masks, indices, np.array(sizes), int(count_splits(sizes)))
+    return masks
+
+
+class Permutations(Scheme):
+    """The splits of the pooled rows into groups of these sizes."""
+
+    noun = "splits"
+
+    @cached_property
+    def n_distinct(self) -> float:
+        return count_splits(self.sizes)
 
     @property
     def footprint(self) -> int:
-        return len(self.sizes) * len(self._all_rows)
+        return len(self.sizes) * n_words(sum(self.sizes))
 
     def take(self, indices: Integers) -> Splits:
-        shape = (len(self.sizes), len(indices), len(self._all_rows))
         if self.exact:
-            masks = np.zeros(shape, np.uint64)
-            unrank_masks(masks, indices, np.array(self.sizes), self.count)
-        else:
-            masks = np.empty(shape, np.uint64)
-            draw_masks(masks, indices, self._key, self._steps, self._all_rows)
-        return Splits(masks, self.sizes)
+            return Splits(enumerated_masks(self.sizes, indices), self.sizes)
+        return Splits(drawn_masks(self.sizes, indices, self._key), self.sizes)
 
-    def renewed(self, requested: float, seed: int) -> "Permutations":
-        return Permutations(self.sizes, requested, seed)
+    def exactness(self, shift: str) -> str:
+        if shift:
+            return f"Exact if the groups' distributions differ only by {shift}."
+        return "Exact if the groups have the same distribution."

@@ -18,10 +18,14 @@ from robustperm.schemes.mask_kernels import (
 )
 
 
+def n_words(n_rows: int) -> int:
+    return -(-n_rows // 64)
+
+
 def pack_bits(flags: Booleans) -> Words:
     """Pack the last axis into 64-bit words, first row in the lowest bit."""
     n_rows = flags.shape[-1]
-    packed = np.zeros((*flags.shape[:-1], -(-n_rows // 64) * 8), np.uint8)
+    packed = np.zeros((*flags.shape[:-1], n_words(n_rows) * 8), np.uint8)
     packed[..., : -(-n_rows // 8)] = np.packbits(flags, axis=-1, bitorder="little")
     return packed.view("<u8").astype(np.uint64, copy=False)
 

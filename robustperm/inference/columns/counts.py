@@ -8,7 +8,7 @@ import numpy as np
 from robustperm._jit import kernel
 from robustperm._typing import Booleans, Floats, Integers
 from robustperm.engine.run import Workload
-from robustperm.engine.tails import TURNS, Evidence, Tail, at_least, count_true
+from robustperm.engine.tails import TAIL_SIGNS, SortKeys, Tail, at_least, count_true
 from robustperm.inference.columns.means import ColumnMeans
 from robustperm.inference.columns.scale import IrregularColumns
 from robustperm.inference.plan import Plan
@@ -17,15 +17,15 @@ from robustperm.schemes.splits import Splits
 _FEWEST_FOR_A_PRODUCT = 8
 
 
-def strength(evidence: Evidence) -> Floats:
+def oriented_statistic(sort_keys: SortKeys) -> Floats:
     """The studentized statistic, turned to grow with the evidence."""
-    return evidence[-1].values.max(axis=0)
+    return sort_keys[-1].values.max(axis=0)
 
 
 @kernel
 def _step_down(
     values: Floats,
-    turn: Floats,
+    pair: Floats,
     scores: Floats,
     is_irregular: Booleans,
     floors: Floats,
@@ -33,28 +33,28 @@ def _step_down(
     counts: Integers,
 ) -> None:
     """Irregular columns have a maximum of their own, in normal scores, to save converting them."""
-    strengths, others, place = running[0], running[1], 0
+    oriented, others, place = running[0], running[1], 0
     for column in range(len(values)):
         if is_irregular[column]:
             for i in range(len(others)):
                 others[i] = others[i] if others[i] > scores[place, i] else scores[place, i]
             place += 1
         else:
-            for i in range(len(strengths)):
-                one, other = turn[0] * values[column, i], turn[1] * values[column, i]
+            for i in range(len(oriented)):
+                one, other = pair[0] * values[column, i], pair[1] * values[column, i]
                 turned = one if one > other else other
-                strengths[i] = strengths[i] if strengths[i] > turned else turned
+                oriented[i] = oriented[i] if oriented[i] > turned else turned
         floor, other_floor, count = floors[0, column], floors[1, column], 0
-        for i in range(len(strengths)):
-            count += (strengths[i] >= floor) | (others[i] >= other_floor)
+        for i in range(len(oriented)):
+            count += (oriented[i] >= floor) | (others[i] >= other_floor)
         counts[column] = count
 
 
 @kernel
-def _count(values: Floats, turns: Floats, floors: Floats, counts: Integers) -> None:
+def _count(values: Floats, signs: Floats, floors: Floats, counts: Integers) -> None:
     for column in range(len(values)):
-        for tail in range(len(turns)):
-            a, b, floor, count = turns[tail, 0], turns[tail, 1], floors[tail, column], 0
+        for tail in range(len(signs)):
+            a, b, floor, count = signs[tail, 0], signs[tail, 1], floors[tail, column], 0
             for i in range(values.shape[1]):
                 count += (a * values[column, i] >= floor) | (b * values[column, i] >= floor)
             counts[tail, column] = count
@@ -69,7 +69,7 @@ class Batch(NamedTuple):
 
 
 class Counter:
-    """``floors[0, column]`` is the strength that a maximum must reach; ``floors[1]`` its score."""
+    """``floors[0, column]`` is the statistic that a maximum must reach; ``floors[1]`` its score."""
 
     workload: Workload
 
@@ -85,9 +85,9 @@ class Counter:
         if self._irregular is not None:
             sums = self._irregular.sums(splits)
             scores, flags = self._irregular.scores(sums), self._irregular.is_irregular
-        values, turn, counts = self._count_tails(splits, sums)
+        values, pair, counts = self._count_tails(splits, sums)
         last = np.empty(len(flags), np.int64)
-        _step_down(values, turn, scores, flags, self._maximum_floors, running, last)
+        _step_down(values, pair, scores, flags, self._maximum_floors, running, last)
         return np.vstack([counts, last])
 
     def _count_tails(self, splits: Splits, sums: Floats | None) -> tuple[Floats, Floats, Integers]:
@@ -100,14 +100,14 @@ class OneColumn(Counter):
         super().__init__(batch, floors)
         self._scorer = batch.plan.scorer()
         self._observed, self.workload = (
-            self._scorer.score_observed().evidence,
+            self._scorer.score_observed().sort_keys,
             self._scorer.workload,
         )
 
     def _count_tails(self, splits: Splits, sums: Floats | None) -> tuple[Floats, Floats, Integers]:
-        evidence = self._scorer.score(splits).evidence
-        counts = count_true(at_least(evidence, self._observed))[:, None]
-        return strength(evidence)[None], np.ones(2), counts
+        sort_keys = self._scorer.score(splits).sort_keys
+        counts = count_true(at_least(sort_keys, self._observed))[:, None]
+        return oriented_statistic(sort_keys)[None], np.ones(2), counts
 
 
 class ManyColumns(Counter):
@@ -116,26 +116,30 @@ class ManyColumns(Counter):
     def __init__(self, batch: Batch, floors: Floats) -> None:
         super().__init__(batch, floors)
         plan, self._is_two_valued = batch.plan, batch.is_two_valued
-        self._plan, form, pool = plan, plan.form, plan.estimator.pool
-        self.workload = plan.estimator.workload(form.order)
+        self._plan, form, pool = plan, plan.form, plan.parameter.pool
+        self.workload = plan.parameter.workload(form.moments)
         self._statistics: Callable[[Splits], Floats] = self._from_estimates
         if (
-            plan.estimator.is_linear
+            plan.parameter.is_linear
             and len(pool.sizes) == 2
             and form.is_signed
             and len(pool.values) >= _FEWEST_FOR_A_PRODUCT
         ):
             self._statistics = ColumnMeans(pool, np.sign(plan.contrasts.matrix[0, 1]))
             self.workload = Workload(3 * len(pool.values) + pool.n_rows, at_least=512)
-        self._turns = np.array([TURNS[tail] for tail in form.tails])
-        self._turn = np.array(TURNS[Tail.ABSOLUTE if len(form.tails) == 2 else form.tails[0]])
+        self._signs = np.array([TAIL_SIGNS[tail] for tail in form.tails])
+        self._both_signs = np.array(
+            TAIL_SIGNS[Tail.ABSOLUTE if len(form.tails) == 2 else form.tails[0]]
+        )
         sums = None if self._irregular is None else self._irregular.sums(pool.observed)
         observed = form.key(self._values(pool.observed, sums)).values
         self._floors = form.tolerance.band(observed)[0][..., 0].copy()
 
     def _from_estimates(self, splits: Splits) -> Floats:
         form = self._plan.form
-        return np.ascontiguousarray(form.value(self._plan.estimator.on_splits(splits, form.order)))
+        return np.ascontiguousarray(
+            form.value(self._plan.parameter.on_splits(splits, form.moments))
+        )
 
     def _values(self, splits: Splits, sums: Floats | None) -> Floats:
         """Two-valued columns are ranked with the pooled variance, as in their own test."""
@@ -151,5 +155,5 @@ class ManyColumns(Counter):
 
     def _count_tails(self, splits: Splits, sums: Floats | None) -> tuple[Floats, Floats, Integers]:
         values, counts = self._values(splits, sums), np.empty(self._floors.shape, np.int64)
-        _count(values, self._turns, self._floors, counts)
-        return values, self._turn, counts
+        _count(values, self._signs, self._floors, counts)
+        return values, self._both_signs, counts

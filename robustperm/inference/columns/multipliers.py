@@ -21,7 +21,7 @@ _MOST_IMBALANCE, _MOST_IN_DOUBT = 1.1, 0.1
 
 def needs_multipliers(plan: Plan, share_in_doubt: float) -> bool:
     """For two groups of one size, permuting gives the right law, unless many columns are odd."""
-    sizes = plan.estimator.pool.sizes
+    sizes = plan.parameter.pool.sizes
     is_balanced = len(sizes) == 2 and max(sizes) <= _MOST_IMBALANCE * min(sizes)
     is_safe = is_balanced and share_in_doubt <= _MOST_IN_DOUBT
     return not is_safe and not (plan.form.is_maximum and len(plan.contrasts.matrix) > 1)
@@ -33,7 +33,7 @@ class Multipliers:
     def __init__(self, plan: Plan, codes: Integers, scale: Scale) -> None:
         rng = np.random.default_rng(stream(plan.prepivots.seed, Purpose.MULTIPLIERS))
         self._n_draws = int(np.clip(2 * MEMORY_WORDS // len(codes), 1, _MOST_DRAWS))
-        self._rows = [np.flatnonzero(codes == g) for g in range(len(plan.estimator.pool.sizes))]
+        self._rows = [np.flatnonzero(codes == g) for g in range(len(plan.parameter.pool.sizes))]
         self._directions = [
             standard_scores(rng.standard_normal((self._n_draws, len(rows)), np.float32))
             for rows in self._rows
@@ -61,11 +61,11 @@ class Multipliers:
 
     def _draw(self, plan: Plan) -> Floats:
         """``scores[column, draw]``."""
-        estimator, pool = plan.estimator, plan.estimator.pool
-        if estimator.residuals is None:
-            return np.zeros((estimator.dimension, self._n_draws), np.float32)
-        residuals = np.empty((estimator.dimension, pool.n_rows))
-        for rows, own in zip(pool.rows(pool.observed), estimator.residuals, strict=True):
+        parameter, pool = plan.parameter, plan.parameter.pool
+        if parameter.residuals is None:
+            return np.zeros((parameter.dimension, self._n_draws), np.float32)
+        residuals = np.empty((parameter.dimension, pool.n_rows))
+        for rows, own in zip(pool.rows(pool.observed), parameter.residuals, strict=True):
             residuals[:, rows[0]] = own
         residuals = pool.in_drawn_order(residuals)
         z = [

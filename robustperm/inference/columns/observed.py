@@ -10,7 +10,7 @@ from robustperm.diagnostics.caution import Caution, Doubt
 from robustperm.forms.columnwise import Columnwise
 from robustperm.forms.wald import Wald
 from robustperm.inference.columns import opinions as ask
-from robustperm.inference.columns.counts import Batch, strength
+from robustperm.inference.columns.counts import Batch, oriented_statistic
 from robustperm.inference.columns.scale import IrregularColumns, Scale
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import Review, may_consult, review
@@ -21,12 +21,12 @@ _SCORE_PRECISION = 1e-6
 
 
 class Observed(NamedTuple):
-    """By column. ``strength`` is the evidence on the common scale, less any doubt about it."""
+    """By column. ``oriented`` is the evidence on the common scale, less any doubt about it."""
 
     statistic: Floats
-    strength: Floats
+    oriented: Floats
     effects: Floats
-    floors: Floats  # The strength and the normal score that tie with it.
+    floors: Floats  # The oriented statistic and the normal score that tie with it.
     opinion: Floats  # A p-value, or 0.
     opinion_se: Floats
     stands_alone: Booleans
@@ -42,30 +42,30 @@ def batch_of(plan: Plan) -> Batch:
 
 def observe(batch: Batch, scale: Scale | None) -> tuple[Observed, list[Caution]]:
     plan, irregular = batch.plan, batch.irregular
-    statistic, evidence = plan.scorer().score_observed()
-    strengths, statistic = strength(evidence).ravel(), statistic.ravel()
-    is_separated = strengths == np.inf
+    statistic, sort_keys = plan.scorer().score_observed()
+    oriented, statistic = oriented_statistic(sort_keys).ravel(), statistic.ravel()
+    is_separated = oriented == np.inf
     if scale is None or irregular is None:
-        opinions, cautions = ask.Opinions.none(len(strengths)), Review(plan).data_cautions()
-        scores = np.full(len(strengths), np.inf)
+        opinions, cautions = ask.Opinions.none(len(oriented)), Review(plan).data_cautions()
+        scores = np.full(len(oriented), np.inf)
     else:
         opinions, cautions = _opinions(batch, statistic, irregular.is_irregular)
-        own = scale.score_of(strengths)
+        own = scale.score_of(oriented)
         if len(irregular.which):
-            own[irregular.which] = irregular.scores(irregular.sums(plan.estimator.pool.observed))[
+            own[irregular.which] = irregular.scores(irregular.sums(plan.parameter.pool.observed))[
                 :, 0
             ]
         scores = np.minimum(own, scale.score_at(opinions.far_log_pvalue))
-        strengths = np.where(
-            irregular.is_irregular | (scores < own), scale.strength_of(scores), strengths
+        oriented = np.where(
+            irregular.is_irregular | (scores < own), scale.statistic_at(scores), oriented
         )
-    lowest = evidence[-1].tolerance.band(strengths[:, None])[0][:, 0]
+    lowest = sort_keys[-1].tolerance.band(oriented[:, None])[0][:, 0]
     if scale is not None:
-        lowest = np.minimum(lowest, scale.strength_of(scores - _SCORE_PRECISION))
+        lowest = np.minimum(lowest, scale.statistic_at(scores - _SCORE_PRECISION))
     floors = np.column_stack([lowest, scores - _SCORE_PRECISION])
-    strengths = np.where(is_separated, np.inf, strengths)
+    oriented = np.where(is_separated, np.inf, oriented)
     statistic = in_data_units(statistic, plan.form.exponent)
-    return Observed(statistic, strengths, plan.effects[0].T, floors, *opinions[:4]), cautions
+    return Observed(statistic, oriented, plan.effects[0].T, floors, *opinions[:4]), cautions
 
 
 def _opinions(
@@ -76,11 +76,11 @@ def _opinions(
         found = review(plan)
         return ask.of_one_column(found, bool(is_irregular[0])), found.data_cautions()
     opinions = ask.of_many_columns(plan, statistics, is_irregular)
-    if plan.form.hypothesis.rank < len(plan.estimator.pool.sizes) - 1:
+    if plan.form.hypothesis.rank < len(plan.parameter.pool.sizes) - 1:
         # Under a null about some of the groups, proportions take a test of their own.
         for column in np.flatnonzero(ask.two_valued_columns(plan)):
             one = replace(
-                plan, estimator=one_component(plan.estimator, int(column)), form_type=Wald
+                plan, parameter=one_component(plan.parameter, int(column)), form_type=Wald
             )
             own = ask.of_one_column(review(one.with_contrasts(plan.contrasts)), False)
             for field, value in zip(opinions, own, strict=True):

@@ -37,22 +37,22 @@ class Opinions(NamedTuple):
 
 def two_valued_columns(plan: Plan) -> Booleans:
     if plan.offsets is not None:
-        return np.zeros(plan.estimator.dimension, bool)
-    return are_two_valued(plan.estimator)
+        return np.zeros(plan.parameter.dimension, bool)
+    return are_two_valued(plan.parameter)
 
 
 def of_one_column(found: Review, is_irregular: bool) -> Opinions:
     plan, opinions = found.plan, Opinions.none(1)
     if found.opinion is not None:
-        finding = largest(found.opinion.findings(plan.null))
-        opinions.pvalue[0], opinions.pvalue_se[0] = finding.pvalue, finding.pvalue_se
+        own = largest(found.opinion.pvalues(plan.null))
+        opinions.pvalue[0], opinions.pvalue_se[0] = own.pvalue, own.pvalue_se
         opinions.stands_alone[0] = found.stands_alone
     is_exact = found.opinion is not None and found.opinion.is_exact_at(plan.null)
-    residuals = plan.estimator.residuals
+    residuals = plan.parameter.residuals
     cumulants = None if residuals is None else Cumulants.of(residuals)
     is_skewed = cumulants is not None and cumulants.are_clearly_skewed()[0]
     if cumulants is not None and not found.stands_alone:
-        opinions.is_skewed[:] = strains_a_family(plan.estimator, cumulants)
+        opinions.is_skewed[:] = strains_a_family(plan.parameter, cumulants)
     if (
         (is_irregular or is_skewed or found.doubts)
         and not is_exact
@@ -66,18 +66,18 @@ def of_one_column(found: Review, is_irregular: bool) -> Opinions:
 
 def of_many_columns(plan: Plan, statistics: Floats, is_irregular: Booleans) -> Opinions:
     """For a plan whose form is `Columnwise`. Its two-valued columns need no opinion."""
-    estimator, contrasts, opinions = (
-        plan.estimator,
+    parameter, contrasts, opinions = (
+        plan.parameter,
         plan.contrasts.matrix,
         Opinions.none(len(statistics)),
     )
-    assert estimator.residuals is not None
-    cumulants, df = Cumulants.of(estimator.residuals), estimator.degrees_of_freedom
-    doubts = doubts_by_response(estimator, cumulants, contrasts, is_balanced(estimator))
+    assert parameter.residuals is not None
+    cumulants, df = Cumulants.of(parameter.residuals), parameter.degrees_of_freedom
+    doubts = doubts_by_response(parameter, cumulants, contrasts, is_balanced(parameter))
     is_mixed = doubts.get(Doubt.DISTANCE, False) | doubts.get(Doubt.FLATNESS, False)
 
     def log_pvalues(is_unguarded: bool) -> Floats:
-        correction = correction_for(estimator, cumulants, is_mixed, is_unguarded)
+        correction = correction_for(parameter, cumulants, is_mixed, is_unguarded)
         if not plan.form.is_signed:
             theta = plan.observed.theta[..., 0]
             return equality_log_pvalues(statistics, theta, cumulants, df, correction)
@@ -91,7 +91,7 @@ def of_many_columns(plan: Plan, statistics: Floats, is_irregular: Booleans) -> O
             in_doubt
         ]
     is_checked = (in_doubt | is_irregular | cumulants.are_clearly_skewed()) & is_continuous
-    opinions.is_skewed[:] = is_continuous & strains_a_family(estimator, cumulants)
+    opinions.is_skewed[:] = is_continuous & strains_a_family(parameter, cumulants)
     if is_checked.any():
         opinions.far_log_pvalue[is_checked] = log_pvalues(True)[is_checked]
     return opinions

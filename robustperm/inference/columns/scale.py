@@ -30,21 +30,21 @@ class Scale:
 
     def __init__(self, plan: Plan) -> None:
         hypothesis, twin = plan.form.hypothesis, studentized_twin(plan.form)
-        sizes, contrasts = np.array(plan.estimator.pool.sizes), hypothesis.basis
+        sizes, contrasts = np.array(plan.parameter.pool.sizes), hypothesis.basis
         self.rank = 1 if twin.is_maximum else hypothesis.rank
         self.n_sides = 2 if self.rank == 1 and plan.alternative == "two-sided" else 1
         roots = contrasts[: self.rank] / np.sqrt(sizes)
         shares = (np.linalg.qr(roots.T)[0] ** 2).sum(axis=1)
-        uncertainty = 2 / plan.estimator.degrees_of_freedom @ shares**2
+        uncertainty = 2 / plan.parameter.degrees_of_freedom @ shares**2
         divisor, df = welch_f(self.rank, uncertainty)
         # Bartlett's transformation of F.
         self._unit, self._stretch = divisor * df / self.rank, df + self.rank / 2 - 1
 
-    def score_of(self, strength: Floats) -> Floats:
-        square = np.minimum(np.abs(strength), 1e150) ** (2 if self.rank == 1 else 1)
-        return np.sign(strength) * np.sqrt(self._stretch * np.log1p(square / self._unit))
+    def score_of(self, oriented: Floats) -> Floats:
+        square = np.minimum(np.abs(oriented), 1e150) ** (2 if self.rank == 1 else 1)
+        return np.sign(oriented) * np.sqrt(self._stretch * np.log1p(square / self._unit))
 
-    def strength_of(self, score: Floats) -> Floats:
+    def statistic_at(self, score: Floats) -> Floats:
         square = self._unit * np.expm1(np.minimum(np.abs(score) ** 2 / self._stretch, 600))
         return np.sign(score) * (np.sqrt(square) if self.rank == 1 else square)
 
@@ -63,17 +63,17 @@ class IrregularColumns:
     """Those of a plan's columns, ``which``, whose t is off the common scale."""
 
     def __init__(self, plan: Plan, is_two_valued: Booleans) -> None:
-        estimator, self._plan = plan.form.hypothesis.estimator, plan
-        self._sizes = np.array(estimator.pool.sizes)
+        parameter, self._plan = plan.form.hypothesis.parameter, plan
+        self._sizes = np.array(parameter.pool.sizes)
         self.is_irregular = np.zeros(len(is_two_valued), bool)
-        influence = estimator.pooled_influence() if _is_of_equality(plan) else None
+        influence = parameter.pooled_influence() if _is_of_equality(plan) else None
         if influence is not None:
             scores = standard_scores(influence)
             self.is_irregular = (
-                is_two_valued | self._is_skewed(scores) | self._is_tied(estimator.pool.values)
+                is_two_valued | self._is_skewed(scores) | self._is_tied(parameter.pool.values)
             )
             self.is_irregular &= scores.any(axis=1)
-            self._scores = estimator.pool.in_drawn_order(scores[self.is_irregular])
+            self._scores = parameter.pool.in_drawn_order(scores[self.is_irregular])
         self.which = np.flatnonzero(self.is_irregular)
         # Of two groups, the smaller one's sum says it all.
         is_pair, smaller = len(self._sizes) == 2, int(self._sizes.argmin())
@@ -89,7 +89,7 @@ class IrregularColumns:
     def _is_tied(self, values: Floats) -> Booleans:
         """Whether one value fills so many rows that a group's standard error can vanish."""
         share = np.exp(_LOG_RARE / self._sizes.min())
-        share = share if self._plan.estimator.is_smooth else min(share, 0.1)
+        share = share if self._plan.parameter.is_smooth else min(share, 0.1)
         run, ordered = max(int(share * values.shape[1]), 2), np.sort(values)
         return np.logical_or.reduce(ordered[:, run:] == ordered[:, :-run], axis=1)
 
@@ -131,6 +131,6 @@ class IrregularColumns:
 
 def _is_of_equality(plan: Plan) -> bool:
     """Whether the null makes the groups alike, and the statistic is the Wald one."""
-    n_groups = len(plan.estimator.pool.sizes)
+    n_groups = len(plan.parameter.pool.sizes)
     is_wald = n_groups == 2 or not plan.form.is_maximum
     return plan.is_exact and is_wald and plan.form.hypothesis.rank == n_groups - 1

@@ -28,6 +28,7 @@ from robustperm.inference.multiplicity import stepwise_pvalues
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import may_consult
 from robustperm.parameters.shared.pool import Pool, sorting_order
+from robustperm.parameters.shared.power_sums import PowerSumParameter
 from robustperm.schemes.base import Scheme
 
 _MOST_IN_A_BATCH = 128
@@ -41,7 +42,7 @@ class ColumnTests:
         self.template = replace(template, prepivots=template.prepivots.sharing_draws())
         self._features, self._rows, self._codes = features, rows, features.groups.codes[rows]
         self._is_batched = (
-            template.estimator.is_batched
+            isinstance(template.parameter, PowerSumParameter)
             and template.form_type is Wald
             and template.offsets is None
             and Columnwise.covers(template.form.hypothesis)
@@ -51,7 +52,7 @@ class ColumnTests:
         self.cautions: list[Caution] = []
 
     def _plans(self, columns: Integers) -> list[Plan]:
-        values, pool = self._features.read(columns, self._rows), self.template.estimator.pool
+        values, pool = self._features.read(columns, self._rows), self.template.parameter.pool
         if not self._is_batched:
             return [self._single_plan(*each, pool) for each in zip(columns, values, strict=True)]
         size = int(np.clip(CACHE_WORDS // (4 * len(self._rows)), 1, _MOST_IN_A_BATCH))
@@ -61,8 +62,8 @@ class ColumnTests:
         order = sorting_order(values[None], self._codes)
         try:
             pool = Pool.from_rows(values[None, order], self._codes[order], like.sizes, like.labels)
-            estimator = self.template.estimator.on_pool(replace(pool, drawn_order=order))
-            plan = replace(self.template, estimator=estimator)
+            parameter = self.template.parameter.on_pool(replace(pool, drawn_order=order))
+            plan = replace(self.template, parameter=parameter)
             plan.scorer()
         except ValueError as error:
             raise ValueError(
@@ -72,7 +73,7 @@ class ColumnTests:
 
     def _batch_plan(self, values: Floats, like: Pool) -> Plan:
         pool = Pool.from_rows(values, self._codes, like.sizes, like.labels)
-        plan = replace(self.template, estimator=self.template.estimator.on_pool(pool))
+        plan = replace(self.template, parameter=self.template.parameter.on_pool(pool))
         return replace(plan.with_contrasts(plan.contrasts), form_type=Columnwise)
 
     def _chunks(self, columns: Integers) -> Iterator[list[Batch]]:
@@ -99,7 +100,7 @@ class ColumnTests:
         for batches in self._chunks(columns[rising]):
             counters: list[Counter] = []
             for batch in batches:
-                own = floors[:, done : (done := done + batch.plan.estimator.dimension)]
+                own = floors[:, done : (done := done + batch.plan.parameter.dimension)]
                 counters.append((ManyColumns if self._is_batched else OneColumn)(batch, own))
                 if multipliers is not None:
                     multipliers.add(batch.plan, own[1])

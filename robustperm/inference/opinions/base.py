@@ -15,8 +15,8 @@ SMALLEST_PVALUE = 1e-300
 _MOST_FOR_ALL_PAIRS = 12
 
 
-class Finding(Protocol):
-    """A `Tally` of resamples, or a `Computed` p-value."""
+class PValue(Protocol):
+    """The `TailCounts` of a resampling, or a `ComputedPValue`."""
 
     @property
     def pvalue(self) -> float: ...
@@ -28,12 +28,12 @@ class Finding(Protocol):
 
 
 @dataclass(frozen=True)
-class Computed:
+class ComputedPValue:
     pvalue: float
     pvalue_se: float = 0.0
 
     @classmethod
-    def of(cls, pvalue: float) -> "Computed":
+    def of(cls, pvalue: float) -> "ComputedPValue":
         return cls(float(np.clip(pvalue, SMALLEST_PVALUE, 1.0)))
 
     def rejection_probability(self, alpha: float) -> float:
@@ -51,7 +51,7 @@ class Opinion(ABC):
         self.plan = plan
 
     @abstractmethod
-    def findings(self, null: Floats) -> list[Finding]:
+    def pvalues(self, null: Floats) -> list[PValue]:
         """It rejects only if all of these do."""
 
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
@@ -66,11 +66,11 @@ class Opinion(ABC):
         return float(np.log(self.pvalue(null)))
 
     def pvalue(self, null: Floats) -> float:
-        return largest(self.findings(null)).pvalue
+        return largest(self.pvalues(null)).pvalue
 
 
-def largest(findings: Iterable[Finding]) -> Finding:
-    return max(findings, key=lambda finding: finding.pvalue)
+def largest(pvalues: Iterable[PValue]) -> PValue:
+    return max(pvalues, key=lambda each: each.pvalue)
 
 
 def sided_pvalue(alternative: str, greater: float, less: float) -> float:
@@ -100,8 +100,8 @@ class Bonferroni(Opinion):
     def _each(self, plan: Plan) -> list[Opinion]:
         return [self._of_one_effect(plan.one_effect(*at)) for at in np.ndindex(plan.null.shape)]
 
-    def findings(self, null: Floats) -> list[Finding]:
+    def pvalues(self, null: Floats) -> list[PValue]:
         plan = replace(self.plan, null=null)
         # All pairs do not depend on the reference, but among many groups they are too many.
         each = self._each(plan.all_pairs() if len(null) < _MOST_FOR_ALL_PAIRS else plan)
-        return [Computed.of(len(each) * min(one.pvalue(one.plan.null) for one in each))]
+        return [ComputedPValue.of(len(each) * min(one.pvalue(one.plan.null) for one in each))]

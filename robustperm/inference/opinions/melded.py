@@ -13,15 +13,15 @@ from scipy import special
 from robustperm._typing import Floats
 from robustperm.diagnostics.caution import Doubt
 from robustperm.inference.opinions.base import (
-    Computed,
-    Finding,
+    ComputedPValue,
     Opinion,
+    PValue,
     open_ended,
     per_side,
     sided_pvalue,
 )
 from robustperm.parameters.base import in_data_units
-from robustperm.parameters.quantile import QuantileEstimator
+from robustperm.parameters.quantile import QuantileParameter
 from robustperm.parameters.shared.pool import EPS
 
 _MOST_ATOMS = 512
@@ -71,12 +71,12 @@ class Melded(Opinion):
     @cached_property
     def _variables(self) -> list[Atoms]:
         """Lower confidence variables for the effect and for minus the effect, in working units."""
-        estimator, (contrast,) = self.plan.estimator, self.plan.contrasts.matrix
-        assert isinstance(estimator, QuantileEstimator)
-        samples, variables = estimator.pool.samples(), []
+        parameter, (contrast,) = self.plan.parameter, self.plan.contrasts.matrix
+        assert isinstance(parameter, QuantileParameter)
+        samples, variables = parameter.pool.samples(), []
         for weights in (contrast, -contrast):
             total, *others = (
-                _lower_variable(sample[0] - estimator.pool.centre, estimator.q, weight)
+                _lower_variable(sample[0] - parameter.pool.centre, parameter.q, weight)
                 for sample, weight in zip(samples, weights, strict=True)
                 if weight
             )
@@ -85,21 +85,21 @@ class Melded(Opinion):
             variables.append(total)
         return variables
 
-    def findings(self, null: Floats) -> list[Finding]:
-        value = in_data_units(null, -self.plan.estimator.exponent).item()
-        noise = self.plan.hypothesis(self.plan.estimator).noise.item() + 16 * EPS * abs(value)
+    def pvalues(self, null: Floats) -> list[PValue]:
+        value = in_data_units(null, -self.plan.parameter.exponent).item()
+        noise = self.plan.hypothesis(self.plan.parameter).noise.item() + 16 * EPS * abs(value)
         greater, less = (
             atoms.chances[atoms.values <= side * value + noise].sum()
             for atoms, side in zip(self._variables, (1, -1), strict=True)
         )
-        return [Computed.of(sided_pvalue(self.plan.alternative, greater, less))]
+        return [ComputedPValue.of(sided_pvalue(self.plan.alternative, greater, less))]
 
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
         level = per_side(self.plan.alternative, alpha)
         lower, negated = (
             in_data_units(
                 np.full((1, 1), atoms.values[np.argmax(atoms.chances.cumsum() > level)]),
-                self.plan.estimator.exponent,
+                self.plan.parameter.exponent,
             )
             for atoms in self._variables
         )

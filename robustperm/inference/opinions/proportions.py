@@ -18,9 +18,9 @@ from robustperm.forms.maxima import Difference, Tukey
 from robustperm.forms.pooled import AnovaF
 from robustperm.inference.opinions.base import (
     Bonferroni,
-    Computed,
-    Finding,
+    ComputedPValue,
     Opinion,
+    PValue,
     per_side,
     sided_pvalue,
 )
@@ -35,7 +35,7 @@ from robustperm.inference.opinions.binomial_tails import (
     upper_tail,
 )
 from robustperm.inference.plan import Plan
-from robustperm.parameters.base import Estimator, in_data_units
+from robustperm.parameters.base import Parameter, in_data_units
 from robustperm.parameters.mean import Mean
 from robustperm.parameters.paired import PairedMean
 from robustperm.parameters.wilcoxon import Wilcoxon
@@ -47,35 +47,35 @@ _INSIDE = 1 - 1e-9  # At the ends of its range, a null leaves nothing to chance.
 
 def proportions_opinion(plan: Plan) -> Opinion | None:
     """None unless the effects are contrasts of proportions."""
-    estimator, pool = plan.estimator, plan.estimator.pool
-    if isinstance(estimator, PairedMean):
-        return _of_pairs(plan, estimator)
-    if len(pool.values) > 1 or not are_two_valued(estimator)[0]:
+    parameter, pool = plan.parameter, plan.parameter.pool
+    if isinstance(parameter, PairedMean):
+        return _of_pairs(plan, parameter)
+    if len(pool.values) > 1 or not are_two_valued(parameter)[0]:
         return None
     values = pool.values[0]
     counts = np.bincount(pool.codes, values > values.min(), len(pool.sizes)).astype(float)
     low, high = in_data_units(np.array([values.min(), values.max()]), pool.exponent).tolist()
-    unit = 0.5 if estimator.is_two_sample else (high - low) or 1.0
+    unit = 0.5 if parameter.is_two_sample else (high - low) or 1.0
     return Proportions(plan, counts, unit) if np.isfinite(unit) else None
 
 
-def are_two_valued(estimator: Estimator) -> Booleans:
+def are_two_valued(parameter: Parameter) -> Booleans:
     """By response, if the statistic is then a proportion. All zeros or all ones count too."""
-    if not isinstance(estimator, Mean | Wilcoxon):
-        return np.zeros(estimator.dimension, bool)
-    values = estimator.pool.values
+    if not isinstance(parameter, Mean | Wilcoxon):
+        return np.zeros(parameter.dimension, bool)
+    values = parameter.pool.values
     low, high = values.min(axis=1), values.max(axis=1)
     has_more = np.logical_or.reduce((values > low[:, None]) & (values < high[:, None]), axis=1)
-    only = in_data_units(low, estimator.pool.exponent)
+    only = in_data_units(low, parameter.pool.exponent)
     return ~has_more & ((low < high) | (only == 0) | (only == 1))
 
 
-def _of_pairs(plan: Plan, estimator: PairedMean) -> Opinion | None:
-    values = estimator.values
+def _of_pairs(plan: Plan, parameter: PairedMean) -> Opinion | None:
+    values = parameter.values
     low, high = values.min(), values.max()
-    if estimator.is_one_sample and low >= 0 and high <= 1 and 0 < plan.null.item() < 1:
+    if parameter.is_one_sample and low >= 0 and high <= 1 and 0 < plan.null.item() < 1:
         return OneProportion(plan, values[0]) if np.isin(values, (0, 1)).all() else None
-    if estimator.is_one_sample:
+    if parameter.is_one_sample:
         return (
             PairedProportions(plan, values[0], 1.0) if np.isin(values, (-1, 0, 1)).all() else None
         )
@@ -104,14 +104,16 @@ class _Score(Opinion):
 
     def is_exact_at(self, null: Floats) -> bool:
         return (
-            bool((null == self.plan.estimator.no_effect).all()) and self._exact_test() is not None
+            bool((null == self.plan.parameter.no_effect).all()) and self._exact_test() is not None
         )
 
-    def findings(self, null: Floats) -> list[Finding]:
-        if (null == self.plan.estimator.no_effect).all() and (exact := self._exact_test()):
-            return [replace(exact, null=np.full(exact.null.shape, null.flat[0])).run().tally]
+    def pvalues(self, null: Floats) -> list[PValue]:
+        if (null == self.plan.parameter.no_effect).all() and (exact := self._exact_test()):
+            return [replace(exact, null=np.full(exact.null.shape, null.flat[0])).run().counts]
         return [
-            Computed.of(self._score_pvalue((null - self.plan.estimator.no_effect) / self._unit))
+            ComputedPValue.of(
+                self._score_pvalue((null - self.plan.parameter.no_effect) / self._unit)
+            )
         ]
 
     def _score_pvalue(self, null: Floats) -> float:
@@ -127,7 +129,7 @@ class _Score(Opinion):
         return 2 * (own if own < 0.5 else min(own, self._tail(value, -side, False)))
 
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
-        plan, no_effect = self.plan, self.plan.estimator.no_effect
+        plan, no_effect = self.plan, self.plan.parameter.no_effect
         lower, upper = (no_effect + self._unit * self._bound(alpha, side) for side in (-1, 1))
         # The tests of these two values have the last word, so that no table contradicts itself.
         for value in {no_effect, plan.null.item()}:
@@ -164,7 +166,7 @@ class Proportions(_Score):
         self._all_counts, self._unit = counts, unit
         used = plan.contrasts.matrix.any(axis=0)
         self._contrasts, self._counts = plan.contrasts.matrix[:, used], counts[used]
-        self._sizes = np.array(plan.estimator.pool.sizes, float)[used]
+        self._sizes = np.array(plan.parameter.pool.sizes, float)[used]
         reach = np.abs(self._contrasts[0]).sum() / 2
         self._range, self._estimate = (
             (-reach, reach),
@@ -177,7 +179,7 @@ class Proportions(_Score):
     def _exact_test(self) -> Plan | None:
         plan = self.plan
         is_one_sided_maximum = plan.null.size > 1 and plan.alternative != "two-sided"
-        if plan.hypothesis(plan.estimator).rank < len(self._sizes) - 1 or is_one_sided_maximum:
+        if plan.hypothesis(plan.parameter).rank < len(self._sizes) - 1 or is_one_sided_maximum:
             return None
         form: type[Form] = Tukey if plan.form.is_maximum else AnovaF
         form = Difference if plan.form.is_signed else form
@@ -205,7 +207,7 @@ class Proportions(_Score):
             return super()._score_pvalue(null)
         if plan.form.is_maximum:
             each = Bonferroni(plan, lambda one: Proportions(one, self._all_counts, self._unit))
-            return each.pvalue(plan.estimator.no_effect + self._unit * null)
+            return each.pvalue(plan.parameter.no_effect + self._unit * null)
         contrasts, goal = self._contrasts, null[:, 0]
         p = jointly_restricted(self._counts, sizes, contrasts, goal)
         if np.abs(contrasts @ p - goal).max() > 1e-4:
@@ -230,8 +232,8 @@ class PairedProportions(_Score):
 
     def _exact_test(self) -> Plan:
         plan = self.plan
-        flips = plan.estimator.plain(plan.scheme, plan.scheme.count, plan.prepivots.seed)
-        return replace(plan, estimator=flips[0], scheme=flips[1])
+        flips = plan.parameter.plain(plan.scheme, plan.scheme.count, plan.prepivots.seed)
+        return replace(plan, parameter=flips[0], scheme=flips[1])
 
     def _tail(self, null: float, side: int, absolute: bool) -> float:
         (falls, rises), null, size = (
@@ -263,11 +265,11 @@ class OneProportion(Opinion):
     def is_exact_at(self, null: Floats) -> bool:
         return True
 
-    def findings(self, null: Floats) -> list[Finding]:
+    def pvalues(self, null: Floats) -> list[PValue]:
         p, ones, zeros = float(np.clip(null.item(), 0, 1)), self._ones, self._zeros
         greater = special.betainc(ones, zeros + 1, p) if ones else 1.0
         less = special.betainc(zeros, ones + 1, 1 - p) if zeros else 1.0
-        return [Computed.of(sided_pvalue(self.plan.alternative, greater, less))]
+        return [ComputedPValue.of(sided_pvalue(self.plan.alternative, greater, less))]
 
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
         """Clopper and Pearson's."""

@@ -10,9 +10,9 @@ from robustperm.diagnostics.caution import Doubt
 from robustperm.forms.wald import Wald
 from robustperm.inference.opinions.base import (
     SMALLEST_PVALUE,
-    Computed,
-    Finding,
+    ComputedPValue,
     Opinion,
+    PValue,
     open_ended,
     per_side,
 )
@@ -24,15 +24,15 @@ from robustperm.inference.opinions.edgeworth_tails import (
 )
 from robustperm.inference.opinions.maximum_law import MaximumLaw
 from robustperm.inference.plan import Plan
-from robustperm.parameters.base import Estimator, in_data_units
+from robustperm.parameters.base import Parameter, in_data_units
 from robustperm.parameters.shared.estimates import Cumulants, quotient, standard_scores, studentize
 
 
 def correction_for(
-    estimator: Estimator, cumulants: Cumulants, is_mixed: Any, is_unguarded: bool
+    parameter: Parameter, cumulants: Cumulants, is_mixed: Any, is_unguarded: bool
 ) -> Correction:
     """``is_mixed`` where the pool is unlike the groups, so that permuting it guards no tail."""
-    may_lengthen, may_shorten = estimator.feels_skewness, estimator.is_smooth & ~np.array(is_mixed)
+    may_lengthen, may_shorten = parameter.feels_skewness, parameter.is_smooth & ~np.array(is_mixed)
     if not is_unguarded:
         return Correction(may_lengthen, may_shorten)
     # Far out in the tail, the noise in an estimated skewness would outweigh it.
@@ -45,21 +45,21 @@ class WelchEdgeworth(Opinion):
 
     def __init__(self, plan: Plan, doubts: tuple[Doubt, ...], is_unguarded: bool = False) -> None:
         super().__init__(plan)
-        estimator = plan.estimator
-        assert estimator.residuals is not None
-        self.title = "Welch's test" + " with an Edgeworth correction" * estimator.is_smooth
-        self._residuals, self._hypothesis = estimator.residuals, plan.hypothesis(estimator)
+        parameter = plan.parameter
+        assert parameter.residuals is not None
+        self.title = "Welch's test" + " with an Edgeworth correction" * parameter.is_smooth
+        self._residuals, self._hypothesis = parameter.residuals, plan.hypothesis(parameter)
         self._cumulants = Cumulants.of(self._residuals)
         is_mixed = bool({Doubt.DISTANCE, Doubt.FLATNESS} & set(doubts))
-        self._correction = correction_for(estimator, self._cumulants, is_mixed, is_unguarded)
+        self._correction = correction_for(parameter, self._cumulants, is_mixed, is_unguarded)
 
-    def findings(self, null: Floats) -> list[Finding]:
-        return [Computed.of(np.exp(self.log_pvalue(null)))]
+    def pvalues(self, null: Floats) -> list[PValue]:
+        return [ComputedPValue.of(np.exp(self.log_pvalue(null)))]
 
     def log_pvalue(self, null: Floats) -> float:
-        plan, estimator, hypothesis = self.plan, self.plan.estimator, self._hypothesis
-        offsets = plan.contrasts.offsets(null - estimator.no_effect)
-        theta = plan.observed.theta[..., 0] - in_data_units(offsets, -estimator.exponent)
+        plan, parameter, hypothesis = self.plan, self.plan.parameter, self._hypothesis
+        offsets = plan.contrasts.offsets(null - parameter.no_effect)
+        theta = plan.observed.theta[..., 0] - in_data_units(offsets, -parameter.exponent)
         if null.size > 1 and not plan.form.is_maximum and Wald.can_estimate(hypothesis):
             return self._jointly(theta).item()
         t = studentize(plan.contrasts.matrix @ theta, self._tails.errors, hypothesis.noise)
@@ -71,7 +71,7 @@ class WelchEdgeworth(Opinion):
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
         plan, level = self.plan, per_side(self.plan.alternative, alpha)
         below, above = (
-            in_data_units(self._tails.reach(level, side), plan.estimator.exponent)
+            in_data_units(self._tails.reach(level, side), plan.parameter.exponent)
             for side in (1, -1)
         )
         with np.errstate(invalid="ignore"):  # Effects that float64 cannot hold.
@@ -80,7 +80,7 @@ class WelchEdgeworth(Opinion):
 
     @cached_property
     def _tails(self) -> EffectTails:
-        df, contrasts = self.plan.estimator.degrees_of_freedom, self.plan.contrasts.matrix
+        df, contrasts = self.plan.parameter.degrees_of_freedom, self.plan.contrasts.matrix
         return EffectTails.of(self._cumulants, df, contrasts, self._correction)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -91,23 +91,23 @@ class WelchEdgeworth(Opinion):
         return MaximumLaw(self.plan)
 
     def _jointly(self, theta: Floats) -> Floats:
-        estimator, residuals = self.plan.estimator, self._residuals
-        estimates = estimator.on_observed(self._hypothesis.joint_order)
+        parameter, residuals = self.plan.parameter, self._residuals
+        estimates = parameter.on_observed(self._hypothesis.joint_moments)
         wald = Wald(self._hypothesis).value(estimates._replace(theta=theta[..., None]))
-        if estimator.dimension == 1 and self._hypothesis.rank == len(theta) - 1:
-            df = estimator.degrees_of_freedom
+        if parameter.dimension == 1 and self._hypothesis.rank == len(theta) - 1:
+            df = parameter.degrees_of_freedom
             return equality_log_pvalues(wald, theta, self._cumulants, df, self._correction)
         covariances = np.array([x @ x.T / (x.shape[1] * (x.shape[1] - 1)) for x in residuals])
         whitening = self._whitening(covariances)
         if not whitening.size:
             return np.where(wald == 0, 0.0, np.log(SMALLEST_PVALUE))
         uncertainty = self._uncertainty(whitening, covariances)
-        if estimator.dimension > 1:
+        if parameter.dimension > 1:
             # A small group's covariance is too small just where the statistic is large, which
             # hides its share. The variances alone do not.
-            apart = covariances * np.eye(estimator.dimension)
+            apart = covariances * np.eye(parameter.dimension)
             uncertainty = max(uncertainty, self._uncertainty(self._whitening(apart), apart))
-        rank, is_one_response = whitening.shape[1], estimator.dimension == 1
+        rank, is_one_response = whitening.shape[1], parameter.dimension == 1
         logs, score = wald_log_pvalues(wald, rank, np.array([uncertainty]), is_one_response)
         factor = self._correction.log_factor(score, *self._skewness(whitening, theta))
         return np.minimum(0.0, logs + factor)
@@ -126,7 +126,7 @@ class WelchEdgeworth(Opinion):
     def _uncertainty(self, whitening: Floats, covariances: Floats) -> float:
         shares = whitening.swapaxes(1, 2) @ whitening @ covariances
         squares = np.einsum("gij,gji->g", shares, shares) + np.einsum("gii->g", shares) ** 2
-        return float(squares @ (1 / self.plan.estimator.degrees_of_freedom))
+        return float(squares @ (1 / self.plan.parameter.degrees_of_freedom))
 
     def _skewness(self, whitening: Floats, theta: Floats) -> tuple[Floats, Floats]:
         """Of the combination of the estimates that has the largest t."""

@@ -1,7 +1,7 @@
 """Estimates of each group's parameter over a block of resamples.
 
 Resamples are on the last axes, so that arithmetic runs along them. A covariance matrix is
-packed: its lower triangle, row by row. Below `Order.COVARIANCE` only its diagonal is kept.
+packed: its lower triangle, row by row. Below `Moments.COVARIANCE` only its diagonal is kept.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from robustperm._typing import Booleans, Floats, Integers
 TRUSTED_SHARE = 2.0**-8
 
 
-class Order(IntEnum):
+class Moments(IntEnum):
     """How much is needed of each estimate. Only `COVARIANCE` looks across components."""
 
     ESTIMATE = 1
@@ -29,11 +29,11 @@ class Order(IntEnum):
 
     @property
     def n_fields(self) -> int:
-        return 2 if self is Order.COVARIANCE else int(self)
+        return 2 if self is Moments.COVARIANCE else int(self)
 
 
-# One group's part of `Estimates`: its first ``order.n_fields`` fields, without the group axis.
-Moments = tuple[Floats, ...]
+# One group's part of `Estimates`: its first ``moments.n_fields`` fields, without the group axis.
+GroupEstimates = tuple[Floats, ...]
 
 
 class Estimates(NamedTuple):
@@ -44,7 +44,7 @@ class Estimates(NamedTuple):
     third: Floats | None = None
 
     @classmethod
-    def stack(cls, groups: Iterable[Moments]) -> Estimates:
+    def stack(cls, groups: Iterable[GroupEstimates]) -> Estimates:
         return cls(*(np.array(field) for field in zip(*groups, strict=True)))
 
     @property
@@ -93,10 +93,10 @@ def packed_pairs(dimension: int) -> tuple[Integers, Integers]:
     return rows, columns
 
 
-def kept_pairs(dimension: int, order: Order) -> tuple[Integers, Integers]:
-    """As `packed_pairs`, for the entries that this order keeps."""
+def kept_pairs(dimension: int, moments: Moments) -> tuple[Integers, Integers]:
+    """As `packed_pairs`, for the entries that are kept."""
     each = np.arange(dimension)
-    return packed_pairs(dimension) if order == Order.COVARIANCE else (each, each)
+    return packed_pairs(dimension) if moments == Moments.COVARIANCE else (each, each)
 
 
 @cache
@@ -114,9 +114,9 @@ def packed_positions(dimension: int) -> Integers:
     return positions
 
 
-def cross_products(deviations: Floats, order: Order) -> Floats:
+def cross_products(deviations: Floats, moments: Moments) -> Floats:
     """Sums of squares and products of ``deviations[component, resample, row]`` over rows."""
-    if len(deviations) == 1 or order < Order.COVARIANCE:
+    if len(deviations) == 1 or moments < Moments.COVARIANCE:
         return np.einsum("crn,crn->cr", deviations, deviations)
     by_resample = deviations.transpose(1, 0, 2)
     full = by_resample @ by_resample.transpose(0, 2, 1)

@@ -14,12 +14,12 @@ import numpy as np
 from robustperm._jit import summing_kernel
 from robustperm._typing import Floats, Integers
 from robustperm.engine.run import Workload
-from robustperm.parameters.base import GroupwiseEstimator, Rows, batches
+from robustperm.parameters.base import GroupwiseParameter, Rows, batches
 from robustperm.parameters.shared.estimates import (
     TRUSTED_SHARE,
     Estimates,
+    GroupEstimates,
     Moments,
-    Order,
     centre_samples,
     cross_products,
     packed_pairs,
@@ -56,7 +56,7 @@ def _weighted_sums(x: Floats, anchor: int, first: Floats, second: Floats, sums: 
         sums[0, row], sums[1, row], sums[2, row] = by_first, by_second, squares
 
 
-class OrderStatisticEstimator(GroupwiseEstimator):
+class OrderStatisticParameter(GroupwiseParameter):
     is_location = True
 
     @abstractmethod
@@ -73,44 +73,46 @@ class OrderStatisticEstimator(GroupwiseEstimator):
     def influence(self, sample: Floats) -> Floats:
         return self.influence_given(sample, np.sort(sample))
 
-    def moments(self, samples: Floats, order: Order, origin: Floats) -> Moments:
+    def estimate(self, samples: Floats, moments: Moments, origin: Floats) -> GroupEstimates:
         ordered = samples if len(samples) == 1 else np.sort(samples, axis=-1)
         weights = self.weights(samples.shape[-1])
-        moments = self._from_ranks(ordered[..., weights.ranks], weights, order, origin)
-        if len(samples) == 1 or order < Order.COVARIANCE:
-            return moments
-        return moments[0], _covariance(moments[1], self.influence_given(samples, ordered))
+        fields = self._from_ranks(ordered[..., weights.ranks], weights, moments, origin)
+        if len(samples) == 1 or moments < Moments.COVARIANCE:
+            return fields
+        return fields[0], _covariance(fields[1], self.influence_given(samples, ordered))
 
-    def _from_ranks(self, x: Floats, weights: Weights, order: Order, origin: Floats) -> Moments:
+    def _from_ranks(
+        self, x: Floats, weights: Weights, moments: Moments, origin: Floats
+    ) -> GroupEstimates:
         """From ``x[response, resample, i]``, the order statistics that have weight."""
         flat, ranks = np.ascontiguousarray(x).reshape(-1, x.shape[-1]), weights.ranks
         sums, anchor = np.empty((3, len(flat))), weights.anchor - ranks.start
         _weighted_sums(flat, anchor, weights.estimate[ranks], weights.spread[ranks], sums)
         offset, mean, square = sums.reshape(3, *x.shape[:2])
         variance = weights.factor * self.mean_square(offset, mean, square)
-        return ((x[..., anchor] - origin) + offset, variance)[: order.n_fields]
+        return ((x[..., anchor] - origin) + offset, variance)[: moments.n_fields]
 
     @cached_property
     def _group_weights(self) -> list[Weights]:
         return [self.weights(size) for size in self.pool.sizes]
 
-    def workload(self, order: Order) -> Workload:
+    def workload(self, moments: Moments) -> Workload:
         if self.dimension > 1:
-            return super().workload(order)
+            return super().workload(moments)
         return Workload(16 + max(w.ranks.stop - w.ranks.start for w in self._group_weights))
 
-    def on_splits(self, splits: Splits, order: Order) -> Estimates:
+    def on_splits(self, splits: Splits, moments: Moments) -> Estimates:
         if self.dimension > 1:
-            return super().on_splits(splits, order)
+            return super().on_splits(splits, moments)
         splits, column, origin = self.pool.align(splits), self.pool.values[0], self.pool.centre
         return Estimates.stack(
-            self._from_ranks(splits.gather_ranks(group, column, w.ranks)[None], w, order, origin)
+            self._from_ranks(splits.gather_ranks(group, column, w.ranks)[None], w, moments, origin)
             for group, w in enumerate(self._group_weights)
         )
 
-    def draws_workload(self, n_draws: int, order: Order) -> Workload:
+    def draws_workload(self, n_draws: int, moments: Moments) -> Workload:
         if self.dimension > 1:
-            return super().draws_workload(n_draws, order)
+            return super().draws_workload(n_draws, moments)
         return Workload(3 * self.pool.n_rows + 8 * len(self.pool.sizes) * n_draws, at_least=128)
 
     def prepare_draws(self, counts: Integers) -> Any:
@@ -125,23 +127,23 @@ class OrderStatisticEstimator(GroupwiseEstimator):
         return np.array([*moved, positions.ravel()]).reshape(3, n_draws, size)
 
     def on_draws(
-        self, rows: Rows, chunks: Iterable[list[Any]], order: Order
+        self, rows: Rows, chunks: Iterable[list[Any]], moments: Moments
     ) -> Iterator[Estimates]:
         if self.dimension > 1:  # Each response sorts differently.
-            yield from super().on_draws(rows, chunks, order)
+            yield from super().on_draws(rows, chunks, moments)
             return
         samples = [self.pool.values[0].take(group) for group in rows]
         for chunk in chunks:
             groups = zip(samples, chunk, strict=True)
-            yield Estimates.stack(self._bootstrap(x, prepared, order) for x, prepared in groups)
+            yield Estimates.stack(self._bootstrap(x, prepared, moments) for x, prepared in groups)
 
-    def _bootstrap(self, samples: Floats, prepared: Floats, order: Order) -> Moments:
+    def _bootstrap(self, samples: Floats, prepared: Floats, moments: Moments) -> GroupEstimates:
         size = samples.shape[1]
         weights, (for_estimate, for_spread, positions) = self.weights(size), prepared
         anchor = samples[:, weights.anchor]
         x = samples - anchor[:, None]
         estimate, own = x @ for_estimate.T, (x @ weights.estimate)[:, None]
-        if order == Order.ESTIMATE:
+        if moments == Moments.ESTIMATE:
             return ((estimate - own)[None],)
         square = (x * x) @ for_spread.T
         variance = self.mean_square(estimate, x @ for_spread.T, square)
@@ -150,7 +152,7 @@ class OrderStatisticEstimator(GroupwiseEstimator):
         for chosen in batches(doubtful, 2 * size):
             splits, draws = np.divmod(chosen, len(positions))
             drawn = samples[splits[:, None], positions[draws].astype(np.intp)]
-            redone = self.moments(drawn[None], order, anchor[splits])
+            redone = self.estimate(drawn[None], moments, anchor[splits])
             estimate[splits, draws], variance[splits, draws] = (field[0] for field in redone)
         return (estimate - own)[None], variance[None]
 
@@ -161,6 +163,6 @@ def _covariance(variance: Floats, influence: Floats) -> Floats:
     lengths = np.einsum("crn,crn->cr", deviations, deviations)
     stretch = np.sqrt(np.divide(variance, lengths, out=np.zeros_like(lengths), where=lengths > 0))
     rows, columns = packed_pairs(len(variance))
-    covariance = cross_products(deviations, Order.COVARIANCE) * stretch[rows] * stretch[columns]
+    covariance = cross_products(deviations, Moments.COVARIANCE) * stretch[rows] * stretch[columns]
     covariance[rows == columns] = variance
     return covariance

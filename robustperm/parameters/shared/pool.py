@@ -79,6 +79,24 @@ class Pool:
         resolution = np.minimum(8 * error / spread, COARSEST_PRECISION)
         return cls(scaled, codes, sizes, labels, exponent, centre, spread, resolution)
 
+    def with_values(self, values: Floats) -> Pool:
+        """The same rows with other ``values[response, row]``, in the data's units."""
+        order = sorting_order(values, self.codes)
+        return Pool.from_rows(
+            values.take(order, axis=1), self.codes[order], self.sizes, self.labels
+        )
+
+    def of_groups(self, groups: Integers) -> Pool:
+        samples = self.original_samples()
+        return Pool.from_samples(
+            [samples[g] for g in groups], tuple(self.labels[g] for g in groups)
+        )
+
+    def redrawn(self, rng: np.random.Generator) -> Pool:
+        """A bootstrap sample of each group."""
+        drawn = [rng.choice(x, x.shape[1], axis=1) for x in self.original_samples()]
+        return Pool.from_samples(drawn, self.labels)
+
     @property
     def n_rows(self) -> int:
         return self.values.shape[1]
@@ -119,7 +137,7 @@ class Pool:
 
     def samples(self) -> list[Floats]:
         """Each observed group's ``values[response, row]``."""
-        return [self.values.take(rows[0], axis=1) for rows in self.rows(self.observed)]
+        return [self.values.compress(self.codes == g, axis=1) for g in range(len(self.sizes))]
 
     def original_samples(self) -> list[Floats]:
         return [np.ldexp(sample, self.exponent[:, None]) for sample in self.samples()]

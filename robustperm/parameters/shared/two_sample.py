@@ -5,19 +5,22 @@ distinct pooled values. Ties and bootstrap repeats then need no special care.
 """
 
 from abc import abstractmethod
+from dataclasses import replace
 
 import numpy as np
 
 from robustperm._typing import Floats
+from robustperm.design.frames.groupings import label_text
+from robustperm.design.hypotheses.contrasts import Contrasts
 from robustperm.engine.run import Workload
-from robustperm.parameters.base import Estimator, Rows, in_data_units
-from robustperm.parameters.shared.estimates import Estimates, Order
+from robustperm.parameters.base import Parameter, Rows, in_data_units
+from robustperm.parameters.shared.estimates import Estimates, Moments
 from robustperm.parameters.shared.levels import Levels
 from robustperm.parameters.shared.pool import Pool
 from robustperm.schemes.splits import Splits
 
 
-class TwoSampleEstimator(Estimator):
+class TwoSampleParameter(Parameter):
     """With U the mean of an antisymmetric kernel, the groups get the estimates -U/2 and U/2.
 
     The usual contrast of the groups is then U, in either direction.
@@ -25,11 +28,11 @@ class TwoSampleEstimator(Estimator):
 
     is_two_sample = True
     is_per_response = False
-    kernel_order: int
+    degree: int
 
     def __init__(self, pool: Pool) -> None:
         pool.require_two_samples(f"the {self.name}")
-        pool.require_size(self.kernel_order, f"the {self.name}")
+        pool.require_size(self.degree, f"the {self.name}")
         super().__init__(pool)
         self.levels = Levels(pool.values[0])
         self.exponent, self.scale = np.zeros(1, int), np.ones(1)
@@ -38,7 +41,7 @@ class TwoSampleEstimator(Estimator):
 
     @property
     def fewest_for_a_variance(self) -> int:
-        return self.kernel_order + 1
+        return self.degree + 1
 
     @abstractmethod
     def on_counts(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
@@ -47,6 +50,22 @@ class TwoSampleEstimator(Estimator):
     @abstractmethod
     def level_totals(self, first: Floats, second: Floats) -> Floats:
         """``totals[group, level, resample]``: the influence of a level's rows together."""
+
+    def effect_label(self, level: str, reference: str) -> str:
+        return f"{level} - {reference}"
+
+    def name_effects(self, contrasts: Contrasts) -> Contrasts:
+        weights = contrasts.matrix.ravel().tolist()
+        if sorted(weights) != [-1, 1]:
+            raise ValueError(
+                f"The {self.name} belongs to the pair of groups, so it has no other contrasts. "
+                "Choose its direction with reference=."
+            )
+        level, reference = (label_text(self.pool.labels[weights.index(sign)]) for sign in (1, -1))
+        return replace(contrasts, labels=(self.effect_label(level, reference),))
+
+    def effect_range(self, contrasts: Floats) -> tuple[Floats, Floats]:
+        return np.full((1, 1), self.bounds[0]), np.full((1, 1), self.bounds[1])
 
     def influences(self) -> list[Floats]:
         counts = self.levels.count_splits(self.pool.align(self.pool.observed))
@@ -62,24 +81,26 @@ class TwoSampleEstimator(Estimator):
     def rows_footprint(self) -> int:
         return self.pool.n_rows + 2 * len(self.levels)
 
-    def workload(self, order: Order) -> Workload:
+    def workload(self, moments: Moments) -> Workload:
         return Workload(4 * len(self.levels), at_least=32)
 
-    def on_splits(self, splits: Splits, order: Order) -> Estimates:
-        return self._estimates(self.levels.count_splits(self.pool.align(splits)), order)
+    def on_splits(self, splits: Splits, moments: Moments) -> Estimates:
+        return self._estimates(self.levels.count_splits(self.pool.align(splits)), moments)
 
-    def on_rows(self, rows: Rows, order: Order) -> Estimates:
-        return self._estimates([self.levels.count_rows(group) for group in rows], order)
+    def on_rows(self, rows: Rows, moments: Moments) -> Estimates:
+        return self._estimates([self.levels.count_rows(group) for group in rows], moments)
 
-    def _estimates(self, counts: list[Floats], order: Order) -> Estimates:
+    def _estimates(self, counts: list[Floats], moments: Moments) -> Estimates:
         u, squares = self.on_counts(*counts)
         sizes = np.array(self.pool.sizes)[:, None]
-        variance = squares * (self.kernel_order**2 / (sizes * np.maximum(sizes - 1, 1)))
-        return Estimates(*(np.array([-u / 2, u / 2])[:, None], variance[:, None])[: order.n_fields])
+        variance = squares * (self.degree**2 / (sizes * np.maximum(sizes - 1, 1)))
+        return Estimates(
+            *(np.array([-u / 2, u / 2])[:, None], variance[:, None])[: moments.n_fields]
+        )
 
-    def describe(self, order: Order) -> tuple[Floats, Floats]:
+    def describe(self, moments: Moments) -> tuple[Floats, Floats]:
         """Each group's effect against the other."""
-        estimates = self.on_observed(Order.VARIANCE)
+        estimates = self.on_observed(Moments.VARIANCE)
         error = np.full((2, 1), np.sqrt(estimates.variance.sum()))
         error = error if self.has_every_variance else np.full((2, 1), np.nan)
         against_other = in_data_units(2 * estimates.theta[..., 0], self.exponent) + self.no_effect

@@ -178,7 +178,7 @@ def test_a_factorial_of_medians(crossed):
 def test_an_empty_cell_is_named(crossed):
     with pytest.raises(ValueError, match="a=1, b='y' is empty"):
         rp.StudentizedPermutationTest().fit("y ~ a * b", crossed.query("a != 1 or b != 'y'"))
-    with pytest.raises(ValueError, match="looks like measurements"):
+    with pytest.raises(ValueError, match="looks continuous"):
         rp.StudentizedPermutationTest().fit("a ~ b * y", crossed)
 
 

@@ -25,7 +25,7 @@ def symmetric(size, spread=1.0, centre=0.0):
 
 
 def opinion_of(result):
-    return result._findings_to_pass[-1].pvalue
+    return result._pvalues[-1].pvalue
 
 
 def test_without_skew_the_opinion_is_the_textbook_welch_test():
@@ -284,13 +284,3 @@ def test_what_was_pickled_without_the_new_arguments_still_runs():
     assert columns.fit(np.arange(8.0)[:, None], np.arange(8) < 4).pvalue.item() == 2 / 70
     with pytest.raises(ValueError, match="prepivot"):
         rp.PairedPermutationTest(prepivot="bootstrap").fit(NARROW)
-
-
-def test_a_result_from_another_version_is_refused():
-    result = fit(WIDE, NARROW, n_resamples=9)
-    stored = pickle.dumps(result)
-    assert pickle.loads(stored).pvalue == result.pvalue
-    with pytest.raises(ValueError, match=r"pickled by robustperm 9\.9\.9"):
-        pickle.loads(stored.replace(rp.__version__.encode(), b"9.9.9"))
-    with pytest.raises(ValueError, match=r"pickled by robustperm 0\.1\.0"):
-        object.__new__(type(result)).__setstate__(vars(result))

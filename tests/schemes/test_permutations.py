@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from robustperm.schemes.bootstrap import counts_to_positions, draw_counts
+from robustperm.schemes.base import draw_counts
+from robustperm.schemes.bootstrap import counts_to_positions
 from robustperm.schemes.mask_kernels import draw_masks
 from robustperm.schemes.permutations import Permutations, count_splits
 from robustperm.schemes.splits import masked_sums, pack_bits, unpack_bits

@@ -10,11 +10,12 @@ from scipy import stats
 
 import robustperm as rp
 from robustperm.design.inputs import read_design
-from robustperm.parameters.base import Estimator
-from robustperm.parameters.shared.estimates import Order
+from robustperm.parameters.base import Parameter
+from robustperm.parameters.shared.estimates import Moments
 from robustperm.parameters.shared.pool import Pool
 from robustperm.parameters.table import resolve_statistic
-from robustperm.schemes.bootstrap import counts_to_positions, draw_counts
+from robustperm.schemes.base import draw_counts
+from robustperm.schemes.bootstrap import counts_to_positions
 from robustperm.schemes.permutations import Permutations
 from tests import naive
 from tests.helpers import (
@@ -109,22 +110,22 @@ def test_exact_over_all_splits(statistic, values, options):
 
 
 @pytest.mark.parametrize("statistic", ["mean", "variance", "median", rp.TrimmedMean(0.2)])
-@pytest.mark.parametrize("order", [Order.ESTIMATE, Order.VARIANCE, Order.COVARIANCE])
+@pytest.mark.parametrize("moments", [Moments.ESTIMATE, Moments.VARIANCE, Moments.COVARIANCE])
 @pytest.mark.parametrize("d", [1, 2, 9])
-def test_fast_paths_equal_direct_estimates(statistic, order, d):
+def test_fast_paths_equal_direct_estimates(statistic, moments, d):
     rng = np.random.default_rng(3)
     a, b = rng.lognormal(size=(6, d)).round(1), rng.normal(size=(9, d))
     a[0] += 1e5
     pool = Pool.from_design(read_design(named(a, b), None, None, "raise"))
-    estimator, splits = (
+    parameter, splits = (
         resolve_statistic(statistic)(pool),
         Permutations((6, 9), 20, 0).take(np.arange(20)),
     )
     rows, counts = pool.rows(splits), [draw_counts(rng, 30, size) for size in pool.sizes]
-    (fast,) = estimator.on_draws(rows, [[estimator.prepare_draws(c) for c in counts]], order)
-    (slow,) = Estimator.on_draws(estimator, rows, [list(map(counts_to_positions, counts))], order)
-    found = [*fast.fields, *estimator.on_splits(splits, order).fields]
-    expected = [*slow.fields, *estimator.on_rows(rows, order).fields]
+    (fast,) = parameter.on_draws(rows, [[parameter.prepare_draws(c) for c in counts]], moments)
+    (slow,) = Parameter.on_draws(parameter, rows, [list(map(counts_to_positions, counts))], moments)
+    found = [*fast.fields, *parameter.on_splits(splits, moments).fields]
+    expected = [*slow.fields, *parameter.on_rows(rows, moments).fields]
     for one, other in zip(found, expected, strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-14 * abs(other).max())
 

@@ -19,8 +19,8 @@ from distributed import Client
 
 import robustperm as rp
 from robustperm.engine import progress
+from tests.engine.test_execution import python
 from tests.helpers import fit, named
-from tests.test_execution import python
 
 RNG = np.random.default_rng(0)
 Y, ROWS = RNG.normal(size=(120, 70)), np.arange(120)

@@ -70,7 +70,7 @@ def test_batches_equal_one_column_at_a_time(monkeypatch, sizes):
     single = test.fit(y, groups)
     np.testing.assert_allclose(batched.pvalue, single.pvalue, 1e-7)
     np.testing.assert_allclose(batched.pvalue_adjusted, single.pvalue_adjusted, 1e-3)
-    np.testing.assert_allclose(batched._findings.strength, single._findings.strength, 1e-6, 1e-9)
+    np.testing.assert_allclose(batched._table.oriented, single._table.oriented, 1e-6, 1e-9)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import robustperm as rp
-from robustperm.inference.pairing import SCHEMES
+from robustperm.schemes.pairs import SCHEMES
 from tests import naive
 from tests.helpers import assert_exact, assert_same_values
 

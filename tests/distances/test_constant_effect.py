@@ -70,7 +70,7 @@ def test_the_transform_equals_a_regression_at_every_step(b):
     assert_same_values(
         result.null_distribution, naive.null_values(statistic, range(4), range(4, 10))
     )
-    assert abs(result._finding.scorer.process()[1]).max() == pytest.approx(result.statistic)
+    assert abs(result._aligned.scorer.process()[1]).max() == pytest.approx(result.statistic)
 
 
 @pytest.mark.parametrize(
@@ -163,7 +163,7 @@ def test_counting_without_a_merge_equals_counting_the_distances(shape):
     splits = Permutations((10, 15), 499, 0).take(np.arange(499))
     for distance in [0, *np.unique(result.null_distribution)]:
         expected = np.sum(result.null_distribution >= distance)
-        assert result._finding.scorer.count_reaching(splits, distance) == expected
+        assert result._aligned.scorer.count_reaching(splits, distance) == expected
 
 
 def test_subgroups_are_matched_to_a_dict_of_series_by_index():
