@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from robustperm._options import check_count, check_probability
 from robustperm._typing import Booleans, Floats
+from robustperm.design.experiment import Keywords
 from robustperm.design.frames.containers import frame_columns, is_frame, without_index
 from robustperm.estimators.featurewise import FeaturewiseTest, WrapsATest
 from robustperm.results.featurewise import FeaturewiseResult
@@ -37,6 +38,13 @@ def _scores_and_pvalues(result: FeaturewiseResult) -> tuple[Floats, Floats]:
     return np.where(is_void, lowest, found.oriented), pvalues
 
 
+def _by_position(given: Any) -> Any:
+    """Without a pandas index, by which rows would be matched."""
+    if is_frame(given):
+        return {name: without_index(column) for name, column in frame_columns(given)}
+    return without_index(given)
+
+
 class PermutationScore(WrapsATest):
     """A ``score_func`` for scikit-learn's ``SelectKBest``, ``SelectFdr`` and their kin.
 
@@ -60,11 +68,15 @@ class PermutationScore(WrapsATest):
     def __init__(self, test: Any = None) -> None:
         self.test = test
 
-    def __call__(self, X: Any, y: Any) -> tuple[Floats, Floats]:
+    def __call__(
+        self, X: Any, y: Any, *, strata: Any = None, clusters: Any = None, covariates: Any = None
+    ) -> tuple[Floats, Floats]:
         _check_target(y)
-        return _scores_and_pvalues(
-            FeaturewiseTest(self.test, adjust=None)._fit(X, y, None, must_reach_alpha=False)
+        test, keywords = (
+            FeaturewiseTest(self.test, adjust=None),
+            Keywords(strata, clusters, covariates),
         )
+        return _scores_and_pvalues(test._fit(X, y, None, keywords, must_reach_alpha=False))
 
 
 class PermutationSelector(SelectorMixin, WrapsATest):
@@ -114,8 +126,14 @@ class PermutationSelector(SelectorMixin, WrapsATest):
         self.k = k
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any) -> "PermutationSelector":
-        """Test every feature. ``X`` may be sparse or have NaN. Rows are matched by position."""
+    def fit(
+        self, X: Any, y: Any, *, strata: Any = None, clusters: Any = None, covariates: Any = None
+    ) -> "PermutationSelector":
+        """Test every feature. ``X`` may be sparse or have NaN. Rows are matched by position.
+
+        ``strata``, ``clusters`` and ``covariates`` hold a value for each row. In a pipeline, ask
+        for them with ``set_fit_request`` and scikit-learn's metadata routing.
+        """
         alpha = check_probability("alpha", self.alpha)
         if self.k is not None:
             check_count("k", self.k)
@@ -135,7 +153,8 @@ class PermutationSelector(SelectorMixin, WrapsATest):
         test = FeaturewiseTest(
             self.test, adjust=self.adjust, alpha=alpha, random_state=self.random_state
         )
-        result = test._fit(X, y, None, must_reach_alpha=self.k is None)
+        keywords = Keywords(*map(_by_position, (strata, clusters, covariates)))
+        result = test._fit(X, y, None, keywords, must_reach_alpha=self.k is None)
         self.scores_, self.pvalues_ = _scores_and_pvalues(result)
         self.pvalues_adjusted_ = result.pvalue_adjusted.fillna(1.0).to_numpy(copy=True)
         return self

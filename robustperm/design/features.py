@@ -10,6 +10,7 @@ from scipy import sparse
 
 from robustperm._options import check_choice, listing
 from robustperm._typing import Floats, Integers
+from robustperm.design.experiment import Keywords, read_experiment
 from robustperm.design.frames.containers import align, is_frame
 from robustperm.design.frames.groupings import read_grouping
 from robustperm.design.frames.responses import (
@@ -21,11 +22,12 @@ from robustperm.design.frames.responses import (
 from robustperm.design.inputs import (
     check_is_grouping,
     formula_columns,
+    keep_rows,
     read_arrays,
     refuse_continuous,
     report_missing,
 )
-from robustperm.design.model import Design, Grouping, Response
+from robustperm.design.model import NO_EXPERIMENT, Design, Experiment, Grouping, Response
 
 _BLOCK_WORDS = 2**20
 
@@ -38,6 +40,7 @@ class Features:
     names: pd.Index
     groups: Grouping
     ordinal: bool = False
+    experiment: Experiment = NO_EXPERIMENT
 
     def read(self, columns: Integers, rows: Integers) -> Floats:
         """``values[column, row]``."""
@@ -52,14 +55,11 @@ class Features:
         return (columns[start : start + size] for start in range(0, len(columns), size))
 
     def design(self, column: int, rows: Integers) -> Design:
-        response = Response(
-            self.read(np.array([column]), rows), (self.names[column],), self.ordinal
-        )
-        groups = replace(self.groups, codes=self.groups.codes[rows])
-        sizes = tuple(np.bincount(groups.codes, minlength=len(groups.levels)).tolist())
-        if 0 in sizes:
-            raise ValueError(f"The group {groups.levels[sizes.index(0)]!r} has no complete rows.")
-        return Design(response, groups, sizes, len(self.groups) - len(rows))
+        everything = np.arange(len(self.groups))
+        values = self.read(np.array([column]), everything)
+        keep = np.bincount(rows, minlength=len(everything)) > 0
+        response = Response(values, (self.names[column],), self.ordinal)
+        return keep_rows(response, self.groups, keep, self.experiment)
 
     def in_one_order(self, columns: Integers, rows: Integers) -> Integers:
         """The rows sorted by these columns, then by group, so that their given order is lost."""
@@ -83,7 +83,7 @@ class Family:
 
 
 def read_features(
-    y: Any, groups: Any, data: Any, missing: str, may_move: bool
+    y: Any, groups: Any, data: Any, missing: str, may_move: bool, keywords: Keywords
 ) -> tuple[Features, list[Family]]:
     check_choice("missing", missing, ("drop", "raise"))
     features = _read(y, groups, data, may_move)
@@ -95,12 +95,15 @@ def read_features(
     if not len(features.names):
         raise ValueError("Y has no columns.")
     check_is_grouping(features.groups)
+    experiment = read_experiment(keywords, y, groups, data, len(features.groups))
+    features = replace(features, experiment=experiment)
     families = _families(features)
     incomplete = [family for family in families if len(family.rows) < len(features.groups)]
     if incomplete:
         names = features.names[np.sort(np.concatenate([family.columns for family in incomplete]))]
+        what = "value, group, stratum, cluster or covariate" if experiment else "value or group"
         report_missing(
-            f"In the columns {listing(names, 5)}, some rows have a missing value or group", missing
+            f"In the columns {listing(names, 5)}, some rows have a missing {what}", missing
         )
     return features, families
 
@@ -144,7 +147,8 @@ def _from_response(response: Response, groups: Grouping, may_move: bool) -> Feat
 
 
 def _families(features: Features) -> list[Family]:
-    labelled = np.flatnonzero(features.groups.codes >= 0)
+    gaps = [features.groups.codes < 0, *(gap for _, gap in features.experiment.gaps())]
+    labelled = np.flatnonzero(~np.logical_or.reduce(gaps))
     by_gaps: dict[bytes, list[int]] = {}
     for block in features.blocks(np.arange(len(features.names))):
         values = features.read(block, labelled)
@@ -155,12 +159,12 @@ def _families(features: Features) -> list[Family]:
                 f"{values[column, row]} at position {labelled[row]}. Remove infinite values, or "
                 "replace them with NaN."
             )
-        for column, gaps in zip(block.tolist(), np.packbits(np.isnan(values), axis=1), strict=True):
-            by_gaps.setdefault(gaps.tobytes(), []).append(column)
+        for column, own in zip(block.tolist(), np.packbits(np.isnan(values), axis=1), strict=True):
+            by_gaps.setdefault(own.tobytes(), []).append(column)
     return [
         Family(
             np.array(columns),
-            labelled[np.unpackbits(np.frombuffer(gaps, np.uint8), count=len(labelled)) == 0],
+            labelled[np.unpackbits(np.frombuffer(own, np.uint8), count=len(labelled)) == 0],
         )
-        for gaps, columns in by_gaps.items()
+        for own, columns in by_gaps.items()
     ]

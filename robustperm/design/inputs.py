@@ -9,11 +9,18 @@ import numpy as np
 
 from robustperm._options import check_choice, listing
 from robustperm._typing import Booleans
+from robustperm.design.experiment import (
+    NO_KEYWORDS,
+    Keywords,
+    check_nesting,
+    in_full_strata,
+    read_experiment,
+)
 from robustperm.design.frames.containers import align, as_column
 from robustperm.design.frames.groupings import cross, read_grouping, warn_of_lookalikes
 from robustperm.design.frames.responses import read_response, with_exact_values
 from robustperm.design.hypotheses.factorial import Factorial, merge_inseparable
-from robustperm.design.model import Design, Grouping, Response
+from robustperm.design.model import NO_EXPERIMENT, Design, Experiment, Grouping, Response
 from robustperm.exceptions import MissingDataWarning, _warn
 
 MAX_GROUPS = 5000
@@ -33,20 +40,25 @@ def read_design(y: Any, groups: Any, data: Any, missing: str) -> Design:
     return exactly(design)
 
 
-def read_factorial(y: Any, groups: Any, data: Any, missing: str) -> tuple[Design, Factorial | None]:
+def read_factorial(
+    y: Any, groups: Any, data: Any, missing: str, keywords: Keywords = NO_KEYWORDS
+) -> tuple[Design, Factorial | None]:
     """As `read_design`. With several terms, the design's groups are the factors' cells."""
     if not isinstance(y, str):
-        return build_design(*read_arrays(y, groups, data), missing), None
+        response, grouping = read_arrays(y, groups, data)
+        experiment = read_experiment(keywords, y, groups, data, len(response))
+        return build_design(response, grouping, missing, experiment), None
     columns = formula_columns(y, groups, data)
+    experiment = read_experiment(keywords, y, groups, data, len(columns.response))
     if columns.block is not None:
         raise ValueError(
             f"This test takes no '|' in its formula; got {y!r}. For pairs use "
-            "PairedPermutationTest, and for subgroups ConstantEffectTest."
+            "PairedPermutationTest, for blocks strata=, and for subgroups ConstantEffectTest."
         )
     for factor in columns.factors:
         refuse_continuous(factor)
     if len(columns.factors) == 1:
-        return build_design(columns.response, columns.factors[0], missing), None
+        return build_design(columns.response, columns.factors[0], missing, experiment), None
     for factor in columns.factors:
         check_is_grouping(factor)
     factors, terms = merge_inseparable(columns.factors, columns.terms)
@@ -62,8 +74,8 @@ def read_factorial(y: Any, groups: Any, data: Any, missing: str) -> tuple[Design
         names, levels = zip(*((factor.name, factor.levels) for factor in factors), strict=True)
         factorial = Factorial(names, levels, cells, tuple(terms))
         factorial.check_complete()
-    keep = complete_rows(columns.response, columns.factors, missing)
-    return keep_rows(columns.response, grouping, keep), factorial
+    keep = complete_rows(columns.response, columns.factors, missing, experiment)
+    return keep_rows(columns.response, grouping, keep, experiment), factorial
 
 
 def _refuse_lone_rows(factors: Sequence[Grouping]) -> None:
@@ -72,7 +84,7 @@ def _refuse_lone_rows(factors: Sequence[Grouping]) -> None:
         "Each combination of the factors has one row, so nothing shows the spread within a cell. "
         f"If {most.name!r} marks subjects or strata whose rows belong together, these are pairs: "
         f"call PairedPermutationTest().fit('y ~ {fewest.name} | {most.name}', data=df), with two "
-        f"levels of {fewest.name!r} at a time."
+        f"levels of {fewest.name!r}. For more, fit 'y ~ {fewest.name}' with strata={most.name!r}."
     )
 
 
@@ -87,8 +99,8 @@ def refuse_continuous(groups: Grouping) -> None:
         raise ValueError(
             f"{groups.name!r} looks continuous, with {len(levels)} distinct values in "
             f"{len(groups)} rows, but every variable on the right of a formula is a grouping. To "
-            f"compare ranges of it, write 'y ~ pd.qcut({groups.name}, 3)'. For a slope or a "
-            "covariate, call "
+            f"compare ranges of it, write 'y ~ pd.qcut({groups.name}, 3)'. To adjust for it, "
+            f"pass covariates={groups.name!r}. For its slope, call "
             f"statsmodels.formula.api.ols('y ~ {groups.name}', df).fit(cov_type='HC2')."
         )
 
@@ -155,14 +167,22 @@ def _check_same_categories(samples: Mapping[Any, Any]) -> None:
         raise ValueError("Ordered categorical samples must share their categories and order.")
 
 
-def complete_rows(response: Response, groupings: Sequence[Grouping], missing: str) -> Booleans:
+def complete_rows(
+    response: Response,
+    groupings: Sequence[Grouping],
+    missing: str,
+    experiment: Experiment = NO_EXPERIMENT,
+) -> Booleans:
     """Mark the complete rows, after refusing or warning about the others."""
     check_choice("missing", missing, ("drop", "raise"))
-    gaps = [*np.isnan(response.values), *(grouping.codes < 0 for grouping in groupings)]
-    incomplete = np.logical_or.reduce(gaps)
+    gaps = [
+        *zip(response.names, np.isnan(response.values), strict=True),
+        *((grouping.name, grouping.codes < 0) for grouping in groupings),
+        *experiment.gaps(),
+    ]
+    incomplete = np.logical_or.reduce([gap for _, gap in gaps])
     if incomplete.any():
-        names = [*response.names, *(grouping.name for grouping in groupings)]
-        at_fault = listing(name for name, gap in zip(names, gaps, strict=True) if gap.any())
+        at_fault = listing(dict.fromkeys(name for name, gap in gaps if gap.any()))
         report_missing(
             f"{incomplete.sum()} of {len(incomplete)} rows have missing values in {at_fault}",
             missing,
@@ -176,21 +196,35 @@ def report_missing(finding: str, missing: str) -> None:
     _warn(f"{finding} and were dropped.", MissingDataWarning)
 
 
-def build_design(response: Response, groups: Grouping, missing: str) -> Design:
+def build_design(
+    response: Response, groups: Grouping, missing: str, experiment: Experiment = NO_EXPERIMENT
+) -> Design:
     """Drop incomplete rows, and check that there are groups to compare."""
     check_is_grouping(groups)
-    return keep_rows(response, groups, complete_rows(response, [groups], missing))
+    keep = complete_rows(response, [groups], missing, experiment)
+    return keep_rows(response, groups, keep, experiment)
 
 
-def keep_rows(response: Response, groups: Grouping, keep: Booleans) -> Design:
-    n_dropped = len(keep) - int(np.count_nonzero(keep))
-    if n_dropped:
-        response = response.holding(response.with_remainders[..., keep])
-        groups = replace(groups, codes=groups.codes[keep])
-    sizes = tuple(np.bincount(groups.codes, minlength=len(groups.levels)).tolist())
-    if 0 in sizes:
-        raise ValueError(f"The group {groups.levels[sizes.index(0)]!r} has no complete rows.")
-    return Design(response, groups, sizes, n_dropped)
+def keep_rows(
+    response: Response, groups: Grouping, keep: Booleans, experiment: Experiment = NO_EXPERIMENT
+) -> Design:
+    """Of these rows, those whose stratum has every group."""
+    rows, dropped_strata = np.flatnonzero(keep), (0, 0)
+    if len(rows) < len(keep):
+        response, groups, experiment = response.at(rows), groups.at(rows), experiment.at(rows)
+    sizes = np.bincount(groups.codes, minlength=len(groups.levels))
+    if not sizes.all():
+        raise ValueError(f"The group {groups.levels[sizes.argmin()]!r} has no complete rows.")
+    check_nesting(experiment, groups)
+    if experiment.strata is not None:
+        is_kept, n_lacking = in_full_strata(experiment.strata, groups)
+        kept, dropped_strata = np.flatnonzero(is_kept), (n_lacking, int(np.sum(~is_kept)))
+        response, groups, experiment = response.at(kept), groups.at(kept), experiment.at(kept)
+        rows, sizes = rows[kept], np.bincount(groups.codes)
+    n_dropped = len(keep) - len(rows)
+    return Design(
+        response, groups, tuple(sizes.tolist()), rows, n_dropped, experiment, dropped_strata
+    )
 
 
 def check_is_grouping(groups: Grouping) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robustperm._typing import Floats, Integers
+from robustperm._typing import Booleans, Floats, Integers
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,11 @@ class Response:
         lost = np.zeros_like(self.values) if self.remainders is None else self.remainders
         return np.array([self.values, lost])
 
+    def at(self, rows: Integers) -> "Response":
+        if self.remainders is None:
+            return replace(self, values=self.values.take(rows, axis=1))
+        return self.holding(self.with_remainders[..., rows])
+
     def holding(self, both: Floats) -> "Response":
         """The inverse of `with_remainders`."""
         return replace(
@@ -49,16 +54,50 @@ class Grouping:
     def __len__(self) -> int:
         return len(self.codes)
 
+    def at(self, rows: Integers) -> "Grouping":
+        return replace(self, codes=self.codes[rows])
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """What is known of each row besides its response and its group. It is false if nothing is.
+
+    A categorical covariate has a column for each level but the first, all under its one name.
+    """
+
+    strata: Grouping | None = None
+    clusters: Grouping | None = None
+    covariates: Response | None = None
+
+    def __bool__(self) -> bool:
+        return any(part is not None for part in vars(self).values())
+
+    def gaps(self) -> list[tuple[Hashable, Booleans]]:
+        """Each variable's name, and the rows where it is missing."""
+        found = [(x.name, x.codes < 0) for x in (self.strata, self.clusters) if x is not None]
+        if self.covariates is not None:
+            found += zip(self.covariates.names, np.isnan(self.covariates.values), strict=True)
+        return found
+
+    def at(self, rows: Integers) -> "Experiment":
+        return Experiment(*(None if x is None else x.at(rows) for x in vars(self).values()))
+
+
+NO_EXPERIMENT = Experiment()
+
 
 @dataclass(frozen=True)
 class Design:
     """Complete rows of a response, each in one of at least two groups.
 
-    ``origin`` has been taken off each response.
+    ``rows`` are their positions in the user's data. ``origin`` has been taken off each response.
     """
 
     response: Response
     groups: Grouping
     sizes: tuple[int, ...]
+    rows: Integers
     n_dropped: int
+    experiment: Experiment = NO_EXPERIMENT
+    dropped_strata: tuple[int, int] = (0, 0)  # How many lacked a group, and their rows.
     origin: tuple[float, ...] = (0.0,)

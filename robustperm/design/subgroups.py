@@ -1,13 +1,12 @@
 """Two groups within each of several subgroups."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from robustperm.design.frames.containers import align
+from robustperm.design.frames.containers import align, indexed_rows
 from robustperm.design.frames.groupings import read_grouping
 from robustperm.design.inputs import (
     build_design,
@@ -60,7 +59,7 @@ def _read(
         response, grouping = read_arrays(y, groups, data)
         if subgroups is None:
             return response, grouping, None
-        aligned = align(subgroups, _indexed_rows(y, groups), ("y", "subgroups"))
+        aligned = align(subgroups, indexed_rows(y, groups), ("y", "subgroups"))
         return response, grouping, read_grouping(aligned, "subgroup")
     columns = formula_columns(y, groups, data)
     if len(columns.factors) > 1 or subgroups is not None:
@@ -69,10 +68,3 @@ def _read(
         )
     refuse_continuous(columns.factors[0])
     return columns.response, columns.factors[0], columns.block
-
-
-def _indexed_rows(y: Any, groups: Any) -> Any:
-    """Whichever input carries the rows' index."""
-    if isinstance(y, Mapping) and all(hasattr(sample, "iloc") for sample in y.values()):
-        return pd.concat([sample.index.to_series() for sample in y.values()])
-    return y if hasattr(y, "iloc") else groups

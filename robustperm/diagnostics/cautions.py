@@ -16,6 +16,7 @@ from robustperm.engine.tails import Tail
 from robustperm.forms.base import Form
 from robustperm.parameters.base import Parameter
 from robustperm.parameters.functional import FunctionalParameter
+from robustperm.parameters.mean import Mean
 from robustperm.parameters.pair_ranks import Lehmann
 from robustperm.parameters.quantile import QuantileParameter
 from robustperm.parameters.shared.estimates import Moments
@@ -28,6 +29,7 @@ from robustperm.schemes.base import Scheme
 from robustperm.schemes.pairs import PairScheme
 
 _FEW_PAIRS = 30  # From here on, Konietschke and Pauly found drawing with replacement accurate.
+_SMALL_CELL = 10
 _FAR_APART = 6
 _HEAVY_ATOM = 0.4
 _TWO_PEAKS = 1.2  # A kurtosis; that of two equal atoms is 1.
@@ -112,7 +114,7 @@ def form_cautions(form: Form, prepivots: Prepivots) -> list[Caution]:
 
 def _of_many_responses(form: Form) -> list[Caution]:
     hypothesis = form.hypothesis
-    smallest = np.array(hypothesis.parameter.pool.sizes)[hypothesis.contrasts.any(axis=0)].min()
+    smallest = np.array(hypothesis.parameter.pool.n_units)[hypothesis.contrasts.any(axis=0)].min()
     if not form.is_pivotal or hypothesis.dimension < max(smallest, 2):
         return []
     text = (
@@ -125,7 +127,7 @@ def _of_many_responses(form: Form) -> list[Caution]:
 def _of_imbalance(form: Form, prepivots: Prepivots) -> list[Caution]:
     """The small group's values skew the permutation distribution, thinning the data's tail."""
     parameter = form.hypothesis.parameter
-    sizes = np.array(parameter.pool.sizes)
+    sizes = np.array(parameter.pool.n_units)
     is_two_means = parameter.is_linear and len(sizes) == 2 and form.is_signed
     is_corrected = prepivots.automatic or prepivots.counts(form) or prepivots.analytic is Edgeworth
     if not is_two_means or is_corrected or Tail.ABSOLUTE in form.tails:
@@ -179,6 +181,23 @@ def scheme_cautions(scheme: Scheme) -> list[Caution]:
         "The permutation schemes 'within_pairs' and 'pooled' hold their level in small samples."
     )
     return [Caution(text, Voids.AT_THESE_SIZES, Doubt.TWO_VALUES)]
+
+
+def experiment_cautions(parameter: Parameter) -> list[Caution]:
+    """Unlike a mean, an estimate can be biased in small cells, and strata add that bias up."""
+    units = parameter.pool.units
+    if units is None or len(units.shares) == 1 or parameter.is_linear or parameter.is_two_sample:
+        return []
+    counts = units.counts
+    is_biased = (counts.min(axis=1) < _SMALL_CELL) & (counts.max(axis=1) > counts.min(axis=1))
+    if isinstance(parameter.uncombined, Mean | Variance) or units.shares[is_biased].sum() < 0.25:
+        return []
+    text = (
+        f"Many strata have unequal groups of under {_SMALL_CELL} {units.noun}s. The "
+        f"{parameter.name} of so few can be biased, by more in the smaller group, and more strata "
+        "do not cure that. Merge strata, or compare means."
+    )
+    return [Caution(text, Voids.AT_THESE_SIZES, warns=False)]
 
 
 def constant_effect_cautions(method: str, alignment: Alignment) -> tuple[Caution, ...]:

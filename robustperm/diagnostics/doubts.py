@@ -6,6 +6,7 @@ from robustperm._typing import Booleans, Floats
 from robustperm.diagnostics.caution import Doubt
 from robustperm.parameters.base import Parameter
 from robustperm.parameters.quantile import QuantileParameter
+from robustperm.parameters.ratio import Ratio
 from robustperm.parameters.shared.estimates import Cumulants, quotient, standard_scores
 from robustperm.parameters.shared.pool import Pool
 from robustperm.parameters.wilcoxon import Wilcoxon
@@ -41,7 +42,7 @@ def doubts_by_response(
         found[Doubt.SPREAD] = differ_in_spread(cumulants)
     if parameter.feels_skewness:
         found[Doubt.SKEW] = is_skewed(cumulants, contrasts)
-    if not (inner.is_location or isinstance(inner, Wilcoxon)):
+    if not (inner.is_location or isinstance(inner, Wilcoxon | Ratio)):
         found[Doubt.DISTANCE] = distance_apart(parameter.pool) > 1
         found[Doubt.FLATNESS] = is_flat(parameter.pool)
     return found
@@ -49,8 +50,8 @@ def doubts_by_response(
 
 def is_balanced(parameter: Parameter) -> bool:
     """The t of two means of one size has the same large-sample law whatever their spreads."""
-    sizes = parameter.pool.sizes
-    return parameter.is_linear and len(sizes) == 2 and sizes[0] == sizes[1]
+    sizes, is_plain = parameter.pool.sizes, parameter.pool.units is None
+    return parameter.is_linear and is_plain and len(sizes) == 2 and sizes[0] == sizes[1]
 
 
 def differ_in_spread(cumulants: Cumulants) -> Booleans:

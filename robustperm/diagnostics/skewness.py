@@ -10,6 +10,7 @@ from robustperm.diagnostics.caution import Caution, Voids
 from robustperm.diagnostics.doubts import differ_in_spread
 from robustperm.parameters.base import Parameter
 from robustperm.parameters.functional import FunctionalParameter
+from robustperm.parameters.ratio import Ratio
 from robustperm.parameters.shared.estimates import Cumulants, quotient, standard_scores
 from robustperm.parameters.variance import Variance
 
@@ -23,12 +24,12 @@ def skewness_cautions(parameter: Parameter, contrasts: Floats) -> list[Caution]:
     if residuals is None or not parameter.feels_skewness:
         return []
     cumulants = Cumulants.of(residuals)
-    is_a_function = isinstance(inner, FunctionalParameter)
+    is_like_a_mean = inner.is_location or isinstance(inner, FunctionalParameter | Ratio)
     if isinstance(inner, Variance) or (
         isinstance(inner, FunctionalParameter) and not inner.follows_shifts()
     ):
         return _of_spreads(parameter, cumulants)
-    if not (inner.is_location or is_a_function) or not _is_strained(cumulants, contrasts):
+    if not is_like_a_mean or not _is_strained(cumulants, contrasts):
         return []
     text = (
         "The data are too skewed for so few rows: even with a second opinion, this test can reject "

@@ -1,4 +1,4 @@
-"""Running one random experiment many times, each time on a stream of its own."""
+"""Running one random trial many times, each time on a stream of its own."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,11 +13,11 @@ from robustperm.engine.seeds import Purpose, stream
 from robustperm.engine.workers import Execution, run_tasks
 from robustperm.exceptions import _collecting, _warn
 
-# An experiment takes a generator for its data and a seed for its test.
-Experiment = Callable[[np.random.Generator, int], Any]
+# A trial takes a generator for its data and a seed for its test.
+Trial = Callable[[np.random.Generator, int], Any]
 
 
-def repeat(experiment: Experiment, count: int, seed: int, execution: Execution) -> list[Any]:
+def repeat(trial: Trial, count: int, seed: int, execution: Execution) -> list[Any]:
     """Each kind of warning is given once. Small fits hold the interpreter, hence processes."""
     outputs: list[Any] = []
     cautions: dict[Any, str] = {}
@@ -26,7 +26,7 @@ def repeat(experiment: Experiment, count: int, seed: int, execution: Execution) 
         replace(execution, holds_the_interpreter=True),
     )
     with tracked(execution.progress, count, " data sets"):
-        for found, collected in run_tasks(partial(_run, experiment, seed), tasks, execution):
+        for found, collected in run_tasks(partial(_run, trial, seed), tasks, execution):
             outputs += found
             cautions = collected | cautions
     for category, message in cautions.items():
@@ -34,7 +34,7 @@ def repeat(experiment: Experiment, count: int, seed: int, execution: Execution) 
     return outputs
 
 
-def _run(experiment: Experiment, seed: int, task: range) -> tuple[list[Any], dict[Any, str]]:
+def _run(trial: Trial, seed: int, task: range) -> tuple[list[Any], dict[Any, str]]:
     generators = (np.random.default_rng(stream(seed, Purpose.SIMULATION, i)) for i in task)
     with _collecting() as collected:
-        return [experiment(rng, int(rng.integers(2**63))) for rng in generators], collected
+        return [trial(rng, int(rng.integers(2**63))) for rng in generators], collected

@@ -1,13 +1,17 @@
 """One studentized test for each of many columns."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
 from robustperm._options import check_probability, listing
+from robustperm._typing import Integers
+from robustperm.design.experiment import Keywords
 from robustperm.design.features import Family, Features, read_features
+from robustperm.design.model import Design
 from robustperm.diagnostics.caution import Caution, warn_of
 from robustperm.diagnostics.cautions import NEEDS_A_PREPIVOT
 from robustperm.diagnostics.skewness import family_cautions
@@ -20,6 +24,7 @@ from robustperm.inference.columns.tests import ColumnTests
 from robustperm.inference.multiplicity import STEP_DOWN, adjust_pvalues, check_adjustment
 from robustperm.inference.plan import Plan
 from robustperm.parameters.shared.estimates import Moments
+from robustperm.results.base import Layout
 from robustperm.results.featurewise import ColumnTable, FeaturewiseResult
 
 
@@ -97,36 +102,51 @@ class FeaturewiseTest(WrapsATest):
         self.progress = progress
         self.random_state = random_state
 
-    def fit(self, Y: Any, groups: Any = None, *, data: Any = None) -> FeaturewiseResult:
-        """Test each column of ``Y``: an array, a frame, a sparse matrix, or a formula's left."""
-        return self._fit(Y, groups, data, must_reach_alpha=True)
+    def fit(
+        self,
+        Y: Any,
+        groups: Any = None,
+        *,
+        data: Any = None,
+        strata: Any = None,
+        clusters: Any = None,
+        covariates: Any = None,
+    ) -> FeaturewiseResult:
+        """Test each column of ``Y``: an array, a frame, a sparse matrix, or a formula's left.
 
-    def _fit(self, y: Any, groups: Any, data: Any, must_reach_alpha: bool) -> FeaturewiseResult:
+        The other arguments are as in `StudentizedPermutationTest.fit`.
+        """
+        return self._fit(Y, groups, data, Keywords(strata, clusters, covariates), True)
+
+    def _fit(
+        self, y: Any, groups: Any, data: Any, keywords: Keywords, must_reach_alpha: bool
+    ) -> FeaturewiseResult:
         alpha = check_probability("alpha", self.alpha)
         check_adjustment(self.adjust)
         test = self._single_test()
         planner = Planner(test)
-        features, families = read_features(y, groups, data, test.missing, planner.ignores_origin)
-        plans = self._plans(planner, features, families)
-        found = ColumnTable.empty(len(features.names), len(plans[0][1].contrasts.labels))
-        n_tested, cautions = sum(len(family.columns) for family, _ in plans), list[Caution]()
-        with plans[0][1].tracked(n_tested, " columns"):
-            for family, plan in steps(plans, [len(family.columns) for family, _ in plans]):
-                rows = features.in_one_order(family.columns, family.rows)
-                tests = ColumnTests(plan, features, rows)
-                _fill(found, family, tests, n_tested, self.adjust == STEP_DOWN)
+        may_move = planner.ignores_origin
+        features, families = read_features(y, groups, data, test.missing, may_move, keywords)
+        planned = self._plans(planner, features, families)
+        _, fullest, plan = max(planned, key=lambda each: len(each[1].rows))
+        found = ColumnTable.empty(len(features.names), len(plan.contrasts.labels))
+        counts, cautions = [len(columns) for columns, _, _ in planned], list[Caution]()
+        with plan.tracked(sum(counts), " columns"):
+            for columns, design, template in steps(planned, counts):
+                tests = ColumnTests(template, features, design, columns)
+                _fill(found, columns, tests, sum(counts), self.adjust == STEP_DOWN)
                 cautions = cautions or [
                     caution._replace(text=f"In at least one column: {caution.text}")
                     for caution in tests.cautions
                 ]
-        cautions += [] if plans[0][1].is_robust else [NEEDS_A_PREPIVOT]
+        cautions += [] if plan.is_robust else [NEEDS_A_PREPIVOT]
         cautions += family_cautions(found.is_skewed) if self.adjust else []
         if self.adjust != STEP_DOWN:
             found.adjusted[:] = adjust_pvalues(found.pvalue, self.adjust, alpha)
-        fullest = max((plan for _, plan in plans), key=lambda plan: plan.parameter.pool.n_rows)
-        result = FeaturewiseResult._of(
-            found, features, fullest, self.adjust, planner.seed, cautions
-        )
+        layout = Layout.of(fullest)._replace(responses=("each column",))
+        plan = replace(plan, components=layout.responses)
+        names, seed = features.names.copy(), planner.seed
+        result = FeaturewiseResult(found, names, layout, plan, self.adjust, seed, tuple(cautions))
         warn_of(cautions)
         if must_reach_alpha and not result.exact and (shortfall := result._shortfall(alpha)):
             _warn(shortfall)
@@ -145,19 +165,18 @@ class FeaturewiseTest(WrapsATest):
 
     def _plans(
         self, planner: Planner, features: Features, families: list[Family]
-    ) -> list[tuple[Family, Plan]]:
+    ) -> list[tuple[Integers, Design, Plan]]:
         """A plan for each family. One whose gaps leave too few rows does not stop the others."""
         plans, failures = [], []
         for family in sorted(families, key=lambda family: -len(family.rows)):
             try:
-                plans.append(
-                    (family, planner.plan(features.design(family.columns[0], family.rows)))
-                )
+                design = features.design(family.columns[0], family.rows)
+                plans.append((family.columns, design, planner.plan(design)))
             except ValueError as error:
                 failures.append((family, error))
         if not plans or (failures and len(failures[0][0].rows) == len(features.groups)):
             raise failures[0][1]
-        self._check(plans[0][1])
+        self._check(plans[0][2])
         if failures:
             names = features.names[np.concatenate([family.columns for family, _ in failures])]
             _warn(f"The p-values of {listing(names, 5)} are NaN. {failures[0][1]}")
@@ -174,9 +193,9 @@ class FeaturewiseTest(WrapsATest):
 
 
 def _fill(
-    found: ColumnTable, family: Family, tests: ColumnTests, n_tested: int, steps_down: bool
+    found: ColumnTable, columns: Integers, tests: ColumnTests, n_tested: int, steps_down: bool
 ) -> None:
-    columns, scheme = family.columns, tests.template.scheme
+    scheme = tests.template.scheme
     with share(0.1):
         observed = tests.observe(columns)
     reached, stepped = tests.count(columns, observed, steps_down)
@@ -186,7 +205,7 @@ def _fill(
     own, errors = np.array([(each.pvalue, each.pvalue_se) for each in counts]).T
     is_replaced = observed.stands_alone | (observed.opinion > own)
     found.statistic[columns], found.oriented[columns], found.effects[columns] = observed[:3]
-    found.nobs[columns], found.n_sharing[columns] = len(family.rows), len(columns)
+    found.nobs[columns], found.n_sharing[columns] = len(tests.rows), len(columns)
     found.pvalue[columns] = np.where(is_replaced, observed.opinion, own)
     found.pvalue_se[columns] = np.where(is_replaced, observed.opinion_se, errors)
     found.is_skewed[columns] = observed.is_skewed

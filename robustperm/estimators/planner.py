@@ -17,13 +17,14 @@ from robustperm.design.hypotheses.factorial import Factorial
 from robustperm.design.model import Design
 from robustperm.estimators.settings import check_resampling, check_sidedness
 from robustperm.forms.table import FORMS
-from robustperm.inference.plan import Plan
+from robustperm.inference.plan import Plan, scheme_of
 from robustperm.parameters.base import Parameter
 from robustperm.parameters.combinations import combine_components
+from robustperm.parameters.experiments.table import in_experiment
 from robustperm.parameters.shared.pool import Pool
 from robustperm.parameters.table import Quantile, TrimmedMean, resolve_statistic
+from robustperm.prepivot.gaussian import Gaussian
 from robustperm.prepivot.table import Prepivots
-from robustperm.schemes.permutations import Permutations
 
 
 class Planner:
@@ -43,7 +44,7 @@ class Planner:
     def ignores_origin(self) -> bool:
         """Whether adding a constant to all the data surely changes no effect, and no table."""
         statistic = self._test.statistic
-        is_built_in = isinstance(statistic, str | Quantile | TrimmedMean)
+        is_built_in = isinstance(statistic, str | Quantile | TrimmedMean) and statistic != "ratio"
         is_free = is_built_in or getattr(statistic, "location", False)
         return is_free and self._test.response_contrasts is None
 
@@ -81,8 +82,9 @@ class Planner:
         return {name: first.with_contrasts(own) for name, own in zip(names, contrasts, strict=True)}
 
     def _plan(self, design: Design, contrasts: Contrasts) -> Plan:
-        scheme = Permutations(design.sizes, self.n_resamples, self.seed)
-        parameter, components = self._parameter(design)
+        pool = Pool.from_design(design)
+        scheme = scheme_of(pool, self.n_resamples, self.seed)
+        parameter, components = self._parameter(design, pool)
         contrasts = parameter.name_effects(contrasts)
         plan = Plan(
             scheme=scheme,
@@ -97,11 +99,24 @@ class Planner:
             execution=self.execution,
         )
         plan.check_sizes()
-        return plan
+        return self._for_an_experiment(plan) if design.experiment else plan
 
-    def _parameter(self, design: Design) -> tuple[Parameter, tuple[Hashable, ...]]:
+    def _for_an_experiment(self, plan: Plan) -> Plan:
+        if self.form_type.is_pooled:
+            raise ValueError(
+                f"form={self._test.form!r} pools the variances of independent rows, so it takes no "
+                "strata, clusters or covariates. Use form='wald' or 'max_t'."
+            )
+        if not (
+            plan.prepivots.automatic and plan.parameter.has_variance and Gaussian.fits(plan.form)
+        ):
+            return plan
+        # A bootstrap is no matrix product here, so the default takes the far cheaper prepivot.
+        return replace(plan, prepivots=replace(plan.prepivots, analytic=Gaussian, draws=()))
+
+    def _parameter(self, design: Design, pool: Pool) -> tuple[Parameter, tuple[Hashable, ...]]:
         """The parameter, and a name for each of its components."""
-        parameter = self._make_parameter(Pool.from_design(design))
+        parameter = in_experiment(self._make_parameter, pool)
         names = parameter.components(design.response)
         if self._test.response_contrasts is None:
             return parameter, names

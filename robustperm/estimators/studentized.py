@@ -4,6 +4,7 @@ from typing import Any, overload
 
 from sklearn.base import BaseEstimator
 
+from robustperm.design.experiment import Keywords
 from robustperm.design.inputs import exactly, read_factorial
 from robustperm.estimators.planner import Planner
 from robustperm.results.base import Layout
@@ -20,9 +21,9 @@ class StudentizedPermutationTest(BaseEstimator):
     Parameters
     ----------
     statistic : str, object or callable, default "mean"
-        ``"mean"``, ``"median"``, ``"variance"``, ``"correlation"`` (of two response columns);
-        for two groups ``"wilcoxon"``, ``"lehmann"`` or ``"hollander"``; a `Quantile`,
-        `TrimmedMean`, `Functional` or `UStatistic`; or a function of one sample.
+        ``"mean"``, ``"median"``, ``"variance"``, ``"correlation"`` or ``"ratio"`` (of two response
+        columns); for two groups ``"wilcoxon"``, ``"lehmann"`` or ``"hollander"``;
+        a `Quantile`, `TrimmedMean`, `Functional` or `UStatistic`; or a function of one sample.
     form : str, default "wald"
         How the effects become one number: ``"wald"``, ``"max_t"``, ``"difference"``,
         ``"anova_f"``, ``"tukey"``, ``"hotelling"``, ``"wilks"``, ``"pillai"``,
@@ -109,13 +110,38 @@ class StudentizedPermutationTest(BaseEstimator):
         self.random_state = random_state
 
     @overload
-    def fit(self, y: str, groups: Any = None, *, data: Any = None) -> Any: ...
+    def fit(
+        self,
+        y: str,
+        groups: Any = None,
+        *,
+        data: Any = None,
+        strata: Any = None,
+        clusters: Any = None,
+        covariates: Any = None,
+    ) -> Any: ...
 
     @overload
-    def fit(self, y: Any, groups: Any = None, *, data: Any = None) -> StudentizedResult: ...
+    def fit(
+        self,
+        y: Any,
+        groups: Any = None,
+        *,
+        data: Any = None,
+        strata: Any = None,
+        clusters: Any = None,
+        covariates: Any = None,
+    ) -> StudentizedResult: ...
 
     def fit(
-        self, y: Any, groups: Any = None, *, data: Any = None
+        self,
+        y: Any,
+        groups: Any = None,
+        *,
+        data: Any = None,
+        strata: Any = None,
+        clusters: Any = None,
+        covariates: Any = None,
     ) -> StudentizedResult | FactorialResult:
         """Run the test. Neither the test nor the data are changed.
 
@@ -128,6 +154,14 @@ class StudentizedPermutationTest(BaseEstimator):
             A label for each row of ``y``. After a formula, the data may stand here.
         data : DataFrame, optional
             The pandas, polars or pyarrow frame of a formula.
+        strata : array, Series, DataFrame, str or list of str, optional
+            The blocks or matched sets within which groups were assigned. With a formula, this and
+            the next two may name columns. Several columns stand for their combinations.
+        clusters : as ``strata``, optional
+            The sets of rows that were assigned as a whole, such as schools or users.
+        covariates : as ``strata``, optional
+            What was measured before the assignment, to adjust means for. With a formula it may be
+            a right side, such as ``"baseline + C(sex)"``. Text and categories become indicators.
 
         Returns
         -------
@@ -135,7 +169,8 @@ class StudentizedPermutationTest(BaseEstimator):
             Frozen. A formula with several terms gives a `FactorialResult`, with one for each.
         """
         planner = Planner(self)
-        design, factorial = read_factorial(y, groups, data, self.missing)
+        keywords = Keywords(strata, clusters, covariates)
+        design, factorial = read_factorial(y, groups, data, self.missing, keywords)
         design = exactly(design, planner.ignores_origin)
         layout = Layout.of(design)
         if factorial is None:

@@ -10,7 +10,14 @@ from robustperm._typing import Floats, Integers
 from robustperm.engine.tails import SortKey, Tail, Tails, Tolerance, orient, signed_tails
 from robustperm.forms.whitening import Factors
 from robustperm.parameters.base import Parameter
-from robustperm.parameters.shared.estimates import Estimates, Moments, studentize
+from robustperm.parameters.shared.estimates import (
+    Estimates,
+    Moments,
+    packed_pairs,
+    studentize,
+    transformed,
+)
+from robustperm.parameters.shared.pool import EPS
 
 MAX_JOINT_EFFECTS = 1000  # Their covariance matrix is factored in every resample.
 
@@ -71,15 +78,29 @@ class Hypothesis:
         """``effects[effect, component, ...]``."""
         return combine(self.contrasts, estimates.theta)
 
-    def errors(self, variance: Floats) -> Floats:
-        """The effects' standard errors, given ``variance[group, component, ...]``."""
-        squared = combine(self.contrasts**2, variance)
+    def errors(self, estimates: Estimates) -> Floats:
+        """The effects' standard errors, laid out as they are."""
+        if estimates.joint is None:
+            squared = combine(self.contrasts**2, estimates.variance)
+        else:
+            (k, d), contrasts = estimates.theta.shape[:2], self.contrasts
+            joint = estimates.joint.reshape(k, d, k, d, *estimates.joint.shape[2:])
+            products = (contrasts[:, :, None] * contrasts[:, None]).reshape(-1, k * k)
+            by_pair = np.einsum("gchc...->ghc...", joint)
+            squared = combine(products, by_pair.reshape(k * k, *by_pair.shape[2:]))
+            apart = combine(contrasts**2, estimates.variance)
+            squared[squared <= 1024 * EPS * apart] = 0.0  # All that is left is rounding.
         return np.sqrt(squared, out=squared)
 
-    def ratios(self, estimates: Estimates, variance: Floats) -> Floats:
+    def packed_covariance(self, contrasts: Floats, joint: Floats) -> Floats:
+        """Of these contrasts' effects, from `Estimates.joint`."""
+        matrix = np.kron(contrasts, np.eye(self.dimension))
+        return transformed(matrix, joint)[packed_pairs(len(matrix))]
+
+    def ratios(self, estimates: Estimates) -> Floats:
         effects = self.effects(estimates)
         noise = self.noise.reshape(self.noise.shape + (1,) * (effects.ndim - 2))
-        return studentize(effects, self.errors(variance), noise)
+        return studentize(effects, self.errors(estimates), noise)
 
     def pooled(self, covariance: Floats) -> Floats:
         """The covariance of one row, if all groups shared it. For means, the usual pooled one."""
@@ -100,9 +121,15 @@ class Hypothesis:
         if self.n_sources < k * d:  # One group can carry the whole error of a lone contrast.
             weights = self.contrasts[0] / np.abs(self.contrasts).max()
             sources = np.zeros((k, d, count, d))
-            roots = Factors.of(combine(weights[None] ** 2, covariance)[0], d).roots()
+            whole = combine(weights[None] ** 2, covariance)[0]
+            if estimates.joint is not None:
+                whole = self.packed_covariance(weights[None], estimates.joint)
+            roots = Factors.of(whole, d).roots()
             sources[np.abs(weights).argmax()] = roots.swapaxes(1, 2)
             return sources
+        if estimates.joint is not None:
+            roots = Factors.of(estimates.joint[packed_pairs(k * d)], k * d).roots()
+            return roots.swapaxes(1, 2).reshape(k, d, count, k * d)
         sources = np.zeros((k, d, count, k, d))
         for group in range(k):
             own = covariance[group]
@@ -159,7 +186,7 @@ class Form(ABC):
     def loadings(self, estimates: Estimates) -> Floats:
         """``loadings[effect, component, resample, s]``: `Hypothesis.sources`, standardized."""
         sources = self.hypothesis.sources(estimates)
-        found = self.standardize(Estimates(sources, estimates.covariance[..., None]))
+        found = self.standardize(estimates.map(lambda x: x[..., None])._replace(theta=sources))
         return np.where(np.isfinite(found), found, 0.0)
 
     def key(self, values: Floats) -> SortKey:

@@ -28,7 +28,7 @@ class Columnwise(Form):
         return len(self.hypothesis.contrasts) == 1
 
     def standardize(self, estimates: Estimates) -> Floats:
-        return self.hypothesis.ratios(estimates, estimates.variance)
+        return self.hypothesis.ratios(estimates)
 
     def reduce(self, z: Floats) -> Floats:
         return z[0]

@@ -55,7 +55,7 @@ class MaxT(Maximum):
         self.is_pivotal = hypothesis.is_single
 
     def standardize(self, estimates: Estimates) -> Floats:
-        return self.hypothesis.ratios(estimates, estimates.variance)
+        return self.hypothesis.ratios(estimates)
 
     def _choose_tails(self) -> Tails:
         if self.is_signed or self.hypothesis.alternative == "two-sided":
@@ -71,7 +71,7 @@ class Tukey(Maximum):
         hypothesis = self.hypothesis
         shares = 1 / np.array(hypothesis.parameter.pool.sizes, float)
         variance = np.multiply.outer(shares, hypothesis.pooled(estimates.variance))
-        return hypothesis.ratios(estimates, variance)
+        return hypothesis.ratios(Estimates(estimates.theta, variance))
 
 
 class Difference(Maximum):

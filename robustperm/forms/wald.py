@@ -40,8 +40,10 @@ class QuadraticForm(Form):
         self.tolerance = Tolerance(*(max(self.tolerance.relative, _SOLVING_PRECISION),) * 2)
 
     def refuse_responses(self) -> None:
+        pool = self.hypothesis.parameter.pool
+        unit = "row" if pool.units is None else pool.units.noun
         raise ValueError(
-            f"Groups of {listing(self.hypothesis.parameter.pool.sizes)} rows are too small to "
+            f"Groups of {listing(pool.n_units)} {unit}s are too small to "
             f"estimate the covariance of {self.hypothesis.dimension} responses, which this form "
             "must invert. Use form='max_t', or fewer responses."
         )
@@ -88,7 +90,7 @@ class Wald(QuadraticForm):
         return super().footprint + (0 if self._all_equal else self.size**2)
 
     def value(self, estimates: Estimates) -> Floats:
-        if self.is_signed or not self._all_equal:
+        if self.is_signed or not self._all_equal or estimates.joint is not None:
             return super().value(estimates)
         theta, variance = estimates.theta[:, 0], estimates.variance[:, 0]
         return distance_from_equality(theta, variance, 2 * self.hypothesis.parameter.noise[0])
@@ -98,11 +100,16 @@ class Wald(QuadraticForm):
 
     def standardize(self, estimates: Estimates) -> Floats:
         if self.is_signed:
-            return self.hypothesis.ratios(estimates, estimates.variance)
+            return self.hypothesis.ratios(estimates)
         effects = combine(self.hypothesis.basis, estimates.theta)
         covariance = estimates.covariance.reshape(*estimates.covariance.shape[:2], -1)
         vectors = effects.reshape(1, self.size, -1)
         whiten = partial(self._whiten, covariance)
+        if estimates.joint is not None:
+            hypothesis = self.hypothesis
+            packed = hypothesis.packed_covariance(hypothesis.basis, estimates.joint)
+            noise = hypothesis.noise_of(hypothesis.basis).reshape(-1, 1)
+            whiten = partial(Factors.of(packed, self.size).whiten, noise=noise)
         return whiten_along(vectors, covariance.shape[-1], whiten).reshape(effects.shape)
 
     @cached_property
@@ -135,7 +142,7 @@ class Wald(QuadraticForm):
 def _has_enough_rows(hypothesis: Hypothesis) -> bool:
     """A group of n rows gives a covariance matrix of rank n - 1 at most."""
     d, used = hypothesis.dimension, hypothesis.contrasts != 0
-    ranks = np.minimum(np.array(hypothesis.parameter.pool.sizes) - 1, d)
+    ranks = np.minimum(np.array(hypothesis.parameter.pool.n_units) - 1, d)
     return bool((used @ ranks >= d).all() and used.any(axis=0) @ ranks >= hypothesis.rank * d)
 
 

@@ -109,7 +109,7 @@ def direction_of(scorer: ParameterScorer, observed: Estimates, tail: int) -> Flo
     if has_effects and not has_sides and np.isfinite(form.standardize(observed)).all():
         return observed.theta - observed.theta[0]
     sign = -1.0 if scorer.tails[tail] is Tail.LESS else 1.0
-    errors = hypothesis.errors(observed.variance)[..., 0]
+    errors = hypothesis.errors(observed)[..., 0]
     if not errors.max() > 0:
         return sign * (hypothesis.contrasts[0][:, None] * scorer.parameter.scale)[..., None]
     # Moving along one effect's covariances leaves alone the effects that have no variance.

@@ -19,9 +19,11 @@ from robustperm.inference.scorer import ParameterScorer
 from robustperm.parameters.base import Parameter, in_data_units
 from robustperm.parameters.combinations import one_component
 from robustperm.parameters.shared.estimates import Estimates, Moments
+from robustperm.parameters.shared.pool import Pool
 from robustperm.prepivot.base import Prepivot
 from robustperm.prepivot.gaussian import Gaussian
 from robustperm.prepivot.table import Prepivots
+from robustperm.schemes.assignments import Assignments
 from robustperm.schemes.base import Scheme
 from robustperm.schemes.permutations import Permutations
 
@@ -83,7 +85,7 @@ class Plan:
         parameter, hypothesis = self.parameter, self.hypothesis(self.parameter)
         effects = hypothesis.effects(self.observed)[..., 0]
         effects[np.abs(effects) <= hypothesis.noise] = 0.0
-        errors = hypothesis.errors(self.observed.variance)[..., 0]
+        errors = hypothesis.errors(self.observed)[..., 0]
         return (
             in_data_units(effects, parameter.exponent) + parameter.no_effect,
             in_data_units(errors, parameter.exponent),
@@ -104,7 +106,7 @@ class Plan:
         own = pool.of_groups(used)
         return replace(
             self,
-            scheme=Permutations(own.sizes, self.scheme.count, self.prepivots.seed),
+            scheme=scheme_of(own, self.scheme.count, self.prepivots.seed),
             parameter=self.parameter.on_pool(own),
             contrasts=Contrasts(self.contrasts.matrix[:, used], self.contrasts.labels),
         )
@@ -204,3 +206,10 @@ class Plan:
 
     def run(self) -> NullDistribution:
         return run_test(self.scheme, self.scorer(), self.execution)
+
+
+def scheme_of(pool: Pool, requested: float, seed: int) -> Scheme:
+    """For independent groups, the design decides what is exchanged."""
+    if pool.units is None:
+        return Permutations(pool.sizes, requested, seed)
+    return Assignments(pool.units, requested, seed)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from robustperm.diagnostics.caution import Caution, Doubt, Voids
 from robustperm.diagnostics.cautions import (
     displacement_cautions,
+    experiment_cautions,
     form_cautions,
     scheme_cautions,
     shift_cautions,
@@ -48,6 +49,7 @@ class Review:
         """Those that do not depend on the form."""
         plan, parameter = self.plan, self.plan.parameter
         found = [*scheme_cautions(plan.scheme), *statistic_cautions(parameter, plan.moments)]
+        found += experiment_cautions(parameter)
         if plan.offsets is not None and parameter.is_location:
             found += shift_cautions(parameter)
         elif plan.offsets is not None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -62,8 +62,10 @@ class Parameter(ABC):
     is_smooth = True  # False where the estimate jumps with the data, as a quantile does.
     feels_skewness = True  # False where it uses the data through their ranks.
     has_variance = True  # False where only the jackknife can supply one.
+    fewest_for_an_estimate, fewest_for_a_variance = 1, 2  # Rows in a group.
     no_effect = 0.0
     bounds = (-np.inf, np.inf)
+    conjunction = "and"  # Between the names of its responses.
     event = ""  # For a probability, what it is the chance of.
 
     def __init__(self, pool: Pool) -> None:
@@ -146,12 +148,8 @@ class Parameter(ABC):
 
     @property
     def uncombined(self) -> Parameter:
-        """The statistic before any ``response_contrasts``."""
+        """The statistic without any ``response_contrasts``, strata, clusters or covariates."""
         return self
-
-    @property
-    def fewest_for_a_variance(self) -> int:
-        return 2
 
     @property
     def has_every_variance(self) -> bool:
@@ -165,6 +163,10 @@ class Parameter(ABC):
     def influences(self) -> list[Floats] | None:
         """For each group, ``[component, row]``, up to a scale and an origin; None if unknown."""
         return None
+
+    def influences_on(self, rows: Rows) -> list[Floats]:
+        """As `influences`, for any samples: ``[component, resample, row]``."""
+        raise NotImplementedError
 
     def pooled_influence(self) -> Floats | None:
         """As `influences`, of each row of the pool on the estimate from them all."""
@@ -193,6 +195,10 @@ class Parameter(ABC):
 
     def prepare_draws(self, counts: Integers) -> Any:
         """One group's bootstrap counts, as the array that `on_draws` wants."""
+        return self.positions(counts)
+
+    def positions(self, counts: Integers) -> Integers:
+        """One group's part of `Scheme.bootstrap`, as positions among its rows."""
         return counts_to_positions(counts)
 
     def on_draws(
@@ -204,9 +210,13 @@ class Parameter(ABC):
         for chunk in chunks:
             for draws in batches(np.arange(len(chunk[0])), n_splits * self.rows_footprint):
                 drawn = drawn_rows(rows, [positions[draws] for positions in chunk])
-                fields = self.on_rows(drawn, moments).fields
-                theta, *rest = (f.reshape(*f.shape[:2], n_splits, len(draws)) for f in fields)
-                yield Estimates(theta - own, *rest)
+                shape = n_splits, len(draws)
+                found = self.on_rows(drawn, moments).map(partial(_split_last_axis, shape))
+                yield found._replace(theta=found.theta - own)
+
+
+def _split_last_axis(shape: tuple[int, int], values: Floats) -> Floats:
+    return values.reshape(*values.shape[:-1], *shape)
 
 
 class GroupwiseParameter(Parameter):
@@ -235,21 +245,26 @@ class GroupwiseParameter(Parameter):
     def influences(self) -> list[Floats] | None:
         return [self.influence(sample) for sample in self.pool.samples()]
 
+    def influences_on(self, rows: Rows) -> list[Floats]:
+        return [self.influence(self.pool.values.take(group, axis=1)) for group in rows]
+
     def pooled_influence(self) -> Floats | None:
         return self.influence(self.pool.values)
 
     def influence(self, sample: Floats) -> Floats:
-        """By the jackknife. In a large sample, each row left out stands for its neighbours."""
-        size, origin = sample.shape[1], self.pool.centre[:, None]
+        """Of each row of ``sample[response, ..., row]``, by the jackknife.
+
+        In a large sample, each row left out stands for its neighbours.
+        """
+        size, origin = sample.shape[-1], self.pool.centre[:, None]
         stride, others = -(-size // _MOST_LEFT_OUT), np.arange(size - 1)
-        rows = np.minimum(np.arange(0, size, stride) + stride // 2, size - 1)
-        parts = [
-            self.estimate(sample[:, others + (others >= part[:, None])], Moments.ESTIMATE, origin)[
-                0
-            ]
-            for part in batches(rows, sample.size)
-        ]
-        return -np.concatenate(parts, axis=1).repeat(stride, axis=1)[:, :size]
+        rows, parts = np.minimum(np.arange(0, size, stride) + stride // 2, size - 1), []
+        for part in batches(rows, sample.size):
+            reduced = sample[..., others + (others >= part[:, None])]
+            flat = reduced.reshape(len(sample), -1, size - 1)
+            (theta,) = self.estimate(flat, Moments.ESTIMATE, origin)
+            parts.append(theta.reshape(-1, *reduced.shape[1:-1]))
+        return -np.concatenate(parts, axis=-1).repeat(stride, axis=-1)[..., :size]
 
     def describe(self, moments: Moments) -> tuple[Floats, Floats]:
         origin = np.zeros((len(self.pool.values), 1))

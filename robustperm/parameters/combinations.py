@@ -10,7 +10,13 @@ from robustperm._typing import Floats, Integers
 from robustperm.engine.run import Workload
 from robustperm.parameters.base import Parameter, Rows, in_data_units
 from robustperm.parameters.shared.derived_pools import combined
-from robustperm.parameters.shared.estimates import Estimates, Moments, kept_pairs, packed_positions
+from robustperm.parameters.shared.estimates import (
+    Estimates,
+    Moments,
+    kept_pairs,
+    packed_positions,
+    transformed,
+)
 from robustperm.parameters.shared.pool import EPS, Pool
 from robustperm.schemes.splits import Splits
 
@@ -62,15 +68,18 @@ class Combination(Parameter):
         if moments == Moments.ESTIMATE:
             return Estimates(theta)
         apart = np.einsum("ci,gi...->gc...", weights**2, estimates.variance)
+        joint = estimates.joint
+        if joint is not None:
+            joint = transformed(np.kron(np.eye(len(theta)), weights), joint)
         if self._inner_moments(moments) < Moments.COVARIANCE:
-            return Estimates(theta, apart)
+            return Estimates(theta, apart, joint=joint)
         full = estimates.covariance[:, packed_positions(weights.shape[1])]
         cov = np.einsum("ci,gij...,ej->gce...", weights, full, weights, optimize=True)
         each = np.arange(self.dimension)
         cancelled = cov[:, each, each] <= 1024 * EPS * apart
         cov[cancelled[:, :, None] | cancelled[:, None]] = 0.0
         rows, columns = kept_pairs(self.dimension, moments)
-        return Estimates(theta, cov[:, rows, columns])
+        return Estimates(theta, cov[:, rows, columns], joint=joint)
 
     def workload(self, moments: Moments) -> Workload:
         return self._inner.workload(self._inner_moments(moments))
@@ -86,6 +95,9 @@ class Combination(Parameter):
 
     def prepare_draws(self, counts: Integers) -> Any:
         return self._inner.prepare_draws(counts)
+
+    def positions(self, counts: Integers) -> Integers:
+        return self._inner.positions(counts)
 
     def on_draws(
         self, rows: Rows, chunks: Iterable[list[Any]], moments: Moments
@@ -107,7 +119,7 @@ class Combination(Parameter):
 
     @property
     def uncombined(self) -> Parameter:
-        return self._inner
+        return self._inner.uncombined
 
     @property
     def degrees_of_freedom(self) -> Floats:

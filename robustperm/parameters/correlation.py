@@ -20,6 +20,7 @@ class Correlation(GroupwiseParameter):
     name = "correlation"
     bounds = (-1.0, 1.0)
     is_per_response = False
+    fewest_for_an_estimate = fewest_for_a_variance = 3
 
     def __init__(self, pool: Pool) -> None:
         if len(pool.values) != 2:
@@ -57,7 +58,7 @@ class Correlation(GroupwiseParameter):
         return estimate, cross_products(influence, moments) / (size * (size - 1))
 
     def influence(self, sample: Floats) -> Floats:
-        return _estimate_and_influence(sample[:, None], Moments.VARIANCE)[1][:, 0]
+        return _estimate_and_influence(sample, Moments.VARIANCE)[1]
 
 
 def _estimate_and_influence(samples: Floats, moments: Moments) -> tuple[Floats, Floats]:
@@ -65,5 +66,5 @@ def _estimate_and_influence(samples: Floats, moments: Moments) -> tuple[Floats, 
     products = scores[:1] * scores[1:]
     estimate = products.mean(axis=-1).clip(-1, 1)
     if moments > Moments.ESTIMATE:
-        products -= estimate[..., None] / 2 * np.einsum("crn,crn->rn", scores, scores)
+        products -= estimate[..., None] / 2 * np.einsum("c...,c...->...", scores, scores)
     return estimate, products

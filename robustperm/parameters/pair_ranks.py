@@ -16,7 +16,7 @@ from robustperm.parameters.base import Parameter
 from robustperm.parameters.shared.estimates import Moments
 from robustperm.parameters.shared.levels import run_starts
 from robustperm.parameters.shared.pool import EPS, Pool, are_whole
-from robustperm.parameters.shared.two_sample import squared_deviations
+from robustperm.parameters.shared.two_sample import sizes_of, squared_deviations
 from robustperm.parameters.variance import with_the_common_spread
 from robustperm.parameters.wilcoxon import Probability
 
@@ -94,7 +94,7 @@ class PairRanks(Probability):
         return totals
 
     def on_counts(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
-        (m, n), totals = self.pool.sizes, self.level_totals(first, second)
+        (m, n), totals = sizes_of(first, second), self.level_totals(first, second)
         first_tuples, second_tuples = (m - 1) * n * (n - 1) / 2, (n - 1) * m * (m - 1) / 2
         squares = [
             squared_deviations(totals[0], first, first_tuples),

@@ -15,6 +15,7 @@ from robustperm.parameters.functional import FunctionalParameter
 from robustperm.parameters.mean import Mean
 from robustperm.parameters.pair_ranks import Hollander, Lehmann
 from robustperm.parameters.quantile import QuantileParameter
+from robustperm.parameters.ratio import Ratio
 from robustperm.parameters.shared.pool import Pool
 from robustperm.parameters.trimmed_mean import TrimmedMeanParameter
 from robustperm.parameters.u_statistic import UStatisticParameter
@@ -179,6 +180,7 @@ STATISTICS: dict[str, ParameterFactory] = {
     "median": partial(QuantileParameter, q=0.5),
     "variance": Variance,
     "correlation": Correlation,
+    "ratio": Ratio,
     "wilcoxon": Wilcoxon,
     "lehmann": Lehmann,
     "hollander": Hollander,

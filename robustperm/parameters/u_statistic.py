@@ -15,7 +15,7 @@ from robustperm.engine.run import Workload
 from robustperm.parameters.base import batches, capped_scale
 from robustperm.parameters.shared.estimates import Moments
 from robustperm.parameters.shared.pool import Pool
-from robustperm.parameters.shared.two_sample import TwoSampleParameter, squared_deviations
+from robustperm.parameters.shared.two_sample import TwoSampleParameter, sizes_of, squared_deviations
 
 MAX_TUPLES = 5050  # The table then takes about 200 MB.
 _N_PROBES = 200
@@ -128,7 +128,7 @@ class UStatisticParameter(TwoSampleParameter):
         return np.array([-first_totals, self._membership @ (second_ways * (table.T @ first_ways))])
 
     def on_counts(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
-        (m, n), r = self.pool.sizes, self.degree
+        (m, n), r = sizes_of(first, second), self.degree
         first_totals, second_totals = self.level_totals(first, second)
         first_tuples = float(math.comb(m - 1, r - 1) * math.comb(n, r))
         second_tuples = float(math.comb(n - 1, r - 1) * math.comb(m, r))

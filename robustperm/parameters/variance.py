@@ -28,6 +28,7 @@ _SMALLEST_SHARE = 2.0**-5
 
 class Variance(PowerSumParameter):
     name = "variance"
+    fewest_for_an_estimate, fewest_for_a_variance = 2, 3
 
     def __init__(self, pool: Pool) -> None:
         pool.require_size(3, "the standard error of a variance")

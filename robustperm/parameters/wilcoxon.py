@@ -5,11 +5,12 @@ from collections.abc import Hashable
 import numpy as np
 
 from robustperm._jit import kernel
-from robustperm._typing import Floats
+from robustperm._typing import Floats, Integers
 from robustperm.design.model import Response
-from robustperm.parameters.base import Parameter
+from robustperm.parameters.base import Parameter, Rows
+from robustperm.parameters.shared.levels import count_levels
 from robustperm.parameters.shared.pool import middle
-from robustperm.parameters.shared.two_sample import TwoSampleParameter
+from robustperm.parameters.shared.two_sample import TwoSampleParameter, sizes_of
 
 
 @kernel
@@ -55,8 +56,21 @@ class Wilcoxon(Probability):
     def components(self, response: Response) -> tuple[Hashable, ...]:
         return (0,)  # Ranks need no distances, so ordered categories will do.
 
+    def _counted(self, rows: Rows) -> tuple[list[Integers], list[Floats]]:
+        """The rows of a stratum are ranked among themselves, which takes far fewer levels."""
+        width = rows[0].shape[1] + rows[1].shape[1]
+        if 2 * width > len(self.levels):
+            return super()._counted(rows)
+        both = self.levels.of_row[np.hstack(rows)]
+        order = both.argsort(axis=1, kind="stable")
+        ordered = np.take_along_axis(both, order, 1)
+        ranks = (np.diff(ordered, axis=1, prepend=ordered[:, :1]) > 0).cumsum(axis=1)
+        np.put_along_axis(both, order, ranks, 1)
+        levels = np.split(both, [rows[0].shape[1]], axis=1)
+        return levels, [count_levels(own, width) for own in levels]
+
     def on_counts(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
-        m, n = self.pool.sizes
+        m, n = sizes_of(first, second)
         means, squares = np.zeros((2, 2, first.shape[1]))
         _placements(first, second, m, means[0], squares[0])
         _placements(second, first, n, means[1], squares[1])

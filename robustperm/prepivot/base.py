@@ -74,4 +74,4 @@ class Analytic(Prepivot):
         return np.log(2) + log_upper(np.abs(t)[None])
 
     def t(self, estimates: Estimates) -> Floats:
-        return self.form.hypothesis.ratios(estimates, estimates.variance)[0, 0]
+        return self.form.hypothesis.ratios(estimates)[0, 0]

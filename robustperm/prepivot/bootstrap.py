@@ -16,7 +16,7 @@ from robustperm.parameters.base import Rows, drawn_rows
 from robustperm.parameters.shared.estimates import Estimates, Moments
 from robustperm.prepivot.base import Prepivot
 from robustperm.schemes.base import Scheme
-from robustperm.schemes.bootstrap import SharedDraws, counts_to_positions
+from robustperm.schemes.bootstrap import SharedDraws
 
 
 class Bootstrap(Prepivot):
@@ -73,7 +73,7 @@ class IteratedBootstrap(Bootstrap):
     """The outer layer of a double bootstrap (appendix C): each draw is itself resampled."""
 
     def _prepare(self, counts: Integers) -> Any:
-        return counts_to_positions(counts)
+        return self._parameter.positions(counts)
 
     @property
     def workload(self) -> Workload:

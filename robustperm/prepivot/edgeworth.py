@@ -40,6 +40,6 @@ class Edgeworth(Analytic):
         hypothesis = self.form.hypothesis
         assert estimates.third is not None
         third = hypothesis.contrasts[0] ** 3 @ estimates.third[:, 0]
-        error = hypothesis.errors(estimates.variance)[0, 0]
+        error = hypothesis.errors(estimates)[0, 0]
         cube = error * error * error
         return np.divide(third, cube, out=np.zeros_like(third), where=cube > 0)

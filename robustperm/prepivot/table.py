@@ -74,7 +74,9 @@ class Prepivots:
 
     def describe(self, form: Form) -> str:
         layers = [f"bootstrap, {count:,} draws" for count in self.counts(form)]
-        return "; then ".join([self.analytic.title, *layers] if self.analytic else layers)
+        if self.analytic is None or (self.automatic and form.is_pivotal):
+            return "; then ".join(layers)
+        return "; then ".join([self.analytic.title, *layers])
 
     def bind(self, form: Form, scheme: Scheme) -> Prepivot:
         prepivot = self.first_layer(form)

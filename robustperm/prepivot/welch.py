@@ -41,7 +41,10 @@ class Welch(Analytic):
             )
         super().__init__(form)
         self.moments = Moments.VARIANCE
-        self._group_df = np.array(hypothesis.parameter.pool.sizes, float) - 1
+        pool = hypothesis.parameter.pool
+        self._group_df = (
+            np.array(pool.sizes) - 1.0 if pool.units is None else pool.units.degrees_of_freedom
+        )
 
     @property
     def workload(self) -> Workload:

@@ -33,10 +33,15 @@ class Layout(NamedTuple):
     nobs: int
     n_dropped: int
     origin: tuple[float, ...] = (0.0,)  # It was taken off each response.
+    strata: Hashable = None  # This and the next two are names.
+    clusters: Hashable = None
+    covariates: tuple[Hashable, ...] = ()
+    dropped_strata: tuple[int, int] = (0, 0)  # How many lacked a group, and their rows.
 
     @classmethod
     def of(cls, design: Design) -> Layout:
-        response, groups = design.response, design.groups
+        response, groups, experiment = design.response, design.groups, design.experiment
+        covariates = () if experiment.covariates is None else experiment.covariates.names
         return cls(
             response.names,
             groups.name,
@@ -45,6 +50,10 @@ class Layout(NamedTuple):
             len(groups),
             design.n_dropped,
             design.origin,
+            None if experiment.strata is None else experiment.strata.name,
+            None if experiment.clusters is None else experiment.clusters.name,
+            tuple(dict.fromkeys(covariates)),
+            design.dropped_strata,
         )
 
     def group_index(self) -> pd.Index:
@@ -68,6 +77,12 @@ class Wording(NamedTuple):
     subject: str = ""  # Such as "the median of score".
     notes: tuple[str, ...] = ()
     opinion: tuple[str, str] | None = None  # A heading, and what the default did and why.
+    design: tuple[tuple[str, str], ...] = ()  # Headings and sentences.
+
+    def hypotheses(self) -> Facts:
+        return Facts(
+            [("Null hypothesis", self.null), ("Alternative", self.alternative), *self.design]
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -135,7 +150,7 @@ class Result(OfOneVersion, ABC):
 
     @property
     def n_dropped(self) -> int:
-        """The number of incomplete rows that were left out."""
+        """The number of rows left out, for being incomplete or in a stratum that lacks a group."""
         return self._layout.n_dropped
 
     @property
@@ -177,8 +192,7 @@ class Result(OfOneVersion, ABC):
             ("Guarantee", words.guarantee),
             *note_rows(*self.cautions, *words.notes, *self._notes(alpha)),
         ]
-        hypotheses = Facts([("Null hypothesis", words.null), ("Alternative", words.alternative)])
-        return Summary(words.title, [hypotheses, *self._tables(alpha), Facts(findings)])
+        return Summary(words.title, [words.hypotheses(), *self._tables(alpha), Facts(findings)])
 
     @abstractmethod
     def summary_frame(self) -> pd.DataFrame:
@@ -271,9 +285,9 @@ class Result(OfOneVersion, ABC):
 
     def _notes(self, alpha: float) -> list[str]:
         notes = []
-        if self.n_dropped:
-            rows = f"{self._unit} was" if self.n_dropped == 1 else f"{self._unit}s were"
-            notes.append(f"{self.n_dropped:,} incomplete {rows} dropped.")
+        if n_incomplete := self.n_dropped - self._layout.dropped_strata[1]:
+            rows = f"{self._unit} was" if n_incomplete == 1 else f"{self._unit}s were"
+            notes.append(f"{n_incomplete:,} incomplete {rows} dropped.")
         smallest = self._smallest_pvalue()
         if smallest > alpha:
             cause = "The data are too few or too tied" if self.exact else "n_resamples is too small"

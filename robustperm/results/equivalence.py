@@ -61,6 +61,7 @@ class EquivalenceResult(OfOneVersion):
         hypotheses = [
             ("Null hypothesis", f"{claim} is at most {low} or at least {high}."),
             ("Alternative", f"Equivalence: between {low} and {high}."),
+            *self._words.design,
         ]
         table = self.summary_frame().drop(columns=["se", "pvalue"])
         table.insert(1, "lower", lower.ravel())

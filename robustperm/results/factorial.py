@@ -105,11 +105,11 @@ class FactorialResult(OfOneVersion):
             table["pvalue_alone"] = self._by_term("_plain_pvalue")
         prepivot = max(plan.prepivots.describe(plan.form) for plan in plans)
         notes = (*self.cautions, *wording.notes(first._plan), *Result._notes(first, alpha))
-        if self._nested:
+        if self._nested and first._layout.clusters is None:
             notes += (
                 "All rows are taken as independent, also within each level of "
-                f"{wording.joined(self._nested)}. If those are subjects or clusters, average each "
-                "one's rows first.",
+                f"{wording.joined(self._nested)}. If those are subjects or clusters, leave them "
+                "out of the formula and pass them as clusters=.",
             )
         findings = [
             *([("Prepivot", prepivot)] if prepivot else []),
@@ -119,7 +119,9 @@ class FactorialResult(OfOneVersion):
             *note_rows(*notes),
         ]
         sides = wording.word_alternative("An effect", "0", plans[0].alternative, plans[0].two_sided)
-        hypotheses = Facts([("Null hypothesis", null), ("Alternative", sides)])
+        hypotheses = Facts(
+            [("Null hypothesis", null), ("Alternative", sides), *first._wording().design]
+        )
         sections: list[Facts | Table] = [
             hypotheses,
             first._groups_table(),

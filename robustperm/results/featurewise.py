@@ -1,6 +1,6 @@
 """The result of testing many columns."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +8,6 @@ import pandas as pd
 
 from robustperm._options import check_probability
 from robustperm._typing import Booleans, Floats, Integers
-from robustperm.design.features import Features
 from robustperm.diagnostics.caution import Caution, texts
 from robustperm.inference.multiplicity import STEP_DOWN, adjust_pvalues
 from robustperm.inference.plan import Plan
@@ -64,28 +63,6 @@ class FeaturewiseResult(OfOneVersion):
     _adjust: str | None
     _seed: int
     _cautions: tuple[Caution, ...]
-
-    @classmethod
-    def _of(
-        cls,
-        found: ColumnTable,
-        features: Features,
-        plan: Plan,
-        adjust: str | None,
-        seed: int,
-        cautions: list[Caution],
-    ) -> "FeaturewiseResult":
-        pool, groups = plan.parameter.pool, features.groups
-        layout = Layout(
-            ("each column",),
-            groups.name,
-            groups.levels,
-            pool.sizes,
-            pool.n_rows,
-            len(groups) - pool.n_rows,
-        )
-        plan = replace(plan, components=layout.responses)
-        return cls(found, features.names.copy(), layout, plan, adjust, seed, tuple(cautions))
 
     @property
     def statistic(self) -> pd.Series:
@@ -169,6 +146,7 @@ class FeaturewiseResult(OfOneVersion):
         if found.nobs.min() < self.nobs + self.n_dropped:
             notes.append("Each column was tested on its own complete rows.")
         rejected = np.count_nonzero(found.adjusted <= alpha)
+        count = "all " * self.exact + f"{self.n_resamples:,}"
         facts = [
             ("Rejected", f"{rejected:,} of {len(self._names):,} columns at {alpha:g}"),
             (
@@ -177,14 +155,11 @@ class FeaturewiseResult(OfOneVersion):
             ),
             *self._opinions(),
             ("Adjustment", self._adjustment_text()),
-            (
-                "Resamples",
-                f"{'all ' * self.exact}{self.n_resamples:,} shared splits; seed {self.seed}",
-            ),
+            ("Resamples", f"{count} shared {words.resamples}; seed {self.seed}"),
             ("Guarantee", words.guarantee),
             *note_rows(*notes),
         ]
-        hypotheses = Facts([("Null hypothesis", words.null), ("Alternative", words.alternative)])
+        hypotheses = words.hypotheses()
         return Summary(words.title, [hypotheses, Table.from_frame(table), Facts(facts)])
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from robustperm._typing import Integers
 from robustperm.design.frames.groupings import label_text
 from robustperm.diagnostics.caution import Caution, Voids
 from robustperm.inference.plan import Plan
@@ -42,6 +43,7 @@ def word_comparison(review: Review, layout: Layout, cautions: Sequence[Caution])
         subject=subject(plan, layout),
         notes=notes(plan),
         opinion=opinion(review),
+        design=design(plan, layout),
     )
 
 
@@ -61,7 +63,58 @@ def subject(plan: Plan, layout: Layout) -> str:
         combined = _few(plan.components, "contrasts")
         return f"the {parameter.name} of {_few(layout.responses)} (combined as {combined})"
     names = plan.components if parameter.is_per_response else layout.responses
+    if parameter.conjunction != "and":
+        return (
+            f"the {parameter.name} of {f' {parameter.conjunction} '.join(map(label_text, names))}"
+        )
     return f"the {parameter.name} of {_few(names)}"
+
+
+def design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
+    """The strata, clusters and covariates, and what is estimated with them."""
+    units, rows, clauses = plan.parameter.pool.units, [], []
+    if units is None:
+        return ()
+    if layout.strata is not None:
+        sizes, (n_dropped, n_rows) = units.counts.sum(axis=1), layout.dropped_strata
+        text = f"{len(sizes):,} by {label_text(layout.strata)}, of {_span(sizes)} {units.noun}s."
+        if n_fine := np.count_nonzero(units.counts.min(axis=1) == 1):
+            text += (
+                f" In {n_fine:,}, a group has one {units.noun}, so their variance comes from how "
+                "the effects differ between them."
+            )
+        if n_dropped:
+            text += f" Dropped for lack of a group: {n_dropped:,} more, with {n_rows:,} rows."
+        rows.append(("Strata", text))
+        clauses.append("within each stratum, with the strata weighted by their rows")
+    if layout.clusters is not None:
+        counts = (
+            f"{n:,} in {label_text(x)}" for n, x in zip(units.sizes, layout.levels, strict=True)
+        )
+        by_group = f": {joined(list(counts))}" if len(layout.levels) <= 6 else ""
+        name = label_text(layout.clusters)
+        rows.append(
+            ("Clusters", f"{len(units):,} by {name}, of {_span(units.n_rows)} rows{by_group}.")
+        )
+        clauses.insert(0, "over rows, so that a larger cluster counts for more")
+    if layout.covariates:
+        count = len(units.covariates)
+        columns = f"{count} independent column{'s' * (count != 1)}"
+        rows.append(
+            ("Covariates", f"{joined(layout.covariates)} ({columns}), with slopes by group.")
+        )
+        clauses.append("at the covariates' overall mean")
+    estimand = (
+        f"The effect on the {plan.parameter.name} for the rows at hand, {'; '.join(clauses)}."
+    )
+    if layout.strata is not None or layout.covariates:
+        estimand += " For a wider population the error is larger, if the effect varies with these."
+    return (*rows, ("Estimand", estimand))
+
+
+def _span(sizes: Integers) -> str:
+    low, high = sizes.min(), sizes.max()
+    return f"{low:,}" if low == high else f"{low:,} to {high:,}"
 
 
 def _few(names: Sequence[Hashable], plural: str = "responses") -> str:
@@ -110,9 +163,10 @@ def guarantee(review: Review, cautions: Sequence[Caution]) -> str:
         shift = "shift in" if _fixes_every_shift(plan) else "least-squares shifts that meet"
         exactness = plan.scheme.exactness(f"the {shift} the null")
     if not isinstance(plan.parameter.uncombined, FunctionalParameter):
-        return full_guarantee(
-            review, cautions, exactness, "whatever the groups' spreads and shapes"
-        )
+        scope = "whatever the groups' spreads and shapes"
+        if plan.scheme.unit == "cluster":
+            scope += " and the dependence within clusters; large means many clusters"
+        return full_guarantee(review, cautions, exactness, scope)
     return (
         f"{full_guarantee(review, cautions, exactness, 'on one condition')} The condition for your "
         "own function is that its estimate is about normal, with a standard error that can be "

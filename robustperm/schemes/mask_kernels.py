@@ -126,6 +126,21 @@ def unrank_masks(masks: Words, indices: Integers, sizes: Integers, total: int) -
 
 
 @kernel
+def place_bits(parts: Words, start: int, width: int, masks: Words) -> None:
+    """Set ``parts[i, stratum]``, each ``width`` bits long, side by side in ``masks[i]``."""
+    n_words = uint64(masks.shape[1])
+    for i in range(uint64(len(masks))):
+        for stratum in range(uint64(parts.shape[1])):
+            first = uint64(start) + stratum * uint64(width)
+            word, shift = first >> uint64(6), first & uint64(63)
+            for j in range(uint64(parts.shape[2])):
+                bits = parts[i, stratum, j]
+                masks[i, word + j] |= bits << shift
+                if shift and word + j + _ONE < n_words:
+                    masks[i, word + j + _ONE] |= bits >> (uint64(64) - shift)
+
+
+@kernel
 def add_masked_sums(masks: Words, first: Floats, second: Floats, sums: Floats) -> None:
     """Add two columns' sums over the rows of each ``masks[i]`` to ``sums[:, i]``.
 

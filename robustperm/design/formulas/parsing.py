@@ -33,7 +33,7 @@ def read_formula(formula: str, data: Any) -> FormulaColumns:
     columns, backticks = Columns(data), Backticks(formula)
     _refuse_random_effects(backticks)
     try:
-        left, right, after_bar = _parse(backticks.formula)
+        left, right, after_bar = parse(backticks.formula)
         factors = list(dict.fromkeys(factor for term in right for factor in term))
         used = [*left, *factors, *after_bar]
         values = [evaluate(factor, columns, backticks, factor in left) for factor in used]
@@ -66,11 +66,11 @@ def _refuse_random_effects(backticks: Backticks) -> None:
         raise ValueError(
             f"There are no random effects. For two conditions within each {subject}, call "
             f"PairedPermutationTest().fit('y ~ condition | {subject}', data=df). For a factor "
-            f"between them, first average the rows of each {subject}."
+            f"between them, pass clusters={subject!r}; for one within them, strata={subject!r}."
         )
 
 
-def _parse(formula: str) -> tuple[list[Any], list[list[Any]], list[Any]]:
+def parse(formula: str) -> tuple[list[Any], list[list[Any]], list[Any]]:
     """The responses, the factors of each right-hand term, and the variable after a bar."""
     try:
         parsed = Formula(formula)

@@ -160,7 +160,13 @@ class _Operands(Mapping[str, Any]):
         return len(self._columns)
 
 
-def evaluate(factor: Any, columns: Columns, backticks: Backticks, is_response: bool) -> Any:
+def evaluate(
+    factor: Any,
+    columns: Columns,
+    backticks: Backticks,
+    is_response: bool,
+    may_be_wide: bool = False,
+) -> Any:
     name = backticks.restored(factor.expr)
     if factor.eval_method.value == "lookup":
         if name not in columns:
@@ -176,7 +182,9 @@ def evaluate(factor: Any, columns: Columns, backticks: Backticks, is_response: b
         functions = ChainMap(*layers)
         marked = {f"_called_{name}": functions[name] for name in called if name in functions}
         scope: list[Any] = [marked, {"np": np}, operands, functions, {"pd": pd}]
-        return as_column(stateful_eval(code, ChainMap(*scope), {}, {}, None), name)
+        value = stateful_eval(code, ChainMap(*scope), {}, {}, None)
+        is_a_basis = isinstance(value, dict) and may_be_wide
+        return as_column(np.column_stack(list(value.values())) if is_a_basis else value, name)
 
     def record(column: pd.Series) -> pd.Series:
         used.append(column)
@@ -190,6 +198,8 @@ def evaluate(factor: Any, columns: Columns, backticks: Backticks, is_response: b
             f"The formula's term {name!r} cannot be evaluated: {reason}. "
             f"The columns are {listing(columns)}."
         ) from error
+    if value.ndim == 2 and may_be_wide:
+        return value
     if value.ndim != 1:
         raise ValueError(f"The formula's term {name!r} must give one column.")
     has_gap = np.logical_or.reduce([x.isna().to_numpy() for x in used if len(x) == len(value)])

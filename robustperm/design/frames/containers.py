@@ -130,6 +130,13 @@ def align(column: Any, anchor: Any, names: tuple[Hashable, Hashable], advice: st
     )
 
 
+def indexed_rows(y: Any, groups: Any) -> Any:
+    """Whichever input carries the rows' index."""
+    if isinstance(y, Mapping) and all(hasattr(sample, "iloc") for sample in y.values()):
+        return pd.concat([sample.index.to_series() for sample in y.values()])
+    return y if hasattr(y, "iloc") else groups
+
+
 def without_index(column: Any) -> Any:
     return column.array if isinstance(column, pd.Series) else column
 

@@ -33,11 +33,11 @@ def read_response(y: Any, default_name: Hashable = "y") -> Response:
     return join_columns([(f"y{i + 1}", column[:, i]) for i in range(column.shape[1])])
 
 
-def join_columns(columns: Sequence[tuple[Hashable, Any]]) -> Response:
+def join_columns(columns: Sequence[tuple[Hashable, Any]], role: str = "response") -> Response:
     """Read named one-dimensional columns of one length."""
     if not columns:
         raise ValueError("The response has no columns.")
-    values = np.array([_read_numbers(column, name) for name, column in columns])
+    values = np.array([_read_numbers(column, name, role) for name, column in columns])
     ordinal = any(isinstance(column.dtype, pd.CategoricalDtype) for _, column in columns)
     lost = None
     if (np.abs(values) >= LARGEST_EXACT).any():
@@ -45,18 +45,18 @@ def join_columns(columns: Sequence[tuple[Hashable, Any]]) -> Response:
     return Response(values, tuple(name for name, _ in columns), ordinal, lost)
 
 
-def _read_numbers(column: Any, name: Hashable) -> Floats:
+def _read_numbers(column: Any, name: Hashable, role: str) -> Floats:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return _read_ranks(pd.Categorical(column), name)
     if column.dtype.kind not in "biuf":
-        values = _read_objects(pd.Series(column).to_numpy(dtype=object), name)
+        values = _read_objects(pd.Series(column).to_numpy(dtype=object), name, role)
     else:
         values = as_floats(column)
     infinite = np.isinf(values)
     if infinite.any():
         position = int(infinite.argmax())
         raise ValueError(
-            f"The response {name!r} holds {values[position]} at position {position}. "
+            f"The {role} {name!r} holds {values[position]} at position {position}. "
             "Remove infinite values, or replace them with NaN to have their rows dropped."
         )
     return values
@@ -83,7 +83,7 @@ def _read_ranks(column: pd.Categorical, name: Hashable) -> Floats:
     return np.where(column.codes < 0, np.nan, column.codes.astype(float))
 
 
-def _read_objects(objects: Any, name: Hashable) -> Floats:
+def _read_objects(objects: Any, name: Hashable, role: str) -> Floats:
     present = ~pd.isna(objects)
     strays = [item for item in objects[present] if not isinstance(item, Real | Decimal | np.bool_)]
     if strays:
@@ -91,7 +91,7 @@ def _read_objects(objects: Any, name: Hashable) -> Floats:
         culprit = next((item for item in strays if not _is_number_text(item)), strays[0])
         shown = f"the text {str(culprit)!r}" if isinstance(culprit, str) else repr(culprit)
         raise TypeError(
-            f"The response {name!r} must hold real numbers, but it holds {shown}. "
+            f"The {role} {name!r} must hold real numbers, but it holds {shown}. "
             + _how_to_convert(strays, culprit, name)
         )
     values = np.full(len(objects), np.nan)

@@ -21,7 +21,7 @@ _MOST_IMBALANCE, _MOST_IN_DOUBT = 1.1, 0.1
 
 def needs_multipliers(plan: Plan, share_in_doubt: float) -> bool:
     """For two groups of one size, permuting gives the right law, unless many columns are odd."""
-    sizes = plan.parameter.pool.sizes
+    sizes = plan.parameter.pool.n_units
     is_balanced = len(sizes) == 2 and max(sizes) <= _MOST_IMBALANCE * min(sizes)
     is_safe = is_balanced and share_in_doubt <= _MOST_IN_DOUBT
     return not is_safe and not (plan.form.is_maximum and len(plan.contrasts.matrix) > 1)
@@ -64,7 +64,7 @@ class Multipliers:
         parameter, pool = plan.parameter, plan.parameter.pool
         if parameter.residuals is None:
             return np.zeros((parameter.dimension, self._n_draws), np.float32)
-        residuals = np.empty((parameter.dimension, pool.n_rows))
+        residuals = np.empty((parameter.dimension, sum(pool.n_units)))
         for rows, own in zip(pool.rows(pool.observed), parameter.residuals, strict=True):
             residuals[:, rows[0]] = own
         residuals = pool.in_drawn_order(residuals)

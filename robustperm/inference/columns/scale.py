@@ -30,7 +30,7 @@ class Scale:
 
     def __init__(self, plan: Plan) -> None:
         hypothesis, twin = plan.form.hypothesis, studentized_twin(plan.form)
-        sizes, contrasts = np.array(plan.parameter.pool.sizes), hypothesis.basis
+        sizes, contrasts = np.array(plan.parameter.pool.n_units), hypothesis.basis
         self.rank = 1 if twin.is_maximum else hypothesis.rank
         self.n_sides = 2 if self.rank == 1 and plan.alternative == "two-sided" else 1
         roots = contrasts[: self.rank] / np.sqrt(sizes)

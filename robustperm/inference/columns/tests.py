@@ -14,6 +14,8 @@ import numpy as np
 from robustperm._options import listing
 from robustperm._typing import Floats, Integers
 from robustperm.design.features import Features
+from robustperm.design.model import Design
+from robustperm.design.units import Units
 from robustperm.diagnostics.caution import Caution
 from robustperm.engine.progress import steps
 from robustperm.engine.run import CACHE_WORDS, blocks_of, keep_freed_memory
@@ -36,11 +38,16 @@ _MOST_IN_A_CHUNK = {True: 4096, False: 32}  # By whether columns are batched.
 
 
 class ColumnTests:
-    """``template`` is the plan of any one column; ``rows`` are in the order that splits use."""
+    """``template`` is the plan of any one of the columns, and ``design`` is that column's."""
 
-    def __init__(self, template: Plan, features: Features, rows: Integers) -> None:
+    def __init__(
+        self, template: Plan, features: Features, design: Design, columns: Integers
+    ) -> None:
         self.template = replace(template, prepivots=template.prepivots.sharing_draws())
-        self._features, self._rows, self._codes = features, rows, features.groups.codes[rows]
+        self.rows = rows = features.in_one_order(columns, design.rows)  # The order that splits use.
+        self._features, self._codes, self._units = features, features.groups.codes[rows], None
+        if design.experiment:
+            self._units = Units.of(design, np.searchsorted(design.rows, rows))
         self._is_batched = (
             isinstance(template.parameter, PowerSumParameter)
             and template.form_type is Wald
@@ -52,18 +59,21 @@ class ColumnTests:
         self.cautions: list[Caution] = []
 
     def _plans(self, columns: Integers) -> list[Plan]:
-        values, pool = self._features.read(columns, self._rows), self.template.parameter.pool
+        values, pool = self._features.read(columns, self.rows), self.template.parameter.pool
         if not self._is_batched:
             return [self._single_plan(*each, pool) for each in zip(columns, values, strict=True)]
-        size = int(np.clip(CACHE_WORDS // (4 * len(self._rows)), 1, _MOST_IN_A_BATCH))
+        size = int(np.clip(CACHE_WORDS // (4 * len(self.rows)), 1, _MOST_IN_A_BATCH))
         return [self._batch_plan(values[i : i + size], pool) for i in range(0, len(values), size)]
 
     def _single_plan(self, column: int, values: Floats, like: Pool) -> Plan:
         order = sorting_order(values[None], self._codes)
         try:
             pool = Pool.from_rows(values[None, order], self._codes[order], like.sizes, like.labels)
-            parameter = self.template.parameter.on_pool(replace(pool, drawn_order=order))
-            plan = replace(self.template, parameter=parameter)
+            if self._units is None:
+                pool = replace(pool, drawn_order=order)
+            else:
+                pool = replace(pool, units=self._units.at(order))
+            plan = replace(self.template, parameter=self.template.parameter.on_pool(pool))
             plan.scorer()
         except ValueError as error:
             raise ValueError(
@@ -117,7 +127,8 @@ class ColumnTests:
         share_in_doubt = float(np.mean(observed.opinion > 0))
         if self._scale is None or not needs_multipliers(self.template, share_in_doubt):
             return None
-        return Multipliers(self.template, self._codes, self._scale)
+        codes = self._codes if self._units is None else self._units.groups
+        return Multipliers(self.template, codes, self._scale)
 
     def _count_chunk(self, counters: list[Counter], running: Floats) -> Integers:
         scheme = self.template.scheme

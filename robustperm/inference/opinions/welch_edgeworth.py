@@ -81,7 +81,10 @@ class WelchEdgeworth(Opinion):
     @cached_property
     def _tails(self) -> EffectTails:
         df, contrasts = self.plan.parameter.degrees_of_freedom, self.plan.contrasts.matrix
-        return EffectTails.of(self._cumulants, df, contrasts, self._correction)
+        tails = EffectTails.of(self._cumulants, df, contrasts, self._correction)
+        if self.plan.observed.joint is None:
+            return tails
+        return tails._replace(errors=self._hypothesis.errors(self.plan.observed)[..., 0])
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_law"}
@@ -94,7 +97,8 @@ class WelchEdgeworth(Opinion):
         parameter, residuals = self.plan.parameter, self._residuals
         estimates = parameter.on_observed(self._hypothesis.joint_moments)
         wald = Wald(self._hypothesis).value(estimates._replace(theta=theta[..., None]))
-        if parameter.dimension == 1 and self._hypothesis.rank == len(theta) - 1:
+        is_one_response = parameter.dimension == 1 and estimates.joint is None
+        if is_one_response and self._hypothesis.rank == len(theta) - 1:
             df = parameter.degrees_of_freedom
             return equality_log_pvalues(wald, theta, self._cumulants, df, self._correction)
         covariances = np.array([x @ x.T / (x.shape[1] * (x.shape[1] - 1)) for x in residuals])
@@ -107,7 +111,7 @@ class WelchEdgeworth(Opinion):
             # hides its share. The variances alone do not.
             apart = covariances * np.eye(parameter.dimension)
             uncertainty = max(uncertainty, self._uncertainty(self._whitening(apart), apart))
-        rank, is_one_response = whitening.shape[1], parameter.dimension == 1
+        rank = whitening.shape[1]
         logs, score = wald_log_pvalues(wald, rank, np.array([uncertainty]), is_one_response)
         factor = self._correction.log_factor(score, *self._skewness(whitening, theta))
         return np.minimum(0.0, logs + factor)

@@ -25,6 +25,8 @@ def shifted(pool: Pool, offsets: Floats) -> Pool:
     values = (original - centre) - moves
     rounding = stored_error(original) + 2 * EPS * (np.abs(moves) + np.abs(values))
     moved, order = _repool(pool, values, rounding, np.ldexp(pool.spread, pool.exponent))
+    if pool.units is not None:  # They have moved with their rows.
+        return moved
     return replace(
         moved, drawn_order=order if pool.drawn_order is None else pool.drawn_order[order]
     )
@@ -51,8 +53,7 @@ def _repool(pool: Pool, values: Floats, rounding: Floats, spread: Floats) -> tup
     for arguments in zip(values, rounding, spread, strict=True):
         restore_ties(*arguments)
     order = sorting_order(values, pool.codes)
-    rows, typical = values.take(order, axis=1), middle(rounding)
-    return Pool.from_rows(rows, pool.codes[order], pool.sizes, pool.labels, typical), order
+    return pool.in_order(order, values, middle(rounding)), order
 
 
 def restore_ties(column: Floats, rounding: Floats, spread: float) -> None:

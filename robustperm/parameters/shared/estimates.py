@@ -6,7 +6,7 @@ packed: its lower triangle, row by row. Below `Moments.COVARIANCE` only its diag
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from enum import IntEnum
 from functools import cache
 from typing import Any, NamedTuple
@@ -37,11 +37,16 @@ GroupEstimates = tuple[Floats, ...]
 
 
 class Estimates(NamedTuple):
-    """``theta[group, component, ...]``, ``cov[group, packed entry, ...]`` and ``third``."""
+    """``theta[group, component, ...]``, ``cov[group, packed entry, ...]`` and ``third``.
+
+    Where the groups' estimates are correlated, contrasts take their covariance from
+    ``joint[group and component, group and component, ...]`` instead of from ``cov``.
+    """
 
     theta: Floats
     cov: Floats | None = None
     third: Floats | None = None
+    joint: Floats | None = None
 
     @classmethod
     def stack(cls, groups: Iterable[GroupEstimates]) -> Estimates:
@@ -73,13 +78,17 @@ class Estimates(NamedTuple):
         column[:, component] = self.covariance[:, component]
         return column
 
+    def map(self, change: Callable[[Floats], Floats]) -> Estimates:
+        cov, third, joint = (None if field is None else change(field) for field in self[1:])
+        return Estimates(change(self.theta), cov, third, joint)
+
     def flattened(self) -> Estimates:
         """With a single axis of resamples."""
-        return Estimates(*(field.reshape(*field.shape[:2], -1) for field in self.fields))
+        return self.map(lambda field: field.reshape(*field.shape[:2], -1))
 
     def at(self, index: Any) -> Estimates:
         """Index the last axis."""
-        return Estimates(*(field[..., index] for field in self.fields))
+        return self.map(lambda field: field[..., index])
 
     def overwrite(self, index: Any, other: Estimates) -> None:
         for field, replacement in zip(self.fields, other.fields, strict=True):
@@ -112,6 +121,11 @@ def packed_positions(dimension: int) -> Integers:
     rows, columns = packed_pairs(dimension)
     positions[rows, columns] = positions[columns, rows] = np.arange(len(rows))
     return positions
+
+
+def transformed(matrix: Floats, covariance: Floats) -> Floats:
+    """``matrix @ covariance[:, :, ...] @ matrix.T`` for each resample."""
+    return np.einsum("ai,ij...,bj->ab...", matrix, covariance, matrix, optimize=True)
 
 
 def cross_products(deviations: Floats, moments: Moments) -> Floats:

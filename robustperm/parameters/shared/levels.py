@@ -21,11 +21,12 @@ class Levels:
         first = splits.count_levels(0, self.of_row)
         return [first, self.totals[:, None] - first]
 
-    def count_rows(self, rows: Integers) -> Floats:
-        """``counts[level, resample]`` of ``rows[resample, i]``, which may repeat."""
-        cells = self.of_row[rows] * len(rows) + np.arange(len(rows))[:, None]
-        counts = np.bincount(cells.ravel(), minlength=len(self) * len(rows))
-        return counts.reshape(len(self), len(rows)).astype(float)
+
+def count_levels(levels: Integers, n_levels: int) -> Floats:
+    """``counts[level, resample]`` of ``levels[resample, i]``."""
+    cells = levels * len(levels) + np.arange(len(levels))[:, None]
+    counts = np.bincount(cells.ravel(), minlength=n_levels * len(levels))
+    return counts.reshape(n_levels, len(levels)).astype(float)
 
 
 def run_starts(ordered: Floats, rounding: Floats, spread: float) -> np.ndarray:

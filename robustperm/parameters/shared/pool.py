@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from robustperm._options import listing
 from robustperm._typing import Floats, Integers
 from robustperm.design.model import Design
+from robustperm.design.units import Units
 from robustperm.schemes.splits import Splits
 
 EPS = float(np.finfo(float).eps)
@@ -37,14 +38,18 @@ class Pool:
     spread: Floats  # A typical distance from the centre, which outliers do not move.
     resolution: Floats  # The rounding already in the data, as a share of the spread.
     drawn_order: Integers | None = None  # Each row's place in the splits, if a shift moved it.
+    units: Units | None = None  # In an experiment, the splits are of these instead of the rows.
 
     @classmethod
     def from_design(cls, design: Design) -> Pool:
         values, codes = design.response.values, design.groups.codes
-        order = sorting_order(values, codes)
-        return cls.from_rows(
+        covariates = design.experiment.covariates
+        keys = values if covariates is None else np.vstack([values, covariates.values])
+        order = sorting_order(keys, codes)
+        pool = cls.from_rows(
             values.take(order, axis=1), codes[order], design.sizes, design.groups.levels
         )
+        return replace(pool, units=Units.of(design, order)) if design.experiment else pool
 
     @classmethod
     def from_samples(cls, samples: list[Floats], labels: tuple[Hashable, ...]) -> Pool:
@@ -81,21 +86,42 @@ class Pool:
 
     def with_values(self, values: Floats) -> Pool:
         """The same rows with other ``values[response, row]``, in the data's units."""
-        order = sorting_order(values, self.codes)
-        return Pool.from_rows(
-            values.take(order, axis=1), self.codes[order], self.sizes, self.labels
-        )
+        return self.in_order(sorting_order(values, self.codes), values)
+
+    def in_order(self, order: Integers, values: Floats, rounding: Floats | None = None) -> Pool:
+        rows, codes = values.take(order, axis=1), self.codes[order]
+        pool = Pool.from_rows(rows, codes, self.sizes, self.labels, rounding)
+        return pool if self.units is None else replace(pool, units=self.units.at(order))
 
     def of_groups(self, groups: Integers) -> Pool:
+        labels = tuple(self.labels[g] for g in groups)
+        if self.units is not None:
+            return self._of_units(np.flatnonzero(np.isin(self.units.groups, groups)), labels)
         samples = self.original_samples()
-        return Pool.from_samples(
-            [samples[g] for g in groups], tuple(self.labels[g] for g in groups)
-        )
+        return Pool.from_samples([samples[g] for g in groups], labels)
 
     def redrawn(self, rng: np.random.Generator) -> Pool:
         """A bootstrap sample of each group."""
-        drawn = [rng.choice(x, x.shape[1], axis=1) for x in self.original_samples()]
-        return Pool.from_samples(drawn, self.labels)
+        if self.units is None:
+            drawn = [rng.choice(x, x.shape[1], axis=1) for x in self.original_samples()]
+            return Pool.from_samples(drawn, self.labels)
+        chosen = np.empty(len(self.units), np.intp)
+        for own, positions in zip(self.observed.rows(), self.units.bootstrap(rng, 1), strict=True):
+            chosen[own[0]] = own[0, positions[0]]
+        return self._of_units(chosen, self.labels)
+
+    def _of_units(self, chosen: Integers, labels: tuple[Hashable, ...]) -> Pool:
+        assert self.units is not None
+        units, rows = self.units.made_of(chosen)
+        codes = units.groups[units.of_row]
+        sizes = tuple(np.bincount(codes).tolist())
+        unsorted = replace(self, codes=codes, sizes=sizes, labels=labels, units=units)
+        return unsorted.with_values(self.original_values()[:, rows])
+
+    @property
+    def n_units(self) -> tuple[int, ...]:
+        """In each group: its rows, or its clusters."""
+        return self.sizes if self.units is None else self.units.sizes
 
     @property
     def n_rows(self) -> int:
@@ -119,6 +145,8 @@ class Pool:
     @cached_property
     def observed(self) -> Splits:
         """The observed split, in the row order of a scheme's splits."""
+        if self.units is not None:
+            return Splits.from_codes(self.units.groups, self.units.sizes)
         return Splits.from_codes(self.in_drawn_order(self.codes), self.sizes)
 
     def in_drawn_order(self, values: NDArray[Any]) -> NDArray[Any]:

@@ -46,6 +46,11 @@ class PowerSumParameter(GroupwiseParameter):
         Also returns ``doubtful[group, ...]``, true where too many digits cancelled.
         """
 
+    def middle(self, samples: Floats) -> Floats:
+        """Centring a sample at a middle value keeps the digits of draws that miss an outlier."""
+        ordered = samples if len(samples) == 1 else np.sort(samples, axis=-1)
+        return ordered[..., samples.shape[-1] // 2].copy()
+
     def stacked_powers(self, x: Floats, moments: Moments) -> Floats:
         return np.concatenate(list(self.powers(x, moments)))
 
@@ -148,9 +153,7 @@ class _Group:
 
     def __init__(self, parameter: PowerSumParameter, samples: Floats, moments: Moments) -> None:
         self._parameter, self._samples, self._moments = parameter, samples, moments
-        # Centring at a middle value keeps the digits of draws that miss an outlier.
-        ordered = samples if len(samples) == 1 else np.sort(samples, axis=-1)
-        self._middle = ordered[..., samples.shape[-1] // 2].copy()
+        self._middle = parameter.middle(samples)
         self.powers = parameter.stacked_powers(samples - self._middle[..., None], moments)
 
     def redo(self, weights: Floats, doubtful: Booleans, fields: list[Floats]) -> None:

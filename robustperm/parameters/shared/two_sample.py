@@ -9,13 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustperm._typing import Floats
+from robustperm._typing import Floats, Integers
 from robustperm.design.frames.groupings import label_text
 from robustperm.design.hypotheses.contrasts import Contrasts
 from robustperm.engine.run import Workload
 from robustperm.parameters.base import Parameter, Rows, in_data_units
 from robustperm.parameters.shared.estimates import Estimates, Moments
-from robustperm.parameters.shared.levels import Levels
+from robustperm.parameters.shared.levels import Levels, count_levels
 from robustperm.parameters.shared.pool import Pool
 from robustperm.schemes.splits import Splits
 
@@ -34,14 +34,11 @@ class TwoSampleParameter(Parameter):
         pool.require_two_samples(f"the {self.name}")
         pool.require_size(self.degree, f"the {self.name}")
         super().__init__(pool)
+        self.fewest_for_an_estimate, self.fewest_for_a_variance = self.degree, self.degree + 1
         self.levels = Levels(pool.values[0])
         self.exponent, self.scale = np.zeros(1, int), np.ones(1)
         self.precision = pool.arithmetic_precision
         self.noise = np.full(1, 1e-14)
-
-    @property
-    def fewest_for_a_variance(self) -> int:
-        return self.degree + 1
 
     @abstractmethod
     def on_counts(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
@@ -68,10 +65,17 @@ class TwoSampleParameter(Parameter):
         return np.full((1, 1), self.bounds[0]), np.full((1, 1), self.bounds[1])
 
     def influences(self) -> list[Floats]:
-        counts = self.levels.count_splits(self.pool.align(self.pool.observed))
-        means = (self.level_totals(*counts) / np.maximum(counts, 1))[..., 0]
-        rows = self.pool.rows(self.pool.observed)
-        return [own[self.levels.of_row[group]] for own, group in zip(means, rows, strict=True)]
+        return [own[:, 0] for own in self.influences_on(self.pool.rows(self.pool.observed))]
+
+    def influences_on(self, rows: Rows) -> list[Floats]:
+        levels, counts = self._counted(rows)
+        means = self.level_totals(*counts) / np.maximum(counts, 1)
+        return [np.take_along_axis(x.T, own, 1)[None] for x, own in zip(means, levels, strict=True)]
+
+    def _counted(self, rows: Rows) -> tuple[list[Integers], list[Floats]]:
+        """For each group, the levels of its rows and ``counts[level, resample]``."""
+        levels = [self.levels.of_row[group] for group in rows]
+        return levels, [count_levels(own, len(self.levels)) for own in levels]
 
     def pooled_influence(self) -> Floats:
         totals = self.levels.totals[:, None]
@@ -88,11 +92,11 @@ class TwoSampleParameter(Parameter):
         return self._estimates(self.levels.count_splits(self.pool.align(splits)), moments)
 
     def on_rows(self, rows: Rows, moments: Moments) -> Estimates:
-        return self._estimates([self.levels.count_rows(group) for group in rows], moments)
+        return self._estimates(self._counted(rows)[1], moments)
 
     def _estimates(self, counts: list[Floats], moments: Moments) -> Estimates:
         u, squares = self.on_counts(*counts)
-        sizes = np.array(self.pool.sizes)[:, None]
+        sizes = np.array(sizes_of(*counts))[:, None]
         variance = squares * (self.degree**2 / (sizes * np.maximum(sizes - 1, 1)))
         return Estimates(
             *(np.array([-u / 2, u / 2])[:, None], variance[:, None])[: moments.n_fields]
@@ -100,11 +104,18 @@ class TwoSampleParameter(Parameter):
 
     def describe(self, moments: Moments) -> tuple[Floats, Floats]:
         """Each group's effect against the other."""
-        estimates = self.on_observed(Moments.VARIANCE)
+        return self.against_the_other(self.on_observed(Moments.VARIANCE))
+
+    def against_the_other(self, estimates: Estimates) -> tuple[Floats, Floats]:
         error = np.full((2, 1), np.sqrt(estimates.variance.sum()))
         error = error if self.has_every_variance else np.full((2, 1), np.nan)
         against_other = in_data_units(2 * estimates.theta[..., 0], self.exponent) + self.no_effect
         return against_other, in_data_units(error, self.exponent)
+
+
+def sizes_of(first: Floats, second: Floats) -> tuple[int, int]:
+    """The groups' rows, which are as many in every resample of a block."""
+    return int(first[:, 0].sum()), int(second[:, 0].sum())
 
 
 def squared_deviations(totals: Floats, counts: Floats, n_tuples: float) -> Floats:

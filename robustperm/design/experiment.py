@@ -1,0 +1,162 @@
+"""The keywords ``strata``, ``clusters`` and ``covariates``, and whether they fit the groups."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from robustperm._options import listing
+from robustperm._typing import Booleans
+from robustperm.design.frames.containers import (
+    align,
+    as_column,
+    frame_columns,
+    indexed_rows,
+    is_frame,
+)
+from robustperm.design.frames.covariates import check_n_covariates, covariate_columns
+from robustperm.design.frames.groupings import cross, read_grouping
+from robustperm.design.model import NO_EXPERIMENT, Experiment, Grouping, Response
+from robustperm.exceptions import MissingDataWarning, _warn
+
+
+class Keywords(NamedTuple):
+    """As they were given to ``fit``."""
+
+    strata: Any = None
+    clusters: Any = None
+    covariates: Any = None
+
+
+NO_KEYWORDS = Keywords()
+
+
+def read_experiment(keywords: Keywords, y: Any, groups: Any, data: Any, n_rows: int) -> Experiment:
+    """``y``, ``groups`` and ``data`` are the other arguments of ``fit``."""
+    if all(given is None for given in keywords):
+        return NO_EXPERIMENT
+    formula, frame = (y, groups if data is None else data) if isinstance(y, str) else ("", None)
+    anchor = frame if formula else indexed_rows(y, groups)
+
+    def columns(argument: str, given: Any) -> list[tuple[Hashable, Any]]:
+        if formula and _are_names(given, n_rows):
+            named = _named_columns(argument, given, formula, frame)
+        elif isinstance(given, str):
+            raise TypeError(
+                f"{argument}={given!r} names a column, which needs a formula and its data, as in "
+                f"fit('y ~ group', df, {argument}={given!r}). With arrays, pass the values."
+            )
+        else:
+            named = _given_columns(argument, given)
+        if not named:
+            raise ValueError(f"{argument} has no columns. Pass None if there are none.")
+        for _, column in named:
+            if len(column) != n_rows:
+                raise ValueError(
+                    f"{argument} must have a value for each of the {n_rows} rows; "
+                    f"got {len(column)}."
+                )
+        return [(name, align(column, anchor, ("y", argument))) for name, column in named]
+
+    def labels(argument: str, given: Any) -> Grouping | None:
+        if given is None:
+            return None
+        return cross([read_grouping(x, name) for name, x in columns(argument, given)])[0]
+
+    covariates = None
+    if keywords.covariates is not None:
+        covariates = _as_numbers(columns("covariates", keywords.covariates))
+    strata, clusters = labels("strata", keywords.strata), labels("clusters", keywords.clusters)
+    return Experiment(strata, clusters, covariates)
+
+
+def _are_names(given: Any, n_rows: int) -> bool:
+    """A list of text with an entry for each row holds the labels themselves."""
+    is_a_list = isinstance(given, list | tuple) and len(given) != n_rows
+    return isinstance(given, str) or (is_a_list and all(isinstance(x, str) for x in given))
+
+
+def _named_columns(argument: str, given: Any, formula: str, data: Any) -> list[Any]:
+    # formulaic is slow to import.
+    from robustperm.design.formulas.covariates import read_terms
+    from robustperm.design.formulas.variables import Columns
+
+    columns, names = Columns(data), [given] if isinstance(given, str) else given
+    if argument == "covariates":
+        return [column for text in names for column in read_terms(text, formula, columns)]
+    for name in names:
+        if name not in columns:
+            raise ValueError(f"{argument} names {name!r}, but {columns.describe(name)}")
+    return [(name, columns[name]) for name in names]
+
+
+def _given_columns(argument: str, given: Any) -> list[tuple[Hashable, Any]]:
+    if is_frame(given):
+        return frame_columns(given)
+    if isinstance(given, Mapping):
+        return [(name, as_column(column, name)) for name, column in given.items()]
+    default = {"strata": "stratum", "clusters": "cluster", "covariates": "x"}[argument]
+    name, values = getattr(given, "name", None), as_column(given, argument)
+    if values.ndim == 1:
+        return [(default if name in (None, "") else name, values)]
+    if values.ndim > 2:
+        raise ValueError(f"{argument} must be a vector or a matrix; got the shape {values.shape}.")
+    return [(f"{default}{i + 1}", column) for i, column in enumerate(values.T)]
+
+
+def _as_numbers(named: list[tuple[Hashable, Any]]) -> Response:
+    parts = [covariate_columns(column, name) for name, column in named]
+    check_n_covariates(sum(map(len, parts)), "covariates")
+    names = (name for (name, _), part in zip(named, parts, strict=True) for _ in part)
+    return Response(np.concatenate(parts), tuple(names))
+
+
+def check_nesting(experiment: Experiment, groups: Grouping) -> None:
+    """A cluster is assigned as a whole, and within one stratum."""
+    clusters, strata = experiment.clusters, experiment.strata
+    if clusters is None:
+        return
+    if (label := _first_mixed(clusters, groups)) is not None:
+        raise ValueError(
+            f"{groups.name!r} varies within the cluster {label[0]!r} of {clusters.name!r}, but a "
+            "cluster belongs to one group as a whole. If groups were assigned within each "
+            f"{clusters.name}, pass it as strata= instead. If labels are reused in several groups, "
+            "pass both columns as clusters=."
+        )
+    if strata is not None and (label := _first_mixed(clusters, strata)) is not None:
+        raise ValueError(
+            f"The cluster {label[0]!r} of {clusters.name!r} lies in two strata of {strata.name!r}. "
+            "If labels are reused in several strata, pass both columns as clusters=."
+        )
+
+
+def _first_mixed(clusters: Grouping, other: Grouping) -> tuple[Hashable] | None:
+    """The label of a cluster whose rows differ in ``other``."""
+    some = np.zeros(len(clusters.levels), np.intp)
+    some[clusters.codes] = other.codes
+    mixed = clusters.codes[some[clusters.codes] != other.codes]
+    return (clusters.levels[mixed.min()],) if len(mixed) else None
+
+
+def in_full_strata(strata: Grouping, groups: Grouping) -> tuple[Booleans, int]:
+    """Which rows lie in a stratum that has every group, and how many strata do not."""
+    n_groups = len(groups.levels)
+    cells = np.unique(strata.codes * n_groups + groups.codes)
+    n_present = np.bincount(cells // n_groups, minlength=len(strata.levels))
+    is_kept = n_present[strata.codes] == n_groups
+    if not is_kept.any():
+        advice = "Merge small strata, or compare fewer groups."
+        if n_present.max() == 1:
+            advice = f"If each {strata.name} was assigned as a whole, pass it as clusters= instead."
+        raise ValueError(
+            f"No stratum of {strata.name!r} has every group of {groups.name!r}. {advice}"
+        )
+    lacking = np.flatnonzero((n_present > 0) & (n_present < n_groups))
+    if len(lacking):
+        _warn(
+            f"{len(lacking)} of {np.count_nonzero(n_present)} strata of {strata.name!r} lack a "
+            f"group ({listing((strata.levels[i] for i in lacking), 5)}), so their "
+            f"{np.count_nonzero(~is_kept)} rows were dropped.",
+            MissingDataWarning,
+        )
+    return is_kept, len(lacking)

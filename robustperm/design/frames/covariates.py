@@ -1,0 +1,42 @@
+"""A covariate of any type becomes columns of numbers."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustperm._typing import Floats
+from robustperm.design.frames.groupings import read_grouping
+from robustperm.design.frames.responses import centred, join_columns
+
+MAX_COVARIATES = 200  # Columns; each is fitted anew in every resample.
+
+
+def covariate_columns(column: Any, name: Hashable, is_categorical: bool = False) -> Floats:
+    """``values[column, row]``: the numbers, or an indicator for each label but the first."""
+    kind = pd.api.types.infer_dtype(column)
+    if kind.startswith(("date", "time", "period")) and not is_categorical:
+        raise TypeError(
+            f"The covariate {name!r} holds dates or times. Convert it to numbers for a trend, or "
+            "to text for a category."
+        )
+    if not (is_categorical or holds_labels(column)):
+        response = join_columns([(name, column)], "covariate")
+        return centred(response.values, response.remainders)[0]
+    labels = read_grouping(column, name)
+    check_n_covariates(len(labels.levels) - 1, f"The categorical covariate {name!r}")
+    indicators = labels.codes == np.arange(1, max(len(labels.levels), 2))[:, None]
+    return np.where(labels.codes < 0, np.nan, indicators)
+
+
+def holds_labels(column: Any) -> bool:
+    return pd.api.types.infer_dtype(column) in ("string", "categorical")
+
+
+def check_n_covariates(count: int, what: str) -> None:
+    if count > MAX_COVARIATES:
+        raise ValueError(
+            f"{what} would take {count:,} columns, past the limit of {MAX_COVARIATES}. Pass a "
+            "variable with many labels as strata=, and convert numbers that were read as text."
+        )

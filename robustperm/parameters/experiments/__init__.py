@@ -1,0 +1,1 @@
+"""Any parameter, estimated within strata, by clusters, or adjusted for covariates."""
