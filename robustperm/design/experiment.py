@@ -19,6 +19,8 @@ from robustperm.design.frames.groupings import cross, read_grouping
 from robustperm.design.model import NO_EXPERIMENT, Experiment, Grouping, Response
 from robustperm.exceptions import MissingDataWarning, _warn
 
+_MOST_CHECKED = 10  # Groups. A grouping among the covariates shows in any one of them.
+
 
 class Keywords(NamedTuple):
     """As they were given to ``fit``."""
@@ -160,3 +162,30 @@ def in_full_strata(strata: Grouping, groups: Grouping) -> tuple[Booleans, int]:
             MissingDataWarning,
         )
     return is_kept, len(lacking)
+
+
+def check_covariates(covariates: Response, response: Response, groups: Grouping) -> None:
+    """By their values, so that a copy under another name is found too."""
+    x = covariates.values[np.ptp(covariates.values, axis=1) > 0]
+    x = (x - x[:, :1]) / np.ptp(x, axis=1, keepdims=True)
+    x = np.vstack([np.ones(len(groups)), x])
+    if len(x) >= len(groups) - 1:
+        return  # So many explain anything, and are refused for their number.
+    targets = [
+        ("response", name, y - y[0])
+        for name, y in zip(response.names, response.values, strict=True)
+    ]
+    targets += [
+        ("grouping", groups.name, 1.0 * (groups.codes == g))
+        for g in range(min(len(groups.levels), _MOST_CHECKED))
+    ]
+    values, vectors = np.linalg.eigh(x @ x.T)
+    whitening = (vectors / np.sqrt(np.maximum(values, 1e-300)))[:, values > 1e-12 * values[-1]]
+    for role, name, y in targets:
+        if size := np.ptp(y):
+            left = y / size - (whitening @ (whitening.T @ (x @ (y / size)))) @ x
+            if np.abs(left).max() < 1e-7:
+                raise ValueError(
+                    f"The covariates {listing(dict.fromkeys(covariates.names))} determine the "
+                    f"{role} {name!r}, so no effect would be left to estimate. Take it out of them."
+                )

@@ -12,6 +12,7 @@ from robustperm._typing import Booleans
 from robustperm.design.experiment import (
     NO_KEYWORDS,
     Keywords,
+    check_covariates,
     check_nesting,
     in_full_strata,
     read_experiment,
@@ -221,6 +222,8 @@ def keep_rows(
         kept, dropped_strata = np.flatnonzero(is_kept), (n_lacking, int(np.sum(~is_kept)))
         response, groups, experiment = response.at(kept), groups.at(kept), experiment.at(kept)
         rows, sizes = rows[kept], np.bincount(groups.codes)
+    if experiment.covariates is not None:
+        check_covariates(experiment.covariates, response, groups)
     n_dropped = len(keep) - len(rows)
     return Design(
         response, groups, tuple(sizes.tolist()), rows, n_dropped, experiment, dropped_strata

@@ -168,7 +168,7 @@ class StudentizedResult(Result):
         warn_of(caution for caution in cautions if caution.text not in self.cautions)
         shown = max(reviews, key=lambda each: len(each.doubts))
         words = replace(self, _review=shown, _raised=cautions)._wording()
-        words = words._replace(subject=self._wording().subject)
+        words = words._replace(subject=self._wording().subject, design=self._wording().design)
         return EquivalenceResult(plan, (low, high), pvalues, words, cautions)
 
     def check_level(

@@ -88,10 +88,9 @@ def design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
         rows.append(("Strata", text))
         clauses.append("within each stratum, with the strata weighted by their rows")
     if layout.clusters is not None:
-        counts = (
-            f"{n:,} in {label_text(x)}" for n, x in zip(units.sizes, layout.levels, strict=True)
-        )
-        by_group = f": {joined(list(counts))}" if len(layout.levels) <= 6 else ""
+        levels = plan.parameter.pool.labels
+        counts = (f"{n:,} in {label_text(x)}" for n, x in zip(units.sizes, levels, strict=True))
+        by_group = f": {joined(list(counts))}" if len(levels) <= 6 else ""
         name = label_text(layout.clusters)
         rows.append(
             ("Clusters", f"{len(units):,} by {name}, of {_span(units.n_rows)} rows{by_group}.")

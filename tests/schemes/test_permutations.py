@@ -4,12 +4,17 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from robustperm.design.experiment import Keywords
+from robustperm.design.inputs import read_factorial
+from robustperm.parameters.shared.pool import Pool
+from robustperm.schemes.assignments import Assignments
 from robustperm.schemes.base import draw_counts
 from robustperm.schemes.bootstrap import counts_to_positions
 from robustperm.schemes.mask_kernels import draw_masks
 from robustperm.schemes.permutations import Permutations, count_splits
 from robustperm.schemes.splits import masked_sums, pack_bits, unpack_bits
 from tests.helpers import all_splits
+from tests.naive_experiments import experiment
 
 SIZES = [(2, 3), (32, 32), (63, 2), (3, 700), (100, 29), (40, 7, 90, 40), (2,) * 40]
 
@@ -94,3 +99,22 @@ def test_reordering_rows_equals_reordering_unpacked_bits(sizes):
     order = np.random.default_rng(0).permutation(n_rows)
     expected = pack_bits(unpack_bits(splits.masks, n_rows)[..., order])
     np.testing.assert_array_equal(splits.reorder_rows(order).masks, expected)
+
+
+def test_assignments_keep_each_stratums_counts_and_are_uniform():
+    data = experiment([(1, 1), (40, 50), (2, 2), (1, 1), (70, 3), (1, 2)])
+    design, _ = read_factorial("y ~ g", data, None, "raise", Keywords(strata="s"))
+    units = Pool.from_design(design).units
+    scheme = Assignments(units, 20_000, 0)
+    inside = unpack_bits(scheme.take(np.arange(20_000)).masks, len(units))
+    assert (inside.sum(axis=0) == 1).all()
+    counts = np.add.reduceat(inside[0], np.searchsorted(units.strata, range(6)), 1, int)
+    assert (counts == units.counts[:, 0]).all()
+    is_small = units.counts.sum(axis=1)[units.strata] < 5
+    patterns = np.unique(inside[0][:, is_small], axis=0, return_counts=True)[1]
+    assert len(patterns) == 2 * 6 * 2 * 3
+    assert stats.chisquare(patterns).pvalue > 1e-4
+    chances = (units.counts[:, 0] / units.counts.sum(axis=1))[units.strata]
+    np.testing.assert_allclose(inside[0].mean(axis=0), chances, atol=0.016)
+    some = unpack_bits(scheme.take(np.array([7, 1234])).masks, len(units))
+    np.testing.assert_array_equal(some, inside[:, [7, 1234]])

@@ -15,6 +15,7 @@ STUDIES = [
     "defaults",
     "discrete",
     "many_columns",
+    "experiments",
     "chung_romano",
     "konietschke_pauly",
     "chung_olivares",

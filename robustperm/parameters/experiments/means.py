@@ -43,12 +43,12 @@ class StratifiedMean(Stratified):
 
     @cached_property
     def _strata(self) -> list[tuple[slice, Floats, Floats]]:
-        """Each stratum's words in a mask, and its values and their squares as they lie in those."""
+        """Each stratum's words in a mask, and its values and squares there; 0 for other rows."""
         assert isinstance(self._cells, RatioOfSums)
         sizes, found = self._units.counts.sum(axis=1), []
         for stop, size in zip(sizes.cumsum().tolist(), sizes.tolist(), strict=True):
             word, skipped = divmod(stop - size, 64)
-            x = np.concatenate([np.zeros(skipped), self._cells.y[0, stop - size : stop]])
+            x = np.pad(self._cells.y[0, stop - size : stop], (skipped, -stop % 32))
             found.append((slice(word, n_words(stop)), x, x * x))
         return found
 
