@@ -38,7 +38,7 @@ def read_design(y: Any, groups: Any, data: Any, missing: str) -> Design:
     design, factorial = read_factorial(y, groups, data, missing)
     if factorial is not None:
         raise ValueError(f"This test takes a formula such as 'y ~ group'; got {y!r}.")
-    return exactly(design)
+    return with_all_digits(design)
 
 
 def read_factorial(
@@ -249,7 +249,7 @@ def check_is_grouping(groups: Grouping) -> None:
         )
 
 
-def exactly(design: Design, may_move: bool = True) -> Design:
+def with_all_digits(design: Design, may_move: bool = True) -> Design:
     """With the digits of very large integers; see `with_exact_values`."""
     if design.response.remainders is None:
         return design

@@ -12,11 +12,11 @@ from robustperm.design.inputs import (
     build_design,
     check_is_grouping,
     complete_rows,
-    exactly,
     formula_columns,
     keep_rows,
     read_arrays,
     refuse_continuous,
+    with_all_digits,
 )
 from robustperm.design.model import Design, Grouping, Response
 
@@ -32,7 +32,7 @@ def read_subgroups(
 ) -> Design | Subgroups:
     response, grouping, blocks = _read(y, groups, subgroups, data)
     if blocks is None:
-        return exactly(build_design(response, grouping, missing))
+        return with_all_digits(build_design(response, grouping, missing))
     if len(blocks) != len(grouping):
         raise ValueError(f"y and subgroups differ in length: {len(grouping)} and {len(blocks)}.")
     if not blocks.levels:
@@ -47,7 +47,7 @@ def read_subgroups(
                 f"The subgroup {label!r} has {sizes.min()} complete rows in the group "
                 f"{grouping.levels[sizes.argmin()]!r}, but needs at least 2 in each."
             )
-        design = exactly(keep_rows(response, grouping, keep & inside))
+        design = with_all_digits(keep_rows(response, grouping, keep & inside))
         designs[label] = replace(design, n_dropped=int(np.count_nonzero(inside & ~keep)))
     return Subgroups(blocks.name, designs, int(np.count_nonzero(~keep)))
 

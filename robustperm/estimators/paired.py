@@ -11,6 +11,7 @@ from robustperm.design.pairs import Pairs, read_pairs
 from robustperm.estimators.settings import check_resampling, check_sidedness
 from robustperm.forms.wald import Wald
 from robustperm.inference.plan import Plan
+from robustperm.inference.review import fit_plans
 from robustperm.parameters.paired import PairedMean, in_one_order
 from robustperm.prepivot.table import Prepivots
 from robustperm.results.base import Layout
@@ -119,7 +120,7 @@ class PairedPermutationTest(BaseEstimator):
             pairs.n_dropped,
             (pairs.origin,),
         )
-        return PairedResult._run([plan], layout, seed, reference)[0]
+        return PairedResult._of(fit_plans([plan])[0], layout, seed, reference)
 
     def _direction(self, pairs: Pairs, scheme: PairScheme) -> tuple[int, str]:
         """The reference's position, and the effect's label."""

@@ -22,7 +22,7 @@ from robustperm.parameters.base import Parameter
 from robustperm.parameters.combinations import combine_components
 from robustperm.parameters.experiments.table import in_experiment
 from robustperm.parameters.shared.pool import Pool
-from robustperm.parameters.table import Quantile, TrimmedMean, resolve_statistic
+from robustperm.parameters.table import ignores_origin, resolve_statistic
 from robustperm.prepivot.gaussian import Gaussian
 from robustperm.prepivot.table import Prepivots
 
@@ -43,10 +43,7 @@ class Planner:
     @property
     def ignores_origin(self) -> bool:
         """Whether adding a constant to all the data surely changes no effect, and no table."""
-        statistic = self._test.statistic
-        is_built_in = isinstance(statistic, str | Quantile | TrimmedMean) and statistic != "ratio"
-        is_free = is_built_in or getattr(statistic, "location", False)
-        return is_free and self._test.response_contrasts is None
+        return ignores_origin(self._test.statistic) and self._test.response_contrasts is None
 
     def plan(self, design: Design) -> Plan:
         test, levels = self._test, design.groups.levels

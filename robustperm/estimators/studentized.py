@@ -5,8 +5,9 @@ from typing import Any, overload
 from sklearn.base import BaseEstimator
 
 from robustperm.design.experiment import Keywords
-from robustperm.design.inputs import exactly, read_factorial
+from robustperm.design.inputs import read_factorial, with_all_digits
 from robustperm.estimators.planner import Planner
+from robustperm.inference.review import fit_plans
 from robustperm.results.base import Layout
 from robustperm.results.factorial import FactorialResult
 from robustperm.results.studentized import StudentizedResult
@@ -171,10 +172,17 @@ class StudentizedPermutationTest(BaseEstimator):
         planner = Planner(self)
         keywords = Keywords(strata, clusters, covariates)
         design, factorial = read_factorial(y, groups, data, self.missing, keywords)
-        design = exactly(design, planner.ignores_origin)
+        design = with_all_digits(design, planner.ignores_origin)
         layout = Layout.of(design)
+        plans = (
+            {"": planner.plan(design)}
+            if factorial is None
+            else planner.plan_terms(design, factorial)
+        )
+        results = [
+            StudentizedResult._of(fit, layout, planner.seed)
+            for fit in fit_plans(list(plans.values()))
+        ]
         if factorial is None:
-            return StudentizedResult._run([planner.plan(design)], layout, planner.seed)[0]
-        plans = planner.plan_terms(design, factorial)
-        results = StudentizedResult._run(list(plans.values()), layout, planner.seed)
+            return results[0]
         return FactorialResult(dict(zip(plans, results, strict=True)), tuple(factorial.nested))

@@ -58,7 +58,7 @@ def _both_pvalues(
         prepivots=replace(plan.prepivots, seed=seed),
         execution=Execution(),
     )
-    parameter, scheme = drawn.parameter.plain(drawn.scheme, n_resamples, seed)
+    parameter, scheme = drawn.parameter.textbook(drawn.scheme, n_resamples, seed)
     plain = replace(drawn.all_pairs(), parameter=parameter, scheme=scheme, prepivots=Prepivots())
     plain = replace(plain, form_type=Difference)
     if plain.null.size > 1:  # Only the studentized maximum has sides.

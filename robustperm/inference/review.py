@@ -6,7 +6,7 @@ The largest of several p-values keeps every guarantee that any one of them has.
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from robustperm.diagnostics.caution import Caution, Doubt, Voids
+from robustperm.diagnostics.caution import Caution, Doubt, Voids, warn_of
 from robustperm.diagnostics.cautions import (
     displacement_cautions,
     experiment_cautions,
@@ -17,7 +17,7 @@ from robustperm.diagnostics.cautions import (
 )
 from robustperm.diagnostics.doubts import find_doubts
 from robustperm.diagnostics.skewness import skewness_cautions
-from robustperm.engine.progress import share
+from robustperm.engine.progress import share, steps
 from robustperm.engine.run import NullDistribution
 from robustperm.inference.opinions.base import Bonferroni, Opinion, PValue, largest
 from robustperm.inference.opinions.melded import Melded
@@ -64,25 +64,37 @@ class Review:
             found += skewness_cautions(plan.parameter, plan.contrasts.matrix)
         if self.doubts and self.opinion is None:
             text = (
-                f"This test can reject too often when {reasons(self.doubts)}. The data have at "
-                f"most {MOST_LEFT_ALONE:,} distinct resamples, too few for a second opinion."
+                f"This test can reject too often when {reasons(self.doubts)}. The data could be "
+                f"assigned in at most {MOST_LEFT_ALONE:,} ways, too few for a second opinion."
             )
             found.append(Caution(text, Voids.AT_THESE_SIZES, warns=False))
         return found
 
-    def decide(self) -> "Decision":
+    def run(self) -> tuple[NullDistribution, tuple[PValue, ...]]:
+        """The permutation test, and the p-values of which the largest is reported."""
         with share(0.5 if self.stands_alone else 1.0):
             null = self.plan.run()
         own: list[PValue] = [] if self.stands_alone else [null.counts]
         others = self.opinion.pvalues(self.plan.null) if self.opinion else []
-        return Decision(null, (*own, *others))
+        return null, (*own, *others)
 
 
-class Decision(NamedTuple):
-    """The studentized test's null, and the pvalues that must all reject."""
-
+class Fit(NamedTuple):
+    review: Review
+    cautions: tuple[Caution, ...]
     null: NullDistribution
     pvalues: tuple[PValue, ...]
+
+
+def fit_plans(plans: list[Plan]) -> list[Fit]:
+    """Review each plan, warn once and before the work, and run them."""
+    reviews = [review(plan) for plan in plans]
+    cautions = [tuple(each.cautions()) for each in reviews]
+    warn_of(caution for own in cautions for caution in own)
+    with plans[0].tracked(len(plans) * plans[0].scheme.count, " resamples"):
+        return [
+            Fit(each, own, *each.run()) for each, own in zip(steps(reviews), cautions, strict=True)
+        ]
 
 
 def reasons(doubts: tuple[Doubt, ...]) -> str:
@@ -90,7 +102,10 @@ def reasons(doubts: tuple[Doubt, ...]) -> str:
 
 
 def is_small(plan: Plan) -> bool:
-    return plan.scheme.n_assignments <= MOST_LEFT_ALONE
+    """Such data keep their exact p-value. But few clusters in unequal groups mislead too often."""
+    scheme = plan.scheme
+    is_lopsided = scheme.unit == "cluster" and max(scheme.sizes) >= 1.5 * min(scheme.sizes)
+    return scheme.n_assignments <= MOST_LEFT_ALONE and not is_lopsided
 
 
 def review(plan: Plan) -> Review:
@@ -131,4 +146,4 @@ def reported(plan: Plan) -> PValue:
     found = review(plan)
     if found.opinion is not None and found.stands_alone:
         return largest(found.opinion.pvalues(plan.null))
-    return largest(found.decide().pvalues)
+    return largest(found.run()[1])

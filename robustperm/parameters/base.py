@@ -54,7 +54,9 @@ class Parameter(ABC):
     """
 
     name: str  # As in "the mean of y".
-    # Facts about the parameter, which decide what is valid for it. The defaults are the safe ones.
+    # Facts that decide what is valid. The defaults suit a smooth estimate in the data's units.
+    power = 1  # Of the data's units, in which it is measured.
+    ignores_origin = False  # Adding one constant to all the data changes no effect.
     is_location = False  # Adding a constant to a group adds it to the parameter.
     is_linear = False  # Of a combination of responses, it is that combination of its values.
     is_per_response = True  # There is one component for each response.
@@ -70,10 +72,10 @@ class Parameter(ABC):
 
     def __init__(self, pool: Pool) -> None:
         self.pool = pool
-        self.exponent = pool.exponent
-        self.precision = pool.precision
-        self.scale = pool.spread  # A typical size of the numbers that make up an estimate.
-        self.noise = pool.noise  # An effect no larger than this is zero but for rounding.
+        self.exponent = self.power * pool.exponent
+        self.precision = pool.precision  # The relative gap within which two statistics tie.
+        self.scale: Floats = pool.spread**self.power  # A typical size of an estimate's terms.
+        self.noise: Floats = pool.noise * self.scale / pool.spread  # An effect of mere rounding.
 
     @property
     def dimension(self) -> int:
@@ -127,7 +129,7 @@ class Parameter(ABC):
         """On data whose groups are brought close in this parameter, and whether they are equal."""
         return self, False
 
-    def plain(self, scheme: Scheme, requested: int, seed: int) -> tuple[Parameter, Scheme]:
+    def textbook(self, scheme: Scheme, requested: int, seed: int) -> tuple[Parameter, Scheme]:
         """What the textbook permutation test would use on these data."""
         return self, scheme
 

@@ -19,7 +19,7 @@ class Correlation(GroupwiseParameter):
 
     name = "correlation"
     bounds = (-1.0, 1.0)
-    is_per_response = False
+    is_per_response, ignores_origin = False, True
     fewest_for_an_estimate = fewest_for_a_variance = 3
 
     def __init__(self, pool: Pool) -> None:

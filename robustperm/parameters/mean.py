@@ -34,7 +34,7 @@ def estimate_mean(samples: Floats, moments: Moments, origin: Floats) -> GroupEst
 
 class Mean(PowerSumParameter):
     name = "mean"
-    is_location = is_linear = True
+    is_location = is_linear = ignores_origin = True
 
     def __init__(self, pool: Pool) -> None:
         super().__init__(pool)

@@ -110,7 +110,7 @@ class PairedMean(Parameter):
         n_pairs = self.pool.n_rows
         return PairedMean(self.values[:, rng.integers(n_pairs, size=n_pairs)], self._scheme)
 
-    def plain(self, scheme: Scheme, requested: int, seed: int) -> tuple[Parameter, Scheme]:
+    def textbook(self, scheme: Scheme, requested: int, seed: int) -> tuple[Parameter, Scheme]:
         flips = SignFlips(self.pool.n_rows, requested, seed)
         return PairedMean(self.values, flips), flips
 

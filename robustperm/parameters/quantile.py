@@ -47,7 +47,7 @@ class QuantileParameter(OrderStatisticParameter):
 
     is_smooth = feels_skewness = False
 
-    def __init__(self, pool: Pool, q: float) -> None:
+    def __init__(self, pool: Pool, q: float = 0.5) -> None:
         super().__init__(pool)
         self.q = q
         self.name = "median" if q == 0.5 else f"{q:g} quantile"

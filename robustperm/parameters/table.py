@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -175,9 +174,9 @@ class UStatistic(Specification):
 
 ParameterFactory = Callable[[Pool], Parameter]
 
-STATISTICS: dict[str, ParameterFactory] = {
+STATISTICS: dict[str, type[Parameter]] = {
     "mean": Mean,
-    "median": partial(QuantileParameter, q=0.5),
+    "median": QuantileParameter,
     "variance": Variance,
     "correlation": Correlation,
     "ratio": Ratio,
@@ -196,3 +195,10 @@ def resolve_statistic(statistic: Any) -> ParameterFactory:
         return Functional(statistic)._bind
     also = ", a Quantile, TrimmedMean, Functional or UStatistic, or a function"
     return STATISTICS[check_choice("statistic", statistic, STATISTICS, also)]
+
+
+def ignores_origin(statistic: Any) -> bool:
+    """Whether adding a constant to all the data surely changes no effect."""
+    if isinstance(statistic, str):
+        return STATISTICS[statistic].ignores_origin
+    return isinstance(statistic, Quantile | TrimmedMean) or getattr(statistic, "location", False)

@@ -28,12 +28,12 @@ _SMALLEST_SHARE = 2.0**-5
 
 class Variance(PowerSumParameter):
     name = "variance"
+    power, ignores_origin = 2, True
     fewest_for_an_estimate, fewest_for_a_variance = 2, 3
 
     def __init__(self, pool: Pool) -> None:
         pool.require_size(3, "the standard error of a variance")
         super().__init__(pool)
-        self.exponent = 2 * pool.exponent
         largest = self.on_rows(pool.rows(pool.observed), Moments.ESTIMATE).theta[..., 0].max(axis=0)
         self.scale = capped_scale(
             np.maximum((self.centred**2).mean(axis=1), pool.spread**2), largest

@@ -37,7 +37,7 @@ def _placements(own: Floats, other: Floats, size: int, mean: Floats, squares: Fl
 class Probability(TwoSampleParameter):
     """A U-statistic that is reported as a probability, with ties counted half."""
 
-    feels_skewness = False
+    feels_skewness, ignores_origin = False, True
     no_effect = 0.5
     bounds = (0.0, 1.0)
 

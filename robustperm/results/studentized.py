@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,6 @@ import pandas as pd
 from robustperm._options import check_count, check_interval_alpha, check_number, check_probability
 from robustperm._typing import Floats, Integers
 from robustperm.diagnostics.caution import Caution, warn_of
-from robustperm.engine.progress import steps
 from robustperm.engine.seeds import resolve_seed
 from robustperm.engine.tails import SortKey, Tails
 from robustperm.engine.workers import check_execution
@@ -23,7 +22,7 @@ from robustperm.inference.level_check import simulate_level
 from robustperm.inference.multiplicity import check_adjustment
 from robustperm.inference.opinions.base import ComputedPValue, PValue, largest
 from robustperm.inference.plan import Plan
-from robustperm.inference.review import Review, review
+from robustperm.inference.review import Fit, Review, review
 from robustperm.parameters.combinations import Combination
 from robustperm.results import plots
 from robustperm.results.base import Layout, Result, Wording
@@ -43,17 +42,8 @@ class StudentizedResult(Result):
     _raised: tuple[Caution, ...]
 
     @classmethod
-    def _run(cls, plans: list[Plan], layout: Layout, seed: int, *more: Any) -> list[Any]:
-        """A result for each plan. Warnings come once, and before the work."""
-        reviews = [review(plan) for plan in plans]
-        cautions = [tuple(each.cautions()) for each in reviews]
-        warn_of(caution for own in cautions for caution in own)
-        with plans[0].tracked(len(plans) * plans[0].scheme.count, " resamples"):
-            decisions = [each.decide() for each in steps(reviews)]
-        return [
-            cls(decision.null, layout, seed, each, decision.pvalues, own, *more)
-            for each, decision, own in zip(reviews, decisions, cautions, strict=True)
-        ]
+    def _of(cls, fit: Fit, layout: Layout, seed: int, *more: Any) -> Self:
+        return cls(fit.null, layout, seed, fit.review, fit.pvalues, fit.cautions, *more)
 
     @property
     def pvalue(self) -> float:

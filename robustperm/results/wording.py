@@ -183,7 +183,7 @@ def full_guarantee(review: Review, cautions: Sequence[Caution], exactness: str, 
     if Voids.ROBUSTNESS in voided:
         return f"{exactness} NOT valid otherwise, even in large samples; see the notes."
     if Voids.AT_THESE_SIZES in voided:
-        return f"{exactness} Otherwise it needs more data than these to be reliable; see the notes."
+        return f"{exactness} If only the null hypothesis holds, it needs more data; see the notes."
     return f"{exactness} Valid in large samples if only the null hypothesis holds, {scope}."
 
 

@@ -3,7 +3,7 @@
 import importlib
 import sys
 
-SUITES = ["means", "two_sample", "designs", "others", "features", "opinions"]
+SUITES = ["means", "two_sample", "designs", "others", "features", "opinions", "experiments"]
 
 if __name__ == "__main__":
     print("| case | ours | peer | result | target |\n|---|---|---|---|---|")

@@ -91,12 +91,32 @@ def paired_t(a, b, axis):
     return d.mean(axis) / d.std(axis, ddof=1) * np.sqrt(d.shape[axis])
 
 
-def coin_seconds(samples):
+def lin_loop(y, groups, covariates, n_resamples):
+    """Each group's own least squares with HC2, one permutation at a time."""
+    rng, x = (
+        np.random.default_rng(0),
+        np.column_stack([np.ones(len(y)), covariates - covariates.mean(0)]),
+    )
+    values = []
+    for _ in range(n_resamples):
+        labels, effect, variance = rng.permutation(groups), 0.0, 0.0
+        for g in (0, 1):
+            own, response = x[labels == g], y[labels == g]
+            weights = np.linalg.inv(own.T @ own) @ own.T
+            slopes, leverages = weights @ response, np.einsum("ij,ji->i", own, weights)
+            effect = slopes[0] - effect
+            variance += np.sum((weights[0] * (response - own @ slopes)) ** 2 / (1 - leverages))
+        values.append(effect / np.sqrt(variance))
+    return values
+
+
+def coin_seconds(samples, n_blocks=0):
     """The best time of R's coin on its own clock, or None where it is not installed."""
     script = f"""
         suppressMessages(library(coin)); y <- scan("stdin", quiet = TRUE)
         g <- factor(rep(1:2, c({len(samples[0])}, {len(samples[1])})))
-        run <- function() pvalue(oneway_test(y ~ g, distribution = approximate(nresample = 9999)))
+        b <- factor(seq_along(y) %% {n_blocks or 1}); model <- y ~ g{" | b" * bool(n_blocks)}
+        run <- function() pvalue(oneway_test(model, distribution = approximate(nresample = 9999)))
         cat(min(replicate(3, system.time(run())[["elapsed"]])))
     """
     values = " ".join(map(str, np.concatenate(samples)))

@@ -333,3 +333,16 @@ def test_a_ratio_to_ones_is_the_mean(settings):
     ratio, mean = (fit(data, each, n_resamples=199, **settings) for each in ("ratio", "mean"))
     assert (ratio.statistic, ratio.pvalue) == pytest.approx((mean.statistic, mean.pvalue))
     pd.testing.assert_series_equal(ratio.params, mean.params)
+
+
+def test_few_clusters_get_a_second_opinion_only_in_unequal_groups():
+    for counts, is_taken in [((3, 9), True), ((5, 6), False)]:
+        data = experiment([counts], rows=(4, 8)).eval("y = y * (1 + 5 * (g == 0))")
+        assert ("Second opinion" in words(fit(data))) == is_taken
+
+
+def test_a_ratio_of_large_integers_is_not_moved():
+    data = {"a": [[2**60 + 1, 2**59], [2**60 + 2, 2**59 + 1]], "b": [[2**60, 2**59]] * 2}
+    with pytest.warns(rp.RobustPermWarning, match="common offset"):
+        result = rp.StudentizedPermutationTest("ratio").fit(data)
+    np.testing.assert_allclose(result.params, 2)

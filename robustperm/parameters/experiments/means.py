@@ -45,7 +45,7 @@ class StratifiedMean(Stratified):
     def _strata(self) -> list[tuple[slice, Floats, Floats]]:
         """Each stratum's words in a mask, and its values and squares there; 0 for other rows."""
         assert isinstance(self._cells, RatioOfSums)
-        sizes, found = self._units.counts.sum(axis=1), []
+        sizes, found = self._units.counts.sum(axis=1), list[tuple[slice, Floats, Floats]]()
         for stop, size in zip(sizes.cumsum().tolist(), sizes.tolist(), strict=True):
             word, skipped = divmod(stop - size, 64)
             x = np.pad(self._cells.y[0, stop - size : stop], (skipped, -stop % 32))

@@ -57,7 +57,7 @@ def _weighted_sums(x: Floats, anchor: int, first: Floats, second: Floats, sums: 
 
 
 class OrderStatisticParameter(GroupwiseParameter):
-    is_location = True
+    is_location = ignores_origin = True
 
     @abstractmethod
     def weights(self, size: int) -> Weights: ...
