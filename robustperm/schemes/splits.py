@@ -37,7 +37,7 @@ def unpack_bits(words: Words, n_rows: int) -> Booleans:
 
 
 def masked_sums(masks: Words, first: Floats, second: Floats) -> Floats:
-    """``sums[column, mask]`` of two columns. No bit may be set past their end, in its half word."""
+    """``sums[column, mask]`` of two columns."""
     sums = np.zeros((2, len(masks)))
     add_masked_sums(np.ascontiguousarray(masks), first, second, sums)
     return sums

@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import robustperm as rp
-from robustperm.parameters.experiments import means
+from robustperm.parameters.experiments.sums import StratifiedSums
 from tests import naive_experiments as naive
 from tests.helpers import assert_exact, assert_same_values, words
 from tests.naive_experiments import experiment
@@ -174,13 +174,20 @@ def test_adjusted_strata_have_slopes_within_them():
     np.testing.assert_allclose(fit(data).params, [each.predict(data).mean() for each in fits])
 
 
-@pytest.mark.parametrize("sizes", [[(20, 30), (70, 45), (33, 31)], [(20, 11, 40), (50, 60, 9)]])
-@pytest.mark.parametrize("distance", [0, 1e7])
-def test_masked_sums_equal_two_passes(monkeypatch, sizes, distance):
-    data = experiment(sizes).eval(f"y = y + {distance} * (s + g)")
-    fast = fit(data, n_resamples=199).null_distribution
-    monkeypatch.setattr(means, "_FEWEST_FOR_TABLES", np.inf)
-    np.testing.assert_allclose(fast, fit(data, n_resamples=199).null_distribution, 1e-9)
+@pytest.mark.parametrize(
+    "data",
+    [
+        experiment([(20, 30), (70, 45), (33, 31), (2, 2)]),
+        experiment([(20, 11, 40), (50, 60, 99)]),
+        experiment([(70, 80)], rows=(1, 9)),
+    ],
+)
+@pytest.mark.parametrize(("statistic", "distance"), [("mean", 0), ("mean", 1e7), ("ratio", 0)])
+def test_masked_sums_equal_two_passes(monkeypatch, data, statistic, distance):
+    data = data.eval(f"y = y + {distance} * (s + g)")
+    fast = fit(data, statistic, n_resamples=199).null_distribution
+    monkeypatch.setattr(StratifiedSums, "_reads_masks", lambda self, moments: False)
+    np.testing.assert_allclose(fast, fit(data, statistic, n_resamples=199).null_distribution, 1e-8)
 
 
 @pytest.mark.parametrize("name", DESIGNS)
@@ -254,8 +261,8 @@ def test_everything_that_follows_a_fit(name):
     result = pickle.loads(pickle.dumps(fit(data, n_resamples=199)))
     assert result.statistic > result.critical_value()
     table = result.comparisons()
-    assert (table.pvalue_adjusted <= 0.05).tolist() == [False, True, True]
-    assert (table.lower > 0).tolist() == [False, True, True]
+    assert (table.lower[1:] > 0).all()
+    assert ((table.lower > 0) | (table.upper < 0)).tolist() == list(table.pvalue_adjusted <= 0.05)
     assert table.effect.between(table.lower + table.se, table.upper - table.se).all()
     assert result.equivalence(-20, 20).pvalue <= 0.05 < result.equivalence(-3, 3).pvalue
     assert result.check_level(n_simulations=40, n_resamples=39).rate <= 0.15

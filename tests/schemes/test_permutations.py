@@ -102,13 +102,15 @@ def test_reordering_rows_equals_reordering_unpacked_bits(sizes):
 
 
 def test_assignments_keep_each_stratums_counts_and_are_uniform():
-    data = experiment([(1, 1), (40, 50), (2, 2), (1, 1), (70, 3), (1, 2)])
+    data = experiment(
+        [(1, 1), (40, 50), (2, 2), (1, 1), (70, 3), (1, 2), (64, 64), (30, 34), (90, 60)]
+    )
     design, _ = read_factorial("y ~ g", data, None, "raise", Keywords(strata="s"))
     units = Pool.from_design(design).units
     scheme = Assignments(units, 20_000, 0)
     inside = unpack_bits(scheme.take(np.arange(20_000)).masks, len(units))
     assert (inside.sum(axis=0) == 1).all()
-    counts = np.add.reduceat(inside[0], np.searchsorted(units.strata, range(6)), 1, int)
+    counts = np.add.reduceat(inside[0], np.searchsorted(units.strata, range(9)), 1, int)
     assert (counts == units.counts[:, 0]).all()
     is_small = units.counts.sum(axis=1)[units.strata] < 5
     patterns = np.unique(inside[0][:, is_small], axis=0, return_counts=True)[1]
@@ -118,3 +120,14 @@ def test_assignments_keep_each_stratums_counts_and_are_uniform():
     np.testing.assert_allclose(inside[0].mean(axis=0), chances, atol=0.016)
     some = unpack_bits(scheme.take(np.array([7, 1234])).masks, len(units))
     np.testing.assert_array_equal(some, inside[:, [7, 1234]])
+
+
+@pytest.mark.parametrize("counts", [(2, 2, 1), (1, 2, 3), (2, 69)])
+def test_small_strata_are_drawn_uniformly(counts):
+    design, _ = read_factorial("y ~ g", experiment([counts] * 30), None, "raise", Keywords("s"))
+    units, count = Pool.from_design(design).units, 2000
+    inside = unpack_bits(Assignments(units, count, 0).take(np.arange(count)).masks, len(units))
+    labels = inside.argmax(axis=0).astype(np.uint8).reshape(count * 30, -1)
+    found = np.unique(labels.view(f"V{labels.shape[1]}"), return_counts=True)[1]
+    assert len(found) == count_splits(counts)
+    assert stats.chisquare(found).pvalue > 1e-4

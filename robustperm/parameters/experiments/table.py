@@ -8,10 +8,11 @@ import numpy as np
 from robustperm._typing import Floats
 from robustperm.design.units import Units
 from robustperm.parameters.base import Parameter, capped_scale
+from robustperm.parameters.experiments.adjusted import AdjustedMean
 from robustperm.parameters.experiments.cells import OfSamples, RatioOfSums
-from robustperm.parameters.experiments.means import AdjustedMean, StratifiedMean
 from robustperm.parameters.experiments.regression import Regression
 from robustperm.parameters.experiments.strata import Stratified
+from robustperm.parameters.experiments.sums import StratifiedSums
 from robustperm.parameters.mean import Mean
 from robustperm.parameters.ratio import Ratio, over
 from robustperm.parameters.shared.pool import COARSEST_PRECISION, EPS, Pool
@@ -39,7 +40,7 @@ def in_experiment(make: Callable[[Pool], Parameter], pool: Pool) -> Parameter:
     if isinstance(plain, Ratio):
         y, x = pool.values
         _check_denominators(x, pool, units)
-        return Stratified(pool, plain, RatioOfSums(units, (y - plain.pooled * x)[None], x))
+        return StratifiedSums(pool, plain, RatioOfSums(units, (y - plain.pooled * x)[None], x))
     _check_cells(plain, units)
     return Stratified(pool, plain, OfSamples(units, plain))
 
@@ -53,7 +54,7 @@ def _of_means(pool: Pool, plain: Mean, units: Units) -> Parameter:
         y -= means[:, strata]
     parameter: Stratified
     if not len(units.covariates):
-        parameter = StratifiedMean(pool, plain, RatioOfSums(units, y))
+        parameter = StratifiedSums(pool, plain, RatioOfSums(units, y))
     elif n_strata > 1:
         parameter = AdjustedMean(pool, plain, RatioOfSums(units, np.vstack([units.covariates, y])))
         _check_covariates(parameter.n_spare, len(units.covariates), pool, units)

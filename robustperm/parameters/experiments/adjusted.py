@@ -1,77 +1,21 @@
-"""Means within strata: their fast path, and their adjustment for covariates."""
+"""Means within strata, adjusted for covariates."""
 
 from functools import cached_property
 
 import numpy as np
 
 from robustperm._typing import Floats
-from robustperm.engine.run import Workload
-from robustperm.parameters.base import Rows, batches
-from robustperm.parameters.experiments.cells import RatioOfSums
+from robustperm.parameters.base import Rows
 from robustperm.parameters.experiments.strata import Stratified
 from robustperm.parameters.shared.estimates import (
-    TRUSTED_SHARE,
     Estimates,
     Moments,
     kept_pairs,
     packed_positions,
     quotient,
 )
-from robustperm.schemes.splits import Splits, masked_sums, n_words
 
-_FEWEST_FOR_TABLES = 32  # Rows in a stratum, on average.
 _SINGULAR = 1e-12
-
-
-class StratifiedMean(Stratified):
-    """In large strata of rows, a resample needs two masked sums for each."""
-
-    def _uses_tables(self, moments: Moments) -> bool:
-        units = self._units
-        is_large = len(units) >= _FEWEST_FOR_TABLES * len(units.shares) and units.counts.min() > 1
-        return (
-            is_large
-            and not units.are_clusters
-            and self.dimension == 1
-            and moments <= Moments.VARIANCE
-        )
-
-    def workload(self, moments: Moments) -> Workload:
-        if self._uses_tables(moments):
-            return Workload(8 * len(self.pool.sizes), at_least=1024)
-        return super().workload(moments)
-
-    @cached_property
-    def _strata(self) -> list[tuple[slice, Floats, Floats]]:
-        """Each stratum's words in a mask, and its values and squares there; 0 for other rows."""
-        assert isinstance(self._cells, RatioOfSums)
-        sizes, found = self._units.counts.sum(axis=1), list[tuple[slice, Floats, Floats]]()
-        for stop, size in zip(sizes.cumsum().tolist(), sizes.tolist(), strict=True):
-            word, skipped = divmod(stop - size, 64)
-            x = np.pad(self._cells.y[0, stop - size : stop], (skipped, -stop % 32))
-            found.append((slice(word, n_words(stop)), x, x * x))
-        return found
-
-    def on_splits(self, splits: Splits, moments: Moments) -> Estimates:
-        if not self._uses_tables(moments) or len(splits) == 1:
-            return super().on_splits(splits, moments)
-        *others, largest = np.argsort(splits.sizes, kind="stable").tolist()
-        counts, shares = self._units.counts, self._units.shares[:, None]
-        for_mean, for_variance = shares / counts, shares**2 / (counts * (counts - 1))
-        theta, variance, squares = np.zeros((3, len(splits.sizes), len(splits)))
-        for s, (words, x, x_squared) in enumerate(self._strata):
-            rest = whole = np.array([[x.sum()], [x_squared.sum()]])
-            for g in (*others, largest):
-                own = rest if g == largest else masked_sums(splits.masks[g, :, words], x, x_squared)
-                rest = rest - own
-                theta[g] += for_mean[s, g] * own[0]
-                variance[g] += for_variance[s, g] * (own[1] - own[0] * own[0] / counts[s, g])
-                squares[g] += for_variance[s, g] * (whole if g == largest else own)[1]
-        estimates = Estimates(*(theta[:, None], variance[:, None])[: moments.n_fields])
-        doubtful = np.logical_or.reduce(variance < TRUSTED_SHARE * squares)
-        for chosen in batches(np.flatnonzero(doubtful), self.rows_footprint):
-            estimates.overwrite(chosen, self.on_rows(splits.select(chosen).rows(), moments))
-        return estimates
 
 
 class AdjustedMean(Stratified):
