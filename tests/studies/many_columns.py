@@ -5,7 +5,6 @@ from functools import partial
 import numpy as np
 from scipy import stats
 from sklearn.feature_selection import f_classif
-from statsmodels.stats.multitest import multipletests
 
 import robustperm as rp
 from tests.studies.cells import Cell, Rule
@@ -21,8 +20,11 @@ def ours(prepivot, statistic, seed, y, groups):
 
 
 def with_holm(pvalues):
+    """statsmodels' own collects garbage on every call, which would take most of the time."""
     pvalues = np.nan_to_num(pvalues, nan=1.0)
-    return multipletests(pvalues, method="holm")[1], -pvalues
+    order = pvalues.argsort()
+    adjusted = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1)).clip(max=1)
+    return adjusted[order.argsort()], -pvalues
 
 
 def anova(seed, y, groups):
