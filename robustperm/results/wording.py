@@ -86,7 +86,7 @@ def design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
         if n_dropped:
             text += f" Dropped for lack of a group: {n_dropped:,} more, with {n_rows:,} rows."
         rows.append(("Strata", text))
-        clauses.append("within each stratum, with the strata weighted by their rows")
+        clauses.append("It is the average of the strata's own effects, weighted by their rows.")
     if layout.clusters is not None:
         levels = plan.parameter.pool.labels
         counts = (f"{n:,} in {label_text(x)}" for n, x in zip(units.sizes, levels, strict=True))
@@ -95,19 +95,17 @@ def design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
         rows.append(
             ("Clusters", f"{len(units):,} by {name}, of {_span(units.n_rows)} rows{by_group}.")
         )
-        clauses.insert(0, "over rows, so that a larger cluster counts for more")
+        clauses.insert(0, "A cluster with more rows counts for more.")
     if layout.covariates:
         count = len(units.covariates)
         columns = f"{count} independent column{'s' * (count != 1)}"
         rows.append(
             ("Covariates", f"{joined(layout.covariates)} ({columns}), with slopes by group.")
         )
-        clauses.append("at the covariates' overall mean")
-    estimand = (
-        f"The effect on the {plan.parameter.name} for the rows at hand, {'; '.join(clauses)}."
-    )
+        clauses.append("The groups are compared at the covariates' overall mean.")
+    estimand = " ".join([f"The effect on the {plan.parameter.name} in the rows at hand.", *clauses])
     if layout.strata is not None or layout.covariates:
-        estimand += " For a wider population the error is larger, if the effect varies with these."
+        estimand += " If the effect varies with these, it is less certain for a wider population."
     return (*rows, ("Estimand", estimand))
 
 
