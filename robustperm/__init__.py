@@ -10,20 +10,24 @@ from robustperm.exceptions import MissingDataWarning, RobustnessWarning, RobustP
 
 if TYPE_CHECKING:
     from robustperm.estimators.constant_effect import ConstantEffectTest
+    from robustperm.estimators.correlation import CorrelationTest
     from robustperm.estimators.distribution import DistributionTest
     from robustperm.estimators.featurewise import FeaturewiseTest
     from robustperm.estimators.paired import PairedPermutationTest
+    from robustperm.estimators.regression import RegressionPermutationTest
     from robustperm.estimators.studentized import StudentizedPermutationTest
     from robustperm.estimators.wilcoxon_table import wilcoxon_critical_values
     from robustperm.feature_selection import PermutationScore, PermutationSelector
     from robustperm.parameters.table import Functional, Quantile, TrimmedMean, UStatistic
     from robustperm.results.factorial import FactorialResult
+    from robustperm.results.regression import RegressionResult
     from robustperm.simulation import rejection_rate
 
 __version__ = "0.2.0"
 
 __all__ = [
     "ConstantEffectTest",
+    "CorrelationTest",
     "DistributionTest",
     "FactorialResult",
     "FeaturewiseTest",
@@ -33,6 +37,8 @@ __all__ = [
     "PermutationScore",
     "PermutationSelector",
     "Quantile",
+    "RegressionPermutationTest",
+    "RegressionResult",
     "RobustPermWarning",
     "RobustnessWarning",
     "StudentizedPermutationTest",
@@ -45,6 +51,7 @@ __all__ = [
 # Loaded on first use, since scikit-learn, pandas and numba take seconds to import.
 _MODULES = {
     "ConstantEffectTest": "estimators.constant_effect",
+    "CorrelationTest": "estimators.correlation",
     "DistributionTest": "estimators.distribution",
     "FactorialResult": "results.factorial",
     "FeaturewiseTest": "estimators.featurewise",
@@ -53,6 +60,8 @@ _MODULES = {
     "PermutationScore": "feature_selection",
     "PermutationSelector": "feature_selection",
     "Quantile": "parameters.table",
+    "RegressionPermutationTest": "estimators.regression",
+    "RegressionResult": "results.regression",
     "StudentizedPermutationTest": "estimators.studentized",
     "TrimmedMean": "parameters.table",
     "UStatistic": "parameters.table",

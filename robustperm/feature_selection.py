@@ -11,20 +11,36 @@ from robustperm._options import check_count, check_probability
 from robustperm._typing import Booleans, Floats
 from robustperm.design.experiment import Keywords
 from robustperm.design.frames.containers import frame_columns, is_frame, without_index
-from robustperm.estimators.featurewise import FeaturewiseTest, WrapsATest
+from robustperm.design.targets import is_continuous
+from robustperm.estimators.featurewise import FeaturewiseTest, WrapsATest, default_test
+from robustperm.estimators.studentized import StudentizedPermutationTest
 from robustperm.results.featurewise import FeaturewiseResult
 
 
-def _check_target(y: Any) -> None:
+def _check_shape(y: Any) -> None:
     if np.ndim(y) > 1 and np.shape(y)[1:] != (1,):
-        raise ValueError(f"The target must be one column of classes; got the shape {np.shape(y)}.")
-    if type_of_target(y, input_name="y").startswith("continuous"):
+        raise ValueError(f"The target must be one column; got the shape {np.shape(y)}.")
+
+
+def _test_for(test: Any, y: Any, keywords: Keywords) -> Any:
+    """The test that was given, if it suits the target, or else one that does."""
+    _check_shape(y)
+    is_measured = is_continuous(y, any_fraction=True)
+    test = default_test(is_measured, keywords) if test is None else test
+    if not isinstance(test, StudentizedPermutationTest):
+        return test
+    # A test that pools or does without variances can take classes of one row.
+    needs_variances = test.form in ("wald", "max_t")
+    if type_of_target(y, input_name="y").startswith("continuous") or (
+        is_measured and needs_variances
+    ):
         raise ValueError(
-            "The target is continuous, but these tests compare classes. Bin it, or use "
-            "scikit-learn's f_regression."
+            "The target is continuous, but StudentizedPermutationTest compares classes. Pass "
+            "test=CorrelationTest() or test=RegressionPermutationTest()."
         )
     if len(np.unique(np.asarray(y).astype(str))) < 2:
         raise ValueError("The target has one class, but at least two are needed.")
+    return test
 
 
 def _scores_and_pvalues(result: FeaturewiseResult) -> tuple[Floats, Floats]:
@@ -53,8 +69,9 @@ class PermutationScore(WrapsATest):
 
     Parameters
     ----------
-    test : StudentizedPermutationTest, optional
-        The test of one column. Give it a ``random_state`` for repeatable p-values.
+    test : optional
+        The test of one column, as in `PermutationSelector`. Give it a ``random_state`` for
+        repeatable p-values.
 
     Examples
     --------
@@ -71,21 +88,19 @@ class PermutationScore(WrapsATest):
     def __call__(
         self, X: Any, y: Any, *, strata: Any = None, clusters: Any = None, covariates: Any = None
     ) -> tuple[Floats, Floats]:
-        _check_target(y)
-        test, keywords = (
-            FeaturewiseTest(self.test, adjust=None),
-            Keywords(strata, clusters, covariates),
-        )
+        keywords = Keywords(strata, clusters, covariates)
+        test = FeaturewiseTest(_test_for(self.test, y, keywords), adjust=None)
         return _scores_and_pvalues(test._fit(X, y, None, keywords, must_reach_alpha=False))
 
 
 class PermutationSelector(SelectorMixin, WrapsATest):
-    """Keep the features whose parameter differs between the classes.
+    """Keep the features whose parameter differs between the classes, or that follow the target.
 
     Parameters
     ----------
-    test : StudentizedPermutationTest, optional
-        The test of one column. Its settings can be searched, as in ``test__statistic``.
+    test : StudentizedPermutationTest, CorrelationTest or RegressionPermutationTest, optional
+        The test of one column. By default it compares the classes' means, or tests the correlation
+        with a continuous target. Its settings can be searched, as in ``test__statistic``.
     alpha : float, default 0.05
         Features with an adjusted p-value of at most this are kept.
     adjust : str or None, default "max_t"
@@ -146,14 +161,15 @@ class PermutationSelector(SelectorMixin, WrapsATest):
         if isinstance(X, np.ma.MaskedArray):  # scikit-learn would drop the mask.
             X = np.ma.filled(X.astype(float), np.nan)
         X, checked = validate_data(self, X, y, skip_check_array=is_frame(X), **options)
-        _check_target(checked)
+        _check_shape(checked)
         y = frame_columns(y)[0][1] if is_frame(y) else y
         is_column = getattr(y, "ndim", None) == 1 or hasattr(y, "name")
         y = without_index(y) if is_column else np.ravel(checked)
-        test = FeaturewiseTest(
-            self.test, adjust=self.adjust, alpha=alpha, random_state=self.random_state
-        )
         keywords = Keywords(*map(_by_position, (strata, clusters, covariates)))
+        single = _test_for(self.test, y, keywords)
+        test = FeaturewiseTest(
+            single, adjust=self.adjust, alpha=alpha, random_state=self.random_state
+        )
         result = test._fit(X, y, None, keywords, must_reach_alpha=self.k is None)
         self.scores_, self.pvalues_ = _scores_and_pvalues(result)
         self.pvalues_adjusted_ = result.pvalue_adjusted.fillna(1.0).to_numpy(copy=True)

@@ -38,7 +38,7 @@ def test_a_layer_imports_only_earlier_ones(layer):
     used = {parts[1] for parts in imports if parts[0] == "robustperm" and parts[1:]}
     assert not used & {*LAYERS[LAYERS.index(layer) + 1 :], "simulation", "feature_selection"}
     if layer not in ("design", "results"):
-        assert not {"pandas", "formulaic"} & {parts[0] for parts in imports}
+        assert not {"pandas", "formulaic", "patsy"} & {parts[0] for parts in imports}
 
 
 def test_every_public_name_is_in_the_reference():

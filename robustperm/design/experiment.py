@@ -33,8 +33,13 @@ class Keywords(NamedTuple):
 NO_KEYWORDS = Keywords()
 
 
-def read_experiment(keywords: Keywords, y: Any, groups: Any, data: Any, n_rows: int) -> Experiment:
-    """``y``, ``groups`` and ``data`` are the other arguments of ``fit``."""
+def read_experiment(
+    keywords: Keywords, y: Any, groups: Any, data: Any, n_rows: int, checks_overlap: bool = True
+) -> Experiment:
+    """``y``, ``groups`` and ``data`` are the other arguments of ``fit``.
+
+    ``checks_overlap`` refuses covariates that name a formula's response or grouping.
+    """
     if all(given is None for given in keywords):
         return NO_EXPERIMENT
     formula, frame = (y, groups if data is None else data) if isinstance(y, str) else ("", None)
@@ -42,14 +47,14 @@ def read_experiment(keywords: Keywords, y: Any, groups: Any, data: Any, n_rows: 
 
     def columns(argument: str, given: Any) -> list[tuple[Hashable, Any]]:
         if formula and _are_names(given, n_rows):
-            named = _named_columns(argument, given, formula, frame)
+            named = _named_columns(argument, given, formula if checks_overlap else "", frame)
         elif isinstance(given, str):
             raise TypeError(
                 f"{argument}={given!r} names a column, which needs a formula and its data, as in "
                 f"fit('y ~ group', df, {argument}={given!r}). With arrays, pass the values."
             )
         else:
-            named = _given_columns(argument, given)
+            named = given_columns(argument, given)
         if not named:
             raise ValueError(f"{argument} has no columns. Pass None if there are none.")
         for _, column in named:
@@ -92,12 +97,12 @@ def _named_columns(argument: str, given: Any, formula: str, data: Any) -> list[A
     return [(name, columns[name]) for name in names]
 
 
-def _given_columns(argument: str, given: Any) -> list[tuple[Hashable, Any]]:
+def given_columns(argument: str, given: Any) -> list[tuple[Hashable, Any]]:
     if is_frame(given):
         return frame_columns(given)
     if isinstance(given, Mapping):
         return [(name, as_column(column, name)) for name, column in given.items()]
-    default = {"strata": "stratum", "clusters": "cluster", "covariates": "x"}[argument]
+    default = {"strata": "stratum", "clusters": "cluster"}.get(argument, "x")
     name, values = getattr(given, "name", None), as_column(given, argument)
     if values.ndim == 1:
         return [(default if name in (None, "") else name, values)]

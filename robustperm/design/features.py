@@ -1,6 +1,6 @@
 """A wide table of features, dense or sparse, that is read a block of columns at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from robustperm._options import check_choice, listing
-from robustperm._typing import Floats, Integers
+from robustperm._typing import Booleans, Floats, Integers
 from robustperm.design.experiment import Keywords, read_experiment
 from robustperm.design.frames.containers import align, is_frame
 from robustperm.design.frames.groupings import read_grouping
@@ -30,6 +30,7 @@ from robustperm.design.inputs import (
 from robustperm.design.model import NO_EXPERIMENT, Design, Experiment, Grouping, Response
 
 _BLOCK_WORDS = 2**20
+_NO_GROUPS = Grouping(np.empty(0, np.intp), ("all",), "sample")
 
 
 @dataclass(frozen=True)
@@ -54,18 +55,19 @@ class Features:
         size = max(1, min(most, _BLOCK_WORDS // len(self.groups)))
         return (columns[start : start + size] for start in range(0, len(columns), size))
 
+    def response(self, column: int) -> Response:
+        values = self.read(np.array([column]), np.arange(len(self.groups)))
+        return Response(values, (self.names[column],), self.ordinal)
+
     def design(self, column: int, rows: Integers) -> Design:
-        everything = np.arange(len(self.groups))
-        values = self.read(np.array([column]), everything)
-        keep = np.bincount(rows, minlength=len(everything)) > 0
-        response = Response(values, (self.names[column],), self.ordinal)
-        return keep_rows(response, self.groups, keep, self.experiment)
+        keep = np.bincount(rows, minlength=len(self.groups)) > 0
+        return keep_rows(self.response(column), self.groups, keep, self.experiment)
 
     def in_one_order(self, columns: Integers, rows: Integers) -> Integers:
         """The rows sorted by these columns, then by group, so that their given order is lost."""
         ranks = np.zeros(len(rows), np.intp)
         for block in self.blocks(columns, most=64):
-            if ranks.max() == len(rows) - 1:
+            if ranks.max(initial=-1) == len(rows) - 1:
                 break
             keys = np.vstack([self.read(block, rows)[::-1], ranks])
             order = np.lexsort(keys)
@@ -85,27 +87,44 @@ class Family:
 def read_features(
     y: Any, groups: Any, data: Any, missing: str, may_move: bool, keywords: Keywords
 ) -> tuple[Features, list[Family]]:
-    check_choice("missing", missing, ("drop", "raise"))
     features = _read(y, groups, data, may_move)
     if features.matrix.shape[0] != len(features.groups):
         raise ValueError(
             f"Y and groups differ in length: {features.matrix.shape[0]} and "
             f"{len(features.groups)}. Call fit(y, groups) with a label for each row."
         )
-    if not len(features.names):
-        raise ValueError("Y has no columns.")
     check_is_grouping(features.groups)
     experiment = read_experiment(keywords, y, groups, data, len(features.groups))
     features = replace(features, experiment=experiment)
-    families = _families(features)
+    what = "value, group, stratum, cluster or covariate" if experiment else "value or group"
+    return features, find_families(features, missing, what)
+
+
+def ungrouped(y: Any, may_move: bool) -> Features:
+    """The columns of an array, a frame, a sparse matrix or a `Response`, as one sample."""
+    if isinstance(y, Response):
+        features = _from_response(y, _NO_GROUPS, may_move)
+    else:
+        features = _read_matrix(y, _NO_GROUPS, may_move)
+    codes = np.zeros(features.matrix.shape[0], np.intp)
+    return replace(features, groups=replace(_NO_GROUPS, codes=codes))
+
+
+def find_families(
+    features: Features, missing: str, what: str, gaps: Sequence[tuple[Hashable, Booleans]] = ()
+) -> list[Family]:
+    """``gaps`` are those of any variables besides the features' own groups and experiment."""
+    check_choice("missing", missing, ("drop", "raise"))
+    if not len(features.names):
+        raise ValueError("Y has no columns.")
+    families = _families(features, [gap for _, gap in (*features.experiment.gaps(), *gaps)])
     incomplete = [family for family in families if len(family.rows) < len(features.groups)]
     if incomplete:
         names = features.names[np.sort(np.concatenate([family.columns for family in incomplete]))]
-        what = "value, group, stratum, cluster or covariate" if experiment else "value or group"
         report_missing(
             f"In the columns {listing(names, 5)}, some rows have a missing {what}", missing
         )
-    return features, families
+    return families
 
 
 def _read(y: Any, groups: Any, data: Any, may_move: bool) -> Features:
@@ -117,7 +136,10 @@ def _read(y: Any, groups: Any, data: Any, may_move: bool) -> Features:
         return _from_response(columns.response, columns.factors[0], may_move)
     if groups is None or data is not None:
         return _from_response(*read_arrays(y, groups, data), may_move)
-    grouping = read_grouping(align(groups, y, ("Y", "groups")))
+    return _read_matrix(y, read_grouping(align(groups, y, ("Y", "groups"))), may_move)
+
+
+def _read_matrix(y: Any, grouping: Grouping, may_move: bool) -> Features:
     if sparse.issparse(y) and y.ndim == 2 and y.dtype.kind in "biuf":
         return Features(sparse.csc_array(y), pd.RangeIndex(y.shape[1]), grouping)
     if isinstance(y, pd.DataFrame) and len(set(y.dtypes)) == 1 and _is_plain(y, y.dtypes.iloc[0]):
@@ -146,9 +168,8 @@ def _from_response(response: Response, groups: Grouping, may_move: bool) -> Feat
     return Features(values.T, pd.Index(response.names), groups, response.ordinal)
 
 
-def _families(features: Features) -> list[Family]:
-    gaps = [features.groups.codes < 0, *(gap for _, gap in features.experiment.gaps())]
-    labelled = np.flatnonzero(~np.logical_or.reduce(gaps))
+def _families(features: Features, gaps: list[Booleans]) -> list[Family]:
+    labelled = np.flatnonzero(~np.logical_or.reduce([features.groups.codes < 0, *gaps]))
     by_gaps: dict[bytes, list[int]] = {}
     for block in features.blocks(np.arange(len(features.names))):
         values = features.read(block, labelled)

@@ -1,6 +1,6 @@
 """The arguments of ``fit`` become a `Design`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -25,7 +25,7 @@ from robustperm.design.model import NO_EXPERIMENT, Design, Experiment, Grouping,
 from robustperm.exceptions import MissingDataWarning, _warn
 
 MAX_GROUPS = 5000
-_FEWEST_CONTINUOUS = 11  # Distinct numbers, some of which occur just once.
+FEWEST_CONTINUOUS = 11  # Distinct numbers, some of which occur just once.
 _SEPARATE_SAMPLES = "For separate samples, call fit({'a': x, 'b': y}) with one for each group. "
 _RIGHT_CALLS = (
     f"{_SEPARATE_SAMPLES}Otherwise call fit(y, groups) with all the values and a label for each, "
@@ -95,14 +95,15 @@ def refuse_continuous(groups: Grouping) -> None:
     if groups.is_declared or len(levels) < 3 or not all(isinstance(x, Real) for x in levels):
         return
     counts = np.bincount(groups.codes[groups.codes >= 0])
-    is_sparse = len(levels) >= _FEWEST_CONTINUOUS and counts.min() == 1
+    is_sparse = len(levels) >= FEWEST_CONTINUOUS and counts.min() == 1
     if is_sparse or 2 * len(levels) > len(groups):
         raise ValueError(
             f"{groups.name!r} looks continuous, with {len(levels)} distinct values in "
             f"{len(groups)} rows, but every variable on the right of a formula is a grouping. To "
             f"compare ranges of it, write 'y ~ pd.qcut({groups.name}, 3)'. To adjust for it, "
             f"pass covariates={groups.name!r}. For its slope, call "
-            f"statsmodels.formula.api.ols('y ~ {groups.name}', df).fit(cov_type='HC2')."
+            f"RegressionPermutationTest().fit('y ~ {groups.name}', df), and for its correlation "
+            f"CorrelationTest().fit('y ~ {groups.name}', df)."
         )
 
 
@@ -110,9 +111,13 @@ def formula_columns(formula: str, second: Any, data: Any) -> Any:
     """Evaluate ``fit(formula, df)`` or ``fit(formula, data=df)``."""
     from robustperm.design.formulas.parsing import read_formula  # formulaic is slow to import.
 
+    return read_formula(formula, the_frame(second, data))
+
+
+def the_frame(second: Any, data: Any) -> Any:
     if second is not None and data is not None:
         raise TypeError("Name the columns in the formula, as in fit('y ~ group', data=df).")
-    return read_formula(formula, second if data is None else data)
+    return second if data is None else data
 
 
 def read_arrays(y: Any, groups: Any, data: Any) -> tuple[Response, Grouping]:
@@ -175,12 +180,17 @@ def complete_rows(
     experiment: Experiment = NO_EXPERIMENT,
 ) -> Booleans:
     """Mark the complete rows, after refusing or warning about the others."""
-    check_choice("missing", missing, ("drop", "raise"))
     gaps = [
         *zip(response.names, np.isnan(response.values), strict=True),
         *((grouping.name, grouping.codes < 0) for grouping in groupings),
         *experiment.gaps(),
     ]
+    return drop_incomplete(gaps, missing)
+
+
+def drop_incomplete(gaps: list[tuple[Hashable, Booleans]], missing: str) -> Booleans:
+    """``gaps`` has each variable's name, and the rows where it is missing."""
+    check_choice("missing", missing, ("drop", "raise"))
     incomplete = np.logical_or.reduce([gap for _, gap in gaps])
     if incomplete.any():
         at_fault = listing(dict.fromkeys(name for name, gap in gaps if gap.any()))
@@ -245,7 +255,8 @@ def check_is_grouping(groups: Grouping) -> None:
         raise ValueError(
             f"{groups.name!r} has {n_levels} distinct values in {len(groups)} rows "
             f"({listing(groups.levels, 5)}), so it looks like measurements, not group labels. "
-            f"{_RIGHT_CALLS}"
+            f"{_RIGHT_CALLS} To relate two measurements, call CorrelationTest().fit(x, y) or "
+            "RegressionPermutationTest().fit(y, x)."
         )
 
 

@@ -101,3 +101,37 @@ class Design:
     experiment: Experiment = NO_EXPERIMENT
     dropped_strata: tuple[int, int] = (0, 0)  # How many lacked a group, and their rows.
     origin: tuple[float, ...] = (0.0,)
+
+
+@dataclass(frozen=True)
+class Regressors:
+    """A model matrix, ``values[coefficient, row]``, and each term's place but the intercept's."""
+
+    values: Floats
+    names: tuple[Hashable, ...]
+    terms: dict[Hashable, slice]
+
+    def gaps(self) -> list[tuple[Hashable, Booleans]]:
+        return list(zip(self.names, np.isnan(self.values), strict=True))
+
+    def at(self, rows: Integers) -> "Regressors":
+        return replace(self, values=self.values.take(rows, axis=1))
+
+    def adjusted_for(self, covariates: Response) -> "Regressors":
+        """With more columns, which are in no term."""
+        values = np.vstack([self.values, covariates.values])
+        return Regressors(values, self.names + covariates.names, self.terms)
+
+    def with_intercept(self) -> "Regressors":
+        values = np.vstack([np.ones(self.values.shape[1]), self.values])
+        terms = {term: slice(own.start + 1, own.stop + 1) for term, own in self.terms.items()}
+        return Regressors(values, ("Intercept", *self.names), terms)
+
+    def without_intercept(self) -> "Regressors":
+        is_kept = np.ptp(self.values, axis=1) > 0
+        for own in self.terms.values():
+            is_kept[own] = True
+        place = np.append(0, is_kept.cumsum()).tolist()
+        names = tuple(name for name, keep in zip(self.names, is_kept, strict=True) if keep)
+        terms = {term: slice(place[own.start], place[own.stop]) for term, own in self.terms.items()}
+        return Regressors(self.values[is_kept], names, terms)

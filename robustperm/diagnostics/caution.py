@@ -17,6 +17,10 @@ class Doubt(Enum):
     FLATNESS = "the pooled data are flat or two-peaked"
     TIES = "ties lie at the quantile"
     FEW_BEYOND = "few rows lie beyond the quantile"
+    FEW_ROWS = "the estimate rests on few rows or clusters"
+    COVARIATES = "the covariates are many for so few rows"
+    UNEVEN_SKEW = "the variables are skewed, and the spread of one varies with the other"
+    CURVATURE = "the ranks follow a curve"
     TWO_VALUES = "the response has two values"
 
 

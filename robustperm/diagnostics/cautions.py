@@ -11,10 +11,12 @@ from robustperm.diagnostics.doubts import (
     is_flat,
     rests_on_ties,
 )
+from robustperm.diagnostics.regression import coefficient_cautions
 from robustperm.distances.alignment import Alignment
 from robustperm.engine.tails import Tail
 from robustperm.forms.base import Form
 from robustperm.parameters.base import Parameter
+from robustperm.parameters.coefficients import Coefficients
 from robustperm.parameters.functional import FunctionalParameter
 from robustperm.parameters.mean import Mean
 from robustperm.parameters.pair_ranks import Lehmann
@@ -44,6 +46,8 @@ def statistic_cautions(parameter: Parameter, moments: Moments) -> list[Caution]:
     parameter = parameter.uncombined
     if not parameter.has_every_variance:
         return []  # No large-sample claim is made for such a test.
+    if isinstance(parameter, Coefficients):
+        return coefficient_cautions(parameter)
     if isinstance(parameter, QuantileParameter):
         return _of_a_quantile(parameter)
     if isinstance(parameter, Variance | Lehmann | UStatisticParameter):

@@ -4,7 +4,9 @@ import numpy as np
 
 from robustperm._typing import Booleans, Floats
 from robustperm.diagnostics.caution import Doubt
+from robustperm.diagnostics.regression import one_sample_doubts
 from robustperm.parameters.base import Parameter
+from robustperm.parameters.one_sample import OneSampleParameter
 from robustperm.parameters.quantile import QuantileParameter
 from robustperm.parameters.ratio import Ratio
 from robustperm.parameters.shared.estimates import Cumulants, quotient, standard_scores
@@ -28,7 +30,7 @@ def find_doubts(parameter: Parameter, contrasts: Floats) -> tuple[Doubt, ...]:
         found[Doubt.FEW_BEYOND] = has_few_beyond(inner, min(pool.sizes))
     if residuals is not None:
         is_safe = parameter.dimension == 1 and is_balanced(parameter)
-        by_response = doubts_by_response(parameter, Cumulants.of(residuals), contrasts, is_safe)
+        by_response = doubts_by_response(parameter, parameter.cumulants, contrasts, is_safe)
         found |= {doubt: bool(flags.any()) for doubt, flags in by_response.items()}
         found[Doubt.CORRELATION] = _differ_in_correlation(residuals)
     return tuple(doubt for doubt, is_found in found.items() if is_found)
@@ -42,6 +44,8 @@ def doubts_by_response(
         found[Doubt.SPREAD] = differ_in_spread(cumulants)
     if parameter.feels_skewness:
         found[Doubt.SKEW] = is_skewed(cumulants, contrasts)
+    if isinstance(inner, OneSampleParameter):
+        return found | one_sample_doubts(inner)
     if not (inner.is_location or isinstance(inner, Wilcoxon | Ratio)):
         found[Doubt.DISTANCE] = distance_apart(parameter.pool) > 1
         found[Doubt.FLATNESS] = is_flat(parameter.pool)

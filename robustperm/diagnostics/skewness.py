@@ -9,6 +9,7 @@ from robustperm._typing import Booleans, Floats
 from robustperm.diagnostics.caution import Caution, Voids
 from robustperm.diagnostics.doubts import differ_in_spread
 from robustperm.parameters.base import Parameter
+from robustperm.parameters.coefficients import Coefficients
 from robustperm.parameters.functional import FunctionalParameter
 from robustperm.parameters.ratio import Ratio
 from robustperm.parameters.shared.estimates import Cumulants, quotient, standard_scores
@@ -23,7 +24,7 @@ def skewness_cautions(parameter: Parameter, contrasts: Floats) -> list[Caution]:
     inner, residuals = parameter.uncombined, parameter.residuals
     if residuals is None or not parameter.feels_skewness:
         return []
-    cumulants = Cumulants.of(residuals)
+    cumulants = parameter.cumulants
     is_like_a_mean = inner.is_location or isinstance(inner, FunctionalParameter | Ratio)
     if isinstance(inner, Variance) or (
         isinstance(inner, FunctionalParameter) and not inner.follows_shifts()
@@ -31,9 +32,12 @@ def skewness_cautions(parameter: Parameter, contrasts: Floats) -> list[Caution]:
         return _of_spreads(parameter, cumulants)
     if not is_like_a_mean or not _is_strained(cumulants, contrasts):
         return []
+    safer = "A median or a trimmed mean is safer."
+    if isinstance(inner, Coefficients):
+        safer = "A less skewed scale for the response or the regressor is safer."
     text = (
         "The data are too skewed for so few rows: even with a second opinion, this test can reject "
-        "a true null 8% of the time or more at the 5% level. A median or a trimmed mean is safer."
+        f"a true null 8% of the time or more at the 5% level. {safer}"
     )
     return [Caution(text, Voids.AT_THESE_SIZES)]
 

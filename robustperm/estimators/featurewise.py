@@ -1,6 +1,7 @@
-"""One studentized test for each of many columns."""
+"""One test for each of many columns."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,22 +11,37 @@ from sklearn.base import BaseEstimator
 from robustperm._options import check_probability, listing
 from robustperm._typing import Integers
 from robustperm.design.experiment import Keywords
-from robustperm.design.features import Family, Features, read_features
-from robustperm.design.model import Design
+from robustperm.design.features import Family, Features
+from robustperm.design.targets import is_continuous
 from robustperm.diagnostics.caution import Caution, warn_of
 from robustperm.diagnostics.cautions import NEEDS_A_PREPIVOT
 from robustperm.diagnostics.skewness import family_cautions
 from robustperm.engine.progress import share, steps
 from robustperm.engine.tails import TailCounts
-from robustperm.estimators.planner import Planner
+from robustperm.estimators.column_plans import FamilyPlan, by_correlation, by_group, by_regression
+from robustperm.estimators.correlation import CorrelationTest
+from robustperm.estimators.regression import RegressionPermutationTest
 from robustperm.estimators.studentized import StudentizedPermutationTest
 from robustperm.exceptions import _warn
 from robustperm.inference.columns.tests import ColumnTests
 from robustperm.inference.multiplicity import STEP_DOWN, adjust_pvalues, check_adjustment
 from robustperm.inference.plan import Plan
+from robustperm.parameters.one_sample import OneSampleParameter
 from robustperm.parameters.shared.estimates import Moments
-from robustperm.results.base import Layout
 from robustperm.results.featurewise import ColumnTable, FeaturewiseResult
+
+_READERS = {
+    StudentizedPermutationTest: by_group,
+    CorrelationTest: by_correlation,
+    RegressionPermutationTest: by_regression,
+}
+
+
+def default_test(target_is_continuous: bool, keywords: Keywords) -> Any:
+    if not target_is_continuous:
+        return StudentizedPermutationTest()
+    is_plain = keywords.strata is None and keywords.clusters is None
+    return CorrelationTest() if is_plain else RegressionPermutationTest()
 
 
 class WrapsATest(BaseEstimator):
@@ -34,10 +50,10 @@ class WrapsATest(BaseEstimator):
     test: Any
 
     def set_params(self, **params: Any) -> Any:
-        if params.get("test", self.test) is None and any(
-            key.startswith("test__") for key in params
-        ):
-            params["test"] = StudentizedPermutationTest()
+        names = {key.split("__")[1] for key in params if key.startswith("test__")}
+        if names and params.get("test", self.test) is None:
+            tests = [kind() for kind in _READERS]
+            params["test"] = next((x for x in tests if names <= set(vars(x))), tests[0])
         return super().set_params(**params)
 
 
@@ -46,8 +62,10 @@ class FeaturewiseTest(WrapsATest):
 
     Parameters
     ----------
-    test : StudentizedPermutationTest, optional
-        The test of one column; by default of its mean.
+    test : StudentizedPermutationTest, CorrelationTest or RegressionPermutationTest, optional
+        The test of one column. By default it compares the groups' means, or for a continuous
+        ``groups`` tests the correlation with it. In a regression each column is the response, and
+        one coefficient is tested.
     adjust : str or None, default "max_t"
         ``"max_t"`` is the step-down of Westfall and Young, with the columns on a common scale.
         Any method of statsmodels' ``multipletests`` works, such as ``"fdr_bh"``.
@@ -114,7 +132,8 @@ class FeaturewiseTest(WrapsATest):
     ) -> FeaturewiseResult:
         """Test each column of ``Y``: an array, a frame, a sparse matrix, or a formula's left.
 
-        The other arguments are as in `StudentizedPermutationTest.fit`.
+        The other arguments are as in `StudentizedPermutationTest.fit`. For a correlation ``groups``
+        is the other variable, and for a regression the regressors, which ``covariates`` join.
         """
         return self._fit(Y, groups, data, Keywords(strata, clusters, covariates), True)
 
@@ -123,17 +142,17 @@ class FeaturewiseTest(WrapsATest):
     ) -> FeaturewiseResult:
         alpha = check_probability("alpha", self.alpha)
         check_adjustment(self.adjust)
-        test = self._single_test()
-        planner = Planner(test)
-        may_move = planner.ignores_origin
-        features, families = read_features(y, groups, data, test.missing, may_move, keywords)
-        planned = self._plans(planner, features, families)
-        _, fullest, plan = max(planned, key=lambda each: len(each[1].rows))
+        is_measured = self.test is None and groups is not None and not isinstance(y, str)
+        test = self._single_test(default_test(is_measured and is_continuous(groups), keywords))
+        read = next(read for kind, read in _READERS.items() if isinstance(test, kind))
+        features, families, plan_of = read(test, y, groups, data, keywords)
+        planned = self._plans(plan_of, features, families)
+        _, plan, layout, *_ = max(planned, key=lambda each: len(each.rows))
         found = ColumnTable.empty(len(features.names), len(plan.contrasts.labels))
-        counts, cautions = [len(columns) for columns, _, _ in planned], list[Caution]()
+        counts, cautions = [len(each.columns) for each in planned], list[Caution]()
         with plan.tracked(sum(counts), " columns"):
-            for columns, design, template in steps(planned, counts):
-                tests = ColumnTests(template, features, design, columns)
+            for columns, template, _, rows, units in steps(planned, counts):
+                tests = ColumnTests(template, features, rows, units)
                 _fill(found, columns, tests, sum(counts), self.adjust == STEP_DOWN)
                 cautions = cautions or [
                     caution._replace(text=f"In at least one column: {caution.text}")
@@ -143,40 +162,40 @@ class FeaturewiseTest(WrapsATest):
         cautions += family_cautions(found.is_skewed) if self.adjust else []
         if self.adjust != STEP_DOWN:
             found.adjusted[:] = adjust_pvalues(found.pvalue, self.adjust, alpha)
-        layout = Layout.of(fullest)._replace(responses=("each column",))
-        plan = replace(plan, components=layout.responses)
-        names, seed = features.names.copy(), planner.seed
+        if not isinstance(plan.parameter, OneSampleParameter):
+            plan = replace(plan, components=layout.responses)
+        names, seed = features.names.copy(), plan.prepivots.seed
         result = FeaturewiseResult(found, names, layout, plan, self.adjust, seed, tuple(cautions))
         warn_of(cautions)
         if must_reach_alpha and not result.exact and (shortfall := result._shortfall(alpha)):
             _warn(shortfall)
         return result
 
-    def _single_test(self) -> StudentizedPermutationTest:
-        test = StudentizedPermutationTest() if self.test is None else copy.copy(self.test)
-        if not isinstance(test, StudentizedPermutationTest):
-            raise TypeError(f"test must be a StudentizedPermutationTest or None; got {test!r}.")
-        if test.response_contrasts is not None:
-            raise ValueError("Each column is tested by itself, so there are no response_contrasts.")
+    def _single_test(self, default: Any) -> Any:
+        test = default if self.test is None else copy.copy(self.test)
+        if not isinstance(test, tuple(_READERS)):
+            kinds = ", ".join(kind.__name__ for kind in _READERS)
+            raise TypeError(f"test must be a {kinds} or None; got {test!r}.")
+        if self.reference is not None and "reference" not in vars(test):
+            raise ValueError(f"A {type(test).__name__} takes no reference.")
         for name, value in vars(self).items():
             if value is not None and name in vars(test):
                 setattr(test, name, value)
         return test
 
     def _plans(
-        self, planner: Planner, features: Features, families: list[Family]
-    ) -> list[tuple[Integers, Design, Plan]]:
+        self, plan_of: Callable[[Family], FamilyPlan], features: Features, families: list[Family]
+    ) -> list[FamilyPlan]:
         """A plan for each family. One whose gaps leave too few rows does not stop the others."""
         plans, failures = [], []
         for family in sorted(families, key=lambda family: -len(family.rows)):
             try:
-                design = features.design(family.columns[0], family.rows)
-                plans.append((family.columns, design, planner.plan(design)))
+                plans.append(plan_of(family))
             except ValueError as error:
                 failures.append((family, error))
         if not plans or (failures and len(failures[0][0].rows) == len(features.groups)):
             raise failures[0][1]
-        self._check(plans[0][2])
+        self._check(plans[0].plan)
         if failures:
             names = features.names[np.concatenate([family.columns for family, _ in failures])]
             _warn(f"The p-values of {listing(names, 5)} are NaN. {failures[0][1]}")

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from robustperm._options import check_choice, check_number
+from robustperm._options import check_number
 from robustperm.design.hypotheses.contrasts import Contrasts, all_equal, reference_position
 from robustperm.design.pairs import Pairs, read_pairs
-from robustperm.estimators.settings import check_resampling, check_sidedness
+from robustperm.estimators.settings import check_automatic, check_resampling, check_sidedness
 from robustperm.forms.wald import Wald
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import fit_plans
@@ -89,8 +89,7 @@ class PairedPermutationTest(BaseEstimator):
         The result's ``nobs`` and ``n_dropped`` count pairs.
         """
         make_scheme = resolve_pair_scheme(self.scheme, self.weights)
-        if self.prepivot is not None:
-            check_choice("prepivot", self.prepivot, ("auto",), also=" or None")
+        automatic = check_automatic(self.prepivot)
         value = 0.0 if self.value is None else check_number("value", self.value)
         check_sidedness(self.alternative, self.two_sided)
         n_resamples, execution, seed = check_resampling(self)
@@ -102,7 +101,7 @@ class PairedPermutationTest(BaseEstimator):
             scheme=scheme,
             parameter=PairedMean(in_one_order(pairs.values[:: -1 if reference else 1]), scheme),
             form_type=Wald,
-            prepivots=Prepivots(seed=seed, automatic=self.prepivot is not None),
+            prepivots=Prepivots(seed=seed, automatic=automatic),
             contrasts=Contrasts(np.ones((1, 1)), (label,)),
             components=(pairs.response,),
             null=np.full((1, 1), value),

@@ -4,9 +4,18 @@ import math
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from robustperm._options import check_choice, check_count
+from robustperm._typing import Floats
+from robustperm.design.hypotheses.contrasts import Contrasts
 from robustperm.engine.seeds import resolve_seed
 from robustperm.engine.workers import Execution, check_execution
+from robustperm.forms.wald import Wald
+from robustperm.inference.plan import Plan
+from robustperm.parameters.base import Parameter
+from robustperm.prepivot.table import Prepivots
+from robustperm.schemes.base import Scheme
 
 ALTERNATIVES = ("two-sided", "greater", "less")
 
@@ -29,3 +38,36 @@ def check_n_resamples(n_resamples: Any) -> float:
     if isinstance(n_resamples, Real) and n_resamples == math.inf:
         return math.inf
     return check_count("n_resamples", n_resamples)
+
+
+def check_automatic(prepivot: Any) -> bool:
+    """For a test whose ``prepivot`` only says whether to take second opinions."""
+    if prepivot is not None:
+        check_choice("prepivot", prepivot, ("auto",), also=" or None")
+    return prepivot is not None
+
+
+class OneSamplePlanner:
+    """The settings of a test of one sample of rows, checked, and its plan."""
+
+    def __init__(self, test: Any) -> None:
+        self._test, self._automatic = test, check_automatic(test.prepivot)
+        check_sidedness(test.alternative, test.two_sided)
+        self.n_resamples, self.execution, self.seed = check_resampling(test)
+
+    def _plan(
+        self, scheme: Scheme, parameter: Parameter, name: str, labels: tuple[str, ...], null: Floats
+    ) -> Plan:
+        """The one group's contrast is the parameter itself, and ``labels`` name its components."""
+        return Plan(
+            scheme=scheme,
+            parameter=parameter,
+            form_type=Wald,
+            prepivots=Prepivots(seed=self.seed, automatic=self._automatic),
+            contrasts=Contrasts(np.ones((1, 1)), (name,)),
+            components=labels,
+            null=null,
+            alternative=self._test.alternative,
+            two_sided=self._test.two_sided,
+            execution=self.execution,
+        )

@@ -10,6 +10,7 @@ from robustperm.engine.progress import share, steps
 from robustperm.engine.tails import SortKey, SortKeys, Tail, at_least
 from robustperm.engine.workers import Execution
 from robustperm.inference.critical import most_extreme
+from robustperm.inference.curves import CurveSearch, has_curves
 from robustperm.inference.plan import Plan
 
 _PRECISION = 1e-9  # In standard errors.
@@ -23,11 +24,15 @@ def inverted_bounds(plan: Plan, alpha: float) -> tuple[float, float]:
     rank, tails = plan.critical_rank(alpha), plan.form.tails
     guess = -ndtri(alpha / 2 if plan.alternative == "two-sided" else alpha)
     bounds = [-math.inf, math.inf]
+    curves = CurveSearch(plan) if rank and has_curves(plan) else None
     # Values below the interval are rejected for being too small: the effect is greater.
     for side, (tail, sign) in enumerate(steps([(Tail.GREATER, -1), (Tail.LESS, 1)])):
         if rank and plan.alternative in ("two-sided", tail.value):
-            search = _Search(plan, tails.index(tail) if len(tails) == 2 else 0, sign, rank)
-            bounds[side] = search.bound(guess)
+            index = tails.index(tail) if len(tails) == 2 else 0
+            if curves is None:
+                bounds[side] = _Search(plan, index, sign, rank).bound(guess)
+            else:
+                bounds[side] = curves.bound(tails[index], sign, rank, guess)
     return bounds[0], bounds[1]
 
 

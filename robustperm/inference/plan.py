@@ -77,7 +77,7 @@ class Plan:
     @cached_property
     def observed(self) -> Estimates:
         """The estimates on the data as given, whatever the null."""
-        return self.parameter.on_observed(self.moments)
+        return self.parameter.estimates(self.moments)
 
     @cached_property
     def effects(self) -> tuple[Floats, Floats]:
@@ -121,6 +121,8 @@ class Plan:
         if self.form.is_signed:
             return self
         matrix, labels = self.contrasts.matrix, self.contrasts.labels
+        if self.parameter.has_own_effects:
+            labels = (str(self.components[component]),)
         return replace(
             self,
             parameter=one_component(self.parameter, component),

@@ -20,11 +20,14 @@ from robustperm.diagnostics.skewness import skewness_cautions
 from robustperm.engine.progress import share, steps
 from robustperm.engine.run import NullDistribution
 from robustperm.inference.opinions.base import Bonferroni, Opinion, PValue, largest
+from robustperm.inference.opinions.correlation import StudentsLaw
 from robustperm.inference.opinions.melded import Melded
 from robustperm.inference.opinions.proportions import proportions_opinion
 from robustperm.inference.opinions.welch_edgeworth import WelchEdgeworth
 from robustperm.inference.plan import Plan
+from robustperm.parameters.association import Association, Pearson
 from robustperm.parameters.quantile import QuantileParameter
+from robustperm.schemes.base import MAX_RESAMPLES
 
 MOST_LEFT_ALONE = 9999  # Splits or sign patterns.
 
@@ -63,9 +66,10 @@ class Review:
         if may_be_skewed and not self.stands_alone and may_consult(plan):
             found += skewness_cautions(plan.parameter, plan.contrasts.matrix)
         if self.doubts and self.opinion is None:
+            ways = max(MOST_LEFT_ALONE, plan.scheme.n_assignments)
             text = (
                 f"This test can reject too often when {reasons(self.doubts)}. The data could be "
-                f"assigned in at most {MOST_LEFT_ALONE:,} ways, too few for a second opinion."
+                f"assigned in at most {ways:,} ways, too few for a second opinion."
             )
             found.append(Caution(text, Voids.AT_THESE_SIZES, warns=False))
         return found
@@ -104,6 +108,8 @@ def reasons(doubts: tuple[Doubt, ...]) -> str:
 def is_small(plan: Plan) -> bool:
     """Such data keep their exact p-value. But few clusters in unequal groups mislead too often."""
     scheme = plan.scheme
+    if isinstance(plan.parameter, Association):
+        return scheme.n_distinct <= MAX_RESAMPLES  # Up to ten rows, which can be enumerated.
     is_lopsided = scheme.unit == "cluster" and max(scheme.sizes) >= 1.5 * min(scheme.sizes)
     return scheme.n_assignments <= MOST_LEFT_ALONE and not is_lopsided
 
@@ -122,6 +128,8 @@ def review_at_any_size(plan: Plan) -> Review:
     doubts = find_doubts(parameter, plan.contrasts.matrix)
     if isinstance(parameter, QuantileParameter) and {Doubt.TIES, Doubt.FEW_BEYOND} & set(doubts):
         opinion = Melded(plan) if plan.null.size == 1 else Bonferroni(plan, Melded)
+    elif doubts and isinstance(parameter, Pearson):
+        opinion = StudentsLaw(plan, parameter)
     elif doubts:
         opinion = WelchEdgeworth(plan, doubts)
     return Review(plan, doubts, opinion)

@@ -16,6 +16,7 @@ from robustperm.design.model import Response
 from robustperm.engine.run import CACHE_WORDS, Workload
 from robustperm.parameters.shared.derived_pools import shifted
 from robustperm.parameters.shared.estimates import (
+    Cumulants,
     Estimates,
     GroupEstimates,
     Moments,
@@ -63,12 +64,14 @@ class Parameter(ABC):
     is_two_sample = False  # It belongs to the pair of groups, not to each.
     is_smooth = True  # False where the estimate jumps with the data, as a quantile does.
     feels_skewness = True  # False where it uses the data through their ranks.
+    has_own_effects = False  # Its components are effects, as the coefficients of a term are.
     has_variance = True  # False where only the jackknife can supply one.
     fewest_for_an_estimate, fewest_for_a_variance = 1, 2  # Rows in a group.
     no_effect = 0.0
     bounds = (-np.inf, np.inf)
     conjunction = "and"  # Between the names of its responses.
     event = ""  # For a probability, what it is the chance of.
+    curves: Any = None  # A method, from a block to its `Curves`, if t has them.
 
     def __init__(self, pool: Pool) -> None:
         self.pool = pool
@@ -113,6 +116,10 @@ class Parameter(ABC):
     def on_pool(self, pool: Pool) -> Parameter:
         """The same statistic on other data. Override it if the constructor takes settings."""
         return type(self)(pool)
+
+    def component(self, index: int) -> Parameter:
+        """For one that is per response: the same statistic of one of them."""
+        return self.on_pool(self.pool.with_values(self.pool.original_values()[[index]]))
 
     def on_changed_samples(self, change: Callable[[Floats], Floats]) -> Parameter:
         """The same statistic after a change to each group's ``values[response, row]``."""
@@ -181,7 +188,7 @@ class Parameter(ABC):
         if influences is None:
             return None
         residuals = []
-        variances = self.on_observed(Moments.VARIANCE).variance[..., 0]
+        variances = self.estimates(Moments.VARIANCE).variance[..., 0]
         for influence, variance in zip(influences, variances, strict=True):
             x = centre_samples(influence)[2]
             own = np.einsum("cn,cn->c", x, x) / (x.shape[1] * (x.shape[1] - 1))
@@ -189,11 +196,21 @@ class Parameter(ABC):
             residuals.append(x * np.sqrt(stretch)[:, None])
         return residuals
 
-    def on_splits(self, splits: Splits, moments: Moments) -> Estimates:
+    @cached_property
+    def cumulants(self) -> Cumulants:
+        """Of the estimates, for one that has `residuals`."""
+        assert self.residuals is not None
+        return Cumulants.of(self.residuals)
+
+    def on_splits(self, splits: Any, moments: Moments) -> Estimates:
         return self.on_rows(self.pool.rows(splits), moments)
 
     def on_observed(self, moments: Moments) -> Estimates:
         return self.on_splits(self.pool.observed, moments)
+
+    def estimates(self, moments: Moments) -> Estimates:
+        """What is reported. It differs only where the test's variance assumes the null."""
+        return self.on_observed(moments)
 
     def prepare_draws(self, counts: Integers) -> Any:
         """One group's bootstrap counts, as the array that `on_draws` wants."""

@@ -36,8 +36,7 @@ def one_component(parameter: Parameter, component: int) -> Parameter:
         return Combination(parameter._inner, parameter._matrix @ choice)
     if not parameter.is_per_response:
         return Combination(parameter, choice)
-    pool = parameter.pool
-    return parameter.on_pool(pool.with_values(pool.original_values()[[component]]))
+    return parameter.component(component)
 
 
 class Combination(Parameter):

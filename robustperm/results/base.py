@@ -56,6 +56,10 @@ class Layout(NamedTuple):
             design.dropped_strata,
         )
 
+    @classmethod
+    def of_one_sample(cls, names: tuple[Hashable, ...], nobs: int, n_dropped: int) -> Layout:
+        return cls(names, "sample", ("all",), (nobs,), nobs, n_dropped)
+
     def group_index(self) -> pd.Index:
         return pd.Index(self.levels, name=self.grouping, tupleize_cols=False)
 

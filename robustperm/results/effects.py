@@ -29,6 +29,8 @@ def effects_frame(plan: Plan, **more: Floats) -> pd.DataFrame:
     effects, errors = plan.effects
     columns = {"effect": effects, "se": errors, **more}
     index = by_component(pd.Index(plan.contrasts.labels, name="contrast"), plan)
+    if plan.parameter.has_own_effects:
+        index = pd.Index(plan.components, name=plan.parameter.name, tupleize_cols=False)
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
 

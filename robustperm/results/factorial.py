@@ -1,29 +1,20 @@
 """The result of a formula with several terms."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from robustperm._options import check_probability, listing
-from robustperm.diagnostics.caution import Caution, texts
+from robustperm._options import check_probability
 from robustperm.results import plots, wording
 from robustperm.results.base import Result
-from robustperm.results.pickling import OfOneVersion
-from robustperm.results.studentized import StudentizedResult
 from robustperm.results.summary import Facts, Summary, Table, note_rows
-
-
-def _shared(name: str) -> property:
-    """What is the same in every term's result."""
-    return property(
-        lambda self: getattr(self._first, name), doc=getattr(StudentizedResult, name).__doc__
-    )
+from robustperm.results.terms import TermResults, shared
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FactorialResult(OfOneVersion):
+class FactorialResult(TermResults):
     """An ANOVA-like table. ``result["a:b"]`` is that term's own result.
 
     Each term compares unweighted averages of the cells' parameters, and permutes all rows.
@@ -37,54 +28,9 @@ class FactorialResult(OfOneVersion):
     (['a', 'b', 'a:b'], {'y - x': 4.5})
     """
 
-    _terms: dict[str, StudentizedResult]
     _nested: tuple[Hashable, ...] = ()
 
-    def __getitem__(self, term: str) -> StudentizedResult:
-        for name, result in self._terms.items():
-            if sorted(name.split(":")) == sorted(str(term).split(":")):
-                return result
-        raise KeyError(f"There is no term {term!r}; the terms are {listing(self._terms)}.")
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._terms)
-
-    def __len__(self) -> int:
-        return len(self._terms)
-
-    @property
-    def statistic(self) -> pd.Series:
-        """Each term's statistic; signed for a term with one contrast."""
-        return self._by_term("statistic")
-
-    @property
-    def pvalue(self) -> pd.Series:
-        """Each term's p-value, not adjusted for the number of terms."""
-        return self._by_term("pvalue")
-
-    @property
-    def pvalue_se(self) -> pd.Series:
-        """The p-values' Monte Carlo errors."""
-        return self._by_term("pvalue_se")
-
-    @property
-    def pvalue_asymptotic(self) -> pd.Series:
-        """Each term's large-sample p-value."""
-        return self._by_term("pvalue_asymptotic")
-
-    @property
-    def cautions(self) -> tuple[str, ...]:
-        """The doubts about any term's test that remain. The summary shows each."""
-        return texts(self._cautions)
-
-    params = _shared("params")
-    bse = _shared("bse")
-    group_sizes = _shared("group_sizes")
-    nobs = _shared("nobs")
-    n_dropped = _shared("n_dropped")
-    exact = _shared("exact")
-    n_resamples = _shared("n_resamples")
-    seed = _shared("seed")
+    group_sizes = shared("group_sizes")
 
     def summary_frame(self) -> pd.DataFrame:
         """A row per term: its degrees of freedom, statistic and p-value."""
@@ -114,7 +60,7 @@ class FactorialResult(OfOneVersion):
         findings = [
             *([("Prepivot", prepivot)] if prepivot else []),
             ("Resamples", first._resamples_text(first._plan.scheme.noun)),
-            *self._opinions(),
+            *self._opinions(self._terms),
             ("Guarantee", wording.guarantee(first._review, self._cautions)),
             *note_rows(*notes),
         ]
@@ -135,28 +81,3 @@ class FactorialResult(OfOneVersion):
         ax = plots.make_axes(ax, height=plots.forest_height(len(self)))
         plots.pvalue_bars(ax, list(self), self.pvalue.to_numpy(), check_probability("alpha", alpha))
         return ax
-
-    def __repr__(self) -> str:
-        pvalues = ", ".join(f"{term}: {result.pvalue:.4g}" for term, result in self._terms.items())
-        return f"FactorialResult(pvalue={{{pvalues}}})"
-
-    @property
-    def _first(self) -> StudentizedResult:
-        return next(iter(self._terms.values()))
-
-    @property
-    def _cautions(self) -> list[Caution]:
-        return [caution for result in self._terms.values() for caution in result._cautions]
-
-    def _opinions(self) -> list[tuple[str, str]]:
-        terms: dict[tuple[str, str], list[str]] = {}
-        for term, result in self._terms.items():
-            if words := wording.opinion(result._review):
-                terms.setdefault(words, []).append(term)
-        return [
-            (head, f"For {wording.joined(own)}: s{text[1:]}") for (head, text), own in terms.items()
-        ]
-
-    def _by_term(self, name: str) -> pd.Series:
-        values = [getattr(result, name) for result in self._terms.values()]
-        return pd.Series(values, pd.Index(list(self._terms), name="term"), float, name)

@@ -12,8 +12,10 @@ from robustperm.diagnostics.caution import Caution, texts
 from robustperm.inference.multiplicity import STEP_DOWN, adjust_pvalues
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import Review, may_consult
-from robustperm.results import plots, wording
+from robustperm.parameters.one_sample import OneSampleParameter
+from robustperm.results import plots
 from robustperm.results.base import Layout
+from robustperm.results.one_sample_wording import word_any_test
 from robustperm.results.pickling import OfOneVersion
 from robustperm.results.summary import Facts, Summary, Table, note_rows
 
@@ -137,7 +139,7 @@ class FeaturewiseResult(OfOneVersion):
     def summary(self, alpha: float = 0.05) -> Summary:
         """The columns with the most evidence, how many are rejected, and the guarantee."""
         alpha, found = check_probability("alpha", alpha), self._table
-        words = wording.word_comparison(Review(self._plan), self._layout, self._cautions)
+        words = word_any_test(Review(self._plan), self._layout, self._cautions)
         shown = np.lexsort((-found.oriented, found.pvalue, found.adjusted))[:_MOST_SHOWN]
         table = self.summary_frame().iloc[shown]
         if table.index.nlevels == 1 and table.index.name is None:
@@ -189,6 +191,8 @@ class FeaturewiseResult(OfOneVersion):
         if self._adjust != STEP_DOWN:
             return self._adjust or "none"
         form = self._plan.form
+        if isinstance(self._plan.parameter, OneSampleParameter):
+            return "Westfall-Young step-down."
         if may_consult(self._plan) and not (form.is_maximum and len(self._plan.null) > 1):
             return "Westfall-Young step-down, with the columns on a common scale."
         return (

@@ -139,3 +139,11 @@ def rejection_curves(ax: Any, curves: Sequence[tuple[str, Floats]], alpha: float
         ax.plot(levels, shares, label=f" {plain(label)}")
     ax.legend(frameon=False, fontsize="small")
     _finish(ax, "nominal level", "share rejected")
+
+
+def scatter(ax: Any, points: Floats, names: Sequence[str], title: str) -> None:
+    """The more points there are, the smaller and fainter they are drawn."""
+    crowding = max(1.0, points.shape[1] / 200) ** 0.5
+    options = {"ms": max(1.5, 5 / crowding**0.5), "alpha": max(0.05, 0.7 / crowding), "mew": 0}
+    ax.plot(*points, "o", color=_SECOND, rasterized=crowding > 5, **options)
+    _finish(ax, names[0], names[1], title)

@@ -77,7 +77,7 @@ def design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
         return ()
     if layout.strata is not None:
         sizes, (n_dropped, n_rows) = units.counts.sum(axis=1), layout.dropped_strata
-        text = f"{len(sizes):,} by {label_text(layout.strata)}, of {_span(sizes)} {units.noun}s."
+        text = f"{len(sizes):,} by {label_text(layout.strata)}, of {span(sizes)} {units.noun}s."
         if n_fine := np.count_nonzero(units.counts.min(axis=1) == 1):
             text += (
                 f" In {n_fine:,}, a group has one {units.noun}, so their variance comes from how "
@@ -93,7 +93,7 @@ def design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
         by_group = f": {joined(list(counts))}" if len(levels) <= 6 else ""
         name = label_text(layout.clusters)
         rows.append(
-            ("Clusters", f"{len(units):,} by {name}, of {_span(units.n_rows)} rows{by_group}.")
+            ("Clusters", f"{len(units):,} by {name}, of {span(units.n_rows)} rows{by_group}.")
         )
         clauses.insert(0, "A cluster with more rows counts for more.")
     if layout.covariates:
@@ -109,7 +109,7 @@ def design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
     return (*rows, ("Estimand", estimand))
 
 
-def _span(sizes: Integers) -> str:
+def span(sizes: Integers) -> str:
     low, high = sizes.min(), sizes.max()
     return f"{low:,}" if low == high else f"{low:,} to {high:,}"
 

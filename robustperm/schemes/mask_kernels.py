@@ -104,6 +104,26 @@ def draw_words(words: Words, indices: Integers, key: uint64) -> None:
 
 
 @kernel
+def draw_orders(orders: Integers, indices: Integers, key: uint64, edges: Integers) -> None:
+    """Fill ``orders[i]`` with the shuffle numbered ``indices[i]``, within each pair of edges."""
+    for i in range(uint64(len(indices))):
+        state = _mix(key + uint64(indices[i]) * _STEP)
+        for stratum in range(len(edges) - 1):
+            start = uint64(edges[stratum])
+            for row in range(start, uint64(edges[stratum + 1])):
+                choices = row - start + _ONE
+                while True:  # Lemire's unbiased bounded integers.
+                    state += _STEP
+                    product = (_mix(state) >> uint64(32)) * choices
+                    low = product & _LOW_HALF
+                    if low >= choices or low >= (_ONE << uint64(32)) % choices:
+                        break
+                other = start + (product >> uint64(32))
+                orders[i, row] = orders[i, other]
+                orders[i, other] = row
+
+
+@kernel
 def unrank_masks(masks: Words, indices: Integers, sizes: Integers, total: int) -> None:
     """Set, in zeroed ``masks``, the splits at ``indices`` of the lexicographic order."""
     n_rows = 0

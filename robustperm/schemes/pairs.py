@@ -1,5 +1,6 @@
 """The ways to resample n pairs (Konietschke and Pauly 2014), and their table."""
 
+import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Callable
@@ -127,12 +128,7 @@ class PooledPermutations(PooledBootstrap):
     def take(self, indices: Integers) -> Integers:
         if not self.exact:
             return super().take(indices)
-        width, rows = 2 * self.n_pairs, np.arange(len(indices))
-        orders = np.tile(np.arange(width), (len(indices), 1))
-        for last in range(width - 1, 0, -1):  # A shuffle driven by the index's digits.
-            indices, other = np.divmod(indices, last + 1)
-            orders[rows, other], orders[:, last] = orders[:, last].copy(), orders[rows, other]
-        return orders
+        return enumerated_orders(indices, np.array([0, 2 * self.n_pairs]))
 
     def exactness(self, shift: str) -> str:
         return "Exact only if all values are exchangeable, so with no dependence within pairs."
@@ -205,6 +201,17 @@ def resolve_pair_scheme(scheme: Any, weights: Any) -> Callable[[int, float, int]
     if weights == "rademacher":
         return SignFlips
     return partial(WildBootstrap, weights=UserWeights(weights) if callable(weights) else weights)
+
+
+def enumerated_orders(indices: Integers, edges: Integers) -> Integers:
+    """``orders[resample, row]``: shuffles within each pair of edges, by the index's digits."""
+    orders, each = np.tile(np.arange(edges[-1]), (len(indices), 1)), np.arange(len(indices))
+    for start, stop in itertools.pairwise(edges.tolist()):
+        for last in range(stop - 1, start, -1):
+            indices, digit = np.divmod(indices, last - start + 1)
+            other = start + digit
+            orders[each, other], orders[:, last] = orders[:, last].copy(), orders[each, other]
+    return orders
 
 
 def _centred(x: Floats) -> Floats:

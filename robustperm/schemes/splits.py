@@ -17,6 +17,8 @@ from robustperm.schemes.mask_kernels import (
     reorder_bits,
 )
 
+_FEWEST_FOR_A_PRODUCT = 64  # Columns. For fewer, tables of sums beat unpacking the masks.
+
 
 def n_words(n_rows: int) -> int:
     return -(-n_rows // 64)
@@ -41,6 +43,18 @@ def masked_sums(masks: Words, first: Floats, second: Floats) -> Floats:
     sums = np.zeros((2, len(masks)))
     add_masked_sums(np.ascontiguousarray(masks), first, second, sums)
     return sums
+
+
+def signed_sums(flips: Words, terms: Floats) -> Floats:
+    """``sums[column, mask]`` of ``terms[column, row]``, with the masked rows negated."""
+    if len(terms) >= _FEWEST_FOR_A_PRODUCT:
+        signs = 1 - 2 * unpack_bits(flips, terms.shape[1]).view(np.int8)
+        return terms @ signs.T.astype(float)
+    terms = np.ascontiguousarray(terms)
+    flipped = np.empty((len(terms) + 1, len(flips)))
+    for i in range(0, len(terms), 2):
+        flipped[i : i + 2] = masked_sums(flips, terms[i], terms[min(i + 1, len(terms) - 1)])
+    return terms.sum(axis=1, keepdims=True) - 2 * flipped[:-1]
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,16 @@
 import importlib
 import sys
 
-SUITES = ["means", "two_sample", "designs", "others", "features", "opinions", "experiments"]
+SUITES = [
+    "means",
+    "two_sample",
+    "designs",
+    "others",
+    "features",
+    "opinions",
+    "experiments",
+    "regression",
+]
 
 if __name__ == "__main__":
     print("| case | ours | peer | result | target |\n|---|---|---|---|---|")

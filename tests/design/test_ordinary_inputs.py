@@ -276,7 +276,7 @@ STUDY = pd.DataFrame(
     ("formula", "message"),
     [
         ("y ~ weight", "'weight' looks continuous.*pd.qcut"),
-        ("y ~ drug + age", "'age' looks continuous.*ols"),
+        ("y ~ drug + age", "'age' looks continuous.*RegressionPermutationTest.*CorrelationTest"),
         ("y ~ drug + id", r"PairedPermutationTest\(\).fit\('y ~ drug \| id'"),
         ("log(Sepal.Length) ~ drug", "`Sepal.Length`"),
         ("y ~ C(class)", "`class`"),

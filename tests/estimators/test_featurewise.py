@@ -152,8 +152,8 @@ def test_scores(labelled):
         SelectFdr(rp.PermutationScore(), alpha=0.01),
     ):
         assert selector.fit(*labelled).get_feature_names_out().tolist() == ["shifted", "label"]
-    with pytest.raises(ValueError, match="continuous"):
-        rp.PermutationSelector().fit(labelled[0], labelled[0].noise)
+    with pytest.raises(ValueError, match=r"continuous.*CorrelationTest"):
+        rp.PermutationSelector(rp.StudentizedPermutationTest()).fit(labelled[0], labelled[0].noise)
 
 
 def test_a_pipeline_keeps_names_and_can_be_tuned(labelled):

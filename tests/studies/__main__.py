@@ -16,6 +16,7 @@ STUDIES = [
     "discrete",
     "many_columns",
     "experiments",
+    "regression",
     "chung_romano",
     "konietschke_pauly",
     "chung_olivares",

@@ -14,7 +14,7 @@ from robustperm.design.frames.covariates import check_n_covariates, covariate_co
 
 
 def read_terms(text: str, formula: str, columns: Columns) -> list[tuple[Hashable, Any]]:
-    """Columns of numbers, each under its term's name. ``formula`` is the test's own."""
+    """Columns of numbers, each under its term's name. ``formula`` is the test's own, or empty."""
     backticks = Backticks(f"`{text}`" if text in columns else text)
     if "~" in backticks.formula.strip().removeprefix("~") or "|" in backticks.formula:
         raise ValueError(f"covariates takes only a right side, such as 'x + C(z)'; got {text!r}.")
@@ -27,7 +27,8 @@ def read_terms(text: str, formula: str, columns: Columns) -> list[tuple[Hashable
     found: list[tuple[Hashable, Any]] = []
     for term, (product, *others) in zip(terms, parts, strict=True):
         name = ":".join(backticks.restored(factor.expr) for factor in term)
-        _refuse_overlap(name, _variables(term, backticks, columns), formula, columns)
+        if formula:
+            _refuse_overlap(name, _variables(term, backticks, columns), formula, columns)
         for other in others:
             check_n_covariates(len(product) * len(other), f"The term {name!r}")
             product = (product[:, None] * other).reshape(-1, other.shape[1])

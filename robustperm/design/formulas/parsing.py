@@ -1,7 +1,7 @@
 """A formula and a frame become a response and groupings.
 
-formulaic parses the formula. We evaluate its variables ourselves, because every right-hand
-variable is a grouping and no model matrix is wanted.
+formulaic parses the formula. We evaluate its variables ourselves, because no model matrix is wanted
+outside a regression.
 """
 
 import itertools
@@ -18,6 +18,8 @@ from robustperm.design.frames.groupings import read_grouping
 from robustperm.design.frames.responses import join_columns
 from robustperm.design.model import Grouping, Response
 
+Named = list[tuple[str, Any]]
+
 
 @dataclass(frozen=True)
 class FormulaColumns:
@@ -30,13 +32,25 @@ class FormulaColumns:
 
 
 def read_formula(formula: str, data: Any) -> FormulaColumns:
+    left, right, terms, after_bar = evaluate_formula(formula, data)
+    groupings = [read_grouping(without_index(value), name) for name, value in right + after_bar]
+    block = groupings[-1] if after_bar else None
+    return FormulaColumns(join_columns(left), tuple(groupings[: len(right)]), terms, block)
+
+
+def evaluate_formula(
+    formula: str, data: Any, are_numbers: bool = False
+) -> tuple[Named, Named, tuple[tuple[int, ...], ...], Named]:
+    """The columns on the left and on the right, the terms, and the column after a bar."""
     columns, backticks = Columns(data), Backticks(formula)
-    _refuse_random_effects(backticks)
+    refuse_random_effects(backticks)
     try:
         left, right, after_bar = parse(backticks.formula)
         factors = list(dict.fromkeys(factor for term in right for factor in term))
         used = [*left, *factors, *after_bar]
-        values = [evaluate(factor, columns, backticks, factor in left) for factor in used]
+        values = [
+            evaluate(factor, columns, backticks, are_numbers or factor in left) for factor in used
+        ]
     except ValueError as error:
         message = backticks.restored(str(error)) + columns.backtick_advice(formula)
         raise ValueError(message) from error.__cause__
@@ -48,16 +62,12 @@ def read_formula(formula: str, data: Any) -> FormulaColumns:
     if len({len(value) for value in values}) > 1:
         lengths = ", ".join(f"{name} has {len(value)}" for name, value in named)
         raise ValueError(f"The columns of {formula!r} differ in length: {lengths}.")
-    groupings = [read_grouping(without_index(value), name) for name, value in named[len(left) :]]
-    return FormulaColumns(
-        response=join_columns(named[: len(left)]),
-        factors=tuple(groupings[: len(factors)]),
-        terms=tuple(tuple(factors.index(factor) for factor in term) for term in right),
-        block=groupings[-1] if after_bar else None,
-    )
+    terms = tuple(tuple(factors.index(factor) for factor in term) for term in right)
+    first, last = len(left), len(left) + len(factors)
+    return named[:first], named[first:last], terms, named[last:]
 
 
-def _refuse_random_effects(backticks: Backticks) -> None:
+def refuse_random_effects(backticks: Backticks) -> None:
     """The spellings of R's aov and lme4."""
     right = backticks.formula.partition("~")[2]
     found = re.search(r"\bError\(\s*([\w.]+)|(?:^|\+)\s*\([\w\s+]*\|+\s*([\w.]+)\s*\)", right)
@@ -81,7 +91,7 @@ def parse(formula: str) -> tuple[list[Any], list[list[Any]], list[Any]]:
         raise ValueError(f"A formula has the shape 'response ~ group'; got {formula!r}.")
     sides = parsed.rhs if isinstance(parsed.rhs, tuple) else (parsed.rhs,)
     left, right, *after_bars = (_variable_terms(side) for side in (parsed.lhs, *sides))
-    if not left or not right or len(left) < len(parsed.lhs) or _left_has_arithmetic(formula):
+    if not left or not right or len(left) < len(parsed.lhs) or left_has_arithmetic(formula):
         raise ValueError(
             f"The formula {formula!r} needs responses joined by '+' on the left, and a grouping "
             "on the right. To compute a response, write it as in 'I(post - pre) ~ group'."
@@ -92,7 +102,7 @@ def parse(formula: str) -> tuple[list[Any], list[list[Any]], list[Any]]:
     return [term[0] for term in left], right, after_bar
 
 
-def _left_has_arithmetic(formula: str) -> bool:
+def left_has_arithmetic(formula: str) -> bool:
     """In a formula, 'post - pre' means the terms of post without those of pre: just post."""
     text, depth = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "_", formula), 0
     for previous, character in itertools.pairwise(f" {text}"):

@@ -15,7 +15,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from robustperm._options import listing
-from robustperm.design.formulas.gaps import classify_gaps
+from robustperm.design.formulas.gaps import Evaluation, classify_gaps
 from robustperm.design.frames.containers import as_column, column_names, is_frame, refuse_lazy
 from robustperm.design.frames.responses import LARGEST_EXACT, as_floats
 from robustperm.exceptions import MissingDataWarning, _warn
@@ -116,7 +116,7 @@ class Backticks:
         return re.sub(r"_backticked_\d+_", lambda match: f"`{self.names[match[0]]}`", text)
 
 
-class _Operands(Mapping[str, Any]):
+class Operands(Mapping[str, Any]):
     """The columns in types wide enough to compute with: uint8 would wrap round at 4 - 5."""
 
     def __init__(
@@ -172,11 +172,11 @@ def evaluate(
         if name not in columns:
             raise ValueError(f"The formula names {name!r}, but {columns.describe(name)}")
         return columns[name]
-    code, called = _with_calls_marked(factor.expr)
-    callers, used = _callers_names(), list[pd.Series]()
+    code, called = with_calls_marked(factor.expr)
+    callers = callers_names()
 
     def run(prepare: Callable[[pd.Series], pd.Series]) -> Any:
-        operands = _Operands(columns, backticks.names, is_response, prepare)
+        operands = Operands(columns, backticks.names, is_response, prepare)
         own = {"C": _categorical, "Q": operands.__getitem__}
         layers: list[Any] = [own, callers, TRANSFORMS, vars(builtins)]
         functions = ChainMap(*layers)
@@ -186,22 +186,32 @@ def evaluate(
         is_a_basis = isinstance(value, dict) and may_be_wide
         return as_column(np.column_stack(list(value.values())) if is_a_basis else value, name)
 
-    def record(column: pd.Series) -> pd.Series:
-        used.append(column)
-        return column
-
     try:
-        value = run(record)
+        value = with_its_gaps(run, name, called)
+    except MissingDataWarning:  # The user has made it an error.
+        raise
     except Exception as error:
         reason = backticks.restored(str(error).replace("_called_", ""))
         raise ValueError(
             f"The formula's term {name!r} cannot be evaluated: {reason}. "
             f"The columns are {listing(columns)}."
         ) from error
-    if value.ndim == 2 and may_be_wide:
-        return value
-    if value.ndim != 1:
+    if value.ndim > 1 + may_be_wide:
         raise ValueError(f"The formula's term {name!r} must give one column.")
+    return value
+
+
+def with_its_gaps(run: Evaluation, name: str, called: set[str]) -> Any:
+    """A term's values, missing where they would depend on a value that is missing."""
+    used = list[pd.Series]()
+
+    def record(column: pd.Series) -> pd.Series:
+        used.append(column)
+        return column
+
+    value = run(record)
+    if value.ndim != 1:
+        return value
     has_gap = np.logical_or.reduce([x.isna().to_numpy() for x in used if len(x) == len(value)])
     if not np.any(has_gap & ~np.asarray(pd.isna(value))):
         return value
@@ -219,7 +229,7 @@ def evaluate(
     return (value.astype(object) if value.dtype.kind in "biu" else value).mask(is_missing)
 
 
-def _with_calls_marked(expression: str) -> tuple[str, set[str]]:
+def with_calls_marked(expression: str) -> tuple[str, set[str]]:
     """A name that is called is a function, even if a column has it too. Also all called names."""
     tree, called = ast.parse(expression.strip(), mode="eval"), set()
     for node in ast.walk(tree):
@@ -244,7 +254,7 @@ def _categorical(column: Any, *coding: Any, levels: Any = None, **options: Any) 
     return labels.astype(pd.CategoricalDtype(levels))
 
 
-def _callers_names() -> Mapping[str, Any]:
+def callers_names() -> Mapping[str, Any]:
     """The names visible where ``fit`` was called, so that a formula can use their functions."""
     frame = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("robustperm."):

@@ -15,12 +15,8 @@ MAX_COVARIATES = 200  # Columns; each is fitted anew in every resample.
 
 def covariate_columns(column: Any, name: Hashable, is_categorical: bool = False) -> Floats:
     """``values[column, row]``: the numbers, or an indicator for each label but the first."""
-    kind = pd.api.types.infer_dtype(column)
-    if kind.startswith(("date", "time", "period")) and not is_categorical:
-        raise TypeError(
-            f"The covariate {name!r} holds dates or times. Convert it to numbers for a trend, or "
-            "to text for a category."
-        )
+    if not is_categorical:
+        refuse_dates(column, name, "covariate")
     if not (is_categorical or holds_labels(column)):
         response = join_columns([(name, column)], "covariate")
         return centred(response.values, response.remainders)[0]
@@ -28,6 +24,14 @@ def covariate_columns(column: Any, name: Hashable, is_categorical: bool = False)
     check_n_covariates(len(labels.levels) - 1, f"The categorical covariate {name!r}")
     indicators = labels.codes == np.arange(1, max(len(labels.levels), 2))[:, None]
     return np.where(labels.codes < 0, np.nan, indicators)
+
+
+def refuse_dates(column: Any, name: Hashable, role: str) -> None:
+    if pd.api.types.infer_dtype(column).startswith(("date", "time", "period")):
+        raise TypeError(
+            f"The {role} {name!r} holds dates or times. Convert it to numbers for a trend, or "
+            "to text for a category."
+        )
 
 
 def holds_labels(column: Any) -> bool:

@@ -39,7 +39,7 @@ def read_contrasts(
     elif (coding := _coding_matrix(given, levels)) is not None:
         contrasts = _from_coding(coding, levels)
     else:
-        contrasts = _read_weights(given, levels, "contrasts", "group")
+        contrasts = read_weights(given, levels, "contrasts", "group")
     return _checked(contrasts, levels), values
 
 
@@ -72,7 +72,7 @@ def read_response_contrasts(given: Any, names: Sequence[Hashable]) -> Contrasts:
         given = frame.T
     elif not isinstance(given, Mapping | pd.Series):
         given = finite_numbers(given, "response_contrasts").T
-    combinations = _read_weights(given, names, "response_contrasts", "response")
+    combinations = read_weights(given, names, "response_contrasts", "response")
     for label, row in zip(combinations.labels, combinations.matrix, strict=True):
         if not row.any():
             raise ValueError(f"The combination {label!r} of response_contrasts is all zero.")
@@ -87,7 +87,7 @@ def _as_pandas(frame: Any) -> pd.DataFrame:
     return frame if isinstance(frame, pd.DataFrame) else pd.DataFrame(dict(frame_columns(frame)))
 
 
-def _read_weights(given: Any, names: Levels, argument: str, noun: str) -> Contrasts:
+def read_weights(given: Any, names: Levels, argument: str, noun: str) -> Contrasts:
     """A row of weights on ``names`` for each effect. Names that are left out get zero."""
     if isinstance(given, pd.Series):
         given = dict(given.items()) if given.name is None else given.to_frame().T
@@ -115,7 +115,7 @@ def _from_mapping(given: Mapping[Any, Any], names: Levels, argument: str, noun: 
     keys_are_names = {label_text(key) for key in given} <= {label_text(name) for name in names}
     if _are_all(given.values(), Real) or (keys_are_names and not is_nested):
         return _from_columns(list(given.items()), names, argument)
-    rows = [_read_weights(row, names, argument, noun).matrix for row in given.values()]
+    rows = [read_weights(row, names, argument, noun).matrix for row in given.values()]
     if any(len(row) != 1 for row in rows):
         raise ValueError(f"Each named entry of {argument} must be one row of weights.")
     return Contrasts(np.concatenate(rows), tuple(map(label_text, given)))

@@ -12,6 +12,7 @@ from robustperm.engine.tails import TAIL_SIGNS, SortKeys, Tail, at_least, count_
 from robustperm.inference.columns.means import ColumnMeans
 from robustperm.inference.columns.scale import IrregularColumns
 from robustperm.inference.plan import Plan
+from robustperm.parameters.one_sample import OneSampleParameter
 from robustperm.schemes.splits import Splits
 
 _FEWEST_FOR_A_PRODUCT = 8
@@ -131,8 +132,11 @@ class ManyColumns(Counter):
         self._both_signs = np.array(
             TAIL_SIGNS[Tail.ABSOLUTE if len(form.tails) == 2 else form.tails[0]]
         )
-        sums = None if self._irregular is None else self._irregular.sums(pool.observed)
-        observed = form.key(self._values(pool.observed, sums)).values
+        if isinstance(plan.parameter, OneSampleParameter):  # Its resamples are not splits.
+            observed = form.key(form.value(plan.parameter.on_observed(form.moments))).values
+        else:
+            sums = None if self._irregular is None else self._irregular.sums(pool.observed)
+            observed = form.key(self._values(pool.observed, sums)).values
         self._floors = form.tolerance.band(observed)[0][..., 0].copy()
 
     def _from_estimates(self, splits: Splits) -> Floats:

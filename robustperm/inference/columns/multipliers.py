@@ -5,6 +5,8 @@ precisions. A multiplier bootstrap of each group's residuals has them right. Eac
 studentized, as in a rotation test, so that every column's score is standard normal at any size.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from robustperm._typing import Floats, Integers
@@ -13,14 +15,19 @@ from robustperm.engine.seeds import Purpose, stream
 from robustperm.inference.columns.scale import Scale
 from robustperm.inference.opinions.maximum_law import FEWEST_REACHED
 from robustperm.inference.plan import Plan
+from robustperm.parameters.association import Pearson
 from robustperm.parameters.shared.estimates import quotient, standard_scores
+from robustperm.schemes.pairs import SignFlips
 
 _MOST_DRAWS = 4096
+_MOST_FOR_FLIPS = 0.4  # With more columns in doubt, their products are too skewed to flip.
 _MOST_IMBALANCE, _MOST_IN_DOUBT = 1.1, 0.1
 
 
 def needs_multipliers(plan: Plan, share_in_doubt: float) -> bool:
     """For two groups of one size, permuting gives the right law, unless many columns are odd."""
+    if isinstance(plan.scheme, SignFlips):
+        return False  # Flips keep each row's correlations as they are.
     sizes = plan.parameter.pool.n_units
     is_balanced = len(sizes) == 2 and max(sizes) <= _MOST_IMBALANCE * min(sizes)
     is_safe = is_balanced and share_in_doubt <= _MOST_IN_DOUBT
@@ -30,7 +37,8 @@ def needs_multipliers(plan: Plan, share_in_doubt: float) -> bool:
 class Multipliers:
     """Give it the columns in rising order of evidence. ``codes`` follow the splits' rows."""
 
-    def __init__(self, plan: Plan, codes: Integers, scale: Scale) -> None:
+    def __init__(self, plan: Plan, codes: Integers, scale: Scale, share_in_doubt: float) -> None:
+        self._may_flip = share_in_doubt <= _MOST_FOR_FLIPS
         rng = np.random.default_rng(stream(plan.prepivots.seed, Purpose.MULTIPLIERS))
         self._n_draws = int(np.clip(2 * MEMORY_WORDS // len(codes), 1, _MOST_DRAWS))
         self._rows = [np.flatnonzero(codes == g) for g in range(len(plan.parameter.pool.sizes))]
@@ -62,12 +70,16 @@ class Multipliers:
     def _draw(self, plan: Plan) -> Floats:
         """``scores[column, draw]``."""
         parameter, pool = plan.parameter, plan.parameter.pool
+        if isinstance(own := plan.form.hypothesis.parameter, Pearson) and self._may_flip:
+            return _turned(self._flipped_products(own), plan.alternative)
         if parameter.residuals is None:
             return np.zeros((parameter.dimension, self._n_draws), np.float32)
-        residuals = np.empty((parameter.dimension, sum(pool.n_units)))
-        for rows, own in zip(pool.rows(pool.observed), parameter.residuals, strict=True):
-            residuals[:, rows[0]] = own
-        residuals = pool.in_drawn_order(residuals)
+        residuals = parameter.residuals[0]
+        if len(pool.sizes) > 1:
+            residuals = np.empty((parameter.dimension, sum(pool.n_units)))
+            for rows, part in zip(pool.rows(pool.observed), parameter.residuals, strict=True):
+                residuals[:, rows[0]] = part
+            residuals = pool.in_drawn_order(residuals)
         z = [
             _normal_scores(standard_scores(residuals[:, rows]).astype(np.float32), directions)
             for rows, directions in zip(self._rows, self._directions, strict=True)
@@ -77,8 +89,21 @@ class Multipliers:
         effects = loadings @ np.stack(z, axis=1)
         if self._scale.rank > 1:
             return np.sqrt(np.einsum("ced,ced->cd", effects, effects))
-        turn = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[plan.alternative]
-        return turn(effects[:, 0])
+        return _turned(effects[:, 0], plan.alternative)
+
+    @cached_property
+    def _signs(self) -> Floats:
+        return np.sign(self._directions[0]).T
+
+    def _flipped_products(self, parameter: Pearson) -> Floats:
+        """A correlation's t has lighter tails than a normal score, and so have these."""
+        products = parameter.x * parameter.y
+        unit = quotient(products, np.linalg.norm(products, axis=1, keepdims=True))
+        return self._scale.score_of((unit.astype(np.float32) @ self._signs).astype(float))
+
+
+def _turned(scores: Floats, alternative: str) -> Floats:
+    return {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[alternative](scores)
 
 
 def _normal_scores(residuals: Floats, directions: Floats) -> Floats:

@@ -9,12 +9,13 @@ from robustperm.diagnostics.caution import Doubt
 from robustperm.diagnostics.doubts import doubts_by_response, is_balanced
 from robustperm.diagnostics.skewness import strains_a_family
 from robustperm.inference.opinions.base import SMALLEST_PVALUE, largest
+from robustperm.inference.opinions.correlation import student_pvalues
 from robustperm.inference.opinions.edgeworth_tails import EffectTails, equality_log_pvalues
 from robustperm.inference.opinions.proportions import are_two_valued
 from robustperm.inference.opinions.welch_edgeworth import correction_for
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import Review, far_tail_opinion
-from robustperm.parameters.shared.estimates import Cumulants
+from robustperm.parameters.association import Pearson
 
 
 class Opinions(NamedTuple):
@@ -49,7 +50,7 @@ def of_one_column(found: Review, is_irregular: bool) -> Opinions:
         opinions.stands_alone[0] = found.stands_alone
     is_exact = found.opinion is not None and found.opinion.is_exact_at(plan.null)
     residuals = plan.parameter.residuals
-    cumulants = None if residuals is None else Cumulants.of(residuals)
+    cumulants = None if residuals is None else plan.parameter.cumulants
     is_skewed = cumulants is not None and cumulants.are_clearly_skewed()[0]
     if cumulants is not None and not found.stands_alone:
         opinions.is_skewed[:] = strains_a_family(plan.parameter, cumulants)
@@ -71,12 +72,13 @@ def of_many_columns(plan: Plan, statistics: Floats, is_irregular: Booleans) -> O
         plan.contrasts.matrix,
         Opinions.none(len(statistics)),
     )
-    assert parameter.residuals is not None
-    cumulants, df = Cumulants.of(parameter.residuals), parameter.degrees_of_freedom
+    cumulants, df = parameter.cumulants, parameter.degrees_of_freedom
     doubts = doubts_by_response(parameter, cumulants, contrasts, is_balanced(parameter))
     is_mixed = doubts.get(Doubt.DISTANCE, False) | doubts.get(Doubt.FLATNESS, False)
 
     def log_pvalues(is_unguarded: bool) -> Floats:
+        if isinstance(parameter, Pearson):
+            return np.log(np.maximum(student_pvalues(parameter, plan.alternative), SMALLEST_PVALUE))
         correction = correction_for(parameter, cumulants, is_mixed, is_unguarded)
         if not plan.form.is_signed:
             theta = plan.observed.theta[..., 0]
@@ -90,7 +92,8 @@ def of_many_columns(plan: Plan, statistics: Floats, is_irregular: Booleans) -> O
         opinions.pvalue[in_doubt] = np.maximum(np.exp(log_pvalues(False)), SMALLEST_PVALUE)[
             in_doubt
         ]
-    is_checked = (in_doubt | is_irregular | cumulants.are_clearly_skewed()) & is_continuous
+    is_skewed = cumulants.are_clearly_skewed() & (not isinstance(parameter, Pearson))
+    is_checked = (in_doubt | is_irregular | is_skewed) & is_continuous
     opinions.is_skewed[:] = is_continuous & strains_a_family(parameter, cumulants)
     if is_checked.any():
         opinions.far_log_pvalue[is_checked] = log_pvalues(True)[is_checked]

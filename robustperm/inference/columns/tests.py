@@ -14,7 +14,6 @@ import numpy as np
 from robustperm._options import listing
 from robustperm._typing import Floats, Integers
 from robustperm.design.features import Features
-from robustperm.design.model import Design
 from robustperm.design.units import Units
 from robustperm.diagnostics.caution import Caution
 from robustperm.engine.progress import steps
@@ -29,6 +28,9 @@ from robustperm.inference.columns.scale import Scale
 from robustperm.inference.multiplicity import stepwise_pvalues
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import may_consult
+from robustperm.parameters.association import Pearson
+from robustperm.parameters.coefficients import Coefficients
+from robustperm.parameters.one_sample import OneSampleParameter
 from robustperm.parameters.shared.pool import Pool, sorting_order
 from robustperm.parameters.shared.power_sums import PowerSumParameter
 from robustperm.schemes.base import Scheme
@@ -38,18 +40,16 @@ _MOST_IN_A_CHUNK = {True: 4096, False: 32}  # By whether columns are batched.
 
 
 class ColumnTests:
-    """``template`` is the plan of any one of the columns, and ``design`` is that column's."""
+    """``template`` is the plan of one of the columns, and ``rows`` are in its scheme's order."""
 
     def __init__(
-        self, template: Plan, features: Features, design: Design, columns: Integers
+        self, template: Plan, features: Features, rows: Integers, units: Units | None = None
     ) -> None:
         self.template = replace(template, prepivots=template.prepivots.sharing_draws())
-        self.rows = rows = features.in_one_order(columns, design.rows)  # The order that splits use.
-        self._features, self._codes, self._units = features, features.groups.codes[rows], None
-        if design.experiment:
-            self._units = Units.of(design, np.searchsorted(design.rows, rows))
+        self._features, self.rows, self._units = features, rows, units
+        self._codes = features.groups.codes[rows]
         self._is_batched = (
-            isinstance(template.parameter, PowerSumParameter)
+            isinstance(template.parameter, PowerSumParameter | Pearson | Coefficients)
             and template.form_type is Wald
             and template.offsets is None
             and Columnwise.covers(template.form.hypothesis)
@@ -66,6 +66,8 @@ class ColumnTests:
         return [self._batch_plan(values[i : i + size], pool) for i in range(0, len(values), size)]
 
     def _single_plan(self, column: int, values: Floats, like: Pool) -> Plan:
+        if isinstance(parameter := self.template.parameter, OneSampleParameter):
+            return replace(self.template, parameter=parameter.on_columns(values[None]))
         order = sorting_order(values[None], self._codes)
         try:
             pool = Pool.from_rows(values[None, order], self._codes[order], like.sizes, like.labels)
@@ -82,8 +84,13 @@ class ColumnTests:
         return plan
 
     def _batch_plan(self, values: Floats, like: Pool) -> Plan:
-        pool = Pool.from_rows(values, self._codes, like.sizes, like.labels)
-        plan = replace(self.template, parameter=self.template.parameter.on_pool(pool))
+        if isinstance(parameter := self.template.parameter, OneSampleParameter):
+            parameter = parameter.on_columns(values)
+        else:
+            parameter = parameter.on_pool(
+                Pool.from_rows(values, self._codes, like.sizes, like.labels)
+            )
+        plan = replace(self.template, parameter=parameter)
         return replace(plan.with_contrasts(plan.contrasts), form_type=Columnwise)
 
     def _chunks(self, columns: Integers) -> Iterator[list[Batch]]:
@@ -128,7 +135,7 @@ class ColumnTests:
         if self._scale is None or not needs_multipliers(self.template, share_in_doubt):
             return None
         codes = self._codes if self._units is None else self._units.groups
-        return Multipliers(self.template, codes, self._scale)
+        return Multipliers(self.template, codes, self._scale, share_in_doubt)
 
     def _count_chunk(self, counters: list[Counter], running: Floats) -> Integers:
         scheme = self.template.scheme

@@ -25,6 +25,7 @@ from robustperm.inference.opinions.edgeworth_tails import (
 from robustperm.inference.opinions.maximum_law import MaximumLaw
 from robustperm.inference.plan import Plan
 from robustperm.parameters.base import Parameter, in_data_units
+from robustperm.parameters.coefficients import Coefficients
 from robustperm.parameters.shared.estimates import Cumulants, quotient, standard_scores, studentize
 
 
@@ -47,9 +48,10 @@ class WelchEdgeworth(Opinion):
         super().__init__(plan)
         parameter = plan.parameter
         assert parameter.residuals is not None
-        self.title = "Welch's test" + " with an Edgeworth correction" * parameter.is_smooth
+        name = "a large-sample test" if parameter.has_own_effects else "Welch's test"
+        self.title = name + " with an Edgeworth correction" * parameter.is_smooth
         self._residuals, self._hypothesis = parameter.residuals, plan.hypothesis(parameter)
-        self._cumulants = Cumulants.of(self._residuals)
+        self._cumulants = parameter.cumulants
         is_mixed = bool({Doubt.DISTANCE, Doubt.FLATNESS} & set(doubts))
         self._correction = correction_for(parameter, self._cumulants, is_mixed, is_unguarded)
 
@@ -136,6 +138,8 @@ class WelchEdgeworth(Opinion):
         """Of the combination of the estimates that has the largest t."""
         z = np.einsum("gec,gc->e", whitening, theta)
         weights = quotient(z, np.abs(z).max()) @ whitening
+        if isinstance(parameter := self.plan.parameter, Coefficients):
+            return (parameter.skewness(weights @ parameter.weights)[None],) * 2
         own = Cumulants.of([w[None] @ x for w, x in zip(weights, self._residuals, strict=True)])
         pooled = np.hstack([standard_scores(x) for x in self._residuals if x.any()])
         if len(pooled) == 1:

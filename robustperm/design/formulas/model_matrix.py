@@ -1,0 +1,221 @@
+"""A regression's formula becomes its variables, and those a model matrix.
+
+patsy reads the formula and codes the terms, as it does for statsmodels. The variables are evaluated
+one by one in between, so that gaps and unused levels follow the same rules as in the other tests.
+"""
+
+import ast
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from robustperm._options import listing
+from robustperm._typing import Booleans, Floats, Integers
+from robustperm.design.formulas.parsing import left_has_arithmetic, refuse_random_effects
+from robustperm.design.formulas.variables import (
+    Backticks,
+    Columns,
+    Operands,
+    callers_names,
+    with_calls_marked,
+    with_its_gaps,
+)
+from robustperm.design.frames.containers import as_column
+from robustperm.design.frames.covariates import holds_labels, refuse_dates
+from robustperm.design.frames.groupings import read_grouping
+from robustperm.design.frames.responses import join_columns
+from robustperm.design.model import Grouping, Regressors, Response
+from robustperm.exceptions import MissingDataWarning
+
+MAX_COEFFICIENTS = 500
+_NAMES = {
+    "np": np,
+    "pd": pd,
+    **{f: getattr(np, f) for f in ("log", "log2", "log10", "exp", "sqrt")},
+}
+
+
+@dataclass(frozen=True)
+class Variable:
+    """Labels, with any ``contrast`` and ``levels`` from ``C()``, or ``numbers[column, row]``."""
+
+    values: Grouping | Floats
+    contrast: Any = None
+    levels: Any = None
+
+    @classmethod
+    def of(cls, column: Any, name: Hashable) -> "Variable":
+        if column.ndim == 2:
+            return cls(join_columns([(name, x) for x in column.T], "regressor").values)
+        if holds_labels(column):
+            return cls(read_grouping(column, name))
+        refuse_dates(column, name, "regressor")
+        return cls(join_columns([(name, column)], "regressor").values)
+
+    @property
+    def gaps(self) -> Booleans:
+        values = self.values
+        return values.codes < 0 if isinstance(values, Grouping) else np.isnan(values).sum(0) > 0
+
+    def labels(self, rows: Integers, name: Hashable) -> pd.Categorical:
+        """Without the levels that none of these rows has."""
+        assert isinstance(self.values, Grouping)
+        used, codes = np.unique(self.values.codes[rows], return_inverse=True)
+        levels = pd.Index([self.values.levels[i] for i in used], object, tupleize_cols=False)
+        if len(levels) == 1:
+            raise ValueError(f"{name!r} has one level, {levels[0]!r}, in the complete rows.")
+        check_n_coefficients(len(levels), f"The categorical variable {name!r}")
+        return pd.Categorical.from_codes(codes, levels)
+
+    def for_patsy(self, rows: Integers, name: Hashable) -> Any:
+        if not isinstance(self.values, Grouping):
+            return self.values[:, rows].T
+        labels = self.labels(rows, name)
+        if self.levels is None:
+            return patsy.builtins.C(labels, self.contrast)
+        return patsy.builtins.C(np.asarray(labels), self.contrast, self.levels)
+
+
+@dataclass(frozen=True)
+class RightSide:
+    """Each term lists its variables' names. The intercept's has none."""
+
+    variables: dict[str, Variable]
+    terms: tuple[tuple[str, ...], ...]
+
+    def gaps(self) -> list[tuple[Hashable, Booleans]]:
+        return [(name, variable.gaps) for name, variable in self.variables.items()]
+
+    def at(self, rows: Integers) -> Regressors:
+        if not self.variables:
+            return Regressors(np.ones((1, len(rows))), ("Intercept",), {})
+        data = {name: variable.for_patsy(rows, name) for name, variable in self.variables.items()}
+        terms = [patsy.Term([patsy.LookupFactor(name) for name in term]) for term in self.terms]
+        try:
+            (info,) = patsy.design_matrix_builders(
+                [terms], lambda: iter([data]), patsy.EvalEnvironment([]), "raise"
+            )
+            check_n_coefficients(len(info.column_names), "The model")
+            (matrix,) = patsy.build_design_matrices([info], data, "raise")
+        except patsy.PatsyError as error:
+            raise ValueError(f"The regressors cannot be coded: {error.message}.") from None
+        places = {term.name(): own for term, own in info.term_slices.items() if term.factors}
+        return Regressors(np.asarray(matrix).T, tuple(info.column_names), places)
+
+
+def check_n_coefficients(count: int, what: str) -> None:
+    if count > MAX_COEFFICIENTS:
+        raise ValueError(
+            f"{what} would take {count:,} coefficients, past the limit of {MAX_COEFFICIENTS}. Pass "
+            "a variable with many labels as strata=, and convert numbers that were read as text."
+        )
+
+
+def read_model(formula: str, data: Any) -> tuple[Response, RightSide]:
+    columns, backticks = Columns(data), Backticks(formula)
+    refuse_random_effects(backticks)
+    try:
+        left, right = _parse(backticks.formula)
+        names = {f: backticks.restored(f.name()) for term in (*left, *right) for f in term}
+        values = {f: _evaluate(f, name, columns, backticks) for f, name in names.items()}
+    except ValueError as error:
+        message = backticks.restored(str(error)) + columns.backtick_advice(formula)
+        raise ValueError(message) from error.__cause__
+    if len({len(column) for column, _ in values.values()}) > 1:
+        lengths = ", ".join(f"{names[f]} has {len(column)}" for f, (column, _) in values.items())
+        raise ValueError(f"The columns of {formula!r} differ in length: {lengths}.")
+    if any(values[factor][0].ndim > 1 for (factor,) in left):
+        raise ValueError(f"Each response in {formula!r} must give one column.")
+    variables = {}
+    for factor in dict.fromkeys(factor for term in right for factor in term):
+        (column, coding), name = values[factor], names[factor]
+        if coding or pd.api.types.infer_dtype(column) == "boolean":
+            variables[name] = Variable(read_grouping(column, name), *coding)
+        else:
+            variables[name] = Variable.of(column, name)
+    terms = tuple(tuple(names[factor] for factor in term) for term in right)
+    return join_columns([(names[f], values[f][0]) for (f,) in left]), RightSide(variables, terms)
+
+
+def _parse(formula: str) -> tuple[list[Any], list[Any]]:
+    """The factors of each term, on the left and on the right."""
+    try:
+        parsed = patsy.ModelDesc.from_formula(formula)
+    except patsy.PatsyError as error:
+        raise ValueError(f"The formula {formula!r} cannot be read: {error.message}.") from None
+    left, right = ([t.factors for t in side] for side in (parsed.lhs_termlist, parsed.rhs_termlist))
+    if not left or not right or not all(left) or left_has_arithmetic(formula):
+        raise ValueError(
+            f"The formula {formula!r} needs a response on the left and regressors on the right. "
+            "To compute a response, write it as in 'I(post - pre) ~ x'."
+        )
+    return left, right
+
+
+def _check_operators(code: str, name: str) -> None:
+    """R's ``x^2`` and ``x | subject`` would run on whole numbers, as operations on their bits."""
+    try:
+        tree = ast.parse(code, mode="eval").body
+    except SyntaxError as error:
+        raise ValueError(f"The formula's term {name!r} cannot be read: {error.msg}.") from None
+    if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr):
+        raise ValueError(
+            f"A regression takes no '|'; got {name!r}. Pass subjects as clusters= or strata=."
+        )
+    for node in ast.walk(tree):
+        is_xor = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)
+        if is_xor and isinstance(getattr(node, "right", None), ast.Constant):
+            raise ValueError(f"'^' is not a power in {name!r}. Write it as in I(x ** 2).")
+
+
+def _evaluate(factor: Any, name: str, columns: Columns, backticks: Backticks) -> tuple[Any, Any]:
+    """The values, and the contrast and levels if ``C()`` marks them as categorical."""
+    if factor.code.isidentifier():
+        if name not in columns:
+            raise ValueError(f"The formula names {name!r}, but {columns.describe(name)}")
+        return columns[name], ()
+    _check_operators(factor.code, name)
+    scope, coding = patsy.EvalEnvironment([callers_names(), _NAMES]), list[Any]()
+    n_passes = factor.memorize_passes_needed({}, scope)
+
+    def run(prepare: Callable[[pd.Series], pd.Series]) -> Any:
+        operands, state = Operands(columns, backticks.names, False, prepare), dict[str, Any]()
+        for which in range(factor.memorize_passes_needed(state, scope)):
+            factor.memorize_chunk(state, which, operands)
+            factor.memorize_finish(state, which)
+        value = factor.eval(state, operands)
+        if hasattr(value, "contrast") and hasattr(value, "levels"):
+            coding[:], value = (value.contrast, value.levels), value.data
+        return as_column(value, name)
+
+    try:
+        if n_passes:
+            return _on_complete_rows(run, factor.code, columns, backticks), coding
+        return with_its_gaps(run, name, with_calls_marked(factor.code)[1]), coding
+    except MissingDataWarning:  # The user has made it an error.
+        raise
+    except Exception as error:
+        reason = backticks.restored(str(error.__cause__ or error)).splitlines()[0]
+        raise ValueError(
+            f"The formula's term {name!r} cannot be evaluated: {reason}. "
+            f"The columns are {listing(columns)}."
+        ) from error
+
+
+def _on_complete_rows(run: Any, code: str, columns: Columns, backticks: Backticks) -> Any:
+    """For centring, splines and the like, which one gap would turn into nothing but gaps."""
+    nodes = ast.walk(ast.parse(code, mode="eval"))
+    words = (getattr(node, "id", getattr(node, "value", None)) for node in nodes)
+    names = {backticks.restored(word) for word in words if isinstance(word, str)} & set(columns)
+    is_complete = ~np.logical_or.reduce([columns[name].isna().to_numpy() for name in names])
+    if is_complete.all():
+        return run(lambda column: column)
+    known = np.asarray(run(lambda column: column[is_complete]), float)
+    values = np.full((len(is_complete), *known.shape[1:]), np.nan)
+    values[is_complete] = known
+    return values

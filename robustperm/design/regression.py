@@ -1,0 +1,235 @@
+"""The arguments of a regression's ``fit`` become a response and independent regressors."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from robustperm._options import listing
+from robustperm._typing import Booleans, Floats, Integers
+from robustperm.design.experiment import Keywords, given_columns, read_experiment
+from robustperm.design.formulas.model_matrix import (
+    RightSide,
+    Variable,
+    check_n_coefficients,
+    read_model,
+)
+from robustperm.design.frames.containers import align, is_frame
+from robustperm.design.frames.fitted import is_statsmodels, read_fitted
+from robustperm.design.frames.responses import read_response, refuse_ordinal, with_exact_values
+from robustperm.design.inputs import drop_incomplete, the_frame
+from robustperm.design.model import Experiment, Grouping, Regressors, Response
+
+_ALIASED = 1e-10  # The share of a column's length that the earlier ones leave.
+_RIGHT_CALLS = "Call fit('y ~ x + z', df), fit(y, X) or fit(ols_result)."
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Complete rows, sorted by cluster, stratum and value. ``rows`` are their given places."""
+
+    response: Response
+    regressors: Regressors
+    strata: Grouping | None
+    clusters: Grouping | None
+    rows: Integers
+    n_dropped: int
+
+    @property
+    def stratum_codes(self) -> Integers | None:
+        return None if self.strata is None else np.unique(self.strata.codes, return_inverse=True)[1]
+
+    @property
+    def cluster_starts(self) -> Integers | None:
+        if self.clusters is None:
+            return None
+        return np.flatnonzero(np.diff(self.clusters.codes, prepend=-1))
+
+
+class Model(NamedTuple):
+    """All but the response, in every row. Arrays get an intercept unless they span one."""
+
+    right_side: "RightSide | Regressors | _Columns"
+    experiment: Experiment
+    adds_intercept: bool = False
+
+    def gaps(self) -> list[tuple[Hashable, Booleans]]:
+        return [*self.right_side.gaps(), *self.experiment.gaps()]
+
+    def of(self, response: Response, rows: Integers) -> Regression:
+        """Rows that are alike in all but their response are sorted by it, or else stay in order."""
+        refuse_ordinal(response)
+        if len(rows) < 2:
+            raise ValueError(f"At least 2 complete rows are needed; got {len(rows)}.")
+        x, own = self.right_side.at(rows), self.experiment.at(rows)
+        if own.covariates is not None:
+            x = x.adjusted_for(own.covariates)
+        if own.strata is not None:
+            x = x.without_intercept()
+        elif self.adds_intercept and not _spans_a_constant(x.values):
+            x = x.with_intercept()
+        if not x.names:
+            raise ValueError("The model has no regressors besides the strata.")
+        labels = [part.codes for part in (own.strata, own.clusters) if part is not None]
+        order = _sorted_by([*labels[::-1], *x.values])
+        own, x = own.at(order), x.at(order)
+        n_dropped = len(response) - len(rows)
+        found = Regression(
+            response.at(rows[order]), x, own.strata, own.clusters, rows[order], n_dropped
+        )
+        _check_rank(x, found.stratum_codes)
+        return found
+
+
+def _sorted_by(keys: list[Any]) -> Integers:
+    """Stable, by the first key first. The keys after one without ties change nothing."""
+    for count, key in enumerate(keys, 1):
+        if (np.diff(np.sort(key)) > 0).all():
+            return np.lexsort(keys[:count][::-1])
+    return np.lexsort(keys[::-1])
+
+
+def read_regression(y: Any, x: Any, data: Any, missing: str, keywords: Keywords) -> Regression:
+    if is_statsmodels(y):
+        if x is not None or data is not None:
+            raise TypeError(f"A statsmodels model brings its own data. {_RIGHT_CALLS}")
+        response, model = _read_statsmodels(y, keywords)
+    elif isinstance(y, str):
+        response, model = read_formula_model(y, x, data, keywords)
+    else:
+        response = read_response(y)
+        model = read_array_model(y, x, data, len(response), keywords)
+    if len(response.names) > 1:
+        raise ValueError(
+            f"A regression has one response; got {listing(response.names)}. For each of many, use "
+            f"FeaturewiseTest(RegressionPermutationTest()). {_RIGHT_CALLS}"
+        )
+    response = with_exact_values(response, may_move=False)[0]
+    gaps = [(response.names[0], np.isnan(response.values[0])), *model.gaps()]
+    rows = np.flatnonzero(drop_incomplete(gaps, missing))
+    return model.of(response, rows[response.values[0, rows].argsort()])
+
+
+def read_formula_model(
+    formula: str, x: Any, data: Any, keywords: Keywords
+) -> tuple[Response, Model]:
+    response, right_side = read_model(formula, the_frame(x, data))
+    experiment = read_experiment(keywords, formula, x, data, len(response), checks_overlap=False)
+    return response, Model(right_side, experiment)
+
+
+def read_array_model(y: Any, x: Any, data: Any, n_rows: int, keywords: Keywords) -> Model:
+    if data is not None or x is None:
+        raise TypeError(f"X must be given with arrays, and data= with a formula. {_RIGHT_CALLS}")
+    columns = given_columns("X", x)
+    if not columns:
+        raise ValueError("X has no columns.")
+    check_n_coefficients(len(columns), "X")
+    if len(columns[0][1]) != n_rows:
+        raise ValueError(
+            f"y and X differ in length: {n_rows} and {len(columns[0][1])}. X must have a row for "
+            "each observation."
+        )
+    if len({name for name, _ in columns}) < len(columns):
+        raise ValueError(
+            f"The columns of X must have distinct names; got {listing(dict(columns))}."
+        )
+    variables = {name: Variable.of(align(own, y, ("y", "X")), name) for name, own in columns}
+    if not (is_frame(x) or isinstance(x, Mapping) or getattr(x, "name", None)):
+        variables = _named_as_in_statsmodels(list(variables.values()))
+    experiment = read_experiment(keywords, y, x, None, n_rows)
+    return Model(_Columns(variables), experiment, adds_intercept=True)
+
+
+def _named_as_in_statsmodels(variables: list[Variable]) -> dict[Hashable, Variable]:
+    named: dict[Hashable, Variable] = {}
+    for each in variables:
+        is_first_constant = "const" not in named and np.all(each.values == 1)
+        named["const" if is_first_constant else f"x{len(named) + ('const' not in named)}"] = each
+    return named
+
+
+class _Columns(NamedTuple):
+    """The columns of X. Each is a term. Labels get an indicator for each level but the first."""
+
+    variables: dict[Hashable, Variable]
+
+    def gaps(self) -> list[tuple[Hashable, Booleans]]:
+        return [(name, variable.gaps) for name, variable in self.variables.items()]
+
+    def at(self, rows: Integers) -> Regressors:
+        parts, names, terms = [], list[Hashable](), {}
+        for name, variable in self.variables.items():
+            start = len(names)
+            if isinstance(variable.values, Grouping):
+                labels = variable.labels(rows, name)
+                parts.append(labels.codes == np.arange(1, len(labels.categories))[:, None])
+                names += [f"{name}[T.{level}]" for level in labels.categories[1:]]
+            else:
+                parts.append(variable.values[:, rows])
+                names.append(name)
+            check_n_coefficients(len(names), "X")
+            if np.ptp(parts[-1].astype(float)) or not parts[-1].any():  # Else it is the intercept.
+                terms[name] = slice(start, len(names))
+        return Regressors(np.vstack(parts, dtype=float), tuple(names), terms)
+
+
+def _read_statsmodels(given: Any, keywords: Keywords) -> tuple[Response, Model]:
+    fitted = read_fitted(given)
+    clusters = fitted.clusters
+    if keywords.clusters is not None:
+        clusters = fitted.column(keywords.clusters, "clusters")
+    own = Keywords(fitted.column(keywords.strata, "strata"), clusters)
+    experiment = read_experiment(own, None, None, None, len(fitted.response))
+    return fitted.response, Model(fitted.regressors, experiment)
+
+
+def _spans_a_constant(x: Floats) -> bool:
+    return _aliased(np.vstack([x, np.ones(x.shape[1])]), None)[-1:] == [len(x)]
+
+
+def _unit_columns(x: Floats, strata: Integers | None) -> Floats:
+    """Of length 1, and then less their mean in each stratum."""
+    x = x / np.maximum(np.abs(x).max(axis=1, keepdims=True), 1e-300)
+    x /= np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-300)
+    if strata is None:
+        return x
+    return np.array([own - (np.bincount(strata, own) / np.bincount(strata))[strata] for own in x])
+
+
+def _aliased(x: Floats, strata: Integers | None) -> list[int]:
+    """The columns that the strata and the earlier columns determine."""
+    # The triangle keeps all the columns' angles, in as many rows as there are columns.
+    triangle = np.asarray(np.linalg.qr(_unit_columns(x, strata).T, "r"))
+    basis, found = np.empty((0, len(triangle))), []
+    for place, left in enumerate(triangle.T):
+        for _ in range(2):
+            left = left - basis @ left @ basis
+        if (length := np.linalg.norm(left)) > _ALIASED:
+            basis = np.vstack([basis, left / length])
+        else:
+            found.append(place)
+    return found
+
+
+def _check_rank(x: Regressors, strata: Integers | None) -> None:
+    (p, n_rows), n_strata = x.values.shape, 0 if strata is None else int(strata.max()) + 1
+    if p + n_strata >= n_rows:
+        and_strata = f" and {n_strata:,} strata" * (strata is not None)
+        raise ValueError(
+            f"The model has {p} coefficients{and_strata} for {n_rows:,} complete rows, so no "
+            "residual is left to show the errors. Use fewer regressors."
+        )
+    if not (aliased := _aliased(x.values, strata)):
+        return
+    unit, earlier = _unit_columns(x.values[: aliased[0] + 1], strata), x.names[: aliased[0]]
+    weights = np.linalg.lstsq(unit[:-1].T, unit[-1])[0]
+    partners = [repr(name) for name, own in zip(earlier, weights, strict=True) if abs(own) > 1e-8]
+    partners += ["the strata"] * (strata is not None and bool(x.values[aliased[0]].any()))
+    cause = f"follows from {', '.join(partners[:12])}" if partners else "is 0 in every complete row"
+    raise ValueError(
+        f"The design is rank-deficient, with the aliased columns "
+        f"{listing(x.names[i] for i in aliased)}: {x.names[aliased[0]]!r} {cause}. Leave out a "
+        "term, or merge levels."
+    )

@@ -1,0 +1,113 @@
+"""For each kind of test that `FeaturewiseTest` takes: read the columns, and plan a family."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from robustperm._options import listing
+from robustperm._typing import Integers
+from robustperm.design.correlation import Bivariate, one_variable, read_two_sides
+from robustperm.design.experiment import Keywords, read_experiment
+from robustperm.design.features import Family, Features, find_families, read_features, ungrouped
+from robustperm.design.frames.containers import align
+from robustperm.design.frames.responses import read_response
+from robustperm.design.inputs import the_frame
+from robustperm.design.units import Units
+from robustperm.estimators.correlation import CorrelationPlanner
+from robustperm.estimators.planner import Planner
+from robustperm.estimators.regression_planner import RegressionPlanner
+from robustperm.inference.plan import Plan
+from robustperm.results.base import Layout
+from robustperm.results.correlation import correlation_layout
+from robustperm.results.regression import regression_layout
+
+EACH_COLUMN = "each column"
+
+
+class FamilyPlan(NamedTuple):
+    """The plan of a family's first column, and the rows in the order that its scheme uses."""
+
+    columns: Integers
+    plan: Plan
+    layout: Layout
+    rows: Integers
+    units: Units | None = None
+
+
+Columns = tuple[Features, list[Family], Callable[[Family], FamilyPlan]]
+
+
+def by_group(test: Any, y: Any, groups: Any, data: Any, keywords: Keywords) -> Columns:
+    if test.response_contrasts is not None:
+        raise ValueError("Each column is tested by itself, so there are no response_contrasts.")
+    planner = Planner(test)
+    may_move = planner.ignores_origin
+    features, families = read_features(y, groups, data, test.missing, may_move, keywords)
+
+    def plan(family: Family) -> FamilyPlan:
+        design = features.design(family.columns[0], family.rows)
+        found, rows = planner.plan(design), features.in_one_order(family.columns, design.rows)
+        units = Units.of(design, np.searchsorted(design.rows, rows)) if design.experiment else None
+        layout = Layout.of(design)._replace(responses=(EACH_COLUMN,))
+        return FamilyPlan(family.columns, found, layout, rows, units)
+
+    return features, families, plan
+
+
+def by_correlation(test: Any, y: Any, x: Any, data: Any, keywords: Keywords) -> Columns:
+    planner = CorrelationPlanner(test)
+    if keywords.strata is not None or keywords.clusters is not None:
+        raise ValueError(
+            "A correlation takes covariates, but no strata or clusters. For those, pass "
+            "test=RegressionPermutationTest()."
+        )
+    if isinstance(y, str):
+        columns, other = read_two_sides(y, the_frame(x, data))
+    elif x is None or data is not None:
+        raise TypeError("Call fit(Y, x) with arrays, or fit('y1 + y2 ~ x', df).")
+    else:
+        columns, other = y, read_response(align(x, y, ("Y", "x")), "x")
+    features, other = ungrouped(columns, may_move=True), one_variable(other)
+    if len(other) != len(features.groups):
+        raise ValueError(f"Y and x differ in length: {len(features.groups)} and {len(other)}.")
+    experiment = read_experiment(keywords, y, x, data, len(other), checks_overlap=False)
+    gaps = [(other.names[0], np.isnan(other.values[0])), *experiment.gaps()]
+
+    def plan(family: Family) -> FamilyPlan:
+        first = features.response(family.columns[0])
+        rows = features.in_one_order(family.columns, family.rows)
+        found = Bivariate.of(first, other, experiment.covariates, rows)
+        layout = correlation_layout(found)._replace(responses=(EACH_COLUMN, *other.names))
+        return FamilyPlan(family.columns, planner.plan(found, "correlation"), layout, found.rows)
+
+    return features, find_families(features, test.missing, "value", gaps), plan
+
+
+def by_regression(test: Any, y: Any, x: Any, data: Any, keywords: Keywords) -> Columns:
+    # patsy is slow to import.
+    from robustperm.design.regression import read_array_model, read_formula_model
+
+    planner = RegressionPlanner(test)
+    if isinstance(y, str):
+        columns, model = read_formula_model(y, x, data, keywords)
+        features = ungrouped(columns, may_move=False)
+    else:
+        features = ungrouped(y, may_move=False)
+        model = read_array_model(y, x, data, len(features.groups), keywords)
+
+    def plan(family: Family) -> FamilyPlan:
+        rows = features.in_one_order(family.columns, family.rows)
+        found = model.of(features.response(family.columns[0]), rows)
+        first, *others = plans = list(planner.plans(found).values())
+        if others or first.null.size > 1:
+            raise ValueError(
+                "Each column gets one test of one coefficient, but there are "
+                f"{listing(name for each in plans for name in each.components)}. Choose one with "
+                "terms= or contrasts=. To compare three or more groups, use "
+                "StudentizedPermutationTest with covariates=."
+            )
+        layout = regression_layout(found)._replace(responses=(EACH_COLUMN,))
+        return FamilyPlan(family.columns, first, layout, found.rows)
+
+    return features, find_families(features, test.missing, "value", model.gaps()), plan

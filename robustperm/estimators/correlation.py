@@ -1,0 +1,142 @@
+"""The test of a correlation."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from robustperm._options import check_choice, check_number, listing
+from robustperm.design.correlation import Bivariate, read_bivariate
+from robustperm.estimators.settings import OneSamplePlanner
+from robustperm.inference.plan import Plan
+from robustperm.inference.review import fit_plans
+from robustperm.parameters.association import Association, Pearson, Spearman
+from robustperm.parameters.kendall import Kendall
+from robustperm.results.correlation import CorrelationResult, correlation_layout
+from robustperm.schemes.rearrangements import Orders
+
+METHODS: dict[str, type[Association]] = {
+    "pearson": Pearson,
+    "spearman": Spearman,
+    "kendall": Kendall,
+}
+
+
+class CorrelationTest(BaseEstimator):
+    """Test a correlation between variables that may be dependent in other ways.
+
+    The test permutes one variable and studentizes the coefficient. It is exact when the variables
+    are independent, and valid in large samples when only their correlation is zero.
+
+    Parameters
+    ----------
+    method : {"pearson", "spearman", "kendall"}, default "pearson"
+        The last two also take ordered categories. Kendall's coefficient is tau-b.
+    value : float, optional
+        The correlation under the null; by default 0.
+    prepivot : {"auto", None}, default "auto"
+        ``"auto"`` takes a second opinion where the data cast doubt on the test, and reports the
+        larger p-value. ``None`` does not.
+    alternative, two_sided, n_resamples, missing, n_jobs, progress, random_state
+        As in `StudentizedPermutationTest`.
+
+    Examples
+    --------
+    >>> import robustperm as rp
+    >>> result = rp.CorrelationTest("spearman").fit([1, 2, 3, 4, 5, 6], [2, 1, 4, 3, 7, 8])
+    >>> result.effect.round(3).to_dict(), result.exact
+    ({'corr(x, y)': 0.886}, True)
+    """
+
+    def __init__(
+        self,
+        method: str = "pearson",
+        *,
+        value: float | None = None,
+        prepivot: str | None = "auto",
+        alternative: str = "two-sided",
+        two_sided: str = "doubled",
+        n_resamples: int | float = 9999,
+        missing: str = "drop",
+        n_jobs: int | None = None,
+        progress: bool | str = "auto",
+        random_state: Any = None,
+    ) -> None:
+        self.method = method
+        self.value = value
+        self.prepivot = prepivot
+        self.alternative = alternative
+        self.two_sided = two_sided
+        self.n_resamples = n_resamples
+        self.missing = missing
+        self.n_jobs = n_jobs
+        self.progress = progress
+        self.random_state = random_state
+
+    def fit(
+        self, x: Any, y: Any = None, *, data: Any = None, covariates: Any = None
+    ) -> CorrelationResult:
+        """Run the test. Neither the test nor the data are changed.
+
+        Parameters
+        ----------
+        x : array, Series or str
+            One variable, or a formula such as ``"y ~ x"``.
+        y : array or Series, optional
+            The other variable. After a formula, the data may stand here.
+        data : DataFrame, optional
+            The pandas, polars or pyarrow frame of a formula.
+        covariates : array, Series, DataFrame, str or list of str, optional
+            For a partial correlation: that of what a linear fit on these leaves of the two. With a
+            formula they may be column names, or a right side such as ``"age + C(sex)"``.
+
+        Returns
+        -------
+        result
+            Frozen. Its ``effect`` is the coefficient.
+        """
+        planner = CorrelationPlanner(self)
+        found = read_bivariate(x, y, data, self.missing, covariates)
+        plan = planner.plan(found, f"corr({found.x.names[0]}, {found.y.names[0]})")
+        _refuse_a_constant(found, plan, 0)
+        return CorrelationResult._of(fit_plans([plan])[0], correlation_layout(found), planner.seed)
+
+
+class CorrelationPlanner(OneSamplePlanner):
+    def __init__(self, test: Any) -> None:
+        self._kind = METHODS[check_choice("method", test.method, METHODS)]
+        self._value = 0.0 if test.value is None else check_number("value", test.value)
+        if not -1 < self._value < 1:
+            raise ValueError(f"value must lie strictly between -1 and 1; got {test.value!r}.")
+        super().__init__(test)
+
+    def plan(self, data: Bivariate, label: str) -> Plan:
+        x, y, n_rows = data.x, data.y, len(data.rows)
+        if self._kind is Pearson and (x.ordinal or y.ordinal):
+            raise TypeError(
+                "An ordered Categorical has no distances, which Pearson's correlation needs. Use "
+                "method='spearman' or 'kendall', or convert it to numbers."
+            )
+        if self._kind is Kendall and data.covariate_names:
+            raise ValueError(
+                "Kendall's correlation has no partial form that is zero under conditional "
+                "independence. With covariates, use method='spearman' or 'pearson'."
+            )
+        if n_rows < 3:
+            raise ValueError(f"At least 3 complete rows are needed; got {n_rows}.")
+        scheme = Orders(n_rows, self.n_resamples, self.seed)
+        parameter = self._kind(x.values, y.values[0], data.covariates)
+        if parameter.degrees_of_freedom[0] < 1:
+            raise ValueError(f"{n_rows} complete rows are too few for so many covariates.")
+        plan = self._plan(scheme, parameter, label, (label,), np.full((1, 1), self._value))
+        _refuse_a_constant(data, plan, 1)  # Among many columns, a constant x is no error.
+        return plan
+
+
+def _refuse_a_constant(data: Bivariate, plan: Plan, side: int) -> None:
+    assert isinstance(plan.parameter, Association)
+    if not plan.parameter.varies[side]:
+        own, cause = (data.x, data.y)[side], "is constant"
+        if np.ptp(own.values):
+            cause = f"follows from the covariates {listing(data.covariate_names)}"
+        raise ValueError(f"{own.names[0]!r} {cause}, so it has no correlation to test.")

@@ -1,0 +1,120 @@
+"""The test of a linear model's coefficients."""
+
+from typing import Any
+
+from sklearn.base import BaseEstimator
+
+from robustperm.design.experiment import Keywords
+from robustperm.estimators.regression_planner import RegressionPlanner
+from robustperm.inference.review import fit_plans
+from robustperm.results.regression import CoefficientResult, RegressionResult, regression_layout
+
+
+class RegressionPermutationTest(BaseEstimator):
+    """Test the terms of a linear model whose errors may differ in spread.
+
+    Each resample rearranges the residuals of the model without the term, fits the full model, and
+    computes the sandwich t or Wald statistic. The test is valid in large samples.
+
+    Parameters
+    ----------
+    scheme : {"sign_flip", "freedman_lane"}, default "sign_flip"
+        Flip the residuals' signs, or permute them. Flips hold the level far better when the spread
+        varies with a regressor, and they also take clusters.
+    cov_type : {"HC0", "HC1", "HC2", "HC3"}, default "HC2"
+        The sandwich covariance, as in statsmodels. With clusters it is CR0 to CR3.
+    terms : str or list of str, optional
+        The terms to test; by default all but the intercept.
+    contrasts : str, matrix, DataFrame or dict, optional
+        Test these combinations of the coefficients together instead, as in ``"x = z"`` or
+        ``"x = 0, z = 1"``. A matrix has a column per coefficient, and may come as ``(R, q)``.
+    value : float or array, optional
+        The effects under the null, for ``contrasts`` or for one term; by default 0.
+    prepivot : {"auto", None}, default "auto"
+        ``"auto"`` takes a second opinion where an estimate is skewed or rests on few rows, and
+        reports the larger p-value. ``None`` does not.
+    alternative, two_sided, n_resamples, missing, n_jobs, progress, random_state
+        As in `StudentizedPermutationTest`.
+
+    Examples
+    --------
+    >>> import robustperm as rp
+    >>> from sklearn.datasets import load_diabetes
+    >>> data = load_diabetes(as_frame=True, scaled=False).frame
+    >>> result = rp.RegressionPermutationTest(random_state=0).fit("target ~ bmi + age", data)
+    >>> result.params.round(2).to_dict()
+    {'Intercept': -135.55, 'bmi': 9.94, 'age': 0.53}
+    >>> (result.pvalue <= 0.001).to_dict()
+    {'bmi': True, 'age': False}
+    """
+
+    def __init__(
+        self,
+        scheme: str = "sign_flip",
+        *,
+        cov_type: str = "HC2",
+        terms: Any = None,
+        contrasts: Any = None,
+        value: Any = None,
+        prepivot: str | None = "auto",
+        alternative: str = "two-sided",
+        two_sided: str = "doubled",
+        n_resamples: int | float = 9999,
+        missing: str = "drop",
+        n_jobs: int | None = None,
+        progress: bool | str = "auto",
+        random_state: Any = None,
+    ) -> None:
+        self.scheme = scheme
+        self.cov_type = cov_type
+        self.terms = terms
+        self.contrasts = contrasts
+        self.value = value
+        self.prepivot = prepivot
+        self.alternative = alternative
+        self.two_sided = two_sided
+        self.n_resamples = n_resamples
+        self.missing = missing
+        self.n_jobs = n_jobs
+        self.progress = progress
+        self.random_state = random_state
+
+    def fit(
+        self, y: Any, X: Any = None, *, data: Any = None, strata: Any = None, clusters: Any = None
+    ) -> Any:
+        """Run the test. Neither the test nor the data are changed.
+
+        Parameters
+        ----------
+        y : str, array, Series, or a statsmodels OLS model or result
+            A formula, which means what it means in statsmodels; the response; or a model, whose
+            data are used. Of its ``cov_type``, only clusters are taken over.
+        X : array or DataFrame, optional
+            The regressors of an array ``y``. An intercept is added unless they span one. After a
+            formula, the data may stand here.
+        data : DataFrame, optional
+            The pandas, polars or pyarrow frame of a formula.
+        strata : array, Series, DataFrame, str or list of str, optional
+            Each stratum gets an intercept of its own, and permutations stay within it.
+        clusters : as ``strata``, optional
+            The sets of rows whose errors may be dependent. A cluster's rows share one sign.
+
+        Returns
+        -------
+        result
+            Frozen. A `RegressionResult` with a result for each term, or with ``contrasts`` one
+            ordinary result.
+        """
+        from robustperm.design.regression import read_regression  # patsy is slow to import.
+
+        planner = RegressionPlanner(self)
+        found = read_regression(y, X, data, self.missing, Keywords(strata, clusters))
+        plans, names = planner.plans(found), found.regressors.names
+        layout = regression_layout(found)
+        results = [
+            CoefficientResult._of(fit, layout, planner.seed, names)
+            for fit in fit_plans(list(plans.values()))
+        ]
+        if self.contrasts is not None:
+            return results[0]
+        return RegressionResult(dict(zip(plans, results, strict=True)), self.terms is None)

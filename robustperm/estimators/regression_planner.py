@@ -1,0 +1,110 @@
+"""The settings of a regression test and its data become a plan for each hypothesis."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from robustperm._options import check_choice, listing
+from robustperm._typing import Floats
+from robustperm.design.hypotheses.coefficients import (
+    find_term,
+    read_coefficient_contrasts,
+    read_values,
+)
+from robustperm.design.hypotheses.contrasts import Contrasts
+from robustperm.estimators.settings import OneSamplePlanner
+from robustperm.inference.plan import Plan
+from robustperm.parameters.coefficients import Coefficients, is_permutable
+from robustperm.parameters.least_squares import COV_TYPES, LeastSquares
+from robustperm.schemes.rearrangements import Flips, Orders, Rearrangement
+
+if TYPE_CHECKING:
+    from robustperm.design.regression import Regression
+
+
+class RegressionPlanner(OneSamplePlanner):
+    def __init__(self, test: Any) -> None:
+        check_choice("scheme", test.scheme, ("sign_flip", "freedman_lane"))
+        check_choice("cov_type", test.cov_type, COV_TYPES)
+        if test.terms is not None and test.contrasts is not None:
+            raise ValueError("Give terms or contrasts, not both.")
+        super().__init__(test)
+
+    def plans(self, data: Regression) -> dict[Hashable, Plan]:
+        hypotheses, scheme = self._hypotheses(data), self._scheme(data)
+        x, starts = data.regressors.values, data.cluster_starts
+        model = LeastSquares(x, self._test.cov_type, data.stratum_codes, starts)
+        plans = {}
+        for name, (effects, null) in hypotheses.items():
+            parameter = Coefficients(data.response.values, model, effects.matrix, scheme)
+            self._check(name, parameter)
+            plans[name] = self._plan(scheme, parameter, str(name), effects.labels, null)
+        return plans
+
+    def _scheme(self, data: Regression) -> Rearrangement:
+        arguments, starts = (len(data.rows), self.n_resamples, self.seed), data.cluster_starts
+        if self._test.scheme == "sign_flip":
+            if starts is not None and len(starts) < 2:
+                raise ValueError("At least 2 clusters are needed, but all the rows lie in one.")
+            return Flips(*arguments, starts)
+        if starts is not None:
+            raise ValueError(
+                "scheme='freedman_lane' permutes single rows, which would break up the clusters. "
+                "Use scheme='sign_flip'."
+            )
+        strata = data.stratum_codes
+        edges = None if strata is None else np.flatnonzero(np.diff(strata, prepend=-1))
+        return Orders(*arguments, edges)
+
+    def _hypotheses(self, data: Regression) -> dict[Hashable, tuple[Contrasts, Floats]]:
+        test, names, terms = self._test, data.regressors.names, data.regressors.terms
+        if test.contrasts is not None:
+            effects, null = read_coefficient_contrasts(test.contrasts, test.value, names)
+            return {", ".join(effects.labels): (effects, null)}
+        if test.terms is not None:
+            is_one = isinstance(test.terms, str) or not np.iterable(test.terms)
+            chosen = [find_term(term, terms) for term in ([test.terms] if is_one else test.terms)]
+            terms = {term: terms[term] for term in chosen}
+        if not terms:
+            raise ValueError(
+                "There is no term to test. For the intercept, pass contrasts='Intercept'; for the "
+                "mean of one sample, use PairedPermutationTest."
+            )
+        if test.value is not None and len(terms) > 1:
+            raise ValueError(
+                f"value needs one hypothesis, but the terms are {listing(terms)}. Choose one with "
+                "terms=, or write the null as in contrasts='x = 1'."
+            )
+        found, identity = {}, np.eye(len(names))
+        for term, own in terms.items():
+            effects = Contrasts(identity[own], tuple(map(str, names[own])))
+            found[term] = effects, read_values(test.value, "value", effects)
+        return found
+
+    def _check(self, name: Hashable, parameter: Coefficients) -> None:
+        model, count = parameter.model, parameter.dimension
+        if count > 1 and self._test.alternative != "two-sided":
+            raise ValueError(
+                f"alternative={self._test.alternative!r} needs one coefficient or contrast, but "
+                f"{name!r} has {count}. Choose one with terms= or contrasts=."
+            )
+        if model.n_units <= count:
+            raise ValueError(
+                f"{model.n_units} clusters are too few to test the {count} coefficients of "
+                f"{name!r} together. Test them one by one, with contrasts=."
+            )
+        if model.starts is not None and parameter.is_fitted_exactly:
+            raise ValueError(
+                f"The model fits each cluster's part in {name!r} exactly, so the clusters leave no "
+                "residual to estimate its error from. It needs more clusters, or fewer regressors "
+                "that are constant within them."
+            )
+        if self._test.scheme == "freedman_lane" and not is_permutable(model, parameter.weights):
+            raise ValueError(
+                f"scheme='freedman_lane' cannot test {name!r}: permuting keeps the residuals' "
+                "mean, on which it depends, as an intercept does or a slope without one. Use "
+                "scheme='sign_flip'."
+            )

@@ -1,0 +1,53 @@
+"""The second opinion on Pearson's or Spearman's correlation: its t, against Student's law."""
+
+import numpy as np
+from scipy import special
+
+from robustperm._typing import Floats
+from robustperm.diagnostics.caution import Doubt
+from robustperm.inference.opinions.base import (
+    ComputedPValue,
+    Opinion,
+    PValue,
+    open_ended,
+    per_side,
+)
+from robustperm.inference.plan import Plan
+from robustperm.parameters.association import Pearson
+
+
+def student_pvalues(parameter: Pearson, alternative: str) -> Floats:
+    """By column, of no correlation."""
+    t = parameter.corrected_t()
+    turned = {"greater": t, "less": -t, "two-sided": np.abs(t)}[alternative]
+    return (1 + (alternative == "two-sided")) * special.stdtr(parameter.degrees_of_freedom, -turned)
+
+
+class StudentsLaw(Opinion):
+    title = "a large-sample t test"
+    answers = frozenset({Doubt.UNEVEN_SKEW, Doubt.CURVATURE, Doubt.COVARIATES})
+
+    def __init__(self, plan: Plan, parameter: Pearson) -> None:
+        super().__init__(plan)
+        self._parameter = parameter
+
+    def pvalues(self, null: Floats) -> list[PValue]:
+        pvalues = student_pvalues(self._parameter.shifted(null), self.plan.alternative)
+        return [ComputedPValue.of(pvalues.item())]
+
+    def bounds(self, alpha: float) -> tuple[Floats, Floats]:
+        from scipy.optimize import brentq
+
+        level = per_side(self.plan.alternative, alpha)
+        critical = -special.stdtrit(self._parameter.degrees_of_freedom[0], level)
+
+        def gap(value: float, side: int) -> float:
+            return self._parameter.shifted(np.array(value)).corrected_t().item() + side * critical
+
+        lower, upper = (
+            np.full(
+                (1, 1), brentq(gap, -1, 1, (side,)) if gap(-1, side) > 0 > gap(1, side) else side
+            )
+            for side in (-1, 1)
+        )
+        return open_ended(self.plan.alternative, 1.0 * lower, 1.0 * upper)

@@ -1,0 +1,250 @@
+"""Combinations of a linear model's coefficients, with their sandwich covariance.
+
+A resample rearranges the residuals of the model in which the null holds, and fits the full model.
+"""
+
+from __future__ import annotations
+
+import copy
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from robustperm._typing import Floats, Integers
+from robustperm.engine.run import Workload
+from robustperm.parameters.base import Parameter, batches
+from robustperm.parameters.least_squares import LeastSquares
+from robustperm.parameters.one_sample import OneSampleParameter
+from robustperm.parameters.shared.curves import Curves
+from robustperm.parameters.shared.estimates import (
+    TRUSTED_SHARE,
+    Cumulants,
+    Estimates,
+    Moments,
+    cross_products,
+    kept_pairs,
+    quotient,
+    standard_scores,
+    without_noise,
+)
+from robustperm.parameters.shared.pool import EPS
+from robustperm.schemes.base import Scheme
+from robustperm.schemes.rearrangements import Orders, Rearrangement
+
+
+class Coefficients(OneSampleParameter):
+    """``matrix[effect, coefficient]`` of one response, or one effect of each of many responses."""
+
+    name = "coefficient"
+    is_location = has_own_effects = True
+
+    def __init__(
+        self, y: Floats, model: LeastSquares, matrix: Floats, scheme: Rearrangement
+    ) -> None:
+        super().__init__(y)
+        self.model, self.matrix, self.scheme = model, matrix, scheme
+        self.weights, self._adjusted, exponent = _scaled_weights(model, matrix)
+        self.exponent, y = exponent + self.pool.exponent, self.pool.values
+        self._rounding = 64 * EPS * np.abs(y).max(axis=1)
+        # The second pass removes the rounding of the first, which a distant response would leave.
+        self.errors = without_noise(model.residuals(model.residuals(y)), self._rounding)
+        self._effects = (y @ self.weights.T).ravel()
+        # Adding a multiple of one of these to the response moves that effect alone.
+        self._directions = np.linalg.pinv(self.weights).T
+        self.precision = model.precision + float(self.pool.resolution.max())
+        self.scale = np.linalg.norm(self.weights, axis=1) * self.pool.spread
+        self.noise = np.abs(self.weights).sum(axis=1) * self._rounding / 16
+
+    def on_columns(self, values: Floats) -> Coefficients:
+        return Coefficients(values, self.model, self.matrix, self.scheme)
+
+    def of_effects(self, matrix: Floats, scheme: Rearrangement | None = None) -> Coefficients:
+        """Other combinations, of the same model."""
+        return Coefficients(self.pool.original_values(), self.model, matrix, scheme or self.scheme)
+
+    def component(self, index: int) -> Parameter:
+        if len(self.pool.values) > 1:
+            return self.on_columns(self.pool.original_values()[[index]])
+        return self.of_effects(self.matrix[[index]])
+
+    def shifted(self, offsets: Floats) -> Coefficients:
+        other = copy.copy(self)
+        other._effects = self._effects - np.ldexp(offsets[0], -self.exponent)
+        if np.abs(other._effects).max() > 1e100:
+            raise ValueError("The null value dwarfs every estimate. Is it in the data's units?")
+        return other
+
+    @property
+    def _restricted(self) -> Floats:
+        """``[response, row]``: the residuals of the model in which these effects are zero."""
+        return self.errors + self._effects.reshape(len(self.errors), -1) @ self._directions
+
+    def on_observed(self, moments: Moments) -> Estimates:
+        covariance = cross_products(self._scores(self.errors)[:, None], moments)
+        return Estimates(self._effects[None, :, None].copy(), covariance[None])
+
+    def _scores(self, errors: Floats) -> Floats:
+        """``[effect or response, unit]``: each unit's part in the estimate's error."""
+        return self.model.by_unit(self._adjusted * errors)
+
+    def influences(self) -> list[Floats]:
+        return [self._scores(self.errors)]
+
+    def on_splits(self, splits: Any, moments: Moments) -> Estimates:
+        if len(self.matrix) > 1:
+            return self._jointly(self.scheme.apply(splits, self._restricted[0]), moments)
+        each = np.arange(len(self.errors))
+        theta, variance = self._one_effect(splits, self._restricted, each, each)
+        return Estimates(theta[None], variance[None])
+
+    def curves(self, splits: Any) -> Curves:
+        vectors = np.vstack([self.errors, self._directions])
+        pairs = np.array([0, 0, 1]), np.array([0, 1, 1])
+        return Curves(*np.vstack(self._one_effect(splits, vectors, *pairs)))
+
+    def _refitted(self, y: Floats) -> tuple[Floats, Floats]:
+        """The estimates and the residuals of ``y[resample, row]``."""
+        errors = self.model.residuals(y)
+        return self.weights @ y.T, without_noise(errors, 256 * EPS * np.abs(y[0]).max())
+
+    def _jointly(self, y: Floats, moments: Moments) -> Estimates:
+        theta, errors = self._refitted(y)
+        if self.model.starts is None:
+            first, second = (self._adjusted[i] for i in kept_pairs(self.dimension, moments))
+            return Estimates(theta[None], (first * second @ np.square(errors, out=errors).T)[None])
+        scores = self.model.by_unit(self._adjusted[:, None] * errors)
+        return Estimates(theta[None], cross_products(scores, moments)[None])
+
+    @property
+    def _expands(self) -> bool:
+        """Whether the variance follows from a few sums. Strata that a resample moves need more."""
+        return len(self.matrix) == 1 and (self.model.strata is None or self.scheme.keeps_sums)
+
+    @cached_property
+    def _expansion(self) -> tuple[Floats, Floats]:
+        """The vectors whose products with a resample are needed, and the fitted part's square."""
+        model = self.model
+        loadings = model.by_unit(self._adjusted * model.basis)
+        return np.vstack(
+            [model.basis, self._adjusted * model.by_row(loadings)]
+        ), loadings @ loadings.T
+
+    def _one_effect(
+        self, splits: Any, vectors: Floats, first: Integers, second: Integers
+    ) -> tuple[Floats, Floats]:
+        """The estimate from each resampled vector, and the covariance of each pair of them.
+
+        A residual is a value less its fit, so its square has three terms, each a plain sum.
+        """
+        if not self._expands:
+            return self._directly(splits, vectors, first, second)
+        fixed, square = self._expansion
+        fits, cross = np.split(self.scheme.products(splits, fixed, vectors), 2)
+        theta = np.tensordot(self.model.basis @ self.weights[0], fits, 1)
+        own = self.scheme.cross_sums(splits, self._adjusted[0], vectors[first], vectors[second])
+        half = np.tensordot(square / 2, fits, 1) - cross
+        if first is second:
+            covariance = own + 2 * np.einsum("pjr,pjr->jr", half, fits)
+        else:
+            both = np.einsum("pir,pjr->ijr", half, fits)
+            covariance = own + both[first, second] + both[second, first]
+        is_doubtful = (covariance < TRUSTED_SHARE * own) & (first == second)[:, None]
+        for pair in np.flatnonzero(is_doubtful.any(axis=1)):
+            # Pairs of different vectors are redone with all of them.
+            used = np.array([pair]) if first is second else np.arange(len(first))
+            for chosen in batches(np.flatnonzero(is_doubtful[pair]), 4 * self.model.n_rows):
+                redone = self._directly(splits[chosen], vectors, first[used], second[used])
+                covariance[np.ix_(used, chosen)] = redone[1]
+        return theta, covariance
+
+    def _directly(
+        self, splits: Any, vectors: Floats, first: Integers, second: Integers
+    ) -> tuple[Floats, Floats]:
+        theta, scores = [], {}
+        for j in np.union1d(first, second):
+            own, errors = self._refitted(self.scheme.apply(splits, vectors[j]))
+            theta.append(own[0])
+            scores[j] = self._scores(errors)
+        pairs = zip(first, second, strict=True)
+        return np.array(theta), np.array([np.vecdot(scores[i], scores[j]) for i, j in pairs])
+
+    def workload(self, moments: Moments) -> Workload:
+        model, n_vectors = self.model, max(len(self.errors), 2)
+        if self._expands:
+            footprint = self.scheme.products_footprint(3 * len(model.basis), n_vectors)
+            is_narrow = isinstance(self.scheme, Orders) and n_vectors == 2
+            return Workload(footprint, at_least=1 if is_narrow else 512)
+        width = len(self.errors) if model.starts is None else self.dimension
+        return Workload((2 + width) * model.n_rows + self.estimates_footprint(moments), 16)
+
+    @cached_property
+    def shares(self) -> tuple[Floats, Floats]:
+        """By unit: its share in the effects' variance, were errors alike, and its leverage."""
+        whitened = np.linalg.qr(self.weights.T)[0].T
+        shares = self.model.by_unit(np.sum(whitened**2, axis=0)) / len(whitened)
+        return shares, self.model.leverage_along(whitened)
+
+    @property
+    def is_fitted_exactly(self) -> bool:
+        """Whether the units that the effects rest on leave no residual, whatever the response."""
+        shares, leverage = self.shares
+        return bool(shares @ (1 - leverage) < 1e-8)
+
+    @property
+    def effective_units(self) -> float:
+        """Satterthwaite's degrees of freedom, were the errors alike. A mean gets n - 1."""
+        (shares, leverage), rank = self.shares, len(self.matrix)
+        return float((rank + 1) / (2 * rank * np.sum(shares**2 / np.maximum(1 - leverage, 0.01))))
+
+    @property
+    def degrees_of_freedom(self) -> Floats:
+        """Twice Satterthwaite's, which alone cost much power for errors that flips allow for."""
+        most = min(self.model.n_units - 1, self.model.n_rows - self.model.n_parameters)
+        return np.array([max(min(2 * self.effective_units, most), len(self.matrix))], float)
+
+    def skewness(self, weights: Floats) -> Floats:
+        """Of the estimates with ``weights[i, row]``, if all the units' errors had one shape.
+
+        The skewness of the estimate's own terms would rest on a few rows, and be mostly noise.
+        """
+        model = self.model
+        sizes = model.by_unit(np.ones(model.n_rows))
+        errors = model.by_unit(self.errors / np.sqrt(np.maximum(1 - model.leverage, 0.01))) / sizes
+        shape = np.mean(standard_scores(errors) ** 3, axis=1)
+        cubes, squares = np.sum(model.by_unit(weights) ** 3, axis=1), model.by_unit(weights**2)
+        return shape * quotient(cubes, (squares @ sizes) ** 1.5)
+
+    @cached_property
+    def cumulants(self) -> Cumulants:
+        own = super().cumulants
+        return own._replace(third=self.skewness(self.weights) * own.variance**1.5)
+
+    def redrawn(self, rng: np.random.Generator) -> Coefficients:
+        """The regressors stay. Each unit's residuals get a skewed weight (Mammen 1993)."""
+        model, root = self.model, np.sqrt(5)
+        weights = (1 - root) / 2 + root * (rng.random(model.n_units) < (root - 1) / (2 * root))
+        errors = self.errors / np.sqrt(np.maximum(1 - model.leverage, 0.01))
+        y = self.pool.values - self.errors + errors * model.by_row(weights)
+        return self.on_columns(np.ldexp(y, self.pool.exponent[:, None]))
+
+    def textbook(self, scheme: Scheme, requested: int, seed: int) -> tuple[Parameter, Scheme]:
+        """Freedman and Lane's permutations, where they are defined."""
+        if self.model.starts is not None or not is_permutable(self.model, self.weights):
+            return self, scheme
+        orders = Orders(self.model.n_rows, requested, seed, self.model.strata_starts)
+        return self.of_effects(self.matrix, orders), orders
+
+
+def is_permutable(model: LeastSquares, weights: Floats) -> bool:
+    """Permuting keeps the residuals' mean, so it cannot test an effect that depends on it."""
+    sums = np.abs(weights.sum(axis=1))
+    return bool((sums <= 1e3 * model.precision * np.abs(weights).sum(axis=1)).all())
+
+
+def _scaled_weights(model: LeastSquares, matrix: Floats) -> tuple[Floats, Floats, Integers]:
+    """Of each effect: its plain and adjusted weights near 1 in size, and the exponent taken off."""
+    exponents = np.frexp(matrix)[1] + model.exponent
+    largest = np.where(matrix != 0, exponents, exponents.min()).max(axis=1)
+    matrix = np.ldexp(matrix, model.exponent - largest[:, None])
+    return matrix @ model.weights, matrix @ model.adjusted_weights, largest

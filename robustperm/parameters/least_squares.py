@@ -1,0 +1,122 @@
+"""What a linear model's estimates and sandwich errors need of its regressors, computed once."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from robustperm._typing import Floats, Integers
+from robustperm.parameters.shared.pool import EPS
+
+# The power of one less the leverage by which each type divides a residual.
+COV_TYPES = {"HC0": 0.0, "HC1": 0.0, "HC2": 0.5, "HC3": 1.0}
+_FULL_LEVERAGE = 1 - 1e-9  # The model fits such a row whatever its value, and leaves no residual.
+
+
+class LeastSquares:
+    """``x[column, row]`` has independent columns. Each stratum has an intercept besides.
+
+    The rows are sorted by cluster, and ``starts`` has the first row of each. Coefficient j is
+    ``weights[j] @ y`` times ``2**exponent[j]``.
+    """
+
+    def __init__(
+        self, x: Floats, cov_type: str, strata: Integers | None, starts: Integers | None
+    ) -> None:
+        self.cov_type, self.strata, self.starts = cov_type, strata, starts
+        self.exponent = -np.frexp(np.abs(x).max(axis=1))[1]
+        scaled = np.ldexp(x, self.exponent[:, None])
+        basis, triangle = np.linalg.qr(self.less_strata(scaled).T)
+        self.basis = np.ascontiguousarray(basis.T)
+        self.weights = linalg.solve_triangular(triangle, self.basis)
+        lengths = np.linalg.norm(scaled, axis=1) * np.linalg.norm(self.weights, axis=1)
+        self.precision = float(EPS * (4096 + 16 * self.n_rows + 64 * lengths.max()))
+
+    @property
+    def n_rows(self) -> int:
+        return self.basis.shape[1]
+
+    @property
+    def n_units(self) -> int:
+        return self.n_rows if self.starts is None else len(self.starts)
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.basis) + (0 if self.strata is None else int(self.strata.max()) + 1)
+
+    @property
+    def strata_starts(self) -> Integers | None:
+        """Without clusters, the rows are sorted by stratum."""
+        return None if self.strata is None else np.flatnonzero(np.diff(self.strata, prepend=-1))
+
+    @cached_property
+    def _strata_basis(self) -> sparse.csr_array:
+        """``[row, stratum]``, orthonormal."""
+        assert self.strata is not None
+        entries = np.bincount(self.strata)[self.strata] ** -0.5
+        return sparse.csr_array((entries, (np.arange(len(entries)), self.strata)))
+
+    def less_strata(self, values: Floats) -> Floats:
+        """``values[i, row]`` less their mean in each stratum."""
+        if self.strata is None:
+            return values
+        return values - (self._strata_basis @ (self._strata_basis.T @ values.T)).T
+
+    def residuals(self, y: Floats) -> Floats:
+        return self.less_strata(y) - (y @ self.basis.T) @ self.basis
+
+    def by_unit(self, values: Floats) -> Floats:
+        """Sums along the last axis, over the rows of each cluster."""
+        return values if self.starts is None else np.add.reduceat(values, self.starts, axis=-1)
+
+    def by_row(self, values: Floats) -> Floats:
+        """Each cluster's value for each of its rows."""
+        if self.starts is None:
+            return values
+        return values.repeat(np.diff(self.starts, append=self.n_rows), axis=-1)
+
+    @cached_property
+    def leverage(self) -> Floats:
+        own = np.einsum("pn,pn->n", self.basis, self.basis)
+        return own if self.strata is None else own + 1 / np.bincount(self.strata)[self.strata]
+
+    def leverage_along(self, weights: Floats) -> Floats:
+        """By unit: the share of its part of ``weights[i, row]`` that the model could fit."""
+        if self.starts is None:
+            return self.leverage
+        fitted = np.zeros(self.n_units)
+        for unit, (rows, vectors, leverages) in enumerate(self._cluster_blocks):
+            fitted[unit] = np.sum((weights[:, rows] @ vectors) ** 2 * leverages)
+        return fitted / np.maximum(self.by_unit(np.sum(weights**2, axis=0)), 1e-300)
+
+    @cached_property
+    def adjusted_weights(self) -> Floats:
+        """Times the residuals, and summed by unit, they give each unit's part in the error."""
+        power, (n, g, p) = COV_TYPES[self.cov_type], (self.n_rows, self.n_units, self.n_parameters)
+        if self.cov_type == "HC1":
+            return self.weights * np.sqrt(g / (g - 1) * (n - 1) / (n - p))
+        if self.starts is None or not power:
+            return self.weights * _inflation(self.leverage, power)
+        adjusted = self.weights.copy()
+        for rows, vectors, leverages in self._cluster_blocks:
+            more = _inflation(leverages, power) - 1
+            adjusted[:, rows] += (adjusted[:, rows] @ vectors * more) @ vectors.T
+        return adjusted
+
+    @cached_property
+    def _cluster_blocks(self) -> list[tuple[slice, Floats, Floats]]:
+        """The eigenvectors and eigenvalues of each cluster's block of the hat matrix."""
+        assert self.starts is not None
+        blocks, sizes = [], None if self.strata is None else np.bincount(self.strata)
+        for rows in map(slice, self.starts, [*self.starts[1:], self.n_rows]):
+            own = self.basis[:, rows].T
+            if self.strata is not None and sizes is not None:
+                present = np.unique(self.strata[rows])
+                own = np.hstack([own, (self.strata[rows, None] == present) / sizes[present] ** 0.5])
+            vectors, values, _ = np.linalg.svd(own, full_matrices=False)
+            blocks.append((rows, vectors, values**2))
+        return blocks
+
+
+def _inflation(leverage: Floats, power: float) -> Floats:
+    return np.where(leverage < _FULL_LEVERAGE, np.maximum(1 - leverage, 1e-300) ** -power, 0.0)

@@ -1,0 +1,66 @@
+"""The result of a test of a correlation."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from robustperm._options import check_interval_alpha
+from robustperm._typing import Floats
+from robustperm.design.correlation import Bivariate
+from robustperm.design.frames.groupings import label_text
+from robustperm.parameters.association import Association, Spearman
+from robustperm.results import plots
+from robustperm.results.base import Layout, Result, Wording
+from robustperm.results.effects import effects_frame
+from robustperm.results.one_sample_wording import word_correlation
+from robustperm.results.studentized import StudentizedResult
+from robustperm.results.summary import Table
+
+
+def correlation_layout(data: Bivariate) -> Layout:
+    layout = Layout.of_one_sample(data.x.names + data.y.names, len(data.rows), data.n_dropped)
+    return layout._replace(covariates=data.covariate_names)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CorrelationResult(StudentizedResult):
+    """``effect`` and ``params`` hold the coefficient.
+
+    ``effect_se`` holds at any correlation. The statistic uses the error under the null instead.
+    """
+
+    def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
+        """The scatter of the data, and the resampling distribution beside it.
+
+        A single axes gets the distribution alone. The last matplotlib axes is returned.
+        """
+        axes, parameter = plots.make_grid(ax, 2), self._plan.parameter
+        assert isinstance(parameter, Association)
+        if len(axes) > 1:
+            names, alpha = (
+                list(map(label_text, self._layout.responses)),
+                check_interval_alpha(alpha),
+            )
+            if parameter.n_covariates:
+                ranks = "rank of " * isinstance(parameter, Spearman)
+                names = [f"{ranks}{name}: standardized residual" for name in names]
+            lower, upper = (bound.item() for bound in self._intervals(alpha)[:2])
+            title = (
+                f"{parameter.name} {self.effect.iloc[0]:.3f}\n"
+                f"{100 * (1 - alpha):.6g}% interval {lower:.3f} to {upper:.3f}"
+            )
+            plots.scatter(axes[0], parameter.points, names, title)
+        return Result.plot(self, axes[-1])
+
+    def _by_group(self, values: Floats, name: str) -> pd.Series:
+        return pd.Series(values[0], self.effect.index, name=name, copy=True)
+
+    def _wording(self) -> Wording:
+        return word_correlation(self._review, self._layout, self._cautions)
+
+    def _tables(self, alpha: float) -> list[Table]:
+        lower, upper = self._intervals(check_interval_alpha(alpha))[:2]
+        frame = effects_frame(self._plan, lower=lower, upper=upper).rename_axis("")
+        frame.insert(0, "n", self.nobs)
+        return [Table.from_frame(frame.rename(columns={"effect": "estimate"}))]

@@ -1,0 +1,202 @@
+"""The results of a regression: of one term or set of contrasts, and of the whole model."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from robustperm._options import check_interval_alpha
+from robustperm._typing import Floats
+from robustperm.design.hypotheses.contrasts import Contrasts
+from robustperm.diagnostics.caution import texts
+from robustperm.engine.progress import share, steps
+from robustperm.exceptions import _warn
+from robustperm.inference.intervals import Intervals, heading
+from robustperm.inference.plan import Plan
+from robustperm.inference.review import Fit, review
+from robustperm.parameters.coefficients import Coefficients, is_permutable
+from robustperm.parameters.shared.estimates import Moments
+from robustperm.results import plots, wording
+from robustperm.results.base import Layout, Result, Wording
+from robustperm.results.effects import effects_frame
+from robustperm.results.one_sample_wording import word_regression
+from robustperm.results.studentized import StudentizedResult
+from robustperm.results.summary import Facts, Summary, Table, note_rows
+from robustperm.results.terms import TermResults
+from robustperm.schemes.rearrangements import Flips
+
+if TYPE_CHECKING:
+    from robustperm.design.regression import Regression
+
+
+def regression_layout(data: Regression) -> Layout:
+    strata, clusters = (None if x is None else x.name for x in (data.strata, data.clusters))
+    layout = Layout.of_one_sample(data.response.names, len(data.rows), data.n_dropped)
+    return layout._replace(strata=strata, clusters=clusters)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CoefficientResult(StudentizedResult):
+    """The test of one term, or of contrasts. ``params`` and ``bse`` are the whole model's."""
+
+    _names: tuple[Hashable, ...]
+
+    @property
+    def _parameter(self) -> Coefficients:
+        assert isinstance(self._plan.parameter, Coefficients)
+        return self._plan.parameter
+
+    @cached_property
+    def _described(self) -> tuple[Floats, Floats]:
+        return self._parameter.of_effects(np.eye(len(self._names))).describe(Moments.VARIANCE)
+
+    def _by_group(self, values: Floats, name: str) -> pd.Series:
+        index = pd.Index(self._names, name="coefficient", tupleize_cols=False)
+        return pd.Series(values[0], index, name=name, copy=True)
+
+    def _wording(self) -> Wording:
+        return word_regression(self._review, self._layout, self._cautions)
+
+    def _tables(self, alpha: float) -> list[Table]:
+        lower, upper = self._intervals(check_interval_alpha(alpha))[:2]
+        return [Table.from_frame(effects_frame(self._plan, lower=lower, upper=upper))]
+
+    def _of_coefficient(self, place: int, null: float) -> CoefficientResult:
+        """The same test of one of the model's coefficients. It gives no warning of its own."""
+        plan, name, scheme = self._plan, str(self._names[place]), self._plan.scheme
+        parameter = self._parameter.of_effects(np.eye(1, len(self._names), place))
+        if not (isinstance(scheme, Flips) or is_permutable(parameter.model, parameter.weights)):
+            scheme = Flips(self.nobs, scheme.count, self.seed)
+            parameter = parameter.of_effects(parameter.matrix, scheme)
+        own: Plan = replace(
+            plan,
+            scheme=scheme,
+            parameter=parameter,
+            contrasts=Contrasts(plan.contrasts.matrix, (name,)),
+            components=(name,),
+            null=np.full((1, 1), null),
+        )
+        found = review(own)
+        fit = Fit(found, tuple(found.cautions()), *found.run())
+        return self._of(fit, self._layout, self.seed, self._names)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RegressionResult(TermResults):
+    """A regression table. ``result["x"]`` is that term's own result.
+
+    ``params`` and ``bse`` are Series by coefficient. ``statistic`` and ``pvalue`` are Series by
+    term: t for a term of one column, and Wald's statistic for one of several.
+    """
+
+    _has_every_term: bool = True
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """For each coefficient, the values that its own test does not reject.
+
+        The intervals are not simultaneous. If ``terms`` was given, only theirs are computed.
+        """
+        intervals = self._intervals(check_interval_alpha(alpha))
+        for caveat in dict.fromkeys(own.caveat for own in intervals if own.caveat):
+            _warn(caveat)
+        return self._bounds(intervals)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row per coefficient, with its own test and interval. `pvalue` has the terms' tests."""
+        return self._coefficient_table().join(self.conf_int(alpha))
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The coefficients with their tests and intervals, the terms' tests, and the guarantee."""
+        alpha, first = check_interval_alpha(alpha), self._first
+        intervals, results = self._intervals(alpha), list(self._coefficients.values())
+        cautions = [*self._cautions, *(x for result in results for x in result._cautions)]
+        words = word_regression(first._review, first._layout, self._cautions)
+        table = self._coefficient_table().join(self._bounds(intervals)).drop(columns="pvalue_se")
+        table = table.rename(columns={"effect": "estimate", "statistic": "t"})
+        if len(self) > 1:
+            plan = first._plan
+            sides = wording.word_alternative("A coefficient", "0", plan.alternative, plan.two_sided)
+            null = "For each term: its coefficients are 0, whatever those of the other terms."
+            words = words._replace(null=null, alternative=sides)
+        inverted = "the values that each coefficient's own test does not reject"
+        notes = [*texts(cautions), *Result._notes(first, alpha), *(x.caveat for x in intervals)]
+        findings = [
+            ("Intervals", heading(results[0]._plan, alpha) + inverted),
+            ("Resamples", first._resamples_text(words.resamples)),
+            *self._opinions({**self._coefficients, **self._terms}),
+            ("Guarantee", words.guarantee),
+            *note_rows(*notes, self._scheme_note()),
+        ]
+        tables = [Table.from_frame(table), *self._joint_tests()]
+        title = f"Permutation tests of the regression of {wording.joined(first._layout.responses)}"
+        return Summary(title, [words.hypotheses(), *tables, Facts(findings)])
+
+    def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
+        """The tested terms' coefficients with their intervals. Returns the matplotlib axes."""
+        alpha = check_interval_alpha(alpha)
+        tested = {name for result in self._terms.values() for name in result._plan.components}
+        table = self._coefficient_table().join(self._bounds(self._intervals(alpha)))
+        table["null"] = [result._plan.null.item() for result in self._coefficients.values()]
+        table = table[table.index.map(str).isin(tested)]
+        title = f"{100 * (1 - alpha):.6g}% intervals"
+        if len(table) > plots.MOST_ROWS:
+            title += f"\nthe {plots.MOST_ROWS} clearest of {len(table):,}"
+            table = table[
+                table["statistic"].abs().rank(method="first", ascending=False) <= plots.MOST_ROWS
+            ]
+        ax, columns = plots.make_axes(ax, plots.forest_height(len(table))), table.T
+        effects, *bounds, null = columns.loc[["effect", "lower", "upper", "null"]].to_numpy()
+        plots.forest(ax, list(map(str, table.index)), effects, np.array(bounds), null[None], title)
+        ax.set_xlabel("coefficient")
+        return ax
+
+    @cached_property
+    def _coefficients(self) -> dict[Hashable, CoefficientResult]:
+        """Those that are no term by themselves are tested only now."""
+        first, known, nulls = self._first, dict[int, CoefficientResult](), dict[int, float]()
+        assert isinstance(first, CoefficientResult)
+        for result in self._terms.values():
+            assert isinstance(result, CoefficientResult)
+            places = result._parameter.matrix.argmax(axis=1).tolist()
+            nulls |= zip(places, result._plan.null[0].tolist(), strict=True)
+            known |= {places[0]: result} if len(places) == 1 else {}
+        shown = range(len(first._names)) if self._has_every_term else sorted(nulls)
+        with first._plan.tracked():
+            for place in steps([place for place in shown if place not in known]):
+                known[place] = first._of_coefficient(place, nulls.get(place, 0.0))
+        return {first._names[place]: known[place] for place in shown}
+
+    @property
+    def _index(self) -> pd.Index:
+        return pd.Index(list(self._coefficients), name="coefficient", tupleize_cols=False)
+
+    def _intervals(self, alpha: float) -> list[Intervals]:
+        with self._first._plan.tracked():
+            with share(0.3):
+                results = list(self._coefficients.values())
+            return [result._intervals(alpha) for result in steps(results)]
+
+    def _bounds(self, intervals: list[Intervals]) -> pd.DataFrame:
+        rows = [(own.lower.item(), own.upper.item()) for own in intervals]
+        return pd.DataFrame(rows, self._index, ["lower", "upper"])
+
+    def _coefficient_table(self) -> pd.DataFrame:
+        rows = [result.summary_frame() for result in self._coefficients.values()]
+        return pd.concat(rows).set_axis(self._index)
+
+    def _joint_tests(self) -> list[Table]:
+        sizes = [result._plan.null.size for result in self._terms.values()]
+        frame = pd.DataFrame({"df": sizes, "Wald": self.statistic, "pvalue": self.pvalue})
+        return [Table.from_frame(frame[frame["df"] > 1])] if max(sizes) > 1 else []
+
+    def _scheme_note(self) -> str:
+        kind = type(self._first._plan.scheme)
+        others = [x for x, own in self._coefficients.items() if type(own._plan.scheme) is not kind]
+        if not others:
+            return ""
+        return f"Permuting cannot test {wording.joined(others)}, so sign flips were used there."

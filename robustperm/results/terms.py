@@ -1,0 +1,96 @@
+"""What the results of a formula with several terms share."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from robustperm._options import listing
+from robustperm.design.hypotheses.coefficients import match_term
+from robustperm.diagnostics.caution import Caution, texts
+from robustperm.results import wording
+from robustperm.results.pickling import OfOneVersion
+from robustperm.results.studentized import StudentizedResult
+
+
+def shared(name: str) -> property:
+    """What is the same in every term's result."""
+    return property(
+        lambda self: getattr(self._first, name), doc=getattr(StudentizedResult, name).__doc__
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TermResults(OfOneVersion):
+    _terms: Mapping[Any, StudentizedResult]
+
+    def __getitem__(self, term: Hashable) -> StudentizedResult:
+        if found := match_term(term, self._terms):
+            return self._terms[found[0]]
+        raise KeyError(f"There is no term {term!r}; the terms are {listing(self._terms)}.")
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._terms)
+
+    def __len__(self) -> int:
+        return len(self._terms)
+
+    @property
+    def statistic(self) -> pd.Series:
+        """Each term's statistic; signed for a term with one effect."""
+        return self._by_term("statistic")
+
+    @property
+    def pvalue(self) -> pd.Series:
+        """Each term's p-value, not adjusted for the number of terms."""
+        return self._by_term("pvalue")
+
+    @property
+    def pvalue_se(self) -> pd.Series:
+        """The p-values' Monte Carlo errors."""
+        return self._by_term("pvalue_se")
+
+    @property
+    def pvalue_asymptotic(self) -> pd.Series:
+        """Each term's large-sample p-value."""
+        return self._by_term("pvalue_asymptotic")
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """The doubts about any term's test that remain. The summary shows each."""
+        return texts(self._cautions)
+
+    params = shared("params")
+    bse = shared("bse")
+    nobs = shared("nobs")
+    n_dropped = shared("n_dropped")
+    exact = shared("exact")
+    n_resamples = shared("n_resamples")
+    seed = shared("seed")
+
+    def __repr__(self) -> str:
+        pvalues = ", ".join(f"{term}: {result.pvalue:.4g}" for term, result in self._terms.items())
+        return f"{type(self).__name__}(pvalue={{{pvalues}}})"
+
+    @property
+    def _first(self) -> StudentizedResult:
+        return next(iter(self._terms.values()))
+
+    @property
+    def _cautions(self) -> list[Caution]:
+        return [caution for result in self._terms.values() for caution in result._cautions]
+
+    @staticmethod
+    def _opinions(results: Mapping[Any, StudentizedResult]) -> list[tuple[str, str]]:
+        terms: dict[tuple[str, str], list[str]] = {}
+        for term, result in results.items():
+            if words := wording.opinion(result._review):
+                terms.setdefault(words, []).append(term)
+        return [
+            (head, f"For {wording.joined(own)}: s{text[1:]}") for (head, text), own in terms.items()
+        ]
+
+    def _by_term(self, name: str) -> pd.Series:
+        values = [getattr(result, name) for result in self._terms.values()]
+        return pd.Series(values, pd.Index(list(self._terms), name="term"), float, name)

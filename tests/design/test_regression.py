@@ -1,0 +1,188 @@
+"""A regression's formulas, arrays and fitted models."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+
+import robustperm as rp
+
+pytestmark = pytest.mark.filterwarnings("ignore::robustperm.RobustnessWarning")
+rng = np.random.default_rng(0)
+DATA = pd.DataFrame(
+    {
+        "x": rng.normal(size=72),
+        "z": rng.exponential(size=72),
+        "k": rng.integers(4, size=72),
+        "g": list("bca") * 24,
+        "flag": rng.random(72) < 0.5,
+        "odd name": rng.normal(size=72),
+        "y": rng.normal(size=72),
+        "site": np.arange(72) // 4,
+    },
+    index=np.arange(72)[::-1] * 2,
+)
+GAPS = DATA.assign(x=DATA.x.mask(DATA.x > 1.2), y=DATA.y.mask(DATA.y < -1.5))
+
+
+def regress(*arguments, strata=None, clusters=None, **settings):
+    test = rp.RegressionPermutationTest(**{"random_state": 0, "n_resamples": 99, **settings})
+    return test.fit(*arguments, strata=strata, clusters=clusters)
+
+
+def assert_like(found, expected):
+    assert found.params.index.tolist() == expected.params.index.tolist()
+    np.testing.assert_allclose([found.params, found.bse], [expected.params, expected.HC2_se], 1e-8)
+
+
+def doubled(values):
+    return 2 * values
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ x * g + flag",
+        "y ~ 0 + g + x",
+        "y ~ x + z - 1",
+        "y ~ g / x",
+        "y ~ (x + z + g) ** 2",
+        "np.log(z) ~ C(k) + I(x ** 2) + doubled(x)",
+        "y ~ C(g, Treatment('c')) + C(k, Sum) + C(flag, Poly)",
+        "y ~ C(g, levels=['c', 'a', 'b']) + I(x > 0)",
+        "y ~ bs(x, df=4) + standardize(z) + Q('odd name')",
+        "y ~ cr(x, df=4, constraints='center'):flag + center(z)",
+        "y ~ pd.qcut(x, 3)",
+    ],
+)
+def test_a_formula_means_what_it_means_in_statsmodels(formula):
+    expected = smf.ols(formula, DATA).fit()
+    found = rp.RegressionPermutationTest(n_resamples=99, random_state=0).fit(formula, DATA)
+    assert_like(found, expected)
+    pd.testing.assert_series_equal(regress(expected).pvalue, found.pvalue)
+
+
+def test_containers_and_backticks():
+    expected = regress("y ~ Q('odd name') + g", DATA)
+    for data in (pl.from_pandas(DATA), DATA.convert_dtypes(), DATA.to_dict("list")):
+        found = regress("y ~ `odd name` + g", data)
+        assert found.pvalue.tolist() == expected.pvalue.tolist()
+        assert list(found) == ["g", "odd name"]
+
+
+def test_arrays_get_an_intercept_unless_they_span_one():
+    assert_like(regress(DATA.y, DATA[["g", "x"]][::-1]), smf.ols("y ~ g + x", DATA).fit())
+    for x in (sm.add_constant(DATA[["x"]]), pd.get_dummies(DATA[["x", "g"]])):
+        assert_like(regress(DATA.y, x), sm.OLS(DATA.y, x.astype(float)).fit())
+    assert list(regress(DATA.y, sm.add_constant(DATA[["x"]]))) == ["x"]
+    assert regress(list(DATA.y), list(DATA.x)).params.index.tolist() == ["Intercept", "x1"]
+
+
+@pytest.mark.filterwarnings("ignore::robustperm.MissingDataWarning")
+def test_gaps_drop_their_rows_also_inside_transforms():
+    complete, known = GAPS.dropna(), GAPS.dropna(subset="x")
+    assert_like(regress("y ~ I(x > 0) + z", GAPS), smf.ols("y ~ I(x > 0) + z", complete).fit())
+    assert_like(regress("y ~ bs(x, df=4)", GAPS), smf.ols("y ~ bs(x, df=4)", known).fit())
+    for formula in ("y ~ x.fillna(0)", "y ~ z + z.shift(1) + x"):
+        assert_like(regress(formula, GAPS), smf.ols(formula, GAPS).fit())
+    with pytest.warns(rp.MissingDataWarning, match="'y', 'x'"):
+        assert regress("y ~ x", GAPS).n_dropped == len(GAPS) - len(complete)
+    with pytest.raises(ValueError, match="missing values"):
+        regress("y ~ x", GAPS, missing="raise")
+
+
+@pytest.mark.filterwarnings("ignore::robustperm.MissingDataWarning")
+def test_levels_without_rows_are_left_out():
+    expected = smf.ols("y ~ g", DATA[DATA.g != "a"]).fit()
+    assert_like(regress("y ~ g", DATA.astype({"g": "category"})[DATA.g != "a"]), expected)
+    assert_like(regress("y ~ g", DATA.assign(y=DATA.y.mask(DATA.g == "a"))), expected)
+
+
+@pytest.mark.filterwarnings("ignore::robustperm.MissingDataWarning")
+def test_a_fitted_model_takes_strata_and_clusters_in_the_rows_that_it_kept():
+    fitted, expected = (
+        smf.ols("y ~ x", GAPS).fit(),
+        regress("y ~ x", GAPS, strata="g", clusters="site"),
+    )
+    for site in (
+        "site",
+        GAPS.site,
+        GAPS.site[::-1],
+        GAPS.site.to_numpy(),
+        GAPS.dropna().site.array,
+    ):
+        found = regress(fitted, strata="g", clusters=site)
+        assert [*found.bse, *found.pvalue] == [*expected.bse, *expected.pvalue]
+    assert expected.params["x"] == pytest.approx(smf.ols("y ~ x + g", GAPS).fit().params["x"])
+
+
+@pytest.mark.parametrize(
+    "contrasts",
+    [
+        "x - g[T.c] = 1",
+        "x = `g[T.c]` + 1, 2 * x - 2 * g[T.c] = 2",
+        ([0, 0, -1, 1], 1),
+        ([[0, 0, -1, 1]], [1]),
+        (pd.DataFrame({"x": [1], "g[T.c]": [-1]}), 1),
+    ],
+)
+def test_contrasts_in_every_spelling(contrasts):
+    expected = smf.ols("y ~ g + x", DATA).fit(cov_type="HC2").t_test("x - g[T.c] = 1")
+    found = regress("y ~ g + x", DATA, contrasts=contrasts)
+    assert found.statistic == pytest.approx(expected.tvalue.item())
+
+
+@pytest.mark.parametrize(
+    ("formula", "settings", "message"),
+    [
+        ("y ~ x + z + I(x - 2 * z)", {}, r"aliased columns 'I\(x - 2 \* z\)'.* from 'x', 'z'\."),
+        ("y ~ x + site", {"strata": "site"}, "aliased columns 'site'.*the strata"),
+        ("y ~ I(0 * x)", {}, "is 0 in every"),
+        ("y ~ C(site) * C(k)", {}, "72 coefficients for 72"),
+        ("y ~ X", {}, "names 'X'.*'x' differs from it only in case"),
+        ("y ~ I(k ^ 2)", {}, "not a power"),
+        ("y ~ k | site", {}, "clusters="),
+        ("y ~ x + (1 | site)", {}, "clusters='site'"),
+        ("y - z ~ x", {}, r"I\(post - pre\)"),
+        ("y + z ~ x", {}, "FeaturewiseTest"),
+        ("g ~ x", {}, "real numbers"),
+        ("y ~ 1", {}, "no term to test"),
+        ("y ~ x", {"terms": "z"}, "the terms are 'x'"),
+        ("y ~ x + z", {"value": 1}, "one hypothesis"),
+        ("y ~ g", {"alternative": "less"}, "'g' has 2"),
+        ("y ~ x", {"contrasts": "x = 1, 2 * x = 1"}, "contradict"),
+        ("y ~ x", {"scheme": "freedman_lane", "clusters": "site"}, "break up the clusters"),
+        ("y ~ x", {"scheme": "freedman_lane", "contrasts": "Intercept"}, "cannot test"),
+        ("y ~ flag", {"clusters": "flag"}, "leave no residual"),
+        ("y ~ C(k)", {"clusters": "g"}, "3 clusters are too few"),
+        ("y ~ x", {"cov_type": "hc3"}, "cov_type must be"),
+    ],
+)
+def test_refusals_name_their_cause(formula, settings, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        regress(formula, DATA, **settings)
+
+
+def test_other_models_are_refused_by_name():
+    for model in (
+        smf.wls("y ~ x", DATA, weights=DATA.z),
+        smf.glm("k ~ x", DATA, family=sm.families.Poisson()),
+        smf.rlm("y ~ x", DATA),
+        smf.quantreg("y ~ x", DATA),
+    ):
+        with pytest.raises(TypeError, match=f"is a {type(model).__name__}"):
+            regress(model.fit())
+    with pytest.raises(TypeError, match="Regularized"):
+        regress(smf.ols("y ~ x", DATA).fit_regularized(alpha=0.1))
+    with pytest.raises(ValueError, match="HAC"):
+        regress(smf.ols("y ~ x", DATA).fit(cov_type="HAC", cov_kwds={"maxlags": 2}))
+
+
+def test_too_many_coefficients_are_refused_before_their_matrix_is_made():
+    data = pd.DataFrame({"y": np.arange(100_000.0), "id": np.arange(100_000) // 2})
+    with pytest.raises(ValueError, match=r"50,000 coefficients.*strata="):
+        regress("y ~ C(id)", data)
+    with pytest.raises(ValueError, match="past the limit"):
+        regress("y ~ C(id % 400) * C(id // 400)", data)

@@ -1,0 +1,119 @@
+"""Correlations and regressions over many columns, and selection for a continuous target."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+from sklearn.datasets import load_diabetes
+from sklearn.feature_selection import SelectKBest
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+
+import robustperm as rp
+from tests.helpers import words
+
+pytestmark = pytest.mark.filterwarnings("ignore::robustperm.RobustnessWarning")
+rng = np.random.default_rng(0)
+X, Z, SITE = rng.exponential(size=60), rng.normal(size=(60, 3)), np.arange(60) // 3
+Y = np.hstack([rng.normal(size=(60, 6)), X[:, None] * (rng.exponential(size=(60, 6)) - 1)])
+Y[:, 2] += X
+Y[:, 3] = rng.random(60) < 0.1
+SETTINGS = {"n_resamples": 499, "random_state": 0}
+
+
+@pytest.mark.parametrize(
+    ("settings", "covariates"),
+    [
+        ({}, None),
+        ({"alternative": "less"}, Z),
+        ({"method": "spearman"}, None),
+        ({"method": "spearman", "value": 0.2}, Z),
+        ({"method": "kendall"}, None),
+    ],
+)
+def test_each_column_gets_its_own_correlation_test(settings, covariates):
+    test = rp.CorrelationTest(**settings, **SETTINGS)
+    found = rp.FeaturewiseTest(test).fit(Y, X, covariates=covariates)
+    alone = [test.fit(column, X, covariates=covariates) for column in Y.T]
+    expected = [(own.effect.item(), own.statistic, own.pvalue) for own in alone]
+    np.testing.assert_allclose(np.c_[found.effect, found.statistic, found.pvalue], expected, 1e-7)
+    assert (found.pvalue_adjusted >= found.pvalue).all()
+    assert "correlation of each column and x" in words(found)
+
+
+@pytest.mark.parametrize(
+    ("settings", "design"),
+    [
+        ({}, {}),
+        ({"value": 0.5}, {}),
+        ({"scheme": "freedman_lane"}, {"strata": SITE % 2}),
+        ({"cov_type": "HC3"}, {"clusters": SITE}),
+        ({}, {"clusters": SITE, "strata": SITE % 3}),
+    ],
+)
+def test_each_column_gets_its_own_regression_test(settings, design):
+    test = rp.RegressionPermutationTest(terms="x1", **settings, **SETTINGS)
+    found = rp.FeaturewiseTest(test).fit(Y, X, covariates=Z, **design)
+    alone = [test.fit(column, np.c_[X, Z], **design)["x1"] for column in Y.T]
+    expected = [(own.effect.item(), own.statistic, own.pvalue) for own in alone]
+    np.testing.assert_allclose(np.c_[found.effect, found.statistic, found.pvalue], expected, 1e-7)
+    assert "regression of each column" in words(found)
+
+
+@pytest.mark.parametrize("kind", [rp.CorrelationTest, rp.RegressionPermutationTest])
+def test_sparse_constant_and_incomplete_columns_and_formulas(kind):
+    test, wide = rp.FeaturewiseTest(kind(**SETTINGS)), np.c_[np.zeros(60), Y]
+    found = test.fit(wide, X)
+    assert found.pvalue[0] == 1
+    assert found.pvalue_adjusted.idxmin() == 3
+    assert test.fit(sparse.csr_array(wide), X).pvalue_adjusted.equals(found.pvalue_adjusted)
+    data = pd.DataFrame({"a": Y[:, 0], "b": [np.nan, *Y[1:, 1]], "x": X})
+    with pytest.warns(rp.MissingDataWarning):
+        by_formula = test.fit("a + b ~ x", data)
+    assert by_formula.summary_frame()["n"].tolist() == [60, 59]
+    assert by_formula.pvalue["a"] == pytest.approx(found.pvalue[1])
+
+
+def test_the_step_down_of_sign_flips_is_the_slow_one():
+    test = rp.RegressionPermutationTest(prepivot=None, two_sided="absolute", **SETTINGS)
+    alone = [test.fit(column, X)["x1"] for column in Y.T]
+    t = np.abs([own.statistic for own in alone])
+    rising, null = t.argsort(), np.abs([own.null_distribution for own in alone])
+    reached = np.sum(np.maximum.accumulate(null[rising]) >= t[rising, None], axis=1)
+    expected = np.maximum.accumulate((1 + reached[::-1]) / 500)[::-1]
+    np.testing.assert_allclose(rp.FeaturewiseTest(test).fit(Y, X).pvalue_adjusted[rising], expected)
+
+
+def test_a_continuous_target_gets_the_correlation_test_and_classes_do_not():
+    features, target = load_diabetes(return_X_y=True, as_frame=True)
+    named = rp.PermutationSelector(rp.CorrelationTest(), random_state=0).fit(features, target)
+    for y in (target, target.astype(int), target.to_frame(), list(target / 7)):
+        selector = rp.PermutationSelector(random_state=0).fit(features, y)
+        np.testing.assert_allclose(selector.scores_, named.scores_)
+    assert set(features) - set(named.get_feature_names_out()) == {"sex"}
+    best = SelectKBest(rp.PermutationScore(), k=2).fit(features, target)
+    assert best.get_feature_names_out().tolist() == ["bmi", "s5"]
+    assert "Pearson" in words(rp.FeaturewiseTest(**SETTINGS).fit(Y, X))
+    assert "regression" in words(rp.FeaturewiseTest(**SETTINGS).fit(Y, X, clusters=SITE))
+    for classes in (np.arange(60) % 12, np.resize([0.5, 1, 2], 60)):
+        assert "the mean" in words(rp.FeaturewiseTest(**SETTINGS).fit(Y, classes))
+    with pytest.raises(ValueError, match="has 1 row"):
+        rp.PermutationSelector().fit(Y, [12, *np.arange(59) % 12])
+
+
+def test_a_regression_pipeline_can_be_searched():
+    model = make_pipeline(rp.PermutationSelector(k=3, random_state=0), Ridge(0.01))
+    grid = [
+        {"permutationselector__test__method": ["pearson", "spearman"]},
+        {"permutationselector__test__cov_type": ["HC3"]},
+    ]
+    search = GridSearchCV(model, grid, cv=2, error_score="raise")
+    assert search.fit(*load_diabetes(return_X_y=True)).cv_results_["mean_test_score"].min() > 0.4
+
+
+def test_a_regression_of_many_columns_tests_one_coefficient():
+    with pytest.raises(ValueError, match="terms= or contrasts="):
+        rp.FeaturewiseTest(rp.RegressionPermutationTest()).fit(Y, Z)
+    with pytest.raises(ValueError, match="RegressionPermutationTest"):
+        rp.FeaturewiseTest(rp.CorrelationTest()).fit(Y, X, clusters=SITE)
