@@ -6,29 +6,40 @@ from functools import cache
 import numpy as np
 
 from robustperm._typing import Floats
-from robustperm.engine.run import map_blocks
-from robustperm.engine.tails import Tail, orient
+from robustperm.engine.run import NullDistribution
+from robustperm.engine.tails import Tail, TailCounts, count_extremes, orient
 from robustperm.inference.plan import Plan
-from robustperm.parameters.shared.curves import Curves
 from robustperm.parameters.shared.estimates import Moments
+from robustperm.schemes.pairs import SignFlips
 
 _PRECISION, _FURTHEST = 1e-9, 1e6  # In standard errors.
+_MOST_KEPT = 100_000
 
 
 def has_curves(plan: Plan) -> bool:
     """Whether the test ranks resamples by t itself, and the data's t is finite."""
-    if plan.parameter.curves is None or not plan.form.is_pivotal:
+    if plan.parameter.curves is None or plan.null.size > 1 or not plan.form.is_pivotal:
         return False
     return not plan.prepivots.changes(plan.form) and 0 < plan.effects[1].item() < math.inf
+
+
+def run_keeping_curves(plan: Plan) -> NullDistribution:
+    """As `Plan.run`. For sign flips the curves cost little more, and save an interval's pass."""
+    scheme, form = plan.scheme, plan.form
+    if not (isinstance(scheme, SignFlips) and scheme.count <= _MOST_KEPT and has_curves(plan)):
+        return plan.run()
+    gap = form.hypothesis.parameter.on_observed(Moments.ESTIMATE).theta.item()
+    values, observed = plan.curves.at(gap, plan.parameter.noise), plan.scorer().score_observed()
+    reached = count_extremes((form.key(values),), observed.sort_keys)
+    counts = TailCounts.from_counts(reached, scheme.count, scheme.exact)
+    return NullDistribution(float(observed.statistic[0]), values, counts)
 
 
 class CurveSearch:
     """At a null that lies z standard errors below the estimate, the data's t is z."""
 
     def __init__(self, plan: Plan) -> None:
-        workload = plan.parameter.workload(Moments.VARIANCE)
-        blocks = map_blocks(plan.parameter.curves, plan.scheme, workload, plan.execution)
-        self._plan, self._curves = plan, Curves(*map(np.concatenate, zip(*blocks, strict=True)))
+        self._plan, self._curves = plan, plan.curves
         self._error = math.sqrt(plan.observed.variance.item())
 
     def bound(self, tail: Tail, side: int, rank: int, guess: float) -> float:

@@ -20,11 +20,11 @@ _FURTHEST = 1e9
 def inverted_bounds(plan: Plan, alpha: float) -> tuple[float, float]:
     from scipy.special import ndtri
 
-    plan = replace(plan, prepivots=plan.prepivots.sharing_draws())
     rank, tails = plan.critical_rank(alpha), plan.form.tails
     guess = -ndtri(alpha / 2 if plan.alternative == "two-sided" else alpha)
     bounds = [-math.inf, math.inf]
     curves = CurveSearch(plan) if rank and has_curves(plan) else None
+    plan = replace(plan, prepivots=plan.prepivots.sharing_draws())
     # Values below the interval are rejected for being too small: the effect is greater.
     for side, (tail, sign) in enumerate(steps([(Tail.GREATER, -1), (Tail.LESS, 1)])):
         if rank and plan.alternative in ("two-sided", tail.value):

@@ -10,7 +10,7 @@ import numpy as np
 from robustperm._typing import Floats
 from robustperm.design.hypotheses.contrasts import Contrasts
 from robustperm.engine.progress import tracked
-from robustperm.engine.run import NullDistribution, run_test
+from robustperm.engine.run import NullDistribution, map_blocks, run_test
 from robustperm.engine.tails import critical_rank
 from robustperm.engine.workers import Execution
 from robustperm.forms.base import Form, Hypothesis
@@ -18,6 +18,7 @@ from robustperm.forms.maxima import Difference, Maximum, MaxT
 from robustperm.inference.scorer import ParameterScorer
 from robustperm.parameters.base import Parameter, in_data_units
 from robustperm.parameters.combinations import one_component
+from robustperm.parameters.shared.curves import Curves
 from robustperm.parameters.shared.estimates import Estimates, Moments
 from robustperm.parameters.shared.pool import Pool
 from robustperm.prepivot.base import Prepivot
@@ -205,6 +206,13 @@ class Plan:
             return None
         approximation = (self.prepivots.analytic or Gaussian)(self.form)
         return approximation.pvalue(self._scorer(approximation).observed()[0])
+
+    @cached_property
+    def curves(self) -> Curves:
+        """For a parameter that has them: every resample's t, at any null."""
+        workload = self.parameter.workload(Moments.VARIANCE)
+        blocks = map_blocks(self.parameter.curves, self.scheme, workload, self.execution)
+        return Curves(*map(np.concatenate, zip(*blocks, strict=True)))
 
     def run(self) -> NullDistribution:
         return run_test(self.scheme, self.scorer(), self.execution)

@@ -19,6 +19,7 @@ from robustperm.diagnostics.doubts import find_doubts
 from robustperm.diagnostics.skewness import skewness_cautions
 from robustperm.engine.progress import share, steps
 from robustperm.engine.run import NullDistribution
+from robustperm.inference.curves import run_keeping_curves
 from robustperm.inference.opinions.base import Bonferroni, Opinion, PValue, largest
 from robustperm.inference.opinions.correlation import StudentsLaw
 from robustperm.inference.opinions.melded import Melded
@@ -77,7 +78,7 @@ class Review:
     def run(self) -> tuple[NullDistribution, tuple[PValue, ...]]:
         """The permutation test, and the p-values of which the largest is reported."""
         with share(0.5 if self.stands_alone else 1.0):
-            null = self.plan.run()
+            null = run_keeping_curves(self.plan)
         own: list[PValue] = [] if self.stands_alone else [null.counts]
         others = self.opinion.pvalues(self.plan.null) if self.opinion else []
         return null, (*own, *others)

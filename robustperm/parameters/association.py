@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import stats
 
+from robustperm._jit import summing_kernel
 from robustperm._typing import Booleans, Floats, Integers
 from robustperm.engine.run import Workload
 from robustperm.parameters.one_sample import OneSampleParameter
@@ -23,6 +24,17 @@ from robustperm.parameters.shared.estimates import (
 from robustperm.parameters.shared.pool import EPS
 
 _INSIDE = 1 - 1e-12
+
+
+@summing_kernel
+def _sum_products(orders: Integers, x: Floats, y: Floats, sums: Floats) -> None:
+    """Of the products and of their squares, without an array of the reordered values."""
+    for i in range(len(orders)):
+        order, total, squares = orders[i], 0.0, 0.0
+        for row in range(np.uint64(len(x))):
+            product = x[row] * y[np.uint64(order[row])]
+            total, squares = total + product, squares + product * product
+        sums[0, i], sums[1, i] = total, squares
 
 
 class Association(OneSampleParameter):
@@ -100,14 +112,21 @@ class Pearson(Association):
         return np.vstack([self.x, self.y]) if self.n_covariates else super().points
 
     def workload(self, moments: Moments) -> Workload:
-        return Workload(self.pool.n_rows + 3 * len(self.x), at_least=1 + 255 * (len(self.x) > 1))
+        if len(self.x) == 1:
+            return Workload(4, at_least=16)
+        return Workload(self.pool.n_rows + 3 * len(self.x), at_least=256)
 
     @cached_property
     def _squares(self) -> Floats:
         return self.x**2
 
     def on_splits(self, splits: Integers, moments: Moments) -> Estimates:
-        y, n = self.y.take(splits, mode="wrap"), self.pool.n_rows
+        n = self.pool.n_rows
+        if len(self.x) == 1:
+            sums = np.empty((2, 1, 1, len(splits)))
+            _sum_products(splits, self.x[0] / n, self.y, sums[:, 0, 0])
+            return Estimates(*sums)
+        y = self.y.take(splits, mode="wrap")
         theta = self.x @ y.T / n
         return Estimates(theta[None], (self._squares @ np.square(y, out=y).T / n**2)[None])
 

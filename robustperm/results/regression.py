@@ -17,7 +17,6 @@ from robustperm.diagnostics.caution import texts
 from robustperm.engine.progress import share, steps
 from robustperm.exceptions import _warn
 from robustperm.inference.intervals import Intervals, heading
-from robustperm.inference.plan import Plan
 from robustperm.inference.review import Fit, review
 from robustperm.parameters.coefficients import Coefficients, is_permutable
 from robustperm.parameters.shared.estimates import Moments
@@ -73,7 +72,7 @@ class CoefficientResult(StudentizedResult):
         if not (isinstance(scheme, Flips) or is_permutable(parameter.model, parameter.weights)):
             scheme = Flips(self.nobs, scheme.count, self.seed)
             parameter = parameter.of_effects(parameter.matrix, scheme)
-        own: Plan = replace(
+        own = replace(
             plan,
             scheme=scheme,
             parameter=parameter,

@@ -15,7 +15,7 @@ from robustperm._jit import kernel
 from robustperm._typing import Floats, Integers, Words
 
 _STEP = uint64(0x9E3779B97F4A7C15)
-_LOW_HALF = uint64(0xFFFFFFFF)
+_LOW_HALF, _HALF_RANGE = uint64(0xFFFFFFFF), uint64(2**32)
 _ZERO, _ONE = uint64(0), uint64(1)
 
 
@@ -106,21 +106,24 @@ def draw_words(words: Words, indices: Integers, key: uint64) -> None:
 @kernel
 def draw_orders(orders: Integers, indices: Integers, key: uint64, edges: Integers) -> None:
     """Fill ``orders[i]`` with the shuffle numbered ``indices[i]``, within each pair of edges."""
+    words = np.empty((edges[-1] + 1) // 2, np.uint64)
+    halves = words.view(np.uint32)
     for i in range(uint64(len(indices))):
-        state = _mix(key + uint64(indices[i]) * _STEP)
+        state, order = _mix(key + uint64(indices[i]) * _STEP), orders[i]
+        for word in range(uint64(len(words))):  # In a loop of their own, they overlap in time.
+            state += _STEP
+            words[word] = _mix(state)
         for stratum in range(len(edges) - 1):
             start = uint64(edges[stratum])
             for row in range(start, uint64(edges[stratum + 1])):
                 choices = row - start + _ONE
-                while True:  # Lemire's unbiased bounded integers.
+                product = uint64(halves[row]) * choices  # Lemire's unbiased bounded integers.
+                while product & _LOW_HALF < choices and product & _LOW_HALF < _HALF_RANGE % choices:
                     state += _STEP
                     product = (_mix(state) >> uint64(32)) * choices
-                    low = product & _LOW_HALF
-                    if low >= choices or low >= (_ONE << uint64(32)) % choices:
-                        break
                 other = start + (product >> uint64(32))
-                orders[i, row] = orders[i, other]
-                orders[i, other] = row
+                order[row] = order[other]
+                order[other] = row
 
 
 @kernel

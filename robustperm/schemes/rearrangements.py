@@ -65,7 +65,7 @@ class Orders(Rearrangement):
     def take(self, indices: Integers) -> Integers:
         if self.exact:
             return enumerated_orders(indices, self._edges)
-        orders = np.empty((len(indices), self.sizes[0]), np.intp)
+        orders = np.empty((len(indices), self.sizes[0]), np.int32)
         draw_orders(orders, indices, self._key, self._edges)
         return orders
 

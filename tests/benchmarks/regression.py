@@ -38,7 +38,12 @@ def run():
             yield speedup(
                 f"{case}, against nilearn", ours, peer, 5 if scheme == "sign_flip" else None
             )
-        yield cost(f"{case}, with its interval", lambda ours=ours: ours().conf_int(), ours, 2)
+        yield cost(
+            f"{case}, with its interval",
+            lambda ours=ours: ours().conf_int(),
+            ours,
+            2 if scheme == "sign_flip" else None,
+        )
     method = stats.PermutationMethod(9999, batch=1000, rng=0)
     peer = lambda: stats.pearsonr(x[:, 0], y, method=method)  # noqa: E731
     yield speedup("Pearson, N = 1,000, against scipy", correlation(1000, "pearson"), peer, 10)

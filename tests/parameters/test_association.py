@@ -110,7 +110,7 @@ def test_an_interval_lies_within_the_range_and_round_the_estimate(method, n, noi
     result = correlate(x, noise * errors - x, method=method)
     lower, upper = result.conf_int().iloc[0]
     assert -1 <= lower <= result.effect.item() <= upper <= 1
-    if method != "pearson" and result.effect_se.item() == 0:
+    if method != "pearson" and n > 4 and result.effect_se.item() == 0:
         assert "standard error of 0" in words(result)
     else:
         assert (result.pvalue <= 0.05) == (upper < 0)
