@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from robustperm.estimators.featurewise import FeaturewiseTest
     from robustperm.estimators.paired import PairedPermutationTest
     from robustperm.estimators.regression import RegressionPermutationTest
+    from robustperm.estimators.repeated import RepeatedMeasuresTest
     from robustperm.estimators.studentized import StudentizedPermutationTest
     from robustperm.estimators.wilcoxon_table import wilcoxon_critical_values
     from robustperm.feature_selection import PermutationScore, PermutationSelector
@@ -39,6 +40,7 @@ __all__ = [
     "Quantile",
     "RegressionPermutationTest",
     "RegressionResult",
+    "RepeatedMeasuresTest",
     "RobustPermWarning",
     "RobustnessWarning",
     "StudentizedPermutationTest",
@@ -62,6 +64,7 @@ _MODULES = {
     "Quantile": "parameters.table",
     "RegressionPermutationTest": "estimators.regression",
     "RegressionResult": "results.regression",
+    "RepeatedMeasuresTest": "estimators.repeated",
     "StudentizedPermutationTest": "estimators.studentized",
     "TrimmedMean": "parameters.table",
     "UStatistic": "parameters.table",

@@ -13,6 +13,7 @@ from robustperm.design.experiment import Keywords
 from robustperm.design.frames.containers import frame_columns, is_frame, without_index
 from robustperm.design.targets import is_continuous
 from robustperm.estimators.featurewise import FeaturewiseTest, WrapsATest, default_test
+from robustperm.estimators.paired import PairedPermutationTest
 from robustperm.estimators.studentized import StudentizedPermutationTest
 from robustperm.results.featurewise import FeaturewiseResult
 
@@ -27,6 +28,8 @@ def _test_for(test: Any, y: Any, keywords: Keywords) -> Any:
     _check_shape(y)
     is_measured = is_continuous(y, any_fraction=True)
     test = default_test(is_measured, keywords) if test is None else test
+    if isinstance(test, PairedPermutationTest):
+        raise TypeError("A paired test has no target to select by. Use it in FeaturewiseTest.")
     if not isinstance(test, StudentizedPermutationTest):
         return test
     # A test that pools or does without variances can take classes of one row.

@@ -102,7 +102,7 @@ def given_columns(argument: str, given: Any) -> list[tuple[Hashable, Any]]:
         return frame_columns(given)
     if isinstance(given, Mapping):
         return [(name, as_column(column, name)) for name, column in given.items()]
-    default = {"strata": "stratum", "clusters": "cluster"}.get(argument, "x")
+    default = {"strata": "stratum", "clusters": "cluster", "groups": "group"}.get(argument, "x")
     name, values = getattr(given, "name", None), as_column(given, argument)
     if values.ndim == 1:
         return [(default if name in (None, "") else name, values)]

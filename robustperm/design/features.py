@@ -11,7 +11,7 @@ from scipy import sparse
 from robustperm._options import check_choice, listing
 from robustperm._typing import Booleans, Floats, Integers
 from robustperm.design.experiment import Keywords, read_experiment
-from robustperm.design.frames.containers import align, is_frame
+from robustperm.design.frames.containers import align, frame_columns, is_frame
 from robustperm.design.frames.groupings import read_grouping
 from robustperm.design.frames.responses import (
     LARGEST_EXACT,
@@ -21,6 +21,7 @@ from robustperm.design.frames.responses import (
 )
 from robustperm.design.inputs import (
     check_is_grouping,
+    check_same_categories,
     formula_columns,
     keep_rows,
     read_arrays,
@@ -28,6 +29,7 @@ from robustperm.design.inputs import (
     report_missing,
 )
 from robustperm.design.model import NO_EXPERIMENT, Design, Experiment, Grouping, Response
+from robustperm.design.pairs import place_pairs
 
 _BLOCK_WORDS = 2**20
 _NO_GROUPS = Grouping(np.empty(0, np.intp), ("all",), "sample")
@@ -189,3 +191,41 @@ def _families(features: Features, gaps: list[Booleans]) -> list[Family]:
         )
         for own, columns in by_gaps.items()
     ]
+
+
+def read_paired_features(first: Any, second: Any, data: Any) -> tuple[Features, Grouping]:
+    """The first values above the second ones, or else the differences; and their names."""
+    if isinstance(first, str):
+        columns = formula_columns(first, second, data)
+        condition, subject, known, places = place_pairs(columns, first)
+        long = ungrouped(columns.response, may_move=True)
+        stacked = np.full((2, len(subject.levels), len(long.names)), np.nan)
+        stacked[places] = long.matrix[known]
+        wide = ungrouped(stacked.reshape(-1, len(long.names)), may_move=False)
+        return replace(wide, names=long.names, ordinal=long.ordinal), condition
+    if data is not None:
+        raise TypeError("data= goes with a formula. Call fit(first, second) or fit(differences).")
+    one = ungrouped(first, may_move=False)
+    if second is None:
+        return one, replace(_NO_GROUPS, levels=("difference",))
+    other = ungrouped(align(second, first, ("first", "second")), may_move=False)
+    if one.matrix.shape != other.matrix.shape:
+        raise ValueError(
+            f"The two samples must have one shape; got {one.matrix.shape} and {other.matrix.shape}."
+        )
+    matrix = other.matrix
+    if is_frame(first) and is_frame(second) and not one.names.equals(other.names):
+        if not (one.names.is_unique and set(one.names) == set(other.names)):
+            raise ValueError(
+                "The two samples' columns have different names. Give them the same, or pass "
+                ".to_numpy() to go by position."
+            )
+        matrix = matrix[:, other.names.get_indexer(one.names)]
+    if one.ordinal or other.ordinal:
+        columns = [dict(frame_columns(x)) if is_frame(x) else {0: x} for x in (first, second)]
+        for name in columns[0]:
+            check_same_categories({"first": columns[0][name], "second": columns[1][name]})
+    stack = sparse.vstack if sparse.issparse(matrix) or sparse.issparse(one.matrix) else np.vstack
+    both = ungrouped(stack([one.matrix, matrix]), may_move=False)
+    levels = replace(_NO_GROUPS, levels=("first", "second"))
+    return replace(both, names=one.names, ordinal=one.ordinal), levels

@@ -54,7 +54,8 @@ def read_factorial(
     if columns.block is not None:
         raise ValueError(
             f"This test takes no '|' in its formula; got {y!r}. For pairs use "
-            "PairedPermutationTest, for blocks strata=, and for subgroups ConstantEffectTest."
+            "PairedPermutationTest, for more visits RepeatedMeasuresTest, for blocks strata=, "
+            "and for subgroups ConstantEffectTest."
         )
     for factor in columns.factors:
         refuse_continuous(factor)
@@ -85,7 +86,8 @@ def _refuse_lone_rows(factors: Sequence[Grouping]) -> None:
         "Each combination of the factors has one row, so nothing shows the spread within a cell. "
         f"If {most.name!r} marks subjects or strata whose rows belong together, these are pairs: "
         f"call PairedPermutationTest().fit('y ~ {fewest.name} | {most.name}', data=df), with two "
-        f"levels of {fewest.name!r}. For more, fit 'y ~ {fewest.name}' with strata={most.name!r}."
+        f"levels of {fewest.name!r}. For more, use RepeatedMeasuresTest in the same way, or "
+        f"fit 'y ~ {fewest.name}' with strata={most.name!r}."
     )
 
 
@@ -145,7 +147,7 @@ def _read_samples(samples: Mapping[Any, Any]) -> tuple[Response, Grouping]:
         _match_columns(part, first, label) for label, part in zip(samples, parts, strict=True)
     ]
     if any(part.ordinal for part in parts):
-        _check_same_categories(samples)
+        check_same_categories(samples)
     warn_of_lookalikes(list(samples))
     codes = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     names = first.names if len(first.names) > 1 else ("y",)
@@ -165,7 +167,7 @@ def _match_columns(part: Response, first: Response, label: Any) -> Any:
     return part.with_remainders[:, [part.names.index(name) for name in first.names]]
 
 
-def _check_same_categories(samples: Mapping[Any, Any]) -> None:
+def check_same_categories(samples: Mapping[Any, Any]) -> None:
     dtypes = [getattr(as_column(x, label), "dtype", None) for label, x in samples.items()]
     if dtypes[0] is None or any(str(dtype) != str(dtypes[0]) for dtype in dtypes):
         raise ValueError("Ordered categorical samples must all be Series of one dtype.")

@@ -21,6 +21,7 @@ class Doubt(Enum):
     COVARIATES = "the covariates are many for so few rows"
     UNEVEN_SKEW = "the variables are skewed, and the spread of one varies with the other"
     CURVATURE = "the ranks follow a curve"
+    NO_SYMMETRY = "a bootstrap is not exact"
     TWO_VALUES = "the response has two values"
 
 

@@ -94,7 +94,9 @@ def _of_a_function(parameter: FunctionalParameter, moments: Moments) -> list[Cau
             "or use form='difference', whose bootstrap needs none."
         )
         cautions.append(Caution(text))
-    if parameter.is_location or not (of_a_spread := _of_a_spread(parameter.pool)):
+    if parameter.is_location or len(parameter.pool.sizes) == 1:
+        return cautions
+    if not (of_a_spread := _of_a_spread(parameter.pool)):
         return cautions
     if not parameter.follows_shifts():
         return cautions + of_a_spread
@@ -110,22 +112,31 @@ def _of_a_function(parameter: FunctionalParameter, moments: Moments) -> list[Cau
     return cautions
 
 
-def form_cautions(form: Form, prepivots: Prepivots) -> list[Caution]:
+def form_cautions(form: Form, prepivots: Prepivots, unit: str) -> list[Caution]:
     if not (form.is_pivotal or prepivots.changes(form)):
         return [NEEDS_A_PREPIVOT]
-    return [*_of_many_responses(form), *_of_imbalance(form, prepivots)]
+    return [*_of_many_responses(form, unit), *_of_imbalance(form, prepivots)]
 
 
-def _of_many_responses(form: Form) -> list[Caution]:
+def _of_many_responses(form: Form, unit: str) -> list[Caution]:
     hypothesis = form.hypothesis
     smallest = np.array(hypothesis.parameter.pool.n_units)[hypothesis.contrasts.any(axis=0)].min()
     if not form.is_pivotal or hypothesis.dimension < max(smallest, 2):
         return []
+    rows, responses = ("subjects", "contrasts") if unit == "subject" else ("rows", "responses")
     text = (
-        f"A group of {smallest} rows cannot estimate the covariance of {hypothesis.dimension} "
-        "responses, so the Wald statistic can miss clear effects. form='max_t' does without it."
+        f"A group of {smallest} {rows} cannot estimate the covariance of {hypothesis.dimension} "
+        f"{responses}, so the Wald statistic can miss clear effects. form='max_t' does without it."
     )
     return [Caution(text, Voids.NOTHING)]
+
+
+def too_few_subjects(dimension: int) -> Caution:
+    text = (
+        f"The subjects are too few for a Wald statistic of {dimension} contrasts of the visits, so "
+        "such a term was tested by its largest t. Pass form='max_t' to ask for that."
+    )
+    return Caution(text, Voids.NOTHING)
 
 
 def _of_imbalance(form: Form, prepivots: Prepivots) -> list[Caution]:

@@ -9,6 +9,7 @@ from robustperm.parameters.base import Parameter
 from robustperm.parameters.one_sample import OneSampleParameter
 from robustperm.parameters.quantile import QuantileParameter
 from robustperm.parameters.ratio import Ratio
+from robustperm.parameters.relative_effects import RelativeEffects
 from robustperm.parameters.shared.estimates import Cumulants, quotient, standard_scores
 from robustperm.parameters.shared.pool import Pool
 from robustperm.parameters.wilcoxon import Wilcoxon
@@ -46,7 +47,8 @@ def doubts_by_response(
         found[Doubt.SKEW] = is_skewed(cumulants, contrasts)
     if isinstance(inner, OneSampleParameter):
         return found | one_sample_doubts(inner)
-    if not (inner.is_location or isinstance(inner, Wilcoxon | Ratio)):
+    is_of_ranks = isinstance(inner, Wilcoxon | RelativeEffects)
+    if not (inner.is_location or is_of_ranks or isinstance(inner, Ratio) or len(contrasts.T) == 1):
         found[Doubt.DISTANCE] = distance_apart(parameter.pool) > 1
         found[Doubt.FLATNESS] = is_flat(parameter.pool)
     return found

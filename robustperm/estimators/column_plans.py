@@ -9,17 +9,27 @@ from robustperm._options import listing
 from robustperm._typing import Integers
 from robustperm.design.correlation import Bivariate, one_variable, read_two_sides
 from robustperm.design.experiment import Keywords, read_experiment
-from robustperm.design.features import Family, Features, find_families, read_features, ungrouped
+from robustperm.design.features import (
+    Family,
+    Features,
+    find_families,
+    read_features,
+    read_paired_features,
+    ungrouped,
+)
 from robustperm.design.frames.containers import align
 from robustperm.design.frames.responses import read_response
 from robustperm.design.inputs import the_frame
+from robustperm.design.pairs import Pairs
 from robustperm.design.units import Units
 from robustperm.estimators.correlation import CorrelationPlanner
+from robustperm.estimators.paired import PairPlanner
 from robustperm.estimators.planner import Planner
 from robustperm.estimators.regression_planner import RegressionPlanner
 from robustperm.inference.plan import Plan
 from robustperm.results.base import Layout
 from robustperm.results.correlation import correlation_layout
+from robustperm.results.paired import paired_layout
 from robustperm.results.regression import regression_layout
 
 EACH_COLUMN = "each column"
@@ -111,3 +121,30 @@ def by_regression(test: Any, y: Any, x: Any, data: Any, keywords: Keywords) -> C
         return FamilyPlan(family.columns, first, layout, found.rows)
 
     return features, find_families(features, test.missing, "value", model.gaps()), plan
+
+
+def by_pairs(test: Any, first: Any, second: Any, data: Any, keywords: Keywords) -> Columns:
+    planner = PairPlanner(test)
+    if any(given is not None for given in keywords):
+        raise ValueError("A paired test takes no strata, clusters or covariates.")
+    features, condition = read_paired_features(first, second, data)
+    n_conditions = len(condition.levels)
+    n_pairs = len(features.groups) // n_conditions
+
+    def plan(family: Family) -> FamilyPlan:
+        complete = np.flatnonzero(np.bincount(family.rows % n_pairs, None, n_pairs) == n_conditions)
+        if len(complete) < 2:
+            raise ValueError(f"At least 2 complete pairs are needed; got {len(complete)}.")
+        rows = (
+            features.in_one_order(family.columns, complete)
+            + n_pairs * np.arange(n_conditions)[:, None]
+        )
+        values = features.read(family.columns[:1], rows.ravel()).reshape(rows.shape)
+        names = condition.levels, EACH_COLUMN, condition.name
+        pairs = Pairs(values, *names, n_pairs - len(complete), ordinal=features.ordinal)
+        found, reference = planner.plan(pairs, sorts=False)
+        return FamilyPlan(
+            family.columns, found, paired_layout(pairs), rows[:: -1 if reference else 1].ravel()
+        )
+
+    return features, find_families(features, test.missing, "value"), plan

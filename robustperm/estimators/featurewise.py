@@ -18,8 +18,15 @@ from robustperm.diagnostics.cautions import NEEDS_A_PREPIVOT
 from robustperm.diagnostics.skewness import family_cautions
 from robustperm.engine.progress import share, steps
 from robustperm.engine.tails import TailCounts
-from robustperm.estimators.column_plans import FamilyPlan, by_correlation, by_group, by_regression
+from robustperm.estimators.column_plans import (
+    FamilyPlan,
+    by_correlation,
+    by_group,
+    by_pairs,
+    by_regression,
+)
 from robustperm.estimators.correlation import CorrelationTest
+from robustperm.estimators.paired import PairedPermutationTest
 from robustperm.estimators.regression import RegressionPermutationTest
 from robustperm.estimators.studentized import StudentizedPermutationTest
 from robustperm.exceptions import _warn
@@ -34,6 +41,7 @@ _READERS = {
     StudentizedPermutationTest: by_group,
     CorrelationTest: by_correlation,
     RegressionPermutationTest: by_regression,
+    PairedPermutationTest: by_pairs,
 }
 
 
@@ -62,8 +70,9 @@ class FeaturewiseTest(WrapsATest):
 
     Parameters
     ----------
-    test : StudentizedPermutationTest, CorrelationTest or RegressionPermutationTest, optional
-        The test of one column. By default it compares the groups' means, or for a continuous
+    test : optional
+        The test of one column: a studentized, paired, correlation or regression test.
+        By default it compares the groups' means, or for a continuous
         ``groups`` tests the correlation with it. In a regression each column is the response, and
         one coefficient is tested.
     adjust : str or None, default "max_t"
@@ -133,7 +142,8 @@ class FeaturewiseTest(WrapsATest):
         """Test each column of ``Y``: an array, a frame, a sparse matrix, or a formula's left.
 
         The other arguments are as in `StudentizedPermutationTest.fit`. For a correlation ``groups``
-        is the other variable, and for a regression the regressors, which ``covariates`` join.
+        is the other variable, and for a regression the regressors, which ``covariates`` join. For
+        pairs it holds the second values, laid out as ``Y``, unless ``Y`` holds differences.
         """
         return self._fit(Y, groups, data, Keywords(strata, clusters, covariates), True)
 
@@ -224,7 +234,10 @@ def _fill(
     own, errors = np.array([(each.pvalue, each.pvalue_se) for each in counts]).T
     is_replaced = observed.stands_alone | (observed.opinion > own)
     found.statistic[columns], found.oriented[columns], found.effects[columns] = observed[:3]
-    found.nobs[columns], found.n_sharing[columns] = len(tests.rows), len(columns)
+    found.nobs[columns], found.n_sharing[columns] = (
+        tests.template.parameter.pool.n_rows,
+        len(columns),
+    )
     found.pvalue[columns] = np.where(is_replaced, observed.opinion, own)
     found.pvalue_se[columns] = np.where(is_replaced, observed.opinion_se, errors)
     found.is_skewed[columns] = observed.is_skewed

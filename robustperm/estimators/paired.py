@@ -5,22 +5,37 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from robustperm._options import check_number
-from robustperm.design.hypotheses.contrasts import Contrasts, all_equal, reference_position
+from robustperm._options import check_choice, check_number
+from robustperm._typing import Floats
+from robustperm.design.frames.groupings import label_text
+from robustperm.design.frames.responses import refuse_ordinal
+from robustperm.design.hypotheses.contrasts import all_equal, reference_position
+from robustperm.design.model import Response
 from robustperm.design.pairs import Pairs, read_pairs
-from robustperm.estimators.settings import check_automatic, check_resampling, check_sidedness
-from robustperm.forms.wald import Wald
+from robustperm.estimators.settings import OneSamplePlanner
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import fit_plans
+from robustperm.parameters.base import Parameter
 from robustperm.parameters.paired import PairedMean, in_one_order
-from robustperm.prepivot.table import Prepivots
-from robustperm.results.base import Layout
-from robustperm.results.paired import PairedResult
-from robustperm.schemes.pairs import PairScheme, resolve_pair_scheme
+from robustperm.parameters.paired_differences import OfDifferences
+from robustperm.parameters.paired_ranks import PairedProbability, PairedWilcoxon, SignedRank
+from robustperm.parameters.table import Specification, UStatistic, resolve_statistic
+from robustperm.results.paired import PairedResult, paired_layout
+from robustperm.schemes.pairs import (
+    DifferenceBootstrap,
+    PairBootstrap,
+    PairScheme,
+    PooledBootstrap,
+    SignFlips,
+    resolve_pair_scheme,
+)
+
+_RANKS: dict[str, type[PairedProbability]] = {"signed_rank": SignedRank, "wilcoxon": PairedWilcoxon}
+_STATISTICS = ("mean", "median", *_RANKS)
 
 
 class PairedPermutationTest(BaseEstimator):
-    """Test the mean difference of pairs by resampling the paired t statistic.
+    """Test the differences of pairs, or one sample, by resampling a studentized statistic.
 
     Parameters
     ----------
@@ -28,6 +43,11 @@ class PairedPermutationTest(BaseEstimator):
         ``"within_pairs"`` flips the differences' signs, and ``"pooled"`` permutes all values.
         These two hold their level best. The others are ``"pooled_bootstrap"``,
         ``"marginal_bootstrap"``, ``"difference_bootstrap"`` and ``"wild"``.
+    statistic : str, object or callable, default "mean"
+        ``"mean"``, ``"median"``, or a `Quantile`, `TrimmedMean`, `Functional` or function, each of
+        the differences. ``"signed_rank"`` is the chance that two pairs' differences have a
+        positive sum. ``"wilcoxon"`` is the chance that a second value exceeds another pair's
+        first, and also takes ordered categories.
     weights : {"mammen", "normal", "rademacher"} or callable, default "mammen"
         For ``scheme="wild"``. A callable is called as ``weights(rng, size)``, with a NumPy
         generator and a shape, and returns independent weights with mean 0.
@@ -35,7 +55,7 @@ class PairedPermutationTest(BaseEstimator):
         ``"auto"`` takes a second opinion where the differences are skewed, and reports the larger
         p-value. It tests binary data as proportions. ``None`` does neither.
     value : float, optional
-        The mean difference under the null; by default 0.
+        The effect under the null; by default 0, or 1/2 for a chance.
     reference : label, optional
         The condition that is subtracted; by default the first.
     alternative, two_sided, n_resamples, missing, n_jobs, progress, random_state
@@ -50,12 +70,14 @@ class PairedPermutationTest(BaseEstimator):
     ({'second - first': 1.6}, 0.125)
     """
 
-    prepivot: str | None = "auto"  # For a test that was pickled without it.
+    prepivot: str | None = "auto"  # These are for a test that was pickled without them.
+    statistic: Any = "mean"
 
     def __init__(
         self,
         scheme: str = "within_pairs",
         *,
+        statistic: Any = "mean",
         weights: Any = "mammen",
         prepivot: str | None = "auto",
         value: float | None = None,
@@ -69,6 +91,7 @@ class PairedPermutationTest(BaseEstimator):
         random_state: Any = None,
     ) -> None:
         self.scheme = scheme
+        self.statistic = statistic
         self.weights = weights
         self.prepivot = prepivot
         self.value = value
@@ -88,49 +111,81 @@ class PairedPermutationTest(BaseEstimator):
         ``fit(differences)``; or on long data as ``fit("y ~ time | subject", data=df)``.
         The result's ``nobs`` and ``n_dropped`` count pairs.
         """
-        make_scheme = resolve_pair_scheme(self.scheme, self.weights)
-        automatic = check_automatic(self.prepivot)
-        value = 0.0 if self.value is None else check_number("value", self.value)
-        check_sidedness(self.alternative, self.two_sided)
-        n_resamples, execution, seed = check_resampling(self)
+        planner = PairPlanner(self)
         pairs = read_pairs(first, second, data, self.missing)
-        n_pairs = pairs.values.shape[1]
-        scheme = make_scheme(n_pairs, n_resamples, seed)
+        (plan, reference), layout = planner.plan(pairs, sorts=True), paired_layout(pairs)
+        return PairedResult._of(fit_plans([plan])[0], layout, planner.seed, reference)
+
+
+class PairPlanner(OneSamplePlanner):
+    def __init__(self, test: Any) -> None:
+        is_named = isinstance(test.scheme, str) and test.scheme in _STATISTICS
+        if is_named or callable(test.scheme) or isinstance(test.scheme, Specification):
+            raise ValueError(
+                f"The first argument is the scheme, such as 'within_pairs'; got {test.scheme!r}. "
+                f"For a statistic, write PairedPermutationTest(statistic={test.scheme!r})."
+            )
+        self._make_scheme, self._name = resolve_pair_scheme(test.scheme, test.weights), ""
+        if isinstance(test.statistic, str):
+            also = ", a Quantile, TrimmedMean or Functional, or a function"
+            self._name = check_choice("statistic", test.statistic, _STATISTICS, also)
+        elif isinstance(test.statistic, UStatistic):
+            raise TypeError("A UStatistic compares two independent samples, not pairs.")
+        self._make = None if self._name in _RANKS else resolve_statistic(test.statistic)
+        self._value = None if test.value is None else check_number("value", test.value)
+        super().__init__(test)
+
+    def plan(self, pairs: Pairs, sorts: bool) -> tuple[Plan, int]:
+        """The plan and the reference's position. ``sorts`` unless columns share an order."""
+        if self._name != "wilcoxon":
+            refuse_ordinal(Response(pairs.values, (), pairs.ordinal))
+        scheme = self._make_scheme(pairs.values.shape[1], self.n_resamples, self.seed)
         reference, label = self._direction(pairs, scheme)
-        plan = Plan(
-            scheme=scheme,
-            parameter=PairedMean(in_one_order(pairs.values[:: -1 if reference else 1]), scheme),
-            form_type=Wald,
-            prepivots=Prepivots(seed=seed, automatic=automatic),
-            contrasts=Contrasts(np.ones((1, 1)), (label,)),
-            components=(pairs.response,),
-            null=np.full((1, 1), value),
-            alternative=self.alternative,
-            two_sided=self.two_sided,
-            execution=execution,
+        values = pairs.values[:: -1 if reference else 1]
+        scheme, parameter = self._parameter(in_one_order(values) if sorts else values, scheme)
+        null = np.full((1, 1), parameter.no_effect if self._value is None else self._value)
+        plan = self._plan(scheme, parameter, label, (pairs.response,), null)
+        plan.check_attainable(null, "value")
+        return plan, reference
+
+    def _parameter(self, values: Floats, scheme: PairScheme) -> tuple[PairScheme, Parameter]:
+        if self._name == "mean":
+            return scheme, PairedMean(values, scheme)
+        is_flipped = isinstance(scheme, SignFlips)
+        if self._make is None and is_flipped:
+            return scheme, _RANKS[self._name](values, scheme)
+        if self._make is not None:
+            if isinstance(scheme, SignFlips | PooledBootstrap):
+                parameter = OfDifferences(self._make, values, scheme)
+                if parameter.is_odd:
+                    return scheme, parameter
+            if is_flipped or isinstance(scheme, DifferenceBootstrap):
+                # No symmetry makes, say, an upper quartile 0, so the differences are drawn instead.
+                scheme = PairBootstrap(scheme.n_pairs, self.n_resamples, self.seed)
+                return scheme, OfDifferences(self._make, values, scheme)
+        raise ValueError(
+            f"scheme={self._test.scheme!r} does not make this statistic's null hypothesis true. "
+            "Use scheme='within_pairs'."
         )
-        sizes = (n_pairs,) * len(pairs.levels)
-        layout = Layout(
-            (pairs.response,),
-            pairs.condition,
-            pairs.levels,
-            sizes,
-            n_pairs,
-            pairs.n_dropped,
-            (pairs.origin,),
-        )
-        return PairedResult._of(fit_plans([plan])[0], layout, seed, reference)
 
     def _direction(self, pairs: Pairs, scheme: PairScheme) -> tuple[int, str]:
         """The reference's position, and the effect's label."""
+        test = self._test
         if len(pairs.levels) == 2:
-            reference = reference_position(self.reference, pairs.levels)
-            return reference, all_equal(pairs.levels, reference, False).labels[0]
-        if scheme.n_samples == 2:
+            reference = reference_position(test.reference, pairs.levels)
+            label = all_equal(pairs.levels, reference, False).labels[0]
+            if self._name == "wilcoxon":
+                level, other = (label_text(pairs.levels[i]) for i in (1 - reference, reference))
+                return reference, f"P({level} > {other})"
+            return reference, f"P(D + D' > 0), D = {label}" if self._name in _RANKS else label
+        if scheme.n_samples == 2 or self._name == "wilcoxon":
+            what, instead = f"scheme={test.scheme!r}", "scheme='within_pairs'"
+            if self._name == "wilcoxon":
+                what, instead = "statistic='wilcoxon'", "statistic='signed_rank'"
             raise ValueError(
-                f"scheme={self.scheme!r} needs both samples, not their differences. Call "
-                "fit(first, second), or use scheme='within_pairs'."
+                f"{what} needs both samples, not their differences. Call fit(first, second), or "
+                f"use {instead}."
             )
-        if self.reference is not None:
+        if test.reference is not None:
             raise ValueError("reference= needs both samples; differences have their sign already.")
-        return 0, "difference"
+        return 0, "P(D + D' > 0)" if self._name in _RANKS else "difference"

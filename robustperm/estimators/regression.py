@@ -43,7 +43,7 @@ class RegressionPermutationTest(BaseEstimator):
     >>> data = load_diabetes(as_frame=True, scaled=False).frame
     >>> result = rp.RegressionPermutationTest(random_state=0).fit("target ~ bmi + age", data)
     >>> result.params.round(2).to_dict()
-    {'Intercept': -135.55, 'bmi': 9.94, 'age': 0.53}
+    {'Intercept': -134.22, 'bmi': 9.97, 'age': 0.48}
     >>> (result.pvalue <= 0.001).to_dict()
     {'bmi': True, 'age': False}
     """

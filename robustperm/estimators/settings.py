@@ -1,6 +1,7 @@
 """Checks of the settings that the tests share."""
 
 import math
+from collections.abc import Hashable
 from numbers import Real
 from typing import Any
 
@@ -56,7 +57,12 @@ class OneSamplePlanner:
         self.n_resamples, self.execution, self.seed = check_resampling(test)
 
     def _plan(
-        self, scheme: Scheme, parameter: Parameter, name: str, labels: tuple[str, ...], null: Floats
+        self,
+        scheme: Scheme,
+        parameter: Parameter,
+        name: str,
+        labels: tuple[Hashable, ...],
+        null: Floats,
     ) -> Plan:
         """The one group's contrast is the parameter itself, and ``labels`` name its components."""
         return Plan(

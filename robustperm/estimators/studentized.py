@@ -23,7 +23,7 @@ class StudentizedPermutationTest(BaseEstimator):
     ----------
     statistic : str, object or callable, default "mean"
         ``"mean"``, ``"median"``, ``"variance"``, ``"correlation"`` or ``"ratio"`` (of two response
-        columns); for two groups ``"wilcoxon"``, ``"lehmann"`` or ``"hollander"``;
+        columns); ``"wilcoxon"`` for ranks; for two groups ``"lehmann"`` or ``"hollander"``;
         a `Quantile`, `TrimmedMean`, `Functional` or `UStatistic`; or a function of one sample.
     form : str, default "wald"
         How the effects become one number: ``"wald"``, ``"max_t"``, ``"difference"``,
@@ -173,7 +173,7 @@ class StudentizedPermutationTest(BaseEstimator):
         keywords = Keywords(strata, clusters, covariates)
         design, factorial = read_factorial(y, groups, data, self.missing, keywords)
         design = with_all_digits(design, planner.ignores_origin)
-        layout = Layout.of(design)
+        layout = Layout.of(design)._replace(is_additive=bool(factorial and factorial.is_additive))
         plans = (
             {"": planner.plan(design)}
             if factorial is None

@@ -49,6 +49,9 @@ class Hypothesis:
         """The contrasts without those that the others imply."""
         if len(self.contrasts) == 1:
             return self.contrasts
+        nonzero = self.contrasts != 0
+        if (nonzero & (nonzero.sum(axis=0) == 1)).any(axis=1).all():
+            return self.contrasts  # Each has a group to itself, as against a reference.
         residuals = self.contrasts / np.linalg.norm(self.contrasts, axis=1, keepdims=True)
         kept = []
         while (lengths := np.linalg.norm(residuals, axis=1)).max() > 1e-9:

@@ -107,7 +107,7 @@ def direction_of(scorer: ParameterScorer, observed: Estimates, tail: int) -> Flo
     has_sides = form.is_signed or hypothesis.alternative != "two-sided"
     has_effects = np.any(np.abs(hypothesis.effects(observed)[..., 0]) > hypothesis.noise)
     if has_effects and not has_sides and np.isfinite(form.standardize(observed)).all():
-        return observed.theta - observed.theta[0]
+        return observed.theta - observed.theta[0] * np.allclose(hypothesis.contrasts.sum(axis=1), 0)
     sign = -1.0 if scorer.tails[tail] is Tail.LESS else 1.0
     errors = hypothesis.errors(observed)[..., 0]
     if not errors.max() > 0:

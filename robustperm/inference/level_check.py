@@ -57,6 +57,7 @@ def _both_pvalues(
         scheme=plan.scheme.renewed(n_resamples, seed),
         prepivots=replace(plan.prepivots, seed=seed),
         execution=Execution(),
+        every_pair=None,
     )
     parameter, scheme = drawn.parameter.textbook(drawn.scheme, n_resamples, seed)
     plain = replace(drawn.all_pairs(), parameter=parameter, scheme=scheme, prepivots=Prepivots())

@@ -1,6 +1,6 @@
 """A test, fully specified, that can be run again for intervals and comparisons."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,6 +9,7 @@ import numpy as np
 
 from robustperm._typing import Floats
 from robustperm.design.hypotheses.contrasts import Contrasts
+from robustperm.diagnostics.caution import Caution
 from robustperm.engine.progress import tracked
 from robustperm.engine.run import NullDistribution, map_blocks, run_test
 from robustperm.engine.tails import critical_rank
@@ -46,6 +47,10 @@ class Plan:
     alternative: str
     two_sided: str
     execution: Execution
+    # These serve repeated measures, whose components are contrasts of visits.
+    crosses_labels: bool = False  # An effect is named by its contrast and component together.
+    every_pair: Callable[[], "Plan"] | None = None  # The same null, with all pairs of visits.
+    cautions: tuple[Caution, ...] = ()
 
     @cached_property
     def offsets(self) -> Floats | None:
@@ -102,7 +107,7 @@ class Plan:
     def on_its_own_groups(self) -> "Plan":
         """Without the groups that no contrast involves."""
         used, pool = np.flatnonzero(self.contrasts.matrix.any(axis=0)), self.parameter.pool
-        if len(used) == len(pool.sizes):
+        if len(used) == len(pool.sizes) or self.parameter.needs_all_groups:
             return self
         own = pool.of_groups(used)
         return replace(
@@ -131,6 +136,8 @@ class Plan:
             contrasts=Contrasts(matrix[[contrast]], (labels[contrast],)),
             components=(self.components[component],),
             null=self.null[[contrast]][:, [component]],
+            every_pair=None,
+            cautions=(),
         )
 
     @property
@@ -147,6 +154,8 @@ class Plan:
 
     def all_pairs(self) -> "Plan":
         """If no contrasts were asked for, the same null hypothesis about every pair of groups."""
+        if self.every_pair is not None:
+            return self.every_pair()
         if self.contrasts.every_pair is None:
             return self
         pairs = self.contrasts.every_pair()

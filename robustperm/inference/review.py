@@ -27,8 +27,11 @@ from robustperm.inference.opinions.proportions import proportions_opinion
 from robustperm.inference.opinions.welch_edgeworth import WelchEdgeworth
 from robustperm.inference.plan import Plan
 from robustperm.parameters.association import Association, Pearson
+from robustperm.parameters.coefficients import Coefficients
+from robustperm.parameters.paired_differences import OfDifferences
 from robustperm.parameters.quantile import QuantileParameter
 from robustperm.schemes.base import MAX_RESAMPLES
+from robustperm.schemes.pairs import PairBootstrap
 
 MOST_LEFT_ALONE = 9999  # Splits or sign patterns.
 
@@ -62,11 +65,15 @@ class Review:
 
     def cautions(self) -> list[Caution]:
         plan = self.plan
-        found = [*form_cautions(plan.form, plan.prepivots), *self.data_cautions()]
+        found = [
+            *plan.cautions,
+            *form_cautions(plan.form, plan.prepivots, plan.scheme.unit),
+            *self.data_cautions(),
+        ]
         may_be_skewed = self.doubts or not plan.parameter.is_location
         if may_be_skewed and not self.stands_alone and may_consult(plan):
             found += skewness_cautions(plan.parameter, plan.contrasts.matrix)
-        if self.doubts and self.opinion is None:
+        if self.doubts and self.opinion is None and is_small(plan):
             ways = max(MOST_LEFT_ALONE, plan.scheme.n_assignments)
             text = (
                 f"This test can reject too often when {reasons(self.doubts)}. The data could be "
@@ -112,6 +119,8 @@ def is_small(plan: Plan) -> bool:
     if isinstance(plan.parameter, Association):
         return scheme.n_distinct <= MAX_RESAMPLES  # Up to ten rows, which can be enumerated.
     is_lopsided = scheme.unit == "cluster" and max(scheme.sizes) >= 1.5 * min(scheme.sizes)
+    if scheme.unit == "cluster" and isinstance(plan.parameter, Coefficients):
+        is_lopsided = plan.parameter.effective_units < 0.55 * scheme.sizes[0]
     return scheme.n_assignments <= MOST_LEFT_ALONE and not is_lopsided
 
 
@@ -127,11 +136,15 @@ def review_at_any_size(plan: Plan) -> Review:
     if opinion := proportions_opinion(plan):
         return Review(plan, (Doubt.TWO_VALUES,), opinion)
     doubts = find_doubts(parameter, plan.contrasts.matrix)
-    if isinstance(parameter, QuantileParameter) and {Doubt.TIES, Doubt.FEW_BEYOND} & set(doubts):
+    if isinstance(plan.scheme, PairBootstrap):
+        doubts += (Doubt.NO_SYMMETRY,)
+    is_alone = parameter.uncombined is parameter or isinstance(parameter, OfDifferences)
+    is_a_quantile = is_alone and isinstance(parameter.uncombined, QuantileParameter)
+    if is_a_quantile and {Doubt.TIES, Doubt.FEW_BEYOND, Doubt.NO_SYMMETRY} & set(doubts):
         opinion = Melded(plan) if plan.null.size == 1 else Bonferroni(plan, Melded)
     elif doubts and isinstance(parameter, Pearson):
         opinion = StudentsLaw(plan, parameter)
-    elif doubts:
+    elif doubts and parameter.residuals is not None:
         opinion = WelchEdgeworth(plan, doubts)
     return Review(plan, doubts, opinion)
 

@@ -65,6 +65,7 @@ class Parameter(ABC):
     is_smooth = True  # False where the estimate jumps with the data, as a quantile does.
     feels_skewness = True  # False where it uses the data through their ranks.
     has_own_effects = False  # Its components are effects, as the coefficients of a term are.
+    needs_all_groups = False  # A contrast of some groups cannot be tested without the others.
     has_variance = True  # False where only the jackknife can supply one.
     fewest_for_an_estimate, fewest_for_a_variance = 1, 2  # Rows in a group.
     no_effect = 0.0

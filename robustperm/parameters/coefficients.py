@@ -199,9 +199,10 @@ class Coefficients(OneSampleParameter):
 
     @property
     def degrees_of_freedom(self) -> Floats:
-        """Twice Satterthwaite's, which alone cost much power for errors that flips allow for."""
+        """For rows, twice Satterthwaite's, which cost power for errors that flips allow for."""
+        factor = 2 if self.model.starts is None else 1
         most = min(self.model.n_units - 1, self.model.n_rows - self.model.n_parameters)
-        return np.array([max(min(2 * self.effective_units, most), len(self.matrix))], float)
+        return np.array([max(min(factor * self.effective_units, most), len(self.matrix))], float)
 
     def skewness(self, weights: Floats) -> Floats:
         """Of the estimates with ``weights[i, row]``, if all the units' errors had one shape.

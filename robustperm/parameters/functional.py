@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from robustperm._typing import Floats
+from robustperm._typing import Floats, Integers
 from robustperm.engine.run import Workload
 from robustperm.parameters.base import GroupwiseParameter, batches, capped_scale
 from robustperm.parameters.shared.estimates import (
@@ -35,6 +35,13 @@ def _attempt(probe: Callable[[], Any]) -> Any:
         return None
 
 
+def _probing_rows(sizes: tuple[int, ...]) -> Integers:
+    """Of the largest group in some splits. One sample has no splits, so it is drawn from."""
+    if len(sizes) == 1:
+        return np.sort(np.random.default_rng(0).integers(sizes[0], size=(_N_PROBES, sizes[0])))
+    return max(Permutations(sizes, 1, 0).take(np.arange(_N_PROBES)).rows(), key=np.size)
+
+
 class FunctionalParameter(GroupwiseParameter):
     is_per_response = False
 
@@ -48,7 +55,7 @@ class FunctionalParameter(GroupwiseParameter):
         super().__init__(pool)
         functions = [estimate] if variance is None else [estimate, variance]
         # Fixed splits show the function's shape and scale without looking at the labels.
-        rows = max(Permutations(pool.sizes, 1, 0).take(np.arange(_N_PROBES)).rows(), key=np.size)
+        rows = _probing_rows(pool.sizes)
         probe = self._as_the_user_expects(pool.values.take(rows, axis=1))
         if not _attempt(lambda: [SampleFunction(f, "", probe)(probe.copy()) for f in functions]):
             # The test may never draw those splits, but it surely uses the data's own.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from functools import cached_property
 from typing import Any
 
@@ -32,8 +33,25 @@ def in_one_order(values: Floats) -> Floats:
     return values[:, np.lexsort((np.sign(differences), values.sum(axis=0), sizes))]
 
 
-class PairedMean(Parameter):
-    """One group, the differences less ``null``. ``values`` is as in `Pairs`, reference first."""
+class PairedParameter(Parameter):
+    """It has one group, the pairs. ``values`` is as in `Pairs`, with the reference first."""
+
+    values: Floats
+
+    @abstractmethod
+    def on_pairs(self, values: Floats) -> PairedParameter:
+        """The same statistic, with the same scheme, on as many other pairs."""
+
+    def on_rows(self, rows: Rows, moments: Moments) -> Estimates:
+        raise NotImplementedError("Only a bootstrap prepivot draws rows, and none is defined here.")
+
+    def redrawn(self, rng: np.random.Generator) -> PairedParameter:
+        n_pairs = self.pool.n_rows
+        return self.on_pairs(self.values[:, rng.integers(n_pairs, size=n_pairs)])
+
+
+class PairedMean(PairedParameter):
+    """The mean of the differences, less ``null``."""
 
     name = "mean"
     is_location = True
@@ -48,8 +66,8 @@ class PairedMean(Parameter):
         super().__init__(Pool.from_rows(differences[None], codes, (n_pairs,), ("pairs",), typical))
         used = scheme.prepare(values, differences)
         self.exponent = np.frexp([max(np.abs(used).max(), np.abs(differences).max())])[1]
-        self._used, self.differences = (np.ldexp(x, -self.exponent) for x in (used, differences))
-        self.scale = np.abs(self._used).mean()[None]
+        self.prepared, self.differences = (np.ldexp(x, -self.exponent) for x in (used, differences))
+        self.scale = np.abs(self.prepared).mean()[None]
         self.noise = 64 * EPS * self.scale + np.ldexp(typical, -self.exponent)
 
     def _estimates(self, differences: Floats, moments: Moments) -> Estimates:
@@ -61,7 +79,7 @@ class PairedMean(Parameter):
     def on_splits(self, splits: Any, moments: Moments) -> Estimates:
         if isinstance(self._scheme, SignFlips):
             return self._on_flips(splits, moments)
-        return self._estimates(self._scheme.resampled(self._used, splits), moments)
+        return self._estimates(self._scheme.resampled(self.prepared, splits), moments)
 
     def _on_flips(self, flips: Words, moments: Moments) -> Estimates:
         """Flips leave the sum of squares as it is, so a resample needs one masked sum."""
@@ -80,9 +98,6 @@ class PairedMean(Parameter):
         if isinstance(self._scheme, SignFlips):
             return Workload(8, at_least=1024)
         return super().workload(moments)
-
-    def on_rows(self, rows: Rows, moments: Moments) -> Estimates:
-        return self._estimates(self.differences[rows[0]], moments)
 
     def on_observed(self, moments: Moments) -> Estimates:
         return self._estimates(self.differences[None], moments)
@@ -106,9 +121,8 @@ class PairedMean(Parameter):
     def shifted(self, offsets: Floats) -> PairedMean:
         return PairedMean(self.values, self._scheme, offsets.item())
 
-    def redrawn(self, rng: np.random.Generator) -> PairedMean:
-        n_pairs = self.pool.n_rows
-        return PairedMean(self.values[:, rng.integers(n_pairs, size=n_pairs)], self._scheme)
+    def on_pairs(self, values: Floats) -> PairedMean:
+        return PairedMean(values, self._scheme)
 
     def textbook(self, scheme: Scheme, requested: int, seed: int) -> tuple[Parameter, Scheme]:
         flips = SignFlips(self.pool.n_rows, requested, seed)

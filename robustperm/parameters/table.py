@@ -15,6 +15,7 @@ from robustperm.parameters.mean import Mean
 from robustperm.parameters.pair_ranks import Hollander, Lehmann
 from robustperm.parameters.quantile import QuantileParameter
 from robustperm.parameters.ratio import Ratio
+from robustperm.parameters.relative_effects import RelativeEffects
 from robustperm.parameters.shared.pool import Pool
 from robustperm.parameters.trimmed_mean import TrimmedMeanParameter
 from robustperm.parameters.u_statistic import UStatisticParameter
@@ -194,7 +195,12 @@ def resolve_statistic(statistic: Any) -> ParameterFactory:
     if callable(statistic):
         return Functional(statistic)._bind
     also = ", a Quantile, TrimmedMean, Functional or UStatistic, or a function"
-    return STATISTICS[check_choice("statistic", statistic, STATISTICS, also)]
+    kind = STATISTICS[check_choice("statistic", statistic, STATISTICS, also)]
+    return _by_ranks if kind is Wilcoxon else kind
+
+
+def _by_ranks(pool: Pool) -> Parameter:
+    return Wilcoxon(pool) if len(pool.sizes) == 2 else RelativeEffects(pool)
 
 
 def ignores_origin(statistic: Any) -> bool:

@@ -37,6 +37,7 @@ class Layout(NamedTuple):
     clusters: Hashable = None
     covariates: tuple[Hashable, ...] = ()
     dropped_strata: tuple[int, int] = (0, 0)  # How many lacked a group, and their rows.
+    is_additive: bool = False  # Its main effects are fitted, since some cells are empty.
 
     @classmethod
     def of(cls, design: Design) -> Layout:

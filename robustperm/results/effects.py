@@ -24,11 +24,25 @@ def by_component(index: pd.Index, plan: Plan) -> pd.Index:
     return pd.MultiIndex.from_product([index, components], names=[index.name, components.name])
 
 
+def effect_labels(plan: Plan) -> list[str]:
+    """For repeated measures. A side on which the term has no factor has an empty label."""
+
+    def crossed(*labels: str) -> str:
+        parts = [label for label in labels if label]
+        if len(parts) == 1:
+            return parts[0]
+        return " x ".join(x if ") x (" in x else f"({x})" for x in parts)
+
+    return [crossed(a, str(b)) for a in plan.contrasts.labels for b in plan.components]
+
+
 def effects_frame(plan: Plan, **more: Floats) -> pd.DataFrame:
     """A row for each contrast and component. Each of ``more`` is [contrast, component]."""
     effects, errors = plan.effects
     columns = {"effect": effects, "se": errors, **more}
     index = by_component(pd.Index(plan.contrasts.labels, name="contrast"), plan)
+    if plan.crosses_labels:
+        index = pd.Index(effect_labels(plan), name="contrast")
     if plan.parameter.has_own_effects:
         index = pd.Index(plan.components, name=plan.parameter.name, tupleize_cols=False)
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)

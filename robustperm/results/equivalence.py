@@ -57,7 +57,7 @@ class EquivalenceResult(OfOneVersion):
             map(number, self._margins),
             self._bounds(alpha),
         )
-        claim = self._plan.contrasts.labels[0] if len(self._pvalues) == 1 else "Some effect"
+        claim = effects_frame(self._plan).index[0] if len(self._pvalues) == 1 else "Some effect"
         hypotheses = [
             ("Null hypothesis", f"{claim} is at most {low} or at least {high}."),
             ("Alternative", f"Equivalence: between {low} and {high}."),

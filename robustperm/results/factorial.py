@@ -30,6 +30,7 @@ class FactorialResult(TermResults):
 
     _nested: tuple[Hashable, ...] = ()
 
+    _kind = "Factorial permutation"
     group_sizes = shared("group_sizes")
 
     def summary_frame(self) -> pd.DataFrame:
@@ -43,7 +44,7 @@ class FactorialResult(TermResults):
         """The cells' estimates, the table of terms and the guarantee."""
         alpha, first = check_probability("alpha", alpha), self._first
         plans = [result._plan for result in self._terms.values()]
-        what = wording.subject(first._plan, first._layout)
+        what = first._wording().subject
         null = f"For each term: it has no effect on {what}, with the cells weighted equally."
         table = self.summary_frame()
         table.insert(1, "form", [plan.form.title.split(" (")[0] for plan in plans])
@@ -51,6 +52,11 @@ class FactorialResult(TermResults):
             table["pvalue_alone"] = self._by_term("_plain_pvalue")
         prepivot = max(plan.prepivots.describe(plan.form) for plan in plans)
         notes = (*self.cautions, *wording.notes(first._plan), *Result._notes(first, alpha))
+        if first._layout.is_additive:
+            notes += (
+                "Some cells are empty, so the main effects are those of the additive model, fitted "
+                "to the cells with equal weights. An interaction would bias them.",
+            )
         if self._nested and first._layout.clusters is None:
             notes += (
                 "All rows are taken as independent, also within each level of "
@@ -59,9 +65,9 @@ class FactorialResult(TermResults):
             )
         findings = [
             *([("Prepivot", prepivot)] if prepivot else []),
-            ("Resamples", first._resamples_text(first._plan.scheme.noun)),
+            *self._resamples(),
             *self._opinions(self._terms),
-            ("Guarantee", wording.guarantee(first._review, self._cautions)),
+            ("Guarantee", self._guarantee()),
             *note_rows(*notes),
         ]
         sides = wording.word_alternative("An effect", "0", plans[0].alternative, plans[0].two_sided)
@@ -74,10 +80,22 @@ class FactorialResult(TermResults):
             Table.from_frame(table),
             Facts(findings),
         ]
-        return Summary(f"Factorial permutation test of {what}", sections)
+        return Summary(f"{self._kind} test of {what}", sections)
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """The terms' p-values. Each term's own result plots its effects."""
         ax = plots.make_axes(ax, height=plots.forest_height(len(self)))
         plots.pvalue_bars(ax, list(self), self.pvalue.to_numpy(), check_probability("alpha", alpha))
         return ax
+
+    def _guarantee(self) -> str:
+        return wording.guarantee(self._first._review, self._cautions)
+
+    def _resamples(self) -> list[tuple[str, str]]:
+        terms: dict[str, list[str]] = {}
+        for term, result in self._terms.items():
+            terms.setdefault(result._resamples_text(result._plan.scheme.noun), []).append(term)
+        return [
+            ("Resamples", f"For {wording.joined(own)}: " * (len(terms) > 1) + text)
+            for text, own in terms.items()
+        ]

@@ -12,7 +12,6 @@ from robustperm.diagnostics.caution import Caution, texts
 from robustperm.inference.multiplicity import STEP_DOWN, adjust_pvalues
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import Review, may_consult
-from robustperm.parameters.one_sample import OneSampleParameter
 from robustperm.results import plots
 from robustperm.results.base import Layout
 from robustperm.results.one_sample_wording import word_any_test
@@ -191,7 +190,7 @@ class FeaturewiseResult(OfOneVersion):
         if self._adjust != STEP_DOWN:
             return self._adjust or "none"
         form = self._plan.form
-        if isinstance(self._plan.parameter, OneSampleParameter):
+        if len(self._plan.parameter.pool.sizes) == 1:
             return "Westfall-Young step-down."
         if may_consult(self._plan) and not (form.is_maximum and len(self._plan.null) > 1):
             return "Westfall-Young step-down, with the columns on a common scale."

@@ -9,7 +9,9 @@ from robustperm.diagnostics.caution import Caution
 from robustperm.inference.review import Review
 from robustperm.parameters.association import Association
 from robustperm.parameters.coefficients import Coefficients
+from robustperm.parameters.paired import PairedParameter
 from robustperm.results.base import Layout, Wording
+from robustperm.results.paired import word_pairs
 from robustperm.results.summary import number
 from robustperm.results.wording import (
     alternative,
@@ -27,6 +29,8 @@ def word_any_test(review: Review, layout: Layout, cautions: Sequence[Caution]) -
         return word_regression(review, layout, cautions)
     if isinstance(review.plan.parameter, Association):
         return word_correlation(review, layout, cautions)
+    if isinstance(review.plan.parameter, PairedParameter):
+        return word_pairs(review, layout, cautions)
     return word_comparison(review, layout, cautions)
 
 

@@ -1,43 +1,87 @@
 """The result of a test on pairs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import pandas as pd
+
 from robustperm._typing import Floats
-from robustperm.results.base import Wording
+from robustperm.design.pairs import Pairs
+from robustperm.diagnostics.caution import Caution
+from robustperm.inference.review import Review
+from robustperm.parameters.paired import PairedMean
+from robustperm.parameters.paired_differences import OfDifferences
+from robustperm.parameters.paired_ranks import PairedWilcoxon
+from robustperm.results.base import Layout, Wording
 from robustperm.results.studentized import StudentizedResult
-from robustperm.results.summary import number
-from robustperm.results.wording import alternative, full_guarantee, joined, opinion
+from robustperm.results.summary import Table, number
+from robustperm.results.wording import alternative, full_guarantee, joined, notes, opinion
+
+
+def paired_layout(pairs: Pairs) -> Layout:
+    n_pairs = pairs.values.shape[1]
+    sizes, origin = (n_pairs,) * len(pairs.levels), (pairs.origin,)
+    return Layout(
+        (pairs.response,), pairs.condition, pairs.levels, sizes, n_pairs, pairs.n_dropped, origin
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PairedResult(StudentizedResult):
+    """``params`` are by condition, except for a statistic that only the differences have."""
+
     _reference: int
 
     _unit = "pair"
 
     @cached_property
     def _described(self) -> tuple[Floats, Floats]:
-        means, errors = self._plan.parameter.describe(self._plan.moments)
-        means = means + self._layout.origin
-        return (means[::-1], errors[::-1]) if self._reference else (means, errors)
+        parameter = self._plan.parameter
+        estimates, errors = parameter.describe(self._plan.moments)
+        estimates = (
+            estimates + self._layout.origin if isinstance(parameter, PairedMean) else estimates
+        )
+        return (estimates[::-1], errors[::-1]) if self._reference else (estimates, errors)
+
+    def _by_group(self, values: Floats, name: str) -> pd.Series | pd.DataFrame:
+        if isinstance(self._plan.parameter, OfDifferences):
+            return pd.Series(values[0], self.effect.index, name=name, copy=True)
+        return super()._by_group(values, name)
+
+    def _groups_table(self) -> Table:
+        if isinstance(self._plan.parameter, PairedMean):
+            return super()._groups_table()
+        return Table.from_frame(self.group_sizes.to_frame())
 
     def _wording(self) -> Wording:
-        plan, response = self._plan, joined(self._layout.responses)
-        effect = f"of {plan.contrasts.labels[0]}" if len(self._layout.levels) == 2 else "difference"
-        subject = "the mean difference" + (response != "y") * f" in {response}"
-        return Wording(
-            title=f"Paired test of {subject}",
-            subject=subject,
-            null=f"The mean {effect} is {number(plan.null.item())}.",
-            alternative=alternative(plan),
-            statistic="t",
-            guarantee=full_guarantee(
-                self._review,
-                self._cautions,
-                plan.scheme.exactness(""),
-                "whatever the shapes and the dependence within pairs",
-            ),
-            resamples=plan.scheme.noun,
-            opinion=opinion(self._review),
-        )
+        return word_pairs(self._review, self._layout, self._cautions)
+
+
+def word_pairs(review: Review, layout: Layout, cautions: Sequence[Caution]) -> Wording:
+    plan, response, has_both = review.plan, joined(layout.responses), len(layout.levels) == 2
+    parameter, (label,), value = plan.parameter, plan.contrasts.labels, number(plan.null.item())
+    subject = f"the {parameter.name}" + " difference" * (not parameter.event)
+    subject += (response != "y") * f" in {response}"
+    null = f"The {parameter.name} {f'of {label}' if has_both else 'difference'} is {value}."
+    exactness, more = plan.scheme.exactness(""), notes(plan)
+    if parameter.event:
+        null = f"{label} is {value}: the chance that {parameter.event}, ties counted half."
+    if isinstance(parameter, PairedWilcoxon):
+        exactness = "Exact if the two values of each pair are exchangeable, as after a coin toss."
+    if not plan.is_exact:
+        exactness = "Not exact, since this null does not make the differences symmetric."
+    if isinstance(parameter, OfDifferences) and not parameter.is_odd:
+        more += ("Sign flips can test only a centre, such as a median, so this is a bootstrap.",)
+    scope = "whatever the shapes and the dependence within pairs"
+    return Wording(
+        title=f"Paired test of {subject}",
+        subject=subject,
+        null=null,
+        alternative=alternative(plan),
+        statistic="t",
+        guarantee=full_guarantee(review, cautions, exactness, scope),
+        resamples=plan.scheme.noun,
+        opinion=opinion(review),
+        notes=more,
+    )

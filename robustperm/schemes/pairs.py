@@ -155,6 +155,19 @@ class DifferenceBootstrap(PairScheme):
         return prepared[block]
 
 
+class PairBootstrap(PairScheme):
+    """For a statistic other than the mean, which takes the data's estimate off each draw's."""
+
+    name, noun, is_liberal = "difference_bootstrap", "bootstrap draws of the differences", False
+
+    @property
+    def n_assignments(self) -> float:
+        return math.inf  # There is no exact p-value to keep.
+
+    def resampled(self, prepared: Floats, block: Integers) -> Floats:
+        return prepared[block]
+
+
 class WildBootstrap(PairScheme):
     """Each difference is multiplied by a weight. The weights are "mammen", "normal" or a user's."""
 

@@ -12,6 +12,7 @@ SUITES = [
     "opinions",
     "experiments",
     "regression",
+    "repeated",
 ]
 
 if __name__ == "__main__":

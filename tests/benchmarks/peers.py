@@ -110,6 +110,20 @@ def lin_loop(y, groups, covariates, n_resamples):
     return values
 
 
+def repeated_loop(y, groups, n_resamples):
+    """Two groups. Each shuffle of all the values serves the three terms' Wald statistics."""
+    rng, (n, t), values = np.random.default_rng(0), y.shape, []
+    between, within = ([np.full((1, k), 1 / k), np.diff(np.eye(k), axis=0)] for k in (2, t))
+    terms = [np.kron(between[a], within[b]) for a, b in [(1, 0), (0, 1), (1, 1)]]
+    for _ in range(n_resamples):
+        shuffled, covariance = rng.permutation(y.ravel()).reshape(n, t), np.zeros((2 * t, 2 * t))
+        a, b = shuffled[groups == 0], shuffled[groups == 1]
+        covariance[:t, :t], covariance[t:, t:] = np.cov(a.T) / len(a), np.cov(b.T) / len(b)
+        means = np.concatenate([a.mean(axis=0), b.mean(axis=0)])
+        values.append([c @ means @ np.linalg.solve(c @ covariance @ c.T, c @ means) for c in terms])
+    return values
+
+
 def coin_seconds(samples, n_blocks=0):
     """The best time of R's coin on its own clock, or None where it is not installed."""
     script = f"""

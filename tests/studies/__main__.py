@@ -17,6 +17,7 @@ STUDIES = [
     "many_columns",
     "experiments",
     "regression",
+    "repeated",
     "chung_romano",
     "konietschke_pauly",
     "chung_olivares",

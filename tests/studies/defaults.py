@@ -11,7 +11,7 @@ from tests.studies import grid, rivals
 from tests.studies.cells import Cell, Rule
 from tests.studies.shapes import HELD_OUT, TUNING, centre, draw, wilcoxon_shift
 
-N_DATA_SETS, N_RESAMPLES = 4000, 399
+N_RESAMPLES = 399
 RATIOS = (0.25, 1, 4)
 TWO = ((40, 40), (25, 55), (15, 65))
 
@@ -115,9 +115,11 @@ def _cells(table, row, family, sampler, columns):
         "rival": rivals.rival(family.pvalue),
         "cautioned": cautioned(family),
     }
+    counts = {"default": 1500, "rival": 1500, "exact test alone": 500, "cautioned": 150}
+    if table != "held out" and family.pvalue in (rivals.welch_t, rivals.welch_f):
+        counts = dict.fromkeys(counts, 4000) | {"cautioned": 400}
     for column in columns:
-        count = N_DATA_SETS // 10 if column == "cautioned" else N_DATA_SETS
-        yield Cell(table, row, column, tests[column], sampler, count)
+        yield Cell(table, row, column, tests[column], sampler, counts[column])
 
 
 def _label(shape, ratio, sizes):

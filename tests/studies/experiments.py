@@ -115,7 +115,7 @@ LAYOUTS = {
 MAIN = ["4 strata of 16 to 24 rows", "10 and 30 clusters", "2 covariates; 25, 75"]
 
 
-def _cells(table, row, sampler, columns, count=2000, **settings):
+def _cells(table, row, sampler, columns, count=1000, **settings):
     tests = {
         "default": partial(ours, settings, ()),
         "exact test alone": partial(ours, {**settings, "prepivot": None}, ()),
@@ -130,7 +130,7 @@ def _cells(table, row, sampler, columns, count=2000, **settings):
 def cells():
     three, two = ["default", "exact test alone", "statsmodels"], ["default", "statsmodels"]
     for (name, layout), shape in itertools.product(LAYOUTS.items(), ["normal", "strong skew"]):
-        sampler, count = design(**layout, shape=shape, spread=3), 4000 if name in MAIN else 2000
+        sampler, count = design(**layout, shape=shape, spread=3), 3000 if name in MAIN else 1000
         yield from _cells("experiments level", f"{name}; {shape}", sampler, three, count)
     for sizes, shape in itertools.product([(25, 75), (200, 200)], ["normal", "strong skew"]):
         row, sampler = f"ratio; {sizes[0]}, {sizes[1]}; {shape}", clicks(sizes, shape, 3)

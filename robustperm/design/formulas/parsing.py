@@ -14,7 +14,7 @@ from formulaic.errors import FormulaicError
 
 from robustperm.design.formulas.variables import Backticks, Columns, evaluate
 from robustperm.design.frames.containers import align, without_index
-from robustperm.design.frames.groupings import read_grouping
+from robustperm.design.frames.groupings import cross, read_grouping
 from robustperm.design.frames.responses import join_columns
 from robustperm.design.model import Grouping, Response
 
@@ -34,7 +34,7 @@ class FormulaColumns:
 def read_formula(formula: str, data: Any) -> FormulaColumns:
     left, right, terms, after_bar = evaluate_formula(formula, data)
     groupings = [read_grouping(without_index(value), name) for name, value in right + after_bar]
-    block = groupings[-1] if after_bar else None
+    block = cross(groupings[len(right) :])[0] if after_bar else None
     return FormulaColumns(join_columns(left), tuple(groupings[: len(right)]), terms, block)
 
 
@@ -75,7 +75,8 @@ def refuse_random_effects(backticks: Backticks) -> None:
         subject = backticks.restored(f" {found[1] or found[2]}").strip()
         raise ValueError(
             f"There are no random effects. For two conditions within each {subject}, call "
-            f"PairedPermutationTest().fit('y ~ condition | {subject}', data=df). For a factor "
+            f"PairedPermutationTest().fit('y ~ condition | {subject}', data=df), and for more "
+            "RepeatedMeasuresTest in the same way. For a factor "
             f"between them, pass clusters={subject!r}; for one within them, strata={subject!r}."
         )
 
@@ -97,8 +98,8 @@ def parse(formula: str) -> tuple[list[Any], list[list[Any]], list[Any]]:
             "on the right. To compute a response, write it as in 'I(post - pre) ~ group'."
         )
     after_bar = [factor for side in after_bars for term in side for factor in term]
-    if after_bars and len(after_bar) != 1:
-        raise ValueError(f"The formula {formula!r} may have one variable after '|'.")
+    if after_bars and sum(map(len, after_bars)) != 1:
+        raise ValueError(f"The formula {formula!r} may have one term after '|', such as a:b.")
     return [term[0] for term in left], right, after_bar
 
 

@@ -130,7 +130,8 @@ def refuse_ordinal(response: Response) -> None:
     if response.ordinal:
         raise TypeError(
             "The response is an ordered Categorical, whose categories have no distances. Use "
-            "StudentizedPermutationTest('wilcoxon'), or convert it to numbers."
+            "StudentizedPermutationTest('wilcoxon'), or for pairs statistic='wilcoxon', "
+            "or convert it to numbers."
         )
 
 

@@ -74,16 +74,43 @@ class Factorial:
             setting = {**so_far, first: level}
             if not self._matching(setting, list(setting)).any():
                 raise ValueError(
-                    f"The cell {self._describe(setting)} is empty, but crossed factors need rows "
-                    "in every cell. If one factor is nested in another, write 'y ~ a / b'."
+                    f"The cell {self.describe(setting)} is empty, but an interaction needs rows "
+                    "in every cell. Write 'y ~ a + b' for main effects alone, or 'y ~ a / b' if "
+                    "one factor is nested in another."
                 )
             yield from self._settings(rest, setting)
 
-    def _describe(self, setting: Mapping[int, int]) -> str:
+    def describe(self, setting: Mapping[int, int]) -> str:
         return ", ".join(f"{self.names[f]}={self.levels[f][i]!r}" for f, i in setting.items())
 
+    @property
+    def is_additive(self) -> bool:
+        """Whether it has main effects alone, and empty cells over which they cannot be averaged."""
+        has_gaps = len(self.cells) < math.prod(map(len, self.levels))
+        return has_gaps and all(len(term) == 1 for term in self.terms)
+
     def check_complete(self) -> None:
-        list(self._settings(range(len(self.names)), {}))
+        if not self.is_additive:
+            list(self._settings(range(len(self.names)), {}))
+            return
+        lost = [name for f, name in enumerate(self.names) if self._fitted_levels(f) is None]
+        if lost:
+            raise ValueError(
+                f"So many cells are empty that the main effect of {listing(lost)} cannot be "
+                "estimated: some levels never meet the same levels of the other factors. If one "
+                "factor is nested in another, write 'y ~ a / b'."
+            )
+
+    def _fitted_levels(self, factor: int) -> Floats | None:
+        """``weights[level, cell]``: of each level less the first, as fitted; None if aliased."""
+        sizes = [len(levels) for levels in self.levels]
+        model = np.hstack(
+            [np.eye(size)[own] for size, own in zip(sizes, self.cells.T, strict=True)]
+        )
+        wanted = np.eye(sizes[factor], sum(sizes), sum(sizes[:factor]))
+        wanted -= wanted[0]
+        weights = wanted @ np.linalg.pinv(model, rcond=1e-10)
+        return weights if np.allclose(weights @ model, wanted, atol=1e-8) else None
 
     def references(self, reference: Any) -> dict[int, int]:
         """From a dict by factor, or one label for every factor that has it."""
@@ -98,6 +125,8 @@ class Factorial:
         return found
 
     def contrasts(self, term: Term, references: Mapping[int, int], every_pair: bool) -> Contrasts:
+        if self.is_additive:
+            return self._additive_contrasts(term, references, every_pair)
         outer = [f for f in term if any(f in self._parents[g] for g in term)]
         compared = [f for f in term if f not in outer]
         if every_pair:
@@ -121,6 +150,18 @@ class Factorial:
         has_more = not every_pair and any(len(self.levels[factor]) > 2 for factor in compared)
         wider = partial(self.contrasts, term, references, True) if has_more else None
         return Contrasts(np.array(rows) + 0.0, tuple(labels), every_pair=wider)
+
+    def _additive_contrasts(
+        self, term: Term, references: Mapping[int, int], every_pair: bool
+    ) -> Contrasts:
+        own = all_equal(self.levels[term[0]], references.get(term[0], 0), every_pair)
+        weights = self._fitted_levels(term[0])
+        assert weights is not None
+        matrix = own.matrix @ weights
+        wider = partial(self.contrasts, term, references, True) if own.every_pair else None
+        return Contrasts(
+            np.where(np.abs(matrix) < 1e-12, 0.0, matrix), own.labels, every_pair=wider
+        )
 
     def _averaging(self, term: Term) -> Floats:
         """Each cell's weight when the factors outside the term are averaged over."""

@@ -1,19 +1,20 @@
 """Counting, in a block of splits, what reaches each column's statistic and the running maximum."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from robustperm._jit import kernel
 from robustperm._typing import Booleans, Floats, Integers
 from robustperm.engine.run import Workload
-from robustperm.engine.tails import TAIL_SIGNS, SortKeys, Tail, at_least, count_true
+from robustperm.engine.tails import TAIL_SIGNS, SortKeys, Tail, Tails, at_least, count_true
 from robustperm.inference.columns.means import ColumnMeans
 from robustperm.inference.columns.scale import IrregularColumns
 from robustperm.inference.plan import Plan
 from robustperm.parameters.one_sample import OneSampleParameter
-from robustperm.schemes.splits import Splits
+from robustperm.parameters.shared.estimates import quotient
+from robustperm.schemes.splits import Splits, unpack_bits
 
 _FEWEST_FOR_A_PRODUCT = 8
 
@@ -79,6 +80,10 @@ class Counter:
         self._irregular = batch.irregular if has_some else None
         self._maximum_floors = np.ascontiguousarray(floors)
 
+    def prepare(self, splits: Any) -> Any:
+        """The block as `count` takes it, once for all the counters of a chunk."""
+        return splits
+
     def count(self, splits: Splits, running: Floats) -> Integers:
         """``counts[tail, column]``, and a last row for ``running``, which is brought up to date."""
         scores: Floats = np.empty((0, 0))
@@ -128,10 +133,7 @@ class ManyColumns(Counter):
         ):
             self._statistics = ColumnMeans(pool, np.sign(plan.contrasts.matrix[0, 1]))
             self.workload = Workload(3 * len(pool.values) + pool.n_rows, at_least=512)
-        self._signs = np.array([TAIL_SIGNS[tail] for tail in form.tails])
-        self._both_signs = np.array(
-            TAIL_SIGNS[Tail.ABSOLUTE if len(form.tails) == 2 else form.tails[0]]
-        )
+        self._signs, self._both_signs = _signs_of(form.tails)
         if isinstance(plan.parameter, OneSampleParameter):  # Its resamples are not splits.
             observed = form.key(form.value(plan.parameter.on_observed(form.moments))).values
         else:
@@ -161,3 +163,39 @@ class ManyColumns(Counter):
         values, counts = self._values(splits, sums), np.empty(self._floors.shape, np.int64)
         _count(values, self._signs, self._floors, counts)
         return values, self._both_signs, counts
+
+
+class FlippedColumns(Counter):
+    """For the means of many columns of differences. Their t is never computed for a resample.
+
+    It is one rising function, for all columns, of the mean over the root mean square.
+    """
+
+    def __init__(self, batch: Batch, floors: Floats) -> None:
+        form, x = batch.plan.form, batch.plan.parameter.pool.values
+        n, slack = x.shape[1], batch.plan.parameter.pool.arithmetic_precision / 256
+
+        def as_a_ratio(t: Floats) -> Floats:
+            t = t.clip(-1e100, 1e100)
+            return t / np.sqrt(n - 1 + t * t) - slack
+
+        super().__init__(batch, np.array([as_a_ratio(floors[0]), floors[1]]))
+        self._unit = quotient(x, np.sqrt(n) * np.linalg.norm(x, axis=1, keepdims=True))
+        self.workload = Workload(len(x) + n, at_least=512)
+        self._signs, self._both_signs = _signs_of(form.tails)
+        observed = form.key(form.value(batch.plan.parameter.on_observed(form.moments))).values
+        self._floors = as_a_ratio(form.tolerance.band(observed)[0][..., 0])
+
+    def _count_tails(self, splits: Any, sums: Floats | None) -> tuple[Floats, Floats, Integers]:
+        values, counts = self._unit @ splits, np.empty(self._floors.shape, np.int64)
+        _count(values, self._signs, self._floors, counts)
+        return values, self._both_signs, counts
+
+    def prepare(self, splits: Any) -> Floats:
+        return 1.0 - 2.0 * unpack_bits(splits, self._unit.shape[1]).T
+
+
+def _signs_of(tails: Tails) -> tuple[Floats, Floats]:
+    """For each tail, and for the evidence in any."""
+    either = Tail.ABSOLUTE if len(tails) == 2 else tails[0]
+    return np.array([TAIL_SIGNS[tail] for tail in tails]), np.array(TAIL_SIGNS[either])

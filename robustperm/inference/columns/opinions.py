@@ -16,6 +16,7 @@ from robustperm.inference.opinions.welch_edgeworth import correction_for
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import Review, far_tail_opinion
 from robustperm.parameters.association import Pearson
+from robustperm.parameters.subject_means import FlippedMeans
 
 
 class Opinions(NamedTuple):
@@ -39,6 +40,11 @@ class Opinions(NamedTuple):
 def two_valued_columns(plan: Plan) -> Booleans:
     if plan.offsets is not None:
         return np.zeros(plan.parameter.dimension, bool)
+    if isinstance(plan.parameter, FlippedMeans):  # Flips of these are McNemar's exact test.
+        sizes = np.abs(plan.parameter.contrasts)
+        return np.logical_and.reduce(
+            (sizes == 0) | (sizes == sizes.max(axis=1, keepdims=True)), axis=1
+        )
     return are_two_valued(plan.parameter)
 
 

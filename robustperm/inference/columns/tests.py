@@ -21,7 +21,13 @@ from robustperm.engine.run import CACHE_WORDS, blocks_of, keep_freed_memory
 from robustperm.engine.workers import run_tasks
 from robustperm.forms.columnwise import Columnwise
 from robustperm.forms.wald import Wald
-from robustperm.inference.columns.counts import Batch, Counter, ManyColumns, OneColumn
+from robustperm.inference.columns.counts import (
+    Batch,
+    Counter,
+    FlippedColumns,
+    ManyColumns,
+    OneColumn,
+)
 from robustperm.inference.columns.multipliers import Multipliers, needs_multipliers
 from robustperm.inference.columns.observed import Observed, batch_of, observe
 from robustperm.inference.columns.scale import Scale
@@ -31,9 +37,12 @@ from robustperm.inference.review import may_consult
 from robustperm.parameters.association import Pearson
 from robustperm.parameters.coefficients import Coefficients
 from robustperm.parameters.one_sample import OneSampleParameter
+from robustperm.parameters.paired import PairedMean, PairedParameter
 from robustperm.parameters.shared.pool import Pool, sorting_order
 from robustperm.parameters.shared.power_sums import PowerSumParameter
+from robustperm.parameters.subject_means import FlippedMeans
 from robustperm.schemes.base import Scheme
+from robustperm.schemes.pairs import SignFlips
 
 _MOST_IN_A_BATCH = 128
 _MOST_IN_A_CHUNK = {True: 4096, False: 32}  # By whether columns are batched.
@@ -48,8 +57,15 @@ class ColumnTests:
         self.template = replace(template, prepivots=template.prepivots.sharing_draws())
         self._features, self.rows, self._units = features, rows, units
         self._codes = features.groups.codes[rows]
+        is_flipped = isinstance(template.parameter, PairedMean) and isinstance(
+            template.scheme, SignFlips
+        )
+        self._counter = FlippedColumns if is_flipped else ManyColumns
         self._is_batched = (
-            isinstance(template.parameter, PowerSumParameter | Pearson | Coefficients)
+            (
+                isinstance(template.parameter, PowerSumParameter | Pearson | Coefficients)
+                or is_flipped
+            )
             and template.form_type is Wald
             and template.offsets is None
             and Columnwise.covers(template.form.hypothesis)
@@ -68,6 +84,10 @@ class ColumnTests:
     def _single_plan(self, column: int, values: Floats, like: Pool) -> Plan:
         if isinstance(parameter := self.template.parameter, OneSampleParameter):
             return replace(self.template, parameter=parameter.on_columns(values[None]))
+        if isinstance(parameter, PairedParameter):
+            return replace(
+                self.template, parameter=parameter.on_pairs(values.reshape(parameter.values.shape))
+            )
         order = sorting_order(values[None], self._codes)
         try:
             pool = Pool.from_rows(values[None, order], self._codes[order], like.sizes, like.labels)
@@ -86,6 +106,8 @@ class ColumnTests:
     def _batch_plan(self, values: Floats, like: Pool) -> Plan:
         if isinstance(parameter := self.template.parameter, OneSampleParameter):
             parameter = parameter.on_columns(values)
+        elif isinstance(parameter, PairedMean):
+            parameter = FlippedMeans.of_pairs(values.reshape(len(values), *parameter.values.shape))
         else:
             parameter = parameter.on_pool(
                 Pool.from_rows(values, self._codes, like.sizes, like.labels)
@@ -118,7 +140,7 @@ class ColumnTests:
             counters: list[Counter] = []
             for batch in batches:
                 own = floors[:, done : (done := done + batch.plan.parameter.dimension)]
-                counters.append((ManyColumns if self._is_batched else OneColumn)(batch, own))
+                counters.append((self._counter if self._is_batched else OneColumn)(batch, own))
                 if multipliers is not None:
                     multipliers.add(batch.plan, own[1])
             counts.append(self._count_chunk(counters, running))
@@ -134,7 +156,8 @@ class ColumnTests:
         share_in_doubt = float(np.mean(observed.opinion > 0))
         if self._scale is None or not needs_multipliers(self.template, share_in_doubt):
             return None
-        codes = self._codes if self._units is None else self._units.groups
+        n_rows = self.template.parameter.pool.n_rows  # A pair takes two of the table's rows.
+        codes = self._codes[:n_rows] if self._units is None else self._units.groups
         return Multipliers(self.template, codes, self._scale, share_in_doubt)
 
     def _count_chunk(self, counters: list[Counter], running: Floats) -> Integers:
@@ -154,6 +177,6 @@ class _Job:
     running: Floats
 
     def __call__(self, task: range) -> tuple[Integers, Floats]:
-        splits = self.scheme.take(np.arange(task.start, task.stop))
+        splits = self.counters[0].prepare(self.scheme.take(np.arange(task.start, task.stop)))
         running = self.running[:, task.start : task.stop].copy()
         return np.hstack([counter.count(splits, running) for counter in self.counters]), running

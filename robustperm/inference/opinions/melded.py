@@ -71,12 +71,13 @@ class Melded(Opinion):
     @cached_property
     def _variables(self) -> list[Atoms]:
         """Lower confidence variables for the effect and for minus the effect, in working units."""
-        parameter, (contrast,) = self.plan.parameter, self.plan.contrasts.matrix
+        parameter, (contrast,) = self.plan.parameter.uncombined, self.plan.contrasts.matrix
         assert isinstance(parameter, QuantileParameter)
+        centre = parameter.pool.centre * (len(contrast) > 1)  # A contrast of groups cancels it.
         samples, variables = parameter.pool.samples(), []
         for weights in (contrast, -contrast):
             total, *others = (
-                _lower_variable(sample[0] - parameter.pool.centre, parameter.q, weight)
+                _lower_variable(sample[0] - centre, parameter.q, weight)
                 for sample, weight in zip(samples, weights, strict=True)
                 if weight
             )

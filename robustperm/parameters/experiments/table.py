@@ -37,6 +37,11 @@ def in_experiment(make: Callable[[Pool], Parameter], pool: Pool) -> Parameter:
             f"Only means can be adjusted for covariates; got the {plain.name}. Use "
             "statistic='mean', or pass a categorical or binned covariate as strata=."
         )
+    if plain.needs_all_groups:
+        raise ValueError(
+            "With strata or clusters, statistic='wilcoxon' compares two groups. Compare them a "
+            "pair at a time, or use a median or a trimmed mean."
+        )
     if isinstance(plain, Ratio):
         y, x = pool.values
         _check_denominators(x, pool, units)

@@ -1,0 +1,231 @@
+"""The test for several visits of each subject."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from robustperm._options import check_choice, check_number
+from robustperm.design.hypotheses.contrasts import Contrasts
+from robustperm.design.hypotheses.factorial import Factorial, Term
+from robustperm.design.repeated import MAX_CELLS, Repeated, read_repeated
+from robustperm.diagnostics.cautions import too_few_subjects
+from robustperm.estimators.settings import check_automatic, check_resampling, check_sidedness
+from robustperm.forms.maxima import MaxT
+from robustperm.forms.wald import Wald
+from robustperm.inference.plan import Plan
+from robustperm.inference.review import fit_plans
+from robustperm.parameters.base import Parameter
+from robustperm.parameters.mean import Mean
+from robustperm.parameters.paired import PairedMean, in_one_order
+from robustperm.parameters.shared.derived_pools import combined
+from robustperm.parameters.shared.pool import Pool, sorting_order
+from robustperm.parameters.subject_means import FlippedMeans, ShuffledMeans
+from robustperm.prepivot.gaussian import Gaussian
+from robustperm.prepivot.table import Prepivots
+from robustperm.results.repeated import RepeatedResult, VisitsResult, cell_means, repeated_layout
+from robustperm.schemes.base import Scheme
+from robustperm.schemes.pairs import SignFlips
+from robustperm.schemes.permutations import Permutations
+from robustperm.schemes.rearrangements import Orders
+
+_MOST_PAIRS_IN_A_MAXIMUM = 50  # Of visits. Its prepivot's cost grows with their square.
+
+
+class RepeatedMeasuresTest(BaseEstimator):
+    """Compare means over the visits of the same subjects, and across groups of subjects.
+
+    It assumes neither sphericity nor equal covariances. Each term is tested by the Wald statistic
+    with each group's own covariance matrix.
+
+    Parameters
+    ----------
+    scheme : {"auto", "pooled"}, default "auto"
+        ``"auto"`` permutes whole subjects for a term with a between factor, and flips the signs of
+        their contrasts for the others. ``"pooled"`` shuffles all values, as in R's MANOVA.RM.
+    form : {"wald", "max_t"}, default "wald"
+        ``"max_t"`` takes the largest t of the term's effects. It also works with few subjects.
+    prepivot : {"auto", None}, default "auto"
+        ``"auto"`` takes a second opinion where the data cast doubt on the test, and reports the
+        larger p-value. ``None`` does not, and nor does the pooled scheme.
+    value : float, optional
+        For a design with one effect, its value under the null.
+    reference, alternative, two_sided, n_resamples, missing, n_jobs, progress, random_state
+        As in `StudentizedPermutationTest`.
+
+    Examples
+    --------
+    >>> import robustperm as rp
+    >>> visits = [[5, 7, 8], [3, 4, 7], [6, 6, 9], [4, 7, 7], [5, 8, 9], [2, 2, 6]]
+    >>> result = rp.RepeatedMeasuresTest().fit(visits)
+    >>> result.effect.round(2).to_dict(), result.pvalue
+    ({'y2 - y1': 1.5, 'y3 - y1': 3.5}, 0.03125)
+    """
+
+    def __init__(
+        self,
+        scheme: str = "auto",
+        *,
+        form: str = "wald",
+        prepivot: str | None = "auto",
+        value: float | None = None,
+        reference: Any = None,
+        alternative: str = "two-sided",
+        two_sided: str = "doubled",
+        n_resamples: int | float = 9999,
+        missing: str = "drop",
+        n_jobs: int | None = None,
+        progress: bool | str = "auto",
+        random_state: Any = None,
+    ) -> None:
+        self.scheme = scheme
+        self.form = form
+        self.prepivot = prepivot
+        self.value = value
+        self.reference = reference
+        self.alternative = alternative
+        self.two_sided = two_sided
+        self.n_resamples = n_resamples
+        self.missing = missing
+        self.n_jobs = n_jobs
+        self.progress = progress
+        self.random_state = random_state
+
+    def fit(self, y: Any, groups: Any = None, *, data: Any = None) -> Any:
+        """Run the test. Neither the test nor the data are changed.
+
+        Parameters
+        ----------
+        y : str, array or DataFrame
+            A formula such as ``"y ~ arm * visit | subject"`` on long data, where the factors that
+            vary within subjects are found from the data. Or wide data, with a row for each subject
+            and a column for each visit; several levels of column labels are several factors.
+        groups : array, Series or DataFrame, optional
+            For wide data, each subject's group, or a column for each between factor. After a
+            formula, the data may stand here.
+        data : DataFrame, optional
+            The pandas, polars or pyarrow frame of a formula.
+
+        Returns
+        -------
+        result
+            Frozen. A `FactorialResult` by term, or an ordinary result if there is one term. Its
+            ``nobs`` and ``n_dropped`` count subjects.
+        """
+        planner = _Planner(self)
+        found = read_repeated(y, groups, data, self.missing)
+        plans, layout, cells = planner.plans(found), repeated_layout(found), cell_means(found)
+        results = [
+            VisitsResult._of(fit, layout, planner.seed, cells)
+            for fit in fit_plans(list(plans.values()))
+        ]
+        if len(results) == 1:
+            return results[0]
+        return RepeatedResult(dict(zip(plans, results, strict=True)))
+
+
+class _Planner:
+    def __init__(self, test: RepeatedMeasuresTest) -> None:
+        self._is_pooled = check_choice("scheme", test.scheme, ("auto", "pooled")) == "pooled"
+        self._is_wald = check_choice("form", test.form, ("wald", "max_t")) == "wald"
+        self._value = None if test.value is None else check_number("value", test.value)
+        check_sidedness(test.alternative, test.two_sided)
+        self._sides, self._reference = (test.alternative, test.two_sided), test.reference
+        self._n_resamples, self._execution, self.seed = check_resampling(test)
+        self._is_automatic = check_automatic(test.prepivot)
+
+    def _prepivots(self, is_wald: bool) -> Prepivots:
+        """The Gaussian one makes a maximum valid. The pooled scheme stays the published test."""
+        analytic = Gaussian if self._is_automatic and not is_wald else None
+        return Prepivots(analytic, (), self.seed, self._is_automatic and not self._is_pooled)
+
+    def plans(self, data: Repeated) -> dict[str, Plan]:
+        plans = {
+            ":".join(str(data.factors[factor]) for factor in term): self._of_term(data, term)
+            for term in data.terms
+        }
+        if self._value is None:
+            return plans
+        if sum(plan.null.size for plan in plans.values()) > 1:
+            raise ValueError(
+                "value needs a design with one effect. For margins, see equivalence()."
+            )
+        return {name: replace(x, null=np.full((1, 1), self._value)) for name, x in plans.items()}
+
+    def _of_term(self, data: Repeated, term: Term) -> Plan:
+        plan = self._plan(data, term, is_wald=self._is_wald, has_every_pair=False)
+        if not self._is_wald:
+            return self._maximum(data, term, plan)
+        if Wald.can_estimate(plan.hypothesis(plan.parameter)):
+            return plan
+        caution = too_few_subjects(plan.parameter.dimension)
+        return replace(self._maximum(data, term, plan), cautions=(caution,))
+
+    def _maximum(self, data: Repeated, term: Term, plan: Plan) -> Plan:
+        """Between two visits other than the reference, a side would have no direction."""
+        d = plan.parameter.dimension
+        if self._sides[0] != "two-sided" or d * (d + 1) // 2 > _MOST_PAIRS_IN_A_MAXIMUM:
+            return replace(plan, form_type=MaxT, prepivots=self._prepivots(is_wald=False))
+        return self._plan(data, term, is_wald=False, has_every_pair=True)
+
+    def _plan(self, data: Repeated, term: Term, is_wald: bool, has_every_pair: bool) -> Plan:
+        between, within = (
+            self._contrasts(data, side, own, has_every_pair)
+            for side, own in zip((data.between, data.within), data.parts(term), strict=True)
+        )
+        if between.matrix.shape[1] * len(within.matrix) > MAX_CELLS:
+            raise ValueError(f"Groups times pairs of visits pass the limit of {MAX_CELLS:,}.")
+        scheme, parameter = self._resampling(data, bool(data.parts(term)[0]), within)
+        scheme.unit = "subject"
+        wider = partial(self._plan, data, term, False, True) if within.every_pair else None
+        return Plan(
+            scheme,
+            parameter,
+            Wald if is_wald else MaxT,
+            self._prepivots(is_wald),
+            between,
+            within.labels,
+            np.zeros((len(between.labels), len(within.labels))),
+            *self._sides,
+            self._execution,
+            crosses_labels=True,
+            every_pair=wider,
+        )
+
+    def _contrasts(
+        self, data: Repeated, side: Factorial, term: Term, every_pair: bool
+    ) -> Contrasts:
+        """A term averages over a side on which it has no factor."""
+        if not term:
+            return Contrasts(np.full((1, len(side.cells)), 1 / len(side.cells)), ("",))
+        names, levels = (
+            getattr(data.between, x) + getattr(data.within, x) for x in ("names", "levels")
+        )
+        everywhere = Factorial(names, levels, side.cells, ()).references(self._reference)
+        own = {
+            side.names.index(names[f]): i for f, i in everywhere.items() if names[f] in side.names
+        }
+        return side.contrasts(term, own, every_pair)
+
+    def _resampling(
+        self, data: Repeated, has_between: bool, within: Contrasts
+    ) -> tuple[Scheme, Parameter]:
+        order, sizes = (
+            sorting_order(data.values, data.groups),
+            tuple(np.bincount(data.groups).tolist()),
+        )
+        labels = repeated_layout(data).levels
+        pool = Pool.from_rows(data.values[:, order], data.groups[order], sizes, labels)
+        counts, matrix = (self._n_resamples, self.seed), within.matrix.T
+        if self._is_pooled:
+            orders = Orders(data.values.size, *counts)
+            orders.noun = "permutations of all values"
+            return orders, ShuffledMeans(pool, matrix)
+        if has_between:
+            return Permutations(sizes, *counts), Mean(combined(pool, matrix))
+        flips = SignFlips(pool.n_rows, *counts)
+        if len(sizes) == 1 and len(data.values) == 2:  # The paired test, to the last digit.
+            return flips, PairedMean(in_one_order(data.values[matrix[:, 0].argsort()]), flips)
+        return flips, FlippedMeans(combined(pool, matrix))

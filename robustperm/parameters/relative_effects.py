@@ -1,0 +1,120 @@
+"""The unweighted relative effects of three or more groups (Brunner, Konietschke, Pauly, Puri 2017).
+
+A group's effect is the chance that its value exceeds one from the equal mixture of all the groups.
+"""
+
+from collections.abc import Hashable
+from functools import cached_property
+
+import numpy as np
+
+from robustperm._jit import kernel
+from robustperm._typing import Floats, Integers
+from robustperm.design.model import Response
+from robustperm.engine.run import Workload
+from robustperm.parameters.base import Parameter, Rows
+from robustperm.parameters.shared.estimates import Estimates, Moments, centre_samples
+from robustperm.parameters.shared.levels import Levels
+from robustperm.parameters.shared.pool import Pool, middle
+
+MAX_RANKED_GROUPS = 100  # A permutation costs the rows times their square.
+
+
+@kernel
+def _sweep(levels: Integers, edges: Integers, below: Floats, theta: Floats, joint: Floats) -> None:
+    """``levels[resample, row]`` has each group's rows between its edges.
+
+    ``below[level, group]`` becomes the group's mid-distribution function. A row of group h adds the
+    others' functions to k times h's effect, and takes each group's own from that group's.
+    """
+    k = len(edges) - 1
+    mean, influence = np.empty(k), np.empty(k)
+    for r in range(len(levels)):
+        below[:] = 0.0
+        for g in range(k):
+            for row in range(edges[g], edges[g + 1]):
+                below[levels[r, row], g] += 1
+            passed, per_row = 0.0, 1 / (edges[g + 1] - edges[g])
+            for level in range(len(below)):
+                passed += below[level, g]
+                below[level, g] = (passed - below[level, g] / 2) * per_row
+        for h in range(k):
+            size, anchor = edges[h + 1] - edges[h], levels[r, edges[h]]
+            mean[:] = 0.0  # From one row's own values, so that equal ones leave exactly 0.
+            for row in range(edges[h], edges[h + 1]):
+                for g in range(k):
+                    mean[g] += (below[levels[r, row], g] - below[anchor, g]) / size
+            theta[r, h] = (mean.sum() + below[anchor].sum()) / k - 0.5
+            weight = 1 / (k * k * size * max(size - 1, 1))
+            for row in range(edges[h], edges[h + 1]):
+                others = 0.0
+                for g in range(k):
+                    influence[g] = mean[g] - (below[levels[r, row], g] - below[anchor, g])
+                    others -= influence[g] if g != h else 0.0
+                influence[h] = others
+                for a in range(k):
+                    for b in range(k):
+                        joint[r, a, b] += weight * influence[a] * influence[b]
+
+
+class RelativeEffects(Parameter):
+    name = "relative effect"
+    is_per_response = feels_skewness = False
+    ignores_origin = needs_all_groups = True
+    bounds = (0.0, 1.0)
+
+    def __init__(self, pool: Pool) -> None:
+        if len(pool.values) != 1:
+            raise ValueError("Only one response can be compared by the relative effect.")
+        if len(pool.sizes) > MAX_RANKED_GROUPS:
+            raise ValueError(
+                f"statistic='wilcoxon' has a limit of {MAX_RANKED_GROUPS} groups; "
+                f"got {len(pool.sizes):,}."
+            )
+        super().__init__(pool)
+        self.levels = Levels(pool.values[0])
+        self.exponent, self.scale = np.zeros(1, int), np.ones(1)
+        self.precision, self.noise = 16 * pool.arithmetic_precision, np.full(1, 1e-13)
+
+    def components(self, response: Response) -> tuple[Hashable, ...]:
+        return (0,)  # Ranks need no distances, so ordered categories will do.
+
+    @property
+    def rows_footprint(self) -> int:
+        return 3 * self.pool.n_rows + 2 * len(self.pool.sizes) ** 2
+
+    def workload(self, moments: Moments) -> Workload:
+        return Workload(self.rows_footprint, at_least=16)
+
+    def on_rows(self, rows: Rows, moments: Moments) -> Estimates:
+        k, count = len(rows), len(rows[0])
+        edges = np.cumsum([0, *(group.shape[1] for group in rows)])
+        theta, joint = np.empty((count, k)), np.zeros((count, k, k))
+        below = np.empty((len(self.levels), k))
+        _sweep(self.levels.of_row[np.hstack(rows)], edges, below, theta, joint)
+        if moments == Moments.ESTIMATE:
+            return Estimates(theta.T[:, None])
+        variance = np.einsum("rgg->gr", joint)[:, None]
+        return Estimates(theta.T[:, None], variance, joint=joint.transpose(1, 2, 0))
+
+    def describe(self, moments: Moments) -> tuple[Floats, Floats]:
+        found = self.on_observed(moments)
+        return found.theta[..., 0] + 0.5, np.sqrt(found.variance[..., 0])
+
+    def equalized(self) -> tuple[Parameter, bool]:
+        return self.on_changed_samples(lambda sample: sample - middle(sample)[:, None]), False
+
+    def _mixture(self, weights: Floats) -> Floats:
+        """At each row, the mid-distribution function of the rows with these weights."""
+        mass = np.bincount(self.levels.of_row, weights)
+        return (mass.cumsum() - mass / 2)[None, self.levels.of_row]
+
+    def pooled_influence(self) -> Floats:
+        return self._mixture(np.ones(self.pool.n_rows))
+
+    @cached_property
+    def residuals(self) -> list[Floats]:
+        """Each row's part, were the other groups alike. They only set degrees of freedom."""
+        sizes, codes = np.array(self.pool.sizes), self.pool.codes
+        mixture = self._mixture(1 / (len(sizes) * sizes[codes]))
+        return [centre_samples(mixture[:, codes == g])[2] for g in range(len(sizes))]

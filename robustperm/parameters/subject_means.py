@@ -1,0 +1,132 @@
+"""Each group's means of its subjects' contrasts, when the subjects stay in their groups."""
+
+from __future__ import annotations
+
+import copy
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from robustperm._typing import Floats
+from robustperm.engine.run import Workload
+from robustperm.parameters.base import Parameter, Rows, batches, in_data_units
+from robustperm.parameters.mean import estimate_mean
+from robustperm.parameters.shared.derived_pools import combined, stored_error
+from robustperm.parameters.shared.estimates import (
+    TRUSTED_SHARE,
+    Estimates,
+    Moments,
+    centre_samples,
+    kept_pairs,
+)
+from robustperm.parameters.shared.pool import EPS, Pool, middle
+from robustperm.schemes.splits import signed_sums, unpack_bits
+
+
+class FlippedMeans(Parameter):
+    """A resample flips the signs of whole rows. The means are measured from 0."""
+
+    name = "mean"
+    is_location = needs_all_groups = True
+
+    def __init__(self, pool: Pool) -> None:
+        super().__init__(pool)
+        self.contrasts = pool.values  # [component, subject], less any null value.
+        self.scale = np.maximum(np.abs(pool.values).mean(axis=1), pool.spread)
+        self.noise = pool.noise + 64 * EPS * self.scale
+
+    @classmethod
+    def of_pairs(cls, values: Floats) -> FlippedMeans:
+        """From ``values[column, condition, pair]``, or from differences as the one condition."""
+        differences = values[:, 1] - values[:, 0] if values.shape[1] == 2 else values[:, 0]
+        rounding, n = stored_error(values.reshape(len(values), -1)), values.shape[2]
+        rounding = rounding.reshape(values.shape).sum(axis=1)
+        differences = np.where(np.abs(differences) <= rounding, 0.0, differences)
+        return cls(
+            Pool.from_rows(differences, np.zeros(n, np.intp), (n,), ("pairs",), middle(rounding))
+        )
+
+    def shifted(self, offsets: Floats) -> Self:
+        other, moves = copy.copy(self), in_data_units(offsets, -self.exponent)
+        if np.abs(moves).max() > 1e12:
+            raise ValueError("The null value dwarfs the data. Is it in their units?")
+        other.contrasts = self.contrasts - moves.T[:, self.pool.codes]
+        other.noise = self.noise + 64 * EPS * np.abs(moves).max(axis=0)
+        return other
+
+    def _directly(self, contrasts: Floats, moments: Moments) -> Estimates:
+        """From ``contrasts[component, resample, subject]``."""
+        groups = (contrasts[..., self.pool.codes == g] for g in range(len(self.pool.sizes)))
+        return Estimates.stack(estimate_mean(own, moments, np.zeros((1, 1))) for own in groups)
+
+    def on_observed(self, moments: Moments) -> Estimates:
+        return self._directly(self.contrasts[:, None], moments)
+
+    def on_rows(self, rows: Rows, moments: Moments) -> Estimates:
+        raise NotImplementedError("Only a bootstrap prepivot draws rows, and none is defined here.")
+
+    def on_splits(self, splits: Any, moments: Moments) -> Estimates:
+        """Flips leave the sums of squares and products as they are."""
+        sizes, (d, n) = np.array(self.pool.sizes)[:, None, None], self.contrasts.shape
+        x = self.contrasts * (self.pool.codes == np.arange(len(sizes))[:, None, None])
+        means = signed_sums(splits, x.reshape(-1, n)).reshape(len(sizes), d, -1) / sizes
+        if moments == Moments.ESTIMATE:
+            return Estimates(means)
+        first, second = kept_pairs(d, moments)
+        squares = np.einsum("gpn,gpn->gp", x[:, first], x[:, second])[..., None] / sizes
+        spreads = squares - means[:, first] * means[:, second]
+        is_doubtful = (spreads < TRUSTED_SHARE * squares)[:, first == second].any(axis=(0, 1))
+        found = Estimates(means, spreads / (sizes - 1))
+        for chosen in batches(np.flatnonzero(is_doubtful), 4 * d * n):
+            signs = 1 - 2 * unpack_bits(splits[chosen], n).view(np.int8)
+            found.overwrite(chosen, self._directly(self.contrasts[:, None] * signs, moments))
+        return found
+
+    def workload(self, moments: Moments) -> Workload:
+        return Workload(4 * self.estimates_footprint(moments), at_least=256)
+
+    def describe(self, moments: Moments) -> tuple[Floats, Floats]:
+        found = self.on_observed(Moments.VARIANCE)
+        means, errors = found.theta[..., 0], np.sqrt(found.variance[..., 0])
+        return in_data_units(means, self.exponent), in_data_units(errors, self.exponent)
+
+    @cached_property
+    def residuals(self) -> list[Floats]:
+        return [centre_samples(sample)[2] for sample in self.pool.samples()]
+
+
+class ShuffledMeans(FlippedMeans):
+    """A resample shuffles all values over subjects and visits (Friedrich, Brunner and Pauly 2017).
+
+    ``visits`` pools the values themselves, and ``matrix[visit, component]`` makes the contrasts.
+    """
+
+    def __init__(self, visits: Pool, matrix: Floats) -> None:
+        super().__init__(combined(visits, matrix))
+        self._visits, self._matrix = visits, matrix
+        values = visits.original_values()
+        self._values = values - np.quantile(values, 0.5, method="lower")
+
+    def shifted(self, offsets: Floats) -> Self:
+        other = super().shifted(offsets)
+        other._values = (
+            self._values - (offsets @ np.linalg.pinv(self._matrix)).T[:, self._visits.codes]
+        )
+        return other
+
+    def component(self, index: int) -> Parameter:
+        return ShuffledMeans(self._visits, self._matrix[:, [index]])
+
+    def redrawn(self, rng: np.random.Generator) -> Parameter:
+        return ShuffledMeans(self._visits.redrawn(rng), self._matrix)
+
+    def on_splits(self, splits: Any, moments: Moments) -> Estimates:
+        shuffled = self._values.take(splits).reshape(len(splits), *self._values.shape)
+        weights = np.ldexp(self._matrix, -self.exponent).T
+        return self._directly((weights @ shuffled).swapaxes(0, 1), moments)
+
+    def workload(self, moments: Moments) -> Workload:
+        return Workload(
+            self._values.size + 3 * self.contrasts.size + self.estimates_footprint(moments), 16
+        )

@@ -1,0 +1,34 @@
+"""Repeated measures, signed ranks and many paired columns, against peers."""
+
+import importlib.util
+
+import numpy as np
+from scipy import stats
+
+import robustperm as rp
+from tests.benchmarks import peers
+from tests.benchmarks.harness import speedup
+
+
+def run():
+    rng = np.random.default_rng(0)
+    y, groups = rng.normal(size=(100, 5)), np.arange(100) % 2
+    test, case = rp.RepeatedMeasuresTest(random_state=0), "100 subjects x 5 visits, three terms"
+    loop = lambda: peers.repeated_loop(y, groups, 9999)  # noqa: E731
+    yield speedup(f"{case}, against a NumPy loop", lambda: test.fit(y, groups), loop, 20)
+    d, ranks = (
+        rng.normal(size=1000),
+        rp.PairedPermutationTest(statistic="signed_rank", random_state=0),
+    )
+    method = stats.PermutationMethod(9999, batch=1000, rng=0)
+    peer = lambda: stats.wilcoxon(d, method=method)  # noqa: E731
+    yield speedup("signed ranks, 1,000 pairs, against scipy", lambda: ranks.fit(d), peer, 20)
+    if importlib.util.find_spec("mne"):
+        from mne.stats import permutation_t_test
+
+        wide, columns = (
+            rng.normal(size=(30, 10_000)),
+            rp.FeaturewiseTest(rp.PairedPermutationTest()),
+        )
+        peer = lambda: permutation_t_test(wide, 10_000, verbose=False)  # noqa: E731
+        yield speedup("10,000 columns of 30 pairs, against MNE", lambda: columns.fit(wide), peer, 1)

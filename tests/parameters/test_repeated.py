@@ -1,0 +1,183 @@
+"""Repeated measures against R, the paired test and a slow version."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.stats.anova import AnovaRM
+
+import robustperm as rp
+from tests.helpers import all_splits, assert_exact, assert_same_values, words
+
+pytestmark = pytest.mark.filterwarnings("ignore::robustperm.RobustnessWarning")
+FORMULA = "y ~ arm * visit | id"
+
+
+def repeated(*arguments, **settings):
+    return rp.RepeatedMeasuresTest(**{"random_state": 0, "n_resamples": 999, **settings}).fit(
+        *arguments
+    )
+
+
+def sample(sizes, n_visits=3, seed=0):
+    rng, arm = np.random.default_rng(seed), np.repeat(list("abc")[: len(sizes)], sizes)
+    return rng.exponential(size=(len(arm), n_visits)).cumsum(axis=1), pd.Series(arm, name="arm")
+
+
+def long(wide, arm):
+    frame = pd.DataFrame(wide).assign(arm=arm, id=range(len(wide)))
+    return frame.melt(["arm", "id"], var_name="visit", value_name="y").astype({"visit": int})
+
+
+def wald(samples, has_between, has_within):
+    """On the cell means, with Kronecker products of centring and averaging matrices."""
+    sizes = len(samples), samples[0].shape[1]
+    sides = [
+        np.eye(k) - 1 / k if own else np.full((1, k), 1 / k)
+        for k, own in zip(sizes, (has_between, has_within), strict=True)
+    ]
+    matrix, covariance = np.kron(*sides), np.zeros((np.prod(sizes),) * 2)
+    for g, x in enumerate(samples):
+        own = slice(g * sizes[1], (g + 1) * sizes[1])
+        covariance[own, own] = np.cov(x.T) / len(x)
+    effects = matrix @ np.concatenate([x.mean(axis=0) for x in samples])
+    return effects @ np.linalg.pinv(matrix @ covariance @ matrix.T, 1e-12) @ effects
+
+
+def test_the_oxygen_data_agree_with_r(published):
+    data, formula = published("o2cons"), "O2 ~ Group * Staphylococci * Time | Subject"
+    for scheme in ("auto", "pooled"):
+        result = repeated(formula, data, scheme=scheme, n_resamples=9999)
+        found = result.statistic ** (1 + (result.summary_frame()["df"] == 1))
+        terms = ["Group", "Staphylococci", "Time", "Group:Time", "Group:Staphylococci:Time"]
+        expected = [11.167303809, 20.400635454, 4113.057018, 24.105269955, 4.302875652]
+        assert found[terms].tolist() == pytest.approx(expected, 1e-8)
+    assert result.pvalue.iloc[-1] == pytest.approx(0.15, abs=0.015)
+    assert (result.nobs, len(result.params)) == (24, 12)
+
+
+def test_every_resample_is_the_slow_versions():
+    y, arm = sample((4, 4))
+    result, masks = repeated(y, arm), [np.array(arm == label) for label in "ab"]
+    for term, has_within in [("arm", False), ("arm:visit", True)]:
+        expected = [
+            wald([y[rows] for rows in split], True, has_within) for split in all_splits((4, 4))
+        ]
+        assert_same_values(result[term].null_distribution ** (2 - has_within), expected)
+    flipped = (y * np.array(signs)[:, None] for signs in itertools.product([1, -1], repeat=8))
+    expected = [wald([own[mask] for mask in masks], False, True) for own in flipped]
+    assert_same_values(result["visit"].null_distribution, expected, 1e-7)
+    assert result["visit"].pvalue == np.mean(np.array(expected) >= expected[0] * (1 - 1e-9))
+    assert result.exact
+
+
+def test_the_pooled_scheme_shuffles_all_values_and_is_exact():
+    y = np.array([1.0, 2, 2, 5, 9, 20])
+    tables = [np.reshape(order, (3, 2)) for order in itertools.permutations(y)]
+    results = [repeated(own, scheme="pooled") for own in tables[::5]]
+    assert_same_values(
+        results[0].null_distribution ** 2, [wald([own], False, True) for own in tables]
+    )
+    paired = [rp.PairedPermutationTest("pooled").fit(*own.T).pvalue for own in tables[::5]]
+    assert [result.pvalue for result in results] == pytest.approx(paired)
+    y, arm = sample((2, 2), 2)
+    null = repeated(y, arm, scheme="pooled", n_resamples=np.inf)["arm:visit"].null_distribution
+    assert len(null) == 40_320
+    assert np.mean(null >= np.sort(null)[-2016] - 1e-9) < 0.06
+
+
+@pytest.mark.parametrize("form", ["wald", "max_t"])
+def test_flips_and_splits_are_exact(form):
+    y, arm = sample((3, 3))
+    y, signs = y.round(), itertools.product([1, -1], repeat=6)
+    assert_exact([repeated(y * np.c_[list(own)], arm, form=form).pvalue["visit"] for own in signs])
+    found = [repeated(y[a + b], arm, form=form).pvalue for a, b in all_splits((3, 3))]
+    assert_exact([own["arm"] for own in found])
+    assert_exact([own["arm:visit"] for own in found])
+
+
+def test_two_visits_are_the_paired_test_and_their_changes_the_two_sample_test():
+    y, arm = sample((14, 20), 2)
+    found, paired = repeated(y), rp.PairedPermutationTest(n_resamples=999, random_state=0).fit(*y.T)
+    assert [found.statistic, found.pvalue] == [paired.statistic, paired.pvalue]
+    np.testing.assert_array_equal(found.conf_int(), paired.conf_int())
+    peer = AnovaRM(long(y, arm), "y", "id", ["visit"]).fit().anova_table["F Value"].item()
+    assert found.statistic**2 == pytest.approx(peer)
+    change = rp.StudentizedPermutationTest(n_resamples=999, random_state=0).fit(
+        y[:, 1] - y[:, 0], arm
+    )
+    assert repeated(y, arm).pvalue["arm:visit"] == pytest.approx(change.pvalue)
+
+
+def test_long_and_wide_data_agree_in_any_order():
+    y, arm = sample((12, 15, 9), 4)
+    data, expected = long(y, arm), repeated(y, arm)
+    found = repeated(FORMULA, data.sample(frac=1, random_state=0))
+    pd.testing.assert_series_equal(found.pvalue, expected.pvalue)
+    np.testing.assert_allclose(found.params, data.groupby(["arm", "visit"]).y.mean())
+    np.testing.assert_allclose(found.bse, data.groupby(["arm", "visit"]).y.sem())
+    frame = pd.DataFrame(y, columns=list("wxyz")).assign(arm=arm)
+    assert repeated("w + x + y + z ~ arm", frame).pvalue.equals(expected.pvalue)
+    columns = pd.MultiIndex.from_product([[0, 1], [0, 1]], names=["p", "q"])
+    crossed = repeated(pd.DataFrame(y, columns=columns).iloc[:, [0, 3, 1, 2]], arm)
+    by_formula = repeated("y ~ arm * p * q | id", data.assign(p=data.visit // 2, q=data.visit % 2))
+    np.testing.assert_allclose(crossed.pvalue, by_formula.pvalue[crossed.pvalue.index])
+
+
+@pytest.mark.parametrize("scheme", ["auto", "pooled"])
+def test_each_term_has_effects_intervals_and_all_pairs(scheme):
+    y, arm = sample((14, 18))
+    result = repeated(FORMULA, long(y, arm), scheme=scheme, reference={"visit": 1})
+    means = result.params.unstack()
+    assert result["visit"].effect.to_dict() == pytest.approx(
+        {"0 - 1": means[0].mean() - means[1].mean(), "2 - 1": means[2].mean() - means[1].mean()}
+    )
+    assert result["arm:visit"].effect.index[0] == "(b - a) x (0 - 1)"
+    for term, count in [("arm", 1), ("visit", 3), ("arm:visit", 3)]:
+        table, bounds = result[term].comparisons(), result[term].conf_int()
+        assert len(table) == count
+        assert ((table.lower > 0) | (table.upper < 0)).equals(table.pvalue_adjusted <= 0.05)
+        assert ((bounds.lower < result[term].effect) & (result[term].effect < bounds.upper)).all()
+        assert result[term].equivalence(-5, 5).pvalue < 0.01
+        assert np.all(np.isfinite(result[term].critical_value()))
+        assert result[term].check_level(n_simulations=40, n_resamples=39).rate < 0.25
+    assert "32, each at every level of visit, in groups by arm" in words(result)
+
+
+def test_a_subject_with_a_missing_visit_follows_missing():
+    y, arm = sample((10, 10))
+    data, expected = long(y, arm), repeated(y[2:], arm[2:].to_numpy())
+    data = data.assign(y=data.y.mask(data.index == 0)).drop(index=21)
+    with pytest.warns(rp.MissingDataWarning, match="2 of 20 subjects"):
+        found = repeated(FORMULA, data)
+    assert (found.nobs, found.n_dropped, *found.pvalue) == (18, 2, *expected.pvalue)
+    assert "2 incomplete subjects were dropped" in words(found)
+    with pytest.raises(ValueError, match="2 of 20 subjects"):
+        repeated(FORMULA, data, missing="raise")
+
+
+def test_duplicates_and_reused_ids_are_named():
+    y, arm = sample((10, 11))
+    data = long(y, arm)
+    with pytest.raises(ValueError, match="id 3 has 2 rows at visit=1"):
+        repeated(FORMULA, pd.concat([data, data.loc[[24]]]))
+    for ids in (data.id.where(data.arm == "a", data.id - 10), data.id.replace(20, 0)):
+        with pytest.raises(ValueError, match=r"'arm' varies within the id 0.*arm:id"):
+            repeated(FORMULA, data.assign(id=ids))
+        mended = repeated("y ~ arm * visit | arm:id", data.assign(id=ids))
+        assert mended.pvalue.equals(repeated(FORMULA, data).pvalue)
+    with pytest.raises(ValueError, match="No factor varies"):
+        repeated("y ~ arm | id", data)
+    with pytest.raises(ValueError, match="'b' has 1 complete subjects"):
+        repeated(y[:11], arm[:11])
+
+
+@pytest.mark.parametrize("sizes", [(6,), (6, 9)])
+def test_too_few_subjects_for_wald_get_a_caution(sizes):
+    y, arm = sample(sizes, 8)
+    arguments = (y, arm)[: len(sizes)]
+    with pytest.warns(rp.RobustnessWarning, match="subjects.*form='max_t'"):
+        result = repeated(*arguments)
+    assert np.isfinite(result.statistic).all()
+    assert not [text for text in repeated(*arguments, form="max_t").cautions if "max_t" in text]
