@@ -10,6 +10,12 @@ from robustperm.design.frames.responses import as_floats
 from robustperm.design.inputs import FEWEST_CONTINUOUS
 
 
+def is_a_table(given: Any) -> bool:
+    if isinstance(given, list | tuple):
+        return len(given) > 0 and np.ndim(given[0]) == 1
+    return len(getattr(given, "shape", ())) == 2
+
+
 def is_continuous(target: Any, any_fraction: bool = False) -> bool:
     """Numbers with too many distinct values to be classes. ``any_fraction`` as in scikit-learn."""
     columns = [x for _, x in frame_columns(target)] if is_frame(target) else [target]

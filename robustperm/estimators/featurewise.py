@@ -12,7 +12,7 @@ from robustperm._options import check_probability, listing
 from robustperm._typing import Integers
 from robustperm.design.experiment import Keywords
 from robustperm.design.features import Family, Features
-from robustperm.design.targets import is_continuous
+from robustperm.design.targets import is_a_table, is_continuous
 from robustperm.diagnostics.caution import Caution, warn_of
 from robustperm.diagnostics.cautions import NEEDS_A_PREPIVOT
 from robustperm.diagnostics.skewness import family_cautions
@@ -152,7 +152,8 @@ class FeaturewiseTest(WrapsATest):
     ) -> FeaturewiseResult:
         alpha = check_probability("alpha", self.alpha)
         check_adjustment(self.adjust)
-        is_measured = self.test is None and groups is not None and not isinstance(y, str)
+        # Two vectors are more likely two samples, passed by mistake, than a correlation.
+        is_measured = self.test is None and groups is not None and is_a_table(y)
         test = self._single_test(default_test(is_measured and is_continuous(groups), keywords))
         read = next(read for kind, read in _READERS.items() if isinstance(test, kind))
         features, families, plan_of = read(test, y, groups, data, keywords)

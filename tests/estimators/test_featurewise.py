@@ -253,5 +253,5 @@ def test_what_has_no_meaning_by_column_is_refused():
     X = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 2)), columns=["u", "v"])
     with pytest.raises(ValueError, match="labelled by the contrasts"):
         rp.FeaturewiseTest(value={"u": 2}).fit(X, np.arange(40) < 20)
-    with pytest.raises(ValueError, match="one column of classes"):
+    with pytest.raises(ValueError, match="must be one column"):
         rp.PermutationSelector().fit(X, X > 0)
