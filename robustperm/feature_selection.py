@@ -26,6 +26,8 @@ def _check_shape(y: Any) -> None:
 def _test_for(test: Any, y: Any, keywords: Keywords) -> Any:
     """The test that was given, if it suits the target, or else one that does."""
     _check_shape(y)
+    if len(np.unique(np.asarray(y).astype(str))) < 2:
+        raise ValueError("The target has one class or value, but at least two are needed.")
     is_measured = is_continuous(y, any_fraction=True)
     test = default_test(is_measured, keywords) if test is None else test
     if isinstance(test, PairedPermutationTest):
@@ -41,8 +43,6 @@ def _test_for(test: Any, y: Any, keywords: Keywords) -> Any:
             "The target is continuous, but StudentizedPermutationTest compares classes. Pass "
             "test=CorrelationTest() or test=RegressionPermutationTest()."
         )
-    if len(np.unique(np.asarray(y).astype(str))) < 2:
-        raise ValueError("The target has one class, but at least two are needed.")
     return test
 
 

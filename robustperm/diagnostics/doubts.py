@@ -23,7 +23,10 @@ _ATOM = 0.25
 FEWEST_BEYOND = 5
 
 
-def find_doubts(parameter: Parameter, contrasts: Floats) -> tuple[Doubt, ...]:
+def find_doubts(
+    parameter: Parameter, contrasts: Floats, rotation: Floats | None
+) -> tuple[Doubt, ...]:
+    """With a ``rotation``, they are about those combinations of the components."""
     inner, pool, residuals = parameter.uncombined, parameter.pool, parameter.residuals
     found = {}
     if isinstance(inner, QuantileParameter):
@@ -31,7 +34,11 @@ def find_doubts(parameter: Parameter, contrasts: Floats) -> tuple[Doubt, ...]:
         found[Doubt.FEW_BEYOND] = has_few_beyond(inner, min(pool.sizes))
     if residuals is not None:
         is_safe = parameter.dimension == 1 and is_balanced(parameter)
-        by_response = doubts_by_response(parameter, parameter.cumulants, contrasts, is_safe)
+        cumulants = parameter.cumulants
+        if rotation is not None:
+            residuals = [rotation @ x for x in residuals]
+            cumulants = Cumulants.of(residuals)
+        by_response = doubts_by_response(parameter, cumulants, contrasts, is_safe)
         found |= {doubt: bool(flags.any()) for doubt, flags in by_response.items()}
         found[Doubt.CORRELATION] = _differ_in_correlation(residuals)
     return tuple(doubt for doubt, is_found in found.items() if is_found)

@@ -96,19 +96,16 @@ class Planner:
             execution=self.execution,
         )
         plan.check_sizes()
-        return self._for_an_experiment(plan) if design.experiment else plan
-
-    def _for_an_experiment(self, plan: Plan) -> Plan:
-        if self.form_type.is_pooled:
+        if design.experiment and self.form_type.is_pooled:
             raise ValueError(
                 f"form={self._test.form!r} pools the variances of independent rows, so it takes no "
                 "strata, clusters or covariates. Use form='wald' or 'max_t'."
             )
-        if not (
-            plan.prepivots.automatic and plan.parameter.has_variance and Gaussian.fits(plan.form)
-        ):
+        # A bootstrap is no matrix product here, and draws of ranks often have no variance at all.
+        is_unsuited = design.experiment or parameter.needs_all_groups
+        can_be_gaussian = is_unsuited and parameter.has_variance and Gaussian.fits(plan.form)
+        if not (plan.prepivots.automatic and can_be_gaussian):
             return plan
-        # A bootstrap is no matrix product here, so the default takes the far cheaper prepivot.
         return replace(plan, prepivots=replace(plan.prepivots, analytic=Gaussian, draws=()))
 
     def _parameter(self, design: Design, pool: Pool) -> tuple[Parameter, tuple[Hashable, ...]]:

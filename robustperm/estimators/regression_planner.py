@@ -70,8 +70,8 @@ class RegressionPlanner(OneSamplePlanner):
             terms = {term: terms[term] for term in chosen}
         if not terms:
             raise ValueError(
-                "There is no term to test. For the intercept, pass contrasts='Intercept'; for the "
-                "mean of one sample, use PairedPermutationTest."
+                "There is no term to test, since no regressor varies. For the intercept, "
+                "pass contrasts='Intercept'; for the mean of one sample, use PairedPermutationTest."
             )
         if test.value is not None and len(terms) > 1:
             raise ValueError(

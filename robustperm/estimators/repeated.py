@@ -190,7 +190,7 @@ class _Planner:
             np.zeros((len(between.labels), len(within.labels))),
             *self._sides,
             self._execution,
-            crosses_labels=True,
+            within=within.matrix,
             every_pair=wider,
         )
 

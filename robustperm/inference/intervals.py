@@ -52,7 +52,7 @@ def resampled_intervals(plan: Plan, alpha: float) -> Intervals:
         maximum = _maximum(plan)
         lower, upper = _from_quantiles(plan, maximum, alpha)
         prepivot = maximum.prepivots.describe(maximum.form)
-        method += f"from the permutation quantiles of {maximum.form.title}"
+        method += f"from the {plan.scheme.kind} quantiles of {maximum.form.title}"
         method += f" (prepivot: {prepivot})" if prepivot else ""
         method += ", widened by the second opinion" if found.opinion else ""
         has_no_error = not _is_usable(plan.effects[1]).all()

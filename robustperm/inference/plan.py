@@ -48,7 +48,7 @@ class Plan:
     two_sided: str
     execution: Execution
     # These serve repeated measures, whose components are contrasts of visits.
-    crosses_labels: bool = False  # An effect is named by its contrast and component together.
+    within: Floats | None = None  # Their weights, [component, visit].
     every_pair: Callable[[], "Plan"] | None = None  # The same null, with all pairs of visits.
     cautions: tuple[Caution, ...] = ()
 
@@ -97,6 +97,23 @@ class Plan:
             in_data_units(errors, parameter.exponent),
         )
 
+    @cached_property
+    def rotation(self) -> Floats | None:
+        """From contrasts of visits to their principal components, which no reference affects."""
+        residuals = self.parameter.residuals
+        if (
+            self.within is None
+            or residuals is None
+            or self.form.is_maximum
+            or len(self.within) == 1
+        ):
+            return None
+        units = np.ldexp(1.0, self.parameter.exponent - self.parameter.exponent.max())
+        orthonormal = np.linalg.inv(np.linalg.cholesky(self.within @ self.within.T)) * units
+        pooled = orthonormal @ np.hstack(residuals)
+        axes = np.linalg.eigh(pooled @ pooled.T)[1].T
+        return axes @ orthonormal
+
     def hypothesis(self, parameter: Parameter) -> Hypothesis:
         return Hypothesis(self.contrasts.matrix, parameter, self.alternative, self.two_sided)
 
@@ -136,6 +153,7 @@ class Plan:
             contrasts=Contrasts(matrix[[contrast]], (labels[contrast],)),
             components=(self.components[component],),
             null=self.null[[contrast]][:, [component]],
+            within=None if self.within is None else self.within[[component]],
             every_pair=None,
             cautions=(),
         )

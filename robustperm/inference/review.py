@@ -22,7 +22,7 @@ from robustperm.engine.run import NullDistribution
 from robustperm.inference.curves import run_keeping_curves
 from robustperm.inference.opinions.base import Bonferroni, Opinion, PValue, largest
 from robustperm.inference.opinions.correlation import StudentsLaw
-from robustperm.inference.opinions.melded import Melded
+from robustperm.inference.opinions.melded import Melded, is_too_blunt
 from robustperm.inference.opinions.proportions import proportions_opinion
 from robustperm.inference.opinions.welch_edgeworth import WelchEdgeworth
 from robustperm.inference.plan import Plan
@@ -135,13 +135,15 @@ def review_at_any_size(plan: Plan) -> Review:
     parameter = plan.parameter
     if opinion := proportions_opinion(plan):
         return Review(plan, (Doubt.TWO_VALUES,), opinion)
-    doubts = find_doubts(parameter, plan.contrasts.matrix)
+    doubts = find_doubts(parameter, plan.contrasts.matrix, plan.rotation)
     if isinstance(plan.scheme, PairBootstrap):
         doubts += (Doubt.NO_SYMMETRY,)
     is_alone = parameter.uncombined is parameter or isinstance(parameter, OfDifferences)
     is_a_quantile = is_alone and isinstance(parameter.uncombined, QuantileParameter)
     if is_a_quantile and {Doubt.TIES, Doubt.FEW_BEYOND, Doubt.NO_SYMMETRY} & set(doubts):
         opinion = Melded(plan) if plan.null.size == 1 else Bonferroni(plan, Melded)
+        if is_too_blunt(plan, doubts):
+            opinion = WelchEdgeworth(plan, doubts)
     elif doubts and isinstance(parameter, Pearson):
         opinion = StudentsLaw(plan, parameter)
     elif doubts and parameter.residuals is not None:

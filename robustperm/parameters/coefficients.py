@@ -204,22 +204,32 @@ class Coefficients(OneSampleParameter):
         most = min(self.model.n_units - 1, self.model.n_rows - self.model.n_parameters)
         return np.array([max(min(factor * self.effective_units, most), len(self.matrix))], float)
 
+    @cached_property
+    def _shape(self) -> Floats:
+        """By response: the skewness of the units' errors."""
+        model = self.model
+        errors = model.by_unit(self.errors / np.sqrt(np.maximum(1 - model.leverage, 0.01)))
+        return np.mean(standard_scores(errors / model.by_unit(np.ones(model.n_rows))) ** 3, axis=1)
+
     def skewness(self, weights: Floats) -> Floats:
         """Of the estimates with ``weights[i, row]``, if all the units' errors had one shape.
 
         The skewness of the estimate's own terms would rest on a few rows, and be mostly noise.
         """
         model = self.model
-        sizes = model.by_unit(np.ones(model.n_rows))
-        errors = model.by_unit(self.errors / np.sqrt(np.maximum(1 - model.leverage, 0.01))) / sizes
-        shape = np.mean(standard_scores(errors) ** 3, axis=1)
         cubes, squares = np.sum(model.by_unit(weights) ** 3, axis=1), model.by_unit(weights**2)
-        return shape * quotient(cubes, (squares @ sizes) ** 1.5)
+        return self._shape * quotient(
+            cubes, (squares @ model.by_unit(np.ones(model.n_rows))) ** 1.5
+        )
 
     @cached_property
     def cumulants(self) -> Cumulants:
-        own = super().cumulants
-        return own._replace(third=self.skewness(self.weights) * own.variance**1.5)
+        """Several effects share one skewness, which does not depend on how the term is coded."""
+        own, is_one = super().cumulants, len(self.matrix) == 1
+        skewness = (
+            self.skewness(self.weights) if is_one else self._shape * np.sum(self.shares[0] ** 1.5)
+        )
+        return own._replace(third=skewness * own.variance**1.5)
 
     def redrawn(self, rng: np.random.Generator) -> Coefficients:
         """The regressors stay. Each unit's residuals get a skewed weight (Mammen 1993)."""

@@ -41,7 +41,7 @@ def effects_frame(plan: Plan, **more: Floats) -> pd.DataFrame:
     effects, errors = plan.effects
     columns = {"effect": effects, "se": errors, **more}
     index = by_component(pd.Index(plan.contrasts.labels, name="contrast"), plan)
-    if plan.crosses_labels:
+    if plan.within is not None:
         index = pd.Index(effect_labels(plan), name="contrast")
     if plan.parameter.has_own_effects:
         index = pd.Index(plan.components, name=plan.parameter.name, tupleize_cols=False)

@@ -16,7 +16,13 @@ from robustperm.parameters.paired_ranks import PairedWilcoxon
 from robustperm.results.base import Layout, Wording
 from robustperm.results.studentized import StudentizedResult
 from robustperm.results.summary import Table, number
-from robustperm.results.wording import alternative, full_guarantee, joined, notes, opinion
+from robustperm.results.wording import (
+    alternative,
+    full_guarantee,
+    joined,
+    opinion,
+    word_alternative,
+)
 
 
 def paired_layout(pairs: Pairs) -> Layout:
@@ -64,7 +70,13 @@ def word_pairs(review: Review, layout: Layout, cautions: Sequence[Caution]) -> W
     subject = f"the {parameter.name}" + " difference" * (not parameter.event)
     subject += (response != "y") * f" in {response}"
     null = f"The {parameter.name} {f'of {label}' if has_both else 'difference'} is {value}."
-    exactness, more = plan.scheme.exactness(""), notes(plan)
+    exactness, more, sides = plan.scheme.exactness(""), tuple[str, ...](), alternative(plan)
+    if isinstance(parameter, OfDifferences):
+        subject = f"the {parameter.name} of the differences" + (response != "y") * f" in {response}"
+        null = f"The {parameter.name} of {label if has_both else 'the differences'} is {value}."
+        sides = word_alternative("It", value, plan.alternative, plan.two_sided)
+    if not parameter.has_variance:
+        more += ("The standard error is the jackknife's, which fails for quantiles.",)
     if parameter.event:
         null = f"{label} is {value}: the chance that {parameter.event}, ties counted half."
     if isinstance(parameter, PairedWilcoxon):
@@ -78,7 +90,7 @@ def word_pairs(review: Review, layout: Layout, cautions: Sequence[Caution]) -> W
         title=f"Paired test of {subject}",
         subject=subject,
         null=null,
-        alternative=alternative(plan),
+        alternative=sides,
         statistic="t",
         guarantee=full_guarantee(review, cautions, exactness, scope),
         resamples=plan.scheme.noun,

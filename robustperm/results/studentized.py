@@ -230,7 +230,8 @@ class StudentizedResult(Result):
         if opinion is None:
             return facts
         kind = "studentized" if self._plan.form.is_pivotal else "prepivoted"
-        plain = f"The {kind} permutation test alone gives {probability(self._plain_pvalue)}."
+        kind += f" {self._plan.scheme.kind}"
+        plain = f"The {kind} test alone gives {probability(self._plain_pvalue)}."
         return [(opinion[0], f"{opinion[1]} {plain}"), *facts]
 
     @property

@@ -22,6 +22,7 @@ class Scheme(ABC):
     """
 
     unit = "row"  # What is exchanged.
+    kind = "permutation"  # Or "bootstrap".
     noun: str  # As in "9,999 random splits".
 
     def __init__(self, sizes: tuple[int, ...], requested: float, seed: int) -> None:

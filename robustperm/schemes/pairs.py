@@ -25,7 +25,7 @@ _CHUNK_WORDS = 2**15
 class PairScheme(Scheme):
     """A resample becomes n differences, whose mean is 0 on average."""
 
-    unit = "pair"
+    unit, kind = "pair", "bootstrap"
     name: str  # Its value of ``scheme=``.
     n_samples = 1  # 2 if it needs the samples themselves, and not just their differences.
     is_liberal = True  # With few pairs.
@@ -72,6 +72,7 @@ class SignFlips(PairScheme):
     """A resample is a bit mask of the pairs whose difference changes sign."""
 
     name, noun, is_liberal = "within_pairs", "sign flips", False
+    kind = "permutation"
 
     @property
     def n_distinct(self) -> float:
@@ -116,7 +117,7 @@ class PooledBootstrap(PairScheme):
 class PooledPermutations(PooledBootstrap):
     """The same without replacement."""
 
-    name, noun = "pooled", "permutations of all values"
+    name, noun, kind = "pooled", "permutations of all values", "permutation"
 
     @property
     def n_distinct(self) -> float:

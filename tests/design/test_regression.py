@@ -174,8 +174,9 @@ def test_other_models_are_refused_by_name():
     ):
         with pytest.raises(TypeError, match=f"is a {type(model).__name__}"):
             regress(model.fit())
-    with pytest.raises(TypeError, match="Regularized"):
-        regress(smf.ols("y ~ x", DATA).fit_regularized(alpha=0.1))
+    for refit in (False, True):
+        with pytest.raises(TypeError, match="Regularized"):
+            regress(smf.ols("y ~ x + z", DATA).fit_regularized(alpha=0.01, refit=refit))
     with pytest.raises(ValueError, match="HAC"):
         regress(smf.ols("y ~ x", DATA).fit(cov_type="HAC", cov_kwds={"maxlags": 2}))
 

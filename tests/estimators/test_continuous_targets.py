@@ -117,3 +117,11 @@ def test_a_regression_of_many_columns_tests_one_coefficient():
         rp.FeaturewiseTest(rp.RegressionPermutationTest()).fit(Y, Z)
     with pytest.raises(ValueError, match="RegressionPermutationTest"):
         rp.FeaturewiseTest(rp.CorrelationTest()).fit(Y, X, clusters=SITE)
+
+
+@pytest.mark.parametrize("method", ["pearson", "spearman", "kendall"])
+def test_a_constant_column_is_no_evidence_against_any_correlation(method):
+    test = rp.CorrelationTest(method, value=0.3, **SETTINGS)
+    assert rp.FeaturewiseTest(test).fit(np.c_[np.ones(60), Y], X).pvalue[0] == 1
+    with pytest.raises(ValueError, match="The target has one"):
+        rp.PermutationSelector(test).fit(Y, np.full(60, 0.5))

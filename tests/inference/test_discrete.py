@@ -226,3 +226,11 @@ def test_a_quantile_beside_an_atom_gets_an_interval_of_some_width():
     assert result.equivalence(-100, 100).pvalue > 0.1
     assert result.cautions == ()
     assert fit_quietly(a, b, a + 9000, statistic=rp.Quantile(0.25), n_resamples=499).pvalue < 0.01
+
+
+def test_medians_of_many_small_cells_can_reject():
+    a, b = np.arange(72) % 3, np.arange(72) // 24
+    data = {"a": a, "b": b, "y": np.random.default_rng(0).normal(size=72) + 50 * (b == 2)}
+    with pytest.warns(rp.RobustnessWarning, match="fewer than 5 rows"):
+        found = rp.StudentizedPermutationTest("median", random_state=0).fit("y ~ a + b", data)
+    assert found.pvalue["b"] < 0.01

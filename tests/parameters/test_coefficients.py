@@ -204,3 +204,13 @@ def test_check_level_shows_the_textbook_tests_failure():
         n_simulations=300, n_resamples=99
     )
     assert check.rate < 0.1 < 0.15 < check.plain_rate
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_terms_pvalue_does_not_depend_on_its_coding(seed):
+    labels = np.repeat(list("abc"), [14, 30, 36])
+    data = {"g": labels, "y": np.random.default_rng(seed).gamma(3, size=80) + (labels == "a")}
+    codings = ["g", "C(g, Treatment('c'))", "C(g, Helmert)"]
+    found = [regress(f"y ~ {own}", data)[own] for own in codings]
+    opinions = [own._review.opinion and own._pvalues[-1].pvalue for own in found]
+    assert opinions == pytest.approx([opinions[0]] * 3)

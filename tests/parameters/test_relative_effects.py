@@ -118,3 +118,9 @@ def test_main_effects_run_with_empty_cells_if_they_can_be_estimated():
         test.fit("y ~ a * b", data)
     with pytest.raises(ValueError, match="main effect of 'a', 'd' cannot be estimated"):
         test.fit("y ~ a + c + d", data.assign(d=data.a > 0))
+
+
+@pytest.mark.parametrize("form", ["wald", "max_t", "tukey", "difference"])
+def test_groups_that_hardly_overlap_are_told_apart_by_every_form(form):
+    samples = np.r_[0:9, 10, 9, 11:30].reshape(3, 10)
+    assert fit_quietly(*samples, statistic="wilcoxon", form=form, n_resamples=199).pvalue <= 0.01

@@ -181,3 +181,16 @@ def test_too_few_subjects_for_wald_get_a_caution(sizes):
         result = repeated(*arguments)
     assert np.isfinite(result.statistic).all()
     assert not [text for text in repeated(*arguments, form="max_t").cautions if "max_t" in text]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_terms_pvalue_depends_on_no_reference_or_order_of_visits(seed):
+    y = np.random.default_rng(seed).lognormal([0, 0.3, 0.8], [1, 1, 1.5], (20, 3))
+    frame, arm = pd.DataFrame(y, columns=list("xyz")), np.repeat(["a", "b"], [12, 8])
+    found = [repeated(frame, arm, reference=reference) for reference in "xyz"]
+    for term in ("visit", "group:visit"):
+        opinions = [
+            own[term]._pvalues[-1].pvalue for own in (*found, repeated(frame[list("zxy")], arm))
+        ]
+        assert any(own[term]._review.opinion for own in found)
+        np.testing.assert_allclose(opinions, opinions[0], 1e-6)

@@ -56,8 +56,12 @@ def read_fitted(given: Any) -> Fitted:
             f"{type(model).__name__}. Weighted and non-linear models are not supported; fit "
             "it with OLS, whose test here already allows for unequal spreads."
         )
-    if results is not model and not isinstance(results, OLSResults):
-        raise TypeError(f"Only a plain OLS fit can be tested; got {type(results).__name__}.")
+    is_plain = isinstance(results, OLSResults) and not getattr(results, "regularized", False)
+    if results is not model and not is_plain:
+        raise TypeError(
+            "Only a plain OLS fit can be tested. Regularized fits cannot, nor refits of the terms "
+            f"that they chose; got {type(results).__name__}."
+        )
     if getattr(model, "offset", None) is not None:
         raise ValueError("The OLS model has an offset. Subtract it from the response instead.")
     if model.exog is None or np.ndim(model.endog) != 1:

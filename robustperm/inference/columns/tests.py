@@ -34,7 +34,7 @@ from robustperm.inference.columns.scale import Scale
 from robustperm.inference.multiplicity import stepwise_pvalues
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import may_consult
-from robustperm.parameters.association import Pearson
+from robustperm.parameters.association import Association, Pearson
 from robustperm.parameters.coefficients import Coefficients
 from robustperm.parameters.one_sample import OneSampleParameter
 from robustperm.parameters.paired import PairedMean, PairedParameter
@@ -83,7 +83,10 @@ class ColumnTests:
 
     def _single_plan(self, column: int, values: Floats, like: Pool) -> Plan:
         if isinstance(parameter := self.template.parameter, OneSampleParameter):
-            return replace(self.template, parameter=parameter.on_columns(values[None]))
+            own = parameter.on_columns(values[None])
+            # A constant column has no correlation, so it is no evidence against any value.
+            is_void = isinstance(own, Association) and not own.varies[0]
+            return replace(self.template, parameter=own, null=self.template.null * (not is_void))
         if isinstance(parameter, PairedParameter):
             return replace(
                 self.template, parameter=parameter.on_pairs(values.reshape(parameter.values.shape))

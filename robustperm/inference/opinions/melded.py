@@ -20,12 +20,14 @@ from robustperm.inference.opinions.base import (
     per_side,
     sided_pvalue,
 )
+from robustperm.inference.plan import Plan
 from robustperm.parameters.base import in_data_units
 from robustperm.parameters.quantile import QuantileParameter
 from robustperm.parameters.shared.pool import EPS
 
 _MOST_ATOMS = 512
 _NEGLIGIBLE = 1e-13
+_BLUNTEST = 0.04
 
 
 class Atoms(NamedTuple):
@@ -60,6 +62,15 @@ def _lower_variable(sample: Floats, q: float, weight: float) -> Atoms:
     size, q = len(sample), q if weight > 0 else 1 - q
     at_most = special.bdtr(np.arange(size + 1), size, q)
     return Atoms.of(np.append(-np.inf, np.sort(weight * sample)), np.diff(at_most, prepend=0.0))
+
+
+def is_too_blunt(plan: Plan, doubts: tuple[Doubt, ...]) -> bool:
+    """For untied medians of many small groups, order statistics could not reject any effect."""
+    parameter = plan.parameter.uncombined
+    assert isinstance(parameter, QuantileParameter)
+    unbounded = (plan.contrasts.matrix != 0) @ 0.5 ** np.array(parameter.pool.sizes)
+    smallest_pvalue = 2 * plan.null.size * unbounded.min()
+    return parameter.q == 0.5 and Doubt.TIES not in doubts and smallest_pvalue > _BLUNTEST
 
 
 class Melded(Opinion):

@@ -103,6 +103,8 @@ class WelchEdgeworth(Opinion):
         if is_one_response and self._hypothesis.rank == len(theta) - 1:
             df = parameter.degrees_of_freedom
             return equality_log_pvalues(wald, theta, self._cumulants, df, self._correction)
+        if (rotation := self.plan.rotation) is not None:
+            residuals, theta = [rotation @ x for x in residuals], theta @ rotation.T
         covariances = np.array([x @ x.T / (x.shape[1] * (x.shape[1] - 1)) for x in residuals])
         whitening = self._whitening(covariances)
         if not whitening.size:
@@ -115,7 +117,7 @@ class WelchEdgeworth(Opinion):
             uncertainty = max(uncertainty, self._uncertainty(self._whitening(apart), apart))
         rank = whitening.shape[1]
         logs, score = wald_log_pvalues(wald, rank, np.array([uncertainty]), is_one_response)
-        factor = self._correction.log_factor(score, *self._skewness(whitening, theta))
+        factor = self._correction.log_factor(score, *self._skewness(whitening, theta, residuals))
         return np.minimum(0.0, logs + factor)
 
     def _whitening(self, covariances: Floats) -> Floats:
@@ -134,18 +136,20 @@ class WelchEdgeworth(Opinion):
         squares = np.einsum("gij,gji->g", shares, shares) + np.einsum("gii->g", shares) ** 2
         return float(squares @ (1 / self.plan.parameter.degrees_of_freedom))
 
-    def _skewness(self, whitening: Floats, theta: Floats) -> tuple[Floats, Floats]:
+    def _skewness(
+        self, whitening: Floats, theta: Floats, residuals: list[Floats]
+    ) -> tuple[Floats, Floats]:
         """Of the combination of the estimates that has the largest t."""
         z = np.einsum("gec,gc->e", whitening, theta)
         weights = quotient(z, np.abs(z).max()) @ whitening
         if isinstance(parameter := self.plan.parameter, Coefficients):
             return (parameter.skewness(weights @ parameter.weights)[None],) * 2
-        own = Cumulants.of([w[None] @ x for w, x in zip(weights, self._residuals, strict=True)])
-        pooled = np.hstack([standard_scores(x) for x in self._residuals if x.any()])
+        own = Cumulants.of([w[None] @ x for w, x in zip(weights, residuals, strict=True)])
+        pooled = np.hstack([standard_scores(x) for x in residuals if x.any()])
         if len(pooled) == 1:
             shapes = np.sign(weights) * np.mean(pooled**3)
         else:
-            spreads = np.array([x.std(axis=1) for x in self._residuals])
+            spreads = np.array([x.std(axis=1) for x in residuals])
             shapes = np.mean(standard_scores(weights * spreads @ pooled) ** 3, 1, keepdims=True)
         common = own._replace(third=shapes * own.variance**1.5 / np.sqrt(own.sizes))
         ones = np.ones((1, len(weights)))
