@@ -30,6 +30,8 @@ class Contrasts:
         """The smallest ``offsets[group, component]`` that have these effects."""
         if len(self.matrix) == 1:  # Without a solver's rounding.
             return self.matrix.T / np.sum(self.matrix**2) * effects
+        if not effects.any():  # For thousands of groups, the solver would take minutes.
+            return np.zeros((self.matrix.shape[1], effects.shape[1]))
         lengths = np.linalg.norm(self.matrix, axis=1, keepdims=True)
         return np.linalg.lstsq(self.matrix / lengths, effects / lengths, rcond=1e-9)[0]
 
