@@ -206,3 +206,13 @@ def test_the_selector_takes_them_through_metadata_routing():
         ]
         scores = cross_val_score(pipeline, X, target, params={"strata": pd.Series(site)}, cv=2)
     assert np.isfinite(scores).all()
+
+
+@pytest.mark.parametrize("term", ["center(x)", "scale(x)", "I(x - np.mean(x.to_numpy()))"])
+def test_one_gap_in_a_centred_covariate_costs_one_row(term):
+    rng = np.random.default_rng(0)
+    data = {"y": rng.normal(size=40), "g": np.arange(40) % 2, "x": [np.nan, *rng.normal(size=39)]}
+    test = rp.StudentizedPermutationTest(n_resamples=99, random_state=0)
+    with pytest.warns(rp.MissingDataWarning, match="1 of 40 rows"):
+        found, expected = (test.fit("y ~ g", data, covariates=own) for own in (term, "x"))
+    assert found.statistic == pytest.approx(expected.statistic)

@@ -22,6 +22,7 @@ from robustperm.design.formulas.variables import (
     Columns,
     Operands,
     callers_names,
+    on_complete_rows,
     with_calls_marked,
     with_its_gaps,
 )
@@ -194,8 +195,8 @@ def _evaluate(factor: Any, name: str, columns: Columns, backticks: Backticks) ->
         return as_column(value, name)
 
     try:
-        if n_passes:
-            return _on_complete_rows(run, factor.code, columns, backticks), coding
+        if n_passes and not (kept := _complete_rows(factor.code, columns, backticks)).all():
+            return on_complete_rows(run, kept), coding
         return with_its_gaps(run, name, with_calls_marked(factor.code)[1]), coding
     except MissingDataWarning:  # The user has made it an error.
         raise
@@ -207,15 +208,9 @@ def _evaluate(factor: Any, name: str, columns: Columns, backticks: Backticks) ->
         ) from error
 
 
-def _on_complete_rows(run: Any, code: str, columns: Columns, backticks: Backticks) -> Any:
-    """For centring, splines and the like, which one gap would turn into nothing but gaps."""
+def _complete_rows(code: str, columns: Columns, backticks: Backticks) -> Booleans:
+    """In the columns that this code names, bare or in Q()."""
     nodes = ast.walk(ast.parse(code, mode="eval"))
     words = (getattr(node, "id", getattr(node, "value", None)) for node in nodes)
     names = {backticks.restored(word) for word in words if isinstance(word, str)} & set(columns)
-    is_complete = ~np.logical_or.reduce([columns[name].isna().to_numpy() for name in names])
-    if is_complete.all():
-        return run(lambda column: column)
-    known = np.asarray(run(lambda column: column[is_complete]), float)
-    values = np.full((len(is_complete), *known.shape[1:]), np.nan)
-    values[is_complete] = known
-    return values
+    return np.logical_and.reduce([columns[name].notna().to_numpy() for name in names])

@@ -15,6 +15,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from robustperm._options import listing
+from robustperm._typing import Booleans
 from robustperm.design.formulas.gaps import Evaluation, classify_gaps
 from robustperm.design.frames.containers import as_column, column_names, is_frame, refuse_lazy
 from robustperm.design.frames.responses import LARGEST_EXACT, as_floats
@@ -213,6 +214,8 @@ def with_its_gaps(run: Evaluation, name: str, called: set[str]) -> Any:
     if value.ndim != 1:
         return value
     has_gap = np.logical_or.reduce([x.isna().to_numpy() for x in used if len(x) == len(value)])
+    if np.any(has_gap) and not np.all(has_gap) and np.all(pd.isna(value)):
+        return on_complete_rows(run, ~has_gap)
     if not np.any(has_gap & ~np.asarray(pd.isna(value))):
         return value
     with np.errstate(all="ignore"):
@@ -227,6 +230,14 @@ def with_its_gaps(run: Evaluation, name: str, called: set[str]) -> Any:
         return value
     value = pd.Series(value)
     return (value.astype(object) if value.dtype.kind in "biu" else value).mask(is_missing)
+
+
+def on_complete_rows(run: Evaluation, is_complete: Booleans) -> Any:
+    """For centring, splines and the like, which one gap would turn into nothing but gaps."""
+    known = np.asarray(run(lambda column: column[is_complete]), float)
+    values = np.full((len(is_complete), *known.shape[1:]), np.nan)
+    values[is_complete] = known
+    return values
 
 
 def with_calls_marked(expression: str) -> tuple[str, set[str]]:
