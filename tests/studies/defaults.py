@@ -116,7 +116,9 @@ def _cells(table, row, family, sampler, columns):
         "cautioned": cautioned(family),
     }
     counts = {"default": 1500, "rival": 1500, "exact test alone": 500, "cautioned": 150}
-    if table != "held out" and family.pvalue in (rivals.welch_t, rivals.welch_f):
+    if table == "held out" or family.pvalue is rivals.hotelling:
+        counts = {"default": 1000, "rival": 1000, "exact test alone": 300, "cautioned": 100}
+    elif family.pvalue in (rivals.welch_t, rivals.welch_f):
         counts = dict.fromkeys(counts, 4000) | {"cautioned": 400}
     for column in columns:
         yield Cell(table, row, column, tests[column], sampler, counts[column])

@@ -124,7 +124,8 @@ def _cells(table, row, sampler, columns, count=1000, **settings):
         "statsmodels": least_squares,
     }
     for column in columns:
-        yield Cell(table, row, column, Rule(tests[column]), sampler, count)
+        own = min(count, 500) if column == "exact test alone" else count
+        yield Cell(table, row, column, Rule(tests[column]), sampler, own)
 
 
 def cells():
