@@ -43,3 +43,22 @@ def test_the_published_critical_values_are_points_of_the_exact_distribution():
     table = wilcoxon_table.compare()
     assert table.is_a_point.all()
     assert table.paper_tail.between(table.beyond - 1e-4, table.at_or_beyond + 1e-4).all()
+
+
+def rates_of(table):
+    return read_results().rate[table].unstack()
+
+
+def test_the_default_holds_its_level_for_two_means_and_for_regressions():
+    means = rates_of("grid level")
+    assert means["default"].max() <= 0.075
+    assert (means["default"] <= means["Welch's t"].clip(lower=0.05) + 0.01).all()
+    for table in ("regression level", "regression held out"):
+        slopes = rates_of(table)
+        assert (slopes["default"] <= slopes["robust t"].clip(lower=0.05) + 0.01).all()
+
+
+def test_repeated_measures_hold_their_level_on_normal_data():
+    rates = rates_of("visits level")
+    assert rates["default"].filter(like="normal").max() <= 0.07
+    assert rates["default"].max() <= rates["pooled"].max()

@@ -6,6 +6,7 @@ from robustperm._typing import Floats
 from robustperm.diagnostics.caution import Caution, Doubt, Voids
 from robustperm.diagnostics.doubts import (
     FEWEST_BEYOND,
+    differ_in_spread,
     distance_apart,
     has_few_beyond,
     is_flat,
@@ -23,6 +24,7 @@ from robustperm.parameters.pair_ranks import Lehmann
 from robustperm.parameters.quantile import QuantileParameter
 from robustperm.parameters.shared.estimates import Moments
 from robustperm.parameters.shared.pool import Pool, middle
+from robustperm.parameters.subject_means import ShuffledMeans
 from robustperm.parameters.u_statistic import UStatisticParameter
 from robustperm.parameters.variance import Variance
 from robustperm.prepivot.edgeworth import Edgeworth
@@ -129,6 +131,20 @@ def _of_many_responses(form: Form, unit: str) -> list[Caution]:
         f"{responses}, so the Wald statistic can miss clear effects. form='max_t' does without it."
     )
     return [Caution(text, Voids.NOTHING)]
+
+
+def shuffling_cautions(parameter: Parameter) -> list[Caution]:
+    """Shuffling all values gives every group one covariance, which small groups then belie."""
+    sizes = parameter.pool.sizes
+    if not isinstance(parameter, ShuffledMeans) or len(sizes) == 1 or min(sizes) >= 50:
+        return []
+    if not differ_in_spread(parameter.cumulants).any():
+        return []
+    text = (
+        "The groups differ in spread, and at these sizes scheme='pooled' can then reject a true "
+        "null two or three times too often. scheme='auto' holds the level."
+    )
+    return [Caution(text, Voids.AT_THESE_SIZES, warns=False)]
 
 
 def too_few_subjects(dimension: int) -> Caution:

@@ -16,6 +16,7 @@ from robustperm.parameters.shared.estimates import Cumulants, quotient, standard
 from robustperm.parameters.variance import Variance
 
 _MOST_STRAIN = 0.03  # Squared skewness per degree of freedom, summed over the responses.
+_MOST_FOR_MANY = 0.016  # Responses. Their sum is steadier, so it can be held to less.
 _MOST_FOR_ONE_SAMPLE = 0.45
 _NORMAL_SKEWNESS, _NORMAL_KURTOSIS = 0.6, 4.5
 
@@ -51,7 +52,8 @@ def _is_strained(cumulants: Cumulants, contrasts: Floats) -> bool:
     per_df = quotient((variance**2 / df).sum(axis=0), variance.sum(axis=0) ** 2)
     # No sample of a group's own size could show a skewness of its mean beyond 1.
     strain = np.maximum(own**2 / 2, np.minimum(common, 1) ** 2) * per_df
-    return bool(strain[differ_in_spread(cumulants)].sum() > _MOST_STRAIN)
+    most = _MOST_STRAIN if len(strain) < 10 else _MOST_FOR_MANY
+    return bool(strain[differ_in_spread(cumulants)].sum() > most)
 
 
 def _of_spreads(parameter: Parameter, cumulants: Cumulants) -> list[Caution]:

@@ -13,6 +13,7 @@ from robustperm.diagnostics.cautions import (
     form_cautions,
     scheme_cautions,
     shift_cautions,
+    shuffling_cautions,
     statistic_cautions,
 )
 from robustperm.diagnostics.doubts import find_doubts
@@ -56,7 +57,7 @@ class Review:
         """Those that do not depend on the form."""
         plan, parameter = self.plan, self.plan.parameter
         found = [*scheme_cautions(plan.scheme), *statistic_cautions(parameter, plan.moments)]
-        found += experiment_cautions(parameter)
+        found += [*experiment_cautions(parameter), *shuffling_cautions(parameter)]
         if plan.offsets is not None and parameter.is_location:
             found += shift_cautions(parameter)
         elif plan.offsets is not None:

@@ -194,3 +194,9 @@ def test_a_terms_pvalue_depends_on_no_reference_or_order_of_visits(seed):
         ]
         assert any(own[term]._review.opinion for own in found)
         np.testing.assert_allclose(opinions, opinions[0], 1e-6)
+
+
+def test_the_pooled_scheme_says_when_it_is_liberal():
+    y, arm = sample((10, 20))
+    y[:10] *= 4
+    assert "scheme='auto' holds the level" in words(repeated(y, arm, scheme="pooled"))
