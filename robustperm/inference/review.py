@@ -121,7 +121,7 @@ def is_small(plan: Plan) -> bool:
         return scheme.n_distinct <= MAX_RESAMPLES  # Up to ten rows, which can be enumerated.
     is_lopsided = scheme.unit == "cluster" and max(scheme.sizes) >= 1.5 * min(scheme.sizes)
     if scheme.unit == "cluster" and isinstance(plan.parameter, Coefficients):
-        is_lopsided = plan.parameter.effective_units < 0.55 * scheme.sizes[0]
+        is_lopsided = plan.parameter.is_lopsided
     return scheme.n_assignments <= MOST_LEFT_ALONE and not is_lopsided
 
 

@@ -198,6 +198,14 @@ class Coefficients(OneSampleParameter):
         return float((rank + 1) / (2 * rank * np.sum(shares**2 / np.maximum(1 - leverage, 0.01))))
 
     @property
+    def is_lopsided(self) -> bool:
+        """Whether it compares whole clusters, of which a minority carry the estimate."""
+        model = self.model
+        between = np.sum(model.by_unit(self.weights) ** 2)
+        overall = np.sum(model.by_unit(self.weights**2) @ model.by_unit(np.ones(model.n_rows)))
+        return bool(between > 0.75 * overall and self.effective_units < 0.55 * model.n_units)
+
+    @property
     def degrees_of_freedom(self) -> Floats:
         """For rows, twice Satterthwaite's, which cost power for errors that flips allow for."""
         factor = 2 if self.model.starts is None else 1

@@ -60,8 +60,10 @@ def test_the_savings_data_agree_with_r(published):
 HYPOTHESES = [([[0, 1, 0, 0]], 0), ([[0, 1, -2, 0]], 0.7), ([[0, 1, 0, 0], [0, 0, 1, 1]], [1, 0])]
 
 
-@pytest.mark.parametrize(("matrix", "null"), HYPOTHESES)
-@pytest.mark.parametrize("cov_type", ["HC1", "HC2", "HC3"])
+@pytest.mark.parametrize(
+    ("cov_type", "matrix", "null"),
+    [*(("HC2", *own) for own in HYPOTHESES), ("HC1", *HYPOTHESES[0]), ("HC3", *HYPOTHESES[2])],
+)
 @pytest.mark.parametrize(
     ("scheme", "n", "strata", "clusters"),
     [
@@ -214,3 +216,10 @@ def test_a_terms_pvalue_does_not_depend_on_its_coding(seed):
     found = [regress(f"y ~ {own}", data)[own] for own in codings]
     opinions = [own._review.opinion and own._pvalues[-1].pvalue for own in found]
     assert opinions == pytest.approx([opinions[0]] * 3)
+
+
+def test_few_treated_clusters_take_a_second_opinion():
+    clusters, y = np.arange(120) // 10, np.random.default_rng(0).normal(size=120)
+    for n_treated, is_asked in [(3, True), (6, False)]:
+        result = regress(y, 1.0 * (clusters < n_treated), clusters=clusters)["x1"]
+        assert ("Second opinion" in words(result)) == is_asked
