@@ -141,3 +141,8 @@ def critical_rank(alpha: float, n_tails: int, n_resamples: int, exact: bool) -> 
     while n_tails * allowed / total > alpha:  # The p-value's own arithmetic.
         allowed -= 1
     return allowed + exact if allowed else 0
+
+
+def turned(values: Floats, alternative: str) -> Floats:
+    """Signed statistics, turned to grow with the evidence for this alternative."""
+    return {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[alternative](values)

@@ -34,18 +34,18 @@ class RegressionPlanner(OneSamplePlanner):
         super().__init__(test)
 
     def plans(self, data: Regression) -> dict[Hashable, Plan]:
-        hypotheses, scheme = self._hypotheses(data), self._scheme(data)
+        hypotheses = self._hypotheses(data)
         x, starts = data.regressors.values, data.cluster_starts
         model = LeastSquares(x, self._test.cov_type, data.stratum_codes, starts)
-        plans = {}
+        scheme, plans = self._scheme(model), {}
         for name, (effects, null) in hypotheses.items():
             parameter = Coefficients(data.response.values, model, effects.matrix, scheme)
             self._check(name, parameter)
             plans[name] = self._plan(scheme, parameter, str(name), effects.labels, null)
         return plans
 
-    def _scheme(self, data: Regression) -> Rearrangement:
-        arguments, starts = (len(data.rows), self.n_resamples, self.seed), data.cluster_starts
+    def _scheme(self, model: LeastSquares) -> Rearrangement:
+        arguments, starts = (model.n_rows, self.n_resamples, self.seed), model.starts
         if self._test.scheme == "sign_flip":
             if starts is not None and len(starts) < 2:
                 raise ValueError("At least 2 clusters are needed, but all the rows lie in one.")
@@ -55,9 +55,7 @@ class RegressionPlanner(OneSamplePlanner):
                 "scheme='freedman_lane' permutes single rows, which would break up the clusters. "
                 "Use scheme='sign_flip'."
             )
-        strata = data.stratum_codes
-        edges = None if strata is None else np.flatnonzero(np.diff(strata, prepend=-1))
-        return Orders(*arguments, edges)
+        return Orders(*arguments, model.strata_starts)
 
     def _hypotheses(self, data: Regression) -> dict[Hashable, tuple[Contrasts, Floats]]:
         test, names, terms = self._test, data.regressors.names, data.regressors.terms

@@ -15,6 +15,7 @@ from robustperm.results.paired import word_pairs
 from robustperm.results.summary import number
 from robustperm.results.wording import (
     alternative,
+    claims,
     full_guarantee,
     joined,
     opinion,
@@ -37,9 +38,6 @@ def word_any_test(review: Review, layout: Layout, cautions: Sequence[Caution]) -
 def word_regression(review: Review, layout: Layout, cautions: Sequence[Caution]) -> Wording:
     plan, parameter = review.plan, review.plan.parameter
     assert isinstance(parameter, Coefficients)
-    pairs = zip(plan.components, plan.null[0], strict=True)
-    claims = [f"{label} = {number(value)}" for label, value in pairs]
-    more = f"; and {len(claims) - 6} more" if len(claims) > 6 else ""
     subject = f"{plan.contrasts.labels[0]} in the regression of {joined(layout.responses)}"
     is_flipped, model = isinstance(plan.scheme, Flips), parameter.model
     exactness = "Not exact, since the residuals are estimated."
@@ -55,7 +53,7 @@ def word_regression(review: Review, layout: Layout, cautions: Sequence[Caution])
     return Wording(
         title=f"Permutation test of {subject}",
         subject=subject,
-        null=f"For the coefficients: {'; '.join(claims[:6])}{more}.",
+        null=f"For the coefficients: {claims(plan.components, map(number, plan.null.flat))}.",
         alternative=alternative(plan),
         statistic=plan.form.title,
         guarantee=full_guarantee(review, cautions, exactness, scope),

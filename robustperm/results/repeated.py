@@ -94,8 +94,6 @@ class VisitsResult(StudentizedResult):
             f"the mean of {wording.joined(self._layout.responses)}",
             effect_labels(plan),
         )
-        claims = [f"{label} = {number(x)}" for label, x in zip(labels, plan.null.flat, strict=True)]
-        more = f"; and {len(claims) - 6} more" if len(claims) > 6 else ""
         design = f"{self.nobs:,}, each at every level of {wording.joined(cells.within)}"
         design += f", in groups by {wording.joined(cells.between)}." if cells.between else "."
         alternative = wording.alternative(plan)
@@ -105,7 +103,7 @@ class VisitsResult(StudentizedResult):
         return Wording(
             title=f"Repeated-measures test of {subject}",
             subject=subject,
-            null=f"For {subject}: {'; '.join(claims[:6])}{more}.",
+            null=f"For {subject}: {wording.claims(labels, map(number, plan.null.flat))}.",
             alternative=alternative,
             statistic=plan.form.title,
             prepivot=plan.prepivots.describe(plan.form),

@@ -1,6 +1,6 @@
 """The null hypothesis and the guarantee of a comparison, in words."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 
@@ -134,9 +134,13 @@ def _null(plan: Plan, layout: Layout) -> str:
         number(row[0]) if np.ptp(row) == 0 else f"({', '.join(map(number, row))})"
         for row in plan.null
     ]
-    claims = [f"{label} = {value}" for label, value in zip(labels, values, strict=True)]
-    more = f"; and {len(claims) - 6} more" if len(claims) > 6 else ""
-    return f"For {what}: {'; '.join(claims[:6])}{more}."
+    return f"For {what}: {claims(labels, values)}."
+
+
+def claims(labels: Iterable[Hashable], values: Iterable[str]) -> str:
+    """Such as 'b - a = 0; c - a = 0', cut short if there are many."""
+    each = [f"{label} = {value}" for label, value in zip(labels, values, strict=True)]
+    return "; ".join(each[:6]) + (f"; and {len(each) - 6} more" if len(each) > 6 else "")
 
 
 def alternative(plan: Plan) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 from robustperm._typing import Floats, Integers
 from robustperm.engine.run import MEMORY_WORDS
 from robustperm.engine.seeds import Purpose, stream
+from robustperm.engine.tails import turned
 from robustperm.inference.columns.scale import Scale
 from robustperm.inference.opinions.maximum_law import FEWEST_REACHED
 from robustperm.inference.plan import Plan
@@ -71,7 +72,7 @@ class Multipliers:
         """``scores[column, draw]``."""
         parameter, pool = plan.parameter, plan.parameter.pool
         if isinstance(own := plan.form.hypothesis.parameter, Pearson) and self._may_flip:
-            return _turned(self._flipped_products(own), plan.alternative)
+            return turned(self._flipped_products(own), plan.alternative)
         if parameter.residuals is None:
             return np.zeros((parameter.dimension, self._n_draws), np.float32)
         residuals = parameter.residuals[0]
@@ -89,7 +90,7 @@ class Multipliers:
         effects = loadings @ np.stack(z, axis=1)
         if self._scale.rank > 1:
             return np.sqrt(np.einsum("ced,ced->cd", effects, effects))
-        return _turned(effects[:, 0], plan.alternative)
+        return turned(effects[:, 0], plan.alternative)
 
     @cached_property
     def _signs(self) -> Floats:
@@ -100,10 +101,6 @@ class Multipliers:
         products = parameter.x * parameter.y
         unit = quotient(products, np.linalg.norm(products, axis=1, keepdims=True))
         return self._scale.score_of((unit.astype(np.float32) @ self._signs).astype(float))
-
-
-def _turned(scores: Floats, alternative: str) -> Floats:
-    return {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[alternative](scores)
 
 
 def _normal_scores(residuals: Floats, directions: Floats) -> Floats:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from robustperm._typing import Booleans, Floats
+from robustperm.engine.tails import turned
 from robustperm.forms.table import studentized_twin
 from robustperm.inference.columns.saddlepoint import score_table
 from robustperm.inference.opinions.edgeworth_tails import chi_square_with, welch_f
@@ -119,8 +120,7 @@ class IrregularColumns:
                 for own, tables in zip(sums, self._tables, strict=True)
             ]
         )
-        z, alternative = self._combined(z, 1), self._plan.alternative
-        return np.abs(z) if alternative == "two-sided" else -z if alternative == "less" else z
+        return turned(self._combined(z, 1), self._plan.alternative)
 
     def _combined(self, z: Floats, power: int) -> Floats:
         if len(z) == 1:

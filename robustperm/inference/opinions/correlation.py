@@ -5,6 +5,7 @@ from scipy import special
 
 from robustperm._typing import Floats
 from robustperm.diagnostics.caution import Doubt
+from robustperm.engine.tails import turned
 from robustperm.inference.opinions.base import (
     ComputedPValue,
     Opinion,
@@ -18,9 +19,8 @@ from robustperm.parameters.association import Pearson
 
 def student_pvalues(parameter: Pearson, alternative: str) -> Floats:
     """By column, of no correlation."""
-    t = parameter.corrected_t()
-    turned = {"greater": t, "less": -t, "two-sided": np.abs(t)}[alternative]
-    return (1 + (alternative == "two-sided")) * special.stdtr(parameter.degrees_of_freedom, -turned)
+    t = turned(parameter.corrected_t(), alternative)
+    return (1 + (alternative == "two-sided")) * special.stdtr(parameter.degrees_of_freedom, -t)
 
 
 class StudentsLaw(Opinion):
