@@ -1,3 +1,4 @@
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -28,3 +29,11 @@ def published():
         return pd.read_csv(path)
 
     return read
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    """A figure left open would be the next test's current one."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

@@ -14,12 +14,6 @@ matplotlib.use("agg")
 A, B, C = np.random.default_rng(0).normal([[0], [1], [3]], 1, (3, 7))
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
-
-
 @pytest.mark.parametrize("side", [{"alternative": "less"}, {"two_sided": "absolute"}])
 def test_the_marked_tail_is_the_pvalue(side):
     result, ax = fit(A, B, **side), pyplot.gca()

@@ -5,6 +5,9 @@ import numpy as np
 from robustperm import StudentizedPermutationTest as Test
 from tests.studies.cells import Cell, samples
 
+# Permutations and data sets for the costliest cells. With 19, a p-value can still be exactly 0.05.
+FEWEST = 19, 500
+
 
 def cells():
     for table in (table_1, table_3, table_a2, table_a1, table_2):
@@ -27,11 +30,11 @@ def table_1():
             yield Cell(
                 "F 1", f"n={n}", name, Test(prepivot=layers, n_resamples=999, **options), sampler
             )
-            if n <= 250:
-                test = Test(
-                    prepivot=(*layers, "bootstrap"), n_resamples=199, n_bootstrap=500, **options
-                )
-                yield Cell("F 1", f"n={n}", f"{name} boot", test, sampler, 1000)
+            count = 199 if n <= 250 else 59
+            test = Test(
+                prepivot=(*layers, "bootstrap"), n_resamples=count, n_bootstrap=500, **options
+            )
+            yield Cell("F 1", f"n={n}", f"{name} boot", test, sampler, 1000)
 
 
 def equicorrelated(rng, size, dimension, correlation):
@@ -54,30 +57,24 @@ def table_2():
                     Test(form=form, prepivot=layers, n_resamples=199),
                     sampler,
                 )
-                if n == 150:
-                    test = Test(
-                        form=form,
-                        prepivot=(*layers, "bootstrap"),
-                        n_resamples=59 if layers else 99,
-                        n_bootstrap=200,
-                    )
-                    yield Cell("F 2", f"n={n}", f"{name}{suffix} boot", test, sampler, 1000)
+                count, n_sets = (59 if layers else 99, 1000) if n == 150 else FEWEST
+                test = Test(
+                    form=form, prepivot=(*layers, "bootstrap"), n_resamples=count, n_bootstrap=200
+                )
+                yield Cell("F 2", f"n={n}", f"{name}{suffix} boot", test, sampler, n_sets)
 
 
 def four_groups(n, draws):
     return samples(*((draw, (i + 1) * n // 10) for i, draw in enumerate(draws)))
 
 
-def plain_and_bootstrapped(table, n, forms, sampler, n_resamples, n_with_bootstrap):
+def plain_and_bootstrapped(table, n, forms, sampler, n_resamples, n_with_bootstrap, n_sets=1000):
     for name, form in forms.items():
         yield Cell(
             table, f"n={n}", name, Test(form=form, prepivot=None, n_resamples=n_resamples), sampler
         )
-        if n_with_bootstrap:
-            test = Test(
-                form=form, prepivot="bootstrap", n_resamples=n_with_bootstrap, n_bootstrap=200
-            )
-            yield Cell(table, f"n={n}", f"{name} boot", test, sampler, 1000)
+        test = Test(form=form, prepivot="bootstrap", n_resamples=n_with_bootstrap, n_bootstrap=200)
+        yield Cell(table, f"n={n}", f"{name} boot", test, sampler, n_sets)
 
 
 def table_3():
@@ -87,7 +84,7 @@ def table_3():
     for n in (100, 250, 1000, 2000):
         sampler = four_groups(n, map(centred, (0.7, 0.55, 0.4, 0.25)))
         forms = {"F": "anova_f", "T": "tukey", "W": "wald"}
-        yield from plain_and_bootstrapped("F 3", n, forms, sampler, 999, 199 * (n <= 250))
+        yield from plain_and_bootstrapped("F 3", n, forms, sampler, 999, 199 if n <= 250 else 99)
 
 
 def table_a1():
@@ -100,7 +97,8 @@ def table_a1():
     for n in (200, 1000, 2000):
         sampler = four_groups(n, map(centred, (1, 0.8, 0.6, 0.4), (0.3, 0.5, 0.7, 0.9)))
         forms = {"W": "wilks", "P-B": "pillai", "L-H": "lawley_hotelling", "R": "roy"}
-        yield from plain_and_bootstrapped("F A1", n, forms, sampler, 199, 99 * (n == 200))
+        effort = (99, 1000) if n == 200 else FEWEST
+        yield from plain_and_bootstrapped("F A1", n, forms, sampler, 199, *effort)
 
 
 def table_a2():
@@ -114,6 +112,5 @@ def table_a2():
             yield Cell(
                 "F A2", f"{n}, {n}", name, Test(prepivot=None, n_resamples=999, **options), sampler
             )
-            if n <= 201:
-                test = Test(prepivot="bootstrap", n_resamples=199, n_bootstrap=500, **options)
-                yield Cell("F A2", f"{n}, {n}", f"{name} boot", test, sampler, 1000)
+            test = Test(prepivot="bootstrap", n_resamples=199, n_bootstrap=500, **options)
+            yield Cell("F A2", f"{n}, {n}", f"{name} boot", test, sampler, 1000)
