@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from robustperm.estimators.distribution import DistributionTest
     from robustperm.estimators.featurewise import FeaturewiseTest
     from robustperm.estimators.paired import PairedPermutationTest
+    from robustperm.estimators.pvalue import PValueTest
     from robustperm.estimators.regression import RegressionPermutationTest
     from robustperm.estimators.repeated import RepeatedMeasuresTest
     from robustperm.estimators.studentized import StudentizedPermutationTest
@@ -34,6 +35,7 @@ __all__ = [
     "FeaturewiseTest",
     "Functional",
     "MissingDataWarning",
+    "PValueTest",
     "PairedPermutationTest",
     "PermutationScore",
     "PermutationSelector",
@@ -58,6 +60,7 @@ _MODULES = {
     "FactorialResult": "results.factorial",
     "FeaturewiseTest": "estimators.featurewise",
     "Functional": "parameters.table",
+    "PValueTest": "estimators.pvalue",
     "PairedPermutationTest": "estimators.paired",
     "PermutationScore": "feature_selection",
     "PermutationSelector": "feature_selection",

@@ -28,6 +28,11 @@ def check_choice(argument: str, value: Any, choices: Collection[str], also: str 
     raise ValueError(f"{message} Did you mean {guesses[0]!r}?" if guesses else message)
 
 
+def check_callable(argument: str, value: Any) -> None:
+    if not callable(value):
+        raise TypeError(f"{argument} must be a function; got {value!r}.")
+
+
 def check_number(argument: str, value: Any) -> float:
     """Return ``value`` as a finite float."""
     if isinstance(value, bool) or not isinstance(value, Real):

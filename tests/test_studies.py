@@ -35,8 +35,8 @@ def test_every_gap_from_a_paper_has_a_note():
 
 def test_the_khmaladze_test_holds_its_level_and_has_power():
     rates = read_results().rate.xs("khmaladze", level="column")
-    assert rates["constant level"].max() <= 0.075
-    assert rates["constant power", "lognormal; 0.5"] >= 0.6
+    assert rates["constant level"].max() <= 0.06
+    assert rates["constant power", "lognormal; 0.5"] >= 0.8
 
 
 def test_the_published_critical_values_are_points_of_the_exact_distribution():

@@ -33,12 +33,19 @@ _RIGHT_CALLS = (
 )
 
 
-def read_design(y: Any, groups: Any, data: Any, missing: str) -> Design:
+def read_design(
+    y: Any,
+    groups: Any,
+    data: Any,
+    missing: str,
+    keywords: Keywords = NO_KEYWORDS,
+    may_move: bool = True,
+) -> Design:
     """Read arrays, a dict of samples, or a formula with one term and its frame."""
-    design, factorial = read_factorial(y, groups, data, missing)
+    design, factorial = read_factorial(y, groups, data, missing, keywords)
     if factorial is not None:
         raise ValueError(f"This test takes a formula such as 'y ~ group'; got {y!r}.")
-    return with_all_digits(design)
+    return with_all_digits(design, may_move)
 
 
 def read_factorial(

@@ -13,7 +13,6 @@ from robustperm.diagnostics.doubts import (
     rests_on_ties,
 )
 from robustperm.diagnostics.regression import coefficient_cautions
-from robustperm.distances.alignment import Alignment
 from robustperm.engine.tails import Tail
 from robustperm.forms.base import Form
 from robustperm.parameters.base import Parameter
@@ -229,17 +228,3 @@ def experiment_cautions(parameter: Parameter) -> list[Caution]:
         "do not cure that. Merge strata, or compare means."
     )
     return [Caution(text, Voids.AT_THESE_SIZES, warns=False)]
-
-
-def constant_effect_cautions(method: str, alignment: Alignment) -> tuple[Caution, ...]:
-    cautions = []
-    if method == "plug_in":
-        text = (
-            "method='plug_in' is NOT valid: it treats the estimated shift as known, and for "
-            "skewed data rejects far too often. method='khmaladze' is valid."
-        )
-        cautions.append(Caution(text))
-    if alignment.is_discrete():
-        text = "The outcome looks discrete, while the theory assumes that it is continuous."
-        cautions.append(Caution(text, warns=False))
-    return tuple(cautions)

@@ -28,9 +28,9 @@ class Alignment:
     origin: float  # The shift, in the data's units, that 0 stands for.
 
     @classmethod
-    def of(cls, pool: Pool, reference: int) -> "Alignment":
+    def of(cls, pool: Pool, reference: int, may_mirror: bool = True) -> "Alignment":
         samples = [x[0] for x in pool.samples()[:: -1 if reference else 1]]
-        sign = _orientation([(x - x[0]) - (x - x[0]).mean() for x in samples])
+        sign = _orientation([(x - x[0]) - (x - x[0]).mean() for x in samples]) if may_mirror else 1
         turned = [sign * x[::sign] for x in samples]
         scale = max(x[-1] - x[0] for x in turned) or 1.0
         gaps = np.concatenate([np.diff(x) for x in turned])
@@ -43,6 +43,10 @@ class Alignment:
     @property
     def sizes(self) -> tuple[int, int]:
         return len(self.samples[0]), len(self.samples[1])
+
+    @property
+    def mean_difference(self) -> float:
+        return float(self.samples[1].mean() - self.samples[0].mean())
 
     def in_data_units(self, shift: float) -> float:
         return self.origin + self.unit * shift

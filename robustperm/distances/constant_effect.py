@@ -1,4 +1,4 @@
-"""Three ways to test that two distributions differ by an unknown shift alone."""
+"""Ways to test that two distributions differ by an unknown shift alone."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from robustperm._typing import Integers
+from robustperm._typing import Floats, Integers
 from robustperm.distances.alignment import Alignment
-from robustperm.distances.ecdf import KolmogorovSmirnov
+from robustperm.distances.density_score import plain_score, pooled_score
+from robustperm.distances.ecdf import DISTANCES, Distance
 from robustperm.distances.khmaladze import Khmaladze
 from robustperm.distances.realigned import RealignedDistance
+from robustperm.distances.transform import PRINTED
 from robustperm.engine.progress import share
 from robustperm.engine.run import NullDistribution, map_blocks, run_test
 from robustperm.engine.workers import Execution
@@ -20,7 +22,6 @@ from robustperm.parameters.shared.pool import Pool
 from robustperm.schemes.permutations import Permutations
 from robustperm.schemes.splits import Splits
 
-GAMMA = 1e-4  # The chance that the interval of "max_pvalue" misses the shift.
 N_SHIFTS = 31
 
 
@@ -28,10 +29,16 @@ class Problem(NamedTuple):
     pool: Pool
     reference: int
     alignment: Alignment
-    mean_difference: float
+    statistic: str
+    score: Floats | None  # By rank in the alignment, if it is known.
+    gamma: float  # The chance that an interval misses the shift. It is added to the p-value.
     n_resamples: float
-    seed: int
     execution: Execution
+    seed: int
+
+    @property
+    def mean_difference(self) -> float:
+        return self.alignment.in_data_units(self.alignment.mean_difference)
 
     def splits(self, sizes: tuple[int, ...]) -> Permutations:
         return Permutations(sizes, self.n_resamples, self.seed)
@@ -41,28 +48,39 @@ class AlignedTest(NamedTuple):
     """``shift``, in the data's units, is where the statistic was read."""
 
     null: NullDistribution
-    scorer: Khmaladze | RealignedDistance | KolmogorovSmirnov
+    scorer: Khmaladze | RealignedDistance | Distance
     shift: float
+
+
+def _transformed(problem: Problem, scorer: Khmaladze) -> AlignedTest:
+    null = run_test(problem.splits(problem.alignment.sizes), scorer, problem.execution)
+    return AlignedTest(null, scorer, problem.alignment.in_data_units(scorer.shift))
 
 
 def _khmaladze(problem: Problem) -> AlignedTest:
     alignment = problem.alignment
-    scheme, scorer = problem.splits(alignment.sizes), Khmaladze.best_aligned(alignment)
-    null = run_test(scheme, scorer, problem.execution)
-    return AlignedTest(null, scorer, alignment.in_data_units(scorer.shift))
+    score = pooled_score(alignment.samples) if problem.score is None else problem.score
+    return _transformed(problem, Khmaladze.best_aligned(alignment, score, problem.statistic))
+
+
+def _chung_olivares(problem: Problem) -> AlignedTest:
+    alignment, shift = problem.alignment, problem.alignment.mean_difference
+    score = plain_score(alignment.merge(shift)[0]) if problem.score is None else problem.score
+    return _transformed(problem, Khmaladze(alignment, score, shift, problem.statistic, PRINTED))
 
 
 def _max_pvalue(problem: Problem) -> AlignedTest:
     alignment, scheme = problem.alignment, problem.splits(problem.alignment.sizes)
     (first, second), differences = alignment.samples, alignment.differences
     error = np.sqrt(first.var(ddof=1) / len(first) + second.var(ddof=1) / len(second))
-    reach = special.stdtrit(min(alignment.sizes) - 1, 1 - GAMMA / 2) * error
-    centre = second.mean() - first.mean()
+    reach = special.stdtrit(min(alignment.sizes) - 1, 1 - problem.gamma / 2) * error
+    centre = alignment.mean_difference
     low, high = np.clip([centre - reach, centre + reach], differences[0], differences[-1])
     # The nearest observed differences keep the ties that the true shift would give.
     grid = np.linspace(low, high, N_SHIFTS)
     places = np.searchsorted((differences[1:] + differences[:-1]) / 2, grid + alignment.tolerance)
-    scorers = [RealignedDistance(alignment, shift) for shift in np.unique(differences[places])]
+    shifts = np.unique(differences[places])
+    scorers = [RealignedDistance(alignment, shift, problem.statistic) for shift in shifts]
     count = partial(_count_reaching, scorers, scorers[0].score_observed().statistic.item())
     with share(len(scorers) / (len(scorers) + 1)):
         counts = sum(map_blocks(count, scheme, scorers[0].workload, problem.execution))
@@ -76,7 +94,7 @@ def _count_reaching(scorers: list[RealignedDistance], distance: float, splits: S
 
 def _plug_in(problem: Problem) -> AlignedTest:
     pool = shifted_to_reference(problem.pool, problem.reference, problem.mean_difference)
-    scorer = KolmogorovSmirnov(pool, problem.reference, "two-sided")
+    scorer = DISTANCES[problem.statistic](pool, problem.reference, "two-sided")
     null = run_test(problem.splits(problem.pool.sizes), scorer, problem.execution)
     return AlignedTest(null, scorer, problem.mean_difference)
 
@@ -84,31 +102,35 @@ def _plug_in(problem: Problem) -> AlignedTest:
 class Method(NamedTuple):
     run: Callable[[Problem], AlignedTest]
     title: str
-    symbol: str
-    guarantee: str
-    gamma: float = 0.0  # Added to the p-value, as in Berger and Boos's procedure.
+    guarantee: str  # With the fields {gamma} and {confidence}.
+    transforms: bool = False
+
+    def symbol(self, statistic: str) -> str:
+        if not self.transforms:
+            return DISTANCES[statistic].symbol
+        return f"{'largest' if statistic == 'ks' else 'mean squared'} transformed gap"
 
 
 METHODS = {
     "khmaladze": Method(
         _khmaladze,
         "Khmaladze",
-        "largest transformed gap",
         "Not exact, since the shift is estimated. Valid in large samples if the outcome has a "
         "smooth density, and usually conservative.",
+        transforms=True,
+    ),
+    "chung_olivares": Method(
+        _chung_olivares,
+        "Chung and Olivares's",
+        "Not exact, since the shift is estimated. Valid in large samples if the outcome has a "
+        "smooth density that fades out at its upper end.",
+        transforms=True,
     ),
     "max_pvalue": Method(
         _max_pvalue,
         "Largest-p-value",
-        "D",
         f"Conservative: it is the largest p-value over {N_SHIFTS} shifts in a "
-        f"{100 * (1 - GAMMA):g}% large-sample interval, plus {GAMMA:g}.",
-        gamma=GAMMA,
+        "{confidence:g}% large-sample interval, plus {gamma:g}.",
     ),
-    "plug_in": Method(
-        _plug_in,
-        "Plug-in",
-        "D",
-        "NOT valid, even in large samples; see the notes.",
-    ),
+    "plug_in": Method(_plug_in, "Plug-in", "NOT valid, even in large samples; see the notes."),
 }

@@ -1,4 +1,4 @@
-"""The Kolmogorov-Smirnov distance after aligning the means anew in every split."""
+"""The distance between distribution functions, after aligning the means anew in every split."""
 
 import numpy as np
 
@@ -11,12 +11,16 @@ from robustperm.schemes.splits import Splits
 
 
 @kernel
-def _largest_gaps(
-    first: Floats, second: Floats, shifts: Floats, tied: float, gaps: Integers
+def _merge(
+    first: Floats, second: Floats, shifts: Floats, tied: float, gaps: Integers, squares: Floats
 ) -> None:
-    """Merge each pair of sorted rows, reading m n (F - G) wherever a run of ties has ended."""
+    """Merge each pair of sorted rows, reading m n (F - G) wherever a run of ties has ended.
+
+    ``gaps`` get its largest size, and ``squares`` the sum of its squares over the rows.
+    """
     m, n = first.shape[1], second.shape[1]
     taken, last = np.zeros(len(first), np.int64), np.full(len(first), -np.inf)
+    run_start = np.zeros(len(first), np.int64)
     # Each step of a merge waits for the one before, so several merges take turns.
     for start in range(0, len(first), 16):
         for step in range(m + n):
@@ -26,7 +30,10 @@ def _largest_gaps(
                 x = first[row, np.uint64(min(i, m - 1))] + (np.inf if i == m else 0.0)
                 y = second[row, np.uint64(min(j, n - 1))] - (-np.inf if j == n else shifts[row])
                 value = min(x, y)
-                gaps[row] = max(gaps[row], abs(i * n - j * m) * (value - last[row] > tied))
+                length = (step - run_start[row]) * (value - last[row] > tied)
+                gap = abs(i * n - j * m) * (length > 0)
+                gaps[row], run_start[row] = max(gaps[row], gap), run_start[row] + length
+                squares[row] += float(length) * gap * gap
                 last[row], taken[row] = value, i + (x <= y)
 
 
@@ -49,8 +56,8 @@ class RealignedDistance:
 
     tails: tuple[Tail, ...] = (Tail.GREATER,)
 
-    def __init__(self, alignment: Alignment, shift: float) -> None:
-        self._alignment, (first, second) = alignment, alignment.samples
+    def __init__(self, alignment: Alignment, shift: float, statistic: str) -> None:
+        self._statistic, self._alignment, (first, second) = statistic, alignment, alignment.samples
         self._values = np.sort(np.concatenate([first, second - shift]))
 
     @property
@@ -58,12 +65,14 @@ class RealignedDistance:
         return Workload(2 * len(self._values))
 
     def key(self, values: Floats) -> SortKey:
-        return SortKey(values[None], Tolerance(0.0, 0.0))
+        return SortKey(values[None], Tolerance(1e-12, 0.0))
 
     def _scores(self, first: Floats, second: Floats) -> Scores:
         gaps, shifts = np.zeros(len(first), np.int64), second.mean(axis=1) - first.mean(axis=1)
-        _largest_gaps(first, second, shifts, self._alignment.tolerance, gaps)
-        values = gaps / (first.shape[1] * second.shape[1])
+        squares, product = np.zeros(len(first)), first.shape[1] * second.shape[1]
+        _merge(first, second, shifts, self._alignment.tolerance, gaps, squares)
+        is_cvm = self._statistic == "cvm"
+        values = squares / float(product * len(self._values) ** 2) if is_cvm else gaps / product
         return Scores(values, (self.key(values),))
 
     def score(self, resamples: Splits) -> Scores:
@@ -73,7 +82,9 @@ class RealignedDistance:
         return self._scores(*(x[None] for x in self._alignment.samples))
 
     def count_reaching(self, resamples: Splits, distance: float) -> int:
-        """How many splits are at least this far apart. That needs no merge, so it is faster."""
+        """How many splits are at least this far apart. For "ks" that needs no merge."""
+        if self._statistic == "cvm":
+            return int(np.count_nonzero(self.score(resamples).statistic >= distance * (1 - 1e-12)))
         if distance == 0:
             return len(resamples)
         first, second = resamples.gather(self._values)

@@ -1,18 +1,21 @@
 """The test that a treatment's effect is the same for everyone."""
 
+from collections.abc import Callable
 from typing import Any
 
 from sklearn.base import BaseEstimator
 
-from robustperm._options import check_choice
+from robustperm._options import check_callable, check_choice, check_probability
 from robustperm.design.frames.responses import refuse_ordinal
 from robustperm.design.hypotheses.contrasts import reference_position
 from robustperm.design.model import Design
 from robustperm.design.subgroups import Subgroups, read_subgroups
 from robustperm.diagnostics.caution import warn_of
-from robustperm.diagnostics.cautions import constant_effect_cautions
+from robustperm.diagnostics.shapes import constant_effect_cautions
 from robustperm.distances.alignment import Alignment
-from robustperm.distances.constant_effect import METHODS, Problem
+from robustperm.distances.constant_effect import METHODS, Method, Problem
+from robustperm.distances.density_score import known_score
+from robustperm.distances.ecdf import DISTANCES
 from robustperm.engine.progress import steps, tracked
 from robustperm.engine.workers import Execution
 from robustperm.estimators.settings import check_resampling
@@ -27,14 +30,33 @@ class ConstantEffectTest(BaseEstimator):
 
     Parameters
     ----------
-    method : {"khmaladze", "max_pvalue", "plug_in"}, default "khmaladze"
-        ``"khmaladze"`` transforms away the effect of estimating the shift. ``"max_pvalue"``
+    method : {"khmaladze", "chung_olivares", "max_pvalue", "plug_in"}, default "khmaladze"
+        ``"khmaladze"`` transforms away the effect of estimating the shift. ``"chung_olivares"`` is
+        that transform as first printed; it warns of the shapes on which it fails. ``"max_pvalue"``
         takes the largest p-value over an interval of shifts. ``"plug_in"`` ignores the problem,
         is invalid, and warns.
+    statistic : {"ks", "cvm"}, default "ks"
+        The largest gap between the groups, or the mean squared gap.
+    score : callable, optional
+        For the two transforms: the derivative of the log density of the reference group, f'/f, if
+        it is known. It gets an array of that group's values. The default estimates it.
+    gamma : float, default 0.0001
+        For ``"max_pvalue"``: the chance that the interval misses the shift. It is added to the
+        p-value.
     adjust : {"bonferroni", "holm"}, default "bonferroni"
         How the subgroups' p-values are adjusted. The joint p-value is the same under both.
     reference, n_resamples, missing, n_jobs, progress, random_state
         As in `StudentizedPermutationTest`.
+
+    See Also
+    --------
+    DistributionTest : For a shift that is known in advance.
+
+    References
+    ----------
+    Chung and Olivares (2019). Non-parametric hypothesis testing with a nuisance parameter.
+
+    Ding, Feller and Miratrix (2016). Randomization inference for treatment effect variation.
 
     Examples
     --------
@@ -47,10 +69,18 @@ class ConstantEffectTest(BaseEstimator):
     True
     """
 
+    # For tests that were pickled without these arguments.
+    statistic: str = "ks"
+    score: Callable[..., Any] | None = None
+    gamma: float = 1e-4
+
     def __init__(
         self,
         method: str = "khmaladze",
         *,
+        statistic: str = "ks",
+        score: Callable[..., Any] | None = None,
+        gamma: float = 1e-4,
         adjust: str = "bonferroni",
         reference: Any = None,
         n_resamples: int | float = 9999,
@@ -60,6 +90,9 @@ class ConstantEffectTest(BaseEstimator):
         random_state: Any = None,
     ) -> None:
         self.method = method
+        self.statistic = statistic
+        self.score = score
+        self.gamma = gamma
         self.adjust = adjust
         self.reference = reference
         self.n_resamples = n_resamples
@@ -69,14 +102,23 @@ class ConstantEffectTest(BaseEstimator):
         self.random_state = random_state
 
     def fit(self, y: Any, groups: Any = None, *, subgroups: Any = None, data: Any = None) -> Any:
-        """Run the test on two groups, given as to `StudentizedPermutationTest.fit`.
+        """Run the test on two groups.
 
-        With ``subgroups``, a label for each row, or a formula ``"y ~ treated | subgroup"``, the
-        shift may differ between subgroups. ``pvalue`` is then the joint p-value,
-        ``summary_frame()`` has a row for each subgroup, and ``result[label]`` is its own result.
+        Parameters
+        ----------
+        y, groups, data
+            As in `StudentizedPermutationTest.fit`, with one response.
+        subgroups : array or Series, optional
+            A label for each row. The shift may then differ between subgroups. A formula gives
+            them as in ``"y ~ treated | subgroup"``.
+
+        Returns
+        -------
+        ConstantEffectResult or SubgroupResult
+            With subgroups, ``pvalue`` is the joint p-value, ``summary_frame()`` has a row for
+            each subgroup, and ``result[label]`` is its own result.
         """
-        method = METHODS[check_choice("method", self.method, METHODS)]
-        check_choice("adjust", self.adjust, ("bonferroni", "holm"))
+        method = self._check_settings()
         resampling = check_resampling(self)
         read = read_subgroups(y, groups, subgroups, data, self.missing)
         designs: dict[Any, Design] = read.designs if isinstance(read, Subgroups) else {None: read}
@@ -97,6 +139,18 @@ class ConstantEffectTest(BaseEstimator):
             return SubgroupResult(results, read.name, self.adjust, read.n_dropped)
         return results[None]
 
+    def _check_settings(self) -> Method:
+        method = METHODS[check_choice("method", self.method, METHODS)]
+        check_choice("statistic", self.statistic, DISTANCES)
+        check_choice("adjust", self.adjust, ("bonferroni", "holm"))
+        if check_probability("gamma", self.gamma) != 1e-4 and self.method != "max_pvalue":
+            raise ValueError(f"gamma belongs to method='max_pvalue', not to {self.method!r}.")
+        if self.score is not None:
+            check_callable("score", self.score)
+            if not method.transforms:
+                raise ValueError(f"method={self.method!r} has no transform, so it takes no score.")
+        return method
+
     def _problem(
         self, design: Design, n_resamples: float, execution: Execution, seed: int
     ) -> Problem:
@@ -105,7 +159,10 @@ class ConstantEffectTest(BaseEstimator):
         pool.require_two_samples("ConstantEffectTest")
         pool.require_size(2, "a comparison of shapes")
         reference = reference_position(self.reference, pool.labels)
-        alignment = Alignment.of(pool, reference)
-        first, second = alignment.samples
-        difference = alignment.in_data_units(second.mean() - first.mean())
-        return Problem(pool, reference, alignment, difference, n_resamples, seed, execution)
+        alignment = Alignment.of(pool, reference, may_mirror=self.method != "chung_olivares")
+        score, gamma = None, float(self.gamma) * (self.method == "max_pvalue")
+        if self.score is not None:
+            score = known_score(self.score, pool.original_samples()[reference][0], pool.n_rows)
+            score = -score[::-1] if alignment.unit < 0 else score
+        settings = self.statistic, score, gamma, n_resamples, execution, seed
+        return Problem(pool, reference, alignment, *settings)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from robustperm._options import check_choice
 from robustperm.design.hypotheses.arguments import (
     read_contrasts,
     read_null,
@@ -16,7 +15,7 @@ from robustperm.design.hypotheses.contrasts import Contrasts, all_equal, referen
 from robustperm.design.hypotheses.factorial import Factorial
 from robustperm.design.model import Design
 from robustperm.estimators.settings import check_resampling, check_sidedness
-from robustperm.forms.table import FORMS
+from robustperm.forms.table import resolve_form
 from robustperm.inference.plan import Plan, scheme_of
 from robustperm.parameters.base import Parameter
 from robustperm.parameters.combinations import combine_components
@@ -33,7 +32,7 @@ class Planner:
     def __init__(self, test: Any) -> None:
         self._test = test
         self._make_parameter = resolve_statistic(test.statistic)
-        self.form_type = FORMS[check_choice("form", test.form, FORMS)]
+        self.form_type = resolve_form(test.form)
         check_sidedness(test.alternative, test.two_sided)
         self.n_resamples, self.execution, self.seed = check_resampling(test)
         self.prepivots = Prepivots.read(test.prepivot, test.n_bootstrap, self.seed)
@@ -104,9 +103,12 @@ class Planner:
         # A bootstrap is no matrix product here, and draws of ranks often have no variance at all.
         is_unsuited = design.experiment or parameter.needs_all_groups
         can_be_gaussian = is_unsuited and parameter.has_variance and Gaussian.fits(plan.form)
-        if not (plan.prepivots.automatic and can_be_gaussian):
-            return plan
-        return replace(plan, prepivots=replace(plan.prepivots, analytic=Gaussian, draws=()))
+        prepivots = plan.prepivots
+        if prepivots.automatic and can_be_gaussian:
+            prepivots = replace(prepivots, analytic=Gaussian, draws=())
+        if not plan.form.follows_t:  # A second opinion would overrule a user's own statistic.
+            prepivots = replace(prepivots, automatic=False)
+        return plan if prepivots is plan.prepivots else replace(plan, prepivots=prepivots)
 
     def _parameter(self, design: Design, pool: Pool) -> tuple[Parameter, tuple[Hashable, ...]]:
         """The parameter, and a name for each of its components."""

@@ -1,5 +1,6 @@
 """The test that compares a parameter across independent groups."""
 
+from collections.abc import Callable
 from typing import Any, overload
 
 from sklearn.base import BaseEstimator
@@ -25,10 +26,12 @@ class StudentizedPermutationTest(BaseEstimator):
         ``"mean"``, ``"median"``, ``"variance"``, ``"correlation"`` or ``"ratio"`` (of two response
         columns); ``"wilcoxon"`` for ranks; for two groups ``"lehmann"`` or ``"hollander"``;
         a `Quantile`, `TrimmedMean`, `Functional` or `UStatistic`; or a function of one sample.
-    form : str, default "wald"
+    form : str or callable, default "wald"
         How the effects become one number: ``"wald"``, ``"max_t"``, ``"difference"``,
         ``"anova_f"``, ``"tukey"``, ``"hotelling"``, ``"wilks"``, ``"pillai"``,
-        ``"lawley_hotelling"`` or ``"roy"``.
+        ``"lawley_hotelling"`` or ``"roy"``. Or a function ``form(effects, covariance)`` that is
+        large where the null is unlikely. It gets the effects less their null values as a vector,
+        and their covariance matrix. It is much faster if it also works on stacks of both.
     prepivot : str, tuple or None, default "auto"
         Permute the statistic's estimated tail probability: ``"gaussian"``, ``"welch"``,
         ``"edgeworth"``, ``"bootstrap"``, or a chain such as ``("gaussian", "bootstrap")``.
@@ -79,7 +82,7 @@ class StudentizedPermutationTest(BaseEstimator):
         self,
         statistic: Any = "mean",
         *,
-        form: str = "wald",
+        form: str | Callable[..., Any] = "wald",
         prepivot: str | tuple[str, ...] | None = "auto",
         contrasts: Any = None,
         response_contrasts: Any = None,

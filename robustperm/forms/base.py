@@ -150,6 +150,7 @@ class Form(ABC):
     is_quadratic = False  # Whether it is monotone in the standardized effects' sum of squares.
     is_pooled = False  # Whether it takes the groups to share one variance.
     is_maximum = False  # Whether it looks at the effects one by one.
+    follows_t = True  # Whether for one effect it is a monotone function of t, given the variances.
     extreme = Tail.GREATER  # For a statistic without a sign.
 
     def __init__(self, hypothesis: Hypothesis) -> None:
@@ -185,6 +186,10 @@ class Form(ABC):
     def value(self, estimates: Estimates) -> Floats:
         """The statistic of each resample."""
         return self.reduce(self.standardize(estimates))
+
+    def on_normal_draws(self, z: Floats, loadings: Floats) -> Floats:
+        """The statistic of ``z[effect, component, resample, draw]``, drawn with these loadings."""
+        return self.reduce(z)
 
     def loadings(self, estimates: Estimates) -> Floats:
         """``loadings[effect, component, resample, s]``: `Hypothesis.sources`, standardized."""

@@ -1,10 +1,13 @@
 """The ``form`` argument becomes a form."""
 
 from dataclasses import replace
+from typing import Any
 
+from robustperm._options import check_choice
 from robustperm.forms.base import Form
 from robustperm.forms.maxima import Difference, MaxT, Tukey
 from robustperm.forms.pooled import AnovaF, Hotelling, LawleyHotelling, Pillai, Roy, Wilks
+from robustperm.forms.user import UserFormType
 from robustperm.forms.wald import Wald
 
 FORMS: dict[str, type[Form]] = {
@@ -21,10 +24,19 @@ FORMS: dict[str, type[Form]] = {
 }
 
 
+FormType = type[Form] | UserFormType
+
+
+def resolve_form(form: Any) -> FormType:
+    if callable(form):
+        return UserFormType(form)
+    return FORMS[check_choice("form", form, FORMS, also=", or a function")]
+
+
 def studentized_twin(form: Form) -> Form:
     """The unpooled, studentized form with the same tails, if there is one."""
     hypothesis = form.hypothesis
-    if isinstance(form, Wald | MaxT):
+    if isinstance(form, Wald | MaxT) or not form.follows_t:  # A user's may have a side of its own.
         return form
     if form.is_maximum:
         return MaxT(hypothesis)

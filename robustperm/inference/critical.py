@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustperm._typing import Floats, Integers
-from robustperm.engine.run import map_blocks
+from robustperm.engine.run import Resamples, Scorer, map_blocks
 from robustperm.engine.tails import SortKey, SortKeys, Tail, at_least
+from robustperm.engine.workers import Execution
 from robustperm.inference.opinions.base import Opinion
 from robustperm.inference.plan import Plan
 from robustperm.inference.scorer import ParameterScorer
 from robustperm.parameters.base import in_data_units
 from robustperm.parameters.shared.estimates import Estimates
 
-_GRID, _ROUNDS, _REACH = 17, 14, 60.0
+_GRID, _ROUNDS = 17, 14
 _REACH, _STEPS = 20.0, 36
 
 
@@ -34,13 +35,14 @@ class Extremes(NamedTuple):
         return Extremes(self.keys[:, order], self.numbers[order])
 
 
-def _keys(scorer: ParameterScorer, block: Any) -> Floats:
+def _keys(scorer: Scorer, block: Any) -> Floats:
     return np.array([key.values for key in scorer.score(block).sort_keys])
 
 
 def most_extreme(
-    plan: Plan,
-    scorer: ParameterScorer,
+    scheme: Resamples,
+    scorer: Scorer,
+    execution: Execution,
     tails: Sequence[int],
     count: int,
     subset: Integers | None = None,
@@ -48,9 +50,7 @@ def most_extreme(
     """For each of these tails, the ``count`` most extreme resamples. Others are not kept."""
     kept: list[list[Extremes]] = [[] for _ in tails]
     start = last_cut = 0
-    for keys in map_blocks(
-        partial(_keys, scorer), plan.scheme, scorer.workload, plan.execution, subset
-    ):
+    for keys in map_blocks(partial(_keys, scorer), scheme, scorer.workload, execution, subset):
         numbers = np.arange(start, start + keys.shape[-1])
         start += len(numbers)
         for parts, tail in zip(kept, tails, strict=True):
@@ -71,7 +71,8 @@ def critical_values(plan: Plan, rank: int) -> list[float]:
     statistic's scale by stretching the observed effects and keeping all else about the data.
     """
     scorer, tails = plan.scorer(), range(len(plan.form.tails))
-    keys = np.array([found.keys[:, -1:] for found in most_extreme(plan, scorer, tails, rank)])
+    extremes = most_extreme(plan.scheme, scorer, plan.execution, tails, rank)
+    keys = np.array([found.keys[:, -1:] for found in extremes])
     if not plan.prepivots.changes(plan.form):
         return [
             -x if tail is Tail.LESS else x

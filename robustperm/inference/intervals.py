@@ -76,6 +76,8 @@ def caveat_of(found: Review, lower: Floats, upper: Floats, alpha: float) -> str:
     needed = [lower] * (plan.alternative != "less") + [upper] * (plan.alternative != "greater")
     if np.isinf(needed).any():
         cause = "the samples are too small or too tied"
+        if not plan.form.follows_t:
+            cause = "the form looks one way only, or the samples are too small"
         if not plan.scheme.exact and not plan.critical_rank(alpha):
             cause = "n_resamples is too small"
         return f"The interval is unbounded: {cause} to reject distant values at {alpha:g}."

@@ -76,10 +76,12 @@ class _Search:
     def _margin_at(self, value: float, over_all: bool) -> float:
         """Positive just where the test rejects, and as smooth as the sort keys are."""
         execution = self._plan.execution if over_all else Execution()
-        plan = replace(self._plan, null=np.full((1, 1), value), execution=execution)
+        plan = replace(self._plan, null=np.full((1, 1), value))
         scorer, subset = plan.scorer(), None if over_all else self._contenders
         with share(0.3 if over_all else 0.04):  # How many more runs will follow is not known.
-            (top,) = most_extreme(plan, scorer, [self._tail], self._n_kept, subset)
+            (top,) = most_extreme(
+                plan.scheme, scorer, execution, [self._tail], self._n_kept, subset
+            )
         if over_all:
             self._contenders = np.union1d(self._contenders, top.numbers)
         observed = tuple(

@@ -16,6 +16,7 @@ from robustperm.engine.tails import critical_rank
 from robustperm.engine.workers import Execution
 from robustperm.forms.base import Form, Hypothesis
 from robustperm.forms.maxima import Difference, Maximum, MaxT
+from robustperm.forms.table import FormType
 from robustperm.inference.scorer import ParameterScorer
 from robustperm.parameters.base import Parameter, in_data_units
 from robustperm.parameters.combinations import one_component
@@ -39,7 +40,7 @@ class Plan:
 
     scheme: Scheme
     parameter: Parameter
-    form_type: type[Form]
+    form_type: FormType
     prepivots: Prepivots
     contrasts: Contrasts
     components: tuple[Hashable, ...]

@@ -53,7 +53,7 @@ class QuantileParameter(OrderStatisticParameter):
         self.name = "median" if q == 0.5 else f"{q:g} quantile"
 
     def on_pool(self, pool: Pool) -> "QuantileParameter":
-        return QuantileParameter(pool, self.q)
+        return type(self)(pool, self.q)
 
     def weights(self, size: int) -> Weights:
         return _quantile_weights(self.q, size)

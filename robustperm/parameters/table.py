@@ -7,7 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from robustperm._options import check_choice, check_count, check_number, check_probability
+from robustperm._options import (
+    check_callable,
+    check_choice,
+    check_count,
+    check_number,
+    check_probability,
+)
 from robustperm.parameters.base import Parameter
 from robustperm.parameters.correlation import Correlation
 from robustperm.parameters.functional import FunctionalParameter
@@ -17,6 +23,7 @@ from robustperm.parameters.quantile import QuantileParameter
 from robustperm.parameters.ratio import Ratio
 from robustperm.parameters.relative_effects import RelativeEffects
 from robustperm.parameters.shared.pool import Pool
+from robustperm.parameters.smoothed_quantile import QUANTILES
 from robustperm.parameters.trimmed_mean import TrimmedMeanParameter
 from robustperm.parameters.u_statistic import UStatisticParameter
 from robustperm.parameters.variance import Variance
@@ -30,11 +37,6 @@ class Specification(ABC):
     def _bind(self, pool: Pool) -> Parameter: ...
 
 
-def _check_callable(argument: str, value: Any) -> None:
-    if not callable(value):
-        raise TypeError(f"{argument} must be a function; got {value!r}.")
-
-
 @dataclass(frozen=True)
 class Quantile(Specification):
     """Compare a quantile, estimated as by `numpy.quantile`.
@@ -43,6 +45,14 @@ class Quantile(Specification):
     ----------
     q : float
         Strictly between 0 and 1.
+    se : {"bootstrap", "kernel", "smoothed_bootstrap"}, default "bootstrap"
+        How the standard error is estimated: by the exact bootstrap, from a kernel estimate of the
+        density, or by the bootstrap of that estimate. The last two use Silverman's bandwidth.
+        They vary less from sample to sample, and take longer.
+
+    References
+    ----------
+    Chung and Romano (2013). Exact and asymptotically robust permutation tests, example 2.2.
 
     Examples
     --------
@@ -53,12 +63,14 @@ class Quantile(Specification):
     """
 
     q: float
+    se: str = field(default="bootstrap", kw_only=True)
 
     def __post_init__(self) -> None:
         check_probability("q", self.q)
+        check_choice("se", self.se, QUANTILES)
 
     def _bind(self, pool: Pool) -> Parameter:
-        return QuantileParameter(pool, float(self.q))
+        return QUANTILES[self.se](pool, float(self.q))
 
 
 @dataclass(frozen=True)
@@ -122,9 +134,9 @@ class Functional(Specification):
     location: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
-        _check_callable("estimate", self.estimate)
+        check_callable("estimate", self.estimate)
         if self.variance is not None:
-            _check_callable("variance", self.variance)
+            check_callable("variance", self.variance)
         if not isinstance(self.location, bool | np.bool_):
             raise TypeError(f"location must be True or False; got {self.location!r}.")
 
@@ -165,7 +177,7 @@ class UStatistic(Specification):
     order: int
 
     def __post_init__(self) -> None:
-        _check_callable("kernel", self.kernel)
+        check_callable("kernel", self.kernel)
         if check_count("order", self.order) > _MAX_KERNEL_ORDER:
             raise ValueError(f"order has the limit {_MAX_KERNEL_ORDER}; got {self.order}.")
 

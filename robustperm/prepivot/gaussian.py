@@ -78,7 +78,8 @@ class Gaussian(Analytic):
         hypothesis = form.hypothesis
         self.moments = hypothesis.joint_moments
         self._n_sources = hypothesis.n_sources
-        self._is_simulated = not (hypothesis.is_single or form.is_quadratic)
+        self._is_of_t = hypothesis.is_single and form.follows_t
+        self._is_simulated = not (self._is_of_t or form.is_quadratic)
         if not self.fits(form):
             raise ValueError(
                 f"prepivot='gaussian' has a limit of {MAX_JOINT_EFFECTS:,} for groups times "
@@ -92,7 +93,7 @@ class Gaussian(Analytic):
 
     @property
     def workload(self) -> Workload:
-        if self.form.hypothesis.is_single:
+        if self._is_of_t:
             return super().workload
         columns = self._n_sources + N_DRAWS // 2 * (
             self._is_simulated and not self.form.is_one_maximum
@@ -104,7 +105,7 @@ class Gaussian(Analytic):
         return len(self.form.hypothesis.contrasts) * self.form.hypothesis.dimension
 
     def log_tails(self, values: Floats, estimates: Estimates) -> Floats:
-        if self.form.hypothesis.is_single:
+        if self._is_of_t:
             return self.single_effect_tails(self.t(estimates), log_normal_tail)
         loadings = self.form.loadings(estimates)
         if self._is_simulated:
@@ -129,7 +130,7 @@ class Gaussian(Analytic):
             return counts[None]
         z = (loadings.reshape(-1, len(normals)) @ normals).reshape(*loadings.shape[:-1], -1)
         reference = SortKey(own.values[..., None], own.tolerance)
-        reached = at_least((self.form.key(self.form.reduce(z)),), (reference,))
+        reached = at_least((self.form.key(self.form.on_normal_draws(z, loadings)),), (reference,))
         return count_true(reached)
 
     def pvalue(self, estimates: Estimates) -> float:

@@ -64,6 +64,8 @@ class Prepivots:
         # The Gaussian tail of a pivotal form is a fixed, monotone function of it.
         if self.analytic is None or (self.analytic is Gaussian and form.is_pivotal):
             return NoPrepivot(form)
+        if not (form.follows_t or self.analytic is Gaussian):
+            raise ValueError("A function as form takes prepivot='gaussian' or 'bootstrap'.")
         return self.analytic(form)
 
     def counts(self, form: Form) -> tuple[int, ...]:

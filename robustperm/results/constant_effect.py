@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustperm._options import check_probability
+from robustperm._options import check_interval_alpha, check_probability
 from robustperm._typing import Floats
 from robustperm.diagnostics.caution import Caution
 from robustperm.distances.constant_effect import AlignedTest, Method, Problem
 from robustperm.distances.khmaladze import Khmaladze
+from robustperm.distances.quantile_effects import simultaneous_band
+from robustperm.engine.seeds import Purpose, stream
 from robustperm.engine.tails import SortKey, Tails
 from robustperm.parameters.mean import Mean
 from robustperm.parameters.shared.estimates import Moments
@@ -18,6 +20,8 @@ from robustperm.results import plots
 from robustperm.results.base import Result, Wording
 from robustperm.results.summary import Table, number
 from robustperm.results.wording import joined
+
+_MOST_QUANTILES = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,8 +35,14 @@ class ConstantEffectResult(Result):
 
     @property
     def pvalue(self) -> float:
-        """The permutation p-value; for ``"max_pvalue"`` the largest one, plus 0.0001."""
-        return min(1.0, self._null.counts.pvalue + self._method.gamma)
+        """The permutation p-value; for ``"max_pvalue"`` the largest one, plus ``gamma``."""
+        return min(1.0, self._null.counts.pvalue + self._problem.gamma)
+
+    @property
+    def pvalue_asymptotic(self) -> float | None:
+        """For the two transforms, the p-value from their limit, a Brownian motion; else None."""
+        scorer = self._aligned.scorer
+        return scorer.asymptotic_pvalue() if isinstance(scorer, Khmaladze) else None
 
     @property
     def params(self) -> pd.Series:
@@ -58,25 +68,60 @@ class ConstantEffectResult(Result):
         """One row. ``aligned_at`` is the shift at which the statistic was read."""
         return self._effects().assign(aligned_at=self._aligned.shift, **self._headline())
 
-    def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
-        """The aligned distribution functions, and the process with its critical band.
+    def quantile_effects(self, quantiles: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Where the effect varies: the difference between the groups at each quantile.
 
-        Pass two axes, or none, to get both; a single one gets the process. Its axes is returned.
+        Parameters
+        ----------
+        quantiles : sequence of float, optional
+            Strictly between 0 and 1. The default is the nine deciles.
+        alpha : float, default 0.05
+            The band misses the true effect at one or more of the quantiles at most about this
+            often, whatever the outcome's shape.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``effect``, ``lower`` and ``upper``, by quantile. A bound is infinite where
+            too few rows lie beyond the quantile.
+        """
+        alpha = check_interval_alpha(alpha)
+        wanted = np.arange(1, 10) / 10 if quantiles is None else np.ravel(quantiles).tolist()
+        levels = np.unique([check_probability("Each of quantiles", q) for q in wanted])
+        if not 0 < len(levels) <= _MOST_QUANTILES:
+            raise ValueError(f"quantiles takes 1 to {_MOST_QUANTILES} values; got {len(levels):,}.")
+        first, second = self._samples()
+        rng = np.random.default_rng(stream(self.seed, Purpose.BOOTSTRAP))
+        lower, upper = simultaneous_band(first, second, levels, alpha, rng)
+        effect = np.quantile(second, levels) - np.quantile(first, levels)
+        columns = {"lower": np.minimum(lower, effect), "upper": np.maximum(upper, effect)}
+        return pd.DataFrame({"effect": effect, **columns}, pd.Index(levels, name="quantile"))
+
+    def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
+        """The effect by quantile, the aligned distribution functions, and the tested process.
+
+        Pass three axes, or none, to get all; two get the last two, and a single one gets the
+        process. The process's axes is returned.
         """
         critical = self.critical_value(check_probability("alpha", alpha))
-        axes = plots.make_grid(ax, 2)
-        (other, reference), shift = (
-            self._layout.compared(self._problem.reference),
-            self._aligned.shift,
-        )
-        samples = [x[0] for x in self._problem.pool.original_samples()]
-        first, second = samples[:: -1 if self._problem.reference else 1]
+        axes, shift = plots.make_grid(ax, 3), self._aligned.shift
+        other, reference = self._layout.compared(self._problem.reference)
+        if len(axes) > 2:
+            table = self.quantile_effects(alpha=alpha).reset_index().to_numpy().T
+            plots.quantile_effects(axes[-3], table, shift, f"{other} - {reference}", alpha)
         if len(axes) > 1:
+            first, second = self._samples()
             moved = f"{other} {'-' if shift >= 0 else '+'} {number(abs(shift))}"
             curves = [(reference, first), (moved, second - shift)]
-            plots.distribution_functions(axes[0], curves, joined(self._layout.responses))
-        plots.process(axes[-1], *self._process(), critical, alpha)
+            plots.distribution_functions(axes[-2], curves, joined(self._layout.responses))
+        band = critical if self._problem.statistic == "ks" else np.inf  # A mean square has none.
+        plots.process(axes[-1], *self._process(), band, alpha)
         return axes[-1]
+
+    def _samples(self) -> list[Floats]:
+        """Sorted, the reference first."""
+        samples = [x[0] for x in self._problem.pool.original_samples()]
+        return samples[:: -1 if self._problem.reference else 1]
 
     def _process(self) -> tuple[Floats, Floats, str]:
         if isinstance(self._aligned.scorer, Khmaladze):
@@ -84,7 +129,7 @@ class ConstantEffectResult(Result):
             return *self._aligned.scorer.process(), f"Transformed process, from the {end}"
         alignment = self._problem.alignment
         first, second = alignment.samples
-        _, labels, starts = alignment.merge(second.mean() - first.mean())
+        _, labels, starts = alignment.merge(alignment.mean_difference)
         passed = np.append(starts[1:], len(labels))
         gaps = np.where(labels, 1 / len(second), -1 / len(first)).cumsum()[passed - 1]
         return passed / len(labels), gaps, "Gap between the distribution functions"
@@ -111,7 +156,7 @@ class ConstantEffectResult(Result):
         return self._aligned.scorer.key(values)
 
     def _level(self, alpha: float) -> float:
-        return max(0.0, check_probability("alpha", alpha) - self._method.gamma)
+        return max(0.0, check_probability("alpha", alpha) - self._problem.gamma)
 
     def _tables(self, alpha: float) -> list[Table]:
         effects = self._effects().assign(**{"aligned at": self._aligned.shift})
@@ -120,13 +165,17 @@ class ConstantEffectResult(Result):
     def _wording(self) -> Wording:
         other, reference = self._layout.compared(self._problem.reference)
         response = joined(self._layout.responses)
+        gamma = self._problem.gamma
+        guarantee = self._method.guarantee.format(gamma=gamma, confidence=100 * (1 - gamma))
+        if self._method.transforms and any(caution.warns for caution in self._raised):
+            guarantee = "NOT valid for an outcome of this shape; see the notes."
         return Wording(
             title=f"{self._method.title} test of a constant effect on {response}",
             null=f"The distribution of {response} in {other} is that in {reference}, shifted by "
             "some constant.",
             alternative="They also differ in spread or shape, so the effect varies.",
-            statistic=self._method.symbol,
-            guarantee=self._method.guarantee,
+            statistic=self._method.symbol(self._problem.statistic),
+            guarantee=guarantee,
         )
 
     @property

@@ -94,6 +94,20 @@ def distribution_functions(ax: Any, curves: Sequence[tuple[str, Floats]], name: 
     _finish(ax, name, "share of the group at or below")
 
 
+def quantile_effects(ax: Any, table: Floats, shift: float, name: str, alpha: float) -> None:
+    """``table`` has the levels, the effects and their bounds. Infinite ones run off the plot."""
+    known = np.append(table[1:][np.isfinite(table[1:])], shift)
+    margin = 0.15 * np.ptp(known) or 1.0
+    limits, label = (known.min() - margin, known.max() + margin), f"{100 * (1 - alpha):.6g}% band"
+    band = table[2:].clip(*limits)
+    ax.fill_between(table[0], *band, color=_SECOND, alpha=0.2, lw=0, label=f"simultaneous {label}")
+    ax.plot(*table[:2], "o-", color=_SECOND)
+    ax.axhline(shift, color=_ACCENT, linestyle="--", lw=1, label="best constant effect")
+    ax.set(xlim=(0, 1), ylim=limits)
+    ax.legend(frameon=False, fontsize="small")
+    _finish(ax, "quantile", name, "The effect at each quantile")
+
+
 def process(
     ax: Any, shares: Floats, values: Floats, title: str, critical: Any, alpha: float
 ) -> None:

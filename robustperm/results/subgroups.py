@@ -119,6 +119,13 @@ class SubgroupResult(OfOneVersion):
             pvalue_adjusted=adjust_pvalues(frame["pvalue"].to_numpy(), self._adjust, 0.05)
         )
 
+    def quantile_effects(self, quantiles: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Each subgroup's effects by quantile, with a band that holds in all subgroups at once."""
+        share = check_probability("alpha", alpha) / len(self)
+        frames = [result.quantile_effects(quantiles, share) for result in self._results.values()]
+        index = pd.MultiIndex.from_product([self._index(), frames[0].index])
+        return pd.concat(frames).set_axis(index)
+
     def summary(self, alpha: float = 0.05) -> Summary:
         """The table of subgroups, the joint p-value and the guarantee."""
         alpha, words = check_probability("alpha", alpha), self._leading._wording()

@@ -12,6 +12,7 @@ from robustperm.inference.review import Review, reasons
 from robustperm.parameters.combinations import Combination
 from robustperm.parameters.functional import FunctionalParameter
 from robustperm.parameters.shared.estimates import Moments
+from robustperm.parameters.shared.pool import Pool
 from robustperm.results.base import Layout, Wording
 from robustperm.results.summary import number
 
@@ -60,42 +61,32 @@ def subject(plan: Plan, layout: Layout) -> str:
     """Such as 'the median of score'."""
     parameter = plan.parameter
     if isinstance(parameter, Combination):  # Not "the median of b - a", which is something else.
-        combined = _few(plan.components, "contrasts")
-        return f"the {parameter.name} of {_few(layout.responses)} (combined as {combined})"
+        combined = few(plan.components, "contrasts")
+        return f"the {parameter.name} of {few(layout.responses)} (combined as {combined})"
     names = plan.components if parameter.is_per_response else layout.responses
     if parameter.conjunction != "and":
         return (
             f"the {parameter.name} of {f' {parameter.conjunction} '.join(map(label_text, names))}"
         )
-    return f"the {parameter.name} of {_few(names)}"
+    return f"the {parameter.name} of {few(names)}"
 
 
 def design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
     """The strata, clusters and covariates, and what is estimated with them."""
-    units, rows, clauses = plan.parameter.pool.units, [], []
+    units = plan.parameter.pool.units
     if units is None:
         return ()
-    if layout.strata is not None:
-        sizes, (n_dropped, n_rows) = units.counts.sum(axis=1), layout.dropped_strata
-        text = f"{len(sizes):,} by {label_text(layout.strata)}, of {span(sizes)} {units.noun}s."
-        if n_fine := np.count_nonzero(units.counts.min(axis=1) == 1):
-            text += (
-                f" In {n_fine:,}, a group has one {units.noun}, so their variance comes from how "
-                "the effects differ between them."
-            )
-        if n_dropped:
-            text += f" Dropped for lack of a group: {n_dropped:,} more, with {n_rows:,} rows."
-        rows.append(("Strata", text))
-        clauses.append("It is the average of the strata's own effects, weighted by their rows.")
+    rows, clauses = list(unit_rows(plan.parameter.pool, layout)), []
     if layout.clusters is not None:
-        levels = plan.parameter.pool.labels
-        counts = (f"{n:,} in {label_text(x)}" for n, x in zip(units.sizes, levels, strict=True))
-        by_group = f": {joined(list(counts))}" if len(levels) <= 6 else ""
-        name = label_text(layout.clusters)
-        rows.append(
-            ("Clusters", f"{len(units):,} by {name}, of {span(units.n_rows)} rows{by_group}.")
-        )
-        clauses.insert(0, "A cluster with more rows counts for more.")
+        clauses.append("A cluster with more rows counts for more.")
+    if layout.strata is not None:
+        clauses.append("It is the average of the strata's own effects, weighted by their rows.")
+        if n_fine := np.count_nonzero(units.counts.min(axis=1) == 1):
+            text = (
+                f"{rows[0][1]} In {n_fine:,}, a group has one {units.noun}, so their variance "
+                "comes from how the effects differ between them."
+            )
+            rows[0] = "Strata", text
     if layout.covariates:
         count = len(units.covariates)
         columns = f"{count} independent column{'s' * (count != 1)}"
@@ -109,12 +100,33 @@ def design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
     return (*rows, ("Estimand", estimand))
 
 
+def unit_rows(pool: Pool, layout: Layout) -> tuple[tuple[str, str], ...]:
+    """The summary's rows on strata and clusters."""
+    units, rows = pool.units, []
+    if units is not None and layout.strata is not None:
+        sizes, (n_dropped, n_rows) = units.counts.sum(axis=1), layout.dropped_strata
+        text = f"{len(sizes):,} by {label_text(layout.strata)}, of {span(sizes)} {units.noun}s."
+        if n_dropped:
+            text += f" Dropped for lack of a group: {n_dropped:,} more, with {n_rows:,} rows."
+        rows.append(("Strata", text))
+    if units is not None and layout.clusters is not None:
+        counts = (
+            f"{n:,} in {label_text(x)}" for n, x in zip(units.sizes, pool.labels, strict=True)
+        )
+        by_group = f": {joined(list(counts))}" if len(pool.labels) <= 6 else ""
+        name = label_text(layout.clusters)
+        rows.append(
+            ("Clusters", f"{len(units):,} by {name}, of {span(units.n_rows)} rows{by_group}.")
+        )
+    return tuple(rows)
+
+
 def span(sizes: Integers) -> str:
     low, high = sizes.min(), sizes.max()
     return f"{low:,}" if low == high else f"{low:,} to {high:,}"
 
 
-def _few(names: Sequence[Hashable], plural: str = "responses") -> str:
+def few(names: Sequence[Hashable], plural: str = "responses") -> str:
     return joined(names) if len(names) <= 4 else f"{len(names)} {plural}"
 
 
@@ -163,6 +175,12 @@ def guarantee(review: Review, cautions: Sequence[Caution]) -> str:
     elif plan.offsets is not None:
         shift = "shift in" if _fixes_every_shift(plan) else "least-squares shifts that meet"
         exactness = plan.scheme.exactness(f"the {shift} the null")
+    if not plan.form.follows_t:
+        return (
+            f"{full_guarantee(review, cautions, exactness, 'on one condition')} The condition for "
+            "your own form is that it is continuous, and that for normal effects no one value of "
+            "it in the tail has a positive chance."
+        )
     if not isinstance(plan.parameter.uncombined, FunctionalParameter):
         scope = "whatever the groups' spreads and shapes"
         if plan.scheme.unit == "cluster":

@@ -7,6 +7,7 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 import robustperm as rp
+from robustperm.distances.brownian import integral_tail, supremum_tail
 from robustperm.distances.density_score import pooled_score
 from robustperm.schemes.permutations import Permutations
 from tests import naive
@@ -53,7 +54,7 @@ def test_the_transform_equals_a_regression_at_every_step(b):
     score = pooled_score([np.array(a), np.array(b)])
     values = np.sort(np.r_[a, np.array(b) - result.summary_frame().aligned_at.item()].round(9))
     score = np.array([score[values == value].mean() for value in values])
-    ridge = 3 / np.sqrt(10) * np.sum((score - score.mean()) ** 2)
+    ridge = 40 / np.sqrt(10) * np.sum((score - score.mean()) ** 2)
 
     def statistic(_, rows):
         steps = np.where(np.isin(range(10), rows), 1 / 6, -1 / 4) * np.sqrt(24 / 10)
@@ -174,3 +175,96 @@ def test_subgroups_are_matched_to_a_dict_of_series_by_index():
     found = test.fit({t: frame.y[frame.t == t] for t in (0, 1)}, subgroups=frame.s)
     expected = test.fit("y ~ t | s", frame)
     assert (found.pvalue, list(found.effect)) == (expected.pvalue, list(expected.effect))
+
+
+@pytest.mark.parametrize("statistic", ["ks", "cvm"])
+def test_the_printed_method_equals_recursive_residuals(statistic):
+    a, b = np.random.default_rng(0).normal(size=(2, 20))
+    result = constant(a, 3 + b, "chung_olivares", statistic=statistic, score=lambda x: -(x**3))
+    is_treated = np.r_[a - a.mean(), b - b.mean()].argsort() >= 20
+    steps = np.where(is_treated, 1, -1) / 20 * np.sqrt(10)
+    score = np.interp(np.arange(40), np.arange(20) * 2 + 0.5, -(np.sort(a) ** 3))
+    x = np.c_[np.ones(40), score]
+    path = np.cumsum([steps[i] - x[i] @ np.linalg.lstsq(x[i:], steps[i:])[0] for i in range(38)])
+    expected = abs(path).max() if statistic == "ks" else (path**2).sum() / 40
+    assert result.statistic == pytest.approx(expected)
+    assert result.summary_frame().aligned_at.item() == pytest.approx(result.effect.item())
+
+
+def test_a_known_score_is_mirrored_with_the_data():
+    a, b = np.random.default_rng(0).gamma(3, size=(2, 40))
+    result = constant(a, 2 * b, score=lambda x: 2 / x - 1)
+    assert constant(-a, -2 * b, score=lambda x: 2 / x + 1).pvalue == result.pvalue
+    assert constant(a, 2 * b).statistic != result.statistic
+
+
+@pytest.mark.parametrize("method", ["khmaladze", "chung_olivares"])
+@pytest.mark.parametrize("statistic", ["ks", "cvm"])
+def test_the_brownian_limit_is_near_the_permutation_pvalue(method, statistic):
+    a, b = np.random.default_rng(3).normal(size=(2, 5000))
+    result = constant(a, 1.02 * b, method, statistic=statistic, n_resamples=1999)
+    assert result.pvalue_asymptotic == pytest.approx(result.pvalue, abs=0.05)
+
+
+def test_the_brownian_laws_have_their_tabled_points():
+    assert supremum_tail(2.2414) == pytest.approx(0.05, abs=1e-5)
+    assert integral_tail(1.6557) == pytest.approx(0.05, abs=1e-4)
+    assert integral_tail(18 - 1e-9) == pytest.approx(integral_tail(18 + 1e-9), rel=0.02)
+
+
+def test_cvm_of_the_untransformed_methods_is_scipys():
+    a, b = np.random.default_rng(0).normal(size=(2, 15))
+    expected = stats.cramervonmises_2samp(a - a.mean(), b - b.mean()).statistic
+    result = constant(a, b, "max_pvalue", statistic="cvm", gamma=0.01)
+    assert result.statistic == pytest.approx(expected)
+    assert result.pvalue == min(1, result._null.counts.pvalue + 0.01)
+    assert result.pvalue_asymptotic is None
+    with pytest.warns(rp.RobustnessWarning):
+        assert constant(a, b, "plug_in", statistic="cvm").statistic == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (lambda rng, n: -rng.lognormal(size=n), "skewed to the left"),
+        (lambda rng, n: rng.random(n), "ends sharply"),
+        (lambda rng, n: rng.poisson(5, n), "many ties"),
+    ],
+)
+def test_the_printed_method_warns_of_the_shapes_on_which_it_fails(draw, message):
+    with pytest.warns(rp.RobustnessWarning, match=message):
+        result = constant(*draw(np.random.default_rng(0), (2, 100)), "chung_olivares")
+    assert "NOT valid" in str(result.summary())
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"gamma": 0.01}, "belongs to"),
+        ({"method": "max_pvalue", "score": abs}, "no score"),
+        ({"score": lambda x: 1.0}, "for each"),
+        ({"statistic": "ad"}, "statistic must be"),
+    ],
+)
+def test_settings_that_would_be_ignored_are_refused(settings, message):
+    with pytest.raises(ValueError, match=message):
+        constant([1, 2, 4], [3, 5, 9], **settings)
+
+
+def test_quantile_effects_and_their_band():
+    a, b = np.random.default_rng(0).normal(size=(2, 2000))
+    result, levels = constant(a, 1 + 2 * b, n_resamples=9), np.arange(1, 10) / 10
+    table = result.quantile_effects()
+    np.testing.assert_allclose(
+        table.effect, np.quantile(1 + 2 * b, levels) - np.quantile(a, levels)
+    )
+    assert (table.lower <= 1 + stats.norm.ppf(levels)).all()
+    assert (table.upper >= 1 + stats.norm.ppf(levels)).all()
+    alone = result.quantile_effects(0.5)
+    width = (alone.upper - alone.lower).item()
+    i, j = np.random.default_rng(1).binomial(2000, 0.5, (2, 50_000))
+    x, y = np.sort(a), np.sort(1 + 2 * b)
+    expected = np.quantile(y[j] - x[i - 1], 0.975) - np.quantile(y[j - 1] - x[i], 0.025)
+    assert width == pytest.approx(expected, rel=0.03)
+    assert 1.2 * width < table.upper[0.5] - table.lower[0.5] < 1.6 * width
+    assert np.isinf(constant(a[:9], b[:9]).quantile_effects(0.1).lower).all()

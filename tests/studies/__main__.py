@@ -22,6 +22,7 @@ STUDIES = [
     "konietschke_pauly",
     "chung_olivares",
     "fogarty",
+    "own_functions",
     "variants",
 ]
 

@@ -4,7 +4,7 @@ import numpy as np
 
 import robustperm as rp
 from tests.studies.cells import Cell, Rule
-from tests.studies.constant_effect import METHODS, SHAPES, design
+from tests.studies.constant_effect import METHODS, SHAPES, TRUE_SCORES, design
 
 N_DRAWS = 199
 LEVELS = np.linspace(0.05, 0.95, 19)
@@ -52,6 +52,10 @@ def subsampling(seed, data):
     return resampled_process_rejects(data, drawn, np.sqrt(sum(sizes) / (total - sum(sizes))))
 
 
+def with_the_true_score(name):
+    return rp.ConstantEffectTest("chung_olivares", score=TRUE_SCORES[name], n_resamples=399)
+
+
 def cells():
     columns = {
         "known shift": Rule(known_shift, N_DRAWS),
@@ -61,10 +65,19 @@ def cells():
     }
     for name in ("normal", "lognormal", "t(5)"):
         for m, n in [(5, 8), (20, 30), (30, 50), (80, 120)]:
-            for column, test in columns.items():
-                yield Cell("CO 1", f"{name}; {m}, {n}", column, test, design(SHAPES[name], m, n))
+            for column, test in (columns | {"true score": with_the_true_score(name)}).items():
+                row, count = f"{name}; {m}, {n}", 1000 if column == "khmaladze" else 2000
+                yield Cell("CO 1", row, column, test, design(SHAPES[name], m, n), count)
+    columns["true score"] = with_the_true_score("lognormal")
     for total in (50, 100, 400, 800):
         for heterogeneity in (0.0, 0.2, 0.5):
             sampler = design(SHAPES["lognormal"], total // 2, total // 2, heterogeneity)
-            for column in ("khmaladze", "max_pvalue", "subsampling"):
-                yield Cell("CO 2", f"N={total}; {heterogeneity}", column, columns[column], sampler)
+            for column in (
+                "chung_olivares",
+                "true score",
+                "khmaladze",
+                "max_pvalue",
+                "subsampling",
+            ):
+                row, count = f"N={total}; {heterogeneity}", 1000 if column == "khmaladze" else 2000
+                yield Cell("CO 2", row, column, columns[column], sampler, count)

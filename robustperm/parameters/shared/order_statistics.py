@@ -59,6 +59,11 @@ def _weighted_sums(x: Floats, anchor: int, first: Floats, second: Floats, sums: 
 class OrderStatisticParameter(GroupwiseParameter):
     is_location = ignores_origin = True
 
+    @property
+    def is_weighted_sum(self) -> bool:
+        """Of the pool's rows as they stand. Several responses each sort differently."""
+        return self.dimension == 1
+
     @abstractmethod
     def weights(self, size: int) -> Weights: ...
 
@@ -75,11 +80,14 @@ class OrderStatisticParameter(GroupwiseParameter):
 
     def estimate(self, samples: Floats, moments: Moments, origin: Floats) -> GroupEstimates:
         ordered = samples if len(samples) == 1 else np.sort(samples, axis=-1)
-        weights = self.weights(samples.shape[-1])
-        fields = self._from_ranks(ordered[..., weights.ranks], weights, moments, origin)
+        fields = self.on_sorted(ordered, moments, origin)
         if len(samples) == 1 or moments < Moments.COVARIANCE:
             return fields
         return fields[0], _covariance(fields[1], self.influence_given(samples, ordered))
+
+    def on_sorted(self, ordered: Floats, moments: Moments, origin: Floats) -> GroupEstimates:
+        weights = self.weights(ordered.shape[-1])
+        return self._from_ranks(ordered[..., weights.ranks], weights, moments, origin)
 
     def _from_ranks(
         self, x: Floats, weights: Weights, moments: Moments, origin: Floats
@@ -97,12 +105,12 @@ class OrderStatisticParameter(GroupwiseParameter):
         return [self.weights(size) for size in self.pool.sizes]
 
     def workload(self, moments: Moments) -> Workload:
-        if self.dimension > 1:
+        if not self.is_weighted_sum:
             return super().workload(moments)
         return Workload(16 + max(w.ranks.stop - w.ranks.start for w in self._group_weights))
 
     def on_splits(self, splits: Splits, moments: Moments) -> Estimates:
-        if self.dimension > 1:
+        if not self.is_weighted_sum:
             return super().on_splits(splits, moments)
         splits, column, origin = self.pool.align(splits), self.pool.values[0], self.pool.centre
         return Estimates.stack(
@@ -111,13 +119,13 @@ class OrderStatisticParameter(GroupwiseParameter):
         )
 
     def draws_workload(self, n_draws: int, moments: Moments) -> Workload:
-        if self.dimension > 1:
+        if not self.is_weighted_sum:
             return super().draws_workload(n_draws, moments)
         return Workload(3 * self.pool.n_rows + 8 * len(self.pool.sizes) * n_draws, at_least=128)
 
     def prepare_draws(self, counts: Integers) -> Any:
         positions = counts_to_positions(counts)
-        if self.dimension > 1:
+        if not self.is_weighted_sum:
             return positions
         n_draws, size = counts.shape
         cells = (positions + np.arange(0, counts.size, size)[:, None]).ravel()
@@ -129,7 +137,7 @@ class OrderStatisticParameter(GroupwiseParameter):
     def on_draws(
         self, rows: Rows, chunks: Iterable[list[Any]], moments: Moments
     ) -> Iterator[Estimates]:
-        if self.dimension > 1:  # Each response sorts differently.
+        if not self.is_weighted_sum:
             yield from super().on_draws(rows, chunks, moments)
             return
         samples = [self.pool.values[0].take(group) for group in rows]

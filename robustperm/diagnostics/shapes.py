@@ -1,0 +1,46 @@
+"""Shapes of the outcome on which a test of a constant effect fails."""
+
+import numpy as np
+
+from robustperm.diagnostics.caution import Caution
+from robustperm.distances.alignment import Alignment
+
+_FEWEST_FOR_A_SHAPE = 30
+_SHARP_EDGE = 2.0  # The gaps between the top values over the central ones; 1 for a uniform.
+_LEFT_SKEW = -0.25  # By the 5%, 50% and 95% quantiles; an exponential's mirror has -0.56.
+
+
+def constant_effect_cautions(method: str, alignment: Alignment) -> tuple[Caution, ...]:
+    cautions = []
+    if method == "plug_in":
+        text = (
+            "method='plug_in' is NOT valid: it treats the estimated shift as known, and for "
+            "skewed data rejects far too often. method='khmaladze' is valid."
+        )
+        cautions.append(Caution(text))
+    if method == "chung_olivares" and (shape := _fragile_shape(alignment)):
+        text = (
+            f"The outcome {shape}, and on such data method='chung_olivares' can reject a true "
+            "null far too often. method='khmaladze' holds its level."
+        )
+        cautions.append(Caution(text))
+    elif alignment.is_discrete():
+        text = "The outcome looks discrete, while the theory assumes that it is continuous."
+        cautions.append(Caution(text, warns=False))
+    return tuple(cautions)
+
+
+def _fragile_shape(alignment: Alignment) -> str:
+    """The printed transform runs upwards, and cannot absorb a wrong shift at an edge up there."""
+    if alignment.is_discrete():
+        return "has many ties"
+    x = alignment.merge(alignment.mean_difference)[0]
+    if len(x) < _FEWEST_FOR_A_SHAPE:
+        return ""
+    low, first, middle, third, high = np.quantile(x, [0.05, 0.25, 0.5, 0.75, 0.95])
+    if low + high - 2 * middle < _LEFT_SKEW * (high - low):
+        return "is skewed to the left"
+    top = int(np.sqrt(len(x)))
+    if (x[-1] - x[-1 - top]) / top < _SHARP_EDGE * (third - first) / (len(x) / 2):
+        return "ends sharply at the top"
+    return ""

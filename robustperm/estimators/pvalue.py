@@ -1,0 +1,156 @@
+"""The test that permutes a user's large-sample p-value."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from robustperm._options import check_callable, check_choice, check_count
+from robustperm.design.experiment import Keywords
+from robustperm.design.frames.responses import refuse_ordinal
+from robustperm.design.hypotheses.contrasts import reference_position
+from robustperm.design.inputs import read_design
+from robustperm.diagnostics.caution import warn_of
+from robustperm.diagnostics.pvalues import design_cautions, resample_cautions
+from robustperm.engine.progress import tracked
+from robustperm.engine.run import run_test
+from robustperm.estimators.settings import check_resampling
+from robustperm.inference.plan import scheme_of
+from robustperm.parameters.shared.pool import Pool
+from robustperm.prepivot.user_pvalue import BootstrappedPValue, PValueScorer
+from robustperm.results.base import Layout
+from robustperm.results.pvalue import PValueResult
+
+
+class PValueTest(BaseEstimator):
+    """Make any large-sample test of independent groups exact, by permuting its p-value.
+
+    The result is exact when the groups have the same distribution. In large samples it is valid
+    wherever the function's own p-value is, and has the same power.
+
+    Parameters
+    ----------
+    function : callable
+        ``function(*samples)`` gets one sample for each group, as a vector or as a matrix with a
+        column for each response. It returns a p-value, or an object with the attribute
+        ``pvalue``. A function with an ``axis`` argument gets many splits at once, which is much
+        faster. One with an argument ``strata`` or ``clusters`` gets a list there, which holds an
+        array of codes for each sample.
+    prepivot : {None, "bootstrap"}, default None
+        ``"bootstrap"`` calibrates the p-value by a bootstrap inside each permutation, which helps
+        with skewed data. It needs a test of locations, without strata or clusters.
+    center : callable, default numpy.mean
+        For the bootstrap: the location that ``function`` compares. The groups are shifted until
+        they agree in it.
+    n_bootstrap : int, default 499
+        Bootstrap draws in each permutation.
+    reference : label, optional
+        The group whose sample comes first. The others follow in the order of their labels.
+    n_resamples, max_resamples, missing, n_jobs, progress, random_state
+        As in `StudentizedPermutationTest`.
+
+    See Also
+    --------
+    StudentizedPermutationTest : Also gives effects and intervals, and is much faster.
+
+    Notes
+    -----
+    A NaN on the data is an error. A NaN on a resample counts as at least as extreme as the data,
+    and p-values that underflow to 0 tie with one another. Both can only raise the result, and
+    both give a caution.
+
+    References
+    ----------
+    Fogarty (2021). Prepivoted permutation tests, sections 3.2 and 4.
+
+    Examples
+    --------
+    >>> import robustperm as rp
+    >>> from scipy import stats
+    >>> samples = {"a": [4.1, 5.0, 4.7], "b": [6.3, 9.8, 5.1], "c": [7.7, 8.4, 7.2]}
+    >>> result = rp.PValueTest(stats.alexandergovern).fit(samples)
+    >>> round(result.statistic, 4), round(result.pvalue, 4)
+    (0.0096, 0.0036)
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *,
+        prepivot: str | None = None,
+        center: Callable[..., Any] = np.mean,
+        n_bootstrap: int = 499,
+        reference: Any = None,
+        n_resamples: int | float = 9999,
+        missing: str = "drop",
+        n_jobs: int | None = None,
+        progress: bool | str = "auto",
+        random_state: Any = None,
+    ) -> None:
+        self.function = function
+        self.prepivot = prepivot
+        self.center = center
+        self.n_bootstrap = n_bootstrap
+        self.reference = reference
+        self.n_resamples = n_resamples
+        self.missing = missing
+        self.n_jobs = n_jobs
+        self.progress = progress
+        self.random_state = random_state
+
+    def fit(
+        self,
+        y: Any,
+        groups: Any = None,
+        *,
+        data: Any = None,
+        strata: Any = None,
+        clusters: Any = None,
+    ) -> PValueResult:
+        """Run the test.
+
+        Parameters
+        ----------
+        y, groups, data, strata, clusters
+            As in `StudentizedPermutationTest.fit`. A formula has one term on its right.
+
+        Returns
+        -------
+        PValueResult
+            Its ``statistic`` is the function's p-value on the data.
+        """
+        self._check_settings(has_design=strata is not None or clusters is not None)
+        n_resamples, execution, seed = check_resampling(self)
+        keywords = Keywords(strata, clusters, None)
+        design = read_design(y, groups, data, self.missing, keywords, may_move=False)
+        refuse_ordinal(design.response)
+        pool = Pool.from_design(design)
+        scheme = scheme_of(pool, n_resamples, seed)
+        first = reference_position(self.reference, pool.labels)
+        order = sorted(range(len(pool.sizes)), key=lambda group: group != first)
+        scorer, bootstrap = PValueScorer(self.function, pool, scheme, order), None
+        if self.prepivot is not None:
+            bootstrap = BootstrappedPValue(scorer, self.center, scheme, int(self.n_bootstrap), seed)
+        execution = replace(execution, holds_the_interpreter=not scorer.takes_blocks)
+        warn_of(before := design_cautions(scorer.unseen))
+        with tracked(self.progress, scheme.count, " resamples"):
+            null = run_test(scheme, bootstrap or scorer, execution)
+        warn_of(after := resample_cautions(null))
+        null = null._replace(values=np.nan_to_num(null.values))
+        parts = scorer, bootstrap, scheme, execution, (*before, *after)
+        return PValueResult(null, Layout.of(design), seed, *parts)
+
+    def _check_settings(self, has_design: bool) -> None:
+        check_callable("function", self.function)
+        if self.prepivot is None:
+            return
+        check_choice("prepivot", self.prepivot, ("bootstrap",), also=" or None")
+        check_callable("center", self.center)
+        check_count("n_bootstrap", self.n_bootstrap)
+        if has_design:
+            raise ValueError(
+                "prepivot='bootstrap' cannot tell how to make your function's null true with "
+                "strata or clusters. Leave prepivot=None, or use StudentizedPermutationTest."
+            )

@@ -1,0 +1,87 @@
+"""The result of permuting a user's p-value."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from robustperm._typing import Floats
+from robustperm.diagnostics.caution import Caution, Voids
+from robustperm.engine.progress import tracked
+from robustperm.engine.tails import SortKey, Tails
+from robustperm.engine.workers import Execution
+from robustperm.inference.critical import most_extreme
+from robustperm.prepivot.user_pvalue import BootstrappedPValue, PValueScorer
+from robustperm.results.base import Result, Wording
+from robustperm.results.summary import Table
+from robustperm.results.wording import few, unit_rows
+from robustperm.schemes.base import Scheme
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PValueResult(Result):
+    """The result of `PValueTest`. Its statistic is a p-value, so small values are extreme."""
+
+    _scorer: PValueScorer
+    _bootstrap: BootstrappedPValue | None
+    _scheme: Scheme
+    _execution: Execution
+    _raised: tuple[Caution, ...]
+
+    @property
+    def pvalue_asymptotic(self) -> float:
+        """The function's own p-value on the data, which is also the statistic."""
+        return self.statistic
+
+    def summary_frame(self) -> pd.DataFrame:
+        """One row, with the function's p-value as the statistic, and the permutation p-value."""
+        return pd.DataFrame(self._headline(), pd.Index([self._name], name="function"))
+
+    @property
+    def _name(self) -> str:
+        return self._scorer.function.name or "your function"
+
+    @property
+    def _tails(self) -> Tails:
+        return self._scorer.tails
+
+    @property
+    def _cautions(self) -> tuple[Caution, ...]:
+        return self._raised
+
+    def _key(self, values: Floats) -> SortKey:
+        return self._scorer.key(values)
+
+    def _critical_values(self, rank: int) -> list[float]:
+        """The critical resample's count of draws is taken back through the data's own draws."""
+        if self._bootstrap is None:
+            return super()._critical_values(rank)
+        with tracked(self._execution.progress):
+            (top,) = most_extreme(self._scheme, self._bootstrap, self._execution, [0], rank)
+        count, pvalue = -top.keys[:, -1]
+        drawn = np.nan_to_num(self._bootstrap.drawn(self._scorer.pool.observed)[0])
+        low, high = np.r_[0.0, np.sort(drawn), 1.0][int(count) : int(count) + 2]
+        return [float(np.clip(pvalue, low, high))]
+
+    def _tables(self, alpha: float) -> list[Table]:
+        return [Table.from_frame(self.group_sizes.to_frame())]
+
+    def _wording(self) -> Wording:
+        response, name = few(self._layout.responses), self._name
+        order = few([self._layout.levels[group] for group in self._scorer.order], "groups")
+        otherwise = (
+            f"Valid in large samples on one condition: that the p-value of {name} is, both for "
+            "these groups and for groups drawn from their mixture."
+        )
+        if any(caution.voids is Voids.ROBUSTNESS for caution in self._raised):
+            otherwise = "NOT valid otherwise, even in large samples; see the notes."
+        return Wording(
+            title=f"Permutation test of {response} by the p-value of {name}",
+            null=f"That of {name}, applied to {response} in {order}.",
+            alternative=f"Whatever makes the p-value of {name} small.",
+            statistic="large-sample p-value",
+            prepivot=f"bootstrap, {self._bootstrap.n_draws:,} draws" if self._bootstrap else "",
+            guarantee=f"{self._scheme.exactness('')} {otherwise}",
+            resamples=self._scheme.noun,
+            design=unit_rows(self._scorer.pool, self._layout),
+        )
