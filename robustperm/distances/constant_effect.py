@@ -19,6 +19,7 @@ from robustperm.engine.run import NullDistribution, map_blocks, run_test
 from robustperm.engine.workers import Execution
 from robustperm.parameters.shared.derived_pools import shifted_to_reference
 from robustperm.parameters.shared.pool import Pool
+from robustperm.schemes.base import Requested
 from robustperm.schemes.permutations import Permutations
 from robustperm.schemes.splits import Splits
 
@@ -32,7 +33,7 @@ class Problem(NamedTuple):
     statistic: str
     score: Floats | None  # By rank in the alignment, if it is known.
     gamma: float  # The chance that an interval misses the shift. It is added to the p-value.
-    n_resamples: float
+    n_resamples: Requested
     execution: Execution
     seed: int
 

@@ -1,13 +1,16 @@
 """The loop that every test shares: take a block of resamples, score it, count the tails."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from robustperm._typing import Floats, Integers
-from robustperm.engine.tails import Scores, SortKeys, TailCounts, Tails, count_extremes
+from robustperm._typing import Booleans, Floats, Integers
+from robustperm.engine.progress import share
+from robustperm.engine.stopping import Sequential, rounds, stopping_place
+from robustperm.engine.tails import Scores, SortKeys, TailCounts, Tails, count_true, extremes
 from robustperm.engine.workers import Execution, run_tasks
 
 Output = TypeVar("Output")
@@ -34,6 +37,7 @@ class Resamples(Protocol):
 
     count: int
     exact: bool  # Whether the list holds every distinct resample.
+    sequential: Sequential | None
 
     @property
     def footprint(self) -> int:
@@ -77,10 +81,10 @@ def keep_freed_memory() -> None:
 
 
 def _on_block(
-    function: Callable[[Any], Output], scheme: Resamples, subset: Integers | None, task: range
+    function: Callable[[Any], Output], scheme: Resamples, subset: Integers | range, task: range
 ) -> Output:
-    numbers = np.arange(task.start, task.stop)
-    return function(scheme.take(numbers if subset is None else subset[numbers]))
+    own = subset[task.start : task.stop]
+    return function(scheme.take(np.arange(own.start, own.stop) if isinstance(own, range) else own))
 
 
 def map_blocks(
@@ -88,29 +92,48 @@ def map_blocks(
     scheme: Resamples,
     workload: Workload,
     execution: Execution,
-    subset: Integers | None = None,
+    subset: Integers | range | None = None,
 ) -> Iterator[Output]:
     """Yield ``function(block)`` over all resamples, or a subset, whatever the worker count."""
     keep_freed_memory()
-    tasks = blocks_of(
-        scheme.count if subset is None else len(subset), workload.block_size(scheme.footprint)
-    )
+    subset = range(scheme.count) if subset is None else subset
+    tasks = blocks_of(len(subset), workload.block_size(scheme.footprint))
     return run_tasks(partial(_on_block, function, scheme, subset), tasks, execution)
 
 
-def _score_and_count(scorer: Scorer, observed: SortKeys, block: Any) -> tuple[Floats, Integers]:
+def _score(scorer: Scorer, observed: SortKeys, block: Any) -> tuple[Floats, Booleans]:
     statistic, sort_keys = scorer.score(block)
-    return statistic, count_extremes(sort_keys, observed)
+    return statistic, extremes(sort_keys, observed)
 
 
-def run_test(scheme: Resamples, scorer: Scorer, execution: Execution) -> NullDistribution:
-    observed = scorer.score_observed()
-    values, reached = np.empty(scheme.count), np.zeros((2, len(scorer.tails)), np.int64)
-    score = partial(_score_and_count, scorer, observed.sort_keys)
-    n_run = 0  # Blocks arrive in order, so the loop could stop after any of them.
-    for statistics, block_counts in map_blocks(score, scheme, scorer.workload, execution):
-        values[n_run : n_run + len(statistics)] = statistics
-        n_run += len(statistics)
-        reached += block_counts
-    counts = TailCounts.from_counts(reached, n_run, scheme.exact and n_run == scheme.count)
-    return NullDistribution(float(observed.statistic[0]), values[:n_run], counts)
+def run_test(
+    scheme: Resamples, scorer: Scorer, execution: Execution, observed: Scores | None = None
+) -> NullDistribution:
+    observed = scorer.score_observed() if observed is None else observed
+    score = partial(_score, scorer, observed.sort_keys)
+    if scheme.sequential is not None:
+        found = _until_known(score, scheme, scheme.sequential.most, scorer, execution)
+        return NullDistribution(float(observed.statistic[0]), *found)
+    values, counts, n_run = np.empty(scheme.count), np.zeros((2, len(scorer.tails)), np.int64), 0
+    for statistics, flags in map_blocks(score, scheme, scorer.workload, execution):
+        values[n_run : (n_run := n_run + len(statistics))] = statistics
+        counts += count_true(flags)
+    tails = TailCounts.from_counts(counts, scheme.count, scheme.exact)
+    return NullDistribution(float(observed.statistic[0]), values, tails)
+
+
+def _until_known(
+    score: Callable[[Any], Any], scheme: Resamples, most: int, scorer: Scorer, execution: Execution
+) -> tuple[Floats, TailCounts]:
+    values, counts = [], np.zeros((2, len(scorer.tails)), np.int64)
+    for part in rounds(most):
+        with share(len(part) / (most - part.start)):
+            blocks = list(map_blocks(score, scheme, scorer.workload, execution, part))
+        statistics, flags = (np.concatenate(each, axis=-1) for each in zip(*blocks, strict=True))
+        place = int(stopping_place(counts[1], flags[1]))
+        counts += count_true(flags[..., :place])
+        values.append(statistics[: place + 1])
+        if place < len(part):
+            tails = TailCounts.from_counts(counts, part.start + place, exact=False)
+            return np.concatenate(values), replace(tails, stopped_early=True)
+    return np.concatenate(values), TailCounts.from_counts(counts, most, exact=False)

@@ -89,12 +89,15 @@ def count_true(flags: Booleans) -> Integers:
     return np.bitwise_count(np.packbits(flags, axis=-1)).sum(axis=-1, dtype=np.int64)
 
 
-def count_extremes(sort_keys: SortKeys, observed: SortKeys) -> Integers:
-    """For each tail, how many resamples lie beyond the observed data, and at or beyond them."""
+def extremes(sort_keys: SortKeys, observed: SortKeys) -> Booleans:
+    """For each tail, which resamples lie beyond the observed data, and at or beyond them."""
     if any(np.isnan(key.values).any() for key in (*sort_keys, *observed)):
         raise FloatingPointError("The statistic is NaN in a resample, so no p-value exists.")
-    verdicts = (at_least(sort_keys, observed, strictly=strictly) for strictly in (True, False))
-    return np.array([count_true(verdict) for verdict in verdicts])
+    return np.array([at_least(sort_keys, observed, strictly=flag) for flag in (True, False)])
+
+
+def count_extremes(sort_keys: SortKeys, observed: SortKeys) -> Integers:
+    return count_true(extremes(sort_keys, observed))
 
 
 @dataclass(frozen=True)
@@ -105,6 +108,7 @@ class TailCounts:
     reached: tuple[int, ...]
     total: int
     exact: bool
+    stopped_early: bool = False
 
     @classmethod
     def from_counts(cls, counts: Integers, n_resamples: int, exact: bool) -> "TailCounts":

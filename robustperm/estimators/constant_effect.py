@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-from sklearn.base import BaseEstimator
-
 from robustperm._options import check_callable, check_choice, check_probability
 from robustperm.design.frames.responses import refuse_ordinal
 from robustperm.design.hypotheses.contrasts import reference_position
@@ -18,14 +16,15 @@ from robustperm.distances.density_score import known_score
 from robustperm.distances.ecdf import DISTANCES
 from robustperm.engine.progress import steps, tracked
 from robustperm.engine.workers import Execution
-from robustperm.estimators.settings import check_resampling
+from robustperm.estimators.settings import ResamplingTest, check_resampling
 from robustperm.parameters.shared.pool import Pool
 from robustperm.results.base import Layout
 from robustperm.results.constant_effect import ConstantEffectResult
 from robustperm.results.subgroups import SubgroupResult
+from robustperm.schemes.base import Requested
 
 
-class ConstantEffectTest(BaseEstimator):
+class ConstantEffectTest(ResamplingTest):
     """Test that two groups' distributions differ by an unknown shift and in no other way.
 
     Parameters
@@ -45,7 +44,7 @@ class ConstantEffectTest(BaseEstimator):
         p-value.
     adjust : {"bonferroni", "holm"}, default "bonferroni"
         How the subgroups' p-values are adjusted. The joint p-value is the same under both.
-    reference, n_resamples, missing, n_jobs, progress, random_state
+    reference, n_resamples, max_resamples, missing, n_jobs, progress, random_state
         As in `StudentizedPermutationTest`.
 
     See Also
@@ -83,7 +82,8 @@ class ConstantEffectTest(BaseEstimator):
         gamma: float = 1e-4,
         adjust: str = "bonferroni",
         reference: Any = None,
-        n_resamples: int | float = 9999,
+        n_resamples: int | float | str = 9999,
+        max_resamples: int = 1_000_000,
         missing: str = "drop",
         n_jobs: int | None = None,
         progress: bool | str = "auto",
@@ -96,6 +96,7 @@ class ConstantEffectTest(BaseEstimator):
         self.adjust = adjust
         self.reference = reference
         self.n_resamples = n_resamples
+        self.max_resamples = max_resamples
         self.missing = missing
         self.n_jobs = n_jobs
         self.progress = progress
@@ -152,7 +153,7 @@ class ConstantEffectTest(BaseEstimator):
         return method
 
     def _problem(
-        self, design: Design, n_resamples: float, execution: Execution, seed: int
+        self, design: Design, n_resamples: Requested, execution: Execution, seed: int
     ) -> Problem:
         refuse_ordinal(design.response)
         pool = Pool.from_design(design)

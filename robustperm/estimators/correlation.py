@@ -3,11 +3,10 @@
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator
 
 from robustperm._options import check_choice, check_number, listing
 from robustperm.design.correlation import Bivariate, read_bivariate
-from robustperm.estimators.settings import OneSamplePlanner
+from robustperm.estimators.settings import OneSamplePlanner, ResamplingTest
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import fit_plans
 from robustperm.parameters.association import Association, Pearson, Spearman
@@ -22,7 +21,7 @@ METHODS: dict[str, type[Association]] = {
 }
 
 
-class CorrelationTest(BaseEstimator):
+class CorrelationTest(ResamplingTest):
     """Test a correlation between variables that may be dependent in other ways.
 
     The test permutes one variable and studentizes the coefficient. It is exact when the variables
@@ -37,7 +36,7 @@ class CorrelationTest(BaseEstimator):
     prepivot : {"auto", None}, default "auto"
         ``"auto"`` takes a second opinion where the data cast doubt on the test, and reports the
         larger p-value. ``None`` does not.
-    alternative, two_sided, n_resamples, missing, n_jobs, progress, random_state
+    alternative, two_sided, n_resamples, max_resamples, missing, n_jobs, progress, random_state
         As in `StudentizedPermutationTest`.
 
     Examples
@@ -56,7 +55,8 @@ class CorrelationTest(BaseEstimator):
         prepivot: str | None = "auto",
         alternative: str = "two-sided",
         two_sided: str = "doubled",
-        n_resamples: int | float = 9999,
+        n_resamples: int | float | str = 9999,
+        max_resamples: int = 1_000_000,
         missing: str = "drop",
         n_jobs: int | None = None,
         progress: bool | str = "auto",
@@ -68,6 +68,7 @@ class CorrelationTest(BaseEstimator):
         self.alternative = alternative
         self.two_sided = two_sided
         self.n_resamples = n_resamples
+        self.max_resamples = max_resamples
         self.missing = missing
         self.n_jobs = n_jobs
         self.progress = progress

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from sklearn.base import BaseEstimator
-
 from robustperm._options import check_choice, check_number
 from robustperm.design.frames.responses import refuse_ordinal
 from robustperm.design.hypotheses.contrasts import reference_position
@@ -11,7 +9,7 @@ from robustperm.design.inputs import read_design
 from robustperm.distances.ecdf import DISTANCES
 from robustperm.engine.progress import tracked
 from robustperm.engine.run import run_test
-from robustperm.estimators.settings import ALTERNATIVES, check_resampling
+from robustperm.estimators.settings import ALTERNATIVES, ResamplingTest, check_resampling
 from robustperm.parameters.shared.derived_pools import shifted_to_reference
 from robustperm.parameters.shared.pool import Pool
 from robustperm.results.base import Layout
@@ -19,7 +17,7 @@ from robustperm.results.distribution import DistributionResult
 from robustperm.schemes.permutations import Permutations
 
 
-class DistributionTest(BaseEstimator):
+class DistributionTest(ResamplingTest):
     """Test that two groups have the same distribution, exactly, also under ties.
 
     Parameters
@@ -32,7 +30,7 @@ class DistributionTest(BaseEstimator):
     alternative : {"two-sided", "greater", "less"}, default "two-sided"
         ``"greater"`` is that the other group tends to larger values than the null says.
         Only ``"ks"`` has sides.
-    reference, n_resamples, missing, n_jobs, progress, random_state
+    reference, n_resamples, max_resamples, missing, n_jobs, progress, random_state
         As in `StudentizedPermutationTest`.
 
     Examples
@@ -50,7 +48,8 @@ class DistributionTest(BaseEstimator):
         shift: float = 0.0,
         reference: Any = None,
         alternative: str = "two-sided",
-        n_resamples: int | float = 9999,
+        n_resamples: int | float | str = 9999,
+        max_resamples: int = 1_000_000,
         missing: str = "drop",
         n_jobs: int | None = None,
         progress: bool | str = "auto",
@@ -61,6 +60,7 @@ class DistributionTest(BaseEstimator):
         self.reference = reference
         self.alternative = alternative
         self.n_resamples = n_resamples
+        self.max_resamples = max_resamples
         self.missing = missing
         self.n_jobs = n_jobs
         self.progress = progress

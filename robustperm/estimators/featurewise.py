@@ -80,7 +80,10 @@ class FeaturewiseTest(WrapsATest):
         Any method of statsmodels' ``multipletests`` works, such as ``"fdr_bh"``.
     alpha : float, default 0.05
         The level at which you will reject. The two-stage methods of ``adjust`` depend on it.
-    value, reference, alternative, two_sided, n_resamples, missing, n_jobs, progress, random_state
+    n_resamples, max_resamples
+        Where not None, they take the place of the test's own. With ``n_resamples="auto"`` each
+        column stops by itself, which lets Holm's and FDR adjustments work on many thousands.
+    value, reference, alternative, two_sided, missing, n_jobs, progress, random_state
         Where not None, they take the place of the test's own.
 
     Notes
@@ -98,7 +101,9 @@ class FeaturewiseTest(WrapsATest):
     [7]
     """
 
-    alpha = 0.05  # For a test that was pickled without it.
+    # For a test that was pickled without these arguments.
+    alpha = 0.05
+    max_resamples: int | None = None
 
     def __init__(
         self,
@@ -110,7 +115,8 @@ class FeaturewiseTest(WrapsATest):
         reference: Any = None,
         alternative: str | None = None,
         two_sided: str | None = None,
-        n_resamples: int | float | None = None,
+        n_resamples: int | float | str | None = None,
+        max_resamples: int | None = None,
         missing: str | None = None,
         n_jobs: int | None = None,
         progress: bool | str | None = None,
@@ -124,6 +130,7 @@ class FeaturewiseTest(WrapsATest):
         self.alternative = alternative
         self.two_sided = two_sided
         self.n_resamples = n_resamples
+        self.max_resamples = max_resamples
         self.missing = missing
         self.n_jobs = n_jobs
         self.progress = progress
@@ -190,7 +197,7 @@ class FeaturewiseTest(WrapsATest):
         if self.reference is not None and "reference" not in vars(test):
             raise ValueError(f"A {type(test).__name__} takes no reference.")
         for name, value in vars(self).items():
-            if value is not None and name in vars(test):
+            if value is not None and name in test.get_params(deep=False):
                 setattr(test, name, value)
         return test
 

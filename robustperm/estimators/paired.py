@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator
 
 from robustperm._options import check_choice, check_number
 from robustperm._typing import Floats
@@ -12,7 +11,7 @@ from robustperm.design.frames.responses import refuse_ordinal
 from robustperm.design.hypotheses.contrasts import all_equal, reference_position
 from robustperm.design.model import Response
 from robustperm.design.pairs import Pairs, read_pairs
-from robustperm.estimators.settings import OneSamplePlanner
+from robustperm.estimators.settings import OneSamplePlanner, ResamplingTest
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import fit_plans
 from robustperm.parameters.base import Parameter
@@ -34,7 +33,7 @@ _RANKS: dict[str, type[PairedProbability]] = {"signed_rank": SignedRank, "wilcox
 _STATISTICS = ("mean", "median", *_RANKS)
 
 
-class PairedPermutationTest(BaseEstimator):
+class PairedPermutationTest(ResamplingTest):
     """Test the differences of pairs, or one sample, by resampling a studentized statistic.
 
     Parameters
@@ -58,7 +57,7 @@ class PairedPermutationTest(BaseEstimator):
         The effect under the null; by default 0, or 1/2 for a chance.
     reference : label, optional
         The condition that is subtracted; by default the first.
-    alternative, two_sided, n_resamples, missing, n_jobs, progress, random_state
+    alternative, two_sided, n_resamples, max_resamples, missing, n_jobs, progress, random_state
         As in `StudentizedPermutationTest`.
 
     Examples
@@ -84,7 +83,8 @@ class PairedPermutationTest(BaseEstimator):
         reference: Any = None,
         alternative: str = "two-sided",
         two_sided: str = "doubled",
-        n_resamples: int | float = 9999,
+        n_resamples: int | float | str = 9999,
+        max_resamples: int = 1_000_000,
         missing: str = "drop",
         n_jobs: int | None = None,
         progress: bool | str = "auto",
@@ -99,6 +99,7 @@ class PairedPermutationTest(BaseEstimator):
         self.alternative = alternative
         self.two_sided = two_sided
         self.n_resamples = n_resamples
+        self.max_resamples = max_resamples
         self.missing = missing
         self.n_jobs = n_jobs
         self.progress = progress

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator
 
 from robustperm._options import check_callable, check_choice, check_count
 from robustperm.design.experiment import Keywords
@@ -16,7 +15,7 @@ from robustperm.diagnostics.caution import warn_of
 from robustperm.diagnostics.pvalues import design_cautions, resample_cautions
 from robustperm.engine.progress import tracked
 from robustperm.engine.run import run_test
-from robustperm.estimators.settings import check_resampling
+from robustperm.estimators.settings import ResamplingTest, check_resampling
 from robustperm.inference.plan import scheme_of
 from robustperm.parameters.shared.pool import Pool
 from robustperm.prepivot.user_pvalue import BootstrappedPValue, PValueScorer
@@ -24,7 +23,7 @@ from robustperm.results.base import Layout
 from robustperm.results.pvalue import PValueResult
 
 
-class PValueTest(BaseEstimator):
+class PValueTest(ResamplingTest):
     """Make any large-sample test of independent groups exact, by permuting its p-value.
 
     The result is exact when the groups have the same distribution. In large samples it is valid
@@ -83,7 +82,8 @@ class PValueTest(BaseEstimator):
         center: Callable[..., Any] = np.mean,
         n_bootstrap: int = 499,
         reference: Any = None,
-        n_resamples: int | float = 9999,
+        n_resamples: int | float | str = 9999,
+        max_resamples: int = 1_000_000,
         missing: str = "drop",
         n_jobs: int | None = None,
         progress: bool | str = "auto",
@@ -95,6 +95,7 @@ class PValueTest(BaseEstimator):
         self.n_bootstrap = n_bootstrap
         self.reference = reference
         self.n_resamples = n_resamples
+        self.max_resamples = max_resamples
         self.missing = missing
         self.n_jobs = n_jobs
         self.progress = progress

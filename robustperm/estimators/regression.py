@@ -2,15 +2,14 @@
 
 from typing import Any
 
-from sklearn.base import BaseEstimator
-
 from robustperm.design.experiment import Keywords
 from robustperm.estimators.regression_planner import RegressionPlanner
+from robustperm.estimators.settings import ResamplingTest
 from robustperm.inference.review import fit_plans
 from robustperm.results.regression import CoefficientResult, RegressionResult, regression_layout
 
 
-class RegressionPermutationTest(BaseEstimator):
+class RegressionPermutationTest(ResamplingTest):
     """Test the terms of a linear model whose errors may differ in spread.
 
     Each resample rearranges the residuals of the model without the term, fits the full model, and
@@ -33,7 +32,7 @@ class RegressionPermutationTest(BaseEstimator):
     prepivot : {"auto", None}, default "auto"
         ``"auto"`` takes a second opinion where an estimate is skewed or rests on few rows, and
         reports the larger p-value. ``None`` does not.
-    alternative, two_sided, n_resamples, missing, n_jobs, progress, random_state
+    alternative, two_sided, n_resamples, max_resamples, missing, n_jobs, progress, random_state
         As in `StudentizedPermutationTest`.
 
     Examples
@@ -59,7 +58,8 @@ class RegressionPermutationTest(BaseEstimator):
         prepivot: str | None = "auto",
         alternative: str = "two-sided",
         two_sided: str = "doubled",
-        n_resamples: int | float = 9999,
+        n_resamples: int | float | str = 9999,
+        max_resamples: int = 1_000_000,
         missing: str = "drop",
         n_jobs: int | None = None,
         progress: bool | str = "auto",
@@ -74,6 +74,7 @@ class RegressionPermutationTest(BaseEstimator):
         self.alternative = alternative
         self.two_sided = two_sided
         self.n_resamples = n_resamples
+        self.max_resamples = max_resamples
         self.missing = missing
         self.n_jobs = n_jobs
         self.progress = progress

@@ -5,14 +5,18 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator
 
 from robustperm._options import check_choice, check_number
 from robustperm.design.hypotheses.contrasts import Contrasts
 from robustperm.design.hypotheses.factorial import Factorial, Term
 from robustperm.design.repeated import MAX_CELLS, Repeated, read_repeated
 from robustperm.diagnostics.cautions import too_few_subjects
-from robustperm.estimators.settings import check_automatic, check_resampling, check_sidedness
+from robustperm.estimators.settings import (
+    ResamplingTest,
+    check_automatic,
+    check_resampling,
+    check_sidedness,
+)
 from robustperm.forms.maxima import MaxT
 from robustperm.forms.wald import Wald
 from robustperm.inference.plan import Plan
@@ -34,7 +38,7 @@ from robustperm.schemes.rearrangements import Orders
 _MOST_PAIRS_IN_A_MAXIMUM = 50  # Of visits. Its prepivot's cost grows with their square.
 
 
-class RepeatedMeasuresTest(BaseEstimator):
+class RepeatedMeasuresTest(ResamplingTest):
     """Compare means over the visits of the same subjects, and across groups of subjects.
 
     It assumes neither sphericity nor equal covariances. Each term is tested by the Wald statistic
@@ -52,7 +56,9 @@ class RepeatedMeasuresTest(BaseEstimator):
         larger p-value. ``None`` does not, and nor does the pooled scheme.
     value : float, optional
         For a design with one effect, its value under the null.
-    reference, alternative, two_sided, n_resamples, missing, n_jobs, progress, random_state
+    reference, alternative, two_sided
+        As in `StudentizedPermutationTest`.
+    n_resamples, max_resamples, missing, n_jobs, progress, random_state
         As in `StudentizedPermutationTest`.
 
     Examples
@@ -74,7 +80,8 @@ class RepeatedMeasuresTest(BaseEstimator):
         reference: Any = None,
         alternative: str = "two-sided",
         two_sided: str = "doubled",
-        n_resamples: int | float = 9999,
+        n_resamples: int | float | str = 9999,
+        max_resamples: int = 1_000_000,
         missing: str = "drop",
         n_jobs: int | None = None,
         progress: bool | str = "auto",
@@ -88,6 +95,7 @@ class RepeatedMeasuresTest(BaseEstimator):
         self.alternative = alternative
         self.two_sided = two_sided
         self.n_resamples = n_resamples
+        self.max_resamples = max_resamples
         self.missing = missing
         self.n_jobs = n_jobs
         self.progress = progress

@@ -6,19 +6,25 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from robustperm._options import check_choice, check_count
 from robustperm._typing import Floats
 from robustperm.design.hypotheses.contrasts import Contrasts
 from robustperm.engine.seeds import resolve_seed
+from robustperm.engine.stopping import Sequential
 from robustperm.engine.workers import Execution, check_execution
 from robustperm.forms.wald import Wald
 from robustperm.inference.plan import Plan
 from robustperm.parameters.base import Parameter
 from robustperm.prepivot.table import Prepivots
-from robustperm.schemes.base import Scheme
+from robustperm.schemes.base import MAX_RESAMPLES, Requested, Scheme
 
 ALTERNATIVES = ("two-sided", "greater", "less")
+
+
+class ResamplingTest(BaseEstimator):
+    max_resamples: Any = 1_000_000  # For a test that was pickled without it.
 
 
 def check_sidedness(alternative: Any, two_sided: Any) -> None:
@@ -26,16 +32,22 @@ def check_sidedness(alternative: Any, two_sided: Any) -> None:
     check_choice("two_sided", two_sided, ("doubled", "absolute"))
 
 
-def check_resampling(test: Any) -> tuple[float, Execution, int]:
+def check_resampling(test: Any) -> tuple[Requested, Execution, int]:
     """The number of resamples, how to run them, and the seed."""
     return (
-        check_n_resamples(test.n_resamples),
+        check_n_resamples(test.n_resamples, test.max_resamples),
         check_execution(test.n_jobs, test.progress),
         resolve_seed(test.random_state),
     )
 
 
-def check_n_resamples(n_resamples: Any) -> float:
+def check_n_resamples(n_resamples: Any, max_resamples: Any) -> Requested:
+    if (most := check_count("max_resamples", max_resamples)) > MAX_RESAMPLES:
+        raise ValueError(f"max_resamples has the limit {MAX_RESAMPLES:,}; got {most:,}.")
+    if isinstance(n_resamples, str):
+        if n_resamples != "auto":
+            raise TypeError(f"n_resamples must be a number or 'auto'; got {n_resamples!r}.")
+        return Sequential(most)
     if isinstance(n_resamples, Real) and n_resamples == math.inf:
         return math.inf
     return check_count("n_resamples", n_resamples)

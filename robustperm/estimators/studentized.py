@@ -3,18 +3,17 @@
 from collections.abc import Callable
 from typing import Any, overload
 
-from sklearn.base import BaseEstimator
-
 from robustperm.design.experiment import Keywords
 from robustperm.design.inputs import read_factorial, with_all_digits
 from robustperm.estimators.planner import Planner
+from robustperm.estimators.settings import ResamplingTest
 from robustperm.inference.review import fit_plans
 from robustperm.results.base import Layout
 from robustperm.results.factorial import FactorialResult
 from robustperm.results.studentized import StudentizedResult
 
 
-class StudentizedPermutationTest(BaseEstimator):
+class StudentizedPermutationTest(ResamplingTest):
     """Compare a parameter across independent groups that may differ in spread or shape.
 
     The test is exact when the groups have the same distribution, and valid in large samples
@@ -55,9 +54,12 @@ class StudentizedPermutationTest(BaseEstimator):
         ``form="max_t"``.
     two_sided : {"doubled", "absolute"}, default "doubled"
         Twice the smaller tail, as in scipy, or the tail of the absolute value, as in R's coin.
-    n_resamples : int, default 9999
+    n_resamples : int or "auto", default 9999
         All splits are enumerated if there are no more than this. ``np.inf`` always enumerates.
-        The limit is 20,000,000.
+        The limit is 20,000,000. ``"auto"`` resamples until the p-value is known to about 10%,
+        which takes few resamples for a large p-value and many for a small one.
+    max_resamples : int, default 1,000,000
+        Where ``n_resamples="auto"`` stops at the latest.
     n_bootstrap : int or tuple, default 499
         Bootstrap draws in each permutation, or a count for each bootstrap layer.
     missing : {"drop", "raise"}, default "drop"
@@ -90,7 +92,8 @@ class StudentizedPermutationTest(BaseEstimator):
         reference: Any = None,
         alternative: str = "two-sided",
         two_sided: str = "doubled",
-        n_resamples: int | float = 9999,
+        n_resamples: int | float | str = 9999,
+        max_resamples: int = 1_000_000,
         n_bootstrap: int | tuple[int, ...] = 499,
         missing: str = "drop",
         n_jobs: int | None = None,
@@ -107,6 +110,7 @@ class StudentizedPermutationTest(BaseEstimator):
         self.alternative = alternative
         self.two_sided = two_sided
         self.n_resamples = n_resamples
+        self.max_resamples = max_resamples
         self.n_bootstrap = n_bootstrap
         self.missing = missing
         self.n_jobs = n_jobs

@@ -5,13 +5,16 @@ p-value is then referred to the law of the most extreme effect, and its interval
 at the level that this law allows. A named prepivot, or very few rows, permute the maximum instead.
 """
 
+from collections.abc import Iterable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from robustperm._typing import Floats
 from robustperm.engine.progress import share, steps
 from robustperm.inference.intervals import NO_ERROR, Intervals, heading, resampled_intervals
+from robustperm.inference.mean_pairs import MeanPairs, mean_pairs
 from robustperm.inference.multiplicity import STEP_DOWN, adjust_pvalues, step_down
 from robustperm.inference.opinions.base import Opinion
 from robustperm.inference.opinions.maximum_law import MaximumLaw
@@ -36,12 +39,12 @@ class Comparisons:
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
+        self._known = np.full((2, plan.null.size), np.nan)  # See `_both_pvalues`.
+        self._tests: dict[int, tuple[Plan, Opinion | None]] = {}
 
-    @cached_property
+    @property
     def pvalues(self) -> Floats:
-        return np.reshape(
-            [reported(one).pvalue for one in steps(self._each)], self._plan.null.shape
-        )
+        return self._both_pvalues()[0].reshape(self._plan.null.shape)
 
     @cached_property
     def adjusted(self) -> Floats:
@@ -50,18 +53,14 @@ class Comparisons:
             raw = self.pvalues
         if raw.size == 1 or not may_consult(self._plan):
             return step_down(self._plan, raw)
-        own = [
-            pvalue if far is None else max(far.pvalue(one.null), pvalue - _resolution(one))
-            for pvalue, one, far in zip(raw.flat, self._each, self._far_tails, strict=True)
-        ]
-        return np.maximum(self._law.step_down(np.array(own)).reshape(raw.shape), raw)
+        return np.maximum(self._law.step_down(self._both_pvalues()[1]).reshape(raw.shape), raw)
 
     def table(self, adjust: str | None, alpha: float) -> tuple[Intervals, Floats, Floats]:
         """The intervals, and the p-values before and after this adjustment."""
-        with share(0.2):
-            raw = self.pvalues
-        with share(0.85):
+        with share(0.7):
             intervals = self.intervals(alpha, is_tabled=True)
+        with share(0.6):
+            raw = self.pvalues
         if adjust == STEP_DOWN:
             return intervals, raw, self.adjusted
         adjusted = adjust_pvalues(raw.ravel(), adjust, alpha).reshape(raw.shape)
@@ -91,47 +90,87 @@ class Comparisons:
         # With ties a p-value need not fall steadily, and then the null's own has the last word.
         return found.reaching(plan.null, self.adjusted > alpha)
 
-    @cached_property
-    def _each(self) -> list[Plan]:
-        return [own_test(self._plan, *place) for place in np.ndindex(self._plan.null.shape)]
+    def __getstate__(self) -> dict[str, Any]:
+        """The law's draws would swell a pickled result."""
+        return {name: value for name, value in vars(self).items() if name != "_law"}
 
     @cached_property
-    def _far_tails(self) -> list[Opinion | None]:
-        return [far_tail_opinion(one) for one in self._each]
-
-    @property
     def _law(self) -> MaximumLaw:
-        return MaximumLaw(self._plan)  # Not kept, since its draws would swell a pickled result.
+        return MaximumLaw(self._plan)
+
+    def _test(self, place: int) -> tuple[Plan, Opinion | None]:
+        """One effect's own test, and under the default its opinion for far tails."""
+        if place not in self._tests:
+            one = own_test(self._plan, *divmod(place, self._plan.null.shape[1]))
+            self._tests[place] = one, far_tail_opinion(one) if may_consult(self._plan) else None
+        return self._tests[place]
+
+    def _batches(self) -> Iterable[MeanPairs]:
+        return steps(mean_pairs(self._plan) if may_consult(self._plan) else [])
+
+    def _both_pvalues(self) -> Floats:
+        """Each effect's own, and one that goes on below what resampling can resolve."""
+        if np.isnan(self._known).all():
+            with share(0.5):
+                for pairs in self._batches():
+                    self._note(pairs, pairs.curves())
+        for place in steps(np.flatnonzero(np.isnan(self._known[0])).tolist()):
+            one, far = self._test(place)
+            self._known[:, place] = pvalue = reported(one).pvalue
+            if far is not None:
+                self._known[1, place] = max(far.pvalue(one.null), pvalue - _resolution(one))
+        return self._known
+
+    def _note(self, pairs: MeanPairs, curves: Floats) -> None:
+        own = pairs.pvalues(curves)
+        self._known[:, pairs.places] = own, np.maximum(pairs.far_pvalues, own - pairs.resolution)
 
     def _from_the_maximum(self, alpha: float, is_costly: bool) -> Intervals:
-        plans = [self._plan, *([] if is_costly else self._each)]
+        places = range(0 if is_costly else self._plan.null.size)
+        plans = [self._plan, *(self._test(place)[0] for place in places)]
         found, *parts = (resampled_intervals(plan, alpha) for plan in steps(plans))
-        return self._widened(found, parts) if parts else found
+        if not parts:
+            return found
+        bounds = np.reshape([part[:2] for part in parts], (-1, 2)).T
+        return self._widened(found, bounds, [part.caveat for part in parts])
 
     def _from_own_tests(self, alpha: float) -> Intervals:
-        plan, level, parts = self._plan, self._law.level(alpha), []
-        is_two_valued = are_two_valued(plan.parameter).all()  # Two constant groups need not be.
-        for one, far in zip(steps(self._each), self._far_tails, strict=True):
-            if far is None:
-                parts.append(resampled_intervals(one, level))
-                continue
-            own = resampled_intervals(one, min(alpha, level + _resolution(one)))
-            lower, upper = far.bounds(level)
-            if one.effects[1].item() == 0 and not (isinstance(far, Melded) or is_two_valued):
-                lower, upper, own = lower - np.inf, upper + np.inf, own._replace(caveat=NO_ERROR)
-            parts.append(
-                own._replace(lower=np.minimum(own.lower, lower), upper=np.maximum(own.upper, upper))
-            )
+        plan, level = self._plan, self._law.level(alpha)
+        bounds, caveats = np.full((2, plan.null.size), np.nan), []
+        with share(0.5):
+            for pairs in self._batches():
+                self._note(pairs, curves := pairs.curves())
+                own_level = min(alpha, level + pairs.resolution)
+                bounds[:, pairs.places] = pairs.bounds(curves, own_level, level)
+        is_needed = [plan.alternative != "less", plan.alternative != "greater"]
+        for place in steps(np.flatnonzero(~np.isfinite(bounds[is_needed]).all(axis=0)).tolist()):
+            own = self._own_interval(*self._test(place), alpha, level)
+            bounds[:, place], caveats = np.ravel(own[:2]), [*caveats, own.caveat]
         method = f"{heading(plan, alpha)}from each effect's own test at the level {level:.2g}"
         nothing = np.full(plan.null.shape, np.inf)
-        return self._widened(Intervals(nothing, -nothing, method, ""), parts)
+        return self._widened(Intervals(nothing, -nothing, method, ""), bounds, caveats)
 
-    def _widened(self, found: Intervals, parts: list[Intervals]) -> Intervals:
-        shape, (low, high) = self._plan.null.shape, self._plan.effect_range()
-        lower, upper = (np.reshape([part[side] for part in parts], shape) for side in (0, 1))
+    def _own_interval(
+        self, one: Plan, far: Opinion | None, alpha: float, level: float
+    ) -> Intervals:
+        if far is None:
+            return resampled_intervals(one, level)
+        own = resampled_intervals(one, min(alpha, level + _resolution(one)))
+        lower, upper = far.bounds(level)
+        has_no_error = one.effects[1].item() == 0 and not isinstance(far, Melded)
+        # Two constant groups need not be of two-valued data.
+        if has_no_error and not are_two_valued(self._plan.parameter).all():
+            lower, upper, own = lower - np.inf, upper + np.inf, own._replace(caveat=NO_ERROR)
+        return own._replace(lower=np.minimum(own.lower, lower), upper=np.maximum(own.upper, upper))
+
+    def _widened(self, found: Intervals, bounds: Floats, caveats: list[str]) -> Intervals:
+        (lower, upper), (low, high) = (
+            bounds.reshape(2, *found.lower.shape),
+            self._plan.effect_range(),
+        )
         return Intervals(
             np.minimum(found.lower, lower).clip(low, high),
             np.maximum(found.upper, upper).clip(low, high),
             found.method,
-            min((each.caveat for each in (found, *parts) if each.caveat), default=""),
+            min(filter(None, [found.caveat, *caveats]), default=""),
         )

@@ -60,6 +60,20 @@ def most_extreme(
     return [_joined(parts).top(count) for parts in kept]
 
 
+def plans_most_extreme(
+    plan: Plan, scorer: ParameterScorer, tails: Sequence[int], count: int, subset: Any = None
+) -> list[Extremes]:
+    """As `most_extreme`. A bootstrap first tries dropping the splits that many draws reach."""
+    if n_draws := plan.prepivots.counts(plan.form)[-1:]:
+        lowest = np.full(len(scorer.tails), 1.0)
+        lowest[list(tails)] = floor = -(n_draws[0] * 1.5 * count // plan.scheme.count + 4)
+        quicker = scorer.within(lowest, np.full(len(lowest), np.inf))
+        found = most_extreme(plan.scheme, quicker, plan.execution, tails, count, subset)
+        if all(each.keys[0, -1] >= floor for each in found):
+            return found
+    return most_extreme(plan.scheme, scorer, plan.execution, tails, count, subset)
+
+
 def _joined(parts: list[Extremes]) -> Extremes:
     return Extremes(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
 
@@ -71,7 +85,7 @@ def critical_values(plan: Plan, rank: int) -> list[float]:
     statistic's scale by stretching the observed effects and keeping all else about the data.
     """
     scorer, tails = plan.scorer(), range(len(plan.form.tails))
-    extremes = most_extreme(plan.scheme, scorer, plan.execution, tails, rank)
+    extremes = plans_most_extreme(plan, scorer, tails, rank)
     keys = np.array([found.keys[:, -1:] for found in extremes])
     if not plan.prepivots.changes(plan.form):
         return [

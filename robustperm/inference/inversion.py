@@ -4,13 +4,14 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from robustperm._typing import Integers
 from robustperm.engine.progress import share, steps
-from robustperm.engine.tails import SortKey, SortKeys, Tail, at_least
+from robustperm.engine.tails import SortKey, SortKeys, Tail, Tails, at_least
 from robustperm.engine.workers import Execution
-from robustperm.inference.critical import most_extreme
-from robustperm.inference.curves import CurveSearch, has_curves
+from robustperm.inference.critical import plans_most_extreme
+from robustperm.inference.curves import curve_bound, has_curves, in_errors
 from robustperm.inference.plan import Plan
 
 _PRECISION = 1e-9  # In standard errors.
@@ -18,22 +19,39 @@ _FURTHEST = 1e9
 
 
 def inverted_bounds(plan: Plan, alpha: float) -> tuple[float, float]:
-    from scipy.special import ndtri
-
     rank, tails = plan.critical_rank(alpha), plan.form.tails
-    guess = -ndtri(alpha / 2 if plan.alternative == "two-sided" else alpha)
-    bounds = [-math.inf, math.inf]
-    curves = CurveSearch(plan) if rank and has_curves(plan) else None
-    plan = replace(plan, prepivots=plan.prepivots.sharing_draws())
-    # Values below the interval are rejected for being too small: the effect is greater.
-    for side, (tail, sign) in enumerate(steps([(Tail.GREATER, -1), (Tail.LESS, 1)])):
-        if rank and plan.alternative in ("two-sided", tail.value):
-            index = tails.index(tail) if len(tails) == 2 else 0
-            if curves is None:
-                bounds[side] = _Search(plan, index, sign, rank).bound(guess)
-            else:
-                bounds[side] = curves.bound(tails[index], sign, rank, guess)
+    guess, bounds = first_guess(plan.alternative, alpha), [-math.inf, math.inf]
+    curves = None
+    if rank and has_curves(plan):
+        with share(0.9):
+            curves = in_errors(
+                plan.curves, plan.hypothesis(plan.parameter).errors(plan.observed).ravel()
+            )
+    searched = replace(plan, prepivots=plan.prepivots.sharing_draws())
+    for side, index in steps(bounded_sides(plan.alternative, tails) if rank else []):
+        bound = math.inf
+        if curves is not None:
+            estimate = plan.effects[0].item(), plan.effects[1].item()
+            settings = plan.form.tolerance.relative, rank, guess
+            bound = curve_bound(curves, estimate, tails[index], side, *settings)
+        if math.isinf(bound):
+            bound = _Search(searched, index, side, rank).bound(guess)
+        bounds[side > 0] = bound
     return bounds[0], bounds[1]
+
+
+def first_guess(alternative: str, alpha: float) -> float:
+    return -float(ndtri(alpha / 2 if alternative == "two-sided" else alpha))
+
+
+def bounded_sides(alternative: str, tails: Tails) -> list[tuple[int, int]]:
+    """Each side that has a bound, -1 for the lower, and the tail that rejects beyond it."""
+    # Values below the interval are rejected for being too small: the effect is greater.
+    return [
+        (side, tails.index(tail) if len(tails) == 2 else 0)
+        for side, tail in [(-1, Tail.GREATER), (1, Tail.LESS)]
+        if alternative in ("two-sided", tail.value)
+    ]
 
 
 class _Search:
@@ -76,12 +94,10 @@ class _Search:
     def _margin_at(self, value: float, over_all: bool) -> float:
         """Positive just where the test rejects, and as smooth as the sort keys are."""
         execution = self._plan.execution if over_all else Execution()
-        plan = replace(self._plan, null=np.full((1, 1), value))
+        plan = replace(self._plan, null=np.full((1, 1), value), execution=execution)
         scorer, subset = plan.scorer(), None if over_all else self._contenders
         with share(0.3 if over_all else 0.04):  # How many more runs will follow is not known.
-            (top,) = most_extreme(
-                plan.scheme, scorer, execution, [self._tail], self._n_kept, subset
-            )
+            (top,) = plans_most_extreme(plan, scorer, [self._tail], self._n_kept, subset)
         if over_all:
             self._contenders = np.union1d(self._contenders, top.numbers)
         observed = tuple(

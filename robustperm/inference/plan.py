@@ -27,7 +27,7 @@ from robustperm.prepivot.base import Prepivot
 from robustperm.prepivot.gaussian import Gaussian
 from robustperm.prepivot.table import Prepivots
 from robustperm.schemes.assignments import Assignments
-from robustperm.schemes.base import Scheme
+from robustperm.schemes.base import Requested, Scheme
 from robustperm.schemes.permutations import Permutations
 
 
@@ -130,7 +130,7 @@ class Plan:
         own = pool.of_groups(used)
         return replace(
             self,
-            scheme=scheme_of(own, self.scheme.count, self.prepivots.seed),
+            scheme=scheme_of(own, self.scheme.budget, self.prepivots.seed),
             parameter=self.parameter.on_pool(own),
             contrasts=Contrasts(self.contrasts.matrix[:, used], self.contrasts.labels),
         )
@@ -239,14 +239,16 @@ class Plan:
     def curves(self) -> Curves:
         """For a parameter that has them: every resample's t, at any null."""
         workload = self.parameter.workload(Moments.VARIANCE)
-        blocks = map_blocks(self.parameter.curves, self.scheme, workload, self.execution)
+        curves = self.parameter.curves_of(self.contrasts.matrix[0])
+        blocks = map_blocks(curves, self.scheme, workload, self.execution)
         return Curves(*map(np.concatenate, zip(*blocks, strict=True)))
 
     def run(self) -> NullDistribution:
-        return run_test(self.scheme, self.scorer(), self.execution)
+        observed = (scorer := self.scorer()).score_observed()
+        return run_test(self.scheme, scorer.against(observed), self.execution, observed)
 
 
-def scheme_of(pool: Pool, requested: float, seed: int) -> Scheme:
+def scheme_of(pool: Pool, requested: Requested, seed: int) -> Scheme:
     """For independent groups, the design decides what is exchanged."""
     if pool.units is None:
         return Permutations(pool.sizes, requested, seed)

@@ -30,6 +30,16 @@ class ParameterScorer:
             return self.form
         return studentized_twin(self.form)
 
+    def within(self, lowest: Floats, highest: Floats) -> "ParameterScorer":
+        """See `Prepivot.within`."""
+        quicker = self.prepivot.within(lowest, highest)
+        return self if quicker is self.prepivot else ParameterScorer(quicker, self._displacement)
+
+    def against(self, observed: Scores) -> "ParameterScorer":
+        """One that only tells how each resample compares with the data."""
+        own = observed.sort_keys[0].values[..., 0]
+        return self.within(own, own)
+
     @property
     def is_studentized(self) -> bool:
         """Whether the last sort key is free of the data's units."""

@@ -14,6 +14,7 @@ from robustperm.design.frames.responses import refuse_ordinal
 from robustperm.design.hypotheses.contrasts import Contrasts
 from robustperm.design.model import Response
 from robustperm.engine.run import CACHE_WORDS, Workload
+from robustperm.parameters.shared.curves import Curves
 from robustperm.parameters.shared.derived_pools import shifted
 from robustperm.parameters.shared.estimates import (
     Cumulants,
@@ -23,7 +24,7 @@ from robustperm.parameters.shared.estimates import (
     centre_samples,
 )
 from robustperm.parameters.shared.pool import Pool
-from robustperm.schemes.base import Scheme
+from robustperm.schemes.base import Requested, Scheme
 from robustperm.schemes.bootstrap import counts_to_positions
 from robustperm.schemes.splits import Splits
 
@@ -72,7 +73,6 @@ class Parameter(ABC):
     bounds = (-np.inf, np.inf)
     conjunction = "and"  # Between the names of its responses.
     event = ""  # For a probability, what it is the chance of.
-    curves: Any = None  # A method, from a block to its `Curves`, if t has them.
 
     def __init__(self, pool: Pool) -> None:
         self.pool = pool
@@ -137,9 +137,17 @@ class Parameter(ABC):
         """On data whose groups are brought close in this parameter, and whether they are equal."""
         return self, False
 
-    def textbook(self, scheme: Scheme, requested: int, seed: int) -> tuple[Parameter, Scheme]:
+    def textbook(self, scheme: Scheme, requested: Requested, seed: int) -> tuple[Parameter, Scheme]:
         """What the textbook permutation test would use on these data."""
         return self, scheme
+
+    def has_curves(self, scheme: Scheme) -> bool:
+        """Whether `curves_of` gives each resample's t at any null value."""
+        return False
+
+    def curves_of(self, contrast: Floats) -> Callable[[Any], Curves]:
+        """For one effect: a function from a block to its curves."""
+        raise NotImplementedError
 
     def components(self, response: Response) -> tuple[Hashable, ...]:
         """A name for each component. It refuses a response that it cannot take."""

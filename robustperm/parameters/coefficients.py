@@ -6,6 +6,7 @@ A resample rearranges the residuals of the model in which the null holds, and fi
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -29,7 +30,7 @@ from robustperm.parameters.shared.estimates import (
     without_noise,
 )
 from robustperm.parameters.shared.pool import EPS
-from robustperm.schemes.base import Scheme
+from robustperm.schemes.base import Requested, Scheme
 from robustperm.schemes.rearrangements import Orders, Rearrangement
 
 
@@ -98,7 +99,13 @@ class Coefficients(OneSampleParameter):
         theta, variance = self._one_effect(splits, self._restricted, each, each)
         return Estimates(theta[None], variance[None])
 
-    def curves(self, splits: Any) -> Curves:
+    def has_curves(self, scheme: Scheme) -> bool:
+        return True
+
+    def curves_of(self, contrast: Floats) -> Callable[[Any], Curves]:
+        return self._curves
+
+    def _curves(self, splits: Any) -> Curves:
         vectors = np.vstack([self.errors, self._directions])
         pairs = np.array([0, 0, 1]), np.array([0, 1, 1])
         return Curves(*np.vstack(self._one_effect(splits, vectors, *pairs)))
@@ -247,7 +254,7 @@ class Coefficients(OneSampleParameter):
         y = self.pool.values - self.errors + errors * model.by_row(weights)
         return self.on_columns(np.ldexp(y, self.pool.exponent[:, None]))
 
-    def textbook(self, scheme: Scheme, requested: int, seed: int) -> tuple[Parameter, Scheme]:
+    def textbook(self, scheme: Scheme, requested: Requested, seed: int) -> tuple[Parameter, Scheme]:
         """Freedman and Lane's permutations, where they are defined."""
         if self.model.starts is not None or not is_permutable(self.model, self.weights):
             return self, scheme

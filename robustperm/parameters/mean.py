@@ -1,12 +1,13 @@
 """Means and their covariance."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from robustperm._typing import Booleans, Floats
+from robustperm.parameters.shared.curves import Curves, curves_of_means
 from robustperm.parameters.shared.estimates import (
     TRUSTED_SHARE,
     Estimates,
@@ -18,6 +19,9 @@ from robustperm.parameters.shared.estimates import (
 )
 from robustperm.parameters.shared.pool import Pool
 from robustperm.parameters.shared.power_sums import PowerSumParameter
+from robustperm.schemes.base import Scheme
+from robustperm.schemes.permutations import Permutations
+from robustperm.schemes.splits import Splits, masked_sums
 
 
 def estimate_mean(samples: Floats, moments: Moments, origin: Floats) -> GroupEstimates:
@@ -30,6 +34,21 @@ def estimate_mean(samples: Floats, moments: Moments, origin: Floats) -> GroupEst
     if moments == Moments.THIRD_CUMULANT:
         fields.append((deviations * deviations * deviations).sum(axis=-1) / size**3)
     return tuple(fields)
+
+
+def _curves(
+    terms: list[Floats], totals: Floats, contrast: Floats, unit: float, splits: Splits
+) -> Curves:
+    """The last group has what the others leave. With two groups o is 0 or 1, so o² is o."""
+    sums = np.empty((len(contrast), 6, len(splits)))
+    for own, masks in zip(sums, splits.masks[:-1], strict=False):
+        for i in range(0, len(terms), 2):
+            own[i : i + 2] = masked_sums(masks, terms[i], terms[min(i + 1, len(terms) - 1)])
+    sums[-1, : len(terms)] = totals[:, None] - sums[:-1, : len(terms)].sum(axis=0)
+    if len(terms) == 4:
+        sums[:, 4] = sums[:, 1]
+    found = curves_of_means(sums, np.array(splits.sizes, float), contrast)
+    return Curves(*(x * unit**power for x, power in zip(found, (0, 1, 0, 1, 2), strict=True)))
 
 
 class Mean(PowerSumParameter):
@@ -49,6 +68,20 @@ class Mean(PowerSumParameter):
     @cached_property
     def residuals(self) -> list[Floats]:
         return [centre_samples(sample)[2] for sample in self.pool.samples()]
+
+    def has_curves(self, scheme: Scheme) -> bool:
+        # Few splits have many ties, which only the test itself can be trusted to find.
+        return isinstance(scheme, Permutations) and not scheme.exact
+
+    def curves_of(self, contrast: Floats) -> Callable[[Any], Curves]:
+        moves = contrast / (contrast @ contrast)  # The least that change the effect by 1.
+        unit = np.ptp(moves)
+        o = self.pool.in_drawn_order(((moves - moves.min()) / unit)[self.pool.codes])
+        effect = contrast @ self.on_observed(Moments.ESTIMATE).theta.ravel()
+        r = self.centred[0] - effect * unit * o
+        r -= r.mean()
+        terms = [r, o, r * r, r * o, *([o * o] if len(contrast) > 2 else [])]
+        return partial(_curves, terms, np.array([x.sum() for x in terms]), contrast, unit)
 
     def n_powers(self, moments: Moments) -> int:
         d = self.dimension

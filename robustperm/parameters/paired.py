@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from robustperm._typing import Floats, Words
 from robustperm.engine.run import Workload
 from robustperm.parameters.base import Parameter, Rows, batches, in_data_units
+from robustperm.parameters.shared.curves import Curves, curves_of_means
 from robustperm.parameters.shared.derived_pools import restore_ties, stored_error
 from robustperm.parameters.shared.estimates import (
     TRUSTED_SHARE,
@@ -20,7 +22,7 @@ from robustperm.parameters.shared.estimates import (
     without_noise,
 )
 from robustperm.parameters.shared.pool import EPS, Pool, middle
-from robustperm.schemes.base import Scheme
+from robustperm.schemes.base import Requested, Scheme
 from robustperm.schemes.pairs import PairScheme, SignFlips
 from robustperm.schemes.splits import masked_sums
 
@@ -94,6 +96,20 @@ class PairedMean(PairedParameter):
             estimates.overwrite(chosen, redone)
         return estimates
 
+    def has_curves(self, scheme: Scheme) -> bool:
+        return isinstance(scheme, SignFlips) and not scheme.exact
+
+    def curves_of(self, contrast: Floats) -> Callable[[Any], Curves]:
+        return self._curves
+
+    def _curves(self, flips: Words) -> Curves:
+        r, size = self.residuals[0][0], len(self.differences)
+        flipped, count = masked_sums(flips, r, np.ones(size))
+        sums = np.empty((1, 5, len(flips)))
+        sums[0, 0], sums[0, 1] = r.sum() - 2 * flipped, size - 2 * count
+        sums[0, 2:] = [[r @ r], [0.0], [size]]
+        return curves_of_means(sums, np.array([float(size)]), np.ones(1))
+
     def workload(self, moments: Moments) -> Workload:
         if isinstance(self._scheme, SignFlips):
             return Workload(8, at_least=1024)
@@ -124,7 +140,7 @@ class PairedMean(PairedParameter):
     def on_pairs(self, values: Floats) -> PairedMean:
         return PairedMean(values, self._scheme)
 
-    def textbook(self, scheme: Scheme, requested: int, seed: int) -> tuple[Parameter, Scheme]:
+    def textbook(self, scheme: Scheme, requested: Requested, seed: int) -> tuple[Parameter, Scheme]:
         flips = SignFlips(self.pool.n_rows, requested, seed)
         return PairedMean(self.values, flips), flips
 

@@ -29,6 +29,13 @@ class Prepivot(ABC):
         """The cost of `sort_keys` for one resample."""
         return Workload(4)
 
+    def within(self, lowest: Floats, highest: Floats) -> Prepivot:
+        """Perhaps a quicker one, whose first key is right only between these limits, by tail.
+
+        A key outside them still lies on the right side of them.
+        """
+        return self
+
     @abstractmethod
     def sort_keys(self, values: Floats, estimates: Estimates, rows: Rows | None) -> SortKeys:
         """Rank resamples whose form has these ``values``. The last key is the form's own."""

@@ -4,17 +4,22 @@ Every split meets the same bootstrap counts, with each group's values in sorted 
 tail probability is then one fixed function of the split, so the test stays exact.
 """
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from robustperm._typing import Floats, Integers
-from robustperm.engine.run import Workload, blocks_of
+from robustperm.engine.run import MEMORY_WORDS, Workload, blocks_of
 from robustperm.engine.tails import SortKey, SortKeys, Tolerance, at_least, count_true
 from robustperm.parameters.base import Rows, drawn_rows
+from robustperm.parameters.mean import Mean
 from robustperm.parameters.shared.estimates import Estimates, Moments
-from robustperm.prepivot.base import Prepivot
+from robustperm.parameters.shared.pooled_draws import on_pooled_draws
+from robustperm.prepivot.base import NoPrepivot, Prepivot
+from robustperm.prepivot.screening import Screen, can_screen
 from robustperm.schemes.base import Scheme
 from robustperm.schemes.bootstrap import SharedDraws
 
@@ -23,6 +28,7 @@ class Bootstrap(Prepivot):
     """Ranks a split by how few of its own bootstrap draws are as extreme as it is."""
 
     needs_rows = True
+    _limits: tuple[Floats, Floats] | None = None
 
     def __init__(
         self,
@@ -42,6 +48,8 @@ class Bootstrap(Prepivot):
         if (settings := (scheme.sizes, n_draws, seed, layer)) not in store:
             store[settings] = SharedDraws(scheme, n_draws, seed, layer, self._prepare, per_draw)
         self._draws = store[settings]
+        is_of_means = isinstance(inner, NoPrepivot) and isinstance(parameter, Mean)
+        self._is_pooled = is_of_means and self.form.is_pooled and self.moments == Moments.COVARIANCE
 
     def _prepare(self, counts: Integers) -> Any:
         return self._parameter.prepare_draws(counts)
@@ -52,20 +60,74 @@ class Bootstrap(Prepivot):
         footprint, least = self._parameter.draws_workload(n_draws, self.moments)
         # Few splits at a time when the inner layer is costly, so that Ctrl-C is felt.
         per_draw = self.form.footprint + self._inner.workload.footprint // 8
+        if self._limits is not None:  # Most splits drop out early, so a block can be longer.
+            least *= 2 if self._singles is None else 4
         return Workload(footprint + n_draws * per_draw, least)
+
+    def within(self, lowest: Floats, highest: Floats) -> "Bootstrap":
+        other = copy.copy(self)
+        other._limits = -highest[:, None], -lowest[:, None]
+        return other
 
     def sort_keys(self, values: Floats, estimates: Estimates, rows: Rows | None) -> SortKeys:
         assert rows is not None
         own = self._inner.sort_keys(values, estimates, rows)
-        reference = tuple(SortKey(key.values[..., None], key.tolerance) for key in own)
-        counts = np.zeros(own[0].values.shape)
-        for sort_keys in self._keys_of_draws(rows):
-            counts -= count_true(at_least(sort_keys, reference))
-        return SortKey(counts, Tolerance(0, 0)), own[-1]
+        if self._limits is None:
+            counts = self._count(own, rows, self._draws, slice(None))
+        else:
+            counts = self._count_until_decided(values, own, rows, *self._limits)
+        return SortKey(-1.0 * counts, Tolerance(0, 0)), own[-1]
 
-    def _keys_of_draws(self, rows: Rows) -> Iterator[SortKeys]:
+    def _count(self, own: SortKeys, rows: Rows, chunks: Iterable[Any], chosen: Any) -> Integers:
+        """``counts[tail, split]`` of the draws that reach the chosen splits."""
+        reference = tuple(SortKey(x.values[..., chosen, None], x.tolerance) for x in own)
+        counts = np.zeros(reference[0].values.shape[:-1], np.int64)
+        for sort_keys in self._keys_of_draws([group[chosen] for group in rows], chunks):
+            counts += count_true(at_least(sort_keys, reference))
+        return counts
+
+    def _count_until_decided(
+        self, values: Floats, own: SortKeys, rows: Rows, fewest: Floats, most: Floats
+    ) -> Integers:
+        """A split drops out once its count is sure to end below ``fewest`` or above ``most``."""
+        total, undecided = self._draws.count, np.arange(len(rows[0]))
+        sure, possible = np.zeros((2, *own[0].values.shape), np.int64)
+        screen = None if self._singles is None else Screen(self.form, rows, values)
+        # No split can drop out before this many draws. A screen's stages cost next to nothing.
+        earliest, growth = np.minimum(most, total - fewest).max(), 2.0 if screen is None else 1.35
+        start = 0
+        while start < total and len(undecided):
+            stop = int(growth * max(start, earliest)) + 16
+            stop = stop if stop < 0.85 * total else total
+            if screen is None:
+                found = self._count(own, rows, self._draws.between(start, stop), undecided)
+                least = greatest = found
+            else:
+                least, greatest = screen.counts(undecided, [x[start:stop] for x in self._singles])
+            sure[:, undecided] += least
+            possible[:, undecided] += greatest
+            is_out = (sure > most) | (possible + (total - stop) < fewest)
+            start, undecided = stop, np.flatnonzero(~is_out.all(axis=0))
+        if len(unsure := undecided[(sure != possible)[:, undecided].any(axis=0)]):
+            sure[:, unsure] = self._count(own, rows, self._draws, unsure)
+        return sure
+
+    @cached_property
+    def _singles(self) -> Any:
+        """Each group's weights ``[draw, row]`` in single precision, if a `Screen` applies."""
+        n_words = self._draws.count * self._parameter.pool.n_rows
+        is_plain = isinstance(self._inner, NoPrepivot) and can_screen(self.form)
+        if not is_plain or n_words > MEMORY_WORDS:
+            return None
+        return [np.vstack(each, dtype=np.float32) for each in zip(*self._draws, strict=True)]
+
+    def _keys_of_draws(self, rows: Rows, chunks: Iterable[Any]) -> Iterator[SortKeys]:
         """The inner prepivot's keys, [tail, split, draw], a few draws at a time."""
-        for drawn in self._parameter.on_draws(rows, self._draws, self.moments):
+        if self._is_pooled:
+            draws = on_pooled_draws(self._parameter, rows, chunks)
+        else:
+            draws = self._parameter.on_draws(rows, chunks, self.moments)
+        for drawn in draws:
             yield self._inner.sort_keys(self.form.value(drawn), drawn, None)
 
 
@@ -79,10 +141,10 @@ class IteratedBootstrap(Bootstrap):
     def workload(self) -> Workload:
         return Workload(self._inner.workload.footprint * self._draws.chunk_size)
 
-    def _keys_of_draws(self, rows: Rows) -> Iterator[SortKeys]:
+    def _keys_of_draws(self, rows: Rows, chunks: Iterable[Any]) -> Iterator[SortKeys]:
         n_splits = len(rows[0])
         own = self._parameter.on_rows(rows, Moments.ESTIMATE).theta
-        for chunk in self._draws:
+        for chunk in chunks:
             size = max(1, self._inner.workload.block_size() // n_splits)
             for draws in blocks_of(len(chunk[0]), size):
                 picked = drawn_rows(rows, [positions[draws] for positions in chunk])

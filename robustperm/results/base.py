@@ -256,13 +256,18 @@ class Result(OfOneVersion, ABC):
     def _signs(self) -> Floats:
         return np.array([-1.0 if tail is Tail.LESS else 1.0 for tail in self._tails])
 
+    @property
+    def _counted(self) -> Floats:
+        """The resample that stopped a run stands for the data themselves."""
+        return self._null.values[: self.n_resamples - self._null.counts.stopped_early]
+
     def _critical_at(self, level: float) -> Floats:
-        rank = critical_rank(level, len(self._tails), self.n_resamples, self.exact)
+        rank = critical_rank(level, len(self._tails), len(self._counted), self.exact)
         return np.array(self._critical_values(rank)) if rank else self._signs * np.inf
 
     def _critical_values(self, rank: int) -> list[float]:
         """For each tail, the statistic of the ``rank``-th most extreme resample."""
-        values = self._null.values
+        values = self._counted
         turned = np.partition(self._key(values).values, -rank, axis=1)[:, -rank]
         # A resample that ties with the data must not seem to lie on one side of them.
         observed = self._key(np.array([self._null.statistic]))
@@ -286,6 +291,7 @@ class Result(OfOneVersion, ABC):
 
     def _resamples_text(self, noun: str) -> str:
         count = f"all {self.n_resamples:,}" if self.exact else f"{self.n_resamples:,} random"
+        noun += ", until the p-value was known to about 10%" * self._null.counts.stopped_early
         return f"{count} {noun}; seed {self.seed}"
 
     def _notes(self, alpha: float) -> list[str]:
@@ -294,7 +300,7 @@ class Result(OfOneVersion, ABC):
             rows = f"{self._unit} was" if n_incomplete == 1 else f"{self._unit}s were"
             notes.append(f"{n_incomplete:,} incomplete {rows} dropped.")
         smallest = self._smallest_pvalue()
-        if smallest > alpha:
+        if smallest > alpha and not self._null.counts.stopped_early:
             cause = "The data are too few or too tied" if self.exact else "n_resamples is too small"
             notes.append(
                 f"{cause} for any p-value to reach {alpha:g}; "

@@ -70,7 +70,7 @@ class CoefficientResult(StudentizedResult):
         plan, name, scheme = self._plan, str(self._names[place]), self._plan.scheme
         parameter = self._parameter.of_effects(np.eye(1, len(self._names), place))
         if not (isinstance(scheme, Flips) or is_permutable(parameter.model, parameter.weights)):
-            scheme = Flips(self.nobs, scheme.count, self.seed)
+            scheme = Flips(self.nobs, scheme.budget, self.seed)
             parameter = parameter.of_effects(parameter.matrix, scheme)
         own = replace(
             plan,
@@ -126,7 +126,10 @@ class RegressionResult(TermResults):
         notes = [*texts(cautions), *Result._notes(first, alpha), *(x.caveat for x in intervals)]
         findings = [
             ("Intervals", heading(results[0]._plan, alpha) + inverted),
-            ("Resamples", first._resamples_text(words.resamples)),
+            (
+                "Resamples",
+                max(results, key=lambda x: x.n_resamples)._resamples_text(words.resamples),
+            ),
             *self._opinions({**self._coefficients, **self._terms}),
             ("Guarantee", words.guarantee),
             *note_rows(*notes, self._scheme_note()),

@@ -125,11 +125,6 @@ class RepeatedResult(FactorialResult):
         """Whether every term's resamples were enumerated."""
         return all(result.exact for result in self._terms.values())
 
-    @property
-    def n_resamples(self) -> int:
-        """The most resamples that a term used."""
-        return max(result.n_resamples for result in self._terms.values())
-
     def _guarantee(self) -> str:
         assert isinstance(self._first, VisitsResult)
         return self._first._guarantee(self._cautions, list(self._terms.values()))

@@ -181,7 +181,7 @@ class StudentizedResult(Result):
             check_probability("alpha", alpha),
             check_count("n_simulations", n_simulations),
         )
-        n_resamples = min(check_count("n_resamples", n_resamples), self.n_resamples)
+        n_resamples = min(check_count("n_resamples", n_resamples), self._plan.scheme.count)
         own = self._plan.execution
         execution = check_execution(own.n_jobs if n_jobs is None else n_jobs, own.progress)
         seed = self.seed if random_state is None else resolve_seed(random_state)

@@ -66,8 +66,12 @@ class TermResults(OfOneVersion):
     nobs = shared("nobs")
     n_dropped = shared("n_dropped")
     exact = shared("exact")
-    n_resamples = shared("n_resamples")
     seed = shared("seed")
+
+    @property
+    def n_resamples(self) -> int:
+        """The most resamples that a term used."""
+        return max(result.n_resamples for result in self._terms.values())
 
     def __repr__(self) -> str:
         pvalues = ", ".join(f"{term}: {result.pvalue:.4g}" for term, result in self._terms.items())

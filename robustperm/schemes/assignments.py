@@ -7,7 +7,7 @@ import numpy as np
 
 from robustperm._typing import Integers
 from robustperm.design.units import Units
-from robustperm.schemes.base import MAX_RESAMPLES, Scheme
+from robustperm.schemes.base import MAX_RESAMPLES, Requested, Scheme
 from robustperm.schemes.mask_kernels import place_bits
 from robustperm.schemes.permutations import count_splits, drawn_masks, enumerated_masks
 from robustperm.schemes.splits import Splits, n_words
@@ -18,7 +18,7 @@ class Assignments(Scheme):
 
     noun = "assignments"
 
-    def __init__(self, units: Units, requested: float, seed: int) -> None:
+    def __init__(self, units: Units, requested: Requested, seed: int) -> None:
         self._units, self.unit = units, units.noun
         super().__init__(units.sizes, requested, seed)
 

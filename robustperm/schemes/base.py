@@ -9,25 +9,34 @@ import numpy as np
 
 from robustperm._typing import Integers
 from robustperm.engine.seeds import Purpose, stream
+from robustperm.engine.stopping import Sequential
 
 # The null distribution is kept, at eight bytes a resample.
 MAX_RESAMPLES = 20_000_000
+_USUAL = 9999
+
+Requested = float | Sequential
 
 
 class Scheme(ABC):
     """A numbered list of resamples: all the distinct ones if ``requested`` allows, else a sample.
 
     ``sizes`` counts the units in each group. Where a unit is a cluster, the rows in a group vary
-    from resample to resample.
+    from resample to resample. If ``sequential``, a p-value takes as many resamples as it needs,
+    and all else, such as an interval, takes the first ``count``.
     """
 
     unit = "row"  # What is exchanged.
     kind = "permutation"  # Or "bootstrap".
     noun: str  # As in "9,999 random splits".
 
-    def __init__(self, sizes: tuple[int, ...], requested: float, seed: int) -> None:
+    def __init__(self, sizes: tuple[int, ...], requested: Requested, seed: int) -> None:
         self.sizes, self._seed = sizes, seed
         self._key = stream(seed, Purpose.RESAMPLES).generate_state(1, np.uint64)[0]
+        self.sequential: Sequential | None = None
+        if isinstance(requested, Sequential):
+            sequential, requested = requested, min(requested.most, _USUAL)
+            self.sequential = sequential if self.n_distinct > requested else None
         count = min(self.n_distinct, requested)
         if count > MAX_RESAMPLES:
             raise ValueError(
@@ -35,6 +44,11 @@ class Scheme(ABC):
                 "resamples on these data. Pass a smaller n_resamples, such as 99_999, to sample."
             )
         self.count, self.exact = int(count), self.n_distinct <= requested
+
+    @property
+    def budget(self) -> Requested:
+        """What another scheme must ask for to resample as much."""
+        return self.sequential or self.count
 
     @property
     def n_distinct(self) -> float:
@@ -66,7 +80,7 @@ class Scheme(ABC):
         counts = {group: draw_counts(rng, n_draws, self.sizes[group]) for group in by_size}
         return [counts[group] for group in range(len(self.sizes))]
 
-    def renewed(self, requested: float, seed: int) -> Self:
+    def renewed(self, requested: Requested, seed: int) -> Self:
         """The same scheme with other random draws."""
         other = copy.copy(self)
         Scheme.__init__(other, self.sizes, requested, seed)

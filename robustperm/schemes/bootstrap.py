@@ -40,6 +40,7 @@ class SharedDraws:
         self.chunk_size = max(1, min(n_draws, _MOST_DRAWS_IN_A_CHUNK, fitting))
         self._scheme, self._seed, self._layer, self._prepare = scheme, seed, layer, prepare
         self._chunks = blocks_of(n_draws, self.chunk_size)
+        self.count = n_draws
         self._kept: list[list[Any]] = []
         kept_words = 0
         while len(self._kept) < len(self._chunks) and kept_words < MEMORY_WORDS // 2:
@@ -50,6 +51,14 @@ class SharedDraws:
         yield from self._kept
         for index in range(len(self._kept), len(self._chunks)):
             yield self._draw(index)
+
+    def between(self, start: int, stop: int) -> Iterator[list[Any]]:
+        """The chunks, cut down to the draws with these numbers."""
+        for index, numbers in enumerate(self._chunks):
+            if start < numbers.stop and numbers.start < stop:
+                chunk = self._kept[index] if index < len(self._kept) else self._draw(index)
+                cut = slice(max(start - numbers.start, 0), stop - numbers.start)
+                yield [prepared[..., cut, :] for prepared in chunk]
 
     def _draw(self, index: int) -> list[Any]:
         rng = np.random.default_rng(stream(self._seed, Purpose.BOOTSTRAP, self._layer, index))

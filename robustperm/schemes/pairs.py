@@ -14,7 +14,7 @@ from robustperm._options import check_choice
 from robustperm._typing import Floats, Integers, Words
 from robustperm._user_functions import UserWeights
 from robustperm.engine.seeds import Purpose, stream
-from robustperm.schemes.base import Scheme
+from robustperm.schemes.base import Requested, Scheme
 from robustperm.schemes.mask_kernels import draw_words
 from robustperm.schemes.splits import n_words, unpack_bits
 
@@ -30,7 +30,7 @@ class PairScheme(Scheme):
     n_samples = 1  # 2 if it needs the samples themselves, and not just their differences.
     is_liberal = True  # With few pairs.
 
-    def __init__(self, n_pairs: int, requested: float, seed: int) -> None:
+    def __init__(self, n_pairs: int, requested: Requested, seed: int) -> None:
         self.n_pairs = n_pairs
         super().__init__((n_pairs,), requested, seed)
 
@@ -174,7 +174,9 @@ class WildBootstrap(PairScheme):
 
     name = "wild"
 
-    def __init__(self, n_pairs: int, requested: float, seed: int, weights: Any = "mammen") -> None:
+    def __init__(
+        self, n_pairs: int, requested: Requested, seed: int, weights: Any = "mammen"
+    ) -> None:
         super().__init__(n_pairs, requested, seed)
         self._weights = weights
         whose = {"mammen": "Mammen's", "normal": "normal"}.get(weights, "your")
@@ -202,7 +204,7 @@ SCHEMES: dict[str, type[PairScheme]] = {
 }
 
 
-def resolve_pair_scheme(scheme: Any, weights: Any) -> Callable[[int, float, int], PairScheme]:
+def resolve_pair_scheme(scheme: Any, weights: Any) -> Callable[[int, Requested, int], PairScheme]:
     """The arguments ``scheme`` and ``weights``."""
     kind = SCHEMES[check_choice("scheme", scheme, SCHEMES)]
     if not callable(weights):

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from robustperm._typing import Floats, Integers, Words
-from robustperm.schemes.base import MAX_RESAMPLES, Scheme
+from robustperm.schemes.base import MAX_RESAMPLES, Requested, Scheme
 from robustperm.schemes.mask_kernels import draw_orders
 from robustperm.schemes.pairs import SignFlips, enumerated_orders
 from robustperm.schemes.splits import signed_sums, unpack_bits
@@ -44,7 +44,7 @@ class Orders(Rearrangement):
     noun, keeps_sums = "permutations", True
 
     def __init__(
-        self, n_rows: int, requested: float, seed: int, starts: Integers | None = None
+        self, n_rows: int, requested: Requested, seed: int, starts: Integers | None = None
     ) -> None:
         self._edges = np.append([0] if starts is None else starts, n_rows)
         super().__init__((n_rows,), requested, seed)
@@ -95,7 +95,7 @@ class Flips(SignFlips, Rearrangement):
     keeps_sums = False
 
     def __init__(
-        self, n_rows: int, requested: float, seed: int, starts: Integers | None = None
+        self, n_rows: int, requested: Requested, seed: int, starts: Integers | None = None
     ) -> None:
         self._starts, self.unit = starts, "row" if starts is None else "cluster"
         self._repeats = None if starts is None else np.diff(starts, append=n_rows)

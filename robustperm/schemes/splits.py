@@ -85,8 +85,10 @@ class Splits:
     def reorder_rows(self, order: Integers) -> Splits:
         """The same splits, for data whose row ``i`` was row ``order[i]``."""
         reordered = np.empty(self.masks.shape, np.uint64)
-        for masks, out in zip(self.masks, reordered, strict=True):
+        reordered[-1] = pack_bits(np.ones(len(order), bool))  # The last group has what is left.
+        for masks, out in zip(self.masks[:-1], reordered, strict=False):
             reorder_bits(masks, order, out)
+            reordered[-1] ^= out
         return Splits(reordered, self.sizes)
 
     def gather(self, column: NDArray[Any]) -> list[NDArray[Any]]:

@@ -84,16 +84,18 @@ class EffectTails(NamedTuple):
         return np.minimum(0.0, np.log(len(logs)) + np.min(logs, axis=0))
 
     def reach(self, level: float, side: int) -> Floats:
-        """For one effect: how far off its one-sided bound lies. The search is on arcsinh t."""
-        low, high = -40.0, 40.0
-        for _ in range(7):
-            grid = np.linspace(low, high, 65)
-            is_beyond = self.log_tail(side * np.sinh(grid)[None], side)[0] < np.log(level)
-            if not is_beyond[-1]:
-                return np.full((1, 1), np.inf)
-            last = np.flatnonzero(~is_beyond).max(initial=0)
-            low, high = grid[last : last + 2]
-        return np.sinh(low - 1e-10) * self.errors
+        """For one contrast: how far off its one-sided bounds lie. The search is on arcsinh t."""
+        count = self.errors.size
+        each, low, width = np.arange(count), np.full(count, -40.0), 80.0
+        is_unbounded = self.log_tail(side * np.sinh(low + width)[None], side)[0] >= np.log(level)
+        n_steps = 64
+        while width > 2e-11:
+            grid = low + np.linspace(0, width, n_steps + 1)[:-1, None]
+            is_inside = self.log_tail(side * np.sinh(grid), side) >= np.log(level)
+            is_inside[0] = True
+            low, width = grid[-1 - is_inside[::-1].argmax(axis=0), each], width / n_steps
+            n_steps = 64 if count == 1 else 2  # For many, the calls' overhead does not matter.
+        return np.where(is_unbounded, np.inf, np.sinh(low - 1e-10) * self.errors)
 
 
 def wald_log_pvalues(

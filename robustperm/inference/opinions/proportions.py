@@ -232,7 +232,7 @@ class PairedProportions(_Score):
 
     def _exact_test(self) -> Plan:
         plan = self.plan
-        flips = plan.parameter.textbook(plan.scheme, plan.scheme.count, plan.prepivots.seed)
+        flips = plan.parameter.textbook(plan.scheme, plan.scheme.budget, plan.prepivots.seed)
         return replace(plan, parameter=flips[0], scheme=flips[1])
 
     def _tail(self, null: float, side: int, absolute: bool) -> float:
