@@ -30,8 +30,7 @@ def find_doubts(
     inner, pool, residuals = parameter.uncombined, parameter.pool, parameter.residuals
     found = {}
     if isinstance(inner, QuantileParameter):
-        found[Doubt.TIES] = any(rests_on_ties(inner, x, _ATOM) for x in pool.samples())
-        found[Doubt.FEW_BEYOND] = has_few_beyond(inner, min(pool.sizes))
+        found = {doubt: bool(flags.any()) for doubt, flags in quantile_doubts(inner, pool).items()}
     if residuals is not None:
         is_safe = parameter.dimension == 1 and is_balanced(parameter)
         cumulants = parameter.cumulants
@@ -75,6 +74,13 @@ def differ_in_spread(cumulants: Cumulants) -> Booleans:
 def is_skewed(cumulants: Cumulants, contrasts: Floats) -> Booleans:
     own, common = (x.largest_skewness(contrasts) for x in (cumulants, cumulants.with_one_shape()))
     return np.maximum(own, common) > _SKEWNESS
+
+
+def quantile_doubts(parameter: QuantileParameter, pool: Pool) -> dict[Doubt, Booleans]:
+    """By response."""
+    atoms = np.array([[parameter.largest_atom(x) for x in sample] for sample in pool.samples()])
+    few = np.full(len(pool.values), has_few_beyond(parameter, min(pool.sizes)))
+    return {Doubt.TIES: atoms.max(axis=0) > _ATOM, Doubt.FEW_BEYOND: few}
 
 
 def rests_on_ties(parameter: QuantileParameter, sample: Floats, share: float) -> bool:

@@ -235,9 +235,17 @@ def _fill(
     scheme = tests.template.scheme
     with share(0.1):
         observed = tests.observe(columns)
-    reached, stepped = tests.count(columns, observed, steps_down)
+    counted, stepped = np.full(len(columns), scheme.count), np.zeros(len(columns))
+    with share(1.0 if scheme.sequential is None else 0.5 * steps_down):
+        if steps_down or scheme.sequential is None:
+            reached, stepped = tests.count(columns, observed, steps_down)
+    found.n_resamples[columns] = counted
+    if scheme.sequential is not None:
+        reached, counted = tests.count_sequentially(columns, scheme.sequential.most)
+        found.n_resamples[columns] = np.minimum(counted + 1, scheme.sequential.most)
     counts = [
-        TailCounts.from_counts(np.array([n, n]), scheme.count, scheme.exact) for n in reached.T
+        TailCounts.from_counts(np.array([n, n]), total, scheme.exact)
+        for n, total in zip(reached.T, counted.tolist(), strict=True)
     ]
     own, errors = np.array([(each.pvalue, each.pvalue_se) for each in counts]).T
     is_replaced = observed.stands_alone | (observed.opinion > own)

@@ -132,7 +132,9 @@ class PairPlanner(OneSamplePlanner):
             self._name = check_choice("statistic", test.statistic, _STATISTICS, also)
         elif isinstance(test.statistic, UStatistic):
             raise TypeError("A UStatistic compares two independent samples, not pairs.")
-        self._make = None if self._name in _RANKS else resolve_statistic(test.statistic)
+        self._make = (
+            None if self._name in _RANKS else resolve_statistic(test.statistic, test.prepivot)
+        )
         self._value = None if test.value is None else check_number("value", test.value)
         super().__init__(test)
 

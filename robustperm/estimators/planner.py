@@ -31,7 +31,7 @@ class Planner:
 
     def __init__(self, test: Any) -> None:
         self._test = test
-        self._make_parameter = resolve_statistic(test.statistic)
+        self._make_parameter = resolve_statistic(test.statistic, test.prepivot)
         self.form_type = resolve_form(test.form)
         check_sidedness(test.alternative, test.two_sided)
         self.n_resamples, self.execution, self.seed = check_resampling(test)

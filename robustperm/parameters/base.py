@@ -118,6 +118,10 @@ class Parameter(ABC):
         """The same statistic on other data. Override it if the constructor takes settings."""
         return type(self)(pool)
 
+    def batched(self) -> Callable[[Pool], Parameter] | None:
+        """What binds the statistic to many columns at once, if that is quicker than one by one."""
+        return None
+
     def component(self, index: int) -> Parameter:
         """For one that is per response: the same statistic of one of them."""
         return self.on_pool(self.pool.with_values(self.pool.original_values()[[index]]))

@@ -23,7 +23,15 @@ from robustperm.schemes.permutations import Permutations
 
 _N_PROBES = 11
 _MOST_PROBED = 1000  # Rows, since the jackknife's cost grows with their square.
+_MOST_IN_FULL, _N_KNOTS = 500, 48  # Rows in a group, and how many are left out past that.
 _WORDS_PER_CALL = 1000  # What a call from Python costs, so that blocks stay short in time.
+
+
+def _knots(size: int) -> Integers:
+    """Ranks that cover the middle evenly, and lie ever closer towards the ends."""
+    outer = np.geomspace(1, size / 16, _N_KNOTS // 3).round() - 1
+    middle = np.linspace(size / 16, size * 15 / 16, _N_KNOTS // 3 + 2)[1:-1]
+    return np.unique(np.concatenate([outer, middle, size - 1 - outer]).astype(int))
 
 
 def _attempt(probe: Callable[[], Any]) -> Any:
@@ -51,8 +59,10 @@ class FunctionalParameter(GroupwiseParameter):
         estimate: Callable[..., Any],
         variance: Callable[..., Any] | None,
         location: bool = False,
+        may_abridge: bool = False,
     ) -> None:
         super().__init__(pool)
+        self.may_abridge = may_abridge
         functions = [estimate] if variance is None else [estimate, variance]
         # Fixed splits show the function's shape and scale without looking at the labels.
         rows = _probing_rows(pool.sizes)
@@ -78,7 +88,8 @@ class FunctionalParameter(GroupwiseParameter):
 
     def on_pool(self, pool: Pool) -> "FunctionalParameter":
         variance = None if self._variance is None else self._variance.function.call
-        return FunctionalParameter(pool, self._estimate.function.call, variance, self.is_location)
+        settings = self.is_location, self.may_abridge
+        return FunctionalParameter(pool, self._estimate.function.call, variance, *settings)
 
     def _set_units(self, probed: Floats) -> None:
         self.exponent = np.frexp(np.abs(probed).max(axis=0))[1]
@@ -110,6 +121,7 @@ class FunctionalParameter(GroupwiseParameter):
 
     def workload(self, moments: Moments) -> Workload:
         passes = 1 if self.has_variance or moments == Moments.ESTIMATE else self.pool.n_rows // 16
+        passes = 1 if self._is_abridged(min(self.pool.sizes)) else passes
         return Workload(super().workload(moments).footprint * max(1, passes))
 
     def _as_the_user_expects(self, samples: Floats) -> Floats:
@@ -127,9 +139,8 @@ class FunctionalParameter(GroupwiseParameter):
         original, size = self._as_the_user_expects(samples), samples.shape[-1]
         if self._variance is not None:
             return theta, self._pack(self._variance(original), moments)
-        deviations = without_noise(
-            centre_samples(self._leave_one_out(original))[2], 8 * EPS * abs(theta)
-        )
+        left_out = self._interpolated if self._is_abridged(size) else self._leave_one_out
+        deviations = without_noise(centre_samples(left_out(original))[2], 8 * EPS * abs(theta))
         return theta, cross_products(deviations, moments) * ((size - 1) / size)
 
     def _pack(self, matrices: Floats, moments: Moments) -> Floats:
@@ -138,6 +149,23 @@ class FunctionalParameter(GroupwiseParameter):
         if (packed[:, rows == columns] < 0).any():
             raise ValueError("The statistic's variance gave a negative value.")
         return np.ldexp(packed, -self.exponent[rows] - self.exponent[columns]).T
+
+    def _is_abridged(self, size: int) -> bool:
+        return self.may_abridge and len(self.pool.values) == 1 and size > _MOST_IN_FULL
+
+    def _interpolated(self, samples: Floats) -> Floats:
+        """As `_leave_one_out`, for sorted samples. Only some rows are left out.
+
+        What leaving out a row does is a function of its value, so the rest are interpolated.
+        """
+        ranks = _knots(samples.shape[1])
+        known = np.array([self._theta(np.delete(samples, rank, axis=1)) for rank in ranks])
+        return np.array(
+            [
+                [np.interp(x, x[ranks], own) for x, own in zip(samples, component.T, strict=True)]
+                for component in known.swapaxes(0, 1)
+            ]
+        )
 
     def _leave_one_out(self, samples: Floats) -> Floats:
         """``estimates[component, resample, row left out]``."""

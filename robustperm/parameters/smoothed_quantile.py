@@ -28,9 +28,7 @@ def bandwidth(x: Floats) -> Floats:
 class SmoothedQuantile(QuantileParameter):
     """The estimate is the usual one. Its variance is no weighted sum, so it needs all rows."""
 
-    @property
-    def is_weighted_sum(self) -> bool:
-        return False
+    is_weighted_sum = False
 
     @abstractmethod
     def variance(self, distances: Floats, width: Floats) -> Floats:

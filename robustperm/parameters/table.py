@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -114,7 +115,9 @@ class Functional(Specification):
     variance : callable, optional
         Takes the same sample and returns the variance of the estimate (not of the data), or
         its covariance matrix. The default is the jackknife, which is wrong for quantiles and
-        other estimates that jump. With ``form="difference"`` no variance is needed at all.
+        other estimates that jump. In groups of over 500 rows of one response, the default test
+        leaves out 48 rows and interpolates for the others. With ``form="difference"`` no variance
+        is needed at all.
     location : bool, default False
         Whether adding a constant to a sample adds it to the estimate, as for a median. Groups
         are then shifted to test a value, which makes intervals short and exact under a shift.
@@ -140,8 +143,9 @@ class Functional(Specification):
         if not isinstance(self.location, bool | np.bool_):
             raise TypeError(f"location must be True or False; got {self.location!r}.")
 
-    def _bind(self, pool: Pool) -> Parameter:
-        parameter = FunctionalParameter(pool, self.estimate, self.variance, bool(self.location))
+    def _bind(self, pool: Pool, may_abridge: bool = False) -> Parameter:
+        settings = bool(self.location), may_abridge
+        parameter = FunctionalParameter(pool, self.estimate, self.variance, *settings)
         if self.location and not parameter.follows_shifts():
             raise ValueError(
                 "location=True needs an estimate for each response that grows by c when c is "
@@ -199,13 +203,18 @@ STATISTICS: dict[str, type[Parameter]] = {
 }
 
 
-def resolve_statistic(statistic: Any) -> ParameterFactory:
+def resolve_statistic(statistic: Any, prepivot: Any = None) -> ParameterFactory:
+    """Only the default abridges the jackknife, since a named prepivot keeps its p-values."""
+    if isinstance(statistic, Functional):
+        return partial(
+            statistic._bind, may_abridge=isinstance(prepivot, str) and prepivot == "auto"
+        )
     if isinstance(statistic, Specification):
         return statistic._bind
     if isinstance(statistic, type) and issubclass(statistic, Specification):
         raise TypeError(f"statistic={statistic.__name__} needs its arguments in parentheses.")
     if callable(statistic):
-        return Functional(statistic)._bind
+        return resolve_statistic(Functional(statistic), prepivot)
     also = ", a Quantile, TrimmedMean, Functional or UStatistic, or a function"
     kind = STATISTICS[check_choice("statistic", statistic, STATISTICS, also)]
     return _by_ranks if kind is Wilcoxon else kind

@@ -1,6 +1,6 @@
 """The chance that one group's value exceeds the other's, in one sweep over the levels."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from robustperm._typing import Floats, Integers
 from robustperm.design.model import Response
 from robustperm.parameters.base import Parameter, Rows
 from robustperm.parameters.shared.levels import count_levels
-from robustperm.parameters.shared.pool import middle
+from robustperm.parameters.shared.pool import Pool, middle
 from robustperm.parameters.shared.two_sample import TwoSampleParameter, sizes_of
 
 
@@ -55,6 +55,11 @@ class Wilcoxon(Probability):
 
     def components(self, response: Response) -> tuple[Hashable, ...]:
         return (0,)  # Ranks need no distances, so ordered categories will do.
+
+    def batched(self) -> Callable[[Pool], Parameter] | None:
+        from robustperm.parameters.wilcoxon_columns import MOST_ROWS, WilcoxonColumns
+
+        return WilcoxonColumns if self.pool.n_rows <= MOST_ROWS else None
 
     def _counted(self, rows: Rows) -> tuple[list[Integers], list[Floats]]:
         """The rows of a stratum are ranked among themselves, which takes far fewer levels."""

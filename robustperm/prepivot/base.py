@@ -69,6 +69,10 @@ class Analytic(Prepivot):
         width = max(16 * self.form.tolerance.relative, 1e-9)
         return SortKey(-logs.reshape(own.values.shape), Tolerance(width, width)), own
 
+    def doubtful_values(self, key: SortKey) -> Floats:
+        """Turned values: none below the first reach this key, and all above the second."""
+        return np.multiply.outer([-np.inf, np.inf], np.ones(key.values.shape))
+
     def pvalue(self, estimates: Estimates) -> float:
         """The large-sample p-value of one resample."""
         logs = self.log_tails(self.form.value(estimates), estimates)

@@ -5,6 +5,7 @@ from scipy import special
 
 from robustperm._typing import Floats
 from robustperm.engine.run import Workload
+from robustperm.engine.tails import SortKey, Tail
 from robustperm.forms.base import Form
 from robustperm.parameters.shared.estimates import Estimates, Moments
 from robustperm.prepivot.base import Analytic
@@ -59,6 +60,17 @@ class Welch(Analytic):
         rank, uncertainty = hypothesis.rank, self._uncertainty(self._leverages(estimates))
         f = values / (rank + 2 * (rank - 1) / (rank + 2) * uncertainty)
         return log_f_tail(f, rank, rank * (rank + 2) / (3 * uncertainty))[None]
+
+    def doubtful_values(self, key: SortKey) -> Floats:
+        """Welch's degrees of freedom lie between the smallest group's and the sum of all."""
+        everything = super().doubtful_values(key)
+        if not self.form.is_signed:
+            return everything
+        tails = np.exp(-np.array(key.tolerance.band(key.values))).clip(max=1.0)
+        tails /= 2 if self.form.tails == (Tail.ABSOLUTE,) else 1
+        ends = [-special.stdtrit(df, tails) for df in (self._group_df.min(), self._group_df.sum())]
+        found = np.array([np.minimum(*ends)[0] - 1e-4, np.maximum(*ends)[1] + 1e-4])
+        return np.where((tails > 1e-12) & (tails < 1 - 1e-12), found, everything)
 
     def _leverages(self, estimates: Estimates) -> Floats:
         return (self.form.loadings(estimates) ** 2).sum(axis=(0, 1)).T

@@ -32,6 +32,7 @@ class ColumnTable(NamedTuple):
     effects: Floats
     nobs: Integers
     n_sharing: Integers  # How many columns have the same gaps.
+    n_resamples: Integers
     has_opinion: Booleans
     is_skewed: Booleans
 
@@ -39,7 +40,7 @@ class ColumnTable(NamedTuple):
     def empty(cls, n_columns: int, n_contrasts: int) -> "ColumnTable":
         statistic, oriented, pvalue, error, adjusted = np.full((5, n_columns), np.nan)
         effects = np.full((n_columns, n_contrasts), np.nan)
-        nobs, n_sharing = np.zeros((2, n_columns), int)
+        nobs, n_sharing, n_resamples = np.zeros((3, n_columns), int)
         return cls(
             statistic,
             oriented,
@@ -49,6 +50,7 @@ class ColumnTable(NamedTuple):
             effects,
             nobs,
             n_sharing,
+            n_resamples,
             *np.zeros((2, n_columns), bool),
         )
 
@@ -100,8 +102,9 @@ class FeaturewiseResult(OfOneVersion):
 
     @property
     def n_resamples(self) -> int:
-        """How many resamples were used."""
-        return self._plan.scheme.count
+        """How many resamples were used; with ``n_resamples="auto"``, the most for any column."""
+        scheme = self._plan.scheme
+        return int(self._table.n_resamples.max()) if scheme.sequential else scheme.count
 
     @property
     def seed(self) -> int:
@@ -133,7 +136,10 @@ class FeaturewiseResult(OfOneVersion):
         effect = self.effect
         effect = effect.rename("effect") if isinstance(effect, pd.Series) else effect
         parts = [self._series(self._table.nobs, "n"), effect, self.statistic, self.pvalue]
-        return pd.concat([*parts, self.pvalue_adjusted], axis=1)
+        parts.append(self.pvalue_adjusted)
+        if self._plan.scheme.sequential:
+            parts.append(self._series(self._table.n_resamples, "n_resamples"))
+        return pd.concat(parts, axis=1)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The columns with the most evidence, how many are rejected, and the guarantee."""
@@ -147,7 +153,11 @@ class FeaturewiseResult(OfOneVersion):
         if found.nobs.min() < self.nobs + self.n_dropped:
             notes.append("Each column was tested on its own complete rows.")
         rejected = np.count_nonzero(found.adjusted <= alpha)
-        count = "all " * self.exact + f"{self.n_resamples:,}"
+        count = (
+            "all " * self.exact
+            + "up to " * bool(self._plan.scheme.sequential)
+            + f"{self.n_resamples:,}"
+        )
         facts = [
             ("Rejected", f"{rejected:,} of {len(self._names):,} columns at {alpha:g}"),
             (
@@ -204,7 +214,11 @@ class FeaturewiseResult(OfOneVersion):
         if np.nanmin(self._table.adjusted) <= alpha:
             return ""
         best_case = np.ones(np.count_nonzero(self._table.nobs))
-        best_case[0] = min(1, len(self._plan.form.tails) / (self.n_resamples + (not self.exact)))
+        scheme = self._plan.scheme
+        argument, most = "n_resamples", scheme.count
+        if scheme.sequential and self._adjust != STEP_DOWN:
+            argument, most = "max_resamples", scheme.sequential.most
+        best_case[0] = min(1, len(self._plan.form.tails) / (most + (not self.exact)))
         smallest = adjust_pvalues(
             best_case, None if self._adjust == STEP_DOWN else self._adjust, alpha
         )[0]
@@ -212,9 +226,7 @@ class FeaturewiseResult(OfOneVersion):
             smallest *= len(best_case) / self._table.n_sharing.max()
         if smallest <= alpha:
             return ""
-        cause = (
-            "The rows are too few" if self.exact else f"n_resamples={self.n_resamples} is too small"
-        )
+        cause = "The rows are too few" if self.exact else f"{argument}={most} is too small"
         return (
             f"{cause} for adjust={self._adjust!r} to reject a column at {alpha:g}: one with "
             f"perfect evidence would get {min(smallest, 1):.3g}."

@@ -8,7 +8,16 @@ import numpy as np
 from robustperm._jit import kernel
 from robustperm._typing import Booleans, Floats, Integers
 from robustperm.engine.run import Workload
-from robustperm.engine.tails import TAIL_SIGNS, SortKeys, Tail, Tails, at_least, count_true
+from robustperm.engine.tails import (
+    TAIL_SIGNS,
+    SortKeys,
+    Tail,
+    Tails,
+    at_least,
+    count_true,
+    extremes,
+    orient,
+)
 from robustperm.inference.columns.means import ColumnMeans
 from robustperm.inference.columns.scale import IrregularColumns
 from robustperm.inference.plan import Plan
@@ -96,6 +105,10 @@ class Counter:
         _step_down(values, pair, scores, flags, self._maximum_floors, running, last)
         return np.vstack([counts, last])
 
+    def reached(self, splits: Any) -> Booleans:
+        """``[tail, column, split]``: whether it is at least as extreme as the column's data."""
+        raise NotImplementedError
+
     def _count_tails(self, splits: Splits, sums: Floats | None) -> tuple[Floats, Floats, Integers]:
         """The statistics, how to turn them towards the evidence, and the counts."""
         raise NotImplementedError
@@ -104,11 +117,12 @@ class Counter:
 class OneColumn(Counter):
     def __init__(self, batch: Batch, floors: Floats) -> None:
         super().__init__(batch, floors)
-        self._scorer = batch.plan.scorer()
-        self._observed, self.workload = (
-            self._scorer.score_observed().sort_keys,
-            self._scorer.workload,
-        )
+        observed = (scorer := batch.plan.scorer()).score_observed()
+        self._scorer, self._observed = scorer.against(observed), observed.sort_keys
+        self.workload = self._scorer.workload
+
+    def reached(self, splits: Any) -> Booleans:
+        return extremes(self._scorer.score(splits).sort_keys, self._observed)[1][:, None]
 
     def _count_tails(self, splits: Splits, sums: Floats | None) -> tuple[Floats, Floats, Integers]:
         sort_keys = self._scorer.score(splits).sort_keys
@@ -133,13 +147,17 @@ class ManyColumns(Counter):
         ):
             self._statistics = ColumnMeans(pool, np.sign(plan.contrasts.matrix[0, 1]))
             self.workload = Workload(3 * len(pool.values) + pool.n_rows, at_least=512)
-        self._signs, self._both_signs = _signs_of(form.tails)
+        self._signs, self._both_signs = signs_of(form.tails)
         if isinstance(plan.parameter, OneSampleParameter):  # Its resamples are not splits.
             observed = form.key(form.value(plan.parameter.on_observed(form.moments))).values
         else:
             sums = None if self._irregular is None else self._irregular.sums(pool.observed)
             observed = form.key(self._values(pool.observed, sums)).values
         self._floors = form.tolerance.band(observed)[0][..., 0].copy()
+
+    def reached(self, splits: Any) -> Booleans:
+        sums = None if self._irregular is None else self._irregular.sums(splits)
+        return orient(self._values(splits, sums), self._plan.form.tails) >= self._floors[..., None]
 
     def _from_estimates(self, splits: Splits) -> Floats:
         form = self._plan.form
@@ -181,8 +199,8 @@ class FlippedColumns(Counter):
 
         super().__init__(batch, np.array([as_a_ratio(floors[0]), floors[1]]))
         self._unit = quotient(x, np.sqrt(n) * np.linalg.norm(x, axis=1, keepdims=True))
-        self.workload = Workload(len(x) + n, at_least=512)
-        self._signs, self._both_signs = _signs_of(form.tails)
+        self.workload, self._tails = Workload(len(x) + n, at_least=512), form.tails
+        self._signs, self._both_signs = signs_of(form.tails)
         observed = form.key(form.value(batch.plan.parameter.on_observed(form.moments))).values
         self._floors = as_a_ratio(form.tolerance.band(observed)[0][..., 0])
 
@@ -191,11 +209,14 @@ class FlippedColumns(Counter):
         _count(values, self._signs, self._floors, counts)
         return values, self._both_signs, counts
 
+    def reached(self, splits: Any) -> Booleans:
+        return orient(self._unit @ splits, self._tails) >= self._floors[..., None]
+
     def prepare(self, splits: Any) -> Floats:
         return 1.0 - 2.0 * unpack_bits(splits, self._unit.shape[1]).T
 
 
-def _signs_of(tails: Tails) -> tuple[Floats, Floats]:
+def signs_of(tails: Tails) -> tuple[Floats, Floats]:
     """For each tail, and for the evidence in any."""
     either = Tail.ABSOLUTE if len(tails) == 2 else tails[0]
     return np.array([TAIL_SIGNS[tail] for tail in tails]), np.array(TAIL_SIGNS[either])

@@ -7,6 +7,7 @@ import numpy as np
 
 from robustperm._typing import Booleans, Floats
 from robustperm.diagnostics.caution import Caution, Doubt
+from robustperm.diagnostics.doubts import quantile_doubts
 from robustperm.forms.columnwise import Columnwise
 from robustperm.forms.wald import Wald
 from robustperm.inference.columns import opinions as ask
@@ -16,6 +17,7 @@ from robustperm.inference.plan import Plan
 from robustperm.inference.review import Review, may_consult, review
 from robustperm.parameters.base import in_data_units
 from robustperm.parameters.combinations import one_component
+from robustperm.parameters.quantile import QuantileParameter
 
 _SCORE_PRECISION = 1e-6
 
@@ -76,14 +78,21 @@ def _opinions(
         found = review(plan)
         return ask.of_one_column(found, bool(is_irregular[0])), found.data_cautions()
     opinions = ask.of_many_columns(plan, statistics, is_irregular)
-    if plan.form.hypothesis.rank < len(plan.parameter.pool.sizes) - 1:
-        # Under a null about some of the groups, proportions take a test of their own.
-        for column in np.flatnonzero(ask.two_valued_columns(plan)):
-            one = replace(
-                plan, parameter=one_component(plan.parameter, int(column)), form_type=Wald
-            )
-            own = ask.of_one_column(review(one.with_contrasts(plan.contrasts)), False)
-            for field, value in zip(opinions, own, strict=True):
-                field[column] = value[0]
-    answered = (Doubt.DISTANCE, Doubt.FLATNESS)
-    return opinions, [c for c in Review(plan).data_cautions() if c.doubt not in answered]
+    answered = (Doubt.DISTANCE, Doubt.FLATNESS, Doubt.TIES, Doubt.FEW_BEYOND)
+    cautions = [c for c in Review(plan).data_cautions() if c.doubt not in answered]
+    for column in np.flatnonzero(_need_their_own_opinion(plan)):
+        one = replace(plan, parameter=one_component(plan.parameter, int(column)), form_type=Wald)
+        found = review(one.with_contrasts(plan.contrasts))
+        own = ask.of_one_column(found, bool(is_irregular[column]))
+        for field, value in zip(opinions, own, strict=True):
+            field[column] = value[0]
+        cautions = cautions or found.data_cautions()
+    return opinions, cautions
+
+
+def _need_their_own_opinion(plan: Plan) -> Booleans:
+    if isinstance(parameter := plan.parameter, QuantileParameter):
+        return np.logical_or(*quantile_doubts(parameter, parameter.pool).values())
+    # Under a null about some of the groups, proportions take a test of their own.
+    is_partial = plan.form.hypothesis.rank < len(parameter.pool.sizes) - 1
+    return ask.two_valued_columns(plan) & is_partial

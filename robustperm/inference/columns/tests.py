@@ -4,8 +4,9 @@ Columns are taken in rising order of evidence, a chunk at a time. Each resample 
 running maximum from chunk to chunk, so nothing of the size features x resamples is ever held.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -17,7 +18,8 @@ from robustperm.design.features import Features
 from robustperm.design.units import Units
 from robustperm.diagnostics.caution import Caution
 from robustperm.engine.progress import steps
-from robustperm.engine.run import CACHE_WORDS, blocks_of, keep_freed_memory
+from robustperm.engine.run import CACHE_WORDS, blocks_of, keep_freed_memory, map_blocks
+from robustperm.engine.stopping import count_until_known, rounds
 from robustperm.engine.workers import run_tasks
 from robustperm.forms.columnwise import Columnwise
 from robustperm.forms.wald import Wald
@@ -30,6 +32,7 @@ from robustperm.inference.columns.counts import (
 )
 from robustperm.inference.columns.multipliers import Multipliers, needs_multipliers
 from robustperm.inference.columns.observed import Observed, batch_of, observe
+from robustperm.inference.columns.prepivoted import PrepivotedColumns
 from robustperm.inference.columns.scale import Scale
 from robustperm.inference.multiplicity import stepwise_pvalues
 from robustperm.inference.plan import Plan
@@ -38,9 +41,10 @@ from robustperm.parameters.association import Association, Pearson
 from robustperm.parameters.coefficients import Coefficients
 from robustperm.parameters.one_sample import OneSampleParameter
 from robustperm.parameters.paired import PairedMean, PairedParameter
+from robustperm.parameters.shared.order_statistics import OrderStatisticParameter
 from robustperm.parameters.shared.pool import Pool, sorting_order
-from robustperm.parameters.shared.power_sums import PowerSumParameter
 from robustperm.parameters.subject_means import FlippedMeans
+from robustperm.prepivot.base import Analytic
 from robustperm.schemes.base import Scheme
 from robustperm.schemes.pairs import SignFlips
 
@@ -60,17 +64,24 @@ class ColumnTests:
         is_flipped = isinstance(template.parameter, PairedMean) and isinstance(
             template.scheme, SignFlips
         )
-        self._counter = FlippedColumns if is_flipped else ManyColumns
-        self._is_batched = (
-            (
-                isinstance(template.parameter, PowerSumParameter | Pearson | Coefficients)
-                or is_flipped
-            )
+        self._counter: Callable[[Batch, Floats], Counter] = (
+            FlippedColumns if is_flipped else ManyColumns
+        )
+        parameter, form, prepivots = template.parameter, template.form, template.prepivots
+        can_batch = (
+            is_flipped or isinstance(parameter, Pearson | Coefficients) or parameter.batched()
+        )
+        self._is_batched = bool(
+            can_batch
             and template.form_type is Wald
             and template.offsets is None
-            and Columnwise.covers(template.form.hypothesis)
-            and not template.prepivots.changes(template.form)
+            and Columnwise.covers(form.hypothesis)
+            and not prepivots.counts(form)
         )
+        if not self._is_batched:
+            self._counter = OneColumn
+        elif isinstance(prepivot := prepivots.first_layer(form), Analytic):
+            self._counter = partial(PrepivotedColumns, prepivot)
         self._scale = Scale(template) if may_consult(template) else None
         self.cautions: list[Caution] = []
 
@@ -112,10 +123,17 @@ class ColumnTests:
         elif isinstance(parameter, PairedMean):
             parameter = FlippedMeans.of_pairs(values.reshape(len(values), *parameter.values.shape))
         else:
-            parameter = parameter.on_pool(
-                Pool.from_rows(values, self._codes, like.sizes, like.labels)
+            bind = parameter.batched()
+            assert bind is not None
+            # A parameter may count on a lone column being sorted, but not on several.
+            is_sorted = len(values) == 1 and isinstance(parameter, OrderStatisticParameter)
+            pool = Pool.from_rows(values, self._codes, like.sizes, like.labels)
+            order = sorting_order(values, self._codes) if is_sorted else None
+            parameter = bind(
+                pool if order is None else replace(pool.in_order(order, values), drawn_order=order)
             )
-        plan = replace(self.template, parameter=parameter)
+        prepivots = replace(self.template.prepivots, analytic=None)  # The counter applies that.
+        plan = replace(self.template, parameter=parameter, prepivots=prepivots)
         return replace(plan.with_contrasts(plan.contrasts), form_type=Columnwise)
 
     def _chunks(self, columns: Integers) -> Iterator[list[Batch]]:
@@ -143,7 +161,7 @@ class ColumnTests:
             counters: list[Counter] = []
             for batch in batches:
                 own = floors[:, done : (done := done + batch.plan.parameter.dimension)]
-                counters.append((self._counter if self._is_batched else OneColumn)(batch, own))
+                counters.append(self._counter(batch, own))
                 if multipliers is not None:
                     multipliers.add(batch.plan, own[1])
             counts.append(self._count_chunk(counters, running))
@@ -154,6 +172,24 @@ class ColumnTests:
         if multipliers is not None:
             stepped = np.maximum(stepped, multipliers.pvalues())
         return reached[:-1, back], stepped[back]
+
+    def count_sequentially(self, columns: Integers, most: int) -> tuple[Integers, Integers]:
+        """``reached[tail, column]``, and among how many resamples. Each column stops by itself."""
+        scheme, execution = self.template.scheme, self.template.execution
+        reached = np.zeros((len(self.template.form.tails), len(columns)), np.int64)
+        counted, going = np.full(len(columns), most), np.arange(len(columns))
+        for part in steps(rounds(most, growth=1.0)):  # Each round must prepare its columns anew.
+            done = 0
+            for batches in self._chunks(columns[going]):
+                counters = [self._counter(x, np.zeros((2, 0))) for x in batches]
+                job = partial(_packed_flags, counters)
+                blocks = list(map_blocks(job, scheme, counters[0].workload, execution, part))
+                own = going[done : (done := done + blocks[0][1].shape[1])]
+                reached[:, own], used = count_until_known(reached[:, own], blocks)
+                counted[own] = np.where(used < len(part), part.start + used, most)
+            if not len(going := np.flatnonzero(counted == most)):
+                break
+        return reached, counted
 
     def _multipliers(self, observed: Observed) -> Multipliers | None:
         share_in_doubt = float(np.mean(observed.opinion > 0))
@@ -171,6 +207,12 @@ class ColumnTests:
         for task, (counts, maxima) in zip(tasks, outputs, strict=True):
             total, running[:, task.start : task.stop] = total + counts, maxima
         return total
+
+
+def _packed_flags(counters: list[Counter], block: Any) -> tuple[int, np.ndarray]:
+    splits = counters[0].prepare(block)
+    flags = [np.packbits(counter.reached(splits), axis=-1) for counter in counters]
+    return len(block), np.concatenate(flags, axis=1)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ the weights, the same way in every split, so the bootstrap is a matrix product h
 """
 
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ import numpy as np
 from robustperm._jit import summing_kernel
 from robustperm._typing import Floats, Integers
 from robustperm.engine.run import Workload
-from robustperm.parameters.base import GroupwiseParameter, Rows, batches
+from robustperm.parameters.base import GroupwiseParameter, Parameter, Rows, batches
 from robustperm.parameters.shared.estimates import (
     TRUSTED_SHARE,
     Estimates,
@@ -24,6 +24,7 @@ from robustperm.parameters.shared.estimates import (
     cross_products,
     packed_pairs,
 )
+from robustperm.parameters.shared.pool import Pool
 from robustperm.schemes.bootstrap import counts_to_positions
 from robustperm.schemes.splits import Splits
 
@@ -58,11 +59,15 @@ def _weighted_sums(x: Floats, anchor: int, first: Floats, second: Floats, sums: 
 
 class OrderStatisticParameter(GroupwiseParameter):
     is_location = ignores_origin = True
+    is_weighted_sum = True
 
     @property
-    def is_weighted_sum(self) -> bool:
-        """Of the pool's rows as they stand. Several responses each sort differently."""
-        return self.dimension == 1
+    def _is_sorted_sum(self) -> bool:
+        """Whether the pool's rows are in order. Several responses each sort differently."""
+        return self.is_weighted_sum and self.dimension == 1
+
+    def batched(self) -> Callable[[Pool], Parameter] | None:
+        return self.on_pool if self.is_weighted_sum else None
 
     @abstractmethod
     def weights(self, size: int) -> Weights: ...
@@ -104,28 +109,45 @@ class OrderStatisticParameter(GroupwiseParameter):
     def _group_weights(self) -> list[Weights]:
         return [self.weights(size) for size in self.pool.sizes]
 
+    @cached_property
+    def _orders(self) -> Integers:
+        return self.pool.values.argsort(axis=1)
+
+    def _goes_by_response(self, moments: Moments) -> bool:
+        return self.is_weighted_sum and (self.dimension == 1 or moments < Moments.COVARIANCE)
+
     def workload(self, moments: Moments) -> Workload:
-        if not self.is_weighted_sum:
+        if not self._goes_by_response(moments):
             return super().workload(moments)
-        return Workload(16 + max(w.ranks.stop - w.ranks.start for w in self._group_weights))
+        widest = max(w.ranks.stop - w.ranks.start for w in self._group_weights)
+        return Workload(16 * self.dimension + widest, at_least=1 if self.dimension == 1 else 1024)
 
     def on_splits(self, splits: Splits, moments: Moments) -> Estimates:
-        if not self.is_weighted_sum:
+        if not self._goes_by_response(moments):
             return super().on_splits(splits, moments)
-        splits, column, origin = self.pool.align(splits), self.pool.values[0], self.pool.centre
+        splits, values, centres = self.pool.align(splits), self.pool.values, self.pool.centre
+        if self.dimension == 1:
+            return self._on_column(splits, values[0], centres, moments)
+        parts = [
+            self._on_column(splits.reorder_rows(order), column[order], centre, moments).fields
+            for column, order, centre in zip(values, self._orders, centres, strict=True)
+        ]
+        return Estimates(*(np.concatenate(each, axis=1) for each in zip(*parts, strict=True)))
+
+    def _on_column(self, splits: Splits, x: Floats, origin: Any, moments: Moments) -> Estimates:
         return Estimates.stack(
-            self._from_ranks(splits.gather_ranks(group, column, w.ranks)[None], w, moments, origin)
+            self._from_ranks(splits.gather_ranks(group, x, w.ranks)[None], w, moments, origin)
             for group, w in enumerate(self._group_weights)
         )
 
     def draws_workload(self, n_draws: int, moments: Moments) -> Workload:
-        if not self.is_weighted_sum:
+        if not self._is_sorted_sum:
             return super().draws_workload(n_draws, moments)
         return Workload(3 * self.pool.n_rows + 8 * len(self.pool.sizes) * n_draws, at_least=128)
 
     def prepare_draws(self, counts: Integers) -> Any:
         positions = counts_to_positions(counts)
-        if not self.is_weighted_sum:
+        if not self._is_sorted_sum:
             return positions
         n_draws, size = counts.shape
         cells = (positions + np.arange(0, counts.size, size)[:, None]).ravel()
@@ -137,7 +159,7 @@ class OrderStatisticParameter(GroupwiseParameter):
     def on_draws(
         self, rows: Rows, chunks: Iterable[list[Any]], moments: Moments
     ) -> Iterator[Estimates]:
-        if not self.is_weighted_sum:
+        if not self._is_sorted_sum:
             yield from super().on_draws(rows, chunks, moments)
             return
         samples = [self.pool.values[0].take(group) for group in rows]

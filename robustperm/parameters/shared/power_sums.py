@@ -5,7 +5,7 @@ the sums cancels too many digits, the resample is done again in two passes.
 """
 
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from robustperm._typing import Booleans, Floats, Integers, Words
 from robustperm.engine.run import CACHE_WORDS, Workload
-from robustperm.parameters.base import GroupwiseParameter, Rows, batches
+from robustperm.parameters.base import GroupwiseParameter, Parameter, Rows, batches
 from robustperm.parameters.shared.estimates import Estimates, Moments
 from robustperm.parameters.shared.pool import Pool
 from robustperm.schemes.bootstrap import counts_to_positions
@@ -45,6 +45,9 @@ class PowerSumParameter(GroupwiseParameter):
 
         Also returns ``doubtful[group, ...]``, true where too many digits cancelled.
         """
+
+    def batched(self) -> Callable[[Pool], Parameter]:
+        return self.on_pool
 
     def middle(self, samples: Floats) -> Floats:
         """Centring a sample at a middle value keeps the digits of draws that miss an outlier."""

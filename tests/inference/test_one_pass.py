@@ -1,0 +1,88 @@
+"""The shortcuts give what the long ways give."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import robustperm as rp
+from robustperm.engine.run import run_test
+from robustperm.inference import comparisons, inversion
+from tests.helpers import fit, fit_quietly
+
+SHAPES = {
+    "skewed": lambda rng, n: rng.lognormal(size=n),
+    "lattice": lambda rng, n: rng.poisson(6, n) / 10,
+    "outlier": lambda rng, n: np.r_[rng.normal(size=n - 1), 1e7 * (n == 12)],
+}
+SIDES = [{}, {"two_sided": "absolute"}, {"alternative": "less"}]
+
+
+def samples(shape, sizes, seed=0):
+    rng = np.random.default_rng(seed)
+    return [SHAPES[shape](rng, n) * (1 + i % 3) for i, n in enumerate(sizes)]
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("side", SIDES)
+def test_the_curves_give_the_bounds_of_the_search(shape, side, monkeypatch):
+    a, b, c = samples(shape, (12, 30, 30))
+    settings = {"prepivot": None, "n_resamples": 499, "random_state": 0, **side}
+
+    def bounds():
+        paired = rp.PairedPermutationTest(**settings).fit(b, c)
+        contrast = fit_quietly(a, b, c, contrasts="a = (b + 2 * c) / 3", **settings)
+        results = fit_quietly(a, b, **settings), paired, contrast
+        return np.array([x.conf_int() / x.effect_se.item() for x in results])
+
+    quick = bounds()
+    monkeypatch.setattr(inversion, "has_curves", lambda plan: False)
+    np.testing.assert_allclose(quick, bounds(), rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize(
+    "settings", [*SIDES[:2], {"alternative": "greater", "form": "max_t", "reference": "c"}]
+)
+def test_pairs_of_means_get_their_own_tests(shape, settings, monkeypatch):
+    def table():
+        groups = samples(shape, (12, 20, 20, 31))
+        return fit_quietly(*groups, n_resamples=499, n_bootstrap=9, **settings).comparisons()
+
+    quick = table()
+    monkeypatch.setattr(comparisons, "mean_pairs", lambda plan: [])
+    pd.testing.assert_frame_equal(quick, table(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize(
+    "settings", [*SIDES, {"statistic": "median"}, {"form": "difference"}, {"reference": "b"}]
+)
+def test_dropping_decided_splits_changes_no_count(shape, settings):
+    groups = samples(shape, (12, 30))
+    result = fit_quietly(*groups, prepivot="bootstrap", n_resamples=299, **settings)
+    plan = result._plan
+    assert result._null.counts == run_test(plan.scheme, plan.scorer(), plan.execution).counts
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_pooled_draws_give_the_counts_of_the_groups_own(shape):
+    groups = map(
+        np.column_stack, zip(*(samples(shape, (12, 9, 9), i) for i in range(3)), strict=True)
+    )
+    plan = fit(*groups, form="wilks", prepivot="bootstrap", n_bootstrap=99, n_resamples=1)._plan
+    quick, slow, block = plan.scorer(), plan.scorer(), plan.scheme.take(np.arange(20))
+    slow.prepivot._is_pooled = False
+    np.testing.assert_array_equal(*(x.score(block).sort_keys[0].values for x in (quick, slow)))
+
+
+@pytest.mark.parametrize("function", [np.mean, np.std, lambda x, axis: np.log1p(x).mean(axis)])
+@pytest.mark.parametrize("shape", ["skewed", "lattice"])
+def test_the_abridged_jackknife_is_close_to_the_full_one(function, shape):
+    groups = samples(shape, (600, 2000))
+    default, full = (
+        fit_quietly(*groups, statistic=function, prepivot=prepivot, n_resamples=1).bse
+        for prepivot in ("auto", None)
+    )
+    np.testing.assert_allclose(default, full, rtol=0.005)
+    slow = np.sqrt(599) * np.std([function(np.delete(groups[0], i), 0) for i in range(600)])
+    assert full["a"] == pytest.approx(slow)
