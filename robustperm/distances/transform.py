@@ -65,7 +65,7 @@ class Transform:
 
     def __init__(self, totals: Integers, score: Floats, variant: Variant) -> None:
         self.totals, self._score, self._variant = totals, score, variant
-        n_rows, remaining = totals.sum(), _from_here_on(totals)
+        n_rows, remaining = totals.sum(), totals[::-1].cumsum()[::-1]
         mean = _from_here_on(totals * score) / remaining
         squares = np.maximum(_from_here_on(totals * score * score) - remaining * mean * mean, 0.0)
         whole = squares[0] if squares[0] > 1e-9 else np.inf

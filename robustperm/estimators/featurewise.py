@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from robustperm._options import check_probability, listing
-from robustperm._typing import Integers
+from robustperm._typing import Floats, Integers
 from robustperm.design.experiment import Keywords
 from robustperm.design.features import Family, Features
 from robustperm.design.targets import is_a_table, is_continuous
@@ -191,7 +191,7 @@ class FeaturewiseTest(WrapsATest):
 
     def _single_test(self, default: Any) -> Any:
         test = default if self.test is None else copy.copy(self.test)
-        if not isinstance(test, tuple(_READERS)):
+        if not any(isinstance(test, kind) for kind in _READERS):
             kinds = ", ".join(kind.__name__ for kind in _READERS)
             raise TypeError(f"test must be a {kinds} or None; got {test!r}.")
         if self.reference is not None and "reference" not in vars(test):
@@ -235,7 +235,8 @@ def _fill(
     scheme = tests.template.scheme
     with share(0.1):
         observed = tests.observe(columns)
-    counted, stepped = np.full(len(columns), scheme.count), np.zeros(len(columns))
+    counted: Integers = np.full(len(columns), scheme.count)
+    stepped: Floats = np.zeros(len(columns))
     with share(1.0 if scheme.sequential is None else 0.5 * steps_down):
         if steps_down or scheme.sequential is None:
             reached, stepped = tests.count(columns, observed, steps_down)

@@ -136,7 +136,7 @@ class Comparisons:
 
     def _from_own_tests(self, alpha: float) -> Intervals:
         plan, level = self._plan, self._law.level(alpha)
-        bounds, caveats = np.full((2, plan.null.size), np.nan), []
+        bounds, caveats = np.full((2, plan.null.size), np.nan), list[str]()
         with share(0.5):
             for pairs in self._batches():
                 self._note(pairs, curves := pairs.curves())

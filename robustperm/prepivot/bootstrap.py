@@ -93,8 +93,8 @@ class Bootstrap(Prepivot):
         total, undecided = self._draws.count, np.arange(len(rows[0]))
         sure, possible = np.zeros((2, *own[0].values.shape), np.int64)
         screen = None if self._singles is None else Screen(self.form, rows, values)
-        # No split can drop out before this many draws. A screen's stages cost next to nothing.
-        earliest, growth = np.minimum(most, total - fewest).max(), 2.0 if screen is None else 1.35
+        earliest = np.minimum(most, total - fewest).max()  # No split can drop out sooner.
+        growth = 1.3 if screen or self._is_pooled else 2.0  # By what a stage costs to prepare.
         start = 0
         while start < total and len(undecided):
             stop = int(growth * max(start, earliest)) + 16

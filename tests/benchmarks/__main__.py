@@ -1,4 +1,4 @@
-"""Print the benchmark table: python -m tests.benchmarks [suite ...]"""
+"""Print the benchmark table, then any missed targets: python -m tests.benchmarks [suite ...]"""
 
 import importlib
 import sys
@@ -8,6 +8,7 @@ SUITES = [
     "two_sample",
     "designs",
     "others",
+    "summaries",
     "features",
     "opinions",
     "experiments",
@@ -16,8 +17,10 @@ SUITES = [
 ]
 
 if __name__ == "__main__":
-    print("| case | ours | peer | result | target |\n|---|---|---|---|---|")
+    print("| what was run | our time | the other's | result |\n|---|---|---|---|")
+    missed = []
     for suite in sys.argv[1:] or SUITES:
         for row in importlib.import_module(f"tests.benchmarks.{suite}").run():
-            target = row.target if row.met else f"{row.target}: **missed**"
-            print("|", " | ".join([*row[:4], target]), "|", flush=True)
+            print("|", " | ".join(row[:4]), "|", flush=True)
+            missed += [] if row.met else [f"Missed: {row.case}: {row.figure}, not {row.target}"]
+    print("", *missed, sep="\n")

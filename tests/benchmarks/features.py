@@ -6,7 +6,47 @@ import numpy as np
 from scipy import stats
 
 import robustperm as rp
-from tests.benchmarks.harness import fitter, normal_samples, peak_memory, speedup
+from tests.benchmarks.harness import (
+    cost,
+    fitter,
+    normal_samples,
+    once,
+    peak_memory,
+    ratio_row,
+    speedup,
+    timed,
+)
+
+
+def other_statistics(y, groups):
+    def columns(y, **settings):
+        return lambda: rp.FeaturewiseTest(rp.StudentizedPermutationTest(**settings)).fit(y, groups)
+
+    means, ranks = columns(y), columns(y, statistic="wilcoxon")
+    yield cost("1,000 features, wilcoxon, against means", ranks, means, 8)
+    for name, settings in {
+        "medians": {"statistic": "median"},
+        "trimmed means": {"statistic": rp.TrimmedMean(0.2)},
+        "Welch's prepivot": {"prepivot": "welch"},
+        "Edgeworth's prepivot": {"prepivot": "edgeworth"},
+    }.items():
+        yield once(f"1,000 features, {name}, against means", columns(y, **settings), means)
+    wide = columns(np.tile(y, 10), statistic="wilcoxon")
+    yield once("10,000 features, wilcoxon, against a tenth of them", wide, ranks)
+
+
+def stopping_early(groups):
+    y = np.random.default_rng(0).normal(size=(100, 20_000))
+    y[groups, ::100] += 1.5
+
+    def seconds(n_columns, n_resamples):
+        test = rp.FeaturewiseTest(adjust="fdr_bh", n_resamples=n_resamples)
+        return timed(lambda: test.fit(y[:, :n_columns], groups))
+
+    case = "n_resamples='auto', 20,000 features with 1% effects, against 1,000,000 for each"
+    # That takes a time in proportion to the columns, so a fiftieth of them are run.
+    yield ratio_row(case, automatic := seconds(20_000, "auto"), 50 * seconds(400, 10**6), 30)
+    yield ratio_row("the same, 2,000 features against 20,000", seconds(2000, "auto"), automatic)
 
 
 def run():
@@ -20,6 +60,8 @@ def run():
     )
     setup = "y, g = rng.normal(size=(100, 20_000)), np.arange(100) < 50"
     yield peak_memory("20,000 features x 100 rows", setup, "rp.FeaturewiseTest().fit(y, g)", 1000)
+    yield from other_statistics(y, groups)
+    yield from stopping_early(groups)
     wide = np.tile(y, 8)
     for name, make in {
         "8,000 features": lambda n: lambda: rp.FeaturewiseTest(n_jobs=n).fit(wide, groups),

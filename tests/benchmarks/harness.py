@@ -57,6 +57,22 @@ def cost(case, ours, baseline, ceiling=None):
     return Row(case, duration(time_taken), duration(base), f"{ratio:.3g}x the time", target, met)
 
 
+def timed(function):
+    with threadpool_limits(1):
+        start = time.perf_counter()
+        function()
+        return time.perf_counter() - start
+
+
+def once(case, ours, baseline, ceiling=np.inf, seconds=np.inf):
+    """As `cost`, for calls that are too long to repeat."""
+    time_taken, base = timed(ours), timed(baseline)
+    base = min(base, timed(baseline)) if base < 5 else base
+    target = f"at most {ceiling}x" if ceiling < np.inf else f"at most {seconds} s"
+    met, figure = time_taken <= min(seconds, ceiling * base), f"{time_taken / base:,.1f}x the time"
+    return Row(case, duration(time_taken), duration(base), figure, target, met)
+
+
 def in_fresh_process(code, **environment):
     environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", **environment}
     command = [sys.executable, "-c", f"import numpy as np, robustperm as rp, time\n{code}"]

@@ -2,8 +2,6 @@
 
 import tempfile
 
-import numpy as np
-
 import robustperm as rp
 from tests.benchmarks import peers
 from tests.benchmarks.harness import (
@@ -22,17 +20,16 @@ from tests.naive import welch_t
 
 MILLION_ROWS = "y, g = rng.normal(size=10**6), rng.integers(2, size=10**6)"
 FIRST_FIT = """
-test = rp.StudentizedPermutationTest(prepivot="bootstrap", n_resamples=99)
+test = rp.StudentizedPermutationTest()
 start = time.perf_counter()
-test.fit(dict(a=range(20), b=range(20)))
-test.set_params(prepivot=None).fit(dict(a=range(20), b=range(20)))
+str(test.fit(dict(a=range(20), b=range(3, 33))).summary())
 print(time.perf_counter() - start)
 """
 
 
 def run():
     test = rp.StudentizedPermutationTest(random_state=0)
-    for sizes, floor in [((25, 25), 10), ((500, 500), 40), ((300, 700), 30), ((10_000,) * 2, 60)]:
+    for sizes, floor in [((25, 25), 10), ((500, 500), 100), ((300, 700), 30), ((10_000,) * 2, 150)]:
         samples = normal_samples(*sizes)
         case = f"mean, {sizes[0]:,} + {sizes[1]:,} rows, against scipy"
         yield speedup(case, fitter(test, samples), peers.scipy_test(samples, welch_t), floor)
@@ -50,8 +47,15 @@ def run():
         yield peak_memory(f"mean, N = 1,000,000 {settings}".strip(), MILLION_ROWS, statement, 500)
     with tempfile.TemporaryDirectory() as cache:
         first, later = (in_fresh_process(FIRST_FIT, NUMBA_CACHE_DIR=cache) for _ in range(2))
-    yield Row("first fit ever, which compiles", "", "", duration(first), "about 5 s", first < 5.5)
-    yield Row("first fit of a later process", "", "", duration(later))
+    yield Row(
+        "first fit and summary ever, which compile",
+        "",
+        "",
+        duration(first),
+        "about 5 s",
+        first < 5.5,
+    )
+    yield Row("first fit and summary of a later process", "", "", duration(later))
 
 
 def bootstrap():
@@ -59,6 +63,8 @@ def bootstrap():
     test = rp.StudentizedPermutationTest(prepivot="bootstrap", n_resamples=999, random_state=0)
     ours, case = fitter(test, samples), "bootstrap, N = 1,000, 999 x 499 draws, against"
     loop = lambda: peers.bootstrap_loop(*samples, 999, 499)  # noqa: E731
-    yield speedup(f"{case} the paper's loop", ours, loop, 35)
-    powers, counts, out = np.ones((2, 2000, 500)), np.ones((2, 500, 499)), np.empty((2, 2000, 499))
-    yield cost(f"{case} its bare matrix products", ours, lambda: np.matmul(powers, counts, out=out))
+    yield speedup(f"{case} the paper's loop", ours, loop, 60)
+    with_effect = fitter(test, [samples[0], samples[1] + 0.25])
+    yield speedup("the same, with an effect of 3 standard errors", with_effect, loop)
+    large = fitter(test, normal_samples(5000, 5000))
+    yield cost("bootstrap, N = 10,000 against a tenth of it", large, ours)

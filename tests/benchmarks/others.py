@@ -1,10 +1,10 @@
-"""Pairs, constant effects, and summaries with their intervals."""
+"""Pairs, constant effects, and a user's function."""
 
-from dataclasses import replace
+import numpy as np
 
 import robustperm as rp
 from tests.benchmarks import peers
-from tests.benchmarks.harness import cost, fitter, normal_samples, speedup
+from tests.benchmarks.harness import cost, fitter, normal_samples, once, speedup
 
 
 def run():
@@ -17,20 +17,10 @@ def run():
             fitter(each, samples) for each in (rp.ConstantEffectTest(), rp.DistributionTest())
         )
         yield cost(f"Khmaladze, N = {2 * size:,}, against our KS test", ours, ks, 5)
-    for name, sizes, options in [
-        ("mean", (25, 25), {}),
-        ("mean", (500, 500), {}),
-        ("median", (500, 500), {"statistic": "median"}),
-        ("bootstrap", (50, 50), {"prepivot": "bootstrap"}),
-        ("four groups", (250,) * 4, {}),
-    ]:
-        fit = fitter(
-            rp.StudentizedPermutationTest(random_state=0, **options), normal_samples(*sizes)
+    for size in (1000, 5000):
+        samples = normal_samples(size, size)
+        ours, base = (
+            fitter(rp.StudentizedPermutationTest(x), samples) for x in (np.std, "variance")
         )
-        case = f"summary, {name}, N = {sum(sizes):,}, against its fit"
-        yield cost(case, fresh_summary(fit()), fit, 15)
-
-
-def fresh_summary(result):
-    """A result keeps its intervals, so each call gets a copy without them."""
-    return lambda: str(replace(result).summary())
+        case = f"np.std with the jackknife, N = {2 * size:,}, against the built-in variance"
+        yield once(case, ours, base, seconds=60)

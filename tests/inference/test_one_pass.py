@@ -36,7 +36,8 @@ def test_the_curves_give_the_bounds_of_the_search(shape, side, monkeypatch):
 
     quick = bounds()
     monkeypatch.setattr(inversion, "has_curves", lambda plan: False)
-    np.testing.assert_allclose(quick, bounds(), rtol=0, atol=1e-8)
+    # Shifting by millions rounds the data, and the search's band of ties then grows to about 1e-8.
+    np.testing.assert_allclose(quick, bounds(), rtol=0, atol=1e-7 if shape == "outlier" else 1e-8)
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -23,6 +23,7 @@ STUDIES = [
     "chung_olivares",
     "fogarty",
     "own_functions",
+    "stopping",
     "variants",
 ]
 
