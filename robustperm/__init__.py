@@ -21,56 +21,101 @@ if TYPE_CHECKING:
     from robustperm.estimators.wilcoxon_table import wilcoxon_critical_values
     from robustperm.feature_selection import PermutationScore, PermutationSelector
     from robustperm.parameters.table import Functional, Quantile, TrimmedMean, UStatistic
+    from robustperm.results.base import Result
+    from robustperm.results.constant_effect import ConstantEffectResult
+    from robustperm.results.correlation import CorrelationResult
+    from robustperm.results.distribution import DistributionResult
+    from robustperm.results.equivalence import EquivalenceResult
     from robustperm.results.factorial import FactorialResult
-    from robustperm.results.regression import RegressionResult
+    from robustperm.results.featurewise import FeaturewiseResult
+    from robustperm.results.paired import PairedResult
+    from robustperm.results.pvalue import PValueResult
+    from robustperm.results.rates import LevelCheck, RejectionRate
+    from robustperm.results.regression import CoefficientResult, RegressionResult
+    from robustperm.results.repeated import RepeatedResult, VisitsResult
+    from robustperm.results.studentized import StudentizedResult
+    from robustperm.results.subgroups import SubgroupResult
+    from robustperm.results.summary import Summary
     from robustperm.simulation import rejection_rate
 
 __version__ = "0.2.0"
 
 __all__ = [
+    "CoefficientResult",
+    "ConstantEffectResult",
     "ConstantEffectTest",
+    "CorrelationResult",
     "CorrelationTest",
+    "DistributionResult",
     "DistributionTest",
+    "EquivalenceResult",
     "FactorialResult",
+    "FeaturewiseResult",
     "FeaturewiseTest",
     "Functional",
+    "LevelCheck",
     "MissingDataWarning",
+    "PValueResult",
     "PValueTest",
     "PairedPermutationTest",
+    "PairedResult",
     "PermutationScore",
     "PermutationSelector",
     "Quantile",
     "RegressionPermutationTest",
     "RegressionResult",
+    "RejectionRate",
     "RepeatedMeasuresTest",
+    "RepeatedResult",
+    "Result",
     "RobustPermWarning",
     "RobustnessWarning",
     "StudentizedPermutationTest",
+    "StudentizedResult",
+    "SubgroupResult",
+    "Summary",
     "TrimmedMean",
     "UStatistic",
+    "VisitsResult",
     "rejection_rate",
     "wilcoxon_critical_values",
 ]
 
 # Loaded on first use, since scikit-learn, pandas and numba take seconds to import.
 _MODULES = {
+    "CoefficientResult": "results.regression",
+    "ConstantEffectResult": "results.constant_effect",
     "ConstantEffectTest": "estimators.constant_effect",
+    "CorrelationResult": "results.correlation",
     "CorrelationTest": "estimators.correlation",
+    "DistributionResult": "results.distribution",
     "DistributionTest": "estimators.distribution",
+    "EquivalenceResult": "results.equivalence",
     "FactorialResult": "results.factorial",
+    "FeaturewiseResult": "results.featurewise",
     "FeaturewiseTest": "estimators.featurewise",
     "Functional": "parameters.table",
+    "LevelCheck": "results.rates",
+    "PValueResult": "results.pvalue",
     "PValueTest": "estimators.pvalue",
     "PairedPermutationTest": "estimators.paired",
+    "PairedResult": "results.paired",
     "PermutationScore": "feature_selection",
     "PermutationSelector": "feature_selection",
     "Quantile": "parameters.table",
     "RegressionPermutationTest": "estimators.regression",
     "RegressionResult": "results.regression",
+    "RejectionRate": "results.rates",
     "RepeatedMeasuresTest": "estimators.repeated",
+    "RepeatedResult": "results.repeated",
+    "Result": "results.base",
     "StudentizedPermutationTest": "estimators.studentized",
+    "StudentizedResult": "results.studentized",
+    "SubgroupResult": "results.subgroups",
+    "Summary": "results.summary",
     "TrimmedMean": "parameters.table",
     "UStatistic": "parameters.table",
+    "VisitsResult": "results.repeated",
     "rejection_rate": "simulation",
     "wilcoxon_critical_values": "estimators.wilcoxon_table",
 }

@@ -76,6 +76,14 @@ class PermutationScore(WrapsATest):
         The test of one column, as in `PermutationSelector`. Give it a ``random_state`` for
         repeatable p-values.
 
+    See Also
+    --------
+    PermutationSelector : Selects by adjusted p-values.
+
+    References
+    ----------
+    Chung and Romano (2013). Exact and asymptotically robust permutation tests.
+
     Examples
     --------
     >>> import robustperm as rp
@@ -119,6 +127,15 @@ class PermutationSelector(SelectorMixin, WrapsATest):
         By feature. A score is the studentized statistic, turned to grow with the evidence. For a
         sparse, skewed or tied feature it is the one that normal data with as much evidence give.
 
+    See Also
+    --------
+    FeaturewiseTest : The same tests, with effects, a summary and plots.
+    PermutationScore : For scikit-learn's own selectors.
+
+    References
+    ----------
+    Westfall and Young (1993). Resampling-Based Multiple Testing.
+
     Examples
     --------
     >>> import robustperm as rp
@@ -147,10 +164,22 @@ class PermutationSelector(SelectorMixin, WrapsATest):
     def fit(
         self, X: Any, y: Any, *, strata: Any = None, clusters: Any = None, covariates: Any = None
     ) -> "PermutationSelector":
-        """Test every feature. ``X`` may be sparse or have NaN. Rows are matched by position.
+        """Test every feature. Rows are matched by position.
 
-        ``strata``, ``clusters`` and ``covariates`` hold a value for each row. In a pipeline, ask
-        for them with ``set_fit_request`` and scikit-learn's metadata routing.
+        Parameters
+        ----------
+        X : array, DataFrame or sparse matrix
+            A column for each feature. It may have NaN.
+        y : array or Series
+            The classes, or a continuous target.
+        strata, clusters, covariates : array, Series or DataFrame, optional
+            A value for each row, as in `StudentizedPermutationTest.fit`. In a pipeline, ask for
+            them with ``set_fit_request`` and scikit-learn's metadata routing.
+
+        Returns
+        -------
+        PermutationSelector
+            This selector, fitted.
         """
         alpha = check_probability("alpha", self.alpha)
         if self.k is not None:

@@ -42,8 +42,12 @@ def rejection_rate(
 
     Returns
     -------
-    result
+    RejectionRate
         With ``rate``, its standard error ``se``, and ``pvalues``.
+
+    See Also
+    --------
+    StudentizedResult.check_level : The level on data that are shaped like yours.
 
     Examples
     --------

@@ -1,6 +1,8 @@
 """Imports run one way, and only the documented names are public."""
 
 import ast
+import inspect
+import re
 from pathlib import Path
 
 import pytest
@@ -45,3 +47,14 @@ def test_every_public_name_is_in_the_reference():
     reference = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
     assert [name for name in rp.__all__ if f"{name}" not in reference] == []
     assert all(getattr(rp, name).__doc__ for name in rp.__all__)
+
+
+@pytest.mark.parametrize("name", [x for x in rp.__all__ if hasattr(getattr(rp, x), "fit")])
+def test_every_test_documents_its_arguments_and_sources(name):
+    kind = getattr(rp, name)
+    assert all(
+        f"{part}\n    ---" in kind.__doc__ for part in ("Parameters", "See Also", "References")
+    )
+    for function, text in [(kind, kind.__doc__), (kind.fit, kind.fit.__doc__)]:
+        arguments = set(inspect.signature(function).parameters) - {"self"}
+        assert arguments <= set(re.findall(r"\w+", text.partition("Parameters")[2]))

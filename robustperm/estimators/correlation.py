@@ -39,6 +39,15 @@ class CorrelationTest(ResamplingTest):
     alternative, two_sided, n_resamples, max_resamples, missing, n_jobs, progress, random_state
         As in `StudentizedPermutationTest`.
 
+    See Also
+    --------
+    RegressionPermutationTest : For slopes, and for strata or clusters.
+
+    References
+    ----------
+    DiCiccio and Romano (2017). Robust permutation tests for correlation and regression
+    coefficients.
+
     Examples
     --------
     >>> import robustperm as rp
@@ -93,8 +102,8 @@ class CorrelationTest(ResamplingTest):
 
         Returns
         -------
-        result
-            Frozen. Its ``effect`` is the coefficient.
+        CorrelationResult
+            Its ``effect`` is the coefficient.
         """
         planner = CorrelationPlanner(self)
         found = read_bivariate(x, y, data, self.missing, covariates)

@@ -33,6 +33,16 @@ class DistributionTest(ResamplingTest):
     reference, n_resamples, max_resamples, missing, n_jobs, progress, random_state
         As in `StudentizedPermutationTest`.
 
+    See Also
+    --------
+    ConstantEffectTest : For a shift that is not known.
+    StudentizedPermutationTest : For one feature of the distributions, such as the mean.
+
+    References
+    ----------
+    Chung and Olivares (2019). Non-parametric hypothesis testing with a nuisance parameter,
+    section 2.
+
     Examples
     --------
     >>> import robustperm as rp
@@ -67,7 +77,17 @@ class DistributionTest(ResamplingTest):
         self.random_state = random_state
 
     def fit(self, y: Any, groups: Any = None, *, data: Any = None) -> DistributionResult:
-        """Run the test on two groups, given as to `StudentizedPermutationTest.fit`."""
+        """Run the test on two groups.
+
+        Parameters
+        ----------
+        y, groups, data
+            As in `StudentizedPermutationTest.fit`, with one response.
+
+        Returns
+        -------
+        DistributionResult
+        """
         distance_type = DISTANCES[check_choice("statistic", self.statistic, DISTANCES)]
         shift = check_number("shift", self.shift)
         check_choice("alternative", self.alternative, ALTERNATIVES)

@@ -86,10 +86,20 @@ class FeaturewiseTest(WrapsATest):
     value, reference, alternative, two_sided, missing, n_jobs, progress, random_state
         Where not None, they take the place of the test's own.
 
+    See Also
+    --------
+    PermutationSelector : The same tests as a step of a scikit-learn pipeline.
+
     Notes
     -----
     A column with missing values is tested on its own complete rows. Columns with the same gaps
     share their permutations and a step-down, and each such set gets its share of the level.
+
+    References
+    ----------
+    Westfall and Young (1993). Resampling-Based Multiple Testing.
+
+    Besag and Clifford (1991). Sequential Monte Carlo p-values.
 
     Examples
     --------
@@ -146,11 +156,22 @@ class FeaturewiseTest(WrapsATest):
         clusters: Any = None,
         covariates: Any = None,
     ) -> FeaturewiseResult:
-        """Test each column of ``Y``: an array, a frame, a sparse matrix, or a formula's left.
+        """Test each column.
 
-        The other arguments are as in `StudentizedPermutationTest.fit`. For a correlation ``groups``
-        is the other variable, and for a regression the regressors, which ``covariates`` join. For
-        pairs it holds the second values, laid out as ``Y``, unless ``Y`` holds differences.
+        Parameters
+        ----------
+        Y : array, DataFrame, sparse matrix or str
+            A column for each test, or a formula with the columns on its left.
+        groups : array, Series or DataFrame, optional
+            A label for each row. For a correlation it is the other variable, and for a regression
+            the regressors, which ``covariates`` join. For pairs it holds the second values, laid
+            out as ``Y``, unless ``Y`` holds differences. After a formula, the data may stand here.
+        data, strata, clusters, covariates
+            As in `StudentizedPermutationTest.fit`.
+
+        Returns
+        -------
+        FeaturewiseResult
         """
         return self._fit(Y, groups, data, Keywords(strata, clusters, covariates), True)
 

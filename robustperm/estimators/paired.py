@@ -1,14 +1,16 @@
 """The test for pairs, and for one sample."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from robustperm._options import check_choice, check_number
 from robustperm._typing import Floats
-from robustperm.design.frames.groupings import label_text
+from robustperm.design.frames.groupings import label_text, named_levels
 from robustperm.design.frames.responses import refuse_ordinal
-from robustperm.design.hypotheses.contrasts import all_equal, reference_position
+from robustperm.design.hypotheses.contrasts import reference_position
 from robustperm.design.model import Response
 from robustperm.design.pairs import Pairs, read_pairs
 from robustperm.estimators.settings import OneSamplePlanner, ResamplingTest
@@ -60,6 +62,15 @@ class PairedPermutationTest(ResamplingTest):
     alternative, two_sided, n_resamples, max_resamples, missing, n_jobs, progress, random_state
         As in `StudentizedPermutationTest`.
 
+    See Also
+    --------
+    RepeatedMeasuresTest : For more than two visits, or for several groups of subjects.
+    StudentizedPermutationTest : For independent groups.
+
+    References
+    ----------
+    Konietschke and Pauly (2014). Bootstrapping and permuting paired t-test type statistics.
+
     Examples
     --------
     >>> import robustperm as rp
@@ -106,11 +117,23 @@ class PairedPermutationTest(ResamplingTest):
         self.random_state = random_state
 
     def fit(self, first: Any, second: Any = None, *, data: Any = None) -> PairedResult:
-        """Run the test.
+        """Run the test. Neither the test nor the data are changed.
 
-        Call it as ``fit(first, second)``, where the effect is second minus first; as
-        ``fit(differences)``; or on long data as ``fit("y ~ time | subject", data=df)``.
-        The result's ``nobs`` and ``n_dropped`` count pairs.
+        Parameters
+        ----------
+        first : array, Series or str
+            The first value of each pair; or one sample, such as the differences; or a formula
+            such as ``"y ~ time | subject"`` for long data.
+        second : array or Series, optional
+            The second value of each pair. The effect is second minus first. After a formula, the
+            data may stand here.
+        data : DataFrame, optional
+            The pandas, polars or pyarrow frame of a formula.
+
+        Returns
+        -------
+        PairedResult
+            Its ``nobs`` and ``n_dropped`` count pairs.
         """
         planner = PairPlanner(self)
         pairs = read_pairs(first, second, data, self.missing)
@@ -143,11 +166,16 @@ class PairPlanner(OneSamplePlanner):
         if self._name != "wilcoxon":
             refuse_ordinal(Response(pairs.values, (), pairs.ordinal))
         scheme = self._make_scheme(pairs.values.shape[1], self.n_resamples, self.seed)
-        reference, label = self._direction(pairs, scheme)
+        reference = self._reference(pairs, scheme)
         values = pairs.values[:: -1 if reference else 1]
         scheme, parameter = self._parameter(in_one_order(values) if sorts else values, scheme)
         null = np.full((1, 1), parameter.no_effect if self._value is None else self._value)
+        label = self._label([label_text(level) for level in pairs.levels], reference)
+        printed = self._label(named_levels(pairs.levels, pairs.condition), reference)
+        if printed == "difference":  # One sample need not be one of differences.
+            printed = label_text(pairs.response)
         plan = self._plan(scheme, parameter, label, (pairs.response,), null)
+        plan = replace(plan, contrasts=replace(plan.contrasts, renamed=(printed,)))
         plan.check_attainable(null, "value")
         return plan, reference
 
@@ -171,16 +199,18 @@ class PairPlanner(OneSamplePlanner):
             "Use scheme='within_pairs'."
         )
 
-    def _direction(self, pairs: Pairs, scheme: PairScheme) -> tuple[int, str]:
-        """The reference's position, and the effect's label."""
+    def _label(self, names: Sequence[str], reference: int) -> str:
+        if len(names) == 1:
+            return "P(D + D' > 0)" if self._name in _RANKS else "difference"
+        level, other = names[1 - reference], names[reference]
+        if self._name == "wilcoxon":
+            return f"P({level} > {other})"
+        return "P(D + D' > 0), D = " * (self._name in _RANKS) + f"{level} - {other}"
+
+    def _reference(self, pairs: Pairs, scheme: PairScheme) -> int:
         test = self._test
         if len(pairs.levels) == 2:
-            reference = reference_position(test.reference, pairs.levels)
-            label = all_equal(pairs.levels, reference, False).labels[0]
-            if self._name == "wilcoxon":
-                level, other = (label_text(pairs.levels[i]) for i in (1 - reference, reference))
-                return reference, f"P({level} > {other})"
-            return reference, f"P(D + D' > 0), D = {label}" if self._name in _RANKS else label
+            return reference_position(test.reference, pairs.levels)
         if scheme.n_samples == 2 or self._name == "wilcoxon":
             what, instead = f"scheme={test.scheme!r}", "scheme='within_pairs'"
             if self._name == "wilcoxon":
@@ -191,4 +221,4 @@ class PairPlanner(OneSamplePlanner):
             )
         if test.reference is not None:
             raise ValueError("reference= needs both samples; differences have their sign already.")
-        return 0, "P(D + D' > 0)" if self._name in _RANKS else "difference"
+        return 0

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from robustperm.design.frames.groupings import named_levels
 from robustperm.design.hypotheses.arguments import (
     read_contrasts,
     read_null,
@@ -58,7 +59,8 @@ class Planner:
                 raise ValueError("Give the null values in contrasts or in value, not in both.")
             if own_values is not None:
                 values, argument = own_values, "the q of contrasts=(R, q)"
-        plan = self._plan(design, contrasts)
+        names = named_levels(levels, design.groups.name)
+        plan = self._plan(design, contrasts.with_names(levels, names))
         if values is None:
             return plan
         null = read_null(values, argument, plan.contrasts, plan.components)
@@ -81,7 +83,7 @@ class Planner:
         pool = Pool.from_design(design)
         scheme = scheme_of(pool, self.n_resamples, self.seed)
         parameter, components = self._parameter(design, pool)
-        contrasts = parameter.name_effects(contrasts)
+        contrasts = parameter.name_effects(contrasts, named_levels(pool.labels, design.groups.name))
         plan = Plan(
             scheme=scheme,
             parameter=parameter,

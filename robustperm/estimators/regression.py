@@ -35,6 +35,18 @@ class RegressionPermutationTest(ResamplingTest):
     alternative, two_sided, n_resamples, max_resamples, missing, n_jobs, progress, random_state
         As in `StudentizedPermutationTest`.
 
+    See Also
+    --------
+    CorrelationTest : For the association of two variables.
+    StudentizedPermutationTest : For groups, also adjusted for covariates.
+
+    References
+    ----------
+    Freedman and Lane (1983). A nonstochastic interpretation of reported significance levels.
+
+    DiCiccio and Romano (2017). Robust permutation tests for correlation and regression
+    coefficients.
+
     Examples
     --------
     >>> import robustperm as rp
@@ -102,9 +114,8 @@ class RegressionPermutationTest(ResamplingTest):
 
         Returns
         -------
-        result
-            Frozen. A `RegressionResult` with a result for each term, or with ``contrasts`` one
-            ordinary result.
+        RegressionResult or CoefficientResult
+            The first holds one of the second for each term. ``contrasts`` give just one.
         """
         from robustperm.design.regression import read_regression  # patsy is slow to import.
 

@@ -61,6 +61,15 @@ class RepeatedMeasuresTest(ResamplingTest):
     n_resamples, max_resamples, missing, n_jobs, progress, random_state
         As in `StudentizedPermutationTest`.
 
+    See Also
+    --------
+    PairedPermutationTest : For two visits, also by medians and ranks.
+    RegressionPermutationTest : With ``clusters``, it keeps subjects who miss a visit.
+
+    References
+    ----------
+    Friedrich, Brunner and Pauly (2017). Permuting longitudinal data in spite of the dependencies.
+
     Examples
     --------
     >>> import robustperm as rp
@@ -118,9 +127,8 @@ class RepeatedMeasuresTest(ResamplingTest):
 
         Returns
         -------
-        result
-            Frozen. A `FactorialResult` by term, or an ordinary result if there is one term. Its
-            ``nobs`` and ``n_dropped`` count subjects.
+        RepeatedResult or VisitsResult
+            The second if there is just one term. ``nobs`` and ``n_dropped`` count subjects.
         """
         planner = _Planner(self)
         found = read_repeated(y, groups, data, self.missing)
@@ -199,6 +207,7 @@ class _Planner:
             *self._sides,
             self._execution,
             within=within.matrix,
+            printed_components=within.printed,
             every_pair=wider,
         )
 

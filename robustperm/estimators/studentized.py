@@ -71,6 +71,21 @@ class StudentizedPermutationTest(ResamplingTest):
     random_state : optional
         Anything that `numpy.random.default_rng` takes, or a ``RandomState``.
 
+    See Also
+    --------
+    PairedPermutationTest : For pairs, or for one sample.
+    RegressionPermutationTest : For a continuous predictor.
+    FeaturewiseTest : This test on each of many columns.
+
+    References
+    ----------
+    Chung and Romano (2013). Exact and asymptotically robust permutation tests.
+
+    Chung and Romano (2016). Asymptotically valid and exact permutation tests based on two-sample
+    U-statistics.
+
+    Fogarty (2021). Prepivoted permutation tests.
+
     Examples
     --------
     >>> import robustperm as rp
@@ -173,8 +188,8 @@ class StudentizedPermutationTest(ResamplingTest):
 
         Returns
         -------
-        result
-            Frozen. A formula with several terms gives a `FactorialResult`, with one for each.
+        StudentizedResult or FactorialResult
+            The second for a formula with several terms. It holds one of the first for each.
         """
         planner = Planner(self)
         keywords = Keywords(strata, clusters, covariates)

@@ -33,6 +33,15 @@ def wilcoxon_critical_values(
         ``alpha``; both are NaN if no value is that rare. ``next_value`` is the point below,
         and ``next_tail_probability`` exceeds ``alpha``.
 
+    See Also
+    --------
+    StudentizedPermutationTest : With ``statistic="wilcoxon"`` it gives the p-value itself.
+
+    References
+    ----------
+    Chung and Romano (2016). Asymptotically valid and exact permutation tests based on two-sample
+    U-statistics.
+
     Examples
     --------
     >>> import robustperm as rp

@@ -50,6 +50,7 @@ class Plan:
     execution: Execution
     # These serve repeated measures, whose components are contrasts of visits.
     within: Floats | None = None  # Their weights, [component, visit].
+    printed_components: tuple[str, ...] = ()
     every_pair: Callable[[], "Plan"] | None = None  # The same null, with all pairs of visits.
     cautions: tuple[Caution, ...] = ()
 
@@ -155,6 +156,7 @@ class Plan:
             components=(self.components[component],),
             null=self.null[[contrast]][:, [component]],
             within=None if self.within is None else self.within[[component]],
+            printed_components=self.printed_components[component : component + 1],
             every_pair=None,
             cautions=(),
         )

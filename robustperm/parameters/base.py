@@ -158,8 +158,8 @@ class Parameter(ABC):
         refuse_ordinal(response)
         return response.names if self.is_per_response else tuple(range(self.dimension))
 
-    def name_effects(self, contrasts: Contrasts) -> Contrasts:
-        """It refuses contrasts that it cannot take."""
+    def name_effects(self, contrasts: Contrasts, names: tuple[str, ...]) -> Contrasts:
+        """``names`` are the groups' printed ones. It refuses contrasts that it cannot take."""
         return contrasts
 
     def effect_range(self, contrasts: Floats) -> tuple[Floats, Floats]:

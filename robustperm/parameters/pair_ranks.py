@@ -106,6 +106,7 @@ class PairRanks(Probability):
 class Lehmann(PairRanks):
     name = "Lehmann probability"
     event = "two values of {level} lie further apart than two of {reference}"
+    printed = "P(|{0} - {0}'| > |{1} - {1}'|)"
 
     def pair_value(self, low: Floats, high: Floats) -> Floats:
         return high - low
@@ -117,6 +118,7 @@ class Lehmann(PairRanks):
 class Hollander(PairRanks):
     name = "Hollander probability"
     event = "the sum of two values of {level} exceeds that of two of {reference}"
+    printed = "P({0} + {0}' > {1} + {1}')"
 
     def pair_value(self, low: Floats, high: Floats) -> Floats:
         return low + high

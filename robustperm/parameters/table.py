@@ -51,6 +51,10 @@ class Quantile(Specification):
         density, or by the bootstrap of that estimate. The last two use Silverman's bandwidth.
         They vary less from sample to sample, and take longer.
 
+    See Also
+    --------
+    TrimmedMean : Also resists outliers, and copes better with ties.
+
     References
     ----------
     Chung and Romano (2013). Exact and asymptotically robust permutation tests, example 2.2.
@@ -83,6 +87,14 @@ class TrimmedMean(Specification):
     proportion : float
         The share cut from each end, at least 0 and below 0.5. The number of rows cut is
         rounded down, as in `scipy.stats.trim_mean`.
+
+    See Also
+    --------
+    Quantile : For a median or another quantile.
+
+    References
+    ----------
+    Yuen (1974). The two-sample trimmed t for unequal population variances.
 
     Examples
     --------
@@ -121,6 +133,14 @@ class Functional(Specification):
     location : bool, default False
         Whether adding a constant to a sample adds it to the estimate, as for a median. Groups
         are then shifted to test a value, which makes intervals short and exact under a shift.
+
+    See Also
+    --------
+    PValueTest : For a function that gives a p-value instead of an estimate.
+
+    References
+    ----------
+    Chung and Romano (2013). Exact and asymptotically robust permutation tests.
 
     Examples
     --------
@@ -167,6 +187,15 @@ class UStatistic(Specification):
         it works elementwise on arrays.
     order : int
         From 1 to 4. The data may have at most 5,050, 100, 30 or 17 distinct values.
+
+    See Also
+    --------
+    Functional : For a parameter that each group has by itself.
+
+    References
+    ----------
+    Chung and Romano (2016). Asymptotically valid and exact permutation tests based on two-sample
+    U-statistics.
 
     Examples
     --------

@@ -40,12 +40,10 @@ class Probability(TwoSampleParameter):
     feels_skewness, ignores_origin = False, True
     no_effect = 0.5
     bounds = (0.0, 1.0)
+    label = "P({0} > {1})"
 
     def equalized(self) -> tuple[Parameter, bool]:
         return self.on_changed_samples(lambda sample: sample - middle(sample)[:, None]), False
-
-    def effect_label(self, level: str, reference: str) -> str:
-        return f"P({level} > {reference})"
 
 
 class Wilcoxon(Probability):

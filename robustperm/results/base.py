@@ -12,7 +12,7 @@ import pandas as pd
 
 from robustperm._options import check_probability
 from robustperm._typing import Floats, Integers
-from robustperm.design.frames.groupings import label_text
+from robustperm.design.frames.groupings import label_text, named_levels
 from robustperm.design.model import Design
 from robustperm.diagnostics.caution import Caution, texts
 from robustperm.engine.run import NullDistribution
@@ -20,7 +20,10 @@ from robustperm.engine.tails import SortKey, Tail, Tails, at_least, critical_ran
 from robustperm.parameters.base import in_data_units
 from robustperm.results import plots
 from robustperm.results.pickling import OfOneVersion
+from robustperm.results.report import p_equals, paragraph, short, with_article
 from robustperm.results.summary import Facts, Summary, Table, note_rows, number, probability
+
+MORE = "More", "summary() has the whole result, and report() has sentences for a paper."
 
 
 class Layout(NamedTuple):
@@ -64,9 +67,18 @@ class Layout(NamedTuple):
     def group_index(self) -> pd.Index:
         return pd.Index(self.levels, name=self.grouping, tupleize_cols=False)
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The levels, as printed in a sentence."""
+        return named_levels(self.levels, self.grouping)
+
     def compared(self, reference: int) -> tuple[str, str]:
-        """Of two levels, the other one and the reference."""
-        return label_text(self.levels[1 - reference]), label_text(self.levels[reference])
+        """Of two levels, the printed names of the other one and of the reference."""
+        return self.names[1 - reference], self.names[reference]
+
+    def contrast_index(self, reference: int) -> pd.Index:
+        label = f"{label_text(self.levels[1 - reference])} - {label_text(self.levels[reference])}"
+        return pd.Index([label], name="contrast")
 
 
 class Wording(NamedTuple):
@@ -199,6 +211,22 @@ class Result(OfOneVersion, ABC):
         ]
         return Summary(words.title, [words.hypotheses(), *self._tables(alpha), Facts(findings)])
 
+    def report(self, alpha: float = 0.05) -> str:
+        """Sentences for a paper: the effect and its interval, the test, the p-value and the seed.
+
+        Any caution that takes away a guarantee follows them.
+        """
+        words, alpha = self._wording(), check_probability("alpha", alpha)
+        details = [*self._sidedness(), self._resamples_text(words.resamples)]
+        details[:0] = [f"prepivot: {words.prepivot}"] * bool(words.prepivot)
+        is_a_symbol = len(words.statistic) == 1 or not words.statistic.islower()
+        name = f"{words.statistic} =" if is_a_symbol else f"a {words.statistic} of"
+        test = (
+            f"{with_article(self._method_name(words))} gave {name} "
+            f"{short(self.statistic)}, {self._reported_text('; '.join(details))}."
+        )
+        return paragraph(self._findings(alpha), test, cautions=self._cautions)
+
     @abstractmethod
     def summary_frame(self) -> pd.DataFrame:
         """The findings as a tidy frame."""
@@ -224,6 +252,28 @@ class Result(OfOneVersion, ABC):
             f"{type(self).__name__}(statistic={self.statistic:.6g}, pvalue={self.pvalue:.4g}, "
             f"n_resamples={self.n_resamples}, exact={self.exact})"
         )
+
+    def _repr_html_(self) -> str:
+        """What a notebook shows at once. It leaves out the intervals, which take a search."""
+        words = self._wording()
+        facts = Facts([("p-value", self._pvalue_text()), *note_rows(*self.cautions), MORE])
+        return Summary(words.title, [words.hypotheses(), *self._quick_tables(), facts]).as_html()
+
+    def _quick_tables(self) -> list[Table]:
+        return self._tables(0.05)
+
+    def _findings(self, alpha: float) -> str:
+        """The report's sentence on the effects."""
+        return ""
+
+    def _method_name(self, words: Wording) -> str:
+        return words.title
+
+    def _sidedness(self) -> list[str]:
+        return []
+
+    def _reported_text(self, details: str) -> str:
+        return f"{p_equals(self.pvalue)} ({details})"
 
     @property
     def _exponent(self) -> Integers | int:

@@ -18,6 +18,7 @@ from robustperm.parameters.mean import Mean
 from robustperm.parameters.shared.estimates import Moments
 from robustperm.results import plots
 from robustperm.results.base import Result, Wording
+from robustperm.results.report import short
 from robustperm.results.summary import Table, number
 from robustperm.results.wording import joined
 
@@ -111,7 +112,7 @@ class ConstantEffectResult(Result):
             plots.quantile_effects(axes[-3], table, shift, f"{other} - {reference}", alpha)
         if len(axes) > 1:
             first, second = self._samples()
-            moved = f"{other} {'-' if shift >= 0 else '+'} {number(abs(shift))}"
+            moved = f"{other}, moved {'down' if shift >= 0 else 'up'} by {number(abs(shift))}"
             curves = [(reference, first), (moved, second - shift)]
             plots.distribution_functions(axes[-2], curves, joined(self._layout.responses))
         band = critical if self._problem.statistic == "ks" else np.inf  # A mean square has none.
@@ -144,9 +145,8 @@ class ConstantEffectResult(Result):
         return pd.DataFrame(columns, self._layout.group_index())
 
     def _effects(self) -> pd.DataFrame:
-        label = " - ".join(self._layout.compared(self._problem.reference))
         columns = {"effect": self._problem.mean_difference, "se": np.hypot(*self.bse)}
-        return pd.DataFrame(columns, pd.Index([label], name="contrast"))
+        return pd.DataFrame(columns, self._layout.contrast_index(self._problem.reference))
 
     @property
     def _tails(self) -> Tails:
@@ -158,8 +158,15 @@ class ConstantEffectResult(Result):
     def _level(self, alpha: float) -> float:
         return max(0.0, check_probability("alpha", alpha) - self._problem.gamma)
 
+    def _findings(self, alpha: float) -> str:
+        label = " - ".join(self._layout.compared(self._problem.reference))
+        effect, error = short(self.effect.iloc[0]), short(self.effect_se.iloc[0])
+        return f"The mean difference, {label}, was {effect} (standard error {error})."
+
     def _tables(self, alpha: float) -> list[Table]:
         effects = self._effects().assign(**{"aligned at": self._aligned.shift})
+        label = " - ".join(self._layout.compared(self._problem.reference))
+        effects.index = pd.Index([label], name="contrast")
         return [Table.from_frame(self._groups()), Table.from_frame(effects)]
 
     def _wording(self) -> Wording:

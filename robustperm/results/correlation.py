@@ -10,10 +10,11 @@ from robustperm._typing import Floats
 from robustperm.design.correlation import Bivariate
 from robustperm.design.frames.groupings import label_text
 from robustperm.parameters.association import Association, Spearman
-from robustperm.results import plots
+from robustperm.results import data_plots, plots
 from robustperm.results.base import Layout, Result, Wording
 from robustperm.results.effects import effects_frame
 from robustperm.results.one_sample_wording import word_correlation
+from robustperm.results.report import one_estimate
 from robustperm.results.studentized import StudentizedResult
 from robustperm.results.summary import Table
 
@@ -50,8 +51,12 @@ class CorrelationResult(StudentizedResult):
                 f"{parameter.name} {self.effect.iloc[0]:.3f}\n"
                 f"{100 * (1 - alpha):.6g}% interval {lower:.3f} to {upper:.3f}"
             )
-            plots.scatter(axes[0], parameter.points, names, title)
+            data_plots.scatter(axes[0], parameter.points, names, title)
         return Result.plot(self, axes[-1])
+
+    def _findings(self, alpha: float) -> str:
+        subject, (lower, upper) = self._wording().subject, self._intervals(alpha)[:2]
+        return one_estimate(subject, self.effect.iloc[0], lower.item(), upper.item(), alpha)
 
     def _by_group(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values[0], self.effect.index, name=name, copy=True)

@@ -14,6 +14,8 @@ from robustperm.results.wording import joined
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DistributionResult(Result):
+    """The result of `DistributionTest`."""
+
     _distance: Distance
     _shift: float
 
@@ -24,14 +26,8 @@ class DistributionResult(Result):
 
     def summary_frame(self) -> pd.DataFrame:
         """One row, with the statistic and the p-value."""
-        other, reference = self._labels()
-        return pd.DataFrame(
-            {"shift": self._shift, **self._headline()},
-            pd.Index([f"{other} - {reference}"], name="contrast"),
-        )
-
-    def _labels(self) -> tuple[str, str]:
-        return self._layout.compared(self._distance.reference)
+        index = self._layout.contrast_index(self._distance.reference)
+        return pd.DataFrame({"shift": self._shift, **self._headline()}, index)
 
     @property
     def _tails(self) -> Tails:
@@ -40,11 +36,17 @@ class DistributionResult(Result):
     def _key(self, values: Floats) -> SortKey:
         return self._distance.key(values)
 
+    def _sidedness(self) -> list[str]:
+        alternative = self._distance.alternative
+        shift = [f"shift {number(self._shift)}"] * bool(self._shift)
+        return [*shift, alternative if alternative == "two-sided" else f"one-sided, {alternative}"]
+
     def _tables(self, alpha: float) -> list[Table]:
         return [Table.from_frame(self.group_sizes.to_frame())]
 
     def _wording(self) -> Wording:
-        (other, reference), response = self._labels(), joined(self._layout.responses)
+        other, reference = self._layout.compared(self._distance.reference)
+        response = joined(self._layout.responses)
         shifted = f", shifted by {number(self._shift)}" if self._shift else ""
         alternatives = {
             "two-sided": "They differ in some way: location, spread or shape.",

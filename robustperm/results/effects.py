@@ -24,7 +24,7 @@ def by_component(index: pd.Index, plan: Plan) -> pd.Index:
     return pd.MultiIndex.from_product([index, components], names=[index.name, components.name])
 
 
-def effect_labels(plan: Plan) -> list[str]:
+def effect_labels(plan: Plan, printed: bool = True) -> list[str]:
     """For repeated measures. A side on which the term has no factor has an empty label."""
 
     def crossed(*labels: str) -> str:
@@ -33,30 +33,39 @@ def effect_labels(plan: Plan) -> list[str]:
             return parts[0]
         return " x ".join(x if ") x (" in x else f"({x})" for x in parts)
 
-    return [crossed(a, str(b)) for a in plan.contrasts.labels for b in plan.components]
+    between = plan.contrasts.printed if printed else plan.contrasts.labels
+    within = plan.printed_components if printed else plan.components
+    return [crossed(a, str(b)) for a in between for b in within]
 
 
-def effects_frame(plan: Plan, **more: Floats) -> pd.DataFrame:
+def effects_index(plan: Plan, printed: bool) -> pd.Index:
+    """A frame keeps the levels as they are. ``printed`` labels say what they stand for."""
+    if plan.parameter.has_own_effects:
+        return pd.Index(plan.components, name=plan.parameter.name, tupleize_cols=False)
+    if plan.within is not None:
+        return pd.Index(effect_labels(plan, printed), name="contrast")
+    labels = plan.contrasts.printed if printed else plan.contrasts.labels
+    return by_component(pd.Index(labels, name="contrast"), plan)
+
+
+def effect_names(plan: Plan) -> list[str]:
+    index = effects_index(plan, printed=True)
+    return [", ".join(map(label_text, x if index.nlevels > 1 else [x])) for x in index]
+
+
+def effects_frame(plan: Plan, printed: bool = False, **more: Floats) -> pd.DataFrame:
     """A row for each contrast and component. Each of ``more`` is [contrast, component]."""
     effects, errors = plan.effects
     columns = {"effect": effects, "se": errors, **more}
-    index = by_component(pd.Index(plan.contrasts.labels, name="contrast"), plan)
-    if plan.within is not None:
-        index = pd.Index(effect_labels(plan), name="contrast")
-    if plan.parameter.has_own_effects:
-        index = pd.Index(plan.components, name=plan.parameter.name, tupleize_cols=False)
-    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+    values = np.column_stack([each.ravel() for each in columns.values()])
+    return pd.DataFrame(values, effects_index(plan, printed), list(columns))
 
 
 def plot_effects(ax: Any, plan: Plan, bounds: Floats, marks: Floats, title: str) -> None:
     """A forest plot. Of too many effects, those furthest from their marks are shown."""
-    frame = effects_frame(plan)
-    labels = [", ".join(map(label_text, row)) for row in frame.index.to_frame().to_numpy()]
-    effects, bounds, marks = (
-        frame["effect"].to_numpy(),
-        bounds.reshape(2, -1),
-        marks.reshape(-1, len(frame)),
-    )
+    frame, labels = effects_frame(plan), effect_names(plan)
+    effects, bounds = frame["effect"].to_numpy(), bounds.reshape(2, -1)
+    marks = marks.reshape(-1, len(frame))
     distances = (frame["effect"] - marks[0]).abs() / frame["se"].fillna(1.0)
     rows = np.sort(np.argsort(-distances.fillna(0.0).to_numpy(), kind="stable")[: plots.MOST_ROWS])
     title += f"\nthe {len(rows)} clearest of {len(frame):,}" if len(rows) < len(frame) else ""

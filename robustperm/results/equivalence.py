@@ -14,8 +14,9 @@ from robustperm.inference.opinions.base import PValue, largest
 from robustperm.inference.plan import Plan
 from robustperm.results import plots
 from robustperm.results.base import Wording
-from robustperm.results.effects import effects_frame, plot_effects
+from robustperm.results.effects import effect_names, effects_frame, effects_index, plot_effects
 from robustperm.results.pickling import OfOneVersion
+from robustperm.results.report import effects_text, p_equals, paragraph, resamples_text
 from robustperm.results.summary import Facts, Summary, Table, note_rows, number, probability
 
 
@@ -57,13 +58,14 @@ class EquivalenceResult(OfOneVersion):
             map(number, self._margins),
             self._bounds(alpha),
         )
-        claim = effects_frame(self._plan).index[0] if len(self._pvalues) == 1 else "Some effect"
+        claim = effect_names(self._plan)[0] if len(self._pvalues) == 1 else "Some effect"
         hypotheses = [
             ("Null hypothesis", f"{claim} is at most {low} or at least {high}."),
             ("Alternative", f"Equivalence: between {low} and {high}."),
             *self._words.design,
         ]
         table = self.summary_frame().drop(columns=["se", "pvalue"])
+        table.index = effects_index(self._plan, printed=True)
         table.insert(1, "lower", lower.ravel())
         table.insert(2, "upper", upper.ravel())
         verdict = "equivalence is shown" if self.pvalue <= alpha else "equivalence is not shown"
@@ -80,6 +82,17 @@ class EquivalenceResult(OfOneVersion):
         title = f"Equivalence test of {self._words.subject}"
         return Summary(title, [Facts(hypotheses), Table.from_frame(table), Facts(findings)])
 
+    def report(self, alpha: float = 0.05) -> str:
+        """Sentences for a paper: the effects with their intervals, the margins and the p-value."""
+        (lower, upper), (low, high), plan = self._bounds(alpha)[:2], self._margins, self._plan
+        count = resamples_text(plan.scheme, self._words.resamples)
+        return paragraph(
+            f"For {self._words.subject}, {effects_text(plan, lower, upper, 2 * alpha)}.",
+            f"Two one-sided {plan.scheme.kind} tests of equivalence within {number(low)} and "
+            f"{number(high)} gave {p_equals(self.pvalue)} ({count}; seed {plan.prepivots.seed}).",
+            cautions=self._cautions,
+        )
+
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """The intervals between the margins. Returns the matplotlib axes."""
         ax, bounds = plots.make_axes(ax), np.array(self._bounds(alpha)[:2])
@@ -91,6 +104,14 @@ class EquivalenceResult(OfOneVersion):
     def __repr__(self) -> str:
         low, high = self._margins
         return f"EquivalenceResult(low={low:g}, high={high:g}, pvalue={self.pvalue:.4g})"
+
+    def _repr_html_(self) -> str:
+        """Without the interval, whose search may take a while."""
+        table = self.summary_frame().set_axis(effects_index(self._plan, printed=True))
+        margins = "Margins", " and ".join(map(number, self._margins))
+        facts = Facts([margins, *note_rows(*self.cautions)])
+        title = f"Equivalence test of {self._words.subject}"
+        return Summary(title, [Table.from_frame(table), facts]).as_html()
 
     def _bounds(self, alpha: float) -> Intervals:
         return equivalence_bounds(self._plan, check_interval_alpha(alpha))

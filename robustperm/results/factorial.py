@@ -9,6 +9,7 @@ import pandas as pd
 from robustperm._options import check_probability
 from robustperm.results import plots, wording
 from robustperm.results.base import Result
+from robustperm.results.report import listed, p_equals, paragraph, short
 from robustperm.results.summary import Facts, Summary, Table, note_rows
 from robustperm.results.terms import TermResults, shared
 
@@ -81,6 +82,22 @@ class FactorialResult(TermResults):
             Facts(findings),
         ]
         return Summary(f"{self._kind} test of {what}", sections)
+
+    def report(self) -> str:
+        """Sentences for a paper: each term's statistic and p-value, and how they were found.
+
+        A term's own result reports its effects with their intervals.
+        """
+        found = [
+            f"{term} gave {x._plan.form.title} = {short(x.statistic)}, {p_equals(x.pvalue)}"
+            for term, x in self._terms.items()
+        ]
+        subject = f"{self._kind.lower()} analysis of {self._first._wording().subject}"
+        findings = f"In the {subject}, {listed(found, 15)}."
+        return paragraph(findings, self._method_text(), cautions=self._cautions)
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """The terms' p-values. Each term's own result plots its effects."""

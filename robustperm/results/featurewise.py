@@ -8,6 +8,7 @@ import pandas as pd
 
 from robustperm._options import check_probability
 from robustperm._typing import Booleans, Floats, Integers
+from robustperm.design.frames.groupings import label_text
 from robustperm.diagnostics.caution import Caution, texts
 from robustperm.inference.multiplicity import STEP_DOWN, adjust_pvalues
 from robustperm.inference.plan import Plan
@@ -16,6 +17,7 @@ from robustperm.results import plots
 from robustperm.results.base import Layout
 from robustperm.results.one_sample_wording import word_any_test
 from robustperm.results.pickling import OfOneVersion
+from robustperm.results.report import paragraph, resamples_text, with_article
 from robustperm.results.summary import Facts, Summary, Table, note_rows
 
 _MOST_SHOWN = 10
@@ -147,6 +149,11 @@ class FeaturewiseResult(OfOneVersion):
         words = word_any_test(Review(self._plan), self._layout, self._cautions)
         shown = np.lexsort((-found.oriented, found.pvalue, found.adjusted))[:_MOST_SHOWN]
         table = self.summary_frame().iloc[shown]
+        contrasts = self._plan.contrasts
+        if len(contrasts.labels) > 1:
+            table = table.rename(
+                columns=dict(zip(contrasts.labels, contrasts.printed, strict=True))
+            )
         if table.index.nlevels == 1 and table.index.name is None:
             table = table.rename_axis("column")
         notes = [*self.cautions, self._shortfall(alpha)]
@@ -173,12 +180,44 @@ class FeaturewiseResult(OfOneVersion):
         hypotheses = words.hypotheses()
         return Summary(words.title, [hypotheses, Table.from_frame(table), Facts(facts)])
 
+    def report(self, alpha: float = 0.05) -> str:
+        """Sentences for a paper: the test, the adjustment, and how many columns were rejected."""
+        alpha, found = check_probability("alpha", alpha), self._table
+        words = word_any_test(Review(self._plan), self._layout, self._cautions)
+        how = {STEP_DOWN: "Westfall and Young's step-down", None: "no adjustment"}
+        count = resamples_text(self._plan.scheme, words.resamples)
+        n_opinions = np.count_nonzero(found.has_opinion)
+        opinions = f", with a second opinion for {n_opinions:,} of them" * bool(n_opinions)
+        return paragraph(
+            f"{with_article(words.title)} was run on {np.count_nonzero(found.nobs):,} columns "
+            f"({self._plan.alternative}; {count}; seed {self.seed}){opinions}.",
+            f"With {how.get(self._adjust, f'the adjustment {self._adjust}')}, "
+            f"{np.count_nonzero(found.adjusted <= alpha):,} had a p-value of at most {alpha:g}.",
+            cautions=self._cautions,
+        )
+
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
-        """The p-values against those expected under the null. Returns the matplotlib axes."""
-        ax, tested = plots.make_axes(ax), ~np.isnan(self._table.pvalue)
-        rejected = self._table.adjusted[tested] <= check_probability("alpha", alpha)
-        plots.pvalue_quantiles(ax, self._table.pvalue[tested], rejected, alpha)
-        return ax
+        """A volcano plot, and the p-values against those expected under the null.
+
+        Pass two axes, or none, to get both; a single one gets the second. That axes is returned.
+        """
+        axes, found, tested = plots.make_grid(ax, 2), self._table, ~np.isnan(self._table.pvalue)
+        rejected = found.adjusted[tested] <= check_probability("alpha", alpha)
+        if len(axes) > 1:
+            effects, labels = found.effects[tested], self._plan.contrasts.printed
+            null = self._plan.null[:, 0]
+            largest = np.abs(effects - null).argmax(axis=1)
+            points = np.array([effects[np.arange(len(effects)), largest], found.pvalue[tested]])
+            best = np.lexsort((-found.oriented[tested], points[1]))[: min(5, rejected.sum())]
+            names = {i: label_text(self._names[tested][i]) for i in best.tolist()}
+            name = "largest effect" if len(labels) > 1 else "effect"
+            name += f": {labels[0]}" * (len(labels) == 1 and len(self._layout.levels) > 1)
+            plots.volcano(axes[0], points, rejected, names, name, null[0])
+        plots.pvalue_quantiles(axes[-1], found.pvalue[tested], rejected, alpha)
+        return axes[-1]
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
 
     def __repr__(self) -> str:
         return (

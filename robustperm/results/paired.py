@@ -1,19 +1,23 @@
 """The result of a test on pairs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import pandas as pd
 
 from robustperm._typing import Floats
+from robustperm.design.frames.groupings import label_text
 from robustperm.design.pairs import Pairs
 from robustperm.diagnostics.caution import Caution
 from robustperm.inference.review import Review
-from robustperm.parameters.paired import PairedMean
+from robustperm.parameters.paired import PairedMean, PairedParameter
 from robustperm.parameters.paired_differences import OfDifferences
 from robustperm.parameters.paired_ranks import PairedWilcoxon
+from robustperm.results import data_plots
 from robustperm.results.base import Layout, Wording
+from robustperm.results.report import one_estimate
 from robustperm.results.studentized import StudentizedResult
 from robustperm.results.summary import Table, number
 from robustperm.results.wording import (
@@ -23,6 +27,7 @@ from robustperm.results.wording import (
     opinion,
     word_alternative,
 )
+from robustperm.schemes.pairs import SignFlips
 
 
 def paired_layout(pairs: Pairs) -> Layout:
@@ -55,7 +60,27 @@ class PairedResult(StudentizedResult):
             return pd.Series(values[0], self.effect.index, name=name, copy=True)
         return super()._by_group(values, name)
 
+    def _plot_data(self) -> Callable[[Any], None]:
+        parameter, layout = self._plan.parameter, self._layout
+        assert isinstance(parameter, PairedParameter)
+        values = parameter.values[:: -1 if self._reference else 1] + layout.origin[0]
+        labels = [label_text(x) for x in layout.levels] if len(values) == 2 else [""]
+        names = label_text(layout.grouping) * (len(values) == 2), joined(layout.responses)
+        return partial(data_plots.pairs, values=values, labels=labels, names=names)
+
+    def _method_name(self, words: Wording) -> str:
+        kind = "paired" if len(self._layout.levels) == 2 else "one-sample"
+        return f"{kind} {super()._method_name(words)}"
+
+    def _findings(self, alpha: float) -> str:
+        if len(self._layout.levels) == 2:
+            return super()._findings(alpha)
+        subject, (lower, upper) = self._wording().subject, self._intervals(alpha)[:2]
+        return one_estimate(subject, self.effect.iloc[0], lower.item(), upper.item(), alpha)
+
     def _groups_table(self) -> Table:
+        if len(self._layout.levels) == 1:
+            return Table(["sample", "n"], [[joined(self._layout.responses), number(self.nobs)]], 1)
         if isinstance(self._plan.parameter, PairedMean):
             return super()._groups_table()
         return Table.from_frame(self.group_sizes.to_frame())
@@ -66,15 +91,20 @@ class PairedResult(StudentizedResult):
 
 def word_pairs(review: Review, layout: Layout, cautions: Sequence[Caution]) -> Wording:
     plan, response, has_both = review.plan, joined(layout.responses), len(layout.levels) == 2
-    parameter, (label,), value = plan.parameter, plan.contrasts.labels, number(plan.null.item())
-    subject = f"the {parameter.name}" + " difference" * (not parameter.event)
-    subject += (response != "y") * f" in {response}"
-    null = f"The {parameter.name} {f'of {label}' if has_both else 'difference'} is {value}."
+    parameter, (label,), value = plan.parameter, plan.contrasts.printed, number(plan.null.item())
     exactness, more, sides = plan.scheme.exactness(""), tuple[str, ...](), alternative(plan)
+    of_response = f" in {response}" * (response != "y")
+    subject = f"the {parameter.name}" + " difference" * (not parameter.event) + of_response
+    null = f"The {parameter.name} of {label} is {value}."
     if isinstance(parameter, OfDifferences):
-        subject = f"the {parameter.name} of the differences" + (response != "y") * f" in {response}"
-        null = f"The {parameter.name} of {label if has_both else 'the differences'} is {value}."
+        subject = f"the {parameter.name} of the differences{of_response}"
+    if isinstance(parameter, OfDifferences) or not (has_both or parameter.event):
         sides = word_alternative("It", value, plan.alternative, plan.two_sided)
+    scope = "whatever the shapes and the dependence within pairs"
+    if not has_both:
+        subject, scope = f"the {parameter.name} of {response}", "whatever the distribution's shape"
+        if isinstance(plan.scheme, SignFlips):
+            exactness = "Exact if each value is symmetric about the null value."
     if not parameter.has_variance:
         more += ("The standard error is the jackknife's, which fails for quantiles.",)
     if parameter.event:
@@ -85,9 +115,8 @@ def word_pairs(review: Review, layout: Layout, cautions: Sequence[Caution]) -> W
         exactness = "Not exact, since this null does not make the differences symmetric."
     if isinstance(parameter, OfDifferences) and not parameter.is_odd:
         more += ("Sign flips can test only a centre, such as a median, so this is a bootstrap.",)
-    scope = "whatever the shapes and the dependence within pairs"
     return Wording(
-        title=f"Paired test of {subject}",
+        title=f"{'Paired' if has_both else 'One-sample'} test of {subject}",
         subject=subject,
         null=null,
         alternative=sides,

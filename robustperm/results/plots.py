@@ -7,7 +7,7 @@ import numpy as np
 
 from robustperm._typing import Booleans, Floats
 
-_BODY, _ACCENT, _SECOND = "#9aa5b1", "#d55e00", "#0072b2"  # Distinct to the colour-blind.
+BODY, ACCENT, SECOND = "#9aa5b1", "#d55e00", "#0072b2"  # Distinct to the colour-blind.
 _MOST_BINS = 60
 MOST_ROWS = 40
 
@@ -17,7 +17,9 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def make_grid(given: Any, n_columns: int, n_rows: int = 1, height: float = 3.6) -> list[Any]:
+def make_grid(
+    given: Any, n_columns: int, n_rows: int = 1, height: float = 3.6, widths: Sequence[float] = ()
+) -> list[Any]:
     """The given axes, or new ones, as a flat list."""
     if given is not None:
         return list(np.ravel(given))
@@ -25,15 +27,17 @@ def make_grid(given: Any, n_columns: int, n_rows: int = 1, height: float = 3.6) 
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError('Plots need matplotlib: pip install "robustperm[plot]"') from error
-    size = (1.2 + 4.8 * n_columns, height * n_rows)
-    return list(np.ravel(pyplot.subplots(n_rows, n_columns, figsize=size, layout="tight")[1]))
+    widths = widths or [1.0] * n_columns
+    size = (1.2 + (4.1 if n_columns > 2 else 4.8) * sum(widths), height * n_rows)
+    options = {"figsize": size, "layout": "constrained", "width_ratios": widths}
+    return list(np.ravel(pyplot.subplots(n_rows, n_columns, **options)[1]))
 
 
 def make_axes(given: Any, height: float = 3.6) -> Any:
     return make_grid(given, 1, height=height)[0]
 
 
-def _finish(ax: Any, x_label: str, y_label: str, title: str = "") -> None:
+def finish(ax: Any, x_label: str, y_label: str, title: str = "") -> None:
     ax.set(xlabel=plain(x_label), ylabel=plain(y_label))
     ax.set_title(plain(title), loc="left")
     ax.spines[["top", "right"]].set_visible(False)
@@ -55,12 +59,13 @@ def null_distribution(
     )
     shown, labels = values.clip(edges[0], edges[-1]), ["less extreme", "at least as extreme"]
     ax.hist(
-        [shown[~in_tail], shown[in_tail]], edges, stacked=True, color=[_BODY, _ACCENT], label=labels
+        [shown[~in_tail], shown[in_tail]], edges, stacked=True, color=[BODY, ACCENT], label=labels
     )
     off_scale = "" if mark == observed else " (off the scale)"
-    ax.axvline(mark, color=_ACCENT, linestyle="--", label=f"observed: {observed:.4g}{off_scale}")
-    ax.legend(frameon=False, fontsize="small")
-    _finish(ax, name, "resamples", title)
+    ax.axvline(mark, color=ACCENT, linestyle="--", label=f"observed: {observed:.4g}{off_scale}")
+    ax.margins(y=0.3)  # Room for the legend.
+    ax.legend(edgecolor="none", framealpha=0.9, fontsize="small")
+    finish(ax, name, "resamples", title)
 
 
 def forest(
@@ -70,16 +75,50 @@ def forest(
     known = np.concatenate([effects, *marks, bounds[np.isfinite(bounds)]])
     margin = 0.08 * np.ptp(known) or 1.0
     limits, rows = (known.min() - margin, known.max() + margin), np.arange(len(labels))
-    ax.hlines(rows, *bounds.clip(*limits), color=_SECOND)
+    ax.hlines(rows, *bounds.clip(*limits), color=SECOND)
     for side, limit, marker in zip(bounds, limits, "<>", strict=True):
         for row in rows[np.isinf(side)]:
-            ax.plot(limit, row, marker, color=_SECOND, clip_on=False)
-    ax.plot(effects, rows, "o", color=_SECOND)
+            ax.plot(limit, row, marker, color=SECOND, clip_on=False)
+    ax.plot(effects, rows, "o", color=SECOND)
     for mark in marks:
-        ax.vlines(mark, rows - 0.5, rows + 0.5, color=_BODY, zorder=0)
+        ax.vlines(mark, rows - 0.5, rows + 0.5, color=BODY, zorder=0)
     ax.set_yticks(rows, [plain(label) for label in labels])
     ax.set(xlim=limits, ylim=(len(labels) - 0.5, -0.5))
-    _finish(ax, "effect", "", title)
+    finish(ax, "effect", "", title)
+
+
+def one_effect(ax: Any, estimate: Sequence[float], name: str, title: str) -> None:
+    """The effect, its two bounds and the null value. An infinite bound ends in an arrow."""
+    (effect, *bounds, null), known = estimate, [x for x in estimate if np.isfinite(x)]
+    margin = 0.15 * np.ptp(known) or 1.0
+    limits = min(known) - margin, max(known) + margin
+    ax.vlines(0, *np.clip(bounds, *limits), color=SECOND, lw=2)
+    for bound, limit, marker in zip(bounds, limits, "v^", strict=True):
+        if np.isinf(bound):
+            ax.plot(0, limit, marker, color=SECOND, clip_on=False)
+    ax.plot(0, effect, "o", color=SECOND, ms=8)
+    ax.axhline(null, color=BODY, zorder=0)
+    ax.set(xlim=(-1, 1), ylim=limits, xticks=[])
+    finish(ax, "", name, title)
+
+
+def volcano(
+    ax: Any, points: Floats, rejected: Booleans, names: dict[int, str], name: str, null: float
+) -> None:
+    """``points`` are the effects and the p-values. ``names`` label some of them."""
+    effects, heights = points[0], -np.log10(points[1])
+    ax.axvline(null, color=BODY, lw=1)
+    ax.plot(effects[~rejected], heights[~rejected], ".", color=SECOND, alpha=0.5, mew=0)
+    ax.plot(effects[rejected], heights[rejected], ".", color=ACCENT)
+    top = max(heights.max(), 1.0)
+    # The best columns often share the smallest p-value, so their names stand in steps above them.
+    for step, i in enumerate(sorted(names, key=lambda i: -abs(effects[i] - null))):
+        height = top * (1.08 + 0.08 * (len(names) - 1 - step))
+        ax.vlines(effects[i], heights[i], height, color=BODY, lw=0.5, zorder=0)
+        side = "left" if effects[i] < null else "right"
+        ax.text(effects[i], height, plain(names[i]), ha=side, va="bottom", fontsize="small")
+    ax.set_ylim(-0.03 * top, top * (1.1 + 0.08 * len(names)))
+    finish(ax, name, "-log10 p", "Each column's effect and p-value")
 
 
 def forest_height(n_rows: int) -> float:
@@ -87,11 +126,11 @@ def forest_height(n_rows: int) -> float:
 
 
 def distribution_functions(ax: Any, curves: Sequence[tuple[str, Floats]], name: str) -> None:
-    for (label, values), colour in zip(curves, (_SECOND, _ACCENT), strict=True):
+    for (label, values), colour in zip(curves, (SECOND, ACCENT), strict=True):
         # The space keeps a label that starts with an underscore in the legend.
         ax.ecdf(values, color=colour, label=f" {plain(label)}")
     ax.legend(frameon=False, fontsize="small")
-    _finish(ax, name, "share of the group at or below")
+    finish(ax, name, "share of the group at or below")
 
 
 def quantile_effects(ax: Any, table: Floats, shift: float, name: str, alpha: float) -> None:
@@ -100,64 +139,56 @@ def quantile_effects(ax: Any, table: Floats, shift: float, name: str, alpha: flo
     margin = 0.15 * np.ptp(known) or 1.0
     limits, label = (known.min() - margin, known.max() + margin), f"{100 * (1 - alpha):.6g}% band"
     band = table[2:].clip(*limits)
-    ax.fill_between(table[0], *band, color=_SECOND, alpha=0.2, lw=0, label=f"simultaneous {label}")
-    ax.plot(*table[:2], "o-", color=_SECOND)
-    ax.axhline(shift, color=_ACCENT, linestyle="--", lw=1, label="best constant effect")
+    ax.fill_between(table[0], *band, color=SECOND, alpha=0.2, lw=0, label=f"simultaneous {label}")
+    ax.plot(*table[:2], "o-", color=SECOND)
+    ax.axhline(shift, color=ACCENT, linestyle="--", lw=1, label="best constant effect")
     ax.set(xlim=(0, 1), ylim=limits)
     ax.legend(frameon=False, fontsize="small")
-    _finish(ax, "quantile", name, "The effect at each quantile")
+    finish(ax, "quantile", name, "The effect at each quantile")
 
 
 def process(
     ax: Any, shares: Floats, values: Floats, title: str, critical: Any, alpha: float
 ) -> None:
-    ax.step(np.append(0, shares), np.append(0, values), where="post", color=_SECOND)
+    ax.step(np.append(0, shares), np.append(0, values), where="post", color=SECOND)
     if np.isfinite(critical):
         ax.axhspan(
-            -critical, critical, color=_BODY, alpha=0.3, lw=0, label=f"not rejected at {alpha:.3g}"
+            -critical, critical, color=BODY, alpha=0.3, lw=0, label=f"not rejected at {alpha:.3g}"
         )
         ax.legend(frameon=False, fontsize="small")
     ax.set_xlim(0, 1)
     ax.margins(y=0.15)  # Room for the legend.
-    _finish(ax, "share of the aligned sample", "", title)
+    finish(ax, "share of the aligned sample", "", title)
 
 
 def pvalue_bars(ax: Any, labels: Sequence[str], pvalues: Floats, alpha: float) -> None:
     rows = np.arange(len(labels))
-    ax.hlines(rows, 1, pvalues, color=_BODY)
-    ax.scatter(pvalues, rows, color=np.where(pvalues <= alpha, _ACCENT, _SECOND), zorder=2)
-    ax.axvline(alpha, color=_ACCENT, linestyle="--", lw=1)
+    ax.hlines(rows, 1, pvalues, color=BODY)
+    ax.scatter(pvalues, rows, color=np.where(pvalues <= alpha, ACCENT, SECOND), zorder=2)
+    ax.axvline(alpha, color=ACCENT, linestyle="--", lw=1)
     ax.set_yticks(rows, [plain(label) for label in labels])
     ax.set(xscale="log", xlim=(1, min(alpha, pvalues.min()) / 2), ylim=(len(labels) - 0.5, -0.5))
-    _finish(ax, "p-value", "", f"Each term's p-value; the line is {alpha:g}")
+    finish(ax, "p-value", "", f"Each term's p-value; the line is {alpha:g}")
 
 
 def pvalue_quantiles(ax: Any, pvalues: Floats, rejected: Booleans, alpha: float) -> None:
     order = np.argsort(pvalues, kind="stable")
     expected = -np.log10((np.arange(len(order)) + 0.5) / len(order))
     found, rejected = -np.log10(pvalues[order]), rejected[order]
-    ax.axline((0, 0), slope=1, color=_BODY, lw=1)
-    ax.plot(expected[~rejected], found[~rejected], ".", color=_SECOND)
-    ax.plot(expected[rejected], found[rejected], ".", color=_ACCENT)
+    ax.axline((0, 0), slope=1, color=BODY, lw=1)
+    ax.plot(expected[~rejected], found[~rejected], ".", color=SECOND)
+    ax.plot(expected[rejected], found[rejected], ".", color=ACCENT)
     title = (
         f"{np.count_nonzero(rejected):,} of {len(order):,} have an adjusted p-value up to {alpha:g}"
     )
-    _finish(ax, "-log10 p, expected under the null", "-log10 p", title)
+    finish(ax, "-log10 p, expected under the null", "-log10 p", title)
 
 
 def rejection_curves(ax: Any, curves: Sequence[tuple[str, Floats]], alpha: float) -> None:
     levels = np.linspace(0, min(1, 4 * alpha), 200)
-    ax.plot(levels, levels, color=_BODY, lw=1)
+    ax.plot(levels, levels, color=BODY, lw=1)
     for label, pvalues in curves:
         shares = np.searchsorted(np.sort(pvalues), levels, "right") / len(pvalues)
         ax.plot(levels, shares, label=f" {plain(label)}")
     ax.legend(frameon=False, fontsize="small")
-    _finish(ax, "nominal level", "share rejected")
-
-
-def scatter(ax: Any, points: Floats, names: Sequence[str], title: str) -> None:
-    """The more points there are, the smaller and fainter they are drawn."""
-    crowding = max(1.0, points.shape[1] / 200) ** 0.5
-    options = {"ms": max(1.5, 5 / crowding**0.5), "alpha": max(0.05, 0.7 / crowding), "mew": 0}
-    ax.plot(*points, "o", color=_SECOND, rasterized=crowding > 5, **options)
-    _finish(ax, names[0], names[1], title)
+    finish(ax, "nominal level", "share rejected")

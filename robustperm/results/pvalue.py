@@ -68,7 +68,7 @@ class PValueResult(Result):
 
     def _wording(self) -> Wording:
         response, name = few(self._layout.responses), self._name
-        order = few([self._layout.levels[group] for group in self._scorer.order], "groups")
+        order = few([self._layout.names[group] for group in self._scorer.order], "groups")
         otherwise = (
             f"Valid in large samples on one condition: that the p-value of {name} is, both for "
             "these groups and for groups drawn from their mixture."

@@ -71,6 +71,9 @@ class RejectionRate(OfOneVersion):
             f"{type(self).__name__}({rates}, se={self._errors().max():.4f}, alpha={self._alpha:g})"
         )
 
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
     def _facts(self) -> list[tuple[str, str]]:
         return []
 

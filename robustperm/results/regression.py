@@ -21,9 +21,10 @@ from robustperm.inference.review import Fit, review
 from robustperm.parameters.coefficients import Coefficients, is_permutable
 from robustperm.parameters.shared.estimates import Moments
 from robustperm.results import plots, wording
-from robustperm.results.base import Layout, Result, Wording
+from robustperm.results.base import MORE, Layout, Result, Wording
 from robustperm.results.effects import effects_frame
 from robustperm.results.one_sample_wording import word_regression
+from robustperm.results.report import interval, listed, p_equals, paragraph, short
 from robustperm.results.studentized import StudentizedResult
 from robustperm.results.summary import Facts, Summary, Table, note_rows
 from robustperm.results.terms import TermResults
@@ -135,8 +136,34 @@ class RegressionResult(TermResults):
             *note_rows(*notes, self._scheme_note()),
         ]
         tables = [Table.from_frame(table), *self._joint_tests()]
-        title = f"Permutation tests of the regression of {wording.joined(first._layout.responses)}"
+        title = f"Permutation tests of the regression of {self._response}"
         return Summary(title, [words.hypotheses(), *tables, Facts(findings)])
+
+    def report(self, alpha: float = 0.05) -> str:
+        """Sentences for a paper: each tested coefficient with its interval and p-value."""
+        alpha, found = check_interval_alpha(alpha), []
+        for term, result in self._terms.items():
+            pvalue, df = p_equals(result.pvalue), result._plan.null.size
+            if df > 1:
+                found.append(f"{term} had Wald = {short(result.statistic)} ({df} df, {pvalue})")
+                continue
+            lower, upper = (bound.item() for bound in result._intervals(alpha)[:2])
+            name, effect = result._plan.components[0], short(result.effect.iloc[0])
+            bounds = interval(lower, upper, alpha)
+            found.append(f"{name} had the coefficient {effect} ({bounds}, {pvalue})")
+        findings = f"In the least-squares regression of {self._response}, {listed(found, 12)}."
+        return paragraph(findings, self._method_text(), cautions=self._cautions)
+
+    def _repr_html_(self) -> str:
+        """What a notebook shows at once. It leaves out the intervals, which take a search."""
+        parts = [self.params, self.bse], [self.statistic, self.pvalue]
+        tables = [Table.from_frame(pd.concat(columns, axis=1)) for columns in parts]
+        title = f"Permutation tests of the regression of {self._response}"
+        return Summary(title, [*tables, Facts([*note_rows(*self.cautions), MORE])]).as_html()
+
+    @property
+    def _response(self) -> str:
+        return wording.joined(self._first._layout.responses)
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """The tested terms' coefficients with their intervals. Returns the matplotlib axes."""
@@ -188,7 +215,7 @@ class RegressionResult(TermResults):
         return pd.DataFrame(rows, self._index, ["lower", "upper"])
 
     def _coefficient_table(self) -> pd.DataFrame:
-        rows = [result.summary_frame() for result in self._coefficients.values()]
+        rows = [x._effects().assign(**x._headline()) for x in self._coefficients.values()]
         return pd.concat(rows).set_axis(self._index)
 
     def _joint_tests(self) -> list[Table]:

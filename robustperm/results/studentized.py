@@ -1,7 +1,8 @@
 """The result of comparing a parameter across groups."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from robustperm._options import check_count, check_interval_alpha, check_number, check_probability
 from robustperm._typing import Floats, Integers
+from robustperm.design.frames.groupings import label_text
 from robustperm.diagnostics.caution import Caution, warn_of
 from robustperm.engine.seeds import resolve_seed
 from robustperm.engine.tails import SortKey, Tails
@@ -24,13 +26,20 @@ from robustperm.inference.opinions.base import ComputedPValue, PValue, largest
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import Fit, Review, review
 from robustperm.parameters.combinations import Combination
-from robustperm.results import plots
+from robustperm.results import data_plots, plots
 from robustperm.results.base import Layout, Result, Wording
-from robustperm.results.effects import by_component, component_index, effects_frame, plot_effects
+from robustperm.results.effects import (
+    by_component,
+    component_index,
+    effect_names,
+    effects_frame,
+    plot_effects,
+)
 from robustperm.results.equivalence import EquivalenceResult
 from robustperm.results.rates import LevelCheck
+from robustperm.results.report import effects_text
 from robustperm.results.summary import Table, probability
-from robustperm.results.wording import word_comparison
+from robustperm.results.wording import method_name, word_comparison
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,6 +111,11 @@ class StudentizedResult(Result):
         parameters use the permutation quantiles of t, and several effects get simultaneous
         intervals. A one-sided test gives one bound. Bounds that the data cannot give are
         infinite, or the ends of the parameter's range, and a warning says why.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
         """
         intervals = self._intervals(check_interval_alpha(alpha))
         if intervals.caveat:
@@ -139,12 +153,21 @@ class StudentizedResult(Result):
             _warn(intervals.caveat)
         bounds = {"lower": intervals.lower, "upper": intervals.upper}
         values = {} if plan.offsets is None else {"value": plan.null}
-        return effects_frame(plan, **bounds, **values, pvalue=raw, pvalue_adjusted=adjusted)
+        return effects_frame(plan, False, **bounds, **values, pvalue=raw, pvalue_adjusted=adjusted)
 
     def equivalence(self, low: float, high: float) -> EquivalenceResult:
         """Test that the effect lies between two margins; with several effects, that all do.
 
         The result's ``pvalue`` is the larger of two one-sided p-values, on the same resamples.
+
+        Parameters
+        ----------
+        low, high : float
+            The margins, in the effect's units.
+
+        Returns
+        -------
+        EquivalenceResult
         """
         low, high = check_number("low", low), check_number("high", high)
         plan = self._plan.all_pairs()
@@ -172,10 +195,23 @@ class StudentizedResult(Result):
     ) -> LevelCheck:
         """How often this test rejects on data shaped like yours, when its null is true.
 
-        Each group is moved to make the null true, and then drawn from with replacement. The
-        result has this test's ``rate`` and ``se``, the unstudentized test's ``plain_rate``, and a
-        ``summary()``. Each test uses at most ``n_resamples``. The seed and ``n_jobs`` default
-        to the fit's.
+        Each group is moved to make the null true, and then drawn from with replacement.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            A p-value of at most this rejects.
+        n_simulations : int, default 1000
+            The number of data sets.
+        n_resamples : int, default 999
+            The most resamples that each test uses.
+        n_jobs, random_state
+            By default those of the fit.
+
+        Returns
+        -------
+        LevelCheck
+            With this test's ``rate`` and ``se``, and the unstudentized test's ``plain_rate``.
         """
         alpha, count = (
             check_probability("alpha", alpha),
@@ -188,25 +224,88 @@ class StudentizedResult(Result):
         pvalues = simulate_level(self._plan, count, n_resamples, seed, execution)
         return LevelCheck(pvalues, None, alpha, seed)
 
-    def summary_frame(self) -> pd.DataFrame:
-        """A row per effect, beside the statistic and p-value of the whole test."""
-        return self._effects().assign(**self._headline())
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row per effect, with its interval and its own test, and then the whole test's.
+
+        ``contrast_pvalue`` tests that row's effect alone, and ``contrast_pvalue_adjusted`` allows
+        for the other rows, as the interval does. ``statistic``, ``pvalue`` and ``pvalue_se`` belong
+        to the test of all the effects together, so they are the same in every row.
+        """
+        plan, intervals = self._plan, self._intervals(check_interval_alpha(alpha))
+        raw = adjusted = np.full(plan.null.shape, self.pvalue if plan.null.size == 1 else np.nan)
+        if plan.null.size > 1 and plan.parameter.has_every_variance:
+            with plan.tracked():
+                raw, adjusted = self._each_effect.pvalues, self._each_effect.adjusted
+            intervals = intervals.reaching(plan.null, adjusted > alpha)
+        own = {"contrast_pvalue": raw, "contrast_pvalue_adjusted": adjusted}
+        frame = effects_frame(plan, False, lower=intervals.lower, upper=intervals.upper, **own)
+        return frame.assign(**self._headline())
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
-        """The resampling distribution, and for several effects a forest plot beside it.
+        """The data by group, the effects with their intervals, and the resampling distribution.
 
-        A single axes then gets the forest plot alone. The last matplotlib axes is returned.
+        With fewer axes than plots, the first plots are left out. So a single axes gets the
+        resampling distribution, or for several effects the intervals. The last axes is returned.
         """
-        plan = self._plan
-        if plan.null.size == 1:
-            return super().plot(ax)
-        axes = plots.make_grid(ax, 2, height=plots.forest_height(plan.null.size))
-        if len(axes) > 1:
-            super().plot(axes[0])
-        bounds = np.array(self._intervals(check_interval_alpha(alpha))[:2])
-        title = f"Simultaneous {100 * (1 - alpha):.6g}% intervals"
-        plot_effects(axes[-1], plan, bounds, plan.null, title)
+        size, effects = (
+            self._plan.null.size,
+            partial(self._plot_effects, check_interval_alpha(alpha)),
+        )
+        panels: list[Any] = [effects, partial(Result.plot, self)][:: 1 if size == 1 else -1]
+        panels[:0] = filter(None, [self._plot_data()])
+        widths = [0.4 if x is effects and size == 1 else 1.0 for x in panels]
+        axes = plots.make_grid(ax, len(panels), 1, plots.forest_height(size), widths)
+        for own, draw in zip(axes[::-1], panels[::-1], strict=False):
+            draw(own)
         return axes[-1]
+
+    def _plot_effects(self, alpha: float, ax: Any) -> None:
+        plan, bounds = self._plan, np.array(self._intervals(alpha)[:2])
+        title = f"{100 * (1 - alpha):.6g}% interval"
+        if plan.null.size > 1:
+            plot_effects(ax, plan, bounds, plan.null, f"Simultaneous {title}s")
+        else:
+            estimate = [plan.effects[0].item(), *bounds.flat, plan.null.item()]
+            plots.one_effect(ax, estimate, effect_names(plan)[0], title)
+
+    def _plot_data(self) -> Callable[[Any], None] | None:
+        """None where the data are not one response in a few groups."""
+        parameter, layout = self._plan.parameter, self._layout
+        is_plain = len(parameter.pool.values) == len(layout.responses) == 1
+        if not is_plain or self._plan.within is not None or not 1 < len(layout.levels) <= 12:
+            return None
+        return partial(
+            data_plots.groups,
+            samples=[x[0] + layout.origin[0] for x in parameter.pool.original_samples()],
+            labels=[label_text(level) for level in layout.levels],
+            names=(label_text(layout.grouping), label_text(layout.responses[0])),
+            centres=(parameter.name, self._described[0][:, 0]) if parameter.is_location else None,
+        )
+
+    def _findings(self, alpha: float) -> str:
+        plan, (lower, upper) = self._plan, self._intervals(alpha)[:2]
+        found = effects_text(plan, lower, upper, alpha, "simultaneous " * (plan.null.size > 1))
+        return f"For {self._wording().subject}, {found}."
+
+    def _method_name(self, words: Wording) -> str:
+        return method_name(self._plan, self._layout)
+
+    def _sidedness(self) -> list[str]:
+        plan = self._plan
+        if plan.alternative != "two-sided":
+            return [f"one-sided, {plan.alternative}"]
+        return ["two-sided"] * plan.form.is_signed
+
+    def _reported_text(self, details: str) -> str:
+        opinion, text = self._review.opinion, super()._reported_text(details)
+        if opinion is None:
+            return text
+        if opinion.stands_alone:
+            return f"{text}, with the p-value from {opinion.title}"
+        return f"{text}, the larger of its own p-value and that of {opinion.title}"
+
+    def _quick_tables(self) -> list[Table]:
+        return [Table.from_frame(effects_frame(self._plan, printed=True))]
 
     @cached_property
     def _known_intervals(self) -> dict[float, Intervals]:
@@ -324,7 +423,7 @@ class StudentizedResult(Result):
 
     def _tables(self, alpha: float) -> list[Table]:
         intervals = self._intervals(check_interval_alpha(alpha))
-        effects = effects_frame(self._plan, lower=intervals.lower, upper=intervals.upper)
+        effects = effects_frame(self._plan, True, lower=intervals.lower, upper=intervals.upper)
         return [self._groups_table(), Table.from_frame(effects)]
 
     def _groups_table(self) -> Table:

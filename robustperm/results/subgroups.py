@@ -14,6 +14,7 @@ from robustperm.inference.multiplicity import adjust_pvalues
 from robustperm.results import plots
 from robustperm.results.constant_effect import ConstantEffectResult
 from robustperm.results.pickling import OfOneVersion
+from robustperm.results.report import p_equals, paragraph, with_article
 from robustperm.results.summary import Facts, Summary, Table, note_rows, probability
 
 
@@ -151,6 +152,19 @@ class SubgroupResult(OfOneVersion):
             [("Null hypothesis", null), ("Alternative", "The effect varies in some.")]
         )
         return Summary(words.title, [hypotheses, Table.from_frame(table), Facts(findings)])
+
+    def report(self) -> str:
+        """Sentences for a paper: the test, the joint p-value, the resamples and the seed."""
+        title = with_article(self._leading._wording().title)
+        return paragraph(
+            f"{title}, within each of {len(self)} levels of {self._name}, gave a joint "
+            f"{p_equals(self.pvalue)} by {self._adjust.title()}'s adjustment (up to "
+            f"{self.n_resamples:,} splits in each; seed {self.seed}).",
+            cautions=(x for result in self._results.values() for x in result._cautions),
+        )
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """A row of two plots per subgroup, with bands at ``alpha`` over their number.

@@ -11,6 +11,7 @@ from robustperm.design.hypotheses.coefficients import match_term
 from robustperm.diagnostics.caution import Caution, texts
 from robustperm.results import wording
 from robustperm.results.pickling import OfOneVersion
+from robustperm.results.report import resamples_text
 from robustperm.results.studentized import StudentizedResult
 
 
@@ -94,6 +95,18 @@ class TermResults(OfOneVersion):
         return [
             (head, f"For {wording.joined(own)}: s{text[1:]}") for (head, text), own in terms.items()
         ]
+
+    def _method_text(self) -> str:
+        """The report's sentence on how the terms were tested."""
+        first, results = self._first, self._terms.values()
+        counts = {resamples_text(x._plan.scheme, x._wording().resamples): None for x in results}
+        details = f"{first._plan.alternative}; {' or '.join(counts)}; seed {self.seed}"
+        text = f"Each term had a {first._method_name(first._wording())} ({details})"
+        asked = {term: own.title for term, x in self._terms.items() if (own := x._review.opinion)}
+        if not asked:
+            return f"{text}."
+        terms, titles = wording.joined(list(asked)), " or ".join(dict.fromkeys(asked.values()))
+        return f"{text}, and for {terms} the p-value is at least that of {titles}."
 
     def _by_term(self, name: str) -> pd.Series:
         values = [getattr(result, name) for result in self._terms.values()]

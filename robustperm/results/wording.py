@@ -48,6 +48,19 @@ def word_comparison(review: Review, layout: Layout, cautions: Sequence[Caution])
     )
 
 
+def method_name(plan: Plan, layout: Layout) -> str:
+    """Such as 'studentized permutation test with strata by site'."""
+    name = "studentized " * plan.form.is_pivotal + f"{plan.scheme.kind} test"
+    if plan.offsets is not None:
+        name += (
+            f" of the value {number(plan.null.item())}" if plan.null.size == 1 else " of margins"
+        )
+    units = {"strata": layout.strata, "clusters": layout.clusters}
+    parts = [f"{kind} by {label_text(x)}" for kind, x in units.items() if x is not None]
+    parts += [f"adjustment for {joined(layout.covariates)}"] if layout.covariates else []
+    return f"{name} with {joined(parts)}" if parts else name
+
+
 def opinion(review: Review) -> tuple[str, str] | None:
     if review.opinion is None:
         return None
@@ -110,10 +123,8 @@ def unit_rows(pool: Pool, layout: Layout) -> tuple[tuple[str, str], ...]:
             text += f" Dropped for lack of a group: {n_dropped:,} more, with {n_rows:,} rows."
         rows.append(("Strata", text))
     if units is not None and layout.clusters is not None:
-        counts = (
-            f"{n:,} in {label_text(x)}" for n, x in zip(units.sizes, pool.labels, strict=True)
-        )
-        by_group = f": {joined(list(counts))}" if len(pool.labels) <= 6 else ""
+        counts = [f"{n:,} in {name}" for n, name in zip(units.sizes, layout.names, strict=True)]
+        by_group = f": {joined(counts)}" if len(pool.labels) <= 6 else ""
         name = label_text(layout.clusters)
         rows.append(
             ("Clusters", f"{len(units):,} by {name}, of {span(units.n_rows)} rows{by_group}.")
@@ -131,7 +142,7 @@ def few(names: Sequence[Hashable], plural: str = "responses") -> str:
 
 
 def _null(plan: Plan, layout: Layout) -> str:
-    levels, labels, what = layout.levels, plan.contrasts.labels, subject(plan, layout)
+    levels, labels, what = layout.names, plan.contrasts.printed, subject(plan, layout)
     if plan.parameter.is_two_sample:
         (effect,), (weights,), value = labels, plan.contrasts.matrix, number(plan.null.item())
         if not plan.parameter.event:
@@ -157,7 +168,7 @@ def claims(labels: Iterable[Hashable], values: Iterable[str]) -> str:
 
 def alternative(plan: Plan) -> str:
     if plan.form.is_signed:
-        (effect,) = plan.contrasts.labels
+        (effect,) = plan.contrasts.printed
         return word_alternative(effect, number(plan.null.item()), plan.alternative, plan.two_sided)
     if plan.alternative != "two-sided":
         value = "0" if plan.offsets is None else "its null value"

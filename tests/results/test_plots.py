@@ -35,7 +35,7 @@ def test_the_forest_plot_shows_the_intervals():
     result = fit(A, B, C, n_resamples=499)
     ax = result.plot()
     ax.figure.canvas.draw()
-    assert ax.get_position().width > 0.3
+    assert ax.get_position().width > 0.2
     assert [label.get_text() for label in ax.get_yticklabels()] == ["b - a", "c - a"]
     np.testing.assert_allclose(
         np.array(ax.collections[0].get_segments())[..., 0], result.conf_int()
@@ -45,7 +45,8 @@ def test_the_forest_plot_shows_the_intervals():
 @pytest.mark.parametrize("method", ["khmaladze", "max_pvalue"])
 def test_the_process_reaches_the_statistic(method):
     result = rp.ConstantEffectTest(method, n_resamples=199).fit(named(A, -(C**2)))
-    curves, process = result.plot().figure.axes
+    effects, curves, process = result.plot().figure.axes
+    np.testing.assert_allclose(effects.lines[0].get_ydata(), result.quantile_effects().effect)
     assert len(curves.lines) == 2
     assert abs(process.lines[0].get_ydata()).max() == pytest.approx(result.statistic)
 

@@ -1,5 +1,6 @@
 """Any container of labels becomes codes and ordered levels."""
 
+import re
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -114,3 +115,15 @@ def label_text(label: Hashable) -> str:
     if isinstance(label, tuple):
         return ":".join(label_text(part) for part in label)
     return str(label).removesuffix(" 00:00:00")
+
+
+def named_levels(levels: Sequence[Hashable], name: Hashable) -> tuple[str, ...]:
+    """As printed. Numbers would read as arithmetic, so they follow their variable's name."""
+    texts = tuple(map(label_text, levels))
+    if any(
+        re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?|True|False", part)
+        for x in texts
+        for part in x.split(":")
+    ):
+        return tuple(f"{label_text(name)} {text}" for text in texts)
+    return texts

@@ -25,6 +25,30 @@ class Contrasts:
     labels: tuple[str, ...]
     implicit: bool = False
     every_pair: Callable[[], "Contrasts"] | None = None  # The same null, pair by pair.
+    renamed: tuple[str, ...] = ()  # Where a summary's labels differ from those of a frame.
+
+    @property
+    def printed(self) -> tuple[str, ...]:
+        return self.renamed or self.labels
+
+    def with_names(self, levels: Levels, names: Sequence[str]) -> "Contrasts":
+        """Labels that were made of the levels are printed with these names for them."""
+        if tuple(names) == tuple(map(label_text, levels)):
+            return self
+        known = {
+            label: name
+            for family in (_helmert, _grand_mean)
+            if self.labels[0].endswith("grand mean") or "mean(" in self.labels[-1]
+            for label, name in zip(*(family(x, 0).labels for x in (levels, names)), strict=True)
+        }
+        renamed = tuple(
+            describe_weights(row, names)
+            if label == describe_weights(row, levels)
+            else known.get(label, label)
+            for row, label in zip(self.matrix, self.labels, strict=True)
+        )
+        wider = self.every_pair and partial(_with_names, self.every_pair, levels, names)
+        return replace(self, renamed=renamed, every_pair=wider)
 
     def offsets(self, effects: Floats) -> Floats:
         """The smallest ``offsets[group, component]`` that have these effects."""
@@ -34,6 +58,10 @@ class Contrasts:
             return np.zeros((self.matrix.shape[1], effects.shape[1]))
         lengths = np.linalg.norm(self.matrix, axis=1, keepdims=True)
         return np.linalg.lstsq(self.matrix / lengths, effects / lengths, rcond=1e-9)[0]
+
+
+def _with_names(make: Callable[[], Contrasts], levels: Levels, names: Sequence[str]) -> Contrasts:
+    return make().with_names(levels, names)
 
 
 def reference_position(reference: Any, levels: Levels) -> int:

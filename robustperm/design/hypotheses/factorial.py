@@ -6,7 +6,7 @@ A term compares unweighted averages of the cells' parameters, as sum coding does
 import itertools
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from robustperm._options import listing
 from robustperm._typing import Booleans, Floats, Integers
-from robustperm.design.frames.groupings import cross, find_level, label_text
+from robustperm.design.frames.groupings import cross, find_level, label_text, named_levels
 from robustperm.design.hypotheses.contrasts import Contrasts, all_equal, check_n_pairs
 from robustperm.design.model import Grouping
 
@@ -125,6 +125,14 @@ class Factorial:
         return found
 
     def contrasts(self, term: Term, references: Mapping[int, int], every_pair: bool) -> Contrasts:
+        found = self._contrasts(term, references, every_pair)
+        names = tuple(map(named_levels, self.levels, self.names))
+        if names == tuple(tuple(map(label_text, own)) for own in self.levels):
+            return found
+        printed = replace(self, levels=names)._contrasts(term, references, every_pair).labels
+        return replace(found, renamed=printed)
+
+    def _contrasts(self, term: Term, references: Mapping[int, int], every_pair: bool) -> Contrasts:
         if self.is_additive:
             return self._additive_contrasts(term, references, every_pair)
         outer = [f for f in term if any(f in self._parents[g] for g in term)]

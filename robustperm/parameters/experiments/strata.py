@@ -185,8 +185,8 @@ class Stratified(Parameter):
     def components(self, response: Response) -> tuple[Hashable, ...]:
         return self._plain.components(response)
 
-    def name_effects(self, contrasts: Contrasts) -> Contrasts:
-        return self._plain.name_effects(contrasts)
+    def name_effects(self, contrasts: Contrasts, names: tuple[str, ...]) -> Contrasts:
+        return self._plain.name_effects(contrasts, names)
 
     def effect_range(self, contrasts: Floats) -> tuple[Floats, Floats]:
         return self._plain.effect_range(contrasts)

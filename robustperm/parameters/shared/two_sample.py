@@ -29,6 +29,7 @@ class TwoSampleParameter(Parameter):
     is_two_sample = True
     is_per_response = False
     degree: int
+    label, printed = "{0} - {1}", ""  # Of the effect in a frame, and in a summary if that differs.
 
     def __init__(self, pool: Pool) -> None:
         pool.require_two_samples(f"the {self.name}")
@@ -48,18 +49,17 @@ class TwoSampleParameter(Parameter):
     def level_totals(self, first: Floats, second: Floats) -> Floats:
         """``totals[group, level, resample]``: the influence of a level's rows together."""
 
-    def effect_label(self, level: str, reference: str) -> str:
-        return f"{level} - {reference}"
-
-    def name_effects(self, contrasts: Contrasts) -> Contrasts:
+    def name_effects(self, contrasts: Contrasts, names: tuple[str, ...]) -> Contrasts:
         weights = contrasts.matrix.ravel().tolist()
         if sorted(weights) != [-1, 1]:
             raise ValueError(
                 f"The {self.name} belongs to the pair of groups, so it has no other contrasts. "
                 "Choose its direction with reference=."
             )
-        level, reference = (label_text(self.pool.labels[weights.index(sign)]) for sign in (1, -1))
-        return replace(contrasts, labels=(self.effect_label(level, reference),))
+        places = weights.index(1), weights.index(-1)
+        label = self.label.format(*(label_text(self.pool.labels[i]) for i in places))
+        printed = (self.printed or self.label).format(*(names[i] for i in places))
+        return replace(contrasts, labels=(label,), renamed=(printed,))
 
     def effect_range(self, contrasts: Floats) -> tuple[Floats, Floats]:
         return np.full((1, 1), self.bounds[0]), np.full((1, 1), self.bounds[1])

@@ -1,0 +1,66 @@
+"""A test's findings as sentences for a paper."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+from robustperm._typing import Floats
+from robustperm.diagnostics.caution import Caution, Voids, texts
+from robustperm.inference.plan import Plan
+from robustperm.results.effects import effect_names
+from robustperm.schemes.base import Scheme
+
+
+def short(value: float) -> str:
+    """Three significant digits, but every digit before the point."""
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value + 0.0:.3g}"
+
+
+def p_equals(pvalue: float) -> str:
+    """Two significant digits, or more if two would round it across a usual level."""
+    for digits in range(2, 7):
+        text = f"{pvalue:.{digits}g}"
+        if all((float(text) <= level) == (pvalue <= level) for level in (0.001, 0.01, 0.05, 0.1)):
+            break
+    return f"p = {text}"
+
+
+def interval(lower: float, upper: float, alpha: float, kind: str = "") -> str:
+    level = f"{kind}{100 * (1 - alpha):.6g}% confidence"
+    if math.isinf(lower) and math.isinf(upper):
+        return f"the {level} interval is unbounded"
+    if math.isinf(lower) or math.isinf(upper):
+        side, bound = ("upper", upper) if math.isinf(lower) else ("lower", lower)
+        return f"{level} {side} bound {short(bound)}"
+    return f"{level} interval {short(lower)} to {short(upper)}"
+
+
+def listed(items: Sequence[str], most: int = 6) -> str:
+    return "; ".join(items[:most]) + (f"; and {len(items) - most} more" * (len(items) > most))
+
+
+def with_article(title: str) -> str:
+    """From a summary's title. Those that start with a person's name keep their capital."""
+    is_name = title.startswith(("Kolmogorov", "Cramér", "Khmaladze", "Chung"))
+    return f"The {title if is_name else title[0].lower() + title[1:]}"
+
+
+def paragraph(*sentences: str, cautions: Iterable[Caution]) -> str:
+    """A caution that voids a guarantee must reach the paper's author."""
+    doubts = texts(caution for caution in cautions if caution.voids is not Voids.NOTHING)
+    return " ".join([*filter(None, sentences), *(f"Caution: {text}" for text in doubts)])
+
+
+def effects_text(plan: Plan, lower: Floats, upper: Floats, alpha: float, kind: str = "") -> str:
+    rows = zip(effect_names(plan), plan.effects[0].flat, lower.flat, upper.flat, strict=True)
+    return listed([f"{x} was {short(y)} ({interval(a, b, alpha, kind)})" for x, y, a, b in rows])
+
+
+def one_estimate(subject: str, estimate: float, lower: float, upper: float, alpha: float) -> str:
+    return f"T{subject[1:]} was {short(estimate)} ({interval(lower, upper, alpha)})."
+
+
+def resamples_text(scheme: Scheme, noun: str) -> str:
+    """For several tests, which may each stop by themselves."""
+    if scheme.sequential is not None:
+        return f"up to {scheme.sequential.most:,} random {noun}, with early stopping"
+    return f"all {scheme.count:,} {noun}" if scheme.exact else f"{scheme.count:,} random {noun}"
