@@ -1,9 +1,11 @@
+import os
 import sys
 from pathlib import Path
 
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 settings.register_profile(
     "seeded",
@@ -14,6 +16,9 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # The workers fill the cores already.
+    threadpool_limits(1)
 
 PUBLISHED_DATA = Path(__file__).parents[2] / "shared" / "data"
 

@@ -119,11 +119,11 @@ def test_the_limit_on_pairs_holds_after_a_fit_and_for_interactions():
         rp.StudentizedPermutationTest(form="max_t").fit("y ~ a * b", data)
 
 
-FIT = """
-import robustperm as rp
+# SplitMix64 takes 1 to a number that ends in 8789.
+KERNEL = """
+import numpy as np
 from robustperm.schemes import mask_kernels as k
-print(rp.StudentizedPermutationTest().fit({"a": [4, 4, 4], "b": [6, 6, 6]}).pvalue)
-print(len(k.add_masked_sums.stats.cache_misses))
+print(k._mix(np.uint64(1)) % 10**4, len(k._mix.stats.cache_misses))
 """
 
 
@@ -132,11 +132,11 @@ def test_a_full_disk_or_a_damaged_cache_costs_a_compilation(tmp_path):
     full = "import resource\nresource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
     for start, pattern in [(full, "none"), ("", "*.nbc"), ("", "*.nbi"), ("", "none")]:
         assert python(
-            start + FIT, NUMBA_CACHE_DIR=str(tmp_path), PYTHONDONTWRITEBYTECODE="1"
-        ).stdout.split() == ["0.1", "1"]
+            start + KERNEL, NUMBA_CACHE_DIR=str(tmp_path), PYTHONDONTWRITEBYTECODE="1"
+        ).stdout.split() == ["8789", "1"]
         for path in tmp_path.rglob(pattern):
             path.write_bytes(path.read_bytes()[:50])
-    assert python(FIT, NUMBA_CACHE_DIR=str(tmp_path)).stdout.split() == ["0.1", "0"]
+    assert python(KERNEL, NUMBA_CACHE_DIR=str(tmp_path)).stdout.split() == ["8789", "0"]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")

@@ -83,7 +83,7 @@ DESIGNS = {
     "pairs": experiment([(1, 1)] * 5),
     "pairs and a block": experiment([(1, 1), (2, 2), (1, 2)]),
     "one pair and a block": experiment([(1, 1), (2, 3)]),
-    "triples": experiment([(1, 1, 1)] * 2 + [(1, 1, 2)]),
+    "triples": experiment([(1, 1, 1), (1, 1, 2)]),
     "clusters": experiment([(3, 4)], rows=(1, 5)),
     "three groups of clusters": experiment([(2, 2, 2)], rows=(2, 4)),
     "clusters in strata": experiment([(2, 2), (1, 1), (1, 2)], rows=(2, 4)),

@@ -166,7 +166,10 @@ DESIGNS = {
 @pytest.mark.parametrize(
     ("design", "form", "prepivot"),
     [
-        *itertools.product(["one effect"], FORMS, CHAINS + SINGLE_CHAINS),
+        # For one effect, each of the other forms ranks the splits as one of these does.
+        *itertools.product(
+            ["one effect"], ["wald", "difference", "tukey", "wilks"], CHAINS + SINGLE_CHAINS
+        ),
         *itertools.product(["three groups"], ["anova_f"], CHAINS),
         ("three groups", "wald", "welch"),
         *itertools.product(["two responses"], sorted(set(FORMS) - {"anova_f", "wald"}), CHAINS),
