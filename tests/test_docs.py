@@ -19,9 +19,7 @@ def trimmed(text):
     return [line.rstrip() for line in text.splitlines()]
 
 
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
-)
+@pytest.mark.parametrize("page", sorted(ROOT.glob("docs/*.md")), ids=lambda p: p.name)
 def test_examples_print_what_is_shown(page, capsys):
     namespace = {}
     for code, shown in EXAMPLE.findall(page.read_text(encoding="utf-8")):
@@ -29,9 +27,12 @@ def test_examples_print_what_is_shown(page, capsys):
         assert trimmed(capsys.readouterr().out) == trimmed(shown)
 
 
-def test_the_example_script_is_the_readmes():
-    (code, _), *_ = EXAMPLE.findall((ROOT / "README.md").read_text(encoding="utf-8"))
+def test_the_example_script_is_the_readmes_and_prints_what_it_shows(capsys):
+    page = (ROOT / "README.md").read_text(encoding="utf-8")
+    ((code, _),) = EXAMPLE.findall(page)
     assert code == (ROOT / "docs" / "example.py").read_text(encoding="utf-8")
+    exec(code, {})
+    assert trimmed(capsys.readouterr().out) == trimmed(page.split("```text\n")[1].split("```")[0])
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)

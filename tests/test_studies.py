@@ -27,7 +27,7 @@ def test_a_run_resumes(tmp_path):
 
 
 def test_every_gap_from_a_paper_has_a_note():
-    cells, page = report.comparison(), (report.DOCS / "validation.md").read_text(encoding="utf-8")
+    cells, page = report.comparison(), (report.DOCS / "cells.md").read_text(encoding="utf-8")
     assert cells[cells.is_far & (cells.note == "")].empty
     assert all(f"\n| {note} | " in page for note in set(cells.note) - {""})
     assert report.paper_tables(cells) in page

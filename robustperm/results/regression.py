@@ -24,7 +24,7 @@ from robustperm.results import plots, wording
 from robustperm.results.base import MORE, Layout, Result, Wording
 from robustperm.results.effects import effects_frame
 from robustperm.results.one_sample_wording import word_regression
-from robustperm.results.report import interval, listed, p_equals, paragraph, short
+from robustperm.results.report import effects_text, interval, listed, p_equals, paragraph, short
 from robustperm.results.studentized import StudentizedResult
 from robustperm.results.summary import Facts, Summary, Table, note_rows
 from robustperm.results.terms import TermResults
@@ -61,6 +61,15 @@ class CoefficientResult(StudentizedResult):
 
     def _wording(self) -> Wording:
         return word_regression(self._review, self._layout, self._cautions)
+
+    def _findings(self, alpha: float) -> str:
+        (lower, upper), kind = (
+            self._intervals(alpha)[:2],
+            "simultaneous " * (self._plan.null.size > 1),
+        )
+        response = wording.joined(self._layout.responses)
+        found = effects_text(self._plan, lower, upper, alpha, kind)
+        return f"Of the coefficients in the least-squares regression of {response}, {found}."
 
     def _tables(self, alpha: float) -> list[Table]:
         lower, upper = self._intervals(check_interval_alpha(alpha))[:2]

@@ -1,4 +1,4 @@
-"""Which note of docs/validation.md explains a cell that is far from the paper's."""
+"""Which note of docs/cells.md explains a cell that is far from the paper's."""
 
 import re
 
@@ -12,7 +12,7 @@ NOTES = {
     r"CR13 1: .*; (13, 21|51, 101): studentized": "F",
     r"CRU 1: .*; 4, 4: (asymptotic|studentized)": "G",
     r"CRU 1: Normal Exp; (12, 18|50, 100): plain": "H",
-    r"CO .: .*: khmaladze": "I",
+    r"CO .: .*: chung_olivares": "I",
     r"CO .: .*: (subsampling|bootstrap)": "J",
     r"CO 1: lognormal; (5, 8|30, 50): plug_in": "K",
     r"CO 2: N=50; 0\.[25]: max_pvalue": "L",

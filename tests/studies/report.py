@@ -1,11 +1,13 @@
-"""Rewrite the tables and pictures of docs/validation.md: python -m tests.studies.report"""
+"""Rewrite the tables and pictures of the validation pages: python -m tests.studies.report"""
 
 import re
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from statsmodels.datasets import ccard
 
+from robustperm import StudentizedPermutationTest
 from tests.studies import defaults, grid, wilcoxon_table
 from tests.studies.cells import FOLDER, KEY, read_results
 from tests.studies.gaps import explanation
@@ -115,6 +117,16 @@ def variants(cells, ordered):
         "changed": with_error(tried).to_numpy(),
     }
     return markdown(pd.DataFrame(columns, pd.Index(tried.row, name="cell")))
+
+
+def transforms(cells, ordered):
+    paper = cells[cells.column == "chung_olivares"].set_index("row").paper
+    names = {"chung_olivares": "as printed", "true score": "true score", "khmaladze": "default"}
+    ours = ordered[ordered.table.str.startswith("CO ") & ordered.column.isin(names)]
+    table = ours.assign(text=with_error(ours)).pivot(index="row", columns="column", values="text")
+    table = table.loc[ours.row.unique(), list(names)].rename(columns=names)
+    table.insert(0, "paper", (100 * paper).map("{:.1f}".format))
+    return markdown(table.rename_axis(index=None))
 
 
 def own_table(name, ordered):
@@ -237,12 +249,20 @@ def draw_levels(ordered):
     figure.savefig(DOCS / "level.png", dpi=110)
 
 
+def draw_tutorial():
+    cards = ccard.load_pandas().data.rename(columns={"AVGEXP": "spending"})
+    cards["home"] = cards["OWNRENT"].map({0: "rents", 1: "owns"})
+    test = StudentizedPermutationTest(reference="rents", random_state=0)
+    test.fit("spending ~ home", cards).plot().figure.savefig(DOCS / "tutorial.png", dpi=100)
+
+
 def main():
     cells, ordered = comparison(), in_study_order()
     parts = {name: own_table(name, ordered) for name in ordered.table.unique() if name.islower()}
     parts |= {
         "overview": overview(cells),
         "variants": variants(cells, ordered),
+        "transforms": transforms(cells, ordered),
         "papers": paper_tables(cells),
         "critical values": critical_values(),
         "grid summary": grid_summary(ordered),
@@ -250,13 +270,13 @@ def main():
         "default failures": default_failures(ordered),
         "held out": held_out(ordered),
     }
-    page = DOCS / "validation.md"
     pattern = re.compile(r"(<!-- table: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
-    page.write_text(
-        pattern.sub(lambda m: f"{m[1]}\n{parts[m[2]]}\n\n{m[3]}", page.read_text("utf-8")), "utf-8"
-    )
+    for page in (DOCS / f"{name}.md" for name in ("validation", "studies", "cells")):
+        text = page.read_text("utf-8")
+        page.write_text(pattern.sub(lambda m: f"{m[1]}\n{parts[m[2]]}\n\n{m[3]}", text), "utf-8")
     draw_agreement(cells)
     draw_levels(ordered)
+    draw_tutorial()
 
 
 if __name__ == "__main__":
