@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from robustperm.diagnostics.caution import Caution
+from robustperm.diagnostics.caution import Caution, Voids
 from robustperm.distances.alignment import Alignment
 
 _FEWEST_FOR_A_SHAPE = 30
@@ -25,8 +25,11 @@ def constant_effect_cautions(method: str, alignment: Alignment) -> tuple[Caution
         )
         cautions.append(Caution(text))
     elif alignment.is_discrete():
-        text = "The outcome looks discrete, while the theory assumes that it is continuous."
-        cautions.append(Caution(text, warns=False))
+        text = (
+            "The outcome looks discrete, since over a tenth of its values are repeats. The theory "
+            "assumes that it is continuous."
+        )
+        cautions.append(Caution(text, Voids.NOTHING, warns=False))
     return tuple(cautions)
 
 

@@ -136,4 +136,5 @@ def _until_known(
         if place < len(part):
             tails = TailCounts.from_counts(counts, part.start + place, exact=False)
             return np.concatenate(values), replace(tails, stopped_early=True)
-    return np.concatenate(values), TailCounts.from_counts(counts, most, exact=False)
+    tails = TailCounts.from_counts(counts, most, exact=False)
+    return np.concatenate(values), replace(tails, is_capped=True)

@@ -109,6 +109,7 @@ class TailCounts:
     total: int
     exact: bool
     stopped_early: bool = False
+    is_capped: bool = False  # It would have gone on.
 
     @classmethod
     def from_counts(cls, counts: Integers, n_resamples: int, exact: bool) -> "TailCounts":

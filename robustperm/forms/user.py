@@ -121,7 +121,11 @@ class UserForm(Form):
         errors = np.sqrt(covariance[0].diagonal())
         effects = errors * np.random.default_rng(0).normal(size=(count, self._size))
         covariance = covariance * np.linspace(0.8, 1.2, count)[:, None, None]
-        expected = self._apply(effects, covariance)
+        try:
+            expected = self._apply(effects, covariance)
+        except Exception as error:
+            error.add_note("form is called as form(effects, covariance), a vector and a matrix.")
+            raise
         width = max(self.tolerance.relative, _PRECISION)
         typical = np.abs(expected[np.isfinite(expected)])
         self.tolerance = Tolerance(width, width * float(np.median(typical)) if len(typical) else 0)

@@ -75,7 +75,7 @@ class Factors(NamedTuple):
         residuals = np.array(vectors, order="C")
         _substitute(self.packed, residuals)
         if not self.pivots.all():
-            noise = noise + (self.pivots == 0) * np.sqrt(100 * _SINGULAR * self.variances)
+            noise = noise + (self.pivots == 0) * np.sqrt(100 * _SINGULAR * np.abs(self.variances))
         return studentize(residuals, np.sqrt(self.pivots), noise)
 
     def roots(self) -> Floats:

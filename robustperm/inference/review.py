@@ -75,10 +75,10 @@ class Review:
         if may_be_skewed and not self.stands_alone and may_consult(plan):
             found += skewness_cautions(plan.parameter, plan.contrasts.matrix)
         if self.doubts and self.opinion is None and is_small(plan):
-            ways = max(MOST_LEFT_ALONE, plan.scheme.n_assignments)
             text = (
-                f"This test can reject too often when {reasons(self.doubts)}. The data could be "
-                f"assigned in at most {ways:,} ways, too few for a second opinion."
+                f"This test can reject too often when {reasons(self.doubts)}, as here. The data "
+                f"can be arranged in only {plan.scheme.n_assignments:,} ways, too few for a second "
+                "opinion."
             )
             found.append(Caution(text, Voids.AT_THESE_SIZES, warns=False))
         return found

@@ -111,7 +111,11 @@ class PValueScorer:
 
     def _check_the_data(self) -> None:
         (rows,) = self._each_split(self.pool.observed)
-        pvalue = self._of_rows(rows)
+        try:
+            pvalue = self._of_rows(rows)
+        except Exception as error:
+            error.add_note(f"function was called with {len(rows)} samples, one for each group.")
+            raise
         if np.isnan(pvalue):
             raise ValueError("function gave NaN on the data, so there is no p-value to permute.")
         rng = np.random.default_rng(0)

@@ -273,7 +273,9 @@ class Result(OfOneVersion, ABC):
         return []
 
     def _reported_text(self, details: str) -> str:
-        return f"{p_equals(self.pvalue)} ({details})"
+        counts = self._null.counts
+        is_least = min(counts.reached) == 1 and self.pvalue == counts.pvalue and not counts.exact
+        return f"{p_equals(self.pvalue)} ({'the smallest possible; ' * is_least}{details})"
 
     @property
     def _exponent(self) -> Integers | int:
@@ -342,6 +344,7 @@ class Result(OfOneVersion, ABC):
     def _resamples_text(self, noun: str) -> str:
         count = f"all {self.n_resamples:,}" if self.exact else f"{self.n_resamples:,} random"
         noun += ", until the p-value was known to about 10%" * self._null.counts.stopped_early
+        noun += ", the most that max_resamples allows" * self._null.counts.is_capped
         return f"{count} {noun}; seed {self.seed}"
 
     def _notes(self, alpha: float) -> list[str]:

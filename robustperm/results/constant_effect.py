@@ -9,7 +9,7 @@ import pandas as pd
 from robustperm._options import check_interval_alpha, check_probability
 from robustperm._typing import Floats
 from robustperm.diagnostics.caution import Caution
-from robustperm.distances.constant_effect import AlignedTest, Method, Problem
+from robustperm.distances.constant_effect import METHODS, AlignedTest, Method, Problem
 from robustperm.distances.khmaladze import Khmaladze
 from robustperm.distances.quantile_effects import simultaneous_band
 from robustperm.engine.seeds import Purpose, stream
@@ -23,6 +23,10 @@ from robustperm.results.summary import Table, number
 from robustperm.results.wording import joined
 
 _MOST_QUANTILES = 100
+_ALIGNED = (
+    "'Aligned at' is no estimate. Of the shifts that the data do not rule out, it is the one that "
+    "suits a constant effect best, so the statistic was read there."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,11 +105,13 @@ class ConstantEffectResult(Result):
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """The effect by quantile, the aligned distribution functions, and the tested process.
 
+        The first two use the median difference between the groups' values as the shift.
         Pass three axes, or none, to get all; two get the last two, and a single one gets the
         process. The process's axes is returned.
         """
         critical = self.critical_value(check_probability("alpha", alpha))
-        axes, shift = plots.make_grid(ax, 3), self._aligned.shift
+        axes, alignment = plots.make_grid(ax, 3), self._problem.alignment
+        shift = alignment.in_data_units(float(np.median(alignment.differences)))
         other, reference = self._layout.compared(self._problem.reference)
         if len(axes) > 2:
             table = self.quantile_effects(alpha=alpha).reset_index().to_numpy().T
@@ -183,6 +189,7 @@ class ConstantEffectResult(Result):
             alternative="They also differ in spread or shape, so the effect varies.",
             statistic=self._method.symbol(self._problem.statistic),
             guarantee=guarantee,
+            notes=(_ALIGNED,) * (self._method == METHODS["khmaladze"]),
         )
 
     @property

@@ -52,6 +52,26 @@ def pairs(ax: Any, values: Floats, labels: Sequence[str], names: Sequence[str]) 
     finish(ax, names[0], names[1], f"The {values.shape[1]:,} pairs")
 
 
+def profiles(
+    ax: Any,
+    means: Floats,
+    errors: Floats,
+    groups: Sequence[str],
+    visits: Sequence[str],
+    names: Sequence[str],
+) -> None:
+    """``means[group, visit]``, each with one standard error to either side."""
+    places = np.arange(len(visits))
+    for i, (label, own, error) in enumerate(zip(groups, means, errors, strict=True)):
+        offset = 0.2 * (i - (len(groups) - 1) / 2) / len(groups)
+        ax.errorbar(places + offset, own, error, fmt="o-", ms=4, label=f" {plain(label)}")
+    step = -(-len(visits) // 8)
+    ax.set_xticks(places[::step], [plain(visit) for visit in visits[::step]])
+    if 1 < len(groups) <= 10:
+        ax.legend(frameon=False, fontsize="small")
+    finish(ax, names[0], names[1], "Means, with one standard error")
+
+
 def scatter(ax: Any, points: Floats, names: Sequence[str], title: str) -> None:
     """The more points there are, the smaller and fainter they are drawn."""
     crowding = max(1.0, points.shape[1] / 200) ** 0.5

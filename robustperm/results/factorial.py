@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from robustperm._options import check_probability
+from robustperm.inference.opinions.base import ComputedPValue
 from robustperm.results import plots, wording
 from robustperm.results.base import Result
 from robustperm.results.report import listed, p_equals, paragraph, short
@@ -51,6 +52,8 @@ class FactorialResult(TermResults):
         table.insert(1, "form", [plan.form.title.split(" (")[0] for plan in plans])
         if any(result._review.opinion for result in self._terms.values()):
             table["pvalue_alone"] = self._by_term("_plain_pvalue")
+            is_computed = [isinstance(x._reported, ComputedPValue) for x in self._terms.values()]
+            table["pvalue_se"] = table["pvalue_se"].mask(is_computed)
         prepivot = max(plan.prepivots.describe(plan.form) for plan in plans)
         notes = (*self.cautions, *wording.notes(first._plan), *Result._notes(first, alpha))
         if first._layout.is_additive:
@@ -72,6 +75,8 @@ class FactorialResult(TermResults):
             *note_rows(*notes),
         ]
         sides = wording.word_alternative("An effect", "0", plans[0].alternative, plans[0].two_sided)
+        if not any(plan.form.is_signed for plan in plans) and plans[0].alternative == "two-sided":
+            sides = "At least one of the term's effects is not 0."
         hypotheses = Facts(
             [("Null hypothesis", null), ("Alternative", sides), *first._wording().design]
         )

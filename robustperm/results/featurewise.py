@@ -166,6 +166,8 @@ class FeaturewiseResult(OfOneVersion):
             + f"{self.n_resamples:,}"
         )
         facts = [
+            *[("Shown", f"The {len(shown)} columns with the most evidence")]
+            * (len(shown) < len(self._names)),
             ("Rejected", f"{rejected:,} of {len(self._names):,} columns at {alpha:g}"),
             (
                 "Statistic",
@@ -186,13 +188,14 @@ class FeaturewiseResult(OfOneVersion):
         words = word_any_test(Review(self._plan), self._layout, self._cautions)
         how = {STEP_DOWN: "Westfall and Young's step-down", None: "no adjustment"}
         count = resamples_text(self._plan.scheme, words.resamples)
+        kind = "an adjusted" if self._adjust else "a"
         n_opinions = np.count_nonzero(found.has_opinion)
         opinions = f", with a second opinion for {n_opinions:,} of them" * bool(n_opinions)
         return paragraph(
             f"{with_article(words.title)} was run on {np.count_nonzero(found.nobs):,} columns "
             f"({self._plan.alternative}; {count}; seed {self.seed}){opinions}.",
             f"With {how.get(self._adjust, f'the adjustment {self._adjust}')}, "
-            f"{np.count_nonzero(found.adjusted <= alpha):,} had a p-value of at most {alpha:g}.",
+            f"{np.count_nonzero(found.adjusted <= alpha):,} had {kind} p-value up to {alpha:g}.",
             cautions=self._cautions,
         )
 

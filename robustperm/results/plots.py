@@ -115,7 +115,7 @@ def volcano(
     for step, i in enumerate(sorted(names, key=lambda i: -abs(effects[i] - null))):
         height = top * (1.08 + 0.08 * (len(names) - 1 - step))
         ax.vlines(effects[i], heights[i], height, color=BODY, lw=0.5, zorder=0)
-        side = "left" if effects[i] < null else "right"
+        side = "left" if effects[i] < np.mean(ax.get_xlim()) else "right"
         ax.text(effects[i], height, plain(names[i]), ha=side, va="bottom", fontsize="small")
     ax.set_ylim(-0.03 * top, top * (1.1 + 0.08 * len(names)))
     finish(ax, name, "-log10 p", "Each column's effect and p-value")
@@ -141,7 +141,7 @@ def quantile_effects(ax: Any, table: Floats, shift: float, name: str, alpha: flo
     band = table[2:].clip(*limits)
     ax.fill_between(table[0], *band, color=SECOND, alpha=0.2, lw=0, label=f"simultaneous {label}")
     ax.plot(*table[:2], "o-", color=SECOND)
-    ax.axhline(shift, color=ACCENT, linestyle="--", lw=1, label="best constant effect")
+    ax.axhline(shift, color=ACCENT, linestyle="--", lw=1, label="median shift")
     ax.set(xlim=(0, 1), ylim=limits)
     ax.legend(frameon=False, fontsize="small")
     finish(ax, "quantile", name, "The effect at each quantile")

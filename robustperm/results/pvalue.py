@@ -63,6 +63,9 @@ class PValueResult(Result):
         low, high = np.r_[0.0, np.sort(drawn), 1.0][int(count) : int(count) + 2]
         return [float(np.clip(pvalue, low, high))]
 
+    def _reported_text(self, details: str) -> str:
+        return f"and by permutation {super()._reported_text(details)}"
+
     def _tables(self, alpha: float) -> list[Table]:
         return [Table.from_frame(self.group_sizes.to_frame())]
 
@@ -70,8 +73,8 @@ class PValueResult(Result):
         response, name = few(self._layout.responses), self._name
         order = few([self._layout.names[group] for group in self._scorer.order], "groups")
         otherwise = (
-            f"Valid in large samples on one condition: that the p-value of {name} is, both for "
-            "these groups and for groups drawn from their mixture."
+            f"Valid in large samples on one condition: {name} must itself be valid in large "
+            "samples, both for these groups and for groups drawn from their mixture."
         )
         if any(caution.voids is Voids.ROBUSTNESS for caution in self._raised):
             otherwise = "NOT valid otherwise, even in large samples; see the notes."

@@ -127,6 +127,8 @@ class RegressionResult(TermResults):
         words = word_regression(first._review, first._layout, self._cautions)
         table = self._coefficient_table().join(self._bounds(intervals)).drop(columns="pvalue_se")
         table = table.rename(columns={"effect": "estimate", "statistic": "t"})
+        if any(result._review.opinion for result in results):
+            table["pvalue_alone"] = [result._plain_pvalue for result in results]
         if len(self) > 1:
             plan = first._plan
             sides = wording.word_alternative("A coefficient", "0", plan.alternative, plan.two_sided)
@@ -189,7 +191,10 @@ class RegressionResult(TermResults):
             ]
         ax, columns = plots.make_axes(ax, plots.forest_height(len(table))), table.T
         effects, *bounds, null = columns.loc[["effect", "lower", "upper", "null"]].to_numpy()
-        plots.forest(ax, list(map(str, table.index)), effects, np.array(bounds), null[None], title)
+        # Coefficients have units of their own, so one axis can hide a small one's interval.
+        rows = zip(table.index, *bounds, strict=True)
+        labels = [f"{name} [{short(lower)}, {short(upper)}]" for name, lower, upper in rows]
+        plots.forest(ax, labels, effects, np.array(bounds), null[None], title)
         ax.set_xlabel("coefficient")
         return ax
 

@@ -1,18 +1,20 @@
 """The results of repeated measures: of one term, and of all."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from robustperm._typing import Floats
+from robustperm.design.frames.groupings import label_text
 from robustperm.design.hypotheses.factorial import Factorial
 from robustperm.design.repeated import Repeated
 from robustperm.diagnostics.caution import Caution
 from robustperm.parameters.base import in_data_units
-from robustperm.results import wording
+from robustperm.results import data_plots, plots, wording
 from robustperm.results.base import Layout, Wording
 from robustperm.results.effects import effect_labels
 from robustperm.results.factorial import FactorialResult
@@ -80,6 +82,21 @@ class VisitsResult(StudentizedResult):
         """The standard errors of `params`."""
         return self._cells.table["se"].copy()
 
+    def _plot_data(self) -> Callable[[Any], None]:
+        table, within, layout = self._cells.table, self._cells.within, self._layout
+        means, errors = (
+            table[x].to_numpy().reshape(len(layout.levels), -1) for x in ("mean", "se")
+        )
+        cells = table.index.to_frame().to_numpy()[: means.shape[1], -len(within) :]
+        return partial(
+            data_plots.profiles,
+            means=means,
+            errors=errors,
+            groups=layout.names,
+            visits=[label_text(tuple(cell)) for cell in cells],
+            names=(label_text(within), wording.joined(layout.responses)),
+        )
+
     def _groups_table(self) -> Table:
         return Table.from_frame(self._cells.table)
 
@@ -124,6 +141,16 @@ class RepeatedResult(FactorialResult):
     def exact(self) -> bool:
         """Whether every term's resamples were enumerated."""
         return all(result.exact for result in self._terms.values())
+
+    def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
+        """Each group's means over the visits, and the terms' p-values.
+
+        Pass two axes, or none, to get both; a single one gets the p-values. That axes is returned.
+        """
+        axes, draw = plots.make_grid(ax, 2), self._first._plot_data()
+        if len(axes) > 1 and draw is not None:
+            draw(axes[0])
+        return super().plot(axes[-1], alpha)
 
     def _guarantee(self) -> str:
         assert isinstance(self._first, VisitsResult)

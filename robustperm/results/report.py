@@ -51,7 +51,8 @@ def paragraph(*sentences: str, cautions: Iterable[Caution]) -> str:
 
 
 def effects_text(plan: Plan, lower: Floats, upper: Floats, alpha: float, kind: str = "") -> str:
-    rows = zip(effect_names(plan), plan.effects[0].flat, lower.flat, upper.flat, strict=True)
+    numbers = (x.ravel().tolist() for x in (plan.effects[0], lower, upper))
+    rows = zip(effect_names(plan), *numbers, strict=True)
     return listed([f"{x} was {short(y)} ({interval(a, b, alpha, kind)})" for x, y, a, b in rows])
 
 

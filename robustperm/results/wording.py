@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable, Sequence
 import numpy as np
 
 from robustperm._typing import Integers
-from robustperm.design.frames.groupings import label_text
+from robustperm.design.frames.groupings import label_text, named_levels
 from robustperm.diagnostics.caution import Caution, Voids
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import Review, reasons
@@ -109,7 +109,9 @@ def design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
         clauses.append("The groups are compared at the covariates' overall mean.")
     estimand = " ".join([f"The effect on the {plan.parameter.name} in the rows at hand.", *clauses])
     if layout.strata is not None or layout.covariates:
-        estimand += " If the effect varies with these, it is less certain for a wider population."
+        estimand += (
+            " For a wider population the interval is too short if the effect varies with these."
+        )
     return (*rows, ("Estimand", estimand))
 
 
@@ -118,12 +120,15 @@ def unit_rows(pool: Pool, layout: Layout) -> tuple[tuple[str, str], ...]:
     units, rows = pool.units, []
     if units is not None and layout.strata is not None:
         sizes, (n_dropped, n_rows) = units.counts.sum(axis=1), layout.dropped_strata
-        text = f"{len(sizes):,} by {label_text(layout.strata)}, of {span(sizes)} {units.noun}s."
+        text = (
+            f"{len(sizes):,} by {label_text(layout.strata)}, of {span(sizes)} {units.noun}s each."
+        )
         if n_dropped:
             text += f" Dropped for lack of a group: {n_dropped:,} more, with {n_rows:,} rows."
         rows.append(("Strata", text))
     if units is not None and layout.clusters is not None:
-        counts = [f"{n:,} in {name}" for n, name in zip(units.sizes, layout.names, strict=True)]
+        names = named_levels(pool.labels, layout.grouping)
+        counts = [f"{n:,} in {name}" for n, name in zip(units.sizes, names, strict=True)]
         by_group = f": {joined(counts)}" if len(pool.labels) <= 6 else ""
         name = label_text(layout.clusters)
         rows.append(
@@ -167,6 +172,8 @@ def claims(labels: Iterable[Hashable], values: Iterable[str]) -> str:
 
 
 def alternative(plan: Plan) -> str:
+    if not plan.form.follows_t:
+        return f"Effects that make {plan.form.title} large. Small values are no evidence."
     if plan.form.is_signed:
         (effect,) = plan.contrasts.printed
         return word_alternative(effect, number(plan.null.item()), plan.alternative, plan.two_sided)
@@ -189,8 +196,8 @@ def guarantee(review: Review, cautions: Sequence[Caution]) -> str:
     if not plan.form.follows_t:
         return (
             f"{full_guarantee(review, cautions, exactness, 'on one condition')} The condition for "
-            "your own form is that it is continuous, and that for normal effects no one value of "
-            "it in the tail has a positive chance."
+            "your own form is that it changes continuously with the effects, and is not flat "
+            "where it is large."
         )
     if not isinstance(plan.parameter.uncombined, FunctionalParameter):
         scope = "whatever the groups' spreads and shapes"

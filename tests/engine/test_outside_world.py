@@ -58,7 +58,7 @@ CALLS = {
     ),
     "factorial": lambda: lambda: fitted("y ~ a * b"),
     "subgroups": lambda: lambda: rp.ConstantEffectTest("max_pvalue", **LOUD).fit("y ~ b | c", DATA),
-    "summary": lambda: fitted("y ~ b").summary,
+    "summary": lambda: fitted("y ~ b", statistic="median").summary,
     "summary of several": lambda: fitted("y ~ a", prepivot=None).summary,
     "comparisons": lambda: fitted("y ~ a").comparisons,
     "equivalence": lambda: partial(fitted("y ~ a").equivalence, -1, 1),

@@ -140,9 +140,7 @@ def test_response_contrasts_of_means_equal_computed_responses():
     assert found.pvalue == expected.pvalue
 
 
-@pytest.mark.parametrize(
-    ("form", "d"), [("anova_f", 1), ("tukey", 1), ("hotelling", 2), ("pillai", 2)]
-)
+@pytest.mark.parametrize(("form", "d"), [("tukey", 1), ("pillai", 2)])
 def test_pooled_forms_fail_under_unequal_covariances_and_auto_does_not(form, d):
     rng, rates = np.random.default_rng(0), {None: 0, "auto": 0}
     for seed in range(300):

@@ -74,7 +74,7 @@ def test_batches_equal_one_column_at_a_time(monkeypatch, sizes):
 
 
 @pytest.mark.parametrize(
-    ("sizes", "statistic"), [((3, 7), "mean"), ((2, 2, 3), "mean"), ((3, 6), "wilcoxon")]
+    ("sizes", "statistic"), [((3, 7), "mean"), ((2, 2, 2), "mean"), ((3, 5), "wilcoxon")]
 )
 def test_the_step_down_stays_exact(monkeypatch, sizes, statistic):
     monkeypatch.setattr(review, "MOST_LEFT_ALONE", 0)

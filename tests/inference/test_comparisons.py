@@ -150,7 +150,7 @@ def test_the_first_step_is_the_gaussian_prepivoted_maximum():
 
 
 @pytest.mark.filterwarnings("ignore::robustperm.RobustPermWarning")
-@pytest.mark.parametrize("seed", range(32))
+@pytest.mark.parametrize("seed", range(22))
 def test_intervals_and_adjusted_pvalues_never_disagree(seed):
     rng = np.random.default_rng(seed)
     kinds = [

@@ -136,7 +136,7 @@ def test_unbounded_intervals_say_why():
         {"n_resamples": 49_999},
         {"n_resamples": 1999, "prepivot": None},
         {"n_resamples": 1999, "prepivot": "bootstrap", "form": "tukey"},
-        {"n_resamples": 1999, "prepivot": "bootstrap", "statistic": np.mean, "form": "difference"},
+        {"n_resamples": 1999, "prepivot": "bootstrap", "form": "difference"},
     ],
 )
 def test_simultaneous_intervals_approach_tukeys_for_equal_normal_groups(options):

@@ -83,7 +83,7 @@ DESIGNS = {
     "pairs": experiment([(1, 1)] * 5),
     "pairs and a block": experiment([(1, 1), (2, 2), (1, 2)]),
     "one pair and a block": experiment([(1, 1), (2, 3)]),
-    "triples": experiment([(1, 1, 1), (1, 1, 2)]),
+    "triples": experiment([(1, 1, 1)] * 3),
     "clusters": experiment([(3, 4)], rows=(1, 5)),
     "three groups of clusters": experiment([(2, 2, 2)], rows=(2, 4)),
     "clusters in strata": experiment([(2, 2), (1, 1), (1, 2)], rows=(2, 4)),
@@ -188,6 +188,11 @@ def test_masked_sums_equal_two_passes(monkeypatch, data, statistic, distance):
     fast = fit(data, statistic, n_resamples=199).null_distribution
     monkeypatch.setattr(StratifiedSums, "_reads_masks", lambda self, moments: False)
     np.testing.assert_allclose(fast, fit(data, statistic, n_resamples=199).null_distribution, 1e-8)
+
+
+def test_a_variance_that_rounds_below_zero_is_zero():
+    data = experiment([(1, 1, 1), (1, 1, 2)]).round()
+    assert_exact([fit(each).pvalue for each in naive.assignments(data)])
 
 
 @pytest.mark.parametrize("name", DESIGNS)

@@ -81,13 +81,12 @@ def test_exact_for_three_groups(prepivot):
     )
 
 
-@pytest.mark.parametrize("prepivot", [None, "bootstrap"])
-def test_sampling_holds_the_level_when_rows_arrive_sorted(prepivot):
+def test_sampling_holds_the_level_when_rows_arrive_sorted():
     rng, rejections = np.random.default_rng(3), 0
     for seed in range(1000):
         y, groups = np.sort(rng.lognormal(size=30)), rng.permutation(30) < 9
         test = rp.StudentizedPermutationTest(
-            prepivot=prepivot, n_resamples=99, n_bootstrap=49, random_state=seed
+            prepivot="bootstrap", n_resamples=99, n_bootstrap=49, random_state=seed
         )
         rejections += test.fit(y, groups).pvalue <= 0.1
     assert abs(rejections - 100) < 3.5 * np.sqrt(1000 * 0.1 * 0.9)

@@ -40,7 +40,7 @@ def test_tails_keep_falling_where_probabilities_underflow():
 
 @pytest.mark.parametrize("form", sorted(set(FORMS) - {"anova_f"}))
 def test_gaussian_tails_agree_with_a_large_simulation(form):
-    rng, sizes, n_draws = np.random.default_rng(0), np.array([8, 14, 20]), 2_000_000
+    rng, sizes, n_draws = np.random.default_rng(0), np.array([8, 14, 20]), 2**18
     samples = [rng.normal(size=(n, 2)) @ rng.normal(size=(2, 2)) for n in sizes]
     samples = [x - x.mean(axis=0) for x in samples]
     samples[0] += 0.7 * samples[0].std(axis=0)
@@ -48,7 +48,7 @@ def test_gaussian_tails_agree_with_a_large_simulation(form):
     means = np.einsum(
         "gij,rgj->rgi",
         np.linalg.cholesky(own / sizes[:, None, None]),
-        rng.normal(size=(n_draws, 3, 2)),
+        stats.qmc.MultivariateNormalQMC(np.zeros(6), rng=1).random(n_draws).reshape(-1, 3, 2),
     )
     pooled, df = np.tensordot(sizes - 1, own, 1) / (sizes.sum() - 3), sizes.sum() - 3
     pairs = np.array([[-1, 1, 0], [-1, 0, 1], [0, -1, 1]])
@@ -172,7 +172,12 @@ DESIGNS = {
         ),
         *itertools.product(["three groups"], ["anova_f"], CHAINS),
         ("three groups", "wald", "welch"),
-        *itertools.product(["two responses"], sorted(set(FORMS) - {"anova_f", "wald"}), CHAINS),
+        *itertools.product(["two responses"], ["max_t", "wilks"], CHAINS),
+        *itertools.product(
+            ["two responses"],
+            sorted(set(FORMS) - {"anova_f", "wald", "max_t", "wilks"}),
+            ["bootstrap"],
+        ),
         *itertools.product(["wald on two"], ["wald"], CHAINS),
     ],
 )

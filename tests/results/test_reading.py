@@ -47,7 +47,7 @@ def test_each_row_of_the_frame_has_its_own_test():
 
 
 def test_the_frame_of_groups_without_a_variance_has_no_tests_of_its_own():
-    result = fit_quietly([1], [2, 3], [4, 6], form="difference", prepivot=None)
+    result = fit_quietly([1], [2, 3, 5], [4, 6, 7], form="difference", prepivot=None)
     assert result.summary_frame().contrast_pvalue.isna().all()
 
 
@@ -102,7 +102,7 @@ def test_every_result_is_public_reports_and_shows_at_once(name, monkeypatch):
 
 
 def test_the_report_has_the_results_numbers():
-    result = fit([1, 2, 4, 5, 3], [14, 5, 9, 12, 8, 20])
+    result = fit([1, 2, 4, 5, 3], [14, 5, 9, 12, 8, 20], prepivot=None)
     lower, upper = result.conf_int().iloc[0]
     assert result.report() == (
         f"For the mean of y, b - a was 8.33 (95% confidence interval {lower:.3g} to {upper:.3g}). "

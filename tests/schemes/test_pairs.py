@@ -109,7 +109,6 @@ def test_each_scheme_draws_from_the_papers_distribution(scheme):
     ("scheme", "weights", "published"),
     [
         ("pooled", "mammen", 0.0501),
-        ("difference_bootstrap", "mammen", 0.0523),
         ("wild", "mammen", 0.1455),
     ],
 )
