@@ -42,7 +42,7 @@ class UserForm(Form):
 
     def __init__(self, hypothesis: Hypothesis, function: UserFunction) -> None:
         super().__init__(hypothesis)
-        self._function, self.title = function, function.name or "your form"
+        self._function, self.title = function, function.name or "form"
         self.moments = hypothesis.joint_moments
         self._size = len(hypothesis.contrasts) * hypothesis.dimension
         if self._size > MAX_JOINT_EFFECTS:

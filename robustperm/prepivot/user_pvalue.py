@@ -1,5 +1,6 @@
 """A user's large-sample p-value as the statistic that is permuted (Fogarty 2021, section 3.2)."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -205,7 +206,8 @@ class BootstrappedPValue:
     def _check_centring(self) -> None:
         """With no effect left, a p-value is 1, or 1/2 if it is one-sided."""
         splits = (self._inner.pool.observed, self._inner.probe)
-        pvalues = np.concatenate([self._inner.of_samples(self._centred(each)) for each in splits])
+        with warnings.catch_warnings(action="ignore"):  # scipy warns of means that are all equal.
+            pvalues = np.concatenate([self._inner.of_samples(self._centred(x)) for x in splits])
         if (is_off := (pvalues < 0.9) & (np.abs(pvalues - 0.5) > 0.05)).any():
             raise ValueError(
                 "prepivot='bootstrap' draws from groups that are shifted until the null holds, "

@@ -1,14 +1,11 @@
 """A plan's effects as labelled frames."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from robustperm._typing import Floats
 from robustperm.design.frames.groupings import label_text
 from robustperm.inference.plan import Plan
-from robustperm.results import plots
 
 
 def component_index(plan: Plan) -> pd.Index:
@@ -59,16 +56,3 @@ def effects_frame(plan: Plan, printed: bool = False, **more: Floats) -> pd.DataF
     columns = {"effect": effects, "se": errors, **more}
     values = np.column_stack([each.ravel() for each in columns.values()])
     return pd.DataFrame(values, effects_index(plan, printed), list(columns))
-
-
-def plot_effects(ax: Any, plan: Plan, bounds: Floats, marks: Floats, title: str) -> None:
-    """A forest plot. Of too many effects, those furthest from their marks are shown."""
-    frame, labels = effects_frame(plan), effect_names(plan)
-    effects, bounds = frame["effect"].to_numpy(), bounds.reshape(2, -1)
-    marks = marks.reshape(-1, len(frame))
-    distances = (frame["effect"] - marks[0]).abs() / frame["se"].fillna(1.0)
-    rows = np.sort(np.argsort(-distances.fillna(0.0).to_numpy(), kind="stable")[: plots.MOST_ROWS])
-    title += f"\nthe {len(rows)} clearest of {len(frame):,}" if len(rows) < len(frame) else ""
-    plots.forest(
-        ax, [labels[i] for i in rows], effects[rows], bounds[:, rows], marks[:, rows], title
-    )

@@ -14,7 +14,8 @@ from robustperm.inference.opinions.base import PValue, largest
 from robustperm.inference.plan import Plan
 from robustperm.results import plots
 from robustperm.results.base import Wording
-from robustperm.results.effects import effect_names, effects_frame, effects_index, plot_effects
+from robustperm.results.effects import effect_names, effects_frame, effects_index
+from robustperm.results.panels import plot_effects
 from robustperm.results.pickling import OfOneVersion
 from robustperm.results.report import effects_text, p_equals, paragraph, resamples_text
 from robustperm.results.summary import Facts, Summary, Table, note_rows, number, probability

@@ -194,7 +194,7 @@ class FeaturewiseResult(OfOneVersion):
         return paragraph(
             f"{with_article(words.title)} was run on {np.count_nonzero(found.nobs):,} columns "
             f"({self._plan.alternative}; {count}; seed {self.seed}){opinions}.",
-            f"With {how.get(self._adjust, f'the adjustment {self._adjust}')}, "
+            f"With {how.get(self._adjust, f'the {self._adjust} adjustment')}, "
             f"{np.count_nonzero(found.adjusted <= alpha):,} had {kind} p-value up to {alpha:g}.",
             cautions=self._cautions,
         )

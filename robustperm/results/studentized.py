@@ -10,7 +10,6 @@ import pandas as pd
 
 from robustperm._options import check_count, check_interval_alpha, check_number, check_probability
 from robustperm._typing import Floats, Integers
-from robustperm.design.frames.groupings import label_text
 from robustperm.diagnostics.caution import Caution, warn_of
 from robustperm.engine.seeds import resolve_seed
 from robustperm.engine.tails import SortKey, Tails
@@ -26,16 +25,15 @@ from robustperm.inference.opinions.base import ComputedPValue, PValue, largest
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import Fit, Review, review
 from robustperm.parameters.combinations import Combination
-from robustperm.results import data_plots, plots
+from robustperm.results import plots
 from robustperm.results.base import Layout, Result, Wording
 from robustperm.results.effects import (
     by_component,
     component_index,
-    effect_names,
     effects_frame,
-    plot_effects,
 )
 from robustperm.results.equivalence import EquivalenceResult
+from robustperm.results.panels import groups_panel, plot_estimates
 from robustperm.results.rates import LevelCheck
 from robustperm.results.report import effects_text
 from robustperm.results.summary import Table, probability
@@ -260,27 +258,10 @@ class StudentizedResult(Result):
         return axes[-1]
 
     def _plot_effects(self, alpha: float, ax: Any) -> None:
-        plan, bounds = self._plan, np.array(self._intervals(alpha)[:2])
-        title = f"{100 * (1 - alpha):.6g}% interval"
-        if plan.null.size > 1:
-            plot_effects(ax, plan, bounds, plan.null, f"Simultaneous {title}s")
-        else:
-            estimate = [plan.effects[0].item(), *bounds.flat, plan.null.item()]
-            plots.one_effect(ax, estimate, effect_names(plan)[0], title)
+        plot_estimates(ax, self._plan, np.array(self._intervals(alpha)[:2]), alpha)
 
     def _plot_data(self) -> Callable[[Any], None] | None:
-        """None where the data are not one response in a few groups."""
-        parameter, layout = self._plan.parameter, self._layout
-        is_plain = len(parameter.pool.values) == len(layout.responses) == 1
-        if not is_plain or self._plan.within is not None or not 1 < len(layout.levels) <= 12:
-            return None
-        return partial(
-            data_plots.groups,
-            samples=[x[0] + layout.origin[0] for x in parameter.pool.original_samples()],
-            labels=[label_text(level) for level in layout.levels],
-            names=(label_text(layout.grouping), label_text(layout.responses[0])),
-            centres=(parameter.name, self._described[0][:, 0]) if parameter.is_location else None,
-        )
+        return groups_panel(self._plan, self._layout, self._described[0])
 
     def _findings(self, alpha: float) -> str:
         plan, (lower, upper) = self._plan, self._intervals(alpha)[:2]

@@ -173,7 +173,7 @@ def claims(labels: Iterable[Hashable], values: Iterable[str]) -> str:
 
 def alternative(plan: Plan) -> str:
     if not plan.form.follows_t:
-        return f"Effects that make {plan.form.title} large. Small values are no evidence."
+        return f"Effects that make your {plan.form.title} large. Small values are no evidence."
     if plan.form.is_signed:
         (effect,) = plan.contrasts.printed
         return word_alternative(effect, number(plan.null.item()), plan.alternative, plan.two_sided)

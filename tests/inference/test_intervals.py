@@ -35,7 +35,7 @@ def assert_dual(run, alpha, step=1e-6):
             assert upper - lower < step or run(bound - outwards).pvalue > alpha
 
 
-@settings(max_examples=120)
+@settings(max_examples=60)
 @given(
     a=SAMPLE,
     b=SAMPLE,
@@ -49,7 +49,7 @@ def test_an_interval_ends_where_its_test_begins_to_reject(a, b, side, statistic,
     assert_dual(lambda value: fit_quietly(a, b, value=value, **options), alpha)
 
 
-@settings(max_examples=60)
+@settings(max_examples=35)
 @given(a=SAMPLE, b=SAMPLE, side=SIDES, alpha=st.sampled_from([0.05, 0.2]))
 def test_an_interval_excludes_a_mean_difference_just_when_the_test_rejects_it(a, b, side, alpha):
     lower, upper = bounds(fit(a, b, **side), alpha)

@@ -59,6 +59,11 @@ def test_blocks_give_what_single_splits_give():
     np.testing.assert_allclose(by_block.null_distribution, by_split.null_distribution)
 
 
+def test_the_bootstrap_takes_scipys_test_of_several_means():
+    result = permuted(stats.alexandergovern, A, B + 9, C, prepivot="bootstrap", n_bootstrap=9)
+    assert result.pvalue == 1 / 200
+
+
 def test_several_responses_arrive_as_matrices():
     def bonferroni(a, b):
         return min(1, 2 * welch(a, b).min())
