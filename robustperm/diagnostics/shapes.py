@@ -10,7 +10,9 @@ _SHARP_EDGE = 2.0  # The gaps between the top values over the central ones; 1 fo
 _LEFT_SKEW = -0.25  # By the 5%, 50% and 95% quantiles; an exponential's mirror has -0.56.
 
 
-def constant_effect_cautions(method: str, alignment: Alignment) -> tuple[Caution, ...]:
+def constant_effect_cautions(
+    method: str, alignment: Alignment, has_score: bool
+) -> tuple[Caution, ...]:
     cautions = []
     if method == "plug_in":
         text = (
@@ -30,7 +32,19 @@ def constant_effect_cautions(method: str, alignment: Alignment) -> tuple[Caution
             "assumes that it is continuous."
         )
         cautions.append(Caution(text, Voids.NOTHING, warns=False))
+    if method == "chung_olivares" and has_score and _skewness(alignment) > -_LEFT_SKEW:
+        text = (
+            "With a known score and an outcome that is skewed to the right, this method can reject "
+            "a true null about 8% of the time at level 5%. method='khmaladze' holds its level."
+        )
+        cautions.append(Caution(text, Voids.AT_THESE_SIZES, warns=False))
     return tuple(cautions)
+
+
+def _skewness(alignment: Alignment) -> float:
+    x = alignment.merge(alignment.mean_difference)[0]
+    low, middle, high = np.quantile(x, [0.05, 0.5, 0.95])
+    return float((low + high - 2 * middle) / ((high - low) or 1.0))
 
 
 def _fragile_shape(alignment: Alignment) -> str:
@@ -40,10 +54,9 @@ def _fragile_shape(alignment: Alignment) -> str:
     x = alignment.merge(alignment.mean_difference)[0]
     if len(x) < _FEWEST_FOR_A_SHAPE:
         return ""
-    low, first, middle, third, high = np.quantile(x, [0.05, 0.25, 0.5, 0.75, 0.95])
-    if low + high - 2 * middle < _LEFT_SKEW * (high - low):
+    if _skewness(alignment) < _LEFT_SKEW:
         return "is skewed to the left"
-    top = int(np.sqrt(len(x)))
+    top, (first, third) = int(np.sqrt(len(x))), np.quantile(x, [0.25, 0.75])
     if (x[-1] - x[-1 - top]) / top < _SHARP_EDGE * (third - first) / (len(x) / 2):
         return "ends sharply at the top"
     return ""

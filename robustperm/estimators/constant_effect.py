@@ -125,7 +125,7 @@ class ConstantEffectTest(ResamplingTest):
         designs: dict[Any, Design] = read.designs if isinstance(read, Subgroups) else {None: read}
         problems = {label: self._problem(design, *resampling) for label, design in designs.items()}
         cautions = {
-            label: constant_effect_cautions(self.method, problem.alignment)
+            label: constant_effect_cautions(self.method, problem.alignment, self.score is not None)
             for label, problem in problems.items()
         }
         warn_of(caution for own in cautions.values() for caution in own)

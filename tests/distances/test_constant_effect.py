@@ -191,6 +191,13 @@ def test_the_printed_method_equals_recursive_residuals(statistic):
     assert result.summary_frame().aligned_at.item() == pytest.approx(result.effect.item())
 
 
+def test_a_known_score_of_skewed_data_is_cautioned_under_the_printed_method():
+    a, b = np.random.default_rng(0).lognormal(size=(2, 60))
+    assert not constant(a, b, "chung_olivares").cautions
+    (caution,) = constant(a, b, "chung_olivares", score=lambda x: -(1 + np.log(x)) / x).cautions
+    assert "known score" in caution
+
+
 def test_a_known_score_is_mirrored_with_the_data():
     a, b = np.random.default_rng(0).gamma(3, size=(2, 40))
     result = constant(a, 2 * b, score=lambda x: 2 / x - 1)

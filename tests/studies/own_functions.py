@@ -20,6 +20,11 @@ def scaled(shape, spreads, sizes):
     return samples(*((draw(spread), n) for spread, n in zip(spreads, sizes, strict=True)))
 
 
+def alexander_govern(*samples, axis=0):
+    """scipy gives NaN for a group that is all zeros, which is taken as no evidence."""
+    return np.nan_to_num(stats.alexandergovern(*samples, axis=axis).pvalue, nan=1.0)
+
+
 def sum_of_squares(effects, covariance):
     return (effects**2).sum(axis=-1)
 
@@ -27,8 +32,8 @@ def sum_of_squares(effects, covariance):
 def cells():
     own_form = {"form": sum_of_squares, "n_resamples": 199, "n_bootstrap": 99}
     tests = {
-        "scipy alone": Rule(lambda _, data: stats.alexandergovern(*data.values()).pvalue <= 0.05),
-        "permuted": rp.PValueTest(stats.alexandergovern, n_resamples=199),
+        "scipy alone": Rule(lambda _, data: alexander_govern(*data.values()) <= 0.05),
+        "permuted": rp.PValueTest(alexander_govern, n_resamples=199),
         "own form": rp.StudentizedPermutationTest(**own_form),
         "own form, no prepivot": rp.StudentizedPermutationTest(prepivot=None, **own_form),
     }
