@@ -61,7 +61,7 @@ class Bootstrap(Prepivot):
         # Few splits at a time when the inner layer is costly, so that Ctrl-C is felt.
         per_draw = self.form.footprint + self._inner.workload.footprint // 8
         if self._limits is not None:  # Most splits drop out early, so a block can be longer.
-            least *= 2 if self._singles is None else 4
+            least *= 16 if self._is_pooled else 2 if self._singles is None else 4
         return Workload(footprint + n_draws * per_draw, least)
 
     def within(self, lowest: Floats, highest: Floats) -> "Bootstrap":
