@@ -23,7 +23,7 @@ from robustperm.inference.plan import Plan
 from robustperm.inference.review import MOST_LEFT_ALONE
 from robustperm.parameters.mean import Mean
 from robustperm.parameters.shared.curves import Curves, curves_of_means
-from robustperm.parameters.shared.estimates import Moments
+from robustperm.parameters.shared.estimates import Moments, studentize
 from robustperm.parameters.shared.pool import Pool, middle
 from robustperm.schemes.permutations import Permutations, count_splits
 from robustperm.schemes.splits import Splits
@@ -77,8 +77,15 @@ class MeanPairs:
         self._plan, self.places, self._turn = plan, places, -1 if is_reversed else 1
         self._mean = mean = Mean(Pool.from_rows(values, np.repeat([0, 1], sizes), sizes, (0, 1)))
         self._scheme = Permutations(sizes[:: self._turn], plan.scheme.count, plan.prepivots.seed)
-        self._effects, self._errors = (x[places, 0] for x in plan.effects)
-        self._t = (self._effects - plan.null[places, 0]) / self._errors
+        # From the pair's own rows, since the other groups may lie far off and cost it digits.
+        observed = mean.estimates(Moments.VARIANCE)
+        effects, errors = (
+            np.diff(observed.theta[..., 0], axis=0)[0],
+            observed.variance.sum((0, 2)) ** 0.5,
+        )
+        self._effects, self._errors = np.ldexp([effects, errors], mean.exponent)
+        gaps = effects - np.ldexp(plan.null[places, 0], -mean.exponent)
+        self._t = studentize(gaps, errors, 2 * mean.noise)
         self._tails = plan.one_effect(places[0], 0).form.tails
         self._precision = mean.pool.arithmetic_precision + mean.pool.resolution
         doubts = doubts_by_response(mean, mean.cumulants, _CONTRAST, is_balanced(mean))
@@ -127,7 +134,7 @@ class MeanPairs:
         order = np.lexsort(
             (np.broadcast_to(self._turn * pool.codes, pool.values.shape), pool.values)
         )
-        errors = np.sqrt(mean.estimates(Moments.VARIANCE).variance.sum(axis=0))
+        errors = np.ldexp(self._errors, -mean.exponent)[:, None]
         r, o = np.take_along_axis(np.hstack(mean.residuals), order, 1), pool.codes[order]
         of_block = partial(_curves, self._turn, np.array([r, o, r * r, r * o]))
         workload = Workload(8 * len(r) + pool.n_rows, at_least=256)

@@ -113,7 +113,7 @@ class Pearson(Association):
 
     def workload(self, moments: Moments) -> Workload:
         if len(self.x) == 1:
-            return Workload(4, at_least=2048)
+            return Workload(4, at_least=256)
         return Workload(self.pool.n_rows + 3 * len(self.x), at_least=256)
 
     @cached_property

@@ -54,6 +54,14 @@ def test_pairs_of_means_get_their_own_tests(shape, settings, monkeypatch):
     pd.testing.assert_frame_equal(quick, table(), rtol=1e-6)
 
 
+def test_far_groups_cost_a_pair_no_ties():
+    a, b, *others = samples("lattice", (15, 15, 40, 40))
+    table = fit_quietly(a, b, *(x + 1e7 for x in others), n_resamples=999).comparisons()
+    assert table.pvalue["b - a"] == fit_quietly(a, b, n_resamples=999).pvalue
+    table = fit_quietly(a, a[::-1], *(x + 1e7 for x in others), n_resamples=999).comparisons()
+    assert table.pvalue["b - a"] == 1
+
+
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize(
     "settings", [*SIDES, {"statistic": "median"}, {"form": "difference"}, {"reference": "b"}]

@@ -35,12 +35,10 @@ class Contrasts:
         """Labels that were made of the levels are printed with these names for them."""
         if tuple(names) == tuple(map(label_text, levels)):
             return self
-        known = {
-            label: name
-            for family in (_helmert, _grand_mean)
-            if self.labels[0].endswith("grand mean") or "mean(" in self.labels[-1]
-            for label, name in zip(*(family(x, 0).labels for x in (levels, names)), strict=True)
-        }
+        known: dict[str, str] = {}
+        for family, mark in [(_helmert, " - mean("), (_grand_mean, " - grand mean")]:
+            if mark in self.labels[-1]:
+                known |= zip(family(levels, 0).labels, family(names, 0).labels, strict=True)
         renamed = tuple(
             describe_weights(row, names)
             if label == describe_weights(row, levels)

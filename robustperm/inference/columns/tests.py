@@ -125,13 +125,11 @@ class ColumnTests:
         else:
             bind = parameter.batched()
             assert bind is not None
-            # A parameter may count on a lone column being sorted, but not on several.
-            is_sorted = len(values) == 1 and isinstance(parameter, OrderStatisticParameter)
             pool = Pool.from_rows(values, self._codes, like.sizes, like.labels)
-            order = sorting_order(values, self._codes) if is_sorted else None
-            parameter = bind(
-                pool if order is None else replace(pool.in_order(order, values), drawn_order=order)
-            )
+            if len(values) == 1 and isinstance(parameter, OrderStatisticParameter):
+                order = sorting_order(values, self._codes)  # It counts on a lone column's order.
+                pool = replace(pool.in_order(order, values), drawn_order=order)
+            parameter = bind(pool)
         prepivots = replace(self.template.prepivots, analytic=None)  # The counter applies that.
         plan = replace(self.template, parameter=parameter, prepivots=prepivots)
         return replace(plan.with_contrasts(plan.contrasts), form_type=Columnwise)
