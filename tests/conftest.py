@@ -19,6 +19,7 @@ settings.load_profile("seeded")
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers fill the cores already.
     threadpool_limits(1)
+    os.environ.setdefault("OMP_NUM_THREADS", "1")  # For the notebooks and other child processes.
 
 PUBLISHED_DATA = Path(__file__).parents[2] / "shared" / "data"
 

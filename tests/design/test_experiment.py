@@ -100,7 +100,7 @@ def test_a_stratum_without_a_group_is_dropped_and_counted():
 def test_the_summary_shows_the_design():
     text = words(TEST.fit("y ~ g", DATA, **ALL))
     for part in [
-        "Strata 3 by s, of 12 to 13 clusters.",
+        "Strata 3 by s, of 12 to 13 clusters each.",
         "Clusters 37 by c, of 1 to 4 rows: 18 in g 0 and 19 in g 1.",
         "Covariates x0 and C(sex) (2 independent columns)",
         "Exact if the clusters were assigned at random within strata",

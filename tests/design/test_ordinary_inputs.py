@@ -33,6 +33,8 @@ def containers(columns):
     yield from (columns, {name: np.array(x, object) for name, x in columns.items()})
     for arrow in (table, chunked, narrow):
         plain, polars = arrow.to_pandas(), pl.from_arrow(arrow)
+        if polars["g"].to_list() != columns["g"]:  # Old polars makes text of any dictionary.
+            polars = pl.from_arrow(table)
         yield from (arrow, polars, arrow.to_pandas(types_mapper=pd.ArrowDtype))
         if arrow is not chunked:  # A pandas Categorical declares its order.
             yield from (plain, plain.convert_dtypes(), through(plain.to_parquet, pd.read_parquet))

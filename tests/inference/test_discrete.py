@@ -20,6 +20,10 @@ def events(*groups):
     return [(np.arange(size) < count).astype(float) for count, size in groups]
 
 
+# The slow version's optimizer says this in scipy 1.15, and goes on.
+SLSQP_CLIPS = pytest.mark.filterwarnings("ignore:Values in x were outside bounds")
+
+
 def slow_restricted(counts, sizes, contrasts, null):
     found = optimize.minimize(
         lambda p: -stats.binom.logpmf(counts, sizes, p).sum(),
@@ -31,6 +35,7 @@ def slow_restricted(counts, sizes, contrasts, null):
     return found.x
 
 
+@SLSQP_CLIPS
 @pytest.mark.parametrize("counts", [(3, 9, 1, 20), (0, 0, 5, 30), (0, 0, 0, 0), (10, 0, 12, 0)])
 def test_restricted_estimates(counts):
     counts, sizes = np.array(counts, float), np.array([10.0, 25, 12, 30])
@@ -51,6 +56,7 @@ def test_the_score_is_that_of_statsmodels():
     "groups", [[(1, 20), (2, 20)], [(0, 12), (9, 25)], [(2, 6), (0, 5), (5, 7)]]
 )
 @pytest.mark.parametrize("value", [-0.2, 0.15])
+@SLSQP_CLIPS
 def test_a_margin_equals_the_sum_over_all_tables(groups, value):
     counts, sizes = np.array(groups, float).T.copy()
     weights = np.array([-1.0, 1] if len(groups) == 2 else [-0.5, -0.5, 1])
