@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from robustperm._typing import Floats
 from robustperm.diagnostics.caution import Caution, Voids
 from robustperm.distances.alignment import Alignment
 
@@ -32,7 +33,7 @@ def constant_effect_cautions(
             "assumes that it is continuous."
         )
         cautions.append(Caution(text, Voids.NOTHING, warns=False))
-    if method == "chung_olivares" and has_score and _skewness(alignment) > -_LEFT_SKEW:
+    if method == "chung_olivares" and has_score and _skewness(_aligned(alignment)) > -_LEFT_SKEW:
         text = (
             "With a known score and an outcome that is skewed to the right, this method can reject "
             "a true null about 8% of the time at level 5%. method='khmaladze' holds its level."
@@ -41,8 +42,11 @@ def constant_effect_cautions(
     return tuple(cautions)
 
 
-def _skewness(alignment: Alignment) -> float:
-    x = alignment.merge(alignment.mean_difference)[0]
+def _aligned(alignment: Alignment) -> Floats:
+    return alignment.merge(alignment.mean_difference)[0]
+
+
+def _skewness(x: Floats) -> float:
     low, middle, high = np.quantile(x, [0.05, 0.5, 0.95])
     return float((low + high - 2 * middle) / ((high - low) or 1.0))
 
@@ -51,10 +55,10 @@ def _fragile_shape(alignment: Alignment) -> str:
     """The printed transform runs upwards, and cannot absorb a wrong shift at an edge up there."""
     if alignment.is_discrete():
         return "has many ties"
-    x = alignment.merge(alignment.mean_difference)[0]
+    x = _aligned(alignment)
     if len(x) < _FEWEST_FOR_A_SHAPE:
         return ""
-    if _skewness(alignment) < _LEFT_SKEW:
+    if _skewness(x) < _LEFT_SKEW:
         return "is skewed to the left"
     top, (first, third) = int(np.sqrt(len(x))), np.quantile(x, [0.25, 0.75])
     if (x[-1] - x[-1 - top]) / top < _SHARP_EDGE * (third - first) / (len(x) / 2):

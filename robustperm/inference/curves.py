@@ -83,6 +83,11 @@ def in_errors(curves: Curves, errors: Floats) -> Floats:
     return np.stack([effect / errors, slope, variance / errors**2, cross / errors, curvature], -2)
 
 
+def round_number(bound: float, error: float) -> float:
+    """Discrete data put a bound on a round number, which ties make part of the interval."""
+    return round(bound, 5 - math.floor(math.log10(error))) + 0.0
+
+
 def curve_bound(
     curves: Floats,
     estimate: tuple[float, float],
@@ -98,6 +103,5 @@ def curve_bound(
     bound = effect + side * distance * error
     if math.isinf(bound):
         return bound
-    # Discrete data put the bound on a round number, which ties make part of the interval.
-    rounded = round(bound, 5 - math.floor(math.log10(error))) + 0.0
+    rounded = round_number(bound, error)
     return rounded if abs(rounded - bound) <= 10 * _PRECISION * error else bound

@@ -11,7 +11,8 @@ from robustperm.engine.progress import share, steps
 from robustperm.engine.tails import SortKey, SortKeys, Tail, Tails, at_least
 from robustperm.engine.workers import Execution
 from robustperm.inference.critical import plans_most_extreme
-from robustperm.inference.curves import curve_bound, has_curves, in_errors
+from robustperm.inference.curves import curve_bound, has_curves, in_errors, round_number
+from robustperm.inference.opinions.base import per_side
 from robustperm.inference.plan import Plan
 
 _PRECISION = 1e-9  # In standard errors.
@@ -41,7 +42,7 @@ def inverted_bounds(plan: Plan, alpha: float) -> tuple[float, float]:
 
 
 def first_guess(alternative: str, alpha: float) -> float:
-    return -float(ndtri(alpha / 2 if alternative == "two-sided" else alpha))
+    return -float(ndtri(per_side(alternative, alpha)))
 
 
 def bounded_sides(alternative: str, tails: Tails) -> list[tuple[int, int]]:
@@ -146,9 +147,8 @@ class _Search:
         return inside, next(distance for distance in nearest if self._margins[distance] > 0)
 
     def _tidy(self, inside: float, outside: float) -> float:
-        """Discrete data put the bound on a round number, which ties make part of the interval."""
         accepted, rejected = self._value(inside), self._value(outside)
-        rounded = round(accepted, 5 - math.floor(math.log10(abs(self._step)))) + 0.0
+        rounded = round_number(accepted, abs(self._step))
         is_near = abs(rounded - accepted) <= abs(rejected - accepted) + 10 * _PRECISION * abs(
             self._step
         )

@@ -14,7 +14,6 @@ from robustperm.results import data_plots, plots
 from robustperm.results.base import Layout, Result, Wording
 from robustperm.results.effects import effects_frame
 from robustperm.results.one_sample_wording import word_correlation
-from robustperm.results.report import one_estimate
 from robustperm.results.studentized import StudentizedResult
 from robustperm.results.summary import Table
 
@@ -55,8 +54,7 @@ class CorrelationResult(StudentizedResult):
         return Result.plot(self, axes[-1])
 
     def _findings(self, alpha: float) -> str:
-        subject, (lower, upper) = self._wording().subject, self._intervals(alpha)[:2]
-        return one_estimate(subject, self.effect.iloc[0], lower.item(), upper.item(), alpha)
+        return self._one_estimate(alpha)
 
     def _by_group(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values[0], self.effect.index, name=name, copy=True)

@@ -17,7 +17,6 @@ from robustperm.parameters.paired_differences import OfDifferences
 from robustperm.parameters.paired_ranks import PairedWilcoxon
 from robustperm.results import data_plots
 from robustperm.results.base import Layout, Wording
-from robustperm.results.report import one_estimate
 from robustperm.results.studentized import StudentizedResult
 from robustperm.results.summary import Table, number
 from robustperm.results.wording import (
@@ -75,8 +74,7 @@ class PairedResult(StudentizedResult):
     def _findings(self, alpha: float) -> str:
         if len(self._layout.levels) == 2:
             return super()._findings(alpha)
-        subject, (lower, upper) = self._wording().subject, self._intervals(alpha)[:2]
-        return one_estimate(subject, self.effect.iloc[0], lower.item(), upper.item(), alpha)
+        return self._one_estimate(alpha)
 
     def _groups_table(self) -> Table:
         if len(self._layout.levels) == 1:

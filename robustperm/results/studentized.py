@@ -35,7 +35,7 @@ from robustperm.results.effects import (
 from robustperm.results.equivalence import EquivalenceResult
 from robustperm.results.panels import groups_panel, plot_estimates
 from robustperm.results.rates import LevelCheck
-from robustperm.results.report import effects_text
+from robustperm.results.report import effects_text, one_estimate
 from robustperm.results.summary import Table, probability
 from robustperm.results.wording import method_name, word_comparison
 
@@ -267,6 +267,10 @@ class StudentizedResult(Result):
         plan, (lower, upper) = self._plan, self._intervals(alpha)[:2]
         found = effects_text(plan, lower, upper, alpha, "simultaneous " * (plan.null.size > 1))
         return f"For {self._wording().subject}, {found}."
+
+    def _one_estimate(self, alpha: float) -> str:
+        subject, (lower, upper) = self._wording().subject, self._intervals(alpha)[:2]
+        return one_estimate(subject, self.effect.iloc[0], lower.item(), upper.item(), alpha)
 
     def _method_name(self, words: Wording) -> str:
         return method_name(self._plan, self._layout)

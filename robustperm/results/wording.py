@@ -14,6 +14,7 @@ from robustperm.parameters.functional import FunctionalParameter
 from robustperm.parameters.shared.estimates import Moments
 from robustperm.parameters.shared.pool import Pool
 from robustperm.results.base import Layout, Wording
+from robustperm.results.report import listed
 from robustperm.results.summary import number
 
 _CONVENTIONS = {"doubled": "twice the smaller tail", "absolute": "by absolute value"}
@@ -167,8 +168,7 @@ def _null(plan: Plan, layout: Layout) -> str:
 
 def claims(labels: Iterable[Hashable], values: Iterable[str]) -> str:
     """Such as 'b - a = 0; c - a = 0', cut short if there are many."""
-    each = [f"{label} = {value}" for label, value in zip(labels, values, strict=True)]
-    return "; ".join(each[:6]) + (f"; and {len(each) - 6} more" if len(each) > 6 else "")
+    return listed([f"{label} = {value}" for label, value in zip(labels, values, strict=True)])
 
 
 def alternative(plan: Plan) -> str:
