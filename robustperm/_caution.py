@@ -18,6 +18,7 @@ class Doubt(Enum):
     TIES = "ties lie at the quantile"
     FEW_BEYOND = "few rows lie beyond the quantile"
     FEW_ROWS = "the estimate rests on few rows or clusters"
+    FEW_BLOCKS = "the blocks or subjects are too few to estimate the effects' covariance"
     FEW_EVENTS = "the estimate rests on few events"
     COVARIATES = "the covariates are many for so few rows"
     UNEVEN_SKEW = "the variables are skewed, and the spread of one varies with the other"

@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from robustperm.exceptions import _warn
-
 
 def listing(items: Iterable[Any], most: int = 12) -> str:
     """Quote items for a message, cutting a long list short."""
@@ -55,11 +53,11 @@ def confidence_level(alpha: float) -> str:
 
 
 def check_interval_alpha(alpha: Any) -> float:
-    """As `check_probability`, with a warning for what is likely a confidence level."""
+    """As `check_probability`, but it refuses what is likely a confidence level."""
     alpha = check_probability("alpha", alpha)
     if alpha > 0.5:
-        _warn(
-            f"alpha={alpha:g} asks for a {confidence_level(alpha)} interval. For a "
+        raise ValueError(
+            f"alpha={alpha:g} would ask for a {confidence_level(alpha)} interval. For a "
             f"{100 * alpha:.6g}% one, pass alpha={1 - alpha:.6g}."
         )
     return alpha

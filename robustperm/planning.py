@@ -16,7 +16,7 @@ from robustperm.engine.progress import share, tracked
 from robustperm.engine.seeds import resolve_seed
 from robustperm.exceptions import _collecting, _warn
 from robustperm.results.pickling import OfOneVersion
-from robustperm.simulation import check_test, rejection_rate
+from robustperm.simulation import check_test, fit_arguments, rejection_rate
 
 _SMALLEST, _FEW = 2, 20  # Up to few, one more can change the power by a jump.
 _GLANCE = 40  # Data sets at each size, until the power comes into sight.
@@ -138,10 +138,11 @@ class _Forgiving:
     random_state: Any = None
 
     def fit(self, *data: Any) -> Any:
+        arguments, keywords = fit_arguments(self.test, data[0] if len(data) == 1 else data)
         test = copy.copy(self.test)
         test.random_state, test.n_jobs, test.progress = self.random_state, 1, False
         try:
-            return test.fit(*data)
+            return test.fit(*arguments, **keywords)
         except ValueError as error:
             _warn(f"A data set that the test refused counts as no rejection. {error}")
             return SimpleNamespace(pvalue=math.nan)

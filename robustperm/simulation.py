@@ -1,13 +1,16 @@
 """Level and power by simulation."""
 
 import copy
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
+from joblib import effective_n_jobs
 
-from robustperm._options import check_count, check_probability
+from robustperm._options import check_count, check_probability, listing
+from robustperm.design.formulas.namespace import names_used_by, using_names
 from robustperm.engine.repetition import repeat
 from robustperm.engine.seeds import resolve_seed
 from robustperm.engine.workers import check_execution
@@ -31,8 +34,8 @@ def rejection_rate(
     test : any test of this library
         It is not changed. Each data set gets its own resamples, whatever the test's seed.
     sampler : callable
-        Takes a `numpy.random.Generator` and returns the positional arguments of ``fit`` as a
-        tuple, or the only argument.
+        Takes a `numpy.random.Generator` and returns the arguments of ``fit``: a tuple of the
+        positional ones, a dict by their names, or the only one, such as a dict of samples.
     n_simulations : int, default 1000
         The number of data sets.
     alpha : float, default 0.05
@@ -63,7 +66,11 @@ def rejection_rate(
         raise TypeError(f"sampler must be a function of a random generator; got {sampler!r}.")
     count, alpha = check_count("n_simulations", n_simulations), check_probability("alpha", alpha)
     execution, seed = check_execution(n_jobs, progress), resolve_seed(random_state)
-    pvalues = repeat(partial(_pvalue, test, sampler), count, seed, execution)
+    names = None
+    if (n_jobs or effective_n_jobs(None)) != 1:
+        arguments, keywords = fit_arguments(test, sampler(np.random.default_rng(seed)))
+        names = names_used_by([*arguments, *keywords.values()])
+    pvalues = repeat(partial(_pvalue, test, sampler, names), count, seed, execution)
     table = np.array(pvalues, float).reshape(count, -1).T
     return RejectionRate(table, getattr(pvalues[0], "index", None), alpha, seed)
 
@@ -73,8 +80,28 @@ def check_test(test: Any) -> None:
         raise TypeError(f"test must be a test such as StudentizedPermutationTest(); got {test!r}.")
 
 
-def _pvalue(test: Any, sampler: Callable[..., Any], rng: np.random.Generator, seed: int) -> Any:
+def fit_arguments(test: Any, drawn: Any) -> tuple[tuple[Any, ...], Mapping[str, Any]]:
+    """The positional and keyword arguments of ``fit``, from what a sampler returned."""
+    first, *others = inspect.signature(test.fit).parameters
+    if not isinstance(drawn, Mapping) or first not in drawn or not set(drawn) & set(others):
+        return drawn if isinstance(drawn, tuple) else (drawn,), {}
+    if unknown := [name for name in drawn if name != first and name not in others]:
+        raise TypeError(
+            f"sampler returned a dict of fit's arguments, but fit takes no {listing(unknown)}. It "
+            f"takes {listing([first, *others])}."
+        )
+    return (), drawn
+
+
+def _pvalue(
+    test: Any,
+    sampler: Callable[..., Any],
+    names: dict[str, Any] | None,
+    rng: np.random.Generator,
+    seed: int,
+) -> Any:
     test = copy.copy(test)
     test.random_state, test.n_jobs, test.progress = seed, 1, False
-    arguments = sampler(rng)
-    return test.fit(*arguments if isinstance(arguments, tuple) else [arguments]).pvalue
+    arguments, keywords = fit_arguments(test, sampler(rng))
+    with using_names(names):
+        return test.fit(*arguments, **keywords).pvalue

@@ -4,6 +4,7 @@ import itertools
 import warnings
 
 import numpy as np
+import pytest
 
 import robustperm as rp
 from robustperm.schemes.bootstrap import SharedDraws, counts_to_positions
@@ -78,3 +79,7 @@ def spy(monkeypatch, owner, name):
 
     monkeypatch.setattr(owner, name, recording)
     return calls
+
+
+# For tests of the numbers on data that rightly get this warning.
+skewed_data = pytest.mark.filterwarnings("ignore:The data are too skewed")

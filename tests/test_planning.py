@@ -62,12 +62,12 @@ def test_a_trend_is_the_slope_on_the_doses_themselves(levels, statistic):
     assert result.conf_int().lower.item() > 0
 
 
-def test_a_trend_follows_a_declared_order_and_warns_of_the_alphabet():
+def test_a_trend_follows_a_declared_order_and_never_the_alphabet():
     names = ["none", "low", "mid", "high"]
     result, y = trend(pd.Categorical(names, names, ordered=True))
     assert result.effect.item() == pytest.approx(np.polyfit(range(4), y.mean(axis=1), 1)[0])
     assert "none < low < mid < high" in words(result)
-    with pytest.warns(rp.RobustPermWarning, match="alphabetical order"):
+    with pytest.raises(ValueError, match="only alphabetical"):
         trend(names)
     assert trend([0, 5, 10, 40], "wilcoxon")[0].pvalue < 0.001
 

@@ -9,9 +9,10 @@ import numpy as np
 from robustperm._options import listing
 from robustperm._typing import Floats, Integers
 from robustperm.design.experiment import Keywords, read_experiment
-from robustperm.design.frames.containers import align
-from robustperm.design.frames.responses import join_columns, read_response, with_exact_values
-from robustperm.design.inputs import drop_incomplete, the_frame
+from robustperm.design.frames.columns import VARIABLE, Anchor, with_exact_values
+from robustperm.design.frames.responses import join_columns, read_response
+from robustperm.design.inputs import the_frame
+from robustperm.design.missing import select_observations
 from robustperm.design.model import Response
 
 _RIGHT_CALLS = "Call fit(x, y) or fit('y ~ x', df), with any others as covariates=."
@@ -45,14 +46,12 @@ def read_bivariate(x: Any, y: Any, data: Any, missing: str, covariates: Any) -> 
     elif y is None or data is not None:
         raise TypeError(f"y must be given with arrays, and data= with a formula. {_RIGHT_CALLS}")
     else:
-        first, second = read_response(x, "x"), read_response(align(y, x, ("x", "y")))
+        first = read_response(x, "x", VARIABLE)
+        second = read_response(y, "y", VARIABLE, Anchor("x", len(first), x))
     first, second = one_variable(first), one_variable(second)
-    if len(first) != len(second):
-        raise ValueError(f"x and y differ in length: {len(first)} and {len(second)}.")
     keywords = Keywords(covariates=covariates)
     experiment = read_experiment(keywords, x, y, data, len(first), checks_overlap=False)
-    gaps = [(own.names[0], np.isnan(own.values[0])) for own in (first, second)]
-    rows = np.flatnonzero(drop_incomplete([*gaps, *experiment.gaps()], missing))
+    rows = select_observations(missing, first.absent(), second.absent(), experiment).rows
     return Bivariate.of(first, second, experiment.covariates, rows[first.values[0, rows].argsort()])
 
 
@@ -73,4 +72,4 @@ def read_two_sides(formula: str, data: Any) -> tuple[Response, Response]:
     left, right, terms, after_bar = evaluate_formula(formula, data, are_numbers=True)
     if after_bar or len(terms) > 1:
         raise ValueError(f"A correlation's formula has one term; got {formula!r}. {_RIGHT_CALLS}")
-    return join_columns(left), join_columns(right, "variable")
+    return join_columns(left, VARIABLE), join_columns(right, VARIABLE)

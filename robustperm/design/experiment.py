@@ -1,26 +1,27 @@
 """The keywords of ``fit``, such as ``strata``, and whether they fit the groups."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from robustperm._options import listing
-from robustperm._typing import Booleans
-from robustperm.design.frames.containers import (
-    align,
-    as_column,
-    first_indexed,
-    frame_columns,
-    indexed_rows,
-    is_frame,
-    without_index,
+from robustperm.design.frames.columns import (
+    CLUSTER,
+    COVARIATE,
+    STRATUM,
+    Anchor,
+    NamedColumns,
+    Role,
+    named_columns,
+    read_column,
 )
+from robustperm.design.frames.containers import first_indexed, indexed_rows, without_index
 from robustperm.design.frames.covariates import check_n_covariates, covariate_columns
-from robustperm.design.frames.groupings import cross, read_grouping
+from robustperm.design.frames.groupings import cross
 from robustperm.design.model import NO_EXPERIMENT, Experiment, Grouping, Response
 from robustperm.design.weights import read_weights
-from robustperm.exceptions import MissingDataWarning, _warn
+from robustperm.exceptions import InputError
 
 _MOST_CHECKED = 10  # Groups. A grouping among the covariates shows in any one of them.
 
@@ -48,59 +49,56 @@ def read_experiment(
     if all(given is None for given in keywords):
         return NO_EXPERIMENT
     formula, frame = (y, groups if data is None else data) if isinstance(y, str) else ("", None)
-    anchor = None if formula else indexed_rows(y, groups)
+    indexed = None if formula else indexed_rows(y, groups)
     if formula:
         from robustperm.design.formulas.variables import Columns  # formulaic is slow to import.
 
         frame = Columns(frame, formula)
-        anchor = frame.anchor
-    anchor = first_indexed(anchor, *keywords)
+        indexed = frame.anchor
+    anchor = Anchor("y", n_rows, first_indexed(indexed, *keywords))
 
-    def columns(argument: str, given: Any) -> list[tuple[Hashable, Any]]:
+    def columns(argument: str, given: Any, default: str) -> tuple[NamedColumns, Anchor]:
         if formula and _are_names(given, n_rows):
-            named = _named_columns(argument, given, formula if checks_overlap else "", frame)
+            named = _columns_by_name(argument, given, formula if checks_overlap else "", frame)
         elif isinstance(given, str):
             raise TypeError(
                 f"{argument}={given!r} names a column, which needs a formula and its data, as in "
                 f"fit('y ~ group', df, {argument}={given!r}). With arrays, pass the values."
             )
         else:
-            named = given_columns(argument, given)
+            named = named_columns(given, default)
         if not named:
             raise ValueError(f"{argument} has no columns. Pass None if there are none.")
-        for _, column in named:
-            if len(column) != n_rows:
-                raise ValueError(
-                    f"{argument} must have a value for each of the {n_rows} rows; "
-                    f"got {len(column)}."
-                )
-        return [(name, align(column, anchor, ("y", argument))) for name, column in named]
+        return named, anchor._replace(advice=f"{argument} must have a value for each row.")
 
-    def labels(argument: str, given: Any) -> Grouping | None:
-        if given is None:
-            return None
-        return cross([read_grouping(x, name) for name, x in columns(argument, given)])[0]
+    def labels(argument: str, given: Any, role: Role[Grouping]) -> list[Grouping]:
+        named, rows = columns(argument, given, role.noun)
+        return [read_column(column, role, name, rows) for name, column in named]
 
-    covariates = None
+    strata = clusters = covariates = None
     if keywords.covariates is not None:
-        covariates = _as_numbers(columns("covariates", keywords.covariates))
-    strata, clusters = labels("strata", keywords.strata), labels("clusters", keywords.clusters)
+        covariates = _read_covariates(*columns("covariates", keywords.covariates, "x"))
+    if keywords.strata is not None:
+        strata = cross(labels("strata", keywords.strata, STRATUM))[0]
+    if keywords.clusters is not None:
+        clusters = _combined_clusters(labels("clusters", keywords.clusters, CLUSTER))
     if keywords.weights is not None and keywords.freq_weights is not None:
         raise ValueError(
             "Give weights or freq_weights, not both. Repeat the rows that count twice or more."
         )
     weights, frequencies = (
-        None if given is None else read_weights(columns(argument, given), argument)
+        None if given is None else read_weights(*columns(argument, given, argument), argument)
         for argument, given in zip(keywords._fields[3:], keywords[3:], strict=True)
     )
+    experiment = Experiment(strata, clusters, covariates, weights, frequencies)
     if frame is not None and frequencies is not None:
         from robustperm.design.formulas.counted import check_rowwise
 
         given = keywords.covariates
         texts = [given] if isinstance(given, str) else given if _are_names(given, n_rows) else []
         for text in (formula, *(f"y ~ {x.strip().removeprefix('~')}" for x in texts)):
-            check_rowwise(text, frame, frequencies.values[0])
-    return Experiment(strata, clusters, covariates, weights, frequencies)
+            check_rowwise(text, frame, experiment.counts(n_rows))
+    return experiment
 
 
 def _are_names(given: Any, n_rows: int) -> bool:
@@ -109,7 +107,7 @@ def _are_names(given: Any, n_rows: int) -> bool:
     return isinstance(given, str) or (is_a_list and all(isinstance(x, str) for x in given))
 
 
-def _named_columns(argument: str, given: Any, formula: str, columns: Any) -> list[Any]:
+def _columns_by_name(argument: str, given: Any, formula: str, columns: Any) -> list[Any]:
     from robustperm.design.formulas.covariates import read_terms  # formulaic is slow to import.
 
     names = [given] if isinstance(given, str) else given
@@ -119,25 +117,26 @@ def _named_columns(argument: str, given: Any, formula: str, columns: Any) -> lis
     return [(name, without_index(columns.named(name, argument))) for name in names]
 
 
-def given_columns(argument: str, given: Any) -> list[tuple[Hashable, Any]]:
-    if is_frame(given):
-        return frame_columns(given)
-    if isinstance(given, Mapping):
-        return [(name, as_column(column, name)) for name, column in given.items()]
-    default = {"strata": "stratum", "clusters": "cluster", "groups": "group"}.get(argument, "x")
-    name, values = getattr(given, "name", None), as_column(given, argument)
-    if values.ndim == 1:
-        return [(default if name in (None, "") else name, values)]
-    if values.ndim > 2:
-        raise ValueError(f"{argument} must be a vector or a matrix; got the shape {values.shape}.")
-    return [(f"{default}{i + 1}", column) for i, column in enumerate(values.T)]
-
-
-def _as_numbers(named: list[tuple[Hashable, Any]]) -> Response:
-    parts = [covariate_columns(column, name) for name, column in named]
+def _read_covariates(named: NamedColumns, anchor: Anchor) -> Response:
+    parts = [covariate_columns(read_column(x, COVARIATE, name, anchor)) for name, x in named]
     check_n_covariates(sum(map(len, parts)), "covariates")
     names = (name for (name, _), part in zip(named, parts, strict=True) for _ in part)
     return Response(np.concatenate(parts), tuple(names))
+
+
+def _combined_clusters(parts: list[Grouping]) -> Grouping:
+    """Several columns name one cluster, as a school and a class within it do."""
+    clusters = cross(parts)[0]
+    counts = clusters.counts
+    are_crossed = len(clusters.levels) > max(len(part.levels) for part in parts)
+    if are_crossed and 2 * np.count_nonzero(counts == 1) > len(counts):
+        raise InputError(
+            f"clusters names {listing(part.name for part in parts)}, which cross each other, and "
+            "two-way clustering is not supported. Several columns stand for their combinations, "
+            "and most of these have a single row. Pass the one column within which observations "
+            "are dependent, and adjust for the other as a covariate, a regressor or strata=."
+        )
+    return clusters
 
 
 def check_nesting(experiment: Experiment, groups: Grouping) -> None:
@@ -165,30 +164,6 @@ def _first_mixed(clusters: Grouping, other: Grouping) -> tuple[Hashable] | None:
     some[clusters.codes] = other.codes
     mixed = clusters.codes[some[clusters.codes] != other.codes]
     return (clusters.levels[mixed.min()],) if len(mixed) else None
-
-
-def in_full_strata(strata: Grouping, groups: Grouping) -> tuple[Booleans, int]:
-    """Which rows lie in a stratum that has every group, and how many strata do not."""
-    n_groups = len(groups.levels)
-    cells = np.unique(strata.codes * n_groups + groups.codes)
-    n_present = np.bincount(cells // n_groups, minlength=len(strata.levels))
-    is_kept = n_present[strata.codes] == n_groups
-    if not is_kept.any():
-        advice = "Compare fewer groups at a time."
-        if n_present.max() == 1:
-            advice = f"If each {strata.name} was assigned as a whole, pass it as clusters= instead."
-        raise ValueError(
-            f"No stratum of {strata.name!r} has every group of {groups.name!r}. {advice}"
-        )
-    lacking = np.flatnonzero((n_present > 0) & (n_present < n_groups))
-    if len(lacking):
-        _warn(
-            f"{len(lacking)} of {np.count_nonzero(n_present)} strata of {strata.name!r} lack a "
-            f"group ({listing((strata.levels[i] for i in lacking), 5)}), so their "
-            f"{np.count_nonzero(~is_kept)} rows were dropped.",
-            MissingDataWarning,
-        )
-    return is_kept, len(lacking)
 
 
 def check_covariates(covariates: Response, response: Response, groups: Grouping) -> None:

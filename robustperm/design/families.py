@@ -1,20 +1,32 @@
 """The argument ``family``, and whether a response suits it."""
 
+import copy
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from robustperm._options import check_choice, listing
 from robustperm._typing import Floats
-from robustperm.design.frames.covariates import holds_labels
-from robustperm.design.frames.groupings import label_text, read_grouping
-from robustperm.design.frames.responses import join_columns
+from robustperm.design.frames.columns import CATEGORY, NamedColumns, holds_labels, read_column
+from robustperm.design.frames.groupings import comparison, label_text
+from robustperm.design.frames.responses import Surv, join_columns
+from robustperm.design.hypotheses.orders import event_of
 from robustperm.design.model import Response
+from robustperm.exceptions import InputError
 
 _DISCRETE = ("Binomial", "Poisson", "NegativeBinomial")
 _POSITIVE = ("Gamma", "InverseGaussian")
+_OTHER_FAMILIES = {
+    "neg|nb": "NegativeBinomial(alpha=1.0)",
+    "gamma": "Gamma(link=statsmodels.api.families.links.Log())",
+    "inv": "InverseGaussian()",
+    "tweedie": "Tweedie(var_power=1.5)",
+    "gauss|normal": "Gaussian()",
+}
 _NAMES = {
     "Binomial": "binomial",
     "NegativeBinomial": "negative binomial",
@@ -28,6 +40,21 @@ class Distribution:
     """A statsmodels family with its link."""
 
     family: Any
+
+    @classmethod
+    def of(cls, family: Any) -> "Distribution":
+        """A copy, without the numbers of trials that a binomial family keeps from its last fit."""
+        family = copy.copy(family)
+        if hasattr(family, "n"):
+            family.n = 1
+        return cls(family)
+
+    @property
+    def settings(self) -> tuple[Any, ...]:
+        """Everything that defines it, such as a negative binomial's alpha or a link's power."""
+        parts = self.family, self.family.link
+        numbers = [{k: x for k, x in vars(part).items() if isinstance(x, Real)} for part in parts]
+        return self.title, numbers
 
     @property
     def _kind(self) -> str:
@@ -96,6 +123,15 @@ class Distribution:
                 "has nothing to explain."
             )
 
+    def check_repeatable(self, y: Floats, name: Hashable) -> None:
+        """With ``freq_weights``, which repeat rows, a proportion would lose its sampling error."""
+        if self.is_discrete and (is_fraction := y % 1 > 0).any():
+            raise InputError(
+                f"The response {name!r} holds the fraction {y[is_fraction][0]:g}, but freq_weights "
+                "count identical observations. Pass the trials of a proportion as weights=, which "
+                "in statsmodels are var_weights, and the time at risk of a count as exposure=."
+            )
+
 
 def read_family(family: Any) -> Distribution | None:
     if family is None:
@@ -104,31 +140,38 @@ def read_family(family: Any) -> Distribution | None:
 
     if isinstance(family, type) and issubclass(family, families.Family):
         family = family()
+    if isinstance(family, str):
+        for pattern, call in _OTHER_FAMILIES.items():
+            if re.match(pattern, family, re.IGNORECASE):
+                raise ValueError(
+                    f"For family={family!r}, pass the statsmodels family with its settings, as in "
+                    f"family=statsmodels.api.families.{call}."
+                )
     if not isinstance(family, families.Family):
         also = ", None or a statsmodels family"
         family = check_choice("family", family, ("binomial", "poisson"), also)
         family = families.Binomial() if family == "binomial" else families.Poisson()
-    return Distribution(family)
+    return Distribution.of(family)
 
 
-def read_outcome(
-    columns: list[tuple[Hashable, Any]], distribution: Distribution | None
-) -> Response:
-    """A binomial response may be two labels. The second is the event, and its name says so."""
-    if distribution is None or distribution.bounds[1] != 1:
+def read_outcome(columns: NamedColumns, distribution: Distribution | None) -> Response:
+    """A binomial response may be two labels. Its name then says which is the event."""
+    if distribution is None or distribution.bounds[1] != 1 or not columns:
         return join_columns(columns)
     if len(columns) > 1:
         raise ValueError(
             f"A binomial model has one response; got {listing(dict(columns))}. For successes s and "
             "failures f, write 'I(s / (s + f)) ~ x', and pass their sum as weights=."
         )
-    if not holds_labels(columns[0][1]):
+    ((name, column),) = columns
+    if isinstance(column, Surv) or not holds_labels(column):
         return join_columns(columns)
-    labels = read_grouping(columns[0][1], columns[0][0])
+    labels = read_column(column, CATEGORY, name)
     if len(labels.levels) != 2:
         raise ValueError(
-            f"A binomial response has two labels, but {labels.name!r} has "
-            f"{listing(labels.levels)}. Name the event, as in I({labels.name} == 'label')."
+            f"A binomial response has two labels, but {name!r} has {listing(labels.levels)}. "
+            f"Name the event, as in I({comparison(name, 'label')})."
         )
-    values = np.where(labels.codes < 0, np.nan, labels.codes)
-    return Response(values[None], (f"{labels.name} = {label_text(labels.levels[1])}",))
+    event = event_of(labels)
+    values = np.where(labels.codes < 0, np.nan, labels.codes == event)
+    return Response(values[None], (f"{name} = {label_text(labels.levels[event])}",))

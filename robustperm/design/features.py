@@ -1,6 +1,6 @@
 """A wide table of features, dense or sparse, that is read a block of columns at a time."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,29 +8,27 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from robustperm._options import check_choice, listing
+from robustperm._options import listing
 from robustperm._typing import Booleans, Floats, Integers
 from robustperm.design.experiment import Keywords, read_experiment
+from robustperm.design.frames.columns import Anchor, with_exact_values
 from robustperm.design.frames.containers import align, frame_columns, is_frame
-from robustperm.design.frames.groupings import read_grouping
-from robustperm.design.frames.responses import (
-    IF_INFINITE,
-    LARGEST_EXACT,
-    read_response,
-    widened,
-    with_exact_values,
-)
+from robustperm.design.frames.numbers import IF_INFINITE
+from robustperm.design.frames.outcomes import read_matched
+from robustperm.design.frames.responses import read_response
+from robustperm.design.frames.rounding import LARGEST_EXACT, widened
 from robustperm.design.inputs import (
     check_is_grouping,
     check_same_categories,
     formula_columns,
     keep_rows,
     read_arrays,
+    read_groups,
     refuse_continuous,
-    report_missing,
 )
-from robustperm.design.model import NO_EXPERIMENT, Design, Experiment, Grouping, Response
-from robustperm.design.pairs import condition_and_subject
+from robustperm.design.missing import Selection, check_missing, report_missing
+from robustperm.design.model import NO_EXPERIMENT, Absent, Design, Experiment, Grouping, Response
+from robustperm.design.pairs import condition_and_subject, given_conditions
 from robustperm.design.subjects import by_visit
 
 _BLOCK_WORDS = 2**20
@@ -52,6 +50,10 @@ class Features:
     def is_sparse(self) -> bool:
         return bool(sparse.issparse(self.matrix))
 
+    @property
+    def origins(self) -> Floats:
+        return np.zeros(len(self.names)) if self.origin is None else self.origin
+
     def read(self, columns: Integers, rows: Integers) -> Floats:
         """``values[column, row]``."""
         block = self.matrix[:, columns]
@@ -68,9 +70,9 @@ class Features:
         values = self.read(np.array([column]), np.arange(len(self.groups)))
         return Response(values, (self.names[column],), self.ordinal)
 
-    def design(self, column: int, rows: Integers) -> Design:
-        keep = np.bincount(rows, minlength=len(self.groups)) > 0
-        return keep_rows(self.response(column), self.groups, keep, self.experiment)
+    def design(self, column: int, rows: Integers, missing: str) -> Design:
+        selection = Selection.of(rows, np.ones(len(self.groups)), missing)
+        return keep_rows(self.response(column), self.groups, selection, self.experiment)
 
     def in_one_order(self, columns: Integers, rows: Integers) -> Integers:
         """The rows sorted by these columns, then by group, so that their given order is lost."""
@@ -97,11 +99,6 @@ def read_features(
     y: Any, groups: Any, data: Any, missing: str, may_move: bool, keywords: Keywords
 ) -> tuple[Features, list[Family]]:
     features = _read(y, groups, data, may_move)
-    if features.matrix.shape[0] != len(features.groups):
-        raise ValueError(
-            f"Y and groups differ in length: {features.matrix.shape[0]} and "
-            f"{len(features.groups)}. Call fit(y, groups) with a label for each row."
-        )
     check_is_grouping(features.groups)
     experiment = read_experiment(keywords, y, groups, data, len(features.groups))
     features = replace(features, experiment=experiment)
@@ -120,13 +117,13 @@ def ungrouped(y: Any, may_move: bool) -> Features:
 
 
 def find_families(
-    features: Features, missing: str, what: str, gaps: Sequence[tuple[Hashable, Booleans]] = ()
+    features: Features, missing: str, what: str, required: Absent | tuple[()] = ()
 ) -> list[Family]:
-    """``gaps`` are those of any variables besides the features' own groups and experiment."""
-    check_choice("missing", missing, ("drop", "raise"))
+    """``required`` are any variables besides the features' own groups and experiment."""
+    check_missing(missing)
     if not len(features.names):
         raise ValueError("Y has no columns.")
-    families = _families(features, [gap for _, gap in (*features.experiment.gaps(), *gaps)])
+    families = _families(features, [gap for _, gap in (*features.experiment.absent(), *required)])
     incomplete = [family for family in families if len(family.rows) < len(features.groups)]
     if incomplete:
         names = features.names[np.sort(np.concatenate([family.columns for family in incomplete]))]
@@ -145,7 +142,10 @@ def _read(y: Any, groups: Any, data: Any, may_move: bool) -> Features:
         return _from_response(columns.response, columns.factors[0], may_move)
     if groups is None or data is not None:
         return _from_response(*read_arrays(y, groups, data), may_move)
-    return _read_matrix(y, read_grouping(align(groups, y, ("Y", "groups"))), may_move)
+    features = _read_matrix(y, _NO_GROUPS, may_move)
+    advice = "Call fit(y, groups) with a label for each row."
+    anchor = Anchor("Y", features.matrix.shape[0], y, advice)
+    return replace(features, groups=read_groups(groups, anchor))
 
 
 def _read_matrix(y: Any, grouping: Grouping, may_move: bool) -> Features:
@@ -200,38 +200,44 @@ def _families(features: Features, gaps: list[Booleans]) -> list[Family]:
     ]
 
 
-def read_paired_features(first: Any, second: Any, data: Any) -> tuple[Features, Grouping]:
+def read_paired_features(
+    first: Any, second: Any, data: Any, may_move: bool
+) -> tuple[Features, Grouping]:
     """The first values above the second ones, or else the differences; and their names."""
     if isinstance(first, str):
-        columns = formula_columns(first, second, data)
+        columns = formula_columns(first, second, data, read_matched)
         condition, subject = condition_and_subject(columns, first)
-        long = ungrouped(columns.response, may_move=True)
+        long = ungrouped(columns.response, may_move)
         stacked = by_visit(long.matrix.T, condition.codes, 2, subject)[..., : len(subject.levels)]
         wide = ungrouped(np.ascontiguousarray(stacked.reshape(len(stacked), -1).T), may_move=False)
         return replace(wide, names=long.names, ordinal=long.ordinal, origin=long.origin), condition
     if data is not None:
         raise TypeError("data= goes with a formula. Call fit(first, second) or fit(differences).")
-    one = ungrouped(first, may_move=False)
     if second is None:
-        return one, replace(_NO_GROUPS, levels=("difference",))
-    other = ungrouped(align(second, first, ("first", "second")), may_move=False)
+        return ungrouped(first, may_move=False), given_conditions("difference")
+    one, other = (
+        ungrouped(x, may_move) for x in (first, align(second, first, ("first", "second")))
+    )
     if one.matrix.shape != other.matrix.shape:
         raise ValueError(
             f"The two samples must have one shape; got {one.matrix.shape} and {other.matrix.shape}."
         )
-    matrix = other.matrix
+    matrix, origins = other.matrix, [x.origins for x in (one, other)]
     if is_frame(first) and is_frame(second) and not one.names.equals(other.names):
         if not (one.names.is_unique and set(one.names) == set(other.names)):
             raise ValueError(
                 "The two samples' columns have different names. Give them the same, or if they are "
                 "in one order already, pass .to_numpy() to go by position."
             )
-        matrix = matrix[:, other.names.get_indexer(one.names)]
+        order = other.names.get_indexer(one.names)
+        matrix, origins[1] = matrix[:, order], origins[1][order]
+    if (shift := origins[1] - origins[0]).any():  # Both are then measured from the first's origin.
+        matrix = matrix + shift
     if one.ordinal or other.ordinal:
         columns = [dict(frame_columns(x)) if is_frame(x) else {0: x} for x in (first, second)]
         for name in columns[0]:
             check_same_categories({"first": columns[0][name], "second": columns[1][name]})
     stack = sparse.vstack if sparse.issparse(matrix) or sparse.issparse(one.matrix) else np.vstack
     both = ungrouped(stack([one.matrix, matrix]), may_move=False)
-    levels = replace(_NO_GROUPS, levels=("first", "second"))
-    return replace(both, names=one.names, ordinal=one.ordinal), levels
+    both = replace(both, names=one.names, ordinal=one.ordinal, origin=one.origin)
+    return both, given_conditions("first", "second")

@@ -10,13 +10,22 @@ from robustperm.design.experiment import Keywords
 from robustperm.design.families import Distribution
 from robustperm.design.formulas.model_matrix import read_model
 from robustperm.design.formulas.variables import Columns
+from robustperm.design.frames.columns import OFFSET, PREDICTOR, NamedColumns
 from robustperm.design.frames.containers import as_column, first_indexed, is_frame
 from robustperm.design.frames.responses import join_columns
 from robustperm.design.model import Regressors, Response
 from robustperm.exceptions import _collecting
 
-_SERIAL = ("hac", "hac-panel", "hac-groupsum", "nw-panel", "nw-groupsum")
+_INDEPENDENT = ("nonrobust", "fixed scale", "fixed_scale", "hc0", "hc1", "hc2", "hc3")
+_CLUSTERED = ("cluster", "cluster-crv3", "cluster-jk")
 _MODELS = ("OLS", "WLS", "GLM", "Logit", "Probit", "Poisson")
+# statsmodels also stores these keywords on the models that ignore them.
+_OFFSETS = {
+    "GLM": ("exposure", "offset"),
+    "Poisson": ("exposure", "offset"),
+    "Logit": ("offset",),
+    "Probit": ("offset",),
+}
 
 
 def is_statsmodels(given: Any) -> bool:
@@ -66,7 +75,11 @@ class Fitted(NamedTuple):
         rows = np.asarray(self._kept(pd.Series(range(len(labels)), labels.index), "the data"))
         theirs = np.vstack([np.ones(len(self.response)), self.regressors.values]).T
         # The regressors may call a function that is out of sight here.
-        for formula in (str(self.model.formula), f"{self.model.endog_names} ~ 1"):
+        response, _, right = str(self.model.formula).partition("~")
+        if np.any(getattr(self.model, "n_trials", 1) != 1):  # Successes and failures.
+            successes, failures = self.model.endog_names
+            response = f"I(({successes}) / ({successes} + {failures}))"
+        for formula in (f"{response} ~ {right}", f"{response} ~ 1"):
             try:
                 with _collecting():
                     y, right_side = read_model(formula, self.model.data.frame, self.distribution)
@@ -119,15 +132,16 @@ def read_fitted(given: Any) -> Fitted:
         )
     if model.exog is None or np.ndim(model.endog) != 1:
         raise ValueError("The model must hold its data, with one response and some regressors.")
-    x = join_columns(list(zip(model.exog_names, model.exog.T, strict=True)), "regressor")
-    regressors = Regressors(x.values, x.names, _terms(model))
+    x = join_columns(list(zip(model.exog_names, model.exog.T, strict=True)), PREDICTOR)
+    terms = _terms(model)
+    regressors = Regressors(x.values, x.names, terms, _lone_levels(model, terms))
     name = model.endog_names  # Of successes and failures, the first is modelled.
     response = join_columns([(name[0] if isinstance(name, list) else name, model.endog)])
     # statsmodels keeps the exposure's logarithm.
-    known = [(part, getattr(model, part, None)) for part in ("exposure", "offset")]
+    known: NamedColumns = [(part, getattr(model, part, None)) for part in _OFFSETS.get(kind, ())]
     known = [(part, own + np.zeros(len(response))) for part, own in known if own is not None]
     keywords = Keywords(clusters=_clusters(results), **_weights(model, kind))
-    offset = join_columns(known, "column") if known else None
+    offset = join_columns(known, OFFSET) if known else None
     return Fitted(response, regressors, keywords, _distribution(model, kind), offset, model)
 
 
@@ -137,7 +151,7 @@ def _distribution(model: Any, kind: str) -> Distribution | None:
     from statsmodels.genmod.families import Binomial, Poisson, links
 
     if kind == "GLM":
-        return Distribution(model.family)
+        return Distribution.of(model.family)
     return Distribution(Poisson() if kind == "Poisson" else Binomial(getattr(links, kind)()))
 
 
@@ -158,14 +172,30 @@ def _terms(model: Any) -> dict[Any, slice]:
     return {name: slice(i, i + 1) for i, name in enumerate(model.exog_names) if varies[i]}
 
 
+def _lone_levels(model: Any, terms: dict[Any, slice]) -> dict[Any, str]:
+    """For each factor that is coded by indicators, a level that has one observation."""
+    counts = np.ones(len(model.exog)) * getattr(model, "freq_weights", 1)
+    lone: dict[Any, str] = {}
+    for term, place in terms.items():
+        x, names = model.exog[:, place], model.exog_names[place]
+        is_factor = all(name.startswith(f"{term}[") and "True]" not in name for name in names)
+        if is_factor and np.isin(x, (0, 1)).all():
+            sizes = dict(zip(map(repr, names), counts @ x, strict=True))
+            sizes[f"that is the reference of {term!r}"] = counts @ ~x.any(axis=1)
+            if singles := [name for name, size in sizes.items() if size == 1]:
+                lone[term] = singles[0]
+    return lone
+
+
 def _clusters(results: Any) -> Any:
     """Errors that the fit took to be dependent must not be treated as independent here."""
-    kind = getattr(results, "cov_type", "").lower()
-    groups = results.cov_kwds["groups"] if kind == "cluster" else None
-    is_two_way = groups is not None and np.size(groups) > len(results.model.endog)
-    if kind in _SERIAL or is_two_way:
+    kind = getattr(results, "cov_type", "nonrobust")
+    if kind.lower() in _INDEPENDENT:
+        return None
+    groups = results.cov_kwds["groups"] if kind.lower() in _CLUSTERED else None
+    if groups is None or np.size(groups) > len(results.model.endog):
         raise ValueError(
-            f"The model was fitted with cov_type={results.cov_type!r}, for serial or two-way "
-            "dependence. This test needs independent rows, or one kind of independent clusters."
+            f"The model was fitted with cov_type={kind!r}, as for serial or two-way dependence. "
+            "This test needs independent rows, or one kind of independent clusters."
         )
-    return None if groups is None else np.ravel(groups)
+    return np.ravel(groups)

@@ -1,4 +1,4 @@
-"""What ``missing="keep"`` keeps: subjects with some visits, and rows that lack a covariate."""
+"""Incomplete observations that are kept: those with some responses, or without a covariate."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
@@ -8,8 +8,9 @@ import numpy as np
 from robustperm._typing import Floats, Integers
 from robustperm.design.frames.covariates import check_n_covariates
 from robustperm.design.model import Experiment, Response
+from robustperm.design.units import Units
 
-CHOICES = "drop", "keep", "raise"
+ONE_RESPONSE = "The statistic's columns make up one response, and it needs them all."
 
 
 def with_covariates_filled(experiment: Experiment) -> tuple[Experiment, int]:
@@ -35,21 +36,36 @@ def count_seen(values: Floats, codes: Integers) -> Integers:
     return np.array([np.bincount(codes, own) for own in ~np.isnan(values)], np.intp).T
 
 
-def check_enough_seen(
-    counts: Integers, groups: Sequence[Hashable], visits: Sequence[str], n_covariates: int
-) -> None:
-    """Each visit is regressed on the covariates and on the visits that more subjects have."""
+def obstacle_in_data(
+    response: Response, codes: Integers, groups: Sequence[Hashable], experiment: Experiment
+) -> str:
+    """Why the means of these incomplete responses cannot be estimated, or "" if they can.
+
+    Each response is regressed on the covariates and on those that more observations have.
+    """
+    if response.ordinal:
+        return "Only means can use incomplete responses, and ordered categories have none."
+    if experiment.weights is not None and np.ptp(experiment.weights.values):
+        return "With incomplete responses, it takes no weights. Test each response by itself."
+    if experiment.strata is not None:
+        return "With incomplete responses, it takes no strata. Pass them as covariates= instead."
+    n_covariates = 0
+    if experiment.covariates is not None:
+        n_covariates = len(Units.of(with_covariates_filled(experiment)[0], codes).covariates)
+    is_seen = ~np.isnan(response.values) * experiment.counts(len(codes))
+    counts = np.array([np.bincount(codes, seen, len(groups)) for seen in is_seen], np.intp).T
     place = np.argsort(-counts.sum(axis=0), kind="stable").argsort()
     needed = 2 + n_covariates + place
     if (counts >= needed).all():
-        return
+        return ""
     g, j = divmod(int((counts - needed).argmin()), counts.shape[1])
-    where = f" in the group {groups[g]!r}" * (len(groups) > 1)
+    where = f" in the group {groups[g]!r}" if len(groups) > 1 else ""
     advice = "If it is mistyped or unscheduled, correct it. Otherwise leave it out"
-    advice += ", or use fewer covariates" * bool(n_covariates)
-    if counts.shape[1] == 2 and not n_covariates:
+    if n_covariates:
+        advice += ", or use fewer covariates"
+    elif counts.shape[1] == 2:
         advice = "Only more data can show how it depends on the other"
-    raise ValueError(
-        f"Too few values{where} to estimate {visits[j]} with missing='keep': it has "
-        f"{counts[g, j]}, and needs {needed[j]}. {advice}."
+    return (
+        f"Too few values{where} to estimate {response.names[j]} from incomplete "
+        f"responses: it has {counts[g, j]}, and needs {needed[j]}. {advice}."
     )

@@ -1,39 +1,41 @@
 """The arguments of ``fit`` become a `Design`."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from robustperm._options import check_choice, listing
-from robustperm._typing import Booleans
+from robustperm._options import listing
+from robustperm._typing import Integers
 from robustperm.design.experiment import (
     NO_KEYWORDS,
     Keywords,
     check_covariates,
     check_nesting,
-    in_full_strata,
     read_experiment,
 )
-from robustperm.design.frames.containers import align, as_column
-from robustperm.design.frames.groupings import cross, read_grouping, warn_of_lookalikes
-from robustperm.design.frames.outcomes import Censored, Reader, read_together, without_surv
-from robustperm.design.frames.responses import (
-    join_columns,
-    read_response,
-    response_columns,
+from robustperm.design.frames.columns import (
+    GROUP,
+    SUBJECT,
+    Anchor,
+    Role,
+    name_of,
+    read_column,
     with_exact_values,
 )
-from robustperm.design.gaps import CHOICES, with_covariates_filled
+from robustperm.design.frames.containers import as_column
+from robustperm.design.frames.groupings import cross
+from robustperm.design.frames.labels import are_numbers, looks_continuous
+from robustperm.design.frames.outcomes import Reader, read_together, without_surv
+from robustperm.design.frames.responses import join_columns, read_response, response_columns
+from robustperm.design.gaps import ONE_RESPONSE, obstacle_in_data, with_covariates_filled
 from robustperm.design.hypotheses.factorial import Factorial, merge_inseparable
+from robustperm.design.missing import Selection, in_complete_strata, select_observations
 from robustperm.design.model import NO_EXPERIMENT, Design, Experiment, Grouping, Response
 from robustperm.design.weights import refuse_a_crosstab
-from robustperm.exceptions import MissingDataWarning, _warn
 
 MAX_GROUPS = 5000
-FEWEST_CONTINUOUS = 11  # Distinct numbers, some of which occur just once.
 _SEPARATE_SAMPLES = "For separate samples, call fit({'a': x, 'b': y}) with one for each group. "
 _RIGHT_CALLS = (
     f"{_SEPARATE_SAMPLES}Otherwise call fit(y, groups) with all the values and a label for each, "
@@ -64,11 +66,12 @@ def read_factorial(
     missing: str,
     keywords: Keywords = NO_KEYWORDS,
     read: Reader = join_columns,
-    may_keep: bool = False,
+    obstacle: str | None = None,
 ) -> tuple[Design, Factorial | None]:
     """As `read_design`. With several terms, the design's groups are the factors' cells.
 
-    ``may_keep`` if the test takes ``missing="keep"``.
+    ``obstacle`` is why the test's settings cannot use a row with only some of its responses, or ""
+    if they can. It is None for a test that never does.
     """
     if isinstance(y, str):
         refuse_a_crosstab(the_frame(groups, data), y)
@@ -77,7 +80,7 @@ def read_factorial(
         y, read = without_surv(y, read)
         response, grouping = read_arrays(y, groups, data, read)
         experiment = read_experiment(keywords, y, groups, data, len(response))
-        return build_design(response, grouping, missing, experiment, may_keep), None
+        return build_design(response, grouping, missing, experiment, obstacle), None
     columns = formula_columns(y, groups, data, read)
     experiment = read_experiment(keywords, y, groups, data, len(columns.response))
     if columns.block is not None:
@@ -89,9 +92,8 @@ def read_factorial(
     for factor in columns.factors:
         refuse_continuous(_as_if_repeated(factor, experiment))
     if len(columns.factors) == 1:
-        return build_design(
-            columns.response, columns.factors[0], missing, experiment, may_keep
-        ), None
+        design = build_design(columns.response, columns.factors[0], missing, experiment, obstacle)
+        return design, None
     for factor in columns.factors:
         check_is_grouping(_as_if_repeated(factor, experiment))
     factors, terms = merge_inseparable(columns.factors, columns.terms)
@@ -104,11 +106,10 @@ def read_factorial(
         )
     factorial = None
     if len(terms) > 1:
-        names, levels = zip(*((factor.name, factor.levels) for factor in factors), strict=True)
-        factorial = Factorial(names, levels, cells, tuple(terms))
+        factorial = Factorial.of(factors, cells, terms)
         factorial.check_complete()
-    keep = complete_rows(columns.response, columns.factors, missing, experiment, may_keep)
-    return keep_rows(columns.response, grouping, keep, experiment), factorial
+    selection = select_rows(columns.response, columns.factors, missing, experiment, obstacle)
+    return keep_rows(columns.response, grouping, selection, experiment), factorial
 
 
 def _as_if_repeated(groups: Grouping, experiment: Experiment) -> Grouping:
@@ -132,12 +133,8 @@ def _refuse_lone_rows(factors: Sequence[Grouping]) -> None:
 
 def refuse_continuous(groups: Grouping) -> None:
     """For a formula's variable. Categories that the user has declared are taken as they are."""
-    levels = groups.levels
-    if groups.is_declared or len(levels) < 3 or not all(isinstance(x, Real) for x in levels):
-        return
-    counts = np.bincount(groups.codes[groups.codes >= 0])
-    is_sparse = len(levels) >= FEWEST_CONTINUOUS and counts.min() == 1
-    if is_sparse or 2 * len(levels) > len(groups):
+    levels, counts = groups.levels, groups.counts
+    if not groups.is_declared and are_numbers(levels) and looks_continuous(counts):
         raise ValueError(
             f"{groups.name!r} looks continuous, with {len(levels)} distinct values in "
             f"{len(groups)} rows, but every variable on the right of a formula is a grouping. To "
@@ -150,11 +147,17 @@ def refuse_continuous(groups: Grouping) -> None:
         )
 
 
-def formula_columns(formula: str, second: Any, data: Any, read: Reader = join_columns) -> Any:
-    """Evaluate ``fit(formula, df)`` or ``fit(formula, data=df)``."""
+def formula_columns(
+    formula: str,
+    second: Any,
+    data: Any,
+    read: Reader = join_columns,
+    block: Role[Grouping] = SUBJECT,
+) -> Any:
+    """Evaluate ``fit(formula, df)`` or ``fit(formula, data=df)``. ``block`` follows the bar."""
     from robustperm.design.formulas.parsing import read_formula  # formulaic is slow to import.
 
-    return read_formula(formula, the_frame(second, data), read)
+    return read_formula(formula, the_frame(second, data), read, block)
 
 
 def the_frame(second: Any, data: Any) -> Any:
@@ -173,12 +176,17 @@ def read_arrays(
     if isinstance(y, Mapping) or groups is None:
         raise TypeError(f"groups must be given with arrays, and only with them. {_RIGHT_CALLS}")
     response = read(response_columns(y))
-    grouping = read_grouping(align(groups, y, ("y", "groups"), _SEPARATE_SAMPLES))
-    if len(response) != len(grouping):
+    return response, read_groups(groups, Anchor("y", len(response), y, _RIGHT_CALLS))
+
+
+def read_groups(groups: Any, anchor: Anchor) -> Grouping:
+    """The argument ``groups`` of a test with one factor."""
+    if getattr(groups, "ndim", 1) == 2 and groups.shape[1] > 1:
         raise ValueError(
-            f"y and groups differ in length: {len(response)} and {len(grouping)}. {_RIGHT_CALLS}"
+            f"groups must hold one label per row; got the shape {groups.shape}. "
+            "For several factors, use a formula such as 'y ~ a * b'."
         )
-    return response, grouping
+    return read_column(groups, GROUP, name_of(groups, "group"), anchor)
 
 
 def _read_samples(samples: Mapping[Any, Any], read: Reader) -> tuple[Response, Grouping]:
@@ -187,9 +195,8 @@ def _read_samples(samples: Mapping[Any, Any], read: Reader) -> tuple[Response, G
     response, sizes = (
         _join_samples(samples) if read is join_columns else read_together(samples, read)
     )
-    warn_of_lookalikes(list(samples))
     codes = np.repeat(np.arange(len(sizes)), sizes)
-    return response, Grouping(codes, tuple(samples), "group", is_declared=True, is_ordered=True)
+    return response, Grouping(codes, tuple(samples), "group", tuple(samples), is_ordered=True)
 
 
 def _join_samples(samples: Mapping[Any, Any]) -> tuple[Response, list[int]]:
@@ -225,54 +232,26 @@ def check_same_categories(samples: Mapping[Any, Any]) -> None:
         raise ValueError("Ordered categorical samples must share their categories and order.")
 
 
-def complete_rows(
+def select_rows(
     response: Response,
-    groupings: Sequence[Grouping],
+    factors: Sequence[Grouping],
     missing: str,
     experiment: Experiment = NO_EXPERIMENT,
-    may_keep: bool = False,
-) -> Booleans:
-    """Mark the rows to use, after refusing or warning about the others."""
-    is_missing = np.isnan(response.values)
-    labels = [(grouping.name, grouping.codes < 0) for grouping in groupings]
-    gaps = [*zip(response.names, is_missing, strict=True), *labels, *experiment.gaps()]
-    if not may_keep:
-        return drop_incomplete(gaps, missing)
-    # A time and its event make one response between them.
-    is_empty = (np.logical_or if isinstance(response, Censored) else np.logical_and).reduce(
-        is_missing
-    )
-    fatal = [(name, is_empty) for name in response.names]
-    fatal += labels + replace(experiment, covariates=None).gaps()
-    if check_choice("missing", missing, CHOICES) == "keep":
-        return drop_incomplete(fatal, "drop")
-    is_incomplete, is_lost = (np.logical_or.reduce([x for _, x in own]) for own in (gaps, fatal))
-    kept = "rows that lack only a covariate, and for means those with some of the responses"
-    return drop_incomplete(gaps, missing, kept * bool((is_incomplete & ~is_lost).any()))
-
-
-def drop_incomplete(
-    gaps: list[tuple[Hashable, Booleans]], missing: str, kept: str = ""
-) -> Booleans:
-    """``gaps`` has each variable's name, and the rows where it is missing."""
-    check_choice("missing", missing, ("drop", "raise"))
-    incomplete = np.logical_or.reduce([gap for _, gap in gaps])
-    if incomplete.any():
-        at_fault = listing(dict.fromkeys(name for name, gap in gaps if gap.any()))
-        report_missing(
-            f"{incomplete.sum()} of {len(incomplete)} rows have missing values in {at_fault}",
-            missing,
-            kept,
+    obstacle: str | None = None,
+) -> Selection:
+    def obstacle_at(rows: Integers) -> str:
+        groups = cross([factor.at(rows) for factor in factors])[0]
+        return obstacle or obstacle_in_data(
+            response.at(rows), groups.codes, groups.levels, experiment.at(rows)
         )
-    return ~incomplete
 
-
-def report_missing(finding: str, missing: str, kept: str = "") -> None:
-    """``kept`` says which of them ``missing="keep"`` would keep, if any."""
-    advice = f" missing='keep' keeps {kept}." * bool(kept)
-    if missing == "raise":
-        raise ValueError(f"{finding}. Remove them, or pass missing='drop'.{advice}")
-    _warn(f"{finding} and were dropped.{advice}", MissingDataWarning)
+    labels = [absent for factor in factors for absent in factor.absent()]
+    responses = response.absent()
+    if obstacle == ONE_RESPONSE and missing != "keep":  # As the two columns of a ratio are.
+        responses, labels = responses[:1], [*responses[1:], *labels]
+    return select_observations(
+        missing, responses, labels, experiment, None if obstacle is None else obstacle_at
+    )
 
 
 def build_design(
@@ -280,43 +259,46 @@ def build_design(
     groups: Grouping,
     missing: str,
     experiment: Experiment = NO_EXPERIMENT,
-    may_keep: bool = False,
+    obstacle: str | None = None,
 ) -> Design:
     """Drop incomplete rows, and check that there are groups to compare."""
     check_is_grouping(_as_if_repeated(groups, experiment))
-    keep = complete_rows(response, [groups], missing, experiment, may_keep)
-    return keep_rows(response, groups, keep, experiment)
+    selection = select_rows(response, [groups], missing, experiment, obstacle)
+    return keep_rows(response, groups, selection, experiment)
 
 
 def keep_rows(
-    response: Response, groups: Grouping, keep: Booleans, experiment: Experiment = NO_EXPERIMENT
+    response: Response,
+    groups: Grouping,
+    selection: Selection,
+    experiment: Experiment = NO_EXPERIMENT,
 ) -> Design:
-    """Of these rows, those whose stratum has every group."""
-    counts, dropped_strata = experiment.counts(len(keep)), (0, 0)
-    rows = np.flatnonzero(keep & (counts > 0))
-    if len(rows) < len(keep):
-        response, groups, experiment = response.at(rows), groups.at(rows), experiment.at(rows)
-    if not (sizes := np.bincount(groups.codes, minlength=len(groups.levels))).all():
-        above = " with a weight above 0" * (not counts.all())
+    """Of the selected rows, those whose stratum has every group."""
+    selected = groups.at(selection.rows)
+    if not (sizes := selected.counts).all():
+        above = "" if selection.counts.all() else " with a weight above 0"
         raise ValueError(
             f"The group {groups.levels[sizes.argmin()]!r} has no complete rows{above}."
         )
-    check_nesting(experiment, groups)
+    if experiment.clusters is not None:
+        check_nesting(experiment.at(selection.rows), selected)
     if experiment.strata is not None:
-        is_kept, n_lacking = in_full_strata(experiment.strata, groups)
-        kept, dropped_strata = (
-            np.flatnonzero(is_kept),
-            (n_lacking, int(counts[rows[~is_kept]].sum())),
-        )
-        response, groups, experiment = response.at(kept), groups.at(kept), experiment.at(kept)
-        rows = rows[kept]
+        selection = in_complete_strata(selection, experiment.strata, groups)
+    rows = selection.rows
+    if len(rows) < len(groups):
+        response, groups, experiment = response.at(rows), groups.at(rows), experiment.at(rows)
     experiment, n_filled = with_covariates_filled(experiment)
     if experiment.covariates is not None:
         check_covariates(experiment.covariates, response, groups)
-    totals = tuple(int(n) for n in np.bincount(groups.codes, counts[rows]))
-    n_dropped, experiment = int(counts.sum()) - sum(totals), experiment.without_equal_weights()
     return Design(
-        response, groups, totals, rows, n_dropped, experiment, dropped_strata, n_filled=n_filled
+        response,
+        groups,
+        tuple(int(n) for n in np.bincount(groups.codes, selection.counts[rows])),
+        rows,
+        selection.n_dropped,
+        experiment.without_equal_weights(),
+        selection.dropped_strata,
+        n_filled=n_filled,
     )
 
 
@@ -332,9 +314,9 @@ def check_is_grouping(groups: Grouping) -> None:
             f"{groups.name!r} has {n_levels:,} groups, past the limit of {MAX_GROUPS:,}."
         )
     if n_levels > 2 and 2 * n_levels > len(groups):
-        counts = np.bincount(groups.codes[groups.codes >= 0], minlength=n_levels)
-        are_numbers = all(isinstance(x, Real) for x in groups.levels) and not groups.is_declared
-        if not are_numbers or set(groups.levels) <= set(range(min(n_levels, 4) + 1)):
+        counts = groups.counts
+        is_numeric = are_numbers(groups.levels) and not groups.is_declared
+        if not is_numeric or set(groups.levels) <= set(range(min(n_levels, 4) + 1)):
             raise ValueError(
                 f"{groups.name!r} has {n_levels} groups in {len(groups)} rows, too few to show the "
                 f"spread within them. These have at most one row: "

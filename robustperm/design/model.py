@@ -1,11 +1,14 @@
 """The validated data that every test on independent groups starts from."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from robustperm._typing import Booleans, Floats, Integers
+
+# Each variable's name, and the observations in which it is missing.
+Absent = list[tuple[Hashable, Booleans]]
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,20 @@ class Response:
 
     def __len__(self) -> int:
         return self.values.shape[1]
+
+    @classmethod
+    def join(cls, parts: Sequence["Response"]) -> "Response":
+        """Side by side, as the columns of one."""
+        names = tuple(name for part in parts for name in part.names)
+        values = np.concatenate([part.values for part in parts])
+        joined = cls(values, names, any(part.ordinal for part in parts))
+        if all(part.remainders is None for part in parts):
+            return joined
+        return joined.holding(np.concatenate([part.with_remainders for part in parts], axis=1))
+
+    def absent(self) -> Absent:
+        """For each response that this holds, the observations that lack it."""
+        return list(zip(self.names, np.isnan(self.values), strict=True))
 
     @property
     def with_remainders(self) -> Floats:
@@ -49,11 +66,24 @@ class Grouping:
     codes: Integers
     levels: tuple[Hashable, ...]
     name: Hashable
-    is_declared: bool = False  # As categories, so that numbers are surely labels.
+    categories: tuple[Hashable, ...] = ()  # Those that the user declared, also unused ones.
     is_ordered: bool = False  # The user chose the levels' order.
 
     def __len__(self) -> int:
         return len(self.codes)
+
+    @property
+    def is_declared(self) -> bool:
+        """Whether the labels are to be taken as they are."""
+        return bool(self.categories)
+
+    @property
+    def counts(self) -> Integers:
+        """The observations at each level."""
+        return np.bincount(self.codes[self.codes >= 0], minlength=len(self.levels))
+
+    def absent(self) -> Absent:
+        return [(self.name, self.codes < 0)]
 
     def at(self, rows: Integers) -> "Grouping":
         return replace(self, codes=self.codes[rows])
@@ -75,21 +105,18 @@ class Experiment:
     def __bool__(self) -> bool:
         return any(part is not None for part in vars(self).values())
 
-    def gaps(self) -> list[tuple[Hashable, Booleans]]:
-        """Each variable's name, and the rows where it is missing."""
-        found = [(x.name, x.codes < 0) for x in (self.strata, self.clusters) if x is not None]
-        if self.covariates is not None:
-            found += zip(self.covariates.names, np.isnan(self.covariates.values), strict=True)
-        return found
+    def absent(self) -> Absent:
+        parts = (self.strata, self.clusters, self.covariates)
+        return [each for part in parts if part is not None for each in part.absent()]
 
     def at(self, rows: Integers) -> "Experiment":
         return Experiment(*(None if x is None else x.at(rows) for x in vars(self).values()))
 
     def counts(self, n_rows: int) -> Floats:
-        """How many units each row stands for. One without weight stands for none."""
+        """How many observations each row stands for: 0 for a weight of 0, 1 for a missing one."""
         if self.frequencies is not None:
-            return self.frequencies.values[0]
-        return np.ones(n_rows) if self.weights is None else 1.0 * (self.weights.values[0] > 0)
+            return np.nan_to_num(self.frequencies.values[0], nan=1.0)
+        return np.ones(n_rows) if self.weights is None else 1.0 * (self.weights.values[0] != 0)
 
     def without_equal_weights(self) -> "Experiment":
         if self.weights is None or np.ptp(self.weights.values):
@@ -105,7 +132,7 @@ class Design:
     """The rows of a response, each in one of at least two groups.
 
     ``rows`` are their positions in the user's data. ``origin`` has been taken off each response.
-    Under ``missing="keep"``, a row may lack some of several responses.
+    A row may lack some of several responses, where the test can use the others.
     """
 
     response: Response
@@ -130,8 +157,9 @@ class Regressors:
     values: Floats
     names: tuple[Hashable, ...]
     terms: dict[Hashable, slice]
+    lone_levels: dict[Hashable, str] = field(default_factory=dict)  # By term: one with one row.
 
-    def gaps(self) -> list[tuple[Hashable, Booleans]]:
+    def absent(self) -> Absent:
         return list(zip(self.names, np.isnan(self.values), strict=True))
 
     def at(self, rows: Integers) -> "Regressors":
@@ -140,12 +168,12 @@ class Regressors:
     def adjusted_for(self, covariates: Response) -> "Regressors":
         """With more columns, which are in no term."""
         values = np.vstack([self.values, covariates.values])
-        return Regressors(values, self.names + covariates.names, self.terms)
+        return replace(self, values=values, names=self.names + covariates.names)
 
     def with_intercept(self) -> "Regressors":
         values = np.vstack([np.ones(self.values.shape[1]), self.values])
         terms = {term: slice(own.start + 1, own.stop + 1) for term, own in self.terms.items()}
-        return Regressors(values, ("Intercept", *self.names), terms)
+        return replace(self, values=values, names=("Intercept", *self.names), terms=terms)
 
     def without_intercept(self) -> "Regressors":
         is_kept = np.ptp(self.values, axis=1) > 0
@@ -154,4 +182,4 @@ class Regressors:
         place = np.append(0, is_kept.cumsum()).tolist()
         names = tuple(name for name, keep in zip(self.names, is_kept, strict=True) if keep)
         terms = {term: slice(place[own.start], place[own.stop]) for term, own in self.terms.items()}
-        return Regressors(self.values[is_kept], names, terms)
+        return replace(self, values=self.values[is_kept], names=names, terms=terms)

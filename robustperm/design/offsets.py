@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustperm._typing import Floats
-from robustperm.design.experiment import given_columns
 from robustperm.design.families import Distribution
 from robustperm.design.formulas.variables import Columns
-from robustperm.design.frames.containers import align, first_indexed, without_index
-from robustperm.design.frames.responses import join_columns
+from robustperm.design.frames.columns import OFFSET, Anchor, read_column
+from robustperm.design.frames.containers import first_indexed, without_index
 from robustperm.design.inputs import the_frame
 from robustperm.design.model import Response
 
@@ -34,17 +33,15 @@ def read_offsets(
             "add a known term on the scale of another link, use offset=."
         )
     columns = Columns(the_frame(x, data), y) if isinstance(y, str) else None
-    anchor = first_indexed(y, x, *given.values()) if columns is None else columns.anchor
+    indexed = first_indexed(y, x, *given.values()) if columns is None else columns.anchor
     parts = []
     for argument, own in given.items():
         if isinstance(own, str):
             if columns is None:
                 raise TypeError(f"{argument}={own!r} names a column. With arrays, pass the values.")
             own = without_index(columns.named(own, argument))
-        (_, column), *others = given_columns(argument, own)
-        if others or len(column) != n_rows:
-            raise ValueError(f"{argument} must be one value for each of the {n_rows} rows.")
-        values = join_columns([(argument, align(column, anchor, ("y", argument)))], "column").values
+        anchor = Anchor("y", n_rows, indexed, f"{argument} must have one value for each row.")
+        values = read_column(own, OFFSET, argument, anchor).values
         parts.append(_logarithms(values) if argument == "exposure" else values)
     return Response(np.vstack(parts), tuple(given))
 

@@ -6,26 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from robustperm._options import check_choice, listing
-from robustperm._typing import Floats
+from robustperm._options import listing
+from robustperm._typing import Floats, Integers
 from robustperm.design.experiment import NO_KEYWORDS, Keywords, read_experiment
-from robustperm.design.frames.containers import align
-from robustperm.design.frames.responses import read_response, refuse_ordinal, with_exact_values
-from robustperm.design.gaps import CHOICES
-from robustperm.design.inputs import (
-    check_same_categories,
-    formula_columns,
-    refuse_continuous,
-    report_missing,
-)
+from robustperm.design.frames.columns import MATCHED_RESPONSE, Anchor, with_exact_values
+from robustperm.design.frames.groupings import label_text
+from robustperm.design.frames.outcomes import read_matched
+from robustperm.design.frames.responses import read_response, refuse_ordinal
+from robustperm.design.gaps import obstacle_in_data
+from robustperm.design.inputs import check_same_categories, formula_columns, refuse_continuous
+from robustperm.design.missing import select_observations
 from robustperm.design.model import NO_EXPERIMENT, Experiment, Grouping, Response
 from robustperm.design.subjects import (
     by_visit,
     check_clusters,
-    complete_subjects,
     experiment_by_subject,
     rows_per_visit,
-    usable_subjects,
 )
 from robustperm.design.weights import refuse_paired_crosstab, repeated_rows
 
@@ -36,41 +32,55 @@ _RIGHT_CALLS = "Call fit(first, second), fit(differences) or fit('y ~ time | sub
 class Pairs:
     """``values[condition, pair]``, or a single row of differences.
 
-    Every pair is complete, except under ``missing="keep"``.
+    A pair may lack one of its values, where the test can use the other.
     """
 
     values: Floats
-    levels: tuple[Hashable, ...]
+    condition: Grouping
     response: Hashable
-    condition: Hashable
-    n_dropped: int
+    n_dropped: int = 0
     origin: float = 0.0  # It has been taken off the values.
     ordinal: bool = False
     experiment: Experiment = NO_EXPERIMENT  # By pair.
 
+    @property
+    def levels(self) -> tuple[Hashable, ...]:
+        return self.condition.levels
+
+
+def given_conditions(*levels: Hashable) -> Grouping:
+    """Those of samples that were passed one by one, in the user's order."""
+    return Grouping(np.arange(len(levels)), levels, "sample", levels, is_ordered=True)
+
 
 def read_pairs(
-    first: Any, second: Any, data: Any, missing: str, keywords: Keywords = NO_KEYWORDS
+    first: Any,
+    second: Any,
+    data: Any,
+    missing: str,
+    keywords: Keywords = NO_KEYWORDS,
+    obstacle: str = "",
 ) -> Pairs:
-    check_choice("missing", missing, CHOICES)
+    """``obstacle`` is why the test's settings cannot use a pair with one value, if they cannot."""
     if isinstance(first, str):
-        return _complete(_read_long(first, second, data, keywords, missing == "keep"), missing)
+        return _selected(_read_long(first, second, data, keywords, missing), missing, obstacle)
     if data is not None:
         raise TypeError(f"data= goes with a formula. {_RIGHT_CALLS}")
     if isinstance(first, Mapping):
         if len(first) != 2 or second is not None:
             raise ValueError(f"A dict must hold the two samples, and nothing else. {_RIGHT_CALLS}")
-        levels, (first, second) = tuple(first), first.values()
-        pairs = replace(_read_wide(first, second), levels=levels)
+        condition, (first, second) = given_conditions(*first), first.values()
+        pairs = replace(_read_wide(first, second), condition=condition)
     elif second is not None:
         pairs = _read_wide(first, second)
     else:
         refuse_paired_crosstab(first)
-        response = with_exact_values(_one_column(read_response(first)), may_move=False)[0]
+        response = _one_column(read_response(first, role=MATCHED_RESPONSE))
         refuse_ordinal(response)
-        pairs = Pairs(response.values, ("difference",), response.names[0], "sample", 0)
+        values = with_exact_values(response, may_move=False)[0].values
+        pairs = Pairs(values, given_conditions("difference"), response.names[0])
     experiment = read_experiment(keywords, first, second, None, pairs.values.shape[1])
-    return _complete(replace(pairs, experiment=experiment), missing)
+    return _selected(replace(pairs, experiment=experiment), missing, obstacle)
 
 
 def _one_column(response: Response) -> Response:
@@ -82,13 +92,13 @@ def _one_column(response: Response) -> Response:
 
 
 def _read_wide(first: Any, second: Any) -> Pairs:
-    second = align(second, first, ("first", "second"))
-    a, b = _one_column(read_response(first, "first")), _one_column(read_response(second, "second"))
-    if len(a) != len(b):
-        raise ValueError(
-            f"The samples differ in length, {len(a)} and {len(b)}, so they are not pairs. For "
-            "independent groups use StudentizedPermutationTest. Mark a lost partner with NaN."
-        )
+    a = _one_column(read_response(first, "first", MATCHED_RESPONSE))
+    advice = (
+        "If they are not pairs, use StudentizedPermutationTest for independent groups. Mark a "
+        "lost partner with NaN."
+    )
+    anchor = Anchor("first", len(a), first, advice)
+    b = _one_column(read_response(second, "second", MATCHED_RESPONSE, anchor))
     if a.ordinal or b.ordinal:
         check_same_categories({"first": first, "second": second})
     same_name = a.names == b.names
@@ -96,24 +106,17 @@ def _read_wide(first: Any, second: Any) -> Pairs:
     name = a.names[0] if same_name else "y"
     both = a.holding(np.concatenate([a.with_remainders, b.with_remainders], axis=2))
     both, (origin,) = with_exact_values(both, may_move=True)
-    return Pairs(both.values.reshape(2, -1), levels, name, "sample", 0, origin, a.ordinal)
+    return Pairs(both.values.reshape(2, -1), given_conditions(*levels), name, 0, origin, a.ordinal)
 
 
-def _read_long(formula: str, second: Any, data: Any, keywords: Keywords, keeps: bool) -> Pairs:
-    columns = formula_columns(formula, second, data)
+def _read_long(formula: str, second: Any, data: Any, keywords: Keywords, missing: str) -> Pairs:
+    columns = formula_columns(formula, second, data, read_matched)
     condition, subject = condition_and_subject(columns, formula)
     response, (origin,) = with_exact_values(_one_column(columns.response), may_move=True)
     (values,) = by_visit(response.values, condition.codes, 2, subject)
     experiment = read_experiment(keywords, formula, second, data, len(response))
-    names = condition.levels, response.names[0], condition.name
-    return Pairs(
-        values,
-        *names,
-        0,
-        origin,
-        response.ordinal,
-        experiment_by_subject(experiment, subject, keeps),
-    )
+    experiment = experiment_by_subject(experiment, subject, missing)
+    return Pairs(values, condition, response.names[0], 0, origin, response.ordinal, experiment)
 
 
 def condition_and_subject(columns: Any, formula: str) -> tuple[Grouping, Grouping]:
@@ -139,31 +142,29 @@ def condition_and_subject(columns: Any, formula: str) -> tuple[Grouping, Groupin
     return condition, subject
 
 
-def _complete(pairs: Pairs, missing: str) -> Pairs:
-    if pairs.experiment.weights or pairs.experiment.frequencies:
-        counts = np.nan_to_num(pairs.experiment.counts(pairs.values.shape[1]), nan=1.0)
-        rows = repeated_rows(counts, "For pairs")
-        experiment = replace(pairs.experiment, frequencies=None).at(rows)
-        pairs = replace(pairs, values=pairs.values[:, rows], experiment=experiment)
-    keep = complete_subjects(pairs.values, pairs.experiment)
-    n_complete, usable = int(keep.sum()), usable_subjects(pairs.values[None], pairs.experiment)
-    keep = usable if missing == "keep" else keep
-    n_kept = int(np.count_nonzero(keep))
-    if n_kept < len(keep):
-        finding = f"{len(keep) - n_kept} of {len(keep)} pairs have a missing value"
-        if missing == "keep":
-            finding = f"{len(keep) - n_kept} of {len(keep)} pairs have no value"
-            finding += " or no cluster" * (pairs.experiment.clusters is not None)
-        kept = "the pairs that have one value, for a test of means" * bool((usable & ~keep).any())
-        report_missing(finding, missing, kept)
-    if n_complete < (needed := 2 if n_complete == n_kept else 3):
-        advice = " Without pairs, use StudentizedPermutationTest." * (n_complete < n_kept)
-        raise ValueError(f"At least {needed} complete pairs are needed; got {n_complete}.{advice}")
-    experiment, n_dropped = pairs.experiment.at(np.flatnonzero(keep)), len(keep) - n_kept
+def _selected(pairs: Pairs, missing: str, obstacle: str) -> Pairs:
+    names = tuple(map(label_text, pairs.levels)) if len(pairs.levels) == 2 else (pairs.response,)
+    response, experiment = Response(pairs.values, names, pairs.ordinal), pairs.experiment
+    counts = experiment.counts(len(response))
+    n_complete = counts @ ~np.isnan(pairs.values).any(axis=0)
+
+    def obstacle_at(rows: Integers) -> str:
+        if n_complete < 3:
+            return (
+                f"At least 3 complete pairs are needed; got {n_complete:.0f}. Without pairs, use "
+                "StudentizedPermutationTest."
+            )
+        codes = np.zeros(len(rows), np.intp)
+        return obstacle or obstacle_in_data(response.at(rows), codes, ["all"], experiment.at(rows))
+
+    selection = select_observations(
+        missing, response.absent(), (), experiment, obstacle_at, noun="pairs"
+    )
+    rows = selection.rows[repeated_rows(counts[selection.rows], "For pairs")]
+    if len(rows) < 2:
+        raise ValueError(f"At least 2 complete pairs are needed; got {len(rows)}.")
+    experiment = replace(experiment, frequencies=None).at(rows).without_equal_weights()
     check_clusters(experiment.clusters)
     return replace(
-        pairs,
-        values=pairs.values[:, keep],
-        n_dropped=n_dropped,
-        experiment=experiment.without_equal_weights(),
+        pairs, values=pairs.values[:, rows], n_dropped=selection.n_dropped, experiment=experiment
     )

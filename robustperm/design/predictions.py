@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,28 @@ import pandas as pd
 
 from robustperm._options import listing
 from robustperm._typing import Floats
-from robustperm.design.experiment import Keywords, given_columns, read_experiment
-from robustperm.design.frames.containers import align, first_indexed, is_frame
-from robustperm.design.frames.groupings import read_grouping
+from robustperm.design.experiment import Keywords, read_experiment
+from robustperm.design.frames.columns import (
+    CLASS,
+    PREDICTION,
+    Anchor,
+    Role,
+    holds_labels,
+    named_columns,
+    read_column,
+)
+from robustperm.design.frames.containers import first_indexed, is_frame
+from robustperm.design.frames.labels import are_numbers, folded
 from robustperm.design.frames.responses import join_columns
-from robustperm.design.inputs import drop_incomplete
-from robustperm.design.model import Experiment
-from robustperm.design.repeated import Repeated, read_repeated
+from robustperm.design.hypotheses.orders import event_of
+from robustperm.design.missing import select_observations
+from robustperm.design.model import Experiment, Grouping
+from robustperm.design.repeated import Options, Repeated, read_repeated
 from robustperm.design.subjects import check_clusters
+from robustperm.exceptions import InputError
 
 _OF_TWO_CLASSES = ("roc_auc", "f1", "log_loss", "brier")
+_TRUTH = replace(PREDICTION, noun="column")
 _FROM_SCORES = "Turn scores into labels, as with scores > 0.5, or compare them by metric='roc_auc'."
 
 
@@ -31,11 +44,19 @@ class Predicted:
     experiment: Experiment
     n_dropped: int
 
+    @cached_property
+    def _classes(self) -> Grouping:
+        """Of two, the positive one comes second."""
+        classes = read_column(self.truth, CLASS, "y_true")
+        if len(classes.levels) == 2 and event_of(classes) == 0:
+            return replace(classes, codes=1 - classes.codes, levels=classes.levels[::-1])
+        return classes
+
     def as_numbers(self, metric: str) -> tuple[Floats, Floats]:
-        """The truth and ``predictions[model, row]``. Of two classes, the second is the positive."""
+        """The truth and ``predictions[model, row]``. Of two classes, the positive one is 1."""
         if metric in ("mse", "mae"):
-            return join_columns([("y_true", self.truth)], "column").values[0], self._scores()
-        classes = read_grouping(self.truth, "y_true")
+            return read_column(self.truth, _TRUTH, "y_true").values[0], self._scores()
+        classes = self._classes
         if len(classes.levels) == 1:
             raise ValueError(
                 f"y_true has the single class {classes.levels[0]!r}, so {metric} cannot compare "
@@ -54,7 +75,7 @@ class Predicted:
             )
         truth = classes.codes.astype(float)
         if metric in ("accuracy", "f1"):
-            return truth, self._labels(classes.levels, metric)
+            return truth, self._labels(metric)
         scores = self._scores()
         for name, own in zip(self.predictions, scores, strict=True):
             if metric != "roc_auc" and not 0 <= own.min() <= own.max() <= 1:
@@ -66,30 +87,41 @@ class Predicted:
 
     def positive_class(self, metric: Any) -> tuple[Hashable, ...]:
         """The one that a named metric takes, unless it is plainly 1 or True."""
-        levels = read_grouping(self.truth).levels if metric in _OF_TWO_CLASSES else (0, 1)
+        levels = self._classes.levels if metric in _OF_TWO_CLASSES else (0, 1)
         return () if levels == (0, 1) else levels[1:]
 
     def agrees_with_scikit_learn(self, metric: str) -> bool:
         """Its F1 takes 1 as positive, also beside 2, and it ignores a declared order."""
-        return metric not in _OF_TWO_CLASSES or read_grouping(self.truth).levels == (0, 1)
+        return metric not in _OF_TWO_CLASSES or self._classes.levels == (0, 1)
 
     def _scores(self) -> Floats:
-        return join_columns(list(self.predictions.items()), "prediction").values
+        return join_columns(list(self.predictions.items()), PREDICTION).values
 
-    def _labels(self, classes: tuple[Hashable, ...], metric: str) -> Floats:
+    def _labels(self, metric: str) -> Floats:
         """Among many classes, a model may name one that the test set lacks."""
-        codes, found = {label: code for code, label in enumerate(classes)}, []
+        classes, encoded = self._classes, []
+        codes = {label: code for code, label in enumerate(classes.levels)}
         for name, column in self.predictions.items():
-            own = read_grouping(column, name)
-            strays = [label for label in own.levels if label not in codes]
+            predicted = read_column(column, CLASS, name)
+            strays = [label for label in predicted.levels if label not in codes]
             is_score = any(map(_is_a_fraction, strays))
-            if is_score or len(strays) == len(own.levels) or (strays and len(classes) == 2):
+            if is_score or len(strays) == len(predicted.levels) or (strays and len(codes) == 2):
                 raise ValueError(
                     f"metric={metric!r} needs labels, but {name!r} holds {listing(strays, 3)}, "
-                    f"where y_true has {listing(classes, 5)}. {_FROM_SCORES}"
+                    f"where y_true has {listing(classes.levels, 5)}. Code the classes alike. "
+                    + _FROM_SCORES
                 )
-            found.append(np.array([codes.get(label, -1.0) for label in own.levels])[own.codes])
-        return np.array(found, float)
+            recoded = np.array([codes.get(label, -1.0) for label in predicted.levels])
+            encoded.append(recoded[predicted.codes])
+        return np.array(encoded, float)
+
+    def check_classes(self) -> None:
+        """Refuse predicted labels that are spelled or numbered otherwise than the true ones."""
+        if not (holds_labels(self.truth) or are_whole_numbers(self.truth)):
+            return
+        for name, column in self.predictions.items():
+            if holds_labels(column) or are_whole_numbers(column):
+                _check_same_coding(self._classes, read_column(column, CLASS, name))
 
     def kinds(self, name: Hashable) -> Any:
         """A number for each distinct pair of the truth and this model's prediction."""
@@ -101,7 +133,7 @@ class Predicted:
     def as_visits(self, values: Floats, response: str) -> Repeated:
         """Repeated measures of ``values[model, row]``."""
         names = pd.Index(list(self.predictions), name="model", tupleize_cols=False)
-        found = read_repeated(pd.DataFrame(values.T, columns=names), None, None, "raise")
+        found = read_repeated(pd.DataFrame(values.T, columns=names), None, None, Options("raise"))
         return replace(
             found, responses=(response,), experiment=self.experiment, n_dropped=self.n_dropped
         )
@@ -111,34 +143,76 @@ def _is_a_fraction(label: Hashable) -> bool:
     return isinstance(label, float) and not label.is_integer()
 
 
+def are_whole_numbers(column: Any) -> bool:
+    return column.dtype.kind in "iuf" and bool((np.asarray(column, float) % 1 == 0).all())
+
+
+def _check_same_coding(truth: Grouping, predicted: Grouping) -> None:
+    """A model may name a class that the test set lacks, but hardly in place of one that it has."""
+    known = {*truth.levels, *truth.categories}
+    counts = {
+        x: n for x, n in zip(predicted.levels, predicted.counts, strict=True) if x not in known
+    }
+    unpredicted = set(truth.levels) - set(predicted.levels)
+    if not counts or len(counts) == len(predicted.levels):
+        return
+    is_respelled = bool({*map(folded, counts)} & {*map(folded, truth.levels)})
+    is_replaced = max(counts.values()) >= max(5, len(truth) / 10)
+    if are_numbers(truth.levels) and are_numbers(predicted.levels):
+        guesses, actual = (np.array(x.levels, float)[x.codes] for x in (predicted, truth))
+        errors = guesses - actual
+        is_replaced |= max(np.sum(errors == 1), np.sum(errors == -1)) > 2 * np.sum(errors == 0) + 2
+    if is_respelled or (unpredicted and is_replaced):
+        raise InputError(
+            f"The classes do not match: {predicted.name!r} holds {listing(counts, 5)}, where "
+            f"y_true has {listing(truth.levels, 5)}. Spell and number the labels alike. If the "
+            "test set merely lacks those classes, make y_true a Categorical that lists them."
+        )
+
+
+def _as_given(column: Any, name: Hashable, noun: str) -> pd.Series:
+    """A metric decides whether numbers are labels. Text is always, so it is cleaned here."""
+    if pd.api.types.infer_dtype(column) != "string":
+        return pd.Series(column)
+    labels = CLASS.convert(column, name, noun)
+    return pd.Series(np.array([*labels.levels, None], object)[labels.codes], dtype=object)
+
+
 def read_predictions(y_true: Any, predictions: Any, clusters: Any, missing: str) -> Predicted:
     if not (is_frame(predictions) or isinstance(predictions, Mapping)):
         raise TypeError(
             "predictions must be a dict or a frame with an entry for each model, as in "
             f"{{'old': old_scores, 'new': new_scores}}; got {type(predictions).__name__}."
         )
-    named, ((_, truth), *others) = (given_columns("y", x) for x in (predictions, y_true))
-    if others:
-        raise ValueError("y_true must be one column, with each row's label or value.")
+    named = named_columns(predictions, "model")
     if len(dict(named)) < max(len(named), 2):
         raise ValueError(
             f"predictions needs two or more models with distinct names; got {listing(dict(named))}."
         )
     for name, column in named:
-        if column.shape != (len(truth),):
+        if column.shape[1:] not in ((), (1,)):
             raise ValueError(
-                f"{name!r} must have one prediction for each of the {len(truth)} rows; got the "
-                f"shape {column.shape}." + " Of predict_proba, pass [:, 1]." * (column.ndim > 1)
+                f"{name!r} must have one prediction for each row; got the shape {column.shape}. "
+                "Of predict_proba, pass [:, 1]."
             )
-    anchor = first_indexed(y_true, predictions)
-    named = [(name, align(column, anchor, ("y_true", name))) for name, column in named]
-    experiment = read_experiment(Keywords(clusters=clusters), anchor, None, None, len(truth))
-    columns = [("y_true", truth), *named]
-    gaps = [(name, np.asarray(pd.isna(column))) for name, column in columns]
-    rows = np.flatnonzero(drop_incomplete([*gaps, *experiment.gaps()], missing))
+    truth, indexed = (
+        read_column(y_true, Role("column", _as_given), "y_true"),
+        first_indexed(y_true, predictions),
+    )
+    anchor = Anchor("y_true", len(truth), indexed, "Each model needs one prediction for each row.")
+    by_model = {
+        name: read_column(x, Role("prediction", _as_given), name, anchor) for name, x in named
+    }
+    experiment = read_experiment(Keywords(clusters=clusters), indexed, None, None, len(truth))
+    selection = select_observations(
+        missing,
+        [(name, column.isna().to_numpy()) for name, column in by_model.items()],
+        [("y_true", truth.isna().to_numpy())],
+        experiment,
+    )
+    rows = selection.rows
     if len(rows) < 2:
         raise ValueError(f"At least 2 complete rows are needed; got {len(rows)}.")
     check_clusters((experiment := experiment.at(rows)).clusters)
-    truth, *kept = (pd.Series(column).iloc[rows] for _, column in columns)
-    by_model = dict(zip(dict(named), kept, strict=True))
-    return Predicted(truth, by_model, experiment, len(gaps[0][1]) - len(rows))
+    by_model = {name: column.iloc[rows] for name, column in by_model.items()}
+    return Predicted(truth.iloc[rows], by_model, experiment, selection.n_dropped)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustperm._options import listing
-from robustperm._typing import Booleans, Floats, Integers
+from robustperm._typing import Floats, Integers
 from robustperm.design.correlation import read_two_sides
-from robustperm.design.experiment import Keywords, given_columns, read_experiment
+from robustperm.design.experiment import Keywords, read_experiment
 from robustperm.design.families import Distribution, read_outcome
 from robustperm.design.fitted import is_statsmodels, read_fitted
 from robustperm.design.formulas.model_matrix import (
@@ -18,10 +18,12 @@ from robustperm.design.formulas.model_matrix import (
     check_n_coefficients,
     read_model,
 )
-from robustperm.design.frames.containers import align, as_column, first_indexed, is_frame
-from robustperm.design.frames.responses import read_response, refuse_ordinal, with_exact_values
-from robustperm.design.inputs import drop_incomplete, report_missing, the_frame
-from robustperm.design.model import Experiment, Grouping, Regressors, Response
+from robustperm.design.frames.columns import Anchor, named_columns, with_exact_values
+from robustperm.design.frames.containers import align, first_indexed, is_frame
+from robustperm.design.frames.responses import refuse_ordinal, response_columns
+from robustperm.design.inputs import the_frame
+from robustperm.design.missing import report_missing, select_observations
+from robustperm.design.model import Absent, Experiment, Grouping, Regressors, Response
 from robustperm.design.offsets import Offsets, read_offsets
 from robustperm.design.weights import repeated_rows
 
@@ -63,22 +65,23 @@ class Model(NamedTuple):
     distribution: Distribution | None = None
     offset: Response | None = None
 
-    def gaps(self) -> list[tuple[Hashable, Booleans]]:
-        gaps = [*self.right_side.gaps(), *self.experiment.gaps()]
-        if self.offset is not None:
-            gaps += zip(self.offset.names, np.isnan(self.offset.values), strict=True)
-        return gaps
+    def absent(self) -> Absent:
+        """In the regressors and offsets."""
+        return [*self.right_side.absent(), *([] if self.offset is None else self.offset.absent())]
 
     def of(self, response: Response, rows: Integers) -> Regression:
         """Rows that are alike in all but their response are sorted by it, or else stay in order."""
         refuse_ordinal(response)
-        n_dropped, counts = len(response) - len(rows), self.experiment.counts(len(response))
+        counts = self.experiment.counts(len(response))
+        n_dropped = int(counts.sum() - counts[rows].sum())
         if (counts != 1).any():
             rows = rows[repeated_rows(counts[rows], "In a regression")]
         if len(rows) < 2:
             raise ValueError(f"At least 2 complete rows are needed; got {len(rows)}.")
         if self.distribution is not None:
             self.distribution.check(response.values[0, rows], response.names[0])
+            if self.experiment.frequencies is not None:
+                self.distribution.check_repeatable(response.values[0, rows], response.names[0])
         x, own = self.right_side.at(rows), self.experiment.at(rows).without_equal_weights()
         if own.covariates is not None:
             x = x.adjusted_for(own.covariates)
@@ -138,7 +141,7 @@ def read_regression(
         if isinstance(y, str):
             response, model = read_formula_model(y, x, data, keywords, distribution)
         else:
-            response = _read_array_response(y, distribution)
+            response = read_outcome(response_columns(y), distribution)
             model = read_array_model(y, x, data, len(response), keywords)
         offset = read_offsets(offsets, distribution, y, x, data, len(response))
         model = model._replace(distribution=distribution, offset=offset)
@@ -148,21 +151,12 @@ def read_regression(
             f"FeaturewiseTest(RegressionPermutationTest()). {_RIGHT_CALLS}"
         )
     response = with_exact_values(response, may_move=False)[0]
-    gaps = [(response.names[0], np.isnan(response.values[0])), *model.gaps()]
-    rows = np.flatnonzero(drop_incomplete(gaps, missing))
+    rows = select_observations(missing, response.absent(), model.absent(), model.experiment).rows
     if n_lost:
         total = len(response) + n_lost
         report_missing(f"{n_lost} of {total} rows of the model's data have missing values", missing)
     found = model.of(response, rows[response.values[0, rows].argsort()])
     return replace(found, n_dropped=found.n_dropped + n_lost)
-
-
-def _read_array_response(y: Any, distribution: Distribution | None) -> Response:
-    if distribution is None:
-        return read_response(y)
-    if is_frame(y) or as_column(y, "y").ndim > 1:
-        return read_outcome(given_columns("y", y), distribution)
-    return read_outcome([(getattr(y, "name", None) or "y", as_column(y, "y"))], distribution)
 
 
 def read_target_model(
@@ -174,7 +168,8 @@ def read_target_model(
     elif target is None or data is not None:
         raise TypeError("Call fit(X, y) with arrays, or fit('x1 + x2 ~ y', df).")
     else:
-        columns, response = y, _read_array_response(align(target, y, ("X", "y")), distribution)
+        columns, target = y, align(target, y, ("X", "y"))
+        response = read_outcome(response_columns(target), distribution)
     if len(response.names) > 1:
         raise ValueError(
             "With a family, each column is a regressor and the second argument is the one "
@@ -196,21 +191,16 @@ def read_formula_model(
 def read_array_model(y: Any, x: Any, data: Any, n_rows: int, keywords: Keywords) -> Model:
     if data is not None or x is None:
         raise TypeError(f"X must be given with arrays, and data= with a formula. {_RIGHT_CALLS}")
-    columns = given_columns("X", x)
+    columns = named_columns(x, "x")
     if not columns:
         raise ValueError("X has no columns.")
     check_n_coefficients(len(columns), "X")
-    if len(columns[0][1]) != n_rows:
-        raise ValueError(
-            f"y and X differ in length: {n_rows} and {len(columns[0][1])}. X must have a row for "
-            "each observation."
-        )
     if len({name for name, _ in columns}) < len(columns):
         raise ValueError(
             f"The columns of X must have distinct names; got {listing(dict(columns))}."
         )
-    anchor = first_indexed(y, x)
-    variables = {name: Variable.of(align(own, anchor, ("y", "X")), name) for name, own in columns}
+    anchor = Anchor("y", n_rows, first_indexed(y, x), "X must have a row for each observation.")
+    variables = {name: Variable.of(column, name, anchor) for name, column in columns}
     if not (is_frame(x) or isinstance(x, Mapping) or getattr(x, "name", None)):
         variables = _named_as_in_statsmodels(list(variables.values()))
     experiment = read_experiment(keywords, y, x, None, n_rows)
@@ -220,7 +210,8 @@ def read_array_model(y: Any, x: Any, data: Any, n_rows: int, keywords: Keywords)
 def _named_as_in_statsmodels(variables: list[Variable]) -> dict[Hashable, Variable]:
     named: dict[Hashable, Variable] = {}
     for each in variables:
-        is_first_constant = "const" not in named and np.all(each.values == 1)
+        is_constant = isinstance(each.values, Response) and np.all(each.values.values == 1)
+        is_first_constant = is_constant and "const" not in named
         named["const" if is_first_constant else f"x{len(named) + ('const' not in named)}"] = each
     return named
 
@@ -230,24 +221,26 @@ class _Columns(NamedTuple):
 
     variables: dict[Hashable, Variable]
 
-    def gaps(self) -> list[tuple[Hashable, Booleans]]:
-        return [(name, variable.gaps) for name, variable in self.variables.items()]
+    def absent(self) -> Absent:
+        return [(name, x.values.absent()[0][1]) for name, x in self.variables.items()]
 
     def at(self, rows: Integers) -> Regressors:
-        parts, names, terms = [], list[Hashable](), {}
+        parts, names, terms, lone_levels = [], list[Hashable](), {}, {}
         for name, variable in self.variables.items():
             start = len(names)
             if isinstance(variable.values, Grouping):
                 labels = variable.labels(rows, name)
                 parts.append(labels.codes == np.arange(1, len(labels.categories))[:, None])
                 names += [f"{name}[T.{level}]" for level in labels.categories[1:]]
+                if (level := variable.lone_level(rows)) is not None:
+                    lone_levels[name] = f"{level!r} of {name!r}"
             else:
-                parts.append(variable.values[:, rows])
+                parts.append(variable.values.values[:, rows])
                 names.append(name)
             check_n_coefficients(len(names), "X")
             if np.ptp(parts[-1].astype(float)) or not parts[-1].any():  # Else it is the intercept.
                 terms[name] = slice(start, len(names))
-        return Regressors(np.vstack(parts, dtype=float), tuple(names), terms)
+        return Regressors(np.vstack(parts, dtype=float), tuple(names), terms, lone_levels)
 
 
 def _read_statsmodels(
@@ -255,10 +248,11 @@ def _read_statsmodels(
 ) -> tuple[Response, Model, int]:
     fitted = read_fitted(given)
     found = fitted.distribution
-    if distribution is not None and (found is None or found.title != distribution.title):
+    if distribution is not None and (found is None or found.settings != distribution.settings):
         raise ValueError(
-            f"family asks for a {distribution.title}, but the statsmodels model is another. It "
-            "brings its own family, so leave family=None, or pass the formula and the data."
+            f"family asks for a {distribution.title}, but the statsmodels model is another, or has "
+            "other parameters, such as alpha. It brings its own family, so leave family=None, or "
+            "pass the formula and the data."
         )
     own = fitted.keywords
     for argument, column in keywords._asdict().items():

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from robustperm.design.formulas.parsing import parse
-from robustperm.design.formulas.variables import Columns
+from robustperm.design.formulas.variables import Backticks, Columns, is_a_name
 from robustperm.design.frames.containers import as_column, is_frame
 
 _RIGHT_CALL = "With a dict of tests, call fit(df, 'arm') or fit(df, df['arm'])"
@@ -39,5 +39,9 @@ def outcome_formulas(
                 f"'revenue', 'clicks + views' or 'Surv(time, event)'; got {outcome!r}."
             )
         formulas[outcome] = f"{f'`{outcome}`' if outcome in columns else outcome} ~ `{name}`"
-        parse(formulas[outcome])  # A typing error must not shrink the family.
+        # A typing error is refused before any test has run.
+        backticks = Backticks(formulas[outcome])
+        for response in parse(backticks.formula)[0]:
+            if is_a_name(response, columns):
+                columns.named(backticks.restored(response.expr), "The dict of tests")
     return formulas, frame

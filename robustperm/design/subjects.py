@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustperm._typing import Booleans, Floats, Integers
+from robustperm._typing import Floats, Integers
 from robustperm.design.model import Experiment, Grouping
 
 
@@ -33,16 +33,15 @@ def labels_by_subject(labels: Grouping, subject: Grouping) -> Grouping:
     """For labels that do not vary within a subject. Any row that has one supplies it."""
     codes, known = np.full(_n_subjects(subject), -1), (subject.codes >= 0) & (labels.codes >= 0)
     codes[subject.codes[known]] = labels.codes[known]
-    return Grouping(codes, labels.levels, labels.name)
+    return replace(labels, codes=codes)
 
 
-def experiment_by_subject(
-    experiment: Experiment, subject: Grouping, keeps: bool = False
-) -> Experiment:
-    """A value that is missing in any of a subject's rows is missing for the subject.
+def experiment_by_subject(experiment: Experiment, subject: Grouping, missing: str) -> Experiment:
+    """Any of a subject's rows may supply a value, since that of a missed visit may be blank.
 
-    If it ``keeps`` gaps, any row supplies the value, since that of a missed visit may be blank.
+    Where ``missing`` asks for complete subjects, a cluster or a covariate must stand in all.
     """
+    keeps = missing in ("auto", "keep")
     clusters, covariates = experiment.clusters, experiment.covariates
     if clusters is not None:
         codes = np.where(clusters.codes < 0, np.nan, clusters.codes)
@@ -68,7 +67,7 @@ def experiment_by_subject(
 
 
 def _one_each(
-    values: Floats, subject: Grouping, what: str, advice: str, keeps: bool = False
+    values: Floats, subject: Grouping, what: str, advice: str, keeps: bool = True
 ) -> Floats:
     known = subject.codes >= 0
     codes, values = subject.codes[known], values[known]
@@ -83,21 +82,6 @@ def _one_each(
     if not keeps:
         least[codes[np.isnan(values)]] = np.nan
     return least
-
-
-def complete_subjects(values: Floats, experiment: Experiment) -> Booleans:
-    """The last axis of ``values`` is the subject."""
-    is_missing = np.isnan(values).any(axis=tuple(range(values.ndim - 1)))
-    return ~np.logical_or.reduce([is_missing, *(gap for _, gap in experiment.gaps())])
-
-
-def usable_subjects(values: Floats, experiment: Experiment) -> Booleans:
-    """Those that ``missing="keep"`` keeps. Even one with only covariates counts in their mean."""
-    has_a_value = np.logical_or.reduce(~np.isnan(values).any(axis=0))
-    if experiment.covariates is not None:
-        has_a_value |= ~np.isnan(experiment.covariates.values).all(axis=0)
-    clusters = experiment.clusters
-    return has_a_value if clusters is None else has_a_value & (clusters.codes >= 0)
 
 
 def check_clusters(clusters: Grouping | None, groups: Grouping | None = None) -> None:

@@ -5,9 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustperm.design.frames.containers import as_column, frame_columns, is_frame
-from robustperm.design.frames.responses import as_floats
-from robustperm.design.inputs import FEWEST_CONTINUOUS
+from robustperm._typing import Floats, Integers
+from robustperm.design.frames.columns import named_columns
+from robustperm.design.frames.labels import looks_continuous
+from robustperm.design.frames.rounding import as_floats
+
+MAX_ASSUMED_CLASSES = 20
 
 
 def is_a_table(given: Any) -> bool:
@@ -16,21 +19,37 @@ def is_a_table(given: Any) -> bool:
     return len(getattr(given, "shape", ())) == 2
 
 
+def _distinct_numbers(target: Any) -> tuple[Floats, Integers]:
+    """With their counts. There are none unless the target is one column of numbers."""
+    columns = [pd.Series(column) for _, column in named_columns(target, "groups")]
+    kinds = [pd.api.types.infer_dtype(column) for column in columns]
+    is_numeric = kinds in (["integer"], ["floating"], ["mixed-integer-float"])
+    values = as_floats(columns[0].infer_objects()) if is_numeric else np.empty(0)
+    levels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    return levels, counts
+
+
 def is_continuous(target: Any, any_fraction: bool = False) -> bool:
     """Numbers with too many distinct values to be classes. ``any_fraction`` as in scikit-learn."""
-    columns = [x for _, x in frame_columns(target)] if is_frame(target) else [target]
-    column = as_column(columns[0], "groups") if len(columns) == 1 else np.empty((0, 2))
-    if column.shape[1:] not in ((), (1,)):
-        return False
-    column = pd.Series(column[:, 0] if column.ndim == 2 else column)
-    if pd.api.types.infer_dtype(column) not in ("integer", "floating", "mixed-integer-float"):
-        return False
-    values = as_floats(column)
-    levels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    levels, counts = _distinct_numbers(target)
     if any_fraction and (levels != np.rint(levels)).any():
-        return True
-    if len(levels) > 2 and 2 * len(levels) > counts.sum():
         return True
     # Many classes, numbered from 0 or 1, can also have one with a single row.
     are_codes = len(levels) and levels[0] in (0, 1) and (np.diff(levels) == 1).all()
-    return bool(len(levels) >= FEWEST_CONTINUOUS and counts.min() == 1 and not are_codes)
+    return looks_continuous(counts) and (not are_codes or 2 * len(levels) > counts.sum())
+
+
+def refuse_unclear_target(target: Any) -> None:
+    """For a target that is not continuous, but may be a score as well as class codes."""
+    levels, counts = _distinct_numbers(target)
+    if len(levels) > MAX_ASSUMED_CLASSES or (len(levels) > 2 and counts.min() == 1):
+        rare = ""
+        if counts.min() == 1:
+            rare = (
+                f", each of which needs at least 2 rows, but {levels[counts.argmin()]:g} has 1 row"
+            )
+        raise ValueError(
+            f"The target has {len(levels)} distinct numbers, which may be scores or classes. For "
+            "scores, pass test=CorrelationTest(). For classes, pass "
+            f"test=StudentizedPermutationTest(){rare}."
+        )

@@ -8,33 +8,26 @@ import pandas as pd
 
 from robustperm._caution import Caution, Voids
 from robustperm._typing import Floats, Integers
-from robustperm.design.frames.responses import read_response
+from robustperm.design.frames.columns import WEIGHT, Anchor, NamedColumns, read_column
 from robustperm.design.model import Design, Response
 
 MOST_REPEATED = 10_000_000
 _MOST_COUNTED = 2.0**53
 _FEW_EFFECTIVE = 15
+_NEGLIGIBLE = 1e-6
 _WIDEST_RANGE = 1e-70  # Fourth powers of anything smaller would underflow.
 
 
-def read_weights(named: list[tuple[Any, Any]], argument: str) -> Response:
-    """From the one column that ``argument`` gave, with its name."""
+def read_weights(named: NamedColumns, anchor: Anchor, argument: str) -> Response:
+    """From the one column that ``argument`` gave. A row that is dropped may lack its weight."""
     if len(named) != 1:
         raise ValueError(f"{argument} must be one column; got {len(named)}.")
     ((name, column),) = named
-    name = argument if name == "x" else name
-    try:
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            raise TypeError("categories")
-        is_infinite = pd.Series(column).isin([np.inf, -np.inf]).to_numpy()
-        w = read_response(pd.Series(column).mask(is_infinite), argument).values[0]
-    except TypeError:
-        raise TypeError(f"{argument} must be numbers; {name!r} holds {column.dtype}.") from None
-    w = np.where(is_infinite, np.inf, w)
-    faults = {"missing": np.isnan(w), "negative": w < 0, "infinite": is_infinite}
+    (w,) = read_column(column, WEIGHT, name, anchor).values
+    faults = {"negative": w < 0}
     if argument == "freq_weights":
         faults["no whole numbers; for sampling or inverse-probability weights, use weights="] = (
-            w != np.rint(w)
+            w % 1 > 0
         )
     for fault, is_bad in faults.items():
         if is_bad.any():
@@ -42,11 +35,11 @@ def read_weights(named: list[tuple[Any, Any]], argument: str) -> Response:
                 f"{is_bad.sum():,} of the {argument}, first {w[is_bad][0]:g} in row "
                 f"{is_bad.argmax():,}, are {fault}."
             )
-    if not w.any():
-        raise ValueError(f"All the {argument} are 0, so no row is left.")
-    if argument == "freq_weights" and w.sum() > _MOST_COUNTED:
-        raise ValueError(f"freq_weights sum to {w.sum():.3g}, past the limit of 9e15.")
-    return Response(w[None] / (w.max() if argument == "weights" else 1.0), (name,))
+    if not (w > 0).any():
+        raise ValueError(f"All the {argument} are 0 or missing, so no row is left.")
+    if argument == "freq_weights" and np.nansum(w) > _MOST_COUNTED:
+        raise ValueError(f"freq_weights sum to {np.nansum(w):.3g}, past the limit of 9e15.")
+    return Response(w[None] / (np.nanmax(w) if argument == "weights" else 1.0), (name,))
 
 
 def group_weight_cautions(design: Design) -> tuple[Caution, ...]:
@@ -75,6 +68,13 @@ def effective_size(weights: Floats) -> float:
 
 
 def weight_cautions(weights: Floats, where: str = "") -> list[Caution]:
+    """It refuses weights that leave one observation to give the standard error."""
+    if len(weights) > 1 and weights.max() > (1 - _NEGLIGIBLE) * weights.sum():
+        raise ValueError(
+            f"One of the weights{where} is over a million times the sum of the others, so a single "
+            "observation makes the estimate and there is no standard error. Check that weight, "
+            "or trim the weights."
+        )
     size, shares = effective_size(weights), np.sort(weights)[::-1].cumsum() / weights.sum()
     n_heavy = int(np.searchsorted(shares, 0.5, "right")) + 1
     if size >= _FEW_EFFECTIVE or 2 * size > len(weights):

@@ -22,7 +22,7 @@ _FEWEST_EVENTS = 10
 
 
 def form_cautions(form: Form, prepivots: Prepivots, unit: str) -> list[Caution]:
-    if not (form.is_pivotal or prepivots.changes(form)):
+    if not prepivots.make_valid(form):
         return [NEEDS_A_PREPIVOT]
     return [*_of_many_responses(form, unit), *_of_imbalance(form, prepivots)]
 
@@ -43,7 +43,7 @@ def _of_many_responses(form: Form, unit: str) -> list[Caution]:
 def too_few_subjects(dimension: int) -> Caution:
     text = (
         f"The subjects are too few for a Wald statistic of {dimension} contrasts of the visits, so "
-        "such a term was tested by its largest t. Pass form='max_t' to ask for that."
+        "such a term was tested by its largest t. Pass form='max_t' for that, or form='auto'."
     )
     return Caution(text, Voids.NOTHING)
 
@@ -81,6 +81,8 @@ def shift_cautions(parameter: Parameter) -> list[Caution]:
     sizes = np.array(pool.sizes)[:, None]
     tied = np.array([(x == middle(x)[:, None]).sum(axis=1) for x in pool.samples()])
     is_mostly_one_value = ((2 * tied >= sizes) & (tied > 2)).all(axis=0)
+    if (varies := np.ptp(pool.values, axis=1) > 0).any():  # A change from baseline is 0 there.
+        is_mostly_one_value &= varies
     if not (is_mostly_one_value & ((sizes - tied).min(axis=0) < _FEWEST_EVENTS)).any():
         return []
     text = (

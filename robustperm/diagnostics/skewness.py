@@ -22,7 +22,7 @@ _MOST_FOR_MANY = 0.016  # Responses. Their sum is steadier, so it can be held to
 _MOST_FOR_ONE_SAMPLE = 0.45
 _NORMAL_SKEWNESS, _NORMAL_KURTOSIS = 0.6, 4.5
 _TOO_SKEWED = (
-    "The data are too skewed for so few rows: even with a second opinion, this test can reject a "
+    "The data are too skewed for so few rows: whatever the prepivot, this test can reject a "
     "true null 8% of the time or more at the 5% level. Only more rows cure that. Logarithms, a "
     "median or a trimmed mean resist skewness, but each measures another effect."
 )
@@ -82,7 +82,7 @@ def _of_spreads(parameter: Parameter, cumulants: Cumulants) -> list[Caution]:
     text = (
         f"A group is skewed or long-tailed. If the groups differ in shape, a test of the "
         f"{parameter.traits.name} can then reject a true null far too often at these sizes, "
-        "even with a second opinion."
+        "whatever the prepivot."
     )
     differ = np.ptp(skewness, axis=0) > _NORMAL_SKEWNESS
     differ |= kurtosis.max(axis=0) > 1.5 * kurtosis.min(axis=0)

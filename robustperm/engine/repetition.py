@@ -11,7 +11,7 @@ from robustperm.engine.progress import tracked
 from robustperm.engine.run import blocks_of
 from robustperm.engine.seeds import Purpose, stream
 from robustperm.engine.workers import Execution, run_tasks
-from robustperm.exceptions import _collecting, _warn
+from robustperm.exceptions import Collected, _collecting, _warn
 
 # A trial takes a generator for its data and a seed for its test.
 Trial = Callable[[np.random.Generator, int], Any]
@@ -20,7 +20,7 @@ Trial = Callable[[np.random.Generator, int], Any]
 def repeat(trial: Trial, count: int, seed: int, execution: Execution) -> list[Any]:
     """Each kind of warning is given once. Small fits hold the interpreter, hence processes."""
     outputs: list[Any] = []
-    cautions: dict[Any, str] = {}
+    cautions: Collected = {}
     tasks, execution = (
         blocks_of(count, 1 + count // 200),
         replace(execution, holds_the_interpreter=True),
@@ -29,12 +29,12 @@ def repeat(trial: Trial, count: int, seed: int, execution: Execution) -> list[An
         for found, collected in run_tasks(partial(_run, trial, seed), tasks, execution):
             outputs += found
             cautions = collected | cautions
-    for category, message in cautions.items():
+    for (category, _), message in cautions.items():
         _warn(f"In the simulated data: {message}", category)
     return outputs
 
 
-def _run(trial: Trial, seed: int, task: range) -> tuple[list[Any], dict[Any, str]]:
+def _run(trial: Trial, seed: int, task: range) -> tuple[list[Any], Collected]:
     generators = (np.random.default_rng(stream(seed, Purpose.SIMULATION, i)) for i in task)
     with _collecting() as collected:
         return [trial(rng, int(rng.integers(2**63))) for rng in generators], collected

@@ -19,9 +19,10 @@ from robustperm.design.features import (
     read_paired_features,
     ungrouped,
 )
-from robustperm.design.frames.containers import align
+from robustperm.design.frames.columns import VARIABLE, Anchor
 from robustperm.design.frames.responses import read_response, refuse_ordinal
 from robustperm.design.inputs import the_frame
+from robustperm.design.missing import Selection, drop_anyway
 from robustperm.design.pairs import Pairs
 from robustperm.design.units import Units
 from robustperm.estimators.correlation import correlation_settings, plan_correlation
@@ -32,9 +33,9 @@ from robustperm.estimators.regression_planner import (
     plan_regression,
     regression_settings,
 )
-from robustperm.exceptions import _collecting, _warn
+from robustperm.exceptions import InputError, _collecting
 from robustperm.inference.plan import Plan
-from robustperm.parameters.scales import DIFFERENCE
+from robustperm.parameters.scales import DIFFERENCE, resolve_scale
 from robustperm.parameters.table import reader_of
 from robustperm.results.base import Layout
 from robustperm.results.correlation import correlation_layout
@@ -66,7 +67,7 @@ def naming_the_column(
         return plan_of(family)
     except ValueError as error:
         name = listing(features.names[family.columns[:1]])
-        raise ValueError(f"In the column {name}: {error}") from error
+        raise type(error)(f"In the column {name}: {error}") from error
 
 
 def plans_on_scale(
@@ -117,7 +118,7 @@ def by_group(test: Any, y: Any, groups: Any, data: Any, keywords: Keywords) -> C
     features, families = read_features(y, groups, data, test.missing, may_move, keywords)
 
     def plan(family: Family) -> FamilyPlan:
-        design = features.design(family.columns[0], family.rows)
+        design = features.design(family.columns[0], family.rows, test.missing)
         found = plan_groups(test, settings, design)
         rows = features.in_one_order(family.columns, design.rows)
         order = np.searchsorted(design.rows, rows)
@@ -138,15 +139,15 @@ def by_correlation(test: Any, y: Any, x: Any, data: Any, keywords: Keywords) -> 
         )
     if isinstance(y, str):
         columns, other = read_two_sides(y, the_frame(x, data))
+        features = ungrouped(columns, may_move=True)
     elif x is None or data is not None:
         raise TypeError("Call fit(Y, x) with arrays, or fit('y1 + y2 ~ x', df).")
     else:
-        columns, other = y, read_response(align(x, y, ("Y", "x")), "x")
-    features, other = ungrouped(columns, may_move=True), one_variable(other)
-    if len(other) != len(features.groups):
-        raise ValueError(f"Y and x differ in length: {len(features.groups)} and {len(other)}.")
+        features = ungrouped(y, may_move=True)
+        other = read_response(x, "x", VARIABLE, Anchor("Y", len(features.groups), y))
+    other = one_variable(other)
     experiment = read_experiment(keywords, y, x, data, len(other), checks_overlap=False)
-    gaps = [(other.names[0], np.isnan(other.values[0])), *experiment.gaps()]
+    gaps = [*other.absent(), *experiment.absent()]
 
     def plan(family: Family) -> FamilyPlan:
         first = features.response(family.columns[0])
@@ -187,7 +188,8 @@ def by_regression(test: Any, y: Any, x: Any, data: Any, keywords: Keywords) -> C
         layout = regression_layout(found)._replace(responses=(EACH_COLUMN,))
         return FamilyPlan(family.columns, first, layout, found.rows)
 
-    return features, find_families(features, test.missing, "value", model.gaps()), plan
+    gaps = [*model.absent(), *model.experiment.absent()]
+    return features, find_families(features, test.missing, "value", gaps), plan
 
 
 def _as_regressors(
@@ -202,11 +204,13 @@ def _as_regressors(
     if len(response) != len(features.groups):
         raise ValueError(f"X and y differ in length: {len(features.groups)} and {len(response)}.")
     refuse_ordinal(features.response(0))
-    if distribution.bounds[1] != 1 and len(np.unique(values[~np.isnan(values)])) == 2:
-        _warn(
-            f"{response.names[0]!r} has two values, and is the response of this "
-            f"{distribution.name} model, with each column as a regressor. To compare two groups' "
-            "counts in each column, leave family=None."
+    is_binary = distribution.bounds[1] != 1 and len(np.unique(values[~np.isnan(values)])) == 2
+    if is_binary and _hold_counts(features):
+        raise InputError(
+            f"{response.names[0]!r} has two values and the columns hold counts, but with a family "
+            f"it is the response of the {distribution.name} model, and each column a regressor. "
+            "To compare two groups' counts in each column, leave family=None. To model the two "
+            "values, use family='binomial'."
         )
 
     def plan(family: Family) -> FamilyPlan:
@@ -216,20 +220,32 @@ def _as_regressors(
         planned = plan_column(test, settings, found, first, EACH_COLUMN)
         return FamilyPlan(family.columns, planned, regression_layout(found), found.rows)
 
-    gaps = [(response.names[0], np.isnan(values)), *model.gaps()]
+    gaps = [*response.absent(), *model.absent(), *model.experiment.absent()]
     return features, find_families(features, test.missing, "value", gaps), plan
 
 
+def _hold_counts(features: Features) -> bool:
+    """By the first columns. Indicators and genotypes are usual regressors, so they do not count."""
+    columns = next(features.blocks(np.arange(len(features.names))))
+    values = np.nan_to_num(features.read(columns, np.arange(len(features.groups))))
+    return bool(values.min() >= 0 and values.max() > 2 and not (values % 1).any())
+
+
 def by_pairs(test: Any, first: Any, second: Any, data: Any, keywords: Keywords) -> Columns:
-    settings = pair_settings(test)
+    settings, may_move = pair_settings(test), not resolve_scale(test.compare).is_ratio
     if any(given is not None for given in keywords):
         raise ValueError("A paired test takes no strata, clusters or covariates.")
-    features, condition = read_paired_features(first, second, data)
+    features, condition = read_paired_features(first, second, data, may_move)
     n_conditions = len(condition.levels)
     n_pairs = len(features.groups) // n_conditions
 
     def plan(family: Family) -> FamilyPlan:
-        complete = np.flatnonzero(np.bincount(family.rows % n_pairs, None, n_pairs) == n_conditions)
+        n_observed = np.bincount(family.rows % n_pairs, None, n_pairs)
+        complete = np.flatnonzero(n_observed == n_conditions)
+        Selection(complete, np.ones(n_pairs), 1.0 * n_observed, test.missing).refuse_large_loss(
+            f"Some pairs lack a value in {listing(features.names[family.columns], 5)}",
+            f"PairedPermutationTest keeps them, for one column's mean. {drop_anyway('pairs')}",
+        )
         if len(complete) < 2:
             raise ValueError(f"At least 2 complete pairs are needed; got {len(complete)}.")
         rows = (
@@ -237,8 +253,8 @@ def by_pairs(test: Any, first: Any, second: Any, data: Any, keywords: Keywords) 
             + n_pairs * np.arange(n_conditions)[:, None]
         )
         values = features.read(family.columns[:1], rows.ravel()).reshape(rows.shape)
-        names = condition.levels, EACH_COLUMN, condition.name
-        pairs = Pairs(values, *names, n_pairs - len(complete), ordinal=features.ordinal)
+        n_dropped = n_pairs - len(complete)
+        pairs = Pairs(values, condition, EACH_COLUMN, n_dropped, ordinal=features.ordinal)
         found, reference = plan_pairs(test, settings, pairs, sorts=False)
         return FamilyPlan(
             family.columns, found, paired_layout(pairs), rows[:: -1 if reference else 1].ravel()

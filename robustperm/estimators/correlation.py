@@ -77,7 +77,7 @@ class CorrelationTest(BaseEstimator):
     two_sided: str = "doubled"
     n_resamples: int | float | str = 9999
     max_resamples: int = 1_000_000
-    missing: str = "drop"
+    missing: str = "auto"
     n_jobs: int | None = None
     progress: bool | str = "auto"
     random_state: Any = None

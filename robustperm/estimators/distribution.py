@@ -10,6 +10,7 @@ from robustperm.design.experiment import Keywords
 from robustperm.design.frames.outcomes import read_censored
 from robustperm.design.frames.responses import refuse_ordinal
 from robustperm.design.hypotheses.contrasts import reference_position
+from robustperm.design.hypotheses.orders import unclear_reference
 from robustperm.design.inputs import read_design
 from robustperm.design.model import Design
 from robustperm.distances.ecdf import DISTANCES
@@ -20,6 +21,7 @@ from robustperm.estimators.outcomes import follow_up
 from robustperm.estimators.settings import (
     Settings,
 )
+from robustperm.exceptions import InputError
 from robustperm.parameters.designs.table import scheme_of
 from robustperm.parameters.shared.derived_pools import shifted_to_reference
 from robustperm.parameters.shared.pool import Pool
@@ -79,7 +81,7 @@ class DistributionTest(BaseEstimator):
     alternative: str = "two-sided"
     n_resamples: int | float | str = 9999
     max_resamples: int = 1_000_000
-    missing: str = "drop"
+    missing: str = "auto"
     n_jobs: int | None = None
     progress: bool | str = "auto"
     random_state: Any = None
@@ -115,7 +117,7 @@ class DistributionTest(BaseEstimator):
             )
         design = read_design(y, groups, data, self.missing)
         refuse_ordinal(design.response)
-        reference = reference_position(self.reference, design.groups.levels)
+        reference = self._reference(design)
         scheme = Permutations(design.sizes, settings.n_resamples, settings.seed)
         pool = Pool.from_design(design)
         pool.require_two_samples("DistributionTest")
@@ -126,9 +128,19 @@ class DistributionTest(BaseEstimator):
             null = run_test(scheme, distance, settings.execution)
         return DistributionResult(null, Layout.of(design), settings.seed, distance, shift)
 
+    def _reference(self, design: Design) -> int:
+        has_a_direction = self.alternative != "two-sided" or self.shift
+        if (
+            has_a_direction
+            and self.reference is None
+            and (text := unclear_reference(design.groups))
+        ):
+            raise InputError(text)
+        return reference_position(self.reference, design.groups.levels)
+
     def _logrank(self, design: Design, settings: Settings) -> LogRankResult:
         pool = Pool.from_design(design)
-        reference = reference_position(self.reference, design.groups.levels)
+        reference = self._reference(design)
         logrank = LogRank(pool, reference, self.alternative)
         scheme = scheme_of(pool, settings.n_resamples, settings.seed)
         with tracked(self.progress, scheme.count, " resamples"):

@@ -15,7 +15,7 @@ from robustperm._typing import Floats, Integers
 from robustperm.design.experiment import Keywords
 from robustperm.design.families import read_family
 from robustperm.design.features import Family, Features
-from robustperm.design.targets import is_a_table, is_continuous
+from robustperm.design.targets import is_a_table, is_continuous, refuse_unclear_target
 from robustperm.diagnostics.cautions import NEEDS_A_PREPIVOT
 from robustperm.diagnostics.skewness import family_cautions
 from robustperm.engine.progress import share, steps
@@ -39,7 +39,7 @@ from robustperm.estimators.settings import (
     warn_of_idle_limit,
 )
 from robustperm.estimators.studentized import StudentizedPermutationTest
-from robustperm.exceptions import _warn
+from robustperm.exceptions import InputError, _warn
 from robustperm.inference.column_estimates import ColumnEstimates, FittedFamily
 from robustperm.inference.columns.tests import ColumnTests
 from robustperm.inference.multiplicity import STEP_DOWN, adjust_pvalues, check_adjustment
@@ -55,8 +55,9 @@ _READERS = {
 }
 
 
-def default_test(target_is_continuous: bool, keywords: Keywords) -> Any:
-    if not target_is_continuous:
+def default_test(target: Any, keywords: Keywords, any_fraction: bool = False) -> Any:
+    if not is_continuous(target, any_fraction):
+        refuse_unclear_target(target)
         return StudentizedPermutationTest()
     is_plain = keywords.strata is None and keywords.clusters is None
     return CorrelationTest() if is_plain else RegressionPermutationTest()
@@ -215,8 +216,9 @@ class FeaturewiseTest(WrapsATest):
         alpha = check_probability("alpha", self.alpha)
         check_adjustment(self.adjust)
         # Two vectors are more likely two samples, passed by mistake, than a correlation.
-        is_measured = self.test is None and groups is not None and is_a_table(y)
-        test = self._single_test(default_test(is_measured and is_continuous(groups), keywords))
+        has_a_target = self.test is None and groups is not None and is_a_table(y)
+        default = default_test(groups, keywords) if has_a_target else StudentizedPermutationTest()
+        test = self._single_test(default)
         read = next(read for kind, read in _READERS.items() if isinstance(test, kind))
         features, families, plan_of = read(test, y, groups, data, keywords)
         if getattr(test, "compare", "difference") != "difference":
@@ -291,6 +293,8 @@ class FeaturewiseTest(WrapsATest):
         for family in sorted(families, key=lambda family: -len(family.rows)):
             try:
                 plans.append(plan_of(family))
+            except InputError:
+                raise
             except ValueError as error:
                 failures.append((family, error))
         if not plans or (failures and len(failures[0][0].rows) == len(features.groups)):
@@ -301,12 +305,14 @@ class FeaturewiseTest(WrapsATest):
         return plans
 
     def _check(self, plan: Plan) -> None:
+        plan.check_direction()
+        plan.check_variance()
         if plan.parameter.dimension > 1:
             raise ValueError("FeaturewiseTest needs a statistic that gives one number per group.")
         if self.adjust == STEP_DOWN and (plan.moments == Moments.ESTIMATE or not plan.is_robust):
             raise ValueError(
                 "adjust='max_t' compares studentized statistics across columns, and this test has "
-                "none. Use form='wald', or adjust='holm'."
+                "none. Use form='auto', or adjust='holm'."
             )
 
 

@@ -1,32 +1,23 @@
-"""What cannot go with gaps in the response is refused."""
+"""Which of a test's settings keep it from using observations with only some of their responses."""
 
 from typing import Any
 
-from robustperm.design.model import Experiment
-
-_OR_DROP = "missing='drop' takes it on the complete cases, which is right if gaps come by chance."
+from robustperm.design.gaps import ONE_RESPONSE
 
 
-def check_can_keep(test: Any, is_mean: bool, experiment: Experiment) -> None:
-    if not is_mean:
-        raise ValueError(
-            f"statistic={test.statistic!r} cannot keep its gaps: missing='keep' estimates means "
-            f"only. Use statistic='mean'. Or {_OR_DROP}"
+def obstacle_in_settings(test: Any) -> str:
+    """A sentence for an error message, or "" if there is none."""
+    name = test.statistic if isinstance(test.statistic, str) else None
+    if name in ("ratio", "correlation"):
+        return ONE_RESPONSE
+    if name != "mean":
+        return (
+            f"Only means can use incomplete responses, and statistic={test.statistic!r} cannot. "
+            "Use statistic='mean', or test each response by itself."
         )
     if test.compare != "difference":
-        raise ValueError(
-            f"With gaps in the response, missing='keep' compares differences, and not "
-            f"compare={test.compare!r}. A difference of logarithms gives the ratio of geometric "
-            f"means. Or {_OR_DROP}"
+        return (
+            f"With incomplete responses it compares differences, and not compare={test.compare!r}. "
+            "A difference of logarithms gives the ratio of geometric means."
         )
-    if experiment.weights is not None:
-        raise ValueError(
-            "With gaps in the response, missing='keep' takes no weights. Test each response by "
-            "itself, or pass missing='drop', with weights that also allow for the chance of "
-            "being seen."
-        )
-    if experiment.strata is not None:
-        raise ValueError(
-            "With gaps in the response, missing='keep' takes no strata. Pass them among the "
-            "covariates, as categories."
-        )
+    return ""

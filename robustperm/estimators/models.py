@@ -11,16 +11,17 @@ from sklearn.base import BaseEstimator
 from robustperm._options import check_choice, check_number
 from robustperm._typing import Floats, Integers
 from robustperm._user_functions import UserFunction, as_reals
+from robustperm.design.frames.columns import holds_labels
 from robustperm.design.predictions import Predicted, read_predictions
 from robustperm.estimators.repeated import RepeatedMeasuresTest, plan_visits
 from robustperm.estimators.settings import Settings, check_automatic, with_experiment
-from robustperm.exceptions import RobustnessWarning, _warn
 from robustperm.inference.review import fit_plans
 from robustperm.parameters import metrics
 from robustperm.parameters.designs.predictions import Predictions
 from robustperm.parameters.designs.visits import Visits
 from robustperm.parameters.mean import Mean
 from robustperm.parameters.shared.estimates import Moments
+from robustperm.parameters.shared.smoothness import MAX_QUANTILE_VALUES, is_quantile_like
 from robustperm.results.models import ModelComparisonResult
 from robustperm.results.repeated import cell_table, repeated_layout
 
@@ -34,6 +35,7 @@ _METRICS = {
     "mse": ("mean squared error", "mean_squared_error"),
     "mae": ("mean absolute error", "mean_absolute_error"),
 }
+_MOST_PROBED = 200
 _NOT_SMOOTH = ("median_absolute_error", "max_error")
 _FOR_MEDIANS = "For medians, use RepeatedMeasuresTest(statistic='median') on the absolute errors."
 
@@ -103,7 +105,7 @@ class ModelComparisonTest(BaseEstimator):
     two_sided: str = "doubled"
     n_resamples: int | float | str = 9999
     max_resamples: int = 1_000_000
-    missing: str = "drop"
+    missing: str = "auto"
     n_jobs: int | None = None
     progress: bool | str = "auto"
     random_state: Any = None
@@ -132,6 +134,8 @@ class ModelComparisonTest(BaseEstimator):
         settings = Settings.of(self, check_automatic(self.prepivot))
         found = read_predictions(y_true, predictions, clusters, self.missing)
         metric = _built_in(self.metric, found) or self.metric
+        if _takes_labels(metric, found):
+            found.check_classes()
         name, truth, values = _values(metric, found)
         data = found.as_visits(values, name)
         layout = with_experiment(repeated_layout(data), data.experiment)._replace(member="row")
@@ -143,7 +147,6 @@ class ModelComparisonTest(BaseEstimator):
         form = "wald" if self.alternative == "two-sided" or len(values) == 2 else "max_t"
         test = RepeatedMeasuresTest(form=form, value=self.value, reference=self.reference)
         (plan,) = plan_visits(test, settings, data, visits).values()
-        plan.check_attainable(plan.null, "value")
         cells = cell_table(data, *visits.by_cell.describe(Moments.VARIANCE), name)
         (fit,) = fit_plans([plan])
         more = cells, callable(metric), found.positive_class(metric)
@@ -176,6 +179,12 @@ def _built_in(metric: Any, found: Predicted) -> str:
     return name if found.agrees_with_scikit_learn(name) else ""
 
 
+def _takes_labels(metric: Any, found: Predicted) -> bool:
+    module = getattr(getattr(metric, "func", metric), "__module__", "")
+    is_known = metric in ("accuracy", "f1") or module == "sklearn.metrics._classification"
+    return is_known or (callable(metric) and holds_labels(found.truth))
+
+
 def _values(metric: Any, found: Predicted) -> tuple[str, Floats | None, Floats]:
     """The metric's name, and ``values[model, row]``. Unless it is their mean, also the truth."""
     if callable(metric):
@@ -204,11 +213,26 @@ def _jackknifed(metric: Any, found: Predicted, model: Hashable) -> Floats:
 
     if np.all(truth == truth[0]):
         raise ValueError(f"y_true has the single class or value {truth[0].item()!r}.")
-    values = metrics.pseudovalues(of_rows, kinds := found.kinds(model))
-    if truth.dtype.kind == "f" and len(np.unique(values)) <= 3 and len(np.unique(truth)) > 10:
-        _warn(
-            f"Leaving out any one of {len(kinds):,} rows gives the metric at most three values, as "
-            f"with a median or a maximum. The test can then reject far too often. {_FOR_MEDIANS}",
-            RobustnessWarning,
+    values = metrics.pseudovalues(of_rows, found.kinds(model))
+    if len(np.unique(values)) <= MAX_QUANTILE_VALUES and _is_a_quantile(metric, truth, predicted):
+        raise ValueError(
+            "metric rests on one or two rows, as a median or a maximum does, so the jackknife "
+            f"cannot give its error. {_FOR_MEDIANS} Independent samples can be compared by "
+            "any function, with StudentizedPermutationTest(function, form='difference')."
         )
     return values
+
+
+def _is_a_quantile(metric: Any, truth: Any, predicted: Any) -> bool:
+    if predicted.dtype.kind not in "iuf":
+        return False
+    rows = np.arange(0, len(truth), len(truth) // _MOST_PROBED + 1)
+    sample = np.column_stack([rows, predicted[rows]]).astype(float)
+
+    def estimates(samples: Floats) -> Floats:
+        return np.array([[metric(truth[x[:, 0].round().astype(int)], x[:, 1])] for x in samples])
+
+    try:
+        return is_quantile_like(estimates, sample)
+    except (ValueError, TypeError):  # A metric of labels refuses predictions that were moved.
+        return False

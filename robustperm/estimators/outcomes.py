@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from robustperm._caution import Caution, Voids
+from robustperm._caution import Caution
 from robustperm._typing import Integers
 from robustperm.design.frames.outcomes import Categories, Censored
 from robustperm.design.model import Design
 from robustperm.design.repeated import Repeated
+from robustperm.exceptions import InputError
+from robustperm.forms.maxima import MaxT
 from robustperm.forms.shares import form_of_shares
 from robustperm.inference.plan import Plan
 from robustperm.parameters.base import Parameter
@@ -23,32 +25,33 @@ from robustperm.results.studentized import StudentizedResult
 from robustperm.results.survival import FollowUp, SurvivalResult, SurvivalVisitsResult
 
 
-def for_outcome(plan: Plan, test: Any, design: Design) -> Plan:
-    if isinstance(design.response, Categories):
-        return _of_shares(plan, test, design)
+def for_outcome(plan: Plan, design: Design) -> Plan:
     if not isinstance(design.response, Censored):
-        return replace(plan, cautions=(*plan.cautions, *_if_meant_as_censored(plan, design)))
+        _refuse_unmarked_censoring(plan, design)
+        return plan
     cautions, strata = checked(plan.parameter, follow_up(design)), design.experiment.strata
     if strata is not None:
         cells = strata.codes * len(design.sizes) + design.groups.codes
-        cautions += of_curve(plan.parameter).cautions_in_strata(_curves(design, cells))
+        of_curve(plan.parameter).check_strata(_curves(design, cells))
     return replace(plan, cautions=(*plan.cautions, *cautions))
 
 
-def _if_meant_as_censored(plan: Plan, design: Design) -> list[Caution]:
-    values = design.response.values
-    if plan.parameter.traits.quantile is None or len(values) != 2 or values[0].min() < 0:
-        return []
-    if not (np.isin(values[1], (0, 1)).all() or np.isin(values[1], (1, 2)).all()):
-        return []
-    text = (
-        "The two columns were taken as two responses. If they are times and events, write "
-        "Surv(time, event) in a formula, or pass rp.Surv(time, event)."
-    )
-    return [Caution(text, Voids.NOTHING)]
+def _refuse_unmarked_censoring(plan: Plan, design: Design) -> None:
+    """Nobody wants the quantile of a yes-or-no column beside that of a time."""
+    values, names = design.response.values, design.response.names
+    if plan.parameter.traits.quantile is None or len(values) != 2:
+        return
+    is_event = [any(np.isin(x, codes).all() for codes in ((0, 1), (1, 2))) for x in values]
+    time = is_event.index(False) if sum(is_event) == 1 else None
+    if time is not None and values[time].min() >= 0:
+        raise InputError(
+            f"{names[time]!r} and {names[1 - time]!r} look like times and events, whose censoring "
+            f"would be ignored. Write Surv({names[time]}, {names[1 - time]}) in a formula, or pass "
+            "rp.Surv(time, event). If they are two responses, test each by itself."
+        )
 
 
-def _of_shares(plan: Plan, test: Any, design: Design) -> Plan:
+def of_shares(plan: Plan, test: Any, design: Design) -> Plan:
     if test.value is not None or test.response_contrasts is not None:
         raise ValueError(
             "statistic='shares' tests that the shares are equal, so it takes no value or "
@@ -60,9 +63,9 @@ def _of_shares(plan: Plan, test: Any, design: Design) -> Plan:
             f"With statistic='shares', compare={test.compare!r} has no test of these effects. "
             'Compare differences, or test the mean of one category\'s indicator, I(y == "a").'
         )
-    if test.form == "max_t":
-        return plan
-    if test.form != "wald" or test.prepivot not in ("auto", None):
+    if test.form == "max_t" or (test.form == "auto" and plan.alternative != "two-sided"):
+        return replace(plan, form_type=MaxT)
+    if test.form not in ("auto", "wald") or test.prepivot not in ("auto", None):
         raise ValueError(
             "statistic='shares' has a chi-square statistic of its own, which needs no prepivot. "
             "Leave form and prepivot as they are, or use form='max_t' for the clearest category."

@@ -13,10 +13,11 @@ from robustperm.design.experiment import Keywords
 from robustperm.design.frames.groupings import label_text, named_levels
 from robustperm.design.frames.responses import refuse_ordinal
 from robustperm.design.hypotheses.contrasts import Contrasts, reference_position
+from robustperm.design.hypotheses.orders import unclear_reference
 from robustperm.design.model import Response
 from robustperm.design.pairs import Pairs, read_pairs
 from robustperm.design.weights import weight_cautions
-from robustperm.estimators.gaps import check_can_keep
+from robustperm.estimators.gaps import obstacle_in_settings
 from robustperm.estimators.scales import checked_scale
 from robustperm.estimators.settings import (
     Settings,
@@ -113,7 +114,7 @@ class PairedPermutationTest(BaseEstimator):
     two_sided: str = "doubled"
     n_resamples: int | float | str = 9999
     max_resamples: int = 1_000_000
-    missing: str = "drop"
+    missing: str = "auto"
     n_jobs: int | None = None
     progress: bool | str = "auto"
     random_state: Any = None
@@ -153,7 +154,10 @@ class PairedPermutationTest(BaseEstimator):
         """
         settings = pair_settings(self)
         keywords = Keywords(None, clusters, None, weights, freq_weights)
-        pairs = read_pairs(first, second, data, self.missing, keywords)
+        obstacle = obstacle_in_settings(self)
+        if self.scheme != "within_pairs":
+            obstacle += f" scheme={self.scheme!r} needs complete pairs; use 'within_pairs'."
+        pairs = read_pairs(first, second, data, self.missing, keywords, obstacle.strip())
         if np.isnan(pairs.values).any():
             return _fit_with_gaps(self, settings, pairs)
         plan, reference = plan_pairs(self, settings, pairs, sorts=True)
@@ -168,20 +172,13 @@ class PairedPermutationTest(BaseEstimator):
 
 
 def _fit_with_gaps(test: Any, settings: Settings, pairs: Pairs) -> PairedResult:
-    check_can_keep(test, test.statistic == "mean", pairs.experiment)
-    refuse_ordinal(Response(pairs.values, (), pairs.ordinal))
-    if test.scheme != "within_pairs":
-        raise ValueError(
-            f"scheme={test.scheme!r} needs complete pairs. With missing='keep', use "
-            "scheme='within_pairs'."
-        )
     reference = reference_position(test.reference, pairs.levels)
     codes, matrix = np.zeros(pairs.values.shape[1], np.intp), np.array([[-1.0], [1.0]])
     pool = Pool.of(pairs.values, codes, ("pairs",), pairs.experiment)
     draws = settings.n_resamples, settings.seed
     scheme, parameter = flipped_with_gaps(pool, -matrix if reference else matrix, draws)
     scheme.unit = "pair" if pool.units is None else "cluster"
-    contrasts = _contrast(test.statistic, pairs, reference)
+    contrasts = _contrast(test, pairs, reference)
     plan = settings.plan(scheme, parameter, contrasts, (pairs.response,), test.value)
     layout = with_experiment(paired_layout(pairs), pairs.experiment)
     means = KeptGaps(pool).describe(Moments.VARIANCE)
@@ -236,7 +233,7 @@ def plan_pairs(test: Any, settings: Settings, pairs: Pairs, sorts: bool) -> tupl
     if scale.link or scale.name == "standardized":
         linked = pseudo_values(scale, values, np.zeros(values.shape[1], np.intp), weights)
         difference, parameter = parameter, bind("mean", linked)[1]
-    contrasts = _contrast(test.statistic, pairs, reference)
+    contrasts = _contrast(test, pairs, reference)
     null = None if test.value is None else scale.working(test.value, "value")
     cautions = () if weights is None else tuple(weight_cautions(weights))
     more = {"scale": scale, "difference": difference, "cautions": cautions}
@@ -255,12 +252,13 @@ def _check_is_comparable(scale: Scale, parameter: Parameter, pairs: Pairs) -> No
         raise ValueError(f"The {scale.name} needs both samples. Call fit(first, second).")
 
 
-def _contrast(statistic: Any, pairs: Pairs, reference: int) -> Contrasts:
-    label = _label(statistic, [label_text(level) for level in pairs.levels], reference)
-    printed = _label(statistic, named_levels(pairs.levels, pairs.condition), reference)
+def _contrast(test: Any, pairs: Pairs, reference: int) -> Contrasts:
+    label = _label(test.statistic, [label_text(level) for level in pairs.levels], reference)
+    printed = _label(test.statistic, named_levels(pairs.levels, pairs.condition.name), reference)
     if printed == "difference":  # One sample need not be one of differences.
         printed = label_text(pairs.response)
-    return replace(one_sample(label), renamed=(printed,))
+    unclear = unclear_reference(pairs.condition) if test.reference is None else ""
+    return replace(one_sample(label), renamed=(printed,), unclear_reference=unclear)
 
 
 def _label(statistic: Any, names: Sequence[str], reference: int) -> str:

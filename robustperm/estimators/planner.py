@@ -6,7 +6,7 @@ from typing import Any
 
 from robustperm._caution import Caution, Voids
 from robustperm.design.frames.groupings import named_levels
-from robustperm.design.gaps import check_enough_seen, count_seen
+from robustperm.design.frames.outcomes import Categories
 from robustperm.design.hypotheses.arguments import (
     read_contrasts,
     read_null,
@@ -14,24 +14,26 @@ from robustperm.design.hypotheses.arguments import (
 )
 from robustperm.design.hypotheses.contrasts import Contrasts, all_equal, reference_position
 from robustperm.design.hypotheses.factorial import Factorial
-from robustperm.design.hypotheses.orders import order_warning, spacing_caution
+from robustperm.design.hypotheses.orders import check_order, spacing_caution, unclear_reference
 from robustperm.design.model import Design
-from robustperm.design.weights import group_weight_cautions, with_rows_repeated
-from robustperm.estimators.gaps import check_can_keep
-from robustperm.estimators.outcomes import for_outcome
+from robustperm.design.weights import group_weight_cautions
+from robustperm.estimators.automatic_form import form_for_groups, is_singular
+from robustperm.estimators.gaps import obstacle_in_settings
+from robustperm.estimators.outcomes import for_outcome, of_shares
 from robustperm.estimators.scales import check_empty_cells, groups_on_scale
 from robustperm.estimators.settings import (
     Settings,
 )
 from robustperm.forms.table import resolve_form
+from robustperm.forms.wald import Wald
 from robustperm.inference.plan import Plan
 from robustperm.parameters.base import Parameter
 from robustperm.parameters.designs.combinations import combine_components
-from robustperm.parameters.designs.gaps import KeptGaps, can_keep_gaps
+from robustperm.parameters.designs.gaps import KeptGaps
 from robustperm.parameters.designs.table import in_experiment, scheme_of
 from robustperm.parameters.scales import resolve_scale
 from robustperm.parameters.shared.pool import Pool
-from robustperm.parameters.table import ignores_origin, resolve_statistic
+from robustperm.parameters.table import Functional, ignores_origin, resolve_statistic
 from robustperm.parameters.traits import Scope
 from robustperm.prepivot.edgeworth import Edgeworth
 from robustperm.prepivot.gaussian import Gaussian
@@ -39,7 +41,10 @@ from robustperm.prepivot.table import Prepivots
 
 
 def group_settings(test: Any) -> Settings:
-    make_parameter = resolve_statistic(test.statistic, test.prepivot)
+    statistic = test.statistic
+    if test.form == "difference" and callable(statistic) and not isinstance(statistic, type):
+        statistic = Functional(statistic)  # Without a variance, even np.median is used as it is.
+    make_parameter = resolve_statistic(statistic, test.prepivot)
     settings = Settings.of(
         test,
         form_type=resolve_form(test.form),
@@ -54,28 +59,19 @@ def may_move_origin(test: Any) -> bool:
     """Whether adding a constant to all the data surely changes no effect, and no table."""
     return (
         ignores_origin(test.statistic)
-        and test.response_contrasts is None
+        and getattr(test, "response_contrasts", None) is None
         and not resolve_scale(test.compare).is_ratio
     )
 
 
-def with_gaps_checked(test: Any, settings: Settings, design: Design) -> Design:
-    """For rows that lack some of their responses. A table of counts becomes its rows."""
-    check_can_keep(test, can_keep_gaps(settings.make_parameter), design.experiment)
+def obstacle_to_gaps(test: Any, settings: Settings) -> str:
+    """Why the test cannot use a row with only some of its responses, or "" if it can."""
     if settings.form_type.is_pooled or settings.prepivots.analytic is Edgeworth:
-        raise ValueError(
-            "A form that pools variances, and prepivot='edgeworth', need complete rows. With "
-            "missing='keep', use form='wald' or 'max_t', and prepivot='auto'."
+        return obstacle_in_settings(test) or (
+            "A form that pools variances, and prepivot='edgeworth', need complete rows. Leave "
+            "form='auto' and prepivot='auto'."
         )
-    if design.experiment.frequencies is not None:
-        design = with_rows_repeated(design, "With missing='keep'")
-    units, response = Pool.from_design(design).units, design.response
-    counts, names = (
-        count_seen(response.values, design.groups.codes),
-        list(map(repr, response.names)),
-    )
-    check_enough_seen(counts, design.groups.levels, names, len(units.covariates) if units else 0)
-    return design
+    return obstacle_in_settings(test)
 
 
 def _takes_every_pair(settings: Settings) -> bool:
@@ -84,30 +80,31 @@ def _takes_every_pair(settings: Settings) -> bool:
 
 
 def plan_groups(test: Any, settings: Settings, design: Design) -> Plan:
-    levels = design.groups.levels
-    reference = reference_position(test.reference, levels)
+    groups = design.groups
+    reference = reference_position(test.reference, groups.levels)
     values, argument = test.value, "value"
     if test.contrasts is None:
-        contrasts = all_equal(levels, reference, _takes_every_pair(settings))
+        contrasts = all_equal(groups.levels, reference, _takes_every_pair(settings))
+        if test.reference is None:
+            contrasts = replace(contrasts, unclear_reference=unclear_reference(groups))
     else:
         contrasts, own_values = read_contrasts(
-            test.contrasts, levels, reference, len(design.response.names)
+            test.contrasts, groups, reference, len(design.response.names)
         )
+        check_order(test.contrasts, groups, test.reference)
         if own_values is not None and values is not None:
             raise ValueError("Give the null values in contrasts or in value, not in both.")
         if own_values is not None:
             values, argument = own_values, "the q of contrasts=(R, q)"
-    names = named_levels(levels, design.groups.name)
-    plan = _plan(test, settings, design, contrasts.with_names(levels, names))
-    if text := order_warning(test.contrasts, design.groups, test.reference):
-        plan = replace(plan, cautions=(*plan.cautions, Caution(text, Voids.NOTHING)))
-    elif text := spacing_caution(test.contrasts, design.groups):
+    names = named_levels(groups.levels, groups.name)
+    plan = _plan(test, settings, design, contrasts.with_names(groups.levels, names))
+    if text := spacing_caution(test.contrasts, groups):
         plan = replace(plan, cautions=(*plan.cautions, Caution(text, Voids.NOTHING, warns=False)))
-    if values is None:
-        return plan
-    null = read_null(values, argument, plan.contrasts, plan.components, plan.scale.working)
-    plan.check_attainable(null, argument)
-    return replace(plan, null=null)
+    if values is not None:
+        null = read_null(values, argument, plan.contrasts, plan.components, plan.scale.working)
+        plan.check_attainable(null, argument)
+        plan = replace(plan, null=null)
+    return _with_form(plan, test, design)
 
 
 def plan_terms(
@@ -120,9 +117,15 @@ def plan_terms(
         )
     references, every_pair = factorial.references(test.reference), _takes_every_pair(settings)
     contrasts = [factorial.contrasts(term, references, every_pair) for term in factorial.terms]
-    first = _plan(test, settings, design, contrasts[0])
-    names = map(factorial.term_name, factorial.terms)
-    return {name: first.with_contrasts(own) for name, own in zip(names, contrasts, strict=True)}
+    advice = (
+        " Each cell is a group. For main effects alone, fit the formula with "
+        "RegressionPermutationTest, or test one factor and pass the other as strata=."
+    )
+    first = _plan(test, settings, design, contrasts[0], advice)
+    return {
+        factorial.term_name(term): _with_form(first.with_contrasts(of_term), test, design)
+        for term, of_term in zip(factorial.terms, contrasts, strict=True)
+    }
 
 
 def plan_simple_effects(
@@ -132,31 +135,65 @@ def plan_simple_effects(
     compared, chosen = factorial.read_by(by, at)
     first = factorial.references(reference).get(compared)
     contrasts, settings = factorial.simple_effects(compared, chosen, first)
-    return plan.with_contrasts(contrasts), [x for x in settings for _ in plan.components]
+    plan = plan.with_contrasts(contrasts)
+    if plan.form_type is Wald:  # Several effects together may need another form than one term's.
+        plan = _with_prepivots(replace(plan, form_type=form_for_groups(plan)))
+    return plan, [x for x in settings for _ in plan.components]
 
 
-def _plan(test: Any, settings: Settings, design: Design, contrasts: Contrasts) -> Plan:
+def _plan(
+    test: Any, settings: Settings, design: Design, contrasts: Contrasts, if_too_small: str = ""
+) -> Plan:
     cautions, pool = group_weight_cautions(design), Pool.from_design(design)
     scheme = scheme_of(pool, settings.n_resamples, settings.seed)
     parameter, components = _parameter(test, settings, design, pool)
-    contrasts = parameter.name_effects(contrasts, named_levels(pool.labels, design.groups.name))
+    contrasts = replace(
+        parameter.name_effects(contrasts, named_levels(pool.labels, design.groups.name)),
+        unclear_reference=contrasts.unclear_reference,
+    )
     plan = settings.plan(scheme, parameter, contrasts, components, cautions=cautions)
-    plan.check_sizes()
+    try:
+        plan.check_sizes()
+    except ValueError as error:
+        raise ValueError(f"{error}{if_too_small}") from None
     plan = groups_on_scale(plan, settings.scale, test.response_contrasts is not None)
     if design.experiment and settings.form_type.is_pooled:
         raise ValueError(
             f"form={test.form!r} pools the variances of independent rows, so it takes no "
-            "strata, clusters, covariates or weights. Use form='wald' or 'max_t'."
+            "strata, clusters, covariates or weights. Use form='auto' or 'max_t'."
         )
-    plan = for_outcome(plan, test, design)
+    return plan
+
+
+def _with_form(plan: Plan, test: Any, design: Design) -> Plan:
+    """The last choices, which depend on the hypothesis."""
+    plan.check_direction()
+    if isinstance(design.response, Categories):
+        plan = of_shares(plan, test, design)
+    elif test.form == "auto":
+        plan = replace(plan, form_type=form_for_groups(plan))
+        if plan.form_type.is_maximum and plan.alternative == "two-sided":
+            plan = plan.all_pairs()
+    elif test.form == "wald" and is_singular(plan):
+        raise ValueError(
+            "The strata are too few to estimate the covariance of these effects, which "
+            "form='wald' must invert. Use form='auto', which takes the two-way F statistic."
+        )
+    plan = for_outcome(plan, design)
     check_empty_cells(plan)
+    return _with_prepivots(plan)
+
+
+def _with_prepivots(plan: Plan) -> Plan:
+    parameter, prepivots = plan.as_a_difference.parameter, plan.prepivots
+    pool, traits, form = parameter.pool, parameter.traits, plan.form
     # A bootstrap is no matrix product here, and draws of ranks often have no variance at all.
-    is_unsuited = design.experiment or pool.gaps is not None or parameter.traits.scope is Scope.ALL
-    can_be_gaussian = is_unsuited and parameter.traits.has_variance and Gaussian.fits(plan.form)
-    prepivots = plan.prepivots
-    if prepivots.automatic and can_be_gaussian:
+    has_a_design = any(part is not None for part in (pool.units, pool.counts, pool.gaps))
+    is_unsuited = has_a_design or traits.scope is Scope.ALL
+    can_be_gaussian = traits.has_variance and Gaussian.fits(form) and not form.is_safeguarded
+    if prepivots.automatic and is_unsuited and can_be_gaussian:
         prepivots = replace(prepivots, analytic=Gaussian, draws=())
-    if not plan.form.follows_t:  # A second opinion would overrule a user's own statistic.
+    if not form.follows_t:  # A second opinion would overrule a user's own statistic.
         prepivots = replace(prepivots, automatic=False)
     return plan if prepivots is plan.prepivots else replace(plan, prepivots=prepivots)
 

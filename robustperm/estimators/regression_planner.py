@@ -22,11 +22,13 @@ from robustperm.estimators.settings import (
     check_automatic,
     one_sample,
 )
+from robustperm.exceptions import InputError
 from robustperm.inference.plan import Plan
 from robustperm.parameters.base import Parameter
 from robustperm.parameters.coefficients import Coefficients, is_permutable
 from robustperm.parameters.generalized import GeneralizedModel
 from robustperm.parameters.least_squares import COV_TYPES, LeastSquares, first_rows
+from robustperm.parameters.leverage import rests_on_one_unit
 from robustperm.parameters.scores import ColumnScores, GeneralizedCoefficients
 from robustperm.schemes.rearrangements import Flips, Orders, Rearrangement
 
@@ -50,6 +52,7 @@ def plan_regression(test: Any, settings: Settings, data: Regression) -> dict[Has
     parameter_of = _least_squares if data.distribution is None else _generalized
     make = parameter_of(test, data, scheme)
     for name, (effects, null) in hypotheses.items():
+        _refuse_lone_levels(data, effects.matrix)
         parameter = make(name, effects.matrix)
         plans[name] = settings.plan(
             scheme, parameter, one_sample(str(name)), effects.labels, null, cautions=_cautions(data)
@@ -66,6 +69,16 @@ def plan_column(test: Any, settings: Settings, data: Regression, column: Floats,
         )
     scheme, parameter = _scheme(test, settings, data), ColumnScores(column, _model(test, data))
     return settings.plan(scheme, parameter, one_sample(name), (name,), cautions=_cautions(data))
+
+
+def _refuse_lone_levels(data: Regression, matrix: Floats) -> None:
+    for term, level in data.regressors.lone_levels.items():
+        if matrix[:, data.regressors.terms[term]].any():
+            raise InputError(
+                f"The level {level} has one observation, so its coefficient has no standard error "
+                f"and {term!r} cannot be tested. If it is mistyped, correct it. Otherwise merge it "
+                "with another level, or name just the other terms in terms=."
+            )
 
 
 def _cautions(data: Regression) -> tuple[Caution, ...]:
@@ -172,6 +185,13 @@ def _check(test: Any, name: Hashable, parameter: Coefficients) -> None:
             f"The model fits each cluster's part in {name!r} exactly, so the clusters leave no "
             "residual to estimate its error from. That takes more clusters than the model has "
             "coefficients that are constant within them."
+        )
+    if model.starts is not None and rests_on_one_unit(*parameter.shares):
+        raise ValueError(
+            f"{name!r} rests on a single cluster, as when only one is treated. One treated cluster "
+            "cannot give a standard error, since its effect cannot be told from its noise. At "
+            "least 2 clusters are needed at each level. To test just the other terms, name them "
+            "in terms=."
         )
     if test.scheme == "freedman_lane" and not is_permutable(model, parameter.weights):
         raise ValueError(

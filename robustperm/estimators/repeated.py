@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from robustperm._caution import Caution, Voids
 from robustperm._options import check_choice, check_number
 from robustperm.design.experiment import Keywords
-from robustperm.design.gaps import check_enough_seen, count_seen
 from robustperm.design.hypotheses.contrasts import Contrasts
 from robustperm.design.hypotheses.factorial import Factorial, Term
-from robustperm.design.repeated import MAX_CELLS, Repeated, read_repeated
+from robustperm.design.repeated import MAX_CELLS, Options, Repeated, read_repeated
 from robustperm.diagnostics.cautions import too_few_subjects
-from robustperm.estimators.gaps import check_can_keep
+from robustperm.estimators.automatic_form import form_for_visits
+from robustperm.estimators.gaps import obstacle_in_settings
 from robustperm.estimators.outcomes import visits_result
+from robustperm.estimators.planner import may_move_origin
 from robustperm.estimators.scales import checked_scale
 from robustperm.estimators.settings import (
     Settings,
@@ -25,10 +25,10 @@ from robustperm.estimators.settings import (
     with_experiment,
 )
 from robustperm.forms.maxima import MaxT
+from robustperm.forms.two_way import TwoWayF
 from robustperm.forms.wald import Wald
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import fit_plans
-from robustperm.parameters.designs.gaps import can_keep_gaps
 from robustperm.parameters.designs.visits import Visits
 from robustperm.parameters.scales import DIFFERENCE, resolve_scale
 from robustperm.parameters.shared.estimates import Moments
@@ -107,7 +107,7 @@ class RepeatedMeasuresTest(BaseEstimator):
     _: KW_ONLY
     compare: str = "difference"
     statistic: Any = "mean"
-    form: str = "wald"
+    form: str = "auto"
     prepivot: str | None = "auto"
     value: float | None = None
     reference: Any = None
@@ -115,7 +115,7 @@ class RepeatedMeasuresTest(BaseEstimator):
     two_sided: str = "doubled"
     n_resamples: int | float | str = 9999
     max_resamples: int = 1_000_000
-    missing: str = "drop"
+    missing: str = "auto"
     n_jobs: int | None = None
     progress: bool | str = "auto"
     random_state: Any = None
@@ -152,7 +152,7 @@ class RepeatedMeasuresTest(BaseEstimator):
             The second if there is just one term. ``nobs`` and ``n_dropped`` count subjects.
         """
         check_choice("scheme", self.scheme, ("auto", "pooled"))
-        check_choice("form", self.form, ("wald", "max_t"))
+        check_choice("form", self.form, ("auto", "wald", "max_t"))
         if self.value is not None:
             check_number("value", self.value)
         make = resolve_statistic(self.statistic, self.prepivot, for_cells=True)
@@ -162,23 +162,23 @@ class RepeatedMeasuresTest(BaseEstimator):
             make_parameter=make,
             scale=resolve_scale(self.compare),
         )
-        found = read_repeated(y, groups, data, self.missing, Keywords(None, clusters, covariates))
+        obstacle = obstacle_in_settings(self)
+        if self.scheme == "pooled":
+            obstacle += " scheme='pooled' needs complete subjects; use 'auto'."
+        options = Options(self.missing, obstacle.strip(), may_move_origin(self))
+        found = read_repeated(y, groups, data, options, Keywords(None, clusters, covariates))
         layout = with_experiment(repeated_layout(found), found.experiment)
         make = for_response(make, self.statistic, found.censored)
-        if found.has_gaps:
-            check_can_keep(self, can_keep_gaps(make), found.experiment)
         visits = Visits(make, found, layout.levels, self.scheme == "pooled")
-        if found.has_gaps:
-            units, within = visits.by_cell.pool.units, found.within
-            names = [within.describe(dict(enumerate(cell))) for cell in within.cells]
-            counts = count_seen(found.values[0], found.groups)
-            check_enough_seen(counts, layout.levels, names, len(units.covariates) if units else 0)
         parameter = visits.by_cell
         result_of, cautions = visits_result(found, parameter)
         settings = replace(settings, scale=checked_scale(settings.scale, parameter, layout.levels))
         plans = plan_visits(self, settings, found, visits)
         plans = {name: replace(x, cautions=(*x.cautions, *cautions)) for name, x in plans.items()}
-        cells = cell_table(found, *parameter.describe(Moments.VARIANCE), parameter.traits.name)
+        estimates, errors = parameter.describe(Moments.VARIANCE)
+        if parameter.traits.is_location:
+            estimates = estimates + found.origin
+        cells = cell_table(found, estimates, errors, parameter.traits.name)
         results = [
             result_of(fit, layout, settings.seed, cells) for fit in fit_plans(list(plans.values()))
         ]
@@ -189,19 +189,18 @@ class RepeatedMeasuresTest(BaseEstimator):
 
 
 def plan_visits(test: Any, settings: Settings, data: Repeated, visits: Visits) -> dict[str, Plan]:
-    plans, shared = {}, tuple(Caution(text, Voids.NOTHING) for text in data.cautions)
-    for term in data.terms:
-        plan = _of_term(test, settings, data, visits, term)
-        name = ":".join(str(data.factors[factor]) for factor in term)
-        plans[name] = replace(plan, cautions=plan.cautions + shared)
+    plans = {
+        ":".join(str(data.factors[f]) for f in term): _of_term(test, settings, data, visits, term)
+        for term in data.terms
+    }
     if test.value is None:
         return plans
     if sum(plan.null.size for plan in plans.values()) > 1:
         raise ValueError("value needs a design with one effect. For margins, see equivalence().")
-    return {
-        name: replace(x, null=np.full((1, 1), settings.scale.working(float(test.value), "value")))
-        for name, x in plans.items()
-    }
+    ((name, plan),) = plans.items()
+    null = np.full((1, 1), settings.scale.working(float(test.value), "value"))
+    plan.check_attainable(null, "value")
+    return {name: replace(plan, null=null)}
 
 
 def _by_form(settings: Settings, scheme: str) -> tuple[Settings, Settings]:
@@ -253,11 +252,14 @@ def _all_factors(data: Repeated) -> Factorial:
 
 def _of_term(test: Any, settings: Settings, data: Repeated, visits: Visits, term: Term) -> Plan:
     wald, maximum = _by_form(settings, test.scheme)
-    first = wald if test.form == "wald" else maximum
+    first = maximum if test.form == "max_t" else wald
     plan_with = partial(_plan, data, term, test.reference, visits, maximum)
     plan = plan_with(first, every_pair=False)
     d, cautions = plan.parameter.dimension, plan.cautions
-    if test.form == "wald":
+    form = form_for_visits(plan) if test.form == "auto" else first.form_type
+    if form is TwoWayF and test.scheme != "pooled":
+        return plan_with(replace(wald, form_type=TwoWayF), every_pair=False)
+    if form is not MaxT:
         if Wald.can_estimate(plan.hypothesis(plan.parameter)):
             return plan
         cautions = (too_few_subjects(d),)
@@ -300,11 +302,14 @@ def _of_contrasts(
     if between.matrix.shape[1] * len(within.matrix) > MAX_CELLS:
         raise ValueError(f"Groups times pairs of visits pass the limit of {MAX_CELLS:,}.")
     draws, scale = (settings.n_resamples, settings.seed), settings.scale
-    of_term = partial(visits.of_term, within.matrix.T, has_between, draws)
+    resampled = visits.of_few_subjects if settings.form_type is TwoWayF else visits.of_term
+    of_term = partial(resampled, within.matrix.T, has_between, draws)
     (scheme, parameter), difference = of_term(scale), None
     # A null of no effect is that of the differences, unless it averages over cells that differ.
     if scale.name == "standardized" or (scale.link and is_of_all):
         difference = of_term(DIFFERENCE)[1]
+    unclear = between.unclear_reference or within.unclear_reference
+    between = replace(between, unclear_reference=unclear)
     plan = settings.plan(
         scheme, parameter, between, within.labels, every_pair=wider if within.every_pair else None
     )

@@ -12,7 +12,13 @@ from robustperm.estimators.distribution import DistributionTest
 from robustperm.estimators.planner import group_settings
 from robustperm.estimators.settings import Settings
 from robustperm.estimators.studentized import StudentizedPermutationTest
-from robustperm.exceptions import MissingDataWarning, RobustnessWarning, _collecting, _warn
+from robustperm.exceptions import (
+    InputError,
+    MissingDataWarning,
+    RobustnessWarning,
+    _collecting,
+    _warn,
+)
 from robustperm.inference.outcomes import outcomes_adjustment
 from robustperm.results.base import Result
 from robustperm.results.scorecard import ScorecardResult
@@ -52,16 +58,16 @@ def fit_outcomes(
             try:
                 with _collecting() as warned:
                     results[outcome] = _fit(test, formulas[outcome], frame, given)
+            except InputError as error:  # A slip must not shrink the family.
+                raise type(error)(f"For {outcome!r}: {error}") from error
             except (ValueError, TypeError) as error:
-                if test.missing == "raise" and "missing='drop'" in str(error):
-                    raise
                 errors[outcome] = error
                 continue
-            if MissingDataWarning in warned:
-                gaps.append(f"For {outcome!r}: {warned.pop(MissingDataWarning)}")
-            warned.pop(RobustnessWarning, None)  # The result has all of these.
-            for category, text in warned.items():
-                _warn(f"For {outcome!r}: {text}", category)
+            for (category, _), text in warned.items():
+                if category is MissingDataWarning:
+                    gaps.append(f"For {outcome!r}: {text}")
+                elif category is not RobustnessWarning:  # The result has all of those.
+                    _warn(f"For {outcome!r}: {text}", category)
     if not results:
         outcome, first = next(iter(errors.items()))
         kind = TypeError if isinstance(first, TypeError) else ValueError

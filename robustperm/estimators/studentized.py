@@ -13,10 +13,10 @@ from robustperm.estimators.outcomes import groups_result
 from robustperm.estimators.planner import (
     group_settings,
     may_move_origin,
+    obstacle_to_gaps,
     plan_groups,
     plan_simple_effects,
     plan_terms,
-    with_gaps_checked,
 )
 from robustperm.estimators.tables import as_rows_or_a_table, with_ties_counted
 from robustperm.inference.review import fit_plans
@@ -134,7 +134,7 @@ class StudentizedPermutationTest(BaseEstimator):
     statistic: Any = "mean"
     _: KW_ONLY
     compare: str = "difference"
-    form: str | Callable[..., Any] = "wald"
+    form: str | Callable[..., Any] = "auto"
     prepivot: str | tuple[str, ...] | None = "auto"
     contrasts: Any = None
     response_contrasts: Any = None
@@ -145,7 +145,7 @@ class StudentizedPermutationTest(BaseEstimator):
     n_resamples: int | float | str = 9999
     max_resamples: int = 1_000_000
     n_bootstrap: int | tuple[int, ...] = 499
-    missing: str = "drop"
+    missing: str = "auto"
     n_jobs: int | None = None
     progress: bool | str = "auto"
     random_state: Any = None
@@ -255,13 +255,10 @@ class StudentizedPermutationTest(BaseEstimator):
         settings = group_settings(self)
         keywords = Keywords(strata, clusters, covariates, weights, freq_weights)
         read = reader_of(self.statistic)
-        design, factorial = read_factorial(
-            y, groups, data, self.missing, keywords, read, may_keep=True
-        )
+        obstacle = obstacle_to_gaps(self, settings)
+        design, factorial = read_factorial(y, groups, data, self.missing, keywords, read, obstacle)
         make = for_response(settings.make_parameter, self.statistic, design.response)
         settings = replace(settings, make_parameter=make)
-        if design.has_gaps:
-            design = with_gaps_checked(self, settings, design)
         design = with_all_digits(as_rows_or_a_table(self, settings, design), may_move_origin(self))
         layout = Layout.of(design)._replace(is_additive=bool(factorial and factorial.is_additive))
         plans = (

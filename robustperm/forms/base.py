@@ -35,6 +35,7 @@ class Hypothesis:
     parameter: Parameter
     alternative: str
     two_sided: str
+    within: Floats | None = None  # If the components are contrasts of visits: [component, visit].
 
     @property
     def dimension(self) -> int:
@@ -149,6 +150,7 @@ class Form(ABC):
     title: str  # How a summary names the statistic.
     moments = Moments.VARIANCE
     is_pivotal = False  # Whether its large-sample distribution is free of the covariances.
+    is_safeguarded = False  # Whether the default makes it valid by a second test, not a prepivot.
     is_quadratic = False  # Whether it is monotone in the standardized effects' sum of squares.
     is_pooled = False  # Whether it takes the groups to share one variance.
     is_maximum = False  # Whether it looks at the effects one by one.
@@ -210,7 +212,7 @@ class Form(ABC):
             return signed_tails(alternative, self.hypothesis.two_sided)
         if alternative != "two-sided":
             raise ValueError(
-                f"alternative={alternative!r} needs a statistic with a direction. Use form='wald' "
-                "on one contrast of one response, or form='max_t', or alternative='two-sided'."
+                f"alternative={alternative!r} needs a statistic with a direction. Use form='auto' "
+                "or form='max_t', one contrast of one response, or alternative='two-sided'."
             )
         return (self.extreme,)

@@ -28,9 +28,10 @@ FormType = type[Form] | UserFormType
 
 
 def resolve_form(form: Any) -> FormType:
+    """``"auto"`` is the Wald statistic until the data are known."""
     if callable(form):
         return UserFormType(form)
-    return FORMS[check_choice("form", form, FORMS, also=", or a function")]
+    return FORMS.get(check_choice("form", form, ("auto", *FORMS), also=", or a function"), Wald)
 
 
 def studentized_twin(form: Form) -> Form:

@@ -92,6 +92,22 @@ class Comparisons:
             return found  # No p-value could change these, so none is computed.
         return found.agreeing(plan, plan.null, self.adjusted, alpha)
 
+    def separate_intervals(self, alpha: float) -> Intervals:
+        """Each effect's interval at the full confidence level, with no allowance for the others."""
+        plan = self._plan
+        if plan.null.size == 1:
+            return self.intervals(alpha)
+        pvalues = self.pvalues.ravel()
+        parts = [
+            Comparisons(self._test(place)[0], pvalues[place]).intervals(alpha)
+            for place in steps(range(plan.null.size))
+        ]
+        lower, upper = np.reshape([part[:2] for part in parts], (-1, 2)).T.reshape(
+            2, *plan.null.shape
+        )
+        caveat = min(filter(None, (part.caveat for part in parts)), default="")
+        return Intervals(lower, upper, parts[0].method, caveat)
+
     def __getstate__(self) -> dict[str, Any]:
         """The law's draws would swell a pickled result."""
         return {name: value for name, value in vars(self).items() if name != "_law"}

@@ -103,7 +103,9 @@ def resampled_intervals(plan: Plan, alpha: float) -> Intervals:
     if is_alone:  # No effect has a resampling test of its own.
         for value in np.unique([plan.parameter.traits.no_effect, plan.null.item()]):
             at = replace(plan, null=np.full((1, 1), value))
-            intervals = intervals.agreeing(plan, at.null, reported(at).pvalue, alpha)
+            # Zeros and ones are a proportion for a null between them, but differences for 0.
+            if type(review(at).opinion) is type(review(plan).opinion):
+                intervals = intervals.agreeing(plan, at.null, reported(at).pvalue, alpha)
     return intervals
 
 

@@ -15,6 +15,7 @@ from robustperm.engine.progress import tracked
 from robustperm.engine.run import NullDistribution, map_blocks, run_test
 from robustperm.engine.tails import critical_rank
 from robustperm.engine.workers import Execution
+from robustperm.exceptions import InputError
 from robustperm.forms.base import Form, Hypothesis
 from robustperm.forms.maxima import Difference, Maximum, MaxT
 from robustperm.forms.table import FormType
@@ -23,6 +24,7 @@ from robustperm.parameters.base import Parameter, in_data_units
 from robustperm.parameters.designs.combinations import one_component
 from robustperm.parameters.designs.covariates import in_population
 from robustperm.parameters.designs.table import scheme_of
+from robustperm.parameters.functional import JACKKNIFE_FAILS
 from robustperm.parameters.scales import DIFFERENCE, Scale
 from robustperm.parameters.shared.curves import Curves
 from robustperm.parameters.shared.estimates import Estimates, Moments
@@ -206,11 +208,13 @@ class Plan:
         return axes @ orthonormal
 
     def hypothesis(self, parameter: Parameter) -> Hypothesis:
-        return Hypothesis(self.contrasts.matrix, parameter, self.alternative, self.two_sided)
+        return Hypothesis(
+            self.contrasts.matrix, parameter, self.alternative, self.two_sided, self.within
+        )
 
     @property
     def is_robust(self) -> bool:
-        return self.prepivots.changes(self.form) or self.form.is_pivotal
+        return self.prepivots.make_valid(self.form)
 
     def on_its_own_groups(self) -> "Plan":
         """Without the groups that no contrast involves."""
@@ -306,6 +310,19 @@ class Plan:
         is_prepivoted = self.prepivots.analytic or self.prepivots.draws
         if is_prepivoted or not (form.moments == Moments.ESTIMATE or can_pool):
             parameter.pool.require_size(parameter.traits.fewest_for_a_variance, "a standard error")
+
+    def check_direction(self) -> None:
+        if self.contrasts.unclear_reference and (
+            self.alternative != "two-sided" or self.offsets is not None
+        ):
+            raise InputError(self.contrasts.unclear_reference)
+
+    def check_variance(self) -> None:
+        """The default refuses an inconsistent standard error. A named prepivot is warned of it."""
+        traits = self.parameter.traits
+        is_jackknifed = not traits.has_variance and self.moments > Moments.ESTIMATE
+        if self.prepivots.automatic and is_jackknifed and not traits.is_smooth:
+            raise ValueError(JACKKNIFE_FAILS)
 
     def check_attainable(self, null: Floats, argument: str) -> None:
         low, high = self.effect_range()

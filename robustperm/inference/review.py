@@ -22,9 +22,11 @@ from robustperm.diagnostics.doubts import find_doubts
 from robustperm.diagnostics.skewness import skewness_cautions
 from robustperm.engine.progress import share, steps
 from robustperm.engine.run import NullDistribution
+from robustperm.forms.two_way import TwoWayF
 from robustperm.inference.curves import run_keeping_curves
 from robustperm.inference.opinions.base import Bonferroni, Opinion, PValue, largest
 from robustperm.inference.opinions.correlation import StudentsLaw
+from robustperm.inference.opinions.huynh_feldt import HuynhFeldt
 from robustperm.inference.opinions.likelihood import LikelihoodTests, has_a_likelihood
 from robustperm.inference.opinions.melded import Melded, is_too_blunt
 from robustperm.inference.opinions.proportions import proportions_opinion
@@ -37,6 +39,7 @@ from robustperm.inference.opinions.weighted_risks import (
 from robustperm.inference.opinions.welch_edgeworth import WelchEdgeworth, WithLogVariances
 from robustperm.inference.opinions.wider_errors import wider_errors
 from robustperm.inference.plan import Plan
+from robustperm.parameters.shared.estimates import Moments
 
 AT_THE_QUANTILE = (Doubt.TIES, Doubt.FEW_BEYOND, Doubt.NO_SYMMETRY)
 _EVERY_TEST = np.ones(1, bool)
@@ -106,10 +109,18 @@ class Review:
         is_guarded = plan.null.size == 1 and self.plan.difference is None
         if not is_guarded and has_few_weighted_events(self.plan.as_a_difference):
             found.append(Caution(_FEW_EVENTS, Voids.AT_THESE_SIZES))
-        may_be_skewed = self.doubts or not plan.parameter.traits.is_location
-        if may_be_skewed and not self.stands_alone and plan.prepivots.automatic:
-            found += skewness_cautions(plan.parameter, plan.contrasts.matrix)
-        return found
+        return found + self._skewness_cautions()
+
+    def _skewness_cautions(self) -> list[Caution]:
+        """A named prepivot takes no safeguard test, but gets the same warnings as the default."""
+        plan, parameter = self.plan.tested, self.plan.tested.parameter
+        if plan.prepivots.automatic:
+            if self.stands_alone or (parameter.traits.is_location and not self.doubts):
+                return []
+            return skewness_cautions(parameter, plan.contrasts.matrix)
+        if plan.moments == Moments.ESTIMATE or not plan.is_robust or proportions_opinion(plan):
+            return []
+        return [x for x in skewness_cautions(parameter, plan.contrasts.matrix) if x.warns]
 
     def run(self) -> tuple[NullDistribution, tuple[PValue, ...]]:
         """The permutation test, and the p-values of which the largest is reported."""
@@ -152,6 +163,8 @@ def _review(plan: Plan) -> Review:
 
 def _of_the_data(plan: Plan) -> Review:
     parameter, by_column = plan.parameter, plan.form_type.is_columnwise
+    if plan.form_type is TwoWayF:
+        return Review(plan, {Doubt.FEW_BLOCKS: _EVERY_TEST}, HuynhFeldt(plan))
     if not by_column and (opinion := proportions_opinion(plan)):
         return Review(plan, {Doubt.TWO_VALUES: _EVERY_TEST}, opinion)
     findings = find_doubts(parameter, plan.contrasts.matrix, plan.rotation, by_column)
@@ -204,6 +217,9 @@ class Finding(NamedTuple):
 
 def fit_plans(plans: list[Plan]) -> list[Finding]:
     """Review each plan, warn once and before the work, and run them."""
+    for plan in plans:
+        plan.check_direction()
+        plan.check_variance()
     reviews = [review(plan) for plan in plans]
     cautions = [tuple(each.cautions()) for each in reviews]
     warn_of(caution for own in cautions for caution in own)

@@ -12,6 +12,7 @@ from scipy import stats
 from robustperm._caution import Doubt
 from robustperm._jit import summing_kernel
 from robustperm._typing import Booleans, Floats, Integers
+from robustperm.design.frames.rounding import with_ties_restored
 from robustperm.engine.run import Workload
 from robustperm.parameters.one_sample import OneSampleParameter
 from robustperm.parameters.shared.estimates import (
@@ -23,7 +24,7 @@ from robustperm.parameters.shared.estimates import (
     studentize,
     without_noise,
 )
-from robustperm.parameters.shared.pool import EPS, retied
+from robustperm.parameters.shared.pool import EPS
 from robustperm.parameters.traits import Kind, Traits
 
 _INSIDE = 1 - 1e-12
@@ -203,7 +204,9 @@ class Spearman(Pearson):
     uses_ranks = True
 
     def __init__(self, x: Floats, y: Floats, covariates: Floats) -> None:
-        super().__init__(retied(x), retied(y[None])[0], retied(covariates))
+        super().__init__(
+            with_ties_restored(x), with_ties_restored(y[None])[0], with_ties_restored(covariates)
+        )
         # Unlike points on a line, ranks in perfect agreement do not show that it is perfect.
         if (np.abs(self._correlation) >= _INSIDE).any():
             self.traits = replace(self.traits, is_location=False)

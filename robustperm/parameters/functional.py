@@ -24,9 +24,15 @@ from robustperm.parameters.shared.estimates import (
 from robustperm.parameters.shared.pool import COARSEST_PRECISION, EPS, Pool
 from robustperm.parameters.shared.sample_functions import SampleFunction
 from robustperm.parameters.shared.shapes import spread_cautions
+from robustperm.parameters.shared.smoothness import is_quantile_like
 from robustperm.parameters.traits import Kind, Traits
 from robustperm.schemes.permutations import Permutations
 
+JACKKNIFE_FAILS = (
+    "The statistic behaves like a quantile, for which the jackknife variance is wrong even in "
+    "large samples. Use 'median' or Quantile(q), or give Functional a variance. Independent groups "
+    "can also take form='difference', whose bootstrap needs none."
+)
 _N_PROBES = 11
 _MOST_PROBED = 1000  # Rows, since the jackknife's cost grows with their square.
 _MOST_IN_FULL, _N_KNOTS = 500, 48  # Rows in a group, and how many are left out past that.
@@ -243,12 +249,7 @@ class FunctionalParameter(GroupwiseParameter):
     def cautions(self, moments: Moments) -> list[Caution]:
         found, traits = [], self.traits
         if not traits.has_variance and moments > Moments.ESTIMATE and not traits.is_smooth:
-            text = (
-                "The statistic behaves like a quantile, for which the jackknife variance is wrong "
-                "even in large samples. Use 'median' or Quantile(q), give Functional a variance, "
-                "or use form='difference', whose bootstrap needs none."
-            )
-            found.append(Caution(text))
+            found.append(Caution(JACKKNIFE_FAILS))
         if traits.is_location or len(self.pool.sizes) == 1:
             return found
         if not (of_a_spread := spread_cautions(self.pool)) or not self.follows_shifts():
@@ -278,17 +279,6 @@ class FunctionalParameter(GroupwiseParameter):
         return bool(np.allclose(moves, steps, 1e-3, 16 * EPS * np.abs(before).max()))
 
     def _looks_like_a_quantile(self) -> bool:
-        """Its leave-one-out values are few although the data's are many, and it is no average."""
         largest = max(self.pool.samples(), key=np.size)
-        sample = self._as_the_user_expects(
-            largest[:, None, :: largest.shape[1] // _MOST_PROBED + 1]
-        )
-        size, part = sample.shape[1], max(2, 2 * sample.shape[1] // 3)
-        left_out = self._leave_one_out(sample)[:, 0]
-        pseudo_values = size * self._theta(sample.copy()) - (size - 1) * left_out
-        misfit = pseudo_values[:, :part].mean(axis=1) - self._theta(sample[:, :part].copy())[:, 0]
-        few = min(6, len(np.unique(sample[0], axis=0)) // 2)
-        return any(
-            len(np.unique(values)) <= few and abs(error) > 1e-6 * scale
-            for values, error, scale in zip(left_out, misfit, self.scale, strict=True)
-        )
+        thinned = largest[:, None, :: largest.shape[1] // _MOST_PROBED + 1]
+        return is_quantile_like(lambda x: self._theta(x).T, self._as_the_user_expects(thinned)[0])

@@ -1,4 +1,4 @@
-"""A generalized linear model, fitted by statsmodels in full or under a null hypothesis.
+"""A generalized linear model, fitted in full or under a null hypothesis.
 
 With g the link and V the variance function, g(mean) = offset + x'b. Near a fit the model is least
 squares on the rows times ``slopes``, with Pearson's residuals (McCullagh and Nelder 1989).
@@ -6,19 +6,18 @@ squares on the rows times ``slopes``, with Pearson's residuals (McCullagh and Ne
 
 from __future__ import annotations
 
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from robustperm._typing import Booleans, Floats, Integers
 from robustperm.design.families import Distribution
 from robustperm.parameters.least_squares import LeastSquares
 
+_MAX_ITERATIONS, _MAX_HALVINGS = 200, 30
 # These three are on the scale of the deviance.
 _TOLERANCE = 1e-11
 _LARGEST_STEP = 1e-7  # What one more step of a converged fit may gain.
@@ -124,28 +123,47 @@ class GeneralizedModel:
 
     def fit(self, columns: Floats, shift: Floats | float) -> WorkingFit | None:
         """On orthonormal ``columns``, with ``shift`` added to the offset. None if it fails."""
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")  # Separation and convergence are judged here.
-            for is_careful in (False, True):
-                with suppress(ValueError, np.linalg.LinAlgError):
-                    found = self._at(shift + self._maximize(columns, shift, is_careful))
-                    if self._has_converged(found, columns):
-                        return found
+        with np.errstate(all="ignore"), suppress(ValueError, np.linalg.LinAlgError):
+            found = self._at(shift + self._maximize(columns, self.offset + shift))
+            if self._has_converged(found, columns):
+                return found
         return None
 
-    def _maximize(self, columns: Floats, shift: Floats | float, is_careful: bool) -> Floats:
-        """Scoring can overshoot from a poor start, so a careful fit begins with a line search."""
-        from statsmodels.genmod.generalized_linear_model import GLM
+    def _maximize(self, columns: Floats, offset: Floats) -> Floats:
+        """x'b by iteratively reweighted least squares, halving steps that raise the deviance.
 
+        statsmodels' own loop warns of separation, and threads cannot safely silence a warning.
+        """
         if not len(columns):
             return np.zeros(len(self.y))
-        family, offset = self.distribution.family, self.offset + shift
-        x, start = columns.T * np.sqrt(len(self.y)), None
-        model = GLM(self.y, x, family, offset, var_weights=self.weights, hasconst=False)
-        if is_careful:
-            start = (family.predict(family.starting_mu(self.y)) - offset) @ x / len(x)
-            start = model.fit(start, 500, "bfgs", scale=1.0, max_start_irls=0).params
-        return x @ model.fit(start, scale=1.0, tol=_TOLERANCE * self._spread, rtol=1e-13).params
+        y, family, (low, high) = self.y, self.distribution.family, self.distribution.bounds
+
+        def deviance_at(linear: Floats) -> float:
+            mean = family.fitted(offset + linear)
+            if not ((mean >= low) & (mean <= high)).all():
+                return np.inf
+            return np.nan_to_num(
+                family.deviance(y, mean, self.row_weights), nan=np.inf, posinf=np.inf
+            )
+
+        linear = columns @ (family.predict(y.mean(keepdims=True)) - offset) @ columns
+        deviance, mean = np.inf, family.starting_mu(y)
+        predictor = family.predict(mean)
+        for _ in range(_MAX_ITERATIONS):
+            roots = np.sqrt(self.row_weights * family.weights(mean))
+            working = predictor - offset + family.link.deriv(mean) * (y - mean)
+            step = np.linalg.lstsq((columns * roots).T, working * roots)[0] @ columns - linear
+            tolerance = _TOLERANCE * self._spread
+            for _ in range(_MAX_HALVINGS):
+                if (reached := deviance_at(linear + step)) < deviance + tolerance:
+                    break
+                step /= 2
+            linear, gain, deviance = linear + step, deviance - reached, reached
+            if not gain > tolerance + 1e-13 * deviance:
+                break
+            predictor = offset + linear
+            mean = family.fitted(predictor)
+        return linear
 
     def _at(self, linear: Floats) -> WorkingFit:
         family, predictor = self.distribution.family, self.offset + linear
@@ -170,8 +188,10 @@ class GeneralizedModel:
 
     def weighted_basis(self, found: WorkingFit, columns: Floats) -> Floats:
         """``[i, row]``: orthonormal, and spanning these columns in a fit's least squares."""
-        weighted = columns * (found.slopes * np.sqrt(self.row_weights))
-        return linalg.orth(weighted.T, 1e-11).T if len(columns) else columns
+        roots = found.slopes * np.sqrt(self.row_weights)
+        _, lengths, basis = np.linalg.svd(columns * roots, full_matrices=False)
+        # Of a column that lies in the perfectly fitted rows, only rounding is left.
+        return basis[lengths > 1e-11 * roots.max()]
 
     @cached_property
     def _spread(self) -> float:

@@ -6,10 +6,10 @@ import numpy as np
 
 from robustperm._jit import kernel
 from robustperm._typing import Floats, Integers
+from robustperm.design.frames.rounding import with_ties_restored
 from robustperm.engine.run import Workload
 from robustperm.parameters.association import Association
 from robustperm.parameters.shared.estimates import Estimates, Moments, without_noise
-from robustperm.parameters.shared.pool import retied
 
 
 @kernel
@@ -54,7 +54,7 @@ class Kendall(Association):
     uses_ranks = True
 
     def __init__(self, x: Floats, y: Floats, covariates: Floats) -> None:
-        x, y = retied(x), retied(y[None])[0]
+        x, y = with_ties_restored(x), with_ties_restored(y[None])[0]
         super().__init__(x, y, covariates)
         self._order, n = x[0].argsort(kind="stable"), len(y)
         x_counts = np.unique(x[0], return_counts=True)[1]

@@ -10,19 +10,16 @@ _ALONE = 0.9  # One treated cluster has a leverage of 1, or a little less with c
 _MOST_UNEVENNESS = 1.5
 
 
+def rests_on_one_unit(shares: Floats, leverage: Floats) -> bool:
+    return bool(shares[leverage > _ALONE].sum() > _LARGE_SHARE)
+
+
 def leverage_cautions(shares: Floats, leverage: Floats, unit: str) -> list[Caution]:
     """A unit that the model nearly fits leaves a residual that says little of its error."""
     is_high = leverage > _HIGH_LEVERAGE + 1e-9
     if shares[is_high].sum() <= _LARGE_SHARE:
         return []
     count = int(is_high.sum())
-    if unit == "cluster" and shares[leverage > _ALONE].sum() > _LARGE_SHARE:
-        text = (
-            "A tested coefficient rests on a single cluster, as when only one is treated. One "
-            "treated cluster cannot give a standard error: its effect cannot be told from its own "
-            "noise, so the p-value and interval are not valid. That takes more such clusters."
-        )
-        return [Caution(text, Voids.AT_THESE_SIZES)]
     text = (
         f"{count} {unit}{'s have' if count > 1 else ' has'} high leverage, up to "
         f"{leverage.max():.2f}, and a tested coefficient rests largely on "

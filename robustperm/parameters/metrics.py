@@ -18,6 +18,8 @@ Metric = Callable[[Floats, Floats], tuple[Floats, Floats]]
 
 def auc(truth: Floats, ranks: Floats) -> tuple[Floats, Floats]:
     """``ranks`` are whole numbers from 0. Ties count half."""
+    if not (((truth == 0) | (truth == 1)).all() and ranks.min() >= 0):  # They index a table.
+        raise ValueError("An AUC needs two classes and scores without missing values.")
     theta, scores = np.empty(len(ranks)), np.empty(ranks.shape)
     _placements(truth.astype(np.uint8), ranks, int(ranks.max()) + 1, theta, scores)
     return theta, scores

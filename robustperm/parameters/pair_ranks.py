@@ -12,11 +12,12 @@ import numpy as np
 from robustperm._caution import Caution
 from robustperm._jit import kernel
 from robustperm._typing import Floats, Integers
+from robustperm.design.frames.rounding import are_whole
 from robustperm.engine.run import Workload
 from robustperm.parameters.base import Parameter
 from robustperm.parameters.shared.estimates import Moments
 from robustperm.parameters.shared.levels import run_starts
-from robustperm.parameters.shared.pool import EPS, Pool, are_whole
+from robustperm.parameters.shared.pool import EPS, Pool
 from robustperm.parameters.shared.shapes import spread_cautions
 from robustperm.parameters.shared.two_sample import sizes_of, squared_deviations
 from robustperm.parameters.variance import with_the_common_spread

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustperm._typing import Floats, Integers, Words
+from robustperm.design.frames.rounding import with_ties_restored
 from robustperm.design.units import Units
 from robustperm.engine.run import Workload
 from robustperm.parameters.base import Parameter, in_data_units
@@ -22,7 +23,7 @@ from robustperm.parameters.shared.estimates import (
     centre_samples,
 )
 from robustperm.parameters.shared.fits import Fit
-from robustperm.parameters.shared.pool import EPS, Pool, middle, retied
+from robustperm.parameters.shared.pool import EPS, Pool, middle
 from robustperm.parameters.shared.weighted import centred
 from robustperm.parameters.subject_means import FlippedMeans
 from robustperm.parameters.traits import Kind, Traits
@@ -60,7 +61,7 @@ class PairedParameter(Parameter):
         rounding = stored_error(values).sum(axis=0) + 2 * EPS * abs(null)
         # The user may have computed the values, from numbers whose rounding was far larger.
         sizes = np.append(np.abs(raw), raw.min())[None]  # The least keeps the range of -1 and 1.
-        rounding += 4 * np.abs(retied(sizes) - sizes).max()
+        rounding += 4 * np.abs(with_ties_restored(sizes) - sizes).max()
         differences = _with_ties_restored(raw - null, rounding)
         n_pairs, typical = len(raw), middle(rounding[None])
         codes = np.zeros(n_pairs, np.intp)

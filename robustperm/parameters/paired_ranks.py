@@ -9,12 +9,13 @@ import numpy as np
 
 from robustperm._jit import kernel
 from robustperm._typing import Floats, Integers, Words
+from robustperm.design.frames.rounding import with_ties_restored
 from robustperm.engine.run import Workload
 from robustperm.parameters.base import Parameter
 from robustperm.parameters.paired import PairedParameter, Sample
 from robustperm.parameters.shared.estimates import Estimates, Moments, centre_samples
 from robustperm.parameters.shared.fits import Fit
-from robustperm.parameters.shared.pool import middle, retied
+from robustperm.parameters.shared.pool import middle
 from robustperm.parameters.traits import Kind, Traits
 from robustperm.schemes.splits import unpack_bits
 
@@ -153,7 +154,7 @@ class PairedWilcoxon(PairedProbability):
 
     def __init__(self, sample: Sample) -> None:
         super().__init__(sample)
-        pooled = retied(self.pairs.reshape(1, -1))
+        pooled = with_ties_restored(self.pairs.reshape(1, -1))
         _, levels, counts = np.unique(pooled, return_inverse=True, return_counts=True)
         self._levels, self._totals = levels.reshape(self.pairs.shape), counts.cumsum() - counts / 2
         self._divisors = 2.0 * self.pool.n_rows, float(self.pool.n_rows)

@@ -12,6 +12,7 @@ import numpy as np
 
 from robustperm._caution import Caution, Voids
 from robustperm._typing import Floats, Integers
+from robustperm.design.frames.rounding import ROUNDING_GAP
 from robustperm.design.model import Response
 from robustperm.parameters.base import Parameter, Rows
 from robustperm.parameters.groupwise import GroupwiseParameter
@@ -110,16 +111,15 @@ class OfCurve(GroupwiseParameter):
                 return [Caution(text, Voids.AT_THESE_SIZES)]
         return []
 
-    def cautions_in_strata(self, curves: list[Curve]) -> list[Caution]:
+    def check_strata(self, curves: list[Curve]) -> None:
         """``curves`` are those of each group in each stratum."""
-        if not (ends := [curve.times[-1] for curve in curves if not self.is_shown_by(curve)]):
-            return []
-        text = (
-            f"Each group has a curve in each stratum, and {len(ends):,} of these {len(curves):,} "
-            f"end too early to give the {self.traits.name}, which biases the estimates. The first "
-            f"ends at {min(ends):g}. Merge strata, or pass them as covariates= instead."
-        )
-        return [Caution(text)]
+        if ends := [curve.times[-1] for curve in curves if not self.is_shown_by(curve)]:
+            raise ValueError(
+                f"Each group has a curve in each stratum, and {len(ends):,} of these "
+                f"{len(curves):,} end too early to give the {self.traits.name}, which would bias "
+                f"the estimates. The shortest follow-up ends at {min(ends):g}. Merge strata, pass "
+                "them as covariates= instead, or compare an earlier time."
+            )
 
 
 def _as_rows(samples: Floats) -> tuple[Floats, Integers]:
@@ -129,6 +129,12 @@ def _as_rows(samples: Floats) -> tuple[Floats, Integers]:
 
 class UpToATime(OfCurve):
     argument: ClassVar[str]
+
+    def __init__(self, pool: Pool, time: float) -> None:
+        """A time in the data that differs from ``time`` by rounding alone takes its place."""
+        times = np.ldexp(pool.values[0], pool.exponent[0])
+        tied = times[np.abs(times - time) <= ROUNDING_GAP * time]
+        super().__init__(pool, float(tied.max()) if len(tied) else time)
 
     def is_shown_by(self, curve: Curve) -> bool:
         return self.setting <= curve.known_until

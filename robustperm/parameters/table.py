@@ -1,5 +1,6 @@
 """The ``statistic`` argument: the names, and the public objects that hold settings."""
 
+import statistics
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -46,6 +47,7 @@ from robustperm.parameters.variance import Variance
 from robustperm.parameters.wilcoxon import Wilcoxon
 
 _MAX_KERNEL_ORDER = 4
+_MEDIANS = (np.median, np.nanmedian, statistics.median)
 
 
 class Specification(ABC):
@@ -353,6 +355,8 @@ def resolve_statistic(
 
     ``for_cells`` of repeated measures, of which even two have a rank effect each.
     """
+    if any(statistic is median for median in _MEDIANS):
+        statistic = "median"
     is_named = isinstance(statistic, str) and statistic in ("lehmann", "hollander")
     if for_cells and (is_named or isinstance(statistic, UStatistic)):
         raise ValueError(

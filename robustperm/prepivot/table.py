@@ -69,7 +69,11 @@ class Prepivots:
         return self.analytic(form)
 
     def counts(self, form: Form) -> tuple[int, ...]:
-        return () if self.automatic and form.is_pivotal else self.draws
+        return () if self.automatic and (form.is_pivotal or form.is_safeguarded) else self.draws
+
+    def make_valid(self, form: Form) -> bool:
+        """Whether the test is asymptotically valid when the groups differ in variance or shape."""
+        return form.is_pivotal or self.changes(form) or (self.automatic and form.is_safeguarded)
 
     def changes(self, form: Form) -> bool:
         return bool(self.counts(form)) or not isinstance(self.first_layer(form), NoPrepivot)

@@ -230,7 +230,10 @@ class BootstrappedPValue:
     def _check_centring(self) -> None:
         """With no effect left, a p-value is 1, or 1/2 if it is one-sided."""
         splits = (self._inner.pool.observed, self._inner.probe)
-        with warnings.catch_warnings(action="ignore"):  # scipy warns of means that are all equal.
+        # scipy warns of means that are all equal. Another thread may inherit the filter, so it is
+        # one for that message alone.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Precision loss occurred", RuntimeWarning)
             pvalues = np.concatenate([self._inner.of_samples(self._centred(x)) for x in splits])
         if (is_off := (pvalues < 0.9) & (np.abs(pvalues - 0.5) > 0.05)).any():
             raise ValueError(

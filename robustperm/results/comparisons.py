@@ -29,7 +29,7 @@ def simple_effects_frame(
     parameter, each = plan.parameter, Comparisons(plan)
     parameter.pool.require_size(parameter.traits.fewest_for_a_variance, "comparisons()")
     with plan.tracked():
-        intervals = each.intervals(alpha)
+        intervals = each.separate_intervals(alpha) if adjust is None else each.intervals(alpha)
         raw, adjusted = each.pvalues, each.adjusted_by(adjust, alpha)
     frame = comparisons_frame(plan, intervals, raw, adjusted, alpha)
     labels = pd.concat([levels, frame.index.to_frame(index=False)], axis=1)

@@ -50,7 +50,7 @@ class FactorialResult(TermResults[StudentizedResult]):
         Parameters
         ----------
         adjust, alpha
-            As in `StudentizedResult.comparisons`. The intervals are simultaneous.
+            As in `StudentizedResult.comparisons`.
         by : label or list of labels
             The factor at whose levels the other is compared, such as ``"visit"``. With more
             factors, all but the one to compare.

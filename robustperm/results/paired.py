@@ -24,7 +24,7 @@ from robustperm.results.wording import (
 def paired_layout(pairs: Pairs) -> Layout:
     n_pairs = pairs.values.shape[1]
     sizes, origin = (n_pairs,) * len(pairs.levels), (pairs.origin,)
-    names = (pairs.response,), pairs.condition, pairs.levels
+    names = (pairs.response,), pairs.condition.name, pairs.levels
     layout = Layout(*names, sizes, n_pairs, pairs.n_dropped, origin, member="pair")
     layout = layout.with_gaps(pairs.values, np.zeros(n_pairs, np.intp), layout.names)
     return layout._replace(sizes=layout.seen[0]) if layout.seen else layout

@@ -144,7 +144,7 @@ class ReviewedResult(Result):
             return []
         if not self._heeds_opinion:
             return [IDLE_OPINION]
-        kind = "studentized" if self._plan.form.is_pivotal else "prepivoted"
+        kind = "prepivoted" if self._plan.prepivots.changes(self._plan.form) else "studentized"
         kind += f" {self._plan.scheme.kind}"
         plain = f"The {kind} test alone gives {probability(self._plain_pvalue)}."
         return [(opinion[0], f"{opinion[1]} {plain}")]

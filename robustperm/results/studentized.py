@@ -110,7 +110,8 @@ class StudentizedResult(ReviewedResult):
         ----------
         adjust : str or None, default "max_t"
             ``"max_t"`` steps down through the law of the largest effect, and controls the
-            familywise error. Any method of statsmodels' ``multipletests`` works too.
+            familywise error. Any method of statsmodels' ``multipletests`` works too. The
+            intervals are simultaneous, except that None adjusts neither them nor the p-values.
         alpha : float, default 0.05
             For the simultaneous intervals, and for the two-stage methods of ``adjust``. An
             interval excludes the null only where the adjusted p-value is within it.
@@ -129,7 +130,12 @@ class StudentizedResult(ReviewedResult):
         each = self._each_effect if plan is self._plan else Comparisons(plan, self.pvalue)
         with plan.tracked():
             with share(0.7):
-                intervals = self._intervals(alpha) if plan is self._plan else each.intervals(alpha)
+                if adjust is None:
+                    intervals = each.separate_intervals(alpha)
+                elif plan is self._plan:
+                    intervals = self._intervals(alpha)
+                else:
+                    intervals = each.intervals(alpha)
             with share(0.6):
                 raw = each.pvalues
             adjusted = each.adjusted_by(adjust, alpha)
@@ -154,6 +160,9 @@ class StudentizedResult(ReviewedResult):
         if low >= high:
             raise ValueError(f"low must be below high; got {low:g} and {high:g}.")
         low, high = (float(plan.scale.working(x, "Each margin")) for x in (low, high))
+        unclear, no_effect = self._plan.contrasts.unclear_reference, plan.parameter.traits.no_effect
+        if unclear and not np.isclose(no_effect - low, high - no_effect, atol=0):
+            raise ValueError(unclear)
         pvalues = two_one_sided_tests(plan, low, high)
         reviews = margin_reviews(plan, low, high)
         cautions = tuple(caution for each in reviews for caution in each.cautions())

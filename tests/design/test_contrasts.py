@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import robustperm as rp
 from robustperm.design.hypotheses.constraints import parse_constraints
-from tests.helpers import fit
+from tests.helpers import fit, skewed_data
 
 SAMPLES = [1.0, 2, 6], [4.0, 9, 5, 10], [11.0, 8, 20]  # The means are 3, 7 and 13.
 
@@ -121,6 +121,7 @@ def test_pizza(published):
     assert len(result.summary_frame()) == 7
 
 
+@skewed_data
 def test_curdies(published):
     test = rp.StudentizedPermutationTest(prepivot=None, random_state=0)
     result = test.fit("dugesia ~ season / site", published("curdies"))

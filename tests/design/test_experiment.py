@@ -5,6 +5,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import sklearn
+from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -90,7 +91,7 @@ def test_missing_values_follow_the_setting(column):
 def test_a_stratum_without_a_group_is_dropped_and_counted():
     data = DATA.query("s != 1 or g == 0")
     with pytest.warns(rp.MissingDataWarning, match=r"1 of 3 strata of 's' lack a group \(1\)"):
-        result = TEST.fit("y ~ g", data, strata="s")
+        result = clone(TEST).set_params(missing="drop").fit("y ~ g", data, strata="s")
     assert numbers(result) == numbers(TEST.fit("y ~ g", data.query("s != 1"), strata="s"))
     assert result.n_dropped == (data.s == 1).sum()
     assert f"lack of a group: 1 more, with {result.n_dropped} rows" in words(result)
@@ -131,7 +132,7 @@ def test_the_summary_shows_the_design():
         (DATA, {"strata": "S"}, "strata names 'S'.*only in case"),
         (DATA, {"covariates": "x0 + nope"}, "covariates names 'nope'"),
         (DATA, {"covariates": "y ~ x0"}, "only a right side"),
-        (DATA, {"clusters": [1, 2, 3]}, "a value for each of the"),
+        (DATA, {"clusters": [1, 2, 3]}, "a value for each row"),
         (DATA.assign(x0=np.inf), {"covariates": "x0"}, "The covariate 'x0' holds inf"),
     ],
 )
@@ -143,7 +144,7 @@ def test_refusals(data, keywords, cause):
 @pytest.mark.parametrize(
     ("settings", "formula", "keywords", "cause"),
     [
-        ({"form": "anova_f"}, "y ~ g", {"strata": "s"}, "form='wald'"),
+        ({"form": "anova_f"}, "y ~ g", {"strata": "s"}, "form='auto'"),
         (
             {"statistic": "median", "prepivot": "edgeworth"},
             "y ~ g",
@@ -173,7 +174,7 @@ def test_names_need_a_formula():
 def test_a_covariate_of_too_many_labels_is_refused():
     y = np.arange(100_000.0)
     with pytest.raises(ValueError, match="49,999 columns, past the limit of 200"):
-        TEST.fit(y, y % 2, covariates=(y // 2).astype(str))
+        TEST.fit(y, y % 2, covariates=pd.Categorical(y // 2))
 
 
 @pytest.mark.parametrize("keywords", [{"strata": "s"}, {"clusters": "c"}, ALL])

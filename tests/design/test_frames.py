@@ -114,7 +114,7 @@ def test_a_declared_order_and_unused_levels(kind):
 )
 def test_gaps(kind, gap):
     with pytest.warns(rp.MissingDataWarning) as caught:
-        result = run(kind, frame=dict, **gap)
+        result = run(kind, frame=dict, missing="drop", **gap)
     keep = ID > 0 if kind == "paired" else np.arange(12) > 0
     assert (len(caught), result.n_dropped) == (1, 1)
     np.testing.assert_array_equal(
@@ -133,7 +133,7 @@ def test_series_are_aligned_by_index(kind):
 
 
 def test_lookalike_labels(kind):
-    with pytest.warns(rp.RobustPermWarning, match="' A', 'a'"):
+    with pytest.raises(ValueError, match="'A', 'a'"):
         run(kind, g=np.repeat(["a", " A"], 6))
 
 

@@ -164,7 +164,7 @@ def test_the_data_are_neither_changed_nor_kept():
 
 
 def test_lookalike_labels_are_named():
-    with pytest.warns(rp.RobustPermWarning, match="'Drug ', 'drug'"):
+    with pytest.raises(ValueError, match="'Drug', 'drug'"):
         TEST.fit(Y, ["drug", "Drug ", "control"] * 3)
 
 
@@ -208,7 +208,7 @@ def test_bad_data(arguments, message):
     ("settings", "message"),
     [
         ({"statistic": "meen"}, "Did you mean 'mean'"),
-        ({"form": "t"}, "form must be one of 'wald'"),
+        ({"form": "t"}, "form must be one of 'auto', 'wald'"),
         ({"prepivot": True}, "prepivot must be"),
         ({"alternative": "two_sided"}, "'two-sided'"),
         ({"two_sided": "both"}, "'doubled', 'absolute'"),
@@ -235,7 +235,7 @@ def test_too_many_resamples_are_refused(n_resamples):
 
 def test_one_sided_needs_a_direction():
     with pytest.raises(ValueError, match="direction"):
-        run(Y, list("abc") * 3, alternative="less")
+        run(Y, list("abc") * 3, alternative="less", form="wald")
 
 
 @pytest.mark.parametrize(

@@ -117,10 +117,8 @@ def test_the_parts_of_a_term_are_fitted_to_the_same_rows():
     assert_same(REGRESSION.fit(formula, GAPS), REGRESSION.fit(formula, GAPS.dropna()))
 
 
-def test_integers_held_as_objects_get_a_slope_and_a_warning():
-    with pytest.warns(rp.RobustPermWarning, match=r"C\(k\)"):
-        found = REGRESSION.fit("y ~ k", DATA.astype({"k": object}))
-    assert_same(found, REGRESSION.fit("y ~ k", DATA))
+def test_integers_held_as_objects_get_a_slope():
+    assert_same(REGRESSION.fit("y ~ k", DATA.astype({"k": object})), REGRESSION.fit("y ~ k", DATA))
 
 
 @pytest.mark.filterwarnings("ignore::robustperm.MissingDataWarning")
@@ -179,9 +177,9 @@ def test_a_score_function_goes_by_position():
 
 
 @pytest.mark.parametrize("labels", [(1, "1.0"), ("1", "1.0"), (1, "001"), (1.5, "1.50")])
-def test_one_number_in_two_spellings_warns(labels):
+def test_one_number_in_two_spellings_is_refused(labels):
     ids = [*labels, *range(100, 158)]
-    with pytest.warns(rp.RobustPermWarning, match=re.escape(repr(labels[1]))):
+    with pytest.raises(ValueError, match=re.escape(repr(labels[1]))):
         REGRESSION.fit(DATA.y, DATA.x, clusters=ids)
 
 
@@ -191,16 +189,16 @@ def with_levels(levels, contrasts, **settings):
     return test.fit(places + np.arange(40) // 20, pd.Series(levels)[places].reset_index(drop=True))
 
 
-def test_polynomials_show_an_alphabetical_order():
+def test_polynomials_never_take_an_alphabetical_order():
     doses = ["0 mg", "5 mg", "10 mg", "15 mg"]
-    for levels in (doses, pd.Categorical(doses)):
-        with pytest.warns(rp.RobustPermWarning, match="'0 mg', '10 mg', '15 mg', '5 mg'"):
-            with_levels(levels, "poly")
-    with pytest.warns(rp.RobustPermWarning, match="'high', 'low', 'mid'"):
+    with pytest.raises(ValueError, match="'0 mg', '10 mg', '15 mg', '5 mg'"):
+        with_levels(pd.Categorical(doses), "poly")
+    with pytest.raises(ValueError, match="'high', 'low', 'mid'"):
         REGRESSION.fit("y ~ C(s, Poly)", DATA.assign(s=["low", "mid", "high"] * 20))
-    found = with_levels(pd.Categorical(doses, doses, ordered=True), "poly")
-    assert list(found.effect) == pytest.approx([5**0.5, 0, 0])
-    assert not found.cautions
+    for levels in (doses, pd.Categorical(doses, doses, ordered=True)):
+        found = with_levels(levels, "poly")
+        assert list(found.effect) == pytest.approx([5**0.5, 0, 0])
+        assert not found.cautions
 
 
 def test_polynomials_say_that_they_ignore_the_spacing():
@@ -211,18 +209,18 @@ def test_polynomials_say_that_they_ignore_the_spacing():
     assert "equally spaced" in caution
 
 
-def test_a_doubtful_control_group_warns():
-    with pytest.warns(rp.RobustPermWarning, match="with 'A'.*reference='control'"):
+def test_a_doubtful_control_group_is_refused():
+    with pytest.raises(ValueError, match="reference='control'"):
         with_levels(["A", "B", "control"], "control")
-    with pytest.warns(rp.RobustPermWarning, match="reference="):
+    with pytest.raises(ValueError, match="reference="):
         with_levels(["saline", "drug"], "control")
     assert not with_levels(["A", "B", "control"], "control", reference="A").cautions
     assert not with_levels(["control", "drug"], "control").cautions
 
 
 @pytest.mark.parametrize("test", [GROUPS, REGRESSION, CORRELATION])
-def test_a_response_marked_as_categories_warns(test):
-    with pytest.warns(rp.RobustPermWarning, match=r"I\(k == 2\)"):
+def test_a_response_marked_as_categories_is_refused(test):
+    with pytest.raises(ValueError, match="leave C\\(\\) out"):
         test.fit("C(k) ~ g", DATA)
 
 
@@ -237,14 +235,22 @@ def trial(seed, shared, own):
 @pytest.mark.filterwarnings("ignore::robustperm.RobustnessWarning")
 @pytest.mark.parametrize(("shared", "own", "low", "high"), [(0, 2, 17, 20), (2, 0, 0, 1)])
 def test_reused_ids_are_told_from_a_crossover(shared, own, low, high):
-    results = [VISITS.fit("y ~ arm * visit | id", trial(i, shared, own)) for i in range(20)]
-    assert low <= sum("'| arm:id'" in " ".join(each.cautions) for each in results) <= high
+    messages = []
+    for seed in range(20):
+        data = trial(seed, shared, own)
+        try:
+            VISITS.fit("y ~ arm * visit | id", data)
+        except ValueError as error:
+            messages.append(str(error))
+        assert VISITS.fit("y ~ arm * visit | id", data.astype({"id": "category"})).n_dropped == 0
+    assert low <= len(messages) <= high
+    assert all("'| arm:id'" in text and "crossover" in text for text in messages)
 
 
 def test_a_stray_visit_is_named():
     data = DATA.assign(k=DATA.k.mask(DATA.index == 4, 11))
     for own in (data, pd.concat([DATA, data[4:5]])):
-        with pytest.raises(ValueError, match="Only 1 of 20 have k=11"):
+        with pytest.raises(ValueError, match=r"estimate k=11.*mistyped"):
             VISITS.fit("y ~ g * k | id", own)
 
 
@@ -259,7 +265,7 @@ def test_a_crossover_is_shown_a_call_that_adjusts_for_the_period():
 
 
 def test_a_group_of_one_is_named():
-    with pytest.raises(ValueError, match="'c' has 1 complete"):
+    with pytest.raises(ValueError, match="'c' has 1 usable"):
         VISITS.fit(DATA[["x", "y"]][:5], list("aabbc"))
     with pytest.raises(ValueError, match="at most one row: 'c'"):
         GROUPS.fit(DATA.y[:5], list("aabbc"))

@@ -121,7 +121,7 @@ def test_very_large_integers_keep_their_digits():
     assert TEST.fit("I(y - y.min()) ~ g", {"y": y, "g": groups}).params.tolist() == [1, 7]
     with pytest.warns(rp.MissingDataWarning):
         assert fit(pd.array([*a, None], "Int64"), b).pvalue == 2 / 20
-    with pytest.warns(rp.RobustPermWarning, match="Subtract a common offset"):
+    with pytest.raises(ValueError, match="Subtract a common offset"):
         fit(a, b, statistic=np.mean)
 
 
@@ -185,9 +185,9 @@ def test_a_row_whose_value_depends_on_a_gap_is_dropped(term):
 
 
 @pytest.mark.parametrize("term", ["np.isin(x, [1, 2])", "x.apply(lambda value: value > 0)"])
-def test_a_gap_that_becomes_a_group_is_never_silent(term):
-    with pytest.warns(rp.MissingDataWarning, match="gives a value to 2 rows"):
-        assert TEST.fit(f"y ~ {term}", GAPS).nobs == 12
+def test_a_missing_value_never_becomes_a_group(term):
+    with pytest.warns(rp.MissingDataWarning, match="2 of 12 rows"):
+        assert TEST.fit(f"y ~ {term}", GAPS).nobs == 10
 
 
 @pytest.mark.parametrize("name", ["Q", "C", "log", "I"])
@@ -207,9 +207,10 @@ def test_no_fit_touches_numpys_global_generator():
 
 
 @pytest.mark.parametrize("label", ["NA", "", "nan", " "])
-def test_a_label_that_looks_missing_is_a_group_with_a_warning(label):
-    with pytest.warns(rp.RobustPermWarning, match="look like missing"):
-        assert len(TEST.fit(range(6), [label, "b"] * 3).params) == 2
+def test_a_label_that_looks_missing_must_be_declared(label):
+    with pytest.raises(ValueError, match="looks like a missing value"):
+        TEST.fit(range(6), [label, "b"] * 3)
+    assert len(TEST.fit(range(6), pd.Categorical([label, "b"] * 3)).params) == 2
 
 
 def test_a_function_need_work_only_on_the_tests_own_samples():
@@ -249,10 +250,10 @@ def test_a_pooled_variance_does_without_a_lone_rows_own():
     assert rp.DistributionTest().fit({"a": range(19), "b": [50]}).pvalue == 2 / 20
 
 
-def test_a_confidence_level_given_as_alpha_warns():
+def test_a_confidence_level_given_as_alpha_is_refused():
     result = fit(range(8), range(3, 11))
     for method in (result.conf_int, result.summary, result.equivalence(-9, 9).summary):
-        with pytest.warns(rp.RobustPermWarning, match="pass alpha=0.05"):
+        with pytest.raises(ValueError, match=r"pass alpha=0\.05"):
             method(0.95)
 
 

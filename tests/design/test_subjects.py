@@ -7,7 +7,7 @@ import pytest
 import robustperm as rp
 from robustperm.design.experiment import Keywords
 from robustperm.design.pairs import read_pairs
-from robustperm.design.repeated import read_repeated
+from robustperm.design.repeated import Options, read_repeated
 from robustperm.exceptions import MissingDataWarning
 
 IDS = np.arange(12)
@@ -24,7 +24,7 @@ def long():
 
 
 def read(data, formula=FORMULA, missing="drop", **keywords):
-    return read_repeated(formula, data, None, missing, Keywords(**keywords))
+    return read_repeated(formula, data, None, Options(missing), Keywords(**keywords))
 
 
 def test_long_data_give_an_entry_for_each_subject(long):
@@ -41,7 +41,7 @@ def test_wide_data_are_matched_by_index():
     wide, sites = pd.DataFrame({"a": IDS, "b": 2 * IDS}), pd.Series(IDS // 3)[::-1]
     keywords = Keywords(clusters=sites)
     for found in (
-        read_repeated(wide, IDS // 6, None, "drop", keywords),
+        read_repeated(wide, IDS // 6, None, Options("drop"), keywords),
         read_pairs(wide.a, wide.b, None, "drop", keywords),
         read_pairs({"a": wide.a, "b": wide.b}, None, None, "drop", keywords),
         read_pairs(wide.a, None, None, "drop", keywords),
@@ -98,4 +98,4 @@ def test_ordered_categories_are_read_as_codes(long):
     long["z"] = long.y.cat.reorder_categories(["high", "low"])
     for arguments in ((long[["y", "z"]], None), ("y + z ~ arm", long)):
         with pytest.raises(ValueError, match="share their categories"):
-            read_repeated(*arguments, None, "drop")
+            read_repeated(*arguments, None, Options("drop"))

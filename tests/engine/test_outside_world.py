@@ -93,7 +93,7 @@ def test_a_long_fit_says_so_early_and_leaves_no_trace(monkeypatch, bars):
         (1001, 1, {"form": "anova_f", "prepivot": "gaussian"}, "limit of 1,000"),
         (5001, 1, {}, "limit of 5,000"),
         (2, 1001, {"form": "max_t", "prepivot": "gaussian"}, "limit of 1,000"),
-        (2, 1001, {}, "too small|limit of 1,000"),
+        (2, 1001, {"form": "wald"}, "too small|limit of 1,000"),
         (40, 1, {"n_resamples": np.inf}, "limit of 20,000,000"),
     ],
 )

@@ -233,8 +233,8 @@ def test_dropping_names_the_alternative_only_where_it_helps():
         (rp.StudentizedPermutationTest, (y, groups)),
         (rp.PairedPermutationTest, (y[:, 0], y[:, 3])),
     ]:
-        with pytest.warns(rp.MissingDataWarning, match="missing='keep' keeps"):
-            test(n_resamples=19).fit(*given)
+        with pytest.warns(rp.MissingDataWarning, match="missing='auto' keeps"):
+            test(missing="drop", n_resamples=19).fit(*given)
     for missing in ("drop", "keep"):
         with pytest.warns(rp.MissingDataWarning, match=r"were dropped\.$"):
             rp.StudentizedPermutationTest(missing=missing, n_resamples=19).fit(y[:, 3], groups)
@@ -269,14 +269,20 @@ STUDENTIZED, PAIRED = rp.StudentizedPermutationTest, rp.PairedPermutationTest
     ("fit", "message"),
     [
         (lambda: repeated().fit(RARE, GROUPS), "group 1 to estimate visit='y4'.*has 0"),
-        (lambda: STUDENTIZED(**QUICK).fit(RARE, GROUPS), "to estimate 'y4'"),
+        (lambda: STUDENTIZED(**QUICK).fit(RARE, GROUPS), "to estimate y4"),
         (lambda: PAIRED(**QUICK).fit(Y[3:, 0], RARE[3:, 3]), "3 complete pairs"),
-        (lambda: repeated(statistic="median").fit(Y, GROUPS), "cannot keep its gaps"),
-        (lambda: STUDENTIZED("ratio", **QUICK).fit(Y[:, ::3], GROUPS), "cannot keep its gaps"),
-        (lambda: PAIRED(statistic="signed_rank", **QUICK).fit(*Y.T[::3]), "cannot keep its gaps"),
+        (lambda: repeated(statistic="median").fit(Y, GROUPS), "cannot keep the incomplete"),
+        (
+            lambda: STUDENTIZED("ratio", **QUICK).fit(Y[:, ::3], GROUPS),
+            "cannot keep the incomplete",
+        ),
+        (
+            lambda: PAIRED(statistic="signed_rank", **QUICK).fit(*Y.T[::3]),
+            "cannot keep the incomplete",
+        ),
         (lambda: repeated(compare="ratio").fit(Y + 9, GROUPS), "compares differences"),
         (lambda: PAIRED(compare="standardized", **QUICK).fit(*Y.T[::3]), "compares differences"),
-        (lambda: repeated(scheme="pooled").fit(Y, GROUPS), "without gaps"),
+        (lambda: repeated(scheme="pooled").fit(Y, GROUPS), "needs complete subjects"),
         (lambda: PAIRED("wild", **QUICK).fit(*Y.T[::3]), "needs complete pairs"),
         (lambda: PAIRED(**QUICK).fit(*Y.T[::3], weights=1 + GROUPS), "takes no weights"),
         (lambda: STUDENTIZED(**QUICK).fit(Y, GROUPS, weights=1 + GROUPS), "takes no weights"),

@@ -161,7 +161,7 @@ def test_refusals(metric, truth, predictions, message):
 
 
 @pytest.mark.parametrize(
-    ("labels", "positive"), [(["ill", "well"], "well"), ([1, 2], "2"), ([0, 1], None)]
+    ("labels", "positive"), [(["ill", "well"], "ill"), ([1, 2], "2"), ([0, 1], None)]
 )
 def test_the_positive_class_is_named(labels, positive):
     result = compare("roc_auc").fit(np.array(labels)[Y], TWO)
@@ -184,8 +184,8 @@ def test_metrics_that_would_mislead_are_refused(metric, truth, message):
         compare(metric).fit(truth, CHANCES)
 
 
-def test_a_median_of_ones_own_gets_a_warning():
-    with pytest.warns(rp.RobustnessWarning, match="as with a median"):
+def test_a_median_of_ones_own_is_refused():
+    with pytest.raises(ValueError, match="as a median or a maximum"):
         compare(lambda a, b: np.median(np.abs(a - b))).fit(np.linspace(0, 1, 60), TWO)
 
 

@@ -86,15 +86,15 @@ def test_an_outcome_keeps_its_share_while_one_of_its_effects_stands():
 
 def test_an_outcome_that_cannot_be_tested_is_named_and_stops_no_other():
     df = trial().assign(empty=lambda x: x.score.where(x.arm == "a"))
-    tests = {"empty": Single(), "score": Single(), "plan": Single(), "typo": Single()}
+    tests = {"empty": Single(), "score": Single(), "plan": Single()}
     with pytest.warns(rp.RobustPermWarning, match="'empty' was not tested.*no complete rows"):
         result = rp.FeaturewiseTest(tests, **QUICK).fit(df, "arm")
-    assert list(result.untested) == ["empty", "plan", "typo"]
-    assert result.summary_frame().pvalue.isna().tolist() == [True, False, True, True]
+    assert list(result.untested) == ["empty", "plan"]
+    assert result.summary_frame().pvalue.isna().tolist() == [True, False, True]
     assert result.pvalue_adjusted["score"] == result["score"].pvalue
-    assert all("'typo' was not" in x for x in (result.report(), result.summary().as_latex()))
+    assert all("'plan' was not" in x for x in (result.report(), result.summary().as_latex()))
     with pytest.raises(ValueError, match="No outcome can be tested"):
-        rp.FeaturewiseTest({"typo": Single()}).fit(df, "arm")
+        rp.FeaturewiseTest({"empty": Single()}).fit(df, "arm")
 
 
 @pytest.mark.parametrize(

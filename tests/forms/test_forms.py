@@ -76,7 +76,8 @@ def test_a_redundant_response_changes_nothing():
         )
         assert found.pvalue == expected.pvalue
         assert found.statistic == pytest.approx(expected.statistic)
-    assert fit(*wider).pvalue_asymptotic == pytest.approx(fit(*samples).pvalue_asymptotic)
+    expected, found = (fit(*x, form="wald").pvalue_asymptotic for x in (samples, wider))
+    assert found == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("d", [1, 2])

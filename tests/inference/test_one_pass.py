@@ -8,7 +8,7 @@ import robustperm as rp
 from robustperm.engine.run import run_test
 from robustperm.inference import comparisons, inversion
 from robustperm.inference.mean_pairs import MeanPairs
-from tests.helpers import fit, fit_quietly, spy
+from tests.helpers import fit, fit_quietly, skewed_data, spy
 
 SHAPES = {
     "skewed": lambda rng, n: rng.lognormal(size=n),
@@ -79,6 +79,7 @@ def test_dropping_decided_splits_changes_no_count(shape, settings):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@skewed_data
 def test_pooled_draws_give_the_counts_of_the_groups_own(shape):
     groups = map(
         np.column_stack, zip(*(samples(shape, (12, 9, 9), i) for i in range(3)), strict=True)

@@ -249,7 +249,7 @@ def test_the_claim_for_a_users_function_is_conditional():
 def test_wald_on_too_many_responses_points_to_max_t():
     samples = [RNG.normal(size=(n, 12)) for n in (16, 10, 10, 9)]
     with pytest.warns(rp.RobustnessWarning, match="max_t") as caught:
-        result = fit(*samples, n_resamples=19)
+        result = fit(*samples, form="wald", n_resamples=19)
     assert result.cautions == tuple(str(warning.message) for warning in caught)
 
 

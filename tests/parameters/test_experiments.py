@@ -365,6 +365,5 @@ def test_few_clusters_get_a_second_opinion_if_their_spreads_differ():
 
 def test_a_ratio_of_large_integers_is_not_moved():
     data = {"a": [[2**60 + 1, 2**59], [2**60 + 2, 2**59 + 1]], "b": [[2**60, 2**59]] * 2}
-    with pytest.warns(rp.RobustPermWarning, match="common offset"):
-        result = rp.StudentizedPermutationTest("ratio").fit(data)
-    np.testing.assert_allclose(result.params, 2)
+    with pytest.raises(ValueError, match="common offset"):
+        rp.StudentizedPermutationTest("ratio").fit(data)

@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import robustperm as rp
-from tests.helpers import words
+from robustperm.parameters.generalized import GeneralizedModel
+from tests.helpers import spy, words
 
 pytestmark = pytest.mark.filterwarnings("ignore::robustperm.RobustPermWarning")
 FAMILIES, LINKS = sm.families, sm.families.links
@@ -324,8 +325,7 @@ def test_a_fitted_model_keeps_its_family_and_weights():
 
 def test_columns_are_regressors_beside_one_null_model(monkeypatch):
     columns, test = DATA[["x", "cost", "n"]].assign(one=1.0), regress(family="binomial")
-    fits, fit = [], sm.GLM.fit
-    monkeypatch.setattr(sm.GLM, "fit", lambda *a, **k: fits.append(1) or fit(*a, **k))
+    fits = spy(monkeypatch, GeneralizedModel, "fit")
     found = rp.FeaturewiseTest(test).fit(columns, DATA.sick, covariates=DATA.z)
     assert len(fits) == 1
     assert found.pvalue["one"] == 1

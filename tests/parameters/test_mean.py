@@ -8,7 +8,7 @@ from scipy import stats
 
 import robustperm as rp
 from tests import naive
-from tests.helpers import fit, fit_quietly
+from tests.helpers import fit, fit_quietly, skewed_data
 
 SIDES = {
     "greater": {"alternative": "greater"},
@@ -80,6 +80,7 @@ def test_gift_exchange(published):
     st.integers(2, 7),
     st.sampled_from(["two-sided", "greater", "less"]),
 )
+@skewed_data
 def test_agrees_with_scipy(seed, m, n, alternative):
     rng = np.random.default_rng(seed)
     a, b = rng.exponential(size=m), rng.normal(1, 3, size=n)

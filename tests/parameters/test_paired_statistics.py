@@ -15,6 +15,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::robustperm.RobustnessWarning")
 
 
 def paired(*arguments, **settings):
+    statistic = settings.get("statistic")
+    if getattr(statistic, "estimate", statistic) is midhinge:  # The default refuses its jackknife.
+        settings["prepivot"] = None
     return rp.PairedPermutationTest(**{"random_state": 0, "n_resamples": 999, **settings}).fit(
         *arguments
     )

@@ -172,7 +172,7 @@ def test_the_raw_form_needs_no_variance():
     [
         ("median", np.arange(60) % 3, "heavy ties"),
         (rp.Quantile(0.95), np.arange(60), "fewer than 5 rows"),
-        (np.median, np.arange(60) ** 1.1, "jackknife variance is wrong"),
+        (rp.Functional(np.median), np.arange(60) ** 1.1, "jackknife variance is wrong"),
     ],
 )
 def test_untrustworthy_quantile_variances_warn(statistic, values, message):

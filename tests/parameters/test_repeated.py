@@ -150,7 +150,7 @@ def test_a_subject_with_a_missing_visit_follows_missing():
     data, expected = long(y, arm), repeated(y[2:], arm[2:].to_numpy())
     data = data.assign(y=data.y.mask(data.index == 0)).drop(index=21)
     with pytest.warns(rp.MissingDataWarning, match="2 of 20 subjects"):
-        found = repeated(FORMULA, data)
+        found = repeated(FORMULA, data, missing="drop")
     assert (found.nobs, found.n_dropped, *found.pvalue) == (18, 2, *expected.pvalue)
     assert "2 incomplete subjects were dropped" in words(found)
     with pytest.raises(ValueError, match="2 of 20 subjects"):
@@ -169,7 +169,7 @@ def test_duplicates_and_reused_ids_are_named():
         assert mended.pvalue.equals(repeated(FORMULA, data).pvalue)
     with pytest.raises(ValueError, match="No factor varies"):
         repeated("y ~ arm | id", data)
-    with pytest.raises(ValueError, match="'b' has 1 complete subjects"):
+    with pytest.raises(ValueError, match="'b' has 1 usable subjects"):
         repeated(y[:11], arm[:11])
 
 
@@ -178,7 +178,7 @@ def test_too_few_subjects_for_wald_get_a_caution(sizes):
     y, arm = sample(sizes, 8)
     arguments = (y, arm)[: len(sizes)]
     with pytest.warns(rp.RobustnessWarning, match="subjects.*form='max_t'"):
-        result = repeated(*arguments)
+        result = repeated(*arguments, form="wald")
     assert np.isfinite(result.statistic).all()
     assert not [text for text in repeated(*arguments, form="max_t").cautions if "max_t" in text]
 

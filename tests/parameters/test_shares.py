@@ -160,7 +160,7 @@ def test_the_messages_for_categories_point_to_it():
     for y in (data.y, data.y.astype("category")):
         with pytest.raises(TypeError, match=r"StudentizedPermutationTest\('shares'\)"):
             fit(data.assign(y=y), statistic="mean")
-    with pytest.warns(rp.RobustPermWarning, match="'shares'"):
+    with pytest.raises(ValueError, match="'shares'"):
         fit(data, "C(site) ~ arm", statistic="mean")
 
 
@@ -173,7 +173,7 @@ def test_the_messages_for_categories_point_to_it():
         (lambda d: fit(d, "y ~ arm * site", compare="ratio"), "no test of these effects"),
         (lambda d: fit(d, value=0.1), "takes no value"),
         (lambda d: fit(d, form="wilks"), "statistic of its own"),
-        (lambda d: fit(d, alternative="less"), "needs a statistic with a direction"),
+        (lambda d: fit(d, alternative="less", form="wald"), "needs a statistic with a direction"),
         (
             lambda d: rp.RepeatedMeasuresTest(statistic="shares").fit(d[["x", "site"]]),
             "independent",

@@ -1,6 +1,7 @@
 """Censored times: the estimates, the designs around them, the log-rank test and bad input."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -246,9 +247,9 @@ def test_a_large_table_gives_the_repeated_rows(statistic, keywords):
     assert "and event" not in words(result)
 
 
-def test_strata_that_end_early_get_a_caution():
+def test_strata_that_end_early_are_refused():
     data = trial().assign(block=np.arange(90) // 6)
-    with pytest.warns(rp.RobustnessWarning, match="of these 30 end too early"):
+    with pytest.raises(ValueError, match="of these 30 end too early"):
         fit(MEAN, data, keywords={"strata": "block"})
 
 
@@ -322,7 +323,9 @@ def test_groups_without_events_are_ordinary_data():
     assert result.pvalue < 0.02
     assert logrank(data).pvalue < 0.02
     none = data.assign(event=False)
-    assert fit(MEAN, none).pvalue == fit(HEIGHT, none).pvalue == logrank(none).pvalue == 1
+    for test in (partial(fit, MEAN), partial(fit, HEIGHT), logrank):
+        with pytest.raises(ValueError, match="There are no events"):
+            test(none)
 
 
 @pytest.mark.parametrize(
@@ -335,7 +338,7 @@ def test_groups_without_events_are_ordinary_data():
         ("median", {"event": lambda d: d.time < 2}, "never reaches its median.*RestrictedMean"),
         ("mean", {}, r"use RestrictedMean\(horizon\)"),
         ("wilcoxon", {}, "logrank"),
-        (np.median, {}, "for complete ones"),
+        (np.mean, {}, "for complete ones"),
         (rp.Quantile(0.5, se="kernel"), {}, "for complete data"),
         ("shares", {}, "one column of categories"),
     ],
@@ -396,7 +399,6 @@ def test_single_precision_times_meet_their_horizon():
     assert found.params.tolist() == pytest.approx([0.5, 0.5])
 
 
-@pytest.mark.filterwarnings("ignore:.*(tie|standard error)")
 def test_a_median_of_two_plain_columns_points_to_surv():
-    with pytest.warns(rp.RobustnessWarning, match="taken as two responses"):
+    with pytest.raises(ValueError, match=r"Surv\(time, event\)"):
         fit("median", trial(), "time + event ~ arm")

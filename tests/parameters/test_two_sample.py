@@ -9,7 +9,15 @@ from scipy import stats
 
 import robustperm as rp
 from tests import naive
-from tests.helpers import assert_exact, assert_same_values, fit, named, over_all_splits, words
+from tests.helpers import (
+    assert_exact,
+    assert_same_values,
+    fit,
+    named,
+    over_all_splits,
+    skewed_data,
+    words,
+)
 
 # Plott and Zeiler's mugs, from section 5 of Chung and Romano (2016).
 ACCEPT = [3, 3, 3.5, 3.5, 5, 5, 7.5, 10]
@@ -146,6 +154,7 @@ def test_wilcoxon_critical_values(size, alpha, point, tail):
 
 @pytest.mark.parametrize("prepivot", [None, "bootstrap", "welch"])
 @pytest.mark.parametrize("side", [{}, {"alternative": "less"}, {"two_sided": "absolute"}])
+@skewed_data
 def test_the_randomized_test_has_exactly_its_level(prepivot, side):
     def chance(*samples):
         return fit(*samples, prepivot=prepivot, n_bootstrap=19, **side).rejection_probability(0.13)
@@ -155,6 +164,7 @@ def test_the_randomized_test_has_exactly_its_level(prepivot, side):
 
 @pytest.mark.parametrize("prepivot", [None, "bootstrap", "welch"])
 @pytest.mark.parametrize("n_resamples", [29, 9999])
+@skewed_data
 def test_the_test_rejects_just_beyond_its_critical_values(prepivot, n_resamples):
     def agrees(*samples):
         result = fit(*samples, prepivot=prepivot, n_bootstrap=19, n_resamples=n_resamples)

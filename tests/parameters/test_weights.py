@@ -300,13 +300,11 @@ def test_bad_weights_are_refused(keyword, values, message):
         paired().fit(y, y**2, **given)
 
 
-def test_one_row_may_have_all_the_weight():
-    data = frame().assign(w=lambda x: np.where(x.index == 0, 1e20, 1.0))
-    with np.errstate(divide="raise", invalid="raise"):
-        result = groups().fit("y ~ g", data, weights="w")
-    assert result.params[0] == pytest.approx(data.y[0])
-    assert np.isfinite(result.bse).all()
-    assert result.cautions
+def test_one_row_may_not_have_all_the_weight():
+    data = frame().assign(w=lambda x: np.where(x.index == 0, 1e20, 1.0), z=lambda x: x.index % 7)
+    for keywords in ({}, {"covariates": "z"}):
+        with pytest.raises(ValueError, match="One of the weights in 0"):
+            groups().fit("y ~ g", data, weights="w", **keywords)
 
 
 def test_few_weighted_events_get_the_score_test_of_their_effective_counts():
@@ -383,8 +381,8 @@ def test_a_term_of_one_row_takes_counts():
 @pytest.mark.parametrize(
     ("weights", "message"),
     [
-        (np.r_[np.inf, np.ones(59)], "of the weights, first inf in row 0, are infinite"),
-        (np.array(["a", "b"] * 30), "weights must be numbers"),
+        (np.r_[np.inf, np.ones(59)], "weight 'w' holds inf at position 0"),
+        (np.array(["a", "b"] * 30), "weight 'w' must hold real numbers"),
         (np.tile([1e-200, 1], 30), "too small to compute with"),
     ],
 )

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import robustperm as rp
 from robustperm.schemes import bootstrap
 from tests import naive
-from tests.helpers import assert_exact, fit, over_all_splits, shared_positions
+from tests.helpers import assert_exact, fit, over_all_splits, shared_positions, skewed_data
 
 
 def looped_pvalue(a, b, form, tail, n_draws):
@@ -82,6 +82,7 @@ def test_exact_for_three_groups(prepivot):
     )
 
 
+@skewed_data
 def test_sampling_holds_the_level_when_rows_arrive_sorted():
     rng, rejections = np.random.default_rng(3), 0
     for seed in range(1000):

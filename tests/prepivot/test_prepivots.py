@@ -10,7 +10,14 @@ from robustperm.forms.table import FORMS
 from robustperm.prepivot.chi_squares import log_weighted_chi_square_tail
 from robustperm.prepivot.welch import log_f_tail
 from tests import naive
-from tests.helpers import assert_exact, fit, fit_quietly, over_all_splits, shared_positions
+from tests.helpers import (
+    assert_exact,
+    fit,
+    fit_quietly,
+    over_all_splits,
+    shared_positions,
+    skewed_data,
+)
 
 A, B = np.array([1.3, 0.2, 5.9, 0.9]), np.array([2.8, 7.7, 3.1, 19.6, 4.4])
 CHAINS = [None, "gaussian", "bootstrap", ("gaussian", "bootstrap"), ("bootstrap", "bootstrap")]
@@ -101,6 +108,7 @@ def edgeworth_tail(a, b, centre=0):
     ("prepivot", "tail"), [("welch", welch_tail), ("edgeworth", edgeworth_tail)]
 )
 @pytest.mark.parametrize("form", ["wald", "difference", "tukey"])
+@skewed_data
 def test_analytic_prepivots_permute_their_pvalue(prepivot, tail, form):
     for alternative, sign in [("greater", 1), ("less", -1)]:
         result = fit(A, B, form=form, prepivot=prepivot, alternative=alternative)
@@ -111,6 +119,7 @@ def test_analytic_prepivots_permute_their_pvalue(prepivot, tail, form):
         )
 
 
+@skewed_data
 def test_gaussian_prepivoting_of_one_effect_is_studentizing():
     plain = fit(A, B, prepivot=None)
     assert fit(A, B, form="difference", prepivot="gaussian").pvalue == plain.pvalue
@@ -133,6 +142,7 @@ def bootstrapped(rank, positions):
     return prepivoted
 
 
+@skewed_data
 def test_chains_equal_the_nested_loops():
     def t(a, b, centre):
         return (round(naive.welch_t(a, b - centre), 9),)
@@ -205,6 +215,7 @@ def test_undefined_combinations_say_what_would_work(settings, message):
 
 
 @pytest.mark.parametrize("alternative", ["two-sided", "greater", "less"])
+@skewed_data
 def test_the_kernel_for_maxima_equals_the_general_simulation(monkeypatch, alternative):
     samples = np.random.default_rng(0).lognormal(size=(3, 6, 2))
     options = {

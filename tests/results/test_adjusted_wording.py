@@ -57,10 +57,11 @@ def test_a_key_that_cannot_be_read_stops_the_table(trial):
 
 
 def test_survival_reports_each_arm_and_where_a_stratum_ends(trial):
-    trial.loc[trial.site.eq(0) & trial.y.gt(1.5), ["y", "died"]] = 1.5, False
     result = make(rp.RestrictedMean(2)).fit("Surv(y, died) ~ arm", trial, strata="site")
     assert f"was {result.params.iloc[0]:.3g} in " in result.report()
-    assert "The first ends at 1.5." in result.report()
     assert "before adjustment" in result.plot().figure.axes[0].get_title("left")
     with pytest.raises(ValueError, match="Cox model"):
         make(rp.RestrictedMean(2), compare="hazard_ratio").fit("Surv(y, died) ~ arm", trial)
+    trial.loc[trial.site.eq(0) & trial.y.gt(1.5), ["y", "died"]] = 1.5, False
+    with pytest.raises(ValueError, match=r"shortest follow-up ends at 1\.5"):
+        make(rp.RestrictedMean(2)).fit("Surv(y, died) ~ arm", trial, strata="site")

@@ -32,9 +32,12 @@ ROW_COUNTS = "117 rows", "3 more were dropped"
         (lambda d: rp.CorrelationTest(**QUICK).fit(d.x, d.y), ROW_COUNTS),
         (lambda d: rp.FeaturewiseTest(GROUPS).fit(d[["x", "y"]], d.g), ("120 rows", "few as 117")),
         (lambda d: rp.PairedPermutationTest(**QUICK).fit(d.y), ("117 values; 3 more",)),
-        (lambda d: rp.PairedPermutationTest(**QUICK).fit(d.x, d.y), ("117 pairs; 3 more",)),
         (
-            lambda d: rp.RepeatedMeasuresTest(**QUICK).fit("y ~ g * visit | id", d),
+            lambda d: rp.PairedPermutationTest(missing="drop", **QUICK).fit(d.x, d.y),
+            ("117 pairs; 3 more",),
+        ),
+        (
+            lambda d: rp.RepeatedMeasuresTest(missing="drop", **QUICK).fit("y ~ g * visit | id", d),
             ("57 subjects (28 in a, 29 in b); 3 more were dropped",),
         ),
     ],
@@ -64,7 +67,7 @@ def test_the_median_of_an_item_points_to_ranks_and_shows_no_false_precision():
 
 def test_one_treated_cluster_is_named():
     data = DATA.assign(site=ROWS // 12, treated=1 * (ROWS < 12))
-    with pytest.warns(rp.RobustnessWarning, match="One treated cluster cannot give a standard"):
+    with pytest.raises(ValueError, match="One treated cluster cannot give a standard"):
         rp.RegressionPermutationTest(**QUICK).fit("y ~ treated + x", data, clusters="site")
 
 

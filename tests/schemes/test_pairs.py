@@ -151,7 +151,8 @@ def test_long_data_match_by_subject(long):
     assert turned.statistic == pytest.approx(-result.statistic)
     assert turned.params.to_dict() == pytest.approx({"pre": 0.58, "week 1": 0.74})
     with pytest.warns(rp.MissingDataWarning, match="1 of 5 pairs"):
-        assert "1 incomplete pair was" in str(paired("y ~ time | id", long.drop(3)).summary())
+        result = paired("y ~ time | id", long.drop(3), missing="drop")
+    assert "1 incomplete pair was" in str(result.summary())
     with pytest.raises(ValueError, match="id 'y' appears more than once under time 'pre'"):
         paired("y ~ time | id", pd.concat([long, long.loc[[3]]]))
 

@@ -23,6 +23,7 @@ STUDIES = [
     "models",
     "repeated",
     "missing_visits",
+    "few_units",
     "any_statistic",
     "survival",
     "shares",

@@ -93,6 +93,35 @@ def _pairs(loss, effect, rng):
     return y[:, 0], y[:, 1]
 
 
+def _one_group(size, n_visits, is_skewed, rng):
+    """The subjects whose last value was high tend to leave."""
+    return trial((0, size), 1, "opposite", is_skewed, rng, n_visits=n_visits)[0]
+
+
+def _as_pairs(size, is_skewed, rng):
+    return tuple(_one_group(size, 2, is_skewed, rng).T)
+
+
+def _default_cells():
+    """Selective dropout under the default settings, beside the analysis of those who complete."""
+    for size, is_skewed in [(30, False), (60, False), (150, False), (60, True), (150, True)]:
+        shape = "skewed" if is_skewed else "normal"
+        designs = {
+            f"{size} pairs, {shape}": (
+                rp.PairedPermutationTest,
+                partial(_as_pairs, size, is_skewed),
+            ),
+            f"{size} subjects at 4 visits, {shape}": (
+                rp.RepeatedMeasuresTest,
+                partial(_one_group, size, 4, is_skewed),
+            ),
+        }
+        for row, (kind, sampler) in designs.items():
+            for column, settings in {"default": {}, "drop": {"missing": "drop"}}.items():
+                test = kind(n_resamples=N_RESAMPLES, **settings)
+                yield Cell("selective dropout", row, column, test, sampler, 1000)
+
+
 def _two_by_three(sizes, spreads, rng):
     """The levels of b differ, and a has no effect at any of them."""
     cell = np.repeat(np.arange(6), sizes)
@@ -112,6 +141,7 @@ def _of_visits(table, row, sampler, methods):
 
 
 def cells():
+    yield from _default_cells()
     keep, drop = (partial(_by_permutation, missing) for missing in ("keep", "drop"))
     for row, design in DESIGNS.items():
         methods = {"keep": (keep, 700), "completers": (drop, 200)}

@@ -8,7 +8,7 @@ import pandas as pd
 
 from robustperm._typing import Floats
 from robustperm.design.formulas.parsing import parse
-from robustperm.design.formulas.variables import Backticks, Columns, evaluate
+from robustperm.design.formulas.variables import Backticks, Columns, evaluate, is_a_name
 from robustperm.exceptions import _collecting
 
 _PROBED = 20_000  # About so many repeated rows show whether a term depends on the others.
@@ -24,7 +24,7 @@ def check_rowwise(formula: str, columns: Columns, counts: Floats) -> None:
         return
     for factor in dict.fromkeys([*left, *(x for term in right for x in term), *after_bar]):
         name, is_same = backticks.restored(factor.expr), True
-        if factor.eval_method.value == "lookup":
+        if is_a_name(factor, columns):
             continue
         used = {x: columns[x].iloc[rows].reset_index(drop=True) for x in columns if str(x) in name}
         # A term that fails here is read, or refused, where it is used.

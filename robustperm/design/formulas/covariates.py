@@ -10,8 +10,11 @@ import numpy as np
 from robustperm._options import listing
 from robustperm._typing import Floats
 from robustperm.design.formulas.parsing import parse
-from robustperm.design.formulas.variables import Backticks, Columns, evaluate
-from robustperm.design.frames.covariates import check_n_covariates, covariate_columns, holds_labels
+from robustperm.design.formulas.variables import Backticks, Columns, evaluate, is_a_name
+from robustperm.design.frames.columns import COVARIATE, FACTOR, read_column
+from robustperm.design.frames.covariates import check_n_covariates, covariate_columns
+from robustperm.design.model import Grouping
+from robustperm.exceptions import InputError
 
 
 def read_terms(text: str, formula: str, columns: Columns) -> list[tuple[Hashable, Any]]:
@@ -26,7 +29,7 @@ def read_terms(text: str, formula: str, columns: Columns) -> list[tuple[Hashable
         parts = [[_numbers(factor, columns, backticks) for factor in term] for term in terms]
     except ValueError as error:
         message = backticks.restored(str(error)).replace("The formula names", "covariates names")
-        raise ValueError(message + columns.backtick_advice(text)) from error.__cause__
+        raise InputError(message + columns.backtick_advice(text)) from error.__cause__
     found: list[tuple[Hashable, Any]] = []
     for term, (product, *others) in zip(terms, parts, strict=True):
         name = ":".join(backticks.restored(factor.expr) for factor in term)
@@ -44,9 +47,10 @@ def _numbers(factor: Any, columns: Columns, backticks: Backticks) -> Floats:
     name = backticks.restored(factor.expr)
     value = evaluate(factor, columns, backticks, is_response=False, may_be_wide=True)
     if value.ndim == 2:  # As from poly() or bs().
-        return np.concatenate([covariate_columns(column, name) for column in value.T])
-    is_categorical = factor.expr.startswith("C(") or holds_labels(value)
-    numbers = covariate_columns(value, name, is_categorical)
+        parts = [read_column(column, COVARIATE, name) for column in value.T]
+        return np.concatenate([covariate_columns(part) for part in parts])
+    covariate = read_column(value, FACTOR if factor.expr.startswith("C(") else COVARIATE, name)
+    numbers, is_categorical = covariate_columns(covariate), isinstance(covariate, Grouping)
     return np.vstack([numbers, 1 - numbers.sum(axis=0)]) if is_categorical else numbers
 
 
@@ -54,7 +58,7 @@ def _variables(factors: list[Any], backticks: Backticks, columns: Columns) -> se
     """The columns that these factors use."""
     names = set()
     for factor in factors:
-        if factor.eval_method.value == "lookup":
+        if is_a_name(factor, columns):
             names.add(factor.expr)
         else:
             nodes = list(ast.walk(ast.parse(factor.expr.strip(), mode="eval")))

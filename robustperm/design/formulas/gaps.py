@@ -16,6 +16,7 @@ from robustperm._typing import Booleans
 Evaluation = Callable[[Callable[[pd.Series], pd.Series]], Any]
 
 _N_PROBES = 9
+_FAR = 1e15
 
 
 class _ThreeValued(pd.Series):
@@ -61,7 +62,7 @@ def classify_gaps(
 def _probed(evaluate: Evaluation, n_rows: int) -> Any:
     """``values[probe, row]``, with the gaps filled by low to high values of their own columns."""
     found = []
-    for share in np.linspace(0, 1, _N_PROBES):
+    for share in [*np.linspace(0, 1, _N_PROBES), -1.0, 2.0]:
         for is_mixed in (False, True):
             try:
                 values = evaluate(_filling(share, is_mixed))
@@ -72,12 +73,18 @@ def _probed(evaluate: Evaluation, n_rows: int) -> Any:
 
 
 def _filling(share: float, is_mixed: bool) -> Callable[[pd.Series], pd.Series]:
-    """``is_mixed`` takes every other column from the other end."""
+    """``is_mixed`` takes every other column from the other end.
+
+    A ``share`` outside 0 to 1 takes a number far beyond the column's range.
+    """
     places: dict[Any, int] = {}
 
     def fill(column: pd.Series) -> pd.Series:
         known = column.dropna().drop_duplicates().sort_values()
         is_turned = is_mixed and places.setdefault(column.name, len(places)) % 2
-        return column.fillna(known.iloc[round((len(known) - 1) * abs(is_turned - share))])
+        place = 1 - share if is_turned else share
+        if not 0 <= place <= 1 and column.dtype.kind == "f":
+            return column.fillna(np.sign(place) * _FAR)
+        return column.fillna(known.iloc[round((len(known) - 1) * np.clip(place, 0, 1))])
 
     return fill

@@ -7,23 +7,30 @@ one by one in between, so that gaps and unused levels follow the same rules as i
 import ast
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
 
-from robustperm._typing import Booleans, Floats, Integers
+from robustperm._typing import Integers
 from robustperm.design.families import Distribution, read_outcome
+from robustperm.design.formulas.namespace import callers_names
 from robustperm.design.formulas.parsing import left_has_arithmetic, refuse_random_effects
-from robustperm.design.formulas.variables import Backticks, Columns, callers_names, compute
-from robustperm.design.frames.covariates import holds_labels, refuse_dates
-from robustperm.design.frames.groupings import read_grouping
-from robustperm.design.frames.responses import join_columns
-from robustperm.design.hypotheses.orders import order_warning
-from robustperm.design.model import Grouping, Regressors, Response
-from robustperm.exceptions import _warn
+from robustperm.design.formulas.variables import Backticks, Columns, compute
+from robustperm.design.frames.columns import (
+    FACTOR,
+    REGRESSOR,
+    Anchor,
+    named_columns,
+    read_column,
+    with_exact_values,
+)
+from robustperm.design.frames.labels import clean_label
+from robustperm.design.hypotheses.orders import check_order, with_declared_steps
+from robustperm.design.model import Absent, Grouping, Regressors, Response
+from robustperm.exceptions import InputError
 
 MAX_COEFFICIENTS = 500
 _NAMES = {
@@ -36,26 +43,41 @@ _NAMES = {
 
 @dataclass(frozen=True)
 class Variable:
-    """Labels, with any ``contrast`` and ``levels`` from ``C()``, or ``numbers[column, row]``."""
+    """Numbers, or labels with any ``contrast`` and ``levels`` from ``C()``."""
 
-    values: Grouping | Floats
+    values: Grouping | Response
     contrast: Any = None
     levels: Any = None
-    declared: tuple[Hashable, ...] = ()  # A Categorical's levels, also those without rows.
 
     @classmethod
-    def of(cls, column: Any, name: Hashable) -> "Variable":
-        if column.ndim == 2:
-            return cls(join_columns([(name, x) for x in column.T], "regressor").values)
-        if holds_labels(column):
-            return cls(read_grouping(column, name))
-        refuse_dates(column, name, "regressor")
-        return cls(join_columns([(name, column)], "regressor").values)
+    def of(cls, given: Any, name: Hashable, anchor: Anchor | None = None) -> "Variable":
+        """From one column, or from the several of a basis such as a spline."""
+        parts = [read_column(x, REGRESSOR, name, anchor) for _, x in named_columns(given, name)]
+        if isinstance(parts[0], Grouping):
+            return cls(parts[0])
+        numbers = Response.join(cast(list[Response], parts))
+        return cls(with_exact_values(numbers, may_move=False)[0])
 
-    @property
-    def gaps(self) -> Booleans:
-        values = self.values
-        return values.codes < 0 if isinstance(values, Grouping) else np.isnan(values).sum(0) > 0
+    @classmethod
+    def coded(cls, column: Any, name: Hashable, contrast: Any, levels: Any) -> "Variable":
+        """From the arguments of ``C()``."""
+        if levels is not None:
+            return cls(
+                read_column(pd.Series(column, dtype="category"), FACTOR, name), contrast, levels
+            )
+        labels = read_column(column, FACTOR, name)
+        check_order(contrast, labels)
+        if isinstance(contrast, patsy.Treatment) and not labels.is_declared:
+            contrast = patsy.Treatment(clean_label(contrast.reference))
+        return cls(labels, with_declared_steps(contrast, labels))
+
+    def lone_level(self, rows: Integers) -> Hashable | None:
+        """A label that has one of these rows, unless it was declared or marks an outlier."""
+        labels = self.values
+        if not isinstance(labels, Grouping) or labels.is_declared:
+            return None
+        lone = [labels.levels[i] for i in np.flatnonzero(labels.at(rows).counts == 1)]
+        return next((level for level in lone if not isinstance(level, bool)), None)
 
     def labels(self, rows: Integers, name: Hashable) -> pd.Categorical:
         """Without the levels that none of these rows has."""
@@ -69,11 +91,11 @@ class Variable:
 
     def for_patsy(self, rows: Integers, name: Hashable) -> Any:
         if not isinstance(self.values, Grouping):
-            return self.values[:, rows].T
+            return self.values.values[:, rows].T
         labels = self.labels(rows, name)
         if self.levels is None:
             wanted = getattr(self.contrast, "reference", getattr(self.contrast, "omit", None))
-            meant = _level(wanted, self.declared or self.values.levels)
+            meant = _level(wanted, self.values.categories or self.values.levels)
             if meant != _level(wanted, tuple(labels.categories)):
                 raise ValueError(
                     f"{name!r} names the level {meant!r}, but some levels have no complete row, so "
@@ -98,8 +120,8 @@ class RightSide:
     variables: dict[str, Variable]
     terms: tuple[tuple[str, ...], ...]
 
-    def gaps(self) -> list[tuple[Hashable, Booleans]]:
-        return [(name, variable.gaps) for name, variable in self.variables.items()]
+    def absent(self) -> Absent:
+        return [each for variable in self.variables.values() for each in variable.values.absent()]
 
     def at(self, rows: Integers) -> Regressors:
         if not self.variables:
@@ -115,14 +137,21 @@ class RightSide:
         except patsy.PatsyError as error:
             raise ValueError(f"The regressors cannot be coded: {error.message}.") from None
         places = {term.name(): own for term, own in info.term_slices.items() if term.factors}
-        return Regressors(np.asarray(matrix).T, tuple(info.column_names), places)
+        lone = {name: variable.lone_level(rows) for name, variable in self.variables.items()}
+        lone_levels: dict[Hashable, str] = {
+            ":".join(term): f"{lone[name]!r} of {name!r}"
+            for term in self.terms
+            for name in term
+            if lone[name] is not None
+        }
+        return Regressors(np.asarray(matrix).T, tuple(info.column_names), places, lone_levels)
 
 
 def check_n_coefficients(count: int, what: str) -> None:
     if count > MAX_COEFFICIENTS:
         raise ValueError(
             f"{what} would take {count:,} coefficients, past the limit of {MAX_COEFFICIENTS}. To "
-            "adjust for many labels, pass them as strata=. Convert numbers that were read as text."
+            "adjust for many labels, pass them as strata=."
         )
 
 
@@ -137,7 +166,7 @@ def read_model(
         values = {f: _evaluate(f, name, columns, backticks) for f, name in names.items()}
     except ValueError as error:
         message = backticks.restored(str(error)) + columns.backtick_advice(formula)
-        raise ValueError(message) from error.__cause__
+        raise InputError(message) from error.__cause__
     if len({len(column) for column, _ in values.values()}) > 1:
         lengths = ", ".join(f"{names[f]} has {len(column)}" for f, (column, _) in values.items())
         raise ValueError(f"The columns of {formula!r} differ in length: {lengths}.")
@@ -147,18 +176,8 @@ def read_model(
     for factor in dict.fromkeys(factor for term in right for factor in term):
         (column, coding), name = values[factor], names[factor]
         if coding or pd.api.types.infer_dtype(column) == "boolean":
-            labels, (contrast, levels) = read_grouping(column, name), coding or (None, None)
-            declared = tuple(getattr(column.dtype, "categories", ()))
-            variables[name] = Variable(labels, contrast, levels, declared)
-            if levels is None and (text := order_warning(contrast, labels)):
-                _warn(text)
+            variables[name] = Variable.coded(column, name, *(coding or (None, None)))
         else:
-            is_bare = factor.code.isidentifier()
-            if is_bare and column.dtype == object and pd.api.types.infer_dtype(column) == "integer":
-                _warn(
-                    f"{name!r} holds integers as objects. It gets a slope here, but statsmodels "
-                    f"makes it a factor. Write C({name}) for that, or convert it to a numeric type."
-                )
             variables[name] = Variable.of(column, name)
     terms = tuple(tuple(names[factor] for factor in term) for term in right)
     response = read_outcome([(names[f], values[f][0]) for (f,) in left], distribution)

@@ -13,13 +13,11 @@ from formulaic import Formula
 from formulaic.errors import FormulaicError
 
 from robustperm.design.formulas.variables import Backticks, Columns, evaluate
-from robustperm.design.frames.containers import without_index
-from robustperm.design.frames.groupings import cross, read_grouping
+from robustperm.design.frames.columns import GROUP, NamedColumns, Role, read_column
+from robustperm.design.frames.groupings import cross
 from robustperm.design.frames.outcomes import Reader
-from robustperm.design.frames.responses import join_columns
 from robustperm.design.model import Grouping, Response
-
-Named = list[tuple[str, Any]]
+from robustperm.exceptions import InputError
 
 
 @dataclass(frozen=True)
@@ -32,16 +30,16 @@ class FormulaColumns:
     block: Grouping | None
 
 
-def read_formula(formula: str, data: Any, read: Reader = join_columns) -> FormulaColumns:
+def read_formula(formula: str, data: Any, read: Reader, block: Role[Grouping]) -> FormulaColumns:
     left, right, terms, after_bar = evaluate_formula(formula, data)
-    groupings = [read_grouping(without_index(value), name) for name, value in right + after_bar]
-    block = cross(groupings[len(right) :])[0] if after_bar else None
-    return FormulaColumns(read(left), tuple(groupings[: len(right)]), terms, block)
+    factors = tuple(read_column(value, GROUP, name) for name, value in right)
+    blocks = [read_column(value, block, name) for name, value in after_bar]
+    return FormulaColumns(read(left), factors, terms, cross(blocks)[0] if blocks else None)
 
 
 def evaluate_formula(
     formula: str, data: Any, are_numbers: bool = False
-) -> tuple[Named, Named, tuple[tuple[int, ...], ...], Named]:
+) -> tuple[NamedColumns, NamedColumns, tuple[tuple[int, ...], ...], NamedColumns]:
     """The columns on the left and on the right, the terms, and the column after a bar."""
     columns, backticks = Columns(data, formula), Backticks(formula)
     refuse_random_effects(backticks)
@@ -54,8 +52,10 @@ def evaluate_formula(
         ]
     except ValueError as error:
         message = backticks.restored(str(error)) + columns.backtick_advice(formula)
-        raise ValueError(message) from error.__cause__
-    named = [(backticks.restored(f.expr), value) for f, value in zip(used, values, strict=True)]
+        raise InputError(message) from error.__cause__
+    named: NamedColumns = [
+        (backticks.restored(f.expr), value) for f, value in zip(used, values, strict=True)
+    ]
     if len({len(value) for value in values}) > 1:
         lengths = ", ".join(f"{name} has {len(value)}" for name, value in named)
         raise ValueError(f"The columns of {formula!r} differ in length: {lengths}.")

@@ -2,7 +2,6 @@
 
 import ast
 import builtins
-import inspect
 import keyword
 import re
 from collections import ChainMap
@@ -18,6 +17,8 @@ from formulaic.transforms import TRANSFORMS
 from robustperm._options import listing
 from robustperm._typing import Booleans
 from robustperm.design.formulas.gaps import Evaluation, classify_gaps
+from robustperm.design.formulas.namespace import callers_names
+from robustperm.design.formulas.text import compared_texts, spelled_as
 from robustperm.design.frames.containers import (
     align,
     as_column,
@@ -26,20 +27,15 @@ from robustperm.design.frames.containers import (
     is_frame,
     refuse_lazy,
 )
-from robustperm.design.frames.responses import LARGEST_EXACT, NO_CENSORED_TIMES, Surv, as_floats
-from robustperm.exceptions import MissingDataWarning, _warn
+from robustperm.design.frames.responses import NO_CENSORED_TIMES, Surv
+from robustperm.design.frames.rounding import LARGEST_EXACT, as_floats
+from robustperm.exceptions import InputError
 
-# A term that calls one of these gives gaps a value on purpose, which needs no warning.
-_FILLERS = {
-    "fillna",
-    "ffill",
-    "bfill",
-    "interpolate",
-    "combine_first",
-    "nan_to_num",
-    "isna",
-    "notna",
-}
+# A term that uses one of these gives missing values a value on purpose.
+_FILLERS = re.compile(
+    r"\b(fillna|ffill|bfill|interpolate|combine_first|nan_to_num|(is|not)(na|nan|null|finite)"
+    r"|nan(mean|median|min|max|sum)?|NA)\b(?!['\"])"
+)
 # formulaic fits these to a whole column, so that one gap would leave nothing but gaps.
 _FITTED = {"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc", "te"}
 _QUOTED = "'[^']*'|\"[^\"]*\""
@@ -91,12 +87,17 @@ class Columns(Mapping[str, Any]):
 
     def named(self, name: str, by: str = "The formula") -> Any:
         if name not in self:
-            raise ValueError(f"{by} names {name!r}, but {self.describe(name)}")
+            raise InputError(f"{by} names {name!r}, but {self.describe(name)}")
         return self[name]
 
     def describe(self, wanted: str) -> str:
         """For a message: the columns, and why a name may be missing from them."""
         text, names = f"the columns are {listing(self)}.", [str(name) for name in self]
+        if self._has_misplaced_header(wanted):
+            return (
+                f"{text} The header may be misplaced, as when a title line stands above it. Read "
+                "the file again with skiprows= or header=."
+            )
         if len(names) == 1 and (found := re.search("[;\t|]", names[0])):
             return (
                 f"{text} Was the file read with the wrong separator? It seems to be {found[0]!r}."
@@ -105,6 +106,17 @@ class Columns(Mapping[str, Any]):
         if (guess := plain.get(wanted.strip().casefold())) is not None:
             return f"{text} {guess!r} differs from it only in case or in invisible characters."
         return text
+
+    def _has_misplaced_header(self, wanted: str) -> bool:
+        """Readers invent names for a title's empty cells, and take the true header for data."""
+        names = [str(name) for name in self]
+        if any(re.fullmatch(r"Unnamed: [1-9]\d*|_duplicated_\d+", name) for name in names):
+            return True
+        if not (is_frame(self._data) and names) or len(set(names)) < len(names):
+            return False
+        first = pd.concat([self[name].iloc[:5] for name in self], axis=1)
+        cells = np.hstack([first.index.to_frame(), first.astype(object)]).ravel()
+        return any(isinstance(cell, str) and cell.strip() == wanted for cell in cells)
 
     def backtick_advice(self, formula: str) -> str:
         """A sentence if the formula holds a column's name that Python could not read as one."""
@@ -150,8 +162,9 @@ class Operands(Mapping[str, Any]):
         aliases: dict[str, str],
         is_response: bool,
         prepare: Callable[..., Any],
+        texts: set[str],
     ) -> None:
-        self._columns, self._aliases = columns, aliases
+        self._columns, self._aliases, self._texts = columns, aliases, texts
         self._is_response, self._prepare, self._anchor = is_response, prepare, columns.anchor
 
     def __getitem__(self, name: str) -> Any:
@@ -174,8 +187,11 @@ class Operands(Mapping[str, Any]):
             return column.astype("int64")
         if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
             return pd.Series(as_floats(column), column.index, name=column.name)
-        if hasattr(column.dtype, "pyarrow_dtype") and kind.startswith("datetime"):
-            return pd.to_datetime(column.astype(object))
+        if kind.startswith(("date", "timedelta")) and not hasattr(column.array, "asi8"):
+            convert = pd.to_datetime if kind.startswith("date") else pd.to_timedelta
+            return convert(column.astype(object))
+        if kind == "string" and self._texts:
+            return spelled_as(column, self._texts)
         if kind == "boolean":
             return column.astype("boolean" if column.hasnans else bool)
         if kind == "string":  # Each of pandas' text types compares a gap in its own way.
@@ -194,6 +210,14 @@ class Operands(Mapping[str, Any]):
         return len(self._columns)
 
 
+def is_a_name(factor: Any, columns: Columns) -> bool:
+    """formulaic also takes ``day.dt.year`` for one name."""
+    if factor.eval_method.value != "lookup":
+        return False
+    first, dot, _ = factor.expr.partition(".")
+    return factor.expr in columns or not (dot and (first in columns or "_backticked_" in first))
+
+
 def evaluate(
     factor: Any,
     columns: Columns,
@@ -203,7 +227,7 @@ def evaluate(
 ) -> Any:
     """A variable that formulaic has parsed."""
     name = backticks.restored(factor.expr)
-    if factor.eval_method.value == "lookup":
+    if is_a_name(factor, columns):
         return columns.named(name)
     names = ChainMap({"C": _categorical}, callers_names(), TRANSFORMS, {"pd": pd})
 
@@ -213,9 +237,12 @@ def evaluate(
     if is_response and (arguments := _arguments_of_surv(factor.expr, name)):
         # Each is a term of its own, so that a gap in status stays one in status == "dead".
         texts = [(text, backticks.restored(text)) for text in arguments]
-        parts = [
-            columns.named(own) if text.isidentifier() else computed(text) for text, own in texts
-        ]
+        try:
+            parts = [
+                columns.named(own) if text.isidentifier() else computed(text) for text, own in texts
+            ]
+        except ValueError as error:
+            raise ValueError(f"{name!r} gives no events and times. {error}") from error.__cause__
         return Surv(*(pd.Series(x, name=own) for x, (_, own) in zip(parts, texts, strict=True)))
     value = computed(factor.expr)
     if value.ndim > 1 + may_be_wide:
@@ -258,7 +285,7 @@ def compute(
     _refuse_caret(code, name, lambda x: x not in columns and isinstance(names.get(x), Real))
 
     def run(prepare: Callable[[pd.Series], pd.Series]) -> Any:
-        operands = Operands(columns, backticks.names, is_response, prepare)
+        operands = Operands(columns, backticks.names, is_response, prepare, compared_texts(code))
         layers: list[Any] = [{**reserved}, operands, names]
         scope = ChainMap(*layers)
         for each in called & set(names):
@@ -273,7 +300,7 @@ def compute(
         return as_column(_stacked(operands.in_order(value)), name)
 
     try:
-        value = with_its_gaps(run, name, called)
+        value = with_its_gaps(run, bool(_FILLERS.search(expression)))
         if left_out and pd.api.types.infer_dtype(value) in ("floating", "boolean"):
             # Unless it fills gaps, all parts of such a term are fitted to the same rows.
             used = {backticks.restored(word) for word in re.findall(r"\w+", code)} & set(columns)
@@ -281,8 +308,6 @@ def compute(
             if np.array_equal(known, ~np.c_[pd.isna(value)].any(axis=1)):
                 value = _among_gaps(run(lambda column: column[known]), known)
         return value, coding
-    except MissingDataWarning:  # The user has made it an error.
-        raise
     except Exception as error:
         reason = backticks.restored(str(error).replace("_called_", "")).partition("\n")[0]
         raise ValueError(
@@ -322,8 +347,11 @@ def _on_known_rows(
     return type(given[0])(values, given[0].index) if is_series else values
 
 
-def with_its_gaps(run: Evaluation, name: str, called: set[str]) -> Any:
-    """A term's values, missing where they would depend on a value that is missing."""
+def with_its_gaps(run: Evaluation, is_filled: bool) -> Any:
+    """A term's values, missing where they would depend on a value that is missing.
+
+    ``is_filled`` if the term says what a missing value stands for, as ``fillna`` does.
+    """
     used = list[pd.Series]()
 
     def record(column: pd.Series) -> pd.Series:
@@ -340,12 +368,8 @@ def with_its_gaps(run: Evaluation, name: str, called: set[str]) -> Any:
         return value
     with np.errstate(all="ignore"):
         is_missing, is_guessed = classify_gaps(run, value, has_gap)
-    if is_guessed.any() and not called & _FILLERS:
-        _warn(
-            f"The term {name!r} gives a value to {is_guessed.sum()} rows whose data are missing, "
-            "and they were kept. To drop them, remove those rows first.",
-            MissingDataWarning,
-        )
+    if not is_filled:
+        is_missing |= is_guessed
     if not is_missing.any():
         return value
     value = pd.Series(value)
@@ -381,11 +405,3 @@ def _categorical(column: Any, *coding: Any, levels: Any = None, **options: Any) 
     if unlisted:
         raise ValueError(f"levels= leaves out {listing(unlisted)}")
     return labels.astype(pd.CategoricalDtype(levels, ordered=True))
-
-
-def callers_names() -> dict[str, Any]:
-    """The names visible where ``fit`` was called, so that a formula can use their functions."""
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("robustperm."):
-        frame = frame.f_back
-    return {} if frame is None else {**frame.f_globals, **frame.f_locals}

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from robustperm._typing import Floats
+from robustperm.design.frames.labels import natural_order
 
 _PANDAS_COLUMNS = (pd.Series, pd.Index, pd.api.extensions.ExtensionArray)
 _NOT_WRAPPED = ("builtins", "numpy", "scipy", "dask", "dask_expr")
@@ -64,7 +65,7 @@ def as_column(values: Any, argument: Hashable) -> Any:
         is_named = isinstance(values, pd.Series)
         return pd.Series(dense, values.index, name=values.name) if is_named else dense
     if isinstance(values, _PANDAS_COLUMNS):
-        return _decoded(values) if hasattr(values.dtype, "pyarrow_dtype") else values
+        return _with_plain_storage(values)
     if hasattr(series := _wrapped(values), "dtype"):
         return _from_series(series)
     if not hasattr(values, "__array__"):
@@ -92,16 +93,34 @@ def _from_sequence(values: Any) -> Any:
     return np.array(values, object) if array.dtype.kind in "US" else array
 
 
-def _decoded(column: Any) -> Any:
-    """An Arrow dictionary declares an order only if it says so; otherwise it is just storage."""
-    kind = column.dtype.pyarrow_dtype
-    if not hasattr(kind, "ordered"):
+def _with_plain_storage(column: Any) -> Any:
+    """Arrow and nullable floats keep NaN apart from null, so that ``isna`` would miss it."""
+    if isinstance(column.dtype, np.dtype):
         return column
-    labels = pd.array(column).__arrow_array__().to_pandas().array
-    decoded = labels if kind.ordered else np.asarray(labels.astype(object))
+    if column.dtype.kind == "f":
+        plain = column.to_numpy(column.dtype.numpy_dtype, na_value=np.nan)
+    elif hasattr(column.dtype, "pyarrow_dtype"):
+        plain = _from_arrow(pd.array(column).__arrow_array__())
+    else:
+        return column
     if isinstance(column, pd.Series):
-        return pd.Series(decoded, column.index, name=column.name)
-    return decoded
+        return pd.Series(plain, column.index, name=column.name)
+    return plain
+
+
+def _from_arrow(values: Any) -> Any:
+    """A dictionary declares categories only if it is ordered; otherwise it is just storage."""
+    import pyarrow as pa
+
+    def readable(kind: Any) -> Any:  # pandas has no support for the text that polars exports.
+        return pa.large_string() if pa.types.is_string_view(kind) else kind
+
+    kind = values.type
+    if not pa.types.is_dictionary(kind):
+        return pd.arrays.ArrowExtensionArray(values.cast(readable(kind)))
+    kind = pa.dictionary(pa.int64(), readable(kind.value_type), kind.ordered)
+    labels = values.cast(kind).to_pandas().array
+    return labels if kind.ordered else np.asarray(labels.astype(object))
 
 
 def _from_series(series: Any) -> Any:
@@ -109,6 +128,10 @@ def _from_series(series: Any) -> Any:
 
     if series.dtype == nw.Enum:
         return pd.Categorical(series.to_list(), list(series.dtype.categories), ordered=True)
+    if series.dtype == nw.Categorical:
+        return pd.Categorical(
+            series.to_list(), natural_order(series.drop_nulls().unique().to_list())
+        )
     if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
         return series.to_numpy()
     if series.dtype.is_integer():
@@ -129,8 +152,8 @@ def align(column: Any, anchor: Any, names: tuple[Hashable, Hashable], advice: st
             return column.iloc[positions]
     raise ValueError(
         f"The indexes of {names[0]} and {names[1]} have different or repeated labels, so their "
-        f"rows cannot be matched. {advice}To match them, give them one index, or if they are in "
-        "one order already, pass .to_numpy() to go by position."
+        "rows cannot be matched. To match them, give them one index, or if they are in one "
+        f"order already, pass .to_numpy() to go by position. {advice}".rstrip()
     )
 
 

@@ -4,7 +4,7 @@ A reader makes a response of named columns. Only a test that asks for one of the
 usual reader refuses both.
 """
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -14,12 +14,21 @@ import pandas as pd
 
 from robustperm._options import listing
 from robustperm._typing import Floats, Integers
+from robustperm.design.frames.columns import (
+    CATEGORY,
+    MATCHED_RESPONSE,
+    TIME,
+    NamedColumns,
+    read_column,
+)
 from robustperm.design.frames.containers import align, as_column, first_indexed
-from robustperm.design.frames.groupings import printed_label, read_grouping
-from robustperm.design.frames.responses import Surv, comparison, join_columns, response_columns
-from robustperm.design.model import Response
+from robustperm.design.frames.groupings import comparison, printed_label
+from robustperm.design.frames.responses import Surv, join_columns, response_columns
+from robustperm.design.frames.rounding import with_ties_restored
+from robustperm.design.frames.words import death_label
+from robustperm.design.model import Absent, Response
+from robustperm.exceptions import InputError
 
-NamedColumns = Sequence[tuple[Hashable, Any]]
 Reader = Callable[[NamedColumns], Response]
 
 MAX_CATEGORIES = 200
@@ -33,6 +42,11 @@ class Censored(Response):
     """
 
     coding: str = ""
+
+    def absent(self) -> Absent:
+        is_missing = np.isnan(self.values)
+        name = self.names[0] if is_missing[0].any() else self.names[1]
+        return [(name, is_missing[0] | is_missing[1])]
 
 
 @dataclass(frozen=True)
@@ -63,7 +77,7 @@ def read_categories(columns: NamedColumns) -> Categories:
             "and pass the counts as freq_weights=."
         )
     name, column = columns[0]
-    labels = read_grouping(column)
+    labels = read_column(column, CATEGORY, name)
     if len(labels.levels) < 2:
         found = listing(labels.levels) or "missing values"
         raise ValueError(f"Shares need at least two categories, but {name!r} holds only {found}.")
@@ -83,6 +97,16 @@ def read_numbers_or_surv(columns: NamedColumns) -> Response:
     return read_censored(columns) if is_marked else join_columns(columns)
 
 
+def read_matched(columns: NamedColumns) -> Response:
+    """For pairs, which take no censored times."""
+    return join_columns(columns, MATCHED_RESPONSE)
+
+
+def read_matched_or_surv(columns: NamedColumns) -> Response:
+    is_marked = any(isinstance(column, Surv) for _, column in columns)
+    return read_censored(columns) if is_marked else read_matched(columns)
+
+
 def read_censored(columns: NamedColumns) -> Censored:
     """From one `Surv`, or from its two columns."""
     marked = [column for _, column in columns if isinstance(column, Surv)]
@@ -96,6 +120,11 @@ def read_censored(columns: NamedColumns) -> Censored:
         time_name, event_name = "time", "event"
     times = _read_times(time, time_name)
     is_event, coding = _read_events(event, event_name, time_name)
+    if not (is_event == 1).any():
+        raise InputError(
+            f"There are no events: {event_name!r} marks every time as censored, so the groups' "
+            "survival cannot be compared. Check which of its values stands for the event."
+        )
     return Censored(np.array([times, 1 - is_event]), (time_name, event_name), coding=coding)
 
 
@@ -105,7 +134,7 @@ def _read_times(column: Any, name: Hashable) -> Floats:
             f"The times {name!r} must be numbers; got {column.dtype}. From dates, compute them as "
             "in (end - start).dt.days."
         )
-    (times,) = join_columns([(name, column)]).values
+    (times,) = read_column(column, TIME, name).values
     if pd.api.types.infer_dtype(column) == "boolean":
         raise TypeError(f"The times {name!r} are True or False. The order is Surv(time, event).")
     if (is_negative := times < 0).any():
@@ -113,6 +142,9 @@ def _read_times(column: Any, name: Hashable) -> Floats:
             f"The times {name!r} must not be negative, but position {is_negative.argmax()} holds "
             f"{times[is_negative][0]:g}. Each is counted from the start of its row's follow-up."
         )
+    times, is_known = times.copy(), ~np.isnan(times)
+    if is_known.any():
+        times[is_known] = with_ties_restored(times[None, is_known])[0]
     return times
 
 
@@ -123,7 +155,7 @@ def _read_events(column: Any, name: Hashable, time_name: Hashable) -> tuple[Floa
     if not are_numbers or not (set(found) <= {0, 1} or set(found) <= {1, 2}):
         labels = sorted(found.tolist(), key=None if are_numbers else str)
         labels = [x.item() if isinstance(x, np.generic) else x for x in labels]
-        example = next((x for x in labels if str(x).lower().startswith("de")), labels[-1])
+        example = death_label(labels) or (labels[-1] if are_numbers else "...")
         raise ValueError(
             f"The event column {name!r} must be True or False, 1 or 0, or as in R 2 for an event "
             f"and 1 for a censored time; it holds {listing(labels, 6)}. Say which value is the "
@@ -134,16 +166,13 @@ def _read_events(column: Any, name: Hashable, time_name: Hashable) -> tuple[Floa
     if all(isinstance(x, bool | np.bool_) for x in found):
         event, other = True, False
     coding = f"In {name}, {printed_label(event)} was read as an event"
-    if len(found) > 1:
-        coding += f" and {other} as censored."
-    else:
-        coding += f", so {'every' if event in set(found) else 'no'} row has one."
+    coding += f" and {other} as censored." if len(found) > 1 else ", so every row has one."
     return np.append(found == event, np.nan)[codes], coding
 
 
 def _columns_of(surv: Surv) -> NamedColumns:
     """With the events in the order of the times."""
-    named = []
+    named: NamedColumns = []
     for default, given in (("time", surv.time), ("event", surv.event)):
         column = as_column(align(given, surv.time, ("time", "event")), default)
         if column.ndim != 1:
@@ -184,7 +213,7 @@ def read_together(samples: Mapping[Any, Any], read: Reader) -> tuple[Response, l
     names = [tuple(name for name, _ in part) for part in parts]
     if len(set(names)) > len(set(map(frozenset, names))):
         raise ValueError(f"The samples must all have their columns in one order: {names[0]}.")
-    stacked = [
+    stacked: NamedColumns = [
         (same[0][0], pd.concat([_as_series(column) for _, column in same], ignore_index=True))
         for same in zip(*parts, strict=True)
     ]

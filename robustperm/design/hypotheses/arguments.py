@@ -13,21 +13,24 @@ from robustperm._typing import Floats
 from robustperm.design.frames.containers import finite_numbers, frame_columns, is_frame
 from robustperm.design.frames.groupings import find_level, label_text, printed_label
 from robustperm.design.hypotheses.constraints import parse_constraints
-from robustperm.design.hypotheses.contrasts import FAMILIES, Contrasts, Levels, from_weights
+from robustperm.design.hypotheses.contrasts import FAMILIES, TRENDS, Contrasts, Levels, from_weights
+from robustperm.design.hypotheses.orders import with_declared_steps
+from robustperm.design.model import Grouping
 
 
 def read_contrasts(
-    given: Any, levels: Levels, reference: int, n_responses: int
+    given: Any, groups: Grouping, reference: int, n_responses: int
 ) -> tuple[Contrasts, Any]:
     """The contrasts, and their null values if the spelling has them."""
-    values = None
+    levels, values = groups.levels, None
     if _is_matrix_with_values(given, len(levels), n_responses):
         given, values = given
     if isinstance(given, list | tuple) and given and _are_all(given, str):
         given = ", ".join(given)
     if isinstance(given, str) and given.isidentifier():
         also = ", or a constraint such as 'b - a = 0'"
-        contrasts = FAMILIES[check_choice("contrasts", given, FAMILIES, also)](levels, reference)
+        check_choice("contrasts", given, (*FAMILIES, *TRENDS), also)
+        contrasts = TRENDS[given](groups) if given in TRENDS else FAMILIES[given](levels, reference)
     elif isinstance(given, str):
         matrix, constants = parse_constraints(given, levels)
         if constants.any() and values is not None:
@@ -36,7 +39,7 @@ def read_contrasts(
             )
         contrasts = from_weights(matrix, levels)
         values = constants[:, None] if constants.any() else values
-    elif (coding := _coding_matrix(given, levels)) is not None:
+    elif (coding := _coding_matrix(with_declared_steps(given, groups), levels)) is not None:
         contrasts = _from_coding(coding, levels)
     else:
         contrasts = read_weights(given, levels, "contrasts", "group")

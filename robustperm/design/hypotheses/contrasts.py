@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from robustperm._typing import Floats
-from robustperm.design.frames.groupings import find_level, label_text, printed_label
-from robustperm.design.hypotheses.orders import level_numbers
+from robustperm.design.frames.groupings import distinct_texts, find_level, label_text, printed_label
+from robustperm.design.hypotheses.orders import level_numbers, level_steps, time_unit
+from robustperm.design.model import Grouping
 
 Levels = Sequence[Hashable]
 
@@ -27,6 +28,7 @@ class Contrasts:
     implicit: bool = False
     every_pair: Callable[[], "Contrasts"] | None = None  # The same null, pair by pair.
     renamed: tuple[str, ...] = ()  # Where a summary's labels differ from those of a frame.
+    unclear_reference: str = ""  # The error for a side or a margin, if their signs are a guess.
 
     @property
     def printed(self) -> tuple[str, ...]:
@@ -40,9 +42,10 @@ class Contrasts:
         for family, mark in [(_helmert, " - mean("), (_grand_mean, " - grand mean")]:
             if mark in self.labels[-1]:
                 known |= zip(family(levels, 0).labels, family(names, 0).labels, strict=True)
+        old, new = distinct_texts(levels), distinct_texts(names)
         renamed = tuple(
-            describe_weights(row, names)
-            if label == describe_weights(row, levels)
+            describe_weights(row, new)
+            if label == describe_weights(row, old)
             else known.get(label, label)
             for row, label in zip(self.matrix, self.labels, strict=True)
         )
@@ -67,17 +70,18 @@ def reference_position(reference: Any, levels: Levels) -> int:
     return 0 if reference is None else find_level(reference, levels, "reference")
 
 
-def describe_weights(weights: Floats, names: Sequence[Hashable]) -> str:
+def describe_weights(weights: Floats, names: Sequence[str]) -> str:
     """Such as 'c - 0.5*a - 0.5*b'."""
     text = ""
     for i in (*np.flatnonzero(weights > 0), *np.flatnonzero(weights < 0)):
         factor = "" if abs(weights[i]) == 1 else f"{abs(weights[i]):.4g}*"
-        text += f" {'+' if weights[i] > 0 else '-'} {factor}{label_text(names[i])}"
+        text += f" {'+' if weights[i] > 0 else '-'} {factor}{names[i]}"
     return text[3:] if text.startswith(" +") else f"-{text[3:]}" if text else "0"
 
 
 def from_weights(matrix: Floats, levels: Levels) -> Contrasts:
-    return Contrasts(matrix, tuple(describe_weights(row, levels) for row in matrix))
+    names = distinct_texts(levels)
+    return Contrasts(matrix, tuple(describe_weights(row, names) for row in matrix))
 
 
 def differences(pairs: Sequence[tuple[int, int]], levels: Levels) -> Contrasts:
@@ -85,8 +89,8 @@ def differences(pairs: Sequence[tuple[int, int]], levels: Levels) -> Contrasts:
     matrix = np.zeros((len(pairs), len(levels)))
     for row, (plus, minus) in zip(matrix, pairs, strict=True):
         row[plus], row[minus] = 1, -1
-    labels = (f"{label_text(levels[plus])} - {label_text(levels[minus])}" for plus, minus in pairs)
-    return Contrasts(matrix, tuple(labels))
+    names = distinct_texts(levels)
+    return Contrasts(matrix, tuple(f"{names[plus]} - {names[minus]}" for plus, minus in pairs))
 
 
 def check_n_pairs(count: int) -> None:
@@ -128,10 +132,10 @@ def _helmert(levels: Levels, reference: int) -> Contrasts:
     return Contrasts(matrix, tuple(f"{a} - {b}" for a, b in zip(names[1:], earlier, strict=True)))
 
 
-def _polynomial(levels: Levels, reference: int) -> Contrasts:
-    """Orthonormal, for equally spaced levels."""
-    k = len(levels)
-    x, rows = np.arange(k) - (k - 1) / 2, np.full((1, k), k**-0.5)
+def _polynomial(groups: Grouping) -> Contrasts:
+    """Orthonormal, in the levels' steps."""
+    k, steps = len(groups.levels), level_steps(groups)
+    x, rows = steps - steps.mean(), np.full((1, k), k**-0.5)
     for _ in range(1, k):
         row = x * rows[-1]
         for _ in range(2):
@@ -142,12 +146,17 @@ def _polynomial(levels: Levels, reference: int) -> Contrasts:
     return Contrasts(rows[1:], tuple(names[: k - 1]))
 
 
-def _linear(levels: Levels, reference: int) -> Contrasts:
+def _linear(groups: Grouping) -> Contrasts:
     """The least-squares slope of the groups' parameters. Its label shows what it is a slope on."""
-    numbers: Floats = np.arange(float(len(levels)))
-    label = f"slope per step of {' < '.join(map(printed_label, levels))}"
-    if (own := level_numbers(levels)) is not None:
-        numbers, label = own, f"slope on {', '.join(map(printed_label, np.sort(own).tolist()))}"
+    levels, numbers = groups.levels, level_numbers(groups.levels)
+    if numbers is None:
+        numbers, order = level_steps(groups), groups.categories if groups.is_ordered else ()
+        steps = (order or levels)[int(numbers[0]) : int(numbers[-1]) + 1]
+        label = f"slope per step of {' < '.join(map(printed_label, steps))}"
+    elif unit := time_unit(levels):
+        label = f"slope per {unit}"
+    else:
+        label = f"slope on {', '.join(map(printed_label, np.sort(numbers).tolist()))}"
     x = numbers - numbers.mean()
     return Contrasts((x / (x @ x))[None], (label,))
 
@@ -163,7 +172,6 @@ FAMILIES: dict[str, Callable[[Levels, int], Contrasts]] = {
     "control": _control,
     "successive": _successive,
     "helmert": _helmert,
-    "poly": _polynomial,
-    "linear": _linear,
     "grand_mean": _grand_mean,
 }
+TRENDS: dict[str, Callable[[Grouping], Contrasts]] = {"poly": _polynomial, "linear": _linear}

@@ -16,6 +16,7 @@ from robustperm._options import listing
 from robustperm._typing import Booleans, Floats, Integers
 from robustperm.design.frames.groupings import cross, find_level, label_text, named_levels
 from robustperm.design.hypotheses.contrasts import Contrasts, all_equal, check_n_pairs
+from robustperm.design.hypotheses.orders import unclear_reference
 from robustperm.design.model import Grouping
 
 Term = tuple[int, ...]
@@ -40,6 +41,16 @@ class Factorial:
     levels: tuple[tuple[Hashable, ...], ...]
     cells: Integers
     terms: tuple[Term, ...]
+    unclear_references: tuple[str, ...] = ()  # By factor, as from `unclear_reference`.
+
+    @classmethod
+    def of(cls, factors: Sequence[Grouping], cells: Integers, terms: Sequence[Term]) -> "Factorial":
+        names, levels = tuple(x.name for x in factors), tuple(x.levels for x in factors)
+        return cls(names, levels, cells, tuple(terms), tuple(map(unclear_reference, factors)))
+
+    def unclear_reference(self, term: Term, references: Mapping[int, int]) -> str:
+        """Of a factor in this term whose reference was not given."""
+        return max((self.unclear_references[f] for f in term if f not in references), default="")
 
     @cached_property
     def _parents(self) -> list[list[int]]:
@@ -126,6 +137,7 @@ class Factorial:
 
     def contrasts(self, term: Term, references: Mapping[int, int], every_pair: bool) -> Contrasts:
         found = self._contrasts(term, references, every_pair)
+        found = replace(found, unclear_reference=self.unclear_reference(term, references))
         names = tuple(map(named_levels, self.levels, self.names))
         if names == tuple(tuple(map(label_text, own)) for own in self.levels):
             return found

@@ -1,79 +1,143 @@
-"""Contrasts that go by the levels' order, which the user may never have chosen."""
+"""Hypotheses that depend on the order of the levels, which the user may never have chosen."""
 
-import re
-from collections.abc import Hashable, Sequence
-from numbers import Real
+import datetime
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from robustperm._options import listing
 from robustperm._typing import Floats
+from robustperm.design.frames.containers import is_frame
+from robustperm.design.frames.labels import are_numbers, natural_key, natural_order
+from robustperm.design.frames.words import control_labels, event_position, first_in_meaning
 from robustperm.design.model import Grouping
+from robustperm.exceptions import InputError
 
-_CONTROL = re.compile(
-    r"\b(control|ctrl|ctl|cont|placebo|vehicle|sham|baseline|untreated|none|reference)s?\b", re.I
-)
+_CODINGS = {"Poly": "poly", "Helmert": "helmert", "Diff": "successive"}
 
 
 def _family(contrasts: Any) -> str:
-    """Its name. patsy's and formulaic's polynomials without scores count as "poly"."""
+    """The name of a family or of its coding, "positional" for bare weights, or else ""."""
     if isinstance(contrasts, str):
         return contrasts
-    is_poly = getattr(contrasts, "__name__", type(contrasts).__name__) in ("Poly", "PolyContrasts")
-    return "poly" if is_poly and getattr(contrasts, "scores", None) is None else ""
+    if getattr(contrasts, "scores", None) is not None:
+        return "positional"
+    kind = getattr(contrasts, "__name__", type(contrasts).__name__).removesuffix("Contrasts")
+    if isinstance(contrasts, list | tuple) and contrasts:
+        return (
+            ""
+            if isinstance(contrasts[0], str | Mapping) or is_frame(contrasts[0])
+            else "positional"
+        )
+    return "positional" if isinstance(contrasts, np.ndarray) else _CODINGS.get(kind, "")
 
 
-def level_numbers(levels: Sequence[Hashable]) -> Floats | None:
-    """Each level's own number, if each is one or holds one, as "5 mg" does."""
-    if all(isinstance(level, Real) for level in levels):
+def level_numbers(levels: Sequence[Any]) -> Floats | None:
+    """Each level's number, if each is one or holds one, as "5 mg" does. Times count in days."""
+    if are_numbers(levels):
         return numbers if np.isfinite(numbers := np.array(levels, float)).all() else None
-    texts = (str(level).replace("\N{MINUS SIGN}", "-") for level in levels)
-    parts = [re.split(r"((?:(?<!\w)-)?\d*\.?\d+)", text) for text in texts]
-    if not all(len(own) == 3 and own[::2] == parts[0][::2] for own in parts):
+    if all(isinstance(level, datetime.date) for level in levels):
+        levels = [level - levels[0] for level in levels]
+    if all(isinstance(level, datetime.timedelta) for level in levels):
+        return np.array([level / datetime.timedelta(days=1) for level in levels])
+    if all(isinstance(level, pd.Period) for level in levels):
+        return np.array([level.ordinal - levels[0].ordinal for level in levels], float)
+    keys = [natural_key(str(level)) for level in levels]
+    if not all(len(key) in (2, 3) and key[::2] == keys[0][::2] for key in keys):
         return None
-    numbers = np.array([float(own[1]) for own in parts])
+    numbers = np.array([key[1] for key in keys], float)
     return numbers if len(set(numbers)) == len(levels) else None
 
 
-def _steps(levels: Sequence[Hashable]) -> Floats | None:
-    numbers = level_numbers(levels)
-    return None if numbers is None else np.diff(numbers)
+def level_steps(groups: Grouping) -> Floats:
+    """Each level's place in its order. An unused level of an ordered Categorical keeps its own."""
+    order = groups.categories if groups.is_ordered and groups.categories else groups.levels
+    place = {level: i for i, level in enumerate(order)}
+    return np.array([place[level] for level in groups.levels], float)
 
 
-def order_warning(contrasts: Any, groups: Grouping, reference: Any = None) -> str:
+def has_chosen_order(groups: Grouping) -> bool:
+    """False for text that is merely sorted, also as the categories of an unordered Categorical."""
+    levels: list[Any] = list(groups.levels)
+    if groups.is_ordered or not all(isinstance(level, str) for level in levels):
+        return True
+    return levels not in (sorted(levels), natural_order(levels))
+
+
+def event_of(labels: Grouping) -> int:
+    """The position of the event among two labels: the second, unless the words say otherwise."""
+    return 1 if has_chosen_order(labels) else event_position(labels.levels)
+
+
+def check_order(contrasts: Any, groups: Grouping, reference: Any = None) -> None:
+    """Refuse contrasts that would rest on the alphabet."""
     family, levels = _family(contrasts), groups.levels
-    needs_an_order = family in ("control", "poly") or (
-        family == "linear" and _steps(levels) is None
+    numbers = level_numbers(levels)
+    is_guessed = numbers is None and not has_chosen_order(groups)
+    if family == "control" and reference is None:
+        controls = control_labels(levels)
+        if levels[0] not in controls and (controls or is_guessed):
+            raise InputError(
+                f"contrasts='control' needs to know the control group of {groups.name!r}, among "
+                f"{listing(levels)}. Name it, as in reference={(controls or levels)[0]!r}."
+            )
+    if has_chosen_order(groups) or (family == "linear" and numbers is not None):
+        return
+    is_misordered = list(levels) != natural_order(levels) or (
+        len(levels) > 2 and first_in_meaning(levels) is not None
     )
-    if not needs_an_order and family not in ("successive", "helmert"):
-        return ""
-    texts = [level for level in levels if isinstance(level, str)]
-    is_alphabetical, steps = tuple(sorted(texts)) == levels, _steps(levels)
-    if steps is None:  # The effects of "successive" and "helmert" name their levels.
-        is_doubtful = is_alphabetical and not groups.is_ordered and needs_an_order
-    else:
-        is_doubtful = is_alphabetical and bool((steps < 0).any())
-    if family == "control":
-        likely = [text for text in texts if _CONTROL.search(text)]
-        if reference is not None or levels[0] in likely or not (likely or is_doubtful):
-            return ""
-        return (
-            f"contrasts='control' compares with {levels[0]!r}, just because that is the first "
-            f"level. Name the control group, as in reference={(likely or levels)[0]!r}."
+    if (family in ("linear", "poly") and is_guessed) or (
+        family in ("poly", "successive", "helmert", "positional") and is_misordered
+    ):
+        raise InputError(
+            f"These contrasts depend on the order of the levels of {groups.name!r}, which is only "
+            f"alphabetical: {listing(levels)}. Give the order that you mean, with "
+            "pd.Categorical(column, levels, ordered=True), or use numbers as labels."
         )
-    return is_doubtful * (
-        f"The {family!r} contrasts take the levels of {groups.name!r} in alphabetical order: "
-        f"{listing(levels)}. Give the order that you mean, with pd.Categorical(column, levels, "
-        "ordered=True), or use numbers as labels."
+
+
+def unclear_reference(groups: Grouping) -> str:
+    """An error message, if the labels suggest another reference than the first level; else ""."""
+    levels = groups.levels
+    if has_chosen_order(groups):
+        return ""
+    likely = next(iter(control_labels(levels)), None) or first_in_meaning(levels)
+    if likely is None and len(levels) == 2 and event_position(levels) == 0:
+        likely = levels[1]
+    if likely is None or likely == levels[0]:
+        return ""
+    return (
+        f"A one-sided test or a margin depends on which level of {groups.name!r} is subtracted, "
+        f"and {levels[0]!r} is first only by the alphabet. Name the reference level, as in "
+        f"reference={likely!r}."
     )
 
 
 def spacing_caution(contrasts: Any, groups: Grouping) -> str:
-    steps = _steps(groups.levels) if _family(contrasts) == "poly" else None
-    if steps is None or np.allclose(steps, steps[0], 1e-6, 0):
+    numbers = level_numbers(groups.levels) if _family(contrasts) == "poly" else None
+    if numbers is None:
+        return ""
+    slopes = np.diff(numbers) / np.diff(level_steps(groups))
+    if np.allclose(slopes, slopes[0], 1e-6, 0):
         return ""
     return (
         f"The 'poly' contrasts take the levels {listing(groups.levels)} as equally spaced. For a "
         "trend in the numbers themselves, pass contrasts='linear'."
     )
+
+
+def with_declared_steps(coding: Any, groups: Grouping) -> Any:
+    """A polynomial coding without scores is given the steps, if an unused level lies among them."""
+    steps = level_steps(groups)
+    if isinstance(coding, str) or _family(coding) != "poly" or (np.diff(steps) == 1).all():
+        return coding
+    return (coding if isinstance(coding, type) else type(coding))(scores=steps)
+
+
+def time_unit(levels: Sequence[Hashable]) -> str:
+    """What one unit of `level_numbers` is, if the levels are times."""
+    if isinstance(levels[0], datetime.date | datetime.timedelta):
+        return "day"
+    return "period" if isinstance(levels[0], pd.Period) else ""

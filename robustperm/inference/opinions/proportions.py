@@ -64,7 +64,9 @@ def proportions_opinion(plan: Plan) -> Opinion | None:
 def events_of(parameter: Parameter) -> Floats | None:
     """By group, the rows with the higher of two values; None unless those make the statistic."""
     pool = parameter.pool
-    if len(pool.values) > 1 or not (parameter.traits.is_regrouped and parameter.are_two_valued()):
+    if len(pool.values) > 1 or not parameter.traits.is_regrouped:
+        return None
+    if not parameter.are_two_valued().all():
         return None
     is_higher = pool.values[0] > pool.values.min()
     return np.bincount(

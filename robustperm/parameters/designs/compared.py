@@ -252,6 +252,12 @@ def check_scale(scale: Scale, parameter: Parameter, estimates: Floats, labels: t
             f"and a {scale.name} needs estimates of one sign. {instead} A response that is "
             "compared only with itself may also be multiplied by -1, which keeps its ratios."
         )
+    if scale.less and estimates.min() < 0:
+        raise ValueError(
+            f"The {traits.name} is negative in {labels[estimates.argmin() // estimates.shape[1]]!r}"
+            f", so a rise would show as a negative lift. {instead} For a loss or a cost, multiply "
+            "the response by -1."
+        )
     is_void = lacks_a_link(scale, estimates)
     if is_void.all(axis=0).any() or (is_void.any() and not parameter.are_two_valued().all()):
         at = np.unravel_index(is_void.argmax(), is_void.shape)

@@ -4,7 +4,6 @@
 `FlippedScores` flips the signs of its scores where no groups are compared.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -17,7 +16,6 @@ from robustperm.parameters.base import Parameter, Rows, in_data_units
 from robustperm.parameters.designs.clusters import Clustered
 from robustperm.parameters.designs.combinations import Combination
 from robustperm.parameters.designs.strata import Stratified
-from robustperm.parameters.mean import Mean
 from robustperm.parameters.shared.chained_regressions import MOST_STEPS, fit_groups
 from robustperm.parameters.shared.derived_pools import combined
 from robustperm.parameters.shared.estimates import Estimates, Moments, quotient
@@ -104,10 +102,6 @@ class MeansWithGaps(Parameter):
             for label, rows in groups
             if not fit_groups(*self._columns, np.ascontiguousarray(rows))[2].all()
         ]
-
-
-def can_keep_gaps(make: Callable[[Pool], Parameter]) -> bool:
-    return make is Mean
 
 
 def _statistic(pool: Pool, adjusts: bool) -> MeansWithGaps:

@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustperm._typing import Booleans, Floats
+from robustperm.design.units import Units
 from robustperm.engine.run import Workload
 from robustperm.parameters.base import Parameter, Rows
 from robustperm.parameters.designs.base import Wrapper
 from robustperm.parameters.designs.clusters import OfUnits
 from robustperm.parameters.shared.estimates import Estimates, Moments
 from robustperm.parameters.shared.fits import Fit, with_between
-from robustperm.parameters.traits import Scope
+from robustperm.parameters.traits import Scope, Traits
 
 
 class Part(NamedTuple):
@@ -35,6 +36,20 @@ class Part(NamedTuple):
         return np.einsum("gcrs,rs->gcr", self.by_stratum(field), self.shares**order)
 
 
+def _lack_a_variance(units: Units, traits: Traits) -> Booleans:
+    """By stratum: whether some group is too small for a variance within it."""
+    fewest = 2 if units.are_clusters else traits.fewest_for_a_variance
+    return (units.counts.min(axis=1) < fewest) & (len(units.shares) > 1)
+
+
+def n_blocks(parameter: Parameter) -> int:
+    """The number of strata, if all the variance is estimated between them; otherwise 0."""
+    units = parameter.pool.units
+    if units is None or not _lack_a_variance(units, parameter.traits).all():
+        return 0
+    return len(units.shares)
+
+
 class Stratified(Wrapper):
     """Without strata, there is one."""
 
@@ -42,10 +57,8 @@ class Stratified(Wrapper):
 
     def __init__(self, inner: OfUnits) -> None:
         super().__init__(inner)
-        self.units = units = inner.units
-        fewest = 2 if units.are_clusters else self.traits.fewest_for_a_variance
-        self.lacks_own_variance: Booleans = units.counts.min(axis=1) < fewest  # By stratum.
-        self.lacks_own_variance &= len(units.shares) > 1
+        self.units = inner.units
+        self.lacks_own_variance = _lack_a_variance(self.units, self.traits)
 
     def around(self, inner: Any) -> Parameter:
         return type(self)(inner)

@@ -89,9 +89,7 @@ class Visits:
             scheme = scheme_of(self.by_cell.pool, *draws)
             parameter = combine_components(on_scale(scale, self.by_cell, True), matrix)
         elif self._make is not Mean:
-            scheme = Shuffles(n_units, len(self._visits), *draws)
-            shuffled = ShuffledVisits(self._make, pool, self._visits)
-            parameter = Combination(on_scale(scale, _in_clusters(shuffled, scheme)), matrix)
+            return self._with_visits_shuffled(matrix, draws, scale)
         elif pool.units is None and matrix.size * len(pool.sizes) == 2:
             values = values[matrix[:, 0].argsort()]  # The paired test, to the last digit.
             scheme, parameter = on_pairs(
@@ -100,8 +98,28 @@ class Visits:
         else:
             scheme = SignFlips(n_units, *draws)
             parameter = _in_clusters(FlippedMeans(combined(pool, matrix)), scheme)
-        scheme.unit = "subject" if self._unadjusted.units is None else "cluster"
+        scheme.unit = self._unit
         return scheme, parameter
+
+    def of_few_subjects(
+        self, matrix: Floats, has_between: bool, draws: tuple[Requested, int], scale: Scale
+    ) -> tuple[Scheme, Parameter]:
+        """As `of_term`, but means are shuffled too, since few subjects have few sign flips."""
+        if has_between or self._unadjusted.gaps is not None or scale.name == "standardized":
+            return self.of_term(matrix, has_between, draws, scale)
+        return self._with_visits_shuffled(matrix, draws, scale)
+
+    def _with_visits_shuffled(
+        self, matrix: Floats, draws: tuple[Requested, int], scale: Scale
+    ) -> tuple[Scheme, Parameter]:
+        scheme = Shuffles(sum(self._unadjusted.n_units), len(self._visits), *draws)
+        scheme.unit = self._unit
+        shuffled = ShuffledVisits(self._make, self._unadjusted, self._visits)
+        return scheme, Combination(on_scale(scale, _in_clusters(shuffled, scheme)), matrix)
+
+    @property
+    def _unit(self) -> str:
+        return "subject" if self._unadjusted.units is None else "cluster"
 
 
 def flipped_with_gaps(

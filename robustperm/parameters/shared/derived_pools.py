@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from robustperm._typing import Floats, Integers
+from robustperm.design.frames.rounding import are_whole
 from robustperm.parameters.shared.levels import run_starts
-from robustperm.parameters.shared.pool import EPS, Pool, are_whole, middle, sorting_order
+from robustperm.parameters.shared.pool import EPS, Pool, middle, sorting_order
 
 
 def shifted(pool: Pool, offsets: Floats) -> Pool:

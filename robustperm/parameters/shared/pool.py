@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from robustperm._options import listing
 from robustperm._typing import Booleans, Floats, Integers
+from robustperm.design.frames.rounding import are_whole, with_ties_restored
 from robustperm.design.model import NO_EXPERIMENT, Design, Experiment, Grouping, Response
 from robustperm.design.units import Units
 from robustperm.parameters.shared.estimates import quotient
@@ -121,7 +122,9 @@ class Pool:
                 x[gap] = 0.0 if gap.all() else middle(x[~gap])
             return replace(cls.from_rows(filled, codes, sizes, labels, rounding), gaps=gaps)
         exponent = np.frexp(largest)[1]
-        scaled = np.ldexp(retied(values) if rounding is None else values, -exponent[:, None])
+        scaled = np.ldexp(
+            with_ties_restored(values) if rounding is None else values, -exponent[:, None]
+        )
         centre, spread = _centre_and_spread(scaled)
         if spread.min() < _WIDEST_RANGE:
             raise ValueError(
@@ -290,31 +293,6 @@ def sorting_order(values: Floats, codes: Integers) -> Integers:
     if not (first[1:] > first[:-1]).all():  # Gaps are ties too.
         return np.lexsort((codes, *values[::-1]))
     return order
-
-
-def are_whole(values: Floats) -> np.ndarray:
-    """For each response, whether its values are integers that float64 holds exactly."""
-    return ((values == np.rint(values)) & (np.abs(values) <= 2.0**53)).all(axis=-1)
-
-
-def retied(values: Floats) -> Floats:
-    """``values[response, row]`` with the ties that the user's own arithmetic has parted.
-
-    36.9 - 36.7 is not 37.1 - 36.9 in float64, and ranks would tell them apart. Such gaps lie past
-    the 11th digit, and are over 10,000 times smaller than any other gap in the column.
-    """
-    ordered = np.sort(values) / 2  # The range of halves cannot overflow.
-    gaps, extent = np.diff(ordered), ordered[:, -1:] - ordered[:, :1]
-    is_tie = gaps <= 1e-11 * np.minimum(np.abs(ordered[:, 1:]), extent)
-    widest = gaps.max(axis=1, where=is_tie, initial=0.0)
-    if not widest.any():
-        return values
-    is_clear = 1e4 * widest < gaps.min(axis=1, where=~is_tie, initial=np.inf)
-    values = values.copy()
-    for i in np.flatnonzero((widest > 0) & is_clear & ~are_whole(values)):
-        firsts = np.sort(values[i])[np.append(True, ~is_tie[i])]
-        values[i] = firsts[firsts.searchsorted(values[i], "right") - 1]
-    return values
 
 
 def middle(values: Floats) -> Floats:
