@@ -1,3 +1,3 @@
 """The version, in a module of its own so that any other can import it."""
 
-__version__ = "0.3.0"
+__version__ = "0.4.0.dev0"

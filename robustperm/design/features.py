@@ -11,7 +11,13 @@ from scipy import sparse
 from robustperm._options import listing
 from robustperm._typing import Booleans, Floats, Integers
 from robustperm.design.experiment import Keywords, read_experiment
-from robustperm.design.frames.columns import Anchor, with_exact_values
+from robustperm.design.frames.columns import (
+    MATCHED_RESPONSE,
+    RESPONSE,
+    Anchor,
+    Role,
+    with_exact_values,
+)
 from robustperm.design.frames.containers import align, frame_columns, is_frame
 from robustperm.design.frames.numbers import IF_INFINITE
 from robustperm.design.frames.outcomes import read_matched
@@ -106,12 +112,12 @@ def read_features(
     return features, find_families(features, missing, what)
 
 
-def ungrouped(y: Any, may_move: bool) -> Features:
+def ungrouped(y: Any, may_move: bool, role: Role[Response] = RESPONSE) -> Features:
     """The columns of an array, a frame, a sparse matrix or a `Response`, as one sample."""
     if isinstance(y, Response):
         features = _from_response(y, _NO_GROUPS, may_move)
     else:
-        features = _read_matrix(y, _NO_GROUPS, may_move)
+        features = _read_matrix(y, _NO_GROUPS, may_move, role)
     codes = np.zeros(features.matrix.shape[0], np.intp)
     return replace(features, groups=replace(_NO_GROUPS, codes=codes))
 
@@ -148,14 +154,16 @@ def _read(y: Any, groups: Any, data: Any, may_move: bool) -> Features:
     return replace(features, groups=read_groups(groups, anchor))
 
 
-def _read_matrix(y: Any, grouping: Grouping, may_move: bool) -> Features:
+def _read_matrix(
+    y: Any, grouping: Grouping, may_move: bool, role: Role[Response] = RESPONSE
+) -> Features:
     if sparse.issparse(y) and y.ndim == 2 and y.dtype.kind in "biuf":
         return Features(sparse.csc_array(y), pd.RangeIndex(y.shape[1]), grouping)
     if isinstance(y, pd.DataFrame) and len(set(y.dtypes)) == 1 and _is_plain(y, y.dtypes.iloc[0]):
         return Features(y.to_numpy(), y.columns, grouping)
     if type(y) is np.ndarray and y.ndim == 2 and _is_plain(y, y.dtype):
         return Features(y, pd.RangeIndex(y.shape[1]), grouping)
-    features = _from_response(read_response(y), grouping, may_move)
+    features = _from_response(read_response(y, role=role), grouping, may_move)
     if isinstance(y, pd.DataFrame):
         return replace(features, names=y.columns)
     is_named = is_frame(y) or getattr(y, "name", None)
@@ -214,9 +222,10 @@ def read_paired_features(
     if data is not None:
         raise TypeError("data= goes with a formula. Call fit(first, second) or fit(differences).")
     if second is None:
-        return ungrouped(first, may_move=False), given_conditions("difference")
+        return ungrouped(first, False, MATCHED_RESPONSE), given_conditions("difference")
     one, other = (
-        ungrouped(x, may_move) for x in (first, align(second, first, ("first", "second")))
+        ungrouped(x, may_move, MATCHED_RESPONSE)
+        for x in (first, align(second, first, ("first", "second")))
     )
     if one.matrix.shape != other.matrix.shape:
         raise ValueError(

@@ -119,7 +119,8 @@ class FeaturewiseTest(WrapsATest):
     A numeric ``groups`` counts as continuous if over half of its values are distinct, or if it has
     at least 11 distinct values of which one occurs just once, unless they run 0, 1, 2, ... or 1, 2,
     3, ... like class codes. For the selectors, any value that is not a whole number makes it
-    continuous too.
+    continuous too. Other numbers are classes, but over 20 of them, or one that occurs just once,
+    need a named ``test``.
 
     References
     ----------

@@ -77,8 +77,8 @@ class ModelComparisonTest(BaseEstimator):
 
     The functions of ``sklearn.metrics`` for the named metrics run as quickly as the names, if any
     two classes are 0 and 1. For any other function, the rows' parts in the metric are swapped
-    instead of the predictions. A row that lacks one model's prediction is dropped for all. Scores
-    where labels are needed, and a test set of one class, are refused.
+    instead of the predictions. A row that lacks one model's prediction is dropped for all, up to
+    a tenth of the predictions. Scores where labels are needed, and a test set of one class, are refused.
 
     References
     ----------
@@ -116,8 +116,8 @@ class ModelComparisonTest(BaseEstimator):
         Parameters
         ----------
         y_true : array or Series
-            Each row's class or value. Of two classes the second, in sorted or declared order, is
-            the positive one.
+            Each row's class or value. Of two classes the positive one is the second in sorted or
+            declared order, unless the words name it, as "case" and "control" do.
         predictions : dict or DataFrame
             For each model, its prediction for each row. No model may have been trained on them.
         clusters : array, Series or DataFrame, optional

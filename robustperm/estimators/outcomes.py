@@ -14,7 +14,8 @@ from robustperm.design.model import Design
 from robustperm.design.repeated import Repeated
 from robustperm.exceptions import InputError
 from robustperm.forms.maxima import MaxT
-from robustperm.forms.shares import form_of_shares
+from robustperm.forms.shares import PearsonChiSquare, form_of_shares
+from robustperm.forms.wald import Wald
 from robustperm.inference.plan import Plan
 from robustperm.parameters.base import Parameter
 from robustperm.parameters.kaplan_meier import Curve
@@ -70,7 +71,9 @@ def of_shares(plan: Plan, test: Any, design: Design) -> Plan:
             "statistic='shares' has a chi-square statistic of its own, which needs no prepivot. "
             "Leave form and prepivot as they are, or use form='max_t' for the clearest category."
         )
-    return replace(plan, form_type=form_of_shares(_makes_all_equal(plan), design.experiment))
+    form = form_of_shares(_makes_all_equal(plan), design.experiment)
+    can_estimate = form is PearsonChiSquare or Wald.can_estimate(plan.hypothesis(plan.parameter))
+    return replace(plan, form_type=form if can_estimate or test.form == "wald" else MaxT)
 
 
 def _makes_all_equal(plan: Plan) -> bool:

@@ -73,9 +73,11 @@ class PairedPermutationTest(BaseEstimator):
         The effect under the null; by default 0, or 1/2 for a chance.
     reference : label, optional
         The condition that is subtracted; by default the first.
-    missing : {"drop", "keep", "raise"}, default "drop"
-        ``"drop"`` leaves out a pair with one value, and warns. ``"keep"`` estimates the means from
-        every value seen, which is right if a gap depends only on the pair's other value.
+    missing : {"auto", "drop", "keep", "raise"}, default "auto"
+        For a difference of means, ``"auto"`` and ``"keep"`` also use the pairs that have one value,
+        which is valid if being missing depends only on the pair's other value. For other tests,
+        ``"auto"`` drops them with a warning, up to a tenth of the observed values. ``"drop"``
+        always drops them.
     alternative, two_sided, n_resamples, max_resamples, n_jobs, progress, random_state
         As in `StudentizedPermutationTest`.
 

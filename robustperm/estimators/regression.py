@@ -121,7 +121,8 @@ class RegressionPermutationTest(BaseEstimator):
         y : str, array, Series, or a statsmodels model or result
             A formula, which means what it means in statsmodels; the response; or an OLS, WLS, GLM,
             Logit, Probit or Poisson model, whose data, weights, exposure and offset are used. Of
-            its ``cov_type``, only clusters are taken over. Of two labels, the second is the event.
+            its ``cov_type``, only clusters are taken over. Of two labels, the event is the
+            second, or the one that its word names, such as "case".
         X : array or DataFrame, optional
             The regressors of an array ``y``. An intercept is added unless they span one. After a
             formula, the data may stand here.
@@ -148,8 +149,9 @@ class RegressionPermutationTest(BaseEstimator):
 
         Notes
         -----
-        Integers in an ``object`` column get a slope and a warning, where statsmodels makes a
-        factor. ``C(k, Treatment(1))`` is refused if that level has no complete row.
+        Integers in an ``object`` column get a slope, where statsmodels makes a factor. Text with
+        numbers is in natural order, so the reference of "week 2" and "week 12" is the first.
+        ``C(k, Treatment(1))`` is refused if that level has no complete row.
 
         The rows that a statsmodels fit dropped count as missing. ``strata`` and ``clusters`` may
         name columns of its frame, unless that no longer gives the fit's rows. Regularized or

@@ -29,14 +29,18 @@ from robustperm.forms.two_way import TwoWayF
 from robustperm.forms.wald import Wald
 from robustperm.inference.plan import Plan
 from robustperm.inference.review import fit_plans
+from robustperm.parameters.base import Parameter
 from robustperm.parameters.designs.visits import Visits
 from robustperm.parameters.scales import DIFFERENCE, resolve_scale
 from robustperm.parameters.shared.estimates import Moments
 from robustperm.parameters.table import for_response, resolve_statistic
 from robustperm.prepivot.gaussian import Gaussian
 from robustperm.results.repeated import RepeatedResult, cell_table, repeated_layout
+from robustperm.schemes.base import Scheme
 
 _MOST_PAIRS_IN_A_MAXIMUM = 50  # Of visits. Its prepivot's cost grows with their square.
+
+Resampled = Callable[..., tuple[Scheme, Parameter]]  # As `Visits.of_term`.
 
 
 @dataclass(repr=False, eq=False)
@@ -57,8 +61,10 @@ class RepeatedMeasuresTest(BaseEstimator):
         ``"wilcoxon"`` gives the relative effects of all the groups at all the visits.
     compare : str, default "difference"
         As in `StudentizedPermutationTest`. A ratio takes contrasts of the logarithms.
-    form : {"wald", "max_t"}, default "wald"
-        ``"max_t"`` takes the largest t of the term's effects. It also works with few subjects.
+    form : {"auto", "wald", "max_t"}, default "auto"
+        ``"max_t"`` takes the largest t of the term's effects. ``"auto"`` is the Wald statistic, or
+        the two-way F with Huynh and Feldt's test for few subjects, or ``"max_t"`` for a one-sided
+        test of several effects.
     prepivot : {"auto", None}, default "auto"
         ``"auto"`` takes a second opinion where the data cast doubt on the test, and reports the
         larger p-value. ``None`` does not, and nor does the pooled scheme.
@@ -66,10 +72,11 @@ class RepeatedMeasuresTest(BaseEstimator):
         For a design with one effect, its value under the null.
     reference, alternative, two_sided
         As in `StudentizedPermutationTest`.
-    missing : {"drop", "keep", "raise"}, default "drop"
-        ``"drop"`` leaves out a subject who missed a visit, and warns. ``"keep"`` estimates the
-        means from every value seen, which is right if gaps depend only on what was seen. It also
-        keeps a subject who lacks a covariate, which needs random assignment.
+    missing : {"auto", "drop", "keep", "raise"}, default "auto"
+        For a difference of means, ``"auto"`` uses every observed visit, which is valid if visits
+        are missing at random. For other tests it drops incomplete subjects with a warning, up to a
+        tenth of the observed values. ``"drop"`` always drops them. ``"keep"`` also keeps a subject
+        who lacks a covariate, which needs random assignment.
     n_resamples, max_resamples, n_jobs, progress, random_state
         As in `StudentizedPermutationTest`.
 
@@ -80,11 +87,11 @@ class RepeatedMeasuresTest(BaseEstimator):
 
     Notes
     -----
-    Where a Wald statistic cannot be computed for lack of subjects, ``"max_t"`` is used, with a
+    Where ``form="wald"`` cannot be computed for lack of subjects, ``"max_t"`` is used, with a
     caution. With covariates the table of groups and visits is adjusted, while a term that compares
     only visits is not, so its effects need not equal that table's differences.
 
-    With ``missing="keep"``, a subject with only covariates counts in their overall mean, and the EM
+    With missed visits, a subject with only covariates counts in their overall mean, and the EM
     algorithm stops after 500 steps at the latest. If a resample leaves a group too few subjects,
     its regression leaves out the last predictors until one degree of freedom remains, and any that
     the others explain. A visit with one subject gets that value, and one with none the median of
@@ -98,9 +105,9 @@ class RepeatedMeasuresTest(BaseEstimator):
     --------
     >>> import robustperm as rp
     >>> visits = [[5, 7, 8], [3, 4, 7], [6, 6, 9], [4, 7, 7], [5, 8, 9], [2, 2, 6]]
-    >>> result = rp.RepeatedMeasuresTest().fit(visits)
-    >>> result.effect.round(2).to_dict(), result.pvalue
-    ({'y2 - y1': 1.5, 'y3 - y1': 3.5}, 0.03125)
+    >>> result = rp.RepeatedMeasuresTest(random_state=0).fit(visits)
+    >>> result.effect.round(2).to_dict(), result.pvalue < 0.001
+    ({'y2 - y1': 1.5, 'y3 - y1': 3.5}, True)
     """
 
     scheme: str = "auto"
@@ -239,7 +246,9 @@ def _simple_effects(
             "Standardized changes share one spread across the groups, so they cannot be compared "
             "group by group. Fit each group by itself, or use compare='difference'."
         )
-    plan = _of_contrasts(_by_form(settings, scheme)[1], visits, between, within, has_between)
+    plan = _of_contrasts(
+        _by_form(settings, scheme)[1], visits.of_term, between, within, has_between
+    )
     names = [everywhere.names[f] for f in chosen]
     return plan, [{x: (a | b)[x] for x in names} for a in of_groups for b in of_visits]
 
@@ -253,12 +262,15 @@ def _all_factors(data: Repeated) -> Factorial:
 def _of_term(test: Any, settings: Settings, data: Repeated, visits: Visits, term: Term) -> Plan:
     wald, maximum = _by_form(settings, test.scheme)
     first = maximum if test.form == "max_t" else wald
-    plan_with = partial(_plan, data, term, test.reference, visits, maximum)
+    plan_with = partial(_plan, data, term, test.reference, visits.of_term, maximum)
     plan = plan_with(first, every_pair=False)
     d, cautions = plan.parameter.dimension, plan.cautions
     form = form_for_visits(plan) if test.form == "auto" else first.form_type
     if form is TwoWayF and test.scheme != "pooled":
-        return plan_with(replace(wald, form_type=TwoWayF), every_pair=False)
+        is_standardized = settings.scale.name == "standardized"  # Its pseudo-values are flipped.
+        resampled = visits.of_term if is_standardized else visits.of_few_subjects
+        two_way = replace(wald, form_type=TwoWayF)
+        return _plan(data, term, test.reference, resampled, maximum, two_way, every_pair=False)
     if form is not MaxT:
         if Wald.can_estimate(plan.hypothesis(plan.parameter)):
             return plan
@@ -273,7 +285,7 @@ def _plan(
     data: Repeated,
     term: Term,
     reference: Any,
-    visits: Visits,
+    resampled: Resampled,
     maximum: Settings,
     settings: Settings,
     every_pair: bool,
@@ -285,13 +297,13 @@ def _plan(
     )
     has_between = bool(data.parts(term)[0])
     is_of_all = between.matrix.size == 1 and len(term) == len(data.factors) == 1
-    wider = partial(_plan, data, term, reference, visits, maximum, maximum, True)
-    return _of_contrasts(settings, visits, between, within, has_between, is_of_all, wider)
+    wider = partial(_plan, data, term, reference, resampled, maximum, maximum, True)
+    return _of_contrasts(settings, resampled, between, within, has_between, is_of_all, wider)
 
 
 def _of_contrasts(
     settings: Settings,
-    visits: Visits,
+    resampled: Resampled,
     between: Contrasts,
     within: Contrasts,
     has_between: bool,
@@ -302,7 +314,6 @@ def _of_contrasts(
     if between.matrix.shape[1] * len(within.matrix) > MAX_CELLS:
         raise ValueError(f"Groups times pairs of visits pass the limit of {MAX_CELLS:,}.")
     draws, scale = (settings.n_resamples, settings.seed), settings.scale
-    resampled = visits.of_few_subjects if settings.form_type is TwoWayF else visits.of_term
     of_term = partial(resampled, within.matrix.T, has_between, draws)
     (scheme, parameter), difference = of_term(scale), None
     # A null of no effect is that of the differences, unless it averages over cells that differ.

@@ -45,12 +45,15 @@ class StudentizedPermutationTest(BaseEstimator):
         The scale of ``effect``, ``value``, the intervals and the margins. A lift is the ratio less
         1, and ``"standardized"`` is a difference of means over the root of the mean variance. The
         ratio of ``"wilcoxon"`` is the win odds.
-    form : str or callable, default "wald"
+    form : str or callable, default "auto"
         How the effects become one number: ``"wald"``, ``"max_t"``, ``"difference"``,
         ``"anova_f"``, ``"tukey"``, ``"hotelling"``, ``"wilks"``, ``"pillai"``,
         ``"lawley_hotelling"`` or ``"roy"``. Or a function ``form(effects, covariance)`` that is
         large where the null is unlikely. It gets the effects less their null values as a vector,
         and their covariance matrix. It is much faster if it also works on stacks of both.
+        ``"auto"`` is ``"wald"`` where the effects' covariance can be estimated. It is the two-way
+        F for few blocks, and ``"max_t"`` for a one-sided test of several effects or for a group
+        with under two observations for each response.
     prepivot : str, tuple or None, default "auto"
         Permute the statistic's estimated tail probability: ``"gaussian"``, ``"welch"``,
         ``"edgeworth"``, ``"bootstrap"``, or a chain such as ``("gaussian", "bootstrap")``.
@@ -62,8 +65,8 @@ class StudentizedPermutationTest(BaseEstimator):
         DataFrame or dict by label, a tuple ``(R, q)``, a string such as ``"c = (a + b) / 2"``,
         a patsy or formulaic coding, or ``"pairwise"``, ``"control"``, ``"successive"``,
         ``"helmert"``, ``"poly"`` or ``"grand_mean"``. ``"linear"`` is a trend: the least-squares
-        slope of the groups' parameters on the levels' own numbers, such as doses, or on equal
-        steps if the labels have none.
+        slope of the groups' parameters on the levels' own numbers, such as doses or days, or
+        on the steps of an ordered Categorical.
     response_contrasts : matrix or DataFrame, optional
         A row per response and a column per combination of their parameters.
     value : float or array, optional
@@ -72,8 +75,8 @@ class StudentizedPermutationTest(BaseEstimator):
         The level that the others are compared with; by default the first. For several
         factors, a dict by factor.
     alternative : {"two-sided", "greater", "less"}, default "two-sided"
-        ``"greater"`` is that the effect exceeds ``value``. A side needs one contrast or
-        ``form="max_t"``.
+        ``"greater"`` is that the effect exceeds ``value``. With several effects, it is that
+        at least one does.
     two_sided : {"doubled", "absolute"}, default "doubled"
         Twice the smaller tail, as in scipy, or the tail of the absolute value, as in R's coin.
     n_resamples : int or "auto", default 9999
@@ -84,10 +87,12 @@ class StudentizedPermutationTest(BaseEstimator):
         Where ``n_resamples="auto"`` stops at the latest. Without that it does nothing, and warns.
     n_bootstrap : int or tuple, default 499
         Bootstrap draws in each permutation, or a count for each bootstrap layer.
-    missing : {"drop", "keep", "raise"}, default "drop"
-        What to do about incomplete rows. Dropping them warns. ``"keep"`` keeps a row that lacks a
-        covariate, which needs random assignment. For means it also keeps a row with some of the
-        responses, which is right if gaps depend only on what was seen.
+    missing : {"auto", "drop", "keep", "raise"}, default "auto"
+        What to do about incomplete observations. For a difference of means, ``"auto"`` keeps those
+        that have some of the responses, which is valid if values are missing at random. Otherwise
+        it drops them with a warning, as it drops strata that lack a group, but refuses to discard
+        over a tenth of the observed responses. ``"drop"`` always drops. ``"keep"`` also keeps an
+        observation that lacks a covariate, which needs random assignment.
     n_jobs : int, optional
         Workers, as in joblib. They never change the result.
     progress : bool or "auto", default "auto"
@@ -221,27 +226,26 @@ class StudentizedPermutationTest(BaseEstimator):
 
         Notes
         -----
-        **Labels.** A pandas Categorical, a polars Enum and an ordered Arrow dictionary keep their
-        order, and unused levels are left out. Labels that differ only in case, spaces or a number's
-        spelling stay different, with a warning. ``"NA"``, ``"nan"`` and ``""`` are groups, with a
-        warning. A summary prints a numeric label with its variable, as in ``dose 10``, while a
-        result's index keeps the label itself. A group of one row works where its own variance is
-        not needed: with ``prepivot=None``, for ``form="difference"`` or a pooled form of means.
+        **Labels.** A Categorical, a polars Enum and an ordered Arrow dictionary are taken as they
+        are, in their order, and unused levels are left out. Other text loses stray and invisible
+        spaces, and is sorted with its numbers by value. Labels that differ only in case, or that
+        look missing, such as ``"NA"`` and ``"?"``, are refused unless they are declared. A summary
+        prints a numeric label with its variable, as in ``dose 10``, while a result's index keeps
+        the label itself. A group of one row works where its own variance is not needed: with
+        ``prepivot=None``, for ``form="difference"`` or a pooled form of means.
 
-        **Values.** NaN, None, ``pd.NA`` and masked values are missing. Series whose index labels
-        differ are refused, and an array beside them goes in the first one's order. Sparse columns
-        work, but a lazy frame must be loaded first. A response in ``C()`` is taken as numbers, with
-        a warning unless they are 0 and 1. float32 values that are short decimals are read as those
-        decimals, so that they tie as in float64. Integers beyond 2**53 are read exactly; for one
-        sample, a function of your own or ``response_contrasts``, a warning asks you to subtract an
-        offset.
+        **Values.** NaN, None, ``pd.NA``, null and masked values are missing. Series whose index
+        labels differ are refused, and an array beside them goes in the first one's order. Sparse
+        columns work, but a lazy frame must be loaded first. float32 values that are short decimals
+        are read as those decimals, so that they tie as in float64. Integers beyond 2**53 are read
+        exactly; for one sample, a ratio, a function of your own or ``response_contrasts``, an error
+        asks you to subtract an offset if float64 cannot tell them apart.
 
         **Computed terms.** A term is missing in a row if its value there would depend on something
-        that is missing. So ``I(x > 0)`` drops the rows without an ``x``, while ``I(x.fillna(0) >
-        0)`` keeps them, and ``I((dead == 1) & (year < 88))`` keeps the survivors, who have no year.
-        If some other function turns a missing value into a group, the row is kept with a warning.
-        ``center()`` and splines leave out just the rows that stay missing. This also holds for
-        covariates and in a regression.
+        that is missing. So ``I(x > 0)`` and ``x.astype(bool)`` drop the rows without an ``x``,
+        while ``I(x.fillna(0) > 0)`` keeps them, and ``I((dead == 1) & (year < 88))`` keeps the
+        survivors, who have no year. ``center()`` and splines leave out just the rows that stay
+        missing. This also holds for covariates and in a regression.
 
         **Counts.** A table of over 10,000 rows has the estimates, standard errors and permutation
         distribution of its rows, from multivariate hypergeometric draws. Its values are never

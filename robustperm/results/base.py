@@ -84,7 +84,7 @@ class Layout(NamedTuple):
         return self._replace(seen=seen, visits=tuple(map(label_text, visits)))
 
     def gap_rows(self) -> tuple[tuple[str, str], ...]:
-        """Headings and sentences on what ``missing="keep"`` has kept."""
+        """Headings and sentences on the incomplete observations that were kept."""
         rows = []
         if self.seen:
             rows.append(("Missing values", gaps.numbers_seen(self.seen, self.visits, self.names)))

@@ -1,4 +1,4 @@
-"""What a summary and a report say of the gaps that ``missing="keep"`` has kept."""
+"""What a summary and a report say of the incomplete observations that were kept."""
 
 from robustperm.results.report import listed
 

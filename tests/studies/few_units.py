@@ -86,7 +86,7 @@ def cells():
             yield from _block_cells("blocks shapes", row, sampler, ["default", "Friedman"], 1500)
     for shape in NEAR_THE_THRESHOLD:
         row, sampler = "{} x {}".format(*shape), partial(blocks, shape, "normal", 1.2)
-        columns = ["default", "Wald", "Friedman"]
+        columns = ["default", "repeated measures", "Wald", "Friedman"]
         yield from _block_cells("blocks threshold", row, sampler, columns, 600)
     for sizes, n_visits, sd, is_skewed in [
         ((4,), 6, 1, False),

@@ -104,7 +104,14 @@ def _as_pairs(size, is_skewed, rng):
 
 def _default_cells():
     """Selective dropout under the default settings, beside the analysis of those who complete."""
-    for size, is_skewed in [(30, False), (60, False), (150, False), (60, True), (150, True)]:
+    for size, is_skewed in [
+        (30, False),
+        (60, False),
+        (150, False),
+        (60, True),
+        (150, True),
+        (600, True),
+    ]:
         shape = "skewed" if is_skewed else "normal"
         designs = {
             f"{size} pairs, {shape}": (

@@ -358,7 +358,13 @@ def with_its_gaps(run: Evaluation, is_filled: bool) -> Any:
         used.append(column)
         return column
 
-    value = run(record)
+    try:
+        value = run(record)
+    except (ValueError, TypeError):  # As from astype(int), which takes no missing values.
+        is_known = np.logical_and.reduce([column.notna().to_numpy() for column in used])
+        if is_filled or np.all(is_known):
+            raise
+        return _among_gaps(run(lambda column: column[is_known]), is_known)
     if value.ndim != 1:
         return value
     has_gap = np.logical_or.reduce([x.isna().to_numpy() for x in used if len(x) == len(value)])

@@ -58,7 +58,8 @@ natural_key: Callable[[str], Any] = natsort.natsort_keygen(
 def natural_order(levels: Sequence[Any]) -> list[Any]:
     """Text is sorted with its numbers by value, so that "week 2" comes before "week 12"."""
     levels = sorted_order(levels)
-    return sorted(levels, key=natural_key) if all(isinstance(x, str) for x in levels) else levels
+    has_numbers = all(isinstance(x, str) for x in levels) and re.search("[0-9]", "".join(levels))
+    return sorted(levels, key=natural_key) if has_numbers else levels
 
 
 def sorted_order(levels: Sequence[Any]) -> list[Any]:

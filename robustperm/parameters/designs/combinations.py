@@ -123,7 +123,14 @@ class Combination(Wrapper):
         return Combination(self.inner, self._matrix[:, [index]])
 
     def effect_range(self, contrasts: Floats) -> tuple[Floats, Floats]:
-        return Parameter.effect_range(self, contrasts)
+        low, high = self.inner.traits.bounds
+        if np.isinf(high - low):
+            return Parameter.effect_range(self, contrasts)
+        reach = (
+            (high - low) / 2 * np.outer(abs(contrasts).sum(axis=1), abs(self._matrix).sum(axis=0))
+        )
+        centre = (high + low) / 2 * np.outer(contrasts.sum(axis=1), self._matrix.sum(axis=0))
+        return centre - reach, centre + reach
 
     @property
     def unmoved(self) -> Any:

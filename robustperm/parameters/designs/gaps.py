@@ -18,7 +18,7 @@ from robustperm.parameters.designs.combinations import Combination
 from robustperm.parameters.designs.strata import Stratified
 from robustperm.parameters.shared.chained_regressions import MOST_STEPS, fit_groups
 from robustperm.parameters.shared.derived_pools import combined
-from robustperm.parameters.shared.estimates import Estimates, Moments, quotient
+from robustperm.parameters.shared.estimates import Estimates, Moments, quotient, standard_scores
 from robustperm.parameters.shared.fits import Fit
 from robustperm.parameters.shared.pool import Pool
 from robustperm.parameters.subject_means import FlippedMeans
@@ -164,7 +164,16 @@ class FlippedScores(FlippedMeans):
 
     @property
     def degrees_of_freedom(self) -> Floats:
-        return self._means.degrees_of_freedom_of(self._matrix)
+        """Of one effect, at most Satterthwaite's 2 n / (kurtosis - 1) of its influence values.
+
+        Under selective dropout, the few complete subjects who resemble those who left carry most
+        of the variance.
+        """
+        df = self._means.degrees_of_freedom_of(self._matrix)
+        if self.dimension > 1:
+            return df
+        excess = np.array([np.mean(standard_scores(x) ** 4) - 1 for x in self.residuals])
+        return np.minimum(df, 2 * np.array(self.pool.sizes) / np.maximum(excess, 1.0))
 
     def component(self, index: int) -> Parameter:
         return FlippedScores(self._visits, self._matrix[:, [index]])

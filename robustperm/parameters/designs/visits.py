@@ -27,6 +27,8 @@ from robustperm.schemes.base import Requested, Scheme
 from robustperm.schemes.pairs import SignFlips
 from robustperm.schemes.rearrangements import Orders, Shuffles
 
+_FEWEST_FLIPPED = 8  # Subjects. With fewer, the smallest p-value of the flips costs power.
+
 
 class Visits:
     """``by_cell`` estimates each group at each visit. ``is_pooled`` to shuffle all the values."""
@@ -104,8 +106,9 @@ class Visits:
     def of_few_subjects(
         self, matrix: Floats, has_between: bool, draws: tuple[Requested, int], scale: Scale
     ) -> tuple[Scheme, Parameter]:
-        """As `of_term`, but means are shuffled too, since few subjects have few sign flips."""
-        if has_between or self._unadjusted.gaps is not None or scale.name == "standardized":
+        """As `of_term`, but means are shuffled too where the sign flips would be too few."""
+        pool = self._unadjusted
+        if has_between or pool.gaps is not None or sum(pool.n_units) >= _FEWEST_FLIPPED:
             return self.of_term(matrix, has_between, draws, scale)
         return self._with_visits_shuffled(matrix, draws, scale)
 
