@@ -68,8 +68,8 @@ def rejection_rate(
     execution, seed = check_execution(n_jobs, progress), resolve_seed(random_state)
     names = None
     if (n_jobs or effective_n_jobs(None)) != 1:
-        arguments, keywords = fit_arguments(test, sampler(np.random.default_rng(seed)))
-        names = names_used_by([*arguments, *keywords.values()])
+        drawn = sampler(np.random.default_rng(seed))
+        names = names_used_by(drawn if isinstance(drawn, tuple) else [drawn])
     pvalues = repeat(partial(_pvalue, test, sampler, names), count, seed, execution)
     table = np.array(pvalues, float).reshape(count, -1).T
     return RejectionRate(table, getattr(pvalues[0], "index", None), alpha, seed)

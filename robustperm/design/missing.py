@@ -155,10 +155,12 @@ def in_complete_strata(selection: Selection, strata: Grouping, groups: Grouping)
         f"{len(lacking)} of {np.count_nonzero(n_present)} strata of {strata.name!r} lack a "
         f"group ({listing((strata.levels[i] for i in lacking), 5)})"
     )
+    n_strata = np.bincount(cells % n_groups)
     selection.refuse_large_loss(
         finding,
-        "Merge strata, or adjust for them with covariates= or RegressionPermutationTest. To test "
-        "within the complete strata alone, pass missing='drop'.",
+        f"The group {groups.levels[n_strata.argmin()]!r} is in {n_strata.min()} of them; if it is "
+        "mistyped, correct it. Otherwise merge strata, or adjust for them with covariates= or "
+        "RegressionPermutationTest. To test within the complete strata alone, pass missing='drop'.",
     )
     _warn(f"{finding}, so their {n_lost:,} rows were dropped.", MissingDataWarning)
     return selection

@@ -90,9 +90,16 @@ class Predicted:
         levels = self._classes.levels if metric in _OF_TWO_CLASSES else (0, 1)
         return () if levels == (0, 1) else levels[1:]
 
-    def agrees_with_scikit_learn(self, metric: str) -> bool:
-        """Its F1 takes 1 as positive, also beside 2, and it ignores a declared order."""
-        return metric not in _OF_TWO_CLASSES or self._classes.levels == (0, 1)
+    def stands_in_for_scikit_learn(self, metric: str) -> bool:
+        """Whether the named metric takes the place of scikit-learn's function for it.
+
+        That F1 takes 1 as positive, also beside 2, and ignores a declared order. Where the words
+        name the positive class, as "case" and "control" do, it would take the other one.
+        """
+        if metric not in _OF_TWO_CLASSES:
+            return True
+        classes = read_column(self.truth, CLASS, "y_true")
+        return classes.levels == (0, 1) or classes.levels != self._classes.levels
 
     def _scores(self) -> Floats:
         return join_columns(list(self.predictions.items()), PREDICTION).values

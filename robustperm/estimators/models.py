@@ -78,7 +78,8 @@ class ModelComparisonTest(BaseEstimator):
     The functions of ``sklearn.metrics`` for the named metrics run as quickly as the names, if any
     two classes are 0 and 1. For any other function, the rows' parts in the metric are swapped
     instead of the predictions. A row that lacks one model's prediction is dropped for all, up to
-    a tenth of the predictions. Scores where labels are needed, and a test set of one class, are refused.
+    a tenth of the predictions. Scores where labels are needed, and a test set of one class, are
+    refused.
 
     References
     ----------
@@ -176,7 +177,7 @@ def _built_in(metric: Any, found: Predicted) -> str:
             )
         return ""
     name = next((name for name, (_, own) in _METRICS.items() if own == function), "")
-    return name if found.agrees_with_scikit_learn(name) else ""
+    return name if found.stands_in_for_scikit_learn(name) else ""
 
 
 def _takes_labels(metric: Any, found: Predicted) -> bool:

@@ -22,7 +22,6 @@ from robustperm.estimators.settings import (
     check_automatic,
     one_sample,
 )
-from robustperm.exceptions import InputError
 from robustperm.inference.plan import Plan
 from robustperm.parameters.base import Parameter
 from robustperm.parameters.coefficients import Coefficients, is_permutable
@@ -74,7 +73,7 @@ def plan_column(test: Any, settings: Settings, data: Regression, column: Floats,
 def _refuse_lone_levels(data: Regression, matrix: Floats) -> None:
     for term, level in data.regressors.lone_levels.items():
         if matrix[:, data.regressors.terms[term]].any():
-            raise InputError(
+            raise ValueError(
                 f"The level {level} has one observation, so its coefficient has no standard error "
                 f"and {term!r} cannot be tested. If it is mistyped, correct it. Otherwise merge it "
                 "with another level, or name just the other terms in terms=."

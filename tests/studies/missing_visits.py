@@ -102,8 +102,31 @@ def _as_pairs(size, is_skewed, rng):
     return tuple(_one_group(size, 2, is_skewed, rng).T)
 
 
-def _default_cells():
-    """Selective dropout under the default settings, beside the analysis of those who complete."""
+def _beyond_a_cutoff(size, errors, rng):
+    """The third with the highest first values leave. The second value is linear in the first."""
+    first = errors(rng, size)
+    second = 0.6 * first + 0.8 * errors(rng, size)
+    return first, np.where(first > np.quantile(first, 2 / 3), np.nan, second)
+
+
+HELD_OUT = {
+    "normal": lambda rng, size: rng.normal(size=size),
+    "gamma(4)": lambda rng, size: rng.gamma(4, size=size) - 4,
+    "exponential": lambda rng, size: rng.exponential(size=size) - 1,
+    "t(4)": lambda rng, size: rng.standard_t(4, size),
+}
+
+
+def _mostly_zero(size, is_binary, rng):
+    """Half of those with a first value above 0 leave, and a tenth of the others."""
+    z = rng.multivariate_normal([0, 0], [[1, 0.7], [0.7, 1]], size).T
+    first, second = 1.0 * (z > 1.3) if is_binary else np.maximum(z - 0.7, 0)
+    return first, np.where(rng.random(size) < np.where(first > 0, 0.5, 0.1), np.nan, second)
+
+
+def _dropout_designs():
+    yield "100 pairs, 10% events", (rp.PairedPermutationTest, partial(_mostly_zero, 100, True))
+    yield "30 pairs, mostly zero", (rp.PairedPermutationTest, partial(_mostly_zero, 30, False))
     for size, is_skewed in [
         (30, False),
         (60, False),
@@ -113,7 +136,7 @@ def _default_cells():
         (600, True),
     ]:
         shape = "skewed" if is_skewed else "normal"
-        designs = {
+        yield from {
             f"{size} pairs, {shape}": (
                 rp.PairedPermutationTest,
                 partial(_as_pairs, size, is_skewed),
@@ -122,11 +145,18 @@ def _default_cells():
                 rp.RepeatedMeasuresTest,
                 partial(_one_group, size, 4, is_skewed),
             ),
-        }
-        for row, (kind, sampler) in designs.items():
-            for column, settings in {"default": {}, "drop": {"missing": "drop"}}.items():
-                test = kind(n_resamples=N_RESAMPLES, **settings)
-                yield Cell("selective dropout", row, column, test, sampler, 1000)
+        }.items()
+    for name, errors in HELD_OUT.items():
+        sampler = partial(_beyond_a_cutoff, 60, errors)
+        yield f"60 pairs with a cutoff, {name}", (rp.PairedPermutationTest, sampler)
+
+
+def _default_cells():
+    """Selective dropout under the default settings, beside the analysis of those who complete."""
+    for row, (kind, sampler) in _dropout_designs():
+        for column, settings in {"default": {}, "drop": {"missing": "drop"}}.items():
+            test = kind(n_resamples=N_RESAMPLES, **settings)
+            yield Cell("selective dropout", row, column, test, sampler, 1000)
 
 
 def _two_by_three(sizes, spreads, rng):

@@ -24,6 +24,7 @@ def callers_names() -> dict[str, Any]:
 
 def names_used_by(arguments: Sequence[Any]) -> dict[str, Any]:
     """Those of the caller's names that the formulas among the arguments of a ``fit`` need."""
+    arguments = [*arguments, *(x for y in arguments if isinstance(y, Mapping) for x in y.values())]
     text = " ".join(x for x in arguments if isinstance(x, str))
     tables = [x for x in arguments if is_frame(x) or isinstance(x, Mapping)]
     columns = {name for x in tables for name in (column_names(x) if is_frame(x) else x)}

@@ -24,7 +24,10 @@ from robustperm.exceptions import InputError
 MIN_CONTINUOUS_LEVELS = 11
 DECLARE_IT = "declare the column a Categorical, as with .astype('category')"
 
-_ZERO_WIDTH = re.compile("[\u00ad\u200b-\u200f\u2060\ufeff]")
+# A joiner between two characters of an emoji or of a script such as Persian is part of the text.
+_ZERO_WIDTH = re.compile(
+    r"[\u00ad\u200b\u200e\u200f\u2060\ufeff]|(?<![^ -~])[\u200c\u200d]|[\u200c\u200d](?![^ -~])"
+)
 _PLACEHOLDER = re.compile(
     r"|[-\u2013\u2014]+|\?+|\.|NA|na|NaT|<NA>|NULL|null|(?i:n/a|n\.a\.?|nan)"
     r"|#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"

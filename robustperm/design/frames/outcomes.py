@@ -27,7 +27,6 @@ from robustperm.design.frames.responses import Surv, join_columns, response_colu
 from robustperm.design.frames.rounding import with_ties_restored
 from robustperm.design.frames.words import death_label
 from robustperm.design.model import Absent, Response
-from robustperm.exceptions import InputError
 
 Reader = Callable[[NamedColumns], Response]
 
@@ -121,7 +120,7 @@ def read_censored(columns: NamedColumns) -> Censored:
     times = _read_times(time, time_name)
     is_event, coding = _read_events(event, event_name, time_name)
     if not (is_event == 1).any():
-        raise InputError(
+        raise ValueError(
             f"There are no events: {event_name!r} marks every time as censored, so the groups' "
             "survival cannot be compared. Check which of its values stands for the event."
         )

@@ -8,7 +8,7 @@ _CONTROL = re.compile(
     r"(?![a-z])"
 )
 _DEATH = "dead|death|died|deceased"
-_NEGATION = re.compile(r"(?:no|not|non|un|without)[-_ ]?(.+)")
+_NEGATION = re.compile(r"(?:not|non|no|without)[-_ ]?(.+)")
 
 # Each scale lists its steps from first to last. A step is a pattern that matches a whole label.
 _EVENT_SCALES = (
@@ -19,6 +19,7 @@ _EVENT_SCALES = (
     ("failure|fail|failed", "success|pass|passed"),
     ("censored", "event|failure|failed|relapse|relapsed"),
     ("alive|living|lived|survived|survivor|censored", _DEATH),
+    ("un(exposed|treated|affected|infected)", "exposed|treated|affected|infected"),
     ("benign|b", "malignant|m"),
     ("retained|stayed|active", "churn|churned|left"),
     ("legit|legitimate|genuine|ham", "fraud|fraudulent|spam"),
