@@ -83,7 +83,9 @@ def check_test(test: Any) -> None:
 def fit_arguments(test: Any, drawn: Any) -> tuple[tuple[Any, ...], Mapping[str, Any]]:
     """The positional and keyword arguments of ``fit``, from what a sampler returned."""
     first, *others = inspect.signature(test.fit).parameters
-    if not isinstance(drawn, Mapping) or first not in drawn or not set(drawn) & set(others):
+    keys = list(map(str, drawn)) if isinstance(drawn, Mapping) else []
+    # A key such as "group" is more likely a slip for "groups" than the name of a sample.
+    if first not in keys or not any(name.startswith(key) for name in others for key in keys):
         return drawn if isinstance(drawn, tuple) else (drawn,), {}
     if unknown := [name for name in drawn if name != first and name not in others]:
         raise TypeError(

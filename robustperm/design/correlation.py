@@ -50,7 +50,7 @@ def read_bivariate(x: Any, y: Any, data: Any, missing: str, covariates: Any) -> 
         second = read_response(y, "y", VARIABLE, Anchor("x", len(first), x))
     first, second = one_variable(first), one_variable(second)
     keywords = Keywords(covariates=covariates)
-    experiment = read_experiment(keywords, x, y, data, len(first), checks_overlap=False)
+    experiment = read_experiment(keywords, x, y, data, len(first), is_a_model=True)
     rows = select_observations(missing, first.absent(), second.absent(), experiment).rows
     return Bivariate.of(first, second, experiment.covariates, rows[first.values[0, rows].argsort()])
 

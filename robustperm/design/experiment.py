@@ -40,11 +40,12 @@ NO_KEYWORDS = Keywords()
 
 
 def read_experiment(
-    keywords: Keywords, y: Any, groups: Any, data: Any, n_rows: int, checks_overlap: bool = True
+    keywords: Keywords, y: Any, groups: Any, data: Any, n_rows: int, is_a_model: bool = False
 ) -> Experiment:
     """``y``, ``groups`` and ``data`` are the other arguments of ``fit``.
 
-    ``checks_overlap`` refuses covariates that name a formula's response or grouping.
+    ``is_a_model`` for a regression or a correlation, which has no groups that clusters lie in or
+    that covariates could name.
     """
     if all(given is None for given in keywords):
         return NO_EXPERIMENT
@@ -59,7 +60,7 @@ def read_experiment(
 
     def columns(argument: str, given: Any, default: str) -> tuple[NamedColumns, Anchor]:
         if formula and _are_names(given, n_rows):
-            named = _columns_by_name(argument, given, formula if checks_overlap else "", frame)
+            named = _columns_by_name(argument, given, "" if is_a_model else formula, frame)
         elif isinstance(given, str):
             raise TypeError(
                 f"{argument}={given!r} names a column, which needs a formula and its data, as in "
@@ -81,7 +82,9 @@ def read_experiment(
     if keywords.strata is not None:
         strata = cross(labels("strata", keywords.strata, STRATUM))[0]
     if keywords.clusters is not None:
-        clusters = _combined_clusters(labels("clusters", keywords.clusters, CLUSTER))
+        clusters = _combined_clusters(
+            labels("clusters", keywords.clusters, CLUSTER), strata, is_a_model
+        )
     if keywords.weights is not None and keywords.freq_weights is not None:
         raise ValueError(
             "Give weights or freq_weights, not both. Repeat the rows that count twice or more."
@@ -124,17 +127,24 @@ def _read_covariates(named: NamedColumns, anchor: Anchor) -> Response:
     return Response(np.concatenate(parts), tuple(names))
 
 
-def _combined_clusters(parts: list[Grouping]) -> Grouping:
-    """Several columns name one cluster, as a school and a class within it do."""
+def _combined_clusters(
+    parts: list[Grouping], strata: Grouping | None, is_a_model: bool
+) -> Grouping:
+    """Several columns name one cluster, as a school and a class within it do.
+
+    In other packages' regressions, columns that cross each other ask for two-way clustering.
+    """
     clusters = cross(parts)[0]
-    counts = clusters.counts
-    are_crossed = len(clusters.levels) > max(len(part.levels) for part in parts)
-    if are_crossed and 2 * np.count_nonzero(counts == 1) > len(counts):
+    if len(clusters.levels) <= max(len(part.levels) for part in parts):
+        return clusters
+    are_in_strata = strata is not None and len(cross([strata, *parts])[1]) == len(clusters.levels)
+    is_mostly_single = 2 * np.count_nonzero(clusters.counts == 1) > len(clusters.levels)
+    if is_mostly_single or (is_a_model and not are_in_strata):
+        names = [part.name for part in parts]
         raise InputError(
-            f"clusters names {listing(part.name for part in parts)}, which cross each other, and "
-            "two-way clustering is not supported. Several columns stand for their combinations, "
-            "and most of these have a single row. Pass the one column within which observations "
-            "are dependent, and adjust for the other as a covariate, a regressor or strata=."
+            f"clusters names {listing(names)}, which cross each other, and two-way clustering is "
+            "not supported. Pass the one column within which observations are dependent. If each "
+            f"combination is a cluster, pass df.groupby({names!r}).ngroup()."
         )
     return clusters
 

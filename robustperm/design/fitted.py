@@ -1,5 +1,6 @@
 """The data of a statsmodels linear or generalized linear model, or of its result."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,11 +11,19 @@ from robustperm.design.experiment import Keywords
 from robustperm.design.families import Distribution
 from robustperm.design.formulas.model_matrix import read_model
 from robustperm.design.formulas.variables import Columns
-from robustperm.design.frames.columns import OFFSET, PREDICTOR, NamedColumns
-from robustperm.design.frames.containers import as_column, first_indexed, is_frame
+from robustperm.design.frames.columns import (
+    FACTOR,
+    OFFSET,
+    PREDICTOR,
+    REGRESSOR,
+    NamedColumns,
+    read_column,
+)
+from robustperm.design.frames.containers import as_column, column_names, first_indexed, is_frame
 from robustperm.design.frames.responses import join_columns
-from robustperm.design.model import Regressors, Response
-from robustperm.exceptions import _collecting
+from robustperm.design.hypotheses.orders import check_order
+from robustperm.design.model import Grouping, Regressors, Response
+from robustperm.exceptions import InputError, _collecting
 
 _INDEPENDENT = ("nonrobust", "fixed scale", "fixed_scale", "hc0", "hc1", "hc2", "hc3")
 _CLUSTERED = ("cluster", "cluster-crv3", "cluster-jk")
@@ -134,6 +143,7 @@ def read_fitted(given: Any) -> Fitted:
         raise ValueError("The model must hold its data, with one response and some regressors.")
     x = join_columns(list(zip(model.exog_names, model.exog.T, strict=True)), PREDICTOR)
     terms = _terms(model)
+    _check_factors(model, terms)
     regressors = Regressors(x.values, x.names, terms, _lone_levels(model, terms))
     name = model.endog_names  # Of successes and failures, the first is modelled.
     response = join_columns([(name[0] if isinstance(name, list) else name, model.endog)])
@@ -170,6 +180,30 @@ def _terms(model: Any) -> dict[Any, slice]:
         return {str(term): own for term, own in slices.items() if term not in ("Intercept", "1")}
     varies = ~(np.ptp(model.exog, axis=0) == 0)
     return {name: slice(i, i + 1) for i, name in enumerate(model.exog_names) if varies[i]}
+
+
+def _check_factors(model: Any, terms: dict[Any, slice]) -> None:
+    """statsmodels takes any text for categories, just as it is spelled."""
+    frame: Any = getattr(model.data, "frame", None)
+    for factor in {factor for term in terms for factor in str(term).split(":")}:
+        found = re.fullmatch(r"(\w+)|C\((\w+)(,.*)?\)", factor)
+        if not (
+            found and is_frame(frame) and (name := found[1] or found[2]) in column_names(frame)
+        ):
+            continue
+        column = as_column(frame[name], name)
+        if pd.api.types.infer_dtype(column) != "string" or "levels" in factor:
+            continue
+        labels = read_column(column, FACTOR if found[2] else REGRESSOR, name)
+        assert isinstance(labels, Grouping)
+        if len(labels.levels) < pd.Series(column).nunique():
+            raise InputError(
+                f"The model takes labels of {name!r} that differ only in spaces or in how an "
+                "accent is stored for different levels. Pass the formula and the data, or clean "
+                "them, as with .str.strip(), and fit it again."
+            )
+        if "Poly" in factor:
+            check_order("poly", read_column(pd.Categorical(column), FACTOR, name))
 
 
 def _lone_levels(model: Any, terms: dict[Any, slice]) -> dict[Any, str]:

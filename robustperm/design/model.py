@@ -158,6 +158,7 @@ class Regressors:
     names: tuple[Hashable, ...]
     terms: dict[Hashable, slice]
     lone_levels: dict[Hashable, str] = field(default_factory=dict)  # By term: one with one row.
+    unclear_references: dict[Hashable, str] = field(default_factory=dict)  # By term: an error.
 
     def absent(self) -> Absent:
         return list(zip(self.names, np.isnan(self.values), strict=True))

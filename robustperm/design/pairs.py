@@ -21,6 +21,7 @@ from robustperm.design.subjects import (
     by_visit,
     check_clusters,
     experiment_by_subject,
+    refuse_split_ids,
     rows_per_visit,
 )
 from robustperm.design.weights import refuse_paired_crosstab, repeated_rows
@@ -132,7 +133,8 @@ def condition_and_subject(columns: Any, formula: str) -> tuple[Grouping, Groupin
             f"Pairs need two conditions, but {condition.name!r} has {listing(condition.levels)}. "
             "For more, use RepeatedMeasuresTest."
         )
-    if len(repeated := np.argwhere(rows_per_visit(condition.codes, 2, subject) > 1)):
+    refuse_split_ids(counts := rows_per_visit(condition.codes, 2, subject), subject)
+    if len(repeated := np.argwhere(counts > 1)):
         who, when = repeated[0]
         raise ValueError(
             f"The {subject.name} {subject.levels[who]!r} appears more than once under "

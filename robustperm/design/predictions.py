@@ -83,6 +83,8 @@ class Predicted:
                     f"metric={metric!r} needs probabilities, but those of {name!r} run from "
                     f"{own.min():g} to {own.max():g}. Pass predict_proba(X)[:, 1]."
                 )
+        if not (classes.is_ordered or are_numbers(classes.levels)):
+            _refuse_reversed(truth, scores, classes.levels)
         return truth, scores
 
     def positive_class(self, metric: Any) -> tuple[Hashable, ...]:
@@ -143,6 +145,20 @@ class Predicted:
         found = read_repeated(pd.DataFrame(values.T, columns=names), None, None, Options("raise"))
         return replace(
             found, responses=(response,), experiment=self.experiment, n_dropped=self.n_dropped
+        )
+
+
+def _refuse_reversed(truth: Floats, scores: Floats, classes: tuple[Hashable, ...]) -> None:
+    """If every model ranks the classes the wrong way round, its scores are for the other class."""
+    from scipy.stats import rankdata
+
+    m, n = truth.sum(), len(truth) - truth.sum()
+    z = (rankdata(scores, axis=1) @ truth - m * (m + n + 1) / 2) / np.sqrt(m * n * (m + n + 1) / 12)
+    if z.max() < 0 and z.min() < -3:
+        raise InputError(
+            f"{classes[1]!r} was taken as the positive class, but every model gives it the lower "
+            f"scores, so they seem to be those of {classes[0]!r}. Say which class they are for, "
+            f"as in fit(y_true == {classes[0]!r}, predictions)."
         )
 
 

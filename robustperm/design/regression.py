@@ -184,7 +184,7 @@ def read_formula_model(
     formula: str, x: Any, data: Any, keywords: Keywords, distribution: Distribution | None = None
 ) -> tuple[Response, Model]:
     response, right_side = read_model(formula, the_frame(x, data), distribution)
-    experiment = read_experiment(keywords, formula, x, data, len(response), checks_overlap=False)
+    experiment = read_experiment(keywords, formula, x, data, len(response), is_a_model=True)
     return response, Model(right_side, experiment)
 
 
@@ -203,7 +203,7 @@ def read_array_model(y: Any, x: Any, data: Any, n_rows: int, keywords: Keywords)
     variables = {name: Variable.of(column, name, anchor) for name, column in columns}
     if not (is_frame(x) or isinstance(x, Mapping) or getattr(x, "name", None)):
         variables = _named_as_in_statsmodels(list(variables.values()))
-    experiment = read_experiment(keywords, y, x, None, n_rows)
+    experiment = read_experiment(keywords, y, x, None, n_rows, is_a_model=True)
     return Model(_Columns(variables), experiment, adds_intercept=True)
 
 
@@ -240,7 +240,9 @@ class _Columns(NamedTuple):
             check_n_coefficients(len(names), "X")
             if np.ptp(parts[-1].astype(float)) or not parts[-1].any():  # Else it is the intercept.
                 terms[name] = slice(start, len(names))
-        return Regressors(np.vstack(parts, dtype=float), tuple(names), terms, lone_levels)
+        spelling = "an ordered Categorical that starts with {level}"
+        unclear = {name: x.unclear_reference(spelling) for name, x in self.variables.items()}
+        return Regressors(np.vstack(parts, dtype=float), tuple(names), terms, lone_levels, unclear)
 
 
 def _read_statsmodels(
@@ -261,7 +263,7 @@ def _read_statsmodels(
         if argument.endswith("weights") and getattr(own, argument) is not None:
             raise ValueError(f"The statsmodels model has weights already, so leave {argument} out.")
         own = own._replace(**{argument: fitted.column(column, argument)})
-    experiment = read_experiment(own, None, None, None, len(fitted.response))
+    experiment = read_experiment(own, None, None, None, len(fitted.response), is_a_model=True)
     model = Model(fitted.regressors, experiment, distribution=found, offset=fitted.offset)
     return fitted.response, model, len(fitted.dropped)
 

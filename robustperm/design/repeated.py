@@ -50,6 +50,7 @@ from robustperm.design.subjects import (
     check_clusters,
     experiment_by_subject,
     labels_by_subject,
+    refuse_split_ids,
     rows_per_visit,
 )
 
@@ -203,7 +204,9 @@ def _read_long(columns: Any, experiment: Experiment, options: Options) -> Repeat
     refuse_reused_ids(within, subject)
     refuse_crossover(response.names[0], within, subject)
     visits, factorial = _visits(within)
-    refuse_repeats(rows_per_visit(visits, len(factorial.cells), subject), subject, factorial)
+    counts = rows_per_visit(visits, len(factorial.cells), subject)
+    refuse_repeats(counts, subject, factorial)
+    refuse_split_ids(counts, subject)
     response, origin = with_exact_values(response, options.may_move and len(response.names) == 1)
     wide = replace(
         response, values=by_visit(response.values, visits, len(factorial.cells), subject)

@@ -3,12 +3,15 @@
 A row without a subject counts as a subject of its own, which is incomplete.
 """
 
+import re
 from dataclasses import replace
 
 import numpy as np
 
 from robustperm._typing import Floats, Integers
+from robustperm.design.frames.labels import DECLARE_IT
 from robustperm.design.model import Experiment, Grouping
+from robustperm.exceptions import InputError
 
 
 def _n_subjects(subject: Grouping) -> int:
@@ -27,6 +30,21 @@ def rows_per_visit(visits: Integers, n_visits: int, subject: Grouping) -> Intege
     """``counts[subject, visit]``."""
     cells = (subject.codes * n_visits + visits)[(visits >= 0) & (subject.codes >= 0)]
     return np.bincount(cells, minlength=len(subject.levels) * n_visits).reshape(-1, n_visits)
+
+
+def refuse_split_ids(counts: Integers, subject: Grouping) -> None:
+    """Such as "007" at one visit and "7" at another, given ``counts[subject, visit]``."""
+    if subject.is_declared:
+        return
+    first: dict[str, int] = {}
+    for i in np.flatnonzero(~counts.all(axis=1)).tolist():
+        other = first.setdefault(re.sub(r"(?<![\d.])0+(?=\d)", "", str(subject.levels[i])), i)
+        if other != i and not counts[i] @ counts[other]:
+            raise InputError(
+                f"The {subject.name} {subject.levels[other]!r} and {subject.levels[i]!r} differ "
+                "only in leading zeros, and never share a visit. If they are one subject, spell "
+                f"them alike. If they are two, {DECLARE_IT}."
+            )
 
 
 def labels_by_subject(labels: Grouping, subject: Grouping) -> Grouping:

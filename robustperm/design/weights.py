@@ -46,14 +46,15 @@ def group_weight_cautions(design: Design) -> tuple[Caution, ...]:
     """Of each group's sampling weights. Those of all the groups have a largest of 1."""
     if (weights := design.experiment.weights) is None:
         return ()
-    found = []
+    covariates, found = design.experiment.covariates, []
+    n_fitted = 1 if covariates is None else 1 + len(covariates.names)
     for g, label in enumerate(design.groups.levels):
         if (own := weights.values[0, design.groups.codes == g]).max() < _WIDEST_RANGE:
             raise ValueError(
                 f"The weights of {label!r} are at most {own.max():.3g} times the largest, which is "
                 "too small to compute with. Divide each group's weights by their own mean."
             )
-        found += weight_cautions(own, f" in {label!r}")
+        found += weight_cautions(own, f" in {label!r}", n_fitted)
     return tuple(found)
 
 
@@ -67,13 +68,14 @@ def effective_size(weights: Floats) -> float:
     return effective_sizes(weights, np.zeros(len(weights), np.intp)).item()
 
 
-def weight_cautions(weights: Floats, where: str = "") -> list[Caution]:
-    """It refuses weights that leave one observation to give the standard error."""
-    if len(weights) > 1 and weights.max() > (1 - _NEGLIGIBLE) * weights.sum():
+def weight_cautions(weights: Floats, where: str = "", n_fitted: int = 1) -> list[Caution]:
+    """It refuses weights that leave no residual once ``n_fitted`` parameters are estimated."""
+    rest = np.sort(weights)[:-n_fitted]
+    if len(rest) and rest.sum() < _NEGLIGIBLE * weights.sum():
         raise ValueError(
-            f"One of the weights{where} is over a million times the sum of the others, so a single "
-            "observation makes the estimate and there is no standard error. Check that weight, "
-            "or trim the weights."
+            f"At most {n_fitted} of the weights{where} make up all but a millionth of their sum, "
+            "which leaves no observations to estimate a standard error from. Check the largest "
+            "weights, or trim them."
         )
     size, shares = effective_size(weights), np.sort(weights)[::-1].cumsum() / weights.sum()
     n_heavy = int(np.searchsorted(shares, 0.5, "right")) + 1

@@ -146,7 +146,7 @@ def by_correlation(test: Any, y: Any, x: Any, data: Any, keywords: Keywords) -> 
         features = ungrouped(y, may_move=True)
         other = read_response(x, "x", VARIABLE, Anchor("Y", len(features.groups), y))
     other = one_variable(other)
-    experiment = read_experiment(keywords, y, x, data, len(other), checks_overlap=False)
+    experiment = read_experiment(keywords, y, x, data, len(other), is_a_model=True)
     gaps = [*other.absent(), *experiment.absent()]
 
     def plan(family: Family) -> FamilyPlan:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -53,8 +54,10 @@ def plan_regression(test: Any, settings: Settings, data: Regression) -> dict[Has
     for name, (effects, null) in hypotheses.items():
         _refuse_lone_levels(data, effects.matrix)
         parameter = make(name, effects.matrix)
+        unclear = data.regressors.unclear_references.get(name, "")
+        contrasts = replace(one_sample(str(name)), unclear_reference=unclear)
         plans[name] = settings.plan(
-            scheme, parameter, one_sample(str(name)), effects.labels, null, cautions=_cautions(data)
+            scheme, parameter, contrasts, effects.labels, null, cautions=_cautions(data)
         )
     return plans
 
@@ -81,7 +84,11 @@ def _refuse_lone_levels(data: Regression, matrix: Floats) -> None:
 
 
 def _cautions(data: Regression) -> tuple[Caution, ...]:
-    return () if data.weights is None else tuple(weight_cautions(data.weights))
+    return (
+        ()
+        if data.weights is None
+        else tuple(weight_cautions(data.weights, n_fitted=len(data.regressors.names)))
+    )
 
 
 def _least_squares(test: Any, data: Regression, scheme: Rearrangement) -> Maker:

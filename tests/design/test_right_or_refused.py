@@ -128,6 +128,29 @@ def test_a_comparison_with_text_sees_clean_labels():
         test.fit("I(k == 'yes') ~ arm", DATA.assign(k=answers.mask(ROW == 4, "?")))
 
 
+@pytest.mark.parametrize(
+    ("term", "column", "message"),
+    [
+        ("k == 1", cycled("0", "1", "1"), "holds text"),
+        ("k == 1", cycled(0, 1, "1"), "holds text"),
+        ("k == '1'", ROW % 3, "holds no text"),
+        ("k != 'Y'", cycled("yes", "no", "no"), "never equals 'Y'"),
+        ("k == 'Yes'", pd.Categorical(cycled("yes", "no", "no")), "never equals 'Yes'"),
+        ("k >= 'medium'", cycled("low", "medium", "high"), "by the alphabet"),
+    ],
+)
+def test_a_comparison_that_cannot_mean_what_it_says_is_refused(term, column, message):
+    with pytest.raises(ValueError, match=message):
+        groups().fit(f"I({term}) ~ arm", DATA.assign(k=column))
+
+
+def test_a_sum_of_yes_or_no_columns_is_a_count():
+    data = DATA.assign(u=NOISE > 0, v=AGE > 40)
+    expected = means_by(DATA.arm, 1 * data.u + data.v)
+    for term in ("u + v", "u + (age > 40)"):
+        assert groups().fit(f"I({term}) ~ arm", data).params.tolist() == pytest.approx(expected)
+
+
 @pytest.mark.parametrize("metric", ["accuracy", partial(f1_score, average="macro")])
 def test_classes_that_are_coded_otherwise_are_refused(metric):
     truth = cycled("cat", "dog", "eel")
@@ -198,6 +221,9 @@ def test_a_title_line_is_named(title):
         (["day-1", "day-2", "day-10"], [1, 2, 10]),
         (["0.25 mg", "0.5 mg", "10 mg"], [0.25, 0.5, 10]),
         (["-10", "\N{MINUS SIGN}5", "3"], [-10, -5, 3]),
+        (["\N{EN DASH}10 C", "\N{EN DASH}5 C", "0 C"], [-10, -5, 0]),
+        (["500 IU", "1,000 IU", "2,000 IU"], [500, 1000, 2000]),
+        (["5-9", "10-19", "20+"], [0, 1, 2]),
         (pd.to_timedelta([0, 1, 9], "D"), [0, 1, 9]),
         (pd.to_datetime(["2024-02-28", "2024-03-01", "2024-03-31"]), [0, 2, 32]),
         (pd.Categorical(list("ABE"), list("ABCDE"), ordered=True), [0, 1, 4]),
@@ -220,8 +246,12 @@ def test_polynomials_count_unused_levels(contrasts):
 
 
 @pytest.mark.parametrize("contrasts", ["linear", "poly", "successive", [-1, 0, 1], patsy.Helmert])
-def test_ordered_contrasts_of_sorted_words_are_refused(contrasts):
-    labels = cycled("low", "medium", "high")
+@pytest.mark.parametrize(
+    "levels",
+    [("low", "medium", "high"), ("placebo", "10 mg", "20 mg"), ("Jan", "Feb", "Mar"), "LMH"],
+)
+def test_ordered_contrasts_of_sorted_words_are_refused(contrasts, levels):
+    labels = cycled(*levels)
     for column in (labels, pd.Categorical(labels)):
         with pytest.raises(ValueError, match="ordered=True"):
             groups(contrasts=contrasts).fit(DATA.y, column)
@@ -249,11 +279,27 @@ def test_a_direction_is_not_taken_from_the_alphabet(labels):
         groups(alternative="less").fit("y ~ k * I(site > 3)", data)
     with pytest.raises(ValueError, match=message):
         rp.DistributionTest(alternative="less").fit("y ~ k", data)
+    with pytest.raises(ValueError, match=rf"C\(k, Treatment\('{labels[0]}'\)\)"):
+        regression(alternative="less").fit("y ~ k", data)
+    assert (
+        regression(alternative="greater")
+        .fit(f"y ~ C(k, Treatment('{labels[0]}'))", data)
+        .params.iloc[1]
+        > 0
+    )
 
 
 @pytest.mark.parametrize(
     "labels",
-    [("control", "case"), ("no", "Yes"), ("Survived", "DIED"), ("not ill", "ill"), ("p", "q")],
+    [
+        ("control", "case"),
+        ("no", "Yes"),
+        ("Survived", "DIED"),
+        ("not ill", "ill"),
+        ("Recovered", "Died"),
+        ("Control", "AD"),
+        ("p", "q"),
+    ],
 )
 def test_the_event_is_known_by_its_word_and_named(labels):
     truth = cycled(*labels)
@@ -269,6 +315,27 @@ def test_the_event_is_known_by_its_word_and_named(labels):
     declared = pd.Categorical(truth, labels[::-1], ordered=True)
     turned = models("roc_auc").fit(declared, {"u": DATA.y, "v": NOISE})
     assert turned.params["u"] == pytest.approx(1 - result.params["u"])
+
+
+@pytest.mark.parametrize("metric", ["roc_auc", "brier"])
+def test_scores_of_the_other_class_are_refused(metric):
+    scores = {"u": stats.norm.cdf(NOISE - 2 * (ROW % 2)), "v": stats.norm.cdf(NOISE - ROW % 2)}
+    with pytest.raises(ValueError, match="y_true == 'control'"):
+        models(metric).fit(cycled("control", "case"), scores)
+
+
+def test_categories_in_the_order_of_their_first_rows_declare_no_order():
+    def as_from_polars(*labels):
+        return pd.Categorical(cycled(*labels), labels)
+
+    result = models("roc_auc").fit(as_from_polars("yes", "no"), {"u": -DATA.y, "v": NOISE})
+    assert "positive class: yes" in words(result)
+    with pytest.raises(ValueError, match="ordered=True"):
+        groups(contrasts="linear").fit(DATA.y, as_from_polars("low", "high", "mid"))
+    assert (
+        groups(contrasts="linear").fit(ROW % 3 + NOISE, as_from_polars("low", "mid", "high")).pvalue
+        < 0.05
+    )
 
 
 def test_a_lift_of_negative_estimates_is_refused():
@@ -349,6 +416,33 @@ def test_a_slip_never_shrinks_a_family(outcome):
         columns({"y": groups(), outcome: groups()}).fit(data, "arm")
 
 
+@pytest.mark.filterwarnings("ignore::robustperm.RobustnessWarning")
+@pytest.mark.parametrize("values", [AGE, AGE % 5, AGE % 2, DATA.time])
+@pytest.mark.parametrize("n_scattered", [0, 4])
+def test_unchanged_values_with_gaps_show_no_effect(values, n_scattered):
+    y = np.c_[values, values, values].astype(float)
+    y[91:, 2], y[:n_scattered, 0] = np.nan, np.nan
+    assert paired().fit(y[:, 0], y[:, 2]).pvalue == 1
+    assert paired(value=2).fit(y[:, 0], y[:, 2] + 2).pvalue == 1
+    assert repeated().fit(y).pvalue == 1
+    assert repeated().fit(y, ROW % 4 < 2).pvalue.iloc[1:].tolist() == [1, 1]
+
+
+def test_ids_that_are_padded_at_one_visit_are_refused():
+    data = DATA.assign(id=[f"S{i // 2:0{2 - i % 2}}" for i in ROW])
+    for make in (paired, repeated):
+        with pytest.raises(ValueError, match="'S0' and 'S00' differ only in leading zeros"):
+            make().fit("y ~ arm | id", data)
+
+
+def test_weights_must_leave_a_residual():
+    weights = np.where(ROW < 4, 1e20, 1)
+    with pytest.raises(ValueError, match="At most 2 of the weights in 'a'"):
+        groups().fit(DATA.y, DATA.arm, covariates=AGE, weights=weights)
+    with pytest.raises(ValueError, match="At most 4 of the weights"):
+        regression().fit("y ~ arm * age", DATA, weights=weights)
+
+
 def test_a_baseline_of_zeros_is_no_rare_event():
     result = repeated().fit(np.c_[0 * NOISE, NOISE, DATA.y])
     assert "mostly one value" not in words(result)
@@ -407,11 +501,32 @@ def test_a_family_must_agree_with_the_fitted_models():
 
 
 def test_two_way_clusters_are_refused_and_nested_ones_are_not():
-    data = DATA.assign(year=ROW % 12, room=ROW // 4 % 3)
-    with pytest.raises(ValueError, match="two-way clustering"):
-        regression().fit("y ~ age", data, clusters=["site", "year"])
-    nested = regression().fit("y ~ age", data, clusters=["site", "room"])
-    assert nested.bse.equals(regression().fit("y ~ age", data, clusters=ROW // 4).bse)
+    data = DATA.assign(year=ROW % 12, room=ROW // 4 % 3, unit=ROW // 4)
+    for other in ("year", "room"):
+        with pytest.raises(ValueError, match=r"two-way clustering.*ngroup"):
+            regression().fit("y ~ age", data, clusters=["site", other])
+    for test, formula, inner, keywords in [
+        (regression(), "y ~ age", "unit", {}),
+        (regression(), "y ~ age", "room", {"strata": "site"}),
+        (groups(), "y ~ I(unit % 2)", "room", {}),
+    ]:
+        nested = test.fit(formula, data, clusters=["site", inner], **keywords)
+        assert nested.bse.equals(test.fit(formula, data, clusters="unit", **keywords).bse)
+
+
+@pytest.mark.parametrize(
+    ("formula", "column", "message"),
+    [
+        ("y ~ k", DATA.age.astype(str).mask(ROW < 2, "?"), "mostly numbers"),
+        ("y ~ k", DATA.arm.mask(ROW < 12, DATA.arm + " "), "only in spaces"),
+        ("y ~ age * C(k)", DATA.arm.mask(ROW < 12, "A"), "letter case"),
+        ("y ~ C(k, Poly)", cycled("low", "medium", "high"), "ordered=True"),
+        ("y ~ C(k, Poly)", cycled("day 2", "day 4", "day 12"), "ordered=True"),
+    ],
+)
+def test_a_fitted_model_that_misread_its_labels_is_refused(formula, column, message):
+    with pytest.raises(ValueError, match=message):
+        regression().fit(smf.ols(formula, DATA.assign(k=column)).fit())
 
 
 def test_a_sampler_may_give_the_keywords_of_fit():
@@ -422,6 +537,8 @@ def test_a_sampler_may_give_the_keywords_of_fit():
     np.testing.assert_array_equal(by_name, rate(lambda rng: (rng.normal(size=96), ROW % 2)))
     with pytest.raises(TypeError, match="takes no 'stratum'"):
         rate(lambda rng: {"y": NOISE, "groups": ROW % 2, "stratum": ROW // 48})
+    with pytest.raises(TypeError, match="takes no 'group'"):
+        rate(lambda rng: {"y": NOISE, "group": ROW % 2})
 
 
 def test_workers_see_the_functions_of_a_formula():

@@ -303,7 +303,7 @@ def test_bad_weights_are_refused(keyword, values, message):
 def test_one_row_may_not_have_all_the_weight():
     data = frame().assign(w=lambda x: np.where(x.index == 0, 1e20, 1.0), z=lambda x: x.index % 7)
     for keywords in ({}, {"covariates": "z"}):
-        with pytest.raises(ValueError, match="One of the weights in 0"):
+        with pytest.raises(ValueError, match="of the weights in 0 make up"):
             groups().fit("y ~ g", data, weights="w", **keywords)
 
 

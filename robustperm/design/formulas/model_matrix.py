@@ -28,7 +28,7 @@ from robustperm.design.frames.columns import (
     with_exact_values,
 )
 from robustperm.design.frames.labels import clean_label
-from robustperm.design.hypotheses.orders import check_order, with_declared_steps
+from robustperm.design.hypotheses.orders import check_order, unclear_reference, with_declared_steps
 from robustperm.design.model import Absent, Grouping, Regressors, Response
 from robustperm.exceptions import InputError
 
@@ -70,6 +70,12 @@ class Variable:
         if isinstance(contrast, patsy.Treatment) and not labels.is_declared:
             contrast = patsy.Treatment(clean_label(contrast.reference))
         return cls(labels, with_declared_steps(contrast, labels))
+
+    def unclear_reference(self, spelling: str) -> str:
+        """An error for a one-sided test, if no coding was given and the words suggest another."""
+        if not isinstance(self.values, Grouping) or self.contrast or self.levels is not None:
+            return ""
+        return unclear_reference(self.values, spelling)
 
     def lone_level(self, rows: Integers) -> Hashable | None:
         """A label that has one of these rows, unless it was declared or marks an outlier."""
@@ -144,7 +150,12 @@ class RightSide:
             for name in term
             if lone[name] is not None
         }
-        return Regressors(np.asarray(matrix).T, tuple(info.column_names), places, lone_levels)
+        unclear: dict[Hashable, str] = {
+            name: variable.unclear_reference("C({name}, Treatment({level}))")
+            for name, variable in self.variables.items()
+        }
+        names = tuple(info.column_names)
+        return Regressors(np.asarray(matrix).T, names, places, lone_levels, unclear)
 
 
 def check_n_coefficients(count: int, what: str) -> None:

@@ -18,7 +18,7 @@ from robustperm._options import listing
 from robustperm._typing import Booleans
 from robustperm.design.formulas.gaps import Evaluation, classify_gaps
 from robustperm.design.formulas.namespace import callers_names
-from robustperm.design.formulas.text import compared_texts, spelled_as
+from robustperm.design.formulas.text import check_comparisons, compared_texts, spelled_as
 from robustperm.design.frames.containers import (
     align,
     as_column,
@@ -33,7 +33,7 @@ from robustperm.exceptions import InputError
 
 # A term that uses one of these gives missing values a value on purpose.
 _FILLERS = re.compile(
-    r"\b(fillna|ffill|bfill|interpolate|combine_first|nan_to_num|(is|not)(na|nan|null|finite)"
+    r"\b(fillna|ffill|bfill|interpolate|combine_first|nan_to_num|fmax|fmin|(is|not)(na|nan|null|finite)"
     r"|nan(mean|median|min|max|sum)?|NA)\b(?!['\"])"
 )
 # formulaic fits these to a whole column, so that one gap would leave nothing but gaps.
@@ -282,11 +282,13 @@ def compute(
     if "Surv" in called:
         raise TypeError(f"{name!r} cannot stand here. {NO_CENSORED_TIMES}")
     names = {**vars(builtins), **names}
-    _refuse_caret(code, name, lambda x: x not in columns and isinstance(names.get(x), Real))
+    _refuse_caret(
+        expression.strip(), name, lambda x: x not in columns and isinstance(names.get(x), Real)
+    )
 
     def run(prepare: Callable[[pd.Series], pd.Series]) -> Any:
         operands = Operands(columns, backticks.names, is_response, prepare, compared_texts(code))
-        layers: list[Any] = [{**reserved}, operands, names]
+        layers: list[Any] = [{**reserved, "_counted": _counted}, operands, names]
         scope = ChainMap(*layers)
         for each in called & set(names):
             function = scope.__getitem__ if each == "Q" else names[each]
@@ -300,6 +302,7 @@ def compute(
         return as_column(_stacked(operands.in_order(value)), name)
 
     try:
+        check_comparisons(code, lambda word: columns.get(backticks.names.get(word, word)))
         value = with_its_gaps(run, bool(_FILLERS.search(expression)))
         if left_out and pd.api.types.infer_dtype(value) in ("floating", "boolean"):
             # Unless it fills gaps, all parts of such a term are fitted to the same rows.
@@ -323,6 +326,11 @@ def _refuse_caret(code: str, name: str, is_a_number: Callable[[str], bool]) -> N
             for side in (node.left, node.right):
                 if all(is_a_number(x.id) for x in ast.walk(side) if isinstance(x, ast.Name)):
                     raise ValueError(f"'^' is not a power in {name!r}. Write it as in I(x ** 2).")
+
+
+def _counted(value: Any) -> Any:
+    """True counts as 1 in a sum, as in R. NumPy would take the sum of two for their logical or."""
+    return value * 1 if pd.api.types.is_bool_dtype(getattr(value, "dtype", None)) else value
 
 
 def _stacked(value: Any) -> Any:
@@ -389,7 +397,10 @@ def _among_gaps(known: Any, is_known: Booleans) -> Any:
 
 
 def with_calls_marked(expression: str) -> tuple[str, set[str]]:
-    """A name that is called is a function, even if a column has it too. Also all called names."""
+    """A name that is called is a function, even if a column has it too. Also all called names.
+
+    The left side of a sum goes through `_counted`.
+    """
     tree, called = ast.parse(expression.strip(), mode="eval"), set()
     for node in ast.walk(tree):
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
@@ -397,6 +408,9 @@ def with_calls_marked(expression: str) -> tuple[str, set[str]]:
         elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             called.add(node.func.id)
             node.func.id = f"_called_{node.func.id}"
+    for node in list(ast.walk(tree)):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+            node.left = ast.Call(ast.Name("_counted"), [node.left], [])
     return ast.unparse(tree), called
 
 

@@ -37,6 +37,7 @@ _TYPED_NUMBER = re.compile(
     r"[-+\u2212\u2013('$\u00a3\u20ac ]*[.,]?\d[\d.,'\u2019 ]*([eE][-+]?\d+)?[-)%$\u00a3\u20ac ]*"
 )
 _PLAIN_NUMBER = re.compile(r"[-+]?\.?\d+\.?\d*([eE][-+]?\d+)?")
+_THOUSANDS = re.compile(r"(?<![\d,.])[1-9]\d{0,2}(,000)+(?![\d,])")
 _HYPHEN_OR_ABBREVIATION = re.compile(r"(?<=\w)[-+]|(?<=[^\W\d])\.")
 
 
@@ -49,7 +50,10 @@ def clean_label(label: Any) -> Hashable:
 
 def _with_plain_numbers(text: str) -> str:
     """So that "week-2" and "v.5" hold the numbers 2 and 5, and not -2 and 0.5."""
-    return _HYPHEN_OR_ABBREVIATION.sub(r"\g<0> ", text.replace("\N{MINUS SIGN}", "-"))
+    text = _THOUSANDS.sub(
+        lambda match: match[0].replace(",", ""), re.sub("[\u2212\u2013]", "-", text)
+    )
+    return _HYPHEN_OR_ABBREVIATION.sub(r"\g<0> ", text)
 
 
 # "week 12" gives ("week ", 12.0): text and numbers in turn.

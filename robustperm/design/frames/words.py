@@ -1,5 +1,6 @@
 """English labels whose meaning gives them an order that the alphabet does not."""
 
+import calendar
 import re
 from collections.abc import Hashable, Sequence
 
@@ -28,6 +29,8 @@ _EVENT_SCALES = (
         "cases?|patients?|diseased?|sick|ill|abnormal|anomaly|affected|infected|cancer|tumou?r",
     ),
 )
+# One of these words settles it, whatever the other label is.
+_DECISIVE = ("controls?|healthy|normal|benign", f"{_DEATH}|cases?|fraud|churn(ed)?|malignant|spam")
 _ORDERED_SCALES = (
     (
         "pre(test|op|treatment|[-_ ].*)?|before.*|baseline|start|begin|initial",
@@ -36,11 +39,12 @@ _ORDERED_SCALES = (
     ),
     ("first", "second", "third", "fourth|last"),
     ("early", "middle", "late"),
-    ("none", "low|lo", "medium|med|mid|middle|moderate", "high|hi"),
+    ("none", "low( .*)?|lo", "(medium|med|mid|middle|moderate)( .*)?", "high( .*)?|hi"),
     ("none", "mild", "moderate", "severe"),
     ("small", "medium", "large"),
     ("never", "rarely", "sometimes", "often", "always"),
     ("poor", "fair", "good", "excellent"),
+    tuple(f"{month[:3]}({month[3:]})?".lower() for month in calendar.month_name[1:]),
 )
 
 
@@ -55,7 +59,10 @@ def event_position(labels: Sequence[Hashable]) -> int:
     negated = _NEGATION.fullmatch(str(labels[1]).casefold())
     if negated and negated[1] == str(labels[0]).casefold() != "censored":
         return 0
-    return 0 if any(_steps_on(scale, labels) == [1, 0] for scale in _EVENT_SCALES) else 1
+    if any(_steps_on(scale, labels) == [1, 0] for scale in _EVENT_SCALES):
+        return 0
+    first, second = (max(_steps_on(_DECISIVE, [label]), default=0.5) for label in labels)
+    return 0 if first > second else 1
 
 
 def death_label(labels: Sequence[Hashable]) -> Hashable | None:
@@ -68,6 +75,12 @@ def control_labels(labels: Sequence[Hashable]) -> list[Hashable]:
 
 def first_in_meaning(labels: Sequence[Hashable]) -> Hashable | None:
     """If the words are out of order, as "post" before "pre" is, the one that should be first."""
+    if set(labels) == {"L", "M", "H"} and list(labels) != ["L", "M", "H"]:
+        return "L"
+    controls = control_labels(labels)
+    are_doses = all(x in controls or str(x)[:1].isdigit() for x in labels)  # As "10 mg" is.
+    if controls and are_doses and labels[0] not in controls:
+        return controls[0]
     for scale in _ORDERED_SCALES:
         if (steps := _steps_on(scale, labels)) != sorted(steps):
             return next(x for x in labels if _steps_on(scale, [x]) == [min(steps)])

@@ -1,6 +1,7 @@
 """Hypotheses that depend on the order of the levels, which the user may never have chosen."""
 
 import datetime
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from robustperm.design.frames.words import control_labels, event_position, first
 from robustperm.design.model import Grouping
 from robustperm.exceptions import InputError
 
+_RANGE = re.compile(r"(\d+)(?:\+| ?(?:[-\u2013]|to) ?(\d+))\D*")
 _CODINGS = {"Poly": "poly", "Helmert": "helmert", "Diff": "successive"}
 
 
@@ -59,11 +61,25 @@ def level_steps(groups: Grouping) -> Floats:
 
 
 def has_chosen_order(groups: Grouping) -> bool:
-    """False for text that is merely sorted, also as the categories of an unordered Categorical."""
+    """False for text that is merely sorted, also as the categories of an unordered Categorical.
+
+    polars and pyarrow list categories as they first occur, which shows if the words disagree.
+    """
     levels: list[Any] = list(groups.levels)
     if groups.is_ordered or not all(isinstance(level, str) for level in levels):
         return True
-    return levels not in (sorted(levels), natural_order(levels))
+    if levels in (sorted(levels), natural_order(levels)):
+        return False
+    is_backwards = len(levels) == 2 and event_position(levels) == 0
+    if not is_backwards and first_in_meaning(levels) is None:
+        return True
+    return bool((np.diff(pd.unique(groups.codes[groups.codes >= 0])) < 0).any())
+
+
+def _are_ranges(levels: Sequence[Hashable]) -> bool:
+    """Such as "25-34" and "75+", whose natural order is their meaning."""
+    found = [_RANGE.fullmatch(str(level)) for level in levels]
+    return all(match and int(match[1]) < float(match[2] or "inf") for match in found)
 
 
 def event_of(labels: Grouping) -> int:
@@ -75,7 +91,7 @@ def check_order(contrasts: Any, groups: Grouping, reference: Any = None) -> None
     """Refuse contrasts that would rest on the alphabet."""
     family, levels = _family(contrasts), groups.levels
     numbers = level_numbers(levels)
-    is_guessed = numbers is None and not has_chosen_order(groups)
+    is_guessed = numbers is None and not (has_chosen_order(groups) or _are_ranges(levels))
     if family == "control" and reference is None:
         controls = control_labels(levels)
         if levels[0] not in controls and (controls or is_guessed):
@@ -93,12 +109,12 @@ def check_order(contrasts: Any, groups: Grouping, reference: Any = None) -> None
     ):
         raise InputError(
             f"These contrasts depend on the order of the levels of {groups.name!r}, which is only "
-            f"alphabetical: {listing(levels)}. Give the order that you mean, with "
+            f"alphabetical or incidental: {listing(levels)}. Give the order that you mean, with "
             "pd.Categorical(column, levels, ordered=True), or use numbers as labels."
         )
 
 
-def unclear_reference(groups: Grouping) -> str:
+def unclear_reference(groups: Grouping, spelling: str = "reference={level}") -> str:
     """An error message, if the labels suggest another reference than the first level; else ""."""
     levels = groups.levels
     if has_chosen_order(groups):
@@ -108,10 +124,11 @@ def unclear_reference(groups: Grouping) -> str:
         likely = levels[1]
     if likely is None or likely == levels[0]:
         return ""
+    name = re.sub(r"^C\((.*)\)$", r"\1", str(groups.name))
     return (
-        f"A one-sided test or a margin depends on which level of {groups.name!r} is subtracted, "
-        f"and {levels[0]!r} is first only by the alphabet. Name the reference level, as in "
-        f"reference={likely!r}."
+        f"A one-sided test or a margin depends on which level of {name!r} is subtracted, and "
+        f"{levels[0]!r} is first only by sorting. Name the reference level, as in "
+        f"{spelling.format(level=repr(likely), name=name)}."
     )
 
 

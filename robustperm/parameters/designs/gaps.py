@@ -39,11 +39,12 @@ class MeansWithGaps(Parameter):
     def __init__(self, pool: Pool, covariates: Floats, adjusts: bool = True) -> None:
         super().__init__(pool)
         self.precision = max(self.precision, _PRECISION)
-        self.noise = self.noise + 1e-11 * self.scale
         self.seen: Booleans = ~np.isnan(pool.original_values())
         self._n_covariates = p = len(covariates)
         # In this order dropout leaves no holes, however the visits are labelled.
         self._order = np.argsort(-self.seen.sum(axis=1), kind="stable")
+        is_dropout = (np.diff(1 * self.seen[self._order], axis=0) <= 0).all()  # It needs no EM.
+        self.noise = self.noise + (1e-11 if is_dropout else _PRECISION) * self.scale
         always = np.vstack([np.ones(pool.n_rows), covariates])
         values = np.vstack([always, (pool.values - pool.centre[:, None])[self._order]])
         seen = np.vstack([np.ones(always.shape, bool), self.seen[self._order]])
@@ -157,6 +158,9 @@ class FlippedScores(FlippedMeans):
             values[:, visits.codes == g] = estimates[g, :, None] + influences
         pool = visits.in_order(np.arange(visits.n_rows), values)
         super().__init__(combined(pool, matrix))
+        # Where the visits are equal, a contrast is only the rounding of their estimates.
+        rounding = in_data_units(means.noise, means.exponent) @ np.abs(matrix)
+        self.noise = self.noise + in_data_units(rounding, -self.exponent)
 
     @property
     def base_statistic(self) -> Parameter:
