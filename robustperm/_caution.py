@@ -25,7 +25,6 @@ class Doubt(Enum):
     CURVATURE = "the ranks follow a curve"
     NO_SYMMETRY = "a bootstrap is not exact"
     GAPS = "those with gaps differ from the others"
-    FLIPPED_GAPS = "some values are missing"
     SCALE = "the effect is no plain difference"
     NEAR_AN_END = "the probability is near 0 or 1"
     LONG_TAIL = "the spread rests on a long tail"

@@ -94,3 +94,18 @@ def test_repeated_measures_hold_their_level_on_normal_data():
     assert rates["default"].max() <= rates["pooled"].max()
     assert_as_saved("repeated", 150, ("visits level", "20; 8 visits; normal; visit", "default"))
     assert_as_saved("repeated", 100, ("visits power", "20; 4 visits; visit", "default"))
+
+
+def test_few_blocks_hold_their_level_and_have_the_power_of_friedmans_test():
+    level, power = rates_of("blocks level"), rates_of("blocks power")
+    for column in ("default", "repeated measures"):
+        assert level[column].max() <= 0.06
+        assert (power[column] >= power["Friedman"]).all()
+    assert_as_saved("few_units", 100, ("blocks power", "3 x 4", "default"))
+
+
+def test_the_default_holds_its_level_under_selective_dropout():
+    rates = rates_of("selective dropout")["default"]
+    # Estimates that assume a linear dependence between visits are biased for lognormal data.
+    assert rates.drop("600 subjects at 4 visits, skewed").max() <= 0.07
+    assert_as_saved("missing_visits", 100, ("selective dropout", "150 pairs, normal", "default"))

@@ -42,13 +42,6 @@ from robustperm.inference.plan import Plan
 from robustperm.parameters.shared.estimates import Moments
 
 AT_THE_QUANTILE = (Doubt.TIES, Doubt.FEW_BEYOND, Doubt.NO_SYMMETRY)
-_UNLIKE_THE_POOL = (
-    Doubt.DISTANCE,
-    Doubt.FLATNESS,
-    Doubt.UNEVEN_WEIGHTS,
-    Doubt.GAPS,
-    Doubt.FLIPPED_GAPS,
-)
 _EVERY_TEST = np.ones(1, bool)
 _FEW_EVENTS = (
     "With the weights, the rarer outcome is worth only a few rows in some group, so tests and "
@@ -207,7 +200,9 @@ def _large_sample_opinion(found: Review, beyond_resolution: bool) -> Opinion | N
         return ScoreTest(plan, found.has(Doubt.SKEW), beyond_resolution)
     if not plan.parameter.has_influences:
         return None
-    is_mixed = found.has(*_UNLIKE_THE_POOL)
+    is_mixed = found.has(Doubt.DISTANCE, Doubt.FLATNESS, Doubt.UNEVEN_WEIGHTS)
+    # With missing values, the skewness rests on too few observations to shorten a tail by.
+    is_mixed |= plan.parameter.base_statistic.pool.gaps is not None
     if kind == "logarithms" and not beyond_resolution:
         return WithLogVariances(plan, is_mixed)
     if plan.null.size == 1 and has_few_weighted_events(plan):

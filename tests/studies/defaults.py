@@ -110,7 +110,7 @@ def warned(family):
     def warns(seed, data):
         with _collecting() as caught:  # No filter sees the warnings within `rejection_rate`.
             family.test(random_state=seed).fit(data)
-        return rp.RobustnessWarning in caught
+        return any(category is rp.RobustnessWarning for category, _ in caught)
 
     return Rule(warns)
 

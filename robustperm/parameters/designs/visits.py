@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from robustperm._caution import Doubt
 from robustperm._options import listing
 from robustperm._typing import Floats
 from robustperm.design.model import NO_EXPERIMENT, Response
@@ -131,7 +130,6 @@ def flipped_with_gaps(
 ) -> tuple[Scheme, Parameter]:
     """For contrasts within the subjects, or within pairs."""
     scheme = SignFlips(sum(pool.n_units), *draws)
-    scheme.doubts = (Doubt.FLIPPED_GAPS,)  # The flips are of estimated influence values.
     return scheme, _in_clusters(FlippedScores(pool, matrix), scheme)
 
 
