@@ -108,4 +108,4 @@ def test_the_default_holds_its_level_under_selective_dropout():
     rates = rates_of("selective dropout")["default"]
     # Estimates that assume a linear dependence between visits are biased for lognormal data.
     assert rates.drop("600 subjects at 4 visits, skewed").max() <= 0.07
-    assert_as_saved("missing_visits", 100, ("selective dropout", "150 pairs, normal", "default"))
+    assert_as_saved("missing_visits", 1000, ("selective dropout", "150 pairs, normal", "default"))

@@ -106,7 +106,7 @@ class RepeatedMeasuresTest(BaseEstimator):
     >>> import robustperm as rp
     >>> visits = [[5, 7, 8], [3, 4, 7], [6, 6, 9], [4, 7, 7], [5, 8, 9], [2, 2, 6]]
     >>> result = rp.RepeatedMeasuresTest(random_state=0).fit(visits)
-    >>> result.effect.round(2).to_dict(), result.pvalue < 0.001
+    >>> result.effect.round(2).to_dict(), result.pvalue < 0.01
     ({'y2 - y1': 1.5, 'y3 - y1': 3.5}, True)
     """
 

@@ -17,8 +17,9 @@ def test_a_result_from_a_later_version_is_refused():
     result = fit(range(9), range(5, 20), n_resamples=9)
     stored = pickle.dumps(result)
     assert pickle.loads(stored).pvalue == result.pvalue
-    with pytest.raises(ValueError, match=r"pickled by robustperm 9\.9\.9"):
-        pickle.loads(stored.replace(rp.__version__.encode(), b"9.9.9"))
+    later = "9" + rp.__version__[1:]  # A pickle records the length of each string.
+    with pytest.raises(ValueError, match=f"pickled by robustperm {later}"):
+        pickle.loads(stored.replace(rp.__version__.encode(), later.encode()))
 
 
 @pytest.mark.parametrize(
