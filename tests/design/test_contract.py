@@ -315,6 +315,8 @@ def in_every_library(data):
     arrays = {name: frame[name].to_numpy() for name in data} | {"grade": frame["grade"].array}
     with_nan = arrow.set_column(0, "y", pa.array(frame["y"].to_numpy()))
     backed = arrow.to_pandas(types_mapper=pd.ArrowDtype)
+    # Most versions of polars do not mark an Enum as ordered when they export it.
+    exported = pa.table(polars.drop("grade").cast({"sex": pl.Categorical}))
     return [
         frame,
         arrays,
@@ -323,7 +325,7 @@ def in_every_library(data):
         polars,
         arrow,
         with_nan,
-        pa.table(polars),
+        exported.append_column("grade", arrow["grade"]),
     ]
 
 
