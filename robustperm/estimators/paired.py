@@ -200,11 +200,7 @@ def pair_settings(test: Any) -> Settings:
         check_choice("statistic", test.statistic, _STATISTICS, also)
     elif isinstance(test.statistic, UStatistic):
         raise TypeError("A UStatistic compares two independent samples, not pairs.")
-    make = (
-        None
-        if test.statistic in tuple(OF_PAIRS)
-        else resolve_statistic(test.statistic, test.prepivot)
-    )
+    make = None if test.statistic in tuple(OF_PAIRS) else resolve_statistic(test.statistic)
     if test.value is not None:
         check_number("value", test.value)
     return Settings.of(

@@ -44,7 +44,7 @@ def group_settings(test: Any) -> Settings:
     statistic = test.statistic
     if test.form == "difference" and callable(statistic) and not isinstance(statistic, type):
         statistic = Functional(statistic)  # Without a variance, even np.median is used as it is.
-    make_parameter = resolve_statistic(statistic, test.prepivot)
+    make_parameter = resolve_statistic(statistic)
     settings = Settings.of(
         test,
         form_type=resolve_form(test.form),

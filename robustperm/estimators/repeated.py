@@ -162,7 +162,7 @@ class RepeatedMeasuresTest(BaseEstimator):
         check_choice("form", self.form, ("auto", "wald", "max_t"))
         if self.value is not None:
             check_number("value", self.value)
-        make = resolve_statistic(self.statistic, self.prepivot, for_cells=True)
+        make = resolve_statistic(self.statistic, for_cells=True)
         settings = Settings.of(
             self,
             check_automatic(self.prepivot),

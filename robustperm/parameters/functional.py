@@ -67,7 +67,6 @@ class Functions(NamedTuple):
     variance: Callable[..., Any] | None
     influence: Callable[..., Any] | None
     location: bool
-    may_abridge: bool  # The jackknife.
 
 
 class FunctionalParameter(GroupwiseParameter):
@@ -77,7 +76,7 @@ class FunctionalParameter(GroupwiseParameter):
 
     def __init__(self, pool: Pool, functions: Functions, traits: Traits | None = None) -> None:
         super().__init__(pool)
-        estimate, variance, influence, location, self._may_abridge = functions
+        estimate, variance, influence, location = functions
         given = [estimate] if variance is None else [estimate, variance]
         # Fixed splits show the function's shape and scale without looking at the labels.
         rows = _probing_rows(pool.sizes)
@@ -117,8 +116,7 @@ class FunctionalParameter(GroupwiseParameter):
     def _functions(self) -> Functions:
         """From the wrappers, which pickle lambdas too."""
         variance, influence = (x and x.function.call for x in (self._variance, self._influence))
-        settings = self.traits.is_location, self._may_abridge
-        return Functions(self._estimate.function.call, variance, influence, *settings)
+        return Functions(self._estimate.function.call, variance, influence, self.traits.is_location)
 
     def on_pool(self, pool: Pool) -> "FunctionalParameter":
         return FunctionalParameter(pool, self._functions)
@@ -197,7 +195,7 @@ class FunctionalParameter(GroupwiseParameter):
         return np.ldexp(packed, -self.exponent[rows] - self.exponent[columns]).T
 
     def _is_abridged(self, size: int) -> bool:
-        return self._may_abridge and len(self.pool.values) == 1 and size > _MOST_IN_FULL
+        return len(self.pool.values) == 1 and size > _MOST_IN_FULL
 
     def _interpolated(self, samples: Floats) -> Floats:
         """As `_leave_one_out`, for sorted samples. Only some rows are left out.

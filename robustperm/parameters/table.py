@@ -237,8 +237,8 @@ class Functional(Specification):
     variance : callable, optional
         Takes the same sample and returns the variance of the estimate (not of the data), or
         its covariance matrix. The default is the jackknife, which is wrong for quantiles and
-        other estimates that jump. In groups of over 500 rows of one response, the default test
-        leaves out 48 rows and interpolates for the others. With ``form="difference"`` no variance
+        other estimates that jump. In groups of over 500 rows of one response, it leaves out 48
+        rows and interpolates for the others. With ``form="difference"`` no variance
         is needed at all.
     location : bool, default False
         Whether adding a constant to a sample adds it to the estimate, as for a median. Groups
@@ -278,9 +278,9 @@ class Functional(Specification):
         if not isinstance(self.location, bool | np.bool_):
             raise TypeError(f"location must be True or False; got {self.location!r}.")
 
-    def _bind(self, pool: Pool, may_abridge: bool = False) -> Parameter:
+    def _bind(self, pool: Pool) -> Parameter:
         given = self.estimate, self.variance, self.influence, bool(self.location)
-        parameter = FunctionalParameter(pool, Functions(*given, may_abridge))
+        parameter = FunctionalParameter(pool, Functions(*given))
         if self.location and not parameter.follows_shifts():
             raise ValueError(
                 "location=True needs an estimate for each response that grows by c when c is "
@@ -348,13 +348,8 @@ STATISTICS: dict[str, type[Parameter]] = {
 }
 
 
-def resolve_statistic(
-    statistic: Any, prepivot: Any = None, for_cells: bool = False
-) -> ParameterFactory:
-    """Only the default abridges the jackknife, since a named prepivot keeps its p-values.
-
-    ``for_cells`` of repeated measures, of which even two have a rank effect each.
-    """
+def resolve_statistic(statistic: Any, for_cells: bool = False) -> ParameterFactory:
+    """``for_cells`` of repeated measures, of which even two have a rank effect each."""
     if any(statistic is median for median in _MEDIANS):
         statistic = "median"
     is_named = isinstance(statistic, str) and statistic in ("lehmann", "hollander")
@@ -363,16 +358,12 @@ def resolve_statistic(
             "This statistic belongs to a pair of independent groups, so a group has none at a "
             "visit. Compare two groups at one visit with StudentizedPermutationTest."
         )
-    if isinstance(statistic, Functional):
-        return partial(
-            statistic._bind, may_abridge=isinstance(prepivot, str) and prepivot == "auto"
-        )
     if isinstance(statistic, Specification):
         return statistic._bind
     if isinstance(statistic, type) and issubclass(statistic, Specification):
         raise TypeError(f"statistic={statistic.__name__} needs its arguments in parentheses.")
     if callable(statistic):
-        return resolve_statistic(Functional(statistic), prepivot)
+        return Functional(statistic)._bind
     also = (
         ", a Quantile, TrimmedMean, RestrictedMean, SurvivalProbability, Functional or UStatistic, "
         "or a function"

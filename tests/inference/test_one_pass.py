@@ -93,12 +93,18 @@ def test_pooled_draws_give_the_counts_of_the_groups_own(shape):
 
 @pytest.mark.parametrize("function", [np.mean, np.std, lambda x, axis: np.log1p(x).mean(axis)])
 @pytest.mark.parametrize("shape", ["skewed", "lattice"])
-def test_the_abridged_jackknife_is_close_to_the_full_one(function, shape):
-    groups = samples(shape, (600, 2000))
-    default, full = (
-        fit_quietly(*groups, statistic=function, prepivot=prepivot, n_resamples=1).bse
-        for prepivot in ("auto", None)
-    )
-    np.testing.assert_allclose(default, full, rtol=0.005)
-    slow = np.sqrt(599) * np.std([function(np.delete(groups[0], i), 0) for i in range(600)])
-    assert full["a"] == pytest.approx(slow)
+@pytest.mark.parametrize("prepivot", ["auto", None])
+def test_the_abridged_jackknife_is_close_to_the_full_one(function, shape, prepivot):
+    groups, calls = samples(shape, (600, 2000)), []
+
+    def counted(x):
+        calls.append(len(x))
+        return function(x, 0)
+
+    result = fit_quietly(*groups, statistic=counted, prepivot=prepivot, n_resamples=1)
+    full = [
+        np.sqrt(len(x) - 1) * np.std([function(np.delete(x, i), 0) for i in range(len(x))])
+        for x in groups
+    ]
+    np.testing.assert_allclose(result.bse, full, rtol=0.005)
+    assert 0 < calls.count(1999) < 2000
