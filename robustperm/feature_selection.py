@@ -25,7 +25,7 @@ def _test_for(test: Any, y: Any, keywords: Keywords) -> Any:
     if len(np.unique(np.asarray(y).astype(str))) < 2:
         raise ValueError("The target has one class or value, but at least two are needed.")
     is_measured = is_continuous(y, any_fraction=True)
-    test = default_test(y, keywords, any_fraction=True) if test is None else test
+    test = default_test(y, is_measured, keywords) if test is None else test
     if isinstance(test, Mapping):
         raise TypeError("A selector takes one test for all features; FeaturewiseTest takes a dict.")
     if isinstance(test, PairedPermutationTest):

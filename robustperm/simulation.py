@@ -82,11 +82,13 @@ def check_test(test: Any) -> None:
 
 def fit_arguments(test: Any, drawn: Any) -> tuple[tuple[Any, ...], Mapping[str, Any]]:
     """The positional and keyword arguments of ``fit``, from what a sampler returned."""
+    if not isinstance(drawn, Mapping):
+        return drawn if isinstance(drawn, tuple) else (drawn,), {}
     first, *others = inspect.signature(test.fit).parameters
-    keys = list(map(str, drawn)) if isinstance(drawn, Mapping) else []
+    keys = list(map(str, drawn))
     # A key such as "group" is more likely a slip for "groups" than the name of a sample.
     if first not in keys or not any(name.startswith(key) for name in others for key in keys):
-        return drawn if isinstance(drawn, tuple) else (drawn,), {}
+        return (drawn,), {}
     if unknown := [name for name in drawn if name != first and name not in others]:
         raise TypeError(
             f"sampler returned a dict of fit's arguments, but fit takes no {listing(unknown)}. It "

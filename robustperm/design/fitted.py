@@ -186,15 +186,15 @@ def _check_factors(model: Any, terms: dict[Any, slice]) -> None:
     """statsmodels takes any text for categories, just as it is spelled."""
     frame: Any = getattr(model.data, "frame", None)
     for factor in {factor for term in terms for factor in str(term).split(":")}:
-        found = re.fullmatch(r"(\w+)|C\((\w+)(,.*)?\)", factor)
+        match = re.fullmatch(r"(\w+)|C\((\w+)(,.*)?\)", factor)
         if not (
-            found and is_frame(frame) and (name := found[1] or found[2]) in column_names(frame)
+            match and is_frame(frame) and (name := match[1] or match[2]) in column_names(frame)
         ):
             continue
         column = as_column(frame[name], name)
         if pd.api.types.infer_dtype(column) != "string" or "levels" in factor:
             continue
-        labels = read_column(column, FACTOR if found[2] else REGRESSOR, name)
+        labels = read_column(column, FACTOR if match[2] else REGRESSOR, name)
         assert isinstance(labels, Grouping)
         if len(labels.levels) < pd.Series(column).nunique():
             raise InputError(

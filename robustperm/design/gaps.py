@@ -31,9 +31,12 @@ def with_covariates_filled(experiment: Experiment) -> tuple[Experiment, int]:
     ), count
 
 
-def count_seen(values: Floats, codes: Integers) -> Integers:
+def count_seen(
+    values: Floats, codes: Integers, frequencies: Floats | int = 1, n_groups: int = 0
+) -> Integers:
     """``counts[group, visit]`` of ``values[visit, subject]``."""
-    return np.array([np.bincount(codes, own) for own in ~np.isnan(values)], np.intp).T
+    by_visit = ~np.isnan(values) * frequencies
+    return np.array([np.bincount(codes, seen, n_groups) for seen in by_visit], np.intp).T
 
 
 def obstacle_in_data(
@@ -52,8 +55,7 @@ def obstacle_in_data(
     n_covariates = 0
     if experiment.covariates is not None:
         n_covariates = len(Units.of(with_covariates_filled(experiment)[0], codes).covariates)
-    is_seen = ~np.isnan(response.values) * experiment.counts(len(codes))
-    counts = np.array([np.bincount(codes, seen, len(groups)) for seen in is_seen], np.intp).T
+    counts = count_seen(response.values, codes, experiment.counts(len(codes)), len(groups))
     place = np.argsort(-counts.sum(axis=0), kind="stable").argsort()
     needed = 2 + n_covariates + place
     if (counts >= needed).all():

@@ -44,8 +44,8 @@ def refuse_reused_ids(within: Sequence[Grouping], subject: Grouping) -> None:
             is_reused = (levels_by_subject(rest, subject)[is_steady] == len(rest.levels)).any()
         if is_reused:
             varying, steady = (
-                listing((subject.levels[i] for i in np.flatnonzero(own)), 5)
-                for own in (counts > 1, is_steady)
+                listing((subject.levels[i] for i in np.flatnonzero(is_listed)), 5)
+                for is_listed in (counts > 1, is_steady)
             )
             raise ValueError(
                 f"{factor.name!r} varies within the {subject.name} {varying}, but not within "

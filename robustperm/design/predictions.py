@@ -45,9 +45,13 @@ class Predicted:
     n_dropped: int
 
     @cached_property
+    def _sorted_classes(self) -> Grouping:
+        return read_column(self.truth, CLASS, "y_true")
+
+    @cached_property
     def _classes(self) -> Grouping:
         """Of two, the positive one comes second."""
-        classes = read_column(self.truth, CLASS, "y_true")
+        classes = self._sorted_classes
         if len(classes.levels) == 2 and event_of(classes) == 0:
             return replace(classes, codes=1 - classes.codes, levels=classes.levels[::-1])
         return classes
@@ -100,8 +104,8 @@ class Predicted:
         """
         if metric not in _OF_TWO_CLASSES:
             return True
-        classes = read_column(self.truth, CLASS, "y_true")
-        return classes.levels == (0, 1) or classes.levels != self._classes.levels
+        levels = self._sorted_classes.levels
+        return levels == (0, 1) or levels != self._classes.levels
 
     def _scores(self) -> Floats:
         return join_columns(list(self.predictions.items()), PREDICTION).values

@@ -70,14 +70,15 @@ def effective_size(weights: Floats) -> float:
 
 def weight_cautions(weights: Floats, where: str = "", n_fitted: int = 1) -> list[Caution]:
     """It refuses weights that leave no residual once ``n_fitted`` parameters are estimated."""
-    rest = np.sort(weights)[:-n_fitted]
+    ordered = np.sort(weights)
+    rest = ordered[:-n_fitted]
     if len(rest) and rest.sum() < _NEGLIGIBLE * weights.sum():
         raise ValueError(
             f"At most {n_fitted} of the weights{where} make up all but a millionth of their sum, "
             "which leaves no observations to estimate a standard error from. Check the largest "
             "weights, or trim them."
         )
-    size, shares = effective_size(weights), np.sort(weights)[::-1].cumsum() / weights.sum()
+    size, shares = effective_size(weights), ordered[::-1].cumsum() / weights.sum()
     n_heavy = int(np.searchsorted(shares, 0.5, "right")) + 1
     if size >= _FEW_EFFECTIVE or 2 * size > len(weights):
         return []

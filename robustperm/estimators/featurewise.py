@@ -55,8 +55,8 @@ _READERS = {
 }
 
 
-def default_test(target: Any, keywords: Keywords, any_fraction: bool = False) -> Any:
-    if not is_continuous(target, any_fraction):
+def default_test(target: Any, is_measured: bool, keywords: Keywords) -> Any:
+    if not is_measured:
         refuse_unclear_target(target)
         return StudentizedPermutationTest()
     is_plain = keywords.strata is None and keywords.clusters is None
@@ -217,8 +217,9 @@ class FeaturewiseTest(WrapsATest):
         alpha = check_probability("alpha", self.alpha)
         check_adjustment(self.adjust)
         # Two vectors are more likely two samples, passed by mistake, than a correlation.
-        has_a_target = self.test is None and groups is not None and is_a_table(y)
-        default = default_test(groups, keywords) if has_a_target else StudentizedPermutationTest()
+        default = StudentizedPermutationTest()
+        if self.test is None and groups is not None and is_a_table(y):
+            default = default_test(groups, is_continuous(groups), keywords)
         test = self._single_test(default)
         read = next(read for kind, read in _READERS.items() if isinstance(test, kind))
         features, families, plan_of = read(test, y, groups, data, keywords)

@@ -21,7 +21,7 @@ from robustperm.parameters.designs.predictions import Predictions
 from robustperm.parameters.designs.visits import Visits
 from robustperm.parameters.mean import Mean
 from robustperm.parameters.shared.estimates import Moments
-from robustperm.parameters.shared.smoothness import MAX_QUANTILE_VALUES, is_quantile_like
+from robustperm.parameters.shared.jackknife import MAX_QUANTILE_VALUES, is_quantile_like
 from robustperm.results.models import ModelComparisonResult
 from robustperm.results.repeated import cell_table, repeated_layout
 
@@ -231,7 +231,7 @@ def _is_a_quantile(metric: Any, truth: Any, predicted: Any) -> bool:
     sample = np.column_stack([rows, predicted[rows]]).astype(float)
 
     def estimates(samples: Floats) -> Floats:
-        return np.array([[metric(truth[x[:, 0].round().astype(int)], x[:, 1])] for x in samples])
+        return np.array([[metric(truth[x[:, 0].round().astype(int)], x[:, 1]) for x in samples]])
 
     try:
         return is_quantile_like(estimates, sample)

@@ -193,7 +193,7 @@ def _with_prepivots(plan: Plan) -> Plan:
     can_be_gaussian = traits.has_variance and Gaussian.fits(form) and not form.is_safeguarded
     if prepivots.automatic and is_unsuited and can_be_gaussian:
         prepivots = replace(prepivots, analytic=Gaussian, draws=())
-    if not form.follows_t:  # A second opinion would overrule a user's own statistic.
+    if not form.follows_t:  # A safeguard test would overrule a user's statistic.
         prepivots = replace(prepivots, automatic=False)
     return plan if prepivots is plan.prepivots else replace(plan, prepivots=prepivots)
 

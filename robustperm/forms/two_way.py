@@ -12,6 +12,7 @@ import numpy as np
 from robustperm._typing import Floats
 from robustperm.forms.base import Hypothesis, combine
 from robustperm.forms.wald import QuadraticForm
+from robustperm.parameters.base import relative_units
 from robustperm.parameters.shared.estimates import Estimates, packed_positions, studentize
 
 
@@ -25,7 +26,7 @@ class TwoWayF(QuadraticForm):
         self.allow_for_solving(1)
         of_components = np.eye(hypothesis.dimension)
         if hypothesis.within is not None:
-            units = np.ldexp(1.0, parameter.exponent - parameter.exponent.max())
+            units = relative_units(parameter.exponent)
             of_components = _orthonormalizing(hypothesis.within) * units
         self._of_groups = _orthonormalizing(hypothesis.basis) @ hypothesis.basis
         self._of_components = of_components

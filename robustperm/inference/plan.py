@@ -20,14 +20,14 @@ from robustperm.forms.base import Form, Hypothesis
 from robustperm.forms.maxima import Difference, Maximum, MaxT
 from robustperm.forms.table import FormType
 from robustperm.inference.scorer import ParameterScorer
-from robustperm.parameters.base import Parameter, in_data_units
+from robustperm.parameters.base import Parameter, in_data_units, relative_units
 from robustperm.parameters.designs.combinations import one_component
 from robustperm.parameters.designs.covariates import in_population
 from robustperm.parameters.designs.table import scheme_of
-from robustperm.parameters.functional import JACKKNIFE_FAILS
 from robustperm.parameters.scales import DIFFERENCE, Scale
 from robustperm.parameters.shared.curves import Curves
 from robustperm.parameters.shared.estimates import Estimates, Moments
+from robustperm.parameters.shared.jackknife import JACKKNIFE_FAILS, jackknife_fails
 from robustperm.parameters.traits import Kind, Scope
 from robustperm.prepivot.base import Prepivot
 from robustperm.prepivot.gaussian import Gaussian
@@ -201,7 +201,7 @@ class Plan:
         """From contrasts of visits to their principal components, which no reference affects."""
         if self.within is None or self.form.is_maximum or len(self.within) == 1:
             return None
-        units = np.ldexp(1.0, self.parameter.exponent - self.parameter.exponent.max())
+        units = relative_units(self.parameter.exponent)
         orthonormal = np.linalg.inv(np.linalg.cholesky(self.within @ self.within.T)) * units
         pooled = orthonormal @ np.hstack(self.parameter.residuals)
         axes = np.linalg.eigh(pooled @ pooled.T)[1].T
@@ -319,9 +319,7 @@ class Plan:
 
     def check_variance(self) -> None:
         """The default refuses an inconsistent standard error. A named prepivot is warned of it."""
-        traits = self.parameter.traits
-        is_jackknifed = not traits.has_variance and self.moments > Moments.ESTIMATE
-        if self.prepivots.automatic and is_jackknifed and not traits.is_smooth:
+        if self.prepivots.automatic and jackknife_fails(self.parameter.traits, self.moments):
             raise ValueError(JACKKNIFE_FAILS)
 
     def check_attainable(self, null: Floats, argument: str) -> None:

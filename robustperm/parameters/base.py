@@ -315,6 +315,11 @@ def _split_last_axis(shape: tuple[int, int], values: Floats) -> Floats:
     return values.reshape(*values.shape[:-1], *shape)
 
 
+def relative_units(exponent: Integers) -> Floats:
+    """Each component's working unit, as a multiple of the largest."""
+    return np.ldexp(1.0, exponent - exponent.max())
+
+
 def batches(indices: Integers, footprint: int) -> Iterator[Integers]:
     """Cut ``indices`` so that each part's work stays near the cache."""
     size = max(1, CACHE_WORDS // footprint)

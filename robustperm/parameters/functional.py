@@ -10,7 +10,7 @@ import numpy as np
 from robustperm._caution import Caution, Doubt, Voids
 from robustperm._typing import Floats, Integers
 from robustperm.engine.run import Workload
-from robustperm.parameters.base import batches, capped_scale
+from robustperm.parameters.base import capped_scale
 from robustperm.parameters.groupwise import GroupwiseParameter
 from robustperm.parameters.shared.derived_pools import shifted
 from robustperm.parameters.shared.estimates import (
@@ -21,18 +21,18 @@ from robustperm.parameters.shared.estimates import (
     kept_pairs,
     without_noise,
 )
+from robustperm.parameters.shared.jackknife import (
+    JACKKNIFE_FAILS,
+    is_quantile_like,
+    jackknife_fails,
+    leave_one_out,
+)
 from robustperm.parameters.shared.pool import COARSEST_PRECISION, EPS, Pool
 from robustperm.parameters.shared.sample_functions import SampleFunction
 from robustperm.parameters.shared.shapes import spread_cautions
-from robustperm.parameters.shared.smoothness import is_quantile_like
 from robustperm.parameters.traits import Kind, Traits
 from robustperm.schemes.permutations import Permutations
 
-JACKKNIFE_FAILS = (
-    "The statistic behaves like a quantile, for which the jackknife variance is wrong even in "
-    "large samples. Use 'median' or Quantile(q), or give Functional a variance. Independent groups "
-    "can also take form='difference', whose bootstrap needs none."
-)
 _N_PROBES = 11
 _MOST_PROBED = 1000  # Rows, since the jackknife's cost grows with their square.
 _MOST_IN_FULL, _N_KNOTS = 500, 48  # Rows in a group, and how many are left out past that.
@@ -183,8 +183,11 @@ class FunctionalParameter(GroupwiseParameter):
                 centre_samples(self.influence(samples))[2], 8 * EPS * abs(theta)
             )
             return theta, cross_products(deviations, moments) / (size * (size - 1))
-        left_out = self._interpolated if self._is_abridged(size) else self._leave_one_out
-        deviations = without_noise(centre_samples(left_out(original))[2], 8 * EPS * abs(theta))
+        if self._is_abridged(size):
+            left_out = self._interpolated(original)
+        else:
+            left_out = leave_one_out(self._theta, original)
+        deviations = without_noise(centre_samples(left_out)[2], 8 * EPS * abs(theta))
         return theta, cross_products(deviations, moments) * ((size - 1) / size)
 
     def _pack(self, matrices: Floats, moments: Moments) -> Floats:
@@ -198,7 +201,7 @@ class FunctionalParameter(GroupwiseParameter):
         return len(self.pool.values) == 1 and size > _MOST_IN_FULL
 
     def _interpolated(self, samples: Floats) -> Floats:
-        """As `_leave_one_out`, for sorted samples. Only some rows are left out.
+        """As `leave_one_out`, for sorted samples. Only some rows are left out.
 
         What leaving out a row does is a function of its value, so the rest are interpolated.
         Deleting fixed groups of sorted rows would give every resample the same error of variance.
@@ -211,16 +214,6 @@ class FunctionalParameter(GroupwiseParameter):
                 for component in known.swapaxes(0, 1)
             ]
         )
-
-    def _leave_one_out(self, samples: Floats) -> Floats:
-        """``estimates[component, resample, row left out]``."""
-        n_resamples, size = samples.shape[:2]
-        estimates, others = np.empty((self.dimension, n_resamples, size)), np.arange(size - 1)
-        for left_out in batches(np.arange(size), samples.size):
-            reduced = samples.take(others + (others >= left_out[:, None]), axis=1)
-            flat = self._theta(reduced.reshape(-1, *reduced.shape[2:]))
-            estimates[..., left_out] = flat.reshape(self.dimension, n_resamples, -1)
-        return estimates
 
     def influence(self, sample: Floats) -> Floats:
         if self._influence is None:
@@ -246,7 +239,7 @@ class FunctionalParameter(GroupwiseParameter):
 
     def cautions(self, moments: Moments) -> list[Caution]:
         found, traits = [], self.traits
-        if not traits.has_variance and moments > Moments.ESTIMATE and not traits.is_smooth:
+        if jackknife_fails(traits, moments):
             found.append(Caution(JACKKNIFE_FAILS))
         if traits.is_location or len(self.pool.sizes) == 1:
             return found
@@ -279,4 +272,4 @@ class FunctionalParameter(GroupwiseParameter):
     def _looks_like_a_quantile(self) -> bool:
         largest = max(self.pool.samples(), key=np.size)
         thinned = largest[:, None, :: largest.shape[1] // _MOST_PROBED + 1]
-        return is_quantile_like(lambda x: self._theta(x).T, self._as_the_user_expects(thinned)[0])
+        return is_quantile_like(self._theta, self._as_the_user_expects(thinned)[0])

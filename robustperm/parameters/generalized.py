@@ -148,12 +148,11 @@ class GeneralizedModel:
 
         linear = columns @ (family.predict(y.mean(keepdims=True)) - offset) @ columns
         deviance, mean = np.inf, family.starting_mu(y)
-        predictor = family.predict(mean)
+        predictor, tolerance = family.predict(mean), _TOLERANCE * self._spread
         for _ in range(_MAX_ITERATIONS):
             roots = np.sqrt(self.row_weights * family.weights(mean))
             working = predictor - offset + family.link.deriv(mean) * (y - mean)
             step = np.linalg.lstsq((columns * roots).T, working * roots)[0] @ columns - linear
-            tolerance = _TOLERANCE * self._spread
             for _ in range(_MAX_HALVINGS):
                 if (reached := deviance_at(linear + step)) < deviance + tolerance:
                     break

@@ -239,7 +239,8 @@ def evaluate(
         texts = [(text, backticks.restored(text)) for text in arguments]
         try:
             parts = [
-                columns.named(own) if text.isidentifier() else computed(text) for text, own in texts
+                columns.named(written) if text.isidentifier() else computed(text)
+                for text, written in texts
             ]
         except ValueError as error:
             raise ValueError(f"{name!r} gives no events and times. {error}") from error.__cause__
@@ -286,8 +287,10 @@ def compute(
         expression.strip(), name, lambda x: x not in columns and isinstance(names.get(x), Real)
     )
 
+    texts = compared_texts(code)
+
     def run(prepare: Callable[[pd.Series], pd.Series]) -> Any:
-        operands = Operands(columns, backticks.names, is_response, prepare, compared_texts(code))
+        operands = Operands(columns, backticks.names, is_response, prepare, texts)
         layers: list[Any] = [{**reserved, "_counted": _counted}, operands, names]
         scope = ChainMap(*layers)
         for each in called & set(names):

@@ -17,8 +17,10 @@ from robustperm._typing import Floats, Integers
 from robustperm.design.frames.columns import (
     CATEGORY,
     MATCHED_RESPONSE,
+    RESPONSE,
     TIME,
     NamedColumns,
+    Role,
     read_column,
 )
 from robustperm.design.frames.containers import align, as_column, first_indexed
@@ -91,9 +93,9 @@ def read_categories(columns: NamedColumns) -> Categories:
     return Categories(values, (name,) * len(values), categories=labels.levels)
 
 
-def read_numbers_or_surv(columns: NamedColumns) -> Response:
+def read_numbers_or_surv(columns: NamedColumns, role: Role[Response] = RESPONSE) -> Response:
     is_marked = any(isinstance(column, Surv) for _, column in columns)
-    return read_censored(columns) if is_marked else join_columns(columns)
+    return read_censored(columns) if is_marked else join_columns(columns, role)
 
 
 def read_matched(columns: NamedColumns) -> Response:
@@ -102,8 +104,7 @@ def read_matched(columns: NamedColumns) -> Response:
 
 
 def read_matched_or_surv(columns: NamedColumns) -> Response:
-    is_marked = any(isinstance(column, Surv) for _, column in columns)
-    return read_censored(columns) if is_marked else read_matched(columns)
+    return read_numbers_or_surv(columns, MATCHED_RESPONSE)
 
 
 def read_censored(columns: NamedColumns) -> Censored:

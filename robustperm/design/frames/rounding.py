@@ -14,8 +14,8 @@ _FIRST_FEW = 16
 def as_floats(column: Any) -> Floats:
     if isinstance(column, np.ndarray):
         return widened(column)
-    own = getattr(column.dtype, "numpy_dtype", column.dtype)
-    return widened(column.to_numpy(dtype=own if own.kind == "f" else float, na_value=np.nan))
+    dtype = getattr(column.dtype, "numpy_dtype", column.dtype)
+    return widened(column.to_numpy(dtype=dtype if dtype.kind == "f" else float, na_value=np.nan))
 
 
 def widened(values: Any) -> Floats:

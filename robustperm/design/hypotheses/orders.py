@@ -78,8 +78,8 @@ def has_chosen_order(groups: Grouping) -> bool:
 
 def _are_ranges(levels: Sequence[Hashable]) -> bool:
     """Such as "25-34" and "75+", whose natural order is their meaning."""
-    found = [_RANGE.fullmatch(str(level)) for level in levels]
-    return all(match and int(match[1]) < float(match[2] or "inf") for match in found)
+    matches = [_RANGE.fullmatch(str(level)) for level in levels]
+    return all(match and int(match[1]) < float(match[2] or "inf") for match in matches)
 
 
 def event_of(labels: Grouping) -> int:
@@ -90,8 +90,8 @@ def event_of(labels: Grouping) -> int:
 def check_order(contrasts: Any, groups: Grouping, reference: Any = None) -> None:
     """Refuse contrasts that would rest on the alphabet."""
     family, levels = _family(contrasts), groups.levels
-    numbers = level_numbers(levels)
-    is_guessed = numbers is None and not (has_chosen_order(groups) or _are_ranges(levels))
+    numbers, is_chosen = level_numbers(levels), has_chosen_order(groups)
+    is_guessed = numbers is None and not (is_chosen or _are_ranges(levels))
     if family == "control" and reference is None:
         controls = control_labels(levels)
         if levels[0] not in controls and (controls or is_guessed):
@@ -99,7 +99,7 @@ def check_order(contrasts: Any, groups: Grouping, reference: Any = None) -> None
                 f"contrasts='control' needs to know the control group of {groups.name!r}, among "
                 f"{listing(levels)}. Name it, as in reference={(controls or levels)[0]!r}."
             )
-    if has_chosen_order(groups) or (family == "linear" and numbers is not None):
+    if is_chosen or (family == "linear" and numbers is not None):
         return
     is_misordered = list(levels) != natural_order(levels) or (
         len(levels) > 2 and first_in_meaning(levels) is not None

@@ -18,7 +18,7 @@ from robustperm._typing import Floats
 from robustperm.forms.two_way import TwoWayF
 from robustperm.inference.opinions.base import ComputedPValue, Opinion, PValue
 from robustperm.inference.plan import Plan
-from robustperm.parameters.base import in_data_units
+from robustperm.parameters.base import in_data_units, relative_units
 from robustperm.parameters.designs.strata import n_blocks
 
 
@@ -44,10 +44,10 @@ class HuynhFeldt(Opinion):
     def _satterthwaite(self) -> float:
         """The degrees of freedom of the sum of the groups' variances."""
         parameter = self.plan.parameter
-        units = np.ldexp(1.0, parameter.exponent - parameter.exponent.max())
-        weights = np.sum(self.plan.contrasts.matrix**2, axis=0) > 0
+        units = relative_units(parameter.exponent)
+        weights = np.where(self.plan.contrasts.matrix.any(axis=0), 1.0, 0.0)
         variances = weights * (self._estimates.variance[..., 0] @ units**2)
-        variances = variances if variances.any() else 1.0 * weights
+        variances = variances if variances.any() else weights
         return float(variances.sum() ** 2 / np.sum(variances**2 / parameter.degrees_of_freedom))
 
     def pvalues(self, null: Floats) -> list[PValue]:
