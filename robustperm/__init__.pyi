@@ -1,29 +1,25 @@
 # The public API. lazy_loader reads this file at import, and so do type checkers.
-from .design.frames.responses import Surv as Surv
 from .estimators.constant_effect import ConstantEffectTest as ConstantEffectTest
 from .estimators.correlation import CorrelationTest as CorrelationTest
 from .estimators.distribution import DistributionTest as DistributionTest
+from .estimators.feature_selection import PermutationScore as PermutationScore
+from .estimators.feature_selection import PermutationSelector as PermutationSelector
 from .estimators.featurewise import FeaturewiseTest as FeaturewiseTest
 from .estimators.models import ModelComparisonTest as ModelComparisonTest
 from .estimators.paired import PairedPermutationTest as PairedPermutationTest
+from .estimators.planning import SampleSize as SampleSize
+from .estimators.planning import sample_size as sample_size
 from .estimators.pvalue import PValueTest as PValueTest
 from .estimators.regression import RegressionPermutationTest as RegressionPermutationTest
 from .estimators.repeated import RepeatedMeasuresTest as RepeatedMeasuresTest
+from .estimators.simulation import rejection_rate as rejection_rate
 from .estimators.studentized import StudentizedPermutationTest as StudentizedPermutationTest
 from .estimators.wilcoxon_table import wilcoxon_critical_values as wilcoxon_critical_values
 from .exceptions import MissingDataWarning as MissingDataWarning
 from .exceptions import RobustnessWarning as RobustnessWarning
 from .exceptions import RobustPermWarning as RobustPermWarning
-from .feature_selection import PermutationScore as PermutationScore
-from .feature_selection import PermutationSelector as PermutationSelector
-from .parameters.table import Functional as Functional
-from .parameters.table import Quantile as Quantile
-from .parameters.table import RestrictedMean as RestrictedMean
-from .parameters.table import SurvivalProbability as SurvivalProbability
-from .parameters.table import TrimmedMean as TrimmedMean
-from .parameters.table import UStatistic as UStatistic
-from .planning import SampleSize as SampleSize
-from .planning import sample_size as sample_size
+from .inputs.responses import Surv as Surv
+from .reporting.summary import Summary as Summary
 from .results.base import Result as Result
 from .results.constant_effect import ConstantEffectResult as ConstantEffectResult
 from .results.correlation import CorrelationResult as CorrelationResult
@@ -44,9 +40,13 @@ from .results.scorecard import ScorecardResult as ScorecardResult
 from .results.shares import SharesResult as SharesResult
 from .results.studentized import StudentizedResult as StudentizedResult
 from .results.subgroups import SubgroupResult as SubgroupResult
-from .results.summary import Summary as Summary
 from .results.survival import LogRankResult as LogRankResult
 from .results.survival import SurvivalResult as SurvivalResult
-from .simulation import rejection_rate as rejection_rate
+from .statistics.table import Functional as Functional
+from .statistics.table import Quantile as Quantile
+from .statistics.table import RestrictedMean as RestrictedMean
+from .statistics.table import SurvivalProbability as SurvivalProbability
+from .statistics.table import TrimmedMean as TrimmedMean
+from .statistics.table import UStatistic as UStatistic
 
 __version__: str

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import robustperm as rp
-from robustperm.schemes.bootstrap import SharedDraws, counts_to_positions
-from robustperm.schemes.permutations import Permutations
+from robustperm.resampling.bootstrap import SharedDraws, counts_to_positions
+from robustperm.resampling.permutations import Permutations
 
 
 def named(*samples):

@@ -10,27 +10,31 @@ from pathlib import Path
 import pytest
 
 import robustperm as rp
-from robustperm.parameters.base import Parameter
-from robustperm.schemes.base import Scheme
+from robustperm.resampling.scheme import Scheme
+from robustperm.statistics.base import Parameter
 
 PACKAGE = Path(rp.__file__).parent
 LAYERS = [
-    "design",
-    "engine",
-    "schemes",
-    "parameters",
+    "inputs",
+    "resampling",
+    "statistics",
+    "designs",
+    "regression",
     "distances",
     "forms",
-    "prepivot",
-    "diagnostics",
+    "prepivots",
+    "plan",
+    "safeguards",
     "inference",
+    "multitest",
+    "reporting",
     "results",
     "estimators",
 ]
 
 
 def imports_of(layer):
-    for path in (PACKAGE / layer).rglob("*.py"):
+    for path in [*PACKAGE.glob(f"{layer}/*.py"), *PACKAGE.glob(f"{layer}.py")]:
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom):
                 yield node.module.split(".")
@@ -41,9 +45,10 @@ def imports_of(layer):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_imports_only_earlier_ones(layer):
     imports = list(imports_of(layer))
+    assert imports
     used = {parts[1] for parts in imports if parts[0] == "robustperm" and parts[1:]}
-    assert not used & {*LAYERS[LAYERS.index(layer) + 1 :], "simulation", "feature_selection"}
-    if layer not in ("design", "results"):
+    assert not used & set(LAYERS[LAYERS.index(layer) + 1 :])
+    if layer not in ("inputs", "reporting", "results"):
         assert not {"pandas", "formulaic", "patsy"} & {parts[0] for parts in imports}
 
 
@@ -68,7 +73,7 @@ def modules_imported_by(tree):
 
 def test_no_imports_run_in_a_circle():
     graph = {name: set(modules_imported_by(x)) & set(MODULES) for name, x in MODULES.items()}
-    assert "robustperm.inference.plan" in graph["robustperm.inference.review"]
+    assert "robustperm.plan" in graph["robustperm.safeguards.rule"]
     graphlib.TopologicalSorter(graph).prepare()
 
 
@@ -91,14 +96,17 @@ def classes_asked_for(tree, namespace):
                 yield found
 
 
-@pytest.mark.parametrize(("base", "folder"), [(Parameter, "parameters"), (Scheme, "schemes")])
-def test_only_its_own_folder_asks_for_a_class(base, folder):
+@pytest.mark.parametrize(
+    ("base", "folders"),
+    [(Parameter, ("statistics", "designs", "regression")), (Scheme, ("resampling",))],
+)
+def test_only_its_own_folder_asks_for_a_class(base, folders):
     example = ast.parse("isinstance(x, int | Base), type(x) is Base")
     assert list(classes_asked_for(example, {"Base": base})) == [base, base]
     assert not [
         (name, kind.__name__)
         for name, tree in MODULES.items()
-        if not name.startswith(f"robustperm.{folder}")
+        if not name.startswith(tuple(f"robustperm.{x}" for x in folders))
         for kind in classes_asked_for(tree, vars(importlib.import_module(name)))
         if issubclass(kind, base)
     ]

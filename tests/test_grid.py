@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 
 import robustperm as rp
-from robustperm.parameters.groupwise import GroupwiseParameter
-from robustperm.parameters.shared.estimates import Moments, cross_products
-from robustperm.parameters.table import STATISTICS as NAMED
-from robustperm.parameters.traits import Traits
+from robustperm.statistics.estimates import Moments, cross_products
+from robustperm.statistics.groupwise import GroupwiseParameter
+from robustperm.statistics.table import STATISTICS as NAMED
+from robustperm.statistics.traits import Traits
 from tests import naive_designs as twins
 from tests import naive_experiments
 from tests.grid import DESIGNS, OF_OTHER_RESPONSES, STATISTICS, Design, refusal, table

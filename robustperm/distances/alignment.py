@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from robustperm._typing import Floats, Integers
-from robustperm.parameters.shared.derived_pools import stored_error
-from robustperm.parameters.shared.pool import Pool
+from robustperm.statistics.derived_pools import stored_error
+from robustperm.statistics.pool import Pool
 
 _HALF_GRID = 5
 _MOST_ORDER_STATISTICS = 512  # Of each sample, among whose differences the shifts are sought.

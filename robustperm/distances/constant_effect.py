@@ -14,14 +14,14 @@ from robustperm.distances.ecdf import DISTANCES, Distance
 from robustperm.distances.khmaladze import Khmaladze
 from robustperm.distances.realigned import RealignedDistance
 from robustperm.distances.transform import PRINTED
-from robustperm.engine.progress import share
-from robustperm.engine.run import NullDistribution, map_blocks, run_test
-from robustperm.engine.workers import Execution
-from robustperm.parameters.shared.derived_pools import shifted_to_reference
-from robustperm.parameters.shared.pool import Pool
-from robustperm.schemes.base import Requested
-from robustperm.schemes.permutations import Permutations
-from robustperm.schemes.splits import Splits
+from robustperm.resampling.permutations import Permutations
+from robustperm.resampling.progress import share
+from robustperm.resampling.run import NullDistribution, map_blocks, run_test
+from robustperm.resampling.scheme import Requested
+from robustperm.resampling.splits import Splits
+from robustperm.resampling.workers import Execution
+from robustperm.statistics.derived_pools import shifted_to_reference
+from robustperm.statistics.pool import Pool
 
 N_SHIFTS = 31
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from robustperm._jit import kernel
 from robustperm._typing import Floats
-from robustperm.engine.run import Workload
-from robustperm.engine.tails import Scores, SortKey, Tail, Tolerance
-from robustperm.parameters.shared.levels import Levels
-from robustperm.parameters.shared.pool import Pool
-from robustperm.schemes.splits import Splits
+from robustperm.resampling.run import Workload
+from robustperm.resampling.splits import Splits
+from robustperm.resampling.tails import Scores, SortKey, Tail, Tolerance
+from robustperm.statistics.levels import Levels
+from robustperm.statistics.pool import Pool
 
 
 @kernel

@@ -5,9 +5,9 @@ import numpy as np
 from robustperm._typing import Floats
 from robustperm.distances.alignment import Alignment
 from robustperm.distances.transform import DAMPED, Transform, Variant
-from robustperm.engine.run import Workload
-from robustperm.engine.tails import Scores, SortKey, Tail, Tolerance
-from robustperm.schemes.splits import Splits
+from robustperm.resampling.run import Workload
+from robustperm.resampling.splits import Splits
+from robustperm.resampling.tails import Scores, SortKey, Tail, Tolerance
 
 _REACH = 1.0  # In standard errors, the shifts that are tried.
 _REACH_OF_EDGES = 4.0

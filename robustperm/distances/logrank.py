@@ -10,11 +10,11 @@ from scipy import special
 
 from robustperm._jit import kernel
 from robustperm._typing import Floats, Integers
-from robustperm.engine.run import Workload
-from robustperm.engine.tails import Scores, SortKey, Tail, Tails, Tolerance, orient
-from robustperm.parameters.shared.estimates import packed_positions, quotient
-from robustperm.parameters.shared.pool import EPS, Pool
-from robustperm.schemes.splits import Splits, unpack_bits
+from robustperm.resampling.run import Workload
+from robustperm.resampling.splits import Splits, unpack_bits
+from robustperm.resampling.tails import Scores, SortKey, Tail, Tails, Tolerance, orient
+from robustperm.statistics.estimates import packed_positions, quotient
+from robustperm.statistics.pool import EPS, Pool
 
 _SOLVING_PRECISION = 1e-9
 

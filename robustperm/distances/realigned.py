@@ -5,9 +5,9 @@ import numpy as np
 from robustperm._jit import kernel
 from robustperm._typing import Booleans, Floats, Integers
 from robustperm.distances.alignment import Alignment
-from robustperm.engine.run import Workload
-from robustperm.engine.tails import Scores, SortKey, Tail, Tolerance
-from robustperm.schemes.splits import Splits
+from robustperm.resampling.run import Workload
+from robustperm.resampling.splits import Splits
+from robustperm.resampling.tails import Scores, SortKey, Tail, Tolerance
 
 
 @kernel

@@ -8,12 +8,12 @@ wherever it can be computed at all.
 import numpy as np
 
 from robustperm._typing import Integers
+from robustperm.designs.strata import n_blocks
 from robustperm.forms.base import Form
 from robustperm.forms.maxima import MaxT
 from robustperm.forms.two_way import TwoWayF
 from robustperm.forms.wald import Wald
-from robustperm.inference.plan import Plan
-from robustperm.parameters.designs.strata import n_blocks
+from robustperm.plan import Plan
 
 UNITS_PER_RESPONSE = 2  # Wald needs at least so many in each group.
 RESIDUAL_DF_PER_EFFECT = 3  # Wald needs more than so many, from blocks or subjects.

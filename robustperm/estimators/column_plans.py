@@ -8,23 +8,7 @@ import numpy as np
 
 from robustperm._options import listing
 from robustperm._typing import Integers
-from robustperm.design.correlation import Bivariate, one_variable, read_two_sides
-from robustperm.design.experiment import Keywords, read_experiment
-from robustperm.design.families import Distribution, read_family
-from robustperm.design.features import (
-    Family,
-    Features,
-    find_families,
-    read_features,
-    read_paired_features,
-    ungrouped,
-)
-from robustperm.design.frames.columns import VARIABLE, Anchor
-from robustperm.design.frames.responses import read_response, refuse_ordinal
-from robustperm.design.inputs import the_frame
-from robustperm.design.missing import Selection, drop_anyway
-from robustperm.design.pairs import Pairs
-from robustperm.design.units import Units
+from robustperm.designs.scales import DIFFERENCE, resolve_scale
 from robustperm.estimators.correlation import correlation_settings, plan_correlation
 from robustperm.estimators.paired import pair_settings, plan_pairs
 from robustperm.estimators.planner import group_settings, may_move_origin, plan_groups
@@ -34,13 +18,29 @@ from robustperm.estimators.regression_planner import (
     regression_settings,
 )
 from robustperm.exceptions import InputError, _collecting
-from robustperm.inference.plan import Plan
-from robustperm.parameters.scales import DIFFERENCE, resolve_scale
-from robustperm.parameters.table import reader_of
-from robustperm.results.base import Layout
+from robustperm.inputs.columns import VARIABLE, Anchor
+from robustperm.inputs.correlation import Bivariate, one_variable, read_two_sides
+from robustperm.inputs.features import (
+    Family,
+    Features,
+    find_families,
+    read_features,
+    read_paired_features,
+    ungrouped,
+)
+from robustperm.inputs.glm_families import Distribution, read_family
+from robustperm.inputs.groups import the_frame
+from robustperm.inputs.keywords import Keywords, read_experiment
+from robustperm.inputs.missing import Selection, drop_anyway
+from robustperm.inputs.pairs import Pairs
+from robustperm.inputs.responses import read_response, refuse_ordinal
+from robustperm.inputs.units import Units
+from robustperm.plan import Plan
+from robustperm.reporting.layout import Layout
 from robustperm.results.correlation import correlation_layout
 from robustperm.results.paired import paired_layout
 from robustperm.results.regression import regression_layout
+from robustperm.statistics.table import reader_of
 
 EACH_COLUMN = "each column"
 _AS_A_DICT = "Give each outcome its test in a dict: FeaturewiseTest({'y': test}).fit(df, 'arm')."
@@ -162,7 +162,7 @@ def by_correlation(test: Any, y: Any, x: Any, data: Any, keywords: Keywords) -> 
 
 def by_regression(test: Any, y: Any, x: Any, data: Any, keywords: Keywords) -> Columns:
     # patsy is slow to import.
-    from robustperm.design.regression import read_array_model, read_formula_model
+    from robustperm.inputs.regression import read_array_model, read_formula_model
 
     if (distribution := read_family(test.family)) is not None:
         return _as_regressors(test, distribution, y, x, data, keywords)
@@ -196,7 +196,7 @@ def _as_regressors(
     test: Any, distribution: Distribution, y: Any, target: Any, data: Any, keywords: Keywords
 ) -> Columns:
     """With a family the target is the response, so that all columns share one null model."""
-    from robustperm.design.regression import read_target_model
+    from robustperm.inputs.regression import read_target_model
 
     settings = regression_settings(test)
     columns, response, model = read_target_model(y, target, data, keywords, distribution)

@@ -8,23 +8,23 @@ from sklearn.base import BaseEstimator
 
 from robustperm._caution import warn_of
 from robustperm._options import check_callable, check_choice, check_probability
-from robustperm.design.frames.responses import refuse_ordinal
-from robustperm.design.hypotheses.contrasts import reference_position
-from robustperm.design.model import Design
-from robustperm.design.subgroups import Subgroups, read_subgroups
-from robustperm.diagnostics.shapes import constant_effect_cautions
 from robustperm.distances.alignment import Alignment
 from robustperm.distances.constant_effect import METHODS, Method, Problem
 from robustperm.distances.density_score import known_score
 from robustperm.distances.ecdf import DISTANCES
-from robustperm.engine.progress import steps, tracked
 from robustperm.estimators.settings import (
     Settings,
 )
-from robustperm.parameters.shared.pool import Pool
-from robustperm.results.base import Layout
+from robustperm.inputs.contrasts import reference_position
+from robustperm.inputs.design import Design
+from robustperm.inputs.responses import refuse_ordinal
+from robustperm.inputs.subgroups import Subgroups, read_subgroups
+from robustperm.reporting.layout import Layout
+from robustperm.resampling.progress import steps, tracked
 from robustperm.results.constant_effect import ConstantEffectResult
 from robustperm.results.subgroups import SubgroupResult
+from robustperm.safeguards.constant_effect import constant_effect_cautions
+from robustperm.statistics.pool import Pool
 
 
 @dataclass(repr=False, eq=False)

@@ -7,18 +7,18 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from robustperm._options import check_choice, check_number, listing
-from robustperm.design.correlation import Bivariate, read_bivariate
 from robustperm.estimators.settings import (
     Settings,
     check_automatic,
     one_sample,
 )
-from robustperm.inference.plan import Plan
-from robustperm.inference.review import fit_plans
-from robustperm.parameters.association import Association, Pearson, Spearman
-from robustperm.parameters.kendall import Kendall
+from robustperm.inputs.correlation import Bivariate, read_bivariate
+from robustperm.plan import Plan
+from robustperm.regression.kendall import Kendall
+from robustperm.regression.pearson_spearman import Association, Pearson, Spearman
+from robustperm.resampling.rearrangements import Orders
 from robustperm.results.correlation import CorrelationResult, correlation_layout
-from robustperm.schemes.rearrangements import Orders
+from robustperm.safeguards.rule import fit_plans
 
 METHODS: dict[str, type[Association]] = {
     "pearson": Pearson,

@@ -6,29 +6,29 @@ from typing import Any
 from sklearn.base import BaseEstimator
 
 from robustperm._options import check_choice, check_number
-from robustperm.design.experiment import Keywords
-from robustperm.design.frames.outcomes import read_censored
-from robustperm.design.frames.responses import refuse_ordinal
-from robustperm.design.hypotheses.contrasts import reference_position
-from robustperm.design.hypotheses.orders import unclear_reference
-from robustperm.design.inputs import read_design
-from robustperm.design.model import Design
+from robustperm.designs.table import scheme_of
 from robustperm.distances.ecdf import DISTANCES
 from robustperm.distances.logrank import LogRank
-from robustperm.engine.progress import tracked
-from robustperm.engine.run import run_test
 from robustperm.estimators.outcomes import follow_up
 from robustperm.estimators.settings import (
     Settings,
 )
 from robustperm.exceptions import InputError
-from robustperm.parameters.designs.table import scheme_of
-from robustperm.parameters.shared.derived_pools import shifted_to_reference
-from robustperm.parameters.shared.pool import Pool
-from robustperm.results.base import Layout
+from robustperm.inputs.contrasts import reference_position
+from robustperm.inputs.design import Design
+from robustperm.inputs.groups import read_design
+from robustperm.inputs.keywords import Keywords
+from robustperm.inputs.level_order import unclear_reference
+from robustperm.inputs.outcomes import read_censored
+from robustperm.inputs.responses import refuse_ordinal
+from robustperm.reporting.layout import Layout
+from robustperm.resampling.permutations import Permutations
+from robustperm.resampling.progress import tracked
+from robustperm.resampling.run import run_test
 from robustperm.results.distribution import DistributionResult
 from robustperm.results.survival import LogRankResult
-from robustperm.schemes.permutations import Permutations
+from robustperm.statistics.derived_pools import shifted_to_reference
+from robustperm.statistics.pool import Pool
 
 
 @dataclass(repr=False, eq=False)

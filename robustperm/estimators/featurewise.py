@@ -12,14 +12,6 @@ from sklearn.base import BaseEstimator
 from robustperm._caution import Caution, warn_of
 from robustperm._options import check_probability, listing
 from robustperm._typing import Floats, Integers
-from robustperm.design.experiment import Keywords
-from robustperm.design.families import read_family
-from robustperm.design.features import Family, Features
-from robustperm.design.targets import is_a_table, is_continuous, refuse_unclear_target
-from robustperm.diagnostics.cautions import NEEDS_A_PREPIVOT
-from robustperm.diagnostics.skewness import family_cautions
-from robustperm.engine.progress import share, steps
-from robustperm.engine.tails import TailCounts
 from robustperm.estimators.column_plans import (
     FamilyPlan,
     as_differences,
@@ -40,12 +32,20 @@ from robustperm.estimators.settings import (
 )
 from robustperm.estimators.studentized import StudentizedPermutationTest
 from robustperm.exceptions import InputError, _warn
-from robustperm.inference.column_estimates import ColumnEstimates, FittedFamily
-from robustperm.inference.columns.tests import ColumnTests
-from robustperm.inference.multiplicity import STEP_DOWN, adjust_pvalues, check_adjustment
-from robustperm.inference.plan import Plan
-from robustperm.parameters.shared.estimates import Moments
+from robustperm.inputs.features import Family, Features
+from robustperm.inputs.glm_families import read_family
+from robustperm.inputs.keywords import Keywords
+from robustperm.inputs.targets import is_a_table, is_continuous, refuse_unclear_target
+from robustperm.multitest.adjustments import STEP_DOWN, adjust_pvalues, check_adjustment
+from robustperm.multitest.column_estimates import ColumnEstimates, FittedFamily
+from robustperm.multitest.column_tests import ColumnTests
+from robustperm.plan import Plan
+from robustperm.resampling.progress import share, steps
+from robustperm.resampling.tails import TailCounts
 from robustperm.results.featurewise import ColumnTable, FeaturewiseResult
+from robustperm.safeguards.cautions import NEEDS_A_PREPIVOT
+from robustperm.safeguards.skewness import family_cautions
+from robustperm.statistics.estimates import Moments
 
 _READERS = {
     StudentizedPermutationTest: by_group,

@@ -11,19 +11,19 @@ from sklearn.base import BaseEstimator
 from robustperm._options import check_choice, check_number
 from robustperm._typing import Floats, Integers
 from robustperm._user_functions import UserFunction, as_reals
-from robustperm.design.frames.columns import holds_labels
-from robustperm.design.predictions import Predicted, read_predictions
+from robustperm.designs.predictions import Predictions
+from robustperm.designs.visits import Visits
 from robustperm.estimators.repeated import RepeatedMeasuresTest, plan_visits
 from robustperm.estimators.settings import Settings, check_automatic, with_experiment
-from robustperm.inference.review import fit_plans
-from robustperm.parameters import metrics
-from robustperm.parameters.designs.predictions import Predictions
-from robustperm.parameters.designs.visits import Visits
-from robustperm.parameters.mean import Mean
-from robustperm.parameters.shared.estimates import Moments
-from robustperm.parameters.shared.jackknife import MAX_QUANTILE_VALUES, is_quantile_like
+from robustperm.inputs.columns import holds_labels
+from robustperm.inputs.predictions import Predicted, read_predictions
 from robustperm.results.models import ModelComparisonResult
 from robustperm.results.repeated import cell_table, repeated_layout
+from robustperm.safeguards.rule import fit_plans
+from robustperm.statistics import metrics
+from robustperm.statistics.estimates import Moments
+from robustperm.statistics.jackknife import MAX_QUANTILE_VALUES, is_quantile_like
+from robustperm.statistics.mean import Mean
 
 # Each metric's printed name, and its function in sklearn.metrics.
 _METRICS = {

@@ -9,21 +9,21 @@ import numpy as np
 
 from robustperm._caution import Caution
 from robustperm._typing import Integers
-from robustperm.design.frames.outcomes import Categories, Censored
-from robustperm.design.model import Design
-from robustperm.design.repeated import Repeated
 from robustperm.exceptions import InputError
 from robustperm.forms.maxima import MaxT
 from robustperm.forms.shares import PearsonChiSquare, form_of_shares
 from robustperm.forms.wald import Wald
-from robustperm.inference.plan import Plan
-from robustperm.parameters.base import Parameter
-from robustperm.parameters.kaplan_meier import Curve
-from robustperm.parameters.survival import of_curve
+from robustperm.inputs.design import Design
+from robustperm.inputs.outcomes import Categories, Censored
+from robustperm.inputs.repeated import Repeated
+from robustperm.plan import Plan
 from robustperm.results.repeated import VisitsResult
 from robustperm.results.shares import SharesResult
 from robustperm.results.studentized import StudentizedResult
 from robustperm.results.survival import FollowUp, SurvivalResult, SurvivalVisitsResult
+from robustperm.statistics.base import Parameter
+from robustperm.statistics.kaplan_meier import Curve
+from robustperm.statistics.survival import of_curve
 
 
 def for_outcome(plan: Plan, design: Design) -> Plan:

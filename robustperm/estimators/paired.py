@@ -9,15 +9,12 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from robustperm._options import check_choice, check_number
-from robustperm.design.experiment import Keywords
-from robustperm.design.frames.groupings import label_text, named_levels
-from robustperm.design.frames.responses import refuse_ordinal
-from robustperm.design.hypotheses.contrasts import Contrasts, reference_position
-from robustperm.design.hypotheses.orders import unclear_reference
-from robustperm.design.model import Response
-from robustperm.design.pairs import Pairs, read_pairs
-from robustperm.design.weights import weight_cautions
-from robustperm.estimators.gaps import obstacle_in_settings
+from robustperm.designs.delta_method import pseudo_values
+from robustperm.designs.missing_visits import KeptGaps
+from robustperm.designs.pairs import OF_PAIRS, on_pairs
+from robustperm.designs.scales import Scale, resolve_scale
+from robustperm.designs.visits import flipped_with_gaps
+from robustperm.estimators.incomplete import obstacle_in_settings
 from robustperm.estimators.scales import checked_scale
 from robustperm.estimators.settings import (
     Settings,
@@ -25,23 +22,26 @@ from robustperm.estimators.settings import (
     one_sample,
     with_experiment,
 )
-from robustperm.inference.plan import Plan
-from robustperm.inference.review import fit_plans
-from robustperm.parameters.base import Parameter
-from robustperm.parameters.designs.compared import pseudo_values
-from robustperm.parameters.designs.gaps import KeptGaps
-from robustperm.parameters.designs.pairs import OF_PAIRS, on_pairs
-from robustperm.parameters.designs.visits import flipped_with_gaps
-from robustperm.parameters.scales import Scale, resolve_scale
-from robustperm.parameters.shared.estimates import Moments
-from robustperm.parameters.shared.pool import Pool
-from robustperm.parameters.table import Specification, UStatistic, resolve_statistic
-from robustperm.parameters.traits import Kind
-from robustperm.results.paired import PairedResult, PairedWithGaps, paired_layout
-from robustperm.schemes.pairs import (
+from robustperm.inputs.contrasts import Contrasts, reference_position
+from robustperm.inputs.design import Response
+from robustperm.inputs.groupings import label_text, named_levels
+from robustperm.inputs.keywords import Keywords
+from robustperm.inputs.level_order import unclear_reference
+from robustperm.inputs.pairs import Pairs, read_pairs
+from robustperm.inputs.responses import refuse_ordinal
+from robustperm.inputs.weights import weight_cautions
+from robustperm.plan import Plan
+from robustperm.resampling.pairs import (
     PairScheme,
     resolve_pair_scheme,
 )
+from robustperm.results.paired import PairedResult, PairedWithGaps, paired_layout
+from robustperm.safeguards.rule import fit_plans
+from robustperm.statistics.base import Parameter
+from robustperm.statistics.estimates import Moments
+from robustperm.statistics.pool import Pool
+from robustperm.statistics.table import Specification, UStatistic, resolve_statistic
+from robustperm.statistics.traits import Kind
 
 _STATISTICS = ("mean", "median", "signed_rank", "wilcoxon")
 

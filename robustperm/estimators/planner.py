@@ -5,20 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 from robustperm._caution import Caution, Voids
-from robustperm.design.frames.groupings import named_levels
-from robustperm.design.frames.outcomes import Categories
-from robustperm.design.hypotheses.arguments import (
-    read_contrasts,
-    read_null,
-    read_response_contrasts,
-)
-from robustperm.design.hypotheses.contrasts import Contrasts, all_equal, reference_position
-from robustperm.design.hypotheses.factorial import Factorial
-from robustperm.design.hypotheses.orders import check_order, spacing_caution, unclear_reference
-from robustperm.design.model import Design
-from robustperm.design.weights import group_weight_cautions
+from robustperm.designs.combinations import combine_components
+from robustperm.designs.missing_visits import KeptGaps
+from robustperm.designs.scales import resolve_scale
+from robustperm.designs.table import in_experiment, scheme_of
 from robustperm.estimators.automatic_form import form_for_groups, is_singular
-from robustperm.estimators.gaps import obstacle_in_settings
+from robustperm.estimators.incomplete import obstacle_in_settings
 from robustperm.estimators.outcomes import for_outcome, of_shares
 from robustperm.estimators.scales import check_empty_cells, groups_on_scale
 from robustperm.estimators.settings import (
@@ -26,18 +18,26 @@ from robustperm.estimators.settings import (
 )
 from robustperm.forms.table import resolve_form
 from robustperm.forms.wald import Wald
-from robustperm.inference.plan import Plan
-from robustperm.parameters.base import Parameter
-from robustperm.parameters.designs.combinations import combine_components
-from robustperm.parameters.designs.gaps import KeptGaps
-from robustperm.parameters.designs.table import in_experiment, scheme_of
-from robustperm.parameters.scales import resolve_scale
-from robustperm.parameters.shared.pool import Pool
-from robustperm.parameters.table import Functional, ignores_origin, resolve_statistic
-from robustperm.parameters.traits import Scope
-from robustperm.prepivot.edgeworth import Edgeworth
-from robustperm.prepivot.gaussian import Gaussian
-from robustperm.prepivot.table import Prepivots
+from robustperm.inputs.contrast_arguments import (
+    read_contrasts,
+    read_null,
+    read_response_contrasts,
+)
+from robustperm.inputs.contrasts import Contrasts, all_equal, reference_position
+from robustperm.inputs.design import Design
+from robustperm.inputs.factorial import Factorial
+from robustperm.inputs.groupings import named_levels
+from robustperm.inputs.level_order import check_order, spacing_caution, unclear_reference
+from robustperm.inputs.outcomes import Categories
+from robustperm.inputs.weights import group_weight_cautions
+from robustperm.plan import Plan
+from robustperm.prepivots.edgeworth import Edgeworth
+from robustperm.prepivots.gaussian import Gaussian
+from robustperm.prepivots.table import Prepivots
+from robustperm.statistics.base import Parameter
+from robustperm.statistics.pool import Pool
+from robustperm.statistics.table import Functional, ignores_origin, resolve_statistic
+from robustperm.statistics.traits import Scope
 
 
 def group_settings(test: Any) -> Settings:

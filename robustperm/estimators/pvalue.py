@@ -9,21 +9,21 @@ from sklearn.base import BaseEstimator
 
 from robustperm._caution import warn_of
 from robustperm._options import check_callable, check_choice, check_count
-from robustperm.design.experiment import Keywords
-from robustperm.design.frames.responses import refuse_ordinal
-from robustperm.design.hypotheses.contrasts import reference_position
-from robustperm.design.inputs import read_design
-from robustperm.diagnostics.pvalues import design_cautions, resample_cautions
-from robustperm.engine.progress import tracked
-from robustperm.engine.run import run_test
+from robustperm.designs.table import scheme_of
 from robustperm.estimators.settings import (
     Settings,
 )
-from robustperm.parameters.designs.table import scheme_of
-from robustperm.parameters.shared.pool import Pool
-from robustperm.prepivot.user_pvalue import BootstrappedPValue, PValueScorer
-from robustperm.results.base import Layout
+from robustperm.inputs.contrasts import reference_position
+from robustperm.inputs.groups import read_design
+from robustperm.inputs.keywords import Keywords
+from robustperm.inputs.responses import refuse_ordinal
+from robustperm.prepivots.user_pvalue import BootstrappedPValue, PValueScorer
+from robustperm.reporting.layout import Layout
+from robustperm.resampling.progress import tracked
+from robustperm.resampling.run import run_test
 from robustperm.results.pvalue import PValueResult
+from robustperm.safeguards.user_pvalue import design_cautions, resample_cautions
+from robustperm.statistics.pool import Pool
 
 
 @dataclass(repr=False, eq=False)

@@ -5,11 +5,11 @@ from typing import Any
 
 from sklearn.base import BaseEstimator
 
-from robustperm.design.experiment import Keywords
-from robustperm.design.families import read_family
 from robustperm.estimators.regression_planner import plan_regression, regression_settings
-from robustperm.inference.review import fit_plans
+from robustperm.inputs.glm_families import read_family
+from robustperm.inputs.keywords import Keywords
 from robustperm.results.regression import CoefficientResult, RegressionResult, regression_layout
+from robustperm.safeguards.rule import fit_plans
 
 
 @dataclass(repr=False, eq=False)
@@ -158,8 +158,8 @@ class RegressionPermutationTest(BaseEstimator):
         constrained fits are refused, as are those that assume serial dependence.
         """
         # patsy is slow to import.
-        from robustperm.design.offsets import Offsets
-        from robustperm.design.regression import read_regression
+        from robustperm.inputs.offsets import Offsets
+        from robustperm.inputs.regression import read_regression
 
         settings, distribution = regression_settings(self), read_family(self.family)
         keywords = Keywords(strata, clusters, weights=weights, freq_weights=freq_weights)

@@ -11,29 +11,29 @@ import numpy as np
 from robustperm._caution import Caution
 from robustperm._options import check_choice, listing
 from robustperm._typing import Floats
-from robustperm.design.hypotheses.coefficients import (
-    find_term,
-    read_coefficient_contrasts,
-    read_values,
-)
-from robustperm.design.hypotheses.contrasts import Contrasts
-from robustperm.design.weights import weight_cautions
 from robustperm.estimators.settings import (
     Settings,
     check_automatic,
     one_sample,
 )
-from robustperm.inference.plan import Plan
-from robustperm.parameters.base import Parameter
-from robustperm.parameters.coefficients import Coefficients, is_permutable
-from robustperm.parameters.generalized import GeneralizedModel
-from robustperm.parameters.least_squares import COV_TYPES, LeastSquares, first_rows
-from robustperm.parameters.leverage import rests_on_one_unit
-from robustperm.parameters.scores import ColumnScores, GeneralizedCoefficients
-from robustperm.schemes.rearrangements import Flips, Orders, Rearrangement
+from robustperm.inputs.contrasts import Contrasts
+from robustperm.inputs.regression_hypotheses import (
+    find_term,
+    read_coefficient_contrasts,
+    read_values,
+)
+from robustperm.inputs.weights import weight_cautions
+from robustperm.plan import Plan
+from robustperm.regression.coefficients import Coefficients, is_permutable
+from robustperm.regression.glm import GeneralizedModel
+from robustperm.regression.glm_scores import ColumnScores, GeneralizedCoefficients
+from robustperm.regression.least_squares import COV_TYPES, LeastSquares, first_rows
+from robustperm.regression.leverage import rests_on_one_unit
+from robustperm.resampling.rearrangements import Flips, Orders, Rearrangement
+from robustperm.statistics.base import Parameter
 
 if TYPE_CHECKING:
-    from robustperm.design.regression import Regression
+    from robustperm.inputs.regression import Regression
 
 Maker = Callable[[Hashable, Floats], Parameter]  # From a hypothesis's name and matrix.
 

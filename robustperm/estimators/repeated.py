@@ -9,13 +9,10 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from robustperm._options import check_choice, check_number
-from robustperm.design.experiment import Keywords
-from robustperm.design.hypotheses.contrasts import Contrasts
-from robustperm.design.hypotheses.factorial import Factorial, Term
-from robustperm.design.repeated import MAX_CELLS, Options, Repeated, read_repeated
-from robustperm.diagnostics.cautions import too_few_subjects
+from robustperm.designs.scales import DIFFERENCE, resolve_scale
+from robustperm.designs.visits import Visits
 from robustperm.estimators.automatic_form import form_for_visits
-from robustperm.estimators.gaps import obstacle_in_settings
+from robustperm.estimators.incomplete import obstacle_in_settings
 from robustperm.estimators.outcomes import visits_result
 from robustperm.estimators.planner import may_move_origin
 from robustperm.estimators.scales import checked_scale
@@ -27,16 +24,19 @@ from robustperm.estimators.settings import (
 from robustperm.forms.maxima import MaxT
 from robustperm.forms.two_way import TwoWayF
 from robustperm.forms.wald import Wald
-from robustperm.inference.plan import Plan
-from robustperm.inference.review import fit_plans
-from robustperm.parameters.base import Parameter
-from robustperm.parameters.designs.visits import Visits
-from robustperm.parameters.scales import DIFFERENCE, resolve_scale
-from robustperm.parameters.shared.estimates import Moments
-from robustperm.parameters.table import for_response, resolve_statistic
-from robustperm.prepivot.gaussian import Gaussian
+from robustperm.inputs.contrasts import Contrasts
+from robustperm.inputs.factorial import Factorial, Term
+from robustperm.inputs.keywords import Keywords
+from robustperm.inputs.repeated import MAX_CELLS, Options, Repeated, read_repeated
+from robustperm.plan import Plan
+from robustperm.prepivots.gaussian import Gaussian
+from robustperm.resampling.scheme import Scheme
 from robustperm.results.repeated import RepeatedResult, cell_table, repeated_layout
-from robustperm.schemes.base import Scheme
+from robustperm.safeguards.cautions import too_few_subjects
+from robustperm.safeguards.rule import fit_plans
+from robustperm.statistics.base import Parameter
+from robustperm.statistics.estimates import Moments
+from robustperm.statistics.table import for_response, resolve_statistic
 
 _MOST_PAIRS_IN_A_MAXIMUM = 50  # Of visits. Its prepivot's cost grows with their square.
 

@@ -2,9 +2,7 @@
 
 from dataclasses import replace
 
-from robustperm.inference.plan import Plan
-from robustperm.parameters.base import Parameter
-from robustperm.parameters.designs.compared import (
+from robustperm.designs.delta_method import (
     check_scale,
     lacks_a_link,
     on_scale,
@@ -12,7 +10,9 @@ from robustperm.parameters.designs.compared import (
     tail_variance,
     without_rounding,
 )
-from robustperm.parameters.scales import DIFFERENCE, Scale
+from robustperm.designs.scales import DIFFERENCE, Scale
+from robustperm.plan import Plan
+from robustperm.statistics.base import Parameter
 
 
 def checked_scale(scale: Scale, parameter: Parameter, labels: tuple) -> Scale:

@@ -5,9 +5,6 @@ from typing import Any
 
 from robustperm._caution import warn_of
 from robustperm._options import listing
-from robustperm.design.experiment import Keywords
-from robustperm.engine.progress import steps, tracked
-from robustperm.engine.seeds import resolve_seed
 from robustperm.estimators.distribution import DistributionTest
 from robustperm.estimators.planner import group_settings
 from robustperm.estimators.settings import Settings
@@ -19,7 +16,10 @@ from robustperm.exceptions import (
     _collecting,
     _warn,
 )
-from robustperm.inference.outcomes import outcomes_adjustment
+from robustperm.inputs.keywords import Keywords
+from robustperm.multitest.outcomes import outcomes_adjustment
+from robustperm.resampling.progress import steps, tracked
+from robustperm.resampling.seeds import resolve_seed
 from robustperm.results.base import Result
 from robustperm.results.scorecard import ScorecardResult
 
@@ -45,7 +45,7 @@ def fit_outcomes(
     alpha: float,
 ) -> ScorecardResult:
     """``tests`` are copies, whose seeds are set here."""
-    from robustperm.design.scorecard import outcome_formulas  # formulaic is slow to import.
+    from robustperm.inputs.scorecard import outcome_formulas  # formulaic is slow to import.
 
     formulas, frame = outcome_formulas(tests, frame, groups, data)
     _settle(tests)

@@ -10,20 +10,20 @@ import numpy as np
 
 from robustperm._options import check_choice, check_count
 from robustperm._typing import Floats
-from robustperm.design.hypotheses.contrasts import Contrasts
-from robustperm.design.model import Experiment
-from robustperm.engine.seeds import resolve_seed
-from robustperm.engine.stopping import Sequential
-from robustperm.engine.workers import Execution, check_execution
+from robustperm.designs.scales import DIFFERENCE, Scale
 from robustperm.exceptions import _warn
 from robustperm.forms.table import FormType
 from robustperm.forms.wald import Wald
-from robustperm.inference.plan import Plan
-from robustperm.parameters.base import Parameter
-from robustperm.parameters.scales import DIFFERENCE, Scale
-from robustperm.prepivot.table import Prepivots
-from robustperm.results.base import Layout
-from robustperm.schemes.base import MAX_RESAMPLES, Requested, Scheme
+from robustperm.inputs.contrasts import Contrasts
+from robustperm.inputs.design import Experiment
+from robustperm.plan import Plan
+from robustperm.prepivots.table import Prepivots
+from robustperm.reporting.layout import Layout
+from robustperm.resampling.scheme import MAX_RESAMPLES, Requested, Scheme
+from robustperm.resampling.seeds import resolve_seed
+from robustperm.resampling.stopping import Sequential
+from robustperm.resampling.workers import Execution, check_execution
+from robustperm.statistics.base import Parameter
 
 DEFAULT_MAX_RESAMPLES = 1_000_000
 

@@ -7,8 +7,6 @@ from typing import Any, overload
 
 from sklearn.base import BaseEstimator
 
-from robustperm.design.experiment import Keywords
-from robustperm.design.inputs import read_factorial, with_all_digits
 from robustperm.estimators.outcomes import groups_result
 from robustperm.estimators.planner import (
     group_settings,
@@ -19,11 +17,13 @@ from robustperm.estimators.planner import (
     plan_terms,
 )
 from robustperm.estimators.tables import as_rows_or_a_table, with_ties_counted
-from robustperm.inference.review import fit_plans
-from robustperm.parameters.table import for_response, reader_of
-from robustperm.results.base import Layout
+from robustperm.inputs.groups import read_factorial, with_all_digits
+from robustperm.inputs.keywords import Keywords
+from robustperm.reporting.layout import Layout
 from robustperm.results.factorial import FactorialResult
 from robustperm.results.studentized import StudentizedResult
+from robustperm.safeguards.rule import fit_plans
+from robustperm.statistics.table import for_response, reader_of
 
 
 @dataclass(repr=False, eq=False)

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from robustperm.design.model import Design
-from robustperm.design.weights import with_rows_repeated
+from robustperm.designs.frequency_weights import Tabulated
 from robustperm.estimators.settings import Settings
-from robustperm.inference.plan import Plan
-from robustperm.parameters.designs.tabulated import Tabulated
-from robustperm.parameters.shared.estimates import Moments
-from robustperm.parameters.shared.pool import Pool
-from robustperm.parameters.tied_mean import TiedMean, long_runs
-from robustperm.prepivot.edgeworth import Edgeworth
-from robustperm.schemes.ties import TiedPermutations
+from robustperm.inputs.design import Design
+from robustperm.inputs.weights import with_rows_repeated
+from robustperm.plan import Plan
+from robustperm.prepivots.edgeworth import Edgeworth
+from robustperm.resampling.ties import TiedPermutations
+from robustperm.statistics.estimates import Moments
+from robustperm.statistics.pool import Pool
+from robustperm.statistics.tied_mean import TiedMean, long_runs
 
 _ALWAYS_REPEATED = 10_000  # Up to here every number is that of the repeated rows.
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from robustperm._options import check_count, check_probability
 from robustperm.estimators.studentized import StudentizedPermutationTest
+from robustperm.resampling.permutations import count_splits
+from robustperm.resampling.scheme import MAX_RESAMPLES
 from robustperm.results.tables import Frame, bracket_levels
-from robustperm.schemes.base import MAX_RESAMPLES
-from robustperm.schemes.permutations import count_splits
 
 
 def wilcoxon_critical_values(

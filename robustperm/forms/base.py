@@ -7,17 +7,17 @@ from functools import cached_property
 import numpy as np
 
 from robustperm._typing import Floats, Integers
-from robustperm.engine.tails import SortKey, Tail, Tails, Tolerance, orient, signed_tails
 from robustperm.forms.whitening import Factors
-from robustperm.parameters.base import Parameter
-from robustperm.parameters.shared.estimates import (
+from robustperm.resampling.tails import SortKey, Tail, Tails, Tolerance, orient, signed_tails
+from robustperm.statistics.base import Parameter
+from robustperm.statistics.estimates import (
     Estimates,
     Moments,
     packed_pairs,
     studentize,
     transformed,
 )
-from robustperm.parameters.shared.pool import EPS
+from robustperm.statistics.pool import EPS
 
 MAX_JOINT_EFFECTS = 1000  # Their covariance matrix is factored in every resample.
 

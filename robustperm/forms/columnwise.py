@@ -1,10 +1,10 @@
 """The Wald statistic of each response by itself."""
 
 from robustperm._typing import Floats
-from robustperm.engine.tails import Tolerance
 from robustperm.forms.base import Form, Hypothesis
 from robustperm.forms.wald import distance_from_equality
-from robustperm.parameters.shared.estimates import Estimates
+from robustperm.resampling.tails import Tolerance
+from robustperm.statistics.estimates import Estimates
 
 
 class Columnwise(Form):

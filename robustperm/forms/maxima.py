@@ -5,9 +5,9 @@ import copy
 import numpy as np
 
 from robustperm._typing import Floats, Integers
-from robustperm.engine.tails import Tail, Tails, Tolerance
 from robustperm.forms.base import Form, Hypothesis
-from robustperm.parameters.shared.estimates import Estimates, Moments
+from robustperm.resampling.tails import Tail, Tails, Tolerance
+from robustperm.statistics.estimates import Estimates, Moments
 
 
 class Maximum(Form):

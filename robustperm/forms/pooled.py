@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 
 from robustperm._typing import Floats
-from robustperm.engine.tails import Tail
 from robustperm.forms.base import Hypothesis, combine
 from robustperm.forms.wald import QuadraticForm, sum_of_squares, whiten_along
 from robustperm.forms.whitening import Factors
-from robustperm.parameters.shared.estimates import (
+from robustperm.resampling.tails import Tail
+from robustperm.statistics.estimates import (
     Estimates,
     packed_pairs,
     packed_positions,

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from robustperm._typing import Floats
-from robustperm.design.model import Experiment
+from robustperm.designs.combinations import Combination
 from robustperm.forms.base import Hypothesis, combine
 from robustperm.forms.wald import QuadraticForm, Wald
-from robustperm.parameters.base import in_data_units
-from robustperm.parameters.designs.combinations import Combination
-from robustperm.parameters.shared.estimates import Estimates, Moments, packed_pairs, quotient
+from robustperm.inputs.design import Experiment
+from robustperm.statistics.base import in_data_units
+from robustperm.statistics.estimates import Estimates, Moments, packed_pairs, quotient
 
 _ADDED_ROWS = 4.0
 

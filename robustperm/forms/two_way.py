@@ -12,8 +12,8 @@ import numpy as np
 from robustperm._typing import Floats
 from robustperm.forms.base import Hypothesis, combine
 from robustperm.forms.wald import QuadraticForm
-from robustperm.parameters.base import relative_units
-from robustperm.parameters.shared.estimates import Estimates, packed_positions, studentize
+from robustperm.statistics.base import relative_units
+from robustperm.statistics.estimates import Estimates, packed_positions, studentize
 
 
 class TwoWayF(QuadraticForm):

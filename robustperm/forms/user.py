@@ -7,10 +7,10 @@ import numpy as np
 
 from robustperm._typing import Floats
 from robustperm._user_functions import UserFunction, as_reals
-from robustperm.engine.tails import Tail, Tails, Tolerance
 from robustperm.forms.base import MAX_JOINT_EFFECTS, Form, Hypothesis
-from robustperm.parameters.base import in_data_units
-from robustperm.parameters.shared.estimates import Estimates, Moments, packed_positions, transformed
+from robustperm.resampling.tails import Tail, Tails, Tolerance
+from robustperm.statistics.base import in_data_units
+from robustperm.statistics.estimates import Estimates, Moments, packed_positions, transformed
 
 _PRECISION = 1e-9  # The function may well solve equations.
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from robustperm._options import listing
 from robustperm._typing import Floats, Integers
-from robustperm.engine.tails import Tolerance
 from robustperm.forms.base import MAX_JOINT_EFFECTS, Form, Hypothesis, combine
 from robustperm.forms.whitening import Factors, whiten_by_roots
-from robustperm.parameters.base import batches
-from robustperm.parameters.shared.estimates import (
+from robustperm.resampling.tails import Tolerance
+from robustperm.statistics.base import batches
+from robustperm.statistics.estimates import (
     Estimates,
     diagonal,
     packed_pairs,

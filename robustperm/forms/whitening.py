@@ -12,7 +12,7 @@ import numpy as np
 
 from robustperm._jit import summing_kernel
 from robustperm._typing import Floats
-from robustperm.parameters.shared.estimates import diagonal, packed_pairs, studentize
+from robustperm.statistics.estimates import diagonal, packed_pairs, studentize
 
 # A variable is a combination of the earlier ones when they leave this share of its variance.
 _SINGULAR = 1e-10

@@ -1,1 +1,1 @@
-"""Wires a statistic, a form and a prepivot into a test, and builds on it."""
+"""The confidence interval and equivalence test of one fitted test."""

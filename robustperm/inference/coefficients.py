@@ -5,10 +5,10 @@ from typing import cast
 
 import numpy as np
 
-from robustperm.design.hypotheses.contrasts import Contrasts
-from robustperm.inference.plan import Plan
-from robustperm.inference.review import Finding, review
-from robustperm.parameters.coefficients import Coefficients
+from robustperm.inputs.contrasts import Contrasts
+from robustperm.plan import Plan
+from robustperm.regression.coefficients import Coefficients
+from robustperm.safeguards.rule import Finding, review
 
 
 def fit_coefficient(plan: Plan, place: int, name: str, null: float, seed: int) -> Finding:

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustperm._typing import Floats, Integers
-from robustperm.engine.run import Resamples, Scorer, map_blocks
-from robustperm.engine.tails import SortKey, SortKeys, Tail, at_least
-from robustperm.engine.workers import Execution
-from robustperm.inference.opinions.base import Opinion
-from robustperm.inference.plan import Plan
-from robustperm.inference.scorer import ParameterScorer
-from robustperm.parameters.base import in_data_units
-from robustperm.parameters.shared.estimates import Estimates
+from robustperm.plan import Plan
+from robustperm.prepivots.scorer import ParameterScorer
+from robustperm.resampling.run import Resamples, Scorer, map_blocks
+from robustperm.resampling.tails import SortKey, SortKeys, Tail, at_least
+from robustperm.resampling.workers import Execution
+from robustperm.safeguards.base import Opinion
+from robustperm.statistics.base import in_data_units
+from robustperm.statistics.estimates import Estimates
 
 _GRID, _ROUNDS = 17, 14
 _REACH, _STEPS = 20.0, 36

@@ -6,16 +6,12 @@ import numpy as np
 
 from robustperm._jit import kernel
 from robustperm._typing import Floats
-from robustperm.engine.run import NullDistribution
-from robustperm.engine.tails import TAIL_SIGNS, Tail, TailCounts, count_extremes
-from robustperm.inference.plan import Plan
-from robustperm.inference.search import PRECISION, Bracket, bracket, round_number
-from robustperm.parameters.shared.curves import Curves
-from robustperm.parameters.shared.estimates import Moments
-from robustperm.parameters.traits import Scope
+from robustperm.plan import Plan
+from robustperm.resampling.tails import TAIL_SIGNS, Tail
+from robustperm.safeguards.search import PRECISION, Bracket, bracket, round_number
+from robustperm.statistics.curves import Curves
 
 _LONGEST_STRIDE = 300  # Further out, the curves' rounding could decide.
-_MOST_KEPT = 100_000
 
 
 def has_curves(plan: Plan) -> bool:
@@ -28,20 +24,6 @@ def has_curves(plan: Plan) -> bool:
     ):
         return False
     return not plan.prepivots.changes(plan.form) and 0 < plan.effects[1].item() < math.inf
-
-
-def run_keeping_curves(plan: Plan) -> NullDistribution:
-    """As `Plan.run`. For flips of residuals the curves cost little more, and save a pass."""
-    scheme, form = plan.scheme, plan.form
-    flips_residuals = scheme.flips_signs and plan.parameter.traits.scope is Scope.MODEL
-    is_short = scheme.count <= _MOST_KEPT and scheme.sequential is None
-    if not (flips_residuals and is_short and has_curves(plan)):
-        return plan.run()
-    gap = form.hypothesis.parameter.on_observed(Moments.ESTIMATE).theta.item()
-    values, observed = plan.curves.at(gap, plan.parameter.noise), plan.scorer().score_observed()
-    reached = count_extremes((form.key(values),), observed.sort_keys)
-    counts = TailCounts.from_counts(reached, scheme.count, scheme.exact)
-    return NullDistribution(float(observed.statistic[0]), values, counts)
 
 
 @kernel

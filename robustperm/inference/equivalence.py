@@ -5,12 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustperm.engine.progress import steps
-from robustperm.inference.comparisons import own_test
 from robustperm.inference.intervals import Intervals, resampled_intervals
-from robustperm.inference.opinions.base import PValue
-from robustperm.inference.plan import Plan
-from robustperm.inference.review import Review, reported, review
+from robustperm.plan import Plan, own_test
+from robustperm.resampling.progress import steps
+from robustperm.safeguards.base import PValue
+from robustperm.safeguards.rule import Review, reported, review
 
 
 def _own_tests(plan: Plan) -> Iterator[Plan]:

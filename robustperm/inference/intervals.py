@@ -11,16 +11,16 @@ from scipy.special import rel_entr
 from robustperm._caution import texts
 from robustperm._options import confidence_level
 from robustperm._typing import Booleans, Floats
-from robustperm.diagnostics.cautions import shift_cautions
-from robustperm.engine.tails import Tail
 from robustperm.inference.critical import critical_values
 from robustperm.inference.inversion import inverted_bounds
-from robustperm.inference.opinions.base import open_ended, per_side
-from robustperm.inference.opinions.wider_errors import wider_errors
-from robustperm.inference.plan import Plan
-from robustperm.inference.review import Review, reported, review
-from robustperm.parameters.base import in_data_units
-from robustperm.parameters.shared.estimates import Moments
+from robustperm.plan import Plan
+from robustperm.resampling.tails import Tail
+from robustperm.safeguards.base import open_ended, per_side
+from robustperm.safeguards.cautions import shift_cautions
+from robustperm.safeguards.rule import Review, reported, review
+from robustperm.safeguards.wider_errors import wider_errors
+from robustperm.statistics.base import in_data_units
+from robustperm.statistics.estimates import Moments
 
 NO_ERROR = (
     "An effect has a standard error of 0, or one that float64 cannot hold, so its interval is the "

@@ -7,16 +7,16 @@ import numpy as np
 from scipy.special import ndtri
 
 from robustperm._typing import Integers
-from robustperm.engine.progress import share, steps
-from robustperm.engine.tails import SortKey, SortKeys, Tail, Tails, at_least
-from robustperm.engine.workers import Execution
 from robustperm.inference.critical import plans_most_extreme
 from robustperm.inference.curves import curve_bound, has_curves, in_errors
-from robustperm.inference.opinions.base import per_side
-from robustperm.inference.plan import Plan
-from robustperm.inference.refits import flipped_bound
-from robustperm.inference.search import PRECISION, bracket, round_number
-from robustperm.parameters.base import in_data_units
+from robustperm.inference.glm_inversion import flipped_bound
+from robustperm.plan import Plan
+from robustperm.resampling.progress import share, steps
+from robustperm.resampling.tails import SortKey, SortKeys, Tail, Tails, at_least
+from robustperm.resampling.workers import Execution
+from robustperm.safeguards.base import per_side
+from robustperm.safeguards.search import PRECISION, bracket, round_number
+from robustperm.statistics.base import in_data_units
 
 _LONGEST_STRIDE = 1e9
 

@@ -8,14 +8,14 @@ from functools import partial
 import numpy as np
 
 from robustperm._typing import Floats
-from robustperm.engine.repetition import repeat
-from robustperm.engine.workers import Execution
 from robustperm.forms.maxima import Difference
 from robustperm.forms.shares import PearsonChiSquare
-from robustperm.inference.plan import Plan
-from robustperm.inference.review import reported, review
-from robustperm.parameters.shared.pool import Pool
-from robustperm.prepivot.table import Prepivots
+from robustperm.plan import Plan
+from robustperm.prepivots.table import Prepivots
+from robustperm.resampling.repetition import repeat
+from robustperm.resampling.workers import Execution
+from robustperm.safeguards.rule import reported, review
+from robustperm.statistics.pool import Pool
 
 _MOST_TRIES = 100
 

@@ -1,1 +1,1 @@
-"""Frozen results and their summaries."""
+"""The public results."""

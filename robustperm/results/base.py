@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,142 +12,16 @@ import pandas as pd
 from robustperm._caution import Caution, texts
 from robustperm._options import check_probability
 from robustperm._typing import Floats, Integers
-from robustperm.design.frames.groupings import label_text, named_levels
-from robustperm.design.gaps import count_seen
-from robustperm.design.model import Design, Response
-from robustperm.design.weights import effective_sizes
-from robustperm.engine.run import NullDistribution
-from robustperm.engine.tails import SortKey, Tail, Tails, at_least, critical_rank
-from robustperm.parameters.base import in_data_units
-from robustperm.results import gaps, plots
+from robustperm.reporting import plots
+from robustperm.reporting.layout import Layout, Wording
+from robustperm.reporting.report import p_equals, paragraph, sample_text, short, with_article
+from robustperm.reporting.summary import Facts, Summary, Table, note_rows, number, probability
+from robustperm.resampling.run import NullDistribution
+from robustperm.resampling.tails import SortKey, Tail, Tails, at_least, critical_rank
 from robustperm.results.pickling import OfOneVersion
-from robustperm.results.report import p_equals, paragraph, sample_text, short, with_article
-from robustperm.results.summary import Facts, Summary, Table, note_rows, number, probability
+from robustperm.statistics.base import in_data_units
 
 MORE = "More", "summary() has the whole result, and report() has sentences for a paper."
-
-
-class Layout(NamedTuple):
-    """The names and counts of a fitted data set, without its values."""
-
-    responses: tuple[Hashable, ...]
-    grouping: Hashable
-    levels: tuple[Hashable, ...]
-    sizes: tuple[int, ...]
-    nobs: int
-    n_dropped: int
-    origin: tuple[float, ...] = (0.0,)  # It was taken off each response.
-    strata: Hashable = None  # This and the next two are names.
-    clusters: Hashable = None
-    covariates: tuple[Hashable, ...] = ()
-    dropped_strata: tuple[int, int] = (0, 0)  # How many lacked a group, and their rows.
-    is_additive: bool = False  # Its main effects are fitted, since some cells are empty.
-    member: str = "row"  # What `nobs` counts: or "pair", or "subject".
-    between: tuple[Hashable, ...] = ()  # This and the next name the factors of repeated measures.
-    within: tuple[Hashable, ...] = ()
-    weights: Hashable = None  # Their name, and each group's effective size.
-    effective_sizes: tuple[float, ...] = ()
-    events: tuple[int, ...] = ()  # By group, for a yes-or-no response.
-    seen: tuple[tuple[int, ...], ...] = ()  # Where gaps were kept: by group and visit.
-    visits: tuple[str, ...] = ()  # The printed names of those visits, or responses.
-    n_filled: int = 0  # How many lacked a covariate, and were kept.
-
-    @classmethod
-    def of(cls, design: Design) -> Layout:
-        response, groups, experiment = design.response, design.groups, design.experiment
-        covariates = () if experiment.covariates is None else experiment.covariates.names
-        return (
-            cls(
-                response.names,
-                groups.name,
-                groups.levels,
-                design.sizes,
-                sum(design.sizes),
-                design.n_dropped,
-                design.origin,
-                None if experiment.strata is None else experiment.strata.name,
-                None if experiment.clusters is None else experiment.clusters.name,
-                tuple(dict.fromkeys(covariates)),
-                design.dropped_strata,
-                n_filled=design.n_filled,
-            )
-            .with_weights(experiment.weights, groups.codes)
-            .with_gaps(response.values, groups.codes, response.names)
-        )
-
-    def with_gaps(self, values: Floats, codes: Integers, visits: Sequence[Hashable]) -> Layout:
-        """If ``values[visit, subject]`` have any."""
-        if not np.isnan(values).any():
-            return self
-        seen = tuple(map(tuple, count_seen(values, codes).tolist()))
-        return self._replace(seen=seen, visits=tuple(map(label_text, visits)))
-
-    def gap_rows(self) -> tuple[tuple[str, str], ...]:
-        """Headings and sentences on the incomplete observations that were kept."""
-        rows = []
-        if self.seen:
-            rows.append(("Missing values", gaps.numbers_seen(self.seen, self.visits, self.names)))
-            rows.append(("Assumption", gaps.assumption(self.member, bool(self.covariates))))
-        if self.n_filled:
-            rows.append(("Covariate gaps", gaps.filled_covariates(self.n_filled, self.member)))
-        return tuple(rows)
-
-    def with_weights(self, weights: Response | None, codes: Integers) -> Layout:
-        if weights is None:
-            return self
-        sizes = effective_sizes(weights.values[0], codes).tolist()
-        return self._replace(weights=weights.names[0], effective_sizes=tuple(sizes))
-
-    def with_events(self, values: Floats, codes: Integers, counts: Floats) -> Layout:
-        """If the values, which stand for ``counts`` rows each, are zeros and ones."""
-        if self.weights is not None or any(self.origin) or ((values != 0) & (values != 1)).any():
-            return self
-        return self._replace(events=tuple(int(x) for x in np.bincount(codes, values * counts)))
-
-    @classmethod
-    def of_one_sample(cls, names: tuple[Hashable, ...], nobs: int, n_dropped: int) -> Layout:
-        return cls(names, "sample", ("all",), (nobs,), nobs, n_dropped)
-
-    @property
-    def is_adjusted(self) -> bool:
-        return self.strata is not None or bool(self.covariates)
-
-    def group_index(self) -> pd.Index:
-        return pd.Index(self.levels, name=self.grouping, tupleize_cols=False)
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The levels, as printed in a sentence."""
-        return named_levels(self.levels, self.grouping)
-
-    def compared(self, reference: int) -> tuple[str, str]:
-        """Of two levels, the printed names of the other one and of the reference."""
-        return self.names[1 - reference], self.names[reference]
-
-    def contrast_index(self, reference: int) -> pd.Index:
-        label = f"{label_text(self.levels[1 - reference])} - {label_text(self.levels[reference])}"
-        return pd.Index([label], name="contrast")
-
-
-class Wording(NamedTuple):
-    """What a summary says of a test."""
-
-    title: str
-    null: str
-    alternative: str
-    statistic: str
-    guarantee: str
-    prepivot: str = ""
-    resamples: str = "splits"
-    subject: str = ""  # Such as "the median of score".
-    notes: tuple[str, ...] = ()
-    opinion: tuple[str, str] | None = None  # A heading, and what the default did and why.
-    design: tuple[tuple[str, str], ...] = ()  # Headings and sentences.
-
-    def hypotheses(self) -> Facts:
-        return Facts(
-            [("Null hypothesis", self.null), ("Alternative", self.alternative), *self.design]
-        )
 
 
 class Ranking(Protocol):

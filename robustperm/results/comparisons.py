@@ -4,10 +4,10 @@ import pandas as pd
 
 from robustperm._typing import Floats
 from robustperm.exceptions import _warn
-from robustperm.inference.comparisons import Comparisons
 from robustperm.inference.intervals import Intervals
-from robustperm.inference.plan import Plan
-from robustperm.results.effects import effects_frame
+from robustperm.multitest.comparisons import Comparisons
+from robustperm.plan import Plan
+from robustperm.reporting.effects import effects_frame
 
 
 def comparisons_frame(

@@ -12,14 +12,15 @@ from robustperm._typing import Floats
 from robustperm.distances.constant_effect import METHODS, AlignedTest, Method, Problem
 from robustperm.distances.khmaladze import Khmaladze
 from robustperm.distances.quantile_effects import simultaneous_band
-from robustperm.engine.seeds import Purpose, stream
-from robustperm.parameters.mean import Mean
-from robustperm.parameters.shared.estimates import Moments
-from robustperm.results import plots
-from robustperm.results.base import Ranking, Result, Wording
-from robustperm.results.report import short
-from robustperm.results.summary import Table, number
-from robustperm.results.wording import joined
+from robustperm.reporting import plots
+from robustperm.reporting.layout import Wording
+from robustperm.reporting.report import short
+from robustperm.reporting.summary import Table, number
+from robustperm.reporting.wording import joined
+from robustperm.resampling.seeds import Purpose, stream
+from robustperm.results.base import Ranking, Result
+from robustperm.statistics.estimates import Moments
+from robustperm.statistics.mean import Mean
 
 _MOST_QUANTILES = 100
 _ALIGNED = (

@@ -7,14 +7,15 @@ import pandas as pd
 
 from robustperm._options import check_interval_alpha, confidence_level
 from robustperm._typing import Floats
-from robustperm.design.correlation import Bivariate
-from robustperm.design.frames.groupings import label_text
-from robustperm.parameters.association import Association
-from robustperm.results import data_plots, plots
-from robustperm.results.base import Layout, Result
-from robustperm.results.effects import effects_frame
+from robustperm.inputs.correlation import Bivariate
+from robustperm.inputs.groupings import label_text
+from robustperm.regression.pearson_spearman import Association
+from robustperm.reporting import data_plots, plots
+from robustperm.reporting.effects import effects_frame
+from robustperm.reporting.layout import Layout
+from robustperm.reporting.summary import Table
+from robustperm.results.base import Result
 from robustperm.results.studentized import StudentizedResult
-from robustperm.results.summary import Table
 
 
 def correlation_layout(data: Bivariate) -> Layout:

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import pandas as pd
 
 from robustperm.distances.ecdf import Distance
-from robustperm.results.base import Ranking, Result, Wording
-from robustperm.results.report import sides
-from robustperm.results.summary import number
-from robustperm.results.wording import joined
+from robustperm.reporting.layout import Wording
+from robustperm.reporting.report import sides
+from robustperm.reporting.summary import number
+from robustperm.reporting.wording import joined
+from robustperm.results.base import Ranking, Result
 
 
 @dataclass(frozen=True, eq=False, repr=False)

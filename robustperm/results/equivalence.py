@@ -10,21 +10,21 @@ from robustperm._caution import Caution, texts
 from robustperm._options import check_interval_alpha
 from robustperm.inference.equivalence import equivalence_bounds
 from robustperm.inference.intervals import Intervals
-from robustperm.inference.opinions.base import PValue, largest
-from robustperm.inference.plan import Plan
-from robustperm.results import plots
-from robustperm.results.base import Wording
-from robustperm.results.effect_plots import plot_effects
-from robustperm.results.effects import (
+from robustperm.plan import Plan
+from robustperm.reporting import plots
+from robustperm.reporting.effect_plots import plot_effects
+from robustperm.reporting.effects import (
     effect_names,
     effects_frame,
     effects_index,
     effects_table,
     written,
 )
+from robustperm.reporting.layout import Wording
+from robustperm.reporting.report import effects_text, p_equals, paragraph, resamples_text
+from robustperm.reporting.summary import Facts, Summary, note_rows, probability
 from robustperm.results.pickling import OfOneVersion
-from robustperm.results.report import effects_text, p_equals, paragraph, resamples_text
-from robustperm.results.summary import Facts, Summary, note_rows, probability
+from robustperm.safeguards.base import PValue, largest
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,17 +7,17 @@ from typing import Any
 import pandas as pd
 
 from robustperm._options import check_interval_alpha, check_probability
-from robustperm.inference.multiplicity import check_adjustment
-from robustperm.inference.opinions.base import ComputedPValue
-from robustperm.inference.plan import Plan
-from robustperm.results import plots, wording
+from robustperm.multitest.adjustments import check_adjustment
+from robustperm.plan import Plan
+from robustperm.reporting import plots, wording
+from robustperm.reporting.effects import written
+from robustperm.reporting.report import listed, p_equals, paragraph, short
+from robustperm.reporting.sentences import sentences
+from robustperm.reporting.summary import Facts, Summary, Table, note_rows
 from robustperm.results.comparisons import simple_effects_frame
-from robustperm.results.effects import written
-from robustperm.results.report import listed, p_equals, paragraph, short
-from robustperm.results.sentences import sentences
 from robustperm.results.studentized import StudentizedResult
-from robustperm.results.summary import Facts, Summary, Table, note_rows
 from robustperm.results.terms import TermResults, shared
+from robustperm.safeguards.base import ComputedPValue
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,22 +10,23 @@ import pandas as pd
 from robustperm._caution import Caution
 from robustperm._options import check_interval_alpha, check_probability, confidence_level, listing
 from robustperm._typing import Booleans, Floats, Integers
-from robustperm.design.frames.groupings import label_text, printed_label
-from robustperm.engine.progress import steps
 from robustperm.exceptions import _warn
-from robustperm.inference.column_estimates import ColumnEstimates
 from robustperm.inference.intervals import Intervals
-from robustperm.inference.multiplicity import STEP_DOWN, adjust_pvalues
-from robustperm.inference.plan import Plan
-from robustperm.inference.review import Review
-from robustperm.results import plots
-from robustperm.results.base import Fitted, Layout, Wording
-from robustperm.results.effect_rows import EffectRow, cell, effect_header, effect_rows, plot_rows
-from robustperm.results.effects import contrast_labels
-from robustperm.results.report import paragraph, resamples_text, sample_text, with_article
-from robustperm.results.sentences import is_of_differences, sentences
-from robustperm.results.summary import Facts, Summary, Table, note_rows, number
-from robustperm.results.wording import word
+from robustperm.inputs.groupings import label_text, printed_label
+from robustperm.multitest.adjustments import STEP_DOWN, adjust_pvalues
+from robustperm.multitest.column_estimates import ColumnEstimates
+from robustperm.plan import Plan
+from robustperm.reporting import plots
+from robustperm.reporting.effect_rows import EffectRow, cell, effect_header, effect_rows, plot_rows
+from robustperm.reporting.effects import contrast_labels
+from robustperm.reporting.layout import Layout, Wording
+from robustperm.reporting.report import paragraph, resamples_text, sample_text, with_article
+from robustperm.reporting.sentences import is_of_differences, sentences
+from robustperm.reporting.summary import Facts, Summary, Table, note_rows, number
+from robustperm.reporting.wording import word
+from robustperm.resampling.progress import steps
+from robustperm.results.base import Fitted
+from robustperm.safeguards.rule import Review
 
 _MOST_SHOWN, _MOST_DRAWN, _MOST_GROUPS_SHOWN = 10, 20, 6
 _MOST_WITH_INTERVALS = 40  # Of more columns, `summary_frame` gives intervals only on request.

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from robustperm.design.frames.groupings import printed_label
-from robustperm.results import data_plots
-from robustperm.results.base import Wording
-from robustperm.results.effects import effect_labels
+from robustperm.inputs.groupings import printed_label
+from robustperm.reporting import data_plots
+from robustperm.reporting.effects import effect_labels
+from robustperm.reporting.layout import Wording
+from robustperm.reporting.summary import number
+from robustperm.reporting.wording import IN_CLUSTERS, Sentences, claims, word
 from robustperm.results.repeated import VisitsResult
-from robustperm.results.summary import number
-from robustperm.results.wording import IN_CLUSTERS, Sentences, claims, word
 
 _ESTIMAND = (
     "How these fitted models do on new rows like these. It leaves out how they would change if "

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from robustperm._typing import Floats
-from robustperm.design.frames.groupings import label_text, printed_label
-from robustperm.design.pairs import Pairs
-from robustperm.results import data_plots
-from robustperm.results.base import Layout, Wording
-from robustperm.results.sentences import is_of_differences
-from robustperm.results.studentized import StudentizedResult
-from robustperm.results.summary import Table, number
-from robustperm.results.wording import (
+from robustperm.inputs.groupings import label_text, printed_label
+from robustperm.inputs.pairs import Pairs
+from robustperm.reporting import data_plots
+from robustperm.reporting.layout import Layout, Wording
+from robustperm.reporting.sentences import is_of_differences
+from robustperm.reporting.summary import Table, number
+from robustperm.reporting.wording import (
     joined,
 )
+from robustperm.results.studentized import StudentizedResult
 
 
 def paired_layout(pairs: Pairs) -> Layout:

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from robustperm._caution import Caution, Voids
-from robustperm.engine.progress import tracked
-from robustperm.engine.workers import Execution
 from robustperm.inference.critical import most_extreme
-from robustperm.prepivot.user_pvalue import BootstrappedPValue, PValueScorer
-from robustperm.results.base import Ranking, Result, Wording
-from robustperm.results.wording import few, unit_rows
-from robustperm.schemes.base import Scheme
+from robustperm.prepivots.user_pvalue import BootstrappedPValue, PValueScorer
+from robustperm.reporting.layout import Wording
+from robustperm.reporting.wording import few, unit_rows
+from robustperm.resampling.progress import tracked
+from robustperm.resampling.scheme import Scheme
+from robustperm.resampling.workers import Execution
+from robustperm.results.base import Ranking, Result
 
 
 @dataclass(frozen=True, eq=False, repr=False)

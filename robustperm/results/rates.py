@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from robustperm._typing import Floats
-from robustperm.design.frames.groupings import label_text
-from robustperm.results import plots
+from robustperm.inputs.groupings import label_text
+from robustperm.reporting import plots
+from robustperm.reporting.summary import Facts, Summary, Table
 from robustperm.results.pickling import OfOneVersion
-from robustperm.results.summary import Facts, Summary, Table
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -14,19 +14,17 @@ import pandas as pd
 from robustperm._caution import texts
 from robustperm._options import check_interval_alpha, confidence_level
 from robustperm._typing import Floats
-from robustperm.engine.progress import share, steps
 from robustperm.exceptions import _warn
 from robustperm.inference.coefficients import fit_coefficient
 from robustperm.inference.intervals import Intervals, heading
-from robustperm.parameters.coefficients import Coefficients
-from robustperm.parameters.generalized import NoConvergence
-from robustperm.parameters.scores import SEPARATION
-from robustperm.parameters.shared.estimates import Moments
-from robustperm.results import plots, wording
-from robustperm.results.base import MORE, Layout, Wording
-from robustperm.results.effects import effects_frame
-from robustperm.results.regression_sentences import distribution_of, regression_name
-from robustperm.results.report import (
+from robustperm.regression.coefficients import Coefficients
+from robustperm.regression.glm import NoConvergence
+from robustperm.regression.glm_scores import SEPARATION
+from robustperm.reporting import plots, wording
+from robustperm.reporting.effects import effects_frame
+from robustperm.reporting.layout import Layout, Wording
+from robustperm.reporting.regression_sentences import distribution_of, regression_name
+from robustperm.reporting.report import (
     effects_text,
     interval,
     listed,
@@ -35,13 +33,16 @@ from robustperm.results.report import (
     short,
     told_apart,
 )
-from robustperm.results.sentences import sentences
+from robustperm.reporting.sentences import sentences
+from robustperm.reporting.summary import Facts, Summary, Table, note_rows
+from robustperm.resampling.progress import share, steps
+from robustperm.results.base import MORE
 from robustperm.results.studentized import StudentizedResult
-from robustperm.results.summary import Facts, Summary, Table, note_rows
 from robustperm.results.terms import TermResults
+from robustperm.statistics.estimates import Moments
 
 if TYPE_CHECKING:
-    from robustperm.design.regression import Regression
+    from robustperm.inputs.regression import Regression
 
 _INTERCEPTS = ("Intercept", "const")
 

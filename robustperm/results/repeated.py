@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from robustperm._typing import Floats
-from robustperm.design.frames.groupings import label_text, named_levels, printed_label
-from robustperm.design.gaps import count_seen
-from robustperm.design.hypotheses.factorial import Factorial
-from robustperm.design.repeated import Repeated
-from robustperm.results import data_plots, plots, wording
-from robustperm.results.base import Layout
+from robustperm.inputs.factorial import Factorial
+from robustperm.inputs.groupings import label_text, named_levels, printed_label
+from robustperm.inputs.incomplete import count_seen
+from robustperm.inputs.repeated import Repeated
+from robustperm.reporting import data_plots, plots, wording
+from robustperm.reporting.layout import Layout
+from robustperm.reporting.summary import Table
 from robustperm.results.factorial import FactorialResult
 from robustperm.results.studentized import StudentizedResult
-from robustperm.results.summary import Table
 
 
 def _cell_levels(factorial: Factorial) -> list[tuple[Hashable, ...]]:

@@ -9,18 +9,19 @@ import numpy as np
 from robustperm._caution import Caution, Doubt
 from robustperm._typing import Floats, Integers
 from robustperm.inference.critical import critical_values, opinion_critical_values
-from robustperm.inference.opinions.base import ComputedPValue, PValue, largest
-from robustperm.inference.plan import Plan
-from robustperm.inference.review import Finding, Review
-from robustperm.results.base import Layout, Ranking, Result, Wording
-from robustperm.results.report import sides
-from robustperm.results.sentences import sentences
-from robustperm.results.summary import probability
-from robustperm.results.wording import (
+from robustperm.plan import Plan
+from robustperm.reporting.layout import Layout, Wording
+from robustperm.reporting.report import sides
+from robustperm.reporting.sentences import sentences
+from robustperm.reporting.summary import probability
+from robustperm.reporting.wording import (
     IDLE_OPINION,
     method_name,
     word,
 )
+from robustperm.results.base import Ranking, Result
+from robustperm.safeguards.base import ComputedPValue, PValue, largest
+from robustperm.safeguards.rule import Finding, Review
 
 
 @dataclass(frozen=True, eq=False, repr=False)

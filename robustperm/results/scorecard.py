@@ -11,19 +11,19 @@ import pandas as pd
 from robustperm._caution import Caution
 from robustperm._options import check_interval_alpha, confidence_level, listing
 from robustperm._typing import Floats
-from robustperm.design.frames.groupings import label_text, printed_label
-from robustperm.engine.progress import steps, tracked
+from robustperm.designs.scales import DIFFERENCE
 from robustperm.exceptions import _warn
 from robustperm.inference.intervals import Intervals
-from robustperm.inference.outcomes import HOLM, OutcomePValues, adjust_outcomes
-from robustperm.parameters.scales import DIFFERENCE
+from robustperm.inputs.groupings import label_text, printed_label
+from robustperm.multitest.outcomes import HOLM, OutcomePValues, adjust_outcomes
+from robustperm.reporting.effect_rows import EffectRow, cell, effect_header, effect_rows, plot_rows
+from robustperm.reporting.effects import effects_index
+from robustperm.reporting.report import listed, p_equals, paragraph
+from robustperm.reporting.summary import Facts, Summary, Table, note_rows, number, probability
+from robustperm.resampling.progress import steps, tracked
 from robustperm.results.base import MORE, Result
-from robustperm.results.effect_rows import EffectRow, cell, effect_header, effect_rows, plot_rows
-from robustperm.results.effects import effects_index
-from robustperm.results.report import listed, p_equals, paragraph
 from robustperm.results.several import Results
 from robustperm.results.studentized import StudentizedResult
-from robustperm.results.summary import Facts, Summary, Table, note_rows, number, probability
 
 _NO_EFFECT = EffectRow("", DIFFERENCE, *[np.nan] * 5)
 

@@ -7,10 +7,10 @@ from typing import Any
 
 from scipy import special
 
-from robustperm.design.frames.groupings import label_text, printed_label
 from robustperm.forms.shares import PearsonChiSquare
-from robustperm.results import data_plots
-from robustperm.results.base import Wording
+from robustperm.inputs.groupings import label_text, printed_label
+from robustperm.reporting import data_plots
+from robustperm.reporting.layout import Wording
 from robustperm.results.studentized import StudentizedResult
 
 _MOST_GROUPS, _MOST_CATEGORIES = 12, 10

@@ -11,38 +11,38 @@ import pandas as pd
 from robustperm._caution import warn_of
 from robustperm._options import check_count, check_interval_alpha, check_number, check_probability
 from robustperm._typing import Floats
-from robustperm.engine.progress import share
-from robustperm.engine.seeds import resolve_seed
-from robustperm.engine.workers import check_execution
 from robustperm.exceptions import _warn
-from robustperm.inference.comparisons import Comparisons
 from robustperm.inference.equivalence import margin_reviews, two_one_sided_tests
 from robustperm.inference.intervals import Intervals
 from robustperm.inference.level_check import simulate_level
-from robustperm.inference.multiplicity import check_adjustment
-from robustperm.inference.opinions.base import ComputedPValue
-from robustperm.results import plots
-from robustperm.results.base import Result
-from robustperm.results.comparisons import comparisons_frame
-from robustperm.results.effect_plots import plot_estimates
-from robustperm.results.effects import (
+from robustperm.multitest.adjustments import check_adjustment
+from robustperm.multitest.comparisons import Comparisons
+from robustperm.reporting import plots
+from robustperm.reporting.effect_plots import plot_estimates
+from robustperm.reporting.effects import (
     by_component,
     component_index,
     effects_frame,
     effects_table,
 )
-from robustperm.results.equivalence import EquivalenceResult
-from robustperm.results.events import events_text, needed_to_treat, percentages
-from robustperm.results.panels import groups_panel
-from robustperm.results.rates import LevelCheck
-from robustperm.results.report import effects_text, one_estimate
-from robustperm.results.reviewed import ReviewedResult
-from robustperm.results.summary import Table
-from robustperm.results.wording import (
+from robustperm.reporting.events import events_text, needed_to_treat, percentages
+from robustperm.reporting.panels import groups_panel
+from robustperm.reporting.report import effects_text, one_estimate
+from robustperm.reporting.summary import Table
+from robustperm.reporting.wording import (
     IDLE_OPINION,
     scale_note,
     scale_step,
 )
+from robustperm.resampling.progress import share
+from robustperm.resampling.seeds import resolve_seed
+from robustperm.resampling.workers import check_execution
+from robustperm.results.base import Result
+from robustperm.results.comparisons import comparisons_frame
+from robustperm.results.equivalence import EquivalenceResult
+from robustperm.results.rates import LevelCheck
+from robustperm.results.reviewed import ReviewedResult
+from robustperm.safeguards.base import ComputedPValue
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from robustperm._options import check_probability
-from robustperm.design.frames.groupings import find_level, printed_label
-from robustperm.inference.multiplicity import adjust_pvalues
-from robustperm.results import plots
+from robustperm.inputs.groupings import find_level, printed_label
+from robustperm.multitest.adjustments import adjust_pvalues
+from robustperm.reporting import plots
+from robustperm.reporting.report import p_equals, paragraph, sample_text, with_article
+from robustperm.reporting.summary import Facts, Summary, Table, note_rows, probability
 from robustperm.results.constant_effect import ConstantEffectResult
-from robustperm.results.report import p_equals, paragraph, sample_text, with_article
 from robustperm.results.several import Results
-from robustperm.results.summary import Facts, Summary, Table, note_rows, probability
 
 
 @dataclass(frozen=True, eq=False, repr=False)

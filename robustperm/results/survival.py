@@ -8,18 +8,19 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from robustperm.design.frames.groupings import label_text, named_levels
 from robustperm.distances.logrank import LogRank
-from robustperm.inference.review import Finding
-from robustperm.parameters.kaplan_meier import Curve
-from robustperm.parameters.survival import of_curve
-from robustperm.results import plots, survival_plots
-from robustperm.results.base import Layout, Ranking, Result, Wording
+from robustperm.inputs.groupings import label_text, named_levels
+from robustperm.reporting import plots, survival_plots
+from robustperm.reporting.layout import Layout, Wording
+from robustperm.reporting.report import listed, short, sides
+from robustperm.reporting.summary import Table
+from robustperm.reporting.wording import joined, unit_rows
+from robustperm.results.base import Ranking, Result
 from robustperm.results.repeated import VisitsResult
-from robustperm.results.report import listed, short, sides
 from robustperm.results.studentized import StudentizedResult
-from robustperm.results.summary import Table
-from robustperm.results.wording import joined, unit_rows
+from robustperm.safeguards.rule import Finding
+from robustperm.statistics.kaplan_meier import Curve
+from robustperm.statistics.survival import of_curve
 
 _INDEPENDENT = "Censoring is taken to say nothing of when the event would have come."
 _ALIKE = "The test is exact only if its condition holds for the censoring as well as the events."

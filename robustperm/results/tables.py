@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from robustperm._typing import Floats
-from robustperm.engine.tails import Tolerance
+from robustperm.resampling.tails import Tolerance
 
 Frame: TypeAlias = pd.DataFrame
 

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from robustperm._options import listing
-from robustperm.design.hypotheses.coefficients import match_term
-from robustperm.results import wording
-from robustperm.results.report import resamples_text
+from robustperm.inputs.regression_hypotheses import match_term
+from robustperm.reporting import wording
+from robustperm.reporting.report import resamples_text
 from robustperm.results.several import Results
 from robustperm.results.studentized import StudentizedResult
 

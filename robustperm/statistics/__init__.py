@@ -1,1 +1,1 @@
-"""Only for pickles of version 0.1."""
+"""The values of ``statistic=``: one file for each, with no design in it."""

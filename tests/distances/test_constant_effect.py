@@ -9,7 +9,7 @@ from statsmodels.stats.multitest import multipletests
 import robustperm as rp
 from robustperm.distances.brownian import integral_tail, supremum_tail
 from robustperm.distances.density_score import pooled_score
-from robustperm.schemes.permutations import Permutations
+from robustperm.resampling.permutations import Permutations
 from tests import naive
 from tests.helpers import assert_same_values, named
 

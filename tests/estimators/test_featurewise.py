@@ -15,8 +15,8 @@ from sklearn.utils.estimator_checks import check_estimator
 from statsmodels.stats.multitest import multipletests
 
 import robustperm as rp
-from robustperm.engine import workers
-from robustperm.inference.columns import tests as featurewise
+from robustperm.multitest import column_tests as featurewise
+from robustperm.resampling import workers
 from tests import naive
 
 

@@ -12,7 +12,7 @@ from sklearn.base import clone
 from statsmodels.stats.multitest import multipletests
 
 import robustperm as rp
-from robustperm.inference.outcomes import OutcomePValues, adjust_outcomes
+from robustperm.multitest.outcomes import OutcomePValues, adjust_outcomes
 from tests.helpers import words
 from tests.studies.scorecards import TESTS, outcomes
 

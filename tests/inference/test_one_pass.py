@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 
 import robustperm as rp
-from robustperm.engine.run import run_test
-from robustperm.inference import comparisons, inversion
-from robustperm.inference.mean_pairs import MeanPairs
+from robustperm.inference import inversion
+from robustperm.multitest import comparisons
+from robustperm.multitest.mean_pairs import MeanPairs
+from robustperm.resampling.run import run_test
 from tests.helpers import fit, fit_quietly, skewed_data, spy
 
 SHAPES = {

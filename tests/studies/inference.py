@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from robustperm import StudentizedPermutationTest as Test
-from robustperm.inference.comparisons import Comparisons
+from robustperm.multitest.comparisons import Comparisons
 from tests.studies.cells import Cell, Rule
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import integrate, optimize
 
 import robustperm as rp
-from robustperm.parameters.kaplan_meier import Curve
+from robustperm.statistics.kaplan_meier import Curve
 from tests.studies.cells import Cell, Rule
 
 Test = rp.StudentizedPermutationTest

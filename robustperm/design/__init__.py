@@ -1,1 +1,0 @@
-"""Arrays, frames and formulas become one frozen, validated design."""

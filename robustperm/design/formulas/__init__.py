@@ -1,1 +1,0 @@
-"""A formula and a frame become columns."""

@@ -1,1 +1,0 @@
-"""Lists, arrays and frames become columns of numbers or of labels."""

@@ -1,1 +1,0 @@
-"""Contrasts and null values, however they are spelt, become matrices."""

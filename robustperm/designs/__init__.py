@@ -1,0 +1,1 @@
+"""Strata, clusters, covariates, weights, pairs, visits and effect scales, for any statistic."""

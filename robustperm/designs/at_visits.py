@@ -1,0 +1,107 @@
+"""Any statistic at several visits of the same subjects.
+
+Each group at each visit is a cell, and the statistic sees the cells as its groups. A subject's
+scores at all the visits then give the estimates' joint covariance.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from robustperm._typing import Floats, Integers
+from robustperm.designs.wrapper import Wrapper
+from robustperm.resampling.run import Workload
+from robustperm.statistics.base import Parameter, Rows
+from robustperm.statistics.estimates import Estimates, Moments
+from robustperm.statistics.fits import Fit
+from robustperm.statistics.pool import Pool, sorting_order
+
+
+class AtVisits(Wrapper):
+    """``pool`` has a row for each subject, and a response for each measure at each visit."""
+
+    def __init__(self, make: Callable[[Pool], Parameter], pool: Pool, visits: tuple) -> None:
+        n_visits, self._visits = len(visits), visits
+        values = pool.original_values().reshape(-1, n_visits * pool.n_rows)
+        cells = (pool.codes * n_visits + np.arange(n_visits)[:, None]).ravel()
+        labels = tuple((g, v) if len(pool.labels) > 1 else v for g in pool.labels for v in visits)
+        order, sizes = sorting_order(values, cells), tuple(np.bincount(cells).tolist())
+        super().__init__(make(Pool.from_rows(values[:, order], cells[order], sizes, labels)), pool)
+        if self.traits.is_two_sample or self.dimension > 1:
+            raise ValueError(
+                f"Repeated measures need one number for each group at each visit, and the "
+                f"{self.traits.name} does not give that."
+            )
+        self._long_rows = order.argsort().reshape(n_visits, -1)  # [visit, subject]
+        self.exponent = self.exponent.repeat(n_visits)
+        self.scale, self.noise = self.scale.repeat(n_visits), self.noise.repeat(n_visits)
+        self.traits = replace(self.traits, is_per_response=False, is_ratio_of_sums=False)
+
+    def around(self, inner: Parameter) -> Parameter:
+        return type(self)(inner.on_pool, self.pool, self._visits)
+
+    def on_pool(self, pool: Pool) -> Parameter:
+        return type(self)(self.inner.on_pool, pool, self._visits)
+
+    def shifted(self, offsets: Floats) -> Parameter:
+        """The subjects keep their order, so that every null meets the same resamples."""
+        values = self.pool.original_values() - offsets.T[:, self.pool.codes]
+        return self.on_pool(self.pool.in_order(np.arange(self.pool.n_rows), values))
+
+    def fit(self, rows: Rows) -> Fit:
+        return self._of_cells([self._long_rows[:, own] for own in rows])
+
+    def _of_cells(self, cells: list[Integers]) -> Fit:
+        """From each group's ``rows[visit, resample, subject]`` of the statistic's pool."""
+        flat = [cell for own in cells for cell in own]
+        orders = [cell.argsort(axis=1) for cell in flat]
+        found = self.inner.fit([np.sort(cell, axis=1) for cell in flat])
+        for x, order in zip(found.scores, orders, strict=True):
+            np.put_along_axis(x, order[None], x.copy(), 2)
+        n_visits, join = len(self._visits), sum if found.is_joint else np.concatenate
+        scores: Any = [join(found.scores[i : i + n_visits]) for i in range(0, len(flat), n_visits)]
+        return Fit(found.theta.reshape(len(cells), n_visits, -1), scores)
+
+    def on_rows(self, rows: Rows, moments: Moments) -> Estimates:
+        return self.without_noise(self.fit(rows).estimates(moments))
+
+    def observed_influences(self) -> list[Floats]:
+        return [x[:, 0] for x in AtVisits.fit(self, self._members).own_scores]
+
+    @property
+    def _members(self) -> Rows:
+        return [np.flatnonzero(self.pool.codes == g)[None] for g in range(len(self.pool.sizes))]
+
+    @property
+    def degrees_of_freedom(self) -> Floats:
+        return self.inner.degrees_of_freedom[:: len(self._visits)]
+
+    @property
+    def rows_footprint(self) -> int:
+        return 2 * self.inner.rows_footprint + 4 * self._long_rows.size
+
+    def described(self, found: Estimates) -> tuple[Floats, Floats]:
+        by_cell = (x.reshape(-1, 1, 1) for x in (found.theta, found.variance))
+        estimates, errors = self.inner.described(Estimates(*by_cell))
+        return estimates.reshape(-1, self.dimension), errors.reshape(-1, self.dimension)
+
+
+class ShuffledVisits(AtVisits):
+    """A resample is ``orders[resample, subject, visit]``: whose place each value takes."""
+
+    def __init__(self, make: Callable[[Pool], Parameter], pool: Pool, visits: tuple) -> None:
+        super().__init__(make, pool, visits)
+        self.traits = replace(self.traits, is_regrouped=False)
+
+    @property
+    def unmoved(self) -> Integers:
+        return np.tile(np.arange(self.dimension), (1, self.pool.n_rows, 1))
+
+    def fit(self, orders: Any) -> Fit:
+        rows = self._long_rows[orders.transpose(2, 0, 1), np.arange(self.pool.n_rows)]
+        return self._of_cells([rows[..., own[0]] for own in self._members])
+
+    def workload(self, moments: Moments) -> Workload:
+        return Workload(super().workload(moments).footprint, at_least=16)

@@ -1,0 +1,141 @@
+"""Combinations of a parameter's components: the ``response_contrasts`` argument."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from robustperm._typing import Floats, Integers
+from robustperm.designs.wrapper import Wrapper
+from robustperm.resampling.run import Workload
+from robustperm.resampling.splits import Splits
+from robustperm.statistics.base import Parameter, Rows, in_data_units
+from robustperm.statistics.derived_pools import combined
+from robustperm.statistics.estimates import (
+    Estimates,
+    Moments,
+    kept_pairs,
+    packed_positions,
+    transformed,
+)
+from robustperm.statistics.pool import EPS
+
+
+def combine_components(parameter: Parameter, matrix: Floats) -> Parameter:
+    """The parameter of ``theta @ matrix``."""
+    if parameter.traits.is_linear:
+        return parameter.on_pool(combined(parameter.pool, matrix))
+    return Combination(parameter, matrix)
+
+
+def one_component(parameter: Parameter, component: int) -> Parameter:
+    if parameter.dimension == 1:
+        return parameter
+    if parameter.traits.is_per_response or parameter.traits.is_combined:
+        return parameter.component(component)
+    return Combination(parameter, np.eye(parameter.dimension)[:, [component]])
+
+
+class Combination(Wrapper):
+    """Combines the estimates, since a difference of medians is no median of differences."""
+
+    def __init__(self, inner: Parameter, matrix: Floats) -> None:
+        super().__init__(inner)
+        self._matrix, traits = matrix, inner.traits
+        # Groups can be shifted to meet any null only if the combinations are independent.
+        is_location = traits.is_location and np.linalg.matrix_rank(matrix) == matrix.shape[1]
+        self.traits = replace(
+            traits,
+            bounds=(-np.inf, np.inf),
+            opinion="Welch",
+            is_location=bool(is_location),
+            is_rescalable=False,
+            is_combined=True,
+        )
+        exponents = np.frexp(matrix)[1] + inner.exponent[:, None]
+        self.exponent = np.where(matrix != 0, exponents, exponents.min()).max(axis=0)
+        self._weights = np.ldexp(matrix, inner.exponent[:, None] - self.exponent).T
+        self.precision = 16 * inner.precision
+        self.scale = np.abs(self._weights) @ inner.scale
+        self.noise = np.abs(self._weights) @ inner.noise
+        self._only_selects = bool((np.count_nonzero(matrix, axis=0) == 1).all())
+
+    def _inner_moments(self, moments: Moments) -> Moments:
+        return moments if moments == Moments.ESTIMATE or self._only_selects else Moments.COVARIANCE
+
+    def _combine(self, estimates: Estimates, moments: Moments) -> Estimates:
+        weights = self._weights
+        theta = np.einsum("ci,gi...->gc...", weights, estimates.theta)
+        if moments == Moments.ESTIMATE:
+            return Estimates(theta)
+        apart = np.einsum("ci,gi...->gc...", weights**2, estimates.variance)
+        joint = estimates.joint
+        if joint is not None:
+            joint = transformed(np.kron(np.eye(len(theta)), weights), joint)
+        if self._inner_moments(moments) < Moments.COVARIANCE:
+            return Estimates(theta, apart, joint=joint)
+        full = estimates.covariance[:, packed_positions(weights.shape[1])]
+        cov = np.einsum("ci,gij...,ej->gce...", weights, full, weights, optimize=True)
+        each = np.arange(self.dimension)
+        cancelled = cov[:, each, each] <= 1024 * EPS * apart
+        cov[cancelled[:, :, None] | cancelled[:, None]] = 0.0
+        rows, columns = kept_pairs(self.dimension, moments)
+        return Estimates(theta, cov[:, rows, columns], joint=joint)
+
+    def workload(self, moments: Moments) -> Workload:
+        return self.inner.workload(self._inner_moments(moments))
+
+    def draws_workload(self, n_draws: int, moments: Moments) -> Workload:
+        return self.inner.draws_workload(n_draws, self._inner_moments(moments))
+
+    def on_rows(self, rows: Rows, moments: Moments) -> Estimates:
+        return self._combine(self.inner.on_rows(rows, self._inner_moments(moments)), moments)
+
+    def on_splits(self, splits: Splits, moments: Moments) -> Estimates:
+        return self._combine(self.inner.on_splits(splits, self._inner_moments(moments)), moments)
+
+    def prepare_draws(self, counts: Integers) -> Any:
+        return self.inner.prepare_draws(counts)
+
+    def on_draws(
+        self, rows: Rows, chunks: Iterable[list[Any]], moments: Moments
+    ) -> Iterator[Estimates]:
+        for estimates in self.inner.on_draws(rows, chunks, self._inner_moments(moments)):
+            yield self._combine(estimates, moments)
+
+    def describe(self, moments: Moments) -> tuple[Floats, Floats]:
+        errors = np.sqrt(self.on_observed(moments).variance[..., 0])
+        estimates = self.inner.describe(Moments.ESTIMATE)[0] @ self._matrix
+        return estimates, in_data_units(errors, self.exponent)
+
+    def around(self, inner: Parameter) -> Parameter:
+        return Combination(inner, self._matrix)
+
+    def shifted(self, offsets: Floats) -> Parameter:
+        return self.around(self.inner.shifted(offsets @ np.linalg.pinv(self._matrix)))
+
+    def estimates(self, moments: Moments) -> Estimates:
+        return self._combine(self.inner.estimates(self._inner_moments(moments)), moments)
+
+    def component(self, index: int) -> Parameter:
+        return Combination(self.inner, self._matrix[:, [index]])
+
+    def effect_range(self, contrasts: Floats) -> tuple[Floats, Floats]:
+        low, high = self.inner.traits.bounds
+        if np.isinf(high - low):
+            return Parameter.effect_range(self, contrasts)
+        reach = (
+            (high - low) / 2 * np.outer(abs(contrasts).sum(axis=1), abs(self._matrix).sum(axis=0))
+        )
+        centre = (high + low) / 2 * np.outer(contrasts.sum(axis=1), self._matrix.sum(axis=0))
+        return centre - reach, centre + reach
+
+    @property
+    def unmoved(self) -> Any:
+        return self.inner.unmoved
+
+    @cached_property
+    def residuals(self) -> list[Floats]:
+        return [self._weights @ group for group in self.inner.residuals]

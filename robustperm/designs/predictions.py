@@ -1,0 +1,126 @@
+"""Several models' predictions for the same rows. Each model is a visit, and each row a subject."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from robustperm._caution import Doubt
+from robustperm._jit import kernel
+from robustperm._typing import Booleans, Floats, Integers
+from robustperm.designs.clusters import ClustersInPlace
+from robustperm.designs.combinations import Combination
+from robustperm.designs.scales import Scale
+from robustperm.designs.visits import Visits
+from robustperm.inputs.repeated import Repeated
+from robustperm.resampling.rearrangements import Shuffles, Swaps
+from robustperm.resampling.run import Workload
+from robustperm.resampling.scheme import Requested, Scheme
+from robustperm.statistics.base import Parameter
+from robustperm.statistics.estimates import Moments
+from robustperm.statistics.fits import Fit
+from robustperm.statistics.mean import Mean
+from robustperm.statistics.metrics import Metric
+from robustperm.statistics.pool import EPS, Pool
+from robustperm.statistics.traits import Kind, Traits
+
+_FEW_IN_A_CLASS = 50
+
+
+class ShuffledPredictions(Parameter):
+    """``pool`` has the truth and then each model's predictions. The truth is never shuffled.
+
+    So a metric can take the rows as they lie, where `ShuffledVisits` must sort each resample.
+    """
+
+    # These metrics jump with the predictions. Taken as smooth, their skewness would shorten the
+    # second opinion's tail just in the samples that miss the badly ranked positives.
+    traits = Traits(
+        "metric", Kind.QUANTILE, bounds=(0, 1), is_per_response=False, is_regrouped=False
+    )
+
+    def __init__(self, metric: Metric, pool: Pool) -> None:
+        super().__init__(pool)
+        values, self._metric = pool.original_values(), metric
+        self._truth, self._predictions = values[0], np.ascontiguousarray(values[1:].T)
+        self._fewest = min(self._truth.sum(), pool.n_rows - self._truth.sum())
+        if self._fewest < 2:
+            raise ValueError("The standard error of this metric needs 2 rows of each class.")
+        self._set_unitless(64 * EPS, pool.arithmetic_precision, len(values) - 1)
+
+    def on_pool(self, pool: Pool) -> Parameter:
+        return ShuffledPredictions(self._metric, pool)
+
+    @property
+    def degrees_of_freedom(self) -> Floats:
+        """The variance rests mostly on the rarer class."""
+        return np.array([self._fewest - 1.0])
+
+    def doubts(self) -> dict[Doubt, Booleans]:
+        return {Doubt.FEW_EVENTS: np.array([self._fewest < _FEW_IN_A_CLASS])}
+
+    @property
+    def unmoved(self) -> Integers:
+        return np.tile(np.arange(self.dimension), (1, self.pool.n_rows, 1))
+
+    def fit(self, orders: Any) -> Fit:
+        shuffled = np.empty((self.dimension, *orders.shape[:2]))
+        _shuffle(self._predictions, orders, shuffled)
+        theta, scores = self._metric(self._truth, shuffled.reshape(-1, self.pool.n_rows))
+        return Fit(theta.reshape(1, self.dimension, -1), [scores.reshape(shuffled.shape)])
+
+    def workload(self, moments: Moments) -> Workload:
+        return Workload(self.rows_footprint, at_least=4)
+
+
+@kernel
+def _shuffle(predictions: Floats, orders: Integers, out: Floats) -> None:
+    for model in range(out.shape[0]):
+        for resample in range(out.shape[1]):
+            for row in range(out.shape[2]):
+                out[model, resample, row] = predictions[
+                    row, np.uint32(orders[resample, row, model])
+                ]
+
+
+class Predictions(Visits):
+    """For a metric that is no mean of the rows. ``data`` has the predictions as its values."""
+
+    def __init__(
+        self, metric: Metric, truth: Floats, data: Repeated, labels: tuple[Hashable, ...]
+    ) -> None:
+        super().__init__(Mean, data, labels, is_pooled=False)
+        pool = Pool.of(np.vstack([truth, data.values[0]]), data.groups, labels, data.experiment)
+        self._shuffled = ShuffledPredictions(metric, pool)
+        self.by_cell = self._in_clusters(self._scheme((1, 0)))
+
+    def of_term(
+        self, matrix: Floats, has_between: bool, draws: tuple[Requested, int], scale: Scale
+    ) -> tuple[Scheme, Parameter]:
+        scheme = self._scheme(draws)
+        return scheme, Differences(self._in_clusters(scheme), matrix)
+
+    def _scheme(self, draws: tuple[Requested, int]) -> Scheme:
+        pool, n_models = self._shuffled.pool, self._shuffled.dimension
+        scheme = (Swaps if n_models == 2 else Shuffles)(sum(pool.n_units), n_models, *draws)
+        scheme.unit = "row" if pool.units is None else "cluster"
+        return scheme
+
+    def _in_clusters(self, scheme: Scheme) -> Parameter:
+        own = self._shuffled
+        return own if own.pool.units is None else ClustersInPlace(own, scheme)
+
+
+class Differences(Combination):
+    """Of metrics that lie between 0 and 1."""
+
+    def around(self, inner: Parameter) -> Parameter:
+        return Differences(inner, self._matrix)
+
+    def component(self, index: int) -> Parameter:
+        return Differences(self.inner, self._matrix[:, [index]])
+
+    def effect_range(self, contrasts: Floats) -> tuple[Floats, Floats]:
+        return -np.ones((1, 1)), np.ones((1, 1))

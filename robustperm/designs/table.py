@@ -1,0 +1,54 @@
+"""The designs that a pool's strata, clusters and covariates wrap a statistic in."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from robustperm.designs.cluster_sums import ClusterSums
+from robustperm.designs.clusters import Clustered
+from robustperm.designs.covariates import Adjusted
+from robustperm.designs.frequency_weights import Tabulated
+from robustperm.designs.lin import LinsMean
+from robustperm.designs.lin_rows import LinOfRows, LinOfSums, suits_sums
+from robustperm.designs.strata import Stratified
+from robustperm.designs.stratum_sums import StratifiedSums
+from robustperm.resampling.assignments import Assignments
+from robustperm.resampling.counts import CountSplits
+from robustperm.resampling.permutations import Permutations
+from robustperm.resampling.scheme import Requested, Scheme
+from robustperm.statistics.base import Parameter
+from robustperm.statistics.pool import Pool
+
+
+def in_experiment(
+    make: Callable[[Pool], Parameter], pool: Pool, is_default: bool = False
+) -> Parameter:
+    """The default may studentize a large sample by a cheaper variance."""
+    if pool.counts is not None:
+        return Tabulated(make, pool)
+    if (units := pool.units) is None:
+        return make(pool)
+    statistic = make(replace(pool, units=None))
+    is_plain = len(units.shares) == 1 and units.weights is None
+    if statistic.traits.is_linear and len(units.covariates) and is_plain:
+        lin = LinsMean(statistic, pool)
+        if units.are_clusters:
+            return Stratified(lin)
+        return LinOfSums(lin) if is_default and suits_sums(lin) else LinOfRows(lin)
+    if statistic.traits.is_ratio_of_sums:
+        found: Stratified = StratifiedSums(ClusterSums(statistic, pool))
+    else:
+        found = Stratified(Clustered(statistic, pool))
+    return Adjusted(found) if len(units.covariates) else found
+
+
+def scheme_of(pool: Pool, requested: Requested, seed: int) -> Scheme:
+    """For independent groups, the design decides what is exchanged."""
+    if pool.counts is not None:
+        k, units = len(pool.sizes), pool.units
+        strata = np.zeros(pool.n_rows, np.intp) if units is None else units.strata[units.of_row]
+        return CountSplits(pool.counts.reshape(-1, k).T, strata[::k], requested, seed)
+    if pool.units is None:
+        return Permutations(pool.sizes, requested, seed)
+    return Assignments(pool.units, requested, seed)

@@ -1,1 +1,0 @@
-"""Checks of the data against the assumptions of a test."""

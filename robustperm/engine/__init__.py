@@ -1,1 +1,0 @@
-"""Blocks, workers, seeds, progress and counting tails. It knows no statistics."""

@@ -1,1 +1,0 @@
-"""The parts of testing many columns on shared permutations."""

@@ -1,0 +1,1 @@
+"""Frames, formulas and hypotheses become checked columns."""

@@ -1,0 +1,205 @@
+"""`read_column` converts, aligns and checks a column of the user's data, whatever its role."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from robustperm.exceptions import InputError
+from robustperm.inputs.containers import align, as_column, frame_columns, is_frame
+from robustperm.inputs.design import Grouping, Response
+from robustperm.inputs.groupings import comparison
+from robustperm.inputs.labels import (
+    check_labels,
+    encode_labels,
+    natural_order,
+    refuse_numbers_as_text,
+    sorted_order,
+)
+from robustperm.inputs.numbers import as_numbers
+from robustperm.inputs.ordered_words import event_position
+from robustperm.inputs.rounding import centred
+
+Column = TypeVar("Column", covariant=True)
+NamedColumns = list[tuple[Hashable, Any]]
+
+
+@dataclass(frozen=True)
+class Role(Generic[Column]):
+    """What a column is for: its ``noun`` in messages, and how it is converted and checked."""
+
+    noun: str
+    convert: Callable[[Any, Hashable, str], Column]
+
+
+class Anchor(NamedTuple):
+    """The input whose rows the other columns must match.
+
+    ``indexed`` is whichever input has a pandas index, and ``advice`` ends an error message.
+    """
+
+    name: Hashable
+    size: int
+    indexed: Any = None
+    advice: str = ""
+
+
+def read_column(
+    given: Any, role: Role[Column], name: Hashable, anchor: Anchor | None = None
+) -> Column:
+    """One value for each observation, as a `Response` of numbers or a `Grouping` of labels.
+
+    ``given`` is a list, an array, a series or a one-column frame, of NumPy, pandas, polars or
+    pyarrow. pandas objects are matched with the ``anchor`` by index, and all others by position.
+    """
+    columns = named_columns(given, name)
+    if len(columns) != 1:
+        raise ValueError(
+            f"The {role.noun} {name!r} must be one column, with a value for each row; got "
+            f"{len(columns)} columns."
+        )
+    ((_, column),) = columns
+    if anchor is not None:
+        if len(column) != anchor.size:
+            raise ValueError(
+                f"{anchor.name} and {name} differ in length: {anchor.size} and {len(column)}. "
+                f"{anchor.advice}".rstrip()
+            )
+        column = align(column, anchor.indexed, (anchor.name, name), anchor.advice)
+    return role.convert(column, name, role.noun)
+
+
+def named_columns(given: Any, default: Hashable) -> NamedColumns:
+    """The columns of a vector, matrix, frame or dict. Unnamed ones are called ``default``."""
+    if is_frame(given):
+        return frame_columns(given)
+    if isinstance(given, Mapping):
+        return [(name, as_column(column, name)) for name, column in given.items()]
+    values = as_column(given, default)
+    if values.ndim > 2:
+        raise ValueError(f"{default} must be a vector or a matrix; got the shape {values.shape}.")
+    if values.ndim == 2 and values.shape[1] != 1:
+        return [(f"{default}{i + 1}", column) for i, column in enumerate(values.T)]
+    return [(name_of(given, default), values if values.ndim == 1 else values[:, 0])]
+
+
+def name_of(given: Any, default: Hashable) -> Hashable:
+    """The name of a series, or of a frame's only column."""
+    if is_frame(given):
+        columns = frame_columns(given)
+        return columns[0][0] if len(columns) == 1 else default
+    name = getattr(given, "name", None)
+    return default if name in (None, "") else name
+
+
+def holds_labels(column: Any) -> bool:
+    return pd.api.types.infer_dtype(column) in ("string", "categorical")
+
+
+def _as_response(column: Any, name: Hashable, noun: str) -> Response:
+    advice = ""
+    if holds_labels(column) or str(name).startswith("C("):
+        advice = _advice_for_categories(column, name)
+    return _as_numbers_or_ranks(column, name, noun, advice)
+
+
+def _as_matched_response(column: Any, name: Hashable, noun: str) -> Response:
+    advice = (
+        "For ratings, make it an ordered Categorical, as with pd.Categorical(column, categories, "
+        "ordered=True), and use a rank test such as statistic='wilcoxon'. For yes or no, code it "
+        "as True and False."
+    )
+    return _as_numbers_or_ranks(column, name, noun, advice)
+
+
+def _as_numbers_or_ranks(column: Any, name: Hashable, noun: str, advice: str) -> Response:
+    """An ordered Categorical gives the ranks of its categories."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        if not column.dtype.ordered:
+            raise TypeError(f"The {noun} {name!r} is categorical with no order. {advice}")
+        codes = pd.Categorical(column).codes
+        return Response(np.where(codes < 0, np.nan, codes.astype(float))[None], (name,), True)
+    response = as_numbers(column, name, noun, advice)
+    values = response.values
+    if str(name).startswith("C(") and not (np.isnan(values) | np.isin(values, (0, 1))).all():
+        raise InputError(
+            f"C() marks the {noun} {name!r} as categories, whose codes cannot be averaged. If they "
+            f"are measurements, leave C() out. {advice}"
+        )
+    return response
+
+
+def _advice_for_categories(column: Any, name: Hashable) -> str:
+    levels = encode_labels(column, name, sorted_order).levels or ("label",)
+    variable = str(name)[2:-1] if str(name).startswith("C(") else name
+    event = levels[event_position(levels) if len(levels) == 2 else -1]
+    return (
+        "To compare all the categories between groups, use StudentizedPermutationTest('shares'). "
+        f"For the proportion of one, write the response as I({comparison(variable, event)}). If "
+        "they have an order, make it an ordered Categorical and use statistic='wilcoxon'."
+    )
+
+
+def _as_plain_numbers(column: Any, name: Hashable, noun: str) -> Response:
+    return with_exact_values(as_numbers(column, name, noun), may_move=False)[0]
+
+
+def _as_levels(column: Any, name: Hashable, noun: str) -> Grouping:
+    return check_labels(encode_labels(column, name, natural_order), noun)
+
+
+def _as_identifiers(column: Any, name: Hashable, noun: str) -> Grouping:
+    """Their order has no meaning, and there may be millions, so they get the quick sort."""
+    return check_labels(encode_labels(column, name, sorted_order), noun)
+
+
+def _as_regressor(column: Any, name: Hashable, noun: str) -> Response | Grouping:
+    if holds_labels(column):
+        labels = encode_labels(column, name, natural_order)
+        return check_labels(refuse_numbers_as_text(labels, noun), noun)
+    if pd.api.types.infer_dtype(column).startswith(("date", "time", "period")):
+        raise TypeError(
+            f"The {noun} {name!r} holds dates or times. Convert it to numbers for a trend, or "
+            "to a Categorical for categories."
+        )
+    return as_numbers(column, name, noun)
+
+
+RESPONSE = Role("response", _as_response)
+MATCHED_RESPONSE = Role("response", _as_matched_response)  # Of pairs or repeated measures.
+VARIABLE = Role("variable", _as_matched_response)  # Of a correlation.
+GROUP = Role("grouping", _as_levels)
+CATEGORY = Role("response", _as_levels)
+FACTOR = Role("factor", _as_levels)
+CLASS = Role("column of classes", _as_levels)
+STRATUM = Role("stratum", _as_identifiers)
+CLUSTER = Role("cluster", _as_identifiers)
+SUBJECT = Role("subject", _as_identifiers)
+COVARIATE = Role("covariate", _as_regressor)
+REGRESSOR = Role("regressor", _as_regressor)
+WEIGHT = Role("weight", as_numbers)
+TIME = Role("time", _as_plain_numbers)
+OFFSET = Role("offset", _as_plain_numbers)
+PREDICTOR = Role("regressor", _as_plain_numbers)  # A column of a model matrix.
+PREDICTION = Role("prediction", _as_plain_numbers)
+
+
+def with_exact_values(response: Response, may_move: bool) -> tuple[Response, Any]:
+    """The response with all the digits of very large integers, and what was subtracted for that.
+
+    ``may_move`` if the test gives the same answer whatever the data's origin.
+    """
+    values, origin = centred(response.values, response.remainders)
+    if origin.any() and not may_move:
+        assert response.remainders is not None
+        lost = np.nanmax(np.abs(response.remainders), axis=1)
+        if (is_blurred := (origin != 0) & (lost > 1e-6 * np.nanmax(values, axis=1))).any():
+            column = is_blurred.argmax()
+            raise InputError(
+                f"{response.names[column]!r} holds integers near {origin[column]:.3g}, of which "
+                "float64 keeps too few digits to tell them apart. Subtract a common offset first."
+            )
+        values, origin = response.values, 0 * origin
+    return replace(response, values=values, remainders=None), origin

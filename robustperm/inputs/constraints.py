@@ -1,0 +1,136 @@
+"""Constraint strings such as ``"b - a = 0, c = (a + b) / 2"``.
+
+A bare number is always a constant. A label that is a number, or that has spaces or operators in
+it, goes in backticks or quotes. The arithmetic is exact, so thirds sum to one.
+"""
+
+import itertools
+import re
+from collections.abc import Hashable, Sequence
+from fractions import Fraction
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from robustperm._options import listing
+from robustperm._typing import Floats
+from robustperm.inputs.groupings import find_level
+
+_DEEPEST = 50
+_TOKEN = re.compile(
+    r"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,3})?(?![\w.:]))
+      | (?P<quoted>`(?:[^`]|``)*`|'(?:[^']|'')*'|"(?:[^"]|"")*")
+      | (?P<name>[\w.:]+)
+      | (?P<symbol>==|\S)""",
+    re.VERBOSE,
+)
+_QUOTING = "Put backticks round a label that is a number or has spaces or signs, as in `10`."
+
+# An expression is an array of Fractions: a weight for each level, then a constant.
+Expression = np.ndarray[Any, np.dtype[np.object_]]
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    position: int
+
+
+def parse_constraints(text: str, levels: Sequence[Hashable]) -> tuple[Floats, Floats]:
+    """``R`` and ``q`` such that the constraints say ``R @ theta == q``."""
+    try:
+        rows = np.array(_Parser(text, levels).constraints()).astype(float)
+    except OverflowError:
+        raise ValueError(f"contrasts={text!r} holds a number that is too large.") from None
+    return rows[:, :-1], 0.0 - rows[:, -1]
+
+
+class _Parser:
+    def __init__(self, text: str, levels: Sequence[Hashable]) -> None:
+        self._text, self._levels, self._depth = text, levels, 0
+        found = (_Token(str(m.lastgroup), m.group(), m.start()) for m in _TOKEN.finditer(text))
+        self._tokens = [*found, _Token("end", "", len(text))][::-1]
+
+    def constraints(self) -> list[Expression]:
+        rows = self._constraint()
+        while self._take(",", ";"):
+            rows += self._constraint()
+        if self._tokens[-1].kind != "end":
+            self._fail(self._tokens[-1], f"an operator or a comma is missing. {_QUOTING}")
+        return rows
+
+    def _constraint(self) -> list[Expression]:
+        start, sides = self._tokens[-1], [self._sum()]
+        while self._take("=", "=="):
+            sides.append(self._sum())
+        if not any(side[:-1].any() for side in sides):
+            self._fail(start, f"the constraint has no level in it. {_QUOTING}")
+        # A chain that ends in a constant gives that value to each of its parts.
+        if len(sides) > 1 and not sides[-1][:-1].any():
+            return [side - sides[-1] for side in sides[:-1]]
+        return [left - right for left, right in itertools.pairwise(sides)] or sides
+
+    def _sum(self) -> Expression:
+        total = self._product()
+        while operator := self._take("+", "-"):
+            total = total + self._product() * (1 if operator.text == "+" else -1)
+        return total
+
+    def _product(self) -> Expression:
+        left = self._signed()
+        while operator := self._take("*", "/"):
+            right = self._signed()
+            if operator.text == "*" and not left[:-1].any():
+                left, right = right, left
+            if right[:-1].any():
+                self._fail(operator, "a constraint must be linear in the levels.")
+            if operator.text == "/" and not right[-1]:
+                self._fail(operator, "it divides by zero.")
+            left = left * right[-1] if operator.text == "*" else left / right[-1]
+        return left
+
+    def _signed(self) -> Expression:
+        sign = 1
+        while operator := self._take("+", "-"):
+            sign = -sign if operator.text == "-" else sign
+        return self._bracketed() * sign if self._take("(") else self._atom() * sign
+
+    def _bracketed(self) -> Expression:
+        self._depth += 1
+        if self._depth > _DEEPEST:
+            self._fail(self._tokens[-1], f"brackets may be nested {_DEEPEST} deep at most.")
+        inside = self._sum()
+        if not self._take(")"):
+            self._fail(self._tokens[-1], "a closing bracket is missing.")
+        self._depth -= 1
+        return inside
+
+    def _atom(self) -> Expression:
+        token = self._tokens[-1]
+        expression = np.full(len(self._levels) + 1, Fraction(0))
+        if token.kind == "number":
+            expression[-1] = Fraction(token.text)
+        elif token.kind in ("name", "quoted"):
+            expression[self._level(token)] = Fraction(1)
+        else:
+            self._fail(token, f"a level or a number should stand here. {_QUOTING}")
+        self._tokens.pop()
+        return expression
+
+    def _level(self, token: _Token) -> int:
+        quote = token.text[0]
+        label = token.text if token.kind == "name" else token.text[1:-1].replace(2 * quote, quote)
+        try:
+            return find_level(label, self._levels, "contrasts")
+        except ValueError:
+            self._fail(token, f"{label!r} is not one of {listing(self._levels)}. {_QUOTING}")
+
+    def _take(self, *symbols: str) -> _Token | None:
+        token = self._tokens[-1]
+        return self._tokens.pop() if token.kind == "symbol" and token.text in symbols else None
+
+    def _fail(self, token: _Token, reason: str) -> NoReturn:
+        place = repr(token.text) if token.text else "the end"
+        raise ValueError(
+            f"contrasts={self._text!r} fails at position {token.position} ({place}): {reason}"
+        ) from None

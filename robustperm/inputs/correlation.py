@@ -1,0 +1,75 @@
+"""The arguments of a correlation's ``fit`` become two columns and their covariates."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from robustperm._options import listing
+from robustperm._typing import Floats, Integers
+from robustperm.inputs.columns import VARIABLE, Anchor, with_exact_values
+from robustperm.inputs.design import Response
+from robustperm.inputs.groups import the_frame
+from robustperm.inputs.keywords import Keywords, read_experiment
+from robustperm.inputs.missing import select_observations
+from robustperm.inputs.responses import join_columns, read_response
+
+_RIGHT_CALLS = "Call fit(x, y) or fit('y ~ x', df), with any others as covariates=."
+
+
+@dataclass(frozen=True)
+class Bivariate:
+    """Complete rows, sorted by y and the covariates. ``rows`` are their places in the data."""
+
+    x: Response
+    y: Response
+    covariates: Floats
+    covariate_names: tuple[Hashable, ...]
+    rows: Integers
+    n_dropped: int
+
+    @classmethod
+    def of(
+        cls, x: Response, y: Response, covariates: Response | None, rows: Integers
+    ) -> "Bivariate":
+        """Rows that are alike in all but x stay in their order."""
+        z = Response(np.empty((0, len(y))), ()) if covariates is None else covariates
+        rows = rows[np.lexsort((*z.values[:, rows], y.values[0, rows]))]
+        names = tuple(dict.fromkeys(z.names))
+        return cls(x.at(rows), y.at(rows), z.values[:, rows], names, rows, len(y) - len(rows))
+
+
+def read_bivariate(x: Any, y: Any, data: Any, missing: str, covariates: Any) -> Bivariate:
+    if isinstance(x, str):
+        second, first = read_two_sides(x, the_frame(y, data))
+    elif y is None or data is not None:
+        raise TypeError(f"y must be given with arrays, and data= with a formula. {_RIGHT_CALLS}")
+    else:
+        first = read_response(x, "x", VARIABLE)
+        second = read_response(y, "y", VARIABLE, Anchor("x", len(first), x))
+    first, second = one_variable(first), one_variable(second)
+    keywords = Keywords(covariates=covariates)
+    experiment = read_experiment(keywords, x, y, data, len(first), is_a_model=True)
+    rows = select_observations(missing, first.absent(), second.absent(), experiment).rows
+    return Bivariate.of(first, second, experiment.covariates, rows[first.values[0, rows].argsort()])
+
+
+def one_variable(given: Response) -> Response:
+    if len(given.names) > 1:
+        raise ValueError(
+            f"A correlation is between two columns, but one side has {listing(given.names)}. "
+            f"{_RIGHT_CALLS} For each of many, use FeaturewiseTest(CorrelationTest())."
+        )
+    return with_exact_values(given, may_move=True)[0]
+
+
+def read_two_sides(formula: str, data: Any) -> tuple[Response, Response]:
+    """The columns on the left, and those on the right."""
+    # formulaic is slow to import.
+    from robustperm.inputs.formula_parsing import evaluate_formula
+
+    left, right, terms, after_bar = evaluate_formula(formula, data, are_numbers=True)
+    if after_bar or len(terms) > 1:
+        raise ValueError(f"A correlation's formula has one term; got {formula!r}. {_RIGHT_CALLS}")
+    return join_columns(left, VARIABLE), join_columns(right, VARIABLE)

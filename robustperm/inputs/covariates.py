@@ -1,0 +1,27 @@
+"""A covariate of any type becomes columns of numbers."""
+
+import numpy as np
+
+from robustperm._typing import Floats
+from robustperm.inputs.design import Grouping, Response
+from robustperm.inputs.rounding import centred
+
+MAX_COVARIATES = 200  # Columns; each is fitted anew in every resample.
+
+
+def covariate_columns(covariate: Response | Grouping) -> Floats:
+    """``values[column, row]``: the numbers, or an indicator for each label but the first."""
+    if isinstance(covariate, Response):
+        return centred(covariate.values, covariate.remainders)[0]
+    n_levels = len(covariate.levels)
+    check_n_covariates(n_levels - 1, f"The categorical covariate {covariate.name!r}")
+    indicators = covariate.codes == np.arange(1, max(n_levels, 2))[:, None]
+    return np.where(covariate.codes < 0, np.nan, indicators)
+
+
+def check_n_covariates(count: int, what: str) -> None:
+    if count > MAX_COVARIATES:
+        raise ValueError(
+            f"{what} would take {count:,} columns, past the limit of {MAX_COVARIATES}. To adjust "
+            "for many labels, pass them as strata=."
+        )

@@ -1,0 +1,430 @@
+"""A frame's columns, and evaluating one variable of a formula on them."""
+
+import ast
+import builtins
+import keyword
+import re
+from collections import ChainMap
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+
+from robustperm._options import listing
+from robustperm._typing import Booleans
+from robustperm.exceptions import InputError
+from robustperm.inputs.containers import (
+    align,
+    as_column,
+    column_names,
+    first_indexed,
+    is_frame,
+    refuse_lazy,
+)
+from robustperm.inputs.formula_missing import Evaluation, classify_gaps
+from robustperm.inputs.formula_namespace import callers_names
+from robustperm.inputs.formula_text import check_comparisons, compared_texts, spelled_as
+from robustperm.inputs.responses import NO_CENSORED_TIMES, Surv
+from robustperm.inputs.rounding import LARGEST_EXACT, as_floats
+
+# A term that uses one of these gives missing values a value on purpose.
+_FILLERS = re.compile(
+    r"\b(fillna|ffill|bfill|interpolate|combine_first|nan_to_num|fmax|fmin|(is|not)(na|nan|null|finite)"
+    r"|nan(mean|median|min|max|sum)?|NA)\b(?!['\"])"
+)
+# formulaic fits these to a whole column, so that one gap would leave nothing but gaps.
+_FITTED = {"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc", "te"}
+_QUOTED = "'[^']*'|\"[^\"]*\""
+
+
+class Columns(Mapping[str, Any]):
+    """A frame's columns and named index levels as pandas Series, converted when they are used.
+
+    They all have the index of ``anchor``: the frame, or a dict's first Series in the formula.
+    """
+
+    def __init__(self, data: Any, formula: str) -> None:
+        refuse_lazy(data)
+        if not (is_frame(data) or isinstance(data, Mapping)):
+            raise TypeError(
+                "A formula needs data: a pandas, polars or pyarrow frame, or a dict of columns, as "
+                f"in fit('y ~ g', data=df); got {type(data).__name__}."
+            )
+        self._data = data
+        self._names: list[Any] = column_names(data) if is_frame(data) else list(data)
+        levels = data.index.names if isinstance(data, pd.DataFrame) else []
+        self._levels = [name for name in levels if name is not None and name not in self._names]
+        self._names += self._levels
+        if isinstance(data, Mapping):
+            words = map("".join, re.findall(r"`([^`]*)`|(\w+)", formula))
+            data = first_indexed(*(data[word] for word in words if word in data), data)
+        self.anchor = first_indexed(data)
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._names:
+            raise KeyError(name)
+        if self._names.count(name) > 1:
+            raise ValueError(f"The data have more than one column named {name!r}.")
+        if name in self._levels:
+            index = self._data.index
+            return pd.Series(as_column(index.get_level_values(name), name), index, name=name)
+        column = align(as_column(self._data[name], name), self.anchor, ("the data", name))
+        fits = self.anchor is not None and len(column) == len(self.anchor)
+        return pd.Series(column, self.anchor.index if fits else None, name=name)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def named(self, name: str, by: str = "The formula") -> Any:
+        if name not in self:
+            raise InputError(f"{by} names {name!r}, but {self.describe(name)}")
+        return self[name]
+
+    def describe(self, wanted: str) -> str:
+        """For a message: the columns, and why a name may be missing from them."""
+        text, names = f"the columns are {listing(self)}.", [str(name) for name in self]
+        if self._has_misplaced_header(wanted):
+            return (
+                f"{text} The header may be misplaced, as when a title line stands above it. Read "
+                "the file again with skiprows= or header=."
+            )
+        if len(names) == 1 and (found := re.search("[;\t|]", names[0])):
+            return (
+                f"{text} Was the file read with the wrong separator? It seems to be {found[0]!r}."
+            )
+        plain = {name.strip("\ufeff \xa0").casefold(): name for name in names}
+        if (guess := plain.get(wanted.strip().casefold())) is not None:
+            return f"{text} {guess!r} differs from it only in case or in invisible characters."
+        return text
+
+    def _has_misplaced_header(self, wanted: str) -> bool:
+        """Readers invent names for a title's empty cells, and take the true header for data."""
+        names = [str(name) for name in self]
+        if any(re.fullmatch(r"Unnamed: [1-9]\d*|_duplicated_\d+", name) for name in names):
+            return True
+        if not (is_frame(self._data) and names) or len(set(names)) < len(names):
+            return False
+        first = pd.concat([self[name].iloc[:5] for name in self], axis=1)
+        cells = np.hstack([first.index.to_frame(), first.astype(object)]).ravel()
+        return any(isinstance(cell, str) and cell.strip() == wanted for cell in cells)
+
+    def backtick_advice(self, formula: str) -> str:
+        """A sentence if the formula holds a column's name that Python could not read as one."""
+        bare = re.sub(f"`[^`]*`|{_QUOTED}", " ", formula)
+        names = (name for name in self._names if isinstance(name, str) and name.strip())
+        for name in sorted(names, key=len, reverse=True):
+            is_odd = keyword.iskeyword(name) or not name.isidentifier()
+            if is_odd and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
+                return f" Put backticks round that column's name: `{name}`."
+        return ""
+
+
+class Backticks:
+    """Stands a plain name in for each backticked one.
+
+    formulaic would do so itself, but with names drawn from NumPy's global generator.
+    """
+
+    def __init__(self, formula: str) -> None:
+        self.names: dict[str, str] = {}
+        self.formula = re.sub(f"`([^`]*)`|{_QUOTED}", self._stand_in, formula)
+
+    def _stand_in(self, match: re.Match[str]) -> str:
+        if match[1] is None:
+            return match[0]
+        known = {name: alias for alias, name in self.names.items()}
+        alias = known.get(match[1], f"_backticked_{len(self.names)}_")
+        self.names[alias] = match[1]
+        return alias
+
+    def restored(self, text: str) -> str:
+        if text in self.names:
+            return self.names[text]
+        return re.sub(r"_backticked_\d+_", lambda match: f"`{self.names[match[0]]}`", text)
+
+
+class Operands(Mapping[str, Any]):
+    """The columns in types wide enough to compute with: uint8 would wrap round at 4 - 5."""
+
+    def __init__(
+        self,
+        columns: Columns,
+        aliases: dict[str, str],
+        is_response: bool,
+        prepare: Callable[..., Any],
+        texts: set[str],
+    ) -> None:
+        self._columns, self._aliases, self._texts = columns, aliases, texts
+        self._is_response, self._prepare, self._anchor = is_response, prepare, columns.anchor
+
+    def __getitem__(self, name: str) -> Any:
+        self._anchor = self._prepare(self._widened(self._columns[self._aliases.get(name, name)]))
+        return self._anchor
+
+    def in_order(self, value: Any) -> Any:
+        """What was computed, in the order of the rows that it was computed from."""
+        if isinstance(value, pd.Series | pd.DataFrame) and self._anchor is not None:
+            # groupby().rolling() puts its keys before the rows' own labels.
+            n_keys = value.index.nlevels - self._anchor.index.nlevels
+            value = value.droplevel(list(range(n_keys))) if n_keys > 0 else value
+        return align(value, self._anchor, ("the data", "the term"))
+
+    def _widened(self, column: pd.Series) -> pd.Series:
+        kind = pd.api.types.infer_dtype(column)
+        if kind == "integer" and (np.abs(as_floats(column)) >= LARGEST_EXACT).any():
+            return column.convert_dtypes() if column.hasnans else column
+        if kind == "integer" and not (self._is_response or column.hasnans):
+            return column.astype("int64")
+        if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
+            return pd.Series(as_floats(column), column.index, name=column.name)
+        if kind.startswith(("date", "timedelta")) and not hasattr(column.array, "asi8"):
+            convert = pd.to_datetime if kind.startswith("date") else pd.to_timedelta
+            return convert(column.astype(object))
+        if kind == "string" and self._texts:
+            return spelled_as(column, self._texts)
+        if kind == "boolean":
+            return column.astype("boolean" if column.hasnans else bool)
+        if kind == "string":  # Each of pandas' text types compares a gap in its own way.
+            return pd.Series(
+                column.to_numpy(object, na_value=np.nan), column.index, object, column.name
+            )
+        return column
+
+    def __contains__(self, name: object) -> bool:
+        return self._aliases.get(str(name), name) in self._columns
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+
+def is_a_name(factor: Any, columns: Columns) -> bool:
+    """formulaic also takes ``day.dt.year`` for one name."""
+    if factor.eval_method.value != "lookup":
+        return False
+    first, dot, _ = factor.expr.partition(".")
+    return factor.expr in columns or not (dot and (first in columns or "_backticked_" in first))
+
+
+def evaluate(
+    factor: Any,
+    columns: Columns,
+    backticks: Backticks,
+    is_response: bool,
+    may_be_wide: bool = False,
+) -> Any:
+    """A variable that formulaic has parsed."""
+    name = backticks.restored(factor.expr)
+    if is_a_name(factor, columns):
+        return columns.named(name)
+    names = ChainMap({"C": _categorical}, callers_names(), TRANSFORMS, {"pd": pd})
+
+    def computed(expression: str) -> Any:
+        return compute(expression, columns, backticks, names, is_response, {"np": np})[0]
+
+    if is_response and (arguments := _arguments_of_surv(factor.expr, name)):
+        # Each is a term of its own, so that a gap in status stays one in status == "dead".
+        texts = [(text, backticks.restored(text)) for text in arguments]
+        try:
+            parts = [
+                columns.named(written) if text.isidentifier() else computed(text)
+                for text, written in texts
+            ]
+        except ValueError as error:
+            raise ValueError(f"{name!r} gives no events and times. {error}") from error.__cause__
+        return Surv(*(pd.Series(x, name=own) for x, (_, own) in zip(parts, texts, strict=True)))
+    value = computed(factor.expr)
+    if value.ndim > 1 + may_be_wide:
+        raise ValueError(f"The formula's term {name!r} must give one column.")
+    return value
+
+
+def _arguments_of_surv(expression: str, name: str) -> list[str]:
+    """The code of the time and of the event, if the term is ``Surv(time, event)``."""
+    call = ast.parse(expression.strip(), mode="eval").body
+    if not isinstance(call, ast.Call) or ast.unparse(call.func).rpartition(".")[2] != "Surv":
+        return []
+    given = dict(zip(("time", "event"), call.args, strict=False))
+    given |= {str(each.arg): each.value for each in call.keywords}
+    if len(call.args) + len(call.keywords) != 2 or set(given) != {"time", "event"}:
+        raise ValueError(
+            f"Write a censored time as Surv(time, event); got {name!r}. Late entry and times that "
+            "are known only to lie in an interval are not supported."
+        )
+    return [ast.unparse(given[argument]) for argument in ("time", "event")]
+
+
+def compute(
+    expression: str,
+    columns: Columns,
+    backticks: Backticks,
+    names: Mapping[str, Any],
+    is_response: bool,
+    reserved: dict[str, Any],
+) -> tuple[Any, list[Any]]:
+    """Any formula's term, and the contrast and levels if patsy's ``C()`` marks it.
+
+    A column hides one of ``names`` unless that is called, but none of ``reserved``.
+    """
+    name, coding = backticks.restored(expression), list[Any]()
+    (code, called), left_out = with_calls_marked(expression), list[Booleans]()
+    if "Surv" in called:
+        raise TypeError(f"{name!r} cannot stand here. {NO_CENSORED_TIMES}")
+    names = {**vars(builtins), **names}
+    _refuse_caret(
+        expression.strip(), name, lambda x: x not in columns and isinstance(names.get(x), Real)
+    )
+
+    texts = compared_texts(code)
+
+    def run(prepare: Callable[[pd.Series], pd.Series]) -> Any:
+        operands = Operands(columns, backticks.names, is_response, prepare, texts)
+        layers: list[Any] = [{**reserved, "_counted": _counted}, operands, names]
+        scope = ChainMap(*layers)
+        for each in called & set(names):
+            function = scope.__getitem__ if each == "Q" else names[each]
+            is_fitted = each in _FITTED and function is TRANSFORMS.get(each)
+            if is_fitted or hasattr(function, "__patsy_stateful_transform__"):
+                function = partial(_on_known_rows, function, operands, left_out)
+            scope[f"_called_{each}"] = function
+        value = eval(code, {}, scope)
+        if hasattr(value, "contrast") and hasattr(value, "levels"):
+            coding[:], value = (value.contrast, value.levels), value.data
+        return as_column(_stacked(operands.in_order(value)), name)
+
+    try:
+        check_comparisons(code, lambda word: columns.get(backticks.names.get(word, word)))
+        value = with_its_gaps(run, bool(_FILLERS.search(expression)))
+        if left_out and pd.api.types.infer_dtype(value) in ("floating", "boolean"):
+            # Unless it fills gaps, all parts of such a term are fitted to the same rows.
+            used = {backticks.restored(word) for word in re.findall(r"\w+", code)} & set(columns)
+            known = np.logical_and.reduce([columns[each].notna().to_numpy() for each in used])
+            if np.array_equal(known, ~np.c_[pd.isna(value)].any(axis=1)):
+                value = _among_gaps(run(lambda column: column[known]), known)
+        return value, coding
+    except Exception as error:
+        reason = backticks.restored(str(error).replace("_called_", "")).partition("\n")[0]
+        raise ValueError(
+            f"The formula's term {name!r} cannot be evaluated: {reason.rstrip('.')}. "
+            f"The columns are {listing(columns)}."
+        ) from error
+
+
+def _refuse_caret(code: str, name: str, is_a_number: Callable[[str], bool]) -> None:
+    """R's ``x^2`` would run on whole numbers, as an operation on their bits."""
+    for node in ast.walk(ast.parse(code, mode="eval")):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+            for side in (node.left, node.right):
+                if all(is_a_number(x.id) for x in ast.walk(side) if isinstance(x, ast.Name)):
+                    raise ValueError(f"'^' is not a power in {name!r}. Write it as in I(x ** 2).")
+
+
+def _counted(value: Any) -> Any:
+    """True counts as 1 in a sum, as in R. NumPy would take the sum of two for their logical or."""
+    return value * 1 if pd.api.types.is_bool_dtype(getattr(value, "dtype", None)) else value
+
+
+def _stacked(value: Any) -> Any:
+    """formulaic gives a basis as a dict of columns."""
+    return np.column_stack(list(value.values())) if isinstance(value, dict) else value
+
+
+def _on_known_rows(
+    transform: Any, operands: Operands, left_out: list[Booleans], *args: Any, **options: Any
+) -> Any:
+    """Centring, a spline or the like, on the rows where its own argument has a value."""
+    given = [operands.in_order(x) for x in args]
+    is_data = [np.ndim(x) > 0 and len(x) == len(given[0]) for x in given]
+    gaps = [np.c_[pd.isna(x)].any(axis=1) for x, own in zip(given, is_data, strict=True) if own]
+    if not np.any(gaps):
+        return transform(*given, **options)
+    known = ~np.any(gaps, axis=0)
+    left_out.append(~known)
+    parts = (x[known] if own else x for x, own in zip(given, is_data, strict=True))
+    values = _among_gaps(_stacked(transform(*parts, **options)), known)
+    is_series = isinstance(given[0], pd.Series) and values.ndim == 1
+    return type(given[0])(values, given[0].index) if is_series else values
+
+
+def with_its_gaps(run: Evaluation, is_filled: bool) -> Any:
+    """A term's values, missing where they would depend on a value that is missing.
+
+    ``is_filled`` if the term says what a missing value stands for, as ``fillna`` does.
+    """
+    used = list[pd.Series]()
+
+    def record(column: pd.Series) -> pd.Series:
+        used.append(column)
+        return column
+
+    try:
+        value = run(record)
+    except (ValueError, TypeError):  # As from astype(int), which takes no missing values.
+        is_known = np.logical_and.reduce([column.notna().to_numpy() for column in used])
+        if is_filled or np.all(is_known):
+            raise
+        return _among_gaps(run(lambda column: column[is_known]), is_known)
+    if value.ndim != 1:
+        return value
+    has_gap = np.logical_or.reduce([x.isna().to_numpy() for x in used if len(x) == len(value)])
+    if np.any(has_gap) and not np.all(has_gap) and np.all(pd.isna(value)):
+        return _among_gaps(run(lambda column: column[~has_gap]), ~has_gap)
+    if not np.any(has_gap & ~np.asarray(pd.isna(value))):
+        return value
+    with np.errstate(all="ignore"):
+        is_missing, is_guessed = classify_gaps(run, value, has_gap)
+    if not is_filled:
+        is_missing |= is_guessed
+    if not is_missing.any():
+        return value
+    value = pd.Series(value)
+    return (value.astype(object) if value.dtype.kind in "biu" else value).mask(is_missing)
+
+
+def _among_gaps(known: Any, is_known: Booleans) -> Any:
+    values = np.full((len(is_known), *np.shape(known)[1:]), np.nan)
+    values[is_known] = np.asarray(known, float)
+    return values
+
+
+def with_calls_marked(expression: str) -> tuple[str, set[str]]:
+    """A name that is called is a function, even if a column has it too. Also all called names.
+
+    The left side of a sum goes through `_counted`.
+    """
+    tree, called = ast.parse(expression.strip(), mode="eval"), set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
+            called.add(node.func.attr)
+        elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+            called.add(node.func.id)
+            node.func.id = f"_called_{node.func.id}"
+    for node in list(ast.walk(tree)):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+            node.left = ast.Call(ast.Name("_counted"), [node.left], [])
+    return ast.unparse(tree), called
+
+
+def _categorical(column: Any, *coding: Any, levels: Any = None, **options: Any) -> Any:
+    """``C(x)``: every right-hand variable is a grouping already, so only an order matters."""
+    if coding or options:
+        raise ValueError("C() takes only levels=; pass reference= or contrasts= to the test")
+    if levels is None:
+        return column
+    labels = pd.Series(column)
+    unlisted = labels[labels.notna() & ~labels.isin(levels)].unique().tolist()
+    if unlisted:
+        raise ValueError(f"levels= leaves out {listing(unlisted)}")
+    return labels.astype(pd.CategoricalDtype(levels, ordered=True))

@@ -1,0 +1,338 @@
+"""The arguments of ``fit`` become a `Design`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from robustperm._options import listing
+from robustperm._typing import Integers
+from robustperm.inputs.columns import (
+    GROUP,
+    SUBJECT,
+    Anchor,
+    Role,
+    name_of,
+    read_column,
+    with_exact_values,
+)
+from robustperm.inputs.containers import as_column
+from robustperm.inputs.design import NO_EXPERIMENT, Design, Experiment, Grouping, Response
+from robustperm.inputs.factorial import Factorial, merge_inseparable
+from robustperm.inputs.groupings import cross
+from robustperm.inputs.incomplete import ONE_RESPONSE, obstacle_in_data, with_covariates_filled
+from robustperm.inputs.keywords import (
+    NO_KEYWORDS,
+    Keywords,
+    check_covariates,
+    check_nesting,
+    read_experiment,
+)
+from robustperm.inputs.labels import are_numbers, looks_continuous
+from robustperm.inputs.missing import Selection, in_complete_strata, select_observations
+from robustperm.inputs.outcomes import Reader, read_together, without_surv
+from robustperm.inputs.responses import join_columns, read_response, response_columns
+from robustperm.inputs.weights import refuse_a_crosstab
+
+MAX_GROUPS = 5000
+_SEPARATE_SAMPLES = "For separate samples, call fit({'a': x, 'b': y}) with one for each group. "
+_RIGHT_CALLS = (
+    f"{_SEPARATE_SAMPLES}Otherwise call fit(y, groups) with all the values and a label for each, "
+    "or fit('y ~ group', data=df)."
+)
+
+
+def read_design(
+    y: Any,
+    groups: Any,
+    data: Any,
+    missing: str,
+    keywords: Keywords = NO_KEYWORDS,
+    may_move: bool = True,
+    read: Reader = join_columns,
+) -> Design:
+    """Read arrays, a dict of samples, or a formula with one term and its frame."""
+    design, factorial = read_factorial(y, groups, data, missing, keywords, read)
+    if factorial is not None:
+        raise ValueError(f"This test takes a formula such as 'y ~ group'; got {y!r}.")
+    return with_all_digits(design, may_move)
+
+
+def read_factorial(
+    y: Any,
+    groups: Any,
+    data: Any,
+    missing: str,
+    keywords: Keywords = NO_KEYWORDS,
+    read: Reader = join_columns,
+    obstacle: str | None = None,
+) -> tuple[Design, Factorial | None]:
+    """As `read_design`. With several terms, the design's groups are the factors' cells.
+
+    ``obstacle`` is why the test's settings cannot use a row with only some of its responses, or ""
+    if they can. It is None for a test that never does.
+    """
+    if isinstance(y, str):
+        refuse_a_crosstab(the_frame(groups, data), y)
+    else:
+        refuse_a_crosstab(y if groups is None else None)
+        y, read = without_surv(y, read)
+        response, grouping = read_arrays(y, groups, data, read)
+        experiment = read_experiment(keywords, y, groups, data, len(response))
+        return build_design(response, grouping, missing, experiment, obstacle), None
+    columns = formula_columns(y, groups, data, read)
+    experiment = read_experiment(keywords, y, groups, data, len(columns.response))
+    if columns.block is not None:
+        raise ValueError(
+            f"This test takes no '|' in its formula; got {y!r}. For pairs use "
+            "PairedPermutationTest, for more visits RepeatedMeasuresTest, for blocks strata=, "
+            "and for subgroups ConstantEffectTest."
+        )
+    for factor in columns.factors:
+        refuse_continuous(_as_if_repeated(factor, experiment))
+    if len(columns.factors) == 1:
+        design = build_design(columns.response, columns.factors[0], missing, experiment, obstacle)
+        return design, None
+    for factor in columns.factors:
+        check_is_grouping(_as_if_repeated(factor, experiment))
+    factors, terms = merge_inseparable(columns.factors, columns.terms)
+    grouping, cells = cross(factors)
+    if len(cells) == np.count_nonzero(_as_if_repeated(grouping, experiment).codes >= 0):
+        _refuse_lone_rows(columns.factors)
+    if len(cells) > MAX_GROUPS:
+        raise ValueError(
+            f"The factors have {len(cells):,} cells, past the limit of {MAX_GROUPS:,}."
+        )
+    factorial = None
+    if len(terms) > 1:
+        factorial = Factorial.of(factors, cells, terms)
+        factorial.check_complete()
+    selection = select_rows(columns.response, columns.factors, missing, experiment, obstacle)
+    return keep_rows(columns.response, grouping, selection, experiment), factorial
+
+
+def _as_if_repeated(groups: Grouping, experiment: Experiment) -> Grouping:
+    """For the checks of labels that hardly repeat, to which a dozen copies are as good as more."""
+    if experiment.frequencies is None:
+        return groups
+    copies = experiment.counts(len(groups)).clip(max=12).astype(np.intp)
+    return groups.at(np.arange(len(groups)).repeat(copies))
+
+
+def _refuse_lone_rows(factors: Sequence[Grouping]) -> None:
+    fewest, *_, most = sorted(factors, key=lambda factor: len(factor.levels))
+    raise ValueError(
+        "Each combination of the factors has one row, so nothing shows the spread within a cell. "
+        f"If {most.name!r} marks subjects or strata whose rows belong together, these are pairs: "
+        f"call PairedPermutationTest().fit('y ~ {fewest.name} | {most.name}', data=df), with two "
+        f"levels of {fewest.name!r}. For more, use RepeatedMeasuresTest in the same way, or "
+        f"fit 'y ~ {fewest.name}' with strata={most.name!r}."
+    )
+
+
+def refuse_continuous(groups: Grouping) -> None:
+    """For a formula's variable. Categories that the user has declared are taken as they are."""
+    levels, counts = groups.levels, groups.counts
+    if not groups.is_declared and are_numbers(levels) and looks_continuous(counts):
+        raise ValueError(
+            f"{groups.name!r} looks continuous, with {len(levels)} distinct values in "
+            f"{len(groups)} rows, but every variable on the right of a formula is a grouping. To "
+            f"compare ranges of it, write 'y ~ pd.qcut({groups.name}, 3)'. To adjust independent "
+            f"groups for it, pass covariates={groups.name!r}. For its slope, call "
+            f"RegressionPermutationTest().fit('y ~ {groups.name}', df), with any other terms, and "
+            "with clusters= if subjects have several rows. For its correlation, call "
+            f"CorrelationTest().fit('y ~ {groups.name}', df). If its values are groups, "
+            f"{np.sum(counts == 1)} of them have just one row."
+        )
+
+
+def formula_columns(
+    formula: str,
+    second: Any,
+    data: Any,
+    read: Reader = join_columns,
+    block: Role[Grouping] = SUBJECT,
+) -> Any:
+    """Evaluate ``fit(formula, df)`` or ``fit(formula, data=df)``. ``block`` follows the bar."""
+    from robustperm.inputs.formula_parsing import read_formula  # formulaic is slow to import.
+
+    return read_formula(formula, the_frame(second, data), read, block)
+
+
+def the_frame(second: Any, data: Any) -> Any:
+    if second is not None and data is not None:
+        raise TypeError("Name the columns in the formula, as in fit('y ~ group', data=df).")
+    return second if data is None else data
+
+
+def read_arrays(
+    y: Any, groups: Any, data: Any, read: Reader = join_columns
+) -> tuple[Response, Grouping]:
+    if data is not None:
+        raise TypeError(f"data= goes with a formula. {_RIGHT_CALLS}")
+    if isinstance(y, Mapping) and groups is None:
+        return _read_samples(y, read)
+    if isinstance(y, Mapping) or groups is None:
+        raise TypeError(f"groups must be given with arrays, and only with them. {_RIGHT_CALLS}")
+    response = read(response_columns(y))
+    return response, read_groups(groups, Anchor("y", len(response), y, _RIGHT_CALLS))
+
+
+def read_groups(groups: Any, anchor: Anchor) -> Grouping:
+    """The argument ``groups`` of a test with one factor."""
+    if getattr(groups, "ndim", 1) == 2 and groups.shape[1] > 1:
+        raise ValueError(
+            f"groups must hold one label per row; got the shape {groups.shape}. "
+            "For several factors, use a formula such as 'y ~ a * b'."
+        )
+    return read_column(groups, GROUP, name_of(groups, "group"), anchor)
+
+
+def _read_samples(samples: Mapping[Any, Any], read: Reader) -> tuple[Response, Grouping]:
+    if not samples:
+        raise ValueError(f"The dict of samples is empty. {_RIGHT_CALLS}")
+    response, sizes = (
+        _join_samples(samples) if read is join_columns else read_together(samples, read)
+    )
+    codes = np.repeat(np.arange(len(sizes)), sizes)
+    return response, Grouping(codes, tuple(samples), "group", tuple(samples), is_ordered=True)
+
+
+def _join_samples(samples: Mapping[Any, Any]) -> tuple[Response, list[int]]:
+    parts = [read_response(sample, f"sample {label}") for label, sample in samples.items()]
+    first = parts[0]
+    values = [
+        _match_columns(part, first, label) for label, part in zip(samples, parts, strict=True)
+    ]
+    if any(part.ordinal for part in parts):
+        check_same_categories(samples)
+    names = first.names if len(first.names) > 1 else ("y",)
+    response = replace(first, names=names).holding(np.concatenate(values, axis=2))
+    return response, [len(part) for part in parts]
+
+
+def _match_columns(part: Response, first: Response, label: Any) -> Any:
+    """The sample's columns in the order of the first sample's."""
+    if part.names == first.names or len(part.names) == len(first.names) == 1:
+        return part.with_remainders
+    if len(part.names) != len(first.names) or set(part.names) != set(first.names):
+        raise ValueError(
+            f"The sample {label!r} has the columns {listing(part.names)}, but the first sample "
+            f"has {listing(first.names)}."
+        )
+    return part.with_remainders[:, [part.names.index(name) for name in first.names]]
+
+
+def check_same_categories(samples: Mapping[Any, Any]) -> None:
+    dtypes = [getattr(as_column(x, label), "dtype", None) for label, x in samples.items()]
+    if dtypes[0] is None or any(str(dtype) != str(dtypes[0]) for dtype in dtypes):
+        raise ValueError("Ordered categorical samples must all be Series of one dtype.")
+    if any(dtype != dtypes[0] for dtype in dtypes):
+        raise ValueError("Ordered categorical samples must share their categories and order.")
+
+
+def select_rows(
+    response: Response,
+    factors: Sequence[Grouping],
+    missing: str,
+    experiment: Experiment = NO_EXPERIMENT,
+    obstacle: str | None = None,
+) -> Selection:
+    def obstacle_at(rows: Integers) -> str:
+        groups = cross([factor.at(rows) for factor in factors])[0]
+        return obstacle or obstacle_in_data(
+            response.at(rows), groups.codes, groups.levels, experiment.at(rows)
+        )
+
+    labels = [absent for factor in factors for absent in factor.absent()]
+    responses = response.absent()
+    if obstacle == ONE_RESPONSE and missing != "keep":  # As the two columns of a ratio are.
+        responses, labels = responses[:1], [*responses[1:], *labels]
+    return select_observations(
+        missing, responses, labels, experiment, None if obstacle is None else obstacle_at
+    )
+
+
+def build_design(
+    response: Response,
+    groups: Grouping,
+    missing: str,
+    experiment: Experiment = NO_EXPERIMENT,
+    obstacle: str | None = None,
+) -> Design:
+    """Drop incomplete rows, and check that there are groups to compare."""
+    check_is_grouping(_as_if_repeated(groups, experiment))
+    selection = select_rows(response, [groups], missing, experiment, obstacle)
+    return keep_rows(response, groups, selection, experiment)
+
+
+def keep_rows(
+    response: Response,
+    groups: Grouping,
+    selection: Selection,
+    experiment: Experiment = NO_EXPERIMENT,
+) -> Design:
+    """Of the selected rows, those whose stratum has every group."""
+    selected = groups.at(selection.rows)
+    if not (sizes := selected.counts).all():
+        above = "" if selection.counts.all() else " with a weight above 0"
+        raise ValueError(
+            f"The group {groups.levels[sizes.argmin()]!r} has no complete rows{above}."
+        )
+    if experiment.clusters is not None:
+        check_nesting(experiment.at(selection.rows), selected)
+    if experiment.strata is not None:
+        selection = in_complete_strata(selection, experiment.strata, groups)
+    rows = selection.rows
+    if len(rows) < len(groups):
+        response, groups, experiment = response.at(rows), groups.at(rows), experiment.at(rows)
+    experiment, n_filled = with_covariates_filled(experiment)
+    if experiment.covariates is not None:
+        check_covariates(experiment.covariates, response, groups)
+    return Design(
+        response,
+        groups,
+        tuple(int(n) for n in np.bincount(groups.codes, selection.counts[rows])),
+        rows,
+        selection.n_dropped,
+        experiment.without_equal_weights(),
+        selection.dropped_strata,
+        n_filled=n_filled,
+    )
+
+
+def check_is_grouping(groups: Grouping) -> None:
+    n_levels = len(groups.levels)
+    if not len(groups):
+        raise ValueError("At least two groups are needed, but the data have no rows.")
+    if n_levels < 2:
+        found = f"only {groups.levels[0]!r}" if n_levels else "only missing values"
+        raise ValueError(f"At least two groups are needed, but {groups.name!r} holds {found}.")
+    if n_levels > MAX_GROUPS and 2 * n_levels <= len(groups):
+        raise ValueError(
+            f"{groups.name!r} has {n_levels:,} groups, past the limit of {MAX_GROUPS:,}."
+        )
+    if n_levels > 2 and 2 * n_levels > len(groups):
+        counts = groups.counts
+        is_numeric = are_numbers(groups.levels) and not groups.is_declared
+        if not is_numeric or set(groups.levels) <= set(range(min(n_levels, 4) + 1)):
+            raise ValueError(
+                f"{groups.name!r} has {n_levels} groups in {len(groups)} rows, too few to show the "
+                f"spread within them. These have at most one row: "
+                f"{listing((groups.levels[i] for i in np.flatnonzero(counts < 2)), 5)}."
+            )
+        raise ValueError(
+            f"{groups.name!r} has {n_levels} distinct values in {len(groups)} rows "
+            f"({listing(groups.levels, 5)}), so it looks like measurements, not group labels. "
+            f"{_RIGHT_CALLS} To relate two measurements, call CorrelationTest().fit(x, y) or "
+            "RegressionPermutationTest().fit(y, x)."
+        )
+
+
+def with_all_digits(design: Design, may_move: bool = True) -> Design:
+    """With the digits of very large integers; see `with_exact_values`."""
+    if design.response.remainders is None:
+        return design
+    response, origin = with_exact_values(design.response, may_move)
+    return replace(design, response=response, origin=tuple(origin))

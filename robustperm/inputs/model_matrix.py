@@ -1,0 +1,226 @@
+"""A regression's formula becomes its variables, and those a model matrix.
+
+patsy reads the formula and codes the terms, as it does for statsmodels. The variables are evaluated
+one by one in between, so that gaps and unused levels follow the same rules as in the other tests.
+"""
+
+import ast
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from robustperm._typing import Integers
+from robustperm.exceptions import InputError
+from robustperm.inputs.columns import (
+    FACTOR,
+    REGRESSOR,
+    Anchor,
+    named_columns,
+    read_column,
+    with_exact_values,
+)
+from robustperm.inputs.design import Absent, Grouping, Regressors, Response
+from robustperm.inputs.formula_namespace import callers_names
+from robustperm.inputs.formula_parsing import left_has_arithmetic, refuse_random_effects
+from robustperm.inputs.formula_variables import Backticks, Columns, compute
+from robustperm.inputs.glm_families import Distribution, read_outcome
+from robustperm.inputs.labels import clean_label
+from robustperm.inputs.level_order import check_order, unclear_reference, with_declared_steps
+
+MAX_COEFFICIENTS = 500
+_NAMES = {
+    **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
+    "np": np,
+    "pd": pd,
+    **{f: getattr(np, f) for f in ("log", "log2", "log10", "exp", "sqrt")},
+}
+
+
+@dataclass(frozen=True)
+class Variable:
+    """Numbers, or labels with any ``contrast`` and ``levels`` from ``C()``."""
+
+    values: Grouping | Response
+    contrast: Any = None
+    levels: Any = None
+
+    @classmethod
+    def of(cls, given: Any, name: Hashable, anchor: Anchor | None = None) -> "Variable":
+        """From one column, or from the several of a basis such as a spline."""
+        parts = [read_column(x, REGRESSOR, name, anchor) for _, x in named_columns(given, name)]
+        if isinstance(parts[0], Grouping):
+            return cls(parts[0])
+        numbers = Response.join(cast(list[Response], parts))
+        return cls(with_exact_values(numbers, may_move=False)[0])
+
+    @classmethod
+    def coded(cls, column: Any, name: Hashable, contrast: Any, levels: Any) -> "Variable":
+        """From the arguments of ``C()``."""
+        if levels is not None:
+            return cls(
+                read_column(pd.Series(column, dtype="category"), FACTOR, name), contrast, levels
+            )
+        labels = read_column(column, FACTOR, name)
+        check_order(contrast, labels)
+        if isinstance(contrast, patsy.Treatment) and not labels.is_declared:
+            contrast = patsy.Treatment(clean_label(contrast.reference))
+        return cls(labels, with_declared_steps(contrast, labels))
+
+    def unclear_reference(self, spelling: str) -> str:
+        """An error for a one-sided test, if no coding was given and the words suggest another."""
+        if not isinstance(self.values, Grouping) or self.contrast or self.levels is not None:
+            return ""
+        return unclear_reference(self.values, spelling)
+
+    def lone_level(self, rows: Integers) -> Hashable | None:
+        """A label that has one of these rows, unless it was declared or marks an outlier."""
+        labels = self.values
+        if not isinstance(labels, Grouping) or labels.is_declared:
+            return None
+        lone = [labels.levels[i] for i in np.flatnonzero(labels.at(rows).counts == 1)]
+        return next((level for level in lone if not isinstance(level, bool)), None)
+
+    def labels(self, rows: Integers, name: Hashable) -> pd.Categorical:
+        """Without the levels that none of these rows has."""
+        assert isinstance(self.values, Grouping)
+        used, codes = np.unique(self.values.codes[rows], return_inverse=True)
+        levels = pd.Index([self.values.levels[i] for i in used], object, tupleize_cols=False)
+        if len(levels) == 1:
+            raise ValueError(f"{name!r} has one level, {levels[0]!r}, in the complete rows.")
+        check_n_coefficients(len(levels), f"The categorical variable {name!r}")
+        return pd.Categorical.from_codes(codes, levels)
+
+    def for_patsy(self, rows: Integers, name: Hashable) -> Any:
+        if not isinstance(self.values, Grouping):
+            return self.values.values[:, rows].T
+        labels = self.labels(rows, name)
+        if self.levels is None:
+            wanted = getattr(self.contrast, "reference", getattr(self.contrast, "omit", None))
+            meant = _level(wanted, self.values.categories or self.values.levels)
+            if meant != _level(wanted, tuple(labels.categories)):
+                raise ValueError(
+                    f"{name!r} names the level {meant!r}, but some levels have no complete row, so "
+                    f"another would be taken. Name one of {labels.categories.tolist()}."
+                )
+            return patsy.builtins.C(labels, self.contrast)
+        return patsy.builtins.C(np.asarray(labels), self.contrast, self.levels)
+
+
+def _level(wanted: Any, levels: tuple[Hashable, ...]) -> Hashable:
+    """patsy takes an integer that is no level for a position."""
+    if wanted in levels:
+        return levels[levels.index(wanted)]
+    is_a_place = isinstance(wanted, int) and -len(levels) <= wanted < len(levels)
+    return levels[wanted] if is_a_place else None
+
+
+@dataclass(frozen=True)
+class RightSide:
+    """Each term lists its variables' names. The intercept's has none."""
+
+    variables: dict[str, Variable]
+    terms: tuple[tuple[str, ...], ...]
+
+    def absent(self) -> Absent:
+        return [each for variable in self.variables.values() for each in variable.values.absent()]
+
+    def at(self, rows: Integers) -> Regressors:
+        if not self.variables:
+            return Regressors(np.ones((1, len(rows))), ("Intercept",), {})
+        data = {name: variable.for_patsy(rows, name) for name, variable in self.variables.items()}
+        terms = [patsy.Term([patsy.LookupFactor(name) for name in term]) for term in self.terms]
+        try:
+            (info,) = patsy.design_matrix_builders(
+                [terms], lambda: iter([data]), patsy.EvalEnvironment([]), "raise"
+            )
+            check_n_coefficients(len(info.column_names), "The model")
+            (matrix,) = patsy.build_design_matrices([info], data, "raise")
+        except patsy.PatsyError as error:
+            raise ValueError(f"The regressors cannot be coded: {error.message}.") from None
+        places = {term.name(): own for term, own in info.term_slices.items() if term.factors}
+        lone = {name: variable.lone_level(rows) for name, variable in self.variables.items()}
+        lone_levels: dict[Hashable, str] = {
+            ":".join(term): f"{lone[name]!r} of {name!r}"
+            for term in self.terms
+            for name in term
+            if lone[name] is not None
+        }
+        unclear: dict[Hashable, str] = {
+            name: variable.unclear_reference("C({name}, Treatment({level}))")
+            for name, variable in self.variables.items()
+        }
+        names = tuple(info.column_names)
+        return Regressors(np.asarray(matrix).T, names, places, lone_levels, unclear)
+
+
+def check_n_coefficients(count: int, what: str) -> None:
+    if count > MAX_COEFFICIENTS:
+        raise ValueError(
+            f"{what} would take {count:,} coefficients, past the limit of {MAX_COEFFICIENTS}. To "
+            "adjust for many labels, pass them as strata=."
+        )
+
+
+def read_model(
+    formula: str, data: Any, distribution: Distribution | None = None
+) -> tuple[Response, RightSide]:
+    columns, backticks = Columns(data, formula), Backticks(formula)
+    refuse_random_effects(backticks)
+    try:
+        left, right = _parse(backticks.formula)
+        names = {f: backticks.restored(f.name()) for term in (*left, *right) for f in term}
+        values = {f: _evaluate(f, name, columns, backticks) for f, name in names.items()}
+    except ValueError as error:
+        message = backticks.restored(str(error)) + columns.backtick_advice(formula)
+        raise InputError(message) from error.__cause__
+    if len({len(column) for column, _ in values.values()}) > 1:
+        lengths = ", ".join(f"{names[f]} has {len(column)}" for f, (column, _) in values.items())
+        raise ValueError(f"The columns of {formula!r} differ in length: {lengths}.")
+    if any(values[factor][0].ndim > 1 for (factor,) in left):
+        raise ValueError(f"Each response in {formula!r} must give one column.")
+    variables = {}
+    for factor in dict.fromkeys(factor for term in right for factor in term):
+        (column, coding), name = values[factor], names[factor]
+        if coding or pd.api.types.infer_dtype(column) == "boolean":
+            variables[name] = Variable.coded(column, name, *(coding or (None, None)))
+        else:
+            variables[name] = Variable.of(column, name)
+    terms = tuple(tuple(names[factor] for factor in term) for term in right)
+    response = read_outcome([(names[f], values[f][0]) for (f,) in left], distribution)
+    return response, RightSide(variables, terms)
+
+
+def _parse(formula: str) -> tuple[list[Any], list[Any]]:
+    """The factors of each term, on the left and on the right."""
+    try:
+        parsed = patsy.ModelDesc.from_formula(formula)
+    except patsy.PatsyError as error:
+        raise ValueError(f"The formula {formula!r} cannot be read: {error.message}.") from None
+    left, right = ([t.factors for t in side] for side in (parsed.lhs_termlist, parsed.rhs_termlist))
+    if not left or not right or not all(left) or left_has_arithmetic(formula):
+        raise ValueError(
+            f"The formula {formula!r} needs a response on the left and regressors on the right. "
+            "To compute a response, write it as in 'I(post - pre) ~ x'."
+        )
+    return left, right
+
+
+def _evaluate(factor: Any, name: str, columns: Columns, backticks: Backticks) -> tuple[Any, Any]:
+    """The values, and the contrast and levels if ``C()`` marks them as categorical."""
+    if factor.code.isidentifier():
+        return columns.named(name), ()
+    try:
+        tree = ast.parse(factor.code, mode="eval").body
+    except SyntaxError as error:
+        raise ValueError(f"The formula's term {name!r} cannot be read: {error.msg}.") from None
+    if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr):
+        raise ValueError(
+            f"A regression takes no '|'; got {name!r}. Pass subjects as clusters=, and for effects "
+            "within them also as strata=."
+        )
+    return compute(factor.code, columns, backticks, _NAMES | callers_names(), False, {})

@@ -1,0 +1,1 @@
+"""Families of hypotheses: comparisons, step-down adjustments and many columns."""

@@ -1,1 +1,0 @@
-"""What is estimated: a block of resamples becomes estimates and their covariance."""

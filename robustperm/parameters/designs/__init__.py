@@ -1,1 +1,0 @@
-"""Clusters, strata, covariates and visits: each is written once, and takes any statistic."""

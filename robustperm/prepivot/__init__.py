@@ -1,1 +1,0 @@
-"""A statistic becomes its own estimated tail probability."""

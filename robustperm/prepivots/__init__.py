@@ -1,0 +1,1 @@
+"""Replace a statistic by its estimated tail probability (Fogarty 2021)."""

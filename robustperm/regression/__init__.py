@@ -1,0 +1,1 @@
+"""Linear models, generalized linear models and correlations."""

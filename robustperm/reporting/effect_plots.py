@@ -1,0 +1,71 @@
+"""A plan's effects with their intervals, as a plot. Ratios get a logarithmic axis."""
+
+from typing import Any
+
+import numpy as np
+
+from robustperm._options import confidence_level
+from robustperm._typing import Floats
+from robustperm.plan import Plan
+from robustperm.reporting import plots
+from robustperm.reporting.effects import effect_names, in_percent
+from robustperm.reporting.report import short
+
+
+def plot_estimates(ax: Any, plan: Plan, bounds: Floats, alpha: float) -> None:
+    title = f"{confidence_level(alpha)} interval"
+    if plan.null.size > 1:
+        plot_effects(ax, plan, bounds, plan.null, f"Simultaneous {title}s")
+    else:
+        estimate = _placed(plan, np.array([plan.effects[0].item(), *bounds.flat, plan.null.item()]))
+        plots.one_effect(ax, estimate.tolist(), effect_names(plan)[0], title)
+        _as_ratios(plan, ax, "y")
+
+
+def plot_effects(ax: Any, plan: Plan, bounds: Floats, marks: Floats, title: str) -> None:
+    """A forest plot. Of too many effects, those furthest from their marks are shown."""
+    (effects, errors), labels = (x.ravel() for x in plan.effects), effect_names(plan)
+    bounds, marks = bounds.reshape(2, -1), marks.reshape(-1, len(labels))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        distances = np.nan_to_num(np.abs(effects - marks[0]) / np.nan_to_num(errors, nan=1.0))
+    rows = np.sort(np.argsort(-distances, kind="stable")[: plots.MOST_ROWS])
+    title += f"\nthe {len(rows)} clearest of {len(labels):,}" if len(rows) < len(labels) else ""
+    effects, bounds, marks = (_placed(plan, x[..., rows]) for x in (effects, bounds, marks))
+    plots.forest(ax, [labels[i] for i in rows], effects, bounds, marks, title)
+    _as_ratios(plan, ax, "x")
+
+
+def _placed(plan: Plan, effects: Floats) -> Floats:
+    """Ratios are first drawn as their logarithms, so that the margins suit that axis."""
+    if not plan.scale.is_ratio:
+        return effects
+    with np.errstate(divide="ignore"):
+        return np.log(plan.scale.shown(effects) + plan.scale.less)
+
+
+def _as_ratios(plan: Plan, ax: Any, side: str) -> None:
+    """Turn what was drawn as logarithms back, on a logarithmic axis."""
+    if not plan.scale.is_ratio:
+        return
+    from matplotlib import ticker
+
+    place, axis = "xy".index(side), getattr(ax, f"{side}axis")
+    low, high = np.exp(axis.get_view_interval())
+    for line in ax.lines:
+        getattr(line, f"set_{side}data")(np.exp(line.get_data()[place]))
+    for lines in ax.collections:
+        segments = np.array(lines.get_segments())
+        segments[..., place] = np.exp(segments[..., place])
+        lines.set_segments(segments)
+    ax.set(**{f"{side}scale": "log", f"{side}lim": (low, high)})
+    # These steps put a tick at no effect.
+    locator: ticker.Locator = ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
+    if high > 8 * low:
+        locator = ticker.LogLocator(subs=(1,) if high > 1000 * low else (1, 2, 5))
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(
+        lambda ratio, _: in_percent(plan, round(ratio - plan.scale.less, 12), short)
+    )
+    axis.set_minor_locator(ticker.NullLocator())
+    if side == "x":
+        ax.set_xlabel(plan.scale.name)

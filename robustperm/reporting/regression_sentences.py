@@ -1,0 +1,107 @@
+"""What a regression says for itself."""
+
+from typing import cast
+
+import numpy as np
+
+from robustperm.inputs.glm_families import Distribution
+from robustperm.inputs.groupings import label_text
+from robustperm.inputs.weights import effective_size
+from robustperm.plan import Plan
+from robustperm.regression.coefficients import Coefficients
+from robustperm.regression.glm_scores import FlippedScores
+from robustperm.regression.least_squares import LeastSquares
+from robustperm.reporting.layout import Layout
+from robustperm.reporting.summary import number
+from robustperm.reporting.wording import (
+    IN_CLUSTERS,
+    OF_RESIDUALS,
+    Sentences,
+    claims,
+    joined,
+    span,
+)
+
+
+def of_regression(plan: Plan, layout: Layout) -> Sentences:
+    if distribution_of(plan) is not None:
+        return _of_scores(plan, layout)
+    parameter, is_flipped = cast(Coefficients, plan.parameter), plan.scheme.flips_signs
+    model, exactness = parameter.model, OF_RESIDUALS
+    if model.n_parameters == parameter.dimension and is_flipped:
+        exactness = "Exact if the errors are symmetric about 0, since nothing else is estimated."
+    elif len(model.basis) - parameter.dimension == (model.strata is None) and not is_flipped:
+        exactness = "Exact if the errors of a stratum or sample all have one distribution."
+    scope = "whatever the errors' spreads and shapes"
+    if model.starts is not None:
+        scope += IN_CLUSTERS
+    elif not is_flipped:
+        scope += "; if the spread varies with a regressor, sign flips need far fewer rows"
+    return Sentences(
+        "Permutation",
+        f"{plan.contrasts.labels[0]} in the regression of {joined(layout.responses)}",
+        f"For the coefficients: {claims(plan.components, map(number, plan.null.flat))}.",
+        exactness,
+        scope,
+        resampled="clusters" if layout.clusters else "residuals",
+        design=_model("Least squares", model, layout),
+    )
+
+
+def distribution_of(plan: Plan) -> Distribution | None:
+    if plan.parameter.traits.opinion != "score":
+        return None
+    return cast(FlippedScores, plan.parameter).model.distribution
+
+
+def regression_name(plan: Plan) -> str:
+    """Such as 'weighted least-squares regression'."""
+    if (distribution := distribution_of(plan)) is None:
+        name, is_weighted = "least-squares", cast(Coefficients, plan.parameter).model.is_weighted
+    else:
+        weights = cast(FlippedScores, plan.parameter).model.weights
+        name, is_weighted = distribution.name, weights is not None
+        name += f" ({distribution.link} link)" * (not distribution.ratio)
+    return f"{'weighted ' * is_weighted}{name} regression"
+
+
+def _of_scores(plan: Plan, layout: Layout) -> Sentences:
+    model = cast(FlippedScores, plan.parameter).model
+    distribution, response = model.distribution, joined(layout.responses)
+    offset = " and an offset" * bool(model.offset.any())
+    rows = _model(f"A {distribution.title}{offset},", model.working, layout)
+    null = f"For the coefficients: {claims(plan.components, map(number, plan.null.flat))}."
+    if plan.parameter.takes_batches:
+        null = f"The column's coefficient is 0, when it joins the regressors of {response}."
+        text = (
+            f"A {distribution.title} on {layout.nobs:,} rows, fitted once without the columns. An "
+            "effect is one scoring step from there, and is near a coefficient that is small."
+        )
+        rows = ("Model", text), *rows[1:]
+    return Sentences(
+        "Permutation",
+        f"{plan.contrasts.labels[0]} in the {distribution.name} regression of {response}",
+        null,
+        "Not exact, since the null model is estimated.",
+        "even if the family's variance is wrong" + IN_CLUSTERS * (model.starts is not None),
+        resampled="clusters" if layout.clusters else "scores",
+        design=rows,
+    )
+
+
+def _model(name: str, model: LeastSquares, layout: Layout) -> tuple[tuple[str, str], ...]:
+    count = len(model.basis)
+    kind = model.cov_type if model.starts is None else model.cov_type.replace("HC", "CR")
+    size = f"{layout.nobs:,} rows and {count} coefficient{'s' * (count > 1)}"
+    rows = [("Model", f"{name} on {size}, with {kind} standard errors.")]
+    if model.is_weighted:
+        worth = f"{effective_size(model.roots**2):,.1f}"
+        rows.append(("Weights", f"Taken as known. The effective size (Kish's) is {worth} rows."))
+    if model.strata is not None:
+        sizes, name = np.bincount(model.strata), label_text(layout.strata)
+        text = f"{len(sizes):,} by {name}, of {span(sizes)} rows, each with its own intercept."
+        rows.append(("Strata", text))
+    if model.starts is not None:
+        sizes, name = np.diff(model.starts, append=model.n_rows), label_text(layout.clusters)
+        rows.append(("Clusters", f"{len(sizes):,} by {name}, of {span(sizes)} rows."))
+    return tuple(rows)

@@ -1,0 +1,113 @@
+"""A test's findings as sentences for a paper."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+
+from robustperm._caution import Caution, Voids, texts
+from robustperm._options import confidence_level
+from robustperm._typing import Floats
+from robustperm.plan import Plan
+from robustperm.reporting.effects import effect_names, effects_frame, in_percent
+from robustperm.resampling.scheme import Scheme
+
+
+def short(value: float, digits: int = 3) -> str:
+    """So many significant digits, but every digit before the point."""
+    is_whole = 10 ** (digits - 1) <= abs(value) < 1e9
+    return f"{value:,.0f}" if is_whole else f"{value + 0.0:,.{digits}g}"
+
+
+def told_apart(*values: float) -> Callable[[float], str]:
+    """As `short`, with the digits that show how an estimate, its bounds and no effect differ."""
+    distinct = {float(f"{x:.8g}") for x in values}
+    for digits in range(3, 9):
+        if len({short(x, digits) for x in distinct}) == len(distinct):
+            break
+    return partial(short, digits=digits)
+
+
+def p_equals(pvalue: float) -> str:
+    """Two significant digits, or more if two would round it across a usual level."""
+    for digits in range(2, 7):
+        text = f"{pvalue:.{digits}g}"
+        if all((float(text) <= level) == (pvalue <= level) for level in (0.001, 0.01, 0.05, 0.1)):
+            break
+    return f"p = {text}"
+
+
+def sides(alternative: str) -> str:
+    return alternative if alternative == "two-sided" else f"one-sided, {alternative}"
+
+
+def interval(
+    lower: float,
+    upper: float,
+    alpha: float,
+    alternative: str,
+    kind: str = "",
+    write: Callable[[float], str] = short,
+) -> str:
+    """A one-sided interval of a probability ends at 0 or 1, which is no finding."""
+    lower = -math.inf if alternative == "less" else lower
+    upper = math.inf if alternative == "greater" else upper
+    level = f"{kind}{confidence_level(alpha)} confidence"
+    if math.isinf(lower) and math.isinf(upper):
+        return f"the {level} interval is unbounded"
+    if math.isinf(lower) or math.isinf(upper):
+        side, bound = ("upper", upper) if math.isinf(lower) else ("lower", lower)
+        return f"{level} {side} bound {write(bound)}"
+    return f"{level} interval {write(lower)} to {write(upper)}"
+
+
+def listed(items: Sequence[str], most: int = 6) -> str:
+    return "; ".join(items[:most]) + (f"; and {len(items) - most} more" * (len(items) > most))
+
+
+def with_article(title: str) -> str:
+    """From a summary's title. Those that start with a person's name keep their capital."""
+    is_name = title.startswith(("Kolmogorov", "Cramér", "Khmaladze", "Chung"))
+    return f"The {title if is_name else title[0].lower() + title[1:]}"
+
+
+def paragraph(*sentences: str, cautions: Iterable[Caution], caveats: Iterable[str] = ()) -> str:
+    """Whatever warns, or voids a guarantee, must reach the paper's author."""
+    doubts = texts(x for x in cautions if x.warns or x.voids is not Voids.NOTHING)
+    ends = (f"Caution: {text}" for text in dict.fromkeys([*doubts, *caveats]) if text)
+    return " ".join([*filter(None, sentences), *ends])
+
+
+def sample_text(nobs: int, n_dropped: int, unit: str, sizes: Sequence[str] = ()) -> str:
+    text = f"The analysis used {nobs:,} {unit}s" + f" ({', '.join(sizes)})" * bool(sizes)
+    dropped = f"; {n_dropped:,} more {'was' if n_dropped == 1 else 'were'} dropped"
+    return f"{text}{dropped * bool(n_dropped)}."
+
+
+def effects_text(
+    plan: Plan, lower: Floats, upper: Floats, alpha: float, alternative: str, kind: str = ""
+) -> str:
+    frame, parts = effects_frame(plan, lower=lower, upper=upper), []
+    rows = zip(effect_names(plan), frame["effect"], frame["lower"], frame["upper"], strict=True)
+    no_effect = float(plan.shown(plan.parameter.traits.no_effect))
+    for name, effect, low, high in rows:
+        write = partial(in_percent, plan, write=told_apart(effect, low, high, no_effect))
+        estimate = "infinite" if effect == math.inf else write(effect)
+        parts.append(
+            f"{name} was {estimate} ({interval(low, high, alpha, alternative, kind, write)})"
+        )
+    return listed(parts)
+
+
+def one_estimate(
+    subject: str, estimate: float, lower: float, upper: float, alpha: float, alternative: str
+) -> str:
+    write = told_apart(estimate, lower, upper)
+    bounds = interval(lower, upper, alpha, alternative, write=write)
+    return f"T{subject[1:]} was {write(estimate)} ({bounds})."
+
+
+def resamples_text(scheme: Scheme, noun: str) -> str:
+    """For several tests, which may each stop by themselves."""
+    if scheme.sequential is not None:
+        return f"up to {scheme.sequential.most:,} random {noun}, with early stopping"
+    return f"all {scheme.count:,} {noun}" if scheme.exact else f"{scheme.count:,} random {noun}"

@@ -1,0 +1,233 @@
+"""What each design says for itself: its subject, its null hypothesis and when it is exact."""
+
+from functools import partial
+
+import numpy as np
+
+from robustperm._caution import Doubt
+from robustperm.inputs.groupings import label_text
+from robustperm.plan import Plan
+from robustperm.reporting.effects import contrast_labels, effect_labels, written
+from robustperm.reporting.layout import Layout
+from robustperm.reporting.regression_sentences import of_regression
+from robustperm.reporting.summary import number
+from robustperm.reporting.wording import IN_CLUSTERS, OF_RESIDUALS, Sentences, claims, few, joined
+from robustperm.statistics.estimates import Moments
+from robustperm.statistics.traits import Kind, Scope, Traits
+
+_OWN_FORM = (
+    "your own form is that it changes continuously with the effects, and is not flat where it is "
+    "large"
+)
+_OWN_FUNCTION = (
+    "your own function is that its estimate is about normal, with a standard error that can be "
+    "estimated; a maximum, for one, is not"
+)
+_JACKKNIFE = (
+    "Standard errors are the jackknife's, which fails for quantiles; form='difference' needs none."
+)
+
+
+def sentences(plan: Plan, layout: Layout) -> Sentences:
+    own = _of_design(plan, layout)
+    if layout.seen:
+        own = own._replace(scope=f"{own.scope}, given the assumption on missing values")
+        if plan.parameter.traits.is_regrouped and plan.is_exact:
+            own = own._replace(exactness=_exactness_with_gaps(plan, layout))
+    return own._replace(design=own.design + layout.gap_rows())
+
+
+def _exactness_with_gaps(plan: Plan, layout: Layout) -> str:
+    if plan.offsets is not None:
+        return "Not exact, since a shift in the values may also change which are missing."
+    units = f"{plan.scheme.unit}s"
+    alike = f"the groups' {units} are alike both in their values and in which are missing"
+    if layout.covariates:
+        alike = (
+            f"the {units} were assigned at random, and the groups change neither their values nor "
+            "which are missing"
+        )
+    return f"Splits are exact only if {alike}."
+
+
+def _of_design(plan: Plan, layout: Layout) -> Sentences:
+    if layout.member == "pair":
+        return _of_pairs(plan, layout)
+    if layout.member == "subject":
+        return _of_visits(plan, layout)
+    if plan.parameter.traits.scope is Scope.MODEL:
+        return of_regression(plan, layout)
+    if plan.parameter.traits.kind is Kind.ASSOCIATION:
+        return _of_correlation(plan, layout)
+    return _of_groups(plan, layout)
+
+
+def _of_groups(plan: Plan, layout: Layout) -> Sentences:
+    exactness = plan.scheme.exactness("")
+    if not plan.is_exact:
+        exactness = "Not exact at any sample size, since the null does not make the groups alike."
+    elif plan.offsets is not None:
+        shift = "shift in" if _fixes_every_shift(plan) else "least-squares shifts that meet"
+        shift = "factor in" if plan.is_rescaled else shift
+        exactness = plan.scheme.exactness(f"the {shift} the null")
+    scope = "whatever the groups' spreads and shapes" + _in_clusters(plan)
+    own = Sentences("Permutation", _subject(plan, layout), _null(plan, layout), exactness, scope)
+    return _with_users_code(own, plan)
+
+
+def _in_clusters(plan: Plan) -> str:
+    return IN_CLUSTERS * (plan.scheme.unit == "cluster")
+
+
+def _with_users_code(own: Sentences, plan: Plan) -> Sentences:
+    traits = plan.parameter.traits
+    condition = _OWN_FUNCTION * traits.is_users_own if plan.form.follows_t else _OWN_FORM
+    is_jackknifed = not traits.has_variance and plan.moments != Moments.ESTIMATE
+    return own._replace(condition=condition, notes=(_JACKKNIFE,) * is_jackknifed)
+
+
+def _subject(plan: Plan, layout: Layout) -> str:
+    """Such as 'the median of score'. The strata's medians do not average to the group's."""
+    is_averaged = layout.strata is not None and not plan.parameter.traits.is_linear
+    return _statistic_of(plan, layout) + " (averaged over strata)" * is_averaged
+
+
+def _statistic_of(plan: Plan, layout: Layout) -> str:
+    parameter = plan.parameter
+    if parameter.traits.is_combined:  # Not "the median of b - a", which is something else.
+        combined = few(plan.components, "contrasts")
+        return f"the {parameter.traits.name} of {few(layout.responses)} (combined as {combined})"
+    if parameter.traits.component:
+        each = f"each {parameter.traits.component} of {label_text(layout.responses[0])}"
+        return f"the {parameter.traits.name} of {each}"
+    names = plan.components if parameter.traits.is_per_response else layout.responses
+    if parameter.traits.conjunction != "and":
+        both = f" {parameter.traits.conjunction} ".join(map(label_text, names))
+        return f"the {parameter.traits.name} of {both}"
+    return f"the {parameter.traits.name} of {few(names)}"
+
+
+def _null(plan: Plan, layout: Layout) -> str:
+    levels, labels, what = layout.names, contrast_labels(plan), _subject(plan, layout)
+    if plan.parameter.traits.is_two_sample:
+        (effect,), (weights,), value = (
+            labels,
+            plan.contrasts.matrix,
+            written(plan, plan.null.item()),
+        )
+        if not plan.parameter.traits.event:
+            return f"The kernel's expected value for {effect} is {value}."
+        level, reference = (label_text(levels[i]) for i in (weights.argmax(), weights.argmin()))
+        event = plan.parameter.traits.event.format(level=level, reference=reference)
+        it = "P" if plan.scale.is_ratio else "that"
+        return f"{effect} = {value}, where {it} is the chance that {event}, ties counted half."
+    if plan.offsets is None and plan.contrasts.implicit:
+        groups = joined(levels) if len(levels) <= 4 else f"all {len(levels)} groups"
+        return f"T{what[1:]} is the same in {groups}."
+    values = [
+        row[0] if len(set(row)) == 1 else f"({', '.join(row)})"
+        for row in ([written(plan, x) for x in own] for own in plan.null)
+    ]
+    return f"For {what}: {claims(labels, values)}."
+
+
+def _fixes_every_shift(plan: Plan) -> bool:
+    """Otherwise many shifts meet the null, and the test is exact for just one of them."""
+    pool, rank = plan.parameter.pool, np.linalg.matrix_rank(plan.contrasts.matrix)
+    return rank == len(pool.sizes) - 1 and plan.parameter.dimension == len(pool.values)
+
+
+def is_of_differences(traits: Traits) -> bool:
+    """Of pairs: whether only the differences have the statistic, as they have a median."""
+    return not traits.is_linear and traits.kind is not Kind.RANK
+
+
+def _of_pairs(plan: Plan, layout: Layout) -> Sentences:
+    traits, response, has_both = (
+        plan.parameter.traits,
+        joined(layout.responses),
+        len(layout.levels) == 2,
+    )
+    (label,), value, notes = contrast_labels(plan), written(plan, plan.null.item()), []
+    null = f"The {traits.name} of {label} is {value}."
+    if traits.event:
+        null = f"{label} is {value}: the chance that {traits.event}, ties counted half."
+    what, effect = " difference" * (not traits.event), "It" * (not (has_both or traits.event))
+    if not traits.has_variance:
+        notes.append("The standard error is the jackknife's, which fails for quantiles.")
+    if is_of_differences(traits):
+        what, effect = " of the differences", "It"
+        if Doubt.NO_SYMMETRY in plan.scheme.doubts:
+            notes.append(
+                "Sign flips can test only a centre, such as a median, so this is a bootstrap."
+            )
+    if plan.scale.name != "difference" and not traits.event:
+        what, effect, null = "", "", f"For the means: {label} = {value}."
+    what += f" {'in' if what else 'of'} {response}" * (response != "y")
+    heading, scope = "Paired", "whatever the shapes and the dependence within pairs"
+    exactness = plan.scheme.exactness("")
+    if not has_both:
+        heading, what, scope = "One-sample", f" of {response}", "whatever the distribution's shape"
+        if plan.scheme.flips_signs and layout.clusters is None:
+            exactness = "Exact if each value is symmetric about the null value."
+    exactness = traits.exactness or exactness
+    if layout.clusters is not None and not layout.seen:
+        exactness = (
+            "Exact if the conditions were assigned at random, alike within each cluster, and make "
+            "no difference."
+        )
+    if plan.offsets is not None and plan.is_rescaled:
+        exactness = (
+            "Exact if the values of a pair are exchangeable once one is divided by the ratio."
+        )
+    if not plan.is_exact:
+        exactness = "Not exact, since this null does not make the differences symmetric."
+    subject, scope = f"the {traits.name}{what}", scope + _in_clusters(plan)
+    return Sentences(heading, subject, null, exactness, scope, effect=effect, notes=tuple(notes))
+
+
+def _of_visits(plan: Plan, layout: Layout) -> Sentences:
+    traits, scheme = plan.parameter.traits, plan.scheme
+    subject = (
+        f"the {traits.name} of {f' {traits.conjunction} '.join(map(label_text, layout.responses))}"
+    )
+    exactness = traits.exactness or scheme.exactness("")
+    if not plan.is_exact:
+        exactness = "Not exact, since the null is not that of no effect."
+    elif scheme.flips_signs and plan.tested.scale.name != "difference":
+        exactness = "Sign flips are not exact on this scale."
+    elif scheme.flips_signs and not layout.seen:
+        exactness = (
+            f"Sign flips are exact if the {scheme.unit}s' contrasts are symmetric about the null."
+        )
+    elif traits.is_regrouped and plan.parameter.pool.units is None:
+        exactness = "Splits are exact if the groups' subjects have one distribution."
+    levels = "some or all levels" if layout.seen else "every level"
+    design = f"{layout.nobs:,}, each at {levels} of {joined(layout.within)}"
+    design += f", in groups by {joined(layout.between)}." if layout.between else "."
+    labels = effect_labels(plan)
+    own = Sentences(
+        "Repeated-measures",
+        subject,
+        f"For {subject}: {claims(labels, map(partial(written, plan), plan.null.flat))}.",
+        exactness,
+        "whatever the shapes, spreads and correlations" + _in_clusters(plan),
+        effect=labels[0],
+        design=(("Subjects", design),),
+    )
+    return _with_users_code(own, plan)
+
+
+def _of_correlation(plan: Plan, layout: Layout) -> Sentences:
+    subject = f"the {'partial ' * bool(layout.covariates)}{plan.parameter.traits.name}"
+    subject += f" of {joined(layout.responses)}"
+    null, exactness = f"T{subject[1:]} is {number(plan.null.item())}.", plan.scheme.exactness("")
+    own = Sentences("Permutation", subject, null, exactness, "however else they are dependent")
+    if layout.covariates:
+        row = "Covariates", f"{joined(layout.covariates)}, taken out by least squares."
+        return own._replace(exactness=OF_RESIDUALS, design=(row,))
+    if plan.offsets is not None:
+        return own._replace(
+            exactness="Not exact, since the null does not make the variables independent."
+        )
+    return own

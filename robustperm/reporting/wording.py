@@ -1,0 +1,249 @@
+"""A test in words: what is said of every design. `sentences` has what each says for itself."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from robustperm._caution import Caution, Voids
+from robustperm._typing import Integers
+from robustperm.inputs.groupings import label_text, named_levels
+from robustperm.plan import Plan
+from robustperm.reporting.effects import contrast_labels, written
+from robustperm.reporting.layout import Layout, Wording
+from robustperm.reporting.report import listed, short
+from robustperm.safeguards.rule import Review, reasons
+from robustperm.statistics.pool import Pool
+
+IDLE_OPINION = "Second opinion", "Taken, and it did not raise the p-value."
+OF_RESIDUALS = "Not exact, since the residuals are estimated."
+IN_CLUSTERS = ", also with dependence within clusters; large means many clusters"
+_FEW_VALUES = 11  # As on a scale from 0 to 10.
+_CONVENTIONS = {"doubled": "twice the smaller tail", "absolute": "by absolute value"}
+
+
+def joined(labels: Sequence[Hashable]) -> str:
+    """'a', 'a and b', 'a, b and c'."""
+    *first, last = map(label_text, labels)
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def word_alternative(effect: str, value: str, alternative: str, two_sided: str) -> str:
+    if alternative == "two-sided":
+        return f"{effect} is not {value} (two-sided, {_CONVENTIONS[two_sided]})"
+    return f"{effect} is {alternative} than {value} (one-sided)"
+
+
+class Sentences(NamedTuple):
+    """What a design says for itself."""
+
+    heading: str  # As in "Paired test of ...".
+    subject: str  # Such as "the median of score".
+    null: str
+    exactness: str
+    scope: str  # Where the test is valid in large samples.
+    condition: str = ""  # What that takes of the user's own code.
+    effect: str = ""  # What the alternative calls a single effect, if not by its contrast.
+    resampled: str = ""  # What the resamples are of.
+    design: tuple[tuple[str, str], ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def word(own: Sentences, review: Review, layout: Layout, cautions: Sequence[Caution]) -> Wording:
+    plan = review.plan
+    return Wording(
+        title=f"{own.heading} test of {own.subject}",
+        null=own.null,
+        alternative=_alternative(plan, own.effect),
+        statistic=plan.form.title,
+        prepivot=plan.prepivots.describe(plan.form),
+        guarantee=guarantee(own, review, cautions),
+        resamples=plan.scheme.noun + f" of the {own.resampled}" * bool(own.resampled),
+        subject=own.subject,
+        notes=(*own.notes, *filter(None, [plan.tested.parameter.traits.note])),
+        opinion=opinion(review),
+        design=own.design + _design(plan, layout) + _scale(plan, layout),
+    )
+
+
+def method_name(plan: Plan, layout: Layout) -> str:
+    """Such as 'studentized permutation test with strata by site'."""
+    name = "studentized " * plan.form.is_pivotal + f"{plan.scheme.kind} test"
+    if plan.offsets is not None:
+        name += (
+            f" of the value {written(plan, plan.null.item())}"
+            if plan.null.size == 1
+            else " of margins"
+        )
+    units = {"strata": layout.strata, "clusters": layout.clusters}
+    parts = [f"{kind} by {label_text(x)}" for kind, x in units.items() if x is not None]
+    parts += [f"weights {label_text(layout.weights)}"] if layout.weights is not None else []
+    parts += [f"adjustment for {joined(layout.covariates)}"] if layout.covariates else []
+    return f"{name} with {joined(parts)}" if parts else name
+
+
+def opinion(review: Review) -> tuple[str, str] | None:
+    if review.opinion is None:
+        return None
+    since, title = f"Since {reasons(review.doubts)}", review.opinion.title
+    if review.stands_alone:
+        return "Method", f"{since}, the p-value is from {title}."
+    return "Second opinion", f"{since}, {title} was run too, and the largest p-value is reported."
+
+
+def _design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
+    """The strata, clusters and covariates, and what is estimated with them."""
+    units = plan.parameter.pool.units
+    if units is None:
+        return ()
+    rows, clauses = list(unit_rows(plan.parameter.pool, layout)), []
+    members = f"{layout.member}s"
+    if layout.clusters is not None:
+        clauses.append(f"A cluster with more {members} counts for more.")
+    if layout.strata is not None:
+        average = "It is the average of the strata's own effects"
+        if plan.scale.name != "difference":
+            average = "Each estimate is the average of the strata's own"
+        clauses.append(f"{average}, weighted by their {members}.")
+        if n_fine := np.count_nonzero(units.counts.min(axis=1) == 1):
+            text = (
+                f"{rows[0][1]} In {n_fine:,}, a group has one {_unit(layout)}, so their variance "
+                "comes from how the effects differ between them."
+            )
+            rows[0] = "Strata", text
+    if layout.weights is not None:
+        sizes = [short(n) for n in layout.effective_sizes]
+        if len(sizes) > 1:
+            sizes = [f"{n} in {name}" for n, name in zip(sizes, layout.names, strict=True)]
+        text = f"By {label_text(layout.weights)}, taken as known. Effective size: {listed(sizes)}."
+        rows.append(("Weights", text))
+    if layout.covariates:
+        count = len(units.covariates)
+        columns = f"{count} independent column{'s' * (count != 1)}"
+        rows.append(
+            ("Covariates", f"{joined(layout.covariates)} ({columns}), with slopes by group.")
+        )
+        clauses.append("The groups are compared at the covariates' overall mean.")
+    weighted = "weighted " * (layout.weights is not None)
+    estimand = " ".join(
+        [
+            f"The effect on the {plan.parameter.traits.name} in the {weighted}{members} at hand.",
+            *clauses,
+        ]
+    )
+    is_at_the_sample = plan.parameter.traits.is_linear and not plan.scale.link
+    if layout.strata is not None or (layout.covariates and is_at_the_sample):
+        estimand += (
+            " For a wider population the interval is too short if the effect varies with these."
+        )
+    return (*rows, ("Estimand", estimand))
+
+
+def _scale(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
+    scale, name = plan.scale, plan.parameter.traits.name
+    if scale.name == "difference":
+        return ()
+    text = {
+        "log": f"The ratio of one {name} to another",
+        "logit": "The ratio of the odds, p / (1 - p)",
+        "": "The win odds: that chance, over the chance of the reverse",
+    }[scale.link] + ", less 1" * bool(scale.less)
+    if not scale.is_ratio:
+        text = "The difference of means, over the root of the mean of the variances"
+    if layout.is_adjusted:
+        text += ". It is marginal: that of the adjusted estimates, not a conditional one"
+    return (("Scale", f"{text}."),)
+
+
+def unit_rows(pool: Pool, layout: Layout) -> tuple[tuple[str, str], ...]:
+    """The summary's rows on strata and clusters."""
+    units, rows = pool.units, []
+    if units is not None and layout.strata is not None:
+        sizes, (n_dropped, n_rows) = units.counts.sum(axis=1), layout.dropped_strata
+        name, unit = label_text(layout.strata), _unit(layout)
+        text = f"{len(sizes):,} by {name}, of {span(sizes)} {unit}s each."
+        if n_dropped:
+            text += f" Dropped for lack of a group: {n_dropped:,} more, "
+            text += f"with {n_rows:,} {layout.member}s."
+        rows.append(("Strata", text))
+    if units is not None and layout.clusters is not None:
+        text = f"{len(units):,} by {label_text(layout.clusters)}, "
+        text += f"of {span(units.n_rows)} {layout.member}s"
+        if 1 < len(pool.labels) <= 6:
+            names = named_levels(pool.labels, layout.grouping)
+            counts = [f"{n:,} in {name}" for n, name in zip(units.sizes, names, strict=True)]
+            text += f": {joined(counts)}"
+        rows.append(("Clusters", f"{text}."))
+    return tuple(rows)
+
+
+def _unit(layout: Layout) -> str:
+    return layout.member if layout.clusters is None else "cluster"
+
+
+def span(sizes: Integers) -> str:
+    low, high = sizes.min(), sizes.max()
+    return f"{low:,}" if low == high else f"{low:,} to {high:,}"
+
+
+def few(names: Sequence[Hashable], plural: str = "responses") -> str:
+    return joined(names) if len(names) <= 4 else f"{len(names)} {plural}"
+
+
+def claims(labels: Iterable[Hashable], values: Iterable[str]) -> str:
+    """Such as 'b - a = 0; c - a = 0', cut short if there are many."""
+    return listed([f"{label} = {value}" for label, value in zip(labels, values, strict=True)])
+
+
+def _alternative(plan: Plan, effect: str) -> str:
+    if not plan.form.follows_t:
+        return f"Effects that make your {plan.form.title} large. Small values are no evidence."
+    if plan.form.is_signed:
+        effect = effect or contrast_labels(plan)[0]
+        return word_alternative(
+            effect, written(plan, plan.null.item()), plan.alternative, plan.two_sided
+        )
+    if plan.alternative != "two-sided":
+        value = written(plan, 0.0) if plan.offsets is None else "its null value"
+        return f"At least one effect is {plan.alternative} than {value} (one-sided)."
+    if plan.offsets is None and plan.contrasts.implicit:
+        return "At least two groups differ in it."
+    return "At least one effect differs from that."
+
+
+def guarantee(own: Sentences, review: Review, cautions: Sequence[Caution]) -> str:
+    """What holds at any sample size, then what holds in large samples, less what is voided."""
+    exactness, scope = own.exactness, "on one condition" if own.condition else own.scope
+    condition = f" The condition for {own.condition}." * bool(own.condition)
+    if review.opinion is not None and review.stands_alone:
+        if review.opinion.is_exact_at(review.plan.null):
+            return "Exact whenever the null hypothesis holds, since the response has two values."
+        exactness, scope = review.opinion.claims
+    voided = {caution.voids for caution in cautions}
+    otherwise = f"Valid in large samples if only the null hypothesis holds, {scope}."
+    if Voids.ROBUSTNESS in voided:
+        otherwise = "NOT valid otherwise, even in large samples; see the notes."
+    elif Voids.AT_THESE_SIZES in voided:
+        otherwise = "If only the null hypothesis holds, it needs more data; see the notes."
+    return f"{exactness} {otherwise}{condition}"
+
+
+def scale_step(plan: Plan) -> float:
+    """For a statistic that jumps, of data with few and repeated values: their smallest gap."""
+    parameter, pool = plan.parameter, plan.parameter.pool
+    if parameter.traits.is_smooth or not parameter.traits.is_location or len(pool.values) > 1:
+        return 0.0
+    values = np.unique(pool.original_values())
+    is_coarse = 1 < len(values) <= min(_FEW_VALUES, pool.n_rows / 3)
+    return float(np.diff(values).min()) if is_coarse else 0.0
+
+
+def scale_note(plan: Plan, layout: Layout) -> str:
+    if not scale_step(plan):
+        return ""
+    ranks = "signed_rank" if layout.member == "pair" else "wilcoxon"
+    return (
+        f"The data take few values, so the {plan.parameter.traits.name} moves in whole steps: it "
+        "can miss a clear difference, and its standard error and t mean little. To ask instead "
+        f"whether values tend to be higher, use statistic={ranks!r}."
+    )

@@ -1,0 +1,1 @@
+"""Draw resamples in blocks, and count those in the tails."""

@@ -1,0 +1,58 @@
+"""The safeguard test of the two-way F: Huynh and Feldt's (1976) F test.
+
+The permutation distribution of F assumes sphericity. Without it, F is referred to the F
+distribution with (r f, nu f) degrees of freedom. There r counts the independent contrasts between
+groups of subjects, nu the residual degrees of freedom of each variance, and
+
+    f = min(q, ((nu + 1) b - 2) / (nu - b)),    b = trace(M)^2 / (r trace(M^2)),
+
+where M is the covariance of the orthonormal contrasts, q of which lie within a block or subject.
+The nu + 1 is Lecoutre's (1991) correction for several groups.
+"""
+
+import numpy as np
+from scipy import special
+
+from robustperm._caution import Doubt
+from robustperm._typing import Floats
+from robustperm.designs.strata import n_blocks
+from robustperm.forms.two_way import TwoWayF
+from robustperm.plan import Plan
+from robustperm.safeguards.base import ComputedPValue, Opinion, PValue
+from robustperm.statistics.base import in_data_units, relative_units
+
+
+class HuynhFeldt(Opinion):
+    title = "Huynh and Feldt's F test"
+    answers = frozenset(Doubt) - {Doubt.TIES, Doubt.FEW_BEYOND, Doubt.TWO_VALUES}
+
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan)
+        hypothesis = plan.hypothesis(plan.parameter)
+        self._form = TwoWayF(hypothesis)
+        self._estimates = plan.parameter.estimates(self._form.moments)
+        covariance = self._form.covariance(self._estimates)
+        if blocks := n_blocks(plan.parameter):
+            r, nu = 1, blocks - 1.0
+        else:
+            r, nu = hypothesis.rank, self._satterthwaite()
+        q = len(covariance) // r
+        b = np.trace(covariance) ** 2 / (r * np.sum(covariance**2)) if covariance.any() else q
+        f = q if b >= nu else np.clip(((nu + 1) * b - 2) / (nu - b), min(b, q), q)
+        self._df = r * f, nu * f
+
+    def _satterthwaite(self) -> float:
+        """The degrees of freedom of the sum of the groups' variances."""
+        parameter = self.plan.parameter
+        units = relative_units(parameter.exponent)
+        weights = np.where(self.plan.contrasts.matrix.any(axis=0), 1.0, 0.0)
+        variances = weights * (self._estimates.variance[..., 0] @ units**2)
+        variances = variances if variances.any() else weights
+        return float(variances.sum() ** 2 / np.sum(variances**2 / parameter.degrees_of_freedom))
+
+    def pvalues(self, null: Floats) -> list[PValue]:
+        parameter = self.plan.parameter
+        offsets = self.plan.contrasts.offsets(null - parameter.traits.no_effect)
+        theta = self._estimates.theta - in_data_units(offsets, -parameter.exponent)[..., None]
+        statistic = self._form.value(self._estimates._replace(theta=theta)).item()
+        return [ComputedPValue.of(special.fdtrc(*self._df, statistic))]

@@ -1,1 +1,0 @@
-"""What is exchanged in a resample, and what that makes exact."""

@@ -1,0 +1,275 @@
+"""A user's own parameter, with their variance or the jackknife's."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from robustperm._caution import Caution, Doubt, Voids
+from robustperm._typing import Floats, Integers
+from robustperm.resampling.permutations import Permutations
+from robustperm.resampling.run import Workload
+from robustperm.statistics.base import capped_scale
+from robustperm.statistics.derived_pools import shifted
+from robustperm.statistics.estimates import (
+    GroupEstimates,
+    Moments,
+    centre_samples,
+    cross_products,
+    kept_pairs,
+    without_noise,
+)
+from robustperm.statistics.groupwise import GroupwiseParameter
+from robustperm.statistics.jackknife import (
+    JACKKNIFE_FAILS,
+    is_quantile_like,
+    jackknife_fails,
+    leave_one_out,
+)
+from robustperm.statistics.pool import COARSEST_PRECISION, EPS, Pool
+from robustperm.statistics.sample_functions import SampleFunction
+from robustperm.statistics.shapes import spread_cautions
+from robustperm.statistics.traits import Kind, Traits
+
+_N_PROBES = 11
+_MOST_PROBED = 1000  # Rows, since the jackknife's cost grows with their square.
+_MOST_IN_FULL, _N_KNOTS = 500, 48  # Rows in a group, and how many are left out past that.
+_WORDS_PER_CALL = 1000  # What a call from Python costs, so that blocks stay short in time.
+
+
+def _knots(size: int) -> Integers:
+    """Ranks that cover the middle evenly, and lie ever closer towards the ends."""
+    outer = np.geomspace(1, size / 16, _N_KNOTS // 3).round() - 1
+    middle = np.linspace(size / 16, size * 15 / 16, _N_KNOTS // 3 + 2)[1:-1]
+    return np.unique(np.concatenate([outer, middle, size - 1 - outer]).astype(int))
+
+
+def _attempt(probe: Callable[[], Any]) -> Any:
+    """None if it fails. A function need not work on samples that the test would not give it."""
+    try:
+        with np.errstate(all="ignore"):
+            return probe()
+    except Exception:
+        return None
+
+
+def _probing_rows(sizes: tuple[int, ...]) -> Integers:
+    """Of the largest group in some splits. One sample has no splits, so it is drawn from."""
+    if len(sizes) == 1:
+        return np.sort(np.random.default_rng(0).integers(sizes[0], size=(_N_PROBES, sizes[0])))
+    return max(Permutations(sizes, 1, 0).take(np.arange(_N_PROBES)).rows(), key=np.size)
+
+
+class Functions(NamedTuple):
+    estimate: Callable[..., Any]
+    variance: Callable[..., Any] | None
+    influence: Callable[..., Any] | None
+    location: bool
+
+
+class FunctionalParameter(GroupwiseParameter):
+    """``traits`` are found by trying the function, unless they are known from like data."""
+
+    traits = Traits("parameter", is_per_response=False, is_users_own=True)
+
+    def __init__(self, pool: Pool, functions: Functions, traits: Traits | None = None) -> None:
+        super().__init__(pool)
+        estimate, variance, influence, location = functions
+        given = [estimate] if variance is None else [estimate, variance]
+        # Fixed splits show the function's shape and scale without looking at the labels.
+        rows = _probing_rows(pool.sizes)
+        probe = self._as_the_user_expects(pool.values.take(rows, axis=1))
+        if not _attempt(lambda: [SampleFunction(f, "", probe)(probe.copy()) for f in given]):
+            # The test may never draw those splits, but it surely uses the data's own.
+            rows = max(pool.rows(pool.observed), key=np.size).repeat(_N_PROBES, axis=0)
+            probe = self._as_the_user_expects(pool.values.take(rows, axis=1))
+        self._estimate = SampleFunction(estimate, "The statistic's estimate", probe)
+        if len(self._estimate.shape) > 1 or 0 in self._estimate.shape:
+            raise ValueError(
+                "The statistic's estimate must return a number or a vector; "
+                f"got the shape {self._estimate.shape}."
+            )
+        self._set_units(self._estimate(probe.copy()).reshape(_N_PROBES, -1))
+        self._variance = self._influence = None
+        if variance is not None:
+            self._variance = SampleFunction(variance, "The statistic's variance", probe)
+            self._check_variance_shape(self._variance.shape)
+        if influence is not None:
+            self._influence = SampleFunction(influence, "The statistic's influence", probe)
+        self.traits = traits or self._find_traits(location)
+
+    def _find_traits(self, is_location: bool) -> Traits:
+        kind = Kind.AVERAGE if is_location or self.follows_shifts() else Kind.SPREAD
+        return replace(
+            self.traits,
+            name=self._estimate.name or "parameter",
+            kind=Kind.QUANTILE if _attempt(self._looks_like_a_quantile) else kind,
+            is_location=is_location,
+            ignores_origin=is_location,
+            feels_distance=not is_location,
+            has_variance=bool(self._variance or self._influence),
+        )
+
+    @property
+    def _functions(self) -> Functions:
+        """From the wrappers, which pickle lambdas too."""
+        variance, influence = (x and x.function.call for x in (self._variance, self._influence))
+        return Functions(self._estimate.function.call, variance, influence, self.traits.is_location)
+
+    def on_pool(self, pool: Pool) -> "FunctionalParameter":
+        return FunctionalParameter(pool, self._functions)
+
+    def shifted(self, offsets: Floats) -> "FunctionalParameter":
+        return FunctionalParameter(shifted(self.pool, offsets), self._functions, self.traits)
+
+    def _set_units(self, probed: Floats) -> None:
+        self.exponent = np.frexp(np.abs(probed).max(axis=0))[1]
+        probed = np.ldexp(probed, -self.exponent)
+        size = np.abs(probed).min(axis=0)
+        gaps = np.diff(np.sort(probed, axis=0), axis=0)
+        real_gaps = np.where(gaps > 16 * EPS * np.abs(probed[1:]), gaps, np.nan)
+        self.scale = np.array([np.nanmedian(g) if (g > 0).any() else 1.0 for g in real_gaps.T])
+        # The function sees uncentred data, so its rounding grows with the size of its values.
+        rounding = 16 * EPS * np.sqrt(self.pool.n_rows) * float((size / self.scale).max())
+        self.precision = 16 * self.pool.precision + min(rounding, COARSEST_PRECISION)
+        observed = self.on_rows(self.pool.rows(self.pool.observed), Moments.ESTIMATE).theta
+        largest = np.abs(observed[..., 0]).max(axis=0)
+        self.scale = capped_scale(self.scale, largest)
+        self.noise = self.precision * self.scale
+
+    def _check_variance_shape(self, shape: tuple[int, ...]) -> None:
+        p = self.dimension
+        if shape != (p, p) and not (p == 1 and shape in ((), (1,))):
+            wanted = "a number" if p == 1 else f"a {p} x {p} covariance matrix"
+            raise ValueError(
+                f"The statistic's variance must return {wanted}; got the shape {shape}."
+            )
+
+    @property
+    def rows_footprint(self) -> int:
+        calls = 0 if self._estimate.takes_blocks else _WORDS_PER_CALL
+        return super().rows_footprint + calls
+
+    def workload(self, moments: Moments) -> Workload:
+        passes = (
+            1 if self.traits.has_variance or moments == Moments.ESTIMATE else self.pool.n_rows // 16
+        )
+        passes = 1 if self._is_abridged(min(self.pool.sizes)) else passes
+        return Workload(super().workload(moments).footprint * max(1, passes))
+
+    def _as_the_user_expects(self, samples: Floats) -> Floats:
+        """A copy in the data's units: [resample, row], with responses last if there are several."""
+        original = np.ldexp(samples, self.pool.exponent[:, None, None])
+        return original[0] if len(original) == 1 else np.moveaxis(original, 0, -1).copy()
+
+    def _theta(self, samples: Floats) -> Floats:
+        if (theta := self._estimate(samples)).shape[1:] != self._estimate.shape:
+            raise ValueError(
+                "The statistic's estimate must return the same shape for every sample."
+            )
+        return np.ldexp(theta.reshape(len(samples), -1), -self.exponent).T
+
+    def estimate(self, samples: Floats, moments: Moments, origin: Floats) -> GroupEstimates:
+        theta = self._theta(self._as_the_user_expects(samples))
+        if moments == Moments.ESTIMATE:
+            return (theta,)
+        original, size = self._as_the_user_expects(samples), samples.shape[-1]
+        if self._variance is not None:
+            return theta, self._pack(self._variance(original), moments)
+        if self._influence is not None:
+            deviations = without_noise(
+                centre_samples(self.influence(samples))[2], 8 * EPS * abs(theta)
+            )
+            return theta, cross_products(deviations, moments) / (size * (size - 1))
+        if self._is_abridged(size):
+            left_out = self._interpolated(original)
+        else:
+            left_out = leave_one_out(self._theta, original)
+        deviations = without_noise(centre_samples(left_out)[2], 8 * EPS * abs(theta))
+        return theta, cross_products(deviations, moments) * ((size - 1) / size)
+
+    def _pack(self, matrices: Floats, moments: Moments) -> Floats:
+        rows, columns = kept_pairs(self.dimension, moments)
+        packed = matrices.reshape(-1, self.dimension, self.dimension)[:, rows, columns]
+        if (packed[:, rows == columns] < 0).any():
+            raise ValueError("The statistic's variance gave a negative value.")
+        return np.ldexp(packed, -self.exponent[rows] - self.exponent[columns]).T
+
+    def _is_abridged(self, size: int) -> bool:
+        return len(self.pool.values) == 1 and size > _MOST_IN_FULL
+
+    def _interpolated(self, samples: Floats) -> Floats:
+        """As `leave_one_out`, for sorted samples. Only some rows are left out.
+
+        What leaving out a row does is a function of its value, so the rest are interpolated.
+        Deleting fixed groups of sorted rows would give every resample the same error of variance.
+        """
+        ranks = _knots(samples.shape[1])
+        known = np.array([self._theta(np.delete(samples, rank, axis=1)) for rank in ranks])
+        return np.array(
+            [
+                [np.interp(x, x[ranks], own) for x, own in zip(samples, component.T, strict=True)]
+                for component in known.swapaxes(0, 1)
+            ]
+        )
+
+    def influence(self, sample: Floats) -> Floats:
+        if self._influence is None:
+            return super().influence(sample)
+        size, d = sample.shape[-1], self.dimension
+        found = self._influence(self._as_the_user_expects(sample.reshape(len(sample), -1, size)))
+        if found.shape[1:] != (size, d) and (found.shape[1:], d) != ((size,), 1):
+            raise ValueError(
+                "The statistic's influence must return a value for each row"
+                f"{f' and each of {d} estimates' * (d > 1)}; got the shape {found.shape[1:]} for "
+                f"{size} rows."
+            )
+        found = np.ldexp(found.reshape(*sample.shape[1:], d), -self.exponent)
+        return np.moveaxis(found, -1, 0)
+
+    @cached_property
+    def has_influences(self) -> bool:
+        is_sound = self.traits.has_variance or self.traits.is_smooth
+        return super().has_influences and is_sound and bool(_attempt(lambda: self.residuals))
+
+    def pooled_influence(self) -> Floats | None:
+        return _attempt(super().pooled_influence) if self.has_influences else None
+
+    def cautions(self, moments: Moments) -> list[Caution]:
+        found, traits = [], self.traits
+        if jackknife_fails(traits, moments):
+            found.append(Caution(JACKKNIFE_FAILS))
+        if traits.is_location or len(self.pool.sizes) == 1:
+            return found
+        if not (of_a_spread := spread_cautions(self.pool)) or not self.follows_shifts():
+            return found + of_a_spread
+        is_apart = of_a_spread[0].doubt is Doubt.DISTANCE
+        if is_apart and (moments == Moments.ESTIMATE or not traits.is_smooth):
+            text = (
+                "The groups lie far apart, so their permutations say little about the estimate's "
+                "error, and intervals can be far too wide. The function behaves like a location: "
+                "pass Functional(..., location=True)."
+            )
+            found.append(Caution(text, Voids.NOTHING))
+        return found
+
+    def follows_shifts(self) -> bool:
+        """Whether adding a constant to a response adds it to the estimate, as for a location."""
+        pool = self.pool
+        if self.dimension != len(pool.values):
+            return False
+        sample = max(pool.samples(), key=np.size)[:, None]
+        steps = pool.spread * np.linspace(1.3, 2.1, self.dimension)
+        both = (self._as_the_user_expects(x) for x in (sample, sample + steps[:, None, None]))
+        if (found := _attempt(lambda: [self._estimate(x) for x in both])) is None:
+            return False
+        before, after = found
+        moves, steps = (after - before).ravel(), np.ldexp(steps, pool.exponent)
+        return bool(np.allclose(moves, steps, 1e-3, 16 * EPS * np.abs(before).max()))
+
+    def _looks_like_a_quantile(self) -> bool:
+        largest = max(self.pool.samples(), key=np.size)
+        thinned = largest[:, None, :: largest.shape[1] // _MOST_PROBED + 1]
+        return is_quantile_like(self._theta, self._as_the_user_expects(thinned)[0])

@@ -1,0 +1,53 @@
+"""The distinct values of a sorted column, and how many of each a group holds."""
+
+import numpy as np
+
+from robustperm._typing import Floats, Integers
+from robustperm.resampling.splits import Splits
+
+
+class Levels:
+    def __init__(self, ordered: Floats) -> None:
+        is_first = np.concatenate([[True], ordered[1:] != ordered[:-1]])
+        self.values = ordered[is_first]
+        self.of_row = np.cumsum(is_first) - 1
+        self.totals = np.bincount(self.of_row).astype(float)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def of_samples(self, rows: list[Integers]) -> tuple[list[Integers], int]:
+        """Each group's ``levels[resample, i]``, and a bound on them.
+
+        The rows of a stratum are ranked among themselves, which takes far fewer levels.
+        """
+        edges = np.cumsum([own.shape[1] for own in rows])
+        if 2 * edges[-1] > len(self):
+            return [self.of_row[own] for own in rows], len(self)
+        levels = self.of_row[np.hstack(rows)]
+        order = levels.argsort(axis=1, kind="stable")
+        ordered = np.take_along_axis(levels, order, 1)
+        ranks = (np.diff(ordered, axis=1, prepend=ordered[:, :1]) > 0).cumsum(axis=1)
+        np.put_along_axis(levels, order, ranks, 1)
+        return np.split(levels, edges[:-1], axis=1), int(edges[-1])
+
+    def count_splits(self, splits: Splits) -> list[Floats]:
+        """``counts[level, split]`` for each of two groups."""
+        first = splits.count_levels(0, self.of_row)
+        return [first, self.totals[:, None] - first]
+
+
+def count_levels(levels: Integers, n_levels: int) -> Floats:
+    """``counts[level, resample]`` of ``levels[resample, i]``."""
+    cells = levels * len(levels) + np.arange(len(levels))[:, None]
+    counts = np.bincount(cells.ravel(), minlength=n_levels * len(levels))
+    return counts.reshape(n_levels, len(levels)).astype(float)
+
+
+def run_starts(ordered: Floats, rounding: Floats, spread: float) -> np.ndarray:
+    """Mark where a new value starts among sorted, computed values that rounding may have parted.
+
+    The gap that counts as a tie stays far below the usual one, so that ties cannot form chains.
+    """
+    tolerance = np.minimum(np.maximum(rounding[1:], rounding[:-1]), spread / (100 * len(ordered)))
+    return np.concatenate([[True], np.diff(ordered) > tolerance])

@@ -1,0 +1,67 @@
+"""Trimmed means."""
+
+import numpy as np
+
+from robustperm._typing import Floats
+from robustperm.statistics.order_statistics import OrderStatisticParameter, Weights
+from robustperm.statistics.pool import Pool
+from robustperm.statistics.traits import Kind, Traits
+from robustperm.statistics.weighted import centred, in_order, mean_between
+
+
+class TrimmedMeanParameter(OrderStatisticParameter):
+    """The variance is Yuen's, from the winsorized sample."""
+
+    def __init__(self, pool: Pool, proportion: float) -> None:
+        self.proportion, name = proportion, f"{100 * proportion:g}% trimmed mean"
+        self.traits = Traits(
+            name, Kind.AVERAGE, is_location=True, ignores_origin=True, is_rescalable=True
+        )
+        super().__init__(pool)
+        for label, size in zip(pool.labels, pool.sizes, strict=True):
+            if size - 2 * self._cut(size) < min(size, 2):
+                raise ValueError(
+                    f"The group {label!r} has too few rows ({size}) for a {name}: "
+                    "two must be left after trimming."
+                )
+
+    def on_pool(self, pool: Pool) -> "TrimmedMeanParameter":
+        return TrimmedMeanParameter(pool, self.proportion)
+
+    def _cut(self, size: int) -> int:
+        return int(size * self.proportion)
+
+    @property
+    def degrees_of_freedom(self) -> Floats:
+        return np.array([size - 2 * self._cut(size) - 1.0 for size in self.pool.sizes])
+
+    def weights(self, size: int) -> Weights:
+        cut = self._cut(size)
+        kept, winsorized = np.zeros(size), np.arange(size).clip(cut, size - cut - 1)
+        kept[cut : size - cut] = 1
+        n_kept = size - 2 * cut
+        spread = np.bincount(winsorized, minlength=size) / size
+        return Weights.of(kept / n_kept, spread, size / (n_kept * max(n_kept - 1, 1)), size // 2)
+
+    def estimate_weighted(
+        self, samples: Floats, shares: Floats, size: Floats
+    ) -> tuple[Floats, Floats]:
+        ordered, edges = in_order(samples, shares)
+        # The rows cut at the whole sizes on either side, interpolated so that nothing jumps.
+        whole, part = np.divmod(size, 1)
+        fewer, more = (np.floor(n * self.proportion + 1e-9) for n in (whole, whole + 1))
+        cut = (fewer + part * (more - fewer)) / size
+        theta = mean_between(ordered, edges, cut, 1 - cut)[..., 0] - self.pool.centre[:, None]
+        low, high = (
+            mean_between(ordered, edges, x, x + 1 / size) for x in (cut, 1 - cut - 1 / size)
+        )
+        kept = size * (1 - 2 * cut)  # Yuen's variance is over kept (kept - 1).
+        stretch = np.sqrt(size * (size - 1) / (kept * np.maximum(kept - 1, 1)))
+        return theta, centred(samples.clip(low, high), shares)[1] * stretch
+
+    def mean_square(self, estimate: Floats, mean: Floats, square: Floats) -> Floats:
+        return square - mean * mean
+
+    def influence_given(self, samples: Floats, ordered: Floats) -> Floats:
+        cut = self._cut(samples.shape[-1])
+        return samples.clip(ordered[..., [cut]], ordered[..., [-cut - 1]])

@@ -1,0 +1,400 @@
+"""Sampling weights and tables of counts, against repeated rows, no weights and statsmodels."""
+
+import itertools
+import pickle
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import robustperm as rp
+from robustperm.plan import Plan
+from robustperm.resampling.counts import CountSplits, hypergeometric
+from robustperm.safeguards.binomial_tails import upper_tail
+from tests.helpers import assert_exact, spy, words
+
+pytestmark = pytest.mark.filterwarnings("ignore::robustperm.RobustPermWarning")
+
+OF_ONE = ["mean", "median", rp.Quantile(0.3), rp.TrimmedMean(0.2), "variance", "wilcoxon"]
+STATISTICS = [*OF_ONE, "ratio", "correlation"]
+
+
+def groups(statistic="mean", **settings):
+    settings = {"n_resamples": 199, "random_state": 0, **settings}
+    return rp.StudentizedPermutationTest(statistic, **settings)
+
+
+def paired(**settings):
+    return rp.PairedPermutationTest(n_resamples=199, random_state=0, **settings)
+
+
+def frame(n=60, k=2, seed=0):
+    rng, row = np.random.default_rng(seed), np.arange(n)
+    x = rng.lognormal(0, 0.5, n)
+    columns = {"y": x + rng.exponential(size=n), "x": x, "w": rng.lognormal(0, 0.7, n)}
+    return pd.DataFrame(columns).assign(g=row % k, s=row // k % 2, c=row // (3 * k) * k + row % k)
+
+
+def formula(statistic):
+    return "y + x ~ g" if statistic in ("ratio", "correlation") else "y ~ g"
+
+
+def assert_same_estimates(found, expected, rtol=1e-8):
+    """A quantile's variance leaves out chances below 1e-21, whose root is under 1e-10."""
+    for name in ("params", "bse", "effect", "effect_se"):
+        np.testing.assert_allclose(getattr(found, name), getattr(expected, name), rtol, 1e-10)
+
+
+def test_published_answers(published):
+    result = groups().fit("re78 ~ treat", published("lalonde"), weights="w")
+    assert [result.effect.item(), result.effect_se.item()] == pytest.approx(
+        [1214.071454, 827.758803]
+    )
+    table = published("ucbadmissions").assign(y=lambda x: x.Admit == "Admitted")
+    for strata, answer in [(None, [0.14164543, 0.0143906]), ("Dept", [-0.0426368, 0.01849438])]:
+        result = groups().fit("y ~ Gender", table, freq_weights="Freq", strata=strata)
+        assert [result.effect.item(), result.effect_se.item()] == pytest.approx(answer, 1e-5)
+
+
+def test_weighted_means_are_least_squares_with_hc2():
+    data = frame(k=3)
+    result = groups().fit("y ~ g", data, weights="w")
+    twin = sm.WLS.from_formula("y ~ C(g)", data, weights=data.w).fit(cov_type="HC2")
+    np.testing.assert_allclose([result.effect, result.effect_se], [twin.params[1:], twin.bse[1:]])
+    result = paired().fit(data.x, data.y, weights=data.w)
+    twin = sm.WLS((data.y - data.x).to_numpy(), np.ones(60), data.w).fit(cov_type="HC2")
+    np.testing.assert_allclose([result.effect, result.effect_se], [twin.params, twin.bse])
+
+
+def weighted_correlation(own, w):
+    c = np.cov(own.y, own.x, aweights=w)
+    return c[0, 1] / np.sqrt(c[0, 0] * c[1, 1])
+
+
+def weighted_chance(data, w):
+    a, b = data.g == 0, data.g == 1
+    wins = (np.sign(np.subtract.outer(data.y[b].to_numpy(), data.y[a].to_numpy())) + 1) / 2
+    return w[b] @ wins @ w[a] / (w[a].sum() * w[b].sum())
+
+
+def difference(of_a_group):
+    return lambda data, w: np.diff([of_a_group(data[data.g == g], w[data.g == g]) for g in (0, 1)])[
+        0
+    ]
+
+
+@pytest.mark.parametrize(
+    ("statistic", "twin"),
+    [
+        ("ratio", difference(lambda own, w: w @ own.y / (w @ own.x))),
+        ("correlation", difference(weighted_correlation)),
+        ("wilcoxon", weighted_chance),
+    ],
+)
+def test_errors_come_from_the_derivative_by_each_weight(statistic, twin):
+    data = frame().round(1).assign(w=frame().w)
+    w, result = data.w.to_numpy(), groups(statistic).fit(formula(statistic), data, weights="w")
+    scores = np.array(
+        [twin(data, w * (1 + h)) - twin(data, w * (1 - h)) for h in 1e-5 * np.eye(60)]
+    )
+    shares = w / data.groupby("g").w.transform("sum")
+    shares = 1 / 30 if statistic == "ratio" else shares  # As with clusters, units count equally.
+    assert result.effect.item() == pytest.approx(twin(data, w))
+    assert result.effect_se.item() == pytest.approx(
+        np.linalg.norm(scores / np.sqrt(1 - shares)) / 2e-5
+    )
+
+
+def test_other_statistics_are_those_of_the_weighted_distribution():
+    data = frame(6000).assign(w=lambda x: np.ceil(x.y))
+    rows = data.loc[data.index.repeat(data.w)]
+    for statistic in ("median", rp.Quantile(0.3), rp.TrimmedMean(0.2)):
+        test = groups(statistic, n_resamples=1)
+        found, expected = test.fit("y ~ g", data, weights="w"), test.fit("y ~ g", rows)
+        np.testing.assert_allclose(found.params, expected.params, 2e-3)
+    expected = [np.cov(own.y, aweights=own.w) for _, own in data.groupby("g")]
+    found = groups("variance", n_resamples=1).fit("y ~ g", data, weights="w")
+    np.testing.assert_allclose(found.params, expected)
+
+
+@pytest.mark.parametrize("statistic", STATISTICS, ids=str)
+@pytest.mark.parametrize("design", [{}, {"strata": "s"}, {"clusters": "c"}, {"k": 3}], ids=str)
+def test_nearly_equal_weights_give_nearly_the_unweighted_numbers(statistic, design):
+    design = dict(design)
+    data, test = frame(k=design.pop("k", 2)), groups(statistic)
+    plain = test.fit(formula(statistic), data, **design)
+    equal = test.fit(formula(statistic), data, weights=np.full(60, 0.3), **design)
+    assert_same_estimates(equal, plain)
+    assert equal.pvalue == plain.pvalue
+    near = test.fit(formula(statistic), data, weights=1 + 1e-4 * data.w, **design)
+    assert near._plan.parameter.pool.units.weights is not None
+    for name in ("params", "effect", "effect_se"):
+        np.testing.assert_allclose(getattr(near, name), getattr(plain, name), 2e-3, 1e-3)
+
+
+@pytest.mark.parametrize("statistic", ["mean", "median", rp.TrimmedMean(0.2)], ids=str)
+def test_nearly_equal_weights_of_pairs(statistic):
+    data, test = frame(10).assign(y=lambda x: x.y - 0.8), paired(statistic=statistic, prepivot=None)
+    test.set_params(n_resamples=9999)
+    near, plain = (test.fit(data.x, data.y, weights=w) for w in (1 + 1e-5 * data.w, None))
+    assert_same_estimates(near, plain, 1e-3)
+    assert near.pvalue == pytest.approx(plain.pvalue, abs=0.05 * (statistic != "mean") + 1e-12)
+
+
+@pytest.mark.parametrize("statistic", ["mean", "median", "wilcoxon"])
+def test_weights_have_no_scale_and_rows_no_order(statistic):
+    data, test = frame().round(1), groups(statistic)
+    expected = test.fit("y ~ g", data, weights="w")
+    for factor in (2.0**-330, 2.0**330):
+        found = test.fit("y ~ g", data[::-1].assign(w=data.w * factor), weights="w")
+        assert_same_estimates(found, expected)
+        assert found.pvalue == expected.pvalue
+
+
+@pytest.mark.parametrize("statistic", ["mean", "median", "wilcoxon"])
+def test_exact_if_response_and_weight_are_exchangeable(statistic):
+    data, test = frame(7), groups(statistic)
+    labels = (np.isin(range(7), first) for first in itertools.combinations(range(7), 3))
+    assert_exact([test.fit(data.y.to_numpy(), x, weights=data.w).pvalue for x in labels])
+
+
+@given(
+    st.lists(st.tuples(st.integers(0, 9), st.integers(1, 2)), min_size=6, max_size=6),
+    st.sampled_from(["mean", "median", "wilcoxon"]),
+)
+def test_counts_give_the_enumerated_test_of_the_repeated_rows(rows, statistic):
+    data = pd.DataFrame(rows, columns=["y", "n"]).assign(g=list("aaabbb"), x=range(6))
+    repeated, test = data.loc[data.index.repeat(data.n)], groups(statistic, n_resamples=9999)
+    found, expected = test.fit("y ~ g", data, freq_weights="n"), test.fit("y ~ g", repeated)
+    assert_same_estimates(found, expected)
+    assert (found.pvalue, found.exact, found.nobs) == (expected.pvalue, True, len(repeated))
+    found, expected = (
+        paired().fit(data.x, data.y, freq_weights=data.n),
+        paired().fit(repeated.x, repeated.y),
+    )
+    assert_same_estimates(found, expected)
+    assert found.pvalue == expected.pvalue
+
+
+def table(k=2):
+    """Over 10,000 rows, with some cells empty, and strata that differ in their groups' shares."""
+    cells = pd.DataFrame(
+        itertools.product(range(k), (0, 1), range(1, 8), (1, 2)), columns=[*"gsyx"]
+    )
+    rates = (
+        400 / k * (1 + 4 * cells.s * (cells.g == 2)) * (1 + cells.s * cells.y * (cells.g == 1) / 99)
+    )
+    cells["n"] = np.random.default_rng(k).poisson(rates * (3 - cells.y / 3)) * (
+        cells.y + cells.s != 7
+    )
+    cells["a"], cells["b"] = np.divmod(cells.g, 2)
+    return cells, cells.loc[cells.index.repeat(cells.n)].reset_index()
+
+
+@pytest.mark.parametrize("statistic", STATISTICS, ids=str)
+@pytest.mark.parametrize(("k", "strata"), [(2, None), (3, "s")])
+def test_a_large_table_has_the_estimates_of_its_rows(statistic, k, strata, monkeypatch):
+    (cells, rows), calls = table(k), spy(monkeypatch, CountSplits, "take")
+    test = groups(statistic, n_resamples=9)
+    found = test.fit(formula(statistic), cells, freq_weights="n", strata=strata)
+    assert calls
+    expected = test.fit(formula(statistic), rows, strata=strata)
+    assert_same_estimates(found, expected, 1e-6)
+    assert found.group_sizes.equals(expected.group_sizes)
+
+
+@pytest.mark.parametrize(
+    ("text", "k", "strata", "compare"),
+    [
+        ("y ~ g", 2, None, "difference"),
+        ("y ~ g", 2, "s", "lift"),
+        ("y ~ g", 3, "s", "difference"),
+        ("y ~ g", 2, None, "standardized"),
+        ("y + x ~ g", 2, None, "difference"),
+        ("y ~ a * b", 4, None, "ratio"),
+    ],
+)
+def test_a_large_table_has_the_test_of_its_rows(text, k, strata, compare, monkeypatch):
+    (cells, rows), calls = table(k), spy(monkeypatch, CountSplits, "take")
+    test = groups(compare=compare, n_resamples=999)
+    found = test.fit(text, cells, freq_weights="n", strata=strata)
+    assert calls
+    expected = test.fit(text, rows, strata=strata)
+    if "*" in text:
+        found, expected = found["a:b"], expected["a:b"]
+    assert found.statistic == pytest.approx(expected.statistic)
+    error = np.hypot(found.pvalue_se, expected.pvalue_se)
+    assert found.pvalue == pytest.approx(expected.pvalue, abs=4 * error + 1e-6)
+    ours, theirs = found.comparisons(), expected.comparisons()
+    for side in ("lower", "upper"):
+        assert (abs(ours[side] - theirs[side]) < 0.5 * theirs["se"]).all()
+    assert pickle.loads(pickle.dumps(found)).comparisons().equals(ours)
+
+
+def test_a_pair_of_a_table_keeps_the_shares_of_the_strata():
+    plan = groups().fit("y ~ g", table(3)[0], freq_weights="n", strata="s")._plan
+    own = plan.one_effect(0, 0).on_its_own_groups()
+    assert len(own.parameter.pool.sizes) == 2
+    assert own.effects[0].item() == pytest.approx(plan.effects[0][0, 0])
+
+
+@pytest.mark.parametrize("totals", [(3, 5), (2, 3, 4), (1, 0, 6, 2)])
+def test_splits_of_counts_are_uniform(totals):
+    drawn = hypergeometric(np.random.default_rng(0), np.tile(totals, (20_000, 1)), 4)
+    kinds, counts = np.unique(drawn, axis=0, return_counts=True)
+    chances = stats.multivariate_hypergeom.pmf(kinds, totals, 4)
+    assert chances.sum() == pytest.approx(1)
+    assert stats.chisquare(counts, 20_000 * chances).pvalue > 0.001
+
+
+def test_splits_beyond_the_range_of_numpy():
+    drawn = hypergeometric(
+        np.random.default_rng(0), np.tile([10**12, 3 * 10**12], (5000, 1)), 10**12
+    )
+    assert (drawn.sum(axis=1) == 10**12).all()
+    assert (
+        stats.kstest((drawn[:, 0] - 2.5e11) / np.sqrt(1e12 * 3 / 16 * 3 / 4), "norm").pvalue > 0.001
+    )
+
+
+@pytest.mark.parametrize("score", [np.sqrt, lambda x: np.floor(x / 1000), lambda x: x**3])
+def test_the_search_among_many_rows_finds_the_first_count(score):
+    tail = upper_tail(score, score(301_000.0), np.ones(1), 10**6, 0.3)
+    assert tail == pytest.approx(stats.binom.sf(300_999, 10**6, 0.3))
+
+
+def two_by_two(a, m, b, n):
+    return pd.DataFrame({"y": [1, 0, 1, 0], "g": list("aabb"), "n": [a, m - a, b, n - b]})
+
+
+@pytest.mark.parametrize("n", [5e8, 5e13])
+def test_a_huge_table_has_the_normal_interval(n):
+    result = groups().fit("y ~ g", two_by_two(0.2 * n, n, 0.2 * n + 2e4, n), freq_weights="n")
+    error = np.sqrt(2 * 0.16 / n)
+    np.testing.assert_allclose((result.conf_int() - 2e4 / n) / error, [[-1.96, 1.96]], 2e-3)
+    assert result.nobs == 2 * n
+
+
+def test_rare_events_among_billions_keep_their_digits():
+    small, large = (
+        n * groups().fit("y ~ g", two_by_two(10, n, 30, n), freq_weights="n").conf_int()
+        for n in (1e6, 1e10)
+    )
+    np.testing.assert_allclose(large, small, 5e-3)
+
+
+@pytest.mark.parametrize("keyword", ["weights", "freq_weights"])
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [([1, 2, -1, 3], "negative"), ([1, np.nan, 1, 3], "missing"), ([0, 0, 0, 0], "are 0")],
+)
+def test_bad_weights_are_refused(keyword, values, message):
+    y, given = np.arange(8.0), {keyword: np.tile(values, 2)}
+    with pytest.raises(ValueError, match=message):
+        groups().fit(y, y % 2, **given)
+    with pytest.raises(ValueError, match=message):
+        paired().fit(y, y**2, **given)
+
+
+def test_one_row_may_not_have_all_the_weight():
+    data = frame().assign(w=lambda x: np.where(x.index == 0, 1e20, 1.0), z=lambda x: x.index % 7)
+    for keywords in ({}, {"covariates": "z"}):
+        with pytest.raises(ValueError, match="of the weights in 0 make up"):
+            groups().fit("y ~ g", data, weights="w", **keywords)
+
+
+def test_few_weighted_events_get_the_score_test_of_their_effective_counts():
+    data = frame(120).assign(
+        y=lambda x: 1.0 * (x.y > 2) * (x.g == 1), w=lambda x: x.w ** (3 - 3 * x.g)
+    )
+    result = groups().fit("y ~ g", data, weights="w")
+    w, risk, opinion = data.w[data.g == 0], result.params[1], result._review.opinion
+    m = w.sum() ** 2 / (w @ w)
+    pooled = 60 * risk / (m + 60)
+    z = risk / np.sqrt(pooled * (1 - pooled) * (1 / m + 1 / 60))
+    assert result.pvalue == pytest.approx(2 * stats.norm.sf(z))
+    assert [opinion.pvalue(x) for x in opinion.bounds(0.05)] == pytest.approx([0.05, 0.05], 1e-4)
+    data.loc[0, "y"] = 1
+    assert "worth only a few rows" in words(groups(compare="ratio").fit("y ~ g", data, weights="w"))
+
+
+def test_fractional_counts_point_to_weights():
+    with pytest.raises(ValueError, match="use weights="):
+        groups().fit("y ~ g", frame(), freq_weights="w")
+
+
+def test_a_statistic_without_a_weighted_form_is_refused_before_resampling(monkeypatch):
+    data, calls = frame(), spy(monkeypatch, Plan, "scorer")
+    for statistic in ("lehmann", "hollander", rp.Functional(np.std)):
+        with pytest.raises(ValueError, match="takes no weights"):
+            groups(statistic).fit("y ~ g", data, weights="w")
+    for statistic in ("signed_rank", "wilcoxon"):
+        with pytest.raises(ValueError, match="takes no weights"):
+            paired(statistic=statistic).fit(data.x, data.y, weights=data.w)
+    assert not calls
+
+
+@pytest.mark.parametrize("kind", ["frame", "formula", "array"])
+def test_the_call_that_a_crosstab_is_shown_runs(kind):
+    rows = frame().assign(cured=lambda x: 1 * (x.y > 2))
+    counts = pd.crosstab(rows.g, rows.cured)
+    counts = counts.to_numpy() if kind == "array" else counts
+    with pytest.raises(TypeError, match="table of counts") as error:
+        groups().fit(*["cured ~ g"] * (kind == "formula"), counts)
+    long, call = re.search(r"long = (.*)\. Then call (fit\(.*?\))", str(error.value)).groups()
+    result = eval(call, {"fit": groups().fit, "long": eval(long, {"pd": pd, "table": counts})})
+    assert_same_estimates(result, groups().fit("cured ~ g", rows))
+
+
+def test_the_summary_has_the_effective_size_and_cautions_of_heavy_rows():
+    data = frame().assign(w=lambda x: np.where(x.index == 0, 29.0, 1.0))
+    with pytest.warns(rp.RobustPermWarning, match="A few rows carry most of the weight"):
+        result = groups().fit("y ~ g", data, weights="w")
+    assert "Effective size: 3.87 in g 0; 30 in g 1" in words(result)
+
+
+@pytest.mark.parametrize(
+    ("test", "formula", "keywords"),
+    [
+        (rp.RegressionPermutationTest(n_resamples=99), "y ~ g * center(x)", {}),
+        (groups(), "y ~ I(x > x.median())", {}),
+        (groups(), "scale(y) ~ g", {}),
+        (groups(), "y ~ g", {"covariates": "C(pd.qcut(x, 2))"}),
+    ],
+)
+def test_a_term_that_would_ignore_the_counts_is_refused(test, formula, keywords):
+    data = frame().assign(n=lambda df: np.ceil(5 * df.x))
+    with pytest.raises(ValueError, match="depends on the other rows"):
+        test.fit(formula, data, freq_weights="n", **keywords)
+
+
+def test_a_term_of_one_row_takes_counts():
+    data, formula = frame().assign(n=np.arange(60) % 4), "np.log(y) ~ I(x > 1)"
+    found = groups().fit(formula, data, freq_weights="n")
+    assert found.pvalue == groups().fit(formula, data.loc[data.index.repeat(data.n)]).pvalue
+
+
+@pytest.mark.parametrize(
+    ("weights", "message"),
+    [
+        (np.r_[np.inf, np.ones(59)], "weight 'w' holds inf at position 0"),
+        (np.array(["a", "b"] * 30), "weight 'w' must hold real numbers"),
+        (np.tile([1e-200, 1], 30), "too small to compute with"),
+    ],
+)
+def test_errors_about_weights_name_them(weights, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        groups().fit("y ~ g", frame().assign(w=weights), weights="w")
+
+
+def test_the_call_that_a_crosstab_of_pairs_is_shown_runs():
+    table = np.array([[30, 12], [3, 20]])
+    with pytest.raises(TypeError, match="table of counts of pairs") as caught:
+        paired().fit(pd.DataFrame(table))
+    call = re.search(r"fit\(.*\)", str(caught.value))[0]
+    assert eval(f"paired().{call}").effect.item() == pytest.approx((12 - 3) / 65)

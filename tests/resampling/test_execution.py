@@ -1,0 +1,169 @@
+"""Seeds, workers, the progress bar, interruption, imports and the compile cache."""
+
+import io
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import joblib
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info
+
+import robustperm as rp
+from robustperm.resampling import progress
+from tests.helpers import fit
+
+RNG = np.random.default_rng(0)
+Y, GROUPS = RNG.exponential(size=3000).round(1), RNG.integers(2, size=3000)
+
+
+def pvalue(y=Y, groups=GROUPS, **settings):
+    settings = {"random_state": 7, "n_bootstrap": 49, "n_resamples": 4999, **settings}
+    return rp.StudentizedPermutationTest(**settings).fit(y, groups).pvalue
+
+
+def python(code, **environment):
+    command = [sys.executable, "-c", code]
+    environment = {**os.environ, **environment}
+    return subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+
+
+@pytest.mark.parametrize("prepivot", [None, "bootstrap"])
+def test_one_seed_gives_one_pvalue(prepivot):
+    expected = pvalue(prepivot=prepivot)
+    for n_jobs in (2, 3, -1, 500):
+        assert pvalue(prepivot=prepivot, n_jobs=n_jobs) == expected
+    for order in (RNG.permutation(len(Y)), np.argsort(Y), np.argsort(-GROUPS)):
+        assert pvalue(Y[order], GROUPS[order], prepivot=prepivot) == expected
+    assert pvalue(groups=1 - GROUPS, prepivot=prepivot) == expected
+    assert pvalue(prepivot=prepivot, random_state=8) != expected
+
+
+@pytest.mark.parametrize("backend", ["loky", "multiprocessing", "threading"])
+def test_any_joblib_backend(backend):
+    with joblib.parallel_config(backend=backend, n_jobs=2):
+        found = pvalue(prepivot="bootstrap")
+    assert found == pvalue(prepivot="bootstrap")
+
+
+def test_fits_inside_threads_agree_and_leave_blas_as_it_was():
+    expected, before = pvalue(), threadpool_info()
+    with ThreadPoolExecutor(4) as pool:
+        assert set(pool.map(lambda _: pvalue(n_jobs=2), range(8))) == {expected}
+    assert threadpool_info() == before
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_a_fit_in_a_forked_process():
+    expected = pvalue(n_jobs=2)
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply_async(pvalue, kwds={"n_jobs": 2}).get(60) == expected
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: None,
+        lambda: np.int64(5),
+        lambda: 2**100,
+        lambda: [1, 2],
+        lambda: np.random.SeedSequence(1),
+        lambda: np.random.PCG64(1),
+        lambda: np.random.default_rng(1),
+        lambda: np.random.RandomState(1),
+    ],
+)
+def test_the_recorded_seed_repeats_the_run(make):
+    first = fit(Y[:20], Y[20:50], random_state=make())
+    assert type(first.seed) is int
+    again = fit(Y[:20], Y[20:50], random_state=first.seed)
+    np.testing.assert_array_equal(again.null_distribution, first.null_distribution)
+
+
+def test_a_seed_sequence_is_not_used_up():
+    sequence = np.random.SeedSequence(1)
+    assert pvalue(random_state=sequence) == pvalue(random_state=sequence)
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize(
+    ("setting", "stream", "delay", "shown"),
+    [
+        (True, io.StringIO, 100, True),
+        (False, Terminal, 0, False),
+        ("auto", Terminal, 0, True),
+        ("auto", Terminal, 100, False),
+        ("auto", io.StringIO, 0, False),
+    ],
+)
+def test_when_the_bar_shows(monkeypatch, setting, stream, delay, shown):
+    monkeypatch.setattr(progress, "_AUTO_DELAY", delay)
+    monkeypatch.setattr(sys, "stderr", stream())
+    pvalue(progress=setting)
+    assert ("/4999" in sys.stderr.getvalue()) == shown
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGINT")
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_ctrl_c_stops_a_fit_that_would_take_hours(n_jobs):
+    code = f"""
+import signal, numpy as np, robustperm as rp
+signal.signal(signal.SIGINT, signal.default_int_handler)
+y = np.random.default_rng(0).normal(size=20_000)
+test = rp.StudentizedPermutationTest(prepivot="bootstrap", n_resamples=9, n_jobs={n_jobs})
+test.fit(y, np.arange(len(y)) % 2)
+try:
+    print("ready", flush=True)
+    test.set_params(n_resamples=10**7).fit(y, np.arange(len(y)) % 2)
+except KeyboardInterrupt:
+    print("stopped")
+"""
+    with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, text=True) as child:
+        try:
+            assert child.stdout.readline() == "ready\n"
+            time.sleep(1)
+            child.send_signal(signal.SIGINT)
+            assert child.communicate(timeout=60)[0] == "stopped\n"
+        finally:
+            child.kill()
+
+
+def test_heavy_packages_load_only_when_used():
+    code = """
+import sys, robustperm as rp
+print(*{"numba", "pandas", "sklearn", "scipy"} & set(sys.modules))
+rp.StudentizedPermutationTest().fit({"a": [1, 2], "b": [3, 5]}).summary()
+print(*{"formulaic", "statsmodels", "matplotlib", "dask"} & set(sys.modules))
+"""
+    assert python(code).stdout.split() == []
+
+
+def test_a_later_process_uses_the_compile_cache(tmp_path):
+    code = """
+import robustperm as rp
+from robustperm.resampling import mask_kernels as k
+rp.StudentizedPermutationTest().fit({"a": range(30), "b": range(40)})
+print(sum(len(f.stats.cache_misses) for f in (k.draw_masks, k.add_masked_sums)))
+"""
+    misses = [python(code, NUMBA_CACHE_DIR=str(tmp_path)).stdout.strip() for _ in range(2)]
+    assert misses == ["2", "0"]
+
+
+def test_works_where_no_cache_folder_is_writable():
+    code = """
+from numba.core import caching
+def refuse(self): raise PermissionError
+caching._CacheLocator.ensure_cache_path = refuse
+import robustperm as rp
+print(rp.StudentizedPermutationTest().fit({"a": [4, 4, 4], "b": [6, 6, 6]}).pvalue)
+"""
+    assert python(code).stdout.strip() == "0.1"
