@@ -8,9 +8,8 @@ the number of clusters for a ratio.
 import numpy as np
 
 from robustperm._jit import kernel, summing_kernel
-from robustperm._typing import Floats, Integers, Words
+from robustperm._typing import Floats, Integers
 from robustperm.designs.clusters import OfUnits
-from robustperm.resampling.splits import Splits, masked_sums
 from robustperm.statistics.base import Parameter, Rows, capped_scale
 from robustperm.statistics.estimates import Estimates, Moments
 from robustperm.statistics.fits import Fit
@@ -75,19 +74,6 @@ def _scores(
             ratio = ratios[c, r]
             for i in range(size):
                 scores[c, r, i] = (y[c, np.uint64(units[r, i])] - ratio * bottoms[i]) * factors[i]
-
-
-@summing_kernel
-def _add_squares(
-    by_word: Words, y: Floats, x: Floats, ratios: Floats, slopes: Floats, squares: Floats
-) -> None:
-    """The second pass of `_ratios`, for the masks ``by_word[:, i]``, many at a time."""
-    for unit in range(len(y)):
-        word, bit = np.uint64(unit >> 6), np.uint64(1) << np.uint64(unit & 63)
-        top, bottom = y[unit], x[unit]
-        for i in range(len(squares)):
-            term = (top - ratios[i] * bottom) ** 2 / max(1 - slopes[i] * bottom, _LEAST_SPARE)
-            squares[i] += term if by_word[word, i] & bit else 0.0
 
 
 class ClusterSums(OfUnits):
@@ -155,16 +141,4 @@ class ClusterSums(OfUnits):
         for own, out in zip(units, found, strict=True):
             _ratios(np.ascontiguousarray(own), self.y[0], self.x, float(self._is_mean), out)
             out[1] *= 1.0 if self._is_mean else own.shape[1] / (own.shape[1] - 1)
-        return Estimates(found[:, :1], found[:, 1:])
-
-    def on_masks(self, splits: Splits) -> Estimates:
-        """As `estimates` of one response and its variance, for all the units as one stratum."""
-        found = np.zeros((len(splits.sizes), 2, len(splits)))
-        (y,), usual = self.y, np.abs(self.x).mean()
-        for masks, size, (ratios, squares) in zip(splits.masks, splits.sizes, found, strict=True):
-            top, bottom = masked_sums(masks, y, self.x)
-            inverse = over(1.0, bottom, size * usual)
-            ratios[:] = top * inverse
-            _add_squares(masks.T.copy(), y, self.x, ratios, self._is_mean * inverse, squares)
-            squares *= inverse * inverse * (1.0 if self._is_mean else size / (size - 1))
         return Estimates(found[:, :1], found[:, 1:])

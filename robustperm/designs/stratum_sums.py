@@ -71,7 +71,7 @@ def _stratified_means(
 
 
 class StratifiedSums(Stratified):
-    """The fast paths of a mean in strata of rows, and of a mean or a ratio of clusters."""
+    """The fast path of a mean in strata, where single observations were assigned."""
 
     inner: ClusterSums
 
@@ -79,8 +79,7 @@ class StratifiedSums(Stratified):
         units = self.units
         if self.dimension > 1 or moments != Moments.VARIANCE or units.counts.min() == 1:
             return False
-        is_of_rows = self.traits.is_linear and not units.are_clusters and units.weights is None
-        return len(units.shares) == 1 or is_of_rows
+        return self.traits.is_linear and not units.are_clusters and units.weights is None
 
     def workload(self, moments: Moments) -> Workload:
         if self._reads_masks(moments):
@@ -90,8 +89,6 @@ class StratifiedSums(Stratified):
     def on_splits(self, splits: Splits, moments: Moments) -> Estimates:
         if not self._reads_masks(moments) or len(splits) == 1:
             return super().on_splits(splits, moments)
-        if len(self.units.shares) == 1:
-            return self.without_noise(self.inner.on_masks(splits))
         by_size = np.argsort(splits.sizes, kind="stable")
         by_word = np.array([splits.masks[g].T for g in by_size[:-1]], order="C")
         counts, found = (

@@ -21,7 +21,6 @@ from robustperm.resampling.scheme import Scheme
 from robustperm.resampling.tails import SortKey, SortKeys, Tolerance, at_least, count_true
 from robustperm.statistics.base import Rows, drawn_rows
 from robustperm.statistics.estimates import Estimates, Moments
-from robustperm.statistics.pooled_draws import on_pooled_draws
 
 
 class Bootstrap(Prepivot):
@@ -48,8 +47,6 @@ class Bootstrap(Prepivot):
         if (settings := (scheme.sizes, n_draws, seed, layer)) not in store:
             store[settings] = SharedDraws(scheme, n_draws, seed, layer, self._prepare, per_draw)
         self._draws = store[settings]
-        is_of_means = isinstance(inner, NoPrepivot) and parameter.is_plain_mean
-        self._is_pooled = is_of_means and self.form.is_pooled and self.moments == Moments.COVARIANCE
 
     def _prepare(self, counts: Integers) -> Any:
         return self._parameter.prepare_draws(counts)
@@ -69,7 +66,7 @@ class Bootstrap(Prepivot):
         # Few splits at a time when the inner layer is costly, so that Ctrl-C is felt.
         per_draw = self.form.footprint + self._inner.workload.footprint // 8
         if self._limits is not None:  # Most splits drop out early, so a block can be longer.
-            least *= 16 if self._is_pooled else 2 if self._singles is None else 4
+            least *= 2 if self._singles is None else 4
         return Workload(footprint + n_draws * per_draw, least)
 
     def within(self, lowest: Floats, highest: Floats) -> "Bootstrap":
@@ -103,7 +100,7 @@ class Bootstrap(Prepivot):
         total, undecided = self._draws.count, np.arange(len(rows[0]))
         sure, possible = np.zeros((2, *own[0].values.shape), np.int64)
         earliest = np.minimum(most, total - fewest).max()  # No split can drop out sooner.
-        growth = 1.3 if screen or self._is_pooled else 2.0  # By what a stage costs to prepare.
+        growth = 1.3 if screen else 2.0  # By what a stage costs to prepare.
         start = 0
         while start < total and len(undecided):
             stop = int(growth * max(start, earliest)) + 16
@@ -148,11 +145,7 @@ class Bootstrap(Prepivot):
 
     def _keys_of_draws(self, rows: Rows, chunks: Iterable[Any]) -> Iterator[SortKeys]:
         """The inner prepivot's keys, [tail, split, draw], a few draws at a time."""
-        if self._is_pooled:
-            draws = on_pooled_draws(self._parameter, rows, chunks)
-        else:
-            draws = self._parameter.on_draws(rows, chunks, self.moments)
-        for drawn in draws:
+        for drawn in self._parameter.on_draws(rows, chunks, self.moments):
             yield self._inner.sort_keys(self.form.value(drawn), drawn, None)
 
 

@@ -8,6 +8,7 @@ Other nulls use a score statistic, with its distribution at the estimates under 
 from abc import abstractmethod
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -24,7 +25,6 @@ from robustperm.safeguards.base import (
     ComputedPValue,
     Opinion,
     PValue,
-    per_side,
     sided_pvalue,
 )
 from robustperm.safeguards.binomial_tails import (
@@ -264,23 +264,23 @@ class OneProportion(Opinion):
 
     def __init__(self, plan: Plan, values: Floats) -> None:
         super().__init__(plan)
-        self._ones, self._zeros = values.sum(), (1 - values).sum()
+        self._events, self._n = round(values.sum()), values.size
 
     def is_exact_at(self, null: Floats) -> bool:
         return True
 
+    def _binomtest(self, alternative: str, probability: float = 0.5) -> Any:
+        from scipy.stats import binomtest  # scipy.stats is slow to import.
+
+        return binomtest(self._events, self._n, probability, alternative)
+
     def pvalues(self, null: Floats) -> list[PValue]:
-        p, ones, zeros = float(np.clip(null.item(), 0, 1)), self._ones, self._zeros
-        greater = special.betainc(ones, zeros + 1, p) if ones else 1.0
-        less = special.betainc(zeros, ones + 1, 1 - p) if zeros else 1.0
+        """Two-sided, it is twice the smaller tail, so that it agrees with the interval."""
+        probability = float(np.clip(null.item(), 0, 1))
+        greater, less = (self._binomtest(side, probability).pvalue for side in ("greater", "less"))
         return [ComputedPValue.of(sided_pvalue(self.plan.alternative, greater, less))]
 
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
-        """Clopper and Pearson's."""
-        alternative, ones, zeros = self.plan.alternative, self._ones, self._zeros
-        level, lower, upper = per_side(alternative, alpha), 0.0, 1.0
-        if ones and alternative != "less":
-            lower = special.betaincinv(ones, zeros + 1, level)
-        if zeros and alternative != "greater":
-            upper = 1 - special.betaincinv(zeros, ones + 1, level)
+        """The Clopper-Pearson interval."""
+        lower, upper = self._binomtest(self.plan.alternative).proportion_ci(1 - alpha)
         return np.full((1, 1), lower), np.full((1, 1), upper)

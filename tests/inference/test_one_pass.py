@@ -9,7 +9,7 @@ from robustperm.inference import inversion
 from robustperm.multitest import comparisons
 from robustperm.multitest.mean_pairs import MeanPairs
 from robustperm.resampling.run import run_test
-from tests.helpers import fit, fit_quietly, skewed_data, spy
+from tests.helpers import fit_quietly, spy
 
 SHAPES = {
     "skewed": lambda rng, n: rng.lognormal(size=n),
@@ -77,19 +77,6 @@ def test_dropping_decided_splits_changes_no_count(shape, settings):
     result = fit_quietly(*groups, prepivot="bootstrap", n_resamples=299, **settings)
     plan = result._plan
     assert result._null.counts == run_test(plan.scheme, plan.scorer(), plan.execution).counts
-
-
-@pytest.mark.parametrize("shape", SHAPES)
-@skewed_data
-def test_pooled_draws_give_the_counts_of_the_groups_own(shape):
-    groups = map(
-        np.column_stack, zip(*(samples(shape, (12, 9, 9), i) for i in range(3)), strict=True)
-    )
-    plan = fit(*groups, form="wilks", prepivot="bootstrap", n_bootstrap=99, n_resamples=1)._plan
-    quick, slow, block = plan.scorer(), plan.scorer(), plan.scheme.take(np.arange(20))
-    assert quick.prepivot._is_pooled
-    slow.prepivot._is_pooled = False
-    np.testing.assert_array_equal(*(x.score(block).sort_keys[0].values for x in (quick, slow)))
 
 
 @pytest.mark.parametrize("function", [np.mean, np.std, lambda x, axis: np.log1p(x).mean(axis)])
