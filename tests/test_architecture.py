@@ -24,6 +24,7 @@ LAYERS = [
     "forms",
     "prepivots",
     "plan",
+    "scaled_plan",
     "safeguards",
     "inference",
     "multitest",

@@ -37,7 +37,7 @@ class AtVisits(Wrapper):
         self._long_rows = order.argsort().reshape(n_visits, -1)  # [visit, subject]
         self.exponent = self.exponent.repeat(n_visits)
         self.scale, self.noise = self.scale.repeat(n_visits), self.noise.repeat(n_visits)
-        self.traits = replace(self.traits, is_per_response=False, is_ratio_of_sums=False)
+        self.traits = replace(self.traits, is_per_response=False)
 
     def around(self, inner: Parameter) -> Parameter:
         return type(self)(inner.on_pool, self.pool, self._visits)

@@ -5,12 +5,15 @@ is (y - R x) / sum x, over the root of 1 less its leverage: x / sum x for a mean
 the number of clusters for a ratio.
 """
 
+from typing import cast
+
 import numpy as np
 
 from robustperm._jit import kernel, summing_kernel
 from robustperm._typing import Floats, Integers
 from robustperm.designs.clusters import OfUnits
 from robustperm.statistics.base import Parameter, Rows, capped_scale
+from robustperm.statistics.capabilities import RatioOfSums
 from robustperm.statistics.estimates import Estimates, Moments
 from robustperm.statistics.fits import Fit
 from robustperm.statistics.pool import COARSEST_PRECISION, EPS, Pool
@@ -85,7 +88,7 @@ class ClusterSums(OfUnits):
         super().__init__(inner, pool)
         units, x = self.units, None
         if y is None:
-            y, x = inner.ratio_terms()
+            y, x = cast(RatioOfSums, inner).ratio_terms()
             y = self._centred_in_strata(y) if x is None else y
         self.y, self._is_mean = units.sums(y), x is None
         self.x = units.mass if x is None else units.sums(x[None])[0]

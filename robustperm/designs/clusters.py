@@ -155,9 +155,6 @@ class ClustersInPlace(Wrapper):
     def shifted(self, offsets: Floats) -> Parameter:
         return self.around(self.inner.shifted(offsets))
 
-    def rescaled(self, factors: Floats) -> Parameter:
-        return self.around(self.inner.rescaled(factors))
-
     def component(self, index: int) -> Parameter:
         return self.around(self.inner.component(index))
 

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from robustperm._typing import Floats, Integers
-from robustperm.designs.wrapper import Wrapper
+from robustperm.designs.wrapper import Wrapper, layers
 from robustperm.resampling.run import Workload
 from robustperm.resampling.splits import Splits
 from robustperm.statistics.base import Parameter, Rows, in_data_units
+from robustperm.statistics.bootstrap import Draws, draws_of
 from robustperm.statistics.derived_pools import combined
 from robustperm.statistics.estimates import (
     Estimates,
@@ -30,16 +31,23 @@ def combine_components(parameter: Parameter, matrix: Floats) -> Parameter:
     return Combination(parameter, matrix)
 
 
+def is_combined(parameter: Parameter) -> bool:
+    """Return whether the components are combinations of those of the named statistic."""
+    return any(isinstance(layer, Combination) and layer.combines for layer in layers(parameter))
+
+
 def one_component(parameter: Parameter, component: int) -> Parameter:
     if parameter.dimension == 1:
         return parameter
-    if parameter.traits.is_per_response or parameter.traits.is_combined:
+    if parameter.traits.is_per_response or is_combined(parameter):
         return parameter.component(component)
     return Combination(parameter, np.eye(parameter.dimension)[:, [component]])
 
 
 class Combination(Wrapper):
     """Combines the estimates, since a difference of medians is no median of differences."""
+
+    combines = True  # False in a subclass whose matrix can be the identity.
 
     def __init__(self, inner: Parameter, matrix: Floats) -> None:
         super().__init__(inner)
@@ -51,8 +59,6 @@ class Combination(Wrapper):
             bounds=(-np.inf, np.inf),
             opinion="Welch",
             is_location=bool(is_location),
-            is_rescalable=False,
-            is_combined=True,
         )
         exponents = np.frexp(matrix)[1] + inner.exponent[:, None]
         self.exponent = np.where(matrix != 0, exponents, exponents.min()).max(axis=0)
@@ -62,10 +68,10 @@ class Combination(Wrapper):
         self.noise = np.abs(self._weights) @ inner.noise
         self._only_selects = bool((np.count_nonzero(matrix, axis=0) == 1).all())
 
-    def _inner_moments(self, moments: Moments) -> Moments:
+    def inner_moments(self, moments: Moments) -> Moments:
         return moments if moments == Moments.ESTIMATE or self._only_selects else Moments.COVARIANCE
 
-    def _combine(self, estimates: Estimates, moments: Moments) -> Estimates:
+    def combine(self, estimates: Estimates, moments: Moments) -> Estimates:
         weights = self._weights
         theta = np.einsum("ci,gi...->gc...", weights, estimates.theta)
         if moments == Moments.ESTIMATE:
@@ -74,7 +80,7 @@ class Combination(Wrapper):
         joint = estimates.joint
         if joint is not None:
             joint = transformed(np.kron(np.eye(len(theta)), weights), joint)
-        if self._inner_moments(moments) < Moments.COVARIANCE:
+        if self.inner_moments(moments) < Moments.COVARIANCE:
             return Estimates(theta, apart, joint=joint)
         full = estimates.covariance[:, packed_positions(weights.shape[1])]
         cov = np.einsum("ci,gij...,ej->gce...", weights, full, weights, optimize=True)
@@ -85,25 +91,13 @@ class Combination(Wrapper):
         return Estimates(theta, cov[:, rows, columns], joint=joint)
 
     def workload(self, moments: Moments) -> Workload:
-        return self.inner.workload(self._inner_moments(moments))
-
-    def draws_workload(self, n_draws: int, moments: Moments) -> Workload:
-        return self.inner.draws_workload(n_draws, self._inner_moments(moments))
+        return self.inner.workload(self.inner_moments(moments))
 
     def on_rows(self, rows: Rows, moments: Moments) -> Estimates:
-        return self._combine(self.inner.on_rows(rows, self._inner_moments(moments)), moments)
+        return self.combine(self.inner.on_rows(rows, self.inner_moments(moments)), moments)
 
     def on_splits(self, splits: Splits, moments: Moments) -> Estimates:
-        return self._combine(self.inner.on_splits(splits, self._inner_moments(moments)), moments)
-
-    def prepare_draws(self, counts: Integers) -> Any:
-        return self.inner.prepare_draws(counts)
-
-    def on_draws(
-        self, rows: Rows, chunks: Iterable[list[Any]], moments: Moments
-    ) -> Iterator[Estimates]:
-        for estimates in self.inner.on_draws(rows, chunks, self._inner_moments(moments)):
-            yield self._combine(estimates, moments)
+        return self.combine(self.inner.on_splits(splits, self.inner_moments(moments)), moments)
 
     def describe(self, moments: Moments) -> tuple[Floats, Floats]:
         errors = np.sqrt(self.on_observed(moments).variance[..., 0])
@@ -117,7 +111,7 @@ class Combination(Wrapper):
         return self.around(self.inner.shifted(offsets @ np.linalg.pinv(self._matrix)))
 
     def estimates(self, moments: Moments) -> Estimates:
-        return self._combine(self.inner.estimates(self._inner_moments(moments)), moments)
+        return self.combine(self.inner.estimates(self.inner_moments(moments)), moments)
 
     def component(self, index: int) -> Parameter:
         return Combination(self.inner, self._matrix[:, [index]])
@@ -139,3 +133,28 @@ class Combination(Wrapper):
     @cached_property
     def residuals(self) -> list[Floats]:
         return [self._weights @ group for group in self.inner.residuals]
+
+
+class _CombinedDraws(Draws):
+    """The bootstrap of the inner statistic, with the components of each draw combined."""
+
+    parameter: Combination
+
+    def __init__(self, parameter: Combination) -> None:
+        super().__init__(parameter)
+        self._inner = draws_of(parameter.inner)
+
+    def workload(self, n_draws: int, moments: Moments) -> Workload:
+        return self._inner.workload(n_draws, self.parameter.inner_moments(moments))
+
+    def prepare(self, counts: Integers) -> Any:
+        return self._inner.prepare(counts)
+
+    def estimates(
+        self, rows: Rows, chunks: Iterable[list[Any]], moments: Moments
+    ) -> Iterator[Estimates]:
+        for estimates in self._inner.estimates(rows, chunks, self.parameter.inner_moments(moments)):
+            yield self.parameter.combine(estimates, moments)
+
+
+draws_of.register(Combination, _CombinedDraws)

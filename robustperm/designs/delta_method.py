@@ -9,11 +9,18 @@ import numpy as np
 
 from robustperm._typing import Booleans, Floats, Integers
 from robustperm.designs.covariates import in_population
+from robustperm.designs.paired_mean import pairs_of
 from robustperm.designs.scales import ODDS, Scale
-from robustperm.designs.wrapper import Wrapper
+from robustperm.designs.wrapper import Wrapper, layers
 from robustperm.inputs.weights import effective_sizes
 from robustperm.resampling.run import Workload
 from robustperm.statistics.base import Parameter, Rows, in_data_units
+from robustperm.statistics.capabilities import (
+    HasCumulants,
+    RatioOfSums,
+    are_two_valued,
+    cumulants_of,
+)
 from robustperm.statistics.estimates import (
     Cumulants,
     Estimates,
@@ -43,8 +50,6 @@ class Compared(Wrapper):
             bounds=(-np.inf, np.inf),
             opinion="Welch",
             is_location=False,
-            is_rescalable=False,
-            is_ratio_of_sums=False,
         )
 
     @abstractmethod
@@ -75,7 +80,7 @@ class Compared(Wrapper):
         return Parameter.effect_range(self, contrasts)
 
 
-class Linked(Compared):
+class Linked(Compared, HasCumulants):
     """The logarithms or logits of the estimates. Those of a negative response lose their sign."""
 
     def __init__(self, inner: Parameter, scale: Scale) -> None:
@@ -111,7 +116,7 @@ class Linked(Compared):
 
     @cached_property
     def cumulants(self) -> Cumulants:
-        own, slopes = self.inner.cumulants, self._slopes[..., 0]
+        own, slopes = cumulants_of(self.inner), self._slopes[..., 0]
         return own._replace(variance=own.variance * slopes**2, third=own.third * slopes**3)
 
 
@@ -200,8 +205,8 @@ def tail_variance(parameter: Parameter) -> float:
     `LogVariances` has a like guard. Only its excess over the kurtosis that is seen counts.
     """
     pool = parameter.base_statistic.pool
-    if parameter.pairs is not None:
-        pool = Pool.from_samples(list(parameter.pairs[:, None]), ())
+    if (pairs := pairs_of(parameter)) is not None:
+        pool = Pool.from_samples(list(pairs[:, None]), ())
     (skewness, kurtosis), n = pool.shapes, np.array(pool.sizes)[:, None]
     unseen = (3 + 3 * skewness**2 - kurtosis).clip(min=0) * (np.abs(skewness) > _SKEWED)
     shares = quotient(pool.variances, pool.variances.sum(axis=0))
@@ -222,7 +227,7 @@ def lacks_a_link(scale: Scale, estimates: Floats) -> Booleans:
 def check_scale(scale: Scale, parameter: Parameter, estimates: Floats, labels: tuple) -> None:
     """``estimates[group, component]`` are in the data's units."""
     traits, values = parameter.traits, parameter.base_statistic.pool.original_values()
-    values = values if parameter.pairs is None else parameter.pairs
+    values = values if (pairs := pairs_of(parameter)) is None else pairs
     instead = "Use compare='difference'."
     if scale.name == "standardized" and not traits.is_linear:
         raise ValueError(f"compare='standardized' is for means; got the {traits.name}. {instead}")
@@ -232,7 +237,11 @@ def check_scale(scale: Scale, parameter: Parameter, estimates: Floats, labels: t
         raise ValueError(f"The {traits.name} belongs to both groups, so it has no ratio. {instead}")
     if scale.link == "logit":
         parts = values if traits.is_linear else estimates
-        is_a_share = traits.bounds == (0.0, 1.0) or traits.is_ratio_of_sums or traits.is_linear
+        is_a_share = (
+            traits.bounds == (0.0, 1.0)
+            or isinstance(layers(parameter)[-1], RatioOfSums)
+            or traits.is_linear
+        )
         if not is_a_share or parts.min() < -1e-12 or parts.max() > 1 + 1e-12:
             raise ValueError(
                 f"An odds ratio compares probabilities, and the {traits.name} of these data is "
@@ -259,7 +268,7 @@ def check_scale(scale: Scale, parameter: Parameter, estimates: Floats, labels: t
             "the response by -1."
         )
     is_void = lacks_a_link(scale, estimates)
-    if is_void.all(axis=0).any() or (is_void.any() and not parameter.are_two_valued().all()):
+    if is_void.all(axis=0).any() or (is_void.any() and not are_two_valued(parameter).all()):
         at = np.unravel_index(is_void.argmax(), is_void.shape)
         raise ValueError(
             f"The {traits.name} is {abs(estimates[at]):.3g} in {labels[at[0]]!r}, so the "

@@ -15,12 +15,13 @@ from robustperm._typing import Booleans, Floats
 from robustperm.designs.wrapper import Wrapper
 from robustperm.resampling.run import Workload
 from robustperm.statistics.base import Parameter
+from robustperm.statistics.capabilities import CanBeProportion, HasCumulants, are_two_valued
 from robustperm.statistics.estimates import Cumulants, Estimates, Moments, quotient
 from robustperm.statistics.fits import Fit
 from robustperm.statistics.pool import Pool
 
 
-class Tabulated(Wrapper):
+class Tabulated(Wrapper, HasCumulants, CanBeProportion):
     def __init__(self, make: Callable[[Pool], Parameter], pool: Pool) -> None:
         assert pool.counts is not None
         k, strata = len(pool.sizes), pool.units
@@ -37,7 +38,6 @@ class Tabulated(Wrapper):
         self.traits = replace(
             self.traits,
             is_location=False,
-            is_rescalable=False,
             feels_distance=False,
             opinion=opinion,
         )
@@ -117,7 +117,7 @@ class Tabulated(Wrapper):
         return quotient(own.third.sum(axis=0), own.variance.sum(axis=0) ** 1.5)
 
     def are_two_valued(self) -> Booleans:
-        return self.inner.are_two_valued() & (self.pool.units is None)
+        return are_two_valued(self.inner) & (self.pool.units is None)
 
     def doubts(self) -> dict[Doubt, Booleans]:
         return {Doubt.TIES: np.array([not self.traits.is_smooth])}

@@ -4,6 +4,8 @@ As in R's lm, a fit leaves out a covariate that is constant in its group, or tha
 explain there. A unit that the fit passes through exactly has no residual, and a score of 0.
 """
 
+from typing import cast
+
 import numpy as np
 
 from robustperm._jit import summing_kernel
@@ -11,6 +13,7 @@ from robustperm._typing import Floats, Integers
 from robustperm.designs.clusters import OfUnits
 from robustperm.designs.covariates import allow_for_slopes
 from robustperm.statistics.base import Parameter, Rows
+from robustperm.statistics.capabilities import RatioOfSums
 from robustperm.statistics.fits import Fit
 from robustperm.statistics.pool import Pool
 
@@ -172,7 +175,7 @@ class LinsMean(OfUnits):
 
     def __init__(self, inner: Parameter, pool: Pool) -> None:
         super().__init__(inner, pool)
-        units, (y, _) = self.units, inner.ratio_terms()
+        units, (y, _) = self.units, cast(RatioOfSums, inner).ratio_terms()
         x = units.covariates
         self.x, self.y = units.sums(x), units.sums(y)
         # Covariates that vary within clusters cost the clusters few degrees of freedom.

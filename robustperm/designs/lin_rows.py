@@ -5,7 +5,6 @@ responses, the data less their effect and the observed assignment, gives t at ev
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -17,20 +16,16 @@ from robustperm.resampling.run import Workload
 from robustperm.resampling.scheme import Scheme
 from robustperm.resampling.splits import Splits, masked_sums
 from robustperm.statistics.base import redone
+from robustperm.statistics.capabilities import HasCurves
 from robustperm.statistics.curves import Curves
 from robustperm.statistics.estimates import Estimates, Moments, kept_pairs, quotient
 
 _FEWEST_ROWS = 5000  # In each group.
 _MOST_LEVERAGE = 0.1  # That a row would have in the smallest group.
 _SMALLEST_SHARE = 2.0**-16  # Of a pooled sum of squares, that a group's fit must leave.
-_NOTE = (
-    "In so large a sample, the test divides the effect by the classical standard error of each "
-    "group's own fit, in the data and in every resample. The standard errors shown are HC2's, "
-    "which prepivot=None also uses in the test."
-)
 
 
-class LinOfRows(Stratified):
+class LinOfRows(Stratified, HasCurves):
     inner: LinsMean
 
     def has_curves(self, scheme: Scheme) -> bool:
@@ -60,10 +55,6 @@ class LinOfSums(LinOfRows):
     At the covariates' pooled mean the rows' weights tend to be equal, so this variance has the
     limit of HC2, however the errors' spread varies. `estimates` still reports HC2.
     """
-
-    def __init__(self, inner: LinsMean) -> None:
-        super().__init__(inner)
-        self.traits = replace(self.traits, note=_NOTE)
 
     @cached_property
     def _basis(self) -> Floats:

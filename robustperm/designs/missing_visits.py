@@ -34,7 +34,7 @@ class MeansWithGaps(Parameter):
     Unless ``adjusts``, the covariates only help to fill the gaps, as so many more visits.
     """
 
-    traits = Traits("mean", Kind.AVERAGE, is_location=True, ignores_origin=True)
+    traits = Traits("mean", Kind.AVERAGE, is_location=True)
 
     def __init__(self, pool: Pool, covariates: Floats, adjusts: bool = True) -> None:
         super().__init__(pool)
@@ -121,7 +121,7 @@ class KeptGaps(Combination):
         inner = means if pool.units is None else Stratified(Clustered(means, pool))
         super().__init__(inner, np.eye(means.dimension) if matrix is None else matrix)
         self._given = matrix
-        self.traits = replace(self.traits, is_combined=matrix is not None)
+        self.combines = matrix is not None
 
     def on_pool(self, pool: Pool) -> Parameter:
         return KeptGaps(pool, self._given)
@@ -143,11 +143,6 @@ class KeptGaps(Combination):
 
 class FlippedScores(FlippedMeans):
     """Flips each subject's pseudo-values: its group's estimates, plus its influence on them."""
-
-    traits = replace(
-        FlippedMeans.traits,
-        exactness="Sign flips are not exact, since the subjects' influences are estimated.",
-    )
 
     def __init__(self, visits: Pool, matrix: Floats) -> None:
         self._visits, self._matrix = visits, matrix

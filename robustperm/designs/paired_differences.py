@@ -29,7 +29,7 @@ class OfDifferences(PairedParameter):
         if not isinstance(inner, GroupwiseParameter) or inner.dimension > 1:
             raise ValueError("A paired test needs a statistic that gives one number of one sample.")
         self._make, self._inner = make, inner
-        self.traits = replace(inner.traits, is_regrouped=False, is_rescalable=False)
+        self.traits = replace(inner.traits, is_regrouped=False)
         rounding = np.ldexp(self.noise, self.exponent - inner.exponent) * inner.traits.is_location
         self.prepared = np.ldexp(self.prepared, self.exponent - inner.pool.exponent)
         self.exponent, self.scale, self.noise = inner.exponent, inner.scale, inner.noise + rounding

@@ -11,6 +11,7 @@ import numpy as np
 
 from robustperm._typing import Floats, Integers, Words
 from robustperm.designs.subject_means import FlippedMeans
+from robustperm.designs.wrapper import layers
 from robustperm.inputs.rounding import with_ties_restored
 from robustperm.inputs.units import Units
 from robustperm.resampling.pairs import PairScheme, SignFlips
@@ -18,6 +19,7 @@ from robustperm.resampling.run import Workload
 from robustperm.resampling.scheme import Requested, Scheme
 from robustperm.resampling.splits import masked_sums, n_words
 from robustperm.statistics.base import Parameter, in_data_units
+from robustperm.statistics.capabilities import HasCurves, HasTextbookTest, TakesBatches, TakesColumn
 from robustperm.statistics.curves import Curves, curves_of_means
 from robustperm.statistics.derived_pools import restore_ties, stored_error
 from robustperm.statistics.estimates import (
@@ -49,7 +51,7 @@ class Sample(NamedTuple):
     null: float = 0.0  # It is taken off the differences.
 
 
-class PairedParameter(Parameter):
+class PairedParameter(Parameter, TakesColumn):
     """It has one group, the pairs, and its pool holds their differences."""
 
     pairs: Floats
@@ -76,7 +78,7 @@ class PairedParameter(Parameter):
     def on_sample(self, sample: Sample) -> PairedParameter:
         return type(self)(sample)
 
-    def on_column(self, values: Floats, codes: Integers, units: Units | None) -> Parameter:
+    def on_column(self, values: Floats) -> Parameter:
         return self.on_sample(self.sample._replace(values=values.reshape(self.pairs.shape)))
 
     def shifted(self, offsets: Floats) -> Parameter:
@@ -94,8 +96,8 @@ class PairedParameter(Parameter):
         return np.zeros((1, n_words(self.pool.n_rows)), np.uint64)
 
 
-class PairedMean(PairedParameter):
-    traits = Traits("mean", Kind.MEAN, is_location=True, is_rescalable=True, is_regrouped=False)
+class PairedMean(PairedParameter, TakesBatches, HasCurves, HasTextbookTest):
+    traits = Traits("mean", Kind.MEAN, is_location=True, is_regrouped=False)
 
     def __init__(self, sample: Sample) -> None:
         super().__init__(sample)
@@ -114,9 +116,6 @@ class PairedMean(PairedParameter):
     def weighted(self, flips: Any, shares: list[Floats], sizes: list[Floats]) -> Fit:
         theta, deviations = centred(self.scheme.resampled(self.prepared, flips)[None], shares[0])
         return Fit(theta[None], [deviations])
-
-    def rescaled(self, factors: Floats) -> Parameter:
-        return self.on_sample(self.sample._replace(values=self.pairs * [[1.0], [factors.item()]]))
 
     def _of(self, differences: Floats, moments: Moments) -> Estimates:
         found = Estimates.stack([estimate_mean(differences[None], moments, np.zeros((1, 1)))])
@@ -164,7 +163,7 @@ class PairedMean(PairedParameter):
         errors = np.linalg.norm(deviations * shares / np.sqrt(np.maximum(1 - shares, EPS)), axis=-1)
         return in_data_units(means, exponent), in_data_units(errors, exponent)
 
-    def textbook(self, scheme: Scheme, requested: Requested, seed: int) -> tuple[Parameter, Scheme]:
+    def textbook(self, requested: Requested, seed: int) -> tuple[Parameter, Scheme]:
         flips = SignFlips(self.pool.n_rows, requested, seed)
         return PairedMean(Sample(self.pairs, flips)), flips
 
@@ -175,3 +174,9 @@ def _with_ties_restored(differences: Floats, rounding: Floats) -> Floats:
     if rounding.any():
         restore_ties(sizes, rounding, sizes.max())
     return np.copysign(sizes, differences)
+
+
+def pairs_of(parameter: Parameter) -> Floats | None:
+    """Return the values (condition, pair) of a statistic of pairs, and None for any other."""
+    statistic = layers(parameter)[-1]
+    return statistic.pairs if isinstance(statistic, PairedParameter) else None

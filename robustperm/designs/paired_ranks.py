@@ -14,6 +14,7 @@ from robustperm.inputs.rounding import with_ties_restored
 from robustperm.resampling.run import Workload
 from robustperm.resampling.splits import unpack_bits
 from robustperm.statistics.base import Parameter
+from robustperm.statistics.capabilities import CanEqualize
 from robustperm.statistics.estimates import Estimates, Moments, centre_samples
 from robustperm.statistics.fits import Fit
 from robustperm.statistics.pool import middle
@@ -74,7 +75,7 @@ def _mean_and_squares(terms: Floats, found: Floats) -> None:
         found[0, i] = terms[0, i] + found[0, i] / len(terms)
 
 
-class PairedProbability(PairedParameter):
+class PairedProbability(PairedParameter, CanEqualize):
     """A chance, with ties counted half. It is one half, plus the mean of a term for each pair."""
 
     traits = Traits(
@@ -124,7 +125,6 @@ class SignedRank(PairedProbability):
     traits = replace(
         PairedProbability.traits,
         name="signed-rank probability",
-        event="two differences have a positive sum",
     )
 
     def __init__(self, sample: Sample) -> None:
@@ -147,9 +147,6 @@ class PairedWilcoxon(PairedProbability):
     traits = replace(
         PairedProbability.traits,
         name="Wilcoxon probability",
-        takes_ordinal=True,
-        event="the one exceeds the other in two pairs drawn at random",
-        exactness="Exact if the two values of each pair are exchangeable, as after a coin toss.",
     )
 
     def __init__(self, sample: Sample) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -14,9 +13,11 @@ from robustperm._typing import Booleans, Floats, Words
 from robustperm.resampling.run import Workload
 from robustperm.resampling.splits import signed_sums, unpack_bits
 from robustperm.statistics.base import Parameter, in_data_units, redone
+from robustperm.statistics.capabilities import CanBeProportion
 from robustperm.statistics.derived_pools import combined, stored_error
 from robustperm.statistics.estimates import (
     TRUSTED_SHARE,
+    Cumulants,
     Estimates,
     Moments,
     centre_samples,
@@ -28,7 +29,7 @@ from robustperm.statistics.pool import EPS, Pool, middle
 from robustperm.statistics.traits import Kind, Traits
 
 
-class FlippedMeans(Parameter):
+class FlippedMeans(Parameter, CanBeProportion):
     """A resample flips the signs of whole rows. The means are measured from 0."""
 
     traits = Traits("mean", Kind.MEAN, is_location=True, is_regrouped=False)
@@ -120,12 +121,6 @@ class ShuffledMeans(FlippedMeans):
     ``visits`` pools the values themselves, and ``matrix[visit, component]`` makes the contrasts.
     """
 
-    traits = replace(
-        FlippedMeans.traits,
-        exactness="Exact only if all values are exchangeable, so with no dependence within "
-        "subjects.",
-    )
-
     def __init__(self, visits: Pool, matrix: Floats) -> None:
         super().__init__(combined(visits, matrix))
         self._visits, self._matrix = visits, matrix
@@ -144,7 +139,7 @@ class ShuffledMeans(FlippedMeans):
 
     def cautions(self, moments: Moments) -> list[Caution]:
         """Shuffling all values gives every group one covariance, which small groups then belie."""
-        if min(self.pool.sizes) >= 50 or not self.cumulants.differ_in_spread().any():
+        if min(self.pool.sizes) >= 50 or not Cumulants.of(self.residuals).differ_in_spread().any():
             return []
         text = (
             "The groups differ in spread, and at these sizes scheme='pooled' can then reject a "

@@ -18,6 +18,7 @@ from robustperm.resampling.counts import CountSplits
 from robustperm.resampling.permutations import Permutations
 from robustperm.resampling.scheme import Requested, Scheme
 from robustperm.statistics.base import Parameter
+from robustperm.statistics.capabilities import RatioOfSums
 from robustperm.statistics.pool import Pool
 
 
@@ -36,7 +37,7 @@ def in_experiment(
         if units.are_clusters:
             return Stratified(lin)
         return LinOfSums(lin) if is_default and suits_sums(lin) else LinOfRows(lin)
-    if statistic.traits.is_ratio_of_sums:
+    if isinstance(statistic, RatioOfSums):
         found: Stratified = StratifiedSums(ClusterSums(statistic, pool))
     else:
         found = Stratified(Clustered(statistic, pool))

@@ -12,6 +12,7 @@ from robustperm.designs.at_visits import AtVisits, ShuffledVisits
 from robustperm.designs.clusters import ClustersInPlace
 from robustperm.designs.combinations import Combination, combine_components
 from robustperm.designs.delta_method import on_scale, pseudo_values
+from robustperm.designs.labels import component_names
 from robustperm.designs.missing_visits import FlippedScores, KeptGaps
 from robustperm.designs.pairs import on_pairs
 from robustperm.designs.scales import DIFFERENCE, Scale
@@ -63,7 +64,7 @@ class Visits:
         at_visits = make if make is Mean else partial(AtVisits, make, visits=self._visits)
         pool = pool_of(data.experiment)
         self.by_cell = KeptGaps(pool) if data.has_gaps else in_experiment(at_visits, pool)
-        self.by_cell.components(Response(data.values, data.responses, data.ordinal))
+        component_names(self.by_cell, Response(data.values, data.responses, data.ordinal))
         self._unadjusted = pool_of(replace(data.experiment, covariates=None))
 
     def of_term(

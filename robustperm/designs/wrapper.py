@@ -1,24 +1,23 @@
 """A statistic inside a design is a statistic again."""
 
 from abc import abstractmethod
-from collections.abc import Hashable
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from robustperm._typing import Floats
-from robustperm.inputs.contrasts import Contrasts
-from robustperm.inputs.design import Response
 from robustperm.statistics.base import Parameter
 from robustperm.statistics.estimates import Estimates, Moments, kept_pairs
 from robustperm.statistics.pool import Pool
+from robustperm.statistics.survival import OfCurve
 
 
 class Wrapper(Parameter):
     """It takes its traits, units and labels from ``inner``."""
 
     def __init__(self, inner: Parameter, pool: Pool | None = None) -> None:
-        self.inner, self.pool, self.pairs = inner, pool or inner.pool, inner.pairs
+        self.inner, self.pool = inner, pool or inner.pool
         self.exponent, self.precision = inner.exponent, inner.precision
         self.scale, self.noise, self.traits = inner.scale, inner.noise, inner.traits
         if self.traits.opinion == "order statistics":  # That test knows no design.
@@ -50,12 +49,6 @@ class Wrapper(Parameter):
     def described(self, found: Estimates) -> tuple[Floats, Floats]:
         return self.inner.described(found)
 
-    def components(self, response: Response) -> tuple[Hashable, ...]:
-        return self.inner.components(response)
-
-    def name_effects(self, contrasts: Contrasts, names: tuple[str, ...]) -> Contrasts:
-        return self.inner.name_effects(contrasts, names)
-
     def effect_range(self, contrasts: Floats) -> tuple[Floats, Floats]:
         return self.inner.effect_range(contrasts)
 
@@ -72,3 +65,13 @@ class Wrapper(Parameter):
                 flat = np.reshape(is_noise, (len(found.joint), -1))
                 found.joint[flat[:, None] | flat] = 0.0
         return found
+
+
+def layers(parameter: Parameter) -> list[Parameter]:
+    """Return the nested designs from the outside in, and last the statistic that they wrap."""
+    return [parameter, *layers(parameter.inner)] if isinstance(parameter, Wrapper) else [parameter]
+
+
+def of_curve(parameter: Parameter) -> OfCurve:
+    """Return the statistic of censored times that these designs wrap."""
+    return cast(OfCurve, layers(parameter)[-1])

@@ -8,7 +8,6 @@ wherever it can be computed at all.
 import numpy as np
 
 from robustperm._typing import Integers
-from robustperm.designs.strata import n_blocks
 from robustperm.forms.base import Form
 from robustperm.forms.maxima import MaxT
 from robustperm.forms.two_way import TwoWayF
@@ -22,7 +21,7 @@ RESIDUAL_DF_PER_EFFECT = 3  # Wald needs more than so many, from blocks or subje
 def form_for_groups(plan: Plan) -> type[Form]:
     if _needs_a_direction(plan):
         return MaxT
-    hypothesis, blocks = plan.hypothesis(plan.parameter), n_blocks(plan.parameter)
+    hypothesis, blocks = plan.hypothesis, plan.observed.n_blocks
     d, is_default = hypothesis.dimension, plan.prepivots.automatic
     if d > 1:
         is_small = is_default and _group_sizes(plan).min() < UNITS_PER_RESPONSE * d
@@ -34,7 +33,7 @@ def form_for_groups(plan: Plan) -> type[Form]:
 def form_for_visits(plan: Plan) -> type[Form]:
     if _needs_a_direction(plan):
         return MaxT
-    hypothesis, sizes = plan.hypothesis(plan.parameter), _group_sizes(plan)
+    hypothesis, sizes = plan.hypothesis, _group_sizes(plan)
     d, is_default = hypothesis.dimension, plan.prepivots.automatic
     has_few = is_default and ((sizes - 1).sum() <= RESIDUAL_DF_PER_EFFECT * d or sizes.min() <= d)
     return TwoWayF if d > 1 and (has_few or not Wald.can_estimate(hypothesis)) else Wald
@@ -42,8 +41,8 @@ def form_for_visits(plan: Plan) -> type[Form]:
 
 def is_singular(plan: Plan) -> bool:
     """Whether the effects' covariance rests on blocks that are no more than the effects."""
-    hypothesis = plan.hypothesis(plan.parameter)
-    return 0 < n_blocks(plan.parameter) <= hypothesis.rank * hypothesis.dimension
+    hypothesis = plan.hypothesis
+    return 0 < plan.observed.n_blocks <= hypothesis.rank * hypothesis.dimension
 
 
 def _needs_a_direction(plan: Plan) -> bool:
@@ -52,4 +51,4 @@ def _needs_a_direction(plan: Plan) -> bool:
 
 def _group_sizes(plan: Plan) -> Integers:
     """The independent units of each group that a contrast involves."""
-    return np.array(plan.parameter.pool.n_units)[plan.contrasts.matrix.any(axis=0)]
+    return np.array(plan.observed.pool.n_units)[plan.contrasts.matrix.any(axis=0)]

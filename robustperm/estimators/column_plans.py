@@ -40,6 +40,7 @@ from robustperm.reporting.layout import Layout
 from robustperm.results.correlation import correlation_layout
 from robustperm.results.paired import paired_layout
 from robustperm.results.regression import regression_layout
+from robustperm.scaled_plan import ScaledPlan
 from robustperm.statistics.table import reader_of
 
 EACH_COLUMN = "each column"
@@ -94,7 +95,9 @@ def as_differences(family: FamilyPlan) -> FamilyPlan:
 
 
 def _check_is_a_difference(plan: Plan, name: str) -> None:
-    if plan.offsets is not None or not (plan.difference is None or plan.is_tested_as_a_difference):
+    if plan.offsets is not None or not (
+        not isinstance(plan, ScaledPlan) or plan.is_tested_as_a_difference
+    ):
         raise ValueError(
             f"On the scale of the {plan.scale.name}, columns that share their resamples can test "
             f"only that groups are equal, with no other value or contrasts. {_AS_A_DICT}"

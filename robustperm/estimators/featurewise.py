@@ -39,11 +39,12 @@ from robustperm.inputs.targets import is_a_table, is_continuous, refuse_unclear_
 from robustperm.multitest.adjustments import STEP_DOWN, adjust_pvalues, check_adjustment
 from robustperm.multitest.column_estimates import ColumnEstimates, FittedFamily
 from robustperm.multitest.column_tests import ColumnTests
-from robustperm.plan import Plan
+from robustperm.plan import Plan, track
 from robustperm.resampling.progress import share, steps
 from robustperm.resampling.tails import TailCounts
 from robustperm.results.featurewise import ColumnTable, FeaturewiseResult
 from robustperm.safeguards.cautions import NEEDS_A_PREPIVOT
+from robustperm.safeguards.checks import check_direction, check_variance
 from robustperm.safeguards.skewness import family_cautions
 from robustperm.statistics.estimates import Moments
 
@@ -235,7 +236,7 @@ class FeaturewiseTest(WrapsATest):
         found = ColumnTable.empty(len(features.names), len(plan.contrasts.labels))
         counts, cautions = [len(each.columns) for each in planned], list[Caution]()
         tested = []
-        with plan.tracked(sum(counts), " columns"):
+        with track(plan, sum(counts), " columns"):
             for columns, template, own_layout, rows, units in steps(planned, counts):
                 tests = ColumnTests(template, features, rows, units)
                 tested.append(FittedFamily(columns, tests, own_layout.sizes))
@@ -249,7 +250,7 @@ class FeaturewiseTest(WrapsATest):
             shown = own.scale.shown_with_errors(*own.effects)
             found.effects[column], found.errors[column] = (x[:, 0] for x in shown)
         cautions += plan.cautions
-        cautions += [] if plan.is_robust else [NEEDS_A_PREPIVOT]
+        cautions += [] if plan.prepivots.make_valid(plan.form) else [NEEDS_A_PREPIVOT]
         cautions += family_cautions(found.is_skewed) if self.adjust else []
         if self.adjust != STEP_DOWN:
             found.adjusted[:] = adjust_pvalues(found.pvalue, self.adjust, alpha)
@@ -307,11 +308,13 @@ class FeaturewiseTest(WrapsATest):
         return plans
 
     def _check(self, plan: Plan) -> None:
-        plan.check_direction()
-        plan.check_variance()
-        if plan.parameter.dimension > 1:
+        check_direction(plan)
+        check_variance(plan)
+        if plan.observed.dimension > 1:
             raise ValueError("FeaturewiseTest needs a statistic that gives one number per group.")
-        if self.adjust == STEP_DOWN and (plan.moments == Moments.ESTIMATE or not plan.is_robust):
+        if self.adjust == STEP_DOWN and (
+            plan.moments == Moments.ESTIMATE or not plan.prepivots.make_valid(plan.form)
+        ):
             raise ValueError(
                 "adjust='max_t' compares studentized statistics across columns, and this test has "
                 "none. Use form='auto', or adjust='holm'."
@@ -342,7 +345,7 @@ def _fill(
     found.statistic[columns], found.oriented[columns] = observed.statistic, observed.oriented
     found.effects[columns], found.errors[columns] = observed.effects, observed.errors
     found.nobs[columns], found.n_sharing[columns] = (
-        tests.template.parameter.pool.n_rows,
+        tests.template.observed.pool.n_rows,
         len(columns),
     )
     found.pvalue[columns] = np.where(is_replaced, observed.opinion, own)

@@ -9,6 +9,7 @@ import numpy as np
 
 from robustperm._caution import Caution
 from robustperm._typing import Integers
+from robustperm.designs.wrapper import of_curve
 from robustperm.exceptions import InputError
 from robustperm.forms.maxima import MaxT
 from robustperm.forms.shares import PearsonChiSquare, form_of_shares
@@ -23,7 +24,6 @@ from robustperm.results.studentized import StudentizedResult
 from robustperm.results.survival import FollowUp, SurvivalResult, SurvivalVisitsResult
 from robustperm.statistics.base import Parameter
 from robustperm.statistics.kaplan_meier import Curve
-from robustperm.statistics.survival import of_curve
 
 
 def for_outcome(plan: Plan, design: Design) -> Plan:
@@ -40,7 +40,7 @@ def for_outcome(plan: Plan, design: Design) -> Plan:
 def _refuse_unmarked_censoring(plan: Plan, design: Design) -> None:
     """Nobody wants the quantile of a yes-or-no column beside that of a time."""
     values, names = design.response.values, design.response.names
-    if plan.parameter.traits.quantile is None or len(values) != 2:
+    if plan.observed.traits.quantile is None or len(values) != 2:
         return
     is_event = [any(np.isin(x, codes).all() for codes in ((0, 1), (1, 2))) for x in values]
     time = is_event.index(False) if sum(is_event) == 1 else None
@@ -72,12 +72,12 @@ def of_shares(plan: Plan, test: Any, design: Design) -> Plan:
             "Leave form and prepivot as they are, or use form='max_t' for the clearest category."
         )
     form = form_of_shares(_makes_all_equal(plan), design.experiment)
-    can_estimate = form is PearsonChiSquare or Wald.can_estimate(plan.hypothesis(plan.parameter))
+    can_estimate = form is PearsonChiSquare or Wald.can_estimate(plan.hypothesis)
     return replace(plan, form_type=form if can_estimate or test.form == "wald" else MaxT)
 
 
 def _makes_all_equal(plan: Plan) -> bool:
-    return plan.hypothesis(plan.parameter).rank == len(plan.parameter.pool.sizes) - 1
+    return plan.hypothesis.rank == len(plan.observed.pool.sizes) - 1
 
 
 def checked(parameter: Parameter, found: FollowUp) -> list[Caution]:

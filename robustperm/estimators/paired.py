@@ -36,7 +36,9 @@ from robustperm.resampling.pairs import (
     resolve_pair_scheme,
 )
 from robustperm.results.paired import PairedResult, PairedWithGaps, paired_layout
+from robustperm.safeguards.checks import check_attainable
 from robustperm.safeguards.rule import fit_plans
+from robustperm.scaled_plan import on_a_scale
 from robustperm.statistics.base import Parameter
 from robustperm.statistics.estimates import Moments
 from robustperm.statistics.pool import Pool
@@ -166,7 +168,7 @@ class PairedPermutationTest(BaseEstimator):
         (n_levels, n), experiment = pairs.values.shape, pairs.experiment
         layout = with_experiment(paired_layout(pairs), experiment)
         layout = layout.with_weights(experiment.weights, np.zeros(n, np.intp))
-        if plan.parameter.traits.is_linear and n_levels == 2:
+        if plan.observed.traits.is_linear and n_levels == 2:
             layout = layout.with_events(
                 pairs.values.ravel(), np.arange(2).repeat(n), np.ones(2 * n)
             )
@@ -234,9 +236,9 @@ def plan_pairs(test: Any, settings: Settings, pairs: Pairs, sorts: bool) -> tupl
     contrasts = _contrast(test, pairs, reference)
     null = None if test.value is None else scale.working(test.value, "value")
     cautions = () if weights is None else tuple(weight_cautions(weights))
-    more = {"scale": scale, "difference": difference, "cautions": cautions}
-    plan = settings.plan(scheme, parameter, contrasts, (pairs.response,), null, **more)
-    plan.check_attainable(plan.null, "value")
+    plan = settings.plan(scheme, parameter, contrasts, (pairs.response,), null, cautions=cautions)
+    plan = on_a_scale(plan, scale, difference)
+    check_attainable(plan, plan.null, "value")
     return plan, reference
 
 

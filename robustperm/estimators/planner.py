@@ -6,6 +6,7 @@ from typing import Any
 
 from robustperm._caution import Caution, Voids
 from robustperm.designs.combinations import combine_components
+from robustperm.designs.labels import component_names, name_effects
 from robustperm.designs.missing_visits import KeptGaps
 from robustperm.designs.scales import resolve_scale
 from robustperm.designs.table import in_experiment, scheme_of
@@ -34,6 +35,7 @@ from robustperm.plan import Plan
 from robustperm.prepivots.edgeworth import Edgeworth
 from robustperm.prepivots.gaussian import Gaussian
 from robustperm.prepivots.table import Prepivots
+from robustperm.safeguards.checks import check_attainable, check_direction, check_sizes
 from robustperm.statistics.base import Parameter
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.table import Functional, ignores_origin, resolve_statistic
@@ -102,7 +104,7 @@ def plan_groups(test: Any, settings: Settings, design: Design) -> Plan:
         plan = replace(plan, cautions=(*plan.cautions, Caution(text, Voids.NOTHING, warns=False)))
     if values is not None:
         null = read_null(values, argument, plan.contrasts, plan.components, plan.scale.working)
-        plan.check_attainable(null, argument)
+        check_attainable(plan, null, argument)
         plan = replace(plan, null=null)
     return _with_form(plan, test, design)
 
@@ -148,12 +150,12 @@ def _plan(
     scheme = scheme_of(pool, settings.n_resamples, settings.seed)
     parameter, components = _parameter(test, settings, design, pool)
     contrasts = replace(
-        parameter.name_effects(contrasts, named_levels(pool.labels, design.groups.name)),
+        name_effects(parameter, contrasts, named_levels(pool.labels, design.groups.name)),
         unclear_reference=contrasts.unclear_reference,
     )
     plan = settings.plan(scheme, parameter, contrasts, components, cautions=cautions)
     try:
-        plan.check_sizes()
+        check_sizes(plan)
     except ValueError as error:
         raise ValueError(f"{error}{if_too_small}") from None
     plan = groups_on_scale(plan, settings.scale, test.response_contrasts is not None)
@@ -167,7 +169,7 @@ def _plan(
 
 def _with_form(plan: Plan, test: Any, design: Design) -> Plan:
     """The last choices, which depend on the hypothesis."""
-    plan.check_direction()
+    check_direction(plan)
     if isinstance(design.response, Categories):
         plan = of_shares(plan, test, design)
     elif test.form == "auto":
@@ -206,7 +208,7 @@ def _parameter(
         parameter = in_experiment(settings.make_parameter, pool, settings.prepivots.automatic)
     else:
         parameter = KeptGaps(pool)
-    names = parameter.components(design.response)
+    names = component_names(parameter, design.response)
     if test.response_contrasts is None:
         return parameter, names
     if parameter.traits.is_two_sample:

@@ -33,7 +33,9 @@ from robustperm.prepivots.gaussian import Gaussian
 from robustperm.resampling.scheme import Scheme
 from robustperm.results.repeated import RepeatedResult, cell_table, repeated_layout
 from robustperm.safeguards.cautions import too_few_subjects
+from robustperm.safeguards.checks import check_attainable
 from robustperm.safeguards.rule import fit_plans
+from robustperm.scaled_plan import on_a_scale
 from robustperm.statistics.base import Parameter
 from robustperm.statistics.estimates import Moments
 from robustperm.statistics.table import for_response, resolve_statistic
@@ -206,7 +208,7 @@ def plan_visits(test: Any, settings: Settings, data: Repeated, visits: Visits) -
         raise ValueError("value needs a design with one effect. For margins, see equivalence().")
     ((name, plan),) = plans.items()
     null = np.full((1, 1), settings.scale.working(float(test.value), "value"))
-    plan.check_attainable(null, "value")
+    check_attainable(plan, null, "value")
     return {name: replace(plan, null=null)}
 
 
@@ -264,7 +266,7 @@ def _of_term(test: Any, settings: Settings, data: Repeated, visits: Visits, term
     first = maximum if test.form == "max_t" else wald
     plan_with = partial(_plan, data, term, test.reference, visits.of_term, maximum)
     plan = plan_with(first, every_pair=False)
-    d, cautions = plan.parameter.dimension, plan.cautions
+    d, cautions = plan.observed.dimension, plan.cautions
     form = form_for_visits(plan) if test.form == "auto" else first.form_type
     if form is TwoWayF and test.scheme != "pooled":
         is_standardized = settings.scale.name == "standardized"  # Its pseudo-values are flipped.
@@ -272,7 +274,7 @@ def _of_term(test: Any, settings: Settings, data: Repeated, visits: Visits, term
         two_way = replace(wald, form_type=TwoWayF)
         return _plan(data, term, test.reference, resampled, maximum, two_way, every_pair=False)
     if form is not MaxT:
-        if Wald.can_estimate(plan.hypothesis(plan.parameter)):
+        if Wald.can_estimate(plan.hypothesis):
             return plan
         cautions = (too_few_subjects(d),)
     # Between two visits other than the reference, a side would have no direction.
@@ -324,13 +326,8 @@ def _of_contrasts(
     plan = settings.plan(
         scheme, parameter, between, within.labels, every_pair=wider if within.every_pair else None
     )
-    return replace(
-        plan,
-        within=within.matrix,
-        printed_components=within.printed,
-        scale=scale,
-        difference=difference,
-    )
+    plan = replace(plan, within=within.matrix, printed_components=within.printed)
+    return on_a_scale(plan, scale, difference)
 
 
 def _contrasts(

@@ -12,6 +12,7 @@ from robustperm.designs.delta_method import (
 )
 from robustperm.designs.scales import DIFFERENCE, Scale
 from robustperm.plan import Plan
+from robustperm.scaled_plan import ScaledPlan, on_a_scale
 from robustperm.statistics.base import Parameter
 
 
@@ -29,7 +30,7 @@ def checked_scale(scale: Scale, parameter: Parameter, labels: tuple) -> Scale:
 
 
 def groups_on_scale(plan: Plan, scale: Scale, has_response_contrasts: bool) -> Plan:
-    if (scale := checked_scale(scale, plan.parameter, plan.parameter.pool.labels)) == DIFFERENCE:
+    if (scale := checked_scale(scale, plan.parameter, plan.observed.pool.labels)) == DIFFERENCE:
         return plan
     if has_response_contrasts:
         raise ValueError(
@@ -40,17 +41,17 @@ def groups_on_scale(plan: Plan, scale: Scale, has_response_contrasts: bool) -> P
         return replace(plan, scale=scale)
     if plan.form_type.is_pooled:
         raise ValueError("A form that pools variances compares differences. Use form='wald'.")
-    return replace(plan, parameter=parameter, difference=plan.parameter, scale=scale)
+    return on_a_scale(replace(plan, parameter=parameter), scale, plan.parameter)
 
 
 def check_empty_cells(plan: Plan) -> None:
     """A pair of groups may have a ratio of 0 or infinity, but other contrasts need logarithms."""
-    if plan.difference is None or plan.has_the_signs_of_differences:
+    if not isinstance(plan, ScaledPlan) or plan.has_the_signs_of_differences:
         return
     estimates = without_rounding(plan.difference)
     if (is_void := lacks_a_link(plan.scale, estimates).any(axis=1)).any():
         raise ValueError(
-            f"All the rows of {plan.parameter.pool.labels[is_void.argmax()]!r} have the same "
+            f"All the rows of {plan.observed.pool.labels[is_void.argmax()]!r} have the same "
             f"outcome, so its {plan.scale.link} is infinite, and so is any average over it. "
             "Compare the cells in pairs, as in 'y ~ a:b' with comparisons(), or use "
             "compare='difference'."

@@ -272,7 +272,7 @@ class StudentizedPermutationTest(BaseEstimator):
         )
         if (
             len(design.response.names) == 1
-            and next(iter(plans.values())).as_a_difference.parameter.traits.is_linear
+            and next(iter(plans.values())).as_a_difference.observed.traits.is_linear
         ):
             counts = design.experiment.counts(len(design.groups))
             layout = layout.with_events(design.response.values[0], design.groups.codes, counts)

@@ -12,6 +12,7 @@ from robustperm.inputs.weights import with_rows_repeated
 from robustperm.plan import Plan
 from robustperm.prepivots.edgeworth import Edgeworth
 from robustperm.resampling.ties import TiedPermutations
+from robustperm.scaled_plan import ScaledPlan
 from robustperm.statistics.estimates import Moments
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.tied_mean import TiedMean, long_runs
@@ -53,6 +54,6 @@ def with_ties_counted(plan: Plan) -> Plan:
     if not (runs := long_runs(own)) or prepivots.counts(plan.form):
         return plan
     scheme = TiedPermutations(own.pool.sizes, runs, plan.scheme.budget, prepivots.seed)
-    if plan.difference is None:
+    if not isinstance(plan, ScaledPlan):
         return replace(plan, scheme=scheme, parameter=TiedMean(own.pool))
     return replace(plan, scheme=scheme, difference=TiedMean(own.pool))

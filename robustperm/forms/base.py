@@ -108,8 +108,6 @@ class Hypothesis:
 
     def pooled(self, covariance: Floats) -> Floats:
         """The covariance of one row, if all groups shared it. For means, the usual pooled one."""
-        if len(covariance) < len(self.parameter.pool.sizes):  # It was pooled as it was made.
-            return covariance[0]
         sizes = np.array(self.parameter.pool.sizes, float)
         return combine((sizes * (sizes - 1) / (sizes - 1).sum())[None], covariance)[0]
 

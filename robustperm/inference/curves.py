@@ -9,6 +9,8 @@ from robustperm._typing import Floats
 from robustperm.plan import Plan
 from robustperm.resampling.tails import TAIL_SIGNS, Tail
 from robustperm.safeguards.search import PRECISION, Bracket, bracket, round_number
+from robustperm.scaled_plan import ScaledPlan
+from robustperm.statistics.capabilities import HasCurves
 from robustperm.statistics.curves import Curves
 
 _LONGEST_STRIDE = 300  # Further out, the curves' rounding could decide.
@@ -17,10 +19,10 @@ _LONGEST_STRIDE = 300  # Further out, the curves' rounding could decide.
 def has_curves(plan: Plan) -> bool:
     """Whether the test ranks resamples by t itself, and the data's t is finite."""
     if (
-        not plan.parameter.has_curves(plan.scheme)
+        not (isinstance(plan.parameter, HasCurves) and plan.parameter.has_curves(plan.scheme))
         or plan.null.size > 1
         or not plan.form.is_pivotal
-        or plan.difference
+        or isinstance(plan, ScaledPlan)
     ):
         return False
     return not plan.prepivots.changes(plan.form) and 0 < plan.effects[1].item() < math.inf

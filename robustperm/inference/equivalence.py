@@ -6,14 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from robustperm.inference.intervals import Intervals, resampled_intervals
-from robustperm.plan import Plan, own_test
+from robustperm.plan import Plan, separate_test, track
 from robustperm.resampling.progress import steps
 from robustperm.safeguards.base import PValue
+from robustperm.safeguards.checks import check_attainable
 from robustperm.safeguards.rule import Review, reported, review
 
 
 def _own_tests(plan: Plan) -> Iterator[Plan]:
-    return (own_test(plan, *place) for place in np.ndindex(plan.null.shape))
+    return (separate_test(plan, *place) for place in np.ndindex(plan.null.shape))
 
 
 def _one_sided(plan: Plan) -> Iterator[tuple[Plan, Plan]]:
@@ -23,20 +24,20 @@ def _one_sided(plan: Plan) -> Iterator[tuple[Plan, Plan]]:
 
 def two_one_sided_tests(plan: Plan, low: float, high: float) -> list[tuple[PValue, PValue]]:
     """All must reject, so no adjustment for their number is needed."""
-    plan.check_attainable(np.array([[low, high]]), "Each margin")
+    check_attainable(plan, np.array([[low, high]]), "Each margin")
     sides = [
         replace(side, null=np.full((1, 1), margin))
         for pair in _one_sided(plan)
         for side, margin in zip(pair, (low, high), strict=True)
     ]
-    with plan.tracked():
+    with track(plan):
         pvalues = [reported(side) for side in steps(sides)]
     return list(zip(pvalues[::2], pvalues[1::2], strict=True))
 
 
 def margin_reviews(plan: Plan, low: float, high: float) -> list[Review]:
     """The doubts about each effect's test at a margin that is not the value of no effect."""
-    margin = np.full((1, 1), high if low == plan.parameter.traits.no_effect else low)
+    margin = np.full((1, 1), high if low == plan.observed.traits.no_effect else low)
     return [review(replace(side, null=margin)) for side in _own_tests(plan)]
 
 
@@ -44,7 +45,7 @@ def equivalence_bounds(
     plan: Plan, margins: tuple[float, float], pvalues: list[tuple[PValue, PValue]], alpha: float
 ) -> Intervals:
     """Each effect's one-sided bounds, side by side."""
-    with plan.tracked():
+    with track(plan):
         pairs = [
             [
                 resampled_intervals(side, alpha).agreeing(side, margin, own.pvalue, alpha)

@@ -13,12 +13,13 @@ from robustperm._options import confidence_level
 from robustperm._typing import Booleans, Floats
 from robustperm.inference.critical import critical_values
 from robustperm.inference.inversion import inverted_bounds
-from robustperm.plan import Plan
+from robustperm.plan import Plan, as_a_maximum
 from robustperm.resampling.tails import Tail
 from robustperm.safeguards.base import open_ended, per_side
 from robustperm.safeguards.cautions import shift_cautions
 from robustperm.safeguards.rule import Review, reported, review
 from robustperm.safeguards.wider_errors import wider_errors
+from robustperm.scaled_plan import ScaledPlan, is_rescaled
 from robustperm.statistics.base import in_data_units
 from robustperm.statistics.estimates import Moments
 
@@ -71,15 +72,15 @@ def resampled_intervals(plan: Plan, alpha: float) -> Intervals:
     method = heading(plan, alpha)
     found, has_no_error = review(plan), False
     wider = None if found.stands_alone else wider_errors(plan, None)
-    if plan.difference is not None:  # No effect has a test of its own, unlike all other values.
+    if isinstance(plan, ScaledPlan):  # No effect has a test of its own, unlike all other values.
         found = review(replace(plan, null=plan.null + 1.0))
-        if not (found.stands_alone or (plan.is_rescaled and plan.null.size == 1)):
+        if not (found.stands_alone or (is_rescaled(plan) and plan.null.size == 1)):
             return resampled_intervals(plan.on_its_link, alpha)
     is_alone = found.opinion is not None and found.opinion.bounds_alone
     if found.opinion is not None and is_alone:
         lower, upper = found.opinion.bounds(alpha)
         method += f"the values that {found.opinion.inverted} does not reject"
-    elif plan.null.size == 1 and (plan.parameter.traits.is_location or plan.is_rescaled):
+    elif plan.null.size == 1 and (plan.observed.traits.is_location or is_rescaled(plan)):
         lower, upper = (np.full((1, 1), bound) for bound in inverted_bounds(plan, alpha))
         method += "the values that this test does not reject"
     elif plan.null.size == 1 and plan.effects[1] == 0 and (n_draws := _disjoint_draws(plan)):
@@ -101,7 +102,7 @@ def resampled_intervals(plan: Plan, alpha: float) -> Intervals:
     low, high = plan.effect_range()
     intervals = Intervals(lower.clip(low, high), upper.clip(low, high), method, caveat)
     if is_alone:  # No effect has a resampling test of its own.
-        for value in np.unique([plan.parameter.traits.no_effect, plan.null.item()]):
+        for value in np.unique([plan.observed.traits.no_effect, plan.null.item()]):
             at = replace(plan, null=np.full((1, 1), value))
             # Zeros and ones are a proportion for a null between them, but differences for 0.
             if type(review(at).opinion) is type(review(plan).opinion):
@@ -111,10 +112,10 @@ def resampled_intervals(plan: Plan, alpha: float) -> Intervals:
 
 def _disjoint_draws(plan: Plan) -> int:
     """How many independent values of a bounded U-statistic's kernel the data hold; else 0."""
-    statistic = plan.parameter.base_statistic
+    statistic = plan.observed.base
     if not statistic.traits.degree or np.isinf(statistic.traits.bounds).any():
         return 0
-    return min(plan.parameter.pool.n_units) // statistic.traits.degree
+    return min(plan.observed.pool.n_units) // statistic.traits.degree
 
 
 def _hoeffding_bounds(plan: Plan, n_draws: int, alpha: float) -> tuple[Floats, Floats]:
@@ -147,7 +148,7 @@ def caveat_of(found: Review, lower: Floats, upper: Floats, alpha: float) -> str:
     needed = [lower] * (plan.alternative != "less") + [upper] * (plan.alternative != "greater")
     if np.isinf(needed).any():
         if plan.scale.link and plan.critical_rank(alpha):
-            name = plan.parameter.traits.name
+            name = plan.observed.traits.name
             return _NEAR_ZERO.format(name, " or 1" * (plan.scale.link == "logit"))
         if _is_on_a_line(plan):
             return _ON_A_LINE
@@ -160,18 +161,18 @@ def caveat_of(found: Review, lower: Floats, upper: Floats, alpha: float) -> str:
         return text + _enough_units(plan, alpha)
     if not found.stands_alone and (enough := _enough_units(plan, alpha)):
         return f"The samples are too small for the test to reject at {alpha:g}.{enough}"
-    if plan.parameter.traits.is_location:
-        return "".join(texts(found.unanswered(shift_cautions(plan.parameter))))
+    if plan.observed.traits.is_location:
+        return "".join(texts(found.unanswered(shift_cautions(plan.observed))))
     return ""
 
 
 def _is_on_a_line(plan: Plan) -> bool:
     """Pearson's correlation is the one bounded parameter whose test is inverted."""
-    parameter = plan.parameter
+    traits = plan.observed.traits
     return (
-        parameter.traits.is_location
-        and not parameter.traits.is_linear
-        and np.abs(plan.effects[0]).max() > parameter.traits.bounds[1] - 1e-12
+        traits.is_location
+        and not traits.is_linear
+        and np.abs(plan.effects[0]).max() > traits.bounds[1] - 1e-12
     )
 
 
@@ -191,17 +192,17 @@ def _enough_units(plan: Plan, alpha: float) -> str:
     else:
         return ""
     by_t = f" A t test can reject with fewer only by assuming normal {assumed}."
-    return text + by_t * (plan.parameter.traits.name == "mean")
+    return text + by_t * (plan.observed.traits.name == "mean")
 
 
 def _maximum(plan: Plan) -> Plan:
     """The test of the most extreme effect. Locations are first aligned, so that its null holds."""
     null = (
         plan.effects[0]
-        if plan.parameter.traits.is_location
+        if plan.observed.traits.is_location
         else plan.with_contrasts(plan.contrasts).null
     )
-    return replace(plan.as_a_maximum(), null=null)
+    return replace(as_a_maximum(plan), null=null)
 
 
 def _from_quantiles(plan: Plan, maximum: Plan, alpha: float) -> tuple[Floats, Floats]:

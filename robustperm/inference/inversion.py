@@ -24,11 +24,11 @@ _LONGEST_STRIDE = 1e9
 def inverted_bounds(plan: Plan, alpha: float) -> tuple[float, float]:
     rank, tails = plan.critical_rank(alpha), plan.form.tails
     guess, bounds = first_guess(plan.alternative, alpha), [-math.inf, math.inf]
-    curves, parameter = None, plan.parameter
+    curves = None
     if rank and has_curves(plan):
         # The test's own standard error, which need not be the one that is reported.
-        error = plan.hypothesis(parameter).errors(parameter.on_observed(plan.moments)).ravel()
-        estimate = plan.effects[0].item(), in_data_units(error, parameter.exponent).item()
+        error = plan.hypothesis.errors(plan.observed.as_tested(plan.moments)).ravel()
+        estimate = plan.effects[0].item(), in_data_units(error, plan.observed.exponent).item()
         with share(0.9):
             curves = in_errors(plan.curves, error)
     searched = replace(plan, prepivots=plan.prepivots.sharing_draws())
@@ -37,7 +37,7 @@ def inverted_bounds(plan: Plan, alpha: float) -> tuple[float, float]:
         if curves is not None:
             settings = plan.form.tolerance.relative, rank, guess
             bound = curve_bound(curves, estimate, tails[index], side, *settings)
-        if plan.parameter.traits.opinion == "score":
+        if plan.observed.traits.opinion == "score":
             bound = flipped_bound(plan, side, index, alpha)
         elif math.isinf(bound):
             bound = _Search(searched, index, side, rank).bound(guess)
@@ -70,7 +70,7 @@ class _Search:
     def __init__(self, plan: Plan, tail: int, sign: int, rank: int) -> None:
         self._plan, self._tail, self._rank = plan, tail, rank
         self._effect, error = (values.item() for values in plan.effects)
-        fallback = np.ldexp(plan.parameter.scale, plan.parameter.exponent).item()
+        fallback = np.ldexp(plan.parameter.scale, plan.observed.exponent).item()
         self._step = sign * (error if error > 0 else fallback or 1.0)  # The error may be NaN.
         self._n_kept = min(2 * rank + 32, plan.scheme.count)
         self._contenders: Integers = np.empty(0, np.intp)

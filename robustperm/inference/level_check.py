@@ -10,11 +10,12 @@ import numpy as np
 from robustperm._typing import Floats
 from robustperm.forms.maxima import Difference
 from robustperm.forms.shares import PearsonChiSquare
-from robustperm.plan import Plan
+from robustperm.plan import Plan, with_textbook_scheme
 from robustperm.prepivots.table import Prepivots
 from robustperm.resampling.repetition import repeat
 from robustperm.resampling.workers import Execution
 from robustperm.safeguards.rule import reported, review
+from robustperm.statistics.capabilities import CanEqualize
 from robustperm.statistics.pool import Pool
 
 _MOST_TRIES = 100
@@ -26,7 +27,7 @@ def simulate_level(
     """``pvalues[test, data set]``: this test's, then the plain, unstudentized one's."""
     # Two-valued groups cannot be shifted, but drawing them all from the pool makes them equal.
     plan = plan.tested
-    pool = plan.parameter.pool
+    pool = plan.observed.pool
     is_pooled = plan.offsets is None and len(pool.sizes) > 1 and pool.counts is None
     if is_pooled and (plan.form_type is PearsonChiSquare or review(plan).stands_alone):
         experiment = partial(_both_pvalues, plan, _from_the_pool, n_resamples)
@@ -40,7 +41,7 @@ def _with_a_true_null(plan: Plan) -> Plan:
 
     For a location the second step does it all, since the test shifts the groups by its null.
     """
-    if not plan.parameter.traits.is_location and plan.offsets is None:
+    if isinstance(plan.parameter, CanEqualize) and plan.offsets is None:
         parameter, are_equal = plan.parameter.equalized()
         plan = replace(plan, parameter=parameter)
         if are_equal:
@@ -62,9 +63,8 @@ def _both_pvalues(
         execution=Execution(),
         every_pair=None,
     )
-    parameter, scheme = drawn.parameter.textbook(drawn.scheme, n_resamples, seed)
-    plain = replace(drawn.all_pairs(), parameter=parameter, scheme=scheme, prepivots=Prepivots())
-    plain = replace(plain, form_type=Difference)
+    plain = with_textbook_scheme(drawn, n_resamples, seed).all_pairs()
+    plain = replace(plain, prepivots=Prepivots(), form_type=Difference)
     if plain.null.size > 1:  # Only the studentized maximum has sides.
         plain = replace(plain, alternative="two-sided")
     return [reported(drawn).pvalue, plain.run().counts.pvalue]
@@ -79,6 +79,6 @@ def _redrawn(plan: Plan, rng: np.random.Generator) -> Plan:
 
 
 def _from_the_pool(plan: Plan, rng: np.random.Generator) -> Plan:
-    pool = plan.parameter.pool
+    pool = plan.observed.pool
     drawn = [rng.choice(pool.original_values(), size, axis=1) for size in pool.sizes]
     return replace(plan, parameter=plan.parameter.on_pool(Pool.from_samples(drawn, pool.labels)))

@@ -9,7 +9,7 @@ import numpy as np
 from robustperm._options import check_choice
 from robustperm._typing import Floats, Integers
 from robustperm.forms.maxima import Maximum
-from robustperm.plan import Plan
+from robustperm.plan import Plan, as_a_maximum
 from robustperm.prepivots.scorer import ParameterScorer
 from robustperm.resampling.run import map_blocks
 from robustperm.resampling.tails import SortKeys, Tail, at_least, count_true, orient
@@ -58,14 +58,14 @@ def step_down(plan: Plan, raw: Floats) -> Floats:
     """
     if raw.size == 1:
         return raw
-    plan = plan.as_a_maximum()
+    plan = as_a_maximum(plan)
     plan = replace(plan, prepivots=plan.prepivots.sharing_draws())
     form = plan.form
     assert isinstance(form, Maximum)
     z = form.standardize(plan.scorer().observed()[0]).ravel()
     tail = Tail.ABSOLUTE if plan.alternative == "two-sided" else form.tails[0]
     rising = orient(z, (tail,))[0].argsort(kind="stable")
-    scorer = plan.scorer_of(form.successive(rising))
+    scorer = plan.scorer(plan.prepivots.bind(form.successive(rising), plan.scheme))
     count = partial(_count_reached, scorer, scorer.score_observed().sort_keys)
     reached = sum(map_blocks(count, plan.scheme, scorer.workload, plan.execution))
     adjusted = np.empty(raw.size)

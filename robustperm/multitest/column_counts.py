@@ -135,11 +135,11 @@ class ManyColumns(Counter):
     def __init__(self, batch: Batch, tie_thresholds: Floats) -> None:
         super().__init__(batch, tie_thresholds)
         plan, self._is_two_valued = batch.plan, batch.is_two_valued
-        self._plan, form, pool = plan, plan.form, plan.parameter.pool
+        self._plan, form, pool = plan, plan.form, plan.observed.pool
         self.workload = plan.parameter.workload(form.moments)
         self._statistics: Callable[[Splits], Floats] = self._from_estimates
         if (
-            plan.parameter.is_plain_mean
+            plan.observed.is_plain_mean
             and len(pool.sizes) == 2
             and form.is_signed
             and len(pool.values) >= _FEWEST_FOR_A_PRODUCT
@@ -147,7 +147,7 @@ class ManyColumns(Counter):
             self._statistics = ColumnMeans(pool, np.sign(plan.contrasts.matrix[0, 1]))
             self.workload = Workload(3 * len(pool.values) + pool.n_rows, at_least=512)
         self._signs, self._both_signs = signs_of(form.tails)
-        if not plan.parameter.traits.is_regrouped:
+        if not plan.observed.traits.is_regrouped:
             observed = form.key(form.value(plan.parameter.on_observed(form.moments))).values
         else:
             sums = None if self._irregular is None else self._irregular.sums(pool.observed)
@@ -192,8 +192,8 @@ class FlippedColumns(Counter):
     """
 
     def __init__(self, batch: Batch, tie_thresholds: Floats) -> None:
-        form, x = batch.plan.form, batch.plan.parameter.pool.values
-        n, slack = x.shape[1], batch.plan.parameter.pool.arithmetic_precision / 256
+        form, x = batch.plan.form, batch.plan.observed.pool.values
+        n, slack = x.shape[1], batch.plan.observed.pool.arithmetic_precision / 256
 
         def as_a_ratio(t: Floats) -> Floats:
             t = t.clip(-1e100, 1e100)

@@ -6,6 +6,7 @@ import numpy as np
 
 from robustperm._typing import Floats, Integers
 from robustperm.inference.intervals import Intervals
+from robustperm.multitest.column_parameters import is_undefined
 from robustperm.multitest.column_tests import ColumnTests
 from robustperm.multitest.comparisons import Comparisons
 from robustperm.plan import Plan
@@ -56,7 +57,7 @@ class ColumnEstimates:
 
 
 def _intervals(plan: Plan, pvalue: float, alpha: float) -> Intervals:
-    if plan.parameter.is_undefined:
+    if is_undefined(plan.parameter):
         caveat = "A column that does not vary has no estimate, so its interval is the whole range."
         return Intervals(*plan.effect_range(), "", caveat)
     found = Comparisons(plan, pvalue).intervals(alpha)

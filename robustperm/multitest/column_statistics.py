@@ -62,7 +62,7 @@ def observe(batch: Batch, scale: Scale | None) -> tuple[Observed, list[Caution]]
     if scale is not None and irregular is not None:
         own = scale.score_of(oriented)
         if len(irregular.which):
-            own[irregular.which] = irregular.scores(irregular.sums(plan.parameter.pool.observed))[
+            own[irregular.which] = irregular.scores(irregular.sums(plan.observed.pool.observed))[
                 :, 0
             ]
         scores = np.minimum(own, scale.score_at(opinions.far_log_pvalue))
@@ -80,7 +80,7 @@ def observe(batch: Batch, scale: Scale | None) -> tuple[Observed, list[Caution]]
 
 
 def _are_two_valued(plan: Plan) -> Booleans:
-    return plan.parameter.are_two_valued() & (plan.offsets is None)
+    return plan.observed.are_two_valued() & (plan.offsets is None)
 
 
 def _opinions(plan: Plan, is_irregular: Booleans | None) -> tuple[Opinions, list[Caution]]:
@@ -101,10 +101,12 @@ def _opinions(plan: Plan, is_irregular: Booleans | None) -> tuple[Opinions, list
         )
     is_checked = is_irregular | found.has()
     if parameter.has_influences:
-        is_checked |= parameter.cumulants.are_clearly_skewed() & (
+        is_checked |= plan.observed.cumulants.are_clearly_skewed() & (
             parameter.traits.kind is not Kind.ASSOCIATION
         )
-        opinions.is_skewed[:] = strains_a_family(parameter) & ~is_exact & (not found.stands_alone)
+        opinions.is_skewed[:] = (
+            strains_a_family(plan.observed) & ~is_exact & (not found.stands_alone)
+        )
     if (is_checked := is_checked & ~is_exact).any() and (far := found.far_opinion):
         # The scale of a maximum is that of its most extreme effect.
         shared = np.log(plan.null.size) * plan.form.is_maximum

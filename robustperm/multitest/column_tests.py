@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from robustperm.multitest.column_counts import (
     ManyColumns,
     OneColumn,
 )
+from robustperm.multitest.column_parameters import is_undefined, on_column, takes_batches
 from robustperm.multitest.column_prepivots import PrepivotedColumns
 from robustperm.multitest.column_statistics import Observed, batch_of, observe
 from robustperm.multitest.common_scale import Scale
@@ -38,6 +39,7 @@ from robustperm.resampling.run import CACHE_WORDS, blocks_of, keep_freed_memory,
 from robustperm.resampling.scheme import Scheme
 from robustperm.resampling.stopping import count_until_known, rounds
 from robustperm.resampling.workers import run_tasks
+from robustperm.statistics.capabilities import TakesBatches
 from robustperm.statistics.estimates import Moments
 
 _MOST_IN_A_BATCH = 128
@@ -56,10 +58,10 @@ class ColumnTests:
         self._codes = features.groups.codes[rows]
         parameter, form, prepivots = template.parameter, template.form, template.prepivots
         self._counter: Callable[[Batch, Floats], Counter] = ManyColumns
-        if parameter.pairs is not None:
+        if template.observed.pairs is not None:
             self._counter = FlippedColumns
         self._is_batched = bool(
-            parameter.takes_batches
+            takes_batches(parameter)
             and template.form_type is Wald
             and template.offsets is None
             and Columnwise.covers(form.hypothesis)
@@ -78,7 +80,7 @@ class ColumnTests:
 
     def estimates(self, columns: Integers) -> Floats:
         """Each group's estimate, or each condition's, ``[column, group]``."""
-        traits, pairs = self.template.parameter.traits, self.template.parameter.pairs
+        traits, pairs = self.template.observed.traits, self.template.observed.pairs
         chunks = self._features.blocks(columns, _MOST_IN_A_CHUNK[self._is_batched])
         found = np.vstack([self._estimates(chunk) for chunk in chunks])
         if pairs is not None and self.rows[0] > self.rows[-1]:  # The reference came first.
@@ -89,12 +91,12 @@ class ColumnTests:
         return found
 
     def _estimates(self, columns: Integers) -> Floats:
-        traits, pairs = self.template.parameter.traits, self.template.parameter.pairs
+        traits, pairs = self.template.observed.traits, self.template.observed.pairs
         if pairs is not None and traits.is_linear:  # A batch of pairs keeps only the differences.
             values = self._features.read(columns, self.rows)
             return values.reshape(len(columns), *pairs.shape).mean(axis=2)
         moments = Moments.ESTIMATE if pairs is None else self.template.moments
-        found = np.hstack([plan.parameter.describe(moments)[0] for plan in self._plans(columns)])
+        found = np.hstack([plan.observed.describe(moments)[0] for plan in self._plans(columns)])
         if self._is_batched and traits.is_two_sample:  # A batch gives each group half the effect.
             found = traits.no_effect + 2 * found
         return found.T
@@ -109,8 +111,8 @@ class ColumnTests:
 
     def _single_plan(self, column: int, values: Floats) -> Plan:
         try:
-            own = self.template.parameter.on_column(values[None], self._codes, self._units)
-            null = self.template.null * (not own.is_undefined)
+            own = on_column(self.template.parameter, values[None], self._codes, self._units)
+            null = self.template.null * (not is_undefined(own))
             (plan := replace(self.template, parameter=own, null=null)).scorer()
         except ValueError as error:
             name = listing(self._features.names[[column]])
@@ -118,7 +120,7 @@ class ColumnTests:
         return plan
 
     def _batch_plan(self, values: Floats) -> Plan:
-        parameter = self.template.parameter.on_batch(values, self._codes)
+        parameter = cast(TakesBatches, self.template.parameter).on_batch(values, self._codes)
         prepivots = replace(self.template.prepivots, analytic=None)  # The counter applies that.
         plan = replace(self.template, parameter=parameter, prepivots=prepivots)
         return replace(plan.with_contrasts(plan.contrasts), form_type=Columnwise)
@@ -151,7 +153,7 @@ class ColumnTests:
         for batches in self._chunks(columns[rising]):
             counters: list[Counter] = []
             for batch in batches:
-                own = tie_thresholds[:, done : (done := done + batch.plan.parameter.dimension)]
+                own = tie_thresholds[:, done : (done := done + batch.plan.observed.dimension)]
                 counters.append(self._counter(batch, own))
                 if multipliers is not None:
                     multipliers.add(batch.plan, own[1])
@@ -187,7 +189,7 @@ class ColumnTests:
         share_in_doubt = float(np.mean(observed.opinion > 0))
         if self._scale is None or not needs_multipliers(self.template, share_in_doubt):
             return None
-        n_rows = self.template.parameter.pool.n_rows  # A pair takes two of the table's rows.
+        n_rows = self.template.observed.pool.n_rows  # A pair takes two of the table's rows.
         codes = self._codes[:n_rows] if self._units is None else self._units.groups
         return Multipliers(self.template, codes, self._scale, share_in_doubt)
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from robustperm._typing import Booleans, Floats
+from robustperm.designs.observed import Observed
 from robustperm.forms.table import studentized_twin
 from robustperm.multitest.column_sums import ColumnSums
 from robustperm.multitest.saddlepoint import interpolate, score_tables
@@ -32,12 +33,12 @@ class Scale:
 
     def __init__(self, plan: Plan) -> None:
         hypothesis, twin = plan.form.hypothesis, studentized_twin(plan.form)
-        sizes, contrasts = np.array(plan.parameter.pool.n_units), hypothesis.basis
+        sizes, contrasts = np.array(plan.observed.pool.n_units), hypothesis.basis
         self.rank = 1 if twin.is_maximum else hypothesis.rank
         self.n_sides = 2 if self.rank == 1 and plan.alternative == "two-sided" else 1
         roots = contrasts[: self.rank] / np.sqrt(sizes)
         shares = (np.linalg.qr(roots.T)[0] ** 2).sum(axis=1)
-        uncertainty = 2 / plan.parameter.degrees_of_freedom @ shares**2
+        uncertainty = 2 / plan.observed.degrees_of_freedom @ shares**2
         divisor, df = welch_f(self.rank, uncertainty)
         # Bartlett's transformation of F.
         self._unit, self._stretch = divisor * df / self.rank, df + self.rank / 2 - 1
@@ -65,7 +66,7 @@ class IrregularColumns:
     """Those of a plan's columns, ``which``, whose t is off the common scale."""
 
     def __init__(self, plan: Plan, is_two_valued: Booleans) -> None:
-        parameter, self._plan = plan.form.hypothesis.parameter, plan
+        parameter, self._plan = Observed(plan.form.hypothesis.parameter), plan
         self._sizes = np.array(parameter.pool.sizes)
         self.is_irregular = np.zeros(len(is_two_valued), bool)
         influence = parameter.pooled_influence() if _is_of_equality(plan) else None
@@ -91,7 +92,7 @@ class IrregularColumns:
     def _is_tied(self, values: Floats) -> Booleans:
         """Whether one value fills so many rows that a group's standard error can vanish."""
         share = np.exp(_LOG_RARE / self._sizes.min())
-        share = share if self._plan.parameter.traits.is_smooth else min(share, 0.1)
+        share = share if self._plan.observed.traits.is_smooth else min(share, 0.1)
         run, ordered = max(int(share * values.shape[1]), 2), np.sort(values)
         return np.logical_or.reduce(ordered[:, run:] == ordered[:, :-run], axis=1)
 
@@ -133,6 +134,6 @@ class IrregularColumns:
 
 def _is_of_equality(plan: Plan) -> bool:
     """Whether the null makes the groups alike, and the statistic is the Wald one."""
-    n_groups = len(plan.parameter.pool.sizes)
+    n_groups = len(plan.observed.pool.sizes)
     is_wald = n_groups == 2 or not plan.form.is_maximum
     return plan.is_exact and is_wald and plan.form.hypothesis.rank == n_groups - 1

@@ -15,12 +15,13 @@ from robustperm._typing import Floats
 from robustperm.inference.intervals import NO_ERROR, Intervals, heading, resampled_intervals
 from robustperm.multitest.adjustments import STEP_DOWN, adjust_pvalues, step_down
 from robustperm.multitest.mean_pairs import MeanPairs, mean_pairs
-from robustperm.plan import Plan, own_test
+from robustperm.plan import Plan, separate_test
 from robustperm.resampling.progress import share, steps
 from robustperm.safeguards.base import Opinion
 from robustperm.safeguards.max_t import MaximumLaw
 from robustperm.safeguards.melded import Melded
 from robustperm.safeguards.rule import reported, review
+from robustperm.scaled_plan import ScaledPlan
 
 
 def _resolution(plan: Plan) -> float:
@@ -35,7 +36,12 @@ class Comparisons:
         self._plan, known = plan, pvalue if plan.null.size == 1 else np.nan
         self._known = np.full((2, plan.null.size), known)  # See `_both_pvalues`.
         # No effect is one null on every scale.
-        is_same = plan.null.size > 1 and plan.offsets is None and plan.has_the_signs_of_differences
+        is_same = (
+            plan.null.size > 1
+            and plan.offsets is None
+            and isinstance(plan, ScaledPlan)
+            and plan.has_the_signs_of_differences
+        )
         self._of_differences = Comparisons(plan.tested) if is_same else None
         self._tests: dict[int, tuple[Plan, Opinion | None]] = {}
 
@@ -65,7 +71,7 @@ class Comparisons:
         plan = self._plan
         if plan.null.size == 1:
             return resampled_intervals(plan, alpha).agreeing(plan, plan.null, self.pvalues, alpha)
-        if not plan.parameter.has_every_variance:
+        if not plan.observed.has_every_variance:
             low, high = (np.broadcast_to(x, plan.null.shape) for x in plan.effect_range())
             caveat = "A group is too small for a standard error, so the intervals are unbounded."
             return Intervals(low, high, heading(plan, alpha).rstrip(", "), caveat)
@@ -108,7 +114,7 @@ class Comparisons:
     def _test(self, place: int) -> tuple[Plan, Opinion | None]:
         """One effect's own test, and under the default its opinion for far tails."""
         if place not in self._tests:
-            one = own_test(self._plan, *divmod(place, self._plan.null.shape[1]))
+            one = separate_test(self._plan, *divmod(place, self._plan.null.shape[1]))
             self._tests[place] = (
                 one,
                 review(one).far_opinion if self._plan.prepivots.automatic else None,
@@ -169,7 +175,7 @@ class Comparisons:
         lower, upper = far.bounds(level)
         has_no_error = one.effects[1].item() == 0 and not isinstance(far, Melded)
         # Two constant groups need not be of two-valued data.
-        if has_no_error and not (far.stands_alone and self._plan.parameter.are_two_valued().all()):
+        if has_no_error and not (far.stands_alone and self._plan.observed.are_two_valued().all()):
             lower, upper, own = lower - np.inf, upper + np.inf, own._replace(caveat=NO_ERROR)
         return own._replace(lower=np.minimum(own.lower, lower), upper=np.maximum(own.upper, upper))
 

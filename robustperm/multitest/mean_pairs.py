@@ -43,7 +43,7 @@ def mean_pairs(plan: Plan) -> Iterator["MeanPairs"]:
 
     Pairs with few splits or heavy ties are left out, since their tests take other turns.
     """
-    parameter, matrix, count = plan.parameter, plan.contrasts.matrix, plan.scheme.count
+    parameter, matrix, count = plan.observed, plan.contrasts.matrix, plan.scheme.count
     if not parameter.is_plain_mean or parameter.dimension > 1 or plan.scheme.sequential:
         return
     samples = [x[0] for x in parameter.pool.original_samples()]

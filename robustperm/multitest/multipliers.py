@@ -30,7 +30,7 @@ def needs_multipliers(plan: Plan, share_in_doubt: float) -> bool:
     """For two groups of one size, permuting gives the right law, unless many columns are odd."""
     if plan.scheme.flips_signs:
         return False  # Flips keep each row's correlations as they are.
-    sizes = plan.parameter.pool.n_units
+    sizes = plan.observed.pool.n_units
     is_balanced = len(sizes) == 2 and max(sizes) <= _MOST_IMBALANCE * min(sizes)
     is_safe = is_balanced and share_in_doubt <= _MOST_IN_DOUBT
     return not is_safe and not (plan.form.is_maximum and len(plan.contrasts.matrix) > 1)
@@ -43,7 +43,7 @@ class Multipliers:
         self._may_flip = share_in_doubt <= _MOST_FOR_FLIPS
         rng = np.random.default_rng(stream(plan.prepivots.seed, Purpose.MULTIPLIERS))
         self._n_draws = int(np.clip(2 * MEMORY_WORDS // len(codes), 1, _MOST_DRAWS))
-        self._rows = [np.flatnonzero(codes == g) for g in range(len(plan.parameter.pool.sizes))]
+        self._rows = [np.flatnonzero(codes == g) for g in range(len(plan.observed.pool.sizes))]
         self._directions = [
             standard_scores(rng.standard_normal((self._n_draws, len(rows)), np.float32)).T.copy()
             for rows in self._rows
@@ -71,7 +71,7 @@ class Multipliers:
 
     def _draw(self, plan: Plan) -> Floats:
         """``scores[column, draw]``."""
-        parameter, pool = plan.parameter, plan.parameter.pool
+        parameter, pool = plan.parameter, plan.observed.pool
         if parameter.traits.opinion == "Student" and self._may_flip:
             own = cast(Pearson, plan.form.hypothesis.parameter)
             return turned(self._flipped_products(own), plan.alternative)
@@ -87,7 +87,7 @@ class Multipliers:
             _normal_scores(standard_scores(residuals[:, rows]).astype(np.float32), directions)
             for rows, directions in zip(self._rows, self._directions, strict=True)
         ]
-        errors = np.sqrt(plan.observed.variance[..., 0]).T
+        errors = np.sqrt(plan.estimates.variance[..., 0]).T
         loadings = _orthonormal(plan.form.hypothesis.basis * errors[:, None]).astype(np.float32)
         effects = loadings @ np.stack(z, axis=1)
         if self._scale.rank > 1:

@@ -19,7 +19,8 @@ from robustperm.resampling.bootstrap import SharedDraws
 from robustperm.resampling.run import MEMORY_WORDS, Workload, blocks_of
 from robustperm.resampling.scheme import Scheme
 from robustperm.resampling.tails import SortKey, SortKeys, Tolerance, at_least, count_true
-from robustperm.statistics.base import Rows, drawn_rows
+from robustperm.statistics.base import Rows
+from robustperm.statistics.bootstrap import drawn_rows, draws_of
 from robustperm.statistics.estimates import Estimates, Moments
 
 
@@ -42,6 +43,7 @@ class Bootstrap(Prepivot):
         self.moments = inner.moments
         self._inner = inner
         self._parameter = parameter = inner.form.hypothesis.parameter
+        self._bootstrap = draws_of(parameter)
         per_draw = self.form.footprint + parameter.estimates_footprint(self.moments)
         store = {} if store is None else store
         if (settings := (scheme.sizes, n_draws, seed, layer)) not in store:
@@ -49,7 +51,7 @@ class Bootstrap(Prepivot):
         self._draws = store[settings]
 
     def _prepare(self, counts: Integers) -> Any:
-        return self._parameter.prepare_draws(counts)
+        return self._bootstrap.prepare(counts)
 
     @property
     def workload(self) -> Workload:
@@ -62,7 +64,7 @@ class Bootstrap(Prepivot):
     @property
     def _unscreened_workload(self) -> Workload:
         n_draws = self._draws.chunk_size
-        footprint, least = self._parameter.draws_workload(n_draws, self.moments)
+        footprint, least = self._bootstrap.workload(n_draws, self.moments)
         # Few splits at a time when the inner layer is costly, so that Ctrl-C is felt.
         per_draw = self.form.footprint + self._inner.workload.footprint // 8
         if self._limits is not None:  # Most splits drop out early, so a block can be longer.
@@ -145,7 +147,7 @@ class Bootstrap(Prepivot):
 
     def _keys_of_draws(self, rows: Rows, chunks: Iterable[Any]) -> Iterator[SortKeys]:
         """The inner prepivot's keys, [tail, split, draw], a few draws at a time."""
-        for drawn in self._parameter.on_draws(rows, chunks, self.moments):
+        for drawn in self._bootstrap.estimates(rows, chunks, self.moments):
             yield self._inner.sort_keys(self.form.value(drawn), drawn, None)
 
 
@@ -153,7 +155,7 @@ class IteratedBootstrap(Bootstrap):
     """The outer layer of a double bootstrap (appendix C): each draw is itself resampled."""
 
     def _prepare(self, counts: Integers) -> Any:
-        return self._parameter.positions(counts)
+        return self._bootstrap.positions(counts)
 
     @property
     def workload(self) -> Workload:

@@ -23,7 +23,7 @@ from robustperm.forms.base import Form
 from robustperm.forms.wald import QuadraticForm
 from robustperm.prepivots.joint_kernels import LANES, bound_grams, deviations, empty_lanes
 from robustperm.resampling.tails import TAIL_SIGNS, Tolerance, count_true
-from robustperm.statistics.base import Rows
+from robustperm.statistics.base import Rows, is_plain_mean
 
 _MOST_ROWS = 2000  # The bound on the error grows with them.
 _ROUNDING = 2.0**-24
@@ -45,7 +45,7 @@ class Whitened(NamedTuple):
     def of(cls, form: Form) -> "Whitened | None":
         """None where the screen does not apply."""
         parameter, d = form.hypothesis.parameter, form.hypothesis.dimension
-        if not (isinstance(form, QuadraticForm) and parameter.is_plain_mean and d > 1):
+        if not (isinstance(form, QuadraticForm) and is_plain_mean(parameter) and d > 1):
             return None
         pool, shared = parameter.pool, form.one_covariance()
         if shared is None or form.hypothesis.rank > d or pool.n_rows > _MOST_ROWS:

@@ -10,7 +10,7 @@ from robustperm._jit import summing_kernel
 from robustperm._typing import Floats, Integers
 from robustperm.forms.base import Form
 from robustperm.resampling.tails import Tail
-from robustperm.statistics.base import Rows
+from robustperm.statistics.base import Rows, is_plain_mean
 
 _MOST_ROWS = 5000  # In a group. The bound on the error grows with them.
 _ROUNDING = 2.0**-24
@@ -19,7 +19,7 @@ _ROUNDING = 2.0**-24
 def can_screen(form: Form) -> bool:
     parameter = form.hypothesis.parameter
     sizes = parameter.pool.sizes
-    is_welchs = parameter.is_plain_mean and len(sizes) == 2 and form.is_signed
+    is_welchs = is_plain_mean(parameter) and len(sizes) == 2 and form.is_signed
     return is_welchs and form.is_pivotal and max(sizes) <= _MOST_ROWS
 
 

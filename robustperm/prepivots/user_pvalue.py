@@ -14,7 +14,8 @@ from robustperm.resampling.run import Workload
 from robustperm.resampling.scheme import Scheme
 from robustperm.resampling.splits import Splits
 from robustperm.resampling.tails import Scores, SortKey, Tail, Tolerance, at_least, count_true
-from robustperm.statistics.base import Rows, batches, drawn_rows
+from robustperm.statistics.base import Rows, batches
+from robustperm.statistics.bootstrap import drawn_rows
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.sample_functions import SampleFunction
 

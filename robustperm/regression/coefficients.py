@@ -22,6 +22,7 @@ from robustperm.resampling.run import Workload
 from robustperm.resampling.scheme import Requested, Scheme
 from robustperm.resampling.splits import unpack_bits
 from robustperm.statistics.base import Parameter, batches
+from robustperm.statistics.capabilities import HasCumulants, HasCurves, HasTextbookTest
 from robustperm.statistics.curves import Curves
 from robustperm.statistics.estimates import (
     TRUSTED_SHARE,
@@ -40,7 +41,7 @@ from robustperm.statistics.traits import Kind, Scope, Traits
 _ROUNDING_SHARE = 2.0**-40  # Of the squares that a variance is computed from.
 
 
-class Coefficients(OneSampleParameter):
+class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasTextbookTest):
     """``matrix[effect, coefficient]`` of one response, or one effect of each of many responses."""
 
     traits = Traits("coefficient", Kind.AVERAGE, Scope.MODEL, is_location=True, is_regrouped=False)
@@ -278,7 +279,7 @@ class Coefficients(OneSampleParameter):
     @cached_property
     def cumulants(self) -> Cumulants:
         """Several effects share one skewness, which does not depend on how the term is coded."""
-        own, is_one = super().cumulants, len(self.matrix) == 1
+        own, is_one = Cumulants.of(self.residuals), len(self.matrix) == 1
         skewness = (
             self.skewness(self.weights) if is_one else self._shape * np.sum(self.shares[0] ** 1.5)
         )
@@ -306,11 +307,11 @@ class Coefficients(OneSampleParameter):
         y += errors * model.by_row(weights) / model.roots
         return self.on_columns(np.ldexp(y, self.pool.exponent[:, None]))
 
-    def textbook(self, scheme: Scheme, requested: Requested, seed: int) -> tuple[Parameter, Scheme]:
+    def textbook(self, requested: Requested, seed: int) -> tuple[Parameter, Scheme] | None:
         """Freedman and Lane's permutations, where they are defined."""
         model = self.model
         if model.starts is not None or model.is_weighted or not is_permutable(model, self.weights):
-            return self, scheme
+            return None
         orders = Orders(self.model.n_rows, requested, seed, first_rows(model.strata))
         return self.of_effects(self.matrix, orders), orders
 

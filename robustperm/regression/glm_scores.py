@@ -76,6 +76,7 @@ class FlippedScores(OneSampleParameter):
         is_location=True,
         is_regrouped=False,
     )
+    is_of_columns = False  # Whether each component is a column that joins the model by itself.
 
     def __init__(self, values: Floats, model: GeneralizedModel, dimension: int) -> None:
         super().__init__(values)
@@ -283,7 +284,7 @@ class GeneralizedCoefficients(FlippedScores):
 class ColumnScores(FlippedScores):
     """Each of ``values[column, row]`` joins the model by itself. That model is fitted once."""
 
-    takes_batches = True
+    takes_batches = is_of_columns = True
 
     def __init__(self, values: Floats, model: GeneralizedModel) -> None:
         super().__init__(values, model, len(values))

@@ -63,7 +63,7 @@ class Association(OneSampleParameter):
         return np.arange(self.pool.n_rows)[None]
 
     @property
-    def is_undefined(self) -> bool:  # type: ignore[override]
+    def is_undefined(self) -> bool:
         return not self.varies[0]
 
     def on_columns(self, values: Floats) -> Association:

@@ -11,6 +11,7 @@ import pandas as pd
 from robustperm._typing import Floats
 from robustperm.inputs.groupings import label_text
 from robustperm.plan import Plan
+from robustperm.reporting.phrases import phrases_of
 from robustperm.reporting.summary import Table, number
 from robustperm.statistics.traits import Scope
 
@@ -18,13 +19,13 @@ _ON_THE_SCALE = ("lower", "upper", "value")
 
 
 def component_index(plan: Plan) -> pd.Index:
-    name = "response" if plan.parameter.traits.is_per_response else "component"
-    name = plan.parameter.traits.component or name
+    name = "response" if plan.observed.traits.is_per_response else "component"
+    name = phrases_of(plan.observed).component or name
     return pd.Index(plan.components, name=name, tupleize_cols=False)
 
 
 def by_component(index: pd.Index, plan: Plan) -> pd.Index:
-    """With a second level if the parameter has several components."""
+    """With a second level if the observed has several components."""
     if len(plan.components) == 1:
         return index
     components = component_index(plan)
@@ -74,7 +75,7 @@ def _on_scale(plan: Plan, label: str) -> str:
 
 def _without_levels(plan: Plan, label: str) -> str:
     """Blanked out, so that a level such as '5 mg/kg' or '18 - 25' is not read as arithmetic."""
-    levels = {x for cell in plan.parameter.pool.labels for x in label_text(cell).split(":")}
+    levels = {x for cell in plan.observed.pool.labels for x in label_text(cell).split(":")}
     for level in sorted(levels, key=len, reverse=True):
         if re.search(r" - | \+ |[*/]|mean", level):
             label = label.replace(level, "_" * len(level))
@@ -93,8 +94,8 @@ def in_percent(plan: Plan, shown: float, write: Callable[[float], str] = number)
 
 def effects_index(plan: Plan, printed: bool) -> pd.Index:
     """A frame keeps the levels as they are. ``printed`` labels say what they stand for."""
-    if plan.parameter.traits.scope is Scope.MODEL:
-        return pd.Index(plan.components, name=plan.parameter.traits.name, tupleize_cols=False)
+    if plan.observed.traits.scope is Scope.MODEL:
+        return pd.Index(plan.components, name=plan.observed.traits.name, tupleize_cols=False)
     if plan.within is not None:
         return pd.Index(effect_labels(plan, printed), name="contrast")
     return by_component(pd.Index(contrast_labels(plan, printed), name="contrast"), plan)

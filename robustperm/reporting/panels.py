@@ -19,18 +19,18 @@ _MOST_GROUPS = 12
 
 def groups_panel(plan: Plan, layout: Layout, estimates: Floats) -> Callable[[Any], None] | None:
     """None where the data are not one response in a few groups."""
-    parameter = plan.parameter
-    is_one_response = len(parameter.pool.values) == len(layout.responses) == 1
+    observed = plan.observed
+    is_one_response = len(observed.pool.values) == len(layout.responses) == 1
     if not is_one_response or not 1 < len(layout.levels) <= _MOST_GROUPS:
         return None
-    if parameter.pool.counts is not None:  # Its distinct rows would pass for the data.
+    if observed.pool.counts is not None:  # Its distinct rows would pass for the data.
         return None
     return partial(
         data_plots.groups,
-        samples=[x[0] + layout.origin[0] for x in parameter.pool.original_samples()],
+        samples=[x[0] + layout.origin[0] for x in observed.pool.original_samples()],
         labels=[printed_label(level) for level in layout.levels],
         names=(label_text(layout.grouping), label_text(layout.responses[0])),
-        centres=(parameter.traits.name, estimates[:, 0]) if parameter.traits.is_location else None,
+        centres=(observed.traits.name, estimates[:, 0]) if observed.traits.is_location else None,
     )
 
 

@@ -49,7 +49,7 @@ def of_regression(plan: Plan, layout: Layout) -> Sentences:
 
 
 def distribution_of(plan: Plan) -> Distribution | None:
-    if plan.parameter.traits.opinion != "score":
+    if plan.observed.traits.opinion != "score":
         return None
     return cast(FlippedScores, plan.parameter).model.distribution
 
@@ -71,7 +71,7 @@ def _of_scores(plan: Plan, layout: Layout) -> Sentences:
     offset = " and an offset" * bool(model.offset.any())
     rows = _model(f"A {distribution.title}{offset},", model.working, layout)
     null = f"For the coefficients: {claims(plan.components, map(number, plan.null.flat))}."
-    if plan.parameter.takes_batches:
+    if cast(FlippedScores, plan.parameter).is_of_columns:
         null = f"The column's coefficient is 0, when it joins the regressors of {response}."
         text = (
             f"A {distribution.title} on {layout.nobs:,} rows, fitted once without the columns. An "

@@ -88,7 +88,7 @@ def effects_text(
 ) -> str:
     frame, parts = effects_frame(plan, lower=lower, upper=upper), []
     rows = zip(effect_names(plan), frame["effect"], frame["lower"], frame["upper"], strict=True)
-    no_effect = float(plan.shown(plan.parameter.traits.no_effect))
+    no_effect = float(plan.shown(plan.observed.traits.no_effect))
     for name, effect, low, high in rows:
         write = partial(in_percent, plan, write=told_apart(effect, low, high, no_effect))
         estimate = "infinite" if effect == math.inf else write(effect)

@@ -9,9 +9,11 @@ from robustperm.inputs.groupings import label_text
 from robustperm.plan import Plan
 from robustperm.reporting.effects import contrast_labels, effect_labels, written
 from robustperm.reporting.layout import Layout
+from robustperm.reporting.phrases import phrases_of
 from robustperm.reporting.regression_sentences import of_regression
 from robustperm.reporting.summary import number
 from robustperm.reporting.wording import IN_CLUSTERS, OF_RESIDUALS, Sentences, claims, few, joined
+from robustperm.scaled_plan import is_rescaled
 from robustperm.statistics.estimates import Moments
 from robustperm.statistics.traits import Kind, Scope, Traits
 
@@ -32,7 +34,7 @@ def sentences(plan: Plan, layout: Layout) -> Sentences:
     own = _of_design(plan, layout)
     if layout.seen:
         own = own._replace(scope=f"{own.scope}, given the assumption on missing values")
-        if plan.parameter.traits.is_regrouped and plan.is_exact:
+        if plan.observed.traits.is_regrouped and plan.is_exact:
             own = own._replace(exactness=_exactness_with_gaps(plan, layout))
     return own._replace(design=own.design + layout.gap_rows())
 
@@ -55,9 +57,9 @@ def _of_design(plan: Plan, layout: Layout) -> Sentences:
         return _of_pairs(plan, layout)
     if layout.member == "subject":
         return _of_visits(plan, layout)
-    if plan.parameter.traits.scope is Scope.MODEL:
+    if plan.observed.traits.scope is Scope.MODEL:
         return of_regression(plan, layout)
-    if plan.parameter.traits.kind is Kind.ASSOCIATION:
+    if plan.observed.traits.kind is Kind.ASSOCIATION:
         return _of_correlation(plan, layout)
     return _of_groups(plan, layout)
 
@@ -68,7 +70,7 @@ def _of_groups(plan: Plan, layout: Layout) -> Sentences:
         exactness = "Not exact at any sample size, since the null does not make the groups alike."
     elif plan.offsets is not None:
         shift = "shift in" if _fixes_every_shift(plan) else "least-squares shifts that meet"
-        shift = "factor in" if plan.is_rescaled else shift
+        shift = "factor in" if is_rescaled(plan) else shift
         exactness = plan.scheme.exactness(f"the {shift} the null")
     scope = "whatever the groups' spreads and shapes" + _in_clusters(plan)
     own = Sentences("Permutation", _subject(plan, layout), _null(plan, layout), exactness, scope)
@@ -80,45 +82,50 @@ def _in_clusters(plan: Plan) -> str:
 
 
 def _with_users_code(own: Sentences, plan: Plan) -> Sentences:
-    traits = plan.parameter.traits
-    condition = _OWN_FUNCTION * traits.is_users_own if plan.form.follows_t else _OWN_FORM
+    traits = plan.observed.traits
+    condition = (
+        _OWN_FUNCTION * phrases_of(plan.observed).is_user_function
+        if plan.form.follows_t
+        else _OWN_FORM
+    )
     is_jackknifed = not traits.has_variance and plan.moments != Moments.ESTIMATE
     return own._replace(condition=condition, notes=(_JACKKNIFE,) * is_jackknifed)
 
 
 def _subject(plan: Plan, layout: Layout) -> str:
     """Such as 'the median of score'. The strata's medians do not average to the group's."""
-    is_averaged = layout.strata is not None and not plan.parameter.traits.is_linear
+    is_averaged = layout.strata is not None and not plan.observed.traits.is_linear
     return _statistic_of(plan, layout) + " (averaged over strata)" * is_averaged
 
 
 def _statistic_of(plan: Plan, layout: Layout) -> str:
-    parameter = plan.parameter
-    if parameter.traits.is_combined:  # Not "the median of b - a", which is something else.
+    observed = plan.observed
+    phrases = phrases_of(observed)
+    if observed.is_combined:  # Not "the median of b - a", which is something else.
         combined = few(plan.components, "contrasts")
-        return f"the {parameter.traits.name} of {few(layout.responses)} (combined as {combined})"
-    if parameter.traits.component:
-        each = f"each {parameter.traits.component} of {label_text(layout.responses[0])}"
-        return f"the {parameter.traits.name} of {each}"
-    names = plan.components if parameter.traits.is_per_response else layout.responses
-    if parameter.traits.conjunction != "and":
-        both = f" {parameter.traits.conjunction} ".join(map(label_text, names))
-        return f"the {parameter.traits.name} of {both}"
-    return f"the {parameter.traits.name} of {few(names)}"
+        return f"the {observed.traits.name} of {few(layout.responses)} (combined as {combined})"
+    if phrases.component:
+        each = f"each {phrases.component} of {label_text(layout.responses[0])}"
+        return f"the {observed.traits.name} of {each}"
+    names = plan.components if observed.traits.is_per_response else layout.responses
+    if phrases.conjunction != "and":
+        both = f" {phrases.conjunction} ".join(map(label_text, names))
+        return f"the {observed.traits.name} of {both}"
+    return f"the {observed.traits.name} of {few(names)}"
 
 
 def _null(plan: Plan, layout: Layout) -> str:
     levels, labels, what = layout.names, contrast_labels(plan), _subject(plan, layout)
-    if plan.parameter.traits.is_two_sample:
+    if plan.observed.traits.is_two_sample:
         (effect,), (weights,), value = (
             labels,
             plan.contrasts.matrix,
             written(plan, plan.null.item()),
         )
-        if not plan.parameter.traits.event:
+        if not phrases_of(plan.observed).event:
             return f"The kernel's expected value for {effect} is {value}."
         level, reference = (label_text(levels[i]) for i in (weights.argmax(), weights.argmin()))
-        event = plan.parameter.traits.event.format(level=level, reference=reference)
+        event = phrases_of(plan.observed).event.format(level=level, reference=reference)
         it = "P" if plan.scale.is_ratio else "that"
         return f"{effect} = {value}, where {it} is the chance that {event}, ties counted half."
     if plan.offsets is None and plan.contrasts.implicit:
@@ -133,8 +140,8 @@ def _null(plan: Plan, layout: Layout) -> str:
 
 def _fixes_every_shift(plan: Plan) -> bool:
     """Otherwise many shifts meet the null, and the test is exact for just one of them."""
-    pool, rank = plan.parameter.pool, np.linalg.matrix_rank(plan.contrasts.matrix)
-    return rank == len(pool.sizes) - 1 and plan.parameter.dimension == len(pool.values)
+    pool, rank = plan.observed.pool, np.linalg.matrix_rank(plan.contrasts.matrix)
+    return rank == len(pool.sizes) - 1 and plan.observed.dimension == len(pool.values)
 
 
 def is_of_differences(traits: Traits) -> bool:
@@ -144,15 +151,16 @@ def is_of_differences(traits: Traits) -> bool:
 
 def _of_pairs(plan: Plan, layout: Layout) -> Sentences:
     traits, response, has_both = (
-        plan.parameter.traits,
+        plan.observed.traits,
         joined(layout.responses),
         len(layout.levels) == 2,
     )
+    phrases = phrases_of(plan.observed)
     (label,), value, notes = contrast_labels(plan), written(plan, plan.null.item()), []
     null = f"The {traits.name} of {label} is {value}."
-    if traits.event:
-        null = f"{label} is {value}: the chance that {traits.event}, ties counted half."
-    what, effect = " difference" * (not traits.event), "It" * (not (has_both or traits.event))
+    if phrases.event:
+        null = f"{label} is {value}: the chance that {phrases.event}, ties counted half."
+    what, effect = " difference" * (not phrases.event), "It" * (not (has_both or phrases.event))
     if not traits.has_variance:
         notes.append("The standard error is the jackknife's, which fails for quantiles.")
     if is_of_differences(traits):
@@ -161,7 +169,7 @@ def _of_pairs(plan: Plan, layout: Layout) -> Sentences:
             notes.append(
                 "Sign flips can test only a centre, such as a median, so this is a bootstrap."
             )
-    if plan.scale.name != "difference" and not traits.event:
+    if plan.scale.name != "difference" and not phrases.event:
         what, effect, null = "", "", f"For the means: {label} = {value}."
     what += f" {'in' if what else 'of'} {response}" * (response != "y")
     heading, scope = "Paired", "whatever the shapes and the dependence within pairs"
@@ -170,13 +178,13 @@ def _of_pairs(plan: Plan, layout: Layout) -> Sentences:
         heading, what, scope = "One-sample", f" of {response}", "whatever the distribution's shape"
         if plan.scheme.flips_signs and layout.clusters is None:
             exactness = "Exact if each value is symmetric about the null value."
-    exactness = traits.exactness or exactness
+    exactness = phrases.exactness or exactness
     if layout.clusters is not None and not layout.seen:
         exactness = (
             "Exact if the conditions were assigned at random, alike within each cluster, and make "
             "no difference."
         )
-    if plan.offsets is not None and plan.is_rescaled:
+    if plan.offsets is not None and is_rescaled(plan):
         exactness = (
             "Exact if the values of a pair are exchangeable once one is divided by the ratio."
         )
@@ -187,11 +195,12 @@ def _of_pairs(plan: Plan, layout: Layout) -> Sentences:
 
 
 def _of_visits(plan: Plan, layout: Layout) -> Sentences:
-    traits, scheme = plan.parameter.traits, plan.scheme
+    traits, scheme = plan.observed.traits, plan.scheme
+    phrases = phrases_of(plan.observed)
     subject = (
-        f"the {traits.name} of {f' {traits.conjunction} '.join(map(label_text, layout.responses))}"
+        f"the {traits.name} of {f' {phrases.conjunction} '.join(map(label_text, layout.responses))}"
     )
-    exactness = traits.exactness or scheme.exactness("")
+    exactness = phrases.exactness or scheme.exactness("")
     if not plan.is_exact:
         exactness = "Not exact, since the null is not that of no effect."
     elif scheme.flips_signs and plan.tested.scale.name != "difference":
@@ -200,7 +209,7 @@ def _of_visits(plan: Plan, layout: Layout) -> Sentences:
         exactness = (
             f"Sign flips are exact if the {scheme.unit}s' contrasts are symmetric about the null."
         )
-    elif traits.is_regrouped and plan.parameter.pool.units is None:
+    elif traits.is_regrouped and plan.observed.pool.units is None:
         exactness = "Splits are exact if the groups' subjects have one distribution."
     levels = "some or all levels" if layout.seen else "every level"
     design = f"{layout.nobs:,}, each at {levels} of {joined(layout.within)}"
@@ -219,7 +228,7 @@ def _of_visits(plan: Plan, layout: Layout) -> Sentences:
 
 
 def _of_correlation(plan: Plan, layout: Layout) -> Sentences:
-    subject = f"the {'partial ' * bool(layout.covariates)}{plan.parameter.traits.name}"
+    subject = f"the {'partial ' * bool(layout.covariates)}{plan.observed.traits.name}"
     subject += f" of {joined(layout.responses)}"
     null, exactness = f"T{subject[1:]} is {number(plan.null.item())}.", plan.scheme.exactness("")
     own = Sentences("Permutation", subject, null, exactness, "however else they are dependent")

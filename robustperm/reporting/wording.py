@@ -11,6 +11,7 @@ from robustperm.inputs.groupings import label_text, named_levels
 from robustperm.plan import Plan
 from robustperm.reporting.effects import contrast_labels, written
 from robustperm.reporting.layout import Layout, Wording
+from robustperm.reporting.phrases import phrases_of
 from robustperm.reporting.report import listed, short
 from robustperm.safeguards.rule import Review, reasons
 from robustperm.statistics.pool import Pool
@@ -60,7 +61,7 @@ def word(own: Sentences, review: Review, layout: Layout, cautions: Sequence[Caut
         guarantee=guarantee(own, review, cautions),
         resamples=plan.scheme.noun + f" of the {own.resampled}" * bool(own.resampled),
         subject=own.subject,
-        notes=(*own.notes, *filter(None, [plan.tested.parameter.traits.note])),
+        notes=(*own.notes, *filter(None, [phrases_of(plan.tested.observed).note])),
         opinion=opinion(review),
         design=own.design + _design(plan, layout) + _scale(plan, layout),
     )
@@ -93,10 +94,10 @@ def opinion(review: Review) -> tuple[str, str] | None:
 
 def _design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
     """The strata, clusters and covariates, and what is estimated with them."""
-    units = plan.parameter.pool.units
+    units = plan.observed.pool.units
     if units is None:
         return ()
-    rows, clauses = list(unit_rows(plan.parameter.pool, layout)), []
+    rows, clauses = list(unit_rows(plan.observed.pool, layout)), []
     members = f"{layout.member}s"
     if layout.clusters is not None:
         clauses.append(f"A cluster with more {members} counts for more.")
@@ -127,11 +128,11 @@ def _design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
     weighted = "weighted " * (layout.weights is not None)
     estimand = " ".join(
         [
-            f"The effect on the {plan.parameter.traits.name} in the {weighted}{members} at hand.",
+            f"The effect on the {plan.observed.traits.name} in the {weighted}{members} at hand.",
             *clauses,
         ]
     )
-    is_at_the_sample = plan.parameter.traits.is_linear and not plan.scale.link
+    is_at_the_sample = plan.observed.traits.is_linear and not plan.scale.link
     if layout.strata is not None or (layout.covariates and is_at_the_sample):
         estimand += (
             " For a wider population the interval is too short if the effect varies with these."
@@ -140,7 +141,7 @@ def _design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
 
 
 def _scale(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
-    scale, name = plan.scale, plan.parameter.traits.name
+    scale, name = plan.scale, plan.observed.traits.name
     if scale.name == "difference":
         return ()
     text = {
@@ -230,8 +231,8 @@ def guarantee(own: Sentences, review: Review, cautions: Sequence[Caution]) -> st
 
 def scale_step(plan: Plan) -> float:
     """For a statistic that jumps, of data with few and repeated values: their smallest gap."""
-    parameter, pool = plan.parameter, plan.parameter.pool
-    if parameter.traits.is_smooth or not parameter.traits.is_location or len(pool.values) > 1:
+    observed, pool = plan.observed, plan.observed.pool
+    if observed.traits.is_smooth or not observed.traits.is_location or len(pool.values) > 1:
         return 0.0
     values = np.unique(pool.original_values())
     is_coarse = 1 < len(values) <= min(_FEW_VALUES, pool.n_rows / 3)
@@ -243,7 +244,7 @@ def scale_note(plan: Plan, layout: Layout) -> str:
         return ""
     ranks = "signed_rank" if layout.member == "pair" else "wilcoxon"
     return (
-        f"The data take few values, so the {plan.parameter.traits.name} moves in whole steps: it "
+        f"The data take few values, so the {plan.observed.traits.name} moves in whole steps: it "
         "can miss a clear difference, and its standard error and t mean little. To ask instead "
         f"whether values tend to be higher, use statistic={ranks!r}."
     )

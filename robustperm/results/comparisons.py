@@ -6,7 +6,7 @@ from robustperm._typing import Floats
 from robustperm.exceptions import _warn
 from robustperm.inference.intervals import Intervals
 from robustperm.multitest.comparisons import Comparisons
-from robustperm.plan import Plan
+from robustperm.plan import Plan, track
 from robustperm.reporting.effects import effects_frame
 
 
@@ -26,9 +26,9 @@ def simple_effects_frame(
     plan: Plan, levels: pd.DataFrame, adjust: str | None, alpha: float
 ) -> pd.DataFrame:
     """``levels`` has a row for each of the plan's effects: where its comparison is made."""
-    parameter, each = plan.parameter, Comparisons(plan)
+    parameter, each = plan.observed, Comparisons(plan)
     parameter.pool.require_size(parameter.traits.fewest_for_a_variance, "comparisons()")
-    with plan.tracked():
+    with track(plan):
         intervals = each.separate_intervals(alpha) if adjust is None else each.intervals(alpha)
         raw, adjusted = each.pvalues, each.adjusted_by(adjust, alpha)
     frame = comparisons_frame(plan, intervals, raw, adjusted, alpha)

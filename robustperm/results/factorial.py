@@ -110,7 +110,7 @@ class FactorialResult(TermResults[StudentizedResult]):
         ]
         sides = wording.word_alternative(
             "An effect",
-            written(plans[0], plans[0].parameter.traits.no_effect),
+            written(plans[0], plans[0].observed.traits.no_effect),
             plans[0].alternative,
             plans[0].two_sided,
         )

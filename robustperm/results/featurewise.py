@@ -15,7 +15,7 @@ from robustperm.inference.intervals import Intervals
 from robustperm.inputs.groupings import label_text, printed_label
 from robustperm.multitest.adjustments import STEP_DOWN, adjust_pvalues
 from robustperm.multitest.column_estimates import ColumnEstimates
-from robustperm.plan import Plan
+from robustperm.plan import Plan, track
 from robustperm.reporting import plots
 from robustperm.reporting.effect_rows import EffectRow, cell, effect_header, effect_rows, plot_rows
 from robustperm.reporting.effects import contrast_labels
@@ -337,7 +337,7 @@ class FeaturewiseResult(Fitted):
     @property
     def _groups(self) -> tuple[Any, ...]:
         """The levels, if each has an estimate of its own."""
-        layout, traits = self._layout, self._plan.parameter.traits
+        layout, traits = self._layout, self._plan.observed.traits
         is_joint = len(layout.levels) == 1 or (
             layout.member == "pair" and is_of_differences(traits)
         )
@@ -365,7 +365,7 @@ class FeaturewiseResult(Fitted):
     def _intervals(self, places: Integers, alpha: float) -> dict[int, Intervals]:
         """Of those columns that were tested."""
         tested, pvalues = places[self._table.nobs[places] > 0].tolist(), self._table.pvalue
-        with self._plan.tracked(len(tested), " columns"):
+        with track(self._plan, len(tested), " columns"):
             return {i: self._estimates.intervals(i, pvalues[i], alpha) for i in steps(tested)}
 
     def _bounds(self, places: Integers, alpha: float) -> Floats:
@@ -405,7 +405,7 @@ class FeaturewiseResult(Fitted):
             by_group = {}
             for group, own_sizes, own in zip(self._groups, sizes, estimates, strict=True):
                 by_group[f"n, {printed_label(group)}"] = list(map(number, own_sizes))
-                name = f"{self._plan.parameter.traits.name}, {printed_label(group)}"
+                name = f"{self._plan.observed.traits.name}, {printed_label(group)}"
                 by_group[name] = list(map(cell, own))
             tables.append(Table.from_frame(pd.DataFrame(columns | by_group, names)))
             columns = {}
@@ -445,7 +445,7 @@ class FeaturewiseResult(Fitted):
         if self._adjust != STEP_DOWN:
             return self._adjust or "none"
         form = self._plan.form
-        if len(self._plan.parameter.pool.sizes) == 1:
+        if len(self._plan.observed.pool.sizes) == 1:
             return "Westfall-Young step-down."
         if self._plan.prepivots.automatic and not (form.is_maximum and len(self._plan.null) > 1):
             return "Westfall-Young step-down, with the columns on a common scale."

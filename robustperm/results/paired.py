@@ -38,19 +38,19 @@ class PairedResult(StudentizedResult):
 
     @cached_property
     def _described(self) -> tuple[Floats, Floats]:
-        parameter = self._plan.as_a_difference.parameter
+        parameter = self._plan.as_a_difference.observed
         estimates, errors = parameter.describe(self._plan.moments)
         if parameter.traits.is_linear:
             estimates = estimates + self._layout.origin
         return (estimates[::-1], errors[::-1]) if self._reference else (estimates, errors)
 
     def _by_group(self, values: Floats, name: str) -> pd.Series | pd.DataFrame:
-        if is_of_differences(self._plan.parameter.traits):
+        if is_of_differences(self._plan.observed.traits):
             return pd.Series(values[0], self.effect.index, name=name, copy=True)
         return super()._by_group(values, name)
 
     def _plot_data(self) -> Callable[[Any], None]:
-        pairs, layout = cast(Floats, self._plan.as_a_difference.parameter.pairs), self._layout
+        pairs, layout = cast(Floats, self._plan.as_a_difference.observed.pairs), self._layout
         values = pairs[:: -1 if self._reference else 1] + layout.origin[0]
         labels = [printed_label(x) for x in layout.levels] if len(values) == 2 else [""]
         names = label_text(layout.grouping) * (len(values) == 2), joined(layout.responses)
@@ -68,7 +68,7 @@ class PairedResult(StudentizedResult):
     def _groups_table(self) -> Table:
         if len(self._layout.levels) == 1:
             return Table(["sample", "n"], [[joined(self._layout.responses), number(self.nobs)]], 1)
-        if self._plan.parameter.traits.is_linear:
+        if self._plan.observed.traits.is_linear:
             return super()._groups_table()
         return Table.from_frame(self.group_sizes.to_frame())
 

@@ -17,6 +17,7 @@ from robustperm._typing import Floats
 from robustperm.exceptions import _warn
 from robustperm.inference.coefficients import fit_coefficient
 from robustperm.inference.intervals import Intervals, heading
+from robustperm.plan import track
 from robustperm.regression.coefficients import Coefficients
 from robustperm.regression.glm import NoConvergence
 from robustperm.regression.glm_scores import SEPARATION
@@ -261,7 +262,7 @@ class RegressionResult(TermResults[CoefficientResult]):
             nulls |= zip(places, result._plan.null[0].tolist(), strict=True)
             known |= {places[0]: result} if len(places) == 1 else {}
         shown = range(len(first._names)) if self._has_every_term else sorted(nulls)
-        with first._plan.tracked():
+        with track(first._plan):
             for place in steps([place for place in shown if place not in known]):
                 name, null = str(first._names[place]), nulls.get(place, 0.0)
                 # With some links no model has an intercept of 0. It then goes untested.
@@ -275,7 +276,7 @@ class RegressionResult(TermResults[CoefficientResult]):
         return pd.Index(list(self._coefficients), name="coefficient", tupleize_cols=False)
 
     def _intervals(self, alpha: float) -> list[Intervals]:
-        with self._first._plan.tracked():
+        with track(self._first._plan):
             with share(0.3):
                 results = list(self._coefficients.values())
             return [result._intervals(alpha) for result in steps(results)]

@@ -78,7 +78,7 @@ class VisitsResult(StudentizedResult):
             groups=layout.names,
             visits=[printed_label(tuple(cell)) for cell in cells],
             names=(label_text(within), wording.joined(layout.responses)),
-            statistic=self._plan.parameter.traits.name,
+            statistic=self._plan.observed.traits.name,
             seen=layout.seen,
         )
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from robustperm._caution import Caution, Doubt
 from robustperm._typing import Floats, Integers
+from robustperm.inference.asymptotic import asymptotic_pvalue
 from robustperm.inference.critical import critical_values, opinion_critical_values
-from robustperm.plan import Plan
+from robustperm.plan import Plan, track
 from robustperm.reporting.layout import Layout, Wording
 from robustperm.reporting.report import sides
 from robustperm.reporting.sentences import sentences
@@ -61,7 +62,7 @@ class ReviewedResult(Result):
         It is the form's tail probability for normal estimates, or Welch's or Edgeworth's if the
         test was prepivoted by it.
         """
-        return self._plan.asymptotic_pvalue()
+        return asymptotic_pvalue(self._plan)
 
     @property
     def _plan(self) -> Plan:
@@ -92,7 +93,7 @@ class ReviewedResult(Result):
         return min(super()._smallest_pvalue(), self.pvalue)
 
     def _critical_at(self, level: float) -> Floats:
-        with self._plan.tracked():
+        with track(self._plan):
             return self._critical_for_all(level)
 
     def _critical_for_all(self, level: float) -> Floats:

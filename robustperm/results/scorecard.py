@@ -331,7 +331,7 @@ class ScorecardResult(Results[Result]):
         for name, each in self._results.items():
             what = each._wording().title.partition(" permutation test")[0]
             if isinstance(each, StudentizedResult):
-                what = each._plan.as_a_difference.parameter.traits.name
+                what = each._plan.as_a_difference.observed.traits.name
             counts = [number(n) for n in sizes.loc[name]]
             for i, component in enumerate(self._components(name)):
                 estimates = map(cell, self._estimates(name, 0)[i])
@@ -434,7 +434,7 @@ class ScorecardResult(Results[Result]):
 def _pvalues_of(result: Result) -> OutcomePValues:
     if not isinstance(result, StudentizedResult) or result._plan.null.size == 1:
         return OutcomePValues(result.pvalue, *np.full((2, 1), result.pvalue))
-    if not result._plan.parameter.has_every_variance:
+    if not result._plan.observed.has_every_variance:
         return OutcomePValues(result.pvalue, *np.full((2, result._plan.null.size), np.nan))
     each = result._each_effect
     return OutcomePValues(result.pvalue, each.pvalues.ravel(), each.adjusted.ravel())

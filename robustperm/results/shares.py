@@ -8,6 +8,7 @@ from typing import Any
 from scipy import special
 
 from robustperm.forms.shares import PearsonChiSquare
+from robustperm.inference.asymptotic import asymptotic_pvalue
 from robustperm.inputs.groupings import label_text, printed_label
 from robustperm.reporting import data_plots
 from robustperm.reporting.layout import Wording
@@ -25,7 +26,7 @@ class SharesResult(StudentizedResult):
         """The large-sample p-value; for plain groups that of the usual chi-square test."""
         form: Any = self._plan.form
         if form.is_maximum:
-            return self._plan.asymptotic_pvalue()
+            return asymptotic_pvalue(self._plan)
         return float(special.chdtrc(form.size, self.statistic))
 
     def _wording(self) -> Wording:

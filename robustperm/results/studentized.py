@@ -17,6 +17,7 @@ from robustperm.inference.intervals import Intervals
 from robustperm.inference.level_check import simulate_level
 from robustperm.multitest.adjustments import check_adjustment
 from robustperm.multitest.comparisons import Comparisons
+from robustperm.plan import track
 from robustperm.reporting import plots
 from robustperm.reporting.effect_plots import plot_estimates
 from robustperm.reporting.effects import (
@@ -125,10 +126,10 @@ class StudentizedResult(ReviewedResult):
         check_adjustment(adjust)
         plan, alpha = self._plan.all_pairs(), check_interval_alpha(alpha)
         if plan.null.size > 1:
-            parameter = plan.parameter
+            parameter = plan.observed
             parameter.pool.require_size(parameter.traits.fewest_for_a_variance, "comparisons()")
         each = self._each_effect if plan is self._plan else Comparisons(plan, self.pvalue)
-        with plan.tracked():
+        with track(plan):
             with share(0.7):
                 if adjust is None:
                     intervals = each.separate_intervals(alpha)
@@ -160,7 +161,7 @@ class StudentizedResult(ReviewedResult):
         if low >= high:
             raise ValueError(f"low must be below high; got {low:g} and {high:g}.")
         low, high = (float(plan.scale.working(x, "Each margin")) for x in (low, high))
-        unclear, no_effect = self._plan.contrasts.unclear_reference, plan.parameter.traits.no_effect
+        unclear, no_effect = self._plan.contrasts.unclear_reference, plan.observed.traits.no_effect
         if unclear and not np.isclose(no_effect - low, high - no_effect, atol=0):
             raise ValueError(unclear)
         pvalues = two_one_sided_tests(plan, low, high)
@@ -231,8 +232,8 @@ class StudentizedResult(ReviewedResult):
         """
         plan, intervals = self._plan, self._intervals(check_interval_alpha(alpha))
         raw = adjusted = np.full(plan.null.shape, self.pvalue if plan.null.size == 1 else np.nan)
-        if plan.null.size > 1 and plan.parameter.has_every_variance:
-            with plan.tracked():
+        if plan.null.size > 1 and plan.observed.has_every_variance:
+            with track(plan):
                 raw, adjusted = self._each_effect.pvalues, self._each_effect.adjusted
         own = {"contrast_pvalue": raw, "contrast_pvalue_adjusted": adjusted}
         frame = effects_frame(plan, False, lower=intervals.lower, upper=intervals.upper, **own)
@@ -299,7 +300,7 @@ class StudentizedResult(ReviewedResult):
 
     def _intervals(self, alpha: float) -> Intervals:
         if alpha not in self._known_intervals:
-            with self._plan.tracked():
+            with track(self._plan):
                 self._known_intervals[alpha] = self._each_effect.intervals(alpha)
         return self._known_intervals[alpha]
 
@@ -329,7 +330,7 @@ class StudentizedResult(ReviewedResult):
 
     @cached_property
     def _described(self) -> tuple[Floats, Floats]:
-        parameter = self._plan.as_a_difference.parameter
+        parameter = self._plan.as_a_difference.observed
         estimates, errors = parameter.describe(self._plan.moments)
         is_moved = parameter.traits.is_location and any(self._layout.origin)
         return estimates + self._layout.origin if is_moved else estimates, errors
@@ -350,14 +351,14 @@ class StudentizedResult(ReviewedResult):
 
     def _groups_table(self) -> Table:
         plan, (estimates, errors) = self._plan, self._described
-        if plan.parameter.traits.is_two_sample:
+        if plan.observed.traits.is_two_sample:
             return Table.from_frame(self.group_sizes.to_frame())
         sizes = np.repeat(self._layout.sizes, len(plan.components))
-        if self._layout.seen and not plan.parameter.traits.is_combined:
+        if self._layout.seen and not plan.observed.is_combined:
             sizes = np.ravel(self._layout.seen)
         index = by_component(self._layout.group_index(), plan)
-        name = plan.parameter.traits.name
-        if name in ("n", "se") or plan.parameter.traits.is_combined:
+        name = plan.observed.traits.name
+        if name in ("n", "se") or plan.observed.is_combined:
             name = "estimate"
         columns: dict[str, Any] = {"n": sizes}
         if self._layout.events:

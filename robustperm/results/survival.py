@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from robustperm.designs.wrapper import of_curve
 from robustperm.distances.logrank import LogRank
 from robustperm.inputs.groupings import label_text, named_levels
 from robustperm.reporting import plots, survival_plots
@@ -20,7 +21,6 @@ from robustperm.results.repeated import VisitsResult
 from robustperm.results.studentized import StudentizedResult
 from robustperm.safeguards.rule import Finding
 from robustperm.statistics.kaplan_meier import Curve
-from robustperm.statistics.survival import of_curve
 
 _INDEPENDENT = "Censoring is taken to say nothing of when the event would have come."
 _ALIKE = "The test is exact only if its condition holds for the censoring as well as the events."

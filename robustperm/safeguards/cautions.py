@@ -4,11 +4,11 @@ import numpy as np
 
 from robustperm._caution import Caution, Doubt, Voids
 from robustperm._typing import Floats
+from robustperm.designs.observed import Observed
 from robustperm.forms.base import Form
 from robustperm.prepivots.edgeworth import Edgeworth
 from robustperm.prepivots.table import Prepivots
 from robustperm.resampling.tails import Tail
-from robustperm.statistics.base import Parameter
 from robustperm.statistics.estimates import Moments
 from robustperm.statistics.pool import middle
 
@@ -50,11 +50,11 @@ def too_few_subjects(dimension: int) -> Caution:
 
 def _of_imbalance(form: Form, prepivots: Prepivots) -> list[Caution]:
     """The small group's values skew the permutation distribution, thinning the data's tail."""
-    parameter = form.hypothesis.parameter
-    sizes = np.array(parameter.pool.n_units)
+    observed = Observed(form.hypothesis.parameter)
+    sizes = np.array(observed.pool.n_units)
     is_two_means = (
-        parameter.traits.is_linear
-        and parameter.traits.is_regrouped
+        observed.traits.is_linear
+        and observed.traits.is_regrouped
         and len(sizes) == 2
         and form.is_signed
     )
@@ -64,7 +64,7 @@ def _of_imbalance(form: Form, prepivots: Prepivots) -> list[Caution]:
     small, large = sizes.argsort()
     if sizes[small] >= 50 or 1.5 * sizes[small] > sizes[large]:
         return []
-    variances = parameter.on_observed(Moments.VARIANCE).variance.ravel() * sizes
+    variances = observed.as_tested(Moments.VARIANCE).variance.ravel() * sizes
     if variances[small] <= 4 * variances[large]:
         return []
     text = (
@@ -75,9 +75,9 @@ def _of_imbalance(form: Form, prepivots: Prepivots) -> list[Caution]:
     return [Caution(text, Voids.AT_THESE_SIZES, warns=False)]
 
 
-def shift_cautions(parameter: Parameter) -> list[Caution]:
+def shift_cautions(observed: Observed) -> list[Caution]:
     """Any shift, however small, parts tied groups, and then every other split looks milder."""
-    pool = parameter.pool
+    pool = observed.pool
     sizes = np.array(pool.sizes)[:, None]
     tied = np.array([(x == middle(x)[:, None]).sum(axis=1) for x in pool.samples()])
     is_mostly_one_value = ((2 * tied >= sizes) & (tied > 2)).all(axis=0)
@@ -90,7 +90,7 @@ def shift_cautions(parameter: Parameter) -> list[Caution]:
         "it, as with rare events. Intervals and tests of a margin or a nonzero value can then be "
         "far too confident."
     )
-    doubt = Doubt.TWO_VALUES if parameter.traits.is_smooth else Doubt.TIES
+    doubt = Doubt.TWO_VALUES if observed.traits.is_smooth else Doubt.TIES
     return [Caution(text, Voids.AT_THESE_SIZES, doubt)]
 
 
@@ -104,10 +104,10 @@ def displacement_cautions(errors: Floats) -> list[Caution]:
     return [Caution(text, Voids.AT_THESE_SIZES, Doubt.TWO_VALUES)]
 
 
-def strata_cautions(parameter: Parameter) -> list[Caution]:
+def strata_cautions(observed: Observed) -> list[Caution]:
     """Unlike a mean, an estimate can be biased in small cells, and strata add that bias up."""
-    units = parameter.pool.units
-    if units is None or len(units.shares) == 1 or parameter.traits.is_unbiased:
+    units = observed.pool.units
+    if units is None or len(units.shares) == 1 or observed.traits.is_unbiased:
         return []
     counts = units.counts
     is_biased = (counts.min(axis=1) < _SMALL_CELL) & (counts.max(axis=1) > counts.min(axis=1))
@@ -115,7 +115,7 @@ def strata_cautions(parameter: Parameter) -> list[Caution]:
         return []
     text = (
         f"Many strata have unequal groups of under {_SMALL_CELL} {units.noun}s. The "
-        f"{parameter.traits.name} of so few can be biased, by more in the smaller group, and more "
+        f"{observed.traits.name} of so few can be biased, by more in the smaller group, and more "
         "strata do not cure that. Strata that assigned the groups in equal shares may be merged."
     )
     return [Caution(text, Voids.AT_THESE_SIZES, warns=False)]

@@ -4,7 +4,9 @@ import numpy as np
 
 from robustperm._caution import Doubt
 from robustperm._typing import Booleans, Floats
-from robustperm.statistics.base import Parameter
+from robustperm.designs.observed import Observed
+from robustperm.plan import Plan
+from robustperm.statistics.base import relative_units
 from robustperm.statistics.estimates import Cumulants, quotient, standard_scores
 from robustperm.statistics.shapes import distance_apart, is_flat
 
@@ -16,24 +18,24 @@ FEWEST_FOR_A_SHAPE = 8
 
 
 def find_doubts(
-    parameter: Parameter, contrasts: Floats, rotation: Floats | None, by_column: bool
+    observed: Observed, contrasts: Floats, rotation: Floats | None, by_column: bool
 ) -> dict[Doubt, Booleans]:
     """For each test: one, or ``by_column`` one for each component.
 
     With a ``rotation``, the doubts are about those combinations of the components.
     """
-    base, found = parameter.base_statistic, {}
-    if parameter.has_influences:
-        residuals, cumulants = parameter.residuals, parameter.cumulants
+    base, found = observed.base, {}
+    if observed.has_influences:
+        residuals, cumulants = observed.residuals, observed.cumulants
         if rotation is not None:
             residuals = [rotation @ x for x in residuals]
             cumulants = Cumulants.of(residuals)
-        is_one = by_column or parameter.dimension == 1
-        if len(residuals) > 1 and not (is_one and _is_balanced(parameter)):
+        is_one = by_column or observed.dimension == 1
+        if len(residuals) > 1 and not (is_one and _is_balanced(observed)):
             found[Doubt.SPREAD] = cumulants.differ_in_spread()
-        if parameter.traits.feels_skewness:
+        if observed.traits.feels_skewness:
             found[Doubt.SKEW] = _is_skewed(cumulants, contrasts) & shows_its_skewness(
-                parameter, cumulants
+                observed, cumulants
             )
         if base.traits.feels_distance and len(base.pool.sizes) > 1:
             found[Doubt.DISTANCE] = distance_apart(base.pool) > 1
@@ -41,15 +43,15 @@ def find_doubts(
         if len(residuals) > 1 and not is_one:
             found[Doubt.CORRELATION] = np.array([_differ_in_correlation(residuals)])
     # A quantile's own doubts are the weightier, so a summary names them first.
-    found = found | base.doubts() if base.traits.is_smooth else base.doubts() | found
+    found = found | observed.doubts() if base.traits.is_smooth else observed.doubts() | found
     return found if by_column else {doubt: np.array([x.any()]) for doubt, x in found.items()}
 
 
-def _is_balanced(parameter: Parameter) -> bool:
+def _is_balanced(observed: Observed) -> bool:
     """The t of two means of one size has the same large-sample law whatever their spreads."""
-    sizes = parameter.pool.sizes
+    sizes = observed.pool.sizes
     is_even = len(sizes) == 2 and sizes[0] == sizes[1] >= _FEWEST_FOR_BALANCE
-    return parameter.is_plain_mean and is_even
+    return observed.is_plain_mean and is_even
 
 
 def _is_skewed(cumulants: Cumulants, contrasts: Floats) -> Booleans:
@@ -57,12 +59,12 @@ def _is_skewed(cumulants: Cumulants, contrasts: Floats) -> Booleans:
     return np.maximum(own, common) > _SKEWNESS
 
 
-def shows_its_skewness(parameter: Parameter, cumulants: Cumulants | None = None) -> Booleans:
+def shows_its_skewness(observed: Observed, cumulants: Cumulants | None = None) -> Booleans:
     """By component. A tiny group's skewness is mostly noise, unless all the groups bear it out.
 
     Few clusters need the correction even so, since their sizes skew their sums.
     """
-    cumulants, units = cumulants or parameter.cumulants, parameter.pool.units
+    cumulants, units = cumulants or observed.cumulants, observed.pool.units
     if cumulants.sizes.min() >= FEWEST_FOR_A_SHAPE or (units is not None and units.are_clusters):
         return np.ones(cumulants.variance.shape[1], bool)
     return looks_skewed(cumulants)
@@ -86,3 +88,18 @@ def _differ_in_correlation(residuals: list[Floats]) -> bool:
     fishers = np.arctanh(np.clip([z @ z.T / z.shape[1] for z in scores], -0.999, 0.999))
     error = np.sqrt(sum(1 / max(n - 3, 1) for n in sorted(z.shape[1] for z in scores)[:2]))
     return bool(np.ptp(fishers, axis=0).max() > max(_CORRELATION_GAP, _CORRELATION_ERRORS * error))
+
+
+def visit_rotation(plan: Plan) -> Floats | None:
+    """Return the map from contrasts of visits to their principal components.
+
+    Diagnostics of those do not depend on which visit is the reference. It is None unless several
+    contrasts of visits are tested jointly.
+    """
+    if plan.within is None or plan.form.is_maximum or len(plan.within) == 1:
+        return None
+    units = relative_units(plan.observed.exponent)
+    orthonormal = np.linalg.inv(np.linalg.cholesky(plan.within @ plan.within.T)) * units
+    pooled = orthonormal @ np.hstack(plan.observed.residuals)
+    axes = np.linalg.eigh(pooled @ pooled.T)[1].T
+    return axes @ orthonormal

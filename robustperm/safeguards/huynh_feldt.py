@@ -15,7 +15,6 @@ from scipy import special
 
 from robustperm._caution import Doubt
 from robustperm._typing import Floats
-from robustperm.designs.strata import n_blocks
 from robustperm.forms.two_way import TwoWayF
 from robustperm.plan import Plan
 from robustperm.safeguards.base import ComputedPValue, Opinion, PValue
@@ -28,11 +27,11 @@ class HuynhFeldt(Opinion):
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
-        hypothesis = plan.hypothesis(plan.parameter)
+        hypothesis = plan.hypothesis
         self._form = TwoWayF(hypothesis)
-        self._estimates = plan.parameter.estimates(self._form.moments)
+        self._estimates = plan.observed.estimates(self._form.moments)
         covariance = self._form.covariance(self._estimates)
-        if blocks := n_blocks(plan.parameter):
+        if blocks := plan.observed.n_blocks:
             r, nu = 1, blocks - 1.0
         else:
             r, nu = hypothesis.rank, self._satterthwaite()
@@ -43,16 +42,16 @@ class HuynhFeldt(Opinion):
 
     def _satterthwaite(self) -> float:
         """The degrees of freedom of the sum of the groups' variances."""
-        parameter = self.plan.parameter
-        units = relative_units(parameter.exponent)
+        observed = self.plan.observed
+        units = relative_units(observed.exponent)
         weights = np.where(self.plan.contrasts.matrix.any(axis=0), 1.0, 0.0)
         variances = weights * (self._estimates.variance[..., 0] @ units**2)
         variances = variances if variances.any() else weights
-        return float(variances.sum() ** 2 / np.sum(variances**2 / parameter.degrees_of_freedom))
+        return float(variances.sum() ** 2 / np.sum(variances**2 / observed.degrees_of_freedom))
 
     def pvalues(self, null: Floats) -> list[PValue]:
-        parameter = self.plan.parameter
-        offsets = self.plan.contrasts.offsets(null - parameter.traits.no_effect)
-        theta = self._estimates.theta - in_data_units(offsets, -parameter.exponent)[..., None]
+        observed = self.plan.observed
+        offsets = self.plan.contrasts.offsets(null - observed.traits.no_effect)
+        theta = self._estimates.theta - in_data_units(offsets, -observed.exponent)[..., None]
         statistic = self._form.value(self._estimates._replace(theta=theta)).item()
         return [ComputedPValue.of(special.fdtrc(*self._df, statistic))]

@@ -15,7 +15,7 @@ from scipy import special
 from robustperm._caution import Doubt
 from robustperm._typing import Floats
 from robustperm.plan import Plan
-from robustperm.regression.glm_scores import GeneralizedCoefficients
+from robustperm.regression.glm_scores import FlippedScores, GeneralizedCoefficients
 from robustperm.resampling.tails import Tail
 from robustperm.safeguards.base import (
     Opinion,
@@ -32,7 +32,7 @@ _STRONG = 3.0  # One event in a small group can give a z of 2 or more by chance.
 
 def has_a_likelihood(plan: Plan) -> bool:
     """Whether one effect is tested, on independent counts that vary as their family says."""
-    if plan.null.size > 1 or plan.parameter.takes_batches:
+    if plan.null.size > 1 or cast(FlippedScores, plan.parameter).is_of_columns:
         return False
     model = (parameter := cast(GeneralizedCoefficients, plan.parameter)).model
     is_plain = model.counts_events and model.starts is None and model.weights is None

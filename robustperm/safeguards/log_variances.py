@@ -20,13 +20,13 @@ class LogVariances:
     """Of the plan's effects, ``[contrast, component]``, in working units."""
 
     def __init__(self, plan: Plan) -> None:
-        parameter, self._alternative = plan.parameter, plan.alternative
-        skewness, kurtosis = parameter.pool.shapes
-        n, df = np.array(parameter.pool.sizes)[:, None], parameter.degrees_of_freedom[:, None]
+        observed, self._alternative = plan.observed, plan.alternative
+        skewness, kurtosis = observed.pool.shapes
+        n, df = np.array(observed.pool.sizes)[:, None], observed.degrees_of_freedom[:, None]
         pooled = (n * kurtosis).sum(axis=0) / n.sum()
         guarded = np.maximum(np.maximum(kurtosis, pooled), 3 + 3 * skewness**2) + np.sqrt(6 / n)
-        theta = plan.observed.theta[..., 0]
-        own = quotient(plan.observed.variance[..., 0], theta**2) + 2 / (n * df)
+        theta = plan.estimates.theta[..., 0]
+        own = quotient(plan.estimates.variance[..., 0], theta**2) + 2 / (n * df)
         self._down, self._up = np.sqrt([own, own + (guarded - kurtosis) / df])
         self._terms = plan.contrasts.matrix[..., None] * theta  # [contrast, group, component]
         used = (plan.contrasts.matrix**2)[..., None] * self._up**2

@@ -21,12 +21,12 @@ class MaximumLaw:
     """
 
     def __init__(self, plan: Plan) -> None:
-        form, self._size = MaxT(plan.hypothesis(plan.parameter)), plan.null.size
+        form, self._size = MaxT(plan.hypothesis), plan.null.size
         self._n_sides = 2 if plan.alternative == "two-sided" else 1
         self._scores: Floats | None = None
         self._largest: Floats | None = None
         if self._size <= _MOST_EFFECTS and Gaussian.fits(form) and plan.moments > Moments.ESTIMATE:
-            estimates = plan.parameter.on_observed(form.hypothesis.joint_moments)
+            estimates = plan.observed.as_tested(form.hypothesis.joint_moments)
             loadings = form.loadings(estimates).reshape(self._size, -1)
             chunks = sobol_normals(loadings.shape[1], _N_DRAWS, 2**12)
             scores = np.hstack([(loadings @ normals).astype(np.float32) for normals in chunks])

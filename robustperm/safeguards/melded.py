@@ -69,13 +69,11 @@ def _lower_variable(sample: Floats, counts: Floats, q: float, weight: float) -> 
 
 def is_too_blunt(plan: Plan, doubts: tuple[Doubt, ...]) -> bool:
     """For untied medians of many small groups, order statistics could not reject any effect."""
-    parameter = plan.parameter.base_statistic
-    unbounded = (plan.contrasts.matrix != 0) @ 0.5 ** np.array(parameter.pool.sizes)
+    observed = plan.observed.base
+    unbounded = (plan.contrasts.matrix != 0) @ 0.5 ** np.array(observed.pool.sizes)
     smallest_pvalue = 2 * plan.null.size * unbounded.min()
     return (
-        parameter.traits.quantile == 0.5
-        and Doubt.TIES not in doubts
-        and smallest_pvalue > _BLUNTEST
+        observed.traits.quantile == 0.5 and Doubt.TIES not in doubts and smallest_pvalue > _BLUNTEST
     )
 
 
@@ -88,11 +86,11 @@ class Melded(Opinion):
     @cached_property
     def _variables(self) -> list[Atoms]:
         """Lower confidence variables for the effect and for minus the effect, in working units."""
-        parameter, (contrast,) = self.plan.parameter.base_statistic, self.plan.contrasts.matrix
-        q = parameter.traits.quantile
+        observed, (contrast,) = self.plan.observed.base, self.plan.contrasts.matrix
+        q = observed.traits.quantile
         assert q is not None
-        centre = parameter.pool.centre * (len(contrast) > 1)  # A contrast of groups cancels it.
-        pool, samples, variables = parameter.pool, parameter.pool.samples(), []
+        centre = observed.pool.centre * (len(contrast) > 1)  # A contrast of groups cancels it.
+        pool, samples, variables = observed.pool, observed.pool.samples(), []
         counts = np.ones(pool.n_rows) if pool.counts is None else pool.counts
         for weights in (contrast, -contrast):
             total, *others = (
@@ -106,8 +104,8 @@ class Melded(Opinion):
         return variables
 
     def pvalues(self, null: Floats) -> list[PValue]:
-        value = in_data_units(null, -self.plan.parameter.exponent).item()
-        noise = self.plan.hypothesis(self.plan.parameter).noise.item() + 16 * EPS * abs(value)
+        value = in_data_units(null, -self.plan.observed.exponent).item()
+        noise = self.plan.hypothesis.noise.item() + 16 * EPS * abs(value)
         greater, less = (
             atoms.chances[atoms.values <= side * value + noise].sum()
             for atoms, side in zip(self._variables, (1, -1), strict=True)
@@ -119,7 +117,7 @@ class Melded(Opinion):
         lower, negated = (
             in_data_units(
                 np.full((1, 1), atoms.values[np.argmax(atoms.chances.cumsum() > level)]),
-                self.plan.parameter.exponent,
+                self.plan.observed.exponent,
             )
             for atoms in self._variables
         )

@@ -15,10 +15,11 @@ from scipy import special
 
 from robustperm._caution import Doubt
 from robustperm._typing import Floats
+from robustperm.designs.observed import Observed
 from robustperm.forms.base import Form
 from robustperm.forms.maxima import Difference, Tukey
 from robustperm.forms.pooled import AnovaF
-from robustperm.plan import Plan
+from robustperm.plan import Plan, with_textbook_scheme, without_unused_groups
 from robustperm.prepivots.table import Prepivots
 from robustperm.safeguards.base import (
     Bonferroni,
@@ -37,7 +38,7 @@ from robustperm.safeguards.binomial_tails import (
     tables,
     upper_tail,
 )
-from robustperm.statistics.base import Parameter, in_data_units
+from robustperm.statistics.base import in_data_units
 
 _MOST_TABLES, _MOST_JOINT_TABLES = 2**9, 2**14
 _INSIDE = 1 - 1e-9  # At the ends of its range, a null leaves nothing to chance.
@@ -45,28 +46,28 @@ _INSIDE = 1 - 1e-9  # At the ends of its range, a null leaves nothing to chance.
 
 def proportions_opinion(plan: Plan) -> Opinion | None:
     """None unless the effects are contrasts of proportions."""
-    parameter, pool = plan.parameter, plan.parameter.pool
+    observed, pool = plan.observed, plan.observed.pool
     if (
-        parameter.pairs is not None
-        and parameter.traits.is_linear
+        observed.pairs is not None
+        and observed.traits.is_linear
         and pool.units is None
         and plan.scale.name == "difference"
     ):
-        return _of_pairs(plan, parameter.pairs)
-    if (counts := events_of(parameter)) is None:
+        return _of_pairs(plan, observed.pairs)
+    if (counts := events_of(observed)) is None:
         return None
     values = pool.values[0]
     low, high = in_data_units(np.array([values.min(), values.max()]), pool.exponent).tolist()
-    unit = 0.5 if parameter.traits.is_two_sample else (high - low) or 1.0
+    unit = 0.5 if observed.traits.is_two_sample else (high - low) or 1.0
     return Proportions(plan, counts, unit) if np.isfinite(unit) else None
 
 
-def events_of(parameter: Parameter) -> Floats | None:
+def events_of(observed: Observed) -> Floats | None:
     """By group, the rows with the higher of two values; None unless those make the statistic."""
-    pool = parameter.pool
-    if len(pool.values) > 1 or not parameter.traits.is_regrouped:
+    pool = observed.pool
+    if len(pool.values) > 1 or not observed.traits.is_regrouped:
         return None
-    if not parameter.are_two_valued().all():
+    if not observed.are_two_valued().all():
         return None
     is_higher = pool.values[0] > pool.values.min()
     return np.bincount(
@@ -108,16 +109,16 @@ class _Score(Opinion):
 
     def is_exact_at(self, null: Floats) -> bool:
         return (
-            bool((null == self.plan.parameter.traits.no_effect).all())
+            bool((null == self.plan.observed.traits.no_effect).all())
             and self._exact_test() is not None
         )
 
     def pvalues(self, null: Floats) -> list[PValue]:
-        if (null == self.plan.parameter.traits.no_effect).all() and (exact := self._exact_test()):
+        if (null == self.plan.observed.traits.no_effect).all() and (exact := self._exact_test()):
             return [replace(exact, null=np.full(exact.null.shape, null.flat[0])).run().counts]
         return [
             ComputedPValue.of(
-                self._score_pvalue((null - self.plan.parameter.traits.no_effect) / self._unit)
+                self._score_pvalue((null - self.plan.observed.traits.no_effect) / self._unit)
             )
         ]
 
@@ -134,7 +135,7 @@ class _Score(Opinion):
         return 2 * (own if own < 0.5 else min(own, self._tail(value, -side, False)))
 
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
-        no_effect = self.plan.parameter.traits.no_effect
+        no_effect = self.plan.observed.traits.no_effect
         lower, upper = (no_effect + self._unit * self._bound(alpha, side) for side in (-1, 1))
         return np.full((1, 1), lower), np.full((1, 1), upper)
 
@@ -167,7 +168,7 @@ class Proportions(_Score):
         self._all_counts, self._unit = counts, unit
         used = plan.contrasts.matrix.any(axis=0)
         self._contrasts, self._counts = plan.contrasts.matrix[:, used], counts[used]
-        self._sizes = np.array(plan.parameter.pool.sizes, float)[used]
+        self._sizes = np.array(plan.observed.pool.sizes, float)[used]
         reach = np.abs(self._contrasts[0]).sum() / 2
         self._range, self._estimate = (
             (-reach, reach),
@@ -182,11 +183,11 @@ class Proportions(_Score):
     def _exact_test(self) -> Plan | None:
         plan = self.plan
         is_one_sided_maximum = plan.null.size > 1 and plan.alternative != "two-sided"
-        if plan.hypothesis(plan.parameter).rank < len(self._sizes) - 1 or is_one_sided_maximum:
+        if plan.hypothesis.rank < len(self._sizes) - 1 or is_one_sided_maximum:
             return None
         form: type[Form] = Tukey if plan.form.is_maximum else AnovaF
         form = Difference if plan.form.is_signed else form
-        return replace(plan.on_its_own_groups(), form_type=form, prepivots=Prepivots())
+        return replace(without_unused_groups(plan), form_type=form, prepivots=Prepivots())
 
     def _tail(self, null: float, side: int, absolute: bool) -> float:
         weights, null, sizes = side * self._contrasts[0], side * null, self._sizes
@@ -210,7 +211,7 @@ class Proportions(_Score):
             return super()._score_pvalue(null)
         if plan.form.is_maximum:
             each = Bonferroni(plan, lambda one: Proportions(one, self._all_counts, self._unit))
-            return each.pvalue(plan.parameter.traits.no_effect + self._unit * null)
+            return each.pvalue(plan.observed.traits.no_effect + self._unit * null)
         contrasts, goal = self._contrasts, null[:, 0]
         p = jointly_restricted(self._counts, sizes, contrasts, goal)
         if np.abs(contrasts @ p - goal).max() > 1e-4:
@@ -235,8 +236,7 @@ class PairedProportions(_Score):
 
     def _exact_test(self) -> Plan:
         plan = self.plan
-        flips = plan.parameter.textbook(plan.scheme, plan.scheme.budget, plan.prepivots.seed)
-        return replace(plan, parameter=flips[0], scheme=flips[1])
+        return with_textbook_scheme(plan, plan.scheme.budget, plan.prepivots.seed)
 
     def _tail(self, null: float, side: int, absolute: bool) -> float:
         (falls, rises), null, size = (

@@ -11,6 +11,7 @@ from robustperm.plan import Plan
 from robustperm.safeguards.base import ComputedPValue, Opinion, PValue, normal_pvalue
 from robustperm.safeguards.proportions import events_of
 from robustperm.safeguards.search import bracket
+from robustperm.scaled_plan import ScaledPlan
 
 _FURTHEST = 60  # On the logarithm.
 
@@ -66,9 +67,9 @@ class AtEachNull(Opinion):
 
 def ratio_of_proportions(plan: Plan) -> Opinion | None:
     """None unless the one effect is a ratio of two groups' risks or odds, or of paired risks."""
-    own = plan.difference
-    if own is None or not plan.scale.link or plan.null.size > 1:
+    if not isinstance(plan, ScaledPlan) or not plan.scale.link or plan.null.size > 1:
         return None
+    own = plan.as_a_difference.observed
     if own.pairs is not None:
         are_risks = own.pool.units is None and np.isin(own.pairs, (0, 1)).all()
         return (
@@ -93,7 +94,7 @@ class RatioOfProportions(Opinion):
 
     def __init__(self, plan: Plan, events: Floats) -> None:
         super().__init__(plan)
-        (weights,), sizes = plan.contrasts.matrix, np.array(plan.parameter.pool.sizes, float)
+        (weights,), sizes = plan.contrasts.matrix, np.array(plan.observed.pool.sizes, float)
         pair = [weights.argmin(), weights.argmax()]
         self._events, self._sizes, self._weight = events[pair], sizes[pair], weights.max()
 

@@ -13,7 +13,7 @@ import numpy as np
 from robustperm._caution import Caution, Doubt, Voids, warn_of
 from robustperm._typing import Booleans
 from robustperm.forms.two_way import TwoWayF
-from robustperm.plan import Plan
+from robustperm.plan import Plan, track
 from robustperm.resampling.progress import share, steps
 from robustperm.resampling.run import NullDistribution
 from robustperm.safeguards.base import Bonferroni, Opinion, PValue, largest
@@ -23,8 +23,9 @@ from robustperm.safeguards.cautions import (
     shift_cautions,
     strata_cautions,
 )
+from robustperm.safeguards.checks import check_direction, check_variance
 from robustperm.safeguards.correlation import StudentsLaw
-from robustperm.safeguards.diagnostics import find_doubts
+from robustperm.safeguards.diagnostics import find_doubts, visit_rotation
 from robustperm.safeguards.huynh_feldt import HuynhFeldt
 from robustperm.safeguards.likelihood import LikelihoodTests, has_a_likelihood
 from robustperm.safeguards.melded import Melded, is_too_blunt
@@ -38,6 +39,7 @@ from robustperm.safeguards.weighted_risks import (
 )
 from robustperm.safeguards.welch_edgeworth import WelchEdgeworth, WithLogVariances
 from robustperm.safeguards.wider_errors import wider_errors
+from robustperm.scaled_plan import ScaledPlan
 from robustperm.statistics.estimates import Moments
 
 AT_THE_QUANTILE = (Doubt.TIES, Doubt.FEW_BEYOND, Doubt.NO_SYMMETRY)
@@ -75,7 +77,7 @@ class Review:
         has_a_far_form = isinstance(self.opinion, WelchEdgeworth | AtEachNull | ScoreTest)
         if self.opinion is not None and not has_a_far_form:
             return self.opinion
-        if self.plan.difference is not None:
+        if isinstance(self.plan, ScaledPlan):
             return AtEachNull(self.plan, partial(_opinion_on_a_scale, True))
         return _large_sample_opinion(self, beyond_resolution=True)
 
@@ -85,13 +87,13 @@ class Review:
 
     def data_cautions(self) -> list[Caution]:
         """Those that do not depend on the form."""
-        plan, parameter = self.plan.tested, self.plan.tested.parameter
+        plan, observed = self.plan.tested, self.plan.tested.observed
         found = plan.scheme.cautions()
-        if parameter.has_every_variance:  # Other tests make no large-sample claim.
-            found += parameter.base_statistic.cautions(plan.moments)
-        found += strata_cautions(parameter)
-        if plan.offsets is not None and parameter.traits.is_location:
-            found += shift_cautions(parameter)
+        if observed.has_every_variance:  # Other tests make no large-sample claim.
+            found += observed.cautions(plan.moments)
+        found += strata_cautions(observed)
+        if plan.offsets is not None and observed.traits.is_location:
+            found += shift_cautions(observed)
         elif plan.offsets is not None:
             found += displacement_cautions(plan.effects[1])
         return self.unanswered(found)
@@ -105,21 +107,25 @@ class Review:
         ]
         if self.opinion is not None and self.opinion.caveat:
             found.append(Caution(self.opinion.caveat, Voids.AT_THESE_SIZES, warns=False))
-        is_guarded = plan.null.size == 1 and self.plan.difference is None
+        is_guarded = plan.null.size == 1 and not isinstance(self.plan, ScaledPlan)
         if not is_guarded and has_few_weighted_events(self.plan.as_a_difference):
             found.append(Caution(_FEW_EVENTS, Voids.AT_THESE_SIZES))
         return found + self._skewness_cautions()
 
     def _skewness_cautions(self) -> list[Caution]:
         """A named prepivot takes no safeguard test, but gets the same warnings as the default."""
-        plan, parameter = self.plan.tested, self.plan.tested.parameter
+        plan, observed = self.plan.tested, self.plan.tested.observed
         if plan.prepivots.automatic:
-            if self.stands_alone or (parameter.traits.is_location and not self.doubts):
+            if self.stands_alone or (observed.traits.is_location and not self.doubts):
                 return []
-            return skewness_cautions(parameter, plan.contrasts.matrix)
-        if plan.moments == Moments.ESTIMATE or not plan.is_robust or proportions_opinion(plan):
+            return skewness_cautions(observed, plan.contrasts.matrix)
+        if (
+            plan.moments == Moments.ESTIMATE
+            or not plan.prepivots.make_valid(plan.form)
+            or proportions_opinion(plan)
+        ):
             return []
-        return [x for x in skewness_cautions(parameter, plan.contrasts.matrix) if x.warns]
+        return [x for x in skewness_cautions(observed, plan.contrasts.matrix) if x.warns]
 
     def run(self) -> tuple[NullDistribution, tuple[PValue, ...]]:
         """The permutation test, and the p-values of which the largest is reported."""
@@ -133,7 +139,7 @@ class Review:
 def review(plan: Plan) -> Review:
     if not (plan.prepivots.automatic and plan.form_type.needs_opinion):
         return Review(plan)
-    if plan.difference is None:
+    if not isinstance(plan, ScaledPlan):
         return _review(plan)
     findings = _on_a_scale(plan).findings
     return Review(plan, findings, AtEachNull(plan, partial(_opinion_on_a_scale, False)))
@@ -161,13 +167,13 @@ def _review(plan: Plan) -> Review:
 
 
 def _of_the_data(plan: Plan) -> Review:
-    parameter, by_column = plan.parameter, plan.form_type.is_columnwise
+    observed, by_column = plan.observed, plan.form_type.is_columnwise
     if plan.form_type is TwoWayF:
         return Review(plan, {Doubt.FEW_BLOCKS: _EVERY_TEST}, HuynhFeldt(plan))
     if not by_column and (opinion := proportions_opinion(plan)):
         return Review(plan, {Doubt.TWO_VALUES: _EVERY_TEST}, opinion)
-    findings = find_doubts(parameter, plan.contrasts.matrix, plan.rotation, by_column)
-    units = parameter.pool.units
+    findings = find_doubts(observed, plan.contrasts.matrix, visit_rotation(plan), by_column)
+    units = observed.pool.units
     always = (
         *plan.scheme.doubts,
         # Permuting spreads one group's heavy rows over all, so the resamples' tails are too short.
@@ -177,7 +183,7 @@ def _of_the_data(plan: Plan) -> Review:
     found = Review(plan, findings | dict.fromkeys(always, _EVERY_TEST))
     if not found.doubts:
         return found
-    has_order_statistics = parameter.traits.opinion == "order statistics" and not by_column
+    has_order_statistics = observed.traits.opinion == "order statistics" and not by_column
     if (
         has_order_statistics
         and found.has(*AT_THE_QUANTILE)
@@ -190,18 +196,18 @@ def _of_the_data(plan: Plan) -> Review:
 
 
 def _large_sample_opinion(found: Review, beyond_resolution: bool) -> Opinion | None:
-    plan, kind = found.plan, found.plan.parameter.traits.opinion
+    plan, kind = found.plan, found.plan.observed.traits.opinion
     if kind == "Student":
         return StudentsLaw(plan)
     if kind == "score" and found.has(Doubt.FEW_EVENTS).all() and has_a_likelihood(plan):
         return LikelihoodTests(plan)
     if kind == "score":
         return ScoreTest(plan, found.has(Doubt.SKEW), beyond_resolution)
-    if not plan.parameter.has_influences:
+    if not plan.observed.has_influences:
         return None
     is_mixed = found.has(Doubt.DISTANCE, Doubt.FLATNESS, Doubt.UNEVEN_WEIGHTS)
     # With missing values, the skewness rests on too few observations to shorten a tail by.
-    is_mixed |= plan.parameter.base_statistic.pool.gaps is not None
+    is_mixed |= plan.observed.base.pool.gaps is not None
     if kind == "logarithms" and not beyond_resolution:
         return WithLogVariances(plan, is_mixed)
     if plan.null.size == 1 and has_few_weighted_events(plan):
@@ -219,12 +225,12 @@ class Finding(NamedTuple):
 def fit_plans(plans: list[Plan]) -> list[Finding]:
     """Review each plan, warn once and before the work, and run them."""
     for plan in plans:
-        plan.check_direction()
-        plan.check_variance()
+        check_direction(plan)
+        check_variance(plan)
     reviews = [review(plan) for plan in plans]
     cautions = [tuple(each.cautions()) for each in reviews]
     warn_of(caution for own in cautions for caution in own)
-    with plans[0].tracked(len(plans) * plans[0].scheme.count, " resamples"):
+    with track(plans[0], len(plans) * plans[0].scheme.count, " resamples"):
         return [
             Finding(each, own, *each.run())
             for each, own in zip(steps(reviews), cautions, strict=True)

@@ -7,13 +7,13 @@ import numpy as np
 
 from robustperm._caution import Caution, Voids
 from robustperm._typing import Booleans, Floats
+from robustperm.designs.observed import Observed
 from robustperm.safeguards.diagnostics import (
     FEWEST_FOR_A_SHAPE,
     looks_skewed,
     shows_its_skewness,
     skewness_error,
 )
-from robustperm.statistics.base import Parameter
 from robustperm.statistics.estimates import Cumulants, quotient
 from robustperm.statistics.traits import Kind
 
@@ -28,27 +28,27 @@ _TOO_SKEWED = (
 )
 
 
-def skewness_cautions(parameter: Parameter, contrasts: Floats) -> list[Caution]:
-    kind = parameter.traits.kind
-    if not parameter.has_influences or kind not in (Kind.MEAN, Kind.AVERAGE, Kind.SPREAD):
+def skewness_cautions(observed: Observed, contrasts: Floats) -> list[Caution]:
+    kind = observed.traits.kind
+    if not observed.has_influences or kind not in (Kind.MEAN, Kind.AVERAGE, Kind.SPREAD):
         return []
-    if parameter.traits.component:  # No transform cures a rare category.
+    if observed.is_categorical:  # No transform cures a rare category.
         return []
-    cumulants = parameter.cumulants
+    cumulants = observed.cumulants
     if kind is Kind.SPREAD:
-        return _of_spreads(parameter.base_statistic, cumulants)
+        return _of_spreads(observed.base, cumulants)
     if len(cumulants.sizes) > 1 and cumulants.sizes.min() < FEWEST_FOR_A_SHAPE:
-        return _of_tiny_groups(parameter)
-    if not _is_strained(cumulants, contrasts) or not shows_its_skewness(parameter).any():
+        return _of_tiny_groups(observed)
+    if not _is_strained(cumulants, contrasts) or not shows_its_skewness(observed).any():
         return []
     return [Caution(_TOO_SKEWED, Voids.AT_THESE_SIZES)]
 
 
-def _of_tiny_groups(parameter: Parameter) -> list[Caution]:
-    if not (differ := parameter.cumulants.differ_in_spread()).any():
+def _of_tiny_groups(observed: Observed) -> list[Caution]:
+    if not (differ := observed.cumulants.differ_in_spread()).any():
         return []
     # One normal response in twenty looks skewed, so among many it takes more than one.
-    if (differ & looks_skewed(parameter.cumulants)).mean() > 0.3:
+    if (differ & looks_skewed(observed.cumulants)).mean() > 0.3:
         return [Caution(_TOO_SKEWED, Voids.AT_THESE_SIZES)]
     text = (
         "The groups differ in spread, and one is too small to show its shape. If such data are "
@@ -71,17 +71,17 @@ def _is_strained(cumulants: Cumulants, contrasts: Floats) -> bool:
     return bool(strain[cumulants.differ_in_spread()].sum() > most)
 
 
-def _of_spreads(parameter: Parameter, cumulants: Cumulants) -> list[Caution]:
+def _of_spreads(observed: Observed, cumulants: Cumulants) -> list[Caution]:
     """Most samples of a long-tailed group understate both its spread and the error of that."""
     if not _has_a_skewed_estimate(cumulants).any():
         return []
-    (skewness, kurtosis), n = np.abs(parameter.pool.shapes), np.array(parameter.pool.sizes)[:, None]
+    (skewness, kurtosis), n = np.abs(observed.pool.shapes), np.array(observed.pool.sizes)[:, None]
     is_skewed = skewness > np.maximum(_NORMAL_SKEWNESS, 2 * skewness_error(n))
     if not (is_skewed | (kurtosis > _NORMAL_KURTOSIS)).any():
         return []
     text = (
         f"A group is skewed or long-tailed. If the groups differ in shape, a test of the "
-        f"{parameter.traits.name} can then reject a true null far too often at these sizes, "
+        f"{observed.traits.name} can then reject a true null far too often at these sizes, "
         "whatever the prepivot."
     )
     differ = np.ptp(skewness, axis=0) > _NORMAL_SKEWNESS
@@ -93,11 +93,11 @@ def _has_a_skewed_estimate(cumulants: Cumulants) -> Booleans:
     return np.logical_or.reduce(quotient(np.abs(cumulants.third), cumulants.variance**1.5) > 0.15)
 
 
-def strains_a_family(parameter: Parameter) -> Booleans:
+def strains_a_family(observed: Observed) -> Booleans:
     """By column: whether the far tail of its t is beyond correction, should the spreads differ."""
-    cumulants = parameter.cumulants
+    cumulants = observed.cumulants
     is_skewed = cumulants.are_clearly_skewed() & _has_a_skewed_estimate(cumulants)
-    return is_skewed & parameter.traits.feels_skewness
+    return is_skewed & observed.traits.feels_skewness
 
 
 def family_cautions(is_strained: Booleans) -> list[Caution]:

@@ -21,8 +21,8 @@ _FEWEST_EVENTS = 5
 
 def _risks_and_sizes(plan: Plan) -> tuple[Floats, Floats] | None:
     """By group, with Kish's sizes. None unless they are weighted risks, and events are few."""
-    parameter, pool = plan.parameter, plan.parameter.pool
-    if pool.units is None or (w := pool.units.weights) is None or not parameter.traits.is_linear:
+    observed, pool = plan.observed, plan.observed.pool
+    if pool.units is None or (w := pool.units.weights) is None or not observed.traits.is_linear:
         return None
     if (
         len(pool.sizes) == 1
@@ -31,7 +31,7 @@ def _risks_and_sizes(plan: Plan) -> tuple[Floats, Floats] | None:
     ):
         return None
     sizes = effective_sizes(w, pool.codes)
-    risks = parameter.describe(Moments.ESTIMATE)[0][:, 0].clip(0, 1)
+    risks = observed.describe(Moments.ESTIMATE)[0][:, 0].clip(0, 1)
     return (risks, sizes) if (np.minimum(risks, 1 - risks) * sizes).min() < _FEWEST_EVENTS else None
 
 

@@ -19,7 +19,7 @@ from robustperm.safeguards.base import (
     open_ended,
     per_side,
 )
-from robustperm.safeguards.diagnostics import shows_its_skewness
+from robustperm.safeguards.diagnostics import shows_its_skewness, visit_rotation
 from robustperm.safeguards.edgeworth_tails import (
     Correction,
     EffectTails,
@@ -40,9 +40,9 @@ class WelchEdgeworth(Opinion):
 
     def __init__(self, plan: Plan, is_mixed: Booleans, beyond_resolution: bool = False) -> None:
         super().__init__(plan)
-        parameter, traits = plan.parameter, plan.parameter.traits
-        self._hypothesis, self._cumulants = plan.hypothesis(parameter), parameter.cumulants
-        is_clear = shows_its_skewness(parameter)
+        observed, traits = plan.observed, plan.observed.traits
+        self._hypothesis, self._cumulants = plan.hypothesis, observed.cumulants
+        is_clear = shows_its_skewness(observed)
         self.title = "a large-sample test" if traits.scope is Scope.MODEL else "Welch's test"
         self.title += " with an Edgeworth correction" * bool(traits.is_smooth and is_clear.any())
         if beyond_resolution:  # Far out, the noise in an estimated skewness would outweigh it.
@@ -58,12 +58,12 @@ class WelchEdgeworth(Opinion):
         return [ComputedPValue.of(pvalue) for pvalue in np.exp(self.log_pvalues(null)).tolist()]
 
     def log_pvalues(self, null: Floats) -> Floats:
-        plan, parameter, hypothesis = self.plan, self.plan.parameter, self._hypothesis
-        offsets = plan.contrasts.offsets(null - parameter.traits.no_effect)
-        theta = plan.observed.theta[..., 0] - in_data_units(offsets, -parameter.exponent)
+        plan, observed, hypothesis = self.plan, self.plan.observed, self._hypothesis
+        offsets = plan.contrasts.offsets(null - observed.traits.no_effect)
+        theta = plan.estimates.theta[..., 0] - in_data_units(offsets, -observed.exponent)
         has_one_effect = null.size == plan.n_tests
         if not has_one_effect and plan.form_type.is_columnwise:
-            return self._of_equality(plan.form.value(plan.observed)[:, 0], theta)
+            return self._of_equality(plan.form.value(plan.estimates)[:, 0], theta)
         if not (has_one_effect or plan.form.is_maximum) and Wald.can_estimate(hypothesis):
             return self._jointly(theta)
         t = studentize(plan.contrasts.matrix @ theta, self._tails.errors, hypothesis.noise)
@@ -73,13 +73,13 @@ class WelchEdgeworth(Opinion):
         return np.log([self._law.adjust(max(np.exp(logs.min()), SMALLEST_PVALUE))])
 
     def _of_equality(self, wald: Floats, theta: Floats) -> Floats:
-        df = self.plan.parameter.degrees_of_freedom
+        df = self.plan.observed.degrees_of_freedom
         return equality_log_pvalues(wald, theta, self._cumulants, df, self._correction)
 
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
         plan, level = self.plan, per_side(self.plan.alternative, alpha)
         below, above = (
-            in_data_units(self._tails.reach(level, side), plan.parameter.exponent)
+            in_data_units(self._tails.reach(level, side), plan.observed.exponent)
             for side in (1, -1)
         )
         with np.errstate(invalid="ignore"):  # Effects that float64 cannot hold.
@@ -88,11 +88,11 @@ class WelchEdgeworth(Opinion):
 
     @cached_property
     def _tails(self) -> EffectTails:
-        df, contrasts = self.plan.parameter.degrees_of_freedom, self.plan.contrasts.matrix
+        df, contrasts = self.plan.observed.degrees_of_freedom, self.plan.contrasts.matrix
         tails = EffectTails.of(self._cumulants, df, contrasts, self._correction)
-        if self.plan.observed.joint is None:
+        if self.plan.estimates.joint is None:
             return tails
-        return tails._replace(errors=self._hypothesis.errors(self.plan.observed)[..., 0])
+        return tails._replace(errors=self._hypothesis.errors(self.plan.estimates)[..., 0])
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_law"}
@@ -101,24 +101,28 @@ class WelchEdgeworth(Opinion):
     def _law(self) -> MaximumLaw:
         return MaximumLaw(self.plan)
 
+    @cached_property
+    def _rotation(self) -> Floats | None:
+        return visit_rotation(self.plan)
+
     def _jointly(self, theta: Floats) -> Floats:
-        parameter, residuals = self.plan.parameter, self.plan.parameter.residuals
-        estimates = parameter.estimates(self._hypothesis.joint_moments)
+        observed, residuals = self.plan.observed, self.plan.observed.residuals
+        estimates = observed.estimates(self._hypothesis.joint_moments)
         wald = Wald(self._hypothesis).value(estimates._replace(theta=theta[..., None]))
-        is_one_response = parameter.dimension == 1 and estimates.joint is None
+        is_one_response = observed.dimension == 1 and estimates.joint is None
         if is_one_response and self._hypothesis.rank == len(theta) - 1:
             return self._of_equality(wald, theta)
-        if (rotation := self.plan.rotation) is not None:
+        if (rotation := self._rotation) is not None:
             residuals, theta = [rotation @ x for x in residuals], theta @ rotation.T
         covariances = np.array([x @ x.T / (x.shape[1] * (x.shape[1] - 1)) for x in residuals])
         whitening = self._whitening(covariances)
         if not whitening.size:
             return np.where(wald == 0, 0.0, np.log(SMALLEST_PVALUE))
         uncertainty = self._uncertainty(whitening, covariances)
-        if parameter.dimension > 1:
+        if observed.dimension > 1:
             # A small group's covariance is too small just where the statistic is large, which
             # hides its share. The variances alone do not.
-            apart = covariances * np.eye(parameter.dimension)
+            apart = covariances * np.eye(observed.dimension)
             uncertainty = max(uncertainty, self._uncertainty(self._whitening(apart), apart))
         rank = whitening.shape[1]
         logs, score = wald_log_pvalues(wald, rank, np.array([uncertainty]), is_one_response)
@@ -139,7 +143,7 @@ class WelchEdgeworth(Opinion):
     def _uncertainty(self, whitening: Floats, covariances: Floats) -> float:
         shares = whitening.swapaxes(1, 2) @ whitening @ covariances
         squares = np.einsum("gij,gji->g", shares, shares) + np.einsum("gii->g", shares) ** 2
-        return float(squares @ (1 / self.plan.parameter.degrees_of_freedom))
+        return float(squares @ (1 / self.plan.observed.degrees_of_freedom))
 
     def _skewness(
         self, whitening: Floats, theta: Floats, residuals: list[Floats]
@@ -147,7 +151,7 @@ class WelchEdgeworth(Opinion):
         """Of the combination of the estimates that has the largest t."""
         z = np.einsum("gec,gc->e", whitening, theta)
         weights = quotient(z, np.abs(z).max()) @ whitening
-        if (known := self.plan.parameter.skewness_along(weights)) is not None:
+        if (known := self.plan.observed.skewness_along(weights)) is not None:
             return known[None], known[None]
         own = Cumulants.of([w[None] @ x for w, x in zip(weights, residuals, strict=True)])
         pooled = np.hstack([standard_scores(x) for x in residuals if x.any()])
@@ -172,8 +176,8 @@ class WithLogVariances(WelchEdgeworth):
         plan = replace(self.plan, null=null)
         if len(null) < MOST_FOR_ALL_PAIRS and plan.alternative == "two-sided":
             plan = plan.all_pairs()
-        gaps = plan.contrasts.matrix @ plan.observed.theta[..., 0]
-        gaps -= in_data_units(plan.null, -plan.parameter.exponent)
+        gaps = plan.contrasts.matrix @ plan.estimates.theta[..., 0]
+        gaps -= in_data_units(plan.null, -plan.observed.exponent)
         logs = LogVariances(plan).log_pvalues(gaps).reshape(-1, plan.n_tests)
         own = np.minimum(0.0, logs.min(axis=0) + np.log(len(logs)))
         return np.maximum(super().log_pvalues(null), own)
@@ -182,7 +186,7 @@ class WithLogVariances(WelchEdgeworth):
         plan, (lower, upper) = self.plan, super().bounds(alpha)
         level, tails = per_side(plan.alternative, alpha), LogVariances(plan)
         below, above = (
-            in_data_units(tails.reach(level, side), plan.parameter.exponent) for side in (1, -1)
+            in_data_units(tails.reach(level, side), plan.observed.exponent) for side in (1, -1)
         )
         with np.errstate(invalid="ignore"):
             return np.fmin(lower, plan.effects[0] - below), np.fmax(upper, plan.effects[0] + above)

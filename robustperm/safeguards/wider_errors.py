@@ -33,7 +33,7 @@ _LONG_TAIL = (
 
 def wider_errors(plan: Plan, other: Opinion | None) -> "WiderErrors | None":
     """None unless the plan has one effect that needs it. It joins any ``other`` opinion."""
-    traits = plan.parameter.traits
+    traits = plan.observed.traits
     is_a_chance = traits.no_effect == 0.5 and traits.bounds == (0.0, 1.0)
     if not (is_a_chance or plan.scale.tail_variance) or plan.null.size > 1:
         return None
@@ -69,8 +69,8 @@ class WiderErrors(Opinion):
         self.title = "a t test with the error at the null value"
         self.title += f", beside {other.title}," if other else ""
         self.answers = other.answers if other else frozenset()
-        self._effect, self._df = plan.effects[0].item(), plan.parameter.degrees_of_freedom.min()
-        self._inward = -1 if self._effect > plan.parameter.traits.no_effect else 1
+        self._effect, self._df = plan.effects[0].item(), plan.observed.degrees_of_freedom.min()
+        self._inward = -1 if self._effect > plan.observed.traits.no_effect else 1
 
     def _t(self, null: float) -> float:
         return float((self._effect - null) / np.sqrt(self._variance_at(null)))
@@ -85,7 +85,7 @@ class WiderErrors(Opinion):
         from scipy.optimize import brentq
 
         t = -special.stdtrit(self._df, min(per_side(self.plan.alternative, alpha), 0.5))
-        widest = max(map(self._variance_at, (self._effect, self.plan.parameter.traits.no_effect)))
+        widest = max(map(self._variance_at, (self._effect, self.plan.observed.traits.no_effect)))
         far = self._effect + self._inward * 1.001 * t * np.sqrt(widest)
         bound = brentq(lambda null: abs(self._t(null)) - t, self._effect, far, xtol=1e-14)
         lower, upper = np.sort([self._effect, bound])[:, None, None]

@@ -9,6 +9,7 @@ import numpy as np
 
 from robustperm._typing import Booleans, Floats
 from robustperm.statistics.base import Parameter
+from robustperm.statistics.capabilities import CanEqualize
 from robustperm.statistics.estimates import (
     TRUSTED_SHARE,
     Estimates,
@@ -27,7 +28,7 @@ from robustperm.statistics.weighted import centred
 _POWERS = [(i, n - i) for n in range(1, 5) for i in range(n + 1)]  # Of x and of y, by degree.
 
 
-class Correlation(OfMeans):
+class Correlation(OfMeans, CanEqualize):
     """In a resample with a constant column the correlation counts as 0, with no variance."""
 
     traits = Traits(
@@ -35,7 +36,6 @@ class Correlation(OfMeans):
         bounds=(-1.0, 1.0),
         fewest_for_an_estimate=3,
         fewest_for_a_variance=3,
-        ignores_origin=True,
         feels_distance=True,
         is_per_response=False,
     )
@@ -54,7 +54,7 @@ class Correlation(OfMeans):
         self._set_unitless(self.precision, self.precision)
 
     def equalized(self) -> tuple[Parameter, bool]:
-        return self.on_changed_samples(self._with_the_common_correlation), True
+        return self.on_pool(self.pool.with_samples(self._with_the_common_correlation)), True
 
     def _with_the_common_correlation(self, sample: Floats) -> Floats:
         """Give it the groups' average correlation."""

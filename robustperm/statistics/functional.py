@@ -72,7 +72,7 @@ class Functions(NamedTuple):
 class FunctionalParameter(GroupwiseParameter):
     """``traits`` are found by trying the function, unless they are known from like data."""
 
-    traits = Traits("parameter", is_per_response=False, is_users_own=True)
+    traits = Traits("parameter", is_per_response=False)
 
     def __init__(self, pool: Pool, functions: Functions, traits: Traits | None = None) -> None:
         super().__init__(pool)
@@ -107,7 +107,6 @@ class FunctionalParameter(GroupwiseParameter):
             name=self._estimate.name or "parameter",
             kind=Kind.QUANTILE if _attempt(self._looks_like_a_quantile) else kind,
             is_location=is_location,
-            ignores_origin=is_location,
             feels_distance=not is_location,
             has_variance=bool(self._variance or self._influence),
         )

@@ -9,6 +9,7 @@ import numpy as np
 from robustperm._typing import Floats
 from robustperm.resampling.splits import Splits
 from robustperm.statistics.base import Parameter, Rows, batches, in_data_units
+from robustperm.statistics.capabilities import HasPooledInfluence
 from robustperm.statistics.estimates import Estimates, GroupEstimates, Moments
 from robustperm.statistics.fits import Fit
 from robustperm.statistics.weighted import no_weighted_form
@@ -16,7 +17,7 @@ from robustperm.statistics.weighted import no_weighted_form
 _MOST_LEFT_OUT = 1000
 
 
-class GroupwiseParameter(Parameter):
+class GroupwiseParameter(Parameter, HasPooledInfluence):
     """It writes `traits` and `estimate`, and `influence` unless the jackknife will do."""
 
     @abstractmethod

@@ -108,7 +108,6 @@ class Lehmann(PairRanks):
     traits = chance(
         "Lehmann",
         2,
-        "two values of {level} lie further apart than two of {reference}",
         feels_distance=True,
     )
     printed = "P(|{0} - {0}'| > |{1} - {1}'|)"
@@ -120,14 +119,15 @@ class Lehmann(PairRanks):
         return spread_cautions(self.pool)
 
     def equalized(self) -> tuple[Parameter, bool]:
-        return self.on_changed_samples(partial(with_the_common_spread, pool=self.pool)), False
+        return self.on_pool(
+            self.pool.with_samples(partial(with_the_common_spread, pool=self.pool))
+        ), False
 
 
 class Hollander(PairRanks):
     traits = chance(
         "Hollander",
         2,
-        "the sum of two values of {level} exceeds that of two of {reference}",
         feels_distance=True,
     )
     printed = "P({0} + {0}' > {1} + {1}')"

@@ -9,6 +9,7 @@ import numpy as np
 from robustperm._typing import Booleans, Floats
 from robustperm.resampling.scheme import Scheme
 from robustperm.resampling.splits import Splits, masked_sums_of_each
+from robustperm.statistics.capabilities import CanBeProportion, HasCurves, RatioOfSums
 from robustperm.statistics.curves import Curves, curves_of_means
 from robustperm.statistics.estimates import (
     TRUSTED_SHARE,
@@ -51,15 +52,12 @@ def _curves(
     return Curves(*(x * unit**power for x, power in zip(found, (0, 1, 0, 1, 2), strict=True)))
 
 
-class Mean(OfMeans):
+class Mean(OfMeans, RatioOfSums, HasCurves, CanBeProportion):
     traits = Traits(
         "mean",
         Kind.MEAN,
         is_location=True,
-        ignores_origin=True,
         is_unbiased=True,
-        is_rescalable=True,
-        is_ratio_of_sums=True,
     )
 
     def __init__(self, pool: Pool) -> None:

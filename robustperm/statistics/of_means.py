@@ -6,17 +6,17 @@ the resample is done again in two passes, by `estimate`.
 """
 
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from robustperm._typing import Booleans, Floats, Integers, Words
-from robustperm.resampling.bootstrap import counts_to_positions
 from robustperm.resampling.run import CACHE_WORDS, Workload
 from robustperm.resampling.splits import Splits, masked_sums, unpack_bits
-from robustperm.statistics.base import Rows, batches, redone
+from robustperm.statistics.base import Parameter, redone
+from robustperm.statistics.capabilities import TakesBatches
 from robustperm.statistics.estimates import Estimates, Moments
 from robustperm.statistics.groupwise import GroupwiseParameter
 from robustperm.statistics.pool import Pool
@@ -27,9 +27,7 @@ _FEWEST_FOR_A_PRODUCT = 16
 _SMALLEST_REMAINDER = 1 / 16
 
 
-class OfMeans(GroupwiseParameter):
-    takes_batches = True
-
+class OfMeans(GroupwiseParameter, TakesBatches):
     def __init__(self, pool: Pool) -> None:
         super().__init__(pool)
         self.centred = pool.in_drawn_order(pool.values - pool.centre[:, None])
@@ -67,10 +65,8 @@ class OfMeans(GroupwiseParameter):
             return Workload(footprint + len(self.pool.sizes) * self.pool.n_rows, at_least=256)
         return Workload(footprint, at_least=1024)  # Enough splits to pay for the tables.
 
-    def draws_workload(self, n_draws: int, moments: Moments) -> Workload:
-        powers = self.n_features(moments)
-        per_split = (powers + 2) * self.pool.n_rows + 2 * len(self.pool.sizes) * powers * n_draws
-        return Workload(per_split, at_least=max(4, 256 // powers))  # Enough rows for a product.
+    def on_batch(self, values: Floats, codes: Integers) -> Parameter:
+        return self.on_pool(self.pool.of_columns(values, codes))
 
     def on_splits(self, splits: Splits, moments: Moments) -> Estimates:
         sizes = np.array(splits.sizes, float)[:, None, None]
@@ -126,45 +122,3 @@ class OfMeans(GroupwiseParameter):
                 np.where(least < 0, -np.inf, totals * _SMALLEST_REMAINDER),
             )
         return self._known_totals[moments]
-
-    def prepare_draws(self, counts: Integers) -> Floats:
-        return counts * (1 / counts.shape[1])
-
-    def on_draws(
-        self, rows: Rows, chunks: Iterable[list[Any]], moments: Moments
-    ) -> Iterator[Estimates]:
-        groups = [_Group(self, self.pool.values.take(group, axis=1), moments) for group in rows]
-        sizes = np.array(self.pool.sizes, float)[:, None, None, None]
-        averages = np.array(
-            [group.powers[: self.n_features(Moments.ESTIMATE)].mean(-1) for group in groups]
-        )
-        own = self.combine(averages[..., None], sizes, Moments.ESTIMATE)[0].theta
-        for chunk in chunks:
-            raw = np.empty((len(groups), *groups[0].powers.shape[:2], len(chunk[0])))
-            for group, weights, out in zip(groups, chunk, raw, strict=True):
-                flat = group.powers.reshape(-1, weights.shape[1])
-                np.matmul(flat, weights.T, out=out.reshape(len(flat), -1))
-            estimates, doubtful = self.combine(raw, sizes, moments)
-            for i, (group, weights) in enumerate(zip(groups, chunk, strict=True)):
-                group.redo(weights, doubtful[i], [field[i] for field in estimates.fields])
-            np.subtract(estimates.theta, own, out=estimates.theta)
-            yield estimates
-
-
-class _Group:
-    """One group in a block of splits: ``powers[power, split, row]`` of its centred values."""
-
-    def __init__(self, parameter: OfMeans, samples: Floats, moments: Moments) -> None:
-        self._parameter, self._samples, self._moments = parameter, samples, moments
-        self._middle = parameter.middle(samples)
-        self.powers = parameter.stacked_features(samples - self._middle[..., None], moments)
-
-    def redo(self, weights: Floats, doubtful: Booleans, fields: list[Floats]) -> None:
-        dimension, _, size = self._samples.shape
-        for chosen in batches(np.flatnonzero(doubtful), 2 * dimension * size):
-            splits, draws = np.divmod(chosen, len(weights))
-            positions = counts_to_positions(np.rint(weights[draws] * size))
-            drawn = self._samples[:, splits[:, None], positions]
-            redone = self._parameter.estimate(drawn, self._moments, self._middle[:, splits])
-            for field, replacement in zip(fields, redone, strict=True):
-                field[:, splits, draws] = replacement

@@ -5,7 +5,6 @@ the weights, the same way in every split, so the bootstrap is a matrix product h
 """
 
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,12 +12,11 @@ import numpy as np
 
 from robustperm._jit import summing_kernel
 from robustperm._typing import Floats, Integers
-from robustperm.resampling.bootstrap import counts_to_positions
 from robustperm.resampling.run import Workload
 from robustperm.resampling.splits import Splits
-from robustperm.statistics.base import Parameter, Rows, batches
+from robustperm.statistics.base import Parameter
+from robustperm.statistics.capabilities import TakesBatches
 from robustperm.statistics.estimates import (
-    TRUSTED_SHARE,
     Estimates,
     GroupEstimates,
     Moments,
@@ -57,18 +55,18 @@ def _weighted_sums(x: Floats, anchor: int, first: Floats, second: Floats, sums: 
         sums[0, row], sums[1, row], sums[2, row] = by_first, by_second, squares
 
 
-class OrderStatisticParameter(GroupwiseParameter):
-    is_weighted_sum = takes_batches = True
+class OrderStatisticParameter(GroupwiseParameter, TakesBatches):
+    is_weighted_sum = True
 
     @property
-    def _is_sorted_sum(self) -> bool:
+    def is_sorted_sum(self) -> bool:
         """Whether the pool's rows are in order. Several responses each sort differently."""
         return self.is_weighted_sum and self.dimension == 1
 
     def on_batch(self, values: Floats, codes: Integers) -> Parameter:
         if len(values) == 1:  # A lone column is taken to be in order.
-            return self.on_column(values, codes, None)
-        return super().on_batch(values, codes)
+            return self.on_pool(self.pool.of_column(values, codes))
+        return self.on_pool(self.pool.of_columns(values, codes))
 
     @abstractmethod
     def weights(self, size: int) -> Weights: ...
@@ -140,52 +138,6 @@ class OrderStatisticParameter(GroupwiseParameter):
             self._from_ranks(splits.gather_ranks(group, x, w.ranks)[None], w, moments, origin)
             for group, w in enumerate(self._group_weights)
         )
-
-    def draws_workload(self, n_draws: int, moments: Moments) -> Workload:
-        if not self._is_sorted_sum:
-            return super().draws_workload(n_draws, moments)
-        return Workload(3 * self.pool.n_rows + 8 * len(self.pool.sizes) * n_draws, at_least=128)
-
-    def prepare_draws(self, counts: Integers) -> Any:
-        positions = counts_to_positions(counts)
-        if not self._is_sorted_sum:
-            return positions
-        n_draws, size = counts.shape
-        cells = (positions + np.arange(0, counts.size, size)[:, None]).ravel()
-        moved = (
-            np.bincount(cells, np.tile(w, n_draws), counts.size) for w in self.weights(size)[:2]
-        )
-        return np.array([*moved, positions.ravel()]).reshape(3, n_draws, size)
-
-    def on_draws(
-        self, rows: Rows, chunks: Iterable[list[Any]], moments: Moments
-    ) -> Iterator[Estimates]:
-        if not self._is_sorted_sum:
-            yield from super().on_draws(rows, chunks, moments)
-            return
-        samples = [self.pool.values[0].take(group) for group in rows]
-        for chunk in chunks:
-            groups = zip(samples, chunk, strict=True)
-            yield Estimates.stack(self._bootstrap(x, prepared, moments) for x, prepared in groups)
-
-    def _bootstrap(self, samples: Floats, prepared: Floats, moments: Moments) -> GroupEstimates:
-        size = samples.shape[1]
-        weights, (for_estimate, for_spread, positions) = self.weights(size), prepared
-        anchor = samples[:, weights.anchor]
-        x = samples - anchor[:, None]
-        estimate, own = x @ for_estimate.T, (x @ weights.estimate)[:, None]
-        if moments == Moments.ESTIMATE:
-            return ((estimate - own)[None],)
-        square = (x * x) @ for_spread.T
-        variance = self.mean_square(estimate, x @ for_spread.T, square)
-        doubtful = np.flatnonzero(variance < square * TRUSTED_SHARE)
-        variance *= weights.factor
-        for chosen in batches(doubtful, 2 * size):
-            splits, draws = np.divmod(chosen, len(positions))
-            drawn = samples[splits[:, None], positions[draws].astype(np.intp)]
-            redone = self.estimate(drawn[None], moments, anchor[splits])
-            estimate[splits, draws], variance[splits, draws] = (field[0] for field in redone)
-        return (estimate - own)[None], variance[None]
 
 
 def _covariance(variance: Floats, influence: Floats) -> Floats:

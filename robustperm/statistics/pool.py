@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -142,6 +142,25 @@ class Pool:
         if self.counts is not None:
             return self._table_of(values, np.arange(self.n_rows), self.labels)
         return self.in_order(sorting_order(values, self.codes), values)
+
+    def with_samples(self, transform: Callable[[Floats], Floats]) -> Pool:
+        """Return the pool after ``transform`` has been applied to each group's values."""
+        values = np.empty_like(self.values)
+        for group, sample in enumerate(self.samples()):
+            values[:, self.codes == group] = transform(sample)
+        return self.with_values(np.ldexp(values, self.exponent[:, None]))
+
+    def of_column(self, values: Floats, codes: Integers, units: Units | None = None) -> Pool:
+        """Pool another column of shape (1, observation), so that it meets the same permutations."""
+        order = sorting_order(values, codes)
+        pool = self.of_columns(values[:, order], codes[order])
+        if units is None:
+            return replace(pool, drawn_order=order)
+        return replace(pool, units=units.at(order))
+
+    def of_columns(self, values: Floats, codes: Integers) -> Pool:
+        """Pool other columns (column, observation) of the same groups, without sorting them."""
+        return Pool.from_rows(values, codes, self.sizes, self.labels)
 
     def in_order(self, order: Integers, values: Floats, rounding: Floats | None = None) -> Pool:
         rows, codes = values.take(order, axis=1), self.codes[order]

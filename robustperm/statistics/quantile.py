@@ -57,8 +57,6 @@ class QuantileParameter(OrderStatisticParameter):
         Kind.QUANTILE,
         opinion="order statistics",
         is_location=True,
-        ignores_origin=True,
-        is_rescalable=True,
     )
 
     def __init__(self, pool: Pool, q: float = 0.5) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from robustperm._typing import Booleans, Floats
 from robustperm.statistics.base import Parameter, in_data_units
+from robustperm.statistics.capabilities import CanEqualize, RatioOfSums
 from robustperm.statistics.estimates import (
     TRUSTED_SHARE,
     Estimates,
@@ -23,16 +24,13 @@ from robustperm.statistics.traits import Kind, Traits
 _VANISHING = 1e-12
 
 
-class Ratio(OfMeans):
+class Ratio(OfMeans, RatioOfSums, CanEqualize):
     """Estimates are measured from the pooled ratio, which a sample without a denominator gets."""
 
     traits = Traits(
         "ratio",
         Kind.AVERAGE,
         is_per_response=False,
-        is_ratio_of_sums=True,
-        is_rescalable=True,
-        conjunction="to",
     )
 
     def __init__(self, pool: Pool) -> None:
@@ -80,9 +78,6 @@ class Ratio(OfMeans):
         ratios, errors = super().describe(moments)
         return ratios + in_data_units(np.array(self.pooled), self.exponent), errors
 
-    def times(self, values: Floats, factors: Floats) -> Floats:
-        return np.array([values[0] * factors[0], values[1]])
-
     def ratio_terms(self) -> tuple[Floats, Floats]:
         y, x = self.pool.values
         return (y - self.pooled * x)[None], x
@@ -92,7 +87,7 @@ class Ratio(OfMeans):
             y, x = sample
             return np.array([y + (self.pooled - y.sum() / x.sum()) * x, x])
 
-        return self.on_changed_samples(with_the_pooled_ratio), True
+        return self.on_pool(self.pool.with_samples(with_the_pooled_ratio)), True
 
     def middle(self, samples: Floats) -> Floats:
         return np.zeros(samples.shape[:-1])  # A shift would change a ratio.

@@ -10,6 +10,7 @@ import numpy as np
 from robustperm._jit import kernel
 from robustperm._typing import Floats, Integers
 from robustperm.statistics.base import Parameter, Rows
+from robustperm.statistics.capabilities import CanEqualize, HasPooledInfluence
 from robustperm.statistics.estimates import Estimates, Moments, centre_samples
 from robustperm.statistics.fits import Fit
 from robustperm.statistics.levels import Levels
@@ -58,15 +59,13 @@ def _sweep(levels: Integers, edges: Integers, below: Floats, theta: Floats, scor
             theta[r, h] = total / k - 0.5
 
 
-class RelativeEffects(Parameter):
+class RelativeEffects(Parameter, HasPooledInfluence, CanEqualize):
     traits = Traits(
         "relative effect",
         Kind.RANK,
         Scope.ALL,
         bounds=(0.0, 1.0),
-        ignores_origin=True,
         is_per_response=False,
-        takes_ordinal=True,
         is_unbiased=True,
     )
 
@@ -110,7 +109,9 @@ class RelativeEffects(Parameter):
         return self.fit(rows).estimates(moments)
 
     def equalized(self) -> tuple[Parameter, bool]:
-        return self.on_changed_samples(lambda sample: sample - middle(sample)[:, None]), False
+        return self.on_pool(
+            self.pool.with_samples(lambda sample: sample - middle(sample)[:, None])
+        ), False
 
     def _mixture(self, weights: Floats) -> Floats:
         """At each row, the mid-distribution function of the rows with these weights."""

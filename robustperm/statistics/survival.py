@@ -12,9 +12,8 @@ import numpy as np
 
 from robustperm._caution import Caution, Voids
 from robustperm._typing import Floats, Integers
-from robustperm.inputs.design import Response
 from robustperm.inputs.rounding import ROUNDING_GAP
-from robustperm.statistics.base import Parameter, Rows
+from robustperm.statistics.base import Rows
 from robustperm.statistics.estimates import Estimates, GroupEstimates, Moments, quotient
 from robustperm.statistics.groupwise import GroupwiseParameter
 from robustperm.statistics.kaplan_meier import AREA, HEIGHT, LEVEL_TIE, QUANTILE, Curve, sweep
@@ -48,9 +47,6 @@ class OfCurve(GroupwiseParameter):
 
     def on_pool(self, pool: Pool) -> Self:
         return type(self)(pool, self.setting)
-
-    def components(self, response: Response) -> tuple[Hashable, ...]:
-        return response.names[:1]
 
     def pooled_influence(self) -> None:
         return None
@@ -215,14 +211,6 @@ class CensoredQuantile(OfCurve):
         # The curve's error there is about the root of the events so far, in events.
         is_tied = curve.events[at] > max(2, np.sqrt(before))
         return f"has {curve.events[at]:,.0f} tied events at its {name}" * bool(is_tied)
-
-
-def of_curve(parameter: Parameter) -> OfCurve:
-    """The statistic inside its designs, among them a table of counts."""
-    statistic: Any = parameter
-    while not isinstance(statistic, OfCurve):
-        statistic = statistic.inner
-    return statistic
 
 
 def counted(count: float, noun: str) -> str:

@@ -346,6 +346,7 @@ STATISTICS: dict[str, type[Parameter]] = {
     "lehmann": Lehmann,
     "hollander": Hollander,
 }
+_IGNORE_ORIGIN = frozenset(STATISTICS) - {"ratio"}
 
 
 def resolve_statistic(statistic: Any, for_cells: bool = False) -> ParameterFactory:
@@ -410,5 +411,5 @@ def _by_ranks(pool: Pool) -> Parameter:
 def ignores_origin(statistic: Any) -> bool:
     """Whether adding a constant to all the data surely changes no effect."""
     if isinstance(statistic, str):
-        return STATISTICS[statistic].traits.ignores_origin
+        return statistic in _IGNORE_ORIGIN
     return isinstance(statistic, Quantile | TrimmedMean) or getattr(statistic, "location", False)

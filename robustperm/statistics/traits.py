@@ -44,24 +44,11 @@ class Traits:
     opinion: Literal["Welch", "order statistics", "logarithms", "Student", "score"] = "Welch"
 
     is_location: bool = False  # Shifting the data makes any null one of no effect.
-    is_rescalable: bool = False  # Multiplying a group's data multiplies it: see `rescaled`.
-    ignores_origin: bool = False  # Adding one constant to all the data changes no effect.
     feels_distance: bool = False  # Groups that lie apart mislead its permutation test.
     is_per_response: bool = True  # There is one component for each response.
-    takes_ordinal: bool = False  # It needs no distances, so ordered categories will do.
     is_unbiased: bool = False  # Also in the smallest strata.
-    is_ratio_of_sums: bool = False  # So that a cluster's sums stand for its rows.
     has_variance: bool = True  # False where only the jackknife can supply one.
     is_regrouped: bool = True  # False where resamples keep each row in its group.
-
-    # For the summary.
-    conjunction: str = "and"  # Between the names of its responses.
-    component: str = ""  # What its components are, if they make up one response, as categories do.
-    event: str = ""  # For a probability, what it is the chance of.
-    exactness: str = ""  # When its test is exact, if the scheme's own sentence does not hold.
-    note: str = ""  # What the reader must know of how it was tested.
-    is_combined: bool = False  # Its components combine those of the statistic that is named.
-    is_users_own: bool = False
 
     @property
     def is_linear(self) -> bool:

@@ -14,9 +14,7 @@ class TrimmedMeanParameter(OrderStatisticParameter):
 
     def __init__(self, pool: Pool, proportion: float) -> None:
         self.proportion, name = proportion, f"{100 * proportion:g}% trimmed mean"
-        self.traits = Traits(
-            name, Kind.AVERAGE, is_location=True, ignores_origin=True, is_rescalable=True
-        )
+        self.traits = Traits(name, Kind.AVERAGE, is_location=True)
         super().__init__(pool)
         for label, size in zip(pool.labels, pool.sizes, strict=True):
             if size - 2 * self._cut(size) < min(size, 2):

@@ -15,7 +15,8 @@ from robustperm.inputs.contrasts import Contrasts
 from robustperm.inputs.groupings import label_text
 from robustperm.resampling.run import Workload
 from robustperm.resampling.splits import Splits
-from robustperm.statistics.base import Parameter, Rows, in_data_units
+from robustperm.statistics.base import Parameter, Rows, has_every_variance, in_data_units
+from robustperm.statistics.capabilities import HasPooledInfluence
 from robustperm.statistics.estimates import Estimates, Moments
 from robustperm.statistics.levels import Levels, count_levels
 from robustperm.statistics.pool import Pool
@@ -29,7 +30,7 @@ def two_sample_traits(name: str, degree: int, **more: Any) -> Traits:
     )
 
 
-class TwoSampleParameter(Parameter):
+class TwoSampleParameter(Parameter, HasPooledInfluence):
     """With U the mean of an antisymmetric kernel, the groups get the estimates -U/2 and U/2.
 
     The usual contrast of the groups is then U, in either direction.
@@ -109,7 +110,7 @@ class TwoSampleParameter(Parameter):
     def described(self, found: Estimates) -> tuple[Floats, Floats]:
         """Each group's effect against the other."""
         theta, error = found.theta[..., 0], np.sqrt(found.variance.sum())
-        errors = np.full((2, 1), error if self.has_every_variance else np.nan)
+        errors = np.full((2, 1), error if has_every_variance(self) else np.nan)
         effects, errors = in_data_units(np.array([theta - theta[::-1], errors]), self.exponent)
         return effects + self.traits.no_effect, errors
 

@@ -9,6 +9,7 @@ import numpy as np
 from robustperm._caution import Caution
 from robustperm._typing import Booleans, Floats
 from robustperm.statistics.base import Parameter, capped_scale
+from robustperm.statistics.capabilities import CanEqualize
 from robustperm.statistics.estimates import (
     Estimates,
     GroupEstimates,
@@ -30,7 +31,7 @@ from robustperm.statistics.weighted import centred
 _SMALLEST_SHARE = 2.0**-5
 
 
-class Variance(OfMeans):
+class Variance(OfMeans, CanEqualize):
     traits = Traits(
         "variance",
         Kind.SPREAD,
@@ -38,10 +39,8 @@ class Variance(OfMeans):
         fewest_for_an_estimate=2,
         fewest_for_a_variance=3,
         opinion="logarithms",
-        ignores_origin=True,
         feels_distance=True,
         is_unbiased=True,
-        is_rescalable=True,
     )
 
     def __init__(self, pool: Pool) -> None:
@@ -68,19 +67,15 @@ class Variance(OfMeans):
         return spread_cautions(self.pool)
 
     def equalized(self) -> tuple[Parameter, bool]:
-        return self.on_changed_samples(partial(with_the_common_spread, pool=self.pool)), True
+        return self.on_pool(
+            self.pool.with_samples(partial(with_the_common_spread, pool=self.pool))
+        ), True
 
     def estimate_weighted(
         self, samples: Floats, shares: Floats, size: Floats
     ) -> tuple[Floats, Floats]:
         spread, influences = centred(centred(samples, shares)[1] ** 2, shares)
         return spread * (size / np.maximum(size - 1, 1e-9))[:, 0], influences
-
-    def times(self, values: Floats, factors: Floats) -> Floats:
-        """About each group's mean, so that a ratio does not depend on the data's origin."""
-        codes = self.pool.codes
-        means = np.array([np.bincount(codes, x) / self.pool.sizes for x in values])[:, codes]
-        return means + (values - means) * np.sqrt(factors)
 
     def influence(self, sample: Floats) -> Floats:
         return centre_samples(sample)[2] ** 2

@@ -9,6 +9,7 @@ from robustperm._typing import Booleans, Floats, Integers
 from robustperm.resampling.run import Workload
 from robustperm.resampling.splits import Splits
 from robustperm.statistics.base import Parameter, Rows
+from robustperm.statistics.capabilities import CanBeProportion, CanEqualize, TakesBatches
 from robustperm.statistics.estimates import Estimates, Moments
 from robustperm.statistics.fits import Fit
 from robustperm.statistics.levels import count_levels
@@ -55,31 +56,30 @@ def _rows_below(own: Integers, other: Integers, n_levels: int, found: Floats) ->
             found[r, i] = below[own[r, i]]
 
 
-def chance(name: str, degree: int, event: str, **more: Any) -> Traits:
+def chance(name: str, degree: int, **more: Any) -> Traits:
     """Of a U-statistic that is reported as a probability, with ties counted half."""
-    more |= {"bounds": (0.0, 1.0), "no_effect": 0.5, "ignores_origin": True}
-    return two_sample_traits(f"{name} probability", degree, kind=Kind.RANK, event=event, **more)
+    more |= {"bounds": (0.0, 1.0), "no_effect": 0.5}
+    return two_sample_traits(f"{name} probability", degree, kind=Kind.RANK, **more)
 
 
-class Probability(TwoSampleParameter):
+class Probability(TwoSampleParameter, CanEqualize):
     label = "P({0} > {1})"
 
     def equalized(self) -> tuple[Parameter, bool]:
-        return self.on_changed_samples(lambda sample: sample - middle(sample)[:, None]), False
+        return self.on_pool(
+            self.pool.with_samples(lambda sample: sample - middle(sample)[:, None])
+        ), False
 
 
-class Wilcoxon(Probability):
-    traits = chance(
-        "Wilcoxon", 1, "a value of {level} exceeds one of {reference}", takes_ordinal=True
-    )
+class Wilcoxon(Probability, TakesBatches, CanBeProportion):
+    traits = chance("Wilcoxon", 1)
 
     def __init__(self, pool: Pool) -> None:
         super().__init__(pool)
         self.takes_batches = pool.n_rows <= MOST_ROWS
 
     def on_batch(self, values: Floats, codes: Integers) -> Parameter:
-        pool = Pool.from_rows(values, codes, self.pool.sizes, self.pool.labels)
-        return WilcoxonColumns(pool, self.traits)
+        return WilcoxonColumns(self.pool.of_columns(values, codes), self.traits)
 
     def are_two_valued(self) -> Booleans:
         return self.pool.are_two_valued()

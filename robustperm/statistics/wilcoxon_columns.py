@@ -9,6 +9,7 @@ from robustperm._typing import Booleans, Floats, Integers
 from robustperm.resampling.run import Workload
 from robustperm.resampling.splits import Splits
 from robustperm.statistics.base import Parameter
+from robustperm.statistics.capabilities import CanBeProportion, HasPooledInfluence
 from robustperm.statistics.estimates import Estimates, Moments
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.traits import Traits
@@ -60,7 +61,7 @@ def from_placement_sums(
     return Estimates(*np.array([[half, -half], [own, theirs]])[: moments.n_fields, ::step])
 
 
-class WilcoxonColumns(Parameter):
+class WilcoxonColumns(Parameter, HasPooledInfluence, CanBeProportion):
     """It has a component for each of the pool's responses, whose rows need not be sorted."""
 
     def __init__(self, pool: Pool, traits: Traits) -> None:

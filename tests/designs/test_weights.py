@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import robustperm as rp
-from robustperm.plan import Plan
+from robustperm.plan import Plan, without_unused_groups
 from robustperm.resampling.counts import CountSplits, hypergeometric
 from robustperm.safeguards.binomial_tails import upper_tail
 from tests.helpers import assert_exact, spy, words
@@ -238,7 +238,7 @@ def test_a_large_table_has_the_test_of_its_rows(text, k, strata, compare, monkey
 
 def test_a_pair_of_a_table_keeps_the_shares_of_the_strata():
     plan = groups().fit("y ~ g", table(3)[0], freq_weights="n", strata="s")._plan
-    own = plan.one_effect(0, 0).on_its_own_groups()
+    own = without_unused_groups(plan.one_effect(0, 0))
     assert len(own.parameter.pool.sizes) == 2
     assert own.effects[0].item() == pytest.approx(plan.effects[0][0, 0])
 

@@ -37,7 +37,7 @@ def test_without_skew_the_opinion_is_the_textbook_welch_test():
     a, b = symmetric(12, 4), symmetric(50, 1)
     moved = fit(a, b, statistic="wilcoxon", value=0.6)
     df = 1 / np.sum(
-        np.square((moved._plan.observed.variance / moved._plan.observed.variance.sum()).ravel())
+        np.square((moved._plan.estimates.variance / moved._plan.estimates.variance.sum()).ravel())
         / [11, 49]
     )
     assert opinion_of(moved) == pytest.approx(2 * stats.t.sf(abs(moved.statistic), df))

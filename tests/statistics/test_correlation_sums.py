@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from robustperm.statistics.bootstrap import DrawsOfMeans
 from robustperm.statistics.correlation import Correlation
 from tests import naive
 from tests.helpers import assert_same_values, fit_quietly, over_all_splits, spy
@@ -48,7 +49,7 @@ def test_the_bootstrap_by_sums_equals_two_passes(monkeypatch, name):
         result = fit_quietly(DATA[name][:5], DATA[name][5:], statistic="correlation", **settings)
         return result.pvalue, result.pvalue_asymptotic
 
-    by_sums, combine = spy(monkeypatch, Correlation, "on_draws"), Correlation.combine
+    by_sums, combine = spy(monkeypatch, DrawsOfMeans, "estimates"), Correlation.combine
     fast = null()
     assert by_sums
 

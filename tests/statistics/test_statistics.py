@@ -13,7 +13,7 @@ from robustperm.inputs.groups import read_design
 from robustperm.resampling.bootstrap import counts_to_positions
 from robustperm.resampling.permutations import Permutations
 from robustperm.resampling.scheme import draw_counts
-from robustperm.statistics.base import Parameter
+from robustperm.statistics.bootstrap import Draws, draws_of
 from robustperm.statistics.estimates import Moments
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.table import resolve_statistic
@@ -122,9 +122,10 @@ def test_fast_paths_equal_direct_estimates(statistic, moments, d):
         Permutations((6, 9), 20, 0).take(np.arange(20)),
     )
     rows, counts = pool.rows(splits), [draw_counts(rng, 30, size) for size in pool.sizes]
-    (fast,) = parameter.on_draws(rows, [[parameter.prepare_draws(c) for c in counts]], moments)
-    assert type(parameter).on_draws is not Parameter.on_draws
-    (slow,) = Parameter.on_draws(parameter, rows, [list(map(counts_to_positions, counts))], moments)
+    draws = draws_of(parameter)
+    (fast,) = draws.estimates(rows, [[draws.prepare(c) for c in counts]], moments)
+    assert type(draws) is not Draws
+    (slow,) = Draws(parameter).estimates(rows, [list(map(counts_to_positions, counts))], moments)
     found = [*fast.fields, *parameter.on_splits(splits, moments).fields]
     expected = [*slow.fields, *parameter.on_rows(rows, moments).fields]
     for one, other in zip(found, expected, strict=True):

@@ -1,0 +1,133 @@
+"""`Observed`: the one record of facts about the data that safeguards and results read."""
+
+from functools import cached_property
+
+from robustperm._caution import Caution, Doubt
+from robustperm._typing import Booleans, Floats
+from robustperm.designs.combinations import is_combined
+from robustperm.designs.paired_mean import pairs_of
+from robustperm.designs.strata import n_blocks
+from robustperm.designs.wrapper import layers
+from robustperm.statistics.base import Parameter, has_every_variance, is_plain_mean
+from robustperm.statistics.capabilities import (
+    HasCumulants,
+    HasPooledInfluence,
+    are_two_valued,
+    cumulants_of,
+)
+from robustperm.statistics.estimates import Cumulants, Estimates, Moments
+from robustperm.statistics.shares import Shares
+
+
+class Observed:
+    """What the observed sample shows of a statistic in its design.
+
+    Nothing here resamples or depends on the null value. Each fact is computed on first use.
+    """
+
+    def __init__(self, parameter: Parameter) -> None:
+        self._parameter = parameter
+        self.traits = parameter.traits
+        self.pool = parameter.pool
+        self.dimension = parameter.dimension
+        self.exponent = parameter.exponent  # Estimates times 2**exponent are in the data's units.
+
+    # What was estimated.
+
+    @cached_property
+    def base(self) -> "Observed":
+        """The same facts for the statistic without its designs."""
+        return Observed(self._parameter.base_statistic)
+
+    @property
+    def layers(self) -> list[type[Parameter]]:
+        """The classes of the nested designs from the outside in, and last the statistic's."""
+        return [type(layer) for layer in layers(self._parameter)]
+
+    @property
+    def pairs(self) -> Floats | None:
+        """The values (condition, pair) of a statistic of pairs, and None for any other."""
+        return pairs_of(self._parameter)
+
+    @property
+    def is_plain_mean(self) -> bool:
+        """Whether the estimates are the means of independent groups, with no design."""
+        return is_plain_mean(self._parameter)
+
+    @property
+    def is_combined(self) -> bool:
+        """Whether the components are combinations of those of the named statistic."""
+        return is_combined(self._parameter)
+
+    @property
+    def is_categorical(self) -> bool:
+        """Whether the components are the proportions of the categories of one response."""
+        return self.layers[-1] is Shares
+
+    @property
+    def n_blocks(self) -> int:
+        """The number of strata, if all the variance is estimated between them; otherwise 0."""
+        return n_blocks(self._parameter)
+
+    def are_two_valued(self) -> Booleans:
+        """Return whether each component is, in effect, a proportion."""
+        return are_two_valued(self._parameter)
+
+    # The estimates and their errors.
+
+    def estimates(self, moments: Moments) -> Estimates:
+        """Return the estimates in working units, with the variance that is reported."""
+        return self._parameter.estimates(moments)
+
+    def as_tested(self, moments: Moments) -> Estimates:
+        """Return the estimates in working units, with the variance that the test uses."""
+        return self._parameter.on_observed(moments)
+
+    def describe(self, moments: Moments) -> tuple[Floats, Floats]:
+        """Return the estimates and standard errors (group, component) in the data's units."""
+        return self._parameter.describe(moments)
+
+    @property
+    def has_every_variance(self) -> bool:
+        """Whether every group is large enough for a standard error."""
+        return has_every_variance(self._parameter)
+
+    @property
+    def degrees_of_freedom(self) -> Floats:
+        """The degrees of freedom of each group's variance."""
+        return self._parameter.degrees_of_freedom
+
+    # The shape of the estimates' distribution.
+
+    @property
+    def has_influences(self) -> bool:
+        """Whether `residuals` and `cumulants` exist."""
+        return self._parameter.has_influences
+
+    @property
+    def residuals(self) -> list[Floats]:
+        """Each group's influence values (component, unit), scaled like deviations from a mean."""
+        return self._parameter.residuals
+
+    @cached_property
+    def cumulants(self) -> Cumulants:
+        """The second and third cumulants of each group's estimate."""
+        return cumulants_of(self._parameter)
+
+    def skewness_along(self, weights: Floats) -> Floats | None:
+        """Return the skewness of a combination of the estimates, or None to use the residuals."""
+        parameter = self._parameter
+        return parameter.skewness_along(weights) if isinstance(parameter, HasCumulants) else None
+
+    def pooled_influence(self) -> Floats | None:
+        """Return the pooled sample's influence values (component, observation), if it has any."""
+        parameter = self._parameter
+        return parameter.pooled_influence() if isinstance(parameter, HasPooledInfluence) else None
+
+    def doubts(self) -> dict[Doubt, Booleans]:
+        """Return the diagnostics that are specific to the statistic, by component."""
+        return self._parameter.base_statistic.doubts()
+
+    def cautions(self, moments: Moments) -> list[Caution]:
+        """Return the ways in which these data violate the statistic's assumptions."""
+        return self._parameter.base_statistic.cautions(moments)

@@ -1,0 +1,60 @@
+"""Test a ratio by rescaling the data, as in Fieller's (1954) interval.
+
+If multiplying a group's data by a factor multiplies its parameter by the same factor, then
+
+    H0: theta_1 / theta_0 = r    is    H0: theta_1 / r - theta_0 = 0,
+
+which is the usual test of a difference on the rescaled data.
+"""
+
+import numpy as np
+
+from robustperm._typing import Floats
+from robustperm.designs.clusters import ClustersInPlace
+from robustperm.designs.combinations import Combination
+from robustperm.designs.delta_method import Compared
+from robustperm.designs.frequency_weights import Tabulated
+from robustperm.designs.paired_mean import PairedMean
+from robustperm.designs.wrapper import layers
+from robustperm.statistics.base import Parameter
+from robustperm.statistics.derived_pools import moved
+from robustperm.statistics.mean import Mean
+from robustperm.statistics.order_statistics import OrderStatisticParameter
+from robustperm.statistics.pool import EPS
+from robustperm.statistics.ratio import Ratio
+from robustperm.statistics.variance import Variance
+
+
+def is_rescalable(parameter: Parameter) -> bool:
+    """Return whether `rescaled` applies.
+
+    Rescaling a table of counts would change which of its rows are distinct, and so its resamples.
+    """
+    *designs, statistic = layers(parameter)
+    if any(isinstance(design, Combination | Compared | Tabulated) for design in designs):
+        return False
+    return isinstance(statistic, Mean | OrderStatisticParameter | Ratio | Variance | PairedMean)
+
+
+def rescaled(parameter: Parameter, factors: Floats) -> Parameter:
+    """Bind the statistic to data that multiply its estimates by ``factors`` (group, component)."""
+    if isinstance(parameter, ClustersInPlace):
+        return parameter.around(rescaled(parameter.inner, factors))
+    if isinstance(parameter, PairedMean):
+        pairs = parameter.pairs * [[1.0], [factors.item()]]
+        return parameter.on_sample(parameter.sample._replace(values=pairs))
+    pool = parameter.pool
+    values = _multiply(parameter.base_statistic, pool.original_values(), factors.T[:, pool.codes])
+    return parameter.on_pool(moved(pool, values, 2 * EPS * np.abs(values)))
+
+
+def _multiply(statistic: Parameter, values: Floats, factors: Floats) -> Floats:
+    """Shapes: values (response, observation); factors (component, observation)."""
+    if isinstance(statistic, Ratio):
+        return np.array([values[0] * factors[0], values[1]])
+    if isinstance(statistic, Variance):
+        # Scale about each group's mean, so that the result does not depend on the data's origin.
+        pool = statistic.pool
+        means = np.array([np.bincount(pool.codes, x) / pool.sizes for x in values])[:, pool.codes]
+        return means + (values - means) * np.sqrt(factors)
+    return values * factors
