@@ -21,12 +21,12 @@ from .exceptions import RobustPermWarning as RobustPermWarning
 from .inputs.responses import Surv as Surv
 from .reporting.summary import Summary as Summary
 from .results.base import Result as Result
+from .results.columns import FeaturewiseResult as FeaturewiseResult
 from .results.constant_effect import ConstantEffectResult as ConstantEffectResult
 from .results.correlation import CorrelationResult as CorrelationResult
 from .results.distribution import DistributionResult as DistributionResult
 from .results.equivalence import EquivalenceResult as EquivalenceResult
 from .results.factorial import FactorialResult as FactorialResult
-from .results.featurewise import FeaturewiseResult as FeaturewiseResult
 from .results.models import ModelComparisonResult as ModelComparisonResult
 from .results.paired import PairedResult as PairedResult
 from .results.pvalue import PValueResult as PValueResult

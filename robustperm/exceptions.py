@@ -8,18 +8,23 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from robustperm._pickles import public
+
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 _COLLECTED: ContextVar["Collected | None"] = ContextVar("collected", default=None)
 
 
+@public
 class RobustPermWarning(UserWarning):
     """The base of every warning that robustperm gives."""
 
 
+@public
 class RobustnessWarning(RobustPermWarning):
     """The p-value may be invalid when the groups differ in spread or shape."""
 
 
+@public
 class MissingDataWarning(RobustPermWarning):
     """Incomplete rows were dropped."""
 

@@ -8,6 +8,7 @@ from sklearn.base import BaseEstimator
 
 from robustperm._caution import warn_of
 from robustperm._options import check_callable, check_choice, check_probability
+from robustperm._pickles import public
 from robustperm.distances.alignment import Alignment
 from robustperm.distances.constant_effect import METHODS, Method, Problem
 from robustperm.distances.density_score import known_score
@@ -27,6 +28,7 @@ from robustperm.safeguards.constant_effect import constant_effect_cautions
 from robustperm.statistics.pool import Pool
 
 
+@public
 @dataclass(repr=False, eq=False)
 class ConstantEffectTest(BaseEstimator):
     """Test that two groups' distributions differ by an unknown shift and in no other way.

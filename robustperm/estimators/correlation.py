@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from robustperm._options import check_choice, check_number, listing
+from robustperm._pickles import public
 from robustperm.estimators.settings import (
     Settings,
     check_automatic,
@@ -27,6 +28,7 @@ METHODS: dict[str, type[Association]] = {
 }
 
 
+@public
 @dataclass(repr=False, eq=False)
 class CorrelationTest(BaseEstimator):
     """Test a correlation between variables that may be dependent in other ways.

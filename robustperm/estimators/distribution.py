@@ -6,6 +6,7 @@ from typing import Any
 from sklearn.base import BaseEstimator
 
 from robustperm._options import check_choice, check_number
+from robustperm._pickles import public
 from robustperm.designs.table import scheme_of
 from robustperm.distances.ecdf import DISTANCES
 from robustperm.distances.logrank import LogRank
@@ -31,6 +32,7 @@ from robustperm.statistics.derived_pools import shifted_to_reference
 from robustperm.statistics.pool import Pool
 
 
+@public
 @dataclass(repr=False, eq=False)
 class DistributionTest(BaseEstimator):
     """Test that groups have the same distribution, exactly, also under ties.

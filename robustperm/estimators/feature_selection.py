@@ -10,6 +10,7 @@ from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from robustperm._options import check_count, check_probability
+from robustperm._pickles import public
 from robustperm._typing import Booleans, Floats
 from robustperm.estimators.featurewise import FeaturewiseTest, WrapsATest, default_test
 from robustperm.estimators.paired import PairedPermutationTest
@@ -17,7 +18,7 @@ from robustperm.estimators.studentized import StudentizedPermutationTest
 from robustperm.inputs.containers import as_column, frame_columns, is_frame, without_index
 from robustperm.inputs.keywords import Keywords
 from robustperm.inputs.targets import is_continuous
-from robustperm.results.featurewise import FeaturewiseResult
+from robustperm.results.columns import FeaturewiseResult
 
 
 def _test_for(test: Any, y: Any, keywords: Keywords) -> Any:
@@ -71,6 +72,7 @@ def _target(y: Any) -> Any:
     return without_index(column) if column.ndim == 1 else column[:, 0]
 
 
+@public
 @dataclass(repr=False, eq=False)
 class PermutationScore(WrapsATest):
     """A ``score_func`` for scikit-learn's ``SelectKBest``, ``SelectFdr`` and their kin.
@@ -111,6 +113,7 @@ class PermutationScore(WrapsATest):
         return _scores_and_pvalues(test._fit(X, y, None, keywords, must_reach_alpha=False))
 
 
+@public
 @dataclass(repr=False, eq=False)
 class PermutationSelector(SelectorMixin, WrapsATest):
     """Keep the features whose parameter differs between the classes, or that follow the target.

@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator
 
 from robustperm._caution import Caution, warn_of
 from robustperm._options import check_probability, listing
+from robustperm._pickles import public
 from robustperm._typing import Floats, Integers
 from robustperm.estimators.column_plans import (
     FamilyPlan,
@@ -42,7 +43,7 @@ from robustperm.multitest.column_tests import ColumnTests
 from robustperm.plan import Plan, track
 from robustperm.resampling.progress import share, steps
 from robustperm.resampling.tails import TailCounts
-from robustperm.results.featurewise import ColumnTable, FeaturewiseResult
+from robustperm.results.columns import ColumnTable, FeaturewiseResult
 from robustperm.safeguards.cautions import NEEDS_A_PREPIVOT
 from robustperm.safeguards.checks import check_direction, check_variance
 from robustperm.safeguards.skewness import family_cautions
@@ -77,6 +78,7 @@ class WrapsATest(BaseEstimator):
         return super().set_params(**params)
 
 
+@public
 @dataclass(repr=False, eq=False)
 class FeaturewiseTest(WrapsATest):
     """Run one test on every column, or each outcome's own test, with adjusted p-values.

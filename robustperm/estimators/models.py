@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from robustperm._options import check_choice, check_number
+from robustperm._pickles import public
 from robustperm._typing import Floats, Integers
 from robustperm._user_functions import UserFunction, as_reals
 from robustperm.designs.predictions import Predictions
@@ -40,6 +41,7 @@ _NOT_SMOOTH = ("median_absolute_error", "max_error")
 _FOR_MEDIANS = "For medians, use RepeatedMeasuresTest(statistic='median') on the absolute errors."
 
 
+@public
 @dataclass(repr=False, eq=False)
 class ModelComparisonTest(BaseEstimator):
     """Compare two or more fitted models by a metric of their predictions for one test set.

@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from robustperm._options import check_choice, check_number
+from robustperm._pickles import public
 from robustperm.designs.delta_method import pseudo_values
 from robustperm.designs.missing_visits import KeptGaps
 from robustperm.designs.pairs import OF_PAIRS, on_pairs
@@ -48,6 +49,7 @@ from robustperm.statistics.traits import Kind
 _STATISTICS = ("mean", "median", "signed_rank", "wilcoxon")
 
 
+@public
 @dataclass(repr=False, eq=False)
 class PairedPermutationTest(BaseEstimator):
     """Test the differences of pairs, or one sample, by resampling a studentized statistic.

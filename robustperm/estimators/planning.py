@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from robustperm._options import check_callable, check_count, check_probability
+from robustperm._pickles import public
 from robustperm.estimators.simulation import check_test, fit_arguments, rejection_rate
 from robustperm.exceptions import _collecting, _warn
 from robustperm.resampling.progress import share, tracked
@@ -22,6 +23,7 @@ _SMALLEST, _FEW = 2, 20  # Up to few, one more can change the power by a jump.
 _GLANCE = 40  # Data sets at each size, until the power comes into sight.
 
 
+@public
 @dataclass(frozen=True)
 class SampleSize(OfOneVersion):
     """What `sample_size` found. ``n_se`` and ``power_se`` are Monte Carlo standard errors."""

@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator
 
 from robustperm._caution import warn_of
 from robustperm._options import check_callable, check_choice, check_count
+from robustperm._pickles import public
 from robustperm.designs.table import scheme_of
 from robustperm.estimators.settings import (
     Settings,
@@ -26,6 +27,7 @@ from robustperm.safeguards.user_pvalue import design_cautions, resample_cautions
 from robustperm.statistics.pool import Pool
 
 
+@public
 @dataclass(repr=False, eq=False)
 class PValueTest(BaseEstimator):
     """Make any large-sample test of independent groups exact, by permuting its p-value.

@@ -5,6 +5,7 @@ from typing import Any
 
 from sklearn.base import BaseEstimator
 
+from robustperm._pickles import public
 from robustperm.estimators.regression_planner import plan_regression, regression_settings
 from robustperm.inputs.glm_families import read_family
 from robustperm.inputs.keywords import Keywords
@@ -12,6 +13,7 @@ from robustperm.results.regression import CoefficientResult, RegressionResult, r
 from robustperm.safeguards.rule import fit_plans
 
 
+@public
 @dataclass(repr=False, eq=False)
 class RegressionPermutationTest(BaseEstimator):
     """Test the terms of a linear, logistic or Poisson model, whatever the errors' spreads.

@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from robustperm._options import check_choice, check_number
+from robustperm._pickles import public
 from robustperm.designs.scales import DIFFERENCE, resolve_scale
 from robustperm.designs.visits import Visits
 from robustperm.estimators.automatic_form import form_for_visits
@@ -45,6 +46,7 @@ _MOST_PAIRS_IN_A_MAXIMUM = 50  # Of visits. Its prepivot's cost grows with their
 Resampled = Callable[..., tuple[Scheme, Parameter]]  # As `Visits.of_term`.
 
 
+@public
 @dataclass(repr=False, eq=False)
 class RepeatedMeasuresTest(BaseEstimator):
     """Compare a statistic over the visits of the same subjects, and across groups of subjects.

@@ -7,6 +7,7 @@ from typing import Any, overload
 
 from sklearn.base import BaseEstimator
 
+from robustperm._pickles import public
 from robustperm.estimators.outcomes import groups_result
 from robustperm.estimators.planner import (
     group_settings,
@@ -26,6 +27,7 @@ from robustperm.safeguards.rule import fit_plans
 from robustperm.statistics.table import for_response, reader_of
 
 
+@public
 @dataclass(repr=False, eq=False)
 class StudentizedPermutationTest(BaseEstimator):
     """Compare a parameter across independent groups that may differ in spread or shape.

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from robustperm._pickles import public
 from robustperm.inputs.columns import (
     RESPONSE,
     Anchor,
@@ -24,6 +25,7 @@ NO_CENSORED_TIMES = (
 )
 
 
+@public
 @dataclass(frozen=True, eq=False)
 class Surv:
     """Times to an event, some of them censored, as the response of ``fit``.

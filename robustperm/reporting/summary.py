@@ -13,6 +13,7 @@ from typing import Any
 
 import pandas as pd
 
+from robustperm._pickles import public
 from robustperm.inputs.groupings import printed_label
 
 _WIDTH = 78
@@ -89,6 +90,7 @@ class Table:
         return cls(header, rows, len(levels))
 
 
+@public
 @dataclass(frozen=True, repr=False)
 class Summary:
     """Prints as text, shows as a table in a notebook, and converts to HTML or LaTeX."""

@@ -11,6 +11,7 @@ import pandas as pd
 
 from robustperm._caution import Caution, texts
 from robustperm._options import check_probability
+from robustperm._pickles import public
 from robustperm._typing import Floats, Integers
 from robustperm.reporting import plots
 from robustperm.reporting.layout import Layout, Wording
@@ -67,6 +68,7 @@ class Fitted(OfOneVersion):
         return texts(self._cautions)
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Fitted, ABC):
     """The frozen result of a test. Frames and Series are made anew on each access."""

@@ -8,6 +8,7 @@ import pandas as pd
 
 from robustperm._caution import Caution
 from robustperm._options import check_interval_alpha, check_probability
+from robustperm._pickles import public
 from robustperm._typing import Floats
 from robustperm.distances.constant_effect import METHODS, AlignedTest, Method, Problem
 from robustperm.distances.khmaladze import Khmaladze
@@ -29,6 +30,7 @@ _ALIGNED = (
 )
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class ConstantEffectResult(Result):
     """The result of `ConstantEffectTest` without subgroups."""

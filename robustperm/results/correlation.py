@@ -6,6 +6,7 @@ from typing import Any, cast
 import pandas as pd
 
 from robustperm._options import check_interval_alpha, confidence_level
+from robustperm._pickles import public
 from robustperm._typing import Floats
 from robustperm.inputs.correlation import Bivariate
 from robustperm.inputs.groupings import label_text
@@ -23,6 +24,7 @@ def correlation_layout(data: Bivariate) -> Layout:
     return layout._replace(covariates=data.covariate_names)
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class CorrelationResult(StudentizedResult):
     """``effect`` and ``params`` hold the coefficient.

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from robustperm._pickles import public
 from robustperm.distances.ecdf import Distance
 from robustperm.reporting.layout import Wording
 from robustperm.reporting.report import sides
@@ -12,6 +13,7 @@ from robustperm.reporting.wording import joined
 from robustperm.results.base import Ranking, Result
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class DistributionResult(Result):
     """The result of `DistributionTest`."""

@@ -8,6 +8,7 @@ import pandas as pd
 
 from robustperm._caution import Caution, texts
 from robustperm._options import check_interval_alpha
+from robustperm._pickles import public
 from robustperm.inference.equivalence import equivalence_bounds
 from robustperm.inference.intervals import Intervals
 from robustperm.plan import Plan
@@ -27,6 +28,7 @@ from robustperm.results.pickling import OfOneVersion
 from robustperm.safeguards.base import PValue, largest
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class EquivalenceResult(OfOneVersion):
     """Two one-sided tests of each effect."""

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from robustperm._options import check_interval_alpha, check_probability
+from robustperm._pickles import public
 from robustperm.multitest.adjustments import check_adjustment
 from robustperm.plan import Plan
 from robustperm.reporting import plots, wording
@@ -20,6 +21,7 @@ from robustperm.results.terms import TermResults, shared
 from robustperm.safeguards.base import ComputedPValue
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class FactorialResult(TermResults[StudentizedResult]):
     """An ANOVA-like table. ``result["a:b"]`` is that term's own result.

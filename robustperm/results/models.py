@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from robustperm._pickles import public
 from robustperm.inputs.groupings import printed_label
 from robustperm.reporting import data_plots
 from robustperm.reporting.effects import effect_labels
@@ -19,6 +20,7 @@ _ESTIMAND = (
 )
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class ModelComparisonResult(VisitsResult):
     """``params`` are the models' metrics, and effects are their differences from the reference."""

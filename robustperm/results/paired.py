@@ -8,6 +8,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from robustperm._pickles import public
 from robustperm._typing import Floats
 from robustperm.inputs.groupings import label_text, printed_label
 from robustperm.inputs.pairs import Pairs
@@ -30,6 +31,7 @@ def paired_layout(pairs: Pairs) -> Layout:
     return layout._replace(sizes=layout.seen[0]) if layout.seen else layout
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class PairedResult(StudentizedResult):
     """``params`` are by condition, except for a statistic that only the differences have."""

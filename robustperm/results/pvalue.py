@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from robustperm._caution import Caution, Voids
+from robustperm._pickles import public
 from robustperm.inference.critical import most_extreme
 from robustperm.prepivots.user_pvalue import BootstrappedPValue, PValueScorer
 from robustperm.reporting.layout import Wording
@@ -16,6 +17,7 @@ from robustperm.resampling.workers import Execution
 from robustperm.results.base import Ranking, Result
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class PValueResult(Result):
     """The result of `PValueTest`. Its statistic is a p-value, so small values are extreme."""

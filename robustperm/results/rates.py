@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from robustperm._pickles import public
 from robustperm._typing import Floats
 from robustperm.inputs.groupings import label_text
 from robustperm.reporting import plots
@@ -13,6 +14,7 @@ from robustperm.reporting.summary import Facts, Summary, Table
 from robustperm.results.pickling import OfOneVersion
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class RejectionRate(OfOneVersion):
     """Where a test gives a Series of p-values, the rate is a Series too."""
@@ -90,6 +92,7 @@ class RejectionRate(OfOneVersion):
         return float(values[0]) if self._labels is None else pd.Series(values, self._labels)
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class LevelCheck(RejectionRate):
     """``rate`` is this test's level, and ``plain_rate`` that of the unstudentized test."""

@@ -13,6 +13,7 @@ import pandas as pd
 
 from robustperm._caution import texts
 from robustperm._options import check_interval_alpha, confidence_level
+from robustperm._pickles import public
 from robustperm._typing import Floats
 from robustperm.exceptions import _warn
 from robustperm.inference.coefficients import fit_coefficient
@@ -54,6 +55,7 @@ def regression_layout(data: Regression) -> Layout:
     return layout._replace(strata=strata, clusters=clusters)
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class CoefficientResult(StudentizedResult):
     """The test of one term, or of contrasts. ``params`` and ``bse`` are the whole model's."""
@@ -138,6 +140,7 @@ def _ratio_tables(frame: pd.DataFrame, ratio: str) -> list[Table]:
     return [Table.from_frame(_exponentials(frame, ratio))] if ratio and len(frame) else []
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class RegressionResult(TermResults[CoefficientResult]):
     """A regression table. ``result["x"]`` is that term's own result.

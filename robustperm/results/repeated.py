@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from robustperm._pickles import public
 from robustperm._typing import Floats
 from robustperm.inputs.factorial import Factorial
 from robustperm.inputs.groupings import label_text, named_levels, printed_label
@@ -49,6 +50,7 @@ def cell_table(data: Repeated, estimates: Floats, errors: Floats, name: str) -> 
     return pd.DataFrame({"n": sizes, name: estimates.ravel(), "se": errors.ravel()}, index)
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class VisitsResult(StudentizedResult):
     """One term of repeated measures. ``params`` and ``bse`` are by group and visit."""
@@ -86,6 +88,7 @@ class VisitsResult(StudentizedResult):
         return Table.from_frame(self._cells)
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class RepeatedResult(FactorialResult):
     """Its terms may have different schemes, and so different numbers of resamples."""

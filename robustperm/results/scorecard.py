@@ -10,6 +10,7 @@ import pandas as pd
 
 from robustperm._caution import Caution
 from robustperm._options import check_interval_alpha, confidence_level, listing
+from robustperm._pickles import public
 from robustperm._typing import Floats
 from robustperm.designs.scales import DIFFERENCE
 from robustperm.exceptions import _warn
@@ -28,6 +29,7 @@ from robustperm.results.studentized import StudentizedResult
 _NO_EFFECT = EffectRow("", DIFFERENCE, *[np.nan] * 5)
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class ScorecardResult(Results[Result]):
     """The result of `FeaturewiseTest` with a dict of tests. ``result["y"]`` is that outcome's own.

@@ -7,6 +7,7 @@ from typing import Any
 
 from scipy import special
 
+from robustperm._pickles import public
 from robustperm.forms.shares import PearsonChiSquare
 from robustperm.inference.asymptotic import asymptotic_pvalue
 from robustperm.inputs.groupings import label_text, printed_label
@@ -17,6 +18,7 @@ from robustperm.results.studentized import StudentizedResult
 _MOST_GROUPS, _MOST_CATEGORIES = 12, 10
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class SharesResult(StudentizedResult):
     """The result of ``statistic="shares"``. ``params`` has a column for each category."""

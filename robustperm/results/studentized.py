@@ -10,6 +10,7 @@ import pandas as pd
 
 from robustperm._caution import warn_of
 from robustperm._options import check_count, check_interval_alpha, check_number, check_probability
+from robustperm._pickles import public
 from robustperm._typing import Floats
 from robustperm.exceptions import _warn
 from robustperm.inference.equivalence import margin_reviews, two_one_sided_tests
@@ -46,6 +47,7 @@ from robustperm.results.reviewed import ReviewedResult
 from robustperm.safeguards.base import ComputedPValue
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class StudentizedResult(ReviewedResult):
     """The result of a studentized or a paired test."""

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from robustperm._options import check_probability
+from robustperm._pickles import public
 from robustperm.inputs.groupings import find_level, printed_label
 from robustperm.multitest.adjustments import adjust_pvalues
 from robustperm.reporting import plots
@@ -17,6 +18,7 @@ from robustperm.results.constant_effect import ConstantEffectResult
 from robustperm.results.several import Results
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class SubgroupResult(Results[ConstantEffectResult]):
     """``result[label]`` is one subgroup's own result."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from robustperm._pickles import public
 from robustperm.designs.wrapper import of_curve
 from robustperm.distances.logrank import LogRank
 from robustperm.inputs.groupings import label_text, named_levels
@@ -56,6 +57,7 @@ class FollowUp(NamedTuple):
         )
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class SurvivalResult(StudentizedResult):
     """The result of a studentized test of a censored time."""
@@ -117,6 +119,7 @@ class SurvivalVisitsResult(SurvivalResult, VisitsResult):
         return [", ".join(cell) for cell in zip(*by_factor, strict=True)]
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class LogRankResult(Result):
     """The result of ``DistributionTest("logrank")``."""

@@ -16,6 +16,7 @@ from robustperm._options import (
     check_number,
     check_probability,
 )
+from robustperm._pickles import public
 from robustperm.inputs.design import Response
 from robustperm.inputs.outcomes import (
     Censored,
@@ -55,6 +56,7 @@ class Specification(ABC):
     def _bind(self, pool: Pool) -> Parameter: ...
 
 
+@public
 @dataclass(frozen=True)
 class Quantile(Specification):
     """Compare a quantile, estimated as by `numpy.quantile`.
@@ -97,6 +99,7 @@ class Quantile(Specification):
         return QUANTILES[self.se](pool, float(self.q))
 
 
+@public
 @dataclass(frozen=True)
 class TrimmedMean(Specification):
     """Compare trimmed means by Yuen's statistic.
@@ -145,6 +148,7 @@ class OfCensoredTimes(Specification):
     def _bind_censored(self, pool: Pool) -> OfCurve: ...
 
 
+@public
 @dataclass(frozen=True)
 class RestrictedMean(OfCensoredTimes):
     """Compare the mean time without the event up to a horizon, from censored times.
@@ -185,6 +189,7 @@ class RestrictedMean(OfCensoredTimes):
         return RestrictedMeanParameter(pool, float(self.horizon))
 
 
+@public
 @dataclass(frozen=True)
 class SurvivalProbability(OfCensoredTimes):
     """Compare the chance of being without the event after some time, from censored times.
@@ -224,6 +229,7 @@ class SurvivalProbability(OfCensoredTimes):
         return SurvivalProbabilityParameter(pool, float(self.time))
 
 
+@public
 @dataclass(frozen=True)
 class Functional(Specification):
     """Compare any parameter that can be estimated from one group's sample.
@@ -289,6 +295,7 @@ class Functional(Specification):
         return parameter
 
 
+@public
 @dataclass(frozen=True)
 class UStatistic(Specification):
     """Test that a two-sample kernel has mean zero.

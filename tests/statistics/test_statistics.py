@@ -124,7 +124,8 @@ def test_fast_paths_equal_direct_estimates(statistic, moments, d):
     rows, counts = pool.rows(splits), [draw_counts(rng, 30, size) for size in pool.sizes]
     draws = draws_of(parameter)
     (fast,) = draws.estimates(rows, [[draws.prepare(c) for c in counts]], moments)
-    assert type(draws) is not Draws
+    # Several responses each sort differently, so their order statistics have no fast path.
+    assert (type(draws) is not Draws) == (d == 1 or statistic in ("mean", "variance"))
     (slow,) = Draws(parameter).estimates(rows, [list(map(counts_to_positions, counts))], moments)
     found = [*fast.fields, *parameter.on_splits(splits, moments).fields]
     expected = [*slow.fields, *parameter.on_rows(rows, moments).fields]

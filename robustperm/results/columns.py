@@ -9,6 +9,7 @@ import pandas as pd
 
 from robustperm._caution import Caution
 from robustperm._options import check_interval_alpha, check_probability, confidence_level, listing
+from robustperm._pickles import public
 from robustperm._typing import Booleans, Floats, Integers
 from robustperm.exceptions import _warn
 from robustperm.inference.intervals import Intervals
@@ -72,6 +73,7 @@ class ColumnTable(NamedTuple):
         )
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class FeaturewiseResult(Fitted):
     """The findings are Series by column.
