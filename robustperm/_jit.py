@@ -1,7 +1,7 @@
-"""The one place that sets how kernels are compiled.
+"""Decorators that compile numba kernels, with the library's options and a disk cache.
 
-numba's cache does not notice an edit to a helper in another file, so a kernel and the
-jitted helpers that it calls must share a file.
+numba's cache does not notice an edit to a helper in another file, so a kernel and the jitted
+helpers that it calls must be in one file.
 """
 
 from collections.abc import Callable
@@ -12,15 +12,15 @@ import numba
 from numba.core.caching import FunctionCache
 
 
-class _ForgivingCache(FunctionCache):
-    """A full disk or a damaged file costs a compilation. numba's own cache would fail the fit."""
+class _FaultTolerantCache(FunctionCache):
+    """A cache that recompiles on a full disk or a damaged file, where numba's would raise."""
 
     def load_overload(self, *arguments: Any) -> Any:
         try:
             return super().load_overload(*arguments)
         except Exception:
             with suppress(OSError):
-                self.flush()  # An empty index, so that the next save can mend the cache.
+                self.flush()  # Empty the index, so that the next save repairs the cache.
             return None
 
     def save_overload(self, *arguments: Any) -> None:
@@ -30,8 +30,8 @@ class _ForgivingCache(FunctionCache):
 
 def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     compiled: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
-    with suppress(RuntimeError, OSError):  # No folder is writable, so each process compiles.
-        compiled._cache = _ForgivingCache(function)  # As cache=True does with numba's own.
+    with suppress(RuntimeError, OSError):  # Without a writable folder, each process compiles.
+        compiled._cache = _FaultTolerantCache(function)  # What cache=True sets, with our class.
     return compiled
 
 
@@ -41,5 +41,5 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a loop whose sums may be reordered for SIMD. It must not decide ties."""
+    """Compile a loop whose sums may be reordered for SIMD. Never use it to decide ties."""
     return _compile(function, fastmath={"reassoc", "contract"})

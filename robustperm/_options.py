@@ -1,4 +1,4 @@
-"""Checks of single arguments, with messages that list what would work."""
+"""Validate single arguments, with error messages that list the valid values."""
 
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
@@ -9,14 +9,14 @@ import numpy as np
 
 
 def listing(items: Iterable[Any], most: int = 12) -> str:
-    """Quote items for a message, cutting a long list short."""
+    """Quote up to ``most`` items for a message, and count the rest."""
     quoted = [repr(item) for item in items]
     more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + more
 
 
 def check_choice(argument: str, value: Any, choices: Collection[str], also: str = "") -> str:
-    """Return ``value`` if it is one of the named choices."""
+    """Return ``value`` if it is one of the choices. ``also`` adds other forms to the message."""
     if isinstance(value, str) and value in choices:
         return value
     message = f"{argument} must be one of {listing(choices)}{also}; got {value!r}."
@@ -27,6 +27,7 @@ def check_choice(argument: str, value: Any, choices: Collection[str], also: str 
 
 
 def check_callable(argument: str, value: Any) -> None:
+    """Raise TypeError unless ``value`` is callable."""
     if not callable(value):
         raise TypeError(f"{argument} must be a function; got {value!r}.")
 
@@ -49,11 +50,12 @@ def check_count(argument: str, value: Any) -> int:
 
 
 def confidence_level(alpha: float) -> str:
+    """Format 1 - alpha as a percentage, such as '95%'."""
     return f"{100 * (1 - alpha):.6g}%"
 
 
 def check_interval_alpha(alpha: Any) -> float:
-    """As `check_probability`, but it refuses what is likely a confidence level."""
+    """Return ``alpha`` if it lies in (0, 0.5]. A larger one is probably a confidence level."""
     alpha = check_probability("alpha", alpha)
     if alpha > 0.5:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Array aliases shared by every layer."""
+"""Type aliases for NumPy arrays."""
 
 from typing import Any
 
@@ -8,4 +8,4 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
 Booleans = NDArray[np.bool_]
-Words = NDArray[np.uint64]
+Words = NDArray[np.uint64]  # Bit masks, packed 64 bits to a word.

@@ -1,4 +1,4 @@
-"""Holding a user's function, and checking what it returns."""
+"""Wrap functions that the user supplies, and validate what they return."""
 
 import inspect
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from robustperm._typing import Floats
 
 
 class UserFunction:
-    """Holds a callable so that a result pickles even when it is a lambda."""
+    """A callable stored with cloudpickle, so that a result that holds a lambda still pickles."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.call = function
@@ -24,11 +24,13 @@ class UserFunction:
 
     @property
     def name(self) -> str:
+        """The name of the function, also inside a ``partial``, or "" for a lambda."""
         name = getattr(getattr(self.call, "func", self.call), "__name__", "")
         return name if name.isidentifier() else ""
 
     @property
     def signature(self) -> inspect.Signature | None:
+        """The function's signature, or None if it cannot be inspected."""
         try:
             return inspect.signature(self.call)
         except (TypeError, ValueError):
@@ -36,6 +38,7 @@ class UserFunction:
 
 
 def as_reals(output: Any, role: str) -> Floats:
+    """Convert a function's output to floats. ``role`` names the function in the error message."""
     values = np.asarray(output)
     if values.dtype.kind not in "biuf":
         raise TypeError(f"{role} must return real numbers; got {output!r}.")
@@ -43,7 +46,10 @@ def as_reals(output: Any, role: str) -> Floats:
 
 
 class UserWeights:
-    """A user's weights for the wild bootstrap."""
+    """A user's generator of wild bootstrap weights, called as ``function(rng, size)``.
+
+    The constructor draws a trial sample, and requires a mean within five standard errors of 0.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = UserFunction(function)

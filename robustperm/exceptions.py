@@ -1,4 +1,4 @@
-"""The library's warnings. Errors are plain ``ValueError`` and ``TypeError``."""
+"""The library's warnings and errors. Every error is a ``ValueError`` or a ``TypeError``."""
 
 import inspect
 import os
@@ -16,23 +16,23 @@ _COLLECTED: ContextVar["Collected | None"] = ContextVar("collected", default=Non
 
 @public
 class RobustPermWarning(UserWarning):
-    """The base of every warning that robustperm gives."""
+    """The base class of every warning that robustperm issues."""
 
 
 @public
 class RobustnessWarning(RobustPermWarning):
-    """The p-value may be invalid when the groups differ in spread or shape."""
+    """The p-value may be invalid when the groups differ in variance or shape."""
 
 
 @public
 class MissingDataWarning(RobustPermWarning):
-    """Incomplete rows were dropped."""
+    """Incomplete observations were dropped."""
 
 
 class InputError(ValueError):
     """The data would be misread or largely discarded.
 
-    A family of tests skips a member whose data are too few, but never one that raises this.
+    A family of tests skips a member with too few observations, but never one that raises this.
     """
 
 
@@ -40,24 +40,29 @@ class StrayTextError(InputError, TypeError):
     """A column of numbers holds some text."""
 
 
-# Each warning's message, under its category and its text without numbers and labels.
+# Warning messages, keyed by category and by the message without its numbers and quoted labels.
 Collected = dict[tuple[type[RobustPermWarning], str], str]
 
 
 def _warn(message: str, category: type[RobustPermWarning] = RobustPermWarning) -> None:
-    """Warn at the user's line, however deep inside the package the cause was found."""
+    """Issue a warning attributed to the user's line, or record it inside `_collecting`."""
     if (collected := _COLLECTED.get()) is not None:
         collected.setdefault((category, re.sub(r"\d[\d,.]*|'[^']*'", "", message)), message)
         return
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    stacklevel = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+        frame = frame.f_back
+        stacklevel = stacklevel + 1
+    warnings.warn(message, category, stacklevel=stacklevel)
 
 
 @contextmanager
 def _collecting() -> Iterator[Collected]:
-    """Keep the first warning of each kind instead of giving it. Unlike a filter, this is local."""
+    """Record the first warning of each kind, instead of issuing it.
+
+    Unlike a warnings filter, this affects no other thread.
+    """
     collected: Collected = {}
     token = _COLLECTED.set(collected)
     try:
