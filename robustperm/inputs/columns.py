@@ -1,4 +1,9 @@
-"""`read_column` converts, aligns and checks a column of the user's data, whatever its role."""
+"""Convert, align and validate one column of the user's data.
+
+Every column goes through `read_column`, which returns a `Response` (numbers) or a `Grouping`
+(labels). The column's `Role`, one of the constants near the end of this file, selects the
+conversion.
+"""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -28,16 +33,20 @@ NamedColumns = list[tuple[Hashable, Any]]
 
 @dataclass(frozen=True)
 class Role(Generic[Column]):
-    """What a column is for: its ``noun`` in messages, and how it is converted and checked."""
+    """The purpose of a column: its ``noun`` in messages, and its conversion.
+
+    ``convert(column, name, noun)`` validates the column and returns it converted.
+    """
 
     noun: str
     convert: Callable[[Any, Hashable, str], Column]
 
 
 class Anchor(NamedTuple):
-    """The input whose rows the other columns must match.
+    """The input that the other columns must match in length and order.
 
-    ``indexed`` is whichever input has a pandas index, and ``advice`` ends an error message.
+    ``indexed`` is the input that has a pandas index, if any. ``advice`` is appended to the error
+    message for a mismatch.
     """
 
     name: Hashable
@@ -49,7 +58,7 @@ class Anchor(NamedTuple):
 def read_column(
     given: Any, role: Role[Column], name: Hashable, anchor: Anchor | None = None
 ) -> Column:
-    """One value for each observation, as a `Response` of numbers or a `Grouping` of labels.
+    """Read one value per observation, as a `Response` of numbers or a `Grouping` of labels.
 
     ``given`` is a list, an array, a series or a one-column frame, of NumPy, pandas, polars or
     pyarrow. pandas objects are matched with the ``anchor`` by index, and all others by position.
@@ -72,7 +81,10 @@ def read_column(
 
 
 def named_columns(given: Any, default: Hashable) -> NamedColumns:
-    """The columns of a vector, matrix, frame or dict. Unnamed ones are called ``default``."""
+    """Return (name, column) for each column of a vector, matrix, frame or dict.
+
+    An unnamed vector is called ``default``, and a matrix's columns add 1, 2, ... to that name.
+    """
     if is_frame(given):
         return frame_columns(given)
     if isinstance(given, Mapping):
@@ -86,7 +98,7 @@ def named_columns(given: Any, default: Hashable) -> NamedColumns:
 
 
 def name_of(given: Any, default: Hashable) -> Hashable:
-    """The name of a series, or of a frame's only column."""
+    """Return the name of a series or of a frame's only column, or else ``default``."""
     if is_frame(given):
         columns = frame_columns(given)
         return columns[0][0] if len(columns) == 1 else default
@@ -95,10 +107,12 @@ def name_of(given: Any, default: Hashable) -> Hashable:
 
 
 def holds_labels(column: Any) -> bool:
+    """Return whether the column is text or categorical."""
     return pd.api.types.infer_dtype(column) in ("string", "categorical")
 
 
 def _as_response(column: Any, name: Hashable, noun: str) -> Response:
+    """Convert a response of independent groups, with advice on categories if that fails."""
     advice = ""
     if holds_labels(column) or str(name).startswith("C("):
         advice = _advice_for_categories(column, name)
@@ -106,6 +120,7 @@ def _as_response(column: Any, name: Hashable, noun: str) -> Response:
 
 
 def _as_matched_response(column: Any, name: Hashable, noun: str) -> Response:
+    """Convert a response of pairs, repeated measures or a correlation."""
     advice = (
         "For ratings, make it an ordered Categorical, as with pd.Categorical(column, categories, "
         "ordered=True), and use a rank test such as statistic='wilcoxon'. For yes or no, code it "
@@ -115,7 +130,7 @@ def _as_matched_response(column: Any, name: Hashable, noun: str) -> Response:
 
 
 def _as_numbers_or_ranks(column: Any, name: Hashable, noun: str, advice: str) -> Response:
-    """An ordered Categorical gives the ranks of its categories."""
+    """Convert to numbers, or an ordered Categorical to the ranks of its categories."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         if not column.dtype.ordered:
             raise TypeError(f"The {noun} {name!r} is categorical with no order. {advice}")
@@ -132,6 +147,7 @@ def _as_numbers_or_ranks(column: Any, name: Hashable, noun: str, advice: str) ->
 
 
 def _advice_for_categories(column: Any, name: Hashable) -> str:
+    """Return the part of an error message that says how to test a categorical response."""
     levels = encode_labels(column, name, sorted_order).levels or ("label",)
     variable = str(name)[2:-1] if str(name).startswith("C(") else name
     event = levels[event_position(levels) if len(levels) == 2 else -1]
@@ -142,20 +158,26 @@ def _advice_for_categories(column: Any, name: Hashable) -> str:
     )
 
 
-def _as_plain_numbers(column: Any, name: Hashable, noun: str) -> Response:
+def _as_unshifted_numbers(column: Any, name: Hashable, noun: str) -> Response:
+    """Convert to numbers, refusing integers too large for float64 to tell apart."""
     return with_exact_values(as_numbers(column, name, noun), may_move=False)[0]
 
 
 def _as_levels(column: Any, name: Hashable, noun: str) -> Grouping:
+    """Encode labels in natural order, in which "week 2" precedes "week 12"."""
     return check_labels(encode_labels(column, name, natural_order), noun)
 
 
 def _as_identifiers(column: Any, name: Hashable, noun: str) -> Grouping:
-    """Their order has no meaning, and there may be millions, so they get the quick sort."""
+    """Encode the labels of strata, clusters or subjects.
+
+    Their order has no meaning and there may be millions, so they skip the slower natural sort.
+    """
     return check_labels(encode_labels(column, name, sorted_order), noun)
 
 
 def _as_regressor(column: Any, name: Hashable, noun: str) -> Response | Grouping:
+    """Convert text or a Categorical to labels, and anything else but dates to numbers."""
     if holds_labels(column):
         labels = encode_labels(column, name, natural_order)
         return check_labels(refuse_numbers_as_text(labels, noun), noun)
@@ -180,26 +202,31 @@ SUBJECT = Role("subject", _as_identifiers)
 COVARIATE = Role("covariate", _as_regressor)
 REGRESSOR = Role("regressor", _as_regressor)
 WEIGHT = Role("weight", as_numbers)
-TIME = Role("time", _as_plain_numbers)
-OFFSET = Role("offset", _as_plain_numbers)
-PREDICTOR = Role("regressor", _as_plain_numbers)  # A column of a model matrix.
-PREDICTION = Role("prediction", _as_plain_numbers)
+TIME = Role("time", _as_unshifted_numbers)
+OFFSET = Role("offset", _as_unshifted_numbers)
+PREDICTOR = Role("regressor", _as_unshifted_numbers)  # A column of a model matrix.
+PREDICTION = Role("prediction", _as_unshifted_numbers)
 
 
 def with_exact_values(response: Response, may_move: bool) -> tuple[Response, Any]:
-    """The response with all the digits of very large integers, and what was subtracted for that.
+    """Shift columns of very large integers so that float64 keeps their differences.
 
-    ``may_move`` if the test gives the same answer whatever the data's origin.
+    Return the shifted response and the origin subtracted from each column, which is 0 for ordinary
+    data. ``may_move`` says that the test is invariant to a shift. If it is not, nothing is
+    subtracted, and a column whose rounding error exceeds 1e-6 of its range is refused.
     """
     values, origin = centred(response.values, response.remainders)
     if origin.any() and not may_move:
         assert response.remainders is not None
-        lost = np.nanmax(np.abs(response.remainders), axis=1)
-        if (is_blurred := (origin != 0) & (lost > 1e-6 * np.nanmax(values, axis=1))).any():
-            column = is_blurred.argmax()
+        rounding_error = np.nanmax(np.abs(response.remainders), axis=1)
+        if (
+            is_imprecise := (origin != 0) & (rounding_error > 1e-6 * np.nanmax(values, axis=1))
+        ).any():
+            column = is_imprecise.argmax()
             raise InputError(
                 f"{response.names[column]!r} holds integers near {origin[column]:.3g}, of which "
                 "float64 keeps too few digits to tell them apart. Subtract a common offset first."
             )
-        values, origin = response.values, 0 * origin
+        values = response.values
+        origin = 0 * origin
     return replace(response, values=values, remainders=None), origin

@@ -1,4 +1,4 @@
-"""The differences between lists, NumPy, pandas, polars and pyarrow end here."""
+"""Convert lists and NumPy, pandas, polars and pyarrow containers to NumPy or pandas columns."""
 
 from collections.abc import Hashable, Mapping, Set
 from typing import Any
@@ -10,40 +10,48 @@ from robustperm._typing import Floats
 from robustperm.inputs.labels import natural_order
 
 _PANDAS_COLUMNS = (pd.Series, pd.Index, pd.api.extensions.ExtensionArray)
+# Packages whose objects are never handed to narwhals.
 _NOT_WRAPPED = ("builtins", "numpy", "scipy", "dask", "dask_expr")
 
 
 def _library(value: Any) -> str:
+    """Return the name of the top-level package that defines the value's type."""
     return type(value).__module__.partition(".")[0]
 
 
-def _wrapped(value: Any) -> Any:
-    """A narwhals frame or series, or None. The commonest inputs do without importing it."""
+def _as_narwhals(value: Any) -> Any:
+    """Wrap a frame or series with narwhals, or return None if narwhals does not know it.
+
+    The commonest inputs return None without importing narwhals.
+    """
     if _library(value) in _NOT_WRAPPED or isinstance(value, pd.DataFrame | pd.Series):
         return None
     import narwhals as nw
 
-    found = nw.from_native(value, pass_through=True, allow_series=True)
-    return found if isinstance(found, nw.DataFrame | nw.LazyFrame | nw.Series) else None
+    wrapper = nw.from_native(value, pass_through=True, allow_series=True)
+    return wrapper if isinstance(wrapper, nw.DataFrame | nw.LazyFrame | nw.Series) else None
 
 
 def is_frame(value: Any) -> bool:
-    return isinstance(value, pd.DataFrame) or hasattr(_wrapped(value), "get_column")
+    """Return whether the value is an in-memory data frame of any library."""
+    return isinstance(value, pd.DataFrame) or hasattr(_as_narwhals(value), "get_column")
 
 
 def refuse_lazy(value: Any) -> None:
+    """Raise TypeError for a lazy frame, such as dask's or a polars LazyFrame."""
     library = _library(value).partition("_")[0]
-    if library == "dask" or hasattr(_wrapped(value), "collect"):
+    if library == "dask" or hasattr(_as_narwhals(value), "collect"):
         method = "compute" if library == "dask" else "collect"
         raise TypeError(f"The data are a lazy {library} frame. Load them first, with .{method}().")
 
 
 def column_names(frame: Any) -> list[Hashable]:
-    return list((frame if isinstance(frame, pd.DataFrame) else _wrapped(frame)).columns)
+    """Return the column names of a frame of any library."""
+    return list((frame if isinstance(frame, pd.DataFrame) else _as_narwhals(frame)).columns)
 
 
 def frame_columns(frame: Any) -> list[tuple[Hashable, Any]]:
-    """The named columns of any frame."""
+    """Return (name, column) for each column of a frame of any library."""
     return [
         (name, as_column(values, name))
         for name, values in (
@@ -55,7 +63,10 @@ def frame_columns(frame: Any) -> list[tuple[Hashable, Any]]:
 
 
 def as_column(values: Any, argument: Hashable) -> Any:
-    """A NumPy array or a pandas column with the same values, gaps and declared order."""
+    """Convert to a NumPy array or a pandas column, keeping missing values and category order.
+
+    ``argument`` names the input in error messages.
+    """
     if type(values) is pd.arrays.NumpyExtensionArray:  # pandas 2 warns when given its own wrapper.
         return values.to_numpy()
     if _library(values) == "pyarrow" and hasattr(values, "null_count"):
@@ -65,8 +76,8 @@ def as_column(values: Any, argument: Hashable) -> Any:
         is_named = isinstance(values, pd.Series)
         return pd.Series(dense, values.index, name=values.name) if is_named else dense
     if isinstance(values, _PANDAS_COLUMNS):
-        return _with_plain_storage(values)
-    if hasattr(series := _wrapped(values), "dtype"):
+        return _normalize_storage(values)
+    if hasattr(series := _as_narwhals(values), "dtype"):
         return _from_series(series)
     if not hasattr(values, "__array__"):
         refuse_lazy(values)
@@ -85,6 +96,7 @@ def as_column(values: Any, argument: Hashable) -> Any:
 
 
 def _from_sequence(values: Any) -> Any:
+    """Convert a list or tuple to an array, of objects if it is ragged or holds text."""
     try:
         array = np.asarray(values)
     except ValueError:  # Ragged, as when tuple labels are mixed with None.
@@ -93,37 +105,45 @@ def _from_sequence(values: Any) -> Any:
     return np.array(values, object) if array.dtype.kind in "US" else array
 
 
-def _with_plain_storage(column: Any) -> Any:
-    """Arrow and nullable floats keep NaN apart from null, so that ``isna`` would miss it."""
+def _normalize_storage(column: Any) -> Any:
+    """Convert a pandas column with Arrow or nullable-float storage to a type safe to read.
+
+    Such floats distinguish NaN from null, so ``isna`` would miss their NaNs.
+    """
     if isinstance(column.dtype, np.dtype):
         return column
     if column.dtype.kind == "f":
-        plain = column.to_numpy(column.dtype.numpy_dtype, na_value=np.nan)
+        converted = column.to_numpy(column.dtype.numpy_dtype, na_value=np.nan)
     elif hasattr(column.dtype, "pyarrow_dtype"):
-        plain = _from_arrow(pd.array(column).__arrow_array__())
+        converted = _from_arrow(pd.array(column).__arrow_array__())
     else:
         return column
     if isinstance(column, pd.Series):
-        return pd.Series(plain, column.index, name=column.name)
-    return plain
+        return pd.Series(converted, column.index, name=column.name)
+    return converted
 
 
 def _from_arrow(values: Any) -> Any:
-    """A dictionary declares categories only if it is ordered; otherwise it is just storage."""
+    """Convert a pyarrow array to a pandas or NumPy array.
+
+    Only an ordered dictionary array becomes a Categorical. An unordered one is taken as a storage
+    format, and is decoded.
+    """
     import pyarrow as pa
 
-    def readable(kind: Any) -> Any:  # pandas has no support for the text that polars exports.
-        return pa.large_string() if pa.types.is_string_view(kind) else kind
+    def readable(dtype: Any) -> Any:  # pandas has no support for the text that polars exports.
+        return pa.large_string() if pa.types.is_string_view(dtype) else dtype
 
-    kind = values.type
-    if not pa.types.is_dictionary(kind):
-        return pd.arrays.ArrowExtensionArray(values.cast(readable(kind)))
-    kind = pa.dictionary(pa.int64(), readable(kind.value_type), kind.ordered)
-    labels = values.cast(kind).to_pandas().array
-    return labels if kind.ordered else np.asarray(labels.astype(object))
+    arrow_type = values.type
+    if not pa.types.is_dictionary(arrow_type):
+        return pd.arrays.ArrowExtensionArray(values.cast(readable(arrow_type)))
+    arrow_type = pa.dictionary(pa.int64(), readable(arrow_type.value_type), arrow_type.ordered)
+    labels = values.cast(arrow_type).to_pandas().array
+    return labels if arrow_type.ordered else np.asarray(labels.astype(object))
 
 
 def _from_series(series: Any) -> Any:
+    """Convert a narwhals series to a pandas or NumPy array."""
     import narwhals as nw
 
     if series.dtype == nw.Enum:
@@ -158,23 +178,27 @@ def align(column: Any, anchor: Any, names: tuple[Hashable, Hashable], advice: st
 
 
 def first_indexed(*given: Any) -> Any:
-    """The first of these, or of the columns in a dict, whose pandas index can order the others."""
-    each = (x for own in given for x in (own.values() if isinstance(own, Mapping) else [own]))
-    return next((x for x in each if isinstance(x, pd.Series | pd.DataFrame)), None)
+    """Return the first pandas Series or DataFrame given, also inside a dict, or else None."""
+    candidates = (
+        x for item in given for x in (item.values() if isinstance(item, Mapping) else [item])
+    )
+    return next((x for x in candidates if isinstance(x, pd.Series | pd.DataFrame)), None)
 
 
 def indexed_rows(y: Any, groups: Any) -> Any:
-    """Whichever input carries the rows' index."""
+    """Return a pandas object whose index labels the observations, or None if there is none."""
     if isinstance(y, Mapping) and all(hasattr(sample, "iloc") for sample in y.values()):
         return pd.concat([sample.index.to_series() for sample in y.values()])
     return first_indexed(y, groups)
 
 
 def without_index(column: Any) -> Any:
+    """Strip the index from a Series, so that it is matched by position."""
     return column.array if isinstance(column, pd.Series) else column
 
 
 def finite_numbers(given: Any, argument: str) -> Floats:
+    """Convert an argument to a float array, refusing anything but finite numbers."""
     try:
         if np.asarray(given).dtype.kind not in "iufO":
             raise TypeError

@@ -1,4 +1,22 @@
-"""The effects that a test compares with their null values, and the named families of them."""
+"""Contrast matrices, and the named families of ``contrasts=``.
+
+With theta the parameters of the k groups and C a contrast matrix, the effects are C theta, and a
+test compares them with their null values. The rows of C in each family are
+
+    pairwise     theta_j - theta_i                                  for all i < j
+    control      theta_j - theta_r                                  for j != r, the reference
+    successive   theta_j - theta_(j-1)                              for j > 1
+    helmert      theta_j - mean(theta_1, ..., theta_(j-1))          for j > 1
+    grand_mean   theta_j - mean(theta)                              for all j
+    linear       sum_j x_j theta_j / sum_j x_j^2
+    poly         sum_j p_d(s_j) theta_j                             for d = 1, ..., k - 1
+
+Here s_j is level j's position in the order of the levels, and p_d is the orthonormal polynomial of
+degree d on those positions. x_j is the number in level j's label, or else s_j, centred at the mean
+over the levels.
+
+The functions in `FAMILIES` share one signature, so most of them ignore ``reference``.
+"""
 
 import itertools
 import math
@@ -16,45 +34,58 @@ from robustperm.inputs.level_order import level_numbers, level_steps, time_unit
 
 Levels = Sequence[Hashable]
 
-MAX_PAIRS = 45_000  # Those of 300 groups.
+MAX_PAIRS = 45_000  # Limit on pairwise contrasts: enough for 300 groups.
 
 
 @dataclass(frozen=True)
 class Contrasts:
-    """A labelled row per effect and a column per group. ``implicit`` ones were not asked for."""
+    """A contrast matrix with a label for each effect.
+
+    Shapes: matrix (effect, group).
+    """
 
     matrix: Floats
     labels: tuple[str, ...]
-    implicit: bool = False
-    every_pair: Callable[[], "Contrasts"] | None = None  # The same null, pair by pair.
-    renamed: tuple[str, ...] = ()  # Where a summary's labels differ from those of a frame.
-    unclear_reference: str = ""  # The error for a side or a margin, if their signs are a guess.
+    implicit: bool = False  # True for the default contrasts, which the user did not ask for.
+    # Builds the same null hypothesis as all pairwise differences, if these are not already that.
+    every_pair: Callable[[], "Contrasts"] | None = None
+    renamed: tuple[str, ...] = ()  # Labels for summaries, if not the `labels` that index frames.
+    # The error message for a one-sided test or a margin, if the reference level looks unintended.
+    unclear_reference: str = ""
 
     @property
     def printed(self) -> tuple[str, ...]:
+        """The effects' labels as a summary prints them."""
         return self.renamed or self.labels
 
     def with_names(self, levels: Levels, names: Sequence[str]) -> "Contrasts":
-        """Labels that were made of the levels are printed with these names for them."""
+        """Return a copy that prints ``names`` in place of ``levels``.
+
+        Only labels that were generated from the levels change.
+        """
         if tuple(names) == tuple(map(label_text, levels)):
             return self
-        known: dict[str, str] = {}
-        for family, mark in [(_helmert, " - mean("), (_grand_mean, " - grand mean")]:
-            if mark in self.labels[-1]:
-                known |= zip(family(levels, 0).labels, family(names, 0).labels, strict=True)
-        old, new = distinct_texts(levels), distinct_texts(names)
+        family_labels: dict[str, str] = {}
+        for family, marker in [(_helmert, " - mean("), (_grand_mean, " - grand mean")]:
+            if marker in self.labels[-1]:
+                family_labels |= zip(family(levels, 0).labels, family(names, 0).labels, strict=True)
+        level_texts = distinct_texts(levels)
+        name_texts = distinct_texts(names)
         renamed = tuple(
-            describe_weights(row, new)
-            if label == describe_weights(row, old)
-            else known.get(label, label)
+            describe_weights(row, name_texts)
+            if label == describe_weights(row, level_texts)
+            else family_labels.get(label, label)
             for row, label in zip(self.matrix, self.labels, strict=True)
         )
-        wider = self.every_pair and partial(_with_names, self.every_pair, levels, names)
-        return replace(self, renamed=renamed, every_pair=wider)
+        pairwise = self.every_pair and partial(_with_names, self.every_pair, levels, names)
+        return replace(self, renamed=renamed, every_pair=pairwise)
 
     def offsets(self, effects: Floats) -> Floats:
-        """The smallest ``offsets[group, component]`` that have these effects."""
-        if len(self.matrix) == 1:  # Without a solver's rounding.
+        """Return the minimum-norm group shifts delta that solve C delta = effects.
+
+        Shapes: effects (effect, component); result (group, component).
+        """
+        if len(self.matrix) == 1:  # The closed form avoids the solver's rounding error.
             return self.matrix.T / np.sum(self.matrix**2) * effects
         if not effects.any():  # For thousands of groups, the solver would take minutes.
             return np.zeros((self.matrix.shape[1], effects.shape[1]))
@@ -67,11 +98,12 @@ def _with_names(make: Callable[[], Contrasts], levels: Levels, names: Sequence[s
 
 
 def reference_position(reference: Any, levels: Levels) -> int:
+    """Return the index of the reference level, which is the first by default."""
     return 0 if reference is None else find_level(reference, levels, "reference")
 
 
 def describe_weights(weights: Floats, names: Sequence[str]) -> str:
-    """Such as 'c - 0.5*a - 0.5*b'."""
+    """Write a contrast as text, such as 'c - 0.5*a - 0.5*b'."""
     text = ""
     for i in (*np.flatnonzero(weights > 0), *np.flatnonzero(weights < 0)):
         factor = "" if abs(weights[i]) == 1 else f"{abs(weights[i]):.4g}*"
@@ -80,21 +112,23 @@ def describe_weights(weights: Floats, names: Sequence[str]) -> str:
 
 
 def from_weights(matrix: Floats, levels: Levels) -> Contrasts:
+    """Return the contrasts of a matrix, each labelled by its weights."""
     names = distinct_texts(levels)
     return Contrasts(matrix, tuple(describe_weights(row, names) for row in matrix))
 
 
 def differences(pairs: Sequence[tuple[int, int]], levels: Levels) -> Contrasts:
-    """For each pair of positions, the first level minus the second."""
+    """Return the contrast theta_i - theta_j for each pair (i, j) of level indices."""
     matrix = np.zeros((len(pairs), len(levels)))
     for row, (plus, minus) in zip(matrix, pairs, strict=True):
-        row[plus], row[minus] = 1, -1
+        row[plus] = 1
+        row[minus] = -1
     names = distinct_texts(levels)
     return Contrasts(matrix, tuple(f"{names[plus]} - {names[minus]}" for plus, minus in pairs))
 
 
 def check_n_pairs(count: int) -> None:
-    """Before their matrix is made, which for a thousand groups would take gigabytes."""
+    """Refuse too many pairs before building their matrix: gigabytes for a thousand groups."""
     if count > MAX_PAIRS:
         raise ValueError(
             f"That makes {count:,} pairs of groups, past the limit of {MAX_PAIRS:,}. Use "
@@ -103,14 +137,20 @@ def check_n_pairs(count: int) -> None:
 
 
 def all_equal(levels: Levels, reference: int, every_pair: bool) -> Contrasts:
-    """Each level against the reference. A maximum needs the other pairs too."""
+    """Return the default contrasts for H0: theta_1 = ... = theta_k.
+
+    Each level is compared with the reference. ``every_pair`` adds the remaining pairs, which a
+    maximum statistic needs.
+    """
     others = [level for level in range(len(levels)) if level != reference]
     pairs = [(level, reference) for level in others]
     if every_pair:
         check_n_pairs(math.comb(len(levels), 2))
         pairs += [(later, earlier) for earlier, later in itertools.combinations(others, 2)]
-    wider = None if every_pair or len(levels) == 2 else partial(all_equal, levels, reference, True)
-    return replace(differences(pairs, levels), implicit=True, every_pair=wider)
+    pairwise = (
+        None if every_pair or len(levels) == 2 else partial(all_equal, levels, reference, True)
+    )
+    return replace(differences(pairs, levels), implicit=True, every_pair=pairwise)
 
 
 def _control(levels: Levels, reference: int) -> Contrasts:
@@ -126,19 +166,23 @@ def _successive(levels: Levels, reference: int) -> Contrasts:
 
 
 def _helmert(levels: Levels, reference: int) -> Contrasts:
-    k, names = len(levels), [label_text(level) for level in levels]
+    """Compare each level with the unweighted mean of the levels before it."""
+    k = len(levels)
+    names = [label_text(level) for level in levels]
     matrix = np.eye(k)[1:] - np.tri(k - 1, k) / np.arange(1, k)[:, None]
     earlier = [names[0], *(f"mean({', '.join(names[:i])})" for i in range(2, k))]
     return Contrasts(matrix, tuple(f"{a} - {b}" for a, b in zip(names[1:], earlier, strict=True)))
 
 
 def _polynomial(groups: Grouping) -> Contrasts:
-    """Orthonormal, in the levels' steps."""
-    k, steps = len(groups.levels), level_steps(groups)
-    x, rows = steps - steps.mean(), np.full((1, k), k**-0.5)
+    """Return orthonormal polynomial contrasts in the levels' positions, by Gram-Schmidt."""
+    k = len(groups.levels)
+    steps = level_steps(groups)
+    x = steps - steps.mean()
+    rows = np.full((1, k), k**-0.5)
     for _ in range(1, k):
         row = x * rows[-1]
-        for _ in range(2):
+        for _ in range(2):  # The second pass removes the rounding error of the first.
             row -= rows @ row @ rows
         rows = np.vstack([rows, row / np.linalg.norm(row)])
     rows[np.abs(rows) < 1e-14] = 0.0
@@ -147,10 +191,12 @@ def _polynomial(groups: Grouping) -> Contrasts:
 
 
 def _linear(groups: Grouping) -> Contrasts:
-    """The least-squares slope of the groups' parameters. Its label shows what it is a slope on."""
-    levels, numbers = groups.levels, level_numbers(groups.levels)
+    """Return the least-squares slope of the groups' parameters, labelled with its regressor."""
+    levels = groups.levels
+    numbers = level_numbers(groups.levels)
     if numbers is None:
-        numbers, order = level_steps(groups), groups.categories if groups.is_ordered else ()
+        numbers = level_steps(groups)
+        order = groups.categories if groups.is_ordered else ()
         steps = (order or levels)[int(numbers[0]) : int(numbers[-1]) + 1]
         label = f"slope per step of {' < '.join(map(printed_label, steps))}"
     elif unit := time_unit(levels):
@@ -162,7 +208,7 @@ def _linear(groups: Grouping) -> Contrasts:
 
 
 def _grand_mean(levels: Levels, reference: int) -> Contrasts:
-    """Against the unweighted mean of the groups' parameters."""
+    """Compare each level with the unweighted mean of all the groups' parameters."""
     labels = tuple(f"{label_text(level)} - grand mean" for level in levels)
     return Contrasts(np.eye(len(levels)) - 1 / len(levels), labels)
 

@@ -1,4 +1,4 @@
-"""A covariate of any type becomes columns of numbers."""
+"""Convert a numeric or categorical covariate to columns of numbers."""
 
 import numpy as np
 
@@ -6,11 +6,14 @@ from robustperm._typing import Floats
 from robustperm.inputs.design import Grouping, Response
 from robustperm.inputs.rounding import centred
 
-MAX_COVARIATES = 200  # Columns; each is fitted anew in every resample.
+MAX_COVARIATES = 200  # Limit on the columns, since each is refitted in every resample.
 
 
 def covariate_columns(covariate: Response | Grouping) -> Floats:
-    """``values[column, row]``: the numbers, or an indicator for each label but the first."""
+    """Return the covariate's values, or an indicator for each level but the first.
+
+    Missing values are NaN. Shapes: result (column, observation).
+    """
     if isinstance(covariate, Response):
         return centred(covariate.values, covariate.remainders)[0]
     n_levels = len(covariate.levels)
@@ -20,6 +23,7 @@ def covariate_columns(covariate: Response | Grouping) -> Floats:
 
 
 def check_n_covariates(count: int, what: str) -> None:
+    """Refuse more than `MAX_COVARIATES` columns. ``what`` is the subject of the message."""
     if count > MAX_COVARIATES:
         raise ValueError(
             f"{what} would take {count:,} columns, past the limit of {MAX_COVARIATES}. To adjust "

@@ -1,4 +1,9 @@
-"""The validated data that every test on independent groups starts from."""
+"""Containers for validated data: responses, groupings, design variables and regressors.
+
+`Design` combines them for a test of independent groups. Two methods recur: ``at(rows)`` returns a
+copy with the observations at those indices, and ``absent()`` returns each variable's name with a
+mask of its missing values.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
@@ -7,16 +12,18 @@ import numpy as np
 
 from robustperm._typing import Booleans, Floats, Integers
 
-# Each variable's name, and the observations in which it is missing.
+# For each variable: its name, and a mask of the observations in which it is missing.
 Absent = list[tuple[Hashable, Booleans]]
 
 
 @dataclass(frozen=True)
 class Response:
-    """Measured columns, ``values[column, row]``, with NaN where a value is missing.
+    """Named numeric columns, with NaN where a value is missing.
 
-    An ordinal response holds the ranks of its categories. ``remainders`` is what float64 has
-    rounded off very large integers, if anything.
+    An ordinal response holds the ranks of its categories. ``remainders`` is the exact value minus
+    its float64, for integers beyond 2**53; it is None for ordinary data.
+
+    Shapes: values and remainders (column, observation).
     """
 
     values: Floats
@@ -29,57 +36,61 @@ class Response:
 
     @classmethod
     def join(cls, parts: Sequence["Response"]) -> "Response":
-        """Side by side, as the columns of one."""
+        """Combine the columns of several responses into one."""
         names = tuple(name for part in parts for name in part.names)
         values = np.concatenate([part.values for part in parts])
         joined = cls(values, names, any(part.ordinal for part in parts))
         if all(part.remainders is None for part in parts):
             return joined
-        return joined.holding(np.concatenate([part.with_remainders for part in parts], axis=1))
+        return joined.unstack_remainders(
+            np.concatenate([part.stacked_with_remainders for part in parts], axis=1)
+        )
 
     def absent(self) -> Absent:
-        """For each response that this holds, the observations that lack it."""
         return list(zip(self.names, np.isnan(self.values), strict=True))
 
     @property
-    def with_remainders(self) -> Floats:
-        """``[value or remainder, column, row]``, for moving rows about."""
-        lost = np.zeros_like(self.values) if self.remainders is None else self.remainders
-        return np.array([self.values, lost])
+    def stacked_with_remainders(self) -> Floats:
+        """Values and remainders in one array, so that they can be reordered together.
+
+        Shape: (2, column, observation).
+        """
+        remainders = np.zeros_like(self.values) if self.remainders is None else self.remainders
+        return np.array([self.values, remainders])
 
     def at(self, rows: Integers) -> "Response":
         if self.remainders is None:
             return replace(self, values=self.values.take(rows, axis=1))
-        return self.holding(self.with_remainders[..., rows])
+        return self.unstack_remainders(self.stacked_with_remainders[..., rows])
 
-    def holding(self, both: Floats) -> "Response":
-        """The inverse of `with_remainders`."""
+    def unstack_remainders(self, stacked: Floats) -> "Response":
+        """Return a copy with new data, laid out as `stacked_with_remainders`."""
         return replace(
-            self, values=both[0], remainders=both[1] if np.nansum(abs(both[1])) else None
+            self, values=stacked[0], remainders=stacked[1] if np.nansum(abs(stacked[1])) else None
         )
 
 
 @dataclass(frozen=True)
 class Grouping:
-    """A label for each row, as an index into ``levels``; -1 where it is missing."""
+    """A categorical variable: ``codes`` index ``levels``, with -1 for a missing label."""
 
     codes: Integers
     levels: tuple[Hashable, ...]
     name: Hashable
-    categories: tuple[Hashable, ...] = ()  # Those that the user declared, also unused ones.
-    is_ordered: bool = False  # The user chose the levels' order.
+    categories: tuple[Hashable, ...] = ()  # As declared by the user, including unused ones.
+    is_ordered: bool = False  # Whether the user declared the order of the levels.
 
     def __len__(self) -> int:
         return len(self.codes)
 
     @property
     def is_declared(self) -> bool:
-        """Whether the labels are to be taken as they are."""
+        """Whether the user declared the categories, which exempts the labels from checks."""
         return bool(self.categories)
 
     @property
     def counts(self) -> Integers:
-        """The observations at each level."""
+        """The number of observations at each level."""
         return np.bincount(self.codes[self.codes >= 0], minlength=len(self.levels))
 
     def absent(self) -> Absent:
@@ -91,9 +102,11 @@ class Grouping:
 
 @dataclass(frozen=True)
 class Experiment:
-    """What is known of each row besides its response and its group. It is false if nothing is.
+    """The design variables of each observation: strata, clusters, covariates and weights.
 
-    A categorical covariate has a column for each level but the first, all under its one name.
+    An instance without any is falsy. ``weights`` are sampling weights and ``frequencies`` are
+    frequency weights. A categorical covariate has an indicator column for each level but the first,
+    all with the covariate's name.
     """
 
     strata: Grouping | None = None
@@ -106,19 +119,24 @@ class Experiment:
         return any(part is not None for part in vars(self).values())
 
     def absent(self) -> Absent:
+        """Return the missing-value masks of all but the weights, which are checked separately."""
         parts = (self.strata, self.clusters, self.covariates)
-        return [each for part in parts if part is not None for each in part.absent()]
+        return [named_mask for part in parts if part is not None for named_mask in part.absent()]
 
     def at(self, rows: Integers) -> "Experiment":
         return Experiment(*(None if x is None else x.at(rows) for x in vars(self).values()))
 
     def counts(self, n_rows: int) -> Floats:
-        """How many observations each row stands for: 0 for a weight of 0, 1 for a missing one."""
+        """Return the number of observations that each row of the data stands for.
+
+        This is its frequency weight, or else 1. A weight of 0 gives 0, and a missing weight 1.
+        """
         if self.frequencies is not None:
             return np.nan_to_num(self.frequencies.values[0], nan=1.0)
         return np.ones(n_rows) if self.weights is None else 1.0 * (self.weights.values[0] != 0)
 
     def without_equal_weights(self) -> "Experiment":
+        """Drop the sampling weights if they are all equal."""
         if self.weights is None or np.ptp(self.weights.values):
             return self
         return replace(self, weights=None)
@@ -129,36 +147,41 @@ NO_EXPERIMENT = Experiment()
 
 @dataclass(frozen=True)
 class Design:
-    """The rows of a response, each in one of at least two groups.
+    """The validated data of a test of two or more independent groups.
 
-    ``rows`` are their positions in the user's data. ``origin`` has been taken off each response.
-    A row may lack some of several responses, where the test can use the others.
+    An observation may lack some of several responses, if the test can use the others.
     """
 
     response: Response
     groups: Grouping
-    sizes: tuple[int, ...]
-    rows: Integers
+    sizes: tuple[int, ...]  # Observations per group, counting frequency weights.
+    rows: Integers  # The positions in the user's data of the observations kept.
     n_dropped: int
     experiment: Experiment = NO_EXPERIMENT
-    dropped_strata: tuple[int, int] = (0, 0)  # How many lacked a group, and their rows.
-    origin: tuple[float, ...] = (0.0,)
-    n_filled: int = 0  # The rows that lacked a covariate, and were kept.
+    dropped_strata: tuple[int, int] = (0, 0)  # Strata that lacked a group, and their observations.
+    origin: tuple[float, ...] = (0.0,)  # Subtracted from each response; see `with_exact_values`.
+    n_filled: int = 0  # Observations kept by imputing a missing covariate.
 
     @property
     def has_gaps(self) -> bool:
+        """Whether any response value is missing."""
         return bool(np.isnan(self.response.values).any())
 
 
 @dataclass(frozen=True)
 class Regressors:
-    """A model matrix, ``values[coefficient, row]``, and each term's place but the intercept's."""
+    """A model matrix, with the slice of coefficients of each term other than the intercept.
+
+    Shapes: values (coefficient, observation).
+    """
 
     values: Floats
     names: tuple[Hashable, ...]
     terms: dict[Hashable, slice]
-    lone_levels: dict[Hashable, str] = field(default_factory=dict)  # By term: one with one row.
-    unclear_references: dict[Hashable, str] = field(default_factory=dict)  # By term: an error.
+    # By term: a description of a level that has a single observation.
+    lone_levels: dict[Hashable, str] = field(default_factory=dict)
+    # By term: the error message for a one-sided test, if the reference level looks unintended.
+    unclear_references: dict[Hashable, str] = field(default_factory=dict)
 
     def absent(self) -> Absent:
         return list(zip(self.names, np.isnan(self.values), strict=True))
@@ -167,20 +190,25 @@ class Regressors:
         return replace(self, values=self.values.take(rows, axis=1))
 
     def adjusted_for(self, covariates: Response) -> "Regressors":
-        """With more columns, which are in no term."""
+        """Append the covariates as columns that belong to no term."""
         values = np.vstack([self.values, covariates.values])
         return replace(self, values=values, names=self.names + covariates.names)
 
     def with_intercept(self) -> "Regressors":
+        """Prepend a column of ones."""
         values = np.vstack([np.ones(self.values.shape[1]), self.values])
-        terms = {term: slice(own.start + 1, own.stop + 1) for term, own in self.terms.items()}
+        terms = {term: slice(span.start + 1, span.stop + 1) for term, span in self.terms.items()}
         return replace(self, values=values, names=("Intercept", *self.names), terms=terms)
 
     def without_intercept(self) -> "Regressors":
+        """Remove the constant columns that belong to no term."""
         is_kept = np.ptp(self.values, axis=1) > 0
-        for own in self.terms.values():
-            is_kept[own] = True
-        place = np.append(0, is_kept.cumsum()).tolist()
+        for span in self.terms.values():
+            is_kept[span] = True
+        position = np.append(0, is_kept.cumsum()).tolist()
         names = tuple(name for name, keep in zip(self.names, is_kept, strict=True) if keep)
-        terms = {term: slice(place[own.start], place[own.stop]) for term, own in self.terms.items()}
+        terms = {
+            term: slice(position[span.start], position[span.stop])
+            for term, span in self.terms.items()
+        }
         return replace(self, values=self.values[is_kept], names=names, terms=terms)

@@ -1,4 +1,4 @@
-"""Crossing groupings, finding a level by its label, and printing labels."""
+"""Cross groupings, look up a level by its label, and format labels as text."""
 
 import itertools
 import re
@@ -14,7 +14,12 @@ from robustperm.inputs.labels import clean_label
 
 
 def cross(factors: Sequence[Grouping]) -> tuple[Grouping, Integers]:
-    """The combinations of levels that occur, and ``cells[combination, factor]``."""
+    """Return the grouping by the combinations of levels that occur, and their level indices.
+
+    An observation that lacks any factor has no combination.
+
+    Shapes: second result (combination, factor).
+    """
     if len(factors) == 1:
         return factors[0], np.arange(len(factors[0].levels))[:, None]
     table = np.array([factor.codes for factor in factors])
@@ -23,34 +28,38 @@ def cross(factors: Sequence[Grouping]) -> tuple[Grouping, Integers]:
     for factor in factors:
         keys = codes * len(factor.levels) + factor.codes[complete]
         _, first_rows, codes = np.unique(keys, return_index=True, return_inverse=True)
-    cells, all_codes = table[:, complete][:, first_rows].T, np.full(len(complete), -1)
+    cells = table[:, complete][:, first_rows].T
+    all_codes = np.full(len(complete), -1)
     all_codes[complete] = codes
     levels = tuple(tuple(f.levels[i] for f, i in zip(factors, c, strict=True)) for c in cells)
     return Grouping(all_codes, levels, ":".join(str(f.name) for f in factors)), cells
 
 
 def find_level(label: Any, levels: Sequence[Hashable], argument: str) -> int:
-    """The position of a label. Text may stand for a number or a date that prints the same."""
+    """Return the index of a label among the levels, or raise an error that names ``argument``.
+
+    Text may stand for a number or a date that prints the same.
+    """
     if not isinstance(label, Hashable):
         raise TypeError(f"{argument} must name one level; got {label!r}.")
     matches = [i for i, level in enumerate(levels) if level == label]
-    for write in (str, label_text, printed_label) if isinstance(label, str) else ():
+    for to_text in (str, label_text, printed_label) if isinstance(label, str) else ():
         spellings = label, clean_label(label)
-        matches = matches or [i for i, level in enumerate(levels) if write(level) in spellings]
+        matches = matches or [i for i, level in enumerate(levels) if to_text(level) in spellings]
     if len(matches) != 1:
         raise ValueError(f"{argument} names {label!r}, but the levels are {listing(levels)}.")
     return matches[0]
 
 
 def label_text(label: Hashable) -> str:
-    """A label as it stands in the index of a result."""
+    """Format a label for the index of a result."""
     if isinstance(label, tuple):
         return ":".join(label_text(part) for part in label)
     return str(label).removesuffix(" 00:00:00")
 
 
 def distinct_texts(levels: Sequence[Hashable]) -> list[str]:
-    """As `label_text`, with brackets where two levels or two differences would get one name."""
+    """Format as `label_text`, adding quotes or brackets to keep levels and differences distinct."""
     texts = [label_text(level) for level in levels]
     if len(set(texts)) < len(texts):
         texts = [repr(level) for level in levels]
@@ -62,7 +71,7 @@ def distinct_texts(levels: Sequence[Hashable]) -> list[str]:
 
 
 def printed_label(label: Hashable) -> str:
-    """A label as a person would write it: 10 for 10.0, and 0.1 for the float32 nearest to that."""
+    """Format a label for a summary: 10 for 10.0, and 0.1 for the float32 nearest to 0.1."""
     if isinstance(label, tuple):
         return ":".join(map(printed_label, label))
     if not isinstance(label, float):
@@ -72,7 +81,10 @@ def printed_label(label: Hashable) -> str:
 
 
 def named_levels(levels: Sequence[Hashable], name: Hashable) -> tuple[str, ...]:
-    """As printed. Numbers would read as arithmetic, so they follow their variable's name."""
+    """Format levels for a summary, with numbers and booleans after the variable's name.
+
+    "dose 10 - dose 2" is a contrast, whereas "10 - 2" would read as arithmetic.
+    """
     texts = tuple(map(printed_label, levels))
     if any(
         re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?|True|False", part)
@@ -84,7 +96,7 @@ def named_levels(levels: Sequence[Hashable], name: Hashable) -> tuple[str, ...]:
 
 
 def comparison(name: Hashable, label: Any) -> str:
-    """As it would stand in a formula: ``status == "dead"``."""
+    """Write an equality test in formula syntax, such as ``status == "dead"``."""
     column = name if str(name).isidentifier() else f"`{name}`"
     value = f'"{label}"' if isinstance(label, str) else printed_label(label)
     return f"{column} == {value}"

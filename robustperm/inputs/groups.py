@@ -1,4 +1,8 @@
-"""The arguments of ``fit`` become a `Design`."""
+"""Read the arguments of ``fit`` into a `Design`, for tests of independent groups.
+
+The data come as arrays, a dict of samples, or a formula with a frame. They are converted to a
+response and a grouping, the labels are checked, and incomplete observations are dropped.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -31,7 +35,7 @@ from robustperm.inputs.keywords import (
 )
 from robustperm.inputs.labels import are_numbers, looks_continuous
 from robustperm.inputs.missing import Selection, in_complete_strata, select_observations
-from robustperm.inputs.outcomes import Reader, read_together, without_surv
+from robustperm.inputs.outcomes import Reader, read_stacked_samples, unpack_surv
 from robustperm.inputs.responses import join_columns, read_response, response_columns
 from robustperm.inputs.weights import refuse_a_crosstab
 
@@ -52,7 +56,10 @@ def read_design(
     may_move: bool = True,
     read: Reader = join_columns,
 ) -> Design:
-    """Read arrays, a dict of samples, or a formula with one term and its frame."""
+    """Read a one-way design from arrays, a dict of samples, or a formula with one term.
+
+    ``read`` converts the response's columns. For ``may_move``, see `with_exact_values`.
+    """
     design, factorial = read_factorial(y, groups, data, missing, keywords, read)
     if factorial is not None:
         raise ValueError(f"This test takes a formula such as 'y ~ group'; got {y!r}.")
@@ -68,16 +75,19 @@ def read_factorial(
     read: Reader = join_columns,
     obstacle: str | None = None,
 ) -> tuple[Design, Factorial | None]:
-    """As `read_design`. With several terms, the design's groups are the factors' cells.
+    """Read a design as `read_design` does, but allow a formula with several terms.
 
-    ``obstacle`` is why the test's settings cannot use a row with only some of its responses, or ""
-    if they can. It is None for a test that never does.
+    With several terms, the design's groups are the cells of the returned `Factorial`; otherwise
+    that is None. The caller applies `with_all_digits`.
+
+    ``obstacle`` says why the test's settings cannot use an observation with only some of its
+    responses. It is "" if they can, and None for a test that never can.
     """
     if isinstance(y, str):
         refuse_a_crosstab(the_frame(groups, data), y)
     else:
         refuse_a_crosstab(y if groups is None else None)
-        y, read = without_surv(y, read)
+        y, read = unpack_surv(y, read)
         response, grouping = read_arrays(y, groups, data, read)
         experiment = read_experiment(keywords, y, groups, data, len(response))
         return build_design(response, grouping, missing, experiment, obstacle), None
@@ -90,16 +100,16 @@ def read_factorial(
             "and for subgroups ConstantEffectTest."
         )
     for factor in columns.factors:
-        refuse_continuous(_as_if_repeated(factor, experiment))
+        refuse_continuous(_expand_by_frequency(factor, experiment))
     if len(columns.factors) == 1:
         design = build_design(columns.response, columns.factors[0], missing, experiment, obstacle)
         return design, None
     for factor in columns.factors:
-        check_is_grouping(_as_if_repeated(factor, experiment))
+        check_is_grouping(_expand_by_frequency(factor, experiment))
     factors, terms = merge_inseparable(columns.factors, columns.terms)
     grouping, cells = cross(factors)
-    if len(cells) == np.count_nonzero(_as_if_repeated(grouping, experiment).codes >= 0):
-        _refuse_lone_rows(columns.factors)
+    if len(cells) == np.count_nonzero(_expand_by_frequency(grouping, experiment).codes >= 0):
+        _refuse_unreplicated_cells(columns.factors)
     if len(cells) > MAX_GROUPS:
         raise ValueError(
             f"The factors have {len(cells):,} cells, past the limit of {MAX_GROUPS:,}."
@@ -112,15 +122,19 @@ def read_factorial(
     return keep_rows(columns.response, grouping, selection, experiment), factorial
 
 
-def _as_if_repeated(groups: Grouping, experiment: Experiment) -> Grouping:
-    """For the checks of labels that hardly repeat, to which a dozen copies are as good as more."""
+def _expand_by_frequency(groups: Grouping, experiment: Experiment) -> Grouping:
+    """Repeat each label by its frequency weight, for the checks that labels recur.
+
+    Twelve copies are enough for those checks, so larger weights are capped.
+    """
     if experiment.frequencies is None:
         return groups
     copies = experiment.counts(len(groups)).clip(max=12).astype(np.intp)
     return groups.at(np.arange(len(groups)).repeat(copies))
 
 
-def _refuse_lone_rows(factors: Sequence[Grouping]) -> None:
+def _refuse_unreplicated_cells(factors: Sequence[Grouping]) -> None:
+    """Raise the error for a factorial design with one observation in each cell."""
     fewest, *_, most = sorted(factors, key=lambda factor: len(factor.levels))
     raise ValueError(
         "Each combination of the factors has one row, so nothing shows the spread within a cell. "
@@ -132,8 +146,9 @@ def _refuse_lone_rows(factors: Sequence[Grouping]) -> None:
 
 
 def refuse_continuous(groups: Grouping) -> None:
-    """For a formula's variable. Categories that the user has declared are taken as they are."""
-    levels, counts = groups.levels, groups.counts
+    """Refuse a formula's grouping that looks continuous, unless its categories are declared."""
+    levels = groups.levels
+    counts = groups.counts
     if not groups.is_declared and are_numbers(levels) and looks_continuous(counts):
         raise ValueError(
             f"{groups.name!r} looks continuous, with {len(levels)} distinct values in "
@@ -154,13 +169,17 @@ def formula_columns(
     read: Reader = join_columns,
     block: Role[Grouping] = SUBJECT,
 ) -> Any:
-    """Evaluate ``fit(formula, df)`` or ``fit(formula, data=df)``. ``block`` follows the bar."""
+    """Evaluate the formula of ``fit(formula, df)`` or ``fit(formula, data=df)``.
+
+    ``block`` is the role of the variable after the formula's ``|``.
+    """
     from robustperm.inputs.formula_parsing import read_formula  # formulaic is slow to import.
 
     return read_formula(formula, the_frame(second, data), read, block)
 
 
 def the_frame(second: Any, data: Any) -> Any:
+    """Return a formula's frame, given as the second argument of ``fit`` or as ``data=``."""
     if second is not None and data is not None:
         raise TypeError("Name the columns in the formula, as in fit('y ~ group', data=df).")
     return second if data is None else data
@@ -169,6 +188,7 @@ def the_frame(second: Any, data: Any) -> Any:
 def read_arrays(
     y: Any, groups: Any, data: Any, read: Reader = join_columns
 ) -> tuple[Response, Grouping]:
+    """Read the response and the groups of ``fit(y, groups)`` or ``fit({label: sample})``."""
     if data is not None:
         raise TypeError(f"data= goes with a formula. {_RIGHT_CALLS}")
     if isinstance(y, Mapping) and groups is None:
@@ -180,7 +200,7 @@ def read_arrays(
 
 
 def read_groups(groups: Any, anchor: Anchor) -> Grouping:
-    """The argument ``groups`` of a test with one factor."""
+    """Read the argument ``groups`` of a test with one factor."""
     if getattr(groups, "ndim", 1) == 2 and groups.shape[1] > 1:
         raise ValueError(
             f"groups must hold one label per row; got the shape {groups.shape}. "
@@ -190,16 +210,18 @@ def read_groups(groups: Any, anchor: Anchor) -> Grouping:
 
 
 def _read_samples(samples: Mapping[Any, Any], read: Reader) -> tuple[Response, Grouping]:
+    """Read a dict of samples, whose keys are the groups in their order."""
     if not samples:
         raise ValueError(f"The dict of samples is empty. {_RIGHT_CALLS}")
     response, sizes = (
-        _join_samples(samples) if read is join_columns else read_together(samples, read)
+        _join_samples(samples) if read is join_columns else read_stacked_samples(samples, read)
     )
     codes = np.repeat(np.arange(len(sizes)), sizes)
     return response, Grouping(codes, tuple(samples), "group", tuple(samples), is_ordered=True)
 
 
 def _join_samples(samples: Mapping[Any, Any]) -> tuple[Response, list[int]]:
+    """Convert each sample, and return them concatenated, with their sizes."""
     parts = [read_response(sample, f"sample {label}") for label, sample in samples.items()]
     first = parts[0]
     values = [
@@ -208,23 +230,24 @@ def _join_samples(samples: Mapping[Any, Any]) -> tuple[Response, list[int]]:
     if any(part.ordinal for part in parts):
         check_same_categories(samples)
     names = first.names if len(first.names) > 1 else ("y",)
-    response = replace(first, names=names).holding(np.concatenate(values, axis=2))
+    response = replace(first, names=names).unstack_remainders(np.concatenate(values, axis=2))
     return response, [len(part) for part in parts]
 
 
 def _match_columns(part: Response, first: Response, label: Any) -> Any:
-    """The sample's columns in the order of the first sample's."""
+    """Return a sample's values and remainders, with columns ordered as in the first sample."""
     if part.names == first.names or len(part.names) == len(first.names) == 1:
-        return part.with_remainders
+        return part.stacked_with_remainders
     if len(part.names) != len(first.names) or set(part.names) != set(first.names):
         raise ValueError(
             f"The sample {label!r} has the columns {listing(part.names)}, but the first sample "
             f"has {listing(first.names)}."
         )
-    return part.with_remainders[:, [part.names.index(name) for name in first.names]]
+    return part.stacked_with_remainders[:, [part.names.index(name) for name in first.names]]
 
 
 def check_same_categories(samples: Mapping[Any, Any]) -> None:
+    """Require ordinal samples to have the same categories in the same order."""
     dtypes = [getattr(as_column(x, label), "dtype", None) for label, x in samples.items()]
     if dtypes[0] is None or any(str(dtype) != str(dtypes[0]) for dtype in dtypes):
         raise ValueError("Ordered categorical samples must all be Series of one dtype.")
@@ -239,6 +262,8 @@ def select_rows(
     experiment: Experiment = NO_EXPERIMENT,
     obstacle: str | None = None,
 ) -> Selection:
+    """Apply `select_observations` to a response and the factors that define its groups."""
+
     def obstacle_at(rows: Integers) -> str:
         groups = cross([factor.at(rows) for factor in factors])[0]
         return obstacle or obstacle_in_data(
@@ -247,8 +272,9 @@ def select_rows(
 
     labels = [absent for factor in factors for absent in factor.absent()]
     responses = response.absent()
-    if obstacle == ONE_RESPONSE and missing != "keep":  # As the two columns of a ratio are.
-        responses, labels = responses[:1], [*responses[1:], *labels]
+    if obstacle == ONE_RESPONSE and missing != "keep":  # Count the columns as one response.
+        labels = [*responses[1:], *labels]
+        responses = responses[:1]
     return select_observations(
         missing, responses, labels, experiment, None if obstacle is None else obstacle_at
     )
@@ -261,8 +287,8 @@ def build_design(
     experiment: Experiment = NO_EXPERIMENT,
     obstacle: str | None = None,
 ) -> Design:
-    """Drop incomplete rows, and check that there are groups to compare."""
-    check_is_grouping(_as_if_repeated(groups, experiment))
+    """Check that there are groups to compare, and build the design of the usable observations."""
+    check_is_grouping(_expand_by_frequency(groups, experiment))
     selection = select_rows(response, [groups], missing, experiment, obstacle)
     return keep_rows(response, groups, selection, experiment)
 
@@ -273,7 +299,10 @@ def keep_rows(
     selection: Selection,
     experiment: Experiment = NO_EXPERIMENT,
 ) -> Design:
-    """Of the selected rows, those whose stratum has every group."""
+    """Build the design of the selected observations.
+
+    Strata that lack a group are dropped, and any covariate values still missing are imputed.
+    """
     selected = groups.at(selection.rows)
     if not (sizes := selected.counts).all():
         above = "" if selection.counts.all() else " with a weight above 0"
@@ -286,7 +315,9 @@ def keep_rows(
         selection = in_complete_strata(selection, experiment.strata, groups)
     rows = selection.rows
     if len(rows) < len(groups):
-        response, groups, experiment = response.at(rows), groups.at(rows), experiment.at(rows)
+        response = response.at(rows)
+        groups = groups.at(rows)
+        experiment = experiment.at(rows)
     experiment, n_filled = with_covariates_filled(experiment)
     if experiment.covariates is not None:
         check_covariates(experiment.covariates, response, groups)
@@ -303,12 +334,13 @@ def keep_rows(
 
 
 def check_is_grouping(groups: Grouping) -> None:
+    """Refuse fewer than two groups, too many, or fewer than two observations on average."""
     n_levels = len(groups.levels)
     if not len(groups):
         raise ValueError("At least two groups are needed, but the data have no rows.")
     if n_levels < 2:
-        found = f"only {groups.levels[0]!r}" if n_levels else "only missing values"
-        raise ValueError(f"At least two groups are needed, but {groups.name!r} holds {found}.")
+        contents = f"only {groups.levels[0]!r}" if n_levels else "only missing values"
+        raise ValueError(f"At least two groups are needed, but {groups.name!r} holds {contents}.")
     if n_levels > MAX_GROUPS and 2 * n_levels <= len(groups):
         raise ValueError(
             f"{groups.name!r} has {n_levels:,} groups, past the limit of {MAX_GROUPS:,}."
@@ -331,7 +363,7 @@ def check_is_grouping(groups: Grouping) -> None:
 
 
 def with_all_digits(design: Design, may_move: bool = True) -> Design:
-    """With the digits of very large integers; see `with_exact_values`."""
+    """Apply `with_exact_values` to the response, and record the origin subtracted."""
     if design.response.remainders is None:
         return design
     response, origin = with_exact_values(design.response, may_move)

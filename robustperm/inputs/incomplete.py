@@ -1,4 +1,8 @@
-"""Incomplete observations that are kept: those with some responses, or without a covariate."""
+"""Support for keeping observations that lack a covariate or some of their responses.
+
+Missing covariates are handled by the missingness-indicator method (Zhao and Ding 2024). For missing
+responses, this file only checks that the data suffice to estimate the means.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
@@ -10,41 +14,52 @@ from robustperm.inputs.covariates import check_n_covariates
 from robustperm.inputs.design import Experiment, Response
 from robustperm.inputs.units import Units
 
+# Why a statistic of several columns, such as a ratio, cannot use an incomplete observation.
 ONE_RESPONSE = "The statistic's columns make up one response, and it needs them all."
 
 
 def with_covariates_filled(experiment: Experiment) -> tuple[Experiment, int]:
-    """A gap becomes a constant, flagged by an indicator (Zhao and Ding 2024). With their count."""
+    """Impute missing covariates by their medians, and add indicators of the missing values.
+
+    Columns that are missing in the same observations get one indicator. Also return the number of
+    observations with an imputed value.
+    """
     covariates = experiment.covariates
-    if covariates is None or not (gaps := np.isnan(covariates.values)).any():
+    if covariates is None or not (is_missing := np.isnan(covariates.values)).any():
         return experiment, 0
-    if gaps.all(axis=1).any():
-        name = covariates.names[gaps.all(axis=1).argmax()]
+    if is_missing.all(axis=1).any():
+        name = covariates.names[is_missing.all(axis=1).argmax()]
         raise ValueError(f"The covariate {name!r} has only missing values. Leave it out.")
-    filled = np.where(gaps, np.nanmedian(covariates.values, axis=1)[:, None], covariates.values)
-    flagged = list({gap.tobytes(): i for i, gap in enumerate(gaps) if gap.any()}.values())
+    filled = np.where(
+        is_missing, np.nanmedian(covariates.values, axis=1)[:, None], covariates.values
+    )
+    flagged = list({mask.tobytes(): i for i, mask in enumerate(is_missing) if mask.any()}.values())
     names = covariates.names + tuple(covariates.names[i] for i in flagged)
     check_n_covariates(len(names), "The covariates, with indicators of their gaps,")
-    count = int(experiment.counts(gaps.shape[1]) @ gaps.any(axis=0))
-    return replace(
-        experiment, covariates=Response(np.vstack([filled, gaps[flagged]]), names)
-    ), count
+    n_filled = int(experiment.counts(is_missing.shape[1]) @ is_missing.any(axis=0))
+    augmented = Response(np.vstack([filled, is_missing[flagged]]), names)
+    return replace(experiment, covariates=augmented), n_filled
 
 
 def count_seen(
     values: Floats, codes: Integers, frequencies: Floats | int = 1, n_groups: int = 0
 ) -> Integers:
-    """``counts[group, visit]`` of ``values[visit, subject]``."""
+    """Count the observed values in each group at each visit.
+
+    Shapes: values (visit, subject); codes (subject,); result (group, visit).
+    """
     by_visit = ~np.isnan(values) * frequencies
-    return np.array([np.bincount(codes, seen, n_groups) for seen in by_visit], np.intp).T
+    return np.array([np.bincount(codes, observed, n_groups) for observed in by_visit], np.intp).T
 
 
 def obstacle_in_data(
     response: Response, codes: Integers, groups: Sequence[Hashable], experiment: Experiment
 ) -> str:
-    """Why the means of these incomplete responses cannot be estimated, or "" if they can.
+    """Return why the means of these incomplete responses cannot be estimated, or "".
 
-    Each response is regressed on the covariates and on those that more observations have.
+    The responses are ordered from most to least often observed, and each is regressed on the
+    covariates and the earlier responses. Each group therefore needs 2 + n_covariates + n_earlier
+    values of a response: one for each coefficient, and a residual degree of freedom.
     """
     if response.ordinal:
         return "Only means can use incomplete responses, and ordered categories have none."
@@ -56,8 +71,8 @@ def obstacle_in_data(
     if experiment.covariates is not None:
         n_covariates = len(Units.of(with_covariates_filled(experiment)[0], codes).covariates)
     counts = count_seen(response.values, codes, experiment.counts(len(codes)), len(groups))
-    place = np.argsort(-counts.sum(axis=0), kind="stable").argsort()
-    needed = 2 + n_covariates + place
+    n_earlier = np.argsort(-counts.sum(axis=0), kind="stable").argsort()
+    needed = 2 + n_covariates + n_earlier
     if (counts >= needed).all():
         return ""
     g, j = divmod(int((counts - needed).argmin()), counts.shape[1])

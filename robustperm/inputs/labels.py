@@ -1,7 +1,7 @@
-"""A column of labels becomes integer codes and sorted levels.
+"""Encode a column of labels as integer codes and sorted levels, and check for typing errors.
 
-Spellings that no reader could tell apart are merged. Labels that may be a slip or may be meant,
-such as "BB" beside "Bb", are refused. A Categorical is always taken as it is.
+Spellings that look identical, such as those with invisible spaces, are merged. Labels that may or
+may not be mistakes, such as "BB" beside "Bb", are refused. A Categorical is always taken as it is.
 """
 
 import re
@@ -21,65 +21,74 @@ from robustperm.exceptions import InputError
 from robustperm.inputs.design import Grouping
 from robustperm.inputs.rounding import with_ties_restored
 
-MIN_CONTINUOUS_LEVELS = 11
+MIN_CONTINUOUS_LEVELS = 11  # From this many distinct numbers on, a column may be a measurement.
 DECLARE_IT = "declare the column a Categorical, as with .astype('category')"
 
-# A joiner between two characters of an emoji or of a script such as Persian is part of the text.
+# Invisible characters. A joiner inside an emoji or a script such as Persian is text, and stays.
 _ZERO_WIDTH = re.compile(
     r"[\u00ad\u200b\u200e\u200f\u2060\ufeff]|(?<![^ -~])[\u200c\u200d]|[\u200c\u200d](?![^ -~])"
 )
+# Text that commonly stands for a missing value, including spreadsheets' error codes.
 _PLACEHOLDER = re.compile(
     r"|[-\u2013\u2014]+|\?+|\.|NA|na|NaT|<NA>|NULL|null|(?i:n/a|n\.a\.?|nan)"
     r"|#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"
 )
 _SIGNS = re.compile(r"[-+\u2212\u2013/\u00b1]+")
-_TYPED_NUMBER = re.compile(
+# A number, perhaps with separators, a currency symbol, a percent sign or brackets.
+_FORMATTED_NUMBER = re.compile(
     r"[-+\u2212\u2013('$\u00a3\u20ac ]*[.,]?\d[\d.,'\u2019 ]*([eE][-+]?\d+)?[-)%$\u00a3\u20ac ]*"
 )
-_PLAIN_NUMBER = re.compile(r"[-+]?\.?\d+\.?\d*([eE][-+]?\d+)?")
+_UNFORMATTED_NUMBER = re.compile(r"[-+]?\.?\d+\.?\d*([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"(?<![\d,.])[1-9]\d{0,2}(,000)+(?![\d,])")
 _HYPHEN_OR_ABBREVIATION = re.compile(r"(?<=\w)[-+]|(?<=[^\W\d])\.")
 
 
 def clean_label(label: Any) -> Hashable:
-    """A plain Python value. Text loses stray and invisible spaces, and gets composed accents."""
+    """Convert a label to a built-in type, and normalize the spaces and accents (NFC) of text."""
     if isinstance(label, str):
         return " ".join(unicodedata.normalize("NFC", _ZERO_WIDTH.sub("", label)).split())
     return label.item() if isinstance(label, np.number | np.bool_) else label
 
 
-def _with_plain_numbers(text: str) -> str:
-    """So that "week-2" and "v.5" hold the numbers 2 and 5, and not -2 and 0.5."""
+def _normalize_numbers(text: str) -> str:
+    """Rewrite text so that the natural sort reads its numbers correctly.
+
+    "1,000" is 1000, and "week-2" and "v.5" hold the numbers 2 and 5, not -2 and 0.5.
+    """
     text = _THOUSANDS.sub(
         lambda match: match[0].replace(",", ""), re.sub("[\u2212\u2013]", "-", text)
     )
     return _HYPHEN_OR_ABBREVIATION.sub(r"\g<0> ", text)
 
 
-# "week 12" gives ("week ", 12.0): text and numbers in turn.
+# A sort key in which text and numbers alternate: "week 12" gives ("week ", 12.0).
 natural_key: Callable[[str], Any] = natsort.natsort_keygen(
-    _with_plain_numbers, natsort.ns.REAL | natsort.ns.NOEXP
+    _normalize_numbers, natsort.ns.REAL | natsort.ns.NOEXP
 )
 
 
 def natural_order(levels: Sequence[Any]) -> list[Any]:
-    """Text is sorted with its numbers by value, so that "week 2" comes before "week 12"."""
+    """Sort levels, comparing numbers in text by value: "week 2" comes before "week 12"."""
     levels = sorted_order(levels)
     has_numbers = all(isinstance(x, str) for x in levels) and re.search("[0-9]", "".join(levels))
     return sorted(levels, key=natural_key) if has_numbers else levels
 
 
 def sorted_order(levels: Sequence[Any]) -> list[Any]:
+    """Sort levels, by type name and text if they cannot be compared."""
     try:
         return sorted(levels)
-    except TypeError:  # Mixed types still need an order that does not depend on the rows' order.
+    except TypeError:  # Mixed types still need an order independent of the observations'.
         return sorted(levels, key=lambda level: (type(level).__name__, str(level)))
 
 
 def encode_labels(
     column: Any, name: Hashable, order: Callable[[Sequence[Any]], list[Any]]
 ) -> Grouping:
-    """``order`` sorts the levels, unless a Categorical brings them. Unused ones are left out."""
+    """Encode a column as a `Grouping`, without unused levels.
+
+    ``order`` sorts the levels, unless the column is a Categorical, which keeps its order.
+    """
     if isinstance(column.dtype, pd.CategoricalDtype):
         declared = pd.Categorical(column)
         used = declared.remove_unused_categories()
@@ -95,17 +104,17 @@ def encode_labels(
     if uniques.dtype.kind not in "biuf":
         labels = [clean_label(label) for label in labels]
     position = {level: i for i, level in enumerate(order(list(dict.fromkeys(labels))))}
-    recoded = np.array([*map(position.get, labels), -1])  # The last entry serves the code -1.
+    recoded = np.array([*map(position.get, labels), -1])  # The missing code, -1, stays -1.
     return Grouping(recoded[codes], tuple(position), name)
 
 
 def check_labels(labels: Grouping, noun: str) -> Grouping:
-    """Refuse labels that look like missing values, or like misspellings of one another."""
+    """Return the labels, unless they look like missing values or misspellings of one another."""
     texts = [level for level in labels.levels if isinstance(level, str)]
     if labels.is_declared or not texts:
         return labels
     refuse_placeholders(labels, noun, texts)
-    # Among texts alone, "01" and "1", or "1.1" and "1.10", may well be meant to differ.
+    # If all the labels are text, "01" and "1", or "1.1" and "1.10", may be meant to differ.
     is_mixed = len(texts) < len(labels.levels)
     number = re.compile(r"-?\d+(\.\d+)?" if is_mixed else r"-?(0|[1-9]\d*)(\.0+)?")
     spellings = defaultdict(list)
@@ -122,7 +131,7 @@ def check_labels(labels: Grouping, noun: str) -> Grouping:
 
 
 def refuse_placeholders(labels: Grouping, noun: str, texts: Sequence[Any]) -> None:
-    """Among these of its labels. A "-" beside a "+" is a sign."""
+    """Refuse any of ``texts`` that looks like a missing value. A "-" beside a "+" is a sign."""
     for text in filter(_PLACEHOLDER.fullmatch, texts):
         if not (_SIGNS.fullmatch(text) and "+" in labels.levels):
             raise InputError(
@@ -133,28 +142,30 @@ def refuse_placeholders(labels: Grouping, noun: str, texts: Sequence[Any]) -> No
 
 
 def folded(label: Hashable) -> str:
-    """The label without regard to letter case or character width."""
+    """Return the label as text, with letter case and character width normalized."""
     return unicodedata.normalize("NFKC", str(label)).casefold()
 
 
 def looks_continuous(counts: Any) -> bool:
-    """From each distinct number's count: whether they repeat too little to be labels."""
+    """Return whether numbers repeat too little to be labels, given each distinct one's count."""
     is_sparse = len(counts) >= MIN_CONTINUOUS_LEVELS and counts.min() == 1
     return bool(is_sparse or (len(counts) > 2 and 2 * len(counts) > counts.sum()))
 
 
 def refuse_numbers_as_text(labels: Grouping, noun: str) -> Grouping:
-    """One cell that is no number makes a file reader keep its whole column as text.
+    """Return the labels, unless they look like measurements that were read as text.
 
-    A few categories such as "0", "1", "2" and "3+", or "10%" and "20%", are ordinary labels.
+    One non-numeric cell makes a file reader keep its whole column as text. A few categories such as
+    "0", "1", "2" and "3+", or "10%" and "20%", are ordinary labels.
     """
     if labels.is_declared:
         return labels
     count = dict(zip(map(str, labels.levels), labels.counts.tolist(), strict=True))
-    numbers = list(filter(_TYPED_NUMBER.fullmatch, count))
+    numbers = list(filter(_FORMATTED_NUMBER.fullmatch, count))
     total = sum(count.values())
     if 2 * sum(count[text] for text in numbers) <= total:
         return labels
+    # Look for the cell that kept the column from parsing: first a word, then a formatted number.
     has_many = len(numbers) >= MIN_CONTINUOUS_LEVELS
     culprits = [
         text
@@ -164,7 +175,7 @@ def refuse_numbers_as_text(labels: Grouping, noun: str) -> Grouping:
     culprits = culprits or [
         text
         for text in numbers
-        if not _PLAIN_NUMBER.fullmatch(text) and (has_many or not text.endswith(("%", "+")))
+        if not _UNFORMATTED_NUMBER.fullmatch(text) and (has_many or not text.endswith(("%", "+")))
     ]
     if not culprits and has_many and not any(re.fullmatch(r"0\d+", text) for text in numbers):
         is_measured = any("." in text for text in numbers) or looks_continuous(labels.counts)
@@ -180,11 +191,12 @@ def refuse_numbers_as_text(labels: Grouping, noun: str) -> Grouping:
 
 
 def is_number_text(item: Any) -> bool:
-    return isinstance(item, str) and bool(_TYPED_NUMBER.fullmatch(item.strip()))
+    """Return whether the item is text that spells a number, such as "3,5" or "$20"."""
+    return isinstance(item, str) and bool(_FORMATTED_NUMBER.fullmatch(item.strip()))
 
 
 def how_to_parse(culprit: Any) -> str:
-    """Advice for a column of measurements in which this value was not read as a number."""
+    """Return advice for a column of measurements in which this value is not a number."""
     if is_number_text(culprit) and "," in culprit:
         return 'Read the file with decimal=",", or with thousands="," if that is what it marks.'
     return (
@@ -194,9 +206,11 @@ def how_to_parse(culprit: Any) -> str:
 
 
 def _locate(labels: Grouping, text: str) -> str:
+    """Quote a label with the position of its first occurrence, for a message."""
     code = next(i for i, level in enumerate(labels.levels) if str(level) == text)
     return f"{text!r} at position {int(np.argmax(labels.codes == code)):,}"
 
 
 def are_numbers(levels: Sequence[Hashable]) -> bool:
+    """Return whether all the levels are real numbers."""
     return all(isinstance(level, Real) for level in levels)

@@ -1,4 +1,9 @@
-"""Hypotheses that depend on the order of the levels, which the user may never have chosen."""
+"""Find the order and spacing of a factor's levels, and refuse hypotheses that would guess them.
+
+Trends, ordered contrasts and one-sided tests depend on the order of the levels. For text labels
+that order is alphabetical unless the user declared one, so "high" precedes "low" and "post"
+precedes "pre". The checks here ask for an explicit order or reference in such cases.
+"""
 
 import datetime
 import re
@@ -14,14 +19,16 @@ from robustperm.exceptions import InputError
 from robustperm.inputs.containers import is_frame
 from robustperm.inputs.design import Grouping
 from robustperm.inputs.labels import are_numbers, natural_key, natural_order
-from robustperm.inputs.ordered_words import control_labels, event_position, first_in_meaning
+from robustperm.inputs.ordered_words import control_labels, event_position, misplaced_first_level
 
+# A label such as "25-34", "25 to 34" or "75+".
 _RANGE = re.compile(r"(\d+)(?:\+| ?(?:[-\u2013]|to) ?(\d+))\D*")
+# The family of contrasts that corresponds to each coding class of patsy or formulaic.
 _CODINGS = {"Poly": "poly", "Helmert": "helmert", "Diff": "successive"}
 
 
 def _family(contrasts: Any) -> str:
-    """The name of a family or of its coding, "positional" for bare weights, or else ""."""
+    """Return the family of a ``contrasts`` argument, "positional" for bare weights, or ""."""
     if isinstance(contrasts, str):
         return contrasts
     if getattr(contrasts, "scores", None) is not None:
@@ -37,7 +44,11 @@ def _family(contrasts: Any) -> str:
 
 
 def level_numbers(levels: Sequence[Any]) -> Floats | None:
-    """Each level's number, if each is one or holds one, as "5 mg" does. Times count in days."""
+    """Return each level's numeric value, or None if the levels have none.
+
+    Text counts if the labels differ only in one number, as "5 mg" and "10 mg" do. Dates and
+    durations are measured in days.
+    """
     if are_numbers(levels):
         return numbers if np.isfinite(numbers := np.array(levels, float)).all() else None
     if all(isinstance(level, datetime.date) for level in levels):
@@ -54,16 +65,18 @@ def level_numbers(levels: Sequence[Any]) -> Floats | None:
 
 
 def level_steps(groups: Grouping) -> Floats:
-    """Each level's place in its order. An unused level of an ordered Categorical keeps its own."""
+    """Return each level's position, counting the unused levels of an ordered Categorical."""
     order = groups.categories if groups.is_ordered and groups.categories else groups.levels
-    place = {level: i for i, level in enumerate(order)}
-    return np.array([place[level] for level in groups.levels], float)
+    position = {level: i for i, level in enumerate(order)}
+    return np.array([position[level] for level in groups.levels], float)
 
 
 def has_chosen_order(groups: Grouping) -> bool:
-    """False for text that is merely sorted, also as the categories of an unordered Categorical.
+    """Return whether the order of the levels can be taken as intended.
 
-    polars and pyarrow list categories as they first occur, which shows if the words disagree.
+    Text that is merely sorted has no chosen order, even in an unordered Categorical. polars and
+    pyarrow list categories by first occurrence, so that order does not count either if it
+    contradicts the meaning of the words.
     """
     levels: list[Any] = list(groups.levels)
     if groups.is_ordered or not all(isinstance(level, str) for level in levels):
@@ -71,26 +84,29 @@ def has_chosen_order(groups: Grouping) -> bool:
     if levels in (sorted(levels), natural_order(levels)):
         return False
     is_backwards = len(levels) == 2 and event_position(levels) == 0
-    if not is_backwards and first_in_meaning(levels) is None:
+    if not is_backwards and misplaced_first_level(levels) is None:
         return True
+    # The order contradicts the words. Trust it only if it is not that of first occurrence.
     return bool((np.diff(pd.unique(groups.codes[groups.codes >= 0])) < 0).any())
 
 
 def _are_ranges(levels: Sequence[Hashable]) -> bool:
-    """Such as "25-34" and "75+", whose natural order is their meaning."""
+    """Return whether all levels are ranges such as "25-34" or "75+", which sort correctly."""
     matches = [_RANGE.fullmatch(str(level)) for level in levels]
     return all(match and int(match[1]) < float(match[2] or "inf") for match in matches)
 
 
 def event_of(labels: Grouping) -> int:
-    """The position of the event among two labels: the second, unless the words say otherwise."""
+    """Return the index of the event among two levels: 1, unless the words say otherwise."""
     return 1 if has_chosen_order(labels) else event_position(labels.levels)
 
 
 def check_order(contrasts: Any, groups: Grouping, reference: Any = None) -> None:
-    """Refuse contrasts that would rest on the alphabet."""
-    family, levels = _family(contrasts), groups.levels
-    numbers, is_chosen = level_numbers(levels), has_chosen_order(groups)
+    """Refuse contrasts that would depend on a merely alphabetical order of the levels."""
+    family = _family(contrasts)
+    levels = groups.levels
+    numbers = level_numbers(levels)
+    is_chosen = has_chosen_order(groups)
     is_guessed = numbers is None and not (is_chosen or _are_ranges(levels))
     if family == "control" and reference is None:
         controls = control_labels(levels)
@@ -102,7 +118,7 @@ def check_order(contrasts: Any, groups: Grouping, reference: Any = None) -> None
     if is_chosen or (family == "linear" and numbers is not None):
         return
     is_misordered = list(levels) != natural_order(levels) or (
-        len(levels) > 2 and first_in_meaning(levels) is not None
+        len(levels) > 2 and misplaced_first_level(levels) is not None
     )
     if (family in ("linear", "poly") and is_guessed) or (
         family in ("poly", "successive", "helmert", "positional") and is_misordered
@@ -115,11 +131,15 @@ def check_order(contrasts: Any, groups: Grouping, reference: Any = None) -> None
 
 
 def unclear_reference(groups: Grouping, spelling: str = "reference={level}") -> str:
-    """An error message, if the labels suggest another reference than the first level; else ""."""
+    """Return an error message if the labels suggest a reference other than the first, or "".
+
+    The caller raises it only for a one-sided test or a margin. ``spelling`` is a template that
+    shows how to name the reference.
+    """
     levels = groups.levels
     if has_chosen_order(groups):
         return ""
-    likely = next(iter(control_labels(levels)), None) or first_in_meaning(levels)
+    likely = next(iter(control_labels(levels)), None) or misplaced_first_level(levels)
     if likely is None and len(levels) == 2 and event_position(levels) == 0:
         likely = levels[1]
     if likely is None or likely == levels[0]:
@@ -133,6 +153,7 @@ def unclear_reference(groups: Grouping, spelling: str = "reference={level}") -> 
 
 
 def spacing_caution(contrasts: Any, groups: Grouping) -> str:
+    """Return a caution if 'poly' contrasts ignore the unequal spacing of numeric levels, or ""."""
     numbers = level_numbers(groups.levels) if _family(contrasts) == "poly" else None
     if numbers is None:
         return ""
@@ -146,7 +167,7 @@ def spacing_caution(contrasts: Any, groups: Grouping) -> str:
 
 
 def with_declared_steps(coding: Any, groups: Grouping) -> Any:
-    """A polynomial coding without scores is given the steps, if an unused level lies among them."""
+    """Give a polynomial coding the levels' positions as scores, if unused levels lie between."""
     steps = level_steps(groups)
     if isinstance(coding, str) or _family(coding) != "poly" or (np.diff(steps) == 1).all():
         return coding
@@ -154,7 +175,7 @@ def with_declared_steps(coding: Any, groups: Grouping) -> Any:
 
 
 def time_unit(levels: Sequence[Hashable]) -> str:
-    """What one unit of `level_numbers` is, if the levels are times."""
+    """Return the unit of `level_numbers` if the levels are times, or ""."""
     if isinstance(levels[0], datetime.date | datetime.timedelta):
         return "day"
     return "period" if isinstance(levels[0], pd.Period) else ""

@@ -1,4 +1,7 @@
-"""Long data whose subjects are not what repeated measures take them for are refused."""
+"""Check that long-format data have the subject structure that repeated measures assume.
+
+The checks refuse crossovers, duplicated visits, and ids that are reused in several groups.
+"""
 
 import itertools
 from collections.abc import Hashable, Sequence
@@ -15,10 +18,10 @@ from robustperm.inputs.groupings import cross
 
 
 def refuse_crossover(response: Hashable, within: Sequence[Grouping], subject: Grouping) -> None:
-    """Each subject's periods tell its treatments, so nobody has every combination of the two."""
+    """Refuse a crossover, in which subject and period determine the treatment."""
     for period, other in itertools.permutations(within, 2):
-        is_told = len(cross([subject, period, other])[1]) == len(cross([subject, period])[1])
-        if is_told and np.median(levels_by_subject(other, subject)) > 1:
+        is_determined = len(cross([subject, period, other])[1]) == len(cross([subject, period])[1])
+        if is_determined and np.median(levels_by_subject(other, subject)) > 1:
             terms = " + ".join(f"C({factor.name})" for factor in within)
             raise ValueError(
                 f"Each {subject.name} has one {other.name} for each {period.name}, as in a "
@@ -29,37 +32,45 @@ def refuse_crossover(response: Hashable, within: Sequence[Grouping], subject: Gr
 
 
 def levels_by_subject(factor: Grouping, subject: Grouping) -> Integers:
+    """Count the distinct levels of the factor that each subject has."""
     cells = cross([subject, factor])[1]
     return np.bincount(cells[:, 0], minlength=len(subject.levels))
 
 
 def refuse_reused_ids(within: Sequence[Grouping], subject: Grouping) -> None:
-    """Ids that start anew in each group make the group seem to vary within some subjects."""
+    """Refuse a factor that varies within only some subjects.
+
+    Ids that restart in each group make the group seem to vary within those ids.
+    """
     for factor in within:
-        counts, others = levels_by_subject(factor, subject), [x for x in within if x is not factor]
-        is_steady: Booleans = counts == 1
-        is_reused = 2 * is_steady.sum() > len(counts)
-        if others:  # A subject with one level, and all the other visits, is complete in that group.
-            rest = cross(others)[0]
-            is_reused = (levels_by_subject(rest, subject)[is_steady] == len(rest.levels)).any()
+        counts = levels_by_subject(factor, subject)
+        others = [x for x in within if x is not factor]
+        is_constant: Booleans = counts == 1
+        is_reused = 2 * is_constant.sum() > len(counts)
+        if others:  # One level at every visit of the other factors suggests a group.
+            other_visits = cross(others)[0]
+            is_reused = (
+                levels_by_subject(other_visits, subject)[is_constant] == len(other_visits.levels)
+            ).any()
         if is_reused:
-            varying, steady = (
+            varying, constant = (
                 listing((subject.levels[i] for i in np.flatnonzero(is_listed)), 5)
-                for is_listed in (counts > 1, is_steady)
+                for is_listed in (counts > 1, is_constant)
             )
             raise ValueError(
                 f"{factor.name!r} varies within the {subject.name} {varying}, but not within "
-                f"{steady}. If ids are reused across its groups, write '| {factor.name}:"
+                f"{constant}. If ids are reused across its groups, write '| {factor.name}:"
                 f"{subject.name}'. If the latter missed those visits, add their rows with NaN."
             )
 
 
 def refuse_repeats(counts: Integers, subject: Grouping, within: Factorial) -> None:
+    """Refuse duplicated visits of a subject. Shapes: counts (subject, visit)."""
     if (counts > 1).any():
-        who, when = np.unravel_index(counts.argmax(), counts.shape)
+        i, visit = np.unravel_index(counts.argmax(), counts.shape)
         raise ValueError(
-            f"The {subject.name} {subject.levels[who]!r} has {counts.max()} rows at "
-            f"{within.describe(dict(enumerate(within.cells[when])))}, and {np.sum(counts > 1)} "
+            f"The {subject.name} {subject.levels[i]!r} has {counts.max()} rows at "
+            f"{within.describe(dict(enumerate(within.cells[visit])))}, and {np.sum(counts > 1)} "
             "cells in all are duplicated. Average the repeats, or add the factor that tells them "
             f"apart. If ids are reused across groups, write '| group:{subject.name}'."
         )
@@ -68,9 +79,11 @@ def refuse_repeats(counts: Integers, subject: Grouping, within: Factorial) -> No
 def refuse_unrelated_rows(
     values: Floats, groups: Integers, within: Factorial, subject: Grouping
 ) -> None:
-    """Ids that start anew in each arm, in arms of one size, look like a crossover.
+    """Refuse ids that restart in arms of equal size, and so look like a crossover.
 
-    The correlations of ``values[visit, subject]`` tell the two apart.
+    The two differ in the correlation of an id's values across arms.
+
+    Shapes: values (visit, subject); groups (subject,).
     """
     if subject.is_declared or len(within.names) < 2:
         return
@@ -85,9 +98,15 @@ def refuse_unrelated_rows(
 
 
 def _seem_unrelated(values: Floats, groups: Integers, within: Factorial, factor: int) -> bool:
-    """By the F tests of an analysis of variance with random subjects.
+    """Return whether an id's values correlate within the levels of a factor but not across them.
 
-    Reused ids give a clear subject-by-factor variance, and no subject variance beyond it.
+    The check is the library's own. It uses two F tests of an analysis of variance with random
+    subjects, on the complete subjects' deviations from their group's mean at each visit:
+
+        F = MS(subject x factor) / MS(residual)       has p < 0.001, and
+        F = MS(subject) / MS(subject x factor)        has p > 0.02.
+
+    That is, there is a clear subject-by-factor variance and no subject variance beyond it.
     """
     is_complete = ~np.isnan(values).any(axis=0)
     if np.bincount(groups, is_complete).min() < 2:
@@ -96,14 +115,19 @@ def _seem_unrelated(values: Floats, groups: Integers, within: Factorial, factor:
     x = values[:, is_complete] / (np.abs(values[:, is_complete]).max() or 1.0)
     means = np.array([np.bincount(groups, visit) for visit in x]) / np.bincount(groups)
     x = (x - means[:, groups])[within.cells[:, factor].argsort(kind="stable")]
-    k, df = len(within.levels[factor]), x.shape[1] - means.shape[1]
-    x = x.reshape(k, -1, x.shape[1])
-    n_visits, by_level, by_id = x.shape[1], x.mean(axis=1), x.mean(axis=(0, 1))
+    k = len(within.levels[factor])
+    df = x.shape[1] - means.shape[1]
+    x = x.reshape(k, -1, x.shape[1])  # (level, visit within the level, subject)
+    n_visits = x.shape[1]
+    by_level = x.mean(axis=1)
+    by_id = x.mean(axis=(0, 1))
+    # Each source of variation is (sum of squares, degrees of freedom).
     subjects = k * n_visits * np.sum(by_id**2), df
     interaction = n_visits * np.sum((by_level - by_id) ** 2), df * (k - 1)
     residual = np.sum((x - by_level[:, None]) ** 2), df * k * (n_visits - 1)
 
     def pvalue(effect: tuple[float, int], error: tuple[float, int]) -> float:
+        """Return the upper tail of the F distribution, as an incomplete beta function."""
         return special.betainc(error[1] / 2, effect[1] / 2, error[0] / (effect[0] + error[0]))
 
     return bool(

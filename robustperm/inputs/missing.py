@@ -1,7 +1,8 @@
-"""`select_observations` drops and counts incomplete observations, for every test.
+"""Apply ``missing=``: choose the observations that a test uses, and report the others.
 
-An observation that has some of its responses is kept if the test can use it. Dropping it instead
-discards values that were observed, which biases the result when dropout depends on them.
+Every test goes through `select_observations`. An observation that has some of its responses is kept
+if the test can use it. Dropping it instead would discard observed values, which biases the result
+when dropout depends on them.
 """
 
 from collections.abc import Callable
@@ -14,36 +15,44 @@ from robustperm._typing import Booleans, Floats, Integers
 from robustperm.exceptions import InputError, MissingDataWarning, _warn
 from robustperm.inputs.design import NO_EXPERIMENT, Absent, Experiment, Grouping
 
-MAX_DISCARDED = 0.1  # Of the observed responses, under missing="auto".
+MAX_DISCARDED = 0.1  # The largest proportion of observed responses that missing="auto" drops.
 
-# Given the rows that would be kept: why the test cannot use the incomplete ones, or "" if it can.
+# Takes the indices of the observations that would be kept. Returns the reason why the test cannot
+# use the incomplete ones among them, or "" if it can.
 Obstacle = Callable[[Integers], str]
 
 
 @dataclass(frozen=True)
 class Selection:
-    """The ``rows`` to use, out of all those given.
+    """The indices ``rows`` of the observations to use, out of all those given.
 
-    By given row, ``counts`` has the observations that it stands for, and ``n_observed`` their
-    observed responses, or 0 if it lacks a variable that the test requires.
+    ``counts`` and ``n_observed`` have an entry for every row of the user's data. ``counts`` is the
+    number of observations that it stands for. ``n_observed`` is their number of observed responses,
+    or 0 if the row lacks a variable that the test requires.
     """
 
     rows: Integers
     counts: Floats
     n_observed: Floats
     missing: str
-    dropped_strata: tuple[int, int] = (0, 0)  # How many lacked a group, and their observations.
+    dropped_strata: tuple[int, int] = (0, 0)  # Strata that lacked a group, and their observations.
 
     @classmethod
     def of(cls, rows: Integers, counts: Floats, missing: str) -> "Selection":
-        """Of one response, whose complete rows are known."""
+        """Build the selection for a single response, whose complete ``rows`` are known."""
         return cls(rows, counts, counts * np.bincount(rows, minlength=len(counts)), missing)
 
     @property
     def n_dropped(self) -> int:
+        """The number of observations left out, counting frequency weights."""
         return int(self.counts.sum() - self.counts[self.rows].sum())
 
     def refuse_large_loss(self, finding: str, advice: str) -> None:
+        """Refuse to discard more than `MAX_DISCARDED` of the observed responses.
+
+        This applies under missing="auto" and "raise". ``finding`` and ``advice`` open and close the
+        message.
+        """
         total = self.n_observed.sum()
         n_discarded = total - self.n_observed[self.rows].sum()
         if self.missing in ("auto", "raise") and n_discarded > MAX_DISCARDED * total:
@@ -54,6 +63,7 @@ class Selection:
 
 
 def check_missing(missing: str, takes_keep: bool = False) -> str:
+    """Validate the argument ``missing``. Only some tests take "keep"."""
     choices = ("auto", "drop", "keep", "raise") if takes_keep else ("auto", "drop", "raise")
     return check_choice("missing", missing, choices)
 
@@ -69,20 +79,21 @@ def select_observations(
 ) -> Selection:
     """Choose the observations to use, and warn of the others or refuse them.
 
-    An observation needs the ``required`` variables, those of the ``experiment`` and at least one
-    of the ``responses``. A test that can never do with some of them has no ``obstacle``.
-    ``is_informative`` marks those without any response that it can use all the same.
+    An observation needs the ``required`` variables, those of the ``experiment``, and at least one
+    of the ``responses``. ``obstacle`` is None for a test that always needs all the responses.
+    ``is_informative`` marks the observations that the test can use even without any response.
     """
     check_missing(missing, takes_keep=obstacle is not None)
-    is_seen = ~np.array([absent for _, absent in responses])
-    counts = experiment.counts(is_seen.shape[1])
+    is_observed = ~np.array([absent for _, absent in responses])
+    counts = experiment.counts(is_observed.shape[1])
     needed = replace(experiment, covariates=None) if missing == "keep" else experiment
     required = [*required, *needed.absent()]
     is_eligible = ~np.logical_or.reduce([counts == 0, *(absent for _, absent in required)])
-    is_complete = is_eligible & is_seen.all(axis=0)
-    is_usable = is_eligible & (is_seen.any(axis=0) | is_informative)
+    is_complete = is_eligible & is_observed.all(axis=0)
+    is_usable = is_eligible & (is_observed.any(axis=0) | is_informative)
 
-    is_kept, advice = is_complete, ""
+    is_kept = is_complete
+    advice = ""
     if (is_usable & ~is_complete).any():
         reason = "This test needs them complete."
         if obstacle is not None:
@@ -93,7 +104,7 @@ def select_observations(
             is_kept = is_usable
         advice = reason or f"missing='auto' keeps the {noun} that have some of their responses."
 
-    n_observed = counts * is_eligible * is_seen.sum(axis=0)
+    n_observed = counts * is_eligible * is_observed.sum(axis=0)
     selection = Selection(np.flatnonzero(is_kept), counts, n_observed, missing)
     if selection.n_dropped:
         is_dropped = ~is_kept & (counts > 0)
@@ -111,6 +122,7 @@ def select_observations(
 
 
 def drop_anyway(noun: str) -> str:
+    """Return the sentence of an error message that offers missing='drop'."""
     return (
         f"To test the complete {noun} alone, pass missing='drop', which is valid if values are "
         "missing completely at random."
@@ -118,12 +130,14 @@ def drop_anyway(noun: str) -> str:
 
 
 def report_missing(finding: str, missing: str, advice: str = "") -> None:
+    """Warn that observations were dropped, or raise an error under missing="raise"."""
     if missing == "raise":
         raise InputError(f"{finding}. Remove them, or pass missing='drop'. {advice}".rstrip())
     _warn(f"{finding} and were dropped. {advice}".rstrip(), MissingDataWarning)
 
 
 def _refuse_missing_weights(experiment: Experiment, is_kept: Booleans) -> None:
+    """Refuse a missing weight in an observation that is kept."""
     given = {"weights": experiment.weights, "freq_weights": experiment.frequencies}
     for argument, weights in given.items():
         if weights is not None and (is_absent := is_kept & np.isnan(weights.values[0])).any():
@@ -134,8 +148,9 @@ def _refuse_missing_weights(experiment: Experiment, is_kept: Booleans) -> None:
 
 
 def in_complete_strata(selection: Selection, strata: Grouping, groups: Grouping) -> Selection:
-    """Without the strata that lack a group, in which the groups cannot all be compared."""
-    rows, n_groups = selection.rows, len(groups.levels)
+    """Drop the strata that lack a group, since the groups cannot all be compared in them."""
+    rows = selection.rows
+    n_groups = len(groups.levels)
     cells = np.unique(strata.codes[rows] * n_groups + groups.codes[rows])
     n_present = np.bincount(cells // n_groups, minlength=len(strata.levels))
     is_kept = n_present[strata.codes[rows]] == n_groups

@@ -1,4 +1,4 @@
-"""A column of measurements becomes float64, with NaN where a value is missing."""
+"""Convert a column of measurements to float64, with NaN where a value is missing."""
 
 from collections.abc import Hashable
 from decimal import Decimal
@@ -20,14 +20,18 @@ IF_INFINITE = (
 )
 
 
-def as_numbers(column: Any, name: Hashable, noun: str, if_words: str = "") -> Response:
-    """A Categorical gives its values, never its codes. ``if_words`` is the advice for those."""
+def as_numbers(column: Any, name: Hashable, noun: str, text_advice: str = "") -> Response:
+    """Convert a column to a `Response`, refusing text and infinite values.
+
+    A Categorical gives its values, never its codes. ``text_advice`` ends the error message for a
+    column that holds only words.
+    """
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = np.asarray(column.astype(object))
     if column.dtype.kind in "biuf":
         values = as_floats(column)
     else:
-        values = _from_objects(pd.Series(column).to_numpy(dtype=object), name, noun, if_words)
+        values = _from_objects(pd.Series(column).to_numpy(dtype=object), name, noun, text_advice)
     if (is_infinite := np.isinf(values)).any():
         position = int(is_infinite.argmax())
         raise InputError(
@@ -39,19 +43,22 @@ def as_numbers(column: Any, name: Hashable, noun: str, if_words: str = "") -> Re
     )
 
 
-def _from_objects(objects: Any, name: Hashable, noun: str, if_words: str) -> Floats:
+def _from_objects(objects: Any, name: Hashable, noun: str, text_advice: str) -> Floats:
+    """Convert an object array to floats, or raise an error that quotes a non-numeric value."""
     present = ~pd.isna(objects)
-    strays = [item for item in objects[present] if not isinstance(item, Real | Decimal | np.bool_)]
-    if strays:
+    non_numeric = [
+        item for item in objects[present] if not isinstance(item, Real | Decimal | np.bool_)
+    ]
+    if non_numeric:
         # In a column that was read as text, show the value that kept it from being numeric.
-        culprit = min(strays, key=lambda item: (is_number_text(item), "," not in str(item)))
-        shown = f"the text {str(culprit)!r}" if isinstance(culprit, str) else repr(culprit)
-        are_words = len(strays) == present.sum() and all(
-            isinstance(item, str) and not is_number_text(item) for item in strays
+        culprit = min(non_numeric, key=lambda item: (is_number_text(item), "," not in str(item)))
+        quoted = f"the text {str(culprit)!r}" if isinstance(culprit, str) else repr(culprit)
+        are_words = len(non_numeric) == present.sum() and all(
+            isinstance(item, str) and not is_number_text(item) for item in non_numeric
         )
-        advice = if_words if are_words and if_words else how_to_parse(culprit)
+        advice = text_advice if are_words and text_advice else how_to_parse(culprit)
         raise (TypeError if are_words else StrayTextError)(
-            f"The {noun} {name!r} must hold real numbers, but it holds {shown}. {advice}"
+            f"The {noun} {name!r} must hold real numbers, but it holds {quoted}. {advice}"
         )
     values = np.full(len(objects), np.nan)
     values[present] = objects[present].astype(float)

@@ -1,7 +1,7 @@
-"""Responses that are no measurements: censored times, and unordered categories.
+"""Read censored survival times and unordered categories as responses.
 
-A reader makes a response of named columns. Only a test that asks for one of these gets them; the
-usual reader refuses both.
+A `Reader` converts named columns to a `Response`. The default reader, `join_columns`, refuses both
+kinds, so a test that accepts one passes a reader from this file.
 """
 
 from collections.abc import Callable, Hashable, Mapping
@@ -32,19 +32,20 @@ from robustperm.inputs.rounding import with_ties_restored
 
 Reader = Callable[[NamedColumns], Response]
 
-MAX_CATEGORIES = 200
+MAX_CATEGORIES = 200  # Limit on a categorical response, which takes a column for each.
 
 
 @dataclass(frozen=True)
 class Censored(Response):
-    """One response in two columns: the time, and 1 where it is censored, else 0.
+    """A right-censored time, in two columns: the time, and 1 if it is censored or else 0.
 
-    ``coding`` says how the event column was read.
+    ``coding`` is a sentence that tells the user how the event column was read.
     """
 
     coding: str = ""
 
     def absent(self) -> Absent:
+        """Treat the two columns as one variable, which is missing if either is."""
         is_missing = np.isnan(self.values)
         name = self.names[0] if is_missing[0].any() else self.names[1]
         return [(name, is_missing[0] | is_missing[1])]
@@ -52,12 +53,12 @@ class Censored(Response):
 
 @dataclass(frozen=True)
 class Categories(Response):
-    """One response as an indicator column for each category, all under its one name."""
+    """A categorical response, as an indicator column per category, all with the same name."""
 
     categories: tuple[Hashable, ...] = ()
 
     def at(self, rows: Integers) -> "Categories":
-        """Without the categories whose rows are all dropped."""
+        """Select observations, and drop the categories that no longer occur."""
         values = self.values.take(rows, axis=1)
         used = np.flatnonzero((values == 1).any(axis=1))
         categories = tuple(self.categories[i] for i in used)
@@ -71,6 +72,7 @@ class Categories(Response):
 
 
 def read_categories(columns: NamedColumns) -> Categories:
+    """Read one column of labels as `Categories`."""
     if len(columns) != 1 or isinstance(columns[0][1], Surv):
         raise ValueError(
             "statistic='shares' takes one column of categories, with a row for each case; got "
@@ -80,8 +82,10 @@ def read_categories(columns: NamedColumns) -> Categories:
     name, column = columns[0]
     labels = read_column(column, CATEGORY, name)
     if len(labels.levels) < 2:
-        found = listing(labels.levels) or "missing values"
-        raise ValueError(f"Shares need at least two categories, but {name!r} holds only {found}.")
+        contents = listing(labels.levels) or "missing values"
+        raise ValueError(
+            f"Shares need at least two categories, but {name!r} holds only {contents}."
+        )
     if len(labels.levels) > MAX_CATEGORIES:
         raise ValueError(
             f"The response {name!r} has {len(labels.levels):,} categories, past the limit of "
@@ -94,30 +98,33 @@ def read_categories(columns: NamedColumns) -> Categories:
 
 
 def read_numbers_or_surv(columns: NamedColumns, role: Role[Response] = RESPONSE) -> Response:
-    is_marked = any(isinstance(column, Surv) for _, column in columns)
-    return read_censored(columns) if is_marked else join_columns(columns, role)
+    """Read a censored time if a column is a `Surv`, and otherwise numbers."""
+    has_surv = any(isinstance(column, Surv) for _, column in columns)
+    return read_censored(columns) if has_surv else join_columns(columns, role)
 
 
 def read_matched(columns: NamedColumns) -> Response:
-    """For pairs, which take no censored times."""
+    """Read the response of pairs, which cannot be a censored time."""
     return join_columns(columns, MATCHED_RESPONSE)
 
 
 def read_matched_or_surv(columns: NamedColumns) -> Response:
+    """Read the response of repeated measures, which may be a censored time."""
     return read_numbers_or_surv(columns, MATCHED_RESPONSE)
 
 
 def read_censored(columns: NamedColumns) -> Censored:
-    """From one `Surv`, or from its two columns."""
-    marked = [column for _, column in columns if isinstance(column, Surv)]
-    if len(columns) != (1 if marked else 2):
+    """Read a censored time from one `Surv`, or from a column of times and one of events."""
+    survs = [column for _, column in columns if isinstance(column, Surv)]
+    if len(columns) != (1 if survs else 2):
         raise ValueError(
             "The response must be one censored time, as in 'Surv(time, event) ~ group' or "
             f"fit(rp.Surv(time, event), groups); got {listing(name for name, _ in columns)}."
         )
-    (time_name, time), (event_name, event) = _columns_of(marked[0]) if marked else columns
+    (time_name, time), (event_name, event) = _columns_of(survs[0]) if survs else columns
     if (time_name, event_name) == ("y1", "y2"):  # The columns of a bare matrix.
-        time_name, event_name = "time", "event"
+        time_name = "time"
+        event_name = "event"
     times = _read_times(time, time_name)
     is_event, coding = _read_events(event, event_name, time_name)
     if not (is_event == 1).any():
@@ -129,6 +136,7 @@ def read_censored(columns: NamedColumns) -> Censored:
 
 
 def _read_times(column: Any, name: Hashable) -> Floats:
+    """Read non-negative times, restoring the ties that rounding error has broken."""
     if column.dtype.kind in "mM" or isinstance(column.dtype, pd.CategoricalDtype):
         raise TypeError(
             f"The times {name!r} must be numbers; got {column.dtype}. From dates, compute them as "
@@ -142,18 +150,22 @@ def _read_times(column: Any, name: Hashable) -> Floats:
             f"The times {name!r} must not be negative, but position {is_negative.argmax()} holds "
             f"{times[is_negative][0]:g}. Each is counted from the start of its row's follow-up."
         )
-    times, is_known = times.copy(), ~np.isnan(times)
+    times = times.copy()
+    is_known = ~np.isnan(times)
     if is_known.any():
         times[is_known] = with_ties_restored(times[None, is_known])[0]
     return times
 
 
 def _read_events(column: Any, name: Hashable, time_name: Hashable) -> tuple[Floats, str]:
-    """1 for an event, 0 for none and NaN if unknown; and that reading in words."""
-    codes, found = pd.factorize(pd.Series(column).to_numpy(dtype=object))
-    are_numbers = all(isinstance(x, Real | np.bool_) for x in found)
-    if not are_numbers or not (set(found) <= {0, 1} or set(found) <= {1, 2}):
-        labels = sorted(found.tolist(), key=None if are_numbers else str)
+    """Return 1 for an event, 0 if censored and NaN if missing, and a sentence on the coding.
+
+    The column may be True/False, 1/0, or as in R 2/1.
+    """
+    codes, distinct = pd.factorize(pd.Series(column).to_numpy(dtype=object))
+    are_numbers = all(isinstance(x, Real | np.bool_) for x in distinct)
+    if not are_numbers or not (set(distinct) <= {0, 1} or set(distinct) <= {1, 2}):
+        labels = sorted(distinct.tolist(), key=None if are_numbers else str)
         labels = [x.item() if isinstance(x, np.generic) else x for x in labels]
         example = death_label(labels) or (labels[-1] if are_numbers else "...")
         raise ValueError(
@@ -161,17 +173,18 @@ def _read_events(column: Any, name: Hashable, time_name: Hashable) -> tuple[Floa
             f"and 1 for a censored time; it holds {listing(labels, 6)}. Say which value is the "
             f"event, as in Surv({time_name}, {comparison(name, example)})."
         )
-    event: Any = 2 if 2 in set(found) else 1
-    other: Any = event - 1
-    if all(isinstance(x, bool | np.bool_) for x in found):
-        event, other = True, False
+    event: Any = 2 if 2 in set(distinct) else 1
+    censored: Any = event - 1
+    if all(isinstance(x, bool | np.bool_) for x in distinct):
+        event = True
+        censored = False
     coding = f"In {name}, {printed_label(event)} was read as an event"
-    coding += f" and {other} as censored." if len(found) > 1 else ", so every row has one."
-    return np.append(found == event, np.nan)[codes], coding
+    coding += f" and {censored} as censored." if len(distinct) > 1 else ", so every row has one."
+    return np.append(distinct == event, np.nan)[codes], coding
 
 
 def _columns_of(surv: Surv) -> NamedColumns:
-    """With the events in the order of the times."""
+    """Return the named columns of times and events, with the events aligned to the times."""
     named: NamedColumns = []
     for default, given in (("time", surv.time), ("event", surv.event)):
         column = as_column(align(given, surv.time, ("time", "event")), default)
@@ -184,8 +197,11 @@ def _columns_of(surv: Surv) -> NamedColumns:
     return named
 
 
-def without_surv(y: Any, read: Reader) -> tuple[Any, Reader]:
-    """For arrays and samples: each `Surv` as its two columns, and the reader that they need."""
+def unpack_surv(y: Any, read: Reader) -> tuple[Any, Reader]:
+    """Replace each `Surv` in ``y`` by a table of two columns, and return the reader for that.
+
+    ``y`` is an array or a dict of samples. It is unchanged if ``read`` takes no censored times.
+    """
     if read not in (read_numbers_or_surv, read_censored):
         return y, read
     parts = list(y.values()) if isinstance(y, Mapping) else [y]
@@ -196,8 +212,12 @@ def without_surv(y: Any, read: Reader) -> tuple[Any, Reader]:
 
 
 def _as_table(surv: Surv) -> Any:
-    """A frame only if the user's columns have an index, since other inputs are aligned by it."""
-    columns, anchor = _columns_of(surv), first_indexed(surv.time, surv.event)
+    """Convert a `Surv` to a frame if its columns have an index, and otherwise to a matrix.
+
+    A frame's index would be used to align the other inputs, so none is made up.
+    """
+    columns = _columns_of(surv)
+    anchor = first_indexed(surv.time, surv.event)
     if anchor is None:
         times = _read_times(columns[0][1], "time")  # A matrix would lose their type.
         return np.column_stack([times, pd.Series(columns[1][1]).to_numpy(dtype=object)])
@@ -205,8 +225,11 @@ def _as_table(surv: Surv) -> Any:
     return pd.concat(series, axis=1)
 
 
-def read_together(samples: Mapping[Any, Any], read: Reader) -> tuple[Response, list[int]]:
-    """The samples as one response, and their sizes. One alone may not show all the codes."""
+def read_stacked_samples(samples: Mapping[Any, Any], read: Reader) -> tuple[Response, list[int]]:
+    """Concatenate the samples and read them as one response. Also return their sizes.
+
+    They are not read one by one, because a single sample may lack some categories or event codes.
+    """
     parts = [response_columns(sample) for sample in samples.values()]
     if len({len(part) for part in parts}) > 1:
         raise ValueError("The samples must all have the same number of columns.")
@@ -214,8 +237,11 @@ def read_together(samples: Mapping[Any, Any], read: Reader) -> tuple[Response, l
     if len(set(names)) > len(set(map(frozenset, names))):
         raise ValueError(f"The samples must all have their columns in one order: {names[0]}.")
     stacked: NamedColumns = [
-        (same[0][0], pd.concat([_as_series(column) for _, column in same], ignore_index=True))
-        for same in zip(*parts, strict=True)
+        (
+            matching[0][0],
+            pd.concat([_as_series(column) for _, column in matching], ignore_index=True),
+        )
+        for matching in zip(*parts, strict=True)
     ]
     return read(stacked), [len(part[0][1]) for part in parts]
 

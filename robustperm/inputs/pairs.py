@@ -1,4 +1,4 @@
-"""The arguments of a paired test's ``fit`` become matched pairs."""
+"""Read the arguments of a paired test's ``fit`` into `Pairs`."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -21,7 +21,7 @@ from robustperm.inputs.subjects import (
     by_visit,
     check_clusters,
     experiment_by_subject,
-    refuse_split_ids,
+    refuse_zero_padded_ids,
     rows_per_visit,
 )
 from robustperm.inputs.weights import refuse_paired_crosstab, repeated_rows
@@ -31,18 +31,20 @@ _RIGHT_CALLS = "Call fit(first, second), fit(differences) or fit('y ~ time | sub
 
 @dataclass(frozen=True)
 class Pairs:
-    """``values[condition, pair]``, or a single row of differences.
+    """Matched pairs, or their differences.
 
-    A pair may lack one of its values, where the test can use the other.
+    A pair may lack one of its values, if the test can use the other.
+
+    Shapes: values (2, pair), or (1, pair) for differences.
     """
 
     values: Floats
     condition: Grouping
     response: Hashable
     n_dropped: int = 0
-    origin: float = 0.0  # It has been taken off the values.
+    origin: float = 0.0  # Subtracted from the values; see `with_exact_values`.
     ordinal: bool = False
-    experiment: Experiment = NO_EXPERIMENT  # By pair.
+    experiment: Experiment = NO_EXPERIMENT  # One entry per pair.
 
     @property
     def levels(self) -> tuple[Hashable, ...]:
@@ -50,7 +52,7 @@ class Pairs:
 
 
 def given_conditions(*levels: Hashable) -> Grouping:
-    """Those of samples that were passed one by one, in the user's order."""
+    """Return the conditions of samples that were passed separately, in the user's order."""
     return Grouping(np.arange(len(levels)), levels, "sample", levels, is_ordered=True)
 
 
@@ -62,15 +64,20 @@ def read_pairs(
     keywords: Keywords = NO_KEYWORDS,
     obstacle: str = "",
 ) -> Pairs:
-    """``obstacle`` is why the test's settings cannot use a pair with one value, if they cannot."""
+    """Read two samples, a dict of two, their differences, or a formula with long data.
+
+    ``obstacle`` says why the test's settings cannot use a pair with one value, or is "" if they
+    can.
+    """
     if isinstance(first, str):
-        return _selected(_read_long(first, second, data, keywords, missing), missing, obstacle)
+        return _select_pairs(_read_long(first, second, data, keywords, missing), missing, obstacle)
     if data is not None:
         raise TypeError(f"data= goes with a formula. {_RIGHT_CALLS}")
     if isinstance(first, Mapping):
         if len(first) != 2 or second is not None:
             raise ValueError(f"A dict must hold the two samples, and nothing else. {_RIGHT_CALLS}")
-        condition, (first, second) = given_conditions(*first), first.values()
+        condition = given_conditions(*first)
+        (first, second) = first.values()
         pairs = replace(_read_wide(first, second), condition=condition)
     elif second is not None:
         pairs = _read_wide(first, second)
@@ -81,10 +88,11 @@ def read_pairs(
         values = with_exact_values(response, may_move=False)[0].values
         pairs = Pairs(values, given_conditions("difference"), response.names[0])
     experiment = read_experiment(keywords, first, second, None, pairs.values.shape[1])
-    return _selected(replace(pairs, experiment=experiment), missing, obstacle)
+    return _select_pairs(replace(pairs, experiment=experiment), missing, obstacle)
 
 
 def _one_column(response: Response) -> Response:
+    """Return the response, unless it has several columns."""
     if len(response.names) > 1:
         raise ValueError(
             f"A paired test takes one response; got {listing(response.names)}. {_RIGHT_CALLS}"
@@ -93,6 +101,7 @@ def _one_column(response: Response) -> Response:
 
 
 def _read_wide(first: Any, second: Any) -> Pairs:
+    """Read two samples that are matched by index or by position."""
     a = _one_column(read_response(first, "first", MATCHED_RESPONSE))
     advice = (
         "If they are not pairs, use StudentizedPermutationTest for independent groups. Mark a "
@@ -105,12 +114,15 @@ def _read_wide(first: Any, second: Any) -> Pairs:
     same_name = a.names == b.names
     levels = ("first", "second") if same_name else a.names + b.names
     name = a.names[0] if same_name else "y"
-    both = a.holding(np.concatenate([a.with_remainders, b.with_remainders], axis=2))
+    both = a.unstack_remainders(
+        np.concatenate([a.stacked_with_remainders, b.stacked_with_remainders], axis=2)
+    )
     both, (origin,) = with_exact_values(both, may_move=True)
     return Pairs(both.values.reshape(2, -1), given_conditions(*levels), name, 0, origin, a.ordinal)
 
 
 def _read_long(formula: str, second: Any, data: Any, keywords: Keywords, missing: str) -> Pairs:
+    """Read 'y ~ condition | subject' from long data."""
     columns = formula_columns(formula, second, data, read_matched)
     condition, subject = condition_and_subject(columns, formula)
     response, (origin,) = with_exact_values(_one_column(columns.response), may_move=True)
@@ -121,32 +133,36 @@ def _read_long(formula: str, second: Any, data: Any, keywords: Keywords, missing
 
 
 def condition_and_subject(columns: Any, formula: str) -> tuple[Grouping, Grouping]:
+    """Validate a paired formula's evaluated columns, and return its condition and subject."""
     if columns.block is None or len(columns.factors) != 1:
         raise ValueError(
             f"A paired formula has the shape 'y ~ time | subject'; got {formula!r}. For more "
             "factors, use RepeatedMeasuresTest."
         )
-    (condition,), subject = columns.factors, columns.block
+    (condition,) = columns.factors
+    subject = columns.block
     refuse_continuous(condition)
     if len(condition.levels) != 2:
         raise ValueError(
             f"Pairs need two conditions, but {condition.name!r} has {listing(condition.levels)}. "
             "For more, use RepeatedMeasuresTest."
         )
-    refuse_split_ids(counts := rows_per_visit(condition.codes, 2, subject), subject)
+    refuse_zero_padded_ids(counts := rows_per_visit(condition.codes, 2, subject), subject)
     if len(repeated := np.argwhere(counts > 1)):
-        who, when = repeated[0]
+        i, j = repeated[0]
         raise ValueError(
-            f"The {subject.name} {subject.levels[who]!r} appears more than once under "
-            f"{condition.name} {condition.levels[when]!r}. If ids are reused across groups, write "
+            f"The {subject.name} {subject.levels[i]!r} appears more than once under "
+            f"{condition.name} {condition.levels[j]!r}. If ids are reused across groups, write "
             f"'| group:{subject.name}'. Otherwise average the repeats."
         )
     return condition, subject
 
 
-def _selected(pairs: Pairs, missing: str, obstacle: str) -> Pairs:
+def _select_pairs(pairs: Pairs, missing: str, obstacle: str) -> Pairs:
+    """Keep the usable pairs, each repeated by its frequency weight."""
     names = tuple(map(label_text, pairs.levels)) if len(pairs.levels) == 2 else (pairs.response,)
-    response, experiment = Response(pairs.values, names, pairs.ordinal), pairs.experiment
+    response = Response(pairs.values, names, pairs.ordinal)
+    experiment = pairs.experiment
     counts = experiment.counts(len(response))
     n_complete = counts @ ~np.isnan(pairs.values).any(axis=0)
 

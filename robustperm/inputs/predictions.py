@@ -1,4 +1,4 @@
-"""The truth and several models' predictions, checked against what a metric needs."""
+"""Read the true values and several models' predictions, and check them against the metric."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -30,14 +30,16 @@ from robustperm.inputs.repeated import Options, Repeated, read_repeated
 from robustperm.inputs.responses import join_columns
 from robustperm.inputs.subjects import check_clusters
 
-_OF_TWO_CLASSES = ("roc_auc", "f1", "log_loss", "brier")
+_BINARY_METRICS = ("roc_auc", "f1", "log_loss", "brier")
 _TRUTH = replace(PREDICTION, noun="column")
-_FROM_SCORES = "Turn scores into labels, as with scores > 0.5, or compare them by metric='roc_auc'."
+_THRESHOLD_ADVICE = (
+    "Turn scores into labels, as with scores > 0.5, or compare them by metric='roc_auc'."
+)
 
 
 @dataclass(frozen=True)
 class Predicted:
-    """The complete rows, as the user gave them."""
+    """The true values and each model's predictions for the complete cases, as pandas Series."""
 
     truth: Any
     predictions: dict[Hashable, Any]
@@ -50,14 +52,19 @@ class Predicted:
 
     @cached_property
     def _classes(self) -> Grouping:
-        """Of two, the positive one comes second."""
+        """The true classes. If there are two, the positive one comes second."""
         classes = self._sorted_classes
         if len(classes.levels) == 2 and event_of(classes) == 0:
             return replace(classes, codes=1 - classes.codes, levels=classes.levels[::-1])
         return classes
 
     def as_numbers(self, metric: str) -> tuple[Floats, Floats]:
-        """The truth and ``predictions[model, row]``. Of two classes, the positive one is 1."""
+        """Return the true values and the predictions as numbers, validated for a named metric.
+
+        Classes become codes, and of two classes the positive one is 1.
+
+        Shapes: truth (observation,); predictions (model, observation).
+        """
         if metric in ("mse", "mae"):
             return read_column(self.truth, _TRUTH, "y_true").values[0], self._scores()
         classes = self._classes
@@ -66,7 +73,7 @@ class Predicted:
                 f"y_true has the single class {classes.levels[0]!r}, so {metric} cannot compare "
                 "classifiers. The test set needs rows of another class too."
             )
-        if metric in _OF_TWO_CLASSES and len(classes.levels) > 2:
+        if metric in _BINARY_METRICS and len(classes.levels) > 2:
             raise ValueError(
                 f"metric={metric!r} needs two classes, but y_true has "
                 f"{listing(classes.levels, 5)}. For more, use 'accuracy', or a function such as "
@@ -81,55 +88,62 @@ class Predicted:
         if metric in ("accuracy", "f1"):
             return truth, self._labels(metric)
         scores = self._scores()
-        for name, own in zip(self.predictions, scores, strict=True):
-            if metric != "roc_auc" and not 0 <= own.min() <= own.max() <= 1:
+        for name, p in zip(self.predictions, scores, strict=True):
+            if metric != "roc_auc" and not 0 <= p.min() <= p.max() <= 1:
                 raise ValueError(
                     f"metric={metric!r} needs probabilities, but those of {name!r} run from "
-                    f"{own.min():g} to {own.max():g}. Pass predict_proba(X)[:, 1]."
+                    f"{p.min():g} to {p.max():g}. Pass predict_proba(X)[:, 1]."
                 )
         if not (classes.is_ordered or are_numbers(classes.levels)):
             _refuse_reversed(truth, scores, classes.levels)
         return truth, scores
 
     def positive_class(self, metric: Any) -> tuple[Hashable, ...]:
-        """The one that a named metric takes, unless it is plainly 1 or True."""
-        levels = self._classes.levels if metric in _OF_TWO_CLASSES else (0, 1)
+        """Return the metric's positive class as a 1-tuple, or () if it has none or it is just 1."""
+        levels = self._classes.levels if metric in _BINARY_METRICS else (0, 1)
         return () if levels == (0, 1) else levels[1:]
 
     def stands_in_for_scikit_learn(self, metric: str) -> bool:
-        """Whether the named metric takes the place of scikit-learn's function for it.
+        """Return whether the built-in metric should replace scikit-learn's function of that name.
 
-        That F1 takes 1 as positive, also beside 2, and ignores a declared order. Where the words
-        name the positive class, as "case" and "control" do, it would take the other one.
+        A binary metric is replaced in two cases. With the classes 0 and 1, the two agree. Where the
+        words name the positive class, as "case" and "control" do, scikit-learn would take the wrong
+        one. Otherwise they may differ: its F1 takes 1 as positive even beside 2, and ignores a
+        declared order.
         """
-        if metric not in _OF_TWO_CLASSES:
+        if metric not in _BINARY_METRICS:
             return True
         levels = self._sorted_classes.levels
         return levels == (0, 1) or levels != self._classes.levels
 
     def _scores(self) -> Floats:
+        """Return the predictions as numbers, with shape (model, observation)."""
         return join_columns(list(self.predictions.items()), PREDICTION).values
 
     def _labels(self, metric: str) -> Floats:
-        """Among many classes, a model may name one that the test set lacks."""
-        classes, encoded = self._classes, []
+        """Return the predicted labels as class codes, with shape (model, observation).
+
+        With more than two classes, a model may predict one that the test set lacks. Its code is -1.
+        """
+        classes = self._classes
+        encoded = []
         codes = {label: code for code, label in enumerate(classes.levels)}
         for name, column in self.predictions.items():
             predicted = read_column(column, CLASS, name)
-            strays = [label for label in predicted.levels if label not in codes]
-            is_score = any(map(_is_a_fraction, strays))
-            if is_score or len(strays) == len(predicted.levels) or (strays and len(codes) == 2):
+            unknown = [label for label in predicted.levels if label not in codes]
+            is_score = any(map(_is_a_fraction, unknown))
+            if is_score or len(unknown) == len(predicted.levels) or (unknown and len(codes) == 2):
                 raise ValueError(
-                    f"metric={metric!r} needs labels, but {name!r} holds {listing(strays, 3)}, "
+                    f"metric={metric!r} needs labels, but {name!r} holds {listing(unknown, 3)}, "
                     f"where y_true has {listing(classes.levels, 5)}. Code the classes alike. "
-                    + _FROM_SCORES
+                    + _THRESHOLD_ADVICE
                 )
             recoded = np.array([codes.get(label, -1.0) for label in predicted.levels])
             encoded.append(recoded[predicted.codes])
         return np.array(encoded, float)
 
     def check_classes(self) -> None:
-        """Refuse predicted labels that are spelled or numbered otherwise than the true ones."""
+        """Refuse predicted labels that are spelled or numbered differently from the true ones."""
         if not (holds_labels(self.truth) or are_whole_numbers(self.truth)):
             return
         for name, column in self.predictions.items():
@@ -137,27 +151,36 @@ class Predicted:
                 _check_same_coding(self._classes, read_column(column, CLASS, name))
 
     def kinds(self, name: Hashable) -> Any:
-        """A number for each distinct pair of the truth and this model's prediction."""
-        first, second = (
+        """Return a code per observation, equal where both the truth and the prediction are."""
+        truth_codes, prediction_codes = (
             pd.factorize(x, sort=True)[0] for x in (self.truth, self.predictions[name])
         )
-        return first * len(first) + second
+        return truth_codes * len(truth_codes) + prediction_codes
 
     def as_visits(self, values: Floats, response: str) -> Repeated:
-        """Repeated measures of ``values[model, row]``."""
+        """Treat the models as repeated measures. Shapes: values (model, observation)."""
         names = pd.Index(list(self.predictions), name="model", tupleize_cols=False)
-        found = read_repeated(pd.DataFrame(values.T, columns=names), None, None, Options("raise"))
+        repeated = read_repeated(
+            pd.DataFrame(values.T, columns=names), None, None, Options("raise")
+        )
         return replace(
-            found, responses=(response,), experiment=self.experiment, n_dropped=self.n_dropped
+            repeated, responses=(response,), experiment=self.experiment, n_dropped=self.n_dropped
         )
 
 
 def _refuse_reversed(truth: Floats, scores: Floats, classes: tuple[Hashable, ...]) -> None:
-    """If every model ranks the classes the wrong way round, its scores are for the other class."""
+    """Refuse scores that seem to be those of the negative class.
+
+    For each model, z is the standardized Wilcoxon rank sum of the m positive cases against the n
+    negative ones, without a correction for ties. The scores are refused if every z is negative and
+    one is below -3.
+    """
     from scipy.stats import rankdata
 
-    m, n = truth.sum(), len(truth) - truth.sum()
-    z = (rankdata(scores, axis=1) @ truth - m * (m + n + 1) / 2) / np.sqrt(m * n * (m + n + 1) / 12)
+    m = truth.sum()
+    n = len(truth) - truth.sum()
+    rank_sums = rankdata(scores, axis=1) @ truth
+    z = (rank_sums - m * (m + n + 1) / 2) / np.sqrt(m * n * (m + n + 1) / 12)
     if z.max() < 0 and z.min() < -3:
         raise InputError(
             f"{classes[1]!r} was taken as the positive class, but every model gives it the lower "
@@ -175,30 +198,35 @@ def are_whole_numbers(column: Any) -> bool:
 
 
 def _check_same_coding(truth: Grouping, predicted: Grouping) -> None:
-    """A model may name a class that the test set lacks, but hardly in place of one that it has."""
+    """Refuse predicted classes that look like a recoding of the true ones.
+
+    A model may predict a class that the test set lacks. That is refused if the class is another
+    spelling of a true one. It is also refused if some true class is never predicted, and either the
+    new class is frequent or the predictions are off by one over twice as often as right.
+    """
     known = {*truth.levels, *truth.categories}
-    counts = {
+    unknown = {
         x: n for x, n in zip(predicted.levels, predicted.counts, strict=True) if x not in known
     }
     unpredicted = set(truth.levels) - set(predicted.levels)
-    if not counts or len(counts) == len(predicted.levels):
+    if not unknown or len(unknown) == len(predicted.levels):
         return
-    is_respelled = bool({*map(folded, counts)} & {*map(folded, truth.levels)})
-    is_replaced = max(counts.values()) >= max(5, len(truth) / 10)
+    is_respelled = bool({*map(folded, unknown)} & {*map(folded, truth.levels)})
+    is_replaced = max(unknown.values()) >= max(5, len(truth) / 10)
     if are_numbers(truth.levels) and are_numbers(predicted.levels):
         guesses, actual = (np.array(x.levels, float)[x.codes] for x in (predicted, truth))
         errors = guesses - actual
         is_replaced |= max(np.sum(errors == 1), np.sum(errors == -1)) > 2 * np.sum(errors == 0) + 2
     if is_respelled or (unpredicted and is_replaced):
         raise InputError(
-            f"The classes do not match: {predicted.name!r} holds {listing(counts, 5)}, where "
+            f"The classes do not match: {predicted.name!r} holds {listing(unknown, 5)}, where "
             f"y_true has {listing(truth.levels, 5)}. Spell and number the labels alike. If the "
             "test set merely lacks those classes, make y_true a Categorical that lists them."
         )
 
 
-def _as_given(column: Any, name: Hashable, noun: str) -> pd.Series:
-    """A metric decides whether numbers are labels. Text is always, so it is cleaned here."""
+def _as_series(column: Any, name: Hashable, noun: str) -> pd.Series:
+    """Return the column as a Series, with text cleaned as labels. The metric interprets numbers."""
     if pd.api.types.infer_dtype(column) != "string":
         return pd.Series(column)
     labels = CLASS.convert(column, name, noun)
@@ -206,6 +234,7 @@ def _as_given(column: Any, name: Hashable, noun: str) -> pd.Series:
 
 
 def read_predictions(y_true: Any, predictions: Any, clusters: Any, missing: str) -> Predicted:
+    """Read and align the arguments of a model comparison, and drop the incomplete cases."""
     if not (is_frame(predictions) or isinstance(predictions, Mapping)):
         raise TypeError(
             "predictions must be a dict or a frame with an entry for each model, as in "
@@ -222,13 +251,11 @@ def read_predictions(y_true: Any, predictions: Any, clusters: Any, missing: str)
                 f"{name!r} must have one prediction for each row; got the shape {column.shape}. "
                 "Of predict_proba, pass [:, 1]."
             )
-    truth, indexed = (
-        read_column(y_true, Role("column", _as_given), "y_true"),
-        first_indexed(y_true, predictions),
-    )
+    truth = read_column(y_true, Role("column", _as_series), "y_true")
+    indexed = first_indexed(y_true, predictions)
     anchor = Anchor("y_true", len(truth), indexed, "Each model needs one prediction for each row.")
     by_model = {
-        name: read_column(x, Role("prediction", _as_given), name, anchor) for name, x in named
+        name: read_column(x, Role("prediction", _as_series), name, anchor) for name, x in named
     }
     experiment = read_experiment(Keywords(clusters=clusters), indexed, None, None, len(truth))
     selection = select_observations(

@@ -1,6 +1,7 @@
-"""Long or wide data become a value for each subject at each visit.
+"""Read long or wide repeated measures into an array of subjects by visits.
 
-A visit is a combination of the factors that vary within subjects, and a group one of the others.
+A visit is a combination of the levels of the within-subject factors, and a group is a combination
+of those of the between-subject factors.
 """
 
 import itertools
@@ -50,11 +51,12 @@ from robustperm.inputs.subjects import (
     check_clusters,
     experiment_by_subject,
     labels_by_subject,
-    refuse_split_ids,
+    refuse_zero_padded_ids,
     rows_per_visit,
 )
 
-MAX_VISITS, MAX_CELLS = 200, 1000
+MAX_VISITS = 200
+MAX_CELLS = 1000  # Limit on groups times visits.
 _RIGHT_CALLS = (
     "Call fit('y ~ group * visit | subject', df) on long data, or fit(Y, groups) with a column of "
     "Y for each visit."
@@ -63,9 +65,11 @@ _RIGHT_CALLS = (
 
 @dataclass(frozen=True)
 class Repeated:
-    """``values[response, visit, subject]``, with NaN for a missed visit.
+    """Validated repeated measures, with NaN for a missed visit.
 
-    Terms list positions in ``factors``. Ordinal values are the codes of their categories.
+    ``terms`` hold indices into ``factors``. Ordinal values are the codes of their categories.
+
+    Shapes: values (response, visit, subject); groups (subject,).
     """
 
     values: Floats
@@ -77,17 +81,18 @@ class Repeated:
     within: Factorial
     n_dropped: int
     ordinal: bool
-    experiment: Experiment  # By subject.
-    origin: float = 0.0  # It has been taken off the values.
-    censored: Censored | None = None  # The long response, if it is a censored time.
-    n_filled: int = 0  # The subjects who lacked a covariate, and were kept.
+    experiment: Experiment  # One entry per subject.
+    origin: float = 0.0  # Subtracted from the values; see `with_exact_values`.
+    censored: Censored | None = None  # The response in long format, if it is a censored time.
+    n_filled: int = 0  # Subjects kept by imputing a missing covariate.
 
     @property
     def has_gaps(self) -> bool:
+        """Whether any subject missed a visit."""
         return bool(np.isnan(self.values).any())
 
     def parts(self, term: Term) -> tuple[Term, Term]:
-        """The term's factors, as positions among the between and among the within factors."""
+        """Return a term's factors as indices into ``between`` and into ``within``."""
         names = [self.factors[factor] for factor in term]
         between, within = (
             tuple(side.names.index(name) for name in names if name in side.names)
@@ -97,16 +102,17 @@ class Repeated:
 
 
 class Options(NamedTuple):
-    """What the test's settings mean for reading its data."""
+    """The settings of a test that affect how its data are read."""
 
     missing: str
-    obstacle: str = ""  # Why they cannot use a subject who missed a visit, if they cannot.
-    may_move: bool = False  # Whether adding a constant to all the values changes no effect.
+    obstacle: str = ""  # Why the test cannot use a subject who missed a visit; "" if it can.
+    may_move: bool = False  # Whether the effects are invariant to a common shift.
 
 
 def read_repeated(
     y: Any, groups: Any, data: Any, options: Options, keywords: Keywords = NO_KEYWORDS
 ) -> Repeated:
+    """Read a matrix with a column per visit, or a formula with long or wide data."""
     if not isinstance(y, str):
         if data is not None:
             raise TypeError(f"data= goes with a formula. {_RIGHT_CALLS}")
@@ -144,6 +150,11 @@ def _read_wide(
     experiment: Experiment,
     options: Options,
 ) -> Repeated:
+    """Read data with a row per subject and a column per visit.
+
+    If ``columns`` is a MultiIndex, each of its levels is a within-subject factor. The terms are all
+    the main effects and interactions.
+    """
     if len(response.names) < 2:
         raise ValueError(f"Repeated measures need at least two visits. {_RIGHT_CALLS}")
     if not isinstance(columns, pd.MultiIndex):
@@ -162,19 +173,21 @@ def _read_wide(
         raise ValueError(
             f"The factors need distinct names; got {listing(factor.name for factor in factors)}."
         )
-    each = range(len(factors))
-    terms = tuple(term for size in each for term in itertools.combinations(each, size + 1))
-    # All the visits are measured from one origin, which keeps their differences.
-    stacked = replace(response, names=("y",)).holding(response.with_remainders.reshape(2, 1, -1))
+    indices = range(len(factors))
+    terms = tuple(term for size in indices for term in itertools.combinations(indices, size + 1))
+    # One origin is subtracted from all the visits, so that their differences are unchanged.
+    stacked = replace(response, names=("y",)).unstack_remainders(
+        response.stacked_with_remainders.reshape(2, 1, -1)
+    )
     stacked, (origin,) = with_exact_values(stacked, options.may_move)
     values = stacked.values.reshape(response.values.shape)[None, visits.argsort()]
     wide = replace(stacked, values=values)
-    data = _selected(wide, factors, terms, between, factorial, experiment, options)
+    data = _select_subjects(wide, factors, terms, between, factorial, experiment, options)
     return replace(data, origin=origin)
 
 
 def _visits(within: Sequence[Grouping]) -> tuple[Integers, Factorial]:
-    """Each row's visit, or -1, among all the combinations of these factors."""
+    """Return each observation's visit (-1 if unknown), and the full crossing of the factors."""
     shape = [len(factor.levels) for factor in within]
     if math.prod(shape) > MAX_VISITS:
         raise ValueError(
@@ -189,11 +202,15 @@ def _visits(within: Sequence[Grouping]) -> tuple[Integers, Factorial]:
 
 
 def _crossed(factors: Sequence[Grouping], cells: Integers) -> Factorial:
+    """Return a `Factorial` in which no factor is nested in another."""
     return Factorial.of(factors, cells, [(i,) for i in range(len(factors))])
 
 
 def _read_long(columns: Any, experiment: Experiment, options: Options) -> Repeated:
-    response, factors, subject = columns.response, columns.factors, columns.block
+    """Read data with a row per subject and visit, inferring the within-subject factors."""
+    response = columns.response
+    factors = columns.factors
+    subject = columns.block
     varies = [levels_by_subject(factor, subject).max(initial=0) > 1 for factor in factors]
     within = list(itertools.compress(factors, varies))
     if not within:
@@ -206,20 +223,22 @@ def _read_long(columns: Any, experiment: Experiment, options: Options) -> Repeat
     visits, factorial = _visits(within)
     counts = rows_per_visit(visits, len(factorial.cells), subject)
     refuse_repeats(counts, subject, factorial)
-    refuse_split_ids(counts, subject)
+    refuse_zero_padded_ids(counts, subject)
     response, origin = with_exact_values(response, options.may_move and len(response.names) == 1)
     wide = replace(
         response, values=by_visit(response.values, visits, len(factorial.cells), subject)
     )
-    steady = (factor for factor, flag in zip(factors, varies, strict=True) if not flag)
-    between = [labels_by_subject(factor, subject) for factor in steady]
+    constant_factors = (
+        factor for factor, is_within in zip(factors, varies, strict=True) if not is_within
+    )
+    between = [labels_by_subject(factor, subject) for factor in constant_factors]
     experiment = experiment_by_subject(experiment, subject, options.missing)
-    data = _selected(wide, factors, columns.terms, between, factorial, experiment, options)
+    data = _select_subjects(wide, factors, columns.terms, between, factorial, experiment, options)
     refuse_unrelated_rows(data.values[0], data.groups, factorial, subject)
     return replace(data, origin=origin[0])
 
 
-def _selected(
+def _select_subjects(
     wide: Response,
     factors: Sequence[Grouping],
     terms: tuple[Term, ...],
@@ -228,9 +247,12 @@ def _selected(
     experiment: Experiment,
     options: Options,
 ) -> Repeated:
-    """``wide`` holds ``values[response, visit, subject]``."""
+    """Keep the usable subjects, check the groups' sizes, and build the `Repeated`.
+
+    Shapes: wide.values (response, visit, subject).
+    """
     for factor in between:
-        if len(factor.levels) < 2:  # Small groups are named below.
+        if len(factor.levels) < 2:  # Groups that are too small get their own message below.
             check_is_grouping(factor)
     is_missed = np.isnan(wide.values).any(axis=0)
     names = tuple(within.describe(dict(enumerate(cell))) for cell in within.cells)
@@ -256,7 +278,9 @@ def _selected(
         "subjects",
         has_covariates,
     )
-    rows, counts, hint = selection.rows, np.sum(~is_missed, axis=1), ""
+    rows = selection.rows
+    counts = np.sum(~is_missed, axis=1)
+    hint = ""
     if 2 * counts.min() <= counts.max() > 0:
         hint = (
             f" Only {counts.min()} of {len(visits)} have {names[counts.argmin()]}. If that visit "
@@ -295,7 +319,10 @@ def _selected(
 
 
 def _groups(between: list[Grouping], rows: Integers) -> tuple[Grouping, Integers]:
-    """These subjects' groups, and ``cells[group, factor]``. Without factors there is one."""
+    """Return these subjects' groups and their level indices, as `cross` does.
+
+    Without between-subject factors there is one group.
+    """
     if between:
         return cross([factor.at(rows) for factor in between])
     return Grouping(np.zeros(len(rows), np.intp), ("all",), "group"), np.empty((1, 0), np.intp)

@@ -1,4 +1,4 @@
-"""The response of a test: one or several columns of measurements, or a censored time."""
+"""Read a response of one or more numeric columns, and define `Surv` for censored times."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -28,28 +28,28 @@ NO_CENSORED_TIMES = (
 @public
 @dataclass(frozen=True, eq=False)
 class Surv:
-    """Times to an event, some of them censored, as the response of ``fit``.
+    """Right-censored survival times, as the response of ``fit``.
 
     A formula needs no import: write ``"Surv(time, event) ~ group"``.
 
     Parameters
     ----------
     time : array or Series
-        How long each row was followed, until its event or until it was last seen.
+        Each subject's follow-up time, until the event or censoring.
     event : array or Series
         Whether that time ended in the event: True or False, 1 or 0, or as in R 2 or 1.
 
     See Also
     --------
-    RestrictedMean, SurvivalProbability, Quantile : What to compare.
+    RestrictedMean, SurvivalProbability, Quantile : Statistics of censored times.
     DistributionTest : For the log-rank test.
 
     Notes
     -----
-    A column of only 1 is all events. A row censored at a time is still at risk at that time. A dict
-    with a `Surv` for each group works too. Two plain columns of times and events work for
-    `RestrictedMean`, `SurvivalProbability` and the log-rank test, but to a quantile they are two
-    responses.
+    An event column that holds only 1 means that no time is censored. A subject censored at a time
+    is still at risk at that time. ``fit`` also takes a dict with a `Surv` for each group.
+    `RestrictedMean`, `SurvivalProbability` and the log-rank test accept two columns of times and
+    events without `Surv`, but a quantile treats those as two responses.
 
     Examples
     --------
@@ -74,6 +74,7 @@ def read_response(
 
 
 def response_columns(y: Any, default: Hashable = "y") -> NamedColumns:
+    """Return the named columns of ``y``. Those of a bare matrix are called y1, y2, and so on."""
     if isinstance(y, Surv):
         return [("Surv", y)]
     if isinstance(y, Mapping):
@@ -87,7 +88,7 @@ def response_columns(y: Any, default: Hashable = "y") -> NamedColumns:
 def join_columns(
     columns: NamedColumns, role: Role[Response] = RESPONSE, anchor: Anchor | None = None
 ) -> Response:
-    """Read named columns of one length."""
+    """Convert named columns of equal length to one `Response`, refusing censored times."""
     if not columns:
         raise ValueError("The response has no columns.")
     if any(isinstance(column, Surv) for _, column in columns):
@@ -96,6 +97,7 @@ def join_columns(
 
 
 def refuse_ordinal(response: Response) -> None:
+    """Raise TypeError for an ordinal response, where a method needs numeric distances."""
     if response.ordinal:
         raise TypeError(
             "The response is an ordered Categorical, whose categories have no distances. To ask "

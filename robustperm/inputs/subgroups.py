@@ -1,4 +1,4 @@
-"""Two groups within each of several subgroups."""
+"""Read the groups to compare within each of several subgroups, as in 'y ~ treated | subgroup'."""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -20,6 +20,8 @@ from robustperm.inputs.groups import (
 
 
 class Subgroups(NamedTuple):
+    """The subgroup variable's name, a design for each of its levels, and the number dropped."""
+
     name: Hashable
     designs: dict[Hashable, Design]
     n_dropped: int
@@ -28,13 +30,15 @@ class Subgroups(NamedTuple):
 def read_subgroups(
     y: Any, groups: Any, subgroups: Any, data: Any, missing: str
 ) -> Design | Subgroups:
+    """Return a design for each subgroup, or a single `Design` if no subgroups were given."""
     response, grouping, blocks = _read(y, groups, subgroups, data)
     if blocks is None:
         return with_all_digits(build_design(response, grouping, missing))
     if not blocks.levels:
         raise ValueError(f"Every label of {blocks.name!r} is missing, so there is no subgroup.")
     check_is_grouping(grouping)
-    selection, designs = select_rows(response, [grouping, blocks], missing), {}
+    selection = select_rows(response, [grouping, blocks], missing)
+    designs = {}
     for code, label in enumerate(blocks.levels):
         is_inside = blocks.codes == code
         rows = selection.rows[is_inside[selection.rows]]
@@ -52,6 +56,7 @@ def read_subgroups(
 def _read(
     y: Any, groups: Any, subgroups: Any, data: Any
 ) -> tuple[Response, Grouping, Grouping | None]:
+    """Return the response, the groups and any subgroups, from arrays or a formula."""
     if not isinstance(y, str):
         response, grouping = read_arrays(y, groups, data)
         if subgroups is None:

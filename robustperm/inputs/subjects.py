@@ -1,6 +1,6 @@
-"""What pairs and repeated measures share: long data become one entry for each subject.
+"""Reshape long data to one entry per subject, for pairs and repeated measures.
 
-A row without a subject counts as a subject of its own, which is incomplete.
+An observation without a subject id counts as a separate, incomplete subject.
 """
 
 import re
@@ -10,7 +10,7 @@ import numpy as np
 
 from robustperm._typing import Floats, Integers
 from robustperm.exceptions import InputError
-from robustperm.inputs.design import Experiment, Grouping
+from robustperm.inputs.design import Experiment, Grouping, Response
 from robustperm.inputs.labels import DECLARE_IT
 
 
@@ -19,7 +19,10 @@ def _n_subjects(subject: Grouping) -> int:
 
 
 def by_visit(values: Floats, visits: Integers, n_visits: int, subject: Grouping) -> Floats:
-    """From ``values[column, row]`` to ``[column, visit, subject]``, with NaN for a missed visit."""
+    """Reshape from long to wide, with NaN for a missed visit.
+
+    Shapes: values (column, observation); visits (observation,); result (column, visit, subject).
+    """
     known = (visits >= 0) & (subject.codes >= 0)
     wide = np.full((len(values), n_visits, _n_subjects(subject)), np.nan)
     wide[:, visits[known], subject.codes[known]] = values[:, known]
@@ -27,13 +30,16 @@ def by_visit(values: Floats, visits: Integers, n_visits: int, subject: Grouping)
 
 
 def rows_per_visit(visits: Integers, n_visits: int, subject: Grouping) -> Integers:
-    """``counts[subject, visit]``."""
+    """Count each subject's observations at each visit. Shapes: result (subject, visit)."""
     cells = (subject.codes * n_visits + visits)[(visits >= 0) & (subject.codes >= 0)]
     return np.bincount(cells, minlength=len(subject.levels) * n_visits).reshape(-1, n_visits)
 
 
-def refuse_split_ids(counts: Integers, subject: Grouping) -> None:
-    """Such as "007" at one visit and "7" at another, given ``counts[subject, visit]``."""
+def refuse_zero_padded_ids(counts: Integers, subject: Grouping) -> None:
+    """Refuse ids such as "007" at one visit and "7" at another, which may be one subject.
+
+    Shapes: counts (subject, visit).
+    """
     if subject.is_declared:
         return
     first: dict[str, int] = {}
@@ -48,62 +54,81 @@ def refuse_split_ids(counts: Integers, subject: Grouping) -> None:
 
 
 def labels_by_subject(labels: Grouping, subject: Grouping) -> Grouping:
-    """For labels that do not vary within a subject. Any row that has one supplies it."""
-    codes, known = np.full(_n_subjects(subject), -1), (subject.codes >= 0) & (labels.codes >= 0)
+    """Return one label per subject, from any observation that has it. It must not vary."""
+    codes = np.full(_n_subjects(subject), -1)
+    known = (subject.codes >= 0) & (labels.codes >= 0)
     codes[subject.codes[known]] = labels.codes[known]
     return replace(labels, codes=codes)
 
 
 def experiment_by_subject(experiment: Experiment, subject: Grouping, missing: str) -> Experiment:
-    """Any of a subject's rows may supply a value, since that of a missed visit may be blank.
+    """Return the clusters, covariates and weights with one entry per subject.
 
-    Where ``missing`` asks for complete subjects, a cluster or a covariate must stand in all.
+    Any of a subject's observations may supply a value, since that of a missed visit may be blank.
+    But if ``missing`` asks for complete subjects, a cluster or covariate that is missing at any
+    visit is missing for the subject.
     """
-    keeps = missing in ("auto", "keep")
-    clusters, covariates = experiment.clusters, experiment.covariates
+    allow_missing = missing in ("auto", "keep")
+    clusters = experiment.clusters
+    covariates = experiment.covariates
     if clusters is not None:
         codes = np.where(clusters.codes < 0, np.nan, clusters.codes)
         advice = "A subject belongs to one cluster as a whole."
-        codes = _one_each(codes, subject, f"The cluster {clusters.name!r}", advice, keeps)
+        codes = _value_per_subject(
+            codes, subject, f"The cluster {clusters.name!r}", advice, allow_missing
+        )
         clusters = replace(clusters, codes=np.nan_to_num(codes, nan=-1).astype(np.intp))
     if covariates is not None:
         advice = "Use one value for each, such as that from before the first visit."
         columns = [
-            _one_each(values, subject, f"The covariate {name!r}", advice, keeps)
+            _value_per_subject(values, subject, f"The covariate {name!r}", advice, allow_missing)
             for name, values in zip(covariates.names, covariates.values, strict=True)
         ]
         covariates = replace(covariates, values=np.array(columns))
     advice = "A weight belongs to a subject as a whole."
-    weights, frequencies = (
-        x
-        and replace(
-            x, values=_one_each(x.values[0], subject, f"The weight {x.names[0]!r}", advice)[None]
+
+    def per_subject(column: Response) -> Response:
+        values = _value_per_subject(
+            column.values[0], subject, f"The weight {column.names[0]!r}", advice
         )
-        for x in (experiment.weights, experiment.frequencies)
-    )
+        return replace(column, values=values[None])
+
+    weights = experiment.weights and per_subject(experiment.weights)
+    frequencies = experiment.frequencies and per_subject(experiment.frequencies)
     return Experiment(None, clusters, covariates, weights, frequencies)
 
 
-def _one_each(
-    values: Floats, subject: Grouping, what: str, advice: str, keeps: bool = True
+def _value_per_subject(
+    values: Floats, subject: Grouping, what: str, advice: str, allow_missing: bool = True
 ) -> Floats:
+    """Return each subject's value, refusing a variable that varies within a subject.
+
+    Without ``allow_missing``, a subject with any missing value gets NaN.
+    """
     known = subject.codes >= 0
-    codes, values = subject.codes[known], values[known]
-    least, most = np.full((2, _n_subjects(subject)), np.nan)
-    np.fmin.at(least, codes, values)
-    np.fmax.at(most, codes, values)
+    codes = subject.codes[known]
+    values = values[known]
+    minimum, maximum = np.full((2, _n_subjects(subject)), np.nan)
+    np.fmin.at(minimum, codes, values)
+    np.fmax.at(maximum, codes, values)
     # A basis such as poly() gives equal inputs values that differ by rounding.
-    noise = 1e-12 * (np.fmax.reduce(most, initial=np.nan) - np.fmin.reduce(least, initial=np.nan))
-    if (varies := most - least > noise).any():
-        who = subject.levels[varies.argmax()]
-        raise ValueError(f"{what} varies within the {subject.name} {who!r}. {advice}")
-    if not keeps:
-        least[codes[np.isnan(values)]] = np.nan
-    return least
+    rounding_tolerance = 1e-12 * (
+        np.fmax.reduce(maximum, initial=np.nan) - np.fmin.reduce(minimum, initial=np.nan)
+    )
+    if (varies := maximum - minimum > rounding_tolerance).any():
+        label = subject.levels[varies.argmax()]
+        raise ValueError(f"{what} varies within the {subject.name} {label!r}. {advice}")
+    if not allow_missing:
+        minimum[codes[np.isnan(values)]] = np.nan
+    return minimum
 
 
 def check_clusters(clusters: Grouping | None, groups: Grouping | None = None) -> None:
-    """Of complete subjects. The spread within a group is that between its clusters."""
+    """Require clusters nested in the groups, and at least two in each group.
+
+    A group's variance is estimated between its clusters. The arguments have one entry per complete
+    subject.
+    """
     if clusters is None:
         return
     if groups is None:

@@ -1,4 +1,13 @@
-"""The units that an experiment assigned to groups: its rows or its clusters, within strata."""
+"""The units of randomization: observations or whole clusters, within strata.
+
+`Units` numbers them so that resampling can treat many strata at once. It also holds the two parts
+of the estimand that the design fixes. With w_i the weight of observation i (by default 1):
+
+    weight of stratum s     sum(w_i for i in s) / sum(w_i)
+    covariate               x_i minus the weighted mean of x in i's stratum, scaled to variance 1
+
+The composition of a stratum is its number of units in each group.
+"""
 
 from __future__ import annotations
 
@@ -11,49 +20,59 @@ import numpy as np
 from robustperm._typing import Floats, Integers
 from robustperm.inputs.design import Experiment
 
-_COLLINEAR = 1e-7  # What is left of a standardized covariate that the others explain.
+# A standardized covariate is collinear if its residual standard deviation is at most this.
+_COLLINEARITY_TOLERANCE = 1e-7
 
 
 class Run(NamedTuple):
-    """Neighbouring strata with the same number of units in each group."""
+    """Consecutive strata with the same composition."""
 
     strata: slice
-    counts: tuple[int, ...]
-    starts: tuple[int, ...]  # How many units of each group lie in earlier strata.
+    counts: tuple[int, ...]  # By group: its units in each of these strata.
+    starts: tuple[int, ...]  # By group: its units in all earlier strata.
 
     @property
     def n_strata(self) -> int:
         return self.strata.stop - self.strata.start
 
     def cells(self, units: list[Integers]) -> list[Integers]:
-        """From each group's ``units[resample, i]`` to its ``units[resample and stratum, i]``."""
+        """Return each group's units in these strata, with a row for each resample and stratum.
+
+        Shapes, for each group: units (resample, unit); result (resample * stratum, unit).
+        """
         return [
-            own[:, start : start + count * self.n_strata].reshape(-1, count)
-            for own, start, count in zip(units, self.starts, self.counts, strict=True)
+            group_units[:, start : start + count * self.n_strata].reshape(-1, count)
+            for group_units, start, count in zip(units, self.starts, self.counts, strict=True)
         ]
 
 
 @dataclass(frozen=True)
 class Units:
-    """Units are numbered stratum by stratum, and strata of one composition are neighbours.
+    """The units of an experiment, with their groups, strata, covariates and weights.
 
-    So in every assignment, a group's units in rising order fall into the strata in the same way.
-    Without strata, there is one. The shares and the covariates' centre define the estimand, so
-    they stay as they are when rows are left out or redrawn.
+    Units are numbered stratum by stratum, and strata of the same composition are consecutive. So in
+    every assignment, a group's units in ascending order fall into the strata in the same way. An
+    unstratified experiment has one stratum.
+
+    The strata's weights and the covariates' centre define the estimand, so they are not recomputed
+    when observations are left out or resampled.
     """
 
-    of_row: Integers
-    groups: Integers  # By unit, as observed.
-    strata: Integers  # By unit.
-    shares: Floats  # By stratum: its share of the rows.
-    covariates: Floats  # [covariate, row]: standardized, centred in each stratum, not collinear.
+    of_row: Integers  # The unit of each observation.
+    groups: Integers  # The observed group of each unit.
+    strata: Integers  # The stratum of each unit.
+    shares: Floats  # The weight of each stratum. They sum to 1.
+    covariates: Floats  # (covariate, observation), standardized within strata and of full rank.
     are_clusters: bool
-    weights: Floats | None = None  # By row.
-    frequencies: Floats | None = None  # By unit, if each stands for so many.
+    weights: Floats | None = None  # The sampling weight of each observation.
+    frequencies: Floats | None = None  # The frequency weight of each unit.
 
     @classmethod
     def of(cls, experiment: Experiment, codes: Integers) -> Units:
-        """For rows in the groups ``codes``. Their order also orders the units of a stratum."""
+        """Build the units of observations whose groups are ``codes``.
+
+        Within a stratum, observations keep their order and clusters that of their labels.
+        """
         strata: Integers = np.zeros(len(codes), np.intp)
         unit_of_row: Integers = np.arange(len(codes))
         if experiment.strata is not None:
@@ -61,21 +80,21 @@ class Units:
         if experiment.clusters is not None:
             unit_of_row = _renumbered(experiment.clusters.codes)
         weights = None if experiment.weights is None else experiment.weights.values[0]
-        mass = experiment.counts(len(codes)) if weights is None else weights
+        row_weights = experiment.counts(len(codes)) if weights is None else weights
         covariates: Floats = np.empty((0, len(codes)))
         if experiment.covariates is not None:
-            covariates = _standardized(experiment.covariates.values, strata, mass)
-        shares, are_clusters = (
-            np.bincount(strata, mass) / mass.sum(),
-            experiment.clusters is not None,
-        )
-        groups, of_unit = np.empty((2, unit_of_row.max() + 1), np.intp)
-        groups[unit_of_row], of_unit[unit_of_row] = codes, strata
-        frequencies = None if experiment.frequencies is None else mass
-        parts = unit_of_row, groups, of_unit, shares, covariates
+            covariates = _standardized(experiment.covariates.values, strata, row_weights)
+        stratum_weights = np.bincount(strata, row_weights) / row_weights.sum()
+        are_clusters = experiment.clusters is not None
+        groups, unit_strata = np.empty((2, unit_of_row.max() + 1), np.intp)
+        groups[unit_of_row] = codes
+        unit_strata[unit_of_row] = strata
+        frequencies = None if experiment.frequencies is None else row_weights
+        parts = unit_of_row, groups, unit_strata, stratum_weights, covariates
         return cls(*parts, are_clusters, weights, frequencies)._in_order()
 
     def _in_order(self) -> Units:
+        """Renumber the strata by composition, and the units by stratum."""
         by_composition = np.lexsort(self.counts.T)
         strata = by_composition.argsort()[self.strata]
         order = strata.argsort(kind="stable")
@@ -93,32 +112,35 @@ class Units:
 
     @property
     def noun(self) -> str:
+        """The word for one unit in messages."""
         return "cluster" if self.are_clusters else "row"
 
     @cached_property
     def counts(self) -> Integers:
-        """``counts[stratum, group]`` of units."""
+        """The number of units, with shape (stratum, group)."""
         n_groups = self.groups.max() + 1
-        cells, size = self.strata * n_groups + self.groups, len(self.shares) * n_groups
+        cells = self.strata * n_groups + self.groups
+        size = len(self.shares) * n_groups
         return np.bincount(cells, self.frequencies, size).astype(np.intp).reshape(-1, n_groups)
 
     @cached_property
     def sizes(self) -> tuple[int, ...]:
-        """The units in each group."""
+        """The number of units in each group."""
         return tuple(self.counts.sum(axis=0).tolist())
 
     @cached_property
     def n_rows(self) -> Integers:
-        """By unit."""
+        """The number of observations in each unit."""
         return np.bincount(self.of_row)
 
     @cached_property
     def mass(self) -> Floats:
-        """By unit: the sum of its rows' weights, or their number."""
+        """The total sampling weight of each unit, or without weights its number of observations."""
         return np.bincount(self.of_row, self.weights).astype(float)
 
     @cached_property
     def runs(self) -> list[Run]:
+        """The strata, divided into runs of the same composition."""
         counts = self.counts
         edges = [0, *(np.flatnonzero(np.diff(counts, axis=0).any(axis=1)) + 1).tolist()]
         before = counts.cumsum(axis=0) - counts
@@ -129,27 +151,39 @@ class Units:
 
     @property
     def degrees_of_freedom(self) -> Floats:
-        """Of each group's variance, by counts alone, so the same in every assignment."""
-        lacks_own_variance = self.counts.min(axis=1) == 1
-        within = (self.counts[~lacks_own_variance] - 1).sum(axis=0)
-        between = (
-            max(int(lacks_own_variance.sum()) - 1, 0) / 2
-        )  # Two groups in a contrast share it.
-        return np.maximum(within + between - len(self.covariates) * (not self.are_clusters), 1.0)
+        """The degrees of freedom of each group's variance, the same in every assignment.
+
+        With n_sg the units of group g in stratum s, and m the number of strata in which some group
+        has a single unit:
+
+            df_g = sum(n_sg - 1 over the other strata) + max(m - 1, 0) / 2 - p,  and at least 1
+
+        p is the number of covariates, or 0 with clusters. The variance of the m strata is estimated
+        between them, and the two groups of a contrast each get half of its degrees of freedom.
+        This count is the library's own approximation.
+        """
+        has_singleton = self.counts.min(axis=1) == 1
+        within = (self.counts[~has_singleton] - 1).sum(axis=0)
+        between = max(int(has_singleton.sum()) - 1, 0) / 2
+        n_slopes = 0 if self.are_clusters else len(self.covariates)
+        return np.maximum(within + between - n_slopes, 1.0)
 
     def sums(self, values: Floats) -> Floats:
-        """From ``values[column, row]`` to ``sums[column, unit]``, with any weights."""
+        """Return the weighted total of each unit.
+
+        Shapes: values (column, observation); result (column, unit).
+        """
         values = values if self.weights is None else values * self.weights
         return np.array([np.bincount(self.of_row, column) for column in values])
 
     def rows_of(self, units: Integers) -> Integers:
-        """The rows of these units, one unit after another."""
+        """Return the indices of these units' observations, one unit after another."""
         if not self.are_clusters:
             return self._rows_by_unit[units]
         sizes = self.n_rows[units]
         ends = sizes.cumsum()
-        places = np.repeat(self._ends[units] - ends, sizes) + np.arange(ends[-1])
-        return self._rows_by_unit[places]
+        positions = np.repeat(self._ends[units] - ends, sizes) + np.arange(ends[-1])
+        return self._rows_by_unit[positions]
 
     @cached_property
     def _rows_by_unit(self) -> Integers:
@@ -157,62 +191,78 @@ class Units:
 
     @cached_property
     def _ends(self) -> Integers:
+        """The position in `_rows_by_unit` at which each unit ends."""
         return self.n_rows.cumsum()
 
     def at(self, rows: Integers) -> Units:
-        """For the same rows in another order."""
+        """Return the same units for the observations reordered by ``rows``."""
         weights = None if self.weights is None else self.weights[rows]
         return replace(
             self, of_row=self.of_row[rows], covariates=self.covariates[:, rows], weights=weights
         )
 
     def made_of(self, units: Integers) -> tuple[Units, Integers]:
-        """The experiment that has these units, in their present groups, and its rows.
+        """Return the experiment made of these units, and the indices of its observations.
 
-        The first of them take the places of this one's first stratum, and so on.
+        The units may repeat, and keep their present groups. They fill this experiment's strata in
+        order: the first of them take the places in the first stratum, and so on.
         """
-        rows, sizes = self.rows_of(units), self.n_rows[units]
+        rows = self.rows_of(units)
+        sizes = self.n_rows[units]
         groups = _renumbered(self.groups[units])
         per_stratum = self.counts[:, np.unique(self.groups[units])].sum(axis=1)
         strata = np.repeat(np.arange(len(per_stratum)), per_stratum)
-        shares = self.shares[self.strata[units[per_stratum.cumsum() - 1]]]
-        of_row, shares = np.repeat(np.arange(len(units)), sizes), shares / shares.sum()
-        made = replace(self.at(rows), of_row=of_row, groups=groups, strata=strata, shares=shares)
-        return made, rows
+        stratum_weights = self.shares[self.strata[units[per_stratum.cumsum() - 1]]]
+        stratum_weights = stratum_weights / stratum_weights.sum()
+        of_row = np.repeat(np.arange(len(units)), sizes)
+        selected = replace(
+            self.at(rows), of_row=of_row, groups=groups, strata=strata, shares=stratum_weights
+        )
+        return selected, rows
 
     def bootstrap(self, rng: np.random.Generator, n_draws: int) -> list[Integers]:
-        """For each group, ``positions[draw, i]`` among its units.
+        """Draw stratified bootstrap samples, as positions among each group's units.
 
-        Units are drawn within their stratum and group. Where a group has only one, whole strata
-        are drawn instead, from those of the same composition.
+        Units are drawn with replacement within their stratum and group. Where a group has only one,
+        whole strata are drawn instead, from those of the same composition.
+
+        Shapes, for each group: result (draw, unit).
         """
         parts: list[list[Integers]] = [[] for _ in self.sizes]
         for run in self.runs:
-            shape, is_whole = (n_draws, run.n_strata, 1), min(run.counts) == 1
+            shape = (n_draws, run.n_strata, 1)
+            draws_strata = min(run.counts) == 1
             strata = np.arange(run.n_strata)[:, None]
-            if is_whole:
+            if draws_strata:
                 strata = rng.integers(run.n_strata, size=shape)
-            for own, start, count in zip(parts, run.starts, run.counts, strict=True):
+            for group_parts, start, count in zip(parts, run.starts, run.counts, strict=True):
                 within = np.arange(count)
-                if not is_whole:
+                if not draws_strata:
                     within = np.sort(rng.integers(count, size=(*shape[:2], count)))
-                own.append((start + strata * count + within).reshape(n_draws, -1))
-        return [np.hstack(own) for own in parts]
+                group_parts.append((start + strata * count + within).reshape(n_draws, -1))
+        return [np.hstack(group_parts) for group_parts in parts]
 
 
 def _renumbered(codes: Integers) -> Integers:
-    """Without the gaps that unused codes leave."""
+    """Renumber codes as 0, 1, 2, ..., skipping the unused ones."""
     return (np.bincount(codes) > 0).cumsum()[codes] - 1
 
 
 def _standardized(covariates: Floats, strata: Integers, weights: Floats) -> Floats:
-    """A covariate is left out if the strata and the earlier ones explain it."""
-    kept, basis, sizes = [], np.empty((0, len(strata))), np.bincount(strata, weights)
+    """Centre each covariate at its weighted mean in each stratum, and scale it to variance 1.
+
+    A covariate is left out if it is collinear with the strata and the earlier covariates.
+
+    Shapes: covariates and result (covariate, observation).
+    """
+    kept = []
+    basis = np.empty((0, len(strata)))
+    stratum_totals = np.bincount(strata, weights)
     for column in covariates[np.ptp(covariates, axis=1) > 0]:
         x = (column - column[0]) / np.ptp(column)
-        x = (x - (np.bincount(strata, weights * x) / sizes)[strata]) / x.std()
-        left = x - basis @ x @ basis
-        if left.std() > _COLLINEAR:
+        x = (x - (np.bincount(strata, weights * x) / stratum_totals)[strata]) / x.std()
+        residual = x - basis @ x @ basis
+        if residual.std() > _COLLINEARITY_TOLERANCE:
             kept.append(x / x.std())
-            basis = np.vstack([basis, left / np.linalg.norm(left)])
+            basis = np.vstack([basis, residual / np.linalg.norm(residual)])
     return np.reshape(kept, (len(kept), len(strata)))
