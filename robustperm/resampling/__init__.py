@@ -1,1 +1,1 @@
-"""Draw resamples in blocks, and count those in the tails."""
+"""Resampling schemes, and the loop that turns a statistic's resampled values into a p-value."""

@@ -1,4 +1,13 @@
-"""The scheme of an experiment: reassign its rows or its clusters, within strata."""
+"""Stratified and cluster randomization: permute the group labels of units within strata.
+
+A unit is an observation, or a cluster if there are clusters. Stratum s has n_s units, of which
+n_sg are in group g. The resamples are uniform over the
+
+    prod_s n_s! / (n_s1! ... n_sk!)
+
+assignments that keep every n_sg. Each stratum is permuted as in `permutations.py`, and the strata's
+bit masks are concatenated. Adjacent strata with equal counts (a `Run`) are drawn in one call.
+"""
 
 import math
 from functools import cached_property
@@ -14,18 +23,20 @@ from robustperm.resampling.splits import Splits, n_words
 
 
 class Assignments(Scheme):
-    """A resample is a split of the units, in which each stratum keeps its counts."""
+    """Assignments of units to groups that keep the group sizes within every stratum."""
 
     noun = "assignments"
 
     def __init__(self, units: Units, requested: Requested, seed: int) -> None:
-        self._units, self.unit = units, units.noun
+        self._units = units
+        self.unit = units.noun
         super().__init__(units.sizes, requested, seed)
 
     @cached_property
     def n_distinct(self) -> float:
         total: float = 1
         for run in self._units.runs:
+            # 2**32 already exceeds the limit, so a larger exponent would only cost time.
             total *= count_splits(run.counts) ** min(run.n_strata, 32)
             if total > MAX_RESAMPLES:
                 return math.inf
@@ -38,27 +49,26 @@ class Assignments(Scheme):
     def take(self, indices: Integers) -> Splits:
         n_strata = len(self._units.shares)
         masks = np.zeros((len(self.sizes), len(indices), n_words(len(self._units))), np.uint64)
-        digits = indices  # Enumerated, a resample's number has a digit for each stratum.
+        # In an enumeration, a resample's index is a mixed-radix number with a digit per stratum.
+        digits = indices
         for run in self._units.runs:
             if self.exact:
                 base = int(count_splits(run.counts))
-                own = digits[:, None] // base ** np.arange(run.n_strata) % base
-                digits, parts = (
-                    digits // base**run.n_strata,
-                    enumerated_masks(run.counts, own.ravel()),
-                )
+                stratum_indices = digits[:, None] // base ** np.arange(run.n_strata) % base
+                digits = digits // base**run.n_strata
+                run_masks = enumerated_masks(run.counts, stratum_indices.ravel())
             else:
-                own = indices[:, None] * n_strata + np.arange(n_strata)[run.strata]
-                parts = drawn_masks(run.counts, own.ravel(), self._key)
+                stratum_indices = indices[:, None] * n_strata + np.arange(n_strata)[run.strata]
+                run_masks = drawn_masks(run.counts, stratum_indices.ravel(), self._key)
             if n_strata == 1:
-                return Splits(parts, self.sizes)
-            for group, part in zip(masks, parts, strict=True):
-                part = part.reshape(len(indices), run.n_strata, -1)
-                place_bits(part, sum(run.starts), sum(run.counts), group)
+                return Splits(run_masks, self.sizes)
+            for group_masks, by_stratum in zip(masks, run_masks, strict=True):
+                by_stratum = by_stratum.reshape(len(indices), run.n_strata, -1)
+                place_bits(by_stratum, sum(run.starts), sum(run.counts), group_masks)
         return Splits(masks, self.sizes)
 
     def exactness(self, shift: str) -> str:
-        where = " within strata" * (len(self._units.shares) > 1)
+        where = " within strata" if len(self._units.shares) > 1 else ""
         effect = f"change each row by just {shift}" if shift else "make no difference to any row"
         text = f"Exact if the {self.unit}s were assigned at random{where}, and the groups {effect}."
         if self._units.weights is not None:
@@ -68,5 +78,8 @@ class Assignments(Scheme):
         return text
 
     def bootstrap(self, rng: np.random.Generator, n_draws: int) -> list[Integers]:
-        """Positions instead of counts, since strata may be drawn whole."""
+        """Draw a stratified bootstrap: for each group, positions among its units (draw, unit).
+
+        Other schemes return counts. This one returns positions, since strata may be drawn whole.
+        """
         return self._units.bootstrap(rng, n_draws)

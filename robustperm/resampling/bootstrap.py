@@ -1,4 +1,9 @@
-"""Bootstrap draws within groups, shared by every permutation."""
+"""Within-group bootstrap draws, made once and reused for every permutation.
+
+A draw says how often each position in a group is picked, whatever observations a permutation puts
+there. A bootstrap p-value is then a fixed function of the permutation, so the permutation test of
+that p-value stays exact under exchangeability. Reusing the draws is this library's own device.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,20 +16,25 @@ from robustperm.resampling.scheme import Scheme
 from robustperm.resampling.seeds import Purpose, stream
 
 _MOST_DRAWS_IN_A_CHUNK = 512
-_CHUNK_WORDS = 2**20
+_CHUNK_WORDS = 2**20  # The memory for one chunk of draws, in 8-byte words.
 
 
 def counts_to_positions(counts: Integers | Floats) -> Integers:
-    """The picked rows of each draw, in rising order, so that sorted samples stay sorted."""
+    """Convert bootstrap counts to the positions drawn, ascending so that samples stay sorted.
+
+    Shapes: counts and the result (draw, observation).
+    """
     n_draws, size = counts.shape
     repeats = counts.ravel().astype(np.intp, copy=False)
     return np.repeat(np.tile(np.arange(size), n_draws), repeats).reshape(n_draws, size)
 
 
 class SharedDraws:
-    """Chunks of draws. A chunk has, for each group, what ``prepare`` makes of its counts.
+    """An iterable over chunks of bootstrap draws, which gives the same draws in every pass.
 
-    Chunks are kept while memory allows. The others are drawn again from their seeds.
+    A chunk is a list with ``prepare(counts)`` for each group, where counts has the shape
+    (draw, unit). Chunks are cached while memory allows, and the rest are regenerated from their
+    seeds. ``layer`` gives each level of a nested bootstrap an independent random stream.
     """
 
     def __init__(
@@ -36,29 +46,32 @@ class SharedDraws:
         prepare: Callable[[Integers], Any],
         words_per_draw: int = 0,
     ) -> None:
-        fitting = _CHUNK_WORDS // max(sum(scheme.sizes), words_per_draw)
-        self.chunk_size = max(1, min(n_draws, _MOST_DRAWS_IN_A_CHUNK, fitting))
-        self._scheme, self._seed, self._layer, self._prepare = scheme, seed, layer, prepare
+        draws_that_fit = _CHUNK_WORDS // max(sum(scheme.sizes), words_per_draw)
+        self.chunk_size = max(1, min(n_draws, _MOST_DRAWS_IN_A_CHUNK, draws_that_fit))
+        self._scheme = scheme
+        self._seed = seed
+        self._layer = layer
+        self._prepare = prepare
         self._chunks = blocks_of(n_draws, self.chunk_size)
         self.count = n_draws
-        self._kept: list[list[Any]] = []
-        kept_words = 0
-        while len(self._kept) < len(self._chunks) and kept_words < MEMORY_WORDS // 2:
-            self._kept.append(self._draw(len(self._kept)))
-            kept_words += sum(prepared.size for prepared in self._kept[-1])
+        self._cache: list[list[Any]] = []
+        cached_words = 0
+        while len(self._cache) < len(self._chunks) and cached_words < MEMORY_WORDS // 2:
+            self._cache.append(self._draw(len(self._cache)))
+            cached_words += sum(prepared.size for prepared in self._cache[-1])
 
     def __iter__(self) -> Iterator[list[Any]]:
-        yield from self._kept
-        for index in range(len(self._kept), len(self._chunks)):
+        yield from self._cache
+        for index in range(len(self._cache), len(self._chunks)):
             yield self._draw(index)
 
     def between(self, start: int, stop: int) -> Iterator[list[Any]]:
-        """The chunks, cut down to the draws with these numbers."""
-        for index, numbers in enumerate(self._chunks):
-            if start < numbers.stop and numbers.start < stop:
-                chunk = self._kept[index] if index < len(self._kept) else self._draw(index)
-                cut = slice(max(start - numbers.start, 0), stop - numbers.start)
-                yield [prepared[..., cut, :] for prepared in chunk]
+        """Yield the chunks, trimmed to the draws numbered ``start`` to ``stop - 1``."""
+        for index, draws in enumerate(self._chunks):
+            if start < draws.stop and draws.start < stop:
+                chunk = self._cache[index] if index < len(self._cache) else self._draw(index)
+                selected = slice(max(start - draws.start, 0), stop - draws.start)
+                yield [prepared[..., selected, :] for prepared in chunk]
 
     def _draw(self, index: int) -> list[Any]:
         rng = np.random.default_rng(stream(self._seed, Purpose.BOOTSTRAP, self._layer, index))

@@ -1,4 +1,21 @@
-"""The ways to resample n pairs (Konietschke and Pauly 2014), and their table."""
+"""Permutation and bootstrap schemes for n matched pairs (Konietschke and Pauly 2014, section 2).
+
+Each scheme turns the pairs (X_i1, X_i2), with differences D_i = X_i2 - X_i1, into n resampled
+differences D*_i. The paired t statistic (equation 1.2) is then compared with the distribution of
+
+    T* = sqrt(n) * mean(D*) / sd(D*)    (equations 2.1 and 2.5).
+
+    I    PooledPermutations    permute all 2n values, and pair them anew
+    II   SignFlips             swap within pairs, so that D*_i = +D_i or -D_i
+    III  PooledBootstrap       draw 2n values with replacement from all 2n
+    IV   MarginalBootstrap     draw n values with replacement from each centred sample
+    V    DifferenceBootstrap   draw n values with replacement from the D_i - mean(D)
+    VI   WildBootstrap         D*_i = W_i * D_i, for independent W_i with mean 0 and variance 1
+
+The numerals are the paper's. All six tests are asymptotically valid (Theorem 2.1 for I to IV, and
+Theorem 2.2 for V and VI). The paper subtracts in the other order, and states V without centring.
+`PairBootstrap`, for statistics other than the mean, is not from the paper.
+"""
 
 import itertools
 import math
@@ -19,25 +36,32 @@ from robustperm.resampling.scheme import Requested, Scheme, drawn_in_chunks
 from robustperm.resampling.splits import n_words, pack_bits, unpack_bits
 
 Shape = tuple[int, int]
-_FEW_PAIRS = 30  # From here on, Konietschke and Pauly found drawing with replacement accurate.
+# From this many pairs on, drawing with replacement is accurate (Konietschke and Pauly, section 3).
+_FEW_PAIRS = 30
 
 
 class PairScheme(Scheme):
-    """A resample becomes n differences, whose mean is 0 on average."""
+    """Base class of the schemes for pairs, whose resampled differences have expectation 0.
 
-    unit, kind = "pair", "bootstrap"
-    name: str  # Its value of ``scheme=``.
-    n_samples = 1  # 2 if it needs the samples themselves, and not just their differences.
-    is_liberal = True  # With few pairs.
-    is_symmetric = False  # Whether a resample's differences are symmetric about 0.
-    is_centred = True  # False if a resample's estimate must be measured from the data's.
+    `take` gives a block of random numbers that do not depend on the data. `resampled` applies the
+    block to the output of `prepare`.
+    """
+
+    unit = "pair"
+    kind = "bootstrap"
+    name: str  # The value of ``scheme=`` that selects the class.
+    n_samples = 1  # 2 if the scheme needs both samples, and not just their differences.
+    is_liberal = True  # Whether the type I error rate can exceed alpha with few pairs.
+    is_symmetric = False  # Whether the resampled differences are symmetric about 0.
+    is_centred = True  # False if the observed estimate must be subtracted from each resample's.
 
     def __init__(self, n_pairs: int, requested: Requested, seed: int) -> None:
-        self.n_pairs, self._requested = n_pairs, requested
+        self.n_pairs = n_pairs
+        self._requested = requested
         super().__init__((n_pairs,), requested, seed)
 
     def without_symmetry(self) -> "PairScheme | None":
-        """What takes its place for a statistic that no symmetry makes 0."""
+        """Return the substitute, if any, for a statistic that symmetry about 0 does not make 0."""
         if self.name not in ("within_pairs", "difference_bootstrap"):
             return None
         return PairBootstrap(self.n_pairs, self._requested, self._seed)
@@ -52,18 +76,20 @@ class PairScheme(Scheme):
         return [Caution(text, Voids.AT_THESE_SIZES, Doubt.TWO_VALUES)]
 
     def prepare(self, values: Floats, differences: Floats) -> Floats:
-        """The numbers that resamples draw on, from ``values[sample, pair]`` and the differences.
+        """Return the values to be resampled.
 
-        The null value has been taken off the differences, but not off the values.
+        The null value has been subtracted from ``differences``, but not from ``values``.
+
+        Shapes: values (sample, pair); differences (pair,).
         """
         return differences
 
     @abstractmethod
     def resampled(self, prepared: Floats, block: Any) -> Floats:
-        """``differences[resample, pair]``."""
+        """Return a block's resampled differences D*, of shape (resample, pair)."""
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> NDArray[Any]:
-        """A row of random numbers for each resample; by default, positions with replacement."""
+        """Draw a row of random numbers for each resample; by default, indices with replacement."""
         return rng.integers(shape[1], size=shape)
 
     @property
@@ -75,10 +101,14 @@ class PairScheme(Scheme):
 
 
 class SignFlips(PairScheme):
-    """A resample is a bit mask of the pairs whose difference changes sign."""
+    """Scheme II: permutation within pairs, held as a bit mask of the differences to negate."""
 
-    name, noun, is_liberal = "within_pairs", "sign flips", False
-    kind, flips_signs, is_symmetric = "permutation", True, True
+    name = "within_pairs"
+    noun = "sign flips"
+    kind = "permutation"
+    is_liberal = False
+    flips_signs = True
+    is_symmetric = True
 
     @property
     def n_distinct(self) -> float:
@@ -93,7 +123,7 @@ class SignFlips(PairScheme):
             return indices.astype(np.uint64)[:, None]
         words = np.empty((len(indices), self.footprint), np.uint64)
         draw_words(words, indices, self._key)
-        words[:, -1] &= np.uint64(2 ** ((self.n_pairs - 1) % 64 + 1) - 1)
+        words[:, -1] &= np.uint64(2 ** ((self.n_pairs - 1) % 64 + 1) - 1)  # Clear the padding.
         return words
 
     def resampled(self, prepared: Floats, block: Words) -> Floats:
@@ -114,12 +144,17 @@ class SignFlips(PairScheme):
 
 
 class PooledBootstrap(PairScheme):
-    """A resample picks 2n of all the values, and pairs its first half with its second."""
+    """Scheme III: 2n draws from all values, of which the first n are paired with the last n."""
 
-    name, noun, n_samples, is_liberal = "pooled_bootstrap", "draws from all values", 2, False
+    name = "pooled_bootstrap"
+    noun = "draws from all values"
+    n_samples = 2
+    is_liberal = False
     is_symmetric = True
 
     def prepare(self, values: Floats, differences: Floats) -> Floats:
+        """Pool both samples, with the null value subtracted from the second."""
+        # A common origin cancels in D*. One near the data limits the rounding error.
         first = values[0] - np.quantile(values[0], 0.5, method="lower")
         return np.concatenate([first, first + differences])
 
@@ -129,9 +164,11 @@ class PooledBootstrap(PairScheme):
 
 
 class PooledPermutations(PooledBootstrap):
-    """The same without replacement."""
+    """Scheme I: a permutation of all 2n values, of which the first n are paired with the last n."""
 
-    name, noun, kind = "pooled", "permutations of all values", "permutation"
+    name = "pooled"
+    noun = "permutations of all values"
+    kind = "permutation"
 
     @property
     def n_distinct(self) -> float:
@@ -150,7 +187,11 @@ class PooledPermutations(PooledBootstrap):
 
 
 class MarginalBootstrap(PairScheme):
-    name, noun, n_samples = "marginal_bootstrap", "draws from each centred sample", 2
+    """Scheme IV: n independent draws with replacement from each centred sample."""
+
+    name = "marginal_bootstrap"
+    noun = "draws from each centred sample"
+    n_samples = 2
 
     def prepare(self, values: Floats, differences: Floats) -> Floats:
         return _centred(values)
@@ -161,7 +202,10 @@ class MarginalBootstrap(PairScheme):
 
 
 class DifferenceBootstrap(PairScheme):
-    name, noun = "difference_bootstrap", "draws from the centred differences"
+    """Scheme V: n draws with replacement from the differences, centred so that H0 holds."""
+
+    name = "difference_bootstrap"
+    noun = "draws from the centred differences"
 
     def prepare(self, values: Floats, differences: Floats) -> Floats:
         return _centred(differences)
@@ -171,17 +215,27 @@ class DifferenceBootstrap(PairScheme):
 
 
 class PairBootstrap(PairScheme):
-    """For a statistic other than the mean, which takes the data's estimate off each draw's."""
+    """The bootstrap of uncentred differences, for a statistic other than the mean.
 
-    name, noun, is_liberal = "difference_bootstrap", "bootstrap draws of the differences", False
-    is_centred, doubts = False, (Doubt.NO_SYMMETRY,)
+    The statistic does the centring, by subtracting the observed estimate from each resample's.
+    """
+
+    name = "difference_bootstrap"
+    noun = "bootstrap draws of the differences"
+    is_liberal = False
+    is_centred = False
+    doubts = (Doubt.NO_SYMMETRY,)
 
     def resampled(self, prepared: Floats, block: Integers) -> Floats:
         return prepared[block]
 
 
 class WildBootstrap(PairScheme):
-    """Each difference is multiplied by a weight. The weights are "mammen", "normal" or a user's."""
+    """Scheme VI: each difference is multiplied by an independent random weight.
+
+    ``weights`` is "mammen", "normal" or a function of (rng, shape). The first two are (a) and (b)
+    of the paper's Example and Remark 2.1, which calls Mammen's weights Rademacher weights.
+    """
 
     name = "wild"
 
@@ -190,13 +244,15 @@ class WildBootstrap(PairScheme):
     ) -> None:
         super().__init__(n_pairs, requested, seed)
         self._weights = weights
-        whose = {"mammen": "Mammen's", "normal": "normal"}.get(weights, "your")
-        self.noun = f"wild bootstrap draws with {whose} weights"
+        label = {"mammen": "Mammen's", "normal": "normal"}.get(weights, "your")
+        self.noun = f"wild bootstrap draws with {label} weights"
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Floats:
-        if self._weights == "mammen":  # Two points with mean 0, variance 1 and third moment 1.
-            root = math.sqrt(5)
-            return (1 - root) / 2 + root * (rng.random(shape) < (root - 1) / (2 * root))
+        if self._weights == "mammen":
+            # (1 + sqrt(5)) / 2 with probability (sqrt(5) - 1) / (2 sqrt(5)), and otherwise
+            # (1 - sqrt(5)) / 2. The mean is 0, and the variance and third moment are 1.
+            sqrt5 = math.sqrt(5)
+            return (1 - sqrt5) / 2 + sqrt5 * (rng.random(shape) < (sqrt5 - 1) / (2 * sqrt5))
         if self._weights == "normal":
             return rng.standard_normal(shape)
         return self._weights(rng, shape)
@@ -216,32 +272,37 @@ SCHEMES: dict[str, type[PairScheme]] = {
 
 
 def resolve_pair_scheme(scheme: Any, weights: Any) -> Callable[[int, Requested, int], PairScheme]:
-    """The arguments ``scheme`` and ``weights``."""
-    kind = SCHEMES[check_choice("scheme", scheme, SCHEMES)]
+    """Validate the arguments ``scheme`` and ``weights``, and return the scheme's constructor."""
+    scheme_class = SCHEMES[check_choice("scheme", scheme, SCHEMES)]
     if not callable(weights):
         also = ", or a function of (rng, size)"
         check_choice("weights", weights, ("mammen", "normal", "rademacher"), also)
-    if kind is not WildBootstrap:
+    if scheme_class is not WildBootstrap:
         if weights != "mammen":
             raise ValueError(f"weights= belongs to scheme='wild'; got scheme={scheme!r}.")
-        return kind
-    if weights == "rademacher":
+        return scheme_class
+    if weights == "rademacher":  # Weights of +1 and -1 are scheme II.
         return SignFlips
     return partial(WildBootstrap, weights=UserWeights(weights) if callable(weights) else weights)
 
 
 def enumerated_orders(indices: Integers, edges: Integers) -> Integers:
-    """``orders[resample, row]``: shuffles within each pair of edges, by the index's digits."""
-    orders, each = np.tile(np.arange(edges[-1]), (len(indices), 1)), np.arange(len(indices))
+    """Return the orderings with these indices in the enumeration, of shape (resample, observation).
+
+    Stratum s, the rows ``edges[s]`` to ``edges[s + 1] - 1``, gets a Fisher-Yates shuffle whose
+    swaps are the mixed-radix digits of the index.
+    """
+    orders = np.tile(np.arange(edges[-1]), (len(indices), 1))
+    i = np.arange(len(indices))
     for start, stop in itertools.pairwise(edges.tolist()):
         for last in range(stop - 1, start, -1):
             indices, digit = np.divmod(indices, last - start + 1)
             other = start + digit
-            orders[each, other], orders[:, last] = orders[:, last].copy(), orders[each, other]
+            orders[i, other], orders[:, last] = orders[:, last].copy(), orders[i, other]
     return orders
 
 
 def _centred(x: Floats) -> Floats:
-    """Going through one of the values makes a constant sample exactly zero."""
+    """Subtract the mean. One of the values goes first, so a constant sample becomes exactly 0."""
     x = x - x[..., x.shape[-1] // 2, None]
     return x - x.mean(axis=-1, keepdims=True)

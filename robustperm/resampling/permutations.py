@@ -1,4 +1,14 @@
-"""The scheme of every test on independent groups: relabel the pooled rows."""
+"""Permutations of the group labels of pooled observations, for tests on independent groups.
+
+A statistic does not depend on the order within a group, so the N! permutations of N observations
+reduce to the
+
+    N! / (n_1! ... n_k!)
+
+assignments to groups of sizes n_1, ..., n_k. These are enumerated if ``n_resamples`` allows, and
+otherwise drawn uniformly and independently. The statistic's values on them form the permutation
+distribution (Chung and Olivares 2019, section 2.3, equation 6).
+"""
 
 import math
 from functools import cached_property, lru_cache
@@ -10,12 +20,12 @@ from robustperm.resampling.mask_kernels import draw_masks, unrank_masks
 from robustperm.resampling.scheme import MAX_RESAMPLES, Scheme
 from robustperm.resampling.splits import Splits, n_words, pack_bits
 
-_MAX_DIGITS = 12
-_WORDS_PER_TRY = 3  # Trying to move one row costs about as much as this many random words.
+_MAX_DIGITS = 12  # An inclusion probability of `draw_masks` has fewer binary digits than this.
+_WORDS_PER_TRY = 3  # One attempt to move an observation costs about this many random words.
 
 
 def count_splits(sizes: tuple[int, ...]) -> float:
-    """The number of distinct splits, or infinity once it passes `MAX_RESAMPLES`."""
+    """Return the multinomial coefficient N! / (n_1! ... n_k!), or inf above `MAX_RESAMPLES`."""
     *others, placed = sorted(sizes)
     total = 1
     for size in others:
@@ -27,33 +37,41 @@ def count_splits(sizes: tuple[int, ...]) -> float:
     return total
 
 
-def _cheapest_rate(size: int, unplaced: int, n_rows: int) -> tuple[int, int]:
-    """The rate numerator / 2**digits that draws a group fastest. Any rate would be correct."""
+def _fastest_probability(size: int, unassigned: int, n_rows: int) -> tuple[int, int]:
+    """Return the (numerator, digits) of the inclusion probability that draws a group fastest.
 
-    def cost(rate: tuple[int, int]) -> float:
-        numerator, digits = rate
-        expected = unplaced * numerator / 2**digits
+    `draw_masks` is uniform with any probability numerator / 2**digits. More digits cost more random
+    words, but leave fewer observations to move one by one.
+    """
+
+    def cost(probability: tuple[int, int]) -> float:
+        numerator, digits = probability
+        expected = unassigned * numerator / 2**digits
         moves = math.sqrt((expected - size) ** 2 + expected)
-        tries_per_move = n_rows / (size if numerator else unplaced - size)
+        tries_per_move = n_rows / (size if numerator else unassigned - size)
         return digits * math.ceil(n_rows / 64) + _WORDS_PER_TRY * moves * tries_per_move
 
-    return min(((round(size / unplaced * 2**d), d) for d in range(_MAX_DIGITS)), key=cost)
+    return min(((round(size / unassigned * 2**d), d) for d in range(_MAX_DIGITS)), key=cost)
 
 
 @lru_cache(maxsize=1024)
 def _drawing_steps(sizes: tuple[int, ...]) -> tuple[Integers, Words]:
-    """Smallest group first, so that the order of unequal groups does not change the draws."""
+    """Return the arguments ``steps`` and ``rows`` of `draw_masks`.
+
+    Groups are drawn from the smallest up, so the order of unequal groups does not change the draws.
+    """
     *drawn, last = sorted(range(len(sizes)), key=sizes.__getitem__)
-    steps, n_rows = [], sum(sizes)
-    unplaced = n_rows
+    steps = []
+    n_rows = sum(sizes)
+    unassigned = n_rows
     for group in drawn:
-        steps.append((group, sizes[group], *_cheapest_rate(sizes[group], unplaced, n_rows)))
-        unplaced -= sizes[group]
-    return np.array([*steps, (last, unplaced, 0, 0)], np.int64), pack_bits(np.ones(n_rows, bool))
+        steps.append((group, sizes[group], *_fastest_probability(sizes[group], unassigned, n_rows)))
+        unassigned -= sizes[group]
+    return np.array([*steps, (last, unassigned, 0, 0)], np.int64), pack_bits(np.ones(n_rows, bool))
 
 
 def drawn_masks(sizes: tuple[int, ...], indices: Integers, key: np.uint64) -> Words:
-    """``masks[group, split]`` of the uniformly random splits that have these numbers."""
+    """Return the random permutations with these indices, as masks (group, resample, word)."""
     steps, all_rows = _drawing_steps(sizes)
     masks = np.empty((len(sizes), len(indices), len(all_rows)), np.uint64)
     draw_masks(masks, indices, key, steps, all_rows)
@@ -61,14 +79,14 @@ def drawn_masks(sizes: tuple[int, ...], indices: Integers, key: np.uint64) -> Wo
 
 
 def enumerated_masks(sizes: tuple[int, ...], indices: Integers) -> Words:
-    """As `drawn_masks`, of the splits that have these places in the lexicographic order."""
+    """Return the assignments with these lexicographic ranks, as masks (group, resample, word)."""
     masks = np.zeros((len(sizes), len(indices), n_words(sum(sizes))), np.uint64)
     unrank_masks(masks, indices, np.array(sizes), int(count_splits(sizes)))
     return masks
 
 
 class Permutations(Scheme):
-    """The splits of the pooled rows into groups of these sizes."""
+    """The assignments of the pooled observations to groups of the given sizes."""
 
     noun = "splits"
 

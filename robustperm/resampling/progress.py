@@ -1,7 +1,7 @@
-"""One progress bar for a public call, whatever loops lie inside it.
+"""A single progress bar for each public call, however many loops are nested inside it.
 
-The call's whole work is the stretch from 0 to 1. Each loop divides the stretch that it is given
-among its items, so an inner loop need not know of the outer ones.
+The work of the call is the interval from 0 to 1. Each loop divides the subinterval that it is given
+among its items, so an inner loop needs no knowledge of the outer ones.
 """
 
 import sys
@@ -15,34 +15,39 @@ from robustperm.exceptions import _warn
 
 Item = TypeVar("Item")
 
-_AUTO_DELAY = 2.0
-_FORECAST_AFTER, _LONG = 5.0, 300.0  # Seconds.
+_AUTO_DELAY = 2.0  # Seconds before progress="auto" displays a bar.
+_FORECAST_AFTER = 5.0  # Seconds of timing before the remaining time is forecast.
+_WARN_ABOVE = 300.0  # A forecast of more seconds than this gives a warning.
 _ADVICE = "A smaller n_resamples is quicker, and n_jobs=-1 uses every core."
 
 
-def _someone_is_watching() -> bool:
+def _is_interactive() -> bool:
     ipython = sys.modules.get("IPython")
     in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
     return in_notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
 
 
 class _Progress:
-    """The bar is made only when it is due, so short calls pay nothing."""
+    """The progress of one call. The bar is created only when due, so short calls pay nothing."""
 
     def __init__(self, setting: bool | str, total: int, unit: str, advice: str) -> None:
-        self.done, self.end = 0.0, 1.0  # What is left of the innermost stretch.
-        self._setting, self._total, self._unit, self._advice = setting, total, unit, advice
+        self.done = 0.0  # The fraction of the work that is complete.
+        self.end = 1.0  # The end of the innermost subinterval.
+        self._setting = setting
+        self._total = total
+        self._unit = unit
+        self._advice = advice
         self._bar: Any = None
         self._start = time.monotonic()
-        self._first: tuple[float, float] | None = None
+        self._first_step: tuple[float, float] | None = None  # (elapsed, done)
         self._has_warned = False
 
-    def reach(self, place: float) -> None:
-        self.done, elapsed = max(self.done, place), time.monotonic() - self._start
-        count, is_automatic = round(self.done * self._total), self._setting == "auto"
-        is_due = (
-            elapsed >= _AUTO_DELAY and _someone_is_watching() if is_automatic else self._setting
-        )
+    def advance_to(self, fraction: float) -> None:
+        self.done = max(self.done, fraction)
+        elapsed = time.monotonic() - self._start
+        count = round(self.done * self._total)
+        is_automatic = self._setting == "auto"
+        is_due = elapsed >= _AUTO_DELAY and _is_interactive() if is_automatic else self._setting
         if self._bar is not None:
             self._bar.update(count - self._bar.n)
         elif is_due:
@@ -55,14 +60,21 @@ class _Progress:
         self._forecast(elapsed)
 
     def _forecast(self, elapsed: float) -> None:
-        """From the first step on, which leaves out most compiling and starting of workers."""
-        self._first = began, base = self._first or (elapsed, self.done)
-        if self._has_warned or elapsed - began < _FORECAST_AFTER or self.done <= base:
+        """Warn once if the rest of the call is forecast to take long.
+
+        Timing starts after the first step, which excludes most compilation and worker start-up.
+        """
+        self._first_step = self._first_step or (elapsed, self.done)
+        first_elapsed, first_done = self._first_step
+        timed = elapsed - first_elapsed
+        if self._has_warned or timed < _FORECAST_AFTER or self.done <= first_done:
             return
-        left = (elapsed - began) * (1 - self.done) / (self.done - base)
-        if left > _LONG:
+        seconds = timed * (1 - self.done) / (self.done - first_done)
+        if seconds > _WARN_ABOVE:
             self._has_warned = True
-            time_left = f"{left / 60:.0f} minutes" if left < 7200 else f"{left / 3600:,.0f} hours"
+            time_left = (
+                f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:,.0f} hours"
+            )
             _warn(f"At this pace, this will take about {time_left} more. {self._advice}{_ADVICE}")
 
     def close(self) -> None:
@@ -78,7 +90,7 @@ _IS_MUTED: ContextVar[bool] = ContextVar("muted", default=False)
 def tracked(
     setting: bool | str, total: int = 100, unit: str = "%", advice: str = ""
 ) -> Iterator[None]:
-    """Around a public call. Inside another one, it is just a part of that."""
+    """Track the progress of a public call. A nested call reports to the outer call's bar."""
     if _CURRENT.get() is not None or _IS_MUTED.get():
         yield
         return
@@ -87,7 +99,7 @@ def tracked(
     try:
         yield
         if progress.done:
-            progress.reach(1.0)
+            progress.advance_to(1.0)
     finally:
         _CURRENT.reset(token)
         progress.close()
@@ -95,7 +107,7 @@ def tracked(
 
 @contextmanager
 def muted() -> Iterator[None]:
-    """Around a task, which counts as one step whatever it runs."""
+    """Suppress progress reports inside a task, so that the task counts as a single step."""
     token = _IS_MUTED.set(True)
     try:
         yield
@@ -105,27 +117,28 @@ def muted() -> Iterator[None]:
 
 @contextmanager
 def share(fraction: float) -> Iterator[None]:
-    """What runs inside is this much of the work that is left."""
+    """Count the enclosed code as this fraction of the work that remains in the enclosing step."""
     progress = None if _IS_MUTED.get() else _CURRENT.get()
     if progress is None:
         yield
         return
-    outer = progress.end
-    progress.end = end = progress.done + fraction * (outer - progress.done)
+    outer_end = progress.end
+    end = progress.done + fraction * (outer_end - progress.done)
+    progress.end = end
     try:
         yield
-        progress.reach(end)
+        progress.advance_to(end)
     finally:
-        progress.end = outer
+        progress.end = outer_end
 
 
 def steps(items: Iterable[Item], weights: Sequence[float] | None = None) -> Iterator[Item]:
-    """Loop over items that divide the work that is left, equally or by their weights."""
+    """Yield the items, dividing the remaining work among them equally or by their weights."""
     if weights is None:
         items = list(items)
         weights = [1.0] * len(items)
-    left = float(sum(weights))
+    remaining = float(sum(weights))
     for item, weight in zip(items, weights, strict=True):
-        with share(weight / left):
+        with share(weight / remaining):
             yield item
-        left -= weight
+        remaining -= weight

@@ -1,7 +1,13 @@
-"""The schemes for one sample of rows: put a variable in another order, or flip its signs.
+"""Permutations and sign flips of one sample, for regression, correlation and repeated measures.
 
-Regressions resample residuals in these ways, and correlations reorder one variable. Rows are sorted
-by stratum or cluster, and ``starts`` has the first row of each.
+A resample replaces a vector e, such as the residuals or one of two variables, by e*:
+
+    Orders      e*_i = e_pi(i), for a uniformly random permutation pi within strata
+    Flips       e*_i = s_c * e_i, with an independent sign s_c = +1 or -1 for each cluster c
+    Shuffles    a permutation of the visits within each subject (`Swaps` for two visits)
+
+Observations are sorted by stratum or cluster, and ``starts`` has the first row of each. Without
+``starts``, there is one stratum, and every observation is a cluster by itself.
 """
 
 import math
@@ -19,29 +25,41 @@ from robustperm.resampling.splits import n_words, signed_sums, unpack_bits
 
 
 class Rearrangement(Scheme):
+    """Base class of the schemes that permute a vector or flip its signs."""
+
     keeps_sums: bool  # Whether each stratum's sum is the same in every resample.
 
     @abstractmethod
     def apply(self, block: Any, values: Floats) -> Floats:
-        """``values[row]`` as each resample has them: ``[resample, row]``."""
+        """Return the resampled copies e* of ``values``, of shape (resample, observation)."""
 
     @abstractmethod
     def products(self, block: Any, fixed: Floats, moved: Floats) -> Floats:
-        """``[i, j, resample]``: the dot product of ``fixed[i]`` and the resampled ``moved[j]``."""
+        """Return the dot product of each ``fixed[i]`` with each resampled ``moved[j]``.
+
+        Shapes: fixed (i, observation); moved (j, observation); result (i, j, resample).
+        """
 
     @abstractmethod
     def cross_sums(self, block: Any, weights: Floats, first: Floats, second: Floats) -> Floats:
-        """``[j, resample]``: over units, ``first[j]`` times ``second[j]``, each weighted."""
+        """Return the weighted cross products of resampled vectors, for a sandwich variance.
+
+        With w = ``weights``, and a* and b* the resampled ``first[j]`` and ``second[j]``, this is
+        the sum over clusters c of sum(w_i a*_i for i in c) * sum(w_i b*_i for i in c).
+
+        Shapes: first and second (j, observation); result broadcasts to (j, resample).
+        """
 
     @abstractmethod
     def products_footprint(self, n_fixed: int, n_moved: int) -> int:
-        """The words of memory that `products` takes for one resample."""
+        """Return the memory that `products` takes for one resample, in 8-byte words."""
 
 
 class Orders(Rearrangement):
-    """``orders[resample, row]`` is the row whose value takes that row's place."""
+    """Permutations within strata. In a block, ``block[resample, i]`` is pi(i)."""
 
-    noun, keeps_sums = "permutations", True
+    noun = "permutations"
+    keeps_sums = True
 
     def __init__(
         self, n_rows: int, requested: Requested, seed: int, starts: Integers | None = None
@@ -51,7 +69,8 @@ class Orders(Rearrangement):
 
     @cached_property
     def n_distinct(self) -> float:
-        total, sizes = 1, np.diff(self._edges)
+        total = 1
+        sizes = np.diff(self._edges)
         for size in sizes[sizes > 1].tolist():
             total *= math.factorial(min(size, 20))
             if total > MAX_RESAMPLES:
@@ -70,12 +89,13 @@ class Orders(Rearrangement):
         return orders
 
     def apply(self, block: Integers, values: Floats) -> Floats:
-        return values.take(block, mode="wrap")  # The default mode's check costs as much again.
+        return values.take(block, mode="wrap")  # The default mode's bounds check doubles the time.
 
     def products(self, block: Integers, fixed: Floats, moved: Floats) -> Floats:
         if len(moved) <= len(fixed):
             return np.stack([fixed @ self.apply(block, x).T for x in moved], axis=1)
-        inverse = np.empty_like(block)  # Moving the fewer vectors the other way is the same.
+        # Applying the inverse permutation to the fewer, fixed vectors gives the same products.
+        inverse = np.empty_like(block)
         np.put_along_axis(inverse, block, np.arange(block.shape[1]), axis=1)
         return np.stack([moved @ self.apply(inverse, x).T for x in fixed])
 
@@ -90,12 +110,13 @@ class Orders(Rearrangement):
 
 
 class Shuffles(Orders):
-    """``orders[resample, subject, visit]``: each subject's visits in another order."""
+    """Permutations of each subject's visits. A block has the shape (resample, subject, visit)."""
 
     noun = "shuffles of the visits"
 
     def __init__(self, n_subjects: int, n_visits: int, requested: Requested, seed: int) -> None:
-        self._shape, size = (n_subjects, n_visits), n_subjects * n_visits
+        self._shape = (n_subjects, n_visits)
+        size = n_subjects * n_visits
         super().__init__(size, requested, seed, np.arange(0, size, n_visits))
 
     def take(self, indices: Integers) -> Integers:
@@ -113,7 +134,7 @@ class Shuffles(Orders):
 
 
 class Swaps(Shuffles):
-    """Of two visits. A resample then takes one random bit for each subject."""
+    """A fast form of `Shuffles` for two visits, which draws one random bit for each subject."""
 
     def take(self, indices: Integers) -> Integers:
         if self.exact:
@@ -125,31 +146,35 @@ class Swaps(Shuffles):
 
 
 class Flips(SignFlips, Rearrangement):
-    """The rows of a cluster share one sign."""
+    """Sign flips with one sign for each cluster. A block holds bit masks (resample, word)."""
 
     keeps_sums = False
 
     def __init__(
         self, n_rows: int, requested: Requested, seed: int, starts: Integers | None = None
     ) -> None:
-        self._starts, self.unit = starts, "row" if starts is None else "cluster"
-        self._repeats = None if starts is None else np.diff(starts, append=n_rows)
+        self._starts = starts
+        self.unit = "row" if starts is None else "cluster"
+        self._cluster_sizes = None if starts is None else np.diff(starts, append=n_rows)
         super().__init__(n_rows if starts is None else len(starts), requested, seed)
 
-    def _by_unit(self, values: Floats) -> Floats:
+    def _cluster_totals(self, values: Floats) -> Floats:
         return values if self._starts is None else np.add.reduceat(values, self._starts, axis=-1)
 
     def apply(self, block: Words, values: Floats) -> Floats:
         signs = 1 - 2 * unpack_bits(block, self.sizes[0]).view(np.int8)
-        return values * (signs if self._repeats is None else signs.repeat(self._repeats, axis=1))
+        if self._cluster_sizes is not None:
+            signs = signs.repeat(self._cluster_sizes, axis=1)
+        return values * signs
 
     def products(self, block: Words, fixed: Floats, moved: Floats) -> Floats:
-        terms = self._by_unit(fixed[:, None] * moved).reshape(-1, self.sizes[0])
+        terms = self._cluster_totals(fixed[:, None] * moved).reshape(-1, self.sizes[0])
         return signed_sums(block, terms).reshape(len(fixed), len(moved), -1)
 
     def cross_sums(self, block: Words, weights: Floats, first: Floats, second: Floats) -> Floats:
-        one, other = (self._by_unit(weights * x) for x in (first, second))
-        return np.einsum("jg,jg->j", one, other)[:, None]
+        # A cluster's sign cancels in the product, so every resample has the same sums.
+        first_totals, second_totals = (self._cluster_totals(weights * x) for x in (first, second))
+        return np.einsum("jg,jg->j", first_totals, second_totals)[:, None]
 
     def products_footprint(self, n_fixed: int, n_moved: int) -> int:
         return n_fixed * n_moved

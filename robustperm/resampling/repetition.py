@@ -1,4 +1,4 @@
-"""Running one random trial many times, each time on a stream of its own."""
+"""Monte Carlo replication of a trial, with an independent random stream for each replicate."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,23 +18,25 @@ Trial = Callable[[np.random.Generator, int], Any]
 
 
 def repeat(trial: Trial, count: int, seed: int, execution: Execution) -> list[Any]:
-    """Each kind of warning is given once. Small fits hold the interpreter, hence processes."""
+    """Run ``trial`` ``count`` times and return its outputs, issuing each kind of warning once.
+
+    Workers are processes, since small fits hold the global interpreter lock.
+    """
     outputs: list[Any] = []
-    cautions: Collected = {}
-    tasks, execution = (
-        blocks_of(count, 1 + count // 200),
-        replace(execution, holds_the_interpreter=True),
-    )
+    warnings: Collected = {}
+    tasks = blocks_of(count, 1 + count // 200)
+    execution = replace(execution, holds_the_interpreter=True)
     with tracked(execution.progress, count, " data sets"):
-        for found, collected in run_tasks(partial(_run, trial, seed), tasks, execution):
-            outputs += found
-            cautions = collected | cautions
-    for (category, _), message in cautions.items():
+        for task_outputs, task_warnings in run_tasks(partial(_run, trial, seed), tasks, execution):
+            outputs += task_outputs
+            warnings = task_warnings | warnings
+    for (category, _), message in warnings.items():
         _warn(f"In the simulated data: {message}", category)
     return outputs
 
 
 def _run(trial: Trial, seed: int, task: range) -> tuple[list[Any], Collected]:
+    """Run the replicates numbered in ``task``, and return their outputs and warnings."""
     generators = (np.random.default_rng(stream(seed, Purpose.SIMULATION, i)) for i in task)
     with _collecting() as collected:
         return [trial(rng, int(rng.integers(2**63))) for rng in generators], collected

@@ -1,4 +1,4 @@
-"""What every way of resampling has, and the choice between enumerating and sampling."""
+"""The base class of resampling schemes, and the choice between enumeration and random sampling."""
 
 import copy
 import math
@@ -13,34 +13,39 @@ from robustperm._typing import Integers
 from robustperm.resampling.seeds import Purpose, stream
 from robustperm.resampling.stopping import Sequential
 
-# The null distribution is kept, at eight bytes a resample.
-MAX_RESAMPLES = 20_000_000
-_USUAL = 9999
-_CHUNK_WORDS = 2**15
+MAX_RESAMPLES = 20_000_000  # A limit on memory: the null distribution takes 8 bytes a resample.
+_DEFAULT_RESAMPLES = 9999  # With n_resamples="auto", the number for everything but p-values.
+_CHUNK_WORDS = 2**15  # The most 8-byte words that `drawn_in_chunks` draws from one stream.
 
-Requested = float | Sequential
+Requested = float | Sequential  # The validated ``n_resamples``; infinity asks for enumeration.
 
 
 class Scheme(ABC):
-    """A numbered list of resamples: all the distinct ones if ``requested`` allows, else a sample.
+    """An indexed sequence of ``count`` resamples.
 
-    ``sizes`` counts the units in each group. Where a unit is a cluster, the rows in a group vary
-    from resample to resample. If ``sequential``, a p-value takes as many resamples as it needs,
-    and all else, such as an interval, takes the first ``count``.
+    If there are at most ``requested`` distinct resamples, all are enumerated and ``exact`` is True.
+    Otherwise they are drawn at random. If ``sequential`` is set, a p-value uses as many resamples
+    as its stopping rule needs, and everything else, such as an interval, uses the first ``count``.
+
+    ``sizes`` has the number of units in each group. If the units are clusters, the number of
+    observations in a group varies between resamples.
     """
 
-    unit = "row"  # What is exchanged.
+    unit = "row"  # What is resampled, as the summary names it.
     kind = "permutation"  # Or "bootstrap".
     flips_signs = False
-    doubts: tuple[Doubt, ...] = ()  # What always calls for a second opinion.
-    noun: str  # As in "9,999 random splits".
+    doubts: tuple[Doubt, ...] = ()  # Diagnostics that always call for a safeguard test.
+    noun: str  # The summary's name for the resamples.
 
     def __init__(self, sizes: tuple[int, ...], requested: Requested, seed: int) -> None:
-        self.sizes, self._seed = sizes, seed
+        self.sizes = sizes
+        self._seed = seed
+        # The seed of the compiled generators in `mask_kernels.py`.
         self._key = stream(seed, Purpose.RESAMPLES).generate_state(1, np.uint64)[0]
         self.sequential: Sequential | None = None
         if isinstance(requested, Sequential):
-            sequential, requested = requested, min(requested.most, _USUAL)
+            sequential = requested
+            requested = min(sequential.most, _DEFAULT_RESAMPLES)
             self.sequential = sequential if self.n_distinct > requested else None
         count = min(self.n_distinct, requested)
         if count > MAX_RESAMPLES:
@@ -48,16 +53,17 @@ class Scheme(ABC):
                 f"n_resamples={requested} asks for more than the limit of {MAX_RESAMPLES:,} "
                 "resamples on these data. Pass a smaller n_resamples, such as 99_999, to sample."
             )
-        self.count, self.exact = int(count), self.n_distinct <= requested
+        self.count = int(count)
+        self.exact = self.n_distinct <= requested
 
     @property
     def budget(self) -> Requested:
-        """What another scheme must ask for to resample as much."""
+        """The value of ``requested`` that gives another scheme as many resamples as this one."""
         return self.sequential or self.count
 
     @property
     def n_distinct(self) -> float:
-        """How many resamples `take` can enumerate. Past `MAX_RESAMPLES` it may be infinite."""
+        """The number of resamples in a full enumeration; may be inf if above `MAX_RESAMPLES`."""
         return math.inf
 
     @property
@@ -67,51 +73,63 @@ class Scheme(ABC):
 
     @abstractmethod
     def take(self, indices: Integers) -> Any:
-        """The block of resamples with these numbers. Each is the same in any block."""
+        """Return the block of resamples with these indices. None depends on its block."""
 
     def cautions(self) -> list[Caution]:
+        """Return the cautions about using this scheme at this sample size."""
         return []
 
     @property
     def unmoved(self) -> Any:
-        """For a scheme that keeps each unit in its group: the resample that changes nothing."""
+        """The observed sample as a block of one, for schemes that resample within units."""
         raise NotImplementedError
 
     def for_members(self, block: Any, of_row: Integers) -> Any:
-        """For such a scheme of clusters: the block in which each row follows its cluster."""
+        """Expand a block over clusters to their members; member i is in cluster ``of_row[i]``.
+
+        Only schemes that resample within units define this.
+        """
         raise NotImplementedError
 
     def exactness(self, shift: str) -> str:
-        """The summary's sentence on when the test is exact. ``shift`` is what the null moves."""
+        """Return the summary's sentence on when the test is exact.
+
+        ``shift`` describes the shift between the groups under H0, and is empty if there is none.
+        """
         return "Not exact at any sample size."
 
     def bootstrap(self, rng: np.random.Generator, n_draws: int) -> list[Integers]:
-        """For each group, ``counts[draw, unit]``: how often a bootstrap draw picks each unit."""
-        # By size, so that the order of unequal groups does not change their draws.
+        """Draw a within-group bootstrap: for each group, multinomial counts (draw, unit)."""
+        # Smallest group first, so that the order of unequal groups does not change their draws.
         by_size = sorted(range(len(self.sizes)), key=self.sizes.__getitem__)
         counts = {group: draw_counts(rng, n_draws, self.sizes[group]) for group in by_size}
         return [counts[group] for group in range(len(self.sizes))]
 
     def renewed(self, requested: Requested, seed: int) -> Self:
-        """The same scheme with other random draws."""
+        """Return a copy of the scheme with a new seed and number of resamples."""
         other = copy.copy(self)
         Scheme.__init__(other, self.sizes, requested, seed)
         return other
 
 
 def draw_counts(rng: np.random.Generator, n_draws: int, size: int) -> Integers:
-    """``counts[draw, i]``: how often a draw with replacement picks the i-th of ``size`` rows."""
+    """Draw bootstrap counts from Multinomial(size; 1/size, ..., 1/size), of shape (draw, size)."""
     starts = np.arange(0, n_draws * size, size)[:, None]
     picks = rng.integers(size, size=(n_draws, size), dtype=np.int32) + starts
     return np.bincount(picks.ravel(), minlength=n_draws * size).reshape(n_draws, size)
 
 
 def drawn_in_chunks(indices: Integers, footprint: int, seed: int, draw: Callable[..., Any]) -> Any:
-    """Resamples from ``draw(rng, (count, footprint))``. Each chunk has its own stream."""
-    shape = min(max(1, _CHUNK_WORDS // footprint), 512), footprint
-    chunks, places = np.divmod(indices, shape[0])
-    cuts, parts = np.flatnonzero(np.diff(chunks, prepend=-1)), []
-    for chunk, wanted in zip(chunks[cuts].tolist(), np.split(places, cuts[1:]), strict=True):
+    """Return the resamples with these indices, from ``draw(rng, (chunk_size, footprint))``.
+
+    Resamples are generated in fixed chunks, each from a separate random stream, so that resample
+    ``i`` does not depend on which others are requested.
+    """
+    chunk_size = min(max(1, _CHUNK_WORDS // footprint), 512)
+    chunks, offsets = np.divmod(indices, chunk_size)
+    starts = np.flatnonzero(np.diff(chunks, prepend=-1))
+    parts = []
+    for chunk, wanted in zip(chunks[starts].tolist(), np.split(offsets, starts[1:]), strict=True):
         rng = np.random.default_rng(stream(seed, Purpose.RESAMPLES, chunk))
-        parts.append(draw(rng, shape)[wanted])
+        parts.append(draw(rng, (chunk_size, footprint))[wanted])
     return np.concatenate(parts)

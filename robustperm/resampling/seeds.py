@@ -1,4 +1,4 @@
-"""One recorded integer seeds every random choice of a fit."""
+"""Independent random streams, all derived from the one integer seed that a result records."""
 
 from enum import IntEnum
 from numbers import Integral
@@ -8,7 +8,7 @@ import numpy as np
 
 
 class Purpose(IntEnum):
-    """Independent streams of one seed."""
+    """The uses of random numbers, each of which gets an independent stream."""
 
     RESAMPLES = 0
     BOOTSTRAP = 1
@@ -32,5 +32,5 @@ def resolve_seed(random_state: Any) -> int:
 
 
 def stream(seed: int, purpose: Purpose, *path: int) -> np.random.SeedSequence:
-    """The stream at ``path`` under a purpose, found without spawning, so without state."""
+    """Return the child seed at ``(purpose, *path)``. Unlike ``spawn``, this keeps no state."""
     return np.random.SeedSequence(seed, spawn_key=(int(purpose), *path))

@@ -1,7 +1,13 @@
-"""Resampling until the p-value is known well enough (Besag and Clifford 1991).
+"""Sequential Monte Carlo p-values, for ``n_resamples="auto"`` (Besag and Clifford 1991).
 
-A tail that meets its h-th resample as extreme as the data at draw L has the p-value h / L, with a
-relative error near 1 / sqrt(h). That is the ordinary p-value of the L - 1 draws before.
+An exceedance is a resample at least as extreme as the data. If a tail's h-th exceedance occurs at
+draw L, then
+
+    p = h / L,
+
+with a relative standard error near 1 / sqrt(h). This equals the usual p-value (1 + c) / (1 + B) of
+the B = L - 1 earlier draws, of which c = h - 1 are exceedances. With two tails, resampling stops
+when both have h exceedances.
 """
 
 from collections.abc import Iterable, Iterator
@@ -11,48 +17,62 @@ import numpy as np
 
 from robustperm._typing import Booleans, Integers
 
-EXCEEDANCES = 100
-_ROUND = 256, 2**16  # The fewest and the most resamples between two looks.
+EXCEEDANCES = 100  # h, for a relative standard error near 10%.
+_ROUND_LIMITS = 256, 2**16  # The fewest and the most resamples between two checks of the rule.
 
 
 class Sequential(NamedTuple):
-    """What ``n_resamples="auto"`` asks for."""
+    """A request for sequential stopping, with its upper limit on the number of resamples."""
 
     most: int
 
 
-def rounds(most: int, growth: float = 0.25) -> Iterator[range]:
-    """Each adds a share to the resamples so far. Counting is by number, so rounds do not matter."""
-    start = 0
-    while start < most:
-        yield range(start, start := min(most, start + int(np.clip(growth * start, *_ROUND))))
+def rounds(max_resamples: int, growth: float = 0.25) -> Iterator[range]:
+    """Yield consecutive ranges of indices, each about ``growth`` times as long as all before it.
 
-
-def stopping_place(so_far: Integers, reached: Booleans) -> Integers:
-    """The place in ``reached[tail, ..., resample]`` at which the last tail meets its quota.
-
-    It is the block's length if some tail falls short.
+    The stopping point is located within its round, so the rounds do not affect the p-value.
     """
-    is_short = so_far[..., None] + reached.cumsum(axis=-1) < EXCEEDANCES
+    start = 0
+    while start < max_resamples:
+        stop = min(max_resamples, start + int(np.clip(growth * start, *_ROUND_LIMITS)))
+        yield range(start, stop)
+        start = stop
+
+
+def stopping_index(prior_counts: Integers, is_exceedance: Booleans) -> Integers:
+    """Return the index in a block at which the last tail gets its h-th exceedance.
+
+    The result is the length of the block if some tail falls short.
+
+    Shapes: prior_counts (tail, ...); is_exceedance (tail, ..., resample).
+    """
+    is_short = prior_counts[..., None] + is_exceedance.cumsum(axis=-1) < EXCEEDANCES
     return np.count_nonzero(is_short, axis=-1).max(axis=0)
 
 
 def count_until_known(
-    so_far: Integers, blocks: Iterable[tuple[int, np.ndarray]]
+    prior_counts: Integers, blocks: Iterable[tuple[int, np.ndarray]]
 ) -> tuple[Integers, Integers]:
-    """Add to ``so_far[tail, column]`` until each column stops. Also gives the resamples counted.
+    """Count the exceedances of many columns, each up to the draw before it stops.
 
-    A block is its length and its packed flags, ``[tail, column, byte]``.
+    Each block is a pair of its length and its exceedance flags, packed into bytes. The results are
+    ``prior_counts`` plus the new exceedances, and the number of resamples counted for each column.
+
+    Shapes: prior_counts (tail, column); flags (tail, column, byte).
     """
-    counts, used = so_far.copy(), np.zeros(so_far.shape[1], np.int64)
-    is_going = np.ones(len(used), bool)
+    counts = prior_counts.copy()
+    n_counted = np.zeros(prior_counts.shape[1], np.int64)
+    is_active = np.ones(len(n_counted), bool)
     for length, packed in blocks:
-        added = np.bitwise_count(packed).sum(axis=-1, dtype=np.int64) * is_going
-        lengths = length * is_going
-        if len(ending := np.flatnonzero(is_going & ((counts + added).min(axis=0) >= EXCEEDANCES))):
-            flags = np.unpackbits(packed[:, ending], axis=-1, count=length).view(bool)
-            lengths[ending] = places = stopping_place(counts[:, ending], flags)
-            added[:, ending] = (flags & (np.arange(length) < places[:, None])).sum(axis=-1)
-            is_going[ending] = False
-        counts, used = counts + added, used + lengths
-    return counts, used
+        added = np.bitwise_count(packed).sum(axis=-1, dtype=np.int64) * is_active
+        lengths = length * is_active
+        stopping = np.flatnonzero(is_active & ((counts + added).min(axis=0) >= EXCEEDANCES))
+        if len(stopping):
+            flags = np.unpackbits(packed[:, stopping], axis=-1, count=length).view(bool)
+            stops = stopping_index(counts[:, stopping], flags)
+            lengths[stopping] = stops
+            added[:, stopping] = (flags & (np.arange(length) < stops[:, None])).sum(axis=-1)
+            is_active[stopping] = False
+        counts = counts + added
+        n_counted = n_counted + lengths
+    return counts, n_counted

@@ -1,7 +1,12 @@
-"""Splits of rows that are mostly tied: of a long run of equal rows, only a count is drawn.
+"""A fast form of `Permutations` for heavily tied data, which draws only counts of the tied values.
 
-Each is still a uniformly random split of all the rows. Which rows of a run a group gets is drawn
-only if something asks for the masks, so any statistic may meet these splits, on any data.
+The pooled observations fall into parts: each long run of equal values, and then all the others.
+The number that each group gets from each part is multivariate hypergeometric. A sum over a run is
+its value times that count, so only the other observations need bit masks.
+
+Which members of a run a group gets is drawn only if the full masks are requested. Each resample is
+therefore a uniformly random permutation of all the observations, and suits any statistic on any
+data. The method is this library's own.
 """
 
 from __future__ import annotations
@@ -26,16 +31,20 @@ from robustperm.resampling.splits import (
 
 
 class TiedPermutations(Permutations):
-    """``runs`` are slices of the rows. Those in none of them are `loose`."""
+    """Random permutations of data with runs of ties.
+
+    ``runs`` has a slice of rows for each run, and ``loose`` has the rows that are in no run.
+    """
 
     def __init__(
         self, sizes: tuple[int, ...], runs: list[slice], requested: Requested, seed: int
     ) -> None:
         super().__init__(sizes, requested, seed)
-        is_loose = np.ones(sum(sizes), bool)
+        is_outside_runs = np.ones(sum(sizes), bool)
         for run in runs:
-            is_loose[run] = False
-        self.runs, self.loose = runs, np.flatnonzero(is_loose)
+            is_outside_runs[run] = False
+        self.runs = runs
+        self.loose = np.flatnonzero(is_outside_runs)
 
     def take(self, indices: Integers) -> Splits:
         footprint = len(self.sizes) * (len(self.runs) + 1)
@@ -43,37 +52,47 @@ class TiedPermutations(Permutations):
         return TiedSplits(self, indices, counts)
 
     def renewed(self, requested: Requested, seed: int) -> Any:
-        """For other data, whose runs lie elsewhere, plain masks are quicker."""
+        """Return ordinary `Permutations`, which are faster for new data with ties elsewhere."""
         return Permutations(self.sizes, requested, seed)
 
     def _draw_counts(self, rng: np.random.Generator, shape: tuple[int, int]) -> Integers:
-        """``counts[split, part, group]``, where the parts are the runs and then the loose rows."""
+        """Draw each group's count from each part, of shape (resample, part, group)."""
         lengths = [*(run.stop - run.start for run in self.runs), len(self.loose)]
         counts = np.empty((shape[0], len(lengths), len(self.sizes)), np.intp)
-        room = np.tile(self.sizes, (shape[0], 1))
+        vacancies = np.tile(self.sizes, (shape[0], 1))
         for part, length in enumerate(lengths):
-            left = np.full(shape[0], length)
+            unassigned = np.full(shape[0], length)
             for group in range(len(self.sizes)):
-                own = rng.hypergeometric(room[:, group], room[:, group + 1 :].sum(axis=1), left)
-                counts[:, part, group], left = own, left - own
-            room -= counts[:, part]
+                later_vacancies = vacancies[:, group + 1 :].sum(axis=1)
+                count = rng.hypergeometric(vacancies[:, group], later_vacancies, unassigned)
+                counts[:, part, group] = count
+                unassigned = unassigned - count
+            vacancies -= counts[:, part]
         return counts
 
     def masks_within(self, part: int, indices: Integers, counts: Integers) -> Words:
-        """``masks[group, split]`` of one part's rows, given its ``counts[split, group]``."""
+        """Assign one part's observations to the groups at random, given the part's counts.
+
+        Shapes: counts (resample, group); result (group, resample, word).
+        """
         masks = np.empty((len(self.sizes), len(indices), n_words(counts[0].sum())), np.uint64)
-        numbers, order = indices * (len(self.runs) + 1) + part, np.lexsort(counts.T)
+        part_indices = indices * (len(self.runs) + 1) + part
+        order = np.lexsort(counts.T)
         starts = np.flatnonzero(np.diff(counts[order], axis=0, prepend=-1).any(axis=1)).tolist()
         for start, stop in pairwise([*starts, len(order)]):  # Equal counts are drawn together.
-            alike = order[start:stop]
-            sizes = tuple(counts[alike[0]].tolist())
-            masks[:, alike] = drawn_masks(sizes, numbers[alike], self._key)
+            batch = order[start:stop]
+            sizes = tuple(counts[batch[0]].tolist())
+            masks[:, batch] = drawn_masks(sizes, part_indices[batch], self._key)
         return masks
 
 
 class TiedSplits(Splits):
+    """A block of `TiedPermutations`, held as counts. The masks are built on first use."""
+
     def __init__(self, scheme: TiedPermutations, indices: Integers, counts: Integers) -> None:
-        self.scheme, self._indices, self._counts = scheme, indices, counts
+        self.scheme = scheme
+        self._indices = indices
+        self._counts = counts
         object.__setattr__(self, "sizes", scheme.sizes)
 
     def __len__(self) -> int:
@@ -87,11 +106,12 @@ class TiedSplits(Splits):
 
     @cached_property
     def masks(self) -> Words:
-        scheme, n_rows = self.scheme, sum(self.sizes)
+        scheme = self.scheme
+        n_rows = sum(self.sizes)
         masks = np.zeros((len(self.sizes), len(self), n_words(n_rows)), np.uint64)
         for part, run in enumerate(scheme.runs):
-            for own, within in zip(masks, self._masks_within(part), strict=True):
-                place_bits(within[:, None], run.start, run.stop - run.start, own)
+            for group_masks, within in zip(masks, self._masks_within(part), strict=True):
+                place_bits(within[:, None], run.start, run.stop - run.start, group_masks)
         if len(scheme.loose):
             flags = np.zeros((len(self.sizes), n_rows), bool)
             within = self._masks_within(len(scheme.runs))
@@ -101,11 +121,14 @@ class TiedSplits(Splits):
         return masks
 
     def sums(self, terms: Floats) -> Floats:
-        """``sums[group, term, split]``. Each term has a value for each run, then each loose row."""
+        """Return each group's sum of each term, of shape (group, term, resample).
+
+        Each row of ``terms`` has one value for each run, then one for each other observation.
+        """
         n_runs = len(self.scheme.runs)
         sums = terms[:, :n_runs] @ self._counts[:, :n_runs].T
         if len(self.scheme.loose):
-            loose = np.ascontiguousarray(terms[:, n_runs:])
-            for own, masks in zip(sums, self._masks_within(n_runs), strict=True):
-                own += masked_sums_of_each(masks, loose)
+            other_terms = np.ascontiguousarray(terms[:, n_runs:])
+            for group_sums, masks in zip(sums, self._masks_within(n_runs), strict=True):
+                group_sums += masked_sums_of_each(masks, other_terms)
         return sums

@@ -1,4 +1,4 @@
-"""Running one function over many tasks through joblib, in order and as a stream."""
+"""Parallel execution of tasks through joblib, with the outputs yielded lazily and in order."""
 
 import asyncio
 import functools
@@ -19,22 +19,22 @@ from robustperm.resampling.progress import muted, steps
 
 Output = TypeVar("Output")
 
-_MOST_TRIES = 4
+_MAX_ATTEMPTS = 4  # How often the unfinished tasks are submitted if dask keeps losing workers.
 
 
 @dataclass(frozen=True)
 class Execution:
-    """How work is run. It never changes an answer."""
+    """Settings for workers and the progress bar, which never change a result."""
 
     n_jobs: int | None = None
     progress: bool | str = False
-    holds_the_interpreter: bool = False  # If so, workers are processes instead of threads.
+    holds_the_interpreter: bool = False  # If tasks hold the GIL, workers are processes.
 
 
 class _BlasLimit:
-    """Holds BLAS to one thread while any fit has workers, so that threads do not multiply.
+    """A limit of one BLAS thread while any fit has workers, to avoid oversubscribing the cores.
 
-    The limit is global to the process, so overlapping fits share it and the last one lifts it.
+    The limit is global to the process, so it is reference-counted: the last fit to end lifts it.
     """
 
     def __init__(self) -> None:
@@ -69,40 +69,44 @@ def run_tasks(
     tasks: Sequence[range],
     execution: Execution,
 ) -> Iterator[Output]:
-    """Yield ``job(task)`` for each task."""
-    n_jobs = execution.n_jobs or joblib.effective_n_jobs(
-        None
-    )  # None leaves it to the user's config.
+    """Yield ``job(task)`` for each task, in order, and advance the progress bar."""
+    # n_jobs=None defers to the user's joblib configuration.
+    n_jobs = execution.n_jobs or joblib.effective_n_jobs(None)
     outputs = (
         (_call(_Parcel(job), task) for task in tasks)
         if n_jobs == 1 or len(tasks) == 1
-        else _spread(job, tasks, min(n_jobs, len(tasks)), execution.holds_the_interpreter)
+        else _run_in_parallel(job, tasks, min(n_jobs, len(tasks)), execution.holds_the_interpreter)
     )
     with closing(outputs):
         yield from steps(outputs, [len(task) for task in tasks])
 
 
-def _spread(
+def _run_in_parallel(
     job: Callable[[range], Output], tasks: Sequence[range], n_jobs: int, holds_the_interpreter: bool
 ) -> Generator[Output, None, None]:
-    """A backend that the user has chosen comes first. joblib's own default is processes."""
+    """Yield ``job(task)`` for each task, from joblib's workers.
+
+    A backend that the user has configured takes precedence. Otherwise the workers are threads, or
+    processes (joblib's default) if the job holds the GIL and this thread can start them.
+    """
     can_fork = (
         threading.current_thread() is threading.main_thread() and not current_process().daemon
     )
-    prefer, done = None if holds_the_interpreter and can_fork else "threads", 0
+    prefer = None if holds_the_interpreter and can_fork else "threads"
+    n_done = 0
     with _BLAS_LIMIT.hold():
-        for tries_left in reversed(range(_MOST_TRIES)):
-            parcel = _Parcel(job)  # A new one is sent anew.
-            calls = (joblib.delayed(_call)(parcel, task) for task in tasks[done:])
+        for retries_left in reversed(range(_MAX_ATTEMPTS)):
+            parcel = _Parcel(job)  # A new object makes dask send the job again.
+            calls = (joblib.delayed(_call)(parcel, task) for task in tasks[n_done:])
             try:
                 for output in _parallel(n_jobs, prefer)(calls):
-                    done += 1
+                    n_done += 1
                     yield output
                 return
             except (Exception, asyncio.CancelledError) as error:
-                # dask cannot recompute what was sent to a worker that it has lost.
-                kinds = {kind.__name__ for kind in type(error).__mro__}
-                if not (tries_left and kinds & {"CancelledError", "KilledWorker"}):
+                # dask cannot recover data that it sent to a lost worker, so resubmit the rest.
+                class_names = {cls.__name__ for cls in type(error).__mro__}
+                if not (retries_left and class_names & {"CancelledError", "KilledWorker"}):
                     raise
 
 
@@ -114,7 +118,7 @@ def _parallel(n_jobs: int, prefer: str | None) -> Any:
 
 
 class _Parcel:
-    """joblib's dask backend sends an argument just once if it looks large, and this one does."""
+    """A job that reports a large size, so that joblib's dask backend sends it only once."""
 
     def __init__(self, job: Callable[[range], Any]) -> None:
         self.job = job
@@ -129,6 +133,7 @@ def _call(parcel: _Parcel, task: range) -> Any:
 
 
 def check_execution(n_jobs: Any, progress: Any) -> Execution:
+    """Validate the arguments ``n_jobs`` and ``progress``."""
     if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral)):
         raise TypeError(f"n_jobs must be None or an int; got {n_jobs!r}.")
     if n_jobs == 0:
