@@ -1,1 +1,1 @@
-"""Statistics of whole distributions, which need no standard error."""
+"""Statistics that compare whole distributions: ECDF distances, log-rank and constant effects."""

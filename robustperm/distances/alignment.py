@@ -1,4 +1,17 @@
-"""Two sorted samples on a scale of their own, and the shifts that might align them."""
+"""Two standardized samples, and the candidate shifts between them, for tests of a constant effect.
+
+Under H0, the reference sample x (of size m) and the other sample y (of size n) are such that x and
+y - delta have one distribution, for an unknown shift delta (Chung and Olivares 2019, equation 3).
+`Alignment` pools x and y - delta for any delta, and takes candidates for delta from the pairwise
+differences y_j - x_i, by inverting the linear rank test
+
+    |L(delta)| <= z * sd(a) * sqrt(m n / (N - 1)),
+    L(delta) = sum_k a_k * (I_k - n / N).
+
+Here N = m + n, a_k is the score of rank k, and I_k is 1 if the k-th smallest pooled value is from y
+and otherwise 0, averaged over ties. The standardization and the choice of candidates are this
+library's own.
+"""
 
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
@@ -10,35 +23,38 @@ from robustperm._typing import Floats, Integers
 from robustperm.statistics.derived_pools import stored_error
 from robustperm.statistics.pool import Pool
 
-_HALF_GRID = 5
-_MOST_ORDER_STATISTICS = 512  # Of each sample, among whose differences the shifts are sought.
+_HALF_GRID = 5  # The steps from each end of the interval of shifts to its middle.
+_MOST_ORDER_STATISTICS = 512  # Larger samples are thinned before pairwise differences are taken.
 
 
 @dataclass(frozen=True)
 class Alignment:
-    """``samples`` are each measured from its own least value, reference first.
+    """Two sorted samples, the reference first, each less its minimum and over the larger range.
 
-    Where the data are skewed to the left they are mirrored, so that the sharp edge comes first.
-    So nothing here depends on the data's units, origin or sign, nor on the true shift.
+    Left-skewed data are mirrored, so that the sharp edge of the density comes first. The samples
+    therefore do not depend on the units, origin or sign of the data, nor on the true shift. Shifts
+    are on this standardized scale, and `in_data_units` converts them back.
     """
 
     samples: list[Floats]
-    tolerance: float  # Values no further apart than this are tied.
-    unit: float  # Negative if mirrored.
+    tolerance: float  # Values that differ by at most this much are tied.
+    unit: float  # The length of 1 in the data's units; negative if mirrored.
     origin: float  # The shift, in the data's units, that 0 stands for.
 
     @classmethod
     def of(cls, pool: Pool, reference: int, may_mirror: bool = True) -> "Alignment":
+        """Standardize the two groups of ``pool``."""
         samples = [x[0] for x in pool.samples()[:: -1 if reference else 1]]
-        sign = _orientation([(x - x[0]) - (x - x[0]).mean() for x in samples]) if may_mirror else 1
-        turned = [sign * x[::sign] for x in samples]
-        scale = max(x[-1] - x[0] for x in turned) or 1.0
-        gaps = np.concatenate([np.diff(x) for x in turned])
-        usual_gap = np.median(gaps[gaps > 0]) if gaps.any() else scale
+        sign = _skew_sign([(x - x[0]) - (x - x[0]).mean() for x in samples]) if may_mirror else 1
+        oriented = [sign * x[::sign] for x in samples]
+        scale = max(x[-1] - x[0] for x in oriented) or 1.0
+        spacings = np.concatenate([np.diff(x) for x in oriented])
+        spacing = np.median(spacings[spacings > 0]) if spacings.any() else scale
         rounding = np.ldexp(np.median(stored_error(pool.original_values())), -pool.exponent[0])
-        tolerance = min(4 * rounding + 1e-13 * scale + 1e-9 * usual_gap, usual_gap / 100) / scale
-        unit, origin = np.ldexp([scale, turned[1][0] - turned[0][0]], pool.exponent[0]) * sign
-        return cls([(x - x[0]) / scale for x in turned], tolerance, unit, origin)
+        # Enough to cover rounding error, but at most a hundredth of the median spacing.
+        tolerance = min(4 * rounding + 1e-13 * scale + 1e-9 * spacing, spacing / 100) / scale
+        unit, origin = np.ldexp([scale, oriented[1][0] - oriented[0][0]], pool.exponent[0]) * sign
+        return cls([(x - x[0]) / scale for x in oriented], tolerance, unit, origin)
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -46,6 +62,7 @@ class Alignment:
 
     @property
     def mean_difference(self) -> float:
+        """The difference mean(y) - mean(x), on the standardized scale."""
         return float(self.samples[1].mean() - self.samples[0].mean())
 
     def in_data_units(self, shift: float) -> float:
@@ -53,46 +70,53 @@ class Alignment:
 
     @cached_property
     def differences(self) -> Floats:
-        """Sorted differences between the samples. On a lattice, the true shift is one of them."""
+        """The sorted differences y_j - x_i. For data on a lattice, they include the true shift."""
         first, second = (_thinned(x) for x in self.samples)
         return np.sort((second[:, None] - first).ravel())
 
-    def plausible_shifts(self, score: Floats, reach: float) -> Floats:
-        """Evenly spread over the shifts that the rank test with this falling score accepts.
+    def plausible_shifts(self, rank_scores: Floats, z: float) -> Floats:
+        """Return a grid over the shifts whose rank statistic is within ``z`` standard deviations.
 
-        It accepts up to ``reach`` standard deviations. Both ends are treated alike, so that the
-        order of the groups does not matter.
+        ``rank_scores`` must be non-increasing, so that L(delta) is monotone and bisection applies.
+        The grid is evenly spaced in `differences` and built from both ends, so that the order of
+        the groups does not matter.
         """
-        (m, n), places = self.sizes, range(len(self.differences))
-        limit = reach * score.std() * np.sqrt(m * n / (m + n - 1))
+        m, n = self.sizes
+        indices = range(len(self.differences))
+        limit = z * rank_scores.std() * np.sqrt(m * n / (m + n - 1))
 
-        def statistic(place: int) -> float:
-            _, labels, starts = self.merge(self.differences[place])
-            shares = np.add.reduceat(labels, starts) / np.diff(starts, append=m + n)
-            return float(np.add.reduceat(score, starts) @ (shares - n / (m + n)))
+        def rank_statistic(index: int) -> float:
+            _, labels, starts = self.merge(self.differences[index])
+            proportions = np.add.reduceat(labels, starts) / np.diff(starts, append=m + n)
+            return float(np.add.reduceat(rank_scores, starts) @ (proportions - n / (m + n)))
 
         ends = (
-            bisect_left(places, -limit, key=statistic),
-            bisect_right(places, limit, key=statistic) - 1,
+            bisect_left(indices, -limit, key=rank_statistic),
+            bisect_right(indices, limit, key=rank_statistic) - 1,
         )
-        low, high = np.clip(sorted(ends), 0, len(places) - 1)
+        low, high = np.clip(sorted(ends), 0, len(indices) - 1)
         steps = (high - low) * np.arange(_HALF_GRID + 1) // (2 * _HALF_GRID)
         return self.differences[np.concatenate([low + steps, high - steps])]
 
-    def edge_shifts(self, reach: float) -> list[float]:
-        """The shifts that align the least or the largest values, if Wilcoxon's test allows."""
-        (m, n), (first, second) = self.sizes, self.samples
-        cut = int(
-            max(0.0, 0.5 - reach * np.sqrt((m + n + 1) / (12 * m * n))) * len(self.differences)
-        )
-        low, high = (
-            self.differences[cut] - self.tolerance,
-            self.differences[-1 - cut] + self.tolerance,
-        )
+    def edge_shifts(self, z: float) -> list[float]:
+        """Return the shifts that align the two minima or the two maxima, where plausible.
+
+        A shift is kept if it lies in the Wilcoxon rank-sum interval of ``z`` standard deviations.
+        """
+        m, n = self.sizes
+        first, second = self.samples
+        null_sd = np.sqrt((m + n + 1) / (12 * m * n))  # Of the Mann-Whitney U / (m n).
+        n_trimmed = int(max(0.0, 0.5 - z * null_sd) * len(self.differences))
+        low = self.differences[n_trimmed] - self.tolerance
+        high = self.differences[-1 - n_trimmed] + self.tolerance
         return [shift for shift in (0.0, second[-1] - first[-1]) if low <= shift <= high]
 
     def merge(self, shift: float) -> tuple[Floats, Integers, Integers]:
-        """The aligned values in order, the sample of each, and where each run of ties starts."""
+        """Pool and sort x and y - shift.
+
+        Returns the sorted values, their labels (0 for x and 1 for y), and the index at which each
+        run of ties starts.
+        """
         values = np.concatenate([self.samples[0], self.samples[1] - shift])
         order = values.argsort(kind="stable")
         ordered = values[order]
@@ -100,21 +124,26 @@ class Alignment:
         return ordered, (order >= self.sizes[0]).astype(np.intp), starts
 
     def is_discrete(self) -> bool:
-        """Whether over a tenth of the values repeat an earlier one in their sample."""
+        """Return whether over a tenth of the values repeat an earlier one in their sample."""
         repeats = sum(np.count_nonzero(np.diff(x) <= self.tolerance) for x in self.samples)
         return bool(10 * repeats > sum(self.sizes))
 
 
 def _thinned(x: Floats) -> Floats:
+    """Return evenly spaced order statistics of a sorted sample, or all of a small one."""
     count = min(len(x), _MOST_ORDER_STATISTICS)
     return x[((np.arange(count) + 0.5) * len(x) / count).astype(int)]
 
 
-def _orientation(deviations: list[Floats]) -> int:
-    """The sign of the skewness. If there is none, of the first asymmetry."""
+def _skew_sign(deviations: list[Floats]) -> int:
+    """Return the sign of the pooled third moment of sorted, centred samples.
+
+    If that moment is 0, the first sum x_(i) + x_(n + 1 - i) that is not 0 decides. Symmetric
+    samples give 1.
+    """
     scale = max(np.abs(x).max() for x in deviations) or 1.0
     cubes = np.concatenate([(x / scale) ** 3 for x in deviations])
     asymmetries = [x + x[::-1] for x in deviations]
-    signs = np.concatenate([[cubes.sum()], *(x / scale for x in asymmetries)])
-    clear = signs[np.abs(signs) > 1e-7]
-    return -1 if len(clear) and clear[0] < 0 else 1
+    measures = np.concatenate([[cubes.sum()], *(x / scale for x in asymmetries)])
+    nonzero = measures[np.abs(measures) > 1e-7]
+    return -1 if len(nonzero) and nonzero[0] < 0 else 1

@@ -1,4 +1,21 @@
-"""Ways to test that two distributions differ by an unknown shift alone."""
+"""Four permutation tests of a constant treatment effect.
+
+    H0: F_1(y + delta) = F_0(y) for all y, for some unknown shift delta,
+
+where F_0 and F_1 are the distribution functions of the reference group and the other group (Chung
+and Olivares 2019, equation 3). Each method subtracts a shift from the other group, and permutes the
+pooled values. They differ in how they allow for the error in that shift:
+
+    plug_in          Not at all: the Kolmogorov-Smirnov statistic at the difference of means
+                     (equation 10). The test is invalid (section 2.4, Theorems 3 and 4).
+    chung_olivares   The supremum of the Khmaladze-transformed empirical process (equations 13 and
+                     15), at the difference of means. It is asymptotically valid (Theorems 5 and 6).
+    khmaladze        This library's variant of that test, for skewed, bounded and tied outcomes.
+    max_pvalue       The largest p-value over a 1 - gamma confidence interval for delta, plus gamma
+                     (Ding, Feller and Miratrix 2016).
+
+With ``statistic="cvm"``, a mean square replaces the supremum.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,11 +26,11 @@ from scipy import special
 
 from robustperm._typing import Floats, Integers
 from robustperm.distances.alignment import Alignment
-from robustperm.distances.density_score import plain_score, pooled_score
+from robustperm.distances.density_score import pooled_sample_score, pooled_score
 from robustperm.distances.ecdf import DISTANCES, Distance
 from robustperm.distances.khmaladze import Khmaladze
 from robustperm.distances.realigned import RealignedDistance
-from robustperm.distances.transform import PRINTED
+from robustperm.distances.transform import UNDAMPED
 from robustperm.resampling.permutations import Permutations
 from robustperm.resampling.progress import share
 from robustperm.resampling.run import NullDistribution, map_blocks, run_test
@@ -23,90 +40,113 @@ from robustperm.resampling.workers import Execution
 from robustperm.statistics.derived_pools import shifted_to_reference
 from robustperm.statistics.pool import Pool
 
-N_SHIFTS = 31
+N_SHIFTS = 31  # The size of the grid of shifts over which "max_pvalue" maximizes.
 
 
 class Problem(NamedTuple):
+    """The data and settings of one test of a constant effect."""
+
     pool: Pool
     reference: int
     alignment: Alignment
-    statistic: str
-    score: Floats | None  # By rank in the alignment, if it is known.
-    gamma: float  # The chance that an interval misses the shift. It is added to the p-value.
+    statistic: str  # "ks" or "cvm".
+    score: Floats | None  # The user's density score f'/f at each pooled rank, or None to estimate.
+    gamma: float  # The probability that the interval for the shift misses it; added to the p-value.
     n_resamples: Requested
     execution: Execution
     seed: int
 
     @property
     def mean_difference(self) -> float:
+        """The difference of the means, in the data's units."""
         return self.alignment.in_data_units(self.alignment.mean_difference)
 
-    def splits(self, sizes: tuple[int, ...]) -> Permutations:
+    def permutations(self, sizes: tuple[int, ...]) -> Permutations:
         return Permutations(sizes, self.n_resamples, self.seed)
 
 
 class AlignedTest(NamedTuple):
-    """``shift``, in the data's units, is where the statistic was read."""
+    """A completed test, and the shift at which its statistic was computed, in the data's units."""
 
     null: NullDistribution
     scorer: Khmaladze | RealignedDistance | Distance
     shift: float
 
 
-def _transformed(problem: Problem, scorer: Khmaladze) -> AlignedTest:
-    null = run_test(problem.splits(problem.alignment.sizes), scorer, problem.execution)
+def _run_transformed(problem: Problem, scorer: Khmaladze) -> AlignedTest:
+    null = run_test(problem.permutations(problem.alignment.sizes), scorer, problem.execution)
     return AlignedTest(null, scorer, problem.alignment.in_data_units(scorer.shift))
 
 
 def _khmaladze(problem: Problem) -> AlignedTest:
+    """Run the damped transform, with scores estimated by group, at the best-fitting shift."""
     alignment = problem.alignment
     score = pooled_score(alignment.samples) if problem.score is None else problem.score
-    return _transformed(problem, Khmaladze.best_aligned(alignment, score, problem.statistic))
+    return _run_transformed(problem, Khmaladze.best_aligned(alignment, score, problem.statistic))
 
 
 def _chung_olivares(problem: Problem) -> AlignedTest:
-    alignment, shift = problem.alignment, problem.alignment.mean_difference
-    score = plain_score(alignment.merge(shift)[0]) if problem.score is None else problem.score
-    return _transformed(problem, Khmaladze(alignment, score, shift, problem.statistic, PRINTED))
+    """Run the undamped transform, with the pooled sample's score, at the difference of means."""
+    alignment = problem.alignment
+    shift = alignment.mean_difference
+    score = problem.score
+    if score is None:
+        score = pooled_sample_score(alignment.merge(shift)[0])
+    scorer = Khmaladze(alignment, score, shift, problem.statistic, UNDAMPED)
+    return _run_transformed(problem, scorer)
 
 
 def _max_pvalue(problem: Problem) -> AlignedTest:
-    alignment, scheme = problem.alignment, problem.splits(problem.alignment.sizes)
-    (first, second), differences = alignment.samples, alignment.differences
-    error = np.sqrt(first.var(ddof=1) / len(first) + second.var(ddof=1) / len(second))
-    reach = special.stdtrit(min(alignment.sizes) - 1, 1 - problem.gamma / 2) * error
+    """Run the test at the shift with the largest p-value. The result adds gamma to that p-value.
+
+    The shifts cover a t interval for the difference of means, with the unpooled standard error and
+    min(m, n) - 1 degrees of freedom for samples of sizes m and n.
+    """
+    alignment = problem.alignment
+    scheme = problem.permutations(alignment.sizes)
+    first, second = alignment.samples
+    differences = alignment.differences
+    se = np.sqrt(first.var(ddof=1) / len(first) + second.var(ddof=1) / len(second))
+    margin = special.stdtrit(min(alignment.sizes) - 1, 1 - problem.gamma / 2) * se
     centre = alignment.mean_difference
-    low, high = np.clip([centre - reach, centre + reach], differences[0], differences[-1])
-    # The nearest observed differences keep the ties that the true shift would give.
+    low, high = np.clip([centre - margin, centre + margin], differences[0], differences[-1])
     grid = np.linspace(low, high, N_SHIFTS)
-    places = np.searchsorted((differences[1:] + differences[:-1]) / 2, grid + alignment.tolerance)
-    shifts = np.unique(differences[places])
+    # Rounding to the nearest pairwise difference keeps the ties that the true shift would give.
+    nearest = np.searchsorted((differences[1:] + differences[:-1]) / 2, grid + alignment.tolerance)
+    shifts = np.unique(differences[nearest])
     scorers = [RealignedDistance(alignment, shift, problem.statistic) for shift in shifts]
-    count = partial(_count_reaching, scorers, scorers[0].score_observed().statistic.item())
+    observed = scorers[0].score_observed().statistic.item()  # The same at every shift.
+    count = partial(_count_at_each_shift, scorers, observed)
     with share(len(scorers) / (len(scorers) + 1)):
         counts = sum(map_blocks(count, scheme, scorers[0].workload, problem.execution))
     scorer = scorers[int(np.argmax(counts))]
     return AlignedTest(run_test(scheme, scorer, problem.execution), scorer, problem.mean_difference)
 
 
-def _count_reaching(scorers: list[RealignedDistance], distance: float, splits: Splits) -> Integers:
-    return np.array([scorer.count_reaching(splits, distance) for scorer in scorers])
+def _count_at_each_shift(
+    scorers: list[RealignedDistance], distance: float, splits: Splits
+) -> Integers:
+    return np.array([scorer.count_at_least(splits, distance) for scorer in scorers])
 
 
 def _plug_in(problem: Problem) -> AlignedTest:
+    """Run the test of equal distributions as if the difference of means were the known shift."""
     pool = shifted_to_reference(problem.pool, problem.reference, problem.mean_difference)
     scorer = DISTANCES[problem.statistic](pool, problem.reference, "two-sided")
-    null = run_test(problem.splits(problem.pool.sizes), scorer, problem.execution)
+    null = run_test(problem.permutations(problem.pool.sizes), scorer, problem.execution)
     return AlignedTest(null, scorer, problem.mean_difference)
 
 
 class Method(NamedTuple):
+    """One value of ``method=``: the function that runs the test, and its text in the summary."""
+
     run: Callable[[Problem], AlignedTest]
     title: str
-    guarantee: str  # With the fields {gamma} and {confidence}.
-    transforms: bool = False
+    guarantee: str  # The statement of validity, with the fields {gamma} and {confidence}.
+    transforms: bool = False  # Whether the method applies the Khmaladze transform.
 
     def symbol(self, statistic: str) -> str:
+        """Return the summary's label for the test statistic."""
         if not self.transforms:
             return DISTANCES[statistic].symbol
         return f"{'largest' if statistic == 'ks' else 'mean squared'} transformed gap"

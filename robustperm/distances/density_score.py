@@ -1,4 +1,18 @@
-"""The score f'/f of a density, at each rank of two samples that share its shape."""
+"""Estimates of the density score f'/f at each pooled rank, for the Khmaladze transform.
+
+The density f comes from Silverman's adaptive kernel estimate, with the normal kernel phi:
+
+    f(x) = mean_j phi((x - x_j) / h_j) / h_j,    h_j = h * sqrt(G / pilot(x_j)),
+    h = 0.9 * min(sd, IQR / 1.34) * N**(-1/5).
+
+Here N is the total size of both samples, pilot is the estimate with the fixed bandwidth h, and G is
+the geometric mean of the pilot(x_j). Chung and Olivares (2019, section 5) use an adaptive kernel
+estimate, but give no bandwidth; `pooled_sample_score` follows them. `pooled_score`, which estimates
+within each sample and on a log scale if that is skewed, is this library's own.
+
+The transform regresses on the score and a constant, so scores are centred and their scale is
+arbitrary.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,68 +24,86 @@ from robustperm._user_functions import as_reals
 
 _MOST_NODES = 64  # The kernel sums run over block means, so their cost does not grow with N.
 _WIDENING = 1.5  # A derivative needs more smoothing than Silverman's rule gives a density.
-_CLOSEST_THRESHOLD = 0.05  # As a share of the distance from the least value to the median.
+_MIN_LOG_OFFSET = 0.05  # The least c in log(x + c), relative to the median less the minimum.
 
 
 def pooled_score(samples: list[Floats]) -> Floats:
-    """The average of the sorted samples' own scores, quantile by quantile.
+    """Estimate the score in each sorted, standardized sample, and average at equal quantiles.
 
-    Pooling the values first would not do. Where the shapes differ, the mixture has bumps whose
-    score absorbs the very difference that is sought.
+    The average is weighted by sample size. Pooling the values first would lose power: if the shapes
+    differ, their mixture has bumps whose score absorbs the very difference under test.
     """
-    n_rows = sum(map(len, samples))
-    score = np.zeros(n_rows)
+    n_total = sum(map(len, samples))
+    score = np.zeros(n_total)
     for x in samples:
         if x[-1] > x[0]:
-            own = _score_on_a_log_scale((x - x[0]) / x.std(), n_rows)
-            score += len(x) * np.interp(_midranks(n_rows), _midranks(len(x)), own)
+            sample_score = _log_scale_score((x - x[0]) / x.std(), n_total)
+            score += len(x) * np.interp(_rank_levels(n_total), _rank_levels(len(x)), sample_score)
     return score - score.mean()
 
 
-def plain_score(values: Floats) -> Floats:
-    """As in Chung and Olivares: the adaptive kernel estimate from the pooled, aligned values."""
+def pooled_sample_score(values: Floats) -> Floats:
+    """Estimate the score from the aligned, pooled and sorted values, as a single sample."""
     if values[-1] == values[0]:
         return np.zeros(len(values))
     score = _adaptive_kernel_score((values - values[0]) / values.std(), len(values), widening=1.0)
     return score - score.mean()
 
 
-def known_score(function: Callable[..., Any], reference: Floats, n_rows: int) -> Floats:
-    """The user's f'/f at the reference group's quantiles, which surely lie in its support."""
-    own = as_reals(function(reference.copy()), "score")
-    if own.shape != reference.shape or not np.isfinite(own).all():
+def known_score(function: Callable[..., Any], reference: Floats, n_total: int) -> Floats:
+    """Evaluate the user's f'/f, and interpolate it to ``n_total`` ranks with mean 0 and variance 1.
+
+    The function is called on the sorted reference sample, whose values surely lie in its support.
+    """
+    values = as_reals(function(reference.copy()), "score")
+    if values.shape != reference.shape or not np.isfinite(values).all():
         raise ValueError(
             "score must take an array of the reference group's values, and return a finite f'/f "
             "for each."
         )
-    score = np.interp(_midranks(n_rows), _midranks(len(own)), own / (np.abs(own).max() or 1.0))
+    scaled = values / (np.abs(values).max() or 1.0)
+    score = np.interp(_rank_levels(n_total), _rank_levels(len(values)), scaled)
     return (score - score.mean()) / (score.std() or 1.0)
 
 
-def _midranks(size: int) -> Floats:
+def _rank_levels(size: int) -> Floats:
+    """Return the quantile levels (i - 1/2) / size of the ranks i = 1, ..., size."""
     return (np.arange(size) + 0.5) / size
 
 
-def _score_on_a_log_scale(x: Floats, n_rows: int) -> Floats:
-    """A kernel blurs the sharp edge of a right-skewed density. A shifted log removes the edge."""
-    cut = len(x) // 50
-    low, centre, high = x[cut], x[len(x) // 2], x[-1 - cut]
-    skew = low + high - 2 * centre
+def _log_scale_score(x: Floats, n_total: int) -> Floats:
+    """Estimate the score of a sorted sample with minimum 0, on a log scale if it is right-skewed.
+
+    A kernel blurs the sharp edge of a right-skewed density, and u = log(1 + x / c) removes that
+    edge. By the change of variables, score_x = (score_u - 1) / (x + c).
+    """
+    n_trimmed = len(x) // 50
+    low = x[n_trimmed]
+    median = x[len(x) // 2]
+    high = x[-1 - n_trimmed]
+    skew = low + high - 2 * median
     if skew <= 1e-6 * (high - low):
-        return _adaptive_kernel_score(x, n_rows, _WIDENING)
-    # This offset puts the three quantiles at equal distances on the log scale.
-    offset = max((centre * centre - low * high) / skew, _CLOSEST_THRESHOLD * (centre or 1.0))
-    return (_adaptive_kernel_score(np.log1p(x / offset), n_rows, _WIDENING) - 1) / (x + offset)
+        return _adaptive_kernel_score(x, n_total, _WIDENING)
+    # This offset c makes the 2%, 50% and 98% quantiles equally spaced on the log scale.
+    offset = max((median * median - low * high) / skew, _MIN_LOG_OFFSET * (median or 1.0))
+    return (_adaptive_kernel_score(np.log1p(x / offset), n_total, _WIDENING) - 1) / (x + offset)
 
 
-def _adaptive_kernel_score(x: Floats, n_rows: int, widening: float) -> Floats:
-    """Silverman's adaptive estimate: the kernels widen where a pilot density is low."""
+def _adaptive_kernel_score(x: Floats, n_total: int, widening: float) -> Floats:
+    """Return the adaptive kernel estimate of f'/f at sorted ``x``, with h times ``widening``.
+
+    The kernels sit at the means of blocks of adjacent values, between which f'/f is interpolated.
+    """
     edges = np.linspace(0, len(x), min(len(x), _MOST_NODES) + 1).round().astype(int)
-    weights, nodes = np.diff(edges) / len(x), np.add.reduceat(x, edges[:-1]) / np.diff(edges)
-    quartile_spread = (x[3 * len(x) // 4] - x[len(x) // 4]) / 1.34
-    width = widening * 0.9 * min(x.std(), quartile_spread or np.inf) * n_rows**-0.2
-    gaps = nodes[:, None] - nodes
-    pilot = np.exp(-0.5 * (gaps / width) ** 2) @ weights
-    widths = width * np.sqrt(np.exp(weights @ np.log(pilot)) / pilot)
-    kernels = np.exp(-0.5 * (gaps / widths) ** 2) * (weights / widths)
-    return np.interp(x, nodes, -(kernels * gaps / widths**2).sum(axis=1) / kernels.sum(axis=1))
+    weights = np.diff(edges) / len(x)
+    nodes = np.add.reduceat(x, edges[:-1]) / np.diff(edges)
+    sd_from_iqr = (x[3 * len(x) // 4] - x[len(x) // 4]) / 1.34
+    h = widening * 0.9 * min(x.std(), sd_from_iqr or np.inf) * n_total**-0.2
+    differences = nodes[:, None] - nodes
+    pilot = np.exp(-0.5 * (differences / h) ** 2) @ weights
+    geometric_mean = np.exp(weights @ np.log(pilot))
+    local_h = h * np.sqrt(geometric_mean / pilot)
+    kernels = np.exp(-0.5 * (differences / local_h) ** 2) * (weights / local_h)
+    density = kernels.sum(axis=1)  # Up to a constant, which cancels.
+    derivative = -(kernels * differences / local_h**2).sum(axis=1)
+    return np.interp(x, nodes, derivative / density)

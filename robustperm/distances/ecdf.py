@@ -1,4 +1,15 @@
-"""Distances between two groups' empirical distribution functions."""
+"""The two-sample Kolmogorov-Smirnov and Cramér-von Mises statistics.
+
+F and G are the empirical distribution functions (ECDFs) of the reference group and the other group,
+of sizes m and n. With z running over the N = m + n pooled observations,
+
+    D = max |F(z) - G(z)|                    (Kolmogorov-Smirnov)
+    T = m n / N² * sum (F(z) - G(z))²        (Cramér-von Mises).
+
+The one-sided D is max(F - G) for "greater" and max(G - F) for "less". The two-sided D is equation 4
+of Chung and Olivares (2019), without its constant factor sqrt(m n / N). Without ties, both
+statistics equal scipy's.
+"""
 
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
@@ -15,26 +26,32 @@ from robustperm.statistics.pool import Pool
 
 
 @kernel
-def _sweep(counts: Floats, totals: Floats, size: int, n_rows: int, found: Floats) -> None:
-    """The largest, the smallest and the summed squares of m n (F - G), after each level.
+def _sweep(counts: Floats, totals: Floats, m: int, n_rows: int, out: Floats) -> None:
+    """Accumulate m n (F - G) over the levels (distinct values), in ascending order.
 
-    The gaps are whole numbers, so the extremes are exact.
+    The rows of the zeroed ``out`` receive its running value, its maximum, its minimum, and its sum
+    of squares over the observations. Its values are whole numbers, so the extremes are exact.
+
+    Shapes: counts (level, resample), of the reference group; totals (level,); out (4, resample).
     """
-    gap, largest, smallest, squares = found[0], found[1], found[2], found[3]
+    difference = out[0]
+    largest = out[1]
+    smallest = out[2]
+    squares = out[3]
     for level in range(len(counts)):
         total = totals[level]
-        for i in range(len(gap)):
-            value = gap[i] + (n_rows * counts[level, i] - size * total)
-            gap[i] = value
+        for i in range(len(difference)):
+            value = difference[i] + (n_rows * counts[level, i] - m * total)
+            difference[i] = value
             largest[i] = value if value > largest[i] else largest[i]
             smallest[i] = value if value < smallest[i] else smallest[i]
             squares[i] += total * value * value
 
 
 class Distance(ABC):
-    """Scores splits by the gap between the reference group's ECDF, F, and the other's, G.
+    """Base class of the distances between two ECDFs, as a `Scorer` of permutations.
 
-    The gap is read only after each run of ties, where both functions are defined.
+    F - G is evaluated only after a whole run of ties, so the order within a run does not matter.
     """
 
     name: ClassVar[str]
@@ -42,24 +59,30 @@ class Distance(ABC):
     tails: tuple[Tail, ...] = (Tail.GREATER,)
 
     def __init__(self, pool: Pool, reference: int, alternative: str) -> None:
-        self.pool, self.reference, self.alternative = pool, reference, alternative
+        self.pool = pool
+        self.reference = reference
+        self.alternative = alternative
         self.levels = Levels(pool.values[0])
-        self.product = pool.sizes[0] * pool.sizes[1]
+        self._mn = pool.sizes[0] * pool.sizes[1]
 
     @abstractmethod
-    def distance(self, largest: Floats, smallest: Floats, squares: Floats) -> Floats: ...
+    def distance(self, largest: Floats, smallest: Floats, squares: Floats) -> Floats:
+        """Return the statistic from the maximum, minimum and sum of squares of m n (F - G)."""
 
     @abstractmethod
-    def _large_sample_test(self, stats: Any, reference: Floats, other: Floats) -> Any: ...
+    def _scipy_test(self, stats: Any, reference: Floats, other: Floats) -> Any:
+        """Run the matching asymptotic test of ``stats``, which is the module scipy.stats."""
 
     def asymptotic_pvalue(self) -> float | None:
+        """Return scipy's asymptotic p-value, or None if there are ties or a group of one."""
         from scipy import stats  # Slow to import.
 
         if len(self.levels) < self.pool.n_rows or min(self.pool.sizes) < 2:
             return None
         samples = self.pool.samples()
-        reference, other = samples[self.reference][0], samples[1 - self.reference][0]
-        return float(self._large_sample_test(stats, reference, other).pvalue)
+        reference = samples[self.reference][0]
+        other = samples[1 - self.reference][0]
+        return float(self._scipy_test(stats, reference, other).pvalue)
 
     @property
     def workload(self) -> Workload:
@@ -71,9 +94,9 @@ class Distance(ABC):
     def score(self, resamples: Splits) -> Scores:
         splits = self.pool.align(resamples)
         counts = splits.count_levels(self.reference, self.levels.of_row)
-        found = np.zeros((4, len(splits)))
-        _sweep(counts, self.levels.totals, self.pool.sizes[self.reference], self.pool.n_rows, found)
-        values = self.distance(*found[1:])
+        out = np.zeros((4, len(splits)))
+        _sweep(counts, self.levels.totals, self.pool.sizes[self.reference], self.pool.n_rows, out)
+        values = self.distance(*out[1:])
         return Scores(values, (self.key(values),))
 
     def score_observed(self) -> Scores:
@@ -81,19 +104,26 @@ class Distance(ABC):
 
 
 class KolmogorovSmirnov(Distance):
-    name, symbol = "Kolmogorov-Smirnov", "D"
+    """The statistic D = max |F - G|, or its one-sided form."""
+
+    name = "Kolmogorov-Smirnov"
+    symbol = "D"
 
     def distance(self, largest: Floats, smallest: Floats, squares: Floats) -> Floats:
-        above, below = largest / self.product, np.abs(smallest) / self.product
-        sides = {"greater": above, "less": below, "two-sided": np.maximum(above, below)}
+        d_plus = largest / self._mn
+        d_minus = np.abs(smallest) / self._mn
+        sides = {"greater": d_plus, "less": d_minus, "two-sided": np.maximum(d_plus, d_minus)}
         return sides[self.alternative]
 
-    def _large_sample_test(self, stats: Any, reference: Floats, other: Floats) -> Any:
+    def _scipy_test(self, stats: Any, reference: Floats, other: Floats) -> Any:
         return stats.ks_2samp(reference, other, self.alternative, method="asymp")
 
 
 class CramerVonMises(Distance):
-    name, symbol = "Cramér-von Mises", "T"
+    """The statistic T = m n / N² * sum (F - G)², which has no one-sided form."""
+
+    name = "Cramér-von Mises"
+    symbol = "T"
 
     def __init__(self, pool: Pool, reference: int, alternative: str) -> None:
         if alternative != "two-sided":
@@ -103,9 +133,9 @@ class CramerVonMises(Distance):
         super().__init__(pool, reference, alternative)
 
     def distance(self, largest: Floats, smallest: Floats, squares: Floats) -> Floats:
-        return squares / float(self.product * self.pool.n_rows**2)
+        return squares / float(self._mn * self.pool.n_rows**2)
 
-    def _large_sample_test(self, stats: Any, reference: Floats, other: Floats) -> Any:
+    def _scipy_test(self, stats: Any, reference: Floats, other: Floats) -> Any:
         return stats.cramervonmises_2samp(reference, other, method="asymptotic")
 
 

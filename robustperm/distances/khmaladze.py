@@ -1,4 +1,19 @@
-"""The statistic of the transformed process, and the shift at which it is read."""
+"""The Khmaladze-transformed test statistic for a constant effect, and the choice of its shift.
+
+For a shift delta, and samples of sizes m and n with N = m + n, the two-sample empirical process is
+
+    v(y) = sqrt(m n / N) * (F_1(y + delta) - F_0(y))    (Chung and Olivares 2019, equation 11),
+
+where F_0 is the reference group's empirical distribution function and F_1 the other's. With w its
+martingale transform (equation 13, computed in `transform.py`), the statistic is
+
+    "ks":   max |w|       (equation 15)
+    "cvm":  sum w² / N,   over the pooled observations.
+
+Both leave out the last few percent of the pooled sample. The shift and the density score are held
+fixed while the labels of the aligned sample are permuted. The paper takes delta as the difference
+of means; `Khmaladze.best_aligned`, which minimizes over delta, is this library's own.
+"""
 
 import numpy as np
 
@@ -9,66 +24,85 @@ from robustperm.resampling.run import Workload
 from robustperm.resampling.splits import Splits
 from robustperm.resampling.tails import Scores, SortKey, Tail, Tolerance
 
-_REACH = 1.0  # In standard errors, the shifts that are tried.
-_REACH_OF_EDGES = 4.0
+# How many standard deviations a rank statistic may be from 0 at a candidate shift.
+_Z_GRID = 1.0  # For the grid of shifts.
+_Z_EDGES = 4.0  # For the two shifts that align the minima or the maxima.
 
 
 class Khmaladze:
-    """Scores the splits of the samples as aligned by one shift. A run of ties is one step."""
+    """The transformed statistic at one shift, as a `Scorer` of permutations.
+
+    ``density_score`` has f'/f at each pooled rank. A run of ties (a level) is a single step of the
+    process, with the mean score of its ranks.
+    """
 
     tails: tuple[Tail, ...] = (Tail.GREATER,)
 
     def __init__(
-        self, alignment: Alignment, score: Floats, shift: float, statistic: str, variant: Variant
+        self,
+        alignment: Alignment,
+        density_score: Floats,
+        shift: float,
+        statistic: str,
+        variant: Variant,
     ) -> None:
-        self.shift, self._statistic, (m, n) = shift, statistic, alignment.sizes
+        self.shift = shift
+        self._statistic = statistic
+        m, n = alignment.sizes
         _, labels, starts = alignment.merge(shift)
         totals = np.diff(starts, append=len(labels))
-        self._observed = np.add.reduceat(labels, starts).astype(float)[:, None]
-        self._transform = Transform(totals, np.add.reduceat(score, starts) / totals, variant)
-        self._scale = np.sqrt((m + n) / (m * n))
+        self._observed_counts = np.add.reduceat(labels, starts).astype(float)[:, None]
+        level_score = np.add.reduceat(density_score, starts) / totals
+        self._transform = Transform(totals, level_score, variant)
+        self._scale = np.sqrt((m + n) / (m * n))  # From the second group's counts to steps of v.
         self._level_of_row = np.repeat(np.arange(len(starts)), totals)
 
     @classmethod
-    def best_aligned(cls, alignment: Alignment, score: Floats, statistic: str) -> "Khmaladze":
-        """Of the plausible shifts, the one with the least statistic.
+    def best_aligned(
+        cls, alignment: Alignment, density_score: Floats, statistic: str
+    ) -> "Khmaladze":
+        """Return the damped statistic at the candidate shift that minimizes its observed value.
 
-        At a sharp edge, or on a lattice, no smooth score removes the effect of a wrong shift.
-        The least statistic is at most the true shift's, which is what holds the level there.
+        At a sharp edge of the density, or on a lattice, no smooth score removes the effect of an
+        error in the shift. If the true shift is a candidate, the minimum is at most the statistic
+        at the true shift, which controls the type I error rate in those cases.
         """
         from scipy.optimize import isotonic_regression
 
-        falling = isotonic_regression(score, increasing=False).x
-        if falling[0] - falling[-1] <= 1e-6 * np.ptp(score):
-            falling = -np.arange(len(score), dtype=float)
-        plausible = alignment.plausible_shifts(falling, _REACH)
-        shifts = np.unique([*plausible, *alignment.edge_shifts(_REACH_OF_EDGES)])
-        # Rounded, so that equal statistics are told apart by their order and not by noise.
-        candidates = (cls(alignment, score, shift, statistic, DAMPED) for shift in shifts)
-        return min(candidates, key=lambda each: round(each.score_observed().statistic[0], 8))
+        # The rank test needs monotone scores. If their isotonic fit is flat, use Wilcoxon's.
+        rank_scores = isotonic_regression(density_score, increasing=False).x
+        if rank_scores[0] - rank_scores[-1] <= 1e-6 * np.ptp(density_score):
+            rank_scores = -np.arange(len(density_score), dtype=float)
+        grid = alignment.plausible_shifts(rank_scores, _Z_GRID)
+        shifts = np.unique([*grid, *alignment.edge_shifts(_Z_EDGES)])
+        candidates = (cls(alignment, density_score, shift, statistic, DAMPED) for shift in shifts)
+        # Rounding lets the order of the shifts break ties, instead of floating-point error.
+        return min(candidates, key=lambda scorer: round(scorer.score_observed().statistic[0], 8))
 
     @property
     def workload(self) -> Workload:
-        return Workload(2 * len(self._observed), at_least=32)
+        return Workload(2 * len(self._observed_counts), at_least=32)
 
     def key(self, values: Floats) -> SortKey:
         return SortKey(values[None], Tolerance(1e-9, 1e-9))
 
-    def _scores(self, counts: Floats) -> Scores:
+    def _evaluate(self, counts: Floats) -> Scores:
+        """Compute the statistic from the second group's counts, of shape (level, resample)."""
         values = self._transform.statistics(counts, self._statistic, self._scale)
         return Scores(values, (self.key(values),))
 
     def score(self, resamples: Splits) -> Scores:
-        return self._scores(resamples.count_levels(1, self._level_of_row))
+        return self._evaluate(resamples.count_levels(1, self._level_of_row))
 
     def score_observed(self) -> Scores:
-        return self._scores(self._observed)
+        return self._evaluate(self._observed_counts)
 
     def process(self) -> tuple[Floats, Floats]:
-        """The share of the sample passed at each level that is read, and the process there."""
-        shares = self._transform.shares
-        path = self._scale * self._transform.paths(self._observed)[:, 0]
-        return shares.cumsum()[shares > 0], path[shares > 0]
+        """Return the pooled ECDF and the observed process w, at the levels in the statistic."""
+        weights = self._transform.weights
+        path = self._scale * self._transform.paths(self._observed_counts)[:, 0]
+        return weights.cumsum()[weights > 0], path[weights > 0]
 
     def asymptotic_pvalue(self) -> float:
-        return self._transform.tail(self.score_observed().statistic.item(), self._statistic)
+        """Return the p-value from the Gaussian limit of the process (Theorem 5, if undamped)."""
+        return self._transform.pvalue(self.score_observed().statistic.item(), self._statistic)

@@ -1,4 +1,15 @@
-"""The distance between distribution functions, after aligning the means anew in every split."""
+"""The shifted Kolmogorov-Smirnov statistic, with the shift re-estimated in every permutation.
+
+For samples x and y of sizes m and n, let F be the empirical distribution function of x, and G that
+of y - (mean(y) - mean(x)). With z running over the N = m + n aligned values, the statistic is
+
+    "ks":   max |F(z) - G(z)|                  (Ding, Feller and Miratrix 2016)
+    "cvm":  m n / N² * sum (F(z) - G(z))².
+
+The first is equation 10 of Chung and Olivares (2019), without its constant factor sqrt(m n / N).
+The permutations are those of x pooled with y - delta, for a hypothesized shift delta, so the test
+is exact if delta is the true shift. ``method="max_pvalue"`` maximizes its p-value over delta.
+"""
 
 import numpy as np
 
@@ -12,52 +23,70 @@ from robustperm.resampling.tails import Scores, SortKey, Tail, Tolerance
 
 @kernel
 def _merge(
-    first: Floats, second: Floats, shifts: Floats, tied: float, gaps: Integers, squares: Floats
+    first: Floats,
+    second: Floats,
+    shifts: Floats,
+    tolerance: float,
+    largest: Integers,
+    squares: Floats,
 ) -> None:
-    """Merge each pair of sorted rows, reading m n (F - G) wherever a run of ties has ended.
+    """Merge ``first[r]`` with ``second[r] - shifts[r]``, tracking m n |F - G| between tied runs.
 
-    ``gaps`` get its largest size, and ``squares`` the sum of its squares over the rows.
+    The zeroed ``largest`` receives its maximum, and ``squares`` its sum of squares over the
+    observations. Values within ``tolerance`` of each other are tied.
+
+    Shapes: first (resample, m) and second (resample, n), sorted along the last axis.
     """
-    m, n = first.shape[1], second.shape[1]
-    taken, last = np.zeros(len(first), np.int64), np.full(len(first), -np.inf)
+    m = first.shape[1]
+    n = second.shape[1]
+    taken = np.zeros(len(first), np.int64)  # How many values of ``first`` have been merged.
+    previous = np.full(len(first), -np.inf)
     run_start = np.zeros(len(first), np.int64)
-    # Each step of a merge waits for the one before, so several merges take turns.
+    # Each step of a merge depends on the last, so 16 merges are interleaved to keep the CPU busy.
     for start in range(0, len(first), 16):
         for step in range(m + n):
-            for row in range(np.uint64(start), np.uint64(min(start + 16, len(first)))):
-                i = taken[row]
+            for r in range(np.uint64(start), np.uint64(min(start + 16, len(first)))):
+                i = taken[r]
                 j = step - i
-                x = first[row, np.uint64(min(i, m - 1))] + (np.inf if i == m else 0.0)
-                y = second[row, np.uint64(min(j, n - 1))] - (-np.inf if j == n else shifts[row])
+                x = first[r, np.uint64(min(i, m - 1))] + (np.inf if i == m else 0.0)
+                y = second[r, np.uint64(min(j, n - 1))] - (-np.inf if j == n else shifts[r])
                 value = min(x, y)
-                length = (step - run_start[row]) * (value - last[row] > tied)
-                gap = abs(i * n - j * m) * (length > 0)
-                gaps[row], run_start[row] = max(gaps[row], gap), run_start[row] + length
-                squares[row] += float(length) * gap * gap
-                last[row], taken[row] = value, i + (x <= y)
+                # The length of the run of ties that has just ended, or 0 if it continues.
+                run_length = (step - run_start[r]) * (value - previous[r] > tolerance)
+                difference = abs(i * n - j * m) * (run_length > 0)
+                largest[r] = max(largest[r], difference)
+                run_start[r] = run_start[r] + run_length
+                squares[r] += float(run_length) * difference * difference
+                previous[r] = value
+                taken[r] = i + (x <= y)
 
 
 @kernel
-def _mark_leads(
-    first: Floats, second: Floats, limits: Floats, behind: Integers, marks: Booleans
+def _flag_exceedances(
+    first: Floats, second: Floats, limits: Floats, ranks: Integers, flags: Booleans
 ) -> None:
-    """Mark the rows where one of the last values of ``first`` is below its ``second[behind]``."""
-    start = first.shape[1] - len(behind)
-    for row in range(len(first)):
+    """Set ``flags[r]`` if ``second[r, ranks[i]] - first[r, start + i] > limits[r]`` for some i.
+
+    ``ranks`` belongs to the last ``len(ranks)`` columns of ``first``, which begin at ``start``.
+    """
+    start = first.shape[1] - len(ranks)
+    for r in range(len(first)):
         count = 0
-        for i in range(len(behind)):
-            gap = second[row, np.uint64(behind[i])] - first[row, np.uint64(start + i)]
-            count += gap > limits[row]
-        marks[row] |= count > 0
+        for i in range(len(ranks)):
+            difference = second[r, np.uint64(ranks[i])] - first[r, np.uint64(start + i)]
+            count += difference > limits[r]
+        flags[r] |= count > 0
 
 
 class RealignedDistance:
-    """The statistic of Ding, Feller and Miratrix, with ``shift`` taken as the true one."""
+    """The mean-aligned distance, as a `Scorer` of permutations under a hypothesized ``shift``."""
 
     tails: tuple[Tail, ...] = (Tail.GREATER,)
 
     def __init__(self, alignment: Alignment, shift: float, statistic: str) -> None:
-        self._statistic, self._alignment, (first, second) = statistic, alignment, alignment.samples
+        self._statistic = statistic
+        self._alignment = alignment
+        first, second = alignment.samples
         self._values = np.sort(np.concatenate([first, second - shift]))
 
     @property
@@ -67,31 +96,41 @@ class RealignedDistance:
     def key(self, values: Floats) -> SortKey:
         return SortKey(values[None], Tolerance(1e-12, 0.0))
 
-    def _scores(self, first: Floats, second: Floats) -> Scores:
-        gaps, shifts = np.zeros(len(first), np.int64), second.mean(axis=1) - first.mean(axis=1)
-        squares, product = np.zeros(len(first)), first.shape[1] * second.shape[1]
-        _merge(first, second, shifts, self._alignment.tolerance, gaps, squares)
+    def _evaluate(self, first: Floats, second: Floats) -> Scores:
+        """Compute the statistic from sorted samples, of shapes (resample, m) and (resample, n)."""
+        shifts = second.mean(axis=1) - first.mean(axis=1)
+        largest = np.zeros(len(first), np.int64)
+        squares = np.zeros(len(first))
+        _merge(first, second, shifts, self._alignment.tolerance, largest, squares)
+        mn = first.shape[1] * second.shape[1]
         is_cvm = self._statistic == "cvm"
-        values = squares / float(product * len(self._values) ** 2) if is_cvm else gaps / product
+        values = squares / float(mn * len(self._values) ** 2) if is_cvm else largest / mn
         return Scores(values, (self.key(values),))
 
     def score(self, resamples: Splits) -> Scores:
-        return self._scores(*resamples.gather(self._values))
+        return self._evaluate(*resamples.gather(self._values))
 
     def score_observed(self) -> Scores:
-        return self._scores(*(x[None] for x in self._alignment.samples))
+        return self._evaluate(*(x[None] for x in self._alignment.samples))
 
-    def count_reaching(self, resamples: Splits, distance: float) -> int:
-        """How many splits are at least this far apart. For "ks" that needs no merge."""
+    def count_at_least(self, resamples: Splits, distance: float) -> int:
+        """Count the permutations whose statistic is at least ``distance``.
+
+        This equals counting the values of `score`. For "ks" it is faster, since comparing order
+        statistics replaces the merge.
+        """
         if self._statistic == "cvm":
             return int(np.count_nonzero(self.score(resamples).statistic >= distance * (1 - 1e-12)))
         if distance == 0:
             return len(resamples)
         first, second = resamples.gather(self._values)
-        shifts, marks = second.mean(axis=1) - first.mean(axis=1), np.zeros(len(first), bool)
+        shifts = second.mean(axis=1) - first.mean(axis=1)
+        flags = np.zeros(len(first), bool)
         for x, y, sign in [(first, second, 1), (second, first, -1)]:
-            m, n = x.shape[1], y.shape[1]
-            # After its i-th value, x leads by the distance if y has had no more than this many.
-            behind = (np.arange(1, m + 1) * n - round(distance * m * n)) // m
-            _mark_leads(x, y, sign * shifts + self._alignment.tolerance, behind[behind >= 0], marks)
-        return int(np.count_nonzero(marks))
+            m = x.shape[1]
+            n = y.shape[1]
+            # At x_(i), F - G >= distance if at most ranks[i - 1] aligned values of y are <= x_(i).
+            ranks = (np.arange(1, m + 1) * n - round(distance * m * n)) // m
+            limits = sign * shifts + self._alignment.tolerance
+            _flag_exceedances(x, y, limits, ranks[ranks >= 0], flags)
+        return int(np.count_nonzero(flags))
