@@ -1,4 +1,4 @@
-"""Tests that an effect is constant."""
+"""The tests of a constant effect (Chung and Olivares 2019), and the band of quantile effects."""
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ SHAPES = {
 
 
 def constant(a, b, method="khmaladze", **settings):
+    """Fit a seeded test of a constant effect to two samples."""
     return rp.ConstantEffectTest(method, **{"random_state": 0, "n_resamples": 499, **settings}).fit(
         named(a, b)
     )
@@ -31,7 +32,8 @@ def constant(a, b, method="khmaladze", **settings):
 @pytest.mark.parametrize("seed", range(4))
 def test_units_origin_sign_and_the_shift_do_not_matter(method, shape, seed):
     rng = np.random.default_rng(seed)
-    a, b = SHAPES[shape](rng, 20), 2 * SHAPES[shape](rng, 31)
+    a = SHAPES[shape](rng, 20)
+    b = 2 * SHAPES[shape](rng, 31)
     expected = constant(a, b, method)
     changes = [
         (a * 1e-180, b * 1e-180),
@@ -61,7 +63,9 @@ def test_the_transform_equals_a_regression_at_every_step(b):
         steps -= score * (score @ steps) / (score @ score)
         path = [0.0]
         for value in np.unique(values):
-            x, rest, here = np.c_[np.ones(10), score], values >= value, values == value
+            x = np.c_[np.ones(10), score]
+            rest = values >= value
+            here = values == value
             beta = np.linalg.solve(
                 x[rest].T @ x[rest] + np.diag([0, ridge]), x[rest].T @ steps[rest]
             )
@@ -75,21 +79,23 @@ def test_the_transform_equals_a_regression_at_every_step(b):
 
 
 @pytest.mark.parametrize(
-    ("law", "true_score"),
+    ("distribution", "true_score"),
     [(stats.norm, lambda x: -x), (stats.lognorm(0.5), lambda x: -(1 + 4 * np.log(x)) / x)],
 )
-def test_the_score_estimate_follows_the_true_score(law, true_score):
-    samples = np.sort(law.rvs(size=(2, 2000), random_state=0))
-    expected = true_score(law.ppf((np.arange(4000) + 0.5) / 4000))
+def test_the_score_estimate_follows_the_true_score(distribution, true_score):
+    samples = np.sort(distribution.rvs(size=(2, 2000), random_state=0))
+    expected = true_score(distribution.ppf((np.arange(4000) + 0.5) / 4000))
     assert np.corrcoef(pooled_score(list(samples)), expected)[0, 1] > 0.95
 
 
-def test_max_pvalue_realigns_in_every_split():
-    a, b = [0.0, 1, 1, 3, 6], [2.0, 2, 3, 9, 14]
+def test_max_pvalue_realigns_in_every_permutation():
+    a = [0.0, 1, 1, 3, 6]
+    b = [2.0, 2, 3, 9, 14]
     result = constant(a, b, "max_pvalue")
 
     def distance(x, y):
-        x, y = np.round(x - np.mean(x), 9), np.round(y - np.mean(y), 9)
+        x = np.round(x - np.mean(x), 9)
+        y = np.round(y - np.mean(y), 9)
         return max(abs(np.mean(x <= v) - np.mean(y <= v)) for v in [*x, *y])
 
     shifts = {y - x for x in a for y in b}
@@ -137,10 +143,8 @@ def test_subgroups(adjust):
     )
     test = rp.ConstantEffectTest(adjust=adjust, n_resamples=499, random_state=0)
     result = test.fit("y ~ treated | site", data)
-    raw, table = (
-        [test.fit("y ~ treated", part).pvalue for _, part in data.groupby("site")],
-        result.summary_frame(),
-    )
+    raw = [test.fit("y ~ treated", part).pvalue for _, part in data.groupby("site")]
+    table = result.summary_frame()
     np.testing.assert_allclose(table.pvalue_adjusted, multipletests(raw, method=adjust)[1])
     assert result.pvalue == 3 * result["z"].pvalue == table.pvalue_adjusted.min() < 0.05
     assert test.fit(data.y, data.treated, subgroups=data.site[::-1]).pvalue == result.pvalue
@@ -164,7 +168,7 @@ def test_counting_without_a_merge_equals_counting_the_distances(shape):
     splits = Permutations((10, 15), 499, 0).take(np.arange(499))
     for distance in [0, *np.unique(result.null_distribution)]:
         expected = np.sum(result.null_distribution >= distance)
-        assert result._aligned.scorer.count_reaching(splits, distance) == expected
+        assert result._aligned.scorer.count_at_least(splits, distance) == expected
 
 
 def test_subgroups_are_matched_to_a_dict_of_series_by_index():
@@ -172,13 +176,14 @@ def test_subgroups_are_matched_to_a_dict_of_series_by_index():
     frame = pd.DataFrame({"t": np.arange(80) % 2, "s": np.repeat(["x", "z"], 40)})
     frame["y"] = rng.normal(size=80) + 4 * frame.t * (frame.s == "z")
     test = rp.ConstantEffectTest(n_resamples=99, random_state=0)
-    found = test.fit({t: frame.y[frame.t == t] for t in (0, 1)}, subgroups=frame.s)
+    actual = test.fit({t: frame.y[frame.t == t] for t in (0, 1)}, subgroups=frame.s)
     expected = test.fit("y ~ t | s", frame)
-    assert (found.pvalue, list(found.effect)) == (expected.pvalue, list(expected.effect))
+    assert (actual.pvalue, list(actual.effect)) == (expected.pvalue, list(expected.effect))
 
 
 @pytest.mark.parametrize("statistic", ["ks", "cvm"])
-def test_the_printed_method_equals_recursive_residuals(statistic):
+def test_chung_olivares_equals_recursive_residuals(statistic):
+    """Compare with equation 17 of the paper, by one least-squares fit for each step."""
     a, b = np.random.default_rng(0).normal(size=(2, 20))
     result = constant(a, 3 + b, "chung_olivares", statistic=statistic, score=lambda x: -(x**3))
     is_treated = np.r_[a - a.mean(), b - b.mean()].argsort() >= 20
@@ -191,7 +196,7 @@ def test_the_printed_method_equals_recursive_residuals(statistic):
     assert result.summary_frame().aligned_at.item() == pytest.approx(result.effect.item())
 
 
-def test_a_known_score_of_skewed_data_is_cautioned_under_the_printed_method():
+def test_chung_olivares_cautions_against_a_known_score_of_skewed_data():
     a, b = np.random.default_rng(0).lognormal(size=(2, 60))
     assert not constant(a, b, "chung_olivares").cautions
     (caution,) = constant(a, b, "chung_olivares", score=lambda x: -(1 + np.log(x)) / x).cautions
@@ -213,7 +218,7 @@ def test_the_brownian_limit_is_near_the_permutation_pvalue(method, statistic):
     assert result.pvalue_asymptotic == pytest.approx(result.pvalue, abs=0.05)
 
 
-def test_the_brownian_laws_have_their_tabled_points():
+def test_the_brownian_tails_match_tabulated_critical_values():
     assert supremum_tail(2.2414) == pytest.approx(0.05, abs=1e-5)
     assert integral_tail(1.6557) == pytest.approx(0.05, abs=1e-4)
     assert integral_tail(18 - 1e-9) == pytest.approx(integral_tail(18 + 1e-9), rel=0.02)
@@ -238,7 +243,7 @@ def test_cvm_of_the_untransformed_methods_is_scipys():
         (lambda rng, n: rng.poisson(5, n), "many ties"),
     ],
 )
-def test_the_printed_method_warns_of_the_shapes_on_which_it_fails(draw, message):
+def test_chung_olivares_warns_of_the_shapes_on_which_it_fails(draw, message):
     with pytest.warns(rp.RobustnessWarning, match=message):
         result = constant(*draw(np.random.default_rng(0), (2, 100)), "chung_olivares")
     assert "NOT valid" in str(result.summary())
@@ -260,17 +265,19 @@ def test_settings_that_would_be_ignored_are_refused(settings, message):
 
 def test_quantile_effects_and_their_band():
     a, b = np.random.default_rng(0).normal(size=(2, 2000))
-    result, levels = constant(a, 1 + 2 * b, n_resamples=9), np.arange(1, 10) / 10
+    result = constant(a, 1 + 2 * b, n_resamples=9)
+    levels = np.arange(1, 10) / 10
     table = result.quantile_effects()
     np.testing.assert_allclose(
         table.effect, np.quantile(1 + 2 * b, levels) - np.quantile(a, levels)
     )
     assert (table.lower <= 1 + stats.norm.ppf(levels)).all()
     assert (table.upper >= 1 + stats.norm.ppf(levels)).all()
-    alone = result.quantile_effects(0.5)
-    width = (alone.upper - alone.lower).item()
+    pointwise = result.quantile_effects(0.5)
+    width = (pointwise.upper - pointwise.lower).item()
     i, j = np.random.default_rng(1).binomial(2000, 0.5, (2, 50_000))
-    x, y = np.sort(a), np.sort(1 + 2 * b)
+    x = np.sort(a)
+    y = np.sort(1 + 2 * b)
     expected = np.quantile(y[j] - x[i - 1], 0.975) - np.quantile(y[j - 1] - x[i], 0.025)
     assert width == pytest.approx(expected, rel=0.03)
     assert 1.2 * width < table.upper[0.5] - table.lower[0.5] < 1.6 * width

@@ -19,7 +19,8 @@ from robustperm.resampling import progress
 from tests.helpers import fit
 
 RNG = np.random.default_rng(0)
-Y, GROUPS = RNG.exponential(size=3000).round(1), RNG.integers(2, size=3000)
+Y = RNG.exponential(size=3000).round(1)
+GROUPS = RNG.integers(2, size=3000)
 
 
 def pvalue(y=Y, groups=GROUPS, **settings):
@@ -27,14 +28,15 @@ def pvalue(y=Y, groups=GROUPS, **settings):
     return rp.StudentizedPermutationTest(**settings).fit(y, groups).pvalue
 
 
-def python(code, **environment):
+def run_python(code, **environment):
+    """Run code in a new interpreter, with extra environment variables."""
     command = [sys.executable, "-c", code]
     environment = {**os.environ, **environment}
     return subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
 
 
 @pytest.mark.parametrize("prepivot", [None, "bootstrap"])
-def test_one_seed_gives_one_pvalue(prepivot):
+def test_the_pvalue_depends_on_the_seed_but_not_on_workers_or_order(prepivot):
     expected = pvalue(prepivot=prepivot)
     for n_jobs in (2, 3, -1, 500):
         assert pvalue(prepivot=prepivot, n_jobs=n_jobs) == expected
@@ -45,14 +47,15 @@ def test_one_seed_gives_one_pvalue(prepivot):
 
 
 @pytest.mark.parametrize("backend", ["loky", "multiprocessing", "threading"])
-def test_any_joblib_backend(backend):
+def test_every_joblib_backend_gives_the_same_pvalue(backend):
     with joblib.parallel_config(backend=backend, n_jobs=2):
-        found = pvalue(prepivot="bootstrap")
-    assert found == pvalue(prepivot="bootstrap")
+        actual = pvalue(prepivot="bootstrap")
+    assert actual == pvalue(prepivot="bootstrap")
 
 
 def test_fits_inside_threads_agree_and_leave_blas_as_it_was():
-    expected, before = pvalue(), threadpool_info()
+    expected = pvalue()
+    before = threadpool_info()
     with ThreadPoolExecutor(4) as pool:
         assert set(pool.map(lambda _: pvalue(n_jobs=2), range(8))) == {expected}
     assert threadpool_info() == before
@@ -85,7 +88,7 @@ def test_the_recorded_seed_repeats_the_run(make):
     np.testing.assert_array_equal(again.null_distribution, first.null_distribution)
 
 
-def test_a_seed_sequence_is_not_used_up():
+def test_a_seed_sequence_can_be_reused():
     sequence = np.random.SeedSequence(1)
     assert pvalue(random_state=sequence) == pvalue(random_state=sequence)
 
@@ -96,7 +99,7 @@ class Terminal(io.StringIO):
 
 
 @pytest.mark.parametrize(
-    ("setting", "stream", "delay", "shown"),
+    ("setting", "stream", "delay", "is_visible"),
     [
         (True, io.StringIO, 100, True),
         (False, Terminal, 0, False),
@@ -105,11 +108,11 @@ class Terminal(io.StringIO):
         ("auto", io.StringIO, 0, False),
     ],
 )
-def test_when_the_bar_shows(monkeypatch, setting, stream, delay, shown):
+def test_when_the_progress_bar_is_visible(monkeypatch, setting, stream, delay, is_visible):
     monkeypatch.setattr(progress, "_AUTO_DELAY", delay)
     monkeypatch.setattr(sys, "stderr", stream())
     pvalue(progress=setting)
-    assert ("/4999" in sys.stderr.getvalue()) == shown
+    assert ("/4999" in sys.stderr.getvalue()) == is_visible
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGINT")
@@ -144,7 +147,7 @@ print(*{"numba", "pandas", "sklearn", "scipy"} & set(sys.modules))
 rp.StudentizedPermutationTest().fit({"a": [1, 2], "b": [3, 5]}).summary()
 print(*{"formulaic", "statsmodels", "matplotlib", "dask"} & set(sys.modules))
 """
-    assert python(code).stdout.split() == []
+    assert run_python(code).stdout.split() == []
 
 
 def test_a_later_process_uses_the_compile_cache(tmp_path):
@@ -154,7 +157,7 @@ from robustperm.resampling import mask_kernels as k
 rp.StudentizedPermutationTest().fit({"a": range(30), "b": range(40)})
 print(sum(len(f.stats.cache_misses) for f in (k.draw_masks, k.add_masked_sums)))
 """
-    misses = [python(code, NUMBA_CACHE_DIR=str(tmp_path)).stdout.strip() for _ in range(2)]
+    misses = [run_python(code, NUMBA_CACHE_DIR=str(tmp_path)).stdout.strip() for _ in range(2)]
     assert misses == ["2", "0"]
 
 
@@ -166,4 +169,4 @@ caching._CacheLocator.ensure_cache_path = refuse
 import robustperm as rp
 print(rp.StudentizedPermutationTest().fit({"a": [4, 4, 4], "b": [6, 6, 6]}).pvalue)
 """
-    assert python(code).stdout.strip() == "0.1"
+    assert run_python(code).stdout.strip() == "0.1"

@@ -1,4 +1,4 @@
-"""Progress, limits, failing disks and workers, and streams that NumPy may change."""
+"""Progress bars, size limits, failing disks and workers, and the stability of random streams."""
 
 import io
 import multiprocessing
@@ -20,44 +20,49 @@ from distributed import Client
 import robustperm as rp
 from robustperm.resampling import progress
 from tests.helpers import fit, named
-from tests.resampling.test_execution import python
+from tests.resampling.test_execution import run_python
 
 RNG = np.random.default_rng(0)
-Y, ROWS = RNG.normal(size=(120, 70)), np.arange(120)
+Y = RNG.normal(size=(120, 70))
+ROWS = np.arange(120)
 DATA = {"y": Y[:, 0], "a": ROWS % 3, "b": ROWS // 60, "c": ROWS % 2}
-LOUD = {"n_resamples": 199, "progress": True, "random_state": 0}
+WITH_BAR = {"n_resamples": 199, "progress": True, "random_state": 0}
 
 
 @pytest.fixture
 def bars(monkeypatch):
-    made = []
+    """The list of progress bars created so far, each with the history of its count."""
+    created = []
 
     class Recording(tqdm.tqdm):
         def __init__(self, **options):
             super().__init__(file=io.StringIO(), **options)
             self.counts = [self.n]
-            made.append(self)
+            created.append(self)
 
         def update(self, count):
             super().update(count)
             self.counts.append(self.n)
 
     monkeypatch.setattr(tqdm, "tqdm", Recording)
-    return made
+    return created
 
 
 def fitted(formula, **settings):
-    return rp.StudentizedPermutationTest(**LOUD, **settings).fit(formula, DATA)
+    return rp.StudentizedPermutationTest(**WITH_BAR, **settings).fit(formula, DATA)
 
 
+# Each entry does the set-up, and returns the call whose progress bar is checked.
 CALLS = {
     "featurewise": lambda: (
-        lambda: rp.FeaturewiseTest(rp.StudentizedPermutationTest("wilcoxon", **LOUD)).fit(
+        lambda: rp.FeaturewiseTest(rp.StudentizedPermutationTest("wilcoxon", **WITH_BAR)).fit(
             Y, DATA["b"]
         )
     ),
     "factorial": lambda: lambda: fitted("y ~ a * b"),
-    "subgroups": lambda: lambda: rp.ConstantEffectTest("max_pvalue", **LOUD).fit("y ~ b | c", DATA),
+    "subgroups": lambda: (
+        lambda: rp.ConstantEffectTest("max_pvalue", **WITH_BAR).fit("y ~ b | c", DATA)
+    ),
     "summary": lambda: fitted("y ~ b", statistic="median").summary,
     "summary of several": lambda: fitted("y ~ a", prepivot=None).summary,
     "comparisons": lambda: fitted("y ~ a").comparisons,
@@ -76,7 +81,7 @@ def test_a_public_call_has_one_bar_that_runs_to_its_total(bars, prepare):
     assert bar.counts[0] < bar.total / 2 < bar.counts[-1] == bar.total
 
 
-def test_a_long_fit_says_so_early_and_leaves_no_trace(monkeypatch, bars):
+def test_a_long_fit_warns_early_and_does_not_affect_the_next_bar(monkeypatch, bars):
     monkeypatch.setattr(progress, "_FORECAST_AFTER", 0.05)
     with pytest.raises(rp.RobustPermWarning, match=r"about \d+ (minutes|hours).*bootstrap"):
         fit(*RNG.normal(size=(2, 2000)), prepivot="bootstrap", n_resamples=10**7, progress=False)
@@ -98,7 +103,8 @@ def test_a_long_fit_says_so_early_and_leaves_no_trace(monkeypatch, bars):
     ],
 )
 def test_a_limit_is_checked_before_anything_large_is_made(n_groups, n_responses, settings, message):
-    y, groups = RNG.normal(size=(3 * n_groups, n_responses)), np.arange(3 * n_groups) % n_groups
+    y = RNG.normal(size=(3 * n_groups, n_responses))
+    groups = np.arange(3 * n_groups) % n_groups
     tracemalloc.start()
     try:
         with pytest.raises(ValueError, match=message):
@@ -131,17 +137,18 @@ print(k._mix(np.uint64(1)) % 10**4, len(k._mix.stats.cache_misses))
 def test_a_full_disk_or_a_damaged_cache_costs_a_compilation(tmp_path):
     full = "import resource\nresource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
     for start, pattern in [(full, "none"), ("", "*.nbc"), ("", "*.nbi"), ("", "none")]:
-        assert python(
+        assert run_python(
             start + KERNEL, NUMBA_CACHE_DIR=str(tmp_path), PYTHONDONTWRITEBYTECODE="1"
         ).stdout.split() == ["8789", "1"]
         for path in tmp_path.rglob(pattern):
             path.write_bytes(path.read_bytes()[:50])
-    assert python(KERNEL, NUMBA_CACHE_DIR=str(tmp_path)).stdout.split() == ["8789", "0"]
+    assert run_python(KERNEL, NUMBA_CACHE_DIR=str(tmp_path)).stdout.split() == ["8789", "0"]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 def test_losing_the_dask_worker_that_holds_the_data_changes_nothing():
-    samples, killed = RNG.normal(size=(2, 500)), []
+    samples = RNG.normal(size=(2, 500))
+    killed = []
     settings = {"prepivot": "bootstrap", "n_bootstrap": 199, "n_resamples": 4999}
 
     def kill_the_holders(client, pids):
@@ -156,26 +163,27 @@ def test_losing_the_dask_worker_that_holds_the_data_changes_nothing():
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with Client(host="127.0.0.1", **options) as client, joblib.parallel_config(backend="dask"):
         threading.Thread(target=kill_the_holders, args=(client, client.run(os.getpid))).start()
-        found = fit(*samples, n_jobs=-1, **settings).pvalue
+        actual = fit(*samples, n_jobs=-1, **settings).pvalue
     assert killed
-    assert found == fit(*samples, **settings).pvalue
+    assert actual == fit(*samples, **settings).pvalue
 
 
 def simulated(n_jobs):
+    """Return the p-values of a small simulation and of one fit, with warnings as errors."""
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         test = rp.StudentizedPermutationTest(prepivot=None, n_resamples=19)
-        found = rp.rejection_rate(
+        rate = rp.rejection_rate(
             test,
             lambda rng: named(*rng.normal(size=(2, 9))),
             n_simulations=8,
             n_jobs=n_jobs,
             random_state=0,
         )
-        return [*found.pvalues, fit(Y[:, 0], Y[:, 1], n_resamples=99_999, n_jobs=n_jobs).pvalue]
+        return [*rate.pvalues, fit(Y[:, 0], Y[:, 1], n_resamples=99_999, n_jobs=n_jobs).pvalue]
 
 
-def test_simulations_run_where_memory_must_be_shared():
+def test_simulations_run_when_joblib_requires_shared_memory():
     with joblib.parallel_config(require="sharedmem"):
         assert simulated(2) == simulated(1)
 
@@ -186,13 +194,11 @@ def test_workers_in_a_daemon_process_do_not_warn():
         assert pool.apply_async(simulated, (2,)).get(120) == simulated(1)
 
 
-def streams():
-    """A number from each use of a NumPy generator's methods."""
-    a, b, settings = (
-        np.arange(30.0) ** 1.5,
-        np.arange(30.0)[::-1] * 5,
-        {"n_resamples": 999, "random_state": 1},
-    )
+def seeded_values():
+    """Yield one result for each way in which the library uses a NumPy generator."""
+    a = np.arange(30.0) ** 1.5
+    b = np.arange(30.0)[::-1] * 5
+    settings = {"n_resamples": 999, "random_state": 1}
     for scheme in ("within_pairs", "pooled", "difference_bootstrap", "wild"):
         yield (
             rp.PairedPermutationTest(scheme, prepivot=None, **settings)
@@ -212,8 +218,8 @@ def streams():
     yield rp.FeaturewiseTest(**settings).fit(columns, np.arange(60) < 20).pvalue_adjusted.sum()
 
 
-def test_a_seed_keeps_its_resamples():
-    """If NumPy changes a stream, seeds no longer repeat published results. Keep the old draws."""
+def test_a_seed_reproduces_the_released_results():
+    """If NumPy changes a stream, restore the old draws, so that published seeds still reproduce."""
     released = [
         2.6177063,
         0.035479843,
@@ -226,14 +232,15 @@ def test_a_seed_keeps_its_resamples():
         928063.0,
         7.0590361,
     ]
-    np.testing.assert_allclose(list(streams()), released, rtol=1e-6)
+    np.testing.assert_allclose(list(seeded_values()), released, rtol=1e-6)
 
 
 @pytest.mark.parametrize("label", [r"\(x^2\)", "$a$", r"\[x\]", r"\begin{matrix}a\end{matrix}"])
-def test_no_text_node_of_a_summary_holds_a_delimiter_of_mathematics(label):
+def test_math_delimiters_in_an_html_summary_are_isolated_in_text_nodes(label):
     from html.parser import HTMLParser
 
-    nodes, parser = [], HTMLParser()
+    nodes = []
+    parser = HTMLParser()
     parser.handle_data = nodes.append
     parser.feed(
         rp.StudentizedPermutationTest().fit({label: [1, 2], "b": [3, 5]}).summary().as_html()

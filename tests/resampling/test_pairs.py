@@ -1,4 +1,4 @@
-"""Pairs and one sample."""
+"""Paired and one-sample tests under the schemes of Konietschke and Pauly (2014)."""
 
 import itertools
 import pickle
@@ -16,10 +16,12 @@ from robustperm.resampling.pairs import SCHEMES
 from tests import naive
 from tests.helpers import assert_exact, assert_same_values
 
-FIRST, SECOND = np.array([0.5, 1.1, 0.1, 0.9, 0.3]), np.array([0.7, 0.9, 0.4, 1.1, 0.6])
+FIRST = np.array([0.5, 1.1, 0.1, 0.9, 0.3])
+SECOND = np.array([0.7, 0.9, 0.4, 1.1, 0.6])
 
 
 def paired(*samples, **settings):
+    """Fit a seeded paired test, ignoring its robustness warnings."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rp.RobustnessWarning)
         return rp.PairedPermutationTest(**{"random_state": 0, **settings}).fit(*samples)
@@ -69,16 +71,21 @@ def test_decimals_tie_as_in_exact_arithmetic(pairs, offset, value):
 
 
 def test_exact_over_all_sign_flips_and_all_orderings():
-    sizes = np.array([0, 0.1, 0.1, 0.4, 2, 3.5])
-    assert_exact([paired(sizes * signs).pvalue for signs in itertools.product([1, -1], repeat=6)])
+    magnitudes = np.array([0, 0.1, 0.1, 0.4, 2, 3.5])
+    assert_exact(
+        [paired(magnitudes * signs).pvalue for signs in itertools.product([1, -1], repeat=6)]
+    )
     orderings = [np.reshape(x, (2, 3)) for x in itertools.permutations([1.0, 2, 4, 8, 16, 33])]
     assert_exact([paired(*x, scheme="pooled").pvalue for x in orderings])
     expected = [stats.ttest_rel(b, a).statistic for a, b in orderings]
     assert_same_values(paired(*orderings[0], scheme="pooled").null_distribution, expected)
 
 
-def slow_draws(scheme, a, b, rng, shape):
-    pooled, d, root = np.r_[a, b], b - a, 5**0.5
+def naive_differences(scheme, a, b, rng, shape):
+    """Draw resampled differences (resample, pair) directly from the definition of a scheme."""
+    pooled = np.r_[a, b]
+    d = b - a
+    sqrt5 = 5**0.5
     return {
         "within_pairs": lambda: d * rng.choice([-1, 1], shape),
         "pooled": lambda: np.diff(rng.permuted(np.tile(pooled, (shape[0], 1)), axis=1))[:, ::2],
@@ -88,7 +95,7 @@ def slow_draws(scheme, a, b, rng, shape):
         ),
         "difference_bootstrap": lambda: rng.choice(d - d.mean(), shape),
         "wild": lambda: (
-            d * np.where(rng.random(shape) < (root - 1) / (2 * root), 1 + root, 1 - root)
+            d * np.where(rng.random(shape) < (sqrt5 - 1) / (2 * sqrt5), 1 + sqrt5, 1 - sqrt5)
         ),
     }[scheme]()
 
@@ -96,10 +103,12 @@ def slow_draws(scheme, a, b, rng, shape):
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_each_scheme_draws_from_the_papers_distribution(scheme):
     rng = np.random.default_rng(1)
-    a, b = rng.lognormal(size=16), rng.normal(3, 1, 16)
-    slow = stats.ttest_1samp(slow_draws(scheme, a, b, rng, (20_000, 16)), 0, axis=1).statistic
+    a = rng.lognormal(size=16)
+    b = rng.normal(3, 1, 16)
+    differences = naive_differences(scheme, a, b, rng, (20_000, 16))
+    expected = stats.ttest_1samp(differences, 0, axis=1).statistic
     result = paired(a, b, scheme=scheme, n_resamples=20_000)
-    assert stats.ks_2samp(result.null_distribution, slow).pvalue > 0.001
+    assert stats.ks_2samp(result.null_distribution, expected).pvalue > 0.001
     order = rng.permutation(16)
     assert (
         paired(a[order], b[order], scheme=scheme, n_resamples=20_000, n_jobs=2).pvalue
@@ -114,12 +123,10 @@ def test_each_scheme_draws_from_the_papers_distribution(scheme):
         ("wild", "mammen", 0.1455),
     ],
 )
-def test_levels_for_seven_normal_pairs_match_table_1(scheme, weights, published):
-    """The studies have every scheme and design."""
-    rng, options = (
-        np.random.default_rng(2),
-        {"scheme": scheme, "weights": weights, "n_resamples": 399},
-    )
+def test_type_i_error_for_seven_normal_pairs_matches_table_1(scheme, weights, published):
+    """Check two cells of Konietschke and Pauly's Table 1. tests/studies covers the others."""
+    rng = np.random.default_rng(2)
+    options = {"scheme": scheme, "weights": weights, "n_resamples": 399}
     rate = np.mean(
         [
             paired(*rng.normal(size=(2, 7)), random_state=i, **options).pvalue <= 0.05
@@ -131,7 +138,7 @@ def test_levels_for_seven_normal_pairs_match_table_1(scheme, weights, published)
     )
 
 
-def test_many_pairs_are_sampled():
+def test_sign_flips_of_many_pairs_are_sampled():
     result = paired(np.random.default_rng(3).normal(size=72))
     assert (result.exact, result.n_resamples) == (False, 9999)
     assert result.null_distribution.std() == pytest.approx(1, abs=0.05)
@@ -147,9 +154,9 @@ def test_long_data_match_by_subject(long):
     result = pickle.loads(pickle.dumps(paired("y ~ time | id", long)))
     assert result.statistic == paired(FIRST, SECOND).statistic
     assert result.effect.to_dict() == pytest.approx({"week 1 - pre": 0.16})
-    turned = paired("y ~ time | id", long, reference="week 1")
-    assert turned.statistic == pytest.approx(-result.statistic)
-    assert turned.params.to_dict() == pytest.approx({"pre": 0.58, "week 1": 0.74})
+    swapped = paired("y ~ time | id", long, reference="week 1")
+    assert swapped.statistic == pytest.approx(-result.statistic)
+    assert swapped.params.to_dict() == pytest.approx({"pre": 0.58, "week 1": 0.74})
     with pytest.warns(rp.MissingDataWarning, match="1 of 5 pairs"):
         result = paired("y ~ time | id", long.drop(3), missing="drop")
     assert "1 incomplete pair was" in str(result.summary())
@@ -165,10 +172,12 @@ def test_liberal_schemes_warn_in_small_samples_only():
         rp.PairedPermutationTest(scheme).fit(*np.random.default_rng(0).normal(size=(2, 30)))
 
 
-def test_a_users_weights():
-    own = paired(FIRST, SECOND, scheme="wild", weights=lambda rng, size: rng.standard_normal(size))
+def test_custom_wild_weights_equal_the_built_in_ones():
+    custom = paired(
+        FIRST, SECOND, scheme="wild", weights=lambda rng, size: rng.standard_normal(size)
+    )
     assert (
-        pickle.loads(pickle.dumps(own)).pvalue
+        pickle.loads(pickle.dumps(custom)).pvalue
         == paired(FIRST, SECOND, scheme="wild", weights="normal").pvalue
     )
 

@@ -1,4 +1,4 @@
-"""The bit-mask kernels against plain NumPy, and the uniformity of the draws."""
+"""The bit-mask kernels against NumPy, and the uniformity of the draws."""
 
 import numpy as np
 import pytest
@@ -20,12 +20,13 @@ SIZES = [(2, 3), (32, 32), (63, 2), (3, 700), (100, 29), (40, 7, 90, 40), (2,) *
 
 
 def sample(sizes, count, seed=0):
+    """Draw a block of random permutations, even if there are few enough to enumerate."""
     scheme = Permutations(sizes, 1, seed)
     return scheme.take(np.arange(count))
 
 
 @pytest.mark.parametrize("sizes", SIZES)
-def test_every_row_is_in_one_group_of_the_right_size(sizes):
+def test_every_observation_is_in_one_group_of_the_right_size(sizes):
     splits = sample(sizes, 200)
     flags = unpack_bits(splits.masks, 64 * splits.masks.shape[-1])
     assert (sizes == flags.sum(axis=2).T).all()
@@ -34,17 +35,18 @@ def test_every_row_is_in_one_group_of_the_right_size(sizes):
 
 @pytest.mark.parametrize("sizes", SIZES)
 def test_sums_and_rows_equal_numpy(sizes):
-    splits, x = sample(sizes, 50), np.random.default_rng(0).standard_cauchy(sum(sizes))
+    splits = sample(sizes, 50)
+    x = np.random.default_rng(0).standard_cauchy(sum(sizes))
     flags = unpack_bits(splits.masks, len(x))
     expected = np.array([flags @ x, flags @ x**2])
-    found = np.stack([masked_sums(masks, x, x**2) for masks in splits.masks], axis=1)
-    np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-11)
+    actual = np.stack([masked_sums(masks, x, x**2) for masks in splits.masks], axis=1)
+    np.testing.assert_allclose(actual, expected, rtol=1e-12, atol=1e-11)
     for rows, group in zip(splits.rows(), flags, strict=True):
         np.testing.assert_array_equal(rows.ravel(), group.nonzero()[1])
 
 
 @pytest.mark.parametrize("sizes", [(3, 4), (2, 9), (5, 5), (2, 3, 2)])
-def test_all_splits_are_equally_likely(sizes):
+def test_all_permutations_are_equally_likely(sizes):
     masks = sample(sizes, 100_000).masks[..., 0]
     _, counts = np.unique(masks[0] * 2**20 + masks[1], return_counts=True)
     assert len(counts) == count_splits(sizes)
@@ -52,7 +54,7 @@ def test_all_splits_are_equally_likely(sizes):
 
 
 @pytest.mark.parametrize(("numerator", "digits"), [(0, 0), (1, 3), (7, 3)])
-def test_a_poor_first_guess_is_still_uniform(numerator, digits):
+def test_draws_are_uniform_for_any_inclusion_probability(numerator, digits):
     masks = np.empty((2, 50_000, 1), np.uint64)
     steps = np.array([[0, 3, numerator, digits], [1, 4, 0, 0]])
     draw_masks(masks, np.arange(50_000), np.uint64(1), steps, pack_bits(np.ones(7, bool)))
@@ -72,16 +74,17 @@ def test_long_masks_are_uniform_and_independent():
 
 
 @pytest.mark.parametrize("sizes", [(3, 4), (2, 70), (2, 3, 2)])
-def test_enumeration_gives_each_split_once(sizes):
+def test_enumeration_gives_each_assignment_once(sizes):
     scheme = Permutations(sizes, np.inf, 0)
-    found = zip(
+    enumerated = zip(
         *(rows.tolist() for rows in scheme.take(np.arange(scheme.count)).rows()), strict=True
     )
-    assert sorted(found) == sorted(all_splits(sizes))
+    assert sorted(enumerated) == sorted(all_splits(sizes))
 
 
 def test_a_resample_does_not_depend_on_its_block():
-    scheme, chosen = Permutations((40, 90), 999, 0), np.array([17, 3, 500])
+    scheme = Permutations((40, 90), 999, 0)
+    chosen = np.array([17, 3, 500])
     whole = scheme.take(np.arange(999))
     np.testing.assert_array_equal(scheme.take(chosen).masks, whole.select(chosen).masks)
 
@@ -95,7 +98,8 @@ def test_bootstrap_counts_are_multinomial():
 
 @pytest.mark.parametrize("sizes", [(3, 4), (30, 34), (50, 70, 11)])
 def test_reordering_rows_equals_reordering_unpacked_bits(sizes):
-    splits, n_rows = Permutations(sizes, 150, 0).take(np.arange(35).repeat(3)), sum(sizes)
+    splits = Permutations(sizes, 150, 0).take(np.arange(35).repeat(3))
+    n_rows = sum(sizes)
     order = np.random.default_rng(0).permutation(n_rows)
     expected = pack_bits(unpack_bits(splits.masks, n_rows)[..., order])
     np.testing.assert_array_equal(splits.reorder_rows(order).masks, expected)
@@ -116,8 +120,8 @@ def test_assignments_keep_each_stratums_counts_and_are_uniform():
     patterns = np.unique(inside[0][:, is_small], axis=0, return_counts=True)[1]
     assert len(patterns) == 2 * 6 * 2 * 3
     assert stats.chisquare(patterns).pvalue > 1e-4
-    chances = (units.counts[:, 0] / units.counts.sum(axis=1))[units.strata]
-    np.testing.assert_allclose(inside[0].mean(axis=0), chances, atol=0.016)
+    probabilities = (units.counts[:, 0] / units.counts.sum(axis=1))[units.strata]
+    np.testing.assert_allclose(inside[0].mean(axis=0), probabilities, atol=0.016)
     some = unpack_bits(scheme.take(np.array([7, 1234])).masks, len(units))
     np.testing.assert_array_equal(some, inside[:, [7, 1234]])
 
@@ -125,9 +129,10 @@ def test_assignments_keep_each_stratums_counts_and_are_uniform():
 @pytest.mark.parametrize("counts", [(2, 2, 1), (1, 2, 3), (2, 69)])
 def test_small_strata_are_drawn_uniformly(counts):
     design, _ = read_factorial("y ~ g", experiment([counts] * 30), None, "raise", Keywords("s"))
-    units, count = Pool.from_design(design).units, 2000
+    units = Pool.from_design(design).units
+    count = 2000
     inside = unpack_bits(Assignments(units, count, 0).take(np.arange(count)).masks, len(units))
     labels = inside.argmax(axis=0).astype(np.uint8).reshape(count * 30, -1)
-    found = np.unique(labels.view(f"V{labels.shape[1]}"), return_counts=True)[1]
-    assert len(found) == count_splits(counts)
-    assert stats.chisquare(found).pvalue > 1e-4
+    frequencies = np.unique(labels.view(f"V{labels.shape[1]}"), return_counts=True)[1]
+    assert len(frequencies) == count_splits(counts)
+    assert stats.chisquare(frequencies).pvalue > 1e-4

@@ -1,4 +1,4 @@
-"""n_resamples="auto"."""
+"""Sequential stopping with n_resamples="auto" (Besag and Clifford 1991)."""
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,10 @@ FRAME["subject"] = np.arange(60) % 30
 
 
 @pytest.mark.parametrize("alternative", ["greater", "two-sided"])
-def test_it_stops_at_the_hundredth_exceedance(alternative):
+def test_resampling_stops_at_the_hundredth_exceedance(alternative):
     settings = {"alternative": alternative, "prepivot": None}
-    result, full = fit(A, B, n_resamples="auto", **settings), fit(A, B, **settings)
+    result = fit(A, B, n_resamples="auto", **settings)
+    full = fit(A, B, **settings)
     tails = [full.null_distribution >= full.statistic, full.null_distribution <= full.statistic]
     tails = tails[: 1 + (alternative == "two-sided")]
     last = max(np.flatnonzero(tail)[99] for tail in tails) + 1
@@ -28,13 +29,13 @@ def test_it_stops_at_the_hundredth_exceedance(alternative):
     pd.testing.assert_frame_equal(result.conf_int(), full.conf_int())
 
 
-def test_the_critical_value_follows_the_pvalue():
+def test_the_critical_value_agrees_with_the_pvalue():
     result = fit(A, B, n_resamples="auto", alternative="greater", prepivot=None)
     assert result.statistic > result.critical_value(result.pvalue)
     assert result.statistic <= result.critical_value(result.pvalue * 0.999)
 
 
-def test_a_strong_effect_goes_on_to_the_cap_and_few_splits_are_enumerated():
+def test_a_strong_effect_runs_to_the_cap_and_small_samples_are_enumerated():
     result = fit(A, B + 3, n_resamples="auto", max_resamples=30_000, prepivot=None)
     assert (result.n_resamples, result.pvalue) == (30_000, 2 / 30_001)
     assert fit(A[:5], B[:6], n_resamples="auto").exact
@@ -70,8 +71,9 @@ def test_every_test_stops_and_workers_do_not_matter(test, formula):
         rp.PairedPermutationTest(prepivot=None),
     ],
 )
-def test_each_column_stops_by_itself(test):
-    y, groups = np.random.default_rng(1).normal(size=(24, 9)), np.arange(24) < 12
+def test_each_column_stops_separately(test):
+    y = np.random.default_rng(1).normal(size=(24, 9))
+    groups = np.arange(24) < 12
     y[groups, :2] = y[groups, :2] * [1, 9] + [3, 0]
     data = (y,) if isinstance(test, rp.PairedPermutationTest) else (y, groups)
 
@@ -80,21 +82,22 @@ def test_each_column_stops_by_itself(test):
         settings["max_resamples"] = 3000 if n_resamples == "auto" else None
         return rp.FeaturewiseTest(test, adjust=None, **settings).fit(*data).summary_frame()
 
-    found = table("auto")
-    assert found.n_resamples.max() == 3000
-    for column in (found.n_resamples.idxmin(), found.n_resamples.idxmax(), 5):
-        used = found.n_resamples[column]
-        assert found.pvalue[column] == table(used - (used < 3000)).pvalue[column]
-        assert used == 3000 or found.pvalue[column] == pytest.approx(200 / used)
+    auto = table("auto")
+    assert auto.n_resamples.max() == 3000
+    for column in (auto.n_resamples.idxmin(), auto.n_resamples.idxmax(), 5):
+        used = auto.n_resamples[column]
+        assert auto.pvalue[column] == table(used - (used < 3000)).pvalue[column]
+        assert used == 3000 or auto.pvalue[column] == pytest.approx(200 / used)
 
 
-def test_the_step_down_uses_the_usual_resamples():
-    y, groups = np.random.default_rng(1).normal(size=(40, 6)), np.arange(40) < 20
+def test_the_step_down_uses_the_default_number_of_resamples():
+    y = np.random.default_rng(1).normal(size=(40, 6))
+    groups = np.arange(40) < 20
     y[groups, 0] += 1
-    auto, usual = (
+    auto, fixed = (
         rp.FeaturewiseTest(n_resamples=n, random_state=0).fit(y, groups) for n in ("auto", 9999)
     )
-    assert auto.pvalue_adjusted[0] == usual.pvalue_adjusted[0]
+    assert auto.pvalue_adjusted[0] == fixed.pvalue_adjusted[0]
 
 
 def test_bad_settings_are_refused():
