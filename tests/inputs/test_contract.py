@@ -1,4 +1,4 @@
-"""Each kind of input, in each role, gets one behaviour from every public test."""
+"""Every public test treats each kind of input column in the same way, whatever its role."""
 
 import functools
 import inspect
@@ -153,7 +153,7 @@ NUMBERS, LABELS = (
 
 
 def outcome(call, data):
-    """The numbers of a result, with their labels."""
+    """Run one of `CALLS`, and return its statistic, p-value, and labelled effects and sizes."""
     result = CALLS[call][0](data)
     if call == "selector":
         return result.scores_.tolist(), result.pvalues_.tolist()
@@ -241,7 +241,7 @@ def test_nan_and_null_are_missing_in_every_library(call, name):
 
 
 @pytest.mark.parametrize(("call", "name"), NUMBERS)
-def test_text_among_numbers_is_refused_by_its_cell(call, name):
+def test_text_among_numbers_is_refused_and_quoted(call, name):
     for cell in ("#DIV/0!", "?", "1,5"):
         text = with_cell(name, cell)[name].astype(str).astype(object)
         for data in (with_cell(name, cell), with_column(name, text)):
@@ -259,7 +259,7 @@ def test_an_infinite_number_is_refused(call, name):
     ("call", "name"),
     [("errors", "y"), ("errors", "x"), ("Poisson", "w"), ("regression", "z"), ("groups", "w")],
 )
-def test_a_categorical_of_numbers_gives_its_values_where_only_numbers_will_do(call, name):
+def test_a_categorical_of_numbers_gives_its_values_where_numbers_are_required(call, name):
     column = pd.Categorical(CLEAN[name], ordered=True)
     assert outcome(call, with_column(name, column)) == outcome(call, CLEAN)
 
@@ -278,7 +278,7 @@ def test_invisible_differences_between_labels_do_not_matter(call, name):
 
 
 @pytest.mark.parametrize(("call", "name"), LABELS)
-def test_a_label_that_may_be_a_slip_is_refused(call, name):
+def test_a_label_that_may_be_a_typo_is_refused(call, name):
     for cell in (CLEAN[name][5].upper(), "-", "?", "n/a", " "):
         with pytest.raises(ValueError, match="Categorical") as caught:
             outcome(call, with_cell(name, cell))
@@ -289,7 +289,7 @@ def test_a_label_that_may_be_a_slip_is_refused(call, name):
 def test_a_categorical_is_taken_as_it_is(call, name):
     codes, levels = pd.factorize(CLEAN[name], sort=True)
     if name == "turn":
-        codes = 1 - codes  # Its natural order is not the alphabet's.
+        codes = 1 - codes  # Its natural order is the reverse of the alphabetical one.
     odd = ["-", "BB", "Bb", "Bb ", *range(len(levels))][: len(levels)]
     column = pd.Categorical.from_codes(codes, odd)
     assert outcome(call, with_column(name, column))[:2] == outcome(call, CLEAN)[:2]
@@ -309,9 +309,13 @@ GRADES = ["low", "medium", "high"]
 
 
 def in_every_library(data):
-    """From lists with None for a missing value. ``grade`` is an ordered category."""
+    """Return the same data in each supported container.
+
+    ``data`` holds lists, with None for a missing value. ``grade`` becomes an ordered category.
+    """
     frame = pd.DataFrame(data).astype({"grade": pd.CategoricalDtype(GRADES, ordered=True)})
-    arrow, polars = pa.Table.from_pandas(frame), pl.DataFrame(data, SCHEMA)
+    arrow = pa.Table.from_pandas(frame)
+    polars = pl.DataFrame(data, SCHEMA)
     arrays = {name: frame[name].to_numpy() for name in data} | {"grade": frame["grade"].array}
     with_nan = arrow.set_column(0, "y", pa.array(frame["y"].to_numpy()))
     backed = arrow.to_pandas(types_mapper=pd.ArrowDtype)
@@ -350,7 +354,9 @@ FORMULAS = [
 @given(st.integers(0, 2**32), st.sampled_from(FORMULAS), st.sampled_from([0.0, 0.03, 0.1]))
 @pytest.mark.filterwarnings("ignore::robustperm.MissingDataWarning")
 def test_one_result_in_numpy_pandas_polars_and_pyarrow(seed, call, missing_rate):
-    rng, (test, formula, keywords), n = np.random.default_rng(seed), call, 90
+    rng = np.random.default_rng(seed)
+    (test, formula, keywords) = call
+    n = 90
     data = {
         "y": rng.normal(size=n),
         "k": rng.integers(9, size=n),

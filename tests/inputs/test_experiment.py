@@ -1,4 +1,4 @@
-"""Reading strata, clusters and covariates, and refusing those that do not fit."""
+"""Reading strata, clusters and covariates, and refusing invalid ones."""
 
 import numpy as np
 import pandas as pd
@@ -24,9 +24,11 @@ def numbers(result):
     return result.statistic, result.pvalue, result.nobs
 
 
-def test_every_spelling_gives_one_answer():
-    expected, before = numbers(TEST.fit("y ~ g", DATA, **ALL)), DATA.copy()
-    shuffled, covariates = DATA.sample(frac=1, random_state=0), ["x0", "sex"]
+def test_every_way_of_passing_the_design_gives_the_same_result():
+    expected = numbers(TEST.fit("y ~ g", DATA, **ALL))
+    before = DATA.copy()
+    shuffled = DATA.sample(frac=1, random_state=0)
+    covariates = ["x0", "sex"]
     matrix = np.column_stack([DATA.x0, DATA.sex == "m"])
     for result in [
         TEST.fit(
@@ -67,10 +69,10 @@ def test_every_spelling_gives_one_answer():
         ("`base line` + d", lambda x: [x.x0, x.d]),
     ],
 )
-def test_terms(terms, columns):
-    found = TEST.fit("y ~ g", DATA.assign(**{"base line": DATA.x0}), covariates=terms)
+def test_covariate_terms_equal_their_columns(terms, columns):
+    result = TEST.fit("y ~ g", DATA.assign(**{"base line": DATA.x0}), covariates=terms)
     expected = TEST.fit("y ~ g", DATA, covariates=np.column_stack(columns(DATA)))
-    assert found.statistic == pytest.approx(expected.statistic)
+    assert result.statistic == pytest.approx(expected.statistic)
 
 
 def test_a_baseline_may_be_part_of_the_response():
@@ -136,7 +138,7 @@ def test_the_summary_shows_the_design():
         (DATA.assign(x0=np.inf), {"covariates": "x0"}, "The covariate 'x0' holds inf"),
     ],
 )
-def test_refusals(data, keywords, cause):
+def test_invalid_designs_are_refused(data, keywords, cause):
     with pytest.raises(ValueError, match=cause):
         TEST.fit("y ~ g", data, **keywords)
 
@@ -156,17 +158,17 @@ def test_refusals(data, keywords, cause):
         ({"statistic": "ratio"}, "y + I(d * s) ~ g", {"strata": "s"}, "In some stratum"),
     ],
 )
-def test_combinations_without_a_method(settings, formula, keywords, cause):
+def test_unsupported_combinations_are_refused(settings, formula, keywords, cause):
     with pytest.raises(ValueError, match=cause):
         rp.StudentizedPermutationTest(**settings).fit(formula, DATA, **keywords)
 
 
-def test_a_variance_needs_two_rows_in_each_cell():
+def test_a_variance_needs_two_observations_in_each_cell():
     with pytest.raises(ValueError, match="needs 2 rows of each group in every stratum"):
         rp.StudentizedPermutationTest("variance").fit("y ~ g", experiment([(1, 1)] * 9), strata="s")
 
 
-def test_names_need_a_formula():
+def test_column_names_need_a_formula():
     with pytest.raises(TypeError, match="needs a formula"):
         TEST.fit(DATA.y, DATA.g, strata="s")
 
@@ -178,7 +180,7 @@ def test_a_covariate_of_too_many_labels_is_refused():
 
 
 @pytest.mark.parametrize("keywords", [{"strata": "s"}, {"clusters": "c"}, ALL])
-def test_each_column_gets_its_own_test(keywords):
+def test_featurewise_results_equal_separate_tests(keywords):
     data = experiment(
         [(2, 2), (1, 1), (2, 3), (1, 1)], rows=(1, 1 + ("clusters" in keywords)), n_covariates=2
     )
@@ -186,15 +188,15 @@ def test_each_column_gets_its_own_test(keywords):
     data.loc[5, "x1"] = np.nan
     test = rp.StudentizedPermutationTest(prepivot=None)
     with pytest.warns(rp.MissingDataWarning):
-        found = rp.FeaturewiseTest(test).fit("y + x1 + d ~ g", data, **keywords)
+        featurewise = rp.FeaturewiseTest(test).fit("y + x1 + d ~ g", data, **keywords)
     with pytest.warns(rp.MissingDataWarning):
-        each = [test.fit(f"{y} ~ g", data, **keywords) for y in ("y", "x1", "d")]
-    table = found.summary_frame()[["statistic", "pvalue", "n"]]
-    np.testing.assert_allclose(table, [numbers(result) for result in each])
-    assert "Estimand" in words(found)
+        separate = [test.fit(f"{y} ~ g", data, **keywords) for y in ("y", "x1", "d")]
+    table = featurewise.summary_frame()[["statistic", "pvalue", "n"]]
+    np.testing.assert_allclose(table, [numbers(result) for result in separate])
+    assert "Estimand" in words(featurewise)
 
 
-def test_the_selector_takes_them_through_metadata_routing():
+def test_the_selector_takes_strata_through_metadata_routing():
     rng = np.random.default_rng(0)
     site = np.arange(300) % 2
     target = rng.random(300) < np.where(site, 0.8, 0.2)
@@ -214,10 +216,12 @@ def test_the_selector_takes_them_through_metadata_routing():
 
 
 @pytest.mark.parametrize("term", ["center(x)", "scale(x)", "I(x - np.mean(x.to_numpy()))"])
-def test_one_gap_in_a_centred_covariate_costs_one_row(term):
+def test_a_missing_value_in_a_centred_covariate_drops_one_observation(term):
     rng = np.random.default_rng(0)
     data = {"y": rng.normal(size=40), "g": np.arange(40) % 2, "x": [np.nan, *rng.normal(size=39)]}
     test = rp.StudentizedPermutationTest(n_resamples=99, random_state=0)
     with pytest.warns(rp.MissingDataWarning, match="1 of 40 rows"):
-        found, expected = (test.fit("y ~ g", data, covariates=own) for own in (term, "x"))
-    assert found.statistic == pytest.approx(expected.statistic)
+        result, expected = (
+            test.fit("y ~ g", data, covariates=covariate) for covariate in (term, "x")
+        )
+    assert result.statistic == pytest.approx(expected.statistic)

@@ -1,4 +1,4 @@
-"""Frames as people have them, and the invariances, for every test class."""
+"""Column types, labels, missing values and invariances, for the classes in `CLASSES`."""
 
 import contextlib
 import datetime
@@ -85,7 +85,7 @@ def test_booleans_and_polars(kind):
         ("_<b> = $x^$", "é - \\z & 5%"),
     ],
 )
-def test_labels_stay_text(kind, labels):
+def test_labels_are_printed_literally(kind, labels):
     result = pickle.loads(pickle.dumps(run(kind, g=np.repeat(np.array(labels, object), 6))))
     np.testing.assert_array_equal(numbers(result), numbers(run(kind)))
     summary = result.summary()
@@ -104,7 +104,7 @@ def test_a_declared_order_and_unused_levels(kind):
 
 
 @pytest.mark.parametrize(
-    "gap",
+    "incomplete",
     [
         {"y": np.r_[np.nan, Y[1:]]},
         {"y": pd.array([pd.NA, *Y[1:]], "Float64")},
@@ -112,16 +112,16 @@ def test_a_declared_order_and_unused_levels(kind):
         {"g": [None, *G[1:]]},
     ],
 )
-def test_gaps(kind, gap):
+def test_missing_values_are_dropped_or_refused(kind, incomplete):
     with pytest.warns(rp.MissingDataWarning) as caught:
-        result = run(kind, frame=dict, missing="drop", **gap)
+        result = run(kind, frame=dict, missing="drop", **incomplete)
     keep = ID > 0 if kind == "paired" else np.arange(12) > 0
     assert (len(caught), result.n_dropped) == (1, 1)
     np.testing.assert_array_equal(
         numbers(result), numbers(run(kind, Y[keep], G[keep], subject=ID[keep]))
     )
     with pytest.raises(ValueError, match="missing='drop'"):
-        run(kind, frame=dict, missing="raise", **gap)
+        run(kind, frame=dict, missing="raise", **incomplete)
 
 
 def test_series_are_aligned_by_index(kind):
@@ -132,7 +132,7 @@ def test_series_are_aligned_by_index(kind):
         test.fit(first, second.rename(lambda i: i + 1))
 
 
-def test_lookalike_labels(kind):
+def test_labels_that_differ_only_in_case_are_refused(kind):
     with pytest.raises(ValueError, match="'A', 'a'"):
         run(kind, g=np.repeat(["a", " A"], 6))
 
@@ -157,19 +157,19 @@ def test_errors_name_their_cause(kind, change, message):
 
 
 @pytest.mark.parametrize("kind", ["studentized", "constant effect", "featurewise"])
-def test_a_group_too_small(kind):
+def test_a_group_of_one_observation_is_refused(kind):
     with pytest.raises(ValueError, match="'b' has 1 row"):
         run(kind, g=["a"] * 11 + ["b"])
 
 
 @pytest.mark.parametrize("kind", list(CLASSES)[:-1])
-def test_two_samples_in_place_of_values_and_labels(kind):
+def test_two_samples_in_place_of_values_and_labels_are_refused(kind):
     for size in (6, 7):
         with pytest.raises(ValueError, match=r"fit\(y, groups\)"):
             CLASSES[kind][0]().fit(Y[:size], Y[size:])
 
 
-def test_workers_and_threads(kind):
+def test_results_do_not_depend_on_workers_or_threads(kind):
     results = joblib.Parallel(2, prefer="threads")(
         joblib.delayed(run)(kind, n_jobs=n) for n in (2, 100)
     )
@@ -193,7 +193,7 @@ VALUES = st.lists(st.integers(-40, 40).map(lambda x: x**3 / 1000), min_size=12, 
 @settings(max_examples=25)
 @given(y=VALUES, order=st.permutations(range(12)), power=st.integers(-180, 180))
 @pytest.mark.filterwarnings("ignore:The data are too skewed")
-def test_row_order_units_and_swapped_labels(kind, y, order, power):
+def test_invariance_to_observation_order_scale_and_swapped_labels(kind, y, order, power):
     expected = numbers(run(kind, y))
     np.testing.assert_array_equal(
         numbers(run(kind, y[order], G[order], subject=ID[order])), expected
@@ -212,10 +212,10 @@ def test_row_order_units_and_swapped_labels(kind, y, order, power):
             for s in ["median", "variance", "correlation", "lehmann", rp.TrimmedMean(0.2), np.mean]
         ),
         *({"form": form} for form in ["difference", "tukey", "wilks"]),
-        *({"prepivot": each} for each in ["welch", "edgeworth", ("gaussian", "bootstrap")]),
+        *({"prepivot": prepivot} for prepivot in ["welch", "edgeworth", ("gaussian", "bootstrap")]),
     ],
 )
-def test_extreme_units(options, unit):
+def test_invariance_to_extreme_scales(options, unit):
     y = (
         np.c_[Y, Y[::-1] % 7]
         if options.get("statistic") == "correlation" or "form" in options
@@ -225,6 +225,7 @@ def test_extreme_units(options, unit):
     with contextlib.ExitStack() as stack:
         if options.get("statistic") == "median":
             stack.enter_context(pytest.warns(rp.RobustnessWarning))
-        expected, result = test.fit(y, G), test.fit(y * unit, G)
-    assert result.pvalue == pytest.approx(expected.pvalue, rel=1e-12)  # Some are computed.
+        expected = test.fit(y, G)
+        result = test.fit(y * unit, G)
+    assert result.pvalue == pytest.approx(expected.pvalue, rel=1e-12)  # Some come from a formula.
     assert "p-value" in str(result.summary())

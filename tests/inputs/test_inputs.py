@@ -20,7 +20,8 @@ def run(*arguments, data=None, **settings):
     return rp.StudentizedPermutationTest(**settings).fit(*arguments, data=data)
 
 
-def assert_usual(result):
+def assert_matches_arrays(result):
+    """Assert that the result equals that of the NumPy arrays Y and G."""
     expected = TEST.fit(Y, G)
     assert (result.statistic, result.pvalue) == (expected.statistic, expected.pvalue)
     np.testing.assert_array_equal(result.params, [Y[G == "a"].mean(), Y[G == "b"].mean()])
@@ -46,13 +47,13 @@ def assert_usual(result):
     ],
 )
 def test_response_containers(y):
-    assert_usual(TEST.fit(y, G))
+    assert_matches_arrays(TEST.fit(y, G))
 
 
 @pytest.mark.parametrize("dtype", [bool, "boolean", object])
 def test_a_boolean_response(dtype):
-    found = TEST.fit(pd.Series(Y > 5).astype(dtype), G)
-    assert found.statistic == TEST.fit((Y > 5) * 1.0, G).statistic
+    result = TEST.fit(pd.Series(Y > 5).astype(dtype), G)
+    assert result.statistic == TEST.fit((Y > 5) * 1.0, G).statistic
 
 
 @pytest.mark.parametrize("wrap", [list, np.array, pd.Series, pd.Categorical, pl.Series])
@@ -66,9 +67,9 @@ def test_a_boolean_response(dtype):
         ("a <b", "é=-"),
     ],
 )
-def test_labels_keep_their_numbers(labels, wrap):
+def test_the_type_of_the_labels_does_not_change_the_result(labels, wrap):
     result = TEST.fit(Y[::-1], wrap([labels[int(label == "b")] for label in G[::-1]]))
-    assert_usual(result)
+    assert_matches_arrays(result)
     assert list(result.params.index) == list(labels)
     assert list(result.effect.index) == [f"{labels[1]} - {labels[0]}"]
 
@@ -89,7 +90,7 @@ def test_a_declared_order_is_kept_and_unused_levels_are_left_out(groups):
     assert result.effect["a - b"] == pytest.approx(Y[G == "a"].mean() - Y[G == "b"].mean())
 
 
-def test_a_dict_keeps_its_order_and_reference_turns_the_sign():
+def test_a_dict_keeps_its_order_and_reference_reverses_the_sign():
     by_order = run({"b": Y[G == "b"], "a": Y[G == "a"]}, alternative="less")
     by_name = run(Y, G, reference="b", alternative="less")
     assert by_order.statistic == by_name.statistic == -TEST.fit(Y, G).statistic
@@ -119,13 +120,13 @@ def halve(x):
 def test_formulas(formula, wrap):
     labels = G.tolist()
     data = wrap({"y": Y, "g": labels, "my y": Y, "my g": labels, "dose": 2 + 8 * (G == "b")})
-    assert_usual(TEST.fit(formula, data))
-    assert_usual(TEST.fit(formula, data=data))
+    assert_matches_arrays(TEST.fit(formula, data))
+    assert_matches_arrays(TEST.fit(formula, data=data))
 
 
 def test_series_are_aligned_by_index():
-    assert_usual(TEST.fit(FRAME.y, FRAME.g.sample(frac=1, random_state=0)))
-    assert_usual(TEST.fit("y ~ g", FRAME.set_axis([0] * 9)))
+    assert_matches_arrays(TEST.fit(FRAME.y, FRAME.g.sample(frac=1, random_state=0)))
+    assert_matches_arrays(TEST.fit("y ~ g", FRAME.set_axis([0] * 9)))
     with pytest.raises(ValueError, match="indexes"):
         TEST.fit(FRAME.y, FRAME.g.set_axis(range(1, 10)))
 
@@ -141,26 +142,27 @@ def test_series_are_aligned_by_index():
         (np.ma.masked_equal([*Y.astype(int), -9, 1], -9), np.ma.masked_equal([*G, "a", "?"], "?")),
     ],
 )
-def test_incomplete_rows(y, groups):
+def test_incomplete_observations_are_dropped_or_refused(y, groups):
     with pytest.warns(rp.MissingDataWarning, match="2 of 11 rows") as caught:
         result = TEST.fit(y, groups)
     assert [warning.filename for warning in caught] == [__file__]
-    assert_usual(result)
+    assert_matches_arrays(result)
     assert (result.nobs, result.n_dropped) == (9, 2)
     assert "2 incomplete rows were dropped" in str(result.summary())
     with pytest.raises(ValueError, match="missing values in 'y', 'group'"):
         run(y, groups, missing="raise")
 
 
-def test_the_data_are_neither_changed_nor_kept():
-    frame, y = FRAME.assign(other=np.nan), Y.copy()
+def test_the_data_are_neither_modified_nor_referenced_by_the_result():
+    frame = FRAME.assign(other=np.nan)
+    y = Y.copy()
     before = frame.copy()
-    assert_usual(TEST.fit("y ~ g", frame))
+    assert_matches_arrays(TEST.fit("y ~ g", frame))
     pd.testing.assert_frame_equal(frame, before)
     result = TEST.fit(y, G)
     np.testing.assert_array_equal(y, Y)
     y[:] = 0
-    assert_usual(result)
+    assert_matches_arrays(result)
 
 
 def test_lookalike_labels_are_named():
@@ -253,17 +255,17 @@ def test_arithmetic_on_the_left_is_not_silently_dropped(left):
 )
 def test_expressions_are_computed_in_wide_types(dtype, formula):
     data = pd.DataFrame({"a": [5, 6, 7, 8, 5, 6], "b": [4, 7, 6, 9, 9, 8], "g": [0, 0, 0, 1, 1, 1]})
-    found, expected = (
+    result, expected = (
         rp.StudentizedPermutationTest().fit(formula, data.astype(t)) for t in (dtype, float)
     )
-    assert found.statistic == expected.statistic
+    assert result.statistic == expected.statistic
 
 
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
 @pytest.mark.parametrize(
     "formula", ["np.log(x) ~ g", "y ~ I(x > 4)", "y ~ np.where(x > 4, 'hi', 'lo')"]
 )
-def test_a_gap_inside_an_expression_drops_its_row(frame, formula):
+def test_a_missing_value_inside_an_expression_drops_its_observation(frame, formula):
     data = frame({"x": [1, 2, None, 4, 5, 6, 7, 9], "y": range(8), "g": list("aaaabbbb")})
     with pytest.warns(rp.MissingDataWarning):
         assert rp.StudentizedPermutationTest().fit(formula, data).n_dropped == 1

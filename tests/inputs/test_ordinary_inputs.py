@@ -1,4 +1,4 @@
-"""One data set gives one answer however it is held, and a refusal names its real cause."""
+"""The result does not depend on the container, and an error names its real cause."""
 
 import io
 import math
@@ -19,27 +19,34 @@ from tests.helpers import fit, fit_quietly, words
 TEST = rp.StudentizedPermutationTest(n_resamples=199, random_state=0)
 
 
-def through(write, read):
+def round_trip(write, read):
+    """Write to an in-memory file, and read it back."""
     buffer = io.BytesIO()
     write(buffer)
     return read(io.BytesIO(buffer.getvalue()))
 
 
 def containers(columns):
+    """Yield the same columns in each container, and after a round trip through each format."""
     table = pa.table(columns)
     encoded = table.set_column(1, "g", table["g"].dictionary_encode())
     chunked = pa.concat_tables([encoded.slice(0, 7), encoded.slice(7)])
     narrow = table.set_column(0, "y", table["y"].cast(pa.float32()))
     yield from (columns, {name: np.array(x, object) for name, x in columns.items()})
     for arrow in (table, chunked, narrow):
-        plain, polars = arrow.to_pandas(), pl.from_arrow(arrow)
+        pandas = arrow.to_pandas()
+        polars = pl.from_arrow(arrow)
         if polars["g"].to_list() != columns["g"]:  # Old polars makes text of any dictionary.
             polars = pl.from_arrow(table)
         yield from (arrow, polars, arrow.to_pandas(types_mapper=pd.ArrowDtype))
         if arrow is not chunked:  # A pandas Categorical declares its order.
-            yield from (plain, plain.convert_dtypes(), through(plain.to_parquet, pd.read_parquet))
-        yield through(polars.write_parquet, pl.read_parquet)
-        yield through(
+            yield from (
+                pandas,
+                pandas.convert_dtypes(),
+                round_trip(pandas.to_parquet, pd.read_parquet),
+            )
+        yield round_trip(polars.write_parquet, pl.read_parquet)
+        yield round_trip(
             lambda file, arrow=arrow: pa.parquet.write_table(arrow, file), pa.parquet.read_table
         )
     options = pa.csv.ConvertOptions(strings_can_be_null=True, auto_dict_encode=True)
@@ -50,7 +57,7 @@ def containers(columns):
         pl.read_csv,
         lambda file: pa.csv.read_csv(file, convert_options=options),
     ):
-        yield through(pl.from_arrow(table).write_csv, read)
+        yield round_trip(pl.from_arrow(table).write_csv, read)
 
 
 @pytest.mark.filterwarnings("ignore::robustperm.RobustPermWarning")
@@ -98,12 +105,13 @@ def test_an_ordered_arrow_dictionary_keeps_its_order(convert):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float16])
-def test_short_floats_keep_their_ties(dtype):
+def test_float32_and_float16_keep_their_ties(dtype):
     a, b = np.array([[0.1, 0.1, 0.5, 0.7], [0.1, 0.3, 0.4, 0.4]])
     assert fit(a.astype(dtype), b.astype(dtype), alternative="greater").pvalue == 47 / 70
     paired = rp.PairedPermutationTest(alternative="greater")
     assert paired.fit(a.astype(dtype), b.astype(dtype)).pvalue == paired.fit(a, b).pvalue
-    matrix, groups = np.append(a, b).astype(dtype)[:, None], np.arange(8) > 3
+    matrix = np.append(a, b).astype(dtype)[:, None]
+    groups = np.arange(8) > 3
     for y in (matrix, pd.DataFrame(matrix), pd.DataFrame(matrix).assign(other=1.0)):
         assert rp.FeaturewiseTest(alternative="greater").fit(y, groups).pvalue.iloc[0] == 47 / 70
     assert TEST.fit("y ~ I(y > 0.1)", {"y": matrix[:, 0]}).group_sizes.tolist() == [3, 5]
@@ -113,7 +121,9 @@ def test_short_floats_keep_their_ties(dtype):
 
 def test_very_large_integers_keep_their_digits():
     a, b = 2**61 + np.array([[1, 2, 3], [7, 8, 9]])
-    result, y, groups = fit(a, b.tolist()), np.append(a, b), np.arange(6) > 2
+    result = fit(a, b.tolist())
+    y = np.append(a, b)
+    groups = np.arange(6) > 2
     assert (result.pvalue, result.effect.item(), result.params.iloc[0]) == (2 / 20, 6, 2.0**61)
     assert rp.DistributionTest().fit(y, groups).pvalue == 2 / 20
     assert rp.FeaturewiseTest().fit(y[:, None], groups).pvalue.item() == 2 / 20
@@ -125,7 +135,7 @@ def test_very_large_integers_keep_their_digits():
         fit(a, b, statistic=np.mean)
 
 
-GAPS = pd.DataFrame(
+INCOMPLETE = pd.DataFrame(
     {
         "y": np.arange(12.0),
         "x": [np.nan, np.nan, 1, 2, 3, 1, -1, -2, 0, 2, -1, 3],
@@ -136,10 +146,10 @@ GAPS = pd.DataFrame(
     }
 )
 FRAMES = [
-    GAPS,
-    GAPS.convert_dtypes(),
-    GAPS.convert_dtypes(dtype_backend="pyarrow"),
-    pl.from_pandas(GAPS),
+    INCOMPLETE,
+    INCOMPLETE.convert_dtypes(),
+    INCOMPLETE.convert_dtypes(dtype_backend="pyarrow"),
+    pl.from_pandas(INCOMPLETE),
 ]
 
 
@@ -155,7 +165,7 @@ FRAMES = [
         "text.fillna('a')",
     ],
 )
-def test_a_row_whose_value_is_defined_is_kept(term):
+def test_an_observation_whose_term_is_defined_is_kept(term):
     assert [TEST.fit(f"y ~ {term}", data).nobs for data in FRAMES] == [12] * len(FRAMES)
 
 
@@ -178,7 +188,7 @@ def test_a_row_whose_value_is_defined_is_kept(term):
         "pd.cut(x, 2)",
     ],
 )
-def test_a_row_whose_value_depends_on_a_gap_is_dropped(term):
+def test_an_observation_whose_term_depends_on_a_missing_value_is_dropped(term):
     for data in FRAMES:
         with pytest.warns(rp.MissingDataWarning, match="2 of 12 rows"):
             assert TEST.fit(f"y ~ {term}", data).nobs == 10
@@ -187,7 +197,7 @@ def test_a_row_whose_value_depends_on_a_gap_is_dropped(term):
 @pytest.mark.parametrize("term", ["np.isin(x, [1, 2])", "x.apply(lambda value: value > 0)"])
 def test_a_missing_value_never_becomes_a_group(term):
     with pytest.warns(rp.MissingDataWarning, match="2 of 12 rows"):
-        assert TEST.fit(f"y ~ {term}", GAPS).nobs == 10
+        assert TEST.fit(f"y ~ {term}", INCOMPLETE).nobs == 10
 
 
 @pytest.mark.parametrize("name", ["Q", "C", "log", "I"])
@@ -213,7 +223,7 @@ def test_a_label_that_looks_missing_must_be_declared(label):
     assert len(TEST.fit(range(6), pd.Categorical([label, "b"] * 3)).params) == 2
 
 
-def test_a_function_need_work_only_on_the_tests_own_samples():
+def test_a_function_need_only_be_defined_on_the_permuted_samples():
     a = [[0, 0]] * 4 + [[2, 4], [1, 7]]
     b = [[3, 5], [1, 6], [2, 3], [5, 9], [4, 8], [2, 4]]
     for ratio in (
@@ -221,24 +231,24 @@ def test_a_function_need_work_only_on_the_tests_own_samples():
         lambda x: int(x[:, 0].sum()) / int(x[:, 1].sum()),
     ):
         assert fit(a, b, statistic=ratio).effect.item() == pytest.approx(17 / 35 - 3 / 11)
-    # No split pairs a value with itself, where this kernel has no value.
+    # No permutation pairs a value with itself, where this kernel is undefined.
     kernel = rp.UStatistic(lambda x, y: math.copysign(math.log(abs(y - x)), y - x), 1)
     assert fit([1, 3, 8], [12, 15, 20], statistic=kernel).pvalue == 2 / 20
 
 
 @pytest.mark.parametrize("statistic", ["mean", "median", "wilcoxon", rp.TrimmedMean(0.1), np.mean])
-def test_a_group_of_one_row_runs_where_its_variance_is_not_needed(statistic):
+def test_a_group_of_one_is_accepted_if_its_variance_is_not_needed(statistic):
     settings = {"statistic": statistic, "prepivot": None, "alternative": "greater"}
     result = fit_quietly(range(19), [50], form="difference", **settings)
     assert result.pvalue == 1 / 20
     assert result.effect_se.isna().all()
     assert "0.0500" in words(result)
-    for needy in (settings, {**settings, "prepivot": "auto", "form": "difference"}):
+    for needs_variance in (settings, {**settings, "prepivot": "auto", "form": "difference"}):
         with pytest.raises(ValueError, match="'b' has 1 row"):
-            fit(range(19), [50], **needy)
+            fit(range(19), [50], **needs_variance)
 
 
-def test_a_pooled_variance_does_without_a_lone_rows_own():
+def test_a_pooled_variance_accepts_a_group_of_one():
     from scipy import stats
 
     samples = [1, 2, 4], [3, 7, 9], [20]
@@ -291,12 +301,12 @@ STUDY = pd.DataFrame(
         ("y ~ drug + (1 | id)", r"y ~ condition \| id"),
     ],
 )
-def test_a_refusal_names_the_way_out(formula, message):
+def test_an_error_suggests_a_remedy(formula, message):
     with pytest.raises((TypeError, ValueError), match=message):
         TEST.fit(formula, STUDY)
 
 
-def test_the_ways_out_work():
+def test_the_suggested_remedies_work():
     for formula in (
         "y ~ pd.qcut(weight, 3)",
         'I(cured == "yes") ~ arm',
@@ -310,7 +320,7 @@ def test_the_ways_out_work():
 
 
 @pytest.mark.parametrize("cut", [20, 15])
-def test_two_filtered_series_are_shown_the_dict_first(cut):
+def test_the_error_for_two_filtered_series_suggests_a_dict_first(cut):
     with pytest.raises(ValueError, match=r"^(?:(?!fit\().)*fit\(\{'a': x"):
         TEST.fit(STUDY.y[:cut], STUDY.y[cut:])
 

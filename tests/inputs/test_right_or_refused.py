@@ -1,4 +1,4 @@
-"""Inputs that are easy to misread give the right value, or an error with a way on."""
+"""Inputs that are easy to misread give the right value, or an error that suggests a remedy."""
 
 import io
 import threading
@@ -30,12 +30,13 @@ columns = partial(rp.FeaturewiseTest, **QUICK)
 
 ROW = np.arange(96)
 _rng = np.random.default_rng(3)
-NOISE, AGE = _rng.normal(size=96), _rng.integers(20, 60, 96)
+NORMAL = _rng.normal(size=96)
+AGE = _rng.integers(20, 60, 96)
 DATA = pd.DataFrame(
     {
         "arm": np.where(ROW % 2, "b", "a"),
         "age": AGE,
-        "y": AGE / 10 + ROW % 2 + NOISE,
+        "y": AGE / 10 + ROW % 2 + NORMAL,
         "time": _rng.gamma(9, size=96),
         "site": ROW // 12,
         "id": ROW // 2,
@@ -44,24 +45,27 @@ DATA = pd.DataFrame(
 
 
 def cycled(*labels):
+    """Repeat the labels in turn over all the observations."""
     return np.array(labels, object)[ROW % len(labels)]
 
 
 def means_by(labels, y=DATA.y):
+    """Return the mean of y for each label, in order of first occurrence."""
     return pd.Series(np.asarray(y)).groupby(np.asarray(labels), sort=False).mean().to_numpy()
 
 
 # Columns.
 
 
-def test_the_auc_kernel_trusts_no_index():
+def test_the_auc_kernel_refuses_nan():
     for truth, ranks in [([0, 1, np.nan], [0, 1, 2]), ([0, 1, 1], [0, np.nan, 1])]:
         with pytest.raises(ValueError, match="missing values"):
             metrics.auc(np.array(truth, float), np.array([ranks], float))
 
 
 def test_an_arrow_nan_in_the_truth_is_missing():
-    truth, scores = np.where(ROW == 5, np.nan, ROW % 2), {"u": DATA.y, "v": NOISE}
+    truth = np.where(ROW == 5, np.nan, ROW % 2)
+    scores = {"u": DATA.y, "v": NORMAL}
     with pytest.warns(rp.MissingDataWarning, match="1 of 96"):
         result = models("roc_auc").fit(pa.array(truth), scores)
     known = ROW != 5
@@ -117,7 +121,8 @@ def test_a_term_is_missing_where_its_column_is(term):
 
 
 def test_a_comparison_with_text_sees_clean_labels():
-    is_yes, test = NOISE > 0, groups()
+    is_yes = NORMAL > 0
+    test = groups()
     answers = pd.Series(np.where(is_yes, "yes", "no")).mask(ROW < 30, lambda x: x + " ")
     for text in ("yes", "yes "):
         result = test.fit(f"I(k == '{text}') ~ arm", DATA.assign(k=answers))
@@ -139,20 +144,20 @@ def test_a_comparison_with_text_sees_clean_labels():
         ("k >= 'medium'", cycled("low", "medium", "high"), "by the alphabet"),
     ],
 )
-def test_a_comparison_that_cannot_mean_what_it_says_is_refused(term, column, message):
+def test_a_comparison_with_a_mismatched_type_or_label_is_refused(term, column, message):
     with pytest.raises(ValueError, match=message):
         groups().fit(f"I({term}) ~ arm", DATA.assign(k=column))
 
 
 def test_a_sum_of_yes_or_no_columns_is_a_count():
-    data = DATA.assign(u=NOISE > 0, v=AGE > 40)
+    data = DATA.assign(u=NORMAL > 0, v=AGE > 40)
     expected = means_by(DATA.arm, 1 * data.u + data.v)
     for term in ("u + v", "u + (age > 40)"):
         assert groups().fit(f"I({term}) ~ arm", data).params.tolist() == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("metric", ["accuracy", partial(f1_score, average="macro")])
-def test_classes_that_are_coded_otherwise_are_refused(metric):
+def test_classes_that_are_coded_differently_are_refused(metric):
     truth = cycled("cat", "dog", "eel")
     for y, guesses in [(ROW % 3 + 1, ROW % 3), (truth, cycled("Cat", "dog", "eel"))]:
         with pytest.raises(ValueError, match="classes do not match"):
@@ -163,7 +168,8 @@ def test_classes_that_are_coded_otherwise_are_refused(metric):
 
 
 def test_large_integers_keep_their_differences_across_visits_and_columns():
-    first, second = 2**60 + ROW, 2**60 + ROW + ROW % 7
+    first = 2**60 + ROW
+    second = 2**60 + ROW + ROW % 7
     long = {"y": np.r_[first, second], "visit": np.repeat([0, 1], 96), "id": np.tile(ROW, 2)}
     for result in [
         repeated().fit(np.c_[first, second]),
@@ -174,16 +180,18 @@ def test_large_integers_keep_their_differences_across_visits_and_columns():
     assert repeated().fit(np.c_[first, second]).params.iloc[0] == pytest.approx(2.0**60)
 
 
-def test_times_that_rounding_has_split_still_tie():
-    steps, arm = 1 + ROW // 2 % 12, ROW % 2
-    exact, split = steps / 10, np.where(arm, steps * 0.1, steps / 10)
+def test_times_that_differ_by_rounding_error_still_tie():
+    steps = 1 + ROW // 2 % 12
+    arm = ROW % 2
+    exact = steps / 10
+    inexact = np.where(arm, steps * 0.1, steps / 10)
     for time in (0.3, 0.7):
-        result = groups(rp.SurvivalProbability(time)).fit(rp.Surv(split, ROW >= 0), arm)
+        result = groups(rp.SurvivalProbability(time)).fit(rp.Surv(inexact, ROW >= 0), arm)
         assert result.params.tolist() == pytest.approx([np.mean(exact > time)] * 2)
-    assert rp.DistributionTest("logrank").fit(rp.Surv(split, ROW >= 0), arm).statistic == 0
+    assert rp.DistributionTest("logrank").fit(rp.Surv(inexact, ROW >= 0), arm).statistic == 0
 
 
-def test_a_row_that_is_dropped_needs_no_weight():
+def test_a_dropped_observation_needs_no_weight():
     data = DATA.assign(w=np.where(ROW == 7, np.nan, 1 + ROW % 3), y=DATA.y.mask(ROW == 7))
     for test in (groups(), regression()):
         for keyword in ("weights", "freq_weights"):
@@ -230,7 +238,8 @@ def test_a_title_line_is_named(title):
     ],
 )
 def test_levels_are_ordered_and_spaced_by_their_numbers(labels, numbers):
-    column, means = pd.Series(labels).iloc[ROW % 3].array, means_by(ROW % 3)
+    column = pd.Series(labels).iloc[ROW % 3].array
+    means = means_by(ROW % 3)
     slope = groups(contrasts="linear").fit(DATA.y, column).effect.item()
     assert slope == pytest.approx(np.polyfit(numbers, means, 1)[0])
     ends = groups(contrasts=[-1, 0, 1]).fit(DATA.y, column).effect.item()
@@ -259,7 +268,8 @@ def test_ordered_contrasts_of_sorted_words_are_refused(contrasts, levels):
 
 @pytest.mark.parametrize("labels", [("pre", "post"), ("Before", "After"), ("placebo", "drug")])
 def test_a_direction_is_not_taken_from_the_alphabet(labels):
-    data, message = DATA.assign(k=cycled(*labels)), f"reference={labels[0]!r}"
+    data = DATA.assign(k=cycled(*labels))
+    message = f"reference={labels[0]!r}"
     for make, formula in [
         (paired, "y ~ k | id"),
         (repeated, "y ~ k | id"),
@@ -303,44 +313,46 @@ def test_a_direction_is_not_taken_from_the_alphabet(labels):
 )
 def test_the_event_is_known_by_its_word_and_named(labels):
     truth = cycled(*labels)
-    result = models("roc_auc").fit(truth, {"u": DATA.y, "v": NOISE})
+    result = models("roc_auc").fit(truth, {"u": DATA.y, "v": NORMAL})
     assert result.params["u"] == pytest.approx(roc_auc_score(ROW % 2, DATA.y))
     assert f"positive class: {labels[1]}" in words(result)
-    by_function = models(roc_auc_score).fit(truth, {"u": DATA.y, "v": NOISE})
+    by_function = models(roc_auc_score).fit(truth, {"u": DATA.y, "v": NORMAL})
     assert by_function.params["u"] == pytest.approx(result.params["u"])
     logistic = regression(family="binomial").fit("k ~ y", DATA.assign(k=truth))
     expected = sm.Logit(ROW % 2, sm.add_constant(DATA.y)).fit(disp=0).params
     assert logistic.params.tolist() == pytest.approx(expected.tolist())
     assert f"k = {labels[1]}" in logistic.report()
     declared = pd.Categorical(truth, labels[::-1], ordered=True)
-    turned = models("roc_auc").fit(declared, {"u": DATA.y, "v": NOISE})
-    assert turned.params["u"] == pytest.approx(1 - result.params["u"])
+    reversed_result = models("roc_auc").fit(declared, {"u": DATA.y, "v": NORMAL})
+    assert reversed_result.params["u"] == pytest.approx(1 - result.params["u"])
 
 
 @pytest.mark.parametrize("metric", ["roc_auc", "brier"])
 def test_scores_of_the_other_class_are_refused(metric):
-    scores = {"u": stats.norm.cdf(NOISE - 2 * (ROW % 2)), "v": stats.norm.cdf(NOISE - ROW % 2)}
+    scores = {"u": stats.norm.cdf(NORMAL - 2 * (ROW % 2)), "v": stats.norm.cdf(NORMAL - ROW % 2)}
     with pytest.raises(ValueError, match="y_true == 'control'"):
         models(metric).fit(cycled("control", "case"), scores)
 
 
-def test_categories_in_the_order_of_their_first_rows_declare_no_order():
+def test_categories_in_order_of_first_occurrence_declare_no_order():
     def as_from_polars(*labels):
         return pd.Categorical(cycled(*labels), labels)
 
-    result = models("roc_auc").fit(as_from_polars("yes", "no"), {"u": -DATA.y, "v": NOISE})
+    result = models("roc_auc").fit(as_from_polars("yes", "no"), {"u": -DATA.y, "v": NORMAL})
     assert "positive class: yes" in words(result)
     with pytest.raises(ValueError, match="ordered=True"):
         groups(contrasts="linear").fit(DATA.y, as_from_polars("low", "high", "mid"))
     assert (
-        groups(contrasts="linear").fit(ROW % 3 + NOISE, as_from_polars("low", "mid", "high")).pvalue
+        groups(contrasts="linear")
+        .fit(ROW % 3 + NORMAL, as_from_polars("low", "mid", "high"))
+        .pvalue
         < 0.05
     )
 
 
 def test_a_lift_of_negative_estimates_is_refused():
     loss = DATA.y - 20
-    for test, data in [(groups, (loss, DATA.arm)), (paired, (loss, loss + NOISE))]:
+    for test, data in [(groups, (loss, DATA.arm)), (paired, (loss, loss + NORMAL))]:
         with pytest.raises(ValueError, match="negative lift"):
             test(compare="lift").fit(*data)
 
@@ -348,17 +360,18 @@ def test_a_lift_of_negative_estimates_is_refused():
 # Missing values.
 
 
-def test_the_default_keeps_what_keep_does():
-    second = np.where(NOISE < 0, DATA.time / 3 + NOISE, np.nan)
+def test_the_default_keeps_incomplete_responses_as_keep_does():
+    second = np.where(NORMAL < 0, DATA.time / 3 + NORMAL, np.nan)
     for make, data in [
-        (paired, (NOISE, second)),
-        (repeated, (np.c_[NOISE, second], DATA.arm)),
-        (groups, (np.c_[NOISE, second], DATA.arm)),
+        (paired, (NORMAL, second)),
+        (repeated, (np.c_[NORMAL, second], DATA.arm)),
+        (groups, (np.c_[NORMAL, second], DATA.arm)),
     ]:
-        result, kept = make().fit(*data), make(missing="keep").fit(*data)
+        result = make().fit(*data)
+        kept = make(missing="keep").fit(*data)
         np.testing.assert_array_equal(result.pvalue, kept.pvalue)
         assert (result.nobs, result.n_dropped) == (96, 0)
-    assert result.effect.iloc[0] == pytest.approx(np.diff(means_by(DATA.arm, NOISE)).item())
+    assert result.effect.iloc[0] == pytest.approx(np.diff(means_by(DATA.arm, NORMAL)).item())
 
 
 @pytest.mark.filterwarnings("ignore::robustperm.RobustnessWarning", "ignore:In the columns")
@@ -393,7 +406,7 @@ def test_an_observation_without_a_response_or_covariate_is_dropped_without_limit
 
 
 @pytest.mark.filterwarnings("ignore::robustperm.MissingDataWarning")
-def test_strata_that_lack_a_group_count_towards_the_tenth():
+def test_strata_that_lack_a_group_count_towards_the_limit_on_discarded_data():
     data = DATA.assign(arm=DATA.arm.mask(ROW == 0))
     for test, arguments in [
         (groups(), ("y ~ arm", data)),
@@ -410,7 +423,7 @@ def test_strata_that_lack_a_group_count_towards_the_tenth():
 
 
 @pytest.mark.parametrize("outcome", ["tim", "I(tim > 3)", "y + tim", "spoilt"])
-def test_a_slip_never_shrinks_a_family(outcome):
+def test_an_input_error_is_raised_and_not_skipped_in_a_family(outcome):
     data = DATA.assign(spoilt=DATA.y.astype(object).mask(ROW == 3, "#N/A"))
     with pytest.raises(ValueError, match=r"tim|#N/A"):
         columns({"y": groups(), outcome: groups()}).fit(data, "arm")
@@ -419,9 +432,10 @@ def test_a_slip_never_shrinks_a_family(outcome):
 @pytest.mark.filterwarnings("ignore::robustperm.RobustnessWarning")
 @pytest.mark.parametrize("values", [AGE, AGE % 5, AGE % 2, DATA.time])
 @pytest.mark.parametrize("n_scattered", [0, 4])
-def test_unchanged_values_with_gaps_show_no_effect(values, n_scattered):
+def test_unchanged_values_with_missed_visits_show_no_effect(values, n_scattered):
     y = np.c_[values, values, values].astype(float)
-    y[91:, 2], y[:n_scattered, 0] = np.nan, np.nan
+    y[91:, 2] = np.nan
+    y[:n_scattered, 0] = np.nan
     assert paired().fit(y[:, 0], y[:, 2]).pvalue == 1
     assert paired(value=2).fit(y[:, 0], y[:, 2] + 2).pvalue == 1
     assert repeated().fit(y).pvalue == 1
@@ -443,8 +457,8 @@ def test_weights_must_leave_a_residual():
         regression().fit("y ~ arm * age", DATA, weights=weights)
 
 
-def test_a_baseline_of_zeros_is_no_rare_event():
-    result = repeated().fit(np.c_[0 * NOISE, NOISE, DATA.y])
+def test_a_baseline_of_zeros_is_not_taken_for_a_rare_event():
+    result = repeated().fit(np.c_[0 * NORMAL, NORMAL, DATA.y])
     assert "mostly one value" not in words(result)
     assert np.isfinite(result.conf_int()).all(axis=None)
 
@@ -473,7 +487,9 @@ def test_an_offset_that_the_model_ignored_is_ignored():
 
 
 def test_proportions_are_not_repeated_as_observations():
-    y, x, trials = np.array([18, 20, 19, 21, 21, 22]) / 40, np.arange(6), np.full(6, 40)
+    y = np.array([18, 20, 19, 21, 21, 22]) / 40
+    x = np.arange(6)
+    trials = np.full(6, 40)
     fitted = sm.GLM(y, sm.add_constant(x), sm.families.Binomial(), freq_weights=trials).fit()
     with pytest.raises(ValueError, match="trials of a proportion as weights="):
         regression().fit(fitted)
@@ -482,9 +498,10 @@ def test_proportions_are_not_repeated_as_observations():
 
 
 def test_a_two_column_binomial_fit_and_its_family():
-    data = DATA.assign(won=ROW % 5, lost=3 + ROW % 3, k=1 * (NOISE > 1))
+    data = DATA.assign(won=ROW % 5, lost=3 + ROW % 3, k=1 * (NORMAL > 1))
     fitted = smf.glm("won + lost ~ age", data, family=sm.families.Binomial()).fit()
-    trials, test = data.won + data.lost, regression(family="binomial")
+    trials = data.won + data.lost
+    test = regression(family="binomial")
     expected = test.fit("I(won / (won + lost)) ~ age", data, weights=trials, clusters="site")
     assert regression().fit(fitted, clusters="site").pvalue.equals(expected.pvalue)
     reused = regression(family=fitted.family).fit("k ~ arm", data)
@@ -536,9 +553,9 @@ def test_a_sampler_may_give_the_keywords_of_fit():
     by_name = rate(lambda rng: {"y": rng.normal(size=96), "groups": ROW % 2})
     np.testing.assert_array_equal(by_name, rate(lambda rng: (rng.normal(size=96), ROW % 2)))
     with pytest.raises(TypeError, match="takes no 'stratum'"):
-        rate(lambda rng: {"y": NOISE, "groups": ROW % 2, "stratum": ROW // 48})
+        rate(lambda rng: {"y": NORMAL, "groups": ROW % 2, "stratum": ROW // 48})
     with pytest.raises(TypeError, match="takes no 'group'"):
-        rate(lambda rng: {"y": NOISE, "group": ROW % 2})
+        rate(lambda rng: {"y": NORMAL, "group": ROW % 2})
 
 
 def test_workers_see_the_functions_of_a_formula():
@@ -549,12 +566,12 @@ def test_workers_see_the_functions_of_a_formula():
         return "squash(y) ~ arm", {"y": rng.normal(size=20), "arm": np.arange(20) % 2}
 
     settings = {"n_simulations": 4, "random_state": 0}
-    alone = rp.rejection_rate(groups(), sampler, **settings)
-    spread = rp.rejection_rate(groups(), sampler, n_jobs=2, **settings)
-    np.testing.assert_array_equal(alone.pvalues, spread.pvalues)
+    serial = rp.rejection_rate(groups(), sampler, **settings)
+    parallel = rp.rejection_rate(groups(), sampler, n_jobs=2, **settings)
+    np.testing.assert_array_equal(serial.pvalues, parallel.pvalues)
 
 
-def test_a_generalized_model_silences_no_other_threads_warnings():
+def test_a_glm_does_not_silence_warnings_of_other_threads():
     heard = []
 
     class Listening(sm.families.Poisson):
@@ -567,7 +584,7 @@ def test_a_generalized_model_silences_no_other_threads_warnings():
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        regression(family=Listening()).fit(AGE, NOISE)
+        regression(family=Listening()).fit(AGE, NORMAL)
     assert heard == list(range(1, len(heard) + 1))
     assert heard
 
@@ -605,25 +622,27 @@ def test_smooth_functions_of_few_values_are_not_taken_for_quantiles():
         expected
     )
     hits = models(lambda y, guess: np.mean(abs(y - guess) < 1))
-    result = hits.fit(DATA.y, {"u": DATA.y + NOISE, "v": DATA.y + 2 * NOISE})
-    assert result.params["u"] == pytest.approx(np.mean(abs(NOISE) < 1))
+    result = hits.fit(DATA.y, {"u": DATA.y + NORMAL, "v": DATA.y + 2 * NORMAL})
+    assert result.params["u"] == pytest.approx(np.mean(abs(NORMAL) < 1))
 
 
 def test_unadjusted_comparisons_have_each_pairs_interval():
     labels = ROW % 4
     table = groups().fit(DATA.y, labels).comparisons(adjust=None)
-    alone = groups().fit(DATA.y[labels < 2], labels[labels < 2])
+    two_groups = groups().fit(DATA.y[labels < 2], labels[labels < 2])
     assert table.loc["1 - 0", ["lower", "upper"]].tolist() == pytest.approx(
-        alone.conf_int().iloc[0].tolist()
+        two_groups.conf_int().iloc[0].tolist()
     )
     cells = groups().fit("y ~ arm * b", DATA.assign(b=labels // 2))
     simple = cells.comparisons(by="b", adjust=None).iloc[0]
-    assert simple[["lower", "upper"]].tolist() == pytest.approx(alone.conf_int().iloc[0].tolist())
+    assert simple[["lower", "upper"]].tolist() == pytest.approx(
+        two_groups.conf_int().iloc[0].tolist()
+    )
 
 
 @pytest.mark.filterwarnings("ignore:The data are separated")
 def test_a_finite_coefficient_of_separated_data_has_an_interval():
-    data = DATA.assign(k=(ROW % 2 == 0) & (NOISE > 0))
+    data = DATA.assign(k=(ROW % 2 == 0) & (NORMAL > 0))
     bounds = regression(family="binomial").fit("k ~ arm", data).conf_int().loc["Intercept"]
     wilson = stats.binomtest(int(data.k.sum()), 48).proportion_ci(method="wilson")
     assert (1 / (1 + np.exp(-bounds))).tolist() == pytest.approx(list(wilson), abs=0.02)
@@ -631,18 +650,18 @@ def test_a_finite_coefficient_of_separated_data_has_an_interval():
 
 def test_a_null_value_at_visits_must_be_attainable():
     with pytest.raises(ValueError, match="between -1 and 1"):
-        repeated(statistic="wilcoxon", value=5).fit(np.c_[NOISE, DATA.y])
+        repeated(statistic="wilcoxon", value=5).fit(np.c_[NORMAL, DATA.y])
 
 
 def test_comparisons_have_distinct_names():
-    table = groups().fit(NOISE, cycled("x", "x - y", "y", "y - x")).comparisons()
+    table = groups().fit(NORMAL, cycled("x", "x - y", "y", "y - x")).comparisons()
     assert table.index.is_unique
     assert {"y - (x - y)", "(y - x) - y"} <= set(table.index)
 
 
 @pytest.mark.parametrize("prepivot", ["auto", None, "bootstrap"])
 def test_the_limits_of_a_test_of_variances_are_given_under_any_prepivot(prepivot):
-    samples = {"a": np.exp(1.5 * NOISE[:20]), "b": NOISE}
+    samples = {"a": np.exp(1.5 * NORMAL[:20]), "b": NORMAL}
     with pytest.warns(rp.RobustnessWarning, match="skewed or long-tailed"):
         groups("variance", prepivot=prepivot, n_bootstrap=19).fit(samples)
 
@@ -668,7 +687,7 @@ def test_the_limits_of_a_test_of_variances_are_given_under_any_prepivot(prepivot
             'k == "Survived"',
         ),
         (
-            lambda: regression(family="negative_binomial").fit(AGE, NOISE),
+            lambda: regression(family="negative_binomial").fit(AGE, NORMAL),
             "NegativeBinomial",
             "'binomial'",
         ),
@@ -680,12 +699,12 @@ def test_the_limits_of_a_test_of_variances_are_given_under_any_prepivot(prepivot
         ),
     ],
 )
-def test_a_refusal_gives_a_way_on(call, advice, bad_advice):
+def test_an_error_suggests_the_right_remedy(call, advice, bad_advice):
     with pytest.raises((ValueError, TypeError), match=advice) as caught:
         call()
     assert bad_advice is None or bad_advice not in str(caught.value)
 
 
 def test_predictions_may_be_one_column_matrices():
-    result = models("mse").fit(DATA[["y"]], {"u": NOISE[:, None], "v": DATA[["time"]]})
-    assert result.params["u"] == pytest.approx(np.mean((DATA.y - NOISE) ** 2))
+    result = models("mse").fit(DATA[["y"]], {"u": NORMAL[:, None], "v": DATA[["time"]]})
+    assert result.params["u"] == pytest.approx(np.mean((DATA.y - NORMAL) ** 2))

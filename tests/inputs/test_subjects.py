@@ -1,4 +1,4 @@
-"""Clusters, covariates and several responses are read for each subject of pairs and visits."""
+"""Pairs and repeated measures read clusters, covariates and responses once per subject."""
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,8 @@ FORMULA = "y ~ arm * visit | id"
 
 @pytest.fixture
 def long():
-    ids, visits = np.repeat(IDS, 2), np.tile([0, 1], 12)
+    ids = np.repeat(IDS, 2)
+    visits = np.tile([0, 1], 12)
     columns = {"id": ids, "visit": visits, "arm": ids // 6, "site": ids // 3, "age": AGES[ids]}
     frame = pd.DataFrame(columns).assign(y=10.0 * ids + visits, z=-1.0 * ids)
     return frame.sample(frac=1, random_state=0)
@@ -28,25 +29,26 @@ def read(data, formula=FORMULA, missing="drop", **keywords):
 
 
 def test_long_data_give_an_entry_for_each_subject(long):
-    found = read(long, "y + z ~ arm * visit | id", clusters="site", covariates="age + I(age ** 2)")
-    assert found.responses == ("y", "z")
-    np.testing.assert_array_equal(found.values, [[10 * IDS, 10 * IDS + 1], [-IDS, -IDS]])
-    np.testing.assert_array_equal(found.experiment.clusters.codes, IDS // 3)
-    np.testing.assert_array_equal(found.experiment.covariates.values, [AGES, AGES**2])
+    parsed = read(long, "y + z ~ arm * visit | id", clusters="site", covariates="age + I(age ** 2)")
+    assert parsed.responses == ("y", "z")
+    np.testing.assert_array_equal(parsed.values, [[10 * IDS, 10 * IDS + 1], [-IDS, -IDS]])
+    np.testing.assert_array_equal(parsed.experiment.clusters.codes, IDS // 3)
+    np.testing.assert_array_equal(parsed.experiment.covariates.values, [AGES, AGES**2])
     pairs = read_pairs("y ~ visit | id", long, None, "drop", Keywords(clusters="site"))
     np.testing.assert_array_equal(pairs.experiment.clusters.codes, IDS // 3)
 
 
 def test_wide_data_are_matched_by_index():
-    wide, sites = pd.DataFrame({"a": IDS, "b": 2 * IDS}), pd.Series(IDS // 3)[::-1]
+    wide = pd.DataFrame({"a": IDS, "b": 2 * IDS})
+    sites = pd.Series(IDS // 3)[::-1]
     keywords = Keywords(clusters=sites)
-    for found in (
+    for parsed in (
         read_repeated(wide, IDS // 6, None, Options("drop"), keywords),
         read_pairs(wide.a, wide.b, None, "drop", keywords),
         read_pairs({"a": wide.a, "b": wide.b}, None, None, "drop", keywords),
         read_pairs(wide.a, None, None, "drop", keywords),
     ):
-        np.testing.assert_array_equal(found.experiment.clusters.codes, IDS // 3)
+        np.testing.assert_array_equal(parsed.experiment.clusters.codes, IDS // 3)
 
 
 @pytest.mark.parametrize("column", ["site", "age", "z"])
@@ -54,29 +56,29 @@ def test_a_missing_value_drops_its_subject(long, column):
     long[column] = long[column].mask((long.id == 4) & (long.visit == 1))
     arguments = {"formula": "y + z ~ arm * visit | id", "clusters": "site", "covariates": "age"}
     with pytest.warns(MissingDataWarning, match="1 of 12 subjects"):
-        found = read(long, **arguments)
-    assert found.n_dropped == 1
-    np.testing.assert_array_equal(found.values[0, 0], 10 * np.delete(IDS, 4))
-    np.testing.assert_array_equal(found.experiment.covariates.values[0], np.delete(AGES, 4))
+        parsed = read(long, **arguments)
+    assert parsed.n_dropped == 1
+    np.testing.assert_array_equal(parsed.values[0, 0], 10 * np.delete(IDS, 4))
+    np.testing.assert_array_equal(parsed.experiment.covariates.values[0], np.delete(AGES, 4))
     with pytest.raises(ValueError, match="missing='drop'"):
         read(long, missing="raise", **arguments)
 
 
 def test_a_missing_cluster_drops_its_pair():
     with pytest.warns(MissingDataWarning, match="1 of 4 pairs"):
-        found = read_pairs([1, 2, 3, 4], None, None, "drop", Keywords(clusters=[7, None, 8, 8]))
-    assert found.values.tolist() == [[1, 3, 4]]
-    assert found.experiment.clusters.codes.tolist() == [0, 1, 1]
+        parsed = read_pairs([1, 2, 3, 4], None, None, "drop", Keywords(clusters=[7, None, 8, 8]))
+    assert parsed.values.tolist() == [[1, 3, 4]]
+    assert parsed.experiment.clusters.codes.tolist() == [0, 1, 1]
 
 
 @pytest.mark.parametrize(("keyword", "column"), [("clusters", "site"), ("covariates", "age")])
-def test_what_varies_within_a_subject_is_named(long, keyword, column):
+def test_a_variable_that_varies_within_a_subject_is_refused(long, keyword, column):
     long.loc[(long.id == 7) & (long.visit == 1), column] = 3
     with pytest.raises(ValueError, match=f"'{column}' varies within the id 7"):
         read(long, **{keyword: column})
 
 
-def test_clusters_must_fit_the_groups(long):
+def test_clusters_and_covariates_must_be_consistent_with_the_groups(long):
     with pytest.raises(ValueError, match="'arm' varies within the cluster 1 of 'site'"):
         read(long.assign(site=long.id // 4), clusters="site")
     with pytest.raises(ValueError, match="in each group, but the complete subjects of 1 lie"):
@@ -90,9 +92,9 @@ def test_clusters_must_fit_the_groups(long):
 def test_ordered_categories_are_read_as_codes(long):
     grades = pd.CategoricalDtype(["low", "high"], ordered=True)
     long["y"] = long.visit.map({0: "high", 1: "low"}).astype(grades)
-    found = read(long)
-    assert found.ordinal
-    assert found.values[0].tolist() == [[1] * 12, [0] * 12]
+    parsed = read(long)
+    assert parsed.ordinal
+    assert parsed.values[0].tolist() == [[1] * 12, [0] * 12]
     with pytest.raises(TypeError, match="ordered Categorical"):
         rp.RepeatedMeasuresTest().fit(FORMULA, long)
     long["z"] = long.y.cat.reorder_categories(["high", "low"])
