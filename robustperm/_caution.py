@@ -7,32 +7,32 @@ from typing import NamedTuple
 from robustperm.exceptions import RobustnessWarning, _warn
 
 
-class Doubt(Enum):
+class Diagnostic(Enum):
     """A trait of the data that can make the permutation distribution a poor guide."""
 
-    SPREAD = "the groups differ in spread"
+    UNEQUAL_VARIANCES = "the groups differ in spread"
     CORRELATION = "the groups differ in their correlations"
     SKEW = "the effect's estimate is skewed"
     DISTANCE = "the groups lie apart"
     FLATNESS = "the pooled data are flat or two-peaked"
     TIES = "ties lie at the quantile"
     FEW_BEYOND = "few rows lie beyond the quantile"
-    FEW_ROWS = "the estimate rests on few rows or clusters"
+    FEW_UNITS = "the estimate rests on few rows or clusters"
     FEW_BLOCKS = "the blocks or subjects are too few to estimate the effects' covariance"
     FEW_EVENTS = "the estimate rests on few events"
     COVARIATES = "the covariates are many for so few rows"
     UNEVEN_SKEW = "the variables are skewed, and the spread of one varies with the other"
     CURVATURE = "the ranks follow a curve"
     NO_SYMMETRY = "a bootstrap is not exact"
-    GAPS = "those with gaps differ from the others"
+    SELECTIVE_MISSINGNESS = "those with gaps differ from the others"
     SCALE = "the effect is no plain difference"
-    NEAR_AN_END = "the probability is near 0 or 1"
+    NEAR_BOUNDARY = "the probability is near 0 or 1"
     LONG_TAIL = "the spread rests on a long tail"
     UNEVEN_WEIGHTS = "the weights are unequal"
-    TWO_VALUES = "the response has two values"
+    BINARY = "the response has two values"
 
 
-class Voids(Enum):
+class Invalidates(Enum):
     """Which of a test's guarantees a caution takes away."""
 
     NOTHING = auto()
@@ -41,11 +41,11 @@ class Voids(Enum):
 
 
 class Caution(NamedTuple):
-    """``doubt`` is its cause, if a second opinion can answer it."""
+    """``diagnostic`` is its cause, if a second opinion can answer it."""
 
     text: str
-    voids: Voids = Voids.ROBUSTNESS
-    doubt: Doubt | None = None
+    invalidates: Invalidates = Invalidates.ROBUSTNESS
+    diagnostic: Diagnostic | None = None
     warns: bool = True
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from robustperm._caution import Caution
 from robustperm._typing import Floats
 from robustperm.designs.combinations import one_component
-from robustperm.designs.covariates import in_population
+from robustperm.designs.covariates import with_covariate_uncertainty
 from robustperm.designs.observed import Observed
 from robustperm.designs.rescaling import is_rescalable
 from robustperm.designs.scales import DIFFERENCE, Scale
@@ -29,7 +29,7 @@ from robustperm.resampling.scheme import Requested, Scheme
 from robustperm.resampling.tails import critical_rank
 from robustperm.resampling.workers import Execution
 from robustperm.statistics.base import Parameter, in_data_units
-from robustperm.statistics.capabilities import HasCurves, HasTextbookTest
+from robustperm.statistics.capabilities import HasClassicalTest, HasCurves
 from robustperm.statistics.curves import Curves
 from robustperm.statistics.estimates import Estimates, Moments
 from robustperm.statistics.traits import Scope
@@ -85,14 +85,14 @@ class Plan:
         """Each group's observed estimates, in working units."""
         estimates = self.parameter.estimates(self.moments)
         if self.scale.link == "log" and is_rescalable(self.parameter):
-            return in_population(self.parameter, estimates)
+            return with_covariate_uncertainty(self.parameter, estimates)
         return estimates
 
     @cached_property
     def effects(self) -> tuple[Floats, Floats]:
         """The estimated effects and their standard errors, in the shape and units of ``null``."""
         effects = self.hypothesis.effects(self.estimates)[..., 0]
-        effects[np.abs(effects) <= self.hypothesis.noise] = 0.0
+        effects[np.abs(effects) <= self.hypothesis.rounding_tolerance] = 0.0
         errors = self.hypothesis.errors(self.estimates)[..., 0]
         return (
             in_data_units(effects, self.parameter.exponent) + self.parameter.traits.no_effect,
@@ -103,9 +103,9 @@ class Plan:
         """Return the smallest and the largest value that each effect can take."""
         return self.parameter.effect_range(self.contrasts.matrix)
 
-    def shown(self, effects: Any) -> Any:
+    def back_transformed(self, effects: Any) -> Any:
         """Back-transform effects from the link to the scale that the user asked for."""
-        return self.scale.shown(effects)
+        return self.scale.back_transformed(effects)
 
     # The null hypothesis.
 
@@ -142,7 +142,7 @@ class Plan:
         return self
 
     @property
-    def as_a_difference(self) -> "Plan":
+    def as_difference(self) -> "Plan":
         """The plan that has the groups' untransformed estimates. Only `ScaledPlan` has another."""
         return self
 
@@ -253,12 +253,12 @@ def maximum_type(plan: Plan) -> type[Maximum]:
     return Difference if plan.moments == Moments.ESTIMATE else MaxT
 
 
-def as_a_maximum(plan: Plan) -> Plan:
+def as_maximum(plan: Plan) -> Plan:
     """Return the asymptotically valid test of the most extreme effect."""
     maximum = replace(plan, form_type=maximum_type(plan))
     if plan.null.size == 1:
         return maximum
-    return replace(maximum, prepivots=plan.prepivots.for_a_maximum(plan.form, maximum.form))
+    return replace(maximum, prepivots=plan.prepivots.for_maximum(plan.form, maximum.form))
 
 
 def without_unused_groups(plan: Plan) -> Plan:
@@ -266,7 +266,7 @@ def without_unused_groups(plan: Plan) -> Plan:
     used = np.flatnonzero(plan.contrasts.matrix.any(axis=0))
     traits = plan.parameter.traits
     uses_all = len(used) == len(plan.parameter.pool.sizes) or traits.scope is Scope.ALL
-    if uses_all or not traits.is_regrouped:
+    if uses_all or not traits.permutes_groups:
         return plan
     pool = plan.parameter.pool.of_groups(used)
     return replace(
@@ -288,10 +288,10 @@ def separate_test(plan: Plan, contrast: int, component: int) -> Plan:
     return reduced if reduced.scheme.n_distinct >= _MIN_PERMUTATIONS else single
 
 
-def with_textbook_scheme(plan: Plan, requested: Requested, seed: int) -> Plan:
+def with_classical_scheme(plan: Plan, requested: Requested, seed: int) -> Plan:
     """Resample as the classical test would: sign flips for pairs, Freedman-Lane for regression."""
-    if not isinstance(plan.parameter, HasTextbookTest):
+    if not isinstance(plan.parameter, HasClassicalTest):
         return plan
-    if (classical := plan.parameter.textbook(requested, seed)) is None:
+    if (classical := plan.parameter.classical_test(requested, seed)) is None:
         return plan
     return replace(plan, parameter=classical[0], scheme=classical[1])

@@ -34,7 +34,7 @@ class ScaledPlan(Plan):
     difference: Parameter = field(kw_only=True)
 
     @property
-    def has_the_signs_of_differences(self) -> bool:
+    def preserves_signs(self) -> bool:
         """Whether each effect is zero, or positive, just when its difference is.
 
         That fails for contrasts of three or more logarithms, such as a trend.
@@ -43,9 +43,9 @@ class ScaledPlan(Plan):
         return not self.scale.link or bool(are_pairs)
 
     @property
-    def is_tested_as_a_difference(self) -> bool:
+    def is_tested_as_difference(self) -> bool:
         """Whether no effect on this scale is the same null hypothesis as no difference."""
-        if self.has_the_signs_of_differences:
+        if self.preserves_signs:
             return True
         n_groups = self.contrasts.matrix.any(axis=0).sum()
         return self.hypothesis.rank == n_groups - 1 and self.alternative == "two-sided"
@@ -53,10 +53,10 @@ class ScaledPlan(Plan):
     @cached_property
     def is_rescaled(self) -> bool:
         """Whether ratios are tested by rescaling the data. Binary data are never rescaled."""
-        if self.scale.link != "log" or not self.is_tested_as_a_difference:
+        if self.scale.link != "log" or not self.is_tested_as_difference:
             return False
         if (pairs := pairs_of(self.difference)) is None:
-            is_binary = bool(self.difference.pool.are_two_valued().any())
+            is_binary = bool(self.difference.pool.are_binary().any())
         else:
             is_binary = len(np.unique(pairs)) <= 2
         return is_rescalable(self.difference) and not is_binary
@@ -66,15 +66,15 @@ class ScaledPlan(Plan):
         """Rescaled variances keep their means, so their groups do not become exchangeable."""
         if self.offsets is None:
             return True
-        return self.is_rescaled and self.parameter.traits.kind is not Kind.SPREAD
+        return self.is_rescaled and self.parameter.traits.kind is not Kind.DISPERSION
 
     @property
-    def on_its_link(self) -> Plan:
+    def on_link_scale(self) -> Plan:
         """The test that resamples the transformed estimates at every null value."""
         return Plan(**_fields_of(self))
 
     @property
-    def as_a_difference(self) -> Plan:
+    def as_difference(self) -> Plan:
         """The test of no difference."""
         return Plan(
             **_fields_of(self, parameter=self.difference, null=0 * self.null, scale=DIFFERENCE)
@@ -83,9 +83,9 @@ class ScaledPlan(Plan):
     @cached_property
     def tested(self) -> Plan:
         """The plan that is resampled for this null value: one of the three cases above."""
-        if not self.is_tested_as_a_difference or not (self.offsets is None or self.is_rescaled):
-            return self.on_its_link
-        plan = self.as_a_difference
+        if not self.is_tested_as_difference or not (self.offsets is None or self.is_rescaled):
+            return self.on_link_scale
+        plan = self.as_difference
         if self.scale.sign < 0:  # For negative estimates, the ratio rises as the difference falls.
             plan = replace(plan, contrasts=replace(self.contrasts, matrix=-self.contrasts.matrix))
         if self.offsets is None:
@@ -93,7 +93,7 @@ class ScaledPlan(Plan):
         log_ratios = self.offsets - self.offsets[0] if len(self.offsets) > 1 else self.offsets
         limit = _MAX_LOG_RATIO
         if np.abs(log_ratios).max() > limit:
-            limit += np.abs(self.on_its_link.effects[0]).max()
+            limit += np.abs(self.on_link_scale.effects[0]).max()
         factors = np.exp(-log_ratios.clip(-limit, limit))
         return replace(plan, parameter=rescaled(self.difference, factors), scale=self.scale)
 
@@ -102,17 +102,17 @@ class ScaledPlan(Plan):
             self, parameter=function(self.parameter), difference=function(self.difference)
         )
 
-    def shown(self, effects: Any) -> Any:
+    def back_transformed(self, effects: Any) -> Any:
         """If the data have both signs, a ratio with no lower bound goes to -inf and not to 0."""
-        ratios = self.scale.shown(effects)
-        if not self.is_rescaled or self.difference.traits.kind is Kind.SPREAD:
+        ratios = self.scale.back_transformed(effects)
+        if not self.is_rescaled or self.difference.traits.kind is Kind.DISPERSION:
             return ratios
         pairs = pairs_of(self.difference)
         data = self.difference.pool.values if pairs is None else pairs
         return np.where(np.isneginf(effects) & (data.min() < 0 < data.max()), -np.inf, ratios)
 
 
-def on_a_scale(plan: Plan, scale: Scale, difference: Parameter | None) -> Plan:
+def with_scale(plan: Plan, scale: Scale, difference: Parameter | None) -> Plan:
     """Declare that the plan's parameter is on the scale's link.
 
     ``difference`` is the untransformed parameter, or None if its test cannot stand in.

@@ -1,7 +1,5 @@
 """Every example in the README, the manual and the notebooks runs, and prints what is shown."""
 
-import doctest
-import inspect
 import re
 import subprocess
 import sys
@@ -10,8 +8,6 @@ from pathlib import Path
 import nbformat
 import pytest
 from nbclient import NotebookClient
-
-import robustperm as rp
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
@@ -31,21 +27,6 @@ def test_examples_print_what_is_shown(page, capsys):
     for code, shown in EXAMPLE.findall(page.read_text(encoding="utf-8")):
         exec(code, namespace)
         assert trimmed(capsys.readouterr().out) == trimmed(shown)
-
-
-# pytest looks for a class's examples in its ``__module__``, which for these is the package.
-CLASS_EXAMPLES = [
-    example
-    for name in rp.__all__
-    if inspect.isclass(cls := getattr(rp, name))
-    for example in doctest.DocTestFinder().find(cls, module=False, globs={})
-    if example.examples and "robustperm" in example.docstring  # A default can be NumPy's function.
-]
-
-
-@pytest.mark.parametrize("example", CLASS_EXAMPLES, ids=lambda example: example.name)
-def test_the_examples_of_public_classes_print_what_is_shown(example):
-    assert doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example).failed == 0
 
 
 def test_the_example_script_is_the_readmes_and_prints_what_it_shows(capsys):

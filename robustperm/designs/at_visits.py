@@ -36,7 +36,10 @@ class AtVisits(Wrapper):
             )
         self._long_rows = order.argsort().reshape(n_visits, -1)  # [visit, subject]
         self.exponent = self.exponent.repeat(n_visits)
-        self.scale, self.noise = self.scale.repeat(n_visits), self.noise.repeat(n_visits)
+        self.scale, self.rounding_tolerance = (
+            self.scale.repeat(n_visits),
+            self.rounding_tolerance.repeat(n_visits),
+        )
         self.traits = replace(self.traits, is_per_response=False)
 
     def around(self, inner: Parameter) -> Parameter:
@@ -58,17 +61,19 @@ class AtVisits(Wrapper):
         flat = [cell for own in cells for cell in own]
         orders = [cell.argsort(axis=1) for cell in flat]
         found = self.inner.fit([np.sort(cell, axis=1) for cell in flat])
-        for x, order in zip(found.scores, orders, strict=True):
+        for x, order in zip(found.influence, orders, strict=True):
             np.put_along_axis(x, order[None], x.copy(), 2)
         n_visits, join = len(self._visits), sum if found.is_joint else np.concatenate
-        scores: Any = [join(found.scores[i : i + n_visits]) for i in range(0, len(flat), n_visits)]
+        scores: Any = [
+            join(found.influence[i : i + n_visits]) for i in range(0, len(flat), n_visits)
+        ]
         return Fit(found.theta.reshape(len(cells), n_visits, -1), scores)
 
     def on_rows(self, rows: Rows, moments: Moments) -> Estimates:
-        return self.without_noise(self.fit(rows).estimates(moments))
+        return self.zero_rounding_errors(self.fit(rows).estimates(moments))
 
     def observed_influences(self) -> list[Floats]:
-        return [x[:, 0] for x in AtVisits.fit(self, self._members).own_scores]
+        return [x[:, 0] for x in AtVisits.fit(self, self._members).group_influence]
 
     @property
     def _members(self) -> Rows:
@@ -93,10 +98,10 @@ class ShuffledVisits(AtVisits):
 
     def __init__(self, make: Callable[[Pool], Parameter], pool: Pool, visits: tuple) -> None:
         super().__init__(make, pool, visits)
-        self.traits = replace(self.traits, is_regrouped=False)
+        self.traits = replace(self.traits, permutes_groups=False)
 
     @property
-    def unmoved(self) -> Integers:
+    def observed_resample(self) -> Integers:
         return np.tile(np.arange(self.dimension), (1, self.pool.n_rows, 1))
 
     def fit(self, orders: Any) -> Fit:

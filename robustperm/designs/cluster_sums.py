@@ -17,7 +17,7 @@ from robustperm.statistics.capabilities import RatioOfSums
 from robustperm.statistics.estimates import Estimates, Moments
 from robustperm.statistics.fits import Fit
 from robustperm.statistics.pool import COARSEST_PRECISION, EPS, Pool
-from robustperm.statistics.ratio import over
+from robustperm.statistics.ratio import safe_ratio
 
 _LEAST_SPARE = 1e-12  # Of 1 less a leverage, where one unit has all but a rounding of the weight.
 
@@ -93,7 +93,9 @@ class ClusterSums(OfUnits):
         self.y, self._is_mean = units.sums(y), x is None
         self.x = units.mass if x is None else units.sums(x[None])[0]
         cells = units.strata * len(pool.sizes) + units.groups
-        is_void = over(1.0, np.bincount(cells, self.x), np.bincount(cells, np.abs(self.x))) == 0
+        is_void = (
+            safe_ratio(1.0, np.bincount(cells, self.x), np.bincount(cells, np.abs(self.x))) == 0
+        )
         if is_void.any():
             raise ValueError(
                 f"In some stratum, the denominators of the group "
@@ -104,13 +106,13 @@ class ClusterSums(OfUnits):
     def _centred_in_strata(self, y: Floats) -> Floats:
         """Contrasts of means do not see what a stratum's rows share, and sums keep more digits."""
         units, pool = self.units, self.pool
-        if len(units.shares) == 1:
+        if len(units.stratum_weights) == 1:
             return y
         strata, overall = units.strata[units.of_row], np.abs(y).mean(axis=1)
         means = np.array([np.bincount(strata, column) for column in y]) / np.bincount(strata)
-        y, self._strata_origin = y - means[:, strata], (means @ units.shares)[:, None]
+        y, self._strata_origin = y - means[:, strata], (means @ units.stratum_weights)[:, None]
         self.scale = capped_scale(self.scale, np.abs(y).mean(axis=1))
-        rounding = 16 * EPS * overall + pool.resolution * pool.spread
+        rounding = 16 * EPS * overall + pool.resolution * pool.mad
         self.precision += min(float((rounding / self.scale).max()), COARSEST_PRECISION)
         return y
 

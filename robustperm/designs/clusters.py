@@ -30,7 +30,7 @@ def by_cluster(fit: Fit, places: list[Integers], sizes: list[Integers]) -> Fit:
     that array, flat.
     """
     scores = []
-    for x, own, n_rows in zip(fit.scores, places, sizes, strict=True):
+    for x, own, n_rows in zip(fit.influence, places, sizes, strict=True):
         n, sums = x.shape[-1], [np.bincount(own.ravel(), column.ravel()) for column in x]
         scores.append(np.reshape(sums, (-1, *n_rows.shape)) * np.sqrt((n - 1) / (n - n_rows)))
     return Fit(fit.theta, scores)
@@ -76,11 +76,11 @@ class Clustered(OfUnits):
         self.least_block = 2048 if units.are_clusters else 64  # So does each size of a group.
         # The smallest group of a stratum could get its smallest units.
         rows = np.append(0, units.n_rows[np.lexsort((units.n_rows, units.strata))].cumsum())
-        starts = np.searchsorted(units.strata, np.arange(len(units.shares)))
+        starts = np.searchsorted(units.strata, np.arange(len(units.stratum_weights)))
         fewest = int((rows[starts + units.counts.min(axis=1)] - rows[starts]).min())
-        if fewest < traits.fewest_for_an_estimate:
+        if fewest < traits.min_n_estimate:
             raise ValueError(
-                f"The {traits.name} needs {traits.fewest_for_an_estimate} rows of each group in "
+                f"The {traits.name} needs {traits.min_n_estimate} rows of each group in "
                 f"every stratum, but an assignment can leave one with {fewest}. Strata that "
                 "assigned the groups in equal shares may be merged."
             )
@@ -111,7 +111,7 @@ class Clustered(OfUnits):
             else:
                 found = weighted_fit(self.inner, rows, [w[own] for own in rows], places)
             theta[..., chosen] = found.theta
-            for out, own in zip(scores, found.scores, strict=True):
+            for out, own in zip(scores, found.influence, strict=True):
                 out[:, chosen] = own
         return Fit(theta, scores)
 
@@ -162,8 +162,8 @@ class ClustersInPlace(Wrapper):
         return self.around(self.inner.redrawn(rng))
 
     @property
-    def unmoved(self) -> Any:
-        return self._scheme.unmoved
+    def observed_resample(self) -> Any:
+        return self._scheme.observed_resample
 
     @cached_property
     def _members(self) -> list[tuple[Integers, Integers]]:
@@ -183,7 +183,7 @@ class ClustersInPlace(Wrapper):
         return by_cluster(self.inner.fit(by_row), places, sizes)
 
     def on_splits(self, splits: Any, moments: Moments) -> Estimates:
-        return self.without_noise(super().on_splits(splits, moments))
+        return self.zero_rounding_errors(super().on_splits(splits, moments))
 
     def workload(self, moments: Moments) -> Workload:
         return Workload(4 * self.rows_footprint + self.estimates_footprint(moments), 16)

@@ -57,7 +57,7 @@ class Combination(Wrapper):
         self.traits = replace(
             traits,
             bounds=(-np.inf, np.inf),
-            opinion="Welch",
+            safeguard="Welch",
             is_location=bool(is_location),
         )
         exponents = np.frexp(matrix)[1] + inner.exponent[:, None]
@@ -65,7 +65,7 @@ class Combination(Wrapper):
         self._weights = np.ldexp(matrix, inner.exponent[:, None] - self.exponent).T
         self.precision = 16 * inner.precision
         self.scale = np.abs(self._weights) @ inner.scale
-        self.noise = np.abs(self._weights) @ inner.noise
+        self.rounding_tolerance = np.abs(self._weights) @ inner.rounding_tolerance
         self._only_selects = bool((np.count_nonzero(matrix, axis=0) == 1).all())
 
     def inner_moments(self, moments: Moments) -> Moments:
@@ -127,8 +127,8 @@ class Combination(Wrapper):
         return centre - reach, centre + reach
 
     @property
-    def unmoved(self) -> Any:
-        return self.inner.unmoved
+    def observed_resample(self) -> Any:
+        return self.inner.observed_resample
 
     @cached_property
     def residuals(self) -> list[Floats]:

@@ -18,7 +18,7 @@ from robustperm.designs.strata import Stratified
 from robustperm.designs.wrapper import Wrapper
 from robustperm.resampling.run import Workload
 from robustperm.statistics.base import Parameter, Rows
-from robustperm.statistics.estimates import Estimates, Moments, quotient
+from robustperm.statistics.estimates import Estimates, Moments, divide_or_zero
 from robustperm.statistics.fits import Fit
 from robustperm.statistics.traits import Scope
 
@@ -51,7 +51,7 @@ class Adjusted(Wrapper):
         if not self.traits.is_linear:  # A mean is compared at the sample's covariates, as Lin's is.
             parts = [self._scores_of_the_centre(slopes), fit.between]
             fit = fit._replace(between=np.concatenate([x for x in parts if x is not None], axis=-1))
-        return self.without_noise(fit.estimates(moments))
+        return self.zero_rounding_errors(fit.estimates(moments))
 
     def _scores_of_the_centre(self, slopes: Floats) -> Floats:
         """The covariates' pooled mean is an estimate too. Unequal slopes pass its error on."""
@@ -66,14 +66,14 @@ class Adjusted(Wrapper):
         k, has_between = len(rows), y.between is not None and not y.is_joint
         slopes, stretches, scores = [], [], []
         for g, df in enumerate(self._n_spare):
-            products = _products(x.scores[g], y.scores[g])
+            products = _products(x.influence[g], y.influence[g])
             if has_between and x.between is not None and y.between is not None:
                 products += _products(x.between[g], y.between[g]) * (k / (k - 1))
             own, distance = _sweep(products, x.theta[g], self.pool.n_rows)
             slopes.append(own)
             # The slopes use up degrees of freedom, and their error grows with the imbalance.
             stretches.append(np.sqrt((df + distance) / (df - p))[:, None])
-            scores.append(_left(y.scores[g], _predicted(own, x.scores[g])) * stretches[g])
+            scores.append(_left(y.influence[g], _predicted(own, x.influence[g])) * stretches[g])
 
         def moves(field: Floats) -> Floats:
             parts = np.array(list(map(_predicted, slopes, field)))
@@ -132,7 +132,7 @@ def _sweep(products: Floats, gaps: Floats, n_rows: int) -> tuple[Floats, Floats]
     (v, p, count), products, gaps = products.shape, products.copy(), gaps.copy()
     weights, distance = np.tile(np.eye(v, p)[..., None], count), np.zeros(count)
     for j in range(p):
-        inverse = quotient(1.0 * (products[j, j] > _SINGULAR / n_rows), products[j, j])
+        inverse = divide_or_zero(1.0 * (products[j, j] > _SINGULAR / n_rows), products[j, j])
         slopes = products[j + 1 :, j] * inverse
         distance += gaps[j] ** 2 * inverse
         gaps[j + 1 :] -= slopes[: p - j - 1] * gaps[j]
@@ -147,17 +147,17 @@ def allow_for_slopes(parameter: Wrapper, n_spare: Floats, n_slopes: int) -> None
     assert units is not None
     if n_spare.min() <= n_slopes:
         group = int(n_spare.argmin())
-        where = f" in {len(units.shares)} strata" * (len(units.shares) > 1)
+        where = f" in {len(units.stratum_weights)} strata" * (len(units.stratum_weights) > 1)
         raise ValueError(
             f"The group {pool.labels[group]!r} has {units.sizes[group]} {units.noun}s{where}, too "
             f"few to fit {len(units.covariates)} covariate columns and estimate its error. Use "
             "fewer covariates; a categorical one takes a column for each level but the first."
         )
     parameter.precision = max(parameter.precision, _FITTING_PRECISION)
-    parameter.noise = parameter.inner.noise + 1e-12 * parameter.scale
+    parameter.rounding_tolerance = parameter.inner.rounding_tolerance + 1e-12 * parameter.scale
 
 
-def in_population(parameter: Parameter, found: Estimates) -> Estimates:
+def with_covariate_uncertainty(parameter: Parameter, found: Estimates) -> Estimates:
     """With what the groups' estimates share through the covariates' pooled mean.
 
     A difference hardly feels that, but a ratio does.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from robustperm._typing import Booleans, Floats, Integers
-from robustperm.designs.covariates import in_population
+from robustperm.designs.covariates import with_covariate_uncertainty
 from robustperm.designs.paired_mean import pairs_of
 from robustperm.designs.scales import ODDS, Scale
 from robustperm.designs.wrapper import Wrapper, layers
@@ -18,16 +18,16 @@ from robustperm.statistics.base import Parameter, Rows, in_data_units
 from robustperm.statistics.capabilities import (
     HasCumulants,
     RatioOfSums,
-    are_two_valued,
+    are_binary,
     cumulants_of,
 )
 from robustperm.statistics.estimates import (
     Cumulants,
     Estimates,
     Moments,
+    divide_or_zero,
     kept_pairs,
     packed_positions,
-    quotient,
 )
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.traits import Kind, Scope, Traits
@@ -35,7 +35,7 @@ from robustperm.statistics.traits import Kind, Scope, Traits
 _SKEWED = 0.6
 
 
-class Compared(Wrapper):
+class Transformed(Wrapper):
     """Its estimates have no units, and no shift of the data makes a null about them true."""
 
     def __init__(self, inner: Parameter, dimension: int) -> None:
@@ -48,7 +48,7 @@ class Compared(Wrapper):
             inner.traits,
             kind=kind,
             bounds=(-np.inf, np.inf),
-            opinion="Welch",
+            safeguard="Welch",
             is_location=False,
         )
 
@@ -66,11 +66,11 @@ class Compared(Wrapper):
 
     def estimates(self, moments: Moments) -> Estimates:
         found = self.inner.estimates(self._needed(moments))
-        return self._transformed(in_population(self.inner, found), moments)
+        return self._transformed(with_covariate_uncertainty(self.inner, found), moments)
 
     @property
-    def unmoved(self) -> Any:
-        return self.inner.unmoved
+    def observed_resample(self) -> Any:
+        return self.inner.observed_resample
 
     def workload(self, moments: Moments) -> Workload:
         footprint, at_least = self.inner.workload(self._needed(moments))
@@ -80,7 +80,7 @@ class Compared(Wrapper):
         return Parameter.effect_range(self, contrasts)
 
 
-class Linked(Compared, HasCumulants):
+class OnLinkScale(Transformed, HasCumulants):
     """The logarithms or logits of the estimates. Those of a negative response lose their sign."""
 
     def __init__(self, inner: Parameter, scale: Scale) -> None:
@@ -91,7 +91,7 @@ class Linked(Compared, HasCumulants):
             self._unit = in_data_units(self._unit, inner.exponent[:, None])
 
     def around(self, inner: Parameter) -> Parameter:
-        return Linked(inner, self._scale)
+        return OnLinkScale(inner, self._scale)
 
     def _transformed(self, found: Estimates, moments: Moments) -> Estimates:
         theta, slopes, void = self._scale.linked((found.theta + self._origin) * self._unit)
@@ -120,7 +120,7 @@ class Linked(Compared, HasCumulants):
         return own._replace(variance=own.variance * slopes**2, third=own.third * slopes**3)
 
 
-class Standardized(Compared):
+class Standardized(Transformed):
     """Means over the root of the mean variance of all the groups, or of all the cells of visits.
 
     ``inner`` has the means of the responses, and then those of their squares: see `with_squares`.
@@ -152,7 +152,9 @@ class Standardized(Compared):
         mixing = np.full((d, d), 1 / d) if self._shares_a_spread else np.eye(d)
         weights = n / (n - 1) / k * mixing[:, None, :, None]  # Of each variance in each spread.
         variance = np.einsum("cgjr,gjr->cr", weights, squares - means * means)
-        inverse = np.sqrt(quotient(np.ones(1), variance * (variance > 1e-12 * squares.max(axis=0))))
+        inverse = np.sqrt(
+            divide_or_zero(np.ones(1), variance * (variance > 1e-12 * squares.max(axis=0)))
+        )
         # Contrasts do not see a common origin, and the spread's error matters only without it.
         effects = (means - means.mean(axis=(0, 1) if self._shares_a_spread else 0)) * inverse
         by_square = (-effects * inverse**2 / 2)[:, :, None, None] * weights
@@ -209,7 +211,7 @@ def tail_variance(parameter: Parameter) -> float:
         pool = Pool.from_samples(list(pairs[:, None]), ())
     (skewness, kurtosis), n = pool.shapes, np.array(pool.sizes)[:, None]
     unseen = (3 + 3 * skewness**2 - kurtosis).clip(min=0) * (np.abs(skewness) > _SKEWED)
-    shares = quotient(pool.variances, pool.variances.sum(axis=0))
+    shares = divide_or_zero(pool.variances, pool.variances.sum(axis=0))
     return float((shares**2 * unseen / (4 * n)).sum(axis=0).max())
 
 
@@ -219,7 +221,7 @@ def without_rounding(parameter: Parameter) -> Floats:
     return np.where(np.abs(estimates) < 1e-13 * np.abs(estimates).max(axis=0), 0.0, estimates)
 
 
-def lacks_a_link(scale: Scale, estimates: Floats) -> Booleans:
+def is_on_boundary(scale: Scale, estimates: Floats) -> Booleans:
     """Whether each is 0, or for odds also 1."""
     return scale.linked(np.sign(estimates) ** 2 if scale.link == "log" else estimates)[2] > 0
 
@@ -267,8 +269,8 @@ def check_scale(scale: Scale, parameter: Parameter, estimates: Floats, labels: t
             f", so a rise would show as a negative lift. {instead} For a loss or a cost, multiply "
             "the response by -1."
         )
-    is_void = lacks_a_link(scale, estimates)
-    if is_void.all(axis=0).any() or (is_void.any() and not are_two_valued(parameter).all()):
+    is_void = is_on_boundary(scale, estimates)
+    if is_void.all(axis=0).any() or (is_void.any() and not are_binary(parameter).all()):
         at = np.unravel_index(is_void.argmax(), is_void.shape)
         raise ValueError(
             f"The {traits.name} is {abs(estimates[at]):.3g} in {labels[at[0]]!r}, so the "
@@ -280,7 +282,7 @@ def on_scale(scale: Scale, parameter: Parameter, shares_a_spread: bool = False) 
     if scale.name == "standardized":
         moments = parameter.on_pool(with_squares(parameter.pool, shares_a_spread))
         return Standardized(moments, shares_a_spread)
-    return Linked(parameter, scale) if scale.link else parameter
+    return OnLinkScale(parameter, scale) if scale.link else parameter
 
 
 def pseudo_values(scale: Scale, values: Floats, codes: Integers, weights: Floats | None) -> Floats:

@@ -10,18 +10,18 @@ from functools import cached_property
 
 import numpy as np
 
-from robustperm._caution import Doubt
+from robustperm._caution import Diagnostic
 from robustperm._typing import Booleans, Floats
 from robustperm.designs.wrapper import Wrapper
 from robustperm.resampling.run import Workload
 from robustperm.statistics.base import Parameter
-from robustperm.statistics.capabilities import CanBeProportion, HasCumulants, are_two_valued
-from robustperm.statistics.estimates import Cumulants, Estimates, Moments, quotient
+from robustperm.statistics.capabilities import CanBeProportion, HasCumulants, are_binary
+from robustperm.statistics.estimates import Cumulants, Estimates, Moments, divide_or_zero
 from robustperm.statistics.fits import Fit
 from robustperm.statistics.pool import Pool
 
 
-class Tabulated(Wrapper, HasCumulants, CanBeProportion):
+class FrequencyTable(Wrapper, HasCumulants, CanBeProportion):
     def __init__(self, make: Callable[[Pool], Parameter], pool: Pool) -> None:
         assert pool.counts is not None
         k, strata = len(pool.sizes), pool.units
@@ -32,28 +32,28 @@ class Tabulated(Wrapper, HasCumulants, CanBeProportion):
         self._rows = np.array([np.flatnonzero(pool.codes == g) for g in range(k)])
         of_row = np.zeros(pool.n_rows, int) if strata is None else strata.strata[strata.of_row]
         self._strata = [np.flatnonzero(of_row[self._rows[0]] == s) for s in range(of_row.max() + 1)]
-        self._shares = np.ones(1) if strata is None else strata.shares
+        self._shares = np.ones(1) if strata is None else strata.stratum_weights
         # A shift would change which rows are distinct, and with them the resamples.
-        opinion = self.inner.traits.opinion if strata is None else self.traits.opinion
+        safeguard = self.inner.traits.safeguard if strata is None else self.traits.safeguard
         self.traits = replace(
             self.traits,
             is_location=False,
-            feels_distance=False,
-            opinion=opinion,
+            is_sensitive_to_location=False,
+            safeguard=safeguard,
         )
 
     def around(self, inner: Parameter) -> Parameter:
-        return Tabulated(inner.on_pool, self.pool)
+        return FrequencyTable(inner.on_pool, self.pool)
 
     def on_pool(self, pool: Pool) -> Parameter:
-        return Tabulated(self.inner.on_pool, pool)
+        return FrequencyTable(self.inner.on_pool, pool)
 
     @property
     def base_statistic(self) -> Parameter:
         return self
 
     @property
-    def unmoved(self) -> Floats:
+    def observed_resample(self) -> Floats:
         return self._counts[self._rows][None]
 
     def _by_stratum(self, counts: Floats) -> tuple[Floats, list[Floats]]:
@@ -79,7 +79,7 @@ class Tabulated(Wrapper, HasCumulants, CanBeProportion):
         return Fit(theta, [x * np.sqrt(counts[:, g]) for g, x in enumerate(parts)])
 
     def on_splits(self, splits: Floats, moments: Moments) -> Estimates:
-        return self.without_noise(self.fit(splits).estimates(moments))
+        return self.zero_rounding_errors(self.fit(splits).estimates(moments))
 
     def workload(self, moments: Moments) -> Workload:
         width = self.dimension * len(self.pool.sizes)
@@ -91,13 +91,13 @@ class Tabulated(Wrapper, HasCumulants, CanBeProportion):
 
     @cached_property
     def _observed_parts(self) -> list[Floats]:
-        theta, parts = self._by_stratum(self.unmoved)
-        return [x[:, 0] for x in Fit(theta, parts).own_scores]
+        theta, parts = self._by_stratum(self.observed_resample)
+        return [x[:, 0] for x in Fit(theta, parts).group_influence]
 
     @cached_property
     def residuals(self) -> list[Floats]:
         """They have the right sums of squares and products, but no more: see `cumulants`."""
-        m, roots = self._rows.shape[1], np.sqrt(self.unmoved[0])
+        m, roots = self._rows.shape[1], np.sqrt(self.observed_resample[0])
         return [
             x * c * np.sqrt(m * (m - 1)) for x, c in zip(self._observed_parts, roots, strict=True)
         ]
@@ -107,20 +107,22 @@ class Tabulated(Wrapper, HasCumulants, CanBeProportion):
         return self._cumulants_of(self._observed_parts)
 
     def _cumulants_of(self, parts: list[Floats]) -> Cumulants:
-        sums = (np.einsum("gcm,gm->gc", np.array(parts) ** k, self.unmoved[0]) for k in (2, 3))
+        sums = (
+            np.einsum("gcm,gm->gc", np.array(parts) ** k, self.observed_resample[0]) for k in (2, 3)
+        )
         return Cumulants(np.array(self.pool.sizes, float)[:, None], *sums)
 
     def skewness_along(self, weights: Floats) -> Floats:
         own = self._cumulants_of(
             [w[None] @ x for w, x in zip(weights, self._observed_parts, strict=True)]
         )
-        return quotient(own.third.sum(axis=0), own.variance.sum(axis=0) ** 1.5)
+        return divide_or_zero(own.third.sum(axis=0), own.variance.sum(axis=0) ** 1.5)
 
-    def are_two_valued(self) -> Booleans:
-        return are_two_valued(self.inner) & (self.pool.units is None)
+    def are_binary(self) -> Booleans:
+        return are_binary(self.inner) & (self.pool.units is None)
 
-    def doubts(self) -> dict[Doubt, Booleans]:
-        return {Doubt.TIES: np.array([not self.traits.is_smooth])}
+    def diagnostics(self) -> dict[Diagnostic, Booleans]:
+        return {Diagnostic.TIES: np.array([not self.traits.is_smooth])}
 
     def redrawn(self, rng: np.random.Generator) -> Parameter:
         counts = self._counts.copy()

@@ -15,10 +15,10 @@ from robustperm.designs.strata import Stratified
 from robustperm.resampling.run import Workload
 from robustperm.resampling.scheme import Scheme
 from robustperm.resampling.splits import Splits, masked_sums
-from robustperm.statistics.base import redone
+from robustperm.statistics.base import recomputed
 from robustperm.statistics.capabilities import HasCurves
 from robustperm.statistics.curves import Curves
-from robustperm.statistics.estimates import Estimates, Moments, kept_pairs, quotient
+from robustperm.statistics.estimates import Estimates, Moments, divide_or_zero, kept_pairs
 
 _FEWEST_ROWS = 5000  # In each group.
 _MOST_LEVERAGE = 0.1  # That a row would have in the smallest group.
@@ -71,8 +71,8 @@ class LinOfSums(LinOfRows):
 
     def on_splits(self, splits: Splits, moments: Moments) -> Estimates:
         if len(splits) == 1 or moments == Moments.THIRD_CUMULANT:
-            return self.without_noise(self._refitted(self.inner.y, splits, moments))
-        return self.without_noise(self._estimates_of(self.inner.y, splits, moments))
+            return self.zero_rounding_errors(self._refitted(self.inner.y, splits, moments))
+        return self.zero_rounding_errors(self._estimates_of(self.inner.y, splits, moments))
 
     def _refitted(self, y: Floats, splits: Splits, moments: Moments) -> Estimates:
         return self.inner.fit_of(y, splits.rows(), is_hc2=False).estimates(moments)
@@ -85,7 +85,7 @@ class LinOfSums(LinOfRows):
         def again(chosen: Integers) -> Estimates:
             return self._refitted(y, splits.select(chosen), moments)
 
-        return redone(found, doubtful, self.rows_footprint, again)
+        return recomputed(found, doubtful, self.rows_footprint, again)
 
 
 def suits_sums(lin: LinsMean) -> bool:
@@ -117,7 +117,7 @@ def _from_sums(
         products[i, j] = own - sizes * means[i] * means[j]
     factor = np.zeros_like(means[0]) + 1 / sizes  # The sum of the rows' squared weights.
     for j in range(p):  # Take each covariate out of the later columns.
-        inverse = quotient(np.ones(1), products[j, j])
+        inverse = divide_or_zero(np.ones(1), products[j, j])
         slopes = products[j + 1 :, j] * inverse
         factor += means[j] ** 2 * inverse
         means[j + 1 :] -= slopes * means[j]

@@ -1,7 +1,7 @@
 """Means of visits, or of several responses, that some subjects lack.
 
-`MeansWithGaps` is the one statistic. `KeptGaps` permutes it, with each subject's gaps, and
-`FlippedScores` flips the signs of its scores where no groups are compared.
+`MaximumLikelihoodMeans` is the one statistic. `IncompleteMeans` permutes it, with each subject's gaps, and
+`FlippedInfluence` flips the signs of its scores where no groups are compared.
 """
 
 from dataclasses import replace
@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from robustperm._caution import Caution, Doubt, Voids
+from robustperm._caution import Caution, Diagnostic, Invalidates
 from robustperm._typing import Booleans, Floats
 from robustperm.designs.chained_regressions import MOST_STEPS, fit_groups
 from robustperm.designs.clusters import Clustered
@@ -19,7 +19,7 @@ from robustperm.designs.subject_means import FlippedMeans
 from robustperm.resampling.run import Workload
 from robustperm.statistics.base import Parameter, Rows, in_data_units
 from robustperm.statistics.derived_pools import combined
-from robustperm.statistics.estimates import Estimates, Moments, quotient, standard_scores
+from robustperm.statistics.estimates import Estimates, Moments, divide_or_zero, z_scores
 from robustperm.statistics.fits import Fit
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.traits import Kind, Traits
@@ -28,7 +28,7 @@ _PRECISION = 1e-7  # EM stops short of the last digits.
 _SELECTIVE = 0.75  # Standard errors between an estimate and the mean of the values seen.
 
 
-class MeansWithGaps(Parameter):
+class MaximumLikelihoodMeans(Parameter):
     """Each group's means by normal maximum likelihood, where ``covariates[column, row]`` are 0.
 
     Unless ``adjusts``, the covariates only help to fill the gaps, as so many more visits.
@@ -44,7 +44,9 @@ class MeansWithGaps(Parameter):
         # In this order dropout leaves no holes, however the visits are labelled.
         self._order = np.argsort(-self.seen.sum(axis=1), kind="stable")
         is_dropout = (np.diff(1 * self.seen[self._order], axis=0) <= 0).all()  # It needs no EM.
-        self.noise = self.noise + (1e-11 if is_dropout else _PRECISION) * self.scale
+        self.rounding_tolerance = (
+            self.rounding_tolerance + (1e-11 if is_dropout else _PRECISION) * self.scale
+        )
         always = np.vstack([np.ones(pool.n_rows), covariates])
         values = np.vstack([always, (pool.values - pool.centre[:, None])[self._order]])
         seen = np.vstack([np.ones(always.shape, bool), self.seen[self._order]])
@@ -60,7 +62,7 @@ class MeansWithGaps(Parameter):
         return self.fit(rows).estimates(moments)
 
     def influences(self, rows: Rows) -> list[Floats]:
-        return self.fit(rows).scores
+        return self.fit(rows).influence
 
     @property
     def origin(self) -> Floats:
@@ -80,37 +82,37 @@ class MeansWithGaps(Parameter):
         left = counts - 1.0 - self._n_covariates
         return np.maximum(left[:, matrix.any(axis=1)].min(axis=1), 1.0)
 
-    def doubts(self) -> dict[Doubt, Booleans]:
+    def diagnostics(self) -> dict[Diagnostic, Booleans]:
         """Selective gaps make a group's fit extrapolate, which that of mixed groups need not."""
         found, pool = self.on_observed(Moments.VARIANCE), self.pool
         values = (pool.values - pool.centre[:, None]) * self.seen
         members = pool.codes == np.arange(len(pool.sizes))[:, None]
-        seen_means = quotient(members @ values.T, 1.0 * members @ self.seen.T)
+        seen_means = divide_or_zero(members @ values.T, 1.0 * members @ self.seen.T)
         moves = np.abs(found.theta[..., 0] - seen_means)
         is_far = moves > _SELECTIVE * np.sqrt(found.variance[..., 0])
-        return {Doubt.GAPS: np.logical_or.reduce(is_far)}
+        return {Diagnostic.SELECTIVE_MISSINGNESS: np.logical_or.reduce(is_far)}
 
     def cautions(self, moments: Moments) -> list[Caution]:
-        groups = zip(self.pool.labels, self.pool.rows(self.unmoved), strict=True)
+        groups = zip(self.pool.labels, self.pool.rows(self.observed_resample), strict=True)
         return [
             Caution(
                 f"The estimates for {label!r} did not settle within {MOST_STEPS} steps at a proper "
                 "maximum of the likelihood, so they and their errors are unreliable. Too few "
                 "subjects have their values together: leave out the visit or response that most "
                 "of them lack.",
-                Voids.AT_THESE_SIZES,
+                Invalidates.AT_THESE_SIZES,
             )
             for label, rows in groups
             if not fit_groups(*self._columns, np.ascontiguousarray(rows))[2].all()
         ]
 
 
-def _statistic(pool: Pool, adjusts: bool) -> MeansWithGaps:
+def _statistic(pool: Pool, adjusts: bool) -> MaximumLikelihoodMeans:
     covariates = np.empty((0, pool.n_rows)) if pool.units is None else pool.units.covariates
-    return MeansWithGaps(replace(pool, units=None), covariates, adjusts)
+    return MaximumLikelihoodMeans(replace(pool, units=None), covariates, adjusts)
 
 
-class KeptGaps(Combination):
+class IncompleteMeans(Combination):
     """The means in the pool's design, or their combinations by ``matrix[visit, combination]``.
 
     Even a single visit's mean draws on all the others, so the pool always keeps them all.
@@ -124,10 +126,10 @@ class KeptGaps(Combination):
         self.combines = matrix is not None
 
     def on_pool(self, pool: Pool) -> Parameter:
-        return KeptGaps(pool, self._given)
+        return IncompleteMeans(pool, self._given)
 
     def component(self, index: int) -> Parameter:
-        return KeptGaps(self.pool, self._matrix[:, [index]])
+        return IncompleteMeans(self.pool, self._matrix[:, [index]])
 
     def shifted(self, offsets: Floats) -> Parameter:
         """The subjects keep their order, so that every null meets the same resamples."""
@@ -141,7 +143,7 @@ class KeptGaps(Combination):
         return np.minimum(own, self.inner.degrees_of_freedom)
 
 
-class FlippedScores(FlippedMeans):
+class FlippedInfluence(FlippedMeans):
     """Flips each subject's pseudo-values: its group's estimates, plus its influence on them."""
 
     def __init__(self, visits: Pool, matrix: Floats) -> None:
@@ -154,8 +156,8 @@ class FlippedScores(FlippedMeans):
         pool = visits.in_order(np.arange(visits.n_rows), values)
         super().__init__(combined(pool, matrix))
         # Where the visits are equal, a contrast is only the rounding of their estimates.
-        rounding = in_data_units(means.noise, means.exponent) @ np.abs(matrix)
-        self.noise = self.noise + in_data_units(rounding, -self.exponent)
+        rounding = in_data_units(means.rounding_tolerance, means.exponent) @ np.abs(matrix)
+        self.rounding_tolerance = self.rounding_tolerance + in_data_units(rounding, -self.exponent)
 
     @property
     def base_statistic(self) -> Parameter:
@@ -171,11 +173,11 @@ class FlippedScores(FlippedMeans):
         df = self._means.degrees_of_freedom_of(self._matrix)
         if self.dimension > 1:
             return df
-        excess = np.array([np.mean(standard_scores(x) ** 4) - 1 for x in self.residuals])
+        excess = np.array([np.mean(z_scores(x) ** 4) - 1 for x in self.residuals])
         return np.minimum(df, 2 * np.array(self.pool.sizes) / np.maximum(excess, 1.0))
 
     def component(self, index: int) -> Parameter:
-        return FlippedScores(self._visits, self._matrix[:, [index]])
+        return FlippedInfluence(self._visits, self._matrix[:, [index]])
 
     def redrawn(self, rng: np.random.Generator) -> Parameter:
-        return FlippedScores(self._visits.redrawn(rng), self._matrix)
+        return FlippedInfluence(self._visits.redrawn(rng), self._matrix)

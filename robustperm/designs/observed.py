@@ -2,17 +2,17 @@
 
 from functools import cached_property
 
-from robustperm._caution import Caution, Doubt
+from robustperm._caution import Caution, Diagnostic
 from robustperm._typing import Booleans, Floats
 from robustperm.designs.combinations import is_combined
 from robustperm.designs.paired_mean import pairs_of
 from robustperm.designs.strata import n_blocks
 from robustperm.designs.wrapper import layers
-from robustperm.statistics.base import Parameter, has_every_variance, is_plain_mean
+from robustperm.statistics.base import Parameter, has_every_variance, is_unadjusted_mean
 from robustperm.statistics.capabilities import (
     HasCumulants,
     HasPooledInfluence,
-    are_two_valued,
+    are_binary,
     cumulants_of,
 )
 from robustperm.statistics.estimates import Cumulants, Estimates, Moments
@@ -50,9 +50,9 @@ class Observed:
         return pairs_of(self._parameter)
 
     @property
-    def is_plain_mean(self) -> bool:
+    def is_unadjusted_mean(self) -> bool:
         """Whether the estimates are the means of independent groups, with no design."""
-        return is_plain_mean(self._parameter)
+        return is_unadjusted_mean(self._parameter)
 
     @property
     def is_combined(self) -> bool:
@@ -69,9 +69,9 @@ class Observed:
         """The number of strata, if all the variance is estimated between them; otherwise 0."""
         return n_blocks(self._parameter)
 
-    def are_two_valued(self) -> Booleans:
+    def are_binary(self) -> Booleans:
         """Return whether each component is, in effect, a proportion."""
-        return are_two_valued(self._parameter)
+        return are_binary(self._parameter)
 
     # The estimates and their errors.
 
@@ -124,9 +124,9 @@ class Observed:
         parameter = self._parameter
         return parameter.pooled_influence() if isinstance(parameter, HasPooledInfluence) else None
 
-    def doubts(self) -> dict[Doubt, Booleans]:
+    def diagnostics(self) -> dict[Diagnostic, Booleans]:
         """Return the diagnostics that are specific to the statistic, by component."""
-        return self._parameter.base_statistic.doubts()
+        return self._parameter.base_statistic.diagnostics()
 
     def cautions(self, moments: Moments) -> list[Caution]:
         """Return the ways in which these data violate the statistic's assumptions."""

@@ -11,7 +11,7 @@ from robustperm.designs.paired_mean import PairedParameter, Sample
 from robustperm.resampling.run import Workload
 from robustperm.statistics.base import Parameter
 from robustperm.statistics.estimates import Estimates, Moments
-from robustperm.statistics.fits import Fit, as_scores
+from robustperm.statistics.fits import Fit, scaled_influence
 from robustperm.statistics.groupwise import GroupwiseParameter
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.traits import Traits
@@ -29,10 +29,17 @@ class OfDifferences(PairedParameter):
         if not isinstance(inner, GroupwiseParameter) or inner.dimension > 1:
             raise ValueError("A paired test needs a statistic that gives one number of one sample.")
         self._make, self._inner = make, inner
-        self.traits = replace(inner.traits, is_regrouped=False)
-        rounding = np.ldexp(self.noise, self.exponent - inner.exponent) * inner.traits.is_location
+        self.traits = replace(inner.traits, permutes_groups=False)
+        rounding = (
+            np.ldexp(self.rounding_tolerance, self.exponent - inner.exponent)
+            * inner.traits.is_location
+        )
         self.prepared = np.ldexp(self.prepared, self.exponent - inner.pool.exponent)
-        self.exponent, self.scale, self.noise = inner.exponent, inner.scale, inner.noise + rounding
+        self.exponent, self.scale, self.rounding_tolerance = (
+            inner.exponent,
+            inner.scale,
+            inner.rounding_tolerance + rounding,
+        )
         self.precision = max(inner.precision, self.precision)
 
     def on_sample(self, sample: Sample) -> PairedParameter:
@@ -56,7 +63,7 @@ class OfDifferences(PairedParameter):
         order, influences = samples.argsort(), np.empty((1, *samples.shape))
         ordered = self._inner.influence(np.take_along_axis(samples, order, 1)[None])
         np.put_along_axis(influences, order[None], ordered, 2)
-        return Fit(found.theta, [as_scores(influences, found.variance[0])])
+        return Fit(found.theta, [scaled_influence(influences, found.variance[0])])
 
     def weighted(self, flips: Any, shares: list[Floats], sizes: list[Floats]) -> Fit:
         samples, inner = self.scheme.resampled(self.prepared, flips)[None], self._inner
@@ -74,7 +81,9 @@ class OfDifferences(PairedParameter):
         x = self._inner.pool.values[0]
         mixed = np.abs(x) * np.resize([1, -1, -1], len(x))  # The data alone might be symmetric.
         theta = self._of(np.array([x, mixed, -x, -mixed]), Moments.ESTIMATE).theta.reshape(2, 2)
-        return bool(np.abs(theta.sum(axis=0)).max() <= 1e-6 * self.scale[0] + self.noise[0])
+        return bool(
+            np.abs(theta.sum(axis=0)).max() <= 1e-6 * self.scale[0] + self.rounding_tolerance[0]
+        )
 
     @property
     def base_statistic(self) -> Parameter:

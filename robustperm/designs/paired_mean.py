@@ -19,7 +19,12 @@ from robustperm.resampling.run import Workload
 from robustperm.resampling.scheme import Requested, Scheme
 from robustperm.resampling.splits import masked_sums, n_words
 from robustperm.statistics.base import Parameter, in_data_units
-from robustperm.statistics.capabilities import HasCurves, HasTextbookTest, TakesBatches, TakesColumn
+from robustperm.statistics.capabilities import (
+    HasClassicalTest,
+    HasCurves,
+    TakesBatches,
+    TakesColumn,
+)
 from robustperm.statistics.curves import Curves, curves_of_means
 from robustperm.statistics.derived_pools import restore_ties, stored_error
 from robustperm.statistics.estimates import (
@@ -73,7 +78,7 @@ class PairedParameter(Parameter, TakesColumn):
         self.exponent = np.frexp([max(np.abs(used).max(), np.abs(differences).max())])[1]
         self.prepared, self.differences = (np.ldexp(x, -self.exponent) for x in (used, differences))
         self.scale = np.abs(self.prepared).mean()[None]
-        self.noise = 64 * EPS * self.scale + np.ldexp(typical, -self.exponent)
+        self.rounding_tolerance = 64 * EPS * self.scale + np.ldexp(typical, -self.exponent)
 
     def on_sample(self, sample: Sample) -> PairedParameter:
         return type(self)(sample)
@@ -92,12 +97,12 @@ class PairedParameter(Parameter, TakesColumn):
         return self.on_sample(Sample(self.pairs[:, drawn], self.scheme, units))
 
     @property
-    def unmoved(self) -> Words:
+    def observed_resample(self) -> Words:
         return np.zeros((1, n_words(self.pool.n_rows)), np.uint64)
 
 
-class PairedMean(PairedParameter, TakesBatches, HasCurves, HasTextbookTest):
-    traits = Traits("mean", Kind.MEAN, is_location=True, is_regrouped=False)
+class PairedMean(PairedParameter, TakesBatches, HasCurves, HasClassicalTest):
+    traits = Traits("mean", Kind.MEAN, is_location=True, permutes_groups=False)
 
     def __init__(self, sample: Sample) -> None:
         super().__init__(sample)
@@ -120,7 +125,9 @@ class PairedMean(PairedParameter, TakesBatches, HasCurves, HasTextbookTest):
     def _of(self, differences: Floats, moments: Moments) -> Estimates:
         found = Estimates.stack([estimate_mean(differences[None], moments, np.zeros((1, 1)))])
         if found.cov is not None:
-            found.cov[found.cov <= (self.noise / 8) ** 2 / (self.pool.n_rows - 1)] = 0.0
+            found.cov[found.cov <= (self.rounding_tolerance / 8) ** 2 / (self.pool.n_rows - 1)] = (
+                0.0
+            )
         return found
 
     def on_splits(self, splits: Any, moments: Moments) -> Estimates:
@@ -163,7 +170,7 @@ class PairedMean(PairedParameter, TakesBatches, HasCurves, HasTextbookTest):
         errors = np.linalg.norm(deviations * shares / np.sqrt(np.maximum(1 - shares, EPS)), axis=-1)
         return in_data_units(means, exponent), in_data_units(errors, exponent)
 
-    def textbook(self, requested: Requested, seed: int) -> tuple[Parameter, Scheme]:
+    def classical_test(self, requested: Requested, seed: int) -> tuple[Parameter, Scheme]:
         flips = SignFlips(self.pool.n_rows, requested, seed)
         return PairedMean(Sample(self.pairs, flips)), flips
 

@@ -79,7 +79,7 @@ class PairedProbability(PairedParameter, CanEqualize):
     """A chance, with ties counted half. It is one half, plus the mean of a term for each pair."""
 
     traits = Traits(
-        "chance", Kind.RANK, bounds=(0.0, 1.0), no_effect=0.5, degree=2, is_regrouped=False
+        "chance", Kind.RANK, bounds=(0.0, 1.0), no_effect=0.5, degree=2, permutes_groups=False
     )
     _divisors: tuple[float, float]  # Of the terms, for the estimate and for its influences.
     _places: Integers | slice = slice(None)  # Of the pairs among the terms.

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from robustperm._caution import Doubt
+from robustperm._caution import Diagnostic
 from robustperm._jit import kernel
 from robustperm._typing import Booleans, Floats, Integers
 from robustperm.designs.clusters import ClustersInPlace
@@ -38,7 +38,7 @@ class ShuffledPredictions(Parameter):
     # These metrics jump with the predictions. Taken as smooth, their skewness would shorten the
     # second opinion's tail just in the samples that miss the badly ranked positives.
     traits = Traits(
-        "metric", Kind.QUANTILE, bounds=(0, 1), is_per_response=False, is_regrouped=False
+        "metric", Kind.QUANTILE, bounds=(0, 1), is_per_response=False, permutes_groups=False
     )
 
     def __init__(self, metric: Metric, pool: Pool) -> None:
@@ -58,11 +58,11 @@ class ShuffledPredictions(Parameter):
         """The variance rests mostly on the rarer class."""
         return np.array([self._fewest - 1.0])
 
-    def doubts(self) -> dict[Doubt, Booleans]:
-        return {Doubt.FEW_EVENTS: np.array([self._fewest < _FEW_IN_A_CLASS])}
+    def diagnostics(self) -> dict[Diagnostic, Booleans]:
+        return {Diagnostic.FEW_EVENTS: np.array([self._fewest < _FEW_IN_A_CLASS])}
 
     @property
-    def unmoved(self) -> Integers:
+    def observed_resample(self) -> Integers:
         return np.tile(np.arange(self.dimension), (1, self.pool.n_rows, 1))
 
     def fit(self, orders: Any) -> Fit:

@@ -12,8 +12,8 @@ import numpy as np
 from robustperm._typing import Floats
 from robustperm.designs.clusters import ClustersInPlace
 from robustperm.designs.combinations import Combination
-from robustperm.designs.delta_method import Compared
-from robustperm.designs.frequency_weights import Tabulated
+from robustperm.designs.delta_method import Transformed
+from robustperm.designs.frequency_weights import FrequencyTable
 from robustperm.designs.paired_mean import PairedMean
 from robustperm.designs.wrapper import layers
 from robustperm.statistics.base import Parameter
@@ -31,7 +31,7 @@ def is_rescalable(parameter: Parameter) -> bool:
     Rescaling a table of counts would change which of its rows are distinct, and so its resamples.
     """
     *designs, statistic = layers(parameter)
-    if any(isinstance(design, Combination | Compared | Tabulated) for design in designs):
+    if any(isinstance(design, Combination | Transformed | FrequencyTable) for design in designs):
         return False
     return isinstance(statistic, Mean | OrderStatisticParameter | Ratio | Variance | PairedMean)
 

@@ -36,25 +36,27 @@ class Scale(NamedTuple):
         theta = np.where(is_inside, np.log(x / y), np.where(estimates > 0.5, 1, -1) * _BOUNDLESS)
         return theta, is_inside / (x * y), ~is_inside * _NO_PRECISION**2
 
-    def shown(self, effects: Any) -> Any:
+    def back_transformed(self, effects: Any) -> Any:
         if not self.is_ratio:
             return effects
         with np.errstate(over="ignore", divide="ignore"):
             ratios = np.exp(effects) if self.link else np.divide(effects, 1 - np.asarray(effects))
         return ratios - self.less
 
-    def shown_with_errors(self, effects: Floats, errors: Floats) -> tuple[Floats, Floats]:
+    def back_transformed_with_errors(
+        self, effects: Floats, errors: Floats
+    ) -> tuple[Floats, Floats]:
         """By the delta method. A ratio of 0 or infinity has no error, and 0 / 0 no value."""
         if not self.is_ratio:
             return effects, errors
-        ratios, is_void = self.shown(effects), errors > _NO_PRECISION / 1e3
+        ratios, is_void = self.back_transformed(effects), errors > _NO_PRECISION / 1e3
         with np.errstate(invalid="ignore"):
             errors = errors * (ratios + self.less if self.link else (1 + ratios + self.less) ** 2)
         is_undefined = is_void & (np.abs(effects) < 1e-6)
         return np.where(is_undefined, np.nan, ratios), np.where(is_void, np.nan, errors)
 
-    def working(self, values: Any, argument: str) -> Any:
-        """The inverse of `shown`, for the user's null values and margins."""
+    def to_link(self, values: Any, argument: str) -> Any:
+        """The inverse of `back_transformed`, for the user's null values and margins."""
         if not self.is_ratio:
             return values
         if np.any((ratios := np.asarray(values, float) + self.less) <= 0):

@@ -38,8 +38,8 @@ class Part(NamedTuple):
 
 def _lack_a_variance(units: Units, traits: Traits) -> Booleans:
     """By stratum: whether some group is too small for a variance within it."""
-    fewest = 2 if units.are_clusters else traits.fewest_for_a_variance
-    return (units.counts.min(axis=1) < fewest) & (len(units.shares) > 1)
+    fewest = 2 if units.are_clusters else traits.min_n_variance
+    return (units.counts.min(axis=1) < fewest) & (len(units.stratum_weights) > 1)
 
 
 def n_blocks(parameter: Parameter) -> int:
@@ -47,7 +47,7 @@ def n_blocks(parameter: Parameter) -> int:
     units = parameter.pool.units
     if units is None or not _lack_a_variance(units, parameter.traits).all():
         return 0
-    return len(units.shares)
+    return len(units.stratum_weights)
 
 
 class Stratified(Wrapper):
@@ -67,14 +67,16 @@ class Stratified(Wrapper):
         """A bootstrap draws small strata whole, so a share goes with the units that are drawn."""
         units, count = self.units, len(rows[0])
         cells = [run.cells(rows) for run in units.runs]
-        shares = [units.shares[units.strata[own[0][:, 0]]].reshape(count, -1) for own in cells]
+        shares = [
+            units.stratum_weights[units.strata[own[0][:, 0]]].reshape(count, -1) for own in cells
+        ]
         total = sum(own.sum(axis=1, keepdims=True) for own in shares)
         lacking = [self.lacks_own_variance[run.strata.start] for run in units.runs]
         return list(map(Part, cells, (own / total for own in shares), lacking))
 
     def on_rows(self, rows: Rows, moments: Moments) -> Estimates:
-        if len(self.units.shares) == 1:
-            return self.without_noise(self.inner.on_rows(rows, moments))
+        if len(self.units.stratum_weights) == 1:
+            return self.zero_rounding_errors(self.inner.on_rows(rows, moments))
         sums: list[Any] = [None] * 4
         small = []
         for part in self._parts(rows):
@@ -87,10 +89,10 @@ class Stratified(Wrapper):
         total = Estimates(*sums)
         if small and moments > Moments.ESTIMATE:
             total = with_between(total, _scores_between(small, total.theta), moments)
-        return self.without_noise(total)
+        return self.zero_rounding_errors(total)
 
     def fit(self, rows: Rows) -> Fit:
-        if len(self.units.shares) == 1:
+        if len(self.units.stratum_weights) == 1:
             return self.inner.fit(rows)
         count, small, by_run = len(rows[0]), [], []
         theta = np.zeros((len(rows), 1, count))
@@ -112,7 +114,7 @@ class Stratified(Wrapper):
     def by_unit(self, fit: Fit) -> list[Floats]:
         """One resample's scores. The units of a small stratum share its score."""
         scores, lacking, k = (
-            [x[:, 0] for x in fit.own_scores],
+            [x[:, 0] for x in fit.group_influence],
             self.lacks_own_variance,
             len(fit.theta),
         )
@@ -144,7 +146,7 @@ class Stratified(Wrapper):
         return variance**2 / uncertainty * (1.0 if self.units.are_clusters else kept)
 
     def estimates_footprint(self, moments: Moments) -> int:
-        k, n_strata = len(self.pool.sizes), len(self.units.shares)
+        k, n_strata = len(self.pool.sizes), len(self.units.stratum_weights)
         n_joint = n_strata if self.traits.scope is Scope.ALL else 0
         n_joint += 2 * bool(self.lacks_own_variance.any() and k > 2)
         return n_strata * super().estimates_footprint(moments) + n_joint * (k * self.dimension) ** 2

@@ -9,8 +9,8 @@ from robustperm.designs.cluster_sums import ClusterSums
 from robustperm.designs.strata import Stratified
 from robustperm.resampling.run import Workload
 from robustperm.resampling.splits import Splits
-from robustperm.statistics.base import redone
-from robustperm.statistics.estimates import TRUSTED_SHARE, Estimates, Moments
+from robustperm.statistics.base import recomputed
+from robustperm.statistics.estimates import CANCELLATION_THRESHOLD, Estimates, Moments
 
 
 @summing_kernel
@@ -95,11 +95,11 @@ class StratifiedSums(Stratified):
             self.units.counts.take(by_size, 1),
             np.zeros((3, len(by_size), len(splits))),
         )
-        _stratified_means(by_word, self.inner.y[0], counts, self.units.shares, found)
+        _stratified_means(by_word, self.inner.y[0], counts, self.units.stratum_weights, found)
         theta, variance, squares = found[:, by_size.argsort()]
-        return redone(
+        return recomputed(
             Estimates(theta[:, None], variance[:, None]),
-            np.logical_or.reduce(variance < TRUSTED_SHARE * squares),
+            np.logical_or.reduce(variance < CANCELLATION_THRESHOLD * squares),
             self.rows_footprint,
             lambda chosen: self.on_rows(splits.select(chosen).rows(), moments),
         )

@@ -8,15 +8,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from robustperm._caution import Caution, Voids
+from robustperm._caution import Caution, Invalidates
 from robustperm._typing import Booleans, Floats, Words
 from robustperm.resampling.run import Workload
 from robustperm.resampling.splits import signed_sums, unpack_bits
-from robustperm.statistics.base import Parameter, in_data_units, redone
+from robustperm.statistics.base import Parameter, in_data_units, recomputed
 from robustperm.statistics.capabilities import CanBeProportion
 from robustperm.statistics.derived_pools import combined, stored_error
 from robustperm.statistics.estimates import (
-    TRUSTED_SHARE,
+    CANCELLATION_THRESHOLD,
     Cumulants,
     Estimates,
     Moments,
@@ -32,13 +32,13 @@ from robustperm.statistics.traits import Kind, Traits
 class FlippedMeans(Parameter, CanBeProportion):
     """A resample flips the signs of whole rows. The means are measured from 0."""
 
-    traits = Traits("mean", Kind.MEAN, is_location=True, is_regrouped=False)
+    traits = Traits("mean", Kind.MEAN, is_location=True, permutes_groups=False)
 
     def __init__(self, pool: Pool) -> None:
         super().__init__(pool)
         self.contrasts = pool.values  # [component, subject], less any null value.
-        self.scale = np.maximum(np.abs(pool.values).mean(axis=1), pool.spread)
-        self.noise = pool.noise + 64 * EPS * self.scale
+        self.scale = np.maximum(np.abs(pool.values).mean(axis=1), pool.mad)
+        self.rounding_tolerance = pool.rounding_tolerance + 64 * EPS * self.scale
 
     @classmethod
     def of_pairs(cls, values: Floats) -> FlippedMeans:
@@ -56,7 +56,7 @@ class FlippedMeans(Parameter, CanBeProportion):
         if np.abs(moves).max() > 1e12:
             raise ValueError("The null value dwarfs the data. Is it in their units?")
         other.contrasts = self.contrasts - moves.T[:, self.pool.codes]
-        other.noise = self.noise + 64 * EPS * np.abs(moves).max(axis=0)
+        other.rounding_tolerance = self.rounding_tolerance + 64 * EPS * np.abs(moves).max(axis=0)
         return other
 
     def _by_group(self, contrasts: Floats) -> list[Floats]:
@@ -89,20 +89,20 @@ class FlippedMeans(Parameter, CanBeProportion):
             return Estimates(means)
         squares, spreads = np.vecdot(x, x)[..., None] / sizes, means * means
         np.subtract(squares, spreads, out=spreads)
-        is_doubtful = (spreads < TRUSTED_SHARE * squares).any(axis=(0, 1))
+        is_doubtful = (spreads < CANCELLATION_THRESHOLD * squares).any(axis=(0, 1))
         if moments == Moments.COVARIANCE:
             first, second = packed_pairs(d)
             products = (x @ x.mT)[:, first, second, None] / sizes
             spreads = products - means[:, first] * means[:, second]
         spreads /= sizes - 1
-        return redone(
+        return recomputed(
             Estimates(means, spreads),
             is_doubtful,
             4 * d * n,
             lambda chosen: self._directly(self._flipped(splits[chosen]), moments),
         )
 
-    def are_two_valued(self) -> Booleans:
+    def are_binary(self) -> Booleans:
         """Flips of such differences are McNemar's exact test."""
         sizes = np.abs(self.contrasts)
         return ((sizes == 0) | (sizes == sizes.max(axis=1, keepdims=True))).all(axis=1)
@@ -139,13 +139,16 @@ class ShuffledMeans(FlippedMeans):
 
     def cautions(self, moments: Moments) -> list[Caution]:
         """Shuffling all values gives every group one covariance, which small groups then belie."""
-        if min(self.pool.sizes) >= 50 or not Cumulants.of(self.residuals).differ_in_spread().any():
+        if (
+            min(self.pool.sizes) >= 50
+            or not Cumulants.of(self.residuals).differ_in_variance().any()
+        ):
             return []
         text = (
             "The groups differ in spread, and at these sizes scheme='pooled' can then reject a "
             "true null two or three times too often. scheme='auto' holds the level."
         )
-        return [Caution(text, Voids.AT_THESE_SIZES, warns=False)]
+        return [Caution(text, Invalidates.AT_THESE_SIZES, warns=False)]
 
     def redrawn(self, rng: np.random.Generator) -> Parameter:
         return ShuffledMeans(self._visits.redrawn(rng), self._matrix)

@@ -8,7 +8,7 @@ import numpy as np
 from robustperm.designs.cluster_sums import ClusterSums
 from robustperm.designs.clusters import Clustered
 from robustperm.designs.covariates import Adjusted
-from robustperm.designs.frequency_weights import Tabulated
+from robustperm.designs.frequency_weights import FrequencyTable
 from robustperm.designs.lin import LinsMean
 from robustperm.designs.lin_rows import LinOfRows, LinOfSums, suits_sums
 from robustperm.designs.strata import Stratified
@@ -22,16 +22,14 @@ from robustperm.statistics.capabilities import RatioOfSums
 from robustperm.statistics.pool import Pool
 
 
-def in_experiment(
-    make: Callable[[Pool], Parameter], pool: Pool, is_default: bool = False
-) -> Parameter:
+def in_design(make: Callable[[Pool], Parameter], pool: Pool, is_default: bool = False) -> Parameter:
     """The default may studentize a large sample by a cheaper variance."""
     if pool.counts is not None:
-        return Tabulated(make, pool)
+        return FrequencyTable(make, pool)
     if (units := pool.units) is None:
         return make(pool)
     statistic = make(replace(pool, units=None))
-    is_plain = len(units.shares) == 1 and units.weights is None
+    is_plain = len(units.stratum_weights) == 1 and units.weights is None
     if statistic.traits.is_linear and len(units.covariates) and is_plain:
         lin = LinsMean(statistic, pool)
         if units.are_clusters:

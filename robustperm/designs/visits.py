@@ -13,11 +13,11 @@ from robustperm.designs.clusters import ClustersInPlace
 from robustperm.designs.combinations import Combination, combine_components
 from robustperm.designs.delta_method import on_scale, pseudo_values
 from robustperm.designs.labels import component_names
-from robustperm.designs.missing_visits import FlippedScores, KeptGaps
+from robustperm.designs.missing_visits import FlippedInfluence, IncompleteMeans
 from robustperm.designs.pairs import on_pairs
 from robustperm.designs.scales import DIFFERENCE, Scale
 from robustperm.designs.subject_means import FlippedMeans, ShuffledMeans
-from robustperm.designs.table import in_experiment, scheme_of
+from robustperm.designs.table import in_design, scheme_of
 from robustperm.inputs.design import NO_EXPERIMENT, Response
 from robustperm.inputs.repeated import Repeated
 from robustperm.resampling.pairs import SignFlips
@@ -63,7 +63,7 @@ class Visits:
         # A mean takes the visits as so many responses.
         at_visits = make if make is Mean else partial(AtVisits, make, visits=self._visits)
         pool = pool_of(data.experiment)
-        self.by_cell = KeptGaps(pool) if data.has_gaps else in_experiment(at_visits, pool)
+        self.by_cell = IncompleteMeans(pool) if data.has_gaps else in_design(at_visits, pool)
         component_names(self.by_cell, Response(data.values, data.responses, data.ordinal))
         self._unadjusted = pool_of(replace(data.experiment, covariates=None))
 
@@ -83,11 +83,11 @@ class Visits:
         if self._is_pooled:
             scheme, parameter = Orders(pool.values.size, *draws), ShuffledMeans(pool, matrix)
             scheme.noun = "permutations of all values"
-        elif pool.gaps is not None and has_between:
+        elif pool.is_missing is not None and has_between:
             pool = self.by_cell.pool
-            scheme, parameter = scheme_of(pool, *draws), KeptGaps(pool, matrix)
-        elif pool.gaps is not None:
-            scheme, parameter = flipped_with_gaps(self.by_cell.pool, matrix, draws)
+            scheme, parameter = scheme_of(pool, *draws), IncompleteMeans(pool, matrix)
+        elif pool.is_missing is not None:
+            scheme, parameter = flipped_with_missing(self.by_cell.pool, matrix, draws)
         elif has_between:
             scheme = scheme_of(self.by_cell.pool, *draws)
             parameter = combine_components(on_scale(scale, self.by_cell, True), matrix)
@@ -109,7 +109,7 @@ class Visits:
     ) -> tuple[Scheme, Parameter]:
         """As `of_term`, but means are shuffled too where the sign flips would be too few."""
         pool = self._unadjusted
-        if has_between or pool.gaps is not None or sum(pool.n_units) >= _FEWEST_FLIPPED:
+        if has_between or pool.is_missing is not None or sum(pool.n_units) >= _FEWEST_FLIPPED:
             return self.of_term(matrix, has_between, draws, scale)
         return self._with_visits_shuffled(matrix, draws, scale)
 
@@ -126,12 +126,12 @@ class Visits:
         return "subject" if self._unadjusted.units is None else "cluster"
 
 
-def flipped_with_gaps(
+def flipped_with_missing(
     pool: Pool, matrix: Floats, draws: tuple[Requested, int]
 ) -> tuple[Scheme, Parameter]:
     """For contrasts within the subjects, or within pairs."""
     scheme = SignFlips(sum(pool.n_units), *draws)
-    return scheme, _in_clusters(FlippedScores(pool, matrix), scheme)
+    return scheme, _in_clusters(FlippedInfluence(pool, matrix), scheme)
 
 
 def _in_clusters(parameter: Parameter, scheme: Scheme) -> Parameter:

@@ -19,9 +19,13 @@ class Wrapper(Parameter):
     def __init__(self, inner: Parameter, pool: Pool | None = None) -> None:
         self.inner, self.pool = inner, pool or inner.pool
         self.exponent, self.precision = inner.exponent, inner.precision
-        self.scale, self.noise, self.traits = inner.scale, inner.noise, inner.traits
-        if self.traits.opinion == "order statistics":  # That test knows no design.
-            self.traits = replace(self.traits, opinion="Welch")
+        self.scale, self.rounding_tolerance, self.traits = (
+            inner.scale,
+            inner.rounding_tolerance,
+            inner.traits,
+        )
+        if self.traits.safeguard == "order statistics":  # That test knows no design.
+            self.traits = replace(self.traits, safeguard="Welch")
 
     @abstractmethod
     def around(self, inner: Parameter) -> Parameter:
@@ -52,11 +56,11 @@ class Wrapper(Parameter):
     def effect_range(self, contrasts: Floats) -> tuple[Floats, Floats]:
         return self.inner.effect_range(contrasts)
 
-    def without_noise(self, found: Estimates) -> Estimates:
+    def zero_rounding_errors(self, found: Estimates) -> Estimates:
         """A variance that is mere rounding would make a huge statistic of an infinite one."""
         if found.cov is None:
             return found
-        is_noise = found.variance <= self.noise[:, None] ** 2 / sum(self.pool.n_units)
+        is_noise = found.variance <= self.rounding_tolerance[:, None] ** 2 / sum(self.pool.n_units)
         if is_noise.any():
             is_packed = found.cov.shape[1] > self.dimension
             i, j = kept_pairs(self.dimension, Moments.COVARIANCE if is_packed else Moments.VARIANCE)

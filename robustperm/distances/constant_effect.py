@@ -142,7 +142,7 @@ class Method(NamedTuple):
 
     run: Callable[[Problem], AlignedTest]
     title: str
-    guarantee: str  # The statement of validity, with the fields {gamma} and {confidence}.
+    validity: str  # The statement of validity, with the fields {gamma} and {confidence}.
     transforms: bool = False  # Whether the method applies the Khmaladze transform.
 
     def symbol(self, statistic: str) -> str:

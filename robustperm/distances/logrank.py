@@ -19,7 +19,7 @@ from robustperm._typing import Floats, Integers
 from robustperm.resampling.run import Workload
 from robustperm.resampling.splits import Splits, unpack_bits
 from robustperm.resampling.tails import Scores, SortKey, Tail, Tails, Tolerance, orient
-from robustperm.statistics.estimates import packed_positions, quotient
+from robustperm.statistics.estimates import divide_or_zero, packed_positions
 from robustperm.statistics.pool import EPS, Pool
 
 _SOLVING_PRECISION = 1e-9  # The relative tolerance for the rank of V, and for tied statistics.
@@ -139,10 +139,10 @@ def _whitened(excess: Floats, covariance: Floats) -> Floats:
     floors = _SOLVING_PRECISION * np.einsum("ggr->gr", covariance)
     for g, floor in enumerate(floors):
         variance = np.where(covariance[g, g] > floor, covariance[g, g], 0.0)
-        slopes = quotient(covariance[g + 1 :, g], variance)
+        slopes = divide_or_zero(covariance[g + 1 :, g], variance)
         excess[g + 1 :] -= slopes * excess[g]
         covariance[g + 1 :] -= slopes[:, None] * covariance[g]
-        excess[g] = quotient(excess[g], np.sqrt(variance))
+        excess[g] = divide_or_zero(excess[g], np.sqrt(variance))
     return excess
 
 

@@ -91,12 +91,12 @@ def plans_on_scale(
 
 def as_differences(family: FamilyPlan) -> FamilyPlan:
     """No effect is the same null on every scale, so the columns share the test of differences."""
-    return family._replace(plan=replace(family.plan.as_a_difference, scale=DIFFERENCE))
+    return family._replace(plan=replace(family.plan.as_difference, scale=DIFFERENCE))
 
 
 def _check_is_a_difference(plan: Plan, name: str) -> None:
     if plan.offsets is not None or not (
-        not isinstance(plan, ScaledPlan) or plan.is_tested_as_a_difference
+        not isinstance(plan, ScaledPlan) or plan.is_tested_as_difference
     ):
         raise ValueError(
             f"On the scale of the {plan.scale.name}, columns that share their resamples can test "

@@ -249,10 +249,10 @@ class FeaturewiseTest(WrapsATest):
                     if caution not in template.cautions
                 ]
         for column, own in on_scale.items():
-            shown = own.scale.shown_with_errors(*own.effects)
+            shown = own.scale.back_transformed_with_errors(*own.effects)
             found.effects[column], found.errors[column] = (x[:, 0] for x in shown)
         cautions += plan.cautions
-        cautions += [] if plan.prepivots.make_valid(plan.form) else [NEEDS_A_PREPIVOT]
+        cautions += [] if plan.prepivots.is_asymptotically_valid(plan.form) else [NEEDS_A_PREPIVOT]
         cautions += family_cautions(found.is_skewed) if self.adjust else []
         if self.adjust != STEP_DOWN:
             found.adjusted[:] = adjust_pvalues(found.pvalue, self.adjust, alpha)
@@ -315,7 +315,8 @@ class FeaturewiseTest(WrapsATest):
         if plan.observed.dimension > 1:
             raise ValueError("FeaturewiseTest needs a statistic that gives one number per group.")
         if self.adjust == STEP_DOWN and (
-            plan.moments == Moments.ESTIMATE or not plan.prepivots.make_valid(plan.form)
+            plan.moments == Moments.ESTIMATE
+            or not plan.prepivots.is_asymptotically_valid(plan.form)
         ):
             raise ValueError(
                 "adjust='max_t' compares studentized statistics across columns, and this test has "
@@ -343,16 +344,16 @@ def _fill(
         for n, total in zip(reached.T, counted.tolist(), strict=True)
     ]
     own, errors = np.array([(each.pvalue, each.pvalue_se) for each in counts]).T
-    is_replaced = observed.stands_alone | (observed.opinion > own)
+    is_replaced = observed.replaces_permutation | (observed.safeguard > own)
     found.statistic[columns], found.oriented[columns] = observed.statistic, observed.oriented
     found.effects[columns], found.errors[columns] = observed.effects, observed.errors
     found.nobs[columns], found.n_sharing[columns] = (
         tests.template.observed.pool.n_rows,
         len(columns),
     )
-    found.pvalue[columns] = np.where(is_replaced, observed.opinion, own)
-    found.pvalue_se[columns] = np.where(is_replaced, observed.opinion_se, errors)
+    found.pvalue[columns] = np.where(is_replaced, observed.safeguard, own)
+    found.pvalue_se[columns] = np.where(is_replaced, observed.safeguard_se, errors)
     found.is_skewed[columns] = observed.is_skewed
-    found.has_opinion[columns] = observed.opinion > 0
+    found.has_safeguard[columns] = observed.safeguard > 0
     stepped = np.maximum(stepped, found.pvalue[columns])
     found.adjusted[columns] = np.minimum(1.0, stepped * (n_tested / len(columns)))

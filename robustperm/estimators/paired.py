@@ -11,10 +11,10 @@ from sklearn.base import BaseEstimator
 from robustperm._options import check_choice, check_number
 from robustperm._pickles import public
 from robustperm.designs.delta_method import pseudo_values
-from robustperm.designs.missing_visits import KeptGaps
+from robustperm.designs.missing_visits import IncompleteMeans
 from robustperm.designs.pairs import OF_PAIRS, on_pairs
 from robustperm.designs.scales import Scale, resolve_scale
-from robustperm.designs.visits import flipped_with_gaps
+from robustperm.designs.visits import flipped_with_missing
 from robustperm.estimators.incomplete import obstacle_in_settings
 from robustperm.estimators.scales import checked_scale
 from robustperm.estimators.settings import (
@@ -36,10 +36,10 @@ from robustperm.resampling.pairs import (
     PairScheme,
     resolve_pair_scheme,
 )
-from robustperm.results.paired import PairedResult, PairedWithGaps, paired_layout
+from robustperm.results.paired import IncompletePairsResult, PairedResult, paired_layout
 from robustperm.safeguards.checks import check_attainable
 from robustperm.safeguards.rule import fit_plans
-from robustperm.scaled_plan import on_a_scale
+from robustperm.scaled_plan import with_scale
 from robustperm.statistics.base import Parameter
 from robustperm.statistics.estimates import Moments
 from robustperm.statistics.pool import Pool
@@ -182,13 +182,13 @@ def _fit_with_gaps(test: Any, settings: Settings, pairs: Pairs) -> PairedResult:
     codes, matrix = np.zeros(pairs.values.shape[1], np.intp), np.array([[-1.0], [1.0]])
     pool = Pool.of(pairs.values, codes, ("pairs",), pairs.experiment)
     draws = settings.n_resamples, settings.seed
-    scheme, parameter = flipped_with_gaps(pool, -matrix if reference else matrix, draws)
+    scheme, parameter = flipped_with_missing(pool, -matrix if reference else matrix, draws)
     scheme.unit = "pair" if pool.units is None else "cluster"
     contrasts = _contrast(test, pairs, reference)
     plan = settings.plan(scheme, parameter, contrasts, (pairs.response,), test.value)
     layout = with_experiment(paired_layout(pairs), pairs.experiment)
-    means = KeptGaps(pool).describe(Moments.VARIANCE)
-    return PairedWithGaps._of(fit_plans([plan])[0], layout, settings.seed, reference, means)
+    means = IncompleteMeans(pool).describe(Moments.VARIANCE)
+    return IncompletePairsResult._of(fit_plans([plan])[0], layout, settings.seed, reference, means)
 
 
 def pair_settings(test: Any) -> Settings:
@@ -236,10 +236,10 @@ def plan_pairs(test: Any, settings: Settings, pairs: Pairs, sorts: bool) -> tupl
         linked = pseudo_values(scale, values, np.zeros(values.shape[1], np.intp), weights)
         difference, parameter = parameter, bind("mean", linked)[1]
     contrasts = _contrast(test, pairs, reference)
-    null = None if test.value is None else scale.working(test.value, "value")
+    null = None if test.value is None else scale.to_link(test.value, "value")
     cautions = () if weights is None else tuple(weight_cautions(weights))
     plan = settings.plan(scheme, parameter, contrasts, (pairs.response,), null, cautions=cautions)
-    plan = on_a_scale(plan, scale, difference)
+    plan = with_scale(plan, scale, difference)
     check_attainable(plan, plan.null, "value")
     return plan, reference
 

@@ -4,12 +4,12 @@ from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
-from robustperm._caution import Caution, Voids
+from robustperm._caution import Caution, Invalidates
 from robustperm.designs.combinations import combine_components
 from robustperm.designs.labels import component_names, name_effects
-from robustperm.designs.missing_visits import KeptGaps
+from robustperm.designs.missing_visits import IncompleteMeans
 from robustperm.designs.scales import resolve_scale
-from robustperm.designs.table import in_experiment, scheme_of
+from robustperm.designs.table import in_design, scheme_of
 from robustperm.estimators.automatic_form import form_for_groups, is_singular
 from robustperm.estimators.incomplete import obstacle_in_settings
 from robustperm.estimators.outcomes import for_outcome, of_shares
@@ -66,7 +66,7 @@ def may_move_origin(test: Any) -> bool:
     )
 
 
-def obstacle_to_gaps(test: Any, settings: Settings) -> str:
+def why_complete_rows_are_needed(test: Any, settings: Settings) -> str:
     """Why the test cannot use a row with only some of its responses, or "" if it can."""
     if settings.form_type.is_pooled or settings.prepivots.analytic is Edgeworth:
         return obstacle_in_settings(test) or (
@@ -101,9 +101,11 @@ def plan_groups(test: Any, settings: Settings, design: Design) -> Plan:
     names = named_levels(groups.levels, groups.name)
     plan = _plan(test, settings, design, contrasts.with_names(groups.levels, names))
     if text := spacing_caution(test.contrasts, groups):
-        plan = replace(plan, cautions=(*plan.cautions, Caution(text, Voids.NOTHING, warns=False)))
+        plan = replace(
+            plan, cautions=(*plan.cautions, Caution(text, Invalidates.NOTHING, warns=False))
+        )
     if values is not None:
-        null = read_null(values, argument, plan.contrasts, plan.components, plan.scale.working)
+        null = read_null(values, argument, plan.contrasts, plan.components, plan.scale.to_link)
         check_attainable(plan, null, argument)
         plan = replace(plan, null=null)
     return _with_form(plan, test, design)
@@ -187,15 +189,15 @@ def _with_form(plan: Plan, test: Any, design: Design) -> Plan:
 
 
 def _with_prepivots(plan: Plan) -> Plan:
-    parameter, prepivots = plan.as_a_difference.parameter, plan.prepivots
+    parameter, prepivots = plan.as_difference.parameter, plan.prepivots
     pool, traits, form = parameter.pool, parameter.traits, plan.form
     # A bootstrap is no matrix product here, and draws of ranks often have no variance at all.
-    has_a_design = any(part is not None for part in (pool.units, pool.counts, pool.gaps))
+    has_a_design = any(part is not None for part in (pool.units, pool.counts, pool.is_missing))
     is_unsuited = has_a_design or traits.scope is Scope.ALL
     can_be_gaussian = traits.has_variance and Gaussian.fits(form) and not form.is_safeguarded
     if prepivots.automatic and is_unsuited and can_be_gaussian:
         prepivots = replace(prepivots, analytic=Gaussian, draws=())
-    if not form.follows_t:  # A safeguard test would overrule a user's statistic.
+    if not form.is_monotone_in_t:  # A safeguard test would overrule a user's statistic.
         prepivots = replace(prepivots, automatic=False)
     return plan if prepivots is plan.prepivots else replace(plan, prepivots=prepivots)
 
@@ -204,10 +206,10 @@ def _parameter(
     test: Any, settings: Settings, design: Design, pool: Pool
 ) -> tuple[Parameter, tuple[Hashable, ...]]:
     """The parameter, and a name for each of its components."""
-    if pool.gaps is None:
-        parameter = in_experiment(settings.make_parameter, pool, settings.prepivots.automatic)
+    if pool.is_missing is None:
+        parameter = in_design(settings.make_parameter, pool, settings.prepivots.automatic)
     else:
-        parameter = KeptGaps(pool)
+        parameter = IncompleteMeans(pool)
     names = component_names(parameter, design.response)
     if test.response_contrasts is None:
         return parameter, names

@@ -36,7 +36,7 @@ from robustperm.results.repeated import RepeatedResult, cell_table, repeated_lay
 from robustperm.safeguards.cautions import too_few_subjects
 from robustperm.safeguards.checks import check_attainable
 from robustperm.safeguards.rule import fit_plans
-from robustperm.scaled_plan import on_a_scale
+from robustperm.scaled_plan import with_scale
 from robustperm.statistics.base import Parameter
 from robustperm.statistics.estimates import Moments
 from robustperm.statistics.table import for_response, resolve_statistic
@@ -209,7 +209,7 @@ def plan_visits(test: Any, settings: Settings, data: Repeated, visits: Visits) -
     if sum(plan.null.size for plan in plans.values()) > 1:
         raise ValueError("value needs a design with one effect. For margins, see equivalence().")
     ((name, plan),) = plans.items()
-    null = np.full((1, 1), settings.scale.working(float(test.value), "value"))
+    null = np.full((1, 1), settings.scale.to_link(float(test.value), "value"))
     check_attainable(plan, null, "value")
     return {name: replace(plan, null=null)}
 
@@ -329,7 +329,7 @@ def _of_contrasts(
         scheme, parameter, between, within.labels, every_pair=wider if within.every_pair else None
     )
     plan = replace(plan, within=within.matrix, printed_components=within.printed)
-    return on_a_scale(plan, scale, difference)
+    return with_scale(plan, scale, difference)
 
 
 def _contrasts(

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from robustperm.designs.delta_method import (
     check_scale,
-    lacks_a_link,
+    is_on_boundary,
     on_scale,
     scale_for,
     tail_variance,
@@ -12,7 +12,7 @@ from robustperm.designs.delta_method import (
 )
 from robustperm.designs.scales import DIFFERENCE, Scale
 from robustperm.plan import Plan
-from robustperm.scaled_plan import ScaledPlan, on_a_scale
+from robustperm.scaled_plan import ScaledPlan, with_scale
 from robustperm.statistics.base import Parameter
 
 
@@ -41,15 +41,15 @@ def groups_on_scale(plan: Plan, scale: Scale, has_response_contrasts: bool) -> P
         return replace(plan, scale=scale)
     if plan.form_type.is_pooled:
         raise ValueError("A form that pools variances compares differences. Use form='wald'.")
-    return on_a_scale(replace(plan, parameter=parameter), scale, plan.parameter)
+    return with_scale(replace(plan, parameter=parameter), scale, plan.parameter)
 
 
 def check_empty_cells(plan: Plan) -> None:
     """A pair of groups may have a ratio of 0 or infinity, but other contrasts need logarithms."""
-    if not isinstance(plan, ScaledPlan) or plan.has_the_signs_of_differences:
+    if not isinstance(plan, ScaledPlan) or plan.preserves_signs:
         return
     estimates = without_rounding(plan.difference)
-    if (is_void := lacks_a_link(plan.scale, estimates).any(axis=1)).any():
+    if (is_void := is_on_boundary(plan.scale, estimates).any(axis=1)).any():
         raise ValueError(
             f"All the rows of {plan.observed.pool.labels[is_void.argmax()]!r} have the same "
             f"outcome, so its {plan.scale.link} is infinite, and so is any average over it. "

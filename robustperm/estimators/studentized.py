@@ -12,10 +12,10 @@ from robustperm.estimators.outcomes import groups_result
 from robustperm.estimators.planner import (
     group_settings,
     may_move_origin,
-    obstacle_to_gaps,
     plan_groups,
     plan_simple_effects,
     plan_terms,
+    why_complete_rows_are_needed,
 )
 from robustperm.estimators.tables import as_rows_or_a_table, with_ties_counted
 from robustperm.inputs.groups import read_factorial, with_all_digits
@@ -261,7 +261,7 @@ class StudentizedPermutationTest(BaseEstimator):
         settings = group_settings(self)
         keywords = Keywords(strata, clusters, covariates, weights, freq_weights)
         read = reader_of(self.statistic)
-        obstacle = obstacle_to_gaps(self, settings)
+        obstacle = why_complete_rows_are_needed(self, settings)
         design, factorial = read_factorial(y, groups, data, self.missing, keywords, read, obstacle)
         make = for_response(settings.make_parameter, self.statistic, design.response)
         settings = replace(settings, make_parameter=make)
@@ -274,7 +274,7 @@ class StudentizedPermutationTest(BaseEstimator):
         )
         if (
             len(design.response.names) == 1
-            and next(iter(plans.values())).as_a_difference.observed.traits.is_linear
+            and next(iter(plans.values())).as_difference.observed.traits.is_linear
         ):
             counts = design.experiment.counts(len(design.groups))
             layout = layout.with_events(design.response.values[0], design.groups.codes, counts)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from robustperm.designs.frequency_weights import Tabulated
+from robustperm.designs.frequency_weights import FrequencyTable
 from robustperm.estimators.settings import Settings
 from robustperm.inputs.design import Design
 from robustperm.inputs.weights import with_rows_repeated
@@ -40,7 +40,7 @@ def as_rows_or_a_table(test: Any, settings: Settings, design: Design) -> Design:
     if np.min(pool.sizes if pool.units is None else pool.units.counts) < 3:
         return with_rows_repeated(design, "Since a group has under 3 rows in a stratum")
     try:
-        Tabulated(settings.make_parameter, pool).on_observed(Moments.VARIANCE)
+        FrequencyTable(settings.make_parameter, pool).on_observed(Moments.VARIANCE)
     except ValueError:
         return with_rows_repeated(design, "For this statistic")
     return design
@@ -48,7 +48,7 @@ def as_rows_or_a_table(test: Any, settings: Settings, design: Design) -> Design:
 
 def with_ties_counted(plan: Plan) -> Plan:
     """The same test by other draws, which only the default may take."""
-    own, prepivots = plan.as_a_difference.parameter, plan.prepivots
+    own, prepivots = plan.as_difference.parameter, plan.prepivots
     if not prepivots.automatic or plan.scheme.exact or plan.scale.name == "standardized":
         return plan
     if not (runs := long_runs(own)) or prepivots.counts(plan.form):

@@ -71,12 +71,12 @@ class Hypothesis:
         return Moments.COVARIANCE if self.dimension > 1 else Moments.VARIANCE
 
     @cached_property
-    def noise(self) -> Floats:
-        return self.noise_of(self.contrasts)
+    def rounding_tolerance(self) -> Floats:
+        return self.rounding_tolerance_of(self.contrasts)
 
-    def noise_of(self, contrasts: Floats) -> Floats:
-        """``noise[effect, component]``: an effect no larger is zero but for rounding."""
-        return np.abs(contrasts).sum(axis=1)[:, None] * self.parameter.noise
+    def rounding_tolerance_of(self, contrasts: Floats) -> Floats:
+        """``rounding_tolerance[effect, component]``: an effect no larger is zero but for rounding."""
+        return np.abs(contrasts).sum(axis=1)[:, None] * self.parameter.rounding_tolerance
 
     def effects(self, estimates: Estimates) -> Floats:
         """``effects[effect, component, ...]``."""
@@ -103,8 +103,10 @@ class Hypothesis:
 
     def ratios(self, estimates: Estimates) -> Floats:
         effects = self.effects(estimates)
-        noise = self.noise.reshape(self.noise.shape + (1,) * (effects.ndim - 2))
-        return studentize(effects, self.errors(estimates), noise)
+        rounding_tolerance = self.rounding_tolerance.reshape(
+            self.rounding_tolerance.shape + (1,) * (effects.ndim - 2)
+        )
+        return studentize(effects, self.errors(estimates), rounding_tolerance)
 
     def pooled(self, covariance: Floats) -> Floats:
         """The covariance of one row, if all groups shared it. For means, the usual pooled one."""
@@ -153,8 +155,10 @@ class Form(ABC):
     is_pooled = False  # Whether it takes the groups to share one variance.
     is_maximum = False  # Whether it looks at the effects one by one.
     is_columnwise = False  # Whether each response has a test of its own.
-    needs_opinion = True  # Whether its null lets the groups differ in spread or shape.
-    follows_t = True  # Whether for one effect it is a monotone function of t, given the variances.
+    needs_safeguard = True  # Whether its null lets the groups differ in spread or shape.
+    is_monotone_in_t = (
+        True  # Whether for one effect it is a monotone function of t, given the variances.
+    )
     extreme = Tail.GREATER  # For a statistic without a sign.
 
     def __init__(self, hypothesis: Hypothesis) -> None:

@@ -36,5 +36,5 @@ class Columnwise(Form):
     def value(self, estimates: Estimates) -> Floats:
         if self.is_signed:
             return super().value(estimates)
-        noise = 2 * self.hypothesis.parameter.noise[:, None]
-        return distance_from_equality(estimates.theta, estimates.variance, noise)
+        rounding_tolerance = 2 * self.hypothesis.parameter.rounding_tolerance[:, None]
+        return distance_from_equality(estimates.theta, estimates.variance, rounding_tolerance)

@@ -33,7 +33,9 @@ class Hotelling(QuadraticForm):
             self.allow_for_solving(hypothesis.dimension)
         # Contrasts whose estimates are uncorrelated when the groups share a covariance.
         self._contrasts = np.linalg.solve(np.linalg.cholesky(basis / sizes @ basis.T), basis)
-        self._noise = hypothesis.noise_of(self._contrasts).max(axis=0)[:, None]
+        self._rounding_tolerance = hypothesis.rounding_tolerance_of(self._contrasts).max(axis=0)[
+            :, None
+        ]
 
     @property
     def is_signed(self) -> bool:
@@ -53,9 +55,13 @@ class Hotelling(QuadraticForm):
 
     def _whiten(self, effects: Floats, covariance: Floats) -> Floats:
         if self.hypothesis.dimension == 1:
-            return studentize(effects, np.sqrt(covariance), self._noise[0])
+            return studentize(effects, np.sqrt(covariance), self._rounding_tolerance[0])
         factors = Factors.of(covariance, self.hypothesis.dimension)
-        return whiten_along(effects, covariance[0].size, partial(factors.whiten, noise=self._noise))
+        return whiten_along(
+            effects,
+            covariance[0].size,
+            partial(factors.whiten, rounding_tolerance=self._rounding_tolerance),
+        )
 
 
 class AnovaF(Hotelling):

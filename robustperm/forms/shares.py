@@ -10,7 +10,7 @@ from robustperm.forms.base import Hypothesis, combine
 from robustperm.forms.wald import QuadraticForm, Wald
 from robustperm.inputs.design import Experiment
 from robustperm.statistics.base import in_data_units
-from robustperm.statistics.estimates import Estimates, Moments, packed_pairs, quotient
+from robustperm.statistics.estimates import Estimates, Moments, divide_or_zero, packed_pairs
 
 _ADDED_ROWS = 4.0
 
@@ -22,7 +22,7 @@ class PearsonChiSquare(QuadraticForm):
     """
 
     is_pivotal = is_pooled = True
-    needs_opinion = False
+    needs_safeguard = False
 
     def __init__(self, hypothesis: Hypothesis) -> None:
         super().__init__(hypothesis)
@@ -32,13 +32,13 @@ class PearsonChiSquare(QuadraticForm):
         sizes = np.array(parameter.pool.sizes, float)
         pooled = sizes @ parameter.describe(Moments.ESTIMATE)[0] / sizes.sum()
         self._contrasts = np.linalg.solve(np.linalg.cholesky(basis / sizes @ basis.T), basis)
-        self._noise = hypothesis.noise_of(self._contrasts)[..., None]
+        self._rounding_tolerance = hypothesis.rounding_tolerance_of(self._contrasts)[..., None]
         unit = in_data_units(np.ones(len(pooled)), parameter.exponent)
-        self._scales = quotient(unit, np.sqrt(pooled))[:, None]
+        self._scales = divide_or_zero(unit, np.sqrt(pooled))[:, None]
 
     def standardize(self, estimates: Estimates) -> Floats:
         effects = combine(self._contrasts, estimates.theta)
-        return np.where(np.abs(effects) > self._noise, effects * self._scales, 0.0)
+        return np.where(np.abs(effects) > self._rounding_tolerance, effects * self._scales, 0.0)
 
 
 class WaldOfShares(Wald):
@@ -89,7 +89,7 @@ class WaldOfEqualShares(WaldOfShares):
     """For single rows in strata, or with covariates, when the null makes all the groups equal."""
 
     # Equal shares give rows equal spreads and shapes, so a second opinion would only cost power.
-    needs_opinion = False
+    needs_safeguard = False
 
 
 def form_of_shares(makes_all_equal: bool, experiment: Experiment) -> type[QuadraticForm]:

@@ -37,7 +37,9 @@ def resolve_form(form: Any) -> FormType:
 def studentized_twin(form: Form) -> Form:
     """The unpooled, studentized form with the same tails, if there is one."""
     hypothesis = form.hypothesis
-    if isinstance(form, Wald | MaxT) or not form.follows_t:  # A user's may have a side of its own.
+    if (
+        isinstance(form, Wald | MaxT) or not form.is_monotone_in_t
+    ):  # A user's may have a side of its own.
         return form
     if form.is_maximum:
         return MaxT(hypothesis)

@@ -31,7 +31,9 @@ class TwoWayF(QuadraticForm):
         self._of_groups = _orthonormalizing(hypothesis.basis) @ hypothesis.basis
         self._of_components = of_components
         self._contrasts = np.kron(self._of_groups, of_components)
-        self._noise = np.abs(self._contrasts) @ np.tile(parameter.noise, len(hypothesis.basis.T))
+        self._rounding_tolerance = np.abs(self._contrasts) @ np.tile(
+            parameter.rounding_tolerance, len(hypothesis.basis.T)
+        )
 
     def covariance(self, estimates: Estimates) -> Floats:
         """C V C' of the observed sample."""
@@ -51,9 +53,11 @@ class TwoWayF(QuadraticForm):
             pooled = np.tensordot((self._of_groups**2).sum(axis=0), estimates.covariance, 1)
             metric = self._of_components.T @ self._of_components
             trace = np.tensordot(metric, pooled[packed_positions(d)], 2)
-        error = np.sqrt(np.where(trace > self._noise @ self._noise, trace, 0.0))
-        noise = self._noise.reshape((-1,) + (1,) * len(resamples))
-        return studentize(effects, error, noise).reshape(-1, d, *resamples)
+        error = np.sqrt(
+            np.where(trace > self._rounding_tolerance @ self._rounding_tolerance, trace, 0.0)
+        )
+        rounding_tolerance = self._rounding_tolerance.reshape((-1,) + (1,) * len(resamples))
+        return studentize(effects, error, rounding_tolerance).reshape(-1, d, *resamples)
 
 
 def _orthonormalizing(contrasts: Floats) -> Floats:

@@ -20,7 +20,7 @@ class UserFormType:
 
     moments = Moments.VARIANCE
     is_maximum = is_pooled = is_columnwise = False
-    needs_opinion = True
+    needs_safeguard = True
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = UserFunction(function)
@@ -39,7 +39,7 @@ class UserFormType:
 class UserForm(Form):
     """Large values are extreme. The function gets whole blocks if a probe shows that it can."""
 
-    follows_t = False
+    is_monotone_in_t = False
 
     def __init__(self, hypothesis: Hypothesis, function: UserFunction) -> None:
         super().__init__(hypothesis)
@@ -66,7 +66,10 @@ class UserForm(Form):
         """The effects themselves, in the data's units."""
         hypothesis, effects = self.hypothesis, self.hypothesis.effects(estimates)
         later_axes = (1,) * (effects.ndim - 2)
-        effects[np.abs(effects) <= hypothesis.noise.reshape(*effects.shape[:2], *later_axes)] = 0.0
+        effects[
+            np.abs(effects)
+            <= hypothesis.rounding_tolerance.reshape(*effects.shape[:2], *later_axes)
+        ] = 0.0
         return in_data_units(effects, hypothesis.parameter.exponent.reshape(-1, *later_axes))
 
     def reduce(self, z: Floats) -> Floats:

@@ -106,7 +106,9 @@ class Wald(QuadraticForm):
         if self.is_signed or not self._all_equal or estimates.joint is not None:
             return super().value(estimates)
         theta, variance = estimates.theta[:, 0], estimates.variance[:, 0]
-        return distance_from_equality(theta, variance, 2 * self.hypothesis.parameter.noise[0])
+        return distance_from_equality(
+            theta, variance, 2 * self.hypothesis.parameter.rounding_tolerance[0]
+        )
 
     def one_covariance(self) -> tuple[Floats, Floats] | None:
         basis = self.hypothesis.basis
@@ -125,8 +127,10 @@ class Wald(QuadraticForm):
         if estimates.joint is not None:
             hypothesis = self.hypothesis
             packed = hypothesis.packed_covariance(hypothesis.basis, estimates.joint)
-            noise = hypothesis.noise_of(hypothesis.basis).reshape(-1, 1)
-            whiten = partial(Factors.of(packed, self.size).whiten, noise=noise)
+            rounding_tolerance = hypothesis.rounding_tolerance_of(hypothesis.basis).reshape(-1, 1)
+            whiten = partial(
+                Factors.of(packed, self.size).whiten, rounding_tolerance=rounding_tolerance
+            )
         return whiten_along(vectors, covariance.shape[-1], whiten).reshape(effects.shape)
 
     @cached_property
@@ -142,8 +146,8 @@ class Wald(QuadraticForm):
         hypothesis, (weights, places) = self.hypothesis, self._layout
         packed = combine(weights, covariance).reshape(-1, covariance.shape[-1])[places]
         factors = Factors.of(packed, self.size)
-        noise = hypothesis.noise_of(hypothesis.basis).reshape(-1, 1)
-        whitened = factors.whiten(vectors, noise)
+        rounding_tolerance = hypothesis.rounding_tolerance_of(hypothesis.basis).reshape(-1, 1)
+        whitened = factors.whiten(vectors, rounding_tolerance)
         if hypothesis.rank == 1:
             return whitened
         doubtful = (factors.pivots < _SMALLEST_SHARE * factors.variances).any(axis=0)
@@ -152,7 +156,7 @@ class Wald(QuadraticForm):
             part = Estimates(np.empty((k, d, len(chosen))), covariance[..., chosen])
             roots = combine(hypothesis.basis, hypothesis.sources(part))
             roots = roots.reshape(self.size, len(chosen), -1).swapaxes(1, 2)
-            whitened[..., chosen] = whiten_by_roots(vectors[..., chosen], roots, noise)
+            whitened[..., chosen] = whiten_by_roots(vectors[..., chosen], roots, rounding_tolerance)
         return whitened
 
 
@@ -163,7 +167,7 @@ def _has_enough_rows(hypothesis: Hypothesis) -> bool:
     return bool((used @ ranks >= d).all() and used.any(axis=0) @ ranks >= hypothesis.rank * d)
 
 
-def distance_from_equality(theta: Floats, variance: Floats, noise: Floats) -> Floats:
+def distance_from_equality(theta: Floats, variance: Floats, rounding_tolerance: Floats) -> Floats:
     """Squared distances from the precision-weighted mean, in standard errors.
 
     Groups without variance take all the weight, which is the formula's limit.
@@ -171,5 +175,5 @@ def distance_from_equality(theta: Floats, variance: Floats, noise: Floats) -> Fl
     smallest = variance.min(axis=0)
     weights = np.divide(smallest, variance, out=np.ones_like(variance), where=variance > 0)
     centre = (weights * theta).sum(axis=0) / weights.sum(axis=0)
-    ratios = studentize(theta - centre, np.sqrt(variance), noise)
+    ratios = studentize(theta - centre, np.sqrt(variance), rounding_tolerance)
     return np.einsum("g...,g...->...", ratios, ratios)

@@ -70,13 +70,15 @@ class Factors(NamedTuple):
         _factor(packed, size)
         return cls(packed, variances, packed[diagonal(size)])
 
-    def whiten(self, vectors: Floats, noise: Floats) -> Floats:
+    def whiten(self, vectors: Floats, rounding_tolerance: Floats) -> Floats:
         """``vectors[m, variable, resample]``, each with its own resample's covariance."""
         residuals = np.array(vectors, order="C")
         _substitute(self.packed, residuals)
         if not self.pivots.all():
-            noise = noise + (self.pivots == 0) * np.sqrt(100 * _SINGULAR * np.abs(self.variances))
-        return studentize(residuals, np.sqrt(self.pivots), noise)
+            rounding_tolerance = rounding_tolerance + (self.pivots == 0) * np.sqrt(
+                100 * _SINGULAR * np.abs(self.variances)
+            )
+        return studentize(residuals, np.sqrt(self.pivots), rounding_tolerance)
 
     def roots(self) -> Floats:
         """``roots[variable, source, resample]``, which times its transpose is the covariance."""
@@ -87,11 +89,11 @@ class Factors(NamedTuple):
         return lower * np.sqrt(self.pivots)
 
 
-def whiten_by_roots(vectors: Floats, roots: Floats, noise: Floats) -> Floats:
+def whiten_by_roots(vectors: Floats, roots: Floats, rounding_tolerance: Floats) -> Floats:
     """As `Factors.whiten`, from any square roots. Slower, but it keeps twice the digits."""
     residuals, roots = vectors.copy(), roots.copy()
     lengths = np.sqrt(np.einsum("isr,isr->ir", roots, roots))
-    allowed = noise + 1e-11 * np.abs(vectors)
+    allowed = rounding_tolerance + 1e-11 * np.abs(vectors)
     errors = np.empty_like(lengths)
     for i, row in enumerate(roots):
         error = np.sqrt(np.einsum("sr,sr->r", row, row))

@@ -8,10 +8,10 @@ import numpy as np
 from robustperm.inputs.contrasts import Contrasts
 from robustperm.plan import Plan
 from robustperm.regression.coefficients import Coefficients
-from robustperm.safeguards.rule import Finding, review
+from robustperm.safeguards.rule import CompletedTest, diagnose
 
 
-def fit_coefficient(plan: Plan, place: int, name: str, null: float, seed: int) -> Finding:
+def fit_coefficient(plan: Plan, place: int, name: str, null: float, seed: int) -> CompletedTest:
     """A term's test, run on one of the model's coefficients. It gives no warning of its own."""
     term = cast(Coefficients, plan.parameter)
     parameter, scheme = term.one_coefficient(place, plan.scheme.budget, seed)
@@ -23,5 +23,5 @@ def fit_coefficient(plan: Plan, place: int, name: str, null: float, seed: int) -
         components=(name,),
         null=np.full((1, 1), null),
     )
-    found = review(own)
-    return Finding(found, tuple(found.cautions()), *found.run())
+    found = diagnose(own)
+    return CompletedTest(found, tuple(found.cautions()), *found.run())

@@ -12,7 +12,7 @@ from robustperm.prepivots.scorer import ParameterScorer
 from robustperm.resampling.run import Resamples, Scorer, map_blocks
 from robustperm.resampling.tails import SortKey, SortKeys, Tail, at_least
 from robustperm.resampling.workers import Execution
-from robustperm.safeguards.base import Opinion
+from robustperm.safeguards.base import Safeguard
 from robustperm.statistics.base import in_data_units
 from robustperm.statistics.estimates import Estimates
 
@@ -120,7 +120,9 @@ def direction_of(scorer: ParameterScorer, observed: Estimates, tail: int) -> Flo
     """Estimates whose multiples grow more extreme in this tail, without becoming infinite."""
     form, hypothesis = scorer.form, scorer.form.hypothesis
     has_sides = form.is_signed or hypothesis.alternative != "two-sided"
-    has_effects = np.any(np.abs(hypothesis.effects(observed)[..., 0]) > hypothesis.noise)
+    has_effects = np.any(
+        np.abs(hypothesis.effects(observed)[..., 0]) > hypothesis.rounding_tolerance
+    )
     if has_effects and not has_sides and np.isfinite(form.standardize(observed)).all():
         return observed.theta - observed.theta[0] * np.allclose(hypothesis.contrasts.sum(axis=1), 0)
     sign = -1.0 if scorer.tails[tail] is Tail.LESS else 1.0
@@ -133,15 +135,15 @@ def direction_of(scorer: ParameterScorer, observed: Estimates, tail: int) -> Flo
     return weights * observed.covariances_with(int(component))
 
 
-def opinion_critical_values(opinion: Opinion, alpha: float) -> list[float]:
+def safeguard_critical_values(safeguard: Safeguard, alpha: float) -> list[float]:
     """For each tail. The null moves away from the effects, and all about the data is kept."""
-    if known := opinion.critical_values(alpha):
+    if known := safeguard.critical_values(alpha):
         return known
-    return [_in_one_tail(opinion, alpha, i) for i in range(len(opinion.plan.form.tails))]
+    return [_in_one_tail(safeguard, alpha, i) for i in range(len(safeguard.plan.form.tails))]
 
 
-def _in_one_tail(opinion: Opinion, alpha: float, tail: int) -> float:
-    plan = opinion.plan
+def _in_one_tail(safeguard: Safeguard, alpha: float, tail: int) -> float:
+    plan = safeguard.plan
     scorer, form = plan.scorer(), plan.form
     observed, kind = scorer.observed()[0], form.tails[tail]
     direction = direction_of(scorer, observed, tail)
@@ -152,11 +154,11 @@ def _in_one_tail(opinion: Opinion, alpha: float, tail: int) -> float:
     )
     # The stretch is sinh(u), which covers every scale in few steps.
     low, high = -_REACH * (plan.alternative != "two-sided"), _REACH
-    if opinion.pvalue(plan.effects[0] - step * np.sinh(high)) > alpha:
+    if safeguard.pvalue(plan.effects[0] - step * np.sinh(high)) > alpha:
         return -np.inf if kind is Tail.LESS else np.inf
     for _ in range(_STEPS):
         middle = (low + high) / 2
-        is_beyond = opinion.pvalue(plan.effects[0] - step * np.sinh(middle)) <= alpha
+        is_beyond = safeguard.pvalue(plan.effects[0] - step * np.sinh(middle)) <= alpha
         low, high = (low, middle) if is_beyond else (middle, high)
     value = float(form.value(observed._replace(theta=direction * np.sinh(high)))[0])
     return abs(value) if kind is Tail.ABSOLUTE else value

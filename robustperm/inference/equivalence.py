@@ -10,7 +10,7 @@ from robustperm.plan import Plan, separate_test, track
 from robustperm.resampling.progress import steps
 from robustperm.safeguards.base import PValue
 from robustperm.safeguards.checks import check_attainable
-from robustperm.safeguards.rule import Review, reported, review
+from robustperm.safeguards.rule import Diagnosis, diagnose, reported_pvalue
 
 
 def _own_tests(plan: Plan) -> Iterator[Plan]:
@@ -31,14 +31,14 @@ def two_one_sided_tests(plan: Plan, low: float, high: float) -> list[tuple[PValu
         for side, margin in zip(pair, (low, high), strict=True)
     ]
     with track(plan):
-        pvalues = [reported(side) for side in steps(sides)]
+        pvalues = [reported_pvalue(side) for side in steps(sides)]
     return list(zip(pvalues[::2], pvalues[1::2], strict=True))
 
 
-def margin_reviews(plan: Plan, low: float, high: float) -> list[Review]:
+def margin_diagnoses(plan: Plan, low: float, high: float) -> list[Diagnosis]:
     """The doubts about each effect's test at a margin that is not the value of no effect."""
     margin = np.full((1, 1), high if low == plan.observed.traits.no_effect else low)
-    return [review(replace(side, null=margin)) for side in _own_tests(plan)]
+    return [diagnose(replace(side, null=margin)) for side in _own_tests(plan)]
 
 
 def equivalence_bounds(

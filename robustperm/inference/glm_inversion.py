@@ -14,9 +14,9 @@ from robustperm.safeguards.base import per_side
 from robustperm.safeguards.glm_bounds import (
     at_null,
     first_rejection,
+    null_model,
     observed_statistic,
     score_bound,
-    under_its_null,
 )
 
 
@@ -34,7 +34,7 @@ def flipped_bound(plan: Plan, side: int, tail: int, alpha: float) -> float:
         tie = at.form.tolerance.relative * (1 + abs(critical))
         return -side * observed_statistic(at) - critical - tie
 
-    if not under_its_null(plan).is_separated:
+    if not null_model(plan).is_separated:
         bound = first_rejection(plan, side, margin, z)
     elif math.isfinite(bound := score_bound(plan, side, z)) and margin(at_null(plan, bound)) <= 0:
         bound = first_rejection(plan, side, margin, 0.0, bound)

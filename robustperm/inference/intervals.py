@@ -13,11 +13,11 @@ from robustperm._options import confidence_level
 from robustperm._typing import Booleans, Floats
 from robustperm.inference.critical import critical_values
 from robustperm.inference.inversion import inverted_bounds
-from robustperm.plan import Plan, as_a_maximum
+from robustperm.plan import Plan, as_maximum
 from robustperm.resampling.tails import Tail
 from robustperm.safeguards.base import open_ended, per_side
 from robustperm.safeguards.cautions import shift_cautions
-from robustperm.safeguards.rule import Review, reported, review
+from robustperm.safeguards.rule import Diagnosis, diagnose, reported_pvalue
 from robustperm.safeguards.wider_errors import wider_errors
 from robustperm.scaled_plan import ScaledPlan, is_rescaled
 from robustperm.statistics.base import in_data_units
@@ -70,16 +70,16 @@ class Intervals(NamedTuple):
 def resampled_intervals(plan: Plan, alpha: float) -> Intervals:
     """A value lies inside unless every test that the default consults rejects it."""
     method = heading(plan, alpha)
-    found, has_no_error = review(plan), False
-    wider = None if found.stands_alone else wider_errors(plan, None)
+    found, has_no_error = diagnose(plan), False
+    wider = None if found.replaces_permutation else wider_errors(plan, None)
     if isinstance(plan, ScaledPlan):  # No effect has a test of its own, unlike all other values.
-        found = review(replace(plan, null=plan.null + 1.0))
-        if not (found.stands_alone or (is_rescaled(plan) and plan.null.size == 1)):
-            return resampled_intervals(plan.on_its_link, alpha)
-    is_alone = found.opinion is not None and found.opinion.bounds_alone
-    if found.opinion is not None and is_alone:
-        lower, upper = found.opinion.bounds(alpha)
-        method += f"the values that {found.opinion.inverted} does not reject"
+        found = diagnose(replace(plan, null=plan.null + 1.0))
+        if not (found.replaces_permutation or (is_rescaled(plan) and plan.null.size == 1)):
+            return resampled_intervals(plan.on_link_scale, alpha)
+    is_alone = found.safeguard is not None and found.safeguard.replaces_in_intervals
+    if found.safeguard is not None and is_alone:
+        lower, upper = found.safeguard.bounds(alpha)
+        method += f"the values that {found.safeguard.inverted} does not reject"
     elif plan.null.size == 1 and (plan.observed.traits.is_location or is_rescaled(plan)):
         lower, upper = (np.full((1, 1), bound) for bound in inverted_bounds(plan, alpha))
         method += "the values that this test does not reject"
@@ -92,10 +92,10 @@ def resampled_intervals(plan: Plan, alpha: float) -> Intervals:
         prepivot = maximum.prepivots.describe(maximum.form)
         method += f"from the {plan.scheme.kind} quantiles of {maximum.form.title}"
         method += f" (prepivot: {prepivot})" if prepivot else ""
-        method += ", widened by the second opinion" if found.opinion or wider else ""
+        method += ", widened by the second opinion" if found.safeguard or wider else ""
         has_no_error = not _is_usable(plan.effects[1]).all()
-    for opinion in [] if is_alone else filter(None, [found.opinion, wider]):
-        least, most = opinion.bounds(alpha)
+    for safeguard in [] if is_alone else filter(None, [found.safeguard, wider]):
+        least, most = safeguard.bounds(alpha)
         lower, upper = np.minimum(lower, least), np.maximum(upper, most)
     caveat = NO_ERROR if has_no_error else caveat_of(found, lower, upper, alpha)
     caveat = caveat or (wider.caveat if wider else "")
@@ -105,8 +105,8 @@ def resampled_intervals(plan: Plan, alpha: float) -> Intervals:
         for value in np.unique([plan.observed.traits.no_effect, plan.null.item()]):
             at = replace(plan, null=np.full((1, 1), value))
             # Zeros and ones are a proportion for a null between them, but differences for 0.
-            if type(review(at).opinion) is type(review(plan).opinion):
-                intervals = intervals.agreeing(plan, at.null, reported(at).pvalue, alpha)
+            if type(diagnose(at).safeguard) is type(diagnose(plan).safeguard):
+                intervals = intervals.agreeing(plan, at.null, reported_pvalue(at).pvalue, alpha)
     return intervals
 
 
@@ -143,7 +143,7 @@ def heading(plan: Plan, alpha: float) -> str:
     )
 
 
-def caveat_of(found: Review, lower: Floats, upper: Floats, alpha: float) -> str:
+def caveat_of(found: Diagnosis, lower: Floats, upper: Floats, alpha: float) -> str:
     plan = found.plan
     needed = [lower] * (plan.alternative != "less") + [upper] * (plan.alternative != "greater")
     if np.isinf(needed).any():
@@ -153,16 +153,16 @@ def caveat_of(found: Review, lower: Floats, upper: Floats, alpha: float) -> str:
         if _is_on_a_line(plan):
             return _ON_A_LINE
         cause = "the samples are too small or too tied"
-        if not plan.form.follows_t:
+        if not plan.form.is_monotone_in_t:
             cause = "the form looks one way only, or the samples are too small"
         if not plan.scheme.exact and not plan.critical_rank(alpha):
             cause = "n_resamples is too small"
         text = f"The interval is unbounded: {cause} to reject distant values at {alpha:g}."
         return text + _enough_units(plan, alpha)
-    if not found.stands_alone and (enough := _enough_units(plan, alpha)):
+    if not found.replaces_permutation and (enough := _enough_units(plan, alpha)):
         return f"The samples are too small for the test to reject at {alpha:g}.{enough}"
     if plan.observed.traits.is_location:
-        return "".join(texts(found.unanswered(shift_cautions(plan.observed))))
+        return "".join(texts(found.unhandled(shift_cautions(plan.observed))))
     return ""
 
 
@@ -202,7 +202,7 @@ def _maximum(plan: Plan) -> Plan:
         if plan.observed.traits.is_location
         else plan.with_contrasts(plan.contrasts).null
     )
-    return replace(as_a_maximum(plan), null=null)
+    return replace(as_maximum(plan), null=null)
 
 
 def _from_quantiles(plan: Plan, maximum: Plan, alpha: float) -> tuple[Floats, Floats]:

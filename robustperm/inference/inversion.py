@@ -37,7 +37,7 @@ def inverted_bounds(plan: Plan, alpha: float) -> tuple[float, float]:
         if curves is not None:
             settings = plan.form.tolerance.relative, rank, guess
             bound = curve_bound(curves, estimate, tails[index], side, *settings)
-        if plan.observed.traits.opinion == "score":
+        if plan.observed.traits.safeguard == "score":
             bound = flipped_bound(plan, side, index, alpha)
         elif math.isinf(bound):
             bound = _Search(searched, index, side, rank).bound(guess)

@@ -10,11 +10,11 @@ import numpy as np
 from robustperm._typing import Floats
 from robustperm.forms.maxima import Difference
 from robustperm.forms.shares import PearsonChiSquare
-from robustperm.plan import Plan, with_textbook_scheme
+from robustperm.plan import Plan, with_classical_scheme
 from robustperm.prepivots.table import Prepivots
 from robustperm.resampling.repetition import repeat
 from robustperm.resampling.workers import Execution
-from robustperm.safeguards.rule import reported, review
+from robustperm.safeguards.rule import diagnose, reported_pvalue
 from robustperm.statistics.capabilities import CanEqualize
 from robustperm.statistics.pool import Pool
 
@@ -29,7 +29,7 @@ def simulate_level(
     plan = plan.tested
     pool = plan.observed.pool
     is_pooled = plan.offsets is None and len(pool.sizes) > 1 and pool.counts is None
-    if is_pooled and (plan.form_type is PearsonChiSquare or review(plan).stands_alone):
+    if is_pooled and (plan.form_type is PearsonChiSquare or diagnose(plan).replaces_permutation):
         experiment = partial(_both_pvalues, plan, _from_the_pool, n_resamples)
     else:
         experiment = partial(_both_pvalues, _with_a_true_null(plan), _redrawn, n_resamples)
@@ -63,11 +63,11 @@ def _both_pvalues(
         execution=Execution(),
         every_pair=None,
     )
-    plain = with_textbook_scheme(drawn, n_resamples, seed).all_pairs()
+    plain = with_classical_scheme(drawn, n_resamples, seed).all_pairs()
     plain = replace(plain, prepivots=Prepivots(), form_type=Difference)
     if plain.null.size > 1:  # Only the studentized maximum has sides.
         plain = replace(plain, alternative="two-sided")
-    return [reported(drawn).pvalue, plain.run().counts.pvalue]
+    return [reported_pvalue(drawn).pvalue, plain.run().counts.pvalue]
 
 
 def _redrawn(plan: Plan, rng: np.random.Generator) -> Plan:

@@ -61,7 +61,7 @@ class Units:
     of_row: Integers  # The unit of each observation.
     groups: Integers  # The observed group of each unit.
     strata: Integers  # The stratum of each unit.
-    shares: Floats  # The weight of each stratum. They sum to 1.
+    stratum_weights: Floats  # The weight of each stratum. They sum to 1.
     covariates: Floats  # (covariate, observation), standardized within strata and of full rank.
     are_clusters: bool
     weights: Floats | None = None  # The sampling weight of each observation.
@@ -103,7 +103,7 @@ class Units:
             of_row=order.argsort()[self.of_row],
             groups=self.groups[order],
             strata=strata[order],
-            shares=self.shares[by_composition],
+            stratum_weights=self.stratum_weights[by_composition],
             frequencies=None if self.frequencies is None else self.frequencies[order],
         )
 
@@ -120,7 +120,7 @@ class Units:
         """The number of units, with shape (stratum, group)."""
         n_groups = self.groups.max() + 1
         cells = self.strata * n_groups + self.groups
-        size = len(self.shares) * n_groups
+        size = len(self.stratum_weights) * n_groups
         return np.bincount(cells, self.frequencies, size).astype(np.intp).reshape(-1, n_groups)
 
     @cached_property
@@ -212,11 +212,15 @@ class Units:
         groups = _renumbered(self.groups[units])
         per_stratum = self.counts[:, np.unique(self.groups[units])].sum(axis=1)
         strata = np.repeat(np.arange(len(per_stratum)), per_stratum)
-        stratum_weights = self.shares[self.strata[units[per_stratum.cumsum() - 1]]]
+        stratum_weights = self.stratum_weights[self.strata[units[per_stratum.cumsum() - 1]]]
         stratum_weights = stratum_weights / stratum_weights.sum()
         of_row = np.repeat(np.arange(len(units)), sizes)
         selected = replace(
-            self.at(rows), of_row=of_row, groups=groups, strata=strata, shares=stratum_weights
+            self.at(rows),
+            of_row=of_row,
+            groups=groups,
+            strata=strata,
+            stratum_weights=stratum_weights,
         )
         return selected, rows
 

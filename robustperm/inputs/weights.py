@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustperm._caution import Caution, Voids
+from robustperm._caution import Caution, Invalidates
 from robustperm._typing import Floats, Integers
 from robustperm.inputs.columns import WEIGHT, Anchor, NamedColumns, read_column
 from robustperm.inputs.design import Design, Response
@@ -105,7 +105,7 @@ def weight_cautions(weights: Floats, where: str = "", n_fitted: int = 1) -> list
         f"of it, and the effective size is {n_eff:.1f}. The standard error rests on those rows, so "
         "the test can reject too often."
     )
-    return [Caution(text, Voids.AT_THESE_SIZES)]
+    return [Caution(text, Invalidates.AT_THESE_SIZES)]
 
 
 def repeated_rows(counts: Floats, reason: str) -> Integers:

@@ -9,7 +9,7 @@ import numpy as np
 from robustperm._options import check_choice
 from robustperm._typing import Floats, Integers
 from robustperm.forms.maxima import Maximum
-from robustperm.plan import Plan, as_a_maximum
+from robustperm.plan import Plan, as_maximum
 from robustperm.prepivots.scorer import ParameterScorer
 from robustperm.resampling.run import map_blocks
 from robustperm.resampling.tails import SortKeys, Tail, at_least, count_true, orient
@@ -58,7 +58,7 @@ def step_down(plan: Plan, raw: Floats) -> Floats:
     """
     if raw.size == 1:
         return raw
-    plan = as_a_maximum(plan)
+    plan = as_maximum(plan)
     plan = replace(plan, prepivots=plan.prepivots.sharing_draws())
     form = plan.form
     assert isinstance(form, Maximum)

@@ -22,7 +22,7 @@ from robustperm.resampling.tails import (
     extremes,
     orient,
 )
-from robustperm.statistics.estimates import quotient
+from robustperm.statistics.estimates import divide_or_zero
 
 _FEWEST_FOR_A_PRODUCT = 8
 
@@ -139,7 +139,7 @@ class ManyColumns(Counter):
         self.workload = plan.parameter.workload(form.moments)
         self._statistics: Callable[[Splits], Floats] = self._from_estimates
         if (
-            plan.observed.is_plain_mean
+            plan.observed.is_unadjusted_mean
             and len(pool.sizes) == 2
             and form.is_signed
             and len(pool.values) >= _FEWEST_FOR_A_PRODUCT
@@ -147,7 +147,7 @@ class ManyColumns(Counter):
             self._statistics = ColumnMeans(pool, np.sign(plan.contrasts.matrix[0, 1]))
             self.workload = Workload(3 * len(pool.values) + pool.n_rows, at_least=512)
         self._signs, self._both_signs = signs_of(form.tails)
-        if not plan.observed.traits.is_regrouped:
+        if not plan.observed.traits.permutes_groups:
             observed = form.key(form.value(plan.parameter.on_observed(form.moments))).values
         else:
             sums = None if self._irregular is None else self._irregular.sums(pool.observed)
@@ -200,7 +200,7 @@ class FlippedColumns(Counter):
             return t / np.sqrt(n - 1 + t * t) - slack
 
         super().__init__(batch, np.array([as_a_ratio(tie_thresholds[0]), tie_thresholds[1]]))
-        self._unit = quotient(x, np.sqrt(n) * np.linalg.norm(x, axis=1, keepdims=True))
+        self._unit = divide_or_zero(x, np.sqrt(n) * np.linalg.norm(x, axis=1, keepdims=True))
         self.workload, self._tails = Workload(len(x) + n, at_least=512), form.tails
         self._signs, self._both_signs = signs_of(form.tails)
         observed = form.key(form.value(batch.plan.parameter.on_observed(form.moments))).values

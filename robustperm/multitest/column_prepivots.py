@@ -22,7 +22,10 @@ class PrepivotedColumns(Counter):
         )
         self.workload = self._parameter.workload(prepivot.moments)._replace(at_least=256)
         # In these units, what is mere rounding in each column is so for the prepivot too.
-        self._units = prepivot.form.hypothesis.parameter.noise / self._parameter.noise
+        self._units = (
+            prepivot.form.hypothesis.parameter.rounding_tolerance
+            / self._parameter.rounding_tolerance
+        )
         estimates, each = self._parameter.on_observed(prepivot.moments), np.arange(len(self._units))
         self._observed = self._keys(self._form.value(estimates), estimates, each, 0 * each)
         self._doubtful = prepivot.doubtful_values(self._observed[0])

@@ -186,7 +186,7 @@ class ColumnTests:
         return reached, counted
 
     def _multipliers(self, observed: Observed) -> Multipliers | None:
-        share_in_doubt = float(np.mean(observed.opinion > 0))
+        share_in_doubt = float(np.mean(observed.safeguard > 0))
         if self._scale is None or not needs_multipliers(self.template, share_in_doubt):
             return None
         n_rows = self.template.observed.pool.n_rows  # A pair takes two of the table's rows.

@@ -19,7 +19,7 @@ from robustperm.plan import Plan
 from robustperm.resampling.splits import Splits, unpack_bits
 from robustperm.resampling.tails import turned
 from robustperm.safeguards.edgeworth_tails import chi_square_with, welch_f
-from robustperm.statistics.estimates import standard_scores
+from robustperm.statistics.estimates import z_scores
 
 _MOST_SKEWNESS = 0.1  # Of t under permutation.
 _LOG_RARE = np.log(1e-6)  # The chance that a group is constant.
@@ -71,7 +71,7 @@ class IrregularColumns:
         self.is_irregular = np.zeros(len(is_two_valued), bool)
         influence = parameter.pooled_influence() if _is_of_equality(plan) else None
         if influence is not None:
-            scores = standard_scores(influence)
+            scores = z_scores(influence)
             self.is_irregular = (
                 is_two_valued | self._is_skewed(scores) | self._is_tied(parameter.pool.values)
             )

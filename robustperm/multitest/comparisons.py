@@ -17,10 +17,10 @@ from robustperm.multitest.adjustments import STEP_DOWN, adjust_pvalues, step_dow
 from robustperm.multitest.mean_pairs import MeanPairs, mean_pairs
 from robustperm.plan import Plan, separate_test
 from robustperm.resampling.progress import share, steps
-from robustperm.safeguards.base import Opinion
-from robustperm.safeguards.max_t import MaximumLaw
+from robustperm.safeguards.base import Safeguard
+from robustperm.safeguards.max_t import MaxTDistribution
 from robustperm.safeguards.melded import Melded
-from robustperm.safeguards.rule import reported, review
+from robustperm.safeguards.rule import diagnose, reported_pvalue
 from robustperm.scaled_plan import ScaledPlan
 
 
@@ -40,10 +40,10 @@ class Comparisons:
             plan.null.size > 1
             and plan.offsets is None
             and isinstance(plan, ScaledPlan)
-            and plan.has_the_signs_of_differences
+            and plan.preserves_signs
         )
         self._of_differences = Comparisons(plan.tested) if is_same else None
-        self._tests: dict[int, tuple[Plan, Opinion | None]] = {}
+        self._tests: dict[int, tuple[Plan, Safeguard | None]] = {}
 
     @property
     def pvalues(self) -> Floats:
@@ -60,7 +60,7 @@ class Comparisons:
             raw = self.pvalues
         if raw.size == 1 or not self._plan.prepivots.automatic:
             return step_down(self._plan, raw)
-        return np.maximum(self._law.step_down(self._both_pvalues()[1]).reshape(raw.shape), raw)
+        return np.maximum(self._max_t.step_down(self._both_pvalues()[1]).reshape(raw.shape), raw)
 
     def adjusted_by(self, adjust: str | None, alpha: float) -> Floats:
         if adjust == STEP_DOWN or self._plan.null.size == 1:
@@ -105,19 +105,19 @@ class Comparisons:
 
     def __getstate__(self) -> dict[str, Any]:
         """The law's draws would swell a pickled result."""
-        return {name: value for name, value in vars(self).items() if name != "_law"}
+        return {name: value for name, value in vars(self).items() if name != "_max_t"}
 
     @cached_property
-    def _law(self) -> MaximumLaw:
-        return MaximumLaw(self._plan)
+    def _max_t(self) -> MaxTDistribution:
+        return MaxTDistribution(self._plan)
 
-    def _test(self, place: int) -> tuple[Plan, Opinion | None]:
+    def _test(self, place: int) -> tuple[Plan, Safeguard | None]:
         """One effect's own test, and under the default its opinion for far tails."""
         if place not in self._tests:
             one = separate_test(self._plan, *divmod(place, self._plan.null.shape[1]))
             self._tests[place] = (
                 one,
-                review(one).far_opinion if self._plan.prepivots.automatic else None,
+                diagnose(one).tail_safeguard if self._plan.prepivots.automatic else None,
             )
         return self._tests[place]
 
@@ -132,7 +132,7 @@ class Comparisons:
                     self._note(pairs, pairs.curves())
         for place in steps(np.flatnonzero(np.isnan(self._known[0])).tolist()):
             one, far = self._test(place)
-            self._known[:, place] = pvalue = reported(one).pvalue
+            self._known[:, place] = pvalue = reported_pvalue(one).pvalue
             if far is not None:
                 self._known[1, place] = max(far.pvalue(one.null), pvalue - _resolution(one))
         return self._known
@@ -151,7 +151,7 @@ class Comparisons:
         return self._widened(found, bounds, [part.caveat for part in parts])
 
     def _from_own_tests(self, alpha: float) -> Intervals:
-        plan, level = self._plan, self._law.level(alpha)
+        plan, level = self._plan, self._max_t.level(alpha)
         bounds, caveats = np.full((2, plan.null.size), np.nan), list[str]()
         with share(0.5):
             for pairs in self._batches():
@@ -167,7 +167,7 @@ class Comparisons:
         return self._widened(Intervals(nothing, -nothing, method, ""), bounds, caveats)
 
     def _own_interval(
-        self, one: Plan, far: Opinion | None, alpha: float, level: float
+        self, one: Plan, far: Safeguard | None, alpha: float, level: float
     ) -> Intervals:
         if far is None:
             return resampled_intervals(one, level)
@@ -175,7 +175,9 @@ class Comparisons:
         lower, upper = far.bounds(level)
         has_no_error = one.effects[1].item() == 0 and not isinstance(far, Melded)
         # Two constant groups need not be of two-valued data.
-        if has_no_error and not (far.stands_alone and self._plan.observed.are_two_valued().all()):
+        if has_no_error and not (
+            far.replaces_permutation and self._plan.observed.are_binary().all()
+        ):
             lower, upper, own = lower - np.inf, upper + np.inf, own._replace(caveat=NO_ERROR)
         return own._replace(lower=np.minimum(own.lower, lower), upper=np.maximum(own.upper, upper))
 

@@ -29,8 +29,8 @@ from robustperm.resampling.tails import (
     critical_rank,
     orient,
 )
-from robustperm.safeguards.base import SMALLEST_PVALUE, Opinion
-from robustperm.safeguards.rule import review
+from robustperm.safeguards.base import SMALLEST_PVALUE, Safeguard
+from robustperm.safeguards.rule import diagnose
 from robustperm.statistics.curves import Curves, curves_of_means
 from robustperm.statistics.estimates import studentize
 from robustperm.statistics.pool import Pool, middle
@@ -44,7 +44,7 @@ def mean_pairs(plan: Plan) -> Iterator["MeanPairs"]:
     Pairs with few splits or heavy ties are left out, since their tests take other turns.
     """
     parameter, matrix, count = plan.observed, plan.contrasts.matrix, plan.scheme.count
-    if not parameter.is_plain_mean or parameter.dimension > 1 or plan.scheme.sequential:
+    if not parameter.is_unadjusted_mean or parameter.dimension > 1 or plan.scheme.sequential:
         return
     samples = [x[0] for x in parameter.pool.original_samples()]
     is_varied = np.array([2 * np.count_nonzero(x == middle(x)) < len(x) for x in samples])
@@ -87,10 +87,10 @@ class MeanPairs:
         # From the pair's own rows, since the other groups may lie far off and cost it digits.
         columns = replace(plan, parameter=mean, form_type=Columnwise, within=None)
         columns = columns.with_contrasts(Contrasts(np.array([[-1.0, 1.0]]), ("",)))
-        self._review, self._null = review(columns), plan.null[places].T
+        self._review, self._null = diagnose(columns), plan.null[places].T
         self._effects, self._errors = (x[0] for x in columns.effects)
         gaps, errors = np.ldexp([self._effects - self._null[0], self._errors], -mean.exponent)
-        self._t = studentize(gaps, errors, 2 * mean.noise)
+        self._t = studentize(gaps, errors, 2 * mean.rounding_tolerance)
         self._tails = plan.one_effect(places[0], 0).form.tails
         self._precision = mean.pool.arithmetic_precision + mean.pool.resolution
 
@@ -99,12 +99,12 @@ class MeanPairs:
         return len(self._tails) / (self._scheme.count + 1)
 
     @cached_property
-    def _far_opinion(self) -> Opinion:
-        return cast(Opinion, self._review.far_opinion)  # A mean always has one.
+    def _far_safeguard(self) -> Safeguard:
+        return cast(Safeguard, self._review.tail_safeguard)  # A mean always has one.
 
     @cached_property
     def far_pvalues(self) -> Floats:
-        return np.exp(self._far_opinion.log_pvalues(self._null)).clip(SMALLEST_PVALUE)
+        return np.exp(self._far_safeguard.log_pvalues(self._null)).clip(SMALLEST_PVALUE)
 
     def pvalues(self, curves: Floats) -> Floats:
         t, precision = self._t[:, None], self._precision[:, None]
@@ -114,15 +114,15 @@ class MeanPairs:
         )
         reached = count_true(at_least((others,), (own,))).min(axis=0) + 1
         permuted = np.minimum(1.0, len(self._tails) * reached / (self._scheme.count + 1))
-        if (opinion := self._review.opinion) is None:
+        if (safeguard := self._review.safeguard) is None:
             return permuted
-        return np.maximum(permuted, np.exp(opinion.log_pvalues(self._null)) * self._review.has())
+        return np.maximum(permuted, np.exp(safeguard.log_pvalues(self._null)) * self._review.has())
 
     def bounds(self, curves: Floats, own_level: float, far_level: float) -> Floats:
         """``[side, pair]``. They are infinite where the resamples show no bound."""
-        bounds = guarded = np.vstack(self._far_opinion.bounds(far_level))
-        if (opinion := self._review.opinion) is not None:
-            guarded = np.where(self._review.has(), np.vstack(opinion.bounds(own_level)), bounds)
+        bounds = guarded = np.vstack(self._far_safeguard.bounds(far_level))
+        if (safeguard := self._review.safeguard) is not None:
+            guarded = np.where(self._review.has(), np.vstack(safeguard.bounds(own_level)), bounds)
         rank = critical_rank(own_level, len(self._tails), self._scheme.count, exact=False)
         guess = first_guess(self._plan.alternative, own_level)
         for side, index in bounded_sides(self._plan.alternative, self._tails):

@@ -18,8 +18,8 @@ from robustperm.regression.pearson_spearman import Pearson
 from robustperm.resampling.run import MEMORY_WORDS
 from robustperm.resampling.seeds import Purpose, stream
 from robustperm.resampling.tails import turned
-from robustperm.safeguards.max_t import FEWEST_REACHED
-from robustperm.statistics.estimates import quotient, standard_scores
+from robustperm.safeguards.max_t import MIN_EXCEEDANCES
+from robustperm.statistics.estimates import divide_or_zero, z_scores
 
 _MOST_DRAWS = 4096
 _MOST_FOR_FLIPS = 0.4  # With more columns in doubt, their products are too skewed to flip.
@@ -45,7 +45,7 @@ class Multipliers:
         self._n_draws = int(np.clip(2 * MEMORY_WORDS // len(codes), 1, _MOST_DRAWS))
         self._rows = [np.flatnonzero(codes == g) for g in range(len(plan.observed.pool.sizes))]
         self._directions = [
-            standard_scores(rng.standard_normal((self._n_draws, len(rows)), np.float32)).T.copy()
+            z_scores(rng.standard_normal((self._n_draws, len(rows)), np.float32)).T.copy()
             for rows in self._rows
         ]
         self._scale, self._running = scale, np.full(self._n_draws, -np.inf, np.float32)
@@ -66,13 +66,13 @@ class Multipliers:
         """Stepped down. Where few draws reach a column, Holm's bound is the sharper."""
         reached, scores = np.concatenate(self._reached), np.concatenate(self._scores)
         holm = self._scale.pvalue_at(scores) * np.arange(1, len(scores) + 1)
-        pvalues = np.minimum(holm, np.maximum(reached, FEWEST_REACHED) / self._n_draws)
+        pvalues = np.minimum(holm, np.maximum(reached, MIN_EXCEEDANCES) / self._n_draws)
         return np.maximum.accumulate(pvalues.clip(max=1)[::-1])[::-1]
 
     def _draw(self, plan: Plan) -> Floats:
         """``scores[column, draw]``."""
         parameter, pool = plan.parameter, plan.observed.pool
-        if parameter.traits.opinion == "Student" and self._may_flip:
+        if parameter.traits.safeguard == "Student" and self._may_flip:
             own = cast(Pearson, plan.form.hypothesis.parameter)
             return turned(self._flipped_products(own), plan.alternative)
         if not parameter.has_influences:
@@ -84,7 +84,7 @@ class Multipliers:
                 residuals[:, rows[0]] = part
             residuals = pool.in_drawn_order(residuals)
         z = [
-            _normal_scores(standard_scores(residuals[:, rows]).astype(np.float32), directions)
+            _normal_scores(z_scores(residuals[:, rows]).astype(np.float32), directions)
             for rows, directions in zip(self._rows, self._directions, strict=True)
         ]
         errors = np.sqrt(plan.estimates.variance[..., 0]).T
@@ -101,7 +101,7 @@ class Multipliers:
     def _flipped_products(self, parameter: Pearson) -> Floats:
         """A correlation's t has lighter tails than a normal score, and so have these."""
         products = parameter.x * parameter.y
-        unit = quotient(products, np.linalg.norm(products, axis=1, keepdims=True))
+        unit = divide_or_zero(products, np.linalg.norm(products, axis=1, keepdims=True))
         return self._scale.score_of((unit.astype(np.float32) @ self._signs).astype(float))
 
 
@@ -117,6 +117,6 @@ def _normal_scores(residuals: Floats, directions: Floats) -> Floats:
 def _orthonormal(loadings: Floats) -> Floats:
     """Rows that span those of ``loadings[column]``; zero where there is no variance."""
     if loadings.shape[1] == 1:
-        return quotient(loadings, np.linalg.norm(loadings, axis=2, keepdims=True))
+        return divide_or_zero(loadings, np.linalg.norm(loadings, axis=2, keepdims=True))
     _, values, vectors = np.linalg.svd(loadings, full_matrices=False)
     return vectors * (values > 1e-9 * values[:, :1])[..., None]

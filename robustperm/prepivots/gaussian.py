@@ -78,7 +78,7 @@ class Gaussian(Analytic):
         hypothesis = form.hypothesis
         self.moments = hypothesis.joint_moments
         self._n_sources = hypothesis.n_sources
-        self._is_of_t = hypothesis.is_single and form.follows_t
+        self._is_of_t = hypothesis.is_single and form.is_monotone_in_t
         self._is_simulated = not (self._is_of_t or form.is_quadratic)
         if not self.fits(form):
             raise ValueError(

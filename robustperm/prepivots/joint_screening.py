@@ -23,7 +23,7 @@ from robustperm.forms.base import Form
 from robustperm.forms.wald import QuadraticForm
 from robustperm.prepivots.joint_kernels import LANES, bound_grams, deviations, empty_lanes
 from robustperm.resampling.tails import TAIL_SIGNS, Tolerance, count_true
-from robustperm.statistics.base import Rows, is_plain_mean
+from robustperm.statistics.base import Rows, is_unadjusted_mean
 
 _MOST_ROWS = 2000  # The bound on the error grows with them.
 _ROUNDING = 2.0**-24
@@ -45,14 +45,14 @@ class Whitened(NamedTuple):
     def of(cls, form: Form) -> "Whitened | None":
         """None where the screen does not apply."""
         parameter, d = form.hypothesis.parameter, form.hypothesis.dimension
-        if not (isinstance(form, QuadraticForm) and is_plain_mean(parameter) and d > 1):
+        if not (isinstance(form, QuadraticForm) and is_unadjusted_mean(parameter) and d > 1):
             return None
         pool, shared = parameter.pool, form.one_covariance()
         if shared is None or form.hypothesis.rank > d or pool.n_rows > _MOST_ROWS:
             return None
         x = pool.values - pool.centre[:, None]
         spread = x.std(axis=1)
-        if min(pool.sizes) < 2 or (parameter.noise >= _LARGEST_NOISE * spread).any():
+        if min(pool.sizes) < 2 or (parameter.rounding_tolerance >= _LARGEST_NOISE * spread).any():
             return None
         variances, axes = np.linalg.eigh(np.corrcoef(x))
         if variances[0] < _SMALLEST_EIGENVALUE:

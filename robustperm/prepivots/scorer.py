@@ -45,7 +45,7 @@ class ParameterScorer:
     @property
     def is_studentized(self) -> bool:
         """Whether the last sort key is free of the data's units."""
-        return self._tie_breaker.moments > Moments.ESTIMATE and self.form.follows_t
+        return self._tie_breaker.moments > Moments.ESTIMATE and self.form.is_monotone_in_t
 
     @property
     def workload(self) -> Workload:

@@ -10,7 +10,7 @@ from robustperm._jit import summing_kernel
 from robustperm._typing import Floats, Integers
 from robustperm.forms.base import Form
 from robustperm.resampling.tails import Tail
-from robustperm.statistics.base import Rows, is_plain_mean
+from robustperm.statistics.base import Rows, is_unadjusted_mean
 
 _MOST_ROWS = 5000  # In a group. The bound on the error grows with them.
 _ROUNDING = 2.0**-24
@@ -19,7 +19,7 @@ _ROUNDING = 2.0**-24
 def can_screen(form: Form) -> bool:
     parameter = form.hypothesis.parameter
     sizes = parameter.pool.sizes
-    is_welchs = is_plain_mean(parameter) and len(sizes) == 2 and form.is_signed
+    is_welchs = is_unadjusted_mean(parameter) and len(sizes) == 2 and form.is_signed
     return is_welchs and form.is_pivotal and max(sizes) <= _MOST_ROWS
 
 
@@ -78,7 +78,7 @@ class Screen:
         self._t = (np.abs(values) if is_absolute else values).clip(-1e9, 1e9).astype(np.float32)
         self._is_huge = np.abs(values) > 1e9
         error = (max(m, n) + 16) * _ROUNDING + form.tolerance.relative
-        least = 4 * parameter.noise[0] * abs(scale)
+        least = 4 * parameter.rounding_tolerance[0] * abs(scale)
         terms = [1 / (m - 1), 1 / (n - 1), error, least, -1 if is_absolute else 1]
         self._terms = np.array(terms, np.float32)
 

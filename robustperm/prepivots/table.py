@@ -48,7 +48,7 @@ class Prepivots:
         """For many runs of one statistic on groups of the same sizes."""
         return replace(self, store={})
 
-    def for_a_maximum(self, fitted: Form, maximum: Form) -> "Prepivots":
+    def for_maximum(self, fitted: Form, maximum: Form) -> "Prepivots":
         """A maximum of several effects is not pivotal, so it needs some layer.
 
         It keeps the fitted form's bootstrap. Otherwise the Gaussian layer is far cheaper.
@@ -64,14 +64,14 @@ class Prepivots:
         # The Gaussian tail of a pivotal form is a fixed, monotone function of it.
         if self.analytic is None or (self.analytic is Gaussian and form.is_pivotal):
             return NoPrepivot(form)
-        if not (form.follows_t or self.analytic is Gaussian):
+        if not (form.is_monotone_in_t or self.analytic is Gaussian):
             raise ValueError("A function as form takes prepivot='gaussian' or 'bootstrap'.")
         return self.analytic(form)
 
     def counts(self, form: Form) -> tuple[int, ...]:
         return () if self.automatic and (form.is_pivotal or form.is_safeguarded) else self.draws
 
-    def make_valid(self, form: Form) -> bool:
+    def is_asymptotically_valid(self, form: Form) -> bool:
         """Whether the test is asymptotically valid when the groups differ in variance or shape."""
         return form.is_pivotal or self.changes(form) or (self.automatic and form.is_safeguarded)
 

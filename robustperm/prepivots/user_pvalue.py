@@ -168,7 +168,7 @@ def _most_samples(signature: inspect.Signature | None) -> int:
 
 def _codes_by_row(pool: Pool) -> dict[str, Integers]:
     units, codes = pool.units, {}
-    if units is not None and len(units.shares) > 1:
+    if units is not None and len(units.stratum_weights) > 1:
         codes["strata"] = units.strata[units.of_row]
     if units is not None and units.are_clusters:
         codes["clusters"] = units.of_row

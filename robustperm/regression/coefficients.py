@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from robustperm._caution import Caution, Doubt
+from robustperm._caution import Caution, Diagnostic
 from robustperm._typing import Booleans, Floats, Integers, Words
 from robustperm.regression.least_squares import LeastSquares, first_rows
 from robustperm.regression.leverage import FEW_UNITS, leverage_cautions, unevenness_cautions
@@ -22,18 +22,18 @@ from robustperm.resampling.run import Workload
 from robustperm.resampling.scheme import Requested, Scheme
 from robustperm.resampling.splits import unpack_bits
 from robustperm.statistics.base import Parameter, batches
-from robustperm.statistics.capabilities import HasCumulants, HasCurves, HasTextbookTest
+from robustperm.statistics.capabilities import HasClassicalTest, HasCumulants, HasCurves
 from robustperm.statistics.curves import Curves
 from robustperm.statistics.estimates import (
-    TRUSTED_SHARE,
+    CANCELLATION_THRESHOLD,
     Cumulants,
     Estimates,
     Moments,
     cross_products,
+    divide_or_zero,
     kept_pairs,
-    quotient,
-    standard_scores,
-    without_noise,
+    z_scores,
+    zero_rounding_errors,
 )
 from robustperm.statistics.pool import EPS
 from robustperm.statistics.traits import Kind, Scope, Traits
@@ -41,10 +41,12 @@ from robustperm.statistics.traits import Kind, Scope, Traits
 _ROUNDING_SHARE = 2.0**-40  # Of the squares that a variance is computed from.
 
 
-class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasTextbookTest):
+class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest):
     """``matrix[effect, coefficient]`` of one response, or one effect of each of many responses."""
 
-    traits = Traits("coefficient", Kind.AVERAGE, Scope.MODEL, is_location=True, is_regrouped=False)
+    traits = Traits(
+        "coefficient", Kind.AVERAGE, Scope.MODEL, is_location=True, permutes_groups=False
+    )
     takes_batches = True
 
     def __init__(
@@ -56,13 +58,13 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasTextbookTest)
         self.exponent, y = exponent + self.pool.exponent, self.pool.values * model.roots
         self._rounding = 64 * EPS * np.abs(y).max(axis=1)
         # The second pass removes the rounding of the first, which a distant response would leave.
-        self.errors = without_noise(model.residuals(model.residuals(y)), self._rounding)
+        self.errors = zero_rounding_errors(model.residuals(model.residuals(y)), self._rounding)
         self._effects = (y @ self.weights.T).ravel()
         # Adding a multiple of one of these to the response moves that effect alone.
         self._directions = np.linalg.pinv(self.weights).T
         self.precision = model.precision + float(self.pool.resolution.max())
-        self.scale = np.linalg.norm(self.weights, axis=1) * self.pool.spread
-        self.noise = np.abs(self.weights).sum(axis=1) * self._rounding / 16
+        self.scale = np.linalg.norm(self.weights, axis=1) * self.pool.mad
+        self.rounding_tolerance = np.abs(self.weights).sum(axis=1) * self._rounding / 16
 
     def on_columns(self, values: Floats) -> Coefficients:
         return Coefficients(values, self.model, self.matrix, self.scheme)
@@ -129,7 +131,7 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasTextbookTest)
     def _refitted(self, y: Floats) -> tuple[Floats, Floats]:
         """The estimates and the residuals of ``y[resample, row]``."""
         errors = self.model.residuals(y)
-        return self.weights @ y.T, without_noise(errors, 256 * EPS * np.abs(y[0]).max())
+        return self.weights @ y.T, zero_rounding_errors(errors, 256 * EPS * np.abs(y[0]).max())
 
     def _jointly(self, y: Floats, moments: Moments) -> Estimates:
         theta, errors = self._refitted(y)
@@ -179,13 +181,13 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasTextbookTest)
         else:
             both = np.einsum("pir,pjr->ijr", half, fits)
             covariance = own + both[first, second] + both[second, first]
-        is_doubtful = (covariance < TRUSTED_SHARE * own) & (first == second)[:, None]
+        is_doubtful = (covariance < CANCELLATION_THRESHOLD * own) & (first == second)[:, None]
         for pair in np.flatnonzero(is_doubtful.any(axis=1)):
             # Pairs of different vectors are redone with all of them.
             used = np.array([pair]) if first is second else np.arange(len(first))
             for chosen in batches(np.flatnonzero(is_doubtful[pair]), 4 * self.model.n_rows):
-                redone = self._directly(splits[chosen], vectors, first[used], second[used])
-                covariance[np.ix_(used, chosen)] = redone[1]
+                recomputed = self._directly(splits[chosen], vectors, first[used], second[used])
+                covariance[np.ix_(used, chosen)] = recomputed[1]
         return theta, covariance
 
     def _by_clusters(
@@ -263,7 +265,7 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasTextbookTest)
         model = self.model
         spreads = model.roots * np.sqrt(np.maximum(1 - model.leverage, 0.01))
         errors = model.by_unit(self.errors / spreads)
-        return np.mean(standard_scores(errors / model.by_unit(np.ones(model.n_rows))) ** 3, axis=1)
+        return np.mean(z_scores(errors / model.by_unit(np.ones(model.n_rows))) ** 3, axis=1)
 
     def skewness(self, weights: Floats) -> Floats:
         """Of the estimates with ``weights[i, row]``, if all the units' errors had one shape.
@@ -272,7 +274,7 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasTextbookTest)
         """
         model, weights = self.model, weights * self.model.roots
         cubes, squares = np.sum(model.by_unit(weights) ** 3, axis=1), model.by_unit(weights**2)
-        return self._shape * quotient(
+        return self._shape * divide_or_zero(
             cubes, (squares @ model.by_unit(np.ones(model.n_rows))) ** 1.5
         )
 
@@ -288,8 +290,8 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasTextbookTest)
     def skewness_along(self, weights: Floats) -> Floats:
         return self.skewness(weights @ self.weights)
 
-    def doubts(self) -> dict[Doubt, Booleans]:
-        return {Doubt.FEW_ROWS: np.full(self.dimension, self.effective_units < FEW_UNITS)}
+    def diagnostics(self) -> dict[Diagnostic, Booleans]:
+        return {Diagnostic.FEW_UNITS: np.full(self.dimension, self.effective_units < FEW_UNITS)}
 
     def cautions(self, moments: Moments) -> list[Caution]:
         unit, n_units = "row" if self.model.starts is None else "cluster", self.effective_units
@@ -307,7 +309,7 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasTextbookTest)
         y += errors * model.by_row(weights) / model.roots
         return self.on_columns(np.ldexp(y, self.pool.exponent[:, None]))
 
-    def textbook(self, requested: Requested, seed: int) -> tuple[Parameter, Scheme] | None:
+    def classical_test(self, requested: Requested, seed: int) -> tuple[Parameter, Scheme] | None:
         """Freedman and Lane's permutations, where they are defined."""
         model = self.model
         if model.starts is not None or model.is_weighted or not is_permutable(model, self.weights):

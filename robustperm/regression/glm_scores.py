@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from robustperm._caution import Caution, Doubt, Voids
+from robustperm._caution import Caution, Diagnostic, Invalidates
 from robustperm._typing import Booleans, Floats, Words
 from robustperm.regression.coefficients import Coefficients
 from robustperm.regression.glm import GeneralizedModel, NoConvergence, WorkingFit
@@ -26,7 +26,7 @@ from robustperm.resampling.run import Workload
 from robustperm.resampling.scheme import Requested, Scheme
 from robustperm.resampling.splits import signed_sums
 from robustperm.statistics.base import Parameter
-from robustperm.statistics.estimates import Estimates, Moments, kept_pairs, quotient
+from robustperm.statistics.estimates import Estimates, Moments, divide_or_zero, kept_pairs
 from robustperm.statistics.traits import Kind, Scope, Traits
 
 _FEW_EVENTS, _LOPSIDED, _OVERDISPERSED = 25, 0.15, 1.1
@@ -59,7 +59,7 @@ class Scores(NamedTuple):
         is_there = sizes > 1e-9  # Else the null model leaves nothing of this direction.
         steps = axes / np.where(is_there, sizes, 1.0)[:, None] / lengths
         residuals = residuals - basis @ residuals @ basis
-        responses = quotient(np.abs(model.y) * (null.slopes > 0), np.sqrt(null.variance))
+        responses = divide_or_zero(np.abs(model.y) * (null.slopes > 0), np.sqrt(null.variance))
         if np.abs(residuals).max() <= 1e-9 * responses.max():  # A perfect fit leaves only rounding.
             residuals[:] = 0.0
         return cls(directions * is_there[..., None], steps, basis, residuals)
@@ -72,9 +72,9 @@ class FlippedScores(OneSampleParameter):
         "coefficient",
         Kind.AVERAGE,
         Scope.MODEL,
-        opinion="score",
+        safeguard="score",
         is_location=True,
-        is_regrouped=False,
+        permutes_groups=False,
     )
     is_of_columns = False  # Whether each component is a column that joins the model by itself.
 
@@ -92,7 +92,7 @@ class FlippedScores(OneSampleParameter):
         return False
 
     @property
-    def unmoved(self) -> Words:
+    def observed_resample(self) -> Words:
         return np.zeros((1, -(-self.model.design.n_units // 64)), np.uint64)
 
     @cached_property
@@ -106,13 +106,13 @@ class FlippedScores(OneSampleParameter):
         estimates = (steps @ own).reshape(self.dimension, -1)
         fitted = by_unit((spread @ directions).reshape(self.dimension, 1, -1) * nuisance)
         whole = linalg.block_diag(*(spread @ spread.mT)) * (1 + _RIDGE)
-        noise = 1e-11 * np.linalg.norm(estimates, axis=1, keepdims=True)
-        return estimates, fitted.reshape(-1, own.shape[-1]), whole, noise
+        rounding_tolerance = 1e-11 * np.linalg.norm(estimates, axis=1, keepdims=True)
+        return estimates, fitted.reshape(-1, own.shape[-1]), whole, rounding_tolerance
 
     def on_splits(self, splits: Any, moments: Moments) -> Estimates:
-        estimates, fitted, whole, noise = self._terms
+        estimates, fitted, whole, rounding_tolerance = self._terms
         theta, (i, j) = signed_sums(splits, estimates), kept_pairs(self.dimension, moments)
-        theta[np.abs(theta) <= noise] = 0.0
+        theta[np.abs(theta) <= rounding_tolerance] = 0.0
         lost = signed_sums(splits, fitted).reshape(self.dimension, -1, len(splits))
         covariance = whole[i, j, None] - np.einsum("iqr,iqr->ir", lost[i], lost[j])
         return Estimates(theta[None], covariance[None])
@@ -141,19 +141,22 @@ class FlippedScores(OneSampleParameter):
         shares = self.model.design.by_unit(np.mean(self.loadings**2, axis=1))
         return 1 / np.maximum(np.sum(shares**2, axis=1), 1 / shares.shape[1])
 
-    def doubts(self) -> dict[Doubt, Booleans]:
+    def diagnostics(self) -> dict[Diagnostic, Booleans]:
         """By test. For a group's rate, ``rarity`` is 1 over its expected events."""
         model, loadings, by_unit = self.model, self.loadings, self.model.design.by_unit
-        rarity = quotient(np.sum(loadings**2, axis=1) ** 2, model.full.variance).sum(axis=1)
+        rarity = divide_or_zero(np.sum(loadings**2, axis=1) ** 2, model.full.variance).sum(axis=1)
         has_few_events = model.counts_events & (rarity > 1 / _FEW_EVENTS)
         # Skewed errors skew an estimate only if its regressor is lopsided, as a small group is.
         squares = by_unit(loadings[:, 0] ** 2) @ by_unit(np.ones(len(model.y)))
-        lopsidedness = quotient(np.abs(np.sum(by_unit(loadings[:, 0]) ** 3, axis=1)), squares**1.5)
+        lopsidedness = divide_or_zero(
+            np.abs(np.sum(by_unit(loadings[:, 0]) ** 3, axis=1)), squares**1.5
+        )
         has_long_tails = not model.counts_events or model.dispersion > _OVERDISPERSED
         return {
-            Doubt.FEW_EVENTS: has_few_events,
-            Doubt.FEW_ROWS: (self.effective_units < FEW_UNITS) & ~has_few_events,
-            Doubt.SKEW: (lopsidedness > _LOPSIDED) & (has_long_tails and loadings.shape[1] == 1),
+            Diagnostic.FEW_EVENTS: has_few_events,
+            Diagnostic.FEW_UNITS: (self.effective_units < FEW_UNITS) & ~has_few_events,
+            Diagnostic.SKEW: (lopsidedness > _LOPSIDED)
+            & (has_long_tails and loadings.shape[1] == 1),
         }
 
 
@@ -219,7 +222,7 @@ class GeneralizedCoefficients(FlippedScores):
         return max(self.model.deviance(self.null_fit) - self.model.deviance(self.model.full), 0.0)
 
     @property
-    def highest_t(self) -> float:
+    def max_attainable_t(self) -> float:
         """For one effect: about the t of the flip that gives every row's score one sign."""
         own = self.scores.directions.ravel() * self.scores.residuals
         return float(np.abs(own).sum() / (np.linalg.norm(own) or 1.0))
@@ -234,7 +237,7 @@ class GeneralizedCoefficients(FlippedScores):
         if model.distribution.bounds[1] == 1:
             return 1.0
         weights = np.array([full.variance, self.loadings.ravel() ** 2]) * (full.slopes > 0)
-        ratios = quotient(weights @ full.residuals**2, weights.sum(axis=1))
+        ratios = divide_or_zero(weights @ full.residuals**2, weights.sum(axis=1))
         return max(1.0, float(ratios.max()) * len(model.y) / (len(model.y) - len(model.x)))
 
     @cached_property
@@ -267,12 +270,16 @@ class GeneralizedCoefficients(FlippedScores):
     def loadings(self) -> Floats:
         return self.linearized.row_loadings[None]
 
-    def doubts(self) -> dict[Doubt, Booleans]:
-        return {Doubt.FEW_EVENTS: np.ones(1, bool)} if self.is_separated else super().doubts()
+    def diagnostics(self) -> dict[Diagnostic, Booleans]:
+        return (
+            {Diagnostic.FEW_EVENTS: np.ones(1, bool)}
+            if self.is_separated
+            else super().diagnostics()
+        )
 
     def cautions(self, moments: Moments) -> list[Caution]:
         if self.is_separated:
-            return [Caution(SEPARATION, Voids.NOTHING)]
+            return [Caution(SEPARATION, Invalidates.NOTHING)]
         return self.linearized.cautions(moments)
 
     def redrawn(self, rng: np.random.Generator) -> Parameter:

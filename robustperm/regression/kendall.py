@@ -9,7 +9,7 @@ from robustperm._typing import Floats, Integers
 from robustperm.inputs.rounding import with_ties_restored
 from robustperm.regression.pearson_spearman import Association
 from robustperm.resampling.run import Workload
-from robustperm.statistics.estimates import Estimates, Moments, without_noise
+from robustperm.statistics.estimates import Estimates, Moments, zero_rounding_errors
 
 
 @kernel
@@ -78,7 +78,7 @@ class Kendall(Association):
         tau = sums.mean(axis=1) / self._divisor
         sums *= 2 / self._divisor
         sums -= tau[:, None] * (self._x_share + self._y_share.take(levels))
-        return tau, without_noise(sums, self.noise)
+        return tau, zero_rounding_errors(sums, self.rounding_tolerance)
 
     def on_splits(self, splits: Integers, moments: Moments) -> Estimates:
         (tau, influence), n = self._influences(splits), self.pool.n_rows
@@ -86,5 +86,5 @@ class Kendall(Association):
         return Estimates(tau[None, None], variance[None, None])
 
     def observed_influences(self) -> list[Floats]:
-        rising = self._influences(self.unmoved)[1]
+        rising = self._influences(self.observed_resample)[1]
         return [rising[:, self._order.argsort()]]

@@ -1,8 +1,8 @@
 """Cautions on a coefficient that rests on few rows. ``shares`` are theirs in its variance."""
 
-from robustperm._caution import Caution, Voids
+from robustperm._caution import Caution, Invalidates
 from robustperm._typing import Floats
-from robustperm.statistics.estimates import standard_scores
+from robustperm.statistics.estimates import z_scores
 
 FEW_UNITS = 10
 _HIGH_LEVERAGE, _LARGE_SHARE = 0.5, 0.25
@@ -26,15 +26,15 @@ def leverage_cautions(shares: Floats, leverage: Floats, unit: str) -> list[Cauti
         f"{'them' if count > 1 else 'it'}. Its standard error is then unreliable. Check "
         f"those data for errors; if they are right, only more such {unit}s can help."
     )
-    return [Caution(text, Voids.AT_THESE_SIZES)]
+    return [Caution(text, Invalidates.AT_THESE_SIZES)]
 
 
 def unevenness_cautions(errors: Floats, shares: Floats) -> list[Caution]:
     """For residuals that are permuted."""
-    if (standard_scores(errors) ** 2 @ shares).max() <= _MOST_UNEVENNESS:
+    if (z_scores(errors) ** 2 @ shares).max() <= _MOST_UNEVENNESS:
         return []
     text = (
         "The errors' spread varies with a tested regressor, so that permuting the residuals can "
         "reject a true null too often at this size. scheme='sign_flip' holds the level better."
     )
-    return [Caution(text, Voids.AT_THESE_SIZES, warns=False)]
+    return [Caution(text, Invalidates.AT_THESE_SIZES, warns=False)]

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import stats
 
-from robustperm._caution import Doubt
+from robustperm._caution import Diagnostic
 from robustperm._jit import summing_kernel
 from robustperm._typing import Booleans, Floats, Integers
 from robustperm.inputs.rounding import with_ties_restored
@@ -19,10 +19,10 @@ from robustperm.statistics.estimates import (
     Estimates,
     Moments,
     centre_samples,
-    quotient,
-    standard_scores,
+    divide_or_zero,
     studentize,
-    without_noise,
+    z_scores,
+    zero_rounding_errors,
 )
 from robustperm.statistics.pool import EPS
 from robustperm.statistics.traits import Kind, Traits
@@ -50,7 +50,7 @@ class Association(OneSampleParameter):
     ``covariates[column, row]`` may have no columns.
     """
 
-    traits = Traits("correlation", Kind.ASSOCIATION, bounds=(-1.0, 1.0), is_regrouped=False)
+    traits = Traits("correlation", Kind.ASSOCIATION, bounds=(-1.0, 1.0), permutes_groups=False)
     uses_ranks = False
 
     def __init__(self, x: Floats, y: Floats, covariates: Floats) -> None:
@@ -59,7 +59,7 @@ class Association(OneSampleParameter):
         self._set_unitless(self.pool.arithmetic_precision, self.precision, len(x))
 
     @property
-    def unmoved(self) -> Integers:
+    def observed_resample(self) -> Integers:
         return np.arange(self.pool.n_rows)[None]
 
     @property
@@ -99,7 +99,7 @@ class Pearson(Association):
 
     # A location not by a shift, but `shifted` does make the null one of no correlation.
     traits = replace(
-        Association.traits, name="Pearson correlation", opinion="Student", is_location=True
+        Association.traits, name="Pearson correlation", safeguard="Student", is_location=True
     )
     takes_batches = True
 
@@ -110,11 +110,11 @@ class Pearson(Association):
         vectors, values, _ = np.linalg.svd(self._z.T, full_matrices=False)
         self._basis = vectors[:, values > 1e-10 * values.max(initial=0)].T
         left = self._centred - self._centred @ self._basis.T @ self._basis
-        scores = standard_scores(without_noise(left, np.array(1e-10)))
+        scores = z_scores(zero_rounding_errors(left, np.array(1e-10)))
         self.x, self.y, self._left = scores[:-1], scores[-1], left.std(axis=1)
-        rounding = EPS * quotient(np.abs(both).max(axis=1), np.ptp(both, axis=1) * self._left)
+        rounding = EPS * divide_or_zero(np.abs(both).max(axis=1), np.ptp(both, axis=1) * self._left)
         self.precision = self.pool.arithmetic_precision + 64 * float(min(rounding.max(), 1e-6))
-        self.noise = np.full(len(x), self.precision)
+        self.rounding_tolerance = np.full(len(x), self.precision)
 
     @staticmethod
     def _values(given: Floats) -> Floats:
@@ -169,7 +169,7 @@ class Pearson(Association):
         """By column: T, allowing for `inflation` and for what the covariates have fitted."""
         found, n = self.on_observed(Moments.VARIANCE), self.pool.n_rows
         variance = found.variance[0, :, 0] * self.inflation * (n - 1) / (n - 1 - self.n_covariates)
-        return studentize(found.theta[0, :, 0], np.sqrt(variance), self.noise)
+        return studentize(found.theta[0, :, 0], np.sqrt(variance), self.rounding_tolerance)
 
     @cached_property
     def _correlation(self) -> Floats:
@@ -182,17 +182,19 @@ class Pearson(Association):
     def observed_influences(self) -> list[Floats]:
         return [self.products()]
 
-    def doubts(self) -> dict[Doubt, Booleans]:
+    def diagnostics(self) -> dict[Diagnostic, Booleans]:
         are_many = self.n_covariates > _MOST_COVARIATES * self.pool.n_rows
         return {
-            Doubt.COVARIATES: np.full(self.dimension, are_many),
-            Doubt.UNEVEN_SKEW: _is_unevenly_skewed(self.x, self.y),
-            Doubt.CURVATURE: self.inflation > _MOST_CURVATURE,
+            Diagnostic.COVARIATES: np.full(self.dimension, are_many),
+            Diagnostic.UNEVEN_SKEW: _is_unevenly_skewed(self.x, self.y),
+            Diagnostic.CURVATURE: self.inflation > _MOST_CURVATURE,
         }
 
     def estimates(self, moments: Moments) -> Estimates:
         """With the variance that holds at any correlation. T's holds at zero only."""
-        influence = without_noise(centre_samples(self.observed_influences()[0])[2], self.noise)
+        influence = zero_rounding_errors(
+            centre_samples(self.observed_influences()[0])[2], self.rounding_tolerance
+        )
         variance = np.mean(influence**2, axis=1, keepdims=True) / self.degrees_of_freedom
         return Estimates(self._correlation[None], variance[None])
 
@@ -221,15 +223,16 @@ class Spearman(Pearson):
     @cached_property
     def inflation(self) -> Floats:
         return np.maximum(
-            quotient(self.observed_influences()[0].var(axis=1), self.products().var(axis=1)), 1
+            divide_or_zero(self.observed_influences()[0].var(axis=1), self.products().var(axis=1)),
+            1,
         )
 
     @cached_property
     def _through_ranks(self) -> Floats:
         """A row also moves the ranks of those above it. That cancels if the ranks lie on a line."""
         x, y, covariates = self._given
-        on_x = quotient(self.y - self._correlation * self.x, self._left[:-1, None])
-        on_y = quotient(self.x - self._correlation * self.y, self._left[-1:])
+        on_x = divide_or_zero(self.y - self._correlation * self.x, self._left[:-1, None])
+        on_y = divide_or_zero(self.x - self._correlation * self.y, self._left[-1:])
         total = _above(x, on_x) + _above(y[None], on_y)
         slopes = self._centred @ np.linalg.pinv(self._z, rcond=1e-10)
         for z, slope in zip(covariates, slopes.T, strict=True):
@@ -244,12 +247,12 @@ def _above(values: Floats, terms: Floats) -> Floats:
     running = np.pad(ordered.cumsum(axis=1), ((0, 0), (1, 0)))
     below = np.take_along_axis(running, first - 1, 1) + np.take_along_axis(running, last, 1)
     spread = (first + last).std(axis=1, keepdims=True) / 2
-    return quotient(running[:, -1:] - below / 2, spread)
+    return divide_or_zero(running[:, -1:] - below / 2, spread)
 
 
 def _unit_scores(values: Floats) -> Floats:
     """Standard scores, of data of any size."""
-    return standard_scores(np.ldexp(values, -np.frexp(np.abs(values).max(axis=1))[1][:, None]))
+    return z_scores(np.ldexp(values, -np.frexp(np.abs(values).max(axis=1))[1][:, None]))
 
 
 def _is_unevenly_skewed(x: Floats, y: Floats) -> Booleans:
@@ -259,6 +262,6 @@ def _is_unevenly_skewed(x: Floats, y: Floats) -> Booleans:
     x = x[is_skewed]
     r = x @ y[:, None] / n
     # Each is 1 if that variable is a line in the other, plus errors of one spread.
-    either = [np.mean((a * standard_scores(b - r * a)) ** 2, axis=1) for a, b in ((x, y), (y, x))]
+    either = [np.mean((a * z_scores(b - r * a)) ** 2, axis=1) for a, b in ((x, y), (y, x))]
     is_skewed[is_skewed] = np.minimum(*either) > 1
     return is_skewed

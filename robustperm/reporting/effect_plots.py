@@ -40,7 +40,7 @@ def _placed(plan: Plan, effects: Floats) -> Floats:
     if not plan.scale.is_ratio:
         return effects
     with np.errstate(divide="ignore"):
-        return np.log(plan.scale.shown(effects) + plan.scale.less)
+        return np.log(plan.scale.back_transformed(effects) + plan.scale.less)
 
 
 def _as_ratios(plan: Plan, ax: Any, side: str) -> None:

@@ -84,7 +84,7 @@ def _without_levels(plan: Plan, label: str) -> str:
 
 def written(plan: Plan, effect: float, write: Callable[[float], str] = number) -> str:
     """An effect on the plan's link, as the user reads it. A lift is in percent."""
-    return in_percent(plan, float(plan.shown(effect)), write)
+    return in_percent(plan, float(plan.back_transformed(effect)), write)
 
 
 def in_percent(plan: Plan, shown: float, write: Callable[[float], str] = number) -> str:
@@ -108,9 +108,11 @@ def effect_names(plan: Plan) -> list[str]:
 
 def effects_frame(plan: Plan, printed: bool = False, **more: Floats) -> pd.DataFrame:
     """A row for each contrast and component. Each of ``more`` is [contrast, component]."""
-    effects, errors = plan.scale.shown_with_errors(*plan.effects)
+    effects, errors = plan.scale.back_transformed_with_errors(*plan.effects)
     columns = {"effect": effects, "se": errors}
-    columns |= {name: plan.shown(x) if name in _ON_THE_SCALE else x for name, x in more.items()}
+    columns |= {
+        name: plan.back_transformed(x) if name in _ON_THE_SCALE else x for name, x in more.items()
+    }
     values = np.column_stack([each.ravel() for each in columns.values()])
     return pd.DataFrame(values, effects_index(plan, printed), list(columns))
 

@@ -62,17 +62,17 @@ class Layout(NamedTuple):
                 n_filled=design.n_filled,
             )
             .with_weights(experiment.weights, groups.codes)
-            .with_gaps(response.values, groups.codes, response.names)
+            .with_missing(response.values, groups.codes, response.names)
         )
 
-    def with_gaps(self, values: Floats, codes: Integers, visits: Sequence[Hashable]) -> Layout:
+    def with_missing(self, values: Floats, codes: Integers, visits: Sequence[Hashable]) -> Layout:
         """If ``values[visit, subject]`` have any."""
         if not np.isnan(values).any():
             return self
         seen = tuple(map(tuple, count_seen(values, codes).tolist()))
         return self._replace(seen=seen, visits=tuple(map(label_text, visits)))
 
-    def gap_rows(self) -> tuple[tuple[str, str], ...]:
+    def missing_rows(self) -> tuple[tuple[str, str], ...]:
         """Headings and sentences on the incomplete observations that were kept."""
         rows = []
         if self.seen:
@@ -126,12 +126,12 @@ class Wording(NamedTuple):
     null: str
     alternative: str
     statistic: str
-    guarantee: str
+    validity: str
     prepivot: str = ""
     resamples: str = "splits"
     subject: str = ""  # Such as "the median of score".
     notes: tuple[str, ...] = ()
-    opinion: tuple[str, str] | None = None  # A heading, and what the default did and why.
+    safeguard: tuple[str, str] | None = None  # A heading, and what the default did and why.
     design: tuple[tuple[str, str], ...] = ()  # Headings and sentences.
 
     def hypotheses(self) -> Facts:

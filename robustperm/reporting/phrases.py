@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from robustperm.designs.lin_rows import LinOfSums
-from robustperm.designs.missing_visits import FlippedScores
+from robustperm.designs.missing_visits import FlippedInfluence
 from robustperm.designs.observed import Observed
 from robustperm.designs.paired_ranks import PairedWilcoxon, SignedRank
 from robustperm.designs.subject_means import ShuffledMeans
@@ -35,7 +35,7 @@ _PHRASES: dict[type, dict[str, Any]] = {
         "event": "the one exceeds the other in two pairs drawn at random",
         "exactness": "Exact if the two values of each pair are exchangeable, as after a coin toss.",
     },
-    FlippedScores: {
+    FlippedInfluence: {
         "exactness": "Sign flips are not exact, since the subjects' influences are estimated."
     },
     ShuffledMeans: {

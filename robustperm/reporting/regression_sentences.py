@@ -49,7 +49,7 @@ def of_regression(plan: Plan, layout: Layout) -> Sentences:
 
 
 def distribution_of(plan: Plan) -> Distribution | None:
-    if plan.observed.traits.opinion != "score":
+    if plan.observed.traits.safeguard != "score":
         return None
     return cast(FlippedScores, plan.parameter).model.distribution
 

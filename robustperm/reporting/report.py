@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
-from robustperm._caution import Caution, Voids, texts
+from robustperm._caution import Caution, Invalidates, texts
 from robustperm._options import confidence_level
 from robustperm._typing import Floats
 from robustperm.plan import Plan
@@ -18,7 +18,7 @@ def short(value: float, digits: int = 3) -> str:
     return f"{value:,.0f}" if is_whole else f"{value + 0.0:,.{digits}g}"
 
 
-def told_apart(*values: float) -> Callable[[float], str]:
+def distinct_formatter(*values: float) -> Callable[[float], str]:
     """As `short`, with the digits that show how an estimate, its bounds and no effect differ."""
     distinct = {float(f"{x:.8g}") for x in values}
     for digits in range(3, 9):
@@ -72,8 +72,8 @@ def with_article(title: str) -> str:
 
 def paragraph(*sentences: str, cautions: Iterable[Caution], caveats: Iterable[str] = ()) -> str:
     """Whatever warns, or voids a guarantee, must reach the paper's author."""
-    doubts = texts(x for x in cautions if x.warns or x.voids is not Voids.NOTHING)
-    ends = (f"Caution: {text}" for text in dict.fromkeys([*doubts, *caveats]) if text)
+    diagnostics = texts(x for x in cautions if x.warns or x.invalidates is not Invalidates.NOTHING)
+    ends = (f"Caution: {text}" for text in dict.fromkeys([*diagnostics, *caveats]) if text)
     return " ".join([*filter(None, sentences), *ends])
 
 
@@ -88,9 +88,9 @@ def effects_text(
 ) -> str:
     frame, parts = effects_frame(plan, lower=lower, upper=upper), []
     rows = zip(effect_names(plan), frame["effect"], frame["lower"], frame["upper"], strict=True)
-    no_effect = float(plan.shown(plan.observed.traits.no_effect))
+    no_effect = float(plan.back_transformed(plan.observed.traits.no_effect))
     for name, effect, low, high in rows:
-        write = partial(in_percent, plan, write=told_apart(effect, low, high, no_effect))
+        write = partial(in_percent, plan, write=distinct_formatter(effect, low, high, no_effect))
         estimate = "infinite" if effect == math.inf else write(effect)
         parts.append(
             f"{name} was {estimate} ({interval(low, high, alpha, alternative, kind, write)})"
@@ -101,7 +101,7 @@ def effects_text(
 def one_estimate(
     subject: str, estimate: float, lower: float, upper: float, alpha: float, alternative: str
 ) -> str:
-    write = told_apart(estimate, lower, upper)
+    write = distinct_formatter(estimate, lower, upper)
     bounds = interval(lower, upper, alpha, alternative, write=write)
     return f"T{subject[1:]} was {write(estimate)} ({bounds})."
 

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from robustperm._caution import Doubt
+from robustperm._caution import Diagnostic
 from robustperm.inputs.groupings import label_text
 from robustperm.plan import Plan
 from robustperm.reporting.effects import contrast_labels, effect_labels, written
@@ -34,9 +34,9 @@ def sentences(plan: Plan, layout: Layout) -> Sentences:
     own = _of_design(plan, layout)
     if layout.seen:
         own = own._replace(scope=f"{own.scope}, given the assumption on missing values")
-        if plan.observed.traits.is_regrouped and plan.is_exact:
+        if plan.observed.traits.permutes_groups and plan.is_exact:
             own = own._replace(exactness=_exactness_with_gaps(plan, layout))
-    return own._replace(design=own.design + layout.gap_rows())
+    return own._replace(design=own.design + layout.missing_rows())
 
 
 def _exactness_with_gaps(plan: Plan, layout: Layout) -> str:
@@ -85,7 +85,7 @@ def _with_users_code(own: Sentences, plan: Plan) -> Sentences:
     traits = plan.observed.traits
     condition = (
         _OWN_FUNCTION * phrases_of(plan.observed).is_user_function
-        if plan.form.follows_t
+        if plan.form.is_monotone_in_t
         else _OWN_FORM
     )
     is_jackknifed = not traits.has_variance and plan.moments != Moments.ESTIMATE
@@ -165,7 +165,7 @@ def _of_pairs(plan: Plan, layout: Layout) -> Sentences:
         notes.append("The standard error is the jackknife's, which fails for quantiles.")
     if is_of_differences(traits):
         what, effect = " of the differences", "It"
-        if Doubt.NO_SYMMETRY in plan.scheme.doubts:
+        if Diagnostic.NO_SYMMETRY in plan.scheme.diagnostics:
             notes.append(
                 "Sign flips can test only a centre, such as a median, so this is a bootstrap."
             )
@@ -209,7 +209,7 @@ def _of_visits(plan: Plan, layout: Layout) -> Sentences:
         exactness = (
             f"Sign flips are exact if the {scheme.unit}s' contrasts are symmetric about the null."
         )
-    elif traits.is_regrouped and plan.observed.pool.units is None:
+    elif traits.permutes_groups and plan.observed.pool.units is None:
         exactness = "Splits are exact if the groups' subjects have one distribution."
     levels = "some or all levels" if layout.seen else "every level"
     design = f"{layout.nobs:,}, each at {levels} of {joined(layout.within)}"

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustperm._caution import Caution, Voids
+from robustperm._caution import Caution, Invalidates
 from robustperm._typing import Integers
 from robustperm.inputs.groupings import label_text, named_levels
 from robustperm.plan import Plan
@@ -13,10 +13,10 @@ from robustperm.reporting.effects import contrast_labels, written
 from robustperm.reporting.layout import Layout, Wording
 from robustperm.reporting.phrases import phrases_of
 from robustperm.reporting.report import listed, short
-from robustperm.safeguards.rule import Review, reasons
+from robustperm.safeguards.rule import Diagnosis, reasons
 from robustperm.statistics.pool import Pool
 
-IDLE_OPINION = "Second opinion", "Taken, and it did not raise the p-value."
+IDLE_SAFEGUARD = "Second opinion", "Taken, and it did not raise the p-value."
 OF_RESIDUALS = "Not exact, since the residuals are estimated."
 IN_CLUSTERS = ", also with dependence within clusters; large means many clusters"
 _FEW_VALUES = 11  # As on a scale from 0 to 10.
@@ -50,19 +50,21 @@ class Sentences(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def word(own: Sentences, review: Review, layout: Layout, cautions: Sequence[Caution]) -> Wording:
-    plan = review.plan
+def word(
+    own: Sentences, diagnosis: Diagnosis, layout: Layout, cautions: Sequence[Caution]
+) -> Wording:
+    plan = diagnosis.plan
     return Wording(
         title=f"{own.heading} test of {own.subject}",
         null=own.null,
         alternative=_alternative(plan, own.effect),
         statistic=plan.form.title,
         prepivot=plan.prepivots.describe(plan.form),
-        guarantee=guarantee(own, review, cautions),
+        validity=validity(own, diagnosis, cautions),
         resamples=plan.scheme.noun + f" of the {own.resampled}" * bool(own.resampled),
         subject=own.subject,
         notes=(*own.notes, *filter(None, [phrases_of(plan.tested.observed).note])),
-        opinion=opinion(review),
+        safeguard=safeguard(diagnosis),
         design=own.design + _design(plan, layout) + _scale(plan, layout),
     )
 
@@ -83,11 +85,11 @@ def method_name(plan: Plan, layout: Layout) -> str:
     return f"{name} with {joined(parts)}" if parts else name
 
 
-def opinion(review: Review) -> tuple[str, str] | None:
-    if review.opinion is None:
+def safeguard(diagnosis: Diagnosis) -> tuple[str, str] | None:
+    if diagnosis.safeguard is None:
         return None
-    since, title = f"Since {reasons(review.doubts)}", review.opinion.title
-    if review.stands_alone:
+    since, title = f"Since {reasons(diagnosis.diagnostics)}", diagnosis.safeguard.title
+    if diagnosis.replaces_permutation:
         return "Method", f"{since}, the p-value is from {title}."
     return "Second opinion", f"{since}, {title} was run too, and the largest p-value is reported."
 
@@ -197,7 +199,7 @@ def claims(labels: Iterable[Hashable], values: Iterable[str]) -> str:
 
 
 def _alternative(plan: Plan, effect: str) -> str:
-    if not plan.form.follows_t:
+    if not plan.form.is_monotone_in_t:
         return f"Effects that make your {plan.form.title} large. Small values are no evidence."
     if plan.form.is_signed:
         effect = effect or contrast_labels(plan)[0]
@@ -212,19 +214,19 @@ def _alternative(plan: Plan, effect: str) -> str:
     return "At least one effect differs from that."
 
 
-def guarantee(own: Sentences, review: Review, cautions: Sequence[Caution]) -> str:
+def validity(own: Sentences, diagnosis: Diagnosis, cautions: Sequence[Caution]) -> str:
     """What holds at any sample size, then what holds in large samples, less what is voided."""
     exactness, scope = own.exactness, "on one condition" if own.condition else own.scope
     condition = f" The condition for {own.condition}." * bool(own.condition)
-    if review.opinion is not None and review.stands_alone:
-        if review.opinion.is_exact_at(review.plan.null):
+    if diagnosis.safeguard is not None and diagnosis.replaces_permutation:
+        if diagnosis.safeguard.is_exact_at(diagnosis.plan.null):
             return "Exact whenever the null hypothesis holds, since the response has two values."
-        exactness, scope = review.opinion.claims
-    voided = {caution.voids for caution in cautions}
+        exactness, scope = diagnosis.safeguard.claims
+    voided = {caution.invalidates for caution in cautions}
     otherwise = f"Valid in large samples if only the null hypothesis holds, {scope}."
-    if Voids.ROBUSTNESS in voided:
+    if Invalidates.ROBUSTNESS in voided:
         otherwise = "NOT valid otherwise, even in large samples; see the notes."
-    elif Voids.AT_THESE_SIZES in voided:
+    elif Invalidates.AT_THESE_SIZES in voided:
         otherwise = "If only the null hypothesis holds, it needs more data; see the notes."
     return f"{exactness} {otherwise}{condition}"
 

@@ -44,10 +44,10 @@ class Assignments(Scheme):
 
     @property
     def footprint(self) -> int:
-        return len(self.sizes) * (n_words(len(self._units)) + len(self._units.shares))
+        return len(self.sizes) * (n_words(len(self._units)) + len(self._units.stratum_weights))
 
     def take(self, indices: Integers) -> Splits:
-        n_strata = len(self._units.shares)
+        n_strata = len(self._units.stratum_weights)
         masks = np.zeros((len(self.sizes), len(indices), n_words(len(self._units))), np.uint64)
         # In an enumeration, a resample's index is a mixed-radix number with a digit per stratum.
         digits = indices
@@ -68,7 +68,7 @@ class Assignments(Scheme):
         return Splits(masks, self.sizes)
 
     def exactness(self, shift: str) -> str:
-        where = " within strata" if len(self._units.shares) > 1 else ""
+        where = " within strata" if len(self._units.stratum_weights) > 1 else ""
         effect = f"change each row by just {shift}" if shift else "make no difference to any row"
         text = f"Exact if the {self.unit}s were assigned at random{where}, and the groups {effect}."
         if self._units.weights is not None:

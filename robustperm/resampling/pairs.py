@@ -27,7 +27,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from robustperm._caution import Caution, Doubt, Voids
+from robustperm._caution import Caution, Diagnostic, Invalidates
 from robustperm._options import check_choice
 from robustperm._typing import Floats, Integers, Words
 from robustperm._user_functions import UserWeights
@@ -73,7 +73,7 @@ class PairScheme(Scheme):
             f"With {self.n_pairs} pairs, scheme={self.name!r} can reject a true null too often. "
             "The permutation schemes 'within_pairs' and 'pooled' hold their level in small samples."
         )
-        return [Caution(text, Voids.AT_THESE_SIZES, Doubt.TWO_VALUES)]
+        return [Caution(text, Invalidates.AT_THESE_SIZES, Diagnostic.BINARY)]
 
     def prepare(self, values: Floats, differences: Floats) -> Floats:
         """Return the values to be resampled.
@@ -130,7 +130,7 @@ class SignFlips(PairScheme):
         return np.where(unpack_bits(block, len(prepared)), -prepared, prepared)
 
     @property
-    def unmoved(self) -> Words:
+    def observed_resample(self) -> Words:
         return np.zeros((1, self.footprint), np.uint64)
 
     def for_members(self, block: Words, of_row: Integers) -> Words:
@@ -224,7 +224,7 @@ class PairBootstrap(PairScheme):
     noun = "bootstrap draws of the differences"
     is_liberal = False
     is_centred = False
-    doubts = (Doubt.NO_SYMMETRY,)
+    diagnostics = (Diagnostic.NO_SYMMETRY,)
 
     def resampled(self, prepared: Floats, block: Integers) -> Floats:
         return prepared[block]

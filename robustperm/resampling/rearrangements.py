@@ -123,7 +123,7 @@ class Shuffles(Orders):
         return super().take(indices).reshape(-1, *self._shape) % self._shape[1]
 
     @property
-    def unmoved(self) -> Integers:
+    def observed_resample(self) -> Integers:
         return np.tile(np.arange(self._shape[1]), (1, self._shape[0], 1))
 
     def for_members(self, block: Integers, of_row: Integers) -> Integers:

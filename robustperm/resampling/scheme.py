@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from robustperm._caution import Caution, Doubt
+from robustperm._caution import Caution, Diagnostic
 from robustperm._typing import Integers
 from robustperm.resampling.seeds import Purpose, stream
 from robustperm.resampling.stopping import Sequential
@@ -34,7 +34,7 @@ class Scheme(ABC):
     unit = "row"  # What is resampled, as the summary names it.
     kind = "permutation"  # Or "bootstrap".
     flips_signs = False
-    doubts: tuple[Doubt, ...] = ()  # Diagnostics that always call for a safeguard test.
+    diagnostics: tuple[Diagnostic, ...] = ()  # Diagnostics that always call for a safeguard test.
     noun: str  # The summary's name for the resamples.
 
     def __init__(self, sizes: tuple[int, ...], requested: Requested, seed: int) -> None:
@@ -80,7 +80,7 @@ class Scheme(ABC):
         return []
 
     @property
-    def unmoved(self) -> Any:
+    def observed_resample(self) -> Any:
         """The observed sample as a block of one, for schemes that resample within units."""
         raise NotImplementedError
 

@@ -146,7 +146,7 @@ class Result(Fitted, ABC):
             ("p-value", self._pvalue_text()),
             *self._more_facts(alpha),
             ("Resamples", self._resamples_text(words.resamples)),
-            ("Guarantee", words.guarantee),
+            ("Guarantee", words.validity),
             *note_rows(*self.cautions, *words.notes, *self._notes(alpha), *self._caveats(alpha)),
         ]
         return Summary(words.title, [words.hypotheses(), *self._tables(alpha), Facts(findings)])
@@ -214,7 +214,7 @@ class Result(Fitted, ABC):
         is_split = 1 < len(sizes) <= 6 and sum(layout.sizes) == self.nobs
         unit = "value" if layout.member == "pair" and len(sizes) == 1 else layout.member
         text = sample_text(self.nobs, self.n_dropped, unit, sizes * is_split)
-        text = " ".join([text, *(sentence for _, sentence in layout.gap_rows())])
+        text = " ".join([text, *(sentence for _, sentence in layout.missing_rows())])
         if layout.weights is None:
             return text
         return (

@@ -27,7 +27,7 @@ from robustperm.reporting.summary import Facts, Summary, Table, note_rows, numbe
 from robustperm.reporting.wording import word
 from robustperm.resampling.progress import steps
 from robustperm.results.base import Fitted
-from robustperm.safeguards.rule import Review
+from robustperm.safeguards.rule import Diagnosis
 
 _MOST_SHOWN, _MOST_DRAWN, _MOST_GROUPS_SHOWN = 10, 20, 6
 _MOST_WITH_INTERVALS = 40  # Of more columns, `summary_frame` gives intervals only on request.
@@ -50,7 +50,7 @@ class ColumnTable(NamedTuple):
     nobs: Integers
     n_sharing: Integers  # How many columns have the same gaps.
     n_resamples: Integers
-    has_opinion: Booleans
+    has_safeguard: Booleans
     is_skewed: Booleans
 
     @classmethod
@@ -235,11 +235,11 @@ class FeaturewiseResult(Fitted):
                 "Statistic",
                 words.statistic + (f"; prepivot: {words.prepivot}" if words.prepivot else ""),
             ),
-            *self._opinions(),
+            *self._safeguards(),
             ("Adjustment", self._adjustment_text()),
             *[("Intervals", self._intervals_text(alpha))] * with_intervals,
             ("Resamples", f"{count} shared {words.resamples}; seed {self.seed}"),
-            ("Guarantee", words.guarantee),
+            ("Guarantee", words.validity),
             *note_rows(*notes),
         ]
         hypotheses = words.hypotheses()
@@ -252,15 +252,15 @@ class FeaturewiseResult(Fitted):
         how = {STEP_DOWN: "Westfall and Young's step-down", None: "no adjustment"}
         count = resamples_text(self._plan.scheme, words.resamples)
         kind = "an adjusted" if self._adjust else "a"
-        n_opinions = np.count_nonzero(found.has_opinion)
-        opinions = f", with a second opinion for {n_opinions:,} of them" * bool(n_opinions)
+        n_safeguards = np.count_nonzero(found.has_safeguard)
+        safeguards = f", with a second opinion for {n_safeguards:,} of them" * bool(n_safeguards)
         sample = sample_text(self.nobs, self.n_dropped, self._layout.member)
         fewest = found.nobs[found.nobs > 0]
         if fewest.min(initial=self.nobs) < self.nobs:
             sample += f" Columns with more gaps used as few as {fewest.min():,}."
         return paragraph(
             f"{with_article(words.title)} was run on {np.count_nonzero(found.nobs):,} columns "
-            f"({self._plan.alternative}; {count}; seed {self.seed}){opinions}.",
+            f"({self._plan.alternative}; {count}; seed {self.seed}){safeguards}.",
             f"With {how.get(self._adjust, f'the {self._adjust} adjustment')}, "
             f"{np.count_nonzero(found.adjusted <= alpha):,} had {kind} p-value up to {alpha:g}.",
             sample,
@@ -276,7 +276,7 @@ class FeaturewiseResult(Fitted):
         rejected = found.adjusted[tested] <= check_probability("alpha", alpha)
         if len(axes) > 1:
             effects, labels = found.effects[tested], self._contrasts(printed=True)
-            null = self._on_scale.shown(self._on_scale.null[:, 0])
+            null = self._on_scale.back_transformed(self._on_scale.null[:, 0])
             largest = np.abs(effects - null).argmax(axis=1)
             points = np.array([effects[np.arange(len(effects)), largest], found.pvalue[tested]])
             best = np.lexsort((-found.oriented[tested], points[1]))[: min(5, rejected.sum())]
@@ -319,7 +319,7 @@ class FeaturewiseResult(Fitted):
 
     def _wording(self) -> Wording:
         plan, layout = self._plan, self._layout
-        return word(sentences(plan, layout), Review(plan), layout, self._cautions)
+        return word(sentences(plan, layout), Diagnosis(plan), layout, self._cautions)
 
     def _series(self, values: Floats | Integers, name: str) -> pd.Series:
         return pd.Series(values, self._names.copy(), name=name, copy=True)
@@ -377,7 +377,7 @@ class FeaturewiseResult(Fitted):
         for row, i in enumerate(places.tolist()):
             if i in found:
                 plan = self._estimates.on_scale.get(i, self._plan)
-                bounds[:, row] = [plan.shown(side)[:, 0] for side in found[i][:2]]
+                bounds[:, row] = [plan.back_transformed(side)[:, 0] for side in found[i][:2]]
         return bounds
 
     def _rows(self, places: Integers, alpha: float | None) -> list[tuple[int, EffectRow]]:
@@ -436,8 +436,8 @@ class FeaturewiseResult(Fitted):
             text + " Effects that were chosen for their evidence tend to be overstated." * is_chosen
         )
 
-    def _opinions(self) -> list[tuple[str, str]]:
-        count = np.count_nonzero(self._table.has_opinion)
+    def _safeguards(self) -> list[tuple[str, str]]:
+        count = np.count_nonzero(self._table.has_safeguard)
         text = (
             f"Taken for {count:,} columns, as in their own tests, since their data raise a doubt."
         )

@@ -27,7 +27,7 @@ def simple_effects_frame(
 ) -> pd.DataFrame:
     """``levels`` has a row for each of the plan's effects: where its comparison is made."""
     parameter, each = plan.observed, Comparisons(plan)
-    parameter.pool.require_size(parameter.traits.fewest_for_a_variance, "comparisons()")
+    parameter.pool.require_size(parameter.traits.min_n_variance, "comparisons()")
     with track(plan):
         intervals = each.separate_intervals(alpha) if adjust is None else each.intervals(alpha)
         raw, adjusted = each.pvalues, each.adjusted_by(adjust, alpha)

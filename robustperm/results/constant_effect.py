@@ -178,15 +178,15 @@ class ConstantEffectResult(Result):
         other, reference = self._layout.compared(self._problem.reference)
         response = joined(self._layout.responses)
         gamma = self._problem.gamma
-        guarantee = self._method.guarantee.format(gamma=gamma, confidence=100 * (1 - gamma))
+        validity = self._method.validity.format(gamma=gamma, confidence=100 * (1 - gamma))
         if self._method.transforms and any(caution.warns for caution in self._cautions):
-            guarantee = "NOT valid for an outcome of this shape; see the notes."
+            validity = "NOT valid for an outcome of this shape; see the notes."
         return Wording(
             title=f"{self._method.title} test of a constant effect on {response}",
             null=f"The distribution of {response} in {other} is that in {reference}, shifted by "
             "some constant.",
             alternative="They also differ in spread or shape, so the effect varies.",
             statistic=self._method.symbol(self._problem.statistic),
-            guarantee=guarantee,
+            validity=validity,
             notes=(_ALIGNED,) * (self._method == METHODS["khmaladze"]),
         )

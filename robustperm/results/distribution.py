@@ -55,6 +55,6 @@ class DistributionResult(Result):
             null=f"The distribution of {response} in {other} is that in {reference}{shifted}.",
             alternative=alternatives[self._distance.alternative],
             statistic=self._distance.symbol,
-            guarantee="Exact at any sample size, with or without ties"
+            validity="Exact at any sample size, with or without ties"
             + (", provided that the shift was not estimated from these data." if shifted else "."),
         )

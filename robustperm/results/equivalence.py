@@ -76,17 +76,17 @@ class EquivalenceResult(OfOneVersion):
         ]
         table = self.summary_frame().drop(columns=["se", "pvalue"])
         table.index = effects_index(self._plan, printed=True)
-        table.insert(1, "lower", self._plan.shown(lower).ravel())
-        table.insert(2, "upper", self._plan.shown(upper).ravel())
+        table.insert(1, "lower", self._plan.back_transformed(lower).ravel())
+        table.insert(2, "upper", self._plan.back_transformed(upper).ravel())
         verdict = "equivalence is shown" if self.pvalue <= alpha else "equivalence is not shown"
         findings = [
             (
                 "p-value",
                 f"{probability(self.pvalue)}, the largest one-sided: {verdict} at {alpha:g}",
             ),
-            *filter(None, [self._words.opinion]),
+            *filter(None, [self._words.safeguard]),
             ("Interval", method),
-            ("Guarantee", self._words.guarantee),
+            ("Guarantee", self._words.validity),
             *note_rows(*self.cautions, *self._words.notes, caveat),
         ]
         title = f"Equivalence test of {self._words.subject}"
@@ -121,7 +121,7 @@ class EquivalenceResult(OfOneVersion):
         return ax
 
     def __repr__(self) -> str:
-        low, high = self._plan.shown(np.array(self._margins))
+        low, high = self._plan.back_transformed(np.array(self._margins))
         return f"EquivalenceResult(low={low:g}, high={high:g}, pvalue={self.pvalue:.4g})"
 
     def _repr_html_(self) -> str:

@@ -85,8 +85,8 @@ class FactorialResult(TermResults[StudentizedResult]):
         null = f"For each term: it has no effect on {what}, with the cells weighted equally."
         table = self.summary_frame()
         table.insert(1, "form", [plan.form.title.split(" (")[0] for plan in plans])
-        if any(result._heeds_opinion for result in self._results.values()):
-            table["pvalue_alone"] = self._by_term("_plain_pvalue")
+        if any(result._reports_safeguard for result in self._results.values()):
+            table["pvalue_alone"] = self._by_term("_permutation_pvalue")
             is_computed = [isinstance(x._reported, ComputedPValue) for x in self._results.values()]
             table["pvalue_se"] = table["pvalue_se"].mask(is_computed)
         prepivot = max(plan.prepivots.describe(plan.form) for plan in plans)
@@ -106,8 +106,8 @@ class FactorialResult(TermResults[StudentizedResult]):
         findings = [
             *([("Prepivot", prepivot)] if prepivot else []),
             *self._resamples(),
-            *self._opinions(self._results),
-            ("Guarantee", self._guarantee()),
+            *self._safeguards(self._results),
+            ("Guarantee", self._validity()),
             *note_rows(*notes),
         ]
         sides = wording.word_alternative(
@@ -150,12 +150,12 @@ class FactorialResult(TermResults[StudentizedResult]):
         plots.pvalue_bars(ax, list(self), self.pvalue.to_numpy(), check_probability("alpha", alpha))
         return ax
 
-    def _guarantee(self) -> str:
+    def _validity(self) -> str:
         """The terms of repeated measures may each have a scheme of their own."""
         each = [sentences(x._plan, x._layout) for x in self._results.values()]
         exactness = " ".join(dict.fromkeys(own.exactness for own in each))
         own = each[0]._replace(exactness=exactness)
-        return wording.guarantee(own, self._first._review, self._cautions)
+        return wording.validity(own, self._first._diagnosis, self._cautions)
 
     def _resamples(self) -> list[tuple[str, str]]:
         terms: dict[str, list[str]] = {}

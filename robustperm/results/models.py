@@ -51,7 +51,7 @@ class ModelComparisonResult(VisitsResult):
             effect=labels[0],
             design=(("Estimand", _ESTIMAND),),
         )
-        words = word(own, self._review, self._layout, self._cautions)
+        words = word(own, self._diagnosis, self._layout, self._cautions)
         design = tuple(row for row in words.design[1:] if row[0] != "Estimand") + own.design
         swaps = f"swaps of the models within {unit}s"
         return words._replace(

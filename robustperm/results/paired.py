@@ -27,7 +27,7 @@ def paired_layout(pairs: Pairs) -> Layout:
     sizes, origin = (n_pairs,) * len(pairs.levels), (pairs.origin,)
     names = (pairs.response,), pairs.condition.name, pairs.levels
     layout = Layout(*names, sizes, n_pairs, pairs.n_dropped, origin, member="pair")
-    layout = layout.with_gaps(pairs.values, np.zeros(n_pairs, np.intp), layout.names)
+    layout = layout.with_missing(pairs.values, np.zeros(n_pairs, np.intp), layout.names)
     return layout._replace(sizes=layout.seen[0]) if layout.seen else layout
 
 
@@ -40,7 +40,7 @@ class PairedResult(StudentizedResult):
 
     @cached_property
     def _described(self) -> tuple[Floats, Floats]:
-        parameter = self._plan.as_a_difference.observed
+        parameter = self._plan.as_difference.observed
         estimates, errors = parameter.describe(self._plan.moments)
         if parameter.traits.is_linear:
             estimates = estimates + self._layout.origin
@@ -52,7 +52,7 @@ class PairedResult(StudentizedResult):
         return super()._by_group(values, name)
 
     def _plot_data(self) -> Callable[[Any], None]:
-        pairs, layout = cast(Floats, self._plan.as_a_difference.observed.pairs), self._layout
+        pairs, layout = cast(Floats, self._plan.as_difference.observed.pairs), self._layout
         values = pairs[:: -1 if self._reference else 1] + layout.origin[0]
         labels = [printed_label(x) for x in layout.levels] if len(values) == 2 else [""]
         names = label_text(layout.grouping) * (len(values) == 2), joined(layout.responses)
@@ -76,7 +76,7 @@ class PairedResult(StudentizedResult):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PairedWithGaps(PairedResult):
+class IncompletePairsResult(PairedResult):
     """Some pairs have one value. ``group_sizes`` counts the values seen in each condition."""
 
     _means: tuple[Floats, Floats]  # And their standard errors, each ``[0, condition]``.

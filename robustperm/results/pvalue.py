@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from robustperm._caution import Caution, Voids
+from robustperm._caution import Caution, Invalidates
 from robustperm._pickles import public
 from robustperm.inference.critical import most_extreme
 from robustperm.prepivots.user_pvalue import BootstrappedPValue, PValueScorer
@@ -66,7 +66,7 @@ class PValueResult(Result):
             f"Valid in large samples on one condition: {name} must itself be valid in large "
             "samples, both for these groups and for groups drawn from their mixture."
         )
-        if any(caution.voids is Voids.ROBUSTNESS for caution in self._cautions):
+        if any(caution.invalidates is Invalidates.ROBUSTNESS for caution in self._cautions):
             otherwise = "NOT valid otherwise, even in large samples; see the notes."
         return Wording(
             title=f"Permutation test of {response} by the p-value of {name}",
@@ -74,7 +74,7 @@ class PValueResult(Result):
             alternative=f"Whatever makes the p-value of {name} small.",
             statistic="large-sample p-value",
             prepivot=f"bootstrap, {self._bootstrap.n_draws:,} draws" if self._bootstrap else "",
-            guarantee=f"{self._scheme.exactness('')} {otherwise}",
+            validity=f"{self._scheme.exactness('')} {otherwise}",
             resamples=self._scheme.noun,
             design=unit_rows(self._scorer.pool, self._layout),
         )

@@ -27,13 +27,13 @@ from robustperm.reporting.effects import effects_frame
 from robustperm.reporting.layout import Layout, Wording
 from robustperm.reporting.regression_sentences import distribution_of, regression_name
 from robustperm.reporting.report import (
+    distinct_formatter,
     effects_text,
     interval,
     listed,
     p_equals,
     paragraph,
     short,
-    told_apart,
 )
 from robustperm.reporting.sentences import sentences
 from robustperm.reporting.summary import Facts, Summary, Table, note_rows
@@ -90,7 +90,7 @@ class CoefficientResult(StudentizedResult):
             return ""
         ratio, lower, upper = _exponentials(self._bounded_effects(alpha), self._ratio).iloc[0]
         article = "an" if self._ratio.startswith("odds") else "a"
-        write = told_apart(ratio, lower, upper, 1.0)
+        write = distinct_formatter(ratio, lower, upper, 1.0)
         return f", for {article} {self._ratio} of {write(ratio)} ({write(lower)} to {write(upper)})"
 
     @property
@@ -172,12 +172,12 @@ class RegressionResult(TermResults[CoefficientResult]):
         intervals, results = self._intervals(alpha), list(self._coefficients.values())
         cautions = [*self._cautions, *(x for result in results for x in result._cautions)]
         own = sentences(first._plan, first._layout)
-        words = wording.word(own, first._review, first._layout, self._cautions)
+        words = wording.word(own, first._diagnosis, first._layout, self._cautions)
         table = self._coefficient_table().join(self._bounds(intervals)).drop(columns="pvalue_se")
         ratios = _ratio_tables(table, first._ratio)
         table = table.rename(columns={"effect": "estimate", "statistic": first._statistic_names[0]})
-        if any(result._heeds_opinion for result in results):
-            table["pvalue_alone"] = pd.Series([x._plain_pvalue for x in results], self._index)
+        if any(result._reports_safeguard for result in results):
+            table["pvalue_alone"] = pd.Series([x._permutation_pvalue for x in results], self._index)
         if len(self) > 1:
             plan = first._plan
             sides = wording.word_alternative("A coefficient", "0", plan.alternative, plan.two_sided)
@@ -191,8 +191,8 @@ class RegressionResult(TermResults[CoefficientResult]):
                 "Resamples",
                 max(results, key=lambda x: x.n_resamples)._resamples_text(words.resamples),
             ),
-            *self._opinions({**self._coefficients, **self._results}),
-            ("Guarantee", words.guarantee),
+            *self._safeguards({**self._coefficients, **self._results}),
+            ("Guarantee", words.validity),
             *note_rows(*notes, self._scheme_note(), self._untested_note()),
         ]
         tables = [Table.from_frame(table), *ratios, *self._joint_tests()]
@@ -208,7 +208,7 @@ class RegressionResult(TermResults[CoefficientResult]):
                 found.append(f"{term} had {kind} = {short(result.statistic)} ({df} df, {pvalue})")
                 continue
             lower, upper = (bound.item() for bound in result._intervals(alpha)[:2])
-            write = told_apart(estimate := result.effect.iloc[0], lower, upper)
+            write = distinct_formatter(estimate := result.effect.iloc[0], lower, upper)
             name, effect = result._plan.components[0], write(estimate)
             bounds = interval(lower, upper, alpha, result._plan.alternative, write=write)
             caveats += result._caveats(alpha)

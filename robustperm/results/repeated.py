@@ -33,7 +33,7 @@ def repeated_layout(data: Repeated) -> Layout:
     visits = [x[0] if len(x) == 1 else x for x in _cell_levels(data.within)]
     if len(data.within.names) == 1:
         visits = list(named_levels(visits, data.within.names[0]))
-    layout = layout.with_gaps(data.values[0], data.groups, visits)
+    layout = layout.with_missing(data.values[0], data.groups, visits)
     return layout._replace(
         between=data.between.names, within=data.within.names, n_filled=data.n_filled
     )

@@ -163,7 +163,7 @@ class ScorecardResult(Results[Result]):
         design += self._shared({name: own.design for name, own in words.items()})
         about = {
             name: [
-                ("Guarantee", own.guarantee),
+                ("Guarantee", own.validity),
                 *[("Alternative", own.alternative)] * self._is_unusual(name),
                 *note_rows(*self[name].cautions, *own.notes),
             ]
@@ -174,7 +174,7 @@ class ScorecardResult(Results[Result]):
             ("Rejected", f"{rejected} of {len(self)} outcomes at {alpha:g}"),
             ("Adjustment", self._adjustment_text()),
             ("Intervals", self._intervals_text(alpha)),
-            *self._opinions(),
+            *self._safeguards(),
             ("Resamples", self._resamples_text()),
             *self._shared(about),
             *note_rows(*self._caveats(alpha), *self._untested_notes(), self._shortfall(alpha)),
@@ -333,7 +333,7 @@ class ScorecardResult(Results[Result]):
         for name, each in self._results.items():
             what = each._wording().title.partition(" permutation test")[0]
             if isinstance(each, StudentizedResult):
-                what = each._plan.as_a_difference.observed.traits.name
+                what = each._plan.as_difference.observed.traits.name
             counts = [number(n) for n in sizes.loc[name]]
             for i, component in enumerate(self._components(name)):
                 estimates = map(cell, self._estimates(name, 0)[i])
@@ -379,8 +379,8 @@ class ScorecardResult(Results[Result]):
         is_moved = isinstance(each, StudentizedResult) and each._plan.offsets is not None
         return is_moved or each._sidedness() not in ([], ["two-sided"])
 
-    def _opinions(self) -> list[tuple[str, str]]:
-        names = [name for name, each in self._estimated.items() if each._heeds_opinion]
+    def _safeguards(self) -> list[tuple[str, str]]:
+        names = [name for name, each in self._estimated.items() if each._reports_safeguard]
         text = f"It gave the p-value of {listing(names)}. Each one's own summary says why."
         return [("Second opinion", text)] if names else []
 

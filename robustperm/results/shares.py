@@ -36,7 +36,7 @@ class SharesResult(StudentizedResult):
         if not isinstance(self._plan.form, PearsonChiSquare):
             return words
         exact = "Exact whenever the null hypothesis holds, however rare a category is."
-        return words._replace(guarantee=exact)
+        return words._replace(validity=exact)
 
     def _method_name(self, words: Wording) -> str:
         is_plain = isinstance(self._plan.form, PearsonChiSquare)

@@ -13,7 +13,7 @@ from robustperm._options import check_count, check_interval_alpha, check_number,
 from robustperm._pickles import public
 from robustperm._typing import Floats
 from robustperm.exceptions import _warn
-from robustperm.inference.equivalence import margin_reviews, two_one_sided_tests
+from robustperm.inference.equivalence import margin_diagnoses, two_one_sided_tests
 from robustperm.inference.intervals import Intervals
 from robustperm.inference.level_check import simulate_level
 from robustperm.multitest.adjustments import check_adjustment
@@ -32,7 +32,7 @@ from robustperm.reporting.panels import groups_panel
 from robustperm.reporting.report import effects_text, one_estimate
 from robustperm.reporting.summary import Table
 from robustperm.reporting.wording import (
-    IDLE_OPINION,
+    IDLE_SAFEGUARD,
     scale_note,
     scale_step,
 )
@@ -43,13 +43,13 @@ from robustperm.results.base import Result
 from robustperm.results.comparisons import comparisons_frame
 from robustperm.results.equivalence import EquivalenceResult
 from robustperm.results.rates import LevelCheck
-from robustperm.results.reviewed import ReviewedResult
+from robustperm.results.safeguarded import SafeguardedResult
 from robustperm.safeguards.base import ComputedPValue
 
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
-class StudentizedResult(ReviewedResult):
+class StudentizedResult(SafeguardedResult):
     """The result of a studentized or a paired test."""
 
     @property
@@ -129,7 +129,7 @@ class StudentizedResult(ReviewedResult):
         plan, alpha = self._plan.all_pairs(), check_interval_alpha(alpha)
         if plan.null.size > 1:
             parameter = plan.observed
-            parameter.pool.require_size(parameter.traits.fewest_for_a_variance, "comparisons()")
+            parameter.pool.require_size(parameter.traits.min_n_variance, "comparisons()")
         each = self._each_effect if plan is self._plan else Comparisons(plan, self.pvalue)
         with track(plan):
             with share(0.7):
@@ -162,20 +162,20 @@ class StudentizedResult(ReviewedResult):
         plan = self._plan.all_pairs()
         if low >= high:
             raise ValueError(f"low must be below high; got {low:g} and {high:g}.")
-        low, high = (float(plan.scale.working(x, "Each margin")) for x in (low, high))
+        low, high = (float(plan.scale.to_link(x, "Each margin")) for x in (low, high))
         unclear, no_effect = self._plan.contrasts.unclear_reference, plan.observed.traits.no_effect
         if unclear and not np.isclose(no_effect - low, high - no_effect, atol=0):
             raise ValueError(unclear)
         pvalues = two_one_sided_tests(plan, low, high)
-        reviews = margin_reviews(plan, low, high)
-        cautions = tuple(caution for each in reviews for caution in each.cautions())
+        diagnoses = margin_diagnoses(plan, low, high)
+        cautions = tuple(caution for each in diagnoses for caution in each.cautions())
         warn_of(caution for caution in cautions if caution.text not in self.cautions)
-        shown = max(reviews, key=lambda each: len(each.doubts))
-        words = replace(self, _review=shown, _cautions=cautions)._wording()
+        shown = max(diagnoses, key=lambda each: len(each.diagnostics))
+        words = replace(self, _diagnosis=shown, _cautions=cautions)._wording()
         words = words._replace(subject=self._wording().subject, design=self._wording().design)
         is_computed = any(isinstance(x, ComputedPValue) for pair in pvalues for x in pair)
-        if words.opinion and not (is_computed or shown.stands_alone):
-            words = words._replace(opinion=IDLE_OPINION)
+        if words.safeguard and not (is_computed or shown.replaces_permutation):
+            words = words._replace(safeguard=IDLE_SAFEGUARD)
         return EquivalenceResult(plan, (low, high), pvalues, words, cautions, self._sample_text())
 
     def check_level(
@@ -263,7 +263,7 @@ class StudentizedResult(ReviewedResult):
         plot_estimates(ax, self._plan, np.array(self._intervals(alpha)[:2]), alpha)
 
     def _plot_data(self) -> Callable[[Any], None] | None:
-        return groups_panel(self._plan.as_a_difference, self._layout, self._described[0])
+        return groups_panel(self._plan.as_difference, self._layout, self._described[0])
 
     def _findings(self, alpha: float) -> str:
         number = self._needed_to_treat(alpha)
@@ -332,7 +332,7 @@ class StudentizedResult(ReviewedResult):
 
     @cached_property
     def _described(self) -> tuple[Floats, Floats]:
-        parameter = self._plan.as_a_difference.observed
+        parameter = self._plan.as_difference.observed
         estimates, errors = parameter.describe(self._plan.moments)
         is_moved = parameter.traits.is_location and any(self._layout.origin)
         return estimates + self._layout.origin if is_moved else estimates, errors

@@ -112,7 +112,7 @@ class SubgroupResult(Results[ConstantEffectResult]):
                 f"{probability(self.pvalue)} (the smallest, adjusted by {self._adjust.title()})",
             ),
             ("Resamples", f"up to {self.n_resamples:,} splits in each subgroup; seed {self.seed}"),
-            ("Guarantee", words.guarantee),
+            ("Guarantee", words.validity),
             *note_rows(*self.cautions),
         ]
         if self.n_dropped:

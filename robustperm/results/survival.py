@@ -20,7 +20,7 @@ from robustperm.reporting.wording import joined, unit_rows
 from robustperm.results.base import Ranking, Result
 from robustperm.results.repeated import VisitsResult
 from robustperm.results.studentized import StudentizedResult
-from robustperm.safeguards.rule import Finding
+from robustperm.safeguards.rule import CompletedTest
 from robustperm.statistics.kaplan_meier import Curve
 
 _INDEPENDENT = "Censoring is taken to say nothing of when the event would have come."
@@ -65,7 +65,9 @@ class SurvivalResult(StudentizedResult):
     _follow_up: FollowUp
 
     @classmethod
-    def _with(cls, found: FollowUp, fit: Finding, layout: Layout, seed: int, *more: Any) -> Self:
+    def _with(
+        cls, found: FollowUp, fit: CompletedTest, layout: Layout, seed: int, *more: Any
+    ) -> Self:
         return cls._of(fit, layout._replace(responses=layout.responses[:1]), seed, *more, found)
 
     @property
@@ -194,7 +196,7 @@ class LogRankResult(Result):
             null=f"The survival curve of {time} is the same in {groups}{where}.",
             alternative=f"{alternative} Curves that cross can hide a difference.",
             statistic=statistic,
-            guarantee="Exact at any sample size if the groups are also censored alike. Valid in "
+            validity="Exact at any sample size if the groups are also censored alike. Valid in "
             "large samples if they are not.",
             design=(self._follow_up.fact(), *unit_rows(logrank.pool, layout)),
         )

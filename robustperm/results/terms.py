@@ -62,11 +62,11 @@ class TermResults(Results[Term]):
         return f"{type(self).__name__}(pvalue={{{pvalues}}})"
 
     @staticmethod
-    def _opinions(results: Mapping[Any, StudentizedResult]) -> list[tuple[str, str]]:
+    def _safeguards(results: Mapping[Any, StudentizedResult]) -> list[tuple[str, str]]:
         terms: dict[tuple[str, str], list[str]] = {}
         for term, result in results.items():
-            if words := wording.opinion(result._review):
-                words = words if result._heeds_opinion else wording.IDLE_OPINION
+            if words := wording.safeguard(result._diagnosis):
+                words = words if result._reports_safeguard else wording.IDLE_SAFEGUARD
                 terms.setdefault(words, []).append(term)
         return [
             (head, f"For {wording.joined(own)}: {text[0].lower()}{text[1:]}")
@@ -82,7 +82,7 @@ class TermResults(Results[Term]):
         asked = {
             term: own.title
             for term, x in self._results.items()
-            if (own := x._review.opinion) and x._heeds_opinion
+            if (own := x._diagnosis.safeguard) and x._reports_safeguard
         }
         if asked:
             terms, titles = wording.joined(list(asked)), " or ".join(dict.fromkeys(asked.values()))

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from robustperm._caution import Doubt
+from robustperm._caution import Diagnostic
 from robustperm._typing import Floats
 from robustperm.plan import Plan
 from robustperm.resampling.tails import turned
@@ -42,12 +42,14 @@ class ComputedPValue:
         return float(self.pvalue <= alpha)
 
 
-class Opinion(ABC):
+class Safeguard(ABC):
     """Another test of a plan's effects. Nulls and bounds are laid out as the plan's are."""
 
     title: str
-    answers: frozenset[Doubt]
-    stands_alone = False  # Whether it takes the studentized test's place, instead of joining it.
+    handles: frozenset[Diagnostic]
+    replaces_permutation = (
+        False  # Whether it takes the studentized test's place, instead of joining it.
+    )
     caveat = ""  # What it cannot mend.
     # For one that stands alone: what it guarantees, and whose test its interval inverts.
     claims = "Not exact, since the proportions are estimated.", "for any proportions"
@@ -65,12 +67,12 @@ class Opinion(ABC):
         raise NotImplementedError
 
     @property
-    def bounds_alone(self) -> bool:
+    def replaces_in_intervals(self) -> bool:
         """Whether it stands alone at the null values of an interval."""
-        return self.stands_alone
+        return self.replaces_permutation
 
     @property
-    def as_tested(self) -> "Opinion | None":
+    def as_tested(self) -> "Safeguard | None":
         """The opinion whose plan has the statistic that is reported."""
         return self
 
@@ -114,15 +116,15 @@ def open_ended(alternative: str, lower: Floats, upper: Floats) -> tuple[Floats, 
     )
 
 
-class Bonferroni(Opinion):
-    def __init__(self, plan: Plan, of_one_effect: Callable[[Plan], Opinion]) -> None:
+class Bonferroni(Safeguard):
+    def __init__(self, plan: Plan, of_one_effect: Callable[[Plan], Safeguard]) -> None:
         super().__init__(plan)
         self._of_one_effect = of_one_effect
         first = of_one_effect(plan.one_effect(0, 0))
         self.title = f"{first.title}, with Bonferroni's correction"
-        self.answers, self.stands_alone = first.answers, first.stands_alone
+        self.handles, self.replaces_permutation = first.handles, first.replaces_permutation
 
-    def _each(self, plan: Plan) -> list[Opinion]:
+    def _each(self, plan: Plan) -> list[Safeguard]:
         return [self._of_one_effect(plan.one_effect(*at)) for at in np.ndindex(plan.null.shape)]
 
     def pvalues(self, null: Floats) -> list[PValue]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from robustperm._caution import Caution, Doubt, Voids
+from robustperm._caution import Caution, Diagnostic, Invalidates
 from robustperm._typing import Floats
 from robustperm.designs.observed import Observed
 from robustperm.forms.base import Form
@@ -22,7 +22,7 @@ _FEWEST_EVENTS = 10
 
 
 def form_cautions(form: Form, prepivots: Prepivots, unit: str) -> list[Caution]:
-    if not prepivots.make_valid(form):
+    if not prepivots.is_asymptotically_valid(form):
         return [NEEDS_A_PREPIVOT]
     return [*_of_many_responses(form, unit), *_of_imbalance(form, prepivots)]
 
@@ -37,7 +37,7 @@ def _of_many_responses(form: Form, unit: str) -> list[Caution]:
         f"A group of {smallest} {rows} cannot estimate the covariance of {hypothesis.dimension} "
         f"{responses}, so the Wald statistic can miss clear effects. form='max_t' does without it."
     )
-    return [Caution(text, Voids.NOTHING)]
+    return [Caution(text, Invalidates.NOTHING)]
 
 
 def too_few_subjects(dimension: int) -> Caution:
@@ -45,7 +45,7 @@ def too_few_subjects(dimension: int) -> Caution:
         f"The subjects are too few for a Wald statistic of {dimension} contrasts of the visits, so "
         "such a term was tested by its largest t. Pass form='max_t' for that, or form='auto'."
     )
-    return Caution(text, Voids.NOTHING)
+    return Caution(text, Invalidates.NOTHING)
 
 
 def _of_imbalance(form: Form, prepivots: Prepivots) -> list[Caution]:
@@ -54,7 +54,7 @@ def _of_imbalance(form: Form, prepivots: Prepivots) -> list[Caution]:
     sizes = np.array(observed.pool.n_units)
     is_two_means = (
         observed.traits.is_linear
-        and observed.traits.is_regrouped
+        and observed.traits.permutes_groups
         and len(sizes) == 2
         and form.is_signed
     )
@@ -72,7 +72,7 @@ def _of_imbalance(form: Form, prepivots: Prepivots) -> list[Caution]:
         "make this test reject too often and its interval too short; prepivot='auto' holds the "
         "level."
     )
-    return [Caution(text, Voids.AT_THESE_SIZES, warns=False)]
+    return [Caution(text, Invalidates.AT_THESE_SIZES, warns=False)]
 
 
 def shift_cautions(observed: Observed) -> list[Caution]:
@@ -90,8 +90,8 @@ def shift_cautions(observed: Observed) -> list[Caution]:
         "it, as with rare events. Intervals and tests of a margin or a nonzero value can then be "
         "far too confident."
     )
-    doubt = Doubt.TWO_VALUES if observed.traits.is_smooth else Doubt.TIES
-    return [Caution(text, Voids.AT_THESE_SIZES, doubt)]
+    diagnostic = Diagnostic.BINARY if observed.traits.is_smooth else Diagnostic.TIES
+    return [Caution(text, Invalidates.AT_THESE_SIZES, diagnostic)]
 
 
 def displacement_cautions(errors: Floats) -> list[Caution]:
@@ -101,21 +101,21 @@ def displacement_cautions(errors: Floats) -> list[Caution]:
         "An effect has a standard error of 0, so its statistic is infinite however near the null "
         "value lies. Only a test of no effect can be trusted."
     )
-    return [Caution(text, Voids.AT_THESE_SIZES, Doubt.TWO_VALUES)]
+    return [Caution(text, Invalidates.AT_THESE_SIZES, Diagnostic.BINARY)]
 
 
 def strata_cautions(observed: Observed) -> list[Caution]:
     """Unlike a mean, an estimate can be biased in small cells, and strata add that bias up."""
     units = observed.pool.units
-    if units is None or len(units.shares) == 1 or observed.traits.is_unbiased:
+    if units is None or len(units.stratum_weights) == 1 or observed.traits.is_unbiased:
         return []
     counts = units.counts
     is_biased = (counts.min(axis=1) < _SMALL_CELL) & (counts.max(axis=1) > counts.min(axis=1))
-    if units.shares[is_biased].sum() < 0.25:
+    if units.stratum_weights[is_biased].sum() < 0.25:
         return []
     text = (
         f"Many strata have unequal groups of under {_SMALL_CELL} {units.noun}s. The "
         f"{observed.traits.name} of so few can be biased, by more in the smaller group, and more "
         "strata do not cure that. Strata that assigned the groups in equal shares may be merged."
     )
-    return [Caution(text, Voids.AT_THESE_SIZES, warns=False)]
+    return [Caution(text, Invalidates.AT_THESE_SIZES, warns=False)]

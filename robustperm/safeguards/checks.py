@@ -14,7 +14,7 @@ def check_sizes(plan: Plan) -> None:
     can_pool = plan.form_type.is_pooled and traits.is_linear and max(pool.sizes) > 1
     is_prepivoted = plan.prepivots.analytic or plan.prepivots.draws
     if is_prepivoted or not (plan.form_type.moments == Moments.ESTIMATE or can_pool):
-        pool.require_size(traits.fewest_for_a_variance, "a standard error")
+        pool.require_size(traits.min_n_variance, "a standard error")
 
 
 def check_direction(plan: Plan) -> None:

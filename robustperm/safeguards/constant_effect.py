@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from robustperm._caution import Caution, Voids
+from robustperm._caution import Caution, Invalidates
 from robustperm._typing import Floats
 from robustperm.distances.alignment import Alignment
 
@@ -32,13 +32,13 @@ def constant_effect_cautions(
             "The outcome looks discrete, since over a tenth of its values are repeats. The theory "
             "assumes that it is continuous."
         )
-        cautions.append(Caution(text, Voids.NOTHING, warns=False))
+        cautions.append(Caution(text, Invalidates.NOTHING, warns=False))
     if method == "chung_olivares" and has_score and _skewness(_aligned(alignment)) > -_LEFT_SKEW:
         text = (
             "With a known score and an outcome that is skewed to the right, this method can reject "
             "a true null about 8% of the time at level 5%. method='khmaladze' holds its level."
         )
-        cautions.append(Caution(text, Voids.AT_THESE_SIZES, warns=False))
+        cautions.append(Caution(text, Invalidates.AT_THESE_SIZES, warns=False))
     return tuple(cautions)
 
 

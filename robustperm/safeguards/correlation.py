@@ -5,23 +5,23 @@ from typing import cast
 import numpy as np
 from scipy import special
 
-from robustperm._caution import Doubt
+from robustperm._caution import Diagnostic
 from robustperm._typing import Floats
 from robustperm.plan import Plan
 from robustperm.regression.pearson_spearman import Pearson
 from robustperm.resampling.tails import turned
 from robustperm.safeguards.base import (
     ComputedPValue,
-    Opinion,
     PValue,
+    Safeguard,
     open_ended,
     per_side,
 )
 
 
-class StudentsLaw(Opinion):
+class StudentTTest(Safeguard):
     title = "a large-sample t test"
-    answers = frozenset({Doubt.UNEVEN_SKEW, Doubt.CURVATURE, Doubt.COVARIATES})
+    handles = frozenset({Diagnostic.UNEVEN_SKEW, Diagnostic.CURVATURE, Diagnostic.COVARIATES})
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from robustperm._caution import Doubt
+from robustperm._caution import Diagnostic
 from robustperm._typing import Booleans, Floats
 from robustperm.designs.observed import Observed
 from robustperm.plan import Plan
 from robustperm.statistics.base import relative_units
-from robustperm.statistics.estimates import Cumulants, quotient, standard_scores
+from robustperm.statistics.estimates import Cumulants, divide_or_zero, z_scores
 from robustperm.statistics.shapes import distance_apart, is_flat
 
 _SKEWNESS = 0.15
@@ -17,9 +17,9 @@ _FEWEST_FOR_BALANCE = 15
 FEWEST_FOR_A_SHAPE = 8
 
 
-def find_doubts(
+def find_diagnostics(
     observed: Observed, contrasts: Floats, rotation: Floats | None, by_column: bool
-) -> dict[Doubt, Booleans]:
+) -> dict[Diagnostic, Booleans]:
     """For each test: one, or ``by_column`` one for each component.
 
     With a ``rotation``, the doubts are about those combinations of the components.
@@ -32,34 +32,40 @@ def find_doubts(
             cumulants = Cumulants.of(residuals)
         is_one = by_column or observed.dimension == 1
         if len(residuals) > 1 and not (is_one and _is_balanced(observed)):
-            found[Doubt.SPREAD] = cumulants.differ_in_spread()
-        if observed.traits.feels_skewness:
-            found[Doubt.SKEW] = _is_skewed(cumulants, contrasts) & shows_its_skewness(
+            found[Diagnostic.UNEQUAL_VARIANCES] = cumulants.differ_in_variance()
+        if observed.traits.is_sensitive_to_skewness:
+            found[Diagnostic.SKEW] = _is_skewed(cumulants, contrasts) & has_reliable_skewness(
                 observed, cumulants
             )
-        if base.traits.feels_distance and len(base.pool.sizes) > 1:
-            found[Doubt.DISTANCE] = distance_apart(base.pool) > 1
-            found[Doubt.FLATNESS] = is_flat(base.pool)
+        if base.traits.is_sensitive_to_location and len(base.pool.sizes) > 1:
+            found[Diagnostic.DISTANCE] = distance_apart(base.pool) > 1
+            found[Diagnostic.FLATNESS] = is_flat(base.pool)
         if len(residuals) > 1 and not is_one:
-            found[Doubt.CORRELATION] = np.array([_differ_in_correlation(residuals)])
+            found[Diagnostic.CORRELATION] = np.array([_differ_in_correlation(residuals)])
     # A quantile's own doubts are the weightier, so a summary names them first.
-    found = found | observed.doubts() if base.traits.is_smooth else observed.doubts() | found
-    return found if by_column else {doubt: np.array([x.any()]) for doubt, x in found.items()}
+    found = (
+        found | observed.diagnostics() if base.traits.is_smooth else observed.diagnostics() | found
+    )
+    return (
+        found if by_column else {diagnostic: np.array([x.any()]) for diagnostic, x in found.items()}
+    )
 
 
 def _is_balanced(observed: Observed) -> bool:
     """The t of two means of one size has the same large-sample law whatever their spreads."""
     sizes = observed.pool.sizes
     is_even = len(sizes) == 2 and sizes[0] == sizes[1] >= _FEWEST_FOR_BALANCE
-    return observed.is_plain_mean and is_even
+    return observed.is_unadjusted_mean and is_even
 
 
 def _is_skewed(cumulants: Cumulants, contrasts: Floats) -> Booleans:
-    own, common = (x.largest_skewness(contrasts) for x in (cumulants, cumulants.with_one_shape()))
+    own, common = (
+        x.largest_skewness(contrasts) for x in (cumulants, cumulants.with_common_skewness())
+    )
     return np.maximum(own, common) > _SKEWNESS
 
 
-def shows_its_skewness(observed: Observed, cumulants: Cumulants | None = None) -> Booleans:
+def has_reliable_skewness(observed: Observed, cumulants: Cumulants | None = None) -> Booleans:
     """By component. A tiny group's skewness is mostly noise, unless all the groups bear it out.
 
     Few clusters need the correction even so, since their sizes skew their sums.
@@ -73,7 +79,7 @@ def shows_its_skewness(observed: Observed, cumulants: Cumulants | None = None) -
 def looks_skewed(cumulants: Cumulants) -> Booleans:
     """By component: whether the groups' pooled skewness is 2 standard errors from a normal's."""
     n = cumulants.sizes
-    skewness = quotient(cumulants.third, cumulants.variance**1.5) * n**2 / (n - 1) ** 1.5
+    skewness = divide_or_zero(cumulants.third, cumulants.variance**1.5) * n**2 / (n - 1) ** 1.5
     error = np.linalg.norm(n * skewness_error(n))
     return np.abs((n * skewness).sum(axis=0)) > 2 * error + 1e-9
 
@@ -84,7 +90,7 @@ def skewness_error(n: Floats) -> Floats:
 
 
 def _differ_in_correlation(residuals: list[Floats]) -> bool:
-    scores = [standard_scores(x[:_MOST_CORRELATED]) for x in residuals]
+    scores = [z_scores(x[:_MOST_CORRELATED]) for x in residuals]
     fishers = np.arctanh(np.clip([z @ z.T / z.shape[1] for z in scores], -0.999, 0.999))
     error = np.sqrt(sum(1 / max(n - 3, 1) for n in sorted(z.shape[1] for z in scores)[:2]))
     return bool(np.ptp(fishers, axis=0).max() > max(_CORRELATION_GAP, _CORRELATION_ERRORS * error))

@@ -11,7 +11,7 @@ from scipy import special
 
 from robustperm._typing import Floats
 from robustperm.prepivots.welch import log_f_tail, log_t_tail
-from robustperm.statistics.estimates import Cumulants, quotient
+from robustperm.statistics.estimates import Cumulants, divide_or_zero
 
 # Chosen on normal and lognormal data; the validation tries them on other shapes.
 _OWN, _COMMON, _FEW_DF = 1.5, 3.0, 15
@@ -59,12 +59,12 @@ class EffectTails(NamedTuple):
         cls, cumulants: Cumulants, df: Floats, contrasts: Floats, correction: Correction
     ) -> "EffectTails":
         variance = contrasts**2 @ cumulants.variance
-        inverse_df = quotient(contrasts**4 / df @ cumulants.variance**2, variance**2)
+        inverse_df = divide_or_zero(contrasts**4 / df @ cumulants.variance**2, variance**2)
         return cls(
             np.sqrt(variance),
             1 / np.where(inverse_df > 0, inverse_df, 1.0),
             cumulants.skewness_by_group(contrasts),
-            cumulants.with_one_shape().skewness_by_group(contrasts),
+            cumulants.with_common_skewness().skewness_by_group(contrasts),
             correction,
         )
 
@@ -133,15 +133,15 @@ def equality_log_pvalues(
 ) -> Floats:
     """That all groups are equal, for each component by itself."""
     variance = cumulants.variance
-    precisions = np.where(variance > 0, quotient(variance.min(axis=0), variance), 1.0)
+    precisions = np.where(variance > 0, divide_or_zero(variance.min(axis=0), variance), 1.0)
     precisions /= precisions.sum(axis=0)
     shares = (1 - precisions) * (variance > 0)
     logs, score = wald_log_pvalues(wald, len(theta) - 1, 2 / df @ shares**2, True)
     # The contrast with the largest t.
     weights = precisions * (theta - (precisions * theta).sum(axis=0))
-    weights = quotient(weights, np.abs(weights).max(axis=0))
+    weights = divide_or_zero(weights, np.abs(weights).max(axis=0))
     own, common = (
-        quotient(weights**3 * third, (weights**2 * variance).sum(axis=0) ** 1.5)
-        for third in (cumulants.third, cumulants.with_one_shape().third)
+        divide_or_zero(weights**3 * third, (weights**2 * variance).sum(axis=0) ** 1.5)
+        for third in (cumulants.third, cumulants.with_common_skewness().third)
     )
     return np.minimum(0.0, logs + correction.log_factor(score, own, common))

@@ -26,7 +26,7 @@ def score_bound(plan: Plan, side: int, z: float, t: float = -math.inf) -> float:
     """
 
     def margin(at: Plan) -> float:
-        own = -side * under_its_null(at).score_test().item() - z
+        own = -side * null_model(at).score_test().item() - z
         return own if math.isinf(t) else min(own, -side * observed_statistic(at) - t)
 
     return first_rejection(plan, side, margin, z)
@@ -45,7 +45,7 @@ def first_rejection(
     """
     from scipy.optimize import brentq
 
-    effect, step = plan.effects[0].item(), under_its_null(plan).stride
+    effect, step = plan.effects[0].item(), null_model(plan).stride
     if math.isnan(effect) or effect == side * math.inf:
         return side * math.inf
     if start is None:
@@ -67,7 +67,7 @@ def at_null(plan: Plan, null: float) -> Plan:
     return replace(plan, null=np.full((1, 1), null))
 
 
-def under_its_null(plan: Plan) -> GeneralizedCoefficients:
+def null_model(plan: Plan) -> GeneralizedCoefficients:
     return cast(GeneralizedCoefficients, plan.form.hypothesis.parameter)
 
 

@@ -13,17 +13,17 @@ The nu + 1 is Lecoutre's (1991) correction for several groups.
 import numpy as np
 from scipy import special
 
-from robustperm._caution import Doubt
+from robustperm._caution import Diagnostic
 from robustperm._typing import Floats
 from robustperm.forms.two_way import TwoWayF
 from robustperm.plan import Plan
-from robustperm.safeguards.base import ComputedPValue, Opinion, PValue
+from robustperm.safeguards.base import ComputedPValue, PValue, Safeguard
 from robustperm.statistics.base import in_data_units, relative_units
 
 
-class HuynhFeldt(Opinion):
+class HuynhFeldt(Safeguard):
     title = "Huynh and Feldt's F test"
-    answers = frozenset(Doubt) - {Doubt.TIES, Doubt.FEW_BEYOND, Doubt.TWO_VALUES}
+    handles = frozenset(Diagnostic) - {Diagnostic.TIES, Diagnostic.FEW_BEYOND, Diagnostic.BINARY}
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)

@@ -12,19 +12,19 @@ from typing import cast
 import numpy as np
 from scipy import special
 
-from robustperm._caution import Doubt
+from robustperm._caution import Diagnostic
 from robustperm._typing import Floats
 from robustperm.plan import Plan
 from robustperm.regression.glm_scores import FlippedScores, GeneralizedCoefficients
 from robustperm.resampling.tails import Tail
 from robustperm.safeguards.base import (
-    Opinion,
     PValue,
+    Safeguard,
     normal_pvalue,
     open_ended,
     per_side,
 )
-from robustperm.safeguards.glm_bounds import first_rejection, under_its_null
+from robustperm.safeguards.glm_bounds import first_rejection, null_model
 
 _MOST_INFLATION = 1.5  # Beyond it the counts are overdispersed, and only the flips are trusted.
 _STRONG = 3.0  # One event in a small group can give a z of 2 or more by chance.
@@ -39,29 +39,31 @@ def has_a_likelihood(plan: Plan) -> bool:
     return is_plain and parameter.inflation <= _MOST_INFLATION
 
 
-class LikelihoodTests(Opinion):
+class LikelihoodTests(Safeguard):
     """The flips still test no effect, unless the evidence is more than any flip could show."""
 
     title = "the model's own test (score and likelihood ratio)"
-    answers = frozenset({Doubt.FEW_EVENTS, Doubt.FEW_ROWS, Doubt.SKEW, Doubt.TWO_VALUES})
+    handles = frozenset(
+        {Diagnostic.FEW_EVENTS, Diagnostic.FEW_UNITS, Diagnostic.SKEW, Diagnostic.BINARY}
+    )
     claims = "Not exact, since the null model is estimated.", "and the family's variance is right"
     inverted = "the model's score test or its likelihood-ratio test"
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
         self._inflation = cast(GeneralizedCoefficients, plan.parameter).inflation
-        self.stands_alone = plan.null.item() != 0 or self._is_beyond_the_flips()
+        self.replaces_permutation = plan.null.item() != 0 or self._is_beyond_the_flips()
 
     @property
-    def bounds_alone(self) -> bool:
+    def replaces_in_intervals(self) -> bool:
         return True
 
     def _is_beyond_the_flips(self) -> bool:
-        return abs(self._z(self.plan)) > max(_STRONG, under_its_null(self.plan).highest_t)
+        return abs(self._z(self.plan)) > max(_STRONG, null_model(self.plan).max_attainable_t)
 
     def _z(self, plan: Plan) -> float:
         """Of the two tests' signed roots, the one nearer to 0."""
-        score = (tested := under_its_null(plan)).score_test().item()
+        score = (tested := null_model(plan)).score_test().item()
         return float(np.sign(score) * np.sqrt(min(score**2, tested.deviance) / self._inflation))
 
     def pvalues(self, null: Floats) -> list[PValue]:

@@ -13,7 +13,7 @@ from robustperm._typing import Floats
 from robustperm.plan import Plan
 from robustperm.prepivots.welch import log_t_tail
 from robustperm.safeguards.edgeworth_tails import SIDES
-from robustperm.statistics.estimates import quotient
+from robustperm.statistics.estimates import divide_or_zero
 
 
 class LogVariances:
@@ -26,7 +26,7 @@ class LogVariances:
         pooled = (n * kurtosis).sum(axis=0) / n.sum()
         guarded = np.maximum(np.maximum(kurtosis, pooled), 3 + 3 * skewness**2) + np.sqrt(6 / n)
         theta = plan.estimates.theta[..., 0]
-        own = quotient(plan.estimates.variance[..., 0], theta**2) + 2 / (n * df)
+        own = divide_or_zero(plan.estimates.variance[..., 0], theta**2) + 2 / (n * df)
         self._down, self._up = np.sqrt([own, own + (guarded - kurtosis) / df])
         self._terms = plan.contrasts.matrix[..., None] * theta  # [contrast, group, component]
         used = (plan.contrasts.matrix**2)[..., None] * self._up**2

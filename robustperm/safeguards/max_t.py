@@ -11,10 +11,10 @@ from robustperm.statistics.estimates import Moments
 
 _N_DRAWS = 2**15
 _MOST_EFFECTS = 500
-FEWEST_REACHED = 30  # Further out there are too few draws, and Bonferroni's bound is close.
+MIN_EXCEEDANCES = 30  # Further out there are too few draws, and Bonferroni's bound is close.
 
 
-class MaximumLaw:
+class MaxTDistribution:
     """Takes the smallest of the effects' own p-values to one for the whole family, and back.
 
     Past a limit on the number of effects, it is Bonferroni's bound.
@@ -52,12 +52,12 @@ class MaximumLaw:
         if largest is None:
             return bound
         reached = int(np.count_nonzero(largest >= -special.ndtri(pvalue / self._n_sides)))
-        return min(bound, max(pvalue, max(reached, FEWEST_REACHED) / _N_DRAWS))
+        return min(bound, max(pvalue, max(reached, MIN_EXCEEDANCES) / _N_DRAWS))
 
     def level(self, alpha: float) -> float:
         """A level for each effect, at and below which `adjust` gives at most ``alpha``."""
         bound, allowed = np.nextafter(alpha / self._size, 0), int(alpha * _N_DRAWS)
-        if self._largest is None or allowed < FEWEST_REACHED:
+        if self._largest is None or allowed < MIN_EXCEEDANCES:
             return float(bound)
         critical = float(np.sort(self._largest)[-allowed - 1]) + 1e-5
         return float(np.clip(self._n_sides * special.ndtr(-critical), bound, alpha * (1 - 1e-6)))

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from robustperm._caution import Doubt
+from robustperm._caution import Diagnostic
 from robustperm._typing import Floats
 from robustperm.plan import Plan
 from robustperm.safeguards.base import (
     ComputedPValue,
-    Opinion,
     PValue,
+    Safeguard,
     open_ended,
     per_side,
     sided_pvalue,
@@ -67,21 +67,23 @@ def _lower_variable(sample: Floats, counts: Floats, q: float, weight: float) -> 
     return Atoms.of(np.append(-np.inf, weight * sample[order]), np.diff(at_most, prepend=0.0))
 
 
-def is_too_blunt(plan: Plan, doubts: tuple[Doubt, ...]) -> bool:
+def cannot_reach_significance(plan: Plan, diagnostics: tuple[Diagnostic, ...]) -> bool:
     """For untied medians of many small groups, order statistics could not reject any effect."""
     observed = plan.observed.base
     unbounded = (plan.contrasts.matrix != 0) @ 0.5 ** np.array(observed.pool.sizes)
     smallest_pvalue = 2 * plan.null.size * unbounded.min()
     return (
-        observed.traits.quantile == 0.5 and Doubt.TIES not in doubts and smallest_pvalue > _BLUNTEST
+        observed.traits.quantile == 0.5
+        and Diagnostic.TIES not in diagnostics
+        and smallest_pvalue > _BLUNTEST
     )
 
 
-class Melded(Opinion):
+class Melded(Safeguard):
     """For one contrast of one response."""
 
     title = "a test by order statistics"
-    answers = frozenset(Doubt)
+    handles = frozenset(Diagnostic)
 
     @cached_property
     def _variables(self) -> list[Atoms]:
@@ -105,9 +107,9 @@ class Melded(Opinion):
 
     def pvalues(self, null: Floats) -> list[PValue]:
         value = in_data_units(null, -self.plan.observed.exponent).item()
-        noise = self.plan.hypothesis.noise.item() + 16 * EPS * abs(value)
+        rounding_tolerance = self.plan.hypothesis.rounding_tolerance.item() + 16 * EPS * abs(value)
         greater, less = (
-            atoms.chances[atoms.values <= side * value + noise].sum()
+            atoms.chances[atoms.values <= side * value + rounding_tolerance].sum()
             for atoms, side in zip(self._variables, (1, -1), strict=True)
         )
         return [ComputedPValue.of(sided_pvalue(self.plan.alternative, greater, less))]

@@ -13,19 +13,19 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from robustperm._caution import Doubt
+from robustperm._caution import Diagnostic
 from robustperm._typing import Floats
 from robustperm.designs.observed import Observed
 from robustperm.forms.base import Form
 from robustperm.forms.maxima import Difference, Tukey
 from robustperm.forms.pooled import AnovaF
-from robustperm.plan import Plan, with_textbook_scheme, without_unused_groups
+from robustperm.plan import Plan, with_classical_scheme, without_unused_groups
 from robustperm.prepivots.table import Prepivots
 from robustperm.safeguards.base import (
     Bonferroni,
     ComputedPValue,
-    Opinion,
     PValue,
+    Safeguard,
     sided_pvalue,
 )
 from robustperm.safeguards.binomial_tails import (
@@ -44,7 +44,7 @@ _MOST_TABLES, _MOST_JOINT_TABLES = 2**9, 2**14
 _INSIDE = 1 - 1e-9  # At the ends of its range, a null leaves nothing to chance.
 
 
-def proportions_opinion(plan: Plan) -> Opinion | None:
+def proportions_safeguard(plan: Plan) -> Safeguard | None:
     """None unless the effects are contrasts of proportions."""
     observed, pool = plan.observed, plan.observed.pool
     if (
@@ -65,9 +65,9 @@ def proportions_opinion(plan: Plan) -> Opinion | None:
 def events_of(observed: Observed) -> Floats | None:
     """By group, the rows with the higher of two values; None unless those make the statistic."""
     pool = observed.pool
-    if len(pool.values) > 1 or not observed.traits.is_regrouped:
+    if len(pool.values) > 1 or not observed.traits.permutes_groups:
         return None
-    if not observed.are_two_valued().all():
+    if not observed.are_binary().all():
         return None
     is_higher = pool.values[0] > pool.values.min()
     return np.bincount(
@@ -75,7 +75,7 @@ def events_of(observed: Observed) -> Floats | None:
     ).astype(float)
 
 
-def _of_pairs(plan: Plan, values: Floats) -> Opinion | None:
+def _of_pairs(plan: Plan, values: Floats) -> Safeguard | None:
     low, high = values.min(), values.max()
     if len(values) == 1 and low >= 0 and high <= 1 and 0 < plan.null.item() < 1:
         return OneProportion(plan, values[0]) if np.isin(values, (0, 1)).all() else None
@@ -89,11 +89,11 @@ def _of_pairs(plan: Plan, values: Floats) -> Opinion | None:
     return PairedProportions(plan, values[1] - values[0], unit) if np.isfinite(unit) else None
 
 
-class _Score(Opinion):
+class _Score(Safeguard):
     """An effect is its value under no effect, plus ``unit`` times a contrast of proportions."""
 
-    answers = frozenset(Doubt)
-    stands_alone = True
+    handles = frozenset(Diagnostic)
+    replaces_permutation = True
     _unit = 1.0
     _range = (-1.0, 1.0)
     _estimate: float
@@ -236,7 +236,7 @@ class PairedProportions(_Score):
 
     def _exact_test(self) -> Plan:
         plan = self.plan
-        return with_textbook_scheme(plan, plan.scheme.budget, plan.prepivots.seed)
+        return with_classical_scheme(plan, plan.scheme.budget, plan.prepivots.seed)
 
     def _tail(self, null: float, side: int, absolute: bool) -> float:
         (falls, rises), null, size = (
@@ -257,10 +257,10 @@ class PairedProportions(_Score):
         )
 
 
-class OneProportion(Opinion):
+class OneProportion(Safeguard):
     title = "the binomial test"
-    answers = frozenset(Doubt)
-    stands_alone = True
+    handles = frozenset(Diagnostic)
+    replaces_permutation = True
 
     def __init__(self, plan: Plan, values: Floats) -> None:
         super().__init__(plan)

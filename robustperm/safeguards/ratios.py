@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustperm._caution import Doubt
+from robustperm._caution import Diagnostic
 from robustperm._typing import Floats
 from robustperm.plan import Plan
-from robustperm.safeguards.base import ComputedPValue, Opinion, PValue, normal_pvalue
+from robustperm.safeguards.base import ComputedPValue, PValue, Safeguard, normal_pvalue
 from robustperm.safeguards.proportions import events_of
 from robustperm.safeguards.search import bracket
 from robustperm.scaled_plan import ScaledPlan
@@ -16,25 +16,29 @@ from robustperm.scaled_plan import ScaledPlan
 _FURTHEST = 60  # On the logarithm.
 
 
-class AtEachNull(Opinion):
-    """``opinion_of`` a plan is about what is tested for it: see `Plan.tested`."""
+class AtEachNull(Safeguard):
+    """``safeguard_of`` a plan is about what is tested for it: see `Plan.tested`."""
 
-    def __init__(self, plan: Plan, opinion_of: Callable[[Plan], Opinion | None]) -> None:
+    def __init__(self, plan: Plan, safeguard_of: Callable[[Plan], Safeguard | None]) -> None:
         super().__init__(plan)
-        self._opinion_of, own = opinion_of, opinion_of(plan)
-        self.answers, self.title = frozenset(), "Welch's test"
+        self._safeguard_of, own = safeguard_of, safeguard_of(plan)
+        self.handles, self.title = frozenset(), "Welch's test"
         if own is not None:
-            self.answers, self.title, self.stands_alone = own.answers, own.title, own.stands_alone
+            self.handles, self.title, self.replaces_permutation = (
+                own.handles,
+                own.title,
+                own.replaces_permutation,
+            )
             self.caveat = own.caveat
         self._own = own
 
     @property
-    def as_tested(self) -> Opinion | None:
+    def as_tested(self) -> Safeguard | None:
         return None if self._own is None or self._own.plan is self.plan else self._own
 
-    def _at(self, null: Floats) -> Opinion | None:
+    def _at(self, null: Floats) -> Safeguard | None:
         is_own = (null == self.plan.null).all()
-        return self._own if is_own else self._opinion_of(replace(self.plan, null=null))
+        return self._own if is_own else self._safeguard_of(replace(self.plan, null=null))
 
     def pvalues(self, null: Floats) -> list[PValue]:
         own = self._at(null)
@@ -65,17 +69,17 @@ class AtEachNull(Opinion):
         return np.full((1, 1), bound(-1)), np.full((1, 1), bound(1))
 
 
-def ratio_of_proportions(plan: Plan) -> Opinion | None:
+def ratio_of_proportions(plan: Plan) -> Safeguard | None:
     """None unless the one effect is a ratio of two groups' risks or odds, or of paired risks."""
     if not isinstance(plan, ScaledPlan) or not plan.scale.link or plan.null.size > 1:
         return None
-    own = plan.as_a_difference.observed
+    own = plan.as_difference.observed
     if own.pairs is not None:
         are_risks = own.pool.units is None and np.isin(own.pairs, (0, 1)).all()
         return (
             RatioOfPairedRisks(plan, own.pairs) if are_risks and plan.scale.link == "log" else None
         )
-    if not plan.has_the_signs_of_differences or (events := events_of(own)) is None:
+    if not plan.preserves_signs or (events := events_of(own)) is None:
         return None
     values = own.pool.original_values()
     low, high = values.min(), values.max()
@@ -85,12 +89,12 @@ def ratio_of_proportions(plan: Plan) -> Opinion | None:
     return RatioOfProportions(plan, events) if is_a_risk else None
 
 
-class RatioOfProportions(Opinion):
+class RatioOfProportions(Safeguard):
     """The score test of Miettinen and Nurminen (1985), for a risk ratio or an odds ratio."""
 
     title = "the score test of Miettinen and Nurminen"
-    answers = frozenset(Doubt)
-    stands_alone = True
+    handles = frozenset(Diagnostic)
+    replaces_permutation = True
 
     def __init__(self, plan: Plan, events: Floats) -> None:
         super().__init__(plan)
@@ -118,12 +122,12 @@ class RatioOfProportions(Opinion):
         return [normal_pvalue(z, self.plan.alternative)]
 
 
-class RatioOfPairedRisks(Opinion):
+class RatioOfPairedRisks(Safeguard):
     """A score test. Under the ratio r, second - r first has the variance r P(they differ)."""
 
     title = "a score test of paired risks"
-    answers = frozenset(Doubt)
-    stands_alone = True
+    handles = frozenset(Diagnostic)
+    replaces_permutation = True
 
     def __init__(self, plan: Plan, pairs: Floats) -> None:
         super().__init__(plan)

@@ -11,25 +11,25 @@ from typing import cast
 import numpy as np
 from scipy import special
 
-from robustperm._caution import Doubt
+from robustperm._caution import Diagnostic
 from robustperm._typing import Booleans, Floats
 from robustperm.plan import Plan
 from robustperm.regression.glm_scores import FlippedScores
 from robustperm.resampling.tails import Tail, turned
 from robustperm.safeguards.base import (
     ComputedPValue,
-    Opinion,
     PValue,
+    Safeguard,
     open_ended,
     per_side,
 )
 from robustperm.safeguards.glm_bounds import score_bound
 
 
-class ScoreTest(Opinion):
+class ScoreTest(Safeguard):
     """``beyond_resolution`` no flips guard against a wrong variance, so their t counts too."""
 
-    answers = frozenset({Doubt.FEW_EVENTS, Doubt.FEW_ROWS, Doubt.SKEW})
+    handles = frozenset({Diagnostic.FEW_EVENTS, Diagnostic.FEW_UNITS, Diagnostic.SKEW})
 
     def __init__(self, plan: Plan, is_skewed: Booleans, beyond_resolution: bool) -> None:
         super().__init__(plan)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from robustperm._caution import Caution, Voids
+from robustperm._caution import Caution, Invalidates
 from robustperm.resampling.run import NullDistribution
 
 
@@ -32,4 +32,4 @@ def resample_cautions(null: NullDistribution) -> list[Caution]:
             f"The function's p-value underflows to 0 on the data and on {n_others:,} of the "
             "resamples. These count as ties, which may raise the p-value."
         )
-    return [Caution(text, Voids.NOTHING) for text in texts]
+    return [Caution(text, Invalidates.NOTHING) for text in texts]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from robustperm._caution import Doubt
+from robustperm._caution import Diagnostic
 from robustperm._typing import Booleans, Floats
 from robustperm.forms.wald import Wald
 from robustperm.plan import Plan
@@ -14,12 +14,12 @@ from robustperm.safeguards.base import (
     MOST_FOR_ALL_PAIRS,
     SMALLEST_PVALUE,
     ComputedPValue,
-    Opinion,
     PValue,
+    Safeguard,
     open_ended,
     per_side,
 )
-from robustperm.safeguards.diagnostics import shows_its_skewness, visit_rotation
+from robustperm.safeguards.diagnostics import has_reliable_skewness, visit_rotation
 from robustperm.safeguards.edgeworth_tails import (
     Correction,
     EffectTails,
@@ -27,22 +27,22 @@ from robustperm.safeguards.edgeworth_tails import (
     wald_log_pvalues,
 )
 from robustperm.safeguards.log_variances import LogVariances
-from robustperm.safeguards.max_t import MaximumLaw
+from robustperm.safeguards.max_t import MaxTDistribution
 from robustperm.statistics.base import in_data_units
-from robustperm.statistics.estimates import Cumulants, quotient, standard_scores, studentize
+from robustperm.statistics.estimates import Cumulants, divide_or_zero, studentize, z_scores
 from robustperm.statistics.traits import Scope
 
 
-class WelchEdgeworth(Opinion):
+class WelchEdgeworth(Safeguard):
     """``is_mixed`` where the pool is unlike the groups, so that permuting it guards no tail."""
 
-    answers = frozenset(Doubt) - {Doubt.TIES, Doubt.FEW_BEYOND, Doubt.TWO_VALUES}
+    handles = frozenset(Diagnostic) - {Diagnostic.TIES, Diagnostic.FEW_BEYOND, Diagnostic.BINARY}
 
     def __init__(self, plan: Plan, is_mixed: Booleans, beyond_resolution: bool = False) -> None:
         super().__init__(plan)
         observed, traits = plan.observed, plan.observed.traits
         self._hypothesis, self._cumulants = plan.hypothesis, observed.cumulants
-        is_clear = shows_its_skewness(observed)
+        is_clear = has_reliable_skewness(observed)
         self.title = "a large-sample test" if traits.scope is Scope.MODEL else "Welch's test"
         self.title += " with an Edgeworth correction" * bool(traits.is_smooth and is_clear.any())
         if beyond_resolution:  # Far out, the noise in an estimated skewness would outweigh it.
@@ -51,7 +51,7 @@ class WelchEdgeworth(Opinion):
             is_clear = np.array([is_clear.any()])
         may_shorten = traits.is_smooth & ~is_mixed & is_clear
         self._correction = Correction(
-            traits.feels_skewness & is_clear, may_shorten, beyond_resolution
+            traits.is_sensitive_to_skewness & is_clear, may_shorten, beyond_resolution
         )
 
     def pvalues(self, null: Floats) -> list[PValue]:
@@ -66,11 +66,13 @@ class WelchEdgeworth(Opinion):
             return self._of_equality(plan.form.value(plan.estimates)[:, 0], theta)
         if not (has_one_effect or plan.form.is_maximum) and Wald.can_estimate(hypothesis):
             return self._jointly(theta)
-        t = studentize(plan.contrasts.matrix @ theta, self._tails.errors, hypothesis.noise)
+        t = studentize(
+            plan.contrasts.matrix @ theta, self._tails.errors, hypothesis.rounding_tolerance
+        )
         logs = self._tails.log_pvalues(t, plan.alternative)
         if has_one_effect:
             return logs[0]
-        return np.log([self._law.adjust(max(np.exp(logs.min()), SMALLEST_PVALUE))])
+        return np.log([self._max_t.adjust(max(np.exp(logs.min()), SMALLEST_PVALUE))])
 
     def _of_equality(self, wald: Floats, theta: Floats) -> Floats:
         df = self.plan.observed.degrees_of_freedom
@@ -95,11 +97,11 @@ class WelchEdgeworth(Opinion):
         return tails._replace(errors=self._hypothesis.errors(self.plan.estimates)[..., 0])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_law"}
+        return {name: value for name, value in vars(self).items() if name != "_max_t"}
 
     @cached_property
-    def _law(self) -> MaximumLaw:
-        return MaximumLaw(self.plan)
+    def _max_t(self) -> MaxTDistribution:
+        return MaxTDistribution(self.plan)
 
     @cached_property
     def _rotation(self) -> Floats | None:
@@ -134,7 +136,7 @@ class WelchEdgeworth(Opinion):
         basis, d = self._hypothesis.basis, covariances.shape[1]
         spread = basis[:, None, :, None] * covariances.swapaxes(0, 1)  # [effect, i, group, j]
         total = (basis @ spread).reshape(len(basis) * d, -1)
-        scales = quotient(np.ones(len(total)), np.sqrt(total.diagonal()))
+        scales = divide_or_zero(np.ones(len(total)), np.sqrt(total.diagonal()))
         values, vectors = np.linalg.eigh(total * np.outer(scales, scales))
         free = values > 1e-10
         whiten = (vectors[:, free] / np.sqrt(values[free])).T * scales
@@ -150,16 +152,16 @@ class WelchEdgeworth(Opinion):
     ) -> tuple[Floats, Floats]:
         """Of the combination of the estimates that has the largest t."""
         z = np.einsum("gec,gc->e", whitening, theta)
-        weights = quotient(z, np.abs(z).max()) @ whitening
+        weights = divide_or_zero(z, np.abs(z).max()) @ whitening
         if (known := self.plan.observed.skewness_along(weights)) is not None:
             return known[None], known[None]
         own = Cumulants.of([w[None] @ x for w, x in zip(weights, residuals, strict=True)])
-        pooled = np.hstack([standard_scores(x) for x in residuals if x.any()])
+        pooled = np.hstack([z_scores(x) for x in residuals if x.any()])
         if len(pooled) == 1:
             shapes = np.sign(weights) * np.mean(pooled**3)
         else:
             spreads = np.array([x.std(axis=1) for x in residuals])
-            shapes = np.mean(standard_scores(weights * spreads @ pooled) ** 3, 1, keepdims=True)
+            shapes = np.mean(z_scores(weights * spreads @ pooled) ** 3, 1, keepdims=True)
         common = own._replace(third=shapes * own.variance**1.5 / np.sqrt(own.sizes))
         ones = np.ones((1, len(weights)))
         return own.skewness_by_group(ones)[:, 0], common.skewness_by_group(ones)[:, 0]

@@ -11,14 +11,14 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from robustperm._caution import Doubt
+from robustperm._caution import Diagnostic
 from robustperm._typing import Floats
 from robustperm.plan import Plan
 from robustperm.resampling.tails import turned
 from robustperm.safeguards.base import (
     ComputedPValue,
-    Opinion,
     PValue,
+    Safeguard,
     open_ended,
     per_side,
 )
@@ -31,7 +31,7 @@ _LONG_TAIL = (
 )
 
 
-def wider_errors(plan: Plan, other: Opinion | None) -> "WiderErrors | None":
+def wider_errors(plan: Plan, other: Safeguard | None) -> "WiderErrors | None":
     """None unless the plan has one effect that needs it. It joins any ``other`` opinion."""
     traits = plan.observed.traits
     is_a_chance = traits.no_effect == 0.5 and traits.bounds == (0.0, 1.0)
@@ -42,11 +42,13 @@ def wider_errors(plan: Plan, other: Opinion | None) -> "WiderErrors | None":
         return None
     if not is_a_chance:
         variance_at = partial(_of_standardized, effect, error, plan.scale.tail_variance)
-        found = WiderErrors(plan, Doubt.LONG_TAIL, variance_at, other)
+        found = WiderErrors(plan, Diagnostic.LONG_TAIL, variance_at, other)
         found.caveat = _LONG_TAIL * (variance_at(effect) > 1.25 * error**2)
         return found
     if 0 < min(effect, 1 - effect) < _NEAR_AN_END:
-        return WiderErrors(plan, Doubt.NEAR_AN_END, partial(_of_a_chance, effect, error), other)
+        return WiderErrors(
+            plan, Diagnostic.NEAR_BOUNDARY, partial(_of_a_chance, effect, error), other
+        )
     return None
 
 
@@ -58,17 +60,21 @@ def _of_standardized(effect: float, error: float, tail_variance: float, null: fl
     return error**2 + tail_variance * max(null * effect, 0.0)
 
 
-class WiderErrors(Opinion):
+class WiderErrors(Safeguard):
     """It speaks only of nulls that lie on the side of no effect."""
 
     def __init__(
-        self, plan: Plan, doubt: Doubt, variance_at: Callable[[float], float], other: Opinion | None
+        self,
+        plan: Plan,
+        diagnostic: Diagnostic,
+        variance_at: Callable[[float], float],
+        other: Safeguard | None,
     ) -> None:
         super().__init__(plan)
-        self.doubt, self._variance_at, self._other = doubt, variance_at, other
+        self.diagnostic, self._variance_at, self._other = diagnostic, variance_at, other
         self.title = "a t test with the error at the null value"
         self.title += f", beside {other.title}," if other else ""
-        self.answers = other.answers if other else frozenset()
+        self.handles = other.handles if other else frozenset()
         self._effect, self._df = plan.effects[0].item(), plan.observed.degrees_of_freedom.min()
         self._inward = -1 if self._effect > plan.observed.traits.no_effect else 1
 

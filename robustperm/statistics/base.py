@@ -18,12 +18,12 @@ from typing import Any
 
 import numpy as np
 
-from robustperm._caution import Caution, Doubt
+from robustperm._caution import Caution, Diagnostic
 from robustperm._typing import Booleans, Floats, Integers
 from robustperm.resampling.run import CACHE_WORDS, Workload
 from robustperm.statistics.derived_pools import shifted
 from robustperm.statistics.estimates import Estimates, Moments
-from robustperm.statistics.fits import Fit, as_residuals, as_scores
+from robustperm.statistics.fits import Fit, as_residuals, scaled_influence
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.traits import Traits
 from robustperm.statistics.weighted import no_weighted_form
@@ -45,15 +45,17 @@ class Parameter(ABC):
         self.pool = pool
         self.exponent = power * pool.exponent
         self.precision = pool.precision  # Test statistics within this relative distance are tied.
-        self.scale: Floats = pool.spread**power  # The typical size of an estimate's terms.
+        self.scale: Floats = pool.mad**power  # The typical size of an estimate's terms.
         # An effect no larger than this is zero but for rounding.
-        self.noise: Floats = pool.noise * self.scale / pool.spread
+        self.rounding_tolerance: Floats = pool.rounding_tolerance * self.scale / pool.mad
 
-    def _set_unitless(self, noise: float, precision: float, dimension: int = 1) -> None:
+    def _set_unitless(
+        self, rounding_tolerance: float, precision: float, dimension: int = 1
+    ) -> None:
         """Declare estimates that have no units, such as probabilities."""
         self.exponent = np.zeros(dimension, int)
         self.scale = np.ones(dimension)
-        self.noise = np.full(dimension, noise)
+        self.rounding_tolerance = np.full(dimension, rounding_tolerance)
         self.precision = precision
 
     @property
@@ -82,10 +84,12 @@ class Parameter(ABC):
     def fit(self, rows: Any) -> Fit:
         """Return the estimates with their scaled influence values.
 
-        If ``traits.is_regrouped`` is false, the argument is a block of the scheme's resamples.
+        If ``traits.permutes_groups`` is false, the argument is a block of the scheme's resamples.
         """
         estimates = self.on_rows(rows, Moments.VARIANCE)
-        return Fit(estimates.theta, list(map(as_scores, self.influences(rows), estimates.variance)))
+        return Fit(
+            estimates.theta, list(map(scaled_influence, self.influences(rows), estimates.variance))
+        )
 
     def weighted(self, rows: Rows, shares: list[Floats], sizes: list[Floats]) -> Fit:
         """Return the estimates of weighted groups, with centred but unscaled influence values.
@@ -98,20 +102,20 @@ class Parameter(ABC):
 
     def on_splits(self, splits: Any, moments: Moments) -> Estimates:
         """Estimate the parameter in a block of the scheme's resamples. Fast paths override this."""
-        if self.traits.is_regrouped:
+        if self.traits.permutes_groups:
             return self.on_rows(self.pool.rows(splits), moments)
         return self.fit(splits).estimates(moments)
 
     # Estimates for the observed sample. Safeguards and results read these through `Observed`.
 
     @property
-    def unmoved(self) -> Any:
+    def observed_resample(self) -> Any:
         """The observed sample, as a block of one resample."""
         return self.pool.observed
 
     def on_observed(self, moments: Moments) -> Estimates:
         """Return the observed estimates, with the variance that the test statistic uses."""
-        return self.on_splits(self.unmoved, moments)
+        return self.on_splits(self.observed_resample, moments)
 
     def estimates(self, moments: Moments) -> Estimates:
         """Return the observed estimates, with the variance that is reported.
@@ -128,9 +132,9 @@ class Parameter(ABC):
 
     def observed_influences(self) -> list[Floats]:
         """Return each group's observed influence values, of shape (component, unit)."""
-        if self.traits.is_regrouped:
-            return [x[:, 0] for x in self.influences(self.pool.rows(self.unmoved))]
-        return [x[:, 0] for x in self.fit(self.unmoved).own_scores]
+        if self.traits.permutes_groups:
+            return [x[:, 0] for x in self.influences(self.pool.rows(self.observed_resample))]
+        return [x[:, 0] for x in self.fit(self.observed_resample).group_influence]
 
     @cached_property
     def residuals(self) -> list[Floats]:
@@ -143,7 +147,7 @@ class Parameter(ABC):
         """The degrees of freedom of each group's variance."""
         return np.array(self.pool.sizes) - 1.0
 
-    def doubts(self) -> dict[Doubt, Booleans]:
+    def diagnostics(self) -> dict[Diagnostic, Booleans]:
         """Return the diagnostics that are specific to this statistic, by component."""
         return {}
 
@@ -211,14 +215,16 @@ class Parameter(ABC):
 
 def has_every_variance(parameter: Parameter) -> bool:
     """Return whether every group is large enough for a standard error."""
-    return min(parameter.pool.sizes) >= parameter.traits.fewest_for_a_variance
+    return min(parameter.pool.sizes) >= parameter.traits.min_n_variance
 
 
-def is_plain_mean(parameter: Parameter) -> bool:
+def is_unadjusted_mean(parameter: Parameter) -> bool:
     """Return whether the estimates are the means of the permuted groups, with no design."""
     traits = parameter.traits
     pool = parameter.pool
-    return traits.is_linear and traits.is_regrouped and pool.units is None and pool.counts is None
+    return (
+        traits.is_linear and traits.permutes_groups and pool.units is None and pool.counts is None
+    )
 
 
 def relative_units(exponent: Integers) -> Floats:
@@ -232,7 +238,7 @@ def batches(indices: Integers, footprint: int) -> Iterator[Integers]:
     return (indices[start : start + size] for start in range(0, len(indices), size))
 
 
-def redone(
+def recomputed(
     found: Estimates, doubtful: Booleans, footprint: int, again: Callable[[Integers], Estimates]
 ) -> Estimates:
     """Resamples whose sums cancelled too many digits are estimated ``again``, in two passes."""

@@ -15,7 +15,12 @@ from robustperm._typing import Booleans, Floats, Integers
 from robustperm.resampling.bootstrap import counts_to_positions
 from robustperm.resampling.run import Workload
 from robustperm.statistics.base import Parameter, Rows, batches
-from robustperm.statistics.estimates import TRUSTED_SHARE, Estimates, GroupEstimates, Moments
+from robustperm.statistics.estimates import (
+    CANCELLATION_THRESHOLD,
+    Estimates,
+    GroupEstimates,
+    Moments,
+)
 from robustperm.statistics.of_means import OfMeans
 from robustperm.statistics.order_statistics import OrderStatisticParameter
 
@@ -136,8 +141,8 @@ class _Group:
             splits, draws = np.divmod(chosen, len(weights))
             positions = counts_to_positions(np.rint(weights[draws] * size))
             drawn = self._samples[:, splits[:, None], positions]
-            redone = self._parameter.estimate(drawn, self._moments, self._middle[:, splits])
-            for field, replacement in zip(fields, redone, strict=True):
+            recomputed = self._parameter.estimate(drawn, self._moments, self._middle[:, splits])
+            for field, replacement in zip(fields, recomputed, strict=True):
                 field[:, splits, draws] = replacement
 
 
@@ -178,11 +183,11 @@ class DrawsOfOrderStatistics(Draws):
             return ((estimate - own)[None],)
         square = (x * x) @ for_spread.T
         variance = self.parameter.mean_square(estimate, x @ for_spread.T, square)
-        doubtful = np.flatnonzero(variance < square * TRUSTED_SHARE)
+        doubtful = np.flatnonzero(variance < square * CANCELLATION_THRESHOLD)
         variance *= weights.factor
         for chosen in batches(doubtful, 2 * size):
             splits, draws = np.divmod(chosen, len(positions))
             drawn = samples[splits[:, None], positions[draws].astype(np.intp)]
-            redone = self.parameter.estimate(drawn[None], moments, anchor[splits])
-            estimate[splits, draws], variance[splits, draws] = (field[0] for field in redone)
+            recomputed = self.parameter.estimate(drawn[None], moments, anchor[splits])
+            estimate[splits, draws], variance[splits, draws] = (field[0] for field in recomputed)
         return (estimate - own)[None], variance[None]

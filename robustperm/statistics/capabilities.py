@@ -50,7 +50,7 @@ class CanBeProportion(ABC):
     """For the exact tests of counts: on binary data, the statistic compares proportions."""
 
     @abstractmethod
-    def are_two_valued(self) -> Booleans:
+    def are_binary(self) -> Booleans:
         """Return whether the data of each component are binary."""
 
 
@@ -93,11 +93,11 @@ class CanEqualize(ABC):
         """Return the statistic on the transformed data, and whether the null now holds exactly."""
 
 
-class HasTextbookTest(ABC):
+class HasClassicalTest(ABC):
     """For ``check_level``: the classical permutation test resamples in another way."""
 
     @abstractmethod
-    def textbook(self, requested: Requested, seed: int) -> tuple[Parameter, Scheme] | None:
+    def classical_test(self, requested: Requested, seed: int) -> tuple[Parameter, Scheme] | None:
         """Return the statistic and the scheme of the classical test, if it is defined."""
 
 
@@ -108,8 +108,8 @@ def cumulants_of(parameter: Parameter) -> Cumulants:
     return Cumulants.of(parameter.residuals)
 
 
-def are_two_valued(parameter: Parameter) -> Booleans:
+def are_binary(parameter: Parameter) -> Booleans:
     """Return whether each component is, in effect, a proportion."""
     if isinstance(parameter, CanBeProportion):
-        return parameter.are_two_valued()
+        return parameter.are_binary()
     return np.zeros(parameter.dimension, bool)

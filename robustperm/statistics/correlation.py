@@ -11,14 +11,14 @@ from robustperm._typing import Booleans, Floats
 from robustperm.statistics.base import Parameter
 from robustperm.statistics.capabilities import CanEqualize
 from robustperm.statistics.estimates import (
-    TRUSTED_SHARE,
+    CANCELLATION_THRESHOLD,
     Estimates,
     GroupEstimates,
     Moments,
     cross_products,
-    quotient,
-    standard_scores,
-    without_noise,
+    divide_or_zero,
+    z_scores,
+    zero_rounding_errors,
 )
 from robustperm.statistics.of_means import OfMeans
 from robustperm.statistics.pool import Pool
@@ -34,9 +34,9 @@ class Correlation(OfMeans, CanEqualize):
     traits = Traits(
         "correlation",
         bounds=(-1.0, 1.0),
-        fewest_for_an_estimate=3,
-        fewest_for_a_variance=3,
-        feels_distance=True,
+        min_n_estimate=3,
+        min_n_variance=3,
+        is_sensitive_to_location=True,
         is_per_response=False,
     )
 
@@ -59,11 +59,11 @@ class Correlation(OfMeans, CanEqualize):
     def _with_the_common_correlation(self, sample: Floats) -> Floats:
         """Give it the groups' average correlation."""
         common = float(self.on_observed(Moments.ESTIMATE).theta.mean())
-        x, y = standard_scores(sample)
+        x, y = z_scores(sample)
         own = np.mean(x * y)
         if 1 - abs(own) < 1e-12:
             raise ValueError("A group's columns are collinear, so its correlation cannot be moved.")
-        scores = np.array([x, common * x + np.sqrt(1 - common**2) * standard_scores(y - own * x)])
+        scores = np.array([x, common * x + np.sqrt(1 - common**2) * z_scores(y - own * x)])
         return sample.mean(axis=1, keepdims=True) + sample.std(axis=1, keepdims=True) * scores
 
     def estimate(self, samples: Floats, moments: Moments, origin: Floats) -> GroupEstimates:
@@ -71,14 +71,14 @@ class Correlation(OfMeans, CanEqualize):
         estimate, products = _estimate_and_influence(samples, moments)
         if moments == Moments.ESTIMATE:
             return (estimate,)
-        influence = without_noise(products, self.noise)
+        influence = zero_rounding_errors(products, self.rounding_tolerance)
         return estimate, cross_products(influence, moments) / (size * (size - 1))
 
     def estimate_weighted(
         self, samples: Floats, shares: Floats, size: Floats
     ) -> tuple[Floats, Floats]:
         x = centred(samples, shares)[1]
-        u, v = quotient(x, np.sqrt(np.vecdot(x * x, shares))[..., None])
+        u, v = divide_or_zero(x, np.sqrt(np.vecdot(x * x, shares))[..., None])
         r = np.vecdot(u * v, shares).clip(-1, 1)
         return r[None], (u * v - r[:, None] / 2 * (u * u + v * v))[None]
 
@@ -105,19 +105,19 @@ class Correlation(OfMeans, CanEqualize):
 
         xx, yy = central(2, 0), central(0, 2)
         doubtful = (xx <= mean[2, 0] / 4) | (yy <= mean[0, 2] / 4)
-        u, v = (quotient(np.ones(1), each) for each in (xx, yy))
+        u, v = (divide_or_zero(np.ones(1), each) for each in (xx, yy))
         r = central(1, 1) * np.sqrt(u * v)
         if moments == Moments.ESTIMATE:
             return Estimates(r.clip(-1, 1)), doubtful[:, 0]
         squares = central(2, 2) * u * v * (1 + r * r / 2)
         squares += r * r / 4 * (central(4, 0) * u * u + central(0, 4) * v * v)
         spread = squares - r * np.sqrt(u * v) * (central(3, 1) * u + central(1, 3) * v)
-        doubtful |= spread <= TRUSTED_SHARE * squares
+        doubtful |= spread <= CANCELLATION_THRESHOLD * squares
         return Estimates(r, spread / (size - 1)), doubtful[:, 0]
 
 
 def _estimate_and_influence(samples: Floats, moments: Moments) -> tuple[Floats, Floats]:
-    scores = standard_scores(samples)
+    scores = z_scores(samples)
     products = scores[:1] * scores[1:]
     estimate = products.mean(axis=-1).clip(-1, 1)
     if moments > Moments.ESTIMATE:

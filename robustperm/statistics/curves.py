@@ -20,9 +20,11 @@ class Curves(NamedTuple):
     cross: Floats
     curvature: Floats
 
-    def at(self, gap: float | Floats, noise: Floats) -> Floats:
+    def at(self, gap: float | Floats, rounding_tolerance: Floats) -> Floats:
         variance = self.variance + gap * (2 * self.cross + gap * self.curvature)
-        return studentize(self.effect + gap * self.slope, np.sqrt(np.maximum(variance, 0)), noise)
+        return studentize(
+            self.effect + gap * self.slope, np.sqrt(np.maximum(variance, 0)), rounding_tolerance
+        )
 
 
 def curves_of_means(sums: Floats, sizes: Floats, contrast: Floats) -> Curves:

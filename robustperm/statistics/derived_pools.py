@@ -30,7 +30,7 @@ def shifted(pool: Pool, offsets: Floats) -> Pool:
 
 def moved(pool: Pool, values: Floats, rounding: Floats) -> Pool:
     """The same rows with computed values. They meet the same splits as before."""
-    other, order = _repool(pool, values, rounding, np.ldexp(pool.spread, pool.exponent))
+    other, order = _repool(pool, values, rounding, np.ldexp(pool.mad, pool.exponent))
     if pool.units is not None:  # They have moved with their rows.
         return other
     return replace(
@@ -47,7 +47,7 @@ def combined(pool: Pool, matrix: Floats) -> Pool:
     rounding = sizes @ stored_error(original)
     if not are_whole(matrix).all():
         rounding += 2 * EPS * sizes @ np.abs(original)
-    return _repool(pool, values, rounding, sizes @ np.ldexp(pool.spread, pool.exponent))[0]
+    return _repool(pool, values, rounding, sizes @ np.ldexp(pool.mad, pool.exponent))[0]
 
 
 def stored_error(values: Floats) -> Floats:

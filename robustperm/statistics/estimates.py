@@ -16,7 +16,7 @@ import numpy as np
 from robustperm._typing import Booleans, Floats, Integers
 
 # A sum of squares is trusted while centring leaves this share of it.
-TRUSTED_SHARE = 2.0**-8
+CANCELLATION_THRESHOLD = 2.0**-8
 
 
 class Moments(IntEnum):
@@ -154,13 +154,13 @@ def centre_samples(samples: Floats) -> tuple[Floats, Floats, Floats]:
     return anchor, offset, deviations
 
 
-def without_noise(deviations: Floats, noise: Floats) -> Floats:
+def zero_rounding_errors(deviations: Floats, rounding_tolerance: Floats) -> Floats:
     """Zero, in place, the samples whose deviations are all mere rounding."""
-    deviations[np.abs(deviations).max(axis=-1) <= noise] = 0.0
+    deviations[np.abs(deviations).max(axis=-1) <= rounding_tolerance] = 0.0
     return deviations
 
 
-def standard_scores(samples: Floats) -> Floats:
+def z_scores(samples: Floats) -> Floats:
     """Deviations over their root mean square, along the last axis; 0 for a constant sample."""
     scores = centre_samples(samples)[2]
     spread = np.sqrt(np.einsum("...n,...n->...", scores, scores) / scores.shape[-1])
@@ -168,16 +168,16 @@ def standard_scores(samples: Floats) -> Floats:
     return scores
 
 
-def quotient(top: Floats, bottom: Floats) -> Floats:
+def divide_or_zero(top: Floats, bottom: Floats) -> Floats:
     """0 where there is no variance to divide by."""
     return top / np.where(bottom > 0, bottom, np.inf)
 
 
-def studentize(effects: Floats, errors: Floats, noise: Floats) -> Floats:
+def studentize(effects: Floats, errors: Floats, rounding_tolerance: Floats) -> Floats:
     """Effects over their standard errors: 0 where the effect is zero, else inf over zero."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         ratios = effects / errors
-    np.copyto(ratios, 0.0, where=np.abs(effects) <= noise)
+    np.copyto(ratios, 0.0, where=np.abs(effects) <= rounding_tolerance)
     return ratios
 
 
@@ -195,11 +195,11 @@ class Cumulants(NamedTuple):
         cubes = np.array([np.einsum("cn,cn,cn->c", x, x, x) for x in residuals])
         return cls(sizes, squares / (sizes * (sizes - 1)), cubes / sizes**3)
 
-    def with_one_shape(self) -> Cumulants:
+    def with_common_skewness(self) -> Cumulants:
         """As if the groups shared the skewness of their pooled standard scores."""
         cubed_error, rows = self.variance**1.5, self.sizes * (self.variance > 0)
-        own = quotient(self.third, cubed_error) * np.sqrt(self.sizes)
-        common = quotient((rows * own).sum(axis=0), rows.sum(axis=0))
+        own = divide_or_zero(self.third, cubed_error) * np.sqrt(self.sizes)
+        common = divide_or_zero((rows * own).sum(axis=0), rows.sum(axis=0))
         return self._replace(third=common * cubed_error / np.sqrt(self.sizes))
 
     def skewness(self, contrasts: Floats) -> Floats:
@@ -209,9 +209,9 @@ class Cumulants(NamedTuple):
     def skewness_by_group(self, contrasts: Floats) -> Floats:
         """Each group's part in it, ``[group, contrast, component]``."""
         parts = contrasts.T[..., None] ** 3 * self.third[:, None]
-        return quotient(parts, (contrasts**2 @ self.variance) ** 1.5)
+        return divide_or_zero(parts, (contrasts**2 @ self.variance) ** 1.5)
 
-    def differ_in_spread(self) -> Booleans:
+    def differ_in_variance(self) -> Booleans:
         """By component: whether some group's standard deviation is over 1.5 times another's."""
         variances = self.variance * self.sizes
         return variances.max(axis=0) > 1.5**2 * variances.min(axis=0)
@@ -228,7 +228,9 @@ class Cumulants(NamedTuple):
         used = contrasts.any(axis=0)
         variance, third = self.variance[used], self.third[used]
         pairs = (
-            quotient(np.abs(third[g] - third[:g]), (variance[g] + variance[:g]) ** 1.5).max(axis=0)
+            divide_or_zero(np.abs(third[g] - third[:g]), (variance[g] + variance[:g]) ** 1.5).max(
+                axis=0
+            )
             for g in range(1, len(third))
         )
         return np.max(list(pairs), axis=0)

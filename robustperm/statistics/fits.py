@@ -15,8 +15,8 @@ from robustperm.statistics.estimates import (
     Moments,
     centre_samples,
     cross_products,
+    divide_or_zero,
     kept_pairs,
-    quotient,
 )
 
 
@@ -29,47 +29,47 @@ class Fit(NamedTuple):
     """
 
     theta: Floats
-    scores: list[Floats]
+    influence: list[Floats]
     between: Floats | None = None
 
     @property
     def is_joint(self) -> bool:
-        return len(self.scores[0]) > self.theta.shape[1]
+        return len(self.influence[0]) > self.theta.shape[1]
 
     @property
-    def own_scores(self) -> list[Floats]:
+    def group_influence(self) -> list[Floats]:
         """Of each group's units, on that group's estimates."""
         d = self.theta.shape[1]
         if not self.is_joint:
-            return self.scores
-        return [x[g * d : (g + 1) * d] for g, x in enumerate(self.scores)]
+            return self.influence
+        return [x[g * d : (g + 1) * d] for g, x in enumerate(self.influence)]
 
     def estimates(self, moments: Moments) -> Estimates:
         if moments == Moments.ESTIMATE:
             return Estimates(self.theta)
         if self.is_joint:
-            (k, d, count), joint = self.theta.shape, _outer(np.concatenate(self.scores, axis=-1))
+            (k, d, count), joint = self.theta.shape, _outer(np.concatenate(self.influence, axis=-1))
             blocks = np.einsum("gcger->gcer", joint.reshape(k, d, k, d, count))
             found = Estimates(self.theta, blocks[:, *kept_pairs(d, moments)], joint=joint)
         else:
-            cov, third = np.array([cross_products(x, moments) for x in self.scores]), None
+            cov, third = np.array([cross_products(x, moments) for x in self.influence]), None
             if moments == Moments.THIRD_CUMULANT:
-                third = np.array([(x * x * x).sum(axis=-1) for x in self.scores])
+                third = np.array([(x * x * x).sum(axis=-1) for x in self.influence])
             found = Estimates(self.theta, cov, third)
         return found if self.between is None else with_between(found, self.between, moments)
 
 
-def as_scores(influences: Floats, variance: Floats) -> Floats:
+def scaled_influence(influences: Floats, variance: Floats) -> Floats:
     """``influences[..., row]``, centred and scaled so that their squares sum to ``variance``."""
     x = centre_samples(influences)[2]
-    x *= np.sqrt(quotient(variance, np.vecdot(x, x)))[..., None]
+    x *= np.sqrt(divide_or_zero(variance, np.vecdot(x, x)))[..., None]
     return x
 
 
 def as_residuals(influences: Floats, variance: Floats) -> Floats:
-    """As `as_scores`, but scaled like rows whose mean has that variance."""
+    """As `scaled_influence`, but scaled like rows whose mean has that variance."""
     n = influences.shape[-1]
-    return as_scores(influences, variance * (n * (n - 1)))
+    return scaled_influence(influences, variance * (n * (n - 1)))
 
 
 def with_between(within: Estimates, between: Floats, moments: Moments) -> Estimates:

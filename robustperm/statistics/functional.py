@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robustperm._caution import Caution, Doubt, Voids
+from robustperm._caution import Caution, Diagnostic, Invalidates
 from robustperm._typing import Floats, Integers
 from robustperm.resampling.permutations import Permutations
 from robustperm.resampling.run import Workload
@@ -19,7 +19,7 @@ from robustperm.statistics.estimates import (
     centre_samples,
     cross_products,
     kept_pairs,
-    without_noise,
+    zero_rounding_errors,
 )
 from robustperm.statistics.groupwise import GroupwiseParameter
 from robustperm.statistics.jackknife import (
@@ -101,13 +101,13 @@ class FunctionalParameter(GroupwiseParameter):
         self.traits = traits or self._find_traits(location)
 
     def _find_traits(self, is_location: bool) -> Traits:
-        kind = Kind.AVERAGE if is_location or self.follows_shifts() else Kind.SPREAD
+        kind = Kind.AVERAGE if is_location or self.follows_shifts() else Kind.DISPERSION
         return replace(
             self.traits,
             name=self._estimate.name or "parameter",
             kind=Kind.QUANTILE if _attempt(self._looks_like_a_quantile) else kind,
             is_location=is_location,
-            feels_distance=not is_location,
+            is_sensitive_to_location=not is_location,
             has_variance=bool(self._variance or self._influence),
         )
 
@@ -136,7 +136,7 @@ class FunctionalParameter(GroupwiseParameter):
         observed = self.on_rows(self.pool.rows(self.pool.observed), Moments.ESTIMATE).theta
         largest = np.abs(observed[..., 0]).max(axis=0)
         self.scale = capped_scale(self.scale, largest)
-        self.noise = self.precision * self.scale
+        self.rounding_tolerance = self.precision * self.scale
 
     def _check_variance_shape(self, shape: tuple[int, ...]) -> None:
         p = self.dimension
@@ -178,7 +178,7 @@ class FunctionalParameter(GroupwiseParameter):
         if self._variance is not None:
             return theta, self._pack(self._variance(original), moments)
         if self._influence is not None:
-            deviations = without_noise(
+            deviations = zero_rounding_errors(
                 centre_samples(self.influence(samples))[2], 8 * EPS * abs(theta)
             )
             return theta, cross_products(deviations, moments) / (size * (size - 1))
@@ -186,7 +186,7 @@ class FunctionalParameter(GroupwiseParameter):
             left_out = self._interpolated(original)
         else:
             left_out = leave_one_out(self._theta, original)
-        deviations = without_noise(centre_samples(left_out)[2], 8 * EPS * abs(theta))
+        deviations = zero_rounding_errors(centre_samples(left_out)[2], 8 * EPS * abs(theta))
         return theta, cross_products(deviations, moments) * ((size - 1) / size)
 
     def _pack(self, matrices: Floats, moments: Moments) -> Floats:
@@ -244,14 +244,14 @@ class FunctionalParameter(GroupwiseParameter):
             return found
         if not (of_a_spread := spread_cautions(self.pool)) or not self.follows_shifts():
             return found + of_a_spread
-        is_apart = of_a_spread[0].doubt is Doubt.DISTANCE
+        is_apart = of_a_spread[0].diagnostic is Diagnostic.DISTANCE
         if is_apart and (moments == Moments.ESTIMATE or not traits.is_smooth):
             text = (
                 "The groups lie far apart, so their permutations say little about the estimate's "
                 "error, and intervals can be far too wide. The function behaves like a location: "
                 "pass Functional(..., location=True)."
             )
-            found.append(Caution(text, Voids.NOTHING))
+            found.append(Caution(text, Invalidates.NOTHING))
         return found
 
     def follows_shifts(self) -> bool:
@@ -260,7 +260,7 @@ class FunctionalParameter(GroupwiseParameter):
         if self.dimension != len(pool.values):
             return False
         sample = max(pool.samples(), key=np.size)[:, None]
-        steps = pool.spread * np.linspace(1.3, 2.1, self.dimension)
+        steps = pool.mad * np.linspace(1.3, 2.1, self.dimension)
         both = (self._as_the_user_expects(x) for x in (sample, sample + steps[:, None, None]))
         if (found := _attempt(lambda: [self._estimate(x) for x in both])) is None:
             return False

@@ -82,7 +82,7 @@ class PairRanks(Probability):
         low, high = low[order], high[order]
         # Pairs of decimals that tie, such as 0.3 - 0.1 and 0.5 - 0.3, differ as floats.
         error = 0 * x if are_whole(pool.original_values()) else 2 * EPS * np.abs(self.levels.values)
-        starts = run_starts(values[order], 2 * (error[low] + error[high]), pool.spread[0])
+        starts = run_starts(values[order], 2 * (error[low] + error[high]), pool.mad[0])
         return low, high, np.append(np.flatnonzero(starts)[1:], len(order))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -108,7 +108,7 @@ class Lehmann(PairRanks):
     traits = chance(
         "Lehmann",
         2,
-        feels_distance=True,
+        is_sensitive_to_location=True,
     )
     printed = "P(|{0} - {0}'| > |{1} - {1}'|)"
 
@@ -128,7 +128,7 @@ class Hollander(PairRanks):
     traits = chance(
         "Hollander",
         2,
-        feels_distance=True,
+        is_sensitive_to_location=True,
     )
     printed = "P({0} + {0}' > {1} + {1}')"
 

@@ -12,7 +12,7 @@ from robustperm.resampling.splits import Splits, masked_sums_of_each
 from robustperm.statistics.capabilities import CanBeProportion, HasCurves, RatioOfSums
 from robustperm.statistics.curves import Curves, curves_of_means
 from robustperm.statistics.estimates import (
-    TRUSTED_SHARE,
+    CANCELLATION_THRESHOLD,
     Estimates,
     GroupEstimates,
     Moments,
@@ -62,7 +62,7 @@ class Mean(OfMeans, RatioOfSums, HasCurves, CanBeProportion):
 
     def __init__(self, pool: Pool) -> None:
         super().__init__(pool)
-        self.scale = np.maximum(np.abs(self.centred).mean(axis=1), pool.spread)
+        self.scale = np.maximum(np.abs(self.centred).mean(axis=1), pool.mad)
 
     def estimate(self, samples: Floats, moments: Moments, origin: Floats) -> GroupEstimates:
         return estimate_mean(samples, moments, origin)
@@ -79,8 +79,8 @@ class Mean(OfMeans, RatioOfSums, HasCurves, CanBeProportion):
     def residuals(self) -> list[Floats]:
         return [centre_samples(sample)[2] for sample in self.pool.samples()]
 
-    def are_two_valued(self) -> Booleans:
-        return self.pool.are_two_valued()
+    def are_binary(self) -> Booleans:
+        return self.pool.are_binary()
 
     def ratio_terms(self) -> tuple[Floats, None]:
         return self.pool.values - self.pool.centre[:, None], None
@@ -128,7 +128,7 @@ class Mean(OfMeans, RatioOfSums, HasCurves, CanBeProportion):
             spreads -= squares
         if moments == Moments.THIRD_CUMULANT:
             cubes = (raw[:, 2 * d :] - means * (3 * spreads + squares)) * (1 / size**2)
-        doubtful = spreads < np.multiply(squares, TRUSTED_SHARE, out=squares)
+        doubtful = spreads < np.multiply(squares, CANCELLATION_THRESHOLD, out=squares)
         products *= 1 / np.maximum(size - 1, 1)
         return Estimates(means, products, cubes), doubtful[
             :, 0

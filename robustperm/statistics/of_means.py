@@ -15,7 +15,7 @@ import numpy as np
 from robustperm._typing import Booleans, Floats, Integers, Words
 from robustperm.resampling.run import CACHE_WORDS, Workload
 from robustperm.resampling.splits import Splits, masked_sums, unpack_bits
-from robustperm.statistics.base import Parameter, redone
+from robustperm.statistics.base import Parameter, recomputed
 from robustperm.statistics.capabilities import TakesBatches
 from robustperm.statistics.estimates import Estimates, Moments
 from robustperm.statistics.groupwise import GroupwiseParameter
@@ -71,7 +71,7 @@ class OfMeans(GroupwiseParameter, TakesBatches):
     def on_splits(self, splits: Splits, moments: Moments) -> Estimates:
         sizes = np.array(splits.sizes, float)[:, None, None]
         estimates, doubtful = self.combine(self._averages(splits, sizes, moments), sizes, moments)
-        return redone(
+        return recomputed(
             estimates,
             np.logical_or.reduce(doubtful),
             self.rows_footprint,

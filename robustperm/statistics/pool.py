@@ -16,7 +16,7 @@ from robustperm.inputs.design import NO_EXPERIMENT, Design, Experiment, Grouping
 from robustperm.inputs.rounding import are_whole, with_ties_restored
 from robustperm.inputs.units import Units
 from robustperm.resampling.splits import Splits
-from robustperm.statistics.estimates import quotient
+from robustperm.statistics.estimates import divide_or_zero
 from robustperm.statistics.weighted import centred
 
 EPS = float(np.finfo(float).eps)
@@ -38,12 +38,12 @@ class Pool:
     labels: tuple[Hashable, ...]
     exponent: Integers
     centre: Floats
-    spread: Floats  # A typical distance from the centre, which outliers do not move.
+    mad: Floats  # A typical distance from the centre, which outliers do not move.
     resolution: Floats  # The rounding already in the data, as a share of the spread.
     drawn_order: Integers | None = None  # Each row's place in the splits, if a shift moved it.
     units: Units | None = None  # In an experiment, the splits are of these instead of the rows.
     counts: Floats | None = None  # In a table, how often each row occurs. ``sizes`` sum them.
-    gaps: Booleans | None = None  # There ``values`` hold a filler, and `original_values` NaN.
+    is_missing: Booleans | None = None  # There ``values`` hold a filler, and `original_values` NaN.
 
     @classmethod
     def from_design(cls, design: Design) -> Pool:
@@ -101,7 +101,7 @@ class Pool:
         frequencies = Response(counts[None], ())
         units = Units.of(Experiment(strata.at(rows), frequencies=frequencies), codes)
         if shares is not None:
-            units.shares[units.strata[units.of_row]] = shares[strata.codes[rows]]
+            units.stratum_weights[units.strata[units.of_row]] = shares[strata.codes[rows]]
         return replace(pool, units=units)
 
     @classmethod
@@ -120,7 +120,7 @@ class Pool:
             filled = values.copy()
             for x, gap in zip(filled, gaps, strict=True):
                 x[gap] = 0.0 if gap.all() else middle(x[~gap])
-            return replace(cls.from_rows(filled, codes, sizes, labels, rounding), gaps=gaps)
+            return replace(cls.from_rows(filled, codes, sizes, labels, rounding), is_missing=gaps)
         exponent = np.frexp(largest)[1]
         scaled = np.ldexp(
             with_ties_restored(values) if rounding is None else values, -exponent[:, None]
@@ -193,7 +193,7 @@ class Pool:
         strata = None if units is None else Grouping(units.strata[units.of_row], (), "")
         experiment = Experiment(strata, frequencies=Response(self.counts[None], ())).at(rows)
         codes = np.unique(self.codes[rows], return_inverse=True)[1]
-        shares = None if units is None else units.shares
+        shares = None if units is None else units.stratum_weights
         return Pool._of_a_table(values[:, rows], codes, labels, experiment, shares)
 
     def _of_units(self, chosen: Integers, labels: tuple[Hashable, ...]) -> Pool:
@@ -224,9 +224,9 @@ class Pool:
         return EPS * (4096 + 16 * self.n_rows)
 
     @property
-    def noise(self) -> Floats:
+    def rounding_tolerance(self) -> Floats:
         """The gap within which two locations are equal but for rounding."""
-        return (64 * EPS + self.resolution) * self.spread
+        return (64 * EPS + self.resolution) * self.mad
 
     @cached_property
     def observed(self) -> Splits:
@@ -270,11 +270,11 @@ class Pool:
                 np.ones(sample.shape[1]) if self.counts is None else self.counts[self.codes == g]
             )
             x = centred(sample[:, None], shares := counts[None] / counts.sum())[1][:, 0]
-            z = quotient(x, np.sqrt(variance := x * x @ shares.T))
+            z = divide_or_zero(x, np.sqrt(variance := x * x @ shares.T))
             found.append([variance[:, 0], *(z * z * z**k @ shares[0] for k in (1, 2))])
         return np.swapaxes(found, 0, 1)
 
-    def are_two_valued(self) -> np.ndarray:
+    def are_binary(self) -> np.ndarray:
         """By response. All zeros or all ones count too."""
         low, high = self.values.min(axis=1), self.values.max(axis=1)
         has_more = ((self.values > low[:, None]) & (self.values < high[:, None])).any(axis=1)
@@ -294,7 +294,7 @@ class Pool:
 
     def original_values(self) -> Floats:
         values = np.ldexp(self.values, self.exponent[:, None])
-        return values if self.gaps is None else np.where(self.gaps, np.nan, values)
+        return values if self.is_missing is None else np.where(self.is_missing, np.nan, values)
 
     def require_size(self, smallest: int, purpose: str) -> None:
         for label, size in zip(self.labels, self.sizes, strict=True):

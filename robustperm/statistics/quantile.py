@@ -6,9 +6,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.special import betainc
 
-from robustperm._caution import Caution, Doubt, Voids
+from robustperm._caution import Caution, Diagnostic, Invalidates
 from robustperm._typing import Booleans, Floats
-from robustperm.statistics.estimates import Moments, quotient
+from robustperm.statistics.estimates import Moments, divide_or_zero
 from robustperm.statistics.order_statistics import OrderStatisticParameter, Weights
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.traits import Kind, Traits
@@ -55,7 +55,7 @@ class QuantileParameter(OrderStatisticParameter):
     traits = Traits(
         "median",
         Kind.QUANTILE,
-        opinion="order statistics",
+        safeguard="order statistics",
         is_location=True,
     )
 
@@ -92,12 +92,12 @@ class QuantileParameter(OrderStatisticParameter):
         )
         variance = np.vecdot(np.diff(below), (ordered - theta) ** 2)
         signs = centred(np.sign(samples - theta), shares)[1]
-        stretch = quotient(variance * (size[:, 0] - 1), np.vecdot(signs * signs, shares))
+        stretch = divide_or_zero(variance * (size[:, 0] - 1), np.vecdot(signs * signs, shares))
         return theta[..., 0] - self.pool.centre[:, None], signs * np.sqrt(stretch)[..., None]
 
-    def doubts(self) -> dict[Doubt, Booleans]:
+    def diagnostics(self) -> dict[Diagnostic, Booleans]:
         few = np.full(len(self.pool.values), self._has_few_beyond(min(self.pool.sizes)))
-        return {Doubt.TIES: self._atoms.max(axis=0) > _ATOM, Doubt.FEW_BEYOND: few}
+        return {Diagnostic.TIES: self._atoms.max(axis=0) > _ATOM, Diagnostic.FEW_BEYOND: few}
 
     def cautions(self, moments: Moments) -> list[Caution]:
         start = f"The standard error of the {self.traits.name} is unreliable in the group"
@@ -105,10 +105,10 @@ class QuantileParameter(OrderStatisticParameter):
         for label, size, atoms in zip(self.pool.labels, self.pool.sizes, self._atoms, strict=True):
             if self._has_few_beyond(size):
                 text = f"{start} {label!r}: fewer than {_FEWEST_BEYOND} rows lie beyond it, {end}"
-                return [Caution(text, Voids.AT_THESE_SIZES, Doubt.FEW_BEYOND)]
+                return [Caution(text, Invalidates.AT_THESE_SIZES, Diagnostic.FEW_BEYOND)]
             if atoms.max() > _HEAVY_ATOM:
                 text = f"{start} {label!r}: heavy ties lie at the {self.traits.name}, {end}"
-                return [Caution(text, doubt=Doubt.TIES)]
+                return [Caution(text, diagnostic=Diagnostic.TIES)]
         return []
 
     def _has_few_beyond(self, size: int) -> bool:

@@ -10,11 +10,11 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from robustperm._caution import Caution, Voids
+from robustperm._caution import Caution, Invalidates
 from robustperm._typing import Floats, Integers
 from robustperm.inputs.rounding import ROUNDING_GAP
 from robustperm.statistics.base import Rows
-from robustperm.statistics.estimates import Estimates, GroupEstimates, Moments, quotient
+from robustperm.statistics.estimates import Estimates, GroupEstimates, Moments, divide_or_zero
 from robustperm.statistics.groupwise import GroupwiseParameter
 from robustperm.statistics.kaplan_meier import AREA, HEIGHT, LEVEL_TIE, QUANTILE, Curve, sweep
 from robustperm.statistics.pool import EPS, Pool
@@ -43,7 +43,7 @@ class OfCurve(GroupwiseParameter):
 
     def _set_scale(self, scale: float) -> None:
         self.scale = np.array([scale or 1.0])
-        self.noise = (64 + self.pool.n_rows) * EPS * self.scale
+        self.rounding_tolerance = (64 + self.pool.n_rows) * EPS * self.scale
 
     def on_pool(self, pool: Pool) -> Self:
         return type(self)(pool, self.setting)
@@ -67,7 +67,7 @@ class OfCurve(GroupwiseParameter):
         counts = np.broadcast_to(shares * size, samples.shape[1:])
         (theta, variance), x = self._swept(*_as_rows(samples), counts, has_influences=True)
         squares = (shares * x * x).sum(axis=-1, keepdims=True)
-        x *= np.sqrt(quotient(variance[:, None] * np.maximum(size - 1, 0), squares))
+        x *= np.sqrt(divide_or_zero(variance[:, None] * np.maximum(size - 1, 0), squares))
         return theta[None], x[None]
 
     def _of_rows(self, values: Floats, rows: Integers, moments: Moments) -> GroupEstimates:
@@ -104,7 +104,7 @@ class OfCurve(GroupwiseParameter):
         for label, curve in curves.items():
             if weakness := self.weakness(curve):
                 text = f"The group {label!r} {weakness}. {_NEEDS_MORE}"
-                return [Caution(text, Voids.AT_THESE_SIZES)]
+                return [Caution(text, Invalidates.AT_THESE_SIZES)]
         return []
 
     def check_strata(self, curves: list[Curve]) -> None:
@@ -184,7 +184,7 @@ class CensoredQuantile(OfCurve):
         super().__init__(pool, q)
         name, self.point = "median" if q == 0.5 else f"{q:g} quantile", 1 - q
         self.traits = replace(self.traits, name=name, quantile=q)
-        self.scale, self.noise = pool.spread[:1], pool.noise[:1]
+        self.scale, self.rounding_tolerance = pool.mad[:1], pool.rounding_tolerance[:1]
 
     def is_shown_by(self, curve: Curve) -> bool:
         return bool(curve.survival[-1] <= self.point + LEVEL_TIE)

@@ -8,7 +8,7 @@ import numpy as np
 
 from robustperm._typing import Floats
 from robustperm.resampling.ties import TiedPermutations, TiedSplits
-from robustperm.statistics.base import Parameter, redone
+from robustperm.statistics.base import Parameter, recomputed
 from robustperm.statistics.curves import Curves, curves_of_means
 from robustperm.statistics.estimates import Estimates, Moments
 from robustperm.statistics.mean import Mean
@@ -57,7 +57,7 @@ class TiedMean(Mean):
         sizes = np.array(splits.sizes, float)[:, None, None]
         sums = splits.sums(self.stacked_features(rows[:1], moments))
         estimates, doubtful = self.combine(sums / sizes, sizes, moments)
-        return redone(
+        return recomputed(
             estimates,
             np.logical_or.reduce(doubtful),
             self.rows_footprint,

@@ -12,7 +12,7 @@ class Kind(Enum):
     MEAN = auto()
     AVERAGE = auto()  # Nearly a mean, as a trimmed mean, a ratio or a slope is.
     QUANTILE = auto()  # It jumps with the data.
-    SPREAD = auto()  # It rests on the tails, which small samples miss.
+    DISPERSION = auto()  # It rests on the tails, which small samples miss.
     RANK = auto()  # It uses only the order of the data.
     ASSOCIATION = auto()  # Of two variables, one of which is reordered.
     OTHER = auto()
@@ -37,18 +37,18 @@ class Traits:
     power: int = 1  # Of the data's units, in which it is measured.
     bounds: tuple[float, float] = (-inf, inf)
     no_effect: float = 0.0
-    fewest_for_an_estimate: int = 1  # Rows in a group.
-    fewest_for_a_variance: int = 2
+    min_n_estimate: int = 1  # Rows in a group.
+    min_n_variance: int = 2
     degree: int = 0  # For a U-statistic, the rows of each group that its kernel takes.
     quantile: float | None = None
-    opinion: Literal["Welch", "order statistics", "logarithms", "Student", "score"] = "Welch"
+    safeguard: Literal["Welch", "order statistics", "logarithms", "Student", "score"] = "Welch"
 
     is_location: bool = False  # Shifting the data makes any null one of no effect.
-    feels_distance: bool = False  # Groups that lie apart mislead its permutation test.
+    is_sensitive_to_location: bool = False  # Groups that lie apart mislead its permutation test.
     is_per_response: bool = True  # There is one component for each response.
     is_unbiased: bool = False  # Also in the smallest strata.
     has_variance: bool = True  # False where only the jackknife can supply one.
-    is_regrouped: bool = True  # False where resamples keep each row in its group.
+    permutes_groups: bool = True  # False where resamples keep each row in its group.
 
     @property
     def is_linear(self) -> bool:
@@ -60,7 +60,7 @@ class Traits:
         return self.kind is not Kind.QUANTILE
 
     @property
-    def feels_skewness(self) -> bool:
+    def is_sensitive_to_skewness(self) -> bool:
         """For a correlation, an Edgeworth term from skewed products cost power and no more."""
         return self.kind not in (Kind.QUANTILE, Kind.RANK, Kind.ASSOCIATION)
 

@@ -24,7 +24,7 @@ from robustperm.statistics.traits import Scope, Traits
 
 
 def two_sample_traits(name: str, degree: int, **more: Any) -> Traits:
-    more |= {"fewest_for_an_estimate": degree, "fewest_for_a_variance": degree + 1}
+    more |= {"min_n_estimate": degree, "min_n_variance": degree + 1}
     return Traits(
         name, scope=Scope.PAIR, degree=degree, is_per_response=False, is_unbiased=True, **more
     )

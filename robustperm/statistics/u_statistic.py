@@ -44,7 +44,7 @@ class UStatisticParameter(TwoSampleParameter):
     """Tuples are of levels, and may repeat one, so that ties and bootstrap draws are covered."""
 
     def __init__(self, pool: Pool, kernel: Callable[..., Any], order: int) -> None:
-        self.traits = two_sample_traits("U-statistic", order, feels_distance=True)
+        self.traits = two_sample_traits("U-statistic", order, is_sensitive_to_location=True)
         super().__init__(pool)
         limit = most_distinct_values(order)
         if len(self.levels) > limit:
@@ -66,7 +66,7 @@ class UStatisticParameter(TwoSampleParameter):
         reached = np.abs(table[rows[:: len(rows) // 64 + 1]][:, columns]).mean()
         self.scale = capped_scale(np.abs(table[:: len(table) // 64 + 1]).mean()[None], reached)
         self.precision = pool.precision
-        self.noise = self.precision * self.scale
+        self.rounding_tolerance = self.precision * self.scale
 
     def cautions(self, moments: Moments) -> list[Caution]:
         return spread_cautions(self.pool)
@@ -147,7 +147,7 @@ class UStatisticParameter(TwoSampleParameter):
                 squared_deviations(second_totals, second, second_tuples),
             ]
         )
-        squares[squares <= (self.precision * u) ** 2 + (1e-3 * self.noise) ** 2] = 0.0
+        squares[squares <= (self.precision * u) ** 2 + (1e-3 * self.rounding_tolerance) ** 2] = 0.0
         return u, squares
 
 

@@ -18,8 +18,8 @@ from robustperm.statistics.estimates import (
     cross_products,
     diagonal,
     packed_positions,
-    standard_scores,
-    without_noise,
+    z_scores,
+    zero_rounding_errors,
 )
 from robustperm.statistics.of_means import OfMeans
 from robustperm.statistics.pool import Pool
@@ -34,12 +34,12 @@ _SMALLEST_SHARE = 2.0**-5
 class Variance(OfMeans, CanEqualize):
     traits = Traits(
         "variance",
-        Kind.SPREAD,
+        Kind.DISPERSION,
         power=2,
-        fewest_for_an_estimate=2,
-        fewest_for_a_variance=3,
-        opinion="logarithms",
-        feels_distance=True,
+        min_n_estimate=2,
+        min_n_variance=3,
+        safeguard="logarithms",
+        is_sensitive_to_location=True,
         is_unbiased=True,
     )
 
@@ -47,11 +47,9 @@ class Variance(OfMeans, CanEqualize):
         pool.require_size(3, "the standard error of a variance")
         super().__init__(pool)
         largest = self.on_rows(pool.rows(pool.observed), Moments.ESTIMATE).theta[..., 0].max(axis=0)
-        self.scale = capped_scale(
-            np.maximum((self.centred**2).mean(axis=1), pool.spread**2), largest
-        )
-        self.noise = (pool.arithmetic_precision + pool.resolution) * capped_scale(
-            pool.spread**2, largest
+        self.scale = capped_scale(np.maximum((self.centred**2).mean(axis=1), pool.mad**2), largest)
+        self.rounding_tolerance = (pool.arithmetic_precision + pool.resolution) * capped_scale(
+            pool.mad**2, largest
         )
 
     def estimate(self, samples: Floats, moments: Moments, origin: Floats) -> GroupEstimates:
@@ -60,7 +58,7 @@ class Variance(OfMeans, CanEqualize):
         estimate = squares.sum(axis=-1) / (size - 1)
         if moments == Moments.ESTIMATE:
             return (estimate,)
-        influence = without_noise(centre_samples(squares)[2], self.precision * estimate)
+        influence = zero_rounding_errors(centre_samples(squares)[2], self.precision * estimate)
         return estimate, cross_products(influence, moments) / (size * (size - 1))
 
     def cautions(self, moments: Moments) -> list[Caution]:
@@ -131,4 +129,4 @@ def with_the_common_spread(sample: Floats, pool: Pool) -> Floats:
         raise ValueError("A group is constant, so no rescaling can make the spreads equal.")
     within = np.average([x.var(axis=1) for x in pool.samples()], axis=0, weights=pool.sizes)
     spread = np.sqrt(within)[:, None]
-    return sample.mean(axis=1, keepdims=True) + spread * standard_scores(sample)
+    return sample.mean(axis=1, keepdims=True) + spread * z_scores(sample)

@@ -81,8 +81,8 @@ class Wilcoxon(Probability, TakesBatches, CanBeProportion):
     def on_batch(self, values: Floats, codes: Integers) -> Parameter:
         return WilcoxonColumns(self.pool.of_columns(values, codes), self.traits)
 
-    def are_two_valued(self) -> Booleans:
-        return self.pool.are_two_valued()
+    def are_binary(self) -> Booleans:
+        return self.pool.are_binary()
 
     def workload(self, moments: Moments) -> Workload:
         if self.pool.n_rows > MOST_ROWS:

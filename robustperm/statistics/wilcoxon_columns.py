@@ -84,8 +84,8 @@ class WilcoxonColumns(Parameter, HasPooledInfluence, CanBeProportion):
         _placement_sums(inside, self._order, self._run_ends, sums)
         return from_placement_sums(sums, splits.sizes, splits.smaller_group, moments)
 
-    def are_two_valued(self) -> Booleans:
-        return self.pool.are_two_valued()
+    def are_binary(self) -> Booleans:
+        return self.pool.are_binary()
 
     def observed_influences(self) -> list[Floats]:
         codes = self.pool.codes[self._order]

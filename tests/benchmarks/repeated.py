@@ -12,7 +12,7 @@ from tests.benchmarks.harness import cost, speedup
 from tests.studies.missing_visits import mixed_model, trial
 
 
-def with_gaps():
+def with_missing():
     test = rp.RepeatedMeasuresTest(missing="keep", random_state=0)
     for gaps, loss, ceiling in [("dropout", "chance", 20), ("scattered gaps", "scattered", 100)]:
         data = trial((50, 50), 1, loss, False, np.random.default_rng(0), n_visits=5)
@@ -26,7 +26,7 @@ def run():
     test, case = rp.RepeatedMeasuresTest(random_state=0), "100 subjects x 5 visits, three terms"
     loop = lambda: peers.repeated_loop(y, groups, 9999)  # noqa: E731
     yield speedup(f"{case}, against a NumPy loop", lambda: test.fit(y, groups), loop, 20)
-    yield from with_gaps()
+    yield from with_missing()
     d, ranks = (
         rng.normal(size=1000),
         rp.PairedPermutationTest(statistic="signed_rank", random_state=0),

@@ -349,7 +349,7 @@ def test_a_ratio_to_ones_is_the_mean(settings):
     pd.testing.assert_series_equal(ratio.params, mean.params)
 
 
-def test_few_clusters_get_a_second_opinion_if_their_spreads_differ():
+def test_few_clusters_get_a_safeguard_if_their_spreads_differ():
     for counts in [(3, 9), (5, 6)]:
         data = experiment([counts], rows=(4, 8)).eval("y = y * (1 + 5 * (g == 0))")
         assert fit(data).pvalue > fit(data, prepivot=None).pvalue

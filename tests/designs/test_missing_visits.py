@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import robustperm as rp
-from robustperm._caution import Doubt
+from robustperm._caution import Diagnostic
 from robustperm.designs.chained_regressions import fit_groups
 from tests.helpers import words
 from tests.studies.missing_visits import trial
@@ -240,11 +240,11 @@ def test_dropping_names_the_alternative_only_where_it_helps():
             rp.StudentizedPermutationTest(missing=missing, n_resamples=19).fit(y[:, 3], groups)
 
 
-def test_selective_gaps_call_for_a_second_opinion():
-    for loss, is_doubted in [("opposite", True), ("chance", False)]:
+def test_selective_gaps_call_for_a_safeguard():
+    for loss, is_diagnosticed in [("opposite", True), ("chance", False)]:
         y, groups = trial((200, 200), 1, loss, False, np.random.default_rng(0))
-        doubts = repeated(n_resamples=19).fit(y, groups)["group"]._review.doubts
-        assert (Doubt.GAPS in doubts) == is_doubted
+        diagnostics = repeated(n_resamples=19).fit(y, groups)["group"]._diagnosis.diagnostics
+        assert (Diagnostic.SELECTIVE_MISSINGNESS in diagnostics) == is_diagnosticed
 
 
 def test_a_time_without_its_event_is_dropped():

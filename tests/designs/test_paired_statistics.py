@@ -139,7 +139,7 @@ def test_a_quantile_off_the_centre_is_never_below_the_binomial_test():
     assert "bootstrap" in words(found)
 
 
-def test_a_tied_median_takes_the_sign_test_as_its_second_opinion():
+def test_a_tied_median_takes_the_sign_test_as_its_safeguard():
     d = np.repeat([-1, 0, 1, 2], [4, 10, 14, 2])
     assert paired(d, statistic="median").pvalue >= 2 * stats.binom.cdf(14, 30, 0.5) - 1e-12
 

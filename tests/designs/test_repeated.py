@@ -189,11 +189,11 @@ def test_a_terms_pvalue_depends_on_no_reference_or_order_of_visits(seed):
     frame, arm = pd.DataFrame(y, columns=list("xyz")), np.repeat(["a", "b"], [12, 8])
     found = [repeated(frame, arm, reference=reference) for reference in "xyz"]
     for term in ("visit", "group:visit"):
-        opinions = [
+        safeguards = [
             own[term]._pvalues[-1].pvalue for own in (*found, repeated(frame[list("zxy")], arm))
         ]
-        assert any(own[term]._review.opinion for own in found)
-        np.testing.assert_allclose(opinions, opinions[0], 1e-6)
+        assert any(own[term]._diagnosis.safeguard for own in found)
+        np.testing.assert_allclose(safeguards, safeguards[0], 1e-6)
 
 
 def test_the_pooled_scheme_says_when_it_is_liberal():

@@ -313,12 +313,14 @@ def test_few_weighted_events_get_the_score_test_of_their_effective_counts():
         y=lambda x: 1.0 * (x.y > 2) * (x.g == 1), w=lambda x: x.w ** (3 - 3 * x.g)
     )
     result = groups().fit("y ~ g", data, weights="w")
-    w, risk, opinion = data.w[data.g == 0], result.params[1], result._review.opinion
+    w, risk, safeguard = data.w[data.g == 0], result.params[1], result._diagnosis.safeguard
     m = w.sum() ** 2 / (w @ w)
     pooled = 60 * risk / (m + 60)
     z = risk / np.sqrt(pooled * (1 - pooled) * (1 / m + 1 / 60))
     assert result.pvalue == pytest.approx(2 * stats.norm.sf(z))
-    assert [opinion.pvalue(x) for x in opinion.bounds(0.05)] == pytest.approx([0.05, 0.05], 1e-4)
+    assert [safeguard.pvalue(x) for x in safeguard.bounds(0.05)] == pytest.approx(
+        [0.05, 0.05], 1e-4
+    )
     data.loc[0, "y"] = 1
     assert "worth only a few rows" in words(groups(compare="ratio").fit("y ~ g", data, weights="w"))
 

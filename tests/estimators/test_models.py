@@ -73,7 +73,7 @@ def test_enumerated_swaps_of_ranks_give_delongs_t():
     assert stats.ks_2samp(drawn.null_distribution.round(9), np.round(t, 9)).pvalue > 0.01
 
 
-def test_few_positives_get_students_law_as_a_second_opinion():
+def test_few_positives_get_students_law_as_a_safeguard():
     found = compare("roc_auc").fit(Y, SCORES[["old", "best"]])
     alone = compare("roc_auc", prepivot=None).fit(Y, SCORES[["old", "best"]])
     assert found.pvalue > alone.pvalue

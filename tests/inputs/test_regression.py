@@ -24,7 +24,7 @@ DATA = pd.DataFrame(
     },
     index=np.arange(72)[::-1] * 2,
 )
-GAPS = DATA.assign(x=DATA.x.mask(DATA.x > 1.2), y=DATA.y.mask(DATA.y < -1.5))
+SELECTIVE_MISSINGNESS = DATA.assign(x=DATA.x.mask(DATA.x > 1.2), y=DATA.y.mask(DATA.y < -1.5))
 
 
 def regress(*arguments, strata=None, clusters=None, **settings):
@@ -82,15 +82,24 @@ def test_arrays_get_an_intercept_unless_they_span_one():
 
 @pytest.mark.filterwarnings("ignore::robustperm.MissingDataWarning")
 def test_gaps_drop_their_rows_also_inside_transforms():
-    complete, known = GAPS.dropna(), GAPS.dropna(subset="x")
-    assert_like(regress("y ~ I(x > 0) + z", GAPS), smf.ols("y ~ I(x > 0) + z", complete).fit())
-    assert_like(regress("y ~ bs(x, df=4)", GAPS), smf.ols("y ~ bs(x, df=4)", known).fit())
+    complete, known = SELECTIVE_MISSINGNESS.dropna(), SELECTIVE_MISSINGNESS.dropna(subset="x")
+    assert_like(
+        regress("y ~ I(x > 0) + z", SELECTIVE_MISSINGNESS),
+        smf.ols("y ~ I(x > 0) + z", complete).fit(),
+    )
+    assert_like(
+        regress("y ~ bs(x, df=4)", SELECTIVE_MISSINGNESS), smf.ols("y ~ bs(x, df=4)", known).fit()
+    )
     for formula in ("y ~ x.fillna(0)", "y ~ z + z.shift(1) + x"):
-        assert_like(regress(formula, GAPS), smf.ols(formula, GAPS).fit())
+        assert_like(
+            regress(formula, SELECTIVE_MISSINGNESS), smf.ols(formula, SELECTIVE_MISSINGNESS).fit()
+        )
     with pytest.warns(rp.MissingDataWarning, match="'y', 'x'"):
-        assert regress("y ~ x", GAPS).n_dropped == len(GAPS) - len(complete)
+        assert regress("y ~ x", SELECTIVE_MISSINGNESS).n_dropped == len(
+            SELECTIVE_MISSINGNESS
+        ) - len(complete)
     with pytest.raises(ValueError, match="missing values"):
-        regress("y ~ x", GAPS, missing="raise")
+        regress("y ~ x", SELECTIVE_MISSINGNESS, missing="raise")
 
 
 @pytest.mark.filterwarnings("ignore::robustperm.MissingDataWarning")
@@ -103,19 +112,21 @@ def test_levels_without_rows_are_left_out():
 @pytest.mark.filterwarnings("ignore::robustperm.MissingDataWarning")
 def test_a_fitted_model_takes_strata_and_clusters_in_the_rows_that_it_kept():
     fitted, expected = (
-        smf.ols("y ~ x", GAPS).fit(),
-        regress("y ~ x", GAPS, strata="g", clusters="site"),
+        smf.ols("y ~ x", SELECTIVE_MISSINGNESS).fit(),
+        regress("y ~ x", SELECTIVE_MISSINGNESS, strata="g", clusters="site"),
     )
     for site in (
         "site",
-        GAPS.site,
-        GAPS.site[::-1],
-        GAPS.site.to_numpy(),
-        GAPS.dropna().site.array,
+        SELECTIVE_MISSINGNESS.site,
+        SELECTIVE_MISSINGNESS.site[::-1],
+        SELECTIVE_MISSINGNESS.site.to_numpy(),
+        SELECTIVE_MISSINGNESS.dropna().site.array,
     ):
         found = regress(fitted, strata="g", clusters=site)
         assert [*found.bse, *found.pvalue] == [*expected.bse, *expected.pvalue]
-    assert expected.params["x"] == pytest.approx(smf.ols("y ~ x + g", GAPS).fit().params["x"])
+    assert expected.params["x"] == pytest.approx(
+        smf.ols("y ~ x + g", SELECTIVE_MISSINGNESS).fit().params["x"]
+    )
 
 
 @pytest.mark.parametrize(

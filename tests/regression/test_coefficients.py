@@ -170,7 +170,7 @@ def test_a_row_of_high_leverage_gets_a_caution():
     assert "it needs more data" in words(result)
 
 
-def test_skewed_errors_with_a_skewed_regressor_take_a_second_opinion():
+def test_skewed_errors_with_a_skewed_regressor_take_a_safeguard():
     treated = 1.0 * (np.arange(80) < 14)
     y = np.where(np.arange(80) >= 72, np.arange(80) - 70.0, 0)
     default, alone = (regress(y, treated, prepivot=own)["x1"] for own in ("auto", None))
@@ -216,11 +216,11 @@ def test_a_terms_pvalue_does_not_depend_on_its_coding(seed):
     data = {"g": labels, "y": np.random.default_rng(seed).gamma(3, size=80) + (labels == "a")}
     codings = ["g", "C(g, Treatment('c'))", "C(g, Helmert)"]
     found = [regress(f"y ~ {own}", data)[own] for own in codings]
-    opinions = [own._review.opinion and own._pvalues[-1].pvalue for own in found]
-    assert opinions == pytest.approx([opinions[0]] * 3)
+    safeguards = [own._diagnosis.safeguard and own._pvalues[-1].pvalue for own in found]
+    assert safeguards == pytest.approx([safeguards[0]] * 3)
 
 
-def test_few_treated_clusters_take_a_second_opinion():
+def test_few_treated_clusters_take_a_safeguard():
     clusters, y = np.arange(120) // 10, np.random.default_rng(0).normal(size=120)
     for n_treated, is_asked in [(3, True), (6, False)]:
         result = regress(y, 1.0 * (clusters < n_treated), clusters=clusters)["x1"]

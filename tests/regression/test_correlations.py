@@ -113,7 +113,7 @@ def test_an_interval_lies_within_the_range_and_round_the_estimate(method, n, noi
     assert (result.pvalue <= 0.05) == (upper < 0)
 
 
-def test_ranks_that_follow_a_curve_take_a_second_opinion():
+def test_ranks_that_follow_a_curve_take_a_safeguard():
     x = np.random.default_rng(0).uniform(-1, 1, 200)
     assert "the ranks follow a curve" in words(correlate(x, np.abs(x), method="spearman"))
     assert "Second opinion" not in words(correlate(*sample(200), method="spearman"))

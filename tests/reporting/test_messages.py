@@ -93,12 +93,12 @@ def test_a_perfect_correlation_is_named(slope):
     assert "unbounded" not in said
 
 
-def test_a_second_opinion_that_changed_nothing_takes_one_line():
+def test_a_safeguard_that_changed_nothing_takes_one_line():
     seen = set()
     for seed in range(12):
         rng = np.random.default_rng(seed)
         result = GROUPS.fit({"a": rng.normal(0, 1, 40), "b": rng.normal(0, 4, 15)})
-        seen.add(is_raised := result.pvalue > result._plain_pvalue)
+        seen.add(is_raised := result.pvalue > result._permutation_pvalue)
         line = "Second opinion   Taken, and it did not raise the p-value.\nInterval"
         assert (line not in result.summary().as_text()) == is_raised
         assert ("Welch" in result.report()) == is_raised

@@ -196,7 +196,7 @@ def test_order_statistics_equal_the_slow_version(weights, q):
             alternative="greater",
         )
         assert result._pvalues[-1].pvalue == pytest.approx(slow_melded(samples, weights, q, value))
-    lower = result._review.opinion.bounds(0.05)[0].item()
+    lower = result._diagnosis.safeguard.bounds(0.05)[0].item()
     assert (
         slow_melded(samples, weights, q, lower - 1e-6)
         <= 0.05

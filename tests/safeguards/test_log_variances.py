@@ -49,7 +49,7 @@ def test_the_pvalue_equals_its_slow_twin(value, alternative):
     gap = np.ldexp(result.effect.item() - value, -plan.parameter.exponent[None])
     assert np.exp(LogVariances(plan).log_pvalues(gap).item()) == pytest.approx(expected)
     assert result.pvalue >= expected * (1 - 1e-9)
-    assert "logarithms" in result._review.opinion.title
+    assert "logarithms" in result._diagnosis.safeguard.title
 
 
 @pytest.mark.parametrize("alternative", ["two-sided", "greater", "less"])
@@ -58,12 +58,12 @@ def test_the_interval_is_dual_to_the_pvalue(alpha, alternative):
     result = fit_quietly(
         SKEWED, NORMAL, statistic="variance", alternative=alternative, n_resamples=999
     )
-    opinion = result._review.opinion
-    bounds = [bound for bound in opinion.bounds(alpha) if np.isfinite(bound)]
+    safeguard = result._diagnosis.safeguard
+    bounds = [bound for bound in safeguard.bounds(alpha) if np.isfinite(bound)]
     assert len(bounds) == 1 + (alternative == "two-sided")
     lower, upper = result.conf_int(alpha).iloc[0]
     for bound in bounds:
-        assert opinion.pvalue(bound) == pytest.approx(alpha, rel=1e-5)
+        assert safeguard.pvalue(bound) == pytest.approx(alpha, rel=1e-5)
         assert lower <= bound.item() <= upper
 
 

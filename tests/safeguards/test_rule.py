@@ -24,23 +24,23 @@ def symmetric(size, spread=1.0, centre=0.0):
     return centre + spread * stats.norm.ppf((np.arange(size) + 0.5) / size)
 
 
-def opinion_of(result):
+def safeguard_of(result):
     return result._pvalues[-1].pvalue
 
 
-def test_without_skew_the_opinion_is_the_textbook_welch_test():
+def test_without_skew_the_safeguard_is_the_textbook_welch_test():
     a, b, c = symmetric(12, 4), symmetric(50, 1, 2.5), symmetric(20, 2, 1)
-    assert opinion_of(fit(a, b)) == pytest.approx(stats.ttest_ind(a, b, equal_var=False).pvalue)
-    assert opinion_of(fit(a, b, c)) == pytest.approx(anova_oneway([a, b, c]).pvalue)
+    assert safeguard_of(fit(a, b)) == pytest.approx(stats.ttest_ind(a, b, equal_var=False).pvalue)
+    assert safeguard_of(fit(a, b, c)) == pytest.approx(anova_oneway([a, b, c]).pvalue)
     yuen = stats.ttest_ind(a, b, equal_var=False, trim=0.2).pvalue
-    assert opinion_of(fit(a, b, statistic=rp.TrimmedMean(0.2))) == pytest.approx(yuen)
+    assert safeguard_of(fit(a, b, statistic=rp.TrimmedMean(0.2))) == pytest.approx(yuen)
     a, b = symmetric(12, 4), symmetric(50, 1)
     moved = fit(a, b, statistic="wilcoxon", value=0.6)
     df = 1 / np.sum(
         np.square((moved._plan.estimates.variance / moved._plan.estimates.variance.sum()).ravel())
         / [11, 49]
     )
-    assert opinion_of(moved) == pytest.approx(2 * stats.t.sf(abs(moved.statistic), df))
+    assert safeguard_of(moved) == pytest.approx(2 * stats.t.sf(abs(moved.statistic), df))
 
 
 def test_the_edgeworth_term_equals_its_formula():
@@ -65,15 +65,19 @@ def test_several_responses_get_hotellings_law_when_one_group_has_all_the_varianc
     assert np.exp(logs) == pytest.approx(stats.f.sf(wald * 17 / (3 * 19), 3, 17))
     mirrored = np.vstack([x, -x]) + 0.4
     result = fit(mirrored, np.zeros((30, 3)), n_resamples=99)
-    assert opinion_of(result) == pytest.approx(stats.f.sf(result.statistic * 37 / (3 * 39), 3, 37))
+    assert safeguard_of(result) == pytest.approx(
+        stats.f.sf(result.statistic * 37 / (3 * 39), 3, 37)
+    )
 
 
 def test_general_contrasts_agree_with_the_formula_for_all_groups():
     a, b, c, d = (RNG.lognormal(0, 0.5, n) * s for n, s in [(25, 2), (40, 1), (30, 1), (35, 1)])
-    among_three = fit(a - 1, b, c, d, contrasts="a = b, a = c")._review.opinion
-    alone = fit(a - 1, b, c)._review.opinion
-    for opinion in (among_three, alone):  # The fourth group bears on the common skewness alone.
-        opinion._correction = opinion._correction._replace(may_lengthen=False, may_shorten=False)
+    among_three = fit(a - 1, b, c, d, contrasts="a = b, a = c")._diagnosis.safeguard
+    alone = fit(a - 1, b, c)._diagnosis.safeguard
+    for safeguard in (among_three, alone):  # The fourth group bears on the common skewness alone.
+        safeguard._correction = safeguard._correction._replace(
+            may_lengthen=False, may_shorten=False
+        )
     assert among_three.pvalue(np.zeros((2, 1))) == pytest.approx(alone.pvalue(np.zeros((2, 1))))
 
 
@@ -109,13 +113,13 @@ def test_clean_data_keep_the_exact_test(statistic):
         fit(a, b, statistic=statistic, prepivot=p, n_resamples=99) for p in ("auto", None)
     )
     assert result.pvalue == plain.pvalue
-    assert result._review.opinion is None
+    assert result._diagnosis.safeguard is None
 
 
-def test_enumerated_data_get_a_second_opinion_too():
+def test_enumerated_data_get_a_safeguard_too():
     result = fit(WIDE[:4], NARROW[:19])
     assert result.exact
-    assert opinion_of(result) == pytest.approx(
+    assert safeguard_of(result) == pytest.approx(
         stats.ttest_ind(WIDE[:4], NARROW[:19], equal_var=False).pvalue
     )
     assert "Valid in large samples" not in words(result)
@@ -139,7 +143,7 @@ def test_enumerated_data_get_a_second_opinion_too():
 def test_everything_follows_the_reported_pvalue(settings):
     settings = {"n_resamples": 499, **settings}
     result = fit_quietly(WIDE, NARROW, **settings)
-    assert result._review.opinion is not None
+    assert result._diagnosis.safeguard is not None
     null = result._plan.null.item()
     for alpha in np.clip([result.pvalue * 0.98, result.pvalue * 1.02, 0.05], 0.01, 0.5):
         rejects, critical = result.pvalue <= alpha, result.critical_value(alpha)
@@ -174,13 +178,13 @@ def test_check_level_runs_the_default():
 def test_units_and_the_reference_change_nothing():
     samples, expected = (WIDE**2 / 4, NARROW, NARROW[:30] ** 2 / 2), None
     for unit, reference in [(1, "a"), (1e-150, "b"), (1e150, "c")]:
-        found = opinion_of(
+        found = safeguard_of(
             fit_quietly(*(x * unit for x in samples), reference=reference, n_resamples=9)
         )
         assert found == pytest.approx(expected := expected or found, rel=1e-9)
 
 
-def test_factorial_terms_take_their_own_opinions():
+def test_factorial_terms_take_their_own_safeguards():
     data = pd.DataFrame({"y": [*WIDE, *NARROW], "a": np.arange(76) // 38, "b": np.arange(76) % 2})
     data.loc[16:37, "a"] = 1
     result, plain = (
@@ -189,7 +193,7 @@ def test_factorial_terms_take_their_own_opinions():
     )
     assert (result.pvalue >= plain.pvalue).all()
     assert result.pvalue["a"] > plain.pvalue["a"]
-    assert all(result[term]._review.opinion for term in result)
+    assert all(result[term]._diagnosis.safeguard for term in result)
     assert "Second opinion For a" in words(result)
     assert result.cautions == ()
 

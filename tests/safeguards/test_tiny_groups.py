@@ -38,7 +38,7 @@ def test_three_tiny_groups_get_welchs_f():
 
 
 @pytest.mark.parametrize("sizes", [(4, 12), (3, 3), (6, 6), (3, 3, 4)])
-def test_data_without_doubt_keep_the_exact_pvalue(sizes):
+def test_data_without_diagnostic_keep_the_exact_pvalue(sizes):
     samples = [symmetric(n, 1 + g / 5, 2 * g) for g, n in enumerate(sizes)]
     result = fit(*samples)
     assert result.pvalue == fit(*samples, prepivot=None).pvalue

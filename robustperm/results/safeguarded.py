@@ -6,36 +6,36 @@ from typing import Any, Self
 
 import numpy as np
 
-from robustperm._caution import Caution, Doubt
+from robustperm._caution import Caution, Diagnostic
 from robustperm._typing import Floats, Integers
 from robustperm.inference.asymptotic import asymptotic_pvalue
-from robustperm.inference.critical import critical_values, opinion_critical_values
+from robustperm.inference.critical import critical_values, safeguard_critical_values
 from robustperm.plan import Plan, track
 from robustperm.reporting.layout import Layout, Wording
 from robustperm.reporting.report import sides
 from robustperm.reporting.sentences import sentences
 from robustperm.reporting.summary import probability
 from robustperm.reporting.wording import (
-    IDLE_OPINION,
+    IDLE_SAFEGUARD,
     method_name,
     word,
 )
 from robustperm.results.base import Ranking, Result
 from robustperm.safeguards.base import ComputedPValue, PValue, largest
-from robustperm.safeguards.rule import Finding, Review
+from robustperm.safeguards.rule import CompletedTest, Diagnosis
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ReviewedResult(Result):
+class SafeguardedResult(Result):
     """The test itself. `StudentizedResult` adds the estimates and what follows from them."""
 
-    _review: Review
+    _diagnosis: Diagnosis
     _pvalues: tuple[PValue, ...]
     _cautions: tuple[Caution, ...]
 
     @classmethod
-    def _of(cls, fit: Finding, layout: Layout, seed: int, *more: Any) -> Self:
-        return cls(fit.null, layout, seed, fit.review, fit.pvalues, fit.cautions, *more)
+    def _of(cls, fit: CompletedTest, layout: Layout, seed: int, *more: Any) -> Self:
+        return cls(fit.null, layout, seed, fit.diagnosis, fit.pvalues, fit.cautions, *more)
 
     @property
     def pvalue(self) -> float:
@@ -66,7 +66,7 @@ class ReviewedResult(Result):
 
     @property
     def _plan(self) -> Plan:
-        return self._review.plan
+        return self._diagnosis.plan
 
     @property
     def _ranking(self) -> Ranking:
@@ -81,13 +81,13 @@ class ReviewedResult(Result):
         return largest(self._pvalues)
 
     @property
-    def _plain_pvalue(self) -> float:
+    def _permutation_pvalue(self) -> float:
         return self._null.counts.pvalue
 
     @property
-    def _heeds_opinion(self) -> bool:
+    def _reports_safeguard(self) -> bool:
         """Whether another test gave the p-value."""
-        return self._review.stands_alone or self.pvalue != self._plain_pvalue
+        return self._diagnosis.replaces_permutation or self.pvalue != self._permutation_pvalue
 
     def _smallest_pvalue(self) -> float:
         return min(super()._smallest_pvalue(), self.pvalue)
@@ -97,11 +97,14 @@ class ReviewedResult(Result):
             return self._critical_for_all(level)
 
     def _critical_for_all(self, level: float) -> Floats:
-        opinion, signs = self._review.opinion and self._review.opinion.as_tested, self._signs
-        if opinion is None:
+        safeguard, signs = (
+            self._diagnosis.safeguard and self._diagnosis.safeguard.as_tested,
+            self._signs,
+        )
+        if safeguard is None:
             return super()._critical_at(level)
-        turned = signs * opinion_critical_values(opinion, level)
-        if not opinion.stands_alone:
+        turned = signs * safeguard_critical_values(safeguard, level)
+        if not safeguard.replaces_permutation:
             turned = np.maximum(turned, signs * super()._critical_at(level))
         # Discrete data can put the search's end a hair on the wrong side of their own statistic.
         own = self._ranking.key(np.array([self._null.statistic])).values[:, 0]
@@ -117,7 +120,9 @@ class ReviewedResult(Result):
         return super()._critical_values(rank)
 
     def _wording(self) -> Wording:
-        return word(sentences(self._plan, self._layout), self._review, self._layout, self._cautions)
+        return word(
+            sentences(self._plan, self._layout), self._diagnosis, self._layout, self._cautions
+        )
 
     def _method_name(self, words: Wording) -> str:
         return method_name(self._plan, self._layout)
@@ -128,12 +133,12 @@ class ReviewedResult(Result):
         return [sides(plan.alternative)] if has_sides else []
 
     def _reported_text(self, details: str) -> str:
-        opinion, text = self._review.opinion, super()._reported_text(details)
-        if opinion is None or not self._heeds_opinion:
+        safeguard, text = self._diagnosis.safeguard, super()._reported_text(details)
+        if safeguard is None or not self._reports_safeguard:
             return text
-        if opinion.stands_alone:
-            return f"{text}, with the p-value from {opinion.title}"
-        return f"{text}, the larger of its own p-value and that of {opinion.title}"
+        if safeguard.replaces_permutation:
+            return f"{text}, with the p-value from {safeguard.title}"
+        return f"{text}, the larger of its own p-value and that of {safeguard.title}"
 
     def _pvalue_text(self) -> str:
         if isinstance(self._reported, ComputedPValue):
@@ -141,21 +146,21 @@ class ReviewedResult(Result):
         return super()._pvalue_text()
 
     def _more_facts(self, alpha: float) -> list[tuple[str, str]]:
-        opinion = self._wording().opinion
-        if opinion is None:
+        safeguard = self._wording().safeguard
+        if safeguard is None:
             return []
-        if not self._heeds_opinion:
-            return [IDLE_OPINION]
+        if not self._reports_safeguard:
+            return [IDLE_SAFEGUARD]
         kind = "prepivoted" if self._plan.prepivots.changes(self._plan.form) else "studentized"
         kind += f" {self._plan.scheme.kind}"
-        plain = f"The {kind} test alone gives {probability(self._plain_pvalue)}."
-        return [(opinion[0], f"{opinion[1]} {plain}")]
+        plain = f"The {kind} test alone gives {probability(self._permutation_pvalue)}."
+        return [(safeguard[0], f"{safeguard[1]} {plain}")]
 
     def _plot_title(self, kind: str) -> str:
-        if self._review.opinion is None or self.pvalue == self._plain_pvalue:
+        if self._diagnosis.safeguard is None or self.pvalue == self._permutation_pvalue:
             return super()._plot_title(kind)
         source = "by a second opinion"
-        if self._review.has(Doubt.TWO_VALUES).any():
+        if self._diagnosis.has(Diagnostic.BINARY).any():
             source = "for two-valued data"
-        alone = f"these resamples alone: {probability(self._plain_pvalue)}{kind}"
+        alone = f"these resamples alone: {probability(self._permutation_pvalue)}{kind}"
         return f"p = {probability(self.pvalue)} {source}\n{alone}"
