@@ -45,7 +45,7 @@ def fit_outcomes(
     alpha: float,
 ) -> ScorecardResult:
     """``tests`` are copies, whose seeds are set here."""
-    from robustperm.inputs.scorecard import outcome_formulas  # formulaic is slow to import.
+    from robustperm.inputs.scorecard import outcome_formulas  # patsy is slow to import.
 
     formulas, frame = outcome_formulas(tests, frame, groups, data)
     _settle(tests)

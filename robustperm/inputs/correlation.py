@@ -66,7 +66,7 @@ def one_variable(given: Response) -> Response:
 
 def read_two_sides(formula: str, data: Any) -> tuple[Response, Response]:
     """The columns on the left, and those on the right."""
-    # formulaic is slow to import.
+    # patsy is slow to import.
     from robustperm.inputs.formula_parsing import evaluate_formula
 
     left, right, terms, after_bar = evaluate_formula(formula, data, are_numbers=True)

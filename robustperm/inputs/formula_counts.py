@@ -9,7 +9,7 @@ import pandas as pd
 from robustperm._typing import Floats
 from robustperm.exceptions import _collecting
 from robustperm.inputs.formula_parsing import parse
-from robustperm.inputs.formula_variables import Backticks, Columns, evaluate, is_a_name
+from robustperm.inputs.formula_variables import Columns, evaluate, is_a_name
 
 _PROBED = 20_000  # About so many repeated rows show whether a term depends on the others.
 
@@ -17,20 +17,21 @@ _PROBED = 20_000  # About so many repeated rows show whether a term depends on t
 def check_rowwise(formula: str, columns: Columns, counts: Floats) -> None:
     """Refuse a term whose values would be others if the rows were repeated."""
     copies = np.ceil(counts * min(1.0, _PROBED / counts.sum())).astype(np.intp)
-    rows, backticks = np.arange(len(counts)).repeat(copies), Backticks(formula)
+    rows = np.arange(len(counts)).repeat(copies)
     try:
-        left, right, after_bar = parse(backticks.formula)
-    except ValueError:  # A formula such as 'y ~ 1' computes nothing.
+        parsed = parse(formula, columns)
+    except ValueError:  # A covariate may be a column's name that is no formula.
         return
-    for factor in dict.fromkeys([*left, *(x for term in right for x in term), *after_bar]):
-        name, is_same = backticks.restored(factor.expr), True
-        if is_a_name(factor, columns):
+    for code in dict.fromkeys(parsed.variables):
+        if is_a_name(code, columns):
             continue
+        name = parsed.name(code)
+        is_same = True
         used = {x: columns[x].iloc[rows].reset_index(drop=True) for x in columns if str(x) in name}
         # A term that fails here is read, or refused, where it is used.
         with _collecting(), suppress(ValueError, TypeError):
             once, repeated = (
-                evaluate(factor, x, backticks, is_response=False, may_be_wide=True)
+                evaluate(code, x, parsed.backticks).values
                 for x in (columns, Columns(used, formula))
             )
             is_same = _are_equal(np.asarray(once)[rows], np.asarray(repeated))

@@ -1,23 +1,75 @@
-"""A formula and a frame become a response and groupings.
+"""Parse the formula of any test, and evaluate its variables on a data frame.
 
-formulaic parses the formula. We evaluate its variables ourselves, because no model matrix is wanted
-outside a regression.
+patsy parses the formula, as it does for statsmodels. Three operators of R are added to its
+grammar: ``| subject``, ``(a + b)^2`` and ``b %in% a``. A *variable* is the Python code of one
+factor of a term, such as ``x`` or ``np.log(x)``.
 """
 
-import itertools
+import ast
 import re
-from dataclasses import dataclass
+from collections.abc import Container, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 
-from formulaic import Formula
-from formulaic.errors import FormulaicError
+import patsy
+from patsy.infix_parser import Operator, ParseNode
+from patsy.parse_formula import parse_formula
 
 from robustperm.exceptions import InputError
 from robustperm.inputs.columns import GROUP, NamedColumns, Role, read_column
 from robustperm.inputs.design import Grouping, Response
-from robustperm.inputs.formula_variables import Backticks, Columns, evaluate
+from robustperm.inputs.formula_variables import QUOTED, Backticks, Columns, Evaluated, evaluate
 from robustperm.inputs.groupings import cross
 from robustperm.inputs.outcomes import Reader
+
+# An operator must be one Python token. This one stands for %in%, and occurs in no expression.
+_NESTED_IN = "->"
+# In patsy, + has the precedence 100, / has 200 and ** has 500.
+_OPERATORS = [Operator("|", 2, 50), Operator(_NESTED_IN, 2, 200), Operator("^", 2, 500)]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The variables of ``responses ~ terms | after_bar``. The intercept is the empty term."""
+
+    text: str
+    backticks: Backticks
+    responses: tuple[str, ...]
+    terms: tuple[tuple[str, ...], ...]
+    after_bar: tuple[str, ...]
+
+    @property
+    def factors(self) -> tuple[str, ...]:
+        """The distinct variables of the terms, in order of appearance."""
+        return tuple(dict.fromkeys(code for term in self.terms for code in term))
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The responses, the factors and the variables after the bar."""
+        return *self.responses, *self.factors, *self.after_bar
+
+    def name(self, code: str) -> str:
+        """Return a variable's name for results and messages."""
+        return self.backticks.restored(code)
+
+    def normalized(self) -> "Formula":
+        """Drop the intercept, put main effects first, and spell the code as Python prints it.
+
+        A regression skips this, since its coefficients have statsmodels' names and order.
+        """
+
+        def respelled(codes: tuple[str, ...]) -> tuple[str, ...]:
+            spellings = (ast.unparse(_expression(code)) for code in codes)
+            return tuple(dict.fromkeys(spellings))
+
+        terms = dict.fromkeys(respelled(term) for term in self.terms if term)
+        return replace(
+            self,
+            responses=respelled(self.responses),
+            terms=tuple(sorted(terms, key=len)),
+            after_bar=respelled(self.after_bar),
+        )
 
 
 @dataclass(frozen=True)
@@ -31,6 +83,7 @@ class FormulaColumns:
 
 
 def read_formula(formula: str, data: Any, read: Reader, block: Role[Grouping]) -> FormulaColumns:
+    """Evaluate a formula whose right side holds groupings. ``block`` is the role after the bar."""
     left, right, terms, after_bar = evaluate_formula(formula, data)
     factors = tuple(read_column(value, GROUP, name) for name, value in right)
     blocks = [read_column(value, block, name) for name, value in after_bar]
@@ -40,36 +93,91 @@ def read_formula(formula: str, data: Any, read: Reader, block: Role[Grouping]) -
 def evaluate_formula(
     formula: str, data: Any, are_numbers: bool = False
 ) -> tuple[NamedColumns, NamedColumns, tuple[tuple[int, ...], ...], NamedColumns]:
-    """The columns on the left and on the right, the terms, and the column after a bar."""
-    columns, backticks = Columns(data, formula), Backticks(formula)
-    refuse_random_effects(backticks)
+    """Return the columns on the left and on the right, the terms, and the columns after a bar.
+
+    With ``are_numbers``, the right side is computed in floating point, as the responses are.
+    """
+    columns = Columns(data, formula)
+    parsed = parse(formula, columns).normalized()
+    if not parsed.terms:
+        raise InputError(f"The formula {formula!r} needs a grouping on the right.")
+    values = evaluate_variables(
+        parsed, columns, parsed.variables if are_numbers else parsed.responses
+    )
+
+    def named(codes: tuple[str, ...]) -> NamedColumns:
+        return [(values[code].name, values[code].one_column()) for code in codes]
+
+    factors = parsed.factors
+    terms = tuple(tuple(map(factors.index, term)) for term in parsed.terms)
+    return named(parsed.responses), named(factors), terms, named(parsed.after_bar)
+
+
+def evaluate_variables(
+    formula: Formula, columns: Columns, responses: Container[str] = ()
+) -> dict[str, Evaluated]:
+    """Evaluate each variable once. Those in ``responses`` use floats and may be ``Surv()``."""
+    with _as_input_error(formula.text, formula.backticks, columns):
+        values = {
+            code: evaluate(code, columns, formula.backticks, code in responses)
+            for code in dict.fromkeys(formula.variables)
+        }
+    if len({len(x.values) for x in values.values()}) > 1:
+        lengths = ", ".join(f"{x.name} has {len(x.values)}" for x in values.values())
+        raise ValueError(f"The columns of {formula.text!r} differ in length: {lengths}.")
+    return values
+
+
+def parse(text: str, columns: Columns, has_response: bool = True) -> Formula:
+    """Parse a formula, or without ``has_response`` the right side that ``covariates`` takes."""
+    backticks = Backticks(text, columns)
+    if has_response:
+        _refuse_random_effects(backticks)
+    with _as_input_error(text, backticks, columns):
+        try:
+            *left, right = _syntax_tree(backticks.formula).args
+            if has_response and (not left or left[0].type in ("~", "|")):
+                raise ValueError(f"A formula has the shape 'response ~ group'; got {text!r}.")
+            if not has_response and (left or right.type == "|"):
+                raise ValueError(
+                    f"covariates takes only a right side, such as 'x + C(z)'; got {text!r}."
+                )
+            after_bar: tuple[str, ...] = ()
+            if right.type == "|":
+                right, block = right.args
+                blocks = [term for term in _terms(block, text) if term]
+                if len(blocks) != 1 or right.type == "|":
+                    raise ValueError(
+                        f"The formula {text!r} may have one term after '|', such as a:b."
+                    )
+                (after_bar,) = blocks
+            responses = _responses(left[0], text) if left else ()
+            return Formula(text, backticks, responses, _terms(right, text), after_bar)
+        except patsy.PatsyError as error:
+            reason = error.message
+        except SyntaxError as error:
+            reason = error.msg
+        except RecursionError:
+            reason = "it has too many terms"
+        raise ValueError(f"The formula {text!r} cannot be read: {reason}.")
+
+
+@contextmanager
+def _as_input_error(text: str, backticks: Backticks, columns: Columns) -> Iterator[None]:
+    """Restore backticked names in an error's message, and point out a name that needs them."""
     try:
-        left, right, after_bar = parse(backticks.formula)
-        factors = list(dict.fromkeys(factor for term in right for factor in term))
-        used = [*left, *factors, *after_bar]
-        values = [
-            evaluate(factor, columns, backticks, are_numbers or factor in left) for factor in used
-        ]
+        yield
     except ValueError as error:
-        message = backticks.restored(str(error)) + columns.backtick_advice(formula)
+        message = backticks.restored(str(error)) + columns.backtick_advice(text)
         raise InputError(message) from error.__cause__
-    named: NamedColumns = [
-        (backticks.restored(f.expr), value) for f, value in zip(used, values, strict=True)
-    ]
-    if len({len(value) for value in values}) > 1:
-        lengths = ", ".join(f"{name} has {len(value)}" for name, value in named)
-        raise ValueError(f"The columns of {formula!r} differ in length: {lengths}.")
-    terms = tuple(tuple(factors.index(factor) for factor in term) for term in right)
-    first, last = len(left), len(left) + len(factors)
-    return named[:first], named[first:last], terms, named[last:]
 
 
-def refuse_random_effects(backticks: Backticks) -> None:
-    """The spellings of R's aov and lme4."""
+def _refuse_random_effects(backticks: Backticks) -> None:
+    """Refuse ``Error(subject)`` and ``(1 | subject)``, the spellings of R's aov and lme4."""
     right = backticks.formula.partition("~")[2]
-    found = re.search(r"\bError\(\s*([\w.]+)|(?:^|\+)\s*\([\w\s+]*\|+\s*([\w.]+)\s*\)", right)
-    if found:
-        subject = backticks.restored(f" {found[1] or found[2]}").strip()
+    match = re.search(r"\bError\(\s*([\w.]+)|(?:^|\+)\s*\([\w\s+]*\|+\s*([\w.]+)\s*\)", right)
+    if match:
+        subject = backticks.restored(f" {match[1] or match[2]}").strip()
         raise ValueError(
             f"There are no random effects. For two conditions within each {subject}, call "
             f"PairedPermutationTest().fit('y ~ condition | {subject}', data=df), and for more "
@@ -79,45 +187,71 @@ def refuse_random_effects(backticks: Backticks) -> None:
         )
 
 
-def parse(formula: str) -> tuple[list[Any], list[list[Any]], list[Any]]:
-    """The responses, the factors of each right-hand term, and the variable after a bar."""
+def _syntax_tree(formula: str) -> Any:
+    """Return patsy's parse tree, whose root is ``~`` with one side or two."""
+    formula = re.sub(f"({QUOTED})|%in%", lambda match: match[1] or f" {_NESTED_IN} ", formula)
     try:
-        parsed = Formula(formula)
-    except (FormulaicError, SyntaxError) as error:
-        reason = str(error).splitlines()[0]
-        if "Unknown operator" in reason:
-            reason += " Put a comparison or arithmetic inside I(), as in I(y > 0)."
-        raise ValueError(f"The formula {formula!r} cannot be read: {reason}") from None
-    if not hasattr(parsed, "lhs") or isinstance(parsed.lhs, tuple):
-        raise ValueError(f"A formula has the shape 'response ~ group'; got {formula!r}.")
-    sides = parsed.rhs if isinstance(parsed.rhs, tuple) else (parsed.rhs,)
-    left, right, *after_bars = (_variable_terms(side) for side in (parsed.lhs, *sides))
-    if not left or not right or len(left) < len(parsed.lhs) or left_has_arithmetic(formula):
+        return parse_formula(formula, _OPERATORS)
+    except AssertionError:  # patsy asserts that it knows each error of Python's tokenizer.
+        raise SyntaxError("invalid syntax") from None
+
+
+def _responses(left: Any, text: str) -> tuple[str, ...]:
+    """Return the variables joined by ``+``. Other operators would not do arithmetic here.
+
+    For example, ``post - pre`` means the terms of post without those of pre, which is post.
+    The loop is not recursive, since there may be thousands of responses.
+    """
+    leaves = []
+    pending = [left]
+    while pending:
+        node = pending.pop()
+        if node.type == "+":
+            pending += reversed(node.args)
+        else:
+            leaves.append(node)
+    codes = [node.token.extra for node in leaves if node.type == "PYTHON_EXPR"]
+    # In a + b > 0, the comparison would apply to b alone.
+    is_ambiguous = len(codes) > 1 and any(
+        isinstance(_expression(code), ast.Compare | ast.BinOp | ast.BoolOp) for code in codes
+    )
+    if len(codes) < len(leaves) or is_ambiguous:
         raise ValueError(
-            f"The formula {formula!r} needs responses joined by '+' on the left, and a grouping "
-            "on the right. To compute a response, write it as in 'I(post - pre) ~ group'."
+            f"The formula {text!r} needs responses joined by '+' on the left. To compute a "
+            "response, put the arithmetic inside I(), as in 'I(post - pre) ~ group'."
         )
-    after_bar = [factor for side in after_bars for term in side for factor in term]
-    if after_bars and sum(map(len, after_bars)) != 1:
-        raise ValueError(f"The formula {formula!r} may have one term after '|', such as a:b.")
-    return [term[0] for term in left], right, after_bar
+    return tuple(dict.fromkeys(map(_without_braces, codes)))
 
 
-def left_has_arithmetic(formula: str) -> bool:
-    """In a formula, 'post - pre' means the terms of post without those of pre: just post."""
-    text, depth = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "_", formula), 0
-    for previous, character in itertools.pairwise(f" {text}"):
-        starts_code = character in "{[" or (
-            character == "(" and bool(re.match(r"[\w)\]]", previous))
-        )
-        if depth or starts_code:
-            depth += (character in "([{") - (character in ")]}")
-        elif character in "~-*/^:%":
-            return character != "~"
-    return False
+def _terms(right: Any, text: str) -> tuple[tuple[str, ...], ...]:
+    """Expand a right side into terms, each a tuple of variables."""
+    _rewrite_r_operators(right, text)
+    formula = ParseNode("~", None, [right], right.origin)
+    terms = patsy.ModelDesc.from_formula(formula).rhs_termlist
+    return tuple(tuple(_without_braces(x.code) for x in term.factors) for term in terms)
 
 
-def _variable_terms(side: Any) -> list[list[Any]]:
-    """The factors of each term, without the intercept and other constants."""
-    terms = ([f for f in term.factors if f.eval_method.value != "literal"] for term in side)
-    return [term for term in terms if term]
+def _rewrite_r_operators(node: Any, text: str) -> None:
+    """Turn ``b %in% a`` into ``a / b`` and ``(a + b)^2`` into ``(a + b)**2``, in place."""
+    if node.type == _NESTED_IN:
+        node.type = "/"
+        node.args = node.args[::-1]
+    elif node.type == "^":
+        if not node.args[0].args:  # The term x^2 would be x, where a square was meant.
+            raise ValueError(f"'^' is not a power in {text!r}. Write it as in I(x ** 2).")
+        node.type = "**"
+    for child in node.args:
+        _rewrite_r_operators(child, text)
+
+
+def _without_braces(code: str) -> str:
+    """Return the code inside ``{x + z}``, which means ``I(x + z)``, and other code as it is."""
+    expression = _expression(code)
+    if isinstance(expression, ast.Set) and len(expression.elts) == 1:
+        return ast.unparse(expression.elts[0])
+    return code
+
+
+def _expression(code: str) -> ast.expr:
+    """Parse a variable. A keyword such as ``class`` counts as a column's name."""
+    return ast.Name(code) if code.isidentifier() else ast.parse(code.strip(), mode="eval").body

@@ -8,11 +8,10 @@ from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
 
 from robustperm._options import listing
 from robustperm._typing import Booleans
@@ -25,6 +24,7 @@ from robustperm.inputs.containers import (
     is_frame,
     refuse_lazy,
 )
+from robustperm.inputs.formula_functions import FUNCTIONS, depends_on_sample
 from robustperm.inputs.formula_missing import Evaluation, classify_gaps
 from robustperm.inputs.formula_namespace import callers_names
 from robustperm.inputs.formula_text import check_comparisons, compared_texts, spelled_as
@@ -36,9 +36,7 @@ _FILLERS = re.compile(
     r"\b(fillna|ffill|bfill|interpolate|combine_first|nan_to_num|fmax|fmin|(is|not)(na|nan|null|finite)"
     r"|nan(mean|median|min|max|sum)?|NA)\b(?!['\"])"
 )
-# formulaic fits these to a whole column, so that one gap would leave nothing but gaps.
-_FITTED = {"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc", "te"}
-_QUOTED = "'[^']*'|\"[^\"]*\""
+QUOTED = "'[^']*'|\"[^\"]*\""
 
 
 class Columns(Mapping[str, Any]):
@@ -120,7 +118,7 @@ class Columns(Mapping[str, Any]):
 
     def backtick_advice(self, formula: str) -> str:
         """A sentence if the formula holds a column's name that Python could not read as one."""
-        bare = re.sub(f"`[^`]*`|{_QUOTED}", " ", formula)
+        bare = re.sub(f"`[^`]*`|{QUOTED}", " ", formula)
         names = (name for name in self._names if isinstance(name, str) and name.strip())
         for name in sorted(names, key=len, reverse=True):
             is_odd = keyword.iskeyword(name) or not name.isidentifier()
@@ -130,27 +128,39 @@ class Columns(Mapping[str, Any]):
 
 
 class Backticks:
-    """Stands a plain name in for each backticked one.
+    """A formula in which an identifier replaces each name that Python could not read.
 
-    formulaic would do so itself, but with names drawn from NumPy's global generator.
+    Those are the names in backticks, and bare column names such as ``Sepal.Length`` or ``2nd``.
+    ``names`` maps each such alias to its column.
     """
 
-    def __init__(self, formula: str) -> None:
+    def __init__(self, formula: str, columns: Columns) -> None:
+        self._columns = columns
+        self._aliases: dict[str, str] = {}
+        self._spellings: dict[str, str] = {}
         self.names: dict[str, str] = {}
-        self.formula = re.sub(f"`([^`]*)`|{_QUOTED}", self._stand_in, formula)
+        pattern = rf"`(?P<backticked>[^`]*)`|{QUOTED}|(?P<bare>[\w.]+)(?![\w.]|\s*\()|\s"
+        self.formula = re.sub(pattern, self._alias, formula)
 
-    def _stand_in(self, match: re.Match[str]) -> str:
-        if match[1] is None:
-            return match[0]
-        known = {name: alias for alias, name in self.names.items()}
-        alias = known.get(match[1], f"_backticked_{len(self.names)}_")
-        self.names[alias] = match[1]
+    def _alias(self, match: re.Match[str]) -> str:
+        name = match["backticked"]
+        if name is None:
+            name = match["bare"]
+            if name is None:
+                return " " if match[0].isspace() else match[0]
+            is_python = name.isidentifier() or re.fullmatch(r"[\d.]+(e\d*)?", name)
+            if is_python or name not in self._columns:
+                return name
+        alias = self._aliases.setdefault(name, f"_backticked_{len(self.names)}_")
+        self.names[alias] = name
+        self._spellings.setdefault(alias, match[0])
         return alias
 
     def restored(self, text: str) -> str:
+        """Return the text with the names as they were written; a lone name has no backticks."""
         if text in self.names:
             return self.names[text]
-        return re.sub(r"_backticked_\d+_", lambda match: f"`{self.names[match[0]]}`", text)
+        return re.sub(r"_backticked_\d+_", lambda match: self._spellings[match[0]], text)
 
 
 class Operands(Mapping[str, Any]):
@@ -210,45 +220,61 @@ class Operands(Mapping[str, Any]):
         return len(self._columns)
 
 
-def is_a_name(factor: Any, columns: Columns) -> bool:
-    """formulaic also takes ``day.dt.year`` for one name."""
-    if factor.eval_method.value != "lookup":
-        return False
-    first, dot, _ = factor.expr.partition(".")
-    return factor.expr in columns or not (dot and (first in columns or "_backticked_" in first))
+class Evaluated(NamedTuple):
+    """A variable's values. ``is_factor`` if ``C()`` marks it, with any contrast and levels."""
+
+    name: str
+    values: Any
+    is_factor: bool = False
+    contrast: Any = None
+    levels: Any = None
+
+    def with_levels(self) -> Any:
+        """Return the values, as an ordered Categorical if ``C()`` lists their levels."""
+        if self.levels is None:
+            return self.values
+        labels = pd.Series(self.values)
+        unlisted = labels[labels.notna() & ~labels.isin(self.levels)].unique().tolist()
+        if unlisted:
+            raise InputError(f"In {self.name!r}, levels= leaves out {listing(unlisted)}.")
+        return labels.astype(pd.CategoricalDtype(self.levels, ordered=True))
+
+    def one_column(self) -> Any:
+        """Return the column of a response or a grouping, neither of which has a coding."""
+        if self.contrast is not None:
+            raise InputError(
+                f"In {self.name!r}, C() takes only levels=; pass reference= or contrasts= to the "
+                "test."
+            )
+        if getattr(self.values, "ndim", 1) > 1:
+            raise InputError(f"The formula's term {self.name!r} must give one column.")
+        return self.with_levels()
+
+
+def is_a_name(code: str, columns: Columns) -> bool:
+    """Return whether a variable names a column, even a mistyped one, and computes nothing."""
+    if code.isidentifier():
+        return True
+    owner = code.partition(".")[0]
+    is_dotted = re.fullmatch(r"[\w.]+", code) is not None and "_backticked_" not in owner
+    return is_dotted and owner not in ChainMap(FUNCTIONS, callers_names()) and owner not in columns
 
 
 def evaluate(
-    factor: Any,
-    columns: Columns,
-    backticks: Backticks,
-    is_response: bool,
-    may_be_wide: bool = False,
-) -> Any:
-    """A variable that formulaic has parsed."""
-    name = backticks.restored(factor.expr)
-    if is_a_name(factor, columns):
-        return columns.named(name)
-    names = ChainMap({"C": _categorical}, callers_names(), TRANSFORMS, {"pd": pd})
-
-    def computed(expression: str) -> Any:
-        return compute(expression, columns, backticks, names, is_response, {"np": np})[0]
-
-    if is_response and (arguments := _arguments_of_surv(factor.expr, name)):
-        # Each is a term of its own, so that a gap in status stays one in status == "dead".
-        texts = [(text, backticks.restored(text)) for text in arguments]
-        try:
-            parts = [
-                columns.named(written) if text.isidentifier() else computed(text)
-                for text, written in texts
-            ]
-        except ValueError as error:
-            raise ValueError(f"{name!r} gives no events and times. {error}") from error.__cause__
-        return Surv(*(pd.Series(x, name=own) for x, (_, own) in zip(parts, texts, strict=True)))
-    value = computed(factor.expr)
-    if value.ndim > 1 + may_be_wide:
-        raise ValueError(f"The formula's term {name!r} must give one column.")
-    return value
+    code: str, columns: Columns, backticks: Backticks, is_response: bool = False
+) -> Evaluated:
+    """Evaluate one variable of a formula. A response uses floats, and may be ``Surv()``."""
+    name = backticks.restored(code)
+    if is_a_name(code, columns):
+        return Evaluated(name, columns.named(name))
+    if not (is_response and (arguments := _arguments_of_surv(code, name))):
+        return _compute(code, columns, backticks, is_response)
+    # Evaluate each argument separately, so that a missing status is missing in status == "dead".
+    try:
+        parts = [evaluate(argument, columns, backticks, is_response) for argument in arguments]
+    except ValueError as error:
+        raise ValueError(f"{name!r} gives no events and times. {error}") from error.__cause__
+    return Evaluated(name, Surv(*(pd.Series(x.one_column(), name=x.name) for x in parts)))
 
 
 def _arguments_of_surv(expression: str, name: str) -> list[str]:
@@ -266,23 +292,19 @@ def _arguments_of_surv(expression: str, name: str) -> list[str]:
     return [ast.unparse(given[argument]) for argument in ("time", "event")]
 
 
-def compute(
-    expression: str,
-    columns: Columns,
-    backticks: Backticks,
-    names: Mapping[str, Any],
-    is_response: bool,
-    reserved: dict[str, Any],
-) -> tuple[Any, list[Any]]:
-    """Any formula's term, and the contrast and levels if patsy's ``C()`` marks it.
+def _compute(
+    expression: str, columns: Columns, backticks: Backticks, is_response: bool
+) -> Evaluated:
+    """Run a variable's code on the columns.
 
-    A column hides one of ``names`` unless that is called, but none of ``reserved``.
+    A name is looked up among the columns unless it is called, then among the caller's names, then
+    in `FUNCTIONS` and Python's builtins. ``C()`` and ``np.`` always have their usual meaning.
     """
     name, coding = backticks.restored(expression), list[Any]()
     (code, called), left_out = with_calls_marked(expression), list[Booleans]()
     if "Surv" in called:
         raise TypeError(f"{name!r} cannot stand here. {NO_CENSORED_TIMES}")
-    names = {**vars(builtins), **names}
+    names = {**vars(builtins), **FUNCTIONS, **callers_names()}
     _refuse_caret(
         expression.strip(), name, lambda x: x not in columns and isinstance(names.get(x), Real)
     )
@@ -291,12 +313,11 @@ def compute(
 
     def run(prepare: Callable[[pd.Series], pd.Series]) -> Any:
         operands = Operands(columns, backticks.names, is_response, prepare, texts)
-        layers: list[Any] = [{**reserved, "_counted": _counted}, operands, names]
+        layers: list[Any] = [{"_numpy": np, "_counted": _counted}, operands, names]
         scope = ChainMap(*layers)
         for each in called & set(names):
-            function = scope.__getitem__ if each == "Q" else names[each]
-            is_fitted = each in _FITTED and function is TRANSFORMS.get(each)
-            if is_fitted or hasattr(function, "__patsy_stateful_transform__"):
+            function = {"Q": scope.__getitem__, "C": FUNCTIONS["C"]}.get(each, names[each])
+            if depends_on_sample(function):
                 function = partial(_on_known_rows, function, operands, left_out)
             scope[f"_called_{each}"] = function
         value = eval(code, {}, scope)
@@ -313,7 +334,7 @@ def compute(
             known = np.logical_and.reduce([columns[each].notna().to_numpy() for each in used])
             if np.array_equal(known, ~np.c_[pd.isna(value)].any(axis=1)):
                 value = _among_gaps(run(lambda column: column[known]), known)
-        return value, coding
+        return Evaluated(name, value, bool(coding), *coding)
     except Exception as error:
         reason = backticks.restored(str(error).replace("_called_", "")).partition("\n")[0]
         raise ValueError(
@@ -337,7 +358,7 @@ def _counted(value: Any) -> Any:
 
 
 def _stacked(value: Any) -> Any:
-    """formulaic gives a basis as a dict of columns."""
+    """Return a dict of columns, which a user's function may give, as a matrix."""
     return np.column_stack(list(value.values())) if isinstance(value, dict) else value
 
 
@@ -414,17 +435,6 @@ def with_calls_marked(expression: str) -> tuple[str, set[str]]:
     for node in list(ast.walk(tree)):
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
             node.left = ast.Call(ast.Name("_counted"), [node.left], [])
+        elif isinstance(node, ast.Attribute) and getattr(node.value, "id", None) == "np":
+            node.value = ast.Name("_numpy")
     return ast.unparse(tree), called
-
-
-def _categorical(column: Any, *coding: Any, levels: Any = None, **options: Any) -> Any:
-    """``C(x)``: every right-hand variable is a grouping already, so only an order matters."""
-    if coding or options:
-        raise ValueError("C() takes only levels=; pass reference= or contrasts= to the test")
-    if levels is None:
-        return column
-    labels = pd.Series(column)
-    unlisted = labels[labels.notna() & ~labels.isin(levels)].unique().tolist()
-    if unlisted:
-        raise ValueError(f"levels= leaves out {listing(unlisted)}")
-    return labels.astype(pd.CategoricalDtype(levels, ordered=True))

@@ -173,7 +173,7 @@ def formula_columns(
 
     ``block`` is the role of the variable after the formula's ``|``.
     """
-    from robustperm.inputs.formula_parsing import read_formula  # formulaic is slow to import.
+    from robustperm.inputs.formula_parsing import read_formula  # patsy is slow to import.
 
     return read_formula(formula, the_frame(second, data), read, block)
 

@@ -52,7 +52,7 @@ def read_experiment(
     formula, frame = (y, groups if data is None else data) if isinstance(y, str) else ("", None)
     indexed = None if formula else indexed_rows(y, groups)
     if formula:
-        from robustperm.inputs.formula_variables import Columns  # formulaic is slow to import.
+        from robustperm.inputs.formula_variables import Columns  # patsy is slow to import.
 
         frame = Columns(frame, formula)
         indexed = frame.anchor
@@ -111,7 +111,7 @@ def _are_names(given: Any, n_rows: int) -> bool:
 
 
 def _columns_by_name(argument: str, given: Any, formula: str, columns: Any) -> list[Any]:
-    from robustperm.inputs.formula_covariates import read_terms  # formulaic is slow to import.
+    from robustperm.inputs.formula_covariates import read_terms  # patsy is slow to import.
 
     names = [given] if isinstance(given, str) else given
     if argument == "covariates":

@@ -1,10 +1,9 @@
 """A regression's formula becomes its variables, and those a model matrix.
 
-patsy reads the formula and codes the terms, as it does for statsmodels. The variables are evaluated
-one by one in between, so that gaps and unused levels follow the same rules as in the other tests.
+The formula is parsed and evaluated as in every other test. patsy then codes the terms, as it does
+for statsmodels.
 """
 
-import ast
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, cast
@@ -20,25 +19,19 @@ from robustperm.inputs.columns import (
     FACTOR,
     REGRESSOR,
     Anchor,
+    NamedColumns,
     named_columns,
     read_column,
     with_exact_values,
 )
 from robustperm.inputs.design import Absent, Grouping, Regressors, Response
-from robustperm.inputs.formula_namespace import callers_names
-from robustperm.inputs.formula_parsing import left_has_arithmetic, refuse_random_effects
-from robustperm.inputs.formula_variables import Backticks, Columns, compute
+from robustperm.inputs.formula_parsing import evaluate_variables, parse
+from robustperm.inputs.formula_variables import Columns
 from robustperm.inputs.glm_families import Distribution, read_outcome
 from robustperm.inputs.labels import clean_label
 from robustperm.inputs.level_order import check_order, unclear_reference, with_declared_steps
 
 MAX_COEFFICIENTS = 500
-_NAMES = {
-    **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
-    "np": np,
-    "pd": pd,
-    **{f: getattr(np, f) for f in ("log", "log2", "log10", "exp", "sqrt")},
-}
 
 
 @dataclass(frozen=True)
@@ -169,58 +162,23 @@ def check_n_coefficients(count: int, what: str) -> None:
 def read_model(
     formula: str, data: Any, distribution: Distribution | None = None
 ) -> tuple[Response, RightSide]:
-    columns, backticks = Columns(data, formula), Backticks(formula)
-    refuse_random_effects(backticks)
-    try:
-        left, right = _parse(backticks.formula)
-        names = {f: backticks.restored(f.name()) for term in (*left, *right) for f in term}
-        values = {f: _evaluate(f, name, columns, backticks) for f, name in names.items()}
-    except ValueError as error:
-        message = backticks.restored(str(error)) + columns.backtick_advice(formula)
-        raise InputError(message) from error.__cause__
-    if len({len(column) for column, _ in values.values()}) > 1:
-        lengths = ", ".join(f"{names[f]} has {len(column)}" for f, (column, _) in values.items())
-        raise ValueError(f"The columns of {formula!r} differ in length: {lengths}.")
-    if any(values[factor][0].ndim > 1 for (factor,) in left):
-        raise ValueError(f"Each response in {formula!r} must give one column.")
+    columns = Columns(data, formula)
+    parsed = parse(formula, columns)
+    if parsed.after_bar:
+        raise InputError(
+            f"A regression takes no '|'; got {formula!r}. Pass subjects as clusters=, and for "
+            "effects within them also as strata=."
+        )
+    if not parsed.terms:
+        raise InputError(f"The formula {formula!r} needs regressors on the right.")
+    values = evaluate_variables(parsed, columns)
     variables = {}
-    for factor in dict.fromkeys(factor for term in right for factor in term):
-        (column, coding), name = values[factor], names[factor]
-        if coding or pd.api.types.infer_dtype(column) == "boolean":
-            variables[name] = Variable.coded(column, name, *(coding or (None, None)))
+    for code in parsed.factors:
+        name, column, is_factor, contrast, levels = values[code]
+        if is_factor or pd.api.types.infer_dtype(column) == "boolean":
+            variables[name] = Variable.coded(column, name, contrast, levels)
         else:
             variables[name] = Variable.of(column, name)
-    terms = tuple(tuple(names[factor] for factor in term) for term in right)
-    response = read_outcome([(names[f], values[f][0]) for (f,) in left], distribution)
-    return response, RightSide(variables, terms)
-
-
-def _parse(formula: str) -> tuple[list[Any], list[Any]]:
-    """The factors of each term, on the left and on the right."""
-    try:
-        parsed = patsy.ModelDesc.from_formula(formula)
-    except patsy.PatsyError as error:
-        raise ValueError(f"The formula {formula!r} cannot be read: {error.message}.") from None
-    left, right = ([t.factors for t in side] for side in (parsed.lhs_termlist, parsed.rhs_termlist))
-    if not left or not right or not all(left) or left_has_arithmetic(formula):
-        raise ValueError(
-            f"The formula {formula!r} needs a response on the left and regressors on the right. "
-            "To compute a response, write it as in 'I(post - pre) ~ x'."
-        )
-    return left, right
-
-
-def _evaluate(factor: Any, name: str, columns: Columns, backticks: Backticks) -> tuple[Any, Any]:
-    """The values, and the contrast and levels if ``C()`` marks them as categorical."""
-    if factor.code.isidentifier():
-        return columns.named(name), ()
-    try:
-        tree = ast.parse(factor.code, mode="eval").body
-    except SyntaxError as error:
-        raise ValueError(f"The formula's term {name!r} cannot be read: {error.msg}.") from None
-    if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr):
-        raise ValueError(
-            f"A regression takes no '|'; got {name!r}. Pass subjects as clusters=, and for effects "
-            "within them also as strata=."
-        )
-    return compute(factor.code, columns, backticks, _NAMES | callers_names(), False, {})
+    terms = tuple(tuple(map(parsed.name, term)) for term in parsed.terms)
+    responses: NamedColumns = [(values[x].name, values[x].one_column()) for x in parsed.responses]
+    return read_outcome(responses, distribution), RightSide(variables, terms)

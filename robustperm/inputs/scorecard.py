@@ -6,7 +6,7 @@ from typing import Any
 
 from robustperm.inputs.containers import as_column, is_frame
 from robustperm.inputs.formula_parsing import parse
-from robustperm.inputs.formula_variables import Backticks, Columns, is_a_name
+from robustperm.inputs.formula_variables import Columns, is_a_name
 
 _RIGHT_CALL = "With a dict of tests, call fit(df, 'arm') or fit(df, df['arm'])"
 
@@ -40,8 +40,8 @@ def outcome_formulas(
             )
         formulas[outcome] = f"{f'`{outcome}`' if outcome in columns else outcome} ~ `{name}`"
         # A typing error is refused before any test has run.
-        backticks = Backticks(formulas[outcome])
-        for response in parse(backticks.formula)[0]:
+        parsed = parse(formulas[outcome], columns)
+        for response in parsed.responses:
             if is_a_name(response, columns):
-                columns.named(backticks.restored(response.expr), "The dict of tests")
+                columns.named(parsed.name(response), "The dict of tests")
     return formulas, frame

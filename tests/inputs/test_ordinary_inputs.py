@@ -291,7 +291,6 @@ STUDY = pd.DataFrame(
         ("y ~ weight", "'weight' looks continuous.*pd.qcut"),
         ("y ~ drug + age", "'age' looks continuous.*RegressionPermutationTest.*CorrelationTest"),
         ("y ~ drug + id", r"PairedPermutationTest\(\).fit\('y ~ drug \| id'"),
-        ("log(Sepal.Length) ~ drug", "`Sepal.Length`"),
         ("y ~ C(class)", "`class`"),
         ("Body Mass (g) ~ drug", r"`Body Mass \(g\)`"),
         ("cured ~ arm", r'I\(cured == "yes"\)'),

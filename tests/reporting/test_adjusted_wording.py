@@ -53,7 +53,7 @@ def test_a_ratio_is_drawn_in_the_errors_of_its_logarithm(trial):
 
 def test_a_key_that_cannot_be_read_stops_the_table(trial):
     with pytest.raises(ValueError, match=r"inside I\(\)"):
-        rp.FeaturewiseTest({"y": make(), "pain > 0": make()}).fit(trial, "arm")
+        rp.FeaturewiseTest({"y": make(), "pain - 1": make()}).fit(trial, "arm")
 
 
 def test_survival_reports_each_arm_and_where_a_stratum_ends(trial):

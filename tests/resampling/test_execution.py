@@ -145,7 +145,7 @@ def test_heavy_packages_load_only_when_used():
 import sys, robustperm as rp
 print(*{"numba", "pandas", "sklearn", "scipy"} & set(sys.modules))
 rp.StudentizedPermutationTest().fit({"a": [1, 2], "b": [3, 5]}).summary()
-print(*{"formulaic", "statsmodels", "matplotlib", "dask"} & set(sys.modules))
+print(*{"patsy", "statsmodels", "matplotlib", "dask"} & set(sys.modules))
 """
     assert run_python(code).stdout.split() == []
 
