@@ -1,4 +1,4 @@
-"""Constraint strings such as ``"b - a = 0, c = (a + b) / 2"``.
+"""Parse linear constraints such as ``"b - a = 0, c = (a + b) / 2"`` into R @ theta = q.
 
 A bare number is always a constant. A label that is a number, or that has spaces or operators in
 it, goes in backticks or quotes. The arithmetic is exact, so thirds sum to one.
@@ -16,7 +16,7 @@ from robustperm._options import listing
 from robustperm._typing import Floats
 from robustperm.inputs.groupings import find_level
 
-_DEEPEST = 50
+_MAX_DEPTH = 50  # Of nested brackets, to stay within Python's recursion limit.
 _TOKEN = re.compile(
     r"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,3})?(?![\w.:]))
       | (?P<quoted>`(?:[^`]|``)*`|'(?:[^']|'')*'|"(?:[^"]|"")*")
@@ -37,7 +37,10 @@ class _Token(NamedTuple):
 
 
 def parse_constraints(text: str, levels: Sequence[Hashable]) -> tuple[Floats, Floats]:
-    """``R`` and ``q`` such that the constraints say ``R @ theta == q``."""
+    """Return R and q such that the constraints say ``R @ theta == q``.
+
+    Shapes: R (constraint, level); q (constraint,).
+    """
     try:
         rows = np.array(_Parser(text, levels).constraints()).astype(float)
     except OverflowError:
@@ -46,10 +49,24 @@ def parse_constraints(text: str, levels: Sequence[Hashable]) -> tuple[Floats, Fl
 
 
 class _Parser:
+    """A recursive descent parser, with a method for each rule of this grammar.
+
+        constraints: constraint (("," | ";") constraint)*
+        constraint:  sum (("=" | "==") sum)*
+        sum:         product (("+" | "-") product)*
+        product:     signed (("*" | "/") signed)*
+        signed:      ("+" | "-")* ("(" sum ")" | atom)
+        atom:        number | level
+
+    The tokens are stored in reverse, so the next one is the last of the list.
+    """
+
     def __init__(self, text: str, levels: Sequence[Hashable]) -> None:
-        self._text, self._levels, self._depth = text, levels, 0
-        found = (_Token(str(m.lastgroup), m.group(), m.start()) for m in _TOKEN.finditer(text))
-        self._tokens = [*found, _Token("end", "", len(text))][::-1]
+        self._text = text
+        self._levels = levels
+        self._depth = 0
+        tokens = (_Token(str(m.lastgroup), m.group(), m.start()) for m in _TOKEN.finditer(text))
+        self._tokens = [*tokens, _Token("end", "", len(text))][::-1]
 
     def constraints(self) -> list[Expression]:
         rows = self._constraint()
@@ -60,7 +77,9 @@ class _Parser:
         return rows
 
     def _constraint(self) -> list[Expression]:
-        start, sides = self._tokens[-1], [self._sum()]
+        """Parse one constraint or a chain of them, into expressions that equal 0."""
+        start = self._tokens[-1]
+        sides = [self._sum()]
         while self._take("=", "=="):
             sides.append(self._sum())
         if not any(side[:-1].any() for side in sides):
@@ -97,8 +116,8 @@ class _Parser:
 
     def _bracketed(self) -> Expression:
         self._depth += 1
-        if self._depth > _DEEPEST:
-            self._fail(self._tokens[-1], f"brackets may be nested {_DEEPEST} deep at most.")
+        if self._depth > _MAX_DEPTH:
+            self._fail(self._tokens[-1], f"brackets may be nested {_MAX_DEPTH} deep at most.")
         inside = self._sum()
         if not self._take(")"):
             self._fail(self._tokens[-1], "a closing bracket is missing.")
@@ -126,6 +145,7 @@ class _Parser:
             self._fail(token, f"{label!r} is not one of {listing(self._levels)}. {_QUOTING}")
 
     def _take(self, *symbols: str) -> _Token | None:
+        """Consume and return the next token if it is one of these symbols, or else return None."""
         token = self._tokens[-1]
         return self._tokens.pop() if token.kind == "symbol" and token.text in symbols else None
 

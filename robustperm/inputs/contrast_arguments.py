@@ -1,4 +1,7 @@
-"""The arguments ``contrasts``, ``response_contrasts`` and ``value``, in every spelling."""
+"""Read ``contrasts``, ``response_contrasts`` and ``value`` in each of their accepted forms.
+
+Together they state the null hypothesis R @ theta = q, where theta holds the groups' parameters.
+"""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -21,8 +24,9 @@ from robustperm.inputs.level_order import with_declared_steps
 def read_contrasts(
     given: Any, groups: Grouping, reference: int, n_responses: int
 ) -> tuple[Contrasts, Any]:
-    """The contrasts, and their null values if the spelling has them."""
-    levels, values = groups.levels, None
+    """Return the contrasts, and their null values if ``given`` includes them, or else None."""
+    levels = groups.levels
+    values = None
     if _is_matrix_with_values(given, len(levels), n_responses):
         given, values = given
     if isinstance(given, list | tuple) and given and _are_all(given, str):
@@ -47,7 +51,7 @@ def read_contrasts(
 
 
 def _is_matrix_with_values(given: Any, n_levels: int, n_responses: int) -> bool:
-    """Tells ``(R, q)`` from a tuple of two weights, two constraints or two rows."""
+    """Return whether ``given`` is ``(R, q)``, and not two weights, constraints or rows of R."""
     if not isinstance(given, tuple) or len(given) != 2:
         return False
     if _are_all(given, str) or isinstance(given[0], Real):
@@ -67,7 +71,7 @@ def _is_matrix_with_values(given: Any, n_levels: int, n_responses: int) -> bool:
 
 
 def read_response_contrasts(given: Any, names: Sequence[Hashable]) -> Contrasts:
-    """A row per combination: the transpose of what was given."""
+    """Return the combinations of responses, one per row: the transpose of the user's matrix."""
     if is_frame(given):
         frame = _as_pandas(given)
         if not isinstance(given, pd.DataFrame) and len(frame) == len(names):
@@ -91,21 +95,29 @@ def _as_pandas(frame: Any) -> pd.DataFrame:
 
 
 def read_weights(given: Any, names: Levels, argument: str, noun: str) -> Contrasts:
-    """A row of weights on ``names`` for each effect. Names that are left out get zero."""
+    """Read a matrix, frame, Series or dict into one row of weights on ``names`` per effect.
+
+    Names that are left out get the weight 0. ``noun`` says in messages what the names are.
+    """
     if isinstance(given, pd.Series):
         given = dict(given.items()) if given.name is None else given.to_frame().T
     if is_frame(given):
         frame = _as_pandas(given)
-        found = _from_columns(list(frame.items()), names, argument)
+        contrasts = _from_columns(list(frame.items()), names, argument)
         is_named = not pd.api.types.is_integer_dtype(frame.index) and frame.index.is_unique
-        return replace(found, labels=tuple(map(label_text, frame.index))) if is_named else found
+        return (
+            replace(contrasts, labels=tuple(map(label_text, frame.index)))
+            if is_named
+            else contrasts
+        )
     if isinstance(given, Mapping):
         return _from_mapping(given, names, argument, noun)
     matrix = np.atleast_2d(finite_numbers(given, argument))
     if matrix.ndim > 2 or matrix.shape[1] != len(names) or not len(matrix):
         layout = f"a row per hypothesis and a column per {noun}"
         if noun == "response":
-            layout, matrix = "a row per response and a column per combination", matrix.T
+            layout = "a row per response and a column per combination"
+            matrix = matrix.T
         raise ValueError(
             f"{argument} must have {layout} ({listing(names)}); got the shape {matrix.shape}."
         )
@@ -113,7 +125,7 @@ def read_weights(given: Any, names: Levels, argument: str, noun: str) -> Contras
 
 
 def _from_mapping(given: Mapping[Any, Any], names: Levels, argument: str, noun: str) -> Contrasts:
-    """Weights by level, or named rows."""
+    """Read a dict of weights by level, or a dict of named rows."""
     is_nested = any(isinstance(row, Mapping | pd.Series) for row in given.values())
     keys_are_names = any(
         set(map(text, given)) <= set(map(text, names)) for text in (label_text, printed_label)
@@ -127,17 +139,22 @@ def _from_mapping(given: Mapping[Any, Any], names: Levels, argument: str, noun: 
 
 
 def _from_columns(columns: list[tuple[Any, Any]], names: Levels, argument: str) -> Contrasts:
-    places = [find_level(label, names, argument) for label, _ in columns]
+    """Build the contrasts from pairs of a level and its weight in each contrast."""
+    positions = [find_level(label, names, argument) for label, _ in columns]
     weights = finite_numbers([np.atleast_1d(column) for _, column in columns], argument)
-    if weights.ndim != 2 or not weights.size or len(set(places)) < len(places):
+    if weights.ndim != 2 or not weights.size or len(set(positions)) < len(positions):
         raise ValueError(f"{argument} must give weights, once each, to some of {listing(names)}.")
     matrix = np.zeros((weights.shape[1], len(names)))
-    matrix[:, places] = weights.T
+    matrix[:, positions] = weights.T
     return from_weights(matrix, names)
 
 
 def _coding_matrix(given: Any, levels: Levels) -> Floats | None:
-    """The model-matrix coding of a patsy or formulaic object."""
+    """Return the coding matrix of a patsy or formulaic coding, or None for any other object.
+
+    The codings are recognized by their methods, so neither library is imported. Shape: (level,
+    coefficient).
+    """
     if isinstance(given, type) and (
         hasattr(given, "code_without_intercept") or hasattr(given, "get_coding_matrix")
     ):
@@ -152,7 +169,7 @@ def _coding_matrix(given: Any, levels: Levels) -> Floats | None:
 
 
 def _from_coding(coding: Floats, levels: Levels) -> Contrasts:
-    """The coefficients of a coding are the rows of the inverse of [1 | coding]."""
+    """Return the contrasts that a coding's coefficients estimate: pinv([1 | coding])[1:]."""
     if len(coding) != len(levels):
         raise ValueError(f"The coding in contrasts needs a row for each of {listing(levels)}.")
     model = np.column_stack([np.ones(len(levels)), coding])
@@ -164,6 +181,7 @@ def _from_coding(coding: Floats, levels: Levels) -> Contrasts:
 
 
 def _checked(contrasts: Contrasts, levels: Levels) -> Contrasts:
+    """Return the contrasts, after refusing any row that is zero or does not sum to zero."""
     for number, row in enumerate(contrasts.matrix):
         if not row.any() or abs(row.sum()) > 1e-9 * np.abs(row).sum():
             fault = f"sums to {row.sum():.3g}" if row.any() else "is all zero"
@@ -182,7 +200,11 @@ def read_null(
     components: Sequence[Hashable],
     linked: Callable[[Floats, str], Floats] = lambda values, _: values,
 ) -> Floats:
-    """``null[contrast, component]`` from a number, a vector along either axis, or a matrix."""
+    """Read the null values from a number, a vector along either axis, or a matrix.
+
+    ``linked`` transforms them to the scale on which the test works. Values that contradict each
+    other are refused. Shape: (contrast, component).
+    """
     shape = len(contrasts.labels), len(components)
     if isinstance(values, Mapping | pd.Series | pd.DataFrame):
         values = _align_values(values, argument, contrasts.labels, components)
@@ -197,8 +219,8 @@ def read_null(
             f"({listing(contrasts.labels)}) or {shape[1]} responses; got the shape {null.shape}."
         )
     null = np.broadcast_to(null, shape).copy()
-    misfit = np.abs(contrasts.matrix @ contrasts.offsets(null) - null)
-    if (misfit > 1e-8 * np.abs(null).max(axis=0)).any():
+    inconsistency = np.abs(contrasts.matrix @ contrasts.offsets(null) - null)
+    if (inconsistency > 1e-8 * np.abs(null).max(axis=0)).any():
         raise ValueError(
             f"The values in {argument} contradict each other: some of the contrasts "
             f"{listing(contrasts.labels)} follow from the others, and so must their values."
@@ -207,6 +229,7 @@ def read_null(
 
 
 def _align_values(values: Any, argument: str, labels: Levels, components: Levels) -> Any:
+    """Put labelled null values in the order of the contrasts and the components."""
     values = pd.Series(values) if isinstance(values, Mapping) else values
     if isinstance(values.index, pd.MultiIndex):
         values = values.unstack()
@@ -215,7 +238,7 @@ def _align_values(values: Any, argument: str, labels: Levels, components: Levels
         return values.loc[list(labels), list(components)].to_numpy()
     if keys == [set(labels)]:
         return values.loc[list(labels)].to_numpy()[:, None]
-    # A lone response may stand for many, as in FeaturewiseTest, so its name selects nothing.
+    # A single response may stand for many, as in FeaturewiseTest, so its name is not matched.
     if keys == [set(components)] and len(components) > 1:
         return values.loc[list(components)].to_numpy()[None]
     raise ValueError(f"{argument} must be labelled by the contrasts: {listing(labels)}.")

@@ -1,4 +1,4 @@
-"""The arguments of a correlation's ``fit`` become two columns and their covariates."""
+"""Read the arguments of a correlation's ``fit`` into two variables and their covariates."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -20,7 +20,10 @@ _RIGHT_CALLS = "Call fit(x, y) or fit('y ~ x', df), with any others as covariate
 
 @dataclass(frozen=True)
 class Bivariate:
-    """Complete rows, sorted by y and the covariates. ``rows`` are their places in the data."""
+    """The complete observations of x and y, sorted by y and then by the covariates.
+
+    ``rows`` holds their positions in the input. Shape of ``covariates``: (column, observation).
+    """
 
     x: Response
     y: Response
@@ -33,7 +36,7 @@ class Bivariate:
     def of(
         cls, x: Response, y: Response, covariates: Response | None, rows: Integers
     ) -> "Bivariate":
-        """Rows that are alike in all but x stay in their order."""
+        """Select and sort ``rows``. Observations that differ only in x keep their order."""
         z = Response(np.empty((0, len(y))), ()) if covariates is None else covariates
         rows = rows[np.lexsort((*z.values[:, rows], y.values[0, rows]))]
         names = tuple(dict.fromkeys(z.names))
@@ -41,6 +44,7 @@ class Bivariate:
 
 
 def read_bivariate(x: Any, y: Any, data: Any, missing: str, covariates: Any) -> Bivariate:
+    """Read ``fit(x, y)`` or ``fit("y ~ x", df)``, and drop or refuse incomplete observations."""
     if isinstance(x, str):
         second, first = read_two_sides(x, the_frame(y, data))
     elif y is None or data is not None:
@@ -48,7 +52,8 @@ def read_bivariate(x: Any, y: Any, data: Any, missing: str, covariates: Any) -> 
     else:
         first = read_response(x, "x", VARIABLE)
         second = read_response(y, "y", VARIABLE, Anchor("x", len(first), x))
-    first, second = one_variable(first), one_variable(second)
+    first = one_variable(first)
+    second = one_variable(second)
     keywords = Keywords(covariates=covariates)
     experiment = read_experiment(keywords, x, y, data, len(first), is_a_model=True)
     rows = select_observations(missing, first.absent(), second.absent(), experiment).rows
@@ -56,6 +61,7 @@ def read_bivariate(x: Any, y: Any, data: Any, missing: str, covariates: Any) -> 
 
 
 def one_variable(given: Response) -> Response:
+    """Refuse several columns, and shift very large integers so that float64 keeps their digits."""
     if len(given.names) > 1:
         raise ValueError(
             f"A correlation is between two columns, but one side has {listing(given.names)}. "
@@ -65,7 +71,7 @@ def one_variable(given: Response) -> Response:
 
 
 def read_two_sides(formula: str, data: Any) -> tuple[Response, Response]:
-    """The columns on the left, and those on the right."""
+    """Return the numeric columns on the left and on the right of a formula with one term."""
     # patsy is slow to import.
     from robustperm.inputs.formula_parsing import evaluate_formula
 

@@ -1,4 +1,4 @@
-"""A wide table of features, dense or sparse, that is read a block of columns at a time."""
+"""Read a wide table of features, dense or sparse, one block of columns at a time."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -37,20 +37,24 @@ from robustperm.inputs.responses import read_response
 from robustperm.inputs.rounding import LARGEST_EXACT, widened
 from robustperm.inputs.subjects import by_visit
 
-_BLOCK_WORDS = 2**20
+_BLOCK_WORDS = 2**20  # Values in one block of columns: 8 MB of float64.
 _NO_GROUPS = Grouping(np.empty(0, np.intp), ("all",), "sample")
 
 
 @dataclass(frozen=True)
 class Features:
-    """``matrix[row, column]`` is the user's own, and is never written to."""
+    """A table of features with its groups and design.
+
+    ``matrix`` has the shape (observation, column). It may be the user's array, so it is never
+    modified.
+    """
 
     matrix: Any
     names: pd.Index
     groups: Grouping
     ordinal: bool = False
     experiment: Experiment = NO_EXPERIMENT
-    origin: Floats | None = None  # It was taken off each column of very large integers.
+    origin: Floats | None = None  # Subtracted from columns of very large integers, to keep digits.
 
     @property
     def is_sparse(self) -> bool:
@@ -58,32 +62,39 @@ class Features:
 
     @property
     def origins(self) -> Floats:
+        """The number that was subtracted from each column, which is usually 0."""
         return np.zeros(len(self.names)) if self.origin is None else self.origin
 
     def read(self, columns: Integers, rows: Integers) -> Floats:
-        """``values[column, row]``."""
+        """Return a dense float64 block. Shape: (column, observation)."""
         block = self.matrix[:, columns]
         block = block.toarray() if self.is_sparse else block
         if block.dtype.kind == "f" and block.dtype.itemsize < 8:
             return np.array([widened(column) for column in block[rows].T])
         return np.ascontiguousarray(block[rows].T, dtype=float)
 
-    def blocks(self, columns: Integers, most: int = _BLOCK_WORDS) -> Iterator[Integers]:
-        size = max(1, min(most, _BLOCK_WORDS // len(self.groups)))
+    def blocks(self, columns: Integers, max_columns: int = _BLOCK_WORDS) -> Iterator[Integers]:
+        """Yield column indices in blocks of at most ``max_columns``, within `_BLOCK_WORDS`."""
+        size = max(1, min(max_columns, _BLOCK_WORDS // len(self.groups)))
         return (columns[start : start + size] for start in range(0, len(columns), size))
 
     def response(self, column: int) -> Response:
+        """Return one column as a response, with all its observations."""
         values = self.read(np.array([column]), np.arange(len(self.groups)))
         return Response(values, (self.names[column],), self.ordinal)
 
     def design(self, column: int, rows: Integers, missing: str) -> Design:
+        """Return the design for testing one column in the observations ``rows``."""
         selection = Selection.of(rows, np.ones(len(self.groups)), missing)
         return keep_rows(self.response(column), self.groups, selection, self.experiment)
 
     def in_one_order(self, columns: Integers, rows: Integers) -> Integers:
-        """The rows sorted by these columns, then by group, so that their given order is lost."""
+        """Sort ``rows`` by these columns and then by group, so that the input order is irrelevant.
+
+        Columns are read in blocks, until no ties remain.
+        """
         ranks = np.zeros(len(rows), np.intp)
-        for block in self.blocks(columns, most=64):
+        for block in self.blocks(columns, max_columns=64):
             if ranks.max(initial=-1) == len(rows) - 1:
                 break
             keys = np.vstack([self.read(block, rows)[::-1], ranks])
@@ -95,7 +106,7 @@ class Features:
 
 @dataclass(frozen=True)
 class Family:
-    """Columns that are complete on the same rows."""
+    """Columns with the same pattern of missing values, and their complete observations."""
 
     columns: Integers
     rows: Integers
@@ -104,6 +115,7 @@ class Family:
 def read_features(
     y: Any, groups: Any, data: Any, missing: str, may_move: bool, keywords: Keywords
 ) -> tuple[Features, list[Family]]:
+    """Read the features with their groups and design, and group them by missing values."""
     features = _read(y, groups, data, may_move)
     check_is_grouping(features.groups)
     experiment = read_experiment(keywords, y, groups, data, len(features.groups))
@@ -113,7 +125,7 @@ def read_features(
 
 
 def ungrouped(y: Any, may_move: bool, role: Role[Response] = RESPONSE) -> Features:
-    """The columns of an array, a frame, a sparse matrix or a `Response`, as one sample."""
+    """Read an array, a frame, a sparse matrix or a `Response` as the features of one sample."""
     if isinstance(y, Response):
         features = _from_response(y, _NO_GROUPS, may_move)
     else:
@@ -125,11 +137,17 @@ def ungrouped(y: Any, may_move: bool, role: Role[Response] = RESPONSE) -> Featur
 def find_families(
     features: Features, missing: str, what: str, required: Absent | tuple[()] = ()
 ) -> list[Family]:
-    """``required`` are any variables besides the features' own groups and experiment."""
+    """Group the columns by their pattern of missing values, and report any that are incomplete.
+
+    ``required`` holds the missing values of variables other than the groups and the design.
+    ``what`` names the variables in the message.
+    """
     check_missing(missing)
     if not len(features.names):
         raise ValueError("Y has no columns.")
-    families = _families(features, [gap for _, gap in (*features.experiment.absent(), *required)])
+    families = _group_by_missingness(
+        features, [is_missing for _, is_missing in (*features.experiment.absent(), *required)]
+    )
     incomplete = [family for family in families if len(family.rows) < len(features.groups)]
     if incomplete:
         names = features.names[np.sort(np.concatenate([family.columns for family in incomplete]))]
@@ -140,6 +158,7 @@ def find_families(
 
 
 def _read(y: Any, groups: Any, data: Any, may_move: bool) -> Features:
+    """Read the features and groups from a formula, a dict of samples, or a matrix and labels."""
     if isinstance(y, str):
         columns = formula_columns(y, groups, data)
         if columns.block is not None or len(columns.factors) > 1:
@@ -157,11 +176,16 @@ def _read(y: Any, groups: Any, data: Any, may_move: bool) -> Features:
 def _read_matrix(
     y: Any, grouping: Grouping, may_move: bool, role: Role[Response] = RESPONSE
 ) -> Features:
+    """Read a table, without converting it if it is already a numeric matrix."""
     if sparse.issparse(y) and y.ndim == 2 and y.dtype.kind in "biuf":
         return Features(sparse.csc_array(y), pd.RangeIndex(y.shape[1]), grouping)
-    if isinstance(y, pd.DataFrame) and len(set(y.dtypes)) == 1 and _is_plain(y, y.dtypes.iloc[0]):
+    if (
+        isinstance(y, pd.DataFrame)
+        and len(set(y.dtypes)) == 1
+        and _is_numeric_matrix(y, y.dtypes.iloc[0])
+    ):
         return Features(y.to_numpy(), y.columns, grouping)
-    if type(y) is np.ndarray and y.ndim == 2 and _is_plain(y, y.dtype):
+    if type(y) is np.ndarray and y.ndim == 2 and _is_numeric_matrix(y, y.dtype):
         return Features(y, pd.RangeIndex(y.shape[1]), grouping)
     features = _from_response(read_response(y, role=role), grouping, may_move)
     if isinstance(y, pd.DataFrame):
@@ -170,8 +194,8 @@ def _read_matrix(
     return features if is_named else replace(features, names=pd.RangeIndex(len(features.names)))
 
 
-def _is_plain(matrix: Any, dtype: Any) -> bool:
-    """Whether it can be read a block at a time, as it is."""
+def _is_numeric_matrix(matrix: Any, dtype: Any) -> bool:
+    """Return whether a matrix has a NumPy number type whose values float64 can hold."""
     if not isinstance(dtype, np.dtype) or dtype.kind not in "biuf":
         return False
     if dtype.kind not in "iu" or dtype.itemsize < 8:
@@ -186,32 +210,41 @@ def _from_response(response: Response, groups: Grouping, may_move: bool) -> Feat
     return Features(exact.values.T, names, groups, response.ordinal, origin=origin)
 
 
-def _families(features: Features, gaps: list[Booleans]) -> list[Family]:
-    labelled = np.flatnonzero(~np.logical_or.reduce([features.groups.codes < 0, *gaps]))
-    by_gaps: dict[bytes, list[int]] = {}
+def _group_by_missingness(features: Features, missing_masks: list[Booleans]) -> list[Family]:
+    """Group the columns by their complete observations, and refuse infinite values."""
+    usable_rows = np.flatnonzero(~np.logical_or.reduce([features.groups.codes < 0, *missing_masks]))
+    by_pattern: dict[bytes, list[int]] = {}
     for block in features.blocks(np.arange(len(features.names))):
-        values = features.read(block, labelled)
+        values = features.read(block, usable_rows)
         if np.isinf(values).any():
             column, row = np.argwhere(np.isinf(values))[0]
             raise ValueError(
                 f"The column {listing(features.names[block[[column]]])} holds "
-                f"{values[column, row]} at position {labelled[row]}. {IF_INFINITE}"
+                f"{values[column, row]} at position {usable_rows[row]}. {IF_INFINITE}"
             )
-        for column, own in zip(block.tolist(), np.packbits(np.isnan(values), axis=1), strict=True):
-            by_gaps.setdefault(own.tobytes(), []).append(column)
+        for column, pattern in zip(
+            block.tolist(), np.packbits(np.isnan(values), axis=1), strict=True
+        ):
+            by_pattern.setdefault(pattern.tobytes(), []).append(column)
     return [
         Family(
             np.array(columns),
-            labelled[np.unpackbits(np.frombuffer(own, np.uint8), count=len(labelled)) == 0],
+            usable_rows[
+                np.unpackbits(np.frombuffer(pattern, np.uint8), count=len(usable_rows)) == 0
+            ],
         )
-        for own, columns in by_gaps.items()
+        for pattern, columns in by_pattern.items()
     ]
 
 
 def read_paired_features(
     first: Any, second: Any, data: Any, may_move: bool
 ) -> tuple[Features, Grouping]:
-    """The first values above the second ones, or else the differences; and their names."""
+    """Read the features of a paired test, and return them with the names of the conditions.
+
+    The matrix has the first condition's observations stacked above the second's, or else the
+    differences that were given.
+    """
     if isinstance(first, str):
         columns = formula_columns(first, second, data, read_matched)
         condition, subject = condition_and_subject(columns, first)
@@ -231,7 +264,8 @@ def read_paired_features(
         raise ValueError(
             f"The two samples must have one shape; got {one.matrix.shape} and {other.matrix.shape}."
         )
-    matrix, origins = other.matrix, [x.origins for x in (one, other)]
+    matrix = other.matrix
+    origins = [x.origins for x in (one, other)]
     if is_frame(first) and is_frame(second) and not one.names.equals(other.names):
         if not (one.names.is_unique and set(one.names) == set(other.names)):
             raise ValueError(
@@ -239,8 +273,11 @@ def read_paired_features(
                 "in one order already, pass .to_numpy() to go by position."
             )
         order = other.names.get_indexer(one.names)
-        matrix, origins[1] = matrix[:, order], origins[1][order]
-    if (shift := origins[1] - origins[0]).any():  # Both are then measured from the first's origin.
+        matrix = matrix[:, order]
+        origins[1] = origins[1][order]
+    if (
+        shift := origins[1] - origins[0]
+    ).any():  # Measure both samples from the first one's origin.
         matrix = matrix + shift
     if one.ordinal or other.ordinal:
         columns = [dict(frame_columns(x)) if is_frame(x) else {0: x} for x in (first, second)]

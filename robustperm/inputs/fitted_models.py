@@ -1,4 +1,4 @@
-"""The data of a statsmodels linear or generalized linear model, or of its result."""
+"""Extract the data of a statsmodels linear or generalized linear model, or its result."""
 
 import re
 from collections.abc import Mapping
@@ -25,10 +25,10 @@ from robustperm.inputs.level_order import check_order
 from robustperm.inputs.model_matrix import read_model
 from robustperm.inputs.responses import join_columns
 
-_INDEPENDENT = ("nonrobust", "fixed scale", "fixed_scale", "hc0", "hc1", "hc2", "hc3")
-_CLUSTERED = ("cluster", "cluster-crv3", "cluster-jk")
+_INDEPENDENT_COV_TYPES = ("nonrobust", "fixed scale", "fixed_scale", "hc0", "hc1", "hc2", "hc3")
+_CLUSTERED_COV_TYPES = ("cluster", "cluster-crv3", "cluster-jk")
 _MODELS = ("OLS", "WLS", "GLM", "Logit", "Probit", "Poisson")
-# statsmodels also stores these keywords on the models that ignore them.
+# The offset keywords that each model uses. statsmodels also stores those that a model ignores.
 _OFFSETS = {
     "GLM": ("exposure", "offset"),
     "Poisson": ("exposure", "offset"),
@@ -38,23 +38,27 @@ _OFFSETS = {
 
 
 def is_statsmodels(given: Any) -> bool:
+    """Return whether an object comes from statsmodels, without importing it."""
     return any(kind.__module__.startswith("statsmodels.") for kind in type(given).__mro__)
 
 
-class Fitted(NamedTuple):
+class FittedModel(NamedTuple):
+    """The parts of a statsmodels model that a test needs, and the model itself."""
+
     response: Response
     regressors: Regressors
-    keywords: Keywords  # Its weights, and the clusters of cov_type="cluster".
+    keywords: Keywords  # The model's weights, and the clusters of cov_type="cluster".
     distribution: Distribution | None
     offset: Response | None
     model: Any
 
     @property
     def dropped(self) -> list[int]:
+        """The positions of the observations that statsmodels dropped as incomplete."""
         return getattr(self.model.data, "missing_row_idx", None) or []
 
     def column(self, given: Any, argument: str) -> Any:
-        """A keyword such as ``strata``, in the rows that statsmodels kept."""
+        """Return the values of a keyword such as ``strata`` for the observations in the fit."""
         frame = getattr(self.model.data, "frame", None)
         if given is None:
             return None
@@ -66,7 +70,7 @@ class Fitted(NamedTuple):
             )
             if is_named:
                 given = {name: columns[name] for name in names}
-            if (is_named or first_indexed(given) is not None) and not self._still_has(columns):
+            if (is_named or first_indexed(given) is not None) and not self._matches_frame(columns):
                 raise ValueError(
                     f"The model's data no longer give its rows, so {argument} cannot be matched to "
                     "them. Were they sorted or changed since? Fit the model again, or pass "
@@ -75,19 +79,26 @@ class Fitted(NamedTuple):
         if isinstance(given, str):
             raise ValueError(f"{argument}={given!r} is no column of the model's data.")
         if isinstance(given, Mapping):
-            return {name: self._kept(own, argument) for name, own in given.items()}
-        return self._kept(given, argument)
+            return {name: self._in_fitted_rows(values, argument) for name, values in given.items()}
+        return self._in_fitted_rows(given, argument)
 
-    def _still_has(self, columns: Columns) -> bool:
-        """statsmodels keeps the user's frame, not a copy of it."""
+    def _matches_frame(self, columns: Columns) -> bool:
+        """Return whether the model's data frame still gives its response and regressors.
+
+        statsmodels keeps a reference to the user's frame, which may have been sorted or changed
+        since. The regressors match if those rebuilt from the frame lie in the span of the fitted
+        ones.
+        """
         labels = columns[next(iter(columns))] if columns.anchor is None else columns.anchor
-        rows = np.asarray(self._kept(pd.Series(range(len(labels)), labels.index), "the data"))
-        theirs = np.vstack([np.ones(len(self.response)), self.regressors.values]).T
-        # The regressors may call a function that is out of sight here.
+        rows = np.asarray(
+            self._in_fitted_rows(pd.Series(range(len(labels)), labels.index), "the data")
+        )
+        fitted_x = np.vstack([np.ones(len(self.response)), self.regressors.values]).T
         response, _, right = str(self.model.formula).partition("~")
         if np.any(getattr(self.model, "n_trials", 1) != 1):  # Successes and failures.
             successes, failures = self.model.endog_names
             response = f"I(({successes}) / ({successes} + {failures}))"
+        # If the regressors call a function that is not in scope here, check the response only.
         for formula in (f"{response} ~ {right}", f"{response} ~ 1"):
             try:
                 with _collecting():
@@ -95,21 +106,23 @@ class Fitted(NamedTuple):
                 x = right_side.at(rows).values.T
             except (ValueError, TypeError):
                 continue
-            if len(x) != len(theirs):
+            if len(x) != len(fitted_x):
                 return False
-            scaled = theirs / np.abs(theirs).max(axis=0).clip(1e-300)
-            left = x - scaled @ np.linalg.lstsq(scaled, x)[0]
-            fitted = self.response.values
-            is_same = np.allclose(y.values[:, rows], fitted, 0, 1e-5 * np.ptp(fitted))
+            scaled = fitted_x / np.abs(fitted_x).max(axis=0).clip(1e-300)
+            residuals = x - scaled @ np.linalg.lstsq(scaled, x)[0]
+            fitted_y = self.response.values
+            is_same = np.allclose(y.values[:, rows], fitted_y, 0, 1e-5 * np.ptp(fitted_y))
             # Of two labels, statsmodels takes the first for the event.
             is_same |= self.distribution is not None and np.array_equal(
-                y.values[:, rows], 1 - fitted
+                y.values[:, rows], 1 - fitted_y
             )
-            return is_same and bool((np.abs(left) <= 1e-5 * np.abs(x).max(axis=0)).all())
+            return is_same and bool((np.abs(residuals) <= 1e-5 * np.abs(x).max(axis=0)).all())
         return False
 
-    def _kept(self, given: Any, argument: str) -> Any:
-        index, dropped = self.model.data.row_labels, self.dropped
+    def _in_fitted_rows(self, given: Any, argument: str) -> Any:
+        """Select the observations that statsmodels kept, by index if possible, or by position."""
+        index = self.model.data.row_labels
+        dropped = self.dropped
         if isinstance(given, pd.Series | pd.DataFrame) and index is not None:
             if given.index.is_unique and index.isin(given.index).all():
                 return given.loc[index]
@@ -124,10 +137,14 @@ class Fitted(NamedTuple):
         return given.iloc[kept] if hasattr(given, "iloc") else as_column(given, argument)[kept]
 
 
-def read_fitted(given: Any) -> Fitted:
-    model, results = getattr(given, "model", given), getattr(given, "_results", given)
-    own = (x.__name__ for x in type(model).__mro__ if x.__module__.startswith("statsmodels."))
-    if (kind := next(own, "")) not in _MODELS:
+def read_fitted(given: Any) -> FittedModel:
+    """Read a statsmodels model or result, and refuse the kinds that cannot be tested."""
+    model = getattr(given, "model", given)
+    results = getattr(given, "_results", given)
+    class_names = (
+        x.__name__ for x in type(model).__mro__ if x.__module__.startswith("statsmodels.")
+    )
+    if (kind := next(class_names, "")) not in _MODELS:
         raise TypeError(
             f"Only {', '.join(_MODELS)} models can be tested, and this statsmodels model is a "
             f"{type(model).__name__}. It has no test here, and those would estimate other "
@@ -144,18 +161,25 @@ def read_fitted(given: Any) -> Fitted:
     x = join_columns(list(zip(model.exog_names, model.exog.T, strict=True)), PREDICTOR)
     terms = _terms(model)
     _check_factors(model, terms)
-    regressors = Regressors(x.values, x.names, terms, _lone_levels(model, terms))
+    regressors = Regressors(x.values, x.names, terms, _singleton_levels(model, terms))
     name = model.endog_names  # Of successes and failures, the first is modelled.
     response = join_columns([(name[0] if isinstance(name, list) else name, model.endog)])
-    # statsmodels keeps the exposure's logarithm.
-    known: NamedColumns = [(part, getattr(model, part, None)) for part in _OFFSETS.get(kind, ())]
-    known = [(part, own + np.zeros(len(response))) for part, own in known if own is not None]
+    # statsmodels stores the logarithm of the exposure, so both parts are on the link scale.
+    offset_parts: NamedColumns = [
+        (part, getattr(model, part, None)) for part in _OFFSETS.get(kind, ())
+    ]
+    offset_parts = [
+        (part, values + np.zeros(len(response)))
+        for part, values in offset_parts
+        if values is not None
+    ]
     keywords = Keywords(clusters=_clusters(results), **_weights(model, kind))
-    offset = join_columns(known, OFFSET) if known else None
-    return Fitted(response, regressors, keywords, _distribution(model, kind), offset, model)
+    offset = join_columns(offset_parts, OFFSET) if offset_parts else None
+    return FittedModel(response, regressors, keywords, _distribution(model, kind), offset, model)
 
 
 def _distribution(model: Any, kind: str) -> Distribution | None:
+    """Return the model's GLM family, or None for least squares."""
     if kind in ("OLS", "WLS"):
         return None
     from statsmodels.genmod.families import Binomial, Poisson, links
@@ -166,24 +190,33 @@ def _distribution(model: Any, kind: str) -> Distribution | None:
 
 
 def _weights(model: Any, kind: str) -> dict[str, Any]:
-    """A binomial row's trials weight its proportion."""
-    found = {"weights": model.weights} if kind == "WLS" else {}
+    """Return the model's weights as keywords of ``fit``. Binomial trials weight a proportion."""
+    weights = {"weights": model.weights} if kind == "WLS" else {}
     if kind == "GLM":
-        found = {"weights": model.var_weights * model.n_trials, "freq_weights": model.freq_weights}
-    return {argument: own for argument, own in found.items() if np.any(own != 1)}
+        weights = {
+            "weights": model.var_weights * model.n_trials,
+            "freq_weights": model.freq_weights,
+        }
+    return {argument: values for argument, values in weights.items() if np.any(values != 1)}
 
 
 def _terms(model: Any) -> dict[Any, slice]:
+    """Return each term's slice of the columns. Without a formula, each column is a term.
+
+    The intercept is left out.
+    """
     spec = getattr(model.data, "model_spec", None) or getattr(model.data, "design_info", None)
     if spec is not None and list(spec.column_names) == list(model.exog_names):
         slices = getattr(spec, "term_name_slices", None) or spec.term_slices
-        return {str(term): own for term, own in slices.items() if term not in ("Intercept", "1")}
+        return {
+            str(term): columns for term, columns in slices.items() if term not in ("Intercept", "1")
+        }
     varies = ~(np.ptp(model.exog, axis=0) == 0)
     return {name: slice(i, i + 1) for i, name in enumerate(model.exog_names) if varies[i]}
 
 
 def _check_factors(model: Any, terms: dict[Any, slice]) -> None:
-    """statsmodels takes any text for categories, just as it is spelled."""
+    """Check text regressors as in a formula, since statsmodels takes their labels uncleaned."""
     frame: Any = getattr(model.data, "frame", None)
     for factor in {factor for term in terms for factor in str(term).split(":")}:
         match = re.fullmatch(r"(\w+)|C\((\w+)(,.*)?\)", factor)
@@ -206,27 +239,31 @@ def _check_factors(model: Any, terms: dict[Any, slice]) -> None:
             check_order("poly", read_column(pd.Categorical(column), FACTOR, name))
 
 
-def _lone_levels(model: Any, terms: dict[Any, slice]) -> dict[Any, str]:
-    """For each factor that is coded by indicators, a level that has one observation."""
+def _singleton_levels(model: Any, terms: dict[Any, slice]) -> dict[Any, str]:
+    """Return a level with one observation for each indicator-coded factor that has one."""
     counts = np.ones(len(model.exog)) * getattr(model, "freq_weights", 1)
-    lone: dict[Any, str] = {}
-    for term, place in terms.items():
-        x, names = model.exog[:, place], model.exog_names[place]
+    singletons: dict[Any, str] = {}
+    for term, columns in terms.items():
+        x = model.exog[:, columns]
+        names = model.exog_names[columns]
         is_factor = all(name.startswith(f"{term}[") and "True]" not in name for name in names)
         if is_factor and np.isin(x, (0, 1)).all():
             sizes = dict(zip(map(repr, names), counts @ x, strict=True))
             sizes[f"that is the reference of {term!r}"] = counts @ ~x.any(axis=1)
             if singles := [name for name, size in sizes.items() if size == 1]:
-                lone[term] = singles[0]
-    return lone
+                singletons[term] = singles[0]
+    return singletons
 
 
 def _clusters(results: Any) -> Any:
-    """Errors that the fit took to be dependent must not be treated as independent here."""
+    """Return the clusters of the fit's ``cov_type``, or None if its errors are independent.
+
+    Other kinds of dependence are refused, so that they are not treated as independence.
+    """
     kind = getattr(results, "cov_type", "nonrobust")
-    if kind.lower() in _INDEPENDENT:
+    if kind.lower() in _INDEPENDENT_COV_TYPES:
         return None
-    groups = results.cov_kwds["groups"] if kind.lower() in _CLUSTERED else None
+    groups = results.cov_kwds["groups"] if kind.lower() in _CLUSTERED_COV_TYPES else None
     if groups is None or np.size(groups) > len(results.model.endog):
         raise ValueError(
             f"The model was fitted with cov_type={kind!r}, as for serial or two-way dependence. "

@@ -1,4 +1,8 @@
-"""With ``freq_weights``, a term such as ``center(x)`` would still see each row just once."""
+"""Refuse terms such as ``center(x)`` when ``freq_weights`` are given.
+
+Such a term depends on the whole sample, but would count each row of the table once, whatever its
+frequency. The check evaluates each term on the table and on its repeated rows, and compares them.
+"""
 
 from contextlib import suppress
 from typing import Any
@@ -11,12 +15,12 @@ from robustperm.exceptions import _collecting
 from robustperm.inputs.formula_parsing import parse
 from robustperm.inputs.formula_variables import Columns, evaluate, is_a_name
 
-_PROBED = 20_000  # About so many repeated rows show whether a term depends on the others.
+_MAX_PROBE_ROWS = 20_000  # Larger totals are scaled down to about this many for the check.
 
 
 def check_rowwise(formula: str, columns: Columns, counts: Floats) -> None:
-    """Refuse a term whose values would be others if the rows were repeated."""
-    copies = np.ceil(counts * min(1.0, _PROBED / counts.sum())).astype(np.intp)
+    """Refuse a term whose values would change if each row were repeated ``counts`` times."""
+    copies = np.ceil(counts * min(1.0, _MAX_PROBE_ROWS / counts.sum())).astype(np.intp)
     rows = np.arange(len(counts)).repeat(copies)
     try:
         parsed = parse(formula, columns)
@@ -27,12 +31,14 @@ def check_rowwise(formula: str, columns: Columns, counts: Floats) -> None:
             continue
         name = parsed.name(code)
         is_same = True
-        used = {x: columns[x].iloc[rows].reset_index(drop=True) for x in columns if str(x) in name}
-        # A term that fails here is read, or refused, where it is used.
+        repeated_columns = {
+            x: columns[x].iloc[rows].reset_index(drop=True) for x in columns if str(x) in name
+        }
+        # Ignore errors and warnings here: they are reported where the term is used.
         with _collecting(), suppress(ValueError, TypeError):
             once, repeated = (
                 evaluate(code, x, parsed.backticks).values
-                for x in (columns, Columns(used, formula))
+                for x in (columns, Columns(repeated_columns, formula))
             )
             is_same = _are_equal(np.asarray(once)[rows], np.asarray(repeated))
         if not is_same:
@@ -44,7 +50,7 @@ def check_rowwise(formula: str, columns: Columns, counts: Floats) -> None:
 
 
 def _are_equal(one: Any, other: Any) -> bool:
-    if one.shape != other.shape:  # It does not come from the frame's columns.
+    if one.shape != other.shape:  # The term does not come from the frame's columns.
         return True
     if one.dtype.kind == other.dtype.kind == "f":
         return bool(np.allclose(one, other, rtol=1e-9, atol=0, equal_nan=True))

@@ -1,7 +1,9 @@
-"""Which rows of a computed term are missing, given the gaps in its columns.
+"""Decide where a computed term is missing, given the missing values in its columns.
 
-A comparison with a missing value is missing, not False, and logic is three-valued, as in R. So a
-row is dropped only if its value would depend on what is missing.
+A term is missing only where its value would depend on a missing input. Two checks find this out.
+First, the term is evaluated in three-valued logic, as in R: a comparison with a missing value is
+missing, not False. Second, it is evaluated under several imputations, from low to high, to see
+whether its value changes. The second check is this library's own.
 """
 
 from collections.abc import Callable
@@ -12,26 +14,30 @@ import pandas as pd
 
 from robustperm._typing import Booleans
 
-# Takes a function that makes an operand of each column, and gives the term's values.
+# Evaluates a term, after applying the given function to each column that the term uses.
 Evaluation = Callable[[Callable[[pd.Series], pd.Series]], Any]
 
-_N_PROBES = 9
-_FAR = 1e15
+_N_QUANTILES = 9  # Equally spaced quantiles that are tried as imputations.
+_EXTREME_VALUE = 1e15  # Imputed to pass any threshold that a term compares with.
 
 
 class _ThreeValued(pd.Series):
+    """A Series whose comparisons are missing wherever an operand is missing."""
+
     @property
     def _constructor(self) -> Any:
         return _ThreeValued
 
 
 def _unknown_where_missing(name: str) -> Callable[..., Any]:
+    """Return the three-valued version of the Series comparison with this name."""
+
     def compare(self: pd.Series, *args: Any, **options: Any) -> Any:
-        found = getattr(pd.Series, name)(self, *args, **options).astype("boolean")
+        result = getattr(pd.Series, name)(self, *args, **options).astype("boolean")
         if name == "isin" and pd.isna(pd.Series(list(args[0]), dtype=object)).any():
-            return found  # It asks about the gaps themselves.
+            return result  # The term tests for missing values explicitly.
         others = [x for x in args if isinstance(x, pd.Series) and name != "isin"]
-        return found.mask(np.any([x.isna() for x in (self, *others)], axis=0))
+        return result.mask(np.any([x.isna() for x in (self, *others)], axis=0))
 
     return compare
 
@@ -42,49 +48,58 @@ for _name in ("eq", "ne", "lt", "le", "gt", "ge"):
 _ThreeValued.isin = _unknown_where_missing("isin")
 
 
-def classify_gaps(
-    evaluate: Evaluation, values: Any, has_gap: Booleans
+def classify_missing(
+    evaluate: Evaluation, values: Any, has_missing_input: Booleans
 ) -> tuple[Booleans, Booleans]:
-    """Of the rows that got a value despite a gap: those to drop, and those where it is a guess."""
-    own = pd.Series(values).to_numpy(object, na_value=None)
-    probes = _probed(evaluate, len(own))
-    is_open = has_gap & ~pd.isna(own)
-    varies = np.logical_or.reduce(probes != probes[:1]) if len(probes) else is_open
-    # A term that treats a gap unlike every value, as isna() does, means to.
-    is_mimicked = np.logical_or.reduce(probes == own) if len(probes) else is_open
+    """Classify the observations whose term has a value although an input is missing.
+
+    Return two masks. The first is True where the term is missing in three-valued logic. The second
+    is True where the term has silently treated the missing input as some ordinary value, as
+    ``x.astype(bool)`` does.
+    """
+    term = pd.Series(values).to_numpy(object, na_value=None)
+    imputed = _values_under_imputations(evaluate, len(term))
+    has_value = has_missing_input & ~pd.isna(term)
+    varies = np.logical_or.reduce(imputed != imputed[:1]) if len(imputed) else has_value
+    # A term that treats a missing input unlike every value, as isna() does, does so on purpose.
+    matches_imputation = np.logical_or.reduce(imputed == term) if len(imputed) else has_value
     try:
         is_unknown = pd.isna(np.asarray(pd.Series(evaluate(_ThreeValued)).astype(object)))
-    except Exception:  # As np.where does when it meets a comparison that is missing.
-        is_unknown = is_mimicked & varies
-    return is_open & is_unknown, is_open & ~is_unknown & varies & is_mimicked
+    except Exception:  # np.where, for one, raises on a missing comparison.
+        is_unknown = matches_imputation & varies
+    return has_value & is_unknown, has_value & ~is_unknown & varies & matches_imputation
 
 
-def _probed(evaluate: Evaluation, n_rows: int) -> Any:
-    """``values[probe, row]``, with the gaps filled by low to high values of their own columns."""
-    found = []
-    for share in [*np.linspace(0, 1, _N_PROBES), -1.0, 2.0]:
-        for is_mixed in (False, True):
-            try:
-                values = evaluate(_filling(share, is_mixed))
-            except Exception:  # A probe is no reason to refuse the term.
-                continue
-            found.append(pd.Series(values).to_numpy(object, na_value=None))
-    return np.array(found, object).reshape(-1, n_rows)
+def _values_under_imputations(evaluate: Evaluation, n_rows: int) -> Any:
+    """Evaluate the term with its missing inputs replaced by low to high values of their columns.
 
-
-def _filling(share: float, is_mixed: bool) -> Callable[[pd.Series], pd.Series]:
-    """``is_mixed`` takes every other column from the other end.
-
-    A ``share`` outside 0 to 1 takes a number far beyond the column's range.
+    Shape: (imputation, observation).
     """
-    places: dict[Any, int] = {}
+    results = []
+    for quantile in [*np.linspace(0, 1, _N_QUANTILES), -1.0, 2.0]:
+        for is_alternating in (False, True):
+            try:
+                values = evaluate(_imputer(quantile, is_alternating))
+            except Exception:  # A failure on imputed values is no reason to refuse the term.
+                continue
+            results.append(pd.Series(values).to_numpy(object, na_value=None))
+    return np.array(results, object).reshape(-1, n_rows)
+
+
+def _imputer(quantile: float, is_alternating: bool) -> Callable[[pd.Series], pd.Series]:
+    """Return a function that fills a column with this quantile of its distinct values.
+
+    A ``quantile`` outside [0, 1] gives a float column a number far beyond its range. With
+    ``is_alternating``, every second column gets 1 - quantile.
+    """
+    positions: dict[Any, int] = {}
 
     def fill(column: pd.Series) -> pd.Series:
-        known = column.dropna().drop_duplicates().sort_values()
-        is_turned = is_mixed and places.setdefault(column.name, len(places)) % 2
-        place = 1 - share if is_turned else share
-        if not 0 <= place <= 1 and column.dtype.kind == "f":
-            return column.fillna(np.sign(place) * _FAR)
-        return column.fillna(known.iloc[round((len(known) - 1) * np.clip(place, 0, 1))])
+        distinct = column.dropna().drop_duplicates().sort_values()
+        is_reversed = is_alternating and positions.setdefault(column.name, len(positions)) % 2
+        probability = 1 - quantile if is_reversed else quantile
+        if not 0 <= probability <= 1 and column.dtype.kind == "f":
+            return column.fillna(np.sign(probability) * _EXTREME_VALUE)
+        return column.fillna(distinct.iloc[round((len(distinct) - 1) * np.clip(probability, 0, 1))])
 
     return fill

@@ -1,4 +1,4 @@
-"""The user's names that a formula may use, such as their functions."""
+"""Look up the user's variables and functions that a formula refers to."""
 
 import inspect
 import re
@@ -9,12 +9,12 @@ from typing import Any
 
 from robustperm.inputs.containers import column_names, is_frame
 
-_GIVEN: ContextVar[dict[str, Any] | None] = ContextVar("names", default=None)
+_NAMES_IN_WORKER: ContextVar[dict[str, Any] | None] = ContextVar("names", default=None)
 
 
 def callers_names() -> dict[str, Any]:
-    """The names visible where the library was called."""
-    if (given := _GIVEN.get()) is not None:
+    """Return the globals and locals of the first frame outside this library."""
+    if (given := _NAMES_IN_WORKER.get()) is not None:
         return given
     frame = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("robustperm."):
@@ -23,7 +23,7 @@ def callers_names() -> dict[str, Any]:
 
 
 def names_used_by(arguments: Sequence[Any]) -> dict[str, Any]:
-    """Those of the caller's names that the formulas among the arguments of a ``fit`` need."""
+    """Return the caller's names that occur in any formula among the arguments of ``fit``."""
     arguments = [*arguments, *(x for y in arguments if isinstance(y, Mapping) for x in y.values())]
     text = " ".join(x for x in arguments if isinstance(x, str))
     tables = [x for x in arguments if is_frame(x) or isinstance(x, Mapping)]
@@ -34,9 +34,9 @@ def names_used_by(arguments: Sequence[Any]) -> dict[str, Any]:
 
 @contextmanager
 def using_names(names: dict[str, Any] | None) -> Iterator[None]:
-    """For a worker, on whose stack the user's frame is not."""
-    token = _GIVEN.set(names)
+    """Make `callers_names` return ``names``, in a worker whose stack lacks the user's frame."""
+    token = _NAMES_IN_WORKER.set(names)
     try:
         yield
     finally:
-        _GIVEN.reset(token)
+        _NAMES_IN_WORKER.reset(token)

@@ -1,4 +1,7 @@
-"""A term such as ``I(status == "dead")`` sees the labels that the column would give as a group."""
+"""Clean and check the text that a term such as ``I(status == "dead")`` compares.
+
+The term sees the same cleaned labels that the column would have as a grouping.
+"""
 
 import ast
 import re
@@ -20,7 +23,7 @@ from robustperm.inputs.labels import (
 
 
 def compared_texts(code: str) -> set[str]:
-    """The strings in a term, unless it edits the text itself."""
+    """Return the string literals in a term, or none if the term edits the text itself."""
     nodes = list(ast.walk(ast.parse(code, mode="eval")))
     if any(isinstance(x, ast.Attribute) and x.attr in ("str", "replace") for x in nodes):
         return set()
@@ -28,24 +31,27 @@ def compared_texts(code: str) -> set[str]:
 
 
 def spelled_as(column: pd.Series, texts: set[str]) -> pd.Series:
-    """The column with clean labels, and with those among ``texts`` spelled as they are there."""
+    """Return the column with cleaned labels, each spelled as in ``texts`` if it occurs there."""
     labels = encode_labels(column, column.name, sorted_order)
     spelling = {clean_label(text): text for text in sorted(texts)}
     wanted = {folded(label): text for label, text in spelling.items()}
-    others = [label for label in labels.levels if label not in spelling]
-    for label in others:
+    unmatched = [label for label in labels.levels if label not in spelling]
+    for label in unmatched:
         if folded(label) in wanted:
             raise ValueError(
                 f"{column.name!r} holds {label!r}, which differs from {wanted[folded(label)]!r} "
                 f"only in letter case. Spell them alike. If they are meant to differ, {DECLARE_IT}"
             )
-    refuse_placeholders(labels, "column", others)
+    refuse_placeholders(labels, "column", unmatched)
     values = np.array([*(spelling.get(label, label) for label in labels.levels), np.nan], object)
     return pd.Series(values[labels.codes], column.index, object, column.name)
 
 
 def check_comparisons(code: str, column_of: Callable[[str], pd.Series | None]) -> None:
-    """Refuse a comparison of a column with a constant that could never mean what it says."""
+    """Refuse a comparison of a column with a constant that is surely a mistake.
+
+    Those are text against a number, a label that never occurs, and ``<`` or ``>`` between words.
+    """
     for node in ast.walk(ast.parse(code, mode="eval")):
         match node:
             case ast.Compare(ast.Name(name), [operator], [ast.Constant(value)]) | ast.Compare(
@@ -71,10 +77,14 @@ def _check_comparison(column: pd.Series, value: Any, is_equality: bool) -> None:
         )
     elif kind in ("string", "categorical") and is_equality:
         labels = encode_labels(column, column.name, sorted_order)
-        known = labels.categories or labels.levels
-        is_alike = not labels.is_declared and folded(clean_label(value)) in map(folded, known)
-        if value not in known and not is_alike:  # `spelled_as` judges those that are alike.
+        levels = labels.categories or labels.levels
+        matches_when_cleaned = not labels.is_declared and folded(clean_label(value)) in map(
+            folded, levels
+        )
+        if (
+            value not in levels and not matches_when_cleaned
+        ):  # Near matches are left to `spelled_as`.
             raise ValueError(
-                f"{column.name!r} never equals {value!r}; it holds {listing(known, 6)}. If that "
+                f"{column.name!r} never equals {value!r}; it holds {listing(levels, 6)}. If that "
                 "label merely does not occur, list it among the categories of a Categorical"
             )

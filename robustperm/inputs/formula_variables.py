@@ -1,4 +1,8 @@
-"""A frame's columns, and evaluating one variable of a formula on them."""
+"""Evaluate one variable of a formula, such as ``np.log(x)``, on the columns of a data frame.
+
+The code runs with ``eval``. Unlike in patsy, integers are widened so that they cannot overflow,
+results are aligned by index, and a result is missing where it depends on a missing value.
+"""
 
 import ast
 import builtins
@@ -25,14 +29,14 @@ from robustperm.inputs.containers import (
     refuse_lazy,
 )
 from robustperm.inputs.formula_functions import FUNCTIONS, depends_on_sample
-from robustperm.inputs.formula_missing import Evaluation, classify_gaps
+from robustperm.inputs.formula_missing import Evaluation, classify_missing
 from robustperm.inputs.formula_namespace import callers_names
 from robustperm.inputs.formula_text import check_comparisons, compared_texts, spelled_as
 from robustperm.inputs.responses import NO_CENSORED_TIMES, Surv
 from robustperm.inputs.rounding import LARGEST_EXACT, as_floats
 
-# A term that uses one of these gives missing values a value on purpose.
-_FILLERS = re.compile(
+# A term that uses one of these functions handles missing values on purpose.
+_HANDLES_MISSING = re.compile(
     r"\b(fillna|ffill|bfill|interpolate|combine_first|nan_to_num|fmax|fmin|(is|not)(na|nan|null|finite)"
     r"|nan(mean|median|min|max|sum)?|NA)\b(?!['\"])"
 )
@@ -42,7 +46,8 @@ QUOTED = "'[^']*'|\"[^\"]*\""
 class Columns(Mapping[str, Any]):
     """A frame's columns and named index levels as pandas Series, converted when they are used.
 
-    They all have the index of ``anchor``: the frame, or a dict's first Series in the formula.
+    All have the index of ``anchor``, which is the frame, or for a dict the first Series that the
+    formula names.
     """
 
     def __init__(self, data: Any, formula: str) -> None:
@@ -71,8 +76,8 @@ class Columns(Mapping[str, Any]):
             index = self._data.index
             return pd.Series(as_column(index.get_level_values(name), name), index, name=name)
         column = align(as_column(self._data[name], name), self.anchor, ("the data", name))
-        fits = self.anchor is not None and len(column) == len(self.anchor)
-        return pd.Series(column, self.anchor.index if fits else None, name=name)
+        has_anchor_length = self.anchor is not None and len(column) == len(self.anchor)
+        return pd.Series(column, self.anchor.index if has_anchor_length else None, name=name)
 
     def __contains__(self, name: object) -> bool:
         return name in self._names
@@ -84,29 +89,34 @@ class Columns(Mapping[str, Any]):
         return len(self._names)
 
     def named(self, name: str, by: str = "The formula") -> Any:
+        """Return a column, or raise an error that names ``by`` as the source of the wrong name."""
         if name not in self:
             raise InputError(f"{by} names {name!r}, but {self.describe(name)}")
         return self[name]
 
     def describe(self, wanted: str) -> str:
-        """For a message: the columns, and why a name may be missing from them."""
-        text, names = f"the columns are {listing(self)}.", [str(name) for name in self]
+        """Return the end of an error message: the columns, and why ``wanted`` may be absent."""
+        text = f"the columns are {listing(self)}."
+        names = [str(name) for name in self]
         if self._has_misplaced_header(wanted):
             return (
                 f"{text} The header may be misplaced, as when a title line stands above it. Read "
                 "the file again with skiprows= or header=."
             )
-        if len(names) == 1 and (found := re.search("[;\t|]", names[0])):
+        if len(names) == 1 and (match := re.search("[;\t|]", names[0])):
             return (
-                f"{text} Was the file read with the wrong separator? It seems to be {found[0]!r}."
+                f"{text} Was the file read with the wrong separator? It seems to be {match[0]!r}."
             )
-        plain = {name.strip("\ufeff \xa0").casefold(): name for name in names}
-        if (guess := plain.get(wanted.strip().casefold())) is not None:
+        by_folded_name = {name.strip("\ufeff \xa0").casefold(): name for name in names}
+        if (guess := by_folded_name.get(wanted.strip().casefold())) is not None:
             return f"{text} {guess!r} differs from it only in case or in invisible characters."
         return text
 
     def _has_misplaced_header(self, wanted: str) -> bool:
-        """Readers invent names for a title's empty cells, and take the true header for data."""
+        """Return whether the file seems to have had a title line above its header.
+
+        A CSV reader then invents names for the title's empty cells, and reads the header as data.
+        """
         names = [str(name) for name in self]
         if any(re.fullmatch(r"Unnamed: [1-9]\d*|_duplicated_\d+", name) for name in names):
             return True
@@ -117,12 +127,12 @@ class Columns(Mapping[str, Any]):
         return any(isinstance(cell, str) and cell.strip() == wanted for cell in cells)
 
     def backtick_advice(self, formula: str) -> str:
-        """A sentence if the formula holds a column's name that Python could not read as one."""
+        """Return advice if the formula holds a column name that needs backticks, or else no text."""
         bare = re.sub(f"`[^`]*`|{QUOTED}", " ", formula)
         names = (name for name in self._names if isinstance(name, str) and name.strip())
         for name in sorted(names, key=len, reverse=True):
-            is_odd = keyword.iskeyword(name) or not name.isidentifier()
-            if is_odd and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
+            needs_backticks = keyword.iskeyword(name) or not name.isidentifier()
+            if needs_backticks and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
                 return f" Put backticks round that column's name: `{name}`."
         return ""
 
@@ -163,8 +173,11 @@ class Backticks:
         return re.sub(r"_backticked_\d+_", lambda match: self._spellings[match[0]], text)
 
 
-class Operands(Mapping[str, Any]):
-    """The columns in types wide enough to compute with: uint8 would wrap round at 4 - 5."""
+class _Operands(Mapping[str, Any]):
+    """The columns as a term's code sees them: widened, and then passed through ``prepare``.
+
+    ``texts`` are the string literals that the term compares labels with.
+    """
 
     def __init__(
         self,
@@ -174,22 +187,27 @@ class Operands(Mapping[str, Any]):
         prepare: Callable[..., Any],
         texts: set[str],
     ) -> None:
-        self._columns, self._aliases, self._texts = columns, aliases, texts
-        self._is_response, self._prepare, self._anchor = is_response, prepare, columns.anchor
+        self._columns = columns
+        self._aliases = aliases
+        self._texts = texts
+        self._is_response = is_response
+        self._prepare = prepare
+        self._anchor = columns.anchor
 
     def __getitem__(self, name: str) -> Any:
         self._anchor = self._prepare(self._widened(self._columns[self._aliases.get(name, name)]))
         return self._anchor
 
-    def in_order(self, value: Any) -> Any:
-        """What was computed, in the order of the rows that it was computed from."""
+    def aligned(self, value: Any) -> Any:
+        """Return a computed value in the row order of the columns that it was computed from."""
         if isinstance(value, pd.Series | pd.DataFrame) and self._anchor is not None:
-            # groupby().rolling() puts its keys before the rows' own labels.
+            # groupby().rolling() prepends its keys to the index.
             n_keys = value.index.nlevels - self._anchor.index.nlevels
             value = value.droplevel(list(range(n_keys))) if n_keys > 0 else value
         return align(value, self._anchor, ("the data", "the term"))
 
     def _widened(self, column: pd.Series) -> pd.Series:
+        """Return the column in a type that is safe to compute with: in uint8, 4 - 5 is 255."""
         kind = pd.api.types.infer_dtype(column)
         if kind == "integer" and (np.abs(as_floats(column)) >= LARGEST_EXACT).any():
             return column.convert_dtypes() if column.hasnans else column
@@ -204,7 +222,7 @@ class Operands(Mapping[str, Any]):
             return spelled_as(column, self._texts)
         if kind == "boolean":
             return column.astype("boolean" if column.hasnans else bool)
-        if kind == "string":  # Each of pandas' text types compares a gap in its own way.
+        if kind == "string":  # pandas' string dtypes differ in how they compare missing values.
             return pd.Series(
                 column.to_numpy(object, na_value=np.nan), column.index, object, column.name
             )
@@ -278,12 +296,12 @@ def evaluate(
 
 
 def _arguments_of_surv(expression: str, name: str) -> list[str]:
-    """The code of the time and of the event, if the term is ``Surv(time, event)``."""
+    """Return the code of the time and the event in ``Surv(time, event)``, or [] for other terms."""
     call = ast.parse(expression.strip(), mode="eval").body
     if not isinstance(call, ast.Call) or ast.unparse(call.func).rpartition(".")[2] != "Surv":
         return []
     given = dict(zip(("time", "event"), call.args, strict=False))
-    given |= {str(each.arg): each.value for each in call.keywords}
+    given |= {str(argument.arg): argument.value for argument in call.keywords}
     if len(call.args) + len(call.keywords) != 2 or set(given) != {"time", "event"}:
         raise ValueError(
             f"Write a censored time as Surv(time, event); got {name!r}. Late entry and times that "
@@ -300,8 +318,10 @@ def _compute(
     A name is looked up among the columns unless it is called, then among the caller's names, then
     in `FUNCTIONS` and Python's builtins. ``C()`` and ``np.`` always have their usual meaning.
     """
-    name, coding = backticks.restored(expression), list[Any]()
-    (code, called), left_out = with_calls_marked(expression), list[Booleans]()
+    name = backticks.restored(expression)
+    coding = list[Any]()
+    code, called = _rewrite_code(expression)
+    omitted = list[Booleans]()
     if "Surv" in called:
         raise TypeError(f"{name!r} cannot stand here. {NO_CENSORED_TIMES}")
     names = {**vars(builtins), **FUNCTIONS, **callers_names()}
@@ -312,28 +332,32 @@ def _compute(
     texts = compared_texts(code)
 
     def run(prepare: Callable[[pd.Series], pd.Series]) -> Any:
-        operands = Operands(columns, backticks.names, is_response, prepare, texts)
-        layers: list[Any] = [{"_numpy": np, "_counted": _counted}, operands, names]
+        operands = _Operands(columns, backticks.names, is_response, prepare, texts)
+        layers: list[Any] = [{"_numpy": np, "_bool_as_int": _bool_as_int}, operands, names]
         scope = ChainMap(*layers)
-        for each in called & set(names):
-            function = {"Q": scope.__getitem__, "C": FUNCTIONS["C"]}.get(each, names[each])
+        reserved = {"Q": scope.__getitem__, "C": FUNCTIONS["C"]}
+        for function_name in called & set(names):
+            function = reserved.get(function_name, names[function_name])
             if depends_on_sample(function):
-                function = partial(_on_known_rows, function, operands, left_out)
-            scope[f"_called_{each}"] = function
+                function = partial(_transform_observed, function, operands, omitted)
+            scope[f"_called_{function_name}"] = function
         value = eval(code, {}, scope)
         if hasattr(value, "contrast") and hasattr(value, "levels"):
-            coding[:], value = (value.contrast, value.levels), value.data
-        return as_column(_stacked(operands.in_order(value)), name)
+            # This is the object that patsy's C() returns.
+            coding[:] = value.contrast, value.levels
+            value = value.data
+        return as_column(_as_matrix(operands.aligned(value)), name)
 
     try:
         check_comparisons(code, lambda word: columns.get(backticks.names.get(word, word)))
-        value = with_its_gaps(run, bool(_FILLERS.search(expression)))
-        if left_out and pd.api.types.infer_dtype(value) in ("floating", "boolean"):
-            # Unless it fills gaps, all parts of such a term are fitted to the same rows.
+        value = _propagate_missing(run, bool(_HANDLES_MISSING.search(expression)))
+        if omitted and pd.api.types.infer_dtype(value) in ("floating", "boolean"):
+            # Estimate all transforms in the term from the same complete observations, unless
+            # the term fills in missing values.
             used = {backticks.restored(word) for word in re.findall(r"\w+", code)} & set(columns)
-            known = np.logical_and.reduce([columns[each].notna().to_numpy() for each in used])
-            if np.array_equal(known, ~np.c_[pd.isna(value)].any(axis=1)):
-                value = _among_gaps(run(lambda column: column[known]), known)
+            is_complete = np.logical_and.reduce([columns[x].notna().to_numpy() for x in used])
+            if np.array_equal(is_complete, ~np.c_[pd.isna(value)].any(axis=1)):
+                value = _scatter_with_nan(run(lambda column: column[is_complete]), is_complete)
         return Evaluated(name, value, bool(coding), *coding)
     except Exception as error:
         reason = backticks.restored(str(error).replace("_called_", "")).partition("\n")[0]
@@ -344,7 +368,7 @@ def _compute(
 
 
 def _refuse_caret(code: str, name: str, is_a_number: Callable[[str], bool]) -> None:
-    """R's ``x^2`` would run on whole numbers, as an operation on their bits."""
+    """Refuse R's ``x^2``, which Python would evaluate as a bitwise exclusive or."""
     for node in ast.walk(ast.parse(code, mode="eval")):
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
             for side in (node.left, node.right):
@@ -352,37 +376,48 @@ def _refuse_caret(code: str, name: str, is_a_number: Callable[[str], bool]) -> N
                     raise ValueError(f"'^' is not a power in {name!r}. Write it as in I(x ** 2).")
 
 
-def _counted(value: Any) -> Any:
-    """True counts as 1 in a sum, as in R. NumPy would take the sum of two for their logical or."""
+def _bool_as_int(value: Any) -> Any:
+    """Convert booleans so that True + True is 2, as in R. In NumPy it would be True."""
     return value * 1 if pd.api.types.is_bool_dtype(getattr(value, "dtype", None)) else value
 
 
-def _stacked(value: Any) -> Any:
+def _as_matrix(value: Any) -> Any:
     """Return a dict of columns, which a user's function may give, as a matrix."""
     return np.column_stack(list(value.values())) if isinstance(value, dict) else value
 
 
-def _on_known_rows(
-    transform: Any, operands: Operands, left_out: list[Booleans], *args: Any, **options: Any
+def _transform_observed(
+    transform: Any, operands: _Operands, omitted: list[Booleans], *args: Any, **options: Any
 ) -> Any:
-    """Centring, a spline or the like, on the rows where its own argument has a value."""
-    given = [operands.in_order(x) for x in args]
-    is_data = [np.ndim(x) > 0 and len(x) == len(given[0]) for x in given]
-    gaps = [np.c_[pd.isna(x)].any(axis=1) for x, own in zip(given, is_data, strict=True) if own]
-    if not np.any(gaps):
-        return transform(*given, **options)
-    known = ~np.any(gaps, axis=0)
-    left_out.append(~known)
-    parts = (x[known] if own else x for x, own in zip(given, is_data, strict=True))
-    values = _among_gaps(_stacked(transform(*parts, **options)), known)
-    is_series = isinstance(given[0], pd.Series) and values.ndim == 1
-    return type(given[0])(values, given[0].index) if is_series else values
+    """Apply a transform such as centering to the observations where its arguments have values.
+
+    The others get NaN, and their mask is appended to ``omitted``.
+    """
+    arguments = [operands.aligned(x) for x in args]
+    are_columns = [np.ndim(x) > 0 and len(x) == len(arguments[0]) for x in arguments]
+    missing_masks = [
+        np.c_[pd.isna(x)].any(axis=1)
+        for x, is_column in zip(arguments, are_columns, strict=True)
+        if is_column
+    ]
+    if not np.any(missing_masks):
+        return transform(*arguments, **options)
+    is_observed = ~np.any(missing_masks, axis=0)
+    omitted.append(~is_observed)
+    parts = (
+        x[is_observed] if is_column else x
+        for x, is_column in zip(arguments, are_columns, strict=True)
+    )
+    values = _scatter_with_nan(_as_matrix(transform(*parts, **options)), is_observed)
+    is_series = isinstance(arguments[0], pd.Series) and values.ndim == 1
+    return type(arguments[0])(values, arguments[0].index) if is_series else values
 
 
-def with_its_gaps(run: Evaluation, is_filled: bool) -> Any:
-    """A term's values, missing where they would depend on a value that is missing.
+def _propagate_missing(run: Evaluation, handles_missing: bool) -> Any:
+    """Return a term's values, made missing wherever they would depend on a missing input.
 
-    ``is_filled`` if the term says what a missing value stands for, as ``fillna`` does.
+    ``handles_missing`` is True if the term says what a missing value stands for, as ``fillna``
+    does.
     """
     used = list[pd.Series]()
 
@@ -393,39 +428,45 @@ def with_its_gaps(run: Evaluation, is_filled: bool) -> Any:
     try:
         value = run(record)
     except (ValueError, TypeError):  # As from astype(int), which takes no missing values.
-        is_known = np.logical_and.reduce([column.notna().to_numpy() for column in used])
-        if is_filled or np.all(is_known):
+        is_complete = np.logical_and.reduce([column.notna().to_numpy() for column in used])
+        if handles_missing or np.all(is_complete):
             raise
-        return _among_gaps(run(lambda column: column[is_known]), is_known)
+        return _scatter_with_nan(run(lambda column: column[is_complete]), is_complete)
     if value.ndim != 1:
         return value
-    has_gap = np.logical_or.reduce([x.isna().to_numpy() for x in used if len(x) == len(value)])
-    if np.any(has_gap) and not np.all(has_gap) and np.all(pd.isna(value)):
-        return _among_gaps(run(lambda column: column[~has_gap]), ~has_gap)
-    if not np.any(has_gap & ~np.asarray(pd.isna(value))):
+    has_missing_input = np.logical_or.reduce(
+        [x.isna().to_numpy() for x in used if len(x) == len(value)]
+    )
+    # One NaN can make every value NaN, as in x - np.mean(x.to_numpy()).
+    if np.any(has_missing_input) and not np.all(has_missing_input) and np.all(pd.isna(value)):
+        return _scatter_with_nan(run(lambda column: column[~has_missing_input]), ~has_missing_input)
+    if not np.any(has_missing_input & ~np.asarray(pd.isna(value))):
         return value
     with np.errstate(all="ignore"):
-        is_missing, is_guessed = classify_gaps(run, value, has_gap)
-    if not is_filled:
-        is_missing |= is_guessed
+        is_missing, is_silently_imputed = classify_missing(run, value, has_missing_input)
+    if not handles_missing:
+        is_missing |= is_silently_imputed
     if not is_missing.any():
         return value
     value = pd.Series(value)
     return (value.astype(object) if value.dtype.kind in "biu" else value).mask(is_missing)
 
 
-def _among_gaps(known: Any, is_known: Booleans) -> Any:
-    values = np.full((len(is_known), *np.shape(known)[1:]), np.nan)
-    values[is_known] = np.asarray(known, float)
+def _scatter_with_nan(observed: Any, is_observed: Booleans) -> Any:
+    """Return an array with ``observed`` where ``is_observed`` is True, and NaN elsewhere."""
+    values = np.full((len(is_observed), *np.shape(observed)[1:]), np.nan)
+    values[is_observed] = np.asarray(observed, float)
     return values
 
 
-def with_calls_marked(expression: str) -> tuple[str, set[str]]:
-    """A name that is called is a function, even if a column has it too. Also all called names.
+def _rewrite_code(expression: str) -> tuple[str, set[str]]:
+    """Return a term's code as it is run, and the names of the functions and methods that it calls.
 
-    The left side of a sum goes through `_counted`.
+    A called name gets a prefix and ``np.`` an alias, so that no column can hide them. The left
+    operand of ``+`` and ``-`` goes through `_bool_as_int`.
     """
-    tree, called = ast.parse(expression.strip(), mode="eval"), set()
+    tree = ast.parse(expression.strip(), mode="eval")
+    called = set()
     for node in ast.walk(tree):
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
             called.add(node.func.attr)
@@ -434,7 +475,7 @@ def with_calls_marked(expression: str) -> tuple[str, set[str]]:
             node.func.id = f"_called_{node.func.id}"
     for node in list(ast.walk(tree)):
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-            node.left = ast.Call(ast.Name("_counted"), [node.left], [])
+            node.left = ast.Call(ast.Name("_bool_as_int"), [node.left], [])
         elif isinstance(node, ast.Attribute) and getattr(node.value, "id", None) == "np":
             node.value = ast.Name("_numpy")
     return ast.unparse(tree), called

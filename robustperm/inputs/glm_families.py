@@ -1,4 +1,4 @@
-"""The argument ``family``, and whether a response suits it."""
+"""Read the GLM argument ``family``, and check that a response is valid for it."""
 
 import copy
 import re
@@ -20,6 +20,7 @@ from robustperm.inputs.responses import Surv, join_columns
 
 _DISCRETE = ("Binomial", "Poisson", "NegativeBinomial")
 _POSITIVE = ("Gamma", "InverseGaussian")
+# For names that are not accepted: a pattern, and the statsmodels family to suggest.
 _OTHER_FAMILIES = {
     "neg|nb": "NegativeBinomial(alpha=1.0)",
     "gamma": "Gamma(link=statsmodels.api.families.links.Log())",
@@ -43,7 +44,7 @@ class Distribution:
 
     @classmethod
     def of(cls, family: Any) -> "Distribution":
-        """A copy, without the numbers of trials that a binomial family keeps from its last fit."""
+        """Copy a family, resetting the numbers of trials that a binomial one keeps from a fit."""
         family = copy.copy(family)
         if hasattr(family, "n"):
             family.n = 1
@@ -51,16 +52,16 @@ class Distribution:
 
     @property
     def settings(self) -> tuple[Any, ...]:
-        """Everything that defines it, such as a negative binomial's alpha or a link's power."""
+        """The values that identify the family, such as its alpha and its link's power."""
         parts = self.family, self.family.link
         numbers = [{k: x for k, x in vars(part).items() if isinstance(x, Real)} for part in parts]
         return self.title, numbers
 
     @property
     def _kind(self) -> str:
-        """The name of statsmodels' own class, also for a user's subclass."""
-        own = (x for x in type(self.family).__mro__ if x.__module__.startswith("statsmodels."))
-        return next(own).__name__
+        """The name of the statsmodels class, or of the one that a user's subclass derives from."""
+        classes = (x for x in type(self.family).__mro__ if x.__module__.startswith("statsmodels."))
+        return next(classes).__name__
 
     @property
     def link(self) -> str:
@@ -77,9 +78,9 @@ class Distribution:
 
     @property
     def ratio(self) -> str:
-        """What the exponential of a coefficient is called, if it has a meaning."""
+        """The name of exp(coefficient), such as "odds ratio", or "" if it has no meaning."""
         if self.link != "log":
-            return "odds ratio" * (self.link == "logit")
+            return "odds ratio" if self.link == "logit" else ""
         if self._kind == "Binomial":
             return "risk ratio"
         return "rate ratio" if self.is_discrete else "mean ratio"
@@ -90,13 +91,14 @@ class Distribution:
 
     @property
     def bounds(self) -> tuple[float, float]:
+        """The lower and upper limits of the response."""
         if self._kind == "Binomial":
             return 0.0, 1.0
         return 0.0 if self._kind in (*_DISCRETE, *_POSITIVE, "Tweedie") else -np.inf, np.inf
 
     @property
     def advice(self) -> str:
-        """For a fit that fails."""
+        """The advice to give when a fit fails."""
         if self.link in ("logit", "probit") or (self.link == "log" and self._kind != "Binomial"):
             return "Check the regressors, any offset and any null value for extreme numbers."
         return (
@@ -105,17 +107,21 @@ class Distribution:
         )
 
     def check(self, y: Floats, name: Hashable) -> None:
-        (low, high), is_open = self.bounds, self._kind in _POSITIVE
-        if (is_outside := (y < low) | (y > high) | (is_open & (y == low))).any():
-            wanted = "positive" if is_open else "0 or more. For any real numbers, use family=None"
+        """Refuse a response that is constant or outside the family's support."""
+        low, high = self.bounds
+        excludes_zero = self._kind in _POSITIVE
+        if (is_outside := (y < low) | (y > high) | (excludes_zero & (y == low))).any():
+            requirement = (
+                "positive" if excludes_zero else "0 or more. For any real numbers, use family=None"
+            )
             if high == 1:
-                wanted = (
+                requirement = (
                     "0 or 1, or a proportion. For events out of trials, pass their quotient, and "
                     "the trials as weights=. For counts without a limit, use family='poisson'"
                 )
             raise ValueError(
                 f"The response {name!r} holds {y[is_outside][0]:g}, but in a {self.name} model it "
-                f"must be {wanted}."
+                f"must be {requirement}."
             )
         if not np.ptp(y):
             raise ValueError(
@@ -123,8 +129,11 @@ class Distribution:
                 "has nothing to explain."
             )
 
-    def check_repeatable(self, y: Floats, name: Hashable) -> None:
-        """With ``freq_weights``, which repeat rows, a proportion would lose its sampling error."""
+    def check_whole_numbers(self, y: Floats, name: Hashable) -> None:
+        """Refuse a fractional response of a discrete family, for use with ``freq_weights``.
+
+        Those repeat observations, and a repeated proportion would lose its sampling error.
+        """
         if self.is_discrete and (is_fraction := y % 1 > 0).any():
             raise InputError(
                 f"The response {name!r} holds the fraction {y[is_fraction][0]:g}, but freq_weights "
@@ -134,6 +143,7 @@ class Distribution:
 
 
 def read_family(family: Any) -> Distribution | None:
+    """Read a name, a statsmodels family or its class. None stands for least squares."""
     if family is None:
         return None
     from statsmodels.genmod import families
@@ -155,7 +165,11 @@ def read_family(family: Any) -> Distribution | None:
 
 
 def read_outcome(columns: NamedColumns, distribution: Distribution | None) -> Response:
-    """A binomial response may be two labels. Its name then says which is the event."""
+    """Read a regression's response, which for a binomial family may be two labels.
+
+    The labels are coded as 1 for the event and 0 otherwise, and the response's name says which is
+    the event.
+    """
     if distribution is None or distribution.bounds[1] != 1 or not columns:
         return join_columns(columns)
     if len(columns) > 1:

@@ -1,4 +1,4 @@
-"""The keywords of ``fit``, such as ``strata``, and whether they fit the groups."""
+"""Read the strata, clusters, covariates and weights of ``fit``, and check that they are valid."""
 
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -23,11 +23,12 @@ from robustperm.inputs.design import NO_EXPERIMENT, Experiment, Grouping, Respon
 from robustperm.inputs.groupings import cross
 from robustperm.inputs.weights import read_weights
 
-_MOST_CHECKED = 10  # Groups. A grouping among the covariates shows in any one of them.
+# Covariates that contain the grouping determine every group's indicator, so a few suffice.
+_MAX_GROUPS_CHECKED = 10
 
 
 class Keywords(NamedTuple):
-    """As they were given to ``fit``."""
+    """The design keywords, as they were given to ``fit``."""
 
     strata: Any = None
     clusters: Any = None
@@ -42,10 +43,11 @@ NO_KEYWORDS = Keywords()
 def read_experiment(
     keywords: Keywords, y: Any, groups: Any, data: Any, n_rows: int, is_a_model: bool = False
 ) -> Experiment:
-    """``y``, ``groups`` and ``data`` are the other arguments of ``fit``.
+    """Read the design keywords, which hold values or, with a formula, column names.
 
-    ``is_a_model`` for a regression or a correlation, which has no groups that clusters lie in or
-    that covariates could name.
+    ``y``, ``groups`` and ``data`` are the other arguments of ``fit``. ``is_a_model`` is True for a
+    regression or a correlation, which has no groups for clusters to lie in or for covariates to
+    overlap with.
     """
     if all(given is None for given in keywords):
         return NO_EXPERIMENT
@@ -105,18 +107,19 @@ def read_experiment(
 
 
 def _are_names(given: Any, n_rows: int) -> bool:
-    """A list of text with an entry for each row holds the labels themselves."""
+    """Return whether a keyword names columns. A list with a string per observation is data."""
     is_a_list = isinstance(given, list | tuple) and len(given) != n_rows
     return isinstance(given, str) or (is_a_list and all(isinstance(x, str) for x in given))
 
 
 def _columns_by_name(argument: str, given: Any, formula: str, columns: Any) -> list[Any]:
+    """Look up the columns that a keyword names. Covariates may be a formula's right side."""
     from robustperm.inputs.formula_covariates import read_terms  # patsy is slow to import.
 
     names = [given] if isinstance(given, str) else given
     if argument == "covariates":
         return [column for text in names for column in read_terms(text, formula, columns)]
-    # They are in the order of the data already, whose index may be a mere count.
+    # Drop the index, so that columns that are already in the data's order are not realigned.
     return [(name, without_index(columns.named(name, argument))) for name in names]
 
 
@@ -130,9 +133,10 @@ def _read_covariates(named: NamedColumns, anchor: Anchor) -> Response:
 def _combined_clusters(
     parts: list[Grouping], strata: Grouping | None, is_a_model: bool
 ) -> Grouping:
-    """Several columns name one cluster, as a school and a class within it do.
+    """Combine several columns into one cluster label, such as a school and a class within it.
 
-    In other packages' regressions, columns that cross each other ask for two-way clustering.
+    Crossed columns are refused where they may be meant as two-way clustering, as they are in other
+    packages' regressions.
     """
     clusters = cross(parts)[0]
     if len(clusters.levels) <= max(len(part.levels) for part in parts):
@@ -150,39 +154,43 @@ def _combined_clusters(
 
 
 def check_nesting(experiment: Experiment, groups: Grouping) -> None:
-    """A cluster is assigned as a whole, and within one stratum."""
-    clusters, strata = experiment.clusters, experiment.strata
+    """Refuse a cluster that spans two groups or two strata."""
+    clusters = experiment.clusters
+    strata = experiment.strata
     if clusters is None:
         return
-    if (label := _first_mixed(clusters, groups)) is not None:
+    if (label := _first_mixed_cluster(clusters, groups)) is not None:
         raise ValueError(
             f"{groups.name!r} varies within the cluster {label[0]!r} of {clusters.name!r}, but a "
             "cluster belongs to one group as a whole. If groups were assigned within each "
             f"{clusters.name}, pass it as strata= instead. If labels are reused in several groups, "
             "pass both columns as clusters=."
         )
-    if strata is not None and (label := _first_mixed(clusters, strata)) is not None:
+    if strata is not None and (label := _first_mixed_cluster(clusters, strata)) is not None:
         raise ValueError(
             f"The cluster {label[0]!r} of {clusters.name!r} lies in two strata of {strata.name!r}. "
             "If labels are reused in several strata, pass both columns as clusters=."
         )
 
 
-def _first_mixed(clusters: Grouping, other: Grouping) -> tuple[Hashable] | None:
-    """The label of a cluster whose rows differ in ``other``."""
-    some = np.zeros(len(clusters.levels), np.intp)
-    some[clusters.codes] = other.codes
-    mixed = clusters.codes[some[clusters.codes] != other.codes]
+def _first_mixed_cluster(clusters: Grouping, other: Grouping) -> tuple[Hashable] | None:
+    """Return the label of a cluster within which ``other`` varies, as a 1-tuple, or None."""
+    one_code_per_cluster = np.zeros(len(clusters.levels), np.intp)
+    one_code_per_cluster[clusters.codes] = other.codes
+    mixed = clusters.codes[one_code_per_cluster[clusters.codes] != other.codes]
     return (clusters.levels[mixed.min()],) if len(mixed) else None
 
 
 def check_covariates(covariates: Response, response: Response, groups: Grouping) -> None:
-    """By their values, so that a copy under another name is found too."""
+    """Refuse covariates whose linear span contains the response or a group's indicator.
+
+    The check uses values, so it also catches a copy under another name.
+    """
     x = covariates.values[np.ptp(covariates.values, axis=1) > 0]
     x = (x - x[:, :1]) / np.ptp(x, axis=1, keepdims=True)
     x = np.vstack([np.ones(len(groups)), x])
     if len(x) >= len(groups) - 1:
-        return  # So many explain anything, and are refused for their number.
+        return  # So many columns fit anything. They are refused elsewhere, for their number.
     targets = [
         ("response", name, y - y[0])
         for name, y in zip(response.names, response.values, strict=True)
@@ -190,14 +198,16 @@ def check_covariates(covariates: Response, response: Response, groups: Grouping)
     ]
     targets += [
         ("grouping", groups.name, 1.0 * (groups.codes == g))
-        for g in range(min(len(groups.levels), _MOST_CHECKED))
+        for g in range(min(len(groups.levels), _MAX_GROUPS_CHECKED))
     ]
-    values, vectors = np.linalg.eigh(x @ x.T)
-    whitening = (vectors / np.sqrt(np.maximum(values, 1e-300)))[:, values > 1e-12 * values[-1]]
+    eigenvalues, eigenvectors = np.linalg.eigh(x @ x.T)
+    # whitening @ whitening.T is the pseudoinverse of x @ x.T.
+    is_nonzero = eigenvalues > 1e-12 * eigenvalues[-1]
+    whitening = (eigenvectors / np.sqrt(np.maximum(eigenvalues, 1e-300)))[:, is_nonzero]
     for role, name, y in targets:
-        if size := np.ptp(y):
-            left = y / size - (whitening @ (whitening.T @ (x @ (y / size)))) @ x
-            if np.abs(left).max() < 1e-7:
+        if y_range := np.ptp(y):
+            residuals = y / y_range - (whitening @ (whitening.T @ (x @ (y / y_range)))) @ x
+            if np.abs(residuals).max() < 1e-7:
                 raise ValueError(
                     f"The covariates {listing(dict.fromkeys(covariates.names))} determine the "
                     f"{role} {name!r}, so no effect would be left to estimate. Take it out of them."

@@ -1,7 +1,7 @@
-"""A regression's formula becomes its variables, and those a model matrix.
+"""Build a regression's model matrix from its formula.
 
-The formula is parsed and evaluated as in every other test. patsy then codes the terms, as it does
-for statsmodels.
+The formula is parsed and evaluated as in every other test. Once the complete observations are
+known, patsy codes the terms on them, as it does for statsmodels.
 """
 
 from collections.abc import Hashable
@@ -36,7 +36,7 @@ MAX_COEFFICIENTS = 500
 
 @dataclass(frozen=True)
 class Variable:
-    """Numbers, or labels with any ``contrast`` and ``levels`` from ``C()``."""
+    """A numeric or categorical regressor, with any ``contrast`` and ``levels`` from ``C()``."""
 
     values: Grouping | Response
     contrast: Any = None
@@ -44,7 +44,7 @@ class Variable:
 
     @classmethod
     def of(cls, given: Any, name: Hashable, anchor: Anchor | None = None) -> "Variable":
-        """From one column, or from the several of a basis such as a spline."""
+        """Read one column, or the several columns of a basis such as a spline."""
         parts = [read_column(x, REGRESSOR, name, anchor) for _, x in named_columns(given, name)]
         if isinstance(parts[0], Grouping):
             return cls(parts[0])
@@ -53,7 +53,7 @@ class Variable:
 
     @classmethod
     def coded(cls, column: Any, name: Hashable, contrast: Any, levels: Any) -> "Variable":
-        """From the arguments of ``C()``."""
+        """Read a categorical variable from the arguments of ``C()``."""
         if levels is not None:
             return cls(
                 read_column(pd.Series(column, dtype="category"), FACTOR, name), contrast, levels
@@ -65,21 +65,27 @@ class Variable:
         return cls(labels, with_declared_steps(contrast, labels))
 
     def unclear_reference(self, spelling: str) -> str:
-        """An error for a one-sided test, if no coding was given and the words suggest another."""
+        """Return the error message for a one-sided test if the reference level is unclear, or "".
+
+        That is so if no coding was given and the labels suggest another level than the first.
+        """
         if not isinstance(self.values, Grouping) or self.contrast or self.levels is not None:
             return ""
         return unclear_reference(self.values, spelling)
 
-    def lone_level(self, rows: Integers) -> Hashable | None:
-        """A label that has one of these rows, unless it was declared or marks an outlier."""
+    def singleton_level(self, rows: Integers) -> Hashable | None:
+        """Return a level that has just one observation among ``rows``, or None.
+
+        Declared categories are exempt, and so are True and False, which may mark an outlier.
+        """
         labels = self.values
         if not isinstance(labels, Grouping) or labels.is_declared:
             return None
-        lone = [labels.levels[i] for i in np.flatnonzero(labels.at(rows).counts == 1)]
-        return next((level for level in lone if not isinstance(level, bool)), None)
+        singletons = [labels.levels[i] for i in np.flatnonzero(labels.at(rows).counts == 1)]
+        return next((level for level in singletons if not isinstance(level, bool)), None)
 
     def labels(self, rows: Integers, name: Hashable) -> pd.Categorical:
-        """Without the levels that none of these rows has."""
+        """Return the labels of these observations, without unused levels."""
         assert isinstance(self.values, Grouping)
         used, codes = np.unique(self.values.codes[rows], return_inverse=True)
         levels = pd.Index([self.values.levels[i] for i in used], object, tupleize_cols=False)
@@ -89,13 +95,14 @@ class Variable:
         return pd.Categorical.from_codes(codes, levels)
 
     def for_patsy(self, rows: Integers, name: Hashable) -> Any:
+        """Return the values of these observations in the form that patsy codes."""
         if not isinstance(self.values, Grouping):
             return self.values.values[:, rows].T
         labels = self.labels(rows, name)
         if self.levels is None:
             wanted = getattr(self.contrast, "reference", getattr(self.contrast, "omit", None))
-            meant = _level(wanted, self.values.categories or self.values.levels)
-            if meant != _level(wanted, tuple(labels.categories)):
+            meant = _resolve_level(wanted, self.values.categories or self.values.levels)
+            if meant != _resolve_level(wanted, tuple(labels.categories)):
                 raise ValueError(
                     f"{name!r} names the level {meant!r}, but some levels have no complete row, so "
                     f"another would be taken. Name one of {labels.categories.tolist()}."
@@ -104,25 +111,27 @@ class Variable:
         return patsy.builtins.C(np.asarray(labels), self.contrast, self.levels)
 
 
-def _level(wanted: Any, levels: tuple[Hashable, ...]) -> Hashable:
-    """patsy takes an integer that is no level for a position."""
+def _resolve_level(wanted: Any, levels: tuple[Hashable, ...]) -> Hashable:
+    """Return the level that patsy takes ``wanted`` for: itself, or else the one at that index."""
     if wanted in levels:
         return levels[levels.index(wanted)]
-    is_a_place = isinstance(wanted, int) and -len(levels) <= wanted < len(levels)
-    return levels[wanted] if is_a_place else None
+    is_an_index = isinstance(wanted, int) and -len(levels) <= wanted < len(levels)
+    return levels[wanted] if is_an_index else None
 
 
 @dataclass(frozen=True)
 class RightSide:
-    """Each term lists its variables' names. The intercept's has none."""
+    """The variables and terms of a formula. A term lists names, and the intercept lists none."""
 
     variables: dict[str, Variable]
     terms: tuple[tuple[str, ...], ...]
 
     def absent(self) -> Absent:
-        return [each for variable in self.variables.values() for each in variable.values.absent()]
+        """Return the name and the mask of missing values of each column."""
+        return [mask for variable in self.variables.values() for mask in variable.values.absent()]
 
     def at(self, rows: Integers) -> Regressors:
+        """Return the model matrix of these observations."""
         if not self.variables:
             return Regressors(np.ones((1, len(rows))), ("Intercept",), {})
         data = {name: variable.for_patsy(rows, name) for name, variable in self.variables.items()}
@@ -135,20 +144,26 @@ class RightSide:
             (matrix,) = patsy.build_design_matrices([info], data, "raise")
         except patsy.PatsyError as error:
             raise ValueError(f"The regressors cannot be coded: {error.message}.") from None
-        places = {term.name(): own for term, own in info.term_slices.items() if term.factors}
-        lone = {name: variable.lone_level(rows) for name, variable in self.variables.items()}
-        lone_levels: dict[Hashable, str] = {
-            ":".join(term): f"{lone[name]!r} of {name!r}"
+        term_slices = {
+            term.name(): columns for term, columns in info.term_slices.items() if term.factors
+        }
+        singletons = {
+            name: variable.singleton_level(rows) for name, variable in self.variables.items()
+        }
+        singleton_levels: dict[Hashable, str] = {
+            ":".join(term): f"{singletons[name]!r} of {name!r}"
             for term in self.terms
             for name in term
-            if lone[name] is not None
+            if singletons[name] is not None
         }
-        unclear: dict[Hashable, str] = {
+        reference_errors: dict[Hashable, str] = {
             name: variable.unclear_reference("C({name}, Treatment({level}))")
             for name, variable in self.variables.items()
         }
         names = tuple(info.column_names)
-        return Regressors(np.asarray(matrix).T, names, places, lone_levels, unclear)
+        return Regressors(
+            np.asarray(matrix).T, names, term_slices, singleton_levels, reference_errors
+        )
 
 
 def check_n_coefficients(count: int, what: str) -> None:
@@ -162,6 +177,7 @@ def check_n_coefficients(count: int, what: str) -> None:
 def read_model(
     formula: str, data: Any, distribution: Distribution | None = None
 ) -> tuple[Response, RightSide]:
+    """Evaluate a regression formula, and return its response and its right side, not yet coded."""
     columns = Columns(data, formula)
     parsed = parse(formula, columns)
     if parsed.after_bar:

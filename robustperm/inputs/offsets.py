@@ -1,4 +1,7 @@
-"""The keywords ``exposure`` and ``offset``: the part of a linear predictor that is known."""
+"""Read ``exposure`` and ``offset``, the known part of a linear predictor.
+
+link(mean) = X @ beta + log(exposure) + offset
+"""
 
 from typing import Any, NamedTuple
 
@@ -14,7 +17,7 @@ from robustperm.inputs.groups import the_frame
 
 
 class Offsets(NamedTuple):
-    """As they were given to ``fit``."""
+    """The keywords ``exposure`` and ``offset``, as they were given to ``fit``."""
 
     exposure: Any = None
     offset: Any = None
@@ -23,8 +26,13 @@ class Offsets(NamedTuple):
 def read_offsets(
     offsets: Offsets, distribution: Distribution | None, y: Any, x: Any, data: Any, n_rows: int
 ) -> Response | None:
-    """A column for each one that is given, on the link's scale. The others are ``fit``'s."""
-    given = {argument: own for argument, own in offsets._asdict().items() if own is not None}
+    """Return log(exposure) and the offset as a column each, or None if neither is given.
+
+    ``y``, ``x`` and ``data`` are the arguments of ``fit``.
+    """
+    given = {
+        argument: column for argument, column in offsets._asdict().items() if column is not None
+    }
     if not given:
         return None
     if "exposure" in given and (distribution is None or distribution.link != "log"):
@@ -35,22 +43,24 @@ def read_offsets(
     columns = Columns(the_frame(x, data), y) if isinstance(y, str) else None
     indexed = first_indexed(y, x, *given.values()) if columns is None else columns.anchor
     parts = []
-    for argument, own in given.items():
-        if isinstance(own, str):
+    for argument, column in given.items():
+        if isinstance(column, str):
             if columns is None:
-                raise TypeError(f"{argument}={own!r} names a column. With arrays, pass the values.")
-            own = without_index(columns.named(own, argument))
+                raise TypeError(
+                    f"{argument}={column!r} names a column. With arrays, pass the values."
+                )
+            column = without_index(columns.named(column, argument))
         anchor = Anchor("y", n_rows, indexed, f"{argument} must have one value for each row.")
-        values = read_column(own, OFFSET, argument, anchor).values
+        values = read_column(column, OFFSET, argument, anchor).values
         parts.append(_logarithms(values) if argument == "exposure" else values)
     return Response(np.vstack(parts), tuple(given))
 
 
 def _logarithms(exposure: Floats) -> Floats:
-    if (is_bad := exposure <= 0).any():
+    if (invalid := exposure <= 0).any():
         raise ValueError(
-            f"exposure must be positive, but it is {exposure[is_bad][0]:g} in row "
-            f"{is_bad.argmax():,}. A row without exposure says nothing of a rate, so remove it. "
+            f"exposure must be positive, but it is {exposure[invalid][0]:g} in row "
+            f"{invalid.argmax():,}. A row without exposure says nothing of a rate, so remove it. "
             "If these are logarithms already, pass them as offset=."
         )
     return np.log(exposure)

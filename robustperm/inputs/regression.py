@@ -1,4 +1,8 @@
-"""The arguments of a regression's ``fit`` become a response and independent regressors."""
+"""Read the arguments of a regression's ``fit`` into a response and a model matrix of full rank.
+
+The input is a formula with its data, arrays y and X, or a statsmodels model. A matrix called x has
+the shape (column, observation).
+"""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -27,13 +31,18 @@ from robustperm.inputs.offsets import Offsets, read_offsets
 from robustperm.inputs.responses import refuse_ordinal, response_columns
 from robustperm.inputs.weights import repeated_rows
 
-_ALIASED = 1e-10  # The share of a column's length that the earlier ones leave.
+# A unit column is aliased if its residual on the earlier columns is no longer than this.
+_RANK_TOLERANCE = 1e-10
 _RIGHT_CALLS = "Call fit('y ~ x + z', df), fit(y, X) or fit(statsmodels_result)."
 
 
 @dataclass(frozen=True)
 class Regression:
-    """Complete rows, sorted by cluster, stratum and value. ``rows`` are their given places."""
+    """The complete observations of a regression, sorted by cluster, stratum and value.
+
+    Sorting makes a seeded result independent of the input's order. ``rows`` holds each
+    observation's position in the input.
+    """
 
     response: Response
     regressors: Regressors
@@ -43,34 +52,42 @@ class Regression:
     n_dropped: int
     distribution: Distribution | None = None
     offset: Response | None = None
-    weights: Floats | None = None  # Unequal sampling weights, with a mean of 1.
+    weights: Floats | None = None  # Sampling weights with a mean of 1, or None if all are equal.
 
     @property
     def stratum_codes(self) -> Integers | None:
+        """The stratum of each observation, numbered from 0 without unused codes."""
         return None if self.strata is None else np.unique(self.strata.codes, return_inverse=True)[1]
 
     @property
     def cluster_starts(self) -> Integers | None:
+        """The position of each cluster's first observation."""
         if self.clusters is None:
             return None
         return np.flatnonzero(np.diff(self.clusters.codes, prepend=-1))
 
 
 class Model(NamedTuple):
-    """All but the response, in every row. Arrays get an intercept unless they span one."""
+    """Everything in a regression but its response, before incomplete observations are dropped.
 
-    right_side: "RightSide | Regressors | _Columns"
+    With ``adds_intercept``, as for arrays, an intercept is added unless the columns span one.
+    """
+
+    right_side: "RightSide | Regressors | _ArrayColumns"
     experiment: Experiment
     adds_intercept: bool = False
     distribution: Distribution | None = None
     offset: Response | None = None
 
     def absent(self) -> Absent:
-        """In the regressors and offsets."""
+        """Return the name and the mask of missing values of each regressor and offset."""
         return [*self.right_side.absent(), *([] if self.offset is None else self.offset.absent())]
 
     def of(self, response: Response, rows: Integers) -> Regression:
-        """Rows that are alike in all but their response are sorted by it, or else stay in order."""
+        """Return the regression of a response on this model, in the observations ``rows``.
+
+        Observations that tie in everything but the response keep their order in ``rows``.
+        """
         refuse_ordinal(response)
         counts = self.experiment.counts(len(response))
         n_dropped = int(counts.sum() - counts[rows].sum())
@@ -81,40 +98,51 @@ class Model(NamedTuple):
         if self.distribution is not None:
             self.distribution.check(response.values[0, rows], response.names[0])
             if self.experiment.frequencies is not None:
-                self.distribution.check_repeatable(response.values[0, rows], response.names[0])
-        x, own = self.right_side.at(rows), self.experiment.at(rows).without_equal_weights()
-        if own.covariates is not None:
-            x = x.adjusted_for(own.covariates)
-        if own.strata is not None:
+                self.distribution.check_whole_numbers(response.values[0, rows], response.names[0])
+        x = self.right_side.at(rows)
+        experiment = self.experiment.at(rows).without_equal_weights()
+        if experiment.covariates is not None:
+            x = x.adjusted_for(experiment.covariates)
+        if experiment.strata is not None:
             x = x.without_intercept()
         elif self.adds_intercept and not _spans_a_constant(x.values):
             x = x.with_intercept()
-        if own.covariates is not None and self.distribution is not None:
-            x = _independent(x)
+        if experiment.covariates is not None and self.distribution is not None:
+            x = _without_aliased(x)
         if not x.names:
             raise ValueError("The model has no regressors besides the strata.")
-        labels = [part.codes for part in (own.strata, own.clusters) if part is not None]
+        labels = [
+            part.codes for part in (experiment.strata, experiment.clusters) if part is not None
+        ]
         offset = None if self.offset is None else self.offset.at(rows)
-        others = [key for part in (own.weights, offset) if part is not None for key in part.values]
-        order = _sorted_by([*labels[::-1], *x.values, *others])
-        own, x, rows = own.at(order), x.at(order), rows[order]
-        found = Regression(
+        other_keys = [
+            key for part in (experiment.weights, offset) if part is not None for key in part.values
+        ]
+        order = _lexicographic_order([*labels[::-1], *x.values, *other_keys])
+        experiment = experiment.at(order)
+        x = x.at(order)
+        rows = rows[order]
+        weights = experiment.weights
+        regression = Regression(
             response.at(rows),
             x,
-            own.strata,
-            own.clusters,
+            experiment.strata,
+            experiment.clusters,
             rows,
             n_dropped,
             self.distribution,
             None if offset is None else offset.at(order),
-            None if own.weights is None else own.weights.values[0] / own.weights.values.mean(),
+            None if weights is None else weights.values[0] / weights.values.mean(),
         )
-        _check_rank(x, found.stratum_codes)
-        return found
+        _check_rank(x, regression.stratum_codes)
+        return regression
 
 
-def _sorted_by(keys: list[Any]) -> Integers:
-    """Stable, by the first key first. The keys after one without ties change nothing."""
+def _lexicographic_order(keys: list[Any]) -> Integers:
+    """Return the stable sort order by several keys, of which the first is the primary one.
+
+    Keys after one without ties cannot change the order, and are skipped.
+    """
     for count, key in enumerate(keys, 1):
         if (np.diff(np.sort(key)) > 0).all():
             return np.lexsort(keys[:count][::-1])
@@ -130,13 +158,14 @@ def read_regression(
     distribution: Distribution | None,
     offsets: Offsets,
 ) -> Regression:
-    n_lost = 0
+    """Read any form of a regression's input, and drop or refuse incomplete observations."""
+    n_dropped_by_statsmodels = 0
     if is_statsmodels(y):
         if any(given is not None for given in (x, data, *offsets)):
             raise TypeError(
                 f"A statsmodels model brings its own data, exposure and offset. {_RIGHT_CALLS}"
             )
-        response, model, n_lost = _read_statsmodels(y, keywords, distribution)
+        response, model, n_dropped_by_statsmodels = _read_statsmodels(y, keywords, distribution)
     else:
         if isinstance(y, str):
             response, model = read_formula_model(y, x, data, keywords, distribution)
@@ -152,23 +181,30 @@ def read_regression(
         )
     response = with_exact_values(response, may_move=False)[0]
     rows = select_observations(missing, response.absent(), model.absent(), model.experiment).rows
-    if n_lost:
-        total = len(response) + n_lost
-        report_missing(f"{n_lost} of {total} rows of the model's data have missing values", missing)
-    found = model.of(response, rows[response.values[0, rows].argsort()])
-    return replace(found, n_dropped=found.n_dropped + n_lost)
+    if n_dropped_by_statsmodels:
+        total = len(response) + n_dropped_by_statsmodels
+        report_missing(
+            f"{n_dropped_by_statsmodels} of {total} rows of the model's data have missing values",
+            missing,
+        )
+    regression = model.of(response, rows[response.values[0, rows].argsort()])
+    return replace(regression, n_dropped=regression.n_dropped + n_dropped_by_statsmodels)
 
 
 def read_target_model(
     y: Any, target: Any, data: Any, keywords: Keywords, distribution: Distribution
 ) -> tuple[Any, Response, Model]:
-    """Columns that are tested as regressors, the response, and the model that they each join."""
+    """Read the input of a test of many columns, each as a regressor in a GLM of one target.
+
+    Return the columns, the target, and the model that each column is added to.
+    """
     if isinstance(y, str):
         columns, response = read_two_sides(y, the_frame(target, data))
     elif target is None or data is not None:
         raise TypeError("Call fit(X, y) with arrays, or fit('x1 + x2 ~ y', df).")
     else:
-        columns, target = y, align(target, y, ("X", "y"))
+        columns = y
+        target = align(target, y, ("X", "y"))
         response = read_outcome(response_columns(target), distribution)
     if len(response.names) > 1:
         raise ValueError(
@@ -183,12 +219,14 @@ def read_target_model(
 def read_formula_model(
     formula: str, x: Any, data: Any, keywords: Keywords, distribution: Distribution | None = None
 ) -> tuple[Response, Model]:
+    """Read the response and the model of ``fit(formula, df)``."""
     response, right_side = read_model(formula, the_frame(x, data), distribution)
     experiment = read_experiment(keywords, formula, x, data, len(response), is_a_model=True)
     return response, Model(right_side, experiment)
 
 
 def read_array_model(y: Any, x: Any, data: Any, n_rows: int, keywords: Keywords) -> Model:
+    """Read the model of ``fit(y, X)``."""
     if data is not None or x is None:
         raise TypeError(f"X must be given with arrays, and data= with a formula. {_RIGHT_CALLS}")
     columns = named_columns(x, "x")
@@ -204,20 +242,23 @@ def read_array_model(y: Any, x: Any, data: Any, n_rows: int, keywords: Keywords)
     if not (is_frame(x) or isinstance(x, Mapping) or getattr(x, "name", None)):
         variables = _named_as_in_statsmodels(list(variables.values()))
     experiment = read_experiment(keywords, y, x, None, n_rows, is_a_model=True)
-    return Model(_Columns(variables), experiment, adds_intercept=True)
+    return Model(_ArrayColumns(variables), experiment, adds_intercept=True)
 
 
 def _named_as_in_statsmodels(variables: list[Variable]) -> dict[Hashable, Variable]:
+    """Name the first column of ones "const", and the other columns "x1", "x2" and so on."""
     named: dict[Hashable, Variable] = {}
-    for each in variables:
-        is_constant = isinstance(each.values, Response) and np.all(each.values.values == 1)
+    for variable in variables:
+        is_constant = isinstance(variable.values, Response) and np.all(variable.values.values == 1)
         is_first_constant = is_constant and "const" not in named
-        named["const" if is_first_constant else f"x{len(named) + ('const' not in named)}"] = each
+        named["const" if is_first_constant else f"x{len(named) + ('const' not in named)}"] = (
+            variable
+        )
     return named
 
 
-class _Columns(NamedTuple):
-    """The columns of X. Each is a term. Labels get an indicator for each level but the first."""
+class _ArrayColumns(NamedTuple):
+    """The columns of X, each a term. A factor has an indicator for each level but the first."""
 
     variables: dict[Hashable, Variable]
 
@@ -225,46 +266,58 @@ class _Columns(NamedTuple):
         return [(name, x.values.absent()[0][1]) for name, x in self.variables.items()]
 
     def at(self, rows: Integers) -> Regressors:
-        parts, names, terms, lone_levels = [], list[Hashable](), {}, {}
+        """Return the model matrix of these observations."""
+        parts = []
+        names = list[Hashable]()
+        terms = {}
+        singleton_levels = {}
         for name, variable in self.variables.items():
             start = len(names)
             if isinstance(variable.values, Grouping):
                 labels = variable.labels(rows, name)
                 parts.append(labels.codes == np.arange(1, len(labels.categories))[:, None])
                 names += [f"{name}[T.{level}]" for level in labels.categories[1:]]
-                if (level := variable.lone_level(rows)) is not None:
-                    lone_levels[name] = f"{level!r} of {name!r}"
+                if (level := variable.singleton_level(rows)) is not None:
+                    singleton_levels[name] = f"{level!r} of {name!r}"
             else:
                 parts.append(variable.values.values[:, rows])
                 names.append(name)
             check_n_coefficients(len(names), "X")
-            if np.ptp(parts[-1].astype(float)) or not parts[-1].any():  # Else it is the intercept.
+            # A nonzero constant column is the intercept, and no term.
+            if np.ptp(parts[-1].astype(float)) or not parts[-1].any():
                 terms[name] = slice(start, len(names))
         spelling = "an ordered Categorical that starts with {level}"
-        unclear = {name: x.unclear_reference(spelling) for name, x in self.variables.items()}
-        return Regressors(np.vstack(parts, dtype=float), tuple(names), terms, lone_levels, unclear)
+        reference_errors = {
+            name: x.unclear_reference(spelling) for name, x in self.variables.items()
+        }
+        return Regressors(
+            np.vstack(parts, dtype=float), tuple(names), terms, singleton_levels, reference_errors
+        )
 
 
 def _read_statsmodels(
     given: Any, keywords: Keywords, distribution: Distribution | None
 ) -> tuple[Response, Model, int]:
+    """Return a statsmodels model's response, its model, and how many observations it dropped."""
     fitted = read_fitted(given)
-    found = fitted.distribution
-    if distribution is not None and (found is None or found.settings != distribution.settings):
+    fitted_family = fitted.distribution
+    if distribution is not None and (
+        fitted_family is None or fitted_family.settings != distribution.settings
+    ):
         raise ValueError(
             f"family asks for a {distribution.title}, but the statsmodels model is another, or has "
             "other parameters, such as alpha. It brings its own family, so leave family=None, or "
             "pass the formula and the data."
         )
-    own = fitted.keywords
+    merged = fitted.keywords
     for argument, column in keywords._asdict().items():
         if column is None:
             continue
-        if argument.endswith("weights") and getattr(own, argument) is not None:
+        if argument.endswith("weights") and getattr(merged, argument) is not None:
             raise ValueError(f"The statsmodels model has weights already, so leave {argument} out.")
-        own = own._replace(**{argument: fitted.column(column, argument)})
-    experiment = read_experiment(own, None, None, None, len(fitted.response), is_a_model=True)
-    model = Model(fitted.regressors, experiment, distribution=found, offset=fitted.offset)
+        merged = merged._replace(**{argument: fitted.column(column, argument)})
+    experiment = read_experiment(merged, None, None, None, len(fitted.response), is_a_model=True)
+    model = Model(fitted.regressors, experiment, distribution=fitted_family, offset=fitted.offset)
     return fitted.response, model, len(fitted.dropped)
 
 
@@ -272,50 +325,62 @@ def _spans_a_constant(x: Floats) -> bool:
     return _aliased(np.vstack([x, np.ones(x.shape[1])]), None)[-1:] == [len(x)]
 
 
-def _independent(x: Regressors) -> Regressors:
-    """Of an intercept and covariates. None is tested, so any that others determine can go."""
+def _without_aliased(x: Regressors) -> Regressors:
+    """Drop aliased columns of an intercept and covariates, which is safe as none is tested."""
     kept = np.delete(np.arange(len(x.names)), _aliased(x.values, None))
     return Regressors(x.values[kept], tuple(x.names[i] for i in kept), {})
 
 
 def _unit_columns(x: Floats, strata: Integers | None) -> Floats:
-    """Of length 1, and then less their mean in each stratum."""
+    """Scale each column to length 1, and then subtract its mean within each stratum."""
     x = x / np.maximum(np.abs(x).max(axis=1, keepdims=True), 1e-300)
     x /= np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-300)
     if strata is None:
         return x
-    return np.array([own - (np.bincount(strata, own) / np.bincount(strata))[strata] for own in x])
+    return np.array(
+        [column - (np.bincount(strata, column) / np.bincount(strata))[strata] for column in x]
+    )
 
 
 def _aliased(x: Floats, strata: Integers | None) -> list[int]:
-    """The columns that the strata and the earlier columns determine."""
-    # The triangle keeps all the columns' angles, in as many rows as there are columns.
-    triangle = np.asarray(np.linalg.qr(_unit_columns(x, strata).T, "r"))
-    basis, found = np.empty((0, len(triangle))), []
-    for place, left in enumerate(triangle.T):
+    """Return the indices of the columns in the span of the strata and the earlier columns.
+
+    This is Gram-Schmidt orthogonalization, with each projection repeated for accuracy.
+    """
+    # R of the QR decomposition has the columns' inner products, and far fewer rows.
+    r_factor = np.asarray(np.linalg.qr(_unit_columns(x, strata).T, "r"))
+    basis = np.empty((0, len(r_factor)))
+    aliased = []
+    for index, residual in enumerate(r_factor.T):
         for _ in range(2):
-            left = left - basis @ left @ basis
-        if (length := np.linalg.norm(left)) > _ALIASED:
-            basis = np.vstack([basis, left / length])
+            residual = residual - basis @ residual @ basis
+        if (length := np.linalg.norm(residual)) > _RANK_TOLERANCE:
+            basis = np.vstack([basis, residual / length])
         else:
-            found.append(place)
-    return found
+            aliased.append(index)
+    return aliased
 
 
 def _check_rank(x: Regressors, strata: Integers | None) -> None:
-    (p, n_rows), n_strata = x.values.shape, 0 if strata is None else int(strata.max()) + 1
+    """Refuse a model without residual degrees of freedom, or with aliased columns."""
+    p, n_rows = x.values.shape
+    n_strata = 0 if strata is None else int(strata.max()) + 1
     if p + n_strata >= n_rows:
-        and_strata = f" and {n_strata:,} strata" * (strata is not None)
+        and_strata = "" if strata is None else f" and {n_strata:,} strata"
         raise ValueError(
             f"The model has {p} coefficients{and_strata} for {n_rows:,} complete rows, so no "
             "residual is left to show the errors. Use fewer regressors."
         )
     if not (aliased := _aliased(x.values, strata)):
         return
-    unit, earlier = _unit_columns(x.values[: aliased[0] + 1], strata), x.names[: aliased[0]]
+    unit = _unit_columns(x.values[: aliased[0] + 1], strata)
+    earlier = x.names[: aliased[0]]
     weights = np.linalg.lstsq(unit[:-1].T, unit[-1])[0]
-    partners = [repr(name) for name, own in zip(earlier, weights, strict=True) if abs(own) > 1e-8]
-    partners += ["the strata"] * (strata is not None and bool(x.values[aliased[0]].any()))
+    partners = [
+        repr(name) for name, weight in zip(earlier, weights, strict=True) if abs(weight) > 1e-8
+    ]
+    if strata is not None and x.values[aliased[0]].any():
+        partners.append("the strata")
     cause = f"follows from {', '.join(partners[:12])}" if partners else "is 0 in every complete row"
     raise ValueError(
         f"The design is rank-deficient, with the aliased columns "

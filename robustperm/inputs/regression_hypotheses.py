@@ -1,4 +1,4 @@
-"""The arguments ``terms``, ``contrasts`` and ``value`` of a regression."""
+"""Read a regression's hypothesis from the arguments ``terms``, ``contrasts`` and ``value``."""
 
 import re
 from collections.abc import Hashable, Iterable, Sequence
@@ -14,36 +14,42 @@ from robustperm.inputs.contrasts import Contrasts, from_weights
 
 
 def match_term(wanted: Any, terms: Iterable[Hashable]) -> list[Hashable]:
-    """Spaces and the order within an interaction do not matter, unless they tell terms apart."""
+    """Return the terms that match ``wanted``, ignoring spaces and the order in an interaction.
+
+    An exact match takes precedence.
+    """
 
     def parts(term: Any) -> list[str]:
         return sorted(str(term).replace(" ", "").split(":"))
 
-    alike = [term for term in terms if parts(term) == parts(wanted)]
-    return [term for term in alike if str(term) == str(wanted)] or alike
+    matches = [term for term in terms if parts(term) == parts(wanted)]
+    return [term for term in matches if str(term) == str(wanted)] or matches
 
 
 def find_term(wanted: Any, terms: Iterable[Hashable]) -> Hashable:
-    if found := match_term(wanted, terms):
-        return found[0]
+    """Return the term that matches ``wanted``, or raise an error that lists the terms."""
+    if matches := match_term(wanted, terms):
+        return matches[0]
     raise ValueError(f"terms names {wanted!r}, but the terms are {listing(terms)}.")
 
 
 def read_values(values: Any, argument: str, effects: Contrasts) -> Floats:
-    """``null[0, effect]``."""
+    """Return the null value of each effect, 0 by default. Shape: (1, effect)."""
     return read_null(0.0 if values is None else values, argument, effects, ("y",)).T
 
 
 def read_coefficient_contrasts(
     given: Any, value: Any, names: Sequence[Hashable]
 ) -> tuple[Contrasts, Floats]:
-    """Independent combinations of the coefficients, and their values under the null."""
-    values, argument = None, "the q of contrasts=(R, q)"
+    """Return R and q of the hypothesis R @ beta = q, with linearly independent rows of R."""
+    values = None
+    argument = "the q of contrasts=(R, q)"
     if isinstance(given, list | tuple) and given and all(isinstance(x, str) for x in given):
         given = ", ".join(given)
     if isinstance(given, str):
         matrix, constants = parse_constraints(_with_backticks(given, names), names)
-        effects, values = from_weights(matrix, names), constants if constants.any() else None
+        effects = from_weights(matrix, names)
+        values = constants if constants.any() else None
     else:
         if isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]):
             if np.shape(given[0]) == np.shape(given[1]) == (len(names),):
@@ -55,24 +61,28 @@ def read_coefficient_contrasts(
     if values is not None and value is not None:
         raise ValueError("Give the null values in contrasts or in value, not in both.")
     if values is None:
-        values, argument = value, "value"
+        values = value
+        argument = "value"
     return _independent(effects, read_values(values, argument, effects))
 
 
 def _with_backticks(text: str, names: Sequence[Hashable]) -> str:
-    """As in statsmodels, a name such as ``C(g)[T.b]`` may stand bare."""
-    odd = [x for x in names if isinstance(x, str) and not re.fullmatch(r"[\w.:]*|.*`.*", x)]
-    if not odd:
+    """Put backticks round coefficient names such as ``C(g)[T.b]``, which statsmodels takes bare."""
+    special_names = [
+        x for x in names if isinstance(x, str) and not re.fullmatch(r"[\w.:]*|.*`.*", x)
+    ]
+    if not special_names:
         return text
-    either = "|".join(map(re.escape, sorted(odd, key=len, reverse=True)))
-    pattern = rf"`[^`]*`|(?<![\w.:'\"])({either})(?![\w.:])"
-    return re.sub(pattern, lambda found: f"`{found[1]}`" if found[1] else found[0], text)
+    alternatives = "|".join(map(re.escape, sorted(special_names, key=len, reverse=True)))
+    pattern = rf"`[^`]*`|(?<![\w.:'\"])({alternatives})(?![\w.:])"
+    return re.sub(pattern, lambda match: f"`{match[1]}`" if match[1] else match[0], text)
 
 
 def _independent(effects: Contrasts, null: Floats) -> tuple[Contrasts, Floats]:
-    """Without the rows that follow from earlier ones. Their values are known to agree."""
-    rows, kept = effects.matrix / np.abs(effects.matrix).max(axis=1, keepdims=True), list[int]()
-    for place in range(len(rows)):
-        if np.linalg.matrix_rank(rows[[*kept, place]]) > len(kept):
-            kept.append(place)
+    """Drop the contrasts that follow from earlier ones. `read_null` has checked their values."""
+    rows = effects.matrix / np.abs(effects.matrix).max(axis=1, keepdims=True)
+    kept = list[int]()
+    for index in range(len(rows)):
+        if np.linalg.matrix_rank(rows[[*kept, index]]) > len(kept):
+            kept.append(index)
     return Contrasts(effects.matrix[kept], tuple(effects.labels[i] for i in kept)), null[:, kept]

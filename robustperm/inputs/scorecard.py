@@ -1,4 +1,4 @@
-"""A frame of outcomes and its groups become a formula for each outcome."""
+"""Build a formula for each outcome of a dict of tests, from a data frame and its groups."""
 
 from collections import ChainMap
 from collections.abc import Iterable, Mapping
@@ -14,7 +14,7 @@ _RIGHT_CALL = "With a dict of tests, call fit(df, 'arm') or fit(df, df['arm'])"
 def outcome_formulas(
     outcomes: Iterable[Any], frame: Any, groups: Any, data: Any
 ) -> tuple[dict[str, str], Any]:
-    """Each outcome's formula, and the data that they all take."""
+    """Return the formula ``outcome ~ groups`` of each outcome, and the data for all of them."""
     if not (is_frame(frame) or isinstance(frame, Mapping)) or groups is None or data is not None:
         raise TypeError(f"{_RIGHT_CALL}: first the frame that holds the outcomes, then the groups.")
     columns = Columns(frame, "")
@@ -23,14 +23,14 @@ def outcome_formulas(
     else:
         if (labels := as_column(groups, "groups")).ndim != 1:
             raise ValueError(f"{_RIGHT_CALL}, with one label for each row.")
-        given = getattr(groups, "name", None)
-        name = given if isinstance(given, str) and given else "group"
-        # Such groups as df["age"] > 50 must not replace the column whose name they carry.
+        series_name = getattr(groups, "name", None)
+        name = series_name if isinstance(series_name, str) and series_name else "group"
+        # Groups such as df["age"] > 50 must not replace the column whose name they inherit.
         while name in columns and not columns[name].equals(labels):
             name += "_"
         if name not in columns:
-            own: Any = columns if is_frame(frame) else frame
-            frame = ChainMap({name: labels}, own)
+            original: Any = columns if is_frame(frame) else frame
+            frame = ChainMap({name: labels}, original)
     formulas = {}
     for outcome in outcomes:
         if not isinstance(outcome, str) or (outcome not in columns and "~" in outcome):
@@ -39,7 +39,7 @@ def outcome_formulas(
                 f"'revenue', 'clicks + views' or 'Surv(time, event)'; got {outcome!r}."
             )
         formulas[outcome] = f"{f'`{outcome}`' if outcome in columns else outcome} ~ `{name}`"
-        # A typing error is refused before any test has run.
+        # Refuse a mistyped column before any test has run.
         parsed = parse(formulas[outcome], columns)
         for response in parsed.responses:
             if is_a_name(response, columns):

@@ -1,4 +1,4 @@
-"""Whether a target holds classes or measurements, where no test was named."""
+"""Decide whether a target holds classes or measurements, in order to choose a default test."""
 
 from typing import Any
 
@@ -10,17 +10,21 @@ from robustperm.inputs.columns import named_columns
 from robustperm.inputs.labels import looks_continuous
 from robustperm.inputs.rounding import as_floats
 
-MAX_ASSUMED_CLASSES = 20
+MAX_ASSUMED_CLASSES = 20  # With more distinct numbers, the user must name the test.
 
 
 def is_a_table(given: Any) -> bool:
+    """Return whether the input is two-dimensional."""
     if isinstance(given, list | tuple):
         return len(given) > 0 and np.ndim(given[0]) == 1
     return len(getattr(given, "shape", ())) == 2
 
 
 def _distinct_numbers(target: Any) -> tuple[Floats, Integers]:
-    """With their counts. There are none unless the target is one column of numbers."""
+    """Return the distinct values and their counts, both empty unless the target is numeric.
+
+    A target of several columns counts as not numeric.
+    """
     columns = [pd.Series(column) for _, column in named_columns(target, "groups")]
     kinds = [pd.api.types.infer_dtype(column) for column in columns]
     is_numeric = kinds in (["integer"], ["floating"], ["mixed-integer-float"])
@@ -30,17 +34,20 @@ def _distinct_numbers(target: Any) -> tuple[Floats, Integers]:
 
 
 def is_continuous(target: Any, any_fraction: bool = False) -> bool:
-    """Numbers with too many distinct values to be classes. ``any_fraction`` as in scikit-learn."""
+    """Return whether the target has too many distinct numbers for them to be classes.
+
+    With ``any_fraction``, one value that is not whole makes it continuous, as in scikit-learn.
+    """
     levels, counts = _distinct_numbers(target)
     if any_fraction and (levels != np.rint(levels)).any():
         return True
-    # Many classes, numbered from 0 or 1, can also have one with a single row.
+    # Consecutive integers from 0 or 1 are class codes, even if a class has one observation.
     are_codes = len(levels) and levels[0] in (0, 1) and (np.diff(levels) == 1).all()
     return looks_continuous(counts) and (not are_codes or 2 * len(levels) > counts.sum())
 
 
 def refuse_unclear_target(target: Any) -> None:
-    """For a target that is not continuous, but may be a score as well as class codes."""
+    """Refuse a target that is not continuous, but could be either ratings or class codes."""
     levels, counts = _distinct_numbers(target)
     if len(levels) > MAX_ASSUMED_CLASSES or (len(levels) > 2 and counts.min() == 1):
         rare = ""

@@ -1,4 +1,4 @@
-"""Every spelling of contrasts, and factorial formulas."""
+"""Test each accepted form of ``contrasts``, and the hypotheses of factorial formulas."""
 
 import contextlib
 
@@ -46,8 +46,9 @@ SAMPLES = [1.0, 2, 6], [4.0, 9, 5, 10], [11.0, 8, 20]  # The means are 3, 7 and 
         (codings.TreatmentContrasts(), {"b - a": 4, "c - a": 10}),
     ],
 )
-def test_spellings(contrasts, effects):
-    result, default = fit(*SAMPLES, contrasts=contrasts), fit(*SAMPLES)
+def test_each_form_of_contrasts_gives_its_effects(contrasts, effects):
+    result = fit(*SAMPLES, contrasts=contrasts)
+    default = fit(*SAMPLES)
     assert result.effect.to_dict() == pytest.approx(effects)
     if len(effects) > 1:
         assert (result.statistic, result.pvalue) == pytest.approx(
@@ -114,7 +115,7 @@ def test_the_parser_agrees_with_python_or_says_where_it_fails(text):
     assert "fails at position" in failure
 
 
-def test_pizza(published):
+def test_three_way_factorial_on_the_pizza_data(published):
     test = rp.StudentizedPermutationTest(n_resamples=999)
     result = test.fit("Delivery ~ Crust * Coke * Bread", published("pizza"))
     assert result.statistic[["Crust", "Crust:Coke"]].pow(2).tolist() == pytest.approx([11.56, 6.76])
@@ -122,7 +123,7 @@ def test_pizza(published):
 
 
 @skewed_data
-def test_curdies(published):
+def test_nested_design_on_the_curdies_data(published):
     test = rp.StudentizedPermutationTest(prepivot=None, random_state=0)
     result = test.fit("dugesia ~ season / site", published("curdies"))
     assert result["season"].statistic ** 2 == pytest.approx(5.415180, abs=1e-6)
@@ -161,15 +162,15 @@ def test_terms_equal_hc2_wald_tests_under_sum_coding(crossed, terms):
 
 def test_a_factorial_of_medians(crossed):
     test = rp.StudentizedPermutationTest("median", n_resamples=99, reference={"a": 2})
-    result, medians = (
-        test.fit("y ~ a * c", crossed),
-        crossed.groupby(["a", "c"]).y.median().unstack(),
-    )
+    result = test.fit("y ~ a * c", crossed)
+    medians = crossed.groupby(["a", "c"]).y.median().unstack()
     assert result["a"].effect["0 - 2"] == pytest.approx(
         medians.loc[0].mean() - medians.loc[2].mean()
     )
-    gaps = medians[True] - medians[False]
-    assert result["a:c"].effect["(1 - 2) x (True - False)"] == pytest.approx(gaps[1] - gaps[2])
+    differences = medians[True] - medians[False]
+    assert result["a:c"].effect["(1 - 2) x (True - False)"] == pytest.approx(
+        differences[1] - differences[2]
+    )
     assert "a:c" in str(result.summary())
     assert result["a"].comparisons("holm").index.tolist() == ["0 - 2", "1 - 2", "1 - 0"]
     cells = rp.StudentizedPermutationTest(contrasts="1:True - 0:True").fit("y ~ a:c", crossed)
@@ -183,7 +184,7 @@ def test_an_empty_cell_is_named(crossed):
         rp.StudentizedPermutationTest().fit("a ~ b * y", crossed)
 
 
-def test_a_one_sided_maximum_compares_with_the_reference_alone():
+def test_one_sided_max_t_compares_only_with_the_reference():
     control, a, b = np.random.default_rng(0).normal(size=(3, 30))
     test = rp.StudentizedPermutationTest(
         form="max_t", prepivot="gaussian", alternative="greater", n_resamples=199, random_state=0

@@ -1,4 +1,4 @@
-"""A regression's formulas, arrays and fitted models."""
+"""Test how a regression reads formulas, arrays and fitted statsmodels models."""
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ DATA = pd.DataFrame(
     },
     index=np.arange(72)[::-1] * 2,
 )
-SELECTIVE_MISSINGNESS = DATA.assign(x=DATA.x.mask(DATA.x > 1.2), y=DATA.y.mask(DATA.y < -1.5))
+INCOMPLETE = DATA.assign(x=DATA.x.mask(DATA.x > 1.2), y=DATA.y.mask(DATA.y < -1.5))
 
 
 def regress(*arguments, strata=None, clusters=None, **settings):
@@ -32,9 +32,11 @@ def regress(*arguments, strata=None, clusters=None, **settings):
     return test.fit(*arguments, strata=strata, clusters=clusters)
 
 
-def assert_like(found, expected):
-    assert found.params.index.tolist() == expected.params.index.tolist()
-    np.testing.assert_allclose([found.params, found.bse], [expected.params, expected.HC2_se], 1e-8)
+def assert_matches_statsmodels(result, expected):
+    assert result.params.index.tolist() == expected.params.index.tolist()
+    np.testing.assert_allclose(
+        [result.params, result.bse], [expected.params, expected.HC2_se], 1e-8
+    )
 
 
 def doubled(values):
@@ -59,74 +61,72 @@ def doubled(values):
 )
 def test_a_formula_means_what_it_means_in_statsmodels(formula):
     expected = smf.ols(formula, DATA).fit()
-    found = rp.RegressionPermutationTest(n_resamples=99, random_state=0).fit(formula, DATA)
-    assert_like(found, expected)
-    pd.testing.assert_series_equal(regress(expected).pvalue, found.pvalue)
+    result = rp.RegressionPermutationTest(n_resamples=99, random_state=0).fit(formula, DATA)
+    assert_matches_statsmodels(result, expected)
+    pd.testing.assert_series_equal(regress(expected).pvalue, result.pvalue)
 
 
 def test_containers_and_backticks():
     expected = regress("y ~ Q('odd name') + g", DATA)
     for data in (pl.from_pandas(DATA), DATA.convert_dtypes(), DATA.to_dict("list")):
-        found = regress("y ~ `odd name` + g", data)
-        assert found.pvalue.tolist() == expected.pvalue.tolist()
-        assert list(found) == ["g", "odd name"]
+        result = regress("y ~ `odd name` + g", data)
+        assert result.pvalue.tolist() == expected.pvalue.tolist()
+        assert list(result) == ["g", "odd name"]
 
 
 def test_arrays_get_an_intercept_unless_they_span_one():
-    assert_like(regress(DATA.y, DATA[["g", "x"]][::-1]), smf.ols("y ~ g + x", DATA).fit())
+    assert_matches_statsmodels(
+        regress(DATA.y, DATA[["g", "x"]][::-1]), smf.ols("y ~ g + x", DATA).fit()
+    )
     for x in (sm.add_constant(DATA[["x"]]), pd.get_dummies(DATA[["x", "g"]])):
-        assert_like(regress(DATA.y, x), sm.OLS(DATA.y, x.astype(float)).fit())
+        assert_matches_statsmodels(regress(DATA.y, x), sm.OLS(DATA.y, x.astype(float)).fit())
     assert list(regress(DATA.y, sm.add_constant(DATA[["x"]]))) == ["x"]
     assert regress(list(DATA.y), list(DATA.x)).params.index.tolist() == ["Intercept", "x1"]
 
 
 @pytest.mark.filterwarnings("ignore::robustperm.MissingDataWarning")
-def test_gaps_drop_their_rows_also_inside_transforms():
-    complete, known = SELECTIVE_MISSINGNESS.dropna(), SELECTIVE_MISSINGNESS.dropna(subset="x")
-    assert_like(
-        regress("y ~ I(x > 0) + z", SELECTIVE_MISSINGNESS),
-        smf.ols("y ~ I(x > 0) + z", complete).fit(),
+def test_incomplete_observations_are_dropped_also_inside_transforms():
+    complete = INCOMPLETE.dropna()
+    with_x = INCOMPLETE.dropna(subset="x")
+    assert_matches_statsmodels(
+        regress("y ~ I(x > 0) + z", INCOMPLETE), smf.ols("y ~ I(x > 0) + z", complete).fit()
     )
-    assert_like(
-        regress("y ~ bs(x, df=4)", SELECTIVE_MISSINGNESS), smf.ols("y ~ bs(x, df=4)", known).fit()
+    assert_matches_statsmodels(
+        regress("y ~ bs(x, df=4)", INCOMPLETE), smf.ols("y ~ bs(x, df=4)", with_x).fit()
     )
     for formula in ("y ~ x.fillna(0)", "y ~ z + z.shift(1) + x"):
-        assert_like(
-            regress(formula, SELECTIVE_MISSINGNESS), smf.ols(formula, SELECTIVE_MISSINGNESS).fit()
-        )
+        assert_matches_statsmodels(regress(formula, INCOMPLETE), smf.ols(formula, INCOMPLETE).fit())
     with pytest.warns(rp.MissingDataWarning, match="'y', 'x'"):
-        assert regress("y ~ x", SELECTIVE_MISSINGNESS).n_dropped == len(
-            SELECTIVE_MISSINGNESS
-        ) - len(complete)
+        assert regress("y ~ x", INCOMPLETE).n_dropped == len(INCOMPLETE) - len(complete)
     with pytest.raises(ValueError, match="missing values"):
-        regress("y ~ x", SELECTIVE_MISSINGNESS, missing="raise")
+        regress("y ~ x", INCOMPLETE, missing="raise")
 
 
 @pytest.mark.filterwarnings("ignore::robustperm.MissingDataWarning")
-def test_levels_without_rows_are_left_out():
+def test_unused_levels_are_dropped():
     expected = smf.ols("y ~ g", DATA[DATA.g != "a"]).fit()
-    assert_like(regress("y ~ g", DATA.astype({"g": "category"})[DATA.g != "a"]), expected)
-    assert_like(regress("y ~ g", DATA.assign(y=DATA.y.mask(DATA.g == "a"))), expected)
+    assert_matches_statsmodels(
+        regress("y ~ g", DATA.astype({"g": "category"})[DATA.g != "a"]), expected
+    )
+    assert_matches_statsmodels(
+        regress("y ~ g", DATA.assign(y=DATA.y.mask(DATA.g == "a"))), expected
+    )
 
 
 @pytest.mark.filterwarnings("ignore::robustperm.MissingDataWarning")
-def test_a_fitted_model_takes_strata_and_clusters_in_the_rows_that_it_kept():
-    fitted, expected = (
-        smf.ols("y ~ x", SELECTIVE_MISSINGNESS).fit(),
-        regress("y ~ x", SELECTIVE_MISSINGNESS, strata="g", clusters="site"),
-    )
+def test_strata_and_clusters_are_matched_to_the_observations_of_a_fitted_model():
+    fitted = smf.ols("y ~ x", INCOMPLETE).fit()
+    expected = regress("y ~ x", INCOMPLETE, strata="g", clusters="site")
     for site in (
         "site",
-        SELECTIVE_MISSINGNESS.site,
-        SELECTIVE_MISSINGNESS.site[::-1],
-        SELECTIVE_MISSINGNESS.site.to_numpy(),
-        SELECTIVE_MISSINGNESS.dropna().site.array,
+        INCOMPLETE.site,
+        INCOMPLETE.site[::-1],
+        INCOMPLETE.site.to_numpy(),
+        INCOMPLETE.dropna().site.array,
     ):
-        found = regress(fitted, strata="g", clusters=site)
-        assert [*found.bse, *found.pvalue] == [*expected.bse, *expected.pvalue]
-    assert expected.params["x"] == pytest.approx(
-        smf.ols("y ~ x + g", SELECTIVE_MISSINGNESS).fit().params["x"]
-    )
+        result = regress(fitted, strata="g", clusters=site)
+        assert [*result.bse, *result.pvalue] == [*expected.bse, *expected.pvalue]
+    assert expected.params["x"] == pytest.approx(smf.ols("y ~ x + g", INCOMPLETE).fit().params["x"])
 
 
 @pytest.mark.parametrize(
@@ -141,8 +141,8 @@ def test_a_fitted_model_takes_strata_and_clusters_in_the_rows_that_it_kept():
 )
 def test_contrasts_in_every_spelling(contrasts):
     expected = smf.ols("y ~ g + x", DATA).fit(cov_type="HC2").t_test("x - g[T.c] = 1")
-    found = regress("y ~ g + x", DATA, contrasts=contrasts)
-    assert found.statistic == pytest.approx(expected.tvalue.item())
+    result = regress("y ~ g + x", DATA, contrasts=contrasts)
+    assert result.statistic == pytest.approx(expected.tvalue.item())
 
 
 @pytest.mark.parametrize(
