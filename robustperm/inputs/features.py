@@ -222,9 +222,8 @@ def _group_by_missingness(features: Features, missing_masks: list[Booleans]) -> 
                 f"The column {listing(features.names[block[[column]]])} holds "
                 f"{values[column, row]} at position {usable_rows[row]}. {IF_INFINITE}"
             )
-        for column, pattern in zip(
-            block.tolist(), np.packbits(np.isnan(values), axis=1), strict=True
-        ):
+        patterns = np.packbits(np.isnan(values), axis=1)
+        for column, pattern in zip(block.tolist(), patterns, strict=True):
             by_pattern.setdefault(pattern.tobytes(), []).append(column)
     return [
         Family(
@@ -275,9 +274,8 @@ def read_paired_features(
         order = other.names.get_indexer(one.names)
         matrix = matrix[:, order]
         origins[1] = origins[1][order]
-    if (
-        shift := origins[1] - origins[0]
-    ).any():  # Measure both samples from the first one's origin.
+    # Measure both samples from the first one's origin.
+    if (shift := origins[1] - origins[0]).any():
         matrix = matrix + shift
     if one.ordinal or other.ordinal:
         columns = [dict(frame_columns(x)) if is_frame(x) else {0: x} for x in (first, second)]

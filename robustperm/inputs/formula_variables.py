@@ -127,7 +127,7 @@ class Columns(Mapping[str, Any]):
         return any(isinstance(cell, str) and cell.strip() == wanted for cell in cells)
 
     def backtick_advice(self, formula: str) -> str:
-        """Return advice if the formula holds a column name that needs backticks, or else no text."""
+        """Return advice on a column name in the formula that needs backticks, if there is one."""
         bare = re.sub(f"`[^`]*`|{QUOTED}", " ", formula)
         names = (name for name in self._names if isinstance(name, str) and name.strip())
         for name in sorted(names, key=len, reverse=True):
