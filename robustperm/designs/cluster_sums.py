@@ -91,7 +91,7 @@ class ClusterSums(OfUnits):
             y, x = cast(RatioOfSums, inner).ratio_terms()
             y = self._centred_in_strata(y) if x is None else y
         self.y, self._is_mean = units.sums(y), x is None
-        self.x = units.mass if x is None else units.sums(x[None])[0]
+        self.x = units.total_weights if x is None else units.sums(x[None])[0]
         cells = units.strata * len(pool.sizes) + units.groups
         is_void = (
             safe_ratio(1.0, np.bincount(cells, self.x), np.bincount(cells, np.abs(self.x))) == 0

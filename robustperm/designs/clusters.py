@@ -64,7 +64,9 @@ class OfUnits(Wrapper):
 
     def expected_squares(self, units: Integers) -> Floats:
         """Of one group's scores, if its rows were independent with a variance of 1."""
-        mass = self.units.mass[units]  # With weights, this makes the effective size Kish's.
+        mass = self.units.total_weights[
+            units
+        ]  # With weights, this makes the effective size Kish's.
         total = mass.sum(axis=1, keepdims=True)
         return mass / total / self.units.n_rows[units].sum(axis=1, keepdims=True)
 
@@ -172,7 +174,10 @@ class ClustersInPlace(Wrapper):
         return [np.unique(own, return_inverse=True, return_counts=True)[1:] for own in clusters]
 
     def fit(self, block: Any) -> Fit:
-        by_row, each = self._scheme.for_members(block, self.units.of_row), np.arange(len(block))
+        by_row, each = (
+            self._scheme.expand_to_members(block, self.units.of_row),
+            np.arange(len(block)),
+        )
         places: list[Integers] = [own + each[:, None] * len(sizes) for own, sizes in self._members]
         if (w := self.units.weights) is not None:
             weights = [
@@ -191,5 +196,7 @@ class ClustersInPlace(Wrapper):
     @property
     def degrees_of_freedom(self) -> Floats:
         """Satterthwaite's, as for independent groups of clusters."""
-        masses = (self.units.mass[self.units.groups == g] for g in range(len(self.pool.sizes)))
+        masses = (
+            self.units.total_weights[self.units.groups == g] for g in range(len(self.pool.sizes))
+        )
         return np.array([n.sum() ** 2 / (n @ n) * (1 - 1 / len(n)) for n in masses])

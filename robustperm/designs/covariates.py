@@ -35,7 +35,7 @@ class Adjusted(Wrapper):
         self._n_covariates = len(units.covariates)
         self._means = Stratified(ClusterSums(inner.inner.inner, self.pool, units.covariates))
         # A square root of the covariance of the covariates' pooled mean.
-        by_unit = units.sums(units.covariates) / units.mass.sum()
+        by_unit = units.sums(units.covariates) / units.total_weights.sum()
         self._error_of_the_centre = np.linalg.qr(by_unit.T).R.T
         # Each group's degrees of freedom before the slopes.
         self._n_spare = (units.counts[~lacking] - 1.0).sum(axis=0)
@@ -173,7 +173,7 @@ def with_covariate_uncertainty(parameter: Parameter, found: Estimates) -> Estima
         np.linalg.lstsq((own - own.mean(axis=1, keepdims=True)).T, y.T)[0].T
         for own, y in zip(groups, base.residuals, strict=True)
     ]
-    shared, joint = units.sums(np.vstack(slopes) @ x) / units.mass.sum(), found.joint
+    shared, joint = units.sums(np.vstack(slopes) @ x) / units.total_weights.sum(), found.joint
     if joint is None:
         blocks = (
             np.array([found.covariances_with(c)[g, :, 0] for c in range(d)]) for g in range(k)

@@ -93,7 +93,7 @@ class PairedParameter(Parameter, TakesColumn):
         (n,), units = self.pool.n_units, self.pool.units
         drawn: Integers = rng.integers(n, size=n)
         if units is not None:
-            units, drawn = units.made_of(drawn)
+            units, drawn = units.from_units(drawn)
         return self.on_sample(Sample(self.pairs[:, drawn], self.scheme, units))
 
     @property
@@ -165,7 +165,7 @@ class PairedMean(PairedParameter, TakesBatches, HasCurves, HasClassicalTest):
         scaled = np.ldexp(self.pairs, -exponent)
         mass: Floats = np.ones(self.pool.n_rows)
         if units is not None:
-            scaled, mass = units.sums(scaled) / units.mass, units.mass
+            scaled, mass = units.sums(scaled) / units.total_weights, units.total_weights
         means, deviations = centred(scaled[:, None], shares := mass[None] / mass.sum())
         errors = np.linalg.norm(deviations * shares / np.sqrt(np.maximum(1 - shares, EPS)), axis=-1)
         return in_data_units(means, exponent), in_data_units(errors, exponent)

@@ -42,12 +42,12 @@ class Visits:
         is_pooled: bool,
     ) -> None:
         self._make, self._is_pooled, self._values = make, is_pooled, data.values
-        if is_pooled and (make is not Mean or data.experiment or data.has_gaps):
+        if is_pooled and (make is not Mean or data.experiment or data.has_missing):
             raise ValueError(
                 "scheme='pooled' shuffles single values, and is known to be valid only for means "
                 "without gaps, clusters or covariates. Use scheme='auto'."
             )
-        if data.experiment.covariates is not None and len(labels) == 1 and not data.has_gaps:
+        if data.experiment.covariates is not None and len(labels) == 1 and not data.has_missing:
             raise ValueError(
                 "Covariates that are constant within a subject adjust comparisons of groups, and "
                 "there is one group. A comparison of visits needs none: leave them out."
@@ -63,7 +63,7 @@ class Visits:
         # A mean takes the visits as so many responses.
         at_visits = make if make is Mean else partial(AtVisits, make, visits=self._visits)
         pool = pool_of(data.experiment)
-        self.by_cell = IncompleteMeans(pool) if data.has_gaps else in_design(at_visits, pool)
+        self.by_cell = IncompleteMeans(pool) if data.has_missing else in_design(at_visits, pool)
         component_names(self.by_cell, Response(data.values, data.responses, data.ordinal))
         self._unadjusted = pool_of(replace(data.experiment, covariates=None))
 

@@ -32,7 +32,7 @@ from robustperm.distances.khmaladze import Khmaladze
 from robustperm.distances.realigned import RealignedDistance
 from robustperm.distances.transform import UNDAMPED
 from robustperm.resampling.permutations import Permutations
-from robustperm.resampling.progress import share
+from robustperm.resampling.progress import progress_fraction
 from robustperm.resampling.run import NullDistribution, map_blocks, run_test
 from robustperm.resampling.scheme import Requested
 from robustperm.resampling.splits import Splits
@@ -117,7 +117,7 @@ def _max_pvalue(problem: Problem) -> AlignedTest:
     scorers = [RealignedDistance(alignment, shift, problem.statistic) for shift in shifts]
     observed = scorers[0].score_observed().statistic.item()  # The same at every shift.
     count = partial(_count_at_each_shift, scorers, observed)
-    with share(len(scorers) / (len(scorers) + 1)):
+    with progress_fraction(len(scorers) / (len(scorers) + 1)):
         counts = sum(map_blocks(count, scheme, scorers[0].workload, problem.execution))
     scorer = scorers[int(np.argmax(counts))]
     return AlignedTest(run_test(scheme, scorer, problem.execution), scorer, problem.mean_difference)

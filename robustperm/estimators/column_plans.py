@@ -19,19 +19,19 @@ from robustperm.estimators.regression_planner import (
 )
 from robustperm.exceptions import InputError, _collecting
 from robustperm.inputs.columns import VARIABLE, Anchor
-from robustperm.inputs.correlation import Bivariate, one_variable, read_two_sides
+from robustperm.inputs.correlation import Bivariate, check_one_variable, read_two_sides
 from robustperm.inputs.features import (
     Family,
     Features,
-    find_families,
+    group_by_missing_values,
     read_features,
+    read_one_sample_features,
     read_paired_features,
-    ungrouped,
 )
-from robustperm.inputs.glm_families import Distribution, read_family
-from robustperm.inputs.groups import the_frame
+from robustperm.inputs.glm_families import GlmFamily, read_family
+from robustperm.inputs.groups import formula_frame
 from robustperm.inputs.keywords import Keywords, read_experiment
-from robustperm.inputs.missing import Selection, drop_anyway
+from robustperm.inputs.missing import Selection, drop_advice
 from robustperm.inputs.pairs import Pairs
 from robustperm.inputs.responses import read_response, refuse_ordinal
 from robustperm.inputs.units import Units
@@ -112,18 +112,18 @@ def _check_is_a_difference(plan: Plan, name: str) -> None:
 def by_group(test: Any, y: Any, groups: Any, data: Any, keywords: Keywords) -> Columns:
     if test.response_contrasts is not None:
         raise ValueError("Each column is tested by itself, so there are no response_contrasts.")
-    settings, may_move = group_settings(test), may_move_origin(test)
+    settings, is_shift_invariant = group_settings(test), may_move_origin(test)
     if reader_of(test.statistic) is not reader_of("mean"):
         raise ValueError(
             f"statistic={test.statistic!r} takes no plain columns of numbers: it is for categories "
             f"or Surv(time, event). {_AS_A_DICT}"
         )
-    features, families = read_features(y, groups, data, test.missing, may_move, keywords)
+    features, families = read_features(y, groups, data, test.missing, is_shift_invariant, keywords)
 
     def plan(family: Family) -> FamilyPlan:
         design = features.design(family.columns[0], family.rows, test.missing)
         found = plan_groups(test, settings, design)
-        rows = features.in_one_order(family.columns, design.rows)
+        rows = features.sort_observations(family.columns, design.rows)
         order = np.searchsorted(design.rows, rows)
         experiment = design.experiment.at(order)
         units = Units.of(experiment, design.groups.codes[order]) if experiment else None
@@ -141,26 +141,26 @@ def by_correlation(test: Any, y: Any, x: Any, data: Any, keywords: Keywords) -> 
             "test=RegressionPermutationTest()."
         )
     if isinstance(y, str):
-        columns, other = read_two_sides(y, the_frame(x, data))
-        features = ungrouped(columns, may_move=True)
+        columns, other = read_two_sides(y, formula_frame(x, data))
+        features = read_one_sample_features(columns, is_shift_invariant=True)
     elif x is None or data is not None:
         raise TypeError("Call fit(Y, x) with arrays, or fit('y1 + y2 ~ x', df).")
     else:
-        features = ungrouped(y, may_move=True)
+        features = read_one_sample_features(y, is_shift_invariant=True)
         other = read_response(x, "x", VARIABLE, Anchor("Y", len(features.groups), y))
-    other = one_variable(other)
+    other = check_one_variable(other)
     experiment = read_experiment(keywords, y, x, data, len(other), is_a_model=True)
-    gaps = [*other.absent(), *experiment.absent()]
+    gaps = [*other.missing_masks(), *experiment.missing_masks()]
 
     def plan(family: Family) -> FamilyPlan:
         first = features.response(family.columns[0])
-        rows = features.in_one_order(family.columns, family.rows)
+        rows = features.sort_observations(family.columns, family.rows)
         found = Bivariate.of(first, other, experiment.covariates, rows)
         layout = correlation_layout(found)._replace(responses=(EACH_COLUMN, *other.names))
         planned = plan_correlation(test, settings, found, "correlation")
         return FamilyPlan(family.columns, planned, layout, found.rows)
 
-    return features, find_families(features, test.missing, "value", gaps), plan
+    return features, group_by_missing_values(features, test.missing, "value", gaps), plan
 
 
 def by_regression(test: Any, y: Any, x: Any, data: Any, keywords: Keywords) -> Columns:
@@ -172,13 +172,13 @@ def by_regression(test: Any, y: Any, x: Any, data: Any, keywords: Keywords) -> C
     settings = regression_settings(test)
     if isinstance(y, str):
         columns, model = read_formula_model(y, x, data, keywords)
-        features = ungrouped(columns, may_move=False)
+        features = read_one_sample_features(columns, is_shift_invariant=False)
     else:
-        features = ungrouped(y, may_move=False)
+        features = read_one_sample_features(y, is_shift_invariant=False)
         model = read_array_model(y, x, data, len(features.groups), keywords)
 
     def plan(family: Family) -> FamilyPlan:
-        rows = features.in_one_order(family.columns, family.rows)
+        rows = features.sort_observations(family.columns, family.rows)
         found = model.of(features.response(family.columns[0]), rows)
         first, *others = plans = list(plan_regression(test, settings, found).values())
         if others or first.null.size > 1:
@@ -191,19 +191,22 @@ def by_regression(test: Any, y: Any, x: Any, data: Any, keywords: Keywords) -> C
         layout = regression_layout(found)._replace(responses=(EACH_COLUMN,))
         return FamilyPlan(family.columns, first, layout, found.rows)
 
-    gaps = [*model.absent(), *model.experiment.absent()]
-    return features, find_families(features, test.missing, "value", gaps), plan
+    gaps = [*model.missing_masks(), *model.experiment.missing_masks()]
+    return features, group_by_missing_values(features, test.missing, "value", gaps), plan
 
 
 def _as_regressors(
-    test: Any, distribution: Distribution, y: Any, target: Any, data: Any, keywords: Keywords
+    test: Any, distribution: GlmFamily, y: Any, target: Any, data: Any, keywords: Keywords
 ) -> Columns:
     """With a family the target is the response, so that all columns share one null model."""
     from robustperm.inputs.regression import read_target_model
 
     settings = regression_settings(test)
     columns, response, model = read_target_model(y, target, data, keywords, distribution)
-    features, values = ungrouped(columns, may_move=True), response.values[0]
+    features, values = (
+        read_one_sample_features(columns, is_shift_invariant=True),
+        response.values[0],
+    )
     if len(response) != len(features.groups):
         raise ValueError(f"X and y differ in length: {len(features.groups)} and {len(response)}.")
     refuse_ordinal(features.response(0))
@@ -217,14 +220,14 @@ def _as_regressors(
         )
 
     def plan(family: Family) -> FamilyPlan:
-        rows = features.in_one_order(family.columns, family.rows)
+        rows = features.sort_observations(family.columns, family.rows)
         found = model.of(response, rows[values[rows].argsort(kind="stable")])
         first = features.read(family.columns[:1], found.rows)
         planned = plan_column(test, settings, found, first, EACH_COLUMN)
         return FamilyPlan(family.columns, planned, regression_layout(found), found.rows)
 
-    gaps = [*response.absent(), *model.absent(), *model.experiment.absent()]
-    return features, find_families(features, test.missing, "value", gaps), plan
+    gaps = [*response.missing_masks(), *model.missing_masks(), *model.experiment.missing_masks()]
+    return features, group_by_missing_values(features, test.missing, "value", gaps), plan
 
 
 def _hold_counts(features: Features) -> bool:
@@ -235,10 +238,10 @@ def _hold_counts(features: Features) -> bool:
 
 
 def by_pairs(test: Any, first: Any, second: Any, data: Any, keywords: Keywords) -> Columns:
-    settings, may_move = pair_settings(test), not resolve_scale(test.compare).is_ratio
+    settings, is_shift_invariant = pair_settings(test), not resolve_scale(test.compare).is_ratio
     if any(given is not None for given in keywords):
         raise ValueError("A paired test takes no strata, clusters or covariates.")
-    features, condition = read_paired_features(first, second, data, may_move)
+    features, condition = read_paired_features(first, second, data, is_shift_invariant)
     n_conditions = len(condition.levels)
     n_pairs = len(features.groups) // n_conditions
 
@@ -247,12 +250,12 @@ def by_pairs(test: Any, first: Any, second: Any, data: Any, keywords: Keywords) 
         complete = np.flatnonzero(n_observed == n_conditions)
         Selection(complete, np.ones(n_pairs), 1.0 * n_observed, test.missing).refuse_large_loss(
             f"Some pairs lack a value in {listing(features.names[family.columns], 5)}",
-            f"PairedPermutationTest keeps them, for one column's mean. {drop_anyway('pairs')}",
+            f"PairedPermutationTest keeps them, for one column's mean. {drop_advice('pairs')}",
         )
         if len(complete) < 2:
             raise ValueError(f"At least 2 complete pairs are needed; got {len(complete)}.")
         rows = (
-            features.in_one_order(family.columns, complete)
+            features.sort_observations(family.columns, complete)
             + n_pairs * np.arange(n_conditions)[:, None]
         )
         values = features.read(family.columns[:1], rows.ravel()).reshape(rows.shape)
@@ -263,4 +266,4 @@ def by_pairs(test: Any, first: Any, second: Any, data: Any, keywords: Keywords) 
             family.columns, found, paired_layout(pairs), rows[:: -1 if reference else 1].ravel()
         )
 
-    return features, find_families(features, test.missing, "value"), plan
+    return features, group_by_missing_values(features, test.missing, "value"), plan

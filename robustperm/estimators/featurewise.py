@@ -41,7 +41,7 @@ from robustperm.multitest.adjustments import STEP_DOWN, adjust_pvalues, check_ad
 from robustperm.multitest.column_estimates import ColumnEstimates, FittedFamily
 from robustperm.multitest.column_tests import ColumnTests
 from robustperm.plan import Plan, track
-from robustperm.resampling.progress import share, steps
+from robustperm.resampling.progress import progress_fraction, steps
 from robustperm.resampling.tails import TailCounts
 from robustperm.results.columns import ColumnTable, FeaturewiseResult
 from robustperm.safeguards.cautions import NEEDS_A_PREPIVOT
@@ -328,17 +328,17 @@ def _fill(
     found: ColumnTable, columns: Integers, tests: ColumnTests, n_tested: int, steps_down: bool
 ) -> None:
     scheme = tests.template.scheme
-    with share(0.1):
+    with progress_fraction(0.1):
         observed = tests.observe(columns)
     counted: Integers = np.full(len(columns), scheme.count)
     stepped: Floats = np.zeros(len(columns))
-    with share(1.0 if scheme.sequential is None else 0.5 * steps_down):
+    with progress_fraction(1.0 if scheme.sequential is None else 0.5 * steps_down):
         if steps_down or scheme.sequential is None:
             reached, stepped = tests.count(columns, observed, steps_down)
     found.n_resamples[columns] = counted
     if scheme.sequential is not None:
-        reached, counted = tests.count_sequentially(columns, scheme.sequential.most)
-        found.n_resamples[columns] = np.minimum(counted + 1, scheme.sequential.most)
+        reached, counted = tests.count_sequentially(columns, scheme.sequential.max_resamples)
+        found.n_resamples[columns] = np.minimum(counted + 1, scheme.sequential.max_resamples)
     counts = [
         TailCounts.from_counts(np.array([n, n]), total, scheme.exact)
         for n, total in zip(reached.T, counted.tolist(), strict=True)

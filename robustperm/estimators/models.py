@@ -216,7 +216,7 @@ def _jackknifed(metric: Any, found: Predicted, model: Hashable) -> Floats:
 
     if np.all(truth == truth[0]):
         raise ValueError(f"y_true has the single class or value {truth[0].item()!r}.")
-    values = metrics.pseudovalues(of_rows, found.kinds(model))
+    values = metrics.pseudovalues(of_rows, found.pair_codes(model))
     if len(np.unique(values)) <= MAX_QUANTILE_VALUES and _is_a_quantile(metric, truth, predicted):
         raise ValueError(
             "metric rests on one or two rows, as a median or a maximum does, so the jackknife "

@@ -260,7 +260,7 @@ def _contrast(test: Any, pairs: Pairs, reference: int) -> Contrasts:
     if printed == "difference":  # One sample need not be one of differences.
         printed = label_text(pairs.response)
     unclear = unclear_reference(pairs.condition) if test.reference is None else ""
-    return replace(one_sample(label), renamed=(printed,), unclear_reference=unclear)
+    return replace(one_sample(label), printed_labels=(printed,), unclear_reference=unclear)
 
 
 def _label(statistic: Any, names: Sequence[str], reference: int) -> str:

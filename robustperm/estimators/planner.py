@@ -136,7 +136,7 @@ def plan_simple_effects(
     plan: Plan, factorial: Factorial, reference: Any, by: Any, at: Any
 ) -> tuple[Plan, list[dict[Hashable, Hashable]]]:
     """For ``comparisons(by=...)``: a plan like any term's, and where each of its effects lies."""
-    compared, chosen = factorial.read_by(by, at)
+    compared, chosen = factorial.parse_by_and_at(by, at)
     first = factorial.references(reference).get(compared)
     contrasts, settings = factorial.simple_effects(compared, chosen, first)
     plan = plan.with_contrasts(contrasts)

@@ -15,7 +15,7 @@ from robustperm._options import check_callable, check_count, check_probability
 from robustperm._pickles import public
 from robustperm.estimators.simulation import check_test, fit_arguments, rejection_rate
 from robustperm.exceptions import _collecting, _warn
-from robustperm.resampling.progress import share, tracked
+from robustperm.resampling.progress import progress_fraction, tracked
 from robustperm.resampling.seeds import resolve_seed
 from robustperm.results.pickling import OfOneVersion
 
@@ -108,7 +108,7 @@ def sample_size(
             "random_state": seeds.integers(2**63),
         }
         data = partial(_of_size, sampler, n)
-        with share(0.3 * count / n_simulations):
+        with progress_fraction(0.3 * count / n_simulations):
             found = rejection_rate(_Forgiving(test), data, n_simulations=count, **settings)
         if n == most and np.isnan(found.pvalues).all(axis=None):  # Then the refusal is the answer.
             rejection_rate(test, data, n_simulations=1, **settings)

@@ -117,7 +117,7 @@ class PValueTest(BaseEstimator):
         self._check_settings(has_design=strata is not None or clusters is not None)
         settings, keywords = Settings.of(self), Keywords(strata, clusters)
         seed = settings.seed
-        design = read_design(y, groups, data, self.missing, keywords, may_move=False)
+        design = read_design(y, groups, data, self.missing, keywords, is_shift_invariant=False)
         refuse_ordinal(design.response)
         pool = Pool.from_design(design)
         scheme = scheme_of(pool, settings.n_resamples, seed)
@@ -126,7 +126,7 @@ class PValueTest(BaseEstimator):
         scorer, bootstrap = PValueScorer(self.function, pool, scheme, order), None
         if self.prepivot is not None:
             bootstrap = BootstrappedPValue(scorer, self.center, scheme, int(self.n_bootstrap), seed)
-        execution = replace(settings.execution, holds_the_interpreter=not scorer.takes_blocks)
+        execution = replace(settings.execution, holds_gil=not scorer.takes_blocks)
         warn_of(before := design_cautions(scorer.unseen))
         with tracked(self.progress, scheme.count, " resamples"):
             null = run_test(scheme, bootstrap or scorer, execution)

@@ -74,7 +74,7 @@ def plan_column(test: Any, settings: Settings, data: Regression, column: Floats,
 
 
 def _refuse_lone_levels(data: Regression, matrix: Floats) -> None:
-    for term, level in data.regressors.lone_levels.items():
+    for term, level in data.regressors.singleton_levels.items():
         if matrix[:, data.regressors.terms[term]].any():
             raise ValueError(
                 f"The level {level} has one observation, so its coefficient has no standard error "

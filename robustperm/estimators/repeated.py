@@ -235,7 +235,7 @@ def _simple_effects(
 ) -> tuple[Plan, list[dict[Hashable, Hashable]]]:
     """For ``comparisons(by=...)``: one plan, and the levels at which each of its effects lies."""
     everywhere, n_between = _all_factors(data), len(data.between.names)
-    compared, chosen = everywhere.read_by(by, at)
+    compared, chosen = everywhere.parse_by_and_at(by, at)
     first, sides = everywhere.references(reference).get(compared), []
     for side, start in ((data.between, 0), (data.within, n_between)):
         own = range(start, start + len(side.names))

@@ -27,7 +27,7 @@ def as_rows_or_a_table(test: Any, settings: Settings, design: Design) -> Design:
         return design
     if total <= max(_ALWAYS_REPEATED, 4 * len(design.groups)):
         return with_rows_repeated(design, "With so few rows")
-    if design.has_gaps:
+    if design.has_missing:
         return with_rows_repeated(design, "With incomplete responses")
     if experiment.clusters is not None or experiment.covariates is not None:
         return with_rows_repeated(design, "With clusters or covariates")

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from robustperm.inference.critical import critical_values
 from robustperm.plan import Plan
 from robustperm.regression.glm import NoConvergence
-from robustperm.resampling.progress import share
+from robustperm.resampling.progress import progress_fraction
 from robustperm.resampling.tails import Tail
 from robustperm.safeguards.base import per_side
 from robustperm.safeguards.glm_bounds import (
@@ -29,7 +29,7 @@ def flipped_bound(plan: Plan, side: int, tail: int, alpha: float) -> float:
     sign = -1 if plan.form.tails[tail] is Tail.LESS else 1
 
     def margin(at: Plan) -> float:
-        with share(0.1):
+        with progress_fraction(0.1):
             critical = sign * critical_values(at, rank)[tail]
         tie = at.form.tolerance.relative * (1 + abs(critical))
         return -side * observed_statistic(at) - critical - tie

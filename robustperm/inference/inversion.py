@@ -11,7 +11,7 @@ from robustperm.inference.critical import plans_most_extreme
 from robustperm.inference.curves import curve_bound, has_curves, in_errors
 from robustperm.inference.glm_inversion import flipped_bound
 from robustperm.plan import Plan
-from robustperm.resampling.progress import share, steps
+from robustperm.resampling.progress import progress_fraction, steps
 from robustperm.resampling.tails import SortKey, SortKeys, Tail, Tails, at_least
 from robustperm.resampling.workers import Execution
 from robustperm.safeguards.base import per_side
@@ -29,7 +29,7 @@ def inverted_bounds(plan: Plan, alpha: float) -> tuple[float, float]:
         # The test's own standard error, which need not be the one that is reported.
         error = plan.hypothesis.errors(plan.observed.as_tested(plan.moments)).ravel()
         estimate = plan.effects[0].item(), in_data_units(error, plan.observed.exponent).item()
-        with share(0.9):
+        with progress_fraction(0.9):
             curves = in_errors(plan.curves, error)
     searched = replace(plan, prepivots=plan.prepivots.sharing_draws())
     for side, index in steps(bounded_sides(plan.alternative, tails) if rank else []):
@@ -101,7 +101,9 @@ class _Search:
         execution = self._plan.execution if over_all else Execution()
         plan = replace(self._plan, null=np.full((1, 1), value), execution=execution)
         scorer, subset = plan.scorer(), None if over_all else self._contenders
-        with share(0.3 if over_all else 0.04):  # How many more runs will follow is not known.
+        with progress_fraction(
+            0.3 if over_all else 0.04
+        ):  # How many more runs will follow is not known.
             (top,) = plans_most_extreme(plan, scorer, [self._tail], self._n_kept, subset)
         if over_all:
             self._contenders = np.union1d(self._contenders, top.numbers)

@@ -160,7 +160,7 @@ def _advice_for_categories(column: Any, name: Hashable) -> str:
 
 def _as_unshifted_numbers(column: Any, name: Hashable, noun: str) -> Response:
     """Convert to numbers, refusing integers too large for float64 to tell apart."""
-    return with_exact_values(as_numbers(column, name, noun), may_move=False)[0]
+    return with_exact_values(as_numbers(column, name, noun), is_shift_invariant=False)[0]
 
 
 def _as_levels(column: Any, name: Hashable, noun: str) -> Grouping:
@@ -208,15 +208,15 @@ PREDICTOR = Role("regressor", _as_unshifted_numbers)  # A column of a model matr
 PREDICTION = Role("prediction", _as_unshifted_numbers)
 
 
-def with_exact_values(response: Response, may_move: bool) -> tuple[Response, Any]:
+def with_exact_values(response: Response, is_shift_invariant: bool) -> tuple[Response, Any]:
     """Shift columns of very large integers so that float64 keeps their differences.
 
     Return the shifted response and the origin subtracted from each column, which is 0 for ordinary
-    data. ``may_move`` says that the test is invariant to a shift. If it is not, nothing is
+    data. ``is_shift_invariant`` says that the test is invariant to a shift. If it is not, nothing is
     subtracted, and a column whose rounding error exceeds 1e-6 of its range is refused.
     """
     values, origin = centred(response.values, response.remainders)
-    if origin.any() and not may_move:
+    if origin.any() and not is_shift_invariant:
         assert response.remainders is not None
         rounding_error = np.nanmax(np.abs(response.remainders), axis=1)
         if (

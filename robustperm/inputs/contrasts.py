@@ -49,14 +49,16 @@ class Contrasts:
     implicit: bool = False  # True for the default contrasts, which the user did not ask for.
     # Builds the same null hypothesis as all pairwise differences, if these are not already that.
     every_pair: Callable[[], "Contrasts"] | None = None
-    renamed: tuple[str, ...] = ()  # Labels for summaries, if not the `labels` that index frames.
+    printed_labels: tuple[
+        str, ...
+    ] = ()  # Labels for summaries, if not the `labels` that index frames.
     # The error message for a one-sided test or a margin, if the reference level looks unintended.
     unclear_reference: str = ""
 
     @property
     def printed(self) -> tuple[str, ...]:
         """The effects' labels as a summary prints them."""
-        return self.renamed or self.labels
+        return self.printed_labels or self.labels
 
     def with_names(self, levels: Levels, names: Sequence[str]) -> "Contrasts":
         """Return a copy that prints ``names`` in place of ``levels``.
@@ -71,14 +73,14 @@ class Contrasts:
                 family_labels |= zip(family(levels, 0).labels, family(names, 0).labels, strict=True)
         level_texts = distinct_texts(levels)
         name_texts = distinct_texts(names)
-        renamed = tuple(
+        printed_labels = tuple(
             describe_weights(row, name_texts)
             if label == describe_weights(row, level_texts)
             else family_labels.get(label, label)
             for row, label in zip(self.matrix, self.labels, strict=True)
         )
         pairwise = self.every_pair and partial(_with_names, self.every_pair, levels, names)
-        return replace(self, renamed=renamed, every_pair=pairwise)
+        return replace(self, printed_labels=printed_labels, every_pair=pairwise)
 
     def offsets(self, effects: Floats) -> Floats:
         """Return the minimum-norm group shifts delta that solve C delta = effects.

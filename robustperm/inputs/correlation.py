@@ -10,7 +10,7 @@ from robustperm._options import listing
 from robustperm._typing import Floats, Integers
 from robustperm.inputs.columns import VARIABLE, Anchor, with_exact_values
 from robustperm.inputs.design import Response
-from robustperm.inputs.groups import the_frame
+from robustperm.inputs.groups import formula_frame
 from robustperm.inputs.keywords import Keywords, read_experiment
 from robustperm.inputs.missing import select_observations
 from robustperm.inputs.responses import join_columns, read_response
@@ -46,28 +46,30 @@ class Bivariate:
 def read_bivariate(x: Any, y: Any, data: Any, missing: str, covariates: Any) -> Bivariate:
     """Read ``fit(x, y)`` or ``fit("y ~ x", df)``, and drop or refuse incomplete observations."""
     if isinstance(x, str):
-        second, first = read_two_sides(x, the_frame(y, data))
+        second, first = read_two_sides(x, formula_frame(y, data))
     elif y is None or data is not None:
         raise TypeError(f"y must be given with arrays, and data= with a formula. {_RIGHT_CALLS}")
     else:
         first = read_response(x, "x", VARIABLE)
         second = read_response(y, "y", VARIABLE, Anchor("x", len(first), x))
-    first = one_variable(first)
-    second = one_variable(second)
+    first = check_one_variable(first)
+    second = check_one_variable(second)
     keywords = Keywords(covariates=covariates)
     experiment = read_experiment(keywords, x, y, data, len(first), is_a_model=True)
-    rows = select_observations(missing, first.absent(), second.absent(), experiment).rows
+    rows = select_observations(
+        missing, first.missing_masks(), second.missing_masks(), experiment
+    ).rows
     return Bivariate.of(first, second, experiment.covariates, rows[first.values[0, rows].argsort()])
 
 
-def one_variable(given: Response) -> Response:
+def check_one_variable(given: Response) -> Response:
     """Refuse several columns, and shift very large integers so that float64 keeps their digits."""
     if len(given.names) > 1:
         raise ValueError(
             f"A correlation is between two columns, but one side has {listing(given.names)}. "
             f"{_RIGHT_CALLS} For each of many, use FeaturewiseTest(CorrelationTest())."
         )
-    return with_exact_values(given, may_move=True)[0]
+    return with_exact_values(given, is_shift_invariant=True)[0]
 
 
 def read_two_sides(formula: str, data: Any) -> tuple[Response, Response]:

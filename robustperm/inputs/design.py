@@ -1,7 +1,7 @@
 """Containers for validated data: responses, groupings, design variables and regressors.
 
 `Design` combines them for a test of independent groups. Two methods recur: ``at(rows)`` returns a
-copy with the observations at those indices, and ``absent()`` returns each variable's name with a
+copy with the observations at those indices, and ``missing_masks()`` returns each variable's name with a
 mask of its missing values.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 from robustperm._typing import Booleans, Floats, Integers
 
 # For each variable: its name, and a mask of the observations in which it is missing.
-Absent = list[tuple[Hashable, Booleans]]
+MissingMasks = list[tuple[Hashable, Booleans]]
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Response:
             np.concatenate([part.stacked_with_remainders for part in parts], axis=1)
         )
 
-    def absent(self) -> Absent:
+    def missing_masks(self) -> MissingMasks:
         return list(zip(self.names, np.isnan(self.values), strict=True))
 
     @property
@@ -93,7 +93,7 @@ class Grouping:
         """The number of observations at each level."""
         return np.bincount(self.codes[self.codes >= 0], minlength=len(self.levels))
 
-    def absent(self) -> Absent:
+    def missing_masks(self) -> MissingMasks:
         return [(self.name, self.codes < 0)]
 
     def at(self, rows: Integers) -> "Grouping":
@@ -118,10 +118,12 @@ class Experiment:
     def __bool__(self) -> bool:
         return any(part is not None for part in vars(self).values())
 
-    def absent(self) -> Absent:
+    def missing_masks(self) -> MissingMasks:
         """Return the missing-value masks of all but the weights, which are checked separately."""
         parts = (self.strata, self.clusters, self.covariates)
-        return [named_mask for part in parts if part is not None for named_mask in part.absent()]
+        return [
+            named_mask for part in parts if part is not None for named_mask in part.missing_masks()
+        ]
 
     def at(self, rows: Integers) -> "Experiment":
         return Experiment(*(None if x is None else x.at(rows) for x in vars(self).values()))
@@ -163,7 +165,7 @@ class Design:
     n_filled: int = 0  # Observations kept by imputing a missing covariate.
 
     @property
-    def has_gaps(self) -> bool:
+    def has_missing(self) -> bool:
         """Whether any response value is missing."""
         return bool(np.isnan(self.response.values).any())
 
@@ -179,11 +181,11 @@ class Regressors:
     names: tuple[Hashable, ...]
     terms: dict[Hashable, slice]
     # By term: a description of a level that has a single observation.
-    lone_levels: dict[Hashable, str] = field(default_factory=dict)
+    singleton_levels: dict[Hashable, str] = field(default_factory=dict)
     # By term: the error message for a one-sided test, if the reference level looks unintended.
     unclear_references: dict[Hashable, str] = field(default_factory=dict)
 
-    def absent(self) -> Absent:
+    def missing_masks(self) -> MissingMasks:
         return list(zip(self.names, np.isnan(self.values), strict=True))
 
     def at(self, rows: Integers) -> "Regressors":

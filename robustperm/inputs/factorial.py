@@ -184,7 +184,7 @@ class Factorial:
         if names == tuple(tuple(map(label_text, levels)) for levels in self.levels):
             return contrasts
         printed = replace(self, levels=names)._contrasts(term, references, every_pair).labels
-        return replace(contrasts, renamed=printed)
+        return replace(contrasts, printed_labels=printed)
 
     def _contrasts(self, term: Term, references: Mapping[int, int], every_pair: bool) -> Contrasts:
         """Build a term's contrasts as products of one comparison for each compared factor."""
@@ -219,7 +219,7 @@ class Factorial:
         # Adding 0.0 turns -0.0 into 0.0.
         return Contrasts(np.array(rows) + 0.0, tuple(labels), every_pair=pairwise)
 
-    def read_by(self, by: Any, at: Any) -> tuple[int, dict[int, list[int]]]:
+    def parse_by_and_at(self, by: Any, at: Any) -> tuple[int, dict[int, list[int]]]:
         """Parse the arguments ``by`` and ``at`` of simple effects.
 
         Return the one factor that ``by`` leaves to compare, and the chosen levels of each other.

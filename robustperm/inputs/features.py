@@ -18,7 +18,14 @@ from robustperm.inputs.columns import (
     with_exact_values,
 )
 from robustperm.inputs.containers import align, frame_columns, is_frame
-from robustperm.inputs.design import NO_EXPERIMENT, Absent, Design, Experiment, Grouping, Response
+from robustperm.inputs.design import (
+    NO_EXPERIMENT,
+    Design,
+    Experiment,
+    Grouping,
+    MissingMasks,
+    Response,
+)
 from robustperm.inputs.groups import (
     check_is_grouping,
     check_same_categories,
@@ -34,7 +41,7 @@ from robustperm.inputs.numbers import IF_INFINITE
 from robustperm.inputs.outcomes import read_matched
 from robustperm.inputs.pairs import condition_and_subject, given_conditions
 from robustperm.inputs.responses import read_response
-from robustperm.inputs.rounding import LARGEST_EXACT, widened
+from robustperm.inputs.rounding import LARGEST_EXACT, to_float64
 from robustperm.inputs.subjects import by_visit
 
 _BLOCK_WORDS = 2**20  # Values in one block of columns: 8 MB of float64.
@@ -70,7 +77,7 @@ class Features:
         block = self.matrix[:, columns]
         block = block.toarray() if self.is_sparse else block
         if block.dtype.kind == "f" and block.dtype.itemsize < 8:
-            return np.array([widened(column) for column in block[rows].T])
+            return np.array([to_float64(column) for column in block[rows].T])
         return np.ascontiguousarray(block[rows].T, dtype=float)
 
     def blocks(self, columns: Integers, max_columns: int = _BLOCK_WORDS) -> Iterator[Integers]:
@@ -88,7 +95,7 @@ class Features:
         selection = Selection.of(rows, np.ones(len(self.groups)), missing)
         return keep_rows(self.response(column), self.groups, selection, self.experiment)
 
-    def in_one_order(self, columns: Integers, rows: Integers) -> Integers:
+    def sort_observations(self, columns: Integers, rows: Integers) -> Integers:
         """Sort ``rows`` by these columns and then by group, so that the input order is irrelevant.
 
         Columns are read in blocks, until no ties remain.
@@ -113,29 +120,31 @@ class Family:
 
 
 def read_features(
-    y: Any, groups: Any, data: Any, missing: str, may_move: bool, keywords: Keywords
+    y: Any, groups: Any, data: Any, missing: str, is_shift_invariant: bool, keywords: Keywords
 ) -> tuple[Features, list[Family]]:
     """Read the features with their groups and design, and group them by missing values."""
-    features = _read(y, groups, data, may_move)
+    features = _read(y, groups, data, is_shift_invariant)
     check_is_grouping(features.groups)
     experiment = read_experiment(keywords, y, groups, data, len(features.groups))
     features = replace(features, experiment=experiment)
     what = "value, group, stratum, cluster or covariate" if experiment else "value or group"
-    return features, find_families(features, missing, what)
+    return features, group_by_missing_values(features, missing, what)
 
 
-def ungrouped(y: Any, may_move: bool, role: Role[Response] = RESPONSE) -> Features:
+def read_one_sample_features(
+    y: Any, is_shift_invariant: bool, role: Role[Response] = RESPONSE
+) -> Features:
     """Read an array, a frame, a sparse matrix or a `Response` as the features of one sample."""
     if isinstance(y, Response):
-        features = _from_response(y, _NO_GROUPS, may_move)
+        features = _from_response(y, _NO_GROUPS, is_shift_invariant)
     else:
-        features = _read_matrix(y, _NO_GROUPS, may_move, role)
+        features = _read_matrix(y, _NO_GROUPS, is_shift_invariant, role)
     codes = np.zeros(features.matrix.shape[0], np.intp)
     return replace(features, groups=replace(_NO_GROUPS, codes=codes))
 
 
-def find_families(
-    features: Features, missing: str, what: str, required: Absent | tuple[()] = ()
+def group_by_missing_values(
+    features: Features, missing: str, what: str, required: MissingMasks | tuple[()] = ()
 ) -> list[Family]:
     """Group the columns by their pattern of missing values, and report any that are incomplete.
 
@@ -146,7 +155,8 @@ def find_families(
     if not len(features.names):
         raise ValueError("Y has no columns.")
     families = _group_by_missingness(
-        features, [is_missing for _, is_missing in (*features.experiment.absent(), *required)]
+        features,
+        [is_missing for _, is_missing in (*features.experiment.missing_masks(), *required)],
     )
     incomplete = [family for family in families if len(family.rows) < len(features.groups)]
     if incomplete:
@@ -157,24 +167,24 @@ def find_families(
     return families
 
 
-def _read(y: Any, groups: Any, data: Any, may_move: bool) -> Features:
+def _read(y: Any, groups: Any, data: Any, is_shift_invariant: bool) -> Features:
     """Read the features and groups from a formula, a dict of samples, or a matrix and labels."""
     if isinstance(y, str):
         columns = formula_columns(y, groups, data)
         if columns.block is not None or len(columns.factors) > 1:
             raise ValueError(f"This test takes a formula such as 'y1 + y2 ~ group'; got {y!r}.")
         refuse_continuous(columns.factors[0])
-        return _from_response(columns.response, columns.factors[0], may_move)
+        return _from_response(columns.response, columns.factors[0], is_shift_invariant)
     if groups is None or data is not None:
-        return _from_response(*read_arrays(y, groups, data), may_move)
-    features = _read_matrix(y, _NO_GROUPS, may_move)
+        return _from_response(*read_arrays(y, groups, data), is_shift_invariant)
+    features = _read_matrix(y, _NO_GROUPS, is_shift_invariant)
     advice = "Call fit(y, groups) with a label for each row."
     anchor = Anchor("Y", features.matrix.shape[0], y, advice)
     return replace(features, groups=read_groups(groups, anchor))
 
 
 def _read_matrix(
-    y: Any, grouping: Grouping, may_move: bool, role: Role[Response] = RESPONSE
+    y: Any, grouping: Grouping, is_shift_invariant: bool, role: Role[Response] = RESPONSE
 ) -> Features:
     """Read a table, without converting it if it is already a numeric matrix."""
     if sparse.issparse(y) and y.ndim == 2 and y.dtype.kind in "biuf":
@@ -187,7 +197,7 @@ def _read_matrix(
         return Features(y.to_numpy(), y.columns, grouping)
     if type(y) is np.ndarray and y.ndim == 2 and _is_numeric_matrix(y, y.dtype):
         return Features(y, pd.RangeIndex(y.shape[1]), grouping)
-    features = _from_response(read_response(y, role=role), grouping, may_move)
+    features = _from_response(read_response(y, role=role), grouping, is_shift_invariant)
     if isinstance(y, pd.DataFrame):
         return replace(features, names=y.columns)
     is_named = is_frame(y) or getattr(y, "name", None)
@@ -204,8 +214,8 @@ def _is_numeric_matrix(matrix: Any, dtype: Any) -> bool:
     return values.min(initial=0) > -LARGEST_EXACT and values.max(initial=0) < LARGEST_EXACT
 
 
-def _from_response(response: Response, groups: Grouping, may_move: bool) -> Features:
-    exact, origin = with_exact_values(response, may_move)
+def _from_response(response: Response, groups: Grouping, is_shift_invariant: bool) -> Features:
+    exact, origin = with_exact_values(response, is_shift_invariant)
     names = pd.Index(response.names)
     return Features(exact.values.T, names, groups, response.ordinal, origin=origin)
 
@@ -237,7 +247,7 @@ def _group_by_missingness(features: Features, missing_masks: list[Booleans]) -> 
 
 
 def read_paired_features(
-    first: Any, second: Any, data: Any, may_move: bool
+    first: Any, second: Any, data: Any, is_shift_invariant: bool
 ) -> tuple[Features, Grouping]:
     """Read the features of a paired test, and return them with the names of the conditions.
 
@@ -247,16 +257,20 @@ def read_paired_features(
     if isinstance(first, str):
         columns = formula_columns(first, second, data, read_matched)
         condition, subject = condition_and_subject(columns, first)
-        long = ungrouped(columns.response, may_move)
+        long = read_one_sample_features(columns.response, is_shift_invariant)
         stacked = by_visit(long.matrix.T, condition.codes, 2, subject)[..., : len(subject.levels)]
-        wide = ungrouped(np.ascontiguousarray(stacked.reshape(len(stacked), -1).T), may_move=False)
+        wide = read_one_sample_features(
+            np.ascontiguousarray(stacked.reshape(len(stacked), -1).T), is_shift_invariant=False
+        )
         return replace(wide, names=long.names, ordinal=long.ordinal, origin=long.origin), condition
     if data is not None:
         raise TypeError("data= goes with a formula. Call fit(first, second) or fit(differences).")
     if second is None:
-        return ungrouped(first, False, MATCHED_RESPONSE), given_conditions("difference")
+        return read_one_sample_features(first, False, MATCHED_RESPONSE), given_conditions(
+            "difference"
+        )
     one, other = (
-        ungrouped(x, may_move, MATCHED_RESPONSE)
+        read_one_sample_features(x, is_shift_invariant, MATCHED_RESPONSE)
         for x in (first, align(second, first, ("first", "second")))
     )
     if one.matrix.shape != other.matrix.shape:
@@ -282,6 +296,6 @@ def read_paired_features(
         for name in columns[0]:
             check_same_categories({"first": columns[0][name], "second": columns[1][name]})
     stack = sparse.vstack if sparse.issparse(matrix) or sparse.issparse(one.matrix) else np.vstack
-    both = ungrouped(stack([one.matrix, matrix]), may_move=False)
+    both = read_one_sample_features(stack([one.matrix, matrix]), is_shift_invariant=False)
     both = replace(both, names=one.names, ordinal=one.ordinal, origin=one.origin)
     return both, given_conditions("first", "second")

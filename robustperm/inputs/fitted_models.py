@@ -19,7 +19,7 @@ from robustperm.inputs.columns import (
 from robustperm.inputs.containers import as_column, column_names, first_indexed, is_frame
 from robustperm.inputs.design import Grouping, Regressors, Response
 from robustperm.inputs.formula_variables import Columns
-from robustperm.inputs.glm_families import Distribution
+from robustperm.inputs.glm_families import GlmFamily
 from robustperm.inputs.keywords import Keywords
 from robustperm.inputs.level_order import check_order
 from robustperm.inputs.model_matrix import read_model
@@ -48,7 +48,7 @@ class FittedModel(NamedTuple):
     response: Response
     regressors: Regressors
     keywords: Keywords  # The model's weights, and the clusters of cov_type="cluster".
-    distribution: Distribution | None
+    distribution: GlmFamily | None
     offset: Response | None
     model: Any
 
@@ -178,15 +178,15 @@ def read_fitted(given: Any) -> FittedModel:
     return FittedModel(response, regressors, keywords, _distribution(model, kind), offset, model)
 
 
-def _distribution(model: Any, kind: str) -> Distribution | None:
+def _distribution(model: Any, kind: str) -> GlmFamily | None:
     """Return the model's GLM family, or None for least squares."""
     if kind in ("OLS", "WLS"):
         return None
     from statsmodels.genmod.families import Binomial, Poisson, links
 
     if kind == "GLM":
-        return Distribution.of(model.family)
-    return Distribution(Poisson() if kind == "Poisson" else Binomial(getattr(links, kind)()))
+        return GlmFamily.of(model.family)
+    return GlmFamily(Poisson() if kind == "Poisson" else Binomial(getattr(links, kind)()))
 
 
 def _weights(model: Any, kind: str) -> dict[str, Any]:

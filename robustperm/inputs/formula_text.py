@@ -14,9 +14,9 @@ import pandas as pd
 from robustperm._options import listing
 from robustperm.inputs.labels import (
     DECLARE_IT,
+    casefolded,
     clean_label,
     encode_labels,
-    folded,
     refuse_placeholders,
     sorted_order,
 )
@@ -34,12 +34,12 @@ def spelled_as(column: pd.Series, texts: set[str]) -> pd.Series:
     """Return the column with cleaned labels, each spelled as in ``texts`` if it occurs there."""
     labels = encode_labels(column, column.name, sorted_order)
     spelling = {clean_label(text): text for text in sorted(texts)}
-    wanted = {folded(label): text for label, text in spelling.items()}
+    wanted = {casefolded(label): text for label, text in spelling.items()}
     unmatched = [label for label in labels.levels if label not in spelling]
     for label in unmatched:
-        if folded(label) in wanted:
+        if casefolded(label) in wanted:
             raise ValueError(
-                f"{column.name!r} holds {label!r}, which differs from {wanted[folded(label)]!r} "
+                f"{column.name!r} holds {label!r}, which differs from {wanted[casefolded(label)]!r} "
                 f"only in letter case. Spell them alike. If they are meant to differ, {DECLARE_IT}"
             )
     refuse_placeholders(labels, "column", unmatched)
@@ -78,8 +78,8 @@ def _check_comparison(column: pd.Series, value: Any, is_equality: bool) -> None:
     elif kind in ("string", "categorical") and is_equality:
         labels = encode_labels(column, column.name, sorted_order)
         levels = labels.categories or labels.levels
-        matches_when_cleaned = not labels.is_declared and folded(clean_label(value)) in map(
-            folded, levels
+        matches_when_cleaned = not labels.is_declared and casefolded(clean_label(value)) in map(
+            casefolded, levels
         )
         if (
             value not in levels and not matches_when_cleaned

@@ -15,7 +15,7 @@ from robustperm.exceptions import InputError
 from robustperm.inputs.columns import CATEGORY, NamedColumns, holds_labels, read_column
 from robustperm.inputs.design import Response
 from robustperm.inputs.groupings import comparison, label_text
-from robustperm.inputs.level_order import event_of
+from robustperm.inputs.level_order import event_index
 from robustperm.inputs.responses import Surv, join_columns
 
 _DISCRETE = ("Binomial", "Poisson", "NegativeBinomial")
@@ -37,13 +37,13 @@ _NAMES = {
 
 
 @dataclass(frozen=True)
-class Distribution:
+class GlmFamily:
     """A statsmodels family with its link."""
 
     family: Any
 
     @classmethod
-    def of(cls, family: Any) -> "Distribution":
+    def of(cls, family: Any) -> "GlmFamily":
         """Copy a family, resetting the numbers of trials that a binomial one keeps from a fit."""
         family = copy.copy(family)
         if hasattr(family, "n"):
@@ -142,7 +142,7 @@ class Distribution:
             )
 
 
-def read_family(family: Any) -> Distribution | None:
+def read_family(family: Any) -> GlmFamily | None:
     """Read a name, a statsmodels family or its class. None stands for least squares."""
     if family is None:
         return None
@@ -161,10 +161,10 @@ def read_family(family: Any) -> Distribution | None:
         also = ", None or a statsmodels family"
         family = check_choice("family", family, ("binomial", "poisson"), also)
         family = families.Binomial() if family == "binomial" else families.Poisson()
-    return Distribution.of(family)
+    return GlmFamily.of(family)
 
 
-def read_outcome(columns: NamedColumns, distribution: Distribution | None) -> Response:
+def read_outcome(columns: NamedColumns, distribution: GlmFamily | None) -> Response:
     """Read a regression's response, which for a binomial family may be two labels.
 
     The labels are coded as 1 for the event and 0 otherwise, and the response's name says which is
@@ -186,6 +186,6 @@ def read_outcome(columns: NamedColumns, distribution: Distribution | None) -> Re
             f"A binomial response has two labels, but {name!r} has {listing(labels.levels)}. "
             f"Name the event, as in I({comparison(name, 'label')})."
         )
-    event = event_of(labels)
+    event = event_index(labels)
     values = np.where(labels.codes < 0, np.nan, labels.codes == event)
     return Response(values[None], (f"{name} = {label_text(labels.levels[event])}",))

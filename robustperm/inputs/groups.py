@@ -53,17 +53,17 @@ def read_design(
     data: Any,
     missing: str,
     keywords: Keywords = NO_KEYWORDS,
-    may_move: bool = True,
+    is_shift_invariant: bool = True,
     read: Reader = join_columns,
 ) -> Design:
     """Read a one-way design from arrays, a dict of samples, or a formula with one term.
 
-    ``read`` converts the response's columns. For ``may_move``, see `with_exact_values`.
+    ``read`` converts the response's columns. For ``is_shift_invariant``, see `with_exact_values`.
     """
     design, factorial = read_factorial(y, groups, data, missing, keywords, read)
     if factorial is not None:
         raise ValueError(f"This test takes a formula such as 'y ~ group'; got {y!r}.")
-    return with_all_digits(design, may_move)
+    return with_all_digits(design, is_shift_invariant)
 
 
 def read_factorial(
@@ -84,7 +84,7 @@ def read_factorial(
     responses. It is "" if they can, and None for a test that never can.
     """
     if isinstance(y, str):
-        refuse_a_crosstab(the_frame(groups, data), y)
+        refuse_a_crosstab(formula_frame(groups, data), y)
     else:
         refuse_a_crosstab(y if groups is None else None)
         y, read = unpack_surv(y, read)
@@ -175,10 +175,10 @@ def formula_columns(
     """
     from robustperm.inputs.formula_parsing import read_formula  # patsy is slow to import.
 
-    return read_formula(formula, the_frame(second, data), read, block)
+    return read_formula(formula, formula_frame(second, data), read, block)
 
 
-def the_frame(second: Any, data: Any) -> Any:
+def formula_frame(second: Any, data: Any) -> Any:
     """Return a formula's frame, given as the second argument of ``fit`` or as ``data=``."""
     if second is not None and data is not None:
         raise TypeError("Name the columns in the formula, as in fit('y ~ group', data=df).")
@@ -270,8 +270,8 @@ def select_rows(
             response.at(rows), groups.codes, groups.levels, experiment.at(rows)
         )
 
-    labels = [absent for factor in factors for absent in factor.absent()]
-    responses = response.absent()
+    labels = [absent for factor in factors for absent in factor.missing_masks()]
+    responses = response.missing_masks()
     if obstacle == ONE_RESPONSE and missing != "keep":  # Count the columns as one response.
         labels = [*responses[1:], *labels]
         responses = responses[:1]
@@ -362,9 +362,9 @@ def check_is_grouping(groups: Grouping) -> None:
         )
 
 
-def with_all_digits(design: Design, may_move: bool = True) -> Design:
+def with_all_digits(design: Design, is_shift_invariant: bool = True) -> Design:
     """Apply `with_exact_values` to the response, and record the origin subtracted."""
     if design.response.remainders is None:
         return design
-    response, origin = with_exact_values(design.response, may_move)
+    response, origin = with_exact_values(design.response, is_shift_invariant)
     return replace(design, response=response, origin=tuple(origin))

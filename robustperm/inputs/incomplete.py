@@ -41,7 +41,7 @@ def with_covariates_filled(experiment: Experiment) -> tuple[Experiment, int]:
     return replace(experiment, covariates=augmented), n_filled
 
 
-def count_seen(
+def count_observed(
     values: Floats, codes: Integers, frequencies: Floats | int = 1, n_groups: int = 0
 ) -> Integers:
     """Count the observed values in each group at each visit.
@@ -70,7 +70,7 @@ def obstacle_in_data(
     n_covariates = 0
     if experiment.covariates is not None:
         n_covariates = len(Units.of(with_covariates_filled(experiment)[0], codes).covariates)
-    counts = count_seen(response.values, codes, experiment.counts(len(codes)), len(groups))
+    counts = count_observed(response.values, codes, experiment.counts(len(codes)), len(groups))
     n_earlier = np.argsort(-counts.sum(axis=0), kind="stable").argsort()
     needed = 2 + n_covariates + n_earlier
     if (counts >= needed).all():

@@ -119,7 +119,7 @@ def check_labels(labels: Grouping, noun: str) -> Grouping:
     number = re.compile(r"-?\d+(\.\d+)?" if is_mixed else r"-?(0|[1-9]\d*)(\.0+)?")
     spellings = defaultdict(list)
     for level in labels.levels:
-        text = folded(level)
+        text = casefolded(level)
         spellings[Decimal(text) if number.fullmatch(text) else text].append(level)
     if clashes := [listing(variants) for variants in spellings.values() if len(variants) > 1]:
         raise InputError(
@@ -141,7 +141,7 @@ def refuse_placeholders(labels: Grouping, noun: str, texts: Sequence[Any]) -> No
             )
 
 
-def folded(label: Hashable) -> str:
+def casefolded(label: Hashable) -> str:
     """Return the label as text, with letter case and character width normalized."""
     return unicodedata.normalize("NFKC", str(label)).casefold()
 

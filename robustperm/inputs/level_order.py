@@ -96,7 +96,7 @@ def _are_ranges(levels: Sequence[Hashable]) -> bool:
     return all(match and int(match[1]) < float(match[2] or "inf") for match in matches)
 
 
-def event_of(labels: Grouping) -> int:
+def event_index(labels: Grouping) -> int:
     """Return the index of the event among two levels: 1, unless the words say otherwise."""
     return 1 if has_chosen_order(labels) else event_position(labels.levels)
 

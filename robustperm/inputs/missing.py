@@ -13,7 +13,7 @@ import numpy as np
 from robustperm._options import check_choice, listing
 from robustperm._typing import Booleans, Floats, Integers
 from robustperm.exceptions import InputError, MissingDataWarning, _warn
-from robustperm.inputs.design import NO_EXPERIMENT, Absent, Experiment, Grouping
+from robustperm.inputs.design import NO_EXPERIMENT, Experiment, Grouping, MissingMasks
 
 MAX_DISCARDED = 0.1  # The largest proportion of observed responses that missing="auto" drops.
 
@@ -70,8 +70,8 @@ def check_missing(missing: str, takes_keep: bool = False) -> str:
 
 def select_observations(
     missing: str,
-    responses: Absent,
-    required: Absent | tuple[()] = (),
+    responses: MissingMasks,
+    required: MissingMasks | tuple[()] = (),
     experiment: Experiment = NO_EXPERIMENT,
     obstacle: Obstacle | None = None,
     noun: str = "rows",
@@ -87,7 +87,7 @@ def select_observations(
     is_observed = ~np.array([absent for _, absent in responses])
     counts = experiment.counts(is_observed.shape[1])
     needed = replace(experiment, covariates=None) if missing == "keep" else experiment
-    required = [*required, *needed.absent()]
+    required = [*required, *needed.missing_masks()]
     is_eligible = ~np.logical_or.reduce([counts == 0, *(absent for _, absent in required)])
     is_complete = is_eligible & is_observed.all(axis=0)
     is_usable = is_eligible & (is_observed.any(axis=0) | is_informative)
@@ -114,14 +114,14 @@ def select_observations(
             f"{listing(dict.fromkeys(at_fault))}"
         )
         if missing == "auto":
-            instead = f" {drop_anyway(noun)}" if is_kept.any() else ""
+            instead = f" {drop_advice(noun)}" if is_kept.any() else ""
             selection.refuse_large_loss(finding, advice + instead)
         report_missing(finding, missing, "" if missing == "auto" else advice)
     _refuse_missing_weights(experiment, is_kept)
     return selection
 
 
-def drop_anyway(noun: str) -> str:
+def drop_advice(noun: str) -> str:
     """Return the sentence of an error message that offers missing='drop'."""
     return (
         f"To test the complete {noun} alone, pass missing='drop', which is valid if values are "

@@ -24,10 +24,10 @@ from robustperm.inputs.columns import (
     read_column,
     with_exact_values,
 )
-from robustperm.inputs.design import Absent, Grouping, Regressors, Response
+from robustperm.inputs.design import Grouping, MissingMasks, Regressors, Response
 from robustperm.inputs.formula_parsing import evaluate_variables, parse
 from robustperm.inputs.formula_variables import Columns
-from robustperm.inputs.glm_families import Distribution, read_outcome
+from robustperm.inputs.glm_families import GlmFamily, read_outcome
 from robustperm.inputs.labels import clean_label
 from robustperm.inputs.level_order import check_order, unclear_reference, with_declared_steps
 
@@ -49,7 +49,7 @@ class Variable:
         if isinstance(parts[0], Grouping):
             return cls(parts[0])
         numbers = Response.join(cast(list[Response], parts))
-        return cls(with_exact_values(numbers, may_move=False)[0])
+        return cls(with_exact_values(numbers, is_shift_invariant=False)[0])
 
     @classmethod
     def coded(cls, column: Any, name: Hashable, contrast: Any, levels: Any) -> "Variable":
@@ -126,9 +126,11 @@ class RightSide:
     variables: dict[str, Variable]
     terms: tuple[tuple[str, ...], ...]
 
-    def absent(self) -> Absent:
+    def missing_masks(self) -> MissingMasks:
         """Return the name and the mask of missing values of each column."""
-        return [mask for variable in self.variables.values() for mask in variable.values.absent()]
+        return [
+            mask for variable in self.variables.values() for mask in variable.values.missing_masks()
+        ]
 
     def at(self, rows: Integers) -> Regressors:
         """Return the model matrix of these observations."""
@@ -175,7 +177,7 @@ def check_n_coefficients(count: int, what: str) -> None:
 
 
 def read_model(
-    formula: str, data: Any, distribution: Distribution | None = None
+    formula: str, data: Any, distribution: GlmFamily | None = None
 ) -> tuple[Response, RightSide]:
     """Evaluate a regression formula, and return its response and its right side, not yet coded."""
     columns = Columns(data, formula)

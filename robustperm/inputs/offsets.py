@@ -12,8 +12,8 @@ from robustperm.inputs.columns import OFFSET, Anchor, read_column
 from robustperm.inputs.containers import first_indexed, without_index
 from robustperm.inputs.design import Response
 from robustperm.inputs.formula_variables import Columns
-from robustperm.inputs.glm_families import Distribution
-from robustperm.inputs.groups import the_frame
+from robustperm.inputs.glm_families import GlmFamily
+from robustperm.inputs.groups import formula_frame
 
 
 class Offsets(NamedTuple):
@@ -24,7 +24,7 @@ class Offsets(NamedTuple):
 
 
 def read_offsets(
-    offsets: Offsets, distribution: Distribution | None, y: Any, x: Any, data: Any, n_rows: int
+    offsets: Offsets, distribution: GlmFamily | None, y: Any, x: Any, data: Any, n_rows: int
 ) -> Response | None:
     """Return log(exposure) and the offset as a column each, or None if neither is given.
 
@@ -40,7 +40,7 @@ def read_offsets(
             "exposure= multiplies the mean, which takes a log link, as family='poisson' has. To "
             "add a known term on the scale of another link, use offset=."
         )
-    columns = Columns(the_frame(x, data), y) if isinstance(y, str) else None
+    columns = Columns(formula_frame(x, data), y) if isinstance(y, str) else None
     indexed = first_indexed(y, x, *given.values()) if columns is None else columns.anchor
     parts = []
     for argument, column in given.items():

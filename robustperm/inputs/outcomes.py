@@ -24,7 +24,7 @@ from robustperm.inputs.columns import (
     read_column,
 )
 from robustperm.inputs.containers import align, as_column, first_indexed
-from robustperm.inputs.design import Absent, Response
+from robustperm.inputs.design import MissingMasks, Response
 from robustperm.inputs.groupings import comparison, printed_label
 from robustperm.inputs.ordered_words import death_label
 from robustperm.inputs.responses import Surv, join_columns, response_columns
@@ -44,7 +44,7 @@ class Censored(Response):
 
     coding: str = ""
 
-    def absent(self) -> Absent:
+    def missing_masks(self) -> MissingMasks:
         """Treat the two columns as one variable, which is missing if either is."""
         is_missing = np.isnan(self.values)
         name = self.names[0] if is_missing[0].any() else self.names[1]

@@ -85,7 +85,7 @@ def read_pairs(
         refuse_paired_crosstab(first)
         response = _one_column(read_response(first, role=MATCHED_RESPONSE))
         refuse_ordinal(response)
-        values = with_exact_values(response, may_move=False)[0].values
+        values = with_exact_values(response, is_shift_invariant=False)[0].values
         pairs = Pairs(values, given_conditions("difference"), response.names[0])
     experiment = read_experiment(keywords, first, second, None, pairs.values.shape[1])
     return _select_pairs(replace(pairs, experiment=experiment), missing, obstacle)
@@ -117,7 +117,7 @@ def _read_wide(first: Any, second: Any) -> Pairs:
     both = a.unstack_remainders(
         np.concatenate([a.stacked_with_remainders, b.stacked_with_remainders], axis=2)
     )
-    both, (origin,) = with_exact_values(both, may_move=True)
+    both, (origin,) = with_exact_values(both, is_shift_invariant=True)
     return Pairs(both.values.reshape(2, -1), given_conditions(*levels), name, 0, origin, a.ordinal)
 
 
@@ -125,7 +125,7 @@ def _read_long(formula: str, second: Any, data: Any, keywords: Keywords, missing
     """Read 'y ~ condition | subject' from long data."""
     columns = formula_columns(formula, second, data, read_matched)
     condition, subject = condition_and_subject(columns, formula)
-    response, (origin,) = with_exact_values(_one_column(columns.response), may_move=True)
+    response, (origin,) = with_exact_values(_one_column(columns.response), is_shift_invariant=True)
     (values,) = by_visit(response.values, condition.codes, 2, subject)
     experiment = read_experiment(keywords, formula, second, data, len(response))
     experiment = experiment_by_subject(experiment, subject, missing)
@@ -176,7 +176,7 @@ def _select_pairs(pairs: Pairs, missing: str, obstacle: str) -> Pairs:
         return obstacle or obstacle_in_data(response.at(rows), codes, ["all"], experiment.at(rows))
 
     selection = select_observations(
-        missing, response.absent(), (), experiment, obstacle_at, noun="pairs"
+        missing, response.missing_masks(), (), experiment, obstacle_at, noun="pairs"
     )
     rows = selection.rows[repeated_rows(counts[selection.rows], "For pairs")]
     if len(rows) < 2:

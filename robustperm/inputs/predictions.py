@@ -23,8 +23,8 @@ from robustperm.inputs.columns import (
 from robustperm.inputs.containers import first_indexed, is_frame
 from robustperm.inputs.design import Experiment, Grouping
 from robustperm.inputs.keywords import Keywords, read_experiment
-from robustperm.inputs.labels import are_numbers, folded
-from robustperm.inputs.level_order import event_of
+from robustperm.inputs.labels import are_numbers, casefolded
+from robustperm.inputs.level_order import event_index
 from robustperm.inputs.missing import select_observations
 from robustperm.inputs.repeated import Options, Repeated, read_repeated
 from robustperm.inputs.responses import join_columns
@@ -54,7 +54,7 @@ class Predicted:
     def _classes(self) -> Grouping:
         """The true classes. If there are two, the positive one comes second."""
         classes = self._sorted_classes
-        if len(classes.levels) == 2 and event_of(classes) == 0:
+        if len(classes.levels) == 2 and event_index(classes) == 0:
             return replace(classes, codes=1 - classes.codes, levels=classes.levels[::-1])
         return classes
 
@@ -150,7 +150,7 @@ class Predicted:
             if holds_labels(column) or are_whole_numbers(column):
                 _check_same_coding(self._classes, read_column(column, CLASS, name))
 
-    def kinds(self, name: Hashable) -> Any:
+    def pair_codes(self, name: Hashable) -> Any:
         """Return a code per observation, equal where both the truth and the prediction are."""
         truth_codes, prediction_codes = (
             pd.factorize(x, sort=True)[0] for x in (self.truth, self.predictions[name])
@@ -211,7 +211,7 @@ def _check_same_coding(truth: Grouping, predicted: Grouping) -> None:
     unpredicted = set(truth.levels) - set(predicted.levels)
     if not unknown or len(unknown) == len(predicted.levels):
         return
-    is_respelled = bool({*map(folded, unknown)} & {*map(folded, truth.levels)})
+    is_respelled = bool({*map(casefolded, unknown)} & {*map(casefolded, truth.levels)})
     is_replaced = max(unknown.values()) >= max(5, len(truth) / 10)
     if are_numbers(truth.levels) and are_numbers(predicted.levels):
         guesses, actual = (np.array(x.levels, float)[x.codes] for x in (predicted, truth))

@@ -15,10 +15,10 @@ from robustperm._typing import Floats, Integers
 from robustperm.inputs.columns import Anchor, named_columns, with_exact_values
 from robustperm.inputs.containers import align, first_indexed, is_frame
 from robustperm.inputs.correlation import read_two_sides
-from robustperm.inputs.design import Absent, Experiment, Grouping, Regressors, Response
+from robustperm.inputs.design import Experiment, Grouping, MissingMasks, Regressors, Response
 from robustperm.inputs.fitted_models import is_statsmodels, read_fitted
-from robustperm.inputs.glm_families import Distribution, read_outcome
-from robustperm.inputs.groups import the_frame
+from robustperm.inputs.glm_families import GlmFamily, read_outcome
+from robustperm.inputs.groups import formula_frame
 from robustperm.inputs.keywords import Keywords, read_experiment
 from robustperm.inputs.missing import report_missing, select_observations
 from robustperm.inputs.model_matrix import (
@@ -50,7 +50,7 @@ class Regression:
     clusters: Grouping | None
     rows: Integers
     n_dropped: int
-    distribution: Distribution | None = None
+    distribution: GlmFamily | None = None
     offset: Response | None = None
     weights: Floats | None = None  # Sampling weights with a mean of 1, or None if all are equal.
 
@@ -76,12 +76,15 @@ class Model(NamedTuple):
     right_side: "RightSide | Regressors | _ArrayColumns"
     experiment: Experiment
     adds_intercept: bool = False
-    distribution: Distribution | None = None
+    distribution: GlmFamily | None = None
     offset: Response | None = None
 
-    def absent(self) -> Absent:
+    def missing_masks(self) -> MissingMasks:
         """Return the name and the mask of missing values of each regressor and offset."""
-        return [*self.right_side.absent(), *([] if self.offset is None else self.offset.absent())]
+        return [
+            *self.right_side.missing_masks(),
+            *([] if self.offset is None else self.offset.missing_masks()),
+        ]
 
     def of(self, response: Response, rows: Integers) -> Regression:
         """Return the regression of a response on this model, in the observations ``rows``.
@@ -155,7 +158,7 @@ def read_regression(
     data: Any,
     missing: str,
     keywords: Keywords,
-    distribution: Distribution | None,
+    distribution: GlmFamily | None,
     offsets: Offsets,
 ) -> Regression:
     """Read any form of a regression's input, and drop or refuse incomplete observations."""
@@ -179,8 +182,10 @@ def read_regression(
             f"A regression has one response; got {listing(response.names)}. For each of many, use "
             f"FeaturewiseTest(RegressionPermutationTest()). {_RIGHT_CALLS}"
         )
-    response = with_exact_values(response, may_move=False)[0]
-    rows = select_observations(missing, response.absent(), model.absent(), model.experiment).rows
+    response = with_exact_values(response, is_shift_invariant=False)[0]
+    rows = select_observations(
+        missing, response.missing_masks(), model.missing_masks(), model.experiment
+    ).rows
     if n_dropped_by_statsmodels:
         total = len(response) + n_dropped_by_statsmodels
         report_missing(
@@ -192,14 +197,14 @@ def read_regression(
 
 
 def read_target_model(
-    y: Any, target: Any, data: Any, keywords: Keywords, distribution: Distribution
+    y: Any, target: Any, data: Any, keywords: Keywords, distribution: GlmFamily
 ) -> tuple[Any, Response, Model]:
     """Read the input of a test of many columns, each as a regressor in a GLM of one target.
 
     Return the columns, the target, and the model that each column is added to.
     """
     if isinstance(y, str):
-        columns, response = read_two_sides(y, the_frame(target, data))
+        columns, response = read_two_sides(y, formula_frame(target, data))
     elif target is None or data is not None:
         raise TypeError("Call fit(X, y) with arrays, or fit('x1 + x2 ~ y', df).")
     else:
@@ -217,10 +222,10 @@ def read_target_model(
 
 
 def read_formula_model(
-    formula: str, x: Any, data: Any, keywords: Keywords, distribution: Distribution | None = None
+    formula: str, x: Any, data: Any, keywords: Keywords, distribution: GlmFamily | None = None
 ) -> tuple[Response, Model]:
     """Read the response and the model of ``fit(formula, df)``."""
-    response, right_side = read_model(formula, the_frame(x, data), distribution)
+    response, right_side = read_model(formula, formula_frame(x, data), distribution)
     experiment = read_experiment(keywords, formula, x, data, len(response), is_a_model=True)
     return response, Model(right_side, experiment)
 
@@ -262,8 +267,8 @@ class _ArrayColumns(NamedTuple):
 
     variables: dict[Hashable, Variable]
 
-    def absent(self) -> Absent:
-        return [(name, x.values.absent()[0][1]) for name, x in self.variables.items()]
+    def missing_masks(self) -> MissingMasks:
+        return [(name, x.values.missing_masks()[0][1]) for name, x in self.variables.items()]
 
     def at(self, rows: Integers) -> Regressors:
         """Return the model matrix of these observations."""
@@ -296,7 +301,7 @@ class _ArrayColumns(NamedTuple):
 
 
 def _read_statsmodels(
-    given: Any, keywords: Keywords, distribution: Distribution | None
+    given: Any, keywords: Keywords, distribution: GlmFamily | None
 ) -> tuple[Response, Model, int]:
     """Return a statsmodels model's response, its model, and how many observations it dropped."""
     fitted = read_fitted(given)

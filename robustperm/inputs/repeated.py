@@ -31,8 +31,8 @@ from robustperm.inputs.groups import (
     check_is_grouping,
     check_same_categories,
     formula_columns,
+    formula_frame,
     refuse_continuous,
-    the_frame,
 )
 from robustperm.inputs.incomplete import obstacle_in_data, with_covariates_filled
 from robustperm.inputs.keywords import NO_KEYWORDS, Keywords, check_covariates, read_experiment
@@ -87,7 +87,7 @@ class Repeated:
     n_filled: int = 0  # Subjects kept by imputing a missing covariate.
 
     @property
-    def has_gaps(self) -> bool:
+    def has_missing(self) -> bool:
         """Whether any subject missed a visit."""
         return bool(np.isnan(self.values).any())
 
@@ -106,7 +106,7 @@ class Options(NamedTuple):
 
     missing: str
     obstacle: str = ""  # Why the test cannot use a subject who missed a visit; "" if it can.
-    may_move: bool = False  # Whether the effects are invariant to a common shift.
+    is_shift_invariant: bool = False  # Whether the effects are invariant to a common shift.
 
 
 def read_repeated(
@@ -139,7 +139,7 @@ def read_repeated(
     if columns.response.ordinal:
         from robustperm.inputs.formula_parsing import evaluate_formula  # It is slow to import.
 
-        check_same_categories(dict(evaluate_formula(y, the_frame(groups, data))[0]))
+        check_same_categories(dict(evaluate_formula(y, formula_frame(groups, data))[0]))
     return _read_wide(columns.response, None, list(columns.factors), experiment, options)
 
 
@@ -179,7 +179,7 @@ def _read_wide(
     stacked = replace(response, names=("y",)).unstack_remainders(
         response.stacked_with_remainders.reshape(2, 1, -1)
     )
-    stacked, (origin,) = with_exact_values(stacked, options.may_move)
+    stacked, (origin,) = with_exact_values(stacked, options.is_shift_invariant)
     values = stacked.values.reshape(response.values.shape)[None, visits.argsort()]
     wide = replace(stacked, values=values)
     data = _select_subjects(wide, factors, terms, between, factorial, experiment, options)
@@ -224,7 +224,9 @@ def _read_long(columns: Any, experiment: Experiment, options: Options) -> Repeat
     counts = rows_per_visit(visits, len(factorial.cells), subject)
     refuse_repeats(counts, subject, factorial)
     refuse_zero_padded_ids(counts, subject)
-    response, origin = with_exact_values(response, options.may_move and len(response.names) == 1)
+    response, origin = with_exact_values(
+        response, options.is_shift_invariant and len(response.names) == 1
+    )
     wide = replace(
         response, values=by_visit(response.values, visits, len(factorial.cells), subject)
     )
@@ -268,10 +270,10 @@ def _select_subjects(
     has_covariates = np.zeros(len(visits), bool)
     if experiment.covariates is not None:
         has_covariates |= ~np.isnan(experiment.covariates.values).all(axis=0)
-    labels = [absent for factor in between for absent in factor.absent()]
+    labels = [absent for factor in between for absent in factor.missing_masks()]
     selection = select_observations(
         options.missing,
-        visits.absent(),
+        visits.missing_masks(),
         labels,
         experiment,
         obstacle_at,

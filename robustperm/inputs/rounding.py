@@ -1,7 +1,7 @@
 """Convert to float64 without losing ties or the digits of large integers.
 
 Permutation tests count ties, so three kinds of rounding error matter: decimals stored as float32
-(`widened`), integers beyond 2**53 (`remainders` and `centred`), and equal values computed in
+(`to_float64`), integers beyond 2**53 (`remainders` and `centred`), and equal values computed in
 different ways (`with_ties_restored`). The remedies are the library's own.
 """
 
@@ -12,19 +12,19 @@ import numpy as np
 from robustperm._typing import Booleans, Floats
 
 LARGEST_EXACT = 2.0**53  # float64 holds every integer up to this size.
-ROUNDING_GAP = 1e-11  # A smaller relative difference may be only rounding error.
+TIE_TOLERANCE = 1e-11  # A smaller relative difference may be only rounding error.
 _N_SCREENED = 16  # Values tried first, so that most columns skip rounding in full.
 
 
 def as_floats(column: Any) -> Floats:
     """Convert a numeric NumPy or pandas column to float64, with NaN for missing values."""
     if isinstance(column, np.ndarray):
-        return widened(column)
+        return to_float64(column)
     dtype = getattr(column.dtype, "numpy_dtype", column.dtype)
-    return widened(column.to_numpy(dtype=dtype if dtype.kind == "f" else float, na_value=np.nan))
+    return to_float64(column.to_numpy(dtype=dtype if dtype.kind == "f" else float, na_value=np.nan))
 
 
-def widened(values: Any) -> Floats:
+def to_float64(values: Any) -> Floats:
     """Convert to float64, restoring short decimals such as 0.1 from float32 or float16.
 
     Otherwise sums that tie in the data would differ in their eighth digit. Decimals are restored
@@ -98,7 +98,7 @@ def with_ties_restored(values: Floats) -> Floats:
     ordered = np.sort(values) / 2  # The range of halves cannot overflow.
     spacings = np.diff(ordered)
     extent = ordered[:, -1:] - ordered[:, :1]
-    is_tie = spacings <= ROUNDING_GAP * np.minimum(np.abs(ordered[:, 1:]), extent)
+    is_tie = spacings <= TIE_TOLERANCE * np.minimum(np.abs(ordered[:, 1:]), extent)
     widest_tie = spacings.max(axis=1, where=is_tie, initial=0.0)
     if not widest_tie.any():
         return values

@@ -134,7 +134,7 @@ class Units:
         return np.bincount(self.of_row)
 
     @cached_property
-    def mass(self) -> Floats:
+    def total_weights(self) -> Floats:
         """The total sampling weight of each unit, or without weights its number of observations."""
         return np.bincount(self.of_row, self.weights).astype(float)
 
@@ -201,7 +201,7 @@ class Units:
             self, of_row=self.of_row[rows], covariates=self.covariates[:, rows], weights=weights
         )
 
-    def made_of(self, units: Integers) -> tuple[Units, Integers]:
+    def from_units(self, units: Integers) -> tuple[Units, Integers]:
         """Return the experiment made of these units, and the indices of its observations.
 
         The units may repeat, and keep their present groups. They fill this experiment's strata in

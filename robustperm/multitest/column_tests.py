@@ -37,7 +37,7 @@ from robustperm.prepivots.base import Analytic
 from robustperm.resampling.progress import steps
 from robustperm.resampling.run import CACHE_WORDS, blocks_of, keep_freed_memory, map_blocks
 from robustperm.resampling.scheme import Scheme
-from robustperm.resampling.stopping import count_until_known, rounds
+from robustperm.resampling.stopping import count_until_stopped, rounds
 from robustperm.resampling.workers import run_tasks
 from robustperm.statistics.capabilities import TakesBatches
 from robustperm.statistics.estimates import Moments
@@ -179,7 +179,7 @@ class ColumnTests:
                 job = partial(_packed_flags, counters)
                 blocks = list(map_blocks(job, scheme, counters[0].workload, execution, part))
                 own = going[done : (done := done + blocks[0][1].shape[1])]
-                reached[:, own], used = count_until_known(reached[:, own], blocks)
+                reached[:, own], used = count_until_stopped(reached[:, own], blocks)
                 counted[own] = np.where(used < len(part), part.start + used, most)
             if not len(going := np.flatnonzero(counted == most)):
                 break

@@ -17,7 +17,7 @@ from robustperm.multitest.column_sums import ColumnSums
 from robustperm.multitest.saddlepoint import interpolate, score_tables
 from robustperm.plan import Plan
 from robustperm.resampling.splits import Splits, unpack_bits
-from robustperm.resampling.tails import turned
+from robustperm.resampling.tails import orient_to_alternative
 from robustperm.safeguards.edgeworth_tails import chi_square_with, welch_f
 from robustperm.statistics.estimates import z_scores
 
@@ -123,7 +123,7 @@ class IrregularColumns:
         z = np.empty(sums.shape)
         for own, tables, out in zip(sums, self._tables, z, strict=True):
             interpolate(own, tables, out)
-        return turned(self._combined(z, 1), self._plan.alternative)
+        return orient_to_alternative(self._combined(z, 1), self._plan.alternative)
 
     def _combined(self, z: Floats, power: int) -> Floats:
         if len(z) == 1:

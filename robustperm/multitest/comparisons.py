@@ -16,7 +16,7 @@ from robustperm.inference.intervals import NO_ERROR, Intervals, heading, resampl
 from robustperm.multitest.adjustments import STEP_DOWN, adjust_pvalues, step_down
 from robustperm.multitest.mean_pairs import MeanPairs, mean_pairs
 from robustperm.plan import Plan, separate_test
-from robustperm.resampling.progress import share, steps
+from robustperm.resampling.progress import progress_fraction, steps
 from robustperm.safeguards.base import Safeguard
 from robustperm.safeguards.max_t import MaxTDistribution
 from robustperm.safeguards.melded import Melded
@@ -56,7 +56,7 @@ class Comparisons:
         """By stepping down from the most extreme effect."""
         if self._of_differences:
             return self._of_differences.adjusted
-        with share(0.1):
+        with progress_fraction(0.1):
             raw = self.pvalues
         if raw.size == 1 or not self._plan.prepivots.automatic:
             return step_down(self._plan, raw)
@@ -77,7 +77,7 @@ class Comparisons:
             return Intervals(low, high, heading(plan, alpha).rstrip(", "), caveat)
         # With a named bootstrap, the search for each effect's own bounds would take minutes.
         is_costly = bool(plan.prepivots.draws) and not plan.prepivots.automatic
-        with share(0.8):
+        with progress_fraction(0.8):
             found = (
                 self._from_own_tests(alpha)
                 if plan.prepivots.automatic
@@ -127,7 +127,7 @@ class Comparisons:
     def _both_pvalues(self) -> Floats:
         """Each effect's own, and one that goes on below what resampling can resolve."""
         if np.isnan(self._known).all():
-            with share(0.5):
+            with progress_fraction(0.5):
                 for pairs in self._batches():
                     self._note(pairs, pairs.curves())
         for place in steps(np.flatnonzero(np.isnan(self._known[0])).tolist()):
@@ -153,7 +153,7 @@ class Comparisons:
     def _from_own_tests(self, alpha: float) -> Intervals:
         plan, level = self._plan, self._max_t.level(alpha)
         bounds, caveats = np.full((2, plan.null.size), np.nan), list[str]()
-        with share(0.5):
+        with progress_fraction(0.5):
             for pairs in self._batches():
                 self._note(pairs, curves := pairs.curves())
                 own_level = min(alpha, level + pairs.resolution)

@@ -17,7 +17,7 @@ from robustperm.plan import Plan
 from robustperm.regression.pearson_spearman import Pearson
 from robustperm.resampling.run import MEMORY_WORDS
 from robustperm.resampling.seeds import Purpose, stream
-from robustperm.resampling.tails import turned
+from robustperm.resampling.tails import orient_to_alternative
 from robustperm.safeguards.max_t import MIN_EXCEEDANCES
 from robustperm.statistics.estimates import divide_or_zero, z_scores
 
@@ -74,7 +74,7 @@ class Multipliers:
         parameter, pool = plan.parameter, plan.observed.pool
         if parameter.traits.safeguard == "Student" and self._may_flip:
             own = cast(Pearson, plan.form.hypothesis.parameter)
-            return turned(self._flipped_products(own), plan.alternative)
+            return orient_to_alternative(self._flipped_products(own), plan.alternative)
         if not parameter.has_influences:
             return np.zeros((parameter.dimension, self._n_draws), np.float32)
         residuals = parameter.residuals[0]
@@ -92,7 +92,7 @@ class Multipliers:
         effects = loadings @ np.stack(z, axis=1)
         if self._scale.rank > 1:
             return np.sqrt(np.einsum("ced,ced->cd", effects, effects))
-        return turned(effects[:, 0], plan.alternative)
+        return orient_to_alternative(effects[:, 0], plan.alternative)
 
     @cached_property
     def _signs(self) -> Floats:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robustperm._typing import Booleans, Floats, Integers
-from robustperm.inputs.glm_families import Distribution
+from robustperm.inputs.glm_families import GlmFamily
 from robustperm.regression.least_squares import LeastSquares
 
 _MAX_ITERATIONS, _MAX_HALVINGS = 200, 30
@@ -43,7 +43,7 @@ class GeneralizedModel:
 
     y: Floats
     x: Floats
-    distribution: Distribution
+    distribution: GlmFamily
     offset: Floats
     weights: Floats | None
     cov_type: str

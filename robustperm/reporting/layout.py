@@ -11,7 +11,7 @@ import pandas as pd
 from robustperm._typing import Floats, Integers
 from robustperm.inputs.design import Design, Response
 from robustperm.inputs.groupings import label_text, named_levels
-from robustperm.inputs.incomplete import count_seen
+from robustperm.inputs.incomplete import count_observed
 from robustperm.inputs.weights import effective_sizes
 from robustperm.reporting import incomplete as gaps
 from robustperm.reporting.summary import Facts
@@ -69,7 +69,7 @@ class Layout(NamedTuple):
         """If ``values[visit, subject]`` have any."""
         if not np.isnan(values).any():
             return self
-        seen = tuple(map(tuple, count_seen(values, codes).tolist()))
+        seen = tuple(map(tuple, count_observed(values, codes).tolist()))
         return self._replace(seen=seen, visits=tuple(map(label_text, visits)))
 
     def missing_rows(self) -> tuple[tuple[str, str], ...]:

@@ -4,7 +4,7 @@ from typing import cast
 
 import numpy as np
 
-from robustperm.inputs.glm_families import Distribution
+from robustperm.inputs.glm_families import GlmFamily
 from robustperm.inputs.groupings import label_text
 from robustperm.inputs.weights import effective_size
 from robustperm.plan import Plan
@@ -48,7 +48,7 @@ def of_regression(plan: Plan, layout: Layout) -> Sentences:
     )
 
 
-def distribution_of(plan: Plan) -> Distribution | None:
+def distribution_of(plan: Plan) -> GlmFamily | None:
     if plan.observed.traits.safeguard != "score":
         return None
     return cast(FlippedScores, plan.parameter).model.distribution

@@ -109,5 +109,5 @@ def one_estimate(
 def resamples_text(scheme: Scheme, noun: str) -> str:
     """For several tests, which may each stop by themselves."""
     if scheme.sequential is not None:
-        return f"up to {scheme.sequential.most:,} random {noun}, with early stopping"
+        return f"up to {scheme.sequential.max_resamples:,} random {noun}, with early stopping"
     return f"all {scheme.count:,} {noun}" if scheme.exact else f"{scheme.count:,} random {noun}"

@@ -133,7 +133,7 @@ class SignFlips(PairScheme):
     def observed_resample(self) -> Words:
         return np.zeros((1, self.footprint), np.uint64)
 
-    def for_members(self, block: Words, of_row: Integers) -> Words:
+    def expand_to_members(self, block: Words, of_row: Integers) -> Words:
         return pack_bits(unpack_bits(block, self.n_pairs)[:, of_row])
 
     def exactness(self, shift: str) -> str:

@@ -116,7 +116,7 @@ def muted() -> Iterator[None]:
 
 
 @contextmanager
-def share(fraction: float) -> Iterator[None]:
+def progress_fraction(fraction: float) -> Iterator[None]:
     """Count the enclosed code as this fraction of the work that remains in the enclosing step."""
     progress = None if _IS_MUTED.get() else _CURRENT.get()
     if progress is None:
@@ -139,6 +139,6 @@ def steps(items: Iterable[Item], weights: Sequence[float] | None = None) -> Iter
         weights = [1.0] * len(items)
     remaining = float(sum(weights))
     for item, weight in zip(items, weights, strict=True):
-        with share(weight / remaining):
+        with progress_fraction(weight / remaining):
             yield item
         remaining -= weight

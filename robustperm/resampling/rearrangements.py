@@ -126,7 +126,7 @@ class Shuffles(Orders):
     def observed_resample(self) -> Integers:
         return np.tile(np.arange(self._shape[1]), (1, self._shape[0], 1))
 
-    def for_members(self, block: Integers, of_row: Integers) -> Integers:
+    def expand_to_members(self, block: Integers, of_row: Integers) -> Integers:
         return block[:, of_row]
 
     def exactness(self, shift: str) -> str:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from robustperm._typing import Booleans, Floats, Integers
-from robustperm.resampling.progress import share
+from robustperm.resampling.progress import progress_fraction
 from robustperm.resampling.stopping import Sequential, rounds, stopping_index
 from robustperm.resampling.tails import Scores, SortKeys, TailCounts, Tails, count_true, extremes
 from robustperm.resampling.workers import Execution, run_tasks
@@ -134,7 +134,9 @@ def run_test(
     observed = scorer.score_observed() if observed is None else observed
     score = partial(_score, scorer, observed.sort_keys)
     if scheme.sequential is not None:
-        values, tails = _run_sequentially(score, scheme, scheme.sequential.most, scorer, execution)
+        values, tails = _run_sequentially(
+            score, scheme, scheme.sequential.max_resamples, scorer, execution
+        )
         return NullDistribution(float(observed.statistic[0]), values, tails)
     values = np.empty(scheme.count)
     counts = np.zeros((2, len(scorer.tails)), np.int64)
@@ -163,7 +165,7 @@ def _run_sequentially(
     values = []
     counts = np.zeros((2, len(scorer.tails)), np.int64)
     for batch in rounds(max_resamples):
-        with share(len(batch) / (max_resamples - batch.start)):
+        with progress_fraction(len(batch) / (max_resamples - batch.start)):
             blocks = list(map_blocks(score, scheme, scorer.workload, execution, batch))
         statistics, flags = (np.concatenate(parts, axis=-1) for parts in zip(*blocks, strict=True))
         stop = int(stopping_index(counts[1], flags[1]))

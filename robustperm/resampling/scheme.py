@@ -45,7 +45,7 @@ class Scheme(ABC):
         self.sequential: Sequential | None = None
         if isinstance(requested, Sequential):
             sequential = requested
-            requested = min(sequential.most, _DEFAULT_RESAMPLES)
+            requested = min(sequential.max_resamples, _DEFAULT_RESAMPLES)
             self.sequential = sequential if self.n_distinct > requested else None
         count = min(self.n_distinct, requested)
         if count > MAX_RESAMPLES:
@@ -84,7 +84,7 @@ class Scheme(ABC):
         """The observed sample as a block of one, for schemes that resample within units."""
         raise NotImplementedError
 
-    def for_members(self, block: Any, of_row: Integers) -> Any:
+    def expand_to_members(self, block: Any, of_row: Integers) -> Any:
         """Expand a block over clusters to their members; member i is in cluster ``of_row[i]``.
 
         Only schemes that resample within units define this.

@@ -53,7 +53,7 @@ def masked_sums(masks: Words, first: Floats, second: Floats) -> Floats:
     return sums
 
 
-def masked_sums_of_each(masks: Words, terms: Floats | list[Floats]) -> Floats:
+def masked_column_sums(masks: Words, terms: Floats | list[Floats]) -> Floats:
     """Return ``terms @ flags.T``, by applying `masked_sums` to two columns at a time.
 
     Shapes: terms (column, observation), each column contiguous; result (column, resample).
@@ -73,7 +73,7 @@ def signed_sums(flips: Words, terms: Floats) -> Floats:
         signs = 1 - 2 * unpack_bits(flips, terms.shape[1]).view(np.int8)
         return terms @ signs.T.astype(float)
     terms = np.ascontiguousarray(terms)
-    return terms.sum(axis=1, keepdims=True) - 2 * masked_sums_of_each(flips, terms)
+    return terms.sum(axis=1, keepdims=True) - 2 * masked_column_sums(flips, terms)
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ _ROUND_LIMITS = 256, 2**16  # The fewest and the most resamples between two chec
 class Sequential(NamedTuple):
     """A request for sequential stopping, with its upper limit on the number of resamples."""
 
-    most: int
+    max_resamples: int
 
 
 def rounds(max_resamples: int, growth: float = 0.25) -> Iterator[range]:
@@ -50,7 +50,7 @@ def stopping_index(prior_counts: Integers, is_exceedance: Booleans) -> Integers:
     return np.count_nonzero(is_short, axis=-1).max(axis=0)
 
 
-def count_until_known(
+def count_until_stopped(
     prior_counts: Integers, blocks: Iterable[tuple[int, np.ndarray]]
 ) -> tuple[Integers, Integers]:
     """Count the exceedances of many columns, each up to the draw before it stops.

@@ -112,10 +112,6 @@ def extremes(sort_keys: SortKeys, observed: SortKeys) -> Booleans:
     return np.array([at_least(sort_keys, observed, strictly=flag) for flag in (True, False)])
 
 
-def count_extremes(sort_keys: SortKeys, observed: SortKeys) -> Integers:
-    return count_true(extremes(sort_keys, observed))
-
-
 @dataclass(frozen=True)
 class TailCounts:
     """The counts behind a p-value, among ``total`` resamples that include the observed sample."""
@@ -176,6 +172,6 @@ def critical_rank(alpha: float, n_tails: int, n_resamples: int, exact: bool) -> 
     return max_count + exact if max_count else 0
 
 
-def turned(values: Floats, alternative: str) -> Floats:
+def orient_to_alternative(values: Floats, alternative: str) -> Floats:
     """Return |x|, x or -x, so that larger values are stronger evidence for the alternative."""
     return {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[alternative](values)

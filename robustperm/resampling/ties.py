@@ -23,7 +23,7 @@ from robustperm.resampling.permutations import Permutations, drawn_masks
 from robustperm.resampling.scheme import Requested, drawn_in_chunks
 from robustperm.resampling.splits import (
     Splits,
-    masked_sums_of_each,
+    masked_column_sums,
     n_words,
     pack_bits,
     unpack_bits,
@@ -44,7 +44,7 @@ class TiedPermutations(Permutations):
         for run in runs:
             is_outside_runs[run] = False
         self.runs = runs
-        self.loose = np.flatnonzero(is_outside_runs)
+        self.other_rows = np.flatnonzero(is_outside_runs)
 
     def take(self, indices: Integers) -> Splits:
         footprint = len(self.sizes) * (len(self.runs) + 1)
@@ -57,7 +57,7 @@ class TiedPermutations(Permutations):
 
     def _draw_counts(self, rng: np.random.Generator, shape: tuple[int, int]) -> Integers:
         """Draw each group's count from each part, of shape (resample, part, group)."""
-        lengths = [*(run.stop - run.start for run in self.runs), len(self.loose)]
+        lengths = [*(run.stop - run.start for run in self.runs), len(self.other_rows)]
         counts = np.empty((shape[0], len(lengths), len(self.sizes)), np.intp)
         vacancies = np.tile(self.sizes, (shape[0], 1))
         for part, length in enumerate(lengths):
@@ -112,11 +112,11 @@ class TiedSplits(Splits):
         for part, run in enumerate(scheme.runs):
             for group_masks, within in zip(masks, self._masks_within(part), strict=True):
                 place_bits(within[:, None], run.start, run.stop - run.start, group_masks)
-        if len(scheme.loose):
+        if len(scheme.other_rows):
             flags = np.zeros((len(self.sizes), n_rows), bool)
             within = self._masks_within(len(scheme.runs))
             for i in range(len(self)):
-                flags[:, scheme.loose] = unpack_bits(within[:, i], len(scheme.loose))
+                flags[:, scheme.other_rows] = unpack_bits(within[:, i], len(scheme.other_rows))
                 masks[:, i] |= pack_bits(flags)
         return masks
 
@@ -127,8 +127,8 @@ class TiedSplits(Splits):
         """
         n_runs = len(self.scheme.runs)
         sums = terms[:, :n_runs] @ self._counts[:, :n_runs].T
-        if len(self.scheme.loose):
+        if len(self.scheme.other_rows):
             other_terms = np.ascontiguousarray(terms[:, n_runs:])
             for group_sums, masks in zip(sums, self._masks_within(n_runs), strict=True):
-                group_sums += masked_sums_of_each(masks, other_terms)
+                group_sums += masked_column_sums(masks, other_terms)
         return sums

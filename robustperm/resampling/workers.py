@@ -28,7 +28,7 @@ class Execution:
 
     n_jobs: int | None = None
     progress: bool | str = False
-    holds_the_interpreter: bool = False  # If tasks hold the GIL, workers are processes.
+    holds_gil: bool = False  # If tasks hold the GIL, workers are processes.
 
 
 class _BlasLimit:
@@ -75,14 +75,14 @@ def run_tasks(
     outputs = (
         (_call(_Parcel(job), task) for task in tasks)
         if n_jobs == 1 or len(tasks) == 1
-        else _run_in_parallel(job, tasks, min(n_jobs, len(tasks)), execution.holds_the_interpreter)
+        else _run_in_parallel(job, tasks, min(n_jobs, len(tasks)), execution.holds_gil)
     )
     with closing(outputs):
         yield from steps(outputs, [len(task) for task in tasks])
 
 
 def _run_in_parallel(
-    job: Callable[[range], Output], tasks: Sequence[range], n_jobs: int, holds_the_interpreter: bool
+    job: Callable[[range], Output], tasks: Sequence[range], n_jobs: int, holds_gil: bool
 ) -> Generator[Output, None, None]:
     """Yield ``job(task)`` for each task, from joblib's workers.
 
@@ -92,7 +92,7 @@ def _run_in_parallel(
     can_fork = (
         threading.current_thread() is threading.main_thread() and not current_process().daemon
     )
-    prefer = None if holds_the_interpreter and can_fork else "threads"
+    prefer = None if holds_gil and can_fork else "threads"
     n_done = 0
     with _BLAS_LIMIT.hold():
         for retries_left in reversed(range(_MAX_ATTEMPTS)):

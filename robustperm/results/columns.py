@@ -464,7 +464,7 @@ class FeaturewiseResult(Fitted):
         scheme = self._plan.scheme
         argument, most = "n_resamples", scheme.count
         if scheme.sequential and self._adjust != STEP_DOWN:
-            argument, most = "max_resamples", scheme.sequential.most
+            argument, most = "max_resamples", scheme.sequential.max_resamples
         best_case[0] = min(1, len(self._plan.form.tails) / (most + (not self.exact)))
         smallest = adjust_pvalues(
             best_case, None if self._adjust == STEP_DOWN else self._adjust, alpha

@@ -37,7 +37,7 @@ from robustperm.reporting.report import (
 )
 from robustperm.reporting.sentences import sentences
 from robustperm.reporting.summary import Facts, Summary, Table, note_rows
-from robustperm.resampling.progress import share, steps
+from robustperm.resampling.progress import progress_fraction, steps
 from robustperm.results.base import MORE
 from robustperm.results.studentized import StudentizedResult
 from robustperm.results.terms import TermResults
@@ -280,7 +280,7 @@ class RegressionResult(TermResults[CoefficientResult]):
 
     def _intervals(self, alpha: float) -> list[Intervals]:
         with track(self._first._plan):
-            with share(0.3):
+            with progress_fraction(0.3):
                 results = list(self._coefficients.values())
             return [result._intervals(alpha) for result in steps(results)]
 

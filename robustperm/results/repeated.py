@@ -12,7 +12,7 @@ from robustperm._pickles import public
 from robustperm._typing import Floats
 from robustperm.inputs.factorial import Factorial
 from robustperm.inputs.groupings import label_text, named_levels, printed_label
-from robustperm.inputs.incomplete import count_seen
+from robustperm.inputs.incomplete import count_observed
 from robustperm.inputs.repeated import Repeated
 from robustperm.reporting import data_plots, plots, wording
 from robustperm.reporting.layout import Layout
@@ -45,7 +45,7 @@ def cell_table(data: Repeated, estimates: Floats, errors: Floats, name: str) -> 
     cells = [a + b for a in _cell_levels(data.between) for b in _cell_levels(data.within)]
     index = pd.MultiIndex.from_tuples(cells, names=names)
     index = index if len(names) > 1 else index.get_level_values(0)
-    sizes = count_seen(data.values[0], data.groups).ravel()
+    sizes = count_observed(data.values[0], data.groups).ravel()
     name = "estimate" if name in ("n", "se") else name
     return pd.DataFrame({"n": sizes, name: estimates.ravel(), "se": errors.ravel()}, index)
 

@@ -36,7 +36,7 @@ from robustperm.reporting.wording import (
     scale_note,
     scale_step,
 )
-from robustperm.resampling.progress import share
+from robustperm.resampling.progress import progress_fraction
 from robustperm.resampling.seeds import resolve_seed
 from robustperm.resampling.workers import check_execution
 from robustperm.results.base import Result
@@ -132,14 +132,14 @@ class StudentizedResult(SafeguardedResult):
             parameter.pool.require_size(parameter.traits.min_n_variance, "comparisons()")
         each = self._each_effect if plan is self._plan else Comparisons(plan, self.pvalue)
         with track(plan):
-            with share(0.7):
+            with progress_fraction(0.7):
                 if adjust is None:
                     intervals = each.separate_intervals(alpha)
                 elif plan is self._plan:
                     intervals = self._intervals(alpha)
                 else:
                     intervals = each.intervals(alpha)
-            with share(0.6):
+            with progress_fraction(0.6):
                 raw = each.pvalues
             adjusted = each.adjusted_by(adjust, alpha)
         return comparisons_frame(plan, intervals, raw, adjusted, alpha)

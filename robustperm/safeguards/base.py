@@ -11,7 +11,7 @@ from scipy import special
 from robustperm._caution import Diagnostic
 from robustperm._typing import Floats
 from robustperm.plan import Plan
-from robustperm.resampling.tails import turned
+from robustperm.resampling.tails import orient_to_alternative
 
 SMALLEST_PVALUE = 1e-300
 MOST_FOR_ALL_PAIRS = 12
@@ -100,7 +100,7 @@ def sided_pvalue(alternative: str, greater: float, less: float) -> float:
 
 
 def normal_pvalue(z: float, alternative: str) -> ComputedPValue:
-    tail = special.ndtr(-turned(np.array(z), alternative))
+    tail = special.ndtr(-orient_to_alternative(np.array(z), alternative))
     return ComputedPValue.of(tail / per_side(alternative, 1.0))
 
 

@@ -9,7 +9,7 @@ from robustperm._caution import Diagnostic
 from robustperm._typing import Floats
 from robustperm.plan import Plan
 from robustperm.regression.pearson_spearman import Pearson
-from robustperm.resampling.tails import turned
+from robustperm.resampling.tails import orient_to_alternative
 from robustperm.safeguards.base import (
     ComputedPValue,
     PValue,
@@ -29,7 +29,9 @@ class StudentTTest(Safeguard):
 
     def pvalues(self, null: Floats) -> list[PValue]:
         own, alternative = self._parameter, self.plan.alternative
-        t = turned((own.shifted(null) if null.any() else own).corrected_t(), alternative)
+        t = orient_to_alternative(
+            (own.shifted(null) if null.any() else own).corrected_t(), alternative
+        )
         tails = special.stdtr(own.degrees_of_freedom, -t)
         return [ComputedPValue.of(tail * (1 + (alternative == "two-sided"))) for tail in tails]
 

@@ -14,7 +14,7 @@ from robustperm._caution import Caution, Diagnostic, Invalidates, warn_of
 from robustperm._typing import Booleans
 from robustperm.forms.two_way import TwoWayF
 from robustperm.plan import Plan, track
-from robustperm.resampling.progress import share, steps
+from robustperm.resampling.progress import progress_fraction, steps
 from robustperm.resampling.run import NullDistribution
 from robustperm.safeguards.base import Bonferroni, PValue, Safeguard, largest
 from robustperm.safeguards.cautions import (
@@ -133,7 +133,7 @@ class Diagnosis:
 
     def run(self) -> tuple[NullDistribution, tuple[PValue, ...]]:
         """The permutation test, and the p-values of which the largest is reported."""
-        with share(0.5 if self.replaces_permutation else 1.0):
+        with progress_fraction(0.5 if self.replaces_permutation else 1.0):
             null = self.plan.run()
         own: list[PValue] = [] if self.replaces_permutation else [null.counts]
         others = self.safeguard.pvalues(self.plan.null) if self.safeguard else []

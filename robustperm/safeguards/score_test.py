@@ -15,7 +15,7 @@ from robustperm._caution import Diagnostic
 from robustperm._typing import Booleans, Floats
 from robustperm.plan import Plan
 from robustperm.regression.glm_scores import FlippedScores
-from robustperm.resampling.tails import Tail, turned
+from robustperm.resampling.tails import Tail, orient_to_alternative
 from robustperm.safeguards.base import (
     ComputedPValue,
     PValue,
@@ -51,7 +51,9 @@ class ScoreTest(Safeguard):
         if self._rank > 1:
             return special.chdtrc(self._rank, statistic.ravel())
         sides = 1 + (self.plan.alternative == "two-sided")
-        return sides * special.stdtr(df, -turned(statistic.ravel(), self.plan.alternative))
+        return sides * special.stdtr(
+            df, -orient_to_alternative(statistic.ravel(), self.plan.alternative)
+        )
 
     def _quantiles(self, alpha: float) -> tuple[float, float]:
         """What the score test's z must pass, and what the flips' t must."""

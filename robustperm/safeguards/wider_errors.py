@@ -14,7 +14,7 @@ from scipy import special
 from robustperm._caution import Diagnostic
 from robustperm._typing import Floats
 from robustperm.plan import Plan
-from robustperm.resampling.tails import turned
+from robustperm.resampling.tails import orient_to_alternative
 from robustperm.safeguards.base import (
     ComputedPValue,
     PValue,
@@ -83,7 +83,7 @@ class WiderErrors(Safeguard):
 
     def pvalues(self, null: Floats) -> list[PValue]:
         alternative, t = self.plan.alternative, self._t(null.item())
-        pvalue = special.stdtr(self._df, -turned(np.array([t]), alternative).item())
+        pvalue = special.stdtr(self._df, -orient_to_alternative(np.array([t]), alternative).item())
         pvalue *= (t * self._inward < 0) / per_side(alternative, 1.0)
         return [ComputedPValue.of(max(pvalue, self._other.pvalue(null) if self._other else 0.0))]
 

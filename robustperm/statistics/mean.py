@@ -8,7 +8,7 @@ import numpy as np
 
 from robustperm._typing import Booleans, Floats
 from robustperm.resampling.scheme import Scheme
-from robustperm.resampling.splits import Splits, masked_sums_of_each
+from robustperm.resampling.splits import Splits, masked_column_sums
 from robustperm.statistics.capabilities import CanBeProportion, HasCurves, RatioOfSums
 from robustperm.statistics.curves import Curves, curves_of_means
 from robustperm.statistics.estimates import (
@@ -44,7 +44,7 @@ def _curves(
     """The last group has what the others leave. With two groups o is 0 or 1, so o² is o."""
     sums = np.empty((len(contrast), 5, len(splits)))
     for own, masks in zip(sums, splits.masks[:-1], strict=False):
-        own[: len(terms)] = masked_sums_of_each(masks, terms)
+        own[: len(terms)] = masked_column_sums(masks, terms)
     sums[-1, : len(terms)] = totals[:, None] - sums[:-1, : len(terms)].sum(axis=0)
     if len(terms) == 4:
         sums[:, 4] = sums[:, 1]

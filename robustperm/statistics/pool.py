@@ -198,7 +198,7 @@ class Pool:
 
     def _of_units(self, chosen: Integers, labels: tuple[Hashable, ...]) -> Pool:
         assert self.units is not None
-        units, rows = self.units.made_of(chosen)
+        units, rows = self.units.from_units(chosen)
         codes = units.groups[units.of_row]
         sizes = tuple(np.bincount(codes).tolist())
         unsorted = replace(self, codes=codes, sizes=sizes, labels=labels, units=units)

@@ -12,7 +12,7 @@ import numpy as np
 
 from robustperm._caution import Caution, Invalidates
 from robustperm._typing import Floats, Integers
-from robustperm.inputs.rounding import ROUNDING_GAP
+from robustperm.inputs.rounding import TIE_TOLERANCE
 from robustperm.statistics.base import Rows
 from robustperm.statistics.estimates import Estimates, GroupEstimates, Moments, divide_or_zero
 from robustperm.statistics.groupwise import GroupwiseParameter
@@ -129,7 +129,7 @@ class UpToATime(OfCurve):
     def __init__(self, pool: Pool, time: float) -> None:
         """A time in the data that differs from ``time`` by rounding alone takes its place."""
         times = np.ldexp(pool.values[0], pool.exponent[0])
-        tied = times[np.abs(times - time) <= ROUNDING_GAP * time]
+        tied = times[np.abs(times - time) <= TIE_TOLERANCE * time]
         super().__init__(pool, float(tied.max()) if len(tied) else time)
 
     def is_shown_by(self, curve: Curve) -> bool:

@@ -47,7 +47,7 @@ class TiedMean(Mean):
         if (scheme := splits.scheme) not in self._known:
             columns = self.centred[0], self.pool.in_drawn_order(self.pool.codes)
             is_tied = not any(np.ptp(x[run]) for x in columns for run in scheme.runs)
-            rows = np.append([run.start for run in scheme.runs], scheme.loose)
+            rows = np.append([run.start for run in scheme.runs], scheme.other_rows)
             self._known[scheme] = np.array([x[rows] for x in columns]) if is_tied else None
         return self._known[scheme]
 

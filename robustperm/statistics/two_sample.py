@@ -64,7 +64,7 @@ class TwoSampleParameter(Parameter, HasPooledInfluence):
         places = weights.index(1), weights.index(-1)
         label = self.label.format(*(label_text(self.pool.labels[i]) for i in places))
         printed = (self.printed or self.label).format(*(names[i] for i in places))
-        return replace(contrasts, labels=(label,), renamed=(printed,))
+        return replace(contrasts, labels=(label,), printed_labels=(printed,))
 
     def effect_range(self, contrasts: Floats) -> tuple[Floats, Floats]:
         return np.full((1, 1), self.traits.bounds[0]), np.full((1, 1), self.traits.bounds[1])

@@ -156,9 +156,7 @@ def test_scores(labelled):
     ):
         assert selector.fit(*labelled).get_feature_names_out().tolist() == ["shifted", "label"]
     with pytest.raises(ValueError, match=r"continuous.*CorrelationTest"):
-        rp.PermutationSelector(rp.StudentizedPermutationTest()).fit(
-            labelled[0], labelled[0].noise
-        )
+        rp.PermutationSelector(rp.StudentizedPermutationTest()).fit(labelled[0], labelled[0].noise)
 
 
 def test_a_pipeline_keeps_names_and_can_be_tuned(labelled):
