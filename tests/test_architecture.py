@@ -7,11 +7,16 @@ import inspect
 import re
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import robustperm as rp
+from robustperm.estimators import paired
 from robustperm.resampling.scheme import Scheme
 from robustperm.statistics.base import Parameter
+from robustperm.statistics.table import STATISTICS
+from tests.test_docs import EXAMPLE
 
 PACKAGE = Path(rp.__file__).parent
 LAYERS = [
@@ -72,7 +77,7 @@ def modules_imported_by(tree):
             yield from (name if name in MODULES else node.module for name in names)
 
 
-def test_no_imports_run_in_a_circle():
+def test_there_are_no_circular_imports():
     graph = {name: set(modules_imported_by(x)) & set(MODULES) for name, x in MODULES.items()}
     assert "robustperm.plan" in graph["robustperm.safeguards.rule"]
     graphlib.TopologicalSorter(graph).prepare()
@@ -101,7 +106,7 @@ def classes_asked_for(tree, namespace):
     ("base", "folders"),
     [(Parameter, ("statistics", "designs", "regression")), (Scheme, ("resampling",))],
 )
-def test_only_its_own_folder_asks_for_a_class(base, folders):
+def test_other_folders_do_not_branch_on_its_class(base, folders):
     example = ast.parse("isinstance(x, int | Base), type(x) is Base")
     assert list(classes_asked_for(example, {"Base": base})) == [base, base]
     assert not [
@@ -128,3 +133,64 @@ def test_every_test_documents_its_arguments_and_sources(name):
     for function, text in [(kind, kind.__doc__), (kind.fit, kind.fit.__doc__)]:
         arguments = set(inspect.signature(function).parameters) - {"self"}
         assert arguments <= set(re.findall(r"\w+", text.partition("Parameters")[2]))
+
+
+def run_examples(page):
+    namespace = {}
+    ((code, shown),) = EXAMPLE.findall((PACKAGE.parent / page).read_text(encoding="utf-8"))
+    exec(code, namespace)
+    return namespace, shown
+
+
+def test_the_example_of_a_new_scheme_prints_what_is_shown(capsys):
+    shown = run_examples("CONTRIBUTING.md")[1]
+    assert capsys.readouterr().out == shown
+
+
+GROUPS = rp.StudentizedPermutationTest
+DESIGNS = {
+    "groups": (GROUPS, "y ~ arm", {}, {}),
+    "factorial": (GROUPS, "y ~ arm * site", {}, {}),
+    "strata": (GROUPS, "y ~ arm", {}, {"strata": "site"}),
+    "matched pairs": (GROUPS, "y ~ visit", {}, {"strata": "subject"}),
+    "clusters": (GROUPS, "y ~ arm", {}, {"clusters": "subject"}),
+    "covariates": (GROUPS, "y ~ arm", {}, {"covariates": "x", "strata": "site"}),
+    "weights": (GROUPS, "y ~ arm", {}, {"weights": "x"}),
+    "counts": (GROUPS, "y ~ arm", {}, {"freq_weights": "count"}),
+    "ratio": (GROUPS, "y ~ arm", {"compare": "ratio"}, {}),
+    "visits": (rp.RepeatedMeasuresTest, "y ~ arm * visit | subject", {}, {}),
+}
+
+
+@pytest.fixture
+def mean_square(monkeypatch):
+    statistic = run_examples("docs/architecture.md")[0]["MeanSquare"]
+    monkeypatch.setitem(STATISTICS, "mean_square", statistic)
+    row = np.arange(80)
+    data = pd.DataFrame(np.random.default_rng(0).uniform(1, 2, (80, 2)), columns=["y", "x"])
+    return data.assign(
+        arm=row // 2 % 2, site=row // 40, subject=row // 2, visit=row % 2, count=200 + row
+    )
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_the_example_of_a_new_statistic_is_the_mean_of_squares_in(design, mean_square):
+    test, formula, settings, keywords = DESIGNS[design]
+    new, mean = (
+        test(statistic=statistic, n_resamples=99, random_state=0, **settings).fit(
+            formula, mean_square.assign(y=mean_square.y**power), **keywords
+        )
+        for statistic, power in [("mean_square", 1), ("mean", 2)]
+    )
+    np.testing.assert_allclose(new.params, mean.params)
+    # With covariates, a mean is compared at their sample mean, and other statistics are not.
+    np.testing.assert_allclose(new.bse, mean.bse, rtol=0.01 if design == "covariates" else 1e-9)
+    assert "mean square" in str(new.summary())
+
+
+def test_the_example_of_a_new_statistic_takes_the_differences_of_pairs(mean_square, monkeypatch):
+    monkeypatch.setattr(paired, "_STATISTICS", (*paired._STATISTICS, "mean_square"))
+    test = rp.PairedPermutationTest(statistic="mean_square", value=0.2, random_state=0)
+    result = test.fit("y ~ visit | subject", mean_square)
+    differences = np.diff(mean_square.y.to_numpy().reshape(-1, 2))
+    assert result.effect.item() == pytest.approx(np.mean(differences**2))
