@@ -1,4 +1,4 @@
-"""What a check of the data can find."""
+"""Diagnostics, which call for a safeguard test, and cautions, which are shown to the user."""
 
 from collections.abc import Iterable
 from enum import Enum, auto
@@ -8,7 +8,10 @@ from robustperm.exceptions import RobustnessWarning, _warn
 
 
 class Diagnostic(Enum):
-    """A trait of the data that can make the permutation distribution a poor guide."""
+    """A feature of the data that can inflate the permutation test's type I error rate.
+
+    Each value is the phrase that a summary prints. `safeguards.rule` says which test follows.
+    """
 
     UNEQUAL_VARIANCES = "the groups differ in spread"
     CORRELATION = "the groups differ in their correlations"
@@ -33,15 +36,18 @@ class Diagnostic(Enum):
 
 
 class Invalidates(Enum):
-    """Which of a test's guarantees a caution takes away."""
+    """The claim of validity that a caution withdraws."""
 
     NOTHING = auto()
-    AT_THESE_SIZES = auto()  # Validity for groups that differ needs more rows than there are.
-    ROBUSTNESS = auto()  # No number of rows would bring that validity.
+    AT_THESE_SIZES = auto()  # The samples are too small for asymptotic validity to apply.
+    ROBUSTNESS = auto()  # The test is not even asymptotically valid if the groups differ.
 
 
 class Caution(NamedTuple):
-    """``diagnostic`` is its cause, if a second opinion can answer it."""
+    """A note on a test's limits, which is also a `RobustnessWarning` if ``warns`` is true.
+
+    ``diagnostic`` is its cause. The caution is dropped if a safeguard test handles that diagnostic.
+    """
 
     text: str
     invalidates: Invalidates = Invalidates.ROBUSTNESS
@@ -50,9 +56,11 @@ class Caution(NamedTuple):
 
 
 def texts(cautions: Iterable[Caution]) -> tuple[str, ...]:
+    """Return the distinct texts of the cautions, in order."""
     return tuple(dict.fromkeys(caution.text for caution in cautions))
 
 
 def warn_of(cautions: Iterable[Caution]) -> None:
+    """Issue a `RobustnessWarning` for each distinct caution that calls for one."""
     for text in texts(caution for caution in cautions if caution.warns):
         _warn(text, RobustnessWarning)

@@ -1,1 +1,1 @@
-"""The default's diagnostics, and the safeguard tests that they call for."""
+"""The default's diagnostics, and the safeguard tests that they call for. See `rule` first."""

@@ -1,4 +1,8 @@
-"""What the default asks of a second opinion."""
+"""The interface of a safeguard test, helpers for p-values, and Bonferroni's correction.
+
+A safeguard test is a further test of the same null hypothesis, which the default runs when a
+diagnostic of the data calls for it. The largest p-value is reported; see `rule`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
@@ -13,12 +17,13 @@ from robustperm._typing import Floats
 from robustperm.plan import Plan
 from robustperm.resampling.tails import orient_to_alternative
 
-SMALLEST_PVALUE = 1e-300
-MOST_FOR_ALL_PAIRS = 12
+SMALLEST_PVALUE = 1e-300  # The floor of a computed p-value, which keeps its logarithm finite.
+# With fewer contrasts than this, Bonferroni's correction is over all pairs of groups.
+ALL_PAIRS_LIMIT = 12
 
 
 class PValue(Protocol):
-    """The `TailCounts` of a resampling, or a `ComputedPValue`."""
+    """A p-value with its Monte Carlo error: a resampling's `TailCounts`, or a `ComputedPValue`."""
 
     @property
     def pvalue(self) -> float: ...
@@ -31,11 +36,14 @@ class PValue(Protocol):
 
 @dataclass(frozen=True)
 class ComputedPValue:
+    """A p-value from a formula, which has no Monte Carlo error."""
+
     pvalue: float
     pvalue_se: float = 0.0
 
     @classmethod
     def of(cls, pvalue: float) -> "ComputedPValue":
+        """Return the p-value clipped to [SMALLEST_PVALUE, 1]."""
         return cls(min(max(float(pvalue), SMALLEST_PVALUE), 1.0))
 
     def rejection_probability(self, alpha: float) -> float:
@@ -43,15 +51,18 @@ class ComputedPValue:
 
 
 class Safeguard(ABC):
-    """Another test of a plan's effects. Nulls and bounds are laid out as the plan's are."""
+    """A further test of a plan's effects.
 
-    title: str
-    handles: frozenset[Diagnostic]
-    replaces_permutation = (
-        False  # Whether it takes the studentized test's place, instead of joining it.
-    )
-    caveat = ""  # What it cannot mend.
-    # For one that stands alone: what it guarantees, and whose test its interval inverts.
+    Null values and confidence bounds have the shape (contrast, component) and the units of
+    ``plan.null``.
+    """
+
+    title: str  # The test's name in a summary.
+    handles: frozenset[Diagnostic]  # Cautions with one of these causes are dropped.
+    replaces_permutation = False  # Whether the permutation test's p-value is left out.
+    caveat = ""  # A note on what this test cannot correct.
+    # For the summary of a test that replaces the permutation test: whether it is exact, when it is
+    # asymptotically valid, and which test its confidence interval inverts.
     claims = "Not exact, since the proportions are estimated.", "for any proportions"
     inverted = "a score or binomial test"
 
@@ -60,56 +71,61 @@ class Safeguard(ABC):
 
     @abstractmethod
     def pvalues(self, null: Floats) -> list[PValue]:
-        """One for each of the plan's tests."""
+        """Return a p-value for each of the plan's tests: one, or one for each column of a batch."""
 
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
-        """For a plan of one effect: the values that it does not reject."""
+        """Return the confidence bounds of a single effect, by test inversion."""
         raise NotImplementedError
 
     @property
     def replaces_in_intervals(self) -> bool:
-        """Whether it stands alone at the null values of an interval."""
+        """Whether confidence intervals invert this test without the permutation test."""
         return self.replaces_permutation
 
     @property
     def as_tested(self) -> "Safeguard | None":
-        """The opinion whose plan has the statistic that is reported."""
+        """The safeguard test whose plan has the reported test statistic; see `Plan.tested`."""
         return self
 
     def critical_values(self, alpha: float) -> list[float] | None:
-        """For each tail, where moving the null would not show them."""
+        """Return each tail's critical value, or None to search for it by moving the null value."""
         return None
 
     def is_exact_at(self, null: Floats) -> bool:
-        """For one that stands alone: whether it holds its level at any sample size."""
+        """Return whether a test that replaces the permutation test is exact at this null value."""
         return False
 
     def log_pvalues(self, null: Floats) -> Floats:
-        return np.log([each.pvalue for each in self.pvalues(null)])
+        return np.log([result.pvalue for result in self.pvalues(null)])
 
     def pvalue(self, null: Floats) -> float:
+        """Return the p-value of a plan with one test."""
         return largest(self.pvalues(null)).pvalue
 
 
 def largest(pvalues: Iterable[PValue]) -> PValue:
-    return max(pvalues, key=lambda each: each.pvalue)
+    """Return the largest p-value, which is the one that is reported."""
+    return max(pvalues, key=lambda result: result.pvalue)
 
 
 def sided_pvalue(alternative: str, greater: float, less: float) -> float:
+    """Return the alternative's one-sided p-value, or twice the smaller if it is two-sided."""
     return {"greater": greater, "less": less, "two-sided": 2 * min(greater, less)}[alternative]
 
 
 def normal_pvalue(z: float, alternative: str) -> ComputedPValue:
+    """Return the p-value of a standard normal test statistic."""
     tail = special.ndtr(-orient_to_alternative(np.array(z), alternative))
     return ComputedPValue.of(tail / per_side(alternative, 1.0))
 
 
 def per_side(alternative: str, alpha: float) -> float:
+    """Return the significance level of each tail."""
     return alpha / 2 if alternative == "two-sided" else alpha
 
 
 def open_ended(alternative: str, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-    """A one-sided test gives one bound."""
+    """Return the confidence bounds, with the one that a one-sided test lacks made infinite."""
     return (
         np.full_like(lower, -np.inf) if alternative == "less" else lower,
         np.full_like(upper, np.inf) if alternative == "greater" else upper,
@@ -117,18 +133,23 @@ def open_ended(alternative: str, lower: Floats, upper: Floats) -> tuple[Floats, 
 
 
 class Bonferroni(Safeguard):
-    def __init__(self, plan: Plan, of_one_effect: Callable[[Plan], Safeguard]) -> None:
-        super().__init__(plan)
-        self._of_one_effect = of_one_effect
-        first = of_one_effect(plan.one_effect(0, 0))
-        self.title = f"{first.title}, with Bonferroni's correction"
-        self.handles, self.replaces_permutation = first.handles, first.replaces_permutation
+    """A joint test of m effects, whose p-value is m times the smallest single-effect p-value."""
 
-    def _each(self, plan: Plan) -> list[Safeguard]:
-        return [self._of_one_effect(plan.one_effect(*at)) for at in np.ndindex(plan.null.shape)]
+    def __init__(self, plan: Plan, make_safeguard: Callable[[Plan], Safeguard]) -> None:
+        super().__init__(plan)
+        self._make_safeguard = make_safeguard
+        first = make_safeguard(plan.one_effect(0, 0))
+        self.title = f"{first.title}, with Bonferroni's correction"
+        self.handles = first.handles
+        self.replaces_permutation = first.replaces_permutation
+
+    def _single_effect_tests(self, plan: Plan) -> list[Safeguard]:
+        return [
+            self._make_safeguard(plan.one_effect(*index)) for index in np.ndindex(plan.null.shape)
+        ]
 
     def pvalues(self, null: Floats) -> list[PValue]:
         plan = replace(self.plan, null=null)
-        # All pairs do not depend on the reference, but among many groups they are too many.
-        each = self._each(plan.all_pairs() if len(null) < MOST_FOR_ALL_PAIRS else plan)
-        return [ComputedPValue.of(len(each) * min(one.pvalue(one.plan.null) for one in each))]
+        # Testing all pairs makes the reference group irrelevant, but many groups have too many.
+        tests = self._single_effect_tests(plan.all_pairs() if len(null) < ALL_PAIRS_LIMIT else plan)
+        return [ComputedPValue.of(len(tests) * min(test.pvalue(test.plan.null) for test in tests))]

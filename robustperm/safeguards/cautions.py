@@ -1,4 +1,8 @@
-"""Data on which the theory of a form, of small strata or of a moved null fails."""
+"""Cautions about the test statistic, about nonzero null values and about small strata.
+
+Each function returns the cautions that apply, which may be none. `rule.Diagnosis` collects them.
+The thresholds are this library's own.
+"""
 
 import numpy as np
 
@@ -12,35 +16,46 @@ from robustperm.resampling.tails import Tail
 from robustperm.statistics.estimates import Moments
 from robustperm.statistics.pool import middle
 
-_SMALL_CELL = 10
+# A test of two means is liberal if the smaller group passes all three of these limits.
+_SMALL_GROUP = 50  # Its size is below this.
+_MIN_SIZE_RATIO = 1.5  # The other group is at least this many times as large.
+_MAX_VARIANCE_RATIO = 4  # Its variance is over this many times the other's.
+
+_MIN_EVENTS = 10  # Fewer observations than this off a sample's dominant value are rare events.
+_SMALL_CELL = 10  # An estimate from fewer units of a group in a stratum may be biased.
+_MAX_BIASED_WEIGHT = 0.25  # Strata with such cells get a caution from this total weight on.
 
 NEEDS_A_PREPIVOT = Caution(
     "This form is not valid without a prepivot when the groups differ in spread or shape. Leave "
     "prepivot='auto' to make it so."
 )
-_FEWEST_EVENTS = 10
 
 
 def form_cautions(form: Form, prepivots: Prepivots, unit: str) -> list[Caution]:
+    """Return the cautions about this test statistic with these prepivots."""
     if not prepivots.is_asymptotically_valid(form):
         return [NEEDS_A_PREPIVOT]
-    return [*_of_many_responses(form, unit), *_of_imbalance(form, prepivots)]
+    return [*_dimension_cautions(form, unit), *_imbalance_cautions(form, prepivots)]
 
 
-def _of_many_responses(form: Form, unit: str) -> list[Caution]:
+def _dimension_cautions(form: Form, unit: str) -> list[Caution]:
+    """Caution if a group is too small for a nonsingular covariance in the Wald statistic."""
     hypothesis = form.hypothesis
-    smallest = np.array(hypothesis.parameter.pool.n_units)[hypothesis.contrasts.any(axis=0)].min()
-    if form.is_pooled or not form.is_pivotal or hypothesis.dimension < max(smallest, 2):
+    min_n = np.array(hypothesis.parameter.pool.n_units)[hypothesis.contrasts.any(axis=0)].min()
+    if form.is_pooled or not form.is_pivotal or hypothesis.dimension < max(min_n, 2):
         return []
-    rows, responses = ("subjects", "contrasts") if unit == "subject" else ("rows", "responses")
+    unit_noun = "subjects" if unit == "subject" else "rows"
+    component_noun = "contrasts" if unit == "subject" else "responses"
     text = (
-        f"A group of {smallest} {rows} cannot estimate the covariance of {hypothesis.dimension} "
-        f"{responses}, so the Wald statistic can miss clear effects. form='max_t' does without it."
+        f"A group of {min_n} {unit_noun} cannot estimate the covariance of {hypothesis.dimension} "
+        f"{component_noun}, so the Wald statistic can miss clear effects. form='max_t' does "
+        "without it."
     )
     return [Caution(text, Invalidates.NOTHING)]
 
 
 def too_few_subjects(dimension: int) -> Caution:
+    """Return the caution that a maximum t took the place of a Wald statistic of the visits."""
     text = (
         f"The subjects are too few for a Wald statistic of {dimension} contrasts of the visits, so "
         "such a term was tested by its largest t. Pass form='max_t' for that, or form='auto'."
@@ -48,8 +63,12 @@ def too_few_subjects(dimension: int) -> Caution:
     return Caution(text, Invalidates.NOTHING)
 
 
-def _of_imbalance(form: Form, prepivots: Prepivots) -> list[Caution]:
-    """The small group's values skew the permutation distribution, thinning the data's tail."""
+def _imbalance_cautions(form: Form, prepivots: Prepivots) -> list[Caution]:
+    """Caution if the smaller of two groups has much the larger variance, and nothing corrects it.
+
+    That group's values skew the permutation distribution, and thin the tail in which the observed
+    statistic lies.
+    """
     observed = Observed(form.hypothesis.parameter)
     sizes = np.array(observed.pool.n_units)
     is_two_means = (
@@ -62,10 +81,10 @@ def _of_imbalance(form: Form, prepivots: Prepivots) -> list[Caution]:
     if not is_two_means or is_corrected or Tail.ABSOLUTE in form.tails:
         return []
     small, large = sizes.argsort()
-    if sizes[small] >= 50 or 1.5 * sizes[small] > sizes[large]:
+    if sizes[small] >= _SMALL_GROUP or _MIN_SIZE_RATIO * sizes[small] > sizes[large]:
         return []
     variances = observed.as_tested(Moments.VARIANCE).variance.ravel() * sizes
-    if variances[small] <= 4 * variances[large]:
+    if variances[small] <= _MAX_VARIANCE_RATIO * variances[large]:
         return []
     text = (
         "The smaller group has over twice the other's standard deviation. At these sizes that can "
@@ -76,17 +95,22 @@ def _of_imbalance(form: Form, prepivots: Prepivots) -> list[Caution]:
 
 
 def shift_cautions(observed: Observed) -> list[Caution]:
-    """Any shift, however small, parts tied groups, and then every other split looks milder."""
+    """Caution against testing a nonzero shift of data that are mostly one value.
+
+    Any shift, however small, breaks the ties between the groups. The observed sample then looks
+    more extreme than every other permutation.
+    """
     pool = observed.pool
     sizes = np.array(pool.sizes)[:, None]
-    tied = np.array([(x == middle(x)[:, None]).sum(axis=1) for x in pool.samples()])
-    is_mostly_one_value = ((2 * tied >= sizes) & (tied > 2)).all(axis=0)
-    if (varies := np.ptp(pool.values, axis=1) > 0).any():  # A change from baseline is 0 there.
+    n_at_median = np.array([(x == middle(x)[:, None]).sum(axis=1) for x in pool.samples()])
+    is_mostly_one_value = ((2 * n_at_median >= sizes) & (n_at_median > 2)).all(axis=0)
+    # Ignore constant responses, such as the change from baseline at the baseline itself.
+    if (varies := np.ptp(pool.values, axis=1) > 0).any():
         is_mostly_one_value &= varies
-    if not (is_mostly_one_value & ((sizes - tied).min(axis=0) < _FEWEST_EVENTS)).any():
+    if not (is_mostly_one_value & ((sizes - n_at_median).min(axis=0) < _MIN_EVENTS)).any():
         return []
     text = (
-        f"The data are mostly one value, and fewer than {_FEWEST_EVENTS} in a sample differ from "
+        f"The data are mostly one value, and fewer than {_MIN_EVENTS} in a sample differ from "
         "it, as with rare events. Intervals and tests of a margin or a nonzero value can then be "
         "far too confident."
     )
@@ -95,6 +119,7 @@ def shift_cautions(observed: Observed) -> list[Caution]:
 
 
 def displacement_cautions(errors: Floats) -> list[Caution]:
+    """Caution against testing a nonzero null value if an effect's standard error is 0."""
     if not (errors == 0).any():
         return []
     text = (
@@ -105,13 +130,13 @@ def displacement_cautions(errors: Floats) -> list[Caution]:
 
 
 def strata_cautions(observed: Observed) -> list[Caution]:
-    """Unlike a mean, an estimate can be biased in small cells, and strata add that bias up."""
+    """Caution if an estimate can be biased in small strata, where averaging keeps the bias."""
     units = observed.pool.units
     if units is None or len(units.stratum_weights) == 1 or observed.traits.is_unbiased:
         return []
     counts = units.counts
     is_biased = (counts.min(axis=1) < _SMALL_CELL) & (counts.max(axis=1) > counts.min(axis=1))
-    if units.stratum_weights[is_biased].sum() < 0.25:
+    if units.stratum_weights[is_biased].sum() < _MAX_BIASED_WEIGHT:
         return []
     text = (
         f"Many strata have unequal groups of under {_SMALL_CELL} {units.noun}s. The "

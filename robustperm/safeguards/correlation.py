@@ -1,4 +1,14 @@
-"""The second opinion on Pearson's or Spearman's correlation: its t, against Student's law."""
+"""The safeguard test of Pearson's or Spearman's correlation: a t test.
+
+For the standardized values (or midranks) x and y of n pairs, with k covariates regressed out,
+
+    t = sum(x y) / sqrt(sum(x² y²) * inflation * (n - 1) / (n - 1 - k))
+
+is referred to Student's distribution with n - 2 - k degrees of freedom. Without its last two
+factors, t is the permuted statistic of DiCiccio and Romano. The factors are this library's own, and
+are applied in `Pearson.corrected_t`: ``inflation`` is 1, or for ranks allows for each observation's
+effect on the ranks of the others. A nonzero null value is first removed by `Pearson.shifted`.
+"""
 
 from typing import cast
 
@@ -20,6 +30,8 @@ from robustperm.safeguards.base import (
 
 
 class StudentTTest(Safeguard):
+    """The t test of a correlation, with one p-value for each column."""
+
     title = "a large-sample t test"
     handles = frozenset({Diagnostic.UNEVEN_SKEW, Diagnostic.CURVATURE, Diagnostic.COVARIATES})
 
@@ -28,26 +40,26 @@ class StudentTTest(Safeguard):
         self._parameter = cast(Pearson, plan.parameter)
 
     def pvalues(self, null: Floats) -> list[PValue]:
-        own, alternative = self._parameter, self.plan.alternative
-        t = orient_to_alternative(
-            (own.shifted(null) if null.any() else own).corrected_t(), alternative
-        )
-        tails = special.stdtr(own.degrees_of_freedom, -t)
-        return [ComputedPValue.of(tail * (1 + (alternative == "two-sided"))) for tail in tails]
+        alternative = self.plan.alternative
+        under_null = self._parameter.shifted(null) if null.any() else self._parameter
+        t = orient_to_alternative(under_null.corrected_t(), alternative)
+        tails = special.stdtr(self._parameter.degrees_of_freedom, -t)
+        n_sides = 2 if alternative == "two-sided" else 1
+        return [ComputedPValue.of(tail * n_sides) for tail in tails]
 
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
         from scipy.optimize import brentq
 
-        level = per_side(self.plan.alternative, alpha)
-        critical = -special.stdtrit(self._parameter.degrees_of_freedom[0], level)
+        tail_alpha = per_side(self.plan.alternative, alpha)
+        critical = -special.stdtrit(self._parameter.degrees_of_freedom[0], tail_alpha)
 
-        def gap(value: float, side: int) -> float:
-            return self._parameter.shifted(np.array(value)).corrected_t().item() + side * critical
+        def t_minus_critical(rho: float, side: int) -> float:
+            return self._parameter.shifted(np.array(rho)).corrected_t().item() + side * critical
 
-        lower, upper = (
-            np.full(
-                (1, 1), brentq(gap, -1, 1, (side,)) if gap(-1, side) > 0 > gap(1, side) else side
-            )
-            for side in (-1, 1)
-        )
+        def bound(side: int) -> float:
+            """Return the lower (-1) or upper (1) bound, which is ``side`` if there is no root."""
+            has_root = t_minus_critical(-1, side) > 0 > t_minus_critical(1, side)
+            return brentq(t_minus_critical, -1, 1, (side,)) if has_root else side
+
+        lower, upper = (np.full((1, 1), bound(side)) for side in (-1, 1))
         return open_ended(self.plan.alternative, 1.0 * lower, 1.0 * upper)

@@ -1,4 +1,18 @@
-"""When the default takes a second opinion. No doubt depends on the null value."""
+"""The diagnostics of the data that call for a safeguard test. None depends on the null value.
+
+The first three are computed from each group's influence values.
+
+    UNEQUAL_VARIANCES   The groups' standard deviations differ by a factor over 1.5.
+    SKEW                An effect's estimate has |skewness| > 0.15. For sum(c_g theta_g) that is
+                        sum(c_g³ k_g) / sum(c_g² v_g)^1.5, where v_g and k_g are the variance and
+                        the third cumulant of group g's estimate theta_g.
+    CORRELATION         The groups differ in Fisher's z for some pair of responses.
+    DISTANCE, FLATNESS  For statistics such as a variance: the groups' means lie over one standard
+                        deviation apart, or the pooled sample has a low kurtosis.
+
+A statistic adds diagnostics of its own, such as ties at a quantile (`Observed.diagnostics`). The
+criteria and their thresholds are this library's own.
+"""
 
 import numpy as np
 
@@ -10,90 +24,105 @@ from robustperm.statistics.base import relative_units
 from robustperm.statistics.estimates import Cumulants, divide_or_zero, z_scores
 from robustperm.statistics.shapes import distance_apart, is_flat
 
-_SKEWNESS = 0.15
-_CORRELATION_GAP, _CORRELATION_ERRORS = 0.3, 3
-_MOST_CORRELATED = 100  # Of more responses, this many are compared.
-_FEWEST_FOR_BALANCE = 15
-FEWEST_FOR_A_SHAPE = 8
+_MAX_SKEWNESS = 0.15  # The largest |skewness| of an effect's estimate that raises no diagnostic.
+_MAX_DISTANCE = 1  # Likewise for the distance between the groups' means, in standard deviations.
+# Correlations differ if the range of the groups' Fisher's z exceeds both of these.
+_MAX_FISHER_Z_RANGE = 0.3
+_MAX_FISHER_Z_RANGE_IN_SE = 3  # In standard errors of the two smallest groups' difference.
+_MAX_CORRELATION = 0.999  # The cap on |r| that keeps Fisher's z finite.
+_MAX_RESPONSES_COMPARED = 100  # Only the correlations among this many responses are compared.
+_MIN_N_BALANCED = 15  # From this group size, two means of equal n may have unequal variances.
+MIN_N_FOR_SKEWNESS = 8  # A smaller group's sample skewness is not trusted by itself.
+_MAX_SKEWNESS_IN_SE = 2  # A pooled skewness over this many standard errors is significant.
 
 
 def find_diagnostics(
     observed: Observed, contrasts: Floats, rotation: Floats | None, by_column: bool
 ) -> dict[Diagnostic, Booleans]:
-    """For each test: one, or ``by_column`` one for each component.
+    """Return the flags of each diagnostic: one in all, or with ``by_column`` one per component.
 
-    With a ``rotation``, the doubts are about those combinations of the components.
+    With a ``rotation`` (see `visit_rotation`), those combinations of the components are examined.
     """
-    base, found = observed.base, {}
+    base = observed.base
+    findings = {}
     if observed.has_influences:
-        residuals, cumulants = observed.residuals, observed.cumulants
+        residuals = observed.residuals
+        cumulants = observed.cumulants
         if rotation is not None:
             residuals = [rotation @ x for x in residuals]
             cumulants = Cumulants.of(residuals)
-        is_one = by_column or observed.dimension == 1
-        if len(residuals) > 1 and not (is_one and _is_balanced(observed)):
-            found[Diagnostic.UNEQUAL_VARIANCES] = cumulants.differ_in_variance()
+        is_univariate = by_column or observed.dimension == 1
+        if len(residuals) > 1 and not (is_univariate and _is_balanced(observed)):
+            findings[Diagnostic.UNEQUAL_VARIANCES] = cumulants.differ_in_variance()
         if observed.traits.is_sensitive_to_skewness:
-            found[Diagnostic.SKEW] = _is_skewed(cumulants, contrasts) & has_reliable_skewness(
-                observed, cumulants
-            )
+            is_skewed = _is_skewed(cumulants, contrasts)
+            findings[Diagnostic.SKEW] = is_skewed & has_reliable_skewness(observed, cumulants)
         if base.traits.is_sensitive_to_location and len(base.pool.sizes) > 1:
-            found[Diagnostic.DISTANCE] = distance_apart(base.pool) > 1
-            found[Diagnostic.FLATNESS] = is_flat(base.pool)
-        if len(residuals) > 1 and not is_one:
-            found[Diagnostic.CORRELATION] = np.array([_differ_in_correlation(residuals)])
-    # A quantile's own doubts are the weightier, so a summary names them first.
-    found = (
-        found | observed.diagnostics() if base.traits.is_smooth else observed.diagnostics() | found
-    )
-    return (
-        found if by_column else {diagnostic: np.array([x.any()]) for diagnostic, x in found.items()}
-    )
+            findings[Diagnostic.DISTANCE] = distance_apart(base.pool) > _MAX_DISTANCE
+            findings[Diagnostic.FLATNESS] = is_flat(base.pool)
+        if len(residuals) > 1 and not is_univariate:
+            findings[Diagnostic.CORRELATION] = np.array([_differ_in_correlation(residuals)])
+    if base.traits.is_smooth:
+        findings = findings | observed.diagnostics()
+    else:  # The diagnostics specific to a quantile matter more, so a summary names them first.
+        findings = observed.diagnostics() | findings
+    if by_column:
+        return findings
+    return {diagnostic: np.array([flags.any()]) for diagnostic, flags in findings.items()}
 
 
 def _is_balanced(observed: Observed) -> bool:
-    """The t of two means of one size has the same large-sample law whatever their spreads."""
+    """Return whether two means of equal, moderate sample sizes are compared.
+
+    The pooled and unpooled t then coincide, so unequal variances do not matter asymptotically.
+    """
     sizes = observed.pool.sizes
-    is_even = len(sizes) == 2 and sizes[0] == sizes[1] >= _FEWEST_FOR_BALANCE
-    return observed.is_unadjusted_mean and is_even
+    has_equal_sizes = len(sizes) == 2 and sizes[0] == sizes[1] >= _MIN_N_BALANCED
+    return observed.is_unadjusted_mean and has_equal_sizes
 
 
 def _is_skewed(cumulants: Cumulants, contrasts: Floats) -> Booleans:
-    own, common = (
+    """Return whether an effect is skewed, with separate or with a common skewness of the groups."""
+    separate, common = (
         x.largest_skewness(contrasts) for x in (cumulants, cumulants.with_common_skewness())
     )
-    return np.maximum(own, common) > _SKEWNESS
+    return np.maximum(separate, common) > _MAX_SKEWNESS
 
 
 def has_reliable_skewness(observed: Observed, cumulants: Cumulants | None = None) -> Booleans:
-    """By component. A tiny group's skewness is mostly noise, unless all the groups bear it out.
+    """Return whether each component's sample skewness should be acted on.
 
-    Few clusters need the correction even so, since their sizes skew their sums.
+    In a tiny group it is mostly sampling error, so it counts only if the pooled skewness is
+    significant. With clusters it always counts, since unequal cluster sizes skew the totals.
     """
-    cumulants, units = cumulants or observed.cumulants, observed.pool.units
-    if cumulants.sizes.min() >= FEWEST_FOR_A_SHAPE or (units is not None and units.are_clusters):
+    cumulants = cumulants or observed.cumulants
+    units = observed.pool.units
+    if cumulants.sizes.min() >= MIN_N_FOR_SKEWNESS or (units is not None and units.are_clusters):
         return np.ones(cumulants.variance.shape[1], bool)
-    return looks_skewed(cumulants)
+    return has_significant_skewness(cumulants)
 
 
-def looks_skewed(cumulants: Cumulants) -> Booleans:
-    """By component: whether the groups' pooled skewness is 2 standard errors from a normal's."""
+def has_significant_skewness(cumulants: Cumulants) -> Booleans:
+    """Return whether each component's sum(n_g skewness_g) is too large for normal data."""
     n = cumulants.sizes
     skewness = divide_or_zero(cumulants.third, cumulants.variance**1.5) * n**2 / (n - 1) ** 1.5
-    error = np.linalg.norm(n * skewness_error(n))
-    return np.abs((n * skewness).sum(axis=0)) > 2 * error + 1e-9
+    se = np.linalg.norm(n * skewness_se(n))
+    return np.abs((n * skewness).sum(axis=0)) > _MAX_SKEWNESS_IN_SE * se + 1e-9
 
 
-def skewness_error(n: Floats) -> Floats:
-    """The standard error of the skewness of ``n`` normal values."""
+def skewness_se(n: Floats) -> Floats:
+    """Return the standard error of the sample skewness of ``n`` normal observations."""
     return np.sqrt(6 * np.maximum(n - 2, 0) / ((n + 1) * (n + 3)))
 
 
 def _differ_in_correlation(residuals: list[Floats]) -> bool:
-    scores = [z_scores(x[:_MOST_CORRELATED]) for x in residuals]
-    fishers = np.arctanh(np.clip([z @ z.T / z.shape[1] for z in scores], -0.999, 0.999))
-    error = np.sqrt(sum(1 / max(n - 3, 1) for n in sorted(z.shape[1] for z in scores)[:2]))
-    return bool(np.ptp(fishers, axis=0).max() > max(_CORRELATION_GAP, _CORRELATION_ERRORS * error))
+    """Return whether the groups clearly differ in the correlation of some pair of responses."""
+    standardized = [z_scores(x[:_MAX_RESPONSES_COMPARED]) for x in residuals]
+    correlations = [z @ z.T / z.shape[1] for z in standardized]
+    fisher_z = np.arctanh(np.clip(correlations, -_MAX_CORRELATION, _MAX_CORRELATION))
+    se = np.sqrt(sum(1 / max(n - 3, 1) for n in sorted(z.shape[1] for z in standardized)[:2]))
+    threshold = max(_MAX_FISHER_Z_RANGE, _MAX_FISHER_Z_RANGE_IN_SE * se)
+    return bool(np.ptp(fisher_z, axis=0).max() > threshold)
 
 
 def visit_rotation(plan: Plan) -> Floats | None:

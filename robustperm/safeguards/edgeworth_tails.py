@@ -1,7 +1,21 @@
-"""Tails of t and of Wald statistics, corrected for small groups and for skewness.
+"""Tail probabilities of t and Wald statistics, corrected for small groups and for skewness.
 
-Welch's degrees of freedom give the tail for normal data. The first Edgeworth term then scales it,
-for the skewness of the estimate in the direction of the effects.
+Let p be the tail probability for normal data: Student's with Welch's degrees of freedom, or an F
+distribution's for a Wald statistic (`wald_log_pvalues`). Let z be the normal deviate with that
+tail, or the root of such a chi-square. For the skewness a of the estimate, in the direction of the
+observed effect, the corrected tail is
+
+    p * (1 - a (2 z² + 1) h(z) / 6),    h(z) = phi(z) / (1 - Phi(z)).
+
+For t this equals 1 - Phi(z) - a phi(z) (2 z² + 1) / 6, the one-term Edgeworth expansion (Fogarty
+2021, section 5.2). A negative a lengthens the tail. Samples that miss a distribution's long tail
+are those that reject falsely, and they also understate its skewness. So a is the more conservative
+of two inflated estimates,
+
+    a = min(1.5 a_separate, (1 + 30 / max(df, 15)) a_common),
+
+where a_separate uses each group's third moment, and a_common assumes that the groups share one
+skewness. The use of z for t, this choice of a, and the extension to Wald are the library's own.
 """
 
 from typing import Any, NamedTuple
@@ -13,51 +27,71 @@ from robustperm._typing import Floats
 from robustperm.prepivots.welch import log_f_tail, log_t_tail
 from robustperm.statistics.estimates import Cumulants, divide_or_zero
 
-# Chosen on normal and lognormal data; the validation tries them on other shapes.
-_OWN, _COMMON, _FEW_DF = 1.5, 3.0, 15
-_SMALLEST_FACTOR = 1e-3  # Far out, the expansion would turn negative.
-SIDES = {"greater": (1,), "less": (-1,), "two-sided": (1, -1)}
+# These three were tuned on normal and lognormal data. The validation tries other distributions.
+_SEPARATE_INFLATION = 1.5  # The factor on a_separate.
+_COMMON_INFLATION = 3.0  # The largest factor on a_common.
+_FEW_DF = 15  # Above these degrees of freedom, that factor falls towards 1.
+
+_MIN_FACTOR = 1e-3  # The floor of the factor on p, which would turn negative for large z.
+_MAX_ARCSINH_T = 40.0  # The search for a critical t covers |arcsinh(t)| up to this.
+_ARCSINH_TOLERANCE = 2e-11  # The accuracy of that search.
+_GRID_SIZE = 64  # The number of points in each of its successively finer grids.
+_MIN_LOG_TAIL = -690.0  # Below this, a tail probability is about to underflow.
+SIDES = {"greater": (1,), "less": (-1,), "two-sided": (1, -1)}  # The signs of t that reject.
 
 
-class Correction(NamedTuple):
-    """What skewness may do to a tail. The first two may differ by component."""
+class SkewnessCorrection(NamedTuple):
+    """The Edgeworth factor, and the directions in which it may change a tail probability.
+
+    ``may_lengthen`` and ``may_shorten`` are flags, for all components or for each.
+    ``asymptotic_tail`` is for significance levels too small for a permutation test to reach.
+    """
 
     may_lengthen: Any
     may_shorten: Any
-    beyond_resolution: bool = False  # The level is too small to resample, so this stands alone.
+    asymptotic_tail: bool = False
 
-    def log_factor(self, score: Floats, own: Floats, common: Floats, df: Any = _FEW_DF) -> Floats:
-        """At a normal score of at least 0, from each group's part in the effect's skewness.
+    def log_factor(self, z: Floats, separate: Floats, common: Floats, df: Any = _FEW_DF) -> Floats:
+        """Return log(1 - a (2 z² + 1) h(z) / 6) for z >= 0.
 
-        A negative skewness lengthens the tail. The samples that mislead are those that miss their
-        long tail, and so understate it. Hence the less favourable of two estimates, both inflated.
+        ``separate`` and ``common`` have each group's term of a_separate and a_common on axis 0.
         """
-        if self.beyond_resolution:  # Far out, one group's skewness does not offset another's.
-            skewness = np.minimum(_OWN * own, _COMMON * common).sum(axis=0)
+        if self.asymptotic_tail:  # In the extreme tail, the groups' skewnesses do not cancel.
+            by_group = np.minimum(_SEPARATE_INFLATION * separate, _COMMON_INFLATION * common)
+            skewness = by_group.sum(axis=0)
         else:
-            inflation = 1 + (_COMMON - 1) * _FEW_DF / np.maximum(df, _FEW_DF)
-            skewness = np.minimum(_OWN * own.sum(axis=0), inflation * common.sum(axis=0))
-        score = np.minimum(score, 1e50)
+            inflation = 1 + (_COMMON_INFLATION - 1) * _FEW_DF / np.maximum(df, _FEW_DF)
+            skewness = np.minimum(
+                _SEPARATE_INFLATION * separate.sum(axis=0), inflation * common.sum(axis=0)
+            )
+        z = np.minimum(z, 1e50)
         skewness = skewness * np.where(skewness < 0, self.may_lengthen, self.may_shorten)
-        hazard = np.sqrt(2 / np.pi) / special.erfcx(score / np.sqrt(2))
-        term = skewness * (2 * score**2 + 1) * hazard / 6
-        logs = np.log(np.maximum(1 - term, _SMALLEST_FACTOR))
-        return np.where(term > 0, np.maximum(-term, logs), logs) if self.beyond_resolution else logs
+        hazard = np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2))
+        term = skewness * (2 * z**2 + 1) * hazard / 6
+        log_factor = np.log(np.maximum(1 - term, _MIN_FACTOR))
+        if self.asymptotic_tail:  # Shorten the tail by exp(-term), which is milder than 1 - term.
+            return np.where(term > 0, np.maximum(-term, log_factor), log_factor)
+        return log_factor
 
 
 class EffectTails(NamedTuple):
-    """Of each effect's t, ``[contrast, component]``. The skewnesses are by group first."""
+    """The corrected distribution of each effect's t statistic.
+
+    Shapes: the standard errors ``errors`` and ``df`` (contrast, component); the terms of the
+    skewness, ``separate`` and ``common`` (group, contrast, component).
+    """
 
     errors: Floats
     df: Floats
-    own: Floats
+    separate: Floats
     common: Floats
-    correction: Correction
+    correction: SkewnessCorrection
 
     @classmethod
     def of(
-        cls, cumulants: Cumulants, df: Floats, contrasts: Floats, correction: Correction
+        cls, cumulants: Cumulants, df: Floats, contrasts: Floats, correction: SkewnessCorrection
     ) -> "EffectTails":
+        """Compute the standard errors, Welch's degrees of freedom and the skewness terms."""
         variance = contrasts**2 @ cumulants.variance
         inverse_df = divide_or_zero(contrasts**4 / df @ cumulants.variance**2, variance**2)
         return cls(
@@ -69,79 +103,106 @@ class EffectTails(NamedTuple):
         )
 
     def log_tail(self, t: Floats, side: int) -> Floats:
-        """The log of the chance that ``side`` times t is at least the data's."""
-        size, outward = np.minimum(np.abs(t), 1e150), np.where(t == 0, side, np.sign(t))
-        outer = log_t_tail(size, self.df)
-        score = -special.ndtri_exp(outer)
-        outer += self.correction.log_factor(
-            score, outward * self.own, outward * self.common, self.df
+        """Return log P(side * T >= side * t), for a ``side`` of 1 or -1."""
+        abs_t = np.minimum(np.abs(t), 1e150)
+        sign = np.where(t == 0, side, np.sign(t))
+        log_outer_tail = log_t_tail(abs_t, self.df)
+        z = -special.ndtri_exp(log_outer_tail)
+        log_outer_tail += self.correction.log_factor(
+            z, sign * self.separate, sign * self.common, self.df
         )
-        outer = np.minimum(outer, -1e-9)
-        return np.where(outward == side, outer, np.log1p(-np.exp(outer)))
+        log_outer_tail = np.minimum(log_outer_tail, -1e-9)
+        return np.where(sign == side, log_outer_tail, np.log1p(-np.exp(log_outer_tail)))
 
     def log_pvalues(self, t: Floats, alternative: str) -> Floats:
-        logs = [self.log_tail(t, side) for side in SIDES[alternative]]
-        return np.minimum(0.0, np.log(len(logs)) + np.min(logs, axis=0))
+        """Return the log p-values. A two-sided p-value is twice the smaller tail."""
+        log_p = [self.log_tail(t, side) for side in SIDES[alternative]]
+        return np.minimum(0.0, np.log(len(log_p)) + np.min(log_p, axis=0))
 
-    def reach(self, level: float, side: int) -> Floats:
-        """For one contrast: how far off its one-sided bounds lie. The search is on arcsinh t."""
-        count = self.errors.size
-        each, low, width = np.arange(count), np.full(count, -40.0), 80.0
-        is_unbounded = self.log_tail(side * np.sinh(low + width)[None], side)[0] >= np.log(level)
-        n_steps = 64
-        while width > 2e-11:
+    def distance_to_bound(self, tail_alpha: float, side: int) -> Floats:
+        """Return the distance from each estimate to its lower (1) or upper (-1) confidence bound.
+
+        There is one contrast. The corrected tail need not be monotone, so a grid of arcsinh(t) is
+        searched for the last point that is not rejected.
+        """
+        n_effects = self.errors.size
+        effects = np.arange(n_effects)
+        low = np.full(n_effects, -_MAX_ARCSINH_T)
+        width = 2 * _MAX_ARCSINH_T
+        largest_t = np.sinh(low + width)[None]
+        is_unbounded = self.log_tail(side * largest_t, side)[0] >= np.log(tail_alpha)
+        n_steps = _GRID_SIZE
+        while width > _ARCSINH_TOLERANCE:
             grid = low + np.linspace(0, width, n_steps + 1)[:-1, None]
-            is_inside = self.log_tail(side * np.sinh(grid), side) >= np.log(level)
+            is_inside = self.log_tail(side * np.sinh(grid), side) >= np.log(tail_alpha)
             is_inside[0] = True
-            low, width = grid[-1 - is_inside[::-1].argmax(axis=0), each], width / n_steps
-            n_steps = 64 if count == 1 else 2  # For many, the calls' overhead does not matter.
+            low = grid[-1 - is_inside[::-1].argmax(axis=0), effects]
+            width = width / n_steps
+            # A grid saves calls for one effect. For many, bisection does less arithmetic.
+            n_steps = _GRID_SIZE if n_effects == 1 else 2
         return np.where(is_unbounded, np.inf, np.sinh(low - 1e-10) * self.errors)
 
 
 def wald_log_pvalues(
-    wald: Floats, rank: int, uncertainty: Floats, is_one_response: bool
+    wald: Floats, rank: int, covariance_error: Floats, is_one_response: bool
 ) -> tuple[Floats, Floats]:
-    """For normal data, and the root of the chi-square that has the same tail.
+    """Return the log p-values for normal data, and the roots of chi-squares with the same tails.
 
-    ``uncertainty`` is the total variance of the effects' estimated covariance, once whitened. One
-    response takes Welch's F. Several take Hotelling's distribution with that variance, as
-    Krishnamoorthy and Yu (2004) do for two groups.
+    ``covariance_error`` is A, the total variance of the estimated covariance matrix of the whitened
+    effects. One response takes `welch_f`. Several take Hotelling's T² with nu = r (r + 1) / A
+    degrees of freedom for the rank r, as Krishnamoorthy and Yu (2004) do for two groups:
+
+        wald (nu - r + 1) / (r nu) ~ F(r, nu - r + 1).
     """
-    uncertainty, wald = np.maximum(uncertainty, 1e-12), np.minimum(wald, 1e300)
+    covariance_error = np.maximum(covariance_error, 1e-12)
+    wald = np.minimum(wald, 1e300)
     if is_one_response:
-        divisor, df = welch_f(rank, uncertainty)
+        divisor, df = welch_f(rank, covariance_error)
     else:
-        df = np.maximum(rank * (rank + 1) / uncertainty - rank + 1, 1e-3)
+        df = np.maximum(rank * (rank + 1) / covariance_error - rank + 1, 1e-3)
         divisor = rank * (df + rank - 1) / df
-    logs = log_f_tail(wald / divisor, rank, df)
-    return logs, np.sqrt(chi_square_with(logs, rank))
+    log_p = log_f_tail(wald / divisor, rank, df)
+    return log_p, np.sqrt(chi_square_with(log_p, rank))
 
 
-def welch_f(rank: int, uncertainty: Floats) -> tuple[Floats, Floats]:
-    """What divides a Wald statistic to make it an F, and its second degrees of freedom."""
-    return rank + (rank - 1) / (rank + 2) * uncertainty, 2 * rank * (rank + 2) / (3 * uncertainty)
+def welch_f(rank: int, covariance_error: Floats) -> tuple[Floats, Floats]:
+    """Return the divisor and df for which wald / divisor ~ F(rank, df).
+
+    This is Welch's F, or for general contrasts Johansen's (1980). For ``covariance_error``, see
+    `wald_log_pvalues`.
+    """
+    divisor = rank + (rank - 1) / (rank + 2) * covariance_error
+    df = 2 * rank * (rank + 2) / (3 * covariance_error)
+    return divisor, df
 
 
 def chi_square_with(log_tail: Floats, rank: int) -> Floats:
-    """Where the tail would underflow, only its leading term counts."""
-    floored = np.maximum(log_tail, -690.0)
+    """Return the chi-square value, on ``rank`` degrees of freedom, with this log tail probability.
+
+    Where the tail would underflow, it is extrapolated by its leading factor exp(-x / 2).
+    """
+    floored = np.maximum(log_tail, _MIN_LOG_TAIL)
     return special.chdtri(rank, np.exp(floored)) + 2 * (floored - log_tail)
 
 
 def equality_log_pvalues(
-    wald: Floats, theta: Floats, cumulants: Cumulants, df: Floats, correction: Correction
+    wald: Floats, theta: Floats, cumulants: Cumulants, df: Floats, correction: SkewnessCorrection
 ) -> Floats:
-    """That all groups are equal, for each component by itself."""
+    """Return each component's log p-value for equal groups, by Welch's F corrected for skewness.
+
+    Shapes: wald (component,); theta (group, component); df (group,).
+    """
     variance = cumulants.variance
     precisions = np.where(variance > 0, divide_or_zero(variance.min(axis=0), variance), 1.0)
     precisions /= precisions.sum(axis=0)
-    shares = (1 - precisions) * (variance > 0)
-    logs, score = wald_log_pvalues(wald, len(theta) - 1, 2 / df @ shares**2, True)
-    # The contrast with the largest t.
+    one_minus_precision = (1 - precisions) * (variance > 0)
+    covariance_error = 2 / df @ one_minus_precision**2
+    log_p, z = wald_log_pvalues(wald, len(theta) - 1, covariance_error, True)
+    # The skewness is that of the contrast with the largest t, which has these weights.
     weights = precisions * (theta - (precisions * theta).sum(axis=0))
     weights = divide_or_zero(weights, np.abs(weights).max(axis=0))
-    own, common = (
+    separate, common = (
         divide_or_zero(weights**3 * third, (weights**2 * variance).sum(axis=0) ** 1.5)
         for third in (cumulants.third, cumulants.with_common_skewness().third)
     )
-    return np.minimum(0.0, logs + correction.log_factor(score, own, common))
+    return np.minimum(0.0, log_p + correction.log_factor(z, separate, common))

@@ -1,4 +1,9 @@
-"""The bounds on a generalized linear model's effect. Each null value takes a fit of its own."""
+"""Confidence bounds for one effect of a generalized linear model (GLM), by test inversion.
+
+A bound is the root of margin(null), a function that is positive where the test rejects. The root
+is bracketed by steps away from the estimate, and refined by Brent's method. Each null value needs
+its own fit of the null model. Throughout, ``side`` is -1 for the lower bound and 1 for the upper.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,20 +19,20 @@ from robustperm.regression.glm import NoConvergence
 from robustperm.regression.glm_scores import GeneralizedCoefficients
 from robustperm.safeguards.search import bracket
 
-_LONGEST_STRIDE = 200
-_PRECISION = 1e-6
-_RETREATS = 0.85 ** np.arange(6)
+_MAX_STEP = 200  # In standard errors. If the search needs a longer step, the bound is infinite.
+_TOLERANCE = 1e-6  # The accuracy of a bound, in standard errors.
+# If the null model does not converge, these fractions of the distance are tried in turn.
+_BACKOFF_FACTORS = 0.85 ** np.arange(6)
 
 
 def score_bound(plan: Plan, side: int, z: float, t: float = -math.inf) -> float:
-    """Where the model's score test passes ``z``, and the flips' statistic ``t``.
+    """Return the bound at which Rao's score test passes ``z`` and the sign-flip t passes ``t``."""
 
-    ``side`` is -1 for the lower bound.
-    """
-
-    def margin(at: Plan) -> float:
-        own = -side * null_model(at).score_test().item() - z
-        return own if math.isinf(t) else min(own, -side * observed_statistic(at) - t)
+    def margin(null_plan: Plan) -> float:
+        score_margin = -side * null_model(null_plan).score_test().item() - z
+        if math.isinf(t):
+            return score_margin
+        return min(score_margin, -side * observed_statistic(null_plan) - t)
 
     return first_rejection(plan, side, margin, z)
 
@@ -39,37 +44,44 @@ def first_rejection(
     guess: float,
     start: float | None = None,
 ) -> float:
-    """``margin`` is positive where a test rejects.
+    """Return the null value on one side at which ``margin`` turns positive.
 
-    A stride can overshoot to a null that cannot be fitted. That is rejected if a nearer one is.
+    The search begins ``guess`` standard errors from ``start``, which by default is the estimate. A
+    step can overshoot to a null value that cannot be fitted. Such a value counts as rejected only
+    if a nearer one is.
     """
     from scipy.optimize import brentq
 
-    effect, step = plan.effects[0].item(), null_model(plan).stride
+    effect = plan.effects[0].item()
+    step = null_model(plan).stride
     if math.isnan(effect) or effect == side * math.inf:
         return side * math.inf
     if start is None:
         start = effect if math.isfinite(effect) else 0.0
 
     @cache
-    def at(distance: float) -> float:
-        for nearer in distance * _RETREATS[: 1 if distance <= 0 else None]:
+    def margin_at(distance: float) -> float:
+        for tried in distance * _BACKOFF_FACTORS[: 1 if distance <= 0 else None]:
             with suppress(NoConvergence):
-                return margin(at_null(plan, start + side * step * nearer))
+                return margin(at_null(plan, start + side * step * tried))
         return -1.0
 
-    if (ends := bracket(lambda distance: at(distance) > 0, guess, _LONGEST_STRIDE)) is None:
+    ends = bracket(lambda distance: margin_at(distance) > 0, guess, _MAX_STEP)
+    if ends is None:
         return side * math.inf
-    return start + side * step * (brentq(at, *ends, xtol=_PRECISION) - _PRECISION)
+    return start + side * step * (brentq(margin_at, *ends, xtol=_TOLERANCE) - _TOLERANCE)
 
 
 def at_null(plan: Plan, null: float) -> Plan:
+    """Return the same test of another null value."""
     return replace(plan, null=np.full((1, 1), null))
 
 
 def null_model(plan: Plan) -> GeneralizedCoefficients:
+    """Return the GLM's coefficients, as fitted under the plan's null hypothesis."""
     return cast(GeneralizedCoefficients, plan.form.hypothesis.parameter)
 
 
 def observed_statistic(plan: Plan) -> float:
+    """Return the sign-flip test's statistic on the observed sample."""
     return plan.scorer().score_observed().statistic.item()

@@ -22,6 +22,8 @@ from robustperm.statistics.base import in_data_units, relative_units
 
 
 class HuynhFeldt(Safeguard):
+    """The two-way F test, with degrees of freedom corrected for a lack of sphericity."""
+
     title = "Huynh and Feldt's F test"
     handles = frozenset(Diagnostic) - {Diagnostic.TIES, Diagnostic.FEW_BEYOND, Diagnostic.BINARY}
 
@@ -31,17 +33,19 @@ class HuynhFeldt(Safeguard):
         self._form = TwoWayF(hypothesis)
         self._estimates = plan.observed.estimates(self._form.moments)
         covariance = self._form.covariance(self._estimates)
-        if blocks := plan.observed.n_blocks:
-            r, nu = 1, blocks - 1.0
+        if n_blocks := plan.observed.n_blocks:
+            r = 1
+            nu = n_blocks - 1.0
         else:
-            r, nu = hypothesis.rank, self._satterthwaite()
+            r = hypothesis.rank
+            nu = self._satterthwaite_df()
         q = len(covariance) // r
         b = np.trace(covariance) ** 2 / (r * np.sum(covariance**2)) if covariance.any() else q
         f = q if b >= nu else np.clip(((nu + 1) * b - 2) / (nu - b), min(b, q), q)
         self._df = r * f, nu * f
 
-    def _satterthwaite(self) -> float:
-        """The degrees of freedom of the sum of the groups' variances."""
+    def _satterthwaite_df(self) -> float:
+        """Return Satterthwaite's degrees of freedom for the sum of the groups' variances."""
         observed = self.plan.observed
         units = relative_units(observed.exponent)
         weights = np.where(self.plan.contrasts.matrix.any(axis=0), 1.0, 0.0)

@@ -1,9 +1,16 @@
-"""A generalized linear model's own tests, for few events whose variance is the family's.
+"""The score and likelihood-ratio tests of one GLM coefficient that rests on few events.
 
-Under a null that expects hardly any events in a group, only the rows with events have residuals
-to flip. Five of them give 32 patterns, too few to reject any value at 5%, however small. The score
-and likelihood-ratio tests have no such floor. Each is liberal on one side of a small count and
-cautious on the other, so the larger p-value is taken.
+With Rao's (1948) score statistic z_s and the likelihood-ratio statistic D, the p-value is that of
+
+    z = sign(z_s) sqrt(min(z_s², D) / phi)
+
+under the standard normal distribution. Here phi >= 1 is the counts' variance over the family's.
+Each test is liberal on one side of a small count and conservative on the other, so the minimum
+takes the larger p-value. This combination is the library's own.
+
+Sign flips fail here. If the null expects hardly any events in a group, only the observations with
+events have residuals to flip. Five of them give 32 sign patterns, too few to reject any null value
+at the 5% level. These two tests have no such smallest p-value.
 """
 
 from dataclasses import replace
@@ -26,21 +33,29 @@ from robustperm.safeguards.base import (
 )
 from robustperm.safeguards.glm_bounds import first_rejection, null_model
 
-_MOST_INFLATION = 1.5  # Beyond it the counts are overdispersed, and only the flips are trusted.
-_STRONG = 3.0  # One event in a small group can give a z of 2 or more by chance.
+# Above this phi, the counts are overdispersed and the family's likelihood is not trusted.
+_MAX_INFLATION = 1.5
+# A test of no effect drops the sign flips only above this |z|. One event in a small group can give
+# a z of 2 or more under the null.
+_MIN_Z_WITHOUT_FLIPS = 3.0
 
 
-def has_a_likelihood(plan: Plan) -> bool:
-    """Whether one effect is tested, on independent counts that vary as their family says."""
+def can_use_likelihood(plan: Plan) -> bool:
+    """Return whether one effect is tested on unclustered, unweighted counts, not overdispersed."""
     if plan.null.size > 1 or cast(FlippedScores, plan.parameter).is_of_columns:
         return False
-    model = (parameter := cast(GeneralizedCoefficients, plan.parameter)).model
-    is_plain = model.counts_events and model.starts is None and model.weights is None
-    return is_plain and parameter.inflation <= _MOST_INFLATION
+    parameter = cast(GeneralizedCoefficients, plan.parameter)
+    model = parameter.model
+    are_independent_counts = model.counts_events and model.starts is None and model.weights is None
+    return are_independent_counts and parameter.inflation <= _MAX_INFLATION
 
 
 class LikelihoodTests(Safeguard):
-    """The flips still test no effect, unless the evidence is more than any flip could show."""
+    """The larger p-value of the score and likelihood-ratio tests.
+
+    These replace the sign-flip test at every nonzero null value. At zero they do so only if |z| is
+    large and exceeds the t of every possible sign flip.
+    """
 
     title = "the model's own test (score and likelihood ratio)"
     handles = frozenset(
@@ -52,18 +67,21 @@ class LikelihoodTests(Safeguard):
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
         self._inflation = cast(GeneralizedCoefficients, plan.parameter).inflation
-        self.replaces_permutation = plan.null.item() != 0 or self._is_beyond_the_flips()
+        self.replaces_permutation = plan.null.item() != 0 or self._exceeds_every_flip()
 
     @property
     def replaces_in_intervals(self) -> bool:
         return True
 
-    def _is_beyond_the_flips(self) -> bool:
-        return abs(self._z(self.plan)) > max(_STRONG, null_model(self.plan).max_attainable_t)
+    def _exceeds_every_flip(self) -> bool:
+        return abs(self._z(self.plan)) > max(
+            _MIN_Z_WITHOUT_FLIPS, null_model(self.plan).max_attainable_t
+        )
 
     def _z(self, plan: Plan) -> float:
-        """Of the two tests' signed roots, the one nearer to 0."""
-        score = (tested := null_model(plan)).score_test().item()
+        """Return the signed root of the score or likelihood-ratio statistic, whichever is less."""
+        tested = null_model(plan)
+        score = tested.score_test().item()
         return float(np.sign(score) * np.sqrt(min(score**2, tested.deviance) / self._inflation))
 
     def pvalues(self, null: Floats) -> list[PValue]:
@@ -74,14 +92,17 @@ class LikelihoodTests(Safeguard):
         z = -float(special.ndtri(per_side(self.plan.alternative, alpha)))
 
         def bound(side: int) -> Floats:
-            found = first_rejection(self.plan, side, lambda at: -side * self._z(at) - z, z)
-            return np.full((1, 1), found)
+            value = first_rejection(
+                self.plan, side, lambda null_plan: -side * self._z(null_plan) - z, z
+            )
+            return np.full((1, 1), value)
 
         return open_ended(self.plan.alternative, bound(-1), bound(1))
 
     def critical_values(self, alpha: float) -> list[float]:
-        """The flips' statistic keeps its observed ratio to this test's."""
-        plan, own = self.plan, abs(self._z(self.plan))
-        ratio = abs(plan.scorer().score_observed().statistic.item()) / own if own else 1.0
+        """Return the normal critical values, times the observed ratio of the sign-flip t to z."""
+        plan = self.plan
+        abs_z = abs(self._z(plan))
+        ratio = abs(plan.scorer().score_observed().statistic.item()) / abs_z if abs_z else 1.0
         z = -ratio * float(special.ndtri(per_side(plan.alternative, alpha)))
         return [-z if tail is Tail.LESS else z for tail in plan.form.tails]

@@ -1,4 +1,13 @@
-"""The large-sample distribution of the largest of several standardized effects."""
+"""Multiplicity adjustment by the asymptotic distribution of the largest t statistic.
+
+Let Z be normal with mean 0, unit variances and the estimated correlations of the m effects. One
+effect's p-value p is adjusted to
+
+    P(max Z_j >= Phi^-1(1 - p)),    or if two-sided    P(max |Z_j| >= Phi^-1(1 - p / 2)).
+
+The probability is estimated from Sobol' points, and kept between p and Bonferroni's bound m p. The
+step-down version is that of Westfall and Young (1993), with normal draws in place of resamples.
+"""
 
 import numpy as np
 from scipy import special
@@ -9,55 +18,69 @@ from robustperm.plan import Plan
 from robustperm.prepivots.gaussian import Gaussian, sobol_normals
 from robustperm.statistics.estimates import Moments
 
-_N_DRAWS = 2**15
-_MOST_EFFECTS = 500
-MIN_EXCEEDANCES = 30  # Further out there are too few draws, and Bonferroni's bound is close.
+_N_DRAWS = 2**15  # The number of draws of Z.
+_CHUNK_SIZE = 2**12  # The number of draws that are generated at a time.
+_MAX_EFFECTS = 500  # With more effects nothing is drawn, and Bonferroni's bound is used.
+# A tail is credited with at least this many draws. Fewer are too imprecise, and in such a small
+# tail Bonferroni's bound is close.
+MIN_EXCEEDANCES = 30
 
 
 class MaxTDistribution:
-    """Takes the smallest of the effects' own p-values to one for the whole family, and back.
+    """The map from one effect's p-value to a familywise p-value, and its inverse.
 
-    Past a limit on the number of effects, it is Bonferroni's bound.
+    With too many effects, or without their covariance, the map is Bonferroni's.
     """
 
     def __init__(self, plan: Plan) -> None:
-        form, self._size = MaxT(plan.hypothesis), plan.null.size
+        form = MaxT(plan.hypothesis)
+        self._n_effects = plan.null.size
         self._n_sides = 2 if plan.alternative == "two-sided" else 1
-        self._scores: Floats | None = None
-        self._largest: Floats | None = None
-        if self._size <= _MOST_EFFECTS and Gaussian.fits(form) and plan.moments > Moments.ESTIMATE:
+        self._draws: Floats | None = None  # Z or |Z|, of shape (effect, draw).
+        self._maxima: Floats | None = None
+        if (
+            self._n_effects <= _MAX_EFFECTS
+            and Gaussian.fits(form)
+            and plan.moments > Moments.ESTIMATE
+        ):
             estimates = plan.observed.as_tested(form.hypothesis.joint_moments)
-            loadings = form.loadings(estimates).reshape(self._size, -1)
-            chunks = sobol_normals(loadings.shape[1], _N_DRAWS, 2**12)
-            scores = np.hstack([(loadings @ normals).astype(np.float32) for normals in chunks])
-            self._scores = np.abs(scores) if self._n_sides == 2 else scores
-            self._largest = self._scores.max(axis=0)
+            loadings = form.loadings(estimates).reshape(self._n_effects, -1)
+            chunks = sobol_normals(loadings.shape[1], _N_DRAWS, _CHUNK_SIZE)
+            draws = np.hstack([(loadings @ normals).astype(np.float32) for normals in chunks])
+            self._draws = np.abs(draws) if self._n_sides == 2 else draws
+            self._maxima = self._draws.max(axis=0)
 
     def adjust(self, pvalue: float) -> float:
-        """The chance that some effect has a p-value as small."""
-        return self._adjust(pvalue, self._size, self._largest)
+        """Return the null probability that some effect has a p-value this small."""
+        return self._adjust(pvalue, self._n_effects, self._maxima)
 
     def step_down(self, pvalues: Floats) -> Floats:
-        """Each effect meets the maximum over itself and the less extreme ones."""
-        falling, largest, steps = (-pvalues).argsort(kind="stable"), None, []
-        for size, effect in enumerate(falling, 1):
-            if self._scores is not None:
-                own = self._scores[effect]
-                largest = own if largest is None else np.maximum(largest, own)
-            steps.append(self._adjust(pvalues[effect], size, largest))
-        return np.maximum.accumulate(steps[::-1])[::-1][falling.argsort()]
+        """Adjust each p-value by the maximum over its effect and all less significant ones."""
+        descending = (-pvalues).argsort(kind="stable")
+        maxima = None
+        adjusted = []
+        for n_effects, effect in enumerate(descending, 1):
+            if self._draws is not None:
+                draws = self._draws[effect]
+                maxima = draws if maxima is None else np.maximum(maxima, draws)
+            adjusted.append(self._adjust(pvalues[effect], n_effects, maxima))
+        return np.maximum.accumulate(adjusted[::-1])[::-1][descending.argsort()]
 
-    def _adjust(self, pvalue: float, size: int, largest: Floats | None) -> float:
-        bound = min(1.0, pvalue * size)
-        if largest is None:
-            return bound
-        reached = int(np.count_nonzero(largest >= -special.ndtri(pvalue / self._n_sides)))
-        return min(bound, max(pvalue, max(reached, MIN_EXCEEDANCES) / _N_DRAWS))
+    def _adjust(self, pvalue: float, n_effects: int, maxima: Floats | None) -> float:
+        bonferroni = min(1.0, pvalue * n_effects)
+        if maxima is None:
+            return bonferroni
+        n_exceedances = int(np.count_nonzero(maxima >= -special.ndtri(pvalue / self._n_sides)))
+        return min(bonferroni, max(pvalue, max(n_exceedances, MIN_EXCEEDANCES) / _N_DRAWS))
 
     def level(self, alpha: float) -> float:
-        """A level for each effect, at and below which `adjust` gives at most ``alpha``."""
-        bound, allowed = np.nextafter(alpha / self._size, 0), int(alpha * _N_DRAWS)
-        if self._largest is None or allowed < MIN_EXCEEDANCES:
-            return float(bound)
-        critical = float(np.sort(self._largest)[-allowed - 1]) + 1e-5
-        return float(np.clip(self._n_sides * special.ndtr(-critical), bound, alpha * (1 - 1e-6)))
+        """Return a per-effect significance level up to which `adjust` gives at most ``alpha``."""
+        bonferroni = np.nextafter(alpha / self._n_effects, 0)
+        max_exceedances = int(alpha * _N_DRAWS)
+        if self._maxima is None or max_exceedances < MIN_EXCEEDANCES:
+            return float(bonferroni)
+        # The small margins keep rounding from putting the adjusted p-value above alpha.
+        critical = float(np.sort(self._maxima)[-max_exceedances - 1]) + 1e-5
+        return float(
+            np.clip(self._n_sides * special.ndtr(-critical), bonferroni, alpha * (1 - 1e-6))
+        )

@@ -1,7 +1,14 @@
-"""Quantiles compared through order statistics, which need no density and allow any ties.
+"""Melded tests and confidence intervals for contrasts of quantiles, from order statistics.
 
-If B is binomial, the B-th smallest value is a lower confidence variable for the quantile, and
-the next one an upper. Fay, Proschan and Brittain (2015) meld such variables across groups.
+For the q quantile of a group with order statistics x_(1) <= ... <= x_(n), let B ~ Binomial(n, q).
+Then x_(B) is a lower confidence variable and x_(B+1) an upper one, with x_(0) = -inf and
+x_(n+1) = inf. For a contrast with weights c_g, meld independent such variables (Fay, Proschan and
+Brittain 2015):
+
+    L = sum(c_g x_(B_g) if c_g > 0, else c_g x_(B_g + 1)).
+
+The p-value against "greater" is P(L <= null), and the lower confidence bound is the alpha quantile
+of L. The other side negates the contrast. No density is estimated, and any ties are allowed.
 """
 
 from functools import cached_property
@@ -24,75 +31,95 @@ from robustperm.safeguards.base import (
 from robustperm.statistics.base import in_data_units
 from robustperm.statistics.pool import EPS
 
-_MOST_ATOMS = 512
-_NEGLIGIBLE = 1e-13
-_BLUNTEST = 0.04
+_MAX_ATOMS = 512  # A distribution with more values is rounded to a grid before a convolution.
+_NEGLIGIBLE = 1e-13  # A tail with less probability is merged into one value.
+_MAX_ATTAINABLE_PVALUE = 0.04  # The test is of no use if its smallest p-value is above this.
 
 
-class Atoms(NamedTuple):
-    """A discrete distribution, in rising order."""
+class DiscreteDistribution(NamedTuple):
+    """Distinct values in ascending order, with their probabilities."""
 
     values: Floats
-    chances: Floats
+    probabilities: Floats
 
     @classmethod
-    def of(cls, values: Floats, chances: Floats) -> "Atoms":
-        distinct, which = np.unique(values.ravel(), return_inverse=True)
-        return cls(distinct, np.bincount(which, chances.ravel()).astype(float))
+    def of(cls, values: Floats, probabilities: Floats) -> "DiscreteDistribution":
+        """Sort the values, and add up the probabilities of equal ones."""
+        distinct, inverse = np.unique(values.ravel(), return_inverse=True)
+        return cls(distinct, np.bincount(inverse, probabilities.ravel()).astype(float))
 
-    def coarsened(self) -> "Atoms":
-        """Chances only move down, which can only lower a lower bound."""
-        passed = self.chances.cumsum()
-        kept = np.flatnonzero((self.chances > 0) & (passed - self.chances < 1 - _NEGLIGIBLE))
-        first = np.searchsorted(passed, _NEGLIGIBLE)
-        kept = np.union1d(kept[:1], kept[kept >= first])
-        if len(kept) > _MOST_ATOMS:
-            grid = np.linspace(self.values[kept[1]], self.values[kept[-1]], _MOST_ATOMS)
-            kept = np.union1d(kept[:1], np.searchsorted(self.values, grid))
-        return Atoms(self.values[kept], np.add.reduceat(self.chances, kept))
-
-    def plus(self, other: "Atoms") -> "Atoms":
-        a, b = self.coarsened(), other.coarsened()
-        return Atoms.of(np.add.outer(a.values, b.values), np.outer(a.chances, b.chances))
-
-
-def _lower_variable(sample: Floats, counts: Floats, q: float, weight: float) -> Atoms:
-    """For ``weight`` times the quantile of a sample, whose values occur ``counts`` times."""
-    order, q = (weight * sample).argsort(), q if weight > 0 else 1 - q
-    passed = np.append(0, counts[order].cumsum())
-    with np.errstate(invalid="ignore"):
-        at_most = np.where(
-            passed < passed[-1], special.betainc(passed[-1] - passed, passed + 1, 1 - q), 1.0
+    def coarsened(self) -> "DiscreteDistribution":
+        """Return a distribution with fewer values. Mass only moves down, which is conservative."""
+        cdf = self.probabilities.cumsum()
+        kept = np.flatnonzero(
+            (self.probabilities > 0) & (cdf - self.probabilities < 1 - _NEGLIGIBLE)
         )
-    return Atoms.of(np.append(-np.inf, weight * sample[order]), np.diff(at_most, prepend=0.0))
+        first = np.searchsorted(cdf, _NEGLIGIBLE)
+        kept = np.union1d(kept[:1], kept[kept >= first])
+        if len(kept) > _MAX_ATOMS:
+            grid = np.linspace(self.values[kept[1]], self.values[kept[-1]], _MAX_ATOMS)
+            kept = np.union1d(kept[:1], np.searchsorted(self.values, grid))
+        return DiscreteDistribution(self.values[kept], np.add.reduceat(self.probabilities, kept))
+
+    def plus(self, other: "DiscreteDistribution") -> "DiscreteDistribution":
+        """Return the distribution of the sum of two independent variables."""
+        a = self.coarsened()
+        b = other.coarsened()
+        return DiscreteDistribution.of(
+            np.add.outer(a.values, b.values), np.outer(a.probabilities, b.probabilities)
+        )
+
+
+def _lower_variable(
+    sample: Floats, counts: Floats, q: float, weight: float
+) -> DiscreteDistribution:
+    """Return the lower confidence variable for ``weight`` times a sample's q quantile.
+
+    ``counts`` has the number of times that each value of the sample occurs.
+    """
+    order = (weight * sample).argsort()
+    q = q if weight > 0 else 1 - q
+    ranks = np.append(0, counts[order].cumsum())
+    n = ranks[-1]
+    with np.errstate(invalid="ignore"):
+        cdf = np.where(ranks < n, special.betainc(n - ranks, ranks + 1, 1 - q), 1.0)  # P(B <= rank)
+    return DiscreteDistribution.of(
+        np.append(-np.inf, weight * sample[order]), np.diff(cdf, prepend=0.0)
+    )
 
 
 def cannot_reach_significance(plan: Plan, diagnostics: tuple[Diagnostic, ...]) -> bool:
-    """For untied medians of many small groups, order statistics could not reject any effect."""
+    """Return whether untied medians are of so many small groups that no effect could be rejected.
+
+    A group's confidence variable is infinite with probability 2^-n, which bounds the p-value below.
+    """
     observed = plan.observed.base
-    unbounded = (plan.contrasts.matrix != 0) @ 0.5 ** np.array(observed.pool.sizes)
-    smallest_pvalue = 2 * plan.null.size * unbounded.min()
+    probability_infinite = (plan.contrasts.matrix != 0) @ 0.5 ** np.array(observed.pool.sizes)
+    smallest_pvalue = 2 * plan.null.size * probability_infinite.min()
     return (
         observed.traits.quantile == 0.5
         and Diagnostic.TIES not in diagnostics
-        and smallest_pvalue > _BLUNTEST
+        and smallest_pvalue > _MAX_ATTAINABLE_PVALUE
     )
 
 
 class Melded(Safeguard):
-    """For one contrast of one response."""
+    """The melded test of one contrast of the quantiles of one response."""
 
     title = "a test by order statistics"
     handles = frozenset(Diagnostic)
 
     @cached_property
-    def _variables(self) -> list[Atoms]:
-        """Lower confidence variables for the effect and for minus the effect, in working units."""
-        observed, (contrast,) = self.plan.observed.base, self.plan.contrasts.matrix
+    def _variables(self) -> list[DiscreteDistribution]:
+        """The distributions of L for the contrast and for its negative, in working units."""
+        observed = self.plan.observed.base
+        (contrast,) = self.plan.contrasts.matrix
         q = observed.traits.quantile
         assert q is not None
         centre = observed.pool.centre * (len(contrast) > 1)  # A contrast of groups cancels it.
-        pool, samples, variables = observed.pool, observed.pool.samples(), []
+        pool = observed.pool
+        samples = pool.samples()
+        variables = []
         counts = np.ones(pool.n_rows) if pool.counts is None else pool.counts
         for weights in (contrast, -contrast):
             total, *others = (
@@ -109,18 +136,20 @@ class Melded(Safeguard):
         value = in_data_units(null, -self.plan.observed.exponent).item()
         rounding_tolerance = self.plan.hypothesis.rounding_tolerance.item() + 16 * EPS * abs(value)
         greater, less = (
-            atoms.chances[atoms.values <= side * value + rounding_tolerance].sum()
-            for atoms, side in zip(self._variables, (1, -1), strict=True)
+            variable.probabilities[variable.values <= side * value + rounding_tolerance].sum()
+            for variable, side in zip(self._variables, (1, -1), strict=True)
         )
         return [ComputedPValue.of(sided_pvalue(self.plan.alternative, greater, less))]
 
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
-        level = per_side(self.plan.alternative, alpha)
-        lower, negated = (
+        tail_alpha = per_side(self.plan.alternative, alpha)
+        lower, minus_upper = (
             in_data_units(
-                np.full((1, 1), atoms.values[np.argmax(atoms.chances.cumsum() > level)]),
+                np.full(
+                    (1, 1), variable.values[np.argmax(variable.probabilities.cumsum() > tail_alpha)]
+                ),
                 self.plan.observed.exponent,
             )
-            for atoms in self._variables
+            for variable in self._variables
         )
-        return open_ended(self.plan.alternative, lower, 0.0 - negated)
+        return open_ended(self.plan.alternative, lower, 0.0 - minus_upper)

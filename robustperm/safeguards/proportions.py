@@ -1,8 +1,22 @@
-"""Two-valued responses, which are never shifted.
+"""Tests of proportions, which replace the studentized permutation test for a binary response.
 
-Equal means make their distributions equal, so a permutation test of no effect is exact with any
-statistic. It uses the pooled variance, which keeps its power when a small group has no events.
-Other nulls use a score statistic, with its distribution at the estimates under that null.
+Binary data cannot be shifted to meet a null value, so the test depends on the hypothesis:
+
+    groups, all equal           a permutation test with the pooled variance; for two, Fisher's test
+    groups, one contrast        the score test of Miettinen and Nurminen (1985)
+    groups, a maximum           that test of each contrast, with Bonferroni's correction
+    groups, several contrasts   Pearson's chi-square statistic, e' (C V C')^+ e
+    pairs, no effect            sign flips, which give McNemar's exact test
+    pairs, another null         the score test of Tango (1998)
+    one sample                  the binomial test, with the Clopper-Pearson interval
+
+Equal proportions imply equal distributions, so a permutation test of no effect is exact with any
+statistic. The pooled variance keeps its power when a small group has no events.
+
+In the chi-square, C has the contrasts, e = C (x / n - p) and V = diag(p (1 - p) / n), for the
+counts x, the sizes n and the maximum likelihood estimates p under the null. It and the score
+statistics are referred to their distributions under binomial sampling at p, which is not exact.
+`binomial_tails` has the score statistics' formulas.
 """
 
 from abc import abstractmethod
@@ -29,41 +43,50 @@ from robustperm.safeguards.base import (
     sided_pvalue,
 )
 from robustperm.safeguards.binomial_tails import (
+    binomial_support,
+    binomial_tables,
     contrast_scores,
-    jointly_restricted,
+    jointly_restricted_proportions,
     paired_scores,
-    restricted_falls,
+    restricted_fall_probability,
     restricted_proportions,
-    support,
-    tables,
     upper_tail,
 )
 from robustperm.statistics.base import in_data_units
 
-_MOST_TABLES, _MOST_JOINT_TABLES = 2**9, 2**14
-_INSIDE = 1 - 1e-9  # At the ends of its range, a null leaves nothing to chance.
+_MAX_TABLES = 2**9  # The limit on tables summed over for one contrast; beyond it they are sampled.
+_MAX_JOINT_TABLES = 2**14  # The same limit for several contrasts.
+_RANGE_SHRINKAGE = 1 - 1e-9  # Keeps a null off the ends of its range, where z has no variance.
+_MAX_NULL_VIOLATION = 1e-4  # If the restricted estimates miss the null by more, it is unattainable.
+
+# A confidence bound is expected within this many standard errors of the estimate.
+_SEARCH_RADIUS_IN_SE = 6
+_COUNT_SD_MARGIN = 2  # For that, this is added to each count's standard deviation, which may be 0.
+_MAX_SEARCH_RADIUS = 0.01  # A smaller radius is searched first, before the effect's whole range.
 
 
 def proportions_safeguard(plan: Plan) -> Safeguard | None:
-    """None unless the effects are contrasts of proportions."""
-    observed, pool = plan.observed, plan.observed.pool
+    """Return the test of proportions that suits the plan, or None if it compares no proportions."""
+    observed = plan.observed
+    pool = observed.pool
     if (
         observed.pairs is not None
         and observed.traits.is_linear
         and pool.units is None
         and plan.scale.name == "difference"
     ):
-        return _of_pairs(plan, observed.pairs)
-    if (counts := events_of(observed)) is None:
+        return _paired_safeguard(plan, observed.pairs)
+    if (counts := event_counts(observed)) is None:
         return None
     values = pool.values[0]
     low, high = in_data_units(np.array([values.min(), values.max()]), pool.exponent).tolist()
+    # The Wilcoxon effect of binary data is 1/2 plus half the difference of the proportions.
     unit = 0.5 if observed.traits.is_two_sample else (high - low) or 1.0
     return Proportions(plan, counts, unit) if np.isfinite(unit) else None
 
 
-def events_of(observed: Observed) -> Floats | None:
-    """By group, the rows with the higher of two values; None unless those make the statistic."""
+def event_counts(observed: Observed) -> Floats | None:
+    """Return each group's count of the higher value, or None if the statistic is no proportion."""
     pool = observed.pool
     if len(pool.values) > 1 or not observed.traits.permutes_groups:
         return None
@@ -75,8 +98,13 @@ def events_of(observed: Observed) -> Floats | None:
     ).astype(float)
 
 
-def _of_pairs(plan: Plan, values: Floats) -> Safeguard | None:
-    low, high = values.min(), values.max()
+def _paired_safeguard(plan: Plan, values: Floats) -> Safeguard | None:
+    """Return the test for binary pairs or one binary sample, or None for other data.
+
+    Shapes: values (condition, pair). One condition is a single sample, or the pairs' differences.
+    """
+    low = values.min()
+    high = values.max()
     if len(values) == 1 and low >= 0 and high <= 1 and 0 < plan.null.item() < 1:
         return OneProportion(plan, values[0]) if np.isin(values, (0, 1)).all() else None
     if len(values) == 1:
@@ -89,22 +117,26 @@ def _of_pairs(plan: Plan, values: Floats) -> Safeguard | None:
     return PairedProportions(plan, values[1] - values[0], unit) if np.isfinite(unit) else None
 
 
-class _Score(Safeguard):
-    """An effect is its value under no effect, plus ``unit`` times a contrast of proportions."""
+class _BinomialScoreTest(Safeguard):
+    """A permutation test of no effect, and a score test with binomial tails at other null values.
+
+    The effect is ``no_effect + _unit * d`` for a contrast of proportions d. Private methods and
+    attributes are on the scale of d.
+    """
 
     handles = frozenset(Diagnostic)
     replaces_permutation = True
     _unit = 1.0
-    _range = (-1.0, 1.0)
+    _range = (-1.0, 1.0)  # The possible values of d.
     _estimate: float
-    _reach = np.inf  # The bounds are expected within this distance of the estimate.
+    _search_radius = np.inf  # The bounds are expected within this distance of the estimate.
 
     @abstractmethod
     def _tail(self, null: float, side: int, absolute: bool) -> float:
-        """The chance that ``side`` times the score reaches the data's, or its absolute value."""
+        """Return P(side Z >= side z) for the observed z, or if ``absolute`` P(side Z >= |z|)."""
 
     def _exact_test(self) -> Plan | None:
-        """The permutation test of no effect, if that null makes the rows exchangeable."""
+        """Return the permutation test of no effect, if that null makes the data exchangeable."""
         return None
 
     def is_exact_at(self, null: Floats) -> bool:
@@ -123,16 +155,19 @@ class _Score(Safeguard):
         ]
 
     def _score_pvalue(self, null: Floats) -> float:
-        alternative, (low, high) = self.plan.alternative, self._range
-        value = float(np.clip(null.item(), low * _INSIDE + 1e-12, high * _INSIDE))
+        alternative = self.plan.alternative
+        low, high = self._range
+        value = float(np.clip(null.item(), low * _RANGE_SHRINKAGE + 1e-12, high * _RANGE_SHRINKAGE))
         if not low <= null.item() <= high:
             return float(alternative == ("greater" if null.item() > high else "less"))
         if alternative != "two-sided":
             return self._tail(value, 1 if alternative == "greater" else -1, False)
         if self.plan.two_sided == "absolute":
             return self._tail(value, 1, True) + self._tail(value, -1, True)
-        own = self._tail(value, side := 1 if self._estimate > value else -1, False)
-        return 2 * (own if own < 0.5 else min(own, self._tail(value, -side, False)))
+        side = 1 if self._estimate > value else -1
+        tail = self._tail(value, side, False)
+        # Twice the smaller tail. The other can be the smaller only if this one is at least 1/2.
+        return 2 * (tail if tail < 0.5 else min(tail, self._tail(value, -side, False)))
 
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
         no_effect = self.plan.observed.traits.no_effect
@@ -140,42 +175,53 @@ class _Score(Safeguard):
         return np.full((1, 1), lower), np.full((1, 1), upper)
 
     def _bound(self, alpha: float, side: int) -> float:
+        """Return the lower (-1) or upper (1) bound for d, by inverting the score test."""
         from scipy.optimize import brentq
 
         @cache
         def margin(null: float) -> float:
-            return (
-                special.ndtri(np.clip(self._score_pvalue(np.array(null)), 1e-30, 1 - 1e-9)) - goal
-            )
+            """Return a value that is negative where the test rejects, on the probit scale."""
+            pvalue = np.clip(self._score_pvalue(np.array(null)), 1e-30, 1 - 1e-9)
+            return special.ndtri(pvalue) - z_alpha
 
-        goal, far, near = special.ndtri(alpha), *self._range[::-side]
+        z_alpha = special.ndtri(alpha)
+        outer_end, opposite_end = self._range[::-side]
         if self.plan.alternative == ("less" if side < 0 else "greater"):
-            return far
-        close, precision = self._estimate + side * self._reach, 1e-9
-        if self._reach < 0.01 and side * close < side * far and margin(close) < 0:
-            far, precision = close, 1e-6 * self._reach
-        elif margin(far) > 0:
-            return far
-        start = self._estimate if margin(self._estimate) > 0 else near
-        return brentq(margin, start, far, xtol=precision) if margin(start) > 0 else self._estimate
+            return outer_end
+        expected_end = self._estimate + side * self._search_radius
+        tolerance = 1e-9
+        if (
+            self._search_radius < _MAX_SEARCH_RADIUS
+            and side * expected_end < side * outer_end
+            and margin(expected_end) < 0
+        ):
+            outer_end = expected_end
+            tolerance = 1e-6 * self._search_radius
+        elif margin(outer_end) > 0:
+            return outer_end
+        start = self._estimate if margin(self._estimate) > 0 else opposite_end
+        if margin(start) > 0:
+            return brentq(margin, start, outer_end, xtol=tolerance)
+        return self._estimate
 
 
-class Proportions(_Score):
-    """Independent groups, with ``counts`` of the higher value."""
+class Proportions(_BinomialScoreTest):
+    """The test of contrasts of independent groups, which have ``counts`` events."""
 
     def __init__(self, plan: Plan, counts: Floats, unit: float) -> None:
         super().__init__(plan)
-        self._all_counts, self._unit = counts, unit
+        self._all_counts = counts
+        self._unit = unit
         used = plan.contrasts.matrix.any(axis=0)
-        self._contrasts, self._counts = plan.contrasts.matrix[:, used], counts[used]
+        self._contrasts = plan.contrasts.matrix[:, used]
+        self._counts = counts[used]
         self._sizes = np.array(plan.observed.pool.sizes, float)[used]
-        reach = np.abs(self._contrasts[0]).sum() / 2
-        self._range, self._estimate = (
-            (-reach, reach),
-            self._contrasts[0] @ (self._counts / self._sizes),
-        )
-        spreads = np.sqrt(self._counts * (1 - self._counts / self._sizes)) + 2
-        self._reach = 6 * float(np.linalg.norm(self._contrasts[0] * spreads / self._sizes))
+        max_effect = np.abs(self._contrasts[0]).sum() / 2
+        self._range = (-max_effect, max_effect)
+        self._estimate = self._contrasts[0] @ (self._counts / self._sizes)
+        count_sd = np.sqrt(self._counts * (1 - self._counts / self._sizes)) + _COUNT_SD_MARGIN
+        se = float(np.linalg.norm(self._contrasts[0] * count_sd / self._sizes))
+        self._search_radius = _SEARCH_RADIUS_IN_SE * se
         self.title = "a score test with binomial tails"
         if self.is_exact_at(plan.null):
             self.title = "permutations ranked by the pooled variance"
@@ -190,44 +236,59 @@ class Proportions(_Score):
         return replace(without_unused_groups(plan), form_type=form, prepivots=Prepivots())
 
     def _tail(self, null: float, side: int, absolute: bool) -> float:
-        weights, null, sizes = side * self._contrasts[0], side * null, self._sizes
+        weights = side * self._contrasts[0]
+        null = side * null
+        sizes = self._sizes
         observed = contrast_scores(self._counts[None], sizes, weights, null).item()
         (p,) = restricted_proportions(self._counts[None], sizes, weights, null)
+        # Of the groups whose counts raise z, the most variable is summed in closed form.
         last = int(np.argmax(np.where(weights > 0, weights**2 * p * (1 - p) / sizes, -1)))
-        others, chances = tables(np.delete(sizes, last), np.delete(p, last), _MOST_TABLES)
-        counts = np.insert(others, last, 0.0, axis=1)
+        other_counts, probabilities = binomial_tables(
+            np.delete(sizes, last), np.delete(p, last), _MAX_TABLES
+        )
+        counts = np.insert(other_counts, last, 0.0, axis=1)
 
         def score(count: Floats) -> Floats:
             counts[:, last] = count
             return contrast_scores(counts, sizes, weights, null)
 
         return upper_tail(
-            score, abs(observed) if absolute else observed, chances, sizes[last], p[last]
+            score, abs(observed) if absolute else observed, probabilities, sizes[last], p[last]
         )
 
     def _score_pvalue(self, null: Floats) -> float:
-        plan, sizes = self.plan, self._sizes
+        plan = self.plan
+        sizes = self._sizes
         if null.size == 1:
             return super()._score_pvalue(null)
         if plan.form.is_maximum:
-            each = Bonferroni(plan, lambda one: Proportions(one, self._all_counts, self._unit))
-            return each.pvalue(plan.observed.traits.no_effect + self._unit * null)
-        contrasts, goal = self._contrasts, null[:, 0]
-        p = jointly_restricted(self._counts, sizes, contrasts, goal)
-        if np.abs(contrasts @ p - goal).max() > 1e-4:
+            bonferroni = Bonferroni(
+                plan, lambda single_plan: Proportions(single_plan, self._all_counts, self._unit)
+            )
+            return bonferroni.pvalue(plan.observed.traits.no_effect + self._unit * null)
+        contrasts = self._contrasts
+        null_values = null[:, 0]
+        p = jointly_restricted_proportions(self._counts, sizes, contrasts, null_values)
+        if np.abs(contrasts @ p - null_values).max() > _MAX_NULL_VIOLATION:
             return 0.0
-        drawn, chances = tables(sizes, p, _MOST_JOINT_TABLES)
-        effects = (np.vstack([self._counts, drawn]) / sizes - p) @ contrasts.T
-        inverse = np.linalg.pinv(contrasts * (p * (1 - p) / sizes) @ contrasts.T, hermitian=True)
-        observed, *_ = scores = np.einsum("te,te->t", effects @ inverse, effects)
-        reached = chances @ (scores[1:] >= observed * (1 - 1e-6) - 1e-9)
-        return max(float(reached), 1 / _MOST_JOINT_TABLES)
+        tables, probabilities = binomial_tables(sizes, p, _MAX_JOINT_TABLES)
+        effects = (np.vstack([self._counts, tables]) / sizes - p) @ contrasts.T
+        covariance = contrasts * (p * (1 - p) / sizes) @ contrasts.T
+        inverse = np.linalg.pinv(covariance, hermitian=True)
+        chi_squares = np.einsum("te,te->t", effects @ inverse, effects)
+        observed = chi_squares[0]
+        # The tolerances let tables tie with the observed one despite the error in p.
+        tail = probabilities @ (chi_squares[1:] >= observed * (1 - 1e-6) - 1e-9)
+        return max(float(tail), 1 / _MAX_JOINT_TABLES)
 
 
-class PairedProportions(_Score):
+class PairedProportions(_BinomialScoreTest):
+    """The test of binary pairs. A positive difference is a rise, and a negative one a fall."""
+
     def __init__(self, plan: Plan, differences: Floats, unit: float) -> None:
         super().__init__(plan)
-        self._unit, self._size = unit, len(differences)
+        self._unit = unit
+        self._size = len(differences)
         self._falls, self._rises = (float(np.sum(side * differences > 0)) for side in (-1, 1))
         self._estimate = (self._rises - self._falls) / self._size
         self.title = "Tango's score test with binomial tails"
@@ -239,32 +300,34 @@ class PairedProportions(_Score):
         return with_classical_scheme(plan, plan.scheme.budget, plan.prepivots.seed)
 
     def _tail(self, null: float, side: int, absolute: bool) -> float:
-        (falls, rises), null, size = (
-            np.array([self._falls, self._rises])[::side],
-            side * null,
-            self._size,
-        )
+        falls, rises = np.array([self._falls, self._rises])[::side]
+        null = side * null
+        size = self._size
         observed = float(paired_scores(falls, rises, size, null))
-        # Near a null of -1, rounding could leave a chance above 1.
-        fall = min(float(restricted_falls(falls, rises, size, null)), (1 - null) / 2)
-        counts, chances = support(size, fall)
+        # Near a null of -1, rounding could make the probabilities sum to over 1.
+        p_fall = min(float(restricted_fall_probability(falls, rises, size, null)), (1 - null) / 2)
+        fall_counts, probabilities = binomial_support(size, p_fall)
+        # Given each count of falls, the rises are binomial among the remaining pairs.
         return upper_tail(
-            lambda count: paired_scores(counts, count, size, null),
+            lambda rise_counts: paired_scores(fall_counts, rise_counts, size, null),
             abs(observed) if absolute else observed,
-            chances,
-            size - counts,
-            min(1.0, (fall + null) / (1 - fall)),
+            probabilities,
+            size - fall_counts,
+            min(1.0, (p_fall + null) / (1 - p_fall)),
         )
 
 
 class OneProportion(Safeguard):
+    """The exact binomial test of one sample of zeros and ones."""
+
     title = "the binomial test"
     handles = frozenset(Diagnostic)
     replaces_permutation = True
 
     def __init__(self, plan: Plan, values: Floats) -> None:
         super().__init__(plan)
-        self._events, self._n = round(values.sum()), values.size
+        self._events = round(values.sum())
+        self._n = values.size
 
     def is_exact_at(self, null: Floats) -> bool:
         return True
@@ -275,12 +338,12 @@ class OneProportion(Safeguard):
         return binomtest(self._events, self._n, probability, alternative)
 
     def pvalues(self, null: Floats) -> list[PValue]:
-        """Two-sided, it is twice the smaller tail, so that it agrees with the interval."""
+        """Return the p-value. Two-sided, it is twice the smaller tail, to match the interval."""
         probability = float(np.clip(null.item(), 0, 1))
         greater, less = (self._binomtest(side, probability).pvalue for side in ("greater", "less"))
         return [ComputedPValue.of(sided_pvalue(self.plan.alternative, greater, less))]
 
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
-        """The Clopper-Pearson interval."""
+        """Return the Clopper-Pearson interval."""
         lower, upper = self._binomtest(self.plan.alternative).proportion_ci(1 - alpha)
         return np.full((1, 1), lower), np.full((1, 1), upper)

@@ -1,7 +1,41 @@
-"""The default's rule: keep the exact test, and where the data cast doubt on it, ask another.
+"""The default's rule: which safeguard test is run, and which p-value is reported.
 
-The largest of several p-values keeps every guarantee that any one of them has. The rule is the same
-at every size, and for one test or for one of each of many columns.
+With ``prepivot="auto"``, diagnostics of the data are computed before any resampling. If one calls
+for it, a safeguard test of the same null hypothesis is run too, and the reported p-value is
+
+    p = max(p_permutation, p_safeguard).
+
+That rejects only if both tests do, so it is exact or asymptotically valid wherever either is. The
+exceptions are marked (*): there the safeguard test replaces the permutation test, p = p_safeguard.
+The rule is this library's own. It applies at every sample size, and to each of many columns.
+
+Step 1. Take the first case that applies (`_diagnose_data`).
+
+    the form is the two-way F                         HuynhFeldt
+    the effects are contrasts of proportions          an exact or a score test (*)
+    no diagnostic is raised (`find_diagnostics`)      no safeguard test
+    a quantile has ties, has few values beyond it,    Melded, if its traits allow that and
+        or is bootstrapped (`AT_THE_QUANTILE`)        the test could ever reject
+    otherwise, by the statistic (`_asymptotic_safeguard`):
+        Pearson's or Spearman's correlation           StudentTTest
+        one GLM coefficient, with few events          LikelihoodTests (* at nonzero nulls, or
+                                                      for a z that no sign flip could reach)
+        other GLM coefficients                        ScoreTest
+        a statistic without influence values          no safeguard test
+        variances                                     WithLogVariances
+        one contrast of weighted risks, few events    WithEffectiveCounts
+        any other                                     WelchEdgeworth
+
+Besides the diagnostics of the data, sampling weights, a log, logit or standardized scale, and some
+resampling schemes always raise one. A batch of columns skips the proportions and Melded cases.
+
+Step 2. Unless the null is no effect or (*) applies, a probability near 0 or 1 or a standardized
+effect of skewed data also gets a t test with the variance under the null (`wider_errors`).
+
+For a ratio or another `ScaledPlan`, what is resampled depends on the null value, so the steps are
+taken anew at each one (`AtEachNull`). A ratio of proportions other than 1 gets a score test (*).
+
+Problems that the chosen test does not handle are reported as cautions (`Diagnosis.cautions`).
 """
 
 from dataclasses import dataclass, field
@@ -27,10 +61,10 @@ from robustperm.safeguards.checks import check_direction, check_variance
 from robustperm.safeguards.correlation import StudentTTest
 from robustperm.safeguards.diagnostics import find_diagnostics, visit_rotation
 from robustperm.safeguards.huynh_feldt import HuynhFeldt
-from robustperm.safeguards.likelihood import LikelihoodTests, has_a_likelihood
+from robustperm.safeguards.likelihood import LikelihoodTests, can_use_likelihood
 from robustperm.safeguards.melded import Melded, cannot_reach_significance
 from robustperm.safeguards.proportions import proportions_safeguard
-from robustperm.safeguards.ratios import AtEachNull, ratio_of_proportions
+from robustperm.safeguards.ratios import AtEachNull, ratio_safeguard
 from robustperm.safeguards.score_test import ScoreTest
 from robustperm.safeguards.skewness import skewness_cautions
 from robustperm.safeguards.weighted_risks import (
@@ -42,9 +76,10 @@ from robustperm.safeguards.wider_errors import wider_errors
 from robustperm.scaled_plan import ScaledPlan
 from robustperm.statistics.estimates import Moments
 
+# The diagnostics for which a quantile is tested by order statistics.
 AT_THE_QUANTILE = (Diagnostic.TIES, Diagnostic.FEW_BEYOND, Diagnostic.NO_SYMMETRY)
-_EVERY_TEST = np.ones(1, bool)
-_FEW_EVENTS = (
+_EVERY_TEST = np.ones(1, bool)  # A flag that broadcasts to all of a plan's tests.
+_FEW_EVENTS_TEXT = (
     "With the weights, the rarer outcome is worth only a few rows in some group, so tests and "
     "intervals can claim too much."
 )
@@ -52,73 +87,87 @@ _FEW_EVENTS = (
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """What the default makes of a plan's data, before any resampling."""
+    """The diagnostics that a plan's data raise, and the safeguard test that they call for.
+
+    ``findings`` has a flag for each diagnostic and test. A plan has one test, or one for each
+    column of a batch.
+    """
 
     plan: Plan
-    findings: dict[Diagnostic, Booleans] = field(default_factory=dict)  # By test.
+    findings: dict[Diagnostic, Booleans] = field(default_factory=dict)
     safeguard: Safeguard | None = None
 
     @property
     def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """The diagnostics that at least one test raises."""
         return tuple(diagnostic for diagnostic, flags in self.findings.items() if flags.any())
 
     def has(self, *diagnostics: Diagnostic) -> Booleans:
-        """By test: whether it raises any of these doubts, or any at all."""
+        """Return whether each test raises one of these diagnostics (by default, any at all)."""
         flags = [
-            own
-            for diagnostic, own in self.findings.items()
+            is_raised
+            for diagnostic, is_raised in self.findings.items()
             if not diagnostics or diagnostic in diagnostics
         ]
         return np.logical_or.reduce([np.zeros(self.plan.n_tests, bool), *flags])
 
     @property
     def replaces_permutation(self) -> bool:
+        """Whether the safeguard test's p-value is reported without the permutation test's."""
         return self.safeguard is not None and self.safeguard.replaces_permutation
 
     @property
     def tail_safeguard(self) -> Safeguard | None:
-        """For levels too small for resampling to reach, as among many hypotheses."""
-        has_a_far_form = isinstance(self.safeguard, WelchEdgeworth | AtEachNull | ScoreTest)
-        if self.safeguard is not None and not has_a_far_form:
+        """The test for significance levels too small to resample, as among many hypotheses.
+
+        No permutation test backs it up there, so it is the safeguard test's more conservative
+        version (``asymptotic_tail=True``) if there is one. No diagnostic need be raised.
+        """
+        has_tail_version = isinstance(self.safeguard, WelchEdgeworth | AtEachNull | ScoreTest)
+        if self.safeguard is not None and not has_tail_version:
             return self.safeguard
         if isinstance(self.plan, ScaledPlan):
-            return AtEachNull(self.plan, partial(_safeguard_on_a_scale, True))
-        return _large_sample_safeguard(self, beyond_resolution=True)
+            return AtEachNull(self.plan, partial(_scaled_safeguard, True))
+        return _asymptotic_safeguard(self, asymptotic_tail=True)
 
     def unhandled(self, cautions: list[Caution]) -> list[Caution]:
-        answered = self.safeguard.handles if self.safeguard else ()
-        return [caution for caution in cautions if caution.diagnostic not in answered]
+        """Return the cautions whose cause the safeguard test does not handle."""
+        handled = self.safeguard.handles if self.safeguard else ()
+        return [caution for caution in cautions if caution.diagnostic not in handled]
 
     def data_cautions(self) -> list[Caution]:
-        """Those that do not depend on the form."""
-        plan, observed = self.plan.tested, self.plan.tested.observed
-        found = plan.scheme.cautions()
-        if observed.has_every_variance:  # Other tests make no large-sample claim.
-            found += observed.cautions(plan.moments)
-        found += strata_cautions(observed)
+        """Return the unhandled cautions about the data, which do not depend on the form."""
+        plan = self.plan.tested
+        observed = plan.observed
+        cautions = plan.scheme.cautions()
+        if observed.has_every_variance:  # Otherwise the test claims no asymptotic validity.
+            cautions += observed.cautions(plan.moments)
+        cautions += strata_cautions(observed)
         if plan.offsets is not None and observed.traits.is_location:
-            found += shift_cautions(observed)
+            cautions += shift_cautions(observed)
         elif plan.offsets is not None:
-            found += displacement_cautions(plan.effects[1])
-        return self.unhandled(found)
+            cautions += displacement_cautions(plan.effects[1])
+        return self.unhandled(cautions)
 
     def cautions(self) -> list[Caution]:
+        """Return all the cautions of this test."""
         plan = self.plan.tested
-        found = [
+        cautions = [
             *plan.cautions,
             *form_cautions(plan.form, plan.prepivots, plan.scheme.unit),
             *self.data_cautions(),
         ]
         if self.safeguard is not None and self.safeguard.caveat:
-            found.append(Caution(self.safeguard.caveat, Invalidates.AT_THESE_SIZES, warns=False))
-        is_guarded = plan.null.size == 1 and not isinstance(self.plan, ScaledPlan)
-        if not is_guarded and has_few_weighted_events(self.plan.as_difference):
-            found.append(Caution(_FEW_EVENTS, Invalidates.AT_THESE_SIZES))
-        return found + self._skewness_cautions()
+            cautions.append(Caution(self.safeguard.caveat, Invalidates.AT_THESE_SIZES, warns=False))
+        can_use_effective_counts = plan.null.size == 1 and not isinstance(self.plan, ScaledPlan)
+        if not can_use_effective_counts and has_few_weighted_events(self.plan.as_difference):
+            cautions.append(Caution(_FEW_EVENTS_TEXT, Invalidates.AT_THESE_SIZES))
+        return cautions + self._skewness_cautions()
 
     def _skewness_cautions(self) -> list[Caution]:
-        """A named prepivot takes no safeguard test, but gets the same warnings as the default."""
-        plan, observed = self.plan.tested, self.plan.tested.observed
+        """Return the cautions about skewness. A named prepivot gets only those that warn."""
+        plan = self.plan.tested
+        observed = plan.observed
         if plan.prepivots.automatic:
             if self.replaces_permutation or (observed.traits.is_location and not self.diagnostics):
                 return []
@@ -129,97 +178,118 @@ class Diagnosis:
             or proportions_safeguard(plan)
         ):
             return []
-        return [x for x in skewness_cautions(observed, plan.contrasts.matrix) if x.warns]
+        cautions = skewness_cautions(observed, plan.contrasts.matrix)
+        return [caution for caution in cautions if caution.warns]
 
     def run(self) -> tuple[NullDistribution, tuple[PValue, ...]]:
-        """The permutation test, and the p-values of which the largest is reported."""
+        """Return the permutation distribution, and the p-values whose largest is reported."""
         with progress_fraction(0.5 if self.replaces_permutation else 1.0):
             null = self.plan.run()
-        own: list[PValue] = [] if self.replaces_permutation else [null.counts]
-        others = self.safeguard.pvalues(self.plan.null) if self.safeguard else []
-        return null, (*own, *others)
+        permutation_pvalues: list[PValue] = [] if self.replaces_permutation else [null.counts]
+        safeguard_pvalues = self.safeguard.pvalues(self.plan.null) if self.safeguard else []
+        return null, (*permutation_pvalues, *safeguard_pvalues)
 
 
 def diagnose(plan: Plan) -> Diagnosis:
+    """Apply the rule to a plan. A named prepivot gets no diagnostics and no safeguard test."""
     if not (plan.prepivots.automatic and plan.form_type.needs_safeguard):
         return Diagnosis(plan)
     if not isinstance(plan, ScaledPlan):
-        return _review(plan)
-    findings = _on_a_scale(plan).findings
-    return Diagnosis(plan, findings, AtEachNull(plan, partial(_safeguard_on_a_scale, False)))
+        return _diagnose_unscaled(plan)
+    findings = _diagnose_scaled(plan).findings
+    return Diagnosis(plan, findings, AtEachNull(plan, partial(_scaled_safeguard, False)))
 
 
-def _on_a_scale(plan: Plan) -> Diagnosis:
-    """No effect keeps the difference's p-value. Any other ratio changes the groups' spreads."""
-    if plan.offsets is not None and (safeguard := ratio_of_proportions(plan)):
+def _diagnose_scaled(plan: Plan) -> Diagnosis:
+    """Diagnose the test that a `ScaledPlan` runs at its null value.
+
+    H0: ratio = 1 is tested as H0: difference = 0, and has that test's diagnosis. Any other ratio
+    changes the groups' variances, and with them the diagnostics.
+    """
+    if plan.offsets is not None and (safeguard := ratio_safeguard(plan)):
         return Diagnosis(plan, {Diagnostic.BINARY: _EVERY_TEST}, safeguard)
-    return _review(plan.tested)
+    return _diagnose_unscaled(plan.tested)
 
 
-def _safeguard_on_a_scale(is_far: bool, plan: Plan) -> Safeguard | None:
-    found = _on_a_scale(plan)
-    return found.tail_safeguard if is_far else found.safeguard
+def _scaled_safeguard(asymptotic_tail: bool, plan: Plan) -> Safeguard | None:
+    diagnosis = _diagnose_scaled(plan)
+    return diagnosis.tail_safeguard if asymptotic_tail else diagnosis.safeguard
 
 
-def _review(plan: Plan) -> Diagnosis:
-    found = _of_the_data(plan)
-    if plan.offsets is None or found.replaces_permutation:
-        return found
-    if (wider := wider_errors(plan, found.safeguard)) is None:
-        return found
-    return Diagnosis(plan, found.findings | {wider.diagnostic: _EVERY_TEST}, wider)
+def _diagnose_unscaled(plan: Plan) -> Diagnosis:
+    """Take steps 1 and 2 of the rule."""
+    diagnosis = _diagnose_data(plan)
+    if plan.offsets is None or diagnosis.replaces_permutation:
+        return diagnosis
+    if (t_test := wider_errors(plan, diagnosis.safeguard)) is None:
+        return diagnosis
+    return Diagnosis(plan, diagnosis.findings | {t_test.diagnostic: _EVERY_TEST}, t_test)
 
 
-def _of_the_data(plan: Plan) -> Diagnosis:
-    observed, by_column = plan.observed, plan.form_type.is_columnwise
+def _diagnose_data(plan: Plan) -> Diagnosis:
+    """Take step 1 of the rule."""
+    observed = plan.observed
+    by_column = plan.form_type.is_columnwise
     if plan.form_type is TwoWayF:
         return Diagnosis(plan, {Diagnostic.FEW_BLOCKS: _EVERY_TEST}, HuynhFeldt(plan))
     if not by_column and (safeguard := proportions_safeguard(plan)):
         return Diagnosis(plan, {Diagnostic.BINARY: _EVERY_TEST}, safeguard)
     findings = find_diagnostics(observed, plan.contrasts.matrix, visit_rotation(plan), by_column)
     units = observed.pool.units
-    always = (
-        *plan.scheme.diagnostics,
-        # Permuting spreads one group's heavy rows over all, so the resamples' tails are too short.
-        *[Diagnostic.UNEVEN_WEIGHTS] * (units is not None and units.weights is not None),
-        *[Diagnostic.SCALE] * (plan.scale.link != "" or plan.scale.name == "standardized"),
-    )
-    found = Diagnosis(plan, findings | dict.fromkeys(always, _EVERY_TEST))
-    if not found.diagnostics:
-        return found
+    design_diagnostics = list(plan.scheme.diagnostics)
+    if units is not None and units.weights is not None:
+        # Permuting deals one group's large weights to all groups, so the tails of the permutation
+        # distribution are too short.
+        design_diagnostics.append(Diagnostic.UNEVEN_WEIGHTS)
+    if plan.scale.link != "" or plan.scale.name == "standardized":
+        design_diagnostics.append(Diagnostic.SCALE)
+    diagnosis = Diagnosis(plan, findings | dict.fromkeys(design_diagnostics, _EVERY_TEST))
+    if not diagnosis.diagnostics:
+        return diagnosis
     has_order_statistics = observed.traits.safeguard == "order statistics" and not by_column
     if (
         has_order_statistics
-        and found.has(*AT_THE_QUANTILE)
-        and not cannot_reach_significance(plan, found.diagnostics)
+        and diagnosis.has(*AT_THE_QUANTILE)
+        and not cannot_reach_significance(plan, diagnosis.diagnostics)
     ):
         safeguard = Melded(plan) if plan.null.size == 1 else Bonferroni(plan, Melded)
     else:
-        safeguard = _large_sample_safeguard(found, beyond_resolution=False)
-    return Diagnosis(plan, found.findings, safeguard)
+        safeguard = _asymptotic_safeguard(diagnosis, asymptotic_tail=False)
+    return Diagnosis(plan, diagnosis.findings, safeguard)
 
 
-def _large_sample_safeguard(found: Diagnosis, beyond_resolution: bool) -> Safeguard | None:
-    plan, kind = found.plan, found.plan.observed.traits.safeguard
-    if kind == "Student":
+def _asymptotic_safeguard(diagnosis: Diagnosis, asymptotic_tail: bool) -> Safeguard | None:
+    """Choose the large-sample test for the statistic. See `Diagnosis.tail_safeguard`."""
+    plan = diagnosis.plan
+    preferred_test = plan.observed.traits.safeguard
+    if preferred_test == "Student":
         return StudentTTest(plan)
-    if kind == "score" and found.has(Diagnostic.FEW_EVENTS).all() and has_a_likelihood(plan):
+    if (
+        preferred_test == "score"
+        and diagnosis.has(Diagnostic.FEW_EVENTS).all()
+        and can_use_likelihood(plan)
+    ):
         return LikelihoodTests(plan)
-    if kind == "score":
-        return ScoreTest(plan, found.has(Diagnostic.SKEW), beyond_resolution)
+    if preferred_test == "score":
+        return ScoreTest(plan, diagnosis.has(Diagnostic.SKEW), asymptotic_tail)
     if not plan.observed.has_influences:
         return None
-    is_mixed = found.has(Diagnostic.DISTANCE, Diagnostic.FLATNESS, Diagnostic.UNEVEN_WEIGHTS)
-    # With missing values, the skewness rests on too few observations to shorten a tail by.
-    is_mixed |= plan.observed.base.pool.is_missing is not None
-    if kind == "logarithms" and not beyond_resolution:
-        return WithLogVariances(plan, is_mixed)
+    # Skewness may not lower a p-value if the pooled sample is unlike the groups.
+    pool_differs = diagnosis.has(
+        Diagnostic.DISTANCE, Diagnostic.FLATNESS, Diagnostic.UNEVEN_WEIGHTS
+    )
+    # Nor may it with missing values, where too few observations estimate it.
+    pool_differs |= plan.observed.base.pool.is_missing is not None
+    if preferred_test == "logarithms" and not asymptotic_tail:
+        return WithLogVariances(plan, pool_differs)
     if plan.null.size == 1 and has_few_weighted_events(plan):
-        return WithEffectiveCounts(plan, is_mixed, beyond_resolution)
-    return WelchEdgeworth(plan, is_mixed, beyond_resolution)
+        return WithEffectiveCounts(plan, pool_differs, asymptotic_tail)
+    return WelchEdgeworth(plan, pool_differs, asymptotic_tail)
 
 
 class CompletedTest(NamedTuple):
+    """A plan's diagnosis, cautions and permutation distribution, and the p-values of its tests."""
+
     diagnosis: Diagnosis
     cautions: tuple[Caution, ...]
     null: NullDistribution
@@ -227,27 +297,28 @@ class CompletedTest(NamedTuple):
 
 
 def fit_plans(plans: list[Plan]) -> list[CompletedTest]:
-    """Review each plan, warn once and before the work, and run them."""
+    """Check and diagnose the plans, issue each warning once, and then run them."""
     for plan in plans:
         check_direction(plan)
         check_variance(plan)
     diagnoses = [diagnose(plan) for plan in plans]
-    cautions = [tuple(each.cautions()) for each in diagnoses]
-    warn_of(caution for own in cautions for caution in own)
+    cautions = [tuple(diagnosis.cautions()) for diagnosis in diagnoses]
+    warn_of(caution for plan_cautions in cautions for caution in plan_cautions)
     with track(plans[0], len(plans) * plans[0].scheme.count, " resamples"):
         return [
-            CompletedTest(each, own, *each.run())
-            for each, own in zip(steps(diagnoses), cautions, strict=True)
+            CompletedTest(diagnosis, plan_cautions, *diagnosis.run())
+            for diagnosis, plan_cautions in zip(steps(diagnoses), cautions, strict=True)
         ]
 
 
 def reasons(diagnostics: tuple[Diagnostic, ...]) -> str:
+    """Return the diagnostics as a phrase for a summary."""
     return " and ".join(diagnostic.value for diagnostic in diagnostics)
 
 
 def reported_pvalue(plan: Plan) -> PValue:
-    """What a fit of this plan would report."""
-    found = diagnose(plan)
-    if found.safeguard is not None and found.replaces_permutation:
-        return largest(found.safeguard.pvalues(plan.null))
-    return largest(found.run()[1])
+    """Return the p-value that a fit would report, skipping a permutation test that is replaced."""
+    diagnosis = diagnose(plan)
+    if diagnosis.safeguard is not None and diagnosis.replaces_permutation:
+        return largest(diagnosis.safeguard.pvalues(plan.null))
+    return largest(diagnosis.run()[1])

@@ -1,8 +1,15 @@
-"""The second opinion on a generalized linear model: its own score test (Rao 1948).
+"""The safeguard test of a generalized linear model's coefficients: Rao's (1948) score test.
 
-Where a group has few events, its residuals nearly all have one sign, which flips take for evidence.
-The family's variance knows how few events were to be expected. Where long tails skew an
-estimate, a small group's variance is often too low, so the flips' t also meets Student's law.
+With the efficient score U at the null model, and its covariance V under the family's variance
+function, U' V^-1 U is referred to the chi-square distribution. For one effect, its signed root z is
+referred to the standard normal. `FlippedScores.score_test` computes both.
+
+In a group with few events nearly all residuals have one sign, which the sign-flip test mistakes for
+evidence. The family's variance reflects how few events were expected.
+
+If heavy tails skew the estimate, a small group's variance is often underestimated. The sign-flip t
+is then also referred to Student's distribution, with the effective number of observations or
+clusters as its degrees of freedom, and the larger p-value is taken. That step is the library's own.
 """
 
 from dataclasses import replace
@@ -27,52 +34,61 @@ from robustperm.safeguards.glm_bounds import score_bound
 
 
 class ScoreTest(Safeguard):
-    """``beyond_resolution`` no flips guard against a wrong variance, so their t counts too."""
+    """Rao's score test, joined by a t test for each test whose ``is_skewed`` is true.
+
+    With ``asymptotic_tail``, no sign-flip test protects against a misspecified variance. The
+    sign-flip t then always counts, against the normal distribution if there is no skewness.
+    """
 
     handles = frozenset({Diagnostic.FEW_EVENTS, Diagnostic.FEW_UNITS, Diagnostic.SKEW})
 
-    def __init__(self, plan: Plan, is_skewed: Booleans, beyond_resolution: bool) -> None:
+    def __init__(self, plan: Plan, is_skewed: Booleans, asymptotic_tail: bool) -> None:
         super().__init__(plan)
         self.title = "the model's own score test"
         if is_skewed.any():
             self.title = "a score test with Student's t"
-        self._heeds_t, self._rank = is_skewed | beyond_resolution, plan.null.size // plan.n_tests
+        self._uses_t = is_skewed | asymptotic_tail
+        self._rank = plan.null.size // plan.n_tests
         self._df = np.where(is_skewed, cast(FlippedScores, plan.parameter).effective_units, np.inf)
 
     def pvalues(self, null: Floats) -> list[PValue]:
         plan = self.plan if null is self.plan.null else replace(self.plan, null=null)
-        pvalues = self._tails(_score_test(plan), np.inf)
-        if self._heeds_t.any():
-            by_t = self._tails(plan.scorer().score_observed().statistic, self._df)
-            pvalues = np.maximum(pvalues, by_t * self._heeds_t)
+        pvalues = self._tail_probabilities(_score_test(plan), np.inf)
+        if self._uses_t.any():
+            t_pvalues = self._tail_probabilities(plan.scorer().score_observed().statistic, self._df)
+            pvalues = np.maximum(pvalues, t_pvalues * self._uses_t)
         return [ComputedPValue.of(pvalue) for pvalue in pvalues]
 
-    def _tails(self, statistic: Floats, df: Floats | float) -> Floats:
+    def _tail_probabilities(self, statistic: Floats, df: Floats | float) -> Floats:
+        """Return the p-values of chi-square statistics, or for one effect of t statistics."""
         if self._rank > 1:
             return special.chdtrc(self._rank, statistic.ravel())
-        sides = 1 + (self.plan.alternative == "two-sided")
-        return sides * special.stdtr(
+        n_sides = 2 if self.plan.alternative == "two-sided" else 1
+        return n_sides * special.stdtr(
             df, -orient_to_alternative(statistic.ravel(), self.plan.alternative)
         )
 
-    def _quantiles(self, alpha: float) -> tuple[float, float]:
-        """What the score test's z must pass, and what the flips' t must."""
-        level = per_side(self.plan.alternative, alpha)
-        t = -special.stdtrit(self._df.item(), level) if self._heeds_t.item() else -np.inf
-        return -float(special.ndtri(level)), float(t)
+    def _critical_z_and_t(self, alpha: float) -> tuple[float, float]:
+        """Return the critical values of the score test's z and of the sign-flip t."""
+        tail_alpha = per_side(self.plan.alternative, alpha)
+        t = -special.stdtrit(self._df.item(), tail_alpha) if self._uses_t.item() else -np.inf
+        return -float(special.ndtri(tail_alpha)), float(t)
 
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
-        z, t = self._quantiles(alpha)
+        z, t = self._critical_z_and_t(alpha)
         lower, upper = (np.full((1, 1), score_bound(self.plan, side, z, t)) for side in (-1, 1))
         return open_ended(self.plan.alternative, lower, upper)
 
     def critical_values(self, alpha: float) -> list[float]:
-        """The flips' statistic keeps its observed ratio to the score test's."""
-        plan, own = self.plan, abs(_score_test(self.plan).item())
-        ratio = abs(plan.scorer().score_observed().statistic.item()) / own if own else 1.0
+        """Return critical values for the sign-flip statistic, by its observed ratio to Rao's."""
+        plan = self.plan
+        abs_score = abs(_score_test(plan).item())
+        ratio = (
+            abs(plan.scorer().score_observed().statistic.item()) / abs_score if abs_score else 1.0
+        )
         if self._rank > 1:
             return [ratio * float(special.chdtri(self._rank, alpha))]
-        z, t = self._quantiles(alpha)
+        z, t = self._critical_z_and_t(alpha)
         return [max(ratio * z, t) * (-1 if tail is Tail.LESS else 1) for tail in plan.form.tails]
 
 

@@ -1,28 +1,38 @@
-"""The search along a line for where a test begins to reject."""
+"""Bracketing and rounding of a confidence bound that is found by test inversion."""
 
 import math
 from collections.abc import Callable
 
-PRECISION = 1e-9  # Of a bound, in standard errors.
+PRECISION = 1e-9  # The tolerance of a confidence bound, in standard errors.
+_FIRST_STEP = 0.25  # The first step of a search, in standard errors.
+_STEP_GROWTH = 3  # The ratio of each step to the one before.
+_ROUNDING_DIGITS = 5  # The digits of a bound that are kept after the standard error's first.
 
 Bracket = tuple[float, float]
 
 
-def bracket(
-    rejects: Callable[[float], bool], distance: float, longest_stride: float
-) -> Bracket | None:
-    """A distance that is accepted and a larger one that is rejected, in growing strides."""
-    is_rejected, stride = rejects(distance), 0.25
-    while stride < longest_stride:
-        other = distance - stride if is_rejected else distance + stride
-        # A two-sided test rejects again on the far side of the estimate.
-        other = 0.0 if other < 0 < distance else other
-        if rejects(other) != is_rejected:
-            return (other, distance) if is_rejected else (distance, other)
-        distance, stride = other, 3 * stride
+def bracket(rejects: Callable[[float], bool], distance: float, max_step: float) -> Bracket | None:
+    """Return a distance at which a test does not reject, and a larger one at which it does.
+
+    Distances are those of the null value from the estimate, in standard errors. The search starts
+    at ``distance`` and takes growing steps. The result is None if these reach ``max_step`` first.
+    """
+    is_rejected = rejects(distance)
+    step = _FIRST_STEP
+    while step < max_step:
+        candidate = distance - step if is_rejected else distance + step
+        # Stop at the estimate, since a two-sided test rejects again on its other side.
+        candidate = 0.0 if candidate < 0 < distance else candidate
+        if rejects(candidate) != is_rejected:
+            return (candidate, distance) if is_rejected else (distance, candidate)
+        distance = candidate
+        step = _STEP_GROWTH * step
     return None
 
 
-def round_number(bound: float, error: float) -> float:
-    """Discrete data put a bound on a round number, which ties make part of the interval."""
-    return round(bound, 5 - math.floor(math.log10(error))) + 0.0
+def round_number(bound: float, se: float) -> float:
+    """Round a confidence bound to a small fraction of the standard error.
+
+    With discrete data the true bound is a round number, which ties include in the interval.
+    """
+    return round(bound, _ROUNDING_DIGITS - math.floor(math.log10(se))) + 0.0  # Never -0.0.

@@ -1,4 +1,4 @@
-"""What can go wrong when a user's p-value is permuted."""
+"""Cautions for a permutation test whose test statistic is a user's p-value function."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from robustperm.resampling.run import NullDistribution
 
 
 def design_cautions(unseen: list[str]) -> list[Caution]:
-    """``unseen`` are the parts of the design for which the function has no argument."""
+    """Caution if the function has no argument for the parts of the design named in ``unseen``."""
     if not unseen:
         return []
     text = (
@@ -20,16 +20,17 @@ def design_cautions(unseen: list[str]) -> list[Caution]:
 
 
 def resample_cautions(null: NullDistribution) -> list[Caution]:
+    """Caution if NaNs or underflow to 0 on the resamples may have raised the p-value."""
     texts = []
     if n_undefined := np.count_nonzero(np.isnan(null.values)):
         texts.append(
             f"The function gave NaN on {n_undefined:,} of {len(null.values):,} resamples. They "
             "count as at least as extreme as the data, which raises the p-value."
         )
-    n_others = np.count_nonzero(null.values == 0) - null.counts.exact
-    if null.statistic == 0 and n_others > 0:
+    n_tied_resamples = np.count_nonzero(null.values == 0) - null.counts.exact
+    if null.statistic == 0 and n_tied_resamples > 0:
         texts.append(
-            f"The function's p-value underflows to 0 on the data and on {n_others:,} of the "
-            "resamples. These count as ties, which may raise the p-value."
+            f"The function's p-value underflows to 0 on the data and on {n_tied_resamples:,} of "
+            "the resamples. These count as ties, which may raise the p-value."
         )
     return [Caution(text, Invalidates.NOTHING) for text in texts]

@@ -1,8 +1,14 @@
-"""The second opinion on a contrast of weighted proportions.
+"""The safeguard test of a contrast of weighted proportions with few events.
 
-A group whose heavy rows happen to lack events has both a low estimate and a small variance. Where
-events are few, each group therefore also counts as a binomial sample of Kish's effective size, and
-a score test takes the variance of such samples under the null.
+If a group's heavily weighted observations happen to have no events, both its estimate and its
+variance are too low. So a group with weights w and weighted proportion p is also treated as a
+binomial sample, with Kish's effective size and the effective count
+
+    n = sum(w)² / sum(w²),    x = n p.
+
+The score statistic of Miettinen and Nurminen (1985) for these counts (see `binomial_tails`), whose
+variance is that under the null, is referred to the standard normal distribution. The larger of its
+p-value and Welch's is taken. This combination is the library's own.
 """
 
 import numpy as np
@@ -16,12 +22,13 @@ from robustperm.safeguards.binomial_tails import contrast_scores
 from robustperm.safeguards.welch_edgeworth import WelchEdgeworth
 from robustperm.statistics.estimates import Moments
 
-_FEWEST_EVENTS = 5
+_MIN_EVENTS = 5  # Events are few if a group's effective count of either outcome is below this.
 
 
 def _risks_and_sizes(plan: Plan) -> tuple[Floats, Floats] | None:
-    """By group, with Kish's sizes. None unless they are weighted risks, and events are few."""
-    observed, pool = plan.observed, plan.observed.pool
+    """Return each group's p and n, or None unless these are weighted risks with few events."""
+    observed = plan.observed
+    pool = observed.pool
     if pool.units is None or (w := pool.units.weights) is None or not observed.traits.is_linear:
         return None
     if (
@@ -32,41 +39,48 @@ def _risks_and_sizes(plan: Plan) -> tuple[Floats, Floats] | None:
         return None
     sizes = effective_sizes(w, pool.codes)
     risks = observed.describe(Moments.ESTIMATE)[0][:, 0].clip(0, 1)
-    return (risks, sizes) if (np.minimum(risks, 1 - risks) * sizes).min() < _FEWEST_EVENTS else None
+    return (risks, sizes) if (np.minimum(risks, 1 - risks) * sizes).min() < _MIN_EVENTS else None
 
 
 def has_few_weighted_events(plan: Plan) -> bool:
+    """Return whether the plan compares weighted proportions, and some group has few events."""
     return _risks_and_sizes(plan) is not None
 
 
 class WithEffectiveCounts(WelchEdgeworth):
-    def __init__(self, plan: Plan, is_mixed: Booleans, beyond_resolution: bool) -> None:
-        super().__init__(plan, is_mixed, beyond_resolution)
+    """The larger p-value of Welch's test and the score test of the effective counts."""
+
+    def __init__(self, plan: Plan, pool_differs: Booleans, asymptotic_tail: bool) -> None:
+        super().__init__(plan, pool_differs, asymptotic_tail)
         self.title = "Welch's test and a score test of the effective counts"
-        found = _risks_and_sizes(plan)
-        assert found is not None
-        risks, self._sizes = found
-        self._counts, (self._weights,) = risks * self._sizes, plan.contrasts.matrix
-        self._reach = (1 - 1e-9) * np.abs(self._weights).sum() / 2
+        risks_and_sizes = _risks_and_sizes(plan)
+        assert risks_and_sizes is not None
+        risks, self._sizes = risks_and_sizes
+        self._counts = risks * self._sizes
+        (self._weights,) = plan.contrasts.matrix
+        self._max_effect = (1 - 1e-9) * np.abs(self._weights).sum() / 2
 
     def _score(self, null: float) -> float:
-        null = float(np.clip(null, -self._reach, self._reach))
+        null = float(np.clip(null, -self._max_effect, self._max_effect))
         return contrast_scores(self._counts[None], self._sizes, self._weights, null).item()
 
     def log_pvalues(self, null: Floats) -> Floats:
-        own = normal_pvalue(self._score(null.item()), self.plan.alternative).pvalue
-        return np.maximum(super().log_pvalues(null), np.log(own))
+        score_pvalue = normal_pvalue(self._score(null.item()), self.plan.alternative).pvalue
+        return np.maximum(super().log_pvalues(null), np.log(score_pvalue))
 
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
         from scipy.optimize import brentq
 
-        z, ends = special.ndtri(per_side(self.plan.alternative, alpha)), (-self._reach, self._reach)
+        z = special.ndtri(per_side(self.plan.alternative, alpha))
+        ends = (-self._max_effect, self._max_effect)
 
-        def reaching(goal: float) -> Floats:
-            """The score falls as the null rises."""
-            inside = np.clip(goal, self._score(ends[1]), self._score(ends[0]))
-            return np.full((1, 1), brentq(lambda x: self._score(x) - inside, *ends, xtol=1e-12))
+        def null_with_score(target: float) -> Floats:
+            """Solve score(null) = target. The score is decreasing in the null value."""
+            attainable = np.clip(target, self._score(ends[1]), self._score(ends[0]))
+            return np.full((1, 1), brentq(lambda x: self._score(x) - attainable, *ends, xtol=1e-12))
 
-        least, most = open_ended(self.plan.alternative, reaching(-z), reaching(z))
+        score_lower, score_upper = open_ended(
+            self.plan.alternative, null_with_score(-z), null_with_score(z)
+        )
         lower, upper = super().bounds(alpha)
-        return np.minimum(lower, least), np.maximum(upper, most)
+        return np.minimum(lower, score_lower), np.maximum(upper, score_upper)

@@ -1,4 +1,21 @@
-"""The second opinion on any statistic that is nearly a mean of its rows' influences."""
+"""Welch's test with an Edgeworth correction: the safeguard test of most statistics.
+
+An asymptotically linear estimate is treated as the mean of its influence values, which give each
+group's covariance V_g, third cumulant and degrees of freedom df_g. The test depends on the effects:
+
+    one effect           t = (estimate - null) / se, with Welch's degrees of freedom
+    a maximum            the smallest such p-value, adjusted by `MaxTDistribution`; also taken if
+                         the groups are too small for a Wald statistic
+    several, jointly     the Wald statistic, referred to an F distribution
+
+The scale and the degrees of freedom of that F depend on
+
+    A = sum over groups of (trace(B_g²) + trace(B_g)²) / df_g,    B_g = W_g' W_g V_g,
+
+where W_g maps group g's estimates to uncorrelated effects of unit variance. That gives Welch's or
+Johansen's (1980) F for one response, and follows Krishnamoorthy and Yu (2004) for several. Each
+tail is then corrected for skewness. `edgeworth_tails` has the formulas of the tails.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -11,7 +28,7 @@ from robustperm._typing import Booleans, Floats
 from robustperm.forms.wald import Wald
 from robustperm.plan import Plan
 from robustperm.safeguards.base import (
-    MOST_FOR_ALL_PAIRS,
+    ALL_PAIRS_LIMIT,
     SMALLEST_PVALUE,
     ComputedPValue,
     PValue,
@@ -21,8 +38,8 @@ from robustperm.safeguards.base import (
 )
 from robustperm.safeguards.diagnostics import has_reliable_skewness, visit_rotation
 from robustperm.safeguards.edgeworth_tails import (
-    Correction,
     EffectTails,
+    SkewnessCorrection,
     equality_log_pvalues,
     wald_log_pvalues,
 )
@@ -32,71 +49,87 @@ from robustperm.statistics.base import in_data_units
 from robustperm.statistics.estimates import Cumulants, divide_or_zero, studentize, z_scores
 from robustperm.statistics.traits import Scope
 
+_MIN_EIGENVALUE = 1e-10  # Smaller eigenvalues of the effects' correlation matrix count as zero.
+
 
 class WelchEdgeworth(Safeguard):
-    """``is_mixed`` where the pool is unlike the groups, so that permuting it guards no tail."""
+    """Welch's t or F test on influence values, corrected for skewness.
+
+    The correction may shorten a tail, since the permutation test protects that side. It may not in
+    the tests flagged by ``pool_differs``, whose pooled sample is unlike the groups. For
+    ``asymptotic_tail``, see `SkewnessCorrection`.
+    """
 
     handles = frozenset(Diagnostic) - {Diagnostic.TIES, Diagnostic.FEW_BEYOND, Diagnostic.BINARY}
 
-    def __init__(self, plan: Plan, is_mixed: Booleans, beyond_resolution: bool = False) -> None:
+    def __init__(self, plan: Plan, pool_differs: Booleans, asymptotic_tail: bool = False) -> None:
         super().__init__(plan)
-        observed, traits = plan.observed, plan.observed.traits
-        self._hypothesis, self._cumulants = plan.hypothesis, observed.cumulants
-        is_clear = has_reliable_skewness(observed)
+        observed = plan.observed
+        traits = observed.traits
+        self._hypothesis = plan.hypothesis
+        self._cumulants = observed.cumulants
+        use_skewness = has_reliable_skewness(observed)
         self.title = "a large-sample test" if traits.scope is Scope.MODEL else "Welch's test"
-        self.title += " with an Edgeworth correction" * bool(traits.is_smooth and is_clear.any())
-        if beyond_resolution:  # Far out, the noise in an estimated skewness would outweigh it.
-            is_clear = self._cumulants.are_clearly_skewed()
+        if traits.is_smooth and use_skewness.any():
+            self.title += " with an Edgeworth correction"
+        if asymptotic_tail:  # The extreme tail magnifies the sampling error of a weak skewness.
+            use_skewness = self._cumulants.are_clearly_skewed()
         if not (plan.form_type.is_columnwise or plan.form_type.is_maximum):
-            is_clear = np.array([is_clear.any()])
-        may_shorten = traits.is_smooth & ~is_mixed & is_clear
-        self._correction = Correction(
-            traits.is_sensitive_to_skewness & is_clear, may_shorten, beyond_resolution
-        )
+            use_skewness = np.array([use_skewness.any()])
+        may_shorten = traits.is_smooth & ~pool_differs & use_skewness
+        may_lengthen = traits.is_sensitive_to_skewness & use_skewness
+        self._correction = SkewnessCorrection(may_lengthen, may_shorten, asymptotic_tail)
 
     def pvalues(self, null: Floats) -> list[PValue]:
         return [ComputedPValue.of(pvalue) for pvalue in np.exp(self.log_pvalues(null)).tolist()]
 
     def log_pvalues(self, null: Floats) -> Floats:
-        plan, observed, hypothesis = self.plan, self.plan.observed, self._hypothesis
+        plan = self.plan
+        observed = plan.observed
+        hypothesis = self._hypothesis
         offsets = plan.contrasts.offsets(null - observed.traits.no_effect)
         theta = plan.estimates.theta[..., 0] - in_data_units(offsets, -observed.exponent)
         has_one_effect = null.size == plan.n_tests
         if not has_one_effect and plan.form_type.is_columnwise:
-            return self._of_equality(plan.form.value(plan.estimates)[:, 0], theta)
+            return self._equality_log_pvalues(plan.form.value(plan.estimates)[:, 0], theta)
         if not (has_one_effect or plan.form.is_maximum) and Wald.can_estimate(hypothesis):
-            return self._jointly(theta)
+            return self._wald_log_pvalues(theta)
         t = studentize(
             plan.contrasts.matrix @ theta, self._tails.errors, hypothesis.rounding_tolerance
         )
-        logs = self._tails.log_pvalues(t, plan.alternative)
+        log_p = self._tails.log_pvalues(t, plan.alternative)
         if has_one_effect:
-            return logs[0]
-        return np.log([self._max_t.adjust(max(np.exp(logs.min()), SMALLEST_PVALUE))])
+            return log_p[0]
+        return np.log([self._max_t.adjust(max(np.exp(log_p.min()), SMALLEST_PVALUE))])
 
-    def _of_equality(self, wald: Floats, theta: Floats) -> Floats:
+    def _equality_log_pvalues(self, wald: Floats, theta: Floats) -> Floats:
         df = self.plan.observed.degrees_of_freedom
         return equality_log_pvalues(wald, theta, self._cumulants, df, self._correction)
 
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
-        plan, level = self.plan, per_side(self.plan.alternative, alpha)
+        plan = self.plan
+        tail_alpha = per_side(plan.alternative, alpha)
         below, above = (
-            in_data_units(self._tails.reach(level, side), plan.observed.exponent)
+            in_data_units(self._tails.distance_to_bound(tail_alpha, side), plan.observed.exponent)
             for side in (1, -1)
         )
-        with np.errstate(invalid="ignore"):  # Effects that float64 cannot hold.
-            lower, upper = plan.effects[0] - below, plan.effects[0] + above
+        with np.errstate(invalid="ignore"):  # An effect that overflows gives inf - inf.
+            lower = plan.effects[0] - below
+            upper = plan.effects[0] + above
         return open_ended(plan.alternative, np.fmax(lower, -np.inf), np.fmin(upper, np.inf))
 
     @cached_property
     def _tails(self) -> EffectTails:
-        df, contrasts = self.plan.observed.degrees_of_freedom, self.plan.contrasts.matrix
+        """The distribution of each effect's t. Correlated groups use their joint covariance."""
+        df = self.plan.observed.degrees_of_freedom
+        contrasts = self.plan.contrasts.matrix
         tails = EffectTails.of(self._cumulants, df, contrasts, self._correction)
         if self.plan.estimates.joint is None:
             return tails
         return tails._replace(errors=self._hypothesis.errors(self.plan.estimates)[..., 0])
 
     def __getstate__(self) -> dict[str, Any]:
+        """Leave the simulated maxima out of a pickle, since they are large and can be redrawn."""
         return {name: value for name, value in vars(self).items() if name != "_max_t"}
 
     @cached_property
@@ -107,88 +140,108 @@ class WelchEdgeworth(Safeguard):
     def _rotation(self) -> Floats | None:
         return visit_rotation(self.plan)
 
-    def _jointly(self, theta: Floats) -> Floats:
-        observed, residuals = self.plan.observed, self.plan.observed.residuals
+    def _wald_log_pvalues(self, theta: Floats) -> Floats:
+        """Return the joint test's log p-value. ``theta`` has the null values subtracted."""
+        observed = self.plan.observed
+        residuals = observed.residuals
         estimates = observed.estimates(self._hypothesis.joint_moments)
         wald = Wald(self._hypothesis).value(estimates._replace(theta=theta[..., None]))
         is_one_response = observed.dimension == 1 and estimates.joint is None
         if is_one_response and self._hypothesis.rank == len(theta) - 1:
-            return self._of_equality(wald, theta)
+            return self._equality_log_pvalues(wald, theta)
         if (rotation := self._rotation) is not None:
-            residuals, theta = [rotation @ x for x in residuals], theta @ rotation.T
+            residuals = [rotation @ x for x in residuals]
+            theta = theta @ rotation.T
         covariances = np.array([x @ x.T / (x.shape[1] * (x.shape[1] - 1)) for x in residuals])
         whitening = self._whitening(covariances)
         if not whitening.size:
             return np.where(wald == 0, 0.0, np.log(SMALLEST_PVALUE))
-        uncertainty = self._uncertainty(whitening, covariances)
+        covariance_error = self._covariance_error(whitening, covariances)
         if observed.dimension > 1:
-            # A small group's covariance is too small just where the statistic is large, which
-            # hides its share. The variances alone do not.
-            apart = covariances * np.eye(observed.dimension)
-            uncertainty = max(uncertainty, self._uncertainty(self._whitening(apart), apart))
+            # A small group's covariance is underestimated in just the direction that makes Wald
+            # large, which understates A. Computing A from the variances only avoids that.
+            diagonals = covariances * np.eye(observed.dimension)
+            diagonal_error = self._covariance_error(self._whitening(diagonals), diagonals)
+            covariance_error = max(covariance_error, diagonal_error)
         rank = whitening.shape[1]
-        logs, score = wald_log_pvalues(wald, rank, np.array([uncertainty]), is_one_response)
-        factor = self._correction.log_factor(score, *self._skewness(whitening, theta, residuals))
-        return np.minimum(0.0, logs + factor)
+        log_p, z = wald_log_pvalues(wald, rank, np.array([covariance_error]), is_one_response)
+        separate, common = self._skewness_terms(whitening, theta, residuals)
+        return np.minimum(0.0, log_p + self._correction.log_factor(z, separate, common))
 
     def _whitening(self, covariances: Floats) -> Floats:
-        """``[group, effect, component]``: from the estimates to effects that are uncorrelated."""
-        basis, d = self._hypothesis.basis, covariances.shape[1]
-        spread = basis[:, None, :, None] * covariances.swapaxes(0, 1)  # [effect, i, group, j]
-        total = (basis @ spread).reshape(len(basis) * d, -1)
-        scales = divide_or_zero(np.ones(len(total)), np.sqrt(total.diagonal()))
-        values, vectors = np.linalg.eigh(total * np.outer(scales, scales))
-        free = values > 1e-10
-        whiten = (vectors[:, free] / np.sqrt(values[free])).T * scales
+        """Return W (group, effect, component), given V (group, component, component)."""
+        basis = self._hypothesis.basis
+        d = covariances.shape[1]
+        # Shape: (contrast, component, group, component).
+        weighted_covariances = basis[:, None, :, None] * covariances.swapaxes(0, 1)
+        effect_covariance = (basis @ weighted_covariances).reshape(len(basis) * d, -1)
+        scales = divide_or_zero(
+            np.ones(len(effect_covariance)), np.sqrt(effect_covariance.diagonal())
+        )
+        eigenvalues, eigenvectors = np.linalg.eigh(effect_covariance * np.outer(scales, scales))
+        is_positive = eigenvalues > _MIN_EIGENVALUE
+        whiten = (eigenvectors[:, is_positive] / np.sqrt(eigenvalues[is_positive])).T * scales
         return np.tensordot(basis, whiten.reshape(-1, len(basis), d), (0, 1))
 
-    def _uncertainty(self, whitening: Floats, covariances: Floats) -> float:
-        shares = whitening.swapaxes(1, 2) @ whitening @ covariances
-        squares = np.einsum("gij,gji->g", shares, shares) + np.einsum("gii->g", shares) ** 2
+    def _covariance_error(self, whitening: Floats, covariances: Floats) -> float:
+        """Return A, the total variance of the whitened effects' estimated covariance matrix."""
+        b = whitening.swapaxes(1, 2) @ whitening @ covariances
+        squares = np.einsum("gij,gji->g", b, b) + np.einsum("gii->g", b) ** 2
         return float(squares @ (1 / self.plan.observed.degrees_of_freedom))
 
-    def _skewness(
+    def _skewness_terms(
         self, whitening: Floats, theta: Floats, residuals: list[Floats]
     ) -> tuple[Floats, Floats]:
-        """Of the combination of the estimates that has the largest t."""
+        """Return each group's term in the skewness of the combination that has the largest t.
+
+        The first result uses each group's third moment, and the second a common skewness.
+        """
         z = np.einsum("gec,gc->e", whitening, theta)
         weights = divide_or_zero(z, np.abs(z).max()) @ whitening
         if (known := self.plan.observed.skewness_along(weights)) is not None:
             return known[None], known[None]
-        own = Cumulants.of([w[None] @ x for w, x in zip(weights, residuals, strict=True)])
+        separate = Cumulants.of([w[None] @ x for w, x in zip(weights, residuals, strict=True)])
         pooled = np.hstack([z_scores(x) for x in residuals if x.any()])
         if len(pooled) == 1:
-            shapes = np.sign(weights) * np.mean(pooled**3)
+            common_skewness = np.sign(weights) * np.mean(pooled**3)
         else:
-            spreads = np.array([x.std(axis=1) for x in residuals])
-            shapes = np.mean(z_scores(weights * spreads @ pooled) ** 3, 1, keepdims=True)
-        common = own._replace(third=shapes * own.variance**1.5 / np.sqrt(own.sizes))
+            sd = np.array([x.std(axis=1) for x in residuals])
+            common_skewness = np.mean(z_scores(weights * sd @ pooled) ** 3, 1, keepdims=True)
+        common = separate._replace(
+            third=common_skewness * separate.variance**1.5 / np.sqrt(separate.sizes)
+        )
         ones = np.ones((1, len(weights)))
-        return own.skewness_by_group(ones)[:, 0], common.skewness_by_group(ones)[:, 0]
+        return separate.skewness_by_group(ones)[:, 0], common.skewness_by_group(ones)[:, 0]
 
 
 class WithLogVariances(WelchEdgeworth):
-    """For variances. Several effects get Bonferroni's correction on the logarithms."""
+    """The larger p-value of Welch's test of variances and of the `LogVariances` test.
 
-    def __init__(self, plan: Plan, is_mixed: Booleans) -> None:
-        super().__init__(plan, is_mixed)
+    For several effects, the second test gets Bonferroni's correction.
+    """
+
+    def __init__(self, plan: Plan, pool_differs: Booleans) -> None:
+        super().__init__(plan, pool_differs)
         self.title = "Welch's test of the variances and of their logarithms"
 
     def log_pvalues(self, null: Floats) -> Floats:
         plan = replace(self.plan, null=null)
-        if len(null) < MOST_FOR_ALL_PAIRS and plan.alternative == "two-sided":
+        if len(null) < ALL_PAIRS_LIMIT and plan.alternative == "two-sided":
             plan = plan.all_pairs()
-        gaps = plan.contrasts.matrix @ plan.estimates.theta[..., 0]
-        gaps -= in_data_units(plan.null, -plan.observed.exponent)
-        logs = LogVariances(plan).log_pvalues(gaps).reshape(-1, plan.n_tests)
-        own = np.minimum(0.0, logs.min(axis=0) + np.log(len(logs)))
-        return np.maximum(super().log_pvalues(null), own)
+        differences = plan.contrasts.matrix @ plan.estimates.theta[..., 0]
+        differences -= in_data_units(plan.null, -plan.observed.exponent)
+        log_p = LogVariances(plan).log_pvalues(differences).reshape(-1, plan.n_tests)
+        bonferroni = np.minimum(0.0, log_p.min(axis=0) + np.log(len(log_p)))
+        return np.maximum(super().log_pvalues(null), bonferroni)
 
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
-        plan, (lower, upper) = self.plan, super().bounds(alpha)
-        level, tails = per_side(plan.alternative, alpha), LogVariances(plan)
+        plan = self.plan
+        lower, upper = super().bounds(alpha)
+        tail_alpha = per_side(plan.alternative, alpha)
+        log_variances = LogVariances(plan)
         below, above = (
-            in_data_units(tails.reach(level, side), plan.observed.exponent) for side in (1, -1)
+            in_data_units(log_variances.distance_to_bound(tail_alpha, side), plan.observed.exponent)
+            for side in (1, -1)
         )
         with np.errstate(invalid="ignore"):
             return np.fmin(lower, plan.effects[0] - below), np.fmax(upper, plan.effects[0] + above)
