@@ -1,4 +1,4 @@
-"""Nulls other than no effect, on data where their p-values mislead."""
+"""Cautions about nonzero null values, on data where their p-values mislead."""
 
 import numpy as np
 import pytest
@@ -8,6 +8,7 @@ from tests.helpers import fit, words
 
 
 def events(count, size):
+    """Return a binary sample of this size, with ``count`` ones."""
     return (np.arange(size) < count).astype(float)
 
 
@@ -19,13 +20,17 @@ def test_rare_events_are_flagged_wherever_the_groups_are_shifted(test, counts):
     settings = {"prepivot": None, "n_resamples": 199, "random_state": 0}
     result = test(**settings).fit(*data)  # No shift, so no warning.
     with pytest.warns(rp.RobustnessWarning, match="rare events"):
-        moved = test(value=0.01, **settings).fit(*data)
+        shifted = test(value=0.01, **settings).fit(*data)
     with pytest.warns(rp.RobustnessWarning, match="rare events"):
         equivalence = result.equivalence(-0.01, 0.01)
     for method in (result.conf_int, result.comparisons):
         with pytest.warns(rp.RobustPermWarning, match="rare events"):
             method()
-    assert [words(each).count("rare events") for each in (result, moved, equivalence)] == [1, 1, 1]
+    assert [words(outcome).count("rare events") for outcome in (result, shifted, equivalence)] == [
+        1,
+        1,
+        1,
+    ]
 
 
 def test_common_events_and_one_constant_group_are_not_flagged():
@@ -34,9 +39,9 @@ def test_common_events_and_one_constant_group_are_not_flagged():
 
 
 def test_a_null_value_without_a_standard_error_is_flagged():
-    apart = [2, 4, 5], [7, 8, 11, 12, 15]
+    separated = [2, 4, 5], [7, 8, 11, 12, 15]
     with pytest.warns(rp.RobustnessWarning, match="standard error of 0"):
-        fit(*apart, statistic="wilcoxon", value=0.999)
+        fit(*separated, statistic="wilcoxon", value=0.999)
     with pytest.warns(rp.RobustnessWarning, match="standard error of 0"):
         equivalence = fit([3] * 6, [3] * 6, statistic="wilcoxon").equivalence(0.5, 0.6)
     assert "standard error of 0" in words(equivalence)

@@ -1,4 +1,4 @@
-"""Two-valued responses and tied quantiles, against slow versions and outside answers."""
+"""Binary responses and tied quantiles, against slow versions, scipy and statsmodels."""
 
 import itertools
 
@@ -10,39 +10,43 @@ from statsmodels.stats.proportion import confint_proportions_2indep, score_test_
 import robustperm as rp
 from robustperm.safeguards.binomial_tails import (
     contrast_scores,
-    jointly_restricted,
+    jointly_restricted_proportions,
     restricted_proportions,
 )
 from tests.helpers import fit, fit_quietly, words
 
 
 def events(*groups):
+    """Return a binary sample for each (count, size)."""
     return [(np.arange(size) < count).astype(float) for count, size in groups]
 
 
-# The slow version's optimizer says this in scipy 1.15, and goes on.
+# In scipy 1.15, the slow version's optimizer issues this harmless warning.
 SLSQP_CLIPS = pytest.mark.filterwarnings("ignore:Values in x were outside bounds")
 
 
 def slow_restricted(counts, sizes, contrasts, null):
-    found = optimize.minimize(
+    """Maximize the binomial likelihood under the null, with a general-purpose optimizer."""
+    solution = optimize.minimize(
         lambda p: -stats.binom.logpmf(counts, sizes, p).sum(),
         np.full(len(sizes), 0.3),
         bounds=[(1e-9, 1 - 1e-9)] * len(sizes),
         constraints=optimize.LinearConstraint(contrasts, null, null),
         tol=1e-12,
     )
-    return found.x
+    return solution.x
 
 
 @SLSQP_CLIPS
 @pytest.mark.parametrize("counts", [(3, 9, 1, 20), (0, 0, 5, 30), (0, 0, 0, 0), (10, 0, 12, 0)])
 def test_restricted_estimates(counts):
-    counts, sizes = np.array(counts, float), np.array([10.0, 25, 12, 30])
-    contrasts, null = np.array([[1, -1, -1, 1], [0.5, 0.5, -1, 0]]), np.array([0.2, -0.1])
+    counts = np.array(counts, float)
+    sizes = np.array([10.0, 25, 12, 30])
+    contrasts = np.array([[1, -1, -1, 1], [0.5, 0.5, -1, 0]])
+    null = np.array([0.2, -0.1])
     one = restricted_proportions(counts[None], sizes, contrasts[0], 0.2)[0]
     np.testing.assert_allclose(one, slow_restricted(counts, sizes, contrasts[0], 0.2), atol=1e-4)
-    both = jointly_restricted(counts, sizes, contrasts, null)
+    both = jointly_restricted_proportions(counts, sizes, contrasts, null)
     np.testing.assert_allclose(both, slow_restricted(counts, sizes, contrasts, null), atol=1e-4)
 
 
@@ -61,15 +65,17 @@ def test_a_margin_equals_the_sum_over_all_tables(groups, value):
     counts, sizes = np.array(groups, float).T.copy()
     weights = np.array([-1.0, 1] if len(groups) == 2 else [-0.5, -0.5, 1])
     tables = np.array(list(itertools.product(*(range(int(n) + 1) for n in sizes))), float)
-    chances = stats.binom.pmf(tables, sizes, slow_restricted(counts, sizes, weights, value)).prod(1)
-    scores, own = (contrast_scores(x, sizes, weights, value) for x in (tables, counts[None]))
+    probabilities = stats.binom.pmf(
+        tables, sizes, slow_restricted(counts, sizes, weights, value)
+    ).prod(1)
+    scores, observed = (contrast_scores(x, sizes, weights, value) for x in (tables, counts[None]))
     for settings, is_reached in [
-        ({"alternative": "greater"}, scores >= own - 1e-9),
-        ({"alternative": "less"}, scores <= own + 1e-9),
-        ({"two_sided": "absolute"}, abs(scores) >= abs(own) - 1e-9),
+        ({"alternative": "greater"}, scores >= observed - 1e-9),
+        ({"alternative": "less"}, scores <= observed + 1e-9),
+        ({"two_sided": "absolute"}, abs(scores) >= abs(observed) - 1e-9),
     ]:
         result = fit(*events(*groups), contrasts=weights, value=value, n_resamples=9, **settings)
-        assert result.pvalue == pytest.approx(chances[is_reached].sum(), abs=1e-5)
+        assert result.pvalue == pytest.approx(probabilities[is_reached].sum(), abs=1e-5)
     assert "Not exact" in words(result)
 
 
@@ -97,7 +103,8 @@ def test_a_comparison_of_two_ignores_the_third():
 
 
 def test_a_joint_null_about_some_groups_is_near_pearsons():
-    groups, contrasts = [(100, 400), (130, 400), (110, 400), (190, 400)], "a = b, d = c + 0.15"
+    groups = [(100, 400), (130, 400), (110, 400), (190, 400)]
+    contrasts = "a = b, d = c + 0.15"
     counts, sizes = np.array(groups, float).T
     p = slow_restricted(counts, sizes, [[1, -1, 0, 0], [0, 0, -1, 1]], [0, 0.15])
     pearson = np.sum((counts - sizes * p) ** 2 / (sizes * p * (1 - p)))
@@ -105,15 +112,15 @@ def test_a_joint_null_about_some_groups_is_near_pearsons():
     assert result.pvalue == pytest.approx(stats.chi2.sf(pearson, 2), rel=0.1)
 
 
-def test_intervals_are_near_the_textbook_ones_in_any_coding():
+def test_intervals_are_near_those_of_statsmodels_in_any_coding():
     a, b = events((1, 20), (2, 20))
     bounds = fit(a, b).conf_int().iloc[0]
     np.testing.assert_allclose(bounds, confint_proportions_2indep(2, 20, 1, 20), atol=0.01)
     np.testing.assert_allclose(fit(3 + 5 * a, 3 + 5 * b).conf_int().iloc[0], 5 * bounds, atol=1e-6)
     np.testing.assert_allclose(fit(a, b, statistic="wilcoxon").conf_int().iloc[0], 0.5 + bounds / 2)
-    none = fit(*events((0, 40), (0, 40)))
-    assert none.conf_int().upper.item() > 0.05
-    assert none.equivalence(-0.01, 0.01).pvalue > 0.3
+    no_events = fit(*events((0, 40), (0, 40)))
+    assert no_events.conf_int().upper.item() > 0.05
+    assert no_events.equivalence(-0.01, 0.01).pvalue > 0.3
 
 
 @pytest.mark.parametrize(
@@ -134,31 +141,34 @@ def test_pairs_are_mcnemars_test_and_tangos():
     assert result.pvalue == pytest.approx(stats.binomtest(9, 11).pvalue, abs=0.01)
     null = 0.1
 
-    def fall(falls, rises):
+    def fall_probability(falls, rises):
         def loss(q):
-            chances = [q, q + null, 1 - 2 * q - null]
-            return -np.log(chances) @ [falls, rises, 25 - falls - rises]
+            probabilities = [q, q + null, 1 - 2 * q - null]
+            return -np.log(probabilities) @ [falls, rises, 25 - falls - rises]
 
         return optimize.minimize_scalar(
             loss, bounds=(1e-12, 0.45 - 1e-12), options={"xatol": 1e-12}
         ).x
 
     def score(falls, rises):
-        return (rises - falls - 25 * null) / np.sqrt(2 * fall(falls, rises) + null * (1 - null))
+        return (rises - falls - 25 * null) / np.sqrt(
+            2 * fall_probability(falls, rises) + null * (1 - null)
+        )
 
-    law = stats.multinomial(25, [q := fall(2, 9), q + null, 1 - 2 * q - null])
+    distribution = stats.multinomial(25, [q := fall_probability(2, 9), q + null, 1 - 2 * q - null])
     tables = [(f, r) for f in range(26) for r in range(26 - f) if score(f, r) >= score(2, 9) - 1e-6]
-    moved = rp.PairedPermutationTest(value=null, alternative="greater").fit(before, after)
-    assert moved.pvalue == pytest.approx(
-        sum(law.pmf([f, r, 25 - f - r]) for f, r in tables), abs=1e-6
+    with_margin = rp.PairedPermutationTest(value=null, alternative="greater").fit(before, after)
+    assert with_margin.pvalue == pytest.approx(
+        sum(distribution.pmf([f, r, 25 - f - r]) for f, r in tables), abs=1e-6
     )
     assert rp.PairedPermutationTest(value=-null, alternative="less").fit(
         after, before
-    ).pvalue == pytest.approx(moved.pvalue)
+    ).pvalue == pytest.approx(with_margin.pvalue)
 
 
 def test_one_proportion_is_the_binomial_test():
-    (x,), theirs = events((3, 40)), stats.binomtest(3, 40, 0.2, "less")
+    (x,) = events((3, 40))
+    theirs = stats.binomtest(3, 40, 0.2, "less")
     result = rp.PairedPermutationTest(value=0.2, alternative="less").fit(x)
     assert result.pvalue == pytest.approx(theirs.pvalue)
     np.testing.assert_allclose(result.conf_int().iloc[0], theirs.proportion_ci(), atol=1e-9)
@@ -170,7 +180,7 @@ def test_check_level_draws_proportions_under_no_effect():
 
 
 def slow_melded(samples, weights, q, value):
-    """The chance that the contrast of lower confidence variables is at most the value."""
+    """Return P(contrast of lower confidence variables <= value), by enumeration."""
     variables = []
     for x, weight in zip(samples, weights, strict=True):
         ends = np.append(-np.inf, np.sort(x)) if weight > 0 else np.append(np.sort(x), np.inf)
@@ -178,7 +188,7 @@ def slow_melded(samples, weights, q, value):
             zip(weight * ends, stats.binom.pmf(range(len(x) + 1), len(x), q), strict=True)
         )
     draws = (np.array(draw).T for draw in itertools.product(*map(list, variables)))
-    return sum(chances.prod() for ends, chances in draws if ends.sum() <= value + 1e-9)
+    return sum(probabilities.prod() for ends, probabilities in draws if ends.sum() <= value + 1e-9)
 
 
 @pytest.mark.parametrize(
@@ -206,7 +216,8 @@ def test_order_statistics_equal_the_slow_version(weights, q):
 
 def test_coarsening_many_values_is_slightly_conservative():
     rng = np.random.default_rng(0)
-    a, b = rng.normal(size=40_000), np.round(rng.normal(size=200))
+    a = rng.normal(size=40_000)
+    b = np.round(rng.normal(size=200))
     draws = (
         np.sort(b)[rng.binomial(200, 0.5, 10**5) - 1] - np.sort(a)[rng.binomial(40_000, 0.5, 10**5)]
     )
@@ -214,11 +225,11 @@ def test_coarsening_many_values_is_slightly_conservative():
     assert result._pvalues[-1].pvalue == pytest.approx(np.mean(draws <= -0.005), abs=0.02)
 
 
-def test_medians_of_five_point_scales_hold_their_level():
-    shares = np.array([[5, 10, 70, 10, 5], [23, 22, 10, 22, 23]]) / 100
+def test_medians_of_five_point_scales_control_the_type_i_error_rate():
+    probabilities = np.array([[5, 10, 70, 10, 5], [23, 22, 10, 22, 23]]) / 100
 
     def sampler(rng):
-        return {n: rng.choice(5, n, p=p) for n, p in zip((200, 50), shares, strict=True)}
+        return {n: rng.choice(5, n, p=p) for n, p in zip((200, 50), probabilities, strict=True)}
 
     test = rp.StudentizedPermutationTest("median", n_resamples=99)
     assert rp.rejection_rate(test, sampler, n_simulations=300, random_state=0).rate <= 0.07
@@ -235,8 +246,9 @@ def test_a_quantile_beside_an_atom_gets_an_interval_of_some_width():
 
 
 def test_medians_of_many_small_cells_can_reject():
-    a, b = np.arange(72) % 3, np.arange(72) // 24
+    a = np.arange(72) % 3
+    b = np.arange(72) // 24
     data = {"a": a, "b": b, "y": np.random.default_rng(0).normal(size=72) + 50 * (b == 2)}
     with pytest.warns(rp.RobustnessWarning, match="fewer than 5 rows"):
-        found = rp.StudentizedPermutationTest("median", random_state=0).fit("y ~ a + b", data)
-    assert found.pvalue["b"] < 0.01
+        result = rp.StudentizedPermutationTest("median", random_state=0).fit("y ~ a + b", data)
+    assert result.pvalue["b"] < 0.01

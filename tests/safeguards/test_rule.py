@@ -1,4 +1,4 @@
-"""The default's rule: when it asks again, what it reports, and that all else follows."""
+"""The default's rule: when a safeguard test runs, what is reported, and what agrees with it."""
 
 import pickle
 
@@ -15,57 +15,70 @@ from robustperm.statistics.table import resolve_statistic
 from tests.helpers import fit, fit_quietly, named, words
 
 RNG = np.random.default_rng(0)
-WIDE, NARROW = 4 * stats.zscore(RNG.normal(size=16)), RNG.normal(2.2, 1, 60)
+WIDE = 4 * stats.zscore(RNG.normal(size=16))
+NARROW = RNG.normal(2.2, 1, 60)
 GINI = rp.UStatistic(lambda x1, x2, y1, y2: abs(y1 - y2) - abs(x1 - x2), order=2)
 STATISTICS = ["mean", "median", rp.TrimmedMean(0.2), "wilcoxon", "hollander", "lehmann", "variance"]
 
 
-def symmetric(size, spread=1.0, centre=0.0):
-    return centre + spread * stats.norm.ppf((np.arange(size) + 0.5) / size)
+def symmetric(size, sd=1.0, centre=0.0):
+    """Return evenly spaced quantiles of a normal distribution: a sample without skewness."""
+    return centre + sd * stats.norm.ppf((np.arange(size) + 0.5) / size)
 
 
-def safeguard_of(result):
+def safeguard_pvalue(result):
     return result._pvalues[-1].pvalue
 
 
-def test_without_skew_the_safeguard_is_the_textbook_welch_test():
-    a, b, c = symmetric(12, 4), symmetric(50, 1, 2.5), symmetric(20, 2, 1)
-    assert safeguard_of(fit(a, b)) == pytest.approx(stats.ttest_ind(a, b, equal_var=False).pvalue)
-    assert safeguard_of(fit(a, b, c)) == pytest.approx(anova_oneway([a, b, c]).pvalue)
+def test_without_skewness_the_safeguard_is_the_uncorrected_welch_test():
+    a = symmetric(12, 4)
+    b = symmetric(50, 1, 2.5)
+    c = symmetric(20, 2, 1)
+    assert safeguard_pvalue(fit(a, b)) == pytest.approx(
+        stats.ttest_ind(a, b, equal_var=False).pvalue
+    )
+    assert safeguard_pvalue(fit(a, b, c)) == pytest.approx(anova_oneway([a, b, c]).pvalue)
     yuen = stats.ttest_ind(a, b, equal_var=False, trim=0.2).pvalue
-    assert safeguard_of(fit(a, b, statistic=rp.TrimmedMean(0.2))) == pytest.approx(yuen)
-    a, b = symmetric(12, 4), symmetric(50, 1)
-    moved = fit(a, b, statistic="wilcoxon", value=0.6)
+    assert safeguard_pvalue(fit(a, b, statistic=rp.TrimmedMean(0.2))) == pytest.approx(yuen)
+    a = symmetric(12, 4)
+    b = symmetric(50, 1)
+    nonzero_null = fit(a, b, statistic="wilcoxon", value=0.6)
     df = 1 / np.sum(
-        np.square((moved._plan.estimates.variance / moved._plan.estimates.variance.sum()).ravel())
+        np.square(
+            (
+                nonzero_null._plan.estimates.variance / nonzero_null._plan.estimates.variance.sum()
+            ).ravel()
+        )
         / [11, 49]
     )
-    assert safeguard_of(moved) == pytest.approx(2 * stats.t.sf(abs(moved.statistic), df))
+    assert safeguard_pvalue(nonzero_null) == pytest.approx(
+        2 * stats.t.sf(abs(nonzero_null.statistic), df)
+    )
 
 
 def test_the_edgeworth_term_equals_its_formula():
-    a, b = 3 * stats.expon.ppf((np.arange(30) + 0.5) / 30), symmetric(90, 1, 4.2)
-    parts = np.array([x.var(ddof=1) / len(x) for x in (a, b)])
-    t, df = (
-        (b.mean() - a.mean()) / parts.sum() ** 0.5,
-        parts.sum() ** 2 / (parts**2 @ [1 / 29, 1 / 89]),
-    )
-    own = -stats.moment(a, 3) / 30**2 / parts.sum() ** 1.5
+    a = 3 * stats.expon.ppf((np.arange(30) + 0.5) / 30)
+    b = symmetric(90, 1, 4.2)
+    variances = np.array([x.var(ddof=1) / len(x) for x in (a, b)])
+    t = (b.mean() - a.mean()) / variances.sum() ** 0.5
+    df = variances.sum() ** 2 / (variances**2 @ [1 / 29, 1 / 89])
+    separate = -stats.moment(a, 3) / 30**2 / variances.sum() ** 1.5
     shape = stats.moment(a, 3) / a.std(ddof=1) ** 3 * 30 / 120
-    common = shape * (parts**1.5 @ [-(30**-0.5), 90**-0.5]) / parts.sum() ** 1.5
-    skewness, z = min(1.5 * own, (1 + 30 / df) * common), stats.norm.isf(stats.t.sf(t, df))
+    common = shape * (variances**1.5 @ [-(30**-0.5), 90**-0.5]) / variances.sum() ** 1.5
+    skewness = min(1.5 * separate, (1 + 30 / df) * common)
+    z = stats.norm.isf(stats.t.sf(t, df))
     expected = 2 * (stats.norm.sf(z) - skewness * stats.norm.pdf(z) * (2 * z * z + 1) / 6)
     assert fit(a, b).pvalue == pytest.approx(expected)
 
 
-def test_several_responses_get_hotellings_law_when_one_group_has_all_the_variance():
+def test_several_responses_get_hotellings_distribution_when_one_group_has_all_the_variance():
     x = RNG.normal(size=(20, 3))
     wald = 20 * x.mean(axis=0) @ np.linalg.solve(np.cov(x.T), x.mean(axis=0))
     logs, _ = wald_log_pvalues(np.array([wald]), 3, np.array([12 / 19]), False)
     assert np.exp(logs) == pytest.approx(stats.f.sf(wald * 17 / (3 * 19), 3, 17))
     mirrored = np.vstack([x, -x]) + 0.4
     result = fit(mirrored, np.zeros((30, 3)), n_resamples=99)
-    assert safeguard_of(result) == pytest.approx(
+    assert safeguard_pvalue(result) == pytest.approx(
         stats.f.sf(result.statistic * 37 / (3 * 39), 3, 37)
     )
 
@@ -73,19 +86,23 @@ def test_several_responses_get_hotellings_law_when_one_group_has_all_the_varianc
 def test_general_contrasts_agree_with_the_formula_for_all_groups():
     a, b, c, d = (RNG.lognormal(0, 0.5, n) * s for n, s in [(25, 2), (40, 1), (30, 1), (35, 1)])
     among_three = fit(a - 1, b, c, d, contrasts="a = b, a = c")._diagnosis.safeguard
-    alone = fit(a - 1, b, c)._diagnosis.safeguard
-    for safeguard in (among_three, alone):  # The fourth group bears on the common skewness alone.
+    only_three = fit(a - 1, b, c)._diagnosis.safeguard
+    # The fourth group affects only the common skewness, so switch that correction off.
+    for safeguard in (among_three, only_three):
         safeguard._correction = safeguard._correction._replace(
             may_lengthen=False, may_shorten=False
         )
-    assert among_three.pvalue(np.zeros((2, 1))) == pytest.approx(alone.pvalue(np.zeros((2, 1))))
+    assert among_three.pvalue(np.zeros((2, 1))) == pytest.approx(
+        only_three.pvalue(np.zeros((2, 1)))
+    )
 
 
 @pytest.mark.parametrize(
     "statistic", ["variance", "wilcoxon", "lehmann", "hollander", GINI, np.std]
 )
 def test_residuals_match_the_jackknife(statistic):
-    samples, bind = [WIDE[None], NARROW[None, :25]], resolve_statistic(statistic)
+    samples = [WIDE[None], NARROW[None, :25]]
+    bind = resolve_statistic(statistic)
 
     def effect(group, row):
         kept = [np.delete(x, row, 1) if g == group else x for g, x in enumerate(samples)]
@@ -96,37 +113,45 @@ def test_residuals_match_the_jackknife(statistic):
         assert np.corrcoef(residuals[0], left_out)[0, 1] * (1 - 2 * group) > 0.99
 
 
-def test_the_largest_pvalue_is_reported_beside_the_plain_one():
-    result, plain = fit(WIDE, NARROW), fit(WIDE, NARROW, prepivot=None)
-    assert result.pvalue > plain.pvalue
-    assert (result.statistic, result.cautions, result.pvalue_se) == (plain.statistic, (), 0)
-    np.testing.assert_array_equal(result.null_distribution, plain.null_distribution)
+def test_the_largest_pvalue_is_reported_beside_the_permutation_pvalue():
+    result = fit(WIDE, NARROW)
+    permutation_only = fit(WIDE, NARROW, prepivot=None)
+    assert result.pvalue > permutation_only.pvalue
+    assert (result.statistic, result.cautions, result.pvalue_se) == (
+        permutation_only.statistic,
+        (),
+        0,
+    )
+    np.testing.assert_array_equal(result.null_distribution, permutation_only.null_distribution)
     assert "Second opinion Since the groups differ in spread" in words(result)
-    assert f"alone gives {plain.pvalue:.4f}" in words(result)
+    assert f"alone gives {permutation_only.pvalue:.4f}" in words(result)
     assert f"p = {result.pvalue:.4f} by a second opinion" in result.plot().get_title("left")
 
 
 @pytest.mark.parametrize("statistic", STATISTICS)
-def test_clean_data_keep_the_exact_test(statistic):
-    a, b = symmetric(300), symmetric(400, 1.05, 0.1)
-    result, plain = (
+def test_data_without_a_diagnostic_keep_the_exact_test(statistic):
+    a = symmetric(300)
+    b = symmetric(400, 1.05, 0.1)
+    result, permutation_only = (
         fit(a, b, statistic=statistic, prepivot=p, n_resamples=99) for p in ("auto", None)
     )
-    assert result.pvalue == plain.pvalue
+    assert result.pvalue == permutation_only.pvalue
     assert result._diagnosis.safeguard is None
 
 
 def test_enumerated_data_get_a_safeguard_too():
     result = fit(WIDE[:4], NARROW[:19])
     assert result.exact
-    assert safeguard_of(result) == pytest.approx(
+    assert safeguard_pvalue(result) == pytest.approx(
         stats.ttest_ind(WIDE[:4], NARROW[:19], equal_var=False).pvalue
     )
     assert "Valid in large samples" not in words(result)
     skewed = np.exp(symmetric(13, 0.6)) - 1.7
-    default, alone = (rp.PairedPermutationTest(prepivot=p).fit(skewed) for p in ("auto", None))
+    default, permutation_only = (
+        rp.PairedPermutationTest(prepivot=p).fit(skewed) for p in ("auto", None)
+    )
     assert default.exact
-    assert default.pvalue > alone.pvalue
+    assert default.pvalue > permutation_only.pvalue
 
 
 @pytest.mark.parametrize(
@@ -146,10 +171,12 @@ def test_everything_follows_the_reported_pvalue(settings):
     assert result._diagnosis.safeguard is not None
     null = result._plan.null.item()
     for alpha in np.clip([result.pvalue * 0.98, result.pvalue * 1.02, 0.05], 0.01, 0.5):
-        rejects, critical = result.pvalue <= alpha, result.critical_value(alpha)
+        rejects = result.pvalue <= alpha
+        critical = result.critical_value(alpha)
         low, high = critical if isinstance(critical, tuple) else (-np.inf, critical)
         if settings.get("alternative") == "less":
-            low, high = critical, np.inf
+            low = critical
+            high = np.inf
         assert (not low <= result.statistic <= high) == rejects
         assert (result.rejection_probability(alpha) == 1) == rejects
         lower, upper = result.conf_int(alpha).iloc[0]
@@ -164,59 +191,64 @@ def test_everything_follows_the_reported_pvalue(settings):
 
 
 def test_the_critical_value_is_welchs_where_that_is_the_stricter():
-    a, b = symmetric(12, 4), symmetric(50, 1, 2.5)
+    a = symmetric(12, 4)
+    b = symmetric(50, 1, 2.5)
     expected = stats.t.isf(0.025, stats.ttest_ind(a, b, equal_var=False).df)
     assert fit(a, b).critical_value()[1] == pytest.approx(expected, rel=1e-6)
 
 
 def test_check_level_runs_the_default():
-    a, b = symmetric(10, 4), symmetric(60)
+    a = symmetric(10, 4)
+    b = symmetric(60)
     rates = [fit(a, b, prepivot=p).check_level(n_resamples=199).rate for p in ("auto", None)]
     assert rates[0] < 0.07 < 0.1 < rates[1]
 
 
 def test_units_and_the_reference_change_nothing():
-    samples, expected = (WIDE**2 / 4, NARROW, NARROW[:30] ** 2 / 2), None
+    samples = (WIDE**2 / 4, NARROW, NARROW[:30] ** 2 / 2)
+    expected = None
     for unit, reference in [(1, "a"), (1e-150, "b"), (1e150, "c")]:
-        found = safeguard_of(
+        pvalue = safeguard_pvalue(
             fit_quietly(*(x * unit for x in samples), reference=reference, n_resamples=9)
         )
-        assert found == pytest.approx(expected := expected or found, rel=1e-9)
+        assert pvalue == pytest.approx(expected := expected or pvalue, rel=1e-9)
 
 
-def test_factorial_terms_take_their_own_safeguards():
+def test_each_factorial_term_gets_a_safeguard():
     data = pd.DataFrame({"y": [*WIDE, *NARROW], "a": np.arange(76) // 38, "b": np.arange(76) % 2})
     data.loc[16:37, "a"] = 1
-    result, plain = (
+    result, permutation_only = (
         rp.StudentizedPermutationTest(prepivot=p, random_state=0).fit("y ~ a * b", data)
         for p in ("auto", None)
     )
-    assert (result.pvalue >= plain.pvalue).all()
-    assert result.pvalue["a"] > plain.pvalue["a"]
+    assert (result.pvalue >= permutation_only.pvalue).all()
+    assert result.pvalue["a"] > permutation_only.pvalue["a"]
     assert all(result[term]._diagnosis.safeguard for term in result)
     assert "Second opinion For a" in words(result)
     assert result.cautions == ()
 
 
 def test_sparse_effects_keep_their_pvalue():
-    a, b = np.zeros(50), np.zeros(1000)
-    a[:6], b[:10] = np.linspace(0.5, 3, 6), np.linspace(0.5, 3, 10)
+    a = np.zeros(50)
+    b = np.zeros(1000)
+    a[:6] = np.linspace(0.5, 3, 6)
+    b[:10] = np.linspace(0.5, 3, 10)
     for statistic in ("mean", "wilcoxon"):
         assert fit(a, b, statistic=statistic).pvalue < 0.001
 
 
 @pytest.mark.parametrize("statistic", ["variance", np.var])
-def test_spreads_of_two_point_data(statistic):
+def test_variances_of_two_point_data(statistic):
     a, b = (np.arange(100) < count for count in (25, 77))
     assert fit(a, b, statistic=statistic, n_resamples=199).pvalue > 0.5
     with pytest.warns(rp.RobustnessWarning, match="two points"):
-        plain = fit(a, b, statistic=statistic, prepivot=None, n_resamples=199)
-    assert "NOT valid" in words(plain)
+        permutation_only = fit(a, b, statistic=statistic, prepivot=None, n_resamples=199)
+    assert "NOT valid" in words(permutation_only)
 
 
 @pytest.mark.filterwarnings("ignore:In the simulated data")
 @pytest.mark.parametrize("statistic", ["variance", "lehmann", np.var])
-def test_spreads_of_distant_groups(statistic):
+def test_dispersions_of_distant_groups(statistic):
     test = rp.StudentizedPermutationTest(statistic, n_resamples=39)
     with pytest.warns(rp.RobustnessWarning, match="far apart"):
         fit(WIDE, NARROW + 100, statistic=statistic, prepivot=None, n_resamples=9)
@@ -230,7 +262,8 @@ def test_spreads_of_distant_groups(statistic):
 
 
 def test_a_function_that_is_a_location():
-    a, b = symmetric(41), symmetric(41, 1, 20)
+    a = symmetric(41)
+    b = symmetric(41, 1, 20)
     settings = {"form": "difference", "n_resamples": 199, "n_bootstrap": 49}
     result = fit(a, b, statistic=rp.Functional(np.median, location=True), **settings)
     np.testing.assert_allclose(result.conf_int().iloc[0], [19.4, 20.6], atol=0.2)
@@ -257,7 +290,7 @@ def test_wald_on_too_many_responses_points_to_max_t():
     assert result.cautions == tuple(str(warning.message) for warning in caught)
 
 
-def test_skewness_beyond_repair_is_a_caution():
+def test_uncorrectable_skewness_gets_a_caution():
     a, b = (np.exp(symmetric(n, 1.2)) for n in (8, 24))
     with pytest.warns(rp.RobustnessWarning, match="too skewed"):
         assert "needs more data" in words(fit(4 * a, b))
@@ -266,7 +299,8 @@ def test_skewness_beyond_repair_is_a_caution():
 
 
 def test_every_result_has_cautions():
-    y, g = np.round([*WIDE, *NARROW]), np.arange(76) % 2
+    y = np.round([*WIDE, *NARROW])
+    g = np.arange(76) % 2
     settings = {"n_resamples": 19, "random_state": 0}
     assert rp.DistributionTest(**settings).fit(y, g).cautions == ()
     with pytest.warns(rp.RobustnessWarning, match="plug_in"):
@@ -276,11 +310,9 @@ def test_every_result_has_cautions():
 
 
 def test_what_was_pickled_without_the_new_arguments_still_runs():
-    paired, function, columns = (
-        rp.PairedPermutationTest(),
-        rp.Functional(np.mean),
-        rp.FeaturewiseTest(),
-    )
+    paired = rp.PairedPermutationTest()
+    function = rp.Functional(np.mean)
+    columns = rp.FeaturewiseTest()
     del vars(paired)["prepivot"], vars(function)["location"], vars(columns)["alpha"]
     paired, function, columns = pickle.loads(pickle.dumps((paired, function, columns)))
     assert paired.fit(NARROW).pvalue < 0.001

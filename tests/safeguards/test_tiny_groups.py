@@ -1,4 +1,4 @@
-"""The default has one rule at every size, also where every split is enumerated."""
+"""The default's rule applies at every sample size, even if all permutations are enumerated."""
 
 import numpy as np
 import pytest
@@ -9,16 +9,19 @@ import robustperm as rp
 from tests.helpers import assert_exact, fit, fit_quietly, over_all_splits, words
 
 
-def symmetric(size, spread=1.0, centre=0.0):
-    return centre + spread * stats.zscore(stats.norm.ppf((np.arange(size) + 0.5) / size), ddof=1)
+def symmetric(size, sd=1.0, centre=0.0):
+    """Return normal quantiles with exactly this standard deviation and mean."""
+    return centre + sd * stats.zscore(stats.norm.ppf((np.arange(size) + 0.5) / size), ddof=1)
 
 
 @pytest.mark.parametrize("alternative", ["two-sided", "less"])
 @pytest.mark.parametrize("sizes", [(4, 12), (5, 10), (3, 9), (6, 6)])
-def test_unequal_spreads_get_the_larger_of_the_exact_pvalue_and_welchs(sizes, alternative):
-    rng, n_raised = np.random.default_rng(0), 0
+def test_unequal_variances_get_the_larger_of_the_exact_pvalue_and_welchs(sizes, alternative):
+    rng = np.random.default_rng(0)
+    n_raised = 0
     for _ in range(20):
-        a, b = rng.normal(5, 4, sizes[0]), rng.normal(0, 1, sizes[1])
+        a = rng.normal(5, 4, sizes[0])
+        b = rng.normal(0, 1, sizes[1])
         pooled_skewness = sum(len(x) * stats.skew(x) for x in (a, b))
         variance = sum(6 * n**2 * (n - 2) / ((n + 1) * (n + 3)) for n in sizes)
         if a.std(ddof=1) <= 1.5 * b.std(ddof=1) or pooled_skewness**2 > 4 * variance:
@@ -46,12 +49,12 @@ def test_data_without_diagnostic_keep_the_exact_pvalue(sizes):
 
 
 @pytest.mark.parametrize(("size", "is_checked"), [(14, True), (15, False)])
-def test_equal_sizes_excuse_unequal_spreads_from_fifteen_rows(size, is_checked):
+def test_balanced_groups_of_fifteen_need_no_safeguard_for_unequal_variances(size, is_checked):
     result = fit(symmetric(size, 4), symmetric(size, 1, 2), n_resamples=99)
     assert ("Second opinion" in words(result)) == is_checked
 
 
-def test_unequal_spreads_get_a_note_and_with_clear_skewness_a_warning():
+def test_unequal_variances_get_a_note_and_with_clear_skewness_a_warning():
     (note,) = fit(symmetric(4, 4), symmetric(12)).cautions
     assert "too small to show its shape" in note
     with pytest.warns(rp.RobustnessWarning, match="too skewed"):
@@ -62,20 +65,20 @@ def test_unequal_spreads_get_a_note_and_with_clear_skewness_a_warning():
     ("statistic", "sizes"),
     [("mean", (3, 6)), ("mean", (2, 2, 2)), ("wilcoxon", (4, 4)), ("variance", (4, 4))],
 )
-def test_the_default_is_exact_over_all_splits(statistic, sizes):
-    def both(*samples):
+def test_the_default_is_exact_over_all_permutations(statistic, sizes):
+    def default_and_permutation_pvalues(*samples):
         return [
             fit_quietly(*samples, statistic=statistic, prepivot=p).pvalue for p in ("auto", None)
         ]
 
     values = np.random.default_rng(0).lognormal(size=sum(sizes))
-    default, alone = over_all_splits(both, values, sizes).T
+    default, permutation_only = over_all_splits(default_and_permutation_pvalues, values, sizes).T
     assert_exact(default)
-    assert (default >= alone).all()
-    assert (default > alone).any()
+    assert (default >= permutation_only).all()
+    assert (default > permutation_only).any()
 
 
-def test_pairs_with_too_few_splits_of_their_own_are_compared_on_all_rows():
-    """Three rows against three could give no p-value below 0.1."""
+def test_a_pair_of_groups_with_too_few_permutations_is_compared_by_permuting_all_groups():
+    """Two groups of three observations cannot give a two-sided p-value below 0.1."""
     table = fit(symmetric(3), symmetric(3, 1, 0.5), symmetric(3, 1, 20)).comparisons()
     assert (table.pvalue_adjusted <= 0.05).tolist() == [False, True, True]
