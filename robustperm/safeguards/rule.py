@@ -14,8 +14,8 @@ Step 1. Take the first case that applies (`_diagnose_data`).
     the form is the two-way F                         HuynhFeldt
     the effects are contrasts of proportions          an exact or a score test (*)
     no diagnostic is raised (`find_diagnostics`)      no safeguard test
-    a quantile has ties, has few values beyond it,    Melded, if its traits allow that and
-        or is bootstrapped (`AT_THE_QUANTILE`)        the test could ever reject
+    a quantile has ties, has few values beyond it,    Melded, unless there are strata, clusters
+        or is bootstrapped (`AT_THE_QUANTILE`)        or the like, or it could never reject
     otherwise, by the statistic (`_asymptotic_safeguard`):
         Pearson's or Spearman's correlation           StudentTTest
         one GLM coefficient, with few events          LikelihoodTests (* at nonzero nulls, or
@@ -26,8 +26,8 @@ Step 1. Take the first case that applies (`_diagnose_data`).
         one contrast of weighted risks, few events    WithEffectiveCounts
         any other                                     WelchEdgeworth
 
-Besides the diagnostics of the data, sampling weights, a log, logit or standardized scale, and some
-resampling schemes always raise one. A batch of columns skips the proportions and Melded cases.
+A diagnostic is always raised by sampling weights, by a log, logit or standardized scale, and by
+some resampling schemes. A batch of columns skips the cases of proportions and of Melded.
 
 Step 2. Unless the null is no effect or (*) applies, a probability near 0 or 1 or a standardized
 effect of skewed data also gets a t test with the variance under the null (`wider_errors`).
