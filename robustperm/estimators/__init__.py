@@ -1,1 +1,4 @@
-"""The public tests: they check settings, wire the parts and return a result."""
+"""The public tests, feature selectors and power calculations.
+
+A test checks its arguments, reads the data, builds a `Plan`, runs it and returns a result.
+"""

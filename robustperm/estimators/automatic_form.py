@@ -1,8 +1,17 @@
-"""``form="auto"``: the Wald statistic, unless too few units estimate the effects' covariance.
+"""Choose the test statistic for ``form="auto"``.
 
-The thresholds are where the Wald statistic's power falls away in the simulations of
-docs/studies.md, "Few blocks, subjects or observations". A named prepivot keeps the Wald statistic
-wherever it can be computed at all.
+The choice is the Wald statistic, unless too few independent units estimate the covariance matrix
+that it inverts. With r independent contrasts of the groups, d responses or contrasts of visits,
+and n_g units in group g, the exceptions are
+
+    max t       for a one-sided test of several effects,
+    max t       for groups with d > 1, if min(n_g) < 2 d,
+    two-way F   for groups in b blocks with d = 1 and r > 1, if b - 1 <= 3 r,
+    two-way F   for repeated measures with d > 1, if sum(n_g - 1) <= 3 d or min(n_g) <= d.
+
+The rule is this library's own. The thresholds are where the Wald statistic loses its power in the
+simulations of docs/studies.md, "Few blocks, subjects or observations". They apply only with
+``prepivot="auto"``. Otherwise the Wald statistic is kept wherever it can be computed.
 """
 
 import numpy as np
@@ -14,41 +23,51 @@ from robustperm.forms.two_way import TwoWayF
 from robustperm.forms.wald import Wald
 from robustperm.plan import Plan
 
-UNITS_PER_RESPONSE = 2  # Wald needs at least so many in each group.
-RESIDUAL_DF_PER_EFFECT = 3  # Wald needs more than so many, from blocks or subjects.
+UNITS_PER_RESPONSE = 2  # The fewest in each group for the Wald statistic.
+RESIDUAL_DF_PER_EFFECT = 3  # The Wald statistic needs more than this, from blocks or subjects.
 
 
 def form_for_groups(plan: Plan) -> type[Form]:
-    if _needs_a_direction(plan):
+    """Return the form for a comparison of independent groups."""
+    if _is_one_sided_with_several_effects(plan):
         return MaxT
-    hypothesis, blocks = plan.hypothesis, plan.observed.n_blocks
-    d, is_default = hypothesis.dimension, plan.prepivots.automatic
+    hypothesis = plan.hypothesis
+    n_blocks = plan.observed.n_blocks
+    d = hypothesis.dimension
+    is_automatic = plan.prepivots.automatic
     if d > 1:
-        is_small = is_default and _group_sizes(plan).min() < UNITS_PER_RESPONSE * d
-        return MaxT if is_small or is_singular(plan) or not Wald.can_estimate(hypothesis) else Wald
-    has_few = is_default and 0 < blocks - 1 <= RESIDUAL_DF_PER_EFFECT * hypothesis.rank
-    return TwoWayF if hypothesis.rank > 1 and (has_few or is_singular(plan)) else Wald
+        has_small_group = is_automatic and _group_sizes(plan).min() < UNITS_PER_RESPONSE * d
+        if has_small_group or is_singular(plan) or not Wald.can_estimate(hypothesis):
+            return MaxT
+        return Wald
+    has_few_df = is_automatic and 0 < n_blocks - 1 <= RESIDUAL_DF_PER_EFFECT * hypothesis.rank
+    return TwoWayF if hypothesis.rank > 1 and (has_few_df or is_singular(plan)) else Wald
 
 
 def form_for_visits(plan: Plan) -> type[Form]:
-    if _needs_a_direction(plan):
+    """Return the form for one term of a repeated-measures design."""
+    if _is_one_sided_with_several_effects(plan):
         return MaxT
-    hypothesis, sizes = plan.hypothesis, _group_sizes(plan)
-    d, is_default = hypothesis.dimension, plan.prepivots.automatic
-    has_few = is_default and ((sizes - 1).sum() <= RESIDUAL_DF_PER_EFFECT * d or sizes.min() <= d)
-    return TwoWayF if d > 1 and (has_few or not Wald.can_estimate(hypothesis)) else Wald
+    hypothesis = plan.hypothesis
+    sizes = _group_sizes(plan)
+    d = hypothesis.dimension
+    is_automatic = plan.prepivots.automatic
+    has_few_df = is_automatic and (
+        (sizes - 1).sum() <= RESIDUAL_DF_PER_EFFECT * d or sizes.min() <= d
+    )
+    return TwoWayF if d > 1 and (has_few_df or not Wald.can_estimate(hypothesis)) else Wald
 
 
 def is_singular(plan: Plan) -> bool:
-    """Whether the effects' covariance rests on blocks that are no more than the effects."""
+    """Return whether the effects' covariance is singular for having no more blocks than effects."""
     hypothesis = plan.hypothesis
     return 0 < plan.observed.n_blocks <= hypothesis.rank * hypothesis.dimension
 
 
-def _needs_a_direction(plan: Plan) -> bool:
+def _is_one_sided_with_several_effects(plan: Plan) -> bool:
     return plan.null.size > 1 and plan.alternative != "two-sided"
 
 
 def _group_sizes(plan: Plan) -> Integers:
-    """The independent units of each group that a contrast involves."""
+    """Return the number of independent units in each group that a contrast involves."""
     return np.array(plan.observed.pool.n_units)[plan.contrasts.matrix.any(axis=0)]

@@ -1,4 +1,11 @@
-"""For each kind of test that `FeaturewiseTest` takes: read the columns, and plan a family."""
+"""Read the columns of a `FeaturewiseTest`, and plan their tests.
+
+Columns with the same pattern of missing values form a `Family`. A family shares its resamples, so
+it needs only one plan, which is built from its first column and is a template for the others.
+
+There is one ``read_for_*`` function for each kind of single-column test. Each returns the columns,
+their families, and a function that plans a family.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,7 +18,7 @@ from robustperm._typing import Integers
 from robustperm.designs.scales import DIFFERENCE, resolve_scale
 from robustperm.estimators.correlation import correlation_settings, plan_correlation
 from robustperm.estimators.paired import pair_settings, plan_pairs
-from robustperm.estimators.planner import group_settings, may_move_origin, plan_groups
+from robustperm.estimators.planner import group_settings, has_shift_invariant_effects, plan_groups
 from robustperm.estimators.regression_planner import (
     plan_column,
     plan_regression,
@@ -48,55 +55,65 @@ _AS_A_DICT = "Give each outcome its test in a dict: FeaturewiseTest({'y': test})
 
 
 class FamilyPlan(NamedTuple):
-    """The plan of a family's first column, and the rows in the order that its scheme uses."""
+    """The plan of a family's first column, which is the template for all of its columns."""
 
     columns: Integers
     plan: Plan
     layout: Layout
-    rows: Integers
-    units: Units | None = None
+    rows: Integers  # The complete observations, in the order that the scheme resamples them.
+    units: Units | None = None  # Any strata, clusters and covariates, in the same order.
 
 
-Columns = tuple[Features, list[Family], Callable[[Family], FamilyPlan]]
+ColumnInputs = tuple[Features, list[Family], Callable[[Family], FamilyPlan]]
 
 
-def naming_the_column(
-    plan_of: Callable[[Family], FamilyPlan], features: Features, family: Family
+def plan_or_name_column(
+    plan_family: Callable[[Family], FamilyPlan], features: Features, family: Family
 ) -> FamilyPlan:
-    """Under ``compare=``, a plan can fail for the values of the column that it is made from."""
+    """Plan a family, and name its first column in any error.
+
+    This is for ``compare=``, under which a plan can fail because of that one column's values.
+    """
     try:
-        return plan_of(family)
+        return plan_family(family)
     except ValueError as error:
         name = listing(features.names[family.columns[:1]])
         raise type(error)(f"In the column {name}: {error}") from error
 
 
-def plans_on_scale(
-    plan_of: Callable[[Family], FamilyPlan],
+def scaled_column_plans(
+    plan_family: Callable[[Family], FamilyPlan],
     features: Features,
     families: list[Family],
-    planned: list[FamilyPlan],
+    family_plans: list[FamilyPlan],
 ) -> dict[int, Plan]:
-    """Under ``compare=``, each column's own plan, since a scale depends on the column's values."""
-    if planned[0].plan.scale == DIFFERENCE:
+    """Return a separate plan for each column under ``compare=``, or none for differences.
+
+    A scale depends on the column's values, so the family's plan cannot back-transform the effects.
+    """
+    if family_plans[0].plan.scale == DIFFERENCE:
         return {}
-    plans, tested = {}, {each.columns[0] for each in planned}
-    for family in (family for family in families if family.columns[0] in tested):
+    plans = {}
+    first_columns = {family_plan.columns[0] for family_plan in family_plans}
+    for family in (family for family in families if family.columns[0] in first_columns):
         for column in family.columns.tolist():
-            with _collecting():  # The family's own plan gave these warnings.
-                plans[column] = plan_of(Family(np.array([column]), family.rows)).plan
-            _check_is_a_difference(plans[column], listing(features.names[[column]]))
+            with _collecting():  # Planning the family has already issued these warnings.
+                plans[column] = plan_family(Family(np.array([column]), family.rows)).plan
+            _check_tested_as_difference(plans[column], listing(features.names[[column]]))
     return plans
 
 
 def as_differences(family: FamilyPlan) -> FamilyPlan:
-    """No effect is the same null on every scale, so the columns share the test of differences."""
+    """Restate a family's plan for differences, which all of its columns can share.
+
+    H0: ratio = 1 is tested as H0: difference = 0, and likewise on the other scales.
+    """
     return family._replace(plan=replace(family.plan.as_difference, scale=DIFFERENCE))
 
 
-def _check_is_a_difference(plan: Plan, name: str) -> None:
-    if plan.offsets is not None or not (
-        not isinstance(plan, ScaledPlan) or plan.is_tested_as_difference
+def _check_tested_as_difference(plan: Plan, name: str) -> None:
+    if plan.offsets is not None or (
+        isinstance(plan, ScaledPlan) and not plan.is_tested_as_difference
     ):
         raise ValueError(
             f"On the scale of the {plan.scale.name}, columns that share their resamples can test "
@@ -109,10 +126,12 @@ def _check_is_a_difference(plan: Plan, name: str) -> None:
         )
 
 
-def by_group(test: Any, y: Any, groups: Any, data: Any, keywords: Keywords) -> Columns:
+def read_for_groups(test: Any, y: Any, groups: Any, data: Any, keywords: Keywords) -> ColumnInputs:
+    """Read the columns and the groups, for a `StudentizedPermutationTest` of each column."""
     if test.response_contrasts is not None:
         raise ValueError("Each column is tested by itself, so there are no response_contrasts.")
-    settings, is_shift_invariant = group_settings(test), may_move_origin(test)
+    settings = group_settings(test)
+    is_shift_invariant = has_shift_invariant_effects(test)
     if reader_of(test.statistic) is not reader_of("mean"):
         raise ValueError(
             f"statistic={test.statistic!r} takes no plain columns of numbers: it is for categories "
@@ -120,20 +139,21 @@ def by_group(test: Any, y: Any, groups: Any, data: Any, keywords: Keywords) -> C
         )
     features, families = read_features(y, groups, data, test.missing, is_shift_invariant, keywords)
 
-    def plan(family: Family) -> FamilyPlan:
+    def plan_family(family: Family) -> FamilyPlan:
         design = features.design(family.columns[0], family.rows, test.missing)
-        found = plan_groups(test, settings, design)
+        plan = plan_groups(test, settings, design)
         rows = features.sort_observations(family.columns, design.rows)
         order = np.searchsorted(design.rows, rows)
         experiment = design.experiment.at(order)
         units = Units.of(experiment, design.groups.codes[order]) if experiment else None
         layout = Layout.of(design)._replace(responses=(EACH_COLUMN,))
-        return FamilyPlan(family.columns, found, layout, rows, units)
+        return FamilyPlan(family.columns, plan, layout, rows, units)
 
-    return features, families, plan
+    return features, families, plan_family
 
 
-def by_correlation(test: Any, y: Any, x: Any, data: Any, keywords: Keywords) -> Columns:
+def read_for_correlation(test: Any, y: Any, x: Any, data: Any, keywords: Keywords) -> ColumnInputs:
+    """Read the columns and one other variable, for a `CorrelationTest` of each column with it."""
     settings = correlation_settings(test)
     if keywords.strata is not None or keywords.clusters is not None:
         raise ValueError(
@@ -150,25 +170,27 @@ def by_correlation(test: Any, y: Any, x: Any, data: Any, keywords: Keywords) -> 
         other = read_response(x, "x", VARIABLE, Anchor("Y", len(features.groups), y))
     other = check_one_variable(other)
     experiment = read_experiment(keywords, y, x, data, len(other), is_a_model=True)
-    gaps = [*other.missing_masks(), *experiment.missing_masks()]
+    missing_masks = [*other.missing_masks(), *experiment.missing_masks()]
 
-    def plan(family: Family) -> FamilyPlan:
-        first = features.response(family.columns[0])
+    def plan_family(family: Family) -> FamilyPlan:
+        first_column = features.response(family.columns[0])
         rows = features.sort_observations(family.columns, family.rows)
-        found = Bivariate.of(first, other, experiment.covariates, rows)
-        layout = correlation_layout(found)._replace(responses=(EACH_COLUMN, *other.names))
-        planned = plan_correlation(test, settings, found, "correlation")
-        return FamilyPlan(family.columns, planned, layout, found.rows)
+        bivariate = Bivariate.of(first_column, other, experiment.covariates, rows)
+        layout = correlation_layout(bivariate)._replace(responses=(EACH_COLUMN, *other.names))
+        plan = plan_correlation(test, settings, bivariate, "correlation")
+        return FamilyPlan(family.columns, plan, layout, bivariate.rows)
 
-    return features, group_by_missing_values(features, test.missing, "value", gaps), plan
+    families = group_by_missing_values(features, test.missing, "value", missing_masks)
+    return features, families, plan_family
 
 
-def by_regression(test: Any, y: Any, x: Any, data: Any, keywords: Keywords) -> Columns:
+def read_for_regression(test: Any, y: Any, x: Any, data: Any, keywords: Keywords) -> ColumnInputs:
+    """Read the columns for a `RegressionPermutationTest`. In least squares each is a response."""
     # patsy is slow to import.
     from robustperm.inputs.regression import read_array_model, read_formula_model
 
-    if (distribution := read_family(test.family)) is not None:
-        return _as_regressors(test, distribution, y, x, data, keywords)
+    if (glm_family := read_family(test.family)) is not None:
+        return _read_for_glm(test, glm_family, y, x, data, keywords)
     settings = regression_settings(test)
     if isinstance(y, str):
         columns, model = read_formula_model(y, x, data, keywords)
@@ -177,75 +199,90 @@ def by_regression(test: Any, y: Any, x: Any, data: Any, keywords: Keywords) -> C
         features = read_one_sample_features(y, is_shift_invariant=False)
         model = read_array_model(y, x, data, len(features.groups), keywords)
 
-    def plan(family: Family) -> FamilyPlan:
+    def plan_family(family: Family) -> FamilyPlan:
         rows = features.sort_observations(family.columns, family.rows)
-        found = model.of(features.response(family.columns[0]), rows)
-        first, *others = plans = list(plan_regression(test, settings, found).values())
+        regression = model.of(features.response(family.columns[0]), rows)
+        plans = list(plan_regression(test, settings, regression).values())
+        first, *others = plans
         if others or first.null.size > 1:
             raise ValueError(
                 "Each column gets one test of one coefficient, but there are "
-                f"{listing(name for each in plans for name in each.components)}. Choose one with "
+                f"{listing(name for plan in plans for name in plan.components)}. Choose one with "
                 "terms= or contrasts=. To compare three or more groups, use "
                 "StudentizedPermutationTest with covariates=."
             )
-        layout = regression_layout(found)._replace(responses=(EACH_COLUMN,))
-        return FamilyPlan(family.columns, first, layout, found.rows)
+        layout = regression_layout(regression)._replace(responses=(EACH_COLUMN,))
+        return FamilyPlan(family.columns, first, layout, regression.rows)
 
-    gaps = [*model.missing_masks(), *model.experiment.missing_masks()]
-    return features, group_by_missing_values(features, test.missing, "value", gaps), plan
+    missing_masks = [*model.missing_masks(), *model.experiment.missing_masks()]
+    families = group_by_missing_values(features, test.missing, "value", missing_masks)
+    return features, families, plan_family
 
 
-def _as_regressors(
-    test: Any, distribution: GlmFamily, y: Any, target: Any, data: Any, keywords: Keywords
-) -> Columns:
-    """With a family the target is the response, so that all columns share one null model."""
+def _read_for_glm(
+    test: Any, glm_family: GlmFamily, y: Any, target: Any, data: Any, keywords: Keywords
+) -> ColumnInputs:
+    """Read the columns as regressors of the target, so that they share one fitted null model."""
     from robustperm.inputs.regression import read_target_model
 
     settings = regression_settings(test)
-    columns, response, model = read_target_model(y, target, data, keywords, distribution)
-    features, values = (
-        read_one_sample_features(columns, is_shift_invariant=True),
-        response.values[0],
-    )
+    columns, response, model = read_target_model(y, target, data, keywords, glm_family)
+    features = read_one_sample_features(columns, is_shift_invariant=True)
+    values = response.values[0]
     if len(response) != len(features.groups):
         raise ValueError(f"X and y differ in length: {len(features.groups)} and {len(response)}.")
     refuse_ordinal(features.response(0))
-    is_binary = distribution.bounds[1] != 1 and len(np.unique(values[~np.isnan(values)])) == 2
-    if is_binary and _hold_counts(features):
+    is_binary = glm_family.bounds[1] != 1 and len(np.unique(values[~np.isnan(values)])) == 2
+    if is_binary and _look_like_counts(features):
         raise InputError(
             f"{response.names[0]!r} has two values and the columns hold counts, but with a family "
-            f"it is the response of the {distribution.name} model, and each column a regressor. "
+            f"it is the response of the {glm_family.name} model, and each column a regressor. "
             "To compare two groups' counts in each column, leave family=None. To model the two "
             "values, use family='binomial'."
         )
 
-    def plan(family: Family) -> FamilyPlan:
+    def plan_family(family: Family) -> FamilyPlan:
         rows = features.sort_observations(family.columns, family.rows)
-        found = model.of(response, rows[values[rows].argsort(kind="stable")])
-        first = features.read(family.columns[:1], found.rows)
-        planned = plan_column(test, settings, found, first, EACH_COLUMN)
-        return FamilyPlan(family.columns, planned, regression_layout(found), found.rows)
+        regression = model.of(response, rows[values[rows].argsort(kind="stable")])
+        first_column = features.read(family.columns[:1], regression.rows)
+        plan = plan_column(test, settings, regression, first_column, EACH_COLUMN)
+        return FamilyPlan(family.columns, plan, regression_layout(regression), regression.rows)
 
-    gaps = [*response.missing_masks(), *model.missing_masks(), *model.experiment.missing_masks()]
-    return features, group_by_missing_values(features, test.missing, "value", gaps), plan
+    missing_masks = [
+        *response.missing_masks(),
+        *model.missing_masks(),
+        *model.experiment.missing_masks(),
+    ]
+    families = group_by_missing_values(features, test.missing, "value", missing_masks)
+    return features, families, plan_family
 
 
-def _hold_counts(features: Features) -> bool:
-    """By the first columns. Indicators and genotypes are usual regressors, so they do not count."""
+def _look_like_counts(features: Features) -> bool:
+    """Return whether the first block of columns holds only counts, with some above 2.
+
+    Indicators and genotypes (0, 1, 2) are common regressors, so they are not taken for counts.
+    """
     columns = next(features.blocks(np.arange(len(features.names))))
     values = np.nan_to_num(features.read(columns, np.arange(len(features.groups))))
     return bool(values.min() >= 0 and values.max() > 2 and not (values % 1).any())
 
 
-def by_pairs(test: Any, first: Any, second: Any, data: Any, keywords: Keywords) -> Columns:
-    settings, is_shift_invariant = pair_settings(test), not resolve_scale(test.compare).is_ratio
+def read_for_pairs(
+    test: Any, first: Any, second: Any, data: Any, keywords: Keywords
+) -> ColumnInputs:
+    """Read the columns for a `PairedPermutationTest` of each column.
+
+    The conditions are stacked, so pair i of condition c is row ``c * n_pairs + i``.
+    """
+    settings = pair_settings(test)
+    is_shift_invariant = not resolve_scale(test.compare).is_ratio
     if any(given is not None for given in keywords):
         raise ValueError("A paired test takes no strata, clusters or covariates.")
     features, condition = read_paired_features(first, second, data, is_shift_invariant)
     n_conditions = len(condition.levels)
     n_pairs = len(features.groups) // n_conditions
 
-    def plan(family: Family) -> FamilyPlan:
+    def plan_family(family: Family) -> FamilyPlan:
         n_observed = np.bincount(family.rows % n_pairs, None, n_pairs)
         complete = np.flatnonzero(n_observed == n_conditions)
         Selection(complete, np.ones(n_pairs), 1.0 * n_observed, test.missing).refuse_large_loss(
@@ -261,9 +298,9 @@ def by_pairs(test: Any, first: Any, second: Any, data: Any, keywords: Keywords) 
         values = features.read(family.columns[:1], rows.ravel()).reshape(rows.shape)
         n_dropped = n_pairs - len(complete)
         pairs = Pairs(values, condition, EACH_COLUMN, n_dropped, ordinal=features.ordinal)
-        found, reference = plan_pairs(test, settings, pairs, sorts=False)
+        plan, reference = plan_pairs(test, settings, pairs, sorts=False)
         return FamilyPlan(
-            family.columns, found, paired_layout(pairs), rows[:: -1 if reference else 1].ravel()
+            family.columns, plan, paired_layout(pairs), rows[:: -1 if reference else 1].ravel()
         )
 
-    return features, group_by_missing_values(features, test.missing, "value"), plan
+    return features, group_by_missing_values(features, test.missing, "value"), plan_family

@@ -1,4 +1,11 @@
-"""The test that a treatment's effect is the same for everyone."""
+"""`ConstantEffectTest`: the test that a treatment's effect is the same for everyone.
+
+    H0: F_1(y + delta) = F_0(y) for all y, for some unknown shift delta,
+
+where F_0 and F_1 are the distribution functions of the reference group and the other group (Chung
+and Olivares 2019, equation 3). Subgroups are tested separately, and their p-values adjusted
+(section 4). This file checks the arguments; the methods are in distances/constant_effect.py.
+"""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
@@ -13,9 +20,7 @@ from robustperm.distances.alignment import Alignment
 from robustperm.distances.constant_effect import METHODS, Method, Problem
 from robustperm.distances.density_score import known_score
 from robustperm.distances.ecdf import DISTANCES
-from robustperm.estimators.settings import (
-    Settings,
-)
+from robustperm.estimators.settings import Settings
 from robustperm.inputs.contrasts import reference_position
 from robustperm.inputs.design import Design
 from robustperm.inputs.responses import refuse_ordinal
@@ -36,18 +41,19 @@ class ConstantEffectTest(BaseEstimator):
     Parameters
     ----------
     method : {"khmaladze", "chung_olivares", "max_pvalue", "plug_in"}, default "khmaladze"
-        ``"khmaladze"`` transforms away the effect of estimating the shift. ``"chung_olivares"`` is
-        that transform as first printed; it warns of the shapes on which it fails. ``"max_pvalue"``
-        takes the largest p-value over an interval of shifts. ``"plug_in"`` ignores the problem,
-        is invalid, and warns.
+        ``"khmaladze"`` removes the effect of estimating the shift by a martingale transform.
+        ``"chung_olivares"`` is that transform as published; it warns of the distributions for which
+        it fails. ``"max_pvalue"`` takes the largest p-value over a confidence interval for the
+        shift. ``"plug_in"`` treats the estimated shift as known, is invalid, and warns.
     statistic : {"ks", "cvm"}, default "ks"
-        The largest gap between the groups, or the mean squared gap.
+        The Kolmogorov-Smirnov or the Cramér-von Mises statistic: the largest or the mean squared
+        difference between the groups' distribution functions.
     score : callable, optional
         For the two transforms: the derivative of the log density of the reference group, f'/f, if
         it is known. It gets an array of that group's values. The default estimates it.
     gamma : float, default 0.0001
-        For ``"max_pvalue"``: the chance that the interval misses the shift. It is added to the
-        p-value.
+        For ``"max_pvalue"``: the probability that the interval misses the shift. It is added to
+        the p-value.
     adjust : {"bonferroni", "holm"}, default "bonferroni"
         How the subgroups' p-values are adjusted. The joint p-value is the same under both.
     reference, n_resamples, max_resamples, missing, n_jobs, progress, random_state
@@ -59,9 +65,9 @@ class ConstantEffectTest(BaseEstimator):
 
     Notes
     -----
-    ``aligned_at`` is the shift at which the statistic was read. Of those that the data do not rule
-    out, it suits a constant effect best, so it is no estimate and can lie far from ``effect``. The
-    two transforms also have a ``pvalue_asymptotic``.
+    ``aligned_at`` is the shift at which the statistic was evaluated. Among the plausible shifts it
+    is the most favourable to a constant effect, so it is not an estimate and can differ greatly
+    from ``effect``. The two transforms also have a ``pvalue_asymptotic``.
 
     References
     ----------
@@ -102,14 +108,14 @@ class ConstantEffectTest(BaseEstimator):
         y, groups, data
             As in `StudentizedPermutationTest.fit`, with one response.
         subgroups : array or Series, optional
-            A label for each row. The shift may then differ between subgroups. A formula gives
-            them as in ``"y ~ treated | subgroup"``.
+            A label for each observation. The shift may then differ between subgroups. A formula
+            gives them as in ``"y ~ treated | subgroup"``.
 
         Returns
         -------
         ConstantEffectResult or SubgroupResult
             With subgroups, ``pvalue`` is the joint p-value, ``summary_frame()`` has a row for
-            each subgroup, and ``result[label]`` is its own result.
+            each subgroup, and ``result[label]`` is one subgroup's result.
         """
         method = self._check_settings()
         settings = Settings.of(self)
@@ -120,11 +126,12 @@ class ConstantEffectTest(BaseEstimator):
             label: constant_effect_cautions(self.method, problem.alignment, self.score is not None)
             for label, problem in problems.items()
         }
-        warn_of(caution for own in cautions.values() for caution in own)
+        warn_of(caution for of_subgroup in cautions.values() for caution in of_subgroup)
         results = {}
         with tracked(self.progress):
             for label, problem in steps(problems.items()):
-                aligned, layout = method.run(problem), Layout.of(designs[label])
+                aligned = method.run(problem)
+                layout = Layout.of(designs[label])
                 results[label] = ConstantEffectResult(
                     aligned.null, layout, problem.seed, method, problem, aligned, cautions[label]
                 )
@@ -145,15 +152,18 @@ class ConstantEffectTest(BaseEstimator):
         return method
 
     def _problem(self, design: Design, settings: Settings) -> Problem:
+        """Bind the settings to the data of one subgroup, or of the whole sample."""
         refuse_ordinal(design.response)
         pool = Pool.from_design(design)
         pool.require_two_samples("ConstantEffectTest")
         pool.require_size(2, "a comparison of shapes")
         reference = reference_position(self.reference, pool.labels)
         alignment = Alignment.of(pool, reference, may_mirror=self.method != "chung_olivares")
-        score, gamma = None, float(self.gamma) * (self.method == "max_pvalue")
+        gamma = float(self.gamma) if self.method == "max_pvalue" else 0.0
+        score = None
         if self.score is not None:
             score = known_score(self.score, pool.original_samples()[reference][0], pool.n_rows)
-            score = -score[::-1] if alignment.unit < 0 else score
+            if alignment.unit < 0:  # The data were mirrored, so mirror their score function too.
+                score = -score[::-1]
         resampling = settings.n_resamples, settings.execution, settings.seed
         return Problem(pool, reference, alignment, self.statistic, score, gamma, *resampling)

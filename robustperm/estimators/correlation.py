@@ -1,4 +1,12 @@
-"""The test of a correlation."""
+"""`CorrelationTest`: the studentized permutation test of a correlation.
+
+With x and y the standardized variables (Pearson) or midranks (Spearman), one of them is permuted in
+
+    t = sum(x_i y_i) / sqrt(sum(x_i² y_i²))    (DiCiccio and Romano 2017).
+
+Kendall's tau-b is divided by the standard error of its projection. This file checks the arguments
+and builds the plan; the statistics are in regression/pearson_spearman.py and regression/kendall.py.
+"""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, cast
@@ -8,11 +16,7 @@ from sklearn.base import BaseEstimator
 
 from robustperm._options import check_choice, check_number, listing
 from robustperm._pickles import public
-from robustperm.estimators.settings import (
-    Settings,
-    check_automatic,
-    one_sample,
-)
+from robustperm.estimators.settings import Settings, check_auto_prepivot, one_sample_contrast
 from robustperm.inputs.correlation import Bivariate, read_bivariate
 from robustperm.plan import Plan
 from robustperm.regression.kendall import Kendall
@@ -34,7 +38,7 @@ class CorrelationTest(BaseEstimator):
     """Test a correlation between variables that may be dependent in other ways.
 
     The test permutes one variable and studentizes the coefficient. It is exact when the variables
-    are independent, and valid in large samples when only their correlation is zero.
+    are independent, and asymptotically valid when they are only uncorrelated.
 
     Parameters
     ----------
@@ -43,8 +47,8 @@ class CorrelationTest(BaseEstimator):
     value : float, optional
         The correlation under the null; by default 0.
     prepivot : {"auto", None}, default "auto"
-        ``"auto"`` takes a second opinion where the data cast doubt on the test, and reports the
-        larger p-value. ``None`` does not.
+        ``"auto"`` also runs a safeguard test where diagnostics suggest an inflated type I error
+        rate, and reports the larger p-value. ``None`` does not.
     alternative, two_sided, n_resamples, max_resamples, missing, n_jobs, progress, random_state
         As in `StudentizedPermutationTest`.
 
@@ -54,9 +58,9 @@ class CorrelationTest(BaseEstimator):
 
     Notes
     -----
-    Up to seven rows are enumerated, or ten with ``n_resamples=np.inf``. Pearson's t cannot be large
-    when a few rows make most of the correlation. Ranks that agree perfectly have a standard error
-    of 0.
+    All permutations are enumerated for up to seven observations, or ten with
+    ``n_resamples=np.inf``. Pearson's t cannot be large when a few observations account for most of
+    the correlation. Ranks that agree perfectly have a standard error of 0.
 
     References
     ----------
@@ -98,8 +102,9 @@ class CorrelationTest(BaseEstimator):
         data : DataFrame, optional
             The pandas, polars or pyarrow frame of a formula.
         covariates : array, Series, DataFrame, str or list of str, optional
-            For a partial correlation: that of what a linear fit on these leaves of the two. With a
-            formula they may be column names, or a right side such as ``"age + C(sex)"``.
+            For a partial correlation: that of the two variables' residuals from a linear regression
+            on these. With a formula they may be column names, or a right side such as
+            ``"age + C(sex)"``.
 
         Returns
         -------
@@ -111,19 +116,24 @@ class CorrelationTest(BaseEstimator):
         plan = plan_correlation(
             self, settings, found, f"corr({found.x.names[0]}, {found.y.names[0]})"
         )
-        _refuse_a_constant(found, plan, 0)
+        _refuse_constant(found, plan, 0)
         return CorrelationResult._of(fit_plans([plan])[0], correlation_layout(found), settings.seed)
 
 
 def correlation_settings(test: Any) -> Settings:
+    """Check the arguments of a `CorrelationTest`."""
     check_choice("method", test.method, METHODS)
     if test.value is not None and not -1 < check_number("value", test.value) < 1:
         raise ValueError(f"value must lie strictly between -1 and 1; got {test.value!r}.")
-    return Settings.of(test, check_automatic(test.prepivot))
+    return Settings.of(test, check_auto_prepivot(test.prepivot))
 
 
 def plan_correlation(test: Any, settings: Settings, data: Bivariate, label: str) -> Plan:
-    kind, x, y, n_rows = METHODS[test.method], data.x, data.y, len(data.rows)
+    """Build the plan that permutes one variable against the other. ``label`` names the effect."""
+    coefficient_type = METHODS[test.method]
+    x = data.x
+    y = data.y
+    n_rows = len(data.rows)
     if test.method == "pearson" and (x.ordinal or y.ordinal):
         raise TypeError(
             "An ordered Categorical has no distances, which Pearson's correlation needs. Use "
@@ -137,17 +147,19 @@ def plan_correlation(test: Any, settings: Settings, data: Bivariate, label: str)
     if n_rows < 3:
         raise ValueError(f"At least 3 complete rows are needed; got {n_rows}.")
     scheme = Orders(n_rows, settings.n_resamples, settings.seed)
-    parameter = kind(x.values, y.values[0], data.covariates)
+    parameter = coefficient_type(x.values, y.values[0], data.covariates)
     if parameter.degrees_of_freedom[0] < 1:
         raise ValueError(f"{n_rows} complete rows are too few for so many covariates.")
-    plan = settings.plan(scheme, parameter, one_sample(label), (label,), test.value)
-    _refuse_a_constant(data, plan, 1)  # Among many columns, a constant x is no error.
+    plan = settings.plan(scheme, parameter, one_sample_contrast(label), (label,), test.value)
+    _refuse_constant(data, plan, 1)  # Only y: among many columns, x may be constant.
     return plan
 
 
-def _refuse_a_constant(data: Bivariate, plan: Plan, side: int) -> None:
+def _refuse_constant(data: Bivariate, plan: Plan, side: int) -> None:
+    """Raise if x (``side`` 0) or y (``side`` 1) is constant, or is so given the covariates."""
     if not cast(Association, plan.parameter).varies[side]:
-        own, cause = (data.x, data.y)[side], "is constant"
-        if np.ptp(own.values):
+        variable = (data.x, data.y)[side]
+        cause = "is constant"
+        if np.ptp(variable.values):
             cause = f"follows from the covariates {listing(data.covariate_names)}"
-        raise ValueError(f"{own.names[0]!r} {cause}, so it has no correlation to test.")
+        raise ValueError(f"{variable.names[0]!r} {cause}, so it has no correlation to test.")

@@ -1,4 +1,12 @@
-"""The test that compares whole distributions."""
+"""`DistributionTest`: exact permutation tests that groups have the same distribution.
+
+    H0: F_1(y + shift) = F_0(y) for all y, for a known shift,
+
+where F_0 and F_1 are the distribution functions of the reference group and the other group. After
+the shift is subtracted, the observations are exchangeable under H0 (Chung and Olivares 2019,
+section 2). The Kolmogorov-Smirnov and Cramér-von Mises statistics are in distances/ecdf.py. The
+log-rank statistic, for censored times in two or more groups, is in distances/logrank.py.
+"""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -11,9 +19,7 @@ from robustperm.designs.table import scheme_of
 from robustperm.distances.ecdf import DISTANCES
 from robustperm.distances.logrank import LogRank
 from robustperm.estimators.outcomes import follow_up
-from robustperm.estimators.settings import (
-    Settings,
-)
+from robustperm.estimators.settings import Settings
 from robustperm.exceptions import InputError
 from robustperm.inputs.contrasts import reference_position
 from robustperm.inputs.design import Design
@@ -47,7 +53,7 @@ class DistributionTest(BaseEstimator):
         It must be known in advance, not estimated from the data.
     alternative : {"two-sided", "greater", "less"}, default "two-sided"
         ``"greater"`` is that the other group tends to larger values than the null says.
-        ``"cvm"`` has no sides, and nor have more than two groups.
+        ``"cvm"``, and a test of more than two groups, can only be two-sided.
     reference, n_resamples, max_resamples, missing, n_jobs, progress, random_state
         As in `StudentizedPermutationTest`.
 
@@ -58,8 +64,8 @@ class DistributionTest(BaseEstimator):
 
     Notes
     -----
-    The log-rank statistic has the hypergeometric variance, taken anew in each resample. A stratum
-    that lacks a group is dropped with a warning.
+    The log-rank statistic has the hypergeometric variance, recomputed in each permutation. A
+    stratum that lacks a group is dropped with a warning.
 
     References
     ----------
@@ -97,7 +103,7 @@ class DistributionTest(BaseEstimator):
             As in `StudentizedPermutationTest.fit`, with one response. For ``"logrank"`` it is
             a `Surv`.
         strata : array, Series, DataFrame, str or list of str, optional
-            For ``"logrank"``: the sets of rows within which groups are compared.
+            For ``"logrank"``: the sets of observations within which groups are compared.
 
         Returns
         -------
@@ -131,6 +137,7 @@ class DistributionTest(BaseEstimator):
         return DistributionResult(null, Layout.of(design), settings.seed, distance, shift)
 
     def _reference(self, design: Design) -> int:
+        """Return the reference group's position. A side or a shift needs it to be unambiguous."""
         has_a_direction = self.alternative != "two-sided" or self.shift
         if (
             has_a_direction

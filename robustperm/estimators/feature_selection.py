@@ -1,4 +1,9 @@
-"""Feature selection in scikit-learn by permutation tests that allow for unequal spreads."""
+"""Feature selection for scikit-learn, by permutation tests that allow for unequal variances.
+
+Both classes run a `FeaturewiseTest` of the features against the target. `PermutationScore` returns
+its statistics and unadjusted p-values, for scikit-learn's selectors. `PermutationSelector` keeps
+the features whose adjusted p-value is at most alpha, or those with the k largest statistics.
+"""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
@@ -12,7 +17,12 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from robustperm._options import check_count, check_probability
 from robustperm._pickles import public
 from robustperm._typing import Booleans, Floats
-from robustperm.estimators.featurewise import FeaturewiseTest, WrapsATest, default_test
+from robustperm.estimators.featurewise import (
+    FeaturewiseTest,
+    WrapsATest,
+    default_test,
+    fit_for_selection,
+)
 from robustperm.estimators.paired import PairedPermutationTest
 from robustperm.estimators.studentized import StudentizedPermutationTest
 from robustperm.inputs.containers import as_column, frame_columns, is_frame, without_index
@@ -22,21 +32,21 @@ from robustperm.results.columns import FeaturewiseResult
 
 
 def _test_for(test: Any, y: Any, keywords: Keywords) -> Any:
-    """The test that was given, if it suits the target, or else one that does."""
+    """Check that the given test suits the target, or choose one if it is None."""
     if len(np.unique(np.asarray(y).astype(str))) < 2:
         raise ValueError("The target has one class or value, but at least two are needed.")
-    is_measured = is_continuous(y, any_fraction=True)
-    test = default_test(y, is_measured, keywords) if test is None else test
+    is_continuous_target = is_continuous(y, any_fraction=True)
+    test = default_test(y, is_continuous_target, keywords) if test is None else test
     if isinstance(test, Mapping):
         raise TypeError("A selector takes one test for all features; FeaturewiseTest takes a dict.")
     if isinstance(test, PairedPermutationTest):
         raise TypeError("A paired test has no target to select by. Use it in FeaturewiseTest.")
     if not isinstance(test, StudentizedPermutationTest):
         return test
-    # A test that pools or does without variances can take classes of one row.
+    # A form with a pooled variance, or with none, allows classes of one observation.
     needs_variances = test.form in ("auto", "wald", "max_t")
     if type_of_target(y, input_name="y").startswith("continuous") or (
-        is_measured and needs_variances
+        is_continuous_target and needs_variances
     ):
         raise ValueError(
             "The target is continuous, but StudentizedPermutationTest compares classes. Pass "
@@ -46,18 +56,21 @@ def _test_for(test: Any, y: Any, keywords: Keywords) -> Any:
 
 
 def _scores_and_pvalues(result: FeaturewiseResult) -> tuple[Floats, Floats]:
-    """A column without evidence of any kind, such as a constant one, gets the lowest score."""
+    """Return each feature's score, which grows with the evidence, and its unadjusted p-value.
+
+    An untested or constant feature gets the lowest score.
+    """
     found = result._table
     pvalues = np.nan_to_num(found.pvalue, nan=1.0)
     if not result._plan.scorer().is_studentized:  # Raw effects cannot be compared across columns.
         return np.log10(1 / pvalues), pvalues
     lowest = 0.0 if result._plan.alternative == "two-sided" else -np.inf
-    is_void = np.isnan(found.pvalue) | ((found.pvalue == 1) & (found.oriented == 0))
-    return np.where(is_void, lowest, found.oriented), pvalues
+    has_no_evidence = np.isnan(found.pvalue) | ((found.pvalue == 1) & (found.oriented == 0))
+    return np.where(has_no_evidence, lowest, found.oriented), pvalues
 
 
 def _by_position(given: Any) -> Any:
-    """Without a pandas index, by which rows would be matched."""
+    """Drop any pandas index, so that observations are matched by position."""
     if is_frame(given) or isinstance(given, Mapping):
         columns = frame_columns(given) if is_frame(given) else given.items()
         return {name: without_index(column) for name, column in columns}
@@ -65,7 +78,7 @@ def _by_position(given: Any) -> Any:
 
 
 def _target(y: Any) -> Any:
-    """One column without an index, which keeps any declared order."""
+    """Return the target as one column without an index, keeping any order of its categories."""
     if np.ndim(y) > 1 and np.shape(y)[1:] != (1,):
         raise ValueError(f"The target must be one column; got the shape {np.shape(y)}.")
     column = frame_columns(y)[0][1] if is_frame(y) else as_column(y, "y")
@@ -75,10 +88,10 @@ def _target(y: Any) -> Any:
 @public
 @dataclass(repr=False, eq=False)
 class PermutationScore(WrapsATest):
-    """A ``score_func`` for scikit-learn's ``SelectKBest``, ``SelectFdr`` and their kin.
+    """A ``score_func`` for scikit-learn's ``SelectKBest``, ``SelectFdr`` and similar selectors.
 
     Calling it on ``(X, y)`` gives the scores, as in `PermutationSelector`, and the
-    unadjusted permutation p-values. Rows are matched by position.
+    unadjusted permutation p-values. Observations are matched by position.
 
     Parameters
     ----------
@@ -108,22 +121,23 @@ class PermutationScore(WrapsATest):
     def __call__(
         self, X: Any, y: Any, *, strata: Any = None, clusters: Any = None, covariates: Any = None
     ) -> tuple[Floats, Floats]:
-        y, keywords = _target(y), Keywords(*map(_by_position, (strata, clusters, covariates)))
+        y = _target(y)
+        keywords = Keywords(*map(_by_position, (strata, clusters, covariates)))
         test = FeaturewiseTest(_test_for(self.test, y, keywords), adjust=None)
-        return _scores_and_pvalues(test._fit(X, y, None, keywords, must_reach_alpha=False))
+        return _scores_and_pvalues(fit_for_selection(test, X, y, keywords, must_reach_alpha=False))
 
 
 @public
 @dataclass(repr=False, eq=False)
 class PermutationSelector(SelectorMixin, WrapsATest):
-    """Keep the features whose parameter differs between the classes, or that follow the target.
+    """Keep the features that differ between the classes, or are associated with the target.
 
     Parameters
     ----------
     test : StudentizedPermutationTest, CorrelationTest or RegressionPermutationTest, optional
         The test of one column. By default it compares the classes' means, or tests the correlation
         with a continuous target. Its settings can be searched, as in ``test__statistic``. With a
-        ``family``, each feature is tested as a regressor of the target, beside any covariates.
+        ``family``, each feature is tested as a regressor of the target, given any covariates.
     alpha : float, default 0.05
         Features with an adjusted p-value of at most this are kept.
     adjust : str or None, default "max_t"
@@ -131,18 +145,19 @@ class PermutationSelector(SelectorMixin, WrapsATest):
     k : int, optional
         Keep the ``k`` highest scores instead, whatever their p-values.
     random_state : optional
-        If not None, it takes the place of the test's own.
+        If not None, it overrides that of ``test``.
 
     Attributes
     ----------
     scores_, pvalues_, pvalues_adjusted_ : ndarray
-        By feature. A score is the studentized statistic, turned to grow with the evidence. For a
-        sparse, skewed or tied feature it is the one that normal data with as much evidence give.
+        By feature. A score is the studentized statistic, oriented to grow with the evidence. For a
+        sparse, skewed or tied feature it is the value with the same tail probability for normal
+        data.
 
     See Also
     --------
     FeaturewiseTest : The same tests, with effects, a summary and plots.
-    PermutationScore : For scikit-learn's own selectors.
+    PermutationScore : For scikit-learn's selectors.
 
     Notes
     -----
@@ -175,7 +190,7 @@ class PermutationSelector(SelectorMixin, WrapsATest):
     def fit(
         self, X: Any, y: Any, *, strata: Any = None, clusters: Any = None, covariates: Any = None
     ) -> "PermutationSelector":
-        """Test every feature. Rows are matched by position.
+        """Test every feature. Observations are matched by position.
 
         Parameters
         ----------
@@ -184,8 +199,8 @@ class PermutationSelector(SelectorMixin, WrapsATest):
         y : array or Series
             The classes, or a continuous target.
         strata, clusters, covariates : array, Series or DataFrame, optional
-            A value for each row, as in `StudentizedPermutationTest.fit`. In a pipeline, ask for
-            them with ``set_fit_request`` and scikit-learn's metadata routing.
+            A value for each observation, as in `StudentizedPermutationTest.fit`. In a pipeline, ask
+            for them with ``set_fit_request`` and scikit-learn's metadata routing.
 
         Returns
         -------
@@ -195,7 +210,7 @@ class PermutationSelector(SelectorMixin, WrapsATest):
         alpha = check_probability("alpha", self.alpha)
         if self.k is not None:
             check_count("k", self.k)
-        # Frames and Categoricals go on as they are, since an array would lose a declared order.
+        # Frames and Categoricals are not converted, since an array would lose the category order.
         options = {
             "accept_sparse": "csc",
             "ensure_all_finite": "allow-nan",
@@ -203,14 +218,14 @@ class PermutationSelector(SelectorMixin, WrapsATest):
         }
         if isinstance(X, np.ma.MaskedArray):  # scikit-learn would drop the mask.
             X = np.ma.filled(X.astype(float), np.nan)
-        X, checked = validate_data(self, X, y, skip_check_array=is_frame(X), **options)
-        y = _target(y if is_frame(y) or hasattr(y, "ndim") or hasattr(y, "name") else checked)
+        X, validated_y = validate_data(self, X, y, skip_check_array=is_frame(X), **options)
+        y = _target(y if is_frame(y) or hasattr(y, "ndim") or hasattr(y, "name") else validated_y)
         keywords = Keywords(*map(_by_position, (strata, clusters, covariates)))
-        single = _test_for(self.test, y, keywords)
+        column_test = _test_for(self.test, y, keywords)
         test = FeaturewiseTest(
-            single, adjust=self.adjust, alpha=alpha, random_state=self.random_state
+            column_test, adjust=self.adjust, alpha=alpha, random_state=self.random_state
         )
-        result = test._fit(X, y, None, keywords, must_reach_alpha=self.k is None)
+        result = fit_for_selection(test, X, y, keywords, must_reach_alpha=self.k is None)
         self.scores_, self.pvalues_ = _scores_and_pvalues(result)
         self.pvalues_adjusted_ = result.pvalue_adjusted.fillna(1.0).to_numpy(copy=True)
         return self
@@ -223,6 +238,8 @@ class PermutationSelector(SelectorMixin, WrapsATest):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.required = tags.input_tags.sparse = tags.input_tags.allow_nan = True
+        tags.target_tags.required = True
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags

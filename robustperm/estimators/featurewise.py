@@ -1,4 +1,15 @@
-"""One test for each of many columns."""
+"""`FeaturewiseTest`: one test for each of many columns, with adjusted p-values.
+
+Columns with the same pattern of missing values form a family, which shares its resamples.
+`ColumnTests` evaluates each family. For column j in a family of k, out of K tested columns,
+
+    p_j          = max(permutation p-value, safeguard p-value)
+    adjusted p_j = min(1, max(s_j, p_j) * K / k)        (for adjust="max_t")
+
+where s_j is the step-down max-t p-value within the family (Westfall and Young 1993). The factor
+K / k is a weighted Bonferroni correction across the families. Where a safeguard test replaces the
+permutation test, p_j is its p-value. Any other ``adjust`` is applied to the p_j of all columns.
+"""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -16,21 +27,18 @@ from robustperm._typing import Floats, Integers
 from robustperm.estimators.column_plans import (
     FamilyPlan,
     as_differences,
-    by_correlation,
-    by_group,
-    by_pairs,
-    by_regression,
-    naming_the_column,
-    plans_on_scale,
+    plan_or_name_column,
+    read_for_correlation,
+    read_for_groups,
+    read_for_pairs,
+    read_for_regression,
+    scaled_column_plans,
 )
 from robustperm.estimators.correlation import CorrelationTest
 from robustperm.estimators.paired import PairedPermutationTest
 from robustperm.estimators.regression import RegressionPermutationTest
 from robustperm.estimators.scorecard import check_outcome_tests, fit_outcomes
-from robustperm.estimators.settings import (
-    DEFAULT_MAX_RESAMPLES,
-    warn_of_idle_limit,
-)
+from robustperm.estimators.settings import DEFAULT_MAX_RESAMPLES, warn_max_resamples_unused
 from robustperm.estimators.studentized import StudentizedPermutationTest
 from robustperm.exceptions import InputError, _warn
 from robustperm.inputs.features import Family, Features
@@ -50,60 +58,63 @@ from robustperm.safeguards.skewness import family_cautions
 from robustperm.statistics.estimates import Moments
 
 _READERS = {
-    StudentizedPermutationTest: by_group,
-    CorrelationTest: by_correlation,
-    RegressionPermutationTest: by_regression,
-    PairedPermutationTest: by_pairs,
+    StudentizedPermutationTest: read_for_groups,
+    CorrelationTest: read_for_correlation,
+    RegressionPermutationTest: read_for_regression,
+    PairedPermutationTest: read_for_pairs,
 }
 
 
-def default_test(target: Any, is_measured: bool, keywords: Keywords) -> Any:
-    if not is_measured:
+def default_test(target: Any, is_continuous_target: bool, keywords: Keywords) -> Any:
+    """Choose a test: of the classes' means, or of the association with a continuous target."""
+    if not is_continuous_target:
         refuse_unclear_target(target)
         return StudentizedPermutationTest()
-    is_plain = keywords.strata is None and keywords.clusters is None
-    return CorrelationTest() if is_plain else RegressionPermutationTest()
+    if keywords.strata is None and keywords.clusters is None:
+        return CorrelationTest()
+    return RegressionPermutationTest()
 
 
 class WrapsATest(BaseEstimator):
-    """Lets ``test__statistic`` and the like be set while ``test`` is still None."""
+    """An estimator whose ``test__statistic`` and the like can be set while ``test`` is None."""
 
     test: Any
 
     def set_params(self, **params: Any) -> Any:
+        """Set parameters. If ``test`` is None, use the first kind of test that takes them."""
         names = {key.split("__")[1] for key in params if key.startswith("test__")}
         if names and params.get("test", self.test) is None:
-            tests = [kind() for kind in _READERS]
-            params["test"] = next((x for x in tests if names <= set(vars(x))), tests[0])
+            tests = [test_type() for test_type in _READERS]
+            params["test"] = next((test for test in tests if names <= set(vars(test))), tests[0])
         return super().set_params(**params)
 
 
 @public
 @dataclass(repr=False, eq=False)
 class FeaturewiseTest(WrapsATest):
-    """Run one test on every column, or each outcome's own test, with adjusted p-values.
+    """Run one test on every column, or a separate test of each outcome, with adjusted p-values.
 
     Parameters
     ----------
     test : optional
         The test of one column: a studentized, paired, correlation or regression test.
-        By default it compares the groups' means, or for a continuous
-        ``groups`` tests the correlation with it. In a regression each column is the response, and
-        one coefficient is tested. With a ``family``, ``groups`` is the response instead, and each
-        column is tested as a regressor beside the covariates.
+        By default it compares the groups' means, or for a continuous ``groups`` tests the
+        correlation with it. In a regression each column is the response, and one coefficient is
+        tested. With a ``family``, ``groups`` is the response instead, and each column is tested as
+        a regressor, adjusted for the covariates.
         Or a dict from columns' names or formulas' left sides to studentized or distribution
-        tests. Each of those outcomes then gets its own test, on its own complete rows.
+        tests. Each of those outcomes is then tested separately, on its complete observations.
     adjust : str or None, default "max_t"
         ``"max_t"`` is the step-down of Westfall and Young, with the columns on a common scale.
         For a dict of tests, which share no resamples, Holm's method takes its place.
         Any method of statsmodels' ``multipletests`` works, such as ``"fdr_bh"``.
     alpha : float, default 0.05
-        The level at which you will reject. The two-stage methods of ``adjust`` depend on it.
+        The significance level. The two-stage methods of ``adjust`` depend on it.
     n_resamples, max_resamples
-        Where not None, they take the place of the test's own. With ``n_resamples="auto"`` each
-        column stops by itself, which lets Holm's and FDR adjustments work on many thousands.
+        Where not None, they override those of ``test``. With ``n_resamples="auto"`` each column
+        stops separately, which makes Holm's and FDR adjustments feasible for many thousands.
     value, reference, alternative, two_sided, missing, n_jobs, progress, random_state
-        Where not None, they take the place of the test's own.
+        Where not None, they override those of ``test``.
 
     See Also
     --------
@@ -111,13 +122,14 @@ class FeaturewiseTest(WrapsATest):
 
     Notes
     -----
-    A column with missing values is tested on its own complete rows. Columns with the same gaps
-    share their permutations and a step-down, and each such set gets its share of the level.
+    A column with missing values is tested on its complete observations. Columns with the same
+    pattern of missing values share their permutations and a step-down, and ``alpha`` is divided
+    among these sets in proportion to their numbers of columns.
 
     Means, variances, quantiles, trimmed means, ``"wilcoxon"`` in two groups, Pearson's and
     Spearman's correlations and regressions run on many columns at once. Any other test costs about
-    as much as running it on each column. A column with too few rows gets NaN and is not counted. An
-    adjusted p-value is never below the raw one.
+    as much as running it on each column. A column with too few observations gets NaN and is not
+    counted. An adjusted p-value is never below the unadjusted one.
 
     A numeric ``groups`` counts as continuous if over half of its values are distinct, or if it has
     at least 11 distinct values of which one occurs just once, unless they run 0, 1, 2, ... or 1, 2,
@@ -180,9 +192,10 @@ class FeaturewiseTest(WrapsATest):
             A column for each test, or a formula with the columns on its left. For a dict of
             tests, the frame that holds the outcomes; the other arguments may then name its columns.
         groups : array, Series or DataFrame, optional
-            A label for each row. For a correlation it is the other variable, and for a regression
-            the regressors, which ``covariates`` join. For pairs it holds the second values, laid
-            out as ``Y``, unless ``Y`` holds differences. After a formula, the data may stand here.
+            A label for each observation. For a correlation it is the other variable, and for a
+            regression the regressors, to which ``covariates`` are added. For pairs it holds the
+            second values, laid out as ``Y``, unless ``Y`` holds differences. After a formula, the
+            data may stand here.
         data, strata, clusters, covariates
             As in `StudentizedPermutationTest.fit`.
         weights, freq_weights
@@ -216,7 +229,11 @@ class FeaturewiseTest(WrapsATest):
         must_reach_alpha: bool,
         keeps_data: bool = False,
     ) -> FeaturewiseResult:
-        """Without ``keeps_data`` the result reads the user's own array, and must not outlive it."""
+        """Apply one test to every column.
+
+        ``must_reach_alpha`` warns if the resamples are too few for an adjusted p-value of alpha.
+        Without ``keeps_data`` the result refers to the caller's array, and must not outlive it.
+        """
         alpha = check_probability("alpha", self.alpha)
         check_adjustment(self.adjust)
         # Two vectors are more likely two samples, passed by mistake, than a correlation.
@@ -224,42 +241,51 @@ class FeaturewiseTest(WrapsATest):
         if self.test is None and groups is not None and is_a_table(y):
             default = default_test(groups, is_continuous(groups), keywords)
         test = self._single_test(default)
-        read = next(read for kind, read in _READERS.items() if isinstance(test, kind))
-        features, families, plan_of = read(test, y, groups, data, keywords)
+        read = next(read for test_type, read in _READERS.items() if isinstance(test, test_type))
+        features, families, plan_family = read(test, y, groups, data, keywords)
         if getattr(test, "compare", "difference") != "difference":
-            plan_of = partial(naming_the_column, plan_of, features)
-        planned = self._plans(plan_of, features, families)
-        on_scale = plans_on_scale(plan_of, features, families, planned)
-        planned = [as_differences(each) for each in planned] if on_scale else planned
-        self._check(planned[0].plan)
+            plan_family = partial(plan_or_name_column, plan_family, features)
+        family_plans = self._plans(plan_family, features, families)
+        scaled_plans = scaled_column_plans(plan_family, features, families, family_plans)
+        if scaled_plans:
+            family_plans = [as_differences(family) for family in family_plans]
+        self._check(family_plans[0].plan)
         if keeps_data:
             features = replace(features, matrix=copy.deepcopy(features.matrix))
-        _, plan, layout, *_ = max(planned, key=lambda each: len(each.rows))
+
+        # The family with the most observations describes the test in the result.
+        _, plan, layout, *_ = max(family_plans, key=lambda family: len(family.rows))
         found = ColumnTable.empty(len(features.names), len(plan.contrasts.labels))
-        counts, cautions = [len(each.columns) for each in planned], list[Caution]()
-        tested = []
-        with track(plan, sum(counts), " columns"):
-            for columns, template, own_layout, rows, units in steps(planned, counts):
+        family_sizes = [len(family.columns) for family in family_plans]
+        cautions = list[Caution]()
+        fitted = []
+        with track(plan, sum(family_sizes), " columns"):
+            for columns, template, family_layout, rows, units in steps(family_plans, family_sizes):
                 tests = ColumnTests(template, features, rows, units)
-                tested.append(FittedFamily(columns, tests, own_layout.sizes))
-                _fill(found, columns, tests, sum(counts), self.adjust == STEP_DOWN)
+                fitted.append(FittedFamily(columns, tests, family_layout.sizes))
+                _test_family(found, columns, tests, sum(family_sizes), self.adjust == STEP_DOWN)
                 cautions = cautions or [
                     caution._replace(text=f"In at least one column: {caution.text}")
                     for caution in tests.cautions
                     if caution not in template.cautions
                 ]
-        for column, own in on_scale.items():
-            shown = own.scale.back_transformed_with_errors(*own.effects)
-            found.effects[column], found.errors[column] = (x[:, 0] for x in shown)
+        for column, column_plan in scaled_plans.items():
+            back_transformed = column_plan.scale.back_transformed_with_errors(*column_plan.effects)
+            found.effects[column], found.errors[column] = (x[:, 0] for x in back_transformed)
+
         cautions += plan.cautions
-        cautions += [] if plan.prepivots.is_asymptotically_valid(plan.form) else [NEEDS_A_PREPIVOT]
-        cautions += family_cautions(found.is_skewed) if self.adjust else []
+        if not plan.prepivots.is_asymptotically_valid(plan.form):
+            cautions.append(NEEDS_A_PREPIVOT)
+        if self.adjust:
+            cautions += family_cautions(found.is_skewed)
         if self.adjust != STEP_DOWN:
             found.adjusted[:] = adjust_pvalues(found.pvalue, self.adjust, alpha)
-        if read in (by_group, by_pairs):  # The others' components name a coefficient.
+        # In a correlation or a regression, the component keeps the coefficient's name.
+        if read in (read_for_groups, read_for_pairs):
             plan = replace(plan, components=layout.responses)
-        names, seed = features.names.copy(), plan.prepivots.seed
-        estimates = ColumnEstimates(tested, on_scale, len(names))
+        names = features.names.copy()
+        seed = plan.prepivots.seed
+        estimates = ColumnEstimates(fitted, scaled_plans, len(names))
         has_intervals = read_family(getattr(test, "family", None)) is None
         result = FeaturewiseResult(
             found, names, layout, plan, self.adjust, seed, tuple(cautions), estimates, has_intervals
@@ -270,14 +296,17 @@ class FeaturewiseTest(WrapsATest):
         return result
 
     def _single_test(self, default: Any) -> Any:
+        """Return the test of one column, with this object's settings applied."""
         test = default if self.test is None else self.test
-        if not any(isinstance(test, kind) for kind in _READERS):
-            kinds = ", ".join(kind.__name__ for kind in _READERS)
-            raise TypeError(f"test must be a {kinds} or None, or a dict of tests; got {test!r}.")
+        if not any(isinstance(test, test_type) for test_type in _READERS):
+            type_names = ", ".join(test_type.__name__ for test_type in _READERS)
+            raise TypeError(
+                f"test must be a {type_names} or None, or a dict of tests; got {test!r}."
+            )
         return self._with_settings(test)
 
     def _with_settings(self, test: Any) -> Any:
-        """A copy, in which this object's settings take the place of the test's own."""
+        """Return a copy of ``test``, overridden by those of this object's settings that are set."""
         test = copy.copy(test)
         for name in ("reference", "value"):
             if getattr(self, name) is not None and name not in vars(test):
@@ -285,19 +314,26 @@ class FeaturewiseTest(WrapsATest):
         for name, value in vars(self).items():
             if value is not None and name in test.get_params(deep=False):
                 setattr(test, name, value)
-        # The test itself cannot tell this one value from its default.
+        # The inner test would take this value for its default, and so would not warn.
         if self.max_resamples == DEFAULT_MAX_RESAMPLES and test.n_resamples != "auto":
-            warn_of_idle_limit(test.n_resamples, test.max_resamples)
+            warn_max_resamples_unused(test.n_resamples, test.max_resamples)
         return test
 
     def _plans(
-        self, plan_of: Callable[[Family], FamilyPlan], features: Features, families: list[Family]
+        self,
+        plan_family: Callable[[Family], FamilyPlan],
+        features: Features,
+        families: list[Family],
     ) -> list[FamilyPlan]:
-        """A plan for each family. One whose gaps leave too few rows does not stop the others."""
-        plans, failures = [], []
+        """Plan each family, skipping with a warning those that missing values leave too small.
+
+        The error is raised instead if it concerns the complete columns, or every family.
+        """
+        plans = []
+        failures = []
         for family in sorted(families, key=lambda family: -len(family.rows)):
             try:
-                plans.append(plan_of(family))
+                plans.append(plan_family(family))
             except InputError:
                 raise
             except ValueError as error:
@@ -310,6 +346,7 @@ class FeaturewiseTest(WrapsATest):
         return plans
 
     def _check(self, plan: Plan) -> None:
+        """Refuse a test that cannot be run by column, or adjusted as requested."""
         check_direction(plan)
         check_variance(plan)
         if plan.observed.dimension > 1:
@@ -324,36 +361,53 @@ class FeaturewiseTest(WrapsATest):
             )
 
 
-def _fill(
-    found: ColumnTable, columns: Integers, tests: ColumnTests, n_tested: int, steps_down: bool
+def fit_for_selection(
+    test: FeaturewiseTest, X: Any, y: Any, keywords: Keywords, must_reach_alpha: bool
+) -> FeaturewiseResult:
+    """Test each column of ``X`` without copying it. The result must not outlive ``X``.
+
+    ``must_reach_alpha`` warns if the resamples are too few for an adjusted p-value of alpha.
+    """
+    return test._fit(X, y, None, keywords, must_reach_alpha)
+
+
+def _test_family(
+    table: ColumnTable, columns: Integers, tests: ColumnTests, n_tested: int, steps_down: bool
 ) -> None:
+    """Resample one family of columns, and write their statistics and p-values into ``table``.
+
+    ``n_tested`` is K, the number of columns in all families. Shapes: exceedances (tail, column).
+    """
     scheme = tests.template.scheme
     with progress_fraction(0.1):
         observed = tests.observe(columns)
-    counted: Integers = np.full(len(columns), scheme.count)
-    stepped: Floats = np.zeros(len(columns))
-    with progress_fraction(1.0 if scheme.sequential is None else 0.5 * steps_down):
+
+    n_draws: Integers = np.full(len(columns), scheme.count)
+    step_down_pvalues: Floats = np.zeros(len(columns))
+    # A step-down needs the same resamples for all columns, even where each stops sequentially.
+    with progress_fraction(1.0 if scheme.sequential is None else (0.5 if steps_down else 0.0)):
         if steps_down or scheme.sequential is None:
-            reached, stepped = tests.count(columns, observed, steps_down)
-    found.n_resamples[columns] = counted
+            exceedances, step_down_pvalues = tests.count(columns, observed, steps_down)
+    table.n_resamples[columns] = n_draws
     if scheme.sequential is not None:
-        reached, counted = tests.count_sequentially(columns, scheme.sequential.max_resamples)
-        found.n_resamples[columns] = np.minimum(counted + 1, scheme.sequential.max_resamples)
-    counts = [
+        exceedances, n_draws = tests.count_sequentially(columns, scheme.sequential.max_resamples)
+        table.n_resamples[columns] = np.minimum(n_draws + 1, scheme.sequential.max_resamples)
+
+    tail_counts = [
         TailCounts.from_counts(np.array([n, n]), total, scheme.exact)
-        for n, total in zip(reached.T, counted.tolist(), strict=True)
+        for n, total in zip(exceedances.T, n_draws.tolist(), strict=True)
     ]
-    own, errors = np.array([(each.pvalue, each.pvalue_se) for each in counts]).T
-    is_replaced = observed.replaces_permutation | (observed.safeguard > own)
-    found.statistic[columns], found.oriented[columns] = observed.statistic, observed.oriented
-    found.effects[columns], found.errors[columns] = observed.effects, observed.errors
-    found.nobs[columns], found.n_sharing[columns] = (
-        tests.template.observed.pool.n_rows,
-        len(columns),
-    )
-    found.pvalue[columns] = np.where(is_replaced, observed.safeguard, own)
-    found.pvalue_se[columns] = np.where(is_replaced, observed.safeguard_se, errors)
-    found.is_skewed[columns] = observed.is_skewed
-    found.has_safeguard[columns] = observed.safeguard > 0
-    stepped = np.maximum(stepped, found.pvalue[columns])
-    found.adjusted[columns] = np.minimum(1.0, stepped * (n_tested / len(columns)))
+    pvalues, pvalue_se = np.array([(counts.pvalue, counts.pvalue_se) for counts in tail_counts]).T
+    uses_safeguard = observed.replaces_permutation | (observed.safeguard > pvalues)
+    table.statistic[columns] = observed.statistic
+    table.oriented[columns] = observed.oriented
+    table.effects[columns] = observed.effects
+    table.errors[columns] = observed.errors
+    table.nobs[columns] = tests.template.observed.pool.n_rows
+    table.n_sharing[columns] = len(columns)
+    table.pvalue[columns] = np.where(uses_safeguard, observed.safeguard, pvalues)
+    table.pvalue_se[columns] = np.where(uses_safeguard, observed.safeguard_se, pvalue_se)
+    table.is_skewed[columns] = observed.is_skewed
+    table.has_safeguard[columns] = observed.safeguard > 0
+    step_down_pvalues = np.maximum(step_down_pvalues, table.pvalue[columns])
+    table.adjusted[columns] = np.minimum(1.0, step_down_pvalues * (n_tested / len(columns)))

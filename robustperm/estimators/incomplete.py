@@ -1,12 +1,18 @@
-"""Which of a test's settings keep it from using observations with only some of their responses."""
+"""Decide whether a test's settings allow observations that lack some of their responses.
+
+Only differences of means can use such observations. Every other test needs complete cases.
+"""
 
 from typing import Any
 
 from robustperm.inputs.incomplete import ONE_RESPONSE
 
 
-def obstacle_in_settings(test: Any) -> str:
-    """A sentence for an error message, or "" if there is none."""
+def why_complete_cases_are_needed(test: Any) -> str:
+    """Return why ``statistic`` or ``compare`` needs complete cases, or "" if neither does.
+
+    The text becomes part of an error message.
+    """
     name = test.statistic if isinstance(test.statistic, str) else None
     if name in ("ratio", "correlation"):
         return ONE_RESPONSE

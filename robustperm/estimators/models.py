@@ -1,4 +1,19 @@
-"""The test of whether one model predicts better than another."""
+"""`ModelComparisonTest`: compare fitted models by a metric of their predictions on one test set.
+
+The models are treated as repeated measures of each test observation. For two models,
+
+    t = (metric of model 2 - metric of model 1) / standard error,
+
+and a resample swaps the models within observations. What is swapped depends on the metric:
+
+    accuracy and the losses   each observation's value, since the metric is their mean;
+    AUC                       the ranked scores, with the standard error of DeLong, DeLong and
+                              Clarke-Pearson (1988);
+    F1                        the predicted labels, with the delta method's standard error;
+    a user's function         its jackknife pseudo-values, centred so that their mean is the metric.
+
+The metrics and their standard errors are computed in statistics/metrics.py.
+"""
 
 from collections.abc import Hashable
 from dataclasses import KW_ONLY, dataclass
@@ -15,7 +30,7 @@ from robustperm._user_functions import UserFunction, as_reals
 from robustperm.designs.predictions import Predictions
 from robustperm.designs.visits import Visits
 from robustperm.estimators.repeated import RepeatedMeasuresTest, plan_visits
-from robustperm.estimators.settings import Settings, check_automatic, with_experiment
+from robustperm.estimators.settings import Settings, check_auto_prepivot, with_experiment
 from robustperm.inputs.columns import holds_labels
 from robustperm.inputs.predictions import Predicted, read_predictions
 from robustperm.results.models import ModelComparisonResult
@@ -36,7 +51,8 @@ _METRICS = {
     "mse": ("mean squared error", "mean_squared_error"),
     "mae": ("mean absolute error", "mean_absolute_error"),
 }
-_MOST_PROBED = 200
+_MAX_PROBED = 200  # Observations used to check whether a user's metric behaves like a quantile.
+# Functions of sklearn.metrics for which the jackknife is inconsistent.
 _NOT_SMOOTH = ("median_absolute_error", "max_error")
 _FOR_MEDIANS = "For medians, use RepeatedMeasuresTest(statistic='median') on the absolute errors."
 
@@ -46,19 +62,19 @@ _FOR_MEDIANS = "For medians, use RepeatedMeasuresTest(statistic='median') on the
 class ModelComparisonTest(BaseEstimator):
     """Compare two or more fitted models by a metric of their predictions for one test set.
 
-    Each resample swaps the models' predictions within rows, and studentizes the difference of the
-    metrics; for the AUC, by DeLong's standard error. The verdict is about these fitted models on
-    new rows. The folds of a cross-validation are not independent rows.
+    Each resample swaps the models' predictions within observations, and studentizes the difference
+    of the metrics; for the AUC, by DeLong's standard error. The inference is about these fitted
+    models on new observations. The folds of a cross-validation are not independent observations.
 
     Parameters
     ----------
     metric : str or callable
         ``"roc_auc"`` takes scores, ``"log_loss"`` and ``"brier"`` probabilities, ``"accuracy"`` and
         ``"f1"`` labels, and ``"mse"`` and ``"mae"`` values. A function ``(y_true, y_pred)``, as in
-        ``sklearn.metrics``, gets the jackknife, which calls it once for each distinct row.
+        ``sklearn.metrics``, gets the jackknife, which calls it once for each distinct observation.
     prepivot : {"auto", None}, default "auto"
-        ``"auto"`` takes a second opinion where the data cast doubt on the test, and reports the
-        larger p-value. ``None`` does not.
+        ``"auto"`` also runs a safeguard test where diagnostics suggest an inflated type I error
+        rate, and reports the larger p-value. ``None`` does not.
     value : float, optional
         For two models, the difference under the null, such as a margin; by default 0.
     reference : label, optional
@@ -68,18 +84,18 @@ class ModelComparisonTest(BaseEstimator):
 
     See Also
     --------
-    RepeatedMeasuresTest : For any values that each row has for each model, such as a loss.
+    RepeatedMeasuresTest : For any value per observation and model, such as a loss.
 
     Notes
     -----
     For the AUC, each model's scores are ranked before they are swapped. F1 has the delta method's
-    standard error, and the accuracy of two models gets McNemar's exact test. With under 50 rows in
-    the rarer class, the default takes a second opinion on an AUC or F1 from Student's law, with
-    that class's degrees of freedom.
+    standard error, and the accuracy of two models gets McNemar's exact test. With under 50
+    observations in the rarer class, the default also refers the t of an AUC or F1 to Student's
+    distribution, with that class's degrees of freedom, as a safeguard test.
 
     The functions of ``sklearn.metrics`` for the named metrics run as quickly as the names, if any
-    two classes are 0 and 1. For any other function, the rows' parts in the metric are swapped
-    instead of the predictions. A row that lacks one model's prediction is dropped for all, up to
+    two classes are 0 and 1. For any other function, the jackknife pseudo-values are swapped instead
+    of the predictions. An observation that lacks one model's prediction is dropped for all, up to
     a tenth of the predictions. Scores where labels are needed, and a test set of one class, are
     refused.
 
@@ -119,12 +135,13 @@ class ModelComparisonTest(BaseEstimator):
         Parameters
         ----------
         y_true : array or Series
-            Each row's class or value. Of two classes the positive one is the second in sorted or
-            declared order, unless the words name it, as "case" and "control" do.
+            Each observation's class or value. Of two classes the positive one is the second in
+            sorted or declared order, unless the labels name it, as "case" and "control" do.
         predictions : dict or DataFrame
-            For each model, its prediction for each row. No model may have been trained on them.
+            Each model's predictions for these observations, on which no model may have been
+            trained.
         clusters : array, Series or DataFrame, optional
-            The sets of rows that may be dependent, such as the images of one patient.
+            The sets of observations that may be dependent, such as the images of one patient.
 
         Returns
         -------
@@ -134,78 +151,95 @@ class ModelComparisonTest(BaseEstimator):
             check_choice("metric", self.metric, _METRICS, ", or a function of (y_true, y_pred)")
         if self.value is not None:
             check_number("value", self.value)
-        settings = Settings.of(self, check_automatic(self.prepivot))
-        found = read_predictions(y_true, predictions, clusters, self.missing)
-        metric = _built_in(self.metric, found) or self.metric
-        if _takes_labels(metric, found):
-            found.check_classes()
-        name, truth, values = _values(metric, found)
-        data = found.as_visits(values, name)
+        settings = Settings.of(self, check_auto_prepivot(self.prepivot))
+        predicted = read_predictions(y_true, predictions, clusters, self.missing)
+        metric = _built_in_name(self.metric, predicted) or self.metric
+        if _takes_labels(metric, predicted):
+            predicted.check_classes()
+        name, truth, values = _resampled_values(metric, predicted)
+        data = predicted.as_visits(values, name)
         layout = with_experiment(repeated_layout(data), data.experiment)._replace(member="row")
         visits = Visits(Mean, data, layout.levels, is_pooled=False)
         if truth is not None:
-            swapped = metrics.auc if metric == "roc_auc" else metrics.f1
-            visits = Predictions(swapped, truth, data, layout.levels)
+            metric_function = metrics.auc if metric == "roc_auc" else metrics.f1
+            visits = Predictions(metric_function, truth, data, layout.levels)
         # Only a maximum of several differences has a direction.
         form = "wald" if self.alternative == "two-sided" or len(values) == 2 else "max_t"
         test = RepeatedMeasuresTest(form=form, value=self.value, reference=self.reference)
         (plan,) = plan_visits(test, settings, data, visits).values()
         cells = cell_table(data, *visits.by_cell.describe(Moments.VARIANCE), name)
         (fit,) = fit_plans([plan])
-        more = cells, callable(metric), found.positive_class(metric)
+        more = cells, callable(metric), predicted.positive_class(metric)
         return ModelComparisonResult._of(fit, layout, settings.seed, *more)
 
 
-def _built_in(metric: Any, found: Predicted) -> str:
-    """The name of the metric that one of scikit-learn's functions is on these data, if any."""
-    bare = metric.func if isinstance(metric, partial) else metric
-    module = getattr(bare, "__module__", "")
+def _built_in_name(metric: Any, predicted: Predicted) -> str:
+    """Return the built-in metric that equals a function of sklearn.metrics on these data, or "".
+
+    Scorers, fixed sample weights and metrics that the jackknife cannot handle are refused.
+    """
+    unwrapped = metric.func if isinstance(metric, partial) else metric
+    module = getattr(unwrapped, "__module__", "")
     if module == "sklearn.metrics._scorer":
         raise TypeError(
             "metric is a scorer, which takes a model and its X. Pass a name such as 'roc_auc', or "
             "a function of (y_true, y_pred) such as sklearn.metrics.roc_auc_score."
         )
-    function = getattr(bare, "__name__", "") * module.startswith("sklearn.metrics")
-    if function in _NOT_SMOOTH:
+    is_from_sklearn = module.startswith("sklearn.metrics")
+    function_name = getattr(unwrapped, "__name__", "") if is_from_sklearn else ""
+    if function_name in _NOT_SMOOTH:
         raise ValueError(
-            f"{function} rests on one or two rows, so the jackknife cannot give its error. "
+            f"{function_name} rests on one or two rows, so the jackknife cannot give its error. "
             + _FOR_MEDIANS
         )
-    if bare is not metric:
+    if unwrapped is not metric:
         if metric.keywords.get("sample_weight") is not None:
             raise ValueError(
                 "The jackknife leaves rows out, so a metric cannot keep a fixed sample_weight. "
                 "For a mean loss, pass each row's losses and the weights to PairedPermutationTest."
             )
         return ""
-    name = next((name for name, (_, own) in _METRICS.items() if own == function), "")
-    return name if found.stands_in_for_scikit_learn(name) else ""
+    name = next((name for name, (_, function) in _METRICS.items() if function == function_name), "")
+    return name if predicted.stands_in_for_scikit_learn(name) else ""
 
 
-def _takes_labels(metric: Any, found: Predicted) -> bool:
+def _takes_labels(metric: Any, predicted: Predicted) -> bool:
+    """Return whether the metric takes predicted labels, and not scores or values."""
     module = getattr(getattr(metric, "func", metric), "__module__", "")
     is_known = metric in ("accuracy", "f1") or module == "sklearn.metrics._classification"
-    return is_known or (callable(metric) and holds_labels(found.truth))
+    return is_known or (callable(metric) and holds_labels(predicted.truth))
 
 
-def _values(metric: Any, found: Predicted) -> tuple[str, Floats | None, Floats]:
-    """The metric's name, and ``values[model, row]``. Unless it is their mean, also the truth."""
+def _resampled_values(metric: Any, predicted: Predicted) -> tuple[str, Floats | None, Floats]:
+    """Return the metric's name, the true classes, and the values to swap between the models.
+
+    The classes are None if the metric is the mean of the values.
+
+    Shapes: values (model, observation).
+    """
     if callable(metric):
-        values = np.array([_jackknifed(metric, found, model) for model in found.predictions])
+        values = np.array(
+            [_pseudovalues(metric, predicted, model) for model in predicted.predictions]
+        )
         return UserFunction(metric).name or "metric", None, values
-    name, (truth, predictions) = _METRICS[metric][0], found.as_numbers(metric)
+    name = _METRICS[metric][0]
+    truth, predictions = predicted.as_numbers(metric)
     if metric in metrics.BY_ROW:
         return name, None, metrics.BY_ROW[metric](truth, predictions)
     return name, truth, metrics.own_ranks(predictions) if metric == "roc_auc" else predictions
 
 
-def _jackknifed(metric: Any, found: Predicted, model: Hashable) -> Floats:
-    truth, predicted = (np.array(x.tolist()) for x in (found.truth, found.predictions[model]))
+def _pseudovalues(metric: Any, predicted: Predicted, model: Hashable) -> Floats:
+    """Return the jackknife pseudo-values of a user's metric, for one model."""
+    truth = np.array(predicted.truth.tolist())
+    predictions = np.array(predicted.predictions[model].tolist())
 
-    def of_rows(rows: Integers) -> float:
-        where = f"on {model!r}" + " without one of its rows" * (len(rows) < len(truth))
+    def metric_on(rows: Integers) -> float:
+        where = f"on {model!r}"
+        if len(rows) < len(truth):
+            where += " without one of its rows"
         try:
-            value = as_reals(metric(truth[rows], predicted[rows]), "metric")
+            value = as_reals(metric(truth[rows], predictions[rows]), "metric")
         except ValueError as error:
             raise ValueError(
                 f"metric failed {where}: {error}. Does it need labels, where these are scores?"
@@ -216,8 +250,8 @@ def _jackknifed(metric: Any, found: Predicted, model: Hashable) -> Floats:
 
     if np.all(truth == truth[0]):
         raise ValueError(f"y_true has the single class or value {truth[0].item()!r}.")
-    values = metrics.pseudovalues(of_rows, found.pair_codes(model))
-    if len(np.unique(values)) <= MAX_QUANTILE_VALUES and _is_a_quantile(metric, truth, predicted):
+    values = metrics.pseudovalues(metric_on, predicted.pair_codes(model))
+    if len(np.unique(values)) <= MAX_QUANTILE_VALUES and _is_a_quantile(metric, truth, predictions):
         raise ValueError(
             "metric rests on one or two rows, as a median or a maximum does, so the jackknife "
             f"cannot give its error. {_FOR_MEDIANS} Independent samples can be compared by "
@@ -226,16 +260,18 @@ def _jackknifed(metric: Any, found: Predicted, model: Hashable) -> Floats:
     return values
 
 
-def _is_a_quantile(metric: Any, truth: Any, predicted: Any) -> bool:
-    if predicted.dtype.kind not in "iuf":
+def _is_a_quantile(metric: Any, truth: Any, predictions: Any) -> bool:
+    """Return whether the metric depends on only one or two observations, as a quantile does."""
+    if predictions.dtype.kind not in "iuf":
         return False
-    rows = np.arange(0, len(truth), len(truth) // _MOST_PROBED + 1)
-    sample = np.column_stack([rows, predicted[rows]]).astype(float)
+    rows = np.arange(0, len(truth), len(truth) // _MAX_PROBED + 1)
+    # Each prediction carries its row index, by which its true value is looked up.
+    sample = np.column_stack([rows, predictions[rows]]).astype(float)
 
     def estimates(samples: Floats) -> Floats:
         return np.array([[metric(truth[x[:, 0].round().astype(int)], x[:, 1]) for x in samples]])
 
     try:
         return is_quantile_like(estimates, sample)
-    except (ValueError, TypeError):  # A metric of labels refuses predictions that were moved.
+    except (ValueError, TypeError):  # A metric of labels refuses perturbed predictions.
         return False

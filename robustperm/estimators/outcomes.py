@@ -1,4 +1,9 @@
-"""What censored times and categories add to a plan, and which result they get."""
+"""The extra planning steps and result classes for censored and categorical responses.
+
+For censored times, each group's Kaplan-Meier curve is checked for enough follow-up to estimate the
+statistic, and is kept for the result. For unordered categories, the form is a chi-square statistic
+of the proportions, or the largest t.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -26,20 +31,23 @@ from robustperm.statistics.base import Parameter
 from robustperm.statistics.kaplan_meier import Curve
 
 
-def for_outcome(plan: Plan, design: Design) -> Plan:
+def with_censoring_checked(plan: Plan, design: Design) -> Plan:
+    """Check the follow-up of a censored response, and add its cautions to the plan."""
     if not isinstance(design.response, Censored):
         _refuse_unmarked_censoring(plan, design)
         return plan
-    cautions, strata = checked(plan.parameter, follow_up(design)), design.experiment.strata
+    cautions = checked(plan.parameter, follow_up(design))
+    strata = design.experiment.strata
     if strata is not None:
         cells = strata.codes * len(design.sizes) + design.groups.codes
-        of_curve(plan.parameter).check_strata(_curves(design, cells))
+        of_curve(plan.parameter).check_strata(_kaplan_meier_curves(design, cells))
     return replace(plan, cautions=(*plan.cautions, *cautions))
 
 
 def _refuse_unmarked_censoring(plan: Plan, design: Design) -> None:
-    """Nobody wants the quantile of a yes-or-no column beside that of a time."""
-    values, names = design.response.values, design.response.names
+    """Refuse quantiles of a binary and a nonnegative response, which suggest a forgotten `Surv`."""
+    values = design.response.values
+    names = design.response.names
     if plan.observed.traits.quantile is None or len(values) != 2:
         return
     is_event = [any(np.isin(x, codes).all() for codes in ((0, 1), (1, 2))) for x in values]
@@ -52,14 +60,15 @@ def _refuse_unmarked_censoring(plan: Plan, design: Design) -> None:
         )
 
 
-def of_shares(plan: Plan, test: Any, design: Design) -> Plan:
+def with_form_for_categories(plan: Plan, test: Any, design: Design) -> Plan:
+    """Check the arguments for ``statistic="shares"``, and choose the form."""
     if test.value is not None or test.response_contrasts is not None:
         raise ValueError(
             "statistic='shares' tests that the shares are equal, so it takes no value or "
             "response_contrasts. For margins, call equivalence() on its result. For one category "
             'or several together, test the mean of I(y == "a") or I(y.isin(["a", "b"])).'
         )
-    if test.compare == "standardized" or (plan.scale.link and not _makes_all_equal(plan)):
+    if test.compare == "standardized" or (plan.scale.link and not _null_is_all_equal(plan)):
         raise ValueError(
             f"With statistic='shares', compare={test.compare!r} has no test of these effects. "
             'Compare differences, or test the mean of one category\'s indicator, I(y == "a").'
@@ -71,30 +80,35 @@ def of_shares(plan: Plan, test: Any, design: Design) -> Plan:
             "statistic='shares' has a chi-square statistic of its own, which needs no prepivot. "
             "Leave form and prepivot as they are, or use form='max_t' for the clearest category."
         )
-    form = form_of_shares(_makes_all_equal(plan), design.experiment)
+    form = form_of_shares(_null_is_all_equal(plan), design.experiment)
     can_estimate = form is PearsonChiSquare or Wald.can_estimate(plan.hypothesis)
     return replace(plan, form_type=form if can_estimate or test.form == "wald" else MaxT)
 
 
-def _makes_all_equal(plan: Plan) -> bool:
+def _null_is_all_equal(plan: Plan) -> bool:
     return plan.hypothesis.rank == len(plan.observed.pool.sizes) - 1
 
 
-def checked(parameter: Parameter, found: FollowUp) -> list[Caution]:
-    """Refuse curves that do not show the statistic, and say which show it poorly."""
+def checked(parameter: Parameter, observed: FollowUp) -> list[Caution]:
+    """Raise if the curves cannot estimate the statistic; return cautions if they do so poorly."""
     statistic = of_curve(parameter)
-    statistic.check(found.curves)
-    return statistic.cautions_of(found.curves)
+    statistic.check(observed.curves)
+    return statistic.cautions_of(observed.curves)
 
 
 def follow_up(design: Design) -> FollowUp:
+    """Return each group's Kaplan-Meier curve, and the coding of the events."""
     assert isinstance(design.response, Censored)
-    curves = dict(zip(design.groups.levels, _curves(design, design.groups.codes), strict=True))
+    curves = dict(
+        zip(design.groups.levels, _kaplan_meier_curves(design, design.groups.codes), strict=True)
+    )
     return FollowUp(curves, design.response.coding)
 
 
-def _curves(design: Design, cells: Integers) -> list[Curve]:
-    order, experiment = cells.argsort(kind="stable"), design.experiment
+def _kaplan_meier_curves(design: Design, cells: Integers) -> list[Curve]:
+    """Return a curve for each distinct code in ``cells``, in increasing order of the codes."""
+    order = cells.argsort(kind="stable")
+    experiment = design.experiment
     counts = experiment.counts(len(cells))
     weights = np.ones(len(cells)) if experiment.weights is None else experiment.weights.values[0]
     return [
@@ -104,16 +118,19 @@ def _curves(design: Design, cells: Integers) -> list[Curve]:
 
 
 def follow_up_at_visits(data: Repeated, parameter: Parameter) -> FollowUp:
-    """The cells are labelled as the statistic labels them."""
+    """Return the Kaplan-Meier curve of each group at each visit, with the statistic's labels."""
     assert data.censored is not None
     by_group = (data.values[..., data.groups == g] for g in range(data.groups.max() + 1))
-    curves = (Curve.of(cell) for own in by_group for cell in own.swapaxes(0, 1))
+    curves = (Curve.of(cell) for group_values in by_group for cell in group_values.swapaxes(0, 1))
     labels = of_curve(parameter).pool.labels
     return FollowUp(dict(zip(labels, curves, strict=True)), data.censored.coding)
 
 
 def groups_result(design: Design) -> Callable[..., StudentizedResult]:
-    """A function of the fit, the layout and the seed."""
+    """Return the result's constructor for this kind of response.
+
+    The constructor takes the fit, the layout and the seed.
+    """
     if isinstance(design.response, Censored):
         return partial(SurvivalResult._with, follow_up(design))
     return SharesResult._of if isinstance(design.response, Categories) else StudentizedResult._of
@@ -122,7 +139,7 @@ def groups_result(design: Design) -> Callable[..., StudentizedResult]:
 def visits_result(
     data: Repeated, parameter: Parameter
 ) -> tuple[Callable[..., VisitsResult], list[Caution]]:
-    """As `groups_result`, with the cautions of all the terms."""
+    """Return the result's constructor for repeated measures, and cautions for every term."""
     if data.censored is None:
         return VisitsResult._of, []
     found = follow_up_at_visits(data, parameter)

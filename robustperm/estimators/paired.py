@@ -1,4 +1,14 @@
-"""The test for pairs, and for one sample."""
+"""`PairedPermutationTest`: studentized resampling tests for pairs, and for one sample.
+
+For the mean, with D_i the n differences and s_D their standard deviation, the statistic is
+
+    t = sqrt(n) * mean(D) / s_D,
+
+which is recomputed in every resample (Konietschke and Pauly 2014, equations 1.2 and 2.1). The
+paper's six schemes are in resampling/pairs.py; the default flips the signs of the differences.
+This file checks the arguments and builds the plan, also for other statistics, for ratios and for
+incomplete pairs.
+"""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -15,12 +25,12 @@ from robustperm.designs.missing_visits import IncompleteMeans
 from robustperm.designs.pairs import OF_PAIRS, on_pairs
 from robustperm.designs.scales import Scale, resolve_scale
 from robustperm.designs.visits import flipped_with_missing
-from robustperm.estimators.incomplete import obstacle_in_settings
+from robustperm.estimators.incomplete import why_complete_cases_are_needed
 from robustperm.estimators.scales import checked_scale
 from robustperm.estimators.settings import (
     Settings,
-    check_automatic,
-    one_sample,
+    check_auto_prepivot,
+    one_sample_contrast,
     with_experiment,
 )
 from robustperm.inputs.contrasts import Contrasts, reference_position
@@ -32,10 +42,7 @@ from robustperm.inputs.pairs import Pairs, read_pairs
 from robustperm.inputs.responses import refuse_ordinal
 from robustperm.inputs.weights import weight_cautions
 from robustperm.plan import Plan
-from robustperm.resampling.pairs import (
-    PairScheme,
-    resolve_pair_scheme,
-)
+from robustperm.resampling.pairs import PairScheme, resolve_pair_scheme
 from robustperm.results.paired import IncompletePairsResult, PairedResult, paired_layout
 from robustperm.safeguards.checks import check_attainable
 from robustperm.safeguards.rule import fit_plans
@@ -58,12 +65,12 @@ class PairedPermutationTest(BaseEstimator):
     ----------
     scheme : str, default "within_pairs"
         ``"within_pairs"`` flips the differences' signs, and ``"pooled"`` permutes all values.
-        These two hold their level best. The others are ``"pooled_bootstrap"``,
+        These two control the type I error rate best. The others are ``"pooled_bootstrap"``,
         ``"marginal_bootstrap"``, ``"difference_bootstrap"`` and ``"wild"``.
     statistic : str, object or callable, default "mean"
         ``"mean"``, ``"median"``, or a `Quantile`, `TrimmedMean`, `Functional` or function, each of
-        the differences. ``"signed_rank"`` is the chance that two pairs' differences have a
-        positive sum. ``"wilcoxon"`` is the chance that a second value exceeds another pair's
+        the differences. ``"signed_rank"`` is the probability that two pairs' differences have a
+        positive sum. ``"wilcoxon"`` is the probability that a second value exceeds another pair's
         first, and also takes ordered categories.
     compare : str, default "difference"
         As in `StudentizedPermutationTest`. A ratio is that of the two conditions' means.
@@ -71,15 +78,15 @@ class PairedPermutationTest(BaseEstimator):
         For ``scheme="wild"``. A callable is called as ``weights(rng, size)``, with a NumPy
         generator and a shape, and returns independent weights with mean 0.
     prepivot : {"auto", None}, default "auto"
-        ``"auto"`` takes a second opinion where the differences are skewed, and reports the larger
-        p-value. It tests binary data as proportions. ``None`` does neither.
+        ``"auto"`` also runs a safeguard test where the differences are skewed, and reports the
+        larger p-value. It tests binary data as proportions. ``None`` does neither.
     value : float, optional
-        The effect under the null; by default 0, or 1/2 for a chance.
+        The effect under the null; by default 0, or 1/2 for a probability.
     reference : label, optional
         The condition that is subtracted; by default the first.
     missing : {"auto", "drop", "keep", "raise"}, default "auto"
         For a difference of means, ``"auto"`` and ``"keep"`` also use the pairs that have one value,
-        which is valid if being missing depends only on the pair's other value. For other tests,
+        which is valid if missingness depends only on the pair's other value. For other tests,
         ``"auto"`` drops them with a warning, up to a tenth of the observed values. ``"drop"``
         always drops them.
     alternative, two_sided, n_resamples, max_resamples, n_jobs, progress, random_state
@@ -92,8 +99,8 @@ class PairedPermutationTest(BaseEstimator):
 
     Notes
     -----
-    The rank statistics take only the default scheme. A median or another centre also takes the two
-    pooled schemes and ``"difference_bootstrap"``.
+    The rank statistics take only the default scheme. A median or another measure of location also
+    takes the two pooled schemes and ``"difference_bootstrap"``.
 
     References
     ----------
@@ -160,14 +167,15 @@ class PairedPermutationTest(BaseEstimator):
         """
         settings = pair_settings(self)
         keywords = Keywords(None, clusters, None, weights, freq_weights)
-        obstacle = obstacle_in_settings(self)
+        reason = why_complete_cases_are_needed(self)
         if self.scheme != "within_pairs":
-            obstacle += f" scheme={self.scheme!r} needs complete pairs; use 'within_pairs'."
-        pairs = read_pairs(first, second, data, self.missing, keywords, obstacle.strip())
+            reason += f" scheme={self.scheme!r} needs complete pairs; use 'within_pairs'."
+        pairs = read_pairs(first, second, data, self.missing, keywords, reason.strip())
         if np.isnan(pairs.values).any():
-            return _fit_with_gaps(self, settings, pairs)
+            return _fit_incomplete_pairs(self, settings, pairs)
         plan, reference = plan_pairs(self, settings, pairs, sorts=True)
-        (n_levels, n), experiment = pairs.values.shape, pairs.experiment
+        n_levels, n = pairs.values.shape
+        experiment = pairs.experiment
         layout = with_experiment(paired_layout(pairs), experiment)
         layout = layout.with_weights(experiment.weights, np.zeros(n, np.intp))
         if plan.observed.traits.is_linear and n_levels == 2:
@@ -177,12 +185,14 @@ class PairedPermutationTest(BaseEstimator):
         return PairedResult._of(fit_plans([plan])[0], layout, settings.seed, reference)
 
 
-def _fit_with_gaps(test: Any, settings: Settings, pairs: Pairs) -> PairedResult:
+def _fit_incomplete_pairs(test: Any, settings: Settings, pairs: Pairs) -> PairedResult:
+    """Test a difference of means in incomplete pairs, by sign flips of the influence values."""
     reference = reference_position(test.reference, pairs.levels)
-    codes, matrix = np.zeros(pairs.values.shape[1], np.intp), np.array([[-1.0], [1.0]])
+    codes = np.zeros(pairs.values.shape[1], np.intp)
+    matrix = np.array([[-1.0], [1.0]])
     pool = Pool.of(pairs.values, codes, ("pairs",), pairs.experiment)
-    draws = settings.n_resamples, settings.seed
-    scheme, parameter = flipped_with_missing(pool, -matrix if reference else matrix, draws)
+    resampling = settings.n_resamples, settings.seed
+    scheme, parameter = flipped_with_missing(pool, -matrix if reference else matrix, resampling)
     scheme.unit = "pair" if pool.units is None else "cluster"
     contrasts = _contrast(test, pairs, reference)
     plan = settings.plan(scheme, parameter, contrasts, (pairs.response,), test.value)
@@ -192,8 +202,9 @@ def _fit_with_gaps(test: Any, settings: Settings, pairs: Pairs) -> PairedResult:
 
 
 def pair_settings(test: Any) -> Settings:
-    is_named = isinstance(test.scheme, str) and test.scheme in _STATISTICS
-    if is_named or callable(test.scheme) or isinstance(test.scheme, Specification):
+    """Check the arguments of a `PairedPermutationTest`."""
+    names_a_statistic = isinstance(test.scheme, str) and test.scheme in _STATISTICS
+    if names_a_statistic or callable(test.scheme) or isinstance(test.scheme, Specification):
         raise ValueError(
             f"The first argument is the scheme, such as 'within_pairs'; got {test.scheme!r}. "
             f"For a statistic, write PairedPermutationTest(statistic={test.scheme!r})."
@@ -204,37 +215,50 @@ def pair_settings(test: Any) -> Settings:
         check_choice("statistic", test.statistic, _STATISTICS, also)
     elif isinstance(test.statistic, UStatistic):
         raise TypeError("A UStatistic compares two independent samples, not pairs.")
-    make = None if test.statistic in tuple(OF_PAIRS) else resolve_statistic(test.statistic)
+    make_parameter = (
+        None if test.statistic in tuple(OF_PAIRS) else resolve_statistic(test.statistic)
+    )
     if test.value is not None:
         check_number("value", test.value)
     return Settings.of(
-        test, check_automatic(test.prepivot), make_parameter=make, scale=resolve_scale(test.compare)
+        test,
+        check_auto_prepivot(test.prepivot),
+        make_parameter=make_parameter,
+        scale=resolve_scale(test.compare),
     )
 
 
 def plan_pairs(test: Any, settings: Settings, pairs: Pairs, sorts: bool) -> tuple[Plan, int]:
-    """The plan and the reference's position. ``sorts`` unless columns share an order."""
+    """Build the plan for complete pairs, and return it with the reference condition's position.
+
+    ``sorts`` lets the pairs be reordered. Pass False where several columns must share one order.
+    """
     if test.statistic != "wilcoxon":
         refuse_ordinal(Response(pairs.values, (), pairs.ordinal))
-    kind, draws = (
-        resolve_pair_scheme(test.scheme, test.weights),
-        (settings.n_resamples, settings.seed),
-    )
-    reference = _reference(test, pairs, kind(pairs.values.shape[1], *draws))
-    values, scale = pairs.values[:: -1 if reference else 1], settings.scale
+    scheme_type = resolve_pair_scheme(test.scheme, test.weights)
+    resampling = settings.n_resamples, settings.seed
+    reference = _reference(test, pairs, scheme_type(pairs.values.shape[1], *resampling))
+    values = pairs.values[:: -1 if reference else 1]
+    scale = settings.scale
     values = values + pairs.origin if scale.link else values
     bind = partial(
-        on_pairs, experiment=pairs.experiment, make_scheme=lambda n: kind(n, *draws), sorts=sorts
+        on_pairs,
+        experiment=pairs.experiment,
+        make_scheme=lambda n: scheme_type(n, *resampling),
+        sorts=sorts,
     )
     scheme, parameter = bind(settings.make_parameter or test.statistic, values)
-    given, difference = pairs.experiment.weights, None
-    weights = None if given is None else given.values[0]
+    weight_column = pairs.experiment.weights
+    difference = None
+    weights = None if weight_column is None else weight_column.values[0]
     if scale.name != "difference" and parameter.traits.kind is not Kind.RANK:
         _check_is_comparable(scale, parameter, pairs)
     scale = checked_scale(scale, parameter, pairs.levels[:: -1 if reference else 1])
     if scale.link or scale.name == "standardized":
-        linked = pseudo_values(scale, values, np.zeros(values.shape[1], np.intp), weights)
-        difference, parameter = parameter, bind("mean", linked)[1]
+        # Resample pseudo-values, whose means are the two conditions' means on this scale.
+        on_link = pseudo_values(scale, values, np.zeros(values.shape[1], np.intp), weights)
+        difference = parameter
+        parameter = bind("mean", on_link)[1]
     contrasts = _contrast(test, pairs, reference)
     null = None if test.value is None else scale.to_link(test.value, "value")
     cautions = () if weights is None else tuple(weight_cautions(weights))
@@ -245,6 +269,7 @@ def plan_pairs(test: Any, settings: Settings, pairs: Pairs, sorts: bool) -> tupl
 
 
 def _check_is_comparable(scale: Scale, parameter: Parameter, pairs: Pairs) -> None:
+    """Refuse ``compare=`` unless the statistic is a mean. A ratio also needs both samples."""
     if not parameter.traits.is_linear:
         raise ValueError(
             f"The {parameter.traits.name} of the differences is one number, so it has no other "
@@ -255,29 +280,34 @@ def _check_is_comparable(scale: Scale, parameter: Parameter, pairs: Pairs) -> No
 
 
 def _contrast(test: Any, pairs: Pairs, reference: int) -> Contrasts:
+    """Return the single effect, with its label for the index and its label for printing."""
     label = _label(test.statistic, [label_text(level) for level in pairs.levels], reference)
     printed = _label(test.statistic, named_levels(pairs.levels, pairs.condition.name), reference)
-    if printed == "difference":  # One sample need not be one of differences.
+    if printed == "difference":  # A single sample need not consist of differences.
         printed = label_text(pairs.response)
     unclear = unclear_reference(pairs.condition) if test.reference is None else ""
-    return replace(one_sample(label), printed_labels=(printed,), unclear_reference=unclear)
+    return replace(one_sample_contrast(label), printed_labels=(printed,), unclear_reference=unclear)
 
 
 def _label(statistic: Any, names: Sequence[str], reference: int) -> str:
-    is_a_rank = statistic in ("signed_rank", "wilcoxon")
+    is_rank_statistic = statistic in ("signed_rank", "wilcoxon")
     if len(names) == 1:
-        return "P(D + D' > 0)" if is_a_rank else "difference"
-    level, other = names[1 - reference], names[reference]
+        return "P(D + D' > 0)" if is_rank_statistic else "difference"
+    level = names[1 - reference]
+    other = names[reference]
     if statistic == "wilcoxon":
         return f"P({level} > {other})"
-    return "P(D + D' > 0), D = " * (is_a_rank) + f"{level} - {other}"
+    prefix = "P(D + D' > 0), D = " if is_rank_statistic else ""
+    return prefix + f"{level} - {other}"
 
 
 def _reference(test: Any, pairs: Pairs, scheme: PairScheme) -> int:
+    """Return the reference condition's position. For one sample, refuse what needs two."""
     if len(pairs.levels) == 2:
         return reference_position(test.reference, pairs.levels)
     if scheme.n_samples == 2 or test.statistic == "wilcoxon":
-        what, instead = f"scheme={test.scheme!r}", "scheme='within_pairs'"
+        what = f"scheme={test.scheme!r}"
+        instead = "scheme='within_pairs'"
         if test.statistic == "wilcoxon":
             what = "statistic='wilcoxon'"
             instead = "statistic='signed_rank' if you mean Wilcoxon's signed-rank test"

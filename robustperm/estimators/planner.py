@@ -1,4 +1,13 @@
-"""The settings of a studentized test and a design become a plan."""
+"""Build the `Plan` of a `StudentizedPermutationTest` from its settings and the data.
+
+The plan tests H0: C theta = null, where theta holds each group's parameter. The steps are:
+
+1. `plan_groups` reads the contrasts C and the null value. For a factorial formula, `plan_terms`
+   takes the contrasts of each term instead.
+2. `_base_plan` chooses the permutation scheme, binds the statistic to the data in their design,
+   and applies ``compare=``.
+3. `_with_form` chooses the test statistic and the prepivots, which depend on the hypothesis.
+"""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -11,19 +20,13 @@ from robustperm.designs.missing_visits import IncompleteMeans
 from robustperm.designs.scales import resolve_scale
 from robustperm.designs.table import in_design, scheme_of
 from robustperm.estimators.automatic_form import form_for_groups, is_singular
-from robustperm.estimators.incomplete import obstacle_in_settings
-from robustperm.estimators.outcomes import for_outcome, of_shares
+from robustperm.estimators.incomplete import why_complete_cases_are_needed
+from robustperm.estimators.outcomes import with_censoring_checked, with_form_for_categories
 from robustperm.estimators.scales import check_empty_cells, groups_on_scale
-from robustperm.estimators.settings import (
-    Settings,
-)
+from robustperm.estimators.settings import Settings
 from robustperm.forms.table import resolve_form
 from robustperm.forms.wald import Wald
-from robustperm.inputs.contrast_arguments import (
-    read_contrasts,
-    read_null,
-    read_response_contrasts,
-)
+from robustperm.inputs.contrast_arguments import read_contrasts, read_null, read_response_contrasts
 from robustperm.inputs.contrasts import Contrasts, all_equal, reference_position
 from robustperm.inputs.design import Design
 from robustperm.inputs.factorial import Factorial
@@ -43,9 +46,10 @@ from robustperm.statistics.traits import Scope
 
 
 def group_settings(test: Any) -> Settings:
+    """Check the arguments of a `StudentizedPermutationTest`."""
     statistic = test.statistic
     if test.form == "difference" and callable(statistic) and not isinstance(statistic, type):
-        statistic = Functional(statistic)  # Without a variance, even np.median is used as it is.
+        statistic = Functional(statistic)  # No variance is needed, so even np.median is allowed.
     make_parameter = resolve_statistic(statistic)
     settings = Settings.of(
         test,
@@ -57,8 +61,8 @@ def group_settings(test: Any) -> Settings:
     return replace(settings, prepivots=prepivots)
 
 
-def may_move_origin(test: Any) -> bool:
-    """Whether adding a constant to all the data surely changes no effect, and no table."""
+def has_shift_invariant_effects(test: Any) -> bool:
+    """Return whether adding a constant to all the data is known to change no effect."""
     return (
         ignores_origin(test.statistic)
         and getattr(test, "response_contrasts", None) is None
@@ -66,40 +70,46 @@ def may_move_origin(test: Any) -> bool:
     )
 
 
-def why_complete_rows_are_needed(test: Any, settings: Settings) -> str:
-    """Why the test cannot use a row with only some of its responses, or "" if it can."""
+def why_groups_need_complete_cases(test: Any, settings: Settings) -> str:
+    """Return why the statistic, scale, form or prepivot needs complete cases, or else ""."""
     if settings.form_type.is_pooled or settings.prepivots.analytic is Edgeworth:
-        return obstacle_in_settings(test) or (
+        return why_complete_cases_are_needed(test) or (
             "A form that pools variances, and prepivot='edgeworth', need complete rows. Leave "
             "form='auto' and prepivot='auto'."
         )
-    return obstacle_in_settings(test)
+    return why_complete_cases_are_needed(test)
 
 
 def _takes_every_pair(settings: Settings) -> bool:
-    """Between two levels other than the reference, a side would have no direction."""
+    """Return whether to compare all pairs of levels, as a two-sided maximum does.
+
+    A one-sided test has no direction between two levels of which neither is the reference.
+    """
     return settings.form_type.is_maximum and settings.alternative == "two-sided"
 
 
 def plan_groups(test: Any, settings: Settings, design: Design) -> Plan:
+    """Build the plan for one factor: of the given contrasts, or else that all groups are equal."""
     groups = design.groups
     reference = reference_position(test.reference, groups.levels)
-    values, argument = test.value, "value"
+    values = test.value
+    argument = "value"
     if test.contrasts is None:
         contrasts = all_equal(groups.levels, reference, _takes_every_pair(settings))
         if test.reference is None:
             contrasts = replace(contrasts, unclear_reference=unclear_reference(groups))
     else:
-        contrasts, own_values = read_contrasts(
+        contrasts, contrast_values = read_contrasts(
             test.contrasts, groups, reference, len(design.response.names)
         )
         check_order(test.contrasts, groups, test.reference)
-        if own_values is not None and values is not None:
+        if contrast_values is not None and values is not None:
             raise ValueError("Give the null values in contrasts or in value, not in both.")
-        if own_values is not None:
-            values, argument = own_values, "the q of contrasts=(R, q)"
+        if contrast_values is not None:
+            values = contrast_values
+            argument = "the q of contrasts=(R, q)"
     names = named_levels(groups.levels, groups.name)
-    plan = _plan(test, settings, design, contrasts.with_names(groups.levels, names))
+    plan = _base_plan(test, settings, design, contrasts.with_names(groups.levels, names))
     if text := spacing_caution(test.contrasts, groups):
         plan = replace(
             plan, cautions=(*plan.cautions, Caution(text, Invalidates.NOTHING, warns=False))
@@ -114,41 +124,48 @@ def plan_groups(test: Any, settings: Settings, design: Design) -> Plan:
 def plan_terms(
     test: Any, settings: Settings, design: Design, factorial: Factorial
 ) -> dict[str, Plan]:
+    """Build a plan for each term of a factorial formula. The cells are the groups."""
     if test.contrasts is not None or test.value is not None:
         raise ValueError(
             "A formula with several terms brings its own hypotheses. To test contrasts or a "
             "value among the cells, write one term, as in 'y ~ a:b'."
         )
-    references, every_pair = factorial.references(test.reference), _takes_every_pair(settings)
+    references = factorial.references(test.reference)
+    every_pair = _takes_every_pair(settings)
     contrasts = [factorial.contrasts(term, references, every_pair) for term in factorial.terms]
     advice = (
         " Each cell is a group. For main effects alone, fit the formula with "
         "RegressionPermutationTest, or test one factor and pass the other as strata=."
     )
-    first = _plan(test, settings, design, contrasts[0], advice)
+    first = _base_plan(test, settings, design, contrasts[0], advice)
     return {
-        factorial.term_name(term): _with_form(first.with_contrasts(of_term), test, design)
-        for term, of_term in zip(factorial.terms, contrasts, strict=True)
+        factorial.term_name(term): _with_form(first.with_contrasts(term_contrasts), test, design)
+        for term, term_contrasts in zip(factorial.terms, contrasts, strict=True)
     }
 
 
 def plan_simple_effects(
     plan: Plan, factorial: Factorial, reference: Any, by: Any, at: Any
 ) -> tuple[Plan, list[dict[Hashable, Hashable]]]:
-    """For ``comparisons(by=...)``: a plan like any term's, and where each of its effects lies."""
+    """Plan the simple effects for ``comparisons(by=...)``.
+
+    Return one plan for all of them, and for each effect the levels of the factors held fixed.
+    """
     compared, chosen = factorial.parse_by_and_at(by, at)
-    first = factorial.references(reference).get(compared)
-    contrasts, settings = factorial.simple_effects(compared, chosen, first)
+    reference_level = factorial.references(reference).get(compared)
+    contrasts, fixed_levels = factorial.simple_effects(compared, chosen, reference_level)
     plan = plan.with_contrasts(contrasts)
     if plan.form_type is Wald:  # Several effects together may need another form than one term's.
         plan = _with_prepivots(replace(plan, form_type=form_for_groups(plan)))
-    return plan, [x for x in settings for _ in plan.components]
+    return plan, [levels for levels in fixed_levels for _ in plan.components]
 
 
-def _plan(
+def _base_plan(
     test: Any, settings: Settings, design: Design, contrasts: Contrasts, if_too_small: str = ""
 ) -> Plan:
-    cautions, pool = group_weight_cautions(design), Pool.from_design(design)
+    """Build the test of no effect. ``if_too_small`` is advice for when a group is too small."""
+    cautions = group_weight_cautions(design)
+    pool = Pool.from_design(design)
     scheme = scheme_of(pool, settings.n_resamples, settings.seed)
     parameter, components = _parameter(test, settings, design, pool)
     contrasts = replace(
@@ -170,10 +187,10 @@ def _plan(
 
 
 def _with_form(plan: Plan, test: Any, design: Design) -> Plan:
-    """The last choices, which depend on the hypothesis."""
+    """Choose the form and the prepivots, and run the checks that depend on the hypothesis."""
     check_direction(plan)
     if isinstance(design.response, Categories):
-        plan = of_shares(plan, test, design)
+        plan = with_form_for_categories(plan, test, design)
     elif test.form == "auto":
         plan = replace(plan, form_type=form_for_groups(plan))
         if plan.form_type.is_maximum and plan.alternative == "two-sided":
@@ -183,19 +200,24 @@ def _with_form(plan: Plan, test: Any, design: Design) -> Plan:
             "The strata are too few to estimate the covariance of these effects, which "
             "form='wald' must invert. Use form='auto', which takes the two-way F statistic."
         )
-    plan = for_outcome(plan, design)
+    plan = with_censoring_checked(plan, design)
     check_empty_cells(plan)
     return _with_prepivots(plan)
 
 
 def _with_prepivots(plan: Plan) -> Plan:
-    parameter, prepivots = plan.as_difference.parameter, plan.prepivots
-    pool, traits, form = parameter.pool, parameter.traits, plan.form
-    # A bootstrap is no matrix product here, and draws of ranks often have no variance at all.
-    has_a_design = any(part is not None for part in (pool.units, pool.counts, pool.is_missing))
-    is_unsuited = has_a_design or traits.scope is Scope.ALL
+    """Adapt ``prepivot="auto"`` to the design and the form."""
+    parameter = plan.as_difference.parameter
+    prepivots = plan.prepivots
+    pool = parameter.pool
+    traits = parameter.traits
+    form = plan.form
+    # Prefer the Gaussian prepivot where the bootstrap is slow, since a design keeps it from being a
+    # matrix product, or degenerate, since draws of relative effects often have zero variance.
+    has_design = any(part is not None for part in (pool.units, pool.counts, pool.is_missing))
+    avoids_bootstrap = has_design or traits.scope is Scope.ALL
     can_be_gaussian = traits.has_variance and Gaussian.fits(form) and not form.is_safeguarded
-    if prepivots.automatic and is_unsuited and can_be_gaussian:
+    if prepivots.automatic and avoids_bootstrap and can_be_gaussian:
         prepivots = replace(prepivots, analytic=Gaussian, draws=())
     if not form.is_monotone_in_t:  # A safeguard test would overrule a user's statistic.
         prepivots = replace(prepivots, automatic=False)
@@ -205,7 +227,7 @@ def _with_prepivots(plan: Plan) -> Plan:
 def _parameter(
     test: Any, settings: Settings, design: Design, pool: Pool
 ) -> tuple[Parameter, tuple[Hashable, ...]]:
-    """The parameter, and a name for each of its components."""
+    """Bind the statistic to the data, and return it with a name for each of its components."""
     if pool.is_missing is None:
         parameter = in_design(settings.make_parameter, pool, settings.prepivots.automatic)
     else:

@@ -1,4 +1,19 @@
-"""The sample size that a test needs, by simulation."""
+"""`sample_size`: search by simulation for the smallest n at which a test has a given power.
+
+The search is this library's own. It is guided by the two-sided z test, which has power p when the
+effect in standard errors is
+
+    delta(p) = z(p) + z(1 - alpha / 2),
+
+where z is the standard normal quantile function, and delta grows as sqrt(n).
+
+1. Multiply n by 2 or 4 until the simulated power is at least three quarters of the target.
+2. Four times, with ever more data sets, replace n by n * (delta(target) / delta(simulated))².
+3. For small n, where the power jumps, try the neighbouring sizes one by one.
+
+The Monte Carlo standard error of n is that of the power, sqrt(p (1 - p) / n_simulations), divided
+by the slope dp/dn = phi(z(p)) * delta(p) / (2 n), where phi is the standard normal density.
+"""
 
 import copy
 import math
@@ -19,14 +34,15 @@ from robustperm.resampling.progress import progress_fraction, tracked
 from robustperm.resampling.seeds import resolve_seed
 from robustperm.results.pickling import OfOneVersion
 
-_SMALLEST, _FEW = 2, 20  # Up to few, one more can change the power by a jump.
-_GLANCE = 40  # Data sets at each size, until the power comes into sight.
+_MIN_N = 2  # The smallest n that is tried.
+_SMALL_N = 20  # Up to this n, one more observation can change the power by a jump.
+_PILOT_SIMULATIONS = 40  # The data sets at each n in step 1, and the fewest in step 2.
 
 
 @public
 @dataclass(frozen=True)
 class SampleSize(OfOneVersion):
-    """What `sample_size` found. ``n_se`` and ``power_se`` are Monte Carlo standard errors."""
+    """The result of `sample_size`. ``n_se`` and ``power_se`` are Monte Carlo standard errors."""
 
     n: int
     n_se: float
@@ -53,7 +69,7 @@ def sample_size(
     progress: bool | str = "auto",
     random_state: Any = None,
 ) -> SampleSize:
-    """The smallest ``n`` at which a test has this power, on data that you simulate.
+    """Find the smallest ``n`` at which a test has the given power, on data that you simulate.
 
     Parameters
     ----------
@@ -61,12 +77,12 @@ def sample_size(
         Any test with one p-value. Few resamples, such as 999, make the search quicker.
     sampler : callable
         ``sampler(rng, n)`` gives the data, as in `rejection_rate`. You decide what ``n`` counts,
-        such as the rows of each group or the clusters. Data that the test refuses count as no
-        rejection.
+        such as the observations in each group or the clusters. Data that the test refuses count as
+        no rejection.
     power : float, default 0.8
-        The wanted chance of a p-value of at most ``alpha``.
+        The target probability of a p-value of at most ``alpha``.
     alpha : float, default 0.05
-        The level.
+        The significance level.
     n_simulations : int, default 1000
         The data sets from which the power at ``n`` is estimated. The search takes about three
         times as many in all.
@@ -95,7 +111,8 @@ def sample_size(
     """
     check_test(test)
     check_callable("sampler", sampler)
-    count, most = check_count("n_simulations", n_simulations), check_count("max_n", max_n)
+    count = check_count("n_simulations", n_simulations)
+    n_limit = check_count("max_n", max_n)
     if check_probability("power", power) <= check_probability("alpha", alpha):
         raise ValueError(f"power must be above alpha, {alpha:g}; got {power:g}.")
     seed = resolve_seed(random_state)
@@ -107,34 +124,43 @@ def sample_size(
             "n_jobs": n_jobs,
             "random_state": seeds.integers(2**63),
         }
-        data = partial(_of_size, sampler, n)
+        data = partial(_draw_sample, sampler, n)
         with progress_fraction(0.3 * count / n_simulations):
-            found = rejection_rate(_Forgiving(test), data, n_simulations=count, **settings)
-        if n == most and np.isnan(found.pvalues).all(axis=None):  # Then the refusal is the answer.
+            rejections = rejection_rate(_TolerantTest(test), data, n_simulations=count, **settings)
+        if n == n_limit and np.isnan(rejections.pvalues).all(axis=None):
+            # The test refuses every data set even at the largest n, so let it raise its error.
             rejection_rate(test, data, n_simulations=1, **settings)
-        if np.ndim(found.rate):
+        if np.ndim(rejections.rate):
             raise ValueError(
                 "The test gives several p-values, and a sample size is for one. Test the one term "
                 "or contrast that the study is planned for."
             )
-        return found.rate
+        return rejections.rate
 
     with tracked(progress):
-        with _collecting():  # Warnings about sizes that were only passed through would mislead.
-            n = _refined(power_at, _first_guess(power_at, power, most), power, alpha, count, most)
-        while (found := _small_power(power_at, n, count)) < power and n < _FEW and n < most:
+        with _collecting():  # Warnings about the intermediate sizes would mislead.
+            n = _first_guess(power_at, power, n_limit)
+            n = _refine(power_at, n, power, alpha, count, n_limit)
+        while (
+            (found := _power_or_zero(power_at, n, count)) < power and n < _SMALL_N and n < n_limit
+        ):
             n += 1
     error = math.sqrt(power * (1 - power) / count)
-    if found < (power if n == most else power - 4 * error):
-        raise ValueError(_out_of_reach(power, found, n))
-    # The normal score of the power grows with the root of n.
-    slope = _signal(power, alpha) * math.exp(-(ndtri(power) ** 2) / 2) / math.sqrt(8 * math.pi) / n
+    if found < (power if n == n_limit else power - 4 * error):
+        raise ValueError(_unreachable_message(power, found, n))
+    # dp/dn, as in the module's docstring.
+    slope = (
+        _noncentrality(power, alpha)
+        * math.exp(-(ndtri(power) ** 2) / 2)
+        / math.sqrt(8 * math.pi)
+        / n
+    )
     return SampleSize(n, error / slope, found, math.sqrt(found * (1 - found) / count), seed)
 
 
 @dataclass
-class _Forgiving:
-    """A study whose data the test refuses, as a lift does an arm without sales, finds nothing."""
+class _TolerantTest:
+    """A test that does not reject on data that it refuses, such as a lift over a mean of zero."""
 
     test: Any
     random_state: Any = None
@@ -142,7 +168,9 @@ class _Forgiving:
     def fit(self, *data: Any) -> Any:
         arguments, keywords = fit_arguments(self.test, data[0] if len(data) == 1 else data)
         test = copy.copy(self.test)
-        test.random_state, test.n_jobs, test.progress = self.random_state, 1, False
+        test.random_state = self.random_state
+        test.n_jobs = 1
+        test.progress = False
         try:
             return test.fit(*arguments, **keywords)
         except ValueError as error:
@@ -150,50 +178,63 @@ class _Forgiving:
             return SimpleNamespace(pvalue=math.nan)
 
 
-def _of_size(sampler: Callable[..., Any], n: int, rng: np.random.Generator) -> Any:
+def _draw_sample(sampler: Callable[..., Any], n: int, rng: np.random.Generator) -> Any:
     return sampler(rng, n)
 
 
-def _signal(power: float, alpha: float) -> float:
-    """The effect in standard errors that gives a two-sided normal test this power."""
+def _noncentrality(power: float, alpha: float) -> float:
+    """Return delta, the effect in standard errors at which a two-sided z test has this power."""
     return float(ndtri(np.clip(power, alpha, 0.999)) - ndtri(alpha / 2))
 
 
-def _out_of_reach(power: float, found: float, n: int) -> str:
+def _unreachable_message(power: float, rate: float, n: int) -> str:
     return (
-        f"A power of {power:g} cannot be reached: at n = {n:,} it is about {found:.2f}. Check that "
+        f"A power of {power:g} cannot be reached: at n = {n:,} it is about {rate:.2f}. Check that "
         "the sampler has an effect on the side that is tested, and that n_resamples allows a "
         "p-value below alpha. If the effect is just small, raise max_n."
     )
 
 
-def _small_power(power_at: Callable[[int, int], float], n: int, count: int) -> float:
-    """A sampler that cannot make so few rows has no power there."""
+def _power_or_zero(power_at: Callable[[int, int], float], n: int, count: int) -> float:
+    """Simulate the power, which is 0 at a small n for which the sampler raises an error."""
     try:
         return power_at(n, count)
     except ValueError:
-        if n >= _FEW:
+        if n >= _SMALL_N:
             raise
         return 0.0
 
 
-def _first_guess(power_at: Callable[[int, int], float], power: float, most: int) -> int:
-    n = min(2 * _SMALLEST, most)
-    while (found := _small_power(power_at, n, _GLANCE)) < 0.75 * power:
-        if n == most:
-            raise ValueError(_out_of_reach(power, found, n))
-        n = min(n * (4 if found < 0.15 and n >= _FEW else 2), most)
+def _first_guess(power_at: Callable[[int, int], float], power: float, n_limit: int) -> int:
+    """Increase n geometrically until the power is near the target (step 1)."""
+    n = min(2 * _MIN_N, n_limit)
+    while (estimated_power := _power_or_zero(power_at, n, _PILOT_SIMULATIONS)) < 0.75 * power:
+        if n == n_limit:
+            raise ValueError(_unreachable_message(power, estimated_power, n))
+        n = min(n * (4 if estimated_power < 0.15 and n >= _SMALL_N else 2), n_limit)
     return n
 
 
-def _refined(
-    power_at: Callable[[int, int], float], n: int, power: float, alpha: float, count: int, most: int
+def _refine(
+    power_at: Callable[[int, int], float],
+    n: int,
+    power: float,
+    alpha: float,
+    count: int,
+    n_limit: int,
 ) -> int:
-    """Each round aims anew. Among few, the sizes just below are tried one by one."""
-    for part in (0.1, 0.25, 0.5, 1.0):
-        found = _small_power(power_at, n, max(int(part * count), _GLANCE))
-        ratio = np.clip(_signal(power, alpha) / max(_signal(found, alpha), 1e-9), 0.6, 1.5)
-        n = int(np.clip(math.ceil(n * ratio**2), _SMALLEST, most))
-    while _SMALLEST < n <= _FEW and _small_power(power_at, n - 1, count) >= power:
+    """Rescale n towards the target power (step 2). If n is small, then try the sizes below it."""
+    for fraction in (0.1, 0.25, 0.5, 1.0):
+        estimated_power = _power_or_zero(
+            power_at, n, max(int(fraction * count), _PILOT_SIMULATIONS)
+        )
+        # The bounds keep one noisy estimate from moving n too much.
+        ratio = np.clip(
+            _noncentrality(power, alpha) / max(_noncentrality(estimated_power, alpha), 1e-9),
+            0.6,
+            1.5,
+        )
+        n = int(np.clip(math.ceil(n * ratio**2), _MIN_N, n_limit))
+    while _MIN_N < n <= _SMALL_N and _power_or_zero(power_at, n - 1, count) >= power:
         n -= 1
     return n

@@ -1,4 +1,12 @@
-"""The test that permutes a user's large-sample p-value."""
+"""`PValueTest`: the permutation test whose statistic is a user's asymptotic p-value.
+
+With p(Z) that p-value on the data Z, and Z_pi the data with the groups permuted,
+
+    permutation p-value = the proportion of permutations pi with p(Z_pi) <= p(Z)
+
+(Fogarty 2021, section 3.2). With ``prepivot="bootstrap"``, p is first replaced by its bootstrap
+tail probability within each permutation (section 4). prepivots/user_pvalue.py evaluates both.
+"""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
@@ -11,9 +19,7 @@ from robustperm._caution import warn_of
 from robustperm._options import check_callable, check_choice, check_count
 from robustperm._pickles import public
 from robustperm.designs.table import scheme_of
-from robustperm.estimators.settings import (
-    Settings,
-)
+from robustperm.estimators.settings import Settings
 from robustperm.inputs.contrasts import reference_position
 from robustperm.inputs.groups import read_design
 from robustperm.inputs.keywords import Keywords
@@ -30,19 +36,19 @@ from robustperm.statistics.pool import Pool
 @public
 @dataclass(repr=False, eq=False)
 class PValueTest(BaseEstimator):
-    """Make any large-sample test of independent groups exact, by permuting its p-value.
+    """Make any asymptotic test of independent groups exact, by permuting its p-value.
 
-    The result is exact when the groups have the same distribution. In large samples it is valid
-    wherever the function's own p-value is, and has the same power.
+    The result is exact when the groups have the same distribution. It is asymptotically valid
+    wherever the function's p-value is, and has the same asymptotic power.
 
     Parameters
     ----------
     function : callable
         ``function(*samples)`` gets one sample for each group, as a vector or as a matrix with a
         column for each response. It returns a p-value, or an object with the attribute
-        ``pvalue``. A function with an ``axis`` argument gets many splits at once, which is much
-        faster. One with an argument ``strata`` or ``clusters`` gets a list there, which holds an
-        array of codes for each sample.
+        ``pvalue``. A function with an ``axis`` argument gets many permutations at once, which is
+        much faster. One with an argument ``strata`` or ``clusters`` gets a list there, which holds
+        an array of codes for each sample.
     prepivot : {None, "bootstrap"}, default None
         ``"bootstrap"`` calibrates the p-value by a bootstrap inside each permutation, which helps
         with skewed data. It needs a test of locations, without strata or clusters.
@@ -63,8 +69,8 @@ class PValueTest(BaseEstimator):
     Notes
     -----
     A NaN on the data is an error. A NaN on a resample counts as at least as extreme as the data,
-    and p-values that underflow to 0 tie with one another. Both can only raise the result, and
-    both give a caution.
+    and p-values that underflow to 0 tie with one another. Both can only increase the permutation
+    p-value, and both give a caution.
 
     References
     ----------
@@ -115,15 +121,17 @@ class PValueTest(BaseEstimator):
             Its ``statistic`` is the function's p-value on the data.
         """
         self._check_settings(has_design=strata is not None or clusters is not None)
-        settings, keywords = Settings.of(self), Keywords(strata, clusters)
+        settings = Settings.of(self)
+        keywords = Keywords(strata, clusters)
         seed = settings.seed
         design = read_design(y, groups, data, self.missing, keywords, is_shift_invariant=False)
         refuse_ordinal(design.response)
         pool = Pool.from_design(design)
         scheme = scheme_of(pool, settings.n_resamples, seed)
-        first = reference_position(self.reference, pool.labels)
-        order = sorted(range(len(pool.sizes)), key=lambda group: group != first)
-        scorer, bootstrap = PValueScorer(self.function, pool, scheme, order), None
+        reference = reference_position(self.reference, pool.labels)
+        order = sorted(range(len(pool.sizes)), key=lambda group: group != reference)
+        scorer = PValueScorer(self.function, pool, scheme, order)
+        bootstrap = None
         if self.prepivot is not None:
             bootstrap = BootstrappedPValue(scorer, self.center, scheme, int(self.n_bootstrap), seed)
         execution = replace(settings.execution, holds_gil=not scorer.takes_blocks)

@@ -1,4 +1,14 @@
-"""The test of a linear or generalized linear model's coefficients."""
+"""`RegressionPermutationTest`: tests of the coefficients of linear and generalized linear models.
+
+To test H0: C beta = q, the model is fitted under that constraint. For least squares, a resample is
+
+    y* = constrained fit + residuals, with their signs flipped or permuted,
+
+where permuting is the method of Freedman and Lane (1983). With b the full model's coefficients for
+y* and V their sandwich covariance, the statistic is W = (C b - q)' (C V C')^-1 (C b - q), or t for
+one contrast (DiCiccio and Romano 2017). A generalized linear model flips the signs of the score
+contributions instead (Hemerik, Goeman and Finos 2020). `plan_regression` builds the plans.
+"""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -16,17 +26,17 @@ from robustperm.safeguards.rule import fit_plans
 @public
 @dataclass(repr=False, eq=False)
 class RegressionPermutationTest(BaseEstimator):
-    """Test the terms of a linear, logistic or Poisson model, whatever the errors' spreads.
+    """Test the terms of a linear, logistic or Poisson model, allowing for heteroscedasticity.
 
     Each resample rearranges the residuals of the model without the term, fits the full model, and
-    computes the sandwich t or Wald statistic. With a ``family`` it flips the signs of the rows'
-    scores instead. The test is valid in large samples, also with overdispersion.
+    computes the sandwich t or Wald statistic. With a ``family`` it flips the signs of the score
+    contributions instead. The test is asymptotically valid, also with overdispersion.
 
     Parameters
     ----------
     scheme : {"sign_flip", "freedman_lane"}, default "sign_flip"
-        Flip the residuals' signs, or permute them. Flips hold the level far better when the spread
-        varies with a regressor, and they also take clusters.
+        Flip the residuals' signs, or permute them. Sign flips control the type I error rate much
+        better when the error variance depends on a regressor, and they also allow clusters.
     family : {None, "binomial", "poisson"} or a statsmodels family, default None
         None is least squares, and the names are logistic and Poisson regression. Coefficients,
         ``value`` and intervals are on the link's scale. A fitted model brings its own family.
@@ -41,8 +51,8 @@ class RegressionPermutationTest(BaseEstimator):
     value : float or array, optional
         The effects under the null, for ``contrasts`` or for one term; by default 0.
     prepivot : {"auto", None}, default "auto"
-        ``"auto"`` takes a second opinion where an estimate is skewed or rests on few rows or
-        events, and reports the larger p-value. ``None`` does not.
+        ``"auto"`` also runs a safeguard test where an estimate is skewed or depends on few
+        observations or events, and reports the larger p-value. ``None`` does not.
     alternative, two_sided, n_resamples, max_resamples, missing, n_jobs, progress, random_state
         As in `StudentizedPermutationTest`.
 
@@ -54,15 +64,17 @@ class RegressionPermutationTest(BaseEstimator):
     Notes
     -----
     With a family, ``cov_type="HC0"`` gives statsmodels' sandwich errors for logistic and Poisson
-    models. The summary's "score t" is not the estimate over that error. Where an estimate rests on
-    fewer than about 25 events, or 10 rows or clusters, the default also runs the model's score
-    test. Where an overdispersed response meets a lopsided regressor, it also refers the score t to
-    Student's law. Flips of few events are too coarse for an interval, so for independent,
-    unweighted rows that are not overdispersed it inverts the score and likelihood-ratio tests.
+    models. The summary's "score t" is not the estimate over that error. Where an estimate depends
+    on fewer than about 25 events, or 10 observations or clusters, the default also runs the model's
+    score test. For an overdispersed response with a skewed regressor, it also refers the score t to
+    Student's distribution. With few events the sign-flip distribution is too discrete for an
+    interval, so for independent, unweighted observations that are not overdispersed, the default
+    inverts the score and likelihood-ratio tests.
 
-    If the data are separated, the estimate is infinite, or NaN if not even its sign is fixed. Flips
-    reject every finite value of it, so its one bound takes the score test, whatever ``prepivot``
-    is. An interval from flips can also lack a bound when a coefficient rests on very few rows.
+    If the data are separated, the estimate is infinite, or NaN if not even its sign is determined.
+    Sign flips reject every finite value of it, so its one bound comes from the score test, whatever
+    ``prepivot`` is. An interval from sign flips can also lack a bound when a coefficient depends on
+    very few observations.
 
     References
     ----------
@@ -131,14 +143,15 @@ class RegressionPermutationTest(BaseEstimator):
         data : DataFrame, optional
             The pandas, polars or pyarrow frame of a formula.
         strata : array, Series, DataFrame, str or list of str, optional
-            Each stratum gets an intercept of its own, and permutations stay within it.
+            Each stratum gets a separate intercept, and permutations stay within it.
         clusters : as ``strata``, optional
-            The sets of rows whose errors may be dependent. A cluster's rows share one sign.
+            The sets of observations whose errors may be dependent. A cluster is flipped as a whole.
         weights : array, Series or str, optional
             Sampling or inverse-probability weights, whose scale does not matter. For a binomial
             response that is a proportion, its trials.
         freq_weights : as ``weights``, optional
-            How many identical rows each stands for. They are repeated, up to 10 million in all.
+            The number of identical observations that each row stands for. The rows are repeated, up
+            to 10 million in all.
         exposure : as ``weights``, optional
             With a log link, what the mean is proportional to, such as the time at risk.
         offset : as ``weights``, optional
@@ -153,7 +166,7 @@ class RegressionPermutationTest(BaseEstimator):
         -----
         Integers in an ``object`` column get a slope, where statsmodels makes a factor. Text with
         numbers is in natural order, so the reference of "week 2" and "week 12" is the first.
-        ``C(k, Treatment(1))`` is refused if that level has no complete row.
+        ``C(k, Treatment(1))`` is refused if that level has no complete observation.
 
         The rows that a statsmodels fit dropped count as missing. ``strata`` and ``clusters`` may
         name columns of its frame, unless that no longer gives the fit's rows. Regularized or
@@ -163,12 +176,14 @@ class RegressionPermutationTest(BaseEstimator):
         from robustperm.inputs.offsets import Offsets
         from robustperm.inputs.regression import read_regression
 
-        settings, distribution = regression_settings(self), read_family(self.family)
+        settings = regression_settings(self)
+        glm_family = read_family(self.family)
         keywords = Keywords(strata, clusters, weights=weights, freq_weights=freq_weights)
         offsets = Offsets(exposure, offset)
-        found = read_regression(y, X, data, self.missing, keywords, distribution, offsets)
-        plans, names = plan_regression(self, settings, found), found.regressors.names
-        layout = regression_layout(found)
+        regression = read_regression(y, X, data, self.missing, keywords, glm_family, offsets)
+        plans = plan_regression(self, settings, regression)
+        names = regression.regressors.names
+        layout = regression_layout(regression)
         results = [
             CoefficientResult._of(fit, layout, settings.seed, names)
             for fit in fit_plans(list(plans.values()))

@@ -1,4 +1,10 @@
-"""The settings of a regression test and its data become a plan for each hypothesis."""
+"""Build a `Plan` for each hypothesis of a `RegressionPermutationTest`.
+
+Each hypothesis is H0: C beta = q, where C selects one term's coefficients or holds the user's
+contrasts. All of them share one model and one resampling scheme: sign flips of observations or
+clusters, or permutations within strata (Freedman and Lane 1983). The statistics are computed by
+`Coefficients` for least squares, and by `GeneralizedCoefficients` for a generalized linear model.
+"""
 
 from __future__ import annotations
 
@@ -11,11 +17,7 @@ import numpy as np
 from robustperm._caution import Caution
 from robustperm._options import check_choice, listing
 from robustperm._typing import Floats
-from robustperm.estimators.settings import (
-    Settings,
-    check_automatic,
-    one_sample,
-)
+from robustperm.estimators.settings import Settings, check_auto_prepivot, one_sample_contrast
 from robustperm.inputs.contrasts import Contrasts
 from robustperm.inputs.regression_hypotheses import (
     find_term,
@@ -35,45 +37,56 @@ from robustperm.statistics.base import Parameter
 if TYPE_CHECKING:
     from robustperm.inputs.regression import Regression
 
-Maker = Callable[[Hashable, Floats], Parameter]  # From a hypothesis's name and matrix.
+# Builds the parameter C beta from a hypothesis's name and its matrix C.
+Factory = Callable[[Hashable, Floats], Parameter]
 
 
 def regression_settings(test: Any) -> Settings:
+    """Check the arguments of a `RegressionPermutationTest`."""
     check_choice("scheme", test.scheme, ("sign_flip", "freedman_lane"))
     check_choice("cov_type", test.cov_type, COV_TYPES)
     if test.terms is not None and test.contrasts is not None:
         raise ValueError("Give terms or contrasts, not both.")
-    return Settings.of(test, check_automatic(test.prepivot))
+    return Settings.of(test, check_auto_prepivot(test.prepivot))
 
 
 def plan_regression(test: Any, settings: Settings, data: Regression) -> dict[Hashable, Plan]:
+    """Build a plan for each tested term, or a single plan for ``contrasts``."""
     hypotheses = _hypotheses(test, data)
-    scheme, plans = _scheme(test, settings, data), {}
-    parameter_of = _least_squares if data.distribution is None else _generalized
-    make = parameter_of(test, data, scheme)
+    scheme = _scheme(test, settings, data)
+    plans = {}
+    factory = _ols_factory if data.distribution is None else _glm_factory
+    make_parameter = factory(test, data, scheme)
     for name, (effects, null) in hypotheses.items():
-        _refuse_lone_levels(data, effects.matrix)
-        parameter = make(name, effects.matrix)
+        _refuse_singleton_levels(data, effects.matrix)
+        parameter = make_parameter(name, effects.matrix)
         unclear = data.regressors.unclear_references.get(name, "")
-        contrasts = replace(one_sample(str(name)), unclear_reference=unclear)
+        contrasts = replace(one_sample_contrast(str(name)), unclear_reference=unclear)
         plans[name] = settings.plan(
-            scheme, parameter, contrasts, effects.labels, null, cautions=_cautions(data)
+            scheme, parameter, contrasts, effects.labels, null, cautions=_weight_cautions(data)
         )
     return plans
 
 
 def plan_column(test: Any, settings: Settings, data: Regression, column: Floats, name: str) -> Plan:
-    """The test of one more regressor, ``column[0, row]``, in a generalized linear model."""
+    """Plan the score test of adding one regressor to a generalized linear model.
+
+    Shapes: column (1, observation).
+    """
     if any(given is not None for given in (test.terms, test.contrasts, test.value)):
         raise ValueError(
             "With a family, each column is tested as a regressor whose coefficient is 0, so there "
             "are no terms, contrasts or value."
         )
-    scheme, parameter = _scheme(test, settings, data), ColumnScores(column, _model(test, data))
-    return settings.plan(scheme, parameter, one_sample(name), (name,), cautions=_cautions(data))
+    scheme = _scheme(test, settings, data)
+    parameter = ColumnScores(column, _glm(test, data))
+    return settings.plan(
+        scheme, parameter, one_sample_contrast(name), (name,), cautions=_weight_cautions(data)
+    )
 
 
-def _refuse_lone_levels(data: Regression, matrix: Floats) -> None:
+def _refuse_singleton_levels(data: Regression, matrix: Floats) -> None:
+    """Refuse a hypothesis about a factor that has a level with only one observation."""
     for term, level in data.regressors.singleton_levels.items():
         if matrix[:, data.regressors.terms[term]].any():
             raise ValueError(
@@ -83,38 +96,38 @@ def _refuse_lone_levels(data: Regression, matrix: Floats) -> None:
             )
 
 
-def _cautions(data: Regression) -> tuple[Caution, ...]:
-    return (
-        ()
-        if data.weights is None
-        else tuple(weight_cautions(data.weights, n_fitted=len(data.regressors.names)))
-    )
+def _weight_cautions(data: Regression) -> tuple[Caution, ...]:
+    if data.weights is None:
+        return ()
+    return tuple(weight_cautions(data.weights, n_fitted=len(data.regressors.names)))
 
 
-def _least_squares(test: Any, data: Regression, scheme: Rearrangement) -> Maker:
-    x, y = data.regressors.values, data.response.values
+def _ols_factory(test: Any, data: Regression, scheme: Rearrangement) -> Factory:
+    x = data.regressors.values
+    y = data.response.values
     model = LeastSquares(x, test.cov_type, data.stratum_codes, data.cluster_starts, data.weights)
     y = y if data.offset is None else y - data.offset.values.sum(axis=0)
 
-    def make(name: Hashable, matrix: Floats) -> Parameter:
-        _check(test, name, parameter := Coefficients(y, model, matrix, scheme))
+    def make_parameter(name: Hashable, matrix: Floats) -> Parameter:
+        parameter = Coefficients(y, model, matrix, scheme)
+        _check_testable(test, name, parameter)
         return parameter
 
-    return make
+    return make_parameter
 
 
-def _generalized(test: Any, data: Regression, scheme: Rearrangement) -> Maker:
-    model = _model(test, data)
+def _glm_factory(test: Any, data: Regression, scheme: Rearrangement) -> Factory:
+    model = _glm(test, data)
 
-    def make(name: Hashable, matrix: Floats) -> Parameter:
+    def make_parameter(name: Hashable, matrix: Floats) -> Parameter:
         parameter = GeneralizedCoefficients(model, matrix, scheme)
-        _check(test, name, parameter.linearized)
+        _check_testable(test, name, parameter.linearized)
         return parameter
 
-    return make
+    return make_parameter
 
 
-def _model(test: Any, data: Regression) -> GeneralizedModel:
+def _glm(test: Any, data: Regression) -> GeneralizedModel:
     assert data.distribution is not None
     if data.strata is not None:
         raise ValueError(
@@ -122,7 +135,8 @@ def _model(test: Any, data: Regression) -> GeneralizedModel:
             "many small ones can bias the other coefficients. Add a few large strata to the model "
             "as a categorical regressor. For subjects or matched sets, pass clusters=."
         )
-    y, x = data.response.values[0], data.regressors.values
+    y = data.response.values[0]
+    x = data.regressors.values
     offset = np.zeros(len(y)) if data.offset is None else data.offset.values.sum(axis=0)
     return GeneralizedModel(
         y, x, data.distribution, offset, data.weights, test.cov_type, data.cluster_starts
@@ -130,12 +144,14 @@ def _model(test: Any, data: Regression) -> GeneralizedModel:
 
 
 def _scheme(test: Any, settings: Settings, data: Regression) -> Rearrangement:
-    arguments, starts = (len(data.rows), settings.n_resamples, settings.seed), data.cluster_starts
+    """Return sign flips or Freedman-Lane permutations, if the design allows them."""
+    arguments = len(data.rows), settings.n_resamples, settings.seed
+    cluster_starts = data.cluster_starts
     if test.scheme == "sign_flip":
-        if starts is not None and len(starts) < 2:
+        if cluster_starts is not None and len(cluster_starts) < 2:
             raise ValueError("At least 2 clusters are needed, but all the rows lie in one.")
-        return Flips(*arguments, starts)
-    if starts is not None:
+        return Flips(*arguments, cluster_starts)
+    if cluster_starts is not None:
         raise ValueError(
             "scheme='freedman_lane' permutes single rows, which would break up the clusters. "
             "Use scheme='sign_flip'."
@@ -149,13 +165,17 @@ def _scheme(test: Any, settings: Settings, data: Regression) -> Rearrangement:
 
 
 def _hypotheses(test: Any, data: Regression) -> dict[Hashable, tuple[Contrasts, Floats]]:
-    names, terms = data.regressors.names, data.regressors.terms
+    """Return C and q for each hypothesis C beta = q, by name."""
+    names = data.regressors.names
+    terms = data.regressors.terms
     if test.contrasts is not None:
         effects, null = read_coefficient_contrasts(test.contrasts, test.value, names)
         return {", ".join(effects.labels): (effects, null)}
     if test.terms is not None:
-        is_one = isinstance(test.terms, str) or not np.iterable(test.terms)
-        chosen = [find_term(term, terms) for term in ([test.terms] if is_one else test.terms)]
+        is_single_term = isinstance(test.terms, str) or not np.iterable(test.terms)
+        chosen = [
+            find_term(term, terms) for term in ([test.terms] if is_single_term else test.terms)
+        ]
         terms = {term: terms[term] for term in chosen}
     if not terms:
         raise ValueError(
@@ -167,23 +187,26 @@ def _hypotheses(test: Any, data: Regression) -> dict[Hashable, tuple[Contrasts, 
             f"value needs one hypothesis, but the terms are {listing(terms)}. Choose one with "
             "terms=, or write the null as in contrasts='x = 1'."
         )
-    found, identity = {}, np.eye(len(names))
-    for term, own in terms.items():
-        effects = Contrasts(identity[own], tuple(map(str, names[own])))
-        found[term] = effects, read_values(test.value, "value", effects)
-    return found
+    hypotheses = {}
+    identity = np.eye(len(names))
+    for term, columns in terms.items():
+        effects = Contrasts(identity[columns], tuple(map(str, names[columns])))
+        hypotheses[term] = effects, read_values(test.value, "value", effects)
+    return hypotheses
 
 
-def _check(test: Any, name: Hashable, parameter: Coefficients) -> None:
-    model, count = parameter.model, parameter.dimension
-    if count > 1 and test.alternative != "two-sided":
+def _check_testable(test: Any, name: Hashable, parameter: Coefficients) -> None:
+    """Raise if the alternative, the clusters or the scheme rule out a test of this hypothesis."""
+    model = parameter.model
+    n_effects = parameter.dimension
+    if n_effects > 1 and test.alternative != "two-sided":
         raise ValueError(
             f"alternative={test.alternative!r} needs one coefficient or contrast, but "
-            f"{name!r} has {count}. Choose one with terms= or contrasts=."
+            f"{name!r} has {n_effects}. Choose one with terms= or contrasts=."
         )
-    if model.n_units <= count:
+    if model.n_units <= n_effects:
         raise ValueError(
-            f"{model.n_units} clusters are too few to test the {count} coefficients of "
+            f"{model.n_units} clusters are too few to test the {n_effects} coefficients of "
             f"{name!r} together. Test them one by one, with contrasts=."
         )
     if model.starts is not None and parameter.is_fitted_exactly:

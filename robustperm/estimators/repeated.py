@@ -1,4 +1,15 @@
-"""The test for several visits of each subject."""
+"""`RepeatedMeasuresTest`: tests of the terms of a design with several visits of each subject.
+
+Let theta hold the parameter of each group at each visit. A term is tested by
+
+    H0: C theta = 0, with C = kron(B, W),
+    Wald statistic = (C theta)' (C V C')^+ (C theta),
+
+where B holds contrasts of the groups and W contrasts of the visits, and V is estimated from each
+group's covariance matrix of the visits (Friedrich, Brunner and Pauly 2017). If the term has no
+between-subject factor, B averages the groups; if it has no within-subject factor, W averages the
+visits. This file builds B and W and chooses the form. `Visits` chooses the resampling scheme.
+"""
 
 from collections.abc import Callable, Hashable
 from dataclasses import KW_ONLY, dataclass, replace
@@ -13,15 +24,11 @@ from robustperm._pickles import public
 from robustperm.designs.scales import DIFFERENCE, resolve_scale
 from robustperm.designs.visits import Visits
 from robustperm.estimators.automatic_form import form_for_visits
-from robustperm.estimators.incomplete import obstacle_in_settings
+from robustperm.estimators.incomplete import why_complete_cases_are_needed
 from robustperm.estimators.outcomes import visits_result
-from robustperm.estimators.planner import may_move_origin
+from robustperm.estimators.planner import has_shift_invariant_effects
 from robustperm.estimators.scales import checked_scale
-from robustperm.estimators.settings import (
-    Settings,
-    check_automatic,
-    with_experiment,
-)
+from robustperm.estimators.settings import Settings, check_auto_prepivot, with_experiment
 from robustperm.forms.maxima import MaxT
 from robustperm.forms.two_way import TwoWayF
 from robustperm.forms.wald import Wald
@@ -41,9 +48,11 @@ from robustperm.statistics.base import Parameter
 from robustperm.statistics.estimates import Moments
 from robustperm.statistics.table import for_response, resolve_statistic
 
-_MOST_PAIRS_IN_A_MAXIMUM = 50  # Of visits. Its prepivot's cost grows with their square.
+# The most pairs of visits in a max-t statistic. Its prepivot's cost grows with their square.
+_MAX_VISIT_PAIRS = 50
 
-Resampled = Callable[..., tuple[Scheme, Parameter]]  # As `Visits.of_term`.
+# Returns a term's scheme and parameter: `Visits.of_term` or `Visits.of_few_subjects`.
+TermResampler = Callable[..., tuple[Scheme, Parameter]]
 
 
 @public
@@ -52,7 +61,7 @@ class RepeatedMeasuresTest(BaseEstimator):
     """Compare a statistic over the visits of the same subjects, and across groups of subjects.
 
     It assumes neither sphericity nor equal covariances. Each term is tested by the Wald statistic
-    with each group's own covariance matrix.
+    with a separate covariance matrix for each group.
 
     Parameters
     ----------
@@ -70,8 +79,8 @@ class RepeatedMeasuresTest(BaseEstimator):
         the two-way F with Huynh and Feldt's test for few subjects, or ``"max_t"`` for a one-sided
         test of several effects.
     prepivot : {"auto", None}, default "auto"
-        ``"auto"`` takes a second opinion where the data cast doubt on the test, and reports the
-        larger p-value. ``None`` does not, and nor does the pooled scheme.
+        ``"auto"`` also runs a safeguard test where diagnostics suggest an inflated type I error
+        rate, and reports the larger p-value. ``None`` does not, and nor does the pooled scheme.
     value : float, optional
         For a design with one effect, its value under the null.
     reference, alternative, two_sided
@@ -99,7 +108,7 @@ class RepeatedMeasuresTest(BaseEstimator):
     algorithm stops after 500 steps at the latest. If a resample leaves a group too few subjects,
     its regression leaves out the last predictors until one degree of freedom remains, and any that
     the others explain. A visit with one subject gets that value, and one with none the median of
-    all groups there. Neither has a variance, which tends to make the test cautious.
+    all groups there. Neither has a variance, which tends to make the test conservative.
 
     References
     ----------
@@ -146,8 +155,9 @@ class RepeatedMeasuresTest(BaseEstimator):
         ----------
         y : str, array or DataFrame
             A formula such as ``"y ~ arm * visit | subject"`` on long data, where the factors that
-            vary within subjects are found from the data. Or wide data, with a row for each subject
-            and a column for each visit; several levels of column labels are several factors.
+            vary within subjects are inferred from the data. Or wide data, with a row for each
+            subject and a column for each visit; several levels of column labels are several
+            factors.
         groups : array, Series or DataFrame, optional
             For wide data, each subject's group, or a column for each between factor. After a
             formula, the data may stand here.
@@ -166,26 +176,29 @@ class RepeatedMeasuresTest(BaseEstimator):
         check_choice("form", self.form, ("auto", "wald", "max_t"))
         if self.value is not None:
             check_number("value", self.value)
-        make = resolve_statistic(self.statistic, for_cells=True)
+        make_parameter = resolve_statistic(self.statistic, for_cells=True)
         settings = Settings.of(
             self,
-            check_automatic(self.prepivot),
-            make_parameter=make,
+            check_auto_prepivot(self.prepivot),
+            make_parameter=make_parameter,
             scale=resolve_scale(self.compare),
         )
-        obstacle = obstacle_in_settings(self)
+        reason = why_complete_cases_are_needed(self)
         if self.scheme == "pooled":
-            obstacle += " scheme='pooled' needs complete subjects; use 'auto'."
-        options = Options(self.missing, obstacle.strip(), may_move_origin(self))
+            reason += " scheme='pooled' needs complete subjects; use 'auto'."
+        options = Options(self.missing, reason.strip(), has_shift_invariant_effects(self))
         found = read_repeated(y, groups, data, options, Keywords(None, clusters, covariates))
         layout = with_experiment(repeated_layout(found), found.experiment)
-        make = for_response(make, self.statistic, found.censored)
-        visits = Visits(make, found, layout.levels, self.scheme == "pooled")
+        make_parameter = for_response(make_parameter, self.statistic, found.censored)
+        visits = Visits(make_parameter, found, layout.levels, self.scheme == "pooled")
         parameter = visits.by_cell
         result_of, cautions = visits_result(found, parameter)
         settings = replace(settings, scale=checked_scale(settings.scale, parameter, layout.levels))
         plans = plan_visits(self, settings, found, visits)
-        plans = {name: replace(x, cautions=(*x.cautions, *cautions)) for name, x in plans.items()}
+        plans = {
+            name: replace(plan, cautions=(*plan.cautions, *cautions))
+            for name, plan in plans.items()
+        }
         estimates, errors = parameter.describe(Moments.VARIANCE)
         if parameter.traits.is_location:
             estimates = estimates + found.origin
@@ -200,8 +213,9 @@ class RepeatedMeasuresTest(BaseEstimator):
 
 
 def plan_visits(test: Any, settings: Settings, data: Repeated, visits: Visits) -> dict[str, Plan]:
+    """Build a plan for each term, by name. A null ``value`` needs a design with one effect."""
     plans = {
-        ":".join(str(data.factors[f]) for f in term): _of_term(test, settings, data, visits, term)
+        ":".join(str(data.factors[f]) for f in term): _plan_term(test, settings, data, visits, term)
         for term in data.terms
     }
     if test.value is None:
@@ -214,14 +228,15 @@ def plan_visits(test: Any, settings: Settings, data: Repeated, visits: Visits) -
     return {name: replace(plan, null=null)}
 
 
-def _by_form(settings: Settings, scheme: str) -> tuple[Settings, Settings]:
-    """For a Wald statistic, and for a maximum."""
-    # The pooled scheme stays the published test. The Gaussian prepivot makes a maximum valid.
+def _wald_and_max_t_settings(settings: Settings, scheme: str) -> tuple[Settings, Settings]:
+    """Return the settings for the Wald statistic, and those for the max-t statistic."""
+    # The pooled scheme gets no safeguard test, so that it remains the published method. A maximum
+    # needs the Gaussian prepivot to be asymptotically valid.
     automatic = settings.prepivots.automatic
     prepivots = replace(settings.prepivots, automatic=automatic and scheme != "pooled")
-    of_maximum = replace(prepivots, analytic=Gaussian if automatic else None)
-    maximum = replace(settings, form_type=MaxT, prepivots=of_maximum)
-    return replace(settings, prepivots=prepivots), maximum
+    max_t_prepivots = replace(prepivots, analytic=Gaussian if automatic else None)
+    max_t = replace(settings, form_type=MaxT, prepivots=max_t_prepivots)
+    return replace(settings, prepivots=prepivots), max_t
 
 
 def _simple_effects(
@@ -233,100 +248,127 @@ def _simple_effects(
     by: Any,
     at: Any,
 ) -> tuple[Plan, list[dict[Hashable, Hashable]]]:
-    """For ``comparisons(by=...)``: one plan, and the levels at which each of its effects lies."""
-    everywhere, n_between = _all_factors(data), len(data.between.names)
-    compared, chosen = everywhere.parse_by_and_at(by, at)
-    first, sides = everywhere.references(reference).get(compared), []
+    """Plan the simple effects for ``comparisons(by=...)``.
+
+    Return one plan for all of them, and for each effect the levels of the factors held fixed.
+    """
+    factors = _all_factors(data)
+    n_between = len(data.between.names)
+    compared, chosen = factors.parse_by_and_at(by, at)
+    reference_level = factors.references(reference).get(compared)
+    sides = []
     for side, start in ((data.between, 0), (data.within, n_between)):
-        own = range(start, start + len(side.names))
-        levels = {f - start: x for f, x in chosen.items() if f in own}
-        sides.append(
-            side.simple_effects(compared - start if compared in own else None, levels, first)
-        )
-    (between, of_groups), (within, of_visits) = sides
-    scale, has_between = settings.scale, compared < n_between
+        positions = range(start, start + len(side.names))
+        levels = {f - start: x for f, x in chosen.items() if f in positions}
+        compared_here = compared - start if compared in positions else None
+        sides.append(side.simple_effects(compared_here, levels, reference_level))
+    (between, group_levels), (within, visit_levels) = sides
+    scale = settings.scale
+    has_between = compared < n_between
     if scale.name == "standardized" and n_between and not has_between:
         raise ValueError(
             "Standardized changes share one spread across the groups, so they cannot be compared "
             "group by group. Fit each group by itself, or use compare='difference'."
         )
-    plan = _of_contrasts(
-        _by_form(settings, scheme)[1], visits.of_term, between, within, has_between
+    plan = _plan_contrasts(
+        _wald_and_max_t_settings(settings, scheme)[1], visits.of_term, between, within, has_between
     )
-    names = [everywhere.names[f] for f in chosen]
-    return plan, [{x: (a | b)[x] for x in names} for a in of_groups for b in of_visits]
+    names = [factors.names[f] for f in chosen]
+    return plan, [{x: (a | b)[x] for x in names} for a in group_levels for b in visit_levels]
 
 
 def _all_factors(data: Repeated) -> Factorial:
-    """The between factors and then the within ones, for looking up their names and levels."""
-    between, within = data.between, data.within
+    """Join the between- and within-subject factors, for looking up their names and levels only."""
+    between = data.between
+    within = data.within
     return Factorial(between.names + within.names, between.levels + within.levels, within.cells, ())
 
 
-def _of_term(test: Any, settings: Settings, data: Repeated, visits: Visits, term: Term) -> Plan:
-    wald, maximum = _by_form(settings, test.scheme)
-    first = maximum if test.form == "max_t" else wald
-    plan_with = partial(_plan, data, term, test.reference, visits.of_term, maximum)
-    plan = plan_with(first, every_pair=False)
-    d, cautions = plan.observed.dimension, plan.cautions
-    form = form_for_visits(plan) if test.form == "auto" else first.form_type
+def _plan_term(test: Any, settings: Settings, data: Repeated, visits: Visits, term: Term) -> Plan:
+    """Plan one term with the Wald statistic, the two-way F statistic or the largest t."""
+    wald, max_t = _wald_and_max_t_settings(settings, test.scheme)
+    initial = max_t if test.form == "max_t" else wald
+    plan_with = partial(_plan_with_settings, data, term, test.reference, visits.of_term, max_t)
+    plan = plan_with(initial, every_pair=False)
+    d = plan.observed.dimension
+    cautions = plan.cautions
+    form = form_for_visits(plan) if test.form == "auto" else initial.form_type
     if form is TwoWayF and test.scheme != "pooled":
-        is_standardized = settings.scale.name == "standardized"  # Its pseudo-values are flipped.
-        resampled = visits.of_term if is_standardized else visits.of_few_subjects
+        # Standardized effects flip the signs of pseudo-values, even with few subjects.
+        is_standardized = settings.scale.name == "standardized"
+        resampler = visits.of_term if is_standardized else visits.of_few_subjects
         two_way = replace(wald, form_type=TwoWayF)
-        return _plan(data, term, test.reference, resampled, maximum, two_way, every_pair=False)
+        return _plan_with_settings(
+            data, term, test.reference, resampler, max_t, two_way, every_pair=False
+        )
     if form is not MaxT:
         if Wald.can_estimate(plan.hypothesis):
             return plan
         cautions = (too_few_subjects(d),)
-    # Between two visits other than the reference, a side would have no direction.
-    if settings.alternative == "two-sided" and d * (d + 1) // 2 <= _MOST_PAIRS_IN_A_MAXIMUM:
-        plan = plan_with(maximum, every_pair=True)
-    return replace(plan, form_type=MaxT, prepivots=maximum.prepivots, cautions=cautions)
+    # A one-sided test has no direction between two visits of which neither is the reference.
+    if settings.alternative == "two-sided" and d * (d + 1) // 2 <= _MAX_VISIT_PAIRS:
+        plan = plan_with(max_t, every_pair=True)
+    return replace(plan, form_type=MaxT, prepivots=max_t.prepivots, cautions=cautions)
 
 
-def _plan(
+def _plan_with_settings(
     data: Repeated,
     term: Term,
     reference: Any,
-    resampled: Resampled,
-    maximum: Settings,
+    resampler: TermResampler,
+    max_t: Settings,
     settings: Settings,
     every_pair: bool,
 ) -> Plan:
-    """``maximum`` serves the plan with every pair of visits, which a result may ask for later."""
-    between, within = (
-        _contrasts(reference, data, side, own, every_pair)
-        for side, own in zip((data.between, data.within), data.parts(term), strict=True)
+    """Plan one term with the form in ``settings``.
+
+    ``max_t`` holds the settings for comparing all pairs of visits, which a result may do later.
+    """
+    between_term, within_term = data.parts(term)
+    between = _contrasts(reference, data, data.between, between_term, every_pair)
+    within = _contrasts(reference, data, data.within, within_term, every_pair)
+    has_between = bool(between_term)
+    compares_all_cells = between.matrix.size == 1 and len(term) == len(data.factors) == 1
+    all_pairs_plan = partial(
+        _plan_with_settings, data, term, reference, resampler, max_t, max_t, True
     )
-    has_between = bool(data.parts(term)[0])
-    is_of_all = between.matrix.size == 1 and len(term) == len(data.factors) == 1
-    wider = partial(_plan, data, term, reference, resampled, maximum, maximum, True)
-    return _of_contrasts(settings, resampled, between, within, has_between, is_of_all, wider)
+    return _plan_contrasts(
+        settings, resampler, between, within, has_between, compares_all_cells, all_pairs_plan
+    )
 
 
-def _of_contrasts(
+def _plan_contrasts(
     settings: Settings,
-    resampled: Resampled,
+    resampler: TermResampler,
     between: Contrasts,
     within: Contrasts,
     has_between: bool,
-    is_of_all: bool = False,
-    wider: Callable[[], Plan] | None = None,
+    compares_all_cells: bool = False,
+    all_pairs_plan: Callable[[], Plan] | None = None,
 ) -> Plan:
-    """``is_of_all`` if they compare all the cells, and ``wider`` plans every pair of visits."""
+    """Plan the test of kron(between, within) theta = 0.
+
+    ``all_pairs_plan`` builds the plan of the same null hypothesis with every pair of visits.
+    """
     if between.matrix.shape[1] * len(within.matrix) > MAX_CELLS:
         raise ValueError(f"Groups times pairs of visits pass the limit of {MAX_CELLS:,}.")
-    draws, scale = (settings.n_resamples, settings.seed), settings.scale
-    of_term = partial(resampled, within.matrix.T, has_between, draws)
-    (scheme, parameter), difference = of_term(scale), None
-    # A null of no effect is that of the differences, unless it averages over cells that differ.
-    if scale.name == "standardized" or (scale.link and is_of_all):
+    resampling = settings.n_resamples, settings.seed
+    scale = settings.scale
+    of_term = partial(resampler, within.matrix.T, has_between, resampling)
+    scheme, parameter = of_term(scale)
+    difference = None
+    # No effect on this scale is the same null hypothesis as no difference, unless the term
+    # averages logarithms or logits over cells that may differ.
+    if scale.name == "standardized" or (scale.link and compares_all_cells):
         difference = of_term(DIFFERENCE)[1]
     unclear = between.unclear_reference or within.unclear_reference
     between = replace(between, unclear_reference=unclear)
     plan = settings.plan(
-        scheme, parameter, between, within.labels, every_pair=wider if within.every_pair else None
+        scheme,
+        parameter,
+        between,
+        within.labels,
+        every_pair=all_pairs_plan if within.every_pair else None,
     )
     plan = replace(plan, within=within.matrix, printed_components=within.printed)
     return with_scale(plan, scale, difference)
@@ -335,10 +377,16 @@ def _of_contrasts(
 def _contrasts(
     reference: Any, data: Repeated, side: Factorial, term: Term, every_pair: bool
 ) -> Contrasts:
-    """A term averages over a side on which it has no factor."""
+    """Return B or W: a term's contrasts of the between- or the within-subject cells.
+
+    If the term has no factor on this side, the one row is the unweighted average of the cells.
+    """
     if not term:
         return Contrasts(np.full((1, len(side.cells)), 1 / len(side.cells)), ("",))
     factors = _all_factors(data)
-    names, everywhere = factors.names, factors.references(reference)
-    own = {side.names.index(names[f]): i for f, i in everywhere.items() if names[f] in side.names}
-    return side.contrasts(term, own, every_pair)
+    names = factors.names
+    references = factors.references(reference)
+    side_references = {
+        side.names.index(names[f]): i for f, i in references.items() if names[f] in side.names
+    }
+    return side.contrasts(term, side_references, every_pair)

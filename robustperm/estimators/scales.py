@@ -1,4 +1,9 @@
-"""The argument ``compare`` puts a plan on another scale."""
+"""Apply ``compare=`` to a plan, so that its effects are ratios, odds ratios or standardized.
+
+Ratios and lifts are contrasts of log(theta), and odds ratios of logit(theta), where theta is each
+group's parameter. This file checks that the scale suits the data and the other settings. The
+transformed estimates and their standard errors are computed in designs/delta_method.py.
+"""
 
 from dataclasses import replace
 
@@ -17,19 +22,21 @@ from robustperm.statistics.base import Parameter
 
 
 def checked_scale(scale: Scale, parameter: Parameter, labels: tuple) -> Scale:
-    """The scale as it applies to this statistic, if it has a meaning for these estimates."""
+    """Adapt the scale to the statistic and the data, and raise if it is undefined for them."""
     if scale == DIFFERENCE:
         return scale
     scale = scale_for(scale, parameter.traits)
-    if scale.is_ratio and not scale.link:
+    if scale.is_ratio and not scale.link:  # The odds of a two-sample probability.
         return scale
-    check_scale(scale, parameter, estimates := without_rounding(parameter), labels)
+    estimates = without_rounding(parameter)
+    check_scale(scale, parameter, estimates, labels)
     if scale.name == "standardized":
         return scale._replace(tail_variance=tail_variance(parameter))
     return scale._replace(sign=-1.0) if scale.link and (estimates < 0).any() else scale
 
 
 def groups_on_scale(plan: Plan, scale: Scale, has_response_contrasts: bool) -> Plan:
+    """Restate a plan for differences of independent groups on the given scale."""
     if (scale := checked_scale(scale, plan.parameter, plan.observed.pool.labels)) == DIFFERENCE:
         return plan
     if has_response_contrasts:
@@ -45,13 +52,16 @@ def groups_on_scale(plan: Plan, scale: Scale, has_response_contrasts: bool) -> P
 
 
 def check_empty_cells(plan: Plan) -> None:
-    """A pair of groups may have a ratio of 0 or infinity, but other contrasts need logarithms."""
+    """Refuse an infinite log or logit in a contrast of three or more groups.
+
+    A contrast of two groups is allowed, and has a ratio of 0 or infinity.
+    """
     if not isinstance(plan, ScaledPlan) or plan.preserves_signs:
         return
     estimates = without_rounding(plan.difference)
-    if (is_void := is_on_boundary(plan.scale, estimates).any(axis=1)).any():
+    if (is_infinite := is_on_boundary(plan.scale, estimates).any(axis=1)).any():
         raise ValueError(
-            f"All the rows of {plan.observed.pool.labels[is_void.argmax()]!r} have the same "
+            f"All the rows of {plan.observed.pool.labels[is_infinite.argmax()]!r} have the same "
             f"outcome, so its {plan.scale.link} is infinite, and so is any average over it. "
             "Compare the cells in pairs, as in 'y ~ a:b' with comparisons(), or use "
             "compare='difference'."

@@ -1,4 +1,9 @@
-"""A table of outcomes: each is fitted by its own test, on its own complete rows."""
+"""Fit a `FeaturewiseTest` that has a dict of tests, with one for each outcome.
+
+Each outcome is tested separately, on its complete observations, and the warnings are gathered. The
+outcomes share no resamples, so Holm's method replaces ``adjust="max_t"``. `ScorecardResult` does
+the adjustment.
+"""
 
 import inspect
 from typing import Any
@@ -25,6 +30,7 @@ from robustperm.results.scorecard import ScorecardResult
 
 
 def check_outcome_tests(tests: Any) -> None:
+    """Refuse an empty dict, or one that holds anything but tests of independent groups."""
     if not tests:
         raise ValueError("The dict of tests is empty. Give each outcome its test.")
     for outcome, test in tests.items():
@@ -44,29 +50,37 @@ def fit_outcomes(
     adjust: str | None,
     alpha: float,
 ) -> ScorecardResult:
-    """``tests`` are copies, whose seeds are set here."""
+    """Test each outcome. One that cannot be tested is reported, and does not stop the others.
+
+    ``tests`` must be copies, because their seeds are set in place.
+    """
     from robustperm.inputs.scorecard import outcome_formulas  # patsy is slow to import.
 
     formulas, frame = outcome_formulas(tests, frame, groups, data)
-    _settle(tests)
-    given = {name: value for name, value in keywords._asdict().items() if value is not None}
+    _check_and_seed(tests)
+    design_arguments = {
+        name: value for name, value in keywords._asdict().items() if value is not None
+    }
     results: dict[str, Result] = {}
     errors: dict[str, Exception] = {}
-    gaps, progress = [], next(iter(tests.values())).progress
+    missing_messages = []
+    progress = next(iter(tests.values())).progress
     with tracked(progress, len(tests), " outcomes"):
         for outcome, test in steps(tests.items()):
             try:
                 with _collecting() as warned:
-                    results[outcome] = _fit(test, formulas[outcome], frame, given)
-            except InputError as error:  # A slip must not shrink the family.
+                    results[outcome] = _fit_outcome(
+                        test, formulas[outcome], frame, design_arguments
+                    )
+            except InputError as error:  # An input mistake must not shrink the family of tests.
                 raise type(error)(f"For {outcome!r}: {error}") from error
             except (ValueError, TypeError) as error:
                 errors[outcome] = error
                 continue
             for (category, _), text in warned.items():
                 if category is MissingDataWarning:
-                    gaps.append(f"For {outcome!r}: {text}")
-                elif category is not RobustnessWarning:  # The result has all of those.
+                    missing_messages.append(f"For {outcome!r}: {text}")
+                elif category is not RobustnessWarning:  # The result holds those as cautions.
                     _warn(f"For {outcome!r}: {text}", category)
     if not results:
         outcome, first = next(iter(errors.items()))
@@ -75,29 +89,35 @@ def fit_outcomes(
     causes = {outcome: str(error) for outcome, error in errors.items()}
     method = outcomes_adjustment(adjust)
     result = ScorecardResult(results, tuple(tests), causes, method, alpha, progress)
-    if gaps:
-        _warn(" ".join(["Each outcome is tested on its own rows.", *gaps]), MissingDataWarning)
+    if missing_messages:
+        _warn(
+            " ".join(["Each outcome is tested on its own rows.", *missing_messages]),
+            MissingDataWarning,
+        )
     warn_of(result._cautions)
     for text in filter(None, [*result._untested_notes(), result._shortfall(alpha)]):
         _warn(text)
     return result
 
 
-def _settle(tests: dict[str, Any]) -> None:
-    """Refuse a wrong setting before any work, and give one seed to the tests that have none."""
-    own = (test.random_state for test in tests.values() if test.random_state is not None)
-    seed = resolve_seed(shared := next(own, None))
+def _check_and_seed(tests: dict[str, Any]) -> None:
+    """Check every test's settings before any is run, and give one seed to those that have none."""
+    seeds = (test.random_state for test in tests.values() if test.random_state is not None)
+    seed = resolve_seed(first_seed := next(seeds, None))
     for outcome, test in tests.items():
-        if test.random_state is None or test.random_state is shared:
+        if test.random_state is None or test.random_state is first_seed:
             test.random_state = seed
         try:
-            with _collecting():  # The fit gives these warnings.
-                (Settings.of if isinstance(test, DistributionTest) else group_settings)(test)
+            with _collecting():  # Fitting issues these warnings again.
+                if isinstance(test, DistributionTest):
+                    Settings.of(test)
+                else:
+                    group_settings(test)
         except (ValueError, TypeError) as error:
             raise type(error)(f"In the test of {outcome!r}: {error}") from None
 
 
-def _fit(test: Any, formula: str, frame: Any, keywords: dict[str, Any]) -> Result:
+def _fit_outcome(test: Any, formula: str, frame: Any, keywords: dict[str, Any]) -> Result:
     if refused := [x for x in keywords if x not in inspect.signature(test.fit).parameters]:
         raise ValueError(
             f"A {type(test).__name__} takes no {listing(refused)}. A StudentizedPermutationTest "

@@ -1,4 +1,4 @@
-"""The settings that the tests share, and the one way to make a plan with them."""
+"""The checked arguments that all tests share, and the construction of a `Plan` from them."""
 
 import math
 from collections.abc import Hashable
@@ -39,12 +39,15 @@ class Settings:
     seed: int
     prepivots: Prepivots
     form_type: FormType = Wald
-    make_parameter: Any = None  # From a pool, for a test that takes any statistic.
+    make_parameter: Any = None  # Maps a `Pool` to a `Parameter`, if the test takes a statistic.
     scale: Scale = DIFFERENCE
 
     @classmethod
-    def of(cls, test: Any, automatic: bool = False, **own: Any) -> "Settings":
-        """``automatic`` asks for second opinions. A test without sides counts as two-sided."""
+    def of(cls, test: Any, automatic: bool = False, **fields: Any) -> "Settings":
+        """Check a test's arguments. A test without ``alternative`` counts as two-sided.
+
+        ``automatic`` turns on the safeguard tests, and ``fields`` sets the optional fields.
+        """
         alternative = getattr(test, "alternative", "two-sided")
         two_sided = getattr(test, "two_sided", "doubled")
         check_choice("alternative", alternative, ("two-sided", "greater", "less"))
@@ -53,7 +56,7 @@ class Settings:
         execution = check_execution(test.n_jobs, test.progress)
         seed = resolve_seed(test.random_state)
         prepivots = Prepivots(seed=seed, automatic=automatic)
-        return cls(alternative, two_sided, n_resamples, execution, seed, prepivots, **own)
+        return cls(alternative, two_sided, n_resamples, execution, seed, prepivots, **fields)
 
     def plan(
         self,
@@ -62,9 +65,12 @@ class Settings:
         contrasts: Contrasts,
         components: tuple[Hashable, ...],
         null: Floats | float | None = None,
-        **others: Any,
+        **fields: Any,
     ) -> Plan:
-        """The null is by default no effect. ``others`` are further fields of the plan."""
+        """Build a plan with these settings and any further ``fields``.
+
+        ``null`` is broadcast to the shape (contrast, component). The default is no effect.
+        """
         shape = len(contrasts.labels), len(components)
         return Plan(
             scheme=scheme,
@@ -77,18 +83,19 @@ class Settings:
             alternative=self.alternative,
             two_sided=self.two_sided,
             execution=self.execution,
-            **others,
+            **fields,
         )
 
 
-def one_sample(name: str) -> Contrasts:
-    """The contrast of a single group is its parameter itself."""
+def one_sample_contrast(name: str) -> Contrasts:
+    """Return the identity contrast, whose effect is a single group's parameter."""
     return Contrasts(np.ones((1, 1)), (name,))
 
 
 def with_experiment(layout: Layout, experiment: Experiment) -> Layout:
-    """With the names of the subjects' clusters and covariates."""
-    clusters, covariates = experiment.clusters, experiment.covariates
+    """Add the names of the clusters and covariates to a layout."""
+    clusters = experiment.clusters
+    covariates = experiment.covariates
     return layout._replace(
         clusters=None if clusters is None else clusters.name,
         covariates=() if covariates is None else tuple(dict.fromkeys(covariates.names)),
@@ -96,28 +103,30 @@ def with_experiment(layout: Layout, experiment: Experiment) -> Layout:
 
 
 def _check_n_resamples(n_resamples: Any, max_resamples: Any) -> Requested:
-    if (most := check_count("max_resamples", max_resamples)) > MAX_RESAMPLES:
-        raise ValueError(f"max_resamples has the limit {MAX_RESAMPLES:,}; got {most:,}.")
+    """Return a count, infinity for a full enumeration, or the sequential rule for "auto"."""
+    if (limit := check_count("max_resamples", max_resamples)) > MAX_RESAMPLES:
+        raise ValueError(f"max_resamples has the limit {MAX_RESAMPLES:,}; got {limit:,}.")
     if isinstance(n_resamples, str):
         if n_resamples != "auto":
             raise TypeError(f"n_resamples must be a number or 'auto'; got {n_resamples!r}.")
-        return Sequential(most)
-    if most != DEFAULT_MAX_RESAMPLES:
-        warn_of_idle_limit(n_resamples, most)
+        return Sequential(limit)
+    if limit != DEFAULT_MAX_RESAMPLES:
+        warn_max_resamples_unused(n_resamples, limit)
     if isinstance(n_resamples, Real) and n_resamples == math.inf:
         return math.inf
     return check_count("n_resamples", n_resamples)
 
 
-def warn_of_idle_limit(n_resamples: Any, most: int) -> None:
+def warn_max_resamples_unused(n_resamples: Any, limit: int) -> None:
+    """Warn that ``max_resamples`` has no effect without ``n_resamples="auto"``."""
     _warn(
-        f"max_resamples={most} has no effect with n_resamples={n_resamples}. Pass "
-        f"n_resamples='auto' to stop there at the latest, or n_resamples={most} for that many."
+        f"max_resamples={limit} has no effect with n_resamples={n_resamples}. Pass "
+        f"n_resamples='auto' to stop there at the latest, or n_resamples={limit} for that many."
     )
 
 
-def check_automatic(prepivot: Any) -> bool:
-    """For a test whose ``prepivot`` only says whether to take second opinions."""
+def check_auto_prepivot(prepivot: Any) -> bool:
+    """Check a ``prepivot`` that must be "auto" or None; return whether to run safeguard tests."""
     if prepivot is not None:
         check_choice("prepivot", prepivot, ("auto",), also=" or None")
     return prepivot is not None

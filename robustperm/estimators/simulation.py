@@ -1,4 +1,7 @@
-"""Level and power by simulation."""
+"""`rejection_rate`: a test's type I error rate or power, by simulation.
+
+The rate is the proportion of simulated data sets whose p-value is at most alpha.
+"""
 
 import copy
 import inspect
@@ -27,19 +30,19 @@ def rejection_rate(
     progress: bool | str = "auto",
     random_state: Any = None,
 ) -> RejectionRate:
-    """How often a test rejects on simulated data: its level under a null, its power otherwise.
+    """Simulate how often a test rejects: its type I error rate under a null, its power otherwise.
 
     Parameters
     ----------
     test : any test of this library
-        It is not changed. Each data set gets its own resamples, whatever the test's seed.
+        It is not changed. Each data set gets new resamples, whatever the test's seed.
     sampler : callable
         Takes a `numpy.random.Generator` and returns the arguments of ``fit``: a tuple of the
         positional ones, a dict by their names, or the only one, such as a dict of samples.
     n_simulations : int, default 1000
         The number of data sets.
     alpha : float, default 0.05
-        A p-value of at most this rejects.
+        The significance level: a p-value of at most this rejects.
     n_jobs, progress, random_state
         As in `StudentizedPermutationTest`. One seed gives one answer for any ``n_jobs``.
 
@@ -50,7 +53,7 @@ def rejection_rate(
 
     See Also
     --------
-    StudentizedResult.check_level : The level on data that are shaped like yours.
+    StudentizedResult.check_level : The type I error rate on data that are shaped like yours.
 
     Examples
     --------
@@ -64,10 +67,13 @@ def rejection_rate(
     check_test(test)
     if not callable(sampler):
         raise TypeError(f"sampler must be a function of a random generator; got {sampler!r}.")
-    count, alpha = check_count("n_simulations", n_simulations), check_probability("alpha", alpha)
-    execution, seed = check_execution(n_jobs, progress), resolve_seed(random_state)
+    count = check_count("n_simulations", n_simulations)
+    alpha = check_probability("alpha", alpha)
+    execution = check_execution(n_jobs, progress)
+    seed = resolve_seed(random_state)
     names = None
     if (n_jobs or effective_n_jobs(None)) != 1:
+        # A worker cannot see the caller's variables, so collect those that a formula refers to.
         drawn = sampler(np.random.default_rng(seed))
         names = names_used_by(drawn if isinstance(drawn, tuple) else [drawn])
     pvalues = repeat(partial(_pvalue, test, sampler, names), count, seed, execution)
@@ -76,17 +82,19 @@ def rejection_rate(
 
 
 def check_test(test: Any) -> None:
+    """Raise unless ``test`` is an instance with ``fit`` and ``random_state``."""
     if isinstance(test, type) or not (hasattr(test, "fit") and hasattr(test, "random_state")):
         raise TypeError(f"test must be a test such as StudentizedPermutationTest(); got {test!r}.")
 
 
 def fit_arguments(test: Any, drawn: Any) -> tuple[tuple[Any, ...], Mapping[str, Any]]:
-    """The positional and keyword arguments of ``fit``, from what a sampler returned."""
+    """Return the positional and keyword arguments of ``fit``, from what a sampler returned."""
     if not isinstance(drawn, Mapping):
         return drawn if isinstance(drawn, tuple) else (drawn,), {}
     first, *others = inspect.signature(test.fit).parameters
     keys = list(map(str, drawn))
-    # A key such as "group" is more likely a slip for "groups" than the name of a sample.
+    # A dict holds either fit's arguments or samples by name. Prefixes count as arguments, since a
+    # key such as "group" is more likely a typo for "groups" than the name of a sample.
     if first not in keys or not any(name.startswith(key) for name in others for key in keys):
         return (drawn,), {}
     if unknown := [name for name in drawn if name != first and name not in others]:
@@ -104,8 +112,11 @@ def _pvalue(
     rng: np.random.Generator,
     seed: int,
 ) -> Any:
+    """Simulate one data set, and return the test's p-value or p-values."""
     test = copy.copy(test)
-    test.random_state, test.n_jobs, test.progress = seed, 1, False
+    test.random_state = seed
+    test.n_jobs = 1
+    test.progress = False
     arguments, keywords = fit_arguments(test, sampler(rng))
     with using_names(names):
         return test.fit(*arguments, **keywords).pvalue

@@ -1,4 +1,16 @@
-"""The test that compares a parameter across independent groups."""
+"""`StudentizedPermutationTest`: compare a parameter across independent groups.
+
+With theta the groups' estimates, V their estimated covariance and C a contrast matrix, the test of
+H0: C theta = 0 recomputes in every permutation the statistic
+
+    t = (theta_2 - theta_1) / sqrt(V_11 + V_22)    for two groups,
+    W = (C theta)' (C V C')^+ (C theta)            in general.
+
+These are the statistics of Chung and Romano (2013), Theorem 2.2 for two groups and Theorem 3.1 for
+equality of k. Two-sample U-statistics follow Chung and Romano (2016), Theorem 3.2, and other forms
+are prepivoted as in Fogarty (2021), section 3. This file is the public interface: `plan_groups`
+builds the plan, and `fit_plans` runs it with any safeguard tests.
+"""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
@@ -11,13 +23,13 @@ from robustperm._pickles import public
 from robustperm.estimators.outcomes import groups_result
 from robustperm.estimators.planner import (
     group_settings,
-    may_move_origin,
+    has_shift_invariant_effects,
     plan_groups,
     plan_simple_effects,
     plan_terms,
-    why_complete_rows_are_needed,
+    why_groups_need_complete_cases,
 )
-from robustperm.estimators.tables import as_rows_or_a_table, with_ties_counted
+from robustperm.estimators.tables import expand_or_keep_counts, with_ties_counted
 from robustperm.inputs.groups import read_factorial, with_all_digits
 from robustperm.inputs.keywords import Keywords
 from robustperm.reporting.layout import Layout
@@ -30,9 +42,9 @@ from robustperm.statistics.table import for_response, reader_of
 @public
 @dataclass(repr=False, eq=False)
 class StudentizedPermutationTest(BaseEstimator):
-    """Compare a parameter across independent groups that may differ in spread or shape.
+    """Compare a parameter across independent groups that may differ in variance or shape.
 
-    The test is exact when the groups have the same distribution, and valid in large samples
+    The test is exact when the groups have the same distribution, and asymptotically valid
     when only the compared parameter is equal.
 
     Parameters
@@ -45,10 +57,10 @@ class StudentizedPermutationTest(BaseEstimator):
         `SurvivalProbability`, `Quantile` or ``"median"``.
     compare : {"difference", "ratio", "lift", "odds_ratio", "standardized"}, default "difference"
         The scale of ``effect``, ``value``, the intervals and the margins. A lift is the ratio less
-        1, and ``"standardized"`` is a difference of means over the root of the mean variance. The
-        ratio of ``"wilcoxon"`` is the win odds.
+        1, and ``"standardized"`` is a difference of means over the square root of the mean
+        variance. The ratio of ``"wilcoxon"`` is the win odds.
     form : str or callable, default "auto"
-        How the effects become one number: ``"wald"``, ``"max_t"``, ``"difference"``,
+        The test statistic: ``"wald"``, ``"max_t"``, ``"difference"``,
         ``"anova_f"``, ``"tukey"``, ``"hotelling"``, ``"wilks"``, ``"pillai"``,
         ``"lawley_hotelling"`` or ``"roy"``. Or a function ``form(effects, covariance)`` that is
         large where the null is unlikely. It gets the effects less their null values as a vector,
@@ -59,20 +71,20 @@ class StudentizedPermutationTest(BaseEstimator):
     prepivot : str, tuple or None, default "auto"
         Permute the statistic's estimated tail probability: ``"gaussian"``, ``"welch"``,
         ``"edgeworth"``, ``"bootstrap"``, or a chain such as ``("gaussian", "bootstrap")``.
-        ``"auto"`` uses the bootstrap just where the form would be invalid without it. Where the
-        data cast doubt on the test, it also takes a second opinion and reports the largest
-        p-value. ``None`` does neither.
+        ``"auto"`` uses the bootstrap just where the form would be invalid without it. Where
+        diagnostics suggest an inflated type I error rate, it also runs safeguard tests and reports
+        the largest p-value. ``None`` does neither.
     contrasts : optional
         The default is that all groups are equal. A matrix with a row per hypothesis, a
         DataFrame or dict by label, a tuple ``(R, q)``, a string such as ``"c = (a + b) / 2"``,
         a patsy or formulaic coding, or ``"pairwise"``, ``"control"``, ``"successive"``,
         ``"helmert"``, ``"poly"`` or ``"grand_mean"``. ``"linear"`` is a trend: the least-squares
-        slope of the groups' parameters on the levels' own numbers, such as doses or days, or
+        slope of the groups' parameters on the levels' numeric values, such as doses or days, or
         on the steps of an ordered Categorical.
     response_contrasts : matrix or DataFrame, optional
         A row per response and a column per combination of their parameters.
     value : float or array, optional
-        The effect under the null. The default is none: 0, or 1/2 for a probability.
+        The effect under the null. The default is no effect: 0, or 1/2 for a probability.
     reference : label, optional
         The level that the others are compared with; by default the first. For several
         factors, a dict by factor.
@@ -82,9 +94,9 @@ class StudentizedPermutationTest(BaseEstimator):
     two_sided : {"doubled", "absolute"}, default "doubled"
         Twice the smaller tail, as in scipy, or the tail of the absolute value, as in R's coin.
     n_resamples : int or "auto", default 9999
-        All splits are enumerated if there are no more than this. ``np.inf`` always enumerates.
-        The limit is 20,000,000. ``"auto"`` resamples until the p-value is known to about 10%,
-        which takes few resamples for a large p-value and many for a small one.
+        All distinct permutations are enumerated if there are no more than this. ``np.inf`` always
+        enumerates. The limit is 20,000,000. ``"auto"`` resamples until the p-value is known to
+        about 10%, which takes few resamples for a large p-value and many for a small one.
     max_resamples : int, default 1,000,000
         Where ``n_resamples="auto"`` stops at the latest. Without that it does nothing, and warns.
     n_bootstrap : int or tuple, default 499
@@ -110,14 +122,14 @@ class StudentizedPermutationTest(BaseEstimator):
 
     Notes
     -----
-    Contrasts that the others imply do no harm. Levels that a dict leaves out get 0, and a coding's
+    Linearly dependent contrasts are allowed. Levels that a dict leaves out get 0, and a coding's
     effects are its regression coefficients. Without contrasts, the forms that take a maximum look
     at all pairs, or, if one-sided, at each level minus the reference. ``value`` may be a matrix of
     contrasts by responses. An unlabelled vector goes by contrast if it has an entry for each, and
     by response otherwise.
 
     With strata, clusters or covariates, ``"max_t"`` and ``"difference"`` get the Gaussian prepivot
-    by default. With clusters, means and ratios are far quicker than other statistics. For those
+    by default. With clusters, means and ratios are much faster than other statistics. For those
     others, the interval allows for an effect that varies with the covariates.
 
     References
@@ -212,7 +224,7 @@ class StudentizedPermutationTest(BaseEstimator):
             The blocks or matched sets within which groups were assigned. With a formula, this and
             the next two may name columns. Several columns stand for their combinations.
         clusters : as ``strata``, optional
-            The sets of rows that were assigned as a whole, such as schools or users.
+            The sets of observations that were assigned as a whole, such as schools or users.
         covariates : as ``strata``, optional
             What was measured before the assignment, to adjust for. With a formula it may be
             a right side, such as ``"baseline + C(sex)"``. Text and categories become indicators.
@@ -233,15 +245,15 @@ class StudentizedPermutationTest(BaseEstimator):
         spaces, and is sorted with its numbers by value. Labels that differ only in case, or that
         look missing, such as ``"NA"`` and ``"?"``, are refused unless they are declared. A summary
         prints a numeric label with its variable, as in ``dose 10``, while a result's index keeps
-        the label itself. A group of one row works where its own variance is not needed: with
+        the label itself. A group of one observation works where its variance is not needed: with
         ``prepivot=None``, for ``form="difference"`` or a pooled form of means.
 
         **Values.** NaN, None, ``pd.NA``, null and masked values are missing. Series whose index
         labels differ are refused, and an array beside them goes in the first one's order. Sparse
         columns work, but a lazy frame must be loaded first. float32 values that are short decimals
         are read as those decimals, so that they tie as in float64. Integers beyond 2**53 are read
-        exactly; for one sample, a ratio, a function of your own or ``response_contrasts``, an error
-        asks you to subtract an offset if float64 cannot tell them apart.
+        exactly; for one sample, a ratio, a user-defined function or ``response_contrasts``, an
+        error asks you to subtract an offset if float64 cannot tell them apart.
 
         **Computed terms.** A term is missing in a row if its value there would depend on something
         that is missing. So ``I(x > 0)`` and ``x.astype(bool)`` drop the rows without an ``x``,
@@ -249,23 +261,26 @@ class StudentizedPermutationTest(BaseEstimator):
         survivors, who have no year. ``center()`` and splines leave out just the rows that stay
         missing. This also holds for covariates and in a regression.
 
-        **Counts.** A table of over 10,000 rows has the estimates, standard errors and permutation
-        distribution of its rows, from multivariate hypergeometric draws. Its values are never
-        shifted or rescaled, so other null values and the intervals rest on the permutation
-        quantiles of t, unless the response has two values. A quantile deep within a tie has a
-        standard error of 0, and may have no bounds. The rows are repeated instead for pairs,
+        **Counts.** A table of over 10,000 observations has the same estimates, standard errors and
+        permutation distribution as the expanded data, from multivariate hypergeometric draws. Its
+        values are never shifted or rescaled, so other null values and the intervals use the
+        permutation quantiles of t, unless the response has two values. A quantile deep within a tie
+        has a standard error of 0, and may have no bounds. The rows are repeated instead for pairs,
         clusters, covariates and ``response_contrasts``; a form that pools variances or has none; a
         named bootstrap or Edgeworth prepivot; a statistic without a weighted form, or too few
-        distinct rows for it; and a group with under 3 rows in some stratum.
+        distinct rows for it; and a group with under 3 observations in some stratum.
         """
         settings = group_settings(self)
         keywords = Keywords(strata, clusters, covariates, weights, freq_weights)
-        read = reader_of(self.statistic)
-        obstacle = why_complete_rows_are_needed(self, settings)
-        design, factorial = read_factorial(y, groups, data, self.missing, keywords, read, obstacle)
-        make = for_response(settings.make_parameter, self.statistic, design.response)
-        settings = replace(settings, make_parameter=make)
-        design = with_all_digits(as_rows_or_a_table(self, settings, design), may_move_origin(self))
+        read_response = reader_of(self.statistic)
+        reason = why_groups_need_complete_cases(self, settings)
+        design, factorial = read_factorial(
+            y, groups, data, self.missing, keywords, read_response, reason
+        )
+        make_parameter = for_response(settings.make_parameter, self.statistic, design.response)
+        settings = replace(settings, make_parameter=make_parameter)
+        design = expand_or_keep_counts(self, settings, design)
+        design = with_all_digits(design, has_shift_invariant_effects(self))
         layout = Layout.of(design)._replace(is_additive=bool(factorial and factorial.is_additive))
         plans = (
             {"": plan_groups(self, settings, design)}
@@ -276,6 +291,7 @@ class StudentizedPermutationTest(BaseEstimator):
             len(design.response.names) == 1
             and next(iter(plans.values())).as_difference.observed.traits.is_linear
         ):
+            # If the response is binary, the summary reports its events.
             counts = design.experiment.counts(len(design.groups))
             layout = layout.with_events(design.response.values[0], design.groups.codes, counts)
         result_of = groups_result(design)

@@ -1,4 +1,10 @@
-"""When rows are resampled by their counts: those with ``freq_weights``, and many tied ones."""
+"""Decide when to resample counts of identical observations instead of single observations.
+
+Under permutation, the number of copies of each distinct observation that a group receives is
+multivariate hypergeometric. Drawing those counts gives the same permutation distribution as
+permuting all the copies, and is faster for large data. This is done for data with
+``freq_weights`` (`FrequencyTable`), and for the mean of heavily tied data (`TiedPermutations`).
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -17,15 +23,21 @@ from robustperm.statistics.estimates import Moments
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.tied_mean import TiedMean, long_runs
 
-_ALWAYS_REPEATED = 10_000  # Up to here every number is that of the repeated rows.
+# Up to this total count the rows are repeated, so every number equals that of the expanded data.
+_MAX_ALWAYS_EXPANDED = 10_000
 
 
-def as_rows_or_a_table(test: Any, settings: Settings, design: Design) -> Design:
-    """Rows with counts are repeated if that is cheap or needed, and else kept as a table."""
-    experiment, prepivots, total = design.experiment, settings.prepivots, sum(design.sizes)
+def expand_or_keep_counts(test: Any, settings: Settings, design: Design) -> Design:
+    """Repeat each row by its frequency weight if that is cheap or necessary.
+
+    The text passed with each case begins the error message for a table that is too large to expand.
+    """
+    experiment = design.experiment
+    prepivots = settings.prepivots
+    total = sum(design.sizes)
     if experiment.frequencies is None:
         return design
-    if total <= max(_ALWAYS_REPEATED, 4 * len(design.groups)):
+    if total <= max(_MAX_ALWAYS_EXPANDED, 4 * len(design.groups)):
         return with_rows_repeated(design, "With so few rows")
     if design.has_missing:
         return with_rows_repeated(design, "With incomplete responses")
@@ -39,7 +51,7 @@ def as_rows_or_a_table(test: Any, settings: Settings, design: Design) -> Design:
     pool = Pool.from_design(design)
     if np.min(pool.sizes if pool.units is None else pool.units.counts) < 3:
         return with_rows_repeated(design, "Since a group has under 3 rows in a stratum")
-    try:
+    try:  # Check that the statistic and its variance can be computed from counts.
         FrequencyTable(settings.make_parameter, pool).on_observed(Moments.VARIANCE)
     except ValueError:
         return with_rows_repeated(design, "For this statistic")
@@ -47,13 +59,17 @@ def as_rows_or_a_table(test: Any, settings: Settings, design: Design) -> Design:
 
 
 def with_ties_counted(plan: Plan) -> Plan:
-    """The same test by other draws, which only the default may take."""
-    own, prepivots = plan.as_difference.parameter, plan.prepivots
+    """Draw counts of tied values where that is faster, for the mean of a large sample.
+
+    The test is the same, but its random draws differ, so only ``prepivot="auto"`` does this.
+    """
+    parameter = plan.as_difference.parameter
+    prepivots = plan.prepivots
     if not prepivots.automatic or plan.scheme.exact or plan.scale.name == "standardized":
         return plan
-    if not (runs := long_runs(own)) or prepivots.counts(plan.form):
+    if not (runs := long_runs(parameter)) or prepivots.counts(plan.form):
         return plan
-    scheme = TiedPermutations(own.pool.sizes, runs, plan.scheme.budget, prepivots.seed)
+    scheme = TiedPermutations(parameter.pool.sizes, runs, plan.scheme.budget, prepivots.seed)
     if not isinstance(plan, ScaledPlan):
-        return replace(plan, scheme=scheme, parameter=TiedMean(own.pool))
-    return replace(plan, scheme=scheme, difference=TiedMean(own.pool))
+        return replace(plan, scheme=scheme, parameter=TiedMean(parameter.pool))
+    return replace(plan, scheme=scheme, difference=TiedMean(parameter.pool))
