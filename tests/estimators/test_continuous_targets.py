@@ -15,7 +15,9 @@ from tests.helpers import words
 
 pytestmark = pytest.mark.filterwarnings("ignore::robustperm.RobustnessWarning")
 rng = np.random.default_rng(0)
-X, Z, SITE = rng.exponential(size=60), rng.normal(size=(60, 3)), np.arange(60) // 3
+X = rng.exponential(size=60)
+Z = rng.normal(size=(60, 3))
+SITE = np.arange(60) // 3
 Y = np.hstack([rng.normal(size=(60, 6)), X[:, None] * (rng.exponential(size=(60, 6)) - 1)])
 Y[:, 2] += X
 Y[:, 3] = rng.random(60) < 0.1
@@ -32,14 +34,16 @@ SETTINGS = {"n_resamples": 499, "random_state": 0}
         ({"method": "kendall"}, None),
     ],
 )
-def test_each_column_gets_its_own_correlation_test(settings, covariates):
+def test_each_column_equals_a_single_correlation_test(settings, covariates):
     test = rp.CorrelationTest(**settings, **SETTINGS)
-    found = rp.FeaturewiseTest(test).fit(Y, X, covariates=covariates)
-    alone = [test.fit(column, X, covariates=covariates) for column in Y.T]
-    expected = [(own.effect.item(), own.statistic, own.pvalue) for own in alone]
-    np.testing.assert_allclose(np.c_[found.effect, found.statistic, found.pvalue], expected, 1e-7)
-    assert (found.pvalue_adjusted >= found.pvalue).all()
-    assert "correlation of each column and x" in words(found)
+    result = rp.FeaturewiseTest(test).fit(Y, X, covariates=covariates)
+    singles = [test.fit(column, X, covariates=covariates) for column in Y.T]
+    expected = [(single.effect.item(), single.statistic, single.pvalue) for single in singles]
+    np.testing.assert_allclose(
+        np.c_[result.effect, result.statistic, result.pvalue], expected, 1e-7
+    )
+    assert (result.pvalue_adjusted >= result.pvalue).all()
+    assert "correlation of each column and x" in words(result)
 
 
 @pytest.mark.parametrize(
@@ -52,37 +56,43 @@ def test_each_column_gets_its_own_correlation_test(settings, covariates):
         ({}, {"clusters": SITE, "strata": SITE % 3}),
     ],
 )
-def test_each_column_gets_its_own_regression_test(settings, design):
+def test_each_column_equals_a_single_regression_test(settings, design):
     test = rp.RegressionPermutationTest(terms="x1", **settings, **SETTINGS)
-    found = rp.FeaturewiseTest(test).fit(Y, X, covariates=Z, **design)
-    alone = [test.fit(column, np.c_[X, Z], **design)["x1"] for column in Y.T]
-    expected = [(own.effect.item(), own.statistic, own.pvalue) for own in alone]
-    np.testing.assert_allclose(np.c_[found.effect, found.statistic, found.pvalue], expected, 1e-7)
-    assert "regression of each column" in words(found)
+    result = rp.FeaturewiseTest(test).fit(Y, X, covariates=Z, **design)
+    singles = [test.fit(column, np.c_[X, Z], **design)["x1"] for column in Y.T]
+    expected = [(single.effect.item(), single.statistic, single.pvalue) for single in singles]
+    np.testing.assert_allclose(
+        np.c_[result.effect, result.statistic, result.pvalue], expected, 1e-7
+    )
+    assert "regression of each column" in words(result)
 
 
-@pytest.mark.parametrize("kind", [rp.CorrelationTest, rp.RegressionPermutationTest])
-def test_sparse_constant_and_incomplete_columns_and_formulas(kind):
-    test, wide = rp.FeaturewiseTest(kind(**SETTINGS)), np.c_[np.zeros(60), Y]
-    found = test.fit(wide, X)
-    assert found.pvalue[0] == 1
-    assert found.pvalue_adjusted.idxmin() == 3
-    assert test.fit(sparse.csr_array(wide), X).pvalue_adjusted.equals(found.pvalue_adjusted)
+@pytest.mark.parametrize("test_type", [rp.CorrelationTest, rp.RegressionPermutationTest])
+def test_sparse_constant_and_incomplete_columns_and_formulas(test_type):
+    test = rp.FeaturewiseTest(test_type(**SETTINGS))
+    wide = np.c_[np.zeros(60), Y]
+    result = test.fit(wide, X)
+    assert result.pvalue[0] == 1
+    assert result.pvalue_adjusted.idxmin() == 3
+    assert test.fit(sparse.csr_array(wide), X).pvalue_adjusted.equals(result.pvalue_adjusted)
     data = pd.DataFrame({"a": Y[:, 0], "b": [np.nan, *Y[1:, 1]], "x": X})
     with pytest.warns(rp.MissingDataWarning):
         by_formula = test.fit("a + b ~ x", data)
     assert by_formula.summary_frame()["n"].tolist() == [60, 59]
-    assert by_formula.pvalue["a"] == pytest.approx(found.pvalue[1])
+    assert by_formula.pvalue["a"] == pytest.approx(result.pvalue[1])
 
 
-def test_the_step_down_of_sign_flips_is_the_slow_one():
+def test_the_step_down_of_sign_flips_equals_a_direct_computation():
     test = rp.RegressionPermutationTest(prepivot=None, two_sided="absolute", **SETTINGS)
-    alone = [test.fit(column, X)["x1"] for column in Y.T]
-    t = np.abs([own.statistic for own in alone])
-    rising, null = t.argsort(), np.abs([own.null_distribution for own in alone])
-    reached = np.sum(np.maximum.accumulate(null[rising]) >= t[rising, None], axis=1)
-    expected = np.maximum.accumulate((1 + reached[::-1]) / 500)[::-1]
-    np.testing.assert_allclose(rp.FeaturewiseTest(test).fit(Y, X).pvalue_adjusted[rising], expected)
+    singles = [test.fit(column, X)["x1"] for column in Y.T]
+    t = np.abs([single.statistic for single in singles])
+    ascending = t.argsort()
+    null = np.abs([single.null_distribution for single in singles])
+    exceedances = np.sum(np.maximum.accumulate(null[ascending]) >= t[ascending, None], axis=1)
+    expected = np.maximum.accumulate((1 + exceedances[::-1]) / 500)[::-1]
+    np.testing.assert_allclose(
+        rp.FeaturewiseTest(test).fit(Y, X).pvalue_adjusted[ascending], expected
+    )
 
 
 def test_a_continuous_target_gets_the_correlation_test_and_classes_do_not():

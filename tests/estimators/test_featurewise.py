@@ -1,4 +1,4 @@
-"""Many columns, scikit-learn and dask."""
+"""`FeaturewiseTest` against single tests, the scikit-learn selectors, and a dask backend."""
 
 import pickle
 
@@ -15,19 +15,18 @@ from sklearn.utils.estimator_checks import check_estimator
 from statsmodels.stats.multitest import multipletests
 
 import robustperm as rp
-from robustperm.multitest import column_tests as featurewise
+from robustperm.multitest import column_tests
 from robustperm.resampling import workers
 from tests import naive
 
 
 def table(n_rows=9, n_columns=12):
+    """Return skewed columns, including a tied, a constant, a tiny and two with large offsets."""
     y = np.random.default_rng(0).lognormal(size=(n_rows, n_columns))
-    y[:, 1], y[:, 2], y[:, 3], y[:, 4] = (
-        y[:, 1].round(),
-        0.1,
-        y[:, 3] * 1e-150,
-        y[:, 4].round(1) + 1e6,
-    )
+    y[:, 1] = y[:, 1].round()
+    y[:, 2] = 0.1
+    y[:, 3] = y[:, 3] * 1e-150
+    y[:, 4] = y[:, 4].round(1) + 1e6
     y[: n_rows // 3, 5] += 1e7
     return y
 
@@ -53,9 +52,11 @@ def table(n_rows=9, n_columns=12):
     ],
 )
 def test_each_column_equals_a_single_test(n_groups, options):
-    y, groups = table(), np.arange(9) * n_groups // 9
+    y = table()
+    groups = np.arange(9) * n_groups // 9
     test = rp.StudentizedPermutationTest(n_bootstrap=19, random_state=0, **options)
-    result, singles = rp.FeaturewiseTest(test).fit(y, groups), [test.fit(x, groups) for x in y.T]
+    result = rp.FeaturewiseTest(test).fit(y, groups)
+    singles = [test.fit(x, groups) for x in y.T]
     np.testing.assert_allclose(result.pvalue, [single.pvalue for single in singles], 1e-12)
     np.testing.assert_allclose(
         result.statistic, [single.statistic for single in singles], 1e-7, 1e-9
@@ -64,16 +65,17 @@ def test_each_column_equals_a_single_test(n_groups, options):
 
 
 @pytest.mark.parametrize("statistic", ["mean", np.mean])
-@pytest.mark.parametrize(("alternative", "turn"), [("two-sided", np.abs), ("less", np.negative)])
-def test_the_step_down_equals_the_slow_version(monkeypatch, statistic, alternative, turn):
-    monkeypatch.setattr(featurewise, "_MOST_IN_A_CHUNK", {True: 17, False: 7})
-    monkeypatch.setattr(featurewise, "_MOST_IN_A_BATCH", 9)
+@pytest.mark.parametrize(("alternative", "orient"), [("two-sided", np.abs), ("less", np.negative)])
+def test_the_step_down_equals_a_direct_computation(monkeypatch, statistic, alternative, orient):
+    monkeypatch.setattr(column_tests, "_MOST_IN_A_CHUNK", {True: 17, False: 7})
+    monkeypatch.setattr(column_tests, "_MOST_IN_A_BATCH", 9)
     y = np.random.default_rng(1).normal(size=(10, 40))
     y[:4] += np.linspace(0, 5, 40)
-    null = turn(
+    null = orient(
         naive.null_values(lambda a, b: naive.welch_t(np.array(a), np.array(b), 0), y[:4], y[4:])
     )
-    order, expected = np.argsort(-null[0]), np.empty(40)
+    order = np.argsort(-null[0])
+    expected = np.empty(40)
     steps = [np.mean(null[:, order[i:]].max(axis=1) >= null[0, order[i]]) for i in range(40)]
     expected[order] = np.maximum.accumulate(steps)
     test = rp.StudentizedPermutationTest(
@@ -86,8 +88,10 @@ def test_the_step_down_equals_the_slow_version(monkeypatch, statistic, alternati
 
 def test_containers_row_order_and_workers_change_nothing():
     rng = np.random.default_rng(2)
-    y, groups = rng.poisson(0.05, (40, 150)), rng.random(40) < 0.4
-    test, order = rp.FeaturewiseTest(n_resamples=999, random_state=0), rng.permutation(40)
+    y = rng.poisson(0.05, (40, 150))
+    groups = rng.random(40) < 0.4
+    test = rp.FeaturewiseTest(n_resamples=999, random_state=0)
+    order = rng.permutation(40)
     expected = pickle.loads(pickle.dumps(test.fit(y, groups))).summary_frame()
     others = [sparse.csr_matrix(y), pd.DataFrame(y), pd.DataFrame(y).astype("Int64"), y.tolist()]
     results = [test.fit(other, groups) for other in others] + [test.fit(y[order], groups[order])]
@@ -96,8 +100,9 @@ def test_containers_row_order_and_workers_change_nothing():
 
 
 @pytest.mark.filterwarnings("ignore:The data are too skewed")
-def test_gaps_cost_only_their_own_column():
-    y, groups = pd.DataFrame(table(10)).add_prefix("x"), np.arange(10) < 5
+def test_missing_values_affect_only_their_column():
+    y = pd.DataFrame(table(10)).add_prefix("x")
+    groups = np.arange(10) < 5
     complete = rp.FeaturewiseTest().fit(y, groups)
     y.loc[0, "x0"] = y.loc[:3, "x6"] = np.nan
     with (
@@ -105,7 +110,7 @@ def test_gaps_cost_only_their_own_column():
         pytest.warns(rp.RobustPermWarning, match="'x6' are NaN"),
     ):
         result, holm = (
-            rp.FeaturewiseTest(adjust=each).fit(y, groups) for each in ("max_t", "holm")
+            rp.FeaturewiseTest(adjust=adjust).fit(y, groups) for adjust in ("max_t", "holm")
         )
     assert result.pvalue["x0"] == rp.StudentizedPermutationTest().fit(y.x0[1:], groups[1:]).pvalue
     assert result.pvalue_adjusted["x0"] == min(1, 11 * result.pvalue["x0"])
@@ -137,7 +142,8 @@ def test_scikit_learns_checks(selector):
 
 @pytest.fixture
 def labelled():
-    rng, y = np.random.default_rng(3), np.arange(60) % 2
+    rng = np.random.default_rng(3)
+    y = np.arange(60) % 2
     columns = {
         "noise": rng.normal(size=60),
         "constant": 3.3,
@@ -147,7 +153,7 @@ def labelled():
     return pd.DataFrame(columns), y
 
 
-def test_scores(labelled):
+def test_permutation_scores_rank_the_features(labelled):
     scores, pvalues = rp.PermutationScore()(*labelled)
     assert (scores.argmin(), scores.argmax(), pvalues[1]) == (1, 3, 1)
     for selector in (
@@ -171,7 +177,8 @@ def test_a_pipeline_keeps_names_and_can_be_tuned(labelled):
 
 def test_a_dask_cluster_gives_the_same_pvalues_and_gets_the_data_once(monkeypatch):
     distributed = pytest.importorskip("distributed")
-    y, groups = table(200, 100), np.arange(200) < 70
+    y = table(200, 100)
+    groups = np.arange(200) < 70
     single = rp.StudentizedPermutationTest(
         prepivot="bootstrap", n_resamples=2999, n_bootstrap=99, n_jobs=2, random_state=0
     )
@@ -197,7 +204,8 @@ def test_a_dask_cluster_gives_the_same_pvalues_and_gets_the_data_once(monkeypatc
 
 
 def test_a_value_applies_to_every_column():
-    y, groups = np.random.default_rng(4).normal(size=(9, 3)), np.arange(9) < 4
+    y = np.random.default_rng(4).normal(size=(9, 3))
+    groups = np.arange(9) < 4
     singles = [rp.StudentizedPermutationTest(value=0.5).fit(x, groups).pvalue for x in y.T]
     assert rp.FeaturewiseTest(value=0.5).fit(y, groups).pvalue.tolist() == singles
 
@@ -207,10 +215,8 @@ def test_the_selector_keeps_declared_orders(labelled):
     x["grade"] = pd.Categorical(
         np.where(x.shifted > 1, "high", "low"), ["low", "high"], ordered=True
     )
-    y, test = (
-        pd.Series(pd.Categorical(y, [1, 0])),
-        rp.StudentizedPermutationTest("wilcoxon", alternative="less", random_state=0),
-    )
+    y = pd.Series(pd.Categorical(y, [1, 0]))
+    test = rp.StudentizedPermutationTest("wilcoxon", alternative="less", random_state=0)
     selector = rp.PermutationSelector(test).fit(x, y)
     np.testing.assert_array_equal(selector.pvalues_, rp.FeaturewiseTest(test).fit(x, y).pvalue)
     assert selector.get_feature_names_out().tolist() == ["shifted", "label", "grade"]
@@ -222,7 +228,8 @@ def test_an_error_names_its_column():
 
 
 def test_unstudentized_columns_are_scored_by_their_pvalues():
-    X, y = np.random.default_rng(0).normal(size=(60, 3)), np.arange(60) < 30
+    X = np.random.default_rng(0).normal(size=(60, 3))
+    y = np.arange(60) < 30
     X[y, 0] += 1.5
     test = rp.StudentizedPermutationTest(
         np.median, form="difference", n_resamples=99, n_bootstrap=49, random_state=0
@@ -244,15 +251,17 @@ def test_the_selector_keeps_the_declared_order_of_classes(container):
 
 
 def test_the_selector_takes_masked_values_as_missing():
-    X, y = np.random.default_rng(0).normal(size=(40, 2)), np.arange(40) < 20
+    X = np.random.default_rng(0).normal(size=(40, 2))
+    y = np.arange(40) < 20
     X[:3, 0] = -999
-    masked, selector = np.ma.masked_equal(X, -999), rp.PermutationSelector(random_state=0)
+    masked = np.ma.masked_equal(X, -999)
+    selector = rp.PermutationSelector(random_state=0)
     with pytest.warns(rp.MissingDataWarning):
-        scores = [selector.fit(each, y).scores_ for each in (masked, masked.filled(np.nan))]
+        scores = [selector.fit(features, y).scores_ for features in (masked, masked.filled(np.nan))]
     np.testing.assert_array_equal(*scores)
 
 
-def test_what_has_no_meaning_by_column_is_refused():
+def test_a_value_by_column_and_a_multicolumn_target_are_refused():
     X = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 2)), columns=["u", "v"])
     with pytest.raises(ValueError, match="labelled by the contrasts"):
         rp.FeaturewiseTest(value={"u": 2}).fit(X, np.arange(40) < 20)

@@ -1,4 +1,4 @@
-"""Tables of outcomes, and the estimates and intervals of many columns."""
+"""`FeaturewiseTest` with a test for each outcome, and its estimates and intervals by column."""
 
 import pickle
 
@@ -42,27 +42,28 @@ def quick(test):
         ((60, 72), {"weights": "w"}),
     ],
 )
-def test_each_row_is_that_outcomes_own_test(sizes, keywords):
+def test_each_row_equals_a_single_test_of_that_outcome(sizes, keywords):
     df = trial(sizes)
     result = rp.FeaturewiseTest(TESTS, **QUICK).fit(df, df["arm"], **keywords)
     table = result.summary_frame()
     assert not result.untested
     for name, test in TESTS.items():
-        own, rows = quick(test).fit(f"{name} ~ arm", df, **keywords), table.loc[name]
-        expected = own.summary_frame()
+        single = quick(test).fit(f"{name} ~ arm", df, **keywords)
+        rows = table.loc[name]
+        expected = single.summary_frame()
         same = ["effect", "se", "lower", "upper", "statistic", "pvalue", "contrast_pvalue"]
         assert_allclose(rows[same], expected[same])
-        assert (rows["n[b]"] == own.group_sizes["b"]).all()
-        assert_allclose(rows["estimate[b]"], np.tile(own.params.loc["b"], len(sizes) - 1))
-        assert_allclose(result.params.loc[name].to_numpy().ravel(), np.ravel(own.params.T))
-        assert_allclose(result.conf_int().loc[name], own.conf_int())
+        assert (rows["n[b]"] == single.group_sizes["b"]).all()
+        assert_allclose(rows["estimate[b]"], np.tile(single.params.loc["b"], len(sizes) - 1))
+        assert_allclose(result.params.loc[name].to_numpy().ravel(), np.ravel(single.params.T))
+        assert_allclose(result.conf_int().loc[name], single.conf_int())
         assert (rows.contrast_pvalue_adjusted >= rows.pvalue_adjusted).all()
     assert (result.pvalue_adjusted >= multipletests(result.pvalue, method="holm")[1] - 1e-12).all()
     assert (result.pvalue_adjusted <= 10 * result.pvalue + 1e-12).all()
 
 
 @pytest.mark.parametrize("adjust", ["max_t", "holm", "fdr_bh"])
-def test_one_effect_each_gets_the_textbook_adjustment(adjust):
+def test_one_effect_per_outcome_is_adjusted_as_in_statsmodels(adjust):
     tests = {name: test for name, test in TESTS.items() if name != "plan"}
     tests["Surv(days, left)"] = rp.DistributionTest("logrank")
     result = rp.FeaturewiseTest(tests, adjust=adjust, **QUICK).fit(trial(), "arm")
@@ -73,7 +74,7 @@ def test_one_effect_each_gets_the_textbook_adjustment(adjust):
     assert np.isnan(result.effect["Surv(days, left)"])
 
 
-def test_an_outcome_keeps_its_share_while_one_of_its_effects_stands():
+def test_an_outcome_keeps_its_alpha_until_all_its_effects_are_rejected():
     def adjusted(second_effect):
         effects = np.array([0.001, second_effect])
         single = OutcomePValues(0.04, np.array([0.04]), np.array([0.04]))
@@ -125,14 +126,15 @@ def test_groups_are_matched_by_index_and_shadow_no_column():
 
 
 def test_the_seed_repeats_a_table_and_the_tests_are_not_changed():
-    df, tests = trial(), {"minutes": Single(), "visits": Single()}
+    df = trial()
+    tests = {"minutes": Single(), "visits": Single()}
     first = rp.FeaturewiseTest(tests).fit(df, "arm")
     again = rp.FeaturewiseTest(tests, random_state=first.seed).fit(df, "arm")
     assert first.pvalue.equals(again.pvalue)
     assert tests["minutes"].random_state is None
 
 
-def test_each_row_is_printed_and_drawn_on_its_own_scale():
+def test_each_outcome_is_printed_and_plotted_on_its_scale():
     result = rp.FeaturewiseTest(TESTS, **QUICK).fit(trial(), "arm")
     lift = f"{100 * result['revenue'].effect.item():.3g}%"
     assert lift in str(result.summary())
@@ -168,19 +170,21 @@ COLUMNS = ["revenue", "visits", "w", "converted"]
         (Single(compare="ratio"), (40, 50, 60), {"covariates": "before"}),
     ],
 )
-def test_each_columns_estimates_are_those_of_its_own_test(test, sizes, keywords):
-    df, test = trial(sizes), quick(test).set_params(n_resamples=3999)
+def test_column_estimates_equal_those_of_single_tests(test, sizes, keywords):
+    df = trial(sizes)
+    test = quick(test).set_params(n_resamples=3999)
     result = rp.FeaturewiseTest(test).fit(" + ".join(COLUMNS) + " ~ arm", df, **keywords)
-    bounds, table = result.conf_int(), result.summary_frame()
+    bounds = result.conf_int()
+    table = result.summary_frame()
     for name in COLUMNS:
-        own = test.fit(f"{name} ~ arm", df, **keywords)
-        assert_allclose(result.params.loc[name], own.params, atol=1e-12)
-        assert_allclose(result.effect.loc[name], own.effect, atol=1e-12)
-        assert_allclose(result.effect_se.loc[name], own.effect_se, atol=1e-12)
-        assert table.loc[name, "n[b]"] == own.group_sizes["b"]
-        # The two meet different resamples, which moves a bound by about 0.05 standard errors.
-        gaps = np.abs(bounds.loc[name].to_numpy() - own.conf_int().to_numpy())
-        assert (gaps <= 0.25 * own.effect_se.max() + 1e-6).all()
+        single = test.fit(f"{name} ~ arm", df, **keywords)
+        assert_allclose(result.params.loc[name], single.params, atol=1e-12)
+        assert_allclose(result.effect.loc[name], single.effect, atol=1e-12)
+        assert_allclose(result.effect_se.loc[name], single.effect_se, atol=1e-12)
+        assert table.loc[name, "n[b]"] == single.group_sizes["b"]
+        # The two use different resamples, which moves a bound by about 0.05 standard errors.
+        distances = np.abs(bounds.loc[name].to_numpy() - single.conf_int().to_numpy())
+        assert (distances <= 0.25 * single.effect_se.max() + 1e-6).all()
 
 
 @pytest.mark.parametrize(
@@ -192,33 +196,37 @@ def test_each_columns_estimates_are_those_of_its_own_test(test, sizes, keywords)
         {"statistic": "wilcoxon", "reference": "second"},
     ],
 )
-def test_paired_columns_have_their_own_tests_estimates(settings):
+def test_paired_column_estimates_equal_those_of_single_tests(settings):
     first, second = np.random.default_rng(0).lognormal([[[0]], [[0.3]]], 0.4, (2, 40, 3))
     test = rp.PairedPermutationTest(**settings, random_state=0)
     result = rp.FeaturewiseTest(test).fit(first, second)
     for i in range(3):
-        own = test.fit(first[:, i], second[:, i])
-        assert_allclose(result.params.loc[i], own.params)
-        assert_allclose([result.effect[i], result.effect_se[i]], [*own.effect, *own.effect_se])
+        single = test.fit(first[:, i], second[:, i])
+        assert_allclose(result.params.loc[i], single.params)
         assert_allclose(
-            result.conf_int().loc[[i]], own.conf_int(), atol=0.25 * own.effect_se.item()
+            [result.effect[i], result.effect_se[i]], [*single.effect, *single.effect_se]
+        )
+        assert_allclose(
+            result.conf_int().loc[[i]], single.conf_int(), atol=0.25 * single.effect_se.item()
         )
 
 
 @pytest.mark.parametrize("test", [rp.CorrelationTest(), rp.RegressionPermutationTest()])
-def test_correlations_and_slopes_have_their_own_tests_intervals(test):
-    df, test = trial(), clone(test).set_params(random_state=0)
+def test_correlation_and_slope_intervals_match_those_of_single_tests(test):
+    df = trial()
+    test = clone(test).set_params(random_state=0)
     result = rp.FeaturewiseTest(test).fit("score + wait ~ before", df)
     for name in ("score", "wait"):
-        own = test.fit(f"{name} ~ before", df).summary_frame().iloc[-1]
+        single = test.fit(f"{name} ~ before", df).summary_frame().iloc[-1]
         row = result.summary_frame().loc[name]
-        assert_allclose(row[["effect", "se"]], own[["effect", "se"]])
-        assert_allclose(row[["lower", "upper"]], own[["lower", "upper"]], atol=0.25 * own.se)
+        assert_allclose(row[["effect", "se"]], single[["effect", "se"]])
+        assert_allclose(row[["lower", "upper"]], single[["lower", "upper"]], atol=0.25 * single.se)
 
 
 @pytest.mark.parametrize("test", [Single(), Single("median"), Single(compare="lift")])
 def test_an_interval_never_contradicts_its_rows_pvalue(test):
-    y, groups = np.random.default_rng(0).poisson(5, (30, 25)), np.arange(30) < 12
+    y = np.random.default_rng(0).poisson(5, (30, 25))
+    groups = np.arange(30) < 12
     result = rp.FeaturewiseTest(test, n_resamples=199, random_state=0).fit(y, groups)
     for column, pvalue in result.pvalue[result.pvalue < 0.5].items():
         for alpha in (pvalue, pvalue - 1e-6):
@@ -228,18 +236,22 @@ def test_an_interval_never_contradicts_its_rows_pvalue(test):
 
 @pytest.mark.parametrize("container", [np.asarray, pd.DataFrame, sparse.csc_array])
 def test_later_changes_to_the_data_change_no_result(container):
-    y, groups = np.random.default_rng(0).normal(size=(40, 3)), np.arange(40) % 2
+    y = np.random.default_rng(0).normal(size=(40, 3))
+    groups = np.arange(40) % 2
     test = rp.FeaturewiseTest(**QUICK)
-    expected, given = test.fit(y.copy(), groups).summary_frame(), container(y)
+    expected = test.fit(y.copy(), groups).summary_frame()
+    given = container(y)
     result = test.fit(given, groups)
     values = given.data if sparse.issparse(given) else getattr(given, "iloc", given)
-    values[:], groups[:] = 0, 0
+    values[:] = 0
+    groups[:] = 0
     pd.testing.assert_frame_equal(result.summary_frame(), expected)
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(result)).summary_frame(), expected)
 
 
 def test_intervals_are_computed_only_for_the_columns_that_are_asked_for():
-    y, groups = np.random.default_rng(0).normal(size=(400, 200)), np.arange(400) % 2
+    y = np.random.default_rng(0).normal(size=(400, 200))
+    groups = np.arange(400) % 2
     result = rp.FeaturewiseTest(**QUICK).fit(y, groups)
     assert "lower" not in result.summary_frame()
     assert "not simultaneous" in words(result)
@@ -255,14 +267,14 @@ def test_very_large_integers_keep_their_origin():
 
 
 @pytest.mark.parametrize("compare", ["lift", "standardized"])
-def test_on_another_scale_no_effect_keeps_the_differences_pvalues(compare):
+def test_pvalues_for_no_effect_do_not_depend_on_the_scale(compare):
     df = trial()
-    plain, scaled = (
+    unscaled, scaled = (
         rp.PermutationSelector(quick(Single(compare=x))).fit(df[COLUMNS], df["arm"])
         for x in ("difference", compare)
     )
-    assert_allclose(scaled.pvalues_, plain.pvalues_)
-    assert_allclose(scaled.pvalues_adjusted_, plain.pvalues_adjusted_)
+    assert_allclose(scaled.pvalues_, unscaled.pvalues_)
+    assert_allclose(scaled.pvalues_adjusted_, unscaled.pvalues_adjusted_)
 
 
 @pytest.mark.parametrize(
@@ -277,7 +289,7 @@ def test_on_another_scale_no_effect_keeps_the_differences_pvalues(compare):
         (Single(rp.RestrictedMean(1)), ["days", "left"], "in a dict"),
     ],
 )
-def test_columns_refuse_what_they_cannot_share(test, columns, match):
+def test_settings_that_columns_cannot_share_are_refused(test, columns, match):
     df = trial().fillna({"converted": 0})
     df = df.assign(signed=df.w * np.where(df.arm == "a", -1, 1), loss=-df.w)
     with pytest.raises(ValueError, match=match):
