@@ -1,14 +1,32 @@
-"""Normal maximum likelihood for the means of one group whose visits have gaps.
+"""Normal maximum likelihood estimates of one group's means at visits with missing values.
 
-The likelihood factors into a regression of each visit on the covariates and the earlier visits,
-among the subjects who have not left by then (Anderson 1957). Chaining the predictions gives the
-means. A *hole* is a gap before a subject's last visit; EM fills holes with their expectations.
+The likelihood factors into a regression of each visit y_j on the covariates x and the earlier
+visits, among the subjects who have not dropped out by then (Anderson 1957):
 
-A subject's score is the gradient of the means, times the inverse of the observed information
-(Louis 1982), times the subject's likelihood score. Its part in each regression is divided by the
-root of 1 less its leverage there, so that without holes the variance is HC2.
+    y_j = a_j + c_j'x + sum(b_jk * y_k for k < j) + sigma_j * e_j,    e_j ~ N(0, 1).
 
-The columns of ``z`` are a constant, the covariates, and from ``first`` on the visits.
+At x = 0, the means follow in turn:
+
+    mu_j = a_j + sum(b_jk * mu_k for k < j).
+
+A missing value before a subject's last observed visit is intermittent. If there are any, the
+regressions are fitted by EM. Subject i's influence value on the means is
+
+    u_i = G inv(I) score_i,
+
+where G is the gradient of mu in the regression parameters, I the observed information (Louis 1982),
+and score_i the subject's likelihood score. Each regression's part of score_i is divided by
+sqrt(1 - h), with h the subject's leverage there, so under dropout sum_i u_i**2 is the HC2 variance.
+
+The functions use these arrays, with d visits:
+
+    z (subject, column)           a constant, the covariates, and from column ``first`` the visits
+    last (subject,)               the last observed visit, or -1
+    missing (subject, d)          the columns of the ``n_missing`` intermittent missing values
+    missing_cov (subject, m, m)   their covariance, given the subject's observed values
+    grams (d, column, column)     each regression's expected cross-products, as a lower triangle
+    inverses (d, column, column)  the inverse of the regressors' block of ``grams``
+    error_coefs (d, column)       coefficients such that e_j = error_coefs[j] @ z[i]
 """
 
 import numpy as np
@@ -16,43 +34,49 @@ import numpy as np
 from robustperm._jit import kernel
 from robustperm._typing import Booleans, Floats, Integers
 
-MOST_STEPS = 500
-_TOLERANCE = 1e-8  # For a step of EM, in standard deviations.
-_SINGULAR = 1e-10  # The share of a variance that counts as none.
+MAX_EM_STEPS = 500  # The limit on EM iterations.
+_TOLERANCE = 1e-8  # EM has converged when no step is larger, in standard deviations.
+_SINGULAR = 1e-10  # A residual variance below this fraction of the total counts as 0.
 
 
 @kernel
 def fit_groups(
-    values: Floats, seen: Booleans, first: int, rows: Integers
+    values: Floats, is_observed: Booleans, first: int, rows: Integers
 ) -> tuple[Floats, Floats, Booleans]:
-    """``means[visit, resample]``, ``scores[visit, resample, i]``, and whether each fit settled.
+    """Return one group's means at x = 0, their influence values, and whether each fit converged.
 
-    ``values[row, column]`` and ``seen`` are laid out as ``z``. The means are at covariates of 0.
+    Shapes: values and is_observed (observation, column), with the columns of z; rows
+    (resample, subject); means (visit, resample); influence (visit, resample, subject).
     """
-    (count, n), d = rows.shape, values.shape[1] - first
-    means, scores = np.empty((d, count)), np.empty((d, count, n))
-    settled = np.empty(count, np.bool_)
-    for r in range(count):
-        z, centre, scale = _standardized(values, seen, rows[r])
-        last, holes, n_holes = _pattern(seen, first, rows[r])
-        spreads = np.zeros((n, n_holes.max(), n_holes.max()))  # Of the holes, given the rest.
-        grams, inverses, errors, sigma, settled[r] = _maximize(
-            z, first, last, holes, n_holes, spreads
+    n_resamples, n = rows.shape
+    d = values.shape[1] - first
+    means = np.empty((d, n_resamples))
+    influence = np.empty((d, n_resamples, n))
+    converged = np.empty(n_resamples, np.bool_)
+    for r in range(n_resamples):
+        z, centre, scale = _standardized(values, is_observed, rows[r])
+        last, missing, n_missing = _missing_pattern(is_observed, first, rows[r])
+        missing_cov = np.zeros((n, n_missing.max(), n_missing.max()))
+        grams, inverses, error_coefs, sigma, converged[r] = _maximize(
+            z, first, last, missing, n_missing, missing_cov
         )
-        at = np.empty(len(centre))
-        for c in range(len(at)):
-            at[c] = -centre[c] / scale[c]
-        at[0] = 1.0
+        # The point of prediction, in the units of z: covariates of 0, and then each mu_j in turn.
+        point = np.empty(len(centre))
+        for c in range(len(point)):
+            point[c] = -centre[c] / scale[c]
+        point[0] = 1.0
         for j in range(d):
             c = first + j
-            at[c] = -sigma[j] * _dot(errors[j], at, c)
-            means[j, r] = centre[c] + scale[c] * at[c]
-        own = _scores(z, last, holes, n_holes, spreads, grams, inverses, errors, sigma, at)
+            point[c] = -sigma[j] * _dot(error_coefs[j], point, c)
+            means[j, r] = centre[c] + scale[c] * point[c]
+        uncentred = _influence_values(
+            z, last, missing, n_missing, missing_cov, grams, inverses, error_coefs, sigma, point
+        )
         for j in range(d):
-            middle = own[:, j].mean()
+            mean = uncentred[:, j].mean()
             for i in range(n):
-                scores[j, r, i] = scale[first + j] * (own[i, j] - middle)
-    return means, scores, settled
+                influence[j, r, i] = scale[first + j] * (uncentred[i, j] - mean)
+    return means, influence, converged
 
 
 @kernel
@@ -64,15 +88,24 @@ def _dot(a: Floats, b: Floats, size: int) -> float:
 
 
 @kernel
-def _standardized(values: Floats, seen: Booleans, rows: Integers) -> tuple[Floats, Floats, Floats]:
-    """By the values that the group has. Gaps are 0, and so is all of a constant column."""
-    n, width = len(rows), values.shape[1]
-    z, centre, scale = np.zeros((n, width)), np.zeros(width), np.ones(width)
+def _standardized(
+    values: Floats, is_observed: Booleans, rows: Integers
+) -> tuple[Floats, Floats, Floats]:
+    """Return z, and the mean and standard deviation of each column's observed values.
+
+    Missing values, and all of a constant column other than the first, are 0 in z.
+    """
+    n = len(rows)
+    width = values.shape[1]
+    z = np.zeros((n, width))
+    centre = np.zeros(width)
+    scale = np.ones(width)
     z[:, 0] = 1.0
     for c in range(1, width):
-        count, squares = 0, 0.0
+        count = 0
+        squares = 0.0
         for row in rows:
-            if seen[row, c]:
+            if is_observed[row, c]:
                 count += 1
                 step = values[row, c] - centre[c]
                 centre[c] += step / count
@@ -80,92 +113,119 @@ def _standardized(values: Floats, seen: Booleans, rows: Integers) -> tuple[Float
         if squares > 0:
             scale[c] = np.sqrt(squares / count)
             for i in range(n):
-                if seen[rows[i], c]:
+                if is_observed[rows[i], c]:
                     z[i, c] = (values[rows[i], c] - centre[c]) / scale[c]
     return z, centre, scale
 
 
 @kernel
-def _pattern(seen: Booleans, first: int, rows: Integers) -> tuple[Integers, Integers, Integers]:
-    """Each subject's last visit or -1, the columns of its holes, and their number."""
-    n, d = len(rows), seen.shape[1] - first
-    last, holes, n_holes = np.full(n, -1), np.empty((n, d), np.intp), np.zeros(n, np.intp)
+def _missing_pattern(
+    is_observed: Booleans, first: int, rows: Integers
+) -> tuple[Integers, Integers, Integers]:
+    """Return ``last``, ``missing`` and ``n_missing``."""
+    n = len(rows)
+    d = is_observed.shape[1] - first
+    last = np.full(n, -1)
+    missing = np.empty((n, d), np.intp)
+    n_missing = np.zeros(n, np.intp)
     for i in range(n):
         for j in range(d):
-            if seen[rows[i], first + j]:
+            if is_observed[rows[i], first + j]:
                 last[i] = j
         for c in range(first, first + last[i]):
-            if not seen[rows[i], c]:
-                holes[i, n_holes[i]] = c
-                n_holes[i] += 1
-    return last, holes, n_holes
+            if not is_observed[rows[i], c]:
+                missing[i, n_missing[i]] = c
+                n_missing[i] += 1
+    return last, missing, n_missing
 
 
 @kernel
-def _invert(a: Floats, size: int, most: int, floors: Floats) -> None:
-    """Invert ``a[:size, :size]`` in place. ``floors`` is room to work in.
+def _invert(a: Floats, size: int, max_rank: int, min_pivots: Floats) -> None:
+    """Invert ``a[:size, :size]`` in place by Gauss-Jordan elimination. ``min_pivots`` is scratch.
 
-    As in R's lm, a column that the earlier ones explain is left out, and so is any past ``most``.
+    As in R's lm, a collinear column gets zeros. So does any column beyond a rank of ``max_rank``.
     """
     for k in range(size):
-        floors[k] = _SINGULAR * abs(a[k, k])
+        min_pivots[k] = _SINGULAR * abs(a[k, k])
     for k in range(size):
-        if most == 0 or not a[k, k] > floors[k]:
+        if max_rank == 0 or not a[k, k] > min_pivots[k]:
             for i in range(size):
                 a[i, k] = a[k, i] = 0.0
             continue
-        most -= 1
-        inverse, a[k, k] = 1 / a[k, k], 1.0
+        max_rank -= 1
+        inverse = 1 / a[k, k]
+        a[k, k] = 1.0
         for j in range(size):
             a[k, j] *= inverse
         for i in range(size):
             if i != k:
-                factor, a[i, k] = a[i, k], 0.0
+                factor = a[i, k]
+                a[i, k] = 0.0
                 for j in range(size):
                     a[i, j] -= factor * a[k, j]
 
 
 @kernel
 def _maximize(
-    z: Floats, first: int, last: Integers, holes: Integers, n_holes: Integers, spreads: Floats
+    z: Floats,
+    first: int,
+    last: Integers,
+    missing: Integers,
+    n_missing: Integers,
+    missing_cov: Floats,
 ) -> tuple[Floats, Floats, Floats, Floats, bool]:
-    """Each regression's cross-products and their inverse, ``errors`` and ``sigma``.
+    """Run EM, and return ``grams``, ``inverses``, ``error_coefs``, sigma and whether it converged.
 
-    ``errors[visit] @ z[i]`` is a residual over its standard deviation ``sigma[visit]``. The holes
-    of ``z`` and their ``spreads`` are filled in.
+    The intermittent missing values of ``z``, and ``missing_cov``, are filled in place.
     """
     width = z.shape[1]
-    d, work = width - first, np.empty(width)
-    whole, grams = np.zeros((d, width, width)), np.empty((d, width, width))
-    inverses, precisions = np.zeros_like(whole), np.zeros_like(whole)
-    errors, sigma = np.zeros((d, width)), np.ones(d)
-    _add_products(whole, z, first, last, np.flatnonzero(n_holes == 0))
-    holed, n_exact = np.flatnonzero(n_holes), 0
-    for step in range(MOST_STEPS):
+    d = width - first
+    work = np.empty(width)
+    fixed_grams = np.zeros((d, width, width))
+    grams = np.empty((d, width, width))
+    inverses = np.zeros_like(fixed_grams)
+    precisions = np.zeros_like(fixed_grams)
+    error_coefs = np.zeros((d, width))
+    sigma = np.ones(d)
+    _add_products(fixed_grams, z, first, last, np.flatnonzero(n_missing == 0))
+    intermittent = np.flatnonzero(n_missing)
+    n_exact = 0
+    for step in range(MAX_EM_STEPS):
         for j in range(d):
             for a in range(first + j + 1):
                 for b in range(a + 1):
-                    grams[j, a, b] = whole[j, a, b]
-        _add_products(grams, z, first, last, holed)
-        for i in holed:
-            for a in range(n_holes[i]):
+                    grams[j, a, b] = fixed_grams[j, a, b]
+        _add_products(grams, z, first, last, intermittent)
+        for i in intermittent:
+            for a in range(n_missing[i]):
                 for b in range(a + 1):
-                    grams[last[i], holes[i, a], holes[i, b]] += spreads[i, a, b]
-        change, n_exact_now = _regress(grams, first, inverses, errors, sigma, work)
-        if len(holed) == 0:
-            return grams, inverses, errors, sigma, True
+                    grams[last[i], missing[i, a], missing[i, b]] += missing_cov[i, a, b]
+        sigma_change, n_exact_now = _m_step(grams, first, inverses, error_coefs, sigma, work)
+        if len(intermittent) == 0:
+            return grams, inverses, error_coefs, sigma, True
         n_exact = n_exact_now if step == 0 else n_exact
-        moved = _fill(z, first, last, holed, holes, n_holes, errors, spreads, precisions, work)
-        if max(change, moved) < _TOLERANCE:
-            # A regression that became exact on the way has run to a pole of the likelihood.
-            return grams, inverses, errors, sigma, n_exact_now <= n_exact
-    return grams, inverses, errors, sigma, False
+        imputed_change = _e_step(
+            z,
+            first,
+            last,
+            intermittent,
+            missing,
+            n_missing,
+            error_coefs,
+            missing_cov,
+            precisions,
+            work,
+        )
+        if max(sigma_change, imputed_change) < _TOLERANCE:
+            # If a regression became a perfect fit during EM, the likelihood is unbounded there.
+            return grams, inverses, error_coefs, sigma, n_exact_now <= n_exact
+    return grams, inverses, error_coefs, sigma, False
 
 
 @kernel
-def _add_products(grams: Floats, z: Floats, first: int, last: Integers, chosen: Integers) -> None:
-    """To the lower triangle of each subject's last visit."""
-    for i in chosen:
+def _add_products(grams: Floats, z: Floats, first: int, last: Integers, subjects: Integers) -> None:
+    """Add each subject's cross-products to the lower triangle of ``grams`` at its last visit."""
+    for i in subjects:
         j = last[i]
         for a in range(first + j + 1 if j >= 0 else 0):
             for b in range(a + 1):
@@ -173,176 +233,200 @@ def _add_products(grams: Floats, z: Floats, first: int, last: Integers, chosen: 
 
 
 @kernel
-def _regress(
-    grams: Floats, first: int, inverses: Floats, errors: Floats, sigma: Floats, work: Floats
+def _m_step(
+    grams: Floats, first: int, inverses: Floats, error_coefs: Floats, sigma: Floats, work: Floats
 ) -> tuple[float, int]:
-    """The M step. It gives the largest change in ``sigma``, and how many fits are exact."""
-    d, change, n_exact = len(sigma), 0.0, 0
+    """Fit the regressions. Return the largest change in sigma, and the number of perfect fits."""
+    d = len(sigma)
+    change = 0.0
+    n_exact = 0
     for j in range(d - 1, -1, -1):
         c = first + j
         for a in range(c + 1):
             for b in range(a + 1):
-                if j + 1 < d:  # Whoever stayed longer was here too.
+                if j + 1 < d:  # Subjects who stayed longer are in this regression too.
                     grams[j, a, b] += grams[j + 1, a, b]
                 inverses[j, a, b] = inverses[j, b, a] = grams[j, a, b]
         n = int(grams[j, 0, 0])
         _invert(inverses[j], c, max(n - 1, 1), work)
-        left = grams[j, c, c]
+        rss = grams[j, c, c]
         for a in range(c):
             work[a] = 0.0
             for b in range(c):
                 work[a] += inverses[j, a, b] * grams[j, c, b]
-            left -= work[a] * grams[j, c, a]
-        new = np.sqrt(max(left / max(n, 1), _SINGULAR))
-        change, sigma[j] = max(change, abs(new - sigma[j])), new
-        n_exact += _is_exact(new)
+            rss -= work[a] * grams[j, c, a]
+        new_sigma = np.sqrt(max(rss / max(n, 1), _SINGULAR))
+        change = max(change, abs(new_sigma - sigma[j]))
+        sigma[j] = new_sigma
+        n_exact += _is_exact(new_sigma)
         for a in range(c):
-            errors[j, a] = -work[a] / new
-        errors[j, c] = 1 / new
+            error_coefs[j, a] = -work[a] / new_sigma
+        error_coefs[j, c] = 1 / new_sigma
     return change, n_exact
 
 
 @kernel
 def _is_exact(sigma: float) -> bool:
+    """Return whether a regression is a perfect fit, so that its sigma is at the floor."""
     return sigma * sigma < 2 * _SINGULAR
 
 
 @kernel
-def _fill(
+def _e_step(
     z: Floats,
     first: int,
     last: Integers,
-    holed: Integers,
-    holes: Integers,
-    n_holes: Integers,
-    errors: Floats,
-    spreads: Floats,
+    intermittent: Integers,
+    missing: Integers,
+    n_missing: Integers,
+    error_coefs: Floats,
+    missing_cov: Floats,
     precisions: Floats,
     work: Floats,
 ) -> float:
-    """The E step, from the precision matrix of the visits up to the last. Gives the widest move."""
-    for j in range(len(errors)):
+    """Set the intermittent values to their conditional means, and return the largest change."""
+    # precisions[j] is the precision matrix of the visits up to j.
+    for j in range(len(error_coefs)):
         for a in range(first, first + j + 1):
             for b in range(first + j + 1):
                 earlier = precisions[j - 1, a, b] if j else 0.0
-                precisions[j, a, b] = earlier + errors[j, a] * errors[j, b]
-    moved = 0.0
-    for i in holed:
-        j, m = last[i], n_holes[i]
+                precisions[j, a, b] = earlier + error_coefs[j, a] * error_coefs[j, b]
+    largest_step = 0.0
+    for i in intermittent:
+        j = last[i]
+        m = n_missing[i]
         if m == 1:
-            spreads[i, 0, 0] = 1 / precisions[j, holes[i, 0], holes[i, 0]]
+            missing_cov[i, 0, 0] = 1 / precisions[j, missing[i, 0], missing[i, 0]]
         else:
             for a in range(m):
                 for b in range(m):
-                    spreads[i, a, b] = precisions[j, holes[i, a], holes[i, b]]
-            _invert(spreads[i], m, m, work)
+                    missing_cov[i, a, b] = precisions[j, missing[i, a], missing[i, b]]
+            _invert(missing_cov[i], m, m, work)
         for a in range(m):
-            pull = 0.0
+            gradient = 0.0
             for b in range(first + j + 1):
-                pull += precisions[j, holes[i, a], b] * z[i, b]
-            work[a] = pull
+                gradient += precisions[j, missing[i, a], b] * z[i, b]
+            work[a] = gradient
         for a in range(m):
-            move = 0.0
+            step = 0.0
             for b in range(m):
-                move += spreads[i, a, b] * work[b]
-            z[i, holes[i, a]] -= move
-            moved = max(moved, abs(move))
-    return moved
+                step += missing_cov[i, a, b] * work[b]
+            z[i, missing[i, a]] -= step
+            largest_step = max(largest_step, abs(step))
+    return largest_step
 
 
 @kernel
-def _scores(
+def _influence_values(
     z: Floats,
     last: Integers,
-    holes: Integers,
-    n_holes: Integers,
-    spreads: Floats,
+    missing: Integers,
+    n_missing: Integers,
+    missing_cov: Floats,
     grams: Floats,
     inverses: Floats,
-    errors: Floats,
+    error_coefs: Floats,
     sigma: Floats,
-    at: Floats,
+    point: Floats,
 ) -> Floats:
-    """``scores[subject, visit]``. ``at`` is where the regressions predict: the means themselves.
+    """Return u as (subject, visit). ``point`` is a row of z that holds x = 0 and the means.
 
-    A visit's parameters are its slopes over sigma, and then the logarithm of sigma. The likelihood
-    score of each is a product of two entries of v, which is z followed by the residuals.
+    A visit's parameters are its coefficients divided by sigma, and then log(sigma). Let v be z
+    followed by the residuals e. The score of each parameter is a product of the two entries of v
+    that ``factors`` names: z_a * e_j for a coefficient, and e_j * e_j - 1 for log(sigma).
     """
-    (n, width), d = z.shape, len(sigma)
-    first, starts = width - d, np.zeros(d + 1, np.intp)
+    n, width = z.shape
+    d = len(sigma)
+    first = width - d
+    starts = np.zeros(d + 1, np.intp)
     for j in range(d):
         starts[j + 1] = starts[j] + first + j + 1
-    q, has_holes = starts[d], n_holes.max() > 0
+    q = starts[d]
+    has_intermittent = n_missing.max() > 0
     factors = np.empty((q, 2), np.intp)
     for j in range(d):
         for a in range(first + j + 1):
             factors[starts[j] + a, 0] = a if a < first + j else width + j
             factors[starts[j] + a, 1] = width + j
-    information = np.zeros((q, q) if has_holes else (0, 0))
-    v, cov, terms = np.zeros(width + d), np.zeros((width + d, width + d)), np.zeros((n, q))
+    information = np.zeros((q, q) if has_intermittent else (0, 0))
+    v = np.zeros(width + d)
+    cov = np.zeros((width + d, width + d))
+    scores = np.zeros((n, q))
     loadings = np.zeros((width + d, d))
     for i in range(n):
         for a in range(width):
             v[a] = z[i, a]
         for j in range(last[i] + 1):
-            v[width + j] = _dot(errors[j], v, first + j + 1)
-        if n_holes[i]:
-            _covariance(holes[i, : n_holes[i]], spreads[i], errors, loadings, cov)
-            _lose_information(v, cov, factors[: starts[last[i] + 1]], information)
+            v[width + j] = _dot(error_coefs[j], v, first + j + 1)
+        if n_missing[i]:
+            _covariance(missing[i, : n_missing[i]], missing_cov[i], error_coefs, loadings, cov)
+            _subtract_missing_information(v, cov, factors[: starts[last[i] + 1]], information)
         for j in range(last[i] + 1):
-            c, leverage = first + j, 0.0
+            c = first + j
+            leverage = 0.0
             for a in range(c):
                 for b in range(c):
                     leverage += v[a] * inverses[j, a, b] * v[b]
-            stretch = 1 / np.sqrt(1 - leverage) if leverage < 1 - 1e-8 else 0.0
+            correction = 1 / np.sqrt(1 - leverage) if leverage < 1 - 1e-8 else 0.0
             for k in range(starts[j], starts[j + 1]):
-                a, b = factors[k, 0], factors[k, 1]
-                product = v[a] * v[b] + (cov[a, b] if n_holes[i] else 0.0)
-                terms[i, k] = stretch * (product - (a == b))
-    weights = _weights(information, starts, grams, inverses, sigma, at)
-    scores = np.zeros((n, d))
+                a = factors[k, 0]
+                b = factors[k, 1]
+                product = v[a] * v[b] + (cov[a, b] if n_missing[i] else 0.0)
+                scores[i, k] = correction * (product - (a == b))
+    weights = _weights(information, starts, grams, inverses, sigma, point)
+    influence = np.zeros((n, d))
     for i in range(n):
         for j in range(d):
             total = 0.0
-            for k in range(0 if has_holes else starts[j], q if has_holes else starts[j + 1]):
-                total += weights[j, k] * terms[i, k]
-            for k in range(j):  # The earlier means' errors pass down the chain.
-                total -= sigma[j] * errors[j, first + k] * scores[i, k]
-            scores[i, j] = total
-    return scores
+            for k in range(
+                0 if has_intermittent else starts[j], q if has_intermittent else starts[j + 1]
+            ):
+                total += weights[j, k] * scores[i, k]
+            for k in range(j):  # The chain rule, through b_jk * mu_k.
+                total -= sigma[j] * error_coefs[j, first + k] * influence[i, k]
+            influence[i, j] = total
+    return influence
 
 
 @kernel
 def _covariance(
-    holes: Integers, spread: Floats, errors: Floats, loadings: Floats, cov: Floats
+    missing: Integers, missing_cov: Floats, error_coefs: Floats, loadings: Floats, cov: Floats
 ) -> None:
-    """Of one subject's v, given what was seen."""
-    (d, width), m = errors.shape, len(holes)
+    """Write to ``cov`` the covariance of one subject's v, given its observed values."""
+    d, width = error_coefs.shape
+    m = len(missing)
     for h in range(m):
         for a in range(width):
-            loadings[a, h] = a == holes[h]
+            loadings[a, h] = a == missing[h]
         for j in range(d):
-            loadings[width + j, h] = errors[j, holes[h]]
+            loadings[width + j, h] = error_coefs[j, missing[h]]
     cov.fill(0.0)
     for a in range(width + d):
         for h in range(m):
             weight = 0.0
             for g in range(m):
-                weight += loadings[a, g] * spread[g, h]
+                weight += loadings[a, g] * missing_cov[g, h]
             if weight:
                 for b in range(width + d):
                     cov[a, b] += weight * loadings[b, h]
 
 
 @kernel
-def _lose_information(v: Floats, cov: Floats, factors: Integers, information: Floats) -> None:
-    """Take the covariance of a subject's products off the lower triangle, by Isserlis' theorem."""
+def _subtract_missing_information(
+    v: Floats, cov: Floats, factors: Integers, information: Floats
+) -> None:
+    """Subtract the conditional covariance of a subject's scores from the lower triangle.
+
+    The scores are products of normal variables, so Isserlis' theorem gives that covariance.
+    """
     for k in range(len(factors)):
-        a, b = factors[k, 0], factors[k, 1]
+        a = factors[k, 0]
+        b = factors[k, 1]
         if cov[b, b] == 0 and cov[a, a] == 0:
             continue
         for m in range(k + 1):
-            c, e = factors[m, 0], factors[m, 1]
+            c = factors[m, 0]
+            e = factors[m, 1]
             information[k, m] -= (
                 cov[a, c] * (cov[b, e] + v[b] * v[e])
                 + cov[a, e] * (cov[b, c] + v[b] * v[c])
@@ -357,17 +441,21 @@ def _weights(
     grams: Floats,
     inverses: Floats,
     sigma: Floats,
-    at: Floats,
+    point: Floats,
 ) -> Floats:
-    """``[visit, parameter]``: each prediction's gradient, times the inverse information.
+    """Return the gradient of each regression's prediction times inv(I), as (visit, parameter).
 
-    ``information`` holds what the holes lose, and is empty if there are none.
+    On entry ``information`` is minus the missing information, or empty if no value is intermittent.
+    In the second case I is block diagonal, and ``inverses`` suffices.
     """
-    d, q = len(sigma), len(information)
-    first, weights = len(at) - d, np.zeros((d, starts[d]))
+    d = len(sigma)
+    q = len(information)
+    first = len(point) - d
+    weights = np.zeros((d, starts[d]))
     if q:
         for j in range(d):
-            c, start = first + j, starts[j]
+            c = first + j
+            start = starts[j]
             for a in range(c):
                 for b in range(a + 1):
                     information[start + a, start + b] += grams[j, a, b]
@@ -377,11 +465,12 @@ def _weights(
                 information[b, a] = information[a, b]
         _invert(information, q, q, np.empty(q))
     for j in range(d):
-        c, start = first + j, starts[j]
+        c = first + j
+        start = starts[j]
         if _is_exact(sigma[j]):
             continue
         for k in range(q):
-            weights[j, k] = sigma[j] * _dot(information[k, start:], at, c)
+            weights[j, k] = sigma[j] * _dot(information[k, start:], point, c)
         for a in range(0 if q else c):
-            weights[j, start + a] = sigma[j] * _dot(inverses[j, a], at, c)
+            weights[j, start + a] = sigma[j] * _dot(inverses[j, a], point, c)
     return weights

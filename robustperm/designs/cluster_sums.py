@@ -1,8 +1,13 @@
-"""A mean or a ratio of clusters needs only each cluster's sums, which is much faster.
+"""Means and ratios of clustered or weighted data, computed from each unit's totals.
 
-Both are a ratio of sums, R = sum y / sum x, where for a mean x counts the rows. A cluster's score
-is (y - R x) / sum x, over the root of 1 less its leverage: x / sum x for a mean (CR2), and one over
-the number of clusters for a ratio.
+Let y_c and x_c be the weighted totals of unit c, a cluster or a single observation. For a mean,
+x_c is the unit's size or total weight. In a group of m units,
+
+    R = sum(y_c) / sum(x_c),
+    u_c = (y_c - R * x_c) / sum(x_c) / sqrt(1 - h_c),    var(R) = sum(u_c**2).
+
+For a mean the leverage h_c is x_c / sum(x_c), which gives CR2 (Bell and McCaffrey 2002) and equals
+the slower `clusters.Clustered`. For a ratio h_c is 1 / m: the delta method on the totals.
 """
 
 from typing import cast
@@ -11,7 +16,7 @@ import numpy as np
 
 from robustperm._jit import kernel, summing_kernel
 from robustperm._typing import Floats, Integers
-from robustperm.designs.clusters import OfUnits
+from robustperm.designs.clusters import UnitStatistic
 from robustperm.statistics.base import Parameter, Rows, capped_scale
 from robustperm.statistics.capabilities import RatioOfSums
 from robustperm.statistics.estimates import Estimates, Moments
@@ -19,131 +24,155 @@ from robustperm.statistics.fits import Fit
 from robustperm.statistics.pool import COARSEST_PRECISION, EPS, Pool
 from robustperm.statistics.ratio import safe_ratio
 
-_LEAST_SPARE = 1e-12  # Of 1 less a leverage, where one unit has all but a rounding of the weight.
+# The floor of 1 - leverage, reached where one unit has all the weight up to rounding.
+_MIN_ONE_MINUS_LEVERAGE = 1e-12
 
 
 @summing_kernel
-def _ratios(units: Integers, y: Floats, x: Floats, leverage: float, found: Floats) -> None:
-    """Each resample's ratio of sums, and its variance, in two passes."""
+def _ratios(units: Integers, y: Floats, x: Floats, is_mean: float, out: Floats) -> None:
+    """Write R to ``out[0]`` and its variance to ``out[1]``, for ``units`` (resample, unit).
+
+    ``is_mean`` is 1.0 or 0.0. For a ratio, the caller applies the factor m / (m - 1).
+    """
     for r in range(len(units)):
-        top = bottom = extent = squares = 0.0
+        numerator = denominator = absolute_sum = squares = 0.0
         for i in range(units.shape[1]):
             unit = np.uint64(units[r, i])
-            top, bottom, extent = top + y[unit], bottom + x[unit], extent + abs(x[unit])
-        inverse = 1 / bottom if abs(bottom) > 1e-12 * extent else 0.0
-        ratio, slope = top * inverse, leverage * inverse
+            numerator = numerator + y[unit]
+            denominator = denominator + x[unit]
+            absolute_sum = absolute_sum + abs(x[unit])
+        inverse = 1 / denominator if abs(denominator) > 1e-12 * absolute_sum else 0.0
+        ratio = numerator * inverse
+        leverage_per_x = is_mean * inverse
         for i in range(units.shape[1]):
             unit = np.uint64(units[r, i])
-            squares += (y[unit] - ratio * x[unit]) ** 2 / max(1 - slope * x[unit], _LEAST_SPARE)
-        found[0, r], found[1, r] = ratio, squares * inverse * inverse
+            one_minus_leverage = max(1 - leverage_per_x * x[unit], _MIN_ONE_MINUS_LEVERAGE)
+            squares += (y[unit] - ratio * x[unit]) ** 2 / one_minus_leverage
+        out[0, r] = ratio
+        out[1, r] = squares * inverse * inverse
 
 
 @summing_kernel
 def _totals(units: Integers, y: Floats, x: Floats, ratios: Floats, inverses: Floats) -> None:
-    """The first pass of `_ratios`, for ``y[component, unit]``."""
+    """Write R to ``ratios`` (component, resample), and 1 / sum(x) to ``inverses`` (resample,).
+
+    Shapes: y (component, unit). A denominator that is 0 up to rounding gets an inverse of 0.
+    """
     for r in range(len(units)):
-        bottom = extent = 0.0
+        denominator = absolute_sum = 0.0
         for i in range(units.shape[1]):
-            own = x[np.uint64(units[r, i])]
-            bottom, extent = bottom + own, extent + abs(own)
-        inverses[r] = 1 / bottom if abs(bottom) > 1e-12 * extent else 0.0
+            x_unit = x[np.uint64(units[r, i])]
+            denominator = denominator + x_unit
+            absolute_sum = absolute_sum + abs(x_unit)
+        inverses[r] = 1 / denominator if abs(denominator) > 1e-12 * absolute_sum else 0.0
         for c in range(len(y)):
-            top = 0.0
+            numerator = 0.0
             for i in range(units.shape[1]):
-                top += y[c, np.uint64(units[r, i])]
-            ratios[c, r] = top * inverses[r]
+                numerator += y[c, np.uint64(units[r, i])]
+            ratios[c, r] = numerator * inverses[r]
 
 
 @kernel
-def _scores(
+def _influence_values(
     units: Integers,
     y: Floats,
     x: Floats,
     is_mean: bool,
     ratios: Floats,
     inverses: Floats,
-    scores: Floats,
+    influence: Floats,
 ) -> None:
-    """Fill ``scores[component, resample, i]``, given what `_totals` found."""
+    """Write u_c to ``influence`` (component, resample, unit), from the results of `_totals`."""
     size = units.shape[1]
-    bottoms, factors = np.empty(size), np.empty(size)
+    x_units = np.empty(size)
+    factors = np.empty(size)
     for r in range(len(units)):
         inverse = inverses[r]
         for i in range(size):
-            bottoms[i] = x[np.uint64(units[r, i])]
+            x_units[i] = x[np.uint64(units[r, i])]
         for i in range(size):
-            factors[i] = inverse / np.sqrt(1 - (bottoms[i] * inverse if is_mean else 1 / size))
+            factors[i] = inverse / np.sqrt(1 - (x_units[i] * inverse if is_mean else 1 / size))
         for c in range(len(y)):
             ratio = ratios[c, r]
             for i in range(size):
-                scores[c, r, i] = (y[c, np.uint64(units[r, i])] - ratio * bottoms[i]) * factors[i]
+                residual = y[c, np.uint64(units[r, i])] - ratio * x_units[i]
+                influence[c, r, i] = residual * factors[i]
 
 
-class ClusterSums(OfUnits):
-    """``y[component, row]`` takes the place of the statistic's own terms, as for covariates."""
+class ClusterSums(UnitStatistic):
+    """A mean or a ratio of the pool's units.
+
+    If ``y`` (component, observation) is given, its means are estimated instead of the statistic.
+    `covariates.Adjusted` uses that for the covariates' means.
+    """
 
     _strata_origin: Floats | float = 0.0
 
     def __init__(self, inner: Parameter, pool: Pool, y: Floats | None = None) -> None:
         super().__init__(inner, pool)
-        units, x = self.units, None
+        units = self.units
+        x = None
         if y is None:
             y, x = cast(RatioOfSums, inner).ratio_terms()
             y = self._centred_in_strata(y) if x is None else y
-        self.y, self._is_mean = units.sums(y), x is None
+        self.y = units.sums(y)
+        self._is_mean = x is None
         self.x = units.total_weights if x is None else units.sums(x[None])[0]
         cells = units.strata * len(pool.sizes) + units.groups
-        is_void = (
+        has_zero_denominator = (
             safe_ratio(1.0, np.bincount(cells, self.x), np.bincount(cells, np.abs(self.x))) == 0
         )
-        if is_void.any():
+        if has_zero_denominator.any():
+            label = pool.labels[has_zero_denominator.argmax() % len(pool.sizes)]
             raise ValueError(
-                f"In some stratum, the denominators of the group "
-                f"{pool.labels[is_void.argmax() % len(pool.sizes)]!r} sum to 0, so it has no "
+                f"In some stratum, the denominators of the group {label!r} sum to 0, so it has no "
                 "ratio. Strata that assigned the groups in equal shares may be merged."
             )
 
     def _centred_in_strata(self, y: Floats) -> Floats:
-        """Contrasts of means do not see what a stratum's rows share, and sums keep more digits."""
-        units, pool = self.units, self.pool
+        """Subtract each stratum's mean, which changes no contrast and reduces cancellation."""
+        units = self.units
+        pool = self.pool
         if len(units.stratum_weights) == 1:
             return y
-        strata, overall = units.strata[units.of_row], np.abs(y).mean(axis=1)
+        strata = units.strata[units.of_row]
+        overall = np.abs(y).mean(axis=1)
         means = np.array([np.bincount(strata, column) for column in y]) / np.bincount(strata)
-        y, self._strata_origin = y - means[:, strata], (means @ units.stratum_weights)[:, None]
+        y = y - means[:, strata]
+        self._strata_origin = (means @ units.stratum_weights)[:, None]
         self.scale = capped_scale(self.scale, np.abs(y).mean(axis=1))
         rounding = 16 * EPS * overall + pool.resolution * pool.mad
         self.precision += min(float((rounding / self.scale).max()), COARSEST_PRECISION)
         return y
 
-    def described(self, found: Estimates) -> tuple[Floats, Floats]:
-        return self.inner.described(found._replace(theta=found.theta + self._strata_origin))
+    def described(self, estimates: Estimates) -> tuple[Floats, Floats]:
+        return self.inner.described(estimates._replace(theta=estimates.theta + self._strata_origin))
 
     @property
     def rows_footprint(self) -> int:
         return (2 + len(self.y)) * len(self.units)
 
     def _theta(self, units: Rows) -> tuple[Floats, Floats]:
-        """With each group's ``inverses[resample]`` of its denominator."""
-        found = np.empty((len(units), 1 + len(self.y), len(units[0])))
-        for own, out in zip(units, found, strict=True):
-            _totals(np.ascontiguousarray(own), self.y, self.x, out[1:], out[0])
-        return found[:, 1:], found[:, 0]
+        """Return R (group, component, resample) and 1 / sum(x) (group, resample)."""
+        results = np.empty((len(units), 1 + len(self.y), len(units[0])))
+        for group_units, out in zip(units, results, strict=True):
+            _totals(np.ascontiguousarray(group_units), self.y, self.x, out[1:], out[0])
+        return results[:, 1:], results[:, 0]
 
     def fit(self, units: Rows) -> Fit:
         theta, inverses = self._theta(units)
-        scores: list[Floats] = [np.empty((len(self.y), *own.shape)) for own in units]
-        for own, *rest in zip(units, theta, inverses, scores, strict=True):
-            _scores(np.ascontiguousarray(own), self.y, self.x, self._is_mean, *rest)
-        return Fit(theta, scores)
+        influence: list[Floats] = [np.empty((len(self.y), *group.shape)) for group in units]
+        for group, *rest in zip(units, theta, inverses, influence, strict=True):
+            _influence_values(np.ascontiguousarray(group), self.y, self.x, self._is_mean, *rest)
+        return Fit(theta, influence)
 
     def on_rows(self, units: Rows, moments: Moments) -> Estimates:
         if moments == Moments.ESTIMATE:
             return Estimates(self._theta(units)[0])
         if len(self.y) > 1 or moments != Moments.VARIANCE:
             return self.fit(units).estimates(moments)
-        found = np.empty((len(units), 2, len(units[0])))
-        for own, out in zip(units, found, strict=True):
-            _ratios(np.ascontiguousarray(own), self.y[0], self.x, float(self._is_mean), out)
-            out[1] *= 1.0 if self._is_mean else own.shape[1] / (own.shape[1] - 1)
-        return Estimates(found[:, :1], found[:, 1:])
+        results = np.empty((len(units), 2, len(units[0])))
+        for group_units, out in zip(units, results, strict=True):
+            _ratios(np.ascontiguousarray(group_units), self.y[0], self.x, float(self._is_mean), out)
+            out[1] *= 1.0 if self._is_mean else group_units.shape[1] / (group_units.shape[1] - 1)
+        return Estimates(results[:, :1], results[:, 1:])

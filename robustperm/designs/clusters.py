@@ -1,7 +1,13 @@
-"""Any statistic of rows that come in clusters.
+"""Cluster-robust variances for any statistic, from its influence values.
 
-A cluster's score is the sum of its rows', over the root of 1 less its share of the group's rows.
-For a mean that is the CR2 variance of Bell and McCaffrey (2002).
+Let s_i be the influence values of a group's n observations, centred and scaled so that their
+squares sum to the unclustered variance. For a cluster c of n_c observations,
+
+    u_c = sqrt((n - 1) / (n - n_c)) * sum(s_i for i in c),    var(estimate) = sum(u_c**2).
+
+For a mean this is the CR2 variance of Bell and McCaffrey (2002). With sampling weights, u_c comes
+from `weights.weighted_fit`. `Clustered` serves resamples that reassign whole clusters to groups,
+and `ClustersInPlace` those that keep them in their groups, such as sign flips.
 """
 
 from collections.abc import Iterator
@@ -23,24 +29,26 @@ from robustperm.statistics.pool import Pool
 from robustperm.statistics.traits import Scope
 
 
-def by_cluster(fit: Fit, places: list[Integers], sizes: list[Integers]) -> Fit:
-    """From the rows' scores to their clusters'.
+def by_cluster(fit: Fit, cluster_indices: list[Integers], sizes: list[Integers]) -> Fit:
+    """Turn the observations' influence values s_i into their clusters' u_c.
 
-    By group: ``sizes[resample, cluster]`` counts their rows, and ``places[resample, row]`` index
-    that array, flat.
+    Shapes, for each group: sizes (resample, cluster); cluster_indices (resample, observation),
+    which index the flattened sizes.
     """
-    scores = []
-    for x, own, n_rows in zip(fit.influence, places, sizes, strict=True):
-        n, sums = x.shape[-1], [np.bincount(own.ravel(), column.ravel()) for column in x]
-        scores.append(np.reshape(sums, (-1, *n_rows.shape)) * np.sqrt((n - 1) / (n - n_rows)))
-    return Fit(fit.theta, scores)
+    influence = []
+    for x, indices, cluster_sizes in zip(fit.influence, cluster_indices, sizes, strict=True):
+        n = x.shape[-1]
+        sums = [np.bincount(indices.ravel(), column.ravel()) for column in x]
+        correction = np.sqrt((n - 1) / (n - cluster_sizes))
+        influence.append(np.reshape(sums, (-1, *cluster_sizes.shape)) * correction)
+    return Fit(fit.theta, influence)
 
 
-class OfUnits(Wrapper):
-    """Where ``inner`` takes rows, this takes the pool's units: its clusters, or else its rows."""
+class UnitStatistic(Wrapper):
+    """A statistic whose resamples list units (clusters, or else observations) in place of rows."""
 
     n_fitted = 1.0  # The degrees of freedom that an estimate uses up.
-    least_block = 64  # Each run of strata costs a call, so blocks must not be too short.
+    min_block = 64  # The shortest efficient block, since each run of strata costs a call.
 
     def __init__(self, inner: Parameter, pool: Pool) -> None:
         super().__init__(inner, pool)
@@ -62,24 +70,32 @@ class OfUnits(Wrapper):
     def on_rows(self, units: Rows, moments: Moments) -> Estimates:
         return self.fit(units).estimates(moments)
 
-    def expected_squares(self, units: Integers) -> Floats:
-        """Of one group's scores, if its rows were independent with a variance of 1."""
-        mass = self.units.total_weights[
-            units
-        ]  # With weights, this makes the effective size Kish's.
-        total = mass.sum(axis=1, keepdims=True)
-        return mass / total / self.units.n_rows[units].sum(axis=1, keepdims=True)
+    def expected_squared_influence(self, units: Integers) -> Floats:
+        """Return E(u_c**2) for one group, if observations were independent with variance 1.
+
+        Shapes: units and the result (resample, unit).
+        """
+        # With sampling weights, this gives Kish's effective sample size.
+        weights = self.units.total_weights[units]
+        total = weights.sum(axis=1, keepdims=True)
+        return weights / total / self.units.n_rows[units].sum(axis=1, keepdims=True)
 
 
-class Clustered(OfUnits):
+class Clustered(UnitStatistic):
+    """Any statistic of clustered or weighted observations, when units are reassigned to groups."""
+
     def __init__(self, inner: Parameter, pool: Pool) -> None:
         super().__init__(inner, pool)
-        units, traits = self.units, self.traits
-        self.least_block = 2048 if units.are_clusters else 64  # So does each size of a group.
-        # The smallest group of a stratum could get its smallest units.
-        rows = np.append(0, units.n_rows[np.lexsort((units.n_rows, units.strata))].cumsum())
+        units = self.units
+        traits = self.traits
+        # With clusters, each distinct set of group sizes in a block costs a call.
+        self.min_block = 2048 if units.are_clusters else 64
+        # In the worst assignment, a stratum's smallest group gets its smallest units.
+        by_size = np.lexsort((units.n_rows, units.strata))
+        cumulative_rows = np.append(0, units.n_rows[by_size].cumsum())
         starts = np.searchsorted(units.strata, np.arange(len(units.stratum_weights)))
-        fewest = int((rows[starts + units.counts.min(axis=1)] - rows[starts]).min())
+        stops = starts + units.counts.min(axis=1)
+        fewest = int((cumulative_rows[stops] - cumulative_rows[starts]).min())
         if fewest < traits.min_n_estimate:
             raise ValueError(
                 f"The {traits.name} needs {traits.min_n_estimate} rows of each group in "
@@ -98,58 +114,64 @@ class Clustered(OfUnits):
         if moments > Moments.ESTIMATE or is_weighted:
             return super().on_rows(units, moments)
         theta = np.empty((len(units), self.dimension, len(units[0])))
-        for chosen, rows, _ in self._samples(units):
-            theta[..., chosen] = self.inner.on_rows(rows, moments).theta
+        for resamples, rows, _ in self._samples(units):
+            theta[..., resamples] = self.inner.on_rows(rows, moments).theta
         return Estimates(theta)
 
     def fit(self, units: Rows) -> Fit:
         theta = np.empty((len(units), self.dimension, len(units[0])))
         width = self.dimension * (len(units) if self.traits.scope is Scope.ALL else 1)
-        scores: list[Floats] = [np.empty((width, *own.shape)) for own in units]
-        for chosen, rows, places in self._samples(units):
-            sizes, w = [self.units.n_rows[own[chosen]] for own in units], self.units.weights
+        influence: list[Floats] = [np.empty((width, *group.shape)) for group in units]
+        for resamples, rows, cluster_indices in self._samples(units):
+            sizes = [self.units.n_rows[group[resamples]] for group in units]
+            w = self.units.weights
             if w is None:
-                found = by_cluster(self.inner.fit(rows), places, sizes)
+                fit = by_cluster(self.inner.fit(rows), cluster_indices, sizes)
             else:
-                found = weighted_fit(self.inner, rows, [w[own] for own in rows], places)
-            theta[..., chosen] = found.theta
-            for out, own in zip(scores, found.influence, strict=True):
-                out[:, chosen] = own
-        return Fit(theta, scores)
+                fit = weighted_fit(self.inner, rows, [w[group] for group in rows], cluster_indices)
+            theta[..., resamples] = fit.theta
+            for out, group_influence in zip(influence, fit.influence, strict=True):
+                out[:, resamples] = group_influence
+        return Fit(theta, influence)
 
     def _samples(self, units: Rows) -> Iterator[tuple[Integers, Rows, Rows]]:
-        """Resamples whose groups have the same numbers of rows go together.
+        """Yield batches of the resamples whose groups have the same numbers of observations.
 
-        With them come their rows in rising order, and each row's unit as a place among theirs.
+        A batch is the resamples' indices, each group's row indices in increasing order, and each
+        group's ``cluster_indices`` as `by_cluster` takes them.
         """
         batches = [np.arange(len(units[0]))]
         if self.units.are_clusters:
-            sizes = np.array([self.units.n_rows[own].sum(axis=1) for own in units])
+            sizes = np.array([self.units.n_rows[group_units].sum(axis=1) for group_units in units])
             order = np.lexsort(sizes)
             batches = np.split(order, np.flatnonzero(np.diff(sizes[:, order]).any(axis=0)) + 1)
-        for chosen in batches:
+        for resamples in batches:
             rows: Rows = []
-            places: Rows = []
-            for own in units:
-                flat = own[chosen].ravel()
-                place = np.repeat(np.arange(len(flat)), self.units.n_rows[flat])
-                keys = (self.units.rows_of(flat) * len(flat) + place).reshape(len(chosen), -1)
-                row, place = np.divmod(np.sort(keys), len(flat))
+            cluster_indices: Rows = []
+            for group_units in units:
+                flat = group_units[resamples].ravel()
+                cluster_index = np.repeat(np.arange(len(flat)), self.units.n_rows[flat])
+                # One integer key holds both, so that sorting the rows carries their clusters along.
+                keys = self.units.rows_of(flat) * len(flat) + cluster_index
+                keys = np.sort(keys.reshape(len(resamples), -1))
+                row, cluster_index = np.divmod(keys, len(flat))
                 rows.append(row)
-                places.append(place)
-            yield chosen, rows, places
+                cluster_indices.append(cluster_index)
+            yield resamples, rows, cluster_indices
 
 
 class ClustersInPlace(Wrapper):
-    """Clusters or weights, for resamples that keep each row in its group.
+    """Clusters or weights, for resamples that keep each observation in its group.
 
-    ``inner``'s pool has the units, and ``scheme`` resamples as if each were one row.
+    The pool of ``inner`` has the units. ``scheme`` draws one sign or one order for each unit, which
+    all of the unit's observations then take.
     """
 
     def __init__(self, inner: Parameter, scheme: Scheme) -> None:
         super().__init__(inner)
         assert inner.pool.units is not None
-        self.units, self._scheme = inner.pool.units, scheme
+        self.units = inner.pool.units
+        self._scheme = scheme
 
     def around(self, inner: Parameter) -> Parameter:
         return ClustersInPlace(inner, self._scheme)
@@ -169,23 +191,24 @@ class ClustersInPlace(Wrapper):
 
     @cached_property
     def _members(self) -> list[tuple[Integers, Integers]]:
-        """For each group: each row's place among its clusters, and their sizes."""
+        """For each group, the index of each observation's cluster, and the clusters' sizes."""
         clusters = (self.units.of_row[self.pool.codes == g] for g in range(len(self.pool.sizes)))
-        return [np.unique(own, return_inverse=True, return_counts=True)[1:] for own in clusters]
+        return [np.unique(ids, return_inverse=True, return_counts=True)[1:] for ids in clusters]
 
     def fit(self, block: Any) -> Fit:
-        by_row, each = (
-            self._scheme.expand_to_members(block, self.units.of_row),
-            np.arange(len(block)),
-        )
-        places: list[Integers] = [own + each[:, None] * len(sizes) for own, sizes in self._members]
+        by_row = self._scheme.expand_to_members(block, self.units.of_row)
+        resamples = np.arange(len(block))
+        cluster_indices: list[Integers] = [
+            indices + resamples[:, None] * len(sizes) for indices, sizes in self._members
+        ]
         if (w := self.units.weights) is not None:
             weights = [
-                np.tile(w[self.pool.codes == g], (len(block), 1)) for g in range(len(places))
+                np.tile(w[self.pool.codes == g], (len(block), 1))
+                for g in range(len(cluster_indices))
             ]
-            return weighted_fit(self.inner, by_row, weights, places)
+            return weighted_fit(self.inner, by_row, weights, cluster_indices)
         sizes = [np.tile(sizes, (len(block), 1)) for _, sizes in self._members]
-        return by_cluster(self.inner.fit(by_row), places, sizes)
+        return by_cluster(self.inner.fit(by_row), cluster_indices, sizes)
 
     def on_splits(self, splits: Any, moments: Moments) -> Estimates:
         return self.zero_rounding_errors(super().on_splits(splits, moments))
@@ -195,8 +218,8 @@ class ClustersInPlace(Wrapper):
 
     @property
     def degrees_of_freedom(self) -> Floats:
-        """Satterthwaite's, as for independent groups of clusters."""
-        masses = (
+        """Satterthwaite's degrees of freedom, as for independent groups of clusters."""
+        cluster_sizes = (
             self.units.total_weights[self.units.groups == g] for g in range(len(self.pool.sizes))
         )
-        return np.array([n.sum() ** 2 / (n @ n) * (1 - 1 / len(n)) for n in masses])
+        return np.array([n.sum() ** 2 / (n @ n) * (1 - 1 / len(n)) for n in cluster_sizes])

@@ -1,4 +1,12 @@
-"""Combinations of a parameter's components: the ``response_contrasts`` argument."""
+"""Linear combinations of a statistic's components, as for the ``response_contrasts`` argument.
+
+For a matrix A of shape (component, combination), each group's estimates theta with covariance V
+become
+
+    A' theta,    with covariance A' V A.
+
+A mean is linear, so there the data are combined instead.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -25,7 +33,7 @@ from robustperm.statistics.pool import EPS
 
 
 def combine_components(parameter: Parameter, matrix: Floats) -> Parameter:
-    """The parameter of ``theta @ matrix``."""
+    """Return the statistic whose estimates are ``theta @ matrix``."""
     if parameter.traits.is_linear:
         return parameter.on_pool(combined(parameter.pool, matrix))
     return Combination(parameter, matrix)
@@ -37,6 +45,7 @@ def is_combined(parameter: Parameter) -> bool:
 
 
 def one_component(parameter: Parameter, component: int) -> Parameter:
+    """Return the statistic of a single component."""
     if parameter.dimension == 1:
         return parameter
     if parameter.traits.is_per_response or is_combined(parameter):
@@ -45,13 +54,14 @@ def one_component(parameter: Parameter, component: int) -> Parameter:
 
 
 class Combination(Wrapper):
-    """Combines the estimates, since a difference of medians is no median of differences."""
+    """Combinations of the estimates, since a difference of medians is no median of differences."""
 
     combines = True  # False in a subclass whose matrix can be the identity.
 
     def __init__(self, inner: Parameter, matrix: Floats) -> None:
         super().__init__(inner)
-        self._matrix, traits = matrix, inner.traits
+        self._matrix = matrix
+        traits = inner.traits
         # Groups can be shifted to meet any null only if the combinations are independent.
         is_location = traits.is_location and np.linalg.matrix_rank(matrix) == matrix.shape[1]
         self.traits = replace(
@@ -69,23 +79,26 @@ class Combination(Wrapper):
         self._only_selects = bool((np.count_nonzero(matrix, axis=0) == 1).all())
 
     def inner_moments(self, moments: Moments) -> Moments:
+        """Return the moments of the inner statistic that these moments require."""
         return moments if moments == Moments.ESTIMATE or self._only_selects else Moments.COVARIANCE
 
     def combine(self, estimates: Estimates, moments: Moments) -> Estimates:
+        """Apply the matrix to the inner statistic's estimates and covariances."""
         weights = self._weights
         theta = np.einsum("ci,gi...->gc...", weights, estimates.theta)
         if moments == Moments.ESTIMATE:
             return Estimates(theta)
-        apart = np.einsum("ci,gi...->gc...", weights**2, estimates.variance)
+        variance_if_independent = np.einsum("ci,gi...->gc...", weights**2, estimates.variance)
         joint = estimates.joint
         if joint is not None:
             joint = transformed(np.kron(np.eye(len(theta)), weights), joint)
         if self.inner_moments(moments) < Moments.COVARIANCE:
-            return Estimates(theta, apart, joint=joint)
+            return Estimates(theta, variance_if_independent, joint=joint)
         full = estimates.covariance[:, packed_positions(weights.shape[1])]
         cov = np.einsum("ci,gij...,ej->gce...", weights, full, weights, optimize=True)
-        each = np.arange(self.dimension)
-        cancelled = cov[:, each, each] <= 1024 * EPS * apart
+        diagonal = np.arange(self.dimension)
+        # A variance that cancels to rounding error is 0, and so are its covariances.
+        cancelled = cov[:, diagonal, diagonal] <= 1024 * EPS * variance_if_independent
         cov[cancelled[:, :, None] | cancelled[:, None]] = 0.0
         rows, columns = kept_pairs(self.dimension, moments)
         return Estimates(theta, cov[:, rows, columns], joint=joint)
@@ -120,11 +133,11 @@ class Combination(Wrapper):
         low, high = self.inner.traits.bounds
         if np.isinf(high - low):
             return Parameter.effect_range(self, contrasts)
-        reach = (
+        half_width = (
             (high - low) / 2 * np.outer(abs(contrasts).sum(axis=1), abs(self._matrix).sum(axis=0))
         )
         centre = (high + low) / 2 * np.outer(contrasts.sum(axis=1), self._matrix.sum(axis=0))
-        return centre - reach, centre + reach
+        return centre - half_width, centre + half_width
 
     @property
     def observed_resample(self) -> Any:

@@ -1,7 +1,14 @@
-"""Any statistic of a table of counts, at a cost that follows its distinct rows.
+"""Any statistic under frequency weights, at a cost proportional to the number of distinct values.
 
-The pool has every distinct row once for each group, with how often the group holds it. A resample
-only changes those counts, and a group's statistic is that of the distribution that they give.
+The pool lists each distinct observation j once for every group, with its count c_j in that group.
+A resample changes only the counts. In stratum s of weight w_s, let a group have n_s = sum(c_j)
+observations, and let theta_s and IF_j be the statistic and the influence values of the distribution
+with probabilities c_j / n_s. Then
+
+    theta = sum_s w_s * theta_s,
+    u_j = w_s * IF_j / sqrt(n_s * (n_s - 1)),    var(theta) = sum_j c_j * u_j**2.
+
+These equal the estimates from the data with each observation repeated c_j times.
 """
 
 from collections.abc import Callable
@@ -22,9 +29,12 @@ from robustperm.statistics.pool import Pool
 
 
 class FrequencyTable(Wrapper, HasCumulants, CanBeProportion):
+    """A statistic of a table of counts. A resample is counts (resample, group, distinct value)."""
+
     def __init__(self, make: Callable[[Pool], Parameter], pool: Pool) -> None:
         assert pool.counts is not None
-        k, strata = len(pool.sizes), pool.units
+        k = len(pool.sizes)
+        strata = pool.units
         super().__init__(
             make(replace(pool, sizes=(pool.n_rows // k,) * k, units=None, counts=None)), pool
         )
@@ -32,9 +42,9 @@ class FrequencyTable(Wrapper, HasCumulants, CanBeProportion):
         self._rows = np.array([np.flatnonzero(pool.codes == g) for g in range(k)])
         of_row = np.zeros(pool.n_rows, int) if strata is None else strata.strata[strata.of_row]
         self._strata = [np.flatnonzero(of_row[self._rows[0]] == s) for s in range(of_row.max() + 1)]
-        self._shares = np.ones(1) if strata is None else strata.stratum_weights
-        # A shift would change which rows are distinct, and with them the resamples.
+        self._stratum_weights = np.ones(1) if strata is None else strata.stratum_weights
         safeguard = self.inner.traits.safeguard if strata is None else self.traits.safeguard
+        # A shift would change which observations are distinct, and with them the resamples.
         self.traits = replace(
             self.traits,
             is_location=False,
@@ -57,26 +67,29 @@ class FrequencyTable(Wrapper, HasCumulants, CanBeProportion):
         return self._counts[self._rows][None]
 
     def _by_stratum(self, counts: Floats) -> tuple[Floats, list[Floats]]:
-        """The estimates, and by group each row's part in their error, were it there just once."""
-        theta, parts = np.zeros(1), []
-        for places, share in zip(self._strata, self._shares, strict=True):
-            own = counts[..., places].swapaxes(0, 1)
-            sizes = own.sum(axis=2, keepdims=True)
-            rows = [np.broadcast_to(x[places], own.shape[1:]) for x in self._rows]
-            estimates, influences, _ = self.inner.weighted(rows, list(own / sizes), list(sizes))
-            theta = theta + share * estimates
-            parts.append(
-                [share * x / np.sqrt(n * (n - 1)) for x, n in zip(influences, sizes, strict=True)]
+        """Return theta, and each group's u_j as (component, resample, distinct value)."""
+        theta = np.zeros(1)
+        influence = []
+        for columns, weight in zip(self._strata, self._stratum_weights, strict=True):
+            stratum_counts = counts[..., columns].swapaxes(0, 1)
+            sizes = stratum_counts.sum(axis=2, keepdims=True)
+            rows = [np.broadcast_to(x[columns], stratum_counts.shape[1:]) for x in self._rows]
+            estimates, influences, _ = self.inner.weighted(
+                rows, list(stratum_counts / sizes), list(sizes)
+            )
+            theta = theta + weight * estimates
+            influence.append(
+                [weight * x / np.sqrt(n * (n - 1)) for x, n in zip(influences, sizes, strict=True)]
             )
         order = np.concatenate(self._strata).argsort()
         return theta, [
-            np.concatenate(group, axis=-1)[..., order] for group in zip(*parts, strict=True)
+            np.concatenate(group, axis=-1)[..., order] for group in zip(*influence, strict=True)
         ]
 
     def fit(self, counts: Floats) -> Fit:
-        """``counts[resample, group, distinct row]``."""
-        theta, parts = self._by_stratum(counts)
-        return Fit(theta, [x * np.sqrt(counts[:, g]) for g, x in enumerate(parts)])
+        """Return the estimates, with sqrt(c_j) * u_j as the influence values."""
+        theta, influence = self._by_stratum(counts)
+        return Fit(theta, [x * np.sqrt(counts[:, g]) for g, x in enumerate(influence)])
 
     def on_splits(self, splits: Floats, moments: Moments) -> Estimates:
         return self.zero_rounding_errors(self.fit(splits).estimates(moments))
@@ -90,33 +103,36 @@ class FrequencyTable(Wrapper, HasCumulants, CanBeProportion):
         return np.array(self.pool.sizes, float) - len(self._strata)
 
     @cached_property
-    def _observed_parts(self) -> list[Floats]:
-        theta, parts = self._by_stratum(self.observed_resample)
-        return [x[:, 0] for x in Fit(theta, parts).group_influence]
+    def _observed_influence(self) -> list[Floats]:
+        theta, influence = self._by_stratum(self.observed_resample)
+        return [x[:, 0] for x in Fit(theta, influence).group_influence]
 
     @cached_property
     def residuals(self) -> list[Floats]:
-        """They have the right sums of squares and products, but no more: see `cumulants`."""
-        m, roots = self._rows.shape[1], np.sqrt(self.observed_resample[0])
+        """Residuals with the right second moments only. Third moments are in `cumulants`."""
+        m = self._rows.shape[1]
+        roots = np.sqrt(self.observed_resample[0])
         return [
-            x * c * np.sqrt(m * (m - 1)) for x, c in zip(self._observed_parts, roots, strict=True)
+            x * c * np.sqrt(m * (m - 1))
+            for x, c in zip(self._observed_influence, roots, strict=True)
         ]
 
     @cached_property
     def cumulants(self) -> Cumulants:
-        return self._cumulants_of(self._observed_parts)
+        return self._cumulants_of(self._observed_influence)
 
-    def _cumulants_of(self, parts: list[Floats]) -> Cumulants:
+    def _cumulants_of(self, influence: list[Floats]) -> Cumulants:
         sums = (
-            np.einsum("gcm,gm->gc", np.array(parts) ** k, self.observed_resample[0]) for k in (2, 3)
+            np.einsum("gcm,gm->gc", np.array(influence) ** k, self.observed_resample[0])
+            for k in (2, 3)
         )
         return Cumulants(np.array(self.pool.sizes, float)[:, None], *sums)
 
     def skewness_along(self, weights: Floats) -> Floats:
-        own = self._cumulants_of(
-            [w[None] @ x for w, x in zip(weights, self._observed_parts, strict=True)]
+        cumulants = self._cumulants_of(
+            [w[None] @ x for w, x in zip(weights, self._observed_influence, strict=True)]
         )
-        return divide_or_zero(own.third.sum(axis=0), own.variance.sum(axis=0) ** 1.5)
+        return divide_or_zero(cumulants.third.sum(axis=0), cumulants.variance.sum(axis=0) ** 1.5)
 
     def are_binary(self) -> Booleans:
         return are_binary(self.inner) & (self.pool.units is None)
@@ -126,6 +142,6 @@ class FrequencyTable(Wrapper, HasCumulants, CanBeProportion):
 
     def redrawn(self, rng: np.random.Generator) -> Parameter:
         counts = self._counts.copy()
-        for rows in (own[places] for own in self._rows for places in self._strata):
+        for rows in (group_rows[columns] for group_rows in self._rows for columns in self._strata):
             counts[rows] = rng.multinomial(int(total := counts[rows].sum()), counts[rows] / total)
         return self.on_pool(replace(self.pool, counts=counts))

@@ -1,7 +1,19 @@
-"""Lin's estimator where rows were assigned: an interval in one pass, and large samples from sums.
+"""Fast paths of Lin's (2013) estimator without clusters: intervals, and large samples.
 
-The estimate is linear in the response, and its variance quadratic. So the covariance of two
-responses, the data less their effect and the observed assignment, gives t at every null.
+Intervals. Let m be a shift of the groups that raises the effect by 1, and r = y - estimate * m.
+At the null value estimate - delta, the test permutes r + delta * m. The effect L is linear in the
+response and its covariance V is bilinear, so fitting r and m gives each permutation's t at every
+null value:
+
+    t(delta) = (L(r) + delta * L(m)) / sqrt(V(r, r) + 2 * delta * V(r, m) + delta**2 * V(m, m)).
+
+Large samples. For a group of size n with p covariates, let xbar and ybar be its means, and Sxx,
+Sxy and Syy its centred sums of products. Its intercept and classical variance need only those:
+
+    theta = ybar - b'xbar,    where b = inv(Sxx) Sxy,
+    var(theta) = (1 / n + xbar' inv(Sxx) xbar) * (Syy - b'Sxy) / (n - p - 1).
+
+Both equal what `LinEstimator.fit_of` computes from the observations, the second with is_hc2=False.
 """
 
 from collections.abc import Callable
@@ -10,7 +22,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from robustperm._typing import Booleans, Floats, Integers
-from robustperm.designs.lin import LinsMean
+from robustperm.designs.lin import LinEstimator
 from robustperm.designs.strata import Stratified
 from robustperm.resampling.run import Workload
 from robustperm.resampling.scheme import Scheme
@@ -20,40 +32,43 @@ from robustperm.statistics.capabilities import HasCurves
 from robustperm.statistics.curves import Curves
 from robustperm.statistics.estimates import Estimates, Moments, divide_or_zero, kept_pairs
 
-_FEWEST_ROWS = 5000  # In each group.
-_MOST_LEVERAGE = 0.1  # That a row would have in the smallest group.
-_SMALLEST_SHARE = 2.0**-16  # Of a pooled sum of squares, that a group's fit must leave.
+# `LinOfSums` needs groups this large, and no leverage above this in a group of the smallest size.
+_MIN_GROUP_SIZE = 5000
+_MAX_LEVERAGE = 0.1
+# A residual sum of squares below this fraction of the pooled one has lost too many digits.
+_MIN_RESIDUAL_FRACTION = 2.0**-16
 
 
-class LinOfRows(Stratified, HasCurves):
-    inner: LinsMean
+class UnclusteredLin(Stratified, HasCurves):
+    """Lin's estimator with its HC2 variance, and with t as a function of the null value."""
+
+    inner: LinEstimator
 
     def has_curves(self, scheme: Scheme) -> bool:
-        # Few assignments have many ties, which only the test itself can be trusted to find.
+        # Enumerated assignments have many ties, which only the test itself detects reliably.
         return not scheme.exact
 
     def curves_of(self, contrast: Floats) -> Callable[[Splits], Curves]:
-        moves = (contrast / (contrast @ contrast))[
-            self.units.groups
-        ]  # They change the effect by 1.
+        unit_shift = (contrast / (contrast @ contrast))[self.units.groups]
         effect = contrast @ self.on_observed(Moments.ESTIMATE).theta.ravel()
-        y = np.array([self.inner.y[0] - effect * moves, moves])
+        y = np.array([self.inner.y[0] - effect * unit_shift, unit_shift])
         return partial(self._curves, y, contrast)
 
     def _curves(self, y: Floats, contrast: Floats, splits: Splits) -> Curves:
-        found = self._estimates_of(y, splits, Moments.COVARIANCE)
-        effects = np.tensordot(contrast, found.theta, 1)
-        return Curves(*effects, *np.tensordot(contrast**2, found.covariance, 1))
+        estimates = self._estimates_of(y, splits, Moments.COVARIANCE)
+        effects = np.tensordot(contrast, estimates.theta, 1)
+        return Curves(*effects, *np.tensordot(contrast**2, estimates.covariance, 1))
 
     def _estimates_of(self, y: Floats, splits: Splits, moments: Moments) -> Estimates:
         return self.inner.fit_of(y, splits.rows()).estimates(moments)
 
 
-class LinOfSums(LinOfRows):
-    """The test takes each group's classical variance, which needs no row's leverage.
+class LinOfSums(UnclusteredLin):
+    """Lin's estimator in large samples, studentized by each group's classical variance.
 
-    At the covariates' pooled mean the rows' weights tend to be equal, so this variance has the
-    limit of HC2, however the errors' spread varies. `estimates` still reports HC2.
+    That variance needs no leverages. At the covariates' pooled mean the observations' weights in
+    the intercept tend to 1 / n, so it has the limit of HC2 even under heteroscedasticity.
+    `estimates` still reports HC2.
     """
 
     @cached_property
@@ -75,26 +90,30 @@ class LinOfSums(LinOfRows):
         return self.zero_rounding_errors(self._estimates_of(self.inner.y, splits, moments))
 
     def _refitted(self, y: Floats, splits: Splits, moments: Moments) -> Estimates:
+        """Compute the same estimates from the observations, which is slower but more precise."""
         return self.inner.fit_of(y, splits.rows(), is_hc2=False).estimates(moments)
 
     def _estimates_of(self, y: Floats, splits: Splits, moments: Moments) -> Estimates:
-        # A slope that all groups share changes no estimate, and sums keep more digits without it.
+        # Removing the pooled slopes changes no estimate, and reduces cancellation in the sums.
         x = self._basis
-        found, doubtful = _from_sums(x, y - (y @ x.T) @ x, splits, moments)
+        estimates, has_cancellation = _from_sums(x, y - (y @ x.T) @ x, splits, moments)
 
-        def again(chosen: Integers) -> Estimates:
-            return self._refitted(y, splits.select(chosen), moments)
+        def recompute(indices: Integers) -> Estimates:
+            return self._refitted(y, splits.select(indices), moments)
 
-        return recomputed(found, doubtful, self.rows_footprint, again)
+        return recomputed(estimates, has_cancellation, self.rows_footprint, recompute)
 
 
-def suits_sums(lin: LinsMean) -> bool:
-    """It looks at the group sizes and the pooled covariates alone, so the test stays exact."""
+def can_use_sums(lin: LinEstimator) -> bool:
+    """Return whether the groups are large enough, and the leverages small enough, for `LinOfSums`.
+
+    The choice depends only on the group sizes and the pooled covariates, so the test stays exact.
+    """
     smallest = min(lin.pool.sizes)
-    if smallest < _FEWEST_ROWS:
+    if smallest < _MIN_GROUP_SIZE:
         return False
     leverage = np.square(_orthonormal(lin.x)).sum(axis=0).max() * lin.pool.n_rows / smallest
-    return bool(leverage <= _MOST_LEVERAGE)
+    return bool(leverage <= _MAX_LEVERAGE)
 
 
 def _orthonormal(x: Floats) -> Floats:
@@ -104,42 +123,51 @@ def _orthonormal(x: Floats) -> Floats:
 def _from_sums(
     x: Floats, y: Floats, splits: Splits, moments: Moments
 ) -> tuple[Estimates, Booleans]:
-    """Each group's fit at x = 0, and by split whether too many digits cancelled."""
-    p, columns, sizes = len(x), [*x, *y], np.array(splits.sizes, float)[:, None]
-    v, (first, second) = len(columns), kept_pairs(len(y), moments)
-    pairs = [(i, j) for j in range(p) for i in range(j, v)]
+    """Return each group's fit at x = 0, and whether each permutation lost too many digits.
+
+    Shapes: x (covariate, observation); y (response, observation).
+    """
+    p = len(x)
+    columns = [*x, *y]
+    sizes = np.array(splits.sizes, float)[:, None]
+    n_columns = len(columns)
+    first, second = kept_pairs(len(y), moments)
+    pairs = [(i, j) for j in range(p) for i in range(j, n_columns)]
     pairs += zip((p + first).tolist(), (p + second).tolist(), strict=True)
     sums = _group_sums(
         [(z, 1.0) for z in columns] + [(columns[i], columns[j]) for i, j in pairs], splits
     )
-    means, products = sums[:v] / sizes, np.zeros((v, v, *sums.shape[1:]))
-    for (i, j), own in zip(pairs, sums[v:], strict=True):
-        products[i, j] = own - sizes * means[i] * means[j]
-    factor = np.zeros_like(means[0]) + 1 / sizes  # The sum of the rows' squared weights.
-    for j in range(p):  # Take each covariate out of the later columns.
+    means = sums[:n_columns] / sizes
+    products = np.zeros((n_columns, n_columns, *sums.shape[1:]))
+    for (i, j), product_sum in zip(pairs, sums[n_columns:], strict=True):
+        products[i, j] = product_sum - sizes * means[i] * means[j]
+    variance_factor = np.zeros_like(means[0]) + 1 / sizes  # Becomes 1 / n + xbar' inv(Sxx) xbar.
+    for j in range(p):  # Partial each covariate out of the later columns.
         inverse = divide_or_zero(np.ones(1), products[j, j])
         slopes = products[j + 1 :, j] * inverse
-        factor += means[j] ** 2 * inverse
+        variance_factor += means[j] ** 2 * inverse
         means[j + 1 :] -= slopes * means[j]
         products[j + 1 :, j + 1 :] -= slopes[:, None] * products[j + 1 :, j]
-    floors = _SMALLEST_SHARE * np.array([z @ z for z in columns])
-    doubtful = (products.diagonal() < floors).any(axis=(0, 2))
-    cov = products[p + first, p + second] * (factor / (sizes - p - 1))
-    theta, cov = means[p:].swapaxes(0, 1), cov.swapaxes(0, 1)
-    return Estimates(theta, None if moments == Moments.ESTIMATE else cov), doubtful
+    thresholds = _MIN_RESIDUAL_FRACTION * np.array([z @ z for z in columns])
+    has_cancellation = (products.diagonal() < thresholds).any(axis=(0, 2))
+    cov = products[p + first, p + second] * (variance_factor / (sizes - p - 1))
+    theta = means[p:].swapaxes(0, 1)
+    cov = cov.swapaxes(0, 1)
+    return Estimates(theta, None if moments == Moments.ESTIMATE else cov), has_cancellation
 
 
 def _group_sums(factors: list[tuple[Floats, Floats | float]], splits: Splits) -> Floats:
-    """``sums[product, group, split]``. The largest group has what the others leave.
+    """Sum the product of each pair of factors over each group, as (product, group, permutation).
 
-    The products are made two at a time, since all at once might not fit.
+    The largest group's sum comes by subtraction. Products are formed two at a time to save memory.
     """
     sums = np.zeros((len(factors), len(splits.sizes), len(splits)))
     *others, largest = np.argsort(splits.sizes, kind="stable")
     masks = splits.masks[others].reshape(-1, splits.masks.shape[-1])
     for i in range(0, len(factors), 2):
         terms = [a * b for a, b in factors[i : i + 2]]
-        found = masked_sums(masks, terms[0], terms[-1]).reshape(2, len(others), -1)
-        for own, term, part in zip(sums[i:], terms, found, strict=False):
-            own[others], own[largest] = part, term.sum() - part.sum(axis=0)
+        partial_sums = masked_sums(masks, terms[0], terms[-1]).reshape(2, len(others), -1)
+        for by_group, term, part in zip(sums[i:], terms, partial_sums, strict=False):
+            by_group[others] = part
+            by_group[largest] = term.sum() - part.sum(axis=0)
     return sums

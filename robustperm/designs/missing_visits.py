@@ -1,7 +1,12 @@
-"""Means of visits, or of several responses, that some subjects lack.
+"""Means of visits, or of several responses, with values that are missing at random.
 
-`MaximumLikelihoodMeans` is the one statistic. `IncompleteMeans` permutes it, with each subject's gaps, and
-`FlippedInfluence` flips the signs of its scores where no groups are compared.
+`MaximumLikelihoodMeans` estimates each group's means mu by normal maximum likelihood, with the
+formulas of `chained_regressions`. Two tests are built on it:
+
+- `IncompleteMeans` compares groups. It permutes whole subjects, each with its missing values, and
+  fits mu anew in each permutation.
+- `FlippedInfluence` compares visits. It fits mu once, and flips the signs of the contrasts of the
+  pseudo-values mu + IF_i, where IF_i is subject i's influence value, scaled like a residual.
 """
 
 from dataclasses import replace
@@ -11,7 +16,7 @@ import numpy as np
 
 from robustperm._caution import Caution, Diagnostic, Invalidates
 from robustperm._typing import Booleans, Floats
-from robustperm.designs.chained_regressions import MOST_STEPS, fit_groups
+from robustperm.designs.chained_regressions import MAX_EM_STEPS, fit_groups
 from robustperm.designs.clusters import Clustered
 from robustperm.designs.combinations import Combination
 from robustperm.designs.strata import Stratified
@@ -24,14 +29,16 @@ from robustperm.statistics.fits import Fit
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.traits import Kind, Traits
 
-_PRECISION = 1e-7  # EM stops short of the last digits.
-_SELECTIVE = 0.75  # Standard errors between an estimate and the mean of the values seen.
+_PRECISION = 1e-7  # The relative precision at which EM stops.
+# Missingness is selective if an estimate is this many standard errors from the observed mean.
+_SELECTIVE = 0.75
 
 
 class MaximumLikelihoodMeans(Parameter):
-    """Each group's means by normal maximum likelihood, where ``covariates[column, row]`` are 0.
+    """Each group's maximum likelihood means, at ``covariates`` (covariate, observation) of 0.
 
-    Unless ``adjusts``, the covariates only help to fill the gaps, as so many more visits.
+    If ``adjusts`` is false, the covariates are auxiliary variables. They are fitted as further
+    visits, and only help to predict the missing values.
     """
 
     traits = Traits("mean", Kind.AVERAGE, is_location=True)
@@ -41,22 +48,28 @@ class MaximumLikelihoodMeans(Parameter):
         self.precision = max(self.precision, _PRECISION)
         self.seen: Booleans = ~np.isnan(pool.original_values())
         self._n_covariates = p = len(covariates)
-        # In this order dropout leaves no holes, however the visits are labelled.
+        # Most complete visit first: dropout is then monotone, and needs no EM, whatever the labels.
         self._order = np.argsort(-self.seen.sum(axis=1), kind="stable")
-        is_dropout = (np.diff(1 * self.seen[self._order], axis=0) <= 0).all()  # It needs no EM.
+        is_dropout = (np.diff(1 * self.seen[self._order], axis=0) <= 0).all()
         self.rounding_tolerance = (
             self.rounding_tolerance + (1e-11 if is_dropout else _PRECISION) * self.scale
         )
-        always = np.vstack([np.ones(pool.n_rows), covariates])
-        values = np.vstack([always, (pool.values - pool.centre[:, None])[self._order]])
-        seen = np.vstack([np.ones(always.shape, bool), self.seen[self._order]])
-        self._columns = values.T.copy(), seen.T.copy(), 1 + p * adjusts
-        self._visits = p * (not adjusts) + self._order.argsort()
+        complete_columns = np.vstack([np.ones(pool.n_rows), covariates])
+        values = np.vstack([complete_columns, (pool.values - pool.centre[:, None])[self._order]])
+        is_observed = np.vstack([np.ones(complete_columns.shape, bool), self.seen[self._order]])
+        first = 1 + p if adjusts else 1
+        n_auxiliary = 0 if adjusts else p
+        self._columns = (
+            values.T.copy(),
+            is_observed.T.copy(),
+            first,
+        )  # The arguments of `fit_groups`.
+        self._visits = n_auxiliary + self._order.argsort()
 
     def fit(self, rows: Rows) -> Fit:
-        found = [fit_groups(*self._columns, np.ascontiguousarray(own)) for own in rows]
-        theta = np.array([means[self._visits] for means, _, _ in found])
-        return Fit(theta, [scores[self._visits] for _, scores, _ in found])
+        fits = [fit_groups(*self._columns, np.ascontiguousarray(group_rows)) for group_rows in rows]
+        theta = np.array([means[self._visits] for means, _, _ in fits])
+        return Fit(theta, [influence[self._visits] for _, influence, _ in fits])
 
     def on_rows(self, rows: Rows, moments: Moments) -> Estimates:
         return self.fit(rows).estimates(moments)
@@ -76,30 +89,37 @@ class MaximumLikelihoodMeans(Parameter):
         return Workload(super().workload(moments).footprint, at_least=64)
 
     def degrees_of_freedom_of(self, matrix: Floats) -> Floats:
-        """For ``matrix[visit, combination]``: those of its visit with the fewest subjects."""
+        """Return each group's degrees of freedom at the least complete visit that ``matrix`` uses.
+
+        Shapes: matrix (visit, combination).
+        """
         groups = range(len(self.pool.sizes))
         counts = np.array([self.seen[:, self.pool.codes == g].sum(axis=1) for g in groups])
-        left = counts - 1.0 - self._n_covariates
-        return np.maximum(left[:, matrix.any(axis=1)].min(axis=1), 1.0)
+        df = counts - 1.0 - self._n_covariates
+        return np.maximum(df[:, matrix.any(axis=1)].min(axis=1), 1.0)
 
     def diagnostics(self) -> dict[Diagnostic, Booleans]:
-        """Selective gaps make a group's fit extrapolate, which that of mixed groups need not."""
-        found, pool = self.on_observed(Moments.VARIANCE), self.pool
+        """Flag selective missingness.
+
+        A group's fit then extrapolates, which the fit of a permuted group need not do.
+        """
+        estimates = self.on_observed(Moments.VARIANCE)
+        pool = self.pool
         values = (pool.values - pool.centre[:, None]) * self.seen
         members = pool.codes == np.arange(len(pool.sizes))[:, None]
-        seen_means = divide_or_zero(members @ values.T, 1.0 * members @ self.seen.T)
-        moves = np.abs(found.theta[..., 0] - seen_means)
-        is_far = moves > _SELECTIVE * np.sqrt(found.variance[..., 0])
-        return {Diagnostic.SELECTIVE_MISSINGNESS: np.logical_or.reduce(is_far)}
+        observed_means = divide_or_zero(members @ values.T, 1.0 * members @ self.seen.T)
+        distances = np.abs(estimates.theta[..., 0] - observed_means)
+        is_selective = distances > _SELECTIVE * np.sqrt(estimates.variance[..., 0])
+        return {Diagnostic.SELECTIVE_MISSINGNESS: np.logical_or.reduce(is_selective)}
 
     def cautions(self, moments: Moments) -> list[Caution]:
         groups = zip(self.pool.labels, self.pool.rows(self.observed_resample), strict=True)
         return [
             Caution(
-                f"The estimates for {label!r} did not settle within {MOST_STEPS} steps at a proper "
-                "maximum of the likelihood, so they and their errors are unreliable. Too few "
-                "subjects have their values together: leave out the visit or response that most "
-                "of them lack.",
+                f"The estimates for {label!r} did not settle within {MAX_EM_STEPS} steps at a "
+                "proper maximum of the likelihood, so they and their errors are unreliable. Too "
+                "few subjects have their values together: leave out the visit or response that "
+                "most of them lack.",
                 Invalidates.AT_THESE_SIZES,
             )
             for label, rows in groups
@@ -113,9 +133,9 @@ def _statistic(pool: Pool, adjusts: bool) -> MaximumLikelihoodMeans:
 
 
 class IncompleteMeans(Combination):
-    """The means in the pool's design, or their combinations by ``matrix[visit, combination]``.
+    """The means in the pool's design, combined by ``matrix`` (visit, combination) if it is given.
 
-    Even a single visit's mean draws on all the others, so the pool always keeps them all.
+    Even one visit's mean depends on all the other visits, so the pool always keeps them all.
     """
 
     def __init__(self, pool: Pool, matrix: Floats | None = None) -> None:
@@ -132,24 +152,27 @@ class IncompleteMeans(Combination):
         return IncompleteMeans(self.pool, self._matrix[:, [index]])
 
     def shifted(self, offsets: Floats) -> Parameter:
-        """The subjects keep their order, so that every null meets the same resamples."""
-        pool, moves = self.pool, offsets @ np.linalg.pinv(self._matrix)
-        values = pool.original_values() - moves.T[:, pool.codes]
+        """Shift the data in the subjects' order, so that all null values get the same resamples."""
+        pool = self.pool
+        shifts = offsets @ np.linalg.pinv(self._matrix)
+        values = pool.original_values() - shifts.T[:, pool.codes]
         return self.on_pool(pool.in_order(np.arange(pool.n_rows), values))
 
     @cached_property
     def degrees_of_freedom(self) -> Floats:
-        own = self._means.degrees_of_freedom_of(self._matrix)
-        return np.minimum(own, self.inner.degrees_of_freedom)
+        df = self._means.degrees_of_freedom_of(self._matrix)
+        return np.minimum(df, self.inner.degrees_of_freedom)
 
 
 class FlippedInfluence(FlippedMeans):
-    """Flips each subject's pseudo-values: its group's estimates, plus its influence on them."""
+    """Sign flips of the subjects' pseudo-values, combined by ``matrix`` (visit, combination)."""
 
     def __init__(self, visits: Pool, matrix: Floats) -> None:
-        self._visits, self._matrix = visits, matrix
+        self._visits = visits
+        self._matrix = matrix
         self._means = means = _statistic(visits, adjusts=False)
-        estimates, values = means.describe(Moments.ESTIMATE)[0], np.empty(visits.values.shape)
+        estimates = means.describe(Moments.ESTIMATE)[0]
+        values = np.empty(visits.values.shape)
         for g, residuals in enumerate(means.residuals):
             influences = in_data_units(residuals, means.exponent[:, None])
             values[:, visits.codes == g] = estimates[g, :, None] + influences
@@ -165,16 +188,16 @@ class FlippedInfluence(FlippedMeans):
 
     @property
     def degrees_of_freedom(self) -> Floats:
-        """Of one effect, at most Satterthwaite's 2 n / (kurtosis - 1) of its influence values.
+        """The degrees of freedom. For one effect, at most Satterthwaite's 2 n / (kurtosis - 1).
 
-        Under selective dropout, the few complete subjects who resemble those who left carry most
-        of the variance.
+        The kurtosis is that of the influence values. Under selective dropout, the few complete
+        subjects who resemble those who left carry most of the variance.
         """
         df = self._means.degrees_of_freedom_of(self._matrix)
         if self.dimension > 1:
             return df
-        excess = np.array([np.mean(z_scores(x) ** 4) - 1 for x in self.residuals])
-        return np.minimum(df, 2 * np.array(self.pool.sizes) / np.maximum(excess, 1.0))
+        kurtosis_minus_one = np.array([np.mean(z_scores(x) ** 4) - 1 for x in self.residuals])
+        return np.minimum(df, 2 * np.array(self.pool.sizes) / np.maximum(kurtosis_minus_one, 1.0))
 
     def component(self, index: int) -> Parameter:
         return FlippedInfluence(self._visits, self._matrix[:, [index]])

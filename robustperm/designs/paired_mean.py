@@ -1,4 +1,13 @@
-"""The mean difference of pairs. A paired test is a test of one sample: the differences."""
+"""The paired t statistic, and the base class of all statistics of pairs.
+
+For n pairs (X_i1, X_i2), let D_i = X_i2 - X_i1 - d0, where d0 is the null value. Then
+
+    T = sqrt(n) * mean(D) / sd(D)    (Konietschke and Pauly 2014, equation 1.2),
+
+where sd has the divisor n - 1. `PairedMean` returns mean(D) and its variance sd(D)**2 / n. A scheme
+of `resampling.pairs` gives the resampled differences, from which both are computed anew
+(equations 2.1 and 2.5). The paper subtracts in the other order.
+"""
 
 from __future__ import annotations
 
@@ -39,48 +48,58 @@ from robustperm.statistics.traits import Kind, Traits
 from robustperm.statistics.weighted import centred
 
 
-def one_order(values: Floats) -> Integers:
-    """Of the pairs. It depends neither on the user's rows nor on which condition is first."""
+def canonical_order(values: Floats) -> Integers:
+    """Return an order of the pairs that is independent of their input order and the reference."""
     differences = values[-1] - values[0] if len(values) == 2 else values[0]
-    sizes = np.abs(differences)
-    restore_ties(sizes, stored_error(values).sum(axis=0), sizes.max())
-    return np.lexsort((np.sign(differences), values.sum(axis=0), sizes))
+    magnitudes = np.abs(differences)
+    restore_ties(magnitudes, stored_error(values).sum(axis=0), magnitudes.max())
+    return np.lexsort((np.sign(differences), values.sum(axis=0), magnitudes))
 
 
-class Sample(NamedTuple):
-    """``values[condition, pair]``, the reference first; or the differences as the one condition."""
+class PairedSample(NamedTuple):
+    """Paired data, with the scheme that resamples them."""
 
-    values: Floats
+    values: Floats  # (condition, pair), the reference first. A single condition is the differences.
     scheme: PairScheme
-    units: Units | None = None  # The pairs' clusters.
-    null: float = 0.0  # It is taken off the differences.
+    units: Units | None = None  # The pairs' clusters and weights.
+    null: float = 0.0  # The null value d0.
 
 
 class PairedParameter(Parameter, TakesColumn):
-    """It has one group, the pairs, and its pool holds their differences."""
+    """A statistic of pairs. Its pool has one group, which holds the differences D_i.
+
+    ``differences`` are the D_i in working units, and ``prepared`` is what the scheme resamples.
+    """
 
     pairs: Floats
 
-    def __init__(self, sample: Sample) -> None:
-        self.sample, (values, scheme, units, null) = sample, sample
-        self.pairs, self.scheme = values, scheme
+    def __init__(self, sample: PairedSample) -> None:
+        self.sample = sample
+        values, scheme, units, null = sample
+        self.pairs = values
+        self.scheme = scheme
         raw = values[1] - values[0] if len(values) == 2 else values[0]
         rounding = stored_error(values).sum(axis=0) + 2 * EPS * abs(null)
         # The user may have computed the values, from numbers whose rounding was far larger.
-        sizes = np.append(np.abs(raw), raw.min())[None]  # The least keeps the range of -1 and 1.
-        rounding += 4 * np.abs(with_ties_restored(sizes) - sizes).max()
+        # The minimum is appended so that differences of -1 and 1 still have a nonzero range.
+        magnitudes = np.append(np.abs(raw), raw.min())[None]
+        rounding += 4 * np.abs(with_ties_restored(magnitudes) - magnitudes).max()
         differences = _with_ties_restored(raw - null, rounding)
-        n_pairs, typical = len(raw), middle(rounding[None])
+        n_pairs = len(raw)
+        median_rounding = middle(rounding[None])
         codes = np.zeros(n_pairs, np.intp)
-        pool = Pool.from_rows(differences[None], codes, (n_pairs,), ("pairs",), typical)
+        pool = Pool.from_rows(differences[None], codes, (n_pairs,), ("pairs",), median_rounding)
         super().__init__(pool if units is None else replace(pool, units=units))
-        used = scheme.prepare(values, differences)
-        self.exponent = np.frexp([max(np.abs(used).max(), np.abs(differences).max())])[1]
-        self.prepared, self.differences = (np.ldexp(x, -self.exponent) for x in (used, differences))
+        prepared = scheme.prepare(values, differences)
+        self.exponent = np.frexp([max(np.abs(prepared).max(), np.abs(differences).max())])[1]
+        self.prepared, self.differences = (
+            np.ldexp(x, -self.exponent) for x in (prepared, differences)
+        )
         self.scale = np.abs(self.prepared).mean()[None]
-        self.rounding_tolerance = 64 * EPS * self.scale + np.ldexp(typical, -self.exponent)
+        self.rounding_tolerance = 64 * EPS * self.scale + np.ldexp(median_rounding, -self.exponent)
 
-    def on_sample(self, sample: Sample) -> PairedParameter:
+    def on_sample(self, sample: PairedSample) -> PairedParameter:
+        """Bind the statistic to other pairs."""
         return type(self)(sample)
 
     def on_column(self, values: Floats) -> Parameter:
@@ -90,11 +109,12 @@ class PairedParameter(Parameter, TakesColumn):
         return self.on_sample(self.sample._replace(null=offsets.item()))
 
     def redrawn(self, rng: np.random.Generator) -> Parameter:
-        (n,), units = self.pool.n_units, self.pool.units
+        (n,) = self.pool.n_units
+        units = self.pool.units
         drawn: Integers = rng.integers(n, size=n)
         if units is not None:
             units, drawn = units.from_units(drawn)
-        return self.on_sample(Sample(self.pairs[:, drawn], self.scheme, units))
+        return self.on_sample(PairedSample(self.pairs[:, drawn], self.scheme, units))
 
     @property
     def observed_resample(self) -> Words:
@@ -102,9 +122,11 @@ class PairedParameter(Parameter, TakesColumn):
 
 
 class PairedMean(PairedParameter, TakesBatches, HasCurves, HasClassicalTest):
+    """The mean difference. Sign flips take the fast path of `FlippedMeans`."""
+
     traits = Traits("mean", Kind.MEAN, is_location=True, permutes_groups=False)
 
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, sample: PairedSample) -> None:
         super().__init__(sample)
         self.takes_batches = self.scheme.flips_signs
 
@@ -118,25 +140,25 @@ class PairedMean(PairedParameter, TakesBatches, HasCurves, HasClassicalTest):
     def fit(self, flips: Words) -> Fit:
         return self._flipped.fit(flips)
 
-    def weighted(self, flips: Any, shares: list[Floats], sizes: list[Floats]) -> Fit:
-        theta, deviations = centred(self.scheme.resampled(self.prepared, flips)[None], shares[0])
+    def weighted(self, flips: Any, weights: list[Floats], sizes: list[Floats]) -> Fit:
+        theta, deviations = centred(self.scheme.resampled(self.prepared, flips)[None], weights[0])
         return Fit(theta[None], [deviations])
 
-    def _of(self, differences: Floats, moments: Moments) -> Estimates:
-        found = Estimates.stack([estimate_mean(differences[None], moments, np.zeros((1, 1)))])
-        if found.cov is not None:
-            found.cov[found.cov <= (self.rounding_tolerance / 8) ** 2 / (self.pool.n_rows - 1)] = (
-                0.0
-            )
-        return found
+    def _estimate(self, differences: Floats, moments: Moments) -> Estimates:
+        """Estimate the mean of ``differences`` (resample, pair). A negligible variance is 0."""
+        estimates = Estimates.stack([estimate_mean(differences[None], moments, np.zeros((1, 1)))])
+        if estimates.cov is not None:
+            threshold = (self.rounding_tolerance / 8) ** 2 / (self.pool.n_rows - 1)
+            estimates.cov[estimates.cov <= threshold] = 0.0
+        return estimates
 
     def on_splits(self, splits: Any, moments: Moments) -> Estimates:
         if self.scheme.flips_signs:
             return self._flipped.on_splits(splits, moments)
-        return self._of(self.scheme.resampled(self.prepared, splits), moments)
+        return self._estimate(self.scheme.resampled(self.prepared, splits), moments)
 
     def on_observed(self, moments: Moments) -> Estimates:
-        return self._of(self.differences[None], moments)
+        return self._estimate(self.differences[None], moments)
 
     @cached_property
     def residuals(self) -> list[Floats]:
@@ -149,38 +171,45 @@ class PairedMean(PairedParameter, TakesBatches, HasCurves, HasClassicalTest):
         return self._curves
 
     def _curves(self, flips: Words) -> Curves:
-        r, size = self.residuals[0][0], len(self.differences)
-        flipped, count = masked_sums(flips, r, np.ones(size))
+        """Return t as a function of the null value. Flips change sums, but not sums of squares."""
+        residuals = self.residuals[0][0]
+        n = len(self.differences)
+        flipped_sum, n_flipped = masked_sums(flips, residuals, np.ones(n))
         sums = np.empty((1, 5, len(flips)))
-        sums[0, 0], sums[0, 1] = r.sum() - 2 * flipped, size - 2 * count
-        sums[0, 2:] = [[r @ r], [0.0], [size]]
-        return curves_of_means(sums, np.array([float(size)]), np.ones(1))
+        sums[0, 0] = residuals.sum() - 2 * flipped_sum
+        sums[0, 1] = n - 2 * n_flipped
+        sums[0, 2:] = [[residuals @ residuals], [0.0], [n]]
+        return curves_of_means(sums, np.array([float(n)]), np.ones(1))
 
     def workload(self, moments: Moments) -> Workload:
         return Workload(8, at_least=1024) if self.scheme.flips_signs else super().workload(moments)
 
-    def described(self, found: Estimates) -> tuple[Floats, Floats]:
-        """Each condition's mean, with the pairs' clusters and weights."""
-        exponent, units = np.frexp(np.abs(self.pairs).max())[1], self.pool.units
+    def described(self, estimates: Estimates) -> tuple[Floats, Floats]:
+        """Return each condition's mean and standard error, allowing for clusters and weights."""
+        exponent = np.frexp(np.abs(self.pairs).max())[1]
+        units = self.pool.units
         scaled = np.ldexp(self.pairs, -exponent)
-        mass: Floats = np.ones(self.pool.n_rows)
+        unit_weights: Floats = np.ones(self.pool.n_rows)
         if units is not None:
-            scaled, mass = units.sums(scaled) / units.total_weights, units.total_weights
-        means, deviations = centred(scaled[:, None], shares := mass[None] / mass.sum())
-        errors = np.linalg.norm(deviations * shares / np.sqrt(np.maximum(1 - shares, EPS)), axis=-1)
+            scaled = units.sums(scaled) / units.total_weights
+            unit_weights = units.total_weights
+        weights = unit_weights[None] / unit_weights.sum()
+        means, deviations = centred(scaled[:, None], weights)
+        influence = deviations * weights / np.sqrt(np.maximum(1 - weights, EPS))
+        errors = np.linalg.norm(influence, axis=-1)
         return in_data_units(means, exponent), in_data_units(errors, exponent)
 
     def classical_test(self, requested: Requested, seed: int) -> tuple[Parameter, Scheme]:
         flips = SignFlips(self.pool.n_rows, requested, seed)
-        return PairedMean(Sample(self.pairs, flips)), flips
+        return PairedMean(PairedSample(self.pairs, flips)), flips
 
 
 def _with_ties_restored(differences: Floats, rounding: Floats) -> Floats:
-    """0.7 - 0.5 and 0.9 - 1.1 have one size, and 0.3 - 0.1 - 0.2 has none."""
-    sizes = np.where(np.abs(differences) <= rounding, 0.0, np.abs(differences))
+    """Undo rounding, so that |0.7 - 0.5| ties with |0.9 - 1.1|, and 0.3 - 0.1 - 0.2 is 0."""
+    magnitudes = np.where(np.abs(differences) <= rounding, 0.0, np.abs(differences))
     if rounding.any():
-        restore_ties(sizes, rounding, sizes.max())
-    return np.copysign(sizes, differences)
+        restore_ties(magnitudes, rounding, magnitudes.max())
+    return np.copysign(magnitudes, differences)
 
 
 def pairs_of(parameter: Parameter) -> Floats | None:

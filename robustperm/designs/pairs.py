@@ -1,4 +1,4 @@
-"""Which statistic, and which scheme, a test of pairs gets."""
+"""Choose the statistic and the resampling scheme of a paired test."""
 
 from collections.abc import Callable
 
@@ -6,8 +6,13 @@ import numpy as np
 
 from robustperm._typing import Floats
 from robustperm.designs.clusters import ClustersInPlace
-from robustperm.designs.paired_differences import OfDifferences
-from robustperm.designs.paired_mean import PairedMean, PairedParameter, Sample, one_order
+from robustperm.designs.paired_differences import DifferenceStatistic
+from robustperm.designs.paired_mean import (
+    PairedMean,
+    PairedParameter,
+    PairedSample,
+    canonical_order,
+)
 from robustperm.designs.paired_ranks import PairedWilcoxon, SignedRank
 from robustperm.inputs.design import Experiment
 from robustperm.inputs.units import Units
@@ -29,25 +34,28 @@ def on_pairs(
     make_scheme: Callable[[int], PairScheme],
     sorts: bool = True,
 ) -> tuple[PairScheme, Parameter]:
-    """``statistic`` is a name in `OF_PAIRS`, or binds one of one sample.
+    """Return the scheme and the statistic for ``values`` (condition, pair).
 
-    ``sorts`` unless many columns share the pairs' order.
+    ``statistic`` is a name in `OF_PAIRS`, or a function that binds a one-sample statistic to a
+    pool. ``make_scheme`` takes the number of units. With ``sorts``, the pairs are put in a
+    canonical order. Pass False where many columns must keep a common order.
     """
-    order, units = one_order(values) if sorts else np.arange(values.shape[1]), None
+    order = canonical_order(values) if sorts else np.arange(values.shape[1])
+    units = None
     if experiment:
         units = Units.of(experiment.at(order), np.zeros_like(order))
     scheme = make_scheme(len(units or order))
-    sample = Sample(values[:, order], scheme, units)
+    sample = PairedSample(values[:, order], scheme, units)
     if isinstance(statistic, str):
         parameter = OF_PAIRS[statistic](sample)
-        is_true = statistic == "mean" or scheme.flips_signs
+        imposes_null = statistic == "mean" or scheme.flips_signs
     else:
-        parameter = differences = OfDifferences(statistic, sample)
-        is_true = scheme.is_symmetric and differences.is_odd
-        if not is_true and units is None and (instead := scheme.without_symmetry()):
-            # No symmetry makes, say, an upper quartile 0, so the differences are drawn instead.
-            return instead, OfDifferences(statistic, sample._replace(scheme=instead))
-    if units is None and is_true:
+        parameter = differences = DifferenceStatistic(statistic, sample)
+        imposes_null = scheme.is_symmetric and differences.is_odd
+        if not imposes_null and units is None and (bootstrap := scheme.without_symmetry()):
+            # Symmetry about 0 does not make, say, an upper quartile 0, so bootstrap the pairs.
+            return bootstrap, DifferenceStatistic(statistic, sample._replace(scheme=bootstrap))
+    if units is None and imposes_null:
         return scheme, parameter
     if units is None or not scheme.flips_signs:
         fault = (
@@ -56,7 +64,7 @@ def on_pairs(
             else "does not make this statistic's null hypothesis true"
         )
         raise ValueError(f"scheme={scheme.name!r} {fault}. Use scheme='within_pairs'.")
-    if not is_true:
+    if not imposes_null:
         raise ValueError(
             f"Clustered or weighted pairs are tested by sign flips, which make the null true only "
             f"for a centre, and the {parameter.traits.name} is none. No test here answers that."

@@ -1,4 +1,11 @@
-"""Several models' predictions for the same rows. Each model is a visit, and each row a subject."""
+"""Compare several models' predictions for the same observations, by a metric such as the AUC.
+
+This is a repeated-measures design in which models are the visits and observations the subjects.
+A resample permutes each observation's predictions among the models, and leaves its true class.
+With s_im the scaled influence value of observation i on the metric of model m,
+
+    var(metric_a - metric_b) = sum_i (s_ia - s_ib)**2.
+"""
 
 from __future__ import annotations
 
@@ -26,27 +33,31 @@ from robustperm.statistics.metrics import Metric
 from robustperm.statistics.pool import EPS, Pool
 from robustperm.statistics.traits import Kind, Traits
 
-_FEW_IN_A_CLASS = 50
+_FEW_IN_A_CLASS = 50  # A rarer class with fewer observations calls for the safeguard test.
 
 
 class ShuffledPredictions(Parameter):
-    """``pool`` has the truth and then each model's predictions. The truth is never shuffled.
+    """Each model's metric. The pool's responses are the true class and then the predictions.
 
-    So a metric can take the rows as they lie, where `ShuffledVisits` must sort each resample.
+    The true class is never permuted, so the metric takes the observations in a fixed order, whereas
+    `ShuffledVisits` must sort each resample.
     """
 
-    # These metrics jump with the predictions. Taken as smooth, their skewness would shorten the
-    # second opinion's tail just in the samples that miss the badly ranked positives.
+    # These metrics are step functions of the predictions. If they counted as smooth, the skewness
+    # correction would shorten the safeguard's tail in just the samples that miss the badly ranked
+    # positives.
     traits = Traits(
         "metric", Kind.QUANTILE, bounds=(0, 1), is_per_response=False, permutes_groups=False
     )
 
     def __init__(self, metric: Metric, pool: Pool) -> None:
         super().__init__(pool)
-        values, self._metric = pool.original_values(), metric
-        self._truth, self._predictions = values[0], np.ascontiguousarray(values[1:].T)
-        self._fewest = min(self._truth.sum(), pool.n_rows - self._truth.sum())
-        if self._fewest < 2:
+        values = pool.original_values()
+        self._metric = metric
+        self._truth = values[0]
+        self._predictions = np.ascontiguousarray(values[1:].T)
+        self._n_rarer = min(self._truth.sum(), pool.n_rows - self._truth.sum())
+        if self._n_rarer < 2:
             raise ValueError("The standard error of this metric needs 2 rows of each class.")
         self._set_unitless(64 * EPS, pool.arithmetic_precision, len(values) - 1)
 
@@ -55,11 +66,11 @@ class ShuffledPredictions(Parameter):
 
     @property
     def degrees_of_freedom(self) -> Floats:
-        """The variance rests mostly on the rarer class."""
-        return np.array([self._fewest - 1.0])
+        """The size of the rarer class minus 1, since the variance comes mostly from that class."""
+        return np.array([self._n_rarer - 1.0])
 
     def diagnostics(self) -> dict[Diagnostic, Booleans]:
-        return {Diagnostic.FEW_EVENTS: np.array([self._fewest < _FEW_IN_A_CLASS])}
+        return {Diagnostic.FEW_EVENTS: np.array([self._n_rarer < _FEW_IN_A_CLASS])}
 
     @property
     def observed_resample(self) -> Integers:
@@ -68,8 +79,8 @@ class ShuffledPredictions(Parameter):
     def fit(self, orders: Any) -> Fit:
         shuffled = np.empty((self.dimension, *orders.shape[:2]))
         _shuffle(self._predictions, orders, shuffled)
-        theta, scores = self._metric(self._truth, shuffled.reshape(-1, self.pool.n_rows))
-        return Fit(theta.reshape(1, self.dimension, -1), [scores.reshape(shuffled.shape)])
+        theta, influence = self._metric(self._truth, shuffled.reshape(-1, self.pool.n_rows))
+        return Fit(theta.reshape(1, self.dimension, -1), [influence.reshape(shuffled.shape)])
 
     def workload(self, moments: Moments) -> Workload:
         return Workload(self.rows_footprint, at_least=4)
@@ -77,6 +88,7 @@ class ShuffledPredictions(Parameter):
 
 @kernel
 def _shuffle(predictions: Floats, orders: Integers, out: Floats) -> None:
+    """Permute ``predictions`` (row, model) by ``orders``, into ``out`` (model, resample, row)."""
     for model in range(out.shape[0]):
         for resample in range(out.shape[1]):
             for row in range(out.shape[2]):
@@ -86,7 +98,7 @@ def _shuffle(predictions: Floats, orders: Integers, out: Floats) -> None:
 
 
 class Predictions(Visits):
-    """For a metric that is no mean of the rows. ``data`` has the predictions as its values."""
+    """The test of a metric that is not a mean over observations. ``data`` holds the predictions."""
 
     def __init__(
         self, metric: Metric, truth: Floats, data: Repeated, labels: tuple[Hashable, ...]
@@ -103,18 +115,19 @@ class Predictions(Visits):
         return scheme, Differences(self._in_clusters(scheme), matrix)
 
     def _scheme(self, draws: tuple[Requested, int]) -> Scheme:
-        pool, n_models = self._shuffled.pool, self._shuffled.dimension
+        pool = self._shuffled.pool
+        n_models = self._shuffled.dimension
         scheme = (Swaps if n_models == 2 else Shuffles)(sum(pool.n_units), n_models, *draws)
         scheme.unit = "row" if pool.units is None else "cluster"
         return scheme
 
     def _in_clusters(self, scheme: Scheme) -> Parameter:
-        own = self._shuffled
-        return own if own.pool.units is None else ClustersInPlace(own, scheme)
+        parameter = self._shuffled
+        return parameter if parameter.pool.units is None else ClustersInPlace(parameter, scheme)
 
 
 class Differences(Combination):
-    """Of metrics that lie between 0 and 1."""
+    """Differences of metrics that lie between 0 and 1."""
 
     def around(self, inner: Parameter) -> Parameter:
         return Differences(inner, self._matrix)

@@ -1,7 +1,14 @@
-"""The ``compare`` argument: on what scale an effect is tested, and how it is reported.
+"""The ``compare`` argument: the scale on which an effect is tested, and how it is reported.
 
-A ratio is a contrast of logarithms, and an odds ratio one of logits. Tests and intervals work on
-that scale, and results show the exponential.
+Tests and intervals work with an effect d, which results transform back. For groups 0 and 1:
+
+    scale           d                                    reported
+    difference      theta_1 - theta_0                    d
+    ratio           log(theta_1) - log(theta_0)          exp(d)
+    lift            log(theta_1) - log(theta_0)          exp(d) - 1
+    odds ratio      logit(theta_1) - logit(theta_0)      exp(d)
+    standardized    (mean_1 - mean_0) / sd               d
+    win odds        a two-sample probability             d / (1 - d)
 """
 
 from typing import Any, NamedTuple
@@ -11,32 +18,41 @@ import numpy as np
 from robustperm._options import check_choice
 from robustperm._typing import Floats
 
-# What stands for the logarithm of 0. With that error, it is no evidence in any contrast.
-_BOUNDLESS, _NO_PRECISION = 1e3, 1e6
+# Finite stand-ins for an infinite log or logit and for its standard error. The second is so much
+# larger that no contrast with such an estimate is significant.
+_INFINITE_LINK = 1e3
+_INFINITE_ERROR = 1e6
 
 
 class Scale(NamedTuple):
-    """``link`` is applied to each group's estimate. A chance of two groups has none: see `ODDS`."""
+    """An effect scale, with the transformations between tested and reported effects."""
 
     name: str
-    link: str = ""
-    less: float = 0.0  # What is taken off a ratio.
-    sign: float = 1.0  # Of the estimates. Of two negative ones, the lower has the larger ratio.
-    tail_variance: float = 0.0  # What an unseen long tail may add to that of a standardized 1.
+    link: str = ""  # "log" or "logit", applied to each group's estimate. `ODDS` needs none.
+    less: float = 0.0  # Subtracted from a reported ratio: 1 for a lift.
+    sign: float = 1.0  # The estimates' common sign. If negative, the lower has the larger ratio.
+    tail_variance: float = 0.0  # What a long tail may add to var(d) at a standardized d of 1.
 
     @property
     def is_ratio(self) -> bool:
         return self.name not in ("difference", "standardized")
 
     def linked(self, estimates: Floats) -> tuple[Floats, Floats, Floats]:
-        """Their logarithms or logits, the derivatives, and a variance for those that have none."""
+        """Return the link of the estimates, its derivative, and a variance to add.
+
+        That variance is 0 except on the boundary, where the link is infinite.
+        """
+        # The link is log(estimates / rest), where rest is 1 for a logarithm.
         rest = 1 - estimates if self.link == "logit" else np.sign(estimates) ** 2
         is_inside = (estimates > 1e-14) & (rest > 1e-14)
         x, y = np.where(is_inside, [estimates, rest], 1.0)
-        theta = np.where(is_inside, np.log(x / y), np.where(estimates > 0.5, 1, -1) * _BOUNDLESS)
-        return theta, is_inside / (x * y), ~is_inside * _NO_PRECISION**2
+        theta = np.where(
+            is_inside, np.log(x / y), np.where(estimates > 0.5, 1, -1) * _INFINITE_LINK
+        )
+        return theta, is_inside / (x * y), ~is_inside * _INFINITE_ERROR**2
 
     def back_transformed(self, effects: Any) -> Any:
+        """Convert tested effects to reported ones."""
         if not self.is_ratio:
             return effects
         with np.errstate(over="ignore", divide="ignore"):
@@ -46,17 +62,21 @@ class Scale(NamedTuple):
     def back_transformed_with_errors(
         self, effects: Floats, errors: Floats
     ) -> tuple[Floats, Floats]:
-        """By the delta method. A ratio of 0 or infinity has no error, and 0 / 0 no value."""
+        """Return the reported effects with their delta-method standard errors.
+
+        A ratio of 0 or infinity has a NaN error, and 0 / 0 is itself NaN.
+        """
         if not self.is_ratio:
             return effects, errors
-        ratios, is_void = self.back_transformed(effects), errors > _NO_PRECISION / 1e3
+        ratios = self.back_transformed(effects)
+        is_on_boundary = errors > _INFINITE_ERROR / 1e3
         with np.errstate(invalid="ignore"):
             errors = errors * (ratios + self.less if self.link else (1 + ratios + self.less) ** 2)
-        is_undefined = is_void & (np.abs(effects) < 1e-6)
-        return np.where(is_undefined, np.nan, ratios), np.where(is_void, np.nan, errors)
+        is_undefined = is_on_boundary & (np.abs(effects) < 1e-6)
+        return np.where(is_undefined, np.nan, ratios), np.where(is_on_boundary, np.nan, errors)
 
     def to_link(self, values: Any, argument: str) -> Any:
-        """The inverse of `back_transformed`, for the user's null values and margins."""
+        """Invert `back_transformed`, for the user's null values and margins."""
         if not self.is_ratio:
             return values
         if np.any((ratios := np.asarray(values, float) + self.less) <= 0):
@@ -76,10 +96,11 @@ SCALES = {
     "odds_ratio": Scale("odds ratio", "logit"),
     "standardized": STANDARDIZED,
 }
-ODDS = Scale("win odds")  # The chance that one exceeds the other, over that of the reverse.
+ODDS = Scale("win odds")  # P(Y > X) / P(Y < X), with ties counted half in each.
 
 
 def resolve_scale(compare: Any) -> Scale:
+    """Return the scale that the argument ``compare`` names."""
     if isinstance(compare, str) and "hazard" in compare:
         raise ValueError(
             "A hazard ratio needs a Cox model, which lifelines fits. Here, compare='ratio' gives "

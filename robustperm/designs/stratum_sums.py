@@ -1,4 +1,14 @@
-"""Means and ratios in an experiment, straight from the bit masks of a block of assignments."""
+"""Stratified means and their variances, computed directly from the permutations' bit masks.
+
+Let w_s be the weight of stratum s. If a group has n_s observations there, with sum S_s and sum of
+squares Q_s, then
+
+    theta = sum_s w_s * S_s / n_s,
+    var(theta) = sum_s w_s**2 * (Q_s - S_s**2 / n_s) / (n_s * (n_s - 1)).
+
+This equals `Stratified.on_rows`, which recomputes any permutation whose subtraction loses too many
+digits.
+"""
 
 import numpy as np
 from numpy import uint64
@@ -15,63 +25,88 @@ from robustperm.statistics.estimates import CANCELLATION_THRESHOLD, Estimates, M
 
 @summing_kernel
 def _add_masked_sums(by_word: Words, x: Floats, start: int, stop: int, sums: Floats) -> None:
-    """Of ``x[start:stop]`` and its squares, for the masks ``by_word[:, i]``, by tables of bytes."""
+    """Add the masked sums of ``x[start:stop]`` to ``sums[0]``, and of its squares to ``sums[1]``.
+
+    Observations are taken 32 at a time. Each of the 4 bytes of their mask indexes a table of the
+    sums over all 256 subsets of 8 observations.
+
+    Shapes: by_word (word, permutation); sums (2, permutation).
+    """
     table = np.empty((4, 256, 2))
     table[:, 0] = 0.0
     for first in range(start, stop, 32):
         n_rows = min(32, stop - first)
         for row in range(n_rows):
-            part, known, value = row >> 3, 1 << (row & 7), x[first + row]
-            for subset in range(known):
-                table[part, known + subset, 0] = table[part, subset, 0] + value
-                table[part, known + subset, 1] = table[part, subset, 1] + value * value
-        word, following = uint64(first >> 6), uint64(min((first >> 6) + 1, len(by_word) - 1))
-        shift, carry = uint64(first & 63), uint64(63 - (first & 63))
-        wanted, byte = uint64((1 << n_rows) - 1), uint64(255)
+            part = row >> 3
+            n_subsets = 1 << (row & 7)
+            value = x[first + row]
+            for subset in range(n_subsets):
+                table[part, n_subsets + subset, 0] = table[part, subset, 0] + value
+                table[part, n_subsets + subset, 1] = table[part, subset, 1] + value * value
+        word = uint64(first >> 6)
+        following = uint64(min((first >> 6) + 1, len(by_word) - 1))
+        shift = uint64(first & 63)
+        carry = uint64(63 - (first & 63))
+        in_range = uint64((1 << n_rows) - 1)
+        byte = uint64(255)
         for i in range(uint64(by_word.shape[1])):
-            bits = wanted & (
+            bits = in_range & (
                 by_word[word, i] >> shift | by_word[following, i] << uint64(1) << carry
             )
-            a, b = bits & byte, (bits >> uint64(8)) & byte
-            c, d = (bits >> uint64(16)) & byte, bits >> uint64(24)
+            a = bits & byte
+            b = (bits >> uint64(8)) & byte
+            c = (bits >> uint64(16)) & byte
+            d = bits >> uint64(24)
             sums[0, i] += (table[0, a, 0] + table[1, b, 0]) + (table[2, c, 0] + table[3, d, 0])
             sums[1, i] += (table[0, a, 1] + table[1, b, 1]) + (table[2, c, 1] + table[3, d, 1])
 
 
 @summing_kernel
 def _stratified_means(
-    by_word: Words, x: Floats, counts: Integers, shares: Floats, found: Floats
+    by_word: Words, x: Floats, counts: Integers, weights: Floats, out: Floats
 ) -> None:
-    """Add to ``found[:, group, split]`` the estimate, its variance, and the size of what cancelled.
+    """Add theta, its variance, and the variance's terms before subtraction to ``out``.
 
-    The last group has no masks in ``by_word[group]``. It gets what the others leave.
+    The last group has no masks, and gets its sums by subtraction from the stratum's.
+
+    Shapes: by_word (group, word, permutation); counts (stratum, group);
+    out (3, group, permutation).
     """
-    count, stop = found.shape[2], 0
-    own, rest = np.empty((2, count)), np.empty((2, count))
-    for s in range(len(shares)):
-        start, total, all_squares = stop, 0.0, 0.0
+    n_permutations = out.shape[2]
+    stop = 0
+    sums = np.empty((2, n_permutations))
+    remainder = np.empty((2, n_permutations))
+    for s in range(len(weights)):
+        start = stop
+        total = 0.0
+        all_squares = 0.0
         for size in counts[s]:
             stop += size
         for row in range(start, stop):
-            total, all_squares = total + x[row], all_squares + x[row] * x[row]
-        for i in range(count):
-            rest[0, i], rest[1, i] = total, all_squares
+            total = total + x[row]
+            all_squares = all_squares + x[row] * x[row]
+        for i in range(n_permutations):
+            remainder[0, i] = total
+            remainder[1, i] = all_squares
         for g, size in enumerate(counts[s]):
             is_last = g == len(by_word)
-            for i in range(count):
-                own[0, i], own[1, i] = (rest[0, i], rest[1, i]) if is_last else (0.0, 0.0)
+            for i in range(n_permutations):
+                sums[0, i] = remainder[0, i] if is_last else 0.0
+                sums[1, i] = remainder[1, i] if is_last else 0.0
             if not is_last:
-                _add_masked_sums(by_word[g], x, start, stop, own)
-            per_row, weight = 1 / size, shares[s] ** 2 / (size * (size - 1))
-            for i in range(count):
-                rest[0, i], rest[1, i] = rest[0, i] - own[0, i], rest[1, i] - own[1, i]
-                found[0, g, i] += shares[s] * per_row * own[0, i]
-                found[1, g, i] += weight * (own[1, i] - own[0, i] * own[0, i] * per_row)
-                found[2, g, i] += weight * (all_squares if is_last else own[1, i])
+                _add_masked_sums(by_word[g], x, start, stop, sums)
+            per_row = 1 / size
+            weight = weights[s] ** 2 / (size * (size - 1))
+            for i in range(n_permutations):
+                remainder[0, i] = remainder[0, i] - sums[0, i]
+                remainder[1, i] = remainder[1, i] - sums[1, i]
+                out[0, g, i] += weights[s] * per_row * sums[0, i]
+                out[1, g, i] += weight * (sums[1, i] - sums[0, i] * sums[0, i] * per_row)
+                out[2, g, i] += weight * (all_squares if is_last else sums[1, i])
 
 
 class StratifiedSums(Stratified):
-    """The fast path of a mean in strata, where single observations were assigned."""
+    """A stratified mean or ratio, with a fast path for one unclustered, unweighted mean."""
 
     inner: ClusterSums
 
@@ -91,15 +126,13 @@ class StratifiedSums(Stratified):
             return super().on_splits(splits, moments)
         by_size = np.argsort(splits.sizes, kind="stable")
         by_word = np.array([splits.masks[g].T for g in by_size[:-1]], order="C")
-        counts, found = (
-            self.units.counts.take(by_size, 1),
-            np.zeros((3, len(by_size), len(splits))),
-        )
-        _stratified_means(by_word, self.inner.y[0], counts, self.units.stratum_weights, found)
-        theta, variance, squares = found[:, by_size.argsort()]
+        counts = self.units.counts.take(by_size, 1)
+        out = np.zeros((3, len(by_size), len(splits)))
+        _stratified_means(by_word, self.inner.y[0], counts, self.units.stratum_weights, out)
+        theta, variance, squares = out[:, by_size.argsort()]
         return recomputed(
             Estimates(theta[:, None], variance[:, None]),
             np.logical_or.reduce(variance < CANCELLATION_THRESHOLD * squares),
             self.rows_footprint,
-            lambda chosen: self.on_rows(splits.select(chosen).rows(), moments),
+            lambda indices: self.on_rows(splits.select(indices).rows(), moments),
         )

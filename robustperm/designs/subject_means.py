@@ -1,4 +1,14 @@
-"""Each group's means of its subjects' contrasts, when the subjects stay in their groups."""
+"""Group means of within-subject contrasts, for resamples that keep subjects in their groups.
+
+Let y_i be subject i's vector of contrasts of the visits, minus the null value. A resample
+multiplies it by a sign s_i of +1 or -1. In a group of n subjects,
+
+    m = sum_i s_i * y_i / n,    cov(m) = (sum_i y_i y_i' / n - m m') / (n - 1).
+
+Only m depends on the signs. With one group and one contrast, m / sqrt(var(m)) is the paired t
+statistic under scheme II of Konietschke and Pauly (2014, equation 2.1). `ShuffledMeans` computes
+the same mean and covariance after permuting all the values (Friedrich, Brunner and Pauly 2017).
+"""
 
 from __future__ import annotations
 
@@ -30,21 +40,22 @@ from robustperm.statistics.traits import Kind, Traits
 
 
 class FlippedMeans(Parameter, CanBeProportion):
-    """A resample flips the signs of whole rows. The means are measured from 0."""
+    """Each group's uncentred means, when a resample flips the signs of whole subjects."""
 
     traits = Traits("mean", Kind.MEAN, is_location=True, permutes_groups=False)
 
     def __init__(self, pool: Pool) -> None:
         super().__init__(pool)
-        self.contrasts = pool.values  # [component, subject], less any null value.
+        self.contrasts = pool.values  # y, as (component, subject).
         self.scale = np.maximum(np.abs(pool.values).mean(axis=1), pool.mad)
         self.rounding_tolerance = pool.rounding_tolerance + 64 * EPS * self.scale
 
     @classmethod
     def of_pairs(cls, values: Floats) -> FlippedMeans:
-        """From ``values[column, condition, pair]``, or from differences as the one condition."""
+        """Build from ``values`` (column, condition, pair), or differences as a single condition."""
         differences = values[:, 1] - values[:, 0] if values.shape[1] == 2 else values[:, 0]
-        rounding, n = stored_error(values.reshape(len(values), -1)), values.shape[2]
+        rounding = stored_error(values.reshape(len(values), -1))
+        n = values.shape[2]
         rounding = rounding.reshape(values.shape).sum(axis=1)
         differences = np.where(np.abs(differences) <= rounding, 0.0, differences)
         return cls(
@@ -52,60 +63,65 @@ class FlippedMeans(Parameter, CanBeProportion):
         )
 
     def shifted(self, offsets: Floats) -> Self:
-        other, moves = copy.copy(self), in_data_units(offsets, -self.exponent)
-        if np.abs(moves).max() > 1e12:
+        other = copy.copy(self)
+        shifts = in_data_units(offsets, -self.exponent)
+        if np.abs(shifts).max() > 1e12:
             raise ValueError("The null value dwarfs the data. Is it in their units?")
-        other.contrasts = self.contrasts - moves.T[:, self.pool.codes]
-        other.rounding_tolerance = self.rounding_tolerance + 64 * EPS * np.abs(moves).max(axis=0)
+        other.contrasts = self.contrasts - shifts.T[:, self.pool.codes]
+        other.rounding_tolerance = self.rounding_tolerance + 64 * EPS * np.abs(shifts).max(axis=0)
         return other
 
     def _by_group(self, contrasts: Floats) -> list[Floats]:
         return [contrasts[..., self.pool.codes == g] for g in range(len(self.pool.sizes))]
 
     def _flipped(self, flips: Words) -> Floats:
-        """``contrasts[component, resample, subject]``."""
-        return self.contrasts[:, None] * (
-            1 - 2 * unpack_bits(flips, self.pool.n_rows).view(np.int8)
-        )
+        """Return s_i * y_i, as (component, resample, subject)."""
+        signs = 1 - 2 * unpack_bits(flips, self.pool.n_rows).view(np.int8)
+        return self.contrasts[:, None] * signs
 
-    def _directly(self, contrasts: Floats, moments: Moments) -> Estimates:
+    def _two_pass(self, contrasts: Floats, moments: Moments) -> Estimates:
+        """Estimate from ``contrasts`` (component, resample, subject), in two passes."""
         groups = self._by_group(contrasts)
-        return Estimates.stack(estimate_mean(own, moments, np.zeros((1, 1))) for own in groups)
+        return Estimates.stack(estimate_mean(group, moments, np.zeros((1, 1))) for group in groups)
 
     def on_observed(self, moments: Moments) -> Estimates:
-        return self._directly(self.contrasts[:, None], moments)
+        return self._two_pass(self.contrasts[:, None], moments)
 
     def fit(self, flips: Words) -> Fit:
         groups = list(map(centre_samples, self._by_group(self._flipped(flips))))
-        scores = [x / np.sqrt(x.shape[-1] * (x.shape[-1] - 1)) for *_, x in groups]
-        return Fit(np.array([anchor + offset for anchor, offset, _ in groups]), scores)
+        influence = [x / np.sqrt(x.shape[-1] * (x.shape[-1] - 1)) for *_, x in groups]
+        return Fit(np.array([anchor + offset for anchor, offset, _ in groups]), influence)
 
     def on_splits(self, splits: Any, moments: Moments) -> Estimates:
-        """Flips leave the sums of squares and products as they are."""
-        sizes, (d, n) = np.array(self.pool.sizes, float)[:, None, None], self.contrasts.shape
+        """Estimate from signed sums. This equals `_two_pass`, which is used where digits cancel."""
+        sizes = np.array(self.pool.sizes, float)[:, None, None]
+        d, n = self.contrasts.shape
         x = self.contrasts * (self.pool.codes == np.arange(len(sizes))[:, None, None])
         means = signed_sums(splits, x.reshape(-1, n)).reshape(len(sizes), d, -1) / sizes
         if moments == Moments.ESTIMATE:
             return Estimates(means)
-        squares, spreads = np.vecdot(x, x)[..., None] / sizes, means * means
-        np.subtract(squares, spreads, out=spreads)
-        is_doubtful = (spreads < CANCELLATION_THRESHOLD * squares).any(axis=(0, 1))
+        squares = np.vecdot(x, x)[..., None] / sizes
+        cov = means * means
+        np.subtract(squares, cov, out=cov)
+        has_cancellation = (cov < CANCELLATION_THRESHOLD * squares).any(axis=(0, 1))
         if moments == Moments.COVARIANCE:
             first, second = packed_pairs(d)
             products = (x @ x.mT)[:, first, second, None] / sizes
-            spreads = products - means[:, first] * means[:, second]
-        spreads /= sizes - 1
+            cov = products - means[:, first] * means[:, second]
+        cov /= sizes - 1
         return recomputed(
-            Estimates(means, spreads),
-            is_doubtful,
+            Estimates(means, cov),
+            has_cancellation,
             4 * d * n,
-            lambda chosen: self._directly(self._flipped(splits[chosen]), moments),
+            lambda indices: self._two_pass(self._flipped(splits[indices]), moments),
         )
 
     def are_binary(self) -> Booleans:
-        """Flips of such differences are McNemar's exact test."""
-        sizes = np.abs(self.contrasts)
-        return ((sizes == 0) | (sizes == sizes.max(axis=1, keepdims=True))).all(axis=1)
+        """Return whether each contrast is always 0, c or -c. Sign flips are then McNemar's test."""
+        magnitudes = np.abs(self.contrasts)
+        return ((magnitudes == 0) | (magnitudes == magnitudes.max(axis=1, keepdims=True))).all(
+            axis=1
+        )
 
     def workload(self, moments: Moments) -> Workload:
         return Workload(4 * self.estimates_footprint(moments), at_least=256)
@@ -116,14 +132,15 @@ class FlippedMeans(Parameter, CanBeProportion):
 
 
 class ShuffledMeans(FlippedMeans):
-    """A resample shuffles all values over subjects and visits (Friedrich, Brunner and Pauly 2017).
+    """The same means, when a resample permutes all values over subjects and visits.
 
-    ``visits`` pools the values themselves, and ``matrix[visit, component]`` makes the contrasts.
+    ``visits`` is the pool of the values, and ``matrix`` (visit, component) forms the contrasts.
     """
 
     def __init__(self, visits: Pool, matrix: Floats) -> None:
         super().__init__(combined(visits, matrix))
-        self._visits, self._matrix = visits, matrix
+        self._visits = visits
+        self._matrix = matrix
         values = visits.original_values()
         self._values = values - np.quantile(values, 0.5, method="lower")
 
@@ -138,7 +155,7 @@ class ShuffledMeans(FlippedMeans):
         return ShuffledMeans(self._visits, self._matrix[:, [index]])
 
     def cautions(self, moments: Moments) -> list[Caution]:
-        """Shuffling all values gives every group one covariance, which small groups then belie."""
+        """Caution if small groups differ in variance, since pooling gives all one covariance."""
         if (
             min(self.pool.sizes) >= 50
             or not Cumulants.of(self.residuals).differ_in_variance().any()
@@ -156,7 +173,7 @@ class ShuffledMeans(FlippedMeans):
     def on_splits(self, splits: Any, moments: Moments) -> Estimates:
         shuffled = self._values.take(splits).reshape(len(splits), *self._values.shape)
         weights = np.ldexp(self._matrix, -self.exponent).T
-        return self._directly((weights @ shuffled).swapaxes(0, 1), moments)
+        return self._two_pass((weights @ shuffled).swapaxes(0, 1), moments)
 
     def workload(self, moments: Moments) -> Workload:
         return Workload(

@@ -1,4 +1,4 @@
-"""The designs that a pool's strata, clusters and covariates wrap a statistic in."""
+"""Choose the design and the resampling scheme for independent groups."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,8 +9,8 @@ from robustperm.designs.cluster_sums import ClusterSums
 from robustperm.designs.clusters import Clustered
 from robustperm.designs.covariates import Adjusted
 from robustperm.designs.frequency_weights import FrequencyTable
-from robustperm.designs.lin import LinsMean
-from robustperm.designs.lin_rows import LinOfRows, LinOfSums, suits_sums
+from robustperm.designs.lin import LinEstimator
+from robustperm.designs.lin_rows import LinOfSums, UnclusteredLin, can_use_sums
 from robustperm.designs.strata import Stratified
 from robustperm.designs.stratum_sums import StratifiedSums
 from robustperm.resampling.assignments import Assignments
@@ -23,29 +23,33 @@ from robustperm.statistics.pool import Pool
 
 
 def in_design(make: Callable[[Pool], Parameter], pool: Pool, is_default: bool = False) -> Parameter:
-    """The default may studentize a large sample by a cheaper variance."""
+    """Bind the statistic ``make`` to the pool, in its strata, clusters, covariates and weights.
+
+    Only the default test (``is_default``) may studentize a large sample by a cheaper variance.
+    """
     if pool.counts is not None:
         return FrequencyTable(make, pool)
     if (units := pool.units) is None:
         return make(pool)
     statistic = make(replace(pool, units=None))
-    is_plain = len(units.stratum_weights) == 1 and units.weights is None
-    if statistic.traits.is_linear and len(units.covariates) and is_plain:
-        lin = LinsMean(statistic, pool)
+    is_unstratified_unweighted = len(units.stratum_weights) == 1 and units.weights is None
+    if statistic.traits.is_linear and len(units.covariates) and is_unstratified_unweighted:
+        lin = LinEstimator(statistic, pool)
         if units.are_clusters:
             return Stratified(lin)
-        return LinOfSums(lin) if is_default and suits_sums(lin) else LinOfRows(lin)
+        return LinOfSums(lin) if is_default and can_use_sums(lin) else UnclusteredLin(lin)
     if isinstance(statistic, RatioOfSums):
-        found: Stratified = StratifiedSums(ClusterSums(statistic, pool))
+        stratified: Stratified = StratifiedSums(ClusterSums(statistic, pool))
     else:
-        found = Stratified(Clustered(statistic, pool))
-    return Adjusted(found) if len(units.covariates) else found
+        stratified = Stratified(Clustered(statistic, pool))
+    return Adjusted(stratified) if len(units.covariates) else stratified
 
 
 def scheme_of(pool: Pool, requested: Requested, seed: int) -> Scheme:
-    """For independent groups, the design decides what is exchanged."""
+    """Return the scheme that permutes the pool's counts, observations or units within strata."""
     if pool.counts is not None:
-        k, units = len(pool.sizes), pool.units
+        k = len(pool.sizes)
+        units = pool.units
         strata = np.zeros(pool.n_rows, np.intp) if units is None else units.strata[units.of_row]
         return CountSplits(pool.counts.reshape(-1, k).T, strata[::k], requested, seed)
     if pool.units is None:

@@ -1,4 +1,13 @@
-"""Which statistic, and which scheme, each term of repeated measures gets."""
+"""Choose the statistic and the resampling scheme for each term of a repeated-measures design.
+
+    term                        resample                          statistic
+    has a between factor        permute subjects among groups     the design's, at each visit
+    within only, means          flip the signs of each subject    `FlippedMeans`
+    within only, others         permute each subject's visits     `ShuffledVisits`
+    any, with scheme="pooled"   permute all the values            `ShuffledMeans`
+
+With missing values, the first two use `IncompleteMeans` and `FlippedInfluence`.
+"""
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
@@ -11,10 +20,11 @@ from robustperm._typing import Floats
 from robustperm.designs.at_visits import AtVisits, ShuffledVisits
 from robustperm.designs.clusters import ClustersInPlace
 from robustperm.designs.combinations import Combination, combine_components
-from robustperm.designs.delta_method import on_scale, pseudo_values
+from robustperm.designs.delta_method import on_scale
 from robustperm.designs.labels import component_names
 from robustperm.designs.missing_visits import FlippedInfluence, IncompleteMeans
 from robustperm.designs.pairs import on_pairs
+from robustperm.designs.pseudo_values import pseudo_values
 from robustperm.designs.scales import DIFFERENCE, Scale
 from robustperm.designs.subject_means import FlippedMeans, ShuffledMeans
 from robustperm.designs.table import in_design, scheme_of
@@ -28,11 +38,16 @@ from robustperm.statistics.derived_pools import combined
 from robustperm.statistics.mean import Mean
 from robustperm.statistics.pool import Pool
 
-_FEWEST_FLIPPED = 8  # Subjects. With fewer, the smallest p-value of the flips costs power.
+# With fewer subjects, the smallest p-value that sign flips can reach is large enough to cost power.
+_MIN_SUBJECTS_TO_FLIP = 8
 
 
 class Visits:
-    """``by_cell`` estimates each group at each visit. ``is_pooled`` to shuffle all the values."""
+    """Repeated-measures data, from which the test of each term is built.
+
+    ``make`` binds the statistic to a pool, and ``is_pooled`` stands for scheme="pooled". The
+    attribute ``by_cell`` is the statistic of each group at each visit.
+    """
 
     def __init__(
         self,
@@ -41,7 +56,9 @@ class Visits:
         labels: tuple[Hashable, ...],
         is_pooled: bool,
     ) -> None:
-        self._make, self._is_pooled, self._values = make, is_pooled, data.values
+        self._make = make
+        self._is_pooled = is_pooled
+        self._values = data.values
         if is_pooled and (make is not Mean or data.experiment or data.has_missing):
             raise ValueError(
                 "scheme='pooled' shuffles single values, and is known to be valid only for means "
@@ -60,32 +77,40 @@ class Visits:
             for cell in within.cells
         )
         pool_of = partial(Pool.of, data.values.reshape(-1, len(data.groups)), data.groups, labels)
-        # A mean takes the visits as so many responses.
+        # A mean treats the visits as separate responses.
         at_visits = make if make is Mean else partial(AtVisits, make, visits=self._visits)
         pool = pool_of(data.experiment)
         self.by_cell = IncompleteMeans(pool) if data.has_missing else in_design(at_visits, pool)
+        # This raises if the statistic cannot take the response.
         component_names(self.by_cell, Response(data.values, data.responses, data.ordinal))
         self._unadjusted = pool_of(replace(data.experiment, covariates=None))
 
     def of_term(
         self, matrix: Floats, has_between: bool, draws: tuple[Requested, int], scale: Scale
     ) -> tuple[Scheme, Parameter]:
-        """``matrix[visit, contrast]`` combines the visits."""
+        """Return the scheme and the statistic of one term.
+
+        ``matrix`` (visit, contrast) combines the visits, and ``has_between`` says whether the term
+        compares groups. ``draws`` is the requested number of resamples and the seed.
+        """
         pool = self._unadjusted
         scheme: Scheme
         parameter: Parameter
-        n_units, values = sum(pool.n_units), self._values[0]
+        n_units = sum(pool.n_units)
+        values = self._values[0]
         if scale != DIFFERENCE and self._is_pooled:
             raise ValueError("scheme='pooled' compares differences. Use scheme='auto'.")
         if scale != DIFFERENCE and self._make is Mean and not has_between:
             values = pseudo_values(scale, pool.original_values(), pool.codes, None)
             pool = pool.in_order(np.arange(pool.n_rows), values)
         if self._is_pooled:
-            scheme, parameter = Orders(pool.values.size, *draws), ShuffledMeans(pool, matrix)
+            scheme = Orders(pool.values.size, *draws)
+            parameter = ShuffledMeans(pool, matrix)
             scheme.noun = "permutations of all values"
         elif pool.is_missing is not None and has_between:
             pool = self.by_cell.pool
-            scheme, parameter = scheme_of(pool, *draws), IncompleteMeans(pool, matrix)
+            scheme = scheme_of(pool, *draws)
+            parameter = IncompleteMeans(pool, matrix)
         elif pool.is_missing is not None:
             scheme, parameter = flipped_with_missing(self.by_cell.pool, matrix, draws)
         elif has_between:
@@ -94,7 +119,8 @@ class Visits:
         elif self._make is not Mean:
             return self._with_visits_shuffled(matrix, draws, scale)
         elif pool.units is None and matrix.size * len(pool.sizes) == 2:
-            values = values[matrix[:, 0].argsort()]  # The paired test, to the last digit.
+            # One group at two visits gives exactly the results of the paired test.
+            values = values[matrix[:, 0].argsort()]
             scheme, parameter = on_pairs(
                 "mean", values, NO_EXPERIMENT, lambda n: SignFlips(n, *draws)
             )
@@ -107,9 +133,9 @@ class Visits:
     def of_few_subjects(
         self, matrix: Floats, has_between: bool, draws: tuple[Requested, int], scale: Scale
     ) -> tuple[Scheme, Parameter]:
-        """As `of_term`, but means are shuffled too where the sign flips would be too few."""
+        """Do as `of_term`, but permute the visits of means too if there are too few sign flips."""
         pool = self._unadjusted
-        if has_between or pool.is_missing is not None or sum(pool.n_units) >= _FEWEST_FLIPPED:
+        if has_between or pool.is_missing is not None or sum(pool.n_units) >= _MIN_SUBJECTS_TO_FLIP:
             return self.of_term(matrix, has_between, draws, scale)
         return self._with_visits_shuffled(matrix, draws, scale)
 
@@ -129,7 +155,7 @@ class Visits:
 def flipped_with_missing(
     pool: Pool, matrix: Floats, draws: tuple[Requested, int]
 ) -> tuple[Scheme, Parameter]:
-    """For contrasts within the subjects, or within pairs."""
+    """Return the sign-flip test of contrasts within subjects or pairs that have missing values."""
     scheme = SignFlips(sum(pool.n_units), *draws)
     return scheme, _in_clusters(FlippedInfluence(pool, matrix), scheme)
 

@@ -1,8 +1,12 @@
-"""Any statistic under sampling weights, which stay with their rows.
+"""Estimates and variances of any statistic under sampling weights.
 
-A group's statistic is that of its weighted distribution. With s a unit's share of the group's
-weight, its score is s times its influence, over the root of 1 - s. For a mean that is the HC2 of
-weighted least squares.
+Weights are permuted with their observations. A group's estimate is the statistic of its weighted
+empirical distribution. Let w_i be the weights, normalized to sum to 1 in the group, and IF_i the
+influence values. For a unit c (a cluster, or one observation) of total weight w_c,
+
+    u_c = sum(w_i * IF_i for i in c) / sqrt(1 - w_c),    var(estimate) = sum(u_c**2).
+
+For an unclustered mean this is the HC2 variance of weighted least squares.
 """
 
 import numpy as np
@@ -13,15 +17,20 @@ from robustperm.statistics.fits import Fit
 
 
 def weighted_fit(
-    statistic: Parameter, resamples: Rows, weights: list[Floats], places: list[Integers]
+    statistic: Parameter, resamples: Rows, weights: list[Floats], unit_indices: list[Integers]
 ) -> Fit:
-    """By group: ``weights[resample, row]``, and each row's unit, as in `by_cluster`."""
-    shares = [w / w.sum(axis=1, keepdims=True) for w in weights]
-    sizes = [1 / np.vecdot(s, s)[:, None] for s in shares]  # Kish's effective size.
-    theta, influences, _ = statistic.weighted(resamples, shares, sizes)
-    scores = []
-    for x, s, own in zip(influences, shares, places, strict=True):
-        sums = np.array([np.bincount(own.ravel(), each.ravel()) for each in (s, *(x * s))])
-        by_unit = sums[1:] / np.sqrt(np.maximum(1 - sums[0], 1e-12))
-        scores.append(by_unit.reshape(len(x), len(s), -1))
-    return Fit(theta, scores)
+    """Return the weighted estimates, with the influence value u_c of each unit.
+
+    Shapes, for each group: weights and unit_indices (resample, observation). The indices number the
+    units consecutively through all the resamples.
+    """
+    normalized = [w / w.sum(axis=1, keepdims=True) for w in weights]
+    sizes = [1 / np.vecdot(w, w)[:, None] for w in normalized]  # Kish's effective size.
+    theta, influences, _ = statistic.weighted(resamples, normalized, sizes)
+    unit_influence = []
+    for x, w, indices in zip(influences, normalized, unit_indices, strict=True):
+        sums = np.array([np.bincount(indices.ravel(), terms.ravel()) for terms in (w, *(x * w))])
+        one_minus_leverage = np.maximum(1 - sums[0], 1e-12)
+        by_unit = sums[1:] / np.sqrt(one_minus_leverage)
+        unit_influence.append(by_unit.reshape(len(x), len(w), -1))
+    return Fit(theta, unit_influence)

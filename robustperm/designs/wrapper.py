@@ -1,4 +1,4 @@
-"""A statistic inside a design is a statistic again."""
+"""The base class of designs. A design wraps a `Parameter` and is one itself, so designs nest."""
 
 from abc import abstractmethod
 from dataclasses import replace
@@ -14,22 +14,22 @@ from robustperm.statistics.survival import OfCurve
 
 
 class Wrapper(Parameter):
-    """It takes its traits, units and labels from ``inner``."""
+    """A statistic in a design. By default it has the traits, units and pool of ``inner``."""
 
     def __init__(self, inner: Parameter, pool: Pool | None = None) -> None:
-        self.inner, self.pool = inner, pool or inner.pool
-        self.exponent, self.precision = inner.exponent, inner.precision
-        self.scale, self.rounding_tolerance, self.traits = (
-            inner.scale,
-            inner.rounding_tolerance,
-            inner.traits,
-        )
-        if self.traits.safeguard == "order statistics":  # That test knows no design.
+        self.inner = inner
+        self.pool = pool or inner.pool
+        self.exponent = inner.exponent
+        self.precision = inner.precision
+        self.scale = inner.scale
+        self.rounding_tolerance = inner.rounding_tolerance
+        self.traits = inner.traits
+        if self.traits.safeguard == "order statistics":  # That test cannot allow for a design.
             self.traits = replace(self.traits, safeguard="Welch")
 
     @abstractmethod
     def around(self, inner: Parameter) -> Parameter:
-        """The same design, of another statistic."""
+        """Return the same design around another statistic."""
 
     def on_pool(self, pool: Pool) -> Parameter:
         return self.around(self.inner.on_pool(pool))
@@ -50,25 +50,30 @@ class Wrapper(Parameter):
     def rows_footprint(self) -> int:
         return self.inner.rows_footprint
 
-    def described(self, found: Estimates) -> tuple[Floats, Floats]:
-        return self.inner.described(found)
+    def described(self, estimates: Estimates) -> tuple[Floats, Floats]:
+        return self.inner.described(estimates)
 
     def effect_range(self, contrasts: Floats) -> tuple[Floats, Floats]:
         return self.inner.effect_range(contrasts)
 
-    def zero_rounding_errors(self, found: Estimates) -> Estimates:
-        """A variance that is mere rounding would make a huge statistic of an infinite one."""
-        if found.cov is None:
-            return found
-        is_noise = found.variance <= self.rounding_tolerance[:, None] ** 2 / sum(self.pool.n_units)
-        if is_noise.any():
-            is_packed = found.cov.shape[1] > self.dimension
+    def zero_rounding_errors(self, estimates: Estimates) -> Estimates:
+        """Set variances that are only rounding error, and their covariances, to 0 in place.
+
+        Otherwise a test statistic that should be infinite would be merely huge.
+        """
+        if estimates.cov is None:
+            return estimates
+        is_zero = estimates.variance <= self.rounding_tolerance[:, None] ** 2 / sum(
+            self.pool.n_units
+        )
+        if is_zero.any():
+            is_packed = estimates.cov.shape[1] > self.dimension
             i, j = kept_pairs(self.dimension, Moments.COVARIANCE if is_packed else Moments.VARIANCE)
-            found.cov[is_noise[:, i] | is_noise[:, j]] = 0.0
-            if found.joint is not None:
-                flat = np.reshape(is_noise, (len(found.joint), -1))
-                found.joint[flat[:, None] | flat] = 0.0
-        return found
+            estimates.cov[is_zero[:, i] | is_zero[:, j]] = 0.0
+            if estimates.joint is not None:
+                flat = np.reshape(is_zero, (len(estimates.joint), -1))
+                estimates.joint[flat[:, None] | flat] = 0.0
+        return estimates
 
 
 def layers(parameter: Parameter) -> list[Parameter]:

@@ -20,9 +20,9 @@ from sklearn.base import BaseEstimator
 
 from robustperm._options import check_choice, check_number
 from robustperm._pickles import public
-from robustperm.designs.delta_method import pseudo_values
 from robustperm.designs.missing_visits import IncompleteMeans
 from robustperm.designs.pairs import OF_PAIRS, on_pairs
+from robustperm.designs.pseudo_values import pseudo_values
 from robustperm.designs.scales import Scale, resolve_scale
 from robustperm.designs.visits import flipped_with_missing
 from robustperm.estimators.incomplete import why_complete_cases_are_needed

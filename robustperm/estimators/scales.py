@@ -7,10 +7,10 @@ transformed estimates and their standard errors are computed in designs/delta_me
 
 from dataclasses import replace
 
-from robustperm.designs.delta_method import (
+from robustperm.designs.delta_method import on_scale
+from robustperm.designs.scale_checks import (
     check_scale,
     is_on_boundary,
-    on_scale,
     scale_for,
     tail_variance,
     without_rounding,

@@ -1,4 +1,4 @@
-"""The fast paths for large samples give what the slow ones give."""
+"""The fast paths for large samples equal the slow paths."""
 
 import pickle
 from dataclasses import replace
@@ -30,10 +30,10 @@ def run(y, groups, covariates=None, **settings):
 
 def assert_the_interval_agrees(fitted):
     result = fitted()
-    hair = 1e-5 * result.effect_se.item()
+    step = 1e-5 * result.effect_se.item()
     for side, bound in zip((-1, 1), np.ravel(result.conf_int()), strict=True):
-        assert fitted(value=bound - side * hair).pvalue > 0.05
-        assert fitted(value=bound + side * hair).pvalue <= 0.05
+        assert fitted(value=bound - side * step).pvalue > 0.05
+        assert fitted(value=bound + side * step).pvalue <= 0.05
 
 
 # Covariates.
@@ -41,20 +41,21 @@ def assert_the_interval_agrees(fitted):
 
 @pytest.fixture(autouse=True)
 def sums_from_a_thousand_rows(monkeypatch):
-    monkeypatch.setattr(lin_rows, "_FEWEST_ROWS", 1000)
+    monkeypatch.setattr(lin_rows, "_MIN_GROUP_SIZE", 1000)
 
 
 def experiment(sizes, n_responses=1):
     rng = np.random.default_rng(0)
     groups = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
     x = rng.normal(size=(len(groups), 3))
-    x[:, 1], x[:, 2] = x[:, 0] + 1e-3 * x[:, 1], x[:, 2] > 0.5
+    x[:, 1] = x[:, 0] + 1e-3 * x[:, 1]
+    x[:, 2] = x[:, 2] > 0.5
     errors = rng.normal(size=(len(groups), n_responses)) * (1 + np.abs(x[:, :1]))
     return 1e3 + x[:, :1] * (20 + groups[:, None]) + errors, groups, x
 
 
 def classical(x, y):
-    """The intercepts of least squares, and their covariance."""
+    """Return the least-squares intercepts and their classical covariance."""
     x = np.column_stack([np.ones(len(x)), x])
     inverse = np.linalg.pinv(x)
     errors = y - x @ (inverse @ y)
@@ -67,21 +68,23 @@ def test_sums_give_each_groups_least_squares(sizes, d, outlier, monkeypatch):
     y, groups, x = experiment(sizes, d)
     y[0] += outlier
     plan = run(y, groups, x)._plan
-    parameter, splits = plan.parameter, plan.scheme.take(np.arange(6))
+    parameter = plan.parameter
+    splits = plan.scheme.take(np.arange(6))
     calls = spy(monkeypatch, lin_rows.LinOfSums, "_refitted")
-    found = parameter.on_splits(splits, Moments.COVARIANCE)
+    actual = parameter.on_splits(splits, Moments.COVARIANCE)
     assert isinstance(parameter, lin_rows.LinOfSums)
     assert bool(calls) == bool(outlier)
     for g, rows in enumerate(splits.rows()):
-        for i, own in enumerate(rows):
-            theta, cov = classical(parameter.inner.x.T[own], parameter.inner.y.T[own])
-            np.testing.assert_allclose(found.theta[g, :, i], theta, rtol=1e-8)
-            np.testing.assert_allclose(found.cov[g, :, i], cov[np.tril_indices(d)], rtol=1e-8)
+        for i, group_rows in enumerate(rows):
+            theta, cov = classical(parameter.inner.x.T[group_rows], parameter.inner.y.T[group_rows])
+            np.testing.assert_allclose(actual.theta[g, :, i], theta, rtol=1e-8)
+            np.testing.assert_allclose(actual.cov[g, :, i], cov[np.tril_indices(d)], rtol=1e-8)
 
 
 def test_a_large_sample_reports_hc2_and_says_what_it_tested():
     y, groups, x = experiment((1000, 2000))
-    default, named = run(y, groups, x), run(y, groups, x, prepivot=None)
+    default = run(y, groups, x)
+    named = run(y, groups, x, prepivot=None)
     np.testing.assert_allclose(default.effect, named.effect, rtol=1e-12)
     np.testing.assert_allclose(default.effect_se, named.effect_se, rtol=1e-12)
     assert default.statistic != named.statistic
@@ -94,7 +97,7 @@ def test_small_groups_and_high_leverage_keep_hc2():
     y, groups, x = experiment((1000, 2000))
     x[0, 0] = 30
     for data in (y, groups, x), experiment((999, 2000)):
-        assert type(run(*data)._plan.parameter) is lin_rows.LinOfRows
+        assert type(run(*data)._plan.parameter) is lin_rows.UnclusteredLin
 
 
 def test_a_covariate_that_one_group_lacks_is_left_out_of_its_fit():
@@ -115,11 +118,11 @@ def test_curves_with_covariates_give_the_bounds_of_the_search(sizes, side, monke
         return np.array(result.conf_int()) / result.effect_se.item()
 
     calls, searches = (spy(monkeypatch, inversion, name) for name in ("curve_bound", "_Search"))
-    quick = bounds()
+    fast = bounds()
     assert calls
     assert not searches
     monkeypatch.setattr(inversion, "has_curves", lambda plan: False)
-    np.testing.assert_allclose(quick, bounds(), rtol=0, atol=1e-7)
+    np.testing.assert_allclose(fast, bounds(), rtol=0, atol=1e-7)
 
 
 def test_the_interval_with_covariates_agrees_with_its_pvalue():
@@ -127,8 +130,8 @@ def test_the_interval_with_covariates_agrees_with_its_pvalue():
 
 
 def test_the_test_from_sums_is_exact(monkeypatch):
-    monkeypatch.setattr(lin_rows, "_FEWEST_ROWS", 1)
-    monkeypatch.setattr(lin_rows, "_MOST_LEVERAGE", np.inf)
+    monkeypatch.setattr(lin_rows, "_MIN_GROUP_SIZE", 1)
+    monkeypatch.setattr(lin_rows, "_MAX_LEVERAGE", np.inf)
     y, _, x = experiment((4, 5))
     splits = run(y, np.arange(9) < 4)._plan.scheme.take(np.arange(126))
     results = [run(y, groups, x[:, 0]) for groups in unpack_bits(splits.masks[0], 9)]
@@ -136,7 +139,7 @@ def test_the_test_from_sums_is_exact(monkeypatch):
     assert_exact([result._null.counts.pvalue for result in results])
 
 
-# Tied rows.
+# Tied observations.
 
 
 @pytest.fixture
@@ -156,7 +159,7 @@ def mostly_tied(kind, k=2, n=3000):
 
 
 @pytest.mark.parametrize("sizes", [(3, 4), (2, 2, 3)])
-def test_splits_drawn_by_counts_are_uniform(sizes):
+def test_permutations_drawn_by_counts_are_uniform(sizes):
     scheme = TiedPermutations(sizes, [slice(1, 3), slice(4, 6)], 20, 0)
     splits = scheme.take(np.arange(20_000))
     flags = unpack_bits(splits.masks, 7)
@@ -187,24 +190,26 @@ def test_counts_give_what_the_masks_give(kind, k, settings, monkeypatch):
         return np.r_[result.pvalue, result.null_distribution, np.ravel(result.conf_int())]
 
     calls = spy(monkeypatch, TiedSplits, "sums")
-    quick = numbers()
+    fast = numbers()
     assert calls
     take = TiedPermutations.take
     monkeypatch.setattr(TiedPermutations, "take", lambda x, i: Splits(take(x, i).masks, x.sizes))
     calls.clear()
-    np.testing.assert_allclose(quick, numbers(), rtol=1e-7, atol=1e-10)
+    np.testing.assert_allclose(fast, numbers(), rtol=1e-7, atol=1e-10)
     assert not calls
 
 
 @pytest.mark.usefixtures("short_runs")
 def test_counts_are_not_used_for_data_with_other_ties():
     plan = run(*mostly_tied("zeros"))._plan
-    pool, splits = plan.parameter.pool, plan.scheme.take(np.arange(5))
+    pool = plan.parameter.pool
+    splits = plan.scheme.take(np.arange(5))
     pool = replace(pool, values=np.sort(np.random.default_rng(0).random((1, pool.n_rows))))
-    found, expected = (
-        each(pool).on_splits(splits, Moments.VARIANCE) for each in (tied_mean.TiedMean, Mean)
+    actual, expected = (
+        statistic(pool).on_splits(splits, Moments.VARIANCE)
+        for statistic in (tied_mean.TiedMean, Mean)
     )
-    np.testing.assert_array_equal(found.theta, expected.theta)
+    np.testing.assert_array_equal(actual.theta, expected.theta)
 
 
 @pytest.mark.usefixtures("short_runs")
@@ -236,20 +241,21 @@ def test_rotated_strata_give_the_same_leverages(cov_type, is_weighted, monkeypat
     def model():
         return LeastSquares(x[:2], cov_type, strata, least_squares.first_rows(clusters), weights)
 
-    quick = model()
-    found = quick.adjusted_weights, quick.leverage_along(quick.weights)
+    fast = model()
+    actual = fast.adjusted_weights, fast.leverage_along(fast.weights)
     monkeypatch.setattr(least_squares, "_FEW_STRATA", np.inf)
     slow = model()
-    assert len(quick._cluster_blocks[0][2]) < len(slow._cluster_blocks[0][2])
-    np.testing.assert_allclose(found[0], slow.adjusted_weights, atol=1e-14)
-    np.testing.assert_allclose(found[1], slow.leverage_along(slow.weights), rtol=1e-10)
+    assert len(fast._cluster_blocks[0][2]) < len(slow._cluster_blocks[0][2])
+    np.testing.assert_allclose(actual[0], slow.adjusted_weights, atol=1e-14)
+    np.testing.assert_allclose(actual[1], slow.leverage_along(slow.weights), rtol=1e-10)
 
 
-@pytest.mark.parametrize("noise", [1, 0])
+@pytest.mark.parametrize("error_sd", [1, 0])
 @pytest.mark.parametrize("n_clusters", [6, 30, 150])
-def test_sums_by_cluster_give_the_refits(n_clusters, noise, monkeypatch):
+def test_sums_by_cluster_give_the_refits(n_clusters, error_sd, monkeypatch):
     (x, z, errors), strata, clusters = crossed(n_clusters)
-    y, test = x + noise * errors, rp.RegressionPermutationTest(n_resamples=199, random_state=0)
+    y = x + error_sd * errors
+    test = rp.RegressionPermutationTest(n_resamples=199, random_state=0)
     data = {"y": y, "x": x, "z": z, "s": strata, "c": clusters, "w": 1.0 + (z > 0)}
 
     def numbers():
@@ -257,7 +263,7 @@ def test_sums_by_cluster_give_the_refits(n_clusters, noise, monkeypatch):
         return np.r_[result.pvalue, result.null_distribution, np.ravel(result.conf_int())]
 
     calls = spy(monkeypatch, Coefficients, "_by_clusters")
-    quick = numbers()
+    fast = numbers()
     assert calls
     monkeypatch.setattr(Coefficients, "_flips_clusters", False)
-    np.testing.assert_allclose(quick, numbers(), rtol=1e-8, atol=1e-10)
+    np.testing.assert_allclose(fast, numbers(), rtol=1e-8, atol=1e-10)
