@@ -20,7 +20,7 @@ ALL = {"prepivot": None, "two_sided": "absolute", "n_resamples": np.inf}
 
 
 def fit(data, statistic="mean", formula="y ~ g", **settings):
-    """With whichever of the three keywords the data need."""
+    """Fit with whichever of strata, clusters and covariates the data have."""
     keywords = {
         "strata": "s" if data.s.nunique() > 1 else None,
         "clusters": "c" if data.c.duplicated().any() else None,
@@ -52,14 +52,13 @@ def test_clusters_and_ratios_agree_with_estimatr(published):
     result = rp.StudentizedPermutationTest(**ALL).fit("weight ~ Treatment", pups, clusters="Litter")
     assert_effects(result, [-0.396399491], [0.194018124])
     assert (result.pvalue, result.n_resamples) == (10_354 / 184_756, 184_756)
-    test, keywords = rp.StudentizedPermutationTest(n_resamples=99), {"clusters": "Litter"}
+    test = rp.StudentizedPermutationTest(n_resamples=99)
+    keywords = {"clusters": "Litter"}
     adjusted = test.fit("weight ~ Treatment", pups, covariates="Lsize + sex", **keywords)
     assert_effects(adjusted, [-0.412921569], [0.153171260])
     litters = pups.groupby(["Litter", "Treatment"])[["weight", "pups"]].sum()
-    test, formula = (
-        rp.StudentizedPermutationTest("ratio", prepivot=None),
-        "weight + pups ~ Treatment",
-    )
+    test = rp.StudentizedPermutationTest("ratio", prepivot=None)
+    formula = "weight + pups ~ Treatment"
     for result in (test.fit(formula, litters), test.fit(formula, pups, **keywords)):
         assert_effects(result, [-0.3963995], [0.192534550])
 
@@ -96,7 +95,7 @@ DESIGNS = {
 
 
 def slow_null(data, estimates):
-    return [naive.statistic(*estimates(each)) for each in naive.assignments(data)]
+    return [naive.statistic(*estimates(assignment)) for assignment in naive.assignments(data)]
 
 
 @pytest.mark.parametrize("name", list(DESIGNS)[:10])
@@ -118,7 +117,8 @@ def test_means_equal_the_slow_version_in_every_assignment(name):
     ],
 )
 def test_other_statistics_equal_the_slow_version(statistic, name):
-    data, cell = DESIGNS[name], getattr(naive, statistic)
+    data = DESIGNS[name]
+    cell = getattr(naive, statistic)
     result = fit(data, statistic, prepivot=None)
     assert_same_values(
         result.null_distribution, slow_null(data, lambda x: naive.estimates(x, cell))
@@ -128,34 +128,41 @@ def test_other_statistics_equal_the_slow_version(statistic, name):
 
 @pytest.mark.parametrize("name", ["triples", "clusters", "clusters in strata"])
 def test_a_users_mean_equals_the_fast_path(name):
-    ours, theirs = (fit(DESIGNS[name], each, prepivot=None) for each in ("mean", np.mean))
-    assert_same_values(theirs.null_distribution, ours.null_distribution)
+    builtin, user_defined = (
+        fit(DESIGNS[name], statistic, prepivot=None) for statistic in ("mean", np.mean)
+    )
+    assert_same_values(user_defined.null_distribution, builtin.null_distribution)
 
 
 @pytest.mark.parametrize(
     "statistic", ["median", "variance", "correlation", "wilcoxon", "lehmann", rp.TrimmedMean(0.2)]
 )
-def test_strata_weight_each_stratums_own_result(statistic):
+def test_stratified_effect_is_the_weighted_average_of_the_strata(statistic):
     data = experiment([(8, 9), (12, 7), (8, 9), (20, 20)])
-    own = [(len(x) / len(data), fit(x, statistic, n_resamples=1)) for _, x in data.groupby("s")]
-    effect = sum(share * result.effect for share, result in own)
-    variance = sum((share * result.effect_se) ** 2 for share, result in own)
+    per_stratum = [
+        (len(x) / len(data), fit(x, statistic, n_resamples=1)) for _, x in data.groupby("s")
+    ]
+    effect = sum(weight * result.effect for weight, result in per_stratum)
+    variance = sum((weight * result.effect_se) ** 2 for weight, result in per_stratum)
     assert_effects(fit(data, statistic, n_resamples=9), effect, variance**0.5)
 
 
 @pytest.mark.parametrize("statistic", ["median", "wilcoxon", "hollander", "correlation"])
 def test_clusters_of_one_row_change_nothing(statistic):
-    data, formula = experiment([(4, 5)]), "y + d ~ g" if statistic == "correlation" else "y ~ g"
+    data = experiment([(4, 5)])
+    formula = "y + d ~ g" if statistic == "correlation" else "y ~ g"
     test = rp.StudentizedPermutationTest(statistic, prepivot=None)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rp.RobustnessWarning)
-        plain, clustered = test.fit(formula, data), test.fit(formula, data, clusters="c")
-    assert_same_values(clustered.null_distribution, plain.null_distribution, 1e-7)
+        unclustered = test.fit(formula, data)
+        clustered = test.fit(formula, data, clusters="c")
+    assert_same_values(clustered.null_distribution, unclustered.null_distribution, 1e-7)
 
 
 def test_matched_pairs_equal_the_paired_test():
     data = experiment([(1, 1)] * 9)
-    ours, paired = fit(data), rp.PairedPermutationTest().fit("y ~ g | s", data)
+    ours = fit(data)
+    paired = rp.PairedPermutationTest().fit("y ~ g | s", data)
     assert (ours.pvalue, ours.statistic) == pytest.approx((paired.pvalue, paired.statistic))
     np.testing.assert_allclose(ours.conf_int(), paired.conf_int(), 1e-6)
 
@@ -172,7 +179,7 @@ def test_adjusted_pairs_regress_the_differences():
 def test_adjusted_strata_have_slopes_within_them():
     data = experiment([(10, 14)] * 3, n_covariates=2)
     fits = [smf.ols("y ~ C(s) + x0 + x1", rows).fit() for _, rows in data.groupby("g")]
-    np.testing.assert_allclose(fit(data).params, [each.predict(data).mean() for each in fits])
+    np.testing.assert_allclose(fit(data).params, [model.predict(data).mean() for model in fits])
 
 
 MASKED = [
@@ -194,14 +201,14 @@ def test_masked_sums_equal_two_passes(monkeypatch, data, distance):
 
 def test_a_variance_that_rounds_below_zero_is_zero():
     data = experiment([(1, 1, 1), (1, 1, 2)]).round()
-    assert_exact([fit(each).pvalue for each in naive.assignments(data)])
+    assert_exact([fit(assignment).pvalue for assignment in naive.assignments(data)])
 
 
 @pytest.mark.parametrize("name", DESIGNS)
 @pytest.mark.parametrize("digits", [9, 0])
 def test_exactness(name, digits):
     data = DESIGNS[name].round(digits)
-    assert_exact([fit(each).pvalue for each in naive.assignments(data)])
+    assert_exact([fit(assignment).pvalue for assignment in naive.assignments(data)])
 
 
 @pytest.mark.parametrize(
@@ -220,12 +227,14 @@ def test_exactness(name, digits):
     ],
 )
 def test_exactness_of_other_settings(name, settings):
-    assert_exact([fit(each, **settings).pvalue for each in naive.assignments(DESIGNS[name])])
+    assert_exact(
+        [fit(assignment, **settings).pvalue for assignment in naive.assignments(DESIGNS[name])]
+    )
 
 
 def test_exactness_under_a_shift():
     shifted = (x.eval("y = y + 2.5 * g") for x in naive.assignments(DESIGNS["all three"]))
-    assert_exact([fit(each, value=2.5).pvalue for each in shifted])
+    assert_exact([fit(assignment, value=2.5).pvalue for assignment in shifted])
 
 
 @pytest.mark.parametrize("rows", [(1, 1), (2, 4)])
@@ -253,7 +262,7 @@ LARGE = {
 
 
 @pytest.mark.parametrize("name", LARGE)
-def test_an_interval_holds_the_values_that_are_not_rejected(name):
+def test_the_interval_inverts_the_test(name):
     data = LARGE[name].query("g < 2")
     lower, upper = fit(data, n_resamples=199).conf_int().iloc[0]
     step = 1e-4 * (upper - lower)
@@ -263,7 +272,7 @@ def test_an_interval_holds_the_values_that_are_not_rejected(name):
 
 
 @pytest.mark.parametrize("name", LARGE)
-def test_everything_that_follows_a_fit(name):
+def test_the_methods_of_a_result_work_in_every_design(name):
     data = LARGE[name].eval("y = y + 8 * (g == 2)")
     result = pickle.loads(pickle.dumps(fit(data, n_resamples=199)))
     assert result.statistic > result.critical_value()
@@ -296,25 +305,27 @@ def test_other_settings_find_a_clear_effect(name, settings):
 
 
 @pytest.mark.parametrize("name", LARGE)
-def test_each_of_two_responses_has_its_own_effects_and_errors(name):
+def test_two_responses_have_the_effects_and_errors_of_separate_fits(name):
     both = fit(LARGE[name], formula="y + d ~ g", n_resamples=9)
     for response in "yd":
-        alone = fit(LARGE[name], formula=f"{response} ~ g", n_resamples=9)
-        assert_effects(alone, both.effect[:, response], both.effect_se[:, response])
+        single = fit(LARGE[name], formula=f"{response} ~ g", n_resamples=9)
+        assert_effects(single, both.effect[:, response], both.effect_se[:, response])
 
 
 @pytest.mark.parametrize("name", LARGE)
 def test_the_order_and_the_units_of_the_rows_do_not_matter(name):
     data = LARGE[name]
     other = data.sample(frac=1, random_state=0).eval("y = 1e-60 * (y + 100)")
-    first, second = fit(data, n_resamples=199), fit(other, n_resamples=199, n_jobs=2)
+    first = fit(data, n_resamples=199)
+    second = fit(other, n_resamples=199, n_jobs=2)
     np.testing.assert_allclose(first.null_distribution, second.null_distribution, 1e-7)
     assert first.pvalue == pytest.approx(second.pvalue)
 
 
 def test_a_factorial_term_in_blocks():
     data = experiment([(1, 1, 1, 1)] * 8).eval("a = g // 2").eval("b = g % 2")
-    result, cells = fit(data, formula="y ~ a * b"), data.pivot(index="s", columns="g", values="y")
+    result = fit(data, formula="y ~ a * b")
+    cells = data.pivot(index="s", columns="g", values="y")
     for term, weights in {"a": [-1, -1, 1, 1], "b": [-1, 1, -1, 1], "a:b": [1, -1, -1, 1]}.items():
         assert result.statistic[term] == pytest.approx(stats.ttest_1samp(cells @ weights, 0)[0])
 
@@ -344,18 +355,20 @@ def test_a_ratio_stays_exact_where_a_resample_has_no_denominator():
 @pytest.mark.parametrize("settings", [{}, {"prepivot": "bootstrap", "n_bootstrap": 49}])
 def test_a_ratio_to_ones_is_the_mean(settings):
     data = experiment([(20, 30)]).assign(d=1)
-    ratio, mean = (fit(data, each, n_resamples=199, **settings) for each in ("ratio", "mean"))
+    ratio, mean = (
+        fit(data, statistic, n_resamples=199, **settings) for statistic in ("ratio", "mean")
+    )
     assert (ratio.statistic, ratio.pvalue) == pytest.approx((mean.statistic, mean.pvalue))
     pd.testing.assert_series_equal(ratio.params, mean.params)
 
 
-def test_few_clusters_get_a_safeguard_if_their_spreads_differ():
+def test_few_clusters_get_a_safeguard_if_their_variances_differ():
     for counts in [(3, 9), (5, 6)]:
         data = experiment([counts], rows=(4, 8)).eval("y = y * (1 + 5 * (g == 0))")
         assert fit(data).pvalue > fit(data, prepivot=None).pvalue
 
 
-def test_a_ratio_of_large_integers_is_not_moved():
+def test_a_ratio_of_large_integers_refuses_a_common_offset():
     data = {"a": [[2**60 + 1, 2**59], [2**60 + 2, 2**59 + 1]], "b": [[2**60, 2**59]] * 2}
     with pytest.raises(ValueError, match="common offset"):
         rp.StudentizedPermutationTest("ratio").fit(data)

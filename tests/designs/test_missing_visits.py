@@ -1,4 +1,4 @@
-"""missing="keep": the estimates against slow twins and R, the wording, and the refusals."""
+"""missing="keep": the estimates against naive versions and R, the wording, and the errors."""
 
 import pickle
 
@@ -27,17 +27,20 @@ def data(loss="chance", sizes=(20, 25), seed=0):
 
 
 def one_group(y, n_covariates=0):
-    values, rows = np.c_[np.ones(len(y)), y], np.arange(len(y))[None]
-    means, scores, settled = fit_groups(
+    values = np.c_[np.ones(len(y)), y]
+    rows = np.arange(len(y))[None]
+    means, influence, converged = fit_groups(
         np.nan_to_num(values), ~np.isnan(values), 1 + n_covariates, rows
     )
-    return means[:, 0], scores[:, 0], settled[0]
+    return means[:, 0], influence[:, 0], converged[0]
 
 
 def naive_em(y, weights):
-    mean, cov = np.nanmean(y, axis=0), np.eye(y.shape[1])
+    mean = np.nanmean(y, axis=0)
+    cov = np.eye(y.shape[1])
     for _ in range(150):
-        filled, extra = y.copy(), np.zeros_like(cov)
+        filled = y.copy()
+        extra = np.zeros_like(cov)
         for row, w in zip(filled, weights, strict=True):
             if (m := np.isnan(row)).any():
                 slopes = np.linalg.solve(cov[~m][:, ~m], cov[~m][:, m]).T
@@ -50,15 +53,15 @@ def naive_em(y, weights):
 
 def test_beat_the_blues(published):
     wide = published("btheb").reset_index()
-    found = repeated().fit(wide[["bdi_pre", *MONTHS]], wide["treatment"])
-    assert_allclose(found.params[:, "bdi_8m"], [10.940684, 13.855246], atol=1e-6)
+    result = repeated().fit(wide[["bdi_pre", *MONTHS]], wide["treatment"])
+    assert_allclose(result.params[:, "bdi_8m"], [10.940684, 13.855246], atol=1e-6)
     long = wide.melt(["index", "treatment", "bdi_pre"], MONTHS, "visit", "bdi")
     long.loc[long.bdi.isna() & (long.visit != "bdi_2m"), "bdi_pre"] = np.nan  # Blank rows.
-    found = repeated().fit("bdi ~ treatment * visit | index", long, covariates="bdi_pre")
-    assert_allclose(found.params[:, "bdi_8m"], [11.263471, 13.429861], atol=1e-6)
-    last = found.comparisons(by="visit", at="bdi_8m")
+    result = repeated().fit("bdi ~ treatment * visit | index", long, covariates="bdi_pre")
+    assert_allclose(result.params[:, "bdi_8m"], [11.263471, 13.429861], atol=1e-6)
+    last = result.comparisons(by="visit", at="bdi_8m")
     assert_allclose(last["effect"], [13.429861 - 11.263471], atol=2e-6)
-    for text in (words(found), found.report()):
+    for text in (words(result), result.report()):
         assert "52, 37, 29, 27 in BtheB; 45, 36, 29, 25 in TAU" in text
         assert "missing at random" in text
     paired = rp.PairedPermutationTest(**QUICK).fit(wide["bdi_pre"], wide["bdi_8m"])
@@ -66,33 +69,37 @@ def test_beat_the_blues(published):
     assert paired.group_sizes.tolist() == [100, 52]
 
 
-def test_dropout_has_hc2_scores():
+def test_dropout_has_hc2_influence_values():
     y = data(sizes=(0, 30))[0]
     x = np.random.default_rng(1).normal(size=30)
-    at, scores = [1.0, 0.0], np.zeros((2, 30))
+    point = [1.0, 0.0]
+    influence = np.zeros((2, 30))
     for column in range(4):
         seen = ~np.isnan(y[:, column])
         model = np.c_[np.ones(30), x, y[:, :column]][seen]
         solver = np.linalg.pinv(model)
-        slopes, own = solver @ y[seen, column], np.zeros(30)
+        slopes = solver @ y[seen, column]
+        direct = np.zeros(30)
         residuals = (y[seen, column] - model @ slopes) / np.sqrt(1 - np.diag(model @ solver))
-        own[seen] = at @ solver * residuals
-        scores, at = np.vstack([scores, own + slopes @ scores]), [*at, at @ slopes]
-    means, found, _ = one_group(np.c_[x, y], 1)
-    assert_allclose(means, at[2:])
-    assert_allclose(found, scores[2:] - scores[2:].mean(axis=1, keepdims=True), atol=1e-12)
+        direct[seen] = point @ solver * residuals
+        influence = np.vstack([influence, direct + slopes @ influence])
+        point = [*point, point @ slopes]
+    means, actual, _ = one_group(np.c_[x, y], 1)
+    assert_allclose(means, point[2:])
+    assert_allclose(actual, influence[2:] - influence[2:].mean(axis=1, keepdims=True), atol=1e-12)
 
 
-def test_holes_have_the_derivatives_of_the_maximum():
-    y, copies = data("scattered", (0, 30))[0], 2000  # Copies take the leverages away.
+def test_influence_values_with_intermittent_missingness_are_derivatives_of_the_mle():
+    y = data("scattered", (0, 30))[0]
+    copies = 2000  # Copies make the leverages negligible.
     y = y[~np.isnan(y).all(axis=1)]
-    means, scores, settled = one_group(np.tile(y, (copies, 1)))
-    assert settled
+    means, influence, converged = one_group(np.tile(y, (copies, 1)))
+    assert converged
     assert_allclose(means, naive_em(y, np.ones(len(y))), atol=1e-6)
     for i in (np.isnan(y).sum(axis=1).argmax(), np.isnan(y[:, 0]).argmax(), 0):
         step = 1e-3 * np.eye(len(y))[i]
         slope = (naive_em(y, 1 + step) - naive_em(y, 1 - step)) / 2e-3
-        assert_allclose(copies * scores[:, i], slope, rtol=2e-3, atol=2e-5)
+        assert_allclose(copies * influence[:, i], slope, rtol=2e-3, atol=2e-5)
 
 
 def test_any_resample_has_finite_values():
@@ -100,13 +107,14 @@ def test_any_resample_has_finite_values():
     for _ in range(300):
         y = rng.integers(3, size=(rng.integers(2, 7), 4)).astype(float)
         y[rng.random(y.shape) < 0.5] = np.nan
-        means, scores, _ = one_group(y)
+        means, influence, _ = one_group(y)
         assert np.isfinite(means).all()
-        assert np.isfinite(scores).all()
+        assert np.isfinite(influence).all()
 
 
-def test_without_gaps_nothing_changes():
-    y, groups = np.random.default_rng(0).normal(size=(20, 3)), np.arange(20) % 2
+def test_without_missing_values_nothing_changes():
+    y = np.random.default_rng(0).normal(size=(20, 3))
+    groups = np.arange(20) % 2
     for make, given in [
         (rp.RepeatedMeasuresTest, (y, groups)),
         (rp.StudentizedPermutationTest, (y, groups)),
@@ -120,30 +128,32 @@ def test_without_gaps_nothing_changes():
 def test_units_and_row_order_do_not_matter(loss):
     y, groups = data(loss)
     order = np.random.default_rng(1).permutation(len(y))
-    first, second = repeated().fit(y, groups), repeated().fit(1e6 * y[order] + 1e9, groups[order])
+    first = repeated().fit(y, groups)
+    second = repeated().fit(1e6 * y[order] + 1e9, groups[order])
     assert_allclose(first.statistic, second.statistic, rtol=1e-5)
     assert_allclose(first["group"].pvalue, second["group"].pvalue, rtol=1e-5)
     assert_allclose(pickle.loads(pickle.dumps(first)).comparisons(by="visit")["effect"].size, 4)
 
 
-def test_splits_are_exact():
-    """Each split's statistic is what a fit of that split gives."""
+def test_permutations_are_exact():
+    """Each permutation's statistic equals that of a fit to the permuted data."""
     y = np.random.default_rng(0).normal(size=(10, 2))
     y[[0, 7], 1] = np.nan
     test = rp.StudentizedPermutationTest(missing="keep", prepivot=None)
-    found = test.fit(y, np.arange(10) % 2)
-    assert found.exact
+    result = test.fit(y, np.arange(10) % 2)
+    assert result.exact
     other = test.fit(y, np.arange(10) // 5)
-    assert_allclose(np.sort(found.null_distribution), np.sort(other.null_distribution), rtol=1e-7)
-    assert np.isclose(found.null_distribution, other.statistic).any()
+    assert_allclose(np.sort(result.null_distribution), np.sort(other.null_distribution), rtol=1e-7)
+    assert np.isclose(result.null_distribution, other.statistic).any()
 
 
-def test_the_three_tests_share_their_estimates():
+def test_the_three_tests_give_the_same_estimates():
     y, groups = data()
-    visits, responses = repeated().fit(y, groups), rp.StudentizedPermutationTest(**QUICK)
-    found = responses.fit(y, groups)
-    assert_allclose(found.params.to_numpy().ravel(), visits.params)
-    assert_allclose(found.comparisons(), visits.comparisons(by="visit"), rtol=1e-6)
+    visits = repeated().fit(y, groups)
+    responses = rp.StudentizedPermutationTest(**QUICK)
+    result = responses.fit(y, groups)
+    assert_allclose(result.params.to_numpy().ravel(), visits.params)
+    assert_allclose(result.comparisons(), visits.comparisons(by="visit"), rtol=1e-6)
     pair = rp.PairedPermutationTest(reference="second", **QUICK).fit(y[:, 0], y[:, 3])
     two = repeated().fit(y[:, [0, 3]])
     assert_allclose(pair.effect, -two.effect)
@@ -151,7 +161,7 @@ def test_the_three_tests_share_their_estimates():
     assert_allclose(pair.effect, pair.params.iloc[0] - pair.params.iloc[1])
 
 
-def test_an_interval_holds_the_values_that_are_not_rejected():
+def test_the_interval_inverts_the_test():
     y, groups = data()
     for fit in [
         lambda **x: rp.PairedPermutationTest(**QUICK, **x).fit(y[:, 0], y[:, 3]),
@@ -166,7 +176,8 @@ def test_an_interval_holds_the_values_that_are_not_rejected():
 
 def test_clusters_of_copies_add_no_information():
     y, groups = data(sizes=(60, 60))
-    once, ids = repeated().fit(y, groups), np.arange(120).repeat(3)
+    once = repeated().fit(y, groups)
+    ids = np.arange(120).repeat(3)
     thrice = repeated().fit(y[ids], groups[ids], clusters=ids)
     assert_allclose(thrice.params, once.params)
     for term in once:
@@ -174,7 +185,8 @@ def test_clusters_of_copies_add_no_information():
     assert "not exact" in words(thrice["visit"])
     assert len(thrice.comparisons(by="group", at=0)) == 6
     test = rp.PairedPermutationTest(**QUICK)
-    pairs, copies = test.fit(y[:, 0], y[:, 3]), test.fit(y[ids, 0], y[ids, 3], clusters=ids)
+    pairs = test.fit(y[:, 0], y[:, 3])
+    copies = test.fit(y[ids, 0], y[ids, 3], clusters=ids)
     assert_allclose(copies.effect_se, pairs.effect_se, rtol=0.05)
     assert_allclose(copies.bse, pairs.bse, rtol=0.05)
     assert "Sign flips are not exact" in words(copies)
@@ -190,7 +202,8 @@ def test_a_baseline_may_be_both_a_visit_and_a_covariate():
 
 def test_counts_are_repeated_rows():
     y, groups = data()
-    counts, test = 1 + np.arange(45) % 3, rp.StudentizedPermutationTest(**QUICK)
+    counts = 1 + np.arange(45) % 3
+    test = rp.StudentizedPermutationTest(**QUICK)
     rows = np.arange(45).repeat(counts)
     assert words(test.fit(y, groups, freq_weights=counts)) == words(test.fit(y[rows], groups[rows]))
     test = rp.PairedPermutationTest(**QUICK)
@@ -206,8 +219,11 @@ def test_counts_are_repeated_rows():
 )
 def test_a_missing_covariate_is_filled_and_flagged(settings, is_weighted, n_missing):
     rng = np.random.default_rng(0)
-    x, groups, is_new = rng.normal(size=60), np.arange(60) % 2, np.arange(60) < n_missing
-    y, weights = 10 + x + rng.normal(size=60), rng.uniform(1, 2, 60) if is_weighted else None
+    x = rng.normal(size=60)
+    groups = np.arange(60) % 2
+    is_new = np.arange(60) < n_missing
+    y = 10 + x + rng.normal(size=60)
+    weights = rng.uniform(1, 2, 60) if is_weighted else None
     test = rp.StudentizedPermutationTest(**QUICK, **settings)
     kept = test.fit(y, groups, covariates=np.where(is_new, np.nan, x), weights=weights)
     filled = np.where(is_new, np.median(x[~is_new]), x)
@@ -219,11 +235,12 @@ def test_a_missing_covariate_is_filled_and_flagged(settings, is_weighted, n_miss
 
 
 def test_a_subject_who_lacks_a_covariate_stays_in():
-    y, groups = np.random.default_rng(0).normal(size=(40, 2)), np.arange(40) % 2
+    y = np.random.default_rng(0).normal(size=(40, 2))
+    groups = np.arange(40) % 2
     x = pd.Series(np.resize(["a", "b", "b", "a", None], 40))
-    found = repeated(statistic="median").fit(y, groups, covariates=x)
-    assert found.nobs == 40
-    assert "8 subjects lacked a covariate" in words(found)
+    result = repeated(statistic="median").fit(y, groups, covariates=x)
+    assert result.nobs == 40
+    assert "8 subjects lacked a covariate" in words(result)
 
 
 def test_dropping_names_the_alternative_only_where_it_helps():
@@ -240,21 +257,21 @@ def test_dropping_names_the_alternative_only_where_it_helps():
             rp.StudentizedPermutationTest(missing=missing, n_resamples=19).fit(y[:, 3], groups)
 
 
-def test_selective_gaps_call_for_a_safeguard():
-    for loss, is_diagnosticed in [("opposite", True), ("chance", False)]:
+def test_selective_missingness_calls_for_a_safeguard():
+    for loss, is_flagged in [("opposite", True), ("chance", False)]:
         y, groups = trial((200, 200), 1, loss, False, np.random.default_rng(0))
         diagnostics = repeated(n_resamples=19).fit(y, groups)["group"]._diagnosis.diagnostics
-        assert (Diagnostic.SELECTIVE_MISSINGNESS in diagnostics) == is_diagnosticed
+        assert (Diagnostic.SELECTIVE_MISSINGNESS in diagnostics) == is_flagged
 
 
 def test_a_time_without_its_event_is_dropped():
     frame = pd.DataFrame({"t": np.arange(1.0, 31), "event": [np.nan, *[1] * 29], "g": [0, 1] * 15})
     with pytest.warns(rp.MissingDataWarning, match="1 of 30 rows"):
-        found = STUDENTIZED(rp.RestrictedMean(20), **QUICK).fit("Surv(t, event) ~ g", frame)
-    assert found.nobs == 29
+        result = STUDENTIZED(rp.RestrictedMean(20), **QUICK).fit("Surv(t, event) ~ g", frame)
+    assert result.nobs == 29
 
 
-def test_a_fit_that_runs_to_a_pole_is_flagged():
+def test_an_unbounded_likelihood_is_flagged():
     y = np.random.default_rng(0).normal(size=(12, 3))
     y[np.arange(2, 12), np.arange(10) % 3] = np.nan  # A plane fits the two complete subjects.
     assert "did not settle" in " ".join(repeated().fit(y).cautions)
@@ -262,7 +279,8 @@ def test_a_fit_that_runs_to_a_pole_is_flagged():
 
 Y, GROUPS = data()
 RARE = np.where((np.arange(45) > 2)[:, None] & (np.arange(4) == 3), np.nan, Y)
-STUDENTIZED, PAIRED = rp.StudentizedPermutationTest, rp.PairedPermutationTest
+STUDENTIZED = rp.StudentizedPermutationTest
+PAIRED = rp.PairedPermutationTest
 
 
 @pytest.mark.parametrize(

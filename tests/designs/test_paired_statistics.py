@@ -53,14 +53,18 @@ def wilcoxon(a, b):
 
 
 def median(a, b):
-    d, n = np.sort(b - a), len(a)
+    d = np.sort(b - a)
+    n = len(a)
     weights = np.diff(stats.binom.sf(n // 2, n, np.arange(n + 1) / n))
     return np.median(d) / np.sqrt(weights @ (d - np.median(d)) ** 2)
 
 
 def yuen(a, b):
-    d, n, cut = np.sort(b - a), len(a), len(a) // 5
-    winsorized, kept = d.clip(d[cut], d[-cut - 1]), n - 2 * cut
+    d = np.sort(b - a)
+    n = len(a)
+    cut = len(a) // 5
+    winsorized = d.clip(d[cut], d[-cut - 1])
+    kept = n - 2 * cut
     return stats.trim_mean(d, 0.2) / np.sqrt(n * winsorized.var() / (kept * (kept - 1)))
 
 
@@ -69,7 +73,8 @@ def midhinge(x, axis):
 
 
 def jackknifed(a, b):
-    d, n = b - a, len(a)
+    d = b - a
+    n = len(a)
     left_out = [midhinge(np.delete(d, i), 0) for i in range(n)]
     return midhinge(d, 0) / np.sqrt((n - 1) * np.var(left_out))
 
@@ -92,10 +97,10 @@ def swaps(a, b):
 @pytest.mark.parametrize("digits", [9, 0])
 def test_every_swap_is_the_slow_versions_and_the_test_is_exact(statistic, slow, digits):
     a, b = sample(7, digits)
-    found = paired(a, b, statistic=statistic)
-    assert found.statistic == pytest.approx(slow(a, b))
-    assert_same_values(found.null_distribution, [slow(*own) for own in swaps(a, b)])
-    assert_exact([paired(*own, statistic=statistic).pvalue for own in swaps(a[:6], b[:6])])
+    result = paired(a, b, statistic=statistic)
+    assert result.statistic == pytest.approx(slow(a, b))
+    assert_same_values(result.null_distribution, [slow(*swapped) for swapped in swaps(a, b)])
+    assert_exact([paired(*swapped, statistic=statistic).pvalue for swapped in swaps(a[:6], b[:6])])
     a, b = sample(131, digits)
     assert paired(a, b, statistic=statistic).statistic == pytest.approx(slow(a, b))
     reverse = paired(a, b, statistic=statistic, reference="second")
@@ -107,9 +112,9 @@ def test_the_ratings_agree_with_r_also_as_ordered_categories(published):
     data["grade"] = pd.Categorical(data.PGIscore.map("g{}".format), ordered=True)
     settings = {"statistic": "wilcoxon", "n_resamples": np.inf, "two_sided": "absolute"}
     for response in ("PGIscore", "grade"):
-        found = paired(f"{response} ~ timepoint | patient", data, **settings)
-        assert found.effect.to_dict() == pytest.approx({"P(week4 > base)": 0.293333333})
-        assert [found.statistic, found.pvalue] == pytest.approx([-3.14217881, 208 / 32768])
+        result = paired(f"{response} ~ timepoint | patient", data, **settings)
+        assert result.effect.to_dict() == pytest.approx({"P(week4 > base)": 0.293333333})
+        assert [result.statistic, result.pvalue] == pytest.approx([-3.14217881, 208 / 32768])
     with pytest.raises(TypeError, match="statistic='wilcoxon'"):
         paired("grade ~ timepoint | patient", data, statistic="signed_rank")
 
@@ -117,7 +122,7 @@ def test_the_ratings_agree_with_r_also_as_ordered_categories(published):
 @pytest.mark.parametrize(
     "statistic", [*dict(SLOW), rp.Quantile(0.75), rp.Functional(midhinge, location=True), np.std]
 )
-def test_an_interval_holds_the_values_that_the_test_keeps(statistic):
+def test_the_interval_inverts_the_test(statistic):
     a, b = sample(41)
     result = paired(a, b, statistic=statistic)
     for bound, step in zip(result.conf_int().iloc[0], (1e-6, -1e-6), strict=True):
@@ -133,10 +138,10 @@ def test_an_interval_holds_the_values_that_the_test_keeps(statistic):
 def test_a_quantile_off_the_centre_is_never_below_the_binomial_test():
     d = np.random.default_rng(0).exponential(size=40)
     for value in (0.8, 1.4, 2.5):
-        found = paired(d, statistic=rp.Quantile(0.75), value=value, alternative="greater")
-        assert found.pvalue >= stats.binom.cdf(np.sum(d <= value), 40, 0.75) - 1e-12
-    assert found.effect.item() == pytest.approx(np.quantile(d, 0.75))
-    assert "bootstrap" in words(found)
+        result = paired(d, statistic=rp.Quantile(0.75), value=value, alternative="greater")
+        assert result.pvalue >= stats.binom.cdf(np.sum(d <= value), 40, 0.75) - 1e-12
+    assert result.effect.item() == pytest.approx(np.quantile(d, 0.75))
+    assert "bootstrap" in words(result)
 
 
 def test_a_tied_median_takes_the_sign_test_as_its_safeguard():
@@ -155,7 +160,7 @@ def test_a_tied_median_takes_the_sign_test_as_its_safeguard():
         ({"statistic": "lehmann"}, "statistic must be"),
     ],
 )
-def test_refusals_name_the_way_out(settings, message):
+def test_errors_name_the_remedy(settings, message):
     with pytest.raises(ValueError, match=message):
         paired(*sample(12), **settings)
 
@@ -170,23 +175,25 @@ def columns(n):
     rng = np.random.default_rng(0)
     before = rng.normal(size=(n, 9)).round(1)
     after = before + rng.exponential(size=(n, 9)).round(1) - np.linspace(0, 1.5, 9).round(1)
-    after[:, 1], after[:, 2], after[:, 3] = before[:, 1], before[:, 2] + 0.3, before[:, 3] + 1e9
+    after[:, 1] = before[:, 1]
+    after[:, 2] = before[:, 2] + 0.3
+    after[:, 3] = before[:, 3] + 1e9
     before[:, 4], after[:, 4] = rng.random((2, n)) < [[0.1], [0.6]]
     return before, after
 
 
 @pytest.mark.parametrize("alternative", ["two-sided", "less"])
 @pytest.mark.parametrize("statistic", ["mean", "median", "signed_rank", "wilcoxon"])
-def test_each_paired_column_gets_its_own_test(statistic, alternative):
+def test_paired_columns_equal_separate_tests(statistic, alternative):
     before, after = columns(14)
     settings = {"statistic": statistic, "alternative": alternative, "n_resamples": np.inf}
-    found = rp.FeaturewiseTest(rp.PairedPermutationTest(**settings)).fit(before, after)
-    alone = [paired(a, b, **settings) for a, b in zip(before.T, after.T, strict=True)]
-    np.testing.assert_allclose(found.pvalue, [own.pvalue for own in alone], 1e-7)
-    np.testing.assert_allclose(found.effect, [own.effect.item() for own in alone], 1e-7)
-    assert (found.pvalue_adjusted >= found.pvalue).all()
-    assert found.summary_frame()["n"].eq(14).all()
-    assert "Paired test" in words(found)
+    result = rp.FeaturewiseTest(rp.PairedPermutationTest(**settings)).fit(before, after)
+    singles = [paired(a, b, **settings) for a, b in zip(before.T, after.T, strict=True)]
+    np.testing.assert_allclose(result.pvalue, [single.pvalue for single in singles], 1e-7)
+    np.testing.assert_allclose(result.effect, [single.effect.item() for single in singles], 1e-7)
+    assert (result.pvalue_adjusted >= result.pvalue).all()
+    assert result.summary_frame()["n"].eq(14).all()
+    assert "Paired test" in words(result)
 
 
 def test_the_step_down_of_shared_signs_is_the_slow_one():
@@ -195,9 +202,9 @@ def test_the_step_down_of_shared_signs_is_the_slow_one():
     null = np.abs(stats.ttest_1samp(signs[..., None] * d, 0, axis=1).statistic).T
     rising = null[:, 0].argsort()
     reached = np.mean(np.maximum.accumulate(null[rising]) >= null[rising, :1] - 1e-9, axis=1)
-    found = rp.FeaturewiseTest(rp.PairedPermutationTest()).fit(d)
+    result = rp.FeaturewiseTest(rp.PairedPermutationTest()).fit(d)
     np.testing.assert_allclose(
-        found.pvalue_adjusted[rising], np.maximum.accumulate(reached[::-1])[::-1]
+        result.pvalue_adjusted[rising], np.maximum.accumulate(reached[::-1])[::-1]
     )
 
 
@@ -206,21 +213,21 @@ def test_paired_columns_in_every_layout():
     test = rp.FeaturewiseTest(rp.PairedPermutationTest())
     expected = test.fit(before, after)
     data = pd.concat([x.assign(id=range(12), time=t) for t, x in enumerate((before, after))])
-    for found in (
+    for result in (
         test.fit(after - before),
         test.fit(before, after.iloc[::-1, ::-1]),
         test.fit(sparse.csr_array(before), sparse.csr_array(after)),
         test.fit("v + w + x + y + z ~ time | id", data),
     ):
-        # Differences alone have no estimate for each condition.
-        frames = (result.summary_frame().loc[:, :"upper"] for result in (found, expected))
+        # Input of differences gives no estimate for each condition.
+        frames = (x.summary_frame().loc[:, :"upper"] for x in (result, expected))
         np.testing.assert_allclose(*frames)
     np.testing.assert_allclose(
         test.set_params(reference="second").fit(before, after).effect, -expected.effect
     )
     with pytest.warns(rp.MissingDataWarning):
-        gappy = test.fit(before.assign(w=[np.nan, *before.w[1:]]), after)
-    assert gappy.pvalue["w"] == paired(before.w[1:], after.w[1:], n_resamples=9999).pvalue
+        incomplete = test.fit(before.assign(w=[np.nan, *before.w[1:]]), after)
+    assert incomplete.pvalue["w"] == paired(before.w[1:], after.w[1:], n_resamples=9999).pvalue
     pooled = rp.FeaturewiseTest(rp.PairedPermutationTest("pooled"), n_resamples=99).fit(
         before, after
     )

@@ -21,7 +21,8 @@ def repeated(*arguments, **settings):
 
 
 def sample(sizes, n_visits=3, seed=0):
-    rng, arm = np.random.default_rng(seed), np.repeat(list("abc")[: len(sizes)], sizes)
+    rng = np.random.default_rng(seed)
+    arm = np.repeat(list("abc")[: len(sizes)], sizes)
     return rng.exponential(size=(len(arm), n_visits)).cumsum(axis=1), pd.Series(arm, name="arm")
 
 
@@ -31,42 +32,46 @@ def long(wide, arm):
 
 
 def wald(samples, has_between, has_within):
-    """On the cell means, with Kronecker products of centring and averaging matrices."""
+    """Compute the Wald statistic of the cell means, with a Kronecker-product hypothesis matrix."""
     sizes = len(samples), samples[0].shape[1]
     sides = [
-        np.eye(k) - 1 / k if own else np.full((1, k), 1 / k)
-        for k, own in zip(sizes, (has_between, has_within), strict=True)
+        np.eye(k) - 1 / k if is_in_term else np.full((1, k), 1 / k)
+        for k, is_in_term in zip(sizes, (has_between, has_within), strict=True)
     ]
-    matrix, covariance = np.kron(*sides), np.zeros((np.prod(sizes),) * 2)
+    matrix = np.kron(*sides)
+    covariance = np.zeros((np.prod(sizes),) * 2)
     for g, x in enumerate(samples):
-        own = slice(g * sizes[1], (g + 1) * sizes[1])
-        covariance[own, own] = np.cov(x.T) / len(x)
+        block = slice(g * sizes[1], (g + 1) * sizes[1])
+        covariance[block, block] = np.cov(x.T) / len(x)
     effects = matrix @ np.concatenate([x.mean(axis=0) for x in samples])
     return effects @ np.linalg.pinv(matrix @ covariance @ matrix.T, 1e-12) @ effects
 
 
 def test_the_oxygen_data_agree_with_r(published):
-    data, formula = published("o2cons"), "O2 ~ Group * Staphylococci * Time | Subject"
+    data = published("o2cons")
+    formula = "O2 ~ Group * Staphylococci * Time | Subject"
     for scheme in ("auto", "pooled"):
         result = repeated(formula, data, scheme=scheme, n_resamples=9999)
-        found = result.statistic ** (1 + (result.summary_frame()["df"] == 1))
+        statistics = result.statistic ** (1 + (result.summary_frame()["df"] == 1))
         terms = ["Group", "Staphylococci", "Time", "Group:Time", "Group:Staphylococci:Time"]
         expected = [11.167303809, 20.400635454, 4113.057018, 24.105269955, 4.302875652]
-        assert found[terms].tolist() == pytest.approx(expected, 1e-8)
+        assert statistics[terms].tolist() == pytest.approx(expected, 1e-8)
     assert result.pvalue.iloc[-1] == pytest.approx(0.15, abs=0.015)
     assert (result.nobs, len(result.params)) == (24, 12)
 
 
 def test_every_resample_is_the_slow_versions():
     y, arm = sample((4, 4))
-    result, masks = repeated(y, arm, prepivot=None), [np.array(arm == label) for label in "ab"]
+    result = repeated(y, arm, prepivot=None)
+    masks = [np.array(arm == label) for label in "ab"]
     for term, has_within in [("arm", False), ("arm:visit", True)]:
         expected = [
-            wald([y[rows] for rows in split], True, has_within) for split in all_splits((4, 4))
+            wald([y[rows] for rows in permutation], True, has_within)
+            for permutation in all_splits((4, 4))
         ]
         assert_same_values(result[term].null_distribution ** (2 - has_within), expected)
     flipped = (y * np.array(signs)[:, None] for signs in itertools.product([1, -1], repeat=8))
-    expected = [wald([own[mask] for mask in masks], False, True) for own in flipped]
+    expected = [wald([values[mask] for mask in masks], False, True) for values in flipped]
     assert_same_values(result["visit"].null_distribution, expected, 1e-7)
     assert result["visit"].pvalue == np.mean(np.array(expected) >= expected[0] * (1 - 1e-9))
     assert result.exact
@@ -75,11 +80,11 @@ def test_every_resample_is_the_slow_versions():
 def test_the_pooled_scheme_shuffles_all_values_and_is_exact():
     y = np.array([1.0, 2, 2, 5, 9, 20])
     tables = [np.reshape(order, (3, 2)) for order in itertools.permutations(y)]
-    results = [repeated(own, scheme="pooled") for own in tables[::5]]
+    results = [repeated(table, scheme="pooled") for table in tables[::5]]
     assert_same_values(
-        results[0].null_distribution ** 2, [wald([own], False, True) for own in tables]
+        results[0].null_distribution ** 2, [wald([table], False, True) for table in tables]
     )
-    paired = [rp.PairedPermutationTest("pooled").fit(*own.T).pvalue for own in tables[::5]]
+    paired = [rp.PairedPermutationTest("pooled").fit(*table.T).pvalue for table in tables[::5]]
     assert [result.pvalue for result in results] == pytest.approx(paired)
     y, arm = sample((2, 2), 2)
     null = repeated(y, arm, scheme="pooled", n_resamples=np.inf)["arm:visit"].null_distribution
@@ -88,22 +93,24 @@ def test_the_pooled_scheme_shuffles_all_values_and_is_exact():
 
 
 @pytest.mark.parametrize("form", ["wald", "max_t"])
-def test_flips_and_splits_are_exact(form):
+def test_sign_flips_and_permutations_are_exact(form):
     y, arm = sample((3, 3))
-    y, signs = y.round(), itertools.product([1, -1], repeat=6)
-    assert_exact([repeated(y * np.c_[list(own)], arm, form=form).pvalue["visit"] for own in signs])
-    found = [repeated(y[a + b], arm, form=form).pvalue for a, b in all_splits((3, 3))]
-    assert_exact([own["arm"] for own in found])
-    assert_exact([own["arm:visit"] for own in found])
+    y = y.round()
+    signs = itertools.product([1, -1], repeat=6)
+    assert_exact([repeated(y * np.c_[list(s)], arm, form=form).pvalue["visit"] for s in signs])
+    pvalues = [repeated(y[a + b], arm, form=form).pvalue for a, b in all_splits((3, 3))]
+    assert_exact([p["arm"] for p in pvalues])
+    assert_exact([p["arm:visit"] for p in pvalues])
 
 
 def test_two_visits_are_the_paired_test_and_their_changes_the_two_sample_test():
     y, arm = sample((14, 20), 2)
-    found, paired = repeated(y), rp.PairedPermutationTest(n_resamples=999, random_state=0).fit(*y.T)
-    assert [found.statistic, found.pvalue] == [paired.statistic, paired.pvalue]
-    np.testing.assert_array_equal(found.conf_int(), paired.conf_int())
+    result = repeated(y)
+    paired = rp.PairedPermutationTest(n_resamples=999, random_state=0).fit(*y.T)
+    assert [result.statistic, result.pvalue] == [paired.statistic, paired.pvalue]
+    np.testing.assert_array_equal(result.conf_int(), paired.conf_int())
     peer = AnovaRM(long(y, arm), "y", "id", ["visit"]).fit().anova_table["F Value"].item()
-    assert found.statistic**2 == pytest.approx(peer)
+    assert result.statistic**2 == pytest.approx(peer)
     change = rp.StudentizedPermutationTest(n_resamples=999, random_state=0).fit(
         y[:, 1] - y[:, 0], arm
     )
@@ -112,11 +119,12 @@ def test_two_visits_are_the_paired_test_and_their_changes_the_two_sample_test():
 
 def test_long_and_wide_data_agree_in_any_order():
     y, arm = sample((12, 15, 9), 4)
-    data, expected = long(y, arm), repeated(y, arm)
-    found = repeated(FORMULA, data.sample(frac=1, random_state=0))
-    pd.testing.assert_series_equal(found.pvalue, expected.pvalue)
-    np.testing.assert_allclose(found.params, data.groupby(["arm", "visit"]).y.mean())
-    np.testing.assert_allclose(found.bse, data.groupby(["arm", "visit"]).y.sem())
+    data = long(y, arm)
+    expected = repeated(y, arm)
+    result = repeated(FORMULA, data.sample(frac=1, random_state=0))
+    pd.testing.assert_series_equal(result.pvalue, expected.pvalue)
+    np.testing.assert_allclose(result.params, data.groupby(["arm", "visit"]).y.mean())
+    np.testing.assert_allclose(result.bse, data.groupby(["arm", "visit"]).y.sem())
     frame = pd.DataFrame(y, columns=list("wxyz")).assign(arm=arm)
     assert repeated("w + x + y + z ~ arm", frame).pvalue.equals(expected.pvalue)
     columns = pd.MultiIndex.from_product([[0, 1], [0, 1]], names=["p", "q"])
@@ -135,7 +143,8 @@ def test_each_term_has_effects_intervals_and_all_pairs(scheme):
     )
     assert result["arm:visit"].effect.index[0] == "(b - a) x (0 - 1)"
     for term, count in [("arm", 1), ("visit", 3), ("arm:visit", 3)]:
-        table, bounds = result[term].comparisons(), result[term].conf_int()
+        table = result[term].comparisons()
+        bounds = result[term].conf_int()
         assert len(table) == count
         assert ((table.lower > 0) | (table.upper < 0)).equals(table.pvalue_adjusted <= 0.05)
         assert ((bounds.lower < result[term].effect) & (result[term].effect < bounds.upper)).all()
@@ -147,12 +156,13 @@ def test_each_term_has_effects_intervals_and_all_pairs(scheme):
 
 def test_a_subject_with_a_missing_visit_follows_missing():
     y, arm = sample((10, 10))
-    data, expected = long(y, arm), repeated(y[2:], arm[2:].to_numpy())
+    data = long(y, arm)
+    expected = repeated(y[2:], arm[2:].to_numpy())
     data = data.assign(y=data.y.mask(data.index == 0)).drop(index=21)
     with pytest.warns(rp.MissingDataWarning, match="2 of 20 subjects"):
-        found = repeated(FORMULA, data, missing="drop")
-    assert (found.nobs, found.n_dropped, *found.pvalue) == (18, 2, *expected.pvalue)
-    assert "2 incomplete subjects were dropped" in words(found)
+        result = repeated(FORMULA, data, missing="drop")
+    assert (result.nobs, result.n_dropped, *result.pvalue) == (18, 2, *expected.pvalue)
+    assert "2 incomplete subjects were dropped" in words(result)
     with pytest.raises(ValueError, match="2 of 20 subjects"):
         repeated(FORMULA, data, missing="raise")
 
@@ -186,13 +196,15 @@ def test_too_few_subjects_for_wald_get_a_caution(sizes):
 @pytest.mark.parametrize("seed", range(4))
 def test_a_terms_pvalue_depends_on_no_reference_or_order_of_visits(seed):
     y = np.random.default_rng(seed).lognormal([0, 0.3, 0.8], [1, 1, 1.5], (20, 3))
-    frame, arm = pd.DataFrame(y, columns=list("xyz")), np.repeat(["a", "b"], [12, 8])
-    found = [repeated(frame, arm, reference=reference) for reference in "xyz"]
+    frame = pd.DataFrame(y, columns=list("xyz"))
+    arm = np.repeat(["a", "b"], [12, 8])
+    results = [repeated(frame, arm, reference=reference) for reference in "xyz"]
     for term in ("visit", "group:visit"):
         safeguards = [
-            own[term]._pvalues[-1].pvalue for own in (*found, repeated(frame[list("zxy")], arm))
+            result[term]._pvalues[-1].pvalue
+            for result in (*results, repeated(frame[list("zxy")], arm))
         ]
-        assert any(own[term]._diagnosis.safeguard for own in found)
+        assert any(result[term]._diagnosis.safeguard for result in results)
         np.testing.assert_allclose(safeguards, safeguards[0], 1e-6)
 
 

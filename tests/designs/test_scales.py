@@ -1,4 +1,4 @@
-"""Ratios, lifts, odds ratios and standardized effects, against slow twins and one another."""
+"""Ratios, lifts, odds ratios and standardized effects, against naive versions and one another."""
 
 import itertools
 import pickle
@@ -60,12 +60,13 @@ def test_published_answers(published):
     ],
 )
 def test_risks_get_the_score_interval(counts, compare, answer):
-    result, (a, m, b, n) = risks(*counts, compare=compare, n_resamples=1999), counts
+    result = risks(*counts, compare=compare, n_resamples=1999)
+    a, m, b, n = counts
     bounds = result.conf_int().to_numpy()[0]
     assert result.effect.item() == pytest.approx(answer[0], abs=1e-6)
     assert bounds == pytest.approx(answer[1:], abs=5e-4)
-    twin = confint_proportions_2indep(b, n, a, m, "score", compare.replace("_", "-"))
-    assert bounds == pytest.approx(twin, 0.02)
+    expected = confint_proportions_2indep(b, n, a, m, "score", compare.replace("_", "-"))
+    assert bounds == pytest.approx(expected, 0.02)
 
 
 def on_scale(compare, means, variances):
@@ -78,64 +79,72 @@ def on_scale(compare, means, variances):
 @pytest.mark.parametrize("compare", NO_EFFECT)
 @pytest.mark.parametrize("make", [groups, pairs, visits])
 def test_errors_are_the_delta_methods(compare, make):
-    def twin(weights):
+    def naive_effect(weights):
         both = [np.average([x, x * x], 1, w) for x, w in zip((A, B), weights, strict=True)]
         means, squares = np.transpose(both)
         return on_scale(compare, means, (squares - means**2) * 24 / 23)
 
     steps = np.eye(48).reshape(48, 2, 24) if make is groups else np.eye(24)[:, None].repeat(2, 1)
-    scores = [(twin(1 + 1e-5 * x) - twin(1 - 1e-5 * x)) / 2e-5 for x in steps]
+    influence = [(naive_effect(1 + 1e-5 * x) - naive_effect(1 - 1e-5 * x)) / 2e-5 for x in steps]
     result = make(A, B, compare=compare)
-    assert result.effect.item() == pytest.approx(twin(np.ones((2, 24))))
-    assert result.effect_se.item() == pytest.approx(np.linalg.norm(scores) * np.sqrt(24 / 23))
+    assert result.effect.item() == pytest.approx(naive_effect(np.ones((2, 24))))
+    assert result.effect_se.item() == pytest.approx(np.linalg.norm(influence) * np.sqrt(24 / 23))
 
 
 def test_other_statistics_and_designs_are_ratios_of_their_params():
-    rng, labels = np.random.default_rng(1), np.repeat([0, 1], 24)
+    rng = np.random.default_rng(1)
+    labels = np.repeat([0, 1], 24)
     designs = {"strata": np.arange(48) % 2, "clusters": np.arange(48) // 2}
     designs |= {"covariates": rng.normal(size=48), "weights": rng.lognormal(size=48)}
     for statistic, design in itertools.product(["mean", "median", "variance"], designs.items()):
-        plain, ratio = (
+        baseline, ratio = (
             rp.StudentizedPermutationTest(statistic, compare=x, **QUICK).fit(
                 np.r_[A, B], labels, **dict([design])
             )
             for x in ("difference", "ratio")
         )
-        assert ratio.params.equals(plain.params)
-        assert ratio.effect.item() == pytest.approx(plain.params[1] / plain.params[0])
-        assert ratio.pvalue == plain.pvalue
-    chance, odds = (groups(A, B, statistic="wilcoxon", compare=x) for x in ("difference", "ratio"))
-    np.testing.assert_allclose(odds.conf_int(), chance.conf_int() / (1 - chance.conf_int()))
+        assert ratio.params.equals(baseline.params)
+        assert ratio.effect.item() == pytest.approx(baseline.params[1] / baseline.params[0])
+        assert ratio.pvalue == baseline.pvalue
+    probability, odds = (
+        groups(A, B, statistic="wilcoxon", compare=x) for x in ("difference", "ratio")
+    )
+    np.testing.assert_allclose(
+        odds.conf_int(), probability.conf_int() / (1 - probability.conf_int())
+    )
 
 
 def test_a_weighted_standardized_effect_uses_the_weighted_variances():
-    w, labels = np.random.default_rng(1).lognormal(size=(2, 24)), np.repeat([0, 1], 24)
+    w = np.random.default_rng(1).lognormal(size=(2, 24))
+    labels = np.repeat([0, 1], 24)
     test = rp.StudentizedPermutationTest(compare="standardized", **QUICK)
     for result, weights in [
         (test.fit(np.r_[A, B], labels, weights=w.ravel()), w),
         (rp.PairedPermutationTest(compare="standardized").fit(A, B, weights=w[0]), w[[0, 0]]),
     ]:
-        variances = [np.cov(x, aweights=own) for x, own in zip((A, B), weights, strict=True)]
+        variances = [np.cov(x, aweights=wi) for x, wi in zip((A, B), weights, strict=True)]
         expected = on_scale("standardized", np.average([A, B], 1, weights), variances)
         assert result.effect.item() == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("compare", NO_EFFECT)
 @pytest.mark.parametrize("alternative", ["two-sided", "greater"])
-def test_no_effect_keeps_the_p_value_of_the_difference(compare, alternative):
+def test_a_null_of_no_effect_is_tested_as_a_difference_of_zero(compare, alternative):
     for make, samples in itertools.product([groups, pairs, visits], [(A, B), (A > 0.3, B > 0.3)]):
-        found, plain = (
+        result, baseline = (
             make(*samples, compare=x, alternative=alternative) for x in (compare, "difference")
         )
-        assert found.pvalue == plain.pvalue
+        assert result.pvalue == baseline.pvalue
     for make in (groups, visits):
-        found, plain = (
+        result, baseline = (
             make(A, B, C, compare=x, form="max_t", alternative=alternative)
             for x in (compare, "difference")
         )
-        assert found.pvalue == plain.pvalue
+        assert result.pvalue == baseline.pvalue
         for column in ("pvalue", "pvalue_adjusted"):
-            np.testing.assert_array_equal(found.comparisons()[column], plain.comparisons()[column])
+            np.testing.assert_array_equal(
+                result.comparisons()[column], baseline.comparisons()[column]
+            )
 
 
 def test_a_trend_is_tested_on_the_logarithms():
@@ -147,7 +156,8 @@ def test_a_trend_is_tested_on_the_logarithms():
 
 
 def test_a_factorial_term_is_a_contrast_of_logarithms():
-    x, cells = A / A.mean(), itertools.product((1, 2), (1, 5))
+    x = A / A.mean()
+    cells = itertools.product((1, 2), (1, 5))
     data = pd.concat([pd.DataFrame({"y": a * b * x, "a": a, "b": b}) for a, b in cells])
     result = rp.StudentizedPermutationTest(compare="ratio", **QUICK).fit(
         "y ~ a * b", data.reset_index()
@@ -158,12 +168,15 @@ def test_a_factorial_term_is_a_contrast_of_logarithms():
 
 @pytest.mark.parametrize("compare", NO_EFFECT)
 def test_intervals_agree_with_p_values_and_margins(compare):
-    rng, verdicts = np.random.default_rng(0), set()
+    rng = np.random.default_rng(0)
+    verdicts = set()
     for i in range(18):
         name = pick(rng, "two values", "five points", "separated", "mostly zero")
-        name, n = "two values" if compare == "odds_ratio" else name, pick(rng, 12, 30)
+        name = "two values" if compare == "odds_ratio" else name
+        n = pick(rng, 12, 30)
         samples = [np.r_[0.0, 1.0, SHAPES[name](rng, n, g)] for g in range(2)]
-        null, alpha = NO_EFFECT[compare] + pick(rng, 0, 0.5, -0.3, 2), pick(rng, 0.05, 0.2)
+        null = NO_EFFECT[compare] + pick(rng, 0, 0.5, -0.3, 2)
+        alpha = pick(rng, 0.05, 0.2)
         settings = {
             "alternative": pick(rng, "two-sided", "two-sided", "greater", "less"),
             "prepivot": pick(rng, "auto", "auto", None),
@@ -176,7 +189,8 @@ def test_intervals_agree_with_p_values_and_margins(compare):
                 table["lower"].item() - 1e-14 <= null <= table["upper"].item() + 1e-14
             ) == is_kept
         within = result.equivalence(NO_EFFECT[compare] - 0.6, NO_EFFECT[compare] + 4)
-        (lower, upper), (low, high) = within._bounds(alpha)[:2], within._margins
+        lower, upper = within._bounds(alpha)[:2]
+        low, high = within._margins
         assert (low < lower.item() and upper.item() < high) == (within.pvalue <= alpha)
     assert verdicts == {True, False}
 
@@ -194,10 +208,12 @@ def test_a_ratios_bounds_are_where_its_test_begins_to_reject(make, statistic):
 
 @pytest.mark.parametrize("statistic", ["mean", "median"])
 def test_a_ratio_is_exact_under_a_factor(statistic):
-    x, settings = A[:7], {"compare": "ratio", "statistic": statistic, "prepivot": None}
+    x = A[:7]
+    settings = {"compare": "ratio", "statistic": statistic, "prepivot": None}
     pvalues = []
     for first in map(list, itertools.combinations(range(7), 3)):
-        a, b = x[first], np.delete(x, first)
+        a = x[first]
+        b = np.delete(x, first)
         pvalues.append(groups(a, 2.5 * b, value=2.5, **settings).pvalue)
         assert pvalues[-1] == groups(a, b, **settings).pvalue
     assert_exact(pvalues)
@@ -208,10 +224,10 @@ def test_a_ratio_is_exact_under_a_factor(statistic):
 @pytest.mark.parametrize("value", [1.0, 1.2])
 def test_a_negative_response_has_the_same_ratio(make, alternative, value):
     settings = {"compare": "ratio", "alternative": alternative, "value": value, "n_resamples": 999}
-    found, expected = (make(sign * A[:6], sign * (A + C)[:6], **settings) for sign in (-1, 1))
-    assert found.exact
-    np.testing.assert_allclose(numbers(found), numbers(expected), 1e-6)
-    assert found.statistic == pytest.approx(expected.statistic)
+    result, expected = (make(sign * A[:6], sign * (A + C)[:6], **settings) for sign in (-1, 1))
+    assert result.exact
+    np.testing.assert_allclose(numbers(result), numbers(expected), 1e-6)
+    assert result.statistic == pytest.approx(expected.statistic)
 
 
 @pytest.mark.parametrize("make", [groups, pairs, visits])
@@ -219,14 +235,14 @@ def test_a_negative_response_has_the_same_ratio(make, alternative, value):
 def test_units_do_not_matter(make, compare):
     expected = numbers(make(A, B, compare=compare, value=0.1))
     for unit in (1e-100, 1e100):
-        found = make(A * unit, B * unit, compare=compare, value=0.1)
-        np.testing.assert_allclose(numbers(found), expected, 1e-6)
+        result = make(A * unit, B * unit, compare=compare, value=0.1)
+        np.testing.assert_allclose(numbers(result), expected, 1e-6)
 
 
 def test_a_standardized_effect_has_no_origin_unless_it_is_of_one_sample():
     for make in (groups, pairs, visits):
-        found, expected = (make(A + x, B + x, compare="standardized") for x in (1e8, 0))
-        np.testing.assert_allclose(numbers(found), numbers(expected), 1e-4)
+        result, expected = (make(A + x, B + x, compare="standardized") for x in (1e8, 0))
+        np.testing.assert_allclose(numbers(result), numbers(expected), 1e-4)
     assert pairs(A, compare="standardized").effect.item() == pytest.approx(A.mean() / A.std(ddof=1))
 
 
@@ -238,8 +254,10 @@ def test_a_reference_that_may_be_zero_gives_an_unbounded_interval():
 
 @pytest.mark.parametrize("compare", ["ratio", "odds_ratio"])
 def test_an_empty_cell_gives_one_bound(compare):
-    down, up = risks(10, 50, 0, 50, compare=compare), risks(0, 50, 10, 50, compare=compare)
-    (lower, upper), flipped = down.conf_int().to_numpy()[0], up.conf_int().to_numpy()[0]
+    down = risks(10, 50, 0, 50, compare=compare)
+    up = risks(0, 50, 10, 50, compare=compare)
+    lower, upper = down.conf_int().to_numpy()[0]
+    flipped = up.conf_int().to_numpy()[0]
     assert (down.effect.item(), up.effect.item(), lower, flipped[1]) == (0, np.inf, 0, np.inf)
     assert 0.2 < upper < 0.4
     assert upper == pytest.approx(1 / flipped[0])
@@ -257,16 +275,16 @@ def test_two_empty_cells_have_no_ratio():
 @pytest.mark.parametrize("ratio", [0.3, 0.9, 1.7, 4.0])
 @pytest.mark.parametrize("counts", [(9, 2, 6, 23), (9, 0, 3, 28), (0, 4, 5, 31)])
 def test_paired_risks_get_the_score_test(counts, ratio):
-    def chances(x):
-        """Of both, the first alone, the second alone and neither, under the null."""
+    def probabilities(x):
+        """Return the null probabilities of both, only the first, only the second and neither."""
         first = x[0] / max(1, ratio)
         both = x[1] * first * min(1, ratio)
         return np.array([both, first - both, ratio * first - both, 1 - (1 + ratio) * first + both])
 
     def loss(x):
-        return -special.xlogy(counts, chances(x).clip(1e-300)).sum()
+        return -special.xlogy(counts, probabilities(x).clip(1e-300)).sum()
 
-    p = chances(
+    p = probabilities(
         optimize.minimize(loss, [0.2, 0.5], method="Nelder-Mead", bounds=[(0, 1)] * 2, tol=1e-10).x
     )
     first, second = np.repeat([[1.0, 1, 0, 0], [1, 0, 1, 0]], counts, axis=1)
@@ -279,7 +297,7 @@ def test_a_huge_ratio_is_a_small_one_in_other_units():
     huge, small = (
         groups(A[:6], x * B[:6], compare="ratio", value=1.2 * x, n_resamples=999) for x in (1e10, 1)
     )
-    assert huge.exact  # Random splits would differ, since the pooled rows sort differently.
+    assert huge.exact  # Random permutations would differ, since the pooled data sort differently.
     np.testing.assert_allclose(huge.conf_int() / 1e10, small.conf_int(), 1e-4)
     assert huge.pvalue == pytest.approx(small.pvalue, 1e-3)
 
@@ -364,32 +382,32 @@ def test_a_lift_is_in_percent_on_a_logarithmic_axis():
 
 @pytest.mark.parametrize("n_events", range(20, 27))
 def test_a_group_of_zeros_is_refused_however_its_strata_round(n_events):
-    y, arms = np.r_[np.zeros(30), np.arange(87) < n_events], np.arange(117) >= 30
+    y = np.r_[np.zeros(30), np.arange(87) < n_events]
+    arms = np.arange(117) >= 30
     with pytest.raises(ValueError, match="The mean is 0 in False"):
         rp.StudentizedPermutationTest(compare="ratio").fit(y, arms, strata=np.arange(117) % 3)
 
 
 def test_a_report_keeps_the_digits_of_small_effects_and_rare_events():
     test = rp.StudentizedPermutationTest(compare="ratio", **QUICK)
-    y, arms = [0, 1, 0, 1], list("aabb")
+    y = [0, 1, 0, 1]
+    arms = list("aabb")
     near_one = test.fit(y, arms, freq_weights=[450e6, 50e6, 449.9e6, 50.1e6]).report()
     assert "was 1.002 (95% confidence interval 1.0016 to 1.0024)" in near_one
     assert "12 of 100,012 (0.012%)" in test.fit(y, arms, freq_weights=[1e5, 12, 1e5, 40]).report()
 
 
-def test_a_chance_near_one_takes_its_error_at_the_null():
+def test_a_probability_near_one_takes_its_error_at_the_null():
     a, b = np.random.default_rng(1).normal([[0], [2.3]], 1, (2, 20))
-    found = groups(a, b, statistic="wilcoxon")
-    chance, error, lower = (
-        found.effect.item(),
-        found.effect_se.item(),
-        found.conf_int().lower.item(),
-    )
-    at_the_null = error * np.sqrt(lower * (1 - lower) / (chance * (1 - chance)))
-    assert (chance - lower) / at_the_null == pytest.approx(stats.t.isf(0.025, 19))
-    plain = groups(a, b, statistic="wilcoxon", prepivot=None)
-    assert found.pvalue == plain.pvalue
-    assert lower < plain.conf_int().lower.item() - 0.02
+    result = groups(a, b, statistic="wilcoxon")
+    probability = result.effect.item()
+    error = result.effect_se.item()
+    lower = result.conf_int().lower.item()
+    at_the_null = error * np.sqrt(lower * (1 - lower) / (probability * (1 - probability)))
+    assert (probability - lower) / at_the_null == pytest.approx(stats.t.isf(0.025, 19))
+    baseline = groups(a, b, statistic="wilcoxon", prepivot=None)
+    assert result.pvalue == baseline.pvalue
+    assert lower < baseline.conf_int().lower.item() - 0.02
     odds = groups(a, b, statistic="wilcoxon", compare="ratio").conf_int().lower.item()
     assert odds == pytest.approx(lower / (1 - lower))
     assert groups(a, b, statistic="wilcoxon", value=lower).pvalue == pytest.approx(0.05)
@@ -398,10 +416,10 @@ def test_a_chance_near_one_takes_its_error_at_the_null():
 @pytest.mark.parametrize("fit", [groups, pairs])
 def test_a_standardized_effect_allows_for_a_long_tail(fit):
     a, b = np.random.default_rng(0).lognormal(0, 1, (2, 60)) + np.array([[0], [2.2]])
-    found = fit(a, b, compare="standardized")
-    lower = found.conf_int().lower.item()
-    assert lower < found.effect.item() - 2.3 * found.effect_se.item()
+    result = fit(a, b, compare="standardized")
+    lower = result.conf_int().lower.item()
+    assert lower < result.effect.item() - 2.3 * result.effect_se.item()
     at_the_bound = fit(a, b, compare="standardized", value=lower)
     assert at_the_bound.pvalue == pytest.approx(0.05)
-    for result in (found, at_the_bound):
-        assert "rests on a few large values" in result.report()
+    for fitted in (result, at_the_bound):
+        assert "rests on a few large values" in fitted.report()

@@ -1,4 +1,4 @@
-"""Sampling weights and tables of counts, against repeated rows, no weights and statsmodels."""
+"""Sampling and frequency weights, against repeated observations, no weights and statsmodels."""
 
 import itertools
 import pickle
@@ -34,7 +34,8 @@ def paired(**settings):
 
 
 def frame(n=60, k=2, seed=0):
-    rng, row = np.random.default_rng(seed), np.arange(n)
+    rng = np.random.default_rng(seed)
+    row = np.arange(n)
     x = rng.lognormal(0, 0.5, n)
     columns = {"y": x + rng.exponential(size=n), "x": x, "w": rng.lognormal(0, 0.7, n)}
     return pd.DataFrame(columns).assign(g=row % k, s=row // k % 2, c=row // (3 * k) * k + row % k)
@@ -44,10 +45,10 @@ def formula(statistic):
     return "y + x ~ g" if statistic in ("ratio", "correlation") else "y ~ g"
 
 
-def assert_same_estimates(found, expected, rtol=1e-8):
-    """A quantile's variance leaves out chances below 1e-21, whose root is under 1e-10."""
+def assert_same_estimates(actual, expected, rtol=1e-8):
+    """A quantile's variance omits probabilities below 1e-21, whose root is under 1e-10."""
     for name in ("params", "bse", "effect", "effect_se"):
-        np.testing.assert_allclose(getattr(found, name), getattr(expected, name), rtol, 1e-10)
+        np.testing.assert_allclose(getattr(actual, name), getattr(expected, name), rtol, 1e-10)
 
 
 def test_published_answers(published):
@@ -64,20 +65,21 @@ def test_published_answers(published):
 def test_weighted_means_are_least_squares_with_hc2():
     data = frame(k=3)
     result = groups().fit("y ~ g", data, weights="w")
-    twin = sm.WLS.from_formula("y ~ C(g)", data, weights=data.w).fit(cov_type="HC2")
-    np.testing.assert_allclose([result.effect, result.effect_se], [twin.params[1:], twin.bse[1:]])
+    wls = sm.WLS.from_formula("y ~ C(g)", data, weights=data.w).fit(cov_type="HC2")
+    np.testing.assert_allclose([result.effect, result.effect_se], [wls.params[1:], wls.bse[1:]])
     result = paired().fit(data.x, data.y, weights=data.w)
-    twin = sm.WLS((data.y - data.x).to_numpy(), np.ones(60), data.w).fit(cov_type="HC2")
-    np.testing.assert_allclose([result.effect, result.effect_se], [twin.params, twin.bse])
+    wls = sm.WLS((data.y - data.x).to_numpy(), np.ones(60), data.w).fit(cov_type="HC2")
+    np.testing.assert_allclose([result.effect, result.effect_se], [wls.params, wls.bse])
 
 
-def weighted_correlation(own, w):
-    c = np.cov(own.y, own.x, aweights=w)
+def weighted_correlation(group, w):
+    c = np.cov(group.y, group.x, aweights=w)
     return c[0, 1] / np.sqrt(c[0, 0] * c[1, 1])
 
 
-def weighted_chance(data, w):
-    a, b = data.g == 0, data.g == 1
+def weighted_probability(data, w):
+    a = data.g == 0
+    b = data.g == 1
     wins = (np.sign(np.subtract.outer(data.y[b].to_numpy(), data.y[a].to_numpy())) + 1) / 2
     return w[b] @ wins @ w[a] / (w[a].sum() * w[b].sum())
 
@@ -89,24 +91,30 @@ def difference(of_a_group):
 
 
 @pytest.mark.parametrize(
-    ("statistic", "twin"),
+    ("statistic", "naive_effect"),
     [
-        ("ratio", difference(lambda own, w: w @ own.y / (w @ own.x))),
+        ("ratio", difference(lambda group, w: w @ group.y / (w @ group.x))),
         ("correlation", difference(weighted_correlation)),
-        ("wilcoxon", weighted_chance),
+        ("wilcoxon", weighted_probability),
     ],
 )
-def test_errors_come_from_the_derivative_by_each_weight(statistic, twin):
+def test_errors_come_from_the_derivative_by_each_weight(statistic, naive_effect):
     data = frame().round(1).assign(w=frame().w)
-    w, result = data.w.to_numpy(), groups(statistic).fit(formula(statistic), data, weights="w")
-    scores = np.array(
-        [twin(data, w * (1 + h)) - twin(data, w * (1 - h)) for h in 1e-5 * np.eye(60)]
+    w = data.w.to_numpy()
+    result = groups(statistic).fit(formula(statistic), data, weights="w")
+    influence = np.array(
+        [
+            naive_effect(data, w * (1 + h)) - naive_effect(data, w * (1 - h))
+            for h in 1e-5 * np.eye(60)
+        ]
     )
-    shares = w / data.groupby("g").w.transform("sum")
-    shares = 1 / 30 if statistic == "ratio" else shares  # As with clusters, units count equally.
-    assert result.effect.item() == pytest.approx(twin(data, w))
+    leverages = w / data.groupby("g").w.transform("sum")
+    leverages = (
+        1 / 30 if statistic == "ratio" else leverages
+    )  # As with clusters, units count equally.
+    assert result.effect.item() == pytest.approx(naive_effect(data, w))
     assert result.effect_se.item() == pytest.approx(
-        np.linalg.norm(scores / np.sqrt(1 - shares)) / 2e-5
+        np.linalg.norm(influence / np.sqrt(1 - leverages)) / 2e-5
     )
 
 
@@ -115,50 +123,55 @@ def test_other_statistics_are_those_of_the_weighted_distribution():
     rows = data.loc[data.index.repeat(data.w)]
     for statistic in ("median", rp.Quantile(0.3), rp.TrimmedMean(0.2)):
         test = groups(statistic, n_resamples=1)
-        found, expected = test.fit("y ~ g", data, weights="w"), test.fit("y ~ g", rows)
-        np.testing.assert_allclose(found.params, expected.params, 2e-3)
-    expected = [np.cov(own.y, aweights=own.w) for _, own in data.groupby("g")]
-    found = groups("variance", n_resamples=1).fit("y ~ g", data, weights="w")
-    np.testing.assert_allclose(found.params, expected)
+        actual = test.fit("y ~ g", data, weights="w")
+        expected = test.fit("y ~ g", rows)
+        np.testing.assert_allclose(actual.params, expected.params, 2e-3)
+    expected = [np.cov(group.y, aweights=group.w) for _, group in data.groupby("g")]
+    actual = groups("variance", n_resamples=1).fit("y ~ g", data, weights="w")
+    np.testing.assert_allclose(actual.params, expected)
 
 
 @pytest.mark.parametrize("statistic", STATISTICS, ids=str)
 @pytest.mark.parametrize("design", [{}, {"strata": "s"}, {"clusters": "c"}, {"k": 3}], ids=str)
 def test_nearly_equal_weights_give_nearly_the_unweighted_numbers(statistic, design):
     design = dict(design)
-    data, test = frame(k=design.pop("k", 2)), groups(statistic)
-    plain = test.fit(formula(statistic), data, **design)
+    data = frame(k=design.pop("k", 2))
+    test = groups(statistic)
+    unweighted = test.fit(formula(statistic), data, **design)
     equal = test.fit(formula(statistic), data, weights=np.full(60, 0.3), **design)
-    assert_same_estimates(equal, plain)
-    assert equal.pvalue == plain.pvalue
+    assert_same_estimates(equal, unweighted)
+    assert equal.pvalue == unweighted.pvalue
     near = test.fit(formula(statistic), data, weights=1 + 1e-4 * data.w, **design)
     assert near._plan.parameter.pool.units.weights is not None
     for name in ("params", "effect", "effect_se"):
-        np.testing.assert_allclose(getattr(near, name), getattr(plain, name), 2e-3, 1e-3)
+        np.testing.assert_allclose(getattr(near, name), getattr(unweighted, name), 2e-3, 1e-3)
 
 
 @pytest.mark.parametrize("statistic", ["mean", "median", rp.TrimmedMean(0.2)], ids=str)
 def test_nearly_equal_weights_of_pairs(statistic):
-    data, test = frame(10).assign(y=lambda x: x.y - 0.8), paired(statistic=statistic, prepivot=None)
+    data = frame(10).assign(y=lambda x: x.y - 0.8)
+    test = paired(statistic=statistic, prepivot=None)
     test.set_params(n_resamples=9999)
-    near, plain = (test.fit(data.x, data.y, weights=w) for w in (1 + 1e-5 * data.w, None))
-    assert_same_estimates(near, plain, 1e-3)
-    assert near.pvalue == pytest.approx(plain.pvalue, abs=0.05 * (statistic != "mean") + 1e-12)
+    near, unweighted = (test.fit(data.x, data.y, weights=w) for w in (1 + 1e-5 * data.w, None))
+    assert_same_estimates(near, unweighted, 1e-3)
+    assert near.pvalue == pytest.approx(unweighted.pvalue, abs=0.05 * (statistic != "mean") + 1e-12)
 
 
 @pytest.mark.parametrize("statistic", ["mean", "median", "wilcoxon"])
 def test_weights_have_no_scale_and_rows_no_order(statistic):
-    data, test = frame().round(1), groups(statistic)
+    data = frame().round(1)
+    test = groups(statistic)
     expected = test.fit("y ~ g", data, weights="w")
     for factor in (2.0**-330, 2.0**330):
-        found = test.fit("y ~ g", data[::-1].assign(w=data.w * factor), weights="w")
-        assert_same_estimates(found, expected)
-        assert found.pvalue == expected.pvalue
+        actual = test.fit("y ~ g", data[::-1].assign(w=data.w * factor), weights="w")
+        assert_same_estimates(actual, expected)
+        assert actual.pvalue == expected.pvalue
 
 
 @pytest.mark.parametrize("statistic", ["mean", "median", "wilcoxon"])
 def test_exact_if_response_and_weight_are_exchangeable(statistic):
-    data, test = frame(7), groups(statistic)
+    data = frame(7)
+    test = groups(statistic)
     labels = (np.isin(range(7), first) for first in itertools.combinations(range(7), 3))
     assert_exact([test.fit(data.y.to_numpy(), x, weights=data.w).pvalue for x in labels])
 
@@ -169,20 +182,20 @@ def test_exact_if_response_and_weight_are_exchangeable(statistic):
 )
 def test_counts_give_the_enumerated_test_of_the_repeated_rows(rows, statistic):
     data = pd.DataFrame(rows, columns=["y", "n"]).assign(g=list("aaabbb"), x=range(6))
-    repeated, test = data.loc[data.index.repeat(data.n)], groups(statistic, n_resamples=9999)
-    found, expected = test.fit("y ~ g", data, freq_weights="n"), test.fit("y ~ g", repeated)
-    assert_same_estimates(found, expected)
-    assert (found.pvalue, found.exact, found.nobs) == (expected.pvalue, True, len(repeated))
-    found, expected = (
-        paired().fit(data.x, data.y, freq_weights=data.n),
-        paired().fit(repeated.x, repeated.y),
-    )
-    assert_same_estimates(found, expected)
-    assert found.pvalue == expected.pvalue
+    repeated = data.loc[data.index.repeat(data.n)]
+    test = groups(statistic, n_resamples=9999)
+    actual = test.fit("y ~ g", data, freq_weights="n")
+    expected = test.fit("y ~ g", repeated)
+    assert_same_estimates(actual, expected)
+    assert (actual.pvalue, actual.exact, actual.nobs) == (expected.pvalue, True, len(repeated))
+    actual = paired().fit(data.x, data.y, freq_weights=data.n)
+    expected = paired().fit(repeated.x, repeated.y)
+    assert_same_estimates(actual, expected)
+    assert actual.pvalue == expected.pvalue
 
 
 def table(k=2):
-    """Over 10,000 rows, with some cells empty, and strata that differ in their groups' shares."""
+    """Return over 10,000 observations, with empty cells and unequal allocation across strata."""
     cells = pd.DataFrame(
         itertools.product(range(k), (0, 1), range(1, 8), (1, 2)), columns=[*"gsyx"]
     )
@@ -199,13 +212,14 @@ def table(k=2):
 @pytest.mark.parametrize("statistic", STATISTICS, ids=str)
 @pytest.mark.parametrize(("k", "strata"), [(2, None), (3, "s")])
 def test_a_large_table_has_the_estimates_of_its_rows(statistic, k, strata, monkeypatch):
-    (cells, rows), calls = table(k), spy(monkeypatch, CountSplits, "take")
+    cells, rows = table(k)
+    calls = spy(monkeypatch, CountSplits, "take")
     test = groups(statistic, n_resamples=9)
-    found = test.fit(formula(statistic), cells, freq_weights="n", strata=strata)
+    actual = test.fit(formula(statistic), cells, freq_weights="n", strata=strata)
     assert calls
     expected = test.fit(formula(statistic), rows, strata=strata)
-    assert_same_estimates(found, expected, 1e-6)
-    assert found.group_sizes.equals(expected.group_sizes)
+    assert_same_estimates(actual, expected, 1e-6)
+    assert actual.group_sizes.equals(expected.group_sizes)
 
 
 @pytest.mark.parametrize(
@@ -220,39 +234,42 @@ def test_a_large_table_has_the_estimates_of_its_rows(statistic, k, strata, monke
     ],
 )
 def test_a_large_table_has_the_test_of_its_rows(text, k, strata, compare, monkeypatch):
-    (cells, rows), calls = table(k), spy(monkeypatch, CountSplits, "take")
+    cells, rows = table(k)
+    calls = spy(monkeypatch, CountSplits, "take")
     test = groups(compare=compare, n_resamples=999)
-    found = test.fit(text, cells, freq_weights="n", strata=strata)
+    actual = test.fit(text, cells, freq_weights="n", strata=strata)
     assert calls
     expected = test.fit(text, rows, strata=strata)
     if "*" in text:
-        found, expected = found["a:b"], expected["a:b"]
-    assert found.statistic == pytest.approx(expected.statistic)
-    error = np.hypot(found.pvalue_se, expected.pvalue_se)
-    assert found.pvalue == pytest.approx(expected.pvalue, abs=4 * error + 1e-6)
-    ours, theirs = found.comparisons(), expected.comparisons()
+        actual = actual["a:b"]
+        expected = expected["a:b"]
+    assert actual.statistic == pytest.approx(expected.statistic)
+    error = np.hypot(actual.pvalue_se, expected.pvalue_se)
+    assert actual.pvalue == pytest.approx(expected.pvalue, abs=4 * error + 1e-6)
+    ours = actual.comparisons()
+    theirs = expected.comparisons()
     for side in ("lower", "upper"):
         assert (abs(ours[side] - theirs[side]) < 0.5 * theirs["se"]).all()
-    assert pickle.loads(pickle.dumps(found)).comparisons().equals(ours)
+    assert pickle.loads(pickle.dumps(actual)).comparisons().equals(ours)
 
 
-def test_a_pair_of_a_table_keeps_the_shares_of_the_strata():
+def test_a_pair_of_a_table_keeps_the_weights_of_the_strata():
     plan = groups().fit("y ~ g", table(3)[0], freq_weights="n", strata="s")._plan
-    own = without_unused_groups(plan.one_effect(0, 0))
-    assert len(own.parameter.pool.sizes) == 2
-    assert own.effects[0].item() == pytest.approx(plan.effects[0][0, 0])
+    pair = without_unused_groups(plan.one_effect(0, 0))
+    assert len(pair.parameter.pool.sizes) == 2
+    assert pair.effects[0].item() == pytest.approx(plan.effects[0][0, 0])
 
 
 @pytest.mark.parametrize("totals", [(3, 5), (2, 3, 4), (1, 0, 6, 2)])
-def test_splits_of_counts_are_uniform(totals):
+def test_permutations_of_counts_are_uniform(totals):
     drawn = hypergeometric(np.random.default_rng(0), np.tile(totals, (20_000, 1)), 4)
     kinds, counts = np.unique(drawn, axis=0, return_counts=True)
-    chances = stats.multivariate_hypergeom.pmf(kinds, totals, 4)
-    assert chances.sum() == pytest.approx(1)
-    assert stats.chisquare(counts, 20_000 * chances).pvalue > 0.001
+    probabilities = stats.multivariate_hypergeom.pmf(kinds, totals, 4)
+    assert probabilities.sum() == pytest.approx(1)
+    assert stats.chisquare(counts, 20_000 * probabilities).pvalue > 0.001
 
 
-def test_splits_beyond_the_range_of_numpy():
+def test_permutations_of_counts_beyond_the_range_of_numpy():
     drawn = hypergeometric(
         np.random.default_rng(0), np.tile([10**12, 3 * 10**12], (5000, 1)), 10**12
     )
@@ -294,7 +311,8 @@ def test_rare_events_among_billions_keep_their_digits():
     [([1, 2, -1, 3], "negative"), ([1, np.nan, 1, 3], "missing"), ([0, 0, 0, 0], "are 0")],
 )
 def test_bad_weights_are_refused(keyword, values, message):
-    y, given = np.arange(8.0), {keyword: np.tile(values, 2)}
+    y = np.arange(8.0)
+    given = {keyword: np.tile(values, 2)}
     with pytest.raises(ValueError, match=message):
         groups().fit(y, y % 2, **given)
     with pytest.raises(ValueError, match=message):
@@ -313,7 +331,9 @@ def test_few_weighted_events_get_the_score_test_of_their_effective_counts():
         y=lambda x: 1.0 * (x.y > 2) * (x.g == 1), w=lambda x: x.w ** (3 - 3 * x.g)
     )
     result = groups().fit("y ~ g", data, weights="w")
-    w, risk, safeguard = data.w[data.g == 0], result.params[1], result._diagnosis.safeguard
+    w = data.w[data.g == 0]
+    risk = result.params[1]
+    safeguard = result._diagnosis.safeguard
     m = w.sum() ** 2 / (w @ w)
     pooled = 60 * risk / (m + 60)
     z = risk / np.sqrt(pooled * (1 - pooled) * (1 / m + 1 / 60))
@@ -331,7 +351,8 @@ def test_fractional_counts_point_to_weights():
 
 
 def test_a_statistic_without_a_weighted_form_is_refused_before_resampling(monkeypatch):
-    data, calls = frame(), spy(monkeypatch, Plan, "scorer")
+    data = frame()
+    calls = spy(monkeypatch, Plan, "scorer")
     for statistic in ("lehmann", "hollander", rp.Functional(np.std)):
         with pytest.raises(ValueError, match="takes no weights"):
             groups(statistic).fit("y ~ g", data, weights="w")
@@ -342,12 +363,12 @@ def test_a_statistic_without_a_weighted_form_is_refused_before_resampling(monkey
 
 
 @pytest.mark.parametrize("kind", ["frame", "formula", "array"])
-def test_the_call_that_a_crosstab_is_shown_runs(kind):
+def test_the_call_suggested_for_a_crosstab_runs(kind):
     rows = frame().assign(cured=lambda x: 1 * (x.y > 2))
     counts = pd.crosstab(rows.g, rows.cured)
     counts = counts.to_numpy() if kind == "array" else counts
     with pytest.raises(TypeError, match="table of counts") as error:
-        groups().fit(*["cured ~ g"] * (kind == "formula"), counts)
+        groups().fit(*(["cured ~ g"] if kind == "formula" else []), counts)
     long, call = re.search(r"long = (.*)\. Then call (fit\(.*?\))", str(error.value)).groups()
     result = eval(call, {"fit": groups().fit, "long": eval(long, {"pd": pd, "table": counts})})
     assert_same_estimates(result, groups().fit("cured ~ g", rows))
@@ -376,9 +397,10 @@ def test_a_term_that_would_ignore_the_counts_is_refused(test, formula, keywords)
 
 
 def test_a_term_of_one_row_takes_counts():
-    data, formula = frame().assign(n=np.arange(60) % 4), "np.log(y) ~ I(x > 1)"
-    found = groups().fit(formula, data, freq_weights="n")
-    assert found.pvalue == groups().fit(formula, data.loc[data.index.repeat(data.n)]).pvalue
+    data = frame().assign(n=np.arange(60) % 4)
+    formula = "np.log(y) ~ I(x > 1)"
+    actual = groups().fit(formula, data, freq_weights="n")
+    assert actual.pvalue == groups().fit(formula, data.loc[data.index.repeat(data.n)]).pvalue
 
 
 @pytest.mark.parametrize(
@@ -394,7 +416,7 @@ def test_errors_about_weights_name_them(weights, message):
         groups().fit("y ~ g", frame().assign(w=weights), weights="w")
 
 
-def test_the_call_that_a_crosstab_of_pairs_is_shown_runs():
+def test_the_call_suggested_for_a_crosstab_of_pairs_runs():
     table = np.array([[30, 12], [3, 20]])
     with pytest.raises(TypeError, match="table of counts of pairs") as caught:
         paired().fit(pd.DataFrame(table))
