@@ -1,1 +1,1 @@
-"""Estimates and their covariances become one number per resample."""
+"""Test statistics (``form=``): estimates and covariances become one number per resample."""

@@ -1,4 +1,19 @@
-"""What the engine asks of a form, and the arithmetic that the forms share."""
+"""`Hypothesis`, a set of linear contrasts, and `Form`, the base class of test statistics.
+
+Let theta (group, component) hold the estimates of k groups with d components each, and let C
+(contrast, group) be the contrast matrix. To test H0: C theta = 0, a form computes
+
+    effects = C theta
+    V = kron(C, I_d) Gamma kron(C, I_d)'
+    T = g(effects, V)
+
+where Gamma is the estimated covariance of the stacked estimates, block-diagonal for independent
+groups, and V is that of the effects. These are equations (1) and (2) of Fogarty (2021), with C
+transposed and the factors of n absorbed in Gamma. Each subclass of `Form` is one function g.
+
+In shapes, "..." stands for the axes of the resamples. A packed covariance matrix is its lower
+triangle, row by row.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -19,40 +34,48 @@ from robustperm.statistics.estimates import (
 )
 from robustperm.statistics.pool import EPS
 
-MAX_JOINT_EFFECTS = 1000  # Their covariance matrix is factored in every resample.
+MAX_JOINT_EFFECTS = 1000  # The largest covariance matrix to factor in every resample.
 
 
 def combine(matrix: Floats, values: Floats) -> Floats:
-    """``matrix`` times ``values[group, ...]``."""
+    """Return ``matrix @ values``, where the product is over the first axis of ``values``."""
     return (matrix @ values.reshape(len(values), -1)).reshape(len(matrix), *values.shape[1:])
 
 
 @dataclass(frozen=True)
 class Hypothesis:
-    """``contrasts[effect, group]`` times the groups' parameters is zero, in every component."""
+    """The null hypothesis ``contrasts @ theta = 0`` in every component, and its alternative.
+
+    Shapes: contrasts (contrast, group).
+    """
 
     contrasts: Floats
     parameter: Parameter
     alternative: str
     two_sided: str
-    within: Floats | None = None  # If the components are contrasts of visits: [component, visit].
+    # In repeated measures, the components are contrasts of visits.
+    within: Floats | None = None  # Their weights, of shape (component, visit).
 
     @property
     def dimension(self) -> int:
+        """The number of components, d."""
         return self.parameter.dimension
 
     @property
     def is_single(self) -> bool:
+        """Whether there is just one effect: one contrast of one component."""
         return len(self.contrasts) == 1 and self.dimension == 1
 
     @cached_property
     def basis(self) -> Floats:
-        """The contrasts without those that the others imply."""
+        """A largest linearly independent subset of the contrasts."""
         if len(self.contrasts) == 1:
             return self.contrasts
         nonzero = self.contrasts != 0
         if (nonzero & (nonzero.sum(axis=0) == 1)).any(axis=1).all():
-            return self.contrasts  # Each has a group to itself, as against a reference.
+            # Each contrast involves a group that no other does, as with a reference group.
+            return self.contrasts
+        # Gram-Schmidt, which pivots on the first contrast with a large residual.
         residuals = self.contrasts / np.linalg.norm(self.contrasts, axis=1, keepdims=True)
         kept = []
         while (lengths := np.linalg.norm(residuals, axis=1)).max() > 1e-9:
@@ -67,7 +90,7 @@ class Hypothesis:
 
     @property
     def joint_moments(self) -> Moments:
-        """What is needed to treat the components together."""
+        """The moments that a joint test of all components needs."""
         return Moments.COVARIANCE if self.dimension > 1 else Moments.VARIANCE
 
     @cached_property
@@ -75,137 +98,156 @@ class Hypothesis:
         return self.rounding_tolerance_of(self.contrasts)
 
     def rounding_tolerance_of(self, contrasts: Floats) -> Floats:
-        """``rounding_tolerance[effect, component]``: an effect no larger is zero but for rounding."""
+        """Return the size (contrast, component) up to which an effect is a rounding error."""
         return np.abs(contrasts).sum(axis=1)[:, None] * self.parameter.rounding_tolerance
 
     def effects(self, estimates: Estimates) -> Floats:
-        """``effects[effect, component, ...]``."""
+        """Return C theta, of shape (contrast, component, ...)."""
         return combine(self.contrasts, estimates.theta)
 
     def errors(self, estimates: Estimates) -> Floats:
-        """The effects' standard errors, laid out as they are."""
+        """Return the standard errors sqrt(diag(V)), in the shape of `effects`."""
         if estimates.joint is None:
-            squared = combine(self.contrasts**2, estimates.variance)
+            variance = combine(self.contrasts**2, estimates.variance)
         else:
-            (k, d), contrasts = estimates.theta.shape[:2], self.contrasts
+            k, d = estimates.theta.shape[:2]
+            contrasts = self.contrasts
             joint = estimates.joint.reshape(k, d, k, d, *estimates.joint.shape[2:])
             products = (contrasts[:, :, None] * contrasts[:, None]).reshape(-1, k * k)
             by_pair = np.einsum("gchc...->ghc...", joint)
-            squared = combine(products, by_pair.reshape(k * k, *by_pair.shape[2:]))
-            apart = combine(contrasts**2, estimates.variance)
-            squared[squared <= 1024 * EPS * apart] = 0.0  # All that is left is rounding.
-        return np.sqrt(squared, out=squared)
+            variance = combine(products, by_pair.reshape(k * k, *by_pair.shape[2:]))
+            if_independent = combine(contrasts**2, estimates.variance)
+            variance[variance <= 1024 * EPS * if_independent] = 0.0  # Zero but for rounding.
+        return np.sqrt(variance, out=variance)
 
     def packed_covariance(self, contrasts: Floats, joint: Floats) -> Floats:
-        """Of these contrasts' effects, from `Estimates.joint`."""
+        """Return the packed V of these contrasts, given Gamma as `Estimates.joint`."""
         matrix = np.kron(contrasts, np.eye(self.dimension))
         return transformed(matrix, joint)[packed_pairs(len(matrix))]
 
     def ratios(self, estimates: Estimates) -> Floats:
+        """Return the t ratios, effect / standard error, in the shape of `effects`."""
         effects = self.effects(estimates)
-        rounding_tolerance = self.rounding_tolerance.reshape(
-            self.rounding_tolerance.shape + (1,) * (effects.ndim - 2)
-        )
-        return studentize(effects, self.errors(estimates), rounding_tolerance)
+        shape = self.rounding_tolerance.shape + (1,) * (effects.ndim - 2)
+        return studentize(effects, self.errors(estimates), self.rounding_tolerance.reshape(shape))
 
     def pooled(self, covariance: Floats) -> Floats:
-        """The covariance of one row, if all groups shared it. For means, the usual pooled one."""
+        """Return the pooled covariance of one observation, sum_g n_g (n_g - 1) Gamma_g / (N - k).
+
+        ``covariance[g]`` is Gamma_g, the covariance of the estimate of a group of size n_g. For
+        means, the result is the usual pooled sample covariance.
+        """
         sizes = np.array(self.parameter.pool.sizes, float)
         return combine((sizes * (sizes - 1) / (sizes - 1).sum())[None], covariance)[0]
 
     @property
     def n_sources(self) -> int:
+        """The number of independent normal variables that a draw of the effects needs."""
         n_contrasts, n_groups = self.contrasts.shape
         return self.dimension * (1 if n_contrasts == 1 else n_groups)
 
-    def sources(self, estimates: Estimates) -> Floats:
-        """``sources[group, component, resample, s]``: the estimates' errors, as independent parts.
+    def covariance_root(self, estimates: Estimates) -> Floats:
+        """Return a matrix R such that the contrasts of R @ normals have the covariance V.
 
-        Times a standard normal vector, it gives a draw whose effects have the estimated covariance.
+        Here ``normals`` are `n_sources` independent standard normal variables. With several
+        contrasts, R R' = Gamma.
+
+        Shapes: result (group, component, resample, normal variable).
         """
-        (k, d, count), covariance = estimates.theta.shape, estimates.covariance
-        if self.n_sources < k * d:  # One group can carry the whole error of a lone contrast.
+        k, d, n_resamples = estimates.theta.shape
+        covariance = estimates.covariance
+        if self.n_sources < k * d:  # One contrast: assign all of its variance to one group.
             weights = self.contrasts[0] / np.abs(self.contrasts).max()
-            sources = np.zeros((k, d, count, d))
-            whole = combine(weights[None] ** 2, covariance)[0]
+            root = np.zeros((k, d, n_resamples, d))
+            contrast_cov = combine(weights[None] ** 2, covariance)[0]
             if estimates.joint is not None:
-                whole = self.packed_covariance(weights[None], estimates.joint)
-            roots = Factors.of(whole, d).roots()
-            sources[np.abs(weights).argmax()] = roots.swapaxes(1, 2)
-            return sources
+                contrast_cov = self.packed_covariance(weights[None], estimates.joint)
+            cholesky = Factors.of(contrast_cov, d).cholesky_factor()
+            root[np.abs(weights).argmax()] = cholesky.swapaxes(1, 2)
+            return root
         if estimates.joint is not None:
-            roots = Factors.of(estimates.joint[packed_pairs(k * d)], k * d).roots()
-            return roots.swapaxes(1, 2).reshape(k, d, count, k * d)
-        sources = np.zeros((k, d, count, k, d))
+            cholesky = Factors.of(estimates.joint[packed_pairs(k * d)], k * d).cholesky_factor()
+            return cholesky.swapaxes(1, 2).reshape(k, d, n_resamples, k * d)
+        root = np.zeros((k, d, n_resamples, k, d))
         for group in range(k):
-            own = covariance[group]
-            roots = np.sqrt(own)[None] if d == 1 else Factors.of(own, d).roots()
-            sources[group, :, :, group] = roots.swapaxes(1, 2)
-        return sources.reshape(k, d, count, k * d)
+            group_cov = covariance[group]
+            if d == 1:
+                cholesky = np.sqrt(group_cov)[None]
+            else:
+                cholesky = Factors.of(group_cov, d).cholesky_factor()
+            root[group, :, :, group] = cholesky.swapaxes(1, 2)
+        return root.reshape(k, d, n_resamples, k * d)
 
 
 class Form(ABC):
-    """A form bound to one hypothesis: it standardizes the effects, then reduces them."""
+    """A test statistic bound to one hypothesis: ``T = reduce(standardize(estimates))``."""
 
     title: str  # How a summary names the statistic.
     moments = Moments.VARIANCE
-    is_pivotal = False  # Whether its large-sample distribution is free of the covariances.
-    is_safeguarded = False  # Whether the default makes it valid by a second test, not a prepivot.
+    is_pivotal = False  # Whether its limiting null distribution is free of the covariances.
+    is_safeguarded = False  # Whether by default a safeguard test takes the place of a prepivot.
     is_quadratic = False  # Whether it is monotone in the standardized effects' sum of squares.
-    is_pooled = False  # Whether it takes the groups to share one variance.
-    is_maximum = False  # Whether it looks at the effects one by one.
-    is_columnwise = False  # Whether each response has a test of its own.
-    needs_safeguard = True  # Whether its null lets the groups differ in spread or shape.
-    is_monotone_in_t = (
-        True  # Whether for one effect it is a monotone function of t, given the variances.
-    )
-    extreme = Tail.GREATER  # For a statistic without a sign.
+    is_pooled = False  # Whether it assumes equal variances.
+    is_maximum = False  # Whether it is the most extreme of the individual effects.
+    is_columnwise = False  # Whether each response is tested separately.
+    needs_safeguard = True  # Whether the groups can differ in variance or shape under the null.
+    is_monotone_in_t = True  # Whether, for one effect and given variances, it is monotone in t.
+    extreme = Tail.GREATER  # The tail that rejects, if the statistic has no sign.
 
     def __init__(self, hypothesis: Hypothesis) -> None:
         self.hypothesis = hypothesis
         self.tails = self._choose_tails()
         self.exponent: Integers | int = 0  # Values times 2**exponent are in the data's units.
-        self.tolerance = Tolerance(*(hypothesis.parameter.precision,) * 2)
+        self.tolerance = Tolerance(hypothesis.parameter.precision, hypothesis.parameter.precision)
 
     @property
     def is_signed(self) -> bool:
+        """Whether the statistic has the sign of the effect, and so has two tails."""
         return self.hypothesis.is_single
 
     @property
     def is_one_maximum(self) -> bool:
-        """Whether its value is the most extreme of all the standardized effects."""
+        """Whether the statistic is a single number, the most extreme standardized effect."""
         return False
 
     @property
     def footprint(self) -> int:
-        """The words of memory that `value` takes for one resample."""
+        """The memory that `value` takes for one resample, in 8-byte words."""
         return 2 * len(self.hypothesis.contrasts) * self.hypothesis.dimension
 
     @abstractmethod
     def standardize(self, estimates: Estimates) -> Floats:
-        """``z[effect, component, ...]``, linear in ``theta``.
+        """Return the standardized effects z (contrast, component, ...), linear in ``theta``.
 
-        The covariance's last axis may have length 1 where ``theta``'s is longer.
+        The last axis of the covariance may have length 1 where that of ``theta`` is longer.
         """
 
     @abstractmethod
-    def reduce(self, z: Floats) -> Floats: ...
+    def reduce(self, z: Floats) -> Floats:
+        """Return the test statistic, given the standardized effects."""
 
     def value(self, estimates: Estimates) -> Floats:
-        """The statistic of each resample."""
+        """Return the test statistic of each resample."""
         return self.reduce(self.standardize(estimates))
 
     def on_normal_draws(self, z: Floats, loadings: Floats) -> Floats:
-        """The statistic of ``z[effect, component, resample, draw]``, drawn with these loadings."""
+        """Return the test statistic of the Gaussian draws ``z = loadings @ normals``.
+
+        Shapes: z (contrast, component, resample, draw).
+        """
         return self.reduce(z)
 
     def loadings(self, estimates: Estimates) -> Floats:
-        """``loadings[effect, component, resample, s]``: `Hypothesis.sources`, standardized."""
-        sources = self.hypothesis.sources(estimates)
-        found = self.standardize(estimates.map(lambda x: x[..., None])._replace(theta=sources))
-        return np.where(np.isfinite(found), found, 0.0)
+        """Return L such that the standardized effects have the covariance L L'.
+
+        Shapes: result (contrast, component, resample, normal variable).
+        """
+        root = self.hypothesis.covariance_root(estimates)
+        loadings = self.standardize(estimates.map(lambda x: x[..., None])._replace(theta=root))
+        return np.where(np.isfinite(loadings), loadings, 0.0)
 
     def key(self, values: Floats) -> SortKey:
+        """Return the key that orders values of the statistic by how extreme they are."""
         return SortKey(orient(values, self.tails), self.tolerance)
 
     def _choose_tails(self) -> Tails:

@@ -1,16 +1,26 @@
-"""The Wald statistic of each response by itself."""
+"""A separate Wald statistic for each of many responses.
+
+With theta_g and v_g the estimate of group g and its variance, for one response,
+
+    one contrast c:      t = sum_g c_g theta_g / sqrt(sum_g c_g**2 v_g)
+    all groups equal:    W = sum_g (theta_g - m)**2 / v_g
+
+where m is the mean of theta weighted by 1 / v (Chung and Romano 2013, equations 2.8 and 3.3).
+This is a fast path: it equals `Wald` applied to each response in turn.
+"""
 
 from robustperm._typing import Floats
 from robustperm.forms.base import Form, Hypothesis
-from robustperm.forms.wald import distance_from_equality
+from robustperm.forms.wald import k_sample_wald
 from robustperm.resampling.tails import Tolerance
 from robustperm.statistics.estimates import Estimates
 
 
 class Columnwise(Form):
-    """Its value is ``[response, resample]``. It tests one contrast, or that all are equal."""
+    """The t or Wald statistic of each response, of shape (response, resample)."""
 
-    is_pivotal = is_columnwise = True
+    is_pivotal = True
+    is_columnwise = True
 
     def __init__(self, hypothesis: Hypothesis) -> None:
         super().__init__(hypothesis)
@@ -20,6 +30,7 @@ class Columnwise(Form):
 
     @staticmethod
     def covers(hypothesis: Hypothesis) -> bool:
+        """Return whether the hypothesis is one contrast, or the equality of all groups."""
         n_contrasts, n_groups = hypothesis.contrasts.shape
         return n_contrasts == 1 or hypothesis.rank == n_groups - 1
 
@@ -37,4 +48,4 @@ class Columnwise(Form):
         if self.is_signed:
             return super().value(estimates)
         rounding_tolerance = 2 * self.hypothesis.parameter.rounding_tolerance[:, None]
-        return distance_from_equality(estimates.theta, estimates.variance, rounding_tolerance)
+        return k_sample_wald(estimates.theta, estimates.variance, rounding_tolerance)

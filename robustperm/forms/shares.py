@@ -1,4 +1,21 @@
-"""Chi-square statistics of shares, which sum to 1 in each group."""
+"""Chi-square statistics for a categorical response: Pearson's, and an adjusted Wald statistic.
+
+Let p_gj be the proportion of category j = 1, ..., K in group g, which has size n_g, and let p_j be
+the pooled proportion. For the hypothesis that all groups have the same proportions, Pearson's
+statistic is
+
+    X**2 = sum_g sum_j n_g (p_gj - p_j)**2 / p_j.
+
+Other hypotheses, and designs with strata, clusters, covariates or weights, take the Wald statistic
+of the first K - 1 proportions, with contrasts C:
+
+    W = (C p)' inv(C (Gamma + A) C') (C p),    A_g = 4 (I - 1 1' / K) / n_g**2.
+
+Gamma is the estimated covariance of p. Without the blocks A_g, a category that is absent from a
+group would have zero variance there. They add the variance of four pseudo-observations in each
+category, and vanish asymptotically. The adjustment is the library's own, in the spirit of Agresti
+and Caffo (2000).
+"""
 
 from dataclasses import replace
 
@@ -12,25 +29,30 @@ from robustperm.inputs.design import Experiment
 from robustperm.statistics.base import in_data_units
 from robustperm.statistics.estimates import Estimates, Moments, divide_or_zero, packed_pairs
 
-_ADDED_ROWS = 4.0
+_PSEUDO_OBSERVATIONS = 4.0  # For each category of each group.
 
 
 class PearsonChiSquare(QuadraticForm):
-    """The sum of n (share - pooled share)^2 / pooled share, over groups and categories.
+    """Pearson's chi-square statistic for the homogeneity of proportions.
 
-    Equal shares make independent rows exchangeable, so its test is exact whenever the null holds.
+    Equal proportions make independent observations exchangeable, so the permutation test is exact
+    whenever the null hypothesis holds.
     """
 
-    is_pivotal = is_pooled = True
+    is_pivotal = True
+    is_pooled = True
     needs_safeguard = False
 
     def __init__(self, hypothesis: Hypothesis) -> None:
         super().__init__(hypothesis)
-        parameter, basis = hypothesis.parameter, hypothesis.basis
-        self.moments, self.size = Moments.ESTIMATE, hypothesis.rank * (hypothesis.dimension - 1)
+        parameter = hypothesis.parameter
+        basis = hypothesis.basis
+        self.moments = Moments.ESTIMATE
+        self.size = hypothesis.rank * (hypothesis.dimension - 1)
         self.title = f"Pearson's chi-square ({self.size} df)"
         sizes = np.array(parameter.pool.sizes, float)
         pooled = sizes @ parameter.describe(Moments.ESTIMATE)[0] / sizes.sum()
+        # With C diag(1 / n_g) C' = I, the statistic is the sum of (C p)**2 / p_j.
         self._contrasts = np.linalg.solve(np.linalg.cholesky(basis / sizes @ basis.T), basis)
         self._rounding_tolerance = hypothesis.rounding_tolerance_of(self._contrasts)[..., None]
         unit = in_data_units(np.ones(len(pooled)), parameter.exponent)
@@ -41,42 +63,44 @@ class PearsonChiSquare(QuadraticForm):
         return np.where(np.abs(effects) > self._rounding_tolerance, effects * self._scales, 0.0)
 
 
-class WaldOfShares(Wald):
-    """With each group's own covariance, for designs and contrasts that leave the groups unlike.
+class ProportionsWald(Wald):
+    """The adjusted Wald statistic, for nulls under which the groups need not be exchangeable.
 
-    The last share follows from the others and is left out. A group without some category would
-    claim to know that share exactly, so, much as by Agresti and Caffo (2000), each category adds
-    the variance of a few more rows. That vanishes in large samples.
+    The last proportion is determined by the others, and is left out.
     """
 
     def __init__(self, hypothesis: Hypothesis) -> None:
-        shares, count = hypothesis.parameter, hypothesis.dimension
-        free = Combination(shares, np.eye(count)[:, :-1])
-        super().__init__(replace(hypothesis, parameter=free))
-        unit = in_data_units(np.ones(count - 1), -free.exponent)
-        one_each = ((np.eye(count - 1) - 1 / count) * np.outer(unit, unit))[packed_pairs(count - 1)]
-        self._added = np.multiply.outer(_ADDED_ROWS / np.square(shares.pool.sizes), one_each)[
-            ..., None
-        ]
+        proportions = hypothesis.parameter
+        n_categories = hypothesis.dimension
+        all_but_last = Combination(proportions, np.eye(n_categories)[:, :-1])
+        super().__init__(replace(hypothesis, parameter=all_but_last))
+        d = n_categories - 1
+        unit = in_data_units(np.ones(d), -all_but_last.exponent)
+        # The sums of squares and products of one observation from each category.
+        one_per_category = ((np.eye(d) - 1 / n_categories) * np.outer(unit, unit))[packed_pairs(d)]
+        by_group = _PSEUDO_OBSERVATIONS / np.square(proportions.pool.sizes)
+        self._added_covariance = np.multiply.outer(by_group, one_per_category)[..., None]
 
     @property
     def is_signed(self) -> bool:
         return False
 
     def one_covariance(self) -> None:
-        """More than the groups' own goes into it."""
+        """Return None: the covariance is not just a weighted sum of those of the groups."""
 
     def value(self, estimates: Estimates) -> Floats:
-        cov, joint = estimates.covariance + self._added, estimates.joint
+        cov = estimates.covariance + self._added_covariance
+        joint = estimates.joint
         if joint is not None:
-            joint, d = joint.copy(), self.hypothesis.dimension
+            joint = joint.copy()
+            d = self.hypothesis.dimension
             rows, columns = packed_pairs(d)
-            for start, added in zip(range(0, len(joint), d), self._added, strict=True):
+            for start, added in zip(range(0, len(joint), d), self._added_covariance, strict=True):
                 joint[start + rows, start + columns] += added
                 joint[start + columns, start + rows] = joint[start + rows, start + columns]
         return super().value(estimates._replace(cov=cov, joint=joint))
 
-    def refuse_responses(self) -> None:
+    def raise_too_few_observations(self) -> None:
         pool = self.hypothesis.parameter.pool
         raise ValueError(
             f"The groups have {sum(pool.n_units)} {pool.units.noun if pool.units else 'row'}s, "
@@ -85,15 +109,16 @@ class WaldOfShares(Wald):
         )
 
 
-class WaldOfEqualShares(WaldOfShares):
-    """For single rows in strata, or with covariates, when the null makes all the groups equal."""
+class EqualProportionsWald(ProportionsWald):
+    """The adjusted Wald statistic for equality of all groups, with strata or covariates only."""
 
-    # Equal shares give rows equal spreads and shapes, so a second opinion would only cost power.
+    # Equal proportions imply equal variances and shapes, so a safeguard test would only cost power.
     needs_safeguard = False
 
 
 def form_of_shares(makes_all_equal: bool, experiment: Experiment) -> type[QuadraticForm]:
+    """Choose the statistic for a categorical response, given the hypothesis and the design."""
     if not makes_all_equal or experiment.clusters is not None or experiment.weights is not None:
-        return WaldOfShares
-    is_plain = experiment.strata is None and experiment.covariates is None
-    return PearsonChiSquare if is_plain else WaldOfEqualShares
+        return ProportionsWald
+    is_unadjusted = experiment.strata is None and experiment.covariates is None
+    return PearsonChiSquare if is_unadjusted else EqualProportionsWald

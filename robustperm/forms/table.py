@@ -1,4 +1,4 @@
-"""The ``form`` argument becomes a form."""
+"""The test statistics by name, and the resolution of the ``form`` argument."""
 
 from dataclasses import replace
 from typing import Any
@@ -28,18 +28,20 @@ FormType = type[Form] | UserFormType
 
 
 def resolve_form(form: Any) -> FormType:
-    """``"auto"`` is the Wald statistic until the data are known."""
+    """Return the class of the named form, or its equivalent for a user's function.
+
+    ``"auto"`` gives `Wald`, which may be replaced once the data are known.
+    """
     if callable(form):
         return UserFormType(form)
     return FORMS.get(check_choice("form", form, ("auto", *FORMS), also=", or a function"), Wald)
 
 
 def studentized_twin(form: Form) -> Form:
-    """The unpooled, studentized form with the same tails, if there is one."""
+    """Return the unpooled, studentized form with the same tails, or ``form`` if there is none."""
     hypothesis = form.hypothesis
-    if (
-        isinstance(form, Wald | MaxT) or not form.is_monotone_in_t
-    ):  # A user's may have a side of its own.
+    # A user's function is not monotone in t, and may be one-sided in a direction unknown here.
+    if isinstance(form, Wald | MaxT) or not form.is_monotone_in_t:
         return form
     if form.is_maximum:
         return MaxT(hypothesis)

@@ -1,4 +1,4 @@
-"""The F statistic of a two-way analysis of variance, for blocks or subjects that are few.
+"""The F statistic of a two-way analysis of variance, for designs with few blocks or subjects.
 
     F = |C theta|^2 / trace(C V C')
 
@@ -17,49 +17,54 @@ from robustperm.statistics.estimates import Estimates, packed_positions, student
 
 
 class TwoWayF(QuadraticForm):
+    """The ANOVA-type statistic, with C the Kronecker product of group and component contrasts."""
+
     title = "F"
     is_safeguarded = True
 
     def __init__(self, hypothesis: Hypothesis) -> None:
         super().__init__(hypothesis)
         parameter = hypothesis.parameter
-        self.allow_for_solving(1)
-        of_components = np.eye(hypothesis.dimension)
+        self.prepare_to_factor(1)  # Only for the wider tolerance for ties.
+        component_contrasts = np.eye(hypothesis.dimension)
         if hypothesis.within is not None:
             units = relative_units(parameter.exponent)
-            of_components = _orthonormalizing(hypothesis.within) * units
-        self._of_groups = _orthonormalizing(hypothesis.basis) @ hypothesis.basis
-        self._of_components = of_components
-        self._contrasts = np.kron(self._of_groups, of_components)
+            component_contrasts = _orthonormalizing_matrix(hypothesis.within) * units
+        self._group_contrasts = _orthonormalizing_matrix(hypothesis.basis) @ hypothesis.basis
+        self._component_contrasts = component_contrasts
+        self._contrasts = np.kron(self._group_contrasts, component_contrasts)
         self._rounding_tolerance = np.abs(self._contrasts) @ np.tile(
             parameter.rounding_tolerance, len(hypothesis.basis.T)
         )
 
     def covariance(self, estimates: Estimates) -> Floats:
-        """C V C' of the observed sample."""
+        """Return C V C' for the observed sample."""
         if estimates.joint is not None:
             return self._contrasts @ estimates.joint[..., 0] @ self._contrasts.T
         by_group = estimates.covariance[:, packed_positions(self.hypothesis.dimension), 0]
-        by_group = self._of_components @ by_group @ self._of_components.T
-        pairs = zip(self._of_groups.T, by_group, strict=True)
+        by_group = self._component_contrasts @ by_group @ self._component_contrasts.T
+        pairs = zip(self._group_contrasts.T, by_group, strict=True)
         return np.sum([np.kron(np.outer(weights, weights), v) for weights, v in pairs], axis=0)
 
     def standardize(self, estimates: Estimates) -> Floats:
-        (k, d), resamples = estimates.theta.shape[:2], estimates.theta.shape[2:]
-        effects = combine(self._contrasts, estimates.theta.reshape(k * d, *resamples))
+        """Return C theta / sqrt(trace(C V C')), whose sum of squares is F."""
+        k, d = estimates.theta.shape[:2]
+        resample_shape = estimates.theta.shape[2:]
+        effects = combine(self._contrasts, estimates.theta.reshape(k * d, *resample_shape))
         if estimates.joint is not None:
             trace: Floats = np.tensordot(self._contrasts.T @ self._contrasts, estimates.joint, 2)
         else:
-            pooled = np.tensordot((self._of_groups**2).sum(axis=0), estimates.covariance, 1)
-            metric = self._of_components.T @ self._of_components
-            trace = np.tensordot(metric, pooled[packed_positions(d)], 2)
-        error = np.sqrt(
-            np.where(trace > self._rounding_tolerance @ self._rounding_tolerance, trace, 0.0)
-        )
-        rounding_tolerance = self._rounding_tolerance.reshape((-1,) + (1,) * len(resamples))
-        return studentize(effects, error, rounding_tolerance).reshape(-1, d, *resamples)
+            weighted_sum = np.tensordot(
+                (self._group_contrasts**2).sum(axis=0), estimates.covariance, 1
+            )
+            gram = self._component_contrasts.T @ self._component_contrasts
+            trace = np.tensordot(gram, weighted_sum[packed_positions(d)], 2)
+        is_nonzero = trace > self._rounding_tolerance @ self._rounding_tolerance
+        error = np.sqrt(np.where(is_nonzero, trace, 0.0))
+        rounding_tolerance = self._rounding_tolerance.reshape((-1,) + (1,) * len(resample_shape))
+        return studentize(effects, error, rounding_tolerance).reshape(-1, d, *resample_shape)
 
 
-def _orthonormalizing(contrasts: Floats) -> Floats:
-    """The matrix that turns these independent rows into orthonormal ones."""
+def _orthonormalizing_matrix(contrasts: Floats) -> Floats:
+    """Return M such that ``M @ contrasts`` has orthonormal rows. The rows must be independent."""
     return np.linalg.inv(np.linalg.cholesky(contrasts @ contrasts.T))

@@ -1,4 +1,11 @@
-"""A user's function of the effects and their covariance: the g of Fogarty (2021, condition 3)."""
+"""A test statistic that the user gives as a function of the effects and their covariance.
+
+    T = g(C theta, C Gamma C')
+
+Here theta stacks the groups' estimates, Gamma is their estimated covariance and C holds the
+contrasts, applied to each component. The function is the g of Fogarty (2021, condition 3 and
+equation 1). It receives both arguments in the data's units, and large values of T reject.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,14 +19,16 @@ from robustperm.resampling.tails import Tail, Tails, Tolerance
 from robustperm.statistics.base import in_data_units
 from robustperm.statistics.estimates import Estimates, Moments, packed_positions, transformed
 
-_PRECISION = 1e-9  # The function may well solve equations.
+_PRECISION = 1e-9  # The relative tolerance for ties, since the function may invert a matrix.
 
 
 class UserFormType:
-    """Stands where a form's class does: called with a hypothesis, it gives the form."""
+    """A stand-in for a subclass of `Form`: called with a hypothesis, it returns a `UserForm`."""
 
     moments = Moments.VARIANCE
-    is_maximum = is_pooled = is_columnwise = False
+    is_maximum = False
+    is_pooled = False
+    is_columnwise = False
     needs_safeguard = True
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -37,13 +46,14 @@ class UserFormType:
 
 
 class UserForm(Form):
-    """Large values are extreme. The function gets whole blocks if a probe shows that it can."""
+    """A user's test statistic, called on whole blocks of resamples if it is vectorized."""
 
     is_monotone_in_t = False
 
     def __init__(self, hypothesis: Hypothesis, function: UserFunction) -> None:
         super().__init__(hypothesis)
-        self._function, self.title = function, function.name or "form"
+        self._function = function
+        self.title = function.name or "form"
         self.moments = hypothesis.joint_moments
         self._size = len(hypothesis.contrasts) * hypothesis.dimension
         if self._size > MAX_JOINT_EFFECTS:
@@ -51,8 +61,8 @@ class UserForm(Form):
                 f"A function as form gets the covariance of {self._size:,} effects, past the "
                 f"limit of {MAX_JOINT_EFFECTS:,}. Use form='max_t'."
             )
-        self._takes_blocks = False
-        self._probe()
+        self._is_vectorized = False
+        self._probe_function()
 
     @property
     def is_signed(self) -> bool:
@@ -63,31 +73,33 @@ class UserForm(Form):
         return super().footprint + 2 * self._size**2
 
     def standardize(self, estimates: Estimates) -> Floats:
-        """The effects themselves, in the data's units."""
-        hypothesis, effects = self.hypothesis, self.hypothesis.effects(estimates)
+        """Return the effects in the data's units, without standardizing them."""
+        hypothesis = self.hypothesis
+        effects = hypothesis.effects(estimates)
         later_axes = (1,) * (effects.ndim - 2)
-        effects[
-            np.abs(effects)
-            <= hypothesis.rounding_tolerance.reshape(*effects.shape[:2], *later_axes)
-        ] = 0.0
+        rounding_tolerance = hypothesis.rounding_tolerance.reshape(*effects.shape[:2], *later_axes)
+        effects[np.abs(effects) <= rounding_tolerance] = 0.0
         return in_data_units(effects, hypothesis.parameter.exponent.reshape(-1, *later_axes))
 
     def reduce(self, z: Floats) -> Floats:
         raise NotImplementedError("A user's form needs the covariance too.")
 
     def value(self, estimates: Estimates) -> Floats:
-        return self._call(self._vectors(self.standardize(estimates)), self._covariance(estimates))
+        effects = self._as_vectors(self.standardize(estimates))
+        return self._evaluate(effects, self._covariance(estimates))
 
     def on_normal_draws(self, z: Floats, loadings: Floats) -> Floats:
-        roots = loadings.reshape(self._size, *loadings.shape[2:]).swapaxes(0, 1)
-        return self._call(self._vectors(z), (roots @ roots.swapaxes(1, 2))[:, None])
+        root = loadings.reshape(self._size, *loadings.shape[2:]).swapaxes(0, 1)
+        return self._evaluate(self._as_vectors(z), (root @ root.swapaxes(1, 2))[:, None])
 
-    def _vectors(self, effects: Floats) -> Floats:
+    def _as_vectors(self, effects: Floats) -> Floats:
+        """Reshape effects from (contrast, component, ...) to (..., effect)."""
         return np.moveaxis(effects.reshape(self._size, *effects.shape[2:]), 0, -1)
 
     def _covariance(self, estimates: Estimates) -> Floats:
-        """``[..., effect, effect]``, with the responses of one contrast side by side."""
-        contrasts, d = self.hypothesis.contrasts, self.hypothesis.dimension
+        """Return C Gamma C' (..., effect, effect), with each contrast's components adjacent."""
+        contrasts = self.hypothesis.contrasts
+        d = self.hypothesis.dimension
         if estimates.joint is None:
             by_group = estimates.covariance[:, packed_positions(d)]
             full = np.einsum("ag,bg,gij...->aibj...", contrasts, contrasts, by_group)
@@ -97,10 +109,12 @@ class UserForm(Form):
         exponent = np.tile(self.hypothesis.parameter.exponent, len(contrasts))
         return in_data_units(np.moveaxis(full, (0, 1), (-2, -1)), exponent[:, None] + exponent)
 
-    def _call(self, effects: Floats, covariance: Floats) -> Floats:
-        shape, size = effects.shape[:-1], self._size
+    def _evaluate(self, effects: Floats, covariance: Floats) -> Floats:
+        """Return T for effects (..., effect), and raise an error if any is NaN."""
+        shape = effects.shape[:-1]
+        size = self._size
         covariance = np.broadcast_to(covariance, (*shape, size, size))
-        values = self._apply(effects.reshape(-1, size), covariance.reshape(-1, size, size))
+        values = self._call_function(effects.reshape(-1, size), covariance.reshape(-1, size, size))
         if np.isnan(values).any():
             raise ValueError(
                 "form gave NaN. It must give a number, or inf, on every resample, including those "
@@ -108,9 +122,10 @@ class UserForm(Form):
             )
         return values.reshape(shape)
 
-    def _apply(self, effects: Floats, covariance: Floats) -> Floats:
+    def _call_function(self, effects: Floats, covariance: Floats) -> Floats:
+        """Call the function on copies of effects (resample, effect) and their covariances."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            if self._takes_blocks:
+            if self._is_vectorized:
                 return as_reals(self._function.call(effects.copy(), covariance.copy()), "form")
             pairs = zip(effects.copy(), covariance.copy(), strict=True)
             values = as_reals([self._function.call(*pair) for pair in pairs], "form")
@@ -118,28 +133,35 @@ class UserForm(Form):
             raise ValueError(f"form must return one number; got the shape {values.shape[1:]}.")
         return values.reshape(-1)
 
-    def _probe(self) -> None:
-        """Effects of the size of their errors show the function's scale, and if it takes blocks."""
-        count = 6 if self._size == 5 else 5  # So that a block's axes cannot be taken for effects.
+    def _probe_function(self) -> None:
+        """Set the tolerance for ties, and detect whether the function is vectorized.
+
+        The function is tried on random effects of about the size of their standard errors.
+        """
+        # Not the number of effects, so that a function which confuses the two axes is caught.
+        n_trials = 6 if self._size == 5 else 5
         covariance = self._covariance(self.hypothesis.parameter.on_observed(self.moments))
         errors = np.sqrt(covariance[0].diagonal())
-        effects = errors * np.random.default_rng(0).normal(size=(count, self._size))
-        covariance = covariance * np.linspace(0.8, 1.2, count)[:, None, None]
+        effects = errors * np.random.default_rng(0).normal(size=(n_trials, self._size))
+        covariance = covariance * np.linspace(0.8, 1.2, n_trials)[:, None, None]
         try:
-            expected = self._apply(effects, covariance)
+            expected = self._call_function(effects, covariance)
         except Exception as error:
             error.add_note("form is called as form(effects, covariance), a vector and a matrix.")
             raise
-        width = max(self.tolerance.relative, _PRECISION)
-        typical = np.abs(expected[np.isfinite(expected)])
-        self.tolerance = Tolerance(width, width * float(np.median(typical)) if len(typical) else 0)
-        self._takes_blocks = True
+        precision = max(self.tolerance.relative, _PRECISION)
+        magnitudes = np.abs(expected[np.isfinite(expected)])
+        absolute = precision * float(np.median(magnitudes)) if len(magnitudes) else 0
+        self.tolerance = Tolerance(precision, absolute)
+        self._is_vectorized = True
         try:
-            found = self._apply(effects, covariance)
-            agrees = found.shape == expected.shape and np.allclose(found, expected, 1e-10, 0)
-        except Exception:  # It was written for one resample.
+            in_one_call = self._call_function(effects, covariance)
+            agrees = in_one_call.shape == expected.shape and np.allclose(
+                in_one_call, expected, 1e-10, 0
+            )
+        except Exception:  # The function takes one resample at a time.
             agrees = False
-        self._takes_blocks = bool(agrees)
+        self._is_vectorized = bool(agrees)
 
     def _choose_tails(self) -> Tails:
         if self.hypothesis.alternative != "two-sided":

@@ -1,4 +1,4 @@
-"""A user's function of the effects and their covariance."""
+"""A test statistic that the user gives as a function of the effects and their covariance."""
 
 import pickle
 
@@ -20,26 +20,26 @@ def largest_t(effects, covariance):
 
 
 @pytest.mark.parametrize("statistic", ["mean", "variance", "wilcoxon"])
-def test_a_written_wald_form_equals_the_built_in_one(statistic):
+def test_a_user_defined_wald_form_equals_the_built_in_one(statistic):
     groups = [x[:, 0] for x in GROUPS] if statistic == "wilcoxon" else GROUPS
-    own, expected = (
+    result, expected = (
         fit_quietly(*groups, statistic=statistic, form=form, prepivot=None, n_resamples=49)
         for form in (wald, "wald")
     )
-    np.testing.assert_allclose(own.null_distribution, expected.null_distribution, 1e-7)
-    assert own.pvalue == expected.pvalue
+    np.testing.assert_allclose(result.null_distribution, expected.null_distribution, 1e-7)
+    assert result.pvalue == expected.pvalue
 
 
 @pytest.mark.parametrize("prepivot", ["gaussian", "bootstrap", ("gaussian", "bootstrap")])
-def test_its_prepivots_equal_those_of_the_built_in_form(prepivot):
+def test_prepivots_of_a_user_form_equal_those_of_the_built_in_form(prepivot):
     settings = {"prepivot": prepivot, "contrasts": "control", "n_resamples": 19, "n_bootstrap": 9}
-    own, expected = (fit(*GROUPS, form=form, **settings) for form in (largest_t, "max_t"))
-    assert own._plan.form._takes_blocks
-    assert (own.statistic, own.pvalue) == pytest.approx((expected.statistic, expected.pvalue))
-    assert own.pvalue_asymptotic == pytest.approx(expected.pvalue_asymptotic)
+    result, expected = (fit(*GROUPS, form=form, **settings) for form in (largest_t, "max_t"))
+    assert result._plan.form._is_vectorized
+    assert (result.statistic, result.pvalue) == pytest.approx((expected.statistic, expected.pvalue))
+    assert result.pvalue_asymptotic == pytest.approx(expected.pvalue_asymptotic)
 
 
-def test_it_gets_the_effects_less_the_null_in_the_datas_units():
+def test_the_function_gets_the_effects_minus_the_null_in_the_datas_units():
     a, b = (x[:, 1] for x in GROUPS[:2])
     settings = {"value": 50, "prepivot": "gaussian", "n_resamples": 99}
     result = fit(a, b, form=lambda effects, _: effects[..., 0], **settings)
@@ -49,13 +49,13 @@ def test_it_gets_the_effects_less_the_null_in_the_datas_units():
     assert "on one condition" in words(pickle.loads(pickle.dumps(result)))
 
 
-def test_the_default_is_the_bootstrap_and_no_other_statistic():
+def test_the_default_is_the_bootstrap_prepivot_without_a_safeguard_test():
     a, b = RNG.random(40) < 0.3, RNG.random(15) < 0.6
     settings = {"form": lambda effects, _: effects[..., 0] ** 3, "n_resamples": 99}
     assert fit(a, b, **settings).pvalue == fit(a, b, prepivot="bootstrap", **settings).pvalue
 
 
-def test_it_is_exact_with_ties():
+def test_a_user_form_is_exact_with_ties():
     def pvalue(*samples):
         form = lambda effects, _: effects[..., 0] - 2 * effects[..., 1]  # noqa: E731
         return fit(*samples, form=form, prepivot="bootstrap", n_bootstrap=5).pvalue
@@ -73,6 +73,6 @@ def test_it_is_exact_with_ties():
         ({"form": wald, "prepivot": "welch"}, "'gaussian' or 'bootstrap'"),
     ],
 )
-def test_refusals(settings, message):
+def test_invalid_functions_and_settings_raise(settings, message):
     with pytest.raises((TypeError, ValueError), match=message):
         fit(*GROUPS, n_resamples=9, **settings)
