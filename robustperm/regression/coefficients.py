@@ -1,6 +1,20 @@
-"""Combinations of a linear model's coefficients, with their sandwich covariance.
+"""Linear combinations of least-squares coefficients, studentized by their sandwich covariance.
 
-A resample rearranges the residuals of the model in which the null holds, and fits the full model.
+To test H0: L beta = q in the model y = X beta + error, let W = L inv(X'X) X', let H be the hat
+matrix, and let r be the residuals of the model fitted under H0. A resample r* flips the signs of r,
+cluster by cluster, or permutes r within strata (Freedman and Lane 1983). Refitting the full model
+then gives
+
+    theta* = W r*,    e* = (I - H) r*,
+    cov(theta*) = sum_c s_c s_c',    s_c = sum(a_i e*_i for i in c).
+
+Here c runs over the units, which are the observations or the clusters, and s_c is a unit's
+influence value. The a_i are the columns of W, adjusted for leverage as in `least_squares`. The test
+statistic is the t or Wald statistic of theta* (DiCiccio and Romano 2017). The observed sample is
+r* = r, for which theta* = L b - q.
+
+`_by_refitting` and `_joint_estimates` follow these formulas. For one effect, `_by_expansion` and
+`_by_clusters` are fast paths that equal `_by_refitting`.
 """
 
 from __future__ import annotations
@@ -15,7 +29,7 @@ import numpy as np
 from robustperm._caution import Caution, Diagnostic
 from robustperm._typing import Booleans, Floats, Integers, Words
 from robustperm.regression.least_squares import LeastSquares, first_rows
-from robustperm.regression.leverage import FEW_UNITS, leverage_cautions, unevenness_cautions
+from robustperm.regression.leverage import FEW_UNITS, heteroscedasticity_cautions, leverage_cautions
 from robustperm.regression.one_sample import OneSampleParameter
 from robustperm.resampling.rearrangements import Flips, Orders, Rearrangement
 from robustperm.resampling.run import Workload
@@ -38,11 +52,16 @@ from robustperm.statistics.estimates import (
 from robustperm.statistics.pool import EPS
 from robustperm.statistics.traits import Kind, Scope, Traits
 
-_ROUNDING_SHARE = 2.0**-40  # Of the squares that a variance is computed from.
+# A variance below this fraction of the squares that it was computed from may be a rounding error.
+_ROUNDING_FRACTION = 2.0**-40
 
 
 class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest):
-    """``matrix[effect, coefficient]`` of one response, or one effect of each of many responses."""
+    """The effects L beta of a linear model, where ``matrix`` (effect, coefficient) is L.
+
+    There is either one response with any number of effects, or one effect for each of many
+    responses. Shapes: y (response, observation).
+    """
 
     traits = Traits(
         "coefficient", Kind.AVERAGE, Scope.MODEL, is_location=True, permutes_groups=False
@@ -53,34 +72,40 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
         self, y: Floats, model: LeastSquares, matrix: Floats, scheme: Rearrangement
     ) -> None:
         super().__init__(y)
-        self.model, self.matrix, self.scheme = model, matrix, scheme
-        self.weights, self._adjusted, exponent = _scaled_weights(model, matrix)
-        self.exponent, y = exponent + self.pool.exponent, self.pool.values * model.roots
-        self._rounding = 64 * EPS * np.abs(y).max(axis=1)
-        # The second pass removes the rounding of the first, which a distant response would leave.
-        self.errors = zero_rounding_errors(model.residuals(model.residuals(y)), self._rounding)
+        self.model = model
+        self.matrix = matrix
+        self.scheme = scheme
+        self.weights, self._adjusted_weights, exponent = _scaled_weights(model, matrix)  # W and a.
+        self.exponent = exponent + self.pool.exponent
+        y = self.pool.values * model.roots
+        self._residual_tolerance = 64 * EPS * np.abs(y).max(axis=1)
+        # Projecting twice removes the rounding error that a response far from zero would leave.
+        residuals = model.residuals(model.residuals(y))
+        self._ols_residuals = zero_rounding_errors(residuals, self._residual_tolerance)
         self._effects = (y @ self.weights.T).ravel()
-        # Adding a multiple of one of these to the response moves that effect alone.
+        # Adding row j to the response raises effect j by 1, and leaves the other effects unchanged.
         self._directions = np.linalg.pinv(self.weights).T
         self.precision = model.precision + float(self.pool.resolution.max())
         self.scale = np.linalg.norm(self.weights, axis=1) * self.pool.mad
-        self.rounding_tolerance = np.abs(self.weights).sum(axis=1) * self._rounding / 16
+        self.rounding_tolerance = np.abs(self.weights).sum(axis=1) * self._residual_tolerance / 16
 
     def on_columns(self, values: Floats) -> Coefficients:
         return Coefficients(values, self.model, self.matrix, self.scheme)
 
     def of_effects(self, matrix: Floats, scheme: Rearrangement | None = None) -> Coefficients:
-        """Other combinations, of the same model."""
+        """Return other combinations of the coefficients of the same model."""
         return Coefficients(self.pool.original_values(), self.model, matrix, scheme or self.scheme)
 
     def one_coefficient(
-        self, place: int, budget: Requested, seed: int
+        self, index: int, budget: Requested, seed: int
     ) -> tuple[Coefficients, Scheme]:
-        """A coefficient of the model, and its scheme: sign flips if permuting cannot test it."""
-        one = self.of_effects(np.eye(1, self.matrix.shape[1], place))
-        if not (self.scheme.flips_signs or is_permutable(one.model, one.weights)):
-            one = one.of_effects(one.matrix, Flips(self.pool.n_rows, budget, seed))
-        return one, one.scheme
+        """Return one coefficient and its scheme: sign flips, if permuting cannot test it."""
+        coefficient = self.of_effects(np.eye(1, self.matrix.shape[1], index))
+        if not (self.scheme.flips_signs or is_permutable(coefficient.model, coefficient.weights)):
+            coefficient = coefficient.of_effects(
+                coefficient.matrix, Flips(self.pool.n_rows, budget, seed)
+            )
+        return coefficient, coefficient.scheme
 
     def component(self, index: int) -> Parameter:
         if len(self.pool.values) > 1:
@@ -95,26 +120,28 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
         return other
 
     @property
-    def _restricted(self) -> Floats:
-        """``[response, row]``: the residuals of the model in which these effects are zero."""
-        return self.errors + self._effects.reshape(len(self.errors), -1) @ self._directions
+    def _null_residuals(self) -> Floats:
+        """The residuals r under H0, of shape (response, observation)."""
+        effects = self._effects.reshape(len(self._ols_residuals), -1)
+        return self._ols_residuals + effects @ self._directions
 
     def on_observed(self, moments: Moments) -> Estimates:
-        covariance = cross_products(self._scores(self.errors)[:, None], moments)
+        covariance = cross_products(self._influence(self._ols_residuals)[:, None], moments)
         return Estimates(self._effects[None, :, None].copy(), covariance[None])
 
-    def _scores(self, errors: Floats) -> Floats:
-        """``[effect or response, unit]``: each unit's part in the estimate's error."""
-        return self.model.by_unit(self._adjusted * errors)
+    def _influence(self, residuals: Floats) -> Floats:
+        """Return the influence values s_c of these residuals, with the units on the last axis."""
+        return self.model.by_unit(self._adjusted_weights * residuals)
 
     def observed_influences(self) -> list[Floats]:
-        return [self._scores(self.errors)]
+        return [self._influence(self._ols_residuals)]
 
     def on_splits(self, splits: Any, moments: Moments) -> Estimates:
         if len(self.matrix) > 1:
-            return self._jointly(self.scheme.apply(splits, self._restricted[0]), moments)
-        each = np.arange(len(self.errors))
-        theta, variance = self._one_effect(splits, self._restricted, each, each)
+            resampled = self.scheme.apply(splits, self._null_residuals[0])
+            return self._joint_estimates(resampled, moments)
+        responses = np.arange(len(self._ols_residuals))
+        theta, variance = self._one_effect(splits, self._null_residuals, responses, responses)
         return Estimates(theta[None], variance[None])
 
     def has_curves(self, scheme: Scheme) -> bool:
@@ -124,168 +151,209 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
         return self._curves
 
     def _curves(self, splits: Any) -> Curves:
-        vectors = np.vstack([self.errors, self._directions])
+        """Return each resample's t as a function of the null value q.
+
+        Since r = e + (L b - q) * direction, theta* is linear in q and its variance is quadratic.
+        """
+        vectors = np.vstack([self._ols_residuals, self._directions])
         pairs = np.array([0, 0, 1]), np.array([0, 1, 1])
         return Curves(*np.vstack(self._one_effect(splits, vectors, *pairs)))
 
-    def _refitted(self, y: Floats) -> tuple[Floats, Floats]:
-        """The estimates and the residuals of ``y[resample, row]``."""
-        errors = self.model.residuals(y)
-        return self.weights @ y.T, zero_rounding_errors(errors, 256 * EPS * np.abs(y[0]).max())
+    def _refit(self, y: Floats) -> tuple[Floats, Floats]:
+        """Return theta* (effect, resample) and e*, for y (resample, observation)."""
+        residuals = self.model.residuals(y)
+        rounding_tolerance = 256 * EPS * np.abs(y[0]).max()
+        return self.weights @ y.T, zero_rounding_errors(residuals, rounding_tolerance)
 
-    def _jointly(self, y: Floats, moments: Moments) -> Estimates:
-        theta, errors = self._refitted(y)
+    def _joint_estimates(self, y: Floats, moments: Moments) -> Estimates:
+        """Return several effects and their covariance, for y (resample, observation)."""
+        theta, residuals = self._refit(y)
         if self.model.starts is None:
-            first, second = (self._adjusted[i] for i in kept_pairs(self.dimension, moments))
-            return Estimates(theta[None], (first * second @ np.square(errors, out=errors).T)[None])
-        scores = self.model.by_unit(self._adjusted[:, None] * errors)
-        return Estimates(theta[None], cross_products(scores, moments)[None])
+            first, second = (self._adjusted_weights[i] for i in kept_pairs(self.dimension, moments))
+            covariance = first * second @ np.square(residuals, out=residuals).T
+            return Estimates(theta[None], covariance[None])
+        influence = self.model.by_unit(self._adjusted_weights[:, None] * residuals)
+        return Estimates(theta[None], cross_products(influence, moments)[None])
 
     @property
-    def _expands(self) -> bool:
-        """Whether the variance follows from a few sums. Strata that a resample moves need more."""
+    def _can_expand(self) -> bool:
+        """Whether `_by_expansion` applies: one effect, and resampling alters no stratum's sum."""
         return len(self.matrix) == 1 and (self.model.strata is None or self.scheme.keeps_sums)
 
     @property
     def _flips_clusters(self) -> bool:
-        """Whether strata stand in the way of that, but each cluster's sums in them will do."""
-        return len(self.matrix) == 1 and not self._expands and self.model.starts is not None
+        """Whether `_by_clusters` applies: one effect, with strata and sign flips of clusters."""
+        return len(self.matrix) == 1 and not self._can_expand and self.model.starts is not None
 
     @cached_property
     def _expansion(self) -> tuple[Floats, Floats]:
-        """The vectors whose products with a resample are needed, and the fitted part's square."""
+        """The fixed matrices of `_by_expansion`: Q stacked on the map from r* to B u, and B B'."""
         model = self.model
-        loadings = model.by_unit(self._adjusted * model.basis)
-        return np.vstack(
-            [model.basis, self._adjusted * model.by_row(loadings)]
-        ), loadings @ loadings.T
+        loadings = model.by_unit(self._adjusted_weights * model.basis)  # B
+        fixed = np.vstack([model.basis, self._adjusted_weights * model.by_row(loadings)])
+        return fixed, loadings @ loadings.T
 
     def _one_effect(
         self, splits: Any, vectors: Floats, first: Integers, second: Integers
     ) -> tuple[Floats, Floats]:
-        """The estimate from each resampled vector, and the covariance of each pair of them.
+        """Resample each of ``vectors`` as r, and return the estimates and their covariances.
 
-        A residual is a value less its fit, so its square has three terms, each a plain sum.
+        Covariance j is that of the estimates from ``vectors[first[j]]`` and ``vectors[second[j]]``.
+
+        Shapes: vectors (vector, observation); results (vector, resample) and (pair, resample).
         """
         if self._flips_clusters:
             return self._by_clusters(splits, vectors, first, second)
-        if not self._expands:
-            return self._directly(splits, vectors, first, second)
-        fixed, square = self._expansion
-        fits, cross = np.split(self.scheme.products(splits, fixed, vectors), 2)
-        theta = np.tensordot(self.model.basis @ self.weights[0], fits, 1)
-        own = self.scheme.cross_sums(splits, self._adjusted[0], vectors[first], vectors[second])
-        half = np.tensordot(square / 2, fits, 1) - cross
+        if self._can_expand:
+            return self._by_expansion(splits, vectors, first, second)
+        return self._by_refitting(splits, vectors, first, second)
+
+    def _by_expansion(
+        self, splits: Any, vectors: Floats, first: Integers, second: Integers
+    ) -> tuple[Floats, Floats]:
+        """Compute `_one_effect` from sums over r*, without forming the residuals e*.
+
+        Let Q be the model's orthonormal basis, f = Q r*, and let u_c and B[:, c] be the sums of
+        a_i r*_i and of a_i Q[:, i] over unit c. Then s = u - B'f, and so
+
+            variance = u'u + 2 f'(B B' f / 2 - B u).
+        """
+        fixed, gram = self._expansion
+        f, bu = np.split(self.scheme.products(splits, fixed, vectors), 2)
+        theta = np.tensordot(self.model.basis @ self.weights[0], f, 1)
+        adjusted = self._adjusted_weights[0]
+        uu = self.scheme.cross_sums(splits, adjusted, vectors[first], vectors[second])
+        correction = np.tensordot(gram / 2, f, 1) - bu
         if first is second:
-            covariance = own + 2 * np.einsum("pjr,pjr->jr", half, fits)
+            covariance = uu + 2 * np.einsum("pjr,pjr->jr", correction, f)
         else:
-            both = np.einsum("pir,pjr->ijr", half, fits)
-            covariance = own + both[first, second] + both[second, first]
-        is_doubtful = (covariance < CANCELLATION_THRESHOLD * own) & (first == second)[:, None]
-        for pair in np.flatnonzero(is_doubtful.any(axis=1)):
-            # Pairs of different vectors are redone with all of them.
-            used = np.array([pair]) if first is second else np.arange(len(first))
-            for chosen in batches(np.flatnonzero(is_doubtful[pair]), 4 * self.model.n_rows):
-                recomputed = self._directly(splits[chosen], vectors, first[used], second[used])
-                covariance[np.ix_(used, chosen)] = recomputed[1]
+            products = np.einsum("pir,pjr->ijr", correction, f)
+            covariance = uu + products[first, second] + products[second, first]
+        has_cancellation = (covariance < CANCELLATION_THRESHOLD * uu) & (first == second)[:, None]
+        for pair in np.flatnonzero(has_cancellation.any(axis=1)):
+            # If covariances between vectors are wanted too, all pairs are recomputed together.
+            pairs = np.array([pair]) if first is second else np.arange(len(first))
+            for batch in batches(np.flatnonzero(has_cancellation[pair]), 4 * self.model.n_rows):
+                recomputed = self._by_refitting(splits[batch], vectors, first[pairs], second[pairs])
+                covariance[np.ix_(pairs, batch)] = recomputed[1]
         return theta, covariance
 
     def _by_clusters(
         self, flips: Words, vectors: Floats, first: Integers, second: Integers
     ) -> tuple[Floats, Floats]:
-        model, adjusted = self.model, self._adjusted[0]
+        """Compute `_one_effect` from sums by cluster and stratum, which flips only negate."""
+        model = self.model
+        adjusted = self._adjusted_weights[0]
         signs = np.ascontiguousarray(1.0 - 2.0 * unpack_bits(flips, model.n_units).T)
         theta = model.by_unit(self.weights * vectors) @ signs
-        scores = [model.flipped_scores(adjusted, x, signs) for x in vectors]
+        influence = [model.flipped_influence(adjusted, x, signs) for x in vectors]
         pairs = zip(first, second, strict=True)
-        covariance = np.array([np.einsum("gr,gr->r", scores[i], scores[j]) for i, j in pairs])
-        # Only a refit can tell residuals that are mere rounding.
-        floors = _ROUNDING_SHARE * np.square(model.by_unit(np.abs(adjusted * vectors))).sum(axis=1)
-        is_doubtful = (covariance < floors[first, None])[first == second].any(axis=0)
-        for chosen in batches(np.flatnonzero(is_doubtful), 4 * model.n_rows):
-            covariance[:, chosen] = self._directly(flips[chosen], vectors, first, second)[1]
+        covariance = np.array([np.einsum("gr,gr->r", influence[i], influence[j]) for i, j in pairs])
+        # Only a refit can tell whether a tiny variance is a rounding error.
+        squares = np.square(model.by_unit(np.abs(adjusted * vectors))).sum(axis=1)
+        floors = _ROUNDING_FRACTION * squares
+        has_cancellation = (covariance < floors[first, None])[first == second].any(axis=0)
+        for batch in batches(np.flatnonzero(has_cancellation), 4 * model.n_rows):
+            covariance[:, batch] = self._by_refitting(flips[batch], vectors, first, second)[1]
         return theta, covariance
 
-    def _directly(
+    def _by_refitting(
         self, splits: Any, vectors: Floats, first: Integers, second: Integers
     ) -> tuple[Floats, Floats]:
-        theta, scores = [], {}
+        """Compute `_one_effect` by fitting the model to every resample."""
+        theta = []
+        influence = {}
         for j in np.union1d(first, second):
-            own, errors = self._refitted(self.scheme.apply(splits, vectors[j]))
-            theta.append(own[0])
-            scores[j] = self._scores(errors)
+            estimates, residuals = self._refit(self.scheme.apply(splits, vectors[j]))
+            theta.append(estimates[0])
+            influence[j] = self._influence(residuals)
         pairs = zip(first, second, strict=True)
-        return np.array(theta), np.array([np.vecdot(scores[i], scores[j]) for i, j in pairs])
+        return np.array(theta), np.array([np.vecdot(influence[i], influence[j]) for i, j in pairs])
 
     def workload(self, moments: Moments) -> Workload:
-        model, n_vectors = self.model, max(len(self.errors), 2)
-        if self._expands:
+        model = self.model
+        n_vectors = max(len(self._ols_residuals), 2)
+        if self._can_expand:
             footprint = self.scheme.products_footprint(3 * len(model.basis), n_vectors)
             is_narrow = not self.scheme.flips_signs and n_vectors == 2
             return Workload(footprint, at_least=1 if is_narrow else 512)
         if self._flips_clusters:
             return Workload((3 + n_vectors) * model.n_units + model.n_parameters, at_least=256)
-        width = len(self.errors) if model.starts is None else self.dimension
+        width = len(self._ols_residuals) if model.starts is None else self.dimension
         return Workload((2 + width) * model.n_rows + self.estimates_footprint(moments), 16)
 
     @property
     def row_loadings(self) -> Floats:
-        """``[effect, row]``, orthonormal: how the rows' errors, before any weighting, count."""
+        """The effects' orthonormalized weights (effect, observation) on the unweighted errors."""
         return np.linalg.qr((self.weights * self.model.roots).T)[0].T
 
     @cached_property
     def shares(self) -> tuple[Floats, Floats]:
-        """By unit: its share in the effects' variance, were errors alike, and its leverage."""
-        whitened = np.linalg.qr(self.weights.T)[0].T
-        shares = self.model.by_unit(np.sum(self.row_loadings**2, axis=0)) / len(whitened)
-        return shares, self.model.leverage_along(whitened)
+        """Each unit's variance weight v_c, and its leverage h_c in the direction of the effects.
+
+        The v_c sum to 1. They are the units' parts of the effects' variance under homoscedasticity.
+        """
+        orthonormal = np.linalg.qr(self.weights.T)[0].T
+        squares = np.sum(self.row_loadings**2, axis=0)
+        variance_weights = self.model.by_unit(squares) / len(orthonormal)
+        return variance_weights, self.model.leverage_along(orthonormal)
 
     @property
     def is_fitted_exactly(self) -> bool:
-        """Whether the units that the effects rest on leave no residual, whatever the response."""
-        shares, leverage = self.shares
-        return bool(shares @ (1 - leverage) < 1e-8)
+        """Whether the units that determine the effects have zero residuals for every response."""
+        variance_weights, leverage = self.shares
+        return bool(variance_weights @ (1 - leverage) < 1e-8)
 
     @property
     def effective_units(self) -> float:
-        """Satterthwaite's degrees of freedom, were the errors alike. A mean gets n - 1."""
-        (shares, leverage), rank = self.shares, len(self.matrix)
-        return float((rank + 1) / (2 * rank * np.sum(shares**2 / np.maximum(1 - leverage, 0.01))))
+        """Satterthwaite's degrees of freedom under homoscedasticity; n - 1 for a mean.
+
+        For m effects, df = (m + 1) / (2 m sum_c v_c**2 / (1 - h_c)).
+        """
+        variance_weights, leverage = self.shares
+        m = len(self.matrix)
+        one_minus_leverage = np.maximum(1 - leverage, 0.01)
+        return float((m + 1) / (2 * m * np.sum(variance_weights**2 / one_minus_leverage)))
 
     @property
     def degrees_of_freedom(self) -> Floats:
-        """For rows, twice Satterthwaite's, which cost power for errors that flips allow for."""
+        """The safeguard test's degrees of freedom: `effective_units`, doubled without clusters.
+
+        Undoubled, they would cost power to guard against errors that sign flips already allow for.
+        """
         factor = 2 if self.model.starts is None else 1
-        most = min(self.model.n_units - 1, self.model.n_rows - self.model.n_parameters)
-        return np.array([max(min(factor * self.effective_units, most), len(self.matrix))], float)
+        max_df = min(self.model.n_units - 1, self.model.n_rows - self.model.n_parameters)
+        return np.array([max(min(factor * self.effective_units, max_df), len(self.matrix))], float)
 
     @cached_property
-    def _shape(self) -> Floats:
-        """By response: the skewness of the units' errors."""
+    def _error_skewness(self) -> Floats:
+        """For each response, the skewness of the units' mean standardized residuals."""
         model = self.model
-        spreads = model.roots * np.sqrt(np.maximum(1 - model.leverage, 0.01))
-        errors = model.by_unit(self.errors / spreads)
-        return np.mean(z_scores(errors / model.by_unit(np.ones(model.n_rows))) ** 3, axis=1)
+        relative_sd = model.roots * np.sqrt(np.maximum(1 - model.leverage, 0.01))
+        totals = model.by_unit(self._ols_residuals / relative_sd)
+        return np.mean(z_scores(totals / model.by_unit(np.ones(model.n_rows))) ** 3, axis=1)
 
     def skewness(self, weights: Floats) -> Floats:
-        """Of the estimates with ``weights[i, row]``, if all the units' errors had one shape.
+        """Return the skewness of each estimate ``weights[j] @ y``, if all errors have one skewness.
 
-        The skewness of the estimate's own terms would rest on a few rows, and be mostly noise.
+        Without clusters, that is the errors' skewness times sum(w**3) / sum(w**2)**1.5. The sample
+        skewness of the influence values would depend on a few observations, and be too variable.
         """
-        model, weights = self.model, weights * self.model.roots
-        cubes, squares = np.sum(model.by_unit(weights) ** 3, axis=1), model.by_unit(weights**2)
-        return self._shape * divide_or_zero(
-            cubes, (squares @ model.by_unit(np.ones(model.n_rows))) ** 1.5
-        )
+        model = self.model
+        weights = weights * model.roots
+        cubes = np.sum(model.by_unit(weights) ** 3, axis=1)
+        squares = model.by_unit(weights**2) @ model.by_unit(np.ones(model.n_rows))
+        return self._error_skewness * divide_or_zero(cubes, squares**1.5)
 
     @cached_property
     def cumulants(self) -> Cumulants:
-        """Several effects share one skewness, which does not depend on how the term is coded."""
-        own, is_one = Cumulants.of(self.residuals), len(self.matrix) == 1
-        skewness = (
-            self.skewness(self.weights) if is_one else self._shape * np.sum(self.shares[0] ** 1.5)
-        )
-        return own._replace(third=skewness * own.variance**1.5)
+        """The estimates' cumulants. Several effects get one skewness, whatever their coding."""
+        cumulants = Cumulants.of(self.residuals)
+        if len(self.matrix) == 1:
+            skewness = self.skewness(self.weights)
+        else:
+            skewness = self._error_skewness * np.sum(self.shares[0] ** 1.5)
+        return cumulants._replace(third=skewness * cumulants.variance**1.5)
 
     def skewness_along(self, weights: Floats) -> Floats:
         return self.skewness(weights @ self.weights)
@@ -294,23 +362,26 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
         return {Diagnostic.FEW_UNITS: np.full(self.dimension, self.effective_units < FEW_UNITS)}
 
     def cautions(self, moments: Moments) -> list[Caution]:
-        unit, n_units = "row" if self.model.starts is None else "cluster", self.effective_units
-        found = leverage_cautions(*self.shares, unit) if n_units < FEW_UNITS else []
-        if not self.scheme.flips_signs and n_units <= 5 * FEW_UNITS:
-            found += unevenness_cautions(self.errors, self.shares[0])
-        return found
+        unit = "row" if self.model.starts is None else "cluster"
+        df = self.effective_units
+        cautions = leverage_cautions(*self.shares, unit) if df < FEW_UNITS else []
+        if not self.scheme.flips_signs and df <= 5 * FEW_UNITS:
+            cautions += heteroscedasticity_cautions(self._ols_residuals, self.shares[0])
+        return cautions
 
     def redrawn(self, rng: np.random.Generator) -> Coefficients:
-        """The regressors stay. Each unit's residuals get a skewed weight (Mammen 1993)."""
-        model, root = self.model, np.sqrt(5)
-        weights = (1 - root) / 2 + root * (rng.random(model.n_units) < (root - 1) / (2 * root))
-        errors = self.errors / np.sqrt(np.maximum(1 - model.leverage, 0.01))
-        y = self.pool.values - self.errors / model.roots
-        y += errors * model.by_row(weights) / model.roots
+        """Draw new responses by the wild bootstrap, with the two-point weights of Mammen (1993)."""
+        model = self.model
+        sqrt5 = np.sqrt(5)
+        is_positive = rng.random(model.n_units) < (sqrt5 - 1) / (2 * sqrt5)
+        multipliers = (1 - sqrt5) / 2 + sqrt5 * is_positive
+        adjusted_residuals = self._ols_residuals / np.sqrt(np.maximum(1 - model.leverage, 0.01))
+        y = self.pool.values - self._ols_residuals / model.roots
+        y += adjusted_residuals * model.by_row(multipliers) / model.roots
         return self.on_columns(np.ldexp(y, self.pool.exponent[:, None]))
 
     def classical_test(self, requested: Requested, seed: int) -> tuple[Parameter, Scheme] | None:
-        """Freedman and Lane's permutations, where they are defined."""
+        """Return the Freedman-Lane permutation test, or None if it does not apply."""
         model = self.model
         if model.starts is not None or model.is_weighted or not is_permutable(model, self.weights):
             return None
@@ -319,13 +390,16 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
 
 
 def is_permutable(model: LeastSquares, weights: Floats) -> bool:
-    """Permuting keeps the residuals' mean, so it cannot test an effect that depends on it."""
+    """Return whether permuting the residuals can test the effects ``weights @ y``.
+
+    A permutation keeps the residuals' mean, so the weights of each effect must sum to zero.
+    """
     sums = np.abs(weights.sum(axis=1))
     return bool((sums <= 1e3 * model.precision * np.abs(weights).sum(axis=1)).all())
 
 
 def _scaled_weights(model: LeastSquares, matrix: Floats) -> tuple[Floats, Floats, Integers]:
-    """Of each effect: its plain and adjusted weights near 1 in size, and the exponent taken off."""
+    """Return W and a, each effect rescaled to about 1 in size, and the base-2 exponent removed."""
     exponents = np.frexp(matrix)[1] + model.exponent
     largest = np.where(matrix != 0, exponents, exponents.min()).max(axis=1)
     matrix = np.ldexp(matrix, model.exponent - largest[:, None])

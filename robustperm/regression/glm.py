@@ -1,7 +1,16 @@
-"""A generalized linear model, fitted in full or under a null hypothesis.
+"""Fitting a generalized linear model, in full or under a null hypothesis.
 
-With g the link and V the variance function, g(mean) = offset + x'b. Near a fit the model is least
-squares on the rows times ``slopes``, with Pearson's residuals (McCullagh and Nelder 1989).
+With the link g and the variance function V, the model is
+
+    g(mu_i) = offset_i + x_i'b,    var(y_i) = dispersion * V(mu_i).
+
+It is fitted by iteratively reweighted least squares (McCullagh and Nelder 1989). Near a fit it is
+equivalent to the "working" least-squares regression of r_i on d_i x_i, with
+
+    d_i = (d mu_i / d (x_i'b)) / sqrt(V(mu_i)),    r_i = (y_i - mu_i) / sqrt(V(mu_i)).
+
+The d_i are called slopes here, and the r_i are the Pearson residuals. For a decreasing link, both
+have their signs changed, so that d_i >= 0.
 """
 
 from __future__ import annotations
@@ -17,29 +26,33 @@ from robustperm._typing import Booleans, Floats, Integers
 from robustperm.inputs.glm_families import GlmFamily
 from robustperm.regression.least_squares import LeastSquares
 
-_MAX_ITERATIONS, _MAX_HALVINGS = 200, 30
-# These three are on the scale of the deviance.
-_TOLERANCE = 1e-11
-_LARGEST_STEP = 1e-7  # What one more step of a converged fit may gain.
-_PERFECT = 1e-8  # The gap to a response on a bound, at which a row is fitted perfectly.
+_MAX_ITERATIONS = 200
+_MAX_HALVINGS = 30  # Of one step.
+# The next three are relative to the mean deviance of one observation, `_deviance_scale`.
+_TOLERANCE = 1e-11  # The iteration stops when the deviance falls by less.
+_MAX_REMAINING_GAIN = 1e-7  # A fit has converged if one more step would gain no more deviance.
+_PERFECT_FIT = 1e-8  # A response on a bound is fitted perfectly if its mean is this close.
 
 
 class NoConvergence(ValueError):
-    """A model has no fit, or none that can be found."""
+    """The maximum-likelihood fit does not exist, or the iteration fails to reach it."""
 
 
 class WorkingFit(NamedTuple):
-    """By row. One that is fitted perfectly carries no information, and has a slope of 0."""
+    """A fit, by observation. A perfectly fitted observation has no information, and slope 0."""
 
     linear: Floats  # x'b, without the offset.
-    slopes: Floats  # The mean's derivative by x'b, over the response's standard deviation.
-    residuals: Floats  # Pearson's.
-    variance: Floats
+    slopes: Floats  # d_i
+    residuals: Floats  # r_i
+    variance: Floats  # V(mu_i)
 
 
 @dataclass(frozen=True, eq=False)
 class GeneralizedModel:
-    """``x[column, row]`` has independent columns, and any sampling ``weights`` have a mean of 1."""
+    """A generalized linear model with its data.
+
+    ``x`` (regressor, observation) has full rank, and any sampling ``weights`` have a mean of 1.
+    """
 
     y: Floats
     x: Floats
@@ -51,7 +64,7 @@ class GeneralizedModel:
 
     @cached_property
     def design(self) -> LeastSquares:
-        """Fits run on its orthonormal basis, so that the regressors' units do not matter."""
+        """The decomposition of x. Fits use its orthonormal basis, so units of x do not matter."""
         return LeastSquares(self.x, self.cov_type, None, self.starts)
 
     @cached_property
@@ -60,83 +73,99 @@ class GeneralizedModel:
 
     @cached_property
     def counts_events(self) -> bool:
-        """Whether the family fixes the response's variance, as it does for whole numbers."""
+        """Whether the response is a count or binary, so that the family fixes its variance."""
         return self.distribution.is_discrete and bool((self.y == np.rint(self.y)).all())
 
     @cached_property
     def full(self) -> WorkingFit:
-        if (found := self.fit(self.design.basis, 0.0)) is None:
+        """The fit of the full model."""
+        fit = self.fit(self.design.basis, 0.0)
+        if fit is None:
             raise NoConvergence(
                 f"The {self.distribution.name} model does not converge. {self.distribution.advice}"
             )
-        return found
+        return fit
 
     @cached_property
     def dispersion(self) -> float:
-        """Pearson's estimate of the variance, over the family's. Yes-or-no data show none."""
+        """Pearson's estimate of the dispersion; 1 for binary data, which cannot show any other."""
         if self.counts_events and self.distribution.bounds[1] == 1:
             return 1.0
         return float(self.row_weights @ self.full.residuals**2) / (len(self.y) - len(self.x))
 
     def deviance(self, fit: WorkingFit) -> float:
+        """Return the deviance of a fit, without sampling weights."""
         family = self.distribution.family
         with np.errstate(all="ignore"):
             return float(family.deviance(self.y, family.fitted(self.offset + fit.linear)))
 
     @cached_property
     def working(self) -> LeastSquares:
-        """The least squares whose sandwich is that of the full fit."""
+        """The working regression at the full fit, whose sandwich covariance is that of b."""
         slopes = np.maximum(self.full.slopes, 1e-7 * (self.full.slopes.max() or 1.0))
         return LeastSquares(self.x * slopes, self.cov_type, None, self.starts, self.weights)
 
     def on_basis(self, matrix: Floats) -> Floats:
-        """Combinations of the coefficients, as combinations of those of the orthonormal basis."""
+        """Rewrite combinations of b as combinations of the orthonormal basis's coefficients."""
         design = self.design
         return np.ldexp(matrix, design.exponent) @ (design.weights @ design.basis.T)
 
     def estimate(self, matrix: Floats) -> Floats:
-        """Combinations of the coefficients. Separation makes some infinite, or NaN if signless."""
+        """Return ``matrix @ b``. Under separation some are infinite, or NaN if no sign is fixed."""
         combinations = self.on_basis(matrix)
-        found = combinations @ (self.design.basis @ self.full.linear)
+        estimates = combinations @ (self.design.basis @ self.full.linear)
         if not (self.full.slopes == 0).any():
-            return found
-        return found + np.array([self._divergence(own) for own in combinations])
+            return estimates
+        return estimates + np.array([self._limit_under_separation(row) for row in combinations])
 
-    def _divergence(self, combination: Floats) -> float:
-        """Where it goes along directions that fit no row worse (Albert and Anderson 1984)."""
+    def _limit_under_separation(self, combination: Floats) -> float:
+        """Return what separation adds to a combination: 0, inf, -inf, or NaN for either sign.
+
+        The likelihood keeps rising along directions that move only perfectly fitted observations,
+        each towards its bound (Albert and Anderson 1984). Two linear programs find whether the
+        combination rises or falls along any of them.
+        """
         from scipy.optimize import linprog
 
-        basis, is_perfect = self.design.basis, self.full.slopes == 0
-        lengths, axes = np.linalg.eigh(basis[:, ~is_perfect] @ basis[:, ~is_perfect].T)
-        free = axes[:, lengths < 1e-12]
-        along = combination @ free / np.linalg.norm(combination)
-        if not (np.abs(along) > 1e-7).any():
+        basis = self.design.basis
+        is_perfect = self.full.slopes == 0
+        eigenvalues, eigenvectors = np.linalg.eigh(basis[:, ~is_perfect] @ basis[:, ~is_perfect].T)
+        null_space = eigenvectors[:, eigenvalues < 1e-12]
+        gradient = combination @ null_space / np.linalg.norm(combination)
+        if not (np.abs(gradient) > 1e-7).any():
             return 0.0
-        rises = self.distribution.family.link.deriv(self.y.mean(keepdims=True)) >= 0
-        outward = np.where((self.y > 0) == rises, 1.0, -1.0)
-        gains = (basis * outward)[:, is_perfect].T @ free * np.sqrt(len(self.y))
-        up, down = (
-            linprog(-sign * along, -gains, np.zeros(len(gains)), bounds=(-1, 1)).fun < -1e-6
+        is_increasing = self.distribution.family.link.deriv(self.y.mean(keepdims=True)) >= 0
+        outward = np.where((self.y > 0) == is_increasing, 1.0, -1.0)
+        gains = (basis * outward)[:, is_perfect].T @ null_space * np.sqrt(len(self.y))
+        can_rise, can_fall = (
+            linprog(-sign * gradient, -gains, np.zeros(len(gains)), bounds=(-1, 1)).fun < -1e-6
             for sign in (1, -1)
         )
-        return np.nan if up and down else np.inf if up else -np.inf if down else 0.0
+        if can_rise:
+            return np.nan if can_fall else np.inf
+        return -np.inf if can_fall else 0.0
 
     def fit(self, columns: Floats, shift: Floats | float) -> WorkingFit | None:
-        """On orthonormal ``columns``, with ``shift`` added to the offset. None if it fails."""
+        """Fit the model with ``shift`` added to the offset. Return None if it fails to converge.
+
+        ``columns`` (regressor, observation) are orthonormal regressors.
+        """
         with np.errstate(all="ignore"), suppress(ValueError, np.linalg.LinAlgError):
-            found = self._at(shift + self._maximize(columns, self.offset + shift))
-            if self._has_converged(found, columns):
-                return found
+            fit = self._working_fit(shift + self._irls(columns, self.offset + shift))
+            if self._has_converged(fit, columns):
+                return fit
         return None
 
-    def _maximize(self, columns: Floats, offset: Floats) -> Floats:
-        """x'b by iteratively reweighted least squares, halving steps that raise the deviance.
+    def _irls(self, columns: Floats, offset: Floats) -> Floats:
+        """Return x'b by iteratively reweighted least squares, with step halving.
 
-        statsmodels' own loop warns of separation, and threads cannot safely silence a warning.
+        The loop in statsmodels warns of separation, and threads cannot safely silence a warning.
         """
         if not len(columns):
             return np.zeros(len(self.y))
-        y, family, (low, high) = self.y, self.distribution.family, self.distribution.bounds
+        y = self.y
+        family = self.distribution.family
+        low, high = self.distribution.bounds
 
         def deviance_at(linear: Floats) -> float:
             mean = family.fitted(offset + linear)
@@ -147,64 +176,75 @@ class GeneralizedModel:
             )
 
         linear = columns @ (family.predict(y.mean(keepdims=True)) - offset) @ columns
-        deviance, mean = np.inf, family.starting_mu(y)
-        predictor, tolerance = family.predict(mean), _TOLERANCE * self._spread
+        deviance = np.inf
+        mean = family.starting_mu(y)
+        predictor = family.predict(mean)
+        tolerance = _TOLERANCE * self._deviance_scale
         for _ in range(_MAX_ITERATIONS):
-            roots = np.sqrt(self.row_weights * family.weights(mean))
-            working = predictor - offset + family.link.deriv(mean) * (y - mean)
-            step = np.linalg.lstsq((columns * roots).T, working * roots)[0] @ columns - linear
+            sqrt_weights = np.sqrt(self.row_weights * family.weights(mean))
+            working_response = predictor - offset + family.link.deriv(mean) * (y - mean)
+            b = np.linalg.lstsq((columns * sqrt_weights).T, working_response * sqrt_weights)[0]
+            step = b @ columns - linear
             for _ in range(_MAX_HALVINGS):
-                if (reached := deviance_at(linear + step)) < deviance + tolerance:
+                if (new_deviance := deviance_at(linear + step)) < deviance + tolerance:
                     break
                 step /= 2
-            linear, gain, deviance = linear + step, deviance - reached, reached
+            linear = linear + step
+            gain = deviance - new_deviance
+            deviance = new_deviance
             if not gain > tolerance + 1e-13 * deviance:
                 break
             predictor = offset + linear
             mean = family.fitted(predictor)
         return linear
 
-    def _at(self, linear: Floats) -> WorkingFit:
-        family, predictor = self.distribution.family, self.offset + linear
-        mean = family.fitted(predictor)
-        variance, derivative = family.variance(mean), family.link.inverse_deriv(predictor)
-        is_near = np.abs(self.y - mean) * self.row_weights <= _PERFECT * min(self._spread, 1.0)
-        is_perfect: Booleans = is_near & np.isin(self.y, self.distribution.bounds)
-        scale = np.where(is_perfect, 0.0, variance**-0.5)
-        derivative = np.where(is_perfect, 0.0, derivative)  # Far out, a link's own may overflow.
-        residuals = (self.y - mean) * scale * np.where(derivative < 0, -1, 1)
-        return WorkingFit(linear, np.abs(derivative) * scale, residuals, variance)
-
-    def _has_converged(self, found: WorkingFit, columns: Floats) -> bool:
+    def _working_fit(self, linear: Floats) -> WorkingFit:
+        """Return the slopes, residuals and variances at this value of x'b."""
         family = self.distribution.family
-        mean, (low, high) = family.fitted(self.offset + found.linear), self.distribution.bounds
-        # A slope that underflows would hide a row that is fitted as badly as can be.
-        is_hidden = (found.slopes < 1e-150) & (found.residuals != 0)
-        if not np.isfinite(found).all() or (is_hidden | (mean < low) | (mean > high)).any():
-            return False
-        step = self.weighted_basis(found, columns) @ (found.residuals * np.sqrt(self.row_weights))
-        return bool(step @ step <= _LARGEST_STEP * self._spread)
+        predictor = self.offset + linear
+        mean = family.fitted(predictor)
+        variance = family.variance(mean)
+        derivative = family.link.inverse_deriv(predictor)
+        tolerance = _PERFECT_FIT * min(self._deviance_scale, 1.0)
+        is_near = np.abs(self.y - mean) * self.row_weights <= tolerance
+        is_perfect: Booleans = is_near & np.isin(self.y, self.distribution.bounds)
+        inverse_sd = np.where(is_perfect, 0.0, variance**-0.5)
+        derivative = np.where(is_perfect, 0.0, derivative)  # It may have overflowed there.
+        residuals = (self.y - mean) * inverse_sd * np.where(derivative < 0, -1, 1)
+        return WorkingFit(linear, np.abs(derivative) * inverse_sd, residuals, variance)
 
-    def weighted_basis(self, found: WorkingFit, columns: Floats) -> Floats:
-        """``[i, row]``: orthonormal, and spanning these columns in a fit's least squares."""
-        roots = found.slopes * np.sqrt(self.row_weights)
-        _, lengths, basis = np.linalg.svd(columns * roots, full_matrices=False)
-        # Of a column that lies in the perfectly fitted rows, only rounding is left.
-        return basis[lengths > 1e-11 * roots.max()]
+    def _has_converged(self, fit: WorkingFit, columns: Floats) -> bool:
+        """Return whether the fit is valid, and its score statistic is negligible."""
+        family = self.distribution.family
+        mean = family.fitted(self.offset + fit.linear)
+        low, high = self.distribution.bounds
+        # A slope that underflows would hide a very badly fitted observation from the score.
+        has_underflow = (fit.slopes < 1e-150) & (fit.residuals != 0)
+        if not np.isfinite(fit).all() or (has_underflow | (mean < low) | (mean > high)).any():
+            return False
+        score = self.weighted_basis(fit, columns) @ (fit.residuals * np.sqrt(self.row_weights))
+        return bool(score @ score <= _MAX_REMAINING_GAIN * self._deviance_scale)
+
+    def weighted_basis(self, fit: WorkingFit, columns: Floats) -> Floats:
+        """Return an orthonormal basis (vector, observation) of these working regressors."""
+        sqrt_weights = fit.slopes * np.sqrt(self.row_weights)
+        _, singular_values, basis = np.linalg.svd(columns * sqrt_weights, full_matrices=False)
+        # Drop directions that lie in the perfectly fitted observations: they are rounding errors.
+        return basis[singular_values > 1e-11 * sqrt_weights.max()]
 
     @cached_property
-    def _spread(self) -> float:
-        """The size of one row's deviance about the overall mean."""
+    def _deviance_scale(self) -> float:
+        """The approximate deviance of one observation about the overall mean."""
         variance = self.distribution.family.variance(self.y.mean(keepdims=True))
         return float(self.y.var() / variance[0])
 
     def redrawn(self, rng: np.random.Generator) -> GeneralizedModel:
-        """On a bootstrap sample of the rows or clusters."""
-        units = np.arange(len(self.y)) if self.starts is None else self.starts
-        chosen = rng.integers(len(units), size=len(units))
-        sizes = np.diff(units, append=len(self.y))[chosen]
+        """Return the model of a bootstrap sample of the observations or clusters."""
+        unit_starts = np.arange(len(self.y)) if self.starts is None else self.starts
+        chosen = rng.integers(len(unit_starts), size=len(unit_starts))
+        sizes = np.diff(unit_starts, append=len(self.y))[chosen]
         starts = sizes.cumsum() - sizes
-        rows = np.arange(sizes.sum()) + (units[chosen] - starts).repeat(sizes)
+        rows = np.arange(sizes.sum()) + (unit_starts[chosen] - starts).repeat(sizes)
         if np.linalg.matrix_rank(self.design.basis[:, rows]) < len(self.x):
             raise ValueError("Some regressor rests on too few rows to draw new data from.")
         self.distribution.check(self.y[rows], "of a bootstrap sample")

@@ -1,9 +1,19 @@
-"""Sign flips of a generalized linear model's efficient scores.
+"""The sign-flip score test for generalized linear models.
 
-Fit the model under the null, with residuals r and the hat matrix H of its least squares. With
-a = (I - H) x for a tested column x, the flip F has the score a'Fr (Hemerik, Goeman and Finos 2020)
-and the variance a'F(I - H)Fa (De Santis and others 2025). That variance is scaled by the scores'
-own squares, which no flip changes, so that t is standard normal even if the family is wrong.
+Fit the model under H0. In its working regression (see `glm`), let r be the Pearson residuals, H the
+hat matrix and x a tested regressor, and let a = (I - H) x. For a diagonal matrix F of random signs,
+one for each unit (an observation or a cluster), the efficient score and its variance are
+
+    S(F) = a'F r                (Hemerik, Goeman and Finos 2020)
+    v(F) = a'F (I - H) F a      (De Santis and others 2025)
+
+and the test statistic is
+
+    t(F) = S(F) / sqrt(v(F) * sum_c u_c**2 / a'a),    u_c = sum(a_i r_i for i in c).
+
+The factor sum_c u_c**2 / a'a is the same for every F. It makes t asymptotically standard normal
+even if the family's variance function is wrong. Several tested regressors take the matrix
+versions of these formulas, and the Wald statistic.
 """
 
 from __future__ import annotations
@@ -29,8 +39,12 @@ from robustperm.statistics.base import Parameter
 from robustperm.statistics.estimates import Estimates, Moments, divide_or_zero, kept_pairs
 from robustperm.statistics.traits import Kind, Scope, Traits
 
-_FEW_EVENTS, _LOPSIDED, _OVERDISPERSED = 25, 0.15, 1.1
-_RIDGE = 1e-10  # Where a variance is 0 so is its score, and this keeps their ratio from rounding.
+# The thresholds of the diagnostics.
+_FEW_EVENTS = 25  # The expected number of events behind an estimate.
+_MAX_REGRESSOR_SKEWNESS = 0.15  # Of sum(a**3) / sum(a**2)**1.5.
+_MAX_DISPERSION = 1.1  # Above it, counts are taken to be overdispersed.
+
+_RIDGE = 1e-10  # Added to variances, relatively, so that a zero score over a zero variance gives 0.
 SEPARATION = (
     "The data are separated: some regressors predict the response perfectly in some rows, as when "
     "a group has no events. A coefficient's estimate is then infinite, or NaN if the data do not "
@@ -38,35 +52,46 @@ SEPARATION = (
 )
 
 
-class Scores(NamedTuple):
-    """Of each of several tests, with one or several effects, at a null model."""
+class EfficientScores(NamedTuple):
+    """The parts of the efficient scores at a null fit, for one or more tests."""
 
-    directions: Floats  # [test, effect, row]: the a's, made orthonormal.
-    to_coefficients: Floats  # [test, effect, effect]: from scores to a step of Fisher's scoring.
-    nuisance: Floats  # [i, row]: the basis of H.
-    residuals: Floats
+    directions: Floats  # The vectors a, made orthonormal: (test, effect, observation).
+    to_coefficients: Floats  # Turns scores into a Fisher scoring step: (test, effect, effect).
+    nuisance: Floats  # An orthonormal basis of the range of H: (vector, observation).
+    residuals: Floats  # r
 
     @classmethod
     def of(
         cls, model: GeneralizedModel, null: WorkingFit, nuisance: Floats, tested: Floats
-    ) -> Scores:
-        roots, basis = np.sqrt(model.row_weights), model.weighted_basis(null, nuisance)
-        tested, residuals = tested * (null.slopes * roots), null.residuals * roots
+    ) -> EfficientScores:
+        """Project the nuisance regressors out of the tested ones and out of the residuals.
+
+        Shapes: nuisance (regressor, observation); tested (test, effect, observation).
+        """
+        sqrt_weights = np.sqrt(model.row_weights)
+        basis = model.weighted_basis(null, nuisance)
+        tested = tested * (null.slopes * sqrt_weights)
+        residuals = null.residuals * sqrt_weights
         lengths = np.linalg.norm(tested, axis=-1, keepdims=True)
         lengths[lengths == 0] = 1.0
-        left = (tested - tested @ basis.T @ basis) / lengths
-        axes, sizes, directions = np.linalg.svd(left, full_matrices=False)
-        is_there = sizes > 1e-9  # Else the null model leaves nothing of this direction.
-        steps = axes / np.where(is_there, sizes, 1.0)[:, None] / lengths
+        a = (tested - tested @ basis.T @ basis) / lengths
+        rotation, singular_values, directions = np.linalg.svd(a, full_matrices=False)
+        is_estimable = singular_values > 1e-9  # Otherwise the direction lies in the null model.
+        to_coefficients = rotation / np.where(is_estimable, singular_values, 1.0)[:, None] / lengths
         residuals = residuals - basis @ residuals @ basis
-        responses = divide_or_zero(np.abs(model.y) * (null.slopes > 0), np.sqrt(null.variance))
-        if np.abs(residuals).max() <= 1e-9 * responses.max():  # A perfect fit leaves only rounding.
+        # The residuals of a perfect fit are rounding errors.
+        scaled_y = divide_or_zero(np.abs(model.y) * (null.slopes > 0), np.sqrt(null.variance))
+        if np.abs(residuals).max() <= 1e-9 * scaled_y.max():
             residuals[:] = 0.0
-        return cls(directions * is_there[..., None], steps, basis, residuals)
+        return cls(directions * is_estimable[..., None], to_coefficients, basis, residuals)
 
 
 class FlippedScores(OneSampleParameter):
-    """A resample's estimate is the first step of scoring, from the null model towards the full."""
+    """Base class of the parameters that are tested by flipping the signs of scores.
+
+    A resample's estimate is S(F) / a'a, the first Fisher scoring step from the null fit. Its
+    variance is scaled to match, so that their t ratio is t(F).
+    """
 
     traits = Traits(
         "coefficient",
@@ -76,7 +101,7 @@ class FlippedScores(OneSampleParameter):
         is_location=True,
         permutes_groups=False,
     )
-    is_of_columns = False  # Whether each component is a column that joins the model by itself.
+    is_of_columns = False  # Whether each component is a regressor, added to the model separately.
 
     def __init__(self, values: Floats, model: GeneralizedModel, dimension: int) -> None:
         super().__init__(values)
@@ -85,7 +110,8 @@ class FlippedScores(OneSampleParameter):
 
     @property
     @abstractmethod
-    def scores(self) -> Scores: ...
+    def scores(self) -> EfficientScores:
+        """The efficient scores at the null fit."""
 
     @property
     def has_influences(self) -> bool:
@@ -97,24 +123,31 @@ class FlippedScores(OneSampleParameter):
 
     @cached_property
     def _terms(self) -> tuple[Floats, Floats, Floats, Floats]:
-        """By unit, those of the estimates and of their fitted part; the rest is a constant."""
-        (directions, steps, nuisance, residuals), by_unit = self.scores, self.model.design.by_unit
-        own = by_unit(directions * residuals)
-        squares, axes = np.linalg.eigh(own @ own.mT)
-        squares = np.maximum(squares, _RIDGE * squares[:, -1:])
-        spread = steps @ (axes * np.sqrt(squares)[:, None]) @ axes.mT
-        estimates = (steps @ own).reshape(self.dimension, -1)
-        fitted = by_unit((spread @ directions).reshape(self.dimension, 1, -1) * nuisance)
-        whole = linalg.block_diag(*(spread @ spread.mT)) * (1 + _RIDGE)
-        rounding_tolerance = 1e-11 * np.linalg.norm(estimates, axis=1, keepdims=True)
-        return estimates, fitted.reshape(-1, own.shape[-1]), whole, rounding_tolerance
+        """The terms that a flip sums with signs, and the constants, all on the scale of b.
+
+        Since v(F) = a'a - |Q F a|**2, with Q the basis of H, these are the units' terms of S(F) and
+        of Q F a, the covariance that a'a gives, and the estimates' rounding tolerance.
+        """
+        directions, to_coefficients, nuisance, residuals = self.scores
+        by_unit = self.model.design.by_unit
+        u = by_unit(directions * residuals)
+        eigenvalues, eigenvectors = np.linalg.eigh(u @ u.mT)
+        eigenvalues = np.maximum(eigenvalues, _RIDGE * eigenvalues[:, -1:])
+        # A square root of the sandwich covariance, to_coefficients @ u u' @ to_coefficients'.
+        root = to_coefficients @ (eigenvectors * np.sqrt(eigenvalues)[:, None]) @ eigenvectors.mT
+        score_terms = (to_coefficients @ u).reshape(self.dimension, -1)
+        nuisance_terms = by_unit((root @ directions).reshape(self.dimension, 1, -1) * nuisance)
+        sandwich = linalg.block_diag(*(root @ root.mT)) * (1 + _RIDGE)
+        rounding_tolerance = 1e-11 * np.linalg.norm(score_terms, axis=1, keepdims=True)
+        return score_terms, nuisance_terms.reshape(-1, u.shape[-1]), sandwich, rounding_tolerance
 
     def on_splits(self, splits: Any, moments: Moments) -> Estimates:
-        estimates, fitted, whole, rounding_tolerance = self._terms
-        theta, (i, j) = signed_sums(splits, estimates), kept_pairs(self.dimension, moments)
+        score_terms, nuisance_terms, sandwich, rounding_tolerance = self._terms
+        theta = signed_sums(splits, score_terms)
+        i, j = kept_pairs(self.dimension, moments)
         theta[np.abs(theta) <= rounding_tolerance] = 0.0
-        lost = signed_sums(splits, fitted).reshape(self.dimension, -1, len(splits))
-        covariance = whole[i, j, None] - np.einsum("iqr,iqr->ir", lost[i], lost[j])
+        projected = signed_sums(splits, nuisance_terms).reshape(self.dimension, -1, len(splits))
+        covariance = sandwich[i, j, None] - np.einsum("iqr,iqr->ir", projected[i], projected[j])
         return Estimates(theta[None], covariance[None])
 
     def workload(self, moments: Moments) -> Workload:
@@ -122,46 +155,55 @@ class FlippedScores(OneSampleParameter):
         return Workload(2 * n_sums + self.model.design.n_units // 8, at_least=512)
 
     def score_test(self) -> Floats:
-        """By test, with the family's variance: Rao's z for one effect, else its square."""
-        (directions, steps, _, residuals), model = self.scores, self.model
+        """Return Rao's score statistic of each test, with the family's variance function.
+
+        It is a signed z for one effect, and a chi-square statistic for several.
+        """
+        directions, to_coefficients, _, residuals = self.scores
+        model = self.model
         dispersion = 1.0 if model.counts_events else model.dispersion
         covariance = dispersion * (directions * model.row_weights) @ directions.mT
         scores = (directions @ residuals)[..., None]
-        squares = (scores.mT @ np.linalg.pinv(covariance, hermitian=True) @ scores).ravel()
-        return squares if steps.shape[1] > 1 else np.sign(steps @ scores).ravel() * squares**0.5
+        chi_square = (scores.mT @ np.linalg.pinv(covariance, hermitian=True) @ scores).ravel()
+        if to_coefficients.shape[1] > 1:
+            return chi_square
+        return np.sign(to_coefficients @ scores).ravel() * chi_square**0.5
 
     @property
     @abstractmethod
     def loadings(self) -> Floats:
-        """As the scores' directions, but at the full fit, so that no null value changes them."""
+        """The orthonormal vectors a at the full fit, where they do not depend on the null value."""
 
     @property
     def effective_units(self) -> Floats:
-        """By test: how many rows or clusters with equal parts would give as steady a variance."""
-        shares = self.model.design.by_unit(np.mean(self.loadings**2, axis=1))
-        return 1 / np.maximum(np.sum(shares**2, axis=1), 1 / shares.shape[1])
+        """For each test, 1 / sum_c v_c**2, where v_c is a unit's proportion of a'a."""
+        variance_weights = self.model.design.by_unit(np.mean(self.loadings**2, axis=1))
+        return 1 / np.maximum(np.sum(variance_weights**2, axis=1), 1 / variance_weights.shape[1])
 
     def diagnostics(self) -> dict[Diagnostic, Booleans]:
-        """By test. For a group's rate, ``rarity`` is 1 over its expected events."""
-        model, loadings, by_unit = self.model, self.loadings, self.model.design.by_unit
-        rarity = divide_or_zero(np.sum(loadings**2, axis=1) ** 2, model.full.variance).sum(axis=1)
-        has_few_events = model.counts_events & (rarity > 1 / _FEW_EVENTS)
-        # Skewed errors skew an estimate only if its regressor is lopsided, as a small group is.
+        """Flag the tests that have few events, few effective units or a skewed estimate."""
+        model = self.model
+        loadings = self.loadings
+        by_unit = model.design.by_unit
+        # For the rate of one group, this is 1 over its expected number of events.
+        fourth_powers = np.sum(loadings**2, axis=1) ** 2
+        inverse_events = divide_or_zero(fourth_powers, model.full.variance).sum(axis=1)
+        has_few_events = model.counts_events & (inverse_events > 1 / _FEW_EVENTS)
+        # Skewed errors skew an estimate only if its regressor is skewed too, as for a small group.
         squares = by_unit(loadings[:, 0] ** 2) @ by_unit(np.ones(len(model.y)))
-        lopsidedness = divide_or_zero(
-            np.abs(np.sum(by_unit(loadings[:, 0]) ** 3, axis=1)), squares**1.5
-        )
-        has_long_tails = not model.counts_events or model.dispersion > _OVERDISPERSED
+        cubes = np.sum(by_unit(loadings[:, 0]) ** 3, axis=1)
+        regressor_skewness = divide_or_zero(np.abs(cubes), squares**1.5)
+        is_skewed = regressor_skewness > _MAX_REGRESSOR_SKEWNESS
+        has_long_tails = not model.counts_events or model.dispersion > _MAX_DISPERSION
         return {
             Diagnostic.FEW_EVENTS: has_few_events,
             Diagnostic.FEW_UNITS: (self.effective_units < FEW_UNITS) & ~has_few_events,
-            Diagnostic.SKEW: (lopsidedness > _LOPSIDED)
-            & (has_long_tails and loadings.shape[1] == 1),
+            Diagnostic.SKEW: is_skewed & (has_long_tails and loadings.shape[1] == 1),
         }
 
 
 class GeneralizedCoefficients(FlippedScores):
-    """``matrix[effect, coefficient]``, tested at the values ``null[effect]``."""
+    """The test of H0: ``matrix @ b = null``, with ``matrix`` of shape (effect, coefficient)."""
 
     def __init__(
         self,
@@ -171,14 +213,17 @@ class GeneralizedCoefficients(FlippedScores):
         null: Floats | None = None,
     ) -> None:
         super().__init__(model.y[None], model, len(matrix))
-        self.matrix, self.scheme = matrix, scheme
+        self.matrix = matrix
+        self.scheme = scheme
         self._null = np.zeros(len(matrix)) if null is None else null
 
     def of_effects(self, matrix: Floats) -> GeneralizedCoefficients:
+        """Return the test of no effect for other combinations of the coefficients."""
         return GeneralizedCoefficients(self.model, matrix, self.scheme)
 
-    def one_coefficient(self, place: int, budget: Requested, seed: int) -> tuple[Parameter, Scheme]:
-        return self.of_effects(np.eye(1, self.matrix.shape[1], place)), self.scheme
+    def one_coefficient(self, index: int, budget: Requested, seed: int) -> tuple[Parameter, Scheme]:
+        """Return one coefficient and its scheme."""
+        return self.of_effects(np.eye(1, self.matrix.shape[1], index)), self.scheme
 
     def component(self, index: int) -> Parameter:
         return self.of_effects(self.matrix[[index]])
@@ -187,14 +232,15 @@ class GeneralizedCoefficients(FlippedScores):
         raise NotImplementedError("Many columns are tested as regressors, by ColumnScores.")
 
     def shifted(self, offsets: Floats) -> GeneralizedCoefficients:
-        """An effect that is moved to its infinite estimate has no interval, so any value does."""
+        """Add ``offsets`` to the null value, except infinite ones, which no interval needs."""
         null = self._null + np.where(np.isfinite(offsets[0]), offsets[0], 0.0)
         return GeneralizedCoefficients(self.model, self.matrix, self.scheme, null)
 
     @cached_property
     def columns(self) -> tuple[Floats, Floats]:
-        """Columns whose coefficients are the effects, and a basis of the null model."""
-        combinations, basis = self.model.on_basis(self.matrix), self.model.design.basis
+        """The tested regressors, whose coefficients are the effects, and a nuisance basis."""
+        combinations = self.model.on_basis(self.matrix)
+        basis = self.model.design.basis
         lengths = np.linalg.norm(combinations, axis=1, keepdims=True)
         unit = combinations / lengths
         nuisance = np.linalg.qr(unit.T, "complete")[0].T[len(unit) :]
@@ -202,7 +248,9 @@ class GeneralizedCoefficients(FlippedScores):
 
     @cached_property
     def null_fit(self) -> WorkingFit:
-        (tested, nuisance), distribution = self.columns, self.model.distribution
+        """The fit under H0, with the tested part of x'b as an offset."""
+        tested, nuisance = self.columns
+        distribution = self.model.distribution
         if (null := self.model.fit(nuisance, self._null @ tested)) is None:
             raise NoConvergence(
                 f"The {distribution.name} model does not converge under the null value "
@@ -212,28 +260,30 @@ class GeneralizedCoefficients(FlippedScores):
         return null
 
     @cached_property
-    def scores(self) -> Scores:
+    def scores(self) -> EfficientScores:
         tested, nuisance = self.columns
-        return Scores.of(self.model, self.null_fit, nuisance, tested[None])
+        return EfficientScores.of(self.model, self.null_fit, nuisance, tested[None])
 
     @property
     def deviance(self) -> float:
-        """What the null adds to the full fit's: the likelihood-ratio statistic."""
+        """The likelihood-ratio statistic: the null fit's deviance minus that of the full fit."""
         return max(self.model.deviance(self.null_fit) - self.model.deviance(self.model.full), 0.0)
 
     @property
     def max_attainable_t(self) -> float:
-        """For one effect: about the t of the flip that gives every row's score one sign."""
-        own = self.scores.directions.ravel() * self.scores.residuals
-        return float(np.abs(own).sum() / (np.linalg.norm(own) or 1.0))
+        """For one effect, the approximate t of the flip that makes every a_i r_i positive."""
+        contributions = self.scores.directions.ravel() * self.scores.residuals
+        return float(np.abs(contributions).sum() / (np.linalg.norm(contributions) or 1.0))
 
     @cached_property
     def inflation(self) -> float:
-        """The counts' variance over the family's, in all rows or in the effect's own; at least 1.
+        """The overdispersion of counts, at least 1: a weighted mean of the squared r_i.
 
-        Pearson's dispersion would not do, since one event of a tiny mean can make it huge.
+        It is the larger of two means, weighted by V(mu_i) and by a_i**2. Pearson's dispersion is
+        unsuitable, since one event with a tiny fitted mean can make it huge.
         """
-        model, full = self.model, self.model.full
+        model = self.model
+        full = model.full
         if model.distribution.bounds[1] == 1:
             return 1.0
         weights = np.array([full.variance, self.loadings.ravel() ** 2]) * (full.slopes > 0)
@@ -242,12 +292,13 @@ class GeneralizedCoefficients(FlippedScores):
 
     @cached_property
     def linearized(self) -> Coefficients:
-        """The same effects in the full fit's least squares, for their errors and leverage."""
+        """The same effects in the working regression, for their standard errors and leverage."""
         model = self.model
         return Coefficients(model.full.residuals[None], model.working, self.matrix, self.scheme)
 
     @cached_property
     def effects(self) -> Floats:
+        """The maximum-likelihood estimates, ``matrix @ b``."""
         return self.model.estimate(self.matrix)
 
     @property
@@ -256,11 +307,12 @@ class GeneralizedCoefficients(FlippedScores):
 
     @property
     def stride(self) -> float:
-        """For a search along one effect: its standard error, or what moves the link by 1."""
+        """The step of a search for a bound: the standard error, or else what moves x'b by 1."""
         error = float(np.sqrt(self.estimates(Moments.VARIANCE).variance.item()))
         return error if 0 < error < np.inf else 1 / float(np.abs(self.columns[0]).max())
 
     def estimates(self, moments: Moments) -> Estimates:
+        """Return the maximum-likelihood estimates with their sandwich variances."""
         errors = self.linearized.describe(Moments.VARIANCE)[1][0]
         errors = np.where(np.isfinite(self.effects), errors, np.inf)
         theta = np.where(np.abs(self.effects) < 1e-10 * errors, 0.0, self.effects)
@@ -271,11 +323,9 @@ class GeneralizedCoefficients(FlippedScores):
         return self.linearized.row_loadings[None]
 
     def diagnostics(self) -> dict[Diagnostic, Booleans]:
-        return (
-            {Diagnostic.FEW_EVENTS: np.ones(1, bool)}
-            if self.is_separated
-            else super().diagnostics()
-        )
+        if self.is_separated:
+            return {Diagnostic.FEW_EVENTS: np.ones(1, bool)}
+        return super().diagnostics()
 
     def cautions(self, moments: Moments) -> list[Caution]:
         if self.is_separated:
@@ -289,9 +339,13 @@ class GeneralizedCoefficients(FlippedScores):
 
 
 class ColumnScores(FlippedScores):
-    """Each of ``values[column, row]`` joins the model by itself. That model is fitted once."""
+    """Score tests for adding each of ``values`` (column, observation) to the model separately.
 
-    takes_batches = is_of_columns = True
+    The given model is the null model of every test, and is fitted only once.
+    """
+
+    takes_batches = True
+    is_of_columns = True
 
     def __init__(self, values: Floats, model: GeneralizedModel) -> None:
         super().__init__(values, model, len(values))
@@ -301,10 +355,10 @@ class ColumnScores(FlippedScores):
         return ColumnScores(values, self.model)
 
     @cached_property
-    def scores(self) -> Scores:
+    def scores(self) -> EfficientScores:
         model = self.model
         centred = self.pool.values - self.pool.centre[:, None]  # The model has an intercept.
-        return Scores.of(model, model.full, model.design.basis, centred[:, None])
+        return EfficientScores.of(model, model.full, model.design.basis, centred[:, None])
 
     @property
     def loadings(self) -> Floats:

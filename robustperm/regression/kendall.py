@@ -1,4 +1,15 @@
-"""Kendall's tau-b, a U-statistic, with the variance of its projection."""
+"""Kendall's tau-b, studentized by the variance of its projection as a U-statistic.
+
+Let a_i and b_i count the observations that do not tie with observation i in x and in y. Then
+
+    s_i = sum_j sign(x_i - x_j) * sign(y_i - y_j)
+    tau = mean(s) / D,    D = sqrt(mean(a) * mean(b))
+    f_i = 2 s_i / D - tau * (a_i / mean(a) + b_i / mean(b))
+    var(tau) = sum_i f_i**2 / (n (n - 1))
+
+The influence values f_i follow by the delta method from those of the three U-statistics in tau,
+so the variance allows for ties and for dependence. A resample permutes y.
+"""
 
 from dataclasses import replace
 
@@ -13,33 +24,38 @@ from robustperm.statistics.estimates import Estimates, Moments, zero_rounding_er
 
 
 @kernel
-def _concordances(levels: Integers, edges: Integers, balance: Floats, sums: Floats) -> None:
-    """``sums[resample, row]``: the rows that agree with it in order, less those that disagree.
+def _concordances(y_ranks: Integers, edges: Integers, net_below: Floats, sums: Floats) -> None:
+    """Write s_i into ``sums`` (resample, observation), in O(n log n) with a Fenwick tree.
 
-    The rows rise in x, and ``edges`` bound its ties. ``levels`` are y's dense ranks, and
-    ``balance[level]`` counts all the rows below less those above. A Fenwick tree counts the rows
-    so far, in O(log N) for each.
+    The observations are sorted by x, and ``edges`` are the bounds of its runs of ties. ``y_ranks``
+    (resample, observation) are dense ranks, and ``net_below[rank]`` is the number of observations
+    with a lower y minus the number with a higher y. With net(m) the same difference among the first
+    m observations, one in the run from start to stop has s_i = net(start) + net(stop) - net_below.
     """
-    size = len(balance)
-    tree, counts = np.empty(size + 1, np.int64), np.empty(size, np.int64)
-    for r in range(len(levels)):
-        tree[:], counts[:] = 0, 0
+    size = len(net_below)
+    tree = np.empty(size + 1, np.int64)
+    counts = np.empty(size, np.int64)
+    for r in range(len(y_ranks)):
+        tree[:] = 0
+        counts[:] = 0
         for tie in range(len(edges) - 1):
-            start, stop = edges[tie], edges[tie + 1]
-            for seen in (start, stop):  # The rows with a smaller x, then also those that tie.
+            start = edges[tie]
+            stop = edges[tie + 1]
+            for seen in (start, stop):  # Before and after the run is added to the tree.
                 for row in range(start, stop):
-                    level = node = levels[r, row]
+                    rank = y_ranks[r, row]
+                    node = rank
                     below = 0
                     while node > 0:
                         below += tree[node]
                         node &= node - 1
-                    own = 2 * below + counts[level] - seen
-                    sums[r, row] = own - balance[level] if seen == start else sums[r, row] + own
-                    if stop - start == 1:
-                        sums[r, row] += own
+                    net = 2 * below + counts[rank] - seen
+                    sums[r, row] = net - net_below[rank] if seen == start else sums[r, row] + net
+                    if stop - start == 1:  # Without ties in x, net(stop) = net(start).
+                        sums[r, row] += net
                 for row in range(start, stop if seen == start else start):
-                    counts[levels[r, row]] += 1
-                    node = levels[r, row] + 1
+                    counts[y_ranks[r, row]] += 1
+                    node = y_ranks[r, row] + 1
                     while node <= size:
                         tree[node] += 1
                         node += node & -node
@@ -48,43 +64,49 @@ def _concordances(levels: Integers, edges: Integers, balance: Floats, sums: Floa
 
 
 class Kendall(Association):
-    """Of one column."""
+    """Kendall's tau-b between one column x and y."""
 
     traits = replace(Association.traits, name="Kendall correlation", degree=2)
     uses_ranks = True
 
     def __init__(self, x: Floats, y: Floats, covariates: Floats) -> None:
-        x, y = with_ties_restored(x), with_ties_restored(y[None])[0]
+        x = with_ties_restored(x)
+        y = with_ties_restored(y[None])[0]
         super().__init__(x, y, covariates)
-        self._order, n = x[0].argsort(kind="stable"), len(y)
+        self._order = x[0].argsort(kind="stable")
+        n = len(y)
         x_counts = np.unique(x[0], return_counts=True)[1]
-        _, self._levels, counts = np.unique(y, return_inverse=True, return_counts=True)
+        _, self._y_ranks, y_counts = np.unique(y, return_inverse=True, return_counts=True)
         self._edges = np.append(0, x_counts.cumsum())
-        self._balance = 2.0 * counts.cumsum() - counts - n
-        # How many rows do not tie with each, which tau-b divides by.
-        untied_x, untied_y = n - x_counts.repeat(x_counts), n - counts
-        pairs = max(untied_x.mean(), 1e-9), max(untied_y[self._levels].mean(), 1e-9)
-        self._x_share, self._y_share = untied_x / pairs[0], untied_y / pairs[1]
-        self._divisor, self.precision = np.sqrt(pairs[0] * pairs[1]), self.pool.arithmetic_precision
+        self._net_below = 2.0 * y_counts.cumsum() - y_counts - n
+        untied_x = n - x_counts.repeat(x_counts)  # a, in the order of x.
+        untied_y = n - y_counts  # b, by the dense rank of y.
+        mean_untied_x = max(untied_x.mean(), 1e-9)
+        mean_untied_y = max(untied_y[self._y_ranks].mean(), 1e-9)
+        self._relative_untied_x = untied_x / mean_untied_x
+        self._relative_untied_y = untied_y / mean_untied_y
+        self._divisor = np.sqrt(mean_untied_x * mean_untied_y)
+        self.precision = self.pool.arithmetic_precision
 
     def workload(self, moments: Moments) -> Workload:
         return Workload(4 * self.pool.n_rows)
 
     def _influences(self, orders: Integers) -> tuple[Floats, Floats]:
-        """The coefficient, and ``influence[resample, row]`` with the rows rising in x."""
-        levels = self._levels.take(orders.take(self._order, axis=1))
-        sums = np.empty(levels.shape)
-        _concordances(levels, self._edges, self._balance, sums)
+        """Return tau and the influence values (resample, observation), in the order of x."""
+        y_ranks = self._y_ranks.take(orders.take(self._order, axis=1))
+        sums = np.empty(y_ranks.shape)
+        _concordances(y_ranks, self._edges, self._net_below, sums)
         tau = sums.mean(axis=1) / self._divisor
         sums *= 2 / self._divisor
-        sums -= tau[:, None] * (self._x_share + self._y_share.take(levels))
+        sums -= tau[:, None] * (self._relative_untied_x + self._relative_untied_y.take(y_ranks))
         return tau, zero_rounding_errors(sums, self.rounding_tolerance)
 
     def on_splits(self, splits: Integers, moments: Moments) -> Estimates:
-        (tau, influence), n = self._influences(splits), self.pool.n_rows
+        tau, influence = self._influences(splits)
+        n = self.pool.n_rows
         variance = np.vecdot(influence, influence) / (n * (n - 1))
         return Estimates(tau[None, None], variance[None, None])
 
     def observed_influences(self) -> list[Floats]:
-        rising = self._influences(self.observed_resample)[1]
-        return [rising[:, self._order.argsort()]]
+        in_x_order = self._influences(self.observed_resample)[1]
+        return [in_x_order[:, self._order.argsort()]]

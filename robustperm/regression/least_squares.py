@@ -1,4 +1,20 @@
-"""What a linear model's estimates and sandwich errors need of its regressors, computed once."""
+"""The parts of least squares and its sandwich covariance that depend only on the regressors.
+
+With X the regressors, H the hat matrix and e = (I - H) y the residuals,
+
+    b = W y,    W = inv(X'X) X',
+    cov(b) = sum_c s_c s_c',    s_c = W_c A_c e_c,
+
+where c runs over the units: the observations, or the clusters if there are any. The adjustment is
+
+    HC0    A_c = I
+    HC1    A_c = I * sqrt(G / (G - 1) * (n - 1) / (n - p)), for G units and p parameters
+    HC2    A_c = (I - H_cc)**(-1/2)
+    HC3    A_c = (I - H_cc)**(-1)
+
+With clusters, HC2 and HC3 are the CR2 and CR3 of Bell and McCaffrey (2002). Strata are fixed
+effects: they are removed by demeaning, and count in H and in p.
+"""
 
 from functools import cached_property
 
@@ -8,18 +24,21 @@ from scipy import linalg, sparse
 from robustperm._typing import Floats, Integers
 from robustperm.statistics.pool import EPS
 
-# The power of one less the leverage by which each type divides a residual.
+# Each type divides a residual by this power of 1 - leverage.
 COV_TYPES = {"HC0": 0.0, "HC1": 0.0, "HC2": 0.5, "HC3": 1.0}
-_FULL_LEVERAGE = 1 - 1e-9  # The model fits such a row whatever its value, and leaves no residual.
-_FEW_STRATA = 16  # In a cluster. For so few, a rotation costs more than it saves.
+_FULL_LEVERAGE = 1 - 1e-9  # Such an observation has no residual, and adds nothing to the variance.
+_FEW_STRATA = 16  # With at most this many in a cluster, rotating them costs more than it saves.
 
 
 class LeastSquares:
-    """``x[column, row]`` has independent columns. Each stratum has an intercept besides.
+    """The QR decomposition, leverages and sandwich weights of a model matrix.
 
-    The rows are sorted by cluster, and ``starts`` has the first row of each. Coefficient j is
-    ``weights[j] @ y`` times ``2**exponent[j]``. With ``sampling`` weights, every row of x and y is
-    taken times its weight's root, which `roots` has.
+    ``x`` (regressor, observation) has full rank, and each stratum adds an intercept. Observations
+    are sorted by cluster, and ``starts`` has the first row of each. With sampling weights, x and y
+    are multiplied by the weights' square roots, `roots`; the caller does this for y.
+
+    Coefficient j is ``weights[j] @ y * 2**exponent[j]``. ``basis`` (regressor, observation) is an
+    orthonormal basis of the regressors, after demeaning within strata.
     """
 
     def __init__(
@@ -28,18 +47,21 @@ class LeastSquares:
         cov_type: str,
         strata: Integers | None,
         starts: Integers | None,
-        sampling: Floats | None = None,
+        sampling_weights: Floats | None = None,
     ) -> None:
-        self.cov_type, self.strata, self.starts = cov_type, strata, starts
-        self.is_weighted = sampling is not None
-        self.roots = np.ones(x.shape[1]) if sampling is None else np.sqrt(sampling)
+        self.cov_type = cov_type
+        self.strata = strata
+        self.starts = starts
+        self.is_weighted = sampling_weights is not None
+        self.roots = np.ones(x.shape[1]) if sampling_weights is None else np.sqrt(sampling_weights)
         self.exponent = -np.frexp(np.abs(x).max(axis=1))[1]
         scaled = np.ldexp(x, self.exponent[:, None]) * self.roots
-        basis, triangle = np.linalg.qr(self.less_strata(scaled).T)
+        basis, triangle = np.linalg.qr(self.demean_within_strata(scaled).T)
         self.basis = np.ascontiguousarray(basis.T)
         self.weights = linalg.solve_triangular(triangle, self.basis)
-        lengths = np.linalg.norm(scaled, axis=1) * np.linalg.norm(self.weights, axis=1)
-        self.precision = float(EPS * (4096 + 16 * self.n_rows + 64 * lengths.max()))
+        # The condition number of each coefficient. Collinearity widens the tolerance for ties.
+        condition = np.linalg.norm(scaled, axis=1) * np.linalg.norm(self.weights, axis=1)
+        self.precision = float(EPS * (4096 + 16 * self.n_rows + 64 * condition.max()))
 
     @property
     def n_rows(self) -> int:
@@ -54,125 +76,139 @@ class LeastSquares:
         return len(self.basis) + (0 if self.strata is None else int(self.strata.max()) + 1)
 
     @cached_property
-    def _strata_weights(self) -> Floats:
+    def _stratum_weights(self) -> Floats:
         assert self.strata is not None
         return np.bincount(self.strata, self.roots**2).astype(float)
 
     @cached_property
-    def _intercepts(self) -> Floats:
-        """Each row's entry in its stratum's intercept, which has a length of 1."""
-        return self.roots * self._strata_weights[self.strata] ** -0.5
+    def _intercept_entries(self) -> Floats:
+        """Each observation's entry in the intercept of its stratum, scaled to unit length."""
+        return self.roots * self._stratum_weights[self.strata] ** -0.5
 
     @cached_property
     def _strata_basis(self) -> sparse.csr_array:
-        """``[row, stratum]``, orthonormal."""
-        entries = self._intercepts
+        """The strata's intercepts as orthonormal columns, of shape (observation, stratum)."""
+        entries = self._intercept_entries
         return sparse.csr_array((entries, (np.arange(len(entries)), self.strata)))
 
-    def less_strata(self, values: Floats) -> Floats:
-        """``values[i, row]`` less their mean in each stratum."""
+    def demean_within_strata(self, values: Floats) -> Floats:
+        """Return the residuals of ``values`` (vector, observation) on the strata's intercepts."""
         if self.strata is None:
             return values
         return values - (self._strata_basis @ (self._strata_basis.T @ values.T)).T
 
     def residuals(self, y: Floats) -> Floats:
-        return self.less_strata(y) - (y @ self.basis.T) @ self.basis
+        """Return (I - H) y, along the last axis."""
+        return self.demean_within_strata(y) - (y @ self.basis.T) @ self.basis
 
     def by_unit(self, values: Floats) -> Floats:
-        """Sums along the last axis, over the rows of each cluster."""
+        """Sum the last axis within each cluster."""
         return values if self.starts is None else np.add.reduceat(values, self.starts, axis=-1)
 
     def by_row(self, values: Floats) -> Floats:
-        """Each cluster's value for each of its rows."""
+        """Repeat each cluster's value, on the last axis, for each of its observations."""
         if self.starts is None:
             return values
         return values.repeat(np.diff(self.starts, append=self.n_rows), axis=-1)
 
     @cached_property
     def leverage(self) -> Floats:
-        own = np.einsum("pn,pn->n", self.basis, self.basis)
-        return own if self.strata is None else own + self._intercepts**2
+        """The diagonal of H."""
+        of_regressors = np.einsum("pn,pn->n", self.basis, self.basis)
+        return of_regressors if self.strata is None else of_regressors + self._intercept_entries**2
 
     def leverage_along(self, weights: Floats) -> Floats:
-        """By unit: the share of its part of ``weights[i, row]`` that the model could fit."""
+        """Return each unit's leverage in the direction of ``weights`` (effect, observation).
+
+        For a cluster c this is trace(W_c H_cc W_c') / trace(W_c W_c').
+        """
         if self.starts is None:
             return self.leverage
         fitted = np.zeros(self.n_units)
-        for unit, (rows, vectors, leverages) in enumerate(self._cluster_blocks):
-            fitted[unit] = np.sum((weights[:, rows] @ vectors) ** 2 * leverages)
+        for unit, (rows, eigenvectors, eigenvalues) in enumerate(self._cluster_blocks):
+            fitted[unit] = np.sum((weights[:, rows] @ eigenvectors) ** 2 * eigenvalues)
         return fitted / np.maximum(self.by_unit(np.sum(weights**2, axis=0)), 1e-300)
 
     @cached_property
     def adjusted_weights(self) -> Floats:
-        """Times the residuals, and summed by unit, they give each unit's part in the error."""
-        power, (n, g, p) = COV_TYPES[self.cov_type], (self.n_rows, self.n_units, self.n_parameters)
+        """W A (coefficient, observation). Times e, and summed within units, it gives s_c."""
+        power = COV_TYPES[self.cov_type]
+        n = self.n_rows
+        g = self.n_units
+        p = self.n_parameters
         if self.cov_type == "HC1":
             return self.weights * np.sqrt(g / (g - 1) * (n - 1) / (n - p))
         if self.starts is None or not power:
-            return self.weights * _inflation(self.leverage, power)
+            return self.weights * _leverage_adjustment(self.leverage, power)
         adjusted = self.weights.copy()
-        for rows, vectors, leverages in self._cluster_blocks:
-            more = _inflation(leverages, power) - 1
-            adjusted[:, rows] += (adjusted[:, rows] @ vectors * more) @ vectors.T
+        for rows, eigenvectors, eigenvalues in self._cluster_blocks:
+            excess = _leverage_adjustment(eigenvalues, power) - 1
+            adjusted[:, rows] += (adjusted[:, rows] @ eigenvectors * excess) @ eigenvectors.T
         return adjusted
 
     @cached_property
     def _cluster_blocks(self) -> list[tuple[slice, Floats, Floats]]:
-        """The eigenvectors and eigenvalues of each cluster's block of the hat matrix.
+        """For each cluster, its rows and the eigenvectors and eigenvalues of H_cc.
 
-        Some that are orthogonal to the regressors are left out, since no estimate feels them.
+        Some eigenvectors that are orthogonal to the regressors are left out; no estimate uses them.
         """
         assert self.starts is not None
         blocks = []
         for rows in map(slice, self.starts, [*self.starts[1:], self.n_rows]):
-            own = self.basis[:, rows].T
+            root = self.basis[:, rows].T  # H_cc = root @ root.T
             if self.strata is not None:
-                own = np.hstack([own, self._intercepts_within(rows)])
-            vectors, values, _ = np.linalg.svd(own, full_matrices=False)
-            blocks.append((rows, vectors, values**2))
+                root = np.hstack([root, self._intercepts_in_cluster(rows)])
+            eigenvectors, singular_values, _ = np.linalg.svd(root, full_matrices=False)
+            blocks.append((rows, eigenvectors, singular_values**2))
         return blocks
 
-    def _intercepts_within(self, rows: slice) -> Floats:
-        """``[row, i]``: the strata's intercepts on one cluster's rows, as far as they matter.
+    def _intercepts_in_cluster(self, rows: slice) -> Floats:
+        """Return the strata's intercepts on one cluster, as columns (observation, intercept).
 
-        Strata that have equal shares in the cluster can be rotated among themselves, until no
-        more of them than there are regressors are correlated with any.
+        Strata that have the same proportion of their weight in the cluster can be rotated among
+        themselves. All but ``n_regressors`` of them are then orthogonal to the regressors, and are
+        left out.
         """
         assert self.strata is not None
         strata, cell = np.unique(self.strata[rows], return_inverse=True)
-        intercepts, n_regressors = self._intercepts[rows, None], len(self.basis)
+        intercepts = self._intercept_entries[rows, None]
+        n_regressors = len(self.basis)
         if len(strata) <= max(n_regressors, _FEW_STRATA):
             return np.eye(len(strata))[cell] * intercepts
-        shares = np.bincount(cell, self.roots[rows] ** 2) / self._strata_weights[strata]
+        proportions = np.bincount(cell, self.roots[rows] ** 2) / self._stratum_weights[strata]
         loadings = np.array([np.bincount(cell, x) for x in self.basis[:, rows] * intercepts.T]).T
         columns = []
-        for alike in (shares == share for share in np.unique(shares)):
-            columns.append(own := np.zeros((len(strata), min(alike.sum(), n_regressors))))
-            own[alike] = np.linalg.qr(loadings[alike])[0]
+        for is_tied in (proportions == proportion for proportion in np.unique(proportions)):
+            rotation = np.zeros((len(strata), min(is_tied.sum(), n_regressors)))
+            rotation[is_tied] = np.linalg.qr(loadings[is_tied])[0]
+            columns.append(rotation)
         return np.hstack(columns)[cell] * intercepts
 
-    def flipped_scores(self, weights: Floats, y: Floats, signs: Floats) -> Floats:
-        """``[cluster, resample]``: the sums of ``weights`` times the residuals of y, flipped.
+    def flipped_influence(self, weights: Floats, y: Floats, signs: Floats) -> Floats:
+        """Return the cluster sums of ``weights * residuals(flipped y)``, for a model with strata.
 
-        The rows of a cluster share ``signs[cluster, resample]``, so sums by stratum will do.
+        A cluster's observations have one sign, so only the sums by cluster and stratum are needed.
+
+        Shapes: weights and y (observation,); signs and result (cluster, resample).
         """
         assert self.starts is not None
         edges = np.append(self.starts, self.n_rows)
-        read, fitted = (
+        weight_sums, y_sums = (
             sparse.csr_array((x, np.arange(self.n_rows), edges)) @ self._strata_basis
             for x in (weights, y)
         )
-        scores = self.by_unit(weights * y)[:, None] * signs
-        scores -= self.by_unit(weights * self.basis).T @ (self.by_unit(y * self.basis) @ signs)
+        influence = self.by_unit(weights * y)[:, None] * signs
+        influence -= self.by_unit(weights * self.basis).T @ (self.by_unit(y * self.basis) @ signs)
         if 2 * self.n_units <= signs.shape[1]:  # Few clusters: the strata can be summed out first.
-            return scores - (read @ fitted.T).toarray() @ signs
-        return scores - read @ (fitted.T @ signs)
+            return influence - (weight_sums @ y_sums.T).toarray() @ signs
+        return influence - weight_sums @ (y_sums.T @ signs)
 
 
 def first_rows(strata: Integers | None) -> Integers | None:
-    """Of each stratum. Without clusters, the rows are sorted by stratum."""
+    """Return the first row of each stratum, for observations that are sorted by stratum."""
     return None if strata is None else np.flatnonzero(np.diff(strata, prepend=-1))
 
 
-def _inflation(leverage: Floats, power: float) -> Floats:
+def _leverage_adjustment(leverage: Floats, power: float) -> Floats:
+    """Return (1 - leverage)**-power, or 0 where the leverage is 1."""
     return np.where(leverage < _FULL_LEVERAGE, np.maximum(1 - leverage, 1e-300) ** -power, 0.0)

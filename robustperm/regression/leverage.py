@@ -1,23 +1,34 @@
-"""Cautions on a coefficient that rests on few rows. ``shares`` are theirs in its variance."""
+"""Cautions for regression coefficients: high leverage, and heteroscedasticity under permutation.
+
+A unit is an observation, or a cluster if there are clusters. For an estimate sum_i w_i y_i, the
+variance weight of a unit is its part of the estimate's variance under homoscedastic errors:
+
+    v_c = sum(w_i**2 for i in c) / sum_i w_i**2.
+
+Each check asks whether much of this weight lies on units with a high leverage, or with large
+residuals. The checks and their thresholds are the library's own.
+"""
 
 from robustperm._caution import Caution, Invalidates
 from robustperm._typing import Floats
 from robustperm.statistics.estimates import z_scores
 
-FEW_UNITS = 10
-_HIGH_LEVERAGE, _LARGE_SHARE = 0.5, 0.25
-_ALONE = 0.9  # One treated cluster has a leverage of 1, or a little less with covariates.
-_MOST_UNEVENNESS = 1.5
+FEW_UNITS = 10  # With fewer effective degrees of freedom, a coefficient gets a safeguard test.
+_HIGH_LEVERAGE = 0.5  # Above it, a residual keeps less than half of its error's variance.
+_NEARLY_FULL_LEVERAGE = 0.9  # A single treated cluster has 1, or a little less with covariates.
+_LARGE_WEIGHT = 0.25  # The total variance weight above which units of high leverage matter.
+_MAX_VARIANCE_RATIO = 1.5  # Of the weighted to the unweighted mean squared residual.
 
 
-def rests_on_one_unit(shares: Floats, leverage: Floats) -> bool:
-    return bool(shares[leverage > _ALONE].sum() > _LARGE_SHARE)
+def rests_on_one_unit(variance_weights: Floats, leverage: Floats) -> bool:
+    """Return whether the estimate depends heavily on units that the model fits almost exactly."""
+    return bool(variance_weights[leverage > _NEARLY_FULL_LEVERAGE].sum() > _LARGE_WEIGHT)
 
 
-def leverage_cautions(shares: Floats, leverage: Floats, unit: str) -> list[Caution]:
-    """A unit that the model nearly fits leaves a residual that says little of its error."""
+def leverage_cautions(variance_weights: Floats, leverage: Floats, unit: str) -> list[Caution]:
+    """Caution if the estimate depends on units of high leverage, whose residuals say little."""
     is_high = leverage > _HIGH_LEVERAGE + 1e-9
-    if shares[is_high].sum() <= _LARGE_SHARE:
+    if variance_weights[is_high].sum() <= _LARGE_WEIGHT:
         return []
     count = int(is_high.sum())
     text = (
@@ -29,9 +40,12 @@ def leverage_cautions(shares: Floats, leverage: Floats, unit: str) -> list[Cauti
     return [Caution(text, Invalidates.AT_THESE_SIZES)]
 
 
-def unevenness_cautions(errors: Floats, shares: Floats) -> list[Caution]:
-    """For residuals that are permuted."""
-    if (z_scores(errors) ** 2 @ shares).max() <= _MOST_UNEVENNESS:
+def heteroscedasticity_cautions(residuals: Floats, variance_weights: Floats) -> list[Caution]:
+    """Caution against permuting residuals that are larger where the estimate has more weight.
+
+    Shapes: residuals (response, observation).
+    """
+    if (z_scores(residuals) ** 2 @ variance_weights).max() <= _MAX_VARIANCE_RATIO:
         return []
     text = (
         "The errors' spread varies with a tested regressor, so that permuting the residuals can "

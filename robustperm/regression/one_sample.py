@@ -1,4 +1,4 @@
-"""What the parameters of one sample of rows share: regression coefficients and correlations."""
+"""The base class of one-sample parameters: regression coefficients and correlations."""
 
 from abc import abstractmethod
 
@@ -11,9 +11,9 @@ from robustperm.statistics.pool import Pool
 
 
 class OneSampleParameter(Parameter, TakesColumn, TakesBatches):
-    """Its one group holds all the rows, and its scheme rearranges them instead of splitting them.
+    """A parameter of a single group, resampled by permuting a vector or flipping its signs.
 
-    ``values[column, row]`` are the responses. Of several, each has a test of its own.
+    ``values`` (column, observation) are the responses. Each column is tested separately.
     """
 
     takes_batches = False
@@ -24,7 +24,7 @@ class OneSampleParameter(Parameter, TakesColumn, TakesBatches):
 
     @abstractmethod
     def on_columns(self, values: Floats) -> "OneSampleParameter":
-        """The same parameter of other responses in the same rows."""
+        """Return the same parameter for other responses of the same observations."""
 
     def on_batch(self, values: Floats, codes: Integers) -> Parameter:
         return self.on_columns(values)

@@ -1,4 +1,19 @@
-"""Pearson's and Spearman's correlation, studentized as by DiCiccio and Romano (2017)."""
+"""Pearson's and Spearman's correlation, studentized as by DiCiccio and Romano (2017).
+
+Let x and y be standardized to mean 0 and variance 1, after any covariates are regressed out. For
+Spearman's coefficient, all variables are first replaced by their midranks. Then
+
+    r = mean(x * y),    T = sum_i x_i y_i / sqrt(sum_i (x_i y_i)**2),
+
+and a resample permutes y. Without covariates the test is exact under independence. For Pearson's
+coefficient it is also asymptotically valid if x and y are merely uncorrelated. The reported
+standard error comes from the influence values
+
+    f_i = x_i y_i - r (x_i**2 + y_i**2) / 2.
+
+For ranks they have a further term, `Spearman._rank_influence`. T leaves it out, and
+`Pearson.corrected_t`, which the safeguard test uses, includes it.
+"""
 
 from __future__ import annotations
 
@@ -27,27 +42,33 @@ from robustperm.statistics.estimates import (
 from robustperm.statistics.pool import EPS
 from robustperm.statistics.traits import Kind, Traits
 
-_INSIDE = 1 - 1e-12
-_MOST_COVARIATES = 0.04  # Of the rows.
-_MOST_CURVATURE = 1.15
-_MOST_SKEWNESS = 0.1  # Of a correlation under permutation.
+_NEARLY_ONE = 1 - 1e-12  # A larger absolute correlation counts as perfect.
+# The thresholds of the diagnostics.
+_MAX_COVARIATES_PER_OBSERVATION = 0.04
+_MAX_INFLATION = 1.15  # Of `Pearson.inflation`, which is large if the ranks follow a curve.
+_MAX_SKEWNESS = 0.1  # Of the permutation distribution of r.
 
 
 @summing_kernel
 def _sum_products(orders: Integers, x: Floats, y: Floats, sums: Floats) -> None:
-    """Of the products and of their squares, without an array of the reordered values."""
+    """Write the sums of x * y and of its square into ``sums`` (2, resample), with y permuted."""
     for i in range(len(orders)):
-        order, total, squares = orders[i], 0.0, 0.0
+        order = orders[i]
+        total = 0.0
+        squares = 0.0
         for row in range(np.uint64(len(x))):
             product = x[row] * y[np.uint64(order[row])]
-            total, squares = total + product, squares + product * product
-        sums[0, i], sums[1, i] = total, squares
+            total = total + product
+            squares = squares + product * product
+        sums[0, i] = total
+        sums[1, i] = squares
 
 
 class Association(OneSampleParameter):
-    """A coefficient between each of ``x[column, row]`` and ``y[row]``, which resamples reorder.
+    """Base class of the correlation coefficients between each column of x and a permuted y.
 
-    ``covariates[column, row]`` may have no columns.
+    Shapes: x (column, observation); y (observation,); covariates (covariate, observation), which
+    may be empty.
     """
 
     traits = Traits("correlation", Kind.ASSOCIATION, bounds=(-1.0, 1.0), permutes_groups=False)
@@ -55,7 +76,7 @@ class Association(OneSampleParameter):
 
     def __init__(self, x: Floats, y: Floats, covariates: Floats) -> None:
         super().__init__(x)
-        self._given = x, y, covariates
+        self._data = x, y, covariates
         self._set_unitless(self.pool.arithmetic_precision, self.precision, len(x))
 
     @property
@@ -64,25 +85,27 @@ class Association(OneSampleParameter):
 
     @property
     def is_undefined(self) -> bool:
+        """Whether x is constant."""
         return not self.varies[0]
 
     def on_columns(self, values: Floats) -> Association:
-        return type(self)(values, *self._given[1:])
+        return type(self)(values, *self._data[1:])
 
     def component(self, index: int) -> Association:
-        return self.on_columns(self._given[0][[index]])
+        return self.on_columns(self._data[0][[index]])
 
     def redrawn(self, rng: np.random.Generator) -> Association:
         rows = rng.integers(self.pool.n_rows, size=self.pool.n_rows)
-        return type(self)(*(values[..., rows] for values in self._given))
+        return type(self)(*(values[..., rows] for values in self._data))
 
     @property
     def points(self) -> Floats:
-        """``[x or y, row]``, for a plot."""
-        return np.vstack(self._given[:2])
+        """The values for a scatter plot, x stacked on y; residuals if there are covariates."""
+        return np.vstack(self._data[:2])
 
     @property
     def varies(self) -> Booleans:
+        """For each column of x, and then for y, whether it is not constant."""
         return np.ptp(self.points, axis=1) > 0
 
     @property
@@ -95,9 +118,9 @@ class Association(OneSampleParameter):
 
 
 class Pearson(Association):
-    """T is the sum of the products over the root of the sum of their squares."""
+    """Pearson's r, or the partial correlation if there are covariates."""
 
-    # A location not by a shift, but `shifted` does make the null one of no correlation.
+    # Treated as a location, since `shifted` turns any null value into zero correlation.
     traits = replace(
         Association.traits, name="Pearson correlation", safeguard="Student", is_location=True
     )
@@ -105,20 +128,26 @@ class Pearson(Association):
 
     def __init__(self, x: Floats, y: Floats, covariates: Floats) -> None:
         super().__init__(x, y, covariates)
-        both = np.vstack([self._values(x), self._values(y[None])])
-        self._centred, self._z = _unit_scores(both), _unit_scores(self._values(covariates))
-        vectors, values, _ = np.linalg.svd(self._z.T, full_matrices=False)
-        self._basis = vectors[:, values > 1e-10 * values.max(initial=0)].T
-        left = self._centred - self._centred @ self._basis.T @ self._basis
-        scores = z_scores(zero_rounding_errors(left, np.array(1e-10)))
-        self.x, self.y, self._left = scores[:-1], scores[-1], left.std(axis=1)
-        rounding = EPS * divide_or_zero(np.abs(both).max(axis=1), np.ptp(both, axis=1) * self._left)
+        xy = np.vstack([self._transform(x), self._transform(y[None])])
+        self._standardized = _safe_z_scores(xy)
+        self._covariates = _safe_z_scores(self._transform(covariates))
+        vectors, singular_values, _ = np.linalg.svd(self._covariates.T, full_matrices=False)
+        self._basis = vectors[:, singular_values > 1e-10 * singular_values.max(initial=0)].T
+        residuals = self._standardized - self._standardized @ self._basis.T @ self._basis
+        standardized_residuals = z_scores(zero_rounding_errors(residuals, np.array(1e-10)))
+        self.x = standardized_residuals[:-1]
+        self.y = standardized_residuals[-1]
+        self._residual_sd = residuals.std(axis=1)
+        # Centring and the regression on the covariates magnify the rounding errors of the data.
+        residual_range = np.ptp(xy, axis=1) * self._residual_sd
+        rounding = EPS * divide_or_zero(np.abs(xy).max(axis=1), residual_range)
         self.precision = self.pool.arithmetic_precision + 64 * float(min(rounding.max(), 1e-6))
         self.rounding_tolerance = np.full(len(x), self.precision)
 
     @staticmethod
-    def _values(given: Floats) -> Floats:
-        return given
+    def _transform(values: Floats) -> Floats:
+        """Return the values to be correlated. `Spearman` ranks them."""
+        return values
 
     @property
     def n_covariates(self) -> int:
@@ -134,10 +163,11 @@ class Pearson(Association):
         return Workload(self.pool.n_rows + 3 * len(self.x), at_least=256)
 
     @cached_property
-    def _squares(self) -> Floats:
+    def _x_squared(self) -> Floats:
         return self.x**2
 
     def on_splits(self, splits: Integers, moments: Moments) -> Estimates:
+        """Return r and its variance under zero correlation, sum((x * y)**2) / n**2."""
         n = self.pool.n_rows
         if len(self.x) == 1:
             sums = np.empty((2, 1, 1, len(splits)))
@@ -145,53 +175,61 @@ class Pearson(Association):
             return Estimates(*sums)
         y = self.y.take(splits, mode="wrap")
         theta = self.x @ y.T / n
-        return Estimates(theta[None], (self._squares @ np.square(y, out=y).T / n**2)[None])
+        return Estimates(theta[None], (self._x_squared @ np.square(y, out=y).T / n**2)[None])
 
     def shifted(self, offsets: Floats) -> Pearson:
-        """The symmetric mix of the two that is uncorrelated if they have this correlation.
+        """Mix x and y so that the null value rho, in ``offsets``, becomes zero correlation.
 
-        Its products are the influences on r at that value, so T has the right variance there.
+        The new variables are
+
+            x*, y* = (sqrt(1 - rho) (x + y) +- sqrt(1 + rho) (x - y)) / 2
+
+        The products x* y* are the influence values f at r = rho, so T has the right variance there.
         """
-        rho = float(np.clip(offsets.item(), -_INSIDE, _INSIDE))
-        total, gap = np.sqrt(1 - rho) * (self.x + self.y), np.sqrt(1 + rho) * (self.x - self.y)
+        rho = float(np.clip(offsets.item(), -_NEARLY_ONE, _NEARLY_ONE))
+        total = np.sqrt(1 - rho) * (self.x + self.y)
+        difference = np.sqrt(1 + rho) * (self.x - self.y)
         other = copy.copy(self)
         other.inflation = self.inflation
-        vars(other).pop("_squares", None)
-        other.x, other.y = (total + gap) / 2, (total - gap)[0] / 2
+        vars(other).pop("_x_squared", None)
+        other.x = (total + difference) / 2
+        other.y = (total - difference)[0] / 2
         return other
 
     @cached_property
     def inflation(self) -> Floats:
-        """By column: the coefficient's variance, over what T takes it to be."""
+        """For each column, the variance of r over the variance that T assumes; 1 without ranks."""
         return np.ones(len(self.x))
 
     def corrected_t(self) -> Floats:
-        """By column: T, allowing for `inflation` and for what the covariates have fitted."""
-        found, n = self.on_observed(Moments.VARIANCE), self.pool.n_rows
-        variance = found.variance[0, :, 0] * self.inflation * (n - 1) / (n - 1 - self.n_covariates)
-        return studentize(found.theta[0, :, 0], np.sqrt(variance), self.rounding_tolerance)
+        """Return each column's T, corrected for `inflation` and for the number of covariates."""
+        observed = self.on_observed(Moments.VARIANCE)
+        n = self.pool.n_rows
+        inflated = observed.variance[0, :, 0] * self.inflation
+        variance = inflated * (n - 1) / (n - 1 - self.n_covariates)
+        return studentize(observed.theta[0, :, 0], np.sqrt(variance), self.rounding_tolerance)
 
     @cached_property
     def _correlation(self) -> Floats:
         return (self.x @ self.y / self.pool.n_rows).clip(-1, 1)[:, None]
 
-    def products(self) -> Floats:
-        """``[column, row]``: the influences on r, were the values not ranks."""
-        return self.x * self.y - self._correlation / 2 * (self._squares + self.y**2)
+    def pearson_influence(self) -> Floats:
+        """Return the influence values f (column, observation), treating any ranks as fixed."""
+        return self.x * self.y - self._correlation / 2 * (self._x_squared + self.y**2)
 
     def observed_influences(self) -> list[Floats]:
-        return [self.products()]
+        return [self.pearson_influence()]
 
     def diagnostics(self) -> dict[Diagnostic, Booleans]:
-        are_many = self.n_covariates > _MOST_COVARIATES * self.pool.n_rows
+        has_many_covariates = self.n_covariates > _MAX_COVARIATES_PER_OBSERVATION * self.pool.n_rows
         return {
-            Diagnostic.COVARIATES: np.full(self.dimension, are_many),
-            Diagnostic.UNEVEN_SKEW: _is_unevenly_skewed(self.x, self.y),
-            Diagnostic.CURVATURE: self.inflation > _MOST_CURVATURE,
+            Diagnostic.COVARIATES: np.full(self.dimension, has_many_covariates),
+            Diagnostic.UNEVEN_SKEW: _is_skewed_and_heteroscedastic(self.x, self.y),
+            Diagnostic.CURVATURE: self.inflation > _MAX_INFLATION,
         }
 
     def estimates(self, moments: Moments) -> Estimates:
-        """With the variance that holds at any correlation. T's holds at zero only."""
+        """Return r with a variance that is valid at any correlation, unlike that of T."""
         influence = zero_rounding_errors(
             centre_samples(self.observed_influences()[0])[2], self.rounding_tolerance
         )
@@ -200,7 +238,7 @@ class Pearson(Association):
 
 
 class Spearman(Pearson):
-    """Pearson's, on midranks. Covariates are ranked too."""
+    """Spearman's correlation: Pearson's r of the midranks. Covariates are ranked too."""
 
     traits = replace(Pearson.traits, name="Spearman correlation", degree=3)
     uses_ranks = True
@@ -209,59 +247,73 @@ class Spearman(Pearson):
         super().__init__(
             with_ties_restored(x), with_ties_restored(y[None])[0], with_ties_restored(covariates)
         )
-        # Unlike points on a line, ranks in perfect agreement do not show that it is perfect.
-        if (np.abs(self._correlation) >= _INSIDE).any():
+        # Perfectly agreeing ranks, unlike points on a line, do not show that rho is 1 or -1.
+        # `shifted` would reject every other value, so it is not used.
+        if (np.abs(self._correlation) >= _NEARLY_ONE).any():
             self.traits = replace(self.traits, is_location=False)
 
     @staticmethod
-    def _values(given: Floats) -> Floats:
-        return stats.rankdata(given, axis=1) if len(given) else given
+    def _transform(values: Floats) -> Floats:
+        return stats.rankdata(values, axis=1) if len(values) else values
 
     def observed_influences(self) -> list[Floats]:
-        return [self.products() + self._through_ranks]
+        return [self.pearson_influence() + self._rank_influence]
 
     @cached_property
     def inflation(self) -> Floats:
-        return np.maximum(
-            divide_or_zero(self.observed_influences()[0].var(axis=1), self.products().var(axis=1)),
-            1,
-        )
+        variance = self.observed_influences()[0].var(axis=1)
+        return np.maximum(divide_or_zero(variance, self.pearson_influence().var(axis=1)), 1)
 
     @cached_property
-    def _through_ranks(self) -> Floats:
-        """A row also moves the ranks of those above it. That cancels if the ranks lie on a line."""
-        x, y, covariates = self._given
-        on_x = divide_or_zero(self.y - self._correlation * self.x, self._left[:-1, None])
-        on_y = divide_or_zero(self.x - self._correlation * self.y, self._left[-1:])
-        total = _above(x, on_x) + _above(y[None], on_y)
-        slopes = self._centred @ np.linalg.pinv(self._z, rcond=1e-10)
+    def _rank_influence(self) -> Floats:
+        """Each observation's influence on r through the ranks of the others, up to a constant.
+
+        An observation raises the rank of every larger one, so this sums the derivative of r with
+        respect to those ranks. The sums cancel if the ranks are linearly related.
+        """
+        x, y, covariates = self._data
+        gradient_x = divide_or_zero(
+            self.y - self._correlation * self.x, self._residual_sd[:-1, None]
+        )
+        gradient_y = divide_or_zero(self.x - self._correlation * self.y, self._residual_sd[-1:])
+        total = _sums_above(x, gradient_x) + _sums_above(y[None], gradient_y)
+        slopes = self._standardized @ np.linalg.pinv(self._covariates, rcond=1e-10)
         for z, slope in zip(covariates, slopes.T, strict=True):
-            total -= _above(z[None], slope[:-1, None] * on_x + slope[-1] * on_y)
+            total -= _sums_above(z[None], slope[:-1, None] * gradient_x + slope[-1] * gradient_y)
         return total
 
 
-def _above(values: Floats, terms: Floats) -> Floats:
-    """For each row, the sum of ``terms`` over larger values and half the ties, per rank spread."""
+def _sums_above(values: Floats, terms: Floats) -> Floats:
+    """Sum ``terms`` over the larger ``values``, with ties counted half, for each observation.
+
+    The sums are divided by the standard deviation of the midranks.
+
+    Shapes: values (1 or column, observation); terms and result (column, observation).
+    """
     first, last = (stats.rankdata(values, kind, axis=1).astype(int) for kind in ("min", "max"))
     ordered = np.take_along_axis(terms, values.argsort(axis=1), axis=1)
     running = np.pad(ordered.cumsum(axis=1), ((0, 0), (1, 0)))
-    below = np.take_along_axis(running, first - 1, 1) + np.take_along_axis(running, last, 1)
-    spread = (first + last).std(axis=1, keepdims=True) / 2
-    return divide_or_zero(running[:, -1:] - below / 2, spread)
+    twice_below = np.take_along_axis(running, first - 1, 1) + np.take_along_axis(running, last, 1)
+    rank_sd = (first + last).std(axis=1, keepdims=True) / 2
+    return divide_or_zero(running[:, -1:] - twice_below / 2, rank_sd)
 
 
-def _unit_scores(values: Floats) -> Floats:
-    """Standard scores, of data of any size."""
+def _safe_z_scores(values: Floats) -> Floats:
+    """Return z-scores, after rescaling by a power of 2 so that no square overflows."""
     return z_scores(np.ldexp(values, -np.frexp(np.abs(values).max(axis=1))[1][:, None]))
 
 
-def _is_unevenly_skewed(x: Floats, y: Floats) -> Booleans:
-    """Permuting skews t as independence would. If a spread varies, the true t is not so skewed."""
+def _is_skewed_and_heteroscedastic(x: Floats, y: Floats) -> Booleans:
+    """Flag the columns of x for which the permutation distribution may have the wrong skewness.
+
+    Under permutation, as under independence, r has the skewness skew(x) * skew(y) / sqrt(n). Its
+    true skewness differs if the variance of one variable changes with the other.
+    """
     n = len(y)
-    is_skewed = np.abs(np.mean(x * x * x, axis=1) * np.mean(y**3)) > _MOST_SKEWNESS * np.sqrt(n)
+    is_skewed = np.abs(np.mean(x * x * x, axis=1) * np.mean(y**3)) > _MAX_SKEWNESS * np.sqrt(n)
     x = x[is_skewed]
     r = x @ y[:, None] / n
-    # Each is 1 if that variable is a line in the other, plus errors of one spread.
-    either = [np.mean((a * z_scores(b - r * a)) ** 2, axis=1) for a, b in ((x, y), (y, x))]
-    is_skewed[is_skewed] = np.minimum(*either) > 1
+    # Each ratio is 1 if b is linear in a with homoscedastic errors.
+    ratios = [np.mean((a * z_scores(b - r * a)) ** 2, axis=1) for a, b in ((x, y), (y, x))]
+    is_skewed[is_skewed] = np.minimum(*ratios) > 1
     return is_skewed

@@ -1,4 +1,4 @@
-"""Regression coefficients against statsmodels, R and a slow version."""
+"""Tests of regression coefficients, compared with statsmodels, R and a naive implementation."""
 
 import itertools
 
@@ -28,17 +28,19 @@ def sample(n, seed=0):
 
 
 @pytest.mark.parametrize("cov_type", ["HC0", "HC1", "HC2", "HC3"])
-def test_estimates_and_errors_are_statsmodels(cov_type):
+def test_estimates_and_standard_errors_match_statsmodels(cov_type):
     y, x = sample(40)
-    found, expected = regress(y, x, cov_type=cov_type), sm.OLS(y, x).fit(cov_type=cov_type)
-    assert found.params.index.tolist() == expected.model.exog_names
-    np.testing.assert_allclose([found.params, found.bse], [expected.params, expected.bse], 1e-10)
-    np.testing.assert_allclose(found.statistic, expected.tvalues[1:], 1e-10)
-    np.testing.assert_allclose(found.pvalue_asymptotic, expected.pvalues[1:], 1e-8)
+    result = regress(y, x, cov_type=cov_type)
+    expected = sm.OLS(y, x).fit(cov_type=cov_type)
+    assert result.params.index.tolist() == expected.model.exog_names
+    np.testing.assert_allclose([result.params, result.bse], [expected.params, expected.bse], 1e-10)
+    np.testing.assert_allclose(result.statistic, expected.tvalues[1:], 1e-10)
+    np.testing.assert_allclose(result.pvalue_asymptotic, expected.pvalues[1:], 1e-8)
 
 
-def test_clustered_errors_are_statsmodels_and_a_fit_brings_its_clusters():
-    (y, x), clusters = sample(60), np.random.default_rng(1).integers(15, size=60)
+def test_clustered_errors_match_statsmodels_and_a_fitted_model_keeps_its_clusters():
+    y, x = sample(60)
+    clusters = np.random.default_rng(1).integers(15, size=60)
     expected = sm.OLS(y, x).fit(cov_type="cluster", cov_kwds={"groups": clusters})
     np.testing.assert_allclose(regress(y, x, clusters=clusters, cov_type="HC1").bse, expected.bse)
     np.testing.assert_allclose(regress(expected, cov_type="HC1").bse, expected.bse)
@@ -47,8 +49,8 @@ def test_clustered_errors_are_statsmodels_and_a_fit_brings_its_clusters():
 def test_the_savings_data_agree_with_r(published):
     data = published("lifecyclesavings")
     for cov_type, error in [("HC0", 0.170318350), ("HC2", 0.203807941), ("HC3", 0.256675571)]:
-        found = regress(SAVINGS, data, cov_type=cov_type)["ddpi"]
-        assert [*found.effect, *found.effect_se] == pytest.approx([0.409694928, error], 1e-8)
+        result = regress(SAVINGS, data, cov_type=cov_type)["ddpi"]
+        assert [*result.effect, *result.effect_se] == pytest.approx([0.409694928, error], 1e-8)
     settings = {"cov_type": "HC0", "two_sided": "absolute", "n_resamples": 49_999, "terms": "ddpi"}
     permuted = regress(SAVINGS, data, scheme="freedman_lane", **settings)
     assert permuted.pvalue["ddpi"] == pytest.approx(0.065, abs=0.005)
@@ -62,7 +64,7 @@ HYPOTHESES = [([[0, 1, 0, 0]], 0), ([[0, 1, -2, 0]], 0.7), ([[0, 1, 0, 0], [0, 0
 
 @pytest.mark.parametrize(
     ("cov_type", "matrix", "null"),
-    [*(("HC2", *own) for own in HYPOTHESES), ("HC1", *HYPOTHESES[0]), ("HC3", *HYPOTHESES[2])],
+    [*(("HC2", *case) for case in HYPOTHESES), ("HC1", *HYPOTHESES[0]), ("HC3", *HYPOTHESES[2])],
 )
 @pytest.mark.parametrize(
     ("scheme", "n", "strata", "clusters"),
@@ -70,38 +72,43 @@ HYPOTHESES = [([[0, 1, 0, 0]], 0), ([[0, 1, -2, 0]], 0.7), ([[0, 1, 0, 0], [0, 0
         ("sign_flip", 8, None, None),
         ("sign_flip", 8, [0, 1] * 4, None),
         ("sign_flip", 20, None, np.arange(20) ** 2 % 11),
-        ("sign_flip", 21, np.arange(21) % 3, np.arange(21) // 3),  # They cross.
+        ("sign_flip", 21, np.arange(21) % 3, np.arange(21) // 3),  # Crossed.
         ("sign_flip", 24, np.arange(24) // 4, np.arange(24) // 4),  # A panel.
         ("freedman_lane", 7, [0, 1, 0, 1, 0, 1, 0], None),
         ("freedman_lane", 6, None, None),
     ],
 )
-def test_every_resample_is_the_slow_versions(scheme, n, strata, clusters, cov_type, matrix, null):
+def test_every_resample_matches_the_naive_implementation(
+    scheme, n, strata, clusters, cov_type, matrix, null
+):
     if n == 6 and len(matrix) > 1:
-        matrix, null = [[0, 0, 0, 1]], -3  # Two residual degrees of freedom are too few for Wald.
-    (y, x), matrix = sample(n), np.array(matrix, float)
-    own = matrix if strata is None else matrix[:, 1:]
+        # Two residual degrees of freedom are too few for a Wald statistic.
+        matrix = [[0, 0, 0, 1]]
+        null = -3
+    y, x = sample(n)
+    matrix = np.array(matrix, float)
+    contrasts = matrix if strata is None else matrix[:, 1:]
     design = {"strata": strata, "clusters": clusters}
-    found = regress(
-        y, x, scheme=scheme, prepivot=None, cov_type=cov_type, contrasts=(own, null), **design
+    result = regress(
+        y, x, scheme=scheme, prepivot=None, cov_type=cov_type, contrasts=(contrasts, null), **design
     )
     if strata is not None:
         dummies = np.eye(max(strata) + 1)[strata][:, 1:]
-        x, matrix = np.hstack([x, dummies]), np.pad(matrix, ((0, 0), (0, dummies.shape[1])))
+        x = np.hstack([x, dummies])
+        matrix = np.pad(matrix, ((0, 0), (0, dummies.shape[1])))
     options = {"cov_type": cov_type, "clusters": clusters}
     expected = naive.null_distribution(y, x, matrix, null, strata, scheme != "sign_flip", **options)
-    assert found.exact
-    assert found.statistic == pytest.approx(naive.statistic(y, x, matrix, null, **options))
-    assert_same_values(found.null_distribution, expected, rtol=1e-6)
-    reached = [np.mean(side * (expected - expected[0]) >= -1e-7) for side in (1, -1)]
-    assert found.pvalue == pytest.approx(
-        reached[0] if len(matrix) > 1 else min(1, 2 * min(reached))
-    )
+    assert result.exact
+    assert result.statistic == pytest.approx(naive.statistic(y, x, matrix, null, **options))
+    assert_same_values(result.null_distribution, expected, rtol=1e-6)
+    tails = [np.mean(side * (expected - expected[0]) >= -1e-7) for side in (1, -1)]
+    assert result.pvalue == pytest.approx(tails[0] if len(matrix) > 1 else min(1, 2 * min(tails)))
 
 
-def test_it_is_exact_where_the_summary_says_so():
+def test_the_test_is_exact_where_the_summary_says_so():
     rng = np.random.default_rng(0)
-    x, y = rng.exponential(size=6), rng.normal(size=6).round(0)
+    x = rng.exponential(size=6)
+    y = rng.normal(size=6).round(0)
     permuted = [
         regress(y[list(order)], x, scheme="freedman_lane")["x1"]
         for order in itertools.permutations(range(6))
@@ -109,7 +116,7 @@ def test_it_is_exact_where_the_summary_says_so():
     assert_exact([result.pvalue for result in permuted])
     assert "Exact if the errors" in words(permuted[0])
     signs = itertools.product([1, -1], repeat=6)
-    flipped = [regress("y ~ 0 + x", {"y": y * own + 0.1 * np.array(own), "x": x}) for own in signs]
+    flipped = [regress("y ~ 0 + x", {"y": y * s + 0.1 * np.array(s), "x": x}) for s in signs]
     assert_exact([result.pvalue["x"] for result in flipped])
     assert "Exact if the errors are symmetric" in words(flipped[0])
     for scheme in ("sign_flip", "freedman_lane"):
@@ -126,7 +133,7 @@ def test_it_is_exact_where_the_summary_says_so():
         {"clusters": np.arange(48) // 3, "strata": np.arange(48) % 2},
     ],
 )
-def test_an_interval_holds_the_values_that_the_test_keeps(settings, alternative):
+def test_the_interval_inverts_the_test(settings, alternative):
     y, x = sample(48)
     settings = {"terms": "x1", "alternative": alternative, **settings}
     result = regress(y, x, **settings)
@@ -142,17 +149,18 @@ def test_an_interval_holds_the_values_that_the_test_keeps(settings, alternative)
 
 def test_units_origin_row_order_and_workers_do_not_matter():
     y, x = sample(50)
-    expected, order = regress(y, x).pvalue, np.random.default_rng(0).permutation(50)
-    for found in (
+    expected = regress(y, x).pvalue
+    order = np.random.default_rng(0).permutation(50)
+    for result in (
         regress(y[order], x[order]),
         regress(1e150 * y, x * [1, 1e-100, 1e100, 1]),
         regress(y + 1e7, x + np.array([0, 1e6, 0, 2020])),
         regress(y, x, n_jobs=2),
     ):
-        np.testing.assert_allclose(found.pvalue, expected, 1e-5)
+        np.testing.assert_allclose(result.pvalue, expected, 1e-5)
 
 
-def test_a_perfect_fit_and_a_constant_response_are_not_rounding_noise():
+def test_rounding_errors_do_not_affect_a_perfect_fit_or_a_constant_response():
     _, x = sample(30)
     assert regress(np.full(30, 0.1), x).pvalue.tolist() == [1, 1, 1]
     perfect = regress(0.1 + 0.3 * x[:, 2], x)
@@ -161,7 +169,7 @@ def test_a_perfect_fit_and_a_constant_response_are_not_rounding_noise():
     np.testing.assert_allclose(perfect.conf_int().loc["x2"], 0.3, 1e-6)
 
 
-def test_a_row_of_high_leverage_gets_a_caution():
+def test_an_observation_of_high_leverage_gets_a_caution():
     y, x = sample(40)
     assert not regress(y, x, terms="x2").cautions
     x[0, 2] = 25
@@ -170,12 +178,14 @@ def test_a_row_of_high_leverage_gets_a_caution():
     assert "it needs more data" in words(result)
 
 
-def test_skewed_errors_with_a_skewed_regressor_take_a_safeguard():
+def test_skewed_errors_with_a_skewed_regressor_get_a_safeguard_test():
     treated = 1.0 * (np.arange(80) < 14)
     y = np.where(np.arange(80) >= 72, np.arange(80) - 70.0, 0)
-    default, alone = (regress(y, treated, prepivot=own)["x1"] for own in ("auto", None))
+    default, unguarded = (
+        regress(y, treated, prepivot=prepivot)["x1"] for prepivot in ("auto", None)
+    )
     exact = rp.StudentizedPermutationTest(prepivot=None, random_state=0).fit(y, treated)
-    assert alone.pvalue < 0.05 < min(default.pvalue, exact.pvalue)
+    assert unguarded.pvalue < 0.05 < min(default.pvalue, exact.pvalue)
     assert "Second opinion" in words(default)
 
 
@@ -183,8 +193,9 @@ def test_a_term_of_several_columns_has_one_test_and_a_row_for_each():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"x": rng.normal(size=90), "g": list("abc") * 30})
     data["y"] = data.x + (data.g == "c") + rng.normal(size=90)
-    result, peer = regress("y ~ x * g", data), smf.ols("y ~ x * g", data).fit(cov_type="HC2")
-    expected = peer.wald_test_terms(scalar=True).table["statistic"]
+    result = regress("y ~ x * g", data)
+    ols = smf.ols("y ~ x * g", data).fit(cov_type="HC2")
+    expected = ols.wald_test_terms(scalar=True).table["statistic"]
     assert list(result) == ["g", "x", "x:g"]
     assert result["g:x"].statistic == pytest.approx(expected["x:g"])
     assert result["g"].effect.index.tolist() == ["g[T.b]", "g[T.c]"]
@@ -201,7 +212,7 @@ def test_a_term_of_several_columns_has_one_test_and_a_row_for_each():
     assert "sign flips were used" in words(regress("y ~ x", data, scheme="freedman_lane"))
 
 
-def test_check_level_shows_the_textbook_tests_failure():
+def test_check_level_shows_the_classical_tests_inflated_type_i_error():
     rng = np.random.default_rng(0)
     x = rng.normal(size=100)
     check = regress(x * rng.choice([-1, 1], 100), x)["x1"].check_level(
@@ -215,13 +226,14 @@ def test_a_terms_pvalue_does_not_depend_on_its_coding(seed):
     labels = np.repeat(list("abc"), [14, 30, 36])
     data = {"g": labels, "y": np.random.default_rng(seed).gamma(3, size=80) + (labels == "a")}
     codings = ["g", "C(g, Treatment('c'))", "C(g, Helmert)"]
-    found = [regress(f"y ~ {own}", data)[own] for own in codings]
-    safeguards = [own._diagnosis.safeguard and own._pvalues[-1].pvalue for own in found]
+    results = [regress(f"y ~ {term}", data)[term] for term in codings]
+    safeguards = [result._diagnosis.safeguard and result._pvalues[-1].pvalue for result in results]
     assert safeguards == pytest.approx([safeguards[0]] * 3)
 
 
-def test_few_treated_clusters_take_a_safeguard():
-    clusters, y = np.arange(120) // 10, np.random.default_rng(0).normal(size=120)
-    for n_treated, is_asked in [(3, True), (6, False)]:
+def test_few_treated_clusters_get_a_safeguard_test():
+    clusters = np.arange(120) // 10
+    y = np.random.default_rng(0).normal(size=120)
+    for n_treated, has_safeguard in [(3, True), (6, False)]:
         result = regress(y, 1.0 * (clusters < n_treated), clusters=clusters)["x1"]
-        assert ("Second opinion" in words(result)) == is_asked
+        assert ("Second opinion" in words(result)) == has_safeguard
