@@ -4,8 +4,9 @@ To first order, the error of an estimate is a sum of one term for each independe
 
     estimate - truth = sum_i s_i,    var(estimate) = sum_i s_i**2,
 
-where s_i is the unit's scaled influence value (Chung and Romano 2013, theorem 2.2, assume this
-asymptotic linearity). A design needs nothing else of a statistic, and is a `Parameter` itself.
+where s_i is the unit's scaled influence value. The first equation is asymptotic linearity (Chung
+and Romano 2013, equation 2.2, with s_i = f(X_i) / n), which their theorems 2.1 and 2.2 assume.
+A design needs nothing else of a statistic, and is a `Parameter` itself.
 The optional interfaces, each of which serves one caller, are in `capabilities`.
 """
 
@@ -91,12 +92,12 @@ class Parameter(ABC):
             estimates.theta, list(map(scaled_influence, self.influences(rows), estimates.variance))
         )
 
-    def weighted(self, rows: Rows, shares: list[Floats], sizes: list[Floats]) -> Fit:
+    def weighted(self, rows: Rows, weights: list[Floats], sizes: list[Floats]) -> Fit:
         """Return the estimates of weighted groups, with centred but unscaled influence values.
 
-        For each group, ``shares`` (resample, observation) are weights that sum to 1, and ``sizes``
-        (resample, 1) are effective sample sizes. The weighted mean square of the influence
-        values, divided by ``size - 1``, is the variance of the estimate.
+        For each group, ``weights`` (resample, observation) sum to 1, and ``sizes`` (resample, 1)
+        are effective sample sizes. The weighted mean square of the influence values, divided by
+        ``size - 1``, is the variance of the estimate.
         """
         raise no_weighted_form(self.traits)
 
@@ -168,8 +169,8 @@ class Parameter(ABC):
 
     def described(self, estimates: Estimates) -> tuple[Floats, Floats]:
         """Convert estimates, which a design may have adjusted, to the output of `describe`."""
-        both = np.array([estimates.theta[..., 0], np.sqrt(estimates.variance[..., 0])])
-        theta, errors = in_data_units(both, self.exponent)
+        stacked = np.array([estimates.theta[..., 0], np.sqrt(estimates.variance[..., 0])])
+        theta, errors = in_data_units(stacked, self.exponent)
         return self.origin + theta, errors
 
     def effect_range(self, contrasts: Floats) -> tuple[Floats, Floats]:
@@ -228,32 +229,41 @@ def is_unadjusted_mean(parameter: Parameter) -> bool:
 
 
 def relative_units(exponent: Integers) -> Floats:
-    """Each component's working unit, as a multiple of the largest."""
+    """Return each component's working unit, as a multiple of the largest."""
     return np.ldexp(1.0, exponent - exponent.max())
 
 
 def batches(indices: Integers, footprint: int) -> Iterator[Integers]:
-    """Cut ``indices`` so that each part's work stays near the cache."""
+    """Cut ``indices`` into batches that fit the cache, at ``footprint`` words for each index."""
     size = max(1, CACHE_WORDS // footprint)
     return (indices[start : start + size] for start in range(0, len(indices), size))
 
 
 def recomputed(
-    found: Estimates, doubtful: Booleans, footprint: int, again: Callable[[Integers], Estimates]
+    estimates: Estimates,
+    cancelled: Booleans,
+    footprint: int,
+    recompute: Callable[[Integers], Estimates],
 ) -> Estimates:
-    """Resamples whose sums cancelled too many digits are estimated ``again``, in two passes."""
-    for chosen in batches(np.flatnonzero(doubtful), footprint):
-        for field, replacement in zip(found.fields, again(chosen).fields, strict=True):
-            field[..., chosen] = replacement
-    return found
+    """Replace, in place, the estimates of the resamples whose sums lost digits to cancellation.
+
+    ``recompute`` takes the indices of such resamples, and estimates them by a two-pass formula.
+    """
+    for batch in batches(np.flatnonzero(cancelled), footprint):
+        for field, replacement in zip(estimates.fields, recompute(batch).fields, strict=True):
+            field[..., batch] = replacement
+    return estimates
 
 
 def capped_scale(scale: Floats, observed: Floats) -> Floats:
-    """Groups far apart inflate a pooled scale until real effects would pass for rounding."""
+    """Cap a pooled scale at the observed size of the estimates, where that is positive.
+
+    Widely separated groups inflate a pooled scale until real effects would pass for rounding error.
+    """
     return np.where(observed > 0, np.minimum(scale, observed), scale)
 
 
 def in_data_units(values: Floats, exponent: Integers | int) -> Floats:
-    """Undo the rescaling. What float64 cannot hold, such as the variance of 1e200, is inf."""
+    """Return ``values * 2**exponent``. An overflow, such as the variance of 1e200, gives inf."""
     with np.errstate(over="ignore"):
         return np.ldexp(values, exponent)

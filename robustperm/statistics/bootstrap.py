@@ -1,8 +1,9 @@
 """Bootstrap estimates within each permuted sample, for the bootstrap prepivot.
 
 For every permutation and every draw, `Draws.estimates` gives theta* - theta, the bootstrap estimate
-less the permuted sample's, with its variance (Fogarty 2021, section 3.4). All permutations share
+minus the permuted sample's, with its variance (Fogarty 2021, section 3.4). All permutations use
 the same bootstrap counts, so for means and order statistics the draws are one matrix product.
+`DrawsOfMeans` and `DrawsOfOrderStatistics` are those fast paths, and equal `Draws`.
 """
 
 from collections.abc import Iterable, Iterator
@@ -52,11 +53,13 @@ class Draws:
         """Yield theta* - theta, of shape (group, component, permutation, draw), chunk by chunk."""
         parameter = self.parameter
         theta = parameter.on_rows(rows, Moments.ESTIMATE).theta[..., None]
-        n_splits = len(rows[0])
+        n_permutations = len(rows[0])
         for chunk in chunks:
-            for draws in batches(np.arange(len(chunk[0])), n_splits * parameter.rows_footprint):
+            for draws in batches(
+                np.arange(len(chunk[0])), n_permutations * parameter.rows_footprint
+            ):
                 drawn = drawn_rows(rows, [positions[draws] for positions in chunk])
-                unflatten = partial(_unflatten, (n_splits, len(draws)))
+                unflatten = partial(_unflatten, (n_permutations, len(draws)))
                 estimates = parameter.on_rows(drawn, moments).map(unflatten)
                 yield estimates._replace(theta=estimates.theta - theta)
 
@@ -66,10 +69,14 @@ def _unflatten(shape: tuple[int, int], values: Floats) -> Floats:
 
 
 def drawn_rows(rows: Rows, positions: list[Integers]) -> Rows:
-    """The rows of every bootstrap draw of every split, a split's draws side by side."""
+    """Return each group's row indices in every bootstrap draw of every permutation.
+
+    Shapes, by group: rows (permutation, observation); positions (draw, observation); the result
+    (permutation * draw, observation), with the draws of one permutation adjacent.
+    """
     return [
-        group.take(picks, axis=1).reshape(-1, group.shape[1])
-        for group, picks in zip(rows, positions, strict=True)
+        group.take(drawn, axis=1).reshape(-1, group.shape[1])
+        for group, drawn in zip(rows, positions, strict=True)
     ]
 
 
@@ -90,15 +97,16 @@ def _of_order_statistics(parameter: OrderStatisticParameter) -> Draws:
 
 
 class DrawsOfMeans(Draws):
-    """For a function of means: a draw's means are the data's powers times its counts over n."""
+    """The bootstrap of a function of means: a draw's means are features @ counts / n."""
 
     parameter: OfMeans
 
     def workload(self, n_draws: int, moments: Moments) -> Workload:
         pool = self.parameter.pool
-        powers = self.parameter.n_features(moments)
-        per_split = (powers + 2) * pool.n_rows + 2 * len(pool.sizes) * powers * n_draws
-        return Workload(per_split, at_least=max(4, 256 // powers))  # Enough rows for a product.
+        n_features = self.parameter.n_features(moments)
+        footprint = (n_features + 2) * pool.n_rows + 2 * len(pool.sizes) * n_features * n_draws
+        # The matrix product is efficient from about 256 rows.
+        return Workload(footprint, at_least=max(4, 256 // n_features))
 
     def prepare(self, counts: Integers) -> Floats:
         return counts * (1 / counts.shape[1])
@@ -108,46 +116,56 @@ class DrawsOfMeans(Draws):
     ) -> Iterator[Estimates]:
         parameter = self.parameter
         groups = [
-            _Group(parameter, parameter.pool.values.take(group, axis=1), moments) for group in rows
+            _PermutedGroup(parameter, parameter.pool.values.take(group, axis=1), moments)
+            for group in rows
         ]
         sizes = np.array(parameter.pool.sizes, float)[:, None, None, None]
         averages = np.array(
-            [group.powers[: parameter.n_features(Moments.ESTIMATE)].mean(-1) for group in groups]
+            [group.features[: parameter.n_features(Moments.ESTIMATE)].mean(-1) for group in groups]
         )
-        own = parameter.combine(averages[..., None], sizes, Moments.ESTIMATE)[0].theta
+        theta = parameter.combine(averages[..., None], sizes, Moments.ESTIMATE)[0].theta
         for chunk in chunks:
-            raw = np.empty((len(groups), *groups[0].powers.shape[:2], len(chunk[0])))
-            for group, weights, out in zip(groups, chunk, raw, strict=True):
-                flat = group.powers.reshape(-1, weights.shape[1])
+            draw_means = np.empty((len(groups), *groups[0].features.shape[:2], len(chunk[0])))
+            for group, weights, out in zip(groups, chunk, draw_means, strict=True):
+                flat = group.features.reshape(-1, weights.shape[1])
                 np.matmul(flat, weights.T, out=out.reshape(len(flat), -1))
-            estimates, doubtful = parameter.combine(raw, sizes, moments)
+            estimates, cancelled = parameter.combine(draw_means, sizes, moments)
             for i, (group, weights) in enumerate(zip(groups, chunk, strict=True)):
-                group.redo(weights, doubtful[i], [field[i] for field in estimates.fields])
-            np.subtract(estimates.theta, own, out=estimates.theta)
+                group.recompute(weights, cancelled[i], [field[i] for field in estimates.fields])
+            np.subtract(estimates.theta, theta, out=estimates.theta)
             yield estimates
 
 
-class _Group:
-    """One group in a block of splits: ``powers[power, split, row]`` of its centred values."""
+class _PermutedGroup:
+    """One group in a block of permutations, with the features of its centred values.
+
+    Shapes: samples (response, permutation, observation); features (feature, permutation,
+    observation).
+    """
 
     def __init__(self, parameter: OfMeans, samples: Floats, moments: Moments) -> None:
-        self._parameter, self._samples, self._moments = parameter, samples, moments
+        self._parameter = parameter
+        self._samples = samples
+        self._moments = moments
         self._middle = parameter.middle(samples)
-        self.powers = parameter.stacked_features(samples - self._middle[..., None], moments)
+        self.features = parameter.stacked_features(samples - self._middle[..., None], moments)
 
-    def redo(self, weights: Floats, doubtful: Booleans, fields: list[Floats]) -> None:
+    def recompute(self, weights: Floats, cancelled: Booleans, fields: list[Floats]) -> None:
+        """Overwrite ``fields`` with two-pass estimates where ``cancelled`` (permutation, draw)."""
         dimension, _, size = self._samples.shape
-        for chosen in batches(np.flatnonzero(doubtful), 2 * dimension * size):
-            splits, draws = np.divmod(chosen, len(weights))
+        for batch in batches(np.flatnonzero(cancelled), 2 * dimension * size):
+            permutations, draws = np.divmod(batch, len(weights))
             positions = counts_to_positions(np.rint(weights[draws] * size))
-            drawn = self._samples[:, splits[:, None], positions]
-            recomputed = self._parameter.estimate(drawn, self._moments, self._middle[:, splits])
+            drawn = self._samples[:, permutations[:, None], positions]
+            recomputed = self._parameter.estimate(
+                drawn, self._moments, self._middle[:, permutations]
+            )
             for field, replacement in zip(fields, recomputed, strict=True):
-                field[:, splits, draws] = replacement
+                field[:, permutations, draws] = replacement
 
 
 class DrawsOfOrderStatistics(Draws):
-    """For a weighted sum of order statistics: a draw of sorted values only moves the weights."""
+    """The bootstrap of an L-statistic: a draw only moves weight between the sorted values."""
 
     parameter: OrderStatisticParameter
 
@@ -156,14 +174,15 @@ class DrawsOfOrderStatistics(Draws):
         return Workload(3 * pool.n_rows + 8 * len(pool.sizes) * n_draws, at_least=128)
 
     def prepare(self, counts: Integers) -> Floats:
+        """Return each draw's estimate weights, variance weights and positions: (3, draw, rank)."""
         positions = counts_to_positions(counts)
         n_draws, size = counts.shape
         cells = (positions + np.arange(0, counts.size, size)[:, None]).ravel()
-        moved = (
+        draw_weights = (
             np.bincount(cells, np.tile(w, n_draws), counts.size)
             for w in self.parameter.weights(size)[:2]
         )
-        return np.array([*moved, positions.ravel()]).reshape(3, n_draws, size)
+        return np.array([*draw_weights, positions.ravel()]).reshape(3, n_draws, size)
 
     def estimates(
         self, rows: Rows, chunks: Iterable[list[Any]], moments: Moments
@@ -174,20 +193,25 @@ class DrawsOfOrderStatistics(Draws):
             yield Estimates.stack(self._bootstrap(x, prepared, moments) for x, prepared in groups)
 
     def _bootstrap(self, samples: Floats, prepared: Floats, moments: Moments) -> GroupEstimates:
+        """Return theta* - theta and its variance, for sorted samples (permutation, observation)."""
         size = samples.shape[1]
-        weights, (for_estimate, for_spread, positions) = self.parameter.weights(size), prepared
+        weights = self.parameter.weights(size)
+        estimate_weights, variance_weights, positions = prepared
         anchor = samples[:, weights.anchor]
         x = samples - anchor[:, None]
-        estimate, own = x @ for_estimate.T, (x @ weights.estimate)[:, None]
+        estimate = x @ estimate_weights.T
+        theta = (x @ weights.estimate)[:, None]
         if moments == Moments.ESTIMATE:
-            return ((estimate - own)[None],)
-        square = (x * x) @ for_spread.T
-        variance = self.parameter.mean_square(estimate, x @ for_spread.T, square)
-        doubtful = np.flatnonzero(variance < square * CANCELLATION_THRESHOLD)
+            return ((estimate - theta)[None],)
+        square = (x * x) @ variance_weights.T
+        variance = self.parameter.mean_square(estimate, x @ variance_weights.T, square)
+        cancelled = np.flatnonzero(variance < square * CANCELLATION_THRESHOLD)
         variance *= weights.factor
-        for chosen in batches(doubtful, 2 * size):
-            splits, draws = np.divmod(chosen, len(positions))
-            drawn = samples[splits[:, None], positions[draws].astype(np.intp)]
-            recomputed = self.parameter.estimate(drawn[None], moments, anchor[splits])
-            estimate[splits, draws], variance[splits, draws] = (field[0] for field in recomputed)
-        return (estimate - own)[None], variance[None]
+        for batch in batches(cancelled, 2 * size):
+            permutations, draws = np.divmod(batch, len(positions))
+            drawn = samples[permutations[:, None], positions[draws].astype(np.intp)]
+            recomputed = self.parameter.estimate(drawn[None], moments, anchor[permutations])
+            estimate[permutations, draws], variance[permutations, draws] = (
+                field[0] for field in recomputed
+            )
+        return (estimate - theta)[None], variance[None]

@@ -1,4 +1,12 @@
-"""Pearson's correlation, with its standard error from the influence function."""
+"""Pearson's correlation in each group, with its variance from the influence function.
+
+With u and v the z-scores (ddof=0) of a group's two responses, and n its size,
+
+    r = mean(u v),    psi = u v - r (u**2 + v**2) / 2,    var(r) = sum(psi**2) / (n (n - 1)).
+
+This is the delta method, which does not assume normal data. `Correlation.estimate` follows the
+formula, and `Correlation.combine` is the fast path from the raw moments up to order 4.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -25,11 +33,12 @@ from robustperm.statistics.pool import Pool
 from robustperm.statistics.traits import Traits
 from robustperm.statistics.weighted import centred
 
-_POWERS = [(i, n - i) for n in range(1, 5) for i in range(n + 1)]  # Of x and of y, by degree.
+# The exponents (i, j) of the features x**i * y**j, in order of total degree.
+_POWERS = [(i, n - i) for n in range(1, 5) for i in range(n + 1)]
 
 
 class Correlation(OfMeans, CanEqualize):
-    """In a resample with a constant column the correlation counts as 0, with no variance."""
+    """Pearson's correlation. A resample with a constant column gets r = 0, with variance 0."""
 
     traits = Traits(
         "correlation",
@@ -57,14 +66,14 @@ class Correlation(OfMeans, CanEqualize):
         return self.on_pool(self.pool.with_samples(self._with_the_common_correlation)), True
 
     def _with_the_common_correlation(self, sample: Floats) -> Floats:
-        """Give it the groups' average correlation."""
+        """Transform a sample to the groups' average correlation, keeping its means and SDs."""
         common = float(self.on_observed(Moments.ESTIMATE).theta.mean())
         x, y = z_scores(sample)
-        own = np.mean(x * y)
-        if 1 - abs(own) < 1e-12:
+        r = np.mean(x * y)
+        if 1 - abs(r) < 1e-12:
             raise ValueError("A group's columns are collinear, so its correlation cannot be moved.")
-        scores = np.array([x, common * x + np.sqrt(1 - common**2) * z_scores(y - own * x)])
-        return sample.mean(axis=1, keepdims=True) + sample.std(axis=1, keepdims=True) * scores
+        z = np.array([x, common * x + np.sqrt(1 - common**2) * z_scores(y - r * x)])
+        return sample.mean(axis=1, keepdims=True) + sample.std(axis=1, keepdims=True) * z
 
     def estimate(self, samples: Floats, moments: Moments, origin: Floats) -> GroupEstimates:
         size = samples.shape[-1]
@@ -75,11 +84,11 @@ class Correlation(OfMeans, CanEqualize):
         return estimate, cross_products(influence, moments) / (size * (size - 1))
 
     def estimate_weighted(
-        self, samples: Floats, shares: Floats, size: Floats
+        self, samples: Floats, weights: Floats, size: Floats
     ) -> tuple[Floats, Floats]:
-        x = centred(samples, shares)[1]
-        u, v = divide_or_zero(x, np.sqrt(np.vecdot(x * x, shares))[..., None])
-        r = np.vecdot(u * v, shares).clip(-1, 1)
+        x = centred(samples, weights)[1]
+        u, v = divide_or_zero(x, np.sqrt(np.vecdot(x * x, weights))[..., None])
+        r = np.vecdot(u * v, weights).clip(-1, 1)
         return r[None], (u * v - r[:, None] / 2 * (u * u + v * v))[None]
 
     def influence(self, sample: Floats) -> Floats:
@@ -92,34 +101,45 @@ class Correlation(OfMeans, CanEqualize):
         powers = np.cumprod([np.ones_like(x), x, x, x, x], axis=0)
         return (powers[i, :1] * powers[j, 1:] for i, j in _POWERS[: self.n_features(moments)])
 
-    def combine(self, raw: Floats, size: Any, moments: Moments) -> tuple[Estimates, Booleans]:
+    def combine(
+        self, raw_moments: Floats, size: Any, moments: Moments
+    ) -> tuple[Estimates, Booleans]:
         mean: dict[tuple[int, int], Any] = {(0, 0): 1.0}
-        mean |= {ij: raw[:, [at]] for at, ij in enumerate(_POWERS[: raw.shape[1]])}
+        mean |= {
+            ij: raw_moments[:, [index]] for index, ij in enumerate(_POWERS[: raw_moments.shape[1]])
+        }
 
         def central(a: int, b: int) -> Any:
-            x, y = -mean[1, 0], -mean[0, 1]
+            """Return the central moment of order (a, b), by the binomial theorem."""
+            x = -mean[1, 0]
+            y = -mean[0, 1]
             terms = itertools.product(range(a + 1), range(b + 1))
             return sum(
                 comb(a, i) * comb(b, j) * mean[i, j] * x ** (a - i) * y ** (b - j) for i, j in terms
             )
 
-        xx, yy = central(2, 0), central(0, 2)
-        doubtful = (xx <= mean[2, 0] / 4) | (yy <= mean[0, 2] / 4)
-        u, v = (divide_or_zero(np.ones(1), each) for each in (xx, yy))
-        r = central(1, 1) * np.sqrt(u * v)
+        xx = central(2, 0)
+        yy = central(0, 2)
+        cancelled = (xx <= mean[2, 0] / 4) | (yy <= mean[0, 2] / 4)
+        inv_xx, inv_yy = (divide_or_zero(np.ones(1), variance) for variance in (xx, yy))
+        r = central(1, 1) * np.sqrt(inv_xx * inv_yy)
         if moments == Moments.ESTIMATE:
-            return Estimates(r.clip(-1, 1)), doubtful[:, 0]
-        squares = central(2, 2) * u * v * (1 + r * r / 2)
-        squares += r * r / 4 * (central(4, 0) * u * u + central(0, 4) * v * v)
-        spread = squares - r * np.sqrt(u * v) * (central(3, 1) * u + central(1, 3) * v)
-        doubtful |= spread <= CANCELLATION_THRESHOLD * squares
-        return Estimates(r, spread / (size - 1)), doubtful[:, 0]
+            return Estimates(r.clip(-1, 1)), cancelled[:, 0]
+        # mean(psi**2), expanded in central moments: its square terms, less its cross term.
+        squares = central(2, 2) * inv_xx * inv_yy * (1 + r * r / 2)
+        squares += r * r / 4 * (central(4, 0) * inv_xx * inv_xx + central(0, 4) * inv_yy * inv_yy)
+        psi_variance = squares - r * np.sqrt(inv_xx * inv_yy) * (
+            central(3, 1) * inv_xx + central(1, 3) * inv_yy
+        )
+        cancelled |= psi_variance <= CANCELLATION_THRESHOLD * squares
+        return Estimates(r, psi_variance / (size - 1)), cancelled[:, 0]
 
 
 def _estimate_and_influence(samples: Floats, moments: Moments) -> tuple[Floats, Floats]:
-    scores = z_scores(samples)
-    products = scores[:1] * scores[1:]
+    """Return r and the influence values psi, which are valid only if a variance is requested."""
+    z = z_scores(samples)
+    products = z[:1] * z[1:]
     estimate = products.mean(axis=-1).clip(-1, 1)
     if moments > Moments.ESTIMATE:
-        products -= estimate[..., None] / 2 * np.einsum("c...,c...->...", scores, scores)
+        products -= estimate[..., None] / 2 * np.einsum("c...,c...->...", z, z)
     return estimate, products

@@ -1,4 +1,14 @@
-"""Each resample's t as a function of the null value, for estimates that are linear in the data."""
+"""Each resample's t as a function of the null value, for estimates that are linear in the data.
+
+Testing a null value that lies d below the estimate shifts the observations to r + d * o, where r
+are the data shifted to have no effect and o is the shift for a unit of effect. A resample's effect
+is then linear in d, and its variance quadratic:
+
+    t(d) = (effect + d * slope) / sqrt(variance + 2 * d * cross + d**2 * curvature).
+
+One pass over the resamples thus serves every null value of a test inversion. This is the library's
+own fast path, and equals running the test on the shifted data.
+"""
 
 from typing import NamedTuple
 
@@ -9,10 +19,7 @@ from robustperm.statistics.estimates import studentize
 
 
 class Curves(NamedTuple):
-    """By resample. At a null that lies ``gap`` below the estimate, in working units,
-
-    t = (effect + gap * slope) / sqrt(variance + 2 * gap * cross + gap**2 * curvature).
-    """
+    """The coefficients of t(d) in working units, with one entry for each resample."""
 
     effect: Floats
     slope: Floats
@@ -20,18 +27,28 @@ class Curves(NamedTuple):
     cross: Floats
     curvature: Floats
 
-    def at(self, gap: float | Floats, rounding_tolerance: Floats) -> Floats:
-        variance = self.variance + gap * (2 * self.cross + gap * self.curvature)
+    def at(self, distance: float | Floats, rounding_tolerance: Floats) -> Floats:
+        """Return each resample's t at the null value that lies ``distance`` below the estimate."""
+        variance = self.variance + distance * (2 * self.cross + distance * self.curvature)
         return studentize(
-            self.effect + gap * self.slope, np.sqrt(np.maximum(variance, 0)), rounding_tolerance
+            self.effect + distance * self.slope,
+            np.sqrt(np.maximum(variance, 0)),
+            rounding_tolerance,
         )
 
 
 def curves_of_means(sums: Floats, sizes: Floats, contrast: Floats) -> Curves:
-    """From ``sums[group, term, ...]`` of r, o, r², r o and o², where the rows are r + gap * o."""
-    r, o = sums[:, 0], sums[:, 1]
+    """Return the curves of a contrast of means, with Welch's variance.
+
+    ``sums`` (group, 5, ...) holds each resampled group's sums of r, o, r**2, r * o and o**2.
+    """
+    r = sums[:, 0]
+    o = sums[:, 1]
     sizes = sizes.reshape(-1, *(1,) * (r.ndim - 1))
-    linear = contrast.reshape(sizes.shape) / sizes
-    square = linear * linear * sizes / (sizes - 1)
+    effect_weights = contrast.reshape(sizes.shape) / sizes
+    variance_weights = effect_weights * effect_weights * sizes / (sizes - 1)
     products = (sums[:, 2 + i] - a * b / sizes for i, (a, b) in enumerate([(r, r), (r, o), (o, o)]))
-    return Curves(*((linear * x).sum(0) for x in (r, o)), *((square * x).sum(0) for x in products))
+    return Curves(
+        *((effect_weights * x).sum(0) for x in (r, o)),
+        *((variance_weights * x).sum(0) for x in products),
+    )

@@ -1,4 +1,8 @@
-"""Pools whose values are computed from another pool's, and so carry rounding."""
+"""Pools whose values are computed from another pool: shifted groups and combined responses.
+
+Arithmetic can separate values that should tie, such as 0.3 - 0.2 and 0.1. Each function therefore
+bounds the rounding error of the new values, restores the ties within that bound, and sorts again.
+"""
 
 from dataclasses import replace
 
@@ -11,65 +15,75 @@ from robustperm.statistics.pool import EPS, Pool, middle, sorting_order
 
 
 def shifted(pool: Pool, offsets: Floats) -> Pool:
-    """The pool with ``offsets[group, response]``, in the data's units, taken off each group.
+    """Subtract ``offsets`` (group, response), in the data's units, from each group.
 
-    Its `Pool.drawn_order` leads back to the old rows, so that one seed gives the same splits of
-    the same rows under every shift.
+    The new `Pool.drawn_order` maps back to the original order, so that one seed gives the same
+    permutations of the same observations under every shift.
     """
-    original, centre = pool.original_values(), np.ldexp(pool.centre, pool.exponent)[:, None]
-    moves, extent = (offsets - offsets[0]).T[:, pool.codes], np.ptp(original, axis=1)
-    if (np.abs(moves).max(axis=1) * 1e-12 > np.where(extent > 0, extent, np.inf)).any():
+    original = pool.original_values()
+    centre = np.ldexp(pool.centre, pool.exponent)[:, None]
+    shifts = (offsets - offsets[0]).T[:, pool.codes]
+    data_range = np.ptp(original, axis=1)
+    if (np.abs(shifts).max(axis=1) * 1e-12 > np.where(data_range > 0, data_range, np.inf)).any():
         raise ValueError(
-            f"The null value shifts a group by {np.abs(moves).max():.3g}, over 1e12 times the "
+            f"The null value shifts a group by {np.abs(shifts).max():.3g}, over 1e12 times the "
             "data's range, so rounding would erase the data. Is it in the data's units?"
         )
-    values = (original - centre) - moves
-    rounding = stored_error(original) + 2 * EPS * (np.abs(moves) + np.abs(values))
+    values = (original - centre) - shifts
+    rounding = stored_error(original) + 2 * EPS * (np.abs(shifts) + np.abs(values))
     return moved(pool, values, rounding)
 
 
 def moved(pool: Pool, values: Floats, rounding: Floats) -> Pool:
-    """The same rows with computed values. They meet the same splits as before."""
-    other, order = _repool(pool, values, rounding, np.ldexp(pool.mad, pool.exponent))
-    if pool.units is not None:  # They have moved with their rows.
-        return other
+    """Return the pool with computed ``values``, to which the same permutations apply.
+
+    ``rounding`` bounds the error of each value. Shapes: both (response, observation).
+    """
+    new_pool, order = _repool(pool, values, rounding, np.ldexp(pool.mad, pool.exponent))
+    if pool.units is not None:  # The units were reordered with their observations.
+        return new_pool
     return replace(
-        other, drawn_order=order if pool.drawn_order is None else pool.drawn_order[order]
+        new_pool, drawn_order=order if pool.drawn_order is None else pool.drawn_order[order]
     )
 
 
 def combined(pool: Pool, matrix: Floats) -> Pool:
-    """The pool of the responses' combinations, ``matrix[response, combination]``."""
-    original, sizes = pool.original_values(), np.abs(matrix).T
-    # Not a matrix product, whose rounding could depend on where a row stands.
+    """Return the pool of linear combinations of the responses, by ``matrix`` (response, new)."""
+    original = pool.original_values()
+    magnitudes = np.abs(matrix).T
+    # Not a matrix product, whose rounding could depend on an observation's position.
     terms = (weights[:, None] * row for weights, row in zip(matrix, original, strict=True))
     values = sum(terms, np.zeros(1))
-    rounding = sizes @ stored_error(original)
+    rounding = magnitudes @ stored_error(original)
     if not are_whole(matrix).all():
-        rounding += 2 * EPS * sizes @ np.abs(original)
-    return _repool(pool, values, rounding, sizes @ np.ldexp(pool.mad, pool.exponent))[0]
+        rounding += 2 * EPS * magnitudes @ np.abs(original)
+    return _repool(pool, values, rounding, magnitudes @ np.ldexp(pool.mad, pool.exponent))[0]
 
 
 def stored_error(values: Floats) -> Floats:
-    """A bound on how far ``values[response, row]`` are from the decimals that they stand for."""
+    """Bound the error of storing decimals as ``values`` (response, observation).
+
+    A response that holds only whole numbers is exact.
+    """
     return 2 * EPS * np.abs(values) * ~are_whole(values)[:, None]
 
 
-def _repool(pool: Pool, values: Floats, rounding: Floats, spread: Floats) -> tuple[Pool, Integers]:
-    for arguments in zip(values, rounding, spread, strict=True):
+def _repool(pool: Pool, values: Floats, rounding: Floats, mad: Floats) -> tuple[Pool, Integers]:
+    """Restore ties in ``values`` in place, and return their sorted pool and the sorting order."""
+    for arguments in zip(values, rounding, mad, strict=True):
         restore_ties(*arguments)
     order = sorting_order(values, pool.codes)
     return pool.in_order(order, values, middle(rounding)), order
 
 
-def restore_ties(column: Floats, rounding: Floats, spread: float) -> None:
-    """Make values equal that only the arithmetic has parted, such as 0.3 - 0.2 and 0.1."""
+def restore_ties(column: Floats, rounding: Floats, mad: float) -> None:
+    """Make values equal, in place, that differ only by ``rounding``, such as 0.3 - 0.2 and 0.1."""
     order = column.argsort(kind="stable")
     ordered = column[order]
-    starts = run_starts(ordered, rounding[order], spread)
+    starts = run_starts(ordered, rounding[order], mad)
     column[order] = ordered[starts][np.cumsum(starts) - 1]
 
 
 def shifted_to_reference(pool: Pool, reference: int, shift: float) -> Pool:
-    """Of two groups, take ``shift`` off the one that is not the reference."""
+    """Subtract ``shift`` from the one of two groups that is not the reference."""
     return shifted(pool, shift * (np.arange(2) != reference)[:, None])

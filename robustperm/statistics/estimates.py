@@ -1,7 +1,7 @@
-"""Estimates of each group's parameter over a block of resamples.
+"""`Estimates` and `Cumulants` of each group's parameter, and the array helpers that compute them.
 
-Resamples are on the last axes, so that arithmetic runs along them. A covariance matrix is
-packed: its lower triangle, row by row. Below `Moments.COVARIANCE` only its diagonal is kept.
+Resamples are on the last axes, so that arithmetic runs along them. A covariance matrix is packed:
+its lower triangle, row by row. Below `Moments.COVARIANCE` only its diagonal is kept.
 """
 
 from __future__ import annotations
@@ -15,12 +15,12 @@ import numpy as np
 
 from robustperm._typing import Booleans, Floats, Integers
 
-# A sum of squares is trusted while centring leaves this share of it.
+# If centring leaves less than this fraction of a sum of squares, it is recomputed in two passes.
 CANCELLATION_THRESHOLD = 2.0**-8
 
 
 class Moments(IntEnum):
-    """How much is needed of each estimate. Only `COVARIANCE` looks across components."""
+    """The moments to compute. Only `COVARIANCE` includes covariances between components."""
 
     ESTIMATE = 1
     VARIANCE = 2
@@ -29,6 +29,7 @@ class Moments(IntEnum):
 
     @property
     def n_fields(self) -> int:
+        """The number of leading fields of `Estimates` that these moments fill."""
         return 2 if self is Moments.COVARIANCE else int(self)
 
 
@@ -37,10 +38,11 @@ GroupEstimates = tuple[Floats, ...]
 
 
 class Estimates(NamedTuple):
-    """``theta[group, component, ...]``, ``cov[group, packed entry, ...]`` and ``third``.
+    """Each group's estimates over a block of resamples, with their covariance and third cumulant.
 
-    Where the groups' estimates are correlated, contrasts take their covariance from
-    ``joint[group and component, group and component, ...]`` instead of from ``cov``.
+    Shapes: theta and third (group, component, ...); cov (group, packed entry, ...); joint (group *
+    component, group * component, ...). Where the groups' estimates are correlated, contrasts take
+    their covariance from ``joint`` instead of from ``cov``.
     """
 
     theta: Floats
@@ -54,23 +56,28 @@ class Estimates(NamedTuple):
 
     @property
     def fields(self) -> list[Floats]:
+        """The arrays that are present."""
         return [field for field in self if field is not None]
 
     @property
     def covariance(self) -> Floats:
+        """The packed covariance, which must be present."""
         assert self.cov is not None, "these estimates were made without their covariance"
         return self.cov
 
     @property
     def variance(self) -> Floats:
-        """``variance[group, component, ...]``; NaN if it was not asked for."""
+        """The variances, of shape (group, component, ...); NaN if they were not requested."""
         if self.cov is None:
             return np.full_like(self.theta, np.nan)
         dimension = self.theta.shape[1]
         return self.cov if self.cov.shape[1] == dimension else self.cov[:, diagonal(dimension)]
 
     def covariances_with(self, component: int) -> Floats:
-        """``[group, component, ...]``; zero for the others if only variances were kept."""
+        """Return every component's covariance with one, of shape (group, component, ...).
+
+        If only variances were kept, the other components get zero.
+        """
         dimension = self.theta.shape[1]
         if self.covariance.shape[1] > dimension:
             return self.covariance[:, packed_positions(dimension)[component]]
@@ -78,12 +85,13 @@ class Estimates(NamedTuple):
         column[:, component] = self.covariance[:, component]
         return column
 
-    def map(self, change: Callable[[Floats], Floats]) -> Estimates:
-        cov, third, joint = (None if field is None else change(field) for field in self[1:])
-        return Estimates(change(self.theta), cov, third, joint)
+    def map(self, function: Callable[[Floats], Floats]) -> Estimates:
+        """Apply ``function`` to each array that is present."""
+        cov, third, joint = (None if field is None else function(field) for field in self[1:])
+        return Estimates(function(self.theta), cov, third, joint)
 
     def flattened(self) -> Estimates:
-        """With a single axis of resamples."""
+        """Return the estimates with a single axis of resamples."""
         return self.map(lambda field: field.reshape(*field.shape[:2], -1))
 
     def at(self, index: Any) -> Estimates:
@@ -93,26 +101,26 @@ class Estimates(NamedTuple):
 
 @cache
 def packed_pairs(dimension: int) -> tuple[Integers, Integers]:
-    """The row and the column of each packed entry."""
+    """Return the row and the column of each packed entry."""
     rows, columns = np.tril_indices(dimension)
     return rows, columns
 
 
 def kept_pairs(dimension: int, moments: Moments) -> tuple[Integers, Integers]:
-    """As `packed_pairs`, for the entries that are kept."""
-    each = np.arange(dimension)
-    return packed_pairs(dimension) if moments == Moments.COVARIANCE else (each, each)
+    """Return the row and the column of each covariance entry that ``moments`` keeps."""
+    indices = np.arange(dimension)
+    return packed_pairs(dimension) if moments == Moments.COVARIANCE else (indices, indices)
 
 
 @cache
 def diagonal(dimension: int) -> Integers:
-    """Where the variances stand among the packed entries."""
+    """Return the positions of the variances among the packed entries."""
     return np.flatnonzero(np.equal(*packed_pairs(dimension)))
 
 
 @cache
 def packed_positions(dimension: int) -> Integers:
-    """``positions[row, column]``: where each entry of the full matrix stands when packed."""
+    """Return the packed position of each entry (row, column) of the full matrix."""
     positions = np.empty((dimension, dimension), np.intp)
     rows, columns = packed_pairs(dimension)
     positions[rows, columns] = positions[columns, rows] = np.arange(len(rows))
@@ -120,21 +128,26 @@ def packed_positions(dimension: int) -> Integers:
 
 
 def transformed(matrix: Floats, covariance: Floats) -> Floats:
-    """``matrix @ covariance[:, :, ...] @ matrix.T`` for each resample.
+    """Return ``matrix @ covariance[:, :, ...] @ matrix.T`` for each resample.
 
-    A variance that cancels is 0. What rounding leaves of it would depend on the data's units.
+    A variance under 2**-42 of its value for uncorrelated components is set to 0, with its
+    covariances. It is rounding error, which would depend on the data's units.
     """
-    (m, n), rest = matrix.shape, covariance.shape[2:]
+    m, n = matrix.shape
+    resample_shape = covariance.shape[2:]
     half = (matrix @ covariance.reshape(n, -1)).reshape(m, n, -1)
-    found = (matrix @ half).reshape(m, m, *rest)
-    apart = np.einsum("ai,ii...->a...", matrix**2, covariance)
-    cancels = np.einsum("aa...->a...", found) <= 2.0**-42 * apart
-    found[cancels[:, None] | cancels] = 0.0
-    return found
+    result = (matrix @ half).reshape(m, m, *resample_shape)
+    uncorrelated = np.einsum("ai,ii...->a...", matrix**2, covariance)
+    cancels = np.einsum("aa...->a...", result) <= 2.0**-42 * uncorrelated
+    result[cancels[:, None] | cancels] = 0.0
+    return result
 
 
 def cross_products(deviations: Floats, moments: Moments) -> Floats:
-    """Sums of squares and products of ``deviations[component, resample, row]`` over rows."""
+    """Return the packed sums of squares and products, of shape (entry, resample).
+
+    Shapes: deviations (component, resample, observation).
+    """
     if len(deviations) == 1 or moments < Moments.COVARIANCE:
         return np.einsum("crn,crn->cr", deviations, deviations)
     by_resample = deviations.transpose(1, 0, 2)
@@ -143,9 +156,10 @@ def cross_products(deviations: Floats, moments: Moments) -> Floats:
 
 
 def centre_samples(samples: Floats) -> tuple[Floats, Floats, Floats]:
-    """One value of each sample, the mean's distance from it, and the deviations from the mean.
+    """Return an anchor value of each sample, its mean minus the anchor, and the deviations.
 
-    Going through one of the values makes the deviations of a constant sample exactly zero.
+    Samples are on the last axis. Subtracting one of the values first makes the deviations of a
+    constant sample exactly zero.
     """
     anchor = samples[..., samples.shape[-1] // 2]
     deviations = samples - anchor[..., None]
@@ -155,26 +169,26 @@ def centre_samples(samples: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def zero_rounding_errors(deviations: Floats, rounding_tolerance: Floats) -> Floats:
-    """Zero, in place, the samples whose deviations are all mere rounding."""
+    """Set to zero, in place, each sample whose deviations are all within the tolerance."""
     deviations[np.abs(deviations).max(axis=-1) <= rounding_tolerance] = 0.0
     return deviations
 
 
 def z_scores(samples: Floats) -> Floats:
-    """Deviations over their root mean square, along the last axis; 0 for a constant sample."""
-    scores = centre_samples(samples)[2]
-    spread = np.sqrt(np.einsum("...n,...n->...", scores, scores) / scores.shape[-1])
-    scores /= np.where(spread > 0, spread, 1.0)[..., None]
-    return scores
+    """Standardize along the last axis, with ddof=0. A constant sample gives zeros."""
+    z = centre_samples(samples)[2]
+    sd = np.sqrt(np.einsum("...n,...n->...", z, z) / z.shape[-1])
+    z /= np.where(sd > 0, sd, 1.0)[..., None]
+    return z
 
 
-def divide_or_zero(top: Floats, bottom: Floats) -> Floats:
-    """0 where there is no variance to divide by."""
-    return top / np.where(bottom > 0, bottom, np.inf)
+def divide_or_zero(numerator: Floats, denominator: Floats) -> Floats:
+    """Return the quotient, or 0 where the denominator is not positive."""
+    return numerator / np.where(denominator > 0, denominator, np.inf)
 
 
 def studentize(effects: Floats, errors: Floats, rounding_tolerance: Floats) -> Floats:
-    """Effects over their standard errors: 0 where the effect is zero, else inf over zero."""
+    """Return t = effect / se: 0 if the effect is within the tolerance, else infinite if se = 0."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         ratios = effects / errors
     np.copyto(ratios, 0.0, where=np.abs(effects) <= rounding_tolerance)
@@ -182,7 +196,12 @@ def studentize(effects: Floats, errors: Floats, rounding_tolerance: Floats) -> F
 
 
 class Cumulants(NamedTuple):
-    """Of each group's estimate, ``[group, component]``."""
+    """The second and third cumulants of each group's estimate.
+
+    For n residuals x, variance = sum(x**2) / (n (n - 1)) and third = sum(x**3) / n**3.
+
+    Shapes: sizes (group, 1); variance and third (group, component).
+    """
 
     sizes: Floats
     variance: Floats
@@ -190,43 +209,53 @@ class Cumulants(NamedTuple):
 
     @classmethod
     def of(cls, residuals: list[Floats]) -> Cumulants:
+        """Compute the cumulants from each group's residuals (component, observation)."""
         sizes = np.array([[x.shape[1]] for x in residuals], float)
         squares = np.array([np.einsum("cn,cn->c", x, x) for x in residuals])
         cubes = np.array([np.einsum("cn,cn,cn->c", x, x, x) for x in residuals])
         return cls(sizes, squares / (sizes * (sizes - 1)), cubes / sizes**3)
 
     def with_common_skewness(self) -> Cumulants:
-        """As if the groups shared the skewness of their pooled standard scores."""
-        cubed_error, rows = self.variance**1.5, self.sizes * (self.variance > 0)
-        own = divide_or_zero(self.third, cubed_error) * np.sqrt(self.sizes)
-        common = divide_or_zero((rows * own).sum(axis=0), rows.sum(axis=0))
+        """Return the cumulants if every group had the skewness of the pooled z-scores."""
+        cubed_error = self.variance**1.5
+        weights = self.sizes * (self.variance > 0)
+        skewness = divide_or_zero(self.third, cubed_error) * np.sqrt(self.sizes)
+        common = divide_or_zero((weights * skewness).sum(axis=0), weights.sum(axis=0))
         return self._replace(third=common * cubed_error / np.sqrt(self.sizes))
 
     def skewness(self, contrasts: Floats) -> Floats:
-        """Of each effect's estimate, ``[contrast, component]``."""
+        """Return the skewness of each estimated effect, of shape (contrast, component).
+
+        For a contrast c it is sum(c**3 * third) / sum(c**2 * variance)**1.5, summed over groups.
+        """
         return self.skewness_by_group(contrasts).sum(axis=0)
 
     def skewness_by_group(self, contrasts: Floats) -> Floats:
-        """Each group's part in it, ``[group, contrast, component]``."""
+        """Return each group's term of `skewness`, of shape (group, contrast, component)."""
         parts = contrasts.T[..., None] ** 3 * self.third[:, None]
         return divide_or_zero(parts, (contrasts**2 @ self.variance) ** 1.5)
 
     def differ_in_variance(self) -> Booleans:
-        """By component: whether some group's standard deviation is over 1.5 times another's."""
+        """Return, by component, whether one group's SD is over 1.5 times another's."""
         variances = self.variance * self.sizes
         return variances.max(axis=0) > 1.5**2 * variances.min(axis=0)
 
     def are_clearly_skewed(self) -> Booleans:
-        """By component: whether some group's skewness is 3 standard errors from a normal's."""
+        """Return, by component, whether a group's skewness exceeds 3 standard errors, sqrt(6/n)."""
         error = np.sqrt(6) / self.sizes * self.variance**1.5
         return np.logical_or.reduce(np.abs(self.third) > 3 * error)
 
     def largest_skewness(self, contrasts: Floats) -> Floats:
-        """By component. Several contrasts count as all pairs, whichever group is the reference."""
+        """Return the largest absolute skewness of an effect, by component.
+
+        Several contrasts are replaced by all pairwise differences of their groups, so that the
+        result does not depend on the reference group.
+        """
         if len(contrasts) == 1:
             return np.abs(self.skewness(contrasts)[0])
         used = contrasts.any(axis=0)
-        variance, third = self.variance[used], self.third[used]
+        variance = self.variance[used]
+        third = self.third[used]
         pairs = (
             divide_or_zero(np.abs(third[g] - third[:g]), (variance[g] + variance[:g]) ** 1.5).max(
                 axis=0

@@ -1,4 +1,16 @@
-"""A user's own parameter, with their variance or the jackknife's."""
+"""A statistic that is given as a user's function of one sample.
+
+The variance of the estimate comes from the first of these that is available, for n observations:
+
+    the user's variance function;
+    the user's influence values psi:  sum((psi_i - mean(psi))**2) / (n (n - 1));
+    the jackknife:                    sum((theta_(i) - mean(theta_(.)))**2) * (n - 1) / n,
+
+where theta_(i) is the estimate without observation i. The studentized test is asymptotically valid
+if the estimator is asymptotically linear and this variance is consistent (Chung and Romano 2013,
+theorem 2.2). The function's shape, scale and `Traits` are inferred by calling it on probe samples.
+Interpolating the jackknife in large groups is the library's own approximation.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -30,24 +42,28 @@ from robustperm.statistics.jackknife import (
 )
 from robustperm.statistics.pool import COARSEST_PRECISION, EPS, Pool
 from robustperm.statistics.sample_functions import SampleFunction
-from robustperm.statistics.shapes import spread_cautions
+from robustperm.statistics.shapes import dispersion_cautions
 from robustperm.statistics.traits import Kind, Traits
 
-_N_PROBES = 11
-_MOST_PROBED = 1000  # Rows, since the jackknife's cost grows with their square.
-_MOST_IN_FULL, _N_KNOTS = 500, 48  # Rows in a group, and how many are left out past that.
-_WORDS_PER_CALL = 1000  # What a call from Python costs, so that blocks stay short in time.
+_N_PROBES = 11  # The number of samples from which the function's shape and scale are inferred.
+_MAX_PROBE_SIZE = 1000  # Observations in the check of smoothness, whose cost is quadratic.
+_MAX_FULL_JACKKNIFE = 500  # In larger groups, the jackknife is interpolated.
+_N_KNOTS = 48  # The number of observations that the interpolated jackknife leaves out.
+_WORDS_PER_CALL = 1000  # The footprint charged for a Python call, so that a block ends soon.
 
 
 def _knots(size: int) -> Integers:
-    """Ranks that cover the middle evenly, and lie ever closer towards the ends."""
+    """Return ranks that are evenly spaced in the middle, and geometrically closer at the ends."""
     outer = np.geomspace(1, size / 16, _N_KNOTS // 3).round() - 1
     middle = np.linspace(size / 16, size * 15 / 16, _N_KNOTS // 3 + 2)[1:-1]
     return np.unique(np.concatenate([outer, middle, size - 1 - outer]).astype(int))
 
 
 def _attempt(probe: Callable[[], Any]) -> Any:
-    """None if it fails. A function need not work on samples that the test would not give it."""
+    """Return ``probe()``, or None if it raises.
+
+    A user's function need not work on samples that the test itself would never give it.
+    """
     try:
         with np.errstate(all="ignore"):
             return probe()
@@ -56,13 +72,15 @@ def _attempt(probe: Callable[[], Any]) -> Any:
 
 
 def _probing_rows(sizes: tuple[int, ...]) -> Integers:
-    """Of the largest group in some splits. One sample has no splits, so it is drawn from."""
+    """Return the largest group's rows in fixed permutations, or bootstrap draws of one sample."""
     if len(sizes) == 1:
         return np.sort(np.random.default_rng(0).integers(sizes[0], size=(_N_PROBES, sizes[0])))
     return max(Permutations(sizes, 1, 0).take(np.arange(_N_PROBES)).rows(), key=np.size)
 
 
 class Functions(NamedTuple):
+    """The arguments of the public `Functional`."""
+
     estimate: Callable[..., Any]
     variance: Callable[..., Any] | None
     influence: Callable[..., Any] | None
@@ -70,7 +88,7 @@ class Functions(NamedTuple):
 
 
 class FunctionalParameter(GroupwiseParameter):
-    """``traits`` are found by trying the function, unless they are known from like data."""
+    """A user's statistic. Its ``traits`` are inferred by probing, unless they are given."""
 
     traits = Traits("parameter", is_per_response=False)
 
@@ -78,13 +96,13 @@ class FunctionalParameter(GroupwiseParameter):
         super().__init__(pool)
         estimate, variance, influence, location = functions
         given = [estimate] if variance is None else [estimate, variance]
-        # Fixed splits show the function's shape and scale without looking at the labels.
+        # Fixed permutations show the function's shape and scale without using the labels.
         rows = _probing_rows(pool.sizes)
-        probe = self._as_the_user_expects(pool.values.take(rows, axis=1))
+        probe = self._to_user_layout(pool.values.take(rows, axis=1))
         if not _attempt(lambda: [SampleFunction(f, "", probe)(probe.copy()) for f in given]):
-            # The test may never draw those splits, but it surely uses the data's own.
+            # The test may never draw those permutations, but it always uses the observed sample.
             rows = max(pool.rows(pool.observed), key=np.size).repeat(_N_PROBES, axis=0)
-            probe = self._as_the_user_expects(pool.values.take(rows, axis=1))
+            probe = self._to_user_layout(pool.values.take(rows, axis=1))
         self._estimate = SampleFunction(estimate, "The statistic's estimate", probe)
         if len(self._estimate.shape) > 1 or 0 in self._estimate.shape:
             raise ValueError(
@@ -98,9 +116,9 @@ class FunctionalParameter(GroupwiseParameter):
             self._check_variance_shape(self._variance.shape)
         if influence is not None:
             self._influence = SampleFunction(influence, "The statistic's influence", probe)
-        self.traits = traits or self._find_traits(location)
+        self.traits = traits or self._infer_traits(location)
 
-    def _find_traits(self, is_location: bool) -> Traits:
+    def _infer_traits(self, is_location: bool) -> Traits:
         kind = Kind.AVERAGE if is_location or self.follows_shifts() else Kind.DISPERSION
         return replace(
             self.traits,
@@ -113,7 +131,7 @@ class FunctionalParameter(GroupwiseParameter):
 
     @property
     def _functions(self) -> Functions:
-        """From the wrappers, which pickle lambdas too."""
+        """The user's functions, taken from their wrappers, which can pickle lambdas."""
         variance, influence = (x and x.function.call for x in (self._variance, self._influence))
         return Functions(self._estimate.function.call, variance, influence, self.traits.is_location)
 
@@ -124,12 +142,16 @@ class FunctionalParameter(GroupwiseParameter):
         return FunctionalParameter(shifted(self.pool, offsets), self._functions, self.traits)
 
     def _set_units(self, probed: Floats) -> None:
+        """Set the working units and tolerances from the estimates ``probed`` (probe, component).
+
+        The scale is the median spacing of the estimates, ignoring spacings of rounding error.
+        """
         self.exponent = np.frexp(np.abs(probed).max(axis=0))[1]
         probed = np.ldexp(probed, -self.exponent)
         size = np.abs(probed).min(axis=0)
-        gaps = np.diff(np.sort(probed, axis=0), axis=0)
-        real_gaps = np.where(gaps > 16 * EPS * np.abs(probed[1:]), gaps, np.nan)
-        self.scale = np.array([np.nanmedian(g) if (g > 0).any() else 1.0 for g in real_gaps.T])
+        spacings = np.diff(np.sort(probed, axis=0), axis=0)
+        real_spacings = np.where(spacings > 16 * EPS * np.abs(probed[1:]), spacings, np.nan)
+        self.scale = np.array([np.nanmedian(g) if (g > 0).any() else 1.0 for g in real_spacings.T])
         # The function sees uncentred data, so its rounding grows with the size of its values.
         rounding = 16 * EPS * np.sqrt(self.pool.n_rows) * float((size / self.scale).max())
         self.precision = 16 * self.pool.precision + min(rounding, COARSEST_PRECISION)
@@ -155,15 +177,16 @@ class FunctionalParameter(GroupwiseParameter):
         passes = (
             1 if self.traits.has_variance or moments == Moments.ESTIMATE else self.pool.n_rows // 16
         )
-        passes = 1 if self._is_abridged(min(self.pool.sizes)) else passes
+        passes = 1 if self._interpolates_jackknife(min(self.pool.sizes)) else passes
         return Workload(super().workload(moments).footprint * max(1, passes))
 
-    def _as_the_user_expects(self, samples: Floats) -> Floats:
-        """A copy in the data's units: [resample, row], with responses last if there are several."""
+    def _to_user_layout(self, samples: Floats) -> Floats:
+        """Return a copy in the data's units: (resample, observation), then responses if several."""
         original = np.ldexp(samples, self.pool.exponent[:, None, None])
         return original[0] if len(original) == 1 else np.moveaxis(original, 0, -1).copy()
 
     def _theta(self, samples: Floats) -> Floats:
+        """Return the estimates (component, resample) in working units, from the user's layout."""
         if (theta := self._estimate(samples)).shape[1:] != self._estimate.shape:
             raise ValueError(
                 "The statistic's estimate must return the same shape for every sample."
@@ -171,10 +194,11 @@ class FunctionalParameter(GroupwiseParameter):
         return np.ldexp(theta.reshape(len(samples), -1), -self.exponent).T
 
     def estimate(self, samples: Floats, moments: Moments, origin: Floats) -> GroupEstimates:
-        theta = self._theta(self._as_the_user_expects(samples))
+        theta = self._theta(self._to_user_layout(samples))
         if moments == Moments.ESTIMATE:
             return (theta,)
-        original, size = self._as_the_user_expects(samples), samples.shape[-1]
+        original = self._to_user_layout(samples)
+        size = samples.shape[-1]
         if self._variance is not None:
             return theta, self._pack(self._variance(original), moments)
         if self._influence is not None:
@@ -182,93 +206,102 @@ class FunctionalParameter(GroupwiseParameter):
                 centre_samples(self.influence(samples))[2], 8 * EPS * abs(theta)
             )
             return theta, cross_products(deviations, moments) / (size * (size - 1))
-        if self._is_abridged(size):
-            left_out = self._interpolated(original)
+        if self._interpolates_jackknife(size):
+            left_out = self._interpolated_leave_one_out(original)
         else:
             left_out = leave_one_out(self._theta, original)
         deviations = zero_rounding_errors(centre_samples(left_out)[2], 8 * EPS * abs(theta))
         return theta, cross_products(deviations, moments) * ((size - 1) / size)
 
     def _pack(self, matrices: Floats, moments: Moments) -> Floats:
+        """Convert the user's covariance matrices to packed entries in working units."""
         rows, columns = kept_pairs(self.dimension, moments)
         packed = matrices.reshape(-1, self.dimension, self.dimension)[:, rows, columns]
         if (packed[:, rows == columns] < 0).any():
             raise ValueError("The statistic's variance gave a negative value.")
         return np.ldexp(packed, -self.exponent[rows] - self.exponent[columns]).T
 
-    def _is_abridged(self, size: int) -> bool:
-        return len(self.pool.values) == 1 and size > _MOST_IN_FULL
+    def _interpolates_jackknife(self, size: int) -> bool:
+        return len(self.pool.values) == 1 and size > _MAX_FULL_JACKKNIFE
 
-    def _interpolated(self, samples: Floats) -> Floats:
-        """As `leave_one_out`, for sorted samples. Only some rows are left out.
+    def _interpolated_leave_one_out(self, samples: Floats) -> Floats:
+        """Approximate `leave_one_out` for sorted samples, by leaving out only the `_knots`.
 
-        What leaving out a row does is a function of its value, so the rest are interpolated.
-        Deleting fixed groups of sorted rows would give every resample the same error of variance.
+        The effect of leaving out an observation is a function of its value, so the rest are
+        interpolated. Deleting fixed groups of sorted observations instead would give every
+        resample's variance the same error.
         """
         ranks = _knots(samples.shape[1])
-        known = np.array([self._theta(np.delete(samples, rank, axis=1)) for rank in ranks])
+        left_out = np.array([self._theta(np.delete(samples, rank, axis=1)) for rank in ranks])
         return np.array(
             [
-                [np.interp(x, x[ranks], own) for x, own in zip(samples, component.T, strict=True)]
-                for component in known.swapaxes(0, 1)
+                [
+                    np.interp(x, x[ranks], at_knots)
+                    for x, at_knots in zip(samples, component.T, strict=True)
+                ]
+                for component in left_out.swapaxes(0, 1)
             ]
         )
 
     def influence(self, sample: Floats) -> Floats:
         if self._influence is None:
             return super().influence(sample)
-        size, d = sample.shape[-1], self.dimension
-        found = self._influence(self._as_the_user_expects(sample.reshape(len(sample), -1, size)))
-        if found.shape[1:] != (size, d) and (found.shape[1:], d) != ((size,), 1):
+        size = sample.shape[-1]
+        d = self.dimension
+        values = self._influence(self._to_user_layout(sample.reshape(len(sample), -1, size)))
+        if values.shape[1:] != (size, d) and (values.shape[1:], d) != ((size,), 1):
+            per_estimate = f" and each of {d} estimates" if d > 1 else ""
             raise ValueError(
                 "The statistic's influence must return a value for each row"
-                f"{f' and each of {d} estimates' * (d > 1)}; got the shape {found.shape[1:]} for "
+                f"{per_estimate}; got the shape {values.shape[1:]} for "
                 f"{size} rows."
             )
-        found = np.ldexp(found.reshape(*sample.shape[1:], d), -self.exponent)
-        return np.moveaxis(found, -1, 0)
+        values = np.ldexp(values.reshape(*sample.shape[1:], d), -self.exponent)
+        return np.moveaxis(values, -1, 0)
 
     @cached_property
     def has_influences(self) -> bool:
-        is_sound = self.traits.has_variance or self.traits.is_smooth
-        return super().has_influences and is_sound and bool(_attempt(lambda: self.residuals))
+        is_consistent = self.traits.has_variance or self.traits.is_smooth
+        return super().has_influences and is_consistent and bool(_attempt(lambda: self.residuals))
 
     def pooled_influence(self) -> Floats | None:
         return _attempt(super().pooled_influence) if self.has_influences else None
 
     def cautions(self, moments: Moments) -> list[Caution]:
-        found, traits = [], self.traits
+        cautions = []
+        traits = self.traits
         if jackknife_fails(traits, moments):
-            found.append(Caution(JACKKNIFE_FAILS))
+            cautions.append(Caution(JACKKNIFE_FAILS))
         if traits.is_location or len(self.pool.sizes) == 1:
-            return found
-        if not (of_a_spread := spread_cautions(self.pool)) or not self.follows_shifts():
-            return found + of_a_spread
-        is_apart = of_a_spread[0].diagnostic is Diagnostic.DISTANCE
-        if is_apart and (moments == Moments.ESTIMATE or not traits.is_smooth):
+            return cautions
+        if not (for_dispersion := dispersion_cautions(self.pool)) or not self.follows_shifts():
+            return cautions + for_dispersion
+        are_separated = for_dispersion[0].diagnostic is Diagnostic.DISTANCE
+        if are_separated and (moments == Moments.ESTIMATE or not traits.is_smooth):
             text = (
                 "The groups lie far apart, so their permutations say little about the estimate's "
                 "error, and intervals can be far too wide. The function behaves like a location: "
                 "pass Functional(..., location=True)."
             )
-            found.append(Caution(text, Invalidates.NOTHING))
-        return found
+            cautions.append(Caution(text, Invalidates.NOTHING))
+        return cautions
 
     def follows_shifts(self) -> bool:
-        """Whether adding a constant to a response adds it to the estimate, as for a location."""
+        """Return whether adding a constant to a response adds it to the estimate."""
         pool = self.pool
         if self.dimension != len(pool.values):
             return False
         sample = max(pool.samples(), key=np.size)[:, None]
         steps = pool.mad * np.linspace(1.3, 2.1, self.dimension)
-        both = (self._as_the_user_expects(x) for x in (sample, sample + steps[:, None, None]))
-        if (found := _attempt(lambda: [self._estimate(x) for x in both])) is None:
+        samples = (self._to_user_layout(x) for x in (sample, sample + steps[:, None, None]))
+        if (estimates := _attempt(lambda: [self._estimate(x) for x in samples])) is None:
             return False
-        before, after = found
-        moves, steps = (after - before).ravel(), np.ldexp(steps, pool.exponent)
-        return bool(np.allclose(moves, steps, 1e-3, 16 * EPS * np.abs(before).max()))
+        before, after = estimates
+        changes = (after - before).ravel()
+        steps = np.ldexp(steps, pool.exponent)
+        return bool(np.allclose(changes, steps, 1e-3, 16 * EPS * np.abs(before).max()))
 
     def _looks_like_a_quantile(self) -> bool:
         largest = max(self.pool.samples(), key=np.size)
-        thinned = largest[:, None, :: largest.shape[1] // _MOST_PROBED + 1]
-        return is_quantile_like(self._theta, self._as_the_user_expects(thinned)[0])
+        thinned = largest[:, None, :: largest.shape[1] // _MAX_PROBE_SIZE + 1]
+        return is_quantile_like(self._theta, self._to_user_layout(thinned)[0])

@@ -1,4 +1,8 @@
-"""A statistic that each group has by itself, such as its mean or its median."""
+"""`GroupwiseParameter`: the base of statistics that are estimated from each group separately.
+
+A subclass estimates one sample, such as its mean or median, and this class applies that to every
+group of every resample. These are the parameters theta(P) of Chung and Romano (2013, section 2).
+"""
 
 from abc import abstractmethod
 from collections.abc import Iterable
@@ -14,45 +18,57 @@ from robustperm.statistics.estimates import Estimates, GroupEstimates, Moments
 from robustperm.statistics.fits import Fit
 from robustperm.statistics.weighted import no_weighted_form
 
-_MOST_LEFT_OUT = 1000
+_MAX_LEFT_OUT = 1000  # The most observations that the jackknife of one sample leaves out.
 
 
 class GroupwiseParameter(Parameter, HasPooledInfluence):
-    """It writes `traits` and `estimate`, and `influence` unless the jackknife will do."""
+    """A statistic of one sample.
+
+    A subclass defines `traits` and `estimate`, and `influence` unless the jackknife suffices.
+    """
 
     @abstractmethod
     def estimate(self, samples: Floats, moments: Moments, origin: Floats) -> GroupEstimates:
-        """One group's moments from ``samples[response, resample, row]``.
+        """Return one group's estimates and, unless ``moments`` is `ESTIMATE`, their covariance.
 
-        They are the estimates, ``[response, resample]``, and unless ``moments`` is `ESTIMATE` also
-        their covariance. A location is measured from ``origin[response, 0]``, to keep its digits.
+        A location is returned minus ``origin``, which preserves its precision.
+
+        Shapes: samples (response, resample, observation); origin (response, 1); the estimates
+        (component, resample); the covariance (packed entry, resample).
         """
 
     def influence(self, sample: Floats) -> Floats:
-        """Of each row of ``sample[response, ..., row]``, by the jackknife.
+        """Return the influence values of ``sample`` (response, ..., observation).
 
-        In a large sample, each row left out stands for its neighbours. An override needs to be
-        right only up to a scale and an origin.
+        The default is the jackknife: minus the leave-one-out estimates. In a large sample, each
+        observation left out stands for its neighbours. An override needs to be right only up to a
+        scale and an origin.
         """
-        size, origin = sample.shape[-1], self.pool.centre[:, None]
-        stride, others = -(-size // _MOST_LEFT_OUT), np.arange(size - 1)
-        rows, parts = np.minimum(np.arange(0, size, stride) + stride // 2, size - 1), []
-        for part in batches(rows, sample.size):
-            reduced = sample[..., others + (others >= part[:, None])]
+        size = sample.shape[-1]
+        origin = self.pool.centre[:, None]
+        stride = -(-size // _MAX_LEFT_OUT)
+        others = np.arange(size - 1)
+        rows = np.minimum(np.arange(0, size, stride) + stride // 2, size - 1)
+        parts = []
+        for batch in batches(rows, sample.size):
+            reduced = sample[..., others + (others >= batch[:, None])]
             flat = reduced.reshape(len(sample), -1, size - 1)
             (theta,) = self.estimate(flat, Moments.ESTIMATE, origin)
             parts.append(theta.reshape(-1, *reduced.shape[1:-1]))
         return -np.concatenate(parts, axis=-1).repeat(stride, axis=-1)[..., :size]
 
     def estimate_weighted(
-        self, samples: Floats, shares: Floats, size: Floats
+        self, samples: Floats, weights: Floats, size: Floats
     ) -> tuple[Floats, Floats]:
-        """One group's part of `weighted`, measured from the same origin as in `on_rows`."""
+        """Return one group's estimates and influence values for `weighted`.
+
+        The estimates have the same origin as in `on_rows`.
+        """
         raise no_weighted_form(self.traits)
 
-    def weighted(self, rows: Rows, shares: list[Floats], sizes: list[Floats]) -> Fit:
+    def weighted(self, rows: Rows, weights: list[Floats], sizes: list[Floats]) -> Fit:
         samples = (self.pool.values.take(group, axis=1) for group in rows)
-        theta, influences = zip(*map(self.estimate_weighted, samples, shares, sizes), strict=True)
+        theta, influences = zip(*map(self.estimate_weighted, samples, weights, sizes), strict=True)
         return Fit(np.array(theta), list(influences))
 
     def on_rows(self, rows: Rows, moments: Moments) -> Estimates:
@@ -75,15 +91,19 @@ class GroupwiseParameter(Parameter, HasPooledInfluence):
         return self.influence(self.pool.values)
 
     def describe(self, moments: Moments) -> tuple[Floats, Floats]:
-        """Not through `origin`, which would cost a group that lies far from it its digits."""
+        """Return the observed estimates and standard errors, computed without centring.
+
+        Going through `origin` would lose precision in a group that is distant from it.
+        """
         zero = np.zeros((len(self.pool.values), 1))
-        found = Estimates.stack(
+        estimates = Estimates.stack(
             self.estimate(x[:, None], moments, zero) for x in self.pool.samples()
         )
-        theta, errors = found.theta[..., 0], np.sqrt(found.variance[..., 0])
+        theta = estimates.theta[..., 0]
+        errors = np.sqrt(estimates.variance[..., 0])
         return in_data_units(theta, self.exponent), in_data_units(errors, self.exponent)
 
     @cached_property
     def origin(self) -> Floats:
-        own = in_data_units(self.on_observed(Moments.ESTIMATE).theta[..., 0], self.exponent)
-        return (self.describe(Moments.ESTIMATE)[0] - own).mean(axis=0)
+        centred = in_data_units(self.on_observed(Moments.ESTIMATE).theta[..., 0], self.exponent)
+        return (self.describe(Moments.ESTIMATE)[0] - centred).mean(axis=0)

@@ -1,6 +1,17 @@
-"""Lehmann's and Hollander's statistics: Wilcoxon's, on the pairs within each group.
+"""Lehmann's and Hollander's two-sample U-statistics: Wilcoxon's, applied to within-group pairs.
 
-The pooled pairs are ordered once, so a resample costs one sweep over them.
+For pairs X, X' of the first group and Y, Y' of the second (Chung and Romano 2016),
+
+    Lehmann (example 3.2):    U = P(|Y - Y'| > |X - X'|) - 1/2,
+    Hollander (example 3.3):  U = P(Y + Y' > X + X') - 1/2,
+
+where P is the proportion among all pairs of distinct observations, with ties counted half. The
+variance is 4 (s_x**2 / m + s_y**2 / n), for groups of sizes m and n (theorem 3.2). Here s**2 is a
+group's sample variance of the mean of the kernel over the terms that include one observation. The
+paper's examples sum only over later observations, which would depend on the order of the data.
+
+A level is a distinct pooled value. The pairs of levels are sorted once, so a resample costs one
+sweep over them.
 """
 
 from abc import abstractmethod
@@ -18,36 +29,48 @@ from robustperm.statistics.base import Parameter
 from robustperm.statistics.estimates import Moments
 from robustperm.statistics.levels import run_starts
 from robustperm.statistics.pool import EPS, Pool
-from robustperm.statistics.shapes import spread_cautions
+from robustperm.statistics.shapes import dispersion_cautions
 from robustperm.statistics.two_sample import sizes_of, squared_deviations
-from robustperm.statistics.variance import with_the_common_spread
-from robustperm.statistics.wilcoxon import Probability, chance
+from robustperm.statistics.variance import with_pooled_variance
+from robustperm.statistics.wilcoxon import Probability, probability_traits
 
-MAX_DISTINCT = 3000
+MAX_DISTINCT = 3000  # The most levels, since time and memory grow with their square.
 
 
 @kernel
 def _pair_placements(
-    own: Floats, other: Floats, low: Integers, high: Integers, ends: Integers, totals: Floats
+    counts: Floats,
+    other_counts: Floats,
+    low: Integers,
+    high: Integers,
+    ends: Integers,
+    totals: Floats,
 ) -> None:
-    """Add, to both levels of each of a group's pairs, how many of the other's pairs lie below.
+    """Add each pair's placement to the ``totals`` of both of its levels.
 
-    ``low`` and ``high`` are the levels of the ordered pairs; ties end at ``ends``.
+    The placement is the number of the other group's pairs below it, with ties counted half. ``low``
+    and ``high`` are the levels of the sorted pairs, whose runs of ties end at ``ends``. Levels with
+    counts a and b form a * b pairs, and a level forms a (a - 1) / 2 with itself.
+
+    Shapes: counts, other_counts and totals (level, resample).
     """
-    below, tied = np.zeros(own.shape[1]), np.zeros(own.shape[1])
+    below = np.zeros(counts.shape[1])
+    tied = np.zeros(counts.shape[1])
     start = 0
     for end in ends:
         for pair in range(start, end):
-            i, j = np.uint64(low[pair]), np.uint64(high[pair])
-            same, share = (1.0, 0.5) if i == j else (0.0, 1.0)
+            i = np.uint64(low[pair])
+            j = np.uint64(high[pair])
+            same, factor = (1.0, 0.5) if i == j else (0.0, 1.0)
             for r in range(len(tied)):
-                tied[r] += share * other[i, r] * (other[j, r] - same)
+                tied[r] += factor * other_counts[i, r] * (other_counts[j, r] - same)
         for pair in range(start, end):
-            i, j = np.uint64(low[pair]), np.uint64(high[pair])
-            same, share = (1.0, 0.5) if i == j else (0.0, 1.0)
+            i = np.uint64(low[pair])
+            j = np.uint64(high[pair])
+            same, factor = (1.0, 0.5) if i == j else (0.0, 1.0)
             for level in (i, j):
                 for r in range(len(tied)):
-                    count = share * own[i, r] * (own[j, r] - same)
+                    count = factor * counts[i, r] * (counts[j, r] - same)
                     totals[level, r] += count * (below[r] + 0.5 * tied[r])
         for r in range(len(tied)):
             below[r] += tied[r]
@@ -56,6 +79,8 @@ def _pair_placements(
 
 
 class PairRanks(Probability):
+    """The probability that a pair of the second group has a larger `pair_value` than the first."""
+
     def __init__(self, pool: Pool) -> None:
         super().__init__(pool)
         if len(self.levels) > MAX_DISTINCT:
@@ -66,20 +91,23 @@ class PairRanks(Probability):
             )
 
     @abstractmethod
-    def pair_value(self, low: Floats, high: Floats) -> Floats: ...
+    def pair_value(self, low: Floats, high: Floats) -> Floats:
+        """Return the value by which a pair of observations, ``low <= high``, is ranked."""
 
     def workload(self, moments: Moments) -> Workload:
-        # Blocks as wide as SIMD wants, but short enough in time for Ctrl-C.
+        # Blocks are wide enough for SIMD, but end soon enough for Ctrl-C to respond.
         return Workload(16 * len(self.levels), at_least=32)
 
     @cached_property
     def _pairs(self) -> tuple[Integers, Integers, Integers]:
+        """The lower and upper level of each pair, in sorted order, and the ends of their ties."""
         pool = self.pool
         x = self.levels.values - pool.centre[0]
         low, high = (index.astype(np.int16) for index in np.triu_indices(len(x)))
         values = self.pair_value(x[low], x[high])
         order = values.argsort()
-        low, high = low[order], high[order]
+        low = low[order]
+        high = high[order]
         # Pairs of decimals that tie, such as 0.3 - 0.1 and 0.5 - 0.3, differ as floats.
         error = 0 * x if are_whole(pool.original_values()) else 2 * EPS * np.abs(self.levels.values)
         starts = run_starts(values[order], 2 * (error[low] + error[high]), pool.mad[0])
@@ -95,8 +123,10 @@ class PairRanks(Probability):
         return totals
 
     def on_counts(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
-        (m, n), totals = sizes_of(first, second), self.level_totals(first, second)
-        first_tuples, second_tuples = (m - 1) * n * (n - 1) / 2, (n - 1) * m * (m - 1) / 2
+        m, n = sizes_of(first, second)
+        totals = self.level_totals(first, second)
+        first_tuples = (m - 1) * n * (n - 1) / 2
+        second_tuples = (n - 1) * m * (m - 1) / 2
         squares = [
             squared_deviations(totals[0], first, first_tuples),
             squared_deviations(totals[1], second, second_tuples),
@@ -105,7 +135,9 @@ class PairRanks(Probability):
 
 
 class Lehmann(PairRanks):
-    traits = chance(
+    """Lehmann's statistic, which compares dispersions."""
+
+    traits = probability_traits(
         "Lehmann",
         2,
         is_sensitive_to_location=True,
@@ -116,16 +148,18 @@ class Lehmann(PairRanks):
         return high - low
 
     def cautions(self, moments: Moments) -> list[Caution]:
-        return spread_cautions(self.pool)
+        return dispersion_cautions(self.pool)
 
     def equalized(self) -> tuple[Parameter, bool]:
         return self.on_pool(
-            self.pool.with_samples(partial(with_the_common_spread, pool=self.pool))
+            self.pool.with_samples(partial(with_pooled_variance, pool=self.pool))
         ), False
 
 
 class Hollander(PairRanks):
-    traits = chance(
+    """Hollander's statistic, which compares locations."""
+
+    traits = probability_traits(
         "Hollander",
         2,
         is_sensitive_to_location=True,

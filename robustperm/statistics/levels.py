@@ -1,4 +1,7 @@
-"""The distinct values of a sorted column, and how many of each a group holds."""
+"""The levels (distinct values) of a sorted column, and each group's count at every level.
+
+Rank statistics depend on a resample only through these counts.
+"""
 
 import numpy as np
 
@@ -7,6 +10,8 @@ from robustperm.resampling.splits import Splits
 
 
 class Levels:
+    """The distinct ``values`` of a sorted column, each row's level ``of_row``, and their counts."""
+
     def __init__(self, ordered: Floats) -> None:
         is_first = np.concatenate([[True], ordered[1:] != ordered[:-1]])
         self.values = ordered[is_first]
@@ -17,13 +22,14 @@ class Levels:
         return len(self.values)
 
     def of_samples(self, rows: list[Integers]) -> tuple[list[Integers], int]:
-        """Each group's ``levels[resample, i]``, and a bound on them.
+        """Return each group's levels (resample, observation), and an exclusive upper bound on them.
 
-        The rows of a stratum are ranked among themselves, which takes far fewer levels.
+        Samples with few observations, such as those of a stratum, are ranked among themselves,
+        which takes many fewer levels.
         """
-        edges = np.cumsum([own.shape[1] for own in rows])
+        edges = np.cumsum([group_rows.shape[1] for group_rows in rows])
         if 2 * edges[-1] > len(self):
-            return [self.of_row[own] for own in rows], len(self)
+            return [self.of_row[group_rows] for group_rows in rows], len(self)
         levels = self.of_row[np.hstack(rows)]
         order = levels.argsort(axis=1, kind="stable")
         ordered = np.take_along_axis(levels, order, 1)
@@ -32,22 +38,23 @@ class Levels:
         return np.split(levels, edges[:-1], axis=1), int(edges[-1])
 
     def count_splits(self, splits: Splits) -> list[Floats]:
-        """``counts[level, split]`` for each of two groups."""
+        """Return the counts (level, permutation) of each of two groups."""
         first = splits.count_levels(0, self.of_row)
         return [first, self.totals[:, None] - first]
 
 
 def count_levels(levels: Integers, n_levels: int) -> Floats:
-    """``counts[level, resample]`` of ``levels[resample, i]``."""
+    """Return the counts (level, resample) of ``levels`` (resample, observation)."""
     cells = levels * len(levels) + np.arange(len(levels))[:, None]
     counts = np.bincount(cells.ravel(), minlength=n_levels * len(levels))
     return counts.reshape(n_levels, len(levels)).astype(float)
 
 
-def run_starts(ordered: Floats, rounding: Floats, spread: float) -> np.ndarray:
-    """Mark where a new value starts among sorted, computed values that rounding may have parted.
+def run_starts(ordered: Floats, rounding: Floats, mad: float) -> np.ndarray:
+    """Mark the start of each run of ties in sorted values, whose errors are at most ``rounding``.
 
-    The gap that counts as a tie stays far below the usual one, so that ties cannot form chains.
+    The tolerance is capped at a hundredth of the typical spacing, ``mad / n``, so that ties cannot
+    form chains.
     """
-    tolerance = np.minimum(np.maximum(rounding[1:], rounding[:-1]), spread / (100 * len(ordered)))
+    tolerance = np.minimum(np.maximum(rounding[1:], rounding[:-1]), mad / (100 * len(ordered)))
     return np.concatenate([[True], np.diff(ordered) > tolerance])

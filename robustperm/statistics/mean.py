@@ -1,4 +1,13 @@
-"""Means and their covariance."""
+"""The mean of each group, with its variance and third cumulant.
+
+For a group of n observations x, with sample variance (or covariance matrix) s**2,
+
+    theta = mean(x),    var(theta) = s**2 / n,    third cumulant = sum((x - theta)**3) / n**3.
+
+The studentized difference of two means is Welch's t (Chung and Romano 2013, example 2.1, a case of
+equation 2.8). `estimate_mean` follows the formula, and `Mean.combine` is the fast path from the raw
+moments.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
@@ -27,7 +36,7 @@ from robustperm.statistics.weighted import centred
 
 
 def estimate_mean(samples: Floats, moments: Moments, origin: Floats) -> GroupEstimates:
-    """The two-pass computation."""
+    """Compute the mean and its moments in two passes, as `GroupwiseParameter.estimate` asks."""
     size = samples.shape[-1]
     anchor, offset, deviations = centre_samples(samples)
     fields = [(anchor - origin) + offset]
@@ -41,18 +50,24 @@ def estimate_mean(samples: Floats, moments: Moments, origin: Floats) -> GroupEst
 def _curves(
     terms: list[Floats], totals: Floats, contrast: Floats, unit: float, splits: Splits
 ) -> Curves:
-    """The last group has what the others leave. With two groups o is 0 or 1, so o² is o."""
+    """Return the `Curves` of a block of permutations, from the ``terms`` of `Mean.curves_of`.
+
+    The last group's sums are the totals minus the others'. With two groups o is 0 or 1, so the sum
+    of o**2 is that of o. Multiplying by ``unit`` undoes the scaling of o.
+    """
     sums = np.empty((len(contrast), 5, len(splits)))
-    for own, masks in zip(sums, splits.masks[:-1], strict=False):
-        own[: len(terms)] = masked_column_sums(masks, terms)
+    for group_sums, masks in zip(sums, splits.masks[:-1], strict=False):
+        group_sums[: len(terms)] = masked_column_sums(masks, terms)
     sums[-1, : len(terms)] = totals[:, None] - sums[:-1, : len(terms)].sum(axis=0)
     if len(terms) == 4:
         sums[:, 4] = sums[:, 1]
-    found = curves_of_means(sums, np.array(splits.sizes, float), contrast)
-    return Curves(*(x * unit**power for x, power in zip(found, (0, 1, 0, 1, 2), strict=True)))
+    curves = curves_of_means(sums, np.array(splits.sizes, float), contrast)
+    return Curves(*(x * unit**power for x, power in zip(curves, (0, 1, 0, 1, 2), strict=True)))
 
 
 class Mean(OfMeans, RatioOfSums, HasCurves, CanBeProportion):
+    """The mean of each response."""
+
     traits = Traits(
         "mean",
         Kind.MEAN,
@@ -68,9 +83,9 @@ class Mean(OfMeans, RatioOfSums, HasCurves, CanBeProportion):
         return estimate_mean(samples, moments, origin)
 
     def estimate_weighted(
-        self, samples: Floats, shares: Floats, size: Floats
+        self, samples: Floats, weights: Floats, size: Floats
     ) -> tuple[Floats, Floats]:
-        return centred(samples - self.pool.centre[:, None, None], shares)
+        return centred(samples - self.pool.centre[:, None, None], weights)
 
     def influence(self, sample: Floats) -> Floats:
         return sample
@@ -86,13 +101,14 @@ class Mean(OfMeans, RatioOfSums, HasCurves, CanBeProportion):
         return self.pool.values - self.pool.centre[:, None], None
 
     def has_curves(self, scheme: Scheme) -> bool:
-        # Few splits have many ties, which only the test itself can be trusted to find.
+        # Enumerated permutations often tie, and only the test itself detects ties reliably.
         return not scheme.exact
 
     def curves_of(self, contrast: Floats) -> Callable[[Any], Curves]:
-        moves = contrast / (contrast @ contrast)  # The least that change the effect by 1.
-        unit = np.ptp(moves)
-        o = self.pool.in_drawn_order(((moves - moves.min()) / unit)[self.pool.codes])
+        shifts = contrast / (contrast @ contrast)  # The smallest shifts that add 1 to the effect.
+        unit = np.ptp(shifts)
+        # o is each observation's shift, scaled to [0, 1], and r the data with the effect removed.
+        o = self.pool.in_drawn_order(((shifts - shifts.min()) / unit)[self.pool.codes])
         effect = contrast @ self.on_observed(Moments.ESTIMATE).theta.ravel()
         r = self.centred[0] - effect * unit * o
         r -= r.mean()
@@ -112,24 +128,30 @@ class Mean(OfMeans, RatioOfSums, HasCurves, CanBeProportion):
         if moments == Moments.THIRD_CUMULANT:
             yield x * x * x
 
-    def combine(self, raw: Floats, size: Any, moments: Moments) -> tuple[Estimates, Booleans]:
+    def combine(
+        self, raw_moments: Floats, size: Any, moments: Moments
+    ) -> tuple[Estimates, Booleans]:
         d = self.dimension
-        means = raw[:, :d]
+        means = raw_moments[:, :d]
         if moments == Moments.ESTIMATE:
-            return Estimates(means), np.zeros(raw[:, 0].shape, bool)
-        squares, cubes = means * means, None
+            return Estimates(means), np.zeros(raw_moments[:, 0].shape, bool)
+        squared_means = means * means
+        third = None
         if moments == Moments.COVARIANCE:
-            products = raw[:, d:]
+            products = raw_moments[:, d:]
             for i, end in enumerate(diagonal(d)):
                 products[:, end - i : end + 1] -= means[:, i, None] * means[:, : i + 1]
-            spreads = products[:, diagonal(d)]
+            variances = products[:, diagonal(d)]
         else:
-            spreads = products = raw[:, d : 2 * d]
-            spreads -= squares
+            variances = products = raw_moments[:, d : 2 * d]
+            variances -= squared_means
         if moments == Moments.THIRD_CUMULANT:
-            cubes = (raw[:, 2 * d :] - means * (3 * spreads + squares)) * (1 / size**2)
-        doubtful = spreads < np.multiply(squares, CANCELLATION_THRESHOLD, out=squares)
+            third = (raw_moments[:, 2 * d :] - means * (3 * variances + squared_means)) * (
+                1 / size**2
+            )
+        cancelled = variances < np.multiply(
+            squared_means, CANCELLATION_THRESHOLD, out=squared_means
+        )
         products *= 1 / np.maximum(size - 1, 1)
-        return Estimates(means, products, cubes), doubtful[
-            :, 0
-        ] if d == 1 else np.logical_or.reduce(doubtful, axis=1)
+        any_cancelled = cancelled[:, 0] if d == 1 else np.logical_or.reduce(cancelled, axis=1)
+        return Estimates(means, products, third), any_cancelled

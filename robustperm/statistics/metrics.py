@@ -1,8 +1,15 @@
-"""How well predictions meet the truth, and each row's part in that.
+"""Metrics of predictions against the truth, with their influence values.
 
-A metric takes ``truth[row]`` and ``predictions[sample, row]``. It gives each sample's estimate, and
-``scores[sample, row]``, whose squares sum to its variance. For the AUC that is the variance of
-DeLong, DeLong and Clarke-Pearson (1988). Other metrics are means of one value for each row.
+A `Metric` takes the truth (observation,) and predictions (sample, observation). It returns each
+sample's estimate, and scaled influence values (sample, observation), whose squares sum to its
+variance. For n observations with binary truth y and predicted labels p,
+
+    AUC = P(a positive's score > a negative's score), with ties counted half,
+    F1  = 2 sum(y p) / sum(y + p).
+
+The AUC has the variance of DeLong, DeLong and Clarke-Pearson (1988): the sum, over both classes, of
+the sample variance of the placements over the size of the class. F1 has the delta method's variance
+for a ratio. The other metrics are means of one value for each observation.
 """
 
 from collections.abc import Callable
@@ -17,75 +24,94 @@ Metric = Callable[[Floats, Floats], tuple[Floats, Floats]]
 
 
 def auc(truth: Floats, ranks: Floats) -> tuple[Floats, Floats]:
-    """``ranks`` are whole numbers from 0. Ties count half."""
-    if not (((truth == 0) | (truth == 1)).all() and ranks.min() >= 0):  # They index a table.
+    """Return the AUC and its influence values. ``ranks`` are whole numbers from 0."""
+    if not (((truth == 0) | (truth == 1)).all() and ranks.min() >= 0):  # Both are indices.
         raise ValueError("An AUC needs two classes and scores without missing values.")
-    theta, scores = np.empty(len(ranks)), np.empty(ranks.shape)
-    _placements(truth.astype(np.uint8), ranks, int(ranks.max()) + 1, theta, scores)
-    return theta, scores
+    theta = np.empty(len(ranks))
+    influence = np.empty(ranks.shape)
+    _placements(truth.astype(np.uint8), ranks, int(ranks.max()) + 1, theta, influence)
+    return theta, influence
 
 
 @kernel
 def _placements(
-    truth: Integers, ranks: Floats, n_ranks: int, theta: Floats, scores: Floats
+    truth: Integers, ranks: Floats, n_ranks: int, theta: Floats, influence: Floats
 ) -> None:
-    """A row's placement is the share of the other class that it is ranked rightly against."""
+    """Fill ``theta`` with the AUCs of m positives and n negatives, and ``influence`` to match.
+
+    An observation's placement is the proportion of the other class that it is ranked correctly
+    against. The influence value is the centred placement over sqrt(size (size - 1)) of its class.
+    """
     m = float(truth.sum())
-    n, table = len(truth) - m, np.empty((n_ranks, 2))
+    n = len(truth) - m
+    table = np.empty((n_ranks, 2))
     scales = np.array([-1 / (m * np.sqrt(n * (n - 1))), 1 / (n * np.sqrt(m * (m - 1)))])
     for sample in range(len(ranks)):
-        own, out = ranks[sample], scores[sample]
+        sample_ranks = ranks[sample]
+        out = influence[sample]
         table[:] = 0.0
         for row in range(len(truth)):
-            table[np.uint32(own[row]), truth[row]] += 1
+            table[np.uint32(sample_ranks[row]), truth[row]] += 1
         negatives = positives = wins = 0.0
-        for rank in range(n_ranks):  # Each count gives way to that of the other class below it.
-            negative, positive = table[rank, 0], table[rank, 1]
-            table[rank, 0], table[rank, 1] = positives + positive / 2, negatives + negative / 2
+        # Replace each count by the other class's count below that rank, with ties counted half.
+        for rank in range(n_ranks):
+            negative = table[rank, 0]
+            positive = table[rank, 1]
+            table[rank, 0] = positives + positive / 2
+            table[rank, 1] = negatives + negative / 2
             wins += positive * (negatives + negative / 2)
-            negatives, positives = negatives + negative, positives + positive
-        theta[sample], centres = wins / (m * n), (m - wins / n, wins / m)
+            negatives = negatives + negative
+            positives = positives + positive
+        theta[sample] = wins / (m * n)
+        centres = (m - wins / n, wins / m)
         for row in range(len(truth)):
             y = truth[row]
-            out[row] = (table[np.uint32(own[row]), y] - centres[y]) * scales[y]
+            out[row] = (table[np.uint32(sample_ranks[row]), y] - centres[y]) * scales[y]
 
 
 def f1(truth: Floats, labels: Floats) -> tuple[Floats, Floats]:
-    """A ratio of two sums: twice the true positives, over the true and the predicted positives."""
-    n, total = len(truth), truth.sum() + labels.sum(axis=1)
+    """Return the F1 score, a ratio of two sums, and its influence values."""
+    n = len(truth)
+    total = truth.sum() + labels.sum(axis=1)
     theta = 2 * (labels @ truth) / total
-    scores = labels * (2 * truth - theta[:, None]) - theta[:, None] * truth
-    return theta, scores * (np.sqrt(n / (n - 1)) / total[:, None])
+    influence = labels * (2 * truth - theta[:, None]) - theta[:, None] * truth
+    return theta, influence * (np.sqrt(n / (n - 1)) / total[:, None])
 
 
-def log_loss(truth: Floats, chances: Floats) -> Floats:
-    """Clipped, as in scikit-learn."""
-    return -np.log(np.where(truth == 1, chances, 1 - chances).clip(EPS, 1 - EPS))
+def log_loss(truth: Floats, probabilities: Floats) -> Floats:
+    """Return each observation's log loss, with the probabilities clipped as in scikit-learn."""
+    return -np.log(np.where(truth == 1, probabilities, 1 - probabilities).clip(EPS, 1 - EPS))
 
 
+# The metrics that are means, each as the function that gives the value of every observation.
 BY_ROW: dict[str, Callable[[Floats, Floats], Floats]] = {
     "accuracy": lambda truth, labels: 1.0 * (truth == labels),
     "log_loss": log_loss,
-    "brier": lambda truth, chances: (truth - chances) ** 2,
+    "brier": lambda truth, probabilities: (truth - probabilities) ** 2,
     "mse": lambda truth, values: (truth - values) ** 2,
     "mae": lambda truth, values: np.abs(truth - values),
 }
 
 
 def own_ranks(scores: Floats) -> Floats:
-    """Each model's midranks, as whole numbers. An AUC ignores the scale, but a swap does not."""
+    """Replace each model's scores (model, observation) by midranks, coded as whole numbers.
+
+    An AUC ignores the scale of the scores, but swapping scores between models does not.
+    """
     from scipy.stats import rankdata
 
     ranks = rankdata(scores, axis=1)
     return np.unique(ranks, return_inverse=True)[1].reshape(ranks.shape).astype(float)
 
 
-def pseudovalues(metric: Callable[[Integers], float], kinds: Integers) -> Floats:
-    """By row: the ``metric`` of all rows, plus the row's influence value by the jackknife.
+def pseudovalues(metric: Callable[[Integers], float], patterns: Integers) -> Floats:
+    """Return each observation's jackknife influence value plus the metric of the whole sample.
 
-    Their mean is the metric, and its standard error the jackknife's. Rows of one kind are alike.
+    The mean of these values is the metric, and its standard error is the jackknife's. ``metric``
+    takes row indices. Observations with equal ``patterns`` are identical, so one is left out for
+    all.
     """
-    rows = np.arange(len(kinds))
-    _, firsts, places = np.unique(kinds, return_index=True, return_inverse=True)
-    left_out = np.array([metric(np.delete(rows, row)) for row in firsts])[places]
+    rows = np.arange(len(patterns))
+    _, first_rows, pattern_index = np.unique(patterns, return_index=True, return_inverse=True)
+    left_out = np.array([metric(np.delete(rows, row)) for row in first_rows])[pattern_index]
     return metric(rows) + (len(rows) - 1) * (left_out.mean() - left_out)

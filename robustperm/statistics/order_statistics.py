@@ -1,7 +1,13 @@
-"""Quantiles and trimmed means: weighted sums of a group's sorted values.
+"""L-statistics, the base of quantiles and trimmed means: weighted sums of order statistics.
 
-Their variances are weighted sums of squares. A bootstrap draw of sorted values only moves
-the weights, the same way in every split, so the bootstrap is a matrix product here too.
+For a group's sorted values x_(i), and two sets of weights a and b that each sum to 1,
+
+    theta = sum(a_i x_(i)),    var(theta) = factor * sum(b_i (x_(i) - centre)**2).
+
+A subclass supplies the `Weights`, and the centre through `mean_square`. Several responses keep
+these variances, and take their correlations from the influence values. A bootstrap draw of sorted
+values only moves the weights, in the same way in every permutation, so the bootstrap is a matrix
+product.
 """
 
 from abc import abstractmethod
@@ -28,78 +34,93 @@ from robustperm.statistics.groupwise import GroupwiseParameter
 
 
 class Weights(NamedTuple):
-    """Two sets of weights on the order statistics, each summing to 1."""
+    """The weights a (``estimate``) and b (``variance``) of the order statistics."""
 
     estimate: Floats
-    spread: Floats
+    variance: Floats
     factor: float  # The variance of the estimate over the weighted mean square.
     anchor: int  # An order statistic near the estimate, to measure distances from.
     ranks: slice  # Outside these, both weights are zero.
 
     @classmethod
-    def of(cls, estimate: Floats, spread: Floats, factor: float, anchor: int) -> "Weights":
-        used = np.flatnonzero(estimate + spread)
-        return cls(estimate, spread, factor, anchor, slice(int(used[0]), int(used[-1]) + 1))
+    def of(cls, estimate: Floats, variance: Floats, factor: float, anchor: int) -> "Weights":
+        """Build the weights, with the range of ranks at which either is nonzero."""
+        used = np.flatnonzero(estimate + variance)
+        return cls(estimate, variance, factor, anchor, slice(int(used[0]), int(used[-1]) + 1))
 
 
 @summing_kernel
-def _weighted_sums(x: Floats, anchor: int, first: Floats, second: Floats, sums: Floats) -> None:
-    """Distances from the anchor under both weights, and their squares under the second."""
+def _weighted_sums(x: Floats, anchor: int, a: Floats, b: Floats, sums: Floats) -> None:
+    """Fill ``sums`` (3, sample) with sum(a d), sum(b d) and sum(b d**2), for d = x - x[anchor]."""
     for row in range(len(x)):
-        origin, by_first, by_second, squares = x[row, anchor], 0.0, 0.0, 0.0
+        origin = x[row, anchor]
+        sum_a = 0.0
+        sum_b = 0.0
+        squares = 0.0
         for i in range(x.shape[1]):
             distance = x[row, i] - origin
-            by_first += first[i] * distance
-            by_second += second[i] * distance
-            squares += second[i] * distance * distance
-        sums[0, row], sums[1, row], sums[2, row] = by_first, by_second, squares
+            sum_a += a[i] * distance
+            sum_b += b[i] * distance
+            squares += b[i] * distance * distance
+        sums[0, row] = sum_a
+        sums[1, row] = sum_b
+        sums[2, row] = squares
 
 
 class OrderStatisticParameter(GroupwiseParameter, TakesBatches):
-    is_weighted_sum = True
+    """An L-statistic of each response."""
+
+    is_weighted_sum = True  # False if the variance is not given by the weights.
 
     @property
     def is_sorted_sum(self) -> bool:
-        """Whether the pool's rows are in order. Several responses each sort differently."""
+        """Whether the weights apply to the pool's order, which sorts only one response."""
         return self.is_weighted_sum and self.dimension == 1
 
     def on_batch(self, values: Floats, codes: Integers) -> Parameter:
-        if len(values) == 1:  # A lone column is taken to be in order.
+        if len(values) == 1:  # A pool of a single column must be sorted.
             return self.on_pool(self.pool.of_column(values, codes))
         return self.on_pool(self.pool.of_columns(values, codes))
 
     @abstractmethod
-    def weights(self, size: int) -> Weights: ...
+    def weights(self, size: int) -> Weights:
+        """Return the weights for a sample of this size."""
 
     @abstractmethod
     def mean_square(self, estimate: Floats, mean: Floats, square: Floats) -> Floats:
-        """The weighted mean square about the proper centre, from moments about any origin."""
+        """Return sum(b (x - centre)**2), from sum(a x), sum(b x) and sum(b x**2) at any origin."""
 
     @abstractmethod
-    def influence_given(self, samples: Floats, ordered: Floats) -> Floats:
-        """Each row's influence on the estimate, up to a scale and an origin."""
+    def influence_from_sorted(self, samples: Floats, ordered: Floats) -> Floats:
+        """Return the influence values of ``samples``, up to a scale and an origin.
+
+        ``ordered`` holds the same samples, sorted along the last axis.
+        """
 
     def influence(self, sample: Floats) -> Floats:
-        return self.influence_given(sample, np.sort(sample))
+        return self.influence_from_sorted(sample, np.sort(sample))
 
     def estimate(self, samples: Floats, moments: Moments, origin: Floats) -> GroupEstimates:
         ordered = samples if len(samples) == 1 else np.sort(samples, axis=-1)
         fields = self.on_sorted(ordered, moments, origin)
         if len(samples) == 1 or moments < Moments.COVARIANCE:
             return fields
-        return fields[0], _covariance(fields[1], self.influence_given(samples, ordered))
+        return fields[0], _covariance(fields[1], self.influence_from_sorted(samples, ordered))
 
     def on_sorted(self, ordered: Floats, moments: Moments, origin: Floats) -> GroupEstimates:
+        """Return the estimates and variances of sorted samples (response, resample, rank)."""
         weights = self.weights(ordered.shape[-1])
         return self._from_ranks(ordered[..., weights.ranks], weights, moments, origin)
 
     def _from_ranks(
         self, x: Floats, weights: Weights, moments: Moments, origin: Floats
     ) -> GroupEstimates:
-        """From ``x[response, resample, i]``, the order statistics that have weight."""
-        flat, ranks = np.ascontiguousarray(x).reshape(-1, x.shape[-1]), weights.ranks
-        sums, anchor = np.empty((3, len(flat))), weights.anchor - ranks.start
-        _weighted_sums(flat, anchor, weights.estimate[ranks], weights.spread[ranks], sums)
+        """Estimate from ``x`` (response, resample, rank), the order statistics that have weight."""
+        flat = np.ascontiguousarray(x).reshape(-1, x.shape[-1])
+        ranks = weights.ranks
+        sums = np.empty((3, len(flat)))
+        anchor = weights.anchor - ranks.start
+        _weighted_sums(flat, anchor, weights.estimate[ranks], weights.variance[ranks], sums)
         offset, mean, square = sums.reshape(3, *x.shape[:2])
         variance = weights.factor * self.mean_square(offset, mean, square)
         return ((x[..., anchor] - origin) + offset, variance)[: moments.n_fields]
@@ -112,26 +133,29 @@ class OrderStatisticParameter(GroupwiseParameter, TakesBatches):
     def _orders(self) -> Integers:
         return self.pool.values.argsort(axis=1)
 
-    def _goes_by_response(self, moments: Moments) -> bool:
+    def _is_columnwise(self, moments: Moments) -> bool:
+        """Return whether each response can be estimated separately, from the ranks with weight."""
         return self.is_weighted_sum and (self.dimension == 1 or moments < Moments.COVARIANCE)
 
     def workload(self, moments: Moments) -> Workload:
-        if not self._goes_by_response(moments):
+        if not self._is_columnwise(moments):
             return super().workload(moments)
         widest = max(w.ranks.stop - w.ranks.start for w in self._group_weights)
         return Workload(16 * self.dimension + widest, at_least=1 if self.dimension == 1 else 1024)
 
     def on_splits(self, splits: Splits, moments: Moments) -> Estimates:
-        if not self._goes_by_response(moments):
+        if not self._is_columnwise(moments):
             return super().on_splits(splits, moments)
-        splits, values, centres = self.pool.align(splits), self.pool.values, self.pool.centre
+        splits = self.pool.align(splits)
+        values = self.pool.values
+        centres = self.pool.centre
         if self.dimension == 1:
             return self._on_column(splits, values[0], centres, moments)
         parts = [
             self._on_column(splits.reorder_rows(order), column[order], centre, moments).fields
             for column, order, centre in zip(values, self._orders, centres, strict=True)
         ]
-        return Estimates(*(np.concatenate(each, axis=1) for each in zip(*parts, strict=True)))
+        return Estimates(*(np.concatenate(field, axis=1) for field in zip(*parts, strict=True)))
 
     def _on_column(self, splits: Splits, x: Floats, origin: Any, moments: Moments) -> Estimates:
         return Estimates.stack(
@@ -141,11 +165,15 @@ class OrderStatisticParameter(GroupwiseParameter, TakesBatches):
 
 
 def _covariance(variance: Floats, influence: Floats) -> Floats:
-    """Each response keeps its own variance; the correlations are those of the influences."""
+    """Return the packed covariance with these variances and the correlations of ``influence``."""
     deviations = centre_samples(influence)[2]
-    lengths = np.einsum("crn,crn->cr", deviations, deviations)
-    stretch = np.sqrt(np.divide(variance, lengths, out=np.zeros_like(lengths), where=lengths > 0))
+    sums_of_squares = np.einsum("crn,crn->cr", deviations, deviations)
+    scale = np.sqrt(
+        np.divide(
+            variance, sums_of_squares, out=np.zeros_like(sums_of_squares), where=sums_of_squares > 0
+        )
+    )
     rows, columns = packed_pairs(len(variance))
-    covariance = cross_products(deviations, Moments.COVARIANCE) * stretch[rows] * stretch[columns]
+    covariance = cross_products(deviations, Moments.COVARIANCE) * scale[rows] * scale[columns]
     covariance[rows == columns] = variance
     return covariance

@@ -1,4 +1,10 @@
-"""The pooled data, put in one order and rescaled once."""
+"""`Pool`: the observations of all groups, sorted and rescaled once, from which resamples are drawn.
+
+Each response is multiplied by a power of two, which adds no rounding error, so that its largest
+absolute value lies in [1/2, 1). These are the working units. Sorting makes results independent of
+the order of the input, and leaves every group of every permutation sorted in the first response.
+The pool also bounds the rounding error in the data, which decides when two statistics are tied.
+"""
 
 from __future__ import annotations
 
@@ -20,39 +26,37 @@ from robustperm.statistics.estimates import divide_or_zero
 from robustperm.statistics.weighted import centred
 
 EPS = float(np.finfo(float).eps)
-COARSEST_PRECISION = 1e-4
-_WIDEST_RANGE = 2.0**-230  # Fourth powers of anything smaller would underflow.
+COARSEST_PRECISION = 1e-4  # The cap on the relative tolerance for rounding error in the data.
+_MIN_MAD = 2.0**-230  # In working units. Fourth powers of anything smaller would underflow.
 
 
 @dataclass(frozen=True)
 class Pool:
-    """``values[response, row]``: the data times ``2**-exponent``, with the rows sorted.
+    """The pooled sample of all groups, in working units."""
 
-    A power of two rescales without rounding. Sorting removes the user's row order, and it
-    leaves every group of every split sorted too.
-    """
-
-    values: Floats
-    codes: Integers
-    sizes: tuple[int, ...]
-    labels: tuple[Hashable, ...]
-    exponent: Integers
-    centre: Floats
-    mad: Floats  # A typical distance from the centre, which outliers do not move.
-    resolution: Floats  # The rounding already in the data, as a share of the spread.
-    drawn_order: Integers | None = None  # Each row's place in the splits, if a shift moved it.
-    units: Units | None = None  # In an experiment, the splits are of these instead of the rows.
-    counts: Floats | None = None  # In a table, how often each row occurs. ``sizes`` sum them.
+    values: Floats  # The data times 2**-exponent: (response, observation).
+    codes: Integers  # Each observation's group.
+    sizes: tuple[int, ...]  # Each group's number of observations.
+    labels: tuple[Hashable, ...]  # Each group's label.
+    exponent: Integers  # By response, as are the next three fields.
+    centre: Floats  # The lower median.
+    mad: Floats  # The median of the nonzero absolute deviations from the centre.
+    resolution: Floats  # The rounding error already in the data, relative to ``mad``.
+    # Each observation's index in the scheme's permutations, if the pool was sorted again.
+    drawn_order: Integers | None = None
+    units: Units | None = None  # In an experiment, these are permuted instead of the observations.
+    counts: Floats | None = None  # In a frequency table, each row's count. ``sizes`` sum them.
     is_missing: Booleans | None = None  # There ``values`` hold a filler, and `original_values` NaN.
 
     @classmethod
     def from_design(cls, design: Design) -> Pool:
+        """Pool the response of a design."""
         groups = design.groups
         return cls.of(design.response.values, groups.codes, groups.levels, design.experiment)
 
     @classmethod
     def from_samples(cls, samples: list[Floats], labels: tuple[Hashable, ...]) -> Pool:
-        """Each group's ``values[response, row]``, in the data's units."""
+        """Pool each group's sample (response, observation), given in the data's units."""
         codes = np.repeat(np.arange(len(samples)), [sample.shape[1] for sample in samples])
         return cls.of(np.concatenate(samples, axis=1), codes, labels)
 
@@ -64,10 +68,13 @@ class Pool:
         labels: tuple[Hashable, ...],
         experiment: Experiment = NO_EXPERIMENT,
     ) -> Pool:
+        """Sort and pool ``values`` (response, observation), whose groups are ``codes``."""
         if experiment.frequencies is not None:
             return cls._of_a_table(values, codes, labels, experiment)
-        more = [x.values for x in (experiment.covariates, experiment.weights) if x is not None]
-        order = sorting_order(np.vstack([values, *more]) if more else values, codes)
+        tie_breakers = [
+            x.values for x in (experiment.covariates, experiment.weights) if x is not None
+        ]
+        order = sorting_order(np.vstack([values, *tie_breakers]) if tie_breakers else values, codes)
         sizes = tuple(np.bincount(codes).tolist())
         pool = cls.from_rows(values.take(order, axis=1), codes[order], sizes, labels)
         return (
@@ -81,27 +88,29 @@ class Pool:
         codes: Integers,
         labels: tuple[Hashable, ...],
         experiment: Experiment,
-        shares: Floats | None = None,
+        stratum_weights: Floats | None = None,
     ) -> Pool:
-        """Each distinct row stands once for each group, also for those that lack it.
+        """Pool a frequency table: one row for each distinct value and group, even with count 0.
 
-        The strata keep their ``shares`` when groups are left out, since those define the estimand.
+        ``stratum_weights`` are kept when groups are left out, since they define the estimand.
         """
-        strata, k = experiment.strata, len(labels)
+        strata = experiment.strata
+        k = len(labels)
         keys = values if strata is None else np.vstack([values, strata.codes])
-        _, first, which = np.unique(keys, return_index=True, return_inverse=True, axis=1)
+        _, first, row_index = np.unique(keys, return_index=True, return_inverse=True, axis=1)
         counts = np.bincount(
-            which.ravel() * k + codes, experiment.counts(len(codes)), len(first) * k
+            row_index.ravel() * k + codes, experiment.counts(len(codes)), len(first) * k
         ).astype(float)
-        rows, codes = first.repeat(k), np.tile(np.arange(k), len(first))
+        rows = first.repeat(k)
+        codes = np.tile(np.arange(k), len(first))
         sizes = tuple(int(n) for n in np.bincount(codes, counts))
         pool = replace(cls.from_rows(values[:, rows], codes, sizes, labels), counts=counts)
         if strata is None:
             return pool
         frequencies = Response(counts[None], ())
         units = Units.of(Experiment(strata.at(rows), frequencies=frequencies), codes)
-        if shares is not None:
-            units.stratum_weights[units.strata[units.of_row]] = shares[strata.codes[rows]]
+        if stratum_weights is not None:
+            units.stratum_weights[units.strata[units.of_row]] = stratum_weights[strata.codes[rows]]
         return replace(pool, units=units)
 
     @classmethod
@@ -113,32 +122,37 @@ class Pool:
         labels: tuple[Hashable, ...],
         rounding: Floats | None = None,
     ) -> Pool:
-        """Pool rows in the order given. ``rounding`` is the error in each computed response."""
+        """Pool observations in the order given, filling missing values with the median.
+
+        ``rounding`` is the error in each response, if the values were computed.
+        """
         largest = np.abs(values).max(axis=1)
         if np.isnan(largest).any():
-            gaps = np.isnan(values)
+            is_missing = np.isnan(values)
             filled = values.copy()
-            for x, gap in zip(filled, gaps, strict=True):
-                x[gap] = 0.0 if gap.all() else middle(x[~gap])
-            return replace(cls.from_rows(filled, codes, sizes, labels, rounding), is_missing=gaps)
+            for x, missing in zip(filled, is_missing, strict=True):
+                x[missing] = 0.0 if missing.all() else middle(x[~missing])
+            return replace(
+                cls.from_rows(filled, codes, sizes, labels, rounding), is_missing=is_missing
+            )
         exponent = np.frexp(largest)[1]
         scaled = np.ldexp(
             with_ties_restored(values) if rounding is None else values, -exponent[:, None]
         )
-        centre, spread = _centre_and_spread(scaled)
-        if spread.min() < _WIDEST_RANGE:
+        centre, mad = _median_and_mad(scaled)
+        if mad.min() < _MIN_MAD:
             raise ValueError(
-                f"The response holds a value of size {largest[spread.argmin()]:.3g}, over 1e69 "
+                f"The response holds a value of size {largest[mad.argmin()]:.3g}, over 1e69 "
                 "times its typical spread. Is that a code for missing values?"
             )
         error = np.where(are_whole(values), 0.0, EPS * np.abs(centre))
         if rounding is not None:
             error += np.ldexp(rounding, -exponent)
-        resolution = np.minimum(8 * error / spread, COARSEST_PRECISION)
-        return cls(scaled, codes, sizes, labels, exponent, centre, spread, resolution)
+        resolution = np.minimum(8 * error / mad, COARSEST_PRECISION)
+        return cls(scaled, codes, sizes, labels, exponent, centre, mad, resolution)
 
     def with_values(self, values: Floats) -> Pool:
-        """The same rows with other ``values[response, row]``, in the data's units."""
+        """Return the pool with other ``values`` (response, observation), in the data's units."""
         if self.counts is not None:
             return self._table_of(values, np.arange(self.n_rows), self.labels)
         return self.in_order(sorting_order(values, self.codes), values)
@@ -151,7 +165,7 @@ class Pool:
         return self.with_values(np.ldexp(values, self.exponent[:, None]))
 
     def of_column(self, values: Floats, codes: Integers, units: Units | None = None) -> Pool:
-        """Pool another column of shape (1, observation), so that it meets the same permutations."""
+        """Pool another column (1, observation), so that the same permutations apply to it."""
         order = sorting_order(values, codes)
         pool = self.of_columns(values[:, order], codes[order])
         if units is None:
@@ -163,11 +177,14 @@ class Pool:
         return Pool.from_rows(values, codes, self.sizes, self.labels)
 
     def in_order(self, order: Integers, values: Floats, rounding: Floats | None = None) -> Pool:
-        rows, codes = values.take(order, axis=1), self.codes[order]
+        """Pool new ``values`` of the same observations, in the data's units, in ``order``."""
+        rows = values.take(order, axis=1)
+        codes = self.codes[order]
         pool = Pool.from_rows(rows, codes, self.sizes, self.labels, rounding)
         return pool if self.units is None else replace(pool, units=self.units.at(order))
 
     def of_groups(self, groups: Integers) -> Pool:
+        """Return the pool of only these groups."""
         labels = tuple(self.labels[g] for g in groups)
         if self.counts is not None:
             rows = np.flatnonzero(np.isin(self.codes, groups))
@@ -178,27 +195,31 @@ class Pool:
         return Pool.from_samples([samples[g] for g in groups], labels)
 
     def redrawn(self, rng: np.random.Generator) -> Pool:
-        """A bootstrap sample of each group."""
+        """Return the pool of a bootstrap sample of each group."""
         if self.units is None:
             drawn = [rng.choice(x, x.shape[1], axis=1) for x in self.original_samples()]
             return Pool.from_samples(drawn, self.labels)
-        chosen = np.empty(len(self.units), np.intp)
-        for own, positions in zip(self.observed.rows(), self.units.bootstrap(rng, 1), strict=True):
-            chosen[own[0]] = own[0, positions[0]]
-        return self._of_units(chosen, self.labels)
+        drawn_units = np.empty(len(self.units), np.intp)
+        for group_units, positions in zip(
+            self.observed.rows(), self.units.bootstrap(rng, 1), strict=True
+        ):
+            drawn_units[group_units[0]] = group_units[0, positions[0]]
+        return self._of_units(drawn_units, self.labels)
 
     def _table_of(self, values: Floats, rows: Integers, labels: tuple[Hashable, ...]) -> Pool:
+        """Return the frequency table of these rows, with ``values`` in the data's units."""
         assert self.counts is not None
         units = self.units
         strata = None if units is None else Grouping(units.strata[units.of_row], (), "")
         experiment = Experiment(strata, frequencies=Response(self.counts[None], ())).at(rows)
         codes = np.unique(self.codes[rows], return_inverse=True)[1]
-        shares = None if units is None else units.stratum_weights
-        return Pool._of_a_table(values[:, rows], codes, labels, experiment, shares)
+        stratum_weights = None if units is None else units.stratum_weights
+        return Pool._of_a_table(values[:, rows], codes, labels, experiment, stratum_weights)
 
-    def _of_units(self, chosen: Integers, labels: tuple[Hashable, ...]) -> Pool:
+    def _of_units(self, indices: Integers, labels: tuple[Hashable, ...]) -> Pool:
+        """Return the pool of the units at ``indices``, which may repeat."""
         assert self.units is not None
-        units, rows = self.units.from_units(chosen)
+        units, rows = self.units.from_units(indices)
         codes = units.groups[units.of_row]
         sizes = tuple(np.bincount(codes).tolist())
         unsorted = replace(self, codes=codes, sizes=sizes, labels=labels, units=units)
@@ -206,7 +227,7 @@ class Pool:
 
     @property
     def n_units(self) -> tuple[int, ...]:
-        """In each group: its rows, or its clusters."""
+        """The number of units in each group: observations, or clusters."""
         return self.sizes if self.units is None else self.units.sizes
 
     @property
@@ -215,27 +236,28 @@ class Pool:
 
     @property
     def precision(self) -> float:
-        """The relative gap within which two statistics are equal but for rounding."""
+        """The relative distance within which two statistics are equal but for rounding."""
         return self.arithmetic_precision + float(self.resolution.max())
 
     @property
     def arithmetic_precision(self) -> float:
-        """As `precision`, for a statistic that depends on the data's order alone."""
+        """The part of `precision` that is due to arithmetic, which suffices for rank statistics."""
         return EPS * (4096 + 16 * self.n_rows)
 
     @property
     def rounding_tolerance(self) -> Floats:
-        """The gap within which two locations are equal but for rounding."""
+        """The distance within which two locations are equal but for rounding, by response."""
         return (64 * EPS + self.resolution) * self.mad
 
     @cached_property
     def observed(self) -> Splits:
-        """The observed split, in the row order of a scheme's splits."""
+        """The observed assignment to groups, as a block of one of the scheme's permutations."""
         if self.units is not None:
             return Splits.from_codes(self.units.groups, self.units.sizes)
         return Splits.from_codes(self.in_drawn_order(self.codes), self.sizes)
 
     def in_drawn_order(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Reorder ``values`` (..., observation) from the pool's order to the scheme's."""
         if self.drawn_order is None:
             return values
         reordered = np.empty_like(values)
@@ -243,48 +265,56 @@ class Pool:
         return reordered
 
     def align(self, splits: Splits) -> Splits:
-        """A scheme's splits, in this pool's row order."""
+        """Reorder the scheme's permutations to the pool's order."""
         return splits if self.drawn_order is None else splits.reorder_rows(self.drawn_order)
 
     def rows(self, splits: Splits) -> list[Integers]:
+        """Return each group's row indices, of shape (permutation, observation)."""
         return self.align(splits).rows()
 
     def samples(self) -> list[Floats]:
-        """Each observed group's ``values[response, row]``."""
+        """Return each observed group's values (response, observation), in working units."""
         return [self.values.compress(self.codes == g, axis=1) for g in range(len(self.sizes))]
 
     @property
     def variances(self) -> Floats:
+        """The variances (ddof=0) in working units, of shape (group, response)."""
         return self._moments[0]
 
     @property
     def shapes(self) -> Floats:
-        """The skewness and the kurtosis, each ``[group, response]``."""
+        """The skewness and the kurtosis, each of shape (group, response)."""
         return self._moments[1:]
 
     @cached_property
     def _moments(self) -> Floats:
-        found = []
+        """The variance, skewness and kurtosis, of shape (3, group, response)."""
+        moments = []
         for g, sample in enumerate(self.samples()):
             counts = (
                 np.ones(sample.shape[1]) if self.counts is None else self.counts[self.codes == g]
             )
-            x = centred(sample[:, None], shares := counts[None] / counts.sum())[1][:, 0]
-            z = divide_or_zero(x, np.sqrt(variance := x * x @ shares.T))
-            found.append([variance[:, 0], *(z * z * z**k @ shares[0] for k in (1, 2))])
-        return np.swapaxes(found, 0, 1)
+            weights = counts[None] / counts.sum()
+            x = centred(sample[:, None], weights)[1][:, 0]
+            variance = x * x @ weights.T
+            z = divide_or_zero(x, np.sqrt(variance))
+            moments.append([variance[:, 0], *(z * z * z**k @ weights[0] for k in (1, 2))])
+        return np.swapaxes(moments, 0, 1)
 
     def are_binary(self) -> np.ndarray:
-        """By response. All zeros or all ones count too."""
-        low, high = self.values.min(axis=1), self.values.max(axis=1)
-        has_more = ((self.values > low[:, None]) & (self.values < high[:, None])).any(axis=1)
-        return ~has_more & ((low < high) | np.isin(np.ldexp(low, self.exponent), (0, 1)))
+        """Return whether each response takes two values, or is all zeros or all ones."""
+        low = self.values.min(axis=1)
+        high = self.values.max(axis=1)
+        has_third_value = ((self.values > low[:, None]) & (self.values < high[:, None])).any(axis=1)
+        return ~has_third_value & ((low < high) | np.isin(np.ldexp(low, self.exponent), (0, 1)))
 
     def original_samples(self) -> list[Floats]:
+        """Return each observed group's values (response, observation), in the data's units."""
         values = self.original_values()
         return [values.compress(self.codes == g, axis=1) for g in range(len(self.sizes))]
 
     def require_two_samples(self, purpose: str) -> None:
+        """Raise unless there are two groups and one response."""
         if len(self.sizes) != 2:
             raise ValueError(
                 f"Only two groups can be compared by {purpose}; got {listing(self.labels)}."
@@ -293,37 +323,40 @@ class Pool:
             raise ValueError(f"Only one response can be compared by {purpose}.")
 
     def original_values(self) -> Floats:
+        """Return the values in the data's units, with NaN where they are missing."""
         values = np.ldexp(self.values, self.exponent[:, None])
         return values if self.is_missing is None else np.where(self.is_missing, np.nan, values)
 
-    def require_size(self, smallest: int, purpose: str) -> None:
+    def require_size(self, min_size: int, purpose: str) -> None:
+        """Raise unless every group has at least ``min_size`` observations."""
         for label, size in zip(self.labels, self.sizes, strict=True):
-            if size < smallest:
+            if size < min_size:
                 raise ValueError(
                     f"The group {label!r} has {size} {'row' if size == 1 else 'rows'}, but "
-                    f"{purpose} needs at least {smallest} in each group."
+                    f"{purpose} needs at least {min_size} in each group."
                 )
 
 
 def sorting_order(values: Floats, codes: Integers) -> Integers:
-    """The order of rows by their values, and among equal rows by their group."""
+    """Return the order that sorts observations by each response in turn, and then by group."""
     order = values[0].argsort()  # Several times faster than lexsort, and enough without ties.
     first = values[0, order]
-    if not (first[1:] > first[:-1]).all():  # Gaps are ties too.
+    if not (first[1:] > first[:-1]).all():  # NaN also fails this comparison.
         return np.lexsort((codes, *values[::-1]))
     return order
 
 
 def middle(values: Floats) -> Floats:
-    """The lower median along the last axis."""
+    """Return the lower median along the last axis."""
     position = (values.shape[-1] - 1) // 2
     return np.partition(values, position)[..., position]
 
 
-def _centre_and_spread(values: Floats) -> tuple[Floats, Floats]:
-    """The lower median, and the lower median of the distances from it that are not zero."""
+def _median_and_mad(values: Floats) -> tuple[Floats, Floats]:
+    """Return the lower median, and the lower median of the nonzero distances from it (or 1)."""
     centre = middle(values)  # One of the values, so that centring whole numbers is exact.
     distances = np.sort(np.abs(values - centre[:, None]))
-    n_rows, n_zeros = values.shape[1], np.count_nonzero(distances == 0, axis=1)
-    spread = distances[np.arange(len(values)), (n_zeros + n_rows - 1) // 2]
-    return centre, np.where(spread > 0, spread, 1.0)
+    n_rows = values.shape[1]
+    n_zeros = np.count_nonzero(distances == 0, axis=1)
+    mad = distances[np.arange(len(values)), (n_zeros + n_rows - 1) // 2]
+    return centre, np.where(mad > 0, mad, 1.0)

@@ -1,4 +1,15 @@
-"""Medians and other quantiles."""
+"""Medians and other quantiles, with the exact bootstrap variance.
+
+The estimate theta is the sample quantile, interpolated as by `numpy.quantile`. For sorted values
+x_(1), ..., x_(n) and theta = x_(r),
+
+    var(theta) = sum(p_i (x_(i) - theta)**2),    p_i = B(i / n) - B((i - 1) / n),
+
+where B is the distribution function of Beta(r, n - r + 1), so that p_i is the probability that a
+bootstrap sample's r-th order statistic is x_(i). The studentized median is example 2.2 of Chung and
+Romano (2013): this variance estimates a term of their equation 2.7, and is the one of their section
+4. Between two order statistics, the library interpolates p as it does the estimate.
+"""
 
 from dataclasses import replace
 from functools import cached_property, lru_cache
@@ -14,43 +25,43 @@ from robustperm.statistics.pool import Pool
 from robustperm.statistics.traits import Kind, Traits
 from robustperm.statistics.weighted import centred, in_order, mean_between
 
-_FEWEST_BEYOND = 5
-_ATOM, _HEAVY_ATOM = 0.25, 0.4  # Shares that call for a second opinion, and for a caution.
-_NEGLIGIBLE = 1e-21  # Without such weights, a quantile needs about 10 sqrt(n) order statistics.
+_MIN_BEYOND = 5  # With fewer observations beyond a quantile, its standard error is unreliable.
+# The bootstrap probability of one tied value that calls for a safeguard test, and for a caution.
+_ATOM = 0.25
+_HEAVY_ATOM = 0.4
+_NEGLIGIBLE = 1e-21  # Dropping smaller weights leaves about 10 sqrt(n) order statistics.
 
 
-def _bootstrap_chances(rank: int, size: int) -> Floats:
-    """The chance that a bootstrap sample's order statistic ``rank`` is each original one."""
+def _bootstrap_probabilities(rank: int, size: int) -> Floats:
+    """Return the probabilities p_i for the order statistic at ``rank``, counted from 0."""
     edges = np.arange(size + 1) / size
-    below, above = (
-        betainc(rank + 1, size - rank, edges),
-        betainc(size - rank, rank + 1, edges[::-1]),
-    )
-    # Each tail is differenced from its own end, which keeps tiny chances accurate.
-    chances = np.where(below[1:] < above[:-1], np.diff(below), -np.diff(above))
-    return np.where(chances < _NEGLIGIBLE, 0.0, chances)
+    below = betainc(rank + 1, size - rank, edges)
+    above = betainc(size - rank, rank + 1, edges[::-1])
+    # Each tail is differenced from its own end, which keeps tiny probabilities accurate.
+    probabilities = np.where(below[1:] < above[:-1], np.diff(below), -np.diff(above))
+    return np.where(probabilities < _NEGLIGIBLE, 0.0, probabilities)
 
 
 @lru_cache(maxsize=16)
 def _quantile_weights(q: float, size: int) -> Weights:
-    """Between two order statistics, both sets of weights are interpolated as the estimate is."""
+    """Return the weights of the q quantile, interpolated between two order statistics."""
     if size == 1:
         return Weights.of(np.ones(1), np.ones(1), 1.0, 0)
     position = (size - 1) * q
     if abs(position - round(position)) < 1e-9:  # As with 0.07 * 100.
         position = round(position)
     lower = min(int(position), size - 2)
-    share = position - lower
+    fraction = position - lower
     estimate = np.zeros(size)
-    estimate[lower : lower + 2] = 1 - share, share
-    spread = (1 - share) * _bootstrap_chances(lower, size) + share * _bootstrap_chances(
-        lower + 1, size
-    )
-    return Weights.of(estimate, spread, 1.0, round(position))
+    estimate[lower : lower + 2] = 1 - fraction, fraction
+    p_lower = _bootstrap_probabilities(lower, size)
+    p_upper = _bootstrap_probabilities(lower + 1, size)
+    variance = (1 - fraction) * p_lower + fraction * p_upper
+    return Weights.of(estimate, variance, 1.0, round(position))
 
 
 class QuantileParameter(OrderStatisticParameter):
-    """The variance is the exact bootstrap one (Chung and Romano 2013, section 4)."""
+    """The q quantile of each response."""
 
     traits = Traits(
         "median",
@@ -61,7 +72,8 @@ class QuantileParameter(OrderStatisticParameter):
 
     def __init__(self, pool: Pool, q: float = 0.5) -> None:
         super().__init__(pool)
-        self.q, name = q, "median" if q == 0.5 else f"{q:g} quantile"
+        self.q = q
+        name = "median" if q == 0.5 else f"{q:g} quantile"
         self.traits = replace(self.traits, name=name, quantile=q)
 
     def on_pool(self, pool: Pool) -> "QuantileParameter":
@@ -73,27 +85,35 @@ class QuantileParameter(OrderStatisticParameter):
     def mean_square(self, estimate: Floats, mean: Floats, square: Floats) -> Floats:
         return square - estimate * (2 * mean - estimate)
 
-    def influence_given(self, samples: Floats, ordered: Floats) -> Floats:
+    def influence_from_sorted(self, samples: Floats, ordered: Floats) -> Floats:
         neighbours = np.flatnonzero(self.weights(samples.shape[-1]).estimate)
-        low, high = ordered[..., neighbours[:1]], ordered[..., neighbours[-1:]]
+        low = ordered[..., neighbours[:1]]
+        high = ordered[..., neighbours[-1:]]
         return (samples > low).astype(float) - (samples < high)
 
     def estimate_weighted(
-        self, samples: Floats, shares: Floats, size: Floats
+        self, samples: Floats, weights: Floats, size: Floats
     ) -> tuple[Floats, Floats]:
-        """As for ``size`` equal rows, each of which takes its slice of the quantile function."""
-        ordered, edges = in_order(samples, shares)
+        """Return the weighted quantile and its influence values.
+
+        The weighted quantile function is cut into ``size`` equal slices, which take the place of
+        the observations in the unweighted formulas. The influence values are the signs about the
+        estimate, scaled to the bootstrap variance.
+        """
+        ordered, edges = in_order(samples, weights)
         position = (size - 1) * self.q
         theta = mean_between(ordered, edges, position / size, (position + 1) / size)
-        lower, share = np.divmod(position + 1e-9, 1)
-        below = sum(
+        lower, fraction = np.divmod(position + 1e-9, 1)
+        bootstrap_cdf = sum(
             w * betainc(rank + 1, np.maximum(size - rank, 1e-9), edges)
-            for rank, w in ((lower, 1 - share), (lower + 1, share))
+            for rank, w in ((lower, 1 - fraction), (lower + 1, fraction))
         )
-        variance = np.vecdot(np.diff(below), (ordered - theta) ** 2)
-        signs = centred(np.sign(samples - theta), shares)[1]
-        stretch = divide_or_zero(variance * (size[:, 0] - 1), np.vecdot(signs * signs, shares))
-        return theta[..., 0] - self.pool.centre[:, None], signs * np.sqrt(stretch)[..., None]
+        variance = np.vecdot(np.diff(bootstrap_cdf), (ordered - theta) ** 2)
+        signs = centred(np.sign(samples - theta), weights)[1]
+        variance_ratio = divide_or_zero(
+            variance * (size[:, 0] - 1), np.vecdot(signs * signs, weights)
+        )
+        return theta[..., 0] - self.pool.centre[:, None], signs * np.sqrt(variance_ratio)[..., None]
 
     def diagnostics(self) -> dict[Diagnostic, Booleans]:
         few = np.full(len(self.pool.values), self._has_few_beyond(min(self.pool.sizes)))
@@ -104,7 +124,7 @@ class QuantileParameter(OrderStatisticParameter):
         end = "so the p-value can be trusted only if the groups have the same distribution."
         for label, size, atoms in zip(self.pool.labels, self.pool.sizes, self._atoms, strict=True):
             if self._has_few_beyond(size):
-                text = f"{start} {label!r}: fewer than {_FEWEST_BEYOND} rows lie beyond it, {end}"
+                text = f"{start} {label!r}: fewer than {_MIN_BEYOND} rows lie beyond it, {end}"
                 return [Caution(text, Invalidates.AT_THESE_SIZES, Diagnostic.FEW_BEYOND)]
             if atoms.max() > _HEAVY_ATOM:
                 text = f"{start} {label!r}: heavy ties lie at the {self.traits.name}, {end}"
@@ -112,16 +132,18 @@ class QuantileParameter(OrderStatisticParameter):
         return []
 
     def _has_few_beyond(self, size: int) -> bool:
-        return size * min(self.q, 1 - self.q) < _FEWEST_BEYOND - 1e-9
+        return size * min(self.q, 1 - self.q) < _MIN_BEYOND - 1e-9
 
     @cached_property
     def _atoms(self) -> Floats:
-        return np.array([[self.largest_atom(x) for x in own] for own in self.pool.samples()])
+        """The `largest_atom` of each observed sample, of shape (group, response)."""
+        return np.array([[self.largest_atom(x) for x in sample] for sample in self.pool.samples()])
 
     def largest_atom(self, column: Floats) -> float:
-        """The most that one repeated value has of the estimate's bootstrap distribution."""
+        """Return the largest bootstrap probability p of a value that occurs 3 or more times."""
         ordered = np.sort(column)
         if not (ordered[2:] == ordered[:-2]).any():
             return 0.0
         _, starts, counts = np.unique(ordered, return_index=True, return_counts=True)
-        return float(np.add.reduceat(self.weights(len(ordered)).spread, starts)[counts > 2].max())
+        probabilities = np.add.reduceat(self.weights(len(ordered)).variance, starts)
+        return float(probabilities[counts > 2].max())

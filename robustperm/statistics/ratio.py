@@ -1,4 +1,13 @@
-"""The sum of one response over the sum of another, with the delta method's variance."""
+"""The ratio of the sums of two responses, with the delta method's variance.
+
+For a group of n observations with numerators y and denominators x,
+
+    R = sum(y) / sum(x),    var(R) = sum((y - R x)**2) / (n (n - 1) mean(x)**2).
+
+To limit cancellation, the code works with the excess y - R0 x over the pooled ratio R0, and so
+estimates R - R0. `Ratio.estimate` takes two passes, and `Ratio.combine` is the fast path from
+the raw moments.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -21,11 +30,13 @@ from robustperm.statistics.of_means import OfMeans
 from robustperm.statistics.pool import COARSEST_PRECISION, EPS, Pool
 from robustperm.statistics.traits import Kind, Traits
 
-_VANISHING = 1e-12
+_ZERO_TOLERANCE = (
+    1e-12  # A sum under this fraction of the sum of its absolute terms counts as zero.
+)
 
 
 class Ratio(OfMeans, RatioOfSums, CanEqualize):
-    """Estimates are measured from the pooled ratio, which a sample without a denominator gets."""
+    """The ratio, minus the pooled ratio. A resample whose denominators sum to 0 gets the latter."""
 
     traits = Traits(
         "ratio",
@@ -40,42 +51,48 @@ class Ratio(OfMeans, RatioOfSums, CanEqualize):
                 f"denominator, as in 'clicks + views ~ group'; got {len(pool.values)}."
             )
         for label, (_, x) in zip(pool.labels, pool.samples(), strict=True):
-            if abs(x.sum()) <= _VANISHING * np.abs(x).sum():
+            if abs(x.sum()) <= _ZERO_TOLERANCE * np.abs(x).sum():
                 raise ValueError(f"The denominators of the group {label!r} sum to 0: no ratio.")
         super().__init__(pool)
-        (y, x), self.centred = pool.values, pool.in_drawn_order(pool.values)
+        y, x = pool.values
+        self.centred = pool.in_drawn_order(pool.values)
         self.pooled = float(safe_ratio(y.sum(), x.sum(), np.abs(x).sum()))
         self.exponent = pool.exponent[:1] - pool.exponent[1:]
-        excess, size = np.abs(y - self.pooled * x).sum(), np.abs(y).sum()
-        self.scale = np.array([(excess or size or 1.0) / np.abs(x).sum()])
-        self.rounding_tolerance = np.array([64 * EPS * size / np.abs(x).sum()])
-        self.precision += min(64 * EPS * size / (excess or np.inf), COARSEST_PRECISION)
+        excess = np.abs(y - self.pooled * x).sum()
+        abs_total = np.abs(y).sum()
+        self.scale = np.array([(excess or abs_total or 1.0) / np.abs(x).sum()])
+        self.rounding_tolerance = np.array([64 * EPS * abs_total / np.abs(x).sum()])
+        self.precision += min(64 * EPS * abs_total / (excess or np.inf), COARSEST_PRECISION)
 
     def estimate(self, samples: Floats, moments: Moments, origin: Floats) -> GroupEstimates:
-        (y, x), size = samples, samples.shape[-1]
-        total, extent = x.sum(axis=-1), np.abs(x).sum(axis=-1)
-        ratio = safe_ratio((y - self.pooled * x).sum(axis=-1), total, extent)[None]
+        y, x = samples
+        size = samples.shape[-1]
+        total = x.sum(axis=-1)
+        abs_total = np.abs(x).sum(axis=-1)
+        ratio = safe_ratio((y - self.pooled * x).sum(axis=-1), total, abs_total)[None]
         if moments == Moments.ESTIMATE:
             return (ratio,)
         residuals = zero_rounding_errors(
-            self.influence(samples), self.rounding_tolerance * extent / size
+            self.influence(samples), self.rounding_tolerance * abs_total / size
         )
         squares = cross_products(residuals, moments) * (size / max(size - 1, 1))
-        return ratio, squares * safe_ratio(1.0, total, extent) ** 2
+        return ratio, squares * safe_ratio(1.0, total, abs_total) ** 2
 
     def estimate_weighted(
-        self, samples: Floats, shares: Floats, size: Floats
+        self, samples: Floats, weights: Floats, size: Floats
     ) -> tuple[Floats, Floats]:
-        excess, x = samples[:1] - self.pooled * samples[1], samples[1]
-        inverse = safe_ratio(1.0, np.vecdot(x, shares), np.vecdot(np.abs(x), shares))[:, None]
-        ratio = np.vecdot(excess, shares)[..., None] * inverse
+        excess = samples[:1] - self.pooled * samples[1]
+        x = samples[1]
+        inverse = safe_ratio(1.0, np.vecdot(x, weights), np.vecdot(np.abs(x), weights))[:, None]
+        ratio = np.vecdot(excess, weights)[..., None] * inverse
         return ratio[..., 0], (excess - ratio * x) * inverse
 
     def influence(self, sample: Floats) -> Floats:
         y, x = sample
-        total, extent = x.sum(axis=-1, keepdims=True), np.abs(x).sum(axis=-1, keepdims=True)
+        total = x.sum(axis=-1, keepdims=True)
+        abs_total = np.abs(x).sum(axis=-1, keepdims=True)
         return (
-            np.sign(total) * (y - safe_ratio(y.sum(axis=-1, keepdims=True), total, extent) * x)
+            np.sign(total) * (y - safe_ratio(y.sum(axis=-1, keepdims=True), total, abs_total) * x)
         )[None]
 
     def describe(self, moments: Moments) -> tuple[Floats, Floats]:
@@ -100,31 +117,42 @@ class Ratio(OfMeans, RatioOfSums, CanEqualize):
         return 2 if moments == Moments.ESTIMATE else 5
 
     def features(self, x: Floats, moments: Moments) -> Iterator[Floats]:
-        excess, denominator = x[:1] - self.pooled * x[1:], x[1:]
+        excess = x[:1] - self.pooled * x[1:]
+        denominator = x[1:]
         yield from (excess, denominator)
         if moments > Moments.ESTIMATE:
             yield from (excess * excess, excess * denominator, denominator * denominator)
 
-    def combine(self, raw: Floats, size: Any, moments: Moments) -> tuple[Estimates, Booleans]:
-        excess, denominator, *products = (raw[:, i : i + 1] for i in range(raw.shape[1]))
-        doubtful = np.abs(denominator) < CANCELLATION_THRESHOLD * self._usual_denominator
-        inverse = safe_ratio(1.0, denominator, self._usual_denominator)
+    def combine(
+        self, raw_moments: Floats, size: Any, moments: Moments
+    ) -> tuple[Estimates, Booleans]:
+        excess, denominator, *products = (
+            raw_moments[:, i : i + 1] for i in range(raw_moments.shape[1])
+        )
+        cancelled = np.abs(denominator) < CANCELLATION_THRESHOLD * self._mean_abs_denominator
+        inverse = safe_ratio(1.0, denominator, self._mean_abs_denominator)
         ratio = excess * inverse
         if moments == Moments.ESTIMATE:
-            return Estimates(ratio), doubtful[:, 0]
+            return Estimates(ratio), cancelled[:, 0]
         squares = products[0] + ratio * ratio * products[2]
-        spread = squares - 2 * ratio * products[1]
-        doubtful |= (
-            spread < CANCELLATION_THRESHOLD * squares + (self.rounding_tolerance * denominator) ** 2
+        residual_variance = squares - 2 * ratio * products[1]
+        cancelled |= (
+            residual_variance
+            < CANCELLATION_THRESHOLD * squares + (self.rounding_tolerance * denominator) ** 2
         )
-        variance = spread * inverse * inverse / np.maximum(size - 1, 1)
-        return Estimates(ratio, variance), doubtful[:, 0]
+        variance = residual_variance * inverse * inverse / np.maximum(size - 1, 1)
+        return Estimates(ratio, variance), cancelled[:, 0]
 
     @cached_property
-    def _usual_denominator(self) -> float:
+    def _mean_abs_denominator(self) -> float:
         return float(np.abs(self.pool.values[1]).mean())
 
 
-def safe_ratio(top: Any, bottom: Any, extent: Any) -> Floats:
-    """0 where ``bottom`` is 0 but for rounding. ``extent`` is the sum of its terms' sizes."""
-    return top / np.where(np.abs(bottom) > _VANISHING * extent, bottom, np.inf)
+def safe_ratio(numerator: Any, denominator: Any, abs_total: Any) -> Floats:
+    """Return the quotient, or 0 where the denominator is zero but for rounding.
+
+    ``abs_total`` is the sum of the absolute values of the denominator's terms.
+    """
+    return numerator / np.where(
+        np.abs(denominator) > _ZERO_TOLERANCE * abs_total, denominator, np.inf
+    )

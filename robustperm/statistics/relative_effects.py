@@ -1,6 +1,13 @@
-"""The unweighted relative effects of three or more groups (Brunner, Konietschke, Pauly, Puri 2017).
+"""The unweighted relative effects of k groups (Brunner, Konietschke, Pauly and Puri 2017).
 
-A group's effect is the chance that its value exceeds one from the equal mixture of all the groups.
+With F_g the mid-distribution function of group g, which counts ties half,
+
+    p_h = mean of G(x) over the observations x of group h,    G = (F_1 + ... + F_k) / k.
+
+So p_h is the probability that a value of group h exceeds one from the equal mixture of all groups.
+An observation x of group h has the influence -F_g(x) / k on p_g for each g != h, and minus the sum
+of those on p_h. The joint covariance is the sum, over groups, of the sample covariance of these
+values over the group's size. A level is a distinct pooled value.
 """
 
 from functools import cached_property
@@ -18,48 +25,58 @@ from robustperm.statistics.pool import Pool, middle
 from robustperm.statistics.traits import Kind, Scope, Traits
 from robustperm.statistics.weighted import centred, placements
 
-MAX_RANKED_GROUPS = 100  # A permutation costs the rows times their square.
+MAX_RANKED_GROUPS = 100  # The cost of a permutation grows as n * k**2.
 
 
 @kernel
-def _sweep(levels: Integers, edges: Integers, below: Floats, theta: Floats, scores: Floats) -> None:
-    """``levels[resample, row]`` has each group's rows between its edges.
+def _sweep(
+    levels: Integers, edges: Integers, mid_cdf: Floats, theta: Floats, influence: Floats
+) -> None:
+    """Fill ``theta`` with p - 1/2, and ``influence`` with the scaled influence values.
 
-    ``below[level, group]`` becomes the group's mid-distribution function. A row of group h adds the
-    others' functions to k times h's effect, and takes each group's own from that group's.
+    Group g occupies ``edges[g]:edges[g + 1]``, and ``mid_cdf`` is workspace for the F_g.
+
+    Shapes: levels (resample, observation); mid_cdf (level, group); theta (resample, group);
+    influence (resample, group, observation).
     """
     k = np.uint64(len(edges) - 1)
     for r in range(np.uint64(len(levels))):
-        below[:] = 0.0
+        mid_cdf[:] = 0.0
         for g in range(k):
             for row in range(np.uint64(edges[g]), np.uint64(edges[g + 1])):
-                below[np.uint64(levels[r, row]), g] += 1
-            passed, per_row = 0.0, 1 / (edges[g + 1] - edges[g])
-            for level in range(len(below)):
-                passed += below[level, g]
-                below[level, g] = (passed - below[level, g] / 2) * per_row
+                mid_cdf[np.uint64(levels[r, row]), g] += 1
+            cumulative = 0.0
+            per_row = 1 / (edges[g + 1] - edges[g])
+            for level in range(len(mid_cdf)):
+                cumulative += mid_cdf[level, g]
+                mid_cdf[level, g] = (cumulative - mid_cdf[level, g] / 2) * per_row
         for h in range(k):
             rows = range(np.uint64(edges[h]), np.uint64(edges[h + 1]))
-            size, anchor = edges[h + 1] - edges[h], np.uint64(levels[r, edges[h]])
-            weight, total = 1 / (k * np.sqrt(size * max(size - 1, 1))), 0.0
+            size = edges[h + 1] - edges[h]
+            anchor = np.uint64(levels[r, edges[h]])
+            weight = 1 / (k * np.sqrt(size * max(size - 1, 1)))
+            total = 0.0
             for row in rows:
-                scores[r, h, row] = 0.0
+                influence[r, h, row] = 0.0
             for g in range(k):
-                # From one row's own values, so that equal ones leave exactly 0.
-                origin, mean = below[anchor, g], 0.0
+                # Subtracting one observation's value makes equal values give exactly 0.
+                origin = mid_cdf[anchor, g]
+                mean = 0.0
                 for row in rows:
-                    mean += below[np.uint64(levels[r, row]), g] - origin
+                    mean += mid_cdf[np.uint64(levels[r, row]), g] - origin
                 mean /= size
                 total += mean + origin
                 if g != h:
                     for row in rows:
-                        own = weight * (mean - (below[np.uint64(levels[r, row]), g] - origin))
-                        scores[r, g, row] = own
-                        scores[r, h, row] -= own
+                        value = weight * (mean - (mid_cdf[np.uint64(levels[r, row]), g] - origin))
+                        influence[r, g, row] = value
+                        influence[r, h, row] -= value
             theta[r, h] = total / k - 0.5
 
 
 class RelativeEffects(Parameter, HasPooledInfluence, CanEqualize):
+    """The relative effect of each group, minus 1/2."""
+
     traits = Traits(
         "relative effect",
         Kind.RANK,
@@ -90,19 +107,23 @@ class RelativeEffects(Parameter, HasPooledInfluence, CanEqualize):
         return np.full(1, 0.5)
 
     def fit(self, rows: Rows) -> Fit:
-        (levels, n_levels), k, count = self.levels.of_samples(rows), len(rows), len(rows[0])
+        levels, n_levels = self.levels.of_samples(rows)
+        k = len(rows)
+        n_resamples = len(rows[0])
         edges = np.cumsum([0, *(group.shape[1] for group in rows)])
-        theta, scores = np.empty((count, k)), np.empty((count, k, edges[-1]))
-        _sweep(np.hstack(levels), edges, np.empty((n_levels, k)), theta, scores)
-        return Fit(theta.T[:, None], np.split(scores.swapaxes(0, 1), edges[1:-1], axis=-1))
+        theta = np.empty((n_resamples, k))
+        influence = np.empty((n_resamples, k, edges[-1]))
+        _sweep(np.hstack(levels), edges, np.empty((n_levels, k)), theta, influence)
+        return Fit(theta.T[:, None], np.split(influence.swapaxes(0, 1), edges[1:-1], axis=-1))
 
-    def weighted(self, rows: Rows, shares: list[Floats], sizes: list[Floats]) -> Fit:
-        theta, influences = [], []
-        for h, below in enumerate(placements(*self.levels.of_samples(rows), shares)):
-            means, own = centred(-below / len(rows), shares[h])
-            own[h] -= own.sum(axis=0)  # What it takes from the other groups, it gives its own.
+    def weighted(self, rows: Rows, weights: list[Floats], sizes: list[Floats]) -> Fit:
+        theta = []
+        influences = []
+        for h, mid_cdf in enumerate(placements(*self.levels.of_samples(rows), weights)):
+            means, influence = centred(-mid_cdf / len(rows), weights[h])
+            influence[h] -= influence.sum(axis=0)  # The effects have a constant sum.
             theta.append(-means.sum(axis=0, keepdims=True) - 0.5)
-            influences.append(own)
+            influences.append(influence)
         return Fit(np.array(theta), influences)
 
     def on_rows(self, rows: Rows, moments: Moments) -> Estimates:
@@ -114,7 +135,7 @@ class RelativeEffects(Parameter, HasPooledInfluence, CanEqualize):
         ), False
 
     def _mixture(self, weights: Floats) -> Floats:
-        """At each row, the mid-distribution function of the rows with these weights."""
+        """Return the weighted mid-distribution function of the pool at each observation."""
         mass = np.bincount(self.levels.of_row, weights)
         return (mass.cumsum() - mass / 2)[None, self.levels.of_row]
 
@@ -123,7 +144,11 @@ class RelativeEffects(Parameter, HasPooledInfluence, CanEqualize):
 
     @cached_property
     def residuals(self) -> list[Floats]:
-        """Each row's part, were the other groups alike. They only set degrees of freedom."""
-        sizes, codes = np.array(self.pool.sizes), self.pool.codes
+        """Each group's centred G(x), which ignores its influence on the other groups.
+
+        These residuals only set degrees of freedom.
+        """
+        sizes = np.array(self.pool.sizes)
+        codes = self.pool.codes
         mixture = self._mixture(1 / (len(sizes) * sizes[codes]))
         return [centre_samples(mixture[:, codes == g])[2] for g in range(len(sizes))]

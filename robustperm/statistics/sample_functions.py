@@ -1,4 +1,4 @@
-"""Calling a user's function on a block of samples."""
+"""`SampleFunction`: call a user's function on a block of samples, and check what it returns."""
 
 import inspect
 from collections.abc import Callable
@@ -11,14 +11,18 @@ from robustperm._user_functions import UserFunction, as_reals
 
 
 class SampleFunction:
-    """Applies a function to each of ``samples[resample, row]`` or ``[resample, row, response]``.
+    """A user's function of one sample, applied to each sample of a block.
 
-    A function that takes ``axis`` gets the whole block, once a probe has shown that this gives
-    the same answers as one sample at a time.
+    A function that takes ``axis`` gets the whole block, once the block ``probe`` has shown that
+    this gives the same results as one sample at a time. ``role`` names the function in error
+    messages, and ``shape`` is that of its result for one sample.
+
+    Shapes: a block is (resample, observation), or (resample, observation, response).
     """
 
     def __init__(self, function: Callable[..., Any], role: str, probe: Floats) -> None:
-        self.function, self._role = UserFunction(function), role
+        self.function = UserFunction(function)
+        self._role = role
         self.name = self.function.name
         signature = self.function.signature
         parameter = None if signature is None else signature.parameters.get("axis")
@@ -42,10 +46,11 @@ class SampleFunction:
 
     @property
     def takes_blocks(self) -> bool:
+        """Whether one call evaluates a whole block."""
         return self._block_axis is not None
 
     def __call__(self, samples: Floats) -> Floats:
-        """``values[resample, ...]``. The function may change ``samples``."""
+        """Return the results, of shape (resample, ...). The function may modify ``samples``."""
         if self._block_axis is not None:
             values = np.moveaxis(self._call(samples, axis=1), self._block_axis, 0)
         else:
@@ -64,16 +69,20 @@ class SampleFunction:
         return as_reals(self.function.call(samples, **options), self._role)
 
     def _find_block_axis(self, probe: Floats) -> int | None:
-        """Where a block's answer has its resamples: first, or last as in ``np.quantile``."""
+        """Return the resample axis of the result for a block, or None if blocks do not work.
+
+        The axis is usually the first, but it is the last for ``np.quantile``.
+        """
+        # A block size that differs from every other dimension makes the axis unambiguous.
         n_resamples = next(n for n in range(len(probe), 0, -1) if n not in self.shape)
         probe = probe[:n_resamples]
         expected = self(probe.copy())
         try:
-            found = self._call(probe.copy(), axis=1)
-        except Exception:  # It takes axis, but not a block; one sample at a time still works.
+            result = self._call(probe.copy(), axis=1)
+        except Exception:  # The function rejects blocks, but one sample at a time still works.
             return None
-        for axis in range(found.ndim):
-            moved = np.moveaxis(found, axis, 0)
+        for axis in range(result.ndim):
+            moved = np.moveaxis(result, axis, 0)
             if moved.shape == expected.shape and np.allclose(moved, expected, 1e-10, 0):
                 return axis
         return None

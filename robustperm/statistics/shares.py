@@ -1,4 +1,8 @@
-"""The shares of unordered categories, which are the means of their indicators."""
+"""``statistic="shares"``: the proportion of each category of an unordered response.
+
+The response arrives as one indicator column for each category, so the proportions and their
+covariance are those of `Mean`.
+"""
 
 from dataclasses import replace
 
@@ -6,4 +10,6 @@ from robustperm.statistics.mean import Mean
 
 
 class Shares(Mean):
+    """The mean of each category's indicator."""
+
     traits = replace(Mean.traits, name="share", bounds=(0.0, 1.0))

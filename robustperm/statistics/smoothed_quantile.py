@@ -1,4 +1,14 @@
-"""Quantiles whose variance comes from a kernel estimate (Chung and Romano 2013, example 2.2)."""
+"""Quantiles whose variance comes from a kernel density estimate.
+
+For the q quantile theta of n observations, and a Gaussian kernel estimate f of their density,
+
+    se="kernel":              var(theta) = q (1 - q) / (n f(theta)**2),
+    se="smoothed_bootstrap":  var(theta) = the variance of the q quantile of n draws from f.
+
+Chung and Romano (2013, example 2.2) name both as estimators of the variance of a median, their
+equation 2.7. The library computes the second without simulation, by replacing the kernel with 16
+equally likely points and using the beta distribution of a uniform order statistic.
+"""
 
 from abc import abstractmethod
 from functools import lru_cache
@@ -16,26 +26,31 @@ _POINTS /= _POINTS.std()
 
 
 def bandwidth(x: Floats) -> Floats:
-    """Silverman's rule, for sorted samples along the last axis."""
+    """Return Silverman's bandwidth, 0.9 min(sd, IQR / 1.34) n**-0.2, of sorted samples (..., n).
+
+    If the interquartile range is 0, the SD is used.
+    """
     size = x.shape[-1]
-    whole, share = np.divmod((size - 1) * np.array([0.25, 0.75]), 1)
-    below, above = x[..., whole.astype(int)], x[..., whole.astype(int) + 1]
-    quartiles = below + share * (above - below)
-    spread, robust = x.std(axis=-1, ddof=1), np.diff(quartiles)[..., 0] / 1.34
-    return 0.9 * np.where(robust > 0, np.minimum(spread, robust), spread) * size**-0.2
+    lower, fraction = np.divmod((size - 1) * np.array([0.25, 0.75]), 1)
+    below = x[..., lower.astype(int)]
+    above = x[..., lower.astype(int) + 1]
+    quartiles = below + fraction * (above - below)
+    sd = x.std(axis=-1, ddof=1)
+    iqr_sd = np.diff(quartiles)[..., 0] / 1.34
+    return 0.9 * np.where(iqr_sd > 0, np.minimum(sd, iqr_sd), sd) * size**-0.2
 
 
 class SmoothedQuantile(QuantileParameter):
-    """The estimate is the usual one. Its variance is no weighted sum, so it needs all rows."""
+    """The usual sample quantile, with a variance that needs every observation."""
 
     is_weighted_sum = takes_batches = False
 
     @abstractmethod
     def variance(self, distances: Floats, width: Floats) -> Floats:
-        """From each sorted sample's distances from its estimate, and its bandwidth."""
+        """Return the variance, from the sorted values minus their quantile, and the bandwidth."""
 
     def estimate_weighted(
-        self, samples: Floats, shares: Floats, size: Floats
+        self, samples: Floats, weights: Floats, size: Floats
     ) -> tuple[Floats, Floats]:
         raise ValueError("A kernel estimate of the density takes no weights. Use se='bootstrap'.")
 
@@ -48,7 +63,7 @@ class SmoothedQuantile(QuantileParameter):
 
 
 class KernelQuantile(SmoothedQuantile):
-    """q (1 - q) / (n f²), with a Gaussian kernel estimate of the density f at the quantile."""
+    """A quantile with the asymptotic variance, at a kernel estimate of the density."""
 
     def variance(self, distances: Floats, width: Floats) -> Floats:
         z = distances / np.where(width > 0, width, 1.0)[..., None]
@@ -58,14 +73,15 @@ class KernelQuantile(SmoothedQuantile):
 
 
 @lru_cache(maxsize=16)
-def _chances(q: float, size: int) -> Floats:
-    """That the quantile of ``size`` draws falls on each point of the smoothed sample."""
-    rank, count = (size - 1) * q + 1, size * len(_POINTS)
+def _quantile_probabilities(q: float, size: int) -> Floats:
+    """Return the probability that the quantile of ``size`` draws is each sorted smoothed point."""
+    rank = (size - 1) * q + 1
+    count = size * len(_POINTS)
     return np.diff(betainc(rank, size + 1 - rank, np.arange(count + 1) / count))
 
 
 class SmoothedBootstrapQuantile(SmoothedQuantile):
-    """The variance of the quantile of draws from the kernel estimate, without simulating them."""
+    """A quantile with the smoothed bootstrap's variance."""
 
     @property
     def rows_footprint(self) -> int:
@@ -74,11 +90,12 @@ class SmoothedBootstrapQuantile(SmoothedQuantile):
     def variance(self, distances: Floats, width: Floats) -> Floats:
         points = distances[..., None] + width[..., None, None] * _POINTS
         points = np.sort(points.reshape(*distances.shape[:-1], -1))
-        chances = _chances(self.q, distances.shape[-1])
-        points -= (points @ chances)[..., None]
-        return (points * points) @ chances * (width > 0)
+        probabilities = _quantile_probabilities(self.q, distances.shape[-1])
+        points -= (points @ probabilities)[..., None]
+        return (points * points) @ probabilities * (width > 0)
 
 
+# The class for each value of ``Quantile(se=)``.
 QUANTILES: dict[str, type[QuantileParameter]] = {
     "bootstrap": QuantileParameter,
     "kernel": KernelQuantile,

@@ -1,4 +1,8 @@
-"""The ``statistic`` argument: the names, and the public objects that hold settings."""
+"""The ``statistic=`` argument: its names, its public classes, and the `Parameter` of each.
+
+`resolve_statistic` turns the argument into a function that binds the statistic to a `Pool`. The
+formulas are in the files of the classes that are imported here.
+"""
 
 import statistics
 from abc import ABC, abstractmethod
@@ -47,13 +51,16 @@ from robustperm.statistics.u_statistic import UStatisticParameter
 from robustperm.statistics.variance import Variance
 from robustperm.statistics.wilcoxon import Wilcoxon
 
-_MAX_KERNEL_ORDER = 4
-_MEDIANS = (np.median, np.nanmedian, statistics.median)
+_MAX_KERNEL_ORDER = 4  # At this order, the kernel's table already allows only 17 distinct values.
+_MEDIANS = (np.median, np.nanmedian, statistics.median)  # These are read as "median".
 
 
 class Specification(ABC):
+    """A public value of ``statistic=``, which holds settings but no data."""
+
     @abstractmethod
-    def _bind(self, pool: Pool) -> Parameter: ...
+    def _bind(self, pool: Pool) -> Parameter:
+        """Return the statistic with these settings, bound to the data."""
 
 
 @public
@@ -61,7 +68,7 @@ class Specification(ABC):
 class Quantile(Specification):
     """Compare a quantile, estimated as by `numpy.quantile`.
 
-    Of a censored time, it is where the Kaplan-Meier curve falls to ``1 - q``.
+    For a censored time, the estimate is where the Kaplan-Meier curve falls to ``1 - q``.
 
     Parameters
     ----------
@@ -107,8 +114,8 @@ class TrimmedMean(Specification):
     Parameters
     ----------
     proportion : float
-        The share cut from each end, at least 0 and below 0.5. The number of rows cut is
-        rounded down, as in `scipy.stats.trim_mean`.
+        The proportion cut from each end, at least 0 and below 0.5. The number of observations cut
+        is rounded down, as in `scipy.stats.trim_mean`.
 
     See Also
     --------
@@ -137,6 +144,8 @@ class TrimmedMean(Specification):
 
 
 class OfCensoredTimes(Specification):
+    """A specification that needs a censored response."""
+
     def _bind(self, pool: Pool) -> Parameter:
         raise ValueError(
             f"{type(self).__name__} needs a censored response, as in 'Surv(time, event) ~ group', "
@@ -145,7 +154,8 @@ class OfCensoredTimes(Specification):
         )
 
     @abstractmethod
-    def _bind_censored(self, pool: Pool) -> OfCurve: ...
+    def _bind_censored(self, pool: Pool) -> OfCurve:
+        """Return the statistic, bound to a pool of times and censoring indicators."""
 
 
 @public
@@ -153,7 +163,7 @@ class OfCensoredTimes(Specification):
 class RestrictedMean(OfCensoredTimes):
     """Compare the mean time without the event up to a horizon, from censored times.
 
-    It is the area under the Kaplan-Meier curve, and needs no proportional hazards.
+    The estimate is the area under the Kaplan-Meier curve, and needs no proportional hazards.
 
     Parameters
     ----------
@@ -192,9 +202,9 @@ class RestrictedMean(OfCensoredTimes):
 @public
 @dataclass(frozen=True)
 class SurvivalProbability(OfCensoredTimes):
-    """Compare the chance of being without the event after some time, from censored times.
+    """Compare the probability of surviving beyond a given time, from censored times.
 
-    It is the height of the Kaplan-Meier curve, with Greenwood's variance.
+    The estimate is the height of the Kaplan-Meier curve, with Greenwood's variance.
 
     Parameters
     ----------
@@ -238,20 +248,22 @@ class Functional(Specification):
     ----------
     estimate : callable
         Takes a sample, as a vector or as a matrix with a column per response, and returns a
-        number or a vector. The order of the rows must not matter. A function with an ``axis``
-        argument is told the axis of the rows and gets many samples at once, which is much faster.
+        number or a vector. The order of the observations must not matter. A function with an
+        ``axis`` argument is told the axis of the observations and gets many samples at once, which
+        is much faster.
     variance : callable, optional
         Takes the same sample and returns the variance of the estimate (not of the data), or
         its covariance matrix. The default is the jackknife, which is wrong for quantiles and
-        other estimates that jump. In groups of over 500 rows of one response, it leaves out 48
-        rows and interpolates for the others. With ``form="difference"`` no variance
-        is needed at all.
+        other estimates that are not smooth. In groups of over 500 observations of one response, it
+        leaves out 48 and interpolates for the others. With ``form="difference"`` no variance is
+        needed at all.
     location : bool, default False
         Whether adding a constant to a sample adds it to the estimate, as for a median. Groups
         are then shifted to test a value, which makes intervals short and exact under a shift.
     influence : callable, optional
-        Takes the same sample and returns each row's influence value, scaled so that the estimate's
-        error is about their mean; for a mean it is ``x - x.mean()``. It replaces the jackknife.
+        Takes the same sample and returns each observation's influence value, scaled so that the
+        estimate's error is about their mean; for a mean it is ``x - x.mean()``. It replaces the
+        jackknife.
 
     See Also
     --------
@@ -312,7 +324,7 @@ class UStatistic(Specification):
 
     See Also
     --------
-    Functional : For a parameter that each group has by itself.
+    Functional : For a parameter that is estimated from each group separately.
 
     References
     ----------
@@ -353,15 +365,19 @@ STATISTICS: dict[str, type[Parameter]] = {
     "lehmann": Lehmann,
     "hollander": Hollander,
 }
-_IGNORE_ORIGIN = frozenset(STATISTICS) - {"ratio"}
+_SHIFT_INVARIANT = frozenset(STATISTICS) - {"ratio"}
 
 
 def resolve_statistic(statistic: Any, for_cells: bool = False) -> ParameterFactory:
-    """``for_cells`` of repeated measures, of which even two have a rank effect each."""
+    """Check the ``statistic=`` argument, and return the function that binds it to a pool.
+
+    ``for_cells`` is for the cells of repeated measures. There "wilcoxon" gives each cell a relative
+    effect, even if there are only two, and other two-sample statistics are refused.
+    """
     if any(statistic is median for median in _MEDIANS):
         statistic = "median"
-    is_named = isinstance(statistic, str) and statistic in ("lehmann", "hollander")
-    if for_cells and (is_named or isinstance(statistic, UStatistic)):
+    compares_pairs = isinstance(statistic, str) and statistic in ("lehmann", "hollander")
+    if for_cells and (compares_pairs or isinstance(statistic, UStatistic)):
         raise ValueError(
             "This statistic belongs to a pair of independent groups, so a group has none at a "
             "visit. Compare two groups at one visit with StudentizedPermutationTest."
@@ -372,18 +388,18 @@ def resolve_statistic(statistic: Any, for_cells: bool = False) -> ParameterFacto
         raise TypeError(f"statistic={statistic.__name__} needs its arguments in parentheses.")
     if callable(statistic):
         return Functional(statistic)._bind
-    also = (
+    other_choices = (
         ", a Quantile, TrimmedMean, RestrictedMean, SurvivalProbability, Functional or UStatistic, "
         "or a function"
     )
-    kind = STATISTICS[check_choice("statistic", statistic, STATISTICS, also)]
-    if kind is Wilcoxon:
-        return RelativeEffects if for_cells else _by_ranks
-    return kind
+    parameter_type = STATISTICS[check_choice("statistic", statistic, STATISTICS, other_choices)]
+    if parameter_type is Wilcoxon:
+        return RelativeEffects if for_cells else _bind_wilcoxon
+    return parameter_type
 
 
 def reader_of(statistic: Any) -> Reader:
-    """How the response is read, in a test that takes censored times or categories."""
+    """Return the reader of the response, for a test that accepts censored times or categories."""
     if isinstance(statistic, OfCensoredTimes):
         return read_censored
     is_shares = isinstance(statistic, str) and statistic == "shares"
@@ -393,7 +409,7 @@ def reader_of(statistic: Any) -> Reader:
 def for_response(
     make: ParameterFactory, statistic: Any, response: Response | None
 ) -> ParameterFactory:
-    """``make``, unless the response turns out to be censored."""
+    """Return the statistic's censored version if the response is censored, and else ``make``."""
     if not isinstance(response, Censored):
         return make
     if isinstance(statistic, OfCensoredTimes):
@@ -411,12 +427,12 @@ def for_response(
     return partial(CensoredQuantile, q=float(statistic.q))
 
 
-def _by_ranks(pool: Pool) -> Parameter:
+def _bind_wilcoxon(pool: Pool) -> Parameter:
     return Wilcoxon(pool) if len(pool.sizes) == 2 else RelativeEffects(pool)
 
 
 def ignores_origin(statistic: Any) -> bool:
-    """Whether adding a constant to all the data surely changes no effect."""
+    """Return whether adding a constant to all the data is known to change no effect."""
     if isinstance(statistic, str):
-        return statistic in _IGNORE_ORIGIN
+        return statistic in _SHIFT_INVARIANT
     return isinstance(statistic, Quantile | TrimmedMean) or getattr(statistic, "location", False)

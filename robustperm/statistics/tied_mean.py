@@ -1,4 +1,12 @@
-"""The mean of a large sample whose rows are mostly tied, as conversions and revenue are."""
+"""A fast path for the mean of a large sample with mostly tied values, such as conversions.
+
+A run is a stretch of the sorted pool with one value and one group. `TiedSplits` holds how many
+observations of each long run go to each group, so a group's sum is
+
+    sum(count * value) over the runs + the sum of its other observations.
+
+The result equals that of `Mean` on the same permutations.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,13 +22,16 @@ from robustperm.statistics.estimates import Estimates, Moments
 from robustperm.statistics.mean import Mean
 from robustperm.statistics.pool import Pool
 
-_SHORTEST_RUN = 2000  # Its count costs about as much to draw as this many rows do to visit.
-_FEWEST_TIED = 50_000  # Rows.
-_MOST_LOOSE = 0.1  # Of the rows.
+_SHORTEST_RUN = 2000  # Drawing a run's count costs about as much as this many observations.
+_FEWEST_TIED = 50_000  # The fewest observations in long runs for which this path is used.
+_MAX_UNTIED = 0.1  # The largest proportion of observations outside long runs.
 
 
 def long_runs(parameter: Parameter) -> list[slice]:
-    """Of rows with one value and one group, which a shift keeps tied. None unless they pay."""
+    """Return the long runs, or an empty list if the fast path would not save time.
+
+    A run lies within one group, so it stays tied when the groups are shifted.
+    """
     pool = parameter.pool
     if type(parameter) is not Mean or parameter.dimension > 1 or pool.n_rows < _FEWEST_TIED:
         return []
@@ -28,40 +39,43 @@ def long_runs(parameter: Parameter) -> list[slice]:
     edges = np.concatenate([[0], changes + 1, [pool.n_rows]])
     long = np.flatnonzero(np.diff(edges) >= _SHORTEST_RUN)
     n_tied = np.diff(edges)[long].sum()
-    if n_tied < max(_FEWEST_TIED, (1 - _MOST_LOOSE) * pool.n_rows):
+    if n_tied < max(_FEWEST_TIED, (1 - _MAX_UNTIED) * pool.n_rows):
         return []
     return list(map(slice, edges[long].tolist(), edges[long + 1].tolist()))
 
 
 class TiedMean(Mean):
-    """It meets `TiedSplits` by their counts, if its own rows are equal throughout their runs."""
+    """A mean that sums `TiedSplits` by their counts, if its data are constant within each run."""
 
     def __init__(self, pool: Pool) -> None:
         super().__init__(pool)
-        self._known: dict[TiedPermutations, Floats | None] = {}
+        self._cached_runs: dict[TiedPermutations, Floats | None] = {}
 
     def _condensed(self, splits: Any) -> Floats | None:
-        """The centred values and the groups, of each run and then each loose row."""
+        """Return the centred value and the group of each run, and then of each other observation.
+
+        Return None if the fast path does not apply. Shapes: (2, run or observation).
+        """
         if not isinstance(splits, TiedSplits):
             return None
-        if (scheme := splits.scheme) not in self._known:
+        if (scheme := splits.scheme) not in self._cached_runs:
             columns = self.centred[0], self.pool.in_drawn_order(self.pool.codes)
             is_tied = not any(np.ptp(x[run]) for x in columns for run in scheme.runs)
             rows = np.append([run.start for run in scheme.runs], scheme.other_rows)
-            self._known[scheme] = np.array([x[rows] for x in columns]) if is_tied else None
-        return self._known[scheme]
+            self._cached_runs[scheme] = np.array([x[rows] for x in columns]) if is_tied else None
+        return self._cached_runs[scheme]
 
     def on_splits(self, splits: Any, moments: Moments) -> Estimates:
-        if (rows := self._condensed(splits)) is None:
+        if (condensed := self._condensed(splits)) is None:
             return super().on_splits(splits, moments)
         sizes = np.array(splits.sizes, float)[:, None, None]
-        sums = splits.sums(self.stacked_features(rows[:1], moments))
-        estimates, doubtful = self.combine(sums / sizes, sizes, moments)
+        sums = splits.sums(self.stacked_features(condensed[:1], moments))
+        estimates, cancelled = self.combine(sums / sizes, sizes, moments)
         return recomputed(
             estimates,
-            np.logical_or.reduce(doubtful),
+            np.logical_or.reduce(cancelled),
             self.rows_footprint,
-            lambda chosen: self.on_rows(self.pool.rows(splits.select(chosen)), moments),
+            lambda batch: self.on_rows(self.pool.rows(splits.select(batch)), moments),
         )
 
     def curves_of(self, contrast: Floats) -> Callable[[Any], Curves]:
@@ -69,9 +83,11 @@ class TiedMean(Mean):
         return partial(self._curves, contrast, float(effect), self.centred.mean())
 
     def _curves(self, contrast: Floats, effect: float, mean: float, splits: Any) -> Curves:
-        if (rows := self._condensed(splits)) is None:
+        """Return the `Curves` of a block, where o is each shift and r the data without effect."""
+        if (condensed := self._condensed(splits)) is None:
             return super().curves_of(contrast)(splits)
-        moves, sizes = contrast / (contrast @ contrast), np.array(splits.sizes, float)
-        o = (moves - np.average(moves, weights=sizes))[rows[1].astype(np.intp)]
-        r = rows[0] - mean - effect * o
+        shifts = contrast / (contrast @ contrast)
+        sizes = np.array(splits.sizes, float)
+        o = (shifts - np.average(shifts, weights=sizes))[condensed[1].astype(np.intp)]
+        r = condensed[0] - mean - effect * o
         return curves_of_means(splits.sums(np.array([r, o, r * r, r * o, o * o])), sizes, contrast)

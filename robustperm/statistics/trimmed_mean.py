@@ -1,4 +1,12 @@
-"""Trimmed means."""
+"""The trimmed mean, with the variance of Yuen (1974).
+
+Of n sorted values, g = floor(n * proportion) are cut from each end, which leaves h = n - 2 g. With
+w the winsorized sample, in which the cut values are replaced by the nearest that is kept,
+
+    theta = the mean of the h kept values,    var(theta) = sum((w - mean(w))**2) / (h (h - 1)),
+
+on h - 1 degrees of freedom. The version for weighted samples is the library's own.
+"""
 
 import numpy as np
 
@@ -10,10 +18,11 @@ from robustperm.statistics.weighted import centred, in_order, mean_between
 
 
 class TrimmedMeanParameter(OrderStatisticParameter):
-    """The variance is Yuen's, from the winsorized sample."""
+    """The trimmed mean of each response."""
 
     def __init__(self, pool: Pool, proportion: float) -> None:
-        self.proportion, name = proportion, f"{100 * proportion:g}% trimmed mean"
+        self.proportion = proportion
+        name = f"{100 * proportion:g}% trimmed mean"
         self.traits = Traits(name, Kind.AVERAGE, is_location=True)
         super().__init__(pool)
         for label, size in zip(pool.labels, pool.sizes, strict=True):
@@ -27,6 +36,7 @@ class TrimmedMeanParameter(OrderStatisticParameter):
         return TrimmedMeanParameter(pool, self.proportion)
 
     def _cut(self, size: int) -> int:
+        """Return g, the number of observations that are cut from each end."""
         return int(size * self.proportion)
 
     @property
@@ -35,31 +45,33 @@ class TrimmedMeanParameter(OrderStatisticParameter):
 
     def weights(self, size: int) -> Weights:
         cut = self._cut(size)
-        kept, winsorized = np.zeros(size), np.arange(size).clip(cut, size - cut - 1)
+        kept = np.zeros(size)
+        winsorized = np.arange(size).clip(cut, size - cut - 1)
         kept[cut : size - cut] = 1
         n_kept = size - 2 * cut
-        spread = np.bincount(winsorized, minlength=size) / size
-        return Weights.of(kept / n_kept, spread, size / (n_kept * max(n_kept - 1, 1)), size // 2)
+        variance = np.bincount(winsorized, minlength=size) / size
+        return Weights.of(kept / n_kept, variance, size / (n_kept * max(n_kept - 1, 1)), size // 2)
 
     def estimate_weighted(
-        self, samples: Floats, shares: Floats, size: Floats
+        self, samples: Floats, weights: Floats, size: Floats
     ) -> tuple[Floats, Floats]:
-        ordered, edges = in_order(samples, shares)
-        # The rows cut at the whole sizes on either side, interpolated so that nothing jumps.
-        whole, part = np.divmod(size, 1)
+        """Return the mean of the trimmed quantile function, and scaled winsorized deviations."""
+        ordered, edges = in_order(samples, weights)
+        # Interpolate g between the neighbouring whole sizes, so that it is continuous in the size.
+        whole, fraction = np.divmod(size, 1)
         fewer, more = (np.floor(n * self.proportion + 1e-9) for n in (whole, whole + 1))
-        cut = (fewer + part * (more - fewer)) / size
+        cut = (fewer + fraction * (more - fewer)) / size
         theta = mean_between(ordered, edges, cut, 1 - cut)[..., 0] - self.pool.centre[:, None]
         low, high = (
             mean_between(ordered, edges, x, x + 1 / size) for x in (cut, 1 - cut - 1 / size)
         )
-        kept = size * (1 - 2 * cut)  # Yuen's variance is over kept (kept - 1).
-        stretch = np.sqrt(size * (size - 1) / (kept * np.maximum(kept - 1, 1)))
-        return theta, centred(samples.clip(low, high), shares)[1] * stretch
+        kept = size * (1 - 2 * cut)  # This is h.
+        scale = np.sqrt(size * (size - 1) / (kept * np.maximum(kept - 1, 1)))
+        return theta, centred(samples.clip(low, high), weights)[1] * scale
 
     def mean_square(self, estimate: Floats, mean: Floats, square: Floats) -> Floats:
         return square - mean * mean
 
-    def influence_given(self, samples: Floats, ordered: Floats) -> Floats:
+    def influence_from_sorted(self, samples: Floats, ordered: Floats) -> Floats:
         cut = self._cut(samples.shape[-1])
         return samples.clip(ordered[..., [cut]], ordered[..., [-cut - 1]])

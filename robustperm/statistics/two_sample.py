@@ -1,7 +1,16 @@
-"""What the two-sample U-statistics share (Chung and Romano 2016).
+"""The base of two-sample U-statistics (Chung and Romano 2016, section 3).
 
-They see a resample as ``counts[level, resample]``: how often each group holds each of the
-distinct pooled values. Ties and bootstrap repeats then need no special care.
+For samples X and Y of sizes m and n, and a kernel phi that takes r values of each and changes sign
+when the samples are swapped (their equation 10),
+
+    U = the mean of phi over all subsets of r values of X and r values of Y,
+    var(U) = r**2 (s_x**2 / m + s_y**2 / n)    (theorem 3.2).
+
+An observation's kernel mean is the mean of phi over the subsets that include it, and s**2 is the
+sample variance of a group's kernel means.
+
+A resample is held as each group's counts (level, resample), where a level is a distinct pooled
+value. Ties and the repeats of a bootstrap then need no special care.
 """
 
 from abc import abstractmethod
@@ -23,23 +32,27 @@ from robustperm.statistics.pool import Pool
 from robustperm.statistics.traits import Scope, Traits
 
 
-def two_sample_traits(name: str, degree: int, **more: Any) -> Traits:
-    more |= {"min_n_estimate": degree, "min_n_variance": degree + 1}
+def two_sample_traits(name: str, degree: int, **fields: Any) -> Traits:
+    """Return the traits of a U-statistic whose kernel takes ``degree`` values of each group."""
+    fields |= {"min_n_estimate": degree, "min_n_variance": degree + 1}
     return Traits(
-        name, scope=Scope.PAIR, degree=degree, is_per_response=False, is_unbiased=True, **more
+        name, scope=Scope.PAIR, degree=degree, is_per_response=False, is_unbiased=True, **fields
     )
 
 
 class TwoSampleParameter(Parameter, HasPooledInfluence):
-    """With U the mean of an antisymmetric kernel, the groups get the estimates -U/2 and U/2.
+    """A two-sample U-statistic, held as the estimates -U/2 and U/2 of the two groups.
 
-    The usual contrast of the groups is then U, in either direction.
+    The usual contrast of the groups is then U, in either direction. Each group has its term of the
+    variance.
     """
 
-    label, printed = "{0} - {1}", ""  # Of the effect in a frame, and in a summary if that differs.
+    label = "{0} - {1}"  # The template of the effect's label in a frame.
+    printed = ""  # The template in a summary, if that differs.
 
     def __init__(self, pool: Pool) -> None:
-        self.degree, name = self.traits.degree, f"the {self.traits.name}"
+        self.degree = self.traits.degree
+        name = f"the {self.traits.name}"
         pool.require_two_samples(name)
         pool.require_size(self.degree, name)
         super().__init__(pool)
@@ -48,36 +61,46 @@ class TwoSampleParameter(Parameter, HasPooledInfluence):
 
     @abstractmethod
     def on_counts(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
-        """U, and for each group the sum of squared deviations of its rows' kernel means."""
+        """Return U (resample,), and the sums of squared deviations of the kernel means.
+
+        Shapes: first and second, the groups' counts, (level, resample); the sums (group, resample).
+        """
 
     @abstractmethod
     def level_totals(self, first: Floats, second: Floats) -> Floats:
-        """``totals[group, level, resample]``: the influence of a level's rows together."""
+        """Return the influence values summed within each level, up to a linear transformation.
+
+        Shapes: (group, level, resample).
+        """
 
     def name_effects(self, contrasts: Contrasts, names: tuple[str, ...]) -> Contrasts:
+        """Label the effect, and raise unless the contrast is the difference of the two groups."""
         weights = contrasts.matrix.ravel().tolist()
         if sorted(weights) != [-1, 1]:
             raise ValueError(
                 f"The {self.traits.name} belongs to the pair of groups, so it has no other "
                 "contrasts. Choose its direction with reference=."
             )
-        places = weights.index(1), weights.index(-1)
-        label = self.label.format(*(label_text(self.pool.labels[i]) for i in places))
-        printed = (self.printed or self.label).format(*(names[i] for i in places))
+        groups = weights.index(1), weights.index(-1)
+        label = self.label.format(*(label_text(self.pool.labels[i]) for i in groups))
+        printed = (self.printed or self.label).format(*(names[i] for i in groups))
         return replace(contrasts, labels=(label,), printed_labels=(printed,))
 
     def effect_range(self, contrasts: Floats) -> tuple[Floats, Floats]:
         return np.full((1, 1), self.traits.bounds[0]), np.full((1, 1), self.traits.bounds[1])
 
     def influences(self, rows: Rows) -> list[Floats]:
-        levels, counts = self._counted(rows)
+        levels, counts = self._levels_and_counts(rows)
         means = self.level_totals(*counts) / np.maximum(counts, 1)
-        return [np.take_along_axis(x.T, own, 1)[None] for x, own in zip(means, levels, strict=True)]
+        return [
+            np.take_along_axis(x.T, group_levels, 1)[None]
+            for x, group_levels in zip(means, levels, strict=True)
+        ]
 
-    def _counted(self, rows: Rows) -> tuple[list[Integers], list[Floats]]:
-        """For each group, the levels of its rows and ``counts[level, resample]``."""
+    def _levels_and_counts(self, rows: Rows) -> tuple[list[Integers], list[Floats]]:
+        """Return each group's levels (resample, observation) and counts (level, resample)."""
         levels = [self.levels.of_row[group] for group in rows]
-        return levels, [count_levels(own, len(self.levels)) for own in levels]
+        return levels, [count_levels(group_levels, len(self.levels)) for group_levels in levels]
 
     def pooled_influence(self) -> Floats:
         totals = self.levels.totals[:, None]
@@ -94,7 +117,7 @@ class TwoSampleParameter(Parameter, HasPooledInfluence):
         return self._estimates(self.levels.count_splits(self.pool.align(splits)), moments)
 
     def on_rows(self, rows: Rows, moments: Moments) -> Estimates:
-        return self._estimates(self._counted(rows)[1], moments)
+        return self._estimates(self._levels_and_counts(rows)[1], moments)
 
     def _estimates(self, counts: list[Floats], moments: Moments) -> Estimates:
         u, squares = self.on_counts(*counts)
@@ -107,26 +130,28 @@ class TwoSampleParameter(Parameter, HasPooledInfluence):
     def describe(self, moments: Moments) -> tuple[Floats, Floats]:
         return self.described(self.on_observed(Moments.VARIANCE))
 
-    def described(self, found: Estimates) -> tuple[Floats, Floats]:
-        """Each group's effect against the other."""
-        theta, error = found.theta[..., 0], np.sqrt(found.variance.sum())
+    def described(self, estimates: Estimates) -> tuple[Floats, Floats]:
+        """Return each group's effect against the other, with the standard error of U."""
+        theta = estimates.theta[..., 0]
+        error = np.sqrt(estimates.variance.sum())
         errors = np.full((2, 1), error if has_every_variance(self) else np.nan)
         effects, errors = in_data_units(np.array([theta - theta[::-1], errors]), self.exponent)
         return effects + self.traits.no_effect, errors
 
 
 def sizes_of(first: Floats, second: Floats) -> tuple[int, int]:
-    """The groups' rows, which are as many in every resample of a block."""
+    """Return the sizes of two groups from their counts. They are equal across a block."""
     return int(first[:, 0].sum()), int(second[:, 0].sum())
 
 
 def squared_deviations(totals: Floats, counts: Floats, n_tuples: float) -> Floats:
-    """The sum of squared deviations of the rows' means, given each level's kernel total.
+    """Return the sum of squared deviations of one group's kernel means, by resample.
 
-    ``totals[level]`` sums over all rows of the level and all ``n_tuples`` that each is in.
+    ``totals`` (level, resample) sums the kernel over the observations of a level, and over the
+    ``n_tuples`` terms that include each.
     """
     means = totals / (np.maximum(counts, 1) * n_tuples)
-    # Measuring from one row's mean makes equal means give exactly zero.
+    # Subtracting one observation's mean makes equal means give exactly zero.
     means -= np.take_along_axis(means, counts.argmax(axis=0)[None], axis=0)
     means -= np.einsum("lr,lr->r", counts, means) / counts.sum(axis=0)
     return np.einsum("lr,lr,lr->r", counts, means, means)

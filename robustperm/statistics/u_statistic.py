@@ -1,4 +1,13 @@
-"""A user's two-sample U-statistic, from a table of the kernel over all pairs of tuples."""
+"""A two-sample U-statistic with a user's kernel (Chung and Romano 2016, section 3).
+
+For groups of sizes m and n, and an antisymmetric kernel phi (their equation 10) of order r,
+
+    U = sum(a_s phi(s, t) b_t) / (C(m, r) C(n, r)),
+
+where s and t run over the sorted r-tuples of levels (distinct pooled values), and a_s and b_t count
+the subsets of each group that form the tuple. The kernel is tabulated once over all (s, t), so a
+block of resamples takes matrix products. The variance is that of theorem 3.2: see `two_sample`.
+"""
 
 import itertools
 import math
@@ -16,7 +25,7 @@ from robustperm.resampling.run import Workload
 from robustperm.statistics.base import batches, capped_scale
 from robustperm.statistics.estimates import Moments
 from robustperm.statistics.pool import Pool
-from robustperm.statistics.shapes import spread_cautions
+from robustperm.statistics.shapes import dispersion_cautions
 from robustperm.statistics.two_sample import (
     TwoSampleParameter,
     sizes_of,
@@ -25,28 +34,29 @@ from robustperm.statistics.two_sample import (
 )
 
 MAX_TUPLES = 5050  # The table then takes about 200 MB.
-_N_PROBES = 200
+_N_PROBES = 200  # The random arguments on which a kernel is checked for symmetry and vectorization.
 
 
-def most_distinct_values(order: int) -> int:
+def max_distinct_values(order: int) -> int:
+    """Return the largest number of levels that form at most `MAX_TUPLES` tuples."""
     return next(n for n in itertools.count(1) if math.comb(n + order, order) > MAX_TUPLES)
 
 
 def _earlier_repeats(tuples: Integers) -> Integers:
-    """For each place in sorted tuples, how many earlier places hold the same level."""
+    """Count the earlier positions with the same level, in sorted ``tuples`` (position, tuple)."""
     repeats = np.zeros_like(tuples)
-    for place in range(1, len(tuples)):
-        repeats[place] = (tuples[place] == tuples[place - 1]) * (repeats[place - 1] + 1)
+    for position in range(1, len(tuples)):
+        repeats[position] = (tuples[position] == tuples[position - 1]) * (repeats[position - 1] + 1)
     return repeats
 
 
 class UStatisticParameter(TwoSampleParameter):
-    """Tuples are of levels, and may repeat one, so that ties and bootstrap draws are covered."""
+    """A user's U-statistic. A tuple may repeat a level, which covers ties and bootstrap draws."""
 
     def __init__(self, pool: Pool, kernel: Callable[..., Any], order: int) -> None:
         self.traits = two_sample_traits("U-statistic", order, is_sensitive_to_location=True)
         super().__init__(pool)
-        limit = most_distinct_values(order)
+        limit = max_distinct_values(order)
         if len(self.levels) > limit:
             raise ValueError(
                 f"A kernel of order {order} is tabulated over all tuples, so its limit is "
@@ -58,18 +68,20 @@ class UStatisticParameter(TwoSampleParameter):
         tuples = itertools.combinations_with_replacement(range(len(self.levels)), order)
         self._tuples = np.array(list(tuples)).T
         self._repeats = _earlier_repeats(self._tuples)
-        places = (self._tuples.ravel(), np.tile(np.arange(self._tuples.shape[1]), order))
-        self._membership = sparse.csr_array((np.ones(self._tuples.size), places))
+        entries = (self._tuples.ravel(), np.tile(np.arange(self._tuples.shape[1]), order))
+        self._membership = sparse.csr_array((np.ones(self._tuples.size), entries))
         table, self.exponent = self._table
         observed = self.levels.count_splits(pool.align(pool.observed))
         rows, columns = (np.flatnonzero(self._tuple_counts(counts)) for counts in observed)
-        reached = np.abs(table[rows[:: len(rows) // 64 + 1]][:, columns]).mean()
-        self.scale = capped_scale(np.abs(table[:: len(table) // 64 + 1]).mean()[None], reached)
+        observed_scale = np.abs(table[rows[:: len(rows) // 64 + 1]][:, columns]).mean()
+        self.scale = capped_scale(
+            np.abs(table[:: len(table) // 64 + 1]).mean()[None], observed_scale
+        )
         self.precision = pool.precision
         self.rounding_tolerance = self.precision * self.scale
 
     def cautions(self, moments: Moments) -> list[Caution]:
-        return spread_cautions(self.pool)
+        return dispersion_cautions(self.pool)
 
     def on_pool(self, pool: Pool) -> "UStatisticParameter":
         return UStatisticParameter(pool, self._kernel.function.call, self.degree)
@@ -86,11 +98,13 @@ class UStatisticParameter(TwoSampleParameter):
 
     @cached_property
     def _table(self) -> tuple[Floats, Integers]:
-        """The kernel times 2**-exponent, with the reference group's tuple as the row."""
+        """The kernel times 2**-exponent, with the reference group's tuple as row; the exponent."""
         count = self._tuples.shape[1]
-        table, columns = np.empty((count, count)), self._values[self._tuples]
+        table = np.empty((count, count))
+        columns = self._values[self._tuples]
         for rows in batches(np.arange(count), 4 * count):
-            x, y = columns[:, rows].repeat(count, axis=1), np.tile(columns, len(rows))
+            x = columns[:, rows].repeat(count, axis=1)
+            y = np.tile(columns, len(rows))
             table[rows] = self._kernel(x, y).reshape(len(rows), count)
         for rows in batches(np.arange(count), 4 * count):
             self._make_antisymmetric(table, rows)
@@ -98,31 +112,41 @@ class UStatisticParameter(TwoSampleParameter):
         return np.ldexp(table, -exponent[0], out=table), exponent
 
     def _make_antisymmetric(self, table: Floats, rows: Integers) -> None:
-        """Refuse a kernel that is not antisymmetric wherever a split of the data can reach."""
+        """Make these rows of the table exactly antisymmetric, in place.
+
+        Raise if the kernel is not finite and antisymmetric at tuples that a permutation can give.
+        """
         later = slice(rows[0], None)
-        forward, backward = table[rows, later], table[later, rows].T
+        forward = table[rows, later]
+        backward = table[later, rows].T
         with np.errstate(invalid="ignore"):
             size = np.nan_to_num(np.abs(forward), posinf=0.0)
-            allowed = 1e-9 * (size + np.median(size))
-            first, second = np.nonzero(~(np.abs(forward + backward) <= allowed))
-            halves = np.nan_to_num(forward / 2 - backward / 2, posinf=0.0, neginf=0.0)
-        reachable = np.flatnonzero(self._fit_in_the_data(rows[0] + first, rows[0] + second))
+            tolerance = 1e-9 * (size + np.median(size))
+            first, second = np.nonzero(~(np.abs(forward + backward) <= tolerance))
+            antisymmetric = np.nan_to_num(forward / 2 - backward / 2, posinf=0.0, neginf=0.0)
+        reachable = np.flatnonzero(self._are_attainable(rows[0] + first, rows[0] + second))
         if len(reachable):
-            i, j = rows[0] + first[reachable[0]], rows[0] + second[reachable[0]]
+            i = rows[0] + first[reachable[0]]
+            j = rows[0] + second[reachable[0]]
             x, y = (self._values[self._tuples[:, index]].tolist() for index in (i, j))
             raise ValueError(
                 "The kernel must be finite and antisymmetric: swapping the samples must negate "
                 f"it, so ties must give 0. But it is {table[i, j]:g} at x={x}, y={y} and "
                 f"{table[j, i]:g} with them swapped."
             )
-        table[rows, later], table[later, rows] = halves, -halves.T
+        table[rows, later] = antisymmetric
+        table[later, rows] = -antisymmetric.T
 
-    def _fit_in_the_data(self, first: Integers, second: Integers) -> Booleans:
-        both = np.sort(np.concatenate([self._tuples[:, first], self._tuples[:, second]]), axis=0)
-        return np.logical_and.reduce(_earlier_repeats(both) < self.levels.totals[both])
+    def _are_attainable(self, first: Integers, second: Integers) -> Booleans:
+        """Return whether the pool has enough observations to form both tuples at once."""
+        levels = np.sort(np.concatenate([self._tuples[:, first], self._tuples[:, second]]), axis=0)
+        return np.logical_and.reduce(_earlier_repeats(levels) < self.levels.totals[levels])
 
     def _tuple_counts(self, counts: Floats) -> Floats:
-        """In how many ways a group's rows form each tuple: a product of binomials."""
+        """Return the number of a group's subsets that form each tuple: a product of binomials.
+
+        Shapes: counts (level, resample); the result (tuple, resample).
+        """
         ways = np.ones((self._tuples.shape[1], counts.shape[1]))
         for levels, repeats in zip(self._tuples, self._repeats[..., None], strict=True):
             ways *= counts[levels] - repeats
@@ -131,12 +155,14 @@ class UStatisticParameter(TwoSampleParameter):
 
     def level_totals(self, first: Floats, second: Floats) -> Floats:
         table = self._table[0]
-        first_ways, second_ways = self._tuple_counts(first), self._tuple_counts(second)
+        first_ways = self._tuple_counts(first)
+        second_ways = self._tuple_counts(second)
         first_totals = self._membership @ (first_ways * (table @ second_ways))
         return np.array([-first_totals, self._membership @ (second_ways * (table.T @ first_ways))])
 
     def on_counts(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
-        (m, n), r = sizes_of(first, second), self.degree
+        m, n = sizes_of(first, second)
+        r = self.degree
         first_totals, second_totals = self.level_totals(first, second)
         first_tuples = float(math.comb(m - 1, r - 1) * math.comb(n, r))
         second_tuples = float(math.comb(n - 1, r - 1) * math.comb(m, r))
@@ -152,15 +178,16 @@ class UStatisticParameter(TwoSampleParameter):
 
 
 class SymmetricKernel:
-    """The kernel on each pair of ``x[i, pair]`` and ``y[i, pair]``, averaged over their orders.
+    """A user's kernel, averaged over the orders of the arguments within each sample.
 
-    A kernel that works on arrays is called on arrays; any other, one pair at a time.
+    A call takes x and y of shape (argument, evaluation). A kernel that works on arrays is called on
+    arrays, and any other on one pair of tuples at a time.
     """
 
     def __init__(self, kernel: Callable[..., Any], order: int, values: Floats) -> None:
         self.function = UserFunction(kernel)
-        self._spread_out = self._takes(2 * order)
-        if not (self._spread_out or self._takes(2)):
+        self._takes_scalars = self._takes(2 * order)
+        if not (self._takes_scalars or self._takes(2)):
             raise TypeError(
                 f"A kernel of order {order} takes {2 * order} values, the reference group's "
                 f"first, or two sequences of {order}."
@@ -168,9 +195,9 @@ class SymmetricKernel:
         probe = np.random.default_rng(0).choice(values, (2, order, _N_PROBES))
         expected = self._one_by_one(*probe)
         self._takes_arrays = self._agrees(lambda: self._call(*probe), expected)
-        orders = [list(each) for each in itertools.permutations(range(order))]
+        orders = [list(indices) for indices in itertools.permutations(range(order))]
         self._orders = list(itertools.product(orders, orders))
-        if all(self._agrees_reordered(probe, *each, expected) for each in self._orders):
+        if all(self._agrees_reordered(probe, *indices, expected) for indices in self._orders):
             del self._orders[1:]
 
     def __call__(self, x: Floats, y: Floats) -> Floats:
@@ -178,6 +205,7 @@ class SymmetricKernel:
         return sum(values, np.zeros(1)) / len(self._orders)
 
     def _takes(self, count: int) -> bool:
+        """Return whether the kernel accepts ``count`` positional arguments."""
         if isinstance(self.function.call, np.ufunc):
             return self.function.call.nin == count
         signature = self.function.signature
@@ -189,11 +217,14 @@ class SymmetricKernel:
     def _call(self, x: Floats, y: Floats) -> Floats:
         # Tuples that only a bootstrap can meet may divide by zero; that is checked later.
         with np.errstate(all="ignore"):
-            output = self.function.call(*x, *y) if self._spread_out else self.function.call(x, y)
+            output = self.function.call(*x, *y) if self._takes_scalars else self.function.call(x, y)
         return as_reals(output, "The kernel")
 
     def _call_or_nan(self, x: Floats, y: Floats) -> Floats:
-        """As math.log(0) fails. A NaN is refused later, if some split does hold that pair."""
+        """Return the kernel, or NaN if it raises as ``math.log(0)`` does.
+
+        A NaN is refused later, if a permutation can give those arguments.
+        """
         try:
             return self._call(x, y).ravel()
         except (ArithmeticError, ValueError):
@@ -213,8 +244,9 @@ class SymmetricKernel:
 
     @staticmethod
     def _agrees(compute: Callable[[], Floats], expected: Floats) -> bool:
+        """Return whether ``compute`` succeeds and gives the expected values."""
         try:
-            found = compute()
-        except Exception:  # As from an if statement that meets an array.
+            values = compute()
+        except Exception:  # For example, from an if statement on an array.
             return False
-        return found.shape == expected.shape and np.allclose(found, expected, 1e-12, 0, True)
+        return values.shape == expected.shape and np.allclose(values, expected, 1e-12, 0, True)

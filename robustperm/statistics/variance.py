@@ -1,4 +1,13 @@
-"""Variances, with standard errors that do not assume normal data."""
+"""The variance of each group, with a standard error that does not assume normal data.
+
+For a group of n observations x, with squared deviations d = (x - mean(x))**2,
+
+    theta = sum(d) / (n - 1),    var(theta) = sum((d - mean(d))**2) / (n (n - 1)).
+
+The studentized difference is example 3.4 of Chung and Romano (2016), which prints one square root
+too many in its denominator. `Variance.estimate` follows the formula, and `Variance.combine` is the
+fast path from the raw moments up to order 4.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -23,15 +32,18 @@ from robustperm.statistics.estimates import (
 )
 from robustperm.statistics.of_means import OfMeans
 from robustperm.statistics.pool import Pool
-from robustperm.statistics.shapes import spread_cautions
+from robustperm.statistics.shapes import dispersion_cautions
 from robustperm.statistics.traits import Kind, Traits
 from robustperm.statistics.weighted import centred
 
-# Fourth powers cancel in more terms than squares, so the limit is tighter than the mean's.
-_SMALLEST_SHARE = 2.0**-5
+# A central moment under this fraction of its raw moment is recomputed in two passes. Fourth powers
+# cancel in more terms than squares, so the threshold is stricter than the mean's.
+_CANCELLATION_THRESHOLD = 2.0**-5
 
 
 class Variance(OfMeans, CanEqualize):
+    """The unbiased sample variance of each response."""
+
     traits = Traits(
         "variance",
         Kind.DISPERSION,
@@ -62,26 +74,26 @@ class Variance(OfMeans, CanEqualize):
         return estimate, cross_products(influence, moments) / (size * (size - 1))
 
     def cautions(self, moments: Moments) -> list[Caution]:
-        return spread_cautions(self.pool)
+        return dispersion_cautions(self.pool)
 
     def equalized(self) -> tuple[Parameter, bool]:
         return self.on_pool(
-            self.pool.with_samples(partial(with_the_common_spread, pool=self.pool))
+            self.pool.with_samples(partial(with_pooled_variance, pool=self.pool))
         ), True
 
     def estimate_weighted(
-        self, samples: Floats, shares: Floats, size: Floats
+        self, samples: Floats, weights: Floats, size: Floats
     ) -> tuple[Floats, Floats]:
-        spread, influences = centred(centred(samples, shares)[1] ** 2, shares)
-        return spread * (size / np.maximum(size - 1, 1e-9))[:, 0], influences
+        variance, influences = centred(centred(samples, weights)[1] ** 2, weights)
+        return variance * (size / np.maximum(size - 1, 1e-9))[:, 0], influences
 
     def influence(self, sample: Floats) -> Floats:
         return centre_samples(sample)[2] ** 2
 
     def n_features(self, moments: Moments) -> int:
         d = self.dimension
-        across = 2 * d * (d - 1) if moments == Moments.COVARIANCE else 0
-        return 2 * d if moments == Moments.ESTIMATE else 4 * d + across
+        n_cross_moments = 2 * d * (d - 1) if moments == Moments.COVARIANCE else 0
+        return 2 * d if moments == Moments.ESTIMATE else 4 * d + n_cross_moments
 
     def features(self, x: Floats, moments: Moments) -> Iterator[Floats]:
         squares = x * x
@@ -92,41 +104,52 @@ class Variance(OfMeans, CanEqualize):
             for first, second in ((x, x), (squares, x), (x, squares), (squares, squares)):
                 yield from (first[i] * second[:i] for i in range(1, len(x)))
 
-    def combine(self, raw: Floats, size: Any, moments: Moments) -> tuple[Estimates, Booleans]:
+    def combine(
+        self, raw_moments: Floats, size: Any, moments: Moments
+    ) -> tuple[Estimates, Booleans]:
         d = self.dimension
-        means, squares, cubes, fourths = (raw[:, i * d : (i + 1) * d] for i in range(4))
-        spreads = squares - means * means
-        doubtful = spreads < squares * _SMALLEST_SHARE
-        theta = spreads * (size / (size - 1))
+        means, squares, cubes, fourths = (raw_moments[:, i * d : (i + 1) * d] for i in range(4))
+        variances = squares - means * means
+        cancelled = variances < squares * _CANCELLATION_THRESHOLD
+        theta = variances * (size / (size - 1))
         if moments == Moments.ESTIMATE:
-            return Estimates(theta), np.logical_or.reduce(doubtful, axis=1)
-        own = means, spreads - means * means
-        cov = _covariance_of_squares(own, own, squares, cubes, cubes, fourths)
-        doubtful |= cov < fourths * _SMALLEST_SHARE
+            return Estimates(theta), np.logical_or.reduce(cancelled, axis=1)
+        centres = means, variances - means * means
+        cov = _covariance_of_squares(centres, centres, squares, cubes, cubes, fourths)
+        cancelled |= cov < fourths * _CANCELLATION_THRESHOLD
         if moments == Moments.COVARIANCE and d > 1:
             i, j = np.tril_indices(d, -1)
-            first, second = ((own[0][:, each], own[1][:, each]) for each in (i, j))
-            across = _covariance_of_squares(first, second, *np.split(raw[:, 4 * d :], 4, axis=1))
-            places = np.concatenate([diagonal(d), packed_positions(d)[i, j]])
-            cov = np.concatenate([cov, across], axis=1)[:, places.argsort()]
-        return Estimates(theta, cov / (size - 1)), np.logical_or.reduce(doubtful, axis=1)
+            first, second = ((centres[0][:, index], centres[1][:, index]) for index in (i, j))
+            cross_cov = _covariance_of_squares(
+                first, second, *np.split(raw_moments[:, 4 * d :], 4, axis=1)
+            )
+            positions = np.concatenate([diagonal(d), packed_positions(d)[i, j]])
+            cov = np.concatenate([cov, cross_cov], axis=1)[:, positions.argsort()]
+        return Estimates(theta, cov / (size - 1)), np.logical_or.reduce(cancelled, axis=1)
 
 
 def _covariance_of_squares(
     first: tuple[Floats, Floats], second: tuple[Floats, Floats], *averages: Floats
 ) -> Floats:
-    """The covariance of x**2 - 2 a x and y**2 - 2 b y, where a and b are the means of x and y.
+    """Return the covariance of x**2 - 2 a x and y**2 - 2 b y, for a = mean(x) and b = mean(y).
 
-    ``first`` holds a and the mean of the first expression; ``second`` likewise.
+    That is the covariance of the squared deviations. ``first`` holds a and the mean of the first
+    expression, and ``second`` likewise. ``averages`` are the means of x y, x**2 y, x y**2 and x**2
+    y**2.
     """
-    (a, first_mean), (b, second_mean), (xy, xxy, xyy, xxyy) = first, second, averages
+    a, first_mean = first
+    b, second_mean = second
+    xy, xxy, xyy, xxyy = averages
     return xxyy - 2 * (b * xxy + a * xyy - 2 * a * b * xy) - first_mean * second_mean
 
 
-def with_the_common_spread(sample: Floats, pool: Pool) -> Floats:
-    """Rescaled about its own mean, since the distance between the means bears on the level."""
+def with_pooled_variance(sample: Floats, pool: Pool) -> Floats:
+    """Rescale a sample about its mean to the pooled within-group variance.
+
+    The mean is kept, since the distance between the groups affects the type I error rate.
+    """
     if not np.ptp(sample, axis=1).all():
         raise ValueError("A group is constant, so no rescaling can make the spreads equal.")
     within = np.average([x.var(axis=1) for x in pool.samples()], axis=0, weights=pool.sizes)
-    spread = np.sqrt(within)[:, None]
-    return sample.mean(axis=1, keepdims=True) + spread * z_scores(sample)
+    sd = np.sqrt(within)[:, None]
+    return sample.mean(axis=1, keepdims=True) + sd * z_scores(sample)

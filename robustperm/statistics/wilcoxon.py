@@ -1,4 +1,17 @@
-"""The chance that one group's value exceeds the other's, in one sweep over the levels."""
+"""The studentized Wilcoxon-Mann-Whitney statistic, which is that of Brunner and Munzel.
+
+For samples X and Y of sizes m and n, an observation's placement is the number of the other group's
+values below it, with ties counted half. With P_i the placements of X and Q_j those of Y,
+
+    U = sum(Q_j) / (m n) - 1/2,    which estimates P(Y > X) + P(Y = X) / 2 - 1/2,
+    var(U) = s**2(P / n) / m + s**2(Q / m) / n,    t = U / sqrt(var(U)),
+
+where s**2 is the sample variance. This is example 3.1 of Chung and Romano (2016); for data without
+ties, it is their equations 2 and 6 to 8.
+
+`Wilcoxon.on_counts` follows the formula in a sweep over the levels (distinct pooled values).
+`Wilcoxon.on_splits` is a fast path with the same result, which sums placements from the bit masks.
+"""
 
 from typing import Any
 
@@ -21,48 +34,56 @@ from robustperm.statistics.wilcoxon_columns import MOST_ROWS, WilcoxonColumns, f
 
 
 @kernel
-def _placements(own: Floats, other: Floats, size: int, mean: Floats, squares: Floats) -> None:
-    """The mean and squared deviations of how many of the other group lie below each row.
+def _placement_moments(
+    counts: Floats, other_counts: Floats, size: int, mean: Floats, squares: Floats
+) -> None:
+    """Fill the zeroed ``mean`` and ``squares`` with the placements' mean and squared deviations.
 
-    The inner loops run over resamples, so they become SIMD.
+    The inner loops run over resamples, so that they compile to SIMD.
+
+    Shapes: counts and other_counts (level, resample); mean and squares (resample,).
     """
-    below = np.zeros(own.shape[1])
-    for level in range(len(own)):
+    below = np.zeros(counts.shape[1])
+    for level in range(len(counts)):
         for i in range(len(below)):
-            mean[i] += own[level, i] * (below[i] + 0.5 * other[level, i])
-            below[i] += other[level, i]
+            mean[i] += counts[level, i] * (below[i] + 0.5 * other_counts[level, i])
+            below[i] += other_counts[level, i]
     for i in range(len(below)):
         mean[i] /= size
         below[i] = 0.0
-    for level in range(len(own)):
+    for level in range(len(counts)):
         for i in range(len(below)):
-            deviation = below[i] + 0.5 * other[level, i] - mean[i]
-            squares[i] += own[level, i] * deviation * deviation
-            below[i] += other[level, i]
+            deviation = below[i] + 0.5 * other_counts[level, i] - mean[i]
+            squares[i] += counts[level, i] * deviation * deviation
+            below[i] += other_counts[level, i]
 
 
 @kernel
-def _rows_below(own: Integers, other: Integers, n_levels: int, found: Floats) -> None:
-    """For each of ``own[resample, i]``, the other levels below it, with ties counted half."""
+def _fill_placements(levels: Integers, other_levels: Integers, n_levels: int, out: Floats) -> None:
+    """Fill ``out`` with the placements of ``levels`` (resample, observation) in the other group."""
     below = np.empty(n_levels)
-    for r in range(len(own)):
+    for r in range(len(levels)):
         below[:] = 0.0
-        for level in other[r]:
+        for level in other_levels[r]:
             below[level] += 1
-        passed = 0.0
+        cumulative = 0.0
         for level in range(n_levels):
-            below[level], passed = passed + 0.5 * below[level], passed + below[level]
-        for i in range(own.shape[1]):
-            found[r, i] = below[own[r, i]]
+            count = below[level]
+            below[level] = cumulative + 0.5 * count
+            cumulative = cumulative + count
+        for i in range(levels.shape[1]):
+            out[r, i] = below[levels[r, i]]
 
 
-def chance(name: str, degree: int, **more: Any) -> Traits:
-    """Of a U-statistic that is reported as a probability, with ties counted half."""
-    more |= {"bounds": (0.0, 1.0), "no_effect": 0.5}
-    return two_sample_traits(f"{name} probability", degree, kind=Kind.RANK, **more)
+def probability_traits(name: str, degree: int, **fields: Any) -> Traits:
+    """Return the traits of a U-statistic that is reported as a probability, U + 1/2."""
+    fields |= {"bounds": (0.0, 1.0), "no_effect": 0.5}
+    return two_sample_traits(f"{name} probability", degree, kind=Kind.RANK, **fields)
 
 
 class Probability(TwoSampleParameter, CanEqualize):
+    """A two-sample U-statistic that is reported as a probability, with ties counted half."""
+
     label = "P({0} > {1})"
 
     def equalized(self) -> tuple[Parameter, bool]:
@@ -72,7 +93,9 @@ class Probability(TwoSampleParameter, CanEqualize):
 
 
 class Wilcoxon(Probability, TakesBatches, CanBeProportion):
-    traits = chance("Wilcoxon", 1)
+    """The probability that a value of one group exceeds a value of the other."""
+
+    traits = probability_traits("Wilcoxon", 1)
 
     def __init__(self, pool: Pool) -> None:
         super().__init__(pool)
@@ -95,27 +118,31 @@ class Wilcoxon(Probability, TakesBatches, CanBeProportion):
         sums = self.pool.align(splits).placement_sums(0, self.levels.of_row)
         return from_placement_sums(sums[:, None], splits.sizes, 0, moments)
 
-    def _counted(self, rows: Rows) -> tuple[list[Integers], list[Floats]]:
+    def _levels_and_counts(self, rows: Rows) -> tuple[list[Integers], list[Floats]]:
         levels, n_levels = self.levels.of_samples(rows)
-        return levels, [count_levels(own, n_levels) for own in levels]
+        return levels, [count_levels(group_levels, n_levels) for group_levels in levels]
 
     def influences(self, rows: Rows) -> list[Floats]:
         levels, n_levels = self.levels.of_samples(rows)
-        found: list[Floats] = [np.empty((1, *own.shape)) for own in levels]
-        for own, other, out in zip(levels, levels[::-1], found, strict=True):
-            _rows_below(np.ascontiguousarray(own), np.ascontiguousarray(other), n_levels, out[0])
-        return found
+        influences: list[Floats] = [np.empty((1, *x.shape)) for x in levels]
+        for x, y, out in zip(levels, levels[::-1], influences, strict=True):
+            _fill_placements(np.ascontiguousarray(x), np.ascontiguousarray(y), n_levels, out[0])
+        return influences
 
-    def weighted(self, rows: Rows, shares: list[Floats], sizes: list[Floats]) -> Fit:
-        first, second = placements(*self.levels.of_samples(rows), shares)
-        (_, ours), (chance, theirs) = centred(first[1:], shares[0]), centred(second[:1], shares[1])
-        return Fit(np.array([0.5 - chance, chance - 0.5]) / 2, [ours, theirs])
+    def weighted(self, rows: Rows, weights: list[Floats], sizes: list[Floats]) -> Fit:
+        first, second = placements(*self.levels.of_samples(rows), weights)
+        _, first_influence = centred(first[1:], weights[0])
+        probability, second_influence = centred(second[:1], weights[1])
+        return Fit(
+            np.array([0.5 - probability, probability - 0.5]) / 2,
+            [first_influence, second_influence],
+        )
 
     def on_counts(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
         m, n = sizes_of(first, second)
         means, squares = np.zeros((2, 2, first.shape[1]))
-        _placements(first, second, m, means[0], squares[0])
-        _placements(second, first, n, means[1], squares[1])
+        _placement_moments(first, second, m, means[0], squares[0])
+        _placement_moments(second, first, n, means[1], squares[1])
         return means[1] / m - 0.5, squares / [[n * n], [m * m]]
 
     def level_totals(self, first: Floats, second: Floats) -> Floats:

@@ -1,4 +1,13 @@
-"""The Wilcoxon probability of many columns at once, each in its own order of the rows."""
+"""A fast path for the Wilcoxon (Brunner-Munzel) statistic of many columns at once.
+
+An observation's placement is the number of the other group's values below it, with ties counted
+half. With P the placements of a group of size m, and Q those of the other group, of size n,
+
+    U = sum(P) / (m n) - 1/2,    var(U) = s**2(P / n) / m + s**2(Q / m) / n,
+
+where s**2 is the sample variance (Chung and Romano 2016, example 3.1). Since sum(Q) = m n - sum(P),
+three sums suffice: of P, P**2 and Q**2. The result equals `Wilcoxon` on each column.
+"""
 
 from dataclasses import replace
 
@@ -14,37 +23,46 @@ from robustperm.statistics.estimates import Estimates, Moments
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.traits import Traits
 
-MOST_ROWS = 10_000  # Up to here the sums of squared placements are exact, so nothing cancels.
+# Up to this many observations the sums of squared placements are exact, so no digits are lost.
+MOST_ROWS = 10_000
 
 
 @kernel
-def _placement_sums(inside: Floats, order: Integers, run_ends: Integers, sums: Floats) -> None:
-    """Of ``inside[row, split]``: its rows' placements, their squares, and the others' squares.
+def _placement_sums(in_group: Floats, order: Integers, run_ends: Integers, sums: Floats) -> None:
+    """Add the sums of P, P**2 and Q**2 to ``sums``, for the group whose indicator is ``in_group``.
 
-    A row's placement is how many of the other group lie below it, with ties counted half.
+    ``order`` sorts each column, and ``run_ends`` holds the end of the run of ties at each rank.
+
+    Shapes: in_group (observation, permutation); order and run_ends (column, rank); sums (3, column,
+    permutation).
     """
-    width = inside.shape[1]
-    below, tied = np.empty(width), np.empty(width)
+    n_permutations = in_group.shape[1]
+    below = np.empty(n_permutations)
+    tied = np.empty(n_permutations)
     for column in range(len(order)):
-        total, squares, others = sums[0, column], sums[1, column], sums[2, column]
+        total = sums[0, column]
+        squares = sums[1, column]
+        other_squares = sums[2, column]
         start = 0
-        for i in range(width):
+        for i in range(n_permutations):
             below[i] = 0.0
         while start < order.shape[1]:
-            end, counts = run_ends[column, start], inside[order[column, start]]
-            for place in range(start + 1, end):
-                row = inside[order[column, place]]
-                for i in range(width):
+            end = run_ends[column, start]
+            counts = in_group[order[column, start]]
+            for rank in range(start + 1, end):
+                row = in_group[order[column, rank]]
+                for i in range(n_permutations):
                     tied[i] = counts[i] + row[i]
                 counts = tied
-            size, middle = end - start, (start + end) / 2
-            for i in range(width):
+            size = end - start
+            middle = (start + end) / 2
+            for i in range(n_permutations):
                 count = counts[i]
-                theirs = below[i] + 0.5 * count
-                own = middle - theirs
-                total[i] += count * own
-                squares[i] += count * own * own
-                others[i] += (size - count) * theirs * theirs
+                other_placement = below[i] + 0.5 * count
+                placement = middle - other_placement
+                total[i] += count * placement
+                squares[i] += count * placement * placement
+                other_squares[i] += (size - count) * other_placement * other_placement
                 below[i] += count
             start = end
 
@@ -52,27 +70,36 @@ def _placement_sums(inside: Floats, order: Integers, run_ends: Integers, sums: F
 def from_placement_sums(
     sums: Floats, sizes: tuple[int, ...], group: int, moments: Moments
 ) -> Estimates:
-    """From one group's ``sums[:, column, split]``, as `_placement_sums` gives them."""
-    (total, squares, others), m, n = sums, sizes[group], sizes[1 - group]
-    half = total / (2 * m * n) - 0.25
-    own = (m * squares - total * total) / (m * m * max(m - 1, 1) * n * n)
-    theirs = (n * others - (m * n - total) ** 2) / (n * n * max(n - 1, 1) * m * m)
+    """Return the estimates U/2 of ``group`` and -U/2 of the other, with their variance terms.
+
+    ``sums`` (3, column, permutation) are those of `_placement_sums`.
+    """
+    total, squares, other_squares = sums
+    m = sizes[group]
+    n = sizes[1 - group]
+    half_u = total / (2 * m * n) - 0.25
+    variance = (m * squares - total * total) / (m * m * max(m - 1, 1) * n * n)
+    other_variance = (n * other_squares - (m * n - total) ** 2) / (n * n * max(n - 1, 1) * m * m)
     step = -1 if group else 1
-    return Estimates(*np.array([[half, -half], [own, theirs]])[: moments.n_fields, ::step])
+    return Estimates(
+        *np.array([[half_u, -half_u], [variance, other_variance]])[: moments.n_fields, ::step]
+    )
 
 
 class WilcoxonColumns(Parameter, HasPooledInfluence, CanBeProportion):
-    """It has a component for each of the pool's responses, whose rows need not be sorted."""
+    """The Wilcoxon statistic with one component for each response. The pool need not be sorted."""
 
     def __init__(self, pool: Pool, traits: Traits) -> None:
-        (d, n_rows), self.traits = pool.values.shape, traits
+        d, n_rows = pool.values.shape
+        self.traits = traits
         super().__init__(replace(pool, resolution=np.zeros(d)))
         self._set_unitless(1e-14, self.precision, d)
         self._order = pool.values.argsort(axis=1)
         ordered = np.take_along_axis(pool.values, self._order, 1)
-        is_first, places = np.diff(ordered, prepend=-np.inf) > 0, np.arange(n_rows)
-        self._run_starts = np.maximum.accumulate(is_first * places, axis=1)
-        ends = np.where(np.roll(is_first, -1, axis=1), places + 1, n_rows)
+        is_first = np.diff(ordered, prepend=-np.inf) > 0
+        ranks = np.arange(n_rows)
+        self._run_starts = np.maximum.accumulate(is_first * ranks, axis=1)
+        ends = np.where(np.roll(is_first, -1, axis=1), ranks + 1, n_rows)
         self._run_ends = np.minimum.accumulate(ends[:, ::-1], axis=1)[:, ::-1].copy()
 
     def workload(self, moments: Moments) -> Workload:
@@ -80,8 +107,8 @@ class WilcoxonColumns(Parameter, HasPooledInfluence, CanBeProportion):
 
     def on_splits(self, splits: Splits, moments: Moments) -> Estimates:
         sums = np.zeros((3, self.dimension, len(splits)))
-        inside = np.ascontiguousarray(splits.in_smaller_group.T)
-        _placement_sums(inside, self._order, self._run_ends, sums)
+        in_group = np.ascontiguousarray(splits.in_smaller_group.T)
+        _placement_sums(in_group, self._order, self._run_ends, sums)
         return from_placement_sums(sums, splits.sizes, splits.smaller_group, moments)
 
     def are_binary(self) -> Booleans:
@@ -95,7 +122,12 @@ class WilcoxonColumns(Parameter, HasPooledInfluence, CanBeProportion):
         return self._placements(np.ones(self._order.shape, bool))
 
     def _placements(self, is_counted: np.ndarray) -> Floats:
-        """``[column, row]``: how many counted rows lie below, from flags in sorted order."""
-        passed = np.hstack([np.zeros((self.dimension, 1)), is_counted.cumsum(axis=1)])
-        both = (np.take_along_axis(passed, x, 1) for x in (self._run_starts, self._run_ends))
-        return np.take_along_axis(sum(both) / 2, self._order.argsort(axis=1), 1)
+        """Return the number of counted observations below each, with ties counted half.
+
+        Shapes: is_counted (column, rank), in sorted order; the result (column, observation).
+        """
+        cumulative = np.hstack([np.zeros((self.dimension, 1)), is_counted.cumsum(axis=1)])
+        at_run_edges = (
+            np.take_along_axis(cumulative, x, 1) for x in (self._run_starts, self._run_ends)
+        )
+        return np.take_along_axis(sum(at_run_edges) / 2, self._order.argsort(axis=1), 1)
