@@ -1,4 +1,4 @@
-"""A user's influence values, and the error that covariates with unequal slopes add."""
+"""A user's influence values, and the variance that covariates with unequal slopes add."""
 
 import pickle
 
@@ -9,7 +9,8 @@ import robustperm as rp
 from tests.helpers import assert_same_values, fit, fit_quietly, words
 
 RNG = np.random.default_rng(0)
-A, B = RNG.gamma(3, size=(14, 2)), RNG.gamma(4, size=(19, 2))
+A = RNG.gamma(3, size=(14, 2))
+B = RNG.gamma(4, size=(19, 2))
 
 
 def centred(x, axis):
@@ -20,27 +21,30 @@ def centred(x, axis):
 @pytest.mark.parametrize("columns", [0, slice(None)])
 @pytest.mark.parametrize("unit", [1, 1e-30])
 def test_a_means_influence_gives_the_test_of_means(influence, columns, unit):
-    a, b, settings = A[:, columns] * unit, B[:, columns] * unit, {"n_resamples": 99}
-    own = (
+    a = A[:, columns] * unit
+    b = B[:, columns] * unit
+    settings = {"n_resamples": 99}
+    functional = (
         rp.Functional(np.mean, influence=lambda x: influence(x / unit) * unit)
         if influence is not centred
         else rp.Functional(np.mean, influence=centred)
     )
-    found, expected = (
-        fit_quietly(a, b, statistic=x, prepivot=None, **settings) for x in (own, "mean")
+    result, expected = (
+        fit_quietly(a, b, statistic=x, prepivot=None, **settings) for x in (functional, "mean")
     )
-    np.testing.assert_allclose(found.bse, expected.bse)
-    assert_same_values(found.null_distribution, expected.null_distribution)
+    np.testing.assert_allclose(result.bse, expected.bse)
+    assert_same_values(result.null_distribution, expected.null_distribution)
 
 
-def test_it_replaces_the_jackknife_and_survives_pickling():
+def test_influence_replaces_the_jackknife_and_survives_pickling():
     sizes = set()
 
     def estimate(x):
         sizes.add(len(x))
         return np.log(x.mean())
 
-    a, b = A[:, 0], B[:, 0]
+    a = A[:, 0]
+    b = B[:, 0]
     result = fit_quietly(
         a,
         b,
@@ -59,12 +63,14 @@ def test_a_given_variance_sets_the_size_and_the_influence_the_shape():
     def wide(x):
         return 4 * x.var(ddof=1) / len(x)
 
-    y, groups, clusters = np.r_[A[:, 0], B[:18, 0]], np.arange(32) >= 14, np.arange(32) // 2
-    own, mean = (
+    y = np.r_[A[:, 0], B[:18, 0]]
+    groups = np.arange(32) >= 14
+    clusters = np.arange(32) // 2
+    functional_se, mean_se = (
         rp.StudentizedPermutationTest(x, n_resamples=9).fit(y, groups, clusters=clusters).bse
         for x in (rp.Functional(np.mean, wide, influence=centred), "mean")
     )
-    np.testing.assert_allclose(own, 2 * mean)
+    np.testing.assert_allclose(functional_se, 2 * mean_se)
 
 
 @pytest.mark.parametrize(
@@ -82,8 +88,9 @@ def test_a_faulty_influence_is_refused(influence, error, cause):
 
 
 def test_unequal_slopes_add_the_error_of_the_covariates_mean():
-    """With no noise at all, the adjusted effect is 3 - 1 times that mean."""
-    x, groups = np.random.default_rng(1).normal(size=60), np.arange(60) % 2
+    """Without residual error, the adjusted effect is the covariate's mean times (3 - 1)."""
+    x = np.random.default_rng(1).normal(size=60)
+    groups = np.arange(60) % 2
     test = rp.StudentizedPermutationTest(np.mean, prepivot=None, n_resamples=9)
     result = test.fit(x * (1 + 2 * groups), groups, covariates=x)
     assert result.effect.item() == pytest.approx(2 * x.mean())

@@ -1,4 +1,4 @@
-"""Means: known answers, scipy, and exact arithmetic."""
+"""Tests of means, against known answers, scipy and exact arithmetic."""
 
 import numpy as np
 import pytest
@@ -16,7 +16,8 @@ SIDES = {
     "absolute": {"two_sided": "absolute"},
     "doubled": {},
 }
-DECIMAL_A, DECIMAL_B = np.array([0.1, 0.2, 0.3, 0.7]), np.array([0.3, 0.4, 0.6, 0.1, 0.5])
+DECIMAL_A = np.array([0.1, 0.2, 0.3, 0.7])
+DECIMAL_B = np.array([0.3, 0.4, 0.6, 0.1, 0.5])
 KNOWN = {
     "ties with the observed": ([7, 2, 4], [3, 6, 2], -0.353553, {"less": 0.4, "greater": 0.75}),
     "every split ties in size": ([3] * 4, [3, 3, 3, 12], 1, {"doubled": 1, "absolute": 1}),
@@ -83,7 +84,8 @@ def test_gift_exchange(published):
 @skewed_data
 def test_agrees_with_scipy(seed, m, n, alternative):
     rng = np.random.default_rng(seed)
-    a, b = rng.exponential(size=m), rng.normal(1, 3, size=n)
+    a = rng.exponential(size=m)
+    b = rng.normal(1, 3, size=n)
     peer = stats.permutation_test((a, b), naive.welch_t, alternative=alternative)
     result = fit(a, b, prepivot=None, alternative=alternative)
     assert result.pvalue == pytest.approx(peer.pvalue, rel=1e-12)
@@ -98,23 +100,26 @@ TENTHS = st.lists(st.integers(-4, 6), min_size=2, max_size=5)
 
 @given(TENTHS, TENTHS, st.sampled_from([0, 10, 12345, 10**8]), st.sampled_from([0, 0, 10**6]))
 def test_decimals_tie_as_in_exact_arithmetic(a, b, offset, outlier):
-    a, b = (np.add(a, offset) / 10), (np.add([*b[1:], b[0] + outlier], offset) / 10)
+    a = np.add(a, offset) / 10
+    b = np.add([*b[1:], b[0] + outlier], offset) / 10
     exact = naive.fractions(a), naive.fractions(b)
-    if not (offset and outlier):  # Together they part statistics by less than the data's rounding.
+    # With both, distinct statistics differ by less than the rounding error in the data.
+    if not (offset and outlier):
         for side, pvalue in naive.pvalues(naive.squared_t(naive.mean), *exact).items():
             assert fit(a, b, prepivot=None, **SIDES[side]).pvalue == pytest.approx(pvalue)
-    raw = naive.pvalues(lambda x, y: naive.mean(y)[0] - naive.mean(x)[0], *exact)
-    for side, pvalue in raw.items():
+    unstudentized = naive.pvalues(lambda x, y: naive.mean(y)[0] - naive.mean(x)[0], *exact)
+    for side, pvalue in unstudentized.items():
         result = fit_quietly(a, b, form="difference", prepivot=None, **SIDES[side])
         assert result.pvalue == pytest.approx(pvalue)
 
 
 @pytest.mark.parametrize("prepivot", [None, "bootstrap"])
-def test_whole_numbers_far_from_zero_lose_nothing(prepivot):
+def test_large_whole_numbers_lose_no_precision(prepivot):
     a, b = np.random.default_rng(1).integers(10, size=(2, 40))
-    near, far = fit(a, b, prepivot=prepivot), fit(a + 10**15, b + 10**15, prepivot=prepivot)
-    assert far.pvalue == near.pvalue
-    assert far.statistic == pytest.approx(near.statistic, rel=1e-13)
+    original = fit(a, b, prepivot=prepivot)
+    shifted = fit(a + 10**15, b + 10**15, prepivot=prepivot)
+    assert shifted.pvalue == original.pvalue
+    assert shifted.statistic == pytest.approx(original.statistic, rel=1e-13)
 
 
 @pytest.mark.parametrize(
@@ -132,14 +137,15 @@ def test_every_resample_survives_cancellation(samples):
     np.testing.assert_allclose(np.sort(fit(*samples).null_distribution), expected, 1e-11, 1e-13)
 
 
-def test_a_small_group_far_from_the_others_keeps_its_digits():
+def test_a_small_distant_group_keeps_its_precision():
     result = fit([1e-9, 3e-9, 5e-9], np.add([1, 2, 6, 4], 1e9))
     assert result.params["a"] == pytest.approx(3e-9, rel=1e-14, abs=0)
 
 
 def test_ties_hold_in_a_large_discrete_sample():
     # With equal sizes t rises with the count of ones, so the p-value is hypergeometric.
-    n, ones = 20_000, (6000, 6060)
+    n = 20_000
+    ones = (6000, 6060)
     a, b = (np.where(np.arange(n) < count, 0.3, 0.1) for count in ones)
     result = fit(a, b, alternative="greater")
     counts = np.rint(result.null_distribution / result.statistic * 30)
@@ -181,8 +187,9 @@ def test_the_sampled_pvalue_and_its_error_match_the_enumeration():
     assert sampled.std() == pytest.approx(np.mean([run.pvalue_se for run in runs]), rel=0.15)
 
 
-def test_enumerates_just_when_the_splits_fit():
-    a, b = [1, 2, 4], [3, 8, 9]
+def test_enumerates_exactly_when_n_resamples_covers_all_permutations():
+    a = [1, 2, 4]
+    b = [3, 8, 9]
     assert fit(a, b, n_resamples=20).exact
     sampled = fit(a, b, n_resamples=19)
     assert (sampled.exact, sampled.n_resamples) == (False, 19)

@@ -1,4 +1,4 @@
-"""Rounding in the user's own arithmetic, or in a change of units, changes no p-value."""
+"""Rounding error from the user's arithmetic, or from a change of units, changes no p-value."""
 
 import numpy as np
 import pytest
@@ -10,7 +10,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::robustperm.RobustPermWarning")
 BEFORE = np.array([36.7, 36.9, 37.1, 36.4, 36.6, 37.3, 36.8, 36.2, 37.0, 36.5, 36.3, 37.2])
 TENTHS = np.array([2, -2, 2, 1, -1, 1, 3, 2, -1, 1, 0, -2.0])
 AFTER = (BEFORE + TENTHS / 10).round(1)
-CHANGE, ARMS = AFTER - BEFORE, list("aabbaabbabab")
+CHANGE = AFTER - BEFORE
+ARMS = list("aabbaabbabab")
 
 
 @pytest.mark.parametrize("statistic", ["signed_rank", "median", "mean"])
@@ -20,7 +21,8 @@ def test_differences_give_the_p_value_of_their_two_columns(statistic):
 
 
 def test_differences_of_one_size_are_all_tied():
-    signs, test = np.resize([1, 1, -1], 12), rp.PairedPermutationTest(statistic="signed_rank")
+    signs = np.resize([1, 1, -1], 12)
+    test = rp.PairedPermutationTest(statistic="signed_rank")
     change = (BEFORE + signs / 10).round(1) - BEFORE
     assert test.fit(change).statistic == pytest.approx(test.fit(2.0 * signs).statistic)
 
@@ -65,6 +67,7 @@ def test_close_values_that_do_differ_keep_their_ranks(y):
     ],
 )
 def test_an_experiment_has_one_p_value_in_any_units(statistic, y, groups, design):
-    y, test = np.array(list(y), float), rp.StudentizedPermutationTest(statistic, prepivot=None)
-    found = [test.fit(x, list(groups), **design) for x in (y, 1.8 * y + 32, y / 10 + 36.6)]
-    assert len({result.pvalue for result in found}) == 1
+    y = np.array(list(y), float)
+    test = rp.StudentizedPermutationTest(statistic, prepivot=None)
+    results = [test.fit(x, list(groups), **design) for x in (y, 1.8 * y + 32, y / 10 + 36.6)]
+    assert len({result.pvalue for result in results}) == 1

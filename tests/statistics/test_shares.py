@@ -1,4 +1,4 @@
-"""The shares of unordered categories."""
+"""Tests of the proportions of unordered categories, ``statistic="shares"``."""
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,8 @@ from tests.helpers import all_splits, assert_exact, assert_same_values, words
 
 
 def survey(n=120, k=2, categories="abcd"):
-    rng, row = np.random.default_rng(0), np.arange(n)
+    rng = np.random.default_rng(0)
+    row = np.arange(n)
     columns = {"y": rng.choice(list(categories), n), "x": rng.normal(size=n)}
     return pd.DataFrame({**columns, "arm": row % k, "site": row // 50, "village": row % (10 * k)})
 
@@ -32,7 +33,7 @@ def test_the_lalonde_data(published):
 
 
 @pytest.mark.parametrize(("k", "categories"), [(2, "ab"), (2, "abcd"), (4, "abc")])
-def test_it_is_the_chi_square_of_the_table(k, categories):
+def test_the_statistic_is_pearsons_chi_square(k, categories):
     data = survey(k=k, categories=categories)
     result = fit(data)
     assert (result.statistic, result.pvalue_asymptotic) == pytest.approx(
@@ -45,8 +46,9 @@ def test_it_is_the_chi_square_of_the_table(k, categories):
     assert pairs.effect.between(pairs.lower, pairs.upper, "neither").all()
 
 
-def test_every_split_and_exactness():
-    y, test = np.array(list("aaaabbcd")), rp.StudentizedPermutationTest("shares")
+def test_every_permutation_gives_pearsons_statistic_and_the_test_is_exact():
+    y = np.array(list("aaaabbcd"))
+    test = rp.StudentizedPermutationTest("shares")
     labels = [np.isin(range(8), b) for _, b in all_splits((5, 3))]
     results = [test.fit(y, groups) for groups in labels]
     assert_same_values(results[0].null_distribution, [pearson(y, g)[0] for g in labels])
@@ -57,9 +59,10 @@ def test_every_split_and_exactness():
     "keywords", [{}, {"strata": "site"}, {"clusters": "village"}, {"covariates": "x"}]
 )
 @pytest.mark.parametrize("k", [2, 3])
-def test_each_share_is_the_mean_of_its_indicator(keywords, k):
+def test_each_proportion_is_the_mean_of_its_indicator(keywords, k):
     data = survey(k=k)
-    result, one = fit(data, keywords=keywords), fit(data, "I(y == 'b') ~ arm", keywords, "mean")
+    result = fit(data, keywords=keywords)
+    one = fit(data, "I(y == 'b') ~ arm", keywords, "mean")
     np.testing.assert_allclose(result.params["b"], one.params)
     np.testing.assert_allclose(result.bse["b"], one.bse)
     np.testing.assert_allclose(result.params.sum(axis=1), 1)
@@ -83,13 +86,14 @@ def test_a_factorial_formula():
 
 
 def test_every_way_to_give_the_categories():
-    data, test = survey(), rp.StudentizedPermutationTest("shares", n_resamples=9)
+    data = survey()
+    test = rp.StudentizedPermutationTest("shares", n_resamples=9)
     data["code"] = data.y.map(ord)
     results = [
         test.fit("C(code) ~ arm", data),
         test.fit(data.code, data.arm),
         test.fit(pd.Categorical(data.y, list("edcba"), ordered=True), data.arm),
-        test.fit({arm: own.tolist() for arm, own in data.groupby("arm").y}),
+        test.fit({arm: group.tolist() for arm, group in data.groupby("arm").y}),
     ]
     assert [x.statistic for x in results] == pytest.approx([fit(data).statistic] * 4)
     assert results[2].params.columns.tolist() == list("dcba")
@@ -99,7 +103,8 @@ def test_every_way_to_give_the_categories():
 
 def test_a_category_goes_with_its_dropped_rows():
     data = survey().astype({"arm": float})
-    data.loc[0, ["y", "arm"]], data.loc[1, "y"] = ("e", np.nan), None
+    data.loc[0, ["y", "arm"]] = ("e", np.nan)
+    data.loc[1, "y"] = None
     with pytest.warns(
         rp.MissingDataWarning, match="2 of 120 rows have missing values in 'y', 'arm'"
     ):
@@ -116,7 +121,7 @@ def test_a_table_of_counts_gives_the_repeated_rows(times, keywords):
     assert result.statistic == pytest.approx(rows.statistic)
     np.testing.assert_allclose(result.params, rows.params)
     np.testing.assert_allclose(result.bse, rows.bse)
-    if times > 1:  # The draws of counts then follow the chi-square law.
+    if times > 1:  # The draws of counts then follow the chi-square distribution.
         assert result.null_distribution.mean() == pytest.approx(6, rel=0.25)
 
 
@@ -141,11 +146,12 @@ def test_ratios_and_weights(compare, keywords):
     np.testing.assert_allclose(result.params["b"], one.params)
     assert result.effect.iloc[1] == pytest.approx(one.effect.item())
     assert result.pvalue == fit(data, keywords=keywords).pvalue
-    (lower, upper), (least, most) = result.conf_int().iloc[1], one.conf_int().iloc[0]
+    lower, upper = result.conf_int().iloc[1]
+    least, most = one.conf_int().iloc[0]
     assert 0 < lower < least < most < upper
 
 
-def test_the_other_methods():
+def test_equivalence_check_level_plot_and_max_t():
     result = fit(survey(categories="aaaaaabcd"))
     assert result.equivalence(-0.4, 0.4).pvalue < 0.05
     assert result.check_level(n_simulations=100, n_resamples=99).rate < 0.15
@@ -155,7 +161,7 @@ def test_the_other_methods():
     )
 
 
-def test_the_messages_for_categories_point_to_it():
+def test_errors_for_a_categorical_response_suggest_the_statistic():
     data = survey()
     for y in (data.y, data.y.astype("category")):
         with pytest.raises(TypeError, match=r"StudentizedPermutationTest\('shares'\)"):

@@ -1,4 +1,4 @@
-"""The kernel and smoothed-bootstrap errors of a quantile."""
+"""The kernel and smoothed-bootstrap standard errors of a quantile."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,8 @@ import robustperm as rp
 from tests.helpers import assert_exact, fit, fit_quietly, over_all_splits
 
 RNG = np.random.default_rng(0)
-A, B = RNG.normal(size=41), RNG.lognormal(size=61)
+A = RNG.normal(size=41)
+B = RNG.lognormal(size=61)
 METHODS = ["kernel", "smoothed_bootstrap"]
 
 
@@ -32,21 +33,22 @@ def test_the_smoothed_bootstrap_error_follows_a_simulation(q):
 
 
 @pytest.mark.parametrize("se", METHODS)
-def test_resamples_use_it_too(se):
+def test_resamples_use_the_same_standard_error(se):
     def t(a, b):
         result = fit_quietly(a, b, statistic=rp.Quantile(0.5, se=se))
         return result.effect.item() / result.effect_se.item(), result.pvalue
 
     values = [0.0, 1, 1, 2.5, 4, 9, 11]
     expected, pvalues = over_all_splits(t, values, (3, 4)).T
-    found = fit_quietly(values[:3], values[3:], statistic=rp.Quantile(0.5, se=se))
-    np.testing.assert_allclose(np.sort(found.null_distribution), np.sort(expected), atol=1e-12)
+    observed = fit_quietly(values[:3], values[3:], statistic=rp.Quantile(0.5, se=se))
+    np.testing.assert_allclose(np.sort(observed.null_distribution), np.sort(expected), atol=1e-12)
     assert_exact(pvalues)
 
 
 @pytest.mark.parametrize("se", METHODS)
-def test_it_works_with_intervals_pairs_responses_and_the_bootstrap(se):
-    statistic, settings = rp.Quantile(0.5, se=se), {"n_resamples": 99, "random_state": 0}
+def test_smoothing_works_with_intervals_pairs_responses_and_the_bootstrap(se):
+    statistic = rp.Quantile(0.5, se=se)
+    settings = {"n_resamples": 99, "random_state": 0}
     lower = fit(A, B, statistic=statistic, **settings).conf_int().lower.item()
     assert fit(A, B, statistic=statistic, value=lower - 1e-4, **settings).pvalue <= 0.05
     paired = rp.PairedPermutationTest(statistic=statistic, **settings).fit(A)

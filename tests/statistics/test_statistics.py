@@ -28,7 +28,8 @@ from tests.helpers import (
     words,
 )
 
-A, B = [12, 15, 9, 20, 31], [14, 27, 35, 22, 48, 19, 41]
+A = [12, 15, 9, 20, 31]
+B = [14, 27, 35, 22, 48, 19, 41]
 PARAMETERS = [
     ("median", naive.quantile(0.5)),
     (rp.Quantile(0.3), naive.quantile(0.3)),
@@ -55,19 +56,20 @@ def test_known_answers(statistic, value, count):
 
 @pytest.mark.parametrize(("statistic", "slow"), PARAMETERS)
 @pytest.mark.parametrize("offset", [0, 10**7])
-def test_every_split_equals_the_slow_version(statistic, slow, offset):
-    a, b = [1, 7, 2, 16], [offset + x for x in (3, 3, 11, 29, 4)]
-    found = fit_quietly(a, b, statistic=statistic).null_distribution
+def test_every_permutation_equals_the_slow_version(statistic, slow, offset):
+    a = [1, 7, 2, 16]
+    b = [offset + x for x in (3, 3, 11, 29, 4)]
+    actual = fit_quietly(a, b, statistic=statistic).null_distribution
     expected = naive.null_values(naive.squared_t(slow), naive.fractions(a), naive.fractions(b))
-    assert_same_values(found * abs(found), expected, rtol=1e-6)
+    assert_same_values(actual * abs(actual), expected, rtol=1e-6)
 
 
 def test_correlation_equals_the_slow_version():
     a, b = np.split(np.random.default_rng(0).lognormal(size=(9, 2)), [4])
     result = fit(a, b, statistic="correlation")
-    found = result.null_distribution
+    actual = result.null_distribution
     assert_same_values(
-        found * abs(found), naive.null_values(naive.squared_t(naive.correlation), a, b)
+        actual * abs(actual), naive.null_values(naive.squared_t(naive.correlation), a, b)
     )
     assert result.params["b"] == pytest.approx(stats.pearsonr(*b.T).statistic)
 
@@ -104,7 +106,7 @@ STATISTICS = [
     values=st.lists(st.integers(0, 9).map(lambda x: x * x / 10), min_size=7, max_size=7),
     options=st.sampled_from([{}, {"prepivot": "bootstrap"}, {"form": "difference"}]),
 )
-def test_exact_over_all_splits(statistic, values, options):
+def test_exact_over_all_permutations(statistic, values, options):
     options = {"statistic": statistic, "n_bootstrap": 9, "alternative": "greater", **options}
     assert_exact(over_all_splits(lambda *x: fit_quietly(*x, **options).pvalue, values, (3, 4)))
 
@@ -114,29 +116,29 @@ def test_exact_over_all_splits(statistic, values, options):
 @pytest.mark.parametrize("d", [1, 2, 9])
 def test_fast_paths_equal_direct_estimates(statistic, moments, d):
     rng = np.random.default_rng(3)
-    a, b = rng.lognormal(size=(6, d)).round(1), rng.normal(size=(9, d))
+    a = rng.lognormal(size=(6, d)).round(1)
+    b = rng.normal(size=(9, d))
     a[0] += 1e5
     pool = Pool.from_design(read_design(named(a, b), None, None, "raise"))
-    parameter, splits = (
-        resolve_statistic(statistic)(pool),
-        Permutations((6, 9), 20, 0).take(np.arange(20)),
-    )
-    rows, counts = pool.rows(splits), [draw_counts(rng, 30, size) for size in pool.sizes]
+    parameter = resolve_statistic(statistic)(pool)
+    splits = Permutations((6, 9), 20, 0).take(np.arange(20))
+    rows = pool.rows(splits)
+    counts = [draw_counts(rng, 30, size) for size in pool.sizes]
     draws = draws_of(parameter)
     (fast,) = draws.estimates(rows, [[draws.prepare(c) for c in counts]], moments)
     # Several responses each sort differently, so their order statistics have no fast path.
     assert (type(draws) is not Draws) == (d == 1 or statistic in ("mean", "variance"))
     (slow,) = Draws(parameter).estimates(rows, [list(map(counts_to_positions, counts))], moments)
-    found = [*fast.fields, *parameter.on_splits(splits, moments).fields]
+    actual = [*fast.fields, *parameter.on_splits(splits, moments).fields]
     expected = [*slow.fields, *parameter.on_rows(rows, moments).fields]
-    for one, other in zip(found, expected, strict=True):
+    for one, other in zip(actual, expected, strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-14 * abs(other).max())
 
 
-def test_a_functional_is_the_same_with_or_without_axis_or_its_own_variance():
+def test_a_functional_is_the_same_with_or_without_axis_or_a_given_variance():
     expected = fit(A, B)
-    own_variance = rp.Functional(np.mean, lambda x: np.var(x, ddof=1) / len(x))
-    for statistic in (np.mean, lambda x: sum(x) / len(x), own_variance):
+    with_variance = rp.Functional(np.mean, lambda x: np.var(x, ddof=1) / len(x))
+    for statistic in (np.mean, lambda x: sum(x) / len(x), with_variance):
         result = pickle.loads(pickle.dumps(fit(A, B, statistic=statistic)))
         assert result.pvalue == expected.pvalue
         np.testing.assert_allclose(result.bse, expected.bse)
@@ -155,14 +157,15 @@ def test_a_function_with_axis_gets_whole_blocks():
 
 
 def test_a_vector_functional_equals_the_multivariate_mean():
-    a, b = np.array(A), np.array(B)
+    a = np.array(A)
+    b = np.array(B)
     result = fit(a, b, statistic=lambda x: [x.mean(), np.log(x).mean()], prepivot=None)
     expected = fit(np.c_[a, np.log(a)], np.c_[b, np.log(b)], prepivot=None)
     assert (result.statistic, result.pvalue) == pytest.approx((expected.statistic, expected.pvalue))
     assert result.params.shape == (2, 2)
 
 
-def test_the_raw_form_needs_no_variance():
+def test_the_unstudentized_form_needs_no_variance():
     result = fit(A, B, statistic=np.median, form="difference", n_bootstrap=49)
     assert result.statistic == 12
     assert result.bse.isna().all()
@@ -203,7 +206,7 @@ def test_bad_statistics(statistic, message):
     "statistic",
     ["variance", np.var, rp.UStatistic(lambda a, b, c, d: (c - d) ** 2 - (a - b) ** 2, 2)],
 )
-def test_a_spread_is_compared_alike_when_groups_lie_far_apart(statistic):
+def test_a_dispersion_statistic_ignores_a_large_shift(statistic):
     expected = fit(A, B, statistic=statistic).statistic
     assert fit_quietly(A, np.add(B, 10**8), statistic=statistic).statistic == pytest.approx(
         expected
@@ -211,7 +214,7 @@ def test_a_spread_is_compared_alike_when_groups_lie_far_apart(statistic):
 
 
 @pytest.mark.parametrize("statistic", ["variance", "lehmann"])
-def test_spreads_of_groups_far_apart_warn(statistic):
+def test_dispersions_of_widely_separated_groups_warn(statistic):
     with pytest.warns(rp.RobustnessWarning, match="subtract each group's mean"):
         fit(A, np.add(B, 200), statistic=statistic, prepivot=None)
 
@@ -219,10 +222,10 @@ def test_spreads_of_groups_far_apart_warn(statistic):
 @pytest.mark.parametrize("q", [0.5, 0.1])
 def test_a_large_samples_quantile_needs_only_nearby_ranks(q):
     a, b = np.split(np.random.default_rng(4).standard_cauchy(1500), [400])
-    found = fit(a, b, statistic=rp.Quantile(q), n_resamples=9).statistic
-    assert found * abs(found) == pytest.approx(naive.squared_t(naive.quantile(q))(a, b), rel=1e-9)
+    actual = fit(a, b, statistic=rp.Quantile(q), n_resamples=9).statistic
+    assert actual * abs(actual) == pytest.approx(naive.squared_t(naive.quantile(q))(a, b), rel=1e-9)
 
 
-def test_a_statistic_of_two_samples_is_refused_with_the_way_out():
+def test_a_function_of_two_samples_is_refused_with_advice():
     with pytest.raises(TypeError, match="one group's sample"):
         fit([1, 2, 4], [3, 5, 9], statistic=lambda x, y: np.mean(x) - np.mean(y))

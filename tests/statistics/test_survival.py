@@ -14,15 +14,18 @@ from tests.helpers import all_splits, assert_exact, assert_same_values, words
 
 pytestmark = pytest.mark.filterwarnings("ignore:The group .* Its standard error")
 FORMULA = "Surv(time, event) ~ arm"
-MEAN, HEIGHT = rp.RestrictedMean(8), rp.SurvivalProbability(5)
+MEAN = rp.RestrictedMean(8)
+HEIGHT = rp.SurvivalProbability(5)
 STATISTICS = [MEAN, HEIGHT, "median", rp.Quantile(0.3)]
 
 
 def trial(n=90, k=2, seed=0):
-    """Whole times, so that events tie with each other and with censored rows."""
-    rng, row = np.random.default_rng(seed), np.arange(n)
+    """Whole times, so that events tie with each other and with censored times."""
+    rng = np.random.default_rng(seed)
+    row = np.arange(n)
     x = rng.normal(size=n)
-    time, end = np.ceil(rng.exponential(7 * np.exp(x))), np.ceil(rng.exponential(25, n))
+    time = np.ceil(rng.exponential(7 * np.exp(x)))
+    end = np.ceil(rng.exponential(25, n))
     columns = {"time": np.minimum(time, end), "event": time <= end, "x": x}
     return pd.DataFrame({**columns, "arm": row % k, "site": row // (n // 2), "id": row // k})
 
@@ -39,7 +42,7 @@ def logrank(data, strata=None, **settings):
 
 
 def naive_area(time, event, horizon, weights=None):
-    """The area under the curve, held level past its end, and its variance."""
+    """Return the area under the curve, extended as a constant past its end, and its variance."""
     weights = np.ones(len(time)) if weights is None else weights
     times = np.unique(time[event & (time <= horizon)])
     d = np.array([weights[event & (time == t)].sum() for t in times])
@@ -70,7 +73,8 @@ def test_the_lung_data(published, statistic, estimates, errors):
 
 
 def test_the_lung_datas_logrank_and_follow_up(published):
-    lung, formula = published("lung"), "Surv(time, status) ~ sex"
+    lung = published("lung")
+    formula = "Surv(time, status) ~ sex"
     result = rp.DistributionTest("logrank", n_resamples=9).fit(formula, lung)
     assert result.statistic == pytest.approx(10.326742)
     with pytest.raises(ValueError, match=r"group 2.*largest horizon that would do is 965\."):
@@ -81,13 +85,13 @@ def test_the_lung_datas_logrank_and_follow_up(published):
 def test_tied_data_agree_with_statsmodels(seed):
     data = trial(k=3, seed=seed)
     area, height, quantile = (fit(x, data) for x in (MEAN, HEIGHT, rp.Quantile(0.31)))
-    for arm, own in data.groupby("arm"):
-        curve = SurvfuncRight(own.time, own.event)
+    for arm, group in data.groupby("arm"):
+        curve = SurvfuncRight(group.time, group.event)
         at = np.searchsorted(curve.surv_times, 5, "right") - 1
         assert height.params[arm] == pytest.approx(curve.surv_prob[at])
         assert height.bse[arm] == pytest.approx(curve.surv_prob_se[at])
         assert quantile.params[arm] == curve.quantile(0.31)
-        expected = naive_area(own.time.to_numpy(), own.event.to_numpy(), 8)
+        expected = naive_area(group.time.to_numpy(), group.event.to_numpy(), 8)
         assert (area.params[arm], area.bse[arm] ** 2) == pytest.approx(expected)
 
 
@@ -110,9 +114,11 @@ SMALL = pd.DataFrame(
 )
 
 
-def test_every_split_has_the_naive_statistic():
-    time, event = SMALL.time.to_numpy(), SMALL.event.to_numpy()
-    ts, chis = [], []
+def test_every_permutation_has_the_naive_statistic():
+    time = SMALL.time.to_numpy()
+    event = SMALL.event.to_numpy()
+    ts = []
+    chis = []
     for a, b in all_splits((5, 4)):
         (x, u), (y, v) = (naive_area(time[rows], event[rows], 8) for rows in (a, b))
         ts.append((y - x) / np.sqrt(u + v))
@@ -122,11 +128,11 @@ def test_every_split_has_the_naive_statistic():
 
 
 @pytest.mark.parametrize("statistic", [rp.RestrictedMean(2), rp.Quantile(0.2), "logrank"])
-def test_it_is_exact(statistic):
+def test_censored_tests_are_exact(statistic):
     data = SMALL.iloc[:7].assign(event=[True] * 4 + [False, True, False])
-    run = logrank if statistic == "logrank" else lambda own: fit(statistic, own)
-    splits = all_splits((4, 3))
-    assert_exact([run(data.assign(arm=np.isin(range(7), b))).pvalue for _, b in splits])
+    run = logrank if statistic == "logrank" else lambda sample: fit(statistic, sample)
+    permutations = all_splits((4, 3))
+    assert_exact([run(data.assign(arm=np.isin(range(7), b))).pvalue for _, b in permutations])
 
 
 def test_the_sides_of_the_logrank():
@@ -158,18 +164,23 @@ def test_the_medians_error_is_near_the_true_one():
 
 
 @pytest.mark.parametrize("statistic", STATISTICS)
-def test_counts_as_shares_give_the_repeated_rows(statistic):
+def test_counts_as_weights_give_the_repeated_rows(statistic):
     parameter = fit(statistic, trial())._plan.parameter
     counts = np.random.default_rng(1).integers(0, 4, (5, 90))
-    counts[:, -3:], values = 0, parameter.pool.values
+    counts[:, -3:] = 0
+    values = parameter.pool.values
     size = counts.sum(axis=1, keepdims=True)
     samples = np.repeat(values[:, None], 5, axis=1)
     theta, x = parameter.estimate_weighted(samples, counts / size, size)
-    for r, own in enumerate(counts):
-        found = parameter.estimate(values.repeat(own, axis=1)[:, None], Moments.VARIANCE, 0)
-        assert theta[0, r] == pytest.approx(found[0].item())
-        assert own @ x[0, r] ** 2 / (own.sum() * (own.sum() - 1)) == pytest.approx(found[1].item())
-        assert own @ x[0, r] == pytest.approx(0, abs=1e-9)
+    for r, frequencies in enumerate(counts):
+        repeated = parameter.estimate(
+            values.repeat(frequencies, axis=1)[:, None], Moments.VARIANCE, 0
+        )
+        assert theta[0, r] == pytest.approx(repeated[0].item())
+        assert frequencies @ x[0, r] ** 2 / (
+            frequencies.sum() * (frequencies.sum() - 1)
+        ) == pytest.approx(repeated[1].item())
+        assert frequencies @ x[0, r] == pytest.approx(0, abs=1e-9)
 
 
 def test_influences_are_the_derivatives_by_the_weights():
@@ -177,34 +188,38 @@ def test_influences_are_the_derivatives_by_the_weights():
     time, censored = parameter.pool.original_values()
     areas = [naive_area(time, censored == 0, 8, 1 + 1e-6 * w)[0] for w in np.eye(90)]
     slopes = (areas - naive_area(time, censored == 0, 8)[0]) / 1e-6
-    found = np.ldexp(parameter.influence(parameter.pool.values)[0], parameter.exponent)
-    np.testing.assert_allclose(found, slopes, atol=1e-6)
+    influence = np.ldexp(parameter.influence(parameter.pool.values)[0], parameter.exponent)
+    np.testing.assert_allclose(influence, slopes, atol=1e-6)
 
 
 def test_strata_clusters_and_covariates():
     data = trial(120)
-    plain, within = fit(MEAN, data), fit(MEAN, data, keywords={"strata": "site"})
-    each = [fit(MEAN, own) for _, own in data.groupby("site")]
-    np.testing.assert_allclose(within.params, sum(x.params for x in each) / 2)
-    np.testing.assert_allclose(within.bse**2, sum(x.bse**2 for x in each) / 4)
+    unadjusted = fit(MEAN, data)
+    within = fit(MEAN, data, keywords={"strata": "site"})
+    by_stratum = [fit(MEAN, stratum) for _, stratum in data.groupby("site")]
+    np.testing.assert_allclose(within.params, sum(x.params for x in by_stratum) / 2)
+    np.testing.assert_allclose(within.bse**2, sum(x.bse**2 for x in by_stratum) / 4)
     twice = pd.concat([data, data]).reset_index(names="row")
     copied = fit(MEAN, twice, keywords={"clusters": "row"})
-    np.testing.assert_allclose(copied.params, plain.params)
-    np.testing.assert_allclose(copied.bse, plain.bse, rtol=0.01)
+    np.testing.assert_allclose(copied.params, unadjusted.params)
+    np.testing.assert_allclose(copied.bse, unadjusted.bse, rtol=0.01)
     adjusted = fit(MEAN, data, keywords={"covariates": "x"})
-    assert adjusted.effect_se.item() < 0.9 * plain.effect_se.item()
+    assert adjusted.effect_se.item() < 0.9 * unadjusted.effect_se.item()
 
 
 @pytest.mark.parametrize("statistic", STATISTICS)
 def test_ratios(statistic):
     data = trial(150)
-    plain, ratio = fit(statistic, data), fit(statistic, data, compare="ratio")
-    a, b = plain.params
+    difference = fit(statistic, data)
+    ratio = fit(statistic, data, compare="ratio")
+    a, b = difference.params
     assert ratio.effect.item() == pytest.approx(b / a)
-    assert ratio.effect_se.item() == pytest.approx(b / a * np.hypot(*plain.bse / plain.params))
+    assert ratio.effect_se.item() == pytest.approx(
+        b / a * np.hypot(*difference.bse / difference.params)
+    )
     lower, upper = ratio.conf_int().iloc[0]
     assert 0 < lower < b / a < upper
-    assert ratio.pvalue == plain.pvalue
+    assert ratio.pvalue == difference.pvalue
     assert "events censored" in words(ratio)
     test = rp.RepeatedMeasuresTest(statistic=statistic, compare="ratio", n_resamples=99)
     assert test.fit("Surv(time, event) ~ arm | id", data).effect.item() == pytest.approx(b / a)
@@ -222,12 +237,12 @@ def test_sampling_weights():
     data = trial().assign(w=lambda d: np.exp(d.x / 2))
     result = fit(MEAN, data, keywords={"weights": "w"})
     curves = result.plot().figure.axes[0].lines[::2]
-    for (arm, own), curve in zip(data.groupby("arm"), curves, strict=False):
-        time, event, w = (own[x].to_numpy() for x in ("time", "event", "w"))
+    for (arm, group), curve in zip(data.groupby("arm"), curves, strict=False):
+        time, event, w = (group[x].to_numpy() for x in ("time", "event", "w"))
         area = naive_area(time, event, 8, w)[0]
-        moved = [naive_area(time, event, 8, w * (1 + 1e-6 * x))[0] for x in np.eye(len(w))]
+        perturbed = [naive_area(time, event, 8, w * (1 + 1e-6 * x))[0] for x in np.eye(len(w))]
         assert result.params[arm] == pytest.approx(area)
-        assert result.bse[arm] == pytest.approx(np.linalg.norm(moved - area) / 1e-6, rel=0.02)
+        assert result.bse[arm] == pytest.approx(np.linalg.norm(perturbed - area) / 1e-6, rel=0.02)
         assert np.diff(curve.get_xdata().clip(max=8)) @ curve.get_ydata()[:-1] == pytest.approx(
             area
         )
@@ -268,10 +283,12 @@ def test_results_have_one_response(statistic):
 
 
 @pytest.mark.parametrize("statistic", [MEAN, HEIGHT, "median"])
-def test_two_eyes(statistic):
-    data, formula = trial(), "Surv(time, event) ~ arm | id"
+def test_paired_censored_times(statistic):
+    data = trial()
+    formula = "Surv(time, event) ~ arm | id"
     test = rp.RepeatedMeasuresTest(statistic=statistic, n_resamples=199, random_state=0)
-    result, apart = test.fit(formula, data), fit(statistic, data)
+    result = test.fit(formula, data)
+    apart = fit(statistic, data)
     np.testing.assert_allclose(result.params, apart.params)
     np.testing.assert_allclose(result.bse, apart.bse)
     assert result.events.equals(apart.events)
@@ -282,10 +299,13 @@ def test_two_eyes(statistic):
 
 
 def test_every_way_to_give_the_response():
-    data, test = trial(), rp.StudentizedPermutationTest(MEAN, n_resamples=99, random_state=0)
+    data = trial()
+    test = rp.StudentizedPermutationTest(MEAN, n_resamples=99, random_state=0)
     data = data.sample(frac=1, random_state=0).assign(r=data.event + 1)
     data["vital status"] = np.where(data.event, "dead", "alive")
-    time, event, arm = data.time, data.event, data.arm
+    time = data.time
+    event = data.event
+    arm = data.arm
     results = [
         test.fit(FORMULA, data),
         test.fit("Surv(event=r, time=time) ~ arm", data),
@@ -295,7 +315,7 @@ def test_every_way_to_give_the_response():
         test.fit(np.c_[time, event], arm),
         test.fit(rp.Surv(time, event.sort_index()), arm.sort_index()),
         test.fit(rp.Surv(time.tolist(), event.to_numpy()), arm),
-        test.fit({g: rp.Surv(own.time, own.r) for g, own in data.groupby("arm")}),
+        test.fit({g: rp.Surv(group.time, group.r) for g, group in data.groupby("arm")}),
     ]
     assert len({(x.statistic, x.pvalue) for x in results}) == 1
 
@@ -381,24 +401,26 @@ def test_a_response_that_is_not_censored_is_refused():
 def test_the_plot_has_the_curves_the_area_and_the_numbers_at_risk():
     data = trial()
     ax = fit(MEAN, data).plot().figure.axes[0]
-    first, curve = data[data.arm == 0], ax.lines[0]
+    first = data[data.arm == 0]
+    curve = ax.lines[0]
     assert curve.get_ydata()[-1] == pytest.approx(
         SurvfuncRight(first.time, first.event).surv_prob[-1]
     )
     assert set(ax.lines[1].get_xdata()) == set(first.time[~first.event])
     assert [x.get_paths()[0].vertices[:, 0].max() for x in ax.collections] == [8, 8]
-    shown = [text.get_text() for text in ax.texts[1 : 1 + len(ax.get_xticks())]]
-    assert shown == [str((first.time >= t).sum()) for t in ax.get_xticks()]
+    labels = [text.get_text() for text in ax.texts[1 : 1 + len(ax.get_xticks())]]
+    assert labels == [str((first.time >= t).sum()) for t in ax.get_xticks()]
     assert len(logrank(data).plot().figure.axes) == 2
 
 
 def test_single_precision_times_meet_their_horizon():
-    times, arms = np.tile([0.1, 0.2, 0.3, 0.4, 0.5, 0.6], 10), np.arange(60) < 30
+    times = np.tile([0.1, 0.2, 0.3, 0.4, 0.5, 0.6], 10)
+    arms = np.arange(60) < 30
     test = rp.StudentizedPermutationTest(rp.SurvivalProbability(0.3), n_resamples=99)
-    found = test.fit(rp.Surv(times.astype(np.float32), np.ones(60)), arms)
-    assert found.params.tolist() == pytest.approx([0.5, 0.5])
+    result = test.fit(rp.Surv(times.astype(np.float32), np.ones(60)), arms)
+    assert result.params.tolist() == pytest.approx([0.5, 0.5])
 
 
-def test_a_median_of_two_plain_columns_points_to_surv():
+def test_a_median_of_two_numeric_columns_suggests_surv():
     with pytest.raises(ValueError, match=r"Surv\(time, event\)"):
         fit("median", trial(), "time + event ~ arm")

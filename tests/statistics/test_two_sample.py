@@ -25,7 +25,7 @@ PAY = [2.5, 5.85, 6, 7.5, 8, 8.5, 8.5, 8.78, 10]
 TENTHS = st.lists(st.integers(0, 8).map(lambda x: x / 10), min_size=3, max_size=4)
 
 
-def test_the_mugs():
+def test_plott_and_zeilers_data():
     options = {"alternative": "greater", "n_resamples": np.inf, "prepivot": None}
     for statistic, value, count in [("wilcoxon", 1.756994, 1308), ("mean", 1.931679, 887)]:
         result = fit(ACCEPT, PAY, statistic=statistic, **options)
@@ -49,21 +49,21 @@ def test_wilcoxon_is_brunner_munzel_also_on_ordered_categories():
     )
     result = rp.StudentizedPermutationTest("wilcoxon").fit(y, [0] * 8 + [1] * 9)
     assert (result.statistic, result.pvalue_asymptotic) == pytest.approx(expected)
-    turned = fit(ACCEPT, PAY, statistic="wilcoxon", reference="b")
-    assert turned.effect["P(a > b)"] == pytest.approx(1 - result.effect.item())
+    reversed_result = fit(ACCEPT, PAY, statistic="wilcoxon", reference="b")
+    assert reversed_result.effect["P(a > b)"] == pytest.approx(1 - result.effect.item())
 
 
 @pytest.mark.parametrize("name", naive.KERNELS)
 @settings(max_examples=12)
 @given(a=TENTHS, b=TENTHS)
-def test_every_split_equals_the_slow_kernel(name, a, b):
+def test_every_permutation_equals_the_slow_kernel(name, a, b):
     def slow(x, y):
         return naive.signed_square(*naive.u_statistic(*naive.KERNELS[name], x, y))
 
     result = fit(a, b, statistic=name, prepivot=None, alternative="less")
     a, b = map(naive.fractions, (a, b))
-    found = result.null_distribution
-    assert_same_values(found * abs(found), naive.null_values(slow, a, b))
+    actual = result.null_distribution
+    assert_same_values(actual * abs(actual), naive.null_values(slow, a, b))
     assert result.pvalue == naive.pvalues(slow, a, b)["less"]
 
 
@@ -76,20 +76,21 @@ def test_every_split_equals_the_slow_kernel(name, a, b):
     ],
 )
 def test_a_users_kernel_equals_the_slow_version(kernel, order):
-    a, b = [1.0, 4, 4, 9], [2.0, 4, 7, 20]
+    a = [1.0, 4, 4, 9]
+    b = [2.0, 4, 7, 20]
     given_kernel = (lambda x, y: kernel([x], [y])) if order == 1 else kernel
-    found = fit(a, b, statistic=rp.UStatistic(given_kernel, order)).null_distribution
+    actual = fit(a, b, statistic=rp.UStatistic(given_kernel, order)).null_distribution
     slow = lambda x, y: naive.signed_square(*naive.u_statistic(kernel, order, x, y))  # noqa: E731
-    assert_same_values(found * abs(found), naive.null_values(slow, a, b))
+    assert_same_values(actual * abs(actual), naive.null_values(slow, a, b))
 
 
 @pytest.mark.parametrize("form", ["wald", "difference"])
 def test_a_users_kernel_bootstraps_as_the_built_in_one(form):
-    own = rp.UStatistic(lambda x1, x2, y1, y2: np.sign(y1 + y2 - x1 - x2), 2)
+    statistic = rp.UStatistic(lambda x1, x2, y1, y2: np.sign(y1 + y2 - x1 - x2), 2)
     options = {"form": form, "prepivot": "bootstrap", "n_bootstrap": 30}
     samples = [1, 4, 4, 9], [2, 4, 7, 20, 8]
     expected = fit(*samples, statistic="hollander", **options).pvalue
-    assert fit(*samples, statistic=own, **options).pvalue == expected
+    assert fit(*samples, statistic=statistic, **options).pvalue == expected
 
 
 @pytest.mark.parametrize(
@@ -112,20 +113,21 @@ def test_distances_agree_with_scipy(alternative):
     expected = stats.ks_2samp(a, b, alternative, method="exact")
     assert (result.statistic, result.pvalue) == pytest.approx(tuple(expected))
     assert 0 < result.pvalue_asymptotic <= 1
-    result, expected = rp.DistributionTest("cvm").fit(named(a, b)), stats.cramervonmises_2samp(a, b)
+    result = rp.DistributionTest("cvm").fit(named(a, b))
+    expected = stats.cramervonmises_2samp(a, b)
     assert (result.statistic, result.pvalue) == pytest.approx((expected.statistic, expected.pvalue))
 
 
 @given(a=TENTHS, b=TENTHS)
 def test_distances_under_ties_and_a_decimal_shift(a, b):
-    def gaps(x, y):
+    def ecdf_differences(x, y):
         return np.array(
             [np.mean(np.less_equal(x, v)) - np.mean(np.less_equal(y, v)) for v in a + b]
         )
 
     slow = {
-        "ks": lambda x, y: abs(gaps(x, y)).max(),
-        "cvm": lambda x, y: (gaps(x, y) ** 2).sum() * len(x) * len(y) / len(a + b) ** 2,
+        "ks": lambda x, y: abs(ecdf_differences(x, y)).max(),
+        "cvm": lambda x, y: (ecdf_differences(x, y) ** 2).sum() * len(x) * len(y) / len(a + b) ** 2,
     }
     for name, distance in slow.items():
         result = rp.DistributionTest(name, shift=0.7).fit(named(a, np.round(np.add(b, 0.7), 1)))
@@ -155,11 +157,13 @@ def test_wilcoxon_critical_values(size, alpha, point, tail):
 @pytest.mark.parametrize("prepivot", [None, "bootstrap", "welch"])
 @pytest.mark.parametrize("side", [{}, {"alternative": "less"}, {"two_sided": "absolute"}])
 @skewed_data
-def test_the_randomized_test_has_exactly_its_level(prepivot, side):
-    def chance(*samples):
+def test_the_randomized_test_has_exactly_the_nominal_type_i_error_rate(prepivot, side):
+    def rejection_probability(*samples):
         return fit(*samples, prepivot=prepivot, n_bootstrap=19, **side).rejection_probability(0.13)
 
-    assert over_all_splits(chance, [1, 1, 2, 3, 3, 7, 9], (3, 4)).mean() == pytest.approx(0.13)
+    assert over_all_splits(
+        rejection_probability, [1, 1, 2, 3, 3, 7, 9], (3, 4)
+    ).mean() == pytest.approx(0.13)
 
 
 @pytest.mark.parametrize("prepivot", [None, "bootstrap", "welch"])
