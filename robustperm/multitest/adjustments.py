@@ -1,4 +1,14 @@
-"""Adjusting p-values for the number of hypotheses."""
+"""Multiplicity adjustments: the max-t step-down by permutation, and statsmodels' methods.
+
+Number the m effects from the least to the most extreme observed statistic, and let M_j be the
+maximum over the effects 1, ..., j. The step-down p-values of Westfall and Young (1993) are
+
+    q_j = P*(M_j* >= M_j),    adjusted p_j = max(q_j, ..., q_m),
+
+where P* is the permutation distribution. In `step_down`, each M_j is first prepivoted, that is,
+replaced by its estimated tail probability (Fogarty 2021). Permuted effects do not have their true
+correlation, so the raw maxima would not be valid when the groups' variances differ.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -18,6 +28,7 @@ STEP_DOWN = "max_t"
 
 
 def check_adjustment(adjust: Any) -> None:
+    """Raise unless ``adjust`` is None, "max_t" or a method of ``multipletests``."""
     if adjust is not None and not (isinstance(adjust, str) and adjust == STEP_DOWN):
         from statsmodels.stats.multitest import multitest_alias, multitest_methods_names
 
@@ -37,25 +48,22 @@ def check_adjustment(adjust: Any) -> None:
 
 
 def adjust_pvalues(pvalues: Floats, method: str | None, alpha: float) -> Floats:
-    """By statsmodels' ``multipletests``. A NaN is neither adjusted nor counted.
+    """Adjust p-values with statsmodels' ``multipletests``.
 
-    The two-stage methods depend on ``alpha``.
+    A NaN is neither adjusted nor counted. The two-stage methods depend on ``alpha``.
     """
     from statsmodels.stats.multitest import multipletests
 
-    adjusted, known = pvalues.copy(), ~np.isnan(pvalues)
-    if method is not None and known.any():
-        with np.errstate(divide="ignore"):  # Sidak's takes the log of 1 - p.
-            adjusted[known] = multipletests(pvalues[known], alpha, method)[1]
+    adjusted = pvalues.copy()
+    is_tested = ~np.isnan(pvalues)
+    if method is not None and is_tested.any():
+        with np.errstate(divide="ignore"):  # Sidak's method takes the log of 1 - p.
+            adjusted[is_tested] = multipletests(pvalues[is_tested], alpha, method)[1]
     return adjusted
 
 
 def step_down(plan: Plan, raw: Floats) -> Floats:
-    """Each effect meets the prepivoted maximum over itself and the less extreme effects.
-
-    Under permutation the effects do not have their true correlation, so the maxima alone would
-    not be valid when the groups differ in spread.
-    """
+    """Return the step-down p-values of the effects, each at least its ``raw`` p-value."""
     if raw.size == 1:
         return raw
     plan = as_maximum(plan)
@@ -64,20 +72,24 @@ def step_down(plan: Plan, raw: Floats) -> Floats:
     assert isinstance(form, Maximum)
     z = form.standardize(plan.scorer().observed()[0]).ravel()
     tail = Tail.ABSOLUTE if plan.alternative == "two-sided" else form.tails[0]
-    rising = orient(z, (tail,))[0].argsort(kind="stable")
-    scorer = plan.scorer(plan.prepivots.bind(form.successive(rising), plan.scheme))
+    ascending = orient(z, (tail,))[0].argsort(kind="stable")
+    scorer = plan.scorer(plan.prepivots.bind(form.successive(ascending), plan.scheme))
     count = partial(_count_reached, scorer, scorer.score_observed().sort_keys)
     reached = sum(map_blocks(count, plan.scheme, scorer.workload, plan.execution))
     adjusted = np.empty(raw.size)
-    adjusted[rising] = stepwise_pvalues(reached, plan.scheme.count, plan.scheme.exact)
+    adjusted[ascending] = stepwise_pvalues(reached, plan.scheme.count, plan.scheme.exact)
     return np.maximum(adjusted.reshape(raw.shape), raw)
 
 
 def _count_reached(scorer: ParameterScorer, observed: SortKeys, block: Any) -> Integers:
+    """Count, for each j, the resamples whose M_j is at least as extreme as the observed one."""
     return count_true(at_least(scorer.score(block).sort_keys, observed)[0])
 
 
 def stepwise_pvalues(reached: Any, n_resamples: int, exact: bool) -> Floats:
-    """From counts in rising order of evidence. No step is passed before the ones above it."""
+    """Convert the tail counts of M_1, ..., M_m to adjusted p-values, max(q_j, ..., q_m).
+
+    Unless the resamples were enumerated, the observed sample is added to them.
+    """
     pvalues = np.maximum(reached + (not exact), 1) / (n_resamples + (not exact))
     return np.maximum.accumulate(pvalues[::-1])[::-1]

@@ -1,4 +1,4 @@
-"""The estimates and intervals of many columns, worked out only when they are asked for."""
+"""The estimates and confidence intervals of many columns, computed on demand."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from robustperm.plan import Plan
 
 
 class FittedFamily(NamedTuple):
-    """Columns with the same gaps, and the size of each group in them."""
+    """Columns with the same pattern of missing values, their tests, and their group sizes."""
 
     columns: Integers
     tests: ColumnTests
@@ -21,36 +21,47 @@ class FittedFamily(NamedTuple):
 
 
 class ColumnEstimates:
-    """The tests hold their own copy of the data. ``on_scale`` has any plans under ``compare=``."""
+    """The lazy part of a `FeaturewiseResult`. The families' tests hold a copy of the data.
+
+    ``on_scale`` maps columns to their plans on the scale of ``compare=``, if that is no difference.
+    """
 
     def __init__(
         self, families: list[FittedFamily], on_scale: dict[int, Plan], n_columns: int
     ) -> None:
-        self._families, self.on_scale, self._n_columns = families, on_scale, n_columns
-        self._tests = {column: own.tests for own in families for column in own.columns.tolist()}
-        self._known: dict[tuple[int, float], Intervals] = {}
+        self._families = families
+        self.on_scale = on_scale
+        self._n_columns = n_columns
+        self._tests = {
+            column: family.tests for family in families for column in family.columns.tolist()
+        }
+        self._known: dict[tuple[int, float], Intervals] = {}  # A cache, by column and alpha.
 
     def sizes(self) -> Integers:
-        """``[column, group]``; 0 for a column that was not tested."""
+        """Return the sample sizes (column, group), which are 0 for an untested column."""
         sizes = np.zeros((self._n_columns, len(self._families[0].sizes)), np.intp)
         for family in self._families:
             sizes[family.columns] = family.sizes
         return sizes
 
     def by_group(self, columns: Integers) -> Floats:
-        """Each group's estimate, ``[column, group]``."""
-        found = np.full((self._n_columns, len(self._families[0].sizes)), np.nan)
-        is_asked = np.bincount(columns, minlength=self._n_columns) > 0
+        """Return the estimates (column, group), which are NaN for an untested column."""
+        estimates = np.full((self._n_columns, len(self._families[0].sizes)), np.nan)
+        is_requested = np.bincount(columns, minlength=self._n_columns) > 0
         for family in self._families:
-            if len(own := family.columns[is_asked[family.columns]]):
-                found[own] = family.tests.estimates(own)
-        return found[columns]
+            if len(requested := family.columns[is_requested[family.columns]]):
+                estimates[requested] = family.tests.estimates(requested)
+        return estimates[columns]
 
     def plan(self, column: int) -> Plan:
+        """Return the test of one column, on the scale that is reported."""
         return self.on_scale.get(column) or self._tests[column].plan_of(column)
 
     def intervals(self, column: int, pvalue: float, alpha: float) -> Intervals:
-        """As from the column's own test. They hold the null wherever ``pvalue`` keeps it."""
+        """Return one column's intervals, by inverting its test.
+
+        They contain the null value whenever ``pvalue`` exceeds ``alpha``.
+        """
         if (column, alpha) not in self._known:
             self._known[column, alpha] = _intervals(self.plan(column), pvalue, alpha)
         return self._known[column, alpha]
@@ -60,5 +71,5 @@ def _intervals(plan: Plan, pvalue: float, alpha: float) -> Intervals:
     if is_undefined(plan.parameter):
         caveat = "A column that does not vary has no estimate, so its interval is the whole range."
         return Intervals(*plan.effect_range(), "", caveat)
-    found = Comparisons(plan, pvalue).intervals(alpha)
-    return found if plan.null.size == 1 else found.agreeing(plan, plan.null, pvalue, alpha)
+    intervals = Comparisons(plan, pvalue).intervals(alpha)
+    return intervals if plan.null.size == 1 else intervals.agreeing(plan, plan.null, pvalue, alpha)

@@ -1,4 +1,13 @@
-"""Welch's t for many columns of two groups: one matrix product, and one pass over it."""
+"""Welch's t for many columns of two groups, from one matrix product.
+
+Let S and Q be a column's sum and sum of squares in the smaller group, of size m, and let S' and Q'
+be those in the other group, of size n, which follow from the column's totals. Then
+
+    t = (S / m - S' / n) / sqrt((Q - S^2 / m) / (m (m - 1)) + (Q' - S'^2 / n) / (n (n - 1))).
+
+If m = n, only Q + Q' matters, so Q is not computed. Where the subtractions lose too many digits,
+t is recomputed from the deviations. This is a fast path for the `Columnwise` form of a `Mean`.
+"""
 
 import numpy as np
 
@@ -8,83 +17,104 @@ from robustperm.multitest.column_sums import ColumnSums
 from robustperm.resampling.splits import Splits
 from robustperm.statistics.pool import Pool
 
-# As `estimates.CANCELLATION_THRESHOLD`, but here, since the kernel's cache would miss an edit there.
-_SMALLEST_SHARE = 2.0**-8
+# A variance below this fraction of its uncentred terms is recomputed. The constant is a copy of
+# `estimates.CANCELLATION_THRESHOLD`, because numba's cache would miss an edit in another file.
+_CANCELLATION_THRESHOLD = 2.0**-8
 
 
 @kernel
-def _two_passes(x: Floats, inside: Floats, rounding_tolerance: float) -> float:
-    effect = variance = 0.0
-    for member in (0.0, 1.0):
-        size, anchor, total, squares = 0, 0.0, 0.0, 0.0
+def _two_pass_t(x: Floats, in_smaller: Floats, rounding_tolerance: float) -> float:
+    """Return t for one column and permutation, from deviations about each group's first value."""
+    effect = 0.0
+    variance = 0.0
+    for group in (0.0, 1.0):
+        size = 0
+        origin = 0.0
+        total = 0.0
+        squares = 0.0
         for row in range(len(x)):
-            if inside[row] == member:
-                anchor = x[row] if size == 0 else anchor
-                size, total = size + 1, total + (x[row] - anchor)
+            if in_smaller[row] == group:
+                origin = x[row] if size == 0 else origin
+                size += 1
+                total += x[row] - origin
         for row in range(len(x)):
-            if inside[row] == member:
-                squares += (x[row] - anchor - total / size) ** 2
-        effect = (anchor + total / size) - effect
+            if in_smaller[row] == group:
+                squares += (x[row] - origin - total / size) ** 2
+        effect = (origin + total / size) - effect  # At the end, group 1 minus group 0.
         variance += squares / (size * (size - 1))
     return effect / np.sqrt(variance) if abs(effect) > rounding_tolerance else 0.0
 
 
 @kernel
-def _to_ratios(
+def _t_from_sums(
     sums: Floats,
     totals: Floats,
     x: Floats,
-    inside: Floats,
+    in_smaller: Floats,
     m: int,
     rounding_tolerance: Floats,
     t: Floats,
 ) -> None:
-    """The t of the ``m`` rows inside against the rest, whose sums follow from the totals.
+    """Write to ``t`` (column, resample) the statistic of the smaller group minus the other.
 
-    Groups of one size need no sums of squares, since only their total counts.
+    ``sums`` has a row of S for each column and then, unless m = n, a row of Q for each.
+
+    Shapes: totals (2, column); x (column, observation); in_smaller (resample, observation).
     """
-    d, n = len(x), x.shape[1] - m
-    per_m, per_n, first, second = 1 / m, 1 / n, 1 / (m * (m - 1)), 1 / (n * (n - 1))
-    for j in range(d):
-        total, all_squares, place = totals[0, j], totals[1, j], j if m == n else d + j
-        n_doubtful, least = 0, rounding_tolerance[j]
+    n_columns = len(x)
+    n = x.shape[1] - m
+    inverse_m = 1 / m
+    inverse_n = 1 / n
+    factor_m = 1 / (m * (m - 1))
+    factor_n = 1 / (n * (n - 1))
+    for j in range(n_columns):
+        total_s = totals[0, j]
+        total_q = totals[1, j]
+        q_row = j if m == n else n_columns + j
+        tolerance = rounding_tolerance[j]
+        n_cancelled = 0
         for i in range(t.shape[1]):
-            own, squares = sums[j, i], all_squares / 2 if m == n else sums[place, i]
-            mean, other = own * per_m, (total - own) * per_n
-            variance = (squares - own * mean) * first
-            variance += (all_squares - squares - (total - own) * other) * second
-            ratio = (mean - other) / np.sqrt(variance) if abs(mean - other) > least else 0.0
-            doubtful = variance < _SMALLEST_SHARE * (squares * first + all_squares * second)
-            t[j, i] = np.nan if doubtful else ratio
-            n_doubtful += doubtful
-        for i in range(t.shape[1] if n_doubtful else 0):
+            s = sums[j, i]
+            q = total_q / 2 if m == n else sums[q_row, i]
+            mean_m = s * inverse_m
+            mean_n = (total_s - s) * inverse_n
+            variance = (q - s * mean_m) * factor_m
+            variance += (total_q - q - (total_s - s) * mean_n) * factor_n
+            effect = mean_m - mean_n
+            ratio = effect / np.sqrt(variance) if abs(effect) > tolerance else 0.0
+            has_cancelled = variance < _CANCELLATION_THRESHOLD * (q * factor_m + total_q * factor_n)
+            t[j, i] = np.nan if has_cancelled else ratio
+            n_cancelled += has_cancelled
+        for i in range(t.shape[1] if n_cancelled else 0):
             if np.isnan(t[j, i]):
-                t[j, i] = _two_passes(x[j], inside[i], least)
+                t[j, i] = _two_pass_t(x[j], in_smaller[i], tolerance)
 
 
 class ColumnMeans:
-    """``sign`` is 1 for the second group minus the first, and -1 for the reverse."""
+    """A function from a block of permutations to Welch's t for every column of ``pool``.
+
+    ``sign`` is 1 for the second group minus the first, and -1 for the reverse.
+    """
 
     def __init__(self, pool: Pool, sign: float) -> None:
         smaller_is_second = pool.sizes[1] < pool.sizes[0]
         x = (pool.values - pool.centre[:, None]) * (sign if smaller_is_second else -sign)
-        self._x, self._rounding_tolerance, self._size = (
-            x,
-            2 * pool.rounding_tolerance,
-            min(pool.sizes),
-        )
+        self._x = x
+        self._rounding_tolerance = 2 * pool.rounding_tolerance
+        self._smaller_size = min(pool.sizes)
         self._totals = np.array([x.sum(axis=1), np.vecdot(x, x)])
         self._sums = ColumnSums(x if pool.sizes[0] == pool.sizes[1] else np.vstack([x, x * x]))
 
     def __call__(self, splits: Splits) -> Floats:
-        """``t[column, split]``."""
-        inside, t = splits.in_smaller_group, np.empty((len(self._x), len(splits)))
-        _to_ratios(
+        """Return t, of shape (column, resample)."""
+        in_smaller = splits.in_smaller_group
+        t = np.empty((len(self._x), len(splits)))
+        _t_from_sums(
             self._sums(splits),
             self._totals,
             self._x,
-            inside,
-            self._size,
+            in_smaller,
+            self._smaller_size,
             self._rounding_tolerance,
             t,
         )

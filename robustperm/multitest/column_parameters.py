@@ -9,7 +9,7 @@ from robustperm.statistics.capabilities import TakesBatches, TakesColumn
 def on_column(
     parameter: Parameter, values: Floats, codes: Integers, units: Units | None
 ) -> Parameter:
-    """Bind it to ``values`` (1, observation), so that all columns meet the same resamples."""
+    """Bind the statistic to ``values`` (1, observation), keeping the resamples of all columns."""
     if isinstance(parameter, TakesColumn):
         return parameter.on_column(values)
     return parameter.on_pool(parameter.pool.of_column(values, codes, units))

@@ -1,4 +1,16 @@
-"""What the data say of each column, before any resampling."""
+"""Each column's observed statistic, safeguard p-value and step-down threshold.
+
+Nothing here resamples. With a named prepivot, a column's threshold in the step-down is its observed
+statistic T, oriented so that larger is more extreme. With ``prepivot="auto"`` it is the statistic
+that corresponds, on the `CommonScale`, to the normal score
+
+    z = min(z_observed, z_safeguard).
+
+z_observed is the score of T or, for an irregular column, the saddlepoint score of its group sums.
+z_safeguard is the score of the p-value of the tail safeguard test, which is accurate at the small
+significance levels of a large family. That test applies to a column that is irregular, is clearly
+skewed or raises a diagnostic, unless its test is exact. This rule is the library's own.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,120 +22,138 @@ from robustperm._typing import Booleans, Floats
 from robustperm.designs.combinations import one_component
 from robustperm.forms.wald import Wald
 from robustperm.multitest.column_counts import Batch, oriented_statistic
-from robustperm.multitest.common_scale import IrregularColumns, Scale
+from robustperm.multitest.common_scale import CommonScale, IrregularColumns
 from robustperm.plan import Plan
 from robustperm.safeguards.rule import AT_THE_QUANTILE, diagnose
 from robustperm.safeguards.skewness import too_skewed_for_family
 from robustperm.statistics.base import in_data_units
 from robustperm.statistics.traits import Kind
 
-_SCORE_PRECISION = 1e-6
-_ANSWERED = (Diagnostic.DISTANCE, Diagnostic.FLATNESS, *AT_THE_QUANTILE)
+_SCORE_TOLERANCE = 1e-6  # Normal scores that are this close are ties.
+# The diagnostics for which the cautions of a batch as a whole are dropped.
+_HANDLED_DIAGNOSTICS = (Diagnostic.DISTANCE, Diagnostic.FLATNESS, *AT_THE_QUANTILE)
 
 
-class Observed(NamedTuple):
-    """By column. ``oriented`` is the evidence on the common scale, less any doubt about it."""
+class ColumnStatistics(NamedTuple):
+    """The observed values of many columns. The first axis of every field is the column."""
 
     statistic: Floats
-    oriented: Floats
+    oriented: Floats  # The statistic that corresponds to z, by which columns are ranked.
     effects: Floats
     errors: Floats
-    tie_thresholds: Floats  # The oriented statistic and the normal score that tie with it.
-    safeguard: Floats  # A p-value, or 0.
+    tie_thresholds: Floats  # (column, 2): the least statistic and normal score that tie with z.
+    safeguard: Floats  # The safeguard test's p-value, or 0 if there is none.
     safeguard_se: Floats
     replaces_permutation: Booleans
-    is_skewed: Booleans
+    is_skewed: Booleans  # Whether the column is too skewed for the tail correction.
 
 
-class Safeguards(NamedTuple):
-    """The last fields of `Observed`, and a log p-value for the small levels of a large family."""
+class ColumnSafeguards(NamedTuple):
+    """The last four fields of `ColumnStatistics`, and the tail safeguard's log p-value."""
 
     pvalue: Floats
     pvalue_se: Floats
     replaces_permutation: Booleans
     is_skewed: Booleans
-    far_log_pvalue: Floats  # -inf where there is no doubt.
+    tail_log_pvalue: Floats  # -inf where the tail safeguard does not apply.
 
 
 def batch_of(plan: Plan) -> Batch:
+    """Return the plan's columns as a batch; for the default, identify the irregular ones."""
     if not plan.prepivots.automatic:
         return Batch(plan)
     is_two_valued = _are_two_valued(plan)
     return Batch(plan, IrregularColumns(plan, is_two_valued), is_two_valued)
 
 
-def observe(batch: Batch, scale: Scale | None) -> tuple[Observed, list[Caution]]:
-    plan, irregular = batch.plan, batch.irregular
+def observe(batch: Batch, scale: CommonScale | None) -> tuple[ColumnStatistics, list[Caution]]:
+    """Return a batch's observed values and cautions. ``scale`` is None for a named prepivot."""
+    plan = batch.plan
+    irregular = batch.irregular
     statistic, sort_keys = plan.scorer().score_observed()
-    oriented, statistic = oriented_statistic(sort_keys).ravel(), statistic.ravel()
-    is_separated = oriented == np.inf
+    statistic = statistic.ravel()
+    oriented = oriented_statistic(sort_keys).ravel()
+    is_separated = oriented == np.inf  # An effect with a standard error of 0.
     safeguards, cautions = _safeguards(plan, irregular.is_irregular if irregular else None)
-    scores = np.full(len(oriented), np.inf)
+    z = np.full(len(oriented), np.inf)
     if scale is not None and irregular is not None:
-        own = scale.score_of(oriented)
-        if len(irregular.which):
-            own[irregular.which] = irregular.scores(irregular.sums(plan.observed.pool.observed))[
-                :, 0
-            ]
-        scores = np.minimum(own, scale.score_at(safeguards.far_log_pvalue))
-        oriented = np.where(
-            irregular.is_irregular | (scores < own), scale.statistic_at(scores), oriented
-        )
-    lowest = sort_keys[-1].tolerance.band(oriented[:, None])[0][:, 0]
+        z_observed = scale.score_of(oriented)
+        if len(irregular.indices):
+            sums = irregular.sums(plan.observed.pool.observed)
+            z_observed[irregular.indices] = irregular.normal_scores(sums)[:, 0]
+        z = np.minimum(z_observed, scale.score_at(safeguards.tail_log_pvalue))
+        is_converted = irregular.is_irregular | (z < z_observed)
+        oriented = np.where(is_converted, scale.statistic_at(z), oriented)
+    threshold = sort_keys[-1].tolerance.band(oriented[:, None])[0][:, 0]
     if scale is not None:
-        lowest = np.minimum(lowest, scale.statistic_at(scores - _SCORE_PRECISION))
-    tie_thresholds = np.column_stack([lowest, scores - _SCORE_PRECISION])
+        threshold = np.minimum(threshold, scale.statistic_at(z - _SCORE_TOLERANCE))
+    tie_thresholds = np.column_stack([threshold, z - _SCORE_TOLERANCE])
     oriented = np.where(is_separated, np.inf, oriented)
     statistic = in_data_units(statistic, plan.form.exponent)
     effects, errors = (x.T for x in plan.effects)
-    return Observed(statistic, oriented, effects, errors, tie_thresholds, *safeguards[:4]), cautions
+    fields = statistic, oriented, effects, errors, tie_thresholds
+    return ColumnStatistics(*fields, *safeguards[:4]), cautions
 
 
 def _are_two_valued(plan: Plan) -> Booleans:
+    """Flag the binary columns, provided that the null value is no effect."""
     return plan.observed.are_binary() & (plan.offsets is None)
 
 
-def _safeguards(plan: Plan, is_irregular: Booleans | None) -> tuple[Safeguards, list[Caution]]:
-    """Those of each column's own test. A batch's two-valued columns are exact without one."""
-    found, parameter, count = diagnose(plan), plan.parameter, plan.n_tests
-    safeguards = Safeguards._make(np.full(count, x) for x in (0.0, 0.0, False, False, -np.inf))
+def _safeguards(
+    plan: Plan, is_irregular: Booleans | None
+) -> tuple[ColumnSafeguards, list[Caution]]:
+    """Return the safeguard p-values that the columns would get if tested singly, and cautions.
+
+    In a batch, the test of a two-valued column is exact and needs no safeguard. ``is_irregular``
+    is None for a named prepivot, which has no safeguards.
+    """
+    diagnosis = diagnose(plan)
+    parameter = plan.parameter
+    defaults = 0.0, 0.0, False, False, -np.inf
+    safeguards = ColumnSafeguards._make(np.full(plan.n_tests, x) for x in defaults)
     if is_irregular is None:
-        return safeguards, found.data_cautions()
-    is_batch, is_exact = plan.form_type.is_columnwise, _are_two_valued(plan)
+        return safeguards, diagnosis.data_cautions()
+
+    safeguard = diagnosis.safeguard
+    is_batch = plan.form_type.is_columnwise
+    is_exact = _are_two_valued(plan)
     if not is_batch:
-        is_exact = np.array(
-            [found.safeguard is not None and found.safeguard.is_exact_at(plan.null)]
-        )
-    if found.safeguard is not None:
-        own, is_asked = found.safeguard.pvalues(plan.null), found.has() & ~(is_exact & is_batch)
-        safeguards.pvalue[:] = [x.pvalue for x in own] * is_asked
-        safeguards.pvalue_se[:], safeguards.replaces_permutation[:] = (
-            [x.pvalue_se for x in own],
-            found.replaces_permutation,
-        )
-    is_checked = is_irregular | found.has()
+        is_exact = np.array([safeguard is not None and safeguard.is_exact_at(plan.null)])
+    if safeguard is not None:
+        pvalues = safeguard.pvalues(plan.null)
+        needs_safeguard = diagnosis.has() & ~(is_exact & is_batch)
+        safeguards.pvalue[:] = np.array([x.pvalue for x in pvalues]) * needs_safeguard
+        safeguards.pvalue_se[:] = [x.pvalue_se for x in pvalues]
+        safeguards.replaces_permutation[:] = diagnosis.replaces_permutation
+
+    needs_tail = is_irregular | diagnosis.has()
     if parameter.has_influences:
-        is_checked |= plan.observed.cumulants.are_clearly_skewed() & (
+        needs_tail |= plan.observed.cumulants.are_clearly_skewed() & (
             parameter.traits.kind is not Kind.ASSOCIATION
         )
         safeguards.is_skewed[:] = (
-            too_skewed_for_family(plan.observed) & ~is_exact & (not found.replaces_permutation)
+            too_skewed_for_family(plan.observed) & ~is_exact & (not diagnosis.replaces_permutation)
         )
-    if (is_checked := is_checked & ~is_exact).any() and (far := found.tail_safeguard):
-        # The scale of a maximum is that of its most extreme effect.
-        shared = np.log(plan.null.size) * plan.form.is_maximum
-        safeguards.far_log_pvalue[is_checked] = far.log_pvalues(plan.null)[is_checked] - shared
+    needs_tail = needs_tail & ~is_exact
+    if needs_tail.any() and (tail_safeguard := diagnosis.tail_safeguard):
+        # A maximum is on the scale of a single effect, so divide p by the number of effects.
+        log_n_effects = np.log(plan.null.size) if plan.form.is_maximum else 0.0
+        log_pvalues = tail_safeguard.log_pvalues(plan.null)
+        safeguards.tail_log_pvalue[needs_tail] = log_pvalues[needs_tail] - log_n_effects
     if not is_batch:
-        return safeguards, found.data_cautions()
-    cautions = [x for x in found.data_cautions() if x.diagnostic not in _ANSWERED]
-    # Under a null about some of the groups, proportions take a test of their own, as quantiles do.
-    is_partial = plan.form.hypothesis.rank < len(parameter.pool.sizes) - 1
-    for column in np.flatnonzero(found.has(*AT_THE_QUANTILE) | (is_exact & is_partial)):
-        one = replace(plan, parameter=one_component(parameter, int(column)), form_type=Wald)
-        alone, its_cautions = _safeguards(
-            one.with_contrasts(plan.contrasts), is_irregular[[column]]
+        return safeguards, diagnosis.data_cautions()
+
+    cautions = [x for x in diagnosis.data_cautions() if x.diagnostic not in _HANDLED_DIAGNOSTICS]
+    # Two safeguards work on one column at a time: that of a quantile, and that of proportions
+    # under a null hypothesis that does not make all groups equal.
+    is_partial_null = plan.form.hypothesis.rank < len(parameter.pool.sizes) - 1
+    for column in np.flatnonzero(diagnosis.has(*AT_THE_QUANTILE) | (is_exact & is_partial_null)):
+        single = replace(plan, parameter=one_component(parameter, int(column)), form_type=Wald)
+        column_safeguards, column_cautions = _safeguards(
+            single.with_contrasts(plan.contrasts), is_irregular[[column]]
         )
-        for field, value in zip(safeguards, alone, strict=True):
+        for field, value in zip(safeguards, column_safeguards, strict=True):
             field[column] = value[0]
-        cautions = cautions or its_cautions
+        cautions = cautions or column_cautions
     return safeguards, cautions

@@ -1,4 +1,12 @@
-"""Many columns' sums over the smaller of two groups. A sparse column's zeros get no visit."""
+"""The sums of many columns over the smaller of two groups, for a block of permutations.
+
+The sums are the matrix product ``values @ splits.in_smaller_group.T``. If column j mostly equals
+one value c_j, usually 0, the fast path visits only its other entries:
+
+    S_j = m * c_j + sum(x_ji - c_j for i in the smaller group if x_ji != c_j),
+
+where m is the size of that group.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -7,46 +15,58 @@ from robustperm._jit import kernel
 from robustperm._typing import Floats, Integers, Words
 from robustperm.resampling.splits import Splits
 
-_MOST_FILLED = 0.1  # Beyond this share of the entries, a dense product is as fast.
+_MAX_DENSITY = 0.1  # With a larger proportion of nonzero entries, the dense product is as fast.
 
 
 @kernel
 def _add_entries(
-    by_word: Words, starts: Integers, rows: Integers, entries: Floats, sums: Floats
+    masks: Words, starts: Integers, rows: Integers, entries: Floats, sums: Floats
 ) -> None:
-    """Add to ``sums[column, i]`` the column's entries that are in the mask ``by_word[:, i]``."""
+    """Add to ``sums[column, i]`` the column's entries whose bits are set in ``masks[:, i]``.
+
+    ``starts``, ``rows`` and ``entries`` are the arrays of a CSR matrix (column, observation).
+    """
     for column in range(len(sums)):
-        own = sums[column]
-        for place in range(starts[column], starts[column + 1]):
-            words, bit = by_word[rows[place] >> 6], np.uint64(1) << np.uint64(rows[place] & 63)
-            entry = entries[place]
-            for i in range(len(own)):
-                own[i] += entry if words[i] & bit else 0.0
+        column_sums = sums[column]
+        for k in range(starts[column], starts[column + 1]):
+            words = masks[rows[k] >> 6]
+            bit = np.uint64(1) << np.uint64(rows[k] & 63)
+            entry = entries[k]
+            for i in range(len(column_sums)):
+                column_sums[i] += entry if words[i] & bit else 0.0
 
 
-def less_usual_value(values: Floats) -> tuple[sparse.csr_array, Floats] | None:
-    """``values[column, row]`` as a sparse matrix and what each column adds to it, if they are."""
-    usual = np.sort(values[:, :: max(values.shape[1] // 15, 1)])
-    usual = usual[:, usual.shape[1] // 2, None]
-    differs = values != usual
-    if not 0 < np.count_nonzero(differs) <= _MOST_FILLED * values.size:
+def sparse_plus_constant(values: Floats) -> tuple[sparse.csr_array, Floats] | None:
+    """Write ``values`` (column, observation) as a sparse matrix plus constants (column, 1).
+
+    Return None if that matrix would be empty or too dense. Each constant is the median of a small
+    subsample, which finds a value that fills most of the column.
+    """
+    subsample = np.sort(values[:, :: max(values.shape[1] // 15, 1)])
+    constants = subsample[:, subsample.shape[1] // 2, None]
+    differs = values != constants
+    if not 0 < np.count_nonzero(differs) <= _MAX_DENSITY * values.size:
         return None
     columns, rows = np.divmod(np.flatnonzero(differs), values.shape[1])
     starts = np.searchsorted(columns, np.arange(len(values) + 1))
-    entries = values[columns, rows] - usual[columns, 0]
-    return sparse.csr_array((entries, rows, starts), values.shape), usual
+    entries = values[columns, rows] - constants[columns, 0]
+    return sparse.csr_array((entries, rows, starts), values.shape), constants
 
 
 class ColumnSums:
+    """A function from permutations to the smaller group's sums of values (column, observation)."""
+
     def __init__(self, values: Floats) -> None:
-        self._values, self._sparse = values, less_usual_value(values)
+        self._values = values
+        self._sparse = sparse_plus_constant(values)
 
     def __call__(self, splits: Splits) -> Floats:
-        """``sums[column, split]``."""
+        """Return the sums, of shape (column, resample)."""
         if self._sparse is None:
             return self._values @ splits.in_smaller_group.T
-        (matrix, usual), smaller = self._sparse, splits.smaller_group
-        sums = np.repeat(usual * splits.sizes[smaller], len(splits), axis=1)
-        by_word = np.ascontiguousarray(splits.masks[smaller].T)
-        _add_entries(by_word, matrix.indptr, matrix.indices, matrix.data, sums)
+        matrix, constants = self._sparse
+        smaller = splits.smaller_group
+        sums = np.repeat(constants * splits.sizes[smaller], len(splits), axis=1)
+        masks = np.ascontiguousarray(splits.masks[smaller].T)
+        _add_entries(masks, matrix.indptr, matrix.indices, matrix.data, sums)
         return sums

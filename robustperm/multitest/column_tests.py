@@ -1,7 +1,17 @@
-"""One test per column on shared permutations, with the step-down of Westfall and Young.
+"""One permutation test for each of many columns, with the max-t step-down adjustment.
 
-Columns are taken in rising order of evidence, a chunk at a time. Each resample carries its
-running maximum from chunk to chunk, so nothing of the size features x resamples is ever held.
+All columns share their B resamples. Number the m columns in ascending order of their observed
+statistics T_j, oriented so that larger is more extreme. Following Westfall and Young (1993),
+
+    q_j = (1 + #{b : max(T*_kb, k <= j) >= T_j}) / (1 + B),    adjusted p_j = max(q_j, ..., q_m),
+
+without the ones if the resamples are enumerated. Columns are read in that order, a chunk at a time,
+and each chunk is divided into batches that one plan estimates together. Each resample carries its
+running maximum from chunk to chunk, so no array of the size m x B is ever held.
+
+With ``prepivot="auto"`` the library makes three additions. Sparse, tied or skewed columns are put
+on a common scale (`common_scale`), T_j may be lowered by a safeguard test (`column_statistics`),
+and the adjusted p-value is at least that of a multiplier bootstrap (`multipliers`).
 """
 
 from collections.abc import Callable, Iterator
@@ -22,16 +32,16 @@ from robustperm.inputs.units import Units
 from robustperm.multitest.adjustments import stepwise_pvalues
 from robustperm.multitest.column_counts import (
     Batch,
-    Counter,
     FlippedColumns,
     ManyColumns,
     OneColumn,
+    TailCounter,
 )
 from robustperm.multitest.column_parameters import is_undefined, on_column, takes_batches
 from robustperm.multitest.column_prepivots import PrepivotedColumns
-from robustperm.multitest.column_statistics import Observed, batch_of, observe
-from robustperm.multitest.common_scale import Scale
-from robustperm.multitest.multipliers import Multipliers, needs_multipliers
+from robustperm.multitest.column_statistics import ColumnStatistics, batch_of, observe
+from robustperm.multitest.common_scale import CommonScale
+from robustperm.multitest.multipliers import MultiplierBootstrap, needs_multipliers
 from robustperm.plan import Plan
 from robustperm.prepivots.base import Analytic
 from robustperm.resampling.progress import steps
@@ -42,78 +52,91 @@ from robustperm.resampling.workers import run_tasks
 from robustperm.statistics.capabilities import TakesBatches
 from robustperm.statistics.estimates import Moments
 
+# Numbers of columns. Within these limits, a batch is sized to fit the processor's cache.
 _MOST_IN_A_BATCH = 128
-_FEWEST_IF_SPARSE = 64  # Their zeros take no room in the cache.
-_MOST_IN_A_CHUNK = {True: 4096, False: 32}  # By whether columns are batched.
+_MIN_SPARSE_BATCH = 64  # Zeros are skipped, so they take no space in the cache.
+_MOST_IN_A_CHUNK = {True: 4096, False: 32}  # The key is whether the columns are batched.
 
 
 class ColumnTests:
-    """``template`` is the plan of one of the columns, and ``rows`` are in its scheme's order."""
+    """The tests of columns that have the same complete observations, on shared resamples.
+
+    ``template`` is the plan of any one of the columns. ``rows`` are the indices of the observations
+    in ``features``, in the order of the template's scheme.
+    """
 
     def __init__(
         self, template: Plan, features: Features, rows: Integers, units: Units | None = None
     ) -> None:
         self.template = replace(template, prepivots=template.prepivots.sharing_draws())
-        self._features, self.rows, self._units = features, rows, units
+        self._features = features
+        self.rows = rows
+        self._units = units
         self._codes = features.groups.codes[rows]
-        parameter, form, prepivots = template.parameter, template.form, template.prepivots
-        self._counter: Callable[[Batch, Floats], Counter] = ManyColumns
+        form = template.form
+        prepivots = template.prepivots
+        self._make_counter: Callable[[Batch, Floats], TailCounter] = ManyColumns
         if template.observed.pairs is not None:
-            self._counter = FlippedColumns
+            self._make_counter = FlippedColumns
         self._is_batched = bool(
-            takes_batches(parameter)
+            takes_batches(template.parameter)
             and template.form_type is Wald
             and template.offsets is None
             and Columnwise.covers(form.hypothesis)
             and not prepivots.counts(form)
         )
         if not self._is_batched:
-            self._counter = OneColumn
+            self._make_counter = OneColumn
         elif isinstance(prepivot := prepivots.first_layer(form), Analytic):
-            self._counter = partial(PrepivotedColumns, prepivot)
-        self._scale = Scale(template) if template.prepivots.automatic else None
+            self._make_counter = partial(PrepivotedColumns, prepivot)
+        self._scale = CommonScale(template) if template.prepivots.automatic else None
         self.cautions: list[Caution] = []
 
     def plan_of(self, column: int) -> Plan:
-        """The column's test by itself, on the shared resamples."""
+        """Return the test of one column, on the shared resamples."""
         return self._single_plan(column, self._features.read(np.array([column]), self.rows)[0])
 
     def estimates(self, columns: Integers) -> Floats:
-        """Each group's estimate, or each condition's, ``[column, group]``."""
-        traits, pairs = self.template.observed.traits, self.template.observed.pairs
+        """Return the estimates (column, group). For pairs, the groups are the two conditions."""
+        traits = self.template.observed.traits
+        pairs = self.template.observed.pairs
         chunks = self._features.blocks(columns, _MOST_IN_A_CHUNK[self._is_batched])
-        found = np.vstack([self._estimates(chunk) for chunk in chunks])
+        estimates = np.vstack([self._chunk_estimates(chunk) for chunk in chunks])
         if pairs is not None and self.rows[0] > self.rows[-1]:  # The reference came first.
-            found = found[:, ::-1]
+            estimates = estimates[:, ::-1]
         origin = self._features.origin
         if origin is not None and (traits.is_location if pairs is None else traits.is_linear):
-            found = found + origin[columns, None]
-        return found
+            estimates = estimates + origin[columns, None]
+        return estimates
 
-    def _estimates(self, columns: Integers) -> Floats:
-        traits, pairs = self.template.observed.traits, self.template.observed.pairs
+    def _chunk_estimates(self, columns: Integers) -> Floats:
+        traits = self.template.observed.traits
+        pairs = self.template.observed.pairs
         if pairs is not None and traits.is_linear:  # A batch of pairs keeps only the differences.
             values = self._features.read(columns, self.rows)
             return values.reshape(len(columns), *pairs.shape).mean(axis=2)
         moments = Moments.ESTIMATE if pairs is None else self.template.moments
-        found = np.hstack([plan.observed.describe(moments)[0] for plan in self._plans(columns)])
+        estimates = np.hstack([plan.observed.describe(moments)[0] for plan in self._plans(columns)])
         if self._is_batched and traits.is_two_sample:  # A batch gives each group half the effect.
-            found = traits.no_effect + 2 * found
-        return found.T
+            estimates = traits.no_effect + 2 * estimates
+        return estimates.T
 
     def _plans(self, columns: Integers) -> list[Plan]:
+        """Read a chunk, and return a plan for each batch or, without batches, each column."""
         values = self._features.read(columns, self.rows)
         if not self._is_batched:
-            return [self._single_plan(*each) for each in zip(columns, values, strict=True)]
-        fewest = _FEWEST_IF_SPARSE if self._features.is_sparse else 1
-        size = int(np.clip(CACHE_WORDS // (4 * len(self.rows)), fewest, _MOST_IN_A_BATCH))
+            return [self._single_plan(j, x) for j, x in zip(columns, values, strict=True)]
+        min_size = _MIN_SPARSE_BATCH if self._features.is_sparse else 1
+        size = int(np.clip(CACHE_WORDS // (4 * len(self.rows)), min_size, _MOST_IN_A_BATCH))
         return [self._batch_plan(values[i : i + size]) for i in range(0, len(values), size)]
 
     def _single_plan(self, column: int, values: Floats) -> Plan:
         try:
-            own = on_column(self.template.parameter, values[None], self._codes, self._units)
-            null = self.template.null * (not is_undefined(own))
-            (plan := replace(self.template, parameter=own, null=null)).scorer()
+            parameter = on_column(self.template.parameter, values[None], self._codes, self._units)
+            # A column without an estimate is no evidence against any null value.
+            null = 0 * self.template.null if is_undefined(parameter) else self.template.null
+            plan = replace(self.template, parameter=parameter, null=null)
+            plan.scorer()  # Raise any error here, where the column can be named.
         except ValueError as error:
             name = listing(self._features.names[[column]])
             raise ValueError(f"In the column {name}: {error}") from error
@@ -121,101 +144,130 @@ class ColumnTests:
 
     def _batch_plan(self, values: Floats) -> Plan:
         parameter = cast(TakesBatches, self.template.parameter).on_batch(values, self._codes)
-        prepivots = replace(self.template.prepivots, analytic=None)  # The counter applies that.
+        # `PrepivotedColumns` applies the analytic prepivot itself.
+        prepivots = replace(self.template.prepivots, analytic=None)
         plan = replace(self.template, parameter=parameter, prepivots=prepivots)
         return replace(plan.with_contrasts(plan.contrasts), form_type=Columnwise)
 
     def _chunks(self, columns: Integers) -> Iterator[list[Batch]]:
+        """Yield the batches of each chunk of ``columns``, and report the progress."""
         chunks = list(self._features.blocks(columns, _MOST_IN_A_CHUNK[self._is_batched]))
         for chunk in steps(chunks, [len(chunk) for chunk in chunks]):
             yield [batch_of(plan) for plan in self._plans(chunk)]
 
-    def observe(self, columns: Integers) -> Observed:
+    def observe(self, columns: Integers) -> ColumnStatistics:
+        """Return the columns' observed values, and keep the first cautions in ``cautions``."""
         parts = []
         for batch in chain.from_iterable(self._chunks(columns)):
             observed, cautions = observe(batch, self._scale)
             parts.append(observed)
             self.cautions = self.cautions or cautions
-            del batch  # Before the next is made: with millions of rows, each is large.
-        return Observed(*map(np.concatenate, zip(*parts, strict=True)))
+            del batch  # Free it before the next is built: each can hold millions of observations.
+        return ColumnStatistics(*map(np.concatenate, zip(*parts, strict=True)))
 
     def count(
-        self, columns: Integers, observed: Observed, steps_down: bool
+        self, columns: Integers, observed: ColumnStatistics, steps_down: bool
     ) -> tuple[Integers, Floats]:
-        """``reached[tail, column]`` among the resamples, and the step-down p-values."""
-        scheme, rising = self.template.scheme, observed.tie_thresholds[:, 0].argsort(kind="stable")
-        tie_thresholds, running = (
-            observed.tie_thresholds[rising].T,
-            np.full((2, scheme.count), -np.inf),
-        )
-        multipliers, counts, done = self._multipliers(observed) if steps_down else None, [], 0
+        """Return the raw tail counts (tail, column) and the step-down p-values (column,).
+
+        The multiplier bootstrap is skipped unless ``steps_down``.
+        """
+        scheme = self.template.scheme
+        ascending = observed.tie_thresholds[:, 0].argsort(kind="stable")
+        tie_thresholds = observed.tie_thresholds[ascending].T
+        running_maxima = np.full((2, scheme.count), -np.inf)  # Of statistics, and of normal scores.
+        bootstrap = self._multiplier_bootstrap(observed) if steps_down else None
+        counts = []
+        start = 0
         keep_freed_memory()
-        for batches in self._chunks(columns[rising]):
-            counters: list[Counter] = []
+        for batches in self._chunks(columns[ascending]):
+            counters: list[TailCounter] = []
             for batch in batches:
-                own = tie_thresholds[:, done : (done := done + batch.plan.observed.dimension)]
-                counters.append(self._counter(batch, own))
-                if multipliers is not None:
-                    multipliers.add(batch.plan, own[1])
-            counts.append(self._count_chunk(counters, running))
-            del batch, batches, counters  # Before the next are made.
-        if np.isnan(running).any():
+                stop = start + batch.plan.observed.dimension
+                thresholds = tie_thresholds[:, start:stop]
+                counters.append(self._make_counter(batch, thresholds))
+                if bootstrap is not None:
+                    bootstrap.add(batch.plan, thresholds[1])
+                start = stop
+            counts.append(self._count_chunk(counters, running_maxima))
+            del batch, batches, counters  # Free them before the next chunk is built.
+        if np.isnan(running_maxima).any():
             raise FloatingPointError("The statistic is NaN in a resample, so no p-value exists.")
-        reached, back = np.concatenate(counts, axis=1), rising.argsort()
-        stepped = stepwise_pvalues(reached[-1], scheme.count, scheme.exact)
-        if multipliers is not None:
-            stepped = np.maximum(stepped, multipliers.pvalues())
-        return reached[:-1, back], stepped[back]
+        reached = np.concatenate(counts, axis=1)
+        adjusted = stepwise_pvalues(reached[-1], scheme.count, scheme.exact)
+        if bootstrap is not None:
+            adjusted = np.maximum(adjusted, bootstrap.pvalues())
+        original_order = ascending.argsort()
+        return reached[:-1, original_order], adjusted[original_order]
 
-    def count_sequentially(self, columns: Integers, most: int) -> tuple[Integers, Integers]:
-        """``reached[tail, column]``, and among how many resamples. Each column stops by itself."""
-        scheme, execution = self.template.scheme, self.template.execution
+    def count_sequentially(
+        self, columns: Integers, max_resamples: int
+    ) -> tuple[Integers, Integers]:
+        """Return the raw tail counts (tail, column), and the resamples that each column used.
+
+        Each column stops separately, by the rule of Besag and Clifford (1991).
+        """
+        scheme = self.template.scheme
+        execution = self.template.execution
         reached = np.zeros((len(self.template.form.tails), len(columns)), np.int64)
-        counted, going = np.full(len(columns), most), np.arange(len(columns))
-        for part in steps(rounds(most, growth=1.0)):  # Each round must prepare its columns anew.
-            done = 0
-            for batches in self._chunks(columns[going]):
-                counters = [self._counter(x, np.zeros((2, 0))) for x in batches]
+        n_resamples = np.full(len(columns), max_resamples)
+        active = np.arange(len(columns))
+        # The rounds grow quickly, because each must prepare its columns again.
+        for resamples in steps(rounds(max_resamples, growth=1.0)):
+            start = 0
+            for batches in self._chunks(columns[active]):
+                counters = [self._make_counter(batch, np.zeros((2, 0))) for batch in batches]
                 job = partial(_packed_flags, counters)
-                blocks = list(map_blocks(job, scheme, counters[0].workload, execution, part))
-                own = going[done : (done := done + blocks[0][1].shape[1])]
-                reached[:, own], used = count_until_stopped(reached[:, own], blocks)
-                counted[own] = np.where(used < len(part), part.start + used, most)
-            if not len(going := np.flatnonzero(counted == most)):
+                blocks = list(map_blocks(job, scheme, counters[0].workload, execution, resamples))
+                stop = start + blocks[0][1].shape[1]
+                chunk = active[start:stop]
+                reached[:, chunk], n_used = count_until_stopped(reached[:, chunk], blocks)
+                has_stopped = n_used < len(resamples)
+                n_resamples[chunk] = np.where(has_stopped, resamples.start + n_used, max_resamples)
+                start = stop
+            active = np.flatnonzero(n_resamples == max_resamples)
+            if not len(active):
                 break
-        return reached, counted
+        return reached, n_resamples
 
-    def _multipliers(self, observed: Observed) -> Multipliers | None:
-        share_in_doubt = float(np.mean(observed.safeguard > 0))
-        if self._scale is None or not needs_multipliers(self.template, share_in_doubt):
+    def _multiplier_bootstrap(self, observed: ColumnStatistics) -> MultiplierBootstrap | None:
+        """Return the multiplier bootstrap, or None if these columns do not need one."""
+        safeguarded_fraction = float(np.mean(observed.safeguard > 0))
+        if self._scale is None or not needs_multipliers(self.template, safeguarded_fraction):
             return None
         n_rows = self.template.observed.pool.n_rows  # A pair takes two of the table's rows.
         codes = self._codes[:n_rows] if self._units is None else self._units.groups
-        return Multipliers(self.template, codes, self._scale, share_in_doubt)
+        return MultiplierBootstrap(self.template, codes, self._scale, safeguarded_fraction)
 
-    def _count_chunk(self, counters: list[Counter], running: Floats) -> Integers:
+    def _count_chunk(self, counters: list[TailCounter], running_maxima: Floats) -> Integers:
+        """Sum a chunk's counts over all resamples, and update ``running_maxima`` in place."""
         scheme = self.template.scheme
         tasks = blocks_of(scheme.count, counters[0].workload.block_size(scheme.footprint))
-        outputs = run_tasks(_Job(scheme, counters, running.copy()), tasks, self.template.execution)
+        job = _CountBlock(scheme, counters, running_maxima.copy())
+        outputs = run_tasks(job, tasks, self.template.execution)
         total: Any = 0
         for task, (counts, maxima) in zip(tasks, outputs, strict=True):
-            total, running[:, task.start : task.stop] = total + counts, maxima
+            total = total + counts
+            running_maxima[:, task.start : task.stop] = maxima
         return total
 
 
-def _packed_flags(counters: list[Counter], block: Any) -> tuple[int, np.ndarray]:
+def _packed_flags(counters: list[TailCounter], block: Any) -> tuple[int, np.ndarray]:
+    """Return a block's length and its `reached` flags, packed as bits: (tail, column, byte)."""
     splits = counters[0].prepare(block)
     flags = [np.packbits(counter.reached(splits), axis=-1) for counter in counters]
     return len(block), np.concatenate(flags, axis=1)
 
 
 @dataclass(frozen=True)
-class _Job:
+class _CountBlock:
+    """A picklable job that returns a chunk's counts and new maxima for a range of resamples."""
+
     scheme: Scheme
-    counters: list[Counter]
-    running: Floats
+    counters: list[TailCounter]
+    running_maxima: Floats
 
     def __call__(self, task: range) -> tuple[Integers, Floats]:
         splits = self.counters[0].prepare(self.scheme.take(np.arange(task.start, task.stop)))
-        running = self.running[:, task.start : task.stop].copy()
-        return np.hstack([counter.count(splits, running) for counter in self.counters]), running
+        maxima = self.running_maxima[:, task.start : task.stop].copy()
+        return np.hstack([counter.count(splits, maxima) for counter in self.counters]), maxima

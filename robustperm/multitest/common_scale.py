@@ -1,8 +1,23 @@
-"""One scale of evidence for all columns: the studentized statistic, as it is on normal data.
+"""Normal scores that make the statistics of different columns comparable in a maximum.
 
-A sparse, skewed or tied column's t is far from that; a small group that happens to be all zero
-gives a huge one. Such a column is ranked by its groups' sums of influences instead, through their
-own permutation tails. The choice looks at the pooled column alone, so the test stays exact.
+A regular column's Wald statistic W of rank q (W = t^2 if q = 1) is taken to have the distribution
+that it has for normal data with equal variances. By Welch's approximation, W / c is F(q, df), and
+Bartlett's transformation of F to a chi-square gives the normal score
+
+    z = sign(t) * sqrt((df + q / 2 - 1) * log(1 + q * W / (c * df))).
+
+For q > 1, z has no sign, and z^2 is referred to a chi-square with q degrees of freedom.
+
+That fails for an irregular column, one that is sparse, tied or skewed: a small group that happens
+to be all zero gives a huge t, which would hide every other column. Such a column is ranked by S_g,
+the sum in group g of the pooled sample's standardized influence values. With z_g the normal score
+of S_g under permutation (see `saddlepoint`), and n_g of the N observations in group g,
+
+    z = +-z_g of the smaller group          for two groups,
+    z = sqrt(sum((1 - n_g / N) * z_g^2))    for more.
+
+Whether a column is irregular depends only on its pooled values, so the test stays exact. This use
+of the two scores is the library's own.
 """
 
 from functools import cached_property
@@ -21,119 +36,148 @@ from robustperm.resampling.tails import orient_to_alternative
 from robustperm.safeguards.edgeworth_tails import chi_square_with, welch_f
 from robustperm.statistics.estimates import z_scores
 
-_MOST_SKEWNESS = 0.1  # Of t under permutation.
-_LOG_RARE = np.log(1e-6)  # The chance that a group is constant.
+# A column is irregular if the skewness of its t under permutation exceeds the first limit, or if
+# a permuted group is constant with a probability above the second.
+_MAX_SKEWNESS = 0.1
+_LOG_MAX_CONSTANT_PROBABILITY = np.log(1e-6)
 
 
-class Scale:
-    """Between statistics, turned to grow with the evidence, their tails and normal scores.
+class CommonScale:
+    """Conversions between a regular column's statistic, its normal score and its p-value.
 
-    The normal score of a statistic with several degrees of freedom is the root of a chi-square.
+    Statistics and scores are oriented so that larger is more extreme.
     """
 
     def __init__(self, plan: Plan) -> None:
-        hypothesis, twin = plan.form.hypothesis, studentized_twin(plan.form)
-        sizes, contrasts = np.array(plan.observed.pool.n_units), hypothesis.basis
-        self.rank = 1 if twin.is_maximum else hypothesis.rank
+        hypothesis = plan.form.hypothesis
+        sizes = np.array(plan.observed.pool.n_units)
+        self.rank = 1 if studentized_twin(plan.form).is_maximum else hypothesis.rank
         self.n_sides = 2 if self.rank == 1 and plan.alternative == "two-sided" else 1
-        roots = contrasts[: self.rank] / np.sqrt(sizes)
-        shares = (np.linalg.qr(roots.T)[0] ** 2).sum(axis=1)
-        uncertainty = 2 / plan.observed.degrees_of_freedom @ shares**2
-        divisor, df = welch_f(self.rank, uncertainty)
-        # Bartlett's transformation of F.
-        self._unit, self._stretch = divisor * df / self.rank, df + self.rank / 2 - 1
+        # For one contrast, a group's leverage is its proportion of the contrast's variance, and
+        # df is Satterthwaite's.
+        loadings = hypothesis.basis[: self.rank] / np.sqrt(sizes)
+        leverages = (np.linalg.qr(loadings.T)[0] ** 2).sum(axis=1)
+        divisor, df = welch_f(self.rank, 2 / plan.observed.degrees_of_freedom @ leverages**2)
+        self._wald_scale = divisor * df / self.rank
+        self._bartlett_factor = df + self.rank / 2 - 1
 
     def score_of(self, oriented: Floats) -> Floats:
-        square = np.minimum(np.abs(oriented), 1e150) ** (2 if self.rank == 1 else 1)
-        return np.sign(oriented) * np.sqrt(self._stretch * np.log1p(square / self._unit))
+        """Return the normal score of a statistic, which is t for rank 1 and W otherwise."""
+        wald = np.minimum(np.abs(oriented), 1e150) ** (2 if self.rank == 1 else 1)
+        chi_square = self._bartlett_factor * np.log1p(wald / self._wald_scale)
+        return np.sign(oriented) * np.sqrt(chi_square)
 
     def statistic_at(self, score: Floats) -> Floats:
-        square = self._unit * np.expm1(np.minimum(np.abs(score) ** 2 / self._stretch, 600))
-        return np.sign(score) * (np.sqrt(square) if self.rank == 1 else square)
+        """Return the statistic that has this normal score: the inverse of `score_of`."""
+        exponent = np.minimum(np.abs(score) ** 2 / self._bartlett_factor, 600)
+        wald = self._wald_scale * np.expm1(exponent)
+        return np.sign(score) * (np.sqrt(wald) if self.rank == 1 else wald)
 
     def score_at(self, log_pvalue: Floats) -> Floats:
+        """Return the normal score that has this log p-value."""
         if self.rank > 1:
             return np.sqrt(chi_square_with(log_pvalue, self.rank))
         return -special.ndtri_exp(np.minimum(log_pvalue - np.log(self.n_sides), -1e-12))
 
     def pvalue_at(self, score: Floats) -> Floats:
+        """Return the p-value of a normal score."""
         if self.rank > 1:
             return special.chdtrc(self.rank, score**2)
         return np.minimum(1.0, self.n_sides * special.ndtr(-score))
 
 
 class IrregularColumns:
-    """Those of a plan's columns, ``which``, whose t is off the common scale."""
+    """The two-valued, skewed or tied columns of a plan, and their scores under permutation.
+
+    ``is_irregular`` flags them among the plan's columns, and ``indices`` lists them. The column
+    axis of each method's arrays covers only these. None is flagged unless H0 makes all groups
+    exchangeable and the statistic has pooled influence values.
+    """
 
     def __init__(self, plan: Plan, is_two_valued: Booleans) -> None:
-        parameter, self._plan = Observed(plan.form.hypothesis.parameter), plan
-        self._sizes = np.array(parameter.pool.sizes)
+        observed = Observed(plan.form.hypothesis.parameter)
+        self._plan = plan
+        self._sizes = np.array(observed.pool.sizes)
         self.is_irregular = np.zeros(len(is_two_valued), bool)
-        influence = parameter.pooled_influence() if _is_of_equality(plan) else None
+        influence = observed.pooled_influence() if _is_wald_test_of_equality(plan) else None
         if influence is not None:
-            scores = z_scores(influence)
+            standardized = z_scores(influence)
             self.is_irregular = (
-                is_two_valued | self._is_skewed(scores) | self._is_tied(parameter.pool.values)
+                is_two_valued | self._is_skewed(standardized) | self._is_tied(observed.pool.values)
             )
-            self.is_irregular &= scores.any(axis=1)
-            self._scores = parameter.pool.in_drawn_order(scores[self.is_irregular])
-        self.which = np.flatnonzero(self.is_irregular)
-        # Of two groups, the smaller one's sum says it all.
-        is_pair, smaller = len(self._sizes) == 2, int(self._sizes.argmin())
-        self._groups = [smaller] if is_pair else list(range(len(self._sizes)))
+            self.is_irregular &= standardized.any(axis=1)  # Leave out constant columns.
+            self._influence = observed.pool.in_drawn_order(standardized[self.is_irregular])
+        self.indices = np.flatnonzero(self.is_irregular)
+        # With two groups, the smaller one's sum determines the other's.
+        smaller = int(self._sizes.argmin())
+        self._groups = [smaller] if len(self._sizes) == 2 else list(range(len(self._sizes)))
         self._sign = np.sign(plan.contrasts.matrix[0, smaller])
 
-    def _is_skewed(self, scores: Floats) -> Booleans:
-        size, n_rows = self._sizes.min(), self._sizes.sum()
-        imbalance = 1 - 2 * size / n_rows if len(self._sizes) == 2 else 1.0
-        skewness = np.einsum("cn,cn,cn->c", scores, scores, scores) / n_rows
-        return np.abs(skewness) * imbalance > _MOST_SKEWNESS * np.sqrt(size)
+    def _is_skewed(self, x: Floats) -> Booleans:
+        """Flag the standardized columns whose t is skewed under permutation.
+
+        For a smallest group of m, the measure is skewness(x) * (1 - 2 m / N) / sqrt(m). The factor
+        in the middle applies only to two groups.
+        """
+        m = self._sizes.min()
+        n_total = self._sizes.sum()
+        imbalance = 1 - 2 * m / n_total if len(self._sizes) == 2 else 1.0
+        skewness = np.einsum("cn,cn,cn->c", x, x, x) / n_total
+        return np.abs(skewness) * imbalance > _MAX_SKEWNESS * np.sqrt(m)
 
     def _is_tied(self, values: Floats) -> Booleans:
-        """Whether one value fills so many rows that a group's standard error can vanish."""
-        share = np.exp(_LOG_RARE / self._sizes.min())
-        share = share if self._plan.observed.traits.is_smooth else min(share, 0.1)
-        run, ordered = max(int(share * values.shape[1]), 2), np.sort(values)
-        return np.logical_or.reduce(ordered[:, run:] == ordered[:, :-run], axis=1)
+        """Flag the columns in which one value is so frequent that a standard error can vanish.
+
+        A value with the proportion f fills a group of m with a probability near f^m. For a
+        statistic that is not smooth, such as a quantile, a proportion of 0.1 is enough.
+        """
+        max_proportion = np.exp(_LOG_MAX_CONSTANT_PROBABILITY / self._sizes.min())
+        if not self._plan.observed.traits.is_smooth:
+            max_proportion = min(max_proportion, 0.1)
+        max_ties = max(int(max_proportion * values.shape[1]), 2)
+        ordered = np.sort(values)
+        return np.logical_or.reduce(ordered[:, max_ties:] == ordered[:, :-max_ties], axis=1)
 
     @cached_property
     def _tables(self) -> list[Floats]:
+        """For each group, the tables that convert its sums to normal scores."""
         sizes = self._sizes[self._groups].tolist()
-        tables = {size: score_tables(self._scores, size) for size in set(sizes)}
+        tables = {size: score_tables(self._influence, size) for size in set(sizes)}
         return [tables[size] for size in sizes]
 
     @cached_property
     def _smaller_sums(self) -> ColumnSums:
-        return ColumnSums(self._scores)
+        return ColumnSums(self._influence)
 
     def sums(self, splits: Splits) -> Floats:
-        """``sums[group, column, split]``."""
+        """Return S_g, of shape (group, column, resample). Of two groups, only the smaller's."""
         if len(self._groups) == 1:
             return self._smaller_sums(splits)[None]
-        inside = unpack_bits(splits.masks, self._scores.shape[1])
-        return np.array([self._scores @ group.T.astype(float) for group in inside])
+        membership = unpack_bits(splits.masks, self._influence.shape[1])
+        return np.array([self._influence @ group.T.astype(float) for group in membership])
 
     def pooled_statistics(self, sums: Floats) -> Floats:
-        """The t or the chi-square that uses the pooled variance."""
+        """Return the t or chi-square statistics (column, resample) that use the pooled variance."""
         sizes = self._sizes[self._groups, None, None]
-        return self._combined(sums / np.sqrt(sizes * (1 - sizes / self._sizes.sum())), 2)
+        return self._combine(sums / np.sqrt(sizes * (1 - sizes / self._sizes.sum())), 2)
 
-    def scores(self, sums: Floats) -> Floats:
-        """``scores[column, split]``, turned to grow with the evidence."""
+    def normal_scores(self, sums: Floats) -> Floats:
+        """Return the scores z (column, resample), oriented so that larger is more extreme."""
         z = np.empty(sums.shape)
-        for own, tables, out in zip(sums, self._tables, z, strict=True):
-            interpolate(own, tables, out)
-        return orient_to_alternative(self._combined(z, 1), self._plan.alternative)
+        for group_sums, tables, group_z in zip(sums, self._tables, z, strict=True):
+            interpolate(group_sums, tables, group_z)
+        return orient_to_alternative(self._combine(z, 1), self._plan.alternative)
 
-    def _combined(self, z: Floats, power: int) -> Floats:
+    def _combine(self, z: Floats, power: int) -> Floats:
+        """Combine the groups' z_g. For over two groups, return the result to this ``power``."""
         if len(z) == 1:
             return self._sign * z[0]
         weights = 1 - self._sizes / self._sizes.sum()
         return np.einsum("g,gcs,gcs->cs", weights, z, z) ** (power / 2)
 
 
-def _is_of_equality(plan: Plan) -> bool:
-    """Whether the null makes the groups alike, and the statistic is the Wald one."""
+def _is_wald_test_of_equality(plan: Plan) -> bool:
+    """Return whether H0 makes all groups exchangeable, and the statistic is Wald's."""
     n_groups = len(plan.observed.pool.sizes)
     is_wald = n_groups == 2 or not plan.form.is_maximum
     return plan.is_exact and is_wald and plan.form.hypothesis.rank == n_groups - 1

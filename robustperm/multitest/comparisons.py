@@ -1,8 +1,18 @@
-"""A test and an interval for each of several effects, which agree with one another.
+"""Raw and adjusted p-values, and simultaneous confidence intervals, for several effects.
 
-By default each effect is tested on its own groups, so that no other group can spoil it. Its
-p-value is then referred to the law of the most extreme effect, and its interval is its own test's,
-at the level that this law allows. A named prepivot permutes the maximum instead.
+With ``prepivot="auto"``, each effect j is tested on only the groups that it involves, so that no
+other group can distort its p-value p_j. Resampling cannot give a p-value below some r, which is too
+coarse for a large family, so the adjustment starts from the "tail p-value"
+
+    u_j = max(p_j - r, the p-value of the effect's tail safeguard test).
+
+The u_j are adjusted by a step-down on the asymptotic normal distribution of the largest effect
+(`MaxTDistribution`), and each result is at least p_j. The intervals invert the same tests: if the
+first step rejects at u_j <= a, the interval of effect j is the hull of the permutation interval at
+the level min(alpha, a + r) and the tail safeguard's at the level a. This is the library's own rule.
+
+With a named prepivot, the p-values come from permuted maxima (`adjustments.step_down`). The
+intervals come from the maximum too, and are widened to contain each effect's separate interval.
 """
 
 from collections.abc import Iterable
@@ -25,49 +35,58 @@ from robustperm.scaled_plan import ScaledPlan
 
 
 def _resolution(plan: Plan) -> float:
-    """The smallest p-value that resampling can give."""
+    """Return r, the smallest p-value that resampling can give."""
     return len(plan.form.tails) / (plan.scheme.count + (not plan.scheme.exact))
 
 
 class Comparisons:
-    """Everything is laid out as the plan's effects are. ``pvalue`` is the whole test's."""
+    """The p-values and intervals of a plan's effects, computed on demand.
+
+    Results have the shape of ``plan.null``, (contrast, component); an ``index`` refers to the
+    flattened effects. ``pvalue`` is that of the overall test, and is reused if there is one effect.
+    """
 
     def __init__(self, plan: Plan, pvalue: float = np.nan) -> None:
-        self._plan, known = plan, pvalue if plan.null.size == 1 else np.nan
-        self._known = np.full((2, plan.null.size), known)  # See `_both_pvalues`.
-        # No effect is one null on every scale.
-        is_same = (
+        self._plan = plan
+        # The cache of `_raw_and_tail_pvalues`, with NaN for what is yet to be computed.
+        self._cache = np.full((2, plan.null.size), pvalue if plan.null.size == 1 else np.nan)
+        # H0: ratio = 1 is tested as H0: difference = 0, and likewise on the other scales.
+        tests_differences = (
             plan.null.size > 1
             and plan.offsets is None
             and isinstance(plan, ScaledPlan)
             and plan.preserves_signs
         )
-        self._of_differences = Comparisons(plan.tested) if is_same else None
+        self._differences = Comparisons(plan.tested) if tests_differences else None
         self._tests: dict[int, tuple[Plan, Safeguard | None]] = {}
 
     @property
     def pvalues(self) -> Floats:
-        if self._of_differences:
-            return self._of_differences.pvalues
-        return self._both_pvalues()[0].reshape(self._plan.null.shape)
+        """The unadjusted p-values."""
+        if self._differences:
+            return self._differences.pvalues
+        return self._raw_and_tail_pvalues()[0].reshape(self._plan.null.shape)
 
     @cached_property
     def adjusted(self) -> Floats:
-        """By stepping down from the most extreme effect."""
-        if self._of_differences:
-            return self._of_differences.adjusted
+        """The p-values adjusted by the max-t step-down."""
+        if self._differences:
+            return self._differences.adjusted
         with progress_fraction(0.1):
             raw = self.pvalues
         if raw.size == 1 or not self._plan.prepivots.automatic:
             return step_down(self._plan, raw)
-        return np.maximum(self._max_t.step_down(self._both_pvalues()[1]).reshape(raw.shape), raw)
+        adjusted = self._max_t.step_down(self._raw_and_tail_pvalues()[1])
+        return np.maximum(adjusted.reshape(raw.shape), raw)
 
     def adjusted_by(self, adjust: str | None, alpha: float) -> Floats:
+        """Return the p-values adjusted by "max_t" or by a method of ``multipletests``."""
         if adjust == STEP_DOWN or self._plan.null.size == 1:
             return self.adjusted
         return adjust_pvalues(self.pvalues.ravel(), adjust, alpha).reshape(self._plan.null.shape)
 
     def intervals(self, alpha: float) -> Intervals:
+        """Return simultaneous intervals, which contain each null value that is not rejected."""
         plan = self._plan
         if plan.null.size == 1:
             return resampled_intervals(plan, alpha).agreeing(plan, plan.null, self.pvalues, alpha)
@@ -75,120 +94,132 @@ class Comparisons:
             low, high = (np.broadcast_to(x, plan.null.shape) for x in plan.effect_range())
             caveat = "A group is too small for a standard error, so the intervals are unbounded."
             return Intervals(low, high, heading(plan, alpha).rstrip(", "), caveat)
-        # With a named bootstrap, the search for each effect's own bounds would take minutes.
+        # With a named bootstrap, inverting each effect's separate test would take minutes.
         is_costly = bool(plan.prepivots.draws) and not plan.prepivots.automatic
         with progress_fraction(0.8):
-            found = (
-                self._from_own_tests(alpha)
+            intervals = (
+                self._invert_separate_tests(alpha)
                 if plan.prepivots.automatic
-                else self._from_the_maximum(alpha, is_costly)
+                else self._invert_maximum(alpha, is_costly)
             )
-        if ((found.lower <= plan.null) & (plan.null <= found.upper)).all():
-            return found  # No p-value could change these, so none is computed.
-        return found.agreeing(plan, plan.null, self.adjusted, alpha)
+        if ((intervals.lower <= plan.null) & (plan.null <= intervals.upper)).all():
+            return intervals  # No p-value could change these, so none is computed.
+        return intervals.agreeing(plan, plan.null, self.adjusted, alpha)
 
     def separate_intervals(self, alpha: float) -> Intervals:
-        """Each effect's interval at the full confidence level, with no allowance for the others."""
+        """Return each effect's interval at the level 1 - alpha, unadjusted for multiplicity."""
         plan = self._plan
         if plan.null.size == 1:
             return self.intervals(alpha)
         pvalues = self.pvalues.ravel()
-        parts = [
-            Comparisons(self._test(place)[0], pvalues[place]).intervals(alpha)
-            for place in steps(range(plan.null.size))
+        separate = [
+            Comparisons(self._separate_test(index)[0], pvalues[index]).intervals(alpha)
+            for index in steps(range(plan.null.size))
         ]
-        lower, upper = np.reshape([part[:2] for part in parts], (-1, 2)).T.reshape(
-            2, *plan.null.shape
-        )
-        caveat = min(filter(None, (part.caveat for part in parts)), default="")
-        return Intervals(lower, upper, parts[0].method, caveat)
+        bounds = np.reshape([interval[:2] for interval in separate], (-1, 2)).T
+        lower, upper = bounds.reshape(2, *plan.null.shape)
+        caveat = min(filter(None, (interval.caveat for interval in separate)), default="")
+        return Intervals(lower, upper, separate[0].method, caveat)
 
     def __getstate__(self) -> dict[str, Any]:
-        """The law's draws would swell a pickled result."""
+        """Leave the normal draws of `_max_t` out of a pickle, because they are large."""
         return {name: value for name, value in vars(self).items() if name != "_max_t"}
 
     @cached_property
     def _max_t(self) -> MaxTDistribution:
         return MaxTDistribution(self._plan)
 
-    def _test(self, place: int) -> tuple[Plan, Safeguard | None]:
-        """One effect's own test, and under the default its opinion for far tails."""
-        if place not in self._tests:
-            one = separate_test(self._plan, *divmod(place, self._plan.null.shape[1]))
-            self._tests[place] = (
-                one,
-                diagnose(one).tail_safeguard if self._plan.prepivots.automatic else None,
-            )
-        return self._tests[place]
+    def _separate_test(self, index: int) -> tuple[Plan, Safeguard | None]:
+        """Return the test of one effect and, for ``prepivot="auto"``, its tail safeguard."""
+        if index not in self._tests:
+            single = separate_test(self._plan, *divmod(index, self._plan.null.shape[1]))
+            safeguard = diagnose(single).tail_safeguard if self._plan.prepivots.automatic else None
+            self._tests[index] = single, safeguard
+        return self._tests[index]
 
-    def _batches(self) -> Iterable[MeanPairs]:
+    def _mean_pairs(self) -> Iterable[MeanPairs]:
+        """Return the batches of effects that have a fast path. The rest are tested one by one."""
         return steps(mean_pairs(self._plan) if self._plan.prepivots.automatic else [])
 
-    def _both_pvalues(self) -> Floats:
-        """Each effect's own, and one that goes on below what resampling can resolve."""
-        if np.isnan(self._known).all():
+    def _raw_and_tail_pvalues(self) -> Floats:
+        """Return p and u, of shape (2, effect). Without a tail safeguard, u = p."""
+        if np.isnan(self._cache).all():
             with progress_fraction(0.5):
-                for pairs in self._batches():
-                    self._note(pairs, pairs.curves())
-        for place in steps(np.flatnonzero(np.isnan(self._known[0])).tolist()):
-            one, far = self._test(place)
-            self._known[:, place] = pvalue = reported_pvalue(one).pvalue
-            if far is not None:
-                self._known[1, place] = max(far.pvalue(one.null), pvalue - _resolution(one))
-        return self._known
+                for pairs in self._mean_pairs():
+                    self._cache_pvalues(pairs, pairs.curves())
+        for index in steps(np.flatnonzero(np.isnan(self._cache[0])).tolist()):
+            single, tail_safeguard = self._separate_test(index)
+            pvalue = reported_pvalue(single).pvalue
+            self._cache[:, index] = pvalue
+            if tail_safeguard is not None:
+                safeguard_pvalue = tail_safeguard.pvalue(single.null)
+                self._cache[1, index] = max(safeguard_pvalue, pvalue - _resolution(single))
+        return self._cache
 
-    def _note(self, pairs: MeanPairs, curves: Floats) -> None:
-        own = pairs.pvalues(curves)
-        self._known[:, pairs.places] = own, np.maximum(pairs.far_pvalues, own - pairs.resolution)
+    def _cache_pvalues(self, pairs: MeanPairs, curves: Floats) -> None:
+        raw = pairs.pvalues(curves)
+        tail = np.maximum(pairs.tail_safeguard_pvalues, raw - pairs.resolution)
+        self._cache[:, pairs.indices] = raw, tail
 
-    def _from_the_maximum(self, alpha: float, is_costly: bool) -> Intervals:
-        places = range(0 if is_costly else self._plan.null.size)
-        plans = [self._plan, *(self._test(place)[0] for place in places)]
-        found, *parts = (resampled_intervals(plan, alpha) for plan in steps(plans))
-        if not parts:
-            return found
-        bounds = np.reshape([part[:2] for part in parts], (-1, 2)).T
-        return self._widened(found, bounds, [part.caveat for part in parts])
+    def _invert_maximum(self, alpha: float, is_costly: bool) -> Intervals:
+        """Return the maximum's intervals, widened to the separate ones unless ``is_costly``."""
+        indices = range(0 if is_costly else self._plan.null.size)
+        plans = [self._plan, *(self._separate_test(index)[0] for index in indices)]
+        simultaneous, *separate = (resampled_intervals(plan, alpha) for plan in steps(plans))
+        if not separate:
+            return simultaneous
+        bounds = np.reshape([interval[:2] for interval in separate], (-1, 2)).T
+        return self._widen(simultaneous, bounds, [interval.caveat for interval in separate])
 
-    def _from_own_tests(self, alpha: float) -> Intervals:
-        plan, level = self._plan, self._max_t.level(alpha)
-        bounds, caveats = np.full((2, plan.null.size), np.nan), list[str]()
+    def _invert_separate_tests(self, alpha: float) -> Intervals:
+        """Return the default's intervals. ``level`` is a, the significance level of one effect."""
+        plan = self._plan
+        level = self._max_t.level(alpha)
+        bounds = np.full((2, plan.null.size), np.nan)
+        caveats: list[str] = []
         with progress_fraction(0.5):
-            for pairs in self._batches():
-                self._note(pairs, curves := pairs.curves())
-                own_level = min(alpha, level + pairs.resolution)
-                bounds[:, pairs.places] = pairs.bounds(curves, own_level, level)
-        is_needed = [plan.alternative != "less", plan.alternative != "greater"]
-        for place in steps(np.flatnonzero(~np.isfinite(bounds[is_needed]).all(axis=0)).tolist()):
-            own = self._own_interval(*self._test(place), alpha, level)
-            bounds[:, place], caveats = np.ravel(own[:2]), [*caveats, own.caveat]
+            for pairs in self._mean_pairs():
+                curves = pairs.curves()
+                self._cache_pvalues(pairs, curves)
+                permutation_level = min(alpha, level + pairs.resolution)
+                bounds[:, pairs.indices] = pairs.bounds(curves, permutation_level, level)
+        is_needed = [plan.alternative != "less", plan.alternative != "greater"]  # Lower, upper.
+        for index in steps(np.flatnonzero(~np.isfinite(bounds[is_needed]).all(axis=0)).tolist()):
+            interval = self._effect_interval(*self._separate_test(index), alpha, level)
+            bounds[:, index] = np.ravel(interval[:2])
+            caveats.append(interval.caveat)
         method = f"{heading(plan, alpha)}from each effect's own test at the level {level:.2g}"
-        nothing = np.full(plan.null.shape, np.inf)
-        return self._widened(Intervals(nothing, -nothing, method, ""), bounds, caveats)
+        infinity = np.full(plan.null.shape, np.inf)
+        empty = Intervals(infinity, -infinity, method, "")
+        return self._widen(empty, bounds, caveats)
 
-    def _own_interval(
-        self, one: Plan, far: Safeguard | None, alpha: float, level: float
+    def _effect_interval(
+        self, single: Plan, tail_safeguard: Safeguard | None, alpha: float, level: float
     ) -> Intervals:
-        if far is None:
-            return resampled_intervals(one, level)
-        own = resampled_intervals(one, min(alpha, level + _resolution(one)))
-        lower, upper = far.bounds(level)
-        has_no_error = one.effects[1].item() == 0 and not isinstance(far, Melded)
-        # Two constant groups need not be of two-valued data.
-        if has_no_error and not (
-            far.replaces_permutation and self._plan.observed.are_binary().all()
+        """Return the hull of one effect's permutation interval and its tail safeguard's."""
+        if tail_safeguard is None:
+            return resampled_intervals(single, level)
+        interval = resampled_intervals(single, min(alpha, level + _resolution(single)))
+        lower, upper = tail_safeguard.bounds(level)
+        has_zero_se = single.effects[1].item() == 0 and not isinstance(tail_safeguard, Melded)
+        # Two constant groups look binary, but bounds for proportions need all groups to be so.
+        if has_zero_se and not (
+            tail_safeguard.replaces_permutation and self._plan.observed.are_binary().all()
         ):
-            lower, upper, own = lower - np.inf, upper + np.inf, own._replace(caveat=NO_ERROR)
-        return own._replace(lower=np.minimum(own.lower, lower), upper=np.maximum(own.upper, upper))
-
-    def _widened(self, found: Intervals, bounds: Floats, caveats: list[str]) -> Intervals:
-        (lower, upper), (low, high) = (
-            bounds.reshape(2, *found.lower.shape),
-            self._plan.effect_range(),
+            lower = lower - np.inf
+            upper = upper + np.inf
+            interval = interval._replace(caveat=NO_ERROR)
+        return interval._replace(
+            lower=np.minimum(interval.lower, lower), upper=np.maximum(interval.upper, upper)
         )
+
+    def _widen(self, intervals: Intervals, bounds: Floats, caveats: list[str]) -> Intervals:
+        """Extend the intervals to contain ``bounds`` (2, effect), within the effects' range."""
+        lower, upper = bounds.reshape(2, *intervals.lower.shape)
+        low, high = self._plan.effect_range()
         return Intervals(
-            np.minimum(found.lower, lower).clip(low, high),
-            np.maximum(found.upper, upper).clip(low, high),
-            found.method,
-            min(filter(None, [found.caveat, *caveats]), default=""),
+            np.minimum(intervals.lower, lower).clip(low, high),
+            np.maximum(intervals.upper, upper).clip(low, high),
+            intervals.method,
+            min(filter(None, [intervals.caveat, *caveats]), default=""),
         )

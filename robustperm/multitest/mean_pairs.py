@@ -1,7 +1,15 @@
-"""The default test of each of many pairs of means, all from one pass over the resamples.
+"""A fast path for pairwise comparisons of means: many Welch permutation tests in one pass.
 
-Pairs of groups of the same two sizes meet the same splits. So each pair becomes a column, and its
-p-value and bounds, which are those of its own test, come from one matrix product.
+Pairs of groups with the same two sizes get the same permutations, so each pair can be a column of
+one matrix product. Let r be a pair's residuals from its group means, o the indicator of the group
+that is not subtracted, and d the estimated difference minus its null value. The data shifted to
+the null hypothesis are r + d * o, up to a constant, so in each permutation
+
+    t*(d) = (effect + d * slope) / sqrt(variance + 2 * d * cross + d^2 * curvature).
+
+The five coefficients, called the permutation's curve, follow from the group sums of r, o, r^2 and
+r * o (see `statistics.curves`). They give the p-value at the null value and, by test inversion, the
+confidence bounds. Both equal what `Comparisons` gets from each pair's separate default test.
 """
 
 from collections import defaultdict
@@ -35,127 +43,156 @@ from robustperm.statistics.curves import Curves, curves_of_means
 from robustperm.statistics.estimates import studentize
 from robustperm.statistics.pool import Pool, middle
 
-_FURTHEST = 100  # In standard errors. Further from its null, a pair's curves lose too many digits.
+_MAX_ABS_T = 100  # With more standard errors from the null value, the curves lose too many digits.
 
 
 def mean_pairs(plan: Plan) -> Iterator["MeanPairs"]:
-    """Batches of the plan's effects that are one group's mean less another's.
+    """Yield, in batches, the plan's effects that are differences of two groups' means.
 
-    Pairs with few splits or heavy ties are left out, since their tests take other turns.
+    Pairs are left out if their permutations would be enumerated, or if one value fills half of a
+    group, because their separate tests then work differently.
     """
-    parameter, matrix, count = plan.observed, plan.contrasts.matrix, plan.scheme.count
-    if not parameter.is_unadjusted_mean or parameter.dimension > 1 or plan.scheme.sequential:
+    observed = plan.observed
+    matrix = plan.contrasts.matrix
+    n_resamples = plan.scheme.count
+    if not observed.is_unadjusted_mean or observed.dimension > 1 or plan.scheme.sequential:
         return
-    samples = [x[0] for x in parameter.pool.original_samples()]
-    is_varied = np.array([2 * np.count_nonzero(x == middle(x)) < len(x) for x in samples])
-    first, second = matrix.argmin(axis=1), matrix.argmax(axis=1)
+    samples = [x[0] for x in observed.pool.original_samples()]
+    has_few_ties = np.array([2 * np.count_nonzero(x == middle(x)) < len(x) for x in samples])
+    first = matrix.argmin(axis=1)  # The group that each contrast subtracts.
+    second = matrix.argmax(axis=1)
     is_pair = (
         (np.abs(matrix).sum(axis=1) == 2) & (matrix.max(axis=1) == 1) & (matrix.min(axis=1) == -1)
     )
     effects, errors = (x[:, 0] for x in plan.effects)
-    is_near = np.abs(effects - plan.null[:, 0]) < _FURTHEST * errors
+    is_near_null = np.abs(effects - plan.null[:, 0]) < _MAX_ABS_T * errors
     by_sizes = defaultdict(list)
-    for row in np.flatnonzero(is_pair & is_near & is_varied[first] & is_varied[second]):
-        sizes = len(samples[first[row]]), len(samples[second[row]])
-        by_sizes[sizes, bool(first[row] > second[row])].append(row)
-    for (sizes, is_reversed), rows in by_sizes.items():
-        if count_splits(sizes) > count:
-            for part in blocks_of(len(rows), max(1, MEMORY_WORDS // 16 // max(count, sum(sizes)))):
-                own = np.array(rows[part.start : part.stop])
-                values = [np.concatenate([samples[first[i]], samples[second[i]]]) for i in own]
-                yield MeanPairs(plan, own, np.array(values), sizes, is_reversed)
+    for i in np.flatnonzero(is_pair & is_near_null & has_few_ties[first] & has_few_ties[second]):
+        sizes = len(samples[first[i]]), len(samples[second[i]])
+        by_sizes[sizes, bool(first[i] > second[i])].append(i)
+    for (sizes, is_reversed), indices in by_sizes.items():
+        if count_splits(sizes) > n_resamples:
+            batch_size = max(1, MEMORY_WORDS // 16 // max(n_resamples, sum(sizes)))
+            for block in blocks_of(len(indices), batch_size):
+                batch = np.array(indices[block.start : block.stop])
+                values = [np.concatenate([samples[first[i]], samples[second[i]]]) for i in batch]
+                yield MeanPairs(plan, batch, np.array(values), sizes, is_reversed)
 
 
 class MeanPairs:
-    """``values[pair, row]`` has the rows of the group that is subtracted, then the other's.
+    """The tests of several pairs of groups that have the same two sizes.
 
-    ``is_reversed`` if that is the later group. Splits and ties follow the groups' own order.
+    ``indices`` are the pairs' positions among the plan's effects. ``values`` (pair, observation)
+    has the group that is subtracted, then the other. ``is_reversed`` says that the subtracted group
+    is the later one in the data. Permutations and ties follow the data's order of the groups, as
+    they do in a separate test.
     """
 
     def __init__(
         self,
         plan: Plan,
-        places: Integers,
+        indices: Integers,
         values: Floats,
         sizes: tuple[int, int],
         is_reversed: bool,
     ) -> None:
-        self._plan, self.places, self._turn = plan, places, -1 if is_reversed else 1
+        self._plan = plan
+        self.indices = indices
+        self._sign = -1 if is_reversed else 1
         pool = Pool.from_rows(values, np.repeat([0, 1], sizes), sizes, (0, 1))
-        self._mean = mean = plan.parameter.on_pool(pool)
-        self._scheme = Permutations(sizes[:: self._turn], plan.scheme.count, plan.prepivots.seed)
-        # From the pair's own rows, since the other groups may lie far off and cost it digits.
-        columns = replace(plan, parameter=mean, form_type=Columnwise, within=None)
-        columns = columns.with_contrasts(Contrasts(np.array([[-1.0, 1.0]]), ("",)))
-        self._review, self._null = diagnose(columns), plan.null[places].T
-        self._effects, self._errors = (x[0] for x in columns.effects)
-        gaps, errors = np.ldexp([self._effects - self._null[0], self._errors], -mean.exponent)
-        self._t = studentize(gaps, errors, 2 * mean.rounding_tolerance)
-        self._tails = plan.one_effect(places[0], 0).form.tails
-        self._precision = mean.pool.arithmetic_precision + mean.pool.resolution
+        mean = plan.parameter.on_pool(pool)
+        self._mean = mean
+        self._scheme = Permutations(sizes[:: self._sign], plan.scheme.count, plan.prepivots.seed)
+        # Estimate from the pair's observations only: centring with distant groups loses digits.
+        columnwise = replace(plan, parameter=mean, form_type=Columnwise, within=None)
+        columnwise = columnwise.with_contrasts(Contrasts(np.array([[-1.0, 1.0]]), ("",)))
+        self._diagnosis = diagnose(columnwise)
+        self._null = plan.null[indices].T
+        self._effects, self._errors = (x[0] for x in columnwise.effects)
+        d, errors = np.ldexp([self._effects - self._null[0], self._errors], -mean.exponent)
+        self._t = studentize(d, errors, 2 * mean.rounding_tolerance)
+        self._tails = plan.one_effect(indices[0], 0).form.tails
+        self._tie_tolerance = mean.pool.arithmetic_precision + mean.pool.resolution
 
     @property
     def resolution(self) -> float:
+        """The smallest p-value that the permutations can give."""
         return len(self._tails) / (self._scheme.count + 1)
 
     @cached_property
-    def _far_safeguard(self) -> Safeguard:
-        return cast(Safeguard, self._review.tail_safeguard)  # A mean always has one.
+    def _tail_safeguard(self) -> Safeguard:
+        return cast(Safeguard, self._diagnosis.tail_safeguard)  # A mean always has one.
 
     @cached_property
-    def far_pvalues(self) -> Floats:
-        return np.exp(self._far_safeguard.log_pvalues(self._null)).clip(SMALLEST_PVALUE)
+    def tail_safeguard_pvalues(self) -> Floats:
+        """The p-values of the safeguard test for significance levels below `resolution`."""
+        return np.exp(self._tail_safeguard.log_pvalues(self._null)).clip(SMALLEST_PVALUE)
 
     def pvalues(self, curves: Floats) -> Floats:
-        t, precision = self._t[:, None], self._precision[:, None]
-        resampled = Curves(*curves.swapaxes(0, 1)).at(t, precision)
-        own, others = (
-            SortKey(orient(x, self._tails), Tolerance(precision, precision)) for x in (t, resampled)
+        """Return each pair's permutation p-value, or its safeguard test's if that is larger."""
+        t = self._t[:, None]
+        tolerance = self._tie_tolerance[:, None]
+        t_permuted = Curves(*curves.swapaxes(0, 1)).at(t, tolerance)  # In standard errors, d = t.
+        observed, permuted = (
+            SortKey(orient(x, self._tails), Tolerance(tolerance, tolerance))
+            for x in (t, t_permuted)
         )
-        reached = count_true(at_least((others,), (own,))).min(axis=0) + 1
-        permuted = np.minimum(1.0, len(self._tails) * reached / (self._scheme.count + 1))
-        if (safeguard := self._review.safeguard) is None:
-            return permuted
-        return np.maximum(permuted, np.exp(safeguard.log_pvalues(self._null)) * self._review.has())
+        reached = count_true(at_least((permuted,), (observed,))).min(axis=0) + 1
+        pvalues = np.minimum(1.0, len(self._tails) * reached / (self._scheme.count + 1))
+        if (safeguard := self._diagnosis.safeguard) is None:
+            return pvalues
+        safeguard_pvalues = np.exp(safeguard.log_pvalues(self._null))
+        return np.maximum(pvalues, safeguard_pvalues * self._diagnosis.has())
 
-    def bounds(self, curves: Floats, own_level: float, far_level: float) -> Floats:
-        """``[side, pair]``. They are infinite where the resamples show no bound."""
-        bounds = guarded = np.vstack(self._far_safeguard.bounds(far_level))
-        if (safeguard := self._review.safeguard) is not None:
-            guarded = np.where(self._review.has(), np.vstack(safeguard.bounds(own_level)), bounds)
-        rank = critical_rank(own_level, len(self._tails), self._scheme.count, exact=False)
-        guess = first_guess(self._plan.alternative, own_level)
-        for side, index in bounded_sides(self._plan.alternative, self._tails):
-            each = zip(curves, self._effects, self._errors, self._precision, strict=True)
-            tail, row = self._tails[index], int(side > 0)
-            own = [
-                curve_bound(x, (a, b), tail, side, tolerance, rank, guess)
-                for x, a, b, tolerance in each
+    def bounds(self, curves: Floats, level: float, tail_level: float) -> Floats:
+        """Return the lower and upper bounds (2, pair), which are infinite if the curves give none.
+
+        Each is the outermost of three: those of the permutation test and of any safeguard test at
+        the significance level ``level``, and that of the tail safeguard at ``tail_level``.
+        """
+        bounds = np.vstack(self._tail_safeguard.bounds(tail_level))
+        safeguard_bounds = bounds
+        if (safeguard := self._diagnosis.safeguard) is not None:
+            is_diagnosed = self._diagnosis.has()
+            safeguard_bounds = np.where(is_diagnosed, np.vstack(safeguard.bounds(level)), bounds)
+        rank = critical_rank(level, len(self._tails), self._scheme.count, exact=False)
+        guess = first_guess(self._plan.alternative, level)
+        for side, tail_index in bounded_sides(self._plan.alternative, self._tails):
+            pairs = zip(curves, self._effects, self._errors, self._tie_tolerance, strict=True)
+            tail = self._tails[tail_index]
+            row = int(side > 0)  # The side is -1 for the lower bound, and 1 for the upper.
+            permutation_bounds = [
+                curve_bound(pair_curves, (effect, error), tail, side, tolerance, rank, guess)
+                for pair_curves, effect, error, tolerance in pairs
             ]
-            found = [bounds[row], guarded[row], own]
-            bounds[row] = side * np.max(side * np.array(found), axis=0)
+            candidates = [bounds[row], safeguard_bounds[row], permutation_bounds]
+            bounds[row] = side * np.max(side * np.array(candidates), axis=0)
         return bounds
 
     def curves(self) -> Floats:
-        """``[pair, field, resample]``, in standard errors. Each pair's rows are sorted."""
-        mean, pool = self._mean, self._mean.pool
+        """Return the curves (pair, coefficient, resample), with d measured in standard errors."""
+        mean = self._mean
+        pool = mean.pool
+        # As in a separate test, the permutations apply to the sorted values.
         order = np.lexsort(
-            (np.broadcast_to(self._turn * pool.codes, pool.values.shape), pool.values)
+            (np.broadcast_to(self._sign * pool.codes, pool.values.shape), pool.values)
         )
         errors = np.ldexp(self._errors, -mean.exponent)[:, None]
-        r, o = np.take_along_axis(np.hstack(mean.residuals), order, 1), pool.codes[order]
-        of_block = partial(_curves, self._turn, np.array([r, o, r * r, r * o]))
+        r = np.take_along_axis(np.hstack(mean.residuals), order, 1)
+        o = pool.codes[order]
+        job = partial(_block_curves, self._sign, np.array([r, o, r * r, r * o]))
         workload = Workload(8 * len(r) + pool.n_rows, at_least=256)
-        blocks = map_blocks(of_block, self._scheme, workload, self._plan.execution)
-        curves = Curves(*(np.hstack(each) for each in zip(*blocks, strict=True)))
+        blocks = map_blocks(job, self._scheme, workload, self._plan.execution)
+        curves = Curves(*(np.hstack(coefficient) for coefficient in zip(*blocks, strict=True)))
         return in_errors(curves, errors)
 
 
-def _curves(turn: int, terms: Floats, splits: Splits) -> Curves:
-    """``terms[term, pair, row]`` are those of `curves_of_means`, and o² is o."""
-    small, flat = splits.smaller_group, terms.reshape(-1, terms.shape[-1])
+def _block_curves(sign: int, terms: Floats, splits: Splits) -> Curves:
+    """Return one block's curves. ``terms`` (4, pair, observation) has r, o, r^2 and r * o."""
+    smaller = splits.smaller_group
+    flat = terms.reshape(-1, terms.shape[-1])
     sums = np.empty((2, 5, terms.shape[1], len(splits)))
-    sums[small, :4] = (flat @ splits.in_smaller_group.T).reshape(4, -1, len(splits))
-    sums[1 - small, :4] = terms.sum(axis=-1, keepdims=True) - sums[small, :4]
-    sums[:, 4] = sums[:, 1]
-    return curves_of_means(sums, np.array(splits.sizes, float), np.array([-turn, turn], float))
+    sums[smaller, :4] = (flat @ splits.in_smaller_group.T).reshape(4, -1, len(splits))
+    sums[1 - smaller, :4] = terms.sum(axis=-1, keepdims=True) - sums[smaller, :4]
+    sums[:, 4] = sums[:, 1]  # The fifth term is o^2, which equals o.
+    return curves_of_means(sums, np.array(splits.sizes, float), np.array([-sign, sign], float))

@@ -1,8 +1,30 @@
-"""The law of the most extreme column, with each group's own correlations.
+"""A studentized multiplier bootstrap of the maximum over many columns, with step-down p-values.
 
-Permuting mixes the groups' correlations by their sizes, while a statistic weights them by their
-precisions. A multiplier bootstrap of each group's residuals has them right. Each draw is
-studentized, as in a rotation test, so that every column's score is standard normal at any size.
+Permutation mixes the groups' correlation matrices in proportion to their sizes, whereas the true
+correlation of the columns' statistics weights each group by the variance of its estimate. So the
+permuted maximum can be too small. Resampling within each group gets the correlation right.
+
+Let e_gj be the n_g residuals (influence values) of column j in group g. One draw takes, for each
+group, a vector w_g of n_g standard normal multipliers, the same for all columns, and computes
+
+    r_gj = correlation(w_g, e_gj),
+    z_gj = sign(r_gj) * sqrt(-(n_g - 2.5) * log(1 - r_gj^2)),
+    Z_j  = sum_g(c_g * se_gj * z_gj) / sqrt(sum_g((c_g * se_gj)^2)),
+
+where c is the contrast and se_gj the standard error of the group's estimate. As in a rotation test,
+r_gj has the null distribution of a normal sample's correlation whatever the residuals are, so z_gj
+is close to standard normal even in a small group. Z_j is replaced by |Z_j| or -Z_j to suit the
+alternative. For several contrasts C, Z_j is the length of the projection of (z_1j, z_2j, ...) on
+the row space of C diag(se_j). For Pearson's or Spearman's correlation of centred x_j and y, Z_j is
+the normal score of t = sum(sign(w) * x_j * y) / sqrt(sum((x_j * y)^2)).
+
+With the columns' observed normal scores s_1 <= ... <= s_m (see `common_scale`) and B draws,
+
+    q_j = min(max(#{draws : max(Z_k, k <= j) >= s_j}, MIN_EXCEEDANCES) / B,  j * P(Z >= s_j)),
+    adjusted p_j = max(q_j, ..., q_m).
+
+This is the step-down of Westfall and Young (1993). The second term of q_j is Holm's (1979) bound,
+which takes over where too few draws reach s_j. The form of the bootstrap is the library's own.
 """
 
 from functools import cached_property
@@ -11,8 +33,8 @@ from typing import cast
 import numpy as np
 
 from robustperm._typing import Floats, Integers
-from robustperm.multitest.column_sums import less_usual_value
-from robustperm.multitest.common_scale import Scale
+from robustperm.multitest.column_sums import sparse_plus_constant
+from robustperm.multitest.common_scale import CommonScale
 from robustperm.plan import Plan
 from robustperm.regression.pearson_spearman import Pearson
 from robustperm.resampling.run import MEMORY_WORDS
@@ -21,102 +43,135 @@ from robustperm.resampling.tails import orient_to_alternative
 from robustperm.safeguards.max_t import MIN_EXCEEDANCES
 from robustperm.statistics.estimates import divide_or_zero, z_scores
 
-_MOST_DRAWS = 4096
-_MOST_FOR_FLIPS = 0.4  # With more columns in doubt, their products are too skewed to flip.
-_MOST_IMBALANCE, _MOST_IN_DOUBT = 1.1, 0.1
+_MAX_DRAWS = 4096  # B, unless the multipliers would take too much memory.
+# Permutation suffices for two groups if neither the ratio of their sizes nor the fraction of
+# columns that needed a safeguard test exceeds these.
+_MAX_SIZE_RATIO = 1.1
+_MAX_SAFEGUARDED = 0.1
+# Above this fraction, the products x * y are too skewed for sign flips, and correlations use the
+# same bootstrap as other statistics.
+_MAX_SAFEGUARDED_FOR_FLIPS = 0.4
 
 
-def needs_multipliers(plan: Plan, share_in_doubt: float) -> bool:
-    """For two groups of one size, permuting gives the right law, unless many columns are odd."""
+def needs_multipliers(plan: Plan, safeguarded_fraction: float) -> bool:
+    """Return whether the permuted maximum needs this bootstrap as a safeguard.
+
+    Two groups of about equal size do not, unless many columns needed a safeguard test. The
+    bootstrap does not cover a maximum over several contrasts.
+    """
     if plan.scheme.flips_signs:
-        return False  # Flips keep each row's correlations as they are.
+        return False  # Sign flips preserve the correlations between the columns.
     sizes = plan.observed.pool.n_units
-    is_balanced = len(sizes) == 2 and max(sizes) <= _MOST_IMBALANCE * min(sizes)
-    is_safe = is_balanced and share_in_doubt <= _MOST_IN_DOUBT
-    return not is_safe and not (plan.form.is_maximum and len(plan.contrasts.matrix) > 1)
+    is_balanced = len(sizes) == 2 and max(sizes) <= _MAX_SIZE_RATIO * min(sizes)
+    permutation_suffices = is_balanced and safeguarded_fraction <= _MAX_SAFEGUARDED
+    return not permutation_suffices and not (
+        plan.form.is_maximum and len(plan.contrasts.matrix) > 1
+    )
 
 
-class Multipliers:
-    """Give it the columns in rising order of evidence. ``codes`` follow the splits' rows."""
+class MultiplierBootstrap:
+    """The bootstrap of a family: `add` its columns in ascending order of s, then call `pvalues`.
 
-    def __init__(self, plan: Plan, codes: Integers, scale: Scale, share_in_doubt: float) -> None:
-        self._may_flip = share_in_doubt <= _MOST_FOR_FLIPS
+    ``codes`` has the group of each unit, in the order that the permutations use.
+    """
+
+    def __init__(
+        self, plan: Plan, codes: Integers, scale: CommonScale, safeguarded_fraction: float
+    ) -> None:
+        self._may_flip = safeguarded_fraction <= _MAX_SAFEGUARDED_FOR_FLIPS
         rng = np.random.default_rng(stream(plan.prepivots.seed, Purpose.MULTIPLIERS))
-        self._n_draws = int(np.clip(2 * MEMORY_WORDS // len(codes), 1, _MOST_DRAWS))
-        self._rows = [np.flatnonzero(codes == g) for g in range(len(plan.observed.pool.sizes))]
-        self._directions = [
+        self._n_draws = int(np.clip(2 * MEMORY_WORDS // len(codes), 1, _MAX_DRAWS))
+        n_groups = len(plan.observed.pool.sizes)
+        self._group_rows = [np.flatnonzero(codes == g) for g in range(n_groups)]
+        # For each group, w (unit, draw), standardized within each draw.
+        self._multipliers = [
             z_scores(rng.standard_normal((self._n_draws, len(rows)), np.float32)).T.copy()
-            for rows in self._rows
+            for rows in self._group_rows
         ]
-        self._scale, self._running = scale, np.full(self._n_draws, -np.inf, np.float32)
-        self._reached: list[Integers] = []
-        self._scores: list[Floats] = []
+        self._scale = scale
+        self._running_maximum = np.full(self._n_draws, -np.inf, np.float32)
+        self._counts: list[Integers] = []
+        self._observed_scores: list[Floats] = []
 
-    def add(self, plan: Plan, scores: Floats) -> None:
-        """``scores`` are the columns' own."""
-        maxima = self._draw(plan)
-        np.maximum(maxima[0], self._running, out=maxima[0])
-        for i in range(1, len(maxima)):
-            np.maximum(maxima[i - 1], maxima[i], out=maxima[i])
-        self._running = maxima[-1].copy()
-        self._reached.append(np.count_nonzero(maxima >= scores[:, None].astype(np.float32), axis=1))
-        self._scores.append(scores)
+    def add(self, plan: Plan, observed_scores: Floats) -> None:
+        """Count, for each column j of a batch, the draws with max(Z_k, k <= j) >= s_j."""
+        maxima = self._bootstrap_scores(plan)
+        np.maximum(maxima[0], self._running_maximum, out=maxima[0])
+        for j in range(1, len(maxima)):
+            np.maximum(maxima[j - 1], maxima[j], out=maxima[j])
+        self._running_maximum = maxima[-1].copy()
+        reached = maxima >= observed_scores[:, None].astype(np.float32)
+        self._counts.append(np.count_nonzero(reached, axis=1))
+        self._observed_scores.append(observed_scores)
 
     def pvalues(self) -> Floats:
-        """Stepped down. Where few draws reach a column, Holm's bound is the sharper."""
-        reached, scores = np.concatenate(self._reached), np.concatenate(self._scores)
+        """Return the adjusted p-values, in the order in which the columns were added."""
+        counts = np.concatenate(self._counts)
+        scores = np.concatenate(self._observed_scores)
         holm = self._scale.pvalue_at(scores) * np.arange(1, len(scores) + 1)
-        pvalues = np.minimum(holm, np.maximum(reached, MIN_EXCEEDANCES) / self._n_draws)
-        return np.maximum.accumulate(pvalues.clip(max=1)[::-1])[::-1]
+        q = np.minimum(holm, np.maximum(counts, MIN_EXCEEDANCES) / self._n_draws)
+        return np.maximum.accumulate(q.clip(max=1)[::-1])[::-1]
 
-    def _draw(self, plan: Plan) -> Floats:
-        """``scores[column, draw]``."""
-        parameter, pool = plan.parameter, plan.observed.pool
-        if parameter.traits.safeguard == "Student" and self._may_flip:
-            own = cast(Pearson, plan.form.hypothesis.parameter)
-            return orient_to_alternative(self._flipped_products(own), plan.alternative)
+    def _bootstrap_scores(self, plan: Plan) -> Floats:
+        """Return Z (column, draw). For a statistic without influence values, Z is 0."""
+        parameter = plan.parameter
+        pool = plan.observed.pool
+        is_correlation = parameter.traits.safeguard == "Student"
+        if is_correlation and self._may_flip:
+            correlation = cast(Pearson, plan.form.hypothesis.parameter)
+            return orient_to_alternative(self._sign_flip_scores(correlation), plan.alternative)
         if not parameter.has_influences:
             return np.zeros((parameter.dimension, self._n_draws), np.float32)
         residuals = parameter.residuals[0]
-        if len(pool.sizes) > 1:
+        if len(pool.sizes) > 1:  # Gather the groups' residuals in the order of ``codes``.
             residuals = np.empty((parameter.dimension, sum(pool.n_units)))
-            for rows, part in zip(pool.rows(pool.observed), parameter.residuals, strict=True):
-                residuals[:, rows[0]] = part
+            for rows, e in zip(pool.rows(pool.observed), parameter.residuals, strict=True):
+                residuals[:, rows[0]] = e
             residuals = pool.in_drawn_order(residuals)
         z = [
-            _normal_scores(z_scores(residuals[:, rows]).astype(np.float32), directions)
-            for rows, directions in zip(self._rows, self._directions, strict=True)
+            _group_scores(z_scores(residuals[:, rows]).astype(np.float32), multipliers)
+            for rows, multipliers in zip(self._group_rows, self._multipliers, strict=True)
         ]
-        errors = np.sqrt(plan.estimates.variance[..., 0]).T
-        loadings = _orthonormal(plan.form.hypothesis.basis * errors[:, None]).astype(np.float32)
-        effects = loadings @ np.stack(z, axis=1)
+        se = np.sqrt(plan.estimates.variance[..., 0]).T  # (column, group)
+        loadings = _orthonormal_rows(plan.form.hypothesis.basis * se[:, None]).astype(np.float32)
+        projections = loadings @ np.stack(z, axis=1)  # (column, contrast, draw)
         if self._scale.rank > 1:
-            return np.sqrt(np.einsum("ced,ced->cd", effects, effects))
-        return orient_to_alternative(effects[:, 0], plan.alternative)
+            return np.sqrt(np.einsum("ced,ced->cd", projections, projections))
+        return orient_to_alternative(projections[:, 0], plan.alternative)
 
     @cached_property
     def _signs(self) -> Floats:
-        return np.sign(self._directions[0])
+        return np.sign(self._multipliers[0])
 
-    def _flipped_products(self, parameter: Pearson) -> Floats:
-        """A correlation's t has lighter tails than a normal score, and so have these."""
-        products = parameter.x * parameter.y
-        unit = divide_or_zero(products, np.linalg.norm(products, axis=1, keepdims=True))
-        return self._scale.score_of((unit.astype(np.float32) @ self._signs).astype(float))
+    def _sign_flip_scores(self, correlation: Pearson) -> Floats:
+        """Return the signed Z (column, draw) of correlations, by flipping the products' signs.
 
-
-def _normal_scores(residuals: Floats, directions: Floats) -> Floats:
-    """Of the correlation between each column's residuals and each ``directions[:, draw]``."""
-    size, parts = residuals.shape[1], less_usual_value(residuals)
-    # A direction sums to 0, so it does not feel what all of a column's rows share.
-    correlations = (residuals if parts is None else parts[0]) @ directions * np.float32(1 / size)
-    squares = np.log1p(-np.minimum(correlations * correlations, np.float32(0.9999)))
-    return np.copysign(np.sqrt(squares * np.float32(-max(size - 2.5, 0.1))), correlations)
+        A correlation's t has lighter tails than the normal distribution, and so do these draws.
+        """
+        products = correlation.x * correlation.y
+        normalized = divide_or_zero(products, np.linalg.norm(products, axis=1, keepdims=True))
+        return self._scale.score_of((normalized.astype(np.float32) @ self._signs).astype(float))
 
 
-def _orthonormal(loadings: Floats) -> Floats:
-    """Rows that span those of ``loadings[column]``; zero where there is no variance."""
+def _group_scores(residuals: Floats, multipliers: Floats) -> Floats:
+    """Return one group's z (column, draw).
+
+    Shapes: residuals (column, unit); multipliers (unit, draw). Both are standardized.
+    """
+    n = residuals.shape[1]
+    # The multipliers sum to 0, so a constant can be dropped from each column to make it sparse.
+    decomposed = sparse_plus_constant(residuals)
+    r = (residuals if decomposed is None else decomposed[0]) @ multipliers * np.float32(1 / n)
+    logs = np.log1p(-np.minimum(r * r, np.float32(0.9999)))
+    return np.copysign(np.sqrt(logs * np.float32(-max(n - 2.5, 0.1))), r)
+
+
+def _orthonormal_rows(loadings: Floats) -> Floats:
+    """Return an orthonormal basis of each column's row space, padded with rows of zeros.
+
+    Shapes: loadings and result (column, contrast, group).
+    """
     if loadings.shape[1] == 1:
         return divide_or_zero(loadings, np.linalg.norm(loadings, axis=2, keepdims=True))
-    _, values, vectors = np.linalg.svd(loadings, full_matrices=False)
-    return vectors * (values > 1e-9 * values[:, :1])[..., None]
+    _, singular_values, vectors = np.linalg.svd(loadings, full_matrices=False)
+    return vectors * (singular_values > 1e-9 * singular_values[:, :1])[..., None]

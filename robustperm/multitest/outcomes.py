@@ -1,10 +1,17 @@
-"""Adjusting a table in which each outcome has a test of its own, and may have several effects.
+"""Holm's method for a table of outcomes, each with a separate test and perhaps several effects.
 
-The outcomes share the level equally. Within its share, an outcome's test comes first, and then its
-effects, adjusted for one another. As in Holm (1979), a share passes to the other outcomes, but only
-once all of its hypotheses are rejected. So until the first false rejection, each of the k outcomes
-with a true hypothesis holds at most alpha / k, and the familywise error is at most alpha under any
-dependence. With one effect for each outcome, this is Holm's method.
+The K outcomes divide alpha equally. Within its part, an outcome's overall test comes first, and
+then its effects, adjusted for one another. As in Holm (1979), that part passes to the remaining
+outcomes, but only once all of the outcome's hypotheses are rejected. Let p be a hypothesis's
+p-value within its outcome, and P_1 <= ... <= P_K the outcomes' largest p. The first i outcomes are
+completely rejected once alpha is at least
+
+    L_i = max((K - l + 1) * P_l for l <= i),    with L_0 = 0, so that
+    adjusted p = min(max(L_i, (K - i) * p) for i < K),    capped at 1.
+
+Until the first false rejection, each of the k outcomes with a true hypothesis is tested at a level
+of at most alpha / k, so the familywise error rate is at most alpha under any dependence. With one
+effect for each outcome this is Holm's method; the extension is the library's own.
 """
 
 from typing import NamedTuple
@@ -18,34 +25,41 @@ HOLM = "holm"
 
 
 class OutcomePValues(NamedTuple):
-    """An outcome's own p-value, and its effects': alone, and adjusted for one another."""
+    """The p-values of one outcome, before any adjustment for the other outcomes."""
 
-    whole: float
+    overall: float
     effects: Floats
-    effects_adjusted: Floats
+    effects_adjusted: Floats  # Adjusted for the outcome's other effects.
 
 
 def outcomes_adjustment(adjust: str | None) -> str | None:
-    """Outcomes with their own rows and statistics have no maximum to resample."""
+    """Return the method to use for a table of outcomes, where "max_t" becomes Holm's.
+
+    The outcomes differ in their observations and statistics, so there is no maximum to resample.
+    """
     return HOLM if adjust is not None and adjust.lower() in (STEP_DOWN, HOLM, "h") else adjust
 
 
 def adjust_outcomes(
     outcomes: list[OutcomePValues], method: str | None, alpha: float
 ) -> tuple[Floats, list[Floats]]:
-    """By outcome: its adjusted p-value, and those of its effects."""
-    wholes = np.array([each.whole for each in outcomes])
+    """Return the outcomes' adjusted overall p-values, and each outcome's adjusted effects'.
+
+    Any method other than Holm's treats the overall tests as one family and the effects as another.
+    """
+    overall = np.array([outcome.overall for outcome in outcomes])
     if method == HOLM:
-        within = [np.maximum(each.whole, each.effects_adjusted) for each in outcomes]
-        # An effect without a p-value is never rejected, so its outcome keeps its share.
-        last = np.sort([np.nan_to_num(own, nan=1.0).max() for own in within])
-        n_sharing = np.arange(len(last), 0, -1)
-        reached_at = np.maximum.accumulate(np.append(0.0, (n_sharing * last)[:-1]))
+        within = [np.maximum(outcome.overall, outcome.effects_adjusted) for outcome in outcomes]
+        # An effect without a p-value is never rejected, so its outcome keeps its part of alpha.
+        largest = np.sort([np.nan_to_num(p, nan=1.0).max() for p in within])  # P_1, ..., P_K.
+        n_remaining = np.arange(len(largest), 0, -1)  # K - i.
+        levels = np.maximum.accumulate(np.append(0.0, (n_remaining * largest)[:-1]))  # L_i.
 
-        def smallest_level(pvalues: Floats) -> Floats:
-            return np.maximum(reached_at, np.outer(pvalues, n_sharing)).min(axis=1).clip(max=1)
+        def adjusted(pvalues: Floats) -> Floats:
+            return np.maximum(levels, np.outer(pvalues, n_remaining)).min(axis=1).clip(max=1)
 
-        return smallest_level(wholes), [smallest_level(own) for own in within]
-    effects = adjust_pvalues(np.concatenate([each.effects for each in outcomes]), method, alpha)
-    ends = np.cumsum([len(each.effects) for each in outcomes])
-    return adjust_pvalues(wholes, method, alpha), np.split(effects, ends[:-1])
+        return adjusted(overall), [adjusted(p) for p in within]
+    raw_effects = np.concatenate([outcome.effects for outcome in outcomes])
+    effects = adjust_pvalues(raw_effects, method, alpha)
+    ends = np.cumsum([len(outcome.effects) for outcome in outcomes])
+    return adjust_pvalues(overall, method, alpha), np.split(effects, ends[:-1])

@@ -1,7 +1,19 @@
-"""The permutation tail of a group's sum, as a normal score, however sparse or skewed the rows.
+"""A saddlepoint approximation to the permutation distribution of a group's sum, as a normal score.
 
-Tilting each row's chance of being in the group moves the group's expected sum. The signed root of
-twice the divergence of those chances from equal ones is then about standard normal.
+Let S be the sum of m values drawn without replacement from the standardized x_1, ..., x_N, and let
+f = m / N. For a tilt t, give observation i the inclusion probability
+
+    p_i = 1 / (1 + exp(-a - t * x_i)),    where the offset a solves sum(p_i) = m.
+
+The tilted mean of S, the Kullback-Leibler divergence from equal probabilities, and its signed root
+
+    s(t) = sum(p_i * x_i),
+    D(t) = sum(p_i * log(p_i / f) + (1 - p_i) * log((1 - p_i) / (1 - f))),
+    z(t) = sign(t) * sqrt(2 * D(t))
+
+give P(S >= s(t)) ~ 1 - Phi(z(t)), even for sparse or skewed x. This is only the leading term of the
+approximation, which is enough because the score serves to rank permutations. Each column gets a
+table of (s, z) on a grid of tilts, in which the permuted sums are interpolated.
 """
 
 import math
@@ -12,34 +24,44 @@ from scipy import special
 from robustperm._jit import kernel
 from robustperm._typing import Floats
 
-_TILTS = 0.3 * 1.5 ** np.arange(22)  # In standard errors of the sum, if it were normal.
-_MOST_VALUES = 128
+_TILTS = 0.3 * 1.5 ** np.arange(22)  # The grid of t * sd(S), which would equal z for a normal S.
+_MAX_DISTINCT = 128  # A column with more distinct values is binned to about this many.
 
 
 @kernel
 def _tilt(values: Floats, counts: Floats, size: int, tilts: Floats, table: Floats) -> None:
-    """For rising tilts, the expected sum and the divergence."""
-    share = size / counts.sum()
-    offset = np.log(share / (1 - share))
+    """Add s(t) to ``table[0]`` and D(t) to ``table[1]``, for ascending ``tilts``.
+
+    Each of the ``values`` occurs ``counts`` times, and ``size`` is m.
+    """
+    f = size / counts.sum()
+    offset = np.log(f / (1 - f))
     for j, tilt in enumerate(tilts):
-        low, high = -50 - tilt * values.max(), 50 - tilt * values.min()
+        # Solve for the offset by Newton's method, and bisect if a step leaves the bracket.
+        low = -50 - tilt * values.max()
+        high = 50 - tilt * values.min()
         offset = min(max(offset, low), high)
         for _ in range(200):
-            excess, slope = -float(size), 0.0
+            excess = -float(size)
+            slope = 0.0
             for i in range(len(values)):
                 p = 1 / (1 + np.exp(-offset - tilt * values[i]))
-                excess, slope = excess + counts[i] * p, slope + counts[i] * p * (1 - p)
+                excess += counts[i] * p
+                slope += counts[i] * p * (1 - p)
             if abs(excess) < 1e-7:
                 break
-            low, high = (low, offset) if excess > 0 else (offset, high)
+            if excess > 0:
+                high = offset
+            else:
+                low = offset
             offset -= excess / slope
             if not low < offset < high:
                 offset = (low + high) / 2
         for i in range(len(values)):
             p = 1 / (1 + np.exp(-offset - tilt * values[i]))
             table[0, j] += counts[i] * p * values[i]
-            table[1, j] += counts[i] * p * np.log(max(p, 1e-300) / share)
-            table[1, j] += counts[i] * (1 - p) * np.log(max(1 - p, 1e-300) / (1 - share))
+            table[1, j] += counts[i] * p * np.log(max(p, 1e-300) / f)
+            table[1, j] += counts[i] * (1 - p) * np.log(max(1 - p, 1e-300) / (1 - f))
 
 
 @kernel
@@ -48,71 +70,93 @@ def _log_choose(n: float, k: float) -> float:
 
 
 @kernel
-def _log_chance_of_the_largest(counts: Floats, size: int) -> float:
-    """That a group holds the highest values, whose counts come last."""
-    needed, last = float(size), len(counts) - 1
+def _log_probability_of_largest_sum(counts: Floats, size: int) -> float:
+    """Return log P(S = its maximum), given the counts of the distinct values in ascending order."""
+    needed = float(size)
+    last = len(counts) - 1
     while needed > counts[last]:
-        needed, last = needed - counts[last], last - 1
+        needed -= counts[last]
+        last -= 1
     return _log_choose(counts[last], needed) - _log_choose(counts.sum(), size)
 
 
 @kernel
-def _runs(ordered: Floats) -> tuple[Floats, Floats]:
-    values, counts, last = ordered.copy(), np.zeros(len(ordered)), 0
+def _distinct_values(ordered: Floats) -> tuple[Floats, Floats]:
+    """Return the distinct values of a sorted array, and their counts."""
+    values = ordered.copy()
+    counts = np.zeros(len(ordered))
+    last = 0
     for value in ordered:
         last += value != values[last]
-        values[last], counts[last] = value, counts[last] + 1
+        values[last] = value
+        counts[last] += 1
     return values[: last + 1], counts[: last + 1]
 
 
-def _few_values(ordered: Floats) -> tuple[Floats, Floats]:
-    """Distinct values and their counts. Of many, neighbours are merged, least so at the ends."""
-    values, counts = _runs(ordered)
-    if len(values) <= _MOST_VALUES:
-        return values, counts
-    half = np.geomspace(1, len(values) / 2, _MOST_VALUES // 2).astype(int)
-    starts = np.unique([0, *half, *(len(values) - half)])
-    merged = np.add.reduceat(counts, starts)
-    return np.add.reduceat(values * counts, starts) / merged, merged
+def _binned_values(ordered: Floats) -> tuple[Floats, Floats]:
+    """Return the distinct values and their counts or, if there are many, those of bins.
 
-
-def score_tables(scores: Floats, size: int) -> Floats:
-    """``[column, :, knot]``: rising sums of ``size`` standard scores, and each one's normal score.
-
-    No score passes that of the most extreme sum's exact chance.
+    A bin's value is its mean. The bins are narrowest at the two ends, which determine the tails.
     """
-    n_rows = scores.shape[1]
-    tilts, n_sides = _TILTS / np.sqrt(size * (1 - size / n_rows)), 1 + (2 * size != n_rows)
-    halves = np.zeros((len(scores), n_sides, 2, len(tilts)))  # Half the rows have a symmetric sum.
-    logs = np.empty((len(scores), n_sides, 1))
-    for column, (values, counts) in enumerate(map(_few_values, np.sort(scores))):
-        for side in range(n_sides):
-            _tilt(values, counts, size, tilts, halves[column, side])
-            logs[column, side] = _log_chance_of_the_largest(counts, size)
-            values, counts = -values[::-1], counts[::-1].copy()
-    halves = np.maximum.accumulate(halves.clip(0), axis=-1)
-    highest = np.maximum(-special.ndtri_exp(np.minimum(logs, -1e-9)), 0.1)
-    halves[:, :, 1] = np.minimum(np.sqrt(2 * halves[:, :, 1]), highest)
-    middle = np.zeros((len(scores), 2, 1))
-    return np.concatenate([-halves[:, -1, :, ::-1], middle, halves[:, 0]], axis=-1)
+    values, counts = _distinct_values(ordered)
+    if len(values) <= _MAX_DISTINCT:
+        return values, counts
+    lower_starts = np.geomspace(1, len(values) / 2, _MAX_DISTINCT // 2).astype(int)
+    starts = np.unique([0, *lower_starts, *(len(values) - lower_starts)])
+    bin_counts = np.add.reduceat(counts, starts)
+    return np.add.reduceat(values * counts, starts) / bin_counts, bin_counts
+
+
+def score_tables(x: Floats, size: int) -> Floats:
+    """Tabulate the sums s and their normal scores z, in ascending order, for a group of ``size``.
+
+    In each tail, |z| is capped at the score of the most extreme sum's exact probability.
+
+    Shapes: x (column, observation), standardized; result (column, 2, knot).
+    """
+    n_total = x.shape[1]
+    tilts = _TILTS / np.sqrt(size * (1 - size / n_total))
+    n_tails = 1 if 2 * size == n_total else 2  # The sum of half of the values is symmetric.
+    tails = np.zeros((len(x), n_tails, 2, len(tilts)))
+    log_probabilities = np.empty((len(x), n_tails, 1))
+    for column, (values, counts) in enumerate(map(_binned_values, np.sort(x))):
+        for tail in range(n_tails):
+            _tilt(values, counts, size, tilts, tails[column, tail])
+            log_probabilities[column, tail] = _log_probability_of_largest_sum(counts, size)
+            values = -values[::-1]  # The lower tail is the upper tail of -x.
+            counts = counts[::-1].copy()
+    tails = np.maximum.accumulate(tails.clip(0), axis=-1)  # Monotone in spite of rounding.
+    max_score = np.maximum(-special.ndtri_exp(np.minimum(log_probabilities, -1e-9)), 0.1)
+    tails[:, :, 1] = np.minimum(np.sqrt(2 * tails[:, :, 1]), max_score)
+    origin = np.zeros((len(x), 2, 1))
+    return np.concatenate([-tails[:, -1, :, ::-1], origin, tails[:, 0]], axis=-1)
 
 
 @kernel
 def interpolate(sums: Floats, tables: Floats, z: Floats) -> None:
-    """As `np.interp` of ``sums[column]`` in ``tables[column]``, which `score_tables` gave.
+    """Set ``z[column] = np.interp(sums[column], *tables[column])``, for `score_tables`' tables.
 
-    Random sums defeat a search's branches, so each passes over all the segments that any reaches.
+    A binary search would mispredict its branches on random sums. Instead, each segment that
+    overlaps the range of the sums is applied to all of them in turn.
     """
     for column in range(len(sums)):
-        own, out, knots, scores = sums[column], z[column], tables[column, 0], tables[column, 1]
-        least, most = own[0], own[0]
-        for i in range(len(own)):
-            least, most, out[i] = min(least, own[i]), max(most, own[i]), scores[0]
+        s = sums[column]
+        out = z[column]
+        knots = tables[column, 0]
+        scores = tables[column, 1]
+        s_min = s[0]
+        s_max = s[0]
+        for i in range(len(s)):
+            s_min = min(s_min, s[i])
+            s_max = max(s_max, s[i])
+            out[i] = scores[0]
         for j in range(len(knots)):
             following = min(j + 1, len(knots) - 1)
-            start, score, width = knots[j], scores[j], knots[following] - knots[j]
-            if start > most or (following > j and knots[following] <= least):
+            start = knots[j]
+            score = scores[j]
+            width = knots[following] - knots[j]
+            if start > s_max or (following > j and knots[following] <= s_min):
                 continue
             slope = (scores[following] - score) / width if width > 0 else 0.0
-            for i in range(len(own)):
-                out[i] = score + slope * (own[i] - start) if own[i] >= start else out[i]
+            for i in range(len(s)):
+                out[i] = score + slope * (s[i] - start) if s[i] >= start else out[i]

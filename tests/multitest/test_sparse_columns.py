@@ -33,7 +33,7 @@ def test_skipping_zeros_changes_nothing(n_first, prepivot, monkeypatch):
     calls = spy(monkeypatch, sums, "_add_entries")
     quick = table()
     assert calls
-    monkeypatch.setattr(sums, "_MOST_FILLED", 0)
+    monkeypatch.setattr(sums, "_MAX_DENSITY", 0)
     calls.clear()
     pd.testing.assert_frame_equal(quick, table(), rtol=1e-9)
     assert not calls
