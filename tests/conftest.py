@@ -26,7 +26,7 @@ PUBLISHED_DATA = Path(__file__).parents[2] / "shared" / "data"
 
 @pytest.fixture
 def published():
-    """Reads a published data set. These are not distributed with the project."""
+    """Return a reader of published data sets, which are not distributed with the project."""
 
     def read(name):
         path = PUBLISHED_DATA / f"{name}.csv"
@@ -39,7 +39,7 @@ def published():
 
 @pytest.fixture(autouse=True)
 def close_figures():
-    """A figure left open would be the next test's current one."""
+    """Close all figures, so that none becomes the next test's current figure."""
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")

@@ -22,7 +22,7 @@ def _kernel(name):
     return twins.u_statistic(*naive.KERNELS[name])
 
 
-# The argument, and its twin.
+# The value of ``statistic=``, and its twin: the slow reference implementation.
 STATISTICS = {
     "mean": ("mean", twins.mean),
     "median": ("median", twins.quantile(0.5)),
@@ -46,8 +46,8 @@ STATISTICS = {
     "signed_rank": ("signed_rank", twins.signed_rank),
 }
 
-# Those of other responses than numbers: the argument, the response, and the numbers whose means
-# it compares while no time is censored.
+# Statistics of categories and of censored times: the value of ``statistic=``, the formula's
+# response, and a function of y whose means the statistic compares if no time is censored.
 OF_OTHER_RESPONSES = {
     "shares": ("shares", "label", lambda y: y > 0.5),
     "RestrictedMean": (
@@ -60,9 +60,9 @@ OF_OTHER_RESPONSES = {
 
 
 class Design(NamedTuple):
-    """``strata`` has each group's units in each stratum."""
+    """A study design. ``strata[s][g]`` is the number of units of group g in stratum s."""
 
-    column: str  # Of the manual's table.
+    column: str  # The design's column in the manual's table.
     strata: list[tuple[int, ...]]
     has_clusters: bool = False
     has_covariate: bool = False
@@ -177,11 +177,11 @@ def refusal(statistic, column):
 
 
 def table():
-    """In Markdown, with the numbered reasons."""
+    """Return the manual's table in Markdown, followed by the numbered reasons for refusals."""
 
     def entry(statistic, column):
-        found = refusal(statistic, column)
-        return f"no ({REFUSALS.index(found) + 1})" if found else "yes"
+        refused = refusal(statistic, column)
+        return f"no ({REFUSALS.index(refused) + 1})" if refused else "yes"
 
     names = [*STATISTICS, *OF_OTHER_RESPONSES]
     rows = [["statistic", *COLUMNS], ["---"] * (1 + len(COLUMNS))]

@@ -1,4 +1,4 @@
-"""Short ways to call the library, and the exactness property."""
+"""Shortcuts for calling the library, and checks that many tests use."""
 
 import itertools
 import warnings
@@ -21,14 +21,14 @@ def fit(*samples, **settings):
 
 
 def fit_quietly(*samples, **settings):
-    """For tests of the numbers in cases that rightly warn."""
+    """Fit without warnings, to check the numbers of a case that should warn."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rp.RobustPermWarning)
         return fit(*samples, **settings)
 
 
 def all_splits(sizes, rows=None):
-    """Every split, as a tuple of row lists."""
+    """Yield every permutation of the groups, as a tuple with each group's row indices."""
     rows = list(range(sum(sizes))) if rows is None else rows
     if len(sizes) == 1:
         yield (rows,)
@@ -44,33 +44,33 @@ def over_all_splits(function, values, sizes):
 
 
 def assert_exact(pvalues):
-    """At every level alpha, at most a share alpha of the p-values is at most alpha."""
+    """Assert that P(p <= alpha) <= alpha for every alpha, if the p-values are equally likely."""
     pvalues = np.sort(pvalues)
-    shares = np.searchsorted(pvalues, pvalues, side="right") / len(pvalues)
-    assert np.all(shares <= pvalues + 1e-12)
+    cdf = np.searchsorted(pvalues, pvalues, side="right") / len(pvalues)
+    assert np.all(cdf <= pvalues + 1e-12)
     assert pvalues[0] > 0
     assert pvalues[-1] <= 1
 
 
 def shared_positions(sizes, n_draws, seed=0, layer=0):
-    """For each group, the positions in its sorted values that each bootstrap draw picks."""
+    """Return, for each group, the positions in its sorted values that each bootstrap draw picks."""
     (chunk,) = SharedDraws(Permutations(sizes, 1, 0), n_draws, seed, layer, counts_to_positions)
     return chunk
 
 
-def assert_same_values(found, expected, rtol=1e-9):
-    """Two null distributions, in any order."""
+def assert_same_values(actual, expected, rtol=1e-9):
+    """Assert that two null distributions have the same values, in any order."""
     expected = np.sort(np.array(expected, float))
-    np.testing.assert_allclose(np.sort(found), expected, rtol=rtol, atol=1e-9)
+    np.testing.assert_allclose(np.sort(actual), expected, rtol=rtol, atol=1e-9)
 
 
 def words(result, **options):
-    """The summary on one line."""
+    """Return the summary as one line of text."""
     return " ".join(str(result.summary(**options)).split())
 
 
 def spy(monkeypatch, owner, name):
-    """A list that gets the arguments of each call of ``owner.name``, to prove that a path ran."""
+    """Return a list that records the arguments of each call of ``owner.name``."""
     calls, original = [], getattr(owner, name)
 
     def recording(*arguments, **keywords):
@@ -81,5 +81,5 @@ def spy(monkeypatch, owner, name):
     return calls
 
 
-# For tests of the numbers on data that rightly get this warning.
+# For tests of the numbers on data for which this warning is expected.
 skewed_data = pytest.mark.filterwarnings("ignore:The data are too skewed")

@@ -15,13 +15,13 @@ def welch_t(a, b, axis=-1):
 
 
 def mean(x):
-    """An estimate and its variance, in exact arithmetic when given Fractions."""
+    """Return the mean and its variance, in exact arithmetic when given Fractions."""
     centre = sum(x) / len(x)
     return centre, sum((value - centre) ** 2 for value in x) / (len(x) - 1) / len(x)
 
 
 def signed_square(effect, variance):
-    """t times |t|, which ranks as t does and needs no square root."""
+    """Return t * |t|, which ranks as t does and needs no square root."""
     if variance == 0:
         return 0 if effect == 0 else (np.inf if effect > 0 else -np.inf)
     return effect * abs(effect) / variance
@@ -36,7 +36,7 @@ def squared_t(parameter):
 
 
 def fractions(values):
-    """The decimals as they are written, not as they are stored."""
+    """Return the exact fractions of the decimals as written, not of their binary roundings."""
     return [Fraction(str(value)) for value in values]
 
 
@@ -47,7 +47,7 @@ def null_values(statistic, *samples):
 
 
 def pvalues(statistic, *samples):
-    """The enumerated p-values for "greater", "less" and the absolute value."""
+    """Return the enumerated p-values for "greater", "less" and the absolute value."""
     observed, null = statistic(*samples), null_values(statistic, *samples)
     return {
         "greater": np.mean([value >= observed for value in null]),
@@ -57,7 +57,7 @@ def pvalues(statistic, *samples):
 
 
 def wald_all_equal(*samples):
-    """Equation (3.3) of Chung and Romano (2013)."""
+    """Compute equation (3.3) of Chung and Romano (2013)."""
     estimates, variances = zip(*map(mean, samples), strict=True)
     weights = [1 / variance for variance in variances]
     centre = sum(w * e for w, e in zip(weights, estimates, strict=True)) / sum(weights)
@@ -71,13 +71,13 @@ def variance(x):
 
 
 def quantile(q):
-    """The variance from every bootstrap sample's order statistics, by the binomial law."""
+    """Return the estimator of a quantile and of its exact bootstrap variance (binomial weights)."""
 
     def parameter(x):
         x, n = np.sort(np.array(x, float)), len(x)
-        estimate, (lower, share) = np.quantile(x, q), divmod((n - 1) * q, 1)
+        estimate, (lower, fraction) = np.quantile(x, q), divmod((n - 1) * q, 1)
         at_most = lambda rank: stats.binom.sf(rank, n, np.arange(n + 1) / n)  # noqa: E731
-        weights = np.diff((1 - share) * at_most(lower) + share * at_most(lower + 1))
+        weights = np.diff((1 - fraction) * at_most(lower) + fraction * at_most(lower + 1))
         return estimate, weights @ (x - estimate) ** 2
 
     return parameter
@@ -101,7 +101,7 @@ def correlation(rows):
 
 
 def u_statistic(kernel, order, a, b):
-    """The kernel's mean over all tuples, and its variance from each row's own mean."""
+    """Return the kernel's mean over all tuples, and the variance from its Hoeffding projections."""
     tuples = [list(itertools.combinations(range(len(x)), order)) for x in (a, b)]
     table = {
         (i, j): kernel([a[r] for r in i], [b[r] for r in j]) for i, j in itertools.product(*tuples)
@@ -125,7 +125,7 @@ KERNELS = {
 
 
 def forms(samples, contrasts):
-    """All ten forms for means of ``samples[group][row, response]``, by textbook algebra."""
+    """Compute all ten forms for means. Each sample has the shape (observation, response)."""
     sizes = np.array([len(x) for x in samples])
     means = np.array([x.mean(axis=0) for x in samples])
     covariances = [np.atleast_2d(np.cov(x.T)) for x in samples]

@@ -1,10 +1,11 @@
-"""Any statistic in any design, slowly and plainly. It uses nothing of the library.
+"""Slow reference implementations of any statistic in any design, independent of the library.
 
-A statistic takes the groups' samples, ``[row, measure]``. It gives each group's estimate, and for
-each group ``scores[row, estimate]``, whose products sum to the estimates' covariance.
+A statistic takes the groups' samples, each of shape (observation, measure). It returns the groups'
+estimates, and for each group scaled influence values U (observation, estimate), such that the sum
+of U'U over the groups is the covariance of the estimates.
 
 The data are a frame with the columns g (group), s (stratum), c (cluster) and perhaps x (covariate).
-Beside it, ``values[row, visit, measure]`` has the responses.
+The responses are in a separate array ``values`` (observation, visit, measure).
 """
 
 import itertools
@@ -19,13 +20,13 @@ def _centred(x):
     return np.asarray(x, float) - np.mean(x, axis=0)
 
 
-def _scores_of_a_mean(terms):
+def _influence_of_a_mean(terms):
     return _centred(terms) / np.sqrt(len(terms) * max(len(terms) - 1, 1))
 
 
-def _apart(estimates, scores):
-    """Where a row moves only its own group's estimate."""
-    return np.array(estimates), list(map(np.outer, scores, np.eye(len(scores))))
+def _independent_groups(estimates, influences):
+    """Lay out influence values when an observation affects only its group's estimate."""
+    return np.array(estimates), list(map(np.outer, influences, np.eye(len(influences))))
 
 
 def of_each_group(estimate_and_variance, influence):
@@ -36,18 +37,18 @@ def of_each_group(estimate_and_variance, influence):
         (estimate, variance), shape = estimate_and_variance(x), _centred(influence(x))
         return estimate, shape * np.sqrt(variance / (shape @ shape or 1))
 
-    return lambda samples: _apart(*zip(*map(one, samples), strict=True))
+    return lambda samples: _independent_groups(*zip(*map(one, samples), strict=True))
 
 
 def quantile(q):
     return of_each_group(naive.quantile(q), lambda x: np.sign(x - np.quantile(x, q)))
 
 
-def trimmed_mean(share):
+def trimmed_mean(proportion):
     def winsorized(x):
-        return x.clip(*np.sort(x)[[int(share * len(x)), -1 - int(share * len(x))]])
+        return x.clip(*np.sort(x)[[int(proportion * len(x)), -1 - int(proportion * len(x))]])
 
-    return of_each_group(naive.trimmed_mean(share), winsorized)
+    return of_each_group(naive.trimmed_mean(proportion), winsorized)
 
 
 def with_influence(function, influence):
@@ -79,7 +80,7 @@ correlation = of_each_group(naive.correlation, _correlation_influence)
 
 
 def u_statistic(kernel, order):
-    """Each of the two groups gets half of it."""
+    """Return a two-sample U-statistic U, as the estimates -U / 2 and U / 2 of the two groups."""
 
     def statistic(samples):
         a, b = (x[:, 0] for x in samples)
@@ -87,98 +88,107 @@ def u_statistic(kernel, order):
         table = np.array([[kernel(a[i], b[j]) for j in tuples[1]] for i in tuples[0]], float)
         of_a = [table[(tuples[0] == row).any(axis=1)].mean() for row in range(len(a))]
         of_b = [table[:, (tuples[1] == row).any(axis=1)].mean() for row in range(len(b))]
-        scores = [-order * _scores_of_a_mean(of_a), order * _scores_of_a_mean(of_b)]
-        return _apart([-table.mean() / 2, table.mean() / 2], scores)
+        influences = [-order * _influence_of_a_mean(of_a), order * _influence_of_a_mean(of_b)]
+        return _independent_groups([-table.mean() / 2, table.mean() / 2], influences)
 
     return statistic
 
 
-def _share_below(points, sample):
+def _mid_ecdf(points, sample):
     return (np.sign(np.subtract.outer(points, sample)).mean(axis=1) + 1) / 2
 
 
 def relative_effects(samples):
-    k, estimates, scores = len(samples), [], []
-    for g, own in enumerate(samples):
-        below = np.column_stack([_share_below(own[:, 0], other[:, 0]) for other in samples])
+    k, estimates, influences = len(samples), [], []
+    for g, sample in enumerate(samples):
+        below = np.column_stack([_mid_ecdf(sample[:, 0], other[:, 0]) for other in samples])
         estimates.append(below.mean())
-        scores.append(_scores_of_a_mean(np.outer(below.sum(axis=1), np.eye(k)[g]) - below) / k)
-    return np.array(estimates), scores
+        influences.append(
+            _influence_of_a_mean(np.outer(below.sum(axis=1), np.eye(k)[g]) - below) / k
+        )
+    return np.array(estimates), influences
 
 
 def signed_rank(samples):
     (d,) = (x[:, 0] for x in samples)
     terms = [np.sign(d[i] + np.delete(d, i)).mean() / 2 for i in range(len(d))]
-    return _apart([np.mean(terms)], [2 * _scores_of_a_mean(terms)])
+    return _independent_groups([np.mean(terms)], [2 * _influence_of_a_mean(terms)])
 
 
 def paired_wilcoxon(samples):
-    """Its two measures are the values of a pair."""
+    """Estimate the relative effect of pairs, whose two values are the sample's two measures."""
     first, second = samples[0].T
-    terms = _share_below(second, first) - _share_below(first, second)
-    return _apart([terms.mean() / 2], [_scores_of_a_mean(terms)])
+    terms = _mid_ecdf(second, first) - _mid_ecdf(first, second)
+    return _independent_groups([terms.mean() / 2], [_influence_of_a_mean(terms)])
 
 
 def _in_one_stratum(statistic, data, values):
-    """The estimates, by group and then visit, and each group's ``scores[cluster, estimate]``."""
+    """Return the estimates, by group and then visit, and each group's U (cluster, estimate)."""
     members, n_visits = [data.g.to_numpy() == g for g in np.unique(data.g)], values.shape[1]
-    estimates, by_cell = statistic([values[own, v] for own in members for v in range(n_visits)])
-    scores = []
-    for g, own in enumerate(members):
-        clusters = data.c.to_numpy()[own]
+    estimates, by_cell = statistic(
+        [values[in_group, v] for in_group in members for v in range(n_visits)]
+    )
+    influences = []
+    for g, in_group in enumerate(members):
+        clusters = data.c.to_numpy()[in_group]
         inside = clusters == np.unique(clusters)[:, None]
-        n, leverage = own.sum(), inside.mean(axis=1)
-        if statistic is ratio and n_visits == 1:  # Its clusters' sums count as so many rows.
+        n, leverage = in_group.sum(), inside.mean(axis=1)
+        if statistic is ratio and n_visits == 1:  # Each cluster's totals are one observation.
             leverage = np.full(len(inside), 1 / len(inside))
-        stretch = np.sqrt((1 - 1 / n) / (1 - leverage)) if len(inside) > 1 else np.zeros(1)
-        scores.append(stretch[:, None] * (inside @ sum(by_cell[g * n_visits :][:n_visits])))
-    return estimates, scores
+        correction = np.sqrt((1 - 1 / n) / (1 - leverage)) if len(inside) > 1 else np.zeros(1)
+        influences.append(correction[:, None] * (inside @ sum(by_cell[g * n_visits :][:n_visits])))
+    return estimates, influences
 
 
 def _in_strata(statistic, data, values):
-    """Also the scores of whole strata, if each has one cluster of each group."""
+    """Average over strata. With one cluster per group in each, U is that of whole strata."""
     members = [data.s.to_numpy() == s for s in np.unique(data.s)]
-    shares = np.mean(members, axis=1)
-    own, scores = zip(
+    weights = np.mean(members, axis=1)
+    by_stratum, influences = zip(
         *(_in_one_stratum(statistic, data[m], values[m]) for m in members), strict=True
     )
-    estimates, k = shares @ own, len(scores[0])
-    if len(scores[0][0]) > 1:
-        weighted = [[share * x for x in each] for share, each in zip(shares, scores, strict=True)]
+    estimates, k = weights @ by_stratum, len(influences[0])
+    if len(influences[0][0]) > 1:
+        weighted = [
+            [weight * x for x in stratum]
+            for weight, stratum in zip(weights, influences, strict=True)
+        ]
         return estimates, [np.vstack(x) for x in zip(*weighted, strict=True)], None
-    between = _centred((own - estimates).T).T * (shares / np.sqrt(1 - shares))[:, None]
+    between = _centred((by_stratum - estimates).T).T * (weights / np.sqrt(1 - weights))[:, None]
     return estimates, [np.empty((0, k))] * k, between
 
 
 def estimates(statistic, data, values):
-    """The estimates, and a covariance that is right for their contrasts."""
-    theta, scores, between = _in_strata(statistic, data, values)
-    k, of_the_centre = len(scores), np.zeros((1, len(theta)))
+    """Return the estimates, and a covariance that is valid for their contrasts."""
+    theta, influences, between = _in_strata(statistic, data, values)
+    k, centring_influence = len(influences), np.zeros((1, len(theta)))
     if "x" in data:
         x = data.x - data.groupby("s").x.transform("mean")
-        gaps, x_scores, x_between = _in_strata(mean, data, x.to_numpy()[:, None, None])
+        x_offsets, x_influence, x_between = _in_strata(mean, data, x.to_numpy()[:, None, None])
         for g in range(k):
             if between is None:
-                own, df = x_scores[g][:, g], len(scores[g]) - data.s.nunique()
-                slopes = own @ scores[g] / (own @ own)
-                stretch = np.sqrt((df + gaps[g] ** 2 / (own @ own)) / (df - 1))
-                scores[g] = (scores[g] - np.outer(own, slopes)) * stretch
+                x_g, df = x_influence[g][:, g], len(influences[g]) - data.s.nunique()
+                slopes = x_g @ influences[g] / (x_g @ x_g)
+                correction = np.sqrt((df + x_offsets[g] ** 2 / (x_g @ x_g)) / (df - 1))
+                influences[g] = (influences[g] - np.outer(x_g, slopes)) * correction
             else:
-                own, df = x_between[:, g], len(between) - 1
-                slopes = np.eye(k)[g] * (own @ between[:, g]) / (own @ own)
-                stretch = np.sqrt((df + gaps[g] ** 2 / (own @ own) * (k - 1) / k) / (df - 1))
-                between[:, g] = (between[:, g] - own * slopes[g]) * stretch
-            theta = theta - slopes * gaps[g]
+                x_g, df = x_between[:, g], len(between) - 1
+                slopes = np.eye(k)[g] * (x_g @ between[:, g]) / (x_g @ x_g)
+                correction = np.sqrt(
+                    (df + x_offsets[g] ** 2 / (x_g @ x_g) * (k - 1) / k) / (df - 1)
+                )
+                between[:, g] = (between[:, g] - x_g * slopes[g]) * correction
+            theta = theta - slopes * x_offsets[g]
             if statistic is not mean:
-                of_the_centre += slopes * linalg.norm(x.groupby(data.c).sum()) / len(x)
+                centring_influence += slopes * linalg.norm(x.groupby(data.c).sum()) / len(x)
     if between is not None and k == 2:  # Each group's residuals give half of the variance.
         between = np.sqrt(2) * linalg.block_diag(*between.T).T
-    every = np.vstack([*scores, of_the_centre, *([] if between is None else [between])])
-    return theta, every.T @ every
+    stacked = np.vstack([*influences, centring_influence, *([] if between is None else [between])])
+    return theta, stacked.T @ stacked
 
 
 def tested(contrasts, theta, covariance):
-    """The effects, their errors, and t or the Wald statistic; inf if it has no variance."""
+    """Return the effects, their standard errors, and t or Wald's statistic (inf if singular)."""
     effects, matrix = contrasts @ theta, contrasts @ covariance @ contrasts.T
     errors = np.sqrt(np.diag(matrix).clip(0))
     if np.linalg.eigvalsh(matrix).min() < 1e-12:

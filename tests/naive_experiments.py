@@ -1,6 +1,6 @@
-"""Slow, obvious estimators for strata, clusters and covariates, on a frame of rows.
+"""Slow, obvious estimators for strata, clusters and covariates, on a data frame.
 
-Its columns are y, g, s (stratum) and c (cluster), and covariates whose names start with x.
+The columns are y, g, s (stratum) and c (cluster), and covariates whose names start with x.
 """
 
 import itertools
@@ -10,19 +10,19 @@ import pandas as pd
 
 
 def least_squares(rows, covariates=()):
-    """The intercept and its CR2 variance, from the whole hat matrix."""
+    """Return the intercept and its CR2 variance, from the whole hat matrix."""
     x = np.ones((len(rows), 1))
     for name in covariates:  # As in R, a column that adds nothing is left out.
         wider = np.column_stack([x, rows[name]])
         x = wider if np.linalg.matrix_rank(wider, 1e-8) > x.shape[1] else x
     weights, y = np.linalg.pinv(x), rows.y.to_numpy()
-    maker = np.eye(len(y)) - x @ weights
+    residual_maker = np.eye(len(y)) - x @ weights
     variance = 0.0
     for cluster in rows.c.unique():
-        own = np.flatnonzero(rows.c == cluster)
-        values, vectors = np.linalg.eigh(maker[np.ix_(own, own)])
+        members = np.flatnonzero(rows.c == cluster)
+        values, vectors = np.linalg.eigh(residual_maker[np.ix_(members, members)])
         root = vectors * np.where(values > 1e-9, np.abs(values) ** 0.5, np.inf) ** -1 @ vectors.T
-        variance += (weights[0, own] @ root @ (maker @ y)[own]) ** 2
+        variance += (weights[0, members] @ root @ (residual_maker @ y)[members]) ** 2
     return weights[0] @ y, variance
 
 
@@ -33,27 +33,33 @@ def ratio(rows):
 
 
 def variance(rows):
-    """Its rows' influences, summed by cluster."""
+    """Return the sample variance, and its variance from cluster totals of the influence values."""
     squares = (rows.y - rows.y.mean()) ** 2
     return rows.y.var(), least_squares(rows.assign(y=squares))[1]
 
 
 def estimates(data, of_a_cell=least_squares):
-    """The groups' estimates and their joint covariance, right for contrasts."""
-    k, fine = data.g.nunique(), []
+    """Return the groups' estimates, and a covariance that is valid for their contrasts."""
+    k, finely_stratified = data.g.nunique(), []
     theta, covariance = np.zeros(k), np.zeros((k, k))
     for _, stratum in data.groupby("s"):
-        share, cells = len(stratum) / len(data), [rows for _, rows in stratum.groupby("g")]
-        own, variances = np.array([of_a_cell(rows) for rows in cells]).T
-        theta += share * own
+        weight, cells = len(stratum) / len(data), [rows for _, rows in stratum.groupby("g")]
+        theta_s, variances = np.array([of_a_cell(rows) for rows in cells]).T
+        theta += weight * theta_s
         if min(rows.c.nunique() for rows in cells) > 1:
-            covariance += share**2 * np.diag(variances)
+            covariance += weight**2 * np.diag(variances)
         else:
-            fine.append((share, own))
-    total = sum(share for share, _ in fine) if len(fine) > 1 else 1.0
-    centre = sum(share * own for share, own in fine) / total if len(fine) > 1 else theta
-    for share, own in fine:
-        covariance += share**2 / (1 - share / total) * np.outer(own - centre, own - centre)
+            finely_stratified.append((weight, theta_s))
+    total = sum(weight for weight, _ in finely_stratified) if len(finely_stratified) > 1 else 1.0
+    centre = (
+        sum(weight * theta_s for weight, theta_s in finely_stratified) / total
+        if len(finely_stratified) > 1
+        else theta
+    )
+    for weight, theta_s in finely_stratified:
+        covariance += (
+            weight**2 / (1 - weight / total) * np.outer(theta_s - centre, theta_s - centre)
+        )
     return theta, covariance
 
 
@@ -65,7 +71,7 @@ def lin(data):
 
 
 def statistic(theta, covariance):
-    """t for two groups, and otherwise the Wald statistic."""
+    """Return t for two groups, and otherwise the Wald statistic."""
     contrasts = np.eye(len(theta))[1:] - np.eye(len(theta))[0]
     effects, matrix = contrasts @ theta, contrasts @ covariance @ contrasts.T
     if len(effects) == 1:
@@ -74,15 +80,15 @@ def statistic(theta, covariance):
 
 
 def assignments(data):
-    """The data under every way to give out each stratum's labels to its clusters."""
+    """Yield the data under every assignment of each stratum's labels to its clusters."""
     units = data.drop_duplicates("c").sort_values(["s", "c"])
-    orders = [sorted(set(itertools.permutations(own.g))) for _, own in units.groupby("s")]
+    orders = [sorted(set(itertools.permutations(stratum.g))) for _, stratum in units.groupby("s")]
     for labels in itertools.product(*orders):
         yield data.assign(g=data.c.map(pd.Series(np.concatenate(labels), units.c)))
 
 
 def experiment(strata, seed=0, rows=(1, 1), n_covariates=0):
-    """``strata`` has the units of each group in each stratum; a unit has this range of rows."""
+    """Simulate ``strata[s][g]`` units of group g in stratum s, of sizes in the range ``rows``."""
     rng = np.random.default_rng(seed)
     units = [
         (s, g) for s, counts in enumerate(strata) for g, n in enumerate(counts) for _ in range(n)
@@ -91,7 +97,7 @@ def experiment(strata, seed=0, rows=(1, 1), n_covariates=0):
     data = data.loc[data.index.repeat(rng.integers(rows[0], rows[1] + 1, len(data)))]
     data = data.reset_index(drop=True)
     x = rng.normal(size=(n_covariates, len(data)))
-    noise = rng.normal(size=len(units))[data.c] + rng.exponential(size=len(data))
+    errors = rng.normal(size=len(units))[data.c] + rng.exponential(size=len(data))
     columns = {f"x{i}": column for i, column in enumerate(x)}
     denominators = rng.integers(1, 6, len(data))
-    return data.assign(y=3 * data.s + x.sum(axis=0) + noise, d=denominators, **columns)
+    return data.assign(y=3 * data.s + x.sum(axis=0) + errors, d=denominators, **columns)

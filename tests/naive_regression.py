@@ -7,16 +7,16 @@ from scipy import linalg, stats
 
 
 def sandwich(y, x, cov_type="HC2", clusters=None):
-    """The coefficients and their covariance. ``x`` is [row, column]."""
+    """Return the coefficients and their sandwich covariance. ``x`` is (observation, column)."""
     (n, p), bread = x.shape, np.linalg.inv(x.T @ x)
     clusters = np.arange(n) if clusters is None else np.asarray(clusters)
     beta, meat, g = bread @ x.T @ y, np.zeros((p, p)), len(set(clusters))
     for label in set(clusters):
-        own, errors = x[clusters == label], (y - x @ beta)[clusters == label]
-        values, vectors = np.linalg.eigh(np.eye(len(own)) - own @ bread @ own.T)
+        x_c, errors = x[clusters == label], (y - x @ beta)[clusters == label]
+        values, vectors = np.linalg.eigh(np.eye(len(x_c)) - x_c @ bread @ x_c.T)
         power = {"HC2": -0.5, "HC3": -1.0}.get(cov_type, 0.0)
         inflation = np.where(values > 1e-9, np.maximum(values, 1e-9) ** power, 0)
-        score = own.T @ (vectors * inflation) @ vectors.T @ errors
+        score = x_c.T @ (vectors * inflation) @ vectors.T @ errors
         meat += np.outer(score, score)
     factor = g / (g - 1) * (n - 1) / (n - p) if cov_type == "HC1" else 1
     return beta, factor * bread @ meat @ bread
@@ -31,7 +31,7 @@ def statistic(y, x, matrix, null=0.0, **options):
 
 
 def null_distribution(y, x, matrix, null=0.0, strata=None, permutes=False, **options):
-    """Over all rearrangements of the residuals of the model in which the null holds."""
+    """Return the statistic under every sign flip or permutation of the null model's residuals."""
     start = x @ np.linalg.lstsq(matrix, np.broadcast_to(null, len(matrix)))[0]
     free = x @ linalg.null_space(matrix)
     fitted = start + free @ np.linalg.lstsq(free, y - start)[0]
@@ -45,7 +45,7 @@ def null_distribution(y, x, matrix, null=0.0, strata=None, permutes=False, **opt
         units = rows if clusters is None else np.unique(clusters, return_inverse=True)[1]
         patterns = itertools.product([1, -1], repeat=units.max() + 1)
         drawn = [residuals * np.array(signs)[units] for signs in patterns]
-    return np.array([statistic(fitted + own, x, matrix, null, **options) for own in drawn])
+    return np.array([statistic(fitted + errors, x, matrix, null, **options) for errors in drawn])
 
 
 def pearson_t(x, y):
@@ -58,7 +58,7 @@ def spearman_t(x, y):
 
 
 def kendall_t(x, y):
-    """The delta method on three U-statistics, each with its projection."""
+    """Studentize Kendall's tau-b, by the delta method on its three U-statistics."""
     a, b, n = np.sign(x[:, None] - x), np.sign(y[:, None] - y), len(x)
     both, first, second = ((u * v).sum(axis=1) for u, v in ((a, b), (a, a), (b, b)))
     divisor = np.sqrt(first.mean() * second.mean())

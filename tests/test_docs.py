@@ -1,4 +1,4 @@
-"""Every example in the README, the manual and the notebooks runs, and prints what is shown."""
+"""Every example in the README, the manual and the notebooks runs, and prints its stated output."""
 
 import re
 import subprocess
@@ -22,11 +22,11 @@ def trimmed(text):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.relative_to(DOCS).as_posix())
-def test_examples_print_what_is_shown(page, capsys):
+def test_examples_print_their_documented_output(page, capsys):
     namespace = {}
-    for code, shown in EXAMPLE.findall(page.read_text(encoding="utf-8")):
+    for code, expected in EXAMPLE.findall(page.read_text(encoding="utf-8")):
         exec(code, namespace)
-        assert trimmed(capsys.readouterr().out) == trimmed(shown)
+        assert trimmed(capsys.readouterr().out) == trimmed(expected)
 
 
 def test_the_example_script_is_the_readmes_and_prints_what_it_shows(capsys):

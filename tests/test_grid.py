@@ -1,4 +1,4 @@
-"""Every statistic in every design equals its slow twin, or is refused for the manual's reason."""
+"""Each statistic in each design equals its twin (a slow reference), or is refused as documented."""
 
 import itertools
 import math
@@ -19,11 +19,11 @@ from tests.grid import DESIGNS, OF_OTHER_RESPONSES, STATISTICS, Design, refusal,
 from tests.helpers import assert_exact, words
 
 pytestmark = pytest.mark.filterwarnings("ignore::robustperm.RobustPermWarning")
-N_CHECKED = 6  # Resamples of each term, which the twin draws for itself.
+N_CHECKED = 6  # The resamples of each term that are recomputed with the twin.
 
 
 def simulate(design, name):
-    """A frame of subjects, and ``values[subject, visit, measure]``."""
+    """Return a frame of subjects, and their responses (subject, visit, measure)."""
     rng, rows = np.random.default_rng(1), (3, 5) if design.has_clusters else (1, 1)
     data = naive_experiments.experiment(design.strata, rows=rows, n_covariates=1)
     values = rng.normal(size=(len(data), design.n_visits, 2))
@@ -34,7 +34,7 @@ def simulate(design, name):
 
 
 def fit(statistic, design, data, values, left=None, weights=None, **settings):
-    """The result of each term."""
+    """Fit the design's test, and return the result of each term."""
     settings = {"statistic": statistic, "prepivot": None, "n_resamples": 10_000, **settings}
     n_visits, n_measures = values.shape[1:]
     long = data.loc[data.index.repeat(n_visits)].rename_axis("id").reset_index()
@@ -55,8 +55,8 @@ def fit(statistic, design, data, values, left=None, weights=None, **settings):
     return {term: result[term] for term in ("g", "visit", "g:visit")}
 
 
-def slow(name, twin, design, term, data, values):
-    """The effects, their errors and the statistic."""
+def reference_result(name, twin, design, term, data, values):
+    """Return the effects, their standard errors and the statistic, computed by the twin."""
     k, n_visits = data.g.nunique(), design.n_visits
     if design.is_paired:
         pairs = values.swapaxes(1, 2)
@@ -80,7 +80,7 @@ def slow(name, twin, design, term, data, values):
 
 
 def resampled(name, term, data, values, rng):
-    """One random resample, and how many there are."""
+    """Return one random resample, and the number of distinct resamples."""
     units = data.drop_duplicates("c").set_index("c")
     if term != "visit":
         labels = units.groupby("s").g.transform(lambda g: rng.permutation(g.to_numpy()))
@@ -98,17 +98,19 @@ def resampled(name, term, data, values, rng):
 def assert_equals_its_twin(name, statistic, twin, design):
     (data, values), rng = simulate(design, name), np.random.default_rng(2)
     for term, result in fit(statistic, design, data, values).items():
-        effects, errors, observed = slow(name, twin, design, term, data, values)
-        is_chance = name in ("lehmann", "hollander", "signed_rank") or (
+        effects, errors, observed = reference_result(name, twin, design, term, data, values)
+        is_probability = name in ("lehmann", "hollander", "signed_rank") or (
             name == "wilcoxon" and (design.is_paired or data.g.nunique() * design.n_visits == 2)
         )
-        np.testing.assert_allclose(result.effect, effects + is_chance / 2, 1e-7, 1e-10)
+        np.testing.assert_allclose(result.effect, effects + is_probability / 2, 1e-7, 1e-10)
         np.testing.assert_allclose(result.effect_se, errors, 1e-7, 1e-10)
         assert result.statistic == pytest.approx(observed, 1e-7, 1e-9)
         if name == "Quantile" and design.is_paired:  # Its bootstrap cannot be enumerated.
             continue
         draws = [resampled(name, term, data, values, rng) for _ in range(N_CHECKED)]
-        expected = np.array([slow(name, twin, design, term, *draw[:2])[2] for draw in draws])
+        expected = np.array(
+            [reference_result(name, twin, design, term, *draw[:2])[2] for draw in draws]
+        )
         assert len(result.null_distribution) == draws[0][2]
         assert np.isfinite(expected).sum() >= N_CHECKED / 2
         for value in expected[np.isfinite(expected)]:
@@ -138,15 +140,17 @@ def test_other_responses_equal_their_means_or_are_refused(name, design):
         return
     twin = twins.mean if name == "shares" else twins.kaplan_meier_mean
     for term, result in fit(statistic, design, data, values, left, **settings).items():
-        effects, errors, _ = slow(name, twin, design, term, data, 1.0 * as_numbers(values))
-        for found, expected in [(result.effect, effects), (result.effect_se, errors)]:
-            of_the_last_category = found.to_numpy().reshape(len(expected), -1)[:, -1]
+        effects, errors, _ = reference_result(
+            name, twin, design, term, data, 1.0 * as_numbers(values)
+        )
+        for actual, expected in [(result.effect, effects), (result.effect_se, errors)]:
+            of_the_last_category = actual.to_numpy().reshape(len(expected), -1)[:, -1]
             np.testing.assert_allclose(of_the_last_category, expected, 1e-7, 1e-10)
 
 
 @pytest.mark.parametrize("name", [*STATISTICS, *OF_OTHER_RESPONSES])
 def test_weights_count_or_are_refused(name):
-    """Their values are checked in test_weights.py."""
+    """The weighted estimates themselves are checked in test_weights.py."""
     statistic, left = OF_OTHER_RESPONSES.get(name, [None, None])[:2]
     design = DESIGNS["pairs" if name == "signed_rank" else "two groups"]
     data, values = simulate(design, name)
@@ -199,7 +203,7 @@ NEW_CELLS = [
 @pytest.mark.parametrize("is_tied", [False, True])
 @pytest.mark.parametrize(("name", "design", "term"), NEW_CELLS)
 def test_exactness_over_all_resamples(name, design, term, is_tied):
-    """Without ties, the test alone must also spend its level, which a p-value of 1 would not."""
+    """Without ties, some p-value must also be small, since p = 1 would be trivially exact."""
     data, values = simulate(design, name)
     prepivot, values = ("auto", values.round()) if is_tied else (None, values)
     settings = {"prepivot": prepivot, "random_state": 0}
@@ -212,7 +216,7 @@ def test_exactness_over_all_resamples(name, design, term, is_tied):
 
 
 class RootMeanSquare(GroupwiseParameter):
-    """A new statistic. It knows nothing of any design."""
+    """A new statistic, with no code for any design."""
 
     traits = Traits("root mean square")
 
@@ -248,7 +252,7 @@ def test_a_new_statistic_runs_unchanged_on_many_columns(monkeypatch, design):
     y = pd.DataFrame(np.random.default_rng(0).gamma(3, size=(len(data), 4)))
     keywords = {"strata": data.s, "clusters": data.c, "covariates": data.x} if "x" in data else {}
     test = rp.StudentizedPermutationTest("rms", prepivot=None)
-    own = [test.fit(y[column], data.g, **keywords) for column in y]
+    separate = [test.fit(y[column], data.g, **keywords) for column in y]
     result = rp.FeaturewiseTest(test).fit(y, data.g, **keywords)
-    np.testing.assert_allclose(result.statistic, [x.statistic for x in own])
-    np.testing.assert_allclose(result.pvalue, [x.pvalue for x in own])
+    np.testing.assert_allclose(result.statistic, [x.statistic for x in separate])
+    np.testing.assert_allclose(result.pvalue, [x.pvalue for x in separate])

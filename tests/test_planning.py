@@ -16,17 +16,17 @@ def shifted(effect):
 
 
 def test_the_sample_size_is_the_t_tests_on_normal_data():
-    found = rp.sample_size(QUICK, shifted(0.5), random_state=0)
-    assert found.n == pytest.approx(TTestIndPower().solve_power(0.5, None, 0.05, 0.8), rel=0.1)
-    assert abs(found.power - 0.8) < 4 * found.power_se
-    assert 1 < found.n_se < 4
-    assert f"n = {found.n}" in str(found)
+    result = rp.sample_size(QUICK, shifted(0.5), random_state=0)
+    assert result.n == pytest.approx(TTestIndPower().solve_power(0.5, None, 0.05, 0.8), rel=0.1)
+    assert abs(result.power - 0.8) < 4 * result.power_se
+    assert 1 < result.n_se < 4
+    assert f"n = {result.n}" in str(result)
 
 
 @pytest.mark.filterwarnings("ignore:In the simulated data")
-def test_a_huge_effect_still_needs_enough_splits():
-    found = rp.sample_size(QUICK, shifted(30), n_simulations=40, random_state=0)
-    assert (found.n, found.power) == (4, 1)
+def test_a_huge_effect_still_needs_enough_permutations():
+    result = rp.sample_size(QUICK, shifted(30), n_simulations=40, random_state=0)
+    assert (result.n, result.power) == (4, 1)
 
 
 def test_a_power_out_of_reach_is_an_error():
@@ -83,8 +83,8 @@ def test_data_that_the_test_refuses_count_as_no_rejection():
         return {arm: (rng.random(n) < p) * rng.gamma(2, 9, n) for arm, p in enumerate((0.03, 0.3))}
 
     lift = rp.StudentizedPermutationTest(compare="lift", n_resamples=99)
-    found = rp.sample_size(lift, sales, n_simulations=100, random_state=0)
-    assert 0.97**found.n < 0.35  # The chance that the first arm sells nothing.
+    result = rp.sample_size(lift, sales, n_simulations=100, random_state=0)
+    assert 0.97**result.n < 0.35  # The probability that the first arm sells nothing.
     with pytest.raises(ValueError, match="The mean is 0"):
         rp.sample_size(lift, lambda rng, n: {0: np.zeros(n), 1: rng.gamma(2, 9, n)}, max_n=40)
 

@@ -28,16 +28,16 @@ def test_a_run_resumes(tmp_path):
 
 
 def assert_as_saved(study, n_data_sets, *keys):
-    """These cells, run now, are within three errors of their saved rates, also in their sum."""
+    """Rerun cells, and assert that their rates and the sum are within 3 SE of the saved ones."""
     cells = {cell[:3]: cell for cell in cells_of(study)}
     saved = read_results().rate[list(keys)].to_numpy()
-    gaps = np.array([run_cell(cells[key], n_data_sets)[3] for key in keys]) - saved
+    differences = np.array([run_cell(cells[key], n_data_sets)[3] for key in keys]) - saved
     variances = saved * (1 - saved) / n_data_sets
-    assert (np.abs(gaps) <= 3 * np.sqrt(variances)).all()
-    assert abs(gaps.sum()) <= 3 * np.sqrt(variances.sum())
+    assert (np.abs(differences) <= 3 * np.sqrt(variances)).all()
+    assert abs(differences.sum()) <= 3 * np.sqrt(variances.sum())
 
 
-def test_every_gap_from_a_paper_has_a_note():
+def test_every_discrepancy_from_a_paper_has_a_note():
     row = "N(0,1) N(0,5); 101, 101"
     assert_as_saved("chung_romano", 200, ("CR13 1", row, "plain"), ("CR13 1", row, "studentized"))
     cells, page = report.comparison(), (report.DOCS / "cells.md").read_text(encoding="utf-8")
@@ -73,7 +73,7 @@ def test_the_default_holds_its_level_for_two_means_and_for_regressions():
     for table in ("regression level", "regression held out"):
         slopes = rates_of(table)
         assert (slopes["default"] <= slopes["robust t"].clip(lower=0.05) + 0.01).all()
-    # In these designs the test without its second opinion rejects twice as often.
+    # In these designs the test without its safeguard rejects twice as often.
     assert_as_saved("grid", 500, ("grid level", "strong skew; 4; 15, 65", "default"))
     row = "strong skew; strong skew; growing"
     assert_as_saved("regression", 400, ("regression level", row, "default"))

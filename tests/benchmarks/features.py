@@ -44,7 +44,7 @@ def stopping_early(groups):
         return timed(lambda: test.fit(y[:, :n_columns], groups))
 
     case = "n_resamples='auto', 20,000 features with 1% effects, against 1,000,000 for each"
-    # That takes a time in proportion to the columns, so a fiftieth of them are run.
+    # The fixed count's time is proportional to the number of columns, so a fiftieth are run.
     yield ratio_row(case, automatic := seconds(20_000, "auto"), 50 * seconds(400, 10**6), 30)
     yield ratio_row("the same, 2,000 features against 20,000", seconds(2000, "auto"), automatic)
 
@@ -75,7 +75,7 @@ def run():
             rp.StudentizedPermutationTest(n_jobs=n), normal_samples(500_000, 500_000)
         ),
     }.items():
-        # More rounds than elsewhere, since both cores must be free at once for a fair one.
+        # More rounds than elsewhere, since both cores must be free at once for a fair timing.
         yield speedup(f"{name}, two workers against one", make(2), make(1), 1.6, budget=15)
     square = np.ones((600, 600))
 

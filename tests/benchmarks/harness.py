@@ -20,7 +20,7 @@ class Row(NamedTuple):
 
 
 def best_times(*functions, budget=3.0, threads=1):
-    """Each function's fastest warm run. They take turns, so that drift hits all alike."""
+    """Return each function's fastest warm run. They alternate, so that drift affects all alike."""
     best = [np.inf] * len(functions)
     with threadpool_limits(threads):
         functions[0]()

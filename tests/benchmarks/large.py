@@ -19,10 +19,10 @@ def summaries(rng):
     y = x[:, 0] + rng.normal(size=len(x))
     case = "summary with three covariates, N = 30,000, against one without"
     yield cost(case, summary(y, covariates=x), summary(y), 8)
-    y, chances = rng.normal(size=500_000), rng.random(500_000)
+    y, uniforms = rng.normal(size=500_000), rng.random(500_000)
     for name, tied in {
-        "98% zeros": np.exp(y) * (chances < 0.02),
-        "two values": chances < 0.1,
+        "98% zeros": np.exp(y) * (uniforms < 0.02),
+        "two values": uniforms < 0.1,
     }.items():
         case = f"summary of {name}, N = 500,000, against normal data"
         yield cost(case, summary(tied), summary(y), 0.15)

@@ -1,4 +1,4 @@
-"""What the default's checks and second opinions cost, against the exact test alone."""
+"""The cost of the default's diagnostics and safeguard tests, relative to the permutation test."""
 
 import warnings
 
@@ -8,7 +8,7 @@ import robustperm as rp
 from tests.benchmarks.harness import cost, fitter, normal_samples
 
 
-def both(samples, statistic="mean", **settings):
+def with_and_without_safeguards(samples, statistic="mean", **settings):
     tests = (
         rp.StudentizedPermutationTest(statistic, prepivot=prepivot, random_state=0, **settings)
         for prepivot in ("auto", None)
@@ -28,17 +28,24 @@ def events(*groups):
 def run():
     warnings.simplefilter("ignore", rp.RobustPermWarning)
     for size in (25, 500):
-        yield cost(f"no doubt, mean, N = {2 * size:,}", *both(normal_samples(size, size)))
+        yield cost(
+            f"no doubt, mean, N = {2 * size:,}",
+            *with_and_without_safeguards(normal_samples(size, size)),
+        )
     cases = {
-        "mean, 15 + 65 rows": both(unequal(15, 65)),
-        "mean, 300 + 700 rows": both(unequal(300, 700)),
-        "four means, N = 100": both(unequal(10, 20, 30, 40)),
-        "variance, 15 + 65 rows": both(unequal(15, 65), "variance"),
-        "tied medians, 15 + 65 rows": both([x.round() for x in unequal(15, 65)], "median"),
-        "wilcoxon, 15 + 65 rows": both(unequal(15, 65), "wilcoxon"),
-        "5 responses, 15 + 65 rows": both(unequal((15, 5), (65, 5))),
-        "two proportions, N = 400": both(events((20, 200), (35, 200))),
-        "the same, with a margin": both(events((20, 200), (35, 200)), value=0.02),
+        "mean, 15 + 65 rows": with_and_without_safeguards(unequal(15, 65)),
+        "mean, 300 + 700 rows": with_and_without_safeguards(unequal(300, 700)),
+        "four means, N = 100": with_and_without_safeguards(unequal(10, 20, 30, 40)),
+        "variance, 15 + 65 rows": with_and_without_safeguards(unequal(15, 65), "variance"),
+        "tied medians, 15 + 65 rows": with_and_without_safeguards(
+            [x.round() for x in unequal(15, 65)], "median"
+        ),
+        "wilcoxon, 15 + 65 rows": with_and_without_safeguards(unequal(15, 65), "wilcoxon"),
+        "5 responses, 15 + 65 rows": with_and_without_safeguards(unequal((15, 5), (65, 5))),
+        "two proportions, N = 400": with_and_without_safeguards(events((20, 200), (35, 200))),
+        "the same, with a margin": with_and_without_safeguards(
+            events((20, 200), (35, 200)), value=0.02
+        ),
     }
     skewed = np.exp(normal_samples(40)[0])
     paired = (rp.PairedPermutationTest(prepivot=p, value=1, random_state=0) for p in ("auto", None))

@@ -73,7 +73,7 @@ def median_t(*sizes):
 
 
 def _is_second_by_rank(a, b):
-    """One argsort serves where there are no ties. It is far faster than scipy's own functions."""
+    """Rank with one argsort, which suffices without ties and is much faster than scipy's ranks."""
     return np.concatenate([a, b], axis=-1).argsort(axis=-1) >= a.shape[-1]
 
 
@@ -92,7 +92,7 @@ def paired_t(a, b, axis):
 
 
 def lin_loop(y, groups, covariates, n_resamples):
-    """Each group's own least squares with HC2, one permutation at a time."""
+    """Fit least squares with HC2 in each group, one permutation at a time."""
     rng, x = (
         np.random.default_rng(0),
         np.column_stack([np.ones(len(y)), covariates - covariates.mean(0)]),
@@ -101,11 +101,11 @@ def lin_loop(y, groups, covariates, n_resamples):
     for _ in range(n_resamples):
         labels, effect, variance = rng.permutation(groups), 0.0, 0.0
         for g in (0, 1):
-            own, response = x[labels == g], y[labels == g]
-            weights = np.linalg.inv(own.T @ own) @ own.T
-            slopes, leverages = weights @ response, np.einsum("ij,ji->i", own, weights)
+            x_g, response = x[labels == g], y[labels == g]
+            weights = np.linalg.inv(x_g.T @ x_g) @ x_g.T
+            slopes, leverages = weights @ response, np.einsum("ij,ji->i", x_g, weights)
             effect = slopes[0] - effect
-            variance += np.sum((weights[0] * (response - own @ slopes)) ** 2 / (1 - leverages))
+            variance += np.sum((weights[0] * (response - x_g @ slopes)) ** 2 / (1 - leverages))
         values.append(effect / np.sqrt(variance))
     return values
 
@@ -125,7 +125,7 @@ def repeated_loop(y, groups, n_resamples):
 
 
 def coin_seconds(samples, n_blocks=0):
-    """The best time of R's coin on its own clock, or None where it is not installed."""
+    """Return the best time of R's coin, as measured within R, or None if it is not installed."""
     script = f"""
         suppressMessages(library(coin)); y <- scan("stdin", quiet = TRUE)
         g <- factor(rep(1:2, c({len(samples[0])}, {len(samples[1])})))

@@ -14,9 +14,9 @@ from tests.studies.missing_visits import mixed_model, trial
 
 def with_missing():
     test = rp.RepeatedMeasuresTest(missing="keep", random_state=0)
-    for gaps, loss, ceiling in [("dropout", "chance", 20), ("scattered gaps", "scattered", 100)]:
+    for pattern, loss, ceiling in [("dropout", "chance", 20), ("scattered gaps", "scattered", 100)]:
         data = trial((50, 50), 1, loss, False, np.random.default_rng(0), n_visits=5)
-        case = f"100 subjects x 5 visits with {gaps}, against one fit of MixedLM"
+        case = f"100 subjects x 5 visits with {pattern}, against one fit of MixedLM"
         yield cost(case, partial(test.fit, *data), partial(mixed_model, *data), ceiling)
 
 

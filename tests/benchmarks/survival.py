@@ -16,7 +16,7 @@ def trial(size):
 
 
 def lifelines_loop(y, groups):
-    """The estimates alone, without the standard errors that ours also takes in each resample."""
+    """Permute only the estimates, whereas robustperm also computes each one's standard error."""
     from lifelines import KaplanMeierFitter
     from lifelines.utils import restricted_mean_survival_time
 

@@ -1,4 +1,4 @@
-"""Tables of counts, whose cost must not follow their total."""
+"""Tables of counts, whose cost must not grow with their total."""
 
 import pandas as pd
 

@@ -1,4 +1,4 @@
-"""Batches of columns give what the columns give one by one."""
+"""Columns tested in batches give the same results as columns tested one by one."""
 
 import warnings
 
@@ -23,7 +23,8 @@ Y = np.column_stack(
     ]
 )
 Y[:15, [0, 3]] = 3 * Y[:15, [0, 3]] + 2
-TWO, THREE = np.arange(48) < 15, np.arange(48) // 16
+TWO = np.arange(48) < 15
+THREE = np.arange(48) // 16
 
 
 @pytest.mark.parametrize(
@@ -48,8 +49,8 @@ def test_a_batch_equals_its_columns(groups, settings, monkeypatch):
             return rp.FeaturewiseTest(test).fit(y, groups).summary_frame()
 
     calls = spy(monkeypatch, Columnwise, "__init__")
-    batched, lone = table(sparse.csr_array(Y)), table(Y[:, [1]])
+    batched, single_column = table(sparse.csr_array(Y)), table(Y[:, [1]])
     assert max(hypothesis.parameter.dimension for _, hypothesis in calls) > 1
     monkeypatch.setattr(Columnwise, "covers", lambda hypothesis: False)
     pd.testing.assert_frame_equal(batched, table(Y), rtol=1e-5)
-    pd.testing.assert_frame_equal(lone, table(Y[:, [1]]))
+    pd.testing.assert_frame_equal(single_column, table(Y[:, [1]]))

@@ -1,4 +1,4 @@
-"""Many columns under the default: one scale, second opinions, and the groups' correlations."""
+"""The default for many columns: the common scale, safeguard tests and the multiplier bootstrap."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 import robustperm as rp
-from robustperm.multitest import column_tests as featurewise
+from robustperm.multitest import column_tests
 from robustperm.multitest.saddlepoint import score_tables
 from tests.helpers import all_splits, assert_exact, spy
 from tests.studies import many_columns
@@ -14,7 +14,7 @@ from tests.studies import many_columns
 studentized = rp.StudentizedPermutationTest
 
 
-def mixed(sizes):
+def mixed_columns(sizes):
     rng, groups = np.random.default_rng(0), np.repeat(np.arange(len(sizes)), sizes)
     first, n_rows = groups == 0, len(groups)
     columns = [
@@ -47,13 +47,13 @@ def mixed(sizes):
         ((20, 30, 50), {"form": "max_t", "n_bootstrap": 19}),
     ],
 )
-def test_each_column_gets_its_own_tests_pvalue(sizes, settings):
-    y, groups = mixed(sizes)
+def test_each_columns_pvalue_equals_that_of_a_separate_test(sizes, settings):
+    y, groups = mixed_columns(sizes)
     test = studentized(random_state=0, **settings)
     result = rp.FeaturewiseTest(test).fit(y, groups)
     for column, pvalue, error in zip(y.T, result.pvalue, result.pvalue_se, strict=True):
         single = test.fit(column, groups)
-        # The two draw other splits, so only a computed p-value is the same to the last digits.
+        # The two fits draw different permutations, so only a safeguard's p-value agrees exactly.
         assert pvalue == pytest.approx(
             single.pvalue, abs=4 * np.hypot(error, single.pvalue_se) + 1e-9
         )
@@ -62,12 +62,12 @@ def test_each_column_gets_its_own_tests_pvalue(sizes, settings):
 
 @pytest.mark.parametrize("sizes", [(20, 70), (20, 30, 50)])
 def test_batches_equal_one_column_at_a_time(monkeypatch, sizes):
-    y, groups = mixed(sizes)
+    y, groups = mixed_columns(sizes)
     test = rp.FeaturewiseTest(random_state=0, n_resamples=999)
-    calls = spy(monkeypatch, featurewise.Columnwise, "__init__")
+    calls = spy(monkeypatch, column_tests.Columnwise, "__init__")
     batched = test.fit(y, groups)
     assert max(hypothesis.parameter.dimension for _, hypothesis in calls) > 1
-    monkeypatch.setattr(featurewise.Columnwise, "covers", lambda hypothesis: False)
+    monkeypatch.setattr(column_tests.Columnwise, "covers", lambda hypothesis: False)
     single = test.fit(y, groups)
     np.testing.assert_allclose(batched.pvalue, single.pvalue, 1e-7)
     np.testing.assert_allclose(batched.pvalue_adjusted, single.pvalue_adjusted, 1e-3)
@@ -84,23 +84,23 @@ def test_the_step_down_stays_exact(sizes, statistic):
         rp.FeaturewiseTest(studentized(statistic)),
         np.repeat(np.arange(len(sizes)), sizes),
     )
-    for split in all_splits(sizes):
-        smallest.append(test.fit(y[np.concatenate(split)], groups).pvalue_adjusted.min())
+    for permutation in all_splits(sizes):
+        smallest.append(test.fit(y[np.concatenate(permutation)], groups).pvalue_adjusted.min())
     assert_exact(smallest)
 
 
 @pytest.mark.parametrize(("n_ones", "size"), [(12, 25), (30, 25), (200, 60)])
 def test_the_saddlepoint_score_follows_the_hypergeometric_tail(n_ones, size):
     x = stats.zscore((np.arange(825) < n_ones).astype(float))
-    counts, law = np.arange(min(n_ones, size) + 1), stats.hypergeom(825, n_ones, size)
-    found = np.interp(counts * x[0] + (size - counts) * x[-1], *score_tables(x[None], size)[0])
-    is_above = counts > law.mean() + 1
-    exact = stats.norm.isf(law.sf(counts[is_above] - 1))
-    assert np.all(np.abs(found[is_above] - exact) < 0.6 + 0.05 * exact)
-    assert found[0] == pytest.approx(min(stats.norm.ppf(law.pmf(0)), -0.1), abs=0.01)
+    counts, distribution = np.arange(min(n_ones, size) + 1), stats.hypergeom(825, n_ones, size)
+    scores = np.interp(counts * x[0] + (size - counts) * x[-1], *score_tables(x[None], size)[0])
+    is_above = counts > distribution.mean() + 1
+    exact = stats.norm.isf(distribution.sf(counts[is_above] - 1))
+    assert np.all(np.abs(scores[is_above] - exact) < 0.6 + 0.05 * exact)
+    assert scores[0] == pytest.approx(min(stats.norm.ppf(distribution.pmf(0)), -0.1), abs=0.01)
 
 
-def test_the_table_of_half_the_rows_is_that_of_the_other_half_mirrored():
+def test_the_table_is_symmetric_for_half_of_the_observations():
     x = stats.zscore(np.random.default_rng(0).lognormal(size=(3, 40)), axis=1)
     np.testing.assert_allclose(score_tables(x, 20), score_tables(-x, 20), atol=1e-5)
 
@@ -110,8 +110,8 @@ def test_the_saddlepoint_score_of_many_skewed_values():
     x = stats.zscore(rng.lognormal(size=400))
     sums = rng.permuted(np.tile(x, (20_000, 1)), axis=1)[:, :20].sum(axis=1)
     levels = np.array([0.002, 0.05, 0.95, 0.998])
-    found = np.interp(np.quantile(sums, levels), *score_tables(x[None], 20)[0])
-    np.testing.assert_allclose(found, stats.norm.ppf(levels), atol=0.35)
+    scores = np.interp(np.quantile(sums, levels), *score_tables(x[None], 20)[0])
+    np.testing.assert_allclose(scores, stats.norm.ppf(levels), atol=0.35)
 
 
 @pytest.mark.parametrize("statistic", ["mean", "wilcoxon"])
@@ -124,7 +124,7 @@ def test_a_sparse_column_does_not_hide_a_marker(statistic, top):
     assert selector.pvalues_adjusted_[0] < 0.001 < 0.3 < selector.pvalues_adjusted_[1]
 
 
-def test_markers_are_found_among_sparse_counts():
+def test_markers_are_selected_among_sparse_counts():
     y, groups = many_columns.genes(1.5)(np.random.default_rng(0))
     selector = rp.PermutationSelector(studentized(n_resamples=999), random_state=0).fit(y, groups)
     assert selector.get_support(indices=True).tolist() == [0, 1, 2, 3, 4]
@@ -134,24 +134,24 @@ def test_markers_are_found_among_sparse_counts():
 def test_the_maximum_has_the_correlations_of_the_small_group():
     y, groups = many_columns.correlated((100, 0), (900, 0.9))(np.random.default_rng(0))
     y[:100, 0] += y[100:, 0].mean() - y[:100, 0].mean() + 0.3
-    default, plain = (
+    default, unprepivoted = (
         rp.FeaturewiseTest(studentized(prepivot=p), random_state=0).fit(y, groups)
         for p in ("auto", None)
     )
     independent = 1 - (1 - 2 * stats.t.sf(abs(default.statistic[0]), 120)) ** 50
     assert default.pvalue_adjusted[0] == pytest.approx(independent, rel=0.2)
-    assert plain.pvalue_adjusted[0] < independent / 2
-    assert "assumes that the groups share" in str(plain.summary())
+    assert unprepivoted.pvalue_adjusted[0] < independent / 2
+    assert "assumes that the groups share" in str(unprepivoted.summary())
 
 
-def test_dense_balanced_columns_keep_their_numbers():
+def test_the_default_leaves_dense_balanced_columns_unchanged():
     y, groups = many_columns.correlated((200, 0.3), (200, 0.3), shift=4)(np.random.default_rng(0))
-    default, plain = (
+    default, unprepivoted = (
         rp.PermutationSelector(studentized(prepivot=p), random_state=0).fit(y, groups)
         for p in ("auto", None)
     )
-    np.testing.assert_array_equal(default.scores_, plain.scores_)
-    np.testing.assert_allclose(default.pvalues_adjusted_, plain.pvalues_adjusted_, atol=2e-4)
+    np.testing.assert_array_equal(default.scores_, unprepivoted.scores_)
+    np.testing.assert_allclose(default.pvalues_adjusted_, unprepivoted.pvalues_adjusted_, atol=2e-4)
 
 
 @pytest.mark.parametrize("method", ["fdr_tsbh", "fdr_tsbky"])

@@ -16,26 +16,29 @@ PAIRS = [(0, 1), (0, 2), (1, 2)]
 def test_the_step_down_equals_a_loop_over_prepivoted_maxima():
     positions = shared_positions((3, 3, 3), 15)
 
-    def sizes(samples):
+    def absolute_t(samples):
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.nan_to_num(
                 [abs(naive.welch_t(samples[i], samples[j])) for i, j in PAIRS]
             ).round(7)
 
-    def both(*samples):
+    def observed_and_bootstrap_t(*samples):
         samples = [np.sort(x) for x in samples]
         drawn = [(x[p] - x.mean()).round(12) for x, p in zip(samples, positions, strict=True)]
-        return sizes(samples), sizes(drawn)
+        return absolute_t(samples), absolute_t(drawn)
 
-    def rank(own, drawn, among):
-        return -np.sum(drawn[among].max(axis=0) >= own[among].max()), own[among].max()
+    def rank(t, drawn, among):
+        return -np.sum(drawn[among].max(axis=0) >= t[among].max()), t[among].max()
 
     with np.errstate(over="ignore"):
-        observed, null = both(*SAMPLES), naive.null_values(both, *SAMPLES)
+        observed, null = (
+            observed_and_bootstrap_t(*SAMPLES),
+            naive.null_values(observed_and_bootstrap_t, *SAMPLES),
+        )
     order, steps = np.argsort(-observed[0]), []
     for i in range(3):
         steps.append(
-            np.mean([rank(*each, order[i:]) >= rank(*observed, order[i:]) for each in null])
+            np.mean([rank(*permuted, order[i:]) >= rank(*observed, order[i:]) for permuted in null])
         )
     table = fit(*SAMPLES, prepivot="bootstrap", n_bootstrap=15, two_sided="absolute").comparisons()
     assert list(table.index) == ["b - a", "c - a", "c - b"]
@@ -44,7 +47,7 @@ def test_the_step_down_equals_a_loop_over_prepivoted_maxima():
 
 
 @pytest.mark.parametrize("method", ["holm", "fdr_bh", "sidak"])
-def test_raw_pvalues_are_each_contrasts_own(method):
+def test_raw_pvalues_equal_those_of_separate_tests(method):
     table = fit(*SAMPLES).comparisons(method)
     assert table.pvalue.tolist() == [fit(*SAMPLES, contrasts=label).pvalue for label in table.index]
     np.testing.assert_allclose(table.pvalue_adjusted, multipletests(table.pvalue, method=method)[1])
@@ -70,10 +73,10 @@ def test_a_row_for_each_response(options):
     )
 
 
-def test_an_undefined_pair_does_not_spoil_the_others():
-    far = np.random.default_rng(0).normal(9, 1, 12)
+def test_an_undefined_pair_does_not_affect_the_others():
+    distant = np.random.default_rng(0).normal(9, 1, 12)
     with pytest.warns(rp.RobustPermWarning, match="standard error of 0"):
-        table = fit([1.0] * 12, [1.0] * 12, far, n_resamples=499).comparisons()
+        table = fit([1.0] * 12, [1.0] * 12, distant, n_resamples=499).comparisons()
     assert table.pvalue_adjusted["b - a"] == 1
     assert (table.drop("b - a").pvalue_adjusted < 0.05).all()
     assert np.isfinite(table.drop("b - a")).all(axis=None)
@@ -84,7 +87,7 @@ def test_an_unknown_adjustment():
         fit(*SAMPLES).comparisons("holmes")
 
 
-def unequal(rng):
+def heteroscedastic(rng):
     return np.r_[rng.normal(0, 4, 20), rng.normal(0, 1, 80)], np.arange(100) < 20
 
 
@@ -94,7 +97,7 @@ def test_rejection_rate_is_reproducible_and_warns_once():
     )
     with pytest.warns(rp.RobustnessWarning) as caught:
         one, two = (
-            rp.rejection_rate(test, unequal, n_simulations=200, n_jobs=n, random_state=0)
+            rp.rejection_rate(test, heteroscedastic, n_simulations=200, n_jobs=n, random_state=0)
             for n in (1, 2)
         )
     assert len(caught) == 2
@@ -104,8 +107,8 @@ def test_rejection_rate_is_reproducible_and_warns_once():
     assert one.se == pytest.approx(np.sqrt(one.rate * (1 - one.rate) / 200))
 
 
-def test_check_level_exposes_the_plain_test():
-    y, small = unequal(np.random.default_rng(0))
+def test_check_level_exposes_the_unstudentized_test():
+    y, small = heteroscedastic(np.random.default_rng(0))
     check = fit(y[small] + 50, y[~small]).check_level(n_simulations=400, n_resamples=199)
     assert check.rate < 0.1 < 0.2 < check.plain_rate
     assert "plain permutation test" in str(check.summary())
@@ -131,7 +134,7 @@ def test_check_level_for_pairs():
     assert max(check.rate, check.plain_rate) < 0.12
 
 
-def test_check_level_keeps_what_bears_on_the_level():
+def test_check_level_keeps_what_affects_the_type_i_error_rate():
     a, b = np.random.default_rng(0).normal(size=(2, 50))
     with pytest.warns(rp.RobustnessWarning):
         result = fit(a, b + 100, statistic="variance", prepivot=None)
@@ -182,24 +185,24 @@ def test_intervals_and_adjusted_pvalues_never_disagree(seed):
     assert table[["lower", "upper"]].equals(result.conf_int(alpha))
     if "form" not in settings:
         is_pair = result._diagnosis.plan.prepivots.automatic and sum(map(len, samples)) > 12
-        own = (
+        separate = (
             fit(*samples[:2], **settings)
             if is_pair
             else fit(*samples, contrasts="b - a", **settings)
         )
-        lower, upper = own.conf_int(alpha).iloc[0]
+        lower, upper = separate.conf_int(alpha).iloc[0]
         assert table.lower.iloc[0] <= lower + 1e-6
         assert upper - 1e-6 <= table.upper.iloc[0]
 
 
 def test_the_default_is_near_games_and_howell():
-    spreads, means = (1, 1, 5, 2), (0, 1, 3, 1.5)
+    sds, means = (1, 1, 5, 2), (0, 1, 3, 1.5)
     scores = stats.norm.ppf((np.arange(15) + 0.5) / 15)
-    samples = [mean + spread * scores for mean, spread in zip(means, spreads, strict=True)]
+    samples = [mean + sd * scores for mean, sd in zip(means, sds, strict=True)]
     table = fit(*samples).comparisons()
     df = stats.ttest_ind(*samples[::2], equal_var=False).df
-    reach = stats.studentized_range.isf(0.05, 4, df) / np.sqrt(2) * table.se["c - a"]
-    assert (table.upper - table.effect)["c - a"] == pytest.approx(reach, rel=0.06)
+    half_width = stats.studentized_range.isf(0.05, 4, df) / np.sqrt(2) * table.se["c - a"]
+    assert (table.upper - table.effect)["c - a"] == pytest.approx(half_width, rel=0.06)
 
 
 @pytest.mark.parametrize("prepivot", ["auto", None])
@@ -207,17 +210,20 @@ def test_constant_groups_do_not_narrow_an_interval(prepivot):
     c = [2, 1, 4, 0, 3, 7, 5]
     with pytest.warns(rp.RobustPermWarning, match="standard error of 0"):
         row = fit([0] * 7, [0] * 7, c, prepivot=prepivot).comparisons().loc["c - a"]
-    own = fit([0] * 7, [0] * 7, c, prepivot=None, contrasts="c - a").conf_int().iloc[0]
-    lower, upper = stats.ttest_1samp(c, 0).confidence_interval() if prepivot else own
+    separate = fit([0] * 7, [0] * 7, c, prepivot=None, contrasts="c - a").conf_int().iloc[0]
+    lower, upper = stats.ttest_1samp(c, 0).confidence_interval() if prepivot else separate
     assert row.lower <= lower < upper <= row.upper
 
 
 @pytest.mark.parametrize("statistic", ["mean", "median", "variance", rp.TrimmedMean(0.2), np.std])
-def test_a_third_group_does_not_spoil_two_others(statistic):
+def test_a_third_group_does_not_affect_the_comparison_of_two_others(statistic):
     a, b, c = np.random.default_rng(0).normal([[0], [3], [0]], [[1], [2.5], [1]], (3, 40))
-    rows = [
+    results = [
         fit_quietly(a, b, third, statistic=statistic, n_resamples=999)._each_effect
         for third in (c, c + 1e4, 0 * c)
     ]
-    assert len({each.pvalues[0, 0] for each in rows}) == 1
-    assert all(each.adjusted[0, 0] < 0.02 and each.intervals(0.05).lower[0, 0] > 0 for each in rows)
+    assert len({comparisons.pvalues[0, 0] for comparisons in results}) == 1
+    assert all(
+        comparisons.adjusted[0, 0] < 0.02 and comparisons.intervals(0.05).lower[0, 0] > 0
+        for comparisons in results
+    )

@@ -1,4 +1,4 @@
-"""Sparse columns, and groups of one size, give what the dense products give."""
+"""The fast paths for sparse columns and for equal-sized groups equal the dense computation."""
 
 import tracemalloc
 
@@ -31,16 +31,16 @@ def test_skipping_zeros_changes_nothing(n_first, prepivot, monkeypatch):
         return rp.FeaturewiseTest(test).fit(sparse.csr_array(y), groups).summary_frame()
 
     calls = spy(monkeypatch, sums, "_add_entries")
-    quick = table()
+    fast = table()
     assert calls
     monkeypatch.setattr(sums, "_MAX_DENSITY", 0)
     calls.clear()
-    pd.testing.assert_frame_equal(quick, table(), rtol=1e-9)
+    pd.testing.assert_frame_equal(fast, table(), rtol=1e-9)
     assert not calls
 
 
 @pytest.mark.parametrize("sizes", [(20, 20), (15, 25)])
-def test_groups_of_one_size_need_no_squares(sizes):
+def test_equal_sized_groups_need_no_sums_of_squares(sizes):
     y = np.random.default_rng(0).lognormal(size=(9, 40))
     means = ColumnMeans(Pool.from_rows(y, np.repeat([0, 1], sizes), sizes, "ab"), 1.0)
     splits = Permutations(sizes, 50, 0).take(np.arange(50))
@@ -50,15 +50,15 @@ def test_groups_of_one_size_need_no_squares(sizes):
     np.testing.assert_allclose(means(splits), expected, rtol=1e-9)
 
 
-def test_interpolation_is_numpys():
+def test_interpolate_equals_np_interp():
     rng = np.random.default_rng(0)
     columns = rng.lognormal(size=(2, 60)) * (rng.random((2, 60)) < [[0.05], [1]])
     tables = saddlepoint.score_tables(stats.zscore(columns, axis=1), 20)
-    for spread in 0.1, 30:
-        own = np.hstack([rng.normal(0, spread, (2, 99)), tables[:, 0].clip(-spread, spread)])
-        saddlepoint.interpolate(own, tables, found := np.empty_like(own))
-        expected = [np.interp(x, *table) for x, table in zip(own, tables, strict=True)]
-        np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-14)
+    for sd in 0.1, 30:
+        points = np.hstack([rng.normal(0, sd, (2, 99)), tables[:, 0].clip(-sd, sd)])
+        saddlepoint.interpolate(points, tables, scores := np.empty_like(points))
+        expected = [np.interp(x, *table) for x, table in zip(points, tables, strict=True)]
+        np.testing.assert_allclose(scores, expected, rtol=1e-12, atol=1e-14)
 
 
 def test_a_sparse_matrix_is_never_dense_as_a_whole(monkeypatch):
@@ -72,4 +72,4 @@ def test_a_sparse_matrix_is_never_dense_as_a_whole(monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert max(len(columns) for _, columns, _ in blocks) <= 16
-    assert peak < 8 * 2000 * 3000  # Of which 31 MB are the array that keeps freed memory.
+    assert peak < 8 * 2000 * 3000  # The peak includes 31 MB from `keep_freed_memory`.

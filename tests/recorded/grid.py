@@ -54,7 +54,7 @@ def frame(is_tied):
 
 
 def calls(prepivots=(None, "bootstrap", "welch")):
-    """Each name, and a function of the frame."""
+    """Yield each call's name, and a function that fits it to a frame."""
     seeded = {"n_resamples": 99, "random_state": 3}
 
     def call(test, formula, **keywords):
@@ -97,26 +97,26 @@ def calls(prepivots=(None, "bootstrap", "welch")):
 
 
 def numbers(name, fit, is_tied):
-    """The statistic and p-value, and for the quicker tests the effects and their bounds."""
+    """Return the statistic and p-value, and for the quicker tests the effects and their bounds."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rp.RobustPermWarning)
         result = fit(frame(is_tied))
-        found = [result.statistic, result.pvalue, getattr(result, "pvalue_adjusted", [])]
+        outputs = [result.statistic, result.pvalue, getattr(result, "pvalue_adjusted", [])]
         if hasattr(result, "effect_se") and np.size(result.pvalue) == 1:
-            found += [result.params, result.effect, result.effect_se]
+            outputs += [result.params, result.effect, result.effect_se]
             if name.endswith(("None", "auto")) and len(result.effect) == 1:
-                found.append(result.conf_int(0.1))
-    return [float(f"{x:.9g}") for part in found for x in np.ravel(part)]
+                outputs.append(result.conf_int(0.1))
+    return [float(f"{x:.9g}") for part in outputs for x in np.ravel(part)]
 
 
 def record(*prepivots):
-    found = {}
+    recorded = {}
     for (name, fit), is_tied in itertools.product(calls(*prepivots), (False, True)):
         try:
-            found[name + "; tied" * is_tied] = numbers(name, fit, is_tied)
+            recorded[name + "; tied" if is_tied else name] = numbers(name, fit, is_tied)
         except ValueError:  # That version refused it.
             continue
-    return found
+    return recorded
 
 
 if __name__ == "__main__":

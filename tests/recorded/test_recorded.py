@@ -15,5 +15,5 @@ CALLS = dict(calls())
 @pytest.mark.parametrize("key", RECORDED)
 def test_the_numbers_are_those_of_the_release(key):
     name = key.removesuffix("; tied")
-    found = numbers(name, CALLS[name], is_tied=key != name)
-    np.testing.assert_allclose(found, RECORDED[key], rtol=1e-6, atol=1e-9)
+    actual = numbers(name, CALLS[name], is_tied=key != name)
+    np.testing.assert_allclose(actual, RECORDED[key], rtol=1e-6, atol=1e-9)

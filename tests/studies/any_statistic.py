@@ -1,4 +1,4 @@
-"""Level and power of statistics other than the mean with covariates, at visits and in clusters."""
+"""Type I error and power of other statistics with covariates, at visits and in clusters."""
 
 import itertools
 from functools import partial
@@ -46,7 +46,7 @@ EFFECTS = {
 
 
 def _of_shape(name, shape, z):
-    """With this statistic at 0, so that a change of scale keeps the null true."""
+    """Transform z to a shape whose statistic is 0, so that rescaling keeps the null true."""
     values = SHAPES[shape](z)
     if name in ("median", "trimmed mean"):
         even = SHAPES[shape](stats.norm.ppf(np.linspace(0.2, 0.8, 601)))
@@ -54,23 +54,23 @@ def _of_shape(name, shape, z):
     return values
 
 
-def with_a_covariate(name, sizes, shape="normal", spread=1, effect=0.0):
+def with_a_covariate(name, sizes, shape="normal", sd_ratio=1, effect=0.0):
     """Two covariates, of which the first explains two thirds of a normal response's variance.
 
-    The first group has ``spread`` times the other's. For variances it has heavier tails instead,
-    and the covariate is the square of an earlier measurement.
+    The first group has ``sd_ratio`` times the other's standard deviation. For variances it has
+    heavier tails instead, and the covariate is the square of an earlier measurement.
     """
     groups = np.repeat([0, 1], sizes)
     is_first, even = groups == 0, _of_shape(name, shape, np.zeros(1)) - SHAPES[shape](np.zeros(1))
 
     def sampler(rng):
-        x, other, noise = rng.normal(size=(3, len(groups)))
+        x, other, errors = rng.normal(size=(3, len(groups)))
         if name == "variance":
-            z = (2 / 3) ** 0.25 * x + np.sqrt(1 - np.sqrt(2 / 3)) * noise
+            z = (2 / 3) ** 0.25 * x + np.sqrt(1 - np.sqrt(2 / 3)) * errors
             y = np.where(is_first, SHAPES[shape](z) * (1 + effect), z)
             return {"y": y, "groups": groups, "covariates": np.column_stack([x * x, other])}
-        y = SHAPES[shape](np.sqrt(2 / 3) * x + np.sqrt(1 / 3) * noise) + even
-        y = y * np.where(is_first, spread, 1) + effect * is_first
+        y = SHAPES[shape](np.sqrt(2 / 3) * x + np.sqrt(1 / 3) * errors) + even
+        y = y * np.where(is_first, sd_ratio, 1) + effect * is_first
         if name == "ratio":
             views = rng.geometric(0.2, len(groups)) - 1
             y, x = np.column_stack([views * (5 + y), views]), x * views
@@ -82,7 +82,7 @@ def with_a_covariate(name, sizes, shape="normal", spread=1, effect=0.0):
 
 
 def at_visits(name, sizes, shape, per_cluster=1, has_covariate=False):
-    """Three visits. Spreads run from 1 to 2 over them, and are twice that in the first group.
+    """Three visits. The SDs run from 1 to 2 over them, and are twice that in the first group.
 
     For variances they are all 1, and the groups differ in their tails and correlations.
     """
@@ -109,12 +109,12 @@ def at_visits(name, sizes, shape, per_cluster=1, has_covariate=False):
 
 
 def clusters_of_pairs(n_clusters, shape):
-    """Clusters of 2 to 10 pairs. The second value has three times the spread of the first."""
+    """Clusters of 2 to 10 pairs. The second value has three times the SD of the first."""
 
     def sampler(rng):
         cluster = np.repeat(np.arange(n_clusters), rng.integers(2, 11, n_clusters))
-        own, shared = (draw(rng, shape, (2, n)) for n in (len(cluster), n_clusters))
-        first, second = np.sqrt(0.7) * own + np.sqrt(0.3) * shared[:, cluster]
+        individual, shared = (draw(rng, shape, (2, n)) for n in (len(cluster), n_clusters))
+        first, second = np.sqrt(0.7) * individual + np.sqrt(0.3) * shared[:, cluster]
         return {"first": first, "second": first + 2.8 * second, "clusters": cluster}
 
     return sampler
@@ -146,7 +146,7 @@ def _level(table, row, kind, name, sampler):
 
 
 def _shapes(name):
-    """Ranks keep their null under unequal spreads only if the data are symmetric."""
+    """Ranks keep their null under unequal variances only if the data are symmetric."""
     is_symmetric = name in ("wilcoxon", "signed_rank", "variance")
     return ["normal", "Laplace" if is_symmetric else "moderate skew"]
 
@@ -155,7 +155,7 @@ def _covariates():
     groups = rp.StudentizedPermutationTest
     for name, effect in EFFECTS.items():
         for shape in _shapes(name):
-            sampler = with_a_covariate(name, (25, 75), shape, spread=3)
+            sampler = with_a_covariate(name, (25, 75), shape, sd_ratio=3)
             yield from _level(
                 "any statistic level", f"{name}; covariates; {shape}", groups, name, sampler
             )
@@ -170,7 +170,7 @@ def _ranks_and_pairs():
         "three groups in 4 strata": {"strata": [(*x, x[1]) for x in FOUR_STRATA]},
         "8, 16 and 12 clusters": {"strata": [(8, 16, 12)], "rows": (4, 4)},
     }.items():
-        kind, sampler = rp.StudentizedPermutationTest, design(**layout, spread=3)
+        kind, sampler = rp.StudentizedPermutationTest, design(**layout, sd_ratio=3)
         yield from _level("any statistic level", f"wilcoxon; {row}", kind, "wilcoxon", sampler)
     for name, shape in [
         *itertools.product(["mean", "median", "signed_rank", "wilcoxon"], ["normal"]),
@@ -188,11 +188,11 @@ def _visits():
     }
     names = ["median", "trimmed mean", "variance", "wilcoxon", "mean"]
     for (layout, settings), name in itertools.product(layouts.items(), names):
-        is_plain, shape = len(settings) == 1, _shapes(name)[1]
-        if is_plain and name == "mean":
+        is_basic, shape = len(settings) == 1, _shapes(name)[1]
+        if is_basic and name == "mean":
             continue
         sampler = at_visits(name, shape=shape, **settings)
-        for prepivot, count in list(COLUMNS.values())[: 1 + is_plain]:
+        for prepivot, count in list(COLUMNS.values())[: 1 + is_basic]:
             known = {}
             for i, term in enumerate(TERMS):
                 rule = Rule(partial(term_rejects, name, prepivot, known, i), N_RESAMPLES)

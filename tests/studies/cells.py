@@ -21,7 +21,7 @@ FIELDS = [*KEY, "rate", "n_data_sets", "resamples", "seconds"]
 
 
 class Cell(NamedTuple):
-    """The cells of one row see the same data sets."""
+    """One rejection rate in a table. The cells of one row use the same simulated data sets."""
 
     table: str
     row: str
@@ -32,7 +32,7 @@ class Cell(NamedTuple):
 
 
 class Rule:
-    """Makes a test of any ``rejects(seed, *data)``, for what is not a plain p-value."""
+    """A test made from a function ``rejects(seed, *data)``, for events other than p <= 0.05."""
 
     def __init__(self, rejects, n_resamples=""):
         self.rejects, self.n_resamples, self.random_state = rejects, n_resamples, None
@@ -51,13 +51,13 @@ def run_cell(cell, n_data_sets=None):
     seed = zlib.crc32(f"{cell.table} {cell.row}".encode())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rp.RobustPermWarning)  # Invalid tests are run on purpose.
-        found = rp.rejection_rate(
+        result = rp.rejection_rate(
             cell.test, cell.sampler, n_simulations=count, random_state=seed, progress=False
         )
     resamples = str(cell.test.n_resamples)
     if "bootstrap" in str(getattr(cell.test, "prepivot", "")):
         resamples += f" x {cell.test.n_bootstrap}"
-    return [*cell[:3], found.rate, count, resamples, round(time.perf_counter() - start, 1)]
+    return [*cell[:3], result.rate, count, resamples, round(time.perf_counter() - start, 1)]
 
 
 def read_results(path=RESULTS):
@@ -67,7 +67,7 @@ def read_results(path=RESULTS):
 
 
 def run_and_save(cells, n_jobs, path=RESULTS):
-    """Skips the cells that the file already has."""
+    """Run the cells that the results file lacks, and append each as it finishes."""
     done = set(read_results(path).index)
     waiting = [cell for cell in cells if cell[:3] not in done]
     rows = Parallel(n_jobs, return_as="generator_unordered", batch_size=1)(

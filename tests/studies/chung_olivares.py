@@ -27,9 +27,9 @@ def quantile_process(control, treated):
 
 def resampled_process_rejects(data, drawn, scale=1.0):
     """Chernozhukov and Fernandez-Val's test: the drawn processes are centred at the data's."""
-    own = quantile_process(*data)
-    return abs(own).max() > scale * np.quantile(
-        abs(quantile_process(*drawn) - own).max(axis=1), 0.95
+    observed = quantile_process(*data)
+    return abs(observed).max() > scale * np.quantile(
+        abs(quantile_process(*drawn) - observed).max(axis=1), 0.95
     )
 
 

@@ -6,26 +6,26 @@ from robustperm import StudentizedPermutationTest as Test
 from tests.studies.cells import Cell, Rule, samples
 
 
-def law(name, *parameters):
+def distribution(name, *parameters):
     return lambda rng, size: getattr(rng, name)(*parameters, size=size)
 
 
 # N(0,5) has the standard deviation 5.
-NARROW, WIDE = law("normal", 0, 1), law("normal", 0, 5)
+NARROW, WIDE = distribution("normal", 0, 1), distribution("normal", 0, 5)
 EQUAL_MEDIANS = {
     "N(0,1) N(0,5)": (NARROW, WIDE),
-    "N(0,1) T(5)": (NARROW, law("standard_t", 5)),
-    "Logistic U(-10,10)": (law("logistic"), law("uniform", -10, 10)),
-    "Laplace Exp": (law("laplace", np.log(2)), law("exponential")),
+    "N(0,1) T(5)": (NARROW, distribution("standard_t", 5)),
+    "Logistic U(-10,10)": (distribution("logistic"), distribution("uniform", -10, 10)),
+    "Laplace Exp": (distribution("laplace", np.log(2)), distribution("exponential")),
 }
-EVEN_CHANCES = {
+WILCOXON_NULLS = {
     "N(0,1) N(0,5)": (NARROW, WIDE),
-    "N(0,5) T(3)": (WIDE, law("standard_t", 3)),  # Misprinted in Table 1; see its Table 2.
-    "T(3) T(10)": (law("standard_t", 3), law("standard_t", 10)),
-    "Normal Exp": (law("normal", 0.993875, 5), law("exponential", 1 / 0.993875)),
-    "Beta Uniform": (law("beta", 10, 10), law("uniform")),
-    "Gamma Gamma": (law("gamma", 1, 2), law("gamma", 0.63093, 4)),
-    "Cauchy N(0,5)": (law("standard_cauchy"), WIDE),
+    "N(0,5) T(3)": (WIDE, distribution("standard_t", 3)),  # Misprinted in Table 1; see its Table 2.
+    "T(3) T(10)": (distribution("standard_t", 3), distribution("standard_t", 10)),
+    "Normal Exp": (distribution("normal", 0.993875, 5), distribution("exponential", 1 / 0.993875)),
+    "Beta Uniform": (distribution("beta", 10, 10), distribution("uniform")),
+    "Gamma Gamma": (distribution("gamma", 1, 2), distribution("gamma", 0.63093, 4)),
+    "Cauchy N(0,5)": (distribution("standard_cauchy"), WIDE),
 }
 
 
@@ -33,8 +33,8 @@ def asymptotically(seed, data):
     return Test("wilcoxon", n_resamples=1).fit(data).pvalue_asymptotic <= 0.05
 
 
-def rows(table, laws, sizes, columns):
-    for name, (first, second) in laws.items():
+def rows(table, distributions, sizes, columns):
+    for name, (first, second) in distributions.items():
         for m, n in sizes:
             for column, test in columns.items():
                 yield Cell(
@@ -42,7 +42,7 @@ def rows(table, laws, sizes, columns):
                 )
 
 
-def plain_and_studentized(statistic, **options):
+def unstudentized_and_studentized(statistic, **options):
     forms = {"plain": "difference", "studentized": "wald"}
     return {
         name: Test(statistic, form=form, prepivot=None, n_resamples=999, **options)
@@ -56,7 +56,7 @@ def cells():
         "CR13 1",
         EQUAL_MEDIANS,
         sizes,
-        plain_and_studentized("median", reference=1, alternative="greater"),
+        unstudentized_and_studentized("median", reference=1, alternative="greater"),
     )
-    columns = {**plain_and_studentized("wilcoxon"), "asymptotic": Rule(asymptotically)}
-    yield from rows("CRU 1", EVEN_CHANCES, [(4, 4), (12, 18), (50, 100), (100, 100)], columns)
+    columns = {**unstudentized_and_studentized("wilcoxon"), "asymptotic": Rule(asymptotically)}
+    yield from rows("CRU 1", WILCOXON_NULLS, [(4, 4), (12, 18), (50, 100), (100, 100)], columns)

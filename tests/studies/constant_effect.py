@@ -1,4 +1,4 @@
-"""Level and power of the tests of a constant effect, and the coverage of the quantile band."""
+"""Type I error and power of the tests of a constant effect, and the quantile band's coverage."""
 
 import numpy as np
 

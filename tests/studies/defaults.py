@@ -1,4 +1,4 @@
-"""The default's level for each kind of statistic, beside the exact test alone and a rival."""
+"""The default's type I error rate by statistic, beside the permutation test and a classical one."""
 
 import itertools
 from collections.abc import Callable
@@ -36,7 +36,7 @@ def ranks(shape, ratio, sizes):
 
 
 def variances(shape, other, sizes):
-    """The second group is alike, far away, or normal."""
+    """The second group has the same distribution, a large shift, or a normal distribution."""
     return lambda rng: {
         "a": draw(rng, shape, sizes[0]),
         "b": draw(rng, "normal" if other == "normal" else shape, sizes[1]) + 20 * (other == "far"),
@@ -103,7 +103,7 @@ FAMILIES = {
     "5 responses": Family("mean", responses(5), "Hotelling's test", rivals.hotelling),
     "15 responses": Family("mean", responses(15), "Hotelling's test", rivals.hotelling),
 }
-FAILING = ("variances", "15 responses")  # In some design, the level passes 8%.
+FAILING = ("variances", "15 responses")  # In some design, the type I error rate exceeds 8%.
 
 
 def warned(family):
@@ -188,7 +188,7 @@ def cells():
     }.items():
         yield from _cells("default power", row, two_means, sampler, three)
     for (name, family), shape in itertools.product(FAMILIES.items(), HELD_OUT):
-        # No shift of unequally spread counts makes the medians or the ranks equal.
+        # No shift of counts with unequal variances makes the medians or the ranks equal.
         if shape != "counts" or name not in ("medians", "wilcoxon"):
             sizes = family.sizes[0 if name == "one mean" else -1]
             sampler = family.design(shape, family.ratios[-1], sizes)

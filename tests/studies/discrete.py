@@ -1,4 +1,4 @@
-"""The default on binary and tied data: level, power, and how often intervals miss."""
+"""The default on binary and tied data: type I error, power, and how often intervals miss."""
 
 import itertools
 from functools import cache, partial
@@ -20,7 +20,9 @@ def events(*groups):
 
 
 def scales(*groups):
-    return lambda rng: {i: rng.choice(5, n, p=shares) + 1.0 for i, (n, shares) in enumerate(groups)}
+    return lambda rng: {
+        i: rng.choice(5, n, p=probabilities) + 1.0 for i, (n, probabilities) in enumerate(groups)
+    }
 
 
 def counts(*groups):
@@ -102,17 +104,17 @@ def _rates():
             safe_mood,
         ),
     }
-    for row, (options, sampler, textbook) in designs.items():
+    for row, (options, sampler, classical) in designs.items():
         for column, prepivot in PREPIVOTS.items():
             test = Test(prepivot=prepivot, n_resamples=399, **options)
             yield Cell("discrete rates", row, column, test, sampler, 4000)
-        if textbook:
-            yield Cell("discrete rates", row, "rival", rival(textbook), sampler, 4000)
+        if classical:
+            yield Cell("discrete rates", row, "rival", rival(classical), sampler, 4000)
 
 
 def _intervals():
-    shares = [(0.02, 0.02), (0.02, 0.1), (0.1, 0.02), (0.1, 0.3), (0.5, 0.2), (0.5, 0.5)]
-    for (p, q), (m, n) in itertools.product(shares, [(20, 20), (20, 200), (200, 200)]):
+    probabilities = [(0.02, 0.02), (0.02, 0.1), (0.1, 0.02), (0.1, 0.3), (0.5, 0.2), (0.5, 0.5)]
+    for (p, q), (m, n) in itertools.product(probabilities, [(20, 20), (20, 200), (200, 200)]):
         row = f"proportions {p} and {q}; {m}, {n}"
         yield row, misses_a_proportion, q - p, events((m, p), (n, q)), 4000
     for size, falls, rises in [(20, 0.02, 0.1), (50, 0.02, 0.02), (200, 0.1, 0.2)]:

@@ -1,4 +1,4 @@
-"""Level and power with strata, clusters and covariates, beside statsmodels' robust t tests."""
+"""Type I error and power with strata, clusters and covariates, beside robust t tests."""
 
 import itertools
 from functools import partial
@@ -13,10 +13,11 @@ from tests.studies.shapes import centre, draw
 N_RESAMPLES = 399
 
 
-def design(strata, shape="normal", spread=1, rows=(1, 1), slopes=(), effect=0.0, about="mean"):
-    """``strata`` has each group's units. The first group has ``spread`` times the others' errors.
+def design(strata, shape="normal", sd_ratio=1, rows=(1, 1), slopes=(), effect=0.0, about="mean"):
+    """Return a sampler with ``strata[s][g]`` units of group g in stratum s.
 
-    Clusters have between so many rows, and 30% of the errors' variance.
+    The first group's errors are scaled by ``sd_ratio``. Cluster sizes lie in the range ``rows``,
+    and clusters account for 30% of the errors' variance.
     """
     cells = [(s, g, n) for s, counts in enumerate(strata) for g, n in enumerate(counts)]
     stratum, group, count = np.transpose(cells)
@@ -32,7 +33,7 @@ def design(strata, shape="normal", spread=1, rows=(1, 1), slopes=(), effect=0.0,
         if shape in RATES:
             y = RATES[shape](rng, errors + x @ slopes + stratum[unit] % 2 / 2)
         else:
-            errors = (errors - centre(shape, about)) * np.where(is_first, spread, 1)
+            errors = (errors - centre(shape, about)) * np.where(is_first, sd_ratio, 1)
             y = errors + x @ slopes + stratum[unit] + effect * is_first
         return {
             "y": y,
@@ -52,13 +53,13 @@ RATES = {
 }
 
 
-def clicks(sizes, shape, spread):
-    """Users with geometric numbers of views, some none, and their own values per view."""
+def clicks(sizes, shape, sd_ratio):
+    """Users with geometric numbers of views, some none, and user-specific values per view."""
 
     def sampler(rng):
         groups = np.repeat([0, 1], sizes)
         views = rng.geometric(0.2, len(groups)) - 1
-        value = 5 + draw(rng, shape, len(groups)) * np.where(groups, 1, spread)
+        value = 5 + draw(rng, shape, len(groups)) * np.where(groups, 1, sd_ratio)
         return {"y": np.column_stack([views * value, views]), "groups": groups}
 
     return sampler
@@ -82,7 +83,7 @@ def least_squares(seed, data):
         np.ones((len(y), 1)) if strata is None else np.eye(max(strata) + 1)[strata],
     ]
     if x is not None:
-        columns += [(x - x.mean(axis=0)) * own[:, None] for own in inside.T]
+        columns += [(x - x.mean(axis=0)) * in_group[:, None] for in_group in inside.T]
     options = (
         {"cov_type": "HC2"}
         if clusters is None
@@ -124,27 +125,27 @@ def _cells(table, row, sampler, columns, count=1000, **settings):
         "statsmodels": least_squares,
     }
     for column in columns:
-        own = min(count, 500) if column == "exact test alone" else count
-        yield Cell(table, row, column, Rule(tests[column]), sampler, own)
+        n_data_sets = min(count, 500) if column == "exact test alone" else count
+        yield Cell(table, row, column, Rule(tests[column]), sampler, n_data_sets)
 
 
 def cells():
     three, two = ["default", "exact test alone", "statsmodels"], ["default", "statsmodels"]
     for (name, layout), shape in itertools.product(LAYOUTS.items(), ["normal", "strong skew"]):
-        sampler, count = design(**layout, shape=shape, spread=3), 3000 if name in MAIN else 1000
+        sampler, count = design(**layout, shape=shape, sd_ratio=3), 3000 if name in MAIN else 1000
         yield from _cells("experiments level", f"{name}; {shape}", sampler, three, count)
     for sizes, shape in itertools.product([(25, 75), (200, 200)], ["normal", "strong skew"]):
         row, sampler = f"ratio; {sizes[0]}, {sizes[1]}; {shape}", clicks(sizes, shape, 3)
         yield from _cells("experiments level", row, sampler, three, statistic="ratio")
     for name, shape in itertools.product(MAIN, [*RATES, "gamma(2)", "Laplace"]):
-        sampler = design(**LAYOUTS[name], shape=shape, spread=3)
+        sampler = design(**LAYOUTS[name], shape=shape, sd_ratio=3)
         yield from _cells("experiments held out", f"{name}; {shape}", sampler, two)
     few_rows = {"strata": [(8, 16)], "rows": (3, 9)}
     for (name, layout), statistic in itertools.product(
         [("4 strata of 16 to 24 rows", LAYOUTS[MAIN[0]]), ("8 and 16 clusters", few_rows)],
         ["median", "wilcoxon"],
     ):
-        sampler, columns = design(**layout, spread=3), [*three[:2], "ignoring the design"]
+        sampler, columns = design(**layout, sd_ratio=3), [*three[:2], "ignoring the design"]
         row = f"{statistic}; {name}"
         yield from _cells("experiments ranks", row, sampler, columns, 1000, statistic=statistic)
     for name, effect in [

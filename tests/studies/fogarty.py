@@ -38,8 +38,8 @@ def table_1():
 
 
 def equicorrelated(rng, size, dimension, correlation):
-    shared, own = rng.normal(size=(size, 1)), rng.normal(size=(size, dimension))
-    return np.sqrt(correlation) * shared + np.sqrt(1 - correlation) * own
+    shared, individual = rng.normal(size=(size, 1)), rng.normal(size=(size, dimension))
+    return np.sqrt(correlation) * shared + np.sqrt(1 - correlation) * individual
 
 
 def table_2():
@@ -68,7 +68,9 @@ def four_groups(n, draws):
     return samples(*((draw, (i + 1) * n // 10) for i, draw in enumerate(draws)))
 
 
-def plain_and_bootstrapped(table, n, forms, sampler, n_resamples, n_with_bootstrap, n_sets=1000):
+def with_and_without_bootstrap(
+    table, n, forms, sampler, n_resamples, n_with_bootstrap, n_sets=1000
+):
     for name, form in forms.items():
         yield Cell(
             table, f"n={n}", name, Test(form=form, prepivot=None, n_resamples=n_resamples), sampler
@@ -84,7 +86,9 @@ def table_3():
     for n in (100, 250, 1000, 2000):
         sampler = four_groups(n, map(centred, (0.7, 0.55, 0.4, 0.25)))
         forms = {"F": "anova_f", "T": "tukey", "W": "wald"}
-        yield from plain_and_bootstrapped("F 3", n, forms, sampler, 999, 199 if n <= 250 else 99)
+        yield from with_and_without_bootstrap(
+            "F 3", n, forms, sampler, 999, 199 if n <= 250 else 99
+        )
 
 
 def table_a1():
@@ -98,7 +102,7 @@ def table_a1():
         sampler = four_groups(n, map(centred, (1, 0.8, 0.6, 0.4), (0.3, 0.5, 0.7, 0.9)))
         forms = {"W": "wilks", "P-B": "pillai", "L-H": "lawley_hotelling", "R": "roy"}
         effort = (99, 1000) if n == 200 else FEWEST
-        yield from plain_and_bootstrapped("F A1", n, forms, sampler, 199, *effort)
+        yield from with_and_without_bootstrap("F A1", n, forms, sampler, 199, *effort)
 
 
 def table_a2():

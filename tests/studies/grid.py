@@ -1,4 +1,4 @@
-"""Level and power of two-sided tests of means, over skew, spread and imbalance."""
+"""Type I error and power of two-sided tests of means, by skewness, SD ratio and imbalance."""
 
 import itertools
 

@@ -16,7 +16,7 @@ EXCHANGEABLE = {
     "uniform": (special.ndtr,) * 2,
     "lognormal": (np.exp,) * 2,
 }
-# The second parameter of the paper's normal laws is taken as a variance.
+# The second parameter of the paper's normal distributions is taken as a variance.
 UNEQUAL = {
     "a": (np.positive, lambda z: 2**0.5 * z),
     "b": (np.positive, lambda z: 2 * z),
@@ -52,13 +52,13 @@ def row(table, label, margins, n, correlation, shift=0.0):
 
 
 def cells():
-    for number, laws, n in [
+    for number, distributions, n in [
         (1, EXCHANGEABLE, 7),
         (2, EXCHANGEABLE, 10),
         (3, UNEQUAL, 7),
         (4, UNEQUAL, 10),
     ]:
-        for name, margins in laws.items():
+        for name, margins in distributions.items():
             for correlation in CORRELATIONS:
                 yield from row(f"KP {number}", f"{name}; {correlation}", margins, n, correlation)
     for number, n in [(5, 10), (6, 20)]:

@@ -1,4 +1,4 @@
-"""Many columns at once: the familywise error, and how well sparse markers are found."""
+"""Many columns at once: the familywise error, and the power to detect sparse markers."""
 
 from functools import partial
 
@@ -20,7 +20,7 @@ def ours(prepivot, statistic, seed, y, groups):
 
 
 def with_holm(pvalues):
-    """statsmodels' own collects garbage on every call, which would take most of the time."""
+    """Use Holm's method directly: statsmodels collects garbage on every call, which is slow."""
     pvalues = np.nan_to_num(pvalues, nan=1.0)
     order = pvalues.argsort()
     adjusted = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1)).clip(max=1)
@@ -59,9 +59,12 @@ def genes(marker_mean, sizes=(30, 1200)):
 
     def sampler(rng):
         means = rng.lognormal(np.log(0.1), 1, 200)
-        own = means + marker_mean * (np.arange(200) < N_MARKERS)
+        first_means = means + marker_mean * (np.arange(200) < N_MARKERS)
         return stacked(
-            *(rng.poisson(m, (n, 200)) for m, n in zip((own, means, means), sizes, strict=False))
+            *(
+                rng.poisson(m, (n, 200))
+                for m, n in zip((first_means, means, means), sizes, strict=False)
+            )
         )
 
     return sampler
@@ -81,7 +84,7 @@ def correlated(*groups, shift=0.0):
     return sampler
 
 
-def spreads(shape, m, n):
+def heteroscedastic(shape, m, n):
     """The first group's standard deviation runs from a quarter of the other's to four times it."""
     ratios = np.geomspace(0.25, 4, 50)
     return lambda rng: stacked(ratios * draw(rng, shape, (m, 50)), draw(rng, shape, (n, 50)))
@@ -104,10 +107,10 @@ NULLS = {
     "100, 900; correlations 0, 0.9": correlated((100, 0), (900, 0.9)),
     "100, 900; correlations 0.9, 0": correlated((100, 0.9), (900, 0)),
     "20, 50, 200; correlations 0, 0, 0.9": correlated((20, 0), (50, 0), (200, 0.9)),
-    "15, 65; normal; spreads by column": spreads("normal", 15, 65),
-    "100, 900; normal; spreads by column": spreads("normal", 100, 900),
-    "15, 65; strong skew; spreads by column": spreads("strong skew", 15, 65),
-    "40, 40; strong skew; spreads by column": spreads("strong skew", 40, 40),
+    "15, 65; normal; spreads by column": heteroscedastic("normal", 15, 65),
+    "100, 900; normal; spreads by column": heteroscedastic("normal", 100, 900),
+    "15, 65; strong skew; spreads by column": heteroscedastic("strong skew", 15, 65),
+    "40, 40; strong skew; spreads by column": heteroscedastic("strong skew", 40, 40),
     "30, 1,200; sparse counts": genes(0),
     "30, 300, 300; sparse counts": genes(0, (30, 300, 300)),
 }

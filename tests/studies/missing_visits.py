@@ -1,4 +1,4 @@
-"""Level and power with missed visits, and the familywise error of simple effects."""
+"""Type I error and power with missed visits, and the familywise error of simple effects."""
 
 import warnings
 from functools import partial
@@ -12,7 +12,7 @@ from tests.studies.cells import Cell, Rule
 
 N_RESAMPLES, N_VISITS = 199, 4
 TERMS = ["group", "visit", "group:visit"]
-# The sizes, the first group's spread, how subjects are lost, and whether the data are skewed.
+# The sizes, the first group's SD, how subjects are lost, and whether the data are skewed.
 DESIGNS = {
     "by chance, 25 and 25": ((25, 25), 1, "chance", False),
     "opposite ways, 25 and 25": ((25, 25), 1, "opposite", False),
@@ -23,16 +23,16 @@ DESIGNS = {
 }
 
 
-def trial(sizes, spread, loss, is_skewed, rng, effect=0.0, n_visits=N_VISITS):
-    """Neighbouring visits correlate 0.7. About 40% leave, or 20% of the values are scattered gaps.
+def trial(sizes, sd, loss, is_skewed, rng, effect=0.0, n_visits=N_VISITS):
+    """Neighbouring visits correlate 0.7. About 40% leave, or 20% of the values are missing.
 
-    In opposite ways, those with a high last value tend to leave one group, and a low one the other.
+    With the "opposite" loss, high last values predict dropout in one group, and low in the other.
     """
     groups = np.repeat([0, 1], sizes)
     lags = np.abs(np.subtract.outer(np.arange(n_visits), np.arange(n_visits)))
     z = rng.normal(size=(len(groups), n_visits)) @ np.linalg.cholesky(0.7**lags).T
     y = (np.exp(0.75 * z) - np.exp(0.75**2 / 2)) / 1.15 if is_skewed else z
-    y = y * np.where(groups, 1, spread)[:, None]
+    y = y * np.where(groups, 1, sd)[:, None]
     y += effect * groups[:, None] * np.linspace(0, 1, n_visits)
     if loss == "scattered":
         return np.where(rng.random(y.shape) < 0.2, np.nan, y), groups
@@ -159,10 +159,10 @@ def _default_cells():
             yield Cell("selective dropout", row, column, test, sampler, 1000)
 
 
-def _two_by_three(sizes, spreads, rng):
+def _two_by_three(sizes, sds, rng):
     """The levels of b differ, and a has no effect at any of them."""
     cell = np.repeat(np.arange(6), sizes)
-    y = rng.normal(size=len(cell)) * np.array(spreads)[cell] + 2 * (cell % 3)
+    y = rng.normal(size=len(cell)) * np.array(sds)[cell] + 2 * (cell % 3)
     return "y ~ a * b", pd.DataFrame({"y": y, "a": cell // 3, "b": cell % 3})
 
 

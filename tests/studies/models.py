@@ -14,10 +14,10 @@ N_RESAMPLES = 399
 FAMILIES = {"poisson": sm.families.Poisson, "binomial": sm.families.Binomial}
 
 
-def outcomes(family, n, treated=0, intercept=0.5, effect=0.0, spread=(0, 0), cluster=1):
+def outcomes(family, n, treated=0, intercept=0.5, effect=0.0, dispersion=(0, 0), cluster=1):
     """The first regressor is tested. It is normal and correlated with the second, or a treatment.
 
-    ``spread`` is the variance of a gamma factor on the mean, for controls and for treated rows.
+    ``dispersion`` is the variance of a gamma factor on the mean, for the controls and the treated.
     """
 
     def sampler(rng):
@@ -27,7 +27,9 @@ def outcomes(family, n, treated=0, intercept=0.5, effect=0.0, spread=(0, 0), clu
         if family == "binomial":
             y = rng.random(n) < special.expit(linear)
         else:
-            variance = np.maximum(np.where(np.arange(n) < treated, spread[1], spread[0]), 1e-9)
+            variance = np.maximum(
+                np.where(np.arange(n) < treated, dispersion[1], dispersion[0]), 1e-9
+            )
             y = rng.poisson(np.exp(linear) * rng.gamma(1 / variance, variance)[unit * cluster])
         return {"y": 1.0 * y, "X": x, "clusters": unit if cluster > 1 else None, "family": family}
 
@@ -110,7 +112,7 @@ def predictions(metric, is_alike):
         elif metric == "log_loss":
             new = 0.6 * new - 1.8 if is_alike else bold * (new - 1.6)
             old, new = special.expit([0.6 * old - 1.8, new])
-        elif not is_alike:  # The AUC stays, if the positives' spread and mean grow together.
+        elif not is_alike:  # The AUC stays, if the positives' SD and mean grow together.
             new = 100 * np.exp(np.where(y, 3 * errors[1] + 1.5 * 5**0.5, errors[1]))
         return {"y_true": y, "predictions": {"old": old, "new": new}}
 
@@ -143,12 +145,14 @@ def compared(metric, seed, y_true, predictions):
 
 GENERALIZED = {
     "Poisson, 50 rows": outcomes("poisson", 50),
-    "overdispersed, 50 rows": outcomes("poisson", 50, intercept=1.3, spread=(1, 1)),
-    "overdispersed only in the 12 treated of 60": outcomes("poisson", 60, 12, 1.2, spread=(0, 1)),
+    "overdispersed, 50 rows": outcomes("poisson", 50, intercept=1.3, dispersion=(1, 1)),
+    "overdispersed only in the 12 treated of 60": outcomes(
+        "poisson", 60, 12, 1.2, dispersion=(0, 1)
+    ),
     "logistic, 50 rows": outcomes("binomial", 50, intercept=0),
     "logistic, rare events, 20 treated of 100": outcomes("binomial", 100, 20, -2.3),
     "Poisson, 8 treated of 24 clusters of 5": outcomes(
-        "poisson", 120, 40, spread=(0.3, 0.3), cluster=5
+        "poisson", 120, 40, dispersion=(0.3, 0.3), cluster=5
     ),
     "power: Poisson, 50 rows": outcomes("poisson", 50, effect=0.34),
     "power: logistic, 100 rows": outcomes("binomial", 100, intercept=0, effect=0.8),

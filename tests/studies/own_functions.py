@@ -1,4 +1,4 @@
-"""Levels of a permuted p-value, a user's form, and the errors of a median."""
+"""Type I error of a permuted p-value, of a user's form, and with a median's standard errors."""
 
 import numpy as np
 from scipy import stats
@@ -13,11 +13,11 @@ SHAPES = {
 }
 
 
-def scaled(shape, spreads, sizes):
-    def draw(spread):
-        return lambda rng, n: spread * shape(rng, n)
+def scaled(shape, sds, sizes):
+    def draw(sd):
+        return lambda rng, n: sd * shape(rng, n)
 
-    return samples(*((draw(spread), n) for spread, n in zip(spreads, sizes, strict=True)))
+    return samples(*((draw(sd), n) for sd, n in zip(sds, sizes, strict=True)))
 
 
 def alexander_govern(*samples, axis=0):
@@ -30,22 +30,22 @@ def sum_of_squares(effects, covariance):
 
 
 def cells():
-    own_form = {"form": sum_of_squares, "n_resamples": 199, "n_bootstrap": 99}
+    user_form = {"form": sum_of_squares, "n_resamples": 199, "n_bootstrap": 99}
     tests = {
         "scipy alone": Rule(lambda _, data: alexander_govern(*data.values()) <= 0.05),
         "permuted": rp.PValueTest(alexander_govern, n_resamples=199),
-        "own form": rp.StudentizedPermutationTest(**own_form),
-        "own form, no prepivot": rp.StudentizedPermutationTest(prepivot=None, **own_form),
+        "own form": rp.StudentizedPermutationTest(**user_form),
+        "own form, no prepivot": rp.StudentizedPermutationTest(prepivot=None, **user_form),
     }
     for name, shape in SHAPES.items():
-        for spreads in [(1, 1, 1), (3, 1, 1)]:
-            row, sampler = f"{name}; {spreads[0]}", scaled(shape, spreads, (20, 40, 60))
+        for sds in [(1, 1, 1), (3, 1, 1)]:
+            row, sampler = f"{name}; {sds[0]}", scaled(shape, sds, (20, 40, 60))
             for column, test in tests.items():
                 yield Cell("own functions", row, column, test, sampler, 1000)
     for sizes in [(13, 21), (51, 101)]:
-        for spreads, shift in [((5, 1), 0), ((1, 1), 3 / np.sqrt(sizes[0]))]:
+        for sds, shift in [((5, 1), 0), ((1, 1), 3 / np.sqrt(sizes[0]))]:
             row = f"{'power' if shift else 'level'}; {sizes[0]}, {sizes[1]}"
-            draw = scaled(SHAPES["normal"], spreads, sizes)
+            draw = scaled(SHAPES["normal"], sds, sizes)
 
             def sampler(rng, draw=draw, shift=shift):
                 return {i: x + shift * i for i, x in draw(rng).items()}

@@ -1,6 +1,6 @@
-"""Coverage of ratios and standardized effects, and the level under sampling weights.
+"""Coverage of ratios and standardized effects, and type I error under sampling weights.
 
-The rivals are the delta method and weighted least squares with HC2.
+The competitors are the delta method and weighted least squares with HC2.
 """
 
 import itertools
@@ -29,8 +29,8 @@ def amounts(shape, sizes, lift, has_covariate, is_a_factor=True):
     mean = amount(special.ndtri((np.arange(10**6) + 0.5) / 10**6)).mean()
 
     def sampler(rng):
-        before, noise = rng.normal(size=(2, len(groups)))
-        y = amount(0.8 * before + 0.6 * noise)
+        before, errors = rng.normal(size=(2, len(groups)))
+        y = amount(0.8 * before + 0.6 * errors)
         y += lift * groups * (y if is_a_factor else mean)
         return {"y": y, "groups": groups, "covariates": amount(before) if has_covariate else None}
 
@@ -53,10 +53,10 @@ def paired_events(size, risks, correlation):
     return sampler
 
 
-def apart(shape, sizes, spread, effect):
+def shifted_groups(shape, sizes, sd_ratio, effect):
     groups = np.repeat([0, 1], sizes)
-    shift, spreads = effect * np.sqrt((spread**2 + 1) / 2) * groups, np.where(groups, 1, spread)
-    return lambda rng: {"y": draw(rng, shape, len(groups)) * spreads + shift, "groups": groups}
+    shift, sds = effect * np.sqrt((sd_ratio**2 + 1) / 2) * groups, np.where(groups, 1, sd_ratio)
+    return lambda rng: {"y": draw(rng, shape, len(groups)) * sds + shift, "groups": groups}
 
 
 def weighted(shape, sizes, sigma, slope=0.0, about="mean"):
@@ -95,12 +95,12 @@ def _fit(seed, data, **settings):
 
 
 def keeps(compare, truth, seed, data):
-    """These intervals are the values that the test keeps. Without events, all are kept."""
+    """Return whether test inversion covers the true value. Without events, it covers all."""
     return not data["y"].any() or _fit(seed, data, compare=compare, value=truth).pvalue > 0.05
 
 
 def keeps_of_pairs(truth, seed, data):
-    """A condition without events is refused, which claims nothing."""
+    """Count a refusal, for a condition without events, as covering the true value."""
     test = rp.PairedPermutationTest(
         compare="ratio", value=truth, n_resamples=N_RESAMPLES, random_state=seed
     )
@@ -234,7 +234,7 @@ def _paired_risks():
 
 
 def _standardized():
-    for (shape, sizes, spread), effect in itertools.product(
+    for (shape, sizes, sd_ratio), effect in itertools.product(
         [
             ("normal", (20, 20), 1),
             ("normal", (20, 60), 3),
@@ -244,10 +244,10 @@ def _standardized():
         ],
         [0, 1],
     ):
-        row = f"{shape}; {sizes[0]}, {sizes[1]}; spreads {spread} to 1; effect {effect}"
+        row = f"{shape}; {sizes[0]}, {sizes[1]}; spreads {sd_ratio} to 1; effect {effect}"
         rules = partial(covers, "standardized", effect), partial(delta_standardized, effect)
         yield from _coverage(
-            "standardized coverage", row, apart(shape, sizes, spread, effect), *rules
+            "standardized coverage", row, shifted_groups(shape, sizes, sd_ratio, effect), *rules
         )
 
 
@@ -257,14 +257,16 @@ def keeps_win_odds(prepivot, truth, seed, data):
 
 
 def _win_odds():
-    for sizes, spread, odds in [
+    for sizes, sd_ratio, odds in [
         ((25, 25), 1, 2),
         ((25, 25), 1, 9),
         ((20, 60), 2, 4),
         ((50, 50), 1, 19),
     ]:
-        row = f"normal; {sizes[0]}, {sizes[1]}; spreads {spread} to 1; odds {odds}"
-        sampler = apart("normal", sizes, spread, special.ndtri(odds / (1 + odds)) * 2**0.5)
+        row = f"normal; {sizes[0]}, {sizes[1]}; spreads {sd_ratio} to 1; odds {odds}"
+        sampler = shifted_groups(
+            "normal", sizes, sd_ratio, special.ndtri(odds / (1 + odds)) * 2**0.5
+        )
         for column, prepivot in {"default": "auto", "no second opinion": None}.items():
             rule = Rule(partial(keeps_win_odds, prepivot, odds), N_RESAMPLES)
             yield Cell("win odds coverage", row, column, rule, sampler)

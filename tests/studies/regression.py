@@ -17,22 +17,24 @@ from tests.studies.shapes import draw
 N_RESAMPLES = 399
 
 
-def linear(n, regressor, errors, spread, slope=0.0):
-    """The first of four regressors is tested. The errors' spread may grow with it."""
+def linear(n, regressor, errors, variance, slope=0.0):
+    """The first of four regressors is tested. The errors' variance may grow with it."""
 
     def sampler(rng):
         is_binary, others = regressor == "20% ones", rng.normal(size=(n, 3))
         x = 1.0 * (np.arange(n) < n / 5) if is_binary else draw(rng, regressor, n)
         sd = 1 + 3 * x if is_binary else np.hypot(0.5, x) if regressor in SYMMETRIC else 1.5 + x
-        noise = RATES[errors](rng, rng.normal(size=n)) if errors in RATES else draw(rng, errors, n)
-        y = slope * x + (sd if spread == "growing" else 1) * noise
+        residuals = (
+            RATES[errors](rng, rng.normal(size=n)) if errors in RATES else draw(rng, errors, n)
+        )
+        y = slope * x + (sd if variance == "growing" else 1) * residuals
         return {"y": y, "X": np.column_stack([x, others])}
 
     return sampler
 
 
 def clustered(n_clusters, treated):
-    """Clusters of 5 to 40 rows, whose errors have twice the spread if they are treated."""
+    """Clusters of 5 to 40 rows, whose errors have twice the SD if they are treated."""
 
     def sampler(rng):
         cluster = np.repeat(np.arange(n_clusters), rng.integers(5, 41, n_clusters))
@@ -63,11 +65,11 @@ def least_squares(cov_type, count, seed, data):
 
 
 def regression_tests(count=1):
-    own = {"terms": "x1"} if count == 1 else {"contrasts": "x1, x2, x3"}
+    hypothesis = {"terms": "x1"} if count == 1 else {"contrasts": "x1, x2, x3"}
     return {
-        "default": partial(ours, own),
-        "sign flips alone": partial(ours, {**own, "prepivot": None}),
-        "Freedman-Lane": partial(ours, {**own, "scheme": "freedman_lane"}),
+        "default": partial(ours, hypothesis),
+        "sign flips alone": partial(ours, {**hypothesis, "prepivot": None}),
+        "Freedman-Lane": partial(ours, {**hypothesis, "scheme": "freedman_lane"}),
         "robust t": partial(least_squares, "HC3", count),
         "classical t": partial(least_squares, "nonrobust", count),
     }
@@ -127,7 +129,7 @@ def regression_cells():
         yield from row_of("regression power", f"{regressor}; {errors}", sampler)
 
 
-def shared_spread(rng, n):
+def bivariate_t(rng, n):
     return rng.normal(size=(2, n)) * np.sqrt(5 / rng.chisquare(5, n))
 
 
@@ -143,7 +145,7 @@ def follows(shape, make):
 # All three coefficients are 0, except that the ranks' are not in the last.
 UNCORRELATED = {
     "independent; skewed": follows("gamma(2)", lambda rng, x: draw(rng, "gamma(2)", len(x))),
-    "bivariate t, 5 df": shared_spread,
+    "bivariate t, 5 df": bivariate_t,
     "y = x times noise": follows("normal", lambda rng, x: x * rng.normal(size=len(x))),
     "y = x squared, plus noise": follows("normal", lambda rng, x: x * x + rng.normal(size=len(x))),
     "V-shaped": follows("uniform", lambda rng, x: np.abs(x) + 0.17 * rng.normal(size=len(x))),
@@ -184,7 +186,7 @@ def misses_the_truth(method, shape, rho, seed, x, y):
 
 def related(shape, rho):
     def pair(rng, n):
-        x, other = shared_spread(rng, n) if shape == "t, 5 df" else draw(rng, shape, (2, n))
+        x, other = bivariate_t(rng, n) if shape == "t, 5 df" else draw(rng, shape, (2, n))
         return x, rho * x + np.sqrt(1 - rho**2) * other
 
     return pair
@@ -226,12 +228,12 @@ def correlation_cells():
             )
 
 
-def columns(n, target, noise):
+def columns(n, target, draw_features):
     """50 null columns, or with the first following the target."""
 
     def sampler(rng, effect):
         y = draw(rng, target, n)
-        features = noise(rng, y[:, None], (n, 50))
+        features = draw_features(rng, y[:, None], (n, 50))
         features[:, 0] = rng.normal(size=n) + 4.5 * y / np.sqrt(n) if effect else features[:, 0]
         return features, y
 
@@ -269,8 +271,11 @@ def selection_cells():
     }
     for (row, sampler), (column, method) in itertools.product(COLUMNS.items(), methods.items()):
         for kind, rule in [("error", errs), ("power", finds_a_marker)]:
-            own, test = partial(sampler, effect=kind == "power"), Rule(partial(rule, method))
-            yield Cell(f"selection {kind}", row, column, test, own, 1000)
+            row_sampler, test = (
+                partial(sampler, effect=kind == "power"),
+                Rule(partial(rule, method)),
+            )
+            yield Cell(f"selection {kind}", row, column, test, row_sampler, 1000)
 
 
 def cells():

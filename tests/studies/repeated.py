@@ -1,4 +1,4 @@
-"""Repeated measures, and ranks for pairs and for several groups, beside the textbook tests."""
+"""Repeated measures, and ranks for pairs and for several groups, beside the classical tests."""
 
 import itertools
 from functools import partial
@@ -16,15 +16,15 @@ N_DATA_SETS, N_RESAMPLES = 1000, 399
 
 
 def visits(sizes, n_visits, shape, slope=0.0):
-    """Errors are autoregressive and their spread triples over the visits.
+    """Errors are autoregressive and their SD triples over the visits.
 
-    The first group has twice the spread, and a correlation of 0.2 where the others have 0.8.
+    The first group has twice the SD, and a correlation of 0.2 where the others have 0.8.
     """
-    steps, spreads = np.arange(n_visits), np.linspace(1, 3, n_visits)
+    steps, sds = np.arange(n_visits), np.linspace(1, 3, n_visits)
     lags = np.abs(steps[:, None] - steps)
     roots = [
-        np.linalg.cholesky(0.2**lags).T * 2 * spreads,
-        np.linalg.cholesky(0.8**lags).T * spreads,
+        np.linalg.cholesky(0.2**lags).T * 2 * sds,
+        np.linalg.cholesky(0.8**lags).T * sds,
     ]
 
     def sampler(rng):
@@ -79,21 +79,21 @@ def visit_cells():
             yield Cell("visits power", row, column, Term(place, scheme), sampler, N_DATA_SETS)
 
 
-def groups(sizes, spreads, digits=9, shift=0.0):
+def groups(sizes, sds, digits=9, shift=0.0):
     """Symmetric about one centre, so that all relative effects are one half."""
     return lambda rng: {
         g: (s * rng.normal(size=n) + shift * (g == 0)).round(digits)
-        for g, (n, s) in enumerate(zip(sizes, spreads, strict=True))
+        for g, (n, s) in enumerate(zip(sizes, sds, strict=True))
     }
 
 
-def pairs(n, shape, spread, about, digits=9, shift=0.0):
+def pairs(n, shape, sd_ratio, about, digits=9, shift=0.0):
     """The first values are normal. The differences have ``about`` zero, or else the samples do."""
 
     def sampler(rng):
         first, errors = rng.normal(size=n), draw(rng, shape, n)
         if about == "samples":
-            second = spread * (0.6 * first + 0.8 * errors)
+            second = sd_ratio * (0.6 * first + 0.8 * errors)
         elif about == "pseudo-median":
             second = first + errors - PSEUDO_MEDIANS[shape]
         else:
@@ -110,9 +110,9 @@ PSEUDO_MEDIANS = {"normal": 0.0, "strong skew": np.median(_SKEWED.mean(axis=0))}
 UPPER_QUARTILE = np.quantile(_SKEWED, 0.75)
 
 
-def textbook(seed, *data):
-    found = stats.kruskal(*data[0].values()) if len(data) == 1 else stats.wilcoxon(*data)
-    return found.pvalue <= 0.05
+def classical(seed, *data):
+    result = stats.kruskal(*data[0].values()) if len(data) == 1 else stats.wilcoxon(*data)
+    return result.pvalue <= 0.05
 
 
 RANKS = {
@@ -151,4 +151,4 @@ def cells():
             make = partial(rp.PairedPermutationTest, statistic=statistic)
             make = make if statistic else partial(rp.StudentizedPermutationTest, "wilcoxon")
             yield Cell(table, row, "default", make(n_resamples=N_RESAMPLES), sampler, 1500)
-            yield Cell(table, row, "kruskal or wilcoxon", Rule(textbook), sampler, 1500)
+            yield Cell(table, row, "kruskal or wilcoxon", Rule(classical), sampler, 1500)

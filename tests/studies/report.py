@@ -10,7 +10,7 @@ from statsmodels.datasets import ccard
 from robustperm import StudentizedPermutationTest
 from tests.studies import defaults, grid, wilcoxon_table
 from tests.studies.cells import FOLDER, KEY, read_results
-from tests.studies.gaps import explanation
+from tests.studies.discrepancies import explanation
 
 DOCS = FOLDER.parents[1] / "docs"
 PAPERS = {
@@ -50,7 +50,7 @@ def with_error(cells):
     return (100 * cells.rate).map("{:.1f}".format) + "±" + errors.map("{:.1f}".format)
 
 
-def spread_out(cells, text):
+def pivot_to_markdown(cells, text):
     table = cells.assign(text=text).pivot(index="row", columns="column", values="text")
     return markdown(table.loc[cells.row.unique(), cells.column.unique()].rename_axis(index=None))
 
@@ -87,7 +87,7 @@ def paper_tables(cells):
             f"{n:,} data sets and {b} resamples for {', '.join(names)}"
             for (n, b), names in settings.items()
         )
-        parts.append(f"### {title(table)}\n\n{how}.\n\n{spread_out(part, text)}")
+        parts.append(f"### {title(table)}\n\n{how}.\n\n{pivot_to_markdown(part, text)}")
     return "\n\n".join(parts)
 
 
@@ -104,7 +104,7 @@ def critical_values():
         f"{(table.paper_tail < table.at_or_beyond - 1e-5).sum()} are below P(S ≥ c). We need "
         "P(S ≥ c) itself to be at most the level, so our value is then a higher point."
     )
-    return f"{facts}\n\n{spread_out(cells, text)}"
+    return f"{facts}\n\n{pivot_to_markdown(cells, text)}"
 
 
 def variants(cells, ordered):
@@ -129,9 +129,9 @@ def transforms(cells, ordered):
     return markdown(table.rename_axis(index=None))
 
 
-def own_table(name, ordered):
+def study_table(name, ordered):
     cells = ordered[ordered.table == name]
-    return spread_out(cells, with_error(cells))
+    return pivot_to_markdown(cells, with_error(cells))
 
 
 def in_study_order():
@@ -191,7 +191,7 @@ def held_out(ordered):
     text = (100 * cells[["default", "rival"]]).map("{:.1f}".format).agg(" / ".join, axis=1)
     text += (100 * cells.warned).map(" ({:.0f})".format).where(cells["default"] > 0.08, "")
     names = cells.index.to_series().str.split("; ", expand=True).set_axis(["row", "column"], axis=1)
-    return spread_out(names.reset_index(drop=True), text.to_numpy())
+    return pivot_to_markdown(names.reset_index(drop=True), text.to_numpy())
 
 
 def draw_agreement(cells):
@@ -223,14 +223,14 @@ def draw_agreement(cells):
 def draw_levels(ordered):
     rates = ordered[ordered.table == "grid level"].set_index(["row", "column"]).rate
     figure, (m, n) = Figure(figsize=(9.5, 3), layout="constrained"), grid.SIZES[1]
-    shown = {
+    colours = {
         "plain permutation": "#d55e00",
         "Welch's t": "#9aa5b1",
         "studentized": "#56b4e9",
         "default": "#0050a0",
     }
     for ax, skew in zip(figure.subplots(1, 3, sharey=True), grid.SKEWS, strict=True):
-        for test, colour in shown.items():
+        for test, colour in colours.items():
             ax.plot(
                 [rates[f"{skew}; {ratio}; {m}, {n}", test] for ratio in grid.RATIOS],
                 "o-",
@@ -258,7 +258,7 @@ def draw_tutorial():
 
 def main():
     cells, ordered = comparison(), in_study_order()
-    parts = {name: own_table(name, ordered) for name in ordered.table.unique() if name.islower()}
+    parts = {name: study_table(name, ordered) for name in ordered.table.unique() if name.islower()}
     parts |= {
         "overview": overview(cells),
         "variants": variants(cells, ordered),

@@ -1,4 +1,4 @@
-"""The p-values of the textbook tests that a user would otherwise run."""
+"""The p-values of the classical tests that a user would otherwise run."""
 
 import numpy as np
 from scipy import stats
@@ -22,9 +22,9 @@ def welch_t(a, b):
 def welch_f(*samples):
     k, sizes = len(samples), np.array([len(x) for x in samples])
     means, weights = np.array([(x.mean(), len(x) / x.var(ddof=1)) for x in samples]).T
-    spread = np.sum((1 - weights / weights.sum()) ** 2 / (sizes - 1)) / (k * k - 1)
+    correction = np.sum((1 - weights / weights.sum()) ** 2 / (sizes - 1)) / (k * k - 1)
     between = weights @ (means - np.average(means, weights=weights)) ** 2 / (k - 1)
-    return stats.f.sf(between / (1 + 2 * (k - 2) * spread), k - 1, 1 / (3 * spread))
+    return stats.f.sf(between / (1 + 2 * (k - 2) * correction), k - 1, 1 / (3 * correction))
 
 
 def mood(a, b):
@@ -53,7 +53,7 @@ def student_t(x):
 
 
 def hotelling(a, b):
-    (m, d), n, gap = a.shape, len(b), a.mean(axis=0) - b.mean(axis=0)
+    (m, d), n, difference = a.shape, len(b), a.mean(axis=0) - b.mean(axis=0)
     scatter = (m - 1) * np.cov(a.T) + (n - 1) * np.cov(b.T)
-    ratio = gap @ np.linalg.solve(scatter, gap) * m * n / (m + n)
+    ratio = difference @ np.linalg.solve(scatter, difference) * m * n / (m + n)
     return stats.f.sf(ratio * (m + n - d - 1) / d, d, m + n - d - 1)

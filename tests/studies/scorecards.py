@@ -1,4 +1,4 @@
-"""The familywise error of a table of ten correlated outcomes of mixed kinds, with gaps."""
+"""The familywise error of a table of ten correlated outcomes of mixed kinds, some missing."""
 
 import numpy as np
 import pandas as pd
@@ -6,7 +6,7 @@ import pandas as pd
 import robustperm as rp
 from tests.studies.cells import Cell, Rule
 
-RESAMPLES = 799  # The smallest two-sided p-value is then half of an outcome's share of 0.05.
+RESAMPLES = 799  # The smallest two-sided p-value is then half of Bonferroni's level per outcome.
 Test = rp.StudentizedPermutationTest
 TESTS = {
     "score": Test(),
@@ -22,15 +22,15 @@ TESTS = {
 }
 
 
-def outcomes(sizes, spread=1.0, moved=0.0):
-    """Every parameter is equal, but the first arm's measurements have ``spread`` times the others'.
+def outcomes(sizes, sd_ratio=1.0, moved=0.0):
+    """Every parameter is equal, but the first arm's SDs are ``sd_ratio`` times the others'.
 
     ``moved`` is added to the last arm's ``score``, ``wait`` and ``pain``.
     """
 
     def sampler(rng):
         arm = np.repeat(range(len(sizes)), sizes)
-        n, scale = len(arm), np.where(arm == 0, spread, 1.0)
+        n, scale = len(arm), np.where(arm == 0, sd_ratio, 1.0)
         z = np.sqrt(0.4) * rng.normal(size=n) + np.sqrt(0.6) * rng.normal(size=(10, n))
         shift, sigma = moved * (arm == len(sizes) - 1), 0.5 * np.sqrt(scale)
         views, life, end = 1 + rng.poisson(5, n), np.exp(z[9]), rng.uniform(0.5, 4, n)

@@ -11,7 +11,7 @@ def lognormal(sigma):
 
 
 def like(distribution):
-    """From a table of quantiles, which is much faster than scipy's own."""
+    """Return a shape that interpolates a table of quantiles, which is much faster than ``ppf``."""
     knots = np.linspace(-6, 6, 4001)
     values = (distribution.ppf(special.ndtr(knots)) - distribution.mean()) / distribution.std()
     return lambda z: np.interp(z, knots, values)
@@ -44,6 +44,6 @@ def centre(shape, statistic):
 
 @cache
 def wilcoxon_shift(shape, ratio):
-    """Added to the second group, it makes either as likely to be the larger."""
+    """Return the shift of the second group that makes P(X < Y) one half."""
     x = SHAPES[shape](_EVEN)
     return optimize.brentq(lambda s: np.searchsorted(ratio * x, x + s).mean() / len(x) - 0.5, -9, 9)

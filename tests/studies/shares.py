@@ -1,4 +1,4 @@
-"""Shares of categories, some of them rare, beside the chi-square test."""
+"""Proportions of categories, some of them rare, beside the chi-square test."""
 
 import numpy as np
 from scipy import stats
@@ -17,37 +17,41 @@ def rejects(seed, y, groups, keywords):
 
 
 def chi_square(seed, y, groups, keywords):
-    """It knows nothing of strata or clusters."""
+    """Run the chi-square test, ignoring any strata or clusters."""
     table = stats.contingency.crosstab(groups, y).count
     return stats.chi2_contingency(table, correction=False).pvalue <= 0.05
 
 
-def plain(sizes, first, others):
+def independent(sizes, first, others):
     def sampler(rng):
-        shares = [first, *[others] * (len(sizes) - 1)]
-        y = [rng.choice(len(p), n, p=p) for n, p in zip(sizes, shares, strict=True)]
+        probabilities = [first, *[others] * (len(sizes) - 1)]
+        y = [rng.choice(len(p), n, p=p) for n, p in zip(sizes, probabilities, strict=True)]
         return np.concatenate(y), np.repeat(range(len(sizes)), sizes), {}
 
     return sampler
 
 
 def in_strata(cells):
-    """``cells[stratum][group]`` are the shares of 15 and of 45 rows."""
+    """``cells[stratum][group]`` has the category probabilities. The groups have sizes 15 and 45."""
 
     def sampler(rng):
-        y, groups, _ = zip(*(plain((15, 45), *own)(rng) for own in cells), strict=True)
+        y, groups, _ = zip(
+            *(independent((15, 45), *stratum)(rng) for stratum in cells), strict=True
+        )
         strata = np.repeat(range(len(cells)), 60)
         return np.concatenate(y), np.concatenate(groups), {"strata": strata}
 
     return sampler
 
 
-def in_clusters(shares, concentrations):
-    """8 and 24 clusters of 8 rows, whose own shares scatter about the common ones."""
+def in_clusters(probabilities, concentrations):
+    """8 and 24 clusters of size 8, whose probabilities scatter about the common ones."""
 
     def sampler(rng):
-        own = [rng.dirichlet(np.multiply(shares, c)) for c in np.repeat(concentrations, (8, 24))]
-        y = np.concatenate([rng.choice(len(p), 8, p=p) for p in own])
+        by_cluster = [
+            rng.dirichlet(np.multiply(probabilities, c)) for c in np.repeat(concentrations, (8, 24))
+        ]
+        y = np.concatenate([rng.choice(len(p), 8, p=p) for p in by_cluster])
         clusters = np.arange(len(y)) // 8
         return y, clusters >= 8, {"clusters": clusters}
 
@@ -55,25 +59,25 @@ def in_clusters(shares, concentrations):
 
 
 def with_a_covariate(rng):
-    """It tells the category well in the small group, and not at all in the large one."""
-    y, groups, _ = plain((25, 75), COMMON, COMMON)(rng)
+    """The covariate predicts the category well in the small group, and not in the large one."""
+    y, groups, _ = independent((25, 75), COMMON, COMMON)(rng)
     x = np.where(groups, rng.choice(4, len(y), p=COMMON), y) + rng.normal(0, 0.5, len(y))
     return y, groups, {"covariates": x}
 
 
 ROWS = {
-    "common categories; 30, 30": plain((30, 30), COMMON, COMMON),
-    "rare categories; 20, 20": plain((20, 20), RARE, RARE),
-    "rare categories; 8, 80": plain((8, 80), RARE, RARE),
-    "rare categories; 5, 10, 100": plain((5, 10, 100), RARE, RARE),
+    "common categories; 30, 30": independent((30, 30), COMMON, COMMON),
+    "rare categories; 20, 20": independent((20, 20), RARE, RARE),
+    "rare categories; 8, 80": independent((8, 80), RARE, RARE),
+    "rare categories; 5, 10, 100": independent((5, 10, 100), RARE, RARE),
     "rare categories, in strata": in_strata([(RARE, RARE), (OTHER_RARE, OTHER_RARE)]),
     "strata whose effects cancel": in_strata([(RARE, OTHER_RARE), (OTHER_RARE, RARE)]),
     "a covariate that matters in one group": with_a_covariate,
     "clusters, alike in both groups": in_clusters(RARE, (4, 4)),
     "clusters, more varied in the small group": in_clusters(COMMON, (2, 20)),
-    "power, common categories; 60, 60": plain((60, 60), OTHER_COMMON, COMMON),
-    "power, rare categories; 60, 60": plain((60, 60), OTHER_RARE, RARE),
-    "power, rare categories; 30, 90": plain((30, 90), OTHER_RARE, RARE),
+    "power, common categories; 60, 60": independent((60, 60), OTHER_COMMON, COMMON),
+    "power, rare categories; 60, 60": independent((60, 60), OTHER_RARE, RARE),
+    "power, rare categories; 30, 90": independent((30, 90), OTHER_RARE, RARE),
     "power, rare categories, in strata": in_strata([(OTHER_RARE, RARE)] * 2),
     "power, rare categories in the large group, in strata": in_strata([(RARE, OTHER_RARE)] * 2),
     "power, common categories, in strata": in_strata([(OTHER_COMMON, COMMON)] * 2),

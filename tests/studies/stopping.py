@@ -1,4 +1,4 @@
-"""The level and power of n_resamples="auto", beside a fixed number."""
+"""Type I error and power of n_resamples="auto", beside a fixed number."""
 
 import robustperm as rp
 from tests.studies.cells import Cell, Rule, samples

@@ -1,4 +1,4 @@
-"""Censored times: level and power beside the Wald test, the plain test and the usual log-rank."""
+"""Censored times: type I error and power, beside the Wald, unstudentized and log-rank tests."""
 
 from functools import cache
 
@@ -16,7 +16,7 @@ MEAN, PROBABILITY = rp.RestrictedMean(HORIZON), rp.SurvivalProbability(6.0)
 
 @cache
 def scale_of(shape, statistic):
-    """Of the Weibull law of this shape that equals the exponential of mean 8 in the statistic."""
+    """Return the Weibull scale at which the statistic equals that of an exponential of mean 8."""
     if statistic == "median":
         return 8 * np.log(2) ** (1 - 1 / shape)
     if statistic == PROBABILITY:
@@ -47,8 +47,10 @@ def arms(statistic, sizes, shapes=(1, 1), censoring=(30, 30), gain=1.0):
                 return np.minimum(time, end), time <= end
 
     def sampler(rng):
-        each = zip(sizes, shapes, censoring, (1.0, gain), strict=True)
-        time, event = map(np.concatenate, zip(*(arm(rng, *own) for own in each), strict=True))
+        by_arm = zip(sizes, shapes, censoring, (1.0, gain), strict=True)
+        time, event = map(
+            np.concatenate, zip(*(arm(rng, *settings) for settings in by_arm), strict=True)
+        )
         return rp.Surv(time, event), np.repeat([0, 1], sizes)
 
     return sampler
@@ -74,19 +76,22 @@ DESIGNS = {
 def of_the_restricted_mean():
     rows = {"one law; 15, 15": arms(MEAN, (15, 15))}
     for m, n in ((12, 36), (30, 90)):
-        rows |= {f"{name}; {m}, {n}": arms(MEAN, (m, n), **own) for name, own in DESIGNS.items()}
+        rows |= {
+            f"{name}; {m}, {n}": arms(MEAN, (m, n), **settings)
+            for name, settings in DESIGNS.items()
+        }
     rows["power; 40, 40"] = arms(MEAN, (40, 40), gain=2.0)
-    plain = Test(MEAN, form="difference", prepivot=None, n_resamples=RESAMPLES)
+    unstudentized = Test(MEAN, form="difference", prepivot=None, n_resamples=RESAMPLES)
     for row, sampler in rows.items():
         yield from beside_wald("restricted mean", row, MEAN, sampler, 3000)
-        yield Cell("restricted mean", row, "plain permutation", plain, sampler, 1000)
+        yield Cell("restricted mean", row, "plain permutation", unstudentized, sampler, 1000)
 
 
 def of_other_statistics():
     for name, statistic in (("survival probability", PROBABILITY), ("censored median", "median")):
         for m, n in ((12, 36), (30, 90)):
-            for design, own in list(DESIGNS.items())[:2]:
-                sampler = arms(statistic, (m, n), **own)
+            for design, settings in list(DESIGNS.items())[:2]:
+                sampler = arms(statistic, (m, n), **settings)
                 yield from beside_wald(name, f"{design}; {m}, {n}", statistic, sampler, 2000)
         sampler = arms(statistic, (40, 40), gain=2.0)
         yield from beside_wald(name, "power; 40, 40", statistic, sampler, 1000)
@@ -105,7 +110,7 @@ def of_the_logrank():
 
 
 def in_design(design):
-    """A frailty or a covariate that rows share or have, and unequal censoring. No effect."""
+    """Sample under the null, with a shared frailty or a covariate, and with unequal censoring."""
 
     def sampler(rng):
         row = np.arange(60 if design == "two eyes" else 120)

@@ -1,4 +1,4 @@
-"""Level and power with so few units that every resample is enumerated."""
+"""Type I error and power with so few units that every resample is enumerated."""
 
 from functools import partial
 
@@ -14,11 +14,11 @@ from tests.studies.shapes import draw
 Test = rp.StudentizedPermutationTest
 
 
-def groups(sizes, spread, shape="normal", errors=0.0):
-    """The first group has this spread, and is moved by so many standard errors."""
-    shift = errors * np.sqrt(spread**2 / sizes[0] + 1 / sizes[-1])
+def groups(sizes, sd_ratio, shape="normal", errors=0.0):
+    """The first group is scaled by ``sd_ratio``, and shifted by ``errors`` standard errors."""
+    shift = errors * np.sqrt(sd_ratio**2 / sizes[0] + 1 / sizes[-1])
     return lambda rng: {
-        i: draw(rng, shape, size) * (1 if i else spread) + shift * (i == 0)
+        i: draw(rng, shape, size) * (1 if i else sd_ratio) + shift * (i == 0)
         for i, size in enumerate(sizes)
     }
 
@@ -31,7 +31,7 @@ def fitted(test):
 
 
 def slope(n, shape, growth, effect=0.0):
-    """The errors' spread grows with the regressor."""
+    """The errors' variance grows with the regressor."""
 
     def sampler(rng):
         x = draw(rng, shape, n)
@@ -49,12 +49,12 @@ def two_variables(*design):
     return lambda rng: tuple(slope(*design)(rng).values())
 
 
-def columns(sizes, spread, effect=0.0):
+def columns(sizes, sd_ratio, effect=0.0):
     """Twenty columns, of which the first has the effect."""
     is_first = np.arange(sum(sizes)) < sizes[0]
 
     def sampler(rng):
-        y = rng.normal(size=(sum(sizes), 20)) * np.where(is_first, spread, 1)[:, None]
+        y = rng.normal(size=(sum(sizes), 20)) * np.where(is_first, sd_ratio, 1)[:, None]
         y[is_first, 0] += effect
         return y, is_first
 
@@ -88,18 +88,18 @@ def games_howell(*samples):
 
 def _cells(table, row, test, rival, sampler, count=600):
     tests = {"default": test(), "exact test alone": test(prepivot=None), "rival": rival}
-    for column, own in tests.items():
+    for column, column_test in tests.items():
         n_data_sets = min(count // 2, 400) if column == "exact test alone" else count
-        yield Cell(table, row, column, own, sampler, n_data_sets)
+        yield Cell(table, row, column, column_test, sampler, n_data_sets)
 
 
 def _of_means():
     welch = {2: rivals.rival(rivals.welch_t), 3: rivals.rival(rivals.welch_f)}
     main = [((4, 12), 4), ((5, 10), 3), ((3, 9), 4), ((6, 6), 4), ((3, 3, 6), 4), ((3, 4, 4), 3)]
-    for sizes, spread in [*main, ((4, 12), 2), ((4, 4), 4), ((3, 3, 3), 4), ((4, 4, 12), 4)]:
-        n_normal = 4000 if (sizes, spread) in main else 1000
+    for sizes, sd_ratio in [*main, ((4, 12), 2), ((4, 4), 4), ((3, 3, 3), 4), ((4, 4, 12), 4)]:
+        n_normal = 4000 if (sizes, sd_ratio) in main else 1000
         for shape, count in [("normal", n_normal), ("strong skew", 600)]:
-            row, sampler = defaults._label(shape, spread, sizes), groups(sizes, spread, shape)
+            row, sampler = defaults._label(shape, sd_ratio, sizes), groups(sizes, sd_ratio, shape)
             yield from _cells("tiny means", row, Test, welch[len(sizes)], sampler, count)
             warned = defaults.warned(defaults.FAMILIES["two means"])
             yield Cell("tiny means", row, "warned", warned, sampler, 150)
@@ -109,10 +109,10 @@ def _of_means():
         yield from _cells("tiny power", row, Test, welch[len(sizes)], sampler, count)
 
 
-def _others(table, spread, size):
-    """``size`` is 0 for a true null, and 1 for an effect that is found about half the time."""
+def _others(table, sd_ratio, size):
+    """``size`` is 0 for a true null, and 1 for an effect with a power of about 50%."""
     for name in ("wilcoxon", "trimmed means", "medians"):
-        family, sampler = defaults.FAMILIES[name], groups((5, 10), spread, errors=3 * size)
+        family, sampler = defaults.FAMILIES[name], groups((5, 10), sd_ratio, errors=3 * size)
         test, rival = partial(Test, family.statistic), rivals.rival(family.pvalue)
         yield from _cells(table, f"{name}; 5, 10", test, rival, sampler)
     for n in (7, 12):
@@ -127,7 +127,7 @@ def _others(table, spread, size):
         "6 and 6 clusters": ({"strata": [(6, 6)], "rows": (5, 20)}, 1.1),
     }
     for row, (layout, effect) in layouts.items():
-        sampler = experiments.design(**layout, spread=spread, effect=effect * size)
+        sampler = experiments.design(**layout, sd_ratio=sd_ratio, effect=effect * size)
         yield from _cells(table, row, fitted(Test), Rule(experiments.least_squares), sampler)
     for shape in ("normal", "strong skew"):
         test, design = fitted(rp.RegressionPermutationTest), (shape, 3 * (not size), 1.2 * size)
@@ -138,10 +138,10 @@ def _others(table, spread, size):
             table, f"Pearson; 9 rows; {shape}", test, rival, two_variables(9, *design)
         )
     for sizes in [(4, 12), (6, 6)]:
-        row, sampler = f"20 columns; {str(sizes)[1:-1]}", columns(sizes, spread, 2.8 * size)
+        row, sampler = f"20 columns; {str(sizes)[1:-1]}", columns(sizes, sd_ratio, 2.8 * size)
         yield from _cells(table, row, any_column, Rule(welch_holm), sampler, 300)
     for sizes in [(3, 3, 3), (3, 4, 4)]:
-        row, sampler = f"comparisons; {str(sizes)[1:-1]}", groups(sizes, spread, errors=5 * size)
+        row, sampler = f"comparisons; {str(sizes)[1:-1]}", groups(sizes, sd_ratio, errors=5 * size)
         yield from _cells(table, row, any_pair, rivals.rival(games_howell), sampler, 300)
 
 

@@ -1,4 +1,4 @@
-"""Changes to a design or a test that were tried, to explain a gap from a published figure.
+"""Changes to a design or a test that were tried, to explain a discrepancy from a published figure.
 
 A cell's row names the published cell, as "table: row: column", and its column the change.
 """
@@ -9,7 +9,7 @@ from scipy import stats
 from robustperm import StudentizedPermutationTest as Test
 from tests.studies import fogarty, konietschke_pauly
 from tests.studies.cells import Cell, Rule, samples
-from tests.studies.chung_romano import EQUAL_MEDIANS, EVEN_CHANCES
+from tests.studies.chung_romano import EQUAL_MEDIANS, WILCOXON_NULLS
 from tests.studies.constant_effect import SHAPES, design
 
 
@@ -37,10 +37,10 @@ def medians_in_numpy(misweighted):
 
     def rejects(seed, data):
         (m, n), pooled = map(len, data.values()), np.concatenate(list(data.values()))
-        splits = np.vstack(
+        permuted_samples = np.vstack(
             [pooled, np.random.default_rng(seed).permuted(np.tile(pooled, (199, 1)), axis=1)]
         )
-        (a, u), (b, v) = map(median_and_variance, np.split(splits, [m], axis=1))
+        (a, u), (b, v) = map(median_and_variance, np.split(permuted_samples, [m], axis=1))
         t = (a - b) / np.sqrt(u + v * (m / n if misweighted else 1))
         return np.mean(t >= t[0]) <= 0.05
 
@@ -62,8 +62,10 @@ def scipys_plug_in(level):
     return Rule(rejects)
 
 
-def variant(published, change, test, laws, m, n):
-    return Cell("variants", published, change, test, samples((laws[0], m), (laws[1], n)))
+def variant(published, change, test, distributions, m, n):
+    return Cell(
+        "variants", published, change, test, samples((distributions[0], m), (distributions[1], n))
+    )
 
 
 def cells():
@@ -82,17 +84,22 @@ def cells():
                 yield variant(
                     published, change, medians_in_numpy(misweighted), EQUAL_MEDIANS[name], m, n
                 )
-    for name, laws in EVEN_CHANCES.items():
+    for name, distributions in WILCOXON_NULLS.items():
         rule = Rule(finite_and_beyond_the_normal_point)
         yield variant(
-            f"CRU 1: {name}; 4, 4: asymptotic", "infinite values do not reject", rule, laws, 4, 4
+            f"CRU 1: {name}; 4, 4: asymptotic",
+            "infinite values do not reject",
+            rule,
+            distributions,
+            4,
+            4,
         )
     for name in ("T(3) T(10)", "Normal Exp", "Gamma Gamma"):
         yield variant(
             f"CRU 1: {name}; 4, 4: plain",
             "randomized test",
             randomized("wilcoxon"),
-            EVEN_CHANCES[name],
+            WILCOXON_NULLS[name],
             4,
             4,
         )
@@ -102,7 +109,7 @@ def cells():
             f"CRU 1: Normal Exp; {m}, {n}: plain",
             "groups swapped",
             test,
-            EVEN_CHANCES["Normal Exp"][::-1],
+            WILCOXON_NULLS["Normal Exp"][::-1],
             m,
             n,
         )

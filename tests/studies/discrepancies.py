@@ -1,4 +1,4 @@
-"""Which note of docs/cells.md explains a cell that is far from the paper's."""
+"""Which note of docs/cells.md explains a cell whose rate disagrees with the paper's."""
 
 import re
 
