@@ -6,8 +6,8 @@ maximum over the effects 1, ..., j. The step-down p-values of Westfall and Young
     q_j = P*(M_j* >= M_j),    adjusted p_j = max(q_j, ..., q_m),
 
 where P* is the permutation distribution. In `step_down`, each M_j is first prepivoted, that is,
-replaced by its estimated tail probability (Fogarty 2021). Permuted effects do not have their true
-correlation, so the raw maxima would not be valid when the groups' variances differ.
+replaced by its estimated tail probability (Fogarty 2021, section 3). Permuted effects do not have
+their true correlation, so the raw maxima would not be valid when the groups' variances differ.
 """
 
 from dataclasses import replace

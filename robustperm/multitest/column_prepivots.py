@@ -1,7 +1,7 @@
 """Tail counts for a batch of columns under an analytic prepivot, such as Welch's or Edgeworth's.
 
-Prepivoting (Fogarty 2021) ranks resamples by their asymptotic tail probability p* in place of their
-statistic T*, so the raw count of a column is #{b : p*_b <= p}, with ties broken by T*.
+Prepivoting (Fogarty 2021, section 3) ranks resamples by their asymptotic tail probability p* in
+place of their statistic T*, so a column's raw count is #{b : p*_b <= p}, with ties broken by T*.
 
 Tail probabilities are costly. The prepivot gives limits (low, high) for each column, such that a
 resample counts if T* > high and does not if T* < low; p* is computed only in between. The counts
