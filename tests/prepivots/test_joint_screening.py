@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from robustperm.prepivots.joint_screening import JointScreen, Whitened
+from robustperm.prepivots.screened_bootstrap import single_precision_weights
 from robustperm.resampling.run import run_test
 from tests.helpers import fit_quietly, spy
 
@@ -55,11 +56,11 @@ def test_the_bounds_hold_where_a_draw_ties_with_its_split(shape, sizes, d, setti
     plan = fitted(drawn(shape, sizes, d), **settings)._plan
     bootstrap, pool = plan.scorer().prepivot, plan.parameter.pool
     form, rows = bootstrap.form, pool.rows(plan.scheme.take(np.arange(99)))
-    ((key,),) = bootstrap._keys_of_draws(rows, bootstrap._draws)
+    ((key,),) = bootstrap.keys_of_draws(rows, bootstrap.draws)
     own = key.values[0].diagonal()
     reached = (key.values[0] >= form.tolerance.band(own)[0][:, None]).sum(axis=1)
     screen = JointScreen(Whitened.of(form), rows, form.key(own).values[0])
-    (sure,), (possible,) = screen.counts(np.arange(99), bootstrap._singles)
+    (sure,), (possible,) = screen.counts(np.arange(99), single_precision_weights(bootstrap.draws))
     assert (sure < reached).all()
     assert (reached <= possible).all()
     if shape == "normal":  # The bounds widen with the rows, and as draws come near to singular.
