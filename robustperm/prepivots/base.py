@@ -1,4 +1,11 @@
-"""What the engine asks of a prepivot."""
+"""`Prepivot`: the interface for replacing a test statistic by its estimated tail probability.
+
+Let T be the test statistic (the form), and F an estimate of its null distribution function from
+the same sample. A prepivoted test permutes F(T) in place of T, and estimates F anew in every
+permutation. F(T) is asymptotically uniform under both sampling and permutation, so the test is
+asymptotically valid even if T is not pivotal (Fogarty 2021, section 3.1, theorem 2 and corollary
+1). Equivalently, it permutes the large-sample p-value 1 - F(T) (section 3.2).
+"""
 
 from __future__ import annotations
 
@@ -16,9 +23,9 @@ from robustperm.statistics.estimates import Estimates
 
 
 class Prepivot(ABC):
-    """A way to rank resamples: by a tail probability of the form, or by the form itself."""
+    """A ranking of resamples, by a tail probability of the test statistic or by its value."""
 
-    needs_rows = False
+    needs_rows = False  # Whether `sort_keys` needs the resampled data, besides their estimates.
 
     def __init__(self, form: Form) -> None:
         self.form = form
@@ -30,59 +37,75 @@ class Prepivot(ABC):
         return Workload(4)
 
     def within(self, lowest: Floats, highest: Floats) -> Prepivot:
-        """Perhaps a quicker one, whose first key is right only between these limits, by tail.
+        """Return a prepivot, possibly faster, whose first key is exact only between these limits.
 
-        A key outside them still lies on the right side of them.
+        A key outside the limits stays on the correct side of them. Shapes: limits (tail,).
         """
         return self
 
     @abstractmethod
     def sort_keys(self, values: Floats, estimates: Estimates, rows: Rows | None) -> SortKeys:
-        """Rank resamples whose form has these ``values``. The last key is the form's own."""
+        """Return the keys that rank resamples whose test statistics are ``values``.
+
+        The last key is the test statistic itself, which breaks ties in the others.
+        """
 
 
 class NoPrepivot(Prepivot):
+    """The ranking by the test statistic itself."""
+
     def sort_keys(self, values: Floats, estimates: Estimates, rows: Rows | None) -> SortKeys:
         return (self.form.key(values),)
 
 
 class Analytic(Prepivot):
-    """Ranks by a large-sample tail probability. It is kept in logs, so it never rounds to 0."""
+    """The ranking by -log(1 - F(T)), for a large-sample F. Logarithms avoid underflow to 0."""
 
-    title: str
+    title: str  # The name that a summary prints.
 
     @abstractmethod
     def log_tails(self, values: Floats, estimates: Estimates) -> Floats:
-        """``log_tails[tail, resample]``, for a single axis of resamples."""
+        """Return the log tail probabilities. Shapes: result (tail, resample)."""
 
     @property
     def workload(self) -> Workload:
         return Workload(32)
 
     def sort_keys(self, values: Floats, estimates: Estimates, rows: Rows | None) -> SortKeys:
-        own, flat = self.form.key(values), estimates.flattened()
+        form_key = self.form.key(values)
+        # Under a bootstrap, the resamples have two axes: (permutation, draw). Flatten them.
+        flat = estimates.flattened()
         count = flat.theta.shape[-1]
         values = values.reshape(*values.shape[: values.ndim - estimates.theta.ndim + 2], count)
-        parts = blocks_of(count, self.workload.block_size())
-        cuts = (slice(part.start, part.stop) for part in parts)
-        logs = np.concatenate([self.log_tails(values[..., c], flat.at(c)) for c in cuts], axis=-1)
+        blocks = blocks_of(count, self.workload.block_size())
+        slices = (slice(block.start, block.stop) for block in blocks)
+        logs = np.concatenate([self.log_tails(values[..., s], flat.at(s)) for s in slices], axis=-1)
+        # The tail probability amplifies the statistic's rounding error, so its ties are wider.
         width = max(16 * self.form.tolerance.relative, 1e-9)
-        return SortKey(-logs.reshape(own.values.shape), Tolerance(width, width)), own
+        return SortKey(-logs.reshape(form_key.values.shape), Tolerance(width, width)), form_key
 
     def doubtful_values(self, key: SortKey) -> Floats:
-        """Turned values: none below the first reach this key, and all above the second."""
+        """Return the range of the oriented statistic in which its tail probability is needed.
+
+        A resample below the range is less extreme than ``key``, and one above it is more extreme.
+        The default is the whole line. Shapes: result (2, *key.values.shape).
+        """
         return np.multiply.outer([-np.inf, np.inf], np.ones(key.values.shape))
 
     def pvalue(self, estimates: Estimates) -> float:
-        """The large-sample p-value of one resample."""
+        """Return the large-sample p-value of one sample, doubled if there are two tails."""
         logs = self.log_tails(self.form.value(estimates), estimates)
         return min(1.0, len(logs) * float(np.exp(logs.min())))
 
     def single_effect_tails(self, t: Floats, log_upper: Callable[[Floats], Floats]) -> Floats:
-        """For one effect every form is a monotone function of t, given the variances."""
+        """Return `log_tails` for one effect, from the log upper tail of a symmetric t.
+
+        For one effect, every built-in form is a monotone function of t or |t|, given the variances.
+        """
         if self.form.is_signed and self.form.tails != (Tail.ABSOLUTE,):
             return log_upper(orient(t, self.form.tails))
         return np.log(2) + log_upper(np.abs(t)[None])
 
     def t(self, estimates: Estimates) -> Floats:
+        """Return the single effect over its standard error, for each resample."""
         return self.form.hypothesis.ratios(estimates)[0, 0]

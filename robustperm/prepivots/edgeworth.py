@@ -1,4 +1,13 @@
-"""Prepivoting by the one-term Edgeworth expansion of t (Fogarty 2021, section 5.2)."""
+"""Prepivoting by the one-term Edgeworth expansion of t (Fogarty 2021, equation 11, section 5.2).
+
+For a contrast c of means, with standard error se, the upper tail of t = effect / se is
+
+    1 - Phi(t) - a * phi(t) * (2 t**2 + 1) / 6,    a = sum_g c_g**3 m3_g / n_g**2 / se**3,
+
+where Phi and phi are the normal distribution function and density, and group g has n_g observations
+with the third central moment m3_g. The paper gives this for two groups. To stay in logarithms, the
+code computes it as 1 - Phi(t) times a correction factor.
+"""
 
 import numpy as np
 from scipy import special
@@ -10,11 +19,14 @@ from robustperm.prepivots.gaussian import log_normal_tail
 from robustperm.resampling.tails import Tail, orient
 from robustperm.statistics.estimates import Estimates, Moments
 
-# Far out, the expansion turns negative, and such a resample would outrank any real effect.
+# A floor on the correction factor, which the paper does not have. In the extreme tail the expansion
+# turns negative, and such a resample would outrank any real effect.
 _SMALLEST_FACTOR = 1e-3
 
 
 class Edgeworth(Analytic):
+    """The prepivot by the skewness-corrected normal tail, for one contrast of means."""
+
     title = "Edgeworth"
 
     def __init__(self, form: Form) -> None:
@@ -27,19 +39,21 @@ class Edgeworth(Analytic):
         self.moments = Moments.THIRD_CUMULANT
 
     def log_tails(self, values: Floats, estimates: Estimates) -> Floats:
-        t, tails = self.t(estimates), self.form.tails
+        t = self.t(estimates)
+        tails = self.form.tails
         logs = self.single_effect_tails(t, log_normal_tail)
         if not self.form.is_signed or tails == (Tail.ABSOLUTE,):
             return logs  # The skewness terms of the two tails cancel.
-        t = orient(t, tails).clip(-30, 1e50)
-        hazard = np.sqrt(2 / np.pi) / special.erfcx(t / np.sqrt(2))
+        t = orient(t, tails).clip(-30, 1e50)  # Avoid overflow below.
+        hazard = np.sqrt(2 / np.pi) / special.erfcx(t / np.sqrt(2))  # phi(t) / (1 - Phi(t))
         factor = 1 - orient(self._skewness(estimates), tails) * (2 * t * t + 1) * hazard / 6
         return logs + np.log(np.maximum(factor, _SMALLEST_FACTOR))
 
     def _skewness(self, estimates: Estimates) -> Floats:
+        """Return a, the skewness of the estimated effect, or 0 if its standard error is 0."""
         hypothesis = self.form.hypothesis
         assert estimates.third is not None
-        third = hypothesis.contrasts[0] ** 3 @ estimates.third[:, 0]
-        error = hypothesis.errors(estimates)[0, 0]
-        cube = error * error * error
-        return np.divide(third, cube, out=np.zeros_like(third), where=cube > 0)
+        cumulant = hypothesis.contrasts[0] ** 3 @ estimates.third[:, 0]
+        se = hypothesis.errors(estimates)[0, 0]
+        se_cubed = se * se * se
+        return np.divide(cumulant, se_cubed, out=np.zeros_like(cumulant), where=se_cubed > 0)

@@ -1,7 +1,18 @@
-"""Gaussian prepivoting (Fogarty 2021, equation 4).
+"""Gaussian prepivoting (Fogarty 2021, section 3.3, equation 4).
 
-The tail probability is the form's on normal estimates with the resample's own covariance,
-while what standardizes them is held fixed.
+Let T = g(theta, eta) be the test statistic of a resample, where the estimates theta have the
+estimated covariance Gamma, and eta standardizes them. The tail probability is
+
+    1 - K(T) = P(g(A, eta) >= T),    A ~ N(0, Gamma),
+
+with eta and Gamma held at the resample's values. The standardized effects of A are L x, where x is
+standard normal and the matrix L is `Form.loadings`. There are three cases:
+
+    one effect          the normal tail of t (section 5.2);
+    a quadratic form    the tail of a sum of chi-squares, weighted by the eigenvalues of L L';
+    any other form      (1 + c) / (1 + B), where c of B draws of x give g >= T (remark 2).
+
+The draws are fixed quasi-random points, the same for every resample.
 """
 
 from collections.abc import Iterator
@@ -21,16 +32,20 @@ from robustperm.resampling.run import MEMORY_WORDS, Workload
 from robustperm.resampling.tails import TAIL_SIGNS, SortKey, Tail, at_least, count_true
 from robustperm.statistics.estimates import Estimates
 
-N_DRAWS = 2**10
-_N_DRAWS_FOR_A_PVALUE = 2**18
+N_DRAWS = 2**10  # B for each resample.
+_N_DRAWS_FOR_A_PVALUE = 2**18  # B for the large-sample p-value, which is computed only once.
 
 
 def sobol_normals(dimension: int, count: int, chunk: int) -> Iterator[Floats]:
-    """``normals[source, draw]``: evenly spread points, which need no seed from the user."""
+    """Yield ``count`` standard normal Sobol points, in arrays of shape (dimension, chunk).
+
+    The scrambling is fixed, so the points need no seed from the user.
+    """
     from scipy.stats import qmc
 
     sampler = qmc.Sobol(dimension, rng=0)
     for _ in range(count // chunk):
+        # Half a step of the sampler's grid keeps the points away from 0.
         yield special.ndtri(sampler.random(chunk) + 2.0**-31).T.copy()
 
 
@@ -41,15 +56,20 @@ def _fixed_normals(dimension: int) -> Floats:
 
 @kernel
 def _count_maxima(
-    loadings: Floats, normals: Floats, a: float, b: float, floors: Floats, counts: Integers
+    loadings: Floats, normals: Floats, a: float, b: float, thresholds: Floats, counts: Integers
 ) -> None:
-    """How many draws have some effect at the floor. The draws of all effects are never stored."""
-    width = min(normals.shape[1], 256)
-    z, reached = np.empty(width), np.empty(width)
+    """Add to ``counts`` the draws in which some effect z has max(a z, b z) >= the threshold.
+
+    This equals the general case of `Gaussian._count_as_extreme`, without storing all the effects.
+    Shapes: loadings (resample, effect, source); normals (source, draw); counts (resample,).
+    """
+    width = min(normals.shape[1], 256)  # The number of draws that are handled together.
+    z = np.empty(width)
+    reached = np.empty(width)
     for start in range(0, normals.shape[1], width):
         tile = normals[:, start : start + width].copy()
         for r in range(len(loadings)):
-            floor = floors[r]
+            threshold = thresholds[r]
             for i in range(width):
                 reached[i] = z[i] = 0.0
             for effect in range(loadings.shape[1]):
@@ -58,7 +78,8 @@ def _count_maxima(
                     for i in range(width if weight else 0):
                         z[i] += weight * tile[source, i]
                 for i in range(width):
-                    reached[i] = 1.0 if (a * z[i] >= floor) | (b * z[i] >= floor) else reached[i]
+                    is_extreme = (a * z[i] >= threshold) | (b * z[i] >= threshold)
+                    reached[i] = 1.0 if is_extreme else reached[i]
                     z[i] = 0.0
             count = 0
             for i in range(width):
@@ -67,19 +88,22 @@ def _count_maxima(
 
 
 def log_normal_tail(t: Floats) -> Floats:
+    """Return log(1 - Phi(t))."""
     return special.log_ndtr(-t)
 
 
 class Gaussian(Analytic):
+    """The prepivot by the test statistic's tail probability under normal estimates."""
+
     title = "Gaussian"
 
     def __init__(self, form: Form) -> None:
         super().__init__(form)
         hypothesis = form.hypothesis
         self.moments = hypothesis.joint_moments
-        self._n_sources = hypothesis.n_sources
-        self._is_of_t = hypothesis.is_single and form.is_monotone_in_t
-        self._is_simulated = not (self._is_of_t or form.is_quadratic)
+        self._n_sources = hypothesis.n_sources  # The length of x.
+        self._is_function_of_t = hypothesis.is_single and form.is_monotone_in_t
+        self._is_simulated = not (self._is_function_of_t or form.is_quadratic)
         if not self.fits(form):
             raise ValueError(
                 f"prepivot='gaussian' has a limit of {MAX_JOINT_EFFECTS:,} for groups times "
@@ -88,66 +112,78 @@ class Gaussian(Analytic):
 
     @staticmethod
     def fits(form: Form) -> bool:
+        """Return whether Gamma is small enough to factor, or the form is pivotal and needs none."""
         n_sources = len(form.hypothesis.contrasts.T) * form.hypothesis.dimension
         return form.is_pivotal or n_sources <= MAX_JOINT_EFFECTS
 
     @property
     def workload(self) -> Workload:
-        if self._is_of_t:
+        if self._is_function_of_t:
             return super().workload
-        columns = self._n_sources + N_DRAWS // 2 * (
-            self._is_simulated and not self.form.is_one_maximum
+        per_effect = self._n_sources
+        if self._is_simulated and not self.form.is_one_maximum:
+            per_effect += N_DRAWS // 2
+        return Workload(
+            2 * self._n_sources**2 + self.form.footprint // 2 + self._n_effects * per_effect
         )
-        return Workload(2 * self._n_sources**2 + self.form.footprint // 2 + self._size * columns)
 
     @property
-    def _size(self) -> int:
+    def _n_effects(self) -> int:
         return len(self.form.hypothesis.contrasts) * self.form.hypothesis.dimension
 
     def log_tails(self, values: Floats, estimates: Estimates) -> Floats:
-        if self._is_of_t:
+        if self._is_function_of_t:
             return self.single_effect_tails(self.t(estimates), log_normal_tail)
         loadings = self.form.loadings(estimates)
         if self._is_simulated:
-            reached = self._count_reached(values, loadings, _fixed_normals(self._n_sources))
-            return np.log((reached + 1) / (N_DRAWS + 1))
-        matrices = loadings.reshape(-1, *loadings.shape[2:]).swapaxes(0, 1)
-        weights = np.linalg.eigvalsh(matrices @ matrices.swapaxes(1, 2))
-        points = sum_of_squares(self.form.standardize(estimates))
-        return log_weighted_chi_square_tail(weights, points)[None]
+            counts = self._count_as_extreme(values, loadings, _fixed_normals(self._n_sources))
+            return np.log((counts + 1) / (N_DRAWS + 1))
+        matrices = loadings.reshape(-1, *loadings.shape[2:]).swapaxes(0, 1)  # L, by resample.
+        eigenvalues = np.linalg.eigvalsh(matrices @ matrices.swapaxes(1, 2))
+        quadratic_form = sum_of_squares(self.form.standardize(estimates))
+        return log_weighted_chi_square_tail(eigenvalues, quadratic_form)[None]
 
-    def _count_reached(self, values: Floats, loadings: Floats, normals: Floats) -> Integers:
-        own = self.form.key(values)
+    def _count_as_extreme(self, values: Floats, loadings: Floats, normals: Floats) -> Integers:
+        """Count the normal draws whose statistic is at least as extreme as each resample's.
+
+        Shapes: loadings (contrast, component, resample, source); normals (source, draw);
+        result (tail, resample).
+        """
+        key = self.form.key(values)
         if self.form.is_one_maximum:
-            counts, floors = np.zeros(len(values), np.int64), own.tolerance.band(own.values[0])[0]
+            counts = np.zeros(len(values), np.int64)
+            thresholds = key.tolerance.band(key.values[0])[0]
             by_resample = loadings.reshape(-1, *loadings.shape[2:]).swapaxes(0, 1).copy()
             side = (
                 "absolute"
                 if self.form.hypothesis.alternative == "two-sided"
                 else self.form.tails[0]
             )
-            _count_maxima(by_resample, normals, *TAIL_SIGNS[Tail(side)], floors, counts)
+            _count_maxima(by_resample, normals, *TAIL_SIGNS[Tail(side)], thresholds, counts)
             return counts[None]
         z = (loadings.reshape(-1, len(normals)) @ normals).reshape(*loadings.shape[:-1], -1)
-        reference = SortKey(own.values[..., None], own.tolerance)
+        reference = SortKey(key.values[..., None], key.tolerance)
         reached = at_least((self.form.key(self.form.on_normal_draws(z, loadings)),), (reference,))
         return count_true(reached)
 
     def pvalue(self, estimates: Estimates) -> float:
-        hypothesis, values = self.form.hypothesis, self.form.value(estimates)
+        """Return the large-sample p-value: a chi-square tail for Wald, and otherwise 1 - K(T)."""
+        values = self.form.value(estimates)
         if self.form.is_pivotal and not self.form.is_signed:
-            return float(special.chdtrc(hypothesis.rank * self._n_free(estimates), values[0]))
+            df = self.form.hypothesis.rank * self._covariance_rank(estimates)
+            return float(special.chdtrc(df, values[0]))
         if not self._is_simulated:
             return super().pvalue(estimates)
-        loadings, chunk = self.form.loadings(estimates), 2**14
-        while chunk > 1 and chunk * (self._size + self._n_sources) > MEMORY_WORDS // 4:
+        loadings = self.form.loadings(estimates)
+        chunk = 2**14
+        while chunk > 1 and chunk * (self._n_effects + self._n_sources) > MEMORY_WORDS // 4:
             chunk //= 2
         chunks = sobol_normals(self._n_sources, _N_DRAWS_FOR_A_PVALUE, chunk)
-        reached = sum(self._count_reached(values, loadings, normals).item() for normals in chunks)
-        return (reached + 1) / (_N_DRAWS_FOR_A_PVALUE + 1)
+        count = sum(self._count_as_extreme(values, loadings, normals).item() for normals in chunks)
+        return (count + 1) / (_N_DRAWS_FOR_A_PVALUE + 1)
 
-    def _n_free(self, estimates: Estimates) -> int:
-        """How many components are not combinations of the others."""
+    def _covariance_rank(self, estimates: Estimates) -> int:
+        """Return the number of linearly independent components, and at least 1."""
         hypothesis = self.form.hypothesis
         factors = Factors.of(hypothesis.pooled(estimates.covariance), hypothesis.dimension)
         return max(1, int(np.count_nonzero(factors.pivots)))

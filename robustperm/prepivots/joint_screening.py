@@ -1,15 +1,28 @@
-"""As `screening`, for the bootstrap of a quadratic form in several responses' means.
+"""Bounds on the bootstrap count of a quadratic form in several means, from single precision.
 
-With effects Z[effect, response] and one covariance S, each such form grows with the eigenvalues of
-G = Z inv(S) Z'. Factoring A = [[S, Z'], [Z, 0]] as far as S leaves -G in the corner.
+This is a fast path for `Bootstrap.count_as_extreme`, and the library's own. `ScreenedBootstrap`
+recounts in double precision wherever the bounds are too wide, so no p-value depends on it.
 
-Rounding, in the sums and in the factors, moves an entry of A by at most e sqrt(D[i] D[j]), where D
-holds a response's mean square, or an effect's entry of G. So it moves A by at most e diag(D) times
-the order of A. The sums in Z have errors E of their own, and 2 v'E'a <= t v'Dv + c a'a for any t
-and a constant c that follows from it. Let k be t plus e times the order. We take k D off the
-diagonal of S. If what is left can be factored, it is below the true S, and with V = inv(S) Z',
+Let Z (contrast, response) hold a bootstrap draw's centred effects (Fogarty 2021, equation 5), and
+let S be the one covariance matrix that standardizes them all. Hotelling's statistic, the MANOVA
+statistics and the Wald statistic of one contrast are monotone in the eigenvalues of
 
-    G - k D[effects] - c - 2 k V' D[responses] V  <=  the true G  <=  G + k D[effects] + c.
+    G = Z inv(S) Z',
+
+so bounds on G give bounds on the statistic. A Cholesky factorization of A = [[S, Z'], [Z, 0]] that
+stops after the rows of S leaves -G in the lower right block.
+
+Let D be diagonal, with each response's mean square and then the diagonal of G. Rounding, in the
+sums and in the factorization, moves A[i, j] by at most e sqrt(D[i] D[j]), for a small e. So it
+moves A by at most e D times the order of A. The sums in Z have further errors E. For any vectors
+v and a, and any t > 0, 2 v'E'a <= t v'Dv + c a'a, where the constant c follows from t. Let
+
+    r = t + e * order,
+
+and subtract r D from S. If the remainder can be factored, it is below the true S, and with
+V = inv(S) Z', in the order of positive semidefinite matrices,
+
+    G - r D[effects] - c - 2 r V' D[responses] V  <=  the true G  <=  G + r D[effects] + c.
 
 The lower bound holds since the true G is at least Z V + V' Z' - V' S V, whatever V is.
 """
@@ -25,91 +38,113 @@ from robustperm.prepivots.joint_kernels import LANES, bound_grams, deviations, e
 from robustperm.resampling.tails import TAIL_SIGNS, Tolerance, count_true
 from robustperm.statistics.base import Rows, is_unadjusted_mean
 
-_MOST_ROWS = 2000  # The bound on the error grows with them.
-_ROUNDING = 2.0**-24
-_LEAST_SQUARE = 1 / 64  # Added to D, so that no draw is sure if it lost nearly all its spread.
-# Responses that are closer to collinear, or to their own rounding, may be singular to the form.
-_SMALLEST_EIGENVALUE = 1e-3
-_LARGEST_NOISE = 1e-9
+_MAX_OBSERVATIONS = 2000  # The bound on the rounding error grows with the sample size.
+_UNIT_ROUNDOFF = 2.0**-24  # The largest relative error of one float32 operation.
+_MEAN_SQUARE_FLOOR = 1 / 64  # Added to D, so that a draw with almost no variance is never certain.
+# The form may treat the covariance as singular, so there is no screen, if the responses'
+# correlation matrix has a smaller eigenvalue than this,
+_MIN_EIGENVALUE = 1e-3
+# or if a response's rounding tolerance is this fraction of its standard deviation or more.
+_MAX_RELATIVE_ROUNDING = 1e-9
 
 
 class Whitened(NamedTuple):
-    """What a `JointScreen` needs of the form and the data, whatever the splits."""
+    """The decorrelated data and the constants that a `JointScreen` needs for every permutation."""
 
     form: QuadraticForm
-    values: Floats  # Uncorrelated, which changes no statistic but keeps the bounds tight.
-    shares: Floats  # Of each group's mean squares and products in S.
-    contrasts: Floats
+    values: Floats  # (response, observation). Whitening changes no statistic, but tightens bounds.
+    group_weights: Floats  # The weight in S of each group's mean squares and products. Sum: 1.
+    contrasts: Floats  # Rescaled to match those weights.
 
     @classmethod
     def of(cls, form: Form) -> "Whitened | None":
-        """None where the screen does not apply."""
-        parameter, d = form.hypothesis.parameter, form.hypothesis.dimension
+        """Whiten the form's data, or return None if the screen does not apply."""
+        parameter = form.hypothesis.parameter
+        d = form.hypothesis.dimension
         if not (isinstance(form, QuadraticForm) and is_unadjusted_mean(parameter) and d > 1):
             return None
-        pool, shared = parameter.pool, form.one_covariance()
-        if shared is None or form.hypothesis.rank > d or pool.n_rows > _MOST_ROWS:
+        pool = parameter.pool
+        common = form.one_covariance()
+        if common is None or form.hypothesis.rank > d or pool.n_rows > _MAX_OBSERVATIONS:
             return None
         x = pool.values - pool.centre[:, None]
-        spread = x.std(axis=1)
-        if min(pool.sizes) < 2 or (parameter.rounding_tolerance >= _LARGEST_NOISE * spread).any():
+        sd = x.std(axis=1)
+        is_coarse = parameter.rounding_tolerance >= _MAX_RELATIVE_ROUNDING * sd
+        if min(pool.sizes) < 2 or is_coarse.any():
             return None
-        variances, axes = np.linalg.eigh(np.corrcoef(x))
-        if variances[0] < _SMALLEST_EIGENVALUE:
+        eigenvalues, eigenvectors = np.linalg.eigh(np.corrcoef(x))
+        if eigenvalues[0] < _MIN_EIGENVALUE:
             return None
-        weights, contrasts = shared
-        values = (axes / np.sqrt(variances)).T @ (x / spread[:, None])
-        shares = weights / (np.array(pool.sizes) - 1)
-        return cls(form, values, shares / shares.sum(), contrasts / np.sqrt(shares.sum()))
+        covariance_weights, contrasts = common
+        values = (eigenvectors / np.sqrt(eigenvalues)).T @ (x / sd[:, None])
+        weights = covariance_weights / (np.array(pool.sizes) - 1)
+        return cls(form, values, weights / weights.sum(), contrasts / np.sqrt(weights.sum()))
 
 
 class JointScreen:
-    """For a block of splits, whose statistics are ``values``."""
+    """The single-precision bootstrap of a block of permutations with the statistics ``values``."""
 
-    step = LANES  # It is quickest on a multiple of this many draws.
+    step = LANES  # The multiple of draws on which it is fastest.
 
     def __init__(self, whitened: Whitened, rows: Rows, values: Floats) -> None:
-        self._form, data, shares, contrasts = whitened
-        self._used = used = np.flatnonzero(shares)
-        self._edges = np.cumsum([0, *(rows[g].shape[1] for g in used)])
-        self._x = np.empty((len(values), d := len(data), n_rows := self._edges[-1]), np.float32)
+        self._form, data, group_weights, contrasts = whitened
+        used = np.flatnonzero(group_weights)
+        self._used_groups = used
+        self._edges = np.cumsum([0, *(rows[g].shape[1] for g in used)])  # Where each group starts.
+        d = len(data)
+        n_rows = self._edges[-1]
+        self._x = np.empty((len(values), d, n_rows), np.float32)
         for g, start in zip(used, self._edges, strict=False):
-            deviations(data * np.sqrt(shares[g]), rows[g], start, self._x)
-        scaled = contrasts[:, used] / np.sqrt(shares[used])
+            deviations(data * np.sqrt(group_weights[g]), rows[g], start, self._x)
+        scaled = contrasts[:, used] / np.sqrt(group_weights[used])
         self._contrasts = np.ascontiguousarray(scaled, np.float32)
-        order, of_means = d + len(contrasts), np.diff(self._edges).max() + len(used) + 8
-        # The sums of products, the products of means, the factors, and a margin.
-        of_all = n_rows + 2 * of_means + 2 * order + 16
-        spare = order * of_all / 4  # The t above, in roundings.
-        constant = of_means**2 * d * np.sum(scaled**2) / spare
-        terms = [(order * of_all + spare) * _ROUNDING, _LEAST_SQUARE, constant * _ROUNDING]
-        self._terms = np.array(terms, np.float32)
+
+        # The error bounds of the module's docstring, in multiples of the unit roundoff.
+        order = d + len(contrasts)
+        mean_error = np.diff(self._edges).max() + len(used) + 8
+        # The terms are for the sums of products, the products of means, the factors, and a margin.
+        e = n_rows + 2 * mean_error + 2 * order + 16
+        t = order * e / 4
+        c = mean_error**2 * d * np.sum(scaled**2) / t
+        r = order * e + t
+        constants = [r * _UNIT_ROUNDOFF, _MEAN_SQUARE_FLOOR, c * _UNIT_ROUNDOFF]
+        self._constants = np.array(constants, np.float32)
+
         relative, absolute = self._form.tolerance
-        near = Tolerance(relative + 16 * order * _ROUNDING, absolute + 1e-30)
+        tolerance = Tolerance(relative + 16 * order * _UNIT_ROUNDOFF, absolute + 1e-30)
         self._sign = TAIL_SIGNS[self._form.extreme][0]
-        with np.errstate(over="ignore"):  # No sure draw comes near the largest float.
-            self._band = np.array(near.band(self._sign * values), np.float32)
+        with np.errstate(over="ignore"):  # No certain draw comes near the largest float32.
+            self._tie_band = np.array(tolerance.band(self._sign * values), np.float32)
 
     def counts(self, chosen: Integers, weights: list[Floats]) -> tuple[Integers, Integers]:
-        """``[tail, split]``: how many of these draws surely reach the split, and possibly."""
-        found = self._grams(chosen, [weights[g] for g in self._used])
-        is_sure = found[-1] < 1e15  # It is not if it is NaN.
-        if not is_sure.all():
-            found[:, ~is_sure] = 0.0
-        form, roots, slack = self._form, self._form.roots_of(found[:-1]), found[-1]
-        slack *= len(self._contrasts) / len(roots)  # One root may stand for the sum of all.
-        least = self._sign * form.of_roots(np.maximum(roots - slack, 0))
-        most = self._sign * form.of_roots(roots + slack)
-        low, high = (x[None, chosen, None] for x in self._band)
-        return count_true((least >= high) & is_sure), count_true((most >= low) | ~is_sure)
+        """Count the draws that are certainly, and possibly, as extreme as each chosen permutation.
+
+        Shapes: each group's weights (draw, observation); both results (tail, permutation).
+        """
+        grams = self._grams(chosen, [weights[g] for g in self._used_groups])
+        is_bounded = grams[-1] < 1e15  # False for NaN, where the factorization failed.
+        if not is_bounded.all():
+            grams[:, ~is_bounded] = 0.0
+        eigenvalues = self._form.roots_of(grams[:-1])
+        error = grams[-1]
+        error *= len(self._contrasts) / len(eigenvalues)  # A form may use only their sum.
+        lower = self._sign * self._form.of_roots(np.maximum(eigenvalues - error, 0))
+        upper = self._sign * self._form.of_roots(eigenvalues + error)
+        low, high = (x[None, chosen, None] for x in self._tie_band)
+        return count_true((lower >= high) & is_bounded), count_true((upper >= low) | ~is_bounded)
 
     def _grams(self, chosen: Integers, weights: list[Floats]) -> Floats:
-        """``[entry, split, draw]``: G, packed, and then the bound on its eigenvalues' error."""
-        n_draws, rank = len(weights[0]), len(self._contrasts)
+        """Return G's lower triangle, and as a last entry the bound on its eigenvalues' error.
+
+        Shapes: result (entry, permutation, draw).
+        """
+        n_draws = len(weights[0])
+        rank = len(self._contrasts)
+        # Repeat the last draw up to a multiple of LANES, and lay out (batch, observation, lane).
         padded = np.hstack(weights).take(np.arange(n_draws + -n_draws % LANES), axis=0, mode="clip")
-        parts = padded.reshape(-1, LANES, padded.shape[1]).swapaxes(1, 2)
-        aligned = empty_lanes(parts.size // LANES).reshape(parts.shape)
-        aligned[:] = parts
-        found = np.empty((rank * (rank + 1) // 2 + 1, len(chosen), len(padded)), np.float32)
-        bound_grams(self._x[chosen], self._edges, aligned, self._contrasts, self._terms, found)
-        return found[..., :n_draws]
+        batches = padded.reshape(-1, LANES, padded.shape[1]).swapaxes(1, 2)
+        aligned = empty_lanes(batches.size // LANES).reshape(batches.shape)
+        aligned[:] = batches
+        grams = np.empty((rank * (rank + 1) // 2 + 1, len(chosen), len(padded)), np.float32)
+        bound_grams(self._x[chosen], self._edges, aligned, self._contrasts, self._constants, grams)
+        return grams[..., :n_draws]

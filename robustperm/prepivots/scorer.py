@@ -1,4 +1,8 @@
-"""A statistic, a form and a prepivot together score a block of resamples."""
+"""`ParameterScorer`: evaluate the prepivoted test statistic on a block of resamples.
+
+The parameter gives each resample's estimates, the form reduces them to a test statistic T
+(Fogarty 2021, equation 1), and the prepivot turns T into the keys by which resamples are ranked.
+"""
 
 from typing import Any
 
@@ -13,10 +17,15 @@ from robustperm.statistics.estimates import Estimates, Moments
 
 
 class ParameterScorer:
-    """``displacement[group, component]`` is taken off the observed estimates alone."""
+    """The `Scorer` that `run_test` uses for a test of parameters.
+
+    ``displacement`` (group, component) is subtracted from the observed estimates, but not from the
+    resamples'. This tests a nonzero null value of a parameter that is not a location.
+    """
 
     def __init__(self, prepivot: Prepivot, displacement: Floats | None) -> None:
-        self.prepivot, self.form = prepivot, prepivot.form
+        self.prepivot = prepivot
+        self.form = prepivot.form
         self.parameter = self.form.hypothesis.parameter
         self.tails = self.form.tails
         self._displacement = displacement
@@ -24,23 +33,27 @@ class ParameterScorer:
         self._moments = max(prepivot.moments, self._tie_breaker.moments)
 
     def _choose_tie_breaker(self) -> Form:
-        """A count of draws takes few values, so the studentized statistic breaks its ties."""
-        by_jackknife = (
+        """Return the form that breaks ties in the tail probability.
+
+        A bootstrap count takes few values, so ties are common. The studentized statistic breaks
+        them, unless its variance would need a jackknife that the test does not otherwise run.
+        """
+        needs_jackknife = (
             self.prepivot.moments == Moments.ESTIMATE and not self.parameter.traits.has_variance
         )
-        if isinstance(self.prepivot, NoPrepivot) or by_jackknife:
+        if isinstance(self.prepivot, NoPrepivot) or needs_jackknife:
             return self.form
         return studentized_twin(self.form)
 
     def within(self, lowest: Floats, highest: Floats) -> "ParameterScorer":
-        """See `Prepivot.within`."""
-        quicker = self.prepivot.within(lowest, highest)
-        return self if quicker is self.prepivot else ParameterScorer(quicker, self._displacement)
+        """Return a scorer whose first key is exact only in these limits; see `Prepivot.within`."""
+        faster = self.prepivot.within(lowest, highest)
+        return self if faster is self.prepivot else ParameterScorer(faster, self._displacement)
 
     def against(self, observed: Scores) -> "ParameterScorer":
-        """One that only tells how each resample compares with the data."""
-        own = observed.sort_keys[0].values[..., 0]
-        return self.within(own, own)
+        """Return a scorer whose keys serve only for comparison with the observed sample's."""
+        observed_key = observed.sort_keys[0].values[..., 0]
+        return self.within(observed_key, observed_key)
 
     @property
     def is_studentized(self) -> bool:
@@ -49,7 +62,9 @@ class ParameterScorer:
 
     @property
     def workload(self) -> Workload:
-        estimating, prepivot = self.parameter.workload(self._moments), self.prepivot.workload
+        """The cost of `score` for one resample."""
+        estimating = self.parameter.workload(self._moments)
+        prepivot = self.prepivot.workload
         at_least = estimating.at_least
         if self.prepivot.needs_rows:
             at_least = min(at_least, prepivot.at_least)
@@ -57,19 +72,24 @@ class ParameterScorer:
         return Workload(estimating.footprint + forms + prepivot.footprint, at_least)
 
     def score(self, resamples: Any) -> Scores:
+        """Return the test statistics and sort keys of a block of resamples."""
         rows = self.parameter.pool.rows(resamples) if self.prepivot.needs_rows else None
         return self.score_estimates(self.parameter.on_splits(resamples, self._moments), rows)
 
     def observed(self) -> tuple[Estimates, Rows | None]:
-        estimates, pool = self.parameter.on_observed(self._moments), self.parameter.pool
+        """Return the observed estimates less the displacement, and the rows if they are needed."""
+        estimates = self.parameter.on_observed(self._moments)
+        pool = self.parameter.pool
         if self._displacement is not None:
             estimates = estimates._replace(theta=estimates.theta - self._displacement[..., None])
         return estimates, pool.rows(pool.observed) if self.prepivot.needs_rows else None
 
     def score_observed(self) -> Scores:
+        """Return the test statistic and sort keys of the observed sample."""
         return self.score_estimates(*self.observed())
 
     def score_estimates(self, estimates: Estimates, rows: Rows | None) -> Scores:
+        """Return the test statistics and sort keys of resamples with these estimates."""
         values = self.form.value(estimates)
         sort_keys = self.prepivot.sort_keys(values, estimates, rows)
         if self._tie_breaker is not self.form:

@@ -1,4 +1,9 @@
-"""The ``prepivot`` argument becomes a chain of prepivots."""
+"""Read the ``prepivot`` and ``n_bootstrap`` arguments, and build the chain of prepivots.
+
+Each layer of a chain replaces the statistic of the layer before by its tail probability. An
+analytic layer (Gaussian, Welch or Edgeworth) may come first, and then up to two bootstrap layers
+(Fogarty 2021, section 5.2 and appendix C).
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,25 +20,23 @@ from robustperm.resampling.scheme import Scheme
 from robustperm.statistics.estimates import Moments
 
 ANALYTIC: dict[str, type[Analytic]] = {"gaussian": Gaussian, "welch": Welch, "edgeworth": Edgeworth}
-_DEFAULT_DRAWS = 499
+_DEFAULT_DRAWS = 499  # For a maximum that needs a bootstrap, where the fitted test had none.
 _BOOTSTRAP_LAYERS = (Bootstrap, IteratedBootstrap)
 
 
 @dataclass(frozen=True)
 class Prepivots:
-    """A large-sample approximation or none, then a bootstrap layer for each count of draws.
-
-    If ``automatic``, a pivotal form is left as it is.
-    """
+    """The settings of a chain of prepivots, which `bind` applies to a test statistic."""
 
     analytic: type[Analytic] | None = None
-    draws: tuple[int, ...] = ()
+    draws: tuple[int, ...] = ()  # The number of draws in each bootstrap layer, innermost first.
     seed: int = 0
-    automatic: bool = False
-    store: dict[Any, SharedDraws] | None = None
+    automatic: bool = False  # prepivot="auto": a pivotal or safeguarded form gets no bootstrap.
+    store: dict[Any, SharedDraws] | None = None  # A cache of bootstrap draws; see `sharing_draws`.
 
     @classmethod
     def read(cls, prepivot: Any, n_bootstrap: Any, seed: int) -> "Prepivots":
+        """Validate the user's arguments, and return the chain that they describe."""
         automatic = isinstance(prepivot, str) and prepivot == "auto"
         layers = ["bootstrap"] if automatic else _read_layers(prepivot)
         analytic = ANALYTIC[layers.pop(0)] if layers and layers[0] in ANALYTIC else None
@@ -45,13 +48,14 @@ class Prepivots:
         return cls(analytic, _read_draws(n_bootstrap, len(layers)), seed, automatic)
 
     def sharing_draws(self) -> "Prepivots":
-        """For many runs of one statistic on groups of the same sizes."""
+        """Return a copy that caches its draws, for many runs of one statistic at the same sizes."""
         return replace(self, store={})
 
     def for_maximum(self, fitted: Form, maximum: Form) -> "Prepivots":
-        """A maximum of several effects is not pivotal, so it needs some layer.
+        """Return the chain for a maximum of several effects, which is not pivotal and needs one.
 
-        It keeps the fitted form's bootstrap. Otherwise the Gaussian layer is far cheaper.
+        The bootstrap layers of the fitted form are kept. If it has none, or has an analytic layer,
+        the Gaussian prepivot is used where possible, since it is much cheaper than a bootstrap.
         """
         draws = self.counts(fitted)
         can_be_gaussian = Gaussian.fits(maximum) and maximum.moments > Moments.ESTIMATE
@@ -60,7 +64,7 @@ class Prepivots:
         return Prepivots(None, draws or (_DEFAULT_DRAWS,), self.seed)
 
     def first_layer(self, form: Form) -> Prepivot:
-        """Cheap to make, and it refuses what is not defined."""
+        """Return the analytic layer or `NoPrepivot`. This is cheap, and validates the choice."""
         # The Gaussian tail of a pivotal form is a fixed, monotone function of it.
         if self.analytic is None or (self.analytic is Gaussian and form.is_pivotal):
             return NoPrepivot(form)
@@ -69,22 +73,26 @@ class Prepivots:
         return self.analytic(form)
 
     def counts(self, form: Form) -> tuple[int, ...]:
+        """Return the number of draws in each bootstrap layer that this form gets."""
         return () if self.automatic and (form.is_pivotal or form.is_safeguarded) else self.draws
 
     def is_asymptotically_valid(self, form: Form) -> bool:
-        """Whether the test is asymptotically valid when the groups differ in variance or shape."""
+        """Return whether the test is asymptotically valid under unequal variances or shapes."""
         return form.is_pivotal or self.changes(form) or (self.automatic and form.is_safeguarded)
 
     def changes(self, form: Form) -> bool:
+        """Return whether resamples are ranked by a tail probability, and not by the form."""
         return bool(self.counts(form)) or not isinstance(self.first_layer(form), NoPrepivot)
 
     def describe(self, form: Form) -> str:
+        """Return the chain in words, or an empty string if it has no layer."""
         layers = [f"bootstrap, {count:,} draws" for count in self.counts(form)]
         if self.analytic is None or (self.automatic and form.is_pivotal):
             return "; then ".join(layers)
         return "; then ".join([self.analytic.title, *layers])
 
     def bind(self, form: Form, scheme: Scheme) -> Prepivot:
+        """Build the layers for this form, and return the outermost."""
         prepivot = self.first_layer(form)
         for layer, count in enumerate(self.counts(form)):
             prepivot = _BOOTSTRAP_LAYERS[layer](

@@ -1,4 +1,4 @@
-"""Bootstrap prepivoting of means, against the paper's loop on the same draws."""
+"""Bootstrap prepivoting of means, against Fogarty's (2021, appendix B) loop on the same draws."""
 
 import numpy as np
 import pytest
@@ -12,27 +12,33 @@ from tests.helpers import assert_exact, fit, over_all_splits, shared_positions, 
 
 
 def looped_pvalue(a, b, form, tail, n_draws):
-    """In exact arithmetic, with ties in the bootstrap count broken by t."""
+    """Return the p-value in exact arithmetic, with ties in the bootstrap count broken by t."""
     positions = shared_positions((len(a), len(b)), n_draws)
-    turn = {"greater": lambda x: x, "less": lambda x: -x, "absolute": abs}[tail]
+    orient = {"greater": lambda x: x, "less": lambda x: -x, "absolute": abs}[tail]
 
     def value(x, y, centre=0):
-        (first, first_variance), (second, second_variance) = naive.mean(x), naive.mean(y)
+        first, first_variance = naive.mean(x)
+        second, second_variance = naive.mean(y)
         effect = second - first - centre
         if form == "difference":
-            return turn(effect)
-        return turn(naive.signed_square(effect, first_variance + second_variance))
+            return orient(effect)
+        return orient(naive.signed_square(effect, first_variance + second_variance))
 
     def rank(x, y):
-        x, y = sorted(x), sorted(y)
-        own, centre = value(x, y), naive.mean(y)[0] - naive.mean(x)[0]
+        x = sorted(x)
+        y = sorted(y)
+        statistic = value(x, y)
+        centre = naive.mean(y)[0] - naive.mean(x)[0]
         drawn = (
             value([x[i] for i in first], [y[i] for i in second], centre)
             for first, second in zip(*positions, strict=True)
         )
-        return -sum(other >= own for other in drawn), turn(naive.squared_t(naive.mean)(x, y))
+        return -sum(other >= statistic for other in drawn), orient(
+            naive.squared_t(naive.mean)(x, y)
+        )
 
-    a, b = naive.fractions(a), naive.fractions(b)
+    a = naive.fractions(a)
+    b = naive.fractions(b)
     observed = rank(a, b)
     return np.mean([other >= observed for other in naive.null_values(rank, a, b)])
 
@@ -67,7 +73,7 @@ def test_equals_the_loop_in_exact_arithmetic(a, b, form):
     seed=st.integers(0, 99),
 )
 @pytest.mark.filterwarnings("ignore:The data are too skewed")
-def test_exact_over_all_splits(values, arrive_sorted, form_and_prepivot, side, seed):
+def test_exact_over_all_permutations(values, arrive_sorted, form_and_prepivot, side, seed):
     form, prepivot = form_and_prepivot
     options = {"form": form, "prepivot": prepivot, "n_bootstrap": 19, "random_state": seed, **side}
     values = sorted(values) if arrive_sorted else values
@@ -83,10 +89,12 @@ def test_exact_for_three_groups(prepivot):
 
 
 @skewed_data
-def test_sampling_holds_the_level_when_rows_arrive_sorted():
-    rng, rejections = np.random.default_rng(3), 0
+def test_random_permutations_control_type_i_error_on_sorted_data():
+    rng = np.random.default_rng(3)
+    rejections = 0
     for seed in range(1000):
-        y, groups = np.sort(rng.lognormal(size=30)), rng.permutation(30) < 9
+        y = np.sort(rng.lognormal(size=30))
+        groups = rng.permutation(30) < 9
         test = rp.StudentizedPermutationTest(
             prepivot="bootstrap", n_resamples=99, n_bootstrap=49, random_state=seed
         )
@@ -95,13 +103,13 @@ def test_sampling_holds_the_level_when_rows_arrive_sorted():
 
 
 @pytest.mark.parametrize("form", ["wald", "difference"])
-def test_a_large_effect_is_not_held_at_one_over_the_draws(form):
+def test_the_pvalue_can_fall_below_one_over_n_bootstrap(form):
     a, b = np.random.default_rng(4).normal([[0], [3]], 1, (2, 30))
     result = fit(a, b, form=form, prepivot="bootstrap", n_bootstrap=20, alternative="greater")
     assert result.pvalue == 1 / 10_000
 
 
-def test_draws_too_large_to_keep_are_drawn_again_alike(monkeypatch):
+def test_draws_too_large_to_cache_are_regenerated_identically(monkeypatch):
     a, b = np.random.default_rng(5).exponential(size=(2, 20))
     kept = fit(a, b, prepivot="bootstrap", n_bootstrap=1500, n_resamples=999)
     monkeypatch.setattr(bootstrap, "MEMORY_WORDS", 2)
@@ -114,7 +122,9 @@ def test_auto_prepivots_only_what_needs_it():
     bootstrapped = fit(a, b, form="difference", prepivot="bootstrap")
     assert fit(a, b, form="difference").pvalue == bootstrapped.pvalue
     with pytest.warns(rp.RobustnessWarning, match="prepivot='auto'"):
-        plain = fit(a, b, form="difference", prepivot=None)
-    assert "NOT valid" in str(plain.summary())
+        unprepivoted = fit(a, b, form="difference", prepivot=None)
+    assert "NOT valid" in str(unprepivoted.summary())
     assert bootstrapped.statistic == pytest.approx(b.mean() - a.mean())
-    np.testing.assert_allclose(bootstrapped.null_distribution, plain.null_distribution, atol=1e-12)
+    np.testing.assert_allclose(
+        bootstrapped.null_distribution, unprepivoted.null_distribution, atol=1e-12
+    )

@@ -1,4 +1,4 @@
-"""Screening the bootstrap of several means in single precision changes no verdict."""
+"""Screening the bootstrap of several means in single precision changes no tail count."""
 
 import numpy as np
 import pytest
@@ -30,11 +30,11 @@ DESIGNS = [
 ]
 
 
-def fitted(groups, **settings):
+def fit_bootstrap(groups, **settings):
     return fit_quietly(*groups, prepivot="bootstrap", n_bootstrap=99, n_resamples=199, **settings)
 
 
-def drawn(shape, sizes, d):
+def random_groups(shape, sizes, d):
     rng = np.random.default_rng(0)
     return [SHAPES[shape](rng, (n, d)) for n in sizes]
 
@@ -43,32 +43,37 @@ def drawn(shape, sizes, d):
 @pytest.mark.parametrize(("sizes", "d", "settings"), DESIGNS)
 def test_the_screen_changes_no_count(shape, sizes, d, settings, monkeypatch):
     calls = spy(monkeypatch, JointScreen, "counts")
-    result = fitted(drawn(shape, sizes, d), **settings)
+    result = fit_bootstrap(random_groups(shape, sizes, d), **settings)
     assert calls
-    plan, _ = result._plan, calls.clear()
+    plan = result._plan
+    calls.clear()
     assert result._null.counts == run_test(plan.scheme, plan.scorer(), plan.execution).counts
     assert not calls
 
 
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize(("sizes", "d", "settings"), DESIGNS)
-def test_the_bounds_hold_where_a_draw_ties_with_its_split(shape, sizes, d, settings):
-    plan = fitted(drawn(shape, sizes, d), **settings)._plan
-    bootstrap, pool = plan.scorer().prepivot, plan.parameter.pool
-    form, rows = bootstrap.form, pool.rows(plan.scheme.take(np.arange(99)))
+def test_the_bounds_hold_where_a_draw_ties_with_its_permutation(shape, sizes, d, settings):
+    plan = fit_bootstrap(random_groups(shape, sizes, d), **settings)._plan
+    bootstrap = plan.scorer().prepivot
+    pool = plan.parameter.pool
+    form = bootstrap.form
+    rows = pool.rows(plan.scheme.take(np.arange(99)))
     ((key,),) = bootstrap.keys_of_draws(rows, bootstrap.draws)
-    own = key.values[0].diagonal()
-    reached = (key.values[0] >= form.tolerance.band(own)[0][:, None]).sum(axis=1)
-    screen = JointScreen(Whitened.of(form), rows, form.key(own).values[0])
-    (sure,), (possible,) = screen.counts(np.arange(99), single_precision_weights(bootstrap.draws))
-    assert (sure < reached).all()
+    statistics = key.values[0].diagonal()  # Permutation i is given the statistic of its draw i.
+    reached = (key.values[0] >= form.tolerance.band(statistics)[0][:, None]).sum(axis=1)
+    screen = JointScreen(Whitened.of(form), rows, form.key(statistics).values[0])
+    (certain,), (possible,) = screen.counts(
+        np.arange(99), single_precision_weights(bootstrap.draws)
+    )
+    assert (certain < reached).all()
     assert (reached <= possible).all()
-    if shape == "normal":  # The bounds widen with the rows, and as draws come near to singular.
-        assert np.median(possible - sure) <= (1 if d < 9 else 20) + sum(sizes) // 200
+    if shape == "normal":  # The bounds widen with the sample size, and for nearly singular draws.
+        assert np.median(possible - certain) <= (1 if d < 9 else 20) + sum(sizes) // 200
 
 
 @pytest.mark.parametrize("change", [lambda x: x + 1e12, lambda x: x[:, :1] + 1e-6 * x])
 def test_responses_that_rounding_could_make_singular_are_not_screened(change, monkeypatch):
     calls = spy(monkeypatch, JointScreen, "counts")
-    fitted(map(change, drawn("normal", (9, 14), 3)))
+    fit_bootstrap(map(change, random_groups("normal", (9, 14), 3)))
     assert not calls

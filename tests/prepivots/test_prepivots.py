@@ -1,4 +1,4 @@
-"""Gaussian, Welch and Edgeworth prepivots, and chains."""
+"""The Gaussian, Welch and Edgeworth prepivots, and chains of prepivots."""
 
 import itertools
 
@@ -19,7 +19,8 @@ from tests.helpers import (
     skewed_data,
 )
 
-A, B = np.array([1.3, 0.2, 5.9, 0.9]), np.array([2.8, 7.7, 3.1, 19.6, 4.4])
+A = np.array([1.3, 0.2, 5.9, 0.9])
+B = np.array([2.8, 7.7, 3.1, 19.6, 4.4])
 CHAINS = [None, "gaussian", "bootstrap", ("gaussian", "bootstrap"), ("bootstrap", "bootstrap")]
 SINGLE_CHAINS = ["welch", "edgeworth", ("edgeworth", "bootstrap"), ("welch", "bootstrap")]
 
@@ -27,16 +28,16 @@ SINGLE_CHAINS = ["welch", "edgeworth", ("edgeworth", "bootstrap"), ("welch", "bo
 @pytest.mark.parametrize("df", [1, 2, 3, 15, 400])
 def test_equal_weights_give_the_chi_square(df):
     x = stats.chi2.isf([1 - 1e-6, 0.9, 0.5, 0.05, 1e-5, 1e-200], df)
-    found = log_weighted_chi_square_tail(np.full((6, df), 3.0), 3 * x)
-    np.testing.assert_allclose(found, stats.chi2.logsf(x, df), atol=1e-6)
+    actual = log_weighted_chi_square_tail(np.full((6, df), 3.0), 3 * x)
+    np.testing.assert_allclose(actual, stats.chi2.logsf(x, df), atol=1e-6)
 
 
 @pytest.mark.parametrize("small", [0.5, 1e-2, 1e-9])
 def test_doubled_weights_give_a_sum_of_exponentials(small):
     x = np.geomspace(1e-4, 1e3, 30)
     expected = (np.exp(-x / 2) - small * np.exp(-x / 2 / small)) / (1 - small)
-    found = log_weighted_chi_square_tail(np.tile([1, small], (30, 2)), x)
-    np.testing.assert_allclose(found, np.log(expected), atol=1e-6)
+    actual = log_weighted_chi_square_tail(np.tile([1, small], (30, 2)), x)
+    np.testing.assert_allclose(actual, np.log(expected), atol=1e-6)
 
 
 def test_tails_keep_falling_where_probabilities_underflow():
@@ -47,33 +48,37 @@ def test_tails_keep_falling_where_probabilities_underflow():
 
 @pytest.mark.parametrize("form", sorted(set(FORMS) - {"anova_f"}))
 def test_gaussian_tails_agree_with_a_large_simulation(form):
-    rng, sizes, n_draws = np.random.default_rng(0), np.array([8, 14, 20]), 2**18
+    rng = np.random.default_rng(0)
+    sizes = np.array([8, 14, 20])
+    n_draws = 2**18
     samples = [rng.normal(size=(n, 2)) @ rng.normal(size=(2, 2)) for n in sizes]
     samples = [x - x.mean(axis=0) for x in samples]
     samples[0] += 0.7 * samples[0].std(axis=0)
-    own = np.array([np.cov(x.T) for x in samples])
+    covariances = np.array([np.cov(x.T) for x in samples])
     means = np.einsum(
         "gij,rgj->rgi",
-        np.linalg.cholesky(own / sizes[:, None, None]),
+        np.linalg.cholesky(covariances / sizes[:, None, None]),
         stats.qmc.MultivariateNormalQMC(np.zeros(6), rng=1).random(n_draws).reshape(-1, 3, 2),
     )
-    pooled, df = np.tensordot(sizes - 1, own, 1) / (sizes.sum() - 3), sizes.sum() - 3
+    pooled = np.tensordot(sizes - 1, covariances, 1) / (sizes.sum() - 3)
+    df = sizes.sum() - 3
     pairs = np.array([[-1, 1, 0], [-1, 0, 1], [0, -1, 1]])
     if form == "wald":
         expected = stats.chi2.sf(naive.forms(samples, pairs)[form], 4)
     else:
-        values = simulated_forms(form, means, own, pooled, sizes, pairs, df)
+        values = simulated_forms(form, means, covariances, pooled, sizes, pairs, df)
         observed = naive.forms(samples, pairs)[form]
         expected = np.mean(values <= observed if form == "wilks" else values >= observed)
     assert 0.002 < expected < 0.9
-    found = fit(*samples, form=form, prepivot="gaussian", n_resamples=9).pvalue_asymptotic
-    assert found == pytest.approx(expected, abs=1e-3)
+    actual = fit(*samples, form=form, prepivot="gaussian", n_resamples=9).pvalue_asymptotic
+    assert actual == pytest.approx(expected, abs=1e-3)
 
 
-def simulated_forms(form, means, own, pooled, sizes, pairs, df):
+def simulated_forms(form, means, covariances, pooled, sizes, pairs, df):
+    """Return the statistic on normal draws of the means, with the covariances held fixed."""
     variances = {
         "difference": 1,
-        "max_t": pairs**2 / sizes @ own[:, [0, 1], [0, 1]],
+        "max_t": pairs**2 / sizes @ covariances[:, [0, 1], [0, 1]],
         "tukey": np.outer(pairs**2 @ (1 / sizes), np.diag(pooled)),
     }
     if form in variances:
@@ -82,7 +87,8 @@ def simulated_forms(form, means, own, pooled, sizes, pairs, df):
         np.linalg.inv(pooled * df)
     )
     a, b, c = ((z[..., i] * z[..., j]) @ sizes for i, j in [(0, 0), (1, 1), (0, 1)])
-    trace, determinant = a + b, a * b - c * c
+    trace = a + b
+    determinant = a * b - c * c
     return {
         "hotelling": trace * df,
         "lawley_hotelling": trace,
@@ -97,8 +103,11 @@ def welch_tail(a, b):
 
 
 def edgeworth_tail(a, b, centre=0):
-    a, b = np.array(a), np.array(b) - centre
-    t, variance = naive.welch_t(a, b), naive.mean(a)[1] + naive.mean(b)[1]
+    """Return the upper tail of Fogarty (2021, section 5.2), with the library's floor."""
+    a = np.array(a)
+    b = np.array(b) - centre
+    t = naive.welch_t(a, b)
+    variance = naive.mean(a)[1] + naive.mean(b)[1]
     third = stats.moment(b, 3) / len(b) ** 2 - stats.moment(a, 3) / len(a) ** 2
     tail = stats.norm.sf(t) - third / variance**1.5 * stats.norm.pdf(t) * (2 * t * t + 1) / 6
     return max(tail, stats.norm.sf(t) / 1000)
@@ -121,23 +130,25 @@ def test_analytic_prepivots_permute_their_pvalue(prepivot, tail, form):
 
 @skewed_data
 def test_gaussian_prepivoting_of_one_effect_is_studentizing():
-    plain = fit(A, B, prepivot=None)
-    assert fit(A, B, form="difference", prepivot="gaussian").pvalue == plain.pvalue
+    studentized = fit(A, B, prepivot=None)
+    assert fit(A, B, form="difference", prepivot="gaussian").pvalue == studentized.pvalue
     assert (
         fit(A, B, form="anova_f", prepivot="gaussian").pvalue
         == fit(A, B, prepivot=None, two_sided="absolute").pvalue
     )
-    assert plain.pvalue_asymptotic == pytest.approx(2 * stats.norm.sf(naive.welch_t(A, B)))
+    assert studentized.pvalue_asymptotic == pytest.approx(2 * stats.norm.sf(naive.welch_t(A, B)))
 
 
 def bootstrapped(rank, positions):
-    """The paper's loop: how many draws rank as high, with ties broken by t."""
+    """Prepivot ``rank`` by the loop of Fogarty (2021, appendix B), with ties broken by t."""
 
     def prepivoted(a, b, centre=0):
-        a, b = np.sort(a), np.sort(b)
-        own, effect = rank(a, b, centre), b.mean() - a.mean()
-        count = sum(rank(a[i], b[j], effect) >= own for i, j in zip(*positions, strict=True))
-        return -count, own[-1]
+        a = np.sort(a)
+        b = np.sort(b)
+        keys = rank(a, b, centre)
+        effect = b.mean() - a.mean()
+        count = sum(rank(a[i], b[j], effect) >= keys for i, j in zip(*positions, strict=True))
+        return -count, keys[-1]
 
     return prepivoted
 
@@ -150,7 +161,8 @@ def test_chains_equal_the_nested_loops():
     def edgeworth(a, b, centre):
         return -edgeworth_tail(a, b, centre), *t(a, b, centre)
 
-    inner, outer = shared_positions((4, 5), 7), shared_positions((4, 5), 5, layer=1)
+    inner = shared_positions((4, 5), 7)
+    outer = shared_positions((4, 5), 5, layer=1)
     loops = {
         ("edgeworth", "bootstrap"): (7, bootstrapped(edgeworth, inner)),
         ("bootstrap", "bootstrap"): ((7, 5), bootstrapped(bootstrapped(t, inner), outer)),
@@ -177,7 +189,7 @@ DESIGNS = {
 @pytest.mark.parametrize(
     ("design", "form", "prepivot"),
     [
-        # For one effect, each of the other forms ranks the splits as one of these does.
+        # For one effect, each of the other forms ranks the permutations as one of these does.
         *itertools.product(
             ["one effect"], ["wald", "difference", "tukey", "wilks"], CHAINS + SINGLE_CHAINS
         ),
@@ -192,7 +204,7 @@ DESIGNS = {
         *itertools.product(["wald on two"], ["wald"], CHAINS),
     ],
 )
-def test_exact_over_all_splits(design, form, prepivot):
+def test_exact_over_all_permutations(design, form, prepivot):
     values, sizes = DESIGNS.get(design, (DESIGNS["two responses"][0], (3, 3)))
     options = {"form": form, "prepivot": prepivot, "n_bootstrap": 3}
     assert_exact(over_all_splits(lambda *x: fit_quietly(*x, **options).pvalue, values, sizes))

@@ -20,15 +20,17 @@ from tests.helpers import (
 )
 
 RNG = np.random.default_rng(0)
-A, B, C = RNG.normal(0, 3, 9), RNG.normal(2, 1, 21), RNG.exponential(size=12)
+A = RNG.normal(0, 3, 9)
+B = RNG.normal(2, 1, 21)
+C = RNG.exponential(size=12)
 
 
 def welch(a, b, axis=0):
-    errors = [x.var(axis, ddof=1) / x.shape[axis] for x in (a, b)]
-    df = sum(errors) ** 2 / (
-        errors[0] ** 2 / (a.shape[axis] - 1) + errors[1] ** 2 / (b.shape[axis] - 1)
+    variances = [x.var(axis, ddof=1) / x.shape[axis] for x in (a, b)]
+    df = sum(variances) ** 2 / (
+        variances[0] ** 2 / (a.shape[axis] - 1) + variances[1] ** 2 / (b.shape[axis] - 1)
     )
-    return 2 * stats.t.sf(abs(a.mean(axis) - b.mean(axis)) / np.sqrt(sum(errors)), df)
+    return 2 * stats.t.sf(abs(a.mean(axis) - b.mean(axis)) / np.sqrt(sum(variances)), df)
 
 
 def permuted(function, *samples, **settings):
@@ -52,11 +54,11 @@ def test_statsmodels_welch_f_gives_the_welch_prepivot_of_three_groups():
     assert result.pvalue == fit(A, B, C, prepivot="welch", n_resamples=199).pvalue
 
 
-def test_blocks_give_what_single_splits_give():
+def test_vectorized_calls_equal_separate_calls():
     by_block = permuted(stats.alexandergovern, A, B, C, n_resamples=29)
-    by_split = permuted(lambda *x: stats.alexandergovern(*x), A, B, C, n_resamples=29)
+    one_by_one = permuted(lambda *x: stats.alexandergovern(*x), A, B, C, n_resamples=29)
     assert by_block._scorer.takes_blocks
-    np.testing.assert_allclose(by_block.null_distribution, by_split.null_distribution)
+    np.testing.assert_allclose(by_block.null_distribution, one_by_one.null_distribution)
 
 
 def test_the_bootstrap_takes_scipys_test_of_several_means():
@@ -74,7 +76,7 @@ def test_several_responses_arrive_as_matrices():
 
 
 @pytest.mark.parametrize("prepivot", [None, "bootstrap"])
-def test_it_is_exact(prepivot):
+def test_exact_over_all_permutations(prepivot):
     def pvalue(a, b):
         return permuted(welch, a, b, prepivot=prepivot, n_bootstrap=9).pvalue
 
@@ -83,11 +85,13 @@ def test_it_is_exact(prepivot):
 
 
 def test_the_bootstrap_equals_a_loop_over_centred_draws():
-    a, b = np.sort(A[:5]), np.sort(B[:4])
+    a = np.sort(A[:5])
+    b = np.sort(B[:4])
     picks = shared_positions((5, 4), 19)
 
     def rank(x, y):
-        x, y = np.sort(x), np.sort(y)
+        x = np.sort(x)
+        y = np.sort(y)
         drawn = welch((x - x.mean())[picks[0]], (y - y.mean())[picks[1]], axis=1)
         return np.sum(np.nan_to_num(drawn) <= welch(x, y)) + welch(x, y)
 
@@ -111,7 +115,7 @@ def test_the_reference_comes_first():
     assert permuted(is_greater, A, B + 9).pvalue == 1
 
 
-def test_strata_and_clusters_are_kept_and_told():
+def test_strata_and_clusters_restrict_the_permutations_and_reach_the_function():
     data = pd.DataFrame({"y": RNG.normal(size=20), "school": np.repeat(range(8), [2, 3] * 4)})
     data = data.assign(g=data.school % 2, site=data.school // 4)
 
@@ -138,11 +142,11 @@ def test_a_nan_on_a_resample_counts_against_the_data():
 
     with pytest.warns(rp.RobustnessWarning, match="NaN on 10 of 35"):
         result = permuted(fragile, [1, 2, 3.0], [4, 5, 6, 70.0])
-    plain = over_all_splits(fragile, [1, 2, 3, 4, 5, 6, 70.0], (3, 4))
-    assert result.pvalue == np.mean(~(plain > result.statistic))
+    pvalues = over_all_splits(fragile, [1, 2, 3, 4, 5, 6, 70.0], (3, 4))
+    assert result.pvalue == np.mean(~(pvalues > result.statistic))
 
 
-def test_underflow_ties_and_is_cautioned():
+def test_pvalues_that_underflow_tie_and_warn():
     with pytest.warns(rp.RobustnessWarning, match="underflows"):
         result = permuted(lambda a, b: welch(a, b) ** 1000, A, B + 9)
     assert result.pvalue == (1 + np.sum(result.null_distribution == 0)) / 200
@@ -161,7 +165,7 @@ def test_underflow_ties_and_is_cautioned():
         (welch, {"prepivot": "gaussian"}, "prepivot must be"),
     ],
 )
-def test_refusals(function, settings, message):
+def test_invalid_functions_and_settings_raise(function, settings, message):
     with pytest.raises((TypeError, ValueError), match=message):
         permuted(function, A, B[:9], **settings)
 
