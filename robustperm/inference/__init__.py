@@ -1,1 +1,1 @@
-"""The confidence interval and equivalence test of one fitted test."""
+"""Critical values, confidence intervals and other inference that follows from one test."""

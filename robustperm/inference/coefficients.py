@@ -1,4 +1,8 @@
-"""The test of a coefficient that is no term by itself, for a regression's table."""
+"""Test a single regression coefficient, for the table of coefficients.
+
+A regression tests each term of its formula. A coefficient that is not a term by itself, such as one
+level of a factor, is tested here with the settings of a term's test.
+"""
 
 from dataclasses import replace
 from typing import cast
@@ -11,11 +15,14 @@ from robustperm.regression.coefficients import Coefficients
 from robustperm.safeguards.rule import CompletedTest, diagnose
 
 
-def fit_coefficient(plan: Plan, place: int, name: str, null: float, seed: int) -> CompletedTest:
-    """A term's test, run on one of the model's coefficients. It gives no warning of its own."""
+def fit_coefficient(plan: Plan, index: int, name: str, null: float, seed: int) -> CompletedTest:
+    """Test H0: coefficient number ``index`` = ``null``, with the settings of a term's ``plan``.
+
+    The cautions are returned, and no warning is issued.
+    """
     term = cast(Coefficients, plan.parameter)
-    parameter, scheme = term.one_coefficient(place, plan.scheme.budget, seed)
-    own = replace(
+    parameter, scheme = term.one_coefficient(index, plan.scheme.budget, seed)
+    coefficient_plan = replace(
         plan,
         scheme=scheme,
         parameter=parameter,
@@ -23,5 +30,5 @@ def fit_coefficient(plan: Plan, place: int, name: str, null: float, seed: int) -
         components=(name,),
         null=np.full((1, 1), null),
     )
-    found = diagnose(own)
-    return CompletedTest(found, tuple(found.cautions()), *found.run())
+    diagnosis = diagnose(coefficient_plan)
+    return CompletedTest(diagnosis, tuple(diagnosis.cautions()), *diagnosis.run())

@@ -1,4 +1,18 @@
-"""Critical values: how extreme the data must be for a test to reject."""
+"""Critical values: the value of the test statistic beyond which a test rejects.
+
+A permutation test rejects if the data are more extreme than the r-th most extreme resample, where r
+is `Plan.critical_rank`. Without a prepivot, that resample's statistic is the critical value.
+
+A prepivoted test rejects if F(T) exceeds the corresponding quantile q of the permutation
+distribution of F(T) (Fogarty 2021, corollary 1). The critical value on the scale of T is then
+inv(F)(q), with the F of the observed sample. It is found by a search over the estimates
+
+    theta(u) = direction * sinh(u),
+
+with the variances and everything else about the data held fixed. The sinh covers every order of
+magnitude in few steps. A safeguard test's critical value is found by the same kind of search, for
+the u at which its p-value falls to alpha. Both searches are the library's own.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -16,26 +30,29 @@ from robustperm.safeguards.base import Safeguard
 from robustperm.statistics.base import in_data_units
 from robustperm.statistics.estimates import Estimates
 
-_GRID, _ROUNDS = 17, 14
-_REACH, _STEPS = 20.0, 36
+_MAX_U = 20.0  # The searches cover |u| <= 20, which is multiples of the direction up to 2.4e8.
+_GRID_SIZE = 17  # A prepivot's search evaluates this many points at once,
+_N_REFINEMENTS = 14  # and narrows its range to one step of the grid this many times.
+_N_BISECTIONS = 36  # The number of steps in a safeguard test's search.
 
 
 class Extremes(NamedTuple):
-    """One tail's keys, ``keys[key, resample]``, and the resamples' numbers."""
+    """Some resamples' sort keys in one tail, and their indices in the scheme."""
 
-    keys: Floats
-    numbers: Integers
+    keys: Floats  # (key, resample)
+    indices: Integers
 
     def top(self, count: int) -> "Extremes":
-        """The most extreme first."""
-        first = self.keys[0]
-        floor = np.partition(first, -count)[-count] if count < len(first) else -np.inf
-        (contenders,) = np.nonzero(first >= floor)
-        order = contenders[np.lexsort(-self.keys[::-1, contenders])[:count]]
-        return Extremes(self.keys[:, order], self.numbers[order])
+        """Return the ``count`` most extreme resamples, the most extreme first."""
+        first_key = self.keys[0]
+        threshold = np.partition(first_key, -count)[-count] if count < len(first_key) else -np.inf
+        (candidates,) = np.nonzero(first_key >= threshold)
+        order = candidates[np.lexsort(-self.keys[::-1, candidates])[:count]]
+        return Extremes(self.keys[:, order], self.indices[order])
 
 
 def _keys(scorer: Scorer, block: Any) -> Floats:
+    """Return a block's sort keys. Shapes: (key, tail, resample)."""
     return np.array([key.values for key in scorer.score(block).sort_keys])
 
 
@@ -47,46 +64,54 @@ def most_extreme(
     count: int,
     subset: Integers | None = None,
 ) -> list[Extremes]:
-    """For each of these tails, the ``count`` most extreme resamples. Others are not kept."""
+    """Return the ``count`` most extreme resamples in each tail, among all or among ``subset``.
+
+    ``tails`` are positions in the scorer's tails.
+    """
     kept: list[list[Extremes]] = [[] for _ in tails]
-    start = last_cut = 0
+    start = 0
+    last_pruned = 0
     for keys in map_blocks(partial(_keys, scorer), scheme, scorer.workload, execution, subset):
-        numbers = np.arange(start, start + keys.shape[-1])
-        start += len(numbers)
+        indices = np.arange(start, start + keys.shape[-1])
+        start += len(indices)
         for parts, tail in zip(kept, tails, strict=True):
-            parts.append(Extremes(keys[:, tail], numbers if subset is None else subset[numbers]))
-        if start - last_cut > count + 2**16:
-            kept, last_cut = [[_joined(parts).top(count)] for parts in kept], start
-    return [_joined(parts).top(count) for parts in kept]
+            parts.append(Extremes(keys[:, tail], indices if subset is None else subset[indices]))
+        if start - last_pruned > count + 2**16:  # Discard the others now and then, to save memory.
+            kept = [[_concatenate(parts).top(count)] for parts in kept]
+            last_pruned = start
+    return [_concatenate(parts).top(count) for parts in kept]
 
 
-def plans_most_extreme(
+def most_extreme_of_plan(
     plan: Plan, scorer: ParameterScorer, tails: Sequence[int], count: int, subset: Any = None
 ) -> list[Extremes]:
-    """As `most_extreme`. A bootstrap first tries dropping the splits that many draws reach."""
+    """Return `most_extreme` for a plan's resamples, by a shortcut if it has a bootstrap prepivot.
+
+    Bootstrap p-values are about uniform, so the resamples that are wanted have bootstrap counts up
+    to about n_draws * count / n_resamples. A first run stops counting at 1.5 times that, plus 4. If
+    too few resamples stay within that limit, a second run counts in full.
+    """
     if n_draws := plan.prepivots.counts(plan.form)[-1:]:
-        lowest = np.full(len(scorer.tails), 1.0)
-        lowest[list(tails)] = floor = -(n_draws[0] * 1.5 * count // plan.scheme.count + 4)
-        quicker = scorer.within(lowest, np.full(len(lowest), np.inf))
-        found = most_extreme(plan.scheme, quicker, plan.execution, tails, count, subset)
-        if all(each.keys[0, -1] >= floor for each in found):
-            return found
+        min_key = -(n_draws[0] * 1.5 * count // plan.scheme.count + 4)  # The key is -(the count).
+        lowest = np.full(len(scorer.tails), 1.0)  # No key reaches 1, so other tails stop at once.
+        lowest[list(tails)] = min_key
+        faster = scorer.within(lowest, np.full(len(lowest), np.inf))
+        extremes = most_extreme(plan.scheme, faster, plan.execution, tails, count, subset)
+        if all(top.keys[0, -1] >= min_key for top in extremes):
+            return extremes
     return most_extreme(plan.scheme, scorer, plan.execution, tails, count, subset)
 
 
-def _joined(parts: list[Extremes]) -> Extremes:
+def _concatenate(parts: list[Extremes]) -> Extremes:
     return Extremes(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
 
 
 def critical_values(plan: Plan, rank: int) -> list[float]:
-    """For each tail, the statistic at which these data would become extreme enough to reject.
-
-    A prepivoted test ranks tail probabilities. The critical one is taken back to the
-    statistic's scale by stretching the observed effects and keeping all else about the data.
-    """
-    scorer, tails = plan.scorer(), range(len(plan.form.tails))
-    extremes = plans_most_extreme(plan, scorer, tails, rank)
-    keys = np.array([found.keys[:, -1:] for found in extremes])
+    """Return the permutation test's critical value in each tail, on the scale of the statistic."""
+    scorer = plan.scorer()
+    tails = range(len(plan.form.tails))
+    extremes = most_extreme_of_plan(plan, scorer, tails, rank)
+    keys = np.array([top.keys[:, -1:] for top in extremes])  # (tail, key, 1)
     if not plan.prepivots.changes(plan.form):
         return [
             -x if tail is Tail.LESS else x
@@ -94,71 +119,84 @@ def critical_values(plan: Plan, rank: int) -> list[float]:
         ]
     observed = scorer.score_observed().sort_keys
     critical = tuple(SortKey(keys[:, i], key.tolerance) for i, key in enumerate(observed))
-    return [_invert(scorer, critical, tail) for tail in tails]
+    return [_invert_prepivot(scorer, critical, tail) for tail in tails]
 
 
-def _invert(scorer: ParameterScorer, critical: SortKeys, tail: int) -> float:
-    form, (observed, rows) = scorer.form, scorer.observed()
-    first = np.zeros(_GRID, int)
-    estimates, rows = observed.at(first), rows and [group[first] for group in rows]
-    direction = direction_of(scorer, observed, tail)
-    # The stretch is sinh(u), which covers every scale in few steps.
-    both_signs = form.is_signed and scorer.tails[tail] is not Tail.ABSOLUTE
-    low, high = -_REACH * both_signs, _REACH
-    for _ in range(_ROUNDS):
-        grid = np.linspace(low, high, _GRID)
+def _invert_prepivot(scorer: ParameterScorer, critical: SortKeys, tail: int) -> float:
+    """Return the statistic at which the observed sample's keys would pass the critical ones."""
+    observed, rows = scorer.observed()
+    copies = np.zeros(_GRID_SIZE, int)  # One copy of the observed sample for each grid point.
+    estimates = observed.at(copies)
+    rows = rows and [group[copies] for group in rows]
+    direction = _search_direction(scorer, observed, tail)
+    has_both_signs = scorer.form.is_signed and scorer.tails[tail] is not Tail.ABSOLUTE
+    low = -_MAX_U if has_both_signs else 0.0
+    high = _MAX_U
+    for _ in range(_N_REFINEMENTS):
+        grid = np.linspace(low, high, _GRID_SIZE)
         scores = scorer.score_estimates(estimates._replace(theta=direction * np.sinh(grid)), rows)
         rejects = at_least(scores.sort_keys, critical, strictly=True)[tail]
         if not rejects.any():
             return -np.inf if scorer.tails[tail] is Tail.LESS else np.inf
-        edge = max(int(rejects.argmax()), 1)
-        low, high = grid[edge - 1 : edge + 1]
-    return float(scores.statistic[edge - 1])
+        first_rejected = max(int(rejects.argmax()), 1)
+        low, high = grid[first_rejected - 1 : first_rejected + 1]
+    return float(scores.statistic[first_rejected - 1])
 
 
-def direction_of(scorer: ParameterScorer, observed: Estimates, tail: int) -> Floats:
-    """Estimates whose multiples grow more extreme in this tail, without becoming infinite."""
-    form, hypothesis = scorer.form, scorer.form.hypothesis
+def _search_direction(scorer: ParameterScorer, observed: Estimates, tail: int) -> Floats:
+    """Return estimates whose multiples have finite statistics that grow more extreme in this tail.
+
+    A statistic without a sign scales the observed effects, if it can. Otherwise the estimates move
+    along their covariances with the effect of the largest standard error, which leaves unchanged
+    any effect without variance. Shapes: result (group, component, 1).
+    """
+    form = scorer.form
+    hypothesis = form.hypothesis
     has_sides = form.is_signed or hypothesis.alternative != "two-sided"
     has_effects = np.any(
         np.abs(hypothesis.effects(observed)[..., 0]) > hypothesis.rounding_tolerance
     )
     if has_effects and not has_sides and np.isfinite(form.standardize(observed)).all():
-        return observed.theta - observed.theta[0] * np.allclose(hypothesis.contrasts.sum(axis=1), 0)
+        is_shift_invariant = np.allclose(hypothesis.contrasts.sum(axis=1), 0)
+        return observed.theta - observed.theta[0] if is_shift_invariant else observed.theta
     sign = -1.0 if scorer.tails[tail] is Tail.LESS else 1.0
     errors = hypothesis.errors(observed)[..., 0]
     if not errors.max() > 0:
         return sign * (hypothesis.contrasts[0][:, None] * scorer.parameter.scale)[..., None]
-    # Moving along one effect's covariances leaves alone the effects that have no variance.
     effect, component = np.unravel_index(errors.argmax(), errors.shape)
     weights = sign * hypothesis.contrasts[effect][:, None, None] / errors.max()
     return weights * observed.covariances_with(int(component))
 
 
 def safeguard_critical_values(safeguard: Safeguard, alpha: float) -> list[float]:
-    """For each tail. The null moves away from the effects, and all about the data is kept."""
+    """Return a safeguard test's critical value in each tail, on the scale of the statistic."""
     if known := safeguard.critical_values(alpha):
         return known
-    return [_in_one_tail(safeguard, alpha, i) for i in range(len(safeguard.plan.form.tails))]
+    return [_invert_safeguard(safeguard, alpha, i) for i in range(len(safeguard.plan.form.tails))]
 
 
-def _in_one_tail(safeguard: Safeguard, alpha: float, tail: int) -> float:
+def _invert_safeguard(safeguard: Safeguard, alpha: float, tail: int) -> float:
+    """Move the null away from the estimate until p <= alpha, and return the statistic there."""
     plan = safeguard.plan
-    scorer, form = plan.scorer(), plan.form
-    observed, kind = scorer.observed()[0], form.tails[tail]
-    direction = direction_of(scorer, observed, tail)
+    scorer = plan.scorer()
+    form = plan.form
+    observed = scorer.observed()[0]
+    kind = form.tails[tail]
+    direction = _search_direction(scorer, observed, tail)
     if kind is Tail.ABSOLUTE and (plan.effects[0] < plan.null).all():
         direction = -direction
     step = in_data_units(
         plan.contrasts.matrix @ direction[..., 0], form.hypothesis.parameter.exponent
     )
-    # The stretch is sinh(u), which covers every scale in few steps.
-    low, high = -_REACH * (plan.alternative != "two-sided"), _REACH
+    low = 0.0 if plan.alternative == "two-sided" else -_MAX_U
+    high = _MAX_U
     if safeguard.pvalue(plan.effects[0] - step * np.sinh(high)) > alpha:
         return -np.inf if kind is Tail.LESS else np.inf
-    for _ in range(_STEPS):
+    for _ in range(_N_BISECTIONS):
         middle = (low + high) / 2
-        is_beyond = safeguard.pvalue(plan.effects[0] - step * np.sinh(middle)) <= alpha
-        low, high = (low, middle) if is_beyond else (middle, high)
+        if safeguard.pvalue(plan.effects[0] - step * np.sinh(middle)) <= alpha:
+            high = middle
+        else:
+            low = middle
     value = float(form.value(observed._replace(theta=direction * np.sinh(high)))[0])
     return abs(value) if kind is Tail.ABSOLUTE else value

@@ -1,4 +1,14 @@
-"""The bounds at which a test of one linear effect begins to reject, from one pass."""
+"""Confidence bounds for one linear effect, by test inversion in a single pass over the resamples.
+
+At the null value estimate - z * se, the observed t is z. The estimate is linear in the data, so
+five numbers for each resample (its `Curves`) give that resample's t at every null value:
+
+    t(z) = (effect + z * slope) / sqrt(variance + 2 * z * cross + z**2 * curvature).
+
+The test rejects where fewer than ``rank`` resamples have a t(z) at least as extreme as z, and the
+bound is found by bisection in z. This fast path is the library's own. It gives the bounds of the
+search in `inversion`, which runs the test again at each null value.
+"""
 
 import math
 
@@ -13,11 +23,11 @@ from robustperm.scaled_plan import ScaledPlan
 from robustperm.statistics.capabilities import HasCurves
 from robustperm.statistics.curves import Curves
 
-_LONGEST_STRIDE = 300  # Further out, the curves' rounding could decide.
+_LONGEST_STRIDE = 300  # In standard errors. Further out, rounding in the curves could decide.
 
 
 def has_curves(plan: Plan) -> bool:
-    """Whether the test ranks resamples by t itself, and the data's t is finite."""
+    """Return whether the test ranks resamples by one linear effect's t, and 0 < se < inf."""
     if (
         not (isinstance(plan.parameter, HasCurves) and plan.parameter.has_curves(plan.scheme))
         or plan.null.size > 1
@@ -29,27 +39,28 @@ def has_curves(plan: Plan) -> bool:
 
 
 @kernel
-def _n_reaching(curves: Floats, z: float, a: float, b: float, tolerance: float) -> int:
-    """At a null that lies z standard errors below the estimate, the data's t is z."""
-    floor, count = max(a * z, b * z) - tolerance * (1 + abs(z)), 0
-    bound = floor * abs(floor)  # Signed squares spare the root and the division.
+def _count_as_extreme(curves: Floats, z: float, a: float, b: float, tolerance: float) -> int:
+    """Count the resamples whose t(z) is at least as extreme as z, in the `TAIL_SIGNS` (a, b)."""
+    threshold = max(a * z, b * z) - tolerance * (1 + abs(z))
+    signed_square = threshold * abs(threshold)  # Comparing these avoids a root and a division.
+    count = 0
     for i in range(curves.shape[1]):
         effect = curves[0, i] + z * curves[1, i]
         variance = max(curves[2, i] + z * (2 * curves[3, i] + z * curves[4, i]), 1e-300)
-        turned = max(a * effect, b * effect) if abs(effect) > 1e-13 else 0.0
-        count += turned * abs(turned) >= bound * variance
+        oriented = max(a * effect, b * effect) if abs(effect) > 1e-13 else 0.0  # 0 if rounding.
+        count += oriented * abs(oriented) >= signed_square * variance
     return count
 
 
 @kernel
-def _edge(
-    curves: Floats, way: float, a: float, b: float, tolerance: float, rank: int, ends: Bracket
+def _bisect(
+    curves: Floats, sign: float, a: float, b: float, tolerance: float, rank: int, ends: Bracket
 ) -> float:
-    """The last distance at which ``rank`` resamples reach the data, by compiled bisection."""
+    """Return the distance within ``ends`` up to which z = sign * distance is not rejected."""
     inside, outside = ends
     while outside - inside > PRECISION:
         middle = (inside + outside) / 2
-        if _n_reaching(curves, way * middle, a, b, tolerance) >= rank:
+        if _count_as_extreme(curves, sign * middle, a, b, tolerance) >= rank:
             inside = middle
         else:
             outside = middle
@@ -57,7 +68,7 @@ def _edge(
 
 
 def in_errors(curves: Curves, errors: Floats) -> Floats:
-    """``[..., field, resample]``, with the gap and the effects measured in standard errors."""
+    """Rescale the curves to units of the standard error. Shapes: result (..., 5, resample)."""
     effect, slope, variance, cross, curvature = curves
     return np.stack([effect / errors, slope, variance / errors**2, cross / errors, curvature], -2)
 
@@ -71,14 +82,20 @@ def curve_bound(
     rank: int,
     guess: float,
 ) -> float:
-    """``side`` is -1 for the lower bound. It is infinite if the curves show none."""
-    (effect, error), (a, b), way = estimate, TAIL_SIGNS[tail], -1.0 * side
+    """Return the lower (``side=-1``) or upper (1) confidence bound, or infinity if none is found.
+
+    ``curves`` comes from `in_errors`, and ``estimate`` is the effect with its standard error. The
+    search starts ``guess`` standard errors from the effect. ``tolerance`` is that for ties in t.
+    """
+    effect, se = estimate
+    a, b = TAIL_SIGNS[tail]
+    sign = -1.0 * side  # z is positive at a null value below the estimate.
 
     def rejects(distance: float) -> bool:
-        return _n_reaching(curves, way * distance, a, b, tolerance) < rank
+        return _count_as_extreme(curves, sign * distance, a, b, tolerance) < rank
 
     if (ends := bracket(rejects, guess, _LONGEST_STRIDE)) is None:
         return side * math.inf
-    bound = effect + side * _edge(curves, way, a, b, tolerance, rank, ends) * error
-    rounded = round_number(bound, error)
-    return rounded if abs(rounded - bound) <= 10 * PRECISION * error else bound
+    bound = effect + side * _bisect(curves, sign, a, b, tolerance, rank, ends) * se
+    rounded = round_number(bound, se)  # With discrete data, the exact bound is a round number.
+    return rounded if abs(rounded - bound) <= 10 * PRECISION * se else bound

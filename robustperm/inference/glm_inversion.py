@@ -1,4 +1,9 @@
-"""Confidence bounds of a generalized linear model, by inverting the sign-flip test."""
+"""Confidence bounds for a generalized linear model's effect, by inverting the sign-flip test.
+
+At each null value b the model is fitted again, and the signs of its scores are flipped (Hemerik,
+Goeman and Finos 2020). With the observed statistic t(b), and the critical value c(b) of the flips,
+the lower bound solves t(b) = c(b). The upper bound solves the same equation in the other tail.
+"""
 
 import math
 from contextlib import suppress
@@ -20,26 +25,30 @@ from robustperm.safeguards.glm_bounds import (
 )
 
 
-def flipped_bound(plan: Plan, side: int, tail: int, alpha: float) -> float:
-    """Where the flips begin to reject, in the form's ``tail``.
+def sign_flip_bound(plan: Plan, side: int, tail: int, alpha: float) -> float:
+    """Return the lower (``side=-1``) or upper (1) bound. ``tail`` indexes the form's tails.
 
-    They reject every finite value of an infinite estimate, so there the score test is asked first.
+    Under separation the estimate is infinite, and the sign-flip test rejects every finite value.
+    The search then starts from the score test's bound.
     """
-    rank, z = plan.critical_rank(alpha), -float(ndtri(per_side(plan.alternative, alpha)))
+    rank = plan.critical_rank(alpha)
+    z = -float(ndtri(per_side(plan.alternative, alpha)))
     sign = -1 if plan.form.tails[tail] is Tail.LESS else 1
 
-    def margin(at: Plan) -> float:
+    def excess(null_plan: Plan) -> float:
+        """Return by how much the statistic passes its critical value: positive for a rejection."""
         with progress_fraction(0.1):
-            critical = sign * critical_values(at, rank)[tail]
-        tie = at.form.tolerance.relative * (1 + abs(critical))
-        return -side * observed_statistic(at) - critical - tie
+            critical = sign * critical_values(null_plan, rank)[tail]
+        tolerance = null_plan.form.tolerance.relative * (1 + abs(critical))
+        return -side * observed_statistic(null_plan) - critical - tolerance
 
     if not null_model(plan).is_separated:
-        bound = first_rejection(plan, side, margin, z)
-    elif math.isfinite(bound := score_bound(plan, side, z)) and margin(at_null(plan, bound)) <= 0:
-        bound = first_rejection(plan, side, margin, 0.0, bound)
-    # With few events, the flips can reject some values and keep more distant ones again.
+        bound = first_rejection(plan, side, excess, z)
+    elif math.isfinite(bound := score_bound(plan, side, z)) and excess(at_null(plan, bound)) <= 0:
+        bound = first_rejection(plan, side, excess, 0.0, bound)
+    # With few events, the test can reject some values but not more distant ones. If the bound
+    # excludes 0 although 0 is not rejected, search again from there.
     with suppress(NoConvergence):
-        if side * bound < 0 and margin(at_null(plan, 0.0)) <= 0:
-            return first_rejection(plan, side, margin, 0.0, 0.0)
+        if side * bound < 0 and excess(at_null(plan, 0.0)) <= 0:
+            return first_rejection(plan, side, excess, 0.0, 0.0)
     return bound

@@ -1,4 +1,21 @@
-"""Confidence intervals from one resampling of a plan. `comparisons` builds on them."""
+"""Confidence intervals for the effects of one test.
+
+`resampled_intervals` takes the first of these methods that applies:
+
+1. A safeguard test that replaces the permutation test, as for proportions, is inverted.
+2. For one location effect or ratio, the permutation test is inverted; see `inversion`.
+3. One bounded U-statistic with a standard error of 0 gets bounds from Hoeffding's inequality.
+4. Otherwise the interval is
+
+       [effect - upper * se, effect - lower * se],
+
+   where lower and upper are the critical values of the permutation test of t. For several effects
+   they are those of the prepivoted maximum of t (Fogarty 2021, section 5.3), which makes the
+   intervals simultaneous. Without standard errors, the effects themselves take the place of t.
+
+In cases 2 to 4, the interval is then widened to contain that of any safeguard test, so a value is
+excluded only if every test rejects it. The adjustments in `multitest` build on these intervals.
+"""
 
 import math
 from dataclasses import replace
@@ -38,119 +55,138 @@ _ON_A_LINE = (
 
 
 class Intervals(NamedTuple):
-    """Bounds laid out as the plan's effects are. ``caveat`` says why any is doubtful."""
+    """Confidence bounds in the shape of a plan's effects, with their description."""
 
     lower: Floats
     upper: Floats
     method: str
-    caveat: str
+    caveat: str  # Why an interval is unbounded or unreliable, or an empty string.
 
     def agreeing(self, plan: Plan, null: Any, pvalues: Any, alpha: float) -> "Intervals":
-        """Stretched to hold each null value that its test keeps, and cut at one that it rejects.
+        """Extend the intervals to null values with p > alpha, and cut them at a rejected one.
 
-        With ties a p-value need not fall steadily, so the null's own has the last word. Among
-        several effects nothing is cut: adjusted p-values may reject more than intervals do.
+        With ties, a p-value need not be monotone in the null value, so the p-value at ``null``
+        takes precedence. With several effects nothing is cut, since adjusted p-values may reject
+        more than simultaneous intervals do.
         """
-        is_kept = pvalues > alpha
-        lower = np.where(is_kept, np.minimum(self.lower, null), self.lower)
-        upper = np.where(is_kept, np.maximum(self.upper, null), self.upper)
-        if plan.null.size == 1 and not is_kept and lower <= null <= upper:
-            gap = plan.effects[0] - null
-            step = np.maximum(
-                1e-9 * np.abs(np.nan_to_num(gap, posinf=1, neginf=1)), np.spacing(np.abs(null))
-            )
-            if plan.alternative == "greater" or (plan.alternative != "less" and gap > 0):
-                lower, upper = null + step, np.maximum(upper, null + step)
+        is_accepted = pvalues > alpha
+        lower = np.where(is_accepted, np.minimum(self.lower, null), self.lower)
+        upper = np.where(is_accepted, np.maximum(self.upper, null), self.upper)
+        if plan.null.size == 1 and not is_accepted and lower <= null <= upper:
+            difference = plan.effects[0] - null
+            distance = np.abs(np.nan_to_num(difference, posinf=1, neginf=1))
+            step = np.maximum(1e-9 * distance, np.spacing(np.abs(null)))  # Just past the null.
+            if plan.alternative == "greater" or (plan.alternative != "less" and difference > 0):
+                lower = null + step
+                upper = np.maximum(upper, null + step)
             else:
-                lower, upper = np.minimum(lower, null - step), null - step
+                lower = np.minimum(lower, null - step)
+                upper = null - step
             return Intervals(lower, upper, f"{self.method}, cut at a rejected null", self.caveat)
         return self._replace(lower=lower, upper=upper)
 
 
 def resampled_intervals(plan: Plan, alpha: float) -> Intervals:
-    """A value lies inside unless every test that the default consults rejects it."""
+    """Return 1 - alpha confidence intervals for the plan's effects, on the scale of its link."""
     method = heading(plan, alpha)
-    found, has_no_error = diagnose(plan), False
-    wider = None if found.replaces_permutation else wider_errors(plan, None)
-    if isinstance(plan, ScaledPlan):  # No effect has a test of its own, unlike all other values.
-        found = diagnose(replace(plan, null=plan.null + 1.0))
-        if not (found.replaces_permutation or (is_rescaled(plan) and plan.null.size == 1)):
+    diagnosis = diagnose(plan)
+    has_unusable_se = False
+    # A t test with the standard error at the null value, where that depends on the effect.
+    null_se_test = None if diagnosis.replaces_permutation else wider_errors(plan, None)
+    if isinstance(plan, ScaledPlan):
+        # H0: ratio = 1 is tested as H0: difference = 0, so diagnose at another null value.
+        diagnosis = diagnose(replace(plan, null=plan.null + 1.0))
+        if not (diagnosis.replaces_permutation or (is_rescaled(plan) and plan.null.size == 1)):
             return resampled_intervals(plan.on_link_scale, alpha)
-    is_alone = found.safeguard is not None and found.safeguard.replaces_in_intervals
-    if found.safeguard is not None and is_alone:
-        lower, upper = found.safeguard.bounds(alpha)
-        method += f"the values that {found.safeguard.inverted} does not reject"
+    safeguard = diagnosis.safeguard
+    is_replaced = safeguard is not None and safeguard.replaces_in_intervals
+    if safeguard is not None and is_replaced:
+        lower, upper = safeguard.bounds(alpha)
+        method += f"the values that {safeguard.inverted} does not reject"
     elif plan.null.size == 1 and (plan.observed.traits.is_location or is_rescaled(plan)):
         lower, upper = (np.full((1, 1), bound) for bound in inverted_bounds(plan, alpha))
         method += "the values that this test does not reject"
-    elif plan.null.size == 1 and plan.effects[1] == 0 and (n_draws := _disjoint_draws(plan)):
-        lower, upper = _hoeffding_bounds(plan, n_draws, alpha)
+    elif plan.null.size == 1 and plan.effects[1] == 0 and (n := _n_independent_terms(plan)):
+        lower, upper = _hoeffding_bounds(plan, n, alpha)
         method += "by Hoeffding's inequality, since the standard error is 0"
     else:
-        maximum = _maximum(plan)
-        lower, upper = _from_quantiles(plan, maximum, alpha)
+        maximum = _maximum_test(plan)
+        lower, upper = _quantile_bounds(plan, maximum, alpha)
         prepivot = maximum.prepivots.describe(maximum.form)
         method += f"from the {plan.scheme.kind} quantiles of {maximum.form.title}"
         method += f" (prepivot: {prepivot})" if prepivot else ""
-        method += ", widened by the second opinion" if found.safeguard or wider else ""
-        has_no_error = not _is_usable(plan.effects[1]).all()
-    for safeguard in [] if is_alone else filter(None, [found.safeguard, wider]):
-        least, most = safeguard.bounds(alpha)
-        lower, upper = np.minimum(lower, least), np.maximum(upper, most)
-    caveat = NO_ERROR if has_no_error else caveat_of(found, lower, upper, alpha)
-    caveat = caveat or (wider.caveat if wider else "")
+        method += ", widened by the second opinion" if safeguard or null_se_test else ""
+        has_unusable_se = not _is_usable(plan.effects[1]).all()
+    for test in [] if is_replaced else filter(None, [safeguard, null_se_test]):
+        test_lower, test_upper = test.bounds(alpha)
+        lower = np.minimum(lower, test_lower)
+        upper = np.maximum(upper, test_upper)
+    caveat = NO_ERROR if has_unusable_se else _caveat(diagnosis, lower, upper, alpha)
+    caveat = caveat or (null_se_test.caveat if null_se_test else "")
     low, high = plan.effect_range()
     intervals = Intervals(lower.clip(low, high), upper.clip(low, high), method, caveat)
-    if is_alone:  # No effect has a resampling test of its own.
+    if is_replaced:  # The null of no effect may still be tested by resampling. Agree with that.
         for value in np.unique([plan.observed.traits.no_effect, plan.null.item()]):
-            at = replace(plan, null=np.full((1, 1), value))
+            at_value = replace(plan, null=np.full((1, 1), value))
             # Zeros and ones are a proportion for a null between them, but differences for 0.
-            if type(diagnose(at).safeguard) is type(diagnose(plan).safeguard):
-                intervals = intervals.agreeing(plan, at.null, reported_pvalue(at).pvalue, alpha)
+            if type(diagnose(at_value).safeguard) is type(diagnose(plan).safeguard):
+                pvalue = reported_pvalue(at_value).pvalue
+                intervals = intervals.agreeing(plan, at_value.null, pvalue, alpha)
     return intervals
 
 
-def _disjoint_draws(plan: Plan) -> int:
-    """How many independent values of a bounded U-statistic's kernel the data hold; else 0."""
+def _n_independent_terms(plan: Plan) -> int:
+    """Return how many independent values of a bounded U-statistic's kernel the data hold.
+
+    For any other statistic, return 0.
+    """
     statistic = plan.observed.base
     if not statistic.traits.degree or np.isinf(statistic.traits.bounds).any():
         return 0
     return min(plan.observed.pool.n_units) // statistic.traits.degree
 
 
-def _hoeffding_bounds(plan: Plan, n_draws: int, alpha: float) -> tuple[Floats, Floats]:
-    """The chances p with n KL(estimate, p) <= -log(level), which hold for any distribution.
+def _hoeffding_bounds(plan: Plan, n: int, alpha: float) -> tuple[Floats, Floats]:
+    """Return the distribution-free bounds of a U-statistic with ``n`` independent terms.
 
-    For an estimate of 1, the lower bound is the n-th root of the level.
+    With the effect rescaled to [0, 1], the interval holds the p with n KL(estimate, p) <= -log(a),
+    where KL is the Kullback-Leibler divergence of two Bernoulli distributions, and a is the
+    significance level of one side. For an estimate of 1, the lower bound is a**(1 / n).
     """
     from scipy.optimize import brentq
 
     low, high = plan.effect_range()
-    share = ((plan.effects[0] - low) / (high - low)).clip(0, 1).item()
-    most = -math.log(per_side(plan.alternative, alpha)) / n_draws
+    estimate = ((plan.effects[0] - low) / (high - low)).clip(0, 1).item()
+    max_divergence = -math.log(per_side(plan.alternative, alpha)) / n
 
     def excess(p: float) -> float:
-        return min(rel_entr(share, p) + rel_entr(1 - share, 1 - p) - most, 1.0)
+        divergence = rel_entr(estimate, p) + rel_entr(1 - estimate, 1 - p)
+        return min(divergence - max_divergence, 1.0)  # The root finder needs a finite value.
 
-    ends = (brentq(excess, share, end) if excess(end) > 0 else end for end in (0.0, 1.0))
+    ends = (brentq(excess, estimate, end) if excess(end) > 0 else end for end in (0.0, 1.0))
     return open_ended(plan.alternative, *(low + (high - low) * end for end in ends))
 
 
 def heading(plan: Plan, alpha: float) -> str:
+    """Return the start of `Intervals.method`, such as "95% lower bound, simultaneous, "."""
     sides = {"two-sided": "", "greater": " lower bound", "less": " upper bound"}
-    return f"{confidence_level(alpha)}{sides[plan.alternative]}, " + "simultaneous, " * (
-        plan.null.size > 1
-    )
+    simultaneous = "simultaneous, " if plan.null.size > 1 else ""
+    return f"{confidence_level(alpha)}{sides[plan.alternative]}, " + simultaneous
 
 
-def caveat_of(found: Diagnosis, lower: Floats, upper: Floats, alpha: float) -> str:
-    plan = found.plan
-    needed = [lower] * (plan.alternative != "less") + [upper] * (plan.alternative != "greater")
-    if np.isinf(needed).any():
+def _caveat(diagnosis: Diagnosis, lower: Floats, upper: Floats, alpha: float) -> str:
+    """Return why an interval is unbounded or unreliable, or an empty string."""
+    plan = diagnosis.plan
+    requested = []
+    if plan.alternative != "less":
+        requested.append(lower)
+    if plan.alternative != "greater":
+        requested.append(upper)
+    if np.isinf(requested).any():
         if plan.scale.link and plan.critical_rank(alpha):
             name = plan.observed.traits.name
-            return _NEAR_ZERO.format(name, " or 1" * (plan.scale.link == "logit"))
-        if _is_on_a_line(plan):
+            return _NEAR_ZERO.format(name, " or 1" if plan.scale.link == "logit" else "")
+        if _is_perfect_correlation(plan):
             return _ON_A_LINE
         cause = "the samples are too small or too tied"
         if not plan.form.is_monotone_in_t:
@@ -158,16 +194,19 @@ def caveat_of(found: Diagnosis, lower: Floats, upper: Floats, alpha: float) -> s
         if not plan.scheme.exact and not plan.critical_rank(alpha):
             cause = "n_resamples is too small"
         text = f"The interval is unbounded: {cause} to reject distant values at {alpha:g}."
-        return text + _enough_units(plan, alpha)
-    if not found.replaces_permutation and (enough := _enough_units(plan, alpha)):
-        return f"The samples are too small for the test to reject at {alpha:g}.{enough}"
+        return text + _sample_size_advice(plan, alpha)
+    if not diagnosis.replaces_permutation and (advice := _sample_size_advice(plan, alpha)):
+        return f"The samples are too small for the test to reject at {alpha:g}.{advice}"
     if plan.observed.traits.is_location:
-        return "".join(texts(found.unhandled(shift_cautions(plan.observed))))
+        return "".join(texts(diagnosis.unhandled(shift_cautions(plan.observed))))
     return ""
 
 
-def _is_on_a_line(plan: Plan) -> bool:
-    """Pearson's correlation is the one bounded parameter whose test is inverted."""
+def _is_perfect_correlation(plan: Plan) -> bool:
+    """Return whether the effect is a Pearson correlation of 1 or -1.
+
+    That is the only bounded parameter whose test is inverted, so these traits identify it.
+    """
     traits = plan.observed.traits
     return (
         traits.is_location
@@ -176,27 +215,35 @@ def _is_on_a_line(plan: Plan) -> bool:
     )
 
 
-def _enough_units(plan: Plan, alpha: float) -> str:
-    """A sentence on how many would do, if two groups or the pairs have too few arrangements."""
-    scheme, needed = plan.scheme, 1 / per_side(plan.alternative, alpha)
+def _sample_size_advice(plan: Plan, alpha: float) -> str:
+    """Return the sample size needed, in words, if there are too few permutations for p <= alpha.
+
+    The string is empty if there are enough, or the design is neither two groups nor pairs.
+    """
+    scheme = plan.scheme
+    needed = 1 / per_side(plan.alternative, alpha)  # The fewest permutations that can reject.
     if not scheme.exact or scheme.count >= needed or not plan.form.is_signed:
         return ""
     if len(scheme.sizes) == 2 and scheme.count == math.comb(sum(scheme.sizes), scheme.sizes[0]):
         n = next(n for n in count(1) if math.comb(2 * n, n) >= needed)
-        text, assumed = f" That takes {n} {scheme.unit}s in each group.", "data"
+        text = f" That takes {n} {scheme.unit}s in each group."
+        assumed = "data"
     elif scheme.unit == "pair" and scheme.count == 2 ** sum(scheme.sizes):
-        text, assumed = (
-            f" That takes {math.ceil(math.log2(needed))} pairs or values.",
-            "differences",
-        )
+        text = f" That takes {math.ceil(math.log2(needed))} pairs or values."
+        assumed = "differences"
     else:
         return ""
-    by_t = f" A t test can reject with fewer only by assuming normal {assumed}."
-    return text + by_t * (plan.observed.traits.name == "mean")
+    if plan.observed.traits.name == "mean":
+        text += f" A t test can reject with fewer only by assuming normal {assumed}."
+    return text
 
 
-def _maximum(plan: Plan) -> Plan:
-    """The test of the most extreme effect. Locations are first aligned, so that its null holds."""
+def _maximum_test(plan: Plan) -> Plan:
+    """Return the test of the most extreme effect, whose critical values give the intervals.
+
+    For a location, its null value is the estimate, so that the groups are aligned before they are
+    permuted. For any other parameter, its null is no effect.
+    """
     null = (
         plan.effects[0]
         if plan.observed.traits.is_location
@@ -205,25 +252,29 @@ def _maximum(plan: Plan) -> Plan:
     return replace(as_maximum(plan), null=null)
 
 
-def _from_quantiles(plan: Plan, maximum: Plan, alpha: float) -> tuple[Floats, Floats]:
-    (effects, errors), form = plan.effects, maximum.form
-    below, above = -np.inf, np.inf  # The statistic's range under the null.
+def _quantile_bounds(plan: Plan, maximum: Plan, alpha: float) -> tuple[Floats, Floats]:
+    """Return effect - critical value * se on each side, or infinity where the se is unusable."""
+    effects, errors = plan.effects
+    form = maximum.form
+    lower_critical = -np.inf
+    upper_critical = np.inf
     if rank := maximum.critical_rank(alpha):
         for tail, value in zip(form.tails, critical_values(maximum, rank), strict=True):
             if tail is Tail.LESS:
-                below = value
+                lower_critical = value
             else:
-                above = value
+                upper_critical = value
         if plan.alternative == "two-sided" and len(form.tails) == 1:
-            below = -above
+            lower_critical = -upper_critical
     unit = errors
-    if plan.moments == Moments.ESTIMATE:
+    if plan.moments == Moments.ESTIMATE:  # The statistic is unstudentized, in working units.
         unit = in_data_units(np.ones_like(effects), form.exponent)
     usable = _is_usable(unit) & np.isfinite(effects)
-    effects, unit = np.where(usable, effects, 0.0), np.where(usable, unit, 1.0)
+    effects = np.where(usable, effects, 0.0)
+    unit = np.where(usable, unit, 1.0)
     return (
-        np.where(usable, effects - above * unit, -np.inf),
-        np.where(usable, effects - below * unit, np.inf),
+        np.where(usable, effects - upper_critical * unit, -np.inf),
+        np.where(usable, effects - lower_critical * unit, np.inf),
     )
 
 

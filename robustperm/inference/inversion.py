@@ -1,4 +1,13 @@
-"""The bounds at which a test of one location begins to reject, on the test's own resamples."""
+"""The confidence interval for one location effect or ratio, by test inversion.
+
+The interval holds the null values v with p(v) > alpha, where p(v) is the p-value of H0: effect = v
+on the same resamples for every v. Equivalently, v is rejected if fewer than ``rank`` resamples are
+at least as extreme as the data. Each bound is found by stepping outwards from the estimate until
+the test rejects, and then by Brent's method. The search is the library's own.
+
+`curves` gives the same bounds faster for a linear effect, and `glm_inversion` handles generalized
+linear models.
+"""
 
 import math
 from dataclasses import replace
@@ -7,9 +16,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from robustperm._typing import Integers
-from robustperm.inference.critical import plans_most_extreme
+from robustperm.inference.critical import most_extreme_of_plan
 from robustperm.inference.curves import curve_bound, has_curves, in_errors
-from robustperm.inference.glm_inversion import flipped_bound
+from robustperm.inference.glm_inversion import sign_flip_bound
 from robustperm.plan import Plan
 from robustperm.resampling.progress import progress_fraction, steps
 from robustperm.resampling.tails import SortKey, SortKeys, Tail, Tails, at_least
@@ -18,40 +27,44 @@ from robustperm.safeguards.base import per_side
 from robustperm.safeguards.search import PRECISION, bracket, round_number
 from robustperm.statistics.base import in_data_units
 
-_LONGEST_STRIDE = 1e9
+_LONGEST_STRIDE = 1e9  # In standard errors. If the search needs longer steps, there is no bound.
 
 
 def inverted_bounds(plan: Plan, alpha: float) -> tuple[float, float]:
-    rank, tails = plan.critical_rank(alpha), plan.form.tails
-    guess, bounds = first_guess(plan.alternative, alpha), [-math.inf, math.inf]
+    """Return the lower and upper 1 - alpha confidence bounds, which may be infinite."""
+    rank = plan.critical_rank(alpha)
+    tails = plan.form.tails
+    guess = first_guess(plan.alternative, alpha)
+    bounds = [-math.inf, math.inf]
     curves = None
     if rank and has_curves(plan):
-        # The test's own standard error, which need not be the one that is reported.
-        error = plan.hypothesis.errors(plan.observed.as_tested(plan.moments)).ravel()
-        estimate = plan.effects[0].item(), in_data_units(error, plan.observed.exponent).item()
+        # The standard error in the test statistic, which need not be the one that is reported.
+        se = plan.hypothesis.errors(plan.observed.as_tested(plan.moments)).ravel()
+        estimate = plan.effects[0].item(), in_data_units(se, plan.observed.exponent).item()
         with progress_fraction(0.9):
-            curves = in_errors(plan.curves, error)
-    searched = replace(plan, prepivots=plan.prepivots.sharing_draws())
-    for side, index in steps(bounded_sides(plan.alternative, tails) if rank else []):
+            curves = in_errors(plan.curves, se)
+    search_plan = replace(plan, prepivots=plan.prepivots.sharing_draws())
+    for side, tail in steps(bounded_sides(plan.alternative, tails) if rank else []):
         bound = math.inf
         if curves is not None:
-            settings = plan.form.tolerance.relative, rank, guess
-            bound = curve_bound(curves, estimate, tails[index], side, *settings)
-        if plan.observed.traits.safeguard == "score":
-            bound = flipped_bound(plan, side, index, alpha)
+            tolerance = plan.form.tolerance.relative
+            bound = curve_bound(curves, estimate, tails[tail], side, tolerance, rank, guess)
+        if plan.observed.traits.safeguard == "score":  # A generalized linear model.
+            bound = sign_flip_bound(plan, side, tail, alpha)
         elif math.isinf(bound):
-            bound = _Search(searched, index, side, rank).bound(guess)
+            bound = _Search(search_plan, tail, side, rank).bound(guess)
         bounds[side > 0] = bound
     return bounds[0], bounds[1]
 
 
 def first_guess(alternative: str, alpha: float) -> float:
+    """Return the normal critical value, which is where the search for a bound starts."""
     return -float(ndtri(per_side(alternative, alpha)))
 
 
 def bounded_sides(alternative: str, tails: Tails) -> list[tuple[int, int]]:
-    """Each side that has a bound, -1 for the lower, and the tail that rejects beyond it."""
-    # Values below the interval are rejected for being too small: the effect is greater.
+    """Return each bound's side (-1 lower, 1 upper), and the index of its rejecting tail."""
+    # A null value below the interval is rejected because the effect is greater.
     return [
         (side, tails.index(tail) if len(tails) == 2 else 0)
         for side, tail in [(-1, Tail.GREATER), (1, Tail.LESS)]
@@ -60,78 +73,96 @@ def bounded_sides(alternative: str, tails: Tails) -> list[tuple[int, int]]:
 
 
 class _Search:
-    """Looks along ``value = effect + sign * distance * unit`` for where the verdict changes.
+    """The search for one bound, among the null values ``effect + side * distance * se``.
 
-    Only resamples that are extreme near the bound can decide it, so the search runs on those.
-    Leaving out the others can only turn acceptance into rejection, so a last run over all of
-    them confirms the rejection, or else the search goes on from there.
+    Only resamples that are extreme near the bound can decide it, so the search runs on those
+    candidates. Leaving out the others can only turn acceptance into rejection. So a last run on all
+    resamples confirms the rejection, or else adds candidates, and the search goes on from there.
     """
 
-    def __init__(self, plan: Plan, tail: int, sign: int, rank: int) -> None:
-        self._plan, self._tail, self._rank = plan, tail, rank
-        self._effect, error = (values.item() for values in plan.effects)
-        fallback = np.ldexp(plan.parameter.scale, plan.observed.exponent).item()
-        self._step = sign * (error if error > 0 else fallback or 1.0)  # The error may be NaN.
-        self._n_kept = min(2 * rank + 32, plan.scheme.count)
-        self._contenders: Integers = np.empty(0, np.intp)
+    def __init__(self, plan: Plan, tail: int, side: int, rank: int) -> None:
+        self._plan = plan
+        self._tail = tail
+        self._rank = rank
+        self._effect, se = (values.item() for values in plan.effects)
+        data_scale = np.ldexp(plan.parameter.scale, plan.observed.exponent).item()
+        self._step = side * (se if se > 0 else data_scale or 1.0)  # The se may be 0 or NaN.
+        self._n_kept = min(2 * rank + 32, plan.scheme.count)  # The candidates from each full run.
+        self._candidates: Integers = np.empty(0, np.intp)
+        # The fewest ties seen so far, which bounds the number of copies of the observed sample.
         self._n_copies = self._n_kept
-        self._margins: dict[float, float] = {}
+        self._margins: dict[float, float] = {}  # A cache of `_margin`, by distance.
 
     def bound(self, distance: float) -> float:
-        self._margin(distance, over_all=True)
+        """Return the confidence bound, starting the search at this distance."""
+        self._margin(distance, use_all=True)
         while True:
             ends = bracket(lambda x: self._margin(x) > 0, distance, _LONGEST_STRIDE)
             if ends is None:
                 return math.copysign(math.inf, self._step)
             inside, outside = self._narrow(*ends)
-            if len(self._contenders) == self._plan.scheme.count or self._margin(outside, True) > 0:
-                return self._tidy(inside, outside)
-            distance, self._margins = outside, {outside: self._margins[outside]}
+            has_all = len(self._candidates) == self._plan.scheme.count
+            if has_all or self._margin(outside, use_all=True) > 0:
+                return self._rounded_bound(inside, outside)
+            distance = outside
+            self._margins = {outside: self._margins[outside]}
 
-    def _value(self, distance: float) -> float:
+    def _null_value(self, distance: float) -> float:
         return self._effect + self._step * distance
 
-    def _margin(self, distance: float, over_all: bool = False) -> float:
-        if over_all or distance not in self._margins:
-            self._margins[distance] = self._margin_at(self._value(distance), over_all)
+    def _margin(self, distance: float, use_all: bool = False) -> float:
+        """Return `_margin_at` the null value at this distance, from the cache if possible."""
+        if use_all or distance not in self._margins:
+            self._margins[distance] = self._margin_at(self._null_value(distance), use_all)
         return self._margins[distance]
 
-    def _margin_at(self, value: float, over_all: bool) -> float:
-        """Positive just where the test rejects, and as smooth as the sort keys are."""
-        execution = self._plan.execution if over_all else Execution()
+    def _margin_at(self, value: float, use_all: bool) -> float:
+        """Test this null value on the candidates, or on all resamples, and return the margin.
+
+        The margin is positive if the test rejects, and negative if not.
+        """
+        execution = self._plan.execution if use_all else Execution()
         plan = replace(self._plan, null=np.full((1, 1), value), execution=execution)
-        scorer, subset = plan.scorer(), None if over_all else self._contenders
-        with progress_fraction(
-            0.3 if over_all else 0.04
-        ):  # How many more runs will follow is not known.
-            (top,) = plans_most_extreme(plan, scorer, [self._tail], self._n_kept, subset)
-        if over_all:
-            self._contenders = np.union1d(self._contenders, top.numbers)
+        scorer = plan.scorer()
+        subset = None if use_all else self._candidates
+        # These fractions are guesses, since the number of runs is not known in advance.
+        with progress_fraction(0.3 if use_all else 0.04):
+            (top,) = most_extreme_of_plan(plan, scorer, [self._tail], self._n_kept, subset)
+        if use_all:
+            self._candidates = np.union1d(self._candidates, top.indices)
         observed = tuple(
             SortKey(k.values[self._tail], k.tolerance) for k in scorer.score_observed().sort_keys
         )
-        others = tuple(
+        extremes = tuple(
             SortKey(values, k.tolerance) for values, k in zip(top.keys, observed, strict=True)
         )
-        return self._margin_among(observed, others)
+        return self._margin_among(observed, extremes)
 
-    def _margin_among(self, observed: SortKeys, others: SortKeys) -> float:
-        """Its sign is the verdict. Its size only guides the root finder.
+    def _margin_among(self, observed: SortKeys, extremes: SortKeys) -> float:
+        """Return the distance from the data to the critical resample, positive for a rejection.
 
-        ``others`` are the most extreme resamples, the most extreme first.
+        Only the sign is exact; the size guides the root finder, and is as smooth as the keys are.
+        ``extremes`` holds the most extreme resamples, the most extreme first.
         """
-        reached, beyond = at_least(others, observed), at_least(others, observed, strictly=True)
-        rejects, is_tied = np.count_nonzero(reached) < self._rank, reached & ~beyond
-        # Copies of the observed split tie with it at every value; other ties mark a crossing.
+        reached = at_least(extremes, observed)
+        beyond = at_least(extremes, observed, strictly=True)
+        rejects = np.count_nonzero(reached) < self._rank
+        is_tied = reached & ~beyond
+        # Copies of the observed sample tie with it at every null value. Any other tie marks a null
+        # value at which a resample's statistic crosses the observed one.
         n_tied = int(np.count_nonzero(is_tied))
         self._n_copies = min(self._n_copies, n_tied)
         if not rejects and np.count_nonzero(beyond) + self._n_copies < self._rank:
-            return -PRECISION / 1000  # Only such a tie keeps it from rejecting: this is the bound.
-        untied, place = np.flatnonzero(~is_tied), self._rank - 1 - n_tied
-        gap = _gap(observed, others, untied[place]) if 0 <= place < len(untied) else 1.0
-        return gap if rejects else -gap
+            return -PRECISION / 1000  # Only a crossing prevents rejection, so this is the bound.
+        untied = np.flatnonzero(~is_tied)
+        critical = self._rank - 1 - n_tied  # The critical resample's position among the untied.
+        size = 1.0
+        if 0 <= critical < len(untied):
+            size = _key_distance(observed, extremes, untied[critical])
+        return size if rejects else -size
 
     def _narrow(self, inside: float, outside: float) -> tuple[float, float]:
+        """Narrow a bracket by Brent's method, to an accepted and a rejected distance."""
         from scipy.optimize import brentq
 
         precision = max(PRECISION, 4 * math.ulp(self._effect) / abs(self._step))
@@ -140,19 +171,23 @@ class _Search:
         inside = next(distance for distance in nearest if self._margins[distance] < 0)
         return inside, next(distance for distance in nearest if self._margins[distance] > 0)
 
-    def _tidy(self, inside: float, outside: float) -> float:
-        accepted, rejected = self._value(inside), self._value(outside)
-        rounded = round_number(accepted, abs(self._step))
-        is_near = abs(rounded - accepted) <= abs(rejected - accepted) + 10 * PRECISION * abs(
-            self._step
-        )
-        return rounded if is_near and self._margin_at(rounded, over_all=False) < 0 else accepted
+    def _rounded_bound(self, inside: float, outside: float) -> float:
+        """Return the last accepted null value, or a round number beside it that is also accepted.
+
+        With discrete data, the exact bound is a round number.
+        """
+        accepted = self._null_value(inside)
+        rejected = self._null_value(outside)
+        unit = abs(self._step)
+        rounded = round_number(accepted, unit)
+        is_near = abs(rounded - accepted) <= abs(rejected - accepted) + 10 * PRECISION * unit
+        return rounded if is_near and self._margin_at(rounded, use_all=False) < 0 else accepted
 
 
-def _gap(observed: SortKeys, others: SortKeys, resample: int) -> float:
-    """How far the data are from a resample, in the first key that tells them apart."""
-    for own, other in zip(observed, others, strict=True):
-        gap = abs(float(own.values[0]) - float(other.values[resample]))
-        if gap > 0:  # Two infinite keys give NaN, which also fails this.
-            return min(gap, 1e6)
+def _key_distance(observed: SortKeys, extremes: SortKeys, resample: int) -> float:
+    """Return the distance from the data to a resample, in the first key in which they differ."""
+    for observed_key, key in zip(observed, extremes, strict=True):
+        distance = abs(float(observed_key.values[0]) - float(key.values[resample]))
+        if distance > 0:  # Two infinite keys give NaN, which also fails this.
+            return min(distance, 1e6)  # The root finder needs a finite value.
     return 1.0

@@ -1,4 +1,10 @@
-"""How often a test rejects on data resampled from the user's own, with the null made true."""
+"""Simulate a test's type I error rate on data like the user's, for ``check_level``.
+
+The null hypothesis is first made true of the observed groups. Each simulated data set is then a
+bootstrap sample of each group, so that the groups keep their different variances and shapes. The
+proportion of p-values at most alpha estimates the type I error rate. The classical, unstudentized
+permutation test is run on the same data sets, for comparison. The procedure is the library's own.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,28 +24,31 @@ from robustperm.safeguards.rule import diagnose, reported_pvalue
 from robustperm.statistics.capabilities import CanEqualize
 from robustperm.statistics.pool import Pool
 
-_MOST_TRIES = 100
+_MAX_ATTEMPTS = 100  # The limit on draws for one data set that the test accepts as input.
 
 
 def simulate_level(
     plan: Plan, count: int, n_resamples: int, seed: int, execution: Execution
 ) -> Floats:
-    """``pvalues[test, data set]``: this test's, then the plain, unstudentized one's."""
-    # Two-valued groups cannot be shifted, but drawing them all from the pool makes them equal.
+    """Return the p-values of [0] this test and [1] the classical test, on ``count`` null data sets.
+
+    Shapes: result (2, data set).
+    """
     plan = plan.tested
     pool = plan.observed.pool
-    is_pooled = plan.offsets is None and len(pool.sizes) > 1 and pool.counts is None
-    if is_pooled and (plan.form_type is PearsonChiSquare or diagnose(plan).replaces_permutation):
-        experiment = partial(_both_pvalues, plan, _from_the_pool, n_resamples)
+    can_pool = plan.offsets is None and len(pool.sizes) > 1 and pool.counts is None
+    # Binary or categorical groups cannot be shifted, but drawing from the pool makes them equal.
+    if can_pool and (plan.form_type is PearsonChiSquare or diagnose(plan).replaces_permutation):
+        experiment = partial(_simulate_once, plan, _draw_from_pool, n_resamples)
     else:
-        experiment = partial(_both_pvalues, _with_a_true_null(plan), _redrawn, n_resamples)
+        experiment = partial(_simulate_once, _with_true_null(plan), _draw_by_group, n_resamples)
     return np.array(repeat(experiment, count, seed, execution)).T
 
 
-def _with_a_true_null(plan: Plan) -> Plan:
-    """Move the groups towards the null, and then the null to whatever effect is left.
+def _with_true_null(plan: Plan) -> Plan:
+    """Transform the groups towards the null, and then set the null to whatever effect is left.
 
-    For a location the second step does it all, since the test shifts the groups by its null.
+    For a location the second step suffices, since the test shifts the groups by its null value.
     """
     if isinstance(plan.parameter, CanEqualize) and plan.offsets is None:
         parameter, are_equal = plan.parameter.equalized()
@@ -49,36 +58,38 @@ def _with_a_true_null(plan: Plan) -> Plan:
     return replace(plan, null=plan.effects[0])
 
 
-def _both_pvalues(
+def _simulate_once(
     plan: Plan,
     draw: Callable[[Plan, np.random.Generator], Plan],
     n_resamples: int,
     rng: np.random.Generator,
     seed: int,
 ) -> list[float]:
-    drawn = replace(
+    """Draw one data set, and return the p-values of this test and of the classical test."""
+    simulated = replace(
         draw(plan, rng),
         scheme=plan.scheme.renewed(n_resamples, seed),
         prepivots=replace(plan.prepivots, seed=seed),
         execution=Execution(),
         every_pair=None,
     )
-    plain = with_classical_scheme(drawn, n_resamples, seed).all_pairs()
-    plain = replace(plain, prepivots=Prepivots(), form_type=Difference)
-    if plain.null.size > 1:  # Only the studentized maximum has sides.
-        plain = replace(plain, alternative="two-sided")
-    return [reported_pvalue(drawn).pvalue, plain.run().counts.pvalue]
+    classical = with_classical_scheme(simulated, n_resamples, seed).all_pairs()
+    classical = replace(classical, prepivots=Prepivots(), form_type=Difference)
+    if classical.null.size > 1:  # Only the studentized maximum of several effects can be one-sided.
+        classical = replace(classical, alternative="two-sided")
+    return [reported_pvalue(simulated).pvalue, classical.run().counts.pvalue]
 
 
-def _redrawn(plan: Plan, rng: np.random.Generator) -> Plan:
-    """A draw that the test would refuse, as for a constant column, is drawn again."""
-    for _ in range(_MOST_TRIES - 1):
+def _draw_by_group(plan: Plan, rng: np.random.Generator) -> Plan:
+    """Bootstrap each group. Draw again if the test refuses the data, as for a constant column."""
+    for _ in range(_MAX_ATTEMPTS - 1):
         with suppress(ValueError):
             return replace(plan, parameter=plan.parameter.redrawn(rng))
     return replace(plan, parameter=plan.parameter.redrawn(rng))
 
 
-def _from_the_pool(plan: Plan, rng: np.random.Generator) -> Plan:
+def _draw_from_pool(plan: Plan, rng: np.random.Generator) -> Plan:
+    """Draw every group with replacement from the pooled sample."""
     pool = plan.observed.pool
     drawn = [rng.choice(pool.original_values(), size, axis=1) for size in pool.sizes]
     return replace(plan, parameter=plan.parameter.on_pool(Pool.from_samples(drawn, pool.labels)))

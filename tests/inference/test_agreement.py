@@ -1,4 +1,4 @@
-"""An interval holds a null value just when its p-value does not reject it."""
+"""A confidence interval contains a null value if and only if the test does not reject it."""
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ import robustperm as rp
 
 pytestmark = pytest.mark.filterwarnings("ignore::robustperm.RobustPermWarning")
 
-N_DRAWS = 25
+N_CASES = 25
 SHAPES = {
     "normal": lambda rng, n, g: rng.normal(g, 1 + g, n),
     "constant": lambda rng, n, g: np.full(n, 2.0 * g),
@@ -24,19 +24,24 @@ def pick(rng, *options):
     return options[rng.integers(len(options))]
 
 
+# Each of these builds a test, and returns it with its data, its design and its value of no effect.
+
+
 def groups(rng, samples, settings):
     statistic = pick(rng, "mean", "median", "variance", "wilcoxon", rp.TrimmedMean(0.2))
     design = pick(rng, {}, {}, {"strata": np.arange(2 * len(samples[0])) % 2})
     settings["prepivot"] = pick(rng, "auto", "auto", None, "gaussian", "bootstrap")
     test = rp.StudentizedPermutationTest(statistic, n_bootstrap=19, **settings)
     labels = np.repeat(["a", "b"], len(samples[0]))
-    return test, (np.concatenate(samples[:2]), labels), design, 0.5 * (statistic == "wilcoxon")
+    no_effect = 0.5 if statistic == "wilcoxon" else 0.0
+    return test, (np.concatenate(samples[:2]), labels), design, no_effect
 
 
 def pairs(rng, samples, settings):
     statistic = pick(rng, "mean", "median", "signed_rank", "wilcoxon")
     test = rp.PairedPermutationTest(statistic=statistic, **settings)
-    return test, samples[:2], {}, 0.5 * (statistic in ("signed_rank", "wilcoxon"))
+    no_effect = 0.5 if statistic in ("signed_rank", "wilcoxon") else 0.0
+    return test, samples[:2], {}, no_effect
 
 
 def correlation(rng, samples, settings):
@@ -48,7 +53,8 @@ def correlation(rng, samples, settings):
 
 def long_frame(samples):
     n = len(samples[0])
-    x, subject = np.repeat([0, 1], n), np.tile(np.arange(n), 2)
+    x = np.repeat([0, 1], n)
+    subject = np.tile(np.arange(n), 2)
     return pd.DataFrame({"y": np.concatenate(samples[:2]), "x": x, "id": subject})
 
 
@@ -61,10 +67,12 @@ def visits(rng, samples, settings):
     return rp.RepeatedMeasuresTest(**settings), ("y ~ x | id", long_frame(samples)), {}, 0.0
 
 
-def draws(seed):
+def random_cases(seed):
+    """Yield a generator, three samples, random settings and alpha for each case."""
     rng = np.random.default_rng(seed)
-    for i in range(N_DRAWS):
-        shape, n = list(SHAPES.values())[i % len(SHAPES)], pick(rng, 4, 6, 9, 30)
+    for i in range(N_CASES):
+        shape = list(SHAPES.values())[i % len(SHAPES)]
+        n = pick(rng, 4, 6, 9, 30)
         settings = {
             "alternative": pick(rng, "two-sided", "two-sided", "greater", "less"),
             "two_sided": pick(rng, "doubled", "absolute"),
@@ -77,33 +85,33 @@ def draws(seed):
 
 @pytest.mark.parametrize("make", [groups, pairs, correlation, regression, visits])
 def test_one_effect_agrees_with_its_p_value(make):
-    verdicts = set()
-    for rng, samples, settings, alpha in draws(0):
+    decisions = set()
+    for rng, samples, settings, alpha in random_cases(0):
         test, data, design, no_effect = make(rng, samples, settings)
         null = no_effect + pick(rng, 0, 0, 0.25, -0.25)
         result = test.set_params(value=null).fit(*data, **design)
         result = result["x"] if make is regression else result
-        is_kept = result.pvalue > alpha
-        verdicts.add(is_kept)
+        is_accepted = result.pvalue > alpha
+        decisions.add(is_accepted)
         for table in (result.conf_int(alpha), result.comparisons(alpha=alpha)):
-            assert (table["lower"].item() <= null <= table["upper"].item()) == is_kept, test
+            assert (table["lower"].item() <= null <= table["upper"].item()) == is_accepted, test
         margins = no_effect - 0.3, no_effect + 0.45
-        within = result.equivalence(*margins)
-        lower, upper = (bound.item() for bound in within._bounds(alpha)[:2])
-        assert (margins[0] < lower and upper < margins[1]) == (within.pvalue <= alpha), test
-    assert verdicts == {True, False}
+        equivalence = result.equivalence(*margins)
+        lower, upper = (bound.item() for bound in equivalence._bounds(alpha)[:2])
+        assert (margins[0] < lower and upper < margins[1]) == (equivalence.pvalue <= alpha), test
+    assert decisions == {True, False}
 
 
 def test_simultaneous_intervals_reject_no_more_than_adjusted_p_values():
     n_excluded = 0
-    for rng, samples, settings, alpha in draws(1):
+    for rng, samples, settings, alpha in random_cases(1):
         settings["prepivot"] = pick(rng, "auto", "gaussian", "bootstrap")
         statistic = pick(rng, "mean", "median", "variance", "wilcoxon")
         test = rp.StudentizedPermutationTest(statistic, form="max_t", n_bootstrap=19, **settings)
         result = test.fit(dict(zip("abc", samples, strict=True)))
-        own = result.conf_int(alpha)
-        own["pvalue_adjusted"] = result.summary_frame(alpha)["contrast_pvalue_adjusted"]
-        for table in (own, result.comparisons(pick(rng, "max_t", "bonferroni"), alpha)):
+        intervals = result.conf_int(alpha)
+        intervals["pvalue_adjusted"] = result.summary_frame(alpha)["contrast_pvalue_adjusted"]
+        for table in (intervals, result.comparisons(pick(rng, "max_t", "bonferroni"), alpha)):
             excludes = (table["lower"] > 0) | (table["upper"] < 0)
             assert (table["pvalue_adjusted"][excludes] <= alpha).all(), test
             n_excluded += excludes.sum()

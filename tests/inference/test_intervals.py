@@ -1,4 +1,4 @@
-"""Null values, intervals and equivalence."""
+"""Nonzero null values, confidence intervals and equivalence tests."""
 
 import warnings
 
@@ -11,7 +11,8 @@ from scipy import stats
 import robustperm as rp
 from tests.helpers import fit, fit_quietly, named, words
 
-A, B = np.array([1.3, 0.2, 5.9, 0.9, 2.2]), np.array([2.8, 7.7, 3.1, 19.6, 4.4, 6.0])
+A = np.array([1.3, 0.2, 5.9, 0.9, 2.2])
+B = np.array([2.8, 7.7, 3.1, 19.6, 4.4, 6.0])
 SIDES = st.sampled_from(
     [{}, {"alternative": "less"}, {"alternative": "greater"}, {"two_sided": "absolute"}]
 )
@@ -25,8 +26,8 @@ def bounds(result, alpha=0.05):
 
 
 def assert_dual(run, alpha, step=1e-6):
-    """Just outside each bound the test rejects, and on it and just inside it does not."""
-    # An interval is stretched to a null that is kept, so the null here is one that lies inside.
+    """Assert that the test rejects just outside each bound, but not on it or just inside it."""
+    # An interval is extended to a null value that is not rejected, so use one that lies inside.
     lower, upper = bounds(run(run(None).effect.item()), alpha)
     for bound, outwards in [(lower, -step), (upper, step)]:
         if np.isinf(bound):
@@ -83,10 +84,10 @@ def test_duality_for_pairs(scheme):
 
 @pytest.mark.parametrize("statistic", ["mean", "median"])
 def test_a_value_shifts_a_location(statistic):
-    result, moved = (
+    result, shifted = (
         fit_quietly(A, b, statistic=statistic, value=v) for b, v in [(B, 2.2), (B - 2.2, 0)]
     )
-    assert (result.statistic, result.pvalue) == pytest.approx((moved.statistic, moved.pvalue))
+    assert (result.statistic, result.pvalue) == pytest.approx((shifted.statistic, shifted.pvalue))
     assert "differ only by the shift" in words(result)
     joint = fit_quietly(
         A,
@@ -103,16 +104,18 @@ def test_a_value_shifts_a_location(statistic):
 
 @pytest.mark.parametrize(("statistic", "value"), [("variance", 20), ("wilcoxon", 0.7), (np.std, 1)])
 def test_other_parameters_keep_the_distribution_of_no_effect(statistic, value):
-    plain, result = (
+    no_effect, result = (
         fit(A, B, statistic=statistic, prepivot=None, value=v, alternative="greater")
         for v in (None, value)
     )
-    assert result.statistic == pytest.approx(((plain.effect - value) / plain.effect_se).item())
-    assert result.pvalue == np.mean(plain.null_distribution >= result.statistic)
+    assert result.statistic == pytest.approx(
+        ((no_effect.effect - value) / no_effect.effect_se).item()
+    )
+    assert result.pvalue == np.mean(no_effect.null_distribution >= result.statistic)
     assert "Not exact" in str(result.summary())
-    lower, upper = bounds(plain, 0.1)
+    lower, upper = bounds(no_effect, 0.1)
     assert lower == pytest.approx(
-        (plain.effect - plain.critical_value(0.1) * plain.effect_se).item()
+        (no_effect.effect - no_effect.critical_value(0.1) * no_effect.effect_se).item()
     )
     assert upper == (1 if statistic == "wilcoxon" else np.inf)
 
@@ -123,12 +126,14 @@ def test_large_samples_give_welchs_interval():
     np.testing.assert_allclose(bounds(fit(a, b)), expected, atol=0.02)
 
 
-def test_an_interval_reaches_a_null_that_is_kept_beyond_rejected_values():
+def test_an_interval_extends_to_an_accepted_null_beyond_rejected_values():
     options = {"statistic": rp.TrimmedMean(0.25), "prepivot": "bootstrap", "n_bootstrap": 19}
-    near, far = (fit_quietly([0, 0.3, 0.4, 0.5], [0] * 4, value=x, **options) for x in (-0.2, 1))
-    assert near.pvalue <= 0.05 < far.pvalue
+    near, distant = (
+        fit_quietly([0, 0.3, 0.4, 0.5], [0] * 4, value=x, **options) for x in (-0.2, 1)
+    )
+    assert near.pvalue <= 0.05 < distant.pvalue
     assert bounds(near, 0.05)[1] < -0.2
-    assert bounds(far, 0.05)[1] == 1
+    assert bounds(distant, 0.05)[1] == 1
 
 
 @pytest.mark.filterwarnings("ignore:The data are too skewed")
@@ -156,10 +161,10 @@ def test_simultaneous_intervals_approach_tukeys_for_equal_normal_groups(options)
     samples = (
         stats.zscore(np.random.default_rng(0).normal(size=(4, 150)), axis=1) + np.arange(4)[:, None]
     )
-    found = fit(*samples, contrasts="pairwise", **options).conf_int()
+    actual = fit(*samples, contrasts="pairwise", **options).conf_int()
     expected = stats.tukey_hsd(*samples).confidence_interval()
     np.testing.assert_allclose(
-        found.loc["c - a"], [expected.low[2, 0], expected.high[2, 0]], atol=0.02
+        actual.loc["c - a"], [expected.low[2, 0], expected.high[2, 0]], atol=0.02
     )
 
 
@@ -168,7 +173,8 @@ def test_simultaneous_intervals_approach_tukeys_for_equal_normal_groups(options)
 )
 @pytest.mark.filterwarnings("ignore:The data are too skewed")
 def test_equivalence_is_the_larger_one_sided_pvalue(options):
-    result, signed = fit(A, B, **options).equivalence(-1, 15), {**options, "form": "wald"}
+    result = fit(A, B, **options).equivalence(-1, 15)
+    signed = {**options, "form": "wald"}
     sides = [
         fit(A, B, value=v, alternative=s, **signed).pvalue
         for v, s in [(-1, "greater"), (15, "less")]
@@ -200,7 +206,7 @@ def test_bad_values():
 
 
 @pytest.mark.parametrize("prepivot", ["auto", "bootstrap"])
-def test_an_effect_without_variance_leaves_the_other_intervals_alone(prepivot):
+def test_an_effect_without_variance_does_not_change_the_other_intervals(prepivot):
     a, b = np.random.default_rng(0).normal(size=(2, 30))
     options = {
         "prepivot": prepivot,

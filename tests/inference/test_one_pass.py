@@ -1,4 +1,4 @@
-"""The shortcuts give what the long ways give."""
+"""The fast paths for intervals, comparisons, the bootstrap and the jackknife match the slow."""
 
 import numpy as np
 import pandas as pd
@@ -37,30 +37,30 @@ def test_the_curves_give_the_bounds_of_the_search(shape, side, monkeypatch):
         return np.array([x.conf_int() / x.effect_se.item() for x in results])
 
     calls = spy(monkeypatch, inversion, "curve_bound")
-    quick = bounds()
+    fast = bounds()
     assert len(calls) >= 3
     monkeypatch.setattr(inversion, "has_curves", lambda plan: False)
     # Shifting by millions rounds the data, and the search's band of ties then grows to about 1e-8.
-    np.testing.assert_allclose(quick, bounds(), rtol=0, atol=1e-7 if shape == "outlier" else 1e-8)
+    np.testing.assert_allclose(fast, bounds(), rtol=0, atol=1e-7 if shape == "outlier" else 1e-8)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize(
     "settings", [*SIDES[:2], {"alternative": "greater", "form": "max_t", "reference": "c"}]
 )
-def test_pairs_of_means_get_their_own_tests(shape, settings, monkeypatch):
+def test_batched_pairs_of_means_equal_separate_tests(shape, settings, monkeypatch):
     def table():
         groups = samples(shape, (12, 20, 20, 31))
         return fit_quietly(*groups, n_resamples=499, n_bootstrap=9, **settings).comparisons()
 
     calls = spy(monkeypatch, MeanPairs, "pvalues")
-    quick = table()
+    fast = table()
     assert calls
     monkeypatch.setattr(comparisons, "mean_pairs", lambda plan: [])
-    pd.testing.assert_frame_equal(quick, table(), rtol=1e-6)
+    pd.testing.assert_frame_equal(fast, table(), rtol=1e-6)
 
 
-def test_far_groups_cost_a_pair_no_ties():
+def test_distant_groups_do_not_change_the_ties_of_a_pair():
     a, b, *others = samples("lattice", (15, 15, 40, 40))
     table = fit_quietly(a, b, *(x + 1e7 for x in others), n_resamples=999).comparisons()
     assert table.pvalue["b - a"] == fit_quietly(a, b, n_resamples=999).pvalue
@@ -72,7 +72,7 @@ def test_far_groups_cost_a_pair_no_ties():
 @pytest.mark.parametrize(
     "settings", [*SIDES, {"statistic": "median"}, {"form": "difference"}, {"reference": "b"}]
 )
-def test_dropping_decided_splits_changes_no_count(shape, settings):
+def test_dropping_decided_permutations_changes_no_count(shape, settings):
     groups = samples(shape, (12, 30))
     result = fit_quietly(*groups, prepivot="bootstrap", n_resamples=299, **settings)
     plan = result._plan
@@ -83,7 +83,8 @@ def test_dropping_decided_splits_changes_no_count(shape, settings):
 @pytest.mark.parametrize("shape", ["skewed", "lattice"])
 @pytest.mark.parametrize("prepivot", ["auto", None])
 def test_the_abridged_jackknife_is_close_to_the_full_one(function, shape, prepivot):
-    groups, calls = samples(shape, (600, 2000)), []
+    groups = samples(shape, (600, 2000))
+    calls = []
 
     def counted(x):
         calls.append(len(x))
