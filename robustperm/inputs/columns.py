@@ -212,8 +212,8 @@ def with_exact_values(response: Response, is_shift_invariant: bool) -> tuple[Res
     """Shift columns of very large integers so that float64 keeps their differences.
 
     Return the shifted response and the origin subtracted from each column, which is 0 for ordinary
-    data. ``is_shift_invariant`` says that the test is invariant to a shift. If it is not, nothing is
-    subtracted, and a column whose rounding error exceeds 1e-6 of its range is refused.
+    data. ``is_shift_invariant`` says that the test is invariant to a shift. If it is not, nothing
+    is subtracted, and a column whose rounding error exceeds 1e-6 of its range is refused.
     """
     values, origin = centred(response.values, response.remainders)
     if origin.any() and not is_shift_invariant:

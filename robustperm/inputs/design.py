@@ -1,8 +1,8 @@
 """Containers for validated data: responses, groupings, design variables and regressors.
 
 `Design` combines them for a test of independent groups. Two methods recur: ``at(rows)`` returns a
-copy with the observations at those indices, and ``missing_masks()`` returns each variable's name with a
-mask of its missing values.
+copy with the observations at those indices, and ``missing_masks()`` returns each variable's name
+with a mask of its missing values.
 """
 
 from collections.abc import Hashable, Sequence

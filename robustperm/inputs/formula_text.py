@@ -39,8 +39,9 @@ def spelled_as(column: pd.Series, texts: set[str]) -> pd.Series:
     for label in unmatched:
         if casefolded(label) in wanted:
             raise ValueError(
-                f"{column.name!r} holds {label!r}, which differs from {wanted[casefolded(label)]!r} "
-                f"only in letter case. Spell them alike. If they are meant to differ, {DECLARE_IT}"
+                f"{column.name!r} holds {label!r}, which differs from "
+                f"{wanted[casefolded(label)]!r} only in letter case. Spell them alike. If they "
+                f"are meant to differ, {DECLARE_IT}"
             )
     refuse_placeholders(labels, "column", unmatched)
     values = np.array([*(spelling.get(label, label) for label in labels.levels), np.nan], object)
