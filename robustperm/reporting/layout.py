@@ -13,8 +13,14 @@ from robustperm.inputs.design import Design, Response
 from robustperm.inputs.groupings import label_text, named_levels
 from robustperm.inputs.incomplete import count_observed
 from robustperm.inputs.weights import effective_sizes
-from robustperm.reporting import incomplete as gaps
+from robustperm.reporting.report import listed
 from robustperm.reporting.summary import Facts
+
+_ASSUMPTION = (
+    "The means are estimated from all the values seen, by maximum likelihood. That assumes that "
+    "whether a value is missing depends only on what was seen, such as {seen}, and not on the "
+    "missing value itself (missing at random), and that the values depend linearly on one another."
+)
 
 
 class Layout(NamedTuple):
@@ -76,10 +82,10 @@ class Layout(NamedTuple):
         """Headings and sentences on the incomplete observations that were kept."""
         rows = []
         if self.seen:
-            rows.append(("Missing values", gaps.numbers_seen(self.seen, self.visits, self.names)))
-            rows.append(("Assumption", gaps.assumption(self.member, bool(self.covariates))))
+            rows.append(("Missing values", _numbers_seen(self.seen, self.visits, self.names)))
+            rows.append(("Assumption", _assumption(self.member, bool(self.covariates))))
         if self.n_filled:
-            rows.append(("Covariate gaps", gaps.filled_covariates(self.n_filled, self.member)))
+            rows.append(("Covariate gaps", _filled_covariates(self.n_filled, self.member)))
         return tuple(rows)
 
     def with_weights(self, weights: Response | None, codes: Integers) -> Layout:
@@ -138,3 +144,27 @@ class Wording(NamedTuple):
         return Facts(
             [("Null hypothesis", self.null), ("Alternative", self.alternative), *self.design]
         )
+
+
+def _assumption(member: str, has_covariates: bool) -> str:
+    seen = {"subject": "earlier visits", "pair": "the pair's other value"}.get(
+        member, "the row's other responses"
+    )
+    return _ASSUMPTION.format(seen=seen + " and the covariates" * has_covariates)
+
+
+def _numbers_seen(
+    seen: tuple[tuple[int, ...], ...], visits: tuple[str, ...], groups: tuple[str, ...]
+) -> str:
+    counts = [", ".join(f"{n:,}" for n in own) for own in seen]
+    if len(counts) > 1:
+        counts = [f"{own} in {name}" for own, name in zip(counts, groups, strict=True)]
+    return f"The numbers seen for {', '.join(visits)} were {listed(counts, 12)}."
+
+
+def _filled_covariates(count: int, member: str) -> str:
+    return (
+        f"{count:,} {member}{'s' * (count != 1)} lacked a covariate and stayed in, with a constant "
+        "in its place and an indicator of the gap. That needs groups that were assigned at random, "
+        "and covariates from before the assignment."
+    )

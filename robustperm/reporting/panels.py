@@ -1,23 +1,67 @@
-"""The panels of a plan's plot: its data, and its effects with their intervals."""
+"""The choice of a plot for the data of a completed test."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
-from robustperm._options import confidence_level
 from robustperm._typing import Floats
+from robustperm.designs.wrapper import of_curve
 from robustperm.inputs.groupings import label_text, printed_label
 from robustperm.plan import Plan
-from robustperm.reporting import data_plots, plots
-from robustperm.reporting.effects import effect_names, effects_frame
+from robustperm.reporting import data_plots
 from robustperm.reporting.layout import Layout
+from robustperm.reporting.record import FollowUp, PlanRecord, Record
+from robustperm.reporting.wording import joined
 
 _MOST_GROUPS = 12
 
 
-def groups_panel(plan: Plan, layout: Layout, estimates: Floats) -> Callable[[Any], None] | None:
+def data_panel(record: Record) -> Callable[[Any], None] | None:
+    """Return a function that draws the data on given axes, or None if no plot suits them."""
+    if record.follow_up is not None:
+        return _survival_panel(record, record.follow_up)
+    assert isinstance(record, PlanRecord)
+    if record.cells is not None:
+        return _profiles_panel(record, record.cells)
+    return _groups_panel(record.plan.as_difference, record.layout, record.group_estimates[0])
+
+
+def _survival_panel(record: Record, follow_up: FollowUp) -> Callable[[Any], None] | None:
+    if len(follow_up.curves) > data_plots.MOST_CURVES:
+        return None
+    compared = None
+    if isinstance(record, PlanRecord):
+        statistic = of_curve(record.plan.parameter)
+        compared = statistic.kind, statistic.setting, statistic.traits.name
+    return partial(
+        data_plots.curves,
+        curves=list(follow_up.curves.values()),
+        names=record.curve_names,
+        time=label_text(record.layout.responses[0]),
+        title="Kaplan-Meier curves" + (", before adjustment" if record.layout.is_adjusted else ""),
+        compared=compared,
+    )
+
+
+def _profiles_panel(record: PlanRecord, cells: pd.DataFrame) -> Callable[[Any], None]:
+    layout = record.layout
+    means, errors = cells.iloc[:, 1:].to_numpy().T.reshape(2, len(layout.levels), -1)
+    visits = cells.index.to_frame().to_numpy()[: means.shape[1], -len(layout.within) :]
+    return partial(
+        data_plots.profiles,
+        means=means,
+        errors=errors,
+        groups=layout.names,
+        visits=[printed_label(tuple(visit)) for visit in visits],
+        names=(label_text(layout.within), joined(layout.responses)),
+        statistic=record.plan.observed.traits.name,
+        seen=layout.seen,
+    )
+
+
+def _groups_panel(plan: Plan, layout: Layout, estimates: Floats) -> Callable[[Any], None] | None:
     """None where the data are not one response in a few groups."""
     observed = plan.observed
     is_one_response = len(observed.pool.values) == len(layout.responses) == 1
@@ -31,26 +75,4 @@ def groups_panel(plan: Plan, layout: Layout, estimates: Floats) -> Callable[[Any
         labels=[printed_label(level) for level in layout.levels],
         names=(label_text(layout.grouping), label_text(layout.responses[0])),
         centres=(observed.traits.name, estimates[:, 0]) if observed.traits.is_location else None,
-    )
-
-
-def plot_estimates(ax: Any, plan: Plan, bounds: Floats, alpha: float) -> None:
-    title = f"{confidence_level(alpha)} interval"
-    if plan.null.size > 1:
-        plot_effects(ax, plan, bounds, plan.null, f"Simultaneous {title}s")
-    else:
-        estimate = [plan.effects[0].item(), *bounds.flat, plan.null.item()]
-        plots.one_effect(ax, estimate, effect_names(plan)[0], title)
-
-
-def plot_effects(ax: Any, plan: Plan, bounds: Floats, marks: Floats, title: str) -> None:
-    """A forest plot. Of too many effects, those furthest from their marks are shown."""
-    frame, labels = effects_frame(plan), effect_names(plan)
-    effects, bounds = frame["effect"].to_numpy(), bounds.reshape(2, -1)
-    marks = marks.reshape(-1, len(frame))
-    distances = (frame["effect"] - marks[0]).abs() / frame["se"].fillna(1.0)
-    rows = np.sort(np.argsort(-distances.fillna(0.0).to_numpy(), kind="stable")[: plots.MOST_ROWS])
-    title += f"\nthe {len(rows)} clearest of {len(frame):,}" if len(rows) < len(frame) else ""
-    plots.forest(
-        ax, [labels[i] for i in rows], effects[rows], bounds[:, rows], marks[:, rows], title
     )

@@ -54,6 +54,11 @@ def distribution_of(plan: Plan) -> GlmFamily | None:
     return cast(FlippedScores, plan.parameter).model.distribution
 
 
+def statistic_names(plan: Plan) -> tuple[str, str]:
+    """Return the test statistic's name for one coefficient, and for several."""
+    return ("t", "Wald") if distribution_of(plan) is None else ("score t", "Score")
+
+
 def regression_name(plan: Plan) -> str:
     """Such as 'weighted least-squares regression'."""
     if (distribution := distribution_of(plan)) is None:

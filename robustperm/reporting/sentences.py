@@ -115,13 +115,13 @@ def _statistic_of(plan: Plan, layout: Layout) -> str:
 
 
 def _null(plan: Plan, layout: Layout) -> str:
-    levels, labels, what = layout.names, contrast_labels(plan), _subject(plan, layout)
+    levels = layout.names
+    labels = contrast_labels(plan)
+    what = _subject(plan, layout)
     if plan.observed.traits.is_two_sample:
-        (effect,), (weights,), value = (
-            labels,
-            plan.contrasts.matrix,
-            written(plan, plan.null.item()),
-        )
+        (effect,) = labels
+        (weights,) = plan.contrasts.matrix
+        value = written(plan, plan.null.item())
         if not phrases_of(plan.observed).event:
             return f"The kernel's expected value for {effect} is {value}."
         level, reference = (label_text(levels[i]) for i in (weights.argmax(), weights.argmin()))
@@ -140,7 +140,8 @@ def _null(plan: Plan, layout: Layout) -> str:
 
 def _fixes_every_shift(plan: Plan) -> bool:
     """Otherwise many shifts meet the null, and the test is exact for just one of them."""
-    pool, rank = plan.observed.pool, np.linalg.matrix_rank(plan.contrasts.matrix)
+    pool = plan.observed.pool
+    rank = np.linalg.matrix_rank(plan.contrasts.matrix)
     return rank == len(pool.sizes) - 1 and plan.observed.dimension == len(pool.values)
 
 
@@ -150,32 +151,39 @@ def is_of_differences(traits: Traits) -> bool:
 
 
 def _of_pairs(plan: Plan, layout: Layout) -> Sentences:
-    traits, response, has_both = (
-        plan.observed.traits,
-        joined(layout.responses),
-        len(layout.levels) == 2,
-    )
+    traits = plan.observed.traits
+    response = joined(layout.responses)
+    has_both = len(layout.levels) == 2
     phrases = phrases_of(plan.observed)
-    (label,), value, notes = contrast_labels(plan), written(plan, plan.null.item()), []
+    (label,) = contrast_labels(plan)
+    value = written(plan, plan.null.item())
+    notes = []
     null = f"The {traits.name} of {label} is {value}."
     if phrases.event:
         null = f"{label} is {value}: the chance that {phrases.event}, ties counted half."
-    what, effect = " difference" * (not phrases.event), "It" * (not (has_both or phrases.event))
+    what = " difference" * (not phrases.event)
+    effect = "It" * (not (has_both or phrases.event))
     if not traits.has_variance:
         notes.append("The standard error is the jackknife's, which fails for quantiles.")
     if is_of_differences(traits):
-        what, effect = " of the differences", "It"
+        what = " of the differences"
+        effect = "It"
         if Diagnostic.NO_SYMMETRY in plan.scheme.diagnostics:
             notes.append(
                 "Sign flips can test only a centre, such as a median, so this is a bootstrap."
             )
     if plan.scale.name != "difference" and not phrases.event:
-        what, effect, null = "", "", f"For the means: {label} = {value}."
+        what = ""
+        effect = ""
+        null = f"For the means: {label} = {value}."
     what += f" {'in' if what else 'of'} {response}" * (response != "y")
-    heading, scope = "Paired", "whatever the shapes and the dependence within pairs"
+    heading = "Paired"
+    scope = "whatever the shapes and the dependence within pairs"
     exactness = plan.scheme.exactness("")
     if not has_both:
-        heading, what, scope = "One-sample", f" of {response}", "whatever the distribution's shape"
+        heading = "One-sample"
+        what = f" of {response}"
+        scope = "whatever the distribution's shape"
         if plan.scheme.flips_signs and layout.clusters is None:
             exactness = "Exact if each value is symmetric about the null value."
     exactness = phrases.exactness or exactness
@@ -190,12 +198,14 @@ def _of_pairs(plan: Plan, layout: Layout) -> Sentences:
         )
     if not plan.is_exact:
         exactness = "Not exact, since this null does not make the differences symmetric."
-    subject, scope = f"the {traits.name}{what}", scope + _in_clusters(plan)
+    subject = f"the {traits.name}{what}"
+    scope = scope + _in_clusters(plan)
     return Sentences(heading, subject, null, exactness, scope, effect=effect, notes=tuple(notes))
 
 
 def _of_visits(plan: Plan, layout: Layout) -> Sentences:
-    traits, scheme = plan.observed.traits, plan.scheme
+    traits = plan.observed.traits
+    scheme = plan.scheme
     phrases = phrases_of(plan.observed)
     subject = (
         f"the {traits.name} of {f' {phrases.conjunction} '.join(map(label_text, layout.responses))}"
@@ -230,7 +240,8 @@ def _of_visits(plan: Plan, layout: Layout) -> Sentences:
 def _of_correlation(plan: Plan, layout: Layout) -> Sentences:
     subject = f"the {'partial ' * bool(layout.covariates)}{plan.observed.traits.name}"
     subject += f" of {joined(layout.responses)}"
-    null, exactness = f"T{subject[1:]} is {number(plan.null.item())}.", plan.scheme.exactness("")
+    null = f"T{subject[1:]} is {number(plan.null.item())}."
+    exactness = plan.scheme.exactness("")
     own = Sentences("Permutation", subject, null, exactness, "however else they are dependent")
     if layout.covariates:
         row = "Covariates", f"{joined(layout.covariates)}, taken out by least squares."

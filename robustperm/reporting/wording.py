@@ -69,22 +69,6 @@ def word(
     )
 
 
-def method_name(plan: Plan, layout: Layout) -> str:
-    """Such as 'studentized permutation test with strata by site'."""
-    name = "studentized " * plan.form.is_pivotal + f"{plan.scheme.kind} test"
-    if plan.offsets is not None:
-        name += (
-            f" of the value {written(plan, plan.null.item())}"
-            if plan.null.size == 1
-            else " of margins"
-        )
-    units = {"strata": layout.strata, "clusters": layout.clusters}
-    parts = [f"{kind} by {label_text(x)}" for kind, x in units.items() if x is not None]
-    parts += [f"weights {label_text(layout.weights)}"] if layout.weights is not None else []
-    parts += [f"adjustment for {joined(layout.covariates)}"] if layout.covariates else []
-    return f"{name} with {joined(parts)}" if parts else name
-
-
 def safeguard(diagnosis: Diagnosis) -> tuple[str, str] | None:
     if diagnosis.safeguard is None:
         return None

@@ -4,48 +4,37 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from robustperm._caution import Caution, texts
+from robustperm._caution import texts
 from robustperm._options import check_probability
 from robustperm._pickles import public
-from robustperm._typing import Floats, Integers
-from robustperm.reporting import plots
+from robustperm._typing import Floats
+from robustperm.reporting import describe, plots
 from robustperm.reporting.layout import Layout, Wording
-from robustperm.reporting.report import p_equals, paragraph, sample_text, short, with_article
+from robustperm.reporting.record import Record
+from robustperm.reporting.report import p_equals, paragraph, short, with_article
 from robustperm.reporting.summary import Facts, Summary, Table, note_rows, number, probability
 from robustperm.resampling.run import NullDistribution
-from robustperm.resampling.tails import SortKey, Tail, Tails, at_least, critical_rank
+from robustperm.resampling.tails import Tail, at_least, critical_rank
 from robustperm.results.pickling import OfOneVersion
 from robustperm.statistics.base import in_data_units
 
 MORE = "More", "summary() has the whole result, and report() has sentences for a paper."
 
 
-class Ranking(Protocol):
-    """How a test orders the values of its statistic."""
-
-    @property
-    def tails(self) -> Tails: ...
-
-    def key(self, values: Floats) -> SortKey:
-        """The values, turned towards each tail."""
-
-
 class Fitted(OfOneVersion):
     """What the results of one test and of many columns say of their data."""
 
-    _layout: Layout
-    _seed: int
-    _cautions: tuple[Caution, ...]
+    _record: Any  # It has a layout, a seed and cautions.
 
     @property
     def seed(self) -> int:
         """Pass this as ``random_state`` to repeat the run."""
-        return self._seed
+        return self._record.seed
 
     @property
     def group_sizes(self) -> pd.Series:
@@ -65,7 +54,11 @@ class Fitted(OfOneVersion):
     @property
     def cautions(self) -> tuple[str, ...]:
         """The doubts about this test on these data that remain. The summary shows each."""
-        return texts(self._cautions)
+        return texts(self._record.cautions)
+
+    @property
+    def _layout(self) -> Layout:
+        return self._record.layout
 
 
 @public
@@ -73,32 +66,35 @@ class Fitted(OfOneVersion):
 class Result(Fitted, ABC):
     """The frozen result of a test. Frames and Series are made anew on each access."""
 
-    _null: NullDistribution
-    _layout: Layout
-    _seed: int
+    _record: Record
 
     @property
     def statistic(self) -> float:
         """The statistic on the data, before any prepivoting."""
-        return float(in_data_units(np.array(self._null.statistic), self._exponent))
+        return self._record.statistic
 
     @property
     def null_distribution(self) -> Floats:
         """The statistic on each resample, before any prepivoting. Read-only."""
-        values, exponent = self._null.values, self._exponent
+        values, exponent = self._null.values, self._record.exponent
         values = in_data_units(values, exponent) if exponent else values.view()
         values.flags.writeable = False
         return values
 
     @property
     def pvalue(self) -> float:
-        """The permutation p-value. Ties count as at least as extreme, so it is never 0."""
-        return self._null.counts.pvalue
+        """The p-value. Ties count as at least as extreme, so the permutation p-value is never 0.
+
+        If the summary names a safeguard test with a larger p-value, it is that one. For the
+        ``"max_pvalue"`` test of a constant effect it is the largest over the shifts, plus
+        ``gamma``.
+        """
+        return self._record.pvalue
 
     @property
     def pvalue_se(self) -> float:
-        """The p-value's Monte Carlo standard error from sampling resamples; 0 if enumerated."""
-        return self._null.counts.pvalue_se
+        """The p-value's Monte Carlo standard error; 0 if it was enumerated or computed."""
+        return self._record.reported.pvalue_se
 
     @property
     def pvalue_asymptotic(self) -> float | None:
@@ -122,7 +118,7 @@ class Result(Fitted, ABC):
         for ``two_sided="absolute"``. The doubled two-sided test gives ``(lower, upper)``. For a
         prepivoted test it is on the statistic's scale too, and the resampling runs again.
         """
-        found = in_data_units(self._critical_at(self._level(alpha)), self._exponent).tolist()
+        found = in_data_units(self._critical_at(self._level(alpha)), self._record.exponent).tolist()
         return found[0] if len(found) == 1 else (found[1], found[0])
 
     def rejection_probability(self, alpha: float = 0.05) -> float:
@@ -142,12 +138,13 @@ class Result(Fitted, ABC):
         findings = [("Statistic", f"{words.statistic} = {number(self.statistic)}")]
         if words.prepivot:
             findings.append(("Prepivot", words.prepivot))
+        notes = describe.notes(self._record, alpha) + describe.caveats(self._record, alpha)
         findings += [
             ("p-value", self._pvalue_text()),
             *self._more_facts(alpha),
-            ("Resamples", self._resamples_text(words.resamples)),
+            ("Resamples", describe.resamples(self._record, words.resamples)),
             ("Guarantee", words.validity),
-            *note_rows(*self.cautions, *words.notes, *self._notes(alpha), *self._caveats(alpha)),
+            *note_rows(*self.cautions, *words.notes, *notes),
         ]
         return Summary(words.title, [words.hypotheses(), *self._tables(alpha), Facts(findings)])
 
@@ -158,16 +155,18 @@ class Result(Fitted, ABC):
         a guarantee, follows them.
         """
         words, alpha = self._wording(), check_probability("alpha", alpha)
-        details = [*self._sidedness(), self._resamples_text(words.resamples)]
-        details[:0] = [f"prepivot: {words.prepivot}"] * bool(words.prepivot)
+        details = [f"prepivot: {words.prepivot}"] if words.prepivot else []
+        details += describe.sidedness(self._record)
+        details.append(describe.resamples(self._record, words.resamples))
         is_a_symbol = len(words.statistic) == 1 or not words.statistic.islower()
         name = f"{words.statistic} =" if is_a_symbol else f"a {words.statistic} of"
         test = (
             f"{with_article(self._method_name(words))} gave {name} "
             f"{short(self.statistic)}, {self._reported_text('; '.join(details))}."
         )
-        sentences = self._findings(alpha), test, self._sample_text()
-        return paragraph(*sentences, cautions=self._cautions, caveats=self._caveats(alpha))
+        sentences = self._findings(alpha), test, describe.sample(self._record)
+        caveats = describe.caveats(self._record, alpha)
+        return paragraph(*sentences, cautions=self._record.cautions, caveats=caveats)
 
     @abstractmethod
     def summary_frame(self) -> pd.DataFrame:
@@ -179,8 +178,8 @@ class Result(Fitted, ABC):
         Returns the matplotlib axes.
         """
         ax, words = plots.make_axes(ax), self._wording()
-        observed = self._ranking.key(np.array([self._null.statistic]))
-        reached = at_least((self._ranking.key(self._null.values),), (observed,))
+        observed = self._record.ranking.key(np.array([self._null.statistic]))
+        reached = at_least((self._record.ranking.key(self._null.values),), (observed,))
         in_tail = reached[int(np.argmin(self._null.counts.reached))]
         kind = " after prepivoting" if words.prepivot else ", doubled" if len(reached) > 1 else ""
         title = self._plot_title(kind)
@@ -208,56 +207,34 @@ class Result(Fitted, ABC):
         """The report's sentence on the effects."""
         return ""
 
-    def _sample_text(self) -> str:
-        layout = self._layout
-        sizes = [f"{n:,} in {name}" for n, name in zip(layout.sizes, layout.names, strict=True)]
-        is_split = 1 < len(sizes) <= 6 and sum(layout.sizes) == self.nobs
-        unit = "value" if layout.member == "pair" and len(sizes) == 1 else layout.member
-        text = sample_text(self.nobs, self.n_dropped, unit, sizes * is_split)
-        text = " ".join([text, *(sentence for _, sentence in layout.missing_rows())])
-        if layout.weights is None:
-            return text
-        return (
-            f"{text} With the weights, the effective size was {short(sum(layout.effective_sizes))}."
-        )
-
-    def _caveats(self, alpha: float) -> list[str]:
-        """Why the estimates or intervals may mislead."""
-        return []
-
     def _method_name(self, words: Wording) -> str:
         return words.title
-
-    def _sidedness(self) -> list[str]:
-        return []
 
     def _reported_text(self, details: str) -> str:
         counts = self._null.counts
         is_least = min(counts.reached) == 1 and self.pvalue == counts.pvalue and not counts.exact
         return f"{p_equals(self.pvalue)} ({'the smallest possible; ' * is_least}{details})"
 
-    @property
-    def _exponent(self) -> Integers | int:
-        """The statistic is kept in working units: times 2**exponent it is in the data's."""
-        return 0
-
     def _level(self, alpha: float) -> float:
         """The level at which the resamples are counted."""
-        return check_probability("alpha", alpha)
+        return max(0.0, check_probability("alpha", alpha) - self._record.gamma)
 
-    @abstractmethod
-    def _wording(self) -> Wording: ...
+    def _wording(self) -> Wording:
+        return self._wording_of(self._record)
+
+    def _wording_of(self, record: Any) -> Wording:
+        return describe.wording(record)
 
     @property
-    @abstractmethod
-    def _ranking(self) -> Ranking: ...
+    def _null(self) -> NullDistribution:
+        return self._record.null
 
     def _tables(self, alpha: float) -> list[Table]:
         return [Table.from_frame(self.group_sizes.to_frame())]
 
     @property
     def _signs(self) -> Floats:
-        return np.array([-1.0 if tail is Tail.LESS else 1.0 for tail in self._ranking.tails])
+        return np.array([-1.0 if tail is Tail.LESS else 1.0 for tail in self._record.ranking.tails])
 
     @property
     def _counted(self) -> Floats:
@@ -265,15 +242,15 @@ class Result(Fitted, ABC):
         return self._null.values[: self.n_resamples - self._null.counts.stopped_early]
 
     def _critical_at(self, level: float) -> Floats:
-        rank = critical_rank(level, len(self._ranking.tails), len(self._counted), self.exact)
+        rank = critical_rank(level, len(self._record.ranking.tails), len(self._counted), self.exact)
         return np.array(self._critical_values(rank)) if rank else self._signs * np.inf
 
     def _critical_values(self, rank: int) -> list[float]:
         """For each tail, the statistic of the ``rank``-th most extreme resample."""
         values = self._counted
-        turned = np.partition(self._ranking.key(values).values, -rank, axis=1)[:, -rank]
+        turned = np.partition(self._record.ranking.key(values).values, -rank, axis=1)[:, -rank]
         # A resample that ties with the data must not seem to lie on one side of them.
-        observed = self._ranking.key(np.array([self._null.statistic]))
+        observed = self._record.ranking.key(np.array([self._null.statistic]))
         low, high = observed.tolerance.band(observed.values[:, 0])
         turned = np.where((low <= turned) & (turned <= high), observed.values[:, 0], turned)
         return list(self._signs * turned)
@@ -284,43 +261,7 @@ class Result(Fitted, ABC):
     def _more_facts(self, alpha: float) -> list[tuple[str, str]]:
         return []
 
-    def _headline(self) -> dict[str, float]:
-        return {"statistic": self.statistic, "pvalue": self.pvalue, "pvalue_se": self.pvalue_se}
-
     def _pvalue_text(self) -> str:
         if self.exact:
             return f"{probability(self.pvalue)} (enumerated, so no Monte Carlo error)"
         return f"{probability(self.pvalue)} (Monte Carlo error {probability(self.pvalue_se)})"
-
-    def _resamples_text(self, noun: str) -> str:
-        count = f"all {self.n_resamples:,}" if self.exact else f"{self.n_resamples:,} random"
-        noun += ", until the p-value was known to about 10%" * self._null.counts.stopped_early
-        noun += ", the most that max_resamples allows" * self._null.counts.is_capped
-        return f"{count} {noun}; seed {self.seed}"
-
-    def _notes(self, alpha: float) -> list[str]:
-        notes = []
-        if n_incomplete := self.n_dropped - self._layout.dropped_strata[1]:
-            rows = (
-                f"{self._layout.member} was"
-                if n_incomplete == 1
-                else f"{self._layout.member}s were"
-            )
-            notes.append(f"{n_incomplete:,} incomplete {rows} dropped.")
-        smallest = self._smallest_pvalue()
-        if smallest > alpha and not self._null.counts.stopped_early:
-            cause = "The data are too few or too tied" if self.exact else "n_resamples is too small"
-            notes.append(
-                f"{cause} for any p-value to reach {alpha:g}; "
-                f"the smallest possible is {probability(smallest)}."
-            )
-        return notes
-
-    def _smallest_pvalue(self) -> float:
-        counts, values = self._null.counts, self._null.values
-        at_the_edge = 1
-        if counts.exact:
-            ends = self._ranking.key(np.array([values.min(), values.max()]))
-            floors, _ = ends.tolerance.band(ends.values.max(axis=1, keepdims=True))
-            at_the_edge = int((self._ranking.key(values).values >= floors).sum(axis=1).min())
-        return min(len(counts.reached) * at_the_edge / counts.total, counts.pvalue)

@@ -55,21 +55,46 @@ class ColumnTable(NamedTuple):
 
     @classmethod
     def empty(cls, n_columns: int, n_contrasts: int) -> "ColumnTable":
-        statistic, oriented, pvalue, error, adjusted = np.full((5, n_columns), np.nan)
-        effects, errors = np.full((2, n_columns, n_contrasts), np.nan)
-        nobs, n_sharing, n_resamples = np.zeros((3, n_columns), int)
-        return cls(
-            statistic,
-            oriented,
-            pvalue,
-            error,
-            adjusted,
-            effects,
-            errors,
-            nobs,
-            n_sharing,
-            n_resamples,
-            *np.zeros((2, n_columns), bool),
+        tests = np.full((5, n_columns), np.nan)
+        effects = np.full((2, n_columns, n_contrasts), np.nan)
+        counts = np.zeros((3, n_columns), int)
+        flags = np.zeros((2, n_columns), bool)
+        return cls(*tests, *effects, *counts, *flags)
+
+
+class ColumnRecord(NamedTuple):
+    """The facts of a completed test of many columns."""
+
+    table: ColumnTable
+    names: pd.Index
+    layout: Layout  # This and the plan are those of a column with the fewest gaps.
+    plan: Plan
+    adjust: str | None
+    seed: int
+    cautions: tuple[Caution, ...]
+    estimates: ColumnEstimates
+    has_intervals: bool
+
+    def shortfall(self, alpha: float) -> str:
+        """A sentence if nothing was rejected, and one column with perfect evidence would not be."""
+        if np.nanmin(self.table.adjusted) <= alpha:
+            return ""
+        best_case = np.ones(np.count_nonzero(self.table.nobs))
+        scheme = self.plan.scheme
+        argument, most = "n_resamples", scheme.count
+        if scheme.sequential and self.adjust != STEP_DOWN:
+            argument, most = "max_resamples", scheme.sequential.max_resamples
+        best_case[0] = min(1, len(self.plan.form.tails) / (most + (not scheme.exact)))
+        method = None if self.adjust == STEP_DOWN else self.adjust
+        smallest = adjust_pvalues(best_case, method, alpha)[0]
+        if self.adjust == STEP_DOWN:  # Columns with other gaps take their share of the level.
+            smallest *= len(best_case) / self.table.n_sharing.max()
+        if smallest <= alpha:
+            return ""
+        cause = "The rows are too few" if scheme.exact else f"{argument}={most} is too small"
+        return (
+            f"{cause} for adjust={self.adjust!r} to reject a column at {alpha:g}: one with "
+            f"perfect evidence would get {min(smallest, 1):.3g}."
         )
 
 
@@ -83,15 +108,7 @@ class FeaturewiseResult(Fitted):
     which it works out `params` and the intervals when they are asked for.
     """
 
-    _table: ColumnTable
-    _names: pd.Index
-    _layout: Layout  # This and the plan are those of a column with the fewest gaps.
-    _plan: Plan
-    _adjust: str | None
-    _seed: int
-    _cautions: tuple[Caution, ...]
-    _estimates: ColumnEstimates
-    _has_intervals: bool
+    _record: ColumnRecord
 
     @property
     def statistic(self) -> pd.Series:
@@ -148,7 +165,7 @@ class FeaturewiseResult(Fitted):
         columns : label or list of labels, optional
             By default all.
         """
-        if not self._has_intervals:
+        if not self._record.has_intervals:
             raise ValueError(_ONE_STEP)
         alpha, places = check_interval_alpha(alpha), self._places(columns)
         bounds, index = self._bounds(places, alpha), self._names[places]
@@ -184,10 +201,10 @@ class FeaturewiseResult(Fitted):
             Whether to add those of `conf_int`. By default they are added for up to 40 columns.
         """
         alpha, effect = check_interval_alpha(alpha), self.effect
-        if intervals and not self._has_intervals:
+        if intervals and not self._record.has_intervals:
             raise ValueError(_ONE_STEP)
         if intervals is None:
-            intervals = self._has_intervals and len(self._names) <= _MOST_WITH_INTERVALS
+            intervals = self._record.has_intervals and len(self._names) <= _MOST_WITH_INTERVALS
         effect = effect.rename("effect") if isinstance(effect, pd.Series) else effect
         parts = [self._series(self._table.nobs, "n"), effect, self.statistic, self.pvalue]
         parts.append(self.pvalue_adjusted)
@@ -210,12 +227,18 @@ class FeaturewiseResult(Fitted):
 
         Only the columns that are shown get intervals.
         """
-        return self._summary(check_probability("alpha", alpha), self._has_intervals and alpha < 0.5)
+        return self._summary(
+            check_probability("alpha", alpha), self._record.has_intervals and alpha < 0.5
+        )
 
     def _summary(self, alpha: float, with_intervals: bool) -> Summary:
         found, words, shown = self._table, self._wording(), self._strongest(_MOST_SHOWN)
         tables = self._tables(shown, alpha if with_intervals else None)
-        notes = [*self.cautions, self._shortfall(alpha), _ONE_STEP * (not self._has_intervals)]
+        notes = [
+            *self.cautions,
+            self._record.shortfall(alpha),
+            _ONE_STEP * (not self._record.has_intervals),
+        ]
         notes += self._caveats(shown, alpha) if with_intervals else []
         if self._estimates.on_scale:
             notes.append("No effect is one null on every scale, so the tests are of differences.")
@@ -251,7 +274,7 @@ class FeaturewiseResult(Fitted):
         words = self._wording()
         how = {STEP_DOWN: "Westfall and Young's step-down", None: "no adjustment"}
         count = resamples_text(self._plan.scheme, words.resamples)
-        kind = "an adjusted" if self._adjust else "a"
+        kind = "an adjusted" if self._record.adjust else "a"
         n_safeguards = np.count_nonzero(found.has_safeguard)
         safeguards = f", with a second opinion for {n_safeguards:,} of them" * bool(n_safeguards)
         sample = sample_text(self.nobs, self.n_dropped, self._layout.member)
@@ -261,10 +284,10 @@ class FeaturewiseResult(Fitted):
         return paragraph(
             f"{with_article(words.title)} was run on {np.count_nonzero(found.nobs):,} columns "
             f"({self._plan.alternative}; {count}; seed {self.seed}){safeguards}.",
-            f"With {how.get(self._adjust, f'the {self._adjust} adjustment')}, "
+            f"With {how.get(self._record.adjust, f'the {self._record.adjust} adjustment')}, "
             f"{np.count_nonzero(found.adjusted <= alpha):,} had {kind} p-value up to {alpha:g}.",
             sample,
-            cautions=self._cautions,
+            cautions=self._record.cautions,
         )
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
@@ -292,7 +315,7 @@ class FeaturewiseResult(Fitted):
 
         By default it shows the 20 ``columns`` with the most evidence, in their given order.
         """
-        if not self._has_intervals:
+        if not self._record.has_intervals:
             raise ValueError(_ONE_STEP)
         alpha = check_interval_alpha(alpha)
         places = np.sort(self._strongest(_MOST_DRAWN)) if columns is None else self._places(columns)
@@ -313,13 +336,29 @@ class FeaturewiseResult(Fitted):
 
     def __repr__(self) -> str:
         return (
-            f"FeaturewiseResult(n_columns={len(self._names)}, adjust={self._adjust!r}, "
+            f"FeaturewiseResult(n_columns={len(self._names)}, adjust={self._record.adjust!r}, "
             f"smallest_adjusted={np.nanmin(self._table.adjusted):.4g})"
         )
 
+    @property
+    def _table(self) -> ColumnTable:
+        return self._record.table
+
+    @property
+    def _names(self) -> pd.Index:
+        return self._record.names
+
+    @property
+    def _plan(self) -> Plan:
+        return self._record.plan
+
+    @property
+    def _estimates(self) -> ColumnEstimates:
+        return self._record.estimates
+
     def _wording(self) -> Wording:
         plan, layout = self._plan, self._layout
-        return word(sentences(plan, layout), Diagnosis(plan), layout, self._cautions)
+        return word(sentences(plan, layout), Diagnosis(plan), layout, self._record.cautions)
 
     def _series(self, values: Floats | Integers, name: str) -> pd.Series:
         return pd.Series(values, self._names.copy(), name=name, copy=True)
@@ -444,8 +483,8 @@ class FeaturewiseResult(Fitted):
         return [("Second opinion", text)] if count else []
 
     def _adjustment_text(self) -> str:
-        if self._adjust != STEP_DOWN:
-            return self._adjust or "none"
+        if self._record.adjust != STEP_DOWN:
+            return self._record.adjust or "none"
         form = self._plan.form
         if len(self._plan.observed.pool.sizes) == 1:
             return "Westfall-Young step-down."
@@ -454,27 +493,4 @@ class FeaturewiseResult(Fitted):
         return (
             "Westfall-Young step-down. It assumes that the groups share the columns' "
             "correlations; 'holm' does not."
-        )
-
-    def _shortfall(self, alpha: float) -> str:
-        """A sentence if nothing was rejected, and one column with perfect evidence would not be."""
-        if np.nanmin(self._table.adjusted) <= alpha:
-            return ""
-        best_case = np.ones(np.count_nonzero(self._table.nobs))
-        scheme = self._plan.scheme
-        argument, most = "n_resamples", scheme.count
-        if scheme.sequential and self._adjust != STEP_DOWN:
-            argument, most = "max_resamples", scheme.sequential.max_resamples
-        best_case[0] = min(1, len(self._plan.form.tails) / (most + (not self.exact)))
-        smallest = adjust_pvalues(
-            best_case, None if self._adjust == STEP_DOWN else self._adjust, alpha
-        )[0]
-        if self._adjust == STEP_DOWN:  # Columns with other gaps take their share of the level.
-            smallest *= len(best_case) / self._table.n_sharing.max()
-        if smallest <= alpha:
-            return ""
-        cause = "The rows are too few" if self.exact else f"{argument}={most} is too small"
-        return (
-            f"{cause} for adjust={self._adjust!r} to reject a column at {alpha:g}: one with "
-            f"perfect evidence would get {min(smallest, 1):.3g}."
         )

@@ -6,28 +6,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustperm._caution import Caution
 from robustperm._options import check_interval_alpha, check_probability
 from robustperm._pickles import public
 from robustperm._typing import Floats
-from robustperm.distances.constant_effect import METHODS, AlignedTest, Method, Problem
+from robustperm.distances.constant_effect import AlignedTest, Method, Problem
 from robustperm.distances.khmaladze import Khmaladze
 from robustperm.distances.quantile_effects import simultaneous_band
 from robustperm.reporting import plots
+from robustperm.reporting.describe import constant_effect_wording
 from robustperm.reporting.layout import Wording
 from robustperm.reporting.report import short
 from robustperm.reporting.summary import Table, number
 from robustperm.reporting.wording import joined
 from robustperm.resampling.seeds import Purpose, stream
-from robustperm.results.base import Ranking, Result
+from robustperm.results.base import Result
 from robustperm.statistics.estimates import Moments
 from robustperm.statistics.mean import Mean
 
 _MOST_QUANTILES = 100
-_ALIGNED = (
-    "'Aligned at' is no estimate. Of the shifts that the data do not rule out, it is the one that "
-    "suits a constant effect best, so the statistic was read there."
-)
 
 
 @public
@@ -38,12 +34,6 @@ class ConstantEffectResult(Result):
     _method: Method
     _problem: Problem
     _aligned: AlignedTest
-    _cautions: tuple[Caution, ...]
-
-    @property
-    def pvalue(self) -> float:
-        """The permutation p-value; for ``"max_pvalue"`` the largest one, plus ``gamma``."""
-        return min(1.0, self._null.counts.pvalue + self._problem.gamma)
 
     @property
     def pvalue_asymptotic(self) -> float | None:
@@ -73,7 +63,7 @@ class ConstantEffectResult(Result):
 
     def summary_frame(self) -> pd.DataFrame:
         """One row. ``aligned_at`` is the shift at which the statistic was read."""
-        return self._effects().assign(aligned_at=self._aligned.shift, **self._headline())
+        return self._effects().assign(aligned_at=self._aligned.shift, **self._record.headline())
 
     def quantile_effects(self, quantiles: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Where the effect varies: the difference between the groups at each quantile.
@@ -156,13 +146,6 @@ class ConstantEffectResult(Result):
         columns = {"effect": self._problem.mean_difference, "se": np.hypot(*self.bse)}
         return pd.DataFrame(columns, self._layout.contrast_index(self._problem.reference))
 
-    @property
-    def _ranking(self) -> Ranking:
-        return self._aligned.scorer
-
-    def _level(self, alpha: float) -> float:
-        return max(0.0, check_probability("alpha", alpha) - self._problem.gamma)
-
     def _findings(self, alpha: float) -> str:
         label = " - ".join(self._layout.compared(self._problem.reference))
         effect, error = short(self.effect.iloc[0]), short(self.effect_se.iloc[0])
@@ -175,18 +158,4 @@ class ConstantEffectResult(Result):
         return [Table.from_frame(self._groups()), Table.from_frame(effects)]
 
     def _wording(self) -> Wording:
-        other, reference = self._layout.compared(self._problem.reference)
-        response = joined(self._layout.responses)
-        gamma = self._problem.gamma
-        validity = self._method.validity.format(gamma=gamma, confidence=100 * (1 - gamma))
-        if self._method.transforms and any(caution.warns for caution in self._cautions):
-            validity = "NOT valid for an outcome of this shape; see the notes."
-        return Wording(
-            title=f"{self._method.title} test of a constant effect on {response}",
-            null=f"The distribution of {response} in {other} is that in {reference}, shifted by "
-            "some constant.",
-            alternative="They also differ in spread or shape, so the effect varies.",
-            statistic=self._method.symbol(self._problem.statistic),
-            validity=validity,
-            notes=(_ALIGNED,) * (self._method == METHODS["khmaladze"]),
-        )
+        return constant_effect_wording(self._record, self._method, self._problem)

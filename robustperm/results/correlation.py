@@ -46,7 +46,7 @@ class CorrelationResult(StudentizedResult):
             if parameter.n_covariates:
                 ranks = "rank of " * parameter.uses_ranks
                 names = [f"{ranks}{name}: standardized residual" for name in names]
-            lower, upper = (bound.item() for bound in self._intervals(alpha)[:2])
+            lower, upper = (bound.item() for bound in self._record.intervals(alpha)[:2])
             title = (
                 f"{parameter.traits.name} {self.effect.iloc[0]:.3f}\n"
                 f"{confidence_level(alpha)} interval {lower:.3f} to {upper:.3f}"
@@ -61,7 +61,7 @@ class CorrelationResult(StudentizedResult):
         return pd.Series(values[0], self.effect.index, name=name, copy=True)
 
     def _tables(self, alpha: float) -> list[Table]:
-        lower, upper = self._intervals(check_interval_alpha(alpha))[:2]
+        lower, upper = self._record.intervals(check_interval_alpha(alpha))[:2]
         frame = effects_frame(self._plan, lower=lower, upper=upper).rename_axis("")
         frame.insert(0, "n", self.nobs)
         return [Table.from_frame(frame.rename(columns={"effect": "estimate"}))]

@@ -64,10 +64,8 @@ class EquivalenceResult(OfOneVersion):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The margins, both p-values, and the interval that must lie within the margins."""
-        (low, high), (lower, upper, method, caveat) = (
-            self._written_margins,
-            self._bounds(alpha),
-        )
+        low, high = self._written_margins
+        lower, upper, method, caveat = self._bounds(alpha)
         claim = effect_names(self._plan)[0] if len(self._pvalues) == 1 else "Some effect"
         hypotheses = [
             ("Null hypothesis", f"{claim} is at most {low} or at least {high}."),
@@ -96,11 +94,9 @@ class EquivalenceResult(OfOneVersion):
 
     def report(self, alpha: float = 0.05) -> str:
         """Sentences for a paper: the effects with their intervals, the margins and the p-value."""
-        (lower, upper, _, caveat), (low, high), plan = (
-            self._bounds(alpha),
-            self._written_margins,
-            self._plan,
-        )
+        lower, upper, _, caveat = self._bounds(alpha)
+        low, high = self._written_margins
+        plan = self._plan
         count = resamples_text(plan.scheme, self._words.resamples)
         effects = effects_text(plan, lower, upper, 2 * alpha, "two-sided")
         return paragraph(
@@ -114,7 +110,8 @@ class EquivalenceResult(OfOneVersion):
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """The intervals between the margins. Returns the matplotlib axes."""
-        ax, bounds = plots.make_axes(ax), np.array(self._bounds(alpha)[:2])
+        ax = plots.make_axes(ax)
+        bounds = np.array(self._bounds(alpha)[:2])
         title = f"{100 * (1 - 2 * alpha):.6g}% intervals; p = {probability(self.pvalue)}"
         margins = np.multiply.outer(self._margins, np.ones(self._plan.null.size))
         plot_effects(ax, self._plan, bounds, margins, title)

@@ -10,7 +10,7 @@ from robustperm._options import check_interval_alpha, check_probability
 from robustperm._pickles import public
 from robustperm.multitest.adjustments import check_adjustment
 from robustperm.plan import Plan
-from robustperm.reporting import plots, wording
+from robustperm.reporting import describe, plots, wording
 from robustperm.reporting.effects import written
 from robustperm.reporting.report import listed, p_equals, paragraph, short
 from robustperm.reporting.sentences import sentences
@@ -71,7 +71,7 @@ class FactorialResult(TermResults[StudentizedResult]):
 
     def summary_frame(self) -> pd.DataFrame:
         """A row per term: its degrees of freedom, statistic and p-value."""
-        hypotheses = [result._plan.form.hypothesis for result in self._results.values()]
+        hypotheses = [record.plan.form.hypothesis for record in self._records.values()]
         frame = pd.concat([self.statistic, self.pvalue, self.pvalue_se], axis=1)
         frame.insert(0, "df", [each.rank * each.dimension for each in hypotheses])
         return frame
@@ -79,25 +79,25 @@ class FactorialResult(TermResults[StudentizedResult]):
     def summary(self, alpha: float = 0.05) -> Summary:
         """The cells' estimates, the table of terms and the guarantee."""
         alpha, first = check_probability("alpha", alpha), self._first
-        plans = [result._plan for result in self._results.values()]
-        words = first._wording()
+        plans = [record.plan for record in self._records.values()]
+        words = describe.wording(first)
         what = words.subject
         null = f"For each term: it has no effect on {what}, with the cells weighted equally."
         table = self.summary_frame()
         table.insert(1, "form", [plan.form.title.split(" (")[0] for plan in plans])
-        if any(result._reports_safeguard for result in self._results.values()):
-            table["pvalue_alone"] = self._by_term("_permutation_pvalue")
-            is_computed = [isinstance(x._reported, ComputedPValue) for x in self._results.values()]
+        if any(record.reports_safeguard for record in self._records.values()):
+            table["pvalue_alone"] = [x.null.counts.pvalue for x in self._records.values()]
+            is_computed = [isinstance(x.reported, ComputedPValue) for x in self._records.values()]
             table["pvalue_se"] = table["pvalue_se"].mask(is_computed)
         prepivot = max(plan.prepivots.describe(plan.form) for plan in plans)
-        notes = (*self.cautions, *words.notes, *first._notes(alpha))
-        notes += (wording.scale_note(first._plan, first._layout),)
-        if first._layout.is_additive:
+        notes = (*self.cautions, *words.notes, *describe.notes(first, alpha))
+        notes += (wording.scale_note(first.plan, first.layout),)
+        if first.layout.is_additive:
             notes += (
                 "Some cells are empty, so the main effects are those of the additive model, fitted "
                 "to the cells with equal weights. An interaction would bias them.",
             )
-        if self._nested and first._layout.clusters is None:
+        if self._nested and first.layout.clusters is None:
             notes += (
                 "All rows are taken as independent, also within each level of "
                 f"{wording.joined(self._nested)}. If those are subjects or clusters, leave them "
@@ -106,7 +106,7 @@ class FactorialResult(TermResults[StudentizedResult]):
         findings = [
             *([("Prepivot", prepivot)] if prepivot else []),
             *self._resamples(),
-            *self._safeguards(self._results),
+            *self._safeguards(self._records),
             ("Guarantee", self._validity()),
             *note_rows(*notes),
         ]
@@ -121,7 +121,7 @@ class FactorialResult(TermResults[StudentizedResult]):
         hypotheses = Facts([("Null hypothesis", null), ("Alternative", sides), *words.design])
         sections: list[Facts | Table] = [
             hypotheses,
-            first._groups_table(),
+            describe.groups_table(first),
             Table.from_frame(table),
             Facts(findings),
         ]
@@ -133,12 +133,12 @@ class FactorialResult(TermResults[StudentizedResult]):
         A term's own result reports its effects with their intervals.
         """
         found = [
-            f"{term} gave {x._plan.form.title} = {short(x.statistic)}, {p_equals(x.pvalue)}"
-            for term, x in self._results.items()
+            f"{term} gave {x.plan.form.title} = {short(x.statistic)}, {p_equals(x.pvalue)}"
+            for term, x in self._records.items()
         ]
-        subject = f"{self._kind.lower()} analysis of {self._first._wording().subject}"
+        subject = f"{self._kind.lower()} analysis of {describe.wording(self._first).subject}"
         findings = f"In the {subject}, {listed(found, 15)}."
-        caveats = [wording.scale_note(self._first._plan, self._first._layout)]
+        caveats = [wording.scale_note(self._first.plan, self._first.layout)]
         return paragraph(findings, self._method_text(), cautions=self._cautions, caveats=caveats)
 
     def _repr_html_(self) -> str:
@@ -152,15 +152,15 @@ class FactorialResult(TermResults[StudentizedResult]):
 
     def _validity(self) -> str:
         """The terms of repeated measures may each have a scheme of their own."""
-        each = [sentences(x._plan, x._layout) for x in self._results.values()]
+        each = [sentences(x.plan, x.layout) for x in self._records.values()]
         exactness = " ".join(dict.fromkeys(own.exactness for own in each))
         own = each[0]._replace(exactness=exactness)
-        return wording.validity(own, self._first._diagnosis, self._cautions)
+        return wording.validity(own, self._first.diagnosis, self._cautions)
 
     def _resamples(self) -> list[tuple[str, str]]:
         terms: dict[str, list[str]] = {}
-        for term, result in self._results.items():
-            terms.setdefault(result._resamples_text(result._plan.scheme.noun), []).append(term)
+        for term, record in self._records.items():
+            terms.setdefault(describe.resamples(record, record.plan.scheme.noun), []).append(term)
         return [
             ("Resamples", f"For {wording.joined(own)}: " * (len(terms) > 1) + text)
             for text, own in terms.items()

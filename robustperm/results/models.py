@@ -10,6 +10,7 @@ from robustperm.inputs.groupings import printed_label
 from robustperm.reporting import data_plots
 from robustperm.reporting.effects import effect_labels
 from robustperm.reporting.layout import Wording
+from robustperm.reporting.record import PlanRecord
 from robustperm.reporting.summary import number
 from robustperm.reporting.wording import IN_CLUSTERS, Sentences, claims, word
 from robustperm.results.repeated import VisitsResult
@@ -28,8 +29,8 @@ class ModelComparisonResult(VisitsResult):
     _is_users_own: bool
     _positive: tuple[Hashable, ...]  # The positive class, where that needs saying.
 
-    def _wording(self) -> Wording:
-        plan, labels = self._plan, effect_labels(self._plan)
+    def _wording_of(self, record: PlanRecord) -> Wording:
+        plan, labels = record.plan, effect_labels(record.plan)
         subject, unit = f"the {self._layout.responses[0]}", "row"
         subject += "".join(f" (positive class: {printed_label(x)})" for x in self._positive)
         scope, condition = "however the models' errors are related", ""
@@ -51,7 +52,7 @@ class ModelComparisonResult(VisitsResult):
             effect=labels[0],
             design=(("Estimand", _ESTIMAND),),
         )
-        words = word(own, self._diagnosis, self._layout, self._cautions)
+        words = word(own, record.diagnosis, record.layout, record.cautions)
         design = tuple(row for row in words.design[1:] if row[0] != "Estimand") + own.design
         swaps = f"swaps of the models within {unit}s"
         return words._replace(

@@ -12,13 +12,11 @@ from robustperm._pickles import public
 from robustperm._typing import Floats
 from robustperm.inputs.groupings import label_text, printed_label
 from robustperm.inputs.pairs import Pairs
-from robustperm.reporting import data_plots
+from robustperm.reporting import data_plots, describe
 from robustperm.reporting.layout import Layout, Wording
 from robustperm.reporting.sentences import is_of_differences
 from robustperm.reporting.summary import Table, number
-from robustperm.reporting.wording import (
-    joined,
-)
+from robustperm.reporting.wording import joined
 from robustperm.results.studentized import StudentizedResult
 
 
@@ -71,7 +69,7 @@ class PairedResult(StudentizedResult):
         if len(self._layout.levels) == 1:
             return Table(["sample", "n"], [[joined(self._layout.responses), number(self.nobs)]], 1)
         if self._plan.observed.traits.is_linear:
-            return super()._groups_table()
+            return describe.estimates_table(self._record, *self._described)
         return Table.from_frame(self.group_sizes.to_frame())
 
 

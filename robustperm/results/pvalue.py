@@ -1,11 +1,12 @@
 """The result of permuting a user's p-value."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from robustperm._caution import Caution, Invalidates
+from robustperm._caution import Invalidates
 from robustperm._pickles import public
 from robustperm.inference.critical import most_extreme
 from robustperm.prepivots.user_pvalue import BootstrappedPValue, PValueScorer
@@ -14,7 +15,7 @@ from robustperm.reporting.wording import few, unit_rows
 from robustperm.resampling.progress import tracked
 from robustperm.resampling.scheme import Scheme
 from robustperm.resampling.workers import Execution
-from robustperm.results.base import Ranking, Result
+from robustperm.results.base import Result
 
 
 @public
@@ -22,11 +23,9 @@ from robustperm.results.base import Ranking, Result
 class PValueResult(Result):
     """The result of `PValueTest`. Its statistic is a p-value, so small values are extreme."""
 
-    _scorer: PValueScorer
     _bootstrap: BootstrappedPValue | None
     _scheme: Scheme
     _execution: Execution
-    _cautions: tuple[Caution, ...]
 
     @property
     def pvalue_asymptotic(self) -> float:
@@ -35,15 +34,15 @@ class PValueResult(Result):
 
     def summary_frame(self) -> pd.DataFrame:
         """One row, with the function's p-value as the statistic, and the permutation p-value."""
-        return pd.DataFrame(self._headline(), pd.Index([self._name], name="function"))
+        return pd.DataFrame(self._record.headline(), pd.Index([self._name], name="function"))
 
     @property
     def _name(self) -> str:
         return self._scorer.function.name or "your function"
 
     @property
-    def _ranking(self) -> Ranking:
-        return self._scorer
+    def _scorer(self) -> PValueScorer:
+        return cast(PValueScorer, self._record.ranking)
 
     def _critical_values(self, rank: int) -> list[float]:
         """The critical resample's count of draws is taken back through the data's own draws."""
@@ -66,7 +65,7 @@ class PValueResult(Result):
             f"Valid in large samples on one condition: {name} must itself be valid in large "
             "samples, both for these groups and for groups drawn from their mixture."
         )
-        if any(caution.invalidates is Invalidates.ROBUSTNESS for caution in self._cautions):
+        if any(caution.invalidates is Invalidates.ROBUSTNESS for caution in self._record.cautions):
             otherwise = "NOT valid otherwise, even in large samples; see the notes."
         return Wording(
             title=f"Permutation test of {response} by the p-value of {name}",

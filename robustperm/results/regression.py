@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
@@ -21,11 +21,15 @@ from robustperm.inference.intervals import Intervals, heading
 from robustperm.plan import track
 from robustperm.regression.coefficients import Coefficients
 from robustperm.regression.glm import NoConvergence
-from robustperm.regression.glm_scores import SEPARATION
-from robustperm.reporting import plots, wording
+from robustperm.reporting import describe, plots, wording
 from robustperm.reporting.effects import effects_frame
-from robustperm.reporting.layout import Layout, Wording
-from robustperm.reporting.regression_sentences import distribution_of, regression_name
+from robustperm.reporting.layout import Layout
+from robustperm.reporting.record import PlanRecord
+from robustperm.reporting.regression_sentences import (
+    distribution_of,
+    regression_name,
+    statistic_names,
+)
 from robustperm.reporting.report import (
     distinct_formatter,
     effects_text,
@@ -35,7 +39,6 @@ from robustperm.reporting.report import (
     paragraph,
     short,
 )
-from robustperm.reporting.sentences import sentences
 from robustperm.reporting.summary import Facts, Summary, Table, note_rows
 from robustperm.resampling.progress import progress_fraction, steps
 from robustperm.results.base import MORE
@@ -62,71 +65,48 @@ class CoefficientResult(StudentizedResult):
 
     _names: tuple[Hashable, ...]
 
-    @property
-    def _parameter(self) -> Coefficients:
-        return cast(Coefficients, self._plan.parameter)
-
     @cached_property
     def _described(self) -> tuple[Floats, Floats]:
-        return self._parameter.of_effects(np.eye(len(self._names))).describe(Moments.VARIANCE)
+        parameter = cast(Coefficients, self._plan.parameter)
+        return parameter.of_effects(np.eye(len(self._names))).describe(Moments.VARIANCE)
 
     def _by_group(self, values: Floats, name: str) -> pd.Series:
         index = pd.Index(self._names, name="coefficient", tupleize_cols=False)
         return pd.Series(values[0], index, name=name, copy=True)
 
     def _findings(self, alpha: float) -> str:
-        (lower, upper), kind = (
-            self._intervals(alpha)[:2],
-            "simultaneous " * (self._plan.null.size > 1),
-        )
+        lower, upper = self._record.intervals(alpha)[:2]
+        kind = "simultaneous " if self._plan.null.size > 1 else ""
         response = wording.joined(self._layout.responses)
         found = effects_text(self._plan, lower, upper, alpha, self._plan.alternative, kind)
-        model, ratio = regression_name(self._plan), self._ratio_text(alpha)
+        model, ratio = regression_name(self._plan), _ratio_text(self._record, alpha)
         return f"Of the coefficients in the {model} of {response}, {found}{ratio}."
 
-    def _ratio_text(self, alpha: float) -> str:
-        """For a report, after one coefficient."""
-        if not self._ratio or self._plan.null.size > 1 or self._plan.components[0] in _INTERCEPTS:
-            return ""
-        ratio, lower, upper = _exponentials(self._bounded_effects(alpha), self._ratio).iloc[0]
-        article = "an" if self._ratio.startswith("odds") else "a"
-        write = distinct_formatter(ratio, lower, upper, 1.0)
-        return f", for {article} {self._ratio} of {write(ratio)} ({write(lower)} to {write(upper)})"
-
-    @property
-    def _ratio(self) -> str:
-        """What a coefficient's exponential is called, if anything."""
-        distribution = distribution_of(self._plan)
-        return "" if distribution is None else distribution.ratio
-
-    @property
-    def _statistic_names(self) -> tuple[str, str]:
-        """For one coefficient and for several."""
-        return ("t", "Wald") if distribution_of(self._plan) is None else ("score t", "Score")
-
-    def _wording(self) -> Wording:
-        words, (one, several) = super()._wording(), self._statistic_names
-        name = one if words.statistic == "t" else words.statistic.replace("Wald", several)
-        return words._replace(statistic=name)
-
-    def _method_name(self, words: Wording) -> str:
-        name = super()._method_name(words)
-        if distribution_of(self._plan) is None:
-            return name
-        return name.replace("studentized permutation", "sign-flip score")
-
-    def _intervals(self, alpha: float) -> Intervals:
-        found = super()._intervals(alpha)
-        is_separated = SEPARATION in self.cautions
-        return found._replace(caveat=SEPARATION) if is_separated else found
-
-    def _bounded_effects(self, alpha: float) -> pd.DataFrame:
-        lower, upper = self._intervals(check_interval_alpha(alpha))[:2]
-        return effects_frame(self._plan, lower=lower, upper=upper)
-
     def _tables(self, alpha: float) -> list[Table]:
-        frame = self._bounded_effects(alpha)
-        return [Table.from_frame(frame), *_ratio_tables(frame, self._ratio)]
+        frame = _bounded_effects(self._record, alpha)
+        return [Table.from_frame(frame), *_ratio_tables(frame, _ratio_name(self._record))]
+
+
+def _bounded_effects(record: PlanRecord, alpha: float) -> pd.DataFrame:
+    lower, upper = record.intervals(check_interval_alpha(alpha))[:2]
+    return effects_frame(record.plan, lower=lower, upper=upper)
+
+
+def _ratio_name(record: PlanRecord) -> str:
+    """Return the name of a coefficient's exponential, such as 'odds ratio', if it has one."""
+    distribution = distribution_of(record.plan)
+    return "" if distribution is None else distribution.ratio
+
+
+def _ratio_text(record: PlanRecord, alpha: float) -> str:
+    """Return the report's clause on a single coefficient's exponential, if that is a ratio."""
+    name = _ratio_name(record)
+    if not name or record.plan.null.size > 1 or record.plan.components[0] in _INTERCEPTS:
+        return ""
+    ratio, lower, upper = _exponentials(_bounded_effects(record, alpha), name).iloc[0]
+    article = "an" if name.startswith("odds") else "a"
+    write = distinct_formatter(ratio, lower, upper, 1.0)
+    return f", for {article} {name} of {write(ratio)} ({write(lower)} to {write(upper)})"
 
 
 def _exponentials(frame: pd.DataFrame, ratio: str) -> pd.DataFrame:
@@ -150,6 +130,7 @@ class RegressionResult(TermResults[CoefficientResult]):
     are those of the scores, and the coefficients are on the link's scale.
     """
 
+    _names: tuple[Hashable, ...]
     _has_every_term: bool = True
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -169,29 +150,27 @@ class RegressionResult(TermResults[CoefficientResult]):
     def summary(self, alpha: float = 0.05) -> Summary:
         """The coefficients with their tests and intervals, the terms' tests, and the guarantee."""
         alpha, first = check_interval_alpha(alpha), self._first
-        intervals, results = self._intervals(alpha), list(self._coefficients.values())
-        cautions = [*self._cautions, *(x for result in results for x in result._cautions)]
-        own = sentences(first._plan, first._layout)
-        words = wording.word(own, first._diagnosis, first._layout, self._cautions)
+        intervals, records = self._intervals(alpha), list(self._coefficients.values())
+        cautions = [*self._cautions, *(x for record in records for x in record.cautions)]
+        words = describe.wording(replace(first, cautions=tuple(self._cautions)))
         table = self._coefficient_table().join(self._bounds(intervals)).drop(columns="pvalue_se")
-        ratios = _ratio_tables(table, first._ratio)
-        table = table.rename(columns={"effect": "estimate", "statistic": first._statistic_names[0]})
-        if any(result._reports_safeguard for result in results):
-            table["pvalue_alone"] = pd.Series([x._permutation_pvalue for x in results], self._index)
+        ratios = _ratio_tables(table, _ratio_name(first))
+        t_name = statistic_names(first.plan)[0]
+        table = table.rename(columns={"effect": "estimate", "statistic": t_name})
+        if any(record.reports_safeguard for record in records):
+            table["pvalue_alone"] = pd.Series([x.null.counts.pvalue for x in records], self._index)
         if len(self) > 1:
-            plan = first._plan
+            plan = first.plan
             sides = wording.word_alternative("A coefficient", "0", plan.alternative, plan.two_sided)
             null = "For each term: its coefficients are 0, whatever those of the other terms."
             words = words._replace(null=null, alternative=sides)
         inverted = "the values that each coefficient's own test does not reject"
-        notes = [*texts(cautions), *first._notes(alpha), *(x.caveat for x in intervals)]
+        notes = [*texts(cautions), *describe.notes(first, alpha), *(x.caveat for x in intervals)]
+        longest = max(records, key=lambda x: len(x.null.values))
         findings = [
-            ("Intervals", heading(results[0]._plan, alpha) + inverted),
-            (
-                "Resamples",
-                max(results, key=lambda x: x.n_resamples)._resamples_text(words.resamples),
-            ),
-            *self._safeguards({**self._coefficients, **self._results}),
+            ("Intervals", heading(records[0].plan, alpha) + inverted),
+            ("Resamples", describe.resamples(longest, words.resamples)),
+            *self._safeguards({**self._coefficients, **self._records}),
             ("Guarantee", words.validity),
             *note_rows(*notes, self._scheme_note(), self._untested_note()),
         ]
@@ -201,20 +180,20 @@ class RegressionResult(TermResults[CoefficientResult]):
     def report(self, alpha: float = 0.05) -> str:
         """Sentences for a paper: each tested coefficient with its interval and p-value."""
         alpha, found, caveats = check_interval_alpha(alpha), [], []
-        for term, result in self._results.items():
-            pvalue, df = p_equals(result.pvalue), result._plan.null.size
+        for term, record in self._records.items():
+            pvalue, df = p_equals(record.pvalue), record.plan.null.size
             if df > 1:
-                kind = result._statistic_names[1]
-                found.append(f"{term} had {kind} = {short(result.statistic)} ({df} df, {pvalue})")
+                kind = statistic_names(record.plan)[1]
+                found.append(f"{term} had {kind} = {short(record.statistic)} ({df} df, {pvalue})")
                 continue
-            lower, upper = (bound.item() for bound in result._intervals(alpha)[:2])
-            write = distinct_formatter(estimate := result.effect.iloc[0], lower, upper)
-            name, effect = result._plan.components[0], write(estimate)
-            bounds = interval(lower, upper, alpha, result._plan.alternative, write=write)
-            caveats += result._caveats(alpha)
-            ratio = result._ratio_text(alpha)
+            lower, upper = (bound.item() for bound in record.intervals(alpha)[:2])
+            write = distinct_formatter(estimate := self._results[term].effect.iloc[0], lower, upper)
+            name, effect = record.plan.components[0], write(estimate)
+            bounds = interval(lower, upper, alpha, record.plan.alternative, write=write)
+            caveats += describe.caveats(record, alpha)
+            ratio = _ratio_text(record, alpha)
             found.append(f"{name} had the coefficient {effect} ({bounds}, {pvalue}){ratio}")
-        model = regression_name(self._first._plan)
+        model = regression_name(self._first.plan)
         findings = f"In the {model} of {self._response}, {listed(found, 12)}."
         return paragraph(findings, self._method_text(), cautions=self._cautions, caveats=caveats)
 
@@ -227,19 +206,19 @@ class RegressionResult(TermResults[CoefficientResult]):
 
     @property
     def _title(self) -> str:
-        name = regression_name(self._first._plan).replace("least-squares ", "")
+        name = regression_name(self._first.plan).replace("least-squares ", "")
         return f"Permutation tests of the {name} of {self._response}"
 
     @property
     def _response(self) -> str:
-        return wording.joined(self._first._layout.responses)
+        return wording.joined(self._first.layout.responses)
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """The tested terms' coefficients with their intervals. Returns the matplotlib axes."""
         alpha = check_interval_alpha(alpha)
-        tested = {name for result in self._results.values() for name in result._plan.components}
+        tested = {name for record in self._records.values() for name in record.plan.components}
         table = self._coefficient_table().join(self._bounds(self._intervals(alpha)))
-        table["null"] = pd.Series({x: y._plan.null.item() for x, y in self._coefficients.items()})
+        table["null"] = pd.Series({x: y.plan.null.item() for x, y in self._coefficients.items()})
         table = table[table.index.map(str).isin(tested)]
         title = f"{confidence_level(alpha)} intervals"
         if len(table) > plots.MOST_ROWS:
@@ -257,53 +236,53 @@ class RegressionResult(TermResults[CoefficientResult]):
         return ax
 
     @cached_property
-    def _coefficients(self) -> dict[Hashable, CoefficientResult]:
+    def _coefficients(self) -> dict[Hashable, PlanRecord]:
         """Those that are no term by themselves are tested only now."""
-        first, known, nulls = self._first, dict[int, CoefficientResult](), dict[int, float]()
-        for result in self._results.values():
-            places = result._parameter.matrix.argmax(axis=1).tolist()
-            nulls |= zip(places, result._plan.null[0].tolist(), strict=True)
-            known |= {places[0]: result} if len(places) == 1 else {}
-        shown = range(len(first._names)) if self._has_every_term else sorted(nulls)
-        with track(first._plan):
+        first, known, nulls = self._first, dict[int, PlanRecord](), dict[int, float]()
+        for record in self._records.values():
+            places = cast(Coefficients, record.plan.parameter).matrix.argmax(axis=1).tolist()
+            nulls |= zip(places, record.plan.null[0].tolist(), strict=True)
+            known |= {places[0]: record} if len(places) == 1 else {}
+        shown = range(len(self._names)) if self._has_every_term else sorted(nulls)
+        with track(first.plan):
             for place in steps([place for place in shown if place not in known]):
-                name, null = str(first._names[place]), nulls.get(place, 0.0)
+                name, null = str(self._names[place]), nulls.get(place, 0.0)
                 # With some links no model has an intercept of 0. It then goes untested.
                 with suppress(NoConvergence):
-                    fit = fit_coefficient(first._plan, place, name, null, self.seed)
-                    known[place] = first._of(fit, first._layout, self.seed, first._names)
-        return {first._names[place]: known[place] for place in shown if place in known}
+                    fit = fit_coefficient(first.plan, place, name, null, self.seed)
+                    known[place] = PlanRecord.of(fit, first.layout, self.seed)
+        return {self._names[place]: known[place] for place in shown if place in known}
 
     @property
     def _index(self) -> pd.Index:
         return pd.Index(list(self._coefficients), name="coefficient", tupleize_cols=False)
 
     def _intervals(self, alpha: float) -> list[Intervals]:
-        with track(self._first._plan):
+        with track(self._first.plan):
             with progress_fraction(0.3):
-                results = list(self._coefficients.values())
-            return [result._intervals(alpha) for result in steps(results)]
+                records = list(self._coefficients.values())
+            return [record.intervals(alpha) for record in steps(records)]
 
     def _bounds(self, intervals: list[Intervals]) -> pd.DataFrame:
         rows = [(own.lower.item(), own.upper.item()) for own in intervals]
         return self._with_untested(pd.DataFrame(rows, self._index, ["lower", "upper"]))
 
     def _coefficient_table(self) -> pd.DataFrame:
-        rows = [x._effects().assign(**x._headline()) for x in self._coefficients.values()]
+        rows = [effects_frame(x.plan).assign(**x.headline()) for x in self._coefficients.values()]
         table = self._with_untested(pd.concat(rows).set_axis(self._index))
         return table.fillna({"effect": self.params, "se": self.bse}) if self._untested else table
 
     @property
     def _untested(self) -> list[Hashable]:
-        names = self._first._names if self._has_every_term else ()
+        names = self._names if self._has_every_term else ()
         return [name for name in names if name not in self._coefficients]
 
     def _with_untested(self, table: pd.DataFrame) -> pd.DataFrame:
         return table.reindex(self.params.index) if self._untested else table
 
     def _joint_tests(self) -> list[Table]:
-        sizes = [result._plan.null.size for result in self._results.values()]
-        name = self._first._statistic_names[1]
+        sizes = [record.plan.null.size for record in self._records.values()]
+        name = statistic_names(self._first.plan)[1]
         frame = pd.DataFrame({"df": sizes, name: self.statistic, "pvalue": self.pvalue})
         return [Table.from_frame(frame[frame["df"] > 1])] if max(sizes) > 1 else []
 
@@ -315,9 +294,9 @@ class RegressionResult(TermResults[CoefficientResult]):
         )
 
     def _scheme_note(self) -> str:
-        flips = self._first._plan.scheme.flips_signs
+        flips = self._first.plan.scheme.flips_signs
         others = [
-            x for x, own in self._coefficients.items() if own._plan.scheme.flips_signs != flips
+            x for x, own in self._coefficients.items() if own.plan.scheme.flips_signs != flips
         ]
         if not others:
             return ""

@@ -1,8 +1,7 @@
 """The results of repeated measures: of one term, and of all."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,12 @@ import pandas as pd
 from robustperm._pickles import public
 from robustperm._typing import Floats
 from robustperm.inputs.factorial import Factorial
-from robustperm.inputs.groupings import label_text, named_levels, printed_label
+from robustperm.inputs.groupings import named_levels
 from robustperm.inputs.incomplete import count_observed
 from robustperm.inputs.repeated import Repeated
-from robustperm.reporting import data_plots, plots, wording
+from robustperm.reporting import plots
 from robustperm.reporting.layout import Layout
-from robustperm.reporting.summary import Table
+from robustperm.reporting.panels import data_panel
 from robustperm.results.factorial import FactorialResult
 from robustperm.results.studentized import StudentizedResult
 
@@ -55,8 +54,6 @@ def cell_table(data: Repeated, estimates: Floats, errors: Floats, name: str) -> 
 class VisitsResult(StudentizedResult):
     """One term of repeated measures. ``params`` and ``bse`` are by group and visit."""
 
-    _cells: pd.DataFrame
-
     @property
     def params(self) -> pd.Series:
         """The estimate for each group at each visit."""
@@ -67,25 +64,9 @@ class VisitsResult(StudentizedResult):
         """The standard errors of `params`."""
         return self._cells["se"].copy()
 
-    def _plot_data(self) -> Callable[[Any], None]:
-        layout, within = self._layout, self._layout.within
-        means, errors = (
-            x.to_numpy().reshape(len(layout.levels), -1) for x in (self.params, self.bse)
-        )
-        cells = self._cells.index.to_frame().to_numpy()[: means.shape[1], -len(within) :]
-        return partial(
-            data_plots.profiles,
-            means=means,
-            errors=errors,
-            groups=layout.names,
-            visits=[printed_label(tuple(cell)) for cell in cells],
-            names=(label_text(within), wording.joined(layout.responses)),
-            statistic=self._plan.observed.traits.name,
-            seen=layout.seen,
-        )
-
-    def _groups_table(self) -> Table:
-        return Table.from_frame(self._cells)
+    @property
+    def _cells(self) -> pd.DataFrame:
+        return self._record.cells
 
 
 @public
@@ -100,7 +81,7 @@ class RepeatedResult(FactorialResult):
 
         Pass two axes, or none, to get both; a single one gets the p-values. That axes is returned.
         """
-        axes, draw = plots.make_grid(ax, 2), self._first._plot_data()
+        axes, draw = plots.make_grid(ax, 2), data_panel(self._first)
         if len(axes) > 1 and draw is not None:
             draw(axes[0])
         return super().plot(axes[-1], alpha)

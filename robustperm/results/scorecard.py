@@ -1,6 +1,6 @@
 """The result of a table of outcomes, each with its own test."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,21 +17,22 @@ from robustperm.exceptions import _warn
 from robustperm.inference.intervals import Intervals
 from robustperm.inputs.groupings import label_text, printed_label
 from robustperm.multitest.outcomes import HOLM, OutcomePValues, adjust_outcomes
+from robustperm.reporting import describe
 from robustperm.reporting.effect_rows import EffectRow, cell, effect_header, effect_rows, plot_rows
 from robustperm.reporting.effects import effects_index
+from robustperm.reporting.record import PlanRecord, Record
 from robustperm.reporting.report import listed, p_equals, paragraph
 from robustperm.reporting.summary import Facts, Summary, Table, note_rows, number, probability
 from robustperm.resampling.progress import steps, tracked
 from robustperm.results.base import MORE, Result
 from robustperm.results.several import Results
-from robustperm.results.studentized import StudentizedResult
 
 _NO_EFFECT = EffectRow("", DIFFERENCE, *[np.nan] * 5)
 
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
-class ScorecardResult(Results[Result]):
+class ScorecardResult(Results[Result, Record]):
     """The result of `FeaturewiseTest` with a dict of tests. ``result["y"]`` is that outcome's own.
 
     ``statistic`` and the p-values are Series by outcome. So are the effects and their intervals,
@@ -158,7 +159,7 @@ class ScorecardResult(Results[Result]):
         The summary has the methods ``as_text``, ``as_html`` and ``as_latex``.
         """
         alpha = check_interval_alpha(alpha)
-        words = {name: each._wording() for name, each in self._results.items()}
+        words = {name: describe.wording(each) for name, each in self._records.items()}
         design = [("Outcomes", "Each has its own test, on its own complete rows.")]
         design += self._shared({name: own.design for name, own in words.items()})
         about = {
@@ -177,7 +178,11 @@ class ScorecardResult(Results[Result]):
             *self._safeguards(),
             ("Resamples", self._resamples_text()),
             *self._shared(about),
-            *note_rows(*self._caveats(alpha), *self._untested_notes(), self._shortfall(alpha)),
+            *note_rows(
+                *self._caveats(alpha),
+                *untested_notes(self._causes),
+                outcome_shortfall(self._records, self._adjust, alpha),
+            ),
         ]
         tables = self._groups_table(), self._effects_table(alpha)
         return Summary(self._title, [Facts(design), *tables, Facts(facts)])
@@ -189,15 +194,16 @@ class ScorecardResult(Results[Result]):
         found = [f"{name} ({kind}{p_equals(p)})" for name, p in adjusted[adjusted <= alpha].items()]
         sizes = self.nobs[list(self)]
         rows = " to ".join(dict.fromkeys(f"{n:,}" for n in (sizes.min(), sizes.max())))
+        estimated = [self._estimated[name] for name in self._intervals(alpha)]
         how = {HOLM: "Holm's adjustment", None: "no adjustment"}
         return paragraph(
             f"Each of {len(self)} outcomes was compared across {self._grouping} by its own "
             f"permutation test, on its own {rows} complete rows ({self._resamples_text()}).",
-            *(self[name]._effects_sentence(alpha) for name in self._intervals(alpha)),
+            *(describe.effects(x, describe.wording(x).subject, alpha) for x in estimated),
             f"With {how.get(self._adjust, f'the {self._adjust} adjustment')}, "
             f"{len(found) or 'none'} had a p-value up to {alpha:g}"
             + (f": {listed(found, 12)}." if found else "."),
-            *self._untested_notes(),
+            *untested_notes(self._causes),
             cautions=self._cautions,
             caveats=self._caveats(alpha),
         )
@@ -230,7 +236,7 @@ class ScorecardResult(Results[Result]):
 
     def _repr_html_(self) -> str:
         """What a notebook shows at once. It leaves out the intervals, which take a search."""
-        notes = note_rows(*self.cautions, *self._untested_notes())
+        notes = note_rows(*self.cautions, *untested_notes(self._causes))
         facts = Facts([("Adjustment", self._adjustment_text()), *notes, MORE])
         tables = self._groups_table(), self._effects_table(None)
         return Summary(self._title, [*tables, facts]).as_html()
@@ -241,19 +247,19 @@ class ScorecardResult(Results[Result]):
     def _index(self) -> pd.Index:
         return pd.Index(self._outcomes, name="outcome")
 
-    @property
-    def _estimated(self) -> dict[str, StudentizedResult]:
+    @cached_property
+    def _estimated(self) -> dict[str, PlanRecord]:
         """A test of whole distributions has no estimates."""
-        return {name: x for name, x in self._results.items() if isinstance(x, StudentizedResult)}
+        return {name: x for name, x in self._records.items() if isinstance(x, PlanRecord)}
 
     @property
     def _has_several(self) -> bool:
-        return any(each._plan.null.size > 1 for each in self._estimated.values())
+        return any(each.plan.null.size > 1 for each in self._estimated.values())
 
     @cached_property
     def _pvalues(self) -> list[OutcomePValues]:
         with tracked(self._progress):
-            return [_pvalues_of(each) for each in steps(self._results.values())]
+            return [_pvalues_of(each) for each in steps(self._records.values())]
 
     @cached_property
     def _adjusted(self) -> tuple[Floats, list[Floats]]:
@@ -261,11 +267,11 @@ class ScorecardResult(Results[Result]):
 
     def _intervals(self, alpha: float) -> dict[str, Intervals]:
         with tracked(self._progress):
-            return {name: x._intervals(alpha) for name, x in steps(self._estimated.items())}
+            return {name: x.intervals(alpha) for name, x in steps(self._estimated.items())}
 
     def _rows(self, alpha: float | None) -> dict[str, list[EffectRow]]:
         intervals = {} if alpha is None else self._intervals(alpha)
-        found = {x: effect_rows(own._plan, intervals.get(x)) for x, own in self._estimated.items()}
+        found = {x: effect_rows(own.plan, intervals.get(x)) for x, own in self._estimated.items()}
         return {name: found.get(name, [_NO_EFFECT]) for name in self._outcomes}
 
     def _effects(self, alpha: float | None) -> pd.DataFrame:
@@ -280,25 +286,25 @@ class ScorecardResult(Results[Result]):
         """With the levels as they are, like the index of the outcome's own effects."""
         if name not in self._estimated:
             return [""]
-        index = effects_index(self[name]._plan, printed=False)
+        index = effects_index(self._estimated[name].plan, printed=False)
         return [", ".join(map(label_text, x if index.nlevels > 1 else [x])) for x in index]
 
     def _components(self, name: str) -> list[str]:
-        components = self[name]._plan.components if name in self._estimated else [""]
+        components = self._estimated[name].plan.components if name in self._estimated else [""]
         return [label_text(x) for x in components] if len(components) > 1 else [""]
 
     def _estimates(self, name: str, part: int) -> Floats:
         """``[component, group]``: the estimates, or for ``part`` 1 their errors."""
         if name not in self._estimated:
-            return np.full((1, len(self._first._layout.levels)), np.nan)
-        return self[name]._described[part].T
+            return np.full((1, len(self._first.layout.levels)), np.nan)
+        return self._estimated[name].group_estimates[part].T
 
     def _by_group(self, part: int) -> pd.DataFrame:
         names = [(name, x) for name in self._outcomes for x in self._components(name)]
         index = pd.MultiIndex.from_tuples(names, names=["outcome", "component"])
         values = np.vstack([self._estimates(name, part) for name in self._outcomes])
         own = index if len(index) > len(self._outcomes) else self._index
-        return pd.DataFrame(values, own, self._first._layout.group_index())
+        return pd.DataFrame(values, own, self._first.layout.group_index())
 
     def _of_each(self, name: str) -> pd.Series:
         return self._by_outcome([getattr(each, name) for each in self._results.values()], name)
@@ -314,7 +320,7 @@ class ScorecardResult(Results[Result]):
 
     @property
     def _grouping(self) -> str:
-        return label_text(self._first._layout.grouping)
+        return label_text(self._first.layout.grouping)
 
     @property
     def _title(self) -> str:
@@ -322,18 +328,14 @@ class ScorecardResult(Results[Result]):
 
     @property
     def _cautions(self) -> list[Caution]:
-        return [
-            caution._replace(text=f"For {name!r}: {caution.text}")
-            for name, each in self._results.items()
-            for caution in each._cautions
-        ]
+        return outcome_cautions(self._records)
 
     def _groups_table(self) -> Table:
         sizes, rows = self.group_sizes, []
-        for name, each in self._results.items():
-            what = each._wording().title.partition(" permutation test")[0]
-            if isinstance(each, StudentizedResult):
-                what = each._plan.as_difference.observed.traits.name
+        for name, each in self._records.items():
+            what = describe.wording(each).title.partition(" permutation test")[0]
+            if isinstance(each, PlanRecord):
+                what = each.plan.as_difference.observed.traits.name
             counts = [number(n) for n in sizes.loc[name]]
             for i, component in enumerate(self._components(name)):
                 estimates = map(cell, self._estimates(name, 0)[i])
@@ -375,12 +377,12 @@ class ScorecardResult(Results[Result]):
 
     def _is_unusual(self, name: str) -> bool:
         """Whether the test has a side or a null value, which the table does not show."""
-        each = self._results[name]
-        is_moved = isinstance(each, StudentizedResult) and each._plan.offsets is not None
-        return is_moved or each._sidedness() not in ([], ["two-sided"])
+        each = self._records[name]
+        is_moved = isinstance(each, PlanRecord) and each.plan.offsets is not None
+        return is_moved or describe.sidedness(each) not in ([], ["two-sided"])
 
     def _safeguards(self) -> list[tuple[str, str]]:
-        names = [name for name, each in self._estimated.items() if each._reports_safeguard]
+        names = [name for name, each in self._estimated.items() if each.reports_safeguard]
         text = f"It gave the p-value of {listing(names)}. Each one's own summary says why."
         return [("Second opinion", text)] if names else []
 
@@ -410,33 +412,48 @@ class ScorecardResult(Results[Result]):
         return f"{count} resamples for each outcome; seed {seeds}"
 
     def _caveats(self, alpha: float) -> list[str]:
-        own = {name: self[name]._caveats(alpha) for name in self._intervals(alpha)}
+        own = {
+            name: describe.caveats(self._records[name], alpha) for name in self._intervals(alpha)
+        }
         return [f"For {name!r}: {text}" for name in own for text in own[name] if text]
 
-    def _untested_notes(self) -> list[str]:
-        return [
-            f"{name!r} was not tested, and the adjustment does not count it. {cause}"
-            for name, cause in self._causes.items()
-        ]
 
-    def _shortfall(self, alpha: float) -> str:
-        """A sentence if no outcome could be rejected, however strong its evidence."""
-        results = self._results.values()
-        if self._adjust != HOLM or any(x._null.counts.stopped_early for x in results):
-            return ""
-        if (smallest := len(self) * min(x._smallest_pvalue() for x in results)) <= alpha:
-            return ""
-        cause = "The rows are too few" if self.exact else "n_resamples is too small"
-        return (
-            f"{cause} to reject one of {len(self)} outcomes at {alpha:g}: one with perfect "
-            f"evidence would get {min(smallest, 1):.3g}."
-        )
+def outcome_cautions(records: Mapping[str, Record]) -> list[Caution]:
+    """Return the cautions of all the tests, each prefixed with its outcome."""
+    return [
+        caution._replace(text=f"For {name!r}: {caution.text}")
+        for name, record in records.items()
+        for caution in record.cautions
+    ]
 
 
-def _pvalues_of(result: Result) -> OutcomePValues:
-    if not isinstance(result, StudentizedResult) or result._plan.null.size == 1:
-        return OutcomePValues(result.pvalue, *np.full((2, 1), result.pvalue))
-    if not result._plan.observed.has_every_variance:
-        return OutcomePValues(result.pvalue, *np.full((2, result._plan.null.size), np.nan))
-    each = result._each_effect
-    return OutcomePValues(result.pvalue, each.pvalues.ravel(), each.adjusted.ravel())
+def untested_notes(causes: Mapping[str, str]) -> list[str]:
+    """Return a note for each outcome that could not be tested."""
+    return [
+        f"{name!r} was not tested, and the adjustment does not count it. {cause}"
+        for name, cause in causes.items()
+    ]
+
+
+def outcome_shortfall(records: Mapping[str, Record], adjust: str | None, alpha: float) -> str:
+    """Return a sentence if no Holm-adjusted p-value can reach ``alpha``, and otherwise ""."""
+    counts = [record.null.counts for record in records.values()]
+    if adjust != HOLM or any(x.stopped_early for x in counts):
+        return ""
+    if (smallest := len(records) * min(x.smallest_pvalue() for x in records.values())) <= alpha:
+        return ""
+    cause = "The rows are too few" if all(x.exact for x in counts) else "n_resamples is too small"
+    return (
+        f"{cause} to reject one of {len(records)} outcomes at {alpha:g}: one with perfect "
+        f"evidence would get {min(smallest, 1):.3g}."
+    )
+
+
+def _pvalues_of(record: Record) -> OutcomePValues:
+    pvalue = record.pvalue
+    if not isinstance(record, PlanRecord) or record.plan.null.size == 1:
+        return OutcomePValues(pvalue, *np.full((2, 1), pvalue))
+    if not record.plan.observed.has_every_variance:
+        return OutcomePValues(pvalue, *np.full((2, record.plan.null.size), np.nan))
+    comparisons = record.comparisons
+    return OutcomePValues(pvalue, comparisons.pvalues.ravel(), comparisons.adjusted.ravel())

@@ -5,15 +5,18 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from robustperm._caution import Caution, texts
+from robustperm.reporting.record import Record
 from robustperm.results.base import Result
 from robustperm.results.pickling import OfOneVersion
 
 Each = TypeVar("Each", bound=Result)
+EachRecord = TypeVar("EachRecord", bound=Record)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Results(OfOneVersion, Generic[Each]):
+class Results(OfOneVersion, Generic[Each, EachRecord]):
     _results: Mapping[Any, Each]
+    _records: Mapping[Any, EachRecord]  # Those that the results wrap, under the same keys.
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._results)
@@ -42,9 +45,9 @@ class Results(OfOneVersion, Generic[Each]):
         return texts(self._cautions)
 
     @property
-    def _first(self) -> Each:
-        return next(iter(self._results.values()))
+    def _first(self) -> EachRecord:
+        return next(iter(self._records.values()))
 
     @property
     def _cautions(self) -> list[Caution]:
-        return [caution for result in self._results.values() for caution in result._cautions]
+        return [caution for record in self._records.values() for caution in record.cautions]

@@ -8,11 +8,9 @@ from typing import Any
 from scipy import special
 
 from robustperm._pickles import public
-from robustperm.forms.shares import PearsonChiSquare
 from robustperm.inference.asymptotic import asymptotic_pvalue
 from robustperm.inputs.groupings import label_text, printed_label
 from robustperm.reporting import data_plots
-from robustperm.reporting.layout import Wording
 from robustperm.results.studentized import StudentizedResult
 
 _MOST_GROUPS, _MOST_CATEGORIES = 12, 10
@@ -30,17 +28,6 @@ class SharesResult(StudentizedResult):
         if form.is_maximum:
             return asymptotic_pvalue(self._plan)
         return float(special.chdtrc(form.size, self.statistic))
-
-    def _wording(self) -> Wording:
-        words = super()._wording()
-        if not isinstance(self._plan.form, PearsonChiSquare):
-            return words
-        exact = "Exact whenever the null hypothesis holds, however rare a category is."
-        return words._replace(validity=exact)
-
-    def _method_name(self, words: Wording) -> str:
-        is_plain = isinstance(self._plan.form, PearsonChiSquare)
-        return "permutation test" if is_plain else super()._method_name(words)
 
     def _plot_data(self) -> Callable[[Any], None] | None:
         layout, categories = self._layout, self._plan.components

@@ -8,34 +8,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustperm._caution import warn_of
+from robustperm._caution import Diagnostic, warn_of
 from robustperm._options import check_count, check_interval_alpha, check_number, check_probability
 from robustperm._pickles import public
 from robustperm._typing import Floats
 from robustperm.exceptions import _warn
+from robustperm.inference.asymptotic import asymptotic_pvalue
+from robustperm.inference.critical import critical_values, safeguard_critical_values
 from robustperm.inference.equivalence import margin_diagnoses, two_one_sided_tests
-from robustperm.inference.intervals import Intervals
 from robustperm.inference.level_check import simulate_level
 from robustperm.multitest.adjustments import check_adjustment
 from robustperm.multitest.comparisons import Comparisons
-from robustperm.plan import track
-from robustperm.reporting import plots
+from robustperm.plan import Plan, track
+from robustperm.reporting import describe, plots
 from robustperm.reporting.effect_plots import plot_estimates
-from robustperm.reporting.effects import (
-    by_component,
-    component_index,
-    effects_frame,
-    effects_table,
-)
-from robustperm.reporting.events import events_text, needed_to_treat, percentages
-from robustperm.reporting.panels import groups_panel
-from robustperm.reporting.report import effects_text, one_estimate
-from robustperm.reporting.summary import Table
-from robustperm.reporting.wording import (
-    IDLE_SAFEGUARD,
-    scale_note,
-    scale_step,
-)
+from robustperm.reporting.effects import component_index, effects_frame
+from robustperm.reporting.events import events_text, needed_to_treat
+from robustperm.reporting.layout import Wording
+from robustperm.reporting.panels import data_panel
+from robustperm.reporting.record import PlanRecord
+from robustperm.reporting.report import one_estimate
+from robustperm.reporting.summary import Table, probability
+from robustperm.reporting.wording import IDLE_SAFEGUARD
 from robustperm.resampling.progress import progress_fraction
 from robustperm.resampling.seeds import resolve_seed
 from robustperm.resampling.workers import check_execution
@@ -43,14 +37,33 @@ from robustperm.results.base import Result
 from robustperm.results.comparisons import comparisons_frame
 from robustperm.results.equivalence import EquivalenceResult
 from robustperm.results.rates import LevelCheck
-from robustperm.results.safeguarded import SafeguardedResult
-from robustperm.safeguards.base import ComputedPValue
+from robustperm.safeguards.base import ComputedPValue, PValue, Safeguard
+from robustperm.safeguards.rule import Diagnosis
 
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
-class StudentizedResult(SafeguardedResult):
+class StudentizedResult(Result):
     """The result of a studentized or a paired test."""
+
+    _record: PlanRecord
+
+    def rejection_probability(self, alpha: float = 0.05) -> float:
+        """The randomized test function: 1 beyond the critical value, 0 within, a share on it.
+
+        Its mean over all splits of the data is exactly ``alpha``, or less after a second opinion.
+        """
+        level = self._level(alpha)
+        return min(each.rejection_probability(level) for each in self._pvalues)
+
+    @cached_property
+    def pvalue_asymptotic(self) -> float | None:
+        """The large-sample p-value, valid under unequal spreads; None without a variance.
+
+        It is the form's tail probability for normal estimates, or Welch's or Edgeworth's if the
+        test was prepivoted by it.
+        """
+        return asymptotic_pvalue(self._plan)
 
     @property
     def params(self) -> pd.Series | pd.DataFrame:
@@ -68,12 +81,12 @@ class StudentizedResult(SafeguardedResult):
     @property
     def effect(self) -> pd.Series:
         """The estimated contrasts: a level minus the reference level, unless others were given."""
-        return self._effects()["effect"]
+        return effects_frame(self._plan)["effect"]
 
     @property
     def effect_se(self) -> pd.Series:
         """The effects' standard errors, from each group's own variance."""
-        return self._effects()["se"]
+        return effects_frame(self._plan)["se"]
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Bounds on each effect, in the columns ``lower`` and ``upper``.
@@ -98,7 +111,7 @@ class StudentizedResult(SafeguardedResult):
         On a scale of few values a median moves in whole steps. The summary then says so, and leaves
         out a standard error below a tenth of a step, which `effect_se` still has.
         """
-        intervals = self._intervals(check_interval_alpha(alpha))
+        intervals = self._record.intervals(check_interval_alpha(alpha))
         if intervals.caveat:
             _warn(intervals.caveat)
         frame = effects_frame(self._plan, lower=intervals.lower, upper=intervals.upper)
@@ -126,17 +139,18 @@ class StudentizedResult(SafeguardedResult):
         own.
         """
         check_adjustment(adjust)
-        plan, alpha = self._plan.all_pairs(), check_interval_alpha(alpha)
+        plan = self._plan.all_pairs()
+        alpha = check_interval_alpha(alpha)
         if plan.null.size > 1:
             parameter = plan.observed
             parameter.pool.require_size(parameter.traits.min_n_variance, "comparisons()")
-        each = self._each_effect if plan is self._plan else Comparisons(plan, self.pvalue)
+        each = self._record.comparisons if plan is self._plan else Comparisons(plan, self.pvalue)
         with track(plan):
             with progress_fraction(0.7):
                 if adjust is None:
                     intervals = each.separate_intervals(alpha)
                 elif plan is self._plan:
-                    intervals = self._intervals(alpha)
+                    intervals = self._record.intervals(alpha)
                 else:
                     intervals = each.intervals(alpha)
             with progress_fraction(0.6):
@@ -158,12 +172,14 @@ class StudentizedResult(SafeguardedResult):
         -------
         EquivalenceResult
         """
-        low, high = check_number("low", low), check_number("high", high)
+        low = check_number("low", low)
+        high = check_number("high", high)
         plan = self._plan.all_pairs()
         if low >= high:
             raise ValueError(f"low must be below high; got {low:g} and {high:g}.")
         low, high = (float(plan.scale.to_link(x, "Each margin")) for x in (low, high))
-        unclear, no_effect = self._plan.contrasts.unclear_reference, plan.observed.traits.no_effect
+        unclear = self._plan.contrasts.unclear_reference
+        no_effect = plan.observed.traits.no_effect
         if unclear and not np.isclose(no_effect - low, high - no_effect, atol=0):
             raise ValueError(unclear)
         pvalues = two_one_sided_tests(plan, low, high)
@@ -171,12 +187,13 @@ class StudentizedResult(SafeguardedResult):
         cautions = tuple(caution for each in diagnoses for caution in each.cautions())
         warn_of(caution for caution in cautions if caution.text not in self.cautions)
         shown = max(diagnoses, key=lambda each: len(each.diagnostics))
-        words = replace(self, _diagnosis=shown, _cautions=cautions)._wording()
+        words = self._wording_of(replace(self._record, diagnosis=shown, cautions=cautions))
         words = words._replace(subject=self._wording().subject, design=self._wording().design)
         is_computed = any(isinstance(x, ComputedPValue) for pair in pvalues for x in pair)
         if words.safeguard and not (is_computed or shown.replaces_permutation):
             words = words._replace(safeguard=IDLE_SAFEGUARD)
-        return EquivalenceResult(plan, (low, high), pvalues, words, cautions, self._sample_text())
+        sample = describe.sample(self._record)
+        return EquivalenceResult(plan, (low, high), pvalues, words, cautions, sample)
 
     def check_level(
         self,
@@ -214,10 +231,8 @@ class StudentizedResult(SafeguardedResult):
         centred or rescaled, and the null is moved to what effect remains; for your own statistic
         only the null is moved.
         """
-        alpha, count = (
-            check_probability("alpha", alpha),
-            check_count("n_simulations", n_simulations),
-        )
+        alpha = check_probability("alpha", alpha)
+        count = check_count("n_simulations", n_simulations)
         n_resamples = min(check_count("n_resamples", n_resamples), self._plan.scheme.count)
         own = self._plan.execution
         execution = check_execution(own.n_jobs if n_jobs is None else n_jobs, own.progress)
@@ -232,14 +247,16 @@ class StudentizedResult(SafeguardedResult):
         for the other rows, as the interval does. ``statistic``, ``pvalue`` and ``pvalue_se`` belong
         to the test of all the effects together, so they are the same in every row.
         """
-        plan, intervals = self._plan, self._intervals(check_interval_alpha(alpha))
+        plan = self._plan
+        intervals = self._record.intervals(check_interval_alpha(alpha))
         raw = adjusted = np.full(plan.null.shape, self.pvalue if plan.null.size == 1 else np.nan)
         if plan.null.size > 1 and plan.observed.has_every_variance:
             with track(plan):
-                raw, adjusted = self._each_effect.pvalues, self._each_effect.adjusted
+                raw = self._record.comparisons.pvalues
+                adjusted = self._record.comparisons.adjusted
         own = {"contrast_pvalue": raw, "contrast_pvalue_adjusted": adjusted}
         frame = effects_frame(plan, False, lower=intervals.lower, upper=intervals.upper, **own)
-        return frame.assign(**self._headline())
+        return frame.assign(**self._record.headline())
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """The data by group, the effects with their intervals, and the resampling distribution.
@@ -247,10 +264,12 @@ class StudentizedResult(SafeguardedResult):
         With fewer axes than plots, the first plots are left out. So a single axes gets the
         resampling distribution, or for several effects the intervals. The last axes is returned.
         """
-        size, effects = (
-            self._plan.null.size,
-            partial(self._plot_effects, check_interval_alpha(alpha)),
-        )
+        size = self._plan.null.size
+        alpha = check_interval_alpha(alpha)
+
+        def effects(ax: Any) -> None:
+            plot_estimates(ax, self._plan, np.array(self._record.intervals(alpha)[:2]), alpha)
+
         panels: list[Any] = [effects, partial(Result.plot, self)][:: 1 if size == 1 else -1]
         panels[:0] = filter(None, [self._plot_data()])
         widths = [0.4 if x is effects and size == 1 else 1.0 for x in panels]
@@ -259,83 +278,110 @@ class StudentizedResult(SafeguardedResult):
             draw(own)
         return axes[-1]
 
-    def _plot_effects(self, alpha: float, ax: Any) -> None:
-        plot_estimates(ax, self._plan, np.array(self._intervals(alpha)[:2]), alpha)
+    @property
+    def _plan(self) -> Plan:
+        return self._record.plan
+
+    @property
+    def _diagnosis(self) -> Diagnosis:
+        return self._record.diagnosis
+
+    @property
+    def _pvalues(self) -> tuple[PValue, ...]:
+        return self._record.pvalues
+
+    def _critical_at(self, level: float) -> Floats:
+        with track(self._plan):
+            safeguard = self._diagnosis.safeguard and self._diagnosis.safeguard.as_tested
+            if safeguard is None:
+                return super()._critical_at(level)
+            return self._critical_with(safeguard, level)
+
+    def _critical_with(self, safeguard: Safeguard, level: float) -> Floats:
+        signs = self._signs
+        turned = signs * safeguard_critical_values(safeguard, level)
+        if not safeguard.replaces_permutation:
+            turned = np.maximum(turned, signs * super()._critical_at(level))
+        # Discrete data can put the search's end a hair on the wrong side of their own statistic.
+        own = self._record.ranking.key(np.array([self._null.statistic])).values[:, 0]
+        if self.pvalue > level:
+            turned = np.maximum(turned, own)
+        elif (own <= turned).all():
+            turned[own.argmax()] = np.nextafter(own.max(), -np.inf)
+        return signs * turned
+
+    def _critical_values(self, rank: int) -> list[float]:
+        if self._plan.prepivots.changes(self._plan.form):
+            return critical_values(self._plan.tested, rank)
+        return super()._critical_values(rank)
+
+    def _method_name(self, words: Wording) -> str:
+        return describe.method(self._record)
+
+    def _reported_text(self, details: str) -> str:
+        safeguard = self._diagnosis.safeguard
+        text = super()._reported_text(details)
+        if safeguard is None or not self._record.reports_safeguard:
+            return text
+        if safeguard.replaces_permutation:
+            return f"{text}, with the p-value from {safeguard.title}"
+        return f"{text}, the larger of its own p-value and that of {safeguard.title}"
+
+    def _pvalue_text(self) -> str:
+        if isinstance(self._record.reported, ComputedPValue):
+            return f"{probability(self.pvalue)} (computed, not resampled)"
+        return super()._pvalue_text()
+
+    def _more_facts(self, alpha: float) -> list[tuple[str, str]]:
+        facts = []
+        if (safeguard := self._wording().safeguard) and self._record.reports_safeguard:
+            kind = "prepivoted" if self._plan.prepivots.changes(self._plan.form) else "studentized"
+            pvalue = probability(self._null.counts.pvalue)
+            text = f"The {kind} {self._plan.scheme.kind} test alone gives {pvalue}."
+            facts.append((safeguard[0], f"{safeguard[1]} {text}"))
+        elif safeguard:
+            facts.append(IDLE_SAFEGUARD)
+        facts.append(("Interval", self._record.intervals(alpha).method))
+        if number := self._needed_to_treat(alpha):
+            facts.append(("NNT", f"The number needed to treat is {number}."))
+        return facts
+
+    def _plot_title(self, kind: str) -> str:
+        if self._diagnosis.safeguard is None or self.pvalue == self._null.counts.pvalue:
+            return super()._plot_title(kind)
+        source = "by a second opinion"
+        if self._diagnosis.has(Diagnostic.BINARY).any():
+            source = "for two-valued data"
+        alone = f"these resamples alone: {probability(self._null.counts.pvalue)}{kind}"
+        return f"p = {probability(self.pvalue)} {source}\n{alone}"
 
     def _plot_data(self) -> Callable[[Any], None] | None:
-        return groups_panel(self._plan.as_difference, self._layout, self._described[0])
+        return data_panel(self._record)
 
     def _findings(self, alpha: float) -> str:
-        number = self._needed_to_treat(alpha)
-        sentences = [events_text(self._layout), self._effects_sentence(alpha)]
-        sentences += [f"The number needed to treat was {number}."] * bool(number)
+        effects = describe.effects(self._record, self._wording().subject, alpha)
+        sentences = [events_text(self._layout), effects]
+        if number := self._needed_to_treat(alpha):
+            sentences.append(f"The number needed to treat was {number}.")
         return " ".join(filter(None, sentences))
 
-    def _effects_sentence(self, alpha: float) -> str:
-        plan, (lower, upper) = self._plan, self._printed_bounds(alpha)
-        found = effects_text(
-            plan, lower, upper, alpha, plan.alternative, "simultaneous " * (plan.null.size > 1)
-        )
-        is_risk_ratio = bool(self._layout.events) and plan.scale.name == "ratio"
-        return f"For {self._wording().subject}, {'the risk ratio ' * is_risk_ratio}{found}."
-
     def _needed_to_treat(self, alpha: float) -> str:
-        lower, upper = (float(x.flat[0]) for x in self._intervals(alpha)[:2])
+        lower, upper = (float(x.flat[0]) for x in self._record.intervals(alpha)[:2])
         return needed_to_treat(self._plan, self._layout, lower, upper)
 
     def _one_estimate(self, alpha: float) -> str:
-        subject, (lower, upper) = self._wording().subject, self._printed_bounds(alpha)
+        subject = self._wording().subject
+        lower, upper = describe.printed_bounds(self._record, alpha)
         return one_estimate(
             subject, self.effect.iloc[0], lower.item(), upper.item(), alpha, self._plan.alternative
         )
 
     def _quick_tables(self) -> list[Table]:
-        return [self._table(effects_frame(self._plan, printed=True))]
+        return [describe.printed_table(self._plan, effects_frame(self._plan, printed=True))]
 
-    @cached_property
-    def _known_intervals(self) -> dict[float, Intervals]:
-        return {}
-
-    @cached_property
-    def _each_effect(self) -> Comparisons:
-        return Comparisons(self._plan, self.pvalue)
-
-    def _intervals(self, alpha: float) -> Intervals:
-        if alpha not in self._known_intervals:
-            with track(self._plan):
-                self._known_intervals[alpha] = self._each_effect.intervals(alpha)
-        return self._known_intervals[alpha]
-
-    def _more_facts(self, alpha: float) -> list[tuple[str, str]]:
-        facts = [*super()._more_facts(alpha), ("Interval", self._intervals(alpha).method)]
-        if number := self._needed_to_treat(alpha):
-            facts.append(("NNT", f"The number needed to treat is {number}."))
-        return facts
-
-    def _caveats(self, alpha: float) -> list[str]:
-        return [self._intervals(alpha).caveat, scale_note(self._plan, self._layout)]
-
-    def _printed_bounds(self, alpha: float) -> tuple[Floats, Floats]:
-        """On a coarse scale a bound of 1e-07 is 0, unless that would take a rejected 0 in."""
-        (lower, upper), hair = self._intervals(alpha)[:2], scale_step(self._plan) / 1000
-        holds_zero = (lower <= 0) & (upper >= 0)
-        return (
-            np.where(holds_zero & (lower > -hair), 0.0, lower),
-            np.where(holds_zero & (upper < hair), 0.0, upper),
-        )
-
-    def _table(self, frame: pd.DataFrame) -> Table:
-        """A standard error far below the step of a coarse scale is false precision."""
-        if step := scale_step(self._plan):
-            frame = frame.assign(se=frame["se"].mask(frame["se"] < step / 10))
-        return effects_table(self._plan, frame) if "effect" in frame else Table.from_frame(frame)
-
-    @cached_property
+    @property
     def _described(self) -> tuple[Floats, Floats]:
-        parameter = self._plan.as_difference.observed
-        estimates, errors = parameter.describe(self._plan.moments)
-        is_moved = parameter.traits.is_location and any(self._layout.origin)
-        return estimates + self._layout.origin if is_moved else estimates, errors
+        return self._record.group_estimates
 
     def _by_group(self, values: Floats, name: str) -> pd.Series | pd.DataFrame:
         groups = self._layout.group_index()
@@ -343,28 +389,10 @@ class StudentizedResult(SafeguardedResult):
             return pd.Series(values[:, 0], groups, name=name, copy=True)
         return pd.DataFrame(values, groups, component_index(self._plan), copy=True)
 
-    def _effects(self) -> pd.DataFrame:
-        return effects_frame(self._plan)
-
     def _tables(self, alpha: float) -> list[Table]:
-        lower, upper = self._printed_bounds(check_interval_alpha(alpha))
+        lower, upper = describe.printed_bounds(self._record, check_interval_alpha(alpha))
         effects = effects_frame(self._plan, True, lower=lower, upper=upper)
-        return [self._groups_table(), self._table(effects)]
+        return [self._groups_table(), describe.printed_table(self._plan, effects)]
 
     def _groups_table(self) -> Table:
-        plan, (estimates, errors) = self._plan, self._described
-        if plan.observed.traits.is_two_sample:
-            return Table.from_frame(self.group_sizes.to_frame())
-        sizes = np.repeat(self._layout.sizes, len(plan.components))
-        if self._layout.seen and not plan.observed.is_combined:
-            sizes = np.ravel(self._layout.seen)
-        index = by_component(self._layout.group_index(), plan)
-        name = plan.observed.traits.name
-        if name in ("n", "se") or plan.observed.is_combined:
-            name = "estimate"
-        columns: dict[str, Any] = {"n": sizes}
-        if self._layout.events:
-            crude = "crude " * self._layout.is_adjusted
-            columns |= {"events": self._layout.events, f"{crude}percent": percentages(self._layout)}
-        columns |= {name: estimates.ravel(), "se": errors.ravel()}
-        return self._table(pd.DataFrame(columns, index))
+        return describe.groups_table(self._record)

@@ -1,6 +1,6 @@
 """The result of testing, within each subgroup, that an effect is constant."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +9,13 @@ import pandas as pd
 
 from robustperm._options import check_probability
 from robustperm._pickles import public
+from robustperm.distances.constant_effect import Method, Problem
 from robustperm.inputs.groupings import find_level, printed_label
 from robustperm.multitest.adjustments import adjust_pvalues
 from robustperm.reporting import plots
+from robustperm.reporting.describe import constant_effect_wording
+from robustperm.reporting.layout import Wording
+from robustperm.reporting.record import Record
 from robustperm.reporting.report import p_equals, paragraph, sample_text, with_article
 from robustperm.reporting.summary import Facts, Summary, Table, note_rows, probability
 from robustperm.results.constant_effect import ConstantEffectResult
@@ -20,9 +24,11 @@ from robustperm.results.several import Results
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
-class SubgroupResult(Results[ConstantEffectResult]):
+class SubgroupResult(Results[ConstantEffectResult, Record]):
     """``result[label]`` is one subgroup's own result."""
 
+    _method: Method
+    _problems: Mapping[Any, Problem]
     _name: Hashable
     _adjust: str
     _n_dropped: int
@@ -103,7 +109,7 @@ class SubgroupResult(Results[ConstantEffectResult]):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The table of subgroups, the joint p-value and the guarantee."""
-        alpha, words = check_probability("alpha", alpha), self._leading._wording()
+        alpha, words = check_probability("alpha", alpha), self._wording()
         table = self.summary_frame().drop(columns=["aligned_at", "pvalue_se"])
         findings = [
             ("Statistic", words.statistic),
@@ -117,7 +123,7 @@ class SubgroupResult(Results[ConstantEffectResult]):
         ]
         if self.n_dropped:
             findings.append(("Note", f"Incomplete rows dropped: {self.n_dropped:,}."))
-        if len(self) * min(result._smallest_pvalue() for result in self._results.values()) > alpha:
+        if len(self) * min(record.smallest_pvalue() for record in self._records.values()) > alpha:
             findings.append(
                 ("Note", f"Too few rows or resamples for any p-value to reach {alpha:g}.")
             )
@@ -129,7 +135,7 @@ class SubgroupResult(Results[ConstantEffectResult]):
 
     def report(self) -> str:
         """Sentences for a paper: the test, the joint p-value, the resamples and the seed."""
-        title = with_article(self._leading._wording().title)
+        title = with_article(self._wording().title)
         return paragraph(
             f"{title}, within each of {len(self)} levels of {self._name}, gave a joint "
             f"{p_equals(self.pvalue)} by {self._adjust.title()}'s adjustment (up to "
@@ -158,6 +164,10 @@ class SubgroupResult(Results[ConstantEffectResult]):
 
     def __repr__(self) -> str:
         return f"SubgroupResult(pvalue={self.pvalue:.4g}, n_subgroups={len(self)})"
+
+    def _wording(self) -> Wording:
+        label = min(self, key=lambda label: self._records[label].pvalue)
+        return constant_effect_wording(self._records[label], self._method, self._problems[label])
 
     def _index(self) -> pd.Index:
         return pd.Index(list(self._results), name=self._name, tupleize_cols=False)

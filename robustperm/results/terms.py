@@ -8,7 +8,8 @@ import pandas as pd
 
 from robustperm._options import listing
 from robustperm.inputs.regression_hypotheses import match_term
-from robustperm.reporting import wording
+from robustperm.reporting import describe, wording
+from robustperm.reporting.record import PlanRecord
 from robustperm.reporting.report import resamples_text
 from robustperm.results.several import Results
 from robustperm.results.studentized import StudentizedResult
@@ -19,12 +20,13 @@ Term = TypeVar("Term", bound=StudentizedResult)
 def shared(name: str) -> property:
     """What is the same in every term's result."""
     return property(
-        lambda self: getattr(self._first, name), doc=getattr(StudentizedResult, name).__doc__
+        lambda self: getattr(next(iter(self._results.values())), name),
+        doc=getattr(StudentizedResult, name).__doc__,
     )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TermResults(Results[Term]):
+class TermResults(Results[Term, PlanRecord]):
     def __getitem__(self, term: Hashable) -> Term:
         if found := match_term(term, self._results):
             return self._results[found[0]]
@@ -62,11 +64,11 @@ class TermResults(Results[Term]):
         return f"{type(self).__name__}(pvalue={{{pvalues}}})"
 
     @staticmethod
-    def _safeguards(results: Mapping[Any, StudentizedResult]) -> list[tuple[str, str]]:
+    def _safeguards(records: Mapping[Any, PlanRecord]) -> list[tuple[str, str]]:
         terms: dict[tuple[str, str], list[str]] = {}
-        for term, result in results.items():
-            if words := wording.safeguard(result._diagnosis):
-                words = words if result._reports_safeguard else wording.IDLE_SAFEGUARD
+        for term, record in records.items():
+            if words := wording.safeguard(record.diagnosis):
+                words = words if record.reports_safeguard else wording.IDLE_SAFEGUARD
                 terms.setdefault(words, []).append(term)
         return [
             (head, f"For {wording.joined(own)}: {text[0].lower()}{text[1:]}")
@@ -75,19 +77,21 @@ class TermResults(Results[Term]):
 
     def _method_text(self) -> str:
         """The report's sentences on how the terms were tested, and on which rows."""
-        first, results = self._first, self._results.values()
-        counts = {resamples_text(x._plan.scheme, x._wording().resamples): None for x in results}
-        details = f"{first._plan.alternative}; {' or '.join(counts)}; seed {self.seed}"
-        text = f"Each term had a {first._method_name(first._wording())} ({details})"
+        first, records = self._first, self._records.values()
+        counts = {
+            resamples_text(x.plan.scheme, describe.wording(x).resamples): None for x in records
+        }
+        details = f"{first.plan.alternative}; {' or '.join(counts)}; seed {self.seed}"
+        text = f"Each term had a {describe.method(first)} ({details})"
         asked = {
             term: own.title
-            for term, x in self._results.items()
-            if (own := x._diagnosis.safeguard) and x._reports_safeguard
+            for term, x in self._records.items()
+            if (own := x.diagnosis.safeguard) and x.reports_safeguard
         }
         if asked:
             terms, titles = wording.joined(list(asked)), " or ".join(dict.fromkeys(asked.values()))
             text += f", and for {terms} the p-value is that of {titles}"
-        return f"{text}. {first._sample_text()}"
+        return f"{text}. {describe.sample(first)}"
 
     def _by_term(self, name: str) -> pd.Series:
         values = [getattr(result, name) for result in self._results.values()]

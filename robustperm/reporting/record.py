@@ -1,0 +1,179 @@
+"""The facts of one completed test, from which results, text and plots are made.
+
+A public result wraps one record. A container of results is given their records as well.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+import pandas as pd
+
+from robustperm._caution import Caution, texts
+from robustperm._typing import Floats, Integers
+from robustperm.inference.intervals import Intervals
+from robustperm.inputs.groupings import named_levels
+from robustperm.multitest.comparisons import Comparisons
+from robustperm.plan import Plan, track
+from robustperm.regression.glm_scores import SEPARATION
+from robustperm.reporting.layout import Layout
+from robustperm.resampling.run import NullDistribution
+from robustperm.resampling.tails import SortKey, Tails
+from robustperm.safeguards.base import PValue, largest
+from robustperm.safeguards.rule import CompletedTest, Diagnosis
+from robustperm.statistics.base import in_data_units
+from robustperm.statistics.kaplan_meier import Curve
+
+_INDEPENDENT = "Censoring is taken to say nothing of when the event would have come."
+
+
+class FollowUp(NamedTuple):
+    """Each group's curve, and how the event column was read."""
+
+    curves: dict[Hashable, Curve]
+    coding: str
+
+    def counts(self, index: pd.Index | None) -> pd.DataFrame:
+        rows = [(x.events.sum(), x.censored.sum()) for x in self.curves.values()]
+        return pd.DataFrame(rows, index, ["events", "censored"]).astype(np.int64)
+
+    def fact(self) -> tuple[str, str]:
+        return "Events", f"{self.coding} {_INDEPENDENT}"
+
+    def sentence(self, names: list[str]) -> str:
+        events = [x.events.sum() for x in self.curves.values()]
+        each = "; ".join(f"{n:,.0f} in {name}" for n, name in zip(events, names, strict=True))
+        censored = sum(x.censored.sum() for x in self.curves.values())
+        text = f"Events numbered {sum(events):,.0f}" + f" ({each})" * (len(names) <= 6)
+        return f"{text}, and censored times {censored:,.0f}."
+
+
+class Ranking(Protocol):
+    """How a test orders the values of its statistic."""
+
+    @property
+    def tails(self) -> Tails: ...
+
+    def key(self, values: Floats) -> SortKey:
+        """The values, turned towards each tail."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Record:
+    """What is known after any permutation test."""
+
+    null: NullDistribution
+    ranking: Ranking
+    layout: Layout
+    seed: int
+    cautions: tuple[Caution, ...] = ()
+    alternative: str | None = None  # None if the test statistic has no direction.
+    shift: float = 0.0  # Between two whole distributions, under the null hypothesis.
+    gamma: float = 0.0  # Added to the p-value by the ``"max_pvalue"`` test of a constant effect.
+    follow_up: FollowUp | None = None  # Only for a censored response.
+    exponent: Integers | int = 0  # A statistic in `null`, times 2**exponent, is in data units.
+
+    @property
+    def statistic(self) -> float:
+        """The observed test statistic, in the data's units."""
+        return float(in_data_units(np.array(self.null.statistic), self.exponent))
+
+    @property
+    def reported(self) -> PValue:
+        """The source of the p-value that the user sees."""
+        return self.null.counts
+
+    @property
+    def pvalue(self) -> float:
+        return min(self.reported.pvalue + self.gamma, 1.0)
+
+    def headline(self) -> dict[str, float]:
+        """Return the columns that the whole test adds to a frame."""
+        error = self.reported.pvalue_se
+        return {"statistic": self.statistic, "pvalue": self.pvalue, "pvalue_se": error}
+
+    @property
+    def curve_names(self) -> list[str]:
+        """The printed name of each Kaplan-Meier curve."""
+        return list(self.layout.names)
+
+    def smallest_pvalue(self) -> float:
+        """Return the smallest p-value that these resamples could give."""
+        counts = self.null.counts
+        values = self.null.values
+        n_most_extreme = 1
+        if counts.exact:
+            ends = self.ranking.key(np.array([values.min(), values.max()]))
+            floors, _ = ends.tolerance.band(ends.values.max(axis=1, keepdims=True))
+            n_most_extreme = int((self.ranking.key(values).values >= floors).sum(axis=1).min())
+        return min(len(counts.reached) * n_most_extreme / counts.total, counts.pvalue, self.pvalue)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PlanRecord(Record):
+    """The record of a test of effects, which has a `Plan`. Intervals are computed on request."""
+
+    diagnosis: Diagnosis
+    pvalues: tuple[PValue, ...]  # Of the permutation test and of any safeguard test.
+    cells: pd.DataFrame | None = None  # In repeated measures: n, estimate and se by cell.
+
+    @classmethod
+    def of(cls, fit: CompletedTest, layout: Layout, seed: int, **more: Any) -> Self:
+        """Return the record of a plan that was run. ``more`` are ``follow_up`` and ``cells``."""
+        plan = fit.diagnosis.plan
+        if more.get("follow_up") is not None:  # The second column is the event indicator.
+            layout = layout._replace(responses=layout.responses[:1])
+        if plan.alternative != "two-sided" or plan.form.is_signed:
+            more["alternative"] = plan.alternative
+        more.update(exponent=plan.form.exponent, diagnosis=fit.diagnosis, pvalues=fit.pvalues)
+        return cls(fit.null, plan.form, layout, seed, fit.cautions, **more)
+
+    @property
+    def plan(self) -> Plan:
+        return self.diagnosis.plan
+
+    @property
+    def reported(self) -> PValue:
+        return largest(self.pvalues)
+
+    @property
+    def reports_safeguard(self) -> bool:
+        """Whether the reported p-value is that of a safeguard test."""
+        return self.diagnosis.replaces_permutation or self.pvalue != self.null.counts.pvalue
+
+    @property
+    def curve_names(self) -> list[str]:
+        if self.cells is None:
+            return super().curve_names
+        cells = self.cells.index.to_frame()
+        by_factor = (named_levels(cells[factor].tolist(), factor) for factor in cells)
+        return [", ".join(cell) for cell in zip(*by_factor, strict=True)]
+
+    @cached_property
+    def group_estimates(self) -> tuple[Floats, Floats]:
+        """The estimates and their standard errors, each of shape (group, component)."""
+        observed = self.plan.as_difference.observed
+        estimates, errors = observed.describe(self.plan.moments)
+        is_shifted = observed.traits.is_location and any(self.layout.origin)
+        return estimates + self.layout.origin if is_shifted else estimates, errors
+
+    @cached_property
+    def comparisons(self) -> Comparisons:
+        """The separate tests of the effects."""
+        return Comparisons(self.plan, self.pvalue)
+
+    @cached_property
+    def _intervals_by_alpha(self) -> dict[float, Intervals]:
+        return {}
+
+    def intervals(self, alpha: float) -> Intervals:
+        """Return the effects' simultaneous confidence intervals, on the plan's link."""
+        if alpha not in self._intervals_by_alpha:
+            with track(self.plan):
+                intervals = self.comparisons.intervals(alpha)
+            if SEPARATION in texts(self.cautions):
+                intervals = intervals._replace(caveat=SEPARATION)
+            self._intervals_by_alpha[alpha] = intervals
+        return self._intervals_by_alpha[alpha]
