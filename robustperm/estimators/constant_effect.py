@@ -26,6 +26,7 @@ from robustperm.inputs.design import Design
 from robustperm.inputs.responses import refuse_ordinal
 from robustperm.inputs.subgroups import Subgroups, read_subgroups
 from robustperm.reporting.layout import Layout
+from robustperm.reporting.record import Record
 from robustperm.resampling.progress import steps, tracked
 from robustperm.results.constant_effect import ConstantEffectResult
 from robustperm.results.subgroups import SubgroupResult
@@ -128,15 +129,24 @@ class ConstantEffectTest(BaseEstimator):
         }
         warn_of(caution for of_subgroup in cautions.values() for caution in of_subgroup)
         results = {}
+        records = {}
         with tracked(self.progress):
             for label, problem in steps(problems.items()):
                 aligned = method.run(problem)
                 layout = Layout.of(designs[label])
-                results[label] = ConstantEffectResult(
-                    aligned.null, layout, problem.seed, method, problem, aligned, cautions[label]
+                records[label] = Record(
+                    aligned.null,
+                    aligned.scorer,
+                    layout,
+                    problem.seed,
+                    cautions[label],
+                    gamma=problem.gamma,
                 )
+                results[label] = ConstantEffectResult(records[label], method, problem, aligned)
         if isinstance(read, Subgroups):
-            return SubgroupResult(results, read.name, self.adjust, read.n_dropped)
+            return SubgroupResult(
+                results, records, method, problems, read.name, self.adjust, read.n_dropped
+            )
         return results[None]
 
     def _check_settings(self) -> Method:

@@ -21,6 +21,7 @@ from robustperm.inputs.correlation import Bivariate, read_bivariate
 from robustperm.plan import Plan
 from robustperm.regression.kendall import Kendall
 from robustperm.regression.pearson_spearman import Association, Pearson, Spearman
+from robustperm.reporting.record import PlanRecord
 from robustperm.resampling.rearrangements import Orders
 from robustperm.results.correlation import CorrelationResult, correlation_layout
 from robustperm.safeguards.rule import fit_plans
@@ -117,7 +118,8 @@ class CorrelationTest(BaseEstimator):
             self, settings, found, f"corr({found.x.names[0]}, {found.y.names[0]})"
         )
         _refuse_constant(found, plan, 0)
-        return CorrelationResult._of(fit_plans([plan])[0], correlation_layout(found), settings.seed)
+        record = PlanRecord.of(fit_plans([plan])[0], correlation_layout(found), settings.seed)
+        return CorrelationResult(record)
 
 
 def correlation_settings(test: Any) -> Settings:

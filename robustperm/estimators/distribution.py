@@ -29,6 +29,7 @@ from robustperm.inputs.level_order import unclear_reference
 from robustperm.inputs.outcomes import read_censored
 from robustperm.inputs.responses import refuse_ordinal
 from robustperm.reporting.layout import Layout
+from robustperm.reporting.record import Record
 from robustperm.resampling.permutations import Permutations
 from robustperm.resampling.progress import tracked
 from robustperm.resampling.run import run_test
@@ -109,49 +110,62 @@ class DistributionTest(BaseEstimator):
         -------
         DistributionResult or LogRankResult
         """
-        check_choice("statistic", self.statistic, (*DISTANCES, "logrank"))
-        shift = check_number("shift", self.shift)
-        settings = Settings.of(self)
-        if self.statistic == "logrank":
-            if shift:
-                raise ValueError("statistic='logrank' tests equal curves, so it takes no shift.")
-            keywords = Keywords(strata=strata)
-            design = read_design(y, groups, data, self.missing, keywords, False, read_censored)
-            return self._logrank(design, settings)
-        if strata is not None:
-            raise ValueError(
-                f"statistic={self.statistic!r} takes no strata; only 'logrank' does. To compare "
-                "ranks within strata, use StudentizedPermutationTest('wilcoxon')."
-            )
-        design = read_design(y, groups, data, self.missing)
-        refuse_ordinal(design.response)
-        reference = self._reference(design)
-        scheme = Permutations(design.sizes, settings.n_resamples, settings.seed)
-        pool = Pool.from_design(design)
-        pool.require_two_samples("DistributionTest")
+        return fit_distributions(self, y, groups, data, strata)[0]
+
+
+def fit_distributions(
+    test: DistributionTest, y: Any, groups: Any, data: Any, strata: Any = None
+) -> tuple[Any, Record]:
+    """Run the test. Return its result and its record."""
+    check_choice("statistic", test.statistic, (*DISTANCES, "logrank"))
+    shift = check_number("shift", test.shift)
+    settings = Settings.of(test)
+    if test.statistic == "logrank":
         if shift:
-            pool = shifted_to_reference(pool, reference, shift)
-        distance = DISTANCES[self.statistic](pool, reference, self.alternative)
-        with tracked(self.progress, scheme.count, " resamples"):
-            null = run_test(scheme, distance, settings.execution)
-        return DistributionResult(null, Layout.of(design), settings.seed, distance, shift)
+            raise ValueError("statistic='logrank' tests equal curves, so it takes no shift.")
+        keywords = Keywords(strata=strata)
+        design = read_design(y, groups, data, test.missing, keywords, False, read_censored)
+        return _logrank(test, design, settings)
+    if strata is not None:
+        raise ValueError(
+            f"statistic={test.statistic!r} takes no strata; only 'logrank' does. To compare "
+            "ranks within strata, use StudentizedPermutationTest('wilcoxon')."
+        )
+    design = read_design(y, groups, data, test.missing)
+    refuse_ordinal(design.response)
+    reference = _reference(test, design)
+    scheme = Permutations(design.sizes, settings.n_resamples, settings.seed)
+    pool = Pool.from_design(design)
+    pool.require_two_samples("DistributionTest")
+    if shift:
+        pool = shifted_to_reference(pool, reference, shift)
+    distance = DISTANCES[test.statistic](pool, reference, test.alternative)
+    with tracked(test.progress, scheme.count, " resamples"):
+        null = run_test(scheme, distance, settings.execution)
+    record = Record(
+        null, distance, Layout.of(design), settings.seed, alternative=test.alternative, shift=shift
+    )
+    return DistributionResult(record), record
 
-    def _reference(self, design: Design) -> int:
-        """Return the reference group's position. A side or a shift needs it to be unambiguous."""
-        has_a_direction = self.alternative != "two-sided" or self.shift
-        if (
-            has_a_direction
-            and self.reference is None
-            and (text := unclear_reference(design.groups))
-        ):
-            raise InputError(text)
-        return reference_position(self.reference, design.groups.levels)
 
-    def _logrank(self, design: Design, settings: Settings) -> LogRankResult:
-        pool = Pool.from_design(design)
-        reference = self._reference(design)
-        logrank = LogRank(pool, reference, self.alternative)
-        scheme = scheme_of(pool, settings.n_resamples, settings.seed)
-        with tracked(self.progress, scheme.count, " resamples"):
-            null = run_test(scheme, logrank, settings.execution)
-        return LogRankResult(null, Layout.of(design), settings.seed, logrank, follow_up(design))
+def _reference(test: DistributionTest, design: Design) -> int:
+    """Return the reference group's position. A side or a shift needs it to be unambiguous."""
+    has_a_direction = test.alternative != "two-sided" or test.shift
+    if has_a_direction and test.reference is None and (text := unclear_reference(design.groups)):
+        raise InputError(text)
+    return reference_position(test.reference, design.groups.levels)
+
+
+def _logrank(test: DistributionTest, design: Design, settings: Settings) -> tuple[Any, Record]:
+    pool = Pool.from_design(design)
+    reference = _reference(test, design)
+    logrank = LogRank(pool, reference, test.alternative)
+    scheme = scheme_of(pool, settings.n_resamples, settings.seed)
+    with tracked(test.progress, scheme.count, " resamples"):
+        null = run_test(scheme, logrank, settings.execution)
+    layout = Layout.of(design)
+    curves = follow_up(design)
+    record = Record(
+        null, logrank, layout, settings.seed, alternative=test.alternative, follow_up=curves
+    )
+    return LogRankResult(record), record

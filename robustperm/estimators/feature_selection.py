@@ -21,14 +21,13 @@ from robustperm.estimators.featurewise import (
     FeaturewiseTest,
     WrapsATest,
     default_test,
-    fit_for_selection,
 )
 from robustperm.estimators.paired import PairedPermutationTest
 from robustperm.estimators.studentized import StudentizedPermutationTest
 from robustperm.inputs.containers import as_column, frame_columns, is_frame, without_index
 from robustperm.inputs.keywords import Keywords
 from robustperm.inputs.targets import is_continuous
-from robustperm.results.columns import FeaturewiseResult
+from robustperm.results.columns import ColumnRecord
 
 
 def _test_for(test: Any, y: Any, keywords: Keywords) -> Any:
@@ -55,16 +54,16 @@ def _test_for(test: Any, y: Any, keywords: Keywords) -> Any:
     return test
 
 
-def _scores_and_pvalues(result: FeaturewiseResult) -> tuple[Floats, Floats]:
+def _scores_and_pvalues(record: ColumnRecord) -> tuple[Floats, Floats]:
     """Return each feature's score, which grows with the evidence, and its unadjusted p-value.
 
     An untested or constant feature gets the lowest score.
     """
-    found = result._table
+    found = record.table
     pvalues = np.nan_to_num(found.pvalue, nan=1.0)
-    if not result._plan.scorer().is_studentized:  # Raw effects cannot be compared across columns.
+    if not record.plan.scorer().is_studentized:  # Raw effects cannot be compared across columns.
         return np.log10(1 / pvalues), pvalues
-    lowest = 0.0 if result._plan.alternative == "two-sided" else -np.inf
+    lowest = 0.0 if record.plan.alternative == "two-sided" else -np.inf
     has_no_evidence = np.isnan(found.pvalue) | ((found.pvalue == 1) & (found.oriented == 0))
     return np.where(has_no_evidence, lowest, found.oriented), pvalues
 
@@ -124,7 +123,7 @@ class PermutationScore(WrapsATest):
         y = _target(y)
         keywords = Keywords(*map(_by_position, (strata, clusters, covariates)))
         test = FeaturewiseTest(_test_for(self.test, y, keywords), adjust=None)
-        return _scores_and_pvalues(fit_for_selection(test, X, y, keywords, must_reach_alpha=False))
+        return _scores_and_pvalues(test._fit(X, y, None, keywords, must_reach_alpha=False))
 
 
 @public
@@ -225,9 +224,9 @@ class PermutationSelector(SelectorMixin, WrapsATest):
         test = FeaturewiseTest(
             column_test, adjust=self.adjust, alpha=alpha, random_state=self.random_state
         )
-        result = fit_for_selection(test, X, y, keywords, must_reach_alpha=self.k is None)
-        self.scores_, self.pvalues_ = _scores_and_pvalues(result)
-        self.pvalues_adjusted_ = result.pvalue_adjusted.fillna(1.0).to_numpy(copy=True)
+        record = test._fit(X, y, None, keywords, must_reach_alpha=self.k is None)
+        self.scores_, self.pvalues_ = _scores_and_pvalues(record)
+        self.pvalues_adjusted_ = np.nan_to_num(record.table.adjusted, nan=1.0)
         return self
 
     def _get_support_mask(self) -> Booleans:

@@ -51,7 +51,7 @@ from robustperm.multitest.column_tests import ColumnTests
 from robustperm.plan import Plan, track
 from robustperm.resampling.progress import progress_fraction, steps
 from robustperm.resampling.tails import TailCounts
-from robustperm.results.columns import ColumnTable, FeaturewiseResult
+from robustperm.results.columns import ColumnRecord, ColumnTable, FeaturewiseResult
 from robustperm.safeguards.cautions import NEEDS_A_PREPIVOT
 from robustperm.safeguards.checks import check_direction, check_variance
 from robustperm.safeguards.skewness import family_cautions
@@ -218,7 +218,8 @@ class FeaturewiseTest(WrapsATest):
                 "Columns that share their resamples take no weights. Give each its test in a dict, "
                 "as in FeaturewiseTest({'y': test}).fit(df, 'arm', weights='w')."
             )
-        return self._fit(Y, groups, data, keywords, must_reach_alpha=True, keeps_data=True)
+        record = self._fit(Y, groups, data, keywords, must_reach_alpha=True, keeps_data=True)
+        return FeaturewiseResult(record)
 
     def _fit(
         self,
@@ -228,11 +229,11 @@ class FeaturewiseTest(WrapsATest):
         keywords: Keywords,
         must_reach_alpha: bool,
         keeps_data: bool = False,
-    ) -> FeaturewiseResult:
+    ) -> ColumnRecord:
         """Apply one test to every column.
 
         ``must_reach_alpha`` warns if the resamples are too few for an adjusted p-value of alpha.
-        Without ``keeps_data`` the result refers to the caller's array, and must not outlive it.
+        Without ``keeps_data`` the record refers to the caller's array, and must not outlive it.
         """
         alpha = check_probability("alpha", self.alpha)
         check_adjustment(self.adjust)
@@ -287,13 +288,13 @@ class FeaturewiseTest(WrapsATest):
         seed = plan.prepivots.seed
         estimates = ColumnEstimates(fitted, scaled_plans, len(names))
         has_intervals = read_family(getattr(test, "family", None)) is None
-        result = FeaturewiseResult(
+        record = ColumnRecord(
             found, names, layout, plan, self.adjust, seed, tuple(cautions), estimates, has_intervals
         )
         warn_of(cautions)
-        if must_reach_alpha and not result.exact and (shortfall := result._shortfall(alpha)):
+        if must_reach_alpha and not plan.scheme.exact and (shortfall := record.shortfall(alpha)):
             _warn(shortfall)
-        return result
+        return record
 
     def _single_test(self, default: Any) -> Any:
         """Return the test of one column, with this object's settings applied."""
@@ -359,16 +360,6 @@ class FeaturewiseTest(WrapsATest):
                 "adjust='max_t' compares studentized statistics across columns, and this test has "
                 "none. Use form='auto', or adjust='holm'."
             )
-
-
-def fit_for_selection(
-    test: FeaturewiseTest, X: Any, y: Any, keywords: Keywords, must_reach_alpha: bool
-) -> FeaturewiseResult:
-    """Test each column of ``X`` without copying it. The result must not outlive ``X``.
-
-    ``must_reach_alpha`` warns if the resamples are too few for an adjusted p-value of alpha.
-    """
-    return test._fit(X, y, None, keywords, must_reach_alpha)
 
 
 def _test_family(

@@ -33,6 +33,7 @@ from robustperm.estimators.repeated import RepeatedMeasuresTest, plan_visits
 from robustperm.estimators.settings import Settings, check_auto_prepivot, with_experiment
 from robustperm.inputs.columns import holds_labels
 from robustperm.inputs.predictions import Predicted, read_predictions
+from robustperm.reporting.record import PlanRecord
 from robustperm.results.models import ModelComparisonResult
 from robustperm.results.repeated import cell_table, repeated_layout
 from robustperm.safeguards.rule import fit_plans
@@ -169,8 +170,8 @@ class ModelComparisonTest(BaseEstimator):
         (plan,) = plan_visits(test, settings, data, visits).values()
         cells = cell_table(data, *visits.by_cell.describe(Moments.VARIANCE), name)
         (fit,) = fit_plans([plan])
-        more = cells, callable(metric), predicted.positive_class(metric)
-        return ModelComparisonResult._of(fit, layout, settings.seed, *more)
+        record = PlanRecord.of(fit, layout, settings.seed, cells=cells)
+        return ModelComparisonResult(record, callable(metric), predicted.positive_class(metric))
 
 
 def _built_in_name(metric: Any, predicted: Predicted) -> str:

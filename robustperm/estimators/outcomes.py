@@ -5,9 +5,7 @@ statistic, and is kept for the result. For unordered categories, the form is a c
 of the proportions, or the largest t.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,10 +21,11 @@ from robustperm.inputs.design import Design
 from robustperm.inputs.outcomes import Categories, Censored
 from robustperm.inputs.repeated import Repeated
 from robustperm.plan import Plan
+from robustperm.reporting.record import FollowUp
 from robustperm.results.repeated import VisitsResult
 from robustperm.results.shares import SharesResult
 from robustperm.results.studentized import StudentizedResult
-from robustperm.results.survival import FollowUp, SurvivalResult, SurvivalVisitsResult
+from robustperm.results.survival import SurvivalResult, SurvivalVisitsResult
 from robustperm.statistics.base import Parameter
 from robustperm.statistics.kaplan_meier import Curve
 
@@ -126,21 +125,18 @@ def follow_up_at_visits(data: Repeated, parameter: Parameter) -> FollowUp:
     return FollowUp(dict(zip(labels, curves, strict=True)), data.censored.coding)
 
 
-def groups_result(design: Design) -> Callable[..., StudentizedResult]:
-    """Return the result's constructor for this kind of response.
-
-    The constructor takes the fit, the layout and the seed.
-    """
+def groups_result(design: Design) -> tuple[type[StudentizedResult], FollowUp | None]:
+    """Return the class of the result, and the curves of a censored response."""
     if isinstance(design.response, Censored):
-        return partial(SurvivalResult._with, follow_up(design))
-    return SharesResult._of if isinstance(design.response, Categories) else StudentizedResult._of
+        return SurvivalResult, follow_up(design)
+    return SharesResult if isinstance(design.response, Categories) else StudentizedResult, None
 
 
 def visits_result(
     data: Repeated, parameter: Parameter
-) -> tuple[Callable[..., VisitsResult], list[Caution]]:
-    """Return the result's constructor for repeated measures, and cautions for every term."""
+) -> tuple[type[VisitsResult], FollowUp | None, list[Caution]]:
+    """Return the class of the result, any censored curves, and the cautions of every term."""
     if data.censored is None:
-        return VisitsResult._of, []
-    found = follow_up_at_visits(data, parameter)
-    return partial(SurvivalVisitsResult._with, found), checked(parameter, found)
+        return VisitsResult, None, []
+    curves = follow_up_at_visits(data, parameter)
+    return SurvivalVisitsResult, curves, checked(parameter, curves)

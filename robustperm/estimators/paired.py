@@ -42,7 +42,11 @@ from robustperm.inputs.pairs import Pairs, read_pairs
 from robustperm.inputs.responses import refuse_ordinal
 from robustperm.inputs.weights import weight_cautions
 from robustperm.plan import Plan
-from robustperm.resampling.pairs import PairScheme, resolve_pair_scheme
+from robustperm.reporting.record import PlanRecord
+from robustperm.resampling.pairs import (
+    PairScheme,
+    resolve_pair_scheme,
+)
 from robustperm.results.paired import IncompletePairsResult, PairedResult, paired_layout
 from robustperm.safeguards.checks import check_attainable
 from robustperm.safeguards.rule import fit_plans
@@ -182,7 +186,7 @@ class PairedPermutationTest(BaseEstimator):
             layout = layout.with_events(
                 pairs.values.ravel(), np.arange(2).repeat(n), np.ones(2 * n)
             )
-        return PairedResult._of(fit_plans([plan])[0], layout, settings.seed, reference)
+        return PairedResult(PlanRecord.of(fit_plans([plan])[0], layout, settings.seed), reference)
 
 
 def _fit_incomplete_pairs(test: Any, settings: Settings, pairs: Pairs) -> PairedResult:
@@ -198,7 +202,8 @@ def _fit_incomplete_pairs(test: Any, settings: Settings, pairs: Pairs) -> Paired
     plan = settings.plan(scheme, parameter, contrasts, (pairs.response,), test.value)
     layout = with_experiment(paired_layout(pairs), pairs.experiment)
     means = IncompleteMeans(pool).describe(Moments.VARIANCE)
-    return IncompletePairsResult._of(fit_plans([plan])[0], layout, settings.seed, reference, means)
+    record = PlanRecord.of(fit_plans([plan])[0], layout, settings.seed)
+    return IncompletePairsResult(record, reference, means)
 
 
 def pair_settings(test: Any) -> Settings:

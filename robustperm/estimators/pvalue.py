@@ -26,6 +26,7 @@ from robustperm.inputs.keywords import Keywords
 from robustperm.inputs.responses import refuse_ordinal
 from robustperm.prepivots.user_pvalue import BootstrappedPValue, PValueScorer
 from robustperm.reporting.layout import Layout
+from robustperm.reporting.record import Record
 from robustperm.resampling.progress import tracked
 from robustperm.resampling.run import run_test
 from robustperm.results.pvalue import PValueResult
@@ -140,8 +141,8 @@ class PValueTest(BaseEstimator):
             null = run_test(scheme, bootstrap or scorer, execution)
         warn_of(after := resample_cautions(null))
         null = null._replace(values=np.nan_to_num(null.values))
-        parts = scorer, bootstrap, scheme, execution, (*before, *after)
-        return PValueResult(null, Layout.of(design), seed, *parts)
+        record = Record(null, scorer, Layout.of(design), seed, (*before, *after))
+        return PValueResult(record, bootstrap, scheme, execution)
 
     def _check_settings(self, has_design: bool) -> None:
         check_callable("function", self.function)

@@ -19,6 +19,7 @@ from robustperm._pickles import public
 from robustperm.estimators.regression_planner import plan_regression, regression_settings
 from robustperm.inputs.glm_families import read_family
 from robustperm.inputs.keywords import Keywords
+from robustperm.reporting.record import PlanRecord
 from robustperm.results.regression import CoefficientResult, RegressionResult, regression_layout
 from robustperm.safeguards.rule import fit_plans
 
@@ -184,10 +185,9 @@ class RegressionPermutationTest(BaseEstimator):
         plans = plan_regression(self, settings, regression)
         names = regression.regressors.names
         layout = regression_layout(regression)
-        results = [
-            CoefficientResult._of(fit, layout, settings.seed, names)
-            for fit in fit_plans(list(plans.values()))
-        ]
+        fits = zip(plans, fit_plans(list(plans.values())), strict=True)
+        records = {term: PlanRecord.of(fit, layout, settings.seed) for term, fit in fits}
+        results = {term: CoefficientResult(record, names) for term, record in records.items()}
         if self.contrasts is not None:
-            return results[0]
-        return RegressionResult(dict(zip(plans, results, strict=True)), self.terms is None)
+            return next(iter(results.values()))
+        return RegressionResult(results, records, names, self.terms is None)

@@ -38,6 +38,7 @@ from robustperm.inputs.keywords import Keywords
 from robustperm.inputs.repeated import MAX_CELLS, Options, Repeated, read_repeated
 from robustperm.plan import Plan
 from robustperm.prepivots.gaussian import Gaussian
+from robustperm.reporting.record import PlanRecord
 from robustperm.resampling.scheme import Scheme
 from robustperm.results.repeated import RepeatedResult, cell_table, repeated_layout
 from robustperm.safeguards.cautions import too_few_subjects
@@ -192,7 +193,7 @@ class RepeatedMeasuresTest(BaseEstimator):
         make_parameter = for_response(make_parameter, self.statistic, found.censored)
         visits = Visits(make_parameter, found, layout.levels, self.scheme == "pooled")
         parameter = visits.by_cell
-        result_of, cautions = visits_result(found, parameter)
+        result_type, follow_up, cautions = visits_result(found, parameter)
         settings = replace(settings, scale=checked_scale(settings.scale, parameter, layout.levels))
         plans = plan_visits(self, settings, found, visits)
         plans = {
@@ -203,13 +204,15 @@ class RepeatedMeasuresTest(BaseEstimator):
         if parameter.traits.is_location:
             estimates = estimates + found.origin
         cells = cell_table(found, estimates, errors, parameter.traits.name)
-        results = [
-            result_of(fit, layout, settings.seed, cells) for fit in fit_plans(list(plans.values()))
-        ]
+        records = {
+            term: PlanRecord.of(fit, layout, settings.seed, follow_up=follow_up, cells=cells)
+            for term, fit in zip(plans, fit_plans(list(plans.values())), strict=True)
+        }
+        results: dict[str, Any] = {term: result_type(record) for term, record in records.items()}
         if len(results) == 1:
-            return results[0]
+            return next(iter(results.values()))
         simple = partial(_simple_effects, settings, found, visits, self.reference, self.scheme)
-        return RepeatedResult(dict(zip(plans, results, strict=True)), (), simple)
+        return RepeatedResult(results, records, (), simple)
 
 
 def plan_visits(test: Any, settings: Settings, data: Repeated, visits: Visits) -> dict[str, Plan]:

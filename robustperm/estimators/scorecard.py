@@ -10,10 +10,10 @@ from typing import Any
 
 from robustperm._caution import warn_of
 from robustperm._options import listing
-from robustperm.estimators.distribution import DistributionTest
+from robustperm.estimators.distribution import DistributionTest, fit_distributions
 from robustperm.estimators.planner import group_settings
 from robustperm.estimators.settings import Settings
-from robustperm.estimators.studentized import StudentizedPermutationTest
+from robustperm.estimators.studentized import StudentizedPermutationTest, fit_groups
 from robustperm.exceptions import (
     InputError,
     MissingDataWarning,
@@ -23,10 +23,16 @@ from robustperm.exceptions import (
 )
 from robustperm.inputs.keywords import Keywords
 from robustperm.multitest.outcomes import outcomes_adjustment
+from robustperm.reporting.record import Record
 from robustperm.resampling.progress import steps, tracked
 from robustperm.resampling.seeds import resolve_seed
 from robustperm.results.base import Result
-from robustperm.results.scorecard import ScorecardResult
+from robustperm.results.scorecard import (
+    ScorecardResult,
+    outcome_cautions,
+    outcome_shortfall,
+    untested_notes,
+)
 
 
 def check_outcome_tests(tests: Any) -> None:
@@ -62,6 +68,7 @@ def fit_outcomes(
         name: value for name, value in keywords._asdict().items() if value is not None
     }
     results: dict[str, Result] = {}
+    records: dict[str, Record] = {}
     errors: dict[str, Exception] = {}
     missing_messages = []
     progress = next(iter(tests.values())).progress
@@ -69,7 +76,7 @@ def fit_outcomes(
         for outcome, test in steps(tests.items()):
             try:
                 with _collecting() as warned:
-                    results[outcome] = _fit_outcome(
+                    results[outcome], records[outcome] = _fit_outcome(
                         test, formulas[outcome], frame, design_arguments
                     )
             except InputError as error:  # An input mistake must not shrink the family of tests.
@@ -88,14 +95,14 @@ def fit_outcomes(
         raise kind(f"No outcome can be tested. For {outcome!r}: {first}") from first
     causes = {outcome: str(error) for outcome, error in errors.items()}
     method = outcomes_adjustment(adjust)
-    result = ScorecardResult(results, tuple(tests), causes, method, alpha, progress)
+    result = ScorecardResult(results, records, tuple(tests), causes, method, alpha, progress)
     if missing_messages:
         _warn(
             " ".join(["Each outcome is tested on its own rows.", *missing_messages]),
             MissingDataWarning,
         )
-    warn_of(result._cautions)
-    for text in filter(None, [*result._untested_notes(), result._shortfall(alpha)]):
+    warn_of(outcome_cautions(records))
+    for text in filter(None, [*untested_notes(causes), outcome_shortfall(records, method, alpha)]):
         _warn(text)
     return result
 
@@ -117,10 +124,14 @@ def _check_and_seed(tests: dict[str, Any]) -> None:
             raise type(error)(f"In the test of {outcome!r}: {error}") from None
 
 
-def _fit_outcome(test: Any, formula: str, frame: Any, keywords: dict[str, Any]) -> Result:
+def _fit_outcome(
+    test: Any, formula: str, frame: Any, keywords: dict[str, Any]
+) -> tuple[Result, Record]:
     if refused := [x for x in keywords if x not in inspect.signature(test.fit).parameters]:
         raise ValueError(
             f"A {type(test).__name__} takes no {listing(refused)}. A StudentizedPermutationTest "
             "does, with 'wilcoxon' for ranks or a RestrictedMean for survival times."
         )
-    return test.fit(formula, data=frame, **keywords)
+    if isinstance(test, DistributionTest):
+        return fit_distributions(test, formula, None, frame, **keywords)
+    return fit_groups(test, formula, None, frame, Keywords(**keywords))

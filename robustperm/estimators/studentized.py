@@ -33,6 +33,7 @@ from robustperm.estimators.tables import expand_or_keep_counts, with_ties_counte
 from robustperm.inputs.groups import read_factorial, with_all_digits
 from robustperm.inputs.keywords import Keywords
 from robustperm.reporting.layout import Layout
+from robustperm.reporting.record import PlanRecord
 from robustperm.results.factorial import FactorialResult
 from robustperm.results.studentized import StudentizedResult
 from robustperm.safeguards.rule import fit_plans
@@ -270,36 +271,46 @@ class StudentizedPermutationTest(BaseEstimator):
         named bootstrap or Edgeworth prepivot; a statistic without a weighted form, or too few
         distinct rows for it; and a group with under 3 observations in some stratum.
         """
-        settings = group_settings(self)
         keywords = Keywords(strata, clusters, covariates, weights, freq_weights)
-        read_response = reader_of(self.statistic)
-        reason = why_groups_need_complete_cases(self, settings)
-        design, factorial = read_factorial(
-            y, groups, data, self.missing, keywords, read_response, reason
-        )
-        make_parameter = for_response(settings.make_parameter, self.statistic, design.response)
-        settings = replace(settings, make_parameter=make_parameter)
-        design = expand_or_keep_counts(self, settings, design)
-        design = with_all_digits(design, has_shift_invariant_effects(self))
-        layout = Layout.of(design)._replace(is_additive=bool(factorial and factorial.is_additive))
-        plans = (
-            {"": plan_groups(self, settings, design)}
-            if factorial is None
-            else plan_terms(self, settings, design, factorial)
-        )
-        if (
-            len(design.response.names) == 1
-            and next(iter(plans.values())).as_difference.observed.traits.is_linear
-        ):
-            # If the response is binary, the summary reports its events.
-            counts = design.experiment.counts(len(design.groups))
-            layout = layout.with_events(design.response.values[0], design.groups.codes, counts)
-        result_of = groups_result(design)
-        fits = fit_plans([with_ties_counted(plan) for plan in plans.values()])
-        results = [result_of(fit, layout, settings.seed) for fit in fits]
-        if factorial is None:
-            return results[0]
-        simple = partial(plan_simple_effects, results[0]._plan, factorial, self.reference)
-        return FactorialResult(
-            dict(zip(plans, results, strict=True)), tuple(factorial.nested), simple
-        )
+        return fit_groups(self, y, groups, data, keywords)[0]
+
+
+def fit_groups(
+    test: StudentizedPermutationTest, y: Any, groups: Any, data: Any, keywords: Keywords
+) -> tuple[Any, PlanRecord]:
+    """Run the test. Return its result, and the record of its first or only term."""
+    settings = group_settings(test)
+    read_response = reader_of(test.statistic)
+    reason = why_groups_need_complete_cases(test, settings)
+    design, factorial = read_factorial(
+        y, groups, data, test.missing, keywords, read_response, reason
+    )
+    make_parameter = for_response(settings.make_parameter, test.statistic, design.response)
+    settings = replace(settings, make_parameter=make_parameter)
+    design = expand_or_keep_counts(test, settings, design)
+    design = with_all_digits(design, has_shift_invariant_effects(test))
+    layout = Layout.of(design)._replace(is_additive=bool(factorial and factorial.is_additive))
+    plans = (
+        {"": plan_groups(test, settings, design)}
+        if factorial is None
+        else plan_terms(test, settings, design, factorial)
+    )
+    if (
+        len(design.response.names) == 1
+        and next(iter(plans.values())).as_difference.observed.traits.is_linear
+    ):
+        # If the response is binary, the summary reports its events.
+        counts = design.experiment.counts(len(design.groups))
+        layout = layout.with_events(design.response.values[0], design.groups.codes, counts)
+    result_type, follow_up = groups_result(design)
+    fits = fit_plans([with_ties_counted(plan) for plan in plans.values()])
+    records = {
+        term: PlanRecord.of(fit, layout, settings.seed, follow_up=follow_up)
+        for term, fit in zip(plans, fits, strict=True)
+    }
+    first = next(iter(records.values()))
+    if factorial is None:
+        return result_type(first), first
+    results = {term: result_type(record) for term, record in records.items()}
+    simple = partial(plan_simple_effects, first.plan, factorial, test.reference)
+    return FactorialResult(results, records, tuple(factorial.nested), simple), first
