@@ -34,7 +34,8 @@ def groups(
         chosen, style = _shown(len(sample))
         spread = 0.44 * (np.arange(len(chosen)) * 0.618034 % 1 - 0.5)  # Even, and not random.
         ax.plot(place + spread, sample[chosen], "o", color=SECOND, **style)
-    places, title = np.arange(len(samples)), "The data"
+    places = np.arange(len(samples))
+    title = "The data"
     if centres is not None:
         ax.hlines(centres[1], places - 0.32, places + 0.32, color=ACCENT, lw=2, zorder=3)
         title += f", with each {centres[0]}"
@@ -53,7 +54,8 @@ def shares(
     names: Sequence[str],
 ) -> None:
     """A bar for each group, stacked from ``shares[group, category]``."""
-    places, bottoms = np.arange(len(labels)), shares.cumsum(axis=1) - shares
+    places = np.arange(len(labels))
+    bottoms = shares.cumsum(axis=1) - shares
     for category, heights, bottom in zip(categories, shares.T, bottoms.T, strict=True):
         ax.bar(places, heights, 0.7, bottom, label=f" {plain(category)}", ec="white", lw=0.5)
     ticks = [f"{plain(label)}\nn = {size:,}" for label, size in zip(labels, sizes, strict=True)]
@@ -128,7 +130,8 @@ def curves(
     """``compared`` is the statistic's kind, its time or its quantile, and its name."""
     kind, setting, what = compared or (None, 0.0, "")
     for curve, name, colour in zip(curves, names, _COLOURS, strict=False):
-        x, is_marked = np.append(0.0, curve.times), curve.censored > 0
+        x = np.append(0.0, curve.times)
+        is_marked = curve.censored > 0
         ax.step(
             x, np.append(1.0, curve.survival), where="post", color=colour, label=f" {plain(name)}"
         )
@@ -145,7 +148,7 @@ def curves(
     ax.set_xlim(left=0)
     ax.set_ylim(0, 1.03)
     ax.legend(frameon=False, fontsize="small")
-    title += f"\n{'shaded' if kind == AREA else 'marked'}: the {what}" * bool(what)
+    title += f"\n{'shaded' if kind == AREA else 'marked'}: the {what}" if what else ""
     finish(ax, time, "share without the event", title)
     _numbers_at_risk(ax, curves)
 

@@ -77,7 +77,7 @@ def _distribution_wording(distance: Distance, layout: Layout, shift: float) -> W
 
 def _logrank_wording(logrank: LogRank, layout: Layout) -> Wording:
     time = label_text(layout.responses[0])
-    where = ", within each stratum" * (layout.strata is not None)
+    where = ", within each stratum" if layout.strata is not None else ""
     alternative = "Some group has its events sooner."
     statistic = f"Chi-square ({logrank.df} df)"
     groups = joined(layout.names) if len(layout.names) <= 4 else "all the groups"
@@ -111,7 +111,7 @@ def constant_effect_wording(record: Record, method: Method, problem: Problem) ->
         alternative="They also differ in spread or shape, so the effect varies.",
         statistic=method.symbol(problem.statistic),
         validity=validity,
-        notes=(_ALIGNED,) * (method == METHODS["khmaladze"]),
+        notes=(_ALIGNED,) if method == METHODS["khmaladze"] else (),
     )
 
 

@@ -24,8 +24,10 @@ def plot_estimates(ax: Any, plan: Plan, bounds: Floats, alpha: float) -> None:
 
 def plot_effects(ax: Any, plan: Plan, bounds: Floats, marks: Floats, title: str) -> None:
     """A forest plot. Of too many effects, those furthest from their marks are shown."""
-    (effects, errors), labels = (x.ravel() for x in plan.effects), effect_names(plan)
-    bounds, marks = bounds.reshape(2, -1), marks.reshape(-1, len(labels))
+    effects, errors = (x.ravel() for x in plan.effects)
+    labels = effect_names(plan)
+    bounds = bounds.reshape(2, -1)
+    marks = marks.reshape(-1, len(labels))
     with np.errstate(divide="ignore", invalid="ignore"):
         distances = np.nan_to_num(np.abs(effects - marks[0]) / np.nan_to_num(errors, nan=1.0))
     rows = np.sort(np.argsort(-distances, kind="stable")[: plots.MOST_ROWS])
@@ -49,7 +51,8 @@ def _as_ratios(plan: Plan, ax: Any, side: str) -> None:
         return
     from matplotlib import ticker
 
-    place, axis = "xy".index(side), getattr(ax, f"{side}axis")
+    place = "xy".index(side)
+    axis = getattr(ax, f"{side}axis")
     low, high = np.exp(axis.get_view_interval())
     for line in ax.lines:
         getattr(line, f"set_{side}data")(np.exp(line.get_data()[place]))

@@ -36,7 +36,8 @@ class EffectRow(NamedTuple):
         return f"{self.written(self.lower)} to {self.written(self.upper)}"
 
     def cells(self, with_interval: bool) -> list[str]:
-        return [self.written(self.effect), self.written(self.se), *[self.interval] * with_interval]
+        cells = [self.written(self.effect), self.written(self.se)]
+        return [*cells, self.interval] if with_interval else cells
 
 
 def cell(value: float) -> str:
@@ -69,15 +70,18 @@ def plot_rows(
         raise ValueError("None of these tests estimates an effect, so there is nothing to plot.")
     if len(rows) > plots.MOST_ROWS:
         title += f"\nthe first {plots.MOST_ROWS} of {len(rows):,}"
-        labels, rows = labels[: plots.MOST_ROWS], rows[: plots.MOST_ROWS]
+        labels = labels[: plots.MOST_ROWS]
+        rows = rows[: plots.MOST_ROWS]
     ax = plots.make_grid(ax, 1, height=plots.forest_height(len(rows)), widths=[1.7])[0]
     numbers = np.array([(row.effect, row.lower, row.upper, row.value) for row in rows]).T
     scale = rows[0].scale
     if in_one_unit:
         numbers = numbers * (100 if scale.less else 1)
-        name = scale.name + ", %" * bool(scale.less) if scale.is_ratio else "effect"
+        unit = ", %" if scale.less else ""
+        name = scale.name + unit if scale.is_ratio else "effect"
     else:
-        numbers, name = _in_errors(numbers, rows), "standard errors from the null value"
+        numbers = _in_errors(numbers, rows)
+        name = "standard errors from the null value"
     plots.forest(ax, labels, numbers[0], numbers[1:3], numbers[3:], title)
     ax.set_xlabel(name)
     plots.right_margin(ax, [f"{row.written(row.effect)} ({row.interval})" for row in rows])

@@ -56,12 +56,9 @@ def _on_scale(plan: Plan, label: str) -> str:
     scale = plan.scale
     if scale.name == "difference":
         return label
+    minus_one = " - 1" if scale.less else ""
     if not scale.link:
-        return (
-            f"{label}, standardized"
-            if not scale.is_ratio
-            else f"odds of {label}" + " - 1" * bool(scale.less)
-        )
+        return f"odds of {label}{minus_one}" if scale.is_ratio else f"{label}, standardized"
     bare = _without_levels(plan, label)
     parts = [part.count(" - ") for part in bare.split(") x (")]
     if set(parts) != {1} or any(mark in bare for mark in (" + ", "*", "/", "mean")):
@@ -69,8 +66,9 @@ def _on_scale(plan: Plan, label: str) -> str:
     else:
         signs = {found.start() + 1 for found in re.finditer(" - ", bare)}
         ratio = "".join("/" if i in signs else x for i, x in enumerate(label))
-        ratio = "odds " * (scale.link == "logit") + ratio
-    return ratio + " - 1" * bool(scale.less)
+        if scale.link == "logit":
+            ratio = f"odds {ratio}"
+    return ratio + minus_one
 
 
 def _without_levels(plan: Plan, label: str) -> str:

@@ -20,9 +20,10 @@ def _percent(share: float) -> str:
 def events_text(layout: Layout) -> str:
     if not layout.events:
         return ""
-    parts = zip(layout.events, layout.sizes, percentages(layout), layout.names, strict=True)
-    where = len(layout.events) > 1
-    counts = [f"{x:,} of {n:,} ({share}){f' in {name}' * where}" for x, n, share, name in parts]
+    groups = zip(layout.events, layout.sizes, percentages(layout), strict=True)
+    counts = [f"{x:,} of {n:,} ({percent})" for x, n, percent in groups]
+    if len(counts) > 1:
+        counts = [f"{text} in {name}" for text, name in zip(counts, layout.names, strict=True)]
     start = "Before adjustment, the" if layout.is_adjusted else "The"
     return f"{start} event occurred in {listed(counts)}."
 

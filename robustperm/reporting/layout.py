@@ -50,7 +50,9 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, design: Design) -> Layout:
-        response, groups, experiment = design.response, design.groups, design.experiment
+        response = design.response
+        groups = design.groups
+        experiment = design.experiment
         covariates = () if experiment.covariates is None else experiment.covariates.names
         return (
             cls(
@@ -150,7 +152,7 @@ def _assumption(member: str, has_covariates: bool) -> str:
     seen = {"subject": "earlier visits", "pair": "the pair's other value"}.get(
         member, "the row's other responses"
     )
-    return _ASSUMPTION.format(seen=seen + " and the covariates" * has_covariates)
+    return _ASSUMPTION.format(seen=seen + (" and the covariates" if has_covariates else ""))
 
 
 def _numbers_seen(
@@ -164,7 +166,7 @@ def _numbers_seen(
 
 def _filled_covariates(count: int, member: str) -> str:
     return (
-        f"{count:,} {member}{'s' * (count != 1)} lacked a covariate and stayed in, with a constant "
+        f"{count:,} {member}{'' if count == 1 else 's'} lacked a covariate and stayed in, with a constant "
         "in its place and an indicator of the gap. That needs groups that were assigned at random, "
         "and covariates from before the assignment."
     )

@@ -8,7 +8,9 @@ import numpy as np
 from robustperm._options import confidence_level
 from robustperm._typing import Booleans, Floats
 
-BODY, ACCENT, SECOND = "#9aa5b1", "#d55e00", "#0072b2"  # Distinct to the colour-blind.
+BODY = "#9aa5b1"
+ACCENT = "#d55e00"
+SECOND = "#0072b2"  # Distinct to the colour-blind.
 _MOST_BINS = 60
 MOST_ROWS = 40
 
@@ -58,7 +60,8 @@ def null_distribution(
     edges = mark + width * np.arange(
         np.floor((low - mark) / width), np.ceil((high - mark) / width) + 1
     )
-    shown, labels = values.clip(edges[0], edges[-1]), ["less extreme", "at least as extreme"]
+    shown = values.clip(edges[0], edges[-1])
+    labels = ["less extreme", "at least as extreme"]
     ax.hist(
         [shown[~in_tail], shown[in_tail]], edges, stacked=True, color=[BODY, ACCENT], label=labels
     )
@@ -80,7 +83,8 @@ def forest(
     ax: Any, labels: Sequence[str], effects: Floats, bounds: Floats, marks: Floats, title: str
 ) -> None:
     """``bounds[side, effect]`` and ``marks[i, effect]``. An infinite bound ends in an arrow."""
-    limits, rows = _limits(np.vstack([effects, marks, bounds]), 0.08), np.arange(len(labels))
+    limits = _limits(np.vstack([effects, marks, bounds]), 0.08)
+    rows = np.arange(len(labels))
     ax.hlines(rows, *bounds.clip(*limits), color=SECOND)
     for side, limit, marker in zip(bounds, limits, "<>", strict=True):
         for row in rows[np.isinf(side)]:
@@ -102,7 +106,8 @@ def right_margin(ax: Any, texts: Sequence[str]) -> None:
 
 def one_effect(ax: Any, estimate: Sequence[float], name: str, title: str) -> None:
     """The effect, its two bounds and the null value. An infinite bound ends in an arrow."""
-    (effect, *bounds, null), limits = estimate, _limits(np.array(estimate), 0.15)
+    effect, *bounds, null = estimate
+    limits = _limits(np.array(estimate), 0.15)
     ax.vlines(0, *np.clip(bounds, *limits), color=SECOND, lw=2)
     for bound, limit, marker in zip(bounds, limits, "v^", strict=True):
         if np.isinf(bound):
@@ -117,7 +122,8 @@ def volcano(
     ax: Any, points: Floats, rejected: Booleans, names: dict[int, str], name: str, null: float
 ) -> None:
     """``points`` are the effects and the p-values. ``names`` label some of them."""
-    effects, heights = points[0], -np.log10(points[1])
+    effects = points[0]
+    heights = -np.log10(points[1])
     ax.axvline(null, color=BODY, lw=1)
     ax.plot(effects[~rejected], heights[~rejected], ".", color=SECOND, alpha=0.5, mew=0)
     ax.plot(effects[rejected], heights[rejected], ".", color=ACCENT)
@@ -146,7 +152,8 @@ def distribution_functions(ax: Any, curves: Sequence[tuple[str, Floats]], name: 
 
 def quantile_effects(ax: Any, table: Floats, shift: float, name: str, alpha: float) -> None:
     """``table`` has the levels, the effects and their bounds. Infinite ones run off the plot."""
-    limits, label = _limits(np.append(table[1:], shift), 0.15), f"{confidence_level(alpha)} band"
+    limits = _limits(np.append(table[1:], shift), 0.15)
+    label = f"{confidence_level(alpha)} band"
     band = table[2:].clip(*limits)
     ax.fill_between(table[0], *band, color=SECOND, alpha=0.2, lw=0, label=f"simultaneous {label}")
     ax.plot(*table[:2], "o-", color=SECOND)
@@ -183,7 +190,8 @@ def pvalue_bars(ax: Any, labels: Sequence[str], pvalues: Floats, alpha: float) -
 def pvalue_quantiles(ax: Any, pvalues: Floats, rejected: Booleans, alpha: float) -> None:
     order = np.argsort(pvalues, kind="stable")
     expected = -np.log10((np.arange(len(order)) + 0.5) / len(order))
-    found, rejected = -np.log10(pvalues[order]), rejected[order]
+    found = -np.log10(pvalues[order])
+    rejected = rejected[order]
     ax.axline((0, 0), slope=1, color=BODY, lw=1)
     ax.plot(expected[~rejected], found[~rejected], ".", color=SECOND)
     ax.plot(expected[rejected], found[rejected], ".", color=ACCENT)

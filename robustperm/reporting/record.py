@@ -46,7 +46,7 @@ class FollowUp(NamedTuple):
         events = [x.events.sum() for x in self.curves.values()]
         each = "; ".join(f"{n:,.0f} in {name}" for n, name in zip(events, names, strict=True))
         censored = sum(x.censored.sum() for x in self.curves.values())
-        text = f"Events numbered {sum(events):,.0f}" + f" ({each})" * (len(names) <= 6)
+        text = f"Events numbered {sum(events):,.0f}" + (f" ({each})" if len(names) <= 6 else "")
         return f"{text}, and censored times {censored:,.0f}."
 
 

@@ -26,8 +26,10 @@ from robustperm.reporting.wording import (
 def of_regression(plan: Plan, layout: Layout) -> Sentences:
     if distribution_of(plan) is not None:
         return _of_scores(plan, layout)
-    parameter, is_flipped = cast(Coefficients, plan.parameter), plan.scheme.flips_signs
-    model, exactness = parameter.model, OF_RESIDUALS
+    parameter = cast(Coefficients, plan.parameter)
+    is_flipped = plan.scheme.flips_signs
+    model = parameter.model
+    exactness = OF_RESIDUALS
     if model.n_parameters == parameter.dimension and is_flipped:
         exactness = "Exact if the errors are symmetric about 0, since nothing else is estimated."
     elif len(model.basis) - parameter.dimension == (model.strata is None) and not is_flipped:
@@ -62,18 +64,21 @@ def statistic_names(plan: Plan) -> tuple[str, str]:
 def regression_name(plan: Plan) -> str:
     """Such as 'weighted least-squares regression'."""
     if (distribution := distribution_of(plan)) is None:
-        name, is_weighted = "least-squares", cast(Coefficients, plan.parameter).model.is_weighted
+        name = "least-squares"
+        is_weighted = cast(Coefficients, plan.parameter).model.is_weighted
     else:
         weights = cast(FlippedScores, plan.parameter).model.weights
-        name, is_weighted = distribution.name, weights is not None
-        name += f" ({distribution.link} link)" * (not distribution.ratio)
-    return f"{'weighted ' * is_weighted}{name} regression"
+        name = distribution.name
+        is_weighted = weights is not None
+        name += "" if distribution.ratio else f" ({distribution.link} link)"
+    return f"{'weighted ' if is_weighted else ''}{name} regression"
 
 
 def _of_scores(plan: Plan, layout: Layout) -> Sentences:
     model = cast(FlippedScores, plan.parameter).model
-    distribution, response = model.distribution, joined(layout.responses)
-    offset = " and an offset" * bool(model.offset.any())
+    distribution = model.distribution
+    response = joined(layout.responses)
+    offset = " and an offset" if model.offset.any() else ""
     rows = _model(f"A {distribution.title}{offset},", model.working, layout)
     null = f"For the coefficients: {claims(plan.components, map(number, plan.null.flat))}."
     if cast(FlippedScores, plan.parameter).is_of_columns:
@@ -88,7 +93,8 @@ def _of_scores(plan: Plan, layout: Layout) -> Sentences:
         f"{plan.contrasts.labels[0]} in the {distribution.name} regression of {response}",
         null,
         "Not exact, since the null model is estimated.",
-        "even if the family's variance is wrong" + IN_CLUSTERS * (model.starts is not None),
+        "even if the family's variance is wrong"
+        + (IN_CLUSTERS if model.starts is not None else ""),
         resampled="clusters" if layout.clusters else "scores",
         design=rows,
     )
@@ -97,16 +103,18 @@ def _of_scores(plan: Plan, layout: Layout) -> Sentences:
 def _model(name: str, model: LeastSquares, layout: Layout) -> tuple[tuple[str, str], ...]:
     count = len(model.basis)
     kind = model.cov_type if model.starts is None else model.cov_type.replace("HC", "CR")
-    size = f"{layout.nobs:,} rows and {count} coefficient{'s' * (count > 1)}"
+    size = f"{layout.nobs:,} rows and {count} coefficient{'s' if count > 1 else ''}"
     rows = [("Model", f"{name} on {size}, with {kind} standard errors.")]
     if model.is_weighted:
         worth = f"{effective_size(model.roots**2):,.1f}"
         rows.append(("Weights", f"Taken as known. The effective size (Kish's) is {worth} rows."))
     if model.strata is not None:
-        sizes, name = np.bincount(model.strata), label_text(layout.strata)
+        sizes = np.bincount(model.strata)
+        name = label_text(layout.strata)
         text = f"{len(sizes):,} by {name}, of {span(sizes)} rows, each with its own intercept."
         rows.append(("Strata", text))
     if model.starts is not None:
-        sizes, name = np.diff(model.starts, append=model.n_rows), label_text(layout.clusters)
+        sizes = np.diff(model.starts, append=model.n_rows)
+        name = label_text(layout.clusters)
         rows.append(("Clusters", f"{len(sizes):,} by {name}, of {span(sizes)} rows."))
     return tuple(rows)

@@ -61,7 +61,9 @@ def interval(
 
 
 def listed(items: Sequence[str], most: int = 6) -> str:
-    return "; ".join(items[:most]) + (f"; and {len(items) - most} more" * (len(items) > most))
+    return "; ".join(items[:most]) + (
+        f"; and {len(items) - most} more" if len(items) > most else ""
+    )
 
 
 def with_article(title: str) -> str:
@@ -78,15 +80,16 @@ def paragraph(*sentences: str, cautions: Iterable[Caution], caveats: Iterable[st
 
 
 def sample_text(nobs: int, n_dropped: int, unit: str, sizes: Sequence[str] = ()) -> str:
-    text = f"The analysis used {nobs:,} {unit}s" + f" ({', '.join(sizes)})" * bool(sizes)
+    text = f"The analysis used {nobs:,} {unit}s" + (f" ({', '.join(sizes)})" if sizes else "")
     dropped = f"; {n_dropped:,} more {'was' if n_dropped == 1 else 'were'} dropped"
-    return f"{text}{dropped * bool(n_dropped)}."
+    return f"{text}{dropped}." if n_dropped else f"{text}."
 
 
 def effects_text(
     plan: Plan, lower: Floats, upper: Floats, alpha: float, alternative: str, kind: str = ""
 ) -> str:
-    frame, parts = effects_frame(plan, lower=lower, upper=upper), []
+    frame = effects_frame(plan, lower=lower, upper=upper)
+    parts = []
     rows = zip(effect_names(plan), frame["effect"], frame["lower"], frame["upper"], strict=True)
     no_effect = float(plan.back_transformed(plan.observed.traits.no_effect))
     for name, effect, low, high in rows:

@@ -78,24 +78,22 @@ def _of_groups(plan: Plan, layout: Layout) -> Sentences:
 
 
 def _in_clusters(plan: Plan) -> str:
-    return IN_CLUSTERS * (plan.scheme.unit == "cluster")
+    return IN_CLUSTERS if plan.scheme.unit == "cluster" else ""
 
 
 def _with_users_code(own: Sentences, plan: Plan) -> Sentences:
     traits = plan.observed.traits
-    condition = (
-        _OWN_FUNCTION * phrases_of(plan.observed).is_user_function
-        if plan.form.is_monotone_in_t
-        else _OWN_FORM
-    )
+    condition = _OWN_FUNCTION if phrases_of(plan.observed).is_user_function else ""
+    if not plan.form.is_monotone_in_t:
+        condition = _OWN_FORM
     is_jackknifed = not traits.has_variance and plan.moments != Moments.ESTIMATE
-    return own._replace(condition=condition, notes=(_JACKKNIFE,) * is_jackknifed)
+    return own._replace(condition=condition, notes=(_JACKKNIFE,) if is_jackknifed else ())
 
 
 def _subject(plan: Plan, layout: Layout) -> str:
     """Such as 'the median of score'. The strata's medians do not average to the group's."""
     is_averaged = layout.strata is not None and not plan.observed.traits.is_linear
-    return _statistic_of(plan, layout) + " (averaged over strata)" * is_averaged
+    return _statistic_of(plan, layout) + (" (averaged over strata)" if is_averaged else "")
 
 
 def _statistic_of(plan: Plan, layout: Layout) -> str:
@@ -161,8 +159,8 @@ def _of_pairs(plan: Plan, layout: Layout) -> Sentences:
     null = f"The {traits.name} of {label} is {value}."
     if phrases.event:
         null = f"{label} is {value}: the chance that {phrases.event}, ties counted half."
-    what = " difference" * (not phrases.event)
-    effect = "It" * (not (has_both or phrases.event))
+    what = "" if phrases.event else " difference"
+    effect = "" if has_both or phrases.event else "It"
     if not traits.has_variance:
         notes.append("The standard error is the jackknife's, which fails for quantiles.")
     if is_of_differences(traits):
@@ -176,7 +174,8 @@ def _of_pairs(plan: Plan, layout: Layout) -> Sentences:
         what = ""
         effect = ""
         null = f"For the means: {label} = {value}."
-    what += f" {'in' if what else 'of'} {response}" * (response != "y")
+    if response != "y":
+        what += f" {'in' if what else 'of'} {response}"
     heading = "Paired"
     scope = "whatever the shapes and the dependence within pairs"
     exactness = plan.scheme.exactness("")
@@ -238,7 +237,7 @@ def _of_visits(plan: Plan, layout: Layout) -> Sentences:
 
 
 def _of_correlation(plan: Plan, layout: Layout) -> Sentences:
-    subject = f"the {'partial ' * bool(layout.covariates)}{plan.observed.traits.name}"
+    subject = f"the {'partial ' if layout.covariates else ''}{plan.observed.traits.name}"
     subject += f" of {joined(layout.responses)}"
     null = f"T{subject[1:]} is {number(plan.null.item())}."
     exactness = plan.scheme.exactness("")

@@ -61,7 +61,7 @@ def word(
         statistic=plan.form.title,
         prepivot=plan.prepivots.describe(plan.form),
         validity=validity(own, diagnosis, cautions),
-        resamples=plan.scheme.noun + f" of the {own.resampled}" * bool(own.resampled),
+        resamples=plan.scheme.noun + (f" of the {own.resampled}" if own.resampled else ""),
         subject=own.subject,
         notes=(*own.notes, *filter(None, [phrases_of(plan.tested.observed).note])),
         safeguard=safeguard(diagnosis),
@@ -72,7 +72,8 @@ def word(
 def safeguard(diagnosis: Diagnosis) -> tuple[str, str] | None:
     if diagnosis.safeguard is None:
         return None
-    since, title = f"Since {reasons(diagnosis.diagnostics)}", diagnosis.safeguard.title
+    since = f"Since {reasons(diagnosis.diagnostics)}"
+    title = diagnosis.safeguard.title
     if diagnosis.replaces_permutation:
         return "Method", f"{since}, the p-value is from {title}."
     return "Second opinion", f"{since}, {title} was run too, and the largest p-value is reported."
@@ -83,7 +84,8 @@ def _design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
     units = plan.observed.pool.units
     if units is None:
         return ()
-    rows, clauses = list(unit_rows(plan.observed.pool, layout)), []
+    rows = list(unit_rows(plan.observed.pool, layout))
+    clauses = []
     members = f"{layout.member}s"
     if layout.clusters is not None:
         clauses.append(f"A cluster with more {members} counts for more.")
@@ -106,12 +108,12 @@ def _design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
         rows.append(("Weights", text))
     if layout.covariates:
         count = len(units.covariates)
-        columns = f"{count} independent column{'s' * (count != 1)}"
+        columns = f"{count} independent column{'' if count == 1 else 's'}"
         rows.append(
             ("Covariates", f"{joined(layout.covariates)} ({columns}), with slopes by group.")
         )
         clauses.append("The groups are compared at the covariates' overall mean.")
-    weighted = "weighted " * (layout.weights is not None)
+    weighted = "weighted " if layout.weights is not None else ""
     estimand = " ".join(
         [
             f"The effect on the {plan.observed.traits.name} in the {weighted}{members} at hand.",
@@ -127,14 +129,17 @@ def _design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
 
 
 def _scale(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
-    scale, name = plan.scale, plan.observed.traits.name
+    scale = plan.scale
+    name = plan.observed.traits.name
     if scale.name == "difference":
         return ()
     text = {
         "log": f"The ratio of one {name} to another",
         "logit": "The ratio of the odds, p / (1 - p)",
         "": "The win odds: that chance, over the chance of the reverse",
-    }[scale.link] + ", less 1" * bool(scale.less)
+    }[scale.link]
+    if scale.less:
+        text += ", less 1"
     if not scale.is_ratio:
         text = "The difference of means, over the root of the mean of the variances"
     if layout.is_adjusted:
@@ -144,10 +149,13 @@ def _scale(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
 
 def unit_rows(pool: Pool, layout: Layout) -> tuple[tuple[str, str], ...]:
     """The summary's rows on strata and clusters."""
-    units, rows = pool.units, []
+    units = pool.units
+    rows = []
     if units is not None and layout.strata is not None:
-        sizes, (n_dropped, n_rows) = units.counts.sum(axis=1), layout.dropped_strata
-        name, unit = label_text(layout.strata), _unit(layout)
+        sizes = units.counts.sum(axis=1)
+        n_dropped, n_rows = layout.dropped_strata
+        name = label_text(layout.strata)
+        unit = _unit(layout)
         text = f"{len(sizes):,} by {name}, of {span(sizes)} {unit}s each."
         if n_dropped:
             text += f" Dropped for lack of a group: {n_dropped:,} more, "
@@ -169,7 +177,8 @@ def _unit(layout: Layout) -> str:
 
 
 def span(sizes: Integers) -> str:
-    low, high = sizes.min(), sizes.max()
+    low = sizes.min()
+    high = sizes.max()
     return f"{low:,}" if low == high else f"{low:,} to {high:,}"
 
 
@@ -200,8 +209,9 @@ def _alternative(plan: Plan, effect: str) -> str:
 
 def validity(own: Sentences, diagnosis: Diagnosis, cautions: Sequence[Caution]) -> str:
     """What holds at any sample size, then what holds in large samples, less what is voided."""
-    exactness, scope = own.exactness, "on one condition" if own.condition else own.scope
-    condition = f" The condition for {own.condition}." * bool(own.condition)
+    exactness = own.exactness
+    scope = "on one condition" if own.condition else own.scope
+    condition = f" The condition for {own.condition}." if own.condition else ""
     if diagnosis.safeguard is not None and diagnosis.replaces_permutation:
         if diagnosis.safeguard.is_exact_at(diagnosis.plan.null):
             return "Exact whenever the null hypothesis holds, since the response has two values."
@@ -217,7 +227,8 @@ def validity(own: Sentences, diagnosis: Diagnosis, cautions: Sequence[Caution]) 
 
 def scale_step(plan: Plan) -> float:
     """For a statistic that jumps, of data with few and repeated values: their smallest gap."""
-    observed, pool = plan.observed, plan.observed.pool
+    observed = plan.observed
+    pool = plan.observed.pool
     if observed.traits.is_smooth or not observed.traits.is_location or len(pool.values) > 1:
         return 0.0
     values = np.unique(pool.original_values())

@@ -76,7 +76,8 @@ class Result(Fitted, ABC):
     @property
     def null_distribution(self) -> Floats:
         """The statistic on each resample, before any prepivoting. Read-only."""
-        values, exponent = self._null.values, self._record.exponent
+        values = self._null.values
+        exponent = self._record.exponent
         values = in_data_units(values, exponent) if exponent else values.view()
         values.flags.writeable = False
         return values
@@ -154,7 +155,8 @@ class Result(Fitted, ABC):
         They say how many rows were used and dropped. Any caution that warns, or that takes away
         a guarantee, follows them.
         """
-        words, alpha = self._wording(), check_probability("alpha", alpha)
+        words = self._wording()
+        alpha = check_probability("alpha", alpha)
         details = [f"prepivot: {words.prepivot}"] if words.prepivot else []
         details += describe.sidedness(self._record)
         details.append(describe.resamples(self._record, words.resamples))
@@ -177,7 +179,8 @@ class Result(Fitted, ABC):
 
         Returns the matplotlib axes.
         """
-        ax, words = plots.make_axes(ax), self._wording()
+        ax = plots.make_axes(ax)
+        words = self._wording()
         observed = self._record.ranking.key(np.array([self._null.statistic]))
         reached = at_least((self._record.ranking.key(self._null.values),), (observed,))
         in_tail = reached[int(np.argmin(self._null.counts.reached))]
@@ -213,7 +216,8 @@ class Result(Fitted, ABC):
     def _reported_text(self, details: str) -> str:
         counts = self._null.counts
         is_least = min(counts.reached) == 1 and self.pvalue == counts.pvalue and not counts.exact
-        return f"{p_equals(self.pvalue)} ({'the smallest possible; ' * is_least}{details})"
+        prefix = "the smallest possible; " if is_least else ""
+        return f"{p_equals(self.pvalue)} ({prefix}{details})"
 
     def _level(self, alpha: float) -> float:
         """The level at which the resamples are counted."""

@@ -29,7 +29,9 @@ from robustperm.resampling.progress import steps
 from robustperm.results.base import Fitted
 from robustperm.safeguards.rule import Diagnosis
 
-_MOST_SHOWN, _MOST_DRAWN, _MOST_GROUPS_SHOWN = 10, 20, 6
+_MOST_SHOWN = 10
+_MOST_DRAWN = 20
+_MOST_GROUPS_SHOWN = 6
 _MOST_WITH_INTERVALS = 40  # Of more columns, `summary_frame` gives intervals only on request.
 _ONE_STEP = (
     "With a family, a column's effect is one step from the model without it, which suits "
@@ -81,9 +83,11 @@ class ColumnRecord(NamedTuple):
             return ""
         best_case = np.ones(np.count_nonzero(self.table.nobs))
         scheme = self.plan.scheme
-        argument, most = "n_resamples", scheme.count
+        argument = "n_resamples"
+        most = scheme.count
         if scheme.sequential and self.adjust != STEP_DOWN:
-            argument, most = "max_resamples", scheme.sequential.max_resamples
+            argument = "max_resamples"
+            most = scheme.sequential.max_resamples
         best_case[0] = min(1, len(self.plan.form.tails) / (most + (not scheme.exact)))
         method = None if self.adjust == STEP_DOWN else self.adjust
         smallest = adjust_pvalues(best_case, method, alpha)[0]
@@ -167,8 +171,10 @@ class FeaturewiseResult(Fitted):
         """
         if not self._record.has_intervals:
             raise ValueError(_ONE_STEP)
-        alpha, places = check_interval_alpha(alpha), self._places(columns)
-        bounds, index = self._bounds(places, alpha), self._names[places]
+        alpha = check_interval_alpha(alpha)
+        places = self._places(columns)
+        bounds = self._bounds(places, alpha)
+        index = self._names[places]
         for caveat in self._caveats(places, alpha):
             _warn(caveat)
         if len(labels := self._contrasts()) > 1:
@@ -200,7 +206,8 @@ class FeaturewiseResult(Fitted):
         intervals : bool, optional
             Whether to add those of `conf_int`. By default they are added for up to 40 columns.
         """
-        alpha, effect = check_interval_alpha(alpha), self.effect
+        alpha = check_interval_alpha(alpha)
+        effect = self.effect
         if intervals and not self._record.has_intervals:
             raise ValueError(_ONE_STEP)
         if intervals is None:
@@ -210,11 +217,12 @@ class FeaturewiseResult(Fitted):
         parts.append(self.pvalue_adjusted)
         if self._plan.scheme.sequential:
             parts.append(self._series(self._table.n_resamples, "n_resamples"))
-        more, labels = {"se": self._table.errors}, self._contrasts()
+        more = {"se": self._table.errors}
+        labels = self._contrasts()
         if intervals:
             more["lower"], more["upper"] = self._bounds(self._places(None), alpha)
         for i, label in enumerate(labels):
-            which = f"[{label}]" * (len(labels) > 1)
+            which = f"[{label}]" if len(labels) > 1 else ""
             parts += [self._series(values[:, i], name + which) for name, values in more.items()]
         sizes = self._estimates.sizes()
         for i, group in enumerate(map(label_text, self._groups)):
@@ -232,35 +240,34 @@ class FeaturewiseResult(Fitted):
         )
 
     def _summary(self, alpha: float, with_intervals: bool) -> Summary:
-        found, words, shown = self._table, self._wording(), self._strongest(_MOST_SHOWN)
+        found = self._table
+        words = self._wording()
+        shown = self._strongest(_MOST_SHOWN)
         tables = self._tables(shown, alpha if with_intervals else None)
-        notes = [
-            *self.cautions,
-            self._record.shortfall(alpha),
-            _ONE_STEP * (not self._record.has_intervals),
-        ]
+        notes = [*self.cautions, self._record.shortfall(alpha)]
+        if not self._record.has_intervals:
+            notes.append(_ONE_STEP)
         notes += self._caveats(shown, alpha) if with_intervals else []
         if self._estimates.on_scale:
             notes.append("No effect is one null on every scale, so the tests are of differences.")
         if found.nobs.min() < self.nobs + self.n_dropped:
             notes.append("Each column was tested on its own complete rows.")
         rejected = np.count_nonzero(found.adjusted <= alpha)
-        count = (
-            "all " * self.exact
-            + "up to " * bool(self._plan.scheme.sequential)
-            + f"{self.n_resamples:,}"
-        )
-        facts = [
-            *[("Shown", f"The {len(shown)} columns with the most evidence")]
-            * (len(shown) < len(self._names)),
+        count = f"{self.n_resamples:,}"
+        if self._plan.scheme.sequential:
+            count = f"up to {count}"
+        if self.exact:
+            count = f"all {count}"
+        prepivot = f"; prepivot: {words.prepivot}" if words.prepivot else ""
+        facts = []
+        if len(shown) < len(self._names):
+            facts.append(("Shown", f"The {len(shown)} columns with the most evidence"))
+        facts += [
             ("Rejected", f"{rejected:,} of {len(self._names):,} columns at {alpha:g}"),
-            (
-                "Statistic",
-                words.statistic + (f"; prepivot: {words.prepivot}" if words.prepivot else ""),
-            ),
+            ("Statistic", words.statistic + prepivot),
             *self._safeguards(),
             ("Adjustment", self._adjustment_text()),
-            *[("Intervals", self._intervals_text(alpha))] * with_intervals,
+            *([("Intervals", self._intervals_text(alpha))] if with_intervals else []),
             ("Resamples", f"{count} shared {words.resamples}; seed {self.seed}"),
             ("Guarantee", words.validity),
             *note_rows(*notes),
@@ -270,13 +277,14 @@ class FeaturewiseResult(Fitted):
 
     def report(self, alpha: float = 0.05) -> str:
         """Sentences for a paper: the test, the adjustment, and how many columns were rejected."""
-        alpha, found = check_probability("alpha", alpha), self._table
+        alpha = check_probability("alpha", alpha)
+        found = self._table
         words = self._wording()
         how = {STEP_DOWN: "Westfall and Young's step-down", None: "no adjustment"}
         count = resamples_text(self._plan.scheme, words.resamples)
         kind = "an adjusted" if self._record.adjust else "a"
         n_safeguards = np.count_nonzero(found.has_safeguard)
-        safeguards = f", with a second opinion for {n_safeguards:,} of them" * bool(n_safeguards)
+        safeguards = f", with a second opinion for {n_safeguards:,} of them" if n_safeguards else ""
         sample = sample_text(self.nobs, self.n_dropped, self._layout.member)
         fewest = found.nobs[found.nobs > 0]
         if fewest.min(initial=self.nobs) < self.nobs:
@@ -295,17 +303,21 @@ class FeaturewiseResult(Fitted):
 
         Pass two axes, or none, to get both; a single one gets the second. That axes is returned.
         """
-        axes, found, tested = plots.make_grid(ax, 2), self._table, ~np.isnan(self._table.pvalue)
+        axes = plots.make_grid(ax, 2)
+        found = self._table
+        tested = ~np.isnan(self._table.pvalue)
         rejected = found.adjusted[tested] <= check_probability("alpha", alpha)
         if len(axes) > 1:
-            effects, labels = found.effects[tested], self._contrasts(printed=True)
+            effects = found.effects[tested]
+            labels = self._contrasts(printed=True)
             null = self._on_scale.back_transformed(self._on_scale.null[:, 0])
             largest = np.abs(effects - null).argmax(axis=1)
             points = np.array([effects[np.arange(len(effects)), largest], found.pvalue[tested]])
             best = np.lexsort((-found.oriented[tested], points[1]))[: min(5, rejected.sum())]
             names = {i: label_text(self._names[tested][i]) for i in best.tolist()}
             name = "largest effect" if len(labels) > 1 else "effect"
-            name += f": {labels[0]}" * (len(labels) == 1 and len(self._layout.levels) > 1)
+            if len(labels) == 1 and len(self._layout.levels) > 1:
+                name += f": {labels[0]}"
             plots.volcano(axes[0], points, rejected, names, name, null[0])
         plots.pvalue_quantiles(axes[-1], found.pvalue[tested], rejected, alpha)
         return axes[-1]
@@ -321,7 +333,9 @@ class FeaturewiseResult(Fitted):
         places = np.sort(self._strongest(_MOST_DRAWN)) if columns is None else self._places(columns)
         rows = self._rows(places, alpha)
         has_several = len(self._contrasts()) > 1
-        labels = [label_text(self._names[i]) + f": {row.contrast}" * has_several for i, row in rows]
+        labels = [label_text(self._names[i]) for i, _ in rows]
+        if has_several:
+            labels = [f"{x}: {row.contrast}" for x, (_, row) in zip(labels, rows, strict=True)]
         title = f"{confidence_level(alpha)} intervals, not simultaneous over columns"
         if columns is None and len(places) < len(self._names):
             title += f"\nthe {len(places)} of {len(self._names):,} with the most evidence"
@@ -357,7 +371,8 @@ class FeaturewiseResult(Fitted):
         return self._record.estimates
 
     def _wording(self) -> Wording:
-        plan, layout = self._plan, self._layout
+        plan = self._plan
+        layout = self._layout
         return word(sentences(plan, layout), Diagnosis(plan), layout, self._record.cautions)
 
     def _series(self, values: Floats | Integers, name: str) -> pd.Series:
@@ -378,7 +393,8 @@ class FeaturewiseResult(Fitted):
     @property
     def _groups(self) -> tuple[Any, ...]:
         """The levels, if each has an estimate of its own."""
-        layout, traits = self._layout, self._plan.observed.traits
+        layout = self._layout
+        traits = self._plan.observed.traits
         is_joint = len(layout.levels) == 1 or (
             layout.member == "pair" and is_of_differences(traits)
         )
@@ -405,7 +421,8 @@ class FeaturewiseResult(Fitted):
 
     def _intervals(self, places: Integers, alpha: float) -> dict[int, Intervals]:
         """Of those columns that were tested."""
-        tested, pvalues = places[self._table.nobs[places] > 0].tolist(), self._table.pvalue
+        tested = places[self._table.nobs[places] > 0].tolist()
+        pvalues = self._table.pvalue
         with track(self._plan, len(tested), " columns"):
             return {i: self._estimates.intervals(i, pvalues[i], alpha) for i in steps(tested)}
 
@@ -435,14 +452,18 @@ class FeaturewiseResult(Fitted):
 
     def _tables(self, shown: Integers, alpha: float | None) -> list[Table]:
         """The groups, and the tests. One effect stands in the latter, and several by themselves."""
-        found, names = self._table, self._names[shown]
+        found = self._table
+        names = self._names[shown]
         if names.nlevels == 1 and names.name is None:
             names = names.rename("column")
         columns: dict[str, Any] = {"n": found.nobs[shown]}
-        tables, rows = [], self._rows(shown, alpha)
-        header, cells = effect_header(alpha), [row.cells(alpha is not None) for _, row in rows]
+        tables = []
+        rows = self._rows(shown, alpha)
+        header = effect_header(alpha)
+        cells = [row.cells(alpha is not None) for _, row in rows]
         if 0 < len(self._groups) <= _MOST_GROUPS_SHOWN:
-            sizes, estimates = self._estimates.sizes()[shown].T, self._estimates.by_group(shown).T
+            sizes = self._estimates.sizes()[shown].T
+            estimates = self._estimates.by_group(shown).T
             by_group = {}
             for group, own_sizes, own in zip(self._groups, sizes, estimates, strict=True):
                 by_group[f"n, {printed_label(group)}"] = list(map(number, own_sizes))
@@ -470,10 +491,9 @@ class FeaturewiseResult(Fitted):
         text = f"{confidence_level(alpha)}, each column's own. "
         text += "They are not simultaneous over the columns"
         text += ", only over the effects of one." if len(self._contrasts()) > 1 else "."
-        is_chosen = len(self._names) > _MOST_SHOWN
-        return (
-            text + " Effects that were chosen for their evidence tend to be overstated." * is_chosen
-        )
+        if len(self._names) > _MOST_SHOWN:
+            text += " Effects that were chosen for their evidence tend to be overstated."
+        return text
 
     def _safeguards(self) -> list[tuple[str, str]]:
         count = np.count_nonzero(self._table.has_safeguard)

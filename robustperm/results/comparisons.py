@@ -26,11 +26,13 @@ def simple_effects_frame(
     plan: Plan, levels: pd.DataFrame, adjust: str | None, alpha: float
 ) -> pd.DataFrame:
     """``levels`` has a row for each of the plan's effects: where its comparison is made."""
-    parameter, each = plan.observed, Comparisons(plan)
+    parameter = plan.observed
+    each = Comparisons(plan)
     parameter.pool.require_size(parameter.traits.min_n_variance, "comparisons()")
     with track(plan):
         intervals = each.separate_intervals(alpha) if adjust is None else each.intervals(alpha)
-        raw, adjusted = each.pvalues, each.adjusted_by(adjust, alpha)
+        raw = each.pvalues
+        adjusted = each.adjusted_by(adjust, alpha)
     frame = comparisons_frame(plan, intervals, raw, adjusted, alpha)
     labels = pd.concat([levels, frame.index.to_frame(index=False)], axis=1)
     frame.index = pd.MultiIndex.from_frame(labels)

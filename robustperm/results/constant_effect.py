@@ -102,7 +102,8 @@ class ConstantEffectResult(Result):
         process. The process's axes is returned.
         """
         critical = self.critical_value(check_probability("alpha", alpha))
-        axes, alignment = plots.make_grid(ax, 3), self._problem.alignment
+        axes = plots.make_grid(ax, 3)
+        alignment = self._problem.alignment
         shift = alignment.in_data_units(float(np.median(alignment.differences)))
         other, reference = self._layout.compared(self._problem.reference)
         if len(axes) > 2:
@@ -148,7 +149,8 @@ class ConstantEffectResult(Result):
 
     def _findings(self, alpha: float) -> str:
         label = " - ".join(self._layout.compared(self._problem.reference))
-        effect, error = short(self.effect.iloc[0]), short(self.effect_se.iloc[0])
+        effect = short(self.effect.iloc[0])
+        error = short(self.effect_se.iloc[0])
         return f"The mean difference, {label}, was {effect} (standard error {error})."
 
     def _tables(self, alpha: float) -> list[Table]:

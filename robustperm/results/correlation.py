@@ -37,14 +37,13 @@ class CorrelationResult(StudentizedResult):
 
         A single axes gets the distribution alone. The last matplotlib axes is returned.
         """
-        axes, parameter = plots.make_grid(ax, 2), cast(Association, self._plan.parameter)
+        axes = plots.make_grid(ax, 2)
+        parameter = cast(Association, self._plan.parameter)
         if len(axes) > 1:
-            names, alpha = (
-                list(map(label_text, self._layout.responses)),
-                check_interval_alpha(alpha),
-            )
+            names = list(map(label_text, self._layout.responses))
+            alpha = check_interval_alpha(alpha)
             if parameter.n_covariates:
-                ranks = "rank of " * parameter.uses_ranks
+                ranks = "rank of " if parameter.uses_ranks else ""
                 names = [f"{ranks}{name}: standardized residual" for name in names]
             lower, upper = (bound.item() for bound in self._record.intervals(alpha)[:2])
             title = (

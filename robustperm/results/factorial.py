@@ -66,7 +66,8 @@ class FactorialResult(TermResults[StudentizedResult]):
                 f"term's own effects, call result[{next(iter(self))!r}].comparisons()."
             )
         check_adjustment(adjust)
-        alpha, (plan, levels) = check_interval_alpha(alpha), self._simple_effects(by, at)
+        alpha = check_interval_alpha(alpha)
+        plan, levels = self._simple_effects(by, at)
         return simple_effects_frame(plan, pd.DataFrame(levels), adjust, alpha)
 
     def summary_frame(self) -> pd.DataFrame:
@@ -78,7 +79,8 @@ class FactorialResult(TermResults[StudentizedResult]):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The cells' estimates, the table of terms and the guarantee."""
-        alpha, first = check_probability("alpha", alpha), self._first
+        alpha = check_probability("alpha", alpha)
+        first = self._first
         plans = [record.plan for record in self._records.values()]
         words = describe.wording(first)
         what = words.subject
@@ -162,6 +164,6 @@ class FactorialResult(TermResults[StudentizedResult]):
         for term, record in self._records.items():
             terms.setdefault(describe.resamples(record, record.plan.scheme.noun), []).append(term)
         return [
-            ("Resamples", f"For {wording.joined(own)}: " * (len(terms) > 1) + text)
+            ("Resamples", (f"For {wording.joined(own)}: " if len(terms) > 1 else "") + text)
             for text, own in terms.items()
         ]

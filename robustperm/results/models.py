@@ -30,12 +30,16 @@ class ModelComparisonResult(VisitsResult):
     _positive: tuple[Hashable, ...]  # The positive class, where that needs saying.
 
     def _wording_of(self, record: PlanRecord) -> Wording:
-        plan, labels = record.plan, effect_labels(record.plan)
-        subject, unit = f"the {self._layout.responses[0]}", "row"
+        plan = record.plan
+        labels = effect_labels(record.plan)
+        subject = f"the {self._layout.responses[0]}"
+        unit = "row"
         subject += "".join(f" (positive class: {printed_label(x)})" for x in self._positive)
-        scope, condition = "however the models' errors are related", ""
+        scope = "however the models' errors are related"
+        condition = ""
         if self._layout.clusters is not None:
-            unit, scope = "cluster", scope + IN_CLUSTERS
+            unit = "cluster"
+            scope = scope + IN_CLUSTERS
         exactness = f"Exact if swapping the models within a {unit} changes no distribution."
         if plan.offsets is not None:
             exactness = "Not exact, since the null is not that of no difference."

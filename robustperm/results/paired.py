@@ -22,7 +22,8 @@ from robustperm.results.studentized import StudentizedResult
 
 def paired_layout(pairs: Pairs) -> Layout:
     n_pairs = pairs.values.shape[1]
-    sizes, origin = (n_pairs,) * len(pairs.levels), (pairs.origin,)
+    sizes = (n_pairs,) * len(pairs.levels)
+    origin = (pairs.origin,)
     names = (pairs.response,), pairs.condition.name, pairs.levels
     layout = Layout(*names, sizes, n_pairs, pairs.n_dropped, origin, member="pair")
     layout = layout.with_missing(pairs.values, np.zeros(n_pairs, np.intp), layout.names)
@@ -50,10 +51,12 @@ class PairedResult(StudentizedResult):
         return super()._by_group(values, name)
 
     def _plot_data(self) -> Callable[[Any], None]:
-        pairs, layout = cast(Floats, self._plan.as_difference.observed.pairs), self._layout
+        pairs = cast(Floats, self._plan.as_difference.observed.pairs)
+        layout = self._layout
         values = pairs[:: -1 if self._reference else 1] + layout.origin[0]
         labels = [printed_label(x) for x in layout.levels] if len(values) == 2 else [""]
-        names = label_text(layout.grouping) * (len(values) == 2), joined(layout.responses)
+        x_name = label_text(layout.grouping) if len(values) == 2 else ""
+        names = x_name, joined(layout.responses)
         return partial(data_plots.pairs, values=values, labels=labels, names=names)
 
     def _method_name(self, words: Wording) -> str:
@@ -84,7 +87,8 @@ class IncompletePairsResult(PairedResult):
         return self._means[0].T + self._layout.origin, self._means[1].T
 
     def _plot_data(self) -> Callable[[Any], None]:
-        layout, (means, errors) = self._layout, self._described
+        layout = self._layout
+        means, errors = self._described
         return partial(
             data_plots.profiles,
             means=means.T,

@@ -59,7 +59,8 @@ class PValueResult(Result):
         return f"and by permutation {super()._reported_text(details)}"
 
     def _wording(self) -> Wording:
-        response, name = few(self._layout.responses), self._name
+        response = few(self._layout.responses)
+        name = self._name
         order = few([self._layout.names[group] for group in self._scorer.order], "groups")
         otherwise = (
             f"Valid in large samples on one condition: {name} must itself be valid in large "

@@ -79,7 +79,8 @@ class CoefficientResult(StudentizedResult):
         kind = "simultaneous " if self._plan.null.size > 1 else ""
         response = wording.joined(self._layout.responses)
         found = effects_text(self._plan, lower, upper, alpha, self._plan.alternative, kind)
-        model, ratio = regression_name(self._plan), _ratio_text(self._record, alpha)
+        model = regression_name(self._plan)
+        ratio = _ratio_text(self._record, alpha)
         return f"Of the coefficients in the {model} of {response}, {found}{ratio}."
 
     def _tables(self, alpha: float) -> list[Table]:
@@ -149,8 +150,10 @@ class RegressionResult(TermResults[CoefficientResult]):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The coefficients with their tests and intervals, the terms' tests, and the guarantee."""
-        alpha, first = check_interval_alpha(alpha), self._first
-        intervals, records = self._intervals(alpha), list(self._coefficients.values())
+        alpha = check_interval_alpha(alpha)
+        first = self._first
+        intervals = self._intervals(alpha)
+        records = list(self._coefficients.values())
         cautions = [*self._cautions, *(x for record in records for x in record.cautions)]
         words = describe.wording(replace(first, cautions=tuple(self._cautions)))
         table = self._coefficient_table().join(self._bounds(intervals)).drop(columns="pvalue_se")
@@ -179,16 +182,20 @@ class RegressionResult(TermResults[CoefficientResult]):
 
     def report(self, alpha: float = 0.05) -> str:
         """Sentences for a paper: each tested coefficient with its interval and p-value."""
-        alpha, found, caveats = check_interval_alpha(alpha), [], []
+        alpha = check_interval_alpha(alpha)
+        found = []
+        caveats = []
         for term, record in self._records.items():
-            pvalue, df = p_equals(record.pvalue), record.plan.null.size
+            pvalue = p_equals(record.pvalue)
+            df = record.plan.null.size
             if df > 1:
                 kind = statistic_names(record.plan)[1]
                 found.append(f"{term} had {kind} = {short(record.statistic)} ({df} df, {pvalue})")
                 continue
             lower, upper = (bound.item() for bound in record.intervals(alpha)[:2])
             write = distinct_formatter(estimate := self._results[term].effect.iloc[0], lower, upper)
-            name, effect = record.plan.components[0], write(estimate)
+            name = record.plan.components[0]
+            effect = write(estimate)
             bounds = interval(lower, upper, alpha, record.plan.alternative, write=write)
             caveats += describe.caveats(record, alpha)
             ratio = _ratio_text(record, alpha)
@@ -226,7 +233,8 @@ class RegressionResult(TermResults[CoefficientResult]):
             table = table[
                 table["statistic"].abs().rank(method="first", ascending=False) <= plots.MOST_ROWS
             ]
-        ax, columns = plots.make_axes(ax, plots.forest_height(len(table))), table.T
+        ax = plots.make_axes(ax, plots.forest_height(len(table)))
+        columns = table.T
         effects, *bounds, null = columns.loc[["effect", "lower", "upper", "null"]].to_numpy()
         # Coefficients have units of their own, so one axis can hide a small one's interval.
         rows = zip(table.index, *bounds, strict=True)
@@ -238,7 +246,9 @@ class RegressionResult(TermResults[CoefficientResult]):
     @cached_property
     def _coefficients(self) -> dict[Hashable, PlanRecord]:
         """Those that are no term by themselves are tested only now."""
-        first, known, nulls = self._first, dict[int, PlanRecord](), dict[int, float]()
+        first = self._first
+        known = dict[int, PlanRecord]()
+        nulls = dict[int, float]()
         for record in self._records.values():
             places = cast(Coefficients, record.plan.parameter).matrix.argmax(axis=1).tolist()
             nulls |= zip(places, record.plan.null[0].tolist(), strict=True)
@@ -246,7 +256,8 @@ class RegressionResult(TermResults[CoefficientResult]):
         shown = range(len(self._names)) if self._has_every_term else sorted(nulls)
         with track(first.plan):
             for place in steps([place for place in shown if place not in known]):
-                name, null = str(self._names[place]), nulls.get(place, 0.0)
+                name = str(self._names[place])
+                null = nulls.get(place, 0.0)
                 # With some links no model has an intercept of 0. It then goes untested.
                 with suppress(NoConvergence):
                     fit = fit_coefficient(first.plan, place, name, null, self.seed)

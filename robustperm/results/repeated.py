@@ -26,7 +26,8 @@ def _cell_levels(factorial: Factorial) -> list[tuple[Hashable, ...]]:
 
 def repeated_layout(data: Repeated) -> Layout:
     levels = tuple(x[0] if len(x) == 1 else x or "all" for x in _cell_levels(data.between))
-    name, sizes = ":".join(map(str, data.between.names)) or "group", np.bincount(data.groups)
+    name = ":".join(map(str, data.between.names)) or "group"
+    sizes = np.bincount(data.groups)
     counts = tuple(sizes.tolist()), len(data.groups), data.n_dropped
     layout = Layout(data.responses, name, levels, *counts, member="subject")
     visits = [x[0] if len(x) == 1 else x for x in _cell_levels(data.within)]
@@ -81,7 +82,8 @@ class RepeatedResult(FactorialResult):
 
         Pass two axes, or none, to get both; a single one gets the p-values. That axes is returned.
         """
-        axes, draw = plots.make_grid(ax, 2), data_panel(self._first)
+        axes = plots.make_grid(ax, 2)
+        draw = data_panel(self._first)
         if len(axes) > 1 and draw is not None:
             draw(axes[0])
         return super().plot(axes[-1], alpha)

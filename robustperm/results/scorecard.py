@@ -133,7 +133,8 @@ class ScorecardResult(Results[Result, Record]):
         ``contrast_pvalue_adjusted`` allows for the whole table. ``intervals=False`` is quicker.
         """
         effects = self._effects(check_interval_alpha(alpha) if intervals else None)
-        outcomes, sizes = effects.index.get_level_values("outcome"), self.group_sizes
+        outcomes = effects.index.get_level_values("outcome")
+        sizes = self.group_sizes
         # Within an outcome, the effects run through its components for each contrast in turn.
         estimates = np.vstack(
             [
@@ -165,7 +166,7 @@ class ScorecardResult(Results[Result, Record]):
         about = {
             name: [
                 ("Guarantee", own.validity),
-                *[("Alternative", own.alternative)] * self._is_unusual(name),
+                *([("Alternative", own.alternative)] if self._is_unusual(name) else []),
                 *note_rows(*self[name].cautions, *own.notes),
             ]
             for name, own in words.items()
@@ -189,8 +190,9 @@ class ScorecardResult(Results[Result, Record]):
 
     def report(self, alpha: float = 0.05) -> str:
         """Sentences for a paper: the tests, the effects, and the outcomes that were rejected."""
-        alpha, adjusted = check_interval_alpha(alpha), self.pvalue_adjusted
-        kind = "adjusted " * (self._adjust is not None)
+        alpha = check_interval_alpha(alpha)
+        adjusted = self.pvalue_adjusted
+        kind = "adjusted " if self._adjust is not None else ""
         found = [f"{name} ({kind}{p_equals(p)})" for name, p in adjusted[adjusted <= alpha].items()]
         sizes = self.nobs[list(self)]
         rows = " to ".join(dict.fromkeys(f"{n:,}" for n in (sizes.min(), sizes.max())))
@@ -221,7 +223,8 @@ class ScorecardResult(Results[Result, Record]):
             for row in rows
             if row is not _NO_EFFECT
         ]
-        labels, rows = [x for x, _ in named], [row for _, row in named]
+        labels = [x for x, _ in named]
+        rows = [row for _, row in named]
         scales = {row.scale.name for row in rows}
         title = f"{confidence_level(alpha)} intervals, not simultaneous over outcomes"
         return plot_rows(ax, labels, rows, title, len(scales) == 1 and "difference" not in scales)
@@ -276,7 +279,8 @@ class ScorecardResult(Results[Result, Record]):
 
     def _effects(self, alpha: float | None) -> pd.DataFrame:
         rows = [row for own in self._rows(alpha).values() for row in own]
-        frame = pd.DataFrame(rows).drop(columns=["value", *["lower", "upper"] * (alpha is None)])
+        unused = ["value", "lower", "upper"] if alpha is None else ["value"]
+        frame = pd.DataFrame(rows).drop(columns=unused)
         names = [(name, label) for name in self._outcomes for label in self._contrasts(name)]
         frame["outcome"], frame["contrast"] = zip(*names, strict=True)
         frame["scale"] = ["" if row is _NO_EFFECT else row.scale.name for row in rows]
@@ -331,7 +335,8 @@ class ScorecardResult(Results[Result, Record]):
         return outcome_cautions(self._records)
 
     def _groups_table(self) -> Table:
-        sizes, rows = self.group_sizes, []
+        sizes = self.group_sizes
+        rows = []
         for name, each in self._records.items():
             what = describe.wording(each).title.partition(" permutation test")[0]
             if isinstance(each, PlanRecord):
@@ -347,8 +352,10 @@ class ScorecardResult(Results[Result, Record]):
 
     def _effects_table(self, alpha: float | None) -> Table:
         """Several effects stand under their outcome, whose own line has the test of them all."""
-        header, rows = effect_header(alpha), []
-        blank, own_rows = [""] * len(header), self._rows(alpha)
+        header = effect_header(alpha)
+        rows = []
+        blank = [""] * len(header)
+        own_rows = self._rows(alpha)
         adjusted = dict(zip(self, zip(*self._adjusted, strict=True), strict=True))
         for name, own in own_rows.items():
             if name in self._causes:
@@ -390,9 +397,11 @@ class ScorecardResult(Results[Result, Record]):
         if self._adjust is None:
             return "None."
         if self._adjust != HOLM:
-            apart = ", and apart from that over all their effects" * self._has_several
+            apart = ", and apart from that over all their effects" if self._has_several else ""
             return f"{self._adjust}, over the outcomes{apart}."
-        within = ", and a step-down within each one's share of the level" * self._has_several
+        within = (
+            ", and a step-down within each one's share of the level" if self._has_several else ""
+        )
         return (
             f"Holm's over the outcomes{within}. It holds the familywise error over the whole "
             "table, however the outcomes are related."
@@ -407,7 +416,9 @@ class ScorecardResult(Results[Result, Record]):
 
     def _resamples_text(self) -> str:
         results = self._results.values()
-        count = "up to " * (len({x.n_resamples for x in results}) > 1) + f"{self.n_resamples:,}"
+        count = f"{self.n_resamples:,}"
+        if len({x.n_resamples for x in results}) > 1:
+            count = f"up to {count}"
         seeds = ", ".join(dict.fromkeys(str(each.seed) for each in results))
         return f"{count} resamples for each outcome; seed {seeds}"
 

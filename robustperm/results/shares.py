@@ -13,7 +13,8 @@ from robustperm.inputs.groupings import label_text, printed_label
 from robustperm.reporting import data_plots
 from robustperm.results.studentized import StudentizedResult
 
-_MOST_GROUPS, _MOST_CATEGORIES = 12, 10
+_MOST_GROUPS = 12
+_MOST_CATEGORIES = 10
 
 
 @public
@@ -30,7 +31,8 @@ class SharesResult(StudentizedResult):
         return float(special.chdtrc(form.size, self.statistic))
 
     def _plot_data(self) -> Callable[[Any], None] | None:
-        layout, categories = self._layout, self._plan.components
+        layout = self._layout
+        categories = self._plan.components
         if len(layout.levels) > _MOST_GROUPS or len(categories) > _MOST_CATEGORIES:
             return None
         return partial(

@@ -109,7 +109,8 @@ class SubgroupResult(Results[ConstantEffectResult, Record]):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The table of subgroups, the joint p-value and the guarantee."""
-        alpha, words = check_probability("alpha", alpha), self._wording()
+        alpha = check_probability("alpha", alpha)
+        words = self._wording()
         table = self.summary_frame().drop(columns=["aligned_at", "pvalue_se"])
         findings = [
             ("Statistic", words.statistic),

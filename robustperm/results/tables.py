@@ -14,11 +14,13 @@ Frame: TypeAlias = pd.DataFrame
 
 def bracket_levels(null_distribution: Floats, levels: Sequence[float]) -> Frame:
     """For each level, the points whose upper tails are just within it and just past it."""
-    values, total = np.sort(null_distribution), len(null_distribution)
+    values = np.sort(null_distribution)
+    total = len(null_distribution)
     (starts,) = np.nonzero(
         np.append(True, values[1:] > Tolerance(1e-12, 1e-12).band(values[:-1])[1])
     )
-    points, tails = np.append(values[starts], np.nan), np.append((total - starts) / total, np.nan)
+    points = np.append(values[starts], np.nan)
+    tails = np.append((total - starts) / total, np.nan)
     within = np.array([np.count_nonzero(tails > level) for level in levels], int)
     columns = {
         "critical_value": points[within],

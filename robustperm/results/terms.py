@@ -77,7 +77,8 @@ class TermResults(Results[Term, PlanRecord]):
 
     def _method_text(self) -> str:
         """The report's sentences on how the terms were tested, and on which rows."""
-        first, records = self._first, self._records.values()
+        first = self._first
+        records = self._records.values()
         counts = {
             resamples_text(x.plan.scheme, describe.wording(x).resamples): None for x in records
         }
@@ -89,7 +90,8 @@ class TermResults(Results[Term, PlanRecord]):
             if (own := x.diagnosis.safeguard) and x.reports_safeguard
         }
         if asked:
-            terms, titles = wording.joined(list(asked)), " or ".join(dict.fromkeys(asked.values()))
+            terms = wording.joined(list(asked))
+            titles = " or ".join(dict.fromkeys(asked.values()))
             text += f", and for {terms} the p-value is that of {titles}"
         return f"{text}. {describe.sample(first)}"
 

@@ -16,7 +16,8 @@ def make(statistic="mean", **settings):
 
 @pytest.fixture
 def trial():
-    rng, row = np.random.default_rng(0), np.arange(120)
+    rng = np.random.default_rng(0)
+    row = np.arange(120)
     data = pd.DataFrame({"arm": row % 2, "site": row // 40, "y": rng.gamma(2, size=120)})
     return data.assign(sore=rng.random(120) < 0.6 - 0.35 * data.arm, pain=row % 3, died=row % 7 > 0)
 
@@ -46,7 +47,8 @@ def test_a_table_reports_its_effects_and_their_caveats(trial):
 
 def test_a_ratio_is_drawn_in_the_errors_of_its_logarithm(trial):
     result = rp.FeaturewiseTest({"sore": make(compare="lift"), "y": make()}).fit(trial, "arm")
-    ratio, error = result.effect["sore"] + 1, result.effect_se["sore"]
+    ratio = result.effect["sore"] + 1
+    error = result.effect_se["sore"]
     drawn = np.concatenate([np.ravel(line.get_xdata()) for line in result.plot().lines])
     assert np.isclose(drawn.astype(float), np.log(ratio) / (error / ratio)).any()
 

@@ -16,7 +16,8 @@ A, B, C = np.random.default_rng(0).normal([[0], [1], [3]], 1, (3, 7))
 
 @pytest.mark.parametrize("side", [{"alternative": "less"}, {"two_sided": "absolute"}])
 def test_the_marked_tail_is_the_pvalue(side):
-    result, ax = fit(A, B, prepivot=None, **side), pyplot.gca()
+    result = fit(A, B, prepivot=None, **side)
+    ax = pyplot.gca()
     assert result.plot(ax) is ax
     body, tail = (sum(bar.get_height() for bar in bars) for bars in ax.containers)
     assert tail / (body + tail) == result.pvalue

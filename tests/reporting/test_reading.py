@@ -39,7 +39,8 @@ def fitted(name, **settings):
 def test_each_row_of_the_frame_has_its_own_test():
     groups = RNG.normal([[0], [0], [0], [0], [3]], 1, (5, 15))
     result = fit(*groups, contrasts="control", n_resamples=999)
-    frame, table = result.summary_frame(), result.comparisons()
+    frame = result.summary_frame()
+    table = result.comparisons()
     assert list(frame)[2:6] == ["lower", "upper", "contrast_pvalue", "contrast_pvalue_adjusted"]
     np.testing.assert_array_equal(frame.iloc[:, :6], table)
     assert (frame.pvalue == result.pvalue).all()

@@ -105,7 +105,8 @@ def test_the_summary_says_when_no_pvalue_can_be_small(sizes, settings, smallest)
 
 def test_labels_stay_text():
     result = rp.StudentizedPermutationTest().fit({"<b>x</b>": [1, 2], r"$5_\input{a}%": [3, 5]})
-    html, latex = result.summary().as_html(), result.summary().as_latex()
+    html = result.summary().as_html()
+    latex = result.summary().as_latex()
     assert "<b>" not in html
     assert "&lt;b&gt;x" in html
     assert r"\input" not in latex

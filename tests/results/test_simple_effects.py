@@ -13,7 +13,8 @@ QUICK = {"n_resamples": 199, "random_state": 0}
 
 @pytest.fixture
 def long():
-    rng, row = np.random.default_rng(0), np.arange(144)
+    rng = np.random.default_rng(0)
+    row = np.arange(144)
     frame = pd.DataFrame({"id": row // 3, "visit": np.array(["w0", "w4", "w8"])[row % 3]})
     frame = frame.assign(arm=np.array(list("abc"))[frame.id % 3], sex=frame.id % 2)
     y = 9 + rng.normal(size=144) + rng.normal(size=48)[frame.id]
@@ -25,7 +26,7 @@ def long():
     "settings", [{}, {"compare": "ratio"}, {"statistic": rp.TrimmedMean(0.2)}, {"prepivot": None}]
 )
 def test_groups_at_each_level(long, make, settings):
-    formula = "y ~ arm * visit" + " | id" * (make is rp.RepeatedMeasuresTest)
+    formula = "y ~ arm * visit" + (" | id" if make is rp.RepeatedMeasuresTest else "")
     found = make(**QUICK, **settings).fit(formula, long).comparisons(by="visit")
     assert found.index.names == ["visit", "contrast"]
     assert found.index.get_level_values(0).tolist() == ["w0"] * 3 + ["w4"] * 3 + ["w8"] * 3
@@ -40,10 +41,8 @@ def test_groups_at_each_level(long, make, settings):
 
 def test_the_family_is_all_the_levels(long):
     result = rp.StudentizedPermutationTest(reference="c", **QUICK).fit("y ~ arm * visit", long)
-    every, one = (
-        result.comparisons("bonferroni", by="visit"),
-        result.comparisons(by="visit", at="w8"),
-    )
+    every = result.comparisons("bonferroni", by="visit")
+    one = result.comparisons(by="visit", at="w8")
     assert_allclose(every.pvalue_adjusted, np.minimum(1, 9 * every.pvalue))
     assert one.index.tolist() == [("w8", "a - c"), ("w8", "b - c"), ("w8", "b - a")]
     assert_allclose(one.pvalue, every.loc["w8"].pvalue)
@@ -66,7 +65,8 @@ def test_visits_in_each_group(long, compare):
 @pytest.mark.parametrize(("by", "axis"), [("visit", 0), ("arm", 1)])
 def test_effects_are_differences_of_the_cells(long, settings, by, axis):
     result = rp.RepeatedMeasuresTest(**QUICK, **settings).fit("y ~ arm * visit | id", long)
-    cells, found = result.params.unstack().to_numpy(), result.comparisons(by=by)
+    cells = result.params.unstack().to_numpy()
+    found = result.comparisons(by=by)
     assert_allclose(found.effect[::3], cells.take(1, axis) - cells.take(0, axis))
 
 
