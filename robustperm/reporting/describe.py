@@ -20,21 +20,23 @@ from robustperm.reporting.regression_sentences import distribution_of, statistic
 from robustperm.reporting.report import effects_text, sample_text, short, sides
 from robustperm.reporting.sentences import sentences
 from robustperm.reporting.summary import Table, number, probability
-from robustperm.reporting.wording import joined, scale_note, scale_step, unit_rows, word
+from robustperm.reporting.wording import joined, plan_wording, scale_note, scale_step, unit_rows
 
-_ALIGNED = (
+_ALIGNMENT_NOTE = (
     "'Aligned at' is no estimate. Of the shifts that the data do not rule out, it is the one that "
     "suits a constant effect best, so the statistic was read there."
 )
 _EXACT_CHI_SQUARE = "Exact whenever the null hypothesis holds, however rare a category is."
-_ALIKE = "The test is exact only if its condition holds for the censoring as well as the events."
+_CENSORING_NOTE = (
+    "The test is exact only if its condition holds for the censoring as well as the events."
+)
 
 
 def wording(record: Record) -> Wording:
     """Return the summary's text for a test of effects, a log-rank test or an ECDF distance."""
     layout = record.layout
     if isinstance(record, PlanRecord):
-        words = _plan_wording(record)
+        words = _effects_wording(record)
     elif isinstance(record.ranking, LogRank):
         words = _logrank_wording(record.ranking, layout)
     else:
@@ -44,13 +46,15 @@ def wording(record: Record) -> Wording:
     return words
 
 
-def _plan_wording(record: PlanRecord) -> Wording:
+def _effects_wording(record: PlanRecord) -> Wording:
     plan = record.plan
-    words = word(sentences(plan, record.layout), record.diagnosis, record.layout, record.cautions)
+    words = plan_wording(
+        sentences(plan, record.layout), record.diagnosis, record.layout, record.cautions
+    )
     if isinstance(plan.form, PearsonChiSquare):
         return words._replace(validity=_EXACT_CHI_SQUARE)
     if record.follow_up is not None:
-        return words._replace(notes=(*words.notes, _ALIKE))
+        return words._replace(notes=(*words.notes, _CENSORING_NOTE))
     one, several = statistic_names(plan)
     name = one if words.statistic == "t" else words.statistic.replace("Wald", several)
     return words._replace(statistic=name)
@@ -98,6 +102,7 @@ def _logrank_wording(logrank: LogRank, layout: Layout) -> Wording:
 
 
 def constant_effect_wording(record: Record, method: Method, problem: Problem) -> Wording:
+    """Return the summary's text for a test of a constant effect."""
     other, reference = record.layout.compared(problem.reference)
     response = joined(record.layout.responses)
     gamma = problem.gamma
@@ -111,11 +116,11 @@ def constant_effect_wording(record: Record, method: Method, problem: Problem) ->
         alternative="They also differ in spread or shape, so the effect varies.",
         statistic=method.symbol(problem.statistic),
         validity=validity,
-        notes=(_ALIGNED,) if method == METHODS["khmaladze"] else (),
+        notes=(_ALIGNMENT_NOTE,) if method == METHODS["khmaladze"] else (),
     )
 
 
-def method(record: PlanRecord) -> str:
+def method_name(record: PlanRecord) -> str:
     """Return the test's name, such as 'studentized permutation test with strata by site'."""
     plan = record.plan
     layout = record.layout

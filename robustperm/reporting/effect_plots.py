@@ -1,4 +1,4 @@
-"""A plan's effects with their intervals, as a plot. Ratios get a logarithmic axis."""
+"""Plots of a plan's effects with their intervals. Ratios get a logarithmic axis."""
 
 from typing import Any
 
@@ -13,32 +13,38 @@ from robustperm.reporting.report import short
 
 
 def plot_estimates(ax: Any, plan: Plan, bounds: Floats, alpha: float) -> None:
+    """Plot one effect with its interval, or several as a forest plot."""
     title = f"{confidence_level(alpha)} interval"
     if plan.null.size > 1:
         plot_effects(ax, plan, bounds, plan.null, f"Simultaneous {title}s")
     else:
-        estimate = _placed(plan, np.array([plan.effects[0].item(), *bounds.flat, plan.null.item()]))
+        estimate = _positions(
+            plan, np.array([plan.effects[0].item(), *bounds.flat, plan.null.item()])
+        )
         plots.one_effect(ax, estimate.tolist(), effect_names(plan)[0], title)
         _as_ratios(plan, ax, "y")
 
 
 def plot_effects(ax: Any, plan: Plan, bounds: Floats, marks: Floats, title: str) -> None:
-    """A forest plot. Of too many effects, those furthest from their marks are shown."""
+    """Draw a forest plot. Of too many effects, keep those most standard errors from a mark.
+
+    ``marks`` are the null values or margins, of shape (mark, effect).
+    """
     effects, errors = (x.ravel() for x in plan.effects)
     labels = effect_names(plan)
     bounds = bounds.reshape(2, -1)
     marks = marks.reshape(-1, len(labels))
     with np.errstate(divide="ignore", invalid="ignore"):
         distances = np.nan_to_num(np.abs(effects - marks[0]) / np.nan_to_num(errors, nan=1.0))
-    rows = np.sort(np.argsort(-distances, kind="stable")[: plots.MOST_ROWS])
+    rows = np.sort(np.argsort(-distances, kind="stable")[: plots.MAX_ROWS])
     title += f"\nthe {len(rows)} clearest of {len(labels):,}" if len(rows) < len(labels) else ""
-    effects, bounds, marks = (_placed(plan, x[..., rows]) for x in (effects, bounds, marks))
+    effects, bounds, marks = (_positions(plan, x[..., rows]) for x in (effects, bounds, marks))
     plots.forest(ax, [labels[i] for i in rows], effects, bounds, marks, title)
     _as_ratios(plan, ax, "x")
 
 
-def _placed(plan: Plan, effects: Floats) -> Floats:
-    """Ratios are first drawn as their logarithms, so that the margins suit that axis."""
+def _positions(plan: Plan, effects: Floats) -> Floats:
+    """Return the plotting positions. Ratios are first drawn as logarithms, for even margins."""
     if not plan.scale.is_ratio:
         return effects
     with np.errstate(divide="ignore"):
@@ -46,19 +52,19 @@ def _placed(plan: Plan, effects: Floats) -> Floats:
 
 
 def _as_ratios(plan: Plan, ax: Any, side: str) -> None:
-    """Turn what was drawn as logarithms back, on a logarithmic axis."""
+    """Exponentiate what was drawn as logarithms, and make the axis logarithmic."""
     if not plan.scale.is_ratio:
         return
     from matplotlib import ticker
 
-    place = "xy".index(side)
+    dimension = "xy".index(side)
     axis = getattr(ax, f"{side}axis")
     low, high = np.exp(axis.get_view_interval())
     for line in ax.lines:
-        getattr(line, f"set_{side}data")(np.exp(line.get_data()[place]))
+        getattr(line, f"set_{side}data")(np.exp(line.get_data()[dimension]))
     for lines in ax.collections:
         segments = np.array(lines.get_segments())
-        segments[..., place] = np.exp(segments[..., place])
+        segments[..., dimension] = np.exp(segments[..., dimension])
         lines.set_segments(segments)
     ax.set(**{f"{side}scale": "log", f"{side}lim": (low, high)})
     # These steps put a tick at no effect.

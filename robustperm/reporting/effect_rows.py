@@ -16,7 +16,7 @@ from robustperm.reporting.report import short
 
 
 class EffectRow(NamedTuple):
-    """The numbers are on the user's scale."""
+    """One effect with its interval, back-transformed to the scale of ``compare``."""
 
     contrast: str
     scale: Scale
@@ -41,10 +41,12 @@ class EffectRow(NamedTuple):
 
 
 def cell(value: float) -> str:
+    """Format a number for a table: four significant digits, and NaN as ""."""
     return "" if np.isnan(value) else f"{value + 0.0:.4g}" if abs(value) < 1000 else short(value)
 
 
 def effect_header(alpha: float | None) -> list[str]:
+    """Return the headings of `EffectRow.cells`, with an interval unless ``alpha`` is None."""
     return [
         "effect",
         "std. error",
@@ -53,25 +55,26 @@ def effect_header(alpha: float | None) -> list[str]:
 
 
 def effect_rows(plan: Plan, intervals: Intervals | None) -> list[EffectRow]:
+    """Return a row for each of the plan's effects. Without intervals, the bounds are NaN."""
     unknown = np.full(plan.null.shape, np.nan)
     lower, upper = (unknown, unknown) if intervals is None else intervals[:2]
     numbers = effects_frame(plan, lower=lower, upper=upper, value=plan.null).to_numpy().tolist()
     return [
-        EffectRow(name, plan.scale, *own)
-        for name, own in zip(effect_names(plan), numbers, strict=True)
+        EffectRow(name, plan.scale, *row)
+        for name, row in zip(effect_names(plan), numbers, strict=True)
     ]
 
 
 def plot_rows(
     ax: Any, labels: Sequence[str], rows: Sequence[EffectRow], title: str, in_one_unit: bool
 ) -> Any:
-    """Rows in different units are drawn in standard errors. The margin has each one's numbers."""
+    """Draw a forest plot, in standard errors unless ``in_one_unit``, with numbers in the margin."""
     if not rows:
         raise ValueError("None of these tests estimates an effect, so there is nothing to plot.")
-    if len(rows) > plots.MOST_ROWS:
-        title += f"\nthe first {plots.MOST_ROWS} of {len(rows):,}"
-        labels = labels[: plots.MOST_ROWS]
-        rows = rows[: plots.MOST_ROWS]
+    if len(rows) > plots.MAX_ROWS:
+        title += f"\nthe first {plots.MAX_ROWS} of {len(rows):,}"
+        labels = labels[: plots.MAX_ROWS]
+        rows = rows[: plots.MAX_ROWS]
     ax = plots.make_grid(ax, 1, height=plots.forest_height(len(rows)), widths=[1.7])[0]
     numbers = np.array([(row.effect, row.lower, row.upper, row.value) for row in rows]).T
     scale = rows[0].scale
@@ -80,7 +83,7 @@ def plot_rows(
         unit = ", %" if scale.less else ""
         name = scale.name + unit if scale.is_ratio else "effect"
     else:
-        numbers = _in_errors(numbers, rows)
+        numbers = _in_standard_errors(numbers, rows)
         name = "standard errors from the null value"
     plots.forest(ax, labels, numbers[0], numbers[1:3], numbers[3:], title)
     ax.set_xlabel(name)
@@ -88,12 +91,16 @@ def plot_rows(
     return ax
 
 
-def _in_errors(numbers: Floats, rows: Sequence[EffectRow]) -> Floats:
-    """Of a ratio's logarithm. A row without a standard error takes a quarter of its interval."""
+def _in_standard_errors(numbers: Floats, rows: Sequence[EffectRow]) -> Floats:
+    """Return (x - null) / se, on the log scale for a ratio, where se(log r) = se(r) / r.
+
+    ``numbers`` has the shape (4, row): effect, lower, upper and null. A row without a standard
+    error uses a quarter of the range of its finite numbers.
+    """
     is_ratio = np.array([row.scale.is_ratio for row in rows])
     ratios = numbers + [row.scale.less for row in rows]
     with np.errstate(invalid="ignore", divide="ignore"):
         errors = np.array([row.se for row in rows]) / np.where(is_ratio, ratios[0], 1.0)
-        gaps = np.where(is_ratio, np.log(ratios / ratios[3]), numbers - numbers[3])
-        quarters = np.ptp(np.where(np.isfinite(gaps), gaps, 0.0), axis=0) / 4
-        return gaps / np.where(errors > 0, errors, np.where(quarters > 0, quarters, 1.0))
+        deviations = np.where(is_ratio, np.log(ratios / ratios[3]), numbers - numbers[3])
+        quarters = np.ptp(np.where(np.isfinite(deviations), deviations, 0.0), axis=0) / 4
+        return deviations / np.where(errors > 0, errors, np.where(quarters > 0, quarters, 1.0))

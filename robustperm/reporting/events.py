@@ -1,4 +1,8 @@
-"""What is said of a yes-or-no response: its events, and the number needed to treat."""
+"""Text for a binary response: its event counts, and the number needed to treat (NNT).
+
+NNT = ceil(1 / |risk difference|). Its interval has the reciprocals of the confidence bounds, and no
+upper end if the interval of the risk difference contains 0.
+"""
 
 import math
 
@@ -8,16 +12,18 @@ from robustperm.reporting.report import listed
 
 
 def percentages(layout: Layout) -> list[str]:
+    """Return each group's percentage of events, formatted."""
     return [_percent(x / n) for x, n in zip(layout.events, layout.sizes, strict=True)]
 
 
-def _percent(share: float) -> str:
-    """One decimal, or enough for two digits of a rare outcome."""
-    rarer = min(share, 1 - share)
-    return f"{share:.{max(1, -1 - math.floor(math.log10(rarer))) if rarer else 1}%}"
+def _percent(proportion: float) -> str:
+    """Format with one decimal, or with enough for two digits of a rare outcome."""
+    rarer = min(proportion, 1 - proportion)
+    return f"{proportion:.{max(1, -1 - math.floor(math.log10(rarer))) if rarer else 1}%}"
 
 
 def events_text(layout: Layout) -> str:
+    """Return the report's sentence on the events; "" unless the response is binary."""
     if not layout.events:
         return ""
     groups = zip(layout.events, layout.sizes, percentages(layout), strict=True)
@@ -29,18 +35,20 @@ def events_text(layout: Layout) -> str:
 
 
 def needed_to_treat(plan: Plan, layout: Layout, lower: float, upper: float) -> str:
-    """For one difference of two risks: its reciprocal, rounded up."""
-    is_a_pair = sorted(plan.contrasts.matrix[0]) == [-1, 1] or layout.member == "pair"
-    if len(layout.events) != 2 or plan.scale.name != "difference" or not is_a_pair:
+    """Return the NNT with its interval; "" unless the effect is a difference of two risks."""
+    is_pairwise = sorted(plan.contrasts.matrix[0]) == [-1, 1] or layout.member == "pair"
+    if len(layout.events) != 2 or plan.scale.name != "difference" or not is_pairwise:
         return ""
     if not (effect := plan.effects[0].item()):
         return "infinite, since the risks are equal"
-    far, near = (upper, lower) if effect > 0 else (-lower, -upper)
+    # The bounds of the risk difference, with the sign that makes the estimate positive.
+    largest, smallest = (upper, lower) if effect > 0 else (-lower, -upper)
 
-    def count(difference: float) -> str:
+    def nnt(difference: float) -> str:
+        # The tolerance keeps rounding error from raising a whole number by one.
         return f"{max(math.ceil(1 / abs(difference) - 1e-9), 1):,}"
 
-    reach = f"{count(far)} to {count(near)}" if near > 0 else f"{count(far)} or more"
-    if near <= 0 < far:
-        reach += ", which also holds no effect"
-    return f"{count(effect)} for one {'more' if effect > 0 else 'fewer'} event (interval {reach})"
+    interval = f"{nnt(largest)} to {nnt(smallest)}" if smallest > 0 else f"{nnt(largest)} or more"
+    if smallest <= 0 < largest:
+        interval += ", which also holds no effect"
+    return f"{nnt(effect)} for one {'more' if effect > 0 else 'fewer'} event (interval {interval})"

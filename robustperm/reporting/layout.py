@@ -1,4 +1,4 @@
-"""What a summary and a report know of the data and of the test."""
+"""The names and counts of the data (`Layout`), and the text about the test (`Wording`)."""
 
 from __future__ import annotations
 
@@ -32,24 +32,25 @@ class Layout(NamedTuple):
     sizes: tuple[int, ...]
     nobs: int
     n_dropped: int
-    origin: tuple[float, ...] = (0.0,)  # It was taken off each response.
+    origin: tuple[float, ...] = (0.0,)  # The offset that was subtracted from each response.
     strata: Hashable = None  # This and the next two are names.
     clusters: Hashable = None
     covariates: tuple[Hashable, ...] = ()
-    dropped_strata: tuple[int, int] = (0, 0)  # How many lacked a group, and their rows.
-    is_additive: bool = False  # Its main effects are fitted, since some cells are empty.
-    member: str = "row"  # What `nobs` counts: or "pair", or "subject".
+    dropped_strata: tuple[int, int] = (0, 0)  # Strata that lacked a group, and their observations.
+    is_additive: bool = False  # Whether an additive model was fitted, since some cells are empty.
+    member: str = "row"  # What `nobs` counts: "row", "pair" or "subject".
     between: tuple[Hashable, ...] = ()  # This and the next name the factors of repeated measures.
     within: tuple[Hashable, ...] = ()
     weights: Hashable = None  # Their name, and each group's effective size.
     effective_sizes: tuple[float, ...] = ()
-    events: tuple[int, ...] = ()  # By group, for a yes-or-no response.
-    seen: tuple[tuple[int, ...], ...] = ()  # Where gaps were kept: by group and visit.
+    events: tuple[int, ...] = ()  # The number of ones in each group, for a binary response.
+    seen: tuple[tuple[int, ...], ...] = ()  # If values are missing: counts by (group, visit).
     visits: tuple[str, ...] = ()  # The printed names of those visits, or responses.
-    n_filled: int = 0  # How many lacked a covariate, and were kept.
+    n_filled: int = 0  # The number of observations kept with an imputed covariate.
 
     @classmethod
     def of(cls, design: Design) -> Layout:
+        """Return the layout of a comparison of independent groups."""
         response = design.response
         groups = design.groups
         experiment = design.experiment
@@ -74,14 +75,14 @@ class Layout(NamedTuple):
         )
 
     def with_missing(self, values: Floats, codes: Integers, visits: Sequence[Hashable]) -> Layout:
-        """If ``values[visit, subject]`` have any."""
+        """Add the counts of observed values, if ``values`` (visit, subject) has any NaN."""
         if not np.isnan(values).any():
             return self
         seen = tuple(map(tuple, count_observed(values, codes).tolist()))
         return self._replace(seen=seen, visits=tuple(map(label_text, visits)))
 
     def missing_rows(self) -> tuple[tuple[str, str], ...]:
-        """Headings and sentences on the incomplete observations that were kept."""
+        """Return the summary's lines on the incomplete observations that were kept."""
         rows = []
         if self.seen:
             rows.append(("Missing values", _numbers_seen(self.seen, self.visits, self.names)))
@@ -91,23 +92,26 @@ class Layout(NamedTuple):
         return tuple(rows)
 
     def with_weights(self, weights: Response | None, codes: Integers) -> Layout:
+        """Add the weights' name and each group's effective sample size, if there are weights."""
         if weights is None:
             return self
         sizes = effective_sizes(weights.values[0], codes).tolist()
         return self._replace(weights=weights.names[0], effective_sizes=tuple(sizes))
 
     def with_events(self, values: Floats, codes: Integers, counts: Floats) -> Layout:
-        """If the values, which stand for ``counts`` rows each, are zeros and ones."""
+        """Add the numbers of events, for unweighted 0/1 values with the frequencies ``counts``."""
         if self.weights is not None or any(self.origin) or ((values != 0) & (values != 1)).any():
             return self
         return self._replace(events=tuple(int(x) for x in np.bincount(codes, values * counts)))
 
     @classmethod
     def of_one_sample(cls, names: tuple[Hashable, ...], nobs: int, n_dropped: int) -> Layout:
+        """Return the layout of data without groups."""
         return cls(names, "sample", ("all",), (nobs,), nobs, n_dropped)
 
     @property
     def is_adjusted(self) -> bool:
+        """Whether the estimates are adjusted for strata or covariates."""
         return self.strata is not None or bool(self.covariates)
 
     def group_index(self) -> pd.Index:
@@ -119,16 +123,17 @@ class Layout(NamedTuple):
         return named_levels(self.levels, self.grouping)
 
     def compared(self, reference: int) -> tuple[str, str]:
-        """Of two levels, the printed names of the other one and of the reference."""
+        """Return the printed names of the other level and of the reference, out of two."""
         return self.names[1 - reference], self.names[reference]
 
     def contrast_index(self, reference: int) -> pd.Index:
+        """Return an index with the one label 'other - reference'."""
         label = f"{label_text(self.levels[1 - reference])} - {label_text(self.levels[reference])}"
         return pd.Index([label], name="contrast")
 
 
 class Wording(NamedTuple):
-    """What a summary says of a test."""
+    """The text that a summary prints about a test."""
 
     title: str
     null: str
@@ -139,10 +144,11 @@ class Wording(NamedTuple):
     resamples: str = "splits"
     subject: str = ""  # Such as "the median of score".
     notes: tuple[str, ...] = ()
-    safeguard: tuple[str, str] | None = None  # A heading, and what the default did and why.
+    safeguard: tuple[str, str] | None = None  # A heading, and which safeguard ran and why.
     design: tuple[tuple[str, str], ...] = ()  # Headings and sentences.
 
     def hypotheses(self) -> Facts:
+        """Return the summary's first section: the hypotheses and the design."""
         return Facts(
             [("Null hypothesis", self.null), ("Alternative", self.alternative), *self.design]
         )
@@ -158,15 +164,16 @@ def _assumption(member: str, has_covariates: bool) -> str:
 def _numbers_seen(
     seen: tuple[tuple[int, ...], ...], visits: tuple[str, ...], groups: tuple[str, ...]
 ) -> str:
-    counts = [", ".join(f"{n:,}" for n in own) for own in seen]
+    counts = [", ".join(f"{n:,}" for n in row) for row in seen]
     if len(counts) > 1:
-        counts = [f"{own} in {name}" for own, name in zip(counts, groups, strict=True)]
+        counts = [f"{text} in {name}" for text, name in zip(counts, groups, strict=True)]
     return f"The numbers seen for {', '.join(visits)} were {listed(counts, 12)}."
 
 
 def _filled_covariates(count: int, member: str) -> str:
+    members = member if count == 1 else f"{member}s"
     return (
-        f"{count:,} {member}{'' if count == 1 else 's'} lacked a covariate and stayed in, with a constant "
+        f"{count:,} {members} lacked a covariate and stayed in, with a constant "
         "in its place and an indicator of the gap. That needs groups that were assigned at random, "
         "and covariates from before the assignment."
     )

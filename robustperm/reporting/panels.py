@@ -15,7 +15,7 @@ from robustperm.reporting.layout import Layout
 from robustperm.reporting.record import FollowUp, PlanRecord, Record
 from robustperm.reporting.wording import joined
 
-_MOST_GROUPS = 12
+_MAX_GROUPS = 12
 
 
 def data_panel(record: Record) -> Callable[[Any], None] | None:
@@ -29,7 +29,7 @@ def data_panel(record: Record) -> Callable[[Any], None] | None:
 
 
 def _survival_panel(record: Record, follow_up: FollowUp) -> Callable[[Any], None] | None:
-    if len(follow_up.curves) > data_plots.MOST_CURVES:
+    if len(follow_up.curves) > data_plots.MAX_CURVES:
         return None
     compared = None
     if isinstance(record, PlanRecord):
@@ -62,12 +62,12 @@ def _profiles_panel(record: PlanRecord, cells: pd.DataFrame) -> Callable[[Any], 
 
 
 def _groups_panel(plan: Plan, layout: Layout, estimates: Floats) -> Callable[[Any], None] | None:
-    """None where the data are not one response in a few groups."""
+    """Return the strip plot, or None unless the data are one response in a few groups."""
     observed = plan.observed
     is_one_response = len(observed.pool.values) == len(layout.responses) == 1
-    if not is_one_response or not 1 < len(layout.levels) <= _MOST_GROUPS:
+    if not is_one_response or not 1 < len(layout.levels) <= _MAX_GROUPS:
         return None
-    if observed.pool.counts is not None:  # Its distinct rows would pass for the data.
+    if observed.pool.counts is not None:  # A frequency table's rows would look like raw data.
         return None
     return partial(
         data_plots.groups,

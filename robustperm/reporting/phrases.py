@@ -15,11 +15,13 @@ from robustperm.statistics.wilcoxon import Wilcoxon
 
 
 class Phrases(NamedTuple):
+    """The phrases for one statistic or design."""
+
     conjunction: str = "and"  # Between the names of the responses.
     component: str = ""  # What the components are, if together they make up one response.
     event: str = ""  # For a probability, the event.
     exactness: str = ""  # When the test is exact, if the scheme's sentence does not hold.
-    note: str = ""  # What the reader must know of how it was tested.
+    note: str = ""  # A note in the summary on how the test was run.
     is_user_function: bool = False
 
 

@@ -1,4 +1,4 @@
-"""Drawing on matplotlib axes. Nothing here knows of results."""
+"""Plots of null distributions, effects and p-values, from arrays onto matplotlib axes."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,22 +8,23 @@ import numpy as np
 from robustperm._options import confidence_level
 from robustperm._typing import Booleans, Floats
 
-BODY = "#9aa5b1"
-ACCENT = "#d55e00"
-SECOND = "#0072b2"  # Distinct to the colour-blind.
-_MOST_BINS = 60
-MOST_ROWS = 40
+# Colour-blind readers can tell these apart.
+GREY = "#9aa5b1"
+ORANGE = "#d55e00"
+BLUE = "#0072b2"
+_MAX_BINS = 60
+MAX_ROWS = 40  # In a forest plot.
 
 
-def plain(text: str) -> str:
-    """Keep matplotlib from reading a label as mathematics."""
+def escape(text: str) -> str:
+    """Escape dollar signs, so that matplotlib does not read a label as mathematics."""
     return text.replace("$", r"\$")
 
 
 def make_grid(
     given: Any, n_columns: int, n_rows: int = 1, height: float = 3.6, widths: Sequence[float] = ()
 ) -> list[Any]:
-    """The given axes, or new ones, as a flat list."""
+    """Return the given axes, or those of a new figure, as a flat list."""
     if given is not None:
         return list(np.ravel(given))
     try:
@@ -37,83 +38,95 @@ def make_grid(
 
 
 def make_axes(given: Any, height: float = 3.6) -> Any:
+    """Return the given axes, or that of a new figure."""
     return make_grid(given, 1, height=height)[0]
 
 
 def finish(ax: Any, x_label: str, y_label: str, title: str = "") -> None:
-    ax.set(xlabel=plain(x_label), ylabel=plain(y_label))
-    ax.set_title(plain(title), loc="left")
+    """Set the labels and the title, and hide the top and right spines."""
+    ax.set(xlabel=escape(x_label), ylabel=escape(y_label))
+    ax.set_title(escape(title), loc="left")
     ax.spines[["top", "right"]].set_visible(False)
 
 
 def null_distribution(
     ax: Any, values: Floats, in_tail: Booleans, observed: float, name: str, title: str
 ) -> None:
-    """The outermost bars also hold what lies beyond them, infinite values included."""
+    """Draw a histogram of the resampled statistics, with a bin edge at the observed one.
+
+    The outermost bars also count the values beyond them, including infinite ones.
+    """
     finite = values[np.isfinite(values)]
     low, high = np.quantile(finite, [0.0005, 0.9995]) if len(finite) else (0.0, 0.0)
     low, high = (low - 1, high + 1) if low == high else (low, high)
-    width = (high - low) / min(_MOST_BINS, 2 * int(np.sqrt(len(values))))
-    # A value far outside would squeeze the histogram into a line.
+    width = (high - low) / min(_MAX_BINS, 2 * int(np.sqrt(len(values))))
+    # An extreme observed value is clipped, or it would squeeze the histogram into a line.
     mark = float(np.clip(observed, low - (high - low), high + (high - low)))
     low, high = (min(low, mark), high) if mark < low + width else (low, max(high, mark))
     edges = mark + width * np.arange(
         np.floor((low - mark) / width), np.ceil((high - mark) / width) + 1
     )
-    shown = values.clip(edges[0], edges[-1])
+    clipped = values.clip(edges[0], edges[-1])
     labels = ["less extreme", "at least as extreme"]
     ax.hist(
-        [shown[~in_tail], shown[in_tail]], edges, stacked=True, color=[BODY, ACCENT], label=labels
+        [clipped[~in_tail], clipped[in_tail]],
+        edges,
+        stacked=True,
+        color=[GREY, ORANGE],
+        label=labels,
     )
     off_scale = "" if mark == observed else " (off the scale)"
-    ax.axvline(mark, color=ACCENT, linestyle="--", label=f"observed: {observed:.4g}{off_scale}")
-    ax.margins(y=0.3)  # Room for the legend.
+    ax.axvline(mark, color=ORANGE, linestyle="--", label=f"observed: {observed:.4g}{off_scale}")
+    ax.margins(y=0.3)  # Space for the legend.
     ax.legend(edgecolor="none", framealpha=0.9, fontsize="small")
     finish(ax, name, "resamples", title)
 
 
-def _limits(values: Floats, share: float) -> tuple[float, float]:
-    """The range of the finite values, widened by a share of it."""
-    known = values[np.isfinite(values)]
-    margin = share * np.ptp(known) or 1.0
-    return known.min() - margin, known.max() + margin
+def _limits(values: Floats, fraction: float) -> tuple[float, float]:
+    """Return the range of the finite values, widened on each side by a fraction of it."""
+    finite = values[np.isfinite(values)]
+    margin = fraction * np.ptp(finite) or 1.0
+    return finite.min() - margin, finite.max() + margin
 
 
 def forest(
     ax: Any, labels: Sequence[str], effects: Floats, bounds: Floats, marks: Floats, title: str
 ) -> None:
-    """``bounds[side, effect]`` and ``marks[i, effect]``. An infinite bound ends in an arrow."""
+    """Draw a forest plot. An infinite bound ends in an arrow.
+
+    Shapes: bounds (side, effect); marks (mark, effect), which are null values or margins.
+    """
     limits = _limits(np.vstack([effects, marks, bounds]), 0.08)
     rows = np.arange(len(labels))
-    ax.hlines(rows, *bounds.clip(*limits), color=SECOND)
+    ax.hlines(rows, *bounds.clip(*limits), color=BLUE)
     for side, limit, marker in zip(bounds, limits, "<>", strict=True):
         for row in rows[np.isinf(side)]:
-            ax.plot(limit, row, marker, color=SECOND, clip_on=False)
-    ax.plot(effects, rows, "o", color=SECOND)
+            ax.plot(limit, row, marker, color=BLUE, clip_on=False)
+    ax.plot(effects, rows, "o", color=BLUE)
     for mark in marks:
-        ax.vlines(mark, rows - 0.5, rows + 0.5, color=BODY, zorder=0)
-    ax.set_yticks(rows, [plain(label) for label in labels])
+        ax.vlines(mark, rows - 0.5, rows + 0.5, color=GREY, zorder=0)
+    ax.set_yticks(rows, [escape(label) for label in labels])
     ax.set(xlim=limits, ylim=(len(labels) - 0.5, -0.5))
     finish(ax, "effect", "", title)
 
 
 def right_margin(ax: Any, texts: Sequence[str]) -> None:
-    """A text beside each row of a forest plot."""
+    """Write a text beside each row of a forest plot."""
     where = {"xycoords": ("axes fraction", "data"), "va": "center", "annotation_clip": False}
     for row, text in enumerate(texts):
-        ax.annotate(plain(text), (1.03, row), fontsize="small", **where)
+        ax.annotate(escape(text), (1.03, row), fontsize="small", **where)
 
 
 def one_effect(ax: Any, estimate: Sequence[float], name: str, title: str) -> None:
-    """The effect, its two bounds and the null value. An infinite bound ends in an arrow."""
+    """Plot ``estimate``: (effect, lower, upper, null). An infinite bound ends in an arrow."""
     effect, *bounds, null = estimate
     limits = _limits(np.array(estimate), 0.15)
-    ax.vlines(0, *np.clip(bounds, *limits), color=SECOND, lw=2)
+    ax.vlines(0, *np.clip(bounds, *limits), color=BLUE, lw=2)
     for bound, limit, marker in zip(bounds, limits, "v^", strict=True):
         if np.isinf(bound):
-            ax.plot(0, limit, marker, color=SECOND, clip_on=False)
-    ax.plot(0, effect, "o", color=SECOND, ms=8)
-    ax.axhline(null, color=BODY, zorder=0)
+            ax.plot(0, limit, marker, color=BLUE, clip_on=False)
+    ax.plot(0, effect, "o", color=BLUE, ms=8)
+    ax.axhline(null, color=GREY, zorder=0)
     ax.set(xlim=(-1, 1), ylim=limits, xticks=[])
     finish(ax, "", name, title)
 
@@ -121,80 +134,86 @@ def one_effect(ax: Any, estimate: Sequence[float], name: str, title: str) -> Non
 def volcano(
     ax: Any, points: Floats, rejected: Booleans, names: dict[int, str], name: str, null: float
 ) -> None:
-    """``points`` are the effects and the p-values. ``names`` label some of them."""
+    """Plot -log10 p against the effect, from the two rows of ``points``; ``names`` label some."""
     effects = points[0]
     heights = -np.log10(points[1])
-    ax.axvline(null, color=BODY, lw=1)
-    ax.plot(effects[~rejected], heights[~rejected], ".", color=SECOND, alpha=0.5, mew=0)
-    ax.plot(effects[rejected], heights[rejected], ".", color=ACCENT)
+    ax.axvline(null, color=GREY, lw=1)
+    ax.plot(effects[~rejected], heights[~rejected], ".", color=BLUE, alpha=0.5, mew=0)
+    ax.plot(effects[rejected], heights[rejected], ".", color=ORANGE)
     top = max(heights.max(), 1.0)
-    # The best columns often share the smallest p-value, so their names stand in steps above them.
+    # The top columns often tie at the smallest p-value, so their labels are staggered.
     for step, i in enumerate(sorted(names, key=lambda i: -abs(effects[i] - null))):
         height = top * (1.08 + 0.08 * (len(names) - 1 - step))
-        ax.vlines(effects[i], heights[i], height, color=BODY, lw=0.5, zorder=0)
+        ax.vlines(effects[i], heights[i], height, color=GREY, lw=0.5, zorder=0)
         side = "left" if effects[i] < np.mean(ax.get_xlim()) else "right"
-        ax.text(effects[i], height, plain(names[i]), ha=side, va="bottom", fontsize="small")
+        ax.text(effects[i], height, escape(names[i]), ha=side, va="bottom", fontsize="small")
     ax.set_ylim(-0.03 * top, top * (1.1 + 0.08 * len(names)))
     finish(ax, name, "-log10 p", "Each column's effect and p-value")
 
 
 def forest_height(n_rows: int) -> float:
-    return max(3.6, 1.2 + 0.25 * min(n_rows, MOST_ROWS))
+    """Return the height in inches of a forest plot."""
+    return max(3.6, 1.2 + 0.25 * min(n_rows, MAX_ROWS))
 
 
 def distribution_functions(ax: Any, curves: Sequence[tuple[str, Floats]], name: str) -> None:
-    for (label, values), colour in zip(curves, (SECOND, ACCENT), strict=True):
+    """Plot two empirical distribution functions, from (label, sample) pairs."""
+    for (label, values), colour in zip(curves, (BLUE, ORANGE), strict=True):
         # The space keeps a label that starts with an underscore in the legend.
-        ax.ecdf(values, color=colour, label=f" {plain(label)}")
+        ax.ecdf(values, color=colour, label=f" {escape(label)}")
     ax.legend(frameon=False, fontsize="small")
     finish(ax, name, "share of the group at or below")
 
 
 def quantile_effects(ax: Any, table: Floats, shift: float, name: str, alpha: float) -> None:
-    """``table`` has the levels, the effects and their bounds. Infinite ones run off the plot."""
+    """Plot quantile effects with their band. Infinite bounds run off the plot.
+
+    The rows of ``table`` are the quantile levels, the effects, and the lower and upper bounds.
+    """
     limits = _limits(np.append(table[1:], shift), 0.15)
     label = f"{confidence_level(alpha)} band"
     band = table[2:].clip(*limits)
-    ax.fill_between(table[0], *band, color=SECOND, alpha=0.2, lw=0, label=f"simultaneous {label}")
-    ax.plot(*table[:2], "o-", color=SECOND)
-    ax.axhline(shift, color=ACCENT, linestyle="--", lw=1, label="median shift")
+    ax.fill_between(table[0], *band, color=BLUE, alpha=0.2, lw=0, label=f"simultaneous {label}")
+    ax.plot(*table[:2], "o-", color=BLUE)
+    ax.axhline(shift, color=ORANGE, linestyle="--", lw=1, label="median shift")
     ax.set(xlim=(0, 1), ylim=limits)
     ax.legend(frameon=False, fontsize="small")
     finish(ax, "quantile", name, "The effect at each quantile")
 
 
-def process(
-    ax: Any, shares: Floats, values: Floats, title: str, critical: Any, alpha: float
-) -> None:
-    ax.step(np.append(0, shares), np.append(0, values), where="post", color=SECOND)
+def process(ax: Any, grid: Floats, values: Floats, title: str, critical: Any, alpha: float) -> None:
+    """Plot an empirical process on [0, 1], with the acceptance band if ``critical`` is finite."""
+    ax.step(np.append(0, grid), np.append(0, values), where="post", color=BLUE)
     if np.isfinite(critical):
         ax.axhspan(
-            -critical, critical, color=BODY, alpha=0.3, lw=0, label=f"not rejected at {alpha:.3g}"
+            -critical, critical, color=GREY, alpha=0.3, lw=0, label=f"not rejected at {alpha:.3g}"
         )
         ax.legend(frameon=False, fontsize="small")
     ax.set_xlim(0, 1)
-    ax.margins(y=0.15)  # Room for the legend.
+    ax.margins(y=0.15)  # Space for the legend.
     finish(ax, "share of the aligned sample", "", title)
 
 
 def pvalue_bars(ax: Any, labels: Sequence[str], pvalues: Floats, alpha: float) -> None:
+    """Plot each term's p-value on a logarithmic axis."""
     rows = np.arange(len(labels))
-    ax.hlines(rows, 1, pvalues, color=BODY)
-    ax.scatter(pvalues, rows, color=np.where(pvalues <= alpha, ACCENT, SECOND), zorder=2)
-    ax.axvline(alpha, color=ACCENT, linestyle="--", lw=1)
-    ax.set_yticks(rows, [plain(label) for label in labels])
+    ax.hlines(rows, 1, pvalues, color=GREY)
+    ax.scatter(pvalues, rows, color=np.where(pvalues <= alpha, ORANGE, BLUE), zorder=2)
+    ax.axvline(alpha, color=ORANGE, linestyle="--", lw=1)
+    ax.set_yticks(rows, [escape(label) for label in labels])
     ax.set(xscale="log", xlim=(1, min(alpha, pvalues.min()) / 2), ylim=(len(labels) - 0.5, -0.5))
     finish(ax, "p-value", "", f"Each term's p-value; the line is {alpha:g}")
 
 
 def pvalue_quantiles(ax: Any, pvalues: Floats, rejected: Booleans, alpha: float) -> None:
+    """Draw a Q-Q plot of -log10 p against the uniform distribution."""
     order = np.argsort(pvalues, kind="stable")
     expected = -np.log10((np.arange(len(order)) + 0.5) / len(order))
-    found = -np.log10(pvalues[order])
+    observed = -np.log10(pvalues[order])
     rejected = rejected[order]
-    ax.axline((0, 0), slope=1, color=BODY, lw=1)
-    ax.plot(expected[~rejected], found[~rejected], ".", color=SECOND)
-    ax.plot(expected[rejected], found[rejected], ".", color=ACCENT)
+    ax.axline((0, 0), slope=1, color=GREY, lw=1)
+    ax.plot(expected[~rejected], observed[~rejected], ".", color=BLUE)
+    ax.plot(expected[rejected], observed[rejected], ".", color=ORANGE)
     title = (
         f"{np.count_nonzero(rejected):,} of {len(order):,} have an adjusted p-value up to {alpha:g}"
     )
@@ -202,10 +221,11 @@ def pvalue_quantiles(ax: Any, pvalues: Floats, rejected: Booleans, alpha: float)
 
 
 def rejection_curves(ax: Any, curves: Sequence[tuple[str, Floats]], alpha: float) -> None:
+    """Plot rejection rates against the significance level, from (label, p-values) pairs."""
     levels = np.linspace(0, min(1, 4 * alpha), 200)
-    ax.plot(levels, levels, color=BODY, lw=1)
+    ax.plot(levels, levels, color=GREY, lw=1)
     for label, pvalues in curves:
-        shares = np.searchsorted(np.sort(pvalues), levels, "right") / len(pvalues)
-        ax.plot(levels, shares, label=f" {plain(label)}")
+        rates = np.searchsorted(np.sort(pvalues), levels, "right") / len(pvalues)
+        ax.plot(levels, rates, label=f" {escape(label)}")
     ax.legend(frameon=False, fontsize="small")
     finish(ax, "nominal level", "share rejected")

@@ -30,39 +30,42 @@ _INDEPENDENT = "Censoring is taken to say nothing of when the event would have c
 
 
 class FollowUp(NamedTuple):
-    """Each group's curve, and how the event column was read."""
+    """Each group's Kaplan-Meier curve, and a sentence on how the event column was coded."""
 
     curves: dict[Hashable, Curve]
     coding: str
 
     def counts(self, index: pd.Index | None) -> pd.DataFrame:
+        """Return the numbers of events and of censored observations, with a row per curve."""
         rows = [(x.events.sum(), x.censored.sum()) for x in self.curves.values()]
         return pd.DataFrame(rows, index, ["events", "censored"]).astype(np.int64)
 
     def fact(self) -> tuple[str, str]:
+        """Return the summary's line on the events."""
         return "Events", f"{self.coding} {_INDEPENDENT}"
 
     def sentence(self, names: list[str]) -> str:
+        """Return the report's sentence on the numbers of events and of censored times."""
         events = [x.events.sum() for x in self.curves.values()]
-        each = "; ".join(f"{n:,.0f} in {name}" for n, name in zip(events, names, strict=True))
+        by_group = "; ".join(f"{n:,.0f} in {name}" for n, name in zip(events, names, strict=True))
         censored = sum(x.censored.sum() for x in self.curves.values())
-        text = f"Events numbered {sum(events):,.0f}" + (f" ({each})" if len(names) <= 6 else "")
+        text = f"Events numbered {sum(events):,.0f}" + (f" ({by_group})" if len(names) <= 6 else "")
         return f"{text}, and censored times {censored:,.0f}."
 
 
 class Ranking(Protocol):
-    """How a test orders the values of its statistic."""
+    """The order of a test statistic's values, from the least to the most extreme."""
 
     @property
     def tails(self) -> Tails: ...
 
     def key(self, values: Floats) -> SortKey:
-        """The values, turned towards each tail."""
+        """Return the values for each tail, oriented so that larger ones are more extreme."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Record:
-    """What is known after any permutation test."""
+    """The facts that every permutation test has."""
 
     null: NullDistribution
     ranking: Ranking

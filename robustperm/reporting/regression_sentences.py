@@ -1,4 +1,4 @@
-"""What a regression says for itself."""
+"""The subject, null hypothesis, model and validity of a regression test, in words."""
 
 from typing import cast
 
@@ -24,6 +24,7 @@ from robustperm.reporting.wording import (
 
 
 def of_regression(plan: Plan, layout: Layout) -> Sentences:
+    """Return the sentences for a least-squares regression or a GLM."""
     if distribution_of(plan) is not None:
         return _of_scores(plan, layout)
     parameter = cast(Coefficients, plan.parameter)
@@ -51,6 +52,7 @@ def of_regression(plan: Plan, layout: Layout) -> Sentences:
 
 
 def distribution_of(plan: Plan) -> GlmFamily | None:
+    """Return the family of a GLM's score test, or None for any other test."""
     if plan.observed.traits.safeguard != "score":
         return None
     return cast(FlippedScores, plan.parameter).model.distribution
@@ -62,7 +64,7 @@ def statistic_names(plan: Plan) -> tuple[str, str]:
 
 
 def regression_name(plan: Plan) -> str:
-    """Such as 'weighted least-squares regression'."""
+    """Return a name such as 'weighted least-squares regression'."""
     if (distribution := distribution_of(plan)) is None:
         name = "least-squares"
         is_weighted = cast(Coefficients, plan.parameter).model.is_weighted
@@ -101,13 +103,18 @@ def _of_scores(plan: Plan, layout: Layout) -> Sentences:
 
 
 def _model(name: str, model: LeastSquares, layout: Layout) -> tuple[tuple[str, str], ...]:
-    count = len(model.basis)
+    """Return the summary's lines on the model, its weights, strata and clusters."""
+    n_coefficients = len(model.basis)
     kind = model.cov_type if model.starts is None else model.cov_type.replace("HC", "CR")
-    size = f"{layout.nobs:,} rows and {count} coefficient{'s' if count > 1 else ''}"
+    size = (
+        f"{layout.nobs:,} rows and {n_coefficients} coefficient{'s' if n_coefficients > 1 else ''}"
+    )
     rows = [("Model", f"{name} on {size}, with {kind} standard errors.")]
     if model.is_weighted:
-        worth = f"{effective_size(model.roots**2):,.1f}"
-        rows.append(("Weights", f"Taken as known. The effective size (Kish's) is {worth} rows."))
+        effective_n = f"{effective_size(model.roots**2):,.1f}"
+        rows.append(
+            ("Weights", f"Taken as known. The effective size (Kish's) is {effective_n} rows.")
+        )
     if model.strata is not None:
         sizes = np.bincount(model.strata)
         name = label_text(layout.strata)

@@ -1,4 +1,4 @@
-"""A test's findings as sentences for a paper."""
+"""Formatting of the numbers and sentences in ``report()``."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -13,13 +13,13 @@ from robustperm.resampling.scheme import Scheme
 
 
 def short(value: float, digits: int = 3) -> str:
-    """So many significant digits, but every digit before the point."""
+    """Format to ``digits`` significant digits, keeping every digit before the decimal point."""
     is_whole = 10 ** (digits - 1) <= abs(value) < 1e9
     return f"{value:,.0f}" if is_whole else f"{value + 0.0:,.{digits}g}"
 
 
 def distinct_formatter(*values: float) -> Callable[[float], str]:
-    """As `short`, with the digits that show how an estimate, its bounds and no effect differ."""
+    """Return `short` with the fewest digits, from 3 to 8, that keep the values distinct."""
     distinct = {float(f"{x:.8g}") for x in values}
     for digits in range(3, 9):
         if len({short(x, digits) for x in distinct}) == len(distinct):
@@ -28,7 +28,7 @@ def distinct_formatter(*values: float) -> Callable[[float], str]:
 
 
 def p_equals(pvalue: float) -> str:
-    """Two significant digits, or more if two would round it across a usual level."""
+    """Return 'p = ...' to two digits, or more if rounding would cross a usual level."""
     for digits in range(2, 7):
         text = f"{pvalue:.{digits}g}"
         if all((float(text) <= level) == (pvalue <= level) for level in (0.001, 0.01, 0.05, 0.1)):
@@ -37,6 +37,7 @@ def p_equals(pvalue: float) -> str:
 
 
 def sides(alternative: str) -> str:
+    """Return 'two-sided', or a phrase such as 'one-sided, less'."""
     return alternative if alternative == "two-sided" else f"one-sided, {alternative}"
 
 
@@ -48,7 +49,10 @@ def interval(
     kind: str = "",
     write: Callable[[float], str] = short,
 ) -> str:
-    """A one-sided interval of a probability ends at 0 or 1, which is no finding."""
+    """Return the phrase for a confidence interval or a one-sided bound.
+
+    The open end of a one-sided interval is left out even if it is finite, as for a probability.
+    """
     lower = -math.inf if alternative == "less" else lower
     upper = math.inf if alternative == "greater" else upper
     level = f"{kind}{confidence_level(alpha)} confidence"
@@ -60,26 +64,30 @@ def interval(
     return f"{level} interval {write(lower)} to {write(upper)}"
 
 
-def listed(items: Sequence[str], most: int = 6) -> str:
-    return "; ".join(items[:most]) + (
-        f"; and {len(items) - most} more" if len(items) > most else ""
+def listed(items: Sequence[str], limit: int = 6) -> str:
+    """Join the items with semicolons, counting those beyond the first ``limit``."""
+    return "; ".join(items[:limit]) + (
+        f"; and {len(items) - limit} more" if len(items) > limit else ""
     )
 
 
 def with_article(title: str) -> str:
-    """From a summary's title. Those that start with a person's name keep their capital."""
+    """Put 'The' before a title, in lower case unless it starts with a person's name."""
     is_name = title.startswith(("Kolmogorov", "Cramér", "Khmaladze", "Chung"))
     return f"The {title if is_name else title[0].lower() + title[1:]}"
 
 
 def paragraph(*sentences: str, cautions: Iterable[Caution], caveats: Iterable[str] = ()) -> str:
-    """Whatever warns, or voids a guarantee, must reach the paper's author."""
-    diagnostics = texts(x for x in cautions if x.warns or x.invalidates is not Invalidates.NOTHING)
-    ends = (f"Caution: {text}" for text in dict.fromkeys([*diagnostics, *caveats]) if text)
-    return " ".join([*filter(None, sentences), *ends])
+    """Join the sentences, then add the caveats and each caution that warns or limits validity."""
+    warnings = texts(x for x in cautions if x.warns or x.invalidates is not Invalidates.NOTHING)
+    caution_sentences = (
+        f"Caution: {text}" for text in dict.fromkeys([*warnings, *caveats]) if text
+    )
+    return " ".join([*filter(None, sentences), *caution_sentences])
 
 
 def sample_text(nobs: int, n_dropped: int, unit: str, sizes: Sequence[str] = ()) -> str:
+    """Return the sentence on how many observations were used and dropped."""
     text = f"The analysis used {nobs:,} {unit}s" + (f" ({', '.join(sizes)})" if sizes else "")
     dropped = f"; {n_dropped:,} more {'was' if n_dropped == 1 else 'were'} dropped"
     return f"{text}{dropped}." if n_dropped else f"{text}."
@@ -88,6 +96,7 @@ def sample_text(nobs: int, n_dropped: int, unit: str, sizes: Sequence[str] = ())
 def effects_text(
     plan: Plan, lower: Floats, upper: Floats, alpha: float, alternative: str, kind: str = ""
 ) -> str:
+    """Return a clause for each effect, with its estimate and its confidence interval."""
     frame = effects_frame(plan, lower=lower, upper=upper)
     parts = []
     rows = zip(effect_names(plan), frame["effect"], frame["lower"], frame["upper"], strict=True)
@@ -104,13 +113,14 @@ def effects_text(
 def one_estimate(
     subject: str, estimate: float, lower: float, upper: float, alpha: float, alternative: str
 ) -> str:
+    """Return a sentence such as 'The mean of y was 2.1 (95% confidence interval ...)'."""
     write = distinct_formatter(estimate, lower, upper)
     bounds = interval(lower, upper, alpha, alternative, write=write)
     return f"T{subject[1:]} was {write(estimate)} ({bounds})."
 
 
 def resamples_text(scheme: Scheme, noun: str) -> str:
-    """For several tests, which may each stop by themselves."""
+    """Return the scheme's number of resamples; its limit if the tests may stop early."""
     if scheme.sequential is not None:
         return f"up to {scheme.sequential.max_resamples:,} random {noun}, with early stopping"
     return f"all {scheme.count:,} {noun}" if scheme.exact else f"{scheme.count:,} random {noun}"

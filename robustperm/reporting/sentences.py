@@ -1,4 +1,8 @@
-"""What each design says for itself: its subject, its null hypothesis and when it is exact."""
+"""The subject, null hypothesis and conditions of validity of each kind of design, in words.
+
+The designs are independent groups, pairs, repeated measures and correlations. Those of regressions
+are in `regression_sentences`.
+"""
 
 from functools import partial
 
@@ -17,11 +21,11 @@ from robustperm.scaled_plan import is_rescaled
 from robustperm.statistics.estimates import Moments
 from robustperm.statistics.traits import Kind, Scope, Traits
 
-_OWN_FORM = (
+_USER_FORM_CONDITION = (
     "your own form is that it changes continuously with the effects, and is not flat where it is "
     "large"
 )
-_OWN_FUNCTION = (
+_USER_FUNCTION_CONDITION = (
     "your own function is that its estimate is about normal, with a standard error that can be "
     "estimated; a maximum, for one, is not"
 )
@@ -31,15 +35,16 @@ _JACKKNIFE = (
 
 
 def sentences(plan: Plan, layout: Layout) -> Sentences:
-    own = _of_design(plan, layout)
+    """Return the design's sentences, amended for any missing values that were kept."""
+    text = _of_design(plan, layout)
     if layout.seen:
-        own = own._replace(scope=f"{own.scope}, given the assumption on missing values")
+        text = text._replace(scope=f"{text.scope}, given the assumption on missing values")
         if plan.observed.traits.permutes_groups and plan.is_exact:
-            own = own._replace(exactness=_exactness_with_gaps(plan, layout))
-    return own._replace(design=own.design + layout.missing_rows())
+            text = text._replace(exactness=_exactness_with_missing(plan, layout))
+    return text._replace(design=text.design + layout.missing_rows())
 
 
-def _exactness_with_gaps(plan: Plan, layout: Layout) -> str:
+def _exactness_with_missing(plan: Plan, layout: Layout) -> str:
     if plan.offsets is not None:
         return "Not exact, since a shift in the values may also change which are missing."
     units = f"{plan.scheme.unit}s"
@@ -73,25 +78,30 @@ def _of_groups(plan: Plan, layout: Layout) -> Sentences:
         shift = "factor in" if is_rescaled(plan) else shift
         exactness = plan.scheme.exactness(f"the {shift} the null")
     scope = "whatever the groups' spreads and shapes" + _in_clusters(plan)
-    own = Sentences("Permutation", _subject(plan, layout), _null(plan, layout), exactness, scope)
-    return _with_users_code(own, plan)
+    text = Sentences("Permutation", _subject(plan, layout), _null(plan, layout), exactness, scope)
+    return _with_user_conditions(text, plan)
 
 
 def _in_clusters(plan: Plan) -> str:
     return IN_CLUSTERS if plan.scheme.unit == "cluster" else ""
 
 
-def _with_users_code(own: Sentences, plan: Plan) -> Sentences:
+def _with_user_conditions(text: Sentences, plan: Plan) -> Sentences:
+    """Add the condition on a user's function or form, and the note on the jackknife."""
     traits = plan.observed.traits
-    condition = _OWN_FUNCTION if phrases_of(plan.observed).is_user_function else ""
+    condition = _USER_FUNCTION_CONDITION if phrases_of(plan.observed).is_user_function else ""
     if not plan.form.is_monotone_in_t:
-        condition = _OWN_FORM
+        condition = _USER_FORM_CONDITION
     is_jackknifed = not traits.has_variance and plan.moments != Moments.ESTIMATE
-    return own._replace(condition=condition, notes=(_JACKKNIFE,) if is_jackknifed else ())
+    return text._replace(condition=condition, notes=(_JACKKNIFE,) if is_jackknifed else ())
 
 
 def _subject(plan: Plan, layout: Layout) -> str:
-    """Such as 'the median of score'. The strata's medians do not average to the group's."""
+    """Return a phrase such as 'the median of score'.
+
+    A nonlinear statistic is marked as averaged over strata, since that differs from its value in
+    the whole group.
+    """
     is_averaged = layout.strata is not None and not plan.observed.traits.is_linear
     return _statistic_of(plan, layout) + (" (averaged over strata)" if is_averaged else "")
 
@@ -99,12 +109,12 @@ def _subject(plan: Plan, layout: Layout) -> str:
 def _statistic_of(plan: Plan, layout: Layout) -> str:
     observed = plan.observed
     phrases = phrases_of(observed)
-    if observed.is_combined:  # Not "the median of b - a", which is something else.
+    if observed.is_combined:  # Not "the median of b - a", which is a different statistic.
         combined = few(plan.components, "contrasts")
         return f"the {observed.traits.name} of {few(layout.responses)} (combined as {combined})"
     if phrases.component:
-        each = f"each {phrases.component} of {label_text(layout.responses[0])}"
-        return f"the {observed.traits.name} of {each}"
+        components = f"each {phrases.component} of {label_text(layout.responses[0])}"
+        return f"the {observed.traits.name} of {components}"
     names = plan.components if observed.traits.is_per_response else layout.responses
     if phrases.conjunction != "and":
         both = f" {phrases.conjunction} ".join(map(label_text, names))
@@ -115,7 +125,7 @@ def _statistic_of(plan: Plan, layout: Layout) -> str:
 def _null(plan: Plan, layout: Layout) -> str:
     levels = layout.names
     labels = contrast_labels(plan)
-    what = _subject(plan, layout)
+    subject = _subject(plan, layout)
     if plan.observed.traits.is_two_sample:
         (effect,) = labels
         (weights,) = plan.contrasts.matrix
@@ -124,34 +134,37 @@ def _null(plan: Plan, layout: Layout) -> str:
             return f"The kernel's expected value for {effect} is {value}."
         level, reference = (label_text(levels[i]) for i in (weights.argmax(), weights.argmin()))
         event = phrases_of(plan.observed).event.format(level=level, reference=reference)
-        it = "P" if plan.scale.is_ratio else "that"
-        return f"{effect} = {value}, where {it} is the chance that {event}, ties counted half."
+        symbol = "P" if plan.scale.is_ratio else "that"
+        return f"{effect} = {value}, where {symbol} is the chance that {event}, ties counted half."
     if plan.offsets is None and plan.contrasts.implicit:
         groups = joined(levels) if len(levels) <= 4 else f"all {len(levels)} groups"
-        return f"T{what[1:]} is the same in {groups}."
+        return f"T{subject[1:]} is the same in {groups}."
     values = [
         row[0] if len(set(row)) == 1 else f"({', '.join(row)})"
-        for row in ([written(plan, x) for x in own] for own in plan.null)
+        for row in ([written(plan, x) for x in null_row] for null_row in plan.null)
     ]
-    return f"For {what}: {claims(labels, values)}."
+    return f"For {subject}: {claims(labels, values)}."
 
 
 def _fixes_every_shift(plan: Plan) -> bool:
-    """Otherwise many shifts meet the null, and the test is exact for just one of them."""
+    """Return whether the null hypothesis determines the shifts between all the groups.
+
+    Otherwise many shifts satisfy it, and the test is exact for only one of them.
+    """
     pool = plan.observed.pool
     rank = np.linalg.matrix_rank(plan.contrasts.matrix)
     return rank == len(pool.sizes) - 1 and plan.observed.dimension == len(pool.values)
 
 
 def is_of_differences(traits: Traits) -> bool:
-    """Of pairs: whether only the differences have the statistic, as they have a median."""
+    """Return whether a paired statistic exists only for the differences, as their median does."""
     return not traits.is_linear and traits.kind is not Kind.RANK
 
 
 def _of_pairs(plan: Plan, layout: Layout) -> Sentences:
     traits = plan.observed.traits
     response = joined(layout.responses)
-    has_both = len(layout.levels) == 2
+    is_paired = len(layout.levels) == 2
     phrases = phrases_of(plan.observed)
     (label,) = contrast_labels(plan)
     value = written(plan, plan.null.item())
@@ -159,29 +172,29 @@ def _of_pairs(plan: Plan, layout: Layout) -> Sentences:
     null = f"The {traits.name} of {label} is {value}."
     if phrases.event:
         null = f"{label} is {value}: the chance that {phrases.event}, ties counted half."
-    what = "" if phrases.event else " difference"
-    effect = "" if has_both or phrases.event else "It"
+    qualifier = "" if phrases.event else " difference"
+    effect = "" if is_paired or phrases.event else "It"
     if not traits.has_variance:
         notes.append("The standard error is the jackknife's, which fails for quantiles.")
     if is_of_differences(traits):
-        what = " of the differences"
+        qualifier = " of the differences"
         effect = "It"
         if Diagnostic.NO_SYMMETRY in plan.scheme.diagnostics:
             notes.append(
                 "Sign flips can test only a centre, such as a median, so this is a bootstrap."
             )
     if plan.scale.name != "difference" and not phrases.event:
-        what = ""
+        qualifier = ""
         effect = ""
         null = f"For the means: {label} = {value}."
     if response != "y":
-        what += f" {'in' if what else 'of'} {response}"
+        qualifier += f" {'in' if qualifier else 'of'} {response}"
     heading = "Paired"
     scope = "whatever the shapes and the dependence within pairs"
     exactness = plan.scheme.exactness("")
-    if not has_both:
+    if not is_paired:
         heading = "One-sample"
-        what = f" of {response}"
+        qualifier = f" of {response}"
         scope = "whatever the distribution's shape"
         if plan.scheme.flips_signs and layout.clusters is None:
             exactness = "Exact if each value is symmetric about the null value."
@@ -197,7 +210,7 @@ def _of_pairs(plan: Plan, layout: Layout) -> Sentences:
         )
     if not plan.is_exact:
         exactness = "Not exact, since this null does not make the differences symmetric."
-    subject = f"the {traits.name}{what}"
+    subject = f"the {traits.name}{qualifier}"
     scope = scope + _in_clusters(plan)
     return Sentences(heading, subject, null, exactness, scope, effect=effect, notes=tuple(notes))
 
@@ -224,7 +237,7 @@ def _of_visits(plan: Plan, layout: Layout) -> Sentences:
     design = f"{layout.nobs:,}, each at {levels} of {joined(layout.within)}"
     design += f", in groups by {joined(layout.between)}." if layout.between else "."
     labels = effect_labels(plan)
-    own = Sentences(
+    text = Sentences(
         "Repeated-measures",
         subject,
         f"For {subject}: {claims(labels, map(partial(written, plan), plan.null.flat))}.",
@@ -233,7 +246,7 @@ def _of_visits(plan: Plan, layout: Layout) -> Sentences:
         effect=labels[0],
         design=(("Subjects", design),),
     )
-    return _with_users_code(own, plan)
+    return _with_user_conditions(text, plan)
 
 
 def _of_correlation(plan: Plan, layout: Layout) -> Sentences:
@@ -241,12 +254,12 @@ def _of_correlation(plan: Plan, layout: Layout) -> Sentences:
     subject += f" of {joined(layout.responses)}"
     null = f"T{subject[1:]} is {number(plan.null.item())}."
     exactness = plan.scheme.exactness("")
-    own = Sentences("Permutation", subject, null, exactness, "however else they are dependent")
+    text = Sentences("Permutation", subject, null, exactness, "however else they are dependent")
     if layout.covariates:
         row = "Covariates", f"{joined(layout.covariates)}, taken out by least squares."
-        return own._replace(exactness=OF_RESIDUALS, design=(row,))
+        return text._replace(exactness=OF_RESIDUALS, design=(row,))
     if plan.offsets is not None:
-        return own._replace(
+        return text._replace(
             exactness="Not exact, since the null does not make the variables independent."
         )
-    return own
+    return text

@@ -17,7 +17,7 @@ from robustperm._pickles import public
 from robustperm.inputs.groupings import printed_label
 
 _WIDTH = 78
-_MOST_ROWS = 40
+_MAX_ROWS = 40
 _HEADINGS = {
     "se": "std. error",
     "pvalue": "p-value",
@@ -43,7 +43,7 @@ _LATEX_ESCAPES = {
 
 
 def number(value: Any) -> str:
-    """Five significant digits; integers in full; nothing for NaN."""
+    """Format to five significant digits; integers in full, and NaN as ""."""
     if isinstance(value, str):
         return value
     if isinstance(value, Integral):
@@ -54,6 +54,7 @@ def number(value: Any) -> str:
 
 
 def probability(value: float) -> str:
+    """Format a p-value to four decimals, or with an exponent if it is smaller."""
     if math.isnan(value):
         return ""
     return f"{value:.4f}" if value >= 1e-4 or value == 0 else f"{value:.1e}"
@@ -61,7 +62,7 @@ def probability(value: float) -> str:
 
 @dataclass(frozen=True)
 class Facts:
-    """Sentences, each after its heading."""
+    """A section of a summary: (heading, text) lines."""
 
     rows: Sequence[tuple[str, str]]
 
@@ -76,39 +77,42 @@ class Table:
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame) -> Table:
-        shown = frame.iloc[:_MOST_ROWS]
+        """Format a DataFrame, with its index as the labels. A long one is truncated."""
+        head = frame.iloc[:_MAX_ROWS]
         levels = range(frame.index.nlevels)
-        columns = [[printed_label(x) for x in shown.index.get_level_values(i)] for i in levels]
-        for name, values in shown.items():
+        columns = [[printed_label(x) for x in head.index.get_level_values(i)] for i in levels]
+        for name, values in head.items():
             write = probability if str(name).startswith("pvalue") else number
             columns.append([write(value) for value in values])
         header = [str(name) for name in frame.index.names]
         header += [_HEADINGS.get(name, name) for name in frame.columns]
         rows = list(zip(*columns, strict=True))
-        if len(frame) > _MOST_ROWS:
-            rows.append((f"and {len(frame) - _MOST_ROWS:,} more", *[""] * (len(header) - 1)))
+        if len(frame) > _MAX_ROWS:
+            rows.append((f"and {len(frame) - _MAX_ROWS:,} more", *[""] * (len(header) - 1)))
         return cls(header, rows, len(levels))
 
 
 @public
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """Prints as text, shows as a table in a notebook, and converts to HTML or LaTeX."""
+    """A result's summary, which prints as text and converts to HTML or LaTeX."""
 
     _title: str
     _sections: Sequence[Facts | Table]
 
     def as_text(self) -> str:
+        """Return the summary as plain text."""
         parts = [_facts_text(s) if isinstance(s, Facts) else _table_text(s) for s in self._sections]
         return f"{self._title}\n{'=' * _WIDTH}\n" + "\n\n".join(parts)
 
     def as_html(self) -> str:
+        """Return the summary as an HTML fragment."""
         parts = [_facts_html(s) if isinstance(s, Facts) else _table_html(s) for s in self._sections]
         title = f"<p><strong>{_html(self._title)}</strong></p>"
         return "\n".join(['<div style="max-width: 50em">', title, *parts, "</div>"])
 
     def as_latex(self) -> str:
-        """A fragment that needs no LaTeX package."""
+        """Return the summary as a LaTeX fragment that needs no package."""
         parts = [
             _facts_latex(s) if isinstance(s, Facts) else _table_latex(s) for s in self._sections
         ]
@@ -203,5 +207,5 @@ def _table_latex(table: Table) -> str:
 
 
 def note_rows(*notes: str) -> list[tuple[str, str]]:
-    """Rows for `Facts`: each note once, and none for an empty one."""
+    """Return lines for `Facts`, without duplicate or empty notes."""
     return [("Note", note) for note in dict.fromkeys(notes) if note]

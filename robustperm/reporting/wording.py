@@ -1,4 +1,7 @@
-"""A test in words: what is said of every design. `sentences` has what each says for itself."""
+"""The summary's text for a plan: its alternative, design, scale, safeguard and validity.
+
+`sentences` writes the parts that depend on the kind of design, and `plan_wording` adds the rest.
+"""
 
 from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
@@ -16,60 +19,64 @@ from robustperm.reporting.report import listed, short
 from robustperm.safeguards.rule import Diagnosis, reasons
 from robustperm.statistics.pool import Pool
 
-IDLE_SAFEGUARD = "Second opinion", "Taken, and it did not raise the p-value."
+SAFEGUARD_NOT_LARGER = "Second opinion", "Taken, and it did not raise the p-value."
 OF_RESIDUALS = "Not exact, since the residuals are estimated."
 IN_CLUSTERS = ", also with dependence within clusters; large means many clusters"
-_FEW_VALUES = 11  # As on a scale from 0 to 10.
+_MAX_COARSE_VALUES = 11  # The number of distinct values on a scale from 0 to 10.
 _CONVENTIONS = {"doubled": "twice the smaller tail", "absolute": "by absolute value"}
 
 
 def joined(labels: Sequence[Hashable]) -> str:
-    """'a', 'a and b', 'a, b and c'."""
+    """Join labels as 'a', 'a and b' or 'a, b and c'."""
     *first, last = map(label_text, labels)
     return f"{', '.join(first)} and {last}" if first else last
 
 
-def word_alternative(effect: str, value: str, alternative: str, two_sided: str) -> str:
+def alternative_text(effect: str, value: str, alternative: str, two_sided: str) -> str:
+    """Return the alternative hypothesis for a single effect."""
     if alternative == "two-sided":
         return f"{effect} is not {value} (two-sided, {_CONVENTIONS[two_sided]})"
     return f"{effect} is {alternative} than {value} (one-sided)"
 
 
 class Sentences(NamedTuple):
-    """What a design says for itself."""
+    """The parts of the summary that depend on the kind of design."""
 
     heading: str  # As in "Paired test of ...".
     subject: str  # Such as "the median of score".
     null: str
-    exactness: str
-    scope: str  # Where the test is valid in large samples.
-    condition: str = ""  # What that takes of the user's own code.
+    exactness: str  # When the test is exact.
+    scope: str  # The settings in which the test is asymptotically valid.
+    condition: str = ""  # What that validity requires of a user's function or form.
     effect: str = ""  # What the alternative calls a single effect, if not by its contrast.
-    resampled: str = ""  # What the resamples are of.
+    resampled: str = ""  # What is resampled, such as "residuals".
     design: tuple[tuple[str, str], ...] = ()
     notes: tuple[str, ...] = ()
 
 
-def word(
-    own: Sentences, diagnosis: Diagnosis, layout: Layout, cautions: Sequence[Caution]
+def plan_wording(
+    sentences: Sentences, diagnosis: Diagnosis, layout: Layout, cautions: Sequence[Caution]
 ) -> Wording:
+    """Return the summary's text, from the design's sentences and the diagnostics."""
     plan = diagnosis.plan
     return Wording(
-        title=f"{own.heading} test of {own.subject}",
-        null=own.null,
-        alternative=_alternative(plan, own.effect),
+        title=f"{sentences.heading} test of {sentences.subject}",
+        null=sentences.null,
+        alternative=_alternative(plan, sentences.effect),
         statistic=plan.form.title,
         prepivot=plan.prepivots.describe(plan.form),
-        validity=validity(own, diagnosis, cautions),
-        resamples=plan.scheme.noun + (f" of the {own.resampled}" if own.resampled else ""),
-        subject=own.subject,
-        notes=(*own.notes, *filter(None, [phrases_of(plan.tested.observed).note])),
+        validity=validity(sentences, diagnosis, cautions),
+        resamples=plan.scheme.noun
+        + (f" of the {sentences.resampled}" if sentences.resampled else ""),
+        subject=sentences.subject,
+        notes=(*sentences.notes, *filter(None, [phrases_of(plan.tested.observed).note])),
         safeguard=safeguard(diagnosis),
-        design=own.design + _design(plan, layout) + _scale(plan, layout),
+        design=sentences.design + _design(plan, layout) + _scale(plan, layout),
     )
 
 
 def safeguard(diagnosis: Diagnosis) -> tuple[str, str] | None:
+    """Return the summary's line on which safeguard test was run and why; None if none was."""
     if diagnosis.safeguard is None:
         return None
     since = f"Since {reasons(diagnosis.diagnostics)}"
@@ -80,7 +87,7 @@ def safeguard(diagnosis: Diagnosis) -> tuple[str, str] | None:
 
 
 def _design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
-    """The strata, clusters and covariates, and what is estimated with them."""
+    """Return the summary's lines on strata, clusters, weights, covariates and the estimand."""
     units = plan.observed.pool.units
     if units is None:
         return ()
@@ -94,10 +101,10 @@ def _design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
         if plan.scale.name != "difference":
             average = "Each estimate is the average of the strata's own"
         clauses.append(f"{average}, weighted by their {members}.")
-        if n_fine := np.count_nonzero(units.counts.min(axis=1) == 1):
+        if n_singleton_strata := np.count_nonzero(units.counts.min(axis=1) == 1):
             text = (
-                f"{rows[0][1]} In {n_fine:,}, a group has one {_unit(layout)}, so their variance "
-                "comes from how the effects differ between them."
+                f"{rows[0][1]} In {n_singleton_strata:,}, a group has one {_unit(layout)}, so "
+                "their variance comes from how the effects differ between them."
             )
             rows[0] = "Strata", text
     if layout.weights is not None:
@@ -120,8 +127,8 @@ def _design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
             *clauses,
         ]
     )
-    is_at_the_sample = plan.observed.traits.is_linear and not plan.scale.link
-    if layout.strata is not None or (layout.covariates and is_at_the_sample):
+    is_sample_average = plan.observed.traits.is_linear and not plan.scale.link
+    if layout.strata is not None or (layout.covariates and is_sample_average):
         estimand += (
             " For a wider population the interval is too short if the effect varies with these."
         )
@@ -129,6 +136,7 @@ def _design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
 
 
 def _scale(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
+    """Return the summary's line that defines the effect, unless that is a difference."""
     scale = plan.scale
     name = plan.observed.traits.name
     if scale.name == "difference":
@@ -148,7 +156,7 @@ def _scale(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
 
 
 def unit_rows(pool: Pool, layout: Layout) -> tuple[tuple[str, str], ...]:
-    """The summary's rows on strata and clusters."""
+    """Return the summary's lines on strata and clusters."""
     units = pool.units
     rows = []
     if units is not None and layout.strata is not None:
@@ -177,17 +185,19 @@ def _unit(layout: Layout) -> str:
 
 
 def span(sizes: Integers) -> str:
+    """Return the range of the sizes, such as '3 to 8'."""
     low = sizes.min()
     high = sizes.max()
     return f"{low:,}" if low == high else f"{low:,} to {high:,}"
 
 
 def few(names: Sequence[Hashable], plural: str = "responses") -> str:
+    """Join up to four names, or else give their number."""
     return joined(names) if len(names) <= 4 else f"{len(names)} {plural}"
 
 
 def claims(labels: Iterable[Hashable], values: Iterable[str]) -> str:
-    """Such as 'b - a = 0; c - a = 0', cut short if there are many."""
+    """Return equations such as 'b - a = 0; c - a = 0', truncated if there are many."""
     return listed([f"{label} = {value}" for label, value in zip(labels, values, strict=True)])
 
 
@@ -196,7 +206,7 @@ def _alternative(plan: Plan, effect: str) -> str:
         return f"Effects that make your {plan.form.title} large. Small values are no evidence."
     if plan.form.is_signed:
         effect = effect or contrast_labels(plan)[0]
-        return word_alternative(
+        return alternative_text(
             effect, written(plan, plan.null.item()), plan.alternative, plan.two_sided
         )
     if plan.alternative != "two-sided":
@@ -207,36 +217,41 @@ def _alternative(plan: Plan, effect: str) -> str:
     return "At least one effect differs from that."
 
 
-def validity(own: Sentences, diagnosis: Diagnosis, cautions: Sequence[Caution]) -> str:
-    """What holds at any sample size, then what holds in large samples, less what is voided."""
-    exactness = own.exactness
-    scope = "on one condition" if own.condition else own.scope
-    condition = f" The condition for {own.condition}." if own.condition else ""
+def validity(sentences: Sentences, diagnosis: Diagnosis, cautions: Sequence[Caution]) -> str:
+    """Return when the test is exact, and when it is asymptotically valid given the cautions."""
+    exactness = sentences.exactness
+    scope = "on one condition" if sentences.condition else sentences.scope
+    condition = f" The condition for {sentences.condition}." if sentences.condition else ""
     if diagnosis.safeguard is not None and diagnosis.replaces_permutation:
         if diagnosis.safeguard.is_exact_at(diagnosis.plan.null):
             return "Exact whenever the null hypothesis holds, since the response has two values."
         exactness, scope = diagnosis.safeguard.claims
-    voided = {caution.invalidates for caution in cautions}
-    otherwise = f"Valid in large samples if only the null hypothesis holds, {scope}."
-    if Invalidates.ROBUSTNESS in voided:
-        otherwise = "NOT valid otherwise, even in large samples; see the notes."
-    elif Invalidates.AT_THESE_SIZES in voided:
-        otherwise = "If only the null hypothesis holds, it needs more data; see the notes."
-    return f"{exactness} {otherwise}{condition}"
+    invalidated = {caution.invalidates for caution in cautions}
+    asymptotic = f"Valid in large samples if only the null hypothesis holds, {scope}."
+    if Invalidates.ROBUSTNESS in invalidated:
+        asymptotic = "NOT valid otherwise, even in large samples; see the notes."
+    elif Invalidates.AT_THESE_SIZES in invalidated:
+        asymptotic = "If only the null hypothesis holds, it needs more data; see the notes."
+    return f"{exactness} {asymptotic}{condition}"
 
 
 def scale_step(plan: Plan) -> float:
-    """For a statistic that jumps, of data with few and repeated values: their smallest gap."""
+    """Return the step in which a nonsmooth location, such as a median, moves on coarse data.
+
+    The step is the smallest distance between distinct values. Data are coarse if they have few
+    distinct values, seen at least three times on average. In any other case, return 0.
+    """
     observed = plan.observed
     pool = plan.observed.pool
     if observed.traits.is_smooth or not observed.traits.is_location or len(pool.values) > 1:
         return 0.0
     values = np.unique(pool.original_values())
-    is_coarse = 1 < len(values) <= min(_FEW_VALUES, pool.n_rows / 3)
+    is_coarse = 1 < len(values) <= min(_MAX_COARSE_VALUES, pool.n_rows / 3)
     return float(np.diff(values).min()) if is_coarse else 0.0
 
 
 def scale_note(plan: Plan, layout: Layout) -> str:
+    """Return the note on a statistic that moves in steps, or "" if it does not."""
     if not scale_step(plan):
         return ""
     ranks = "signed_rank" if layout.member == "pair" else "wilcoxon"

@@ -1,1 +1,1 @@
-"""The public results."""
+"""The public result classes. Each wraps the record of a completed test."""

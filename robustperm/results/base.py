@@ -1,4 +1,9 @@
-"""What every test's result has."""
+"""The base class of the result of one permutation test.
+
+`Result` reads a `Record`. Its critical value is the k-th most extreme resampled statistic, with k
+from `critical_rank`. Its rejection probability is the randomization test function phi of Chung and
+Romano (2013, section 1). Subclasses supply the tables and sentences of the summary and the report.
+"""
 
 from __future__ import annotations
 
@@ -23,37 +28,37 @@ from robustperm.resampling.tails import Tail, at_least, critical_rank
 from robustperm.results.pickling import OfOneVersion
 from robustperm.statistics.base import in_data_units
 
-MORE = "More", "summary() has the whole result, and report() has sentences for a paper."
+SEE_SUMMARY = "More", "summary() has the whole result, and report() has sentences for a paper."
 
 
 class Fitted(OfOneVersion):
-    """What the results of one test and of many columns say of their data."""
+    """The attributes that the result of one test shares with that of many columns."""
 
-    _record: Any  # It has a layout, a seed and cautions.
+    _record: Any  # A `Record` or a `ColumnRecord`: both have a layout, a seed and cautions.
 
     @property
     def seed(self) -> int:
-        """Pass this as ``random_state`` to repeat the run."""
+        """The seed of the resamples. Pass it as ``random_state`` to repeat the run."""
         return self._record.seed
 
     @property
     def group_sizes(self) -> pd.Series:
-        """The number of rows used in each group."""
+        """The number of observations used in each group."""
         return pd.Series(self._layout.sizes, self._layout.group_index(), name="n")
 
     @property
     def nobs(self) -> int:
-        """The number of rows used."""
+        """The number of observations used."""
         return self._layout.nobs
 
     @property
     def n_dropped(self) -> int:
-        """The number of rows left out, for being incomplete or in a stratum that lacks a group."""
+        """The number of observations dropped: incomplete, or in a stratum that lacks a group."""
         return self._layout.n_dropped
 
     @property
     def cautions(self) -> tuple[str, ...]:
-        """The doubts about this test on these data that remain. The summary shows each."""
+        """The warnings about this test on these data. The summary shows each of them."""
         return texts(self._record.cautions)
 
     @property
@@ -64,18 +69,18 @@ class Fitted(OfOneVersion):
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Fitted, ABC):
-    """The frozen result of a test. Frames and Series are made anew on each access."""
+    """The immutable result of a test. Each access returns a new DataFrame or Series."""
 
     _record: Record
 
     @property
     def statistic(self) -> float:
-        """The statistic on the data, before any prepivoting."""
+        """The observed test statistic, before any prepivoting."""
         return self._record.statistic
 
     @property
     def null_distribution(self) -> Floats:
-        """The statistic on each resample, before any prepivoting. Read-only."""
+        """The test statistic of each resample, before any prepivoting. Read-only."""
         values = self._null.values
         exponent = self._record.exponent
         values = in_data_units(values, exponent) if exponent else values.view()
@@ -99,7 +104,7 @@ class Result(Fitted, ABC):
 
     @property
     def pvalue_asymptotic(self) -> float | None:
-        """The large-sample p-value, without resampling; None where there is none."""
+        """The asymptotic p-value, which needs no resampling; None if there is none."""
         return None
 
     @property
@@ -109,28 +114,32 @@ class Result(Fitted, ABC):
 
     @property
     def n_resamples(self) -> int:
-        """How many resamples were used."""
+        """The number of resamples used."""
         return len(self._null.values)
 
     def critical_value(self, alpha: float = 0.05) -> float | tuple[float, float]:
-        """The test rejects at level ``alpha`` just when the statistic lies strictly beyond this.
+        """Return the critical value of the statistic at significance level ``alpha``.
 
-        That is above it; below it for ``"less"`` and Wilks' lambda; above it in absolute value
-        for ``two_sided="absolute"``. The doubled two-sided test gives ``(lower, upper)``. For a
-        prepivoted test it is on the statistic's scale too, and the resampling runs again.
+        The test rejects if and only if the statistic is strictly above it: below it for ``"less"``
+        and Wilks' lambda, and above it in absolute value for ``two_sided="absolute"``. The doubled
+        two-sided test gives ``(lower, upper)``. For a prepivoted test the value is also on the
+        statistic's scale, and the resampling runs again.
         """
-        found = in_data_units(self._critical_at(self._level(alpha)), self._record.exponent).tolist()
-        return found[0] if len(found) == 1 else (found[1], found[0])
+        values = in_data_units(
+            self._critical_at(self._level(alpha)), self._record.exponent
+        ).tolist()
+        return values[0] if len(values) == 1 else (values[1], values[0])
 
     def rejection_probability(self, alpha: float = 0.05) -> float:
-        """The randomized test function: 1 beyond the critical value, 0 within, a share on it.
+        """Return the probability with which the randomized test rejects at level ``alpha``.
 
-        Its mean over all splits of the data is exactly ``alpha``.
+        The value is 1 beyond the critical value, 0 short of it, and a fraction at it. Its mean over
+        all permutations of the data is exactly ``alpha``.
         """
         return self._null.counts.rejection_probability(self._level(alpha))
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The hypotheses, estimates, p-value and guarantee, for printing or for a notebook.
+        """Return a printable summary: the hypotheses, estimates, p-value and validity.
 
         The summary has the methods ``as_text``, ``as_html`` and ``as_latex``.
         """
@@ -150,10 +159,10 @@ class Result(Fitted, ABC):
         return Summary(words.title, [words.hypotheses(), *self._tables(alpha), Facts(findings)])
 
     def report(self, alpha: float = 0.05) -> str:
-        """Sentences for a paper: the effect and its interval, the test, the p-value and the seed.
+        """Return sentences for a paper: the effect, its interval, the test, p-value and seed.
 
-        They say how many rows were used and dropped. Any caution that warns, or that takes away
-        a guarantee, follows them.
+        They say how many observations were used and dropped. They end with any caution that issued
+        a warning or that limits the test's validity.
         """
         words = self._wording()
         alpha = check_probability("alpha", alpha)
@@ -172,20 +181,22 @@ class Result(Fitted, ABC):
 
     @abstractmethod
     def summary_frame(self) -> pd.DataFrame:
-        """The findings as a tidy frame."""
+        """Return the results as a tidy DataFrame."""
 
     def plot(self, ax: Any = None) -> Any:
-        """The statistic's resampling distribution, with the data's value and its tail marked.
+        """Plot the resampling distribution, with the observed statistic and its tail marked.
 
         Returns the matplotlib axes.
         """
         ax = plots.make_axes(ax)
         words = self._wording()
         observed = self._record.ranking.key(np.array([self._null.statistic]))
-        reached = at_least((self._record.ranking.key(self._null.values),), (observed,))
-        in_tail = reached[int(np.argmin(self._null.counts.reached))]
-        kind = " after prepivoting" if words.prepivot else ", doubled" if len(reached) > 1 else ""
-        title = self._plot_title(kind)
+        is_extreme = at_least((self._record.ranking.key(self._null.values),), (observed,))
+        in_tail = is_extreme[int(np.argmin(self._null.counts.reached))]
+        suffix = (
+            " after prepivoting" if words.prepivot else ", doubled" if len(is_extreme) > 1 else ""
+        )
+        title = self._plot_title(suffix)
         plots.null_distribution(
             ax, self.null_distribution, in_tail, self.statistic, words.statistic, title
         )
@@ -198,29 +209,31 @@ class Result(Fitted, ABC):
         )
 
     def _repr_html_(self) -> str:
-        """What a notebook shows at once. It leaves out the intervals, which take a search."""
+        """Return the notebook view, without the intervals, which need a search."""
         words = self._wording()
-        facts = Facts([("p-value", self._pvalue_text()), *note_rows(*self.cautions), MORE])
+        facts = Facts([("p-value", self._pvalue_text()), *note_rows(*self.cautions), SEE_SUMMARY])
         return Summary(words.title, [words.hypotheses(), *self._quick_tables(), facts]).as_html()
 
     def _quick_tables(self) -> list[Table]:
+        """Return the tables of the notebook view."""
         return self._tables(0.05)
 
     def _findings(self, alpha: float) -> str:
-        """The report's sentence on the effects."""
+        """Return the report's sentences on the effects."""
         return ""
 
     def _method_name(self, words: Wording) -> str:
         return words.title
 
     def _reported_text(self, details: str) -> str:
+        """Return the report's p-value, with ``details`` in parentheses."""
         counts = self._null.counts
-        is_least = min(counts.reached) == 1 and self.pvalue == counts.pvalue and not counts.exact
-        prefix = "the smallest possible; " if is_least else ""
+        is_smallest = min(counts.reached) == 1 and self.pvalue == counts.pvalue and not counts.exact
+        prefix = "the smallest possible; " if is_smallest else ""
         return f"{p_equals(self.pvalue)} ({prefix}{details})"
 
     def _level(self, alpha: float) -> float:
-        """The level at which the resamples are counted."""
+        """Return the significance level that applies to the permutation p-value."""
         return max(0.0, check_probability("alpha", alpha) - self._record.gamma)
 
     def _wording(self) -> Wording:
@@ -238,31 +251,34 @@ class Result(Fitted, ABC):
 
     @property
     def _signs(self) -> Floats:
+        """For each tail, the sign that makes larger values more extreme."""
         return np.array([-1.0 if tail is Tail.LESS else 1.0 for tail in self._record.ranking.tails])
 
     @property
     def _counted(self) -> Floats:
-        """The resample that stopped a run stands for the data themselves."""
+        """The resampled statistics, less one that stopped the run: it stands for the data."""
         return self._null.values[: self.n_resamples - self._null.counts.stopped_early]
 
     def _critical_at(self, level: float) -> Floats:
+        """Return each tail's critical value, in working units; infinite if it cannot reject."""
         rank = critical_rank(level, len(self._record.ranking.tails), len(self._counted), self.exact)
         return np.array(self._critical_values(rank)) if rank else self._signs * np.inf
 
     def _critical_values(self, rank: int) -> list[float]:
-        """For each tail, the statistic of the ``rank``-th most extreme resample."""
+        """Return, for each tail, the statistic of the ``rank``-th most extreme resample."""
         values = self._counted
-        turned = np.partition(self._record.ranking.key(values).values, -rank, axis=1)[:, -rank]
-        # A resample that ties with the data must not seem to lie on one side of them.
+        oriented = np.partition(self._record.ranking.key(values).values, -rank, axis=1)[:, -rank]
+        # A value that ties with the observed statistic, up to rounding, is set equal to it.
         observed = self._record.ranking.key(np.array([self._null.statistic]))
         low, high = observed.tolerance.band(observed.values[:, 0])
-        turned = np.where((low <= turned) & (turned <= high), observed.values[:, 0], turned)
-        return list(self._signs * turned)
+        oriented = np.where((low <= oriented) & (oriented <= high), observed.values[:, 0], oriented)
+        return list(self._signs * oriented)
 
-    def _plot_title(self, kind: str) -> str:
-        return f"p = {probability(self.pvalue)}{kind}"
+    def _plot_title(self, suffix: str) -> str:
+        return f"p = {probability(self.pvalue)}{suffix}"
 
     def _more_facts(self, alpha: float) -> list[tuple[str, str]]:
+        """Return the summary's lines that follow the p-value."""
         return []
 
     def _pvalue_text(self) -> str:

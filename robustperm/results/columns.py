@@ -1,4 +1,8 @@
-"""The result of testing many columns."""
+"""The result of running one test on each of many columns.
+
+The statistics, p-values and effects are computed by the fit, and held in a `ColumnTable`. Group
+estimates and confidence intervals are computed on request, one column at a time.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,15 +28,15 @@ from robustperm.reporting.layout import Layout, Wording
 from robustperm.reporting.report import paragraph, resamples_text, sample_text, with_article
 from robustperm.reporting.sentences import is_of_differences, sentences
 from robustperm.reporting.summary import Facts, Summary, Table, note_rows, number
-from robustperm.reporting.wording import word
+from robustperm.reporting.wording import plan_wording
 from robustperm.resampling.progress import steps
 from robustperm.results.base import Fitted
 from robustperm.safeguards.rule import Diagnosis
 
-_MOST_SHOWN = 10
-_MOST_DRAWN = 20
-_MOST_GROUPS_SHOWN = 6
-_MOST_WITH_INTERVALS = 40  # Of more columns, `summary_frame` gives intervals only on request.
+_MAX_SUMMARY_COLUMNS = 10
+_MAX_PLOTTED_COLUMNS = 20
+_MAX_SUMMARY_GROUPS = 6
+_MAX_COLUMNS_WITH_INTERVALS = 40  # Beyond this, `summary_frame` gives intervals only on request.
 _ONE_STEP = (
     "With a family, a column's effect is one step from the model without it, which suits "
     "screening but has no interval. For one, fit that column's own RegressionPermutationTest."
@@ -40,23 +44,24 @@ _ONE_STEP = (
 
 
 class ColumnTable(NamedTuple):
-    """By column; NaN for one that could not be tested."""
+    """The results, in arrays with an entry per column; NaN where it could not be tested."""
 
     statistic: Floats
-    oriented: Floats
+    oriented: Floats  # The statistic, transformed so that larger values are more extreme.
     pvalue: Floats
     pvalue_se: Floats
     adjusted: Floats
-    effects: Floats  # This and the next are on the scale of ``compare``.
+    effects: Floats  # Shape (column, contrast), on the scale of ``compare``; so are the errors.
     errors: Floats
     nobs: Integers
-    n_sharing: Integers  # How many columns have the same gaps.
+    n_sharing: Integers  # The number of columns with the same pattern of missing values.
     n_resamples: Integers
     has_safeguard: Booleans
     is_skewed: Booleans
 
     @classmethod
     def empty(cls, n_columns: int, n_contrasts: int) -> "ColumnTable":
+        """Return a table in which no column has been tested yet."""
         tests = np.full((5, n_columns), np.nan)
         effects = np.full((2, n_columns, n_contrasts), np.nan)
         counts = np.zeros((3, n_columns), int)
@@ -69,7 +74,7 @@ class ColumnRecord(NamedTuple):
 
     table: ColumnTable
     names: pd.Index
-    layout: Layout  # This and the plan are those of a column with the fewest gaps.
+    layout: Layout  # This and the plan are those of a column with the fewest missing values.
     plan: Plan
     adjust: str | None
     seed: int
@@ -78,24 +83,25 @@ class ColumnRecord(NamedTuple):
     has_intervals: bool
 
     def shortfall(self, alpha: float) -> str:
-        """A sentence if nothing was rejected, and one column with perfect evidence would not be."""
+        """Return a sentence if nothing was rejected and even the smallest p-value would not be."""
         if np.nanmin(self.table.adjusted) <= alpha:
             return ""
         best_case = np.ones(np.count_nonzero(self.table.nobs))
         scheme = self.plan.scheme
         argument = "n_resamples"
-        most = scheme.count
+        limit = scheme.count
         if scheme.sequential and self.adjust != STEP_DOWN:
             argument = "max_resamples"
-            most = scheme.sequential.max_resamples
-        best_case[0] = min(1, len(self.plan.form.tails) / (most + (not scheme.exact)))
+            limit = scheme.sequential.max_resamples
+        best_case[0] = min(1, len(self.plan.form.tails) / (limit + (not scheme.exact)))
         method = None if self.adjust == STEP_DOWN else self.adjust
         smallest = adjust_pvalues(best_case, method, alpha)[0]
-        if self.adjust == STEP_DOWN:  # Columns with other gaps take their share of the level.
+        if self.adjust == STEP_DOWN:
+            # Alpha is divided among the patterns of missing values, by their numbers of columns.
             smallest *= len(best_case) / self.table.n_sharing.max()
         if smallest <= alpha:
             return ""
-        cause = "The rows are too few" if scheme.exact else f"{argument}={most} is too small"
+        cause = "The rows are too few" if scheme.exact else f"{argument}={limit} is too small"
         return (
             f"{cause} for adjust={self.adjust!r} to reject a column at {alpha:g}: one with "
             f"perfect evidence would get {min(smallest, 1):.3g}."
@@ -105,11 +111,11 @@ class ColumnRecord(NamedTuple):
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class FeaturewiseResult(Fitted):
-    """The findings are Series by column.
+    """The result of `FeaturewiseTest`. The statistics and p-values are Series by column.
 
-    ``nobs``, ``n_dropped`` and ``group_sizes`` are those of a column with the fewest gaps.
-    `summary_frame` has each column's numbers of rows. The result holds a copy of the data, from
-    which it works out `params` and the intervals when they are asked for.
+    ``nobs``, ``n_dropped`` and ``group_sizes`` are those of a column with the fewest missing
+    values. `summary_frame` has each column's sample sizes. The result holds a copy of the data,
+    from which it computes `params` and the intervals on request.
     """
 
     _record: ColumnRecord
@@ -121,12 +127,12 @@ class FeaturewiseResult(Fitted):
 
     @property
     def pvalue(self) -> pd.Series:
-        """Each column's own p-value."""
+        """Each column's unadjusted p-value."""
         return self._series(self._table.pvalue, "pvalue")
 
     @property
     def pvalue_se(self) -> pd.Series:
-        """The Monte Carlo errors of `pvalue`."""
+        """The Monte Carlo standard errors of `pvalue`."""
         return self._series(self._table.pvalue_se, "pvalue_se")
 
     @property
@@ -156,7 +162,7 @@ class FeaturewiseResult(Fitted):
         return pd.DataFrame(self._group_estimates, self._names.copy(), groups, copy=True)
 
     def conf_int(self, alpha: float = 0.05, *, columns: Any = None) -> pd.DataFrame:
-        """Each column's own interval, in the columns ``lower`` and ``upper``.
+        """Return each column's confidence interval, in the columns ``lower`` and ``upper``.
 
         They go with the unadjusted p-values, and are not simultaneous over the columns. For that,
         divide ``alpha`` by their number. With several contrasts the index has a second level, and
@@ -172,32 +178,32 @@ class FeaturewiseResult(Fitted):
         if not self._record.has_intervals:
             raise ValueError(_ONE_STEP)
         alpha = check_interval_alpha(alpha)
-        places = self._places(columns)
-        bounds = self._bounds(places, alpha)
-        index = self._names[places]
-        for caveat in self._caveats(places, alpha):
+        positions = self._positions(columns)
+        bounds = self._bounds(positions, alpha)
+        index = self._names[positions]
+        for caveat in self._caveats(positions, alpha):
             _warn(caveat)
         if len(labels := self._contrasts()) > 1:
-            own = index.repeat(len(labels))
-            levels = [own.get_level_values(i) for i in range(own.nlevels)]
+            repeated = index.repeat(len(labels))
+            levels = [repeated.get_level_values(i) for i in range(repeated.nlevels)]
             index = pd.MultiIndex.from_arrays(
-                [*levels, pd.Index(labels * len(places), name="contrast")]
+                [*levels, pd.Index(labels * len(positions), name="contrast")]
             )
         return pd.DataFrame(bounds.reshape(2, -1).T, index, ["lower", "upper"])
 
     @property
     def exact(self) -> bool:
-        """Whether every split was enumerated."""
+        """Whether every permutation was enumerated."""
         return self._plan.scheme.exact
 
     @property
     def n_resamples(self) -> int:
-        """How many resamples were used; with ``n_resamples="auto"``, the most for any column."""
+        """The number of resamples; with ``n_resamples="auto"``, the largest over the columns."""
         scheme = self._plan.scheme
         return int(self._table.n_resamples.max()) if scheme.sequential else scheme.count
 
     def summary_frame(self, alpha: float = 0.05, *, intervals: bool | None = None) -> pd.DataFrame:
-        """A row per column: its test, the effect's error and interval, and each group's estimate.
+        """Return a row per column: its test, effect, standard error, interval and groups.
 
         Parameters
         ----------
@@ -211,19 +217,23 @@ class FeaturewiseResult(Fitted):
         if intervals and not self._record.has_intervals:
             raise ValueError(_ONE_STEP)
         if intervals is None:
-            intervals = self._record.has_intervals and len(self._names) <= _MOST_WITH_INTERVALS
+            intervals = (
+                self._record.has_intervals and len(self._names) <= _MAX_COLUMNS_WITH_INTERVALS
+            )
         effect = effect.rename("effect") if isinstance(effect, pd.Series) else effect
         parts = [self._series(self._table.nobs, "n"), effect, self.statistic, self.pvalue]
         parts.append(self.pvalue_adjusted)
         if self._plan.scheme.sequential:
             parts.append(self._series(self._table.n_resamples, "n_resamples"))
-        more = {"se": self._table.errors}
+        by_contrast = {"se": self._table.errors}
         labels = self._contrasts()
         if intervals:
-            more["lower"], more["upper"] = self._bounds(self._places(None), alpha)
+            by_contrast["lower"], by_contrast["upper"] = self._bounds(self._positions(None), alpha)
         for i, label in enumerate(labels):
-            which = f"[{label}]" if len(labels) > 1 else ""
-            parts += [self._series(values[:, i], name + which) for name, values in more.items()]
+            suffix = f"[{label}]" if len(labels) > 1 else ""
+            parts += [
+                self._series(values[:, i], name + suffix) for name, values in by_contrast.items()
+            ]
         sizes = self._estimates.sizes()
         for i, group in enumerate(map(label_text, self._groups)):
             parts.append(self._series(sizes[:, i], f"n[{group}]"))
@@ -231,28 +241,28 @@ class FeaturewiseResult(Fitted):
         return pd.concat(parts, axis=1)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The columns with the most evidence, how many are rejected, and the guarantee.
+        """Return a summary: the most significant columns, the rejections and the validity.
 
-        Only the columns that are shown get intervals.
+        Intervals are computed only for the columns that it lists.
         """
         return self._summary(
             check_probability("alpha", alpha), self._record.has_intervals and alpha < 0.5
         )
 
     def _summary(self, alpha: float, with_intervals: bool) -> Summary:
-        found = self._table
+        table = self._table
         words = self._wording()
-        shown = self._strongest(_MOST_SHOWN)
-        tables = self._tables(shown, alpha if with_intervals else None)
+        top = self._strongest(_MAX_SUMMARY_COLUMNS)
+        tables = self._tables(top, alpha if with_intervals else None)
         notes = [*self.cautions, self._record.shortfall(alpha)]
         if not self._record.has_intervals:
             notes.append(_ONE_STEP)
-        notes += self._caveats(shown, alpha) if with_intervals else []
+        notes += self._caveats(top, alpha) if with_intervals else []
         if self._estimates.on_scale:
             notes.append("No effect is one null on every scale, so the tests are of differences.")
-        if found.nobs.min() < self.nobs + self.n_dropped:
+        if table.nobs.min() < self.nobs + self.n_dropped:
             notes.append("Each column was tested on its own complete rows.")
-        rejected = np.count_nonzero(found.adjusted <= alpha)
+        n_rejected = np.count_nonzero(table.adjusted <= alpha)
         count = f"{self.n_resamples:,}"
         if self._plan.scheme.sequential:
             count = f"up to {count}"
@@ -260,10 +270,10 @@ class FeaturewiseResult(Fitted):
             count = f"all {count}"
         prepivot = f"; prepivot: {words.prepivot}" if words.prepivot else ""
         facts = []
-        if len(shown) < len(self._names):
-            facts.append(("Shown", f"The {len(shown)} columns with the most evidence"))
+        if len(top) < len(self._names):
+            facts.append(("Shown", f"The {len(top)} columns with the most evidence"))
         facts += [
-            ("Rejected", f"{rejected:,} of {len(self._names):,} columns at {alpha:g}"),
+            ("Rejected", f"{n_rejected:,} of {len(self._names):,} columns at {alpha:g}"),
             ("Statistic", words.statistic + prepivot),
             *self._safeguards(),
             ("Adjustment", self._adjustment_text()),
@@ -276,76 +286,81 @@ class FeaturewiseResult(Fitted):
         return Summary(words.title, [hypotheses, *tables, Facts(facts)])
 
     def report(self, alpha: float = 0.05) -> str:
-        """Sentences for a paper: the test, the adjustment, and how many columns were rejected."""
+        """Return sentences for a paper: the test, the adjustment and the number of rejections."""
         alpha = check_probability("alpha", alpha)
-        found = self._table
+        table = self._table
         words = self._wording()
-        how = {STEP_DOWN: "Westfall and Young's step-down", None: "no adjustment"}
+        adjustments = {STEP_DOWN: "Westfall and Young's step-down", None: "no adjustment"}
         count = resamples_text(self._plan.scheme, words.resamples)
         kind = "an adjusted" if self._record.adjust else "a"
-        n_safeguards = np.count_nonzero(found.has_safeguard)
+        n_safeguards = np.count_nonzero(table.has_safeguard)
         safeguards = f", with a second opinion for {n_safeguards:,} of them" if n_safeguards else ""
         sample = sample_text(self.nobs, self.n_dropped, self._layout.member)
-        fewest = found.nobs[found.nobs > 0]
-        if fewest.min(initial=self.nobs) < self.nobs:
-            sample += f" Columns with more gaps used as few as {fewest.min():,}."
+        sizes = table.nobs[table.nobs > 0]
+        if sizes.min(initial=self.nobs) < self.nobs:
+            sample += f" Columns with more gaps used as few as {sizes.min():,}."
+        adjust = self._record.adjust
         return paragraph(
-            f"{with_article(words.title)} was run on {np.count_nonzero(found.nobs):,} columns "
+            f"{with_article(words.title)} was run on {np.count_nonzero(table.nobs):,} columns "
             f"({self._plan.alternative}; {count}; seed {self.seed}){safeguards}.",
-            f"With {how.get(self._record.adjust, f'the {self._record.adjust} adjustment')}, "
-            f"{np.count_nonzero(found.adjusted <= alpha):,} had {kind} p-value up to {alpha:g}.",
+            f"With {adjustments.get(adjust, f'the {adjust} adjustment')}, "
+            f"{np.count_nonzero(table.adjusted <= alpha):,} had {kind} p-value up to {alpha:g}.",
             sample,
             cautions=self._record.cautions,
         )
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
-        """A volcano plot, and the p-values against those expected under the null.
+        """Draw a volcano plot, and the p-values against those expected under the null.
 
         Pass two axes, or none, to get both; a single one gets the second. That axes is returned.
         """
         axes = plots.make_grid(ax, 2)
-        found = self._table
+        table = self._table
         tested = ~np.isnan(self._table.pvalue)
-        rejected = found.adjusted[tested] <= check_probability("alpha", alpha)
+        rejected = table.adjusted[tested] <= check_probability("alpha", alpha)
         if len(axes) > 1:
-            effects = found.effects[tested]
+            effects = table.effects[tested]
             labels = self._contrasts(printed=True)
             null = self._on_scale.back_transformed(self._on_scale.null[:, 0])
             largest = np.abs(effects - null).argmax(axis=1)
-            points = np.array([effects[np.arange(len(effects)), largest], found.pvalue[tested]])
-            best = np.lexsort((-found.oriented[tested], points[1]))[: min(5, rejected.sum())]
+            points = np.array([effects[np.arange(len(effects)), largest], table.pvalue[tested]])
+            best = np.lexsort((-table.oriented[tested], points[1]))[: min(5, rejected.sum())]
             names = {i: label_text(self._names[tested][i]) for i in best.tolist()}
             name = "largest effect" if len(labels) > 1 else "effect"
             if len(labels) == 1 and len(self._layout.levels) > 1:
                 name += f": {labels[0]}"
             plots.volcano(axes[0], points, rejected, names, name, null[0])
-        plots.pvalue_quantiles(axes[-1], found.pvalue[tested], rejected, alpha)
+        plots.pvalue_quantiles(axes[-1], table.pvalue[tested], rejected, alpha)
         return axes[-1]
 
     def plot_effects(self, ax: Any = None, alpha: float = 0.05, *, columns: Any = None) -> Any:
-        """A forest plot of the effects with their intervals. Returns the matplotlib axes.
+        """Draw a forest plot of the effects with their intervals. Returns the matplotlib axes.
 
         By default it shows the 20 ``columns`` with the most evidence, in their given order.
         """
         if not self._record.has_intervals:
             raise ValueError(_ONE_STEP)
         alpha = check_interval_alpha(alpha)
-        places = np.sort(self._strongest(_MOST_DRAWN)) if columns is None else self._places(columns)
-        rows = self._rows(places, alpha)
+        positions = (
+            np.sort(self._strongest(_MAX_PLOTTED_COLUMNS))
+            if columns is None
+            else self._positions(columns)
+        )
+        rows = self._rows(positions, alpha)
         has_several = len(self._contrasts()) > 1
         labels = [label_text(self._names[i]) for i, _ in rows]
         if has_several:
             labels = [f"{x}: {row.contrast}" for x, (_, row) in zip(labels, rows, strict=True)]
         title = f"{confidence_level(alpha)} intervals, not simultaneous over columns"
-        if columns is None and len(places) < len(self._names):
-            title += f"\nthe {len(places)} of {len(self._names):,} with the most evidence"
+        if columns is None and len(positions) < len(self._names):
+            title += f"\nthe {len(positions)} of {len(self._names):,} with the most evidence"
         ax = plot_rows(ax, labels, [row for _, row in rows], title, in_one_unit=True)
         if len(self._layout.levels) > 1 and not has_several:
-            ax.set_xlabel(plots.plain(f"{ax.get_xlabel()}: {rows[0][1].contrast}"))
+            ax.set_xlabel(plots.escape(f"{ax.get_xlabel()}: {rows[0][1].contrast}"))
         return ax
 
     def _repr_html_(self) -> str:
-        """What a notebook shows at once. It leaves out the intervals, which take a search."""
+        """Return the notebook view, without the intervals, which need a search."""
         return self._summary(0.05, with_intervals=False).as_html()
 
     def __repr__(self) -> str:
@@ -373,7 +388,7 @@ class FeaturewiseResult(Fitted):
     def _wording(self) -> Wording:
         plan = self._plan
         layout = self._layout
-        return word(sentences(plan, layout), Diagnosis(plan), layout, self._record.cautions)
+        return plan_wording(sentences(plan, layout), Diagnosis(plan), layout, self._record.cautions)
 
     def _series(self, values: Floats | Integers, name: str) -> pd.Series:
         return pd.Series(values, self._names.copy(), name=name, copy=True)
@@ -392,7 +407,7 @@ class FeaturewiseResult(Fitted):
 
     @property
     def _groups(self) -> tuple[Any, ...]:
-        """The levels, if each has an estimate of its own."""
+        """The group labels; empty if the groups have no separate estimates."""
         layout = self._layout
         traits = self._plan.observed.traits
         is_joint = len(layout.levels) == 1 or (
@@ -402,9 +417,10 @@ class FeaturewiseResult(Fitted):
 
     @cached_property
     def _group_estimates(self) -> Floats:
-        return self._estimates.by_group(self._places(None))
+        return self._estimates.by_group(self._positions(None))
 
-    def _places(self, columns: Any) -> Integers:
+    def _positions(self, columns: Any) -> Integers:
+        """Return the positions of the labelled columns; of all, for None."""
         if columns is None:
             return np.arange(len(self._names))
         is_one = isinstance(columns, str | tuple) or not np.iterable(columns)
@@ -416,82 +432,87 @@ class FeaturewiseResult(Fitted):
         return self._names.get_indexer_for(labels)
 
     def _strongest(self, count: int) -> Integers:
-        found = self._table
-        return np.lexsort((-found.oriented, found.pvalue, found.adjusted))[:count]
+        """Return the positions of the ``count`` most significant columns, in that order."""
+        table = self._table
+        return np.lexsort((-table.oriented, table.pvalue, table.adjusted))[:count]
 
-    def _intervals(self, places: Integers, alpha: float) -> dict[int, Intervals]:
-        """Of those columns that were tested."""
-        tested = places[self._table.nobs[places] > 0].tolist()
+    def _intervals(self, positions: Integers, alpha: float) -> dict[int, Intervals]:
+        """Return the intervals by position, for those of the columns that were tested."""
+        tested = positions[self._table.nobs[positions] > 0].tolist()
         pvalues = self._table.pvalue
         with track(self._plan, len(tested), " columns"):
             return {i: self._estimates.intervals(i, pvalues[i], alpha) for i in steps(tested)}
 
-    def _bounds(self, places: Integers, alpha: float) -> Floats:
-        """``[side, column, contrast]``, on the scale of ``compare``."""
-        found = self._intervals(places, alpha)
-        bounds = np.full((2, len(places), self._table.effects.shape[1]), np.nan)
-        for row, i in enumerate(places.tolist()):
-            if i in found:
+    def _bounds(self, positions: Integers, alpha: float) -> Floats:
+        """Return the back-transformed confidence bounds, of shape (side, column, contrast)."""
+        intervals = self._intervals(positions, alpha)
+        bounds = np.full((2, len(positions), self._table.effects.shape[1]), np.nan)
+        for row, i in enumerate(positions.tolist()):
+            if i in intervals:
                 plan = self._estimates.on_scale.get(i, self._plan)
-                bounds[:, row] = [plan.back_transformed(side)[:, 0] for side in found[i][:2]]
+                bounds[:, row] = [plan.back_transformed(side)[:, 0] for side in intervals[i][:2]]
         return bounds
 
-    def _rows(self, places: Integers, alpha: float | None) -> list[tuple[int, EffectRow]]:
-        found = {} if alpha is None else self._intervals(places, alpha)
+    def _rows(self, positions: Integers, alpha: float | None) -> list[tuple[int, EffectRow]]:
+        intervals = {} if alpha is None else self._intervals(positions, alpha)
         return [
             (i, row)
-            for i in places[self._table.nobs[places] > 0].tolist()
-            for row in effect_rows(self._estimates.plan(i), found.get(i))
+            for i in positions[self._table.nobs[positions] > 0].tolist()
+            for row in effect_rows(self._estimates.plan(i), intervals.get(i))
         ]
 
-    def _caveats(self, places: Integers, alpha: float) -> list[str]:
-        about: dict[str, list[int]] = {}
-        for i, own in self._intervals(places, alpha).items():
-            about.setdefault(own.caveat, []).append(i)
-        return [f"For {listing(self._names[x], 5)}: {text}" for text, x in about.items() if text]
+    def _caveats(self, positions: Integers, alpha: float) -> list[str]:
+        columns_by_caveat: dict[str, list[int]] = {}
+        for i, intervals in self._intervals(positions, alpha).items():
+            columns_by_caveat.setdefault(intervals.caveat, []).append(i)
+        return [
+            f"For {listing(self._names[x], 5)}: {text}"
+            for text, x in columns_by_caveat.items()
+            if text
+        ]
 
-    def _tables(self, shown: Integers, alpha: float | None) -> list[Table]:
-        """The groups, and the tests. One effect stands in the latter, and several by themselves."""
-        found = self._table
-        names = self._names[shown]
+    def _tables(self, top: Integers, alpha: float | None) -> list[Table]:
+        """Return the tables of the groups and of the tests, and of the effects if several."""
+        table = self._table
+        names = self._names[top]
         if names.nlevels == 1 and names.name is None:
             names = names.rename("column")
-        columns: dict[str, Any] = {"n": found.nobs[shown]}
+        columns: dict[str, Any] = {"n": table.nobs[top]}
         tables = []
-        rows = self._rows(shown, alpha)
+        rows = self._rows(top, alpha)
         header = effect_header(alpha)
         cells = [row.cells(alpha is not None) for _, row in rows]
-        if 0 < len(self._groups) <= _MOST_GROUPS_SHOWN:
-            sizes = self._estimates.sizes()[shown].T
-            estimates = self._estimates.by_group(shown).T
+        if 0 < len(self._groups) <= _MAX_SUMMARY_GROUPS:
+            sizes = self._estimates.sizes()[top].T
+            estimates = self._estimates.by_group(top).T
             by_group = {}
-            for group, own_sizes, own in zip(self._groups, sizes, estimates, strict=True):
-                by_group[f"n, {printed_label(group)}"] = list(map(number, own_sizes))
+            for group, group_sizes, values in zip(self._groups, sizes, estimates, strict=True):
+                by_group[f"n, {printed_label(group)}"] = list(map(number, group_sizes))
                 name = f"{self._plan.observed.traits.name}, {printed_label(group)}"
-                by_group[name] = list(map(cell, own))
+                by_group[name] = list(map(cell, values))
             tables.append(Table.from_frame(pd.DataFrame(columns | by_group, names)))
             columns = {}
         if len(self._contrasts()) > 1:
             lines = [
-                [printed_label(self._names[i]), row.contrast, *own]
-                for (i, row), own in zip(rows, cells, strict=True)
+                [printed_label(self._names[i]), row.contrast, *row_cells]
+                for (i, row), row_cells in zip(rows, cells, strict=True)
             ]
             tables.append(Table(["column", "contrast", *header], lines, 2))
         else:  # The columns that were not tested come last.
-            cells += [[""] * len(header)] * (len(shown) - len(cells))
+            cells += [[""] * len(header)] * (len(top) - len(cells))
             header[0] = rows[0][1].contrast if self._groups else header[0]
             columns |= zip(header, zip(*cells, strict=True), strict=True)
-        columns["statistic"] = list(map(cell, found.statistic[shown]))
-        columns |= {"pvalue": found.pvalue[shown], "pvalue_adjusted": found.adjusted[shown]}
+        columns["statistic"] = list(map(cell, table.statistic[top]))
+        columns |= {"pvalue": table.pvalue[top], "pvalue_adjusted": table.adjusted[top]}
         if self._plan.scheme.sequential:
-            columns["n_resamples"] = found.n_resamples[shown]
+            columns["n_resamples"] = table.n_resamples[top]
         return [*tables, Table.from_frame(pd.DataFrame(columns, names))]
 
     def _intervals_text(self, alpha: float) -> str:
         text = f"{confidence_level(alpha)}, each column's own. "
         text += "They are not simultaneous over the columns"
         text += ", only over the effects of one." if len(self._contrasts()) > 1 else "."
-        if len(self._names) > _MOST_SHOWN:
+        if len(self._names) > _MAX_SUMMARY_COLUMNS:
             text += " Effects that were chosen for their evidence tend to be overstated."
         return text
 

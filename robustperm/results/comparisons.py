@@ -1,4 +1,4 @@
-"""The tables of ``comparisons()``: of a term, or of one factor at each level of the others."""
+"""The DataFrames of ``comparisons()``: a term's contrasts, or a factor's simple effects."""
 
 import pandas as pd
 
@@ -13,7 +13,7 @@ from robustperm.reporting.effects import effects_frame
 def comparisons_frame(
     plan: Plan, intervals: Intervals, raw: Floats, adjusted: Floats, alpha: float
 ) -> pd.DataFrame:
-    """The intervals are made to agree with the adjusted p-values."""
+    """Return a row per effect, with intervals made consistent with the adjusted p-values."""
     intervals = intervals.agreeing(plan, plan.null, adjusted, alpha)
     if intervals.caveat:
         _warn(intervals.caveat)
@@ -25,16 +25,23 @@ def comparisons_frame(
 def simple_effects_frame(
     plan: Plan, levels: pd.DataFrame, adjust: str | None, alpha: float
 ) -> pd.DataFrame:
-    """``levels`` has a row for each of the plan's effects: where its comparison is made."""
+    """Test one factor's effects at each level of the others, adjusted as one family.
+
+    ``levels`` has a row for each of the plan's effects, with the levels of the other factors.
+    """
     parameter = plan.observed
-    each = Comparisons(plan)
+    comparisons = Comparisons(plan)
     parameter.pool.require_size(parameter.traits.min_n_variance, "comparisons()")
     with track(plan):
-        intervals = each.separate_intervals(alpha) if adjust is None else each.intervals(alpha)
-        raw = each.pvalues
-        adjusted = each.adjusted_by(adjust, alpha)
+        intervals = (
+            comparisons.separate_intervals(alpha)
+            if adjust is None
+            else comparisons.intervals(alpha)
+        )
+        raw = comparisons.pvalues
+        adjusted = comparisons.adjusted_by(adjust, alpha)
     frame = comparisons_frame(plan, intervals, raw, adjusted, alpha)
     labels = pd.concat([levels, frame.index.to_frame(index=False)], axis=1)
     frame.index = pd.MultiIndex.from_frame(labels)
-    # The rows of one level stand together, in the order of the levels.
+    # Group the rows by level, keeping the order of the levels.
     return frame.iloc[pd.MultiIndex.from_frame(levels).factorize()[0].argsort(kind="stable")]

@@ -1,4 +1,8 @@
-"""The result of testing that an effect is constant."""
+"""The result of testing that a treatment shifts the whole distribution by a constant.
+
+H0: F_other(y + delta) = F_reference(y) for all y and some delta (Chung and Olivares 2019). The
+tests are in `distances.constant_effect`; this file adds the quantile effects and the plots.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -23,7 +27,7 @@ from robustperm.results.base import Result
 from robustperm.statistics.estimates import Moments
 from robustperm.statistics.mean import Mean
 
-_MOST_QUANTILES = 100
+_MAX_QUANTILES = 100
 
 
 @public
@@ -37,7 +41,7 @@ class ConstantEffectResult(Result):
 
     @property
     def pvalue_asymptotic(self) -> float | None:
-        """For the two transforms, the p-value from their limit, a Brownian motion; else None."""
+        """For the martingale transforms, the p-value from their Brownian limit; else None."""
         scorer = self._aligned.scorer
         return scorer.asymptotic_pvalue() if isinstance(scorer, Khmaladze) else None
 
@@ -62,11 +66,11 @@ class ConstantEffectResult(Result):
         return self._effects()["se"]
 
     def summary_frame(self) -> pd.DataFrame:
-        """One row. ``aligned_at`` is the shift at which the statistic was read."""
+        """Return one row. ``aligned_at`` is the shift at which the statistic was computed."""
         return self._effects().assign(aligned_at=self._aligned.shift, **self._record.headline())
 
     def quantile_effects(self, quantiles: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """Where the effect varies: the difference between the groups at each quantile.
+        """Return the quantile treatment effects, with a simultaneous confidence band.
 
         Parameters
         ----------
@@ -80,13 +84,13 @@ class ConstantEffectResult(Result):
         -------
         DataFrame
             The columns ``effect``, ``lower`` and ``upper``, by quantile. A bound is infinite where
-            too few rows lie beyond the quantile.
+            too few observations lie beyond the quantile.
         """
         alpha = check_interval_alpha(alpha)
         wanted = np.arange(1, 10) / 10 if quantiles is None else np.ravel(quantiles).tolist()
         levels = np.unique([check_probability("Each of quantiles", q) for q in wanted])
-        if not 0 < len(levels) <= _MOST_QUANTILES:
-            raise ValueError(f"quantiles takes 1 to {_MOST_QUANTILES} values; got {len(levels):,}.")
+        if not 0 < len(levels) <= _MAX_QUANTILES:
+            raise ValueError(f"quantiles takes 1 to {_MAX_QUANTILES} values; got {len(levels):,}.")
         first, second = self._samples()
         rng = np.random.default_rng(stream(self.seed, Purpose.BOOTSTRAP))
         lower, upper = simultaneous_band(first, second, levels, alpha, rng)
@@ -95,7 +99,7 @@ class ConstantEffectResult(Result):
         return pd.DataFrame({"effect": effect, **columns}, pd.Index(levels, name="quantile"))
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
-        """The effect by quantile, the aligned distribution functions, and the tested process.
+        """Plot the quantile effects, the aligned distribution functions and the tested process.
 
         The first two use the median difference between the groups' values as the shift.
         Pass three axes, or none, to get all; two get the last two, and a single one gets the
@@ -111,28 +115,38 @@ class ConstantEffectResult(Result):
             plots.quantile_effects(axes[-3], table, shift, f"{other} - {reference}", alpha)
         if len(axes) > 1:
             first, second = self._samples()
-            moved = f"{other}, moved {'down' if shift >= 0 else 'up'} by {number(abs(shift))}"
-            curves = [(reference, first), (moved, second - shift)]
+            shifted_label = (
+                f"{other}, moved {'down' if shift >= 0 else 'up'} by {number(abs(shift))}"
+            )
+            curves = [(reference, first), (shifted_label, second - shift)]
             plots.distribution_functions(axes[-2], curves, joined(self._layout.responses))
-        band = critical if self._problem.statistic == "ks" else np.inf  # A mean square has none.
+        # The Cramér-von Mises statistic is a mean square, so it has no band.
+        band = critical if self._problem.statistic == "ks" else np.inf
         plots.process(axes[-1], *self._process(), band, alpha)
         return axes[-1]
 
     def _samples(self) -> list[Floats]:
-        """Sorted, the reference first."""
+        """Return the two sorted samples, the reference first."""
         samples = [x[0] for x in self._problem.pool.original_samples()]
         return samples[:: -1 if self._problem.reference else 1]
 
     def _process(self) -> tuple[Floats, Floats, str]:
+        """Return the tested process: its grid on [0, 1], its values and its title."""
         if isinstance(self._aligned.scorer, Khmaladze):
             end = "top" if self._problem.alignment.unit < 0 else "bottom"
             return *self._aligned.scorer.process(), f"Transformed process, from the {end}"
         alignment = self._problem.alignment
         first, second = alignment.samples
         _, labels, starts = alignment.merge(alignment.mean_difference)
-        passed = np.append(starts[1:], len(labels))
-        gaps = np.where(labels, 1 / len(second), -1 / len(first)).cumsum()[passed - 1]
-        return passed / len(labels), gaps, "Gap between the distribution functions"
+        n_at_or_below = np.append(starts[1:], len(labels))
+        ecdf_difference = np.where(labels, 1 / len(second), -1 / len(first)).cumsum()[
+            n_at_or_below - 1
+        ]
+        return (
+            n_at_or_below / len(labels),
+            ecdf_difference,
+            "Gap between the distribution functions",
+        )
 
     def _groups(self) -> pd.DataFrame:
         means, errors = Mean(self._problem.pool).describe(Moments.VARIANCE)

@@ -20,6 +20,7 @@ from robustperm.results.studentized import StudentizedResult
 
 
 def correlation_layout(data: Bivariate) -> Layout:
+    """Return the names and counts of the data of a correlation test."""
     layout = Layout.of_one_sample(data.x.names + data.y.names, len(data.rows), data.n_dropped)
     return layout._replace(covariates=data.covariate_names)
 
@@ -27,15 +28,16 @@ def correlation_layout(data: Bivariate) -> Layout:
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class CorrelationResult(StudentizedResult):
-    """``effect`` and ``params`` hold the coefficient.
+    """The result of `CorrelationTest`. ``effect`` and ``params`` hold the coefficient.
 
-    ``effect_se`` holds at any correlation. The statistic uses the error under the null instead.
+    ``effect_se`` is valid at any correlation. The statistic uses the standard error under the null
+    hypothesis instead.
     """
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
-        """The scatter of the data, and the resampling distribution beside it.
+        """Draw a scatter plot of the data, and the resampling distribution beside it.
 
-        A single axes gets the distribution alone. The last matplotlib axes is returned.
+        A single axes gets only the distribution. The last matplotlib axes is returned.
         """
         axes = plots.make_grid(ax, 2)
         parameter = cast(Association, self._plan.parameter)

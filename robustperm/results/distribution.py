@@ -1,4 +1,4 @@
-"""The result of comparing two whole distributions."""
+"""The result of a Kolmogorov-Smirnov or Cramér-von Mises test of two distributions."""
 
 from dataclasses import dataclass
 from typing import cast
@@ -17,11 +17,11 @@ class DistributionResult(Result):
 
     @property
     def pvalue_asymptotic(self) -> float | None:
-        """scipy's large-sample p-value; None if there are ties, which it does not allow for."""
+        """scipy's asymptotic p-value; None if there are ties, which it does not allow for."""
         return self._distance.asymptotic_pvalue()
 
     def summary_frame(self) -> pd.DataFrame:
-        """One row, with the statistic and the p-value."""
+        """Return one row, with the shift, the statistic and the p-value."""
         index = self._layout.contrast_index(self._distance.reference)
         return pd.DataFrame({"shift": self._record.shift, **self._record.headline()}, index)
 

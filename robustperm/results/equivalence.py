@@ -1,4 +1,8 @@
-"""The result of two one-sided tests."""
+"""The result of an equivalence test by two one-sided tests (TOST).
+
+H0: effect <= low or effect >= high. The p-value is the larger of the two one-sided p-values, and
+with several effects the largest of all. The matching interval has confidence 1 - 2 * alpha.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -31,10 +35,10 @@ from robustperm.safeguards.base import PValue, largest
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class EquivalenceResult(OfOneVersion):
-    """Two one-sided tests of each effect."""
+    """The result of ``equivalence()``: two one-sided tests of each effect."""
 
     _plan: Plan
-    _margins: tuple[float, float]
+    _margins: tuple[float, float]  # On the plan's link.
     _pvalues: list[tuple[PValue, PValue]]  # By effect: against the low and the high margin.
     _words: Wording
     _cautions: tuple[Caution, ...]
@@ -42,28 +46,28 @@ class EquivalenceResult(OfOneVersion):
 
     @property
     def cautions(self) -> tuple[str, ...]:
-        """The doubts about these tests on these data that remain. The summary shows each."""
+        """The warnings about these tests on these data. The summary shows each of them."""
         return texts(self._cautions)
 
     @property
     def pvalue(self) -> float:
         """The largest one-sided p-value. It is small when every effect is within the margins."""
-        return self._weakest.pvalue
+        return self._largest_pvalue.pvalue
 
     @property
     def pvalue_se(self) -> float:
         """The p-value's Monte Carlo standard error."""
-        return self._weakest.pvalue_se
+        return self._largest_pvalue.pvalue_se
 
     def summary_frame(self) -> pd.DataFrame:
-        """A row per effect: the p-values that it exceeds ``low`` and that it is below ``high``."""
+        """Return a row per effect, with the p-values for effect > low and for effect < high."""
         low, high = np.array([[side.pvalue for side in pair] for pair in self._pvalues]).T
         return effects_frame(
             self._plan, pvalue_low=low, pvalue_high=high, pvalue=np.maximum(low, high)
         )
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The margins, both p-values, and the interval that must lie within the margins."""
+        """Return a summary: the margins, both p-values, and the interval that must lie within."""
         low, high = self._written_margins
         lower, upper, method, caveat = self._bounds(alpha)
         claim = effect_names(self._plan)[0] if len(self._pvalues) == 1 else "Some effect"
@@ -93,7 +97,7 @@ class EquivalenceResult(OfOneVersion):
         )
 
     def report(self, alpha: float = 0.05) -> str:
-        """Sentences for a paper: the effects with their intervals, the margins and the p-value."""
+        """Return sentences for a paper: the effects, their intervals, the margins and p-value."""
         lower, upper, _, caveat = self._bounds(alpha)
         low, high = self._written_margins
         plan = self._plan
@@ -109,7 +113,7 @@ class EquivalenceResult(OfOneVersion):
         )
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
-        """The intervals between the margins. Returns the matplotlib axes."""
+        """Plot the intervals between the margins. Returns the matplotlib axes."""
         ax = plots.make_axes(ax)
         bounds = np.array(self._bounds(alpha)[:2])
         title = f"{100 * (1 - 2 * alpha):.6g}% intervals; p = {probability(self.pvalue)}"
@@ -122,7 +126,7 @@ class EquivalenceResult(OfOneVersion):
         return f"EquivalenceResult(low={low:g}, high={high:g}, pvalue={self.pvalue:.4g})"
 
     def _repr_html_(self) -> str:
-        """Without the interval, whose search may take a while."""
+        """Return the notebook view, without the intervals, which need a search."""
         table = self.summary_frame().set_axis(effects_index(self._plan, printed=True))
         margins = "Margins", " and ".join(self._written_margins)
         facts = Facts([margins, *note_rows(*self.cautions)])
@@ -138,5 +142,5 @@ class EquivalenceResult(OfOneVersion):
         return [written(self._plan, margin) for margin in self._margins]
 
     @property
-    def _weakest(self) -> PValue:
+    def _largest_pvalue(self) -> PValue:
         return largest(side for pair in self._pvalues for side in pair)

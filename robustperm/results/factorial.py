@@ -1,4 +1,4 @@
-"""The result of a formula with several terms."""
+"""The result of a factorial design: one test for each main effect and interaction."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ from robustperm.safeguards.base import ComputedPValue
 class FactorialResult(TermResults[StudentizedResult]):
     """An ANOVA-like table. ``result["a:b"]`` is that term's own result.
 
-    Each term compares unweighted averages of the cells' parameters, and permutes all rows.
+    Each term compares unweighted averages of the cells' parameters, and permutes all observations.
 
     Examples
     --------
@@ -37,8 +37,8 @@ class FactorialResult(TermResults[StudentizedResult]):
     (['a', 'b', 'a:b'], {'y - x': 4.5})
     """
 
-    _nested: tuple[Hashable, ...]
-    # From ``by`` and ``at``: a plan, and the levels at which each of its effects lies.
+    _nested: tuple[Hashable, ...]  # Nested factors, which may be subjects or clusters.
+    # Maps ``by`` and ``at`` to a plan, and to the other factors' levels for each of its effects.
     _simple_effects: Callable[[Any, Any], tuple[Plan, list[dict[Hashable, Hashable]]]]
 
     _kind = "Factorial permutation"
@@ -47,7 +47,7 @@ class FactorialResult(TermResults[StudentizedResult]):
     def comparisons(
         self, adjust: str | None = "max_t", alpha: float = 0.05, *, by: Any = None, at: Any = None
     ) -> pd.DataFrame:
-        """One factor's comparisons at each level of another, adjusted as one family.
+        """Test the simple effects: one factor at each level of another, as one family.
 
         Parameters
         ----------
@@ -71,20 +71,20 @@ class FactorialResult(TermResults[StudentizedResult]):
         return simple_effects_frame(plan, pd.DataFrame(levels), adjust, alpha)
 
     def summary_frame(self) -> pd.DataFrame:
-        """A row per term: its degrees of freedom, statistic and p-value."""
+        """Return a row per term: its degrees of freedom, statistic and p-value."""
         hypotheses = [record.plan.form.hypothesis for record in self._records.values()]
         frame = pd.concat([self.statistic, self.pvalue, self.pvalue_se], axis=1)
-        frame.insert(0, "df", [each.rank * each.dimension for each in hypotheses])
+        frame.insert(0, "df", [h.rank * h.dimension for h in hypotheses])
         return frame
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The cells' estimates, the table of terms and the guarantee."""
+        """Return a summary: the cells' estimates, the table of terms and the validity."""
         alpha = check_probability("alpha", alpha)
         first = self._first
         plans = [record.plan for record in self._records.values()]
         words = describe.wording(first)
-        what = words.subject
-        null = f"For each term: it has no effect on {what}, with the cells weighted equally."
+        subject = words.subject
+        null = f"For each term: it has no effect on {subject}, with the cells weighted equally."
         table = self.summary_frame()
         table.insert(1, "form", [plan.form.title.split(" (")[0] for plan in plans])
         if any(record.reports_safeguard for record in self._records.values()):
@@ -112,34 +112,34 @@ class FactorialResult(TermResults[StudentizedResult]):
             ("Guarantee", self._validity()),
             *note_rows(*notes),
         ]
-        sides = wording.word_alternative(
+        alternative = wording.alternative_text(
             "An effect",
             written(plans[0], plans[0].observed.traits.no_effect),
             plans[0].alternative,
             plans[0].two_sided,
         )
         if not any(plan.form.is_signed for plan in plans) and plans[0].alternative == "two-sided":
-            sides = f"At least one of the term's effects is not {written(plans[0], 0.0)}."
-        hypotheses = Facts([("Null hypothesis", null), ("Alternative", sides), *words.design])
+            alternative = f"At least one of the term's effects is not {written(plans[0], 0.0)}."
+        hypotheses = Facts([("Null hypothesis", null), ("Alternative", alternative), *words.design])
         sections: list[Facts | Table] = [
             hypotheses,
             describe.groups_table(first),
             Table.from_frame(table),
             Facts(findings),
         ]
-        return Summary(f"{self._kind} test of {what}", sections)
+        return Summary(f"{self._kind} test of {subject}", sections)
 
     def report(self) -> str:
-        """Sentences for a paper: each term's statistic and p-value, and how they were found.
+        """Return sentences for a paper: each term's statistic and p-value, and the method.
 
         A term's own result reports its effects with their intervals.
         """
-        found = [
+        clauses = [
             f"{term} gave {x.plan.form.title} = {short(x.statistic)}, {p_equals(x.pvalue)}"
             for term, x in self._records.items()
         ]
         subject = f"{self._kind.lower()} analysis of {describe.wording(self._first).subject}"
-        findings = f"In the {subject}, {listed(found, 15)}."
+        findings = f"In the {subject}, {listed(clauses, 15)}."
         caveats = [wording.scale_note(self._first.plan, self._first.layout)]
         return paragraph(findings, self._method_text(), cautions=self._cautions, caveats=caveats)
 
@@ -147,23 +147,23 @@ class FactorialResult(TermResults[StudentizedResult]):
         return self.summary().as_html()
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
-        """The terms' p-values. Each term's own result plots its effects."""
+        """Plot the terms' p-values. To plot a term's effects, use that term's result."""
         ax = plots.make_axes(ax, height=plots.forest_height(len(self)))
         plots.pvalue_bars(ax, list(self), self.pvalue.to_numpy(), check_probability("alpha", alpha))
         return ax
 
     def _validity(self) -> str:
-        """The terms of repeated measures may each have a scheme of their own."""
-        each = [sentences(x.plan, x.layout) for x in self._records.values()]
-        exactness = " ".join(dict.fromkeys(own.exactness for own in each))
-        own = each[0]._replace(exactness=exactness)
-        return wording.validity(own, self._first.diagnosis, self._cautions)
+        """Return the validity statement. In repeated measures, the terms' schemes may differ."""
+        by_term = [sentences(x.plan, x.layout) for x in self._records.values()]
+        exactness = " ".join(dict.fromkeys(x.exactness for x in by_term))
+        combined = by_term[0]._replace(exactness=exactness)
+        return wording.validity(combined, self._first.diagnosis, self._cautions)
 
     def _resamples(self) -> list[tuple[str, str]]:
         terms: dict[str, list[str]] = {}
         for term, record in self._records.items():
             terms.setdefault(describe.resamples(record, record.plan.scheme.noun), []).append(term)
         return [
-            ("Resamples", (f"For {wording.joined(own)}: " if len(terms) > 1 else "") + text)
-            for text, own in terms.items()
+            ("Resamples", (f"For {wording.joined(names)}: " if len(terms) > 1 else "") + text)
+            for text, names in terms.items()
         ]

@@ -12,7 +12,7 @@ from robustperm.reporting.effects import effect_labels
 from robustperm.reporting.layout import Wording
 from robustperm.reporting.record import PlanRecord
 from robustperm.reporting.summary import number
-from robustperm.reporting.wording import IN_CLUSTERS, Sentences, claims, word
+from robustperm.reporting.wording import IN_CLUSTERS, Sentences, claims, plan_wording
 from robustperm.results.repeated import VisitsResult
 
 _ESTIMAND = (
@@ -24,10 +24,13 @@ _ESTIMAND = (
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class ModelComparisonResult(VisitsResult):
-    """``params`` are the models' metrics, and effects are their differences from the reference."""
+    """The result of `ModelComparisonTest`.
 
-    _is_users_own: bool
-    _positive: tuple[Hashable, ...]  # The positive class, where that needs saying.
+    ``params`` are the models' metrics, and the effects are their differences from the reference.
+    """
+
+    _is_user_metric: bool
+    _positive: tuple[Hashable, ...]  # The positive class, if the summary must name it; else empty.
 
     def _wording_of(self, record: PlanRecord) -> Wording:
         plan = record.plan
@@ -43,10 +46,10 @@ class ModelComparisonResult(VisitsResult):
         exactness = f"Exact if swapping the models within a {unit} changes no distribution."
         if plan.offsets is not None:
             exactness = "Not exact, since the null is not that of no difference."
-        if self._is_users_own:
+        if self._is_user_metric:
             exactness = "Not exact, since each row's part in the metric is the jackknife's."
             condition = "your metric is that no single row moves it far, and that it is no quantile"
-        own = Sentences(
+        sentences = Sentences(
             "Model comparison",
             subject,
             f"For {subject}: {claims(labels, map(number, plan.null.flat))}.",
@@ -56,8 +59,8 @@ class ModelComparisonResult(VisitsResult):
             effect=labels[0],
             design=(("Estimand", _ESTIMAND),),
         )
-        words = word(own, record.diagnosis, record.layout, record.cautions)
-        design = tuple(row for row in words.design[1:] if row[0] != "Estimand") + own.design
+        words = plan_wording(sentences, record.diagnosis, record.layout, record.cautions)
+        design = tuple(row for row in words.design[1:] if row[0] != "Estimand") + sentences.design
         swaps = f"swaps of the models within {unit}s"
         return words._replace(
             title=f"Comparison of models by {subject}", design=design, resamples=swaps

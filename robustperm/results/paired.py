@@ -1,4 +1,4 @@
-"""The result of a test on pairs."""
+"""The result of a paired or a one-sample test."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,6 +21,7 @@ from robustperm.results.studentized import StudentizedResult
 
 
 def paired_layout(pairs: Pairs) -> Layout:
+    """Return the names and counts of paired data."""
     n_pairs = pairs.values.shape[1]
     sizes = (n_pairs,) * len(pairs.levels)
     origin = (pairs.origin,)
@@ -33,12 +34,15 @@ def paired_layout(pairs: Pairs) -> Layout:
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class PairedResult(StudentizedResult):
-    """``params`` are by condition, except for a statistic that only the differences have."""
+    """The result of `PairedPermutationTest`.
 
-    _reference: int
+    ``params`` are by condition, except for a statistic of the differences, such as their median.
+    """
+
+    _reference: int  # Its position among the conditions. The plan has the reference first.
 
     @cached_property
-    def _described(self) -> tuple[Floats, Floats]:
+    def _estimates_and_errors(self) -> tuple[Floats, Floats]:
         parameter = self._plan.as_difference.observed
         estimates, errors = parameter.describe(self._plan.moments)
         if parameter.traits.is_linear:
@@ -72,23 +76,23 @@ class PairedResult(StudentizedResult):
         if len(self._layout.levels) == 1:
             return Table(["sample", "n"], [[joined(self._layout.responses), number(self.nobs)]], 1)
         if self._plan.observed.traits.is_linear:
-            return describe.estimates_table(self._record, *self._described)
+            return describe.estimates_table(self._record, *self._estimates_and_errors)
         return Table.from_frame(self.group_sizes.to_frame())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class IncompletePairsResult(PairedResult):
-    """Some pairs have one value. ``group_sizes`` counts the values seen in each condition."""
+    """The result when some pairs lack a value. ``group_sizes`` counts the observed values."""
 
-    _means: tuple[Floats, Floats]  # And their standard errors, each ``[0, condition]``.
+    _means: tuple[Floats, Floats]  # Means and standard errors, each of shape (1, condition).
 
     @cached_property
-    def _described(self) -> tuple[Floats, Floats]:
+    def _estimates_and_errors(self) -> tuple[Floats, Floats]:
         return self._means[0].T + self._layout.origin, self._means[1].T
 
     def _plot_data(self) -> Callable[[Any], None]:
         layout = self._layout
-        means, errors = self._described
+        means, errors = self._estimates_and_errors
         return partial(
             data_plots.profiles,
             means=means.T,

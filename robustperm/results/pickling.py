@@ -1,4 +1,4 @@
-"""A pickled result holds private objects, so it opens only in the version that wrote it."""
+"""Pickling of results, which hold private objects and so open only in the same version."""
 
 from typing import Any
 

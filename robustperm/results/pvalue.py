@@ -1,4 +1,4 @@
-"""The result of permuting a user's p-value."""
+"""The result of a permutation test whose statistic is the p-value of a user's function."""
 
 from dataclasses import dataclass
 from typing import cast
@@ -33,7 +33,7 @@ class PValueResult(Result):
         return self.statistic
 
     def summary_frame(self) -> pd.DataFrame:
-        """One row, with the function's p-value as the statistic, and the permutation p-value."""
+        """Return one row: the function's p-value as the statistic, and the permutation p-value."""
         return pd.DataFrame(self._record.headline(), pd.Index([self._name], name="function"))
 
     @property
@@ -45,14 +45,19 @@ class PValueResult(Result):
         return cast(PValueScorer, self._record.ranking)
 
     def _critical_values(self, rank: int) -> list[float]:
-        """The critical resample's count of draws is taken back through the data's own draws."""
+        """Return the critical value on the scale of the function's p-value.
+
+        With a bootstrap, a resample is ranked by its count of bootstrap p-values. The critical
+        count is mapped back through the order statistics of the observed sample's bootstrap
+        p-values.
+        """
         if self._bootstrap is None:
             return super()._critical_values(rank)
         with tracked(self._execution.progress):
             (top,) = most_extreme(self._scheme, self._bootstrap, self._execution, [0], rank)
         count, pvalue = -top.keys[:, -1]
-        drawn = np.nan_to_num(self._bootstrap.drawn(self._scorer.pool.observed)[0])
-        low, high = np.r_[0.0, np.sort(drawn), 1.0][int(count) : int(count) + 2]
+        bootstrap_pvalues = np.nan_to_num(self._bootstrap.drawn(self._scorer.pool.observed)[0])
+        low, high = np.r_[0.0, np.sort(bootstrap_pvalues), 1.0][int(count) : int(count) + 2]
         return [float(np.clip(pvalue, low, high))]
 
     def _reported_text(self, details: str) -> str:
@@ -62,19 +67,19 @@ class PValueResult(Result):
         response = few(self._layout.responses)
         name = self._name
         order = few([self._layout.names[group] for group in self._scorer.order], "groups")
-        otherwise = (
+        asymptotic = (
             f"Valid in large samples on one condition: {name} must itself be valid in large "
             "samples, both for these groups and for groups drawn from their mixture."
         )
         if any(caution.invalidates is Invalidates.ROBUSTNESS for caution in self._record.cautions):
-            otherwise = "NOT valid otherwise, even in large samples; see the notes."
+            asymptotic = "NOT valid otherwise, even in large samples; see the notes."
         return Wording(
             title=f"Permutation test of {response} by the p-value of {name}",
             null=f"That of {name}, applied to {response} in {order}.",
             alternative=f"Whatever makes the p-value of {name} small.",
             statistic="large-sample p-value",
             prepivot=f"bootstrap, {self._bootstrap.n_draws:,} draws" if self._bootstrap else "",
-            validity=f"{self._scheme.exactness('')} {otherwise}",
+            validity=f"{self._scheme.exactness('')} {asymptotic}",
             resamples=self._scheme.noun,
             design=unit_rows(self._scorer.pool, self._layout),
         )

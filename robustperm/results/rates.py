@@ -1,4 +1,7 @@
-"""Rejection rates from simulated data."""
+"""Rejection rates from simulated data: power, or the type I error rate.
+
+rate = mean(p <= alpha) over B data sets, with the standard error sqrt(rate * (1 - rate) / B).
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,16 +20,16 @@ from robustperm.results.pickling import OfOneVersion
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class RejectionRate(OfOneVersion):
-    """Where a test gives a Series of p-values, the rate is a Series too."""
+    """A simulated rejection rate; a Series if the test gives a Series of p-values."""
 
-    _pvalues: Floats
+    _pvalues: Floats  # Shape (test, data set).
     _labels: pd.Index | None
     _alpha: float
     _seed: int
 
     @property
     def rate(self) -> float | pd.Series:
-        """The share of the data sets with a p-value of at most ``alpha``."""
+        """The proportion of the data sets with a p-value of at most ``alpha``."""
         return self._shaped(self._rates())
 
     @property
@@ -43,15 +46,15 @@ class RejectionRate(OfOneVersion):
 
     @property
     def seed(self) -> int:
-        """Pass this as ``random_state`` to repeat the run."""
+        """The seed of the simulation. Pass it as ``random_state`` to repeat the run."""
         return self._seed
 
     def summary_frame(self) -> pd.DataFrame:
-        """The rates with their standard errors."""
+        """Return the rates with their standard errors."""
         return pd.DataFrame({"rate": self._rates(), "se": self._errors()}, self._index())
 
     def summary(self) -> Summary:
-        """The rates, and how they were found."""
+        """Return a summary of the rates and of the simulation."""
         facts = Facts(
             [("Data sets", f"{self._pvalues.shape[1]:,}; seed {self.seed}"), *self._facts()]
         )
@@ -59,7 +62,7 @@ class RejectionRate(OfOneVersion):
         return Summary(f"Rejection rate at level {self._alpha:g}", [table, facts])
 
     def plot(self, ax: Any = None) -> Any:
-        """The rate at each nominal level. Returns the matplotlib axes."""
+        """Plot the rejection rate against the significance level. Returns the matplotlib axes."""
         ax = plots.make_axes(ax)
         curves = list(zip(map(label_text, self._index()), self._pvalues, strict=True))
         plots.rejection_curves(ax, curves[:10], self._alpha)
@@ -95,11 +98,11 @@ class RejectionRate(OfOneVersion):
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class LevelCheck(RejectionRate):
-    """``rate`` is this test's level, and ``plain_rate`` that of the unstudentized test."""
+    """Type I error rates: ``rate`` for this test, and ``plain_rate`` for the unstudentized one."""
 
     @property
     def plain_rate(self) -> float:
-        """The rate of the plain permutation test of the raw difference, on the same data sets."""
+        """The rate of the unstudentized permutation test of the difference, on the same data."""
         return float(self._rates()[1])
 
     @property

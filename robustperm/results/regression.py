@@ -1,4 +1,8 @@
-"""The results of a regression: of one term or set of contrasts, and of the whole model."""
+"""The results of a regression: of one term or set of contrasts, and of the whole model.
+
+The fit tests each term. The table of coefficients also needs a test of each coefficient that is no
+term by itself; these run on first use. Each interval inverts its coefficient's test.
+"""
 
 from __future__ import annotations
 
@@ -41,7 +45,7 @@ from robustperm.reporting.report import (
 )
 from robustperm.reporting.summary import Facts, Summary, Table, note_rows
 from robustperm.resampling.progress import progress_fraction, steps
-from robustperm.results.base import MORE
+from robustperm.results.base import SEE_SUMMARY
 from robustperm.results.studentized import StudentizedResult
 from robustperm.results.terms import TermResults
 from robustperm.statistics.estimates import Moments
@@ -53,6 +57,7 @@ _INTERCEPTS = ("Intercept", "const")
 
 
 def regression_layout(data: Regression) -> Layout:
+    """Return the names and counts of the data of a regression."""
     strata, clusters = (None if x is None else x.name for x in (data.strata, data.clusters))
     layout = Layout.of_one_sample(data.response.names, len(data.rows), data.n_dropped)
     return layout._replace(strata=strata, clusters=clusters)
@@ -66,7 +71,7 @@ class CoefficientResult(StudentizedResult):
     _names: tuple[Hashable, ...]
 
     @cached_property
-    def _described(self) -> tuple[Floats, Floats]:
+    def _estimates_and_errors(self) -> tuple[Floats, Floats]:
         parameter = cast(Coefficients, self._plan.parameter)
         return parameter.of_effects(np.eye(len(self._names))).describe(Moments.VARIANCE)
 
@@ -78,10 +83,10 @@ class CoefficientResult(StudentizedResult):
         lower, upper = self._record.intervals(alpha)[:2]
         kind = "simultaneous " if self._plan.null.size > 1 else ""
         response = wording.joined(self._layout.responses)
-        found = effects_text(self._plan, lower, upper, alpha, self._plan.alternative, kind)
+        effects = effects_text(self._plan, lower, upper, alpha, self._plan.alternative, kind)
         model = regression_name(self._plan)
         ratio = _ratio_text(self._record, alpha)
-        return f"Of the coefficients in the {model} of {response}, {found}{ratio}."
+        return f"Of the coefficients in the {model} of {response}, {effects}{ratio}."
 
     def _tables(self, alpha: float) -> list[Table]:
         frame = _bounded_effects(self._record, alpha)
@@ -116,7 +121,7 @@ def _exponentials(frame: pd.DataFrame, ratio: str) -> pd.DataFrame:
 
 
 def _ratio_tables(frame: pd.DataFrame, ratio: str) -> list[Table]:
-    """An intercept's exponential is no ratio."""
+    """Return the table of exponentiated coefficients, if they are ratios; no intercept is."""
     frame = frame[~frame.index.isin(_INTERCEPTS)]
     return [Table.from_frame(_exponentials(frame, ratio))] if ratio and len(frame) else []
 
@@ -135,21 +140,21 @@ class RegressionResult(TermResults[CoefficientResult]):
     _has_every_term: bool = True
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """For each coefficient, the values that its own test does not reject.
+        """Return a confidence interval for each coefficient, by inverting its test.
 
         The intervals are not simultaneous. If ``terms`` was given, only theirs are computed.
         """
         intervals = self._intervals(check_interval_alpha(alpha))
-        for caveat in dict.fromkeys(own.caveat for own in intervals if own.caveat):
+        for caveat in dict.fromkeys(x.caveat for x in intervals if x.caveat):
             _warn(caveat)
         return self._bounds(intervals)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row per coefficient, with its own test and interval. `pvalue` has the terms' tests."""
+        """Return a row per coefficient, with its test and interval. `pvalue` is by term."""
         return self._coefficient_table().join(self.conf_int(alpha))
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The coefficients with their tests and intervals, the terms' tests, and the guarantee."""
+        """Return a summary: the coefficients with intervals, the terms' tests and the validity."""
         alpha = check_interval_alpha(alpha)
         first = self._first
         intervals = self._intervals(alpha)
@@ -164,9 +169,11 @@ class RegressionResult(TermResults[CoefficientResult]):
             table["pvalue_alone"] = pd.Series([x.null.counts.pvalue for x in records], self._index)
         if len(self) > 1:
             plan = first.plan
-            sides = wording.word_alternative("A coefficient", "0", plan.alternative, plan.two_sided)
+            alternative = wording.alternative_text(
+                "A coefficient", "0", plan.alternative, plan.two_sided
+            )
             null = "For each term: its coefficients are 0, whatever those of the other terms."
-            words = words._replace(null=null, alternative=sides)
+            words = words._replace(null=null, alternative=alternative)
         inverted = "the values that each coefficient's own test does not reject"
         notes = [*texts(cautions), *describe.notes(first, alpha), *(x.caveat for x in intervals)]
         longest = max(records, key=lambda x: len(x.null.values))
@@ -181,16 +188,16 @@ class RegressionResult(TermResults[CoefficientResult]):
         return Summary(self._title, [words.hypotheses(), *tables, Facts(findings)])
 
     def report(self, alpha: float = 0.05) -> str:
-        """Sentences for a paper: each tested coefficient with its interval and p-value."""
+        """Return sentences for a paper: each tested coefficient with its interval and p-value."""
         alpha = check_interval_alpha(alpha)
-        found = []
+        clauses = []
         caveats = []
         for term, record in self._records.items():
             pvalue = p_equals(record.pvalue)
             df = record.plan.null.size
             if df > 1:
                 kind = statistic_names(record.plan)[1]
-                found.append(f"{term} had {kind} = {short(record.statistic)} ({df} df, {pvalue})")
+                clauses.append(f"{term} had {kind} = {short(record.statistic)} ({df} df, {pvalue})")
                 continue
             lower, upper = (bound.item() for bound in record.intervals(alpha)[:2])
             write = distinct_formatter(estimate := self._results[term].effect.iloc[0], lower, upper)
@@ -199,16 +206,16 @@ class RegressionResult(TermResults[CoefficientResult]):
             bounds = interval(lower, upper, alpha, record.plan.alternative, write=write)
             caveats += describe.caveats(record, alpha)
             ratio = _ratio_text(record, alpha)
-            found.append(f"{name} had the coefficient {effect} ({bounds}, {pvalue}){ratio}")
+            clauses.append(f"{name} had the coefficient {effect} ({bounds}, {pvalue}){ratio}")
         model = regression_name(self._first.plan)
-        findings = f"In the {model} of {self._response}, {listed(found, 12)}."
+        findings = f"In the {model} of {self._response}, {listed(clauses, 12)}."
         return paragraph(findings, self._method_text(), cautions=self._cautions, caveats=caveats)
 
     def _repr_html_(self) -> str:
-        """What a notebook shows at once. It leaves out the intervals, which take a search."""
+        """Return the notebook view, without the intervals, which need a search."""
         parts = [self.params, self.bse], [self.statistic, self.pvalue]
         tables = [Table.from_frame(pd.concat(columns, axis=1)) for columns in parts]
-        facts = Facts([*note_rows(*self.cautions), MORE])
+        facts = Facts([*note_rows(*self.cautions), SEE_SUMMARY])
         return Summary(self._title, [*tables, facts]).as_html()
 
     @property
@@ -221,22 +228,22 @@ class RegressionResult(TermResults[CoefficientResult]):
         return wording.joined(self._first.layout.responses)
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
-        """The tested terms' coefficients with their intervals. Returns the matplotlib axes."""
+        """Plot the tested terms' coefficients with their intervals. Returns the matplotlib axes."""
         alpha = check_interval_alpha(alpha)
         tested = {name for record in self._records.values() for name in record.plan.components}
         table = self._coefficient_table().join(self._bounds(self._intervals(alpha)))
         table["null"] = pd.Series({x: y.plan.null.item() for x, y in self._coefficients.items()})
         table = table[table.index.map(str).isin(tested)]
         title = f"{confidence_level(alpha)} intervals"
-        if len(table) > plots.MOST_ROWS:
-            title += f"\nthe {plots.MOST_ROWS} clearest of {len(table):,}"
+        if len(table) > plots.MAX_ROWS:
+            title += f"\nthe {plots.MAX_ROWS} clearest of {len(table):,}"
             table = table[
-                table["statistic"].abs().rank(method="first", ascending=False) <= plots.MOST_ROWS
+                table["statistic"].abs().rank(method="first", ascending=False) <= plots.MAX_ROWS
             ]
         ax = plots.make_axes(ax, plots.forest_height(len(table)))
         columns = table.T
         effects, *bounds, null = columns.loc[["effect", "lower", "upper", "null"]].to_numpy()
-        # Coefficients have units of their own, so one axis can hide a small one's interval.
+        # Coefficients differ in units, so the axis can hide a short interval: print the bounds.
         rows = zip(table.index, *bounds, strict=True)
         labels = [f"{name} [{short(lower)}, {short(upper)}]" for name, lower, upper in rows]
         plots.forest(ax, labels, effects, np.array(bounds), null[None], title)
@@ -245,24 +252,24 @@ class RegressionResult(TermResults[CoefficientResult]):
 
     @cached_property
     def _coefficients(self) -> dict[Hashable, PlanRecord]:
-        """Those that are no term by themselves are tested only now."""
+        """The test of each coefficient. A term of one column is reused; the others run here."""
         first = self._first
         known = dict[int, PlanRecord]()
         nulls = dict[int, float]()
         for record in self._records.values():
-            places = cast(Coefficients, record.plan.parameter).matrix.argmax(axis=1).tolist()
-            nulls |= zip(places, record.plan.null[0].tolist(), strict=True)
-            known |= {places[0]: record} if len(places) == 1 else {}
-        shown = range(len(self._names)) if self._has_every_term else sorted(nulls)
+            columns = cast(Coefficients, record.plan.parameter).matrix.argmax(axis=1).tolist()
+            nulls |= zip(columns, record.plan.null[0].tolist(), strict=True)
+            known |= {columns[0]: record} if len(columns) == 1 else {}
+        wanted = range(len(self._names)) if self._has_every_term else sorted(nulls)
         with track(first.plan):
-            for place in steps([place for place in shown if place not in known]):
-                name = str(self._names[place])
-                null = nulls.get(place, 0.0)
-                # With some links no model has an intercept of 0. It then goes untested.
+            for column in steps([column for column in wanted if column not in known]):
+                name = str(self._names[column])
+                null = nulls.get(column, 0.0)
+                # With some links no model has an intercept of 0, so it is left untested.
                 with suppress(NoConvergence):
-                    fit = fit_coefficient(first.plan, place, name, null, self.seed)
-                    known[place] = PlanRecord.of(fit, first.layout, self.seed)
-        return {self._names[place]: known[place] for place in shown if place in known}
+                    fit = fit_coefficient(first.plan, column, name, null, self.seed)
+                    known[column] = PlanRecord.of(fit, first.layout, self.seed)
+        return {self._names[column]: known[column] for column in wanted if column in known}
 
     @property
     def _index(self) -> pd.Index:
@@ -275,7 +282,7 @@ class RegressionResult(TermResults[CoefficientResult]):
             return [record.intervals(alpha) for record in steps(records)]
 
     def _bounds(self, intervals: list[Intervals]) -> pd.DataFrame:
-        rows = [(own.lower.item(), own.upper.item()) for own in intervals]
+        rows = [(x.lower.item(), x.upper.item()) for x in intervals]
         return self._with_untested(pd.DataFrame(rows, self._index, ["lower", "upper"]))
 
     def _coefficient_table(self) -> pd.DataFrame:
@@ -292,6 +299,7 @@ class RegressionResult(TermResults[CoefficientResult]):
         return table.reindex(self.params.index) if self._untested else table
 
     def _joint_tests(self) -> list[Table]:
+        """Return the table of the terms with several coefficients, if there are any."""
         sizes = [record.plan.null.size for record in self._records.values()]
         name = statistic_names(self._first.plan)[1]
         frame = pd.DataFrame({"df": sizes, name: self.statistic, "pvalue": self.pvalue})
@@ -307,7 +315,9 @@ class RegressionResult(TermResults[CoefficientResult]):
     def _scheme_note(self) -> str:
         flips = self._first.plan.scheme.flips_signs
         others = [
-            x for x, own in self._coefficients.items() if own.plan.scheme.flips_signs != flips
+            name
+            for name, record in self._coefficients.items()
+            if record.plan.scheme.flips_signs != flips
         ]
         if not others:
             return ""

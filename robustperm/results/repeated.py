@@ -25,6 +25,7 @@ def _cell_levels(factorial: Factorial) -> list[tuple[Hashable, ...]]:
 
 
 def repeated_layout(data: Repeated) -> Layout:
+    """Return the names and counts of repeated measures."""
     levels = tuple(x[0] if len(x) == 1 else x or "all" for x in _cell_levels(data.between))
     name = ":".join(map(str, data.between.names)) or "group"
     sizes = np.bincount(data.groups)
@@ -40,7 +41,7 @@ def repeated_layout(data: Repeated) -> Layout:
 
 
 def cell_table(data: Repeated, estimates: Floats, errors: Floats, name: str) -> pd.DataFrame:
-    """By group and visit: the subjects seen, the estimate and its standard error."""
+    """Return the number of subjects, the estimate and its standard error by group and visit."""
     names = data.between.names + data.within.names
     cells = [a + b for a in _cell_levels(data.between) for b in _cell_levels(data.within)]
     index = pd.MultiIndex.from_tuples(cells, names=names)
@@ -73,12 +74,15 @@ class VisitsResult(StudentizedResult):
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class RepeatedResult(FactorialResult):
-    """Its terms may have different schemes, and so different numbers of resamples."""
+    """The result of `RepeatedMeasuresTest` with several terms.
+
+    The terms may have different resampling schemes, and so different numbers of resamples.
+    """
 
     _kind = "Repeated-measures"
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
-        """Each group's means over the visits, and the terms' p-values.
+        """Plot each group's means over the visits, and the terms' p-values.
 
         Pass two axes, or none, to get both; a single one gets the p-values. That axes is returned.
         """

@@ -1,4 +1,8 @@
-"""The result of a table of outcomes, each with its own test."""
+"""The result of testing several outcomes, each with its own test.
+
+The p-values are adjusted over the whole table by `adjust_outcomes`, by default with Holm's (1979)
+method. The confidence intervals are not adjusted for the number of outcomes.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -24,8 +28,8 @@ from robustperm.reporting.record import PlanRecord, Record
 from robustperm.reporting.report import listed, p_equals, paragraph
 from robustperm.reporting.summary import Facts, Summary, Table, note_rows, number, probability
 from robustperm.resampling.progress import steps, tracked
-from robustperm.results.base import MORE, Result
-from robustperm.results.several import Results
+from robustperm.results.base import SEE_SUMMARY, Result
+from robustperm.results.containers import Results
 
 _NO_EFFECT = EffectRow("", DIFFERENCE, *[np.nan] * 5)
 
@@ -33,14 +37,14 @@ _NO_EFFECT = EffectRow("", DIFFERENCE, *[np.nan] * 5)
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class ScorecardResult(Results[Result, Record]):
-    """The result of `FeaturewiseTest` with a dict of tests. ``result["y"]`` is that outcome's own.
+    """The result of `FeaturewiseTest` with a dict of tests. ``result["y"]`` is one outcome's.
 
     ``statistic`` and the p-values are Series by outcome. So are the effects and their intervals,
     unless some outcome has several: then their index has the contrast as a second level.
     """
 
     _outcomes: tuple[str, ...]
-    _causes: dict[str, str]  # Of those that could not be tested.
+    _causes: dict[str, str]  # Why each untested outcome could not be tested.
     _adjust: str | None
     _alpha: float
     _progress: bool | str
@@ -60,17 +64,17 @@ class ScorecardResult(Results[Result, Record]):
     @property
     def statistic(self) -> pd.Series:
         """Each outcome's statistic, before any prepivoting."""
-        return self._of_each("statistic")
+        return self._attribute("statistic")
 
     @property
     def pvalue(self) -> pd.Series:
-        """Each outcome's own p-value."""
-        return self._of_each("pvalue")
+        """Each outcome's unadjusted p-value."""
+        return self._attribute("pvalue")
 
     @property
     def pvalue_se(self) -> pd.Series:
-        """The Monte Carlo errors of `pvalue`."""
-        return self._of_each("pvalue_se")
+        """The Monte Carlo standard errors of `pvalue`."""
+        return self._attribute("pvalue_se")
 
     @property
     def pvalue_adjusted(self) -> pd.Series:
@@ -79,18 +83,18 @@ class ScorecardResult(Results[Result, Record]):
 
     @property
     def nobs(self) -> pd.Series:
-        """The number of rows that each outcome used."""
-        return self._of_each("nobs").fillna(0).astype(np.int64)
+        """The number of observations used for each outcome."""
+        return self._attribute("nobs").fillna(0).astype(np.int64)
 
     @property
     def n_dropped(self) -> pd.Series:
-        """The number of rows that each outcome left out."""
-        return self._of_each("n_dropped")
+        """The number of observations dropped for each outcome."""
+        return self._attribute("n_dropped")
 
     @property
     def group_sizes(self) -> pd.DataFrame:
-        """The rows used, with a row per outcome and a column per group."""
-        sizes = pd.DataFrame([each.group_sizes for each in self._results.values()], list(self))
+        """The sample sizes, with a row per outcome and a column per group."""
+        sizes = pd.DataFrame([result.group_sizes for result in self._results.values()], list(self))
         return sizes.reindex(self._index).fillna(0).astype(np.int64)
 
     @property
@@ -114,22 +118,22 @@ class ScorecardResult(Results[Result, Record]):
         return self._effects(None)["se"]
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each outcome's own intervals, in the columns ``lower`` and ``upper``.
+        """Return each outcome's confidence intervals, in the columns ``lower`` and ``upper``.
 
         They are simultaneous over one outcome's effects, but not over the outcomes. For that,
         divide ``alpha`` by the number of outcomes.
         """
         alpha = check_interval_alpha(alpha)
-        for name, own in self._intervals(alpha).items():
-            if own.caveat:
-                _warn(f"For {name!r}: {own.caveat}")
+        for name, intervals in self._intervals(alpha).items():
+            if intervals.caveat:
+                _warn(f"For {name!r}: {intervals.caveat}")
         return self._effects(alpha)[["lower", "upper"]]
 
     def summary_frame(self, alpha: float = 0.05, *, intervals: bool = True) -> pd.DataFrame:
-        """A row per effect: each group's n and estimate, the effect, its interval and the tests.
+        """Return a row per effect: each group's n and estimate, the effect, interval and tests.
 
         ``statistic``, ``pvalue`` and ``pvalue_adjusted`` belong to the outcome. If some outcome has
-        several effects, ``contrast_pvalue`` tests a row's effect alone, and
+        several effects, ``contrast_pvalue`` tests a row's effect separately, and
         ``contrast_pvalue_adjusted`` allows for the whole table. ``intervals=False`` is quicker.
         """
         effects = self._effects(check_interval_alpha(alpha) if intervals else None)
@@ -143,42 +147,42 @@ class ScorecardResult(Results[Result, Record]):
             ]
         )
         groups: dict[str, Any] = {"n": self.nobs[outcomes].to_numpy()}
-        for group, own in zip(sizes, estimates.T, strict=True):
+        for group, values in zip(sizes, estimates.T, strict=True):
             groups[f"n[{label_text(group)}]"] = sizes[group][outcomes].to_numpy()
-            groups[f"estimate[{label_text(group)}]"] = own
+            groups[f"estimate[{label_text(group)}]"] = values
         tests = pd.concat([self.statistic, self.pvalue, self.pvalue_adjusted], axis=1)
         parts = [pd.DataFrame(groups), effects, tests.loc[outcomes]]
         frame = pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
-        if self._has_several:
+        if self._has_several_effects:
             frame["contrast_pvalue"] = self._by_effect([x.effects for x in self._pvalues])
             frame["contrast_pvalue_adjusted"] = self._by_effect(self._adjusted[1])
         return frame.set_axis(effects.index)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The groups' estimates, the effects with their intervals and p-values, and the guarantees.
+        """Return a summary: the estimates, the effects, their intervals and p-values, validity.
 
         The summary has the methods ``as_text``, ``as_html`` and ``as_latex``.
         """
         alpha = check_interval_alpha(alpha)
-        words = {name: describe.wording(each) for name, each in self._records.items()}
+        words = {name: describe.wording(record) for name, record in self._records.items()}
         design = [("Outcomes", "Each has its own test, on its own complete rows.")]
-        design += self._shared({name: own.design for name, own in words.items()})
-        about = {
+        design += self._merged_facts({name: text.design for name, text in words.items()})
+        facts_by_outcome = {
             name: [
-                ("Guarantee", own.validity),
-                *([("Alternative", own.alternative)] if self._is_unusual(name) else []),
-                *note_rows(*self[name].cautions, *own.notes),
+                ("Guarantee", text.validity),
+                *([("Alternative", text.alternative)] if self._needs_alternative(name) else []),
+                *note_rows(*self[name].cautions, *text.notes),
             ]
-            for name, own in words.items()
+            for name, text in words.items()
         }
-        rejected = np.count_nonzero(self._adjusted[0] <= alpha)
+        n_rejected = np.count_nonzero(self._adjusted[0] <= alpha)
         facts = [
-            ("Rejected", f"{rejected} of {len(self)} outcomes at {alpha:g}"),
+            ("Rejected", f"{n_rejected} of {len(self)} outcomes at {alpha:g}"),
             ("Adjustment", self._adjustment_text()),
             ("Intervals", self._intervals_text(alpha)),
             *self._safeguards(),
             ("Resamples", self._resamples_text()),
-            *self._shared(about),
+            *self._merged_facts(facts_by_outcome),
             *note_rows(
                 *self._caveats(alpha),
                 *untested_notes(self._causes),
@@ -189,29 +193,31 @@ class ScorecardResult(Results[Result, Record]):
         return Summary(self._title, [Facts(design), *tables, Facts(facts)])
 
     def report(self, alpha: float = 0.05) -> str:
-        """Sentences for a paper: the tests, the effects, and the outcomes that were rejected."""
+        """Return sentences for a paper: the tests, the effects and the rejected outcomes."""
         alpha = check_interval_alpha(alpha)
         adjusted = self.pvalue_adjusted
         kind = "adjusted " if self._adjust is not None else ""
-        found = [f"{name} ({kind}{p_equals(p)})" for name, p in adjusted[adjusted <= alpha].items()]
+        rejected = [
+            f"{name} ({kind}{p_equals(p)})" for name, p in adjusted[adjusted <= alpha].items()
+        ]
         sizes = self.nobs[list(self)]
-        rows = " to ".join(dict.fromkeys(f"{n:,}" for n in (sizes.min(), sizes.max())))
+        n_range = " to ".join(dict.fromkeys(f"{n:,}" for n in (sizes.min(), sizes.max())))
         estimated = [self._estimated[name] for name in self._intervals(alpha)]
-        how = {HOLM: "Holm's adjustment", None: "no adjustment"}
+        adjustments = {HOLM: "Holm's adjustment", None: "no adjustment"}
         return paragraph(
             f"Each of {len(self)} outcomes was compared across {self._grouping} by its own "
-            f"permutation test, on its own {rows} complete rows ({self._resamples_text()}).",
+            f"permutation test, on its own {n_range} complete rows ({self._resamples_text()}).",
             *(describe.effects(x, describe.wording(x).subject, alpha) for x in estimated),
-            f"With {how.get(self._adjust, f'the {self._adjust} adjustment')}, "
-            f"{len(found) or 'none'} had a p-value up to {alpha:g}"
-            + (f": {listed(found, 12)}." if found else "."),
+            f"With {adjustments.get(self._adjust, f'the {self._adjust} adjustment')}, "
+            f"{len(rejected) or 'none'} had a p-value up to {alpha:g}"
+            + (f": {listed(rejected, 12)}." if rejected else "."),
             *untested_notes(self._causes),
             cautions=self._cautions,
             caveats=self._caveats(alpha),
         )
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
-        """A forest plot of the effects. Returns the matplotlib axes.
+        """Draw a forest plot of the effects. Returns the matplotlib axes.
 
         Unless all are on one scale without units, such as lifts, each is drawn in its own
         standard errors. The margin has its numbers on its own scale.
@@ -238,9 +244,9 @@ class ScorecardResult(Results[Result, Record]):
         )
 
     def _repr_html_(self) -> str:
-        """What a notebook shows at once. It leaves out the intervals, which take a search."""
+        """Return the notebook view, without the intervals, which need a search."""
         notes = note_rows(*self.cautions, *untested_notes(self._causes))
-        facts = Facts([("Adjustment", self._adjustment_text()), *notes, MORE])
+        facts = Facts([("Adjustment", self._adjustment_text()), *notes, SEE_SUMMARY])
         tables = self._groups_table(), self._effects_table(None)
         return Summary(self._title, [*tables, facts]).as_html()
 
@@ -252,20 +258,22 @@ class ScorecardResult(Results[Result, Record]):
 
     @cached_property
     def _estimated(self) -> dict[str, PlanRecord]:
-        """A test of whole distributions has no estimates."""
+        """The records of the tests that estimate effects; a test of distributions does not."""
         return {name: x for name, x in self._records.items() if isinstance(x, PlanRecord)}
 
     @property
-    def _has_several(self) -> bool:
-        return any(each.plan.null.size > 1 for each in self._estimated.values())
+    def _has_several_effects(self) -> bool:
+        """Whether any outcome has more than one effect."""
+        return any(record.plan.null.size > 1 for record in self._estimated.values())
 
     @cached_property
     def _pvalues(self) -> list[OutcomePValues]:
         with tracked(self._progress):
-            return [_pvalues_of(each) for each in steps(self._records.values())]
+            return [_pvalues_of(record) for record in steps(self._records.values())]
 
     @cached_property
     def _adjusted(self) -> tuple[Floats, list[Floats]]:
+        """The outcomes' adjusted p-values, and for each outcome those of its effects."""
         return adjust_outcomes(self._pvalues, self._adjust, self._alpha)
 
     def _intervals(self, alpha: float) -> dict[str, Intervals]:
@@ -273,21 +281,24 @@ class ScorecardResult(Results[Result, Record]):
             return {name: x.intervals(alpha) for name, x in steps(self._estimated.items())}
 
     def _rows(self, alpha: float | None) -> dict[str, list[EffectRow]]:
+        """Return each outcome's effects, with intervals unless ``alpha`` is None."""
         intervals = {} if alpha is None else self._intervals(alpha)
-        found = {x: effect_rows(own.plan, intervals.get(x)) for x, own in self._estimated.items()}
-        return {name: found.get(name, [_NO_EFFECT]) for name in self._outcomes}
+        rows = {
+            x: effect_rows(record.plan, intervals.get(x)) for x, record in self._estimated.items()
+        }
+        return {name: rows.get(name, [_NO_EFFECT]) for name in self._outcomes}
 
     def _effects(self, alpha: float | None) -> pd.DataFrame:
-        rows = [row for own in self._rows(alpha).values() for row in own]
+        rows = [row for outcome_rows in self._rows(alpha).values() for row in outcome_rows]
         unused = ["value", "lower", "upper"] if alpha is None else ["value"]
         frame = pd.DataFrame(rows).drop(columns=unused)
         names = [(name, label) for name in self._outcomes for label in self._contrasts(name)]
         frame["outcome"], frame["contrast"] = zip(*names, strict=True)
         frame["scale"] = ["" if row is _NO_EFFECT else row.scale.name for row in rows]
-        return frame.set_index(["outcome", "contrast"] if self._has_several else "outcome")
+        return frame.set_index(["outcome", "contrast"] if self._has_several_effects else "outcome")
 
     def _contrasts(self, name: str) -> list[str]:
-        """With the levels as they are, like the index of the outcome's own effects."""
+        """Return the labels of an outcome's effects, as in the index of its own result."""
         if name not in self._estimated:
             return [""]
         index = effects_index(self._estimated[name].plan, printed=False)
@@ -298,7 +309,7 @@ class ScorecardResult(Results[Result, Record]):
         return [label_text(x) for x in components] if len(components) > 1 else [""]
 
     def _estimates(self, name: str, part: int) -> Floats:
-        """``[component, group]``: the estimates, or for ``part`` 1 their errors."""
+        """Return the estimates (``part`` 0) or standard errors (1), of shape (component, group)."""
         if name not in self._estimated:
             return np.full((1, len(self._first.layout.levels)), np.nan)
         return self._estimated[name].group_estimates[part].T
@@ -307,11 +318,11 @@ class ScorecardResult(Results[Result, Record]):
         names = [(name, x) for name in self._outcomes for x in self._components(name)]
         index = pd.MultiIndex.from_tuples(names, names=["outcome", "component"])
         values = np.vstack([self._estimates(name, part) for name in self._outcomes])
-        own = index if len(index) > len(self._outcomes) else self._index
-        return pd.DataFrame(values, own, self._first.layout.group_index())
+        row_index = index if len(index) > len(self._outcomes) else self._index
+        return pd.DataFrame(values, row_index, self._first.layout.group_index())
 
-    def _of_each(self, name: str) -> pd.Series:
-        return self._by_outcome([getattr(each, name) for each in self._results.values()], name)
+    def _attribute(self, name: str) -> pd.Series:
+        return self._by_outcome([getattr(result, name) for result in self._results.values()], name)
 
     def _by_outcome(self, values: list[Any], name: str) -> pd.Series:
         return pd.Series(values, list(self), name=name).reindex(self._index)
@@ -320,7 +331,7 @@ class ScorecardResult(Results[Result, Record]):
         known = dict(zip(self, values, strict=True))
         return np.concatenate([known.get(name, [np.nan]) for name in self._outcomes])
 
-    # The words.
+    # The text.
 
     @property
     def _grouping(self) -> str:
@@ -337,59 +348,59 @@ class ScorecardResult(Results[Result, Record]):
     def _groups_table(self) -> Table:
         sizes = self.group_sizes
         rows = []
-        for name, each in self._records.items():
-            what = describe.wording(each).title.partition(" permutation test")[0]
-            if isinstance(each, PlanRecord):
-                what = each.plan.as_difference.observed.traits.name
+        for name, record in self._records.items():
+            statistic = describe.wording(record).title.partition(" permutation test")[0]
+            if isinstance(record, PlanRecord):
+                statistic = record.plan.as_difference.observed.traits.name
             counts = [number(n) for n in sizes.loc[name]]
             for i, component in enumerate(self._components(name)):
                 estimates = map(cell, self._estimates(name, 0)[i])
                 pairs = zip([""] * len(counts) if i else counts, estimates, strict=True)
-                label = f"{what}: {component}" if component else what
+                label = f"{statistic}: {component}" if component else statistic
                 rows.append(["" if i else name, label, *(x for pair in pairs for x in pair)])
         header = [x for group in map(printed_label, sizes) for x in (f"n, {group}", group)]
         return Table(["outcome", "statistic", *header], rows, 2)
 
     def _effects_table(self, alpha: float | None) -> Table:
-        """Several effects stand under their outcome, whose own line has the test of them all."""
+        """Return a line per outcome. One with several effects has its joint test, then each."""
         header = effect_header(alpha)
         rows = []
         blank = [""] * len(header)
-        own_rows = self._rows(alpha)
+        rows_by_outcome = self._rows(alpha)
         adjusted = dict(zip(self, zip(*self._adjusted, strict=True), strict=True))
-        for name, own in own_rows.items():
+        for name, effects in rows_by_outcome.items():
             if name in self._causes:
                 rows.append([name, "not tested", *blank, "", ""])
                 continue
-            whole, by_effect = adjusted[name]
-            pvalues = probability(self[name].pvalue), probability(whole)
-            cells = [(row.contrast, *row.cells(alpha is not None)) for row in own]
-            if len(own) == 1:
+            joint, by_effect = adjusted[name]
+            pvalues = probability(self[name].pvalue), probability(joint)
+            cells = [(row.contrast, *row.cells(alpha is not None)) for row in effects]
+            if len(effects) == 1:
                 rows.append([name, *cells[0], *pvalues])
                 continue
             rows.append([name, "all effects", *blank, *pvalues])
             rows += [["", *x, "", probability(p)] for x, p in zip(cells, by_effect, strict=True)]
         return Table(["outcome", "contrast", *header, "p-value", "adjusted p"], rows, 2)
 
-    def _shared(self, facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
-        """Each outcome's headings and sentences, once, with the outcomes that they are about."""
-        about: dict[tuple[str, str], list[str]] = {}
+    def _merged_facts(self, facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
+        """Yield each distinct (heading, text) once, naming its outcomes unless it holds for all."""
+        outcomes_by_fact: dict[tuple[str, str], list[str]] = {}
         for name, rows in facts.items():
             for row in rows:
-                about.setdefault(tuple(row), []).append(name)
-        headings = [heading for heading, _ in about]
-        for heading, text in sorted(about, key=lambda row: headings.index(row[0])):
-            names = about[heading, text]
+                outcomes_by_fact.setdefault(tuple(row), []).append(name)
+        headings = [heading for heading, _ in outcomes_by_fact]
+        for heading, text in sorted(outcomes_by_fact, key=lambda row: headings.index(row[0])):
+            names = outcomes_by_fact[heading, text]
             yield heading, text if len(names) == len(self) else f"For {listing(names)}: {text}"
 
-    def _is_unusual(self, name: str) -> bool:
-        """Whether the test has a side or a null value, which the table does not show."""
-        each = self._records[name]
-        is_moved = isinstance(each, PlanRecord) and each.plan.offsets is not None
-        return is_moved or describe.sidedness(each) not in ([], ["two-sided"])
+    def _needs_alternative(self, name: str) -> bool:
+        """Return whether the test is one-sided or has a null value, which the table omits."""
+        record = self._records[name]
+        has_null_value = isinstance(record, PlanRecord) and record.plan.offsets is not None
+        return has_null_value or describe.sidedness(record) not in ([], ["two-sided"])
 
     def _safeguards(self) -> list[tuple[str, str]]:
-        names = [name for name, each in self._estimated.items() if each.reports_safeguard]
+        names = [name for name, record in self._estimated.items() if record.reports_safeguard]
         text = f"It gave the p-value of {listing(names)}. Each one's own summary says why."
         return [("Second opinion", text)] if names else []
 
@@ -397,10 +408,14 @@ class ScorecardResult(Results[Result, Record]):
         if self._adjust is None:
             return "None."
         if self._adjust != HOLM:
-            apart = ", and apart from that over all their effects" if self._has_several else ""
+            apart = (
+                ", and apart from that over all their effects" if self._has_several_effects else ""
+            )
             return f"{self._adjust}, over the outcomes{apart}."
         within = (
-            ", and a step-down within each one's share of the level" if self._has_several else ""
+            ", and a step-down within each one's share of the level"
+            if self._has_several_effects
+            else ""
         )
         return (
             f"Holm's over the outcomes{within}. It holds the familywise error over the whole "
@@ -410,7 +425,7 @@ class ScorecardResult(Results[Result, Record]):
     def _intervals_text(self, alpha: float) -> str:
         text = f"{confidence_level(alpha)}, each outcome's own. "
         text += "They are not simultaneous over the outcomes"
-        if self._has_several:
+        if self._has_several_effects:
             return f"{text}, only over the effects of one."
         return f"{text}, so they go with the unadjusted p-values."
 
@@ -419,14 +434,14 @@ class ScorecardResult(Results[Result, Record]):
         count = f"{self.n_resamples:,}"
         if len({x.n_resamples for x in results}) > 1:
             count = f"up to {count}"
-        seeds = ", ".join(dict.fromkeys(str(each.seed) for each in results))
+        seeds = ", ".join(dict.fromkeys(str(x.seed) for x in results))
         return f"{count} resamples for each outcome; seed {seeds}"
 
     def _caveats(self, alpha: float) -> list[str]:
-        own = {
+        caveats = {
             name: describe.caveats(self._records[name], alpha) for name in self._intervals(alpha)
         }
-        return [f"For {name!r}: {text}" for name in own for text in own[name] if text]
+        return [f"For {name!r}: {text}" for name in caveats for text in caveats[name] if text]
 
 
 def outcome_cautions(records: Mapping[str, Record]) -> list[Caution]:
@@ -461,6 +476,7 @@ def outcome_shortfall(records: Mapping[str, Record], adjust: str | None, alpha: 
 
 
 def _pvalues_of(record: Record) -> OutcomePValues:
+    """Return an outcome's p-value, and the unadjusted and adjusted ones of its effects."""
     pvalue = record.pvalue
     if not isinstance(record, PlanRecord) or record.plan.null.size == 1:
         return OutcomePValues(pvalue, *np.full((2, 1), pvalue))

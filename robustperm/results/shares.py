@@ -1,4 +1,4 @@
-"""The result of comparing the shares of categories."""
+"""The result of comparing the proportions of categories across groups."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,8 +13,8 @@ from robustperm.inputs.groupings import label_text, printed_label
 from robustperm.reporting import data_plots
 from robustperm.results.studentized import StudentizedResult
 
-_MOST_GROUPS = 12
-_MOST_CATEGORIES = 10
+_MAX_PLOTTED_GROUPS = 12
+_MAX_PLOTTED_CATEGORIES = 10
 
 
 @public
@@ -24,7 +24,7 @@ class SharesResult(StudentizedResult):
 
     @cached_property
     def pvalue_asymptotic(self) -> float | None:
-        """The large-sample p-value; for plain groups that of the usual chi-square test."""
+        """The asymptotic p-value; for unadjusted groups, that of Pearson's chi-square test."""
         form: Any = self._plan.form
         if form.is_maximum:
             return asymptotic_pvalue(self._plan)
@@ -33,11 +33,11 @@ class SharesResult(StudentizedResult):
     def _plot_data(self) -> Callable[[Any], None] | None:
         layout = self._layout
         categories = self._plan.components
-        if len(layout.levels) > _MOST_GROUPS or len(categories) > _MOST_CATEGORIES:
+        if len(layout.levels) > _MAX_PLOTTED_GROUPS or len(categories) > _MAX_PLOTTED_CATEGORIES:
             return None
         return partial(
-            data_plots.shares,
-            shares=self._described[0],
+            data_plots.proportions,
+            proportions=self._estimates_and_errors[0],
             labels=[printed_label(level) for level in layout.levels],
             sizes=layout.sizes,
             categories=[printed_label(category) for category in categories],

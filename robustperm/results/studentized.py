@@ -1,4 +1,9 @@
-"""The result of comparing a parameter across groups."""
+"""The result of a test of effects, from which the paired and regression results derive.
+
+The reported p-value is the largest among the permutation test and any safeguard test. So the test
+rejects only if all of them do, and its critical value is the most extreme of theirs. Intervals come
+from the `PlanRecord`; `comparisons`, `equivalence` and `check_level` run the plan again.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -29,7 +34,7 @@ from robustperm.reporting.panels import data_panel
 from robustperm.reporting.record import PlanRecord
 from robustperm.reporting.report import one_estimate
 from robustperm.reporting.summary import Table, probability
-from robustperm.reporting.wording import IDLE_SAFEGUARD
+from robustperm.reporting.wording import SAFEGUARD_NOT_LARGER
 from robustperm.resampling.progress import progress_fraction
 from robustperm.resampling.seeds import resolve_seed
 from robustperm.resampling.workers import check_execution
@@ -49,16 +54,17 @@ class StudentizedResult(Result):
     _record: PlanRecord
 
     def rejection_probability(self, alpha: float = 0.05) -> float:
-        """The randomized test function: 1 beyond the critical value, 0 within, a share on it.
+        """Return the probability with which the randomized test rejects at level ``alpha``.
 
-        Its mean over all splits of the data is exactly ``alpha``, or less after a second opinion.
+        The value is 1 beyond the critical value, 0 short of it, and a fraction at it. Its mean over
+        all permutations of the data is exactly ``alpha``, or less with a safeguard test.
         """
         level = self._level(alpha)
-        return min(each.rejection_probability(level) for each in self._pvalues)
+        return min(pvalue.rejection_probability(level) for pvalue in self._pvalues)
 
     @cached_property
     def pvalue_asymptotic(self) -> float | None:
-        """The large-sample p-value, valid under unequal spreads; None without a variance.
+        """The asymptotic p-value, valid under unequal variances; None without a variance.
 
         It is the form's tail probability for normal estimates, or Welch's or Edgeworth's if the
         test was prepivoted by it.
@@ -71,12 +77,12 @@ class StudentizedResult(Result):
 
         For a two-sample statistic it is each group's effect against the other.
         """
-        return self._by_group(self._described[0], "estimate")
+        return self._by_group(self._estimates_and_errors[0], "estimate")
 
     @property
     def bse(self) -> pd.Series | pd.DataFrame:
         """The standard errors of `params`; NaN for a `Functional` tested without a variance."""
-        return self._by_group(self._described[1], "se")
+        return self._by_group(self._estimates_and_errors[1], "se")
 
     @property
     def effect(self) -> pd.Series:
@@ -89,9 +95,9 @@ class StudentizedResult(Result):
         return effects_frame(self._plan)["se"]
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Bounds on each effect, in the columns ``lower`` and ``upper``.
+        """Return a confidence interval for each effect, in the columns ``lower`` and ``upper``.
 
-        For one contrast of a location they are the values that this test does not reject. Other
+        For one contrast of a location the interval is found by inverting this test. Other
         parameters use the permutation quantiles of t, and several effects get simultaneous
         intervals. A one-sided test gives one bound. Bounds that the data cannot give are
         infinite, or the ends of the parameter's range, and a warning says why.
@@ -103,10 +109,10 @@ class StudentizedResult(Result):
 
         Notes
         -----
-        Proportions get the values that a score test does not reject. A rank statistic with a
-        standard error of 0 gets Hoeffding's bounds. After a second opinion, an interval also holds
-        every value that the second test does not reject. Where ties would set the interval against
-        the p-value, it is stretched to the null value or cut there.
+        Proportions get their interval by inverting a score test. A rank statistic with a standard
+        error of 0 gets Hoeffding's bounds. If a safeguard test was run, the interval also contains
+        every value that the safeguard does not reject. Where ties would make the interval
+        contradict the p-value, it is extended to the null value or truncated there.
 
         On a scale of few values a median moves in whole steps. The summary then says so, and leaves
         out a standard error below a tenth of a step, which `effect_se` still has.
@@ -118,15 +124,15 @@ class StudentizedResult(Result):
         return frame[["lower", "upper"]]
 
     def comparisons(self, adjust: str | None = "max_t", alpha: float = 0.05) -> pd.DataFrame:
-        """A test of each contrast and response; of all pairs if no contrasts were given.
+        """Test each contrast and response separately; all pairs if no contrasts were given.
 
         If the null is not that of no effect, the column ``value`` has each row's null value.
 
         Parameters
         ----------
         adjust : str or None, default "max_t"
-            ``"max_t"`` steps down through the law of the largest effect, and controls the
-            familywise error. Any method of statsmodels' ``multipletests`` works too. The
+            ``"max_t"`` is a step-down on the distribution of the maximum, and controls the
+            familywise error rate. Any method of statsmodels' ``multipletests`` works too. The
             intervals are simultaneous, except that None adjusts neither them nor the p-values.
         alpha : float, default 0.05
             For the simultaneous intervals, and for the two-stage methods of ``adjust``. An
@@ -134,9 +140,9 @@ class StudentizedResult(Result):
 
         Notes
         -----
-        Each row is tested on its own groups. Groups with under 40 splits between them could never
-        reach 0.05, so for them all rows are permuted. An interval is never narrower than its row's
-        own.
+        Each comparison permutes only the groups that it involves. If those have fewer than 40
+        permutations, they could never reach 0.05, so all observations are permuted. A simultaneous
+        interval is never narrower than the unadjusted one.
         """
         check_adjustment(adjust)
         plan = self._plan.all_pairs()
@@ -144,18 +150,20 @@ class StudentizedResult(Result):
         if plan.null.size > 1:
             parameter = plan.observed
             parameter.pool.require_size(parameter.traits.min_n_variance, "comparisons()")
-        each = self._record.comparisons if plan is self._plan else Comparisons(plan, self.pvalue)
+        comparisons = (
+            self._record.comparisons if plan is self._plan else Comparisons(plan, self.pvalue)
+        )
         with track(plan):
             with progress_fraction(0.7):
                 if adjust is None:
-                    intervals = each.separate_intervals(alpha)
+                    intervals = comparisons.separate_intervals(alpha)
                 elif plan is self._plan:
                     intervals = self._record.intervals(alpha)
                 else:
-                    intervals = each.intervals(alpha)
+                    intervals = comparisons.intervals(alpha)
             with progress_fraction(0.6):
-                raw = each.pvalues
-            adjusted = each.adjusted_by(adjust, alpha)
+                raw = comparisons.pvalues
+            adjusted = comparisons.adjusted_by(adjust, alpha)
         return comparisons_frame(plan, intervals, raw, adjusted, alpha)
 
     def equivalence(self, low: float, high: float) -> EquivalenceResult:
@@ -184,14 +192,14 @@ class StudentizedResult(Result):
             raise ValueError(unclear)
         pvalues = two_one_sided_tests(plan, low, high)
         diagnoses = margin_diagnoses(plan, low, high)
-        cautions = tuple(caution for each in diagnoses for caution in each.cautions())
+        cautions = tuple(caution for diagnosis in diagnoses for caution in diagnosis.cautions())
         warn_of(caution for caution in cautions if caution.text not in self.cautions)
-        shown = max(diagnoses, key=lambda each: len(each.diagnostics))
-        words = self._wording_of(replace(self._record, diagnosis=shown, cautions=cautions))
+        most_flagged = max(diagnoses, key=lambda diagnosis: len(diagnosis.diagnostics))
+        words = self._wording_of(replace(self._record, diagnosis=most_flagged, cautions=cautions))
         words = words._replace(subject=self._wording().subject, design=self._wording().design)
         is_computed = any(isinstance(x, ComputedPValue) for pair in pvalues for x in pair)
-        if words.safeguard and not (is_computed or shown.replaces_permutation):
-            words = words._replace(safeguard=IDLE_SAFEGUARD)
+        if words.safeguard and not (is_computed or most_flagged.replaces_permutation):
+            words = words._replace(safeguard=SAFEGUARD_NOT_LARGER)
         sample = describe.sample(self._record)
         return EquivalenceResult(plan, (low, high), pvalues, words, cautions, sample)
 
@@ -204,9 +212,9 @@ class StudentizedResult(Result):
         n_jobs: int | None = None,
         random_state: Any = None,
     ) -> LevelCheck:
-        """How often this test rejects on data shaped like yours, when its null is true.
+        """Estimate the test's type I error rate by simulation, on data like yours.
 
-        Each group is moved to make the null true, and then drawn from with replacement.
+        Each group is transformed to make the null true, and then resampled with replacement.
 
         Parameters
         ----------
@@ -227,25 +235,27 @@ class StudentizedResult(Result):
         Notes
         -----
         Locations are aligned by shifting, variances by rescaling, and correlations by mixing the
-        columns. Proportions are drawn from the pooled rows. For rank statistics the groups are
+        columns. Proportions are drawn from the pooled sample. For rank statistics the groups are
         centred or rescaled, and the null is moved to what effect remains; for your own statistic
         only the null is moved.
         """
         alpha = check_probability("alpha", alpha)
-        count = check_count("n_simulations", n_simulations)
+        n_data_sets = check_count("n_simulations", n_simulations)
         n_resamples = min(check_count("n_resamples", n_resamples), self._plan.scheme.count)
-        own = self._plan.execution
-        execution = check_execution(own.n_jobs if n_jobs is None else n_jobs, own.progress)
+        fit_execution = self._plan.execution
+        execution = check_execution(
+            fit_execution.n_jobs if n_jobs is None else n_jobs, fit_execution.progress
+        )
         seed = self.seed if random_state is None else resolve_seed(random_state)
-        pvalues = simulate_level(self._plan, count, n_resamples, seed, execution)
+        pvalues = simulate_level(self._plan, n_data_sets, n_resamples, seed, execution)
         return LevelCheck(pvalues, None, alpha, seed)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row per effect, with its interval and its own test, and then the whole test's.
+        """Return a row per effect, with its interval, its separate test and the joint test.
 
-        ``contrast_pvalue`` tests that row's effect alone, and ``contrast_pvalue_adjusted`` allows
+        ``contrast_pvalue`` tests just that row's effect, and ``contrast_pvalue_adjusted`` allows
         for the other rows, as the interval does. ``statistic``, ``pvalue`` and ``pvalue_se`` belong
-        to the test of all the effects together, so they are the same in every row.
+        to the joint test of all the effects, so they are the same in every row.
         """
         plan = self._plan
         intervals = self._record.intervals(check_interval_alpha(alpha))
@@ -254,28 +264,31 @@ class StudentizedResult(Result):
             with track(plan):
                 raw = self._record.comparisons.pvalues
                 adjusted = self._record.comparisons.adjusted
-        own = {"contrast_pvalue": raw, "contrast_pvalue_adjusted": adjusted}
-        frame = effects_frame(plan, False, lower=intervals.lower, upper=intervals.upper, **own)
+        pvalues = {"contrast_pvalue": raw, "contrast_pvalue_adjusted": adjusted}
+        frame = effects_frame(plan, False, lower=intervals.lower, upper=intervals.upper, **pvalues)
         return frame.assign(**self._record.headline())
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
-        """The data by group, the effects with their intervals, and the resampling distribution.
+        """Plot the data by group, the effects with their intervals, and the null distribution.
 
         With fewer axes than plots, the first plots are left out. So a single axes gets the
         resampling distribution, or for several effects the intervals. The last axes is returned.
         """
-        size = self._plan.null.size
+        n_effects = self._plan.null.size
         alpha = check_interval_alpha(alpha)
 
-        def effects(ax: Any) -> None:
+        def draw_effects(ax: Any) -> None:
             plot_estimates(ax, self._plan, np.array(self._record.intervals(alpha)[:2]), alpha)
 
-        panels: list[Any] = [effects, partial(Result.plot, self)][:: 1 if size == 1 else -1]
-        panels[:0] = filter(None, [self._plot_data()])
-        widths = [0.4 if x is effects and size == 1 else 1.0 for x in panels]
-        axes = plots.make_grid(ax, len(panels), 1, plots.forest_height(size), widths)
-        for own, draw in zip(axes[::-1], panels[::-1], strict=False):
-            draw(own)
+        panels: list[Any] = [draw_effects, partial(Result.plot, self)]
+        if n_effects > 1:
+            panels.reverse()
+        if draw_data := self._plot_data():
+            panels.insert(0, draw_data)
+        widths = [0.4 if x is draw_effects and n_effects == 1 else 1.0 for x in panels]
+        axes = plots.make_grid(ax, len(panels), 1, plots.forest_height(n_effects), widths)
+        for panel_ax, draw in zip(axes[::-1], panels[::-1], strict=False):
+            draw(panel_ax)
         return axes[-1]
 
     @property
@@ -298,17 +311,19 @@ class StudentizedResult(Result):
             return self._critical_with(safeguard, level)
 
     def _critical_with(self, safeguard: Safeguard, level: float) -> Floats:
+        """Return the critical values of the test that also needs ``safeguard`` to reject."""
         signs = self._signs
-        turned = signs * safeguard_critical_values(safeguard, level)
+        oriented = signs * safeguard_critical_values(safeguard, level)
         if not safeguard.replaces_permutation:
-            turned = np.maximum(turned, signs * super()._critical_at(level))
-        # Discrete data can put the search's end a hair on the wrong side of their own statistic.
-        own = self._record.ranking.key(np.array([self._null.statistic])).values[:, 0]
+            oriented = np.maximum(oriented, signs * super()._critical_at(level))
+        # With discrete data, the search can end just on the wrong side of the observed statistic.
+        # The critical value is then moved, so that it agrees with the p-value.
+        observed = self._record.ranking.key(np.array([self._null.statistic])).values[:, 0]
         if self.pvalue > level:
-            turned = np.maximum(turned, own)
-        elif (own <= turned).all():
-            turned[own.argmax()] = np.nextafter(own.max(), -np.inf)
-        return signs * turned
+            oriented = np.maximum(oriented, observed)
+        elif (observed <= oriented).all():
+            oriented[observed.argmax()] = np.nextafter(observed.max(), -np.inf)
+        return signs * oriented
 
     def _critical_values(self, rank: int) -> list[float]:
         if self._plan.prepivots.changes(self._plan.form):
@@ -316,7 +331,7 @@ class StudentizedResult(Result):
         return super()._critical_values(rank)
 
     def _method_name(self, words: Wording) -> str:
-        return describe.method(self._record)
+        return describe.method_name(self._record)
 
     def _reported_text(self, details: str) -> str:
         safeguard = self._diagnosis.safeguard
@@ -340,20 +355,20 @@ class StudentizedResult(Result):
             text = f"The {kind} {self._plan.scheme.kind} test alone gives {pvalue}."
             facts.append((safeguard[0], f"{safeguard[1]} {text}"))
         elif safeguard:
-            facts.append(IDLE_SAFEGUARD)
+            facts.append(SAFEGUARD_NOT_LARGER)
         facts.append(("Interval", self._record.intervals(alpha).method))
         if number := self._needed_to_treat(alpha):
             facts.append(("NNT", f"The number needed to treat is {number}."))
         return facts
 
-    def _plot_title(self, kind: str) -> str:
+    def _plot_title(self, suffix: str) -> str:
         if self._diagnosis.safeguard is None or self.pvalue == self._null.counts.pvalue:
-            return super()._plot_title(kind)
+            return super()._plot_title(suffix)
         source = "by a second opinion"
         if self._diagnosis.has(Diagnostic.BINARY).any():
             source = "for two-valued data"
-        alone = f"these resamples alone: {probability(self._null.counts.pvalue)}{kind}"
-        return f"p = {probability(self.pvalue)} {source}\n{alone}"
+        permutation_text = f"these resamples alone: {probability(self._null.counts.pvalue)}{suffix}"
+        return f"p = {probability(self.pvalue)} {source}\n{permutation_text}"
 
     def _plot_data(self) -> Callable[[Any], None] | None:
         return data_panel(self._record)
@@ -370,6 +385,7 @@ class StudentizedResult(Result):
         return needed_to_treat(self._plan, self._layout, lower, upper)
 
     def _one_estimate(self, alpha: float) -> str:
+        """Return the report's sentence on a single estimate that compares no groups."""
         subject = self._wording().subject
         lower, upper = describe.printed_bounds(self._record, alpha)
         return one_estimate(
@@ -380,10 +396,12 @@ class StudentizedResult(Result):
         return [describe.printed_table(self._plan, effects_frame(self._plan, printed=True))]
 
     @property
-    def _described(self) -> tuple[Floats, Floats]:
+    def _estimates_and_errors(self) -> tuple[Floats, Floats]:
+        """The estimates and standard errors behind `params` and `bse`."""
         return self._record.group_estimates
 
     def _by_group(self, values: Floats, name: str) -> pd.Series | pd.DataFrame:
+        """Label ``values``, of shape (group, component)."""
         groups = self._layout.group_index()
         if values.shape[1] == 1:
             return pd.Series(values[:, 0], groups, name=name, copy=True)

@@ -1,4 +1,8 @@
-"""The result of testing, within each subgroup, that an effect is constant."""
+"""The result of testing, within each subgroup, that an effect is constant.
+
+With k subgroups, the joint p-value is min(1, k * the smallest p-value), which is the smallest
+adjusted p-value of both Bonferroni's and Holm's method. Bands use the level alpha / k.
+"""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -19,13 +23,13 @@ from robustperm.reporting.record import Record
 from robustperm.reporting.report import p_equals, paragraph, sample_text, with_article
 from robustperm.reporting.summary import Facts, Summary, Table, note_rows, probability
 from robustperm.results.constant_effect import ConstantEffectResult
-from robustperm.results.several import Results
+from robustperm.results.containers import Results
 
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class SubgroupResult(Results[ConstantEffectResult, Record]):
-    """``result[label]`` is one subgroup's own result."""
+    """The result of `ConstantEffectTest` with subgroups. ``result[label]`` is one subgroup's."""
 
     _method: Method
     _problems: Mapping[Any, Problem]
@@ -39,12 +43,12 @@ class SubgroupResult(Results[ConstantEffectResult, Record]):
     @property
     def pvalue(self) -> float:
         """The joint p-value, that the effect is constant within every subgroup."""
-        return min(1.0, len(self) * self._leading.pvalue)
+        return min(1.0, len(self) * self._most_significant.pvalue)
 
     @property
     def pvalue_se(self) -> float:
-        """The joint p-value's Monte Carlo error."""
-        return len(self) * self._leading.pvalue_se
+        """The joint p-value's Monte Carlo standard error."""
+        return len(self) * self._most_significant.pvalue_se
 
     @property
     def pvalue_adjusted(self) -> pd.Series:
@@ -54,7 +58,7 @@ class SubgroupResult(Results[ConstantEffectResult, Record]):
     @property
     def statistic(self) -> float:
         """The statistic of the subgroup with the smallest p-value."""
-        return self._leading.statistic
+        return self._most_significant.statistic
 
     @property
     def effect(self) -> pd.Series:
@@ -78,21 +82,21 @@ class SubgroupResult(Results[ConstantEffectResult, Record]):
 
     @property
     def group_sizes(self) -> pd.DataFrame:
-        """The rows used, laid out as `params` is."""
+        """The sample sizes, with a row per subgroup and a column per group."""
         return self._by_subgroup("group_sizes")
 
     @property
     def nobs(self) -> int:
-        """The number of rows used."""
+        """The number of observations used."""
         return sum(result.nobs for result in self._results.values())
 
     @property
     def n_dropped(self) -> int:
-        """The number of incomplete rows that were left out."""
+        """The number of incomplete observations that were dropped."""
         return self._n_dropped
 
     def summary_frame(self) -> pd.DataFrame:
-        """A row per subgroup, with its raw and its adjusted p-value."""
+        """Return a row per subgroup, with its unadjusted and its adjusted p-value."""
         frame = pd.concat([result.summary_frame() for result in self._results.values()])
         frame.index = self._index()
         frame.insert(0, "n", [result.nobs for result in self._results.values()])
@@ -101,14 +105,14 @@ class SubgroupResult(Results[ConstantEffectResult, Record]):
         )
 
     def quantile_effects(self, quantiles: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """Each subgroup's effects by quantile, with a band that holds in all subgroups at once."""
-        share = check_probability("alpha", alpha) / len(self)
-        frames = [result.quantile_effects(quantiles, share) for result in self._results.values()]
+        """Return each subgroup's quantile effects, with a band simultaneous over subgroups."""
+        level = check_probability("alpha", alpha) / len(self)
+        frames = [result.quantile_effects(quantiles, level) for result in self._results.values()]
         index = pd.MultiIndex.from_product([self._index(), frames[0].index])
         return pd.concat(frames).set_axis(index)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The table of subgroups, the joint p-value and the guarantee."""
+        """Return a summary: the table of subgroups, the joint p-value and the validity."""
         alpha = check_probability("alpha", alpha)
         words = self._wording()
         table = self.summary_frame().drop(columns=["aligned_at", "pvalue_se"])
@@ -135,7 +139,7 @@ class SubgroupResult(Results[ConstantEffectResult, Record]):
         return Summary(words.title, [hypotheses, Table.from_frame(table), Facts(findings)])
 
     def report(self) -> str:
-        """Sentences for a paper: the test, the joint p-value, the resamples and the seed."""
+        """Return sentences for a paper: the test, the joint p-value, the resamples and the seed."""
         title = with_article(self._wording().title)
         return paragraph(
             f"{title}, within each of {len(self)} levels of {self._name}, gave a joint "
@@ -149,18 +153,18 @@ class SubgroupResult(Results[ConstantEffectResult, Record]):
         return self.summary().as_html()
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
-        """A row of two plots per subgroup, with bands at ``alpha`` over their number.
+        """Draw two plots per subgroup, with bands at ``alpha`` over the number of subgroups.
 
         A single axes gets the process of the subgroup with the smallest p-value. The last axes
         is returned.
         """
         level = check_probability("alpha", alpha) / len(self)
         if ax is not None and np.size(ax) == 1:
-            return self._leading.plot(ax, level)
+            return self._most_significant.plot(ax, level)
         axes = np.reshape(plots.make_grid(ax, 2, len(self)), (len(self), 2))
         for (label, result), row in zip(self._results.items(), axes, strict=True):
             result.plot(row, level)
-            row[0].set_title(plots.plain(f"{self._name} = {printed_label(label)}"), loc="left")
+            row[0].set_title(plots.escape(f"{self._name} = {printed_label(label)}"), loc="left")
         return axes[-1, -1]
 
     def __repr__(self) -> str:
@@ -178,5 +182,5 @@ class SubgroupResult(Results[ConstantEffectResult, Record]):
         return pd.DataFrame(rows).set_axis(self._index())
 
     @property
-    def _leading(self) -> ConstantEffectResult:
+    def _most_significant(self) -> ConstantEffectResult:
         return min(self._results.values(), key=lambda result: result.pvalue)

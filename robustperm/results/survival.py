@@ -1,4 +1,4 @@
-"""The results of comparing censored times."""
+"""The results of comparing censored survival times: by a studentized or a log-rank test."""
 
 from dataclasses import dataclass
 from typing import Any, cast
@@ -27,13 +27,13 @@ class SurvivalResult(StudentizedResult):
 
     @property
     def events(self) -> pd.DataFrame:
-        """For each estimate in `params`, how many rows had the event and how many were censored."""
+        """The numbers of events and of censored observations, for each estimate in `params`."""
         return cast(FollowUp, self._record.follow_up).counts(self.params.index)
 
     def _findings(self, alpha: float) -> str:
         named = zip(np.ravel(self.params), self._record.curve_names, strict=True)
-        each = listed([f"{short(estimate)} in {name}" for estimate, name in named])
-        return f"T{self._wording().subject[1:]} was {each}. {super()._findings(alpha)}"
+        estimates = listed([f"{short(estimate)} in {name}" for estimate, name in named])
+        return f"T{self._wording().subject[1:]} was {estimates}. {super()._findings(alpha)}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,17 +53,17 @@ class LogRankResult(Result):
 
     @property
     def events(self) -> pd.DataFrame:
-        """Each group's events, its censored rows, and the events expected under the null."""
+        """Each group's numbers of events, censored observations and events expected under H0."""
         counts = cast(FollowUp, self._record.follow_up).counts(self._layout.group_index())
         return counts.assign(expected=counts["events"] - self._logrank.excess_events())
 
     def summary_frame(self) -> pd.DataFrame:
-        """One row, with the degrees of freedom, the statistic and the p-value."""
+        """Return one row, with the degrees of freedom, the statistic and the p-value."""
         index = pd.Index([self._layout.grouping], name="term", tupleize_cols=False)
         return pd.DataFrame({"df": self._logrank.df, **self._record.headline()}, index)
 
     def plot(self, ax: Any = None) -> Any:
-        """The Kaplan-Meier curves, and the resampling distribution.
+        """Plot the Kaplan-Meier curves and the resampling distribution.
 
         Pass two axes, or none, to get both; a single one gets the second. That axes is returned.
         """

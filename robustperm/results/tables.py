@@ -1,4 +1,4 @@
-"""Tables of an exact null distribution."""
+"""Tables of critical values from an enumerated null distribution."""
 
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -13,7 +13,11 @@ Frame: TypeAlias = pd.DataFrame
 
 
 def bracket_levels(null_distribution: Floats, levels: Sequence[float]) -> Frame:
-    """For each level, the points whose upper tails are just within it and just past it."""
+    """Return, for each significance level, the two values whose upper tails bracket it.
+
+    The critical value is the smallest t with P(T >= t) <= alpha, and the next value is the support
+    point below it. Either is NaN if it does not exist.
+    """
     values = np.sort(null_distribution)
     total = len(null_distribution)
     (starts,) = np.nonzero(
@@ -21,11 +25,11 @@ def bracket_levels(null_distribution: Floats, levels: Sequence[float]) -> Frame:
     )
     points = np.append(values[starts], np.nan)
     tails = np.append((total - starts) / total, np.nan)
-    within = np.array([np.count_nonzero(tails > level) for level in levels], int)
+    first_within = np.array([np.count_nonzero(tails > level) for level in levels], int)
     columns = {
-        "critical_value": points[within],
-        "tail_probability": tails[within],
-        "next_value": points[within - 1],
-        "next_tail_probability": tails[within - 1],
+        "critical_value": points[first_within],
+        "tail_probability": tails[first_within],
+        "next_value": points[first_within - 1],
+        "next_tail_probability": tails[first_within - 1],
     }
     return pd.DataFrame(columns, pd.Index(levels, name="alpha"))

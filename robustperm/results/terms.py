@@ -1,4 +1,4 @@
-"""What the results of a formula with several terms share."""
+"""The base class of the results that have one test for each term of a formula."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -11,14 +11,14 @@ from robustperm.inputs.regression_hypotheses import match_term
 from robustperm.reporting import describe, wording
 from robustperm.reporting.record import PlanRecord
 from robustperm.reporting.report import resamples_text
-from robustperm.results.several import Results
+from robustperm.results.containers import Results
 from robustperm.results.studentized import StudentizedResult
 
 Term = TypeVar("Term", bound=StudentizedResult)
 
 
 def shared(name: str) -> property:
-    """What is the same in every term's result."""
+    """Return a property for an attribute that is the same in every term's result."""
     return property(
         lambda self: getattr(next(iter(self._results.values())), name),
         doc=getattr(StudentizedResult, name).__doc__,
@@ -27,9 +27,11 @@ def shared(name: str) -> property:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TermResults(Results[Term, PlanRecord]):
+    """Results by term. The statistics and p-values are Series."""
+
     def __getitem__(self, term: Hashable) -> Term:
-        if found := match_term(term, self._results):
-            return self._results[found[0]]
+        if matches := match_term(term, self._results):
+            return self._results[matches[0]]
         raise KeyError(f"There is no term {term!r}; the terms are {listing(self._results)}.")
 
     @property
@@ -44,12 +46,12 @@ class TermResults(Results[Term, PlanRecord]):
 
     @property
     def pvalue_se(self) -> pd.Series:
-        """The p-values' Monte Carlo errors."""
+        """The p-values' Monte Carlo standard errors."""
         return self._by_term("pvalue_se")
 
     @property
     def pvalue_asymptotic(self) -> pd.Series:
-        """Each term's large-sample p-value."""
+        """Each term's asymptotic p-value."""
         return self._by_term("pvalue_asymptotic")
 
     params = shared("params")
@@ -65,33 +67,34 @@ class TermResults(Results[Term, PlanRecord]):
 
     @staticmethod
     def _safeguards(records: Mapping[Any, PlanRecord]) -> list[tuple[str, str]]:
+        """Return the summary's lines on safeguard tests, each with the terms it applies to."""
         terms: dict[tuple[str, str], list[str]] = {}
         for term, record in records.items():
             if words := wording.safeguard(record.diagnosis):
-                words = words if record.reports_safeguard else wording.IDLE_SAFEGUARD
+                words = words if record.reports_safeguard else wording.SAFEGUARD_NOT_LARGER
                 terms.setdefault(words, []).append(term)
         return [
-            (head, f"For {wording.joined(own)}: {text[0].lower()}{text[1:]}")
-            for (head, text), own in terms.items()
+            (heading, f"For {wording.joined(names)}: {text[0].lower()}{text[1:]}")
+            for (heading, text), names in terms.items()
         ]
 
     def _method_text(self) -> str:
-        """The report's sentences on how the terms were tested, and on which rows."""
+        """Return the report's sentences on how the terms were tested, and on the sample."""
         first = self._first
         records = self._records.values()
         counts = {
             resamples_text(x.plan.scheme, describe.wording(x).resamples): None for x in records
         }
         details = f"{first.plan.alternative}; {' or '.join(counts)}; seed {self.seed}"
-        text = f"Each term had a {describe.method(first)} ({details})"
-        asked = {
-            term: own.title
+        text = f"Each term had a {describe.method_name(first)} ({details})"
+        safeguard_titles = {
+            term: safeguard.title
             for term, x in self._records.items()
-            if (own := x.diagnosis.safeguard) and x.reports_safeguard
+            if (safeguard := x.diagnosis.safeguard) and x.reports_safeguard
         }
-        if asked:
-            terms = wording.joined(list(asked))
-            titles = " or ".join(dict.fromkeys(asked.values()))
+        if safeguard_titles:
+            terms = wording.joined(list(safeguard_titles))
+            titles = " or ".join(dict.fromkeys(safeguard_titles.values()))
             text += f", and for {terms} the p-value is that of {titles}"
         return f"{text}. {describe.sample(first)}"
 

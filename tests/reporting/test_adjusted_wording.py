@@ -1,4 +1,4 @@
-"""What a paper would quote names what was estimated."""
+"""Reports and plots name the estimand correctly, with strata and on ratio scales."""
 
 import numpy as np
 import pandas as pd
@@ -24,8 +24,8 @@ def trial():
 
 def test_a_stratified_median_is_called_an_average(trial):
     result = make("median").fit("y ~ arm", trial, strata="site")
-    own = trial.groupby(["arm", "site"]).y.median().groupby("arm").mean()
-    np.testing.assert_allclose(result.params, own)
+    mean_of_medians = trial.groupby(["arm", "site"]).y.median().groupby("arm").mean()
+    np.testing.assert_allclose(result.params, mean_of_medians)
     assert "median of y (averaged over strata)" in result.report()
     assert "averaged" not in make().fit("y ~ arm", trial, strata="site").report()
 
@@ -45,7 +45,7 @@ def test_a_table_reports_its_effects_and_their_caveats(trial):
         assert "For 'pain': The data take few values" in text
 
 
-def test_a_ratio_is_drawn_in_the_errors_of_its_logarithm(trial):
+def test_a_ratio_is_drawn_in_standard_errors_of_its_logarithm(trial):
     result = rp.FeaturewiseTest({"sore": make(compare="lift"), "y": make()}).fit(trial, "arm")
     ratio = result.effect["sore"] + 1
     error = result.effect_se["sore"]

@@ -15,7 +15,7 @@ ROWS = np.arange(120)
 DATA = pd.DataFrame(np.random.default_rng(0).normal(size=(120, 2)), columns=["y", "x"]).assign(
     g=np.where(ROWS < 60, "a", "b"), visit=ROWS % 2, id=ROWS // 2
 )
-GAPPY = DATA.assign(y=DATA.y.mask(ROWS % 40 == 0))
+INCOMPLETE = DATA.assign(y=DATA.y.mask(ROWS % 40 == 0))
 ROW_COUNTS = "117 rows", "3 more were dropped"
 
 
@@ -43,11 +43,11 @@ ROW_COUNTS = "117 rows", "3 more were dropped"
     ],
 )
 def test_a_report_counts_what_was_used_and_dropped(fit, said):
-    report = fit(GAPPY).report()
+    report = fit(INCOMPLETE).report()
     assert all(part in report for part in said), report
 
 
-def test_a_report_carries_a_warning_that_voids_no_guarantee():
+def test_a_report_carries_a_warning_that_does_not_limit_validity():
     samples = dict(zip("ab", np.random.default_rng(0).normal(size=(2, 4, 4)), strict=True))
     with pytest.warns(rp.RobustnessWarning, match="cannot estimate the covariance"):
         result = rp.StudentizedPermutationTest(form="wald", **QUICK).fit(samples)
@@ -72,7 +72,7 @@ def test_one_treated_cluster_is_named():
 
 
 @pytest.mark.parametrize(("alternative", "rows", "pairs"), [("two-sided", 4, 6), ("greater", 3, 5)])
-def test_too_few_rows_are_told_how_many_would_do(alternative, rows, pairs):
+def test_a_too_small_sample_is_told_the_size_needed(alternative, rows, pairs):
     def groups(n):
         test = rp.StudentizedPermutationTest(alternative=alternative)
         return test.fit({"a": np.arange(n), "b": 50 + np.arange(n)})

@@ -1,4 +1,4 @@
-"""Tables, labels, reports and notebook views that cannot be misread."""
+"""The labels and numbers in tables, reports, plots and notebook views."""
 
 import numpy as np
 import pandas as pd
@@ -92,7 +92,7 @@ def test_one_sample_is_not_called_paired():
 
 
 @pytest.mark.parametrize("name", TESTS)
-def test_every_result_is_public_reports_and_shows_at_once(name, monkeypatch):
+def test_every_result_is_public_reports_and_displays_without_intervals(name, monkeypatch):
     result = fitted(name)
     assert getattr(rp, type(result).__name__) is type(result)
     with monkeypatch.context() as patch:

@@ -19,7 +19,7 @@ def result():
 
 
 @pytest.mark.parametrize(
-    ("sizes", "spreads", "settings", "is_noted"),
+    ("sizes", "sds", "settings", "is_noted"),
     [
         ((20, 80), (4, 1), {}, True),
         ((80, 20), (1e-150, 4e-150), {"alternative": "less"}, True),
@@ -32,8 +32,8 @@ def result():
         ((100, 400), (4, 1), {}, False),
     ],
 )
-def test_a_small_group_with_the_larger_spread_is_noted(sizes, spreads, settings, is_noted):
-    samples = [spread * np.linspace(-1, 1, n) for n, spread in zip(sizes, spreads, strict=True)]
+def test_a_small_group_with_the_larger_variance_is_noted(sizes, sds, settings, is_noted):
+    samples = [sd * np.linspace(-1, 1, n) for n, sd in zip(sizes, sds, strict=True)]
     assert "The smaller group" not in words(fit(*samples, n_resamples=99))
     settings = {"prepivot": None, **settings}
     assert ("The smaller group" in words(fit(*samples, n_resamples=99, **settings))) == is_noted

@@ -1,4 +1,4 @@
-"""comparisons(by=...) against fits of one level at a time."""
+"""Simple effects, from comparisons(by=...), against fits of one level at a time."""
 
 import numpy as np
 import pandas as pd
@@ -27,16 +27,16 @@ def long():
 )
 def test_groups_at_each_level(long, make, settings):
     formula = "y ~ arm * visit" + (" | id" if make is rp.RepeatedMeasuresTest else "")
-    found = make(**QUICK, **settings).fit(formula, long).comparisons(by="visit")
-    assert found.index.names == ["visit", "contrast"]
-    assert found.index.get_level_values(0).tolist() == ["w0"] * 3 + ["w4"] * 3 + ["w8"] * 3
-    for visit, own in long.groupby("visit"):
+    table = make(**QUICK, **settings).fit(formula, long).comparisons(by="visit")
+    assert table.index.names == ["visit", "contrast"]
+    assert table.index.get_level_values(0).tolist() == ["w0"] * 3 + ["w4"] * 3 + ["w8"] * 3
+    for visit, subset in long.groupby("visit"):
         test = rp.StudentizedPermutationTest(contrasts="pairwise", **QUICK, **settings)
-        alone = test.fit("y ~ arm", own)
-        assert found.loc[visit].index.tolist() == alone.effect.index.tolist()
-        assert_allclose(found.loc[visit, ["effect", "se"]].T, [alone.effect, alone.effect_se])
-    assert (found.pvalue_adjusted >= found.pvalue).all()
-    assert found.pvalue_adjusted.idxmin()[0] == "w8"
+        separate = test.fit("y ~ arm", subset)
+        assert table.loc[visit].index.tolist() == separate.effect.index.tolist()
+        assert_allclose(table.loc[visit, ["effect", "se"]].T, [separate.effect, separate.effect_se])
+    assert (table.pvalue_adjusted >= table.pvalue).all()
+    assert table.pvalue_adjusted.idxmin()[0] == "w8"
 
 
 def test_the_family_is_all_the_levels(long):
@@ -52,11 +52,11 @@ def test_the_family_is_all_the_levels(long):
 @pytest.mark.parametrize("compare", ["difference", "ratio"])
 def test_visits_in_each_group(long, compare):
     test = rp.RepeatedMeasuresTest(compare=compare, **QUICK)
-    found = test.fit("y ~ arm * visit | id", long).comparisons(by="arm")
-    for arm, own in long.groupby("arm"):
-        alone = test.fit("y ~ visit | id", own).comparisons()
-        assert found.loc[arm].index.tolist() == alone.index.tolist()
-        assert_allclose(found.loc[arm, ["effect", "se"]], alone[["effect", "se"]])
+    table = test.fit("y ~ arm * visit | id", long).comparisons(by="arm")
+    for arm, subset in long.groupby("arm"):
+        separate = test.fit("y ~ visit | id", subset).comparisons()
+        assert table.loc[arm].index.tolist() == separate.index.tolist()
+        assert_allclose(table.loc[arm, ["effect", "se"]], separate[["effect", "se"]])
 
 
 @pytest.mark.parametrize(
@@ -66,16 +66,16 @@ def test_visits_in_each_group(long, compare):
 def test_effects_are_differences_of_the_cells(long, settings, by, axis):
     result = rp.RepeatedMeasuresTest(**QUICK, **settings).fit("y ~ arm * visit | id", long)
     cells = result.params.unstack().to_numpy()
-    found = result.comparisons(by=by)
-    assert_allclose(found.effect[::3], cells.take(1, axis) - cells.take(0, axis))
+    table = result.comparisons(by=by)
+    assert_allclose(table.effect[::3], cells.take(1, axis) - cells.take(0, axis))
 
 
 def test_three_factors_and_mistakes(long):
     result = rp.RepeatedMeasuresTest(**QUICK).fit("y ~ sex * arm * visit | id", long)
-    found = result.comparisons(by=["visit", "arm"], at={"visit": "w8"})
+    table = result.comparisons(by=["visit", "arm"], at={"visit": "w8"})
     cells = result.params.xs("w8", level="visit")
-    assert found.index.names == ["visit", "arm", "contrast"]
-    assert_allclose(found.effect, cells[1] - cells[0])
+    assert table.index.names == ["visit", "arm", "contrast"]
+    assert_allclose(table.effect, cells[1] - cells[0])
     with pytest.raises(ValueError, match="all the factors but the one"):
         result.comparisons(by="visit")
     with pytest.raises(ValueError, match="by names 'week'"):
@@ -84,7 +84,7 @@ def test_three_factors_and_mistakes(long):
         result.comparisons()
 
 
-def test_an_empty_cell_is_passed_over(long):
+def test_an_empty_cell_is_skipped(long):
     some = long[(long.arm == "a") | (long.visit != "w0")]
-    found = rp.StudentizedPermutationTest(**QUICK).fit("y ~ arm + visit", some)
-    assert found.comparisons(by="visit").index.levels[0].tolist() == ["w4", "w8"]
+    result = rp.StudentizedPermutationTest(**QUICK).fit("y ~ arm + visit", some)
+    assert result.comparisons(by="visit").index.levels[0].tolist() == ["w4", "w8"]

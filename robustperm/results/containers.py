@@ -9,14 +9,16 @@ from robustperm.reporting.record import Record
 from robustperm.results.base import Result
 from robustperm.results.pickling import OfOneVersion
 
-Each = TypeVar("Each", bound=Result)
-EachRecord = TypeVar("EachRecord", bound=Record)
+ResultT = TypeVar("ResultT", bound=Result)
+RecordT = TypeVar("RecordT", bound=Record)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Results(OfOneVersion, Generic[Each, EachRecord]):
-    _results: Mapping[Any, Each]
-    _records: Mapping[Any, EachRecord]  # Those that the results wrap, under the same keys.
+class Results(OfOneVersion, Generic[ResultT, RecordT]):
+    """Results by label. Iteration gives the labels."""
+
+    _results: Mapping[Any, ResultT]
+    _records: Mapping[Any, RecordT]  # Those that the results wrap, under the same keys.
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._results)
@@ -31,21 +33,21 @@ class Results(OfOneVersion, Generic[Each, EachRecord]):
 
     @property
     def n_resamples(self) -> int:
-        """The most resamples that one of the tests used."""
+        """The largest number of resamples that any of the tests used."""
         return max(result.n_resamples for result in self._results.values())
 
     @property
     def seed(self) -> int:
-        """Pass this as ``random_state`` to repeat the run."""
+        """The seed of the resamples. Pass it as ``random_state`` to repeat the run."""
         return self._first.seed
 
     @property
     def cautions(self) -> tuple[str, ...]:
-        """The doubts about any of the tests that remain. The summary shows each."""
+        """The warnings about any of the tests. The summary shows each of them."""
         return texts(self._cautions)
 
     @property
-    def _first(self) -> EachRecord:
+    def _first(self) -> RecordT:
         return next(iter(self._records.values()))
 
     @property
