@@ -10,7 +10,7 @@ from robustperm.inputs.responses import refuse_ordinal
 from robustperm.statistics.base import Parameter
 from robustperm.statistics.relative_effects import RelativeEffects
 from robustperm.statistics.shares import Shares
-from robustperm.statistics.survival import OfCurve
+from robustperm.statistics.survival import KaplanMeierParameter
 from robustperm.statistics.two_sample import TwoSampleParameter
 from robustperm.statistics.wilcoxon import Wilcoxon
 
@@ -18,7 +18,7 @@ from robustperm.statistics.wilcoxon import Wilcoxon
 def component_names(parameter: Parameter, response: Response) -> tuple[Hashable, ...]:
     """Return a name for each component, or raise if the statistic cannot take this response."""
     statistic = layers(parameter)[-1]
-    if isinstance(statistic, OfCurve):
+    if isinstance(statistic, KaplanMeierParameter):
         return response.names[:1]
     if isinstance(statistic, Shares):
         if not isinstance(response, Categories):

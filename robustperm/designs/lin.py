@@ -12,9 +12,9 @@ Its variance is the sum of the squared influence values u of the observations i,
     CR2          u_c = a_c' (I - H_cc)**(-1/2) e_c    (Bell and McCaffrey 2002)
     classical    u_i = e_i * sqrt(sum(a**2) / (n - p - 1))
 
-The classical variance serves only `lin_rows.LinOfSums`. As in R's lm, a fit drops a covariate that
-is constant in its group, or collinear there with earlier ones. A unit that the fit passes through
-exactly has no residual, and an influence value of 0.
+The classical variance serves only `lin_fast_paths.LargeSampleLin`. As in R's lm, a fit drops a
+covariate that is constant in its group, or collinear there with earlier ones. A unit that the fit
+passes through exactly has no residual, and an influence value of 0.
 """
 
 from typing import cast

@@ -35,7 +35,7 @@ from robustperm.statistics.capabilities import (
     TakesColumn,
 )
 from robustperm.statistics.curves import Curves, curves_of_means
-from robustperm.statistics.derived_pools import restore_ties, stored_error
+from robustperm.statistics.derived_pools import restore_ties, storage_error
 from robustperm.statistics.estimates import (
     Estimates,
     Moments,
@@ -52,7 +52,7 @@ def canonical_order(values: Floats) -> Integers:
     """Return an order of the pairs that is independent of their input order and the reference."""
     differences = values[-1] - values[0] if len(values) == 2 else values[0]
     magnitudes = np.abs(differences)
-    restore_ties(magnitudes, stored_error(values).sum(axis=0), magnitudes.max())
+    restore_ties(magnitudes, storage_error(values).sum(axis=0), magnitudes.max())
     return np.lexsort((np.sign(differences), values.sum(axis=0), magnitudes))
 
 
@@ -79,7 +79,7 @@ class PairedParameter(Parameter, TakesColumn):
         self.pairs = values
         self.scheme = scheme
         raw = values[1] - values[0] if len(values) == 2 else values[0]
-        rounding = stored_error(values).sum(axis=0) + 2 * EPS * abs(null)
+        rounding = storage_error(values).sum(axis=0) + 2 * EPS * abs(null)
         # The user may have computed the values, from numbers whose rounding was far larger.
         # The minimum is appended so that differences of -1 and 1 still have a nonzero range.
         magnitudes = np.append(np.abs(raw), raw.min())[None]

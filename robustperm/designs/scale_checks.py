@@ -25,7 +25,7 @@ def scale_for(scale: Scale, traits: Traits) -> Scale:
     """Replace a ratio or lift of a two-sample probability by its win odds."""
     if not traits.no_effect or not scale.is_ratio:
         return scale
-    return ODDS._replace(less=scale.less, name="lift" if scale.less else ODDS.name)
+    return ODDS._replace(offset=scale.offset, name="lift" if scale.offset else ODDS.name)
 
 
 def tail_variance(parameter: Parameter) -> float:
@@ -97,7 +97,7 @@ def check_scale(scale: Scale, parameter: Parameter, estimates: Floats, labels: t
             f"and a {scale.name} needs estimates of one sign. {instead} A response that is "
             "compared only with itself may also be multiplied by -1, which keeps its ratios."
         )
-    if scale.less and estimates.min() < 0:
+    if scale.offset and estimates.min() < 0:
         raise ValueError(
             f"The {traits.name} is negative in {labels[estimates.argmin() // estimates.shape[1]]!r}"
             f", so a rise would show as a negative lift. {instead} For a loss or a cost, multiply "

@@ -29,7 +29,7 @@ class Scale(NamedTuple):
 
     name: str
     link: str = ""  # "log" or "logit", applied to each group's estimate. `ODDS` needs none.
-    less: float = 0.0  # Subtracted from a reported ratio: 1 for a lift.
+    offset: float = 0.0  # Subtracted from a reported ratio: 1 for a lift.
     sign: float = 1.0  # The estimates' common sign. If negative, the lower has the larger ratio.
     tail_variance: float = 0.0  # What a long tail may add to var(d) at a standardized d of 1.
 
@@ -57,7 +57,7 @@ class Scale(NamedTuple):
             return effects
         with np.errstate(over="ignore", divide="ignore"):
             ratios = np.exp(effects) if self.link else np.divide(effects, 1 - np.asarray(effects))
-        return ratios - self.less
+        return ratios - self.offset
 
     def back_transformed_with_errors(
         self, effects: Floats, errors: Floats
@@ -71,7 +71,9 @@ class Scale(NamedTuple):
         ratios = self.back_transformed(effects)
         is_on_boundary = errors > _INFINITE_ERROR / 1e3
         with np.errstate(invalid="ignore"):
-            errors = errors * (ratios + self.less if self.link else (1 + ratios + self.less) ** 2)
+            errors = errors * (
+                ratios + self.offset if self.link else (1 + ratios + self.offset) ** 2
+            )
         is_undefined = is_on_boundary & (np.abs(effects) < 1e-6)
         return np.where(is_undefined, np.nan, ratios), np.where(is_on_boundary, np.nan, errors)
 
@@ -79,10 +81,10 @@ class Scale(NamedTuple):
         """Invert `back_transformed`, for the user's null values and margins."""
         if not self.is_ratio:
             return values
-        if np.any((ratios := np.asarray(values, float) + self.less) <= 0):
+        if np.any((ratios := np.asarray(values, float) + self.offset) <= 0):
             raise ValueError(
-                f"{argument} must be above {0 - self.less:g} for a {self.name}, for which "
-                f"{1 - self.less:g} is no effect; got {np.squeeze(values).tolist()}."
+                f"{argument} must be above {0 - self.offset:g} for a {self.name}, for which "
+                f"{1 - self.offset:g} is no effect; got {np.squeeze(values).tolist()}."
             )
         return np.log(ratios) if self.link else ratios / (1 + ratios)
 

@@ -24,7 +24,7 @@ from robustperm.resampling.run import Workload
 from robustperm.resampling.splits import signed_sums, unpack_bits
 from robustperm.statistics.base import Parameter, in_data_units, recomputed
 from robustperm.statistics.capabilities import CanBeProportion
-from robustperm.statistics.derived_pools import combined, stored_error
+from robustperm.statistics.derived_pools import combined, storage_error
 from robustperm.statistics.estimates import (
     CANCELLATION_THRESHOLD,
     Cumulants,
@@ -54,7 +54,7 @@ class FlippedMeans(Parameter, CanBeProportion):
     def of_pairs(cls, values: Floats) -> FlippedMeans:
         """Build from ``values`` (column, condition, pair), or differences as a single condition."""
         differences = values[:, 1] - values[:, 0] if values.shape[1] == 2 else values[:, 0]
-        rounding = stored_error(values.reshape(len(values), -1))
+        rounding = storage_error(values.reshape(len(values), -1))
         n = values.shape[2]
         rounding = rounding.reshape(values.shape).sum(axis=1)
         differences = np.where(np.abs(differences) <= rounding, 0.0, differences)

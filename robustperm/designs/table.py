@@ -10,7 +10,7 @@ from robustperm.designs.clusters import Clustered
 from robustperm.designs.covariates import Adjusted
 from robustperm.designs.frequency_weights import FrequencyTable
 from robustperm.designs.lin import LinEstimator
-from robustperm.designs.lin_rows import LinOfSums, UnclusteredLin, can_use_sums
+from robustperm.designs.lin_fast_paths import LargeSampleLin, UnclusteredLin, can_use_sums
 from robustperm.designs.strata import Stratified
 from robustperm.designs.stratum_sums import StratifiedSums
 from robustperm.resampling.assignments import Assignments
@@ -37,7 +37,7 @@ def in_design(make: Callable[[Pool], Parameter], pool: Pool, is_default: bool = 
         lin = LinEstimator(statistic, pool)
         if units.are_clusters:
             return Stratified(lin)
-        return LinOfSums(lin) if is_default and can_use_sums(lin) else UnclusteredLin(lin)
+        return LargeSampleLin(lin) if is_default and can_use_sums(lin) else UnclusteredLin(lin)
     if isinstance(statistic, RatioOfSums):
         stratified: Stratified = StratifiedSums(ClusterSums(statistic, pool))
     else:

@@ -10,7 +10,7 @@ from robustperm._typing import Floats
 from robustperm.statistics.base import Parameter
 from robustperm.statistics.estimates import Estimates, Moments, kept_pairs
 from robustperm.statistics.pool import Pool
-from robustperm.statistics.survival import OfCurve
+from robustperm.statistics.survival import KaplanMeierParameter
 
 
 class Wrapper(Parameter):
@@ -81,6 +81,6 @@ def layers(parameter: Parameter) -> list[Parameter]:
     return [parameter, *layers(parameter.inner)] if isinstance(parameter, Wrapper) else [parameter]
 
 
-def of_curve(parameter: Parameter) -> OfCurve:
+def survival_statistic(parameter: Parameter) -> KaplanMeierParameter:
     """Return the statistic of censored times that these designs wrap."""
-    return cast(OfCurve, layers(parameter)[-1])
+    return cast(KaplanMeierParameter, layers(parameter)[-1])

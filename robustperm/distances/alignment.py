@@ -20,7 +20,7 @@ from functools import cached_property
 import numpy as np
 
 from robustperm._typing import Floats, Integers
-from robustperm.statistics.derived_pools import stored_error
+from robustperm.statistics.derived_pools import storage_error
 from robustperm.statistics.pool import Pool
 
 _HALF_GRID = 5  # The steps from each end of the interval of shifts to its middle.
@@ -50,7 +50,7 @@ class Alignment:
         scale = max(x[-1] - x[0] for x in oriented) or 1.0
         spacings = np.concatenate([np.diff(x) for x in oriented])
         spacing = np.median(spacings[spacings > 0]) if spacings.any() else scale
-        rounding = np.ldexp(np.median(stored_error(pool.original_values())), -pool.exponent[0])
+        rounding = np.ldexp(np.median(storage_error(pool.original_values())), -pool.exponent[0])
         # Enough to cover rounding error, but at most a hundredth of the median spacing.
         tolerance = min(4 * rounding + 1e-13 * scale + 1e-9 * spacing, spacing / 100) / scale
         unit, origin = np.ldexp([scale, oriented[1][0] - oriented[0][0]], pool.exponent[0]) * sign

@@ -17,9 +17,13 @@ from robustperm._options import listing
 from robustperm._typing import Integers
 from robustperm.designs.scales import DIFFERENCE, resolve_scale
 from robustperm.estimators.correlation import correlation_settings, plan_correlation
+from robustperm.estimators.group_plans import (
+    group_settings,
+    has_shift_invariant_effects,
+    plan_groups,
+)
 from robustperm.estimators.paired import pair_settings, plan_pairs
-from robustperm.estimators.planner import group_settings, has_shift_invariant_effects, plan_groups
-from robustperm.estimators.regression_planner import (
+from robustperm.estimators.regression_plans import (
     plan_column,
     plan_regression,
     regression_settings,

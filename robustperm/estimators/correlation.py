@@ -113,12 +113,12 @@ class CorrelationTest(BaseEstimator):
             Its ``effect`` is the coefficient.
         """
         settings = correlation_settings(self)
-        found = read_bivariate(x, y, data, self.missing, covariates)
+        bivariate = read_bivariate(x, y, data, self.missing, covariates)
         plan = plan_correlation(
-            self, settings, found, f"corr({found.x.names[0]}, {found.y.names[0]})"
+            self, settings, bivariate, f"corr({bivariate.x.names[0]}, {bivariate.y.names[0]})"
         )
-        _refuse_constant(found, plan, 0)
-        record = PlanRecord.of(fit_plans([plan])[0], correlation_layout(found), settings.seed)
+        _refuse_constant(bivariate, plan, 0)
+        record = PlanRecord.of(fit_plans([plan])[0], correlation_layout(bivariate), settings.seed)
         return CorrelationResult(record)
 
 

@@ -18,7 +18,7 @@ from robustperm._pickles import public
 from robustperm.designs.table import scheme_of
 from robustperm.distances.ecdf import DISTANCES
 from robustperm.distances.logrank import LogRank
-from robustperm.estimators.outcomes import follow_up
+from robustperm.estimators.censored_and_categorical import follow_up
 from robustperm.estimators.settings import Settings
 from robustperm.exceptions import InputError
 from robustperm.inputs.contrasts import reference_position

@@ -59,13 +59,13 @@ def _scores_and_pvalues(record: ColumnRecord) -> tuple[Floats, Floats]:
 
     An untested or constant feature gets the lowest score.
     """
-    found = record.table
-    pvalues = np.nan_to_num(found.pvalue, nan=1.0)
+    table = record.table
+    pvalues = np.nan_to_num(table.pvalue, nan=1.0)
     if not record.plan.scorer().is_studentized:  # Raw effects cannot be compared across columns.
         return np.log10(1 / pvalues), pvalues
     lowest = 0.0 if record.plan.alternative == "two-sided" else -np.inf
-    has_no_evidence = np.isnan(found.pvalue) | ((found.pvalue == 1) & (found.oriented == 0))
-    return np.where(has_no_evidence, lowest, found.oriented), pvalues
+    has_no_evidence = np.isnan(table.pvalue) | ((table.pvalue == 1) & (table.oriented == 0))
+    return np.where(has_no_evidence, lowest, table.oriented), pvalues
 
 
 def _by_position(given: Any) -> Any:

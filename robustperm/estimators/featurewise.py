@@ -256,7 +256,7 @@ class FeaturewiseTest(WrapsATest):
 
         # The family with the most observations describes the test in the result.
         _, plan, layout, *_ = max(family_plans, key=lambda family: len(family.rows))
-        found = ColumnTable.empty(len(features.names), len(plan.contrasts.labels))
+        table = ColumnTable.empty(len(features.names), len(plan.contrasts.labels))
         family_sizes = [len(family.columns) for family in family_plans]
         cautions = list[Caution]()
         fitted = []
@@ -264,7 +264,7 @@ class FeaturewiseTest(WrapsATest):
             for columns, template, family_layout, rows, units in steps(family_plans, family_sizes):
                 tests = ColumnTests(template, features, rows, units)
                 fitted.append(FittedFamily(columns, tests, family_layout.sizes))
-                _test_family(found, columns, tests, sum(family_sizes), self.adjust == STEP_DOWN)
+                _test_family(table, columns, tests, sum(family_sizes), self.adjust == STEP_DOWN)
                 cautions = cautions or [
                     caution._replace(text=f"In at least one column: {caution.text}")
                     for caution in tests.cautions
@@ -272,15 +272,15 @@ class FeaturewiseTest(WrapsATest):
                 ]
         for column, column_plan in scaled_plans.items():
             back_transformed = column_plan.scale.back_transformed_with_errors(*column_plan.effects)
-            found.effects[column], found.errors[column] = (x[:, 0] for x in back_transformed)
+            table.effects[column], table.errors[column] = (x[:, 0] for x in back_transformed)
 
         cautions += plan.cautions
         if not plan.prepivots.is_asymptotically_valid(plan.form):
             cautions.append(NEEDS_A_PREPIVOT)
         if self.adjust:
-            cautions += family_cautions(found.is_skewed)
+            cautions += family_cautions(table.is_skewed)
         if self.adjust != STEP_DOWN:
-            found.adjusted[:] = adjust_pvalues(found.pvalue, self.adjust, alpha)
+            table.adjusted[:] = adjust_pvalues(table.pvalue, self.adjust, alpha)
         # In a correlation or a regression, the component keeps the coefficient's name.
         if read in (read_for_groups, read_for_pairs):
             plan = replace(plan, components=layout.responses)
@@ -289,7 +289,7 @@ class FeaturewiseTest(WrapsATest):
         estimates = ColumnEstimates(fitted, scaled_plans, len(names))
         has_intervals = read_family(getattr(test, "family", None)) is None
         record = ColumnRecord(
-            found, names, layout, plan, self.adjust, seed, tuple(cautions), estimates, has_intervals
+            table, names, layout, plan, self.adjust, seed, tuple(cautions), estimates, has_intervals
         )
         warn_of(cautions)
         if must_reach_alpha and not plan.scheme.exact and (shortfall := record.shortfall(alpha)):

@@ -225,9 +225,9 @@ def _resampled_values(metric: Any, predicted: Predicted) -> tuple[str, Floats | 
         return UserFunction(metric).name or "metric", None, values
     name = _METRICS[metric][0]
     truth, predictions = predicted.as_numbers(metric)
-    if metric in metrics.BY_ROW:
-        return name, None, metrics.BY_ROW[metric](truth, predictions)
-    return name, truth, metrics.own_ranks(predictions) if metric == "roc_auc" else predictions
+    if metric in metrics.MEAN_METRICS:
+        return name, None, metrics.MEAN_METRICS[metric](truth, predictions)
+    return name, truth, metrics.midrank_codes(predictions) if metric == "roc_auc" else predictions
 
 
 def _pseudovalues(metric: Any, predicted: Predicted, model: Hashable) -> Floats:

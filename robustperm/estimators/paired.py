@@ -25,8 +25,8 @@ from robustperm.designs.pairs import OF_PAIRS, on_pairs
 from robustperm.designs.pseudo_values import pseudo_values
 from robustperm.designs.scales import Scale, resolve_scale
 from robustperm.designs.visits import flipped_with_missing
-from robustperm.estimators.incomplete import why_complete_cases_are_needed
-from robustperm.estimators.scales import checked_scale
+from robustperm.estimators.complete_cases import why_complete_cases_are_needed
+from robustperm.estimators.effect_scales import checked_scale
 from robustperm.estimators.settings import (
     Settings,
     check_auto_prepivot,

@@ -32,7 +32,7 @@ from robustperm.estimators.simulation import check_test, fit_arguments, rejectio
 from robustperm.exceptions import _collecting, _warn
 from robustperm.resampling.progress import progress_fraction, tracked
 from robustperm.resampling.seeds import resolve_seed
-from robustperm.results.pickling import OfOneVersion
+from robustperm.results.pickling import VersionedPickle
 
 _MIN_N = 2  # The smallest n that is tried.
 _SMALL_N = 20  # Up to this n, one more observation can change the power by a jump.
@@ -41,7 +41,7 @@ _PILOT_SIMULATIONS = 40  # The data sets at each n in step 1, and the fewest in 
 
 @public
 @dataclass(frozen=True)
-class SampleSize(OfOneVersion):
+class SampleSize(VersionedPickle):
     """The result of `sample_size`. ``n_se`` and ``power_se`` are Monte Carlo standard errors."""
 
     n: int
@@ -142,12 +142,14 @@ def sample_size(
             n = _first_guess(power_at, power, n_limit)
             n = _refine(power_at, n, power, alpha, count, n_limit)
         while (
-            (found := _power_or_zero(power_at, n, count)) < power and n < _SMALL_N and n < n_limit
+            (simulated_power := _power_or_zero(power_at, n, count)) < power
+            and n < _SMALL_N
+            and n < n_limit
         ):
             n += 1
     error = math.sqrt(power * (1 - power) / count)
-    if found < (power if n == n_limit else power - 4 * error):
-        raise ValueError(_unreachable_message(power, found, n))
+    if simulated_power < (power if n == n_limit else power - 4 * error):
+        raise ValueError(_unreachable_message(power, simulated_power, n))
     # dp/dn, as in the module's docstring.
     slope = (
         _noncentrality(power, alpha)
@@ -155,7 +157,13 @@ def sample_size(
         / math.sqrt(8 * math.pi)
         / n
     )
-    return SampleSize(n, error / slope, found, math.sqrt(found * (1 - found) / count), seed)
+    return SampleSize(
+        n,
+        error / slope,
+        simulated_power,
+        math.sqrt(simulated_power * (1 - simulated_power) / count),
+        seed,
+    )
 
 
 @dataclass

@@ -136,7 +136,7 @@ class PValueTest(BaseEstimator):
         if self.prepivot is not None:
             bootstrap = BootstrappedPValue(scorer, self.center, scheme, int(self.n_bootstrap), seed)
         execution = replace(settings.execution, holds_gil=not scorer.takes_blocks)
-        warn_of(before := design_cautions(scorer.unseen))
+        warn_of(before := design_cautions(scorer.ignored_design))
         with tracked(self.progress, scheme.count, " resamples"):
             null = run_test(scheme, bootstrap or scorer, execution)
         warn_of(after := resample_cautions(null))

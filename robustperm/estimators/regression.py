@@ -16,7 +16,7 @@ from typing import Any
 from sklearn.base import BaseEstimator
 
 from robustperm._pickles import public
-from robustperm.estimators.regression_planner import plan_regression, regression_settings
+from robustperm.estimators.regression_plans import plan_regression, regression_settings
 from robustperm.inputs.glm_families import read_family
 from robustperm.inputs.keywords import Keywords
 from robustperm.reporting.record import PlanRecord

@@ -24,10 +24,10 @@ from robustperm._pickles import public
 from robustperm.designs.scales import DIFFERENCE, resolve_scale
 from robustperm.designs.visits import Visits
 from robustperm.estimators.automatic_form import form_for_visits
-from robustperm.estimators.incomplete import why_complete_cases_are_needed
-from robustperm.estimators.outcomes import visits_result
-from robustperm.estimators.planner import has_shift_invariant_effects
-from robustperm.estimators.scales import checked_scale
+from robustperm.estimators.censored_and_categorical import visits_result
+from robustperm.estimators.complete_cases import why_complete_cases_are_needed
+from robustperm.estimators.effect_scales import checked_scale
+from robustperm.estimators.group_plans import has_shift_invariant_effects
 from robustperm.estimators.settings import Settings, check_auto_prepivot, with_experiment
 from robustperm.forms.maxima import MaxT
 from robustperm.forms.two_way import TwoWayF
@@ -188,22 +188,22 @@ class RepeatedMeasuresTest(BaseEstimator):
         if self.scheme == "pooled":
             reason += " scheme='pooled' needs complete subjects; use 'auto'."
         options = Options(self.missing, reason.strip(), has_shift_invariant_effects(self))
-        found = read_repeated(y, groups, data, options, Keywords(None, clusters, covariates))
-        layout = with_experiment(repeated_layout(found), found.experiment)
-        make_parameter = for_response(make_parameter, self.statistic, found.censored)
-        visits = Visits(make_parameter, found, layout.levels, self.scheme == "pooled")
+        repeated = read_repeated(y, groups, data, options, Keywords(None, clusters, covariates))
+        layout = with_experiment(repeated_layout(repeated), repeated.experiment)
+        make_parameter = for_response(make_parameter, self.statistic, repeated.censored)
+        visits = Visits(make_parameter, repeated, layout.levels, self.scheme == "pooled")
         parameter = visits.by_cell
-        result_type, follow_up, cautions = visits_result(found, parameter)
+        result_type, follow_up, cautions = visits_result(repeated, parameter)
         settings = replace(settings, scale=checked_scale(settings.scale, parameter, layout.levels))
-        plans = plan_visits(self, settings, found, visits)
+        plans = plan_visits(self, settings, repeated, visits)
         plans = {
             name: replace(plan, cautions=(*plan.cautions, *cautions))
             for name, plan in plans.items()
         }
         estimates, errors = parameter.describe(Moments.VARIANCE)
         if parameter.traits.is_location:
-            estimates = estimates + found.origin
-        cells = cell_table(found, estimates, errors, parameter.traits.name)
+            estimates = estimates + repeated.origin
+        cells = cell_table(repeated, estimates, errors, parameter.traits.name)
         records = {
             term: PlanRecord.of(fit, layout, settings.seed, follow_up=follow_up, cells=cells)
             for term, fit in zip(plans, fit_plans(list(plans.values())), strict=True)
@@ -211,8 +211,10 @@ class RepeatedMeasuresTest(BaseEstimator):
         results: dict[str, Any] = {term: result_type(record) for term, record in records.items()}
         if len(results) == 1:
             return next(iter(results.values()))
-        simple = partial(_simple_effects, settings, found, visits, self.reference, self.scheme)
-        return RepeatedResult(results, records, (), simple)
+        simple_effects_plan = partial(
+            _simple_effects, settings, repeated, visits, self.reference, self.scheme
+        )
+        return RepeatedResult(results, records, (), simple_effects_plan)
 
 
 def plan_visits(test: Any, settings: Settings, data: Repeated, visits: Visits) -> dict[str, Plan]:

@@ -11,7 +11,7 @@ from typing import Any
 from robustperm._caution import warn_of
 from robustperm._options import listing
 from robustperm.estimators.distribution import DistributionTest, fit_distributions
-from robustperm.estimators.planner import group_settings
+from robustperm.estimators.group_plans import group_settings
 from robustperm.estimators.settings import Settings
 from robustperm.estimators.studentized import StudentizedPermutationTest, fit_groups
 from robustperm.exceptions import (

@@ -20,8 +20,9 @@ from typing import Any, overload
 from sklearn.base import BaseEstimator
 
 from robustperm._pickles import public
-from robustperm.estimators.outcomes import groups_result
-from robustperm.estimators.planner import (
+from robustperm.estimators.censored_and_categorical import groups_result
+from robustperm.estimators.count_resampling import expand_or_keep_counts, with_ties_counted
+from robustperm.estimators.group_plans import (
     group_settings,
     has_shift_invariant_effects,
     plan_groups,
@@ -29,7 +30,6 @@ from robustperm.estimators.planner import (
     plan_terms,
     why_groups_need_complete_cases,
 )
-from robustperm.estimators.tables import expand_or_keep_counts, with_ties_counted
 from robustperm.inputs.groups import read_factorial, with_all_digits
 from robustperm.inputs.keywords import Keywords
 from robustperm.reporting.layout import Layout
@@ -312,5 +312,5 @@ def fit_groups(
     if factorial is None:
         return result_type(first), first
     results = {term: result_type(record) for term, record in records.items()}
-    simple = partial(plan_simple_effects, first.plan, factorial, test.reference)
-    return FactorialResult(results, records, tuple(factorial.nested), simple), first
+    simple_effects_plan = partial(plan_simple_effects, first.plan, factorial, test.reference)
+    return FactorialResult(results, records, tuple(factorial.nested), simple_effects_plan), first

@@ -141,7 +141,7 @@ class Hypothesis:
         return combine((sizes * (sizes - 1) / (sizes - 1).sum())[None], covariance)[0]
 
     @property
-    def n_sources(self) -> int:
+    def n_normals(self) -> int:
         """The number of independent normal variables that a draw of the effects needs."""
         n_contrasts, n_groups = self.contrasts.shape
         return self.dimension * (1 if n_contrasts == 1 else n_groups)
@@ -149,14 +149,14 @@ class Hypothesis:
     def covariance_root(self, estimates: Estimates) -> Floats:
         """Return a matrix R such that the contrasts of R @ normals have the covariance V.
 
-        Here ``normals`` are `n_sources` independent standard normal variables. With several
+        Here ``normals`` are `n_normals` independent standard normal variables. With several
         contrasts, R R' = Gamma.
 
         Shapes: result (group, component, resample, normal variable).
         """
         k, d, n_resamples = estimates.theta.shape
         covariance = estimates.covariance
-        if self.n_sources < k * d:  # One contrast: assign all of its variance to one group.
+        if self.n_normals < k * d:  # One contrast: assign all of its variance to one group.
             weights = self.contrasts[0] / np.abs(self.contrasts).max()
             root = np.zeros((k, d, n_resamples, d))
             contrast_cov = combine(weights[None] ** 2, covariance)[0]

@@ -70,7 +70,7 @@ class Hotelling(QuadraticForm):
     def footprint(self) -> int:
         return super().footprint + self.hypothesis.dimension**2
 
-    def one_covariance(self) -> tuple[Floats, Floats]:
+    def common_covariance(self) -> tuple[Floats, Floats]:
         sizes = np.array(self.hypothesis.parameter.pool.sizes)
         return sizes * (sizes - 1) / self.residual_df, self._contrasts
 
@@ -115,7 +115,7 @@ class LawleyHotelling(Hotelling):
     def reduce(self, z: Floats) -> Floats:
         return sum_of_squares(z) / self.residual_df
 
-    def of_roots(self, eigenvalues: Floats) -> Floats:
+    def from_eigenvalues(self, eigenvalues: Floats) -> Floats:
         return eigenvalues.sum(axis=0) / self.residual_df
 
 
@@ -141,9 +141,9 @@ class EigenvalueForm(Hotelling):
         self.is_quadratic = min(hypothesis.rank, hypothesis.dimension) == 1
 
     def reduce(self, z: Floats) -> Floats:
-        return self.of_roots(self._gram_eigenvalues(z))
+        return self.from_eigenvalues(self._gram_eigenvalues(z))
 
-    def roots_of(self, gram: Floats) -> Floats:
+    def eigenvalues_of(self, gram: Floats) -> Floats:
         return _eigenvalues(gram, self.hypothesis.rank)
 
     def _gram_eigenvalues(self, z: Floats) -> Floats:
@@ -179,7 +179,7 @@ class Wilks(EigenvalueForm):
         # Extreme values lie near zero, where an absolute tolerance would tie them all.
         self.tolerance = self.tolerance._replace(absolute=0.0)
 
-    def of_roots(self, eigenvalues: Floats) -> Floats:
+    def from_eigenvalues(self, eigenvalues: Floats) -> Floats:
         return np.prod(1 / (1 + eigenvalues / self.residual_df), axis=0)
 
 
@@ -188,7 +188,7 @@ class Roy(EigenvalueForm):
 
     title = "Roy's greatest root"
 
-    def of_roots(self, eigenvalues: Floats) -> Floats:
+    def from_eigenvalues(self, eigenvalues: Floats) -> Floats:
         return eigenvalues.max(axis=0) / self.residual_df
 
 
@@ -197,7 +197,7 @@ class Pillai(EigenvalueForm):
 
     title = "Pillai's trace"
 
-    def of_roots(self, eigenvalues: Floats) -> Floats:
+    def from_eigenvalues(self, eigenvalues: Floats) -> Floats:
         lambdas = np.minimum(eigenvalues / self.residual_df, 1e30)  # The cap avoids inf / inf.
         return (lambdas / (1 + lambdas)).sum(axis=0)
 

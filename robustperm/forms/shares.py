@@ -85,7 +85,7 @@ class ProportionsWald(Wald):
     def is_signed(self) -> bool:
         return False
 
-    def one_covariance(self) -> None:
+    def common_covariance(self) -> None:
         """Return None: the covariance is not just a weighted sum of those of the groups."""
 
     def value(self, estimates: Estimates) -> Floats:
@@ -116,7 +116,7 @@ class EqualProportionsWald(ProportionsWald):
     needs_safeguard = False
 
 
-def form_of_shares(makes_all_equal: bool, experiment: Experiment) -> type[QuadraticForm]:
+def categorical_form(makes_all_equal: bool, experiment: Experiment) -> type[QuadraticForm]:
     """Choose the statistic for a categorical response, given the hypothesis and the design."""
     if not makes_all_equal or experiment.clusters is not None or experiment.weights is not None:
         return ProportionsWald

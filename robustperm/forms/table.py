@@ -37,7 +37,7 @@ def resolve_form(form: Any) -> FormType:
     return FORMS.get(check_choice("form", form, ("auto", *FORMS), also=", or a function"), Wald)
 
 
-def studentized_twin(form: Form) -> Form:
+def studentized_form(form: Form) -> Form:
     """Return the unpooled, studentized form with the same tails, or ``form`` if there is none."""
     hypothesis = form.hypothesis
     # A user's function is not monotone in t, and may be one-sided in a direction unknown here.

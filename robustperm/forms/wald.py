@@ -83,7 +83,7 @@ class QuadraticForm(Form):
     def reduce(self, z: Floats) -> Floats:
         return sum_of_squares(z)
 
-    def one_covariance(self) -> tuple[Floats, Floats] | None:
+    def common_covariance(self) -> tuple[Floats, Floats] | None:
         """Return weights w and contrasts, if sum_g w_g Gamma_g is each contrast's covariance.
 
         The contrasts are those that the form whitens, each by that one d x d matrix. This method
@@ -91,11 +91,11 @@ class QuadraticForm(Form):
         """
         return None
 
-    def roots_of(self, gram: Floats) -> Floats:
+    def eigenvalues_of(self, gram: Floats) -> Floats:
         """Return the eigenvalues of the packed z z', or just their sum if that is enough."""
         return gram[diagonal(self.hypothesis.rank)].sum(axis=0, keepdims=True)
 
-    def of_roots(self, eigenvalues: Floats) -> Floats:
+    def from_eigenvalues(self, eigenvalues: Floats) -> Floats:
         """Return the statistic, given the eigenvalues of z z' along the first axis."""
         return eigenvalues.sum(axis=0)
 
@@ -137,7 +137,7 @@ class Wald(QuadraticForm):
         rounding_tolerance = 2 * self.hypothesis.parameter.rounding_tolerance[0]
         return k_sample_wald(estimates.theta[:, 0], estimates.variance[:, 0], rounding_tolerance)
 
-    def one_covariance(self) -> tuple[Floats, Floats] | None:
+    def common_covariance(self) -> tuple[Floats, Floats] | None:
         basis = self.hypothesis.basis
         return (basis[0] ** 2, basis) if len(basis) == 1 else None
 

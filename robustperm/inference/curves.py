@@ -18,7 +18,7 @@ from robustperm._jit import kernel
 from robustperm._typing import Floats
 from robustperm.plan import Plan
 from robustperm.resampling.tails import TAIL_SIGNS, Tail
-from robustperm.safeguards.search import PRECISION, Bracket, bracket, round_number
+from robustperm.safeguards.search import PRECISION, Bracket, bracket, round_bound
 from robustperm.scaled_plan import ScaledPlan
 from robustperm.statistics.capabilities import HasCurves
 from robustperm.statistics.curves import Curves
@@ -67,7 +67,7 @@ def _bisect(
     return inside - PRECISION
 
 
-def in_errors(curves: Curves, errors: Floats) -> Floats:
+def in_standard_errors(curves: Curves, errors: Floats) -> Floats:
     """Rescale the curves to units of the standard error. Shapes: result (..., 5, resample)."""
     effect, slope, variance, cross, curvature = curves
     return np.stack([effect / errors, slope, variance / errors**2, cross / errors, curvature], -2)
@@ -84,8 +84,9 @@ def curve_bound(
 ) -> float:
     """Return the lower (``side=-1``) or upper (1) confidence bound, or infinity if none is found.
 
-    ``curves`` comes from `in_errors`, and ``estimate`` is the effect with its standard error. The
-    search starts ``guess`` standard errors from the effect. ``tolerance`` is that for ties in t.
+    ``curves`` comes from `in_standard_errors`, and ``estimate`` is the effect with its standard
+    error. The search starts ``guess`` standard errors from the effect. ``tolerance`` is that for
+    ties in t.
     """
     effect, se = estimate
     a, b = TAIL_SIGNS[tail]
@@ -97,5 +98,5 @@ def curve_bound(
     if (ends := bracket(rejects, guess, _LONGEST_STRIDE)) is None:
         return side * math.inf
     bound = effect + side * _bisect(curves, sign, a, b, tolerance, rank, ends) * se
-    rounded = round_number(bound, se)  # With discrete data, the exact bound is a round number.
+    rounded = round_bound(bound, se)  # With discrete data, the exact bound is a round number.
     return rounded if abs(rounded - bound) <= 10 * PRECISION * se else bound

@@ -54,7 +54,7 @@ def equivalence_bounds(
     with track(plan):
         pairs = [
             [
-                resampled_intervals(test, alpha).agreeing(test, margin, result.pvalue, alpha)
+                resampled_intervals(test, alpha).consistent_with(test, margin, result.pvalue, alpha)
                 for test, margin, result in zip(steps(tests), margins, results, strict=True)
             ]
             for tests, results in zip(steps(_one_sided_tests(plan)), pvalues, strict=True)

@@ -15,7 +15,7 @@ from robustperm.plan import Plan
 from robustperm.regression.glm import NoConvergence
 from robustperm.resampling.progress import progress_fraction
 from robustperm.resampling.tails import Tail
-from robustperm.safeguards.base import per_side
+from robustperm.safeguards.base import alpha_per_tail
 from robustperm.safeguards.glm_bounds import (
     at_null,
     first_rejection,
@@ -32,7 +32,7 @@ def sign_flip_bound(plan: Plan, side: int, tail: int, alpha: float) -> float:
     The search then starts from the score test's bound.
     """
     rank = plan.critical_rank(alpha)
-    z = -float(ndtri(per_side(plan.alternative, alpha)))
+    z = -float(ndtri(alpha_per_tail(plan.alternative, alpha)))
     sign = -1 if plan.form.tails[tail] is Tail.LESS else 1
 
     def excess(null_plan: Plan) -> float:

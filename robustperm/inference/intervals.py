@@ -32,15 +32,15 @@ from robustperm.inference.critical import critical_values
 from robustperm.inference.inversion import inverted_bounds
 from robustperm.plan import Plan, as_maximum
 from robustperm.resampling.tails import Tail
-from robustperm.safeguards.base import open_ended, per_side
+from robustperm.safeguards.base import alpha_per_tail, bounds_for_alternative
 from robustperm.safeguards.cautions import shift_cautions
+from robustperm.safeguards.null_variance_safeguard import null_variance_safeguard
 from robustperm.safeguards.rule import Diagnosis, diagnose, reported_pvalue
-from robustperm.safeguards.wider_errors import wider_errors
 from robustperm.scaled_plan import ScaledPlan, is_rescaled
 from robustperm.statistics.base import in_data_units
 from robustperm.statistics.estimates import Moments
 
-NO_ERROR = (
+UNUSABLE_STANDARD_ERROR = (
     "An effect has a standard error of 0, or one that float64 cannot hold, so its interval is the "
     "whole range, or all of it beyond a null value that is rejected."
 )
@@ -62,7 +62,7 @@ class Intervals(NamedTuple):
     method: str
     caveat: str  # Why an interval is unbounded or unreliable, or an empty string.
 
-    def agreeing(self, plan: Plan, null: Any, pvalues: Any, alpha: float) -> "Intervals":
+    def consistent_with(self, plan: Plan, null: Any, pvalues: Any, alpha: float) -> "Intervals":
         """Extend the intervals to null values with p > alpha, and cut them at a rejected one.
 
         With ties, a p-value need not be monotone in the null value, so the p-value at ``null``
@@ -92,7 +92,7 @@ def resampled_intervals(plan: Plan, alpha: float) -> Intervals:
     diagnosis = diagnose(plan)
     has_unusable_se = False
     # A t test with the standard error at the null value, where that depends on the effect.
-    null_se_test = None if diagnosis.replaces_permutation else wider_errors(plan, None)
+    null_se_test = None if diagnosis.replaces_permutation else null_variance_safeguard(plan, None)
     if isinstance(plan, ScaledPlan):
         # H0: ratio = 1 is tested as H0: difference = 0, so diagnose at another null value.
         diagnosis = diagnose(replace(plan, null=plan.null + 1.0))
@@ -102,7 +102,7 @@ def resampled_intervals(plan: Plan, alpha: float) -> Intervals:
     is_replaced = safeguard is not None and safeguard.replaces_in_intervals
     if safeguard is not None and is_replaced:
         lower, upper = safeguard.bounds(alpha)
-        method += f"the values that {safeguard.inverted} does not reject"
+        method += f"the values that {safeguard.inverted_test} does not reject"
     elif plan.null.size == 1 and (plan.observed.traits.is_location or is_rescaled(plan)):
         lower, upper = (np.full((1, 1), bound) for bound in inverted_bounds(plan, alpha))
         method += "the values that this test does not reject"
@@ -121,7 +121,7 @@ def resampled_intervals(plan: Plan, alpha: float) -> Intervals:
         test_lower, test_upper = test.bounds(alpha)
         lower = np.minimum(lower, test_lower)
         upper = np.maximum(upper, test_upper)
-    caveat = NO_ERROR if has_unusable_se else _caveat(diagnosis, lower, upper, alpha)
+    caveat = UNUSABLE_STANDARD_ERROR if has_unusable_se else _caveat(diagnosis, lower, upper, alpha)
     caveat = caveat or (null_se_test.caveat if null_se_test else "")
     low, high = plan.effect_range()
     intervals = Intervals(lower.clip(low, high), upper.clip(low, high), method, caveat)
@@ -131,7 +131,7 @@ def resampled_intervals(plan: Plan, alpha: float) -> Intervals:
             # Zeros and ones are a proportion for a null between them, but differences for 0.
             if type(diagnose(at_value).safeguard) is type(diagnose(plan).safeguard):
                 pvalue = reported_pvalue(at_value).pvalue
-                intervals = intervals.agreeing(plan, at_value.null, pvalue, alpha)
+                intervals = intervals.consistent_with(plan, at_value.null, pvalue, alpha)
     return intervals
 
 
@@ -157,14 +157,14 @@ def _hoeffding_bounds(plan: Plan, n: int, alpha: float) -> tuple[Floats, Floats]
 
     low, high = plan.effect_range()
     estimate = ((plan.effects[0] - low) / (high - low)).clip(0, 1).item()
-    max_divergence = -math.log(per_side(plan.alternative, alpha)) / n
+    max_divergence = -math.log(alpha_per_tail(plan.alternative, alpha)) / n
 
     def excess(p: float) -> float:
         divergence = rel_entr(estimate, p) + rel_entr(1 - estimate, 1 - p)
         return min(divergence - max_divergence, 1.0)  # The root finder needs a finite value.
 
     ends = (brentq(excess, estimate, end) if excess(end) > 0 else end for end in (0.0, 1.0))
-    return open_ended(plan.alternative, *(low + (high - low) * end for end in ends))
+    return bounds_for_alternative(plan.alternative, *(low + (high - low) * end for end in ends))
 
 
 def heading(plan: Plan, alpha: float) -> str:
@@ -221,7 +221,7 @@ def _sample_size_advice(plan: Plan, alpha: float) -> str:
     The string is empty if there are enough, or the design is neither two groups nor pairs.
     """
     scheme = plan.scheme
-    needed = 1 / per_side(plan.alternative, alpha)  # The fewest permutations that can reject.
+    needed = 1 / alpha_per_tail(plan.alternative, alpha)  # The fewest permutations that can reject.
     if not scheme.exact or scheme.count >= needed or not plan.form.is_signed:
         return ""
     if len(scheme.sizes) == 2 and scheme.count == math.comb(sum(scheme.sizes), scheme.sizes[0]):

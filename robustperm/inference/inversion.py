@@ -17,14 +17,14 @@ from scipy.special import ndtri
 
 from robustperm._typing import Integers
 from robustperm.inference.critical import most_extreme_of_plan
-from robustperm.inference.curves import curve_bound, has_curves, in_errors
+from robustperm.inference.curves import curve_bound, has_curves, in_standard_errors
 from robustperm.inference.glm_inversion import sign_flip_bound
 from robustperm.plan import Plan
 from robustperm.resampling.progress import progress_fraction, steps
 from robustperm.resampling.tails import SortKey, SortKeys, Tail, Tails, at_least
 from robustperm.resampling.workers import Execution
-from robustperm.safeguards.base import per_side
-from robustperm.safeguards.search import PRECISION, bracket, round_number
+from robustperm.safeguards.base import alpha_per_tail
+from robustperm.safeguards.search import PRECISION, bracket, round_bound
 from robustperm.statistics.base import in_data_units
 
 _LONGEST_STRIDE = 1e9  # In standard errors. If the search needs longer steps, there is no bound.
@@ -34,7 +34,7 @@ def inverted_bounds(plan: Plan, alpha: float) -> tuple[float, float]:
     """Return the lower and upper 1 - alpha confidence bounds, which may be infinite."""
     rank = plan.critical_rank(alpha)
     tails = plan.form.tails
-    guess = first_guess(plan.alternative, alpha)
+    guess = normal_critical_value(plan.alternative, alpha)
     bounds = [-math.inf, math.inf]
     curves = None
     if rank and has_curves(plan):
@@ -42,7 +42,7 @@ def inverted_bounds(plan: Plan, alpha: float) -> tuple[float, float]:
         se = plan.hypothesis.errors(plan.observed.as_tested(plan.moments)).ravel()
         estimate = plan.effects[0].item(), in_data_units(se, plan.observed.exponent).item()
         with progress_fraction(0.9):
-            curves = in_errors(plan.curves, se)
+            curves = in_standard_errors(plan.curves, se)
     search_plan = replace(plan, prepivots=plan.prepivots.sharing_draws())
     for side, tail in steps(bounded_sides(plan.alternative, tails) if rank else []):
         bound = math.inf
@@ -57,9 +57,9 @@ def inverted_bounds(plan: Plan, alpha: float) -> tuple[float, float]:
     return bounds[0], bounds[1]
 
 
-def first_guess(alternative: str, alpha: float) -> float:
+def normal_critical_value(alternative: str, alpha: float) -> float:
     """Return the normal critical value, which is where the search for a bound starts."""
-    return -float(ndtri(per_side(alternative, alpha)))
+    return -float(ndtri(alpha_per_tail(alternative, alpha)))
 
 
 def bounded_sides(alternative: str, tails: Tails) -> list[tuple[int, int]]:
@@ -179,7 +179,7 @@ class _Search:
         accepted = self._null_value(inside)
         rejected = self._null_value(outside)
         unit = abs(self._step)
-        rounded = round_number(accepted, unit)
+        rounded = round_bound(accepted, unit)
         is_near = abs(rounded - accepted) <= abs(rejected - accepted) + 10 * PRECISION * unit
         return rounded if is_near and self._margin_at(rounded, use_all=False) < 0 else accepted
 

@@ -27,7 +27,7 @@ from robustperm.statistics.pool import Pool
 _MAX_ATTEMPTS = 100  # The limit on draws for one data set that the test accepts as input.
 
 
-def simulate_level(
+def simulate_null_pvalues(
     plan: Plan, count: int, n_resamples: int, seed: int, execution: Execution
 ) -> Floats:
     """Return the p-values of [0] this test and [1] the classical test, on ``count`` null data sets.

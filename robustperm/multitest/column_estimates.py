@@ -72,4 +72,8 @@ def _intervals(plan: Plan, pvalue: float, alpha: float) -> Intervals:
         caveat = "A column that does not vary has no estimate, so its interval is the whole range."
         return Intervals(*plan.effect_range(), "", caveat)
     intervals = Comparisons(plan, pvalue).intervals(alpha)
-    return intervals if plan.null.size == 1 else intervals.agreeing(plan, plan.null, pvalue, alpha)
+    return (
+        intervals
+        if plan.null.size == 1
+        else intervals.consistent_with(plan, plan.null, pvalue, alpha)
+    )

@@ -40,7 +40,7 @@ class PrepivotedColumns(TailCounter):
         columns = np.arange(len(self._scale_factors))
         statistics = self._form.value(estimates)
         self._observed = self._sort_keys(statistics, estimates, columns, np.zeros_like(columns))
-        self._limits = prepivot.doubtful_values(self._observed[0])  # Low and high.
+        self._limits = prepivot.undecided_range(self._observed[0])  # Low and high.
 
     def _sort_keys(
         self, statistics: Floats, estimates: Estimates, columns: Integers, resamples: Integers

@@ -24,14 +24,14 @@ from robustperm.forms.wald import Wald
 from robustperm.multitest.column_counts import Batch, oriented_statistic
 from robustperm.multitest.common_scale import CommonScale, IrregularColumns
 from robustperm.plan import Plan
-from robustperm.safeguards.rule import AT_THE_QUANTILE, diagnose
+from robustperm.safeguards.rule import QUANTILE_DIAGNOSTICS, diagnose
 from robustperm.safeguards.skewness import too_skewed_for_family
 from robustperm.statistics.base import in_data_units
 from robustperm.statistics.traits import Kind
 
 _SCORE_TOLERANCE = 1e-6  # Normal scores that are this close are ties.
 # The diagnostics for which the cautions of a batch as a whole are dropped.
-_HANDLED_DIAGNOSTICS = (Diagnostic.DISTANCE, Diagnostic.FLATNESS, *AT_THE_QUANTILE)
+_HANDLED_DIAGNOSTICS = (Diagnostic.DISTANCE, Diagnostic.FLATNESS, *QUANTILE_DIAGNOSTICS)
 
 
 class ColumnStatistics(NamedTuple):
@@ -148,7 +148,9 @@ def _safeguards(
     # Two safeguards work on one column at a time: that of a quantile, and that of proportions
     # under a null hypothesis that does not make all groups equal.
     is_partial_null = plan.form.hypothesis.rank < len(parameter.pool.sizes) - 1
-    for column in np.flatnonzero(diagnosis.has(*AT_THE_QUANTILE) | (is_exact & is_partial_null)):
+    for column in np.flatnonzero(
+        diagnosis.has(*QUANTILE_DIAGNOSTICS) | (is_exact & is_partial_null)
+    ):
         single = replace(plan, parameter=one_component(parameter, int(column)), form_type=Wald)
         column_safeguards, column_cautions = _safeguards(
             single.with_contrasts(plan.contrasts), is_irregular[[column]]

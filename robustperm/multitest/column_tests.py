@@ -53,9 +53,9 @@ from robustperm.statistics.capabilities import TakesBatches
 from robustperm.statistics.estimates import Moments
 
 # Numbers of columns. Within these limits, a batch is sized to fit the processor's cache.
-_MOST_IN_A_BATCH = 128
+_MAX_BATCH_COLUMNS = 128
 _MIN_SPARSE_BATCH = 64  # Zeros are skipped, so they take no space in the cache.
-_MOST_IN_A_CHUNK = {True: 4096, False: 32}  # The key is whether the columns are batched.
+_MAX_CHUNK_COLUMNS = {True: 4096, False: 32}  # The key is whether the columns are batched.
 
 
 class ColumnTests:
@@ -100,7 +100,7 @@ class ColumnTests:
         """Return the estimates (column, group). For pairs, the groups are the two conditions."""
         traits = self.template.observed.traits
         pairs = self.template.observed.pairs
-        chunks = self._features.blocks(columns, _MOST_IN_A_CHUNK[self._is_batched])
+        chunks = self._features.blocks(columns, _MAX_CHUNK_COLUMNS[self._is_batched])
         estimates = np.vstack([self._chunk_estimates(chunk) for chunk in chunks])
         if pairs is not None and self.rows[0] > self.rows[-1]:  # The reference came first.
             estimates = estimates[:, ::-1]
@@ -127,7 +127,7 @@ class ColumnTests:
         if not self._is_batched:
             return [self._single_plan(j, x) for j, x in zip(columns, values, strict=True)]
         min_size = _MIN_SPARSE_BATCH if self._features.is_sparse else 1
-        size = int(np.clip(CACHE_WORDS // (4 * len(self.rows)), min_size, _MOST_IN_A_BATCH))
+        size = int(np.clip(CACHE_WORDS // (4 * len(self.rows)), min_size, _MAX_BATCH_COLUMNS))
         return [self._batch_plan(values[i : i + size]) for i in range(0, len(values), size)]
 
     def _single_plan(self, column: int, values: Floats) -> Plan:
@@ -151,7 +151,7 @@ class ColumnTests:
 
     def _chunks(self, columns: Integers) -> Iterator[list[Batch]]:
         """Yield the batches of each chunk of ``columns``, and report the progress."""
-        chunks = list(self._features.blocks(columns, _MOST_IN_A_CHUNK[self._is_batched]))
+        chunks = list(self._features.blocks(columns, _MAX_CHUNK_COLUMNS[self._is_batched]))
         for chunk in steps(chunks, [len(chunk) for chunk in chunks]):
             yield [batch_of(plan) for plan in self._plans(chunk)]
 

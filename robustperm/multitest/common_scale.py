@@ -27,13 +27,13 @@ from scipy import special
 
 from robustperm._typing import Booleans, Floats
 from robustperm.designs.observed import Observed
-from robustperm.forms.table import studentized_twin
+from robustperm.forms.table import studentized_form
 from robustperm.multitest.column_sums import ColumnSums
 from robustperm.multitest.saddlepoint import interpolate, score_tables
 from robustperm.plan import Plan
 from robustperm.resampling.splits import Splits, unpack_bits
 from robustperm.resampling.tails import orient_to_alternative
-from robustperm.safeguards.edgeworth_tails import chi_square_with, welch_f
+from robustperm.safeguards.edgeworth_tails import chi_square_from_log_tail, welch_f
 from robustperm.statistics.estimates import z_scores
 
 # A column is irregular if the skewness of its t under permutation exceeds the first limit, or if
@@ -51,7 +51,7 @@ class CommonScale:
     def __init__(self, plan: Plan) -> None:
         hypothesis = plan.form.hypothesis
         sizes = np.array(plan.observed.pool.n_units)
-        self.rank = 1 if studentized_twin(plan.form).is_maximum else hypothesis.rank
+        self.rank = 1 if studentized_form(plan.form).is_maximum else hypothesis.rank
         self.n_sides = 2 if self.rank == 1 and plan.alternative == "two-sided" else 1
         # For one contrast, a group's leverage is its proportion of the contrast's variance, and
         # df is Satterthwaite's.
@@ -76,7 +76,7 @@ class CommonScale:
     def score_at(self, log_pvalue: Floats) -> Floats:
         """Return the normal score that has this log p-value."""
         if self.rank > 1:
-            return np.sqrt(chi_square_with(log_pvalue, self.rank))
+            return np.sqrt(chi_square_from_log_tail(log_pvalue, self.rank))
         return -special.ndtri_exp(np.minimum(log_pvalue - np.log(self.n_sides), -1e-12))
 
     def pvalue_at(self, score: Floats) -> Floats:

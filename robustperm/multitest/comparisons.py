@@ -22,7 +22,12 @@ from typing import Any
 import numpy as np
 
 from robustperm._typing import Floats
-from robustperm.inference.intervals import NO_ERROR, Intervals, heading, resampled_intervals
+from robustperm.inference.intervals import (
+    UNUSABLE_STANDARD_ERROR,
+    Intervals,
+    heading,
+    resampled_intervals,
+)
 from robustperm.multitest.adjustments import STEP_DOWN, adjust_pvalues, step_down
 from robustperm.multitest.mean_pairs import MeanPairs, mean_pairs
 from robustperm.plan import Plan, separate_test
@@ -89,7 +94,9 @@ class Comparisons:
         """Return simultaneous intervals, which contain each null value that is not rejected."""
         plan = self._plan
         if plan.null.size == 1:
-            return resampled_intervals(plan, alpha).agreeing(plan, plan.null, self.pvalues, alpha)
+            return resampled_intervals(plan, alpha).consistent_with(
+                plan, plan.null, self.pvalues, alpha
+            )
         if not plan.observed.has_every_variance:
             low, high = (np.broadcast_to(x, plan.null.shape) for x in plan.effect_range())
             caveat = "A group is too small for a standard error, so the intervals are unbounded."
@@ -104,7 +111,7 @@ class Comparisons:
             )
         if ((intervals.lower <= plan.null) & (plan.null <= intervals.upper)).all():
             return intervals  # No p-value could change these, so none is computed.
-        return intervals.agreeing(plan, plan.null, self.adjusted, alpha)
+        return intervals.consistent_with(plan, plan.null, self.adjusted, alpha)
 
     def separate_intervals(self, alpha: float) -> Intervals:
         """Return each effect's interval at the level 1 - alpha, unadjusted for multiplicity."""
@@ -208,7 +215,7 @@ class Comparisons:
         ):
             lower = lower - np.inf
             upper = upper + np.inf
-            interval = interval._replace(caveat=NO_ERROR)
+            interval = interval._replace(caveat=UNUSABLE_STANDARD_ERROR)
         return interval._replace(
             lower=np.minimum(interval.lower, lower), upper=np.maximum(interval.upper, upper)
         )

@@ -22,8 +22,8 @@ import numpy as np
 
 from robustperm._typing import Floats, Integers
 from robustperm.forms.columnwise import Columnwise
-from robustperm.inference.curves import curve_bound, in_errors
-from robustperm.inference.inversion import bounded_sides, first_guess
+from robustperm.inference.curves import curve_bound, in_standard_errors
+from robustperm.inference.inversion import bounded_sides, normal_critical_value
 from robustperm.inputs.contrasts import Contrasts
 from robustperm.plan import Plan
 from robustperm.resampling.permutations import Permutations, count_splits
@@ -156,7 +156,7 @@ class MeanPairs:
             is_diagnosed = self._diagnosis.has()
             safeguard_bounds = np.where(is_diagnosed, np.vstack(safeguard.bounds(level)), bounds)
         rank = critical_rank(level, len(self._tails), self._scheme.count, exact=False)
-        guess = first_guess(self._plan.alternative, level)
+        guess = normal_critical_value(self._plan.alternative, level)
         for side, tail_index in bounded_sides(self._plan.alternative, self._tails):
             pairs = zip(curves, self._effects, self._errors, self._tie_tolerance, strict=True)
             tail = self._tails[tail_index]
@@ -184,7 +184,7 @@ class MeanPairs:
         workload = Workload(8 * len(r) + pool.n_rows, at_least=256)
         blocks = map_blocks(job, self._scheme, workload, self._plan.execution)
         curves = Curves(*(np.hstack(coefficient) for coefficient in zip(*blocks, strict=True)))
-        return in_errors(curves, errors)
+        return in_standard_errors(curves, errors)
 
 
 def _block_curves(sign: int, terms: Floats, splits: Splits) -> Curves:

@@ -84,7 +84,7 @@ class Analytic(Prepivot):
         width = max(16 * self.form.tolerance.relative, 1e-9)
         return SortKey(-logs.reshape(form_key.values.shape), Tolerance(width, width)), form_key
 
-    def doubtful_values(self, key: SortKey) -> Floats:
+    def undecided_range(self, key: SortKey) -> Floats:
         """Return the range of the oriented statistic in which its tail probability is needed.
 
         A resample below the range is less extreme than ``key``, and one above it is more extreme.

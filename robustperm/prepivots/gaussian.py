@@ -101,7 +101,7 @@ class Gaussian(Analytic):
         super().__init__(form)
         hypothesis = form.hypothesis
         self.moments = hypothesis.joint_moments
-        self._n_sources = hypothesis.n_sources  # The length of x.
+        self._n_sources = hypothesis.n_normals  # The length of x.
         self._is_function_of_t = hypothesis.is_single and form.is_monotone_in_t
         self._is_simulated = not (self._is_function_of_t or form.is_quadratic)
         if not self.fits(form):
@@ -113,8 +113,8 @@ class Gaussian(Analytic):
     @staticmethod
     def fits(form: Form) -> bool:
         """Return whether Gamma is small enough to factor, or the form is pivotal and needs none."""
-        n_sources = len(form.hypothesis.contrasts.T) * form.hypothesis.dimension
-        return form.is_pivotal or n_sources <= MAX_JOINT_EFFECTS
+        n_normals = len(form.hypothesis.contrasts.T) * form.hypothesis.dimension
+        return form.is_pivotal or n_normals <= MAX_JOINT_EFFECTS
 
     @property
     def workload(self) -> Workload:

@@ -64,7 +64,7 @@ class Whitened(NamedTuple):
         if not (isinstance(form, QuadraticForm) and is_unadjusted_mean(parameter) and d > 1):
             return None
         pool = parameter.pool
-        common = form.one_covariance()
+        common = form.common_covariance()
         if common is None or form.hypothesis.rank > d or pool.n_rows > _MAX_OBSERVATIONS:
             return None
         x = pool.values - pool.centre[:, None]
@@ -125,11 +125,11 @@ class JointScreen:
         is_bounded = grams[-1] < 1e15  # False for NaN, where the factorization failed.
         if not is_bounded.all():
             grams[:, ~is_bounded] = 0.0
-        eigenvalues = self._form.roots_of(grams[:-1])
+        eigenvalues = self._form.eigenvalues_of(grams[:-1])
         error = grams[-1]
         error *= len(self._contrasts) / len(eigenvalues)  # A form may use only their sum.
-        lower = self._sign * self._form.of_roots(np.maximum(eigenvalues - error, 0))
-        upper = self._sign * self._form.of_roots(eigenvalues + error)
+        lower = self._sign * self._form.from_eigenvalues(np.maximum(eigenvalues - error, 0))
+        upper = self._sign * self._form.from_eigenvalues(eigenvalues + error)
         low, high = (x[None, chosen, None] for x in self._tie_band)
         return count_true((lower >= high) & is_bounded), count_true((upper >= low) | ~is_bounded)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from robustperm._typing import Floats
 from robustperm.forms.base import Form
-from robustperm.forms.table import studentized_twin
+from robustperm.forms.table import studentized_form
 from robustperm.prepivots.base import NoPrepivot, Prepivot
 from robustperm.resampling.run import Workload
 from robustperm.resampling.tails import Scores
@@ -43,7 +43,7 @@ class ParameterScorer:
         )
         if isinstance(self.prepivot, NoPrepivot) or needs_jackknife:
             return self.form
-        return studentized_twin(self.form)
+        return studentized_form(self.form)
 
     def within(self, lowest: Floats, highest: Floats) -> "ParameterScorer":
         """Return a scorer whose first key is exact only in these limits; see `Prepivot.within`."""

@@ -57,7 +57,7 @@ class PValueScorer:
         self._options = {"axis": 0} if "axis" in arguments else {}
         self.design = _design_codes(pool)
         # The design variables for which the function has no argument.
-        self.unseen = [name for name in self.design if name not in arguments]
+        self.ignored_design = [name for name in self.design if name not in arguments]
         self.takes_blocks = False
         self._check_on_observed()
         self.probe = scheme.take(np.arange(min(_N_PROBES, scheme.count)))
@@ -110,7 +110,7 @@ class PValueScorer:
         design = {
             name: [codes[rows[group]] for group in self.order]
             for name, codes in self.design.items()
-            if name not in self.unseen
+            if name not in self.ignored_design
         }
         return self._call([self.values[group] for group in rows], (), **self._options, **design)
 
@@ -164,7 +164,7 @@ class PValueScorer:
     def _is_vectorized(self) -> bool:
         """Return whether one call with ``axis=1`` gives the p-values of separate calls."""
         is_ragged = "clusters" in self.design
-        takes_design = len(self.unseen) < len(self.design)
+        takes_design = len(self.ignored_design) < len(self.design)
         if not self._options or is_ragged or takes_design:
             return False
         expected = self.score(self.probe).statistic
@@ -237,13 +237,15 @@ class BootstrappedPValue:
         """Return the p-values of a block of permutations, with the sort keys -c and -p."""
         pvalues, (key,) = self._inner.score(resamples)
         reference = SortKey(key.values[..., None], key.tolerance)
-        counts = count_true(at_least((self._inner.key(self.drawn(resamples)),), (reference,)))
+        counts = count_true(
+            at_least((self._inner.key(self.bootstrap_pvalues(resamples)),), (reference,))
+        )
         return Scores(pvalues, (SortKey(-1.0 * counts, Tolerance(0, 0)), key))
 
     def score_observed(self) -> Scores:
         return self.score(self._inner.pool.observed)
 
-    def drawn(self, splits: Splits) -> Floats:
+    def bootstrap_pvalues(self, splits: Splits) -> Floats:
         """Return the bootstrap p-values p*. Shapes: (permutation, draw)."""
         samples = self._centred(splits)
         # Each permutation has its own shifted values, so `rows` index those and not the pool.

@@ -86,12 +86,12 @@ class Welch(Analytic):
         f = values / (q + 2 * (q - 1) / (q + 2) * a)
         return log_f_tail(f, q, q * (q + 2) / (3 * a))[None]
 
-    def doubtful_values(self, key: SortKey) -> Floats:
+    def undecided_range(self, key: SortKey) -> Floats:
         """Return the range of t that can have the tail probability of ``key``.
 
         Welch's degrees of freedom lie between the smallest group's and the sum of all groups'.
         """
-        whole_line = super().doubtful_values(key)
+        whole_line = super().undecided_range(key)
         if not self.form.is_signed:
             return whole_line
         tails = np.exp(-np.array(key.tolerance.band(key.values))).clip(max=1.0)

@@ -77,7 +77,7 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
         self.scheme = scheme
         self.weights, self._adjusted_weights, exponent = _scaled_weights(model, matrix)  # W and a.
         self.exponent = exponent + self.pool.exponent
-        y = self.pool.values * model.roots
+        y = self.pool.values * model.sqrt_weights
         self._residual_tolerance = 64 * EPS * np.abs(y).max(axis=1)
         # Projecting twice removes the rounding error that a response far from zero would leave.
         residuals = model.residuals(model.residuals(y))
@@ -285,10 +285,10 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
     @property
     def row_loadings(self) -> Floats:
         """The effects' orthonormalized weights (effect, observation) on the unweighted errors."""
-        return np.linalg.qr((self.weights * self.model.roots).T)[0].T
+        return np.linalg.qr((self.weights * self.model.sqrt_weights).T)[0].T
 
     @cached_property
-    def shares(self) -> tuple[Floats, Floats]:
+    def weights_and_leverage(self) -> tuple[Floats, Floats]:
         """Each unit's variance weight v_c, and its leverage h_c in the direction of the effects.
 
         The v_c sum to 1. They are the units' parts of the effects' variance under homoscedasticity.
@@ -301,7 +301,7 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
     @property
     def is_fitted_exactly(self) -> bool:
         """Whether the units that determine the effects have zero residuals for every response."""
-        variance_weights, leverage = self.shares
+        variance_weights, leverage = self.weights_and_leverage
         return bool(variance_weights @ (1 - leverage) < 1e-8)
 
     @property
@@ -310,7 +310,7 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
 
         For m effects, df = (m + 1) / (2 m sum_c v_c**2 / (1 - h_c)).
         """
-        variance_weights, leverage = self.shares
+        variance_weights, leverage = self.weights_and_leverage
         m = len(self.matrix)
         one_minus_leverage = np.maximum(1 - leverage, 0.01)
         return float((m + 1) / (2 * m * np.sum(variance_weights**2 / one_minus_leverage)))
@@ -329,7 +329,7 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
     def _error_skewness(self) -> Floats:
         """For each response, the skewness of the units' mean standardized residuals."""
         model = self.model
-        relative_sd = model.roots * np.sqrt(np.maximum(1 - model.leverage, 0.01))
+        relative_sd = model.sqrt_weights * np.sqrt(np.maximum(1 - model.leverage, 0.01))
         totals = model.by_unit(self._ols_residuals / relative_sd)
         return np.mean(z_scores(totals / model.by_unit(np.ones(model.n_rows))) ** 3, axis=1)
 
@@ -340,7 +340,7 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
         skewness of the influence values would depend on a few observations, and be too variable.
         """
         model = self.model
-        weights = weights * model.roots
+        weights = weights * model.sqrt_weights
         cubes = np.sum(model.by_unit(weights) ** 3, axis=1)
         squares = model.by_unit(weights**2) @ model.by_unit(np.ones(model.n_rows))
         return self._error_skewness * divide_or_zero(cubes, squares**1.5)
@@ -352,7 +352,7 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
         if len(self.matrix) == 1:
             skewness = self.skewness(self.weights)
         else:
-            skewness = self._error_skewness * np.sum(self.shares[0] ** 1.5)
+            skewness = self._error_skewness * np.sum(self.weights_and_leverage[0] ** 1.5)
         return cumulants._replace(third=skewness * cumulants.variance**1.5)
 
     def skewness_along(self, weights: Floats) -> Floats:
@@ -364,9 +364,11 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
     def cautions(self, moments: Moments) -> list[Caution]:
         unit = "row" if self.model.starts is None else "cluster"
         df = self.effective_units
-        cautions = leverage_cautions(*self.shares, unit) if df < FEW_UNITS else []
+        cautions = leverage_cautions(*self.weights_and_leverage, unit) if df < FEW_UNITS else []
         if not self.scheme.flips_signs and df <= 5 * FEW_UNITS:
-            cautions += heteroscedasticity_cautions(self._ols_residuals, self.shares[0])
+            cautions += heteroscedasticity_cautions(
+                self._ols_residuals, self.weights_and_leverage[0]
+            )
         return cautions
 
     def redrawn(self, rng: np.random.Generator) -> Coefficients:
@@ -376,8 +378,8 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
         is_positive = rng.random(model.n_units) < (sqrt5 - 1) / (2 * sqrt5)
         multipliers = (1 - sqrt5) / 2 + sqrt5 * is_positive
         adjusted_residuals = self._ols_residuals / np.sqrt(np.maximum(1 - model.leverage, 0.01))
-        y = self.pool.values - self._ols_residuals / model.roots
-        y += adjusted_residuals * model.by_row(multipliers) / model.roots
+        y = self.pool.values - self._ols_residuals / model.sqrt_weights
+        y += adjusted_residuals * model.by_row(multipliers) / model.sqrt_weights
         return self.on_columns(np.ldexp(y, self.pool.exponent[:, None]))
 
     def classical_test(self, requested: Requested, seed: int) -> tuple[Parameter, Scheme] | None:

@@ -72,7 +72,7 @@ class GeneralizedModel:
         return np.ones(len(self.y)) if self.weights is None else self.weights
 
     @cached_property
-    def counts_events(self) -> bool:
+    def has_discrete_response(self) -> bool:
         """Whether the response is a count or binary, so that the family fixes its variance."""
         return self.distribution.is_discrete and bool((self.y == np.rint(self.y)).all())
 
@@ -89,7 +89,7 @@ class GeneralizedModel:
     @cached_property
     def dispersion(self) -> float:
         """Pearson's estimate of the dispersion; 1 for binary data, which cannot show any other."""
-        if self.counts_events and self.distribution.bounds[1] == 1:
+        if self.has_discrete_response and self.distribution.bounds[1] == 1:
             return 1.0
         return float(self.row_weights @ self.full.residuals**2) / (len(self.y) - len(self.x))
 

@@ -101,7 +101,7 @@ class FlippedScores(OneSampleParameter):
         is_location=True,
         permutes_groups=False,
     )
-    is_of_columns = False  # Whether each component is a regressor, added to the model separately.
+    adds_columns = False  # Whether each component is a regressor, added to the model separately.
 
     def __init__(self, values: Floats, model: GeneralizedModel, dimension: int) -> None:
         super().__init__(values)
@@ -161,7 +161,7 @@ class FlippedScores(OneSampleParameter):
         """
         directions, to_coefficients, _, residuals = self.scores
         model = self.model
-        dispersion = 1.0 if model.counts_events else model.dispersion
+        dispersion = 1.0 if model.has_discrete_response else model.dispersion
         covariance = dispersion * (directions * model.row_weights) @ directions.mT
         scores = (directions @ residuals)[..., None]
         chi_square = (scores.mT @ np.linalg.pinv(covariance, hermitian=True) @ scores).ravel()
@@ -188,13 +188,13 @@ class FlippedScores(OneSampleParameter):
         # For the rate of one group, this is 1 over its expected number of events.
         fourth_powers = np.sum(loadings**2, axis=1) ** 2
         inverse_events = divide_or_zero(fourth_powers, model.full.variance).sum(axis=1)
-        has_few_events = model.counts_events & (inverse_events > 1 / _FEW_EVENTS)
+        has_few_events = model.has_discrete_response & (inverse_events > 1 / _FEW_EVENTS)
         # Skewed errors skew an estimate only if its regressor is skewed too, as for a small group.
         squares = by_unit(loadings[:, 0] ** 2) @ by_unit(np.ones(len(model.y)))
         cubes = np.sum(by_unit(loadings[:, 0]) ** 3, axis=1)
         regressor_skewness = divide_or_zero(np.abs(cubes), squares**1.5)
         is_skewed = regressor_skewness > _MAX_REGRESSOR_SKEWNESS
-        has_long_tails = not model.counts_events or model.dispersion > _MAX_DISPERSION
+        has_long_tails = not model.has_discrete_response or model.dispersion > _MAX_DISPERSION
         return {
             Diagnostic.FEW_EVENTS: has_few_events,
             Diagnostic.FEW_UNITS: (self.effective_units < FEW_UNITS) & ~has_few_events,
@@ -306,7 +306,7 @@ class GeneralizedCoefficients(FlippedScores):
         return not np.isfinite(self.effects).all()
 
     @property
-    def stride(self) -> float:
+    def search_step(self) -> float:
         """The step of a search for a bound: the standard error, or else what moves x'b by 1."""
         error = float(np.sqrt(self.estimates(Moments.VARIANCE).variance.item()))
         return error if 0 < error < np.inf else 1 / float(np.abs(self.columns[0]).max())
@@ -345,7 +345,7 @@ class ColumnScores(FlippedScores):
     """
 
     takes_batches = True
-    is_of_columns = True
+    adds_columns = True
 
     def __init__(self, values: Floats, model: GeneralizedModel) -> None:
         super().__init__(values, model, len(values))

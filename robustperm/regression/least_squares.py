@@ -35,7 +35,7 @@ class LeastSquares:
 
     ``x`` (regressor, observation) has full rank, and each stratum adds an intercept. Observations
     are sorted by cluster, and ``starts`` has the first row of each. With sampling weights, x and y
-    are multiplied by the weights' square roots, `roots`; the caller does this for y.
+    are multiplied by the weights' square roots, `sqrt_weights`; the caller does this for y.
 
     Coefficient j is ``weights[j] @ y * 2**exponent[j]``. ``basis`` (regressor, observation) is an
     orthonormal basis of the regressors, after demeaning within strata.
@@ -53,9 +53,11 @@ class LeastSquares:
         self.strata = strata
         self.starts = starts
         self.is_weighted = sampling_weights is not None
-        self.roots = np.ones(x.shape[1]) if sampling_weights is None else np.sqrt(sampling_weights)
+        self.sqrt_weights = (
+            np.ones(x.shape[1]) if sampling_weights is None else np.sqrt(sampling_weights)
+        )
         self.exponent = -np.frexp(np.abs(x).max(axis=1))[1]
-        scaled = np.ldexp(x, self.exponent[:, None]) * self.roots
+        scaled = np.ldexp(x, self.exponent[:, None]) * self.sqrt_weights
         basis, triangle = np.linalg.qr(self.demean_within_strata(scaled).T)
         self.basis = np.ascontiguousarray(basis.T)
         self.weights = linalg.solve_triangular(triangle, self.basis)
@@ -78,12 +80,12 @@ class LeastSquares:
     @cached_property
     def _stratum_weights(self) -> Floats:
         assert self.strata is not None
-        return np.bincount(self.strata, self.roots**2).astype(float)
+        return np.bincount(self.strata, self.sqrt_weights**2).astype(float)
 
     @cached_property
     def _intercept_entries(self) -> Floats:
         """Each observation's entry in the intercept of its stratum, scaled to unit length."""
-        return self.roots * self._stratum_weights[self.strata] ** -0.5
+        return self.sqrt_weights * self._stratum_weights[self.strata] ** -0.5
 
     @cached_property
     def _strata_basis(self) -> sparse.csr_array:
@@ -175,7 +177,9 @@ class LeastSquares:
         n_regressors = len(self.basis)
         if len(strata) <= max(n_regressors, _FEW_STRATA):
             return np.eye(len(strata))[cell] * intercepts
-        proportions = np.bincount(cell, self.roots[rows] ** 2) / self._stratum_weights[strata]
+        proportions = (
+            np.bincount(cell, self.sqrt_weights[rows] ** 2) / self._stratum_weights[strata]
+        )
         loadings = np.array([np.bincount(cell, x) for x in self.basis[:, rows] * intercepts.T]).T
         columns = []
         for is_tied in (proportions == proportion for proportion in np.unique(proportions)):

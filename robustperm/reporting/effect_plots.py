@@ -48,7 +48,7 @@ def _positions(plan: Plan, effects: Floats) -> Floats:
     if not plan.scale.is_ratio:
         return effects
     with np.errstate(divide="ignore"):
-        return np.log(plan.scale.back_transformed(effects) + plan.scale.less)
+        return np.log(plan.scale.back_transformed(effects) + plan.scale.offset)
 
 
 def _as_ratios(plan: Plan, ax: Any, side: str) -> None:
@@ -73,7 +73,7 @@ def _as_ratios(plan: Plan, ax: Any, side: str) -> None:
         locator = ticker.LogLocator(subs=(1,) if high > 1000 * low else (1, 2, 5))
     axis.set_major_locator(locator)
     axis.set_major_formatter(
-        lambda ratio, _: in_percent(plan, round(ratio - plan.scale.less, 12), short)
+        lambda ratio, _: in_percent(plan, round(ratio - plan.scale.offset, 12), short)
     )
     axis.set_minor_locator(ticker.NullLocator())
     if side == "x":

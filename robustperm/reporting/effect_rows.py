@@ -27,7 +27,7 @@ class EffectRow(NamedTuple):
     value: float  # Under the null.
 
     def written(self, value: float) -> str:
-        return f"{short(100 * value)}%" if self.scale.less and np.isfinite(value) else cell(value)
+        return f"{short(100 * value)}%" if self.scale.offset and np.isfinite(value) else cell(value)
 
     @property
     def interval(self) -> str:
@@ -79,8 +79,8 @@ def plot_rows(
     numbers = np.array([(row.effect, row.lower, row.upper, row.value) for row in rows]).T
     scale = rows[0].scale
     if in_one_unit:
-        numbers = numbers * (100 if scale.less else 1)
-        unit = ", %" if scale.less else ""
+        numbers = numbers * (100 if scale.offset else 1)
+        unit = ", %" if scale.offset else ""
         name = scale.name + unit if scale.is_ratio else "effect"
     else:
         numbers = _in_standard_errors(numbers, rows)
@@ -98,7 +98,7 @@ def _in_standard_errors(numbers: Floats, rows: Sequence[EffectRow]) -> Floats:
     error uses a quarter of the range of its finite numbers.
     """
     is_ratio = np.array([row.scale.is_ratio for row in rows])
-    ratios = numbers + [row.scale.less for row in rows]
+    ratios = numbers + [row.scale.offset for row in rows]
     with np.errstate(invalid="ignore", divide="ignore"):
         errors = np.array([row.se for row in rows]) / np.where(is_ratio, ratios[0], 1.0)
         deviations = np.where(is_ratio, np.log(ratios / ratios[3]), numbers - numbers[3])

@@ -61,7 +61,7 @@ def _on_scale(plan: Plan, label: str) -> str:
     scale = plan.scale
     if scale.name == "difference":
         return label
-    minus_one = " - 1" if scale.less else ""
+    minus_one = " - 1" if scale.offset else ""
     if not scale.link:
         return f"odds of {label}{minus_one}" if scale.is_ratio else f"{label}, standardized"
     masked = _without_levels(plan, label)
@@ -92,7 +92,7 @@ def written(plan: Plan, effect: float, write: Callable[[float], str] = number) -
 
 def in_percent(plan: Plan, effect: float, write: Callable[[float], str] = number) -> str:
     """Format a back-transformed effect, in percent if it is a lift."""
-    is_a_lift = plan.scale.less and math.isfinite(effect)
+    is_a_lift = plan.scale.offset and math.isfinite(effect)
     return f"{write(100 * effect)}%" if is_a_lift else write(effect)
 
 
@@ -129,7 +129,7 @@ def effects_frame(plan: Plan, printed: bool = False, **more: Floats) -> pd.DataF
 
 def effects_table(plan: Plan, frame: pd.DataFrame) -> Table:
     """Format an `effects_frame`, with a ratio's name as the heading of the effects."""
-    if plan.scale.less:
+    if plan.scale.offset:
         columns = frame.columns.intersection(["effect", "se", *_BACK_TRANSFORMED])
         frame = frame.assign(**{x: frame[x].map(partial(in_percent, plan)) for x in columns})
     name = plan.scale.name if plan.scale.is_ratio else "effect"

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from robustperm._typing import Floats
-from robustperm.designs.wrapper import of_curve
+from robustperm.designs.wrapper import survival_statistic
 from robustperm.inputs.groupings import label_text, printed_label
 from robustperm.plan import Plan
 from robustperm.reporting import data_plots
@@ -33,7 +33,7 @@ def _survival_panel(record: Record, follow_up: FollowUp) -> Callable[[Any], None
         return None
     compared = None
     if isinstance(record, PlanRecord):
-        statistic = of_curve(record.plan.parameter)
+        statistic = survival_statistic(record.plan.parameter)
         compared = statistic.kind, statistic.setting, statistic.traits.name
     return partial(
         data_plots.curves,

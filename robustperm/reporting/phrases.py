@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from robustperm.designs.lin_rows import LinOfSums
+from robustperm.designs.lin_fast_paths import LargeSampleLin
 from robustperm.designs.missing_visits import FlippedInfluence
 from robustperm.designs.observed import Observed
 from robustperm.designs.paired_ranks import PairedWilcoxon, SignedRank
@@ -44,7 +44,7 @@ _PHRASES: dict[type, dict[str, Any]] = {
         "exactness": "Exact only if all values are exchangeable, so with no dependence within "
         "subjects."
     },
-    LinOfSums: {
+    LargeSampleLin: {
         "note": "In so large a sample, the test divides the effect by the classical standard error "
         "of each group's own fit, in the data and in every resample. The standard errors shown are "
         "HC2's, which prepivot=None also uses in the test."

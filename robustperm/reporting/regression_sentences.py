@@ -83,7 +83,7 @@ def _of_scores(plan: Plan, layout: Layout) -> Sentences:
     offset = " and an offset" if model.offset.any() else ""
     rows = _model(f"A {distribution.title}{offset},", model.working, layout)
     null = f"For the coefficients: {claims(plan.components, map(number, plan.null.flat))}."
-    if cast(FlippedScores, plan.parameter).is_of_columns:
+    if cast(FlippedScores, plan.parameter).adds_columns:
         null = f"The column's coefficient is 0, when it joins the regressors of {response}."
         text = (
             f"A {distribution.title} on {layout.nobs:,} rows, fitted once without the columns. An "
@@ -111,7 +111,7 @@ def _model(name: str, model: LeastSquares, layout: Layout) -> tuple[tuple[str, s
     )
     rows = [("Model", f"{name} on {size}, with {kind} standard errors.")]
     if model.is_weighted:
-        effective_n = f"{effective_size(model.roots**2):,.1f}"
+        effective_n = f"{effective_size(model.sqrt_weights**2):,.1f}"
         rows.append(
             ("Weights", f"Taken as known. The effective size (Kish's) is {effective_n} rows.")
         )

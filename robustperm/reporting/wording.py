@@ -16,7 +16,7 @@ from robustperm.reporting.effects import contrast_labels, written
 from robustperm.reporting.layout import Layout, Wording
 from robustperm.reporting.phrases import phrases_of
 from robustperm.reporting.report import listed, short
-from robustperm.safeguards.rule import Diagnosis, reasons
+from robustperm.safeguards.rule import Diagnosis, describe_diagnostics
 from robustperm.statistics.pool import Pool
 
 SAFEGUARD_NOT_LARGER = "Second opinion", "Taken, and it did not raise the p-value."
@@ -79,7 +79,7 @@ def safeguard(diagnosis: Diagnosis) -> tuple[str, str] | None:
     """Return the summary's line on which safeguard test was run and why; None if none was."""
     if diagnosis.safeguard is None:
         return None
-    since = f"Since {reasons(diagnosis.diagnostics)}"
+    since = f"Since {describe_diagnostics(diagnosis.diagnostics)}"
     title = diagnosis.safeguard.title
     if diagnosis.replaces_permutation:
         return "Method", f"{since}, the p-value is from {title}."
@@ -146,7 +146,7 @@ def _scale(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
         "logit": "The ratio of the odds, p / (1 - p)",
         "": "The win odds: that chance, over the chance of the reverse",
     }[scale.link]
-    if scale.less:
+    if scale.offset:
         text += ", less 1"
     if not scale.is_ratio:
         text = "The difference of means, over the root of the mean of the variances"

@@ -25,13 +25,13 @@ from robustperm.reporting.report import p_equals, paragraph, short, with_article
 from robustperm.reporting.summary import Facts, Summary, Table, note_rows, number, probability
 from robustperm.resampling.run import NullDistribution
 from robustperm.resampling.tails import Tail, at_least, critical_rank
-from robustperm.results.pickling import OfOneVersion
+from robustperm.results.pickling import VersionedPickle
 from robustperm.statistics.base import in_data_units
 
 SEE_SUMMARY = "More", "summary() has the whole result, and report() has sentences for a paper."
 
 
-class Fitted(OfOneVersion):
+class Fitted(VersionedPickle):
     """The attributes that the result of one test shares with that of many columns."""
 
     _record: Any  # A `Record` or a `ColumnRecord`: both have a layout, a seed and cautions.

@@ -14,7 +14,7 @@ def comparisons_frame(
     plan: Plan, intervals: Intervals, raw: Floats, adjusted: Floats, alpha: float
 ) -> pd.DataFrame:
     """Return a row per effect, with intervals made consistent with the adjusted p-values."""
-    intervals = intervals.agreeing(plan, plan.null, adjusted, alpha)
+    intervals = intervals.consistent_with(plan, plan.null, adjusted, alpha)
     if intervals.caveat:
         _warn(intervals.caveat)
     bounds = {"lower": intervals.lower, "upper": intervals.upper}

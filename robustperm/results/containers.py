@@ -7,14 +7,14 @@ from typing import Any, Generic, TypeVar
 from robustperm._caution import Caution, texts
 from robustperm.reporting.record import Record
 from robustperm.results.base import Result
-from robustperm.results.pickling import OfOneVersion
+from robustperm.results.pickling import VersionedPickle
 
 ResultT = TypeVar("ResultT", bound=Result)
 RecordT = TypeVar("RecordT", bound=Record)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Results(OfOneVersion, Generic[ResultT, RecordT]):
+class Results(VersionedPickle, Generic[ResultT, RecordT]):
     """Results by label. Iteration gives the labels."""
 
     _results: Mapping[Any, ResultT]

@@ -28,13 +28,13 @@ from robustperm.reporting.effects import (
 from robustperm.reporting.layout import Wording
 from robustperm.reporting.report import effects_text, p_equals, paragraph, resamples_text
 from robustperm.reporting.summary import Facts, Summary, note_rows, probability
-from robustperm.results.pickling import OfOneVersion
+from robustperm.results.pickling import VersionedPickle
 from robustperm.safeguards.base import PValue, largest
 
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
-class EquivalenceResult(OfOneVersion):
+class EquivalenceResult(VersionedPickle):
     """The result of ``equivalence()``: two one-sided tests of each effect."""
 
     _plan: Plan

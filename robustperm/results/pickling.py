@@ -16,7 +16,7 @@ def _blank(cls: type, version: str) -> Any:
     return object.__new__(cls)
 
 
-class OfOneVersion:
+class VersionedPickle:
     """The base of every result. Its pickle records the version."""
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -56,7 +56,9 @@ class PValueResult(Result):
         with tracked(self._execution.progress):
             (top,) = most_extreme(self._scheme, self._bootstrap, self._execution, [0], rank)
         count, pvalue = -top.keys[:, -1]
-        bootstrap_pvalues = np.nan_to_num(self._bootstrap.drawn(self._scorer.pool.observed)[0])
+        bootstrap_pvalues = np.nan_to_num(
+            self._bootstrap.bootstrap_pvalues(self._scorer.pool.observed)[0]
+        )
         low, high = np.r_[0.0, np.sort(bootstrap_pvalues), 1.0][int(count) : int(count) + 2]
         return [float(np.clip(pvalue, low, high))]
 

@@ -14,12 +14,12 @@ from robustperm._typing import Floats
 from robustperm.inputs.groupings import label_text
 from robustperm.reporting import plots
 from robustperm.reporting.summary import Facts, Summary, Table
-from robustperm.results.pickling import OfOneVersion
+from robustperm.results.pickling import VersionedPickle
 
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
-class RejectionRate(OfOneVersion):
+class RejectionRate(VersionedPickle):
     """A simulated rejection rate; a Series if the test gives a Series of p-values."""
 
     _pvalues: Floats  # Shape (test, data set).

@@ -21,7 +21,7 @@ from robustperm.exceptions import _warn
 from robustperm.inference.asymptotic import asymptotic_pvalue
 from robustperm.inference.critical import critical_values, safeguard_critical_values
 from robustperm.inference.equivalence import margin_diagnoses, two_one_sided_tests
-from robustperm.inference.level_check import simulate_level
+from robustperm.inference.level_check import simulate_null_pvalues
 from robustperm.multitest.adjustments import check_adjustment
 from robustperm.multitest.comparisons import Comparisons
 from robustperm.plan import Plan, track
@@ -247,7 +247,7 @@ class StudentizedResult(Result):
             fit_execution.n_jobs if n_jobs is None else n_jobs, fit_execution.progress
         )
         seed = self.seed if random_state is None else resolve_seed(random_state)
-        pvalues = simulate_level(self._plan, n_data_sets, n_resamples, seed, execution)
+        pvalues = simulate_null_pvalues(self._plan, n_data_sets, n_resamples, seed, execution)
         return LevelCheck(pvalues, None, alpha, seed)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -64,7 +64,7 @@ class Safeguard(ABC):
     # For the summary of a test that replaces the permutation test: whether it is exact, when it is
     # asymptotically valid, and which test its confidence interval inverts.
     claims = "Not exact, since the proportions are estimated.", "for any proportions"
-    inverted = "a score or binomial test"
+    inverted_test = "a score or binomial test"
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
@@ -116,15 +116,15 @@ def sided_pvalue(alternative: str, greater: float, less: float) -> float:
 def normal_pvalue(z: float, alternative: str) -> ComputedPValue:
     """Return the p-value of a standard normal test statistic."""
     tail = special.ndtr(-orient_to_alternative(np.array(z), alternative))
-    return ComputedPValue.of(tail / per_side(alternative, 1.0))
+    return ComputedPValue.of(tail / alpha_per_tail(alternative, 1.0))
 
 
-def per_side(alternative: str, alpha: float) -> float:
+def alpha_per_tail(alternative: str, alpha: float) -> float:
     """Return the significance level of each tail."""
     return alpha / 2 if alternative == "two-sided" else alpha
 
 
-def open_ended(alternative: str, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+def bounds_for_alternative(alternative: str, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
     """Return the confidence bounds, with the one that a one-sided test lacks made infinite."""
     return (
         np.full_like(lower, -np.inf) if alternative == "less" else lower,

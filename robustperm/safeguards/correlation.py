@@ -24,8 +24,8 @@ from robustperm.safeguards.base import (
     ComputedPValue,
     PValue,
     Safeguard,
-    open_ended,
-    per_side,
+    alpha_per_tail,
+    bounds_for_alternative,
 )
 
 
@@ -50,7 +50,7 @@ class StudentTTest(Safeguard):
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
         from scipy.optimize import brentq
 
-        tail_alpha = per_side(self.plan.alternative, alpha)
+        tail_alpha = alpha_per_tail(self.plan.alternative, alpha)
         critical = -special.stdtrit(self._parameter.degrees_of_freedom[0], tail_alpha)
 
         def t_minus_critical(rho: float, side: int) -> float:
@@ -62,4 +62,4 @@ class StudentTTest(Safeguard):
             return brentq(t_minus_critical, -1, 1, (side,)) if has_root else side
 
         lower, upper = (np.full((1, 1), bound(side)) for side in (-1, 1))
-        return open_ended(self.plan.alternative, 1.0 * lower, 1.0 * upper)
+        return bounds_for_alternative(self.plan.alternative, 1.0 * lower, 1.0 * upper)

@@ -22,7 +22,7 @@ from robustperm.designs.observed import Observed
 from robustperm.plan import Plan
 from robustperm.statistics.base import relative_units
 from robustperm.statistics.estimates import Cumulants, divide_or_zero, z_scores
-from robustperm.statistics.shapes import distance_apart, is_flat
+from robustperm.statistics.shapes import group_separation, is_flat
 
 _MAX_SKEWNESS = 0.15  # The largest |skewness| of an effect's estimate that raises no diagnostic.
 _MAX_DISTANCE = 1  # Likewise for the distance between the groups' means, in standard deviations.
@@ -58,7 +58,7 @@ def find_diagnostics(
             is_skewed = _is_skewed(cumulants, contrasts)
             findings[Diagnostic.SKEW] = is_skewed & has_reliable_skewness(observed, cumulants)
         if base.traits.is_sensitive_to_location and len(base.pool.sizes) > 1:
-            findings[Diagnostic.DISTANCE] = distance_apart(base.pool) > _MAX_DISTANCE
+            findings[Diagnostic.DISTANCE] = group_separation(base.pool) > _MAX_DISTANCE
             findings[Diagnostic.FLATNESS] = is_flat(base.pool)
         if len(residuals) > 1 and not is_univariate:
             findings[Diagnostic.CORRELATION] = np.array([_differ_in_correlation(residuals)])

@@ -162,7 +162,7 @@ def wald_log_pvalues(
         df = np.maximum(rank * (rank + 1) / covariance_error - rank + 1, 1e-3)
         divisor = rank * (df + rank - 1) / df
     log_p = log_f_tail(wald / divisor, rank, df)
-    return log_p, np.sqrt(chi_square_with(log_p, rank))
+    return log_p, np.sqrt(chi_square_from_log_tail(log_p, rank))
 
 
 def welch_f(rank: int, covariance_error: Floats) -> tuple[Floats, Floats]:
@@ -176,7 +176,7 @@ def welch_f(rank: int, covariance_error: Floats) -> tuple[Floats, Floats]:
     return divisor, df
 
 
-def chi_square_with(log_tail: Floats, rank: int) -> Floats:
+def chi_square_from_log_tail(log_tail: Floats, rank: int) -> Floats:
     """Return the chi-square value, on ``rank`` degrees of freedom, with this log tail probability.
 
     Where the tail would underflow, it is extrapolated by its leading factor exp(-x / 2).

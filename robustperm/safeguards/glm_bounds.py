@@ -53,7 +53,7 @@ def first_rejection(
     from scipy.optimize import brentq
 
     effect = plan.effects[0].item()
-    step = null_model(plan).stride
+    step = null_model(plan).search_step
     if math.isnan(effect) or effect == side * math.inf:
         return side * math.inf
     if start is None:

@@ -27,9 +27,9 @@ from robustperm.resampling.tails import Tail
 from robustperm.safeguards.base import (
     PValue,
     Safeguard,
+    alpha_per_tail,
+    bounds_for_alternative,
     normal_pvalue,
-    open_ended,
-    per_side,
 )
 from robustperm.safeguards.glm_bounds import first_rejection, null_model
 
@@ -42,11 +42,13 @@ _MIN_Z_WITHOUT_FLIPS = 3.0
 
 def can_use_likelihood(plan: Plan) -> bool:
     """Return whether one effect is tested on unclustered, unweighted counts, not overdispersed."""
-    if plan.null.size > 1 or cast(FlippedScores, plan.parameter).is_of_columns:
+    if plan.null.size > 1 or cast(FlippedScores, plan.parameter).adds_columns:
         return False
     parameter = cast(GeneralizedCoefficients, plan.parameter)
     model = parameter.model
-    are_independent_counts = model.counts_events and model.starts is None and model.weights is None
+    are_independent_counts = (
+        model.has_discrete_response and model.starts is None and model.weights is None
+    )
     return are_independent_counts and parameter.inflation <= _MAX_INFLATION
 
 
@@ -62,7 +64,7 @@ class LikelihoodTests(Safeguard):
         {Diagnostic.FEW_EVENTS, Diagnostic.FEW_UNITS, Diagnostic.SKEW, Diagnostic.BINARY}
     )
     claims = "Not exact, since the null model is estimated.", "and the family's variance is right"
-    inverted = "the model's score test or its likelihood-ratio test"
+    inverted_test = "the model's score test or its likelihood-ratio test"
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
@@ -89,7 +91,7 @@ class LikelihoodTests(Safeguard):
         return [normal_pvalue(self._z(plan), plan.alternative)]
 
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
-        z = -float(special.ndtri(per_side(self.plan.alternative, alpha)))
+        z = -float(special.ndtri(alpha_per_tail(self.plan.alternative, alpha)))
 
         def bound(side: int) -> Floats:
             value = first_rejection(
@@ -97,12 +99,12 @@ class LikelihoodTests(Safeguard):
             )
             return np.full((1, 1), value)
 
-        return open_ended(self.plan.alternative, bound(-1), bound(1))
+        return bounds_for_alternative(self.plan.alternative, bound(-1), bound(1))
 
     def critical_values(self, alpha: float) -> list[float]:
         """Return the normal critical values, times the observed ratio of the sign-flip t to z."""
         plan = self.plan
         abs_z = abs(self._z(plan))
         ratio = abs(plan.scorer().score_observed().statistic.item()) / abs_z if abs_z else 1.0
-        z = -ratio * float(special.ndtri(per_side(plan.alternative, alpha)))
+        z = -ratio * float(special.ndtri(alpha_per_tail(plan.alternative, alpha)))
         return [-z if tail is Tail.LESS else z for tail in plan.form.tails]

@@ -24,8 +24,8 @@ from robustperm.safeguards.base import (
     ComputedPValue,
     PValue,
     Safeguard,
-    open_ended,
-    per_side,
+    alpha_per_tail,
+    bounds_for_alternative,
     sided_pvalue,
 )
 from robustperm.statistics.base import in_data_units
@@ -142,7 +142,7 @@ class Melded(Safeguard):
         return [ComputedPValue.of(sided_pvalue(self.plan.alternative, greater, less))]
 
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
-        tail_alpha = per_side(self.plan.alternative, alpha)
+        tail_alpha = alpha_per_tail(self.plan.alternative, alpha)
         lower, minus_upper = (
             in_data_units(
                 np.full(
@@ -152,4 +152,4 @@ class Melded(Safeguard):
             )
             for variable in self._variables
         )
-        return open_ended(self.plan.alternative, lower, 0.0 - minus_upper)
+        return bounds_for_alternative(self.plan.alternative, lower, 0.0 - minus_upper)

@@ -15,7 +15,7 @@ Step 1. Take the first case that applies (`_diagnose_data`).
     the effects are contrasts of proportions          an exact or a score test (*)
     no diagnostic is raised (`find_diagnostics`)      no safeguard test
     a quantile has ties, has few values beyond it,    Melded, unless there are strata, clusters
-        or is bootstrapped (`AT_THE_QUANTILE`)        or the like, or it could never reject
+        or is bootstrapped (`QUANTILE_DIAGNOSTICS`)        or the like, or it could never reject
     otherwise, by the statistic (`_asymptotic_safeguard`):
         Pearson's or Spearman's correlation           StudentTTest
         one GLM coefficient, with few events          LikelihoodTests (* at nonzero nulls, or
@@ -30,7 +30,8 @@ A diagnostic is always raised by sampling weights, by a log, logit or standardiz
 some resampling schemes. A batch of columns skips the cases of proportions and of Melded.
 
 Step 2. Unless the null is no effect or (*) applies, a probability near 0 or 1 or a standardized
-effect of skewed data also gets a t test with the variance under the null (`wider_errors`).
+effect of skewed data also gets a t test with the variance under the null
+(`null_variance_safeguard`).
 
 For a ratio or another `ScaledPlan`, what is resampled depends on the null value, so the steps are
 taken anew at each one (`AtEachNull`). A ratio of proportions other than 1 gets a score test (*).
@@ -63,6 +64,7 @@ from robustperm.safeguards.diagnostics import find_diagnostics, visit_rotation
 from robustperm.safeguards.huynh_feldt import HuynhFeldt
 from robustperm.safeguards.likelihood import LikelihoodTests, can_use_likelihood
 from robustperm.safeguards.melded import Melded, cannot_reach_significance
+from robustperm.safeguards.null_variance_safeguard import null_variance_safeguard
 from robustperm.safeguards.proportions import proportions_safeguard
 from robustperm.safeguards.ratios import AtEachNull, ratio_safeguard
 from robustperm.safeguards.score_test import ScoreTest
@@ -72,12 +74,11 @@ from robustperm.safeguards.weighted_risks import (
     has_few_weighted_events,
 )
 from robustperm.safeguards.welch_edgeworth import WelchEdgeworth, WithLogVariances
-from robustperm.safeguards.wider_errors import wider_errors
 from robustperm.scaled_plan import ScaledPlan
 from robustperm.statistics.estimates import Moments
 
 # The diagnostics for which a quantile is tested by order statistics.
-AT_THE_QUANTILE = (Diagnostic.TIES, Diagnostic.FEW_BEYOND, Diagnostic.NO_SYMMETRY)
+QUANTILE_DIAGNOSTICS = (Diagnostic.TIES, Diagnostic.FEW_BEYOND, Diagnostic.NO_SYMMETRY)
 _EVERY_TEST = np.ones(1, bool)  # A flag that broadcasts to all of a plan's tests.
 _FEW_EVENTS_TEXT = (
     "With the weights, the rarer outcome is worth only a few rows in some group, so tests and "
@@ -221,7 +222,7 @@ def _diagnose_unscaled(plan: Plan) -> Diagnosis:
     diagnosis = _diagnose_data(plan)
     if plan.offsets is None or diagnosis.replaces_permutation:
         return diagnosis
-    if (t_test := wider_errors(plan, diagnosis.safeguard)) is None:
+    if (t_test := null_variance_safeguard(plan, diagnosis.safeguard)) is None:
         return diagnosis
     return Diagnosis(plan, diagnosis.findings | {t_test.diagnostic: _EVERY_TEST}, t_test)
 
@@ -249,7 +250,7 @@ def _diagnose_data(plan: Plan) -> Diagnosis:
     has_order_statistics = observed.traits.safeguard == "order statistics" and not by_column
     if (
         has_order_statistics
-        and diagnosis.has(*AT_THE_QUANTILE)
+        and diagnosis.has(*QUANTILE_DIAGNOSTICS)
         and not cannot_reach_significance(plan, diagnosis.diagnostics)
     ):
         safeguard = Melded(plan) if plan.null.size == 1 else Bonferroni(plan, Melded)
@@ -311,7 +312,7 @@ def fit_plans(plans: list[Plan]) -> list[CompletedTest]:
         ]
 
 
-def reasons(diagnostics: tuple[Diagnostic, ...]) -> str:
+def describe_diagnostics(diagnostics: tuple[Diagnostic, ...]) -> str:
     """Return the diagnostics as a phrase for a summary."""
     return " and ".join(diagnostic.value for diagnostic in diagnostics)
 

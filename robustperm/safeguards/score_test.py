@@ -27,8 +27,8 @@ from robustperm.safeguards.base import (
     ComputedPValue,
     PValue,
     Safeguard,
-    open_ended,
-    per_side,
+    alpha_per_tail,
+    bounds_for_alternative,
 )
 from robustperm.safeguards.glm_bounds import score_bound
 
@@ -70,14 +70,14 @@ class ScoreTest(Safeguard):
 
     def _critical_z_and_t(self, alpha: float) -> tuple[float, float]:
         """Return the critical values of the score test's z and of the sign-flip t."""
-        tail_alpha = per_side(self.plan.alternative, alpha)
+        tail_alpha = alpha_per_tail(self.plan.alternative, alpha)
         t = -special.stdtrit(self._df.item(), tail_alpha) if self._uses_t.item() else -np.inf
         return -float(special.ndtri(tail_alpha)), float(t)
 
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
         z, t = self._critical_z_and_t(alpha)
         lower, upper = (np.full((1, 1), score_bound(self.plan, side, z, t)) for side in (-1, 1))
-        return open_ended(self.plan.alternative, lower, upper)
+        return bounds_for_alternative(self.plan.alternative, lower, upper)
 
     def critical_values(self, alpha: float) -> list[float]:
         """Return critical values for the sign-flip statistic, by its observed ratio to Rao's."""

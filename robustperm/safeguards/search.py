@@ -30,7 +30,7 @@ def bracket(rejects: Callable[[float], bool], distance: float, max_step: float) 
     return None
 
 
-def round_number(bound: float, se: float) -> float:
+def round_bound(bound: float, se: float) -> float:
     """Round a confidence bound to a small fraction of the standard error.
 
     With discrete data the true bound is a round number, which ties include in the interval.

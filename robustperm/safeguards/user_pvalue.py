@@ -6,15 +6,15 @@ from robustperm._caution import Caution, Invalidates
 from robustperm.resampling.run import NullDistribution
 
 
-def design_cautions(unseen: list[str]) -> list[Caution]:
-    """Caution if the function has no argument for the parts of the design named in ``unseen``."""
-    if not unseen:
+def design_cautions(ignored: list[str]) -> list[Caution]:
+    """Caution if the function has no argument for the parts of the design named in ``ignored``."""
+    if not ignored:
         return []
     text = (
-        f"The function is not told the {' or the '.join(unseen)}, so its p-value treats the rows "
+        f"The function is not told the {' or the '.join(ignored)}, so its p-value treats the rows "
         "as one independent sample in each group. The test is exact if the groups make no "
         "difference at all, but not valid if they differ in spread. Give the function the "
-        f"argument {' and '.join(unseen)}."
+        f"argument {' and '.join(ignored)}."
     )
     return [Caution(text)]
 

@@ -17,7 +17,7 @@ from scipy import special
 from robustperm._typing import Booleans, Floats
 from robustperm.inputs.weights import effective_sizes
 from robustperm.plan import Plan
-from robustperm.safeguards.base import normal_pvalue, open_ended, per_side
+from robustperm.safeguards.base import alpha_per_tail, bounds_for_alternative, normal_pvalue
 from robustperm.safeguards.binomial_tails import contrast_scores
 from robustperm.safeguards.welch_edgeworth import WelchEdgeworth
 from robustperm.statistics.estimates import Moments
@@ -71,7 +71,7 @@ class WithEffectiveCounts(WelchEdgeworth):
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
         from scipy.optimize import brentq
 
-        z = special.ndtri(per_side(self.plan.alternative, alpha))
+        z = special.ndtri(alpha_per_tail(self.plan.alternative, alpha))
         ends = (-self._max_effect, self._max_effect)
 
         def null_with_score(target: float) -> Floats:
@@ -79,7 +79,7 @@ class WithEffectiveCounts(WelchEdgeworth):
             attainable = np.clip(target, self._score(ends[1]), self._score(ends[0]))
             return np.full((1, 1), brentq(lambda x: self._score(x) - attainable, *ends, xtol=1e-12))
 
-        score_lower, score_upper = open_ended(
+        score_lower, score_upper = bounds_for_alternative(
             self.plan.alternative, null_with_score(-z), null_with_score(z)
         )
         lower, upper = super().bounds(alpha)

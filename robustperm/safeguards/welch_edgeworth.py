@@ -33,8 +33,8 @@ from robustperm.safeguards.base import (
     ComputedPValue,
     PValue,
     Safeguard,
-    open_ended,
-    per_side,
+    alpha_per_tail,
+    bounds_for_alternative,
 )
 from robustperm.safeguards.diagnostics import has_reliable_skewness, visit_rotation
 from robustperm.safeguards.edgeworth_tails import (
@@ -108,7 +108,7 @@ class WelchEdgeworth(Safeguard):
 
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
         plan = self.plan
-        tail_alpha = per_side(plan.alternative, alpha)
+        tail_alpha = alpha_per_tail(plan.alternative, alpha)
         below, above = (
             in_data_units(self._tails.distance_to_bound(tail_alpha, side), plan.observed.exponent)
             for side in (1, -1)
@@ -116,7 +116,9 @@ class WelchEdgeworth(Safeguard):
         with np.errstate(invalid="ignore"):  # An effect that overflows gives inf - inf.
             lower = plan.effects[0] - below
             upper = plan.effects[0] + above
-        return open_ended(plan.alternative, np.fmax(lower, -np.inf), np.fmin(upper, np.inf))
+        return bounds_for_alternative(
+            plan.alternative, np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
+        )
 
     @cached_property
     def _tails(self) -> EffectTails:
@@ -237,7 +239,7 @@ class WithLogVariances(WelchEdgeworth):
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
         plan = self.plan
         lower, upper = super().bounds(alpha)
-        tail_alpha = per_side(plan.alternative, alpha)
+        tail_alpha = alpha_per_tail(plan.alternative, alpha)
         log_variances = LogVariances(plan)
         below, above = (
             in_data_units(log_variances.distance_to_bound(tail_alpha, side), plan.observed.exponent)

@@ -22,7 +22,7 @@ from robustperm.statistics.estimates import (
     GroupEstimates,
     Moments,
 )
-from robustperm.statistics.of_means import OfMeans
+from robustperm.statistics.of_means import FunctionOfMeans
 from robustperm.statistics.order_statistics import OrderStatisticParameter
 
 
@@ -87,7 +87,7 @@ def draws_of(parameter: Parameter) -> Draws:
 
 
 @draws_of.register
-def _of_means(parameter: OfMeans) -> Draws:
+def _of_means(parameter: FunctionOfMeans) -> Draws:
     return DrawsOfMeans(parameter)
 
 
@@ -99,7 +99,7 @@ def _of_order_statistics(parameter: OrderStatisticParameter) -> Draws:
 class DrawsOfMeans(Draws):
     """The bootstrap of a function of means: a draw's means are features @ counts / n."""
 
-    parameter: OfMeans
+    parameter: FunctionOfMeans
 
     def workload(self, n_draws: int, moments: Moments) -> Workload:
         pool = self.parameter.pool
@@ -143,7 +143,7 @@ class _PermutedGroup:
     observation).
     """
 
-    def __init__(self, parameter: OfMeans, samples: Floats, moments: Moments) -> None:
+    def __init__(self, parameter: FunctionOfMeans, samples: Floats, moments: Moments) -> None:
         self._parameter = parameter
         self._samples = samples
         self._moments = moments

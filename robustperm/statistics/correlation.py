@@ -28,7 +28,7 @@ from robustperm.statistics.estimates import (
     z_scores,
     zero_rounding_errors,
 )
-from robustperm.statistics.of_means import OfMeans
+from robustperm.statistics.of_means import FunctionOfMeans
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.traits import Traits
 from robustperm.statistics.weighted import centred
@@ -37,7 +37,7 @@ from robustperm.statistics.weighted import centred
 _POWERS = [(i, n - i) for n in range(1, 5) for i in range(n + 1)]
 
 
-class Correlation(OfMeans, CanEqualize):
+class Correlation(FunctionOfMeans, CanEqualize):
     """Pearson's correlation. A resample with a constant column gets r = 0, with variance 0."""
 
     traits = Traits(

@@ -30,7 +30,7 @@ def shifted(pool: Pool, offsets: Floats) -> Pool:
             "data's range, so rounding would erase the data. Is it in the data's units?"
         )
     values = (original - centre) - shifts
-    rounding = stored_error(original) + 2 * EPS * (np.abs(shifts) + np.abs(values))
+    rounding = storage_error(original) + 2 * EPS * (np.abs(shifts) + np.abs(values))
     return moved(pool, values, rounding)
 
 
@@ -54,13 +54,13 @@ def combined(pool: Pool, matrix: Floats) -> Pool:
     # Not a matrix product, whose rounding could depend on an observation's position.
     terms = (weights[:, None] * row for weights, row in zip(matrix, original, strict=True))
     values = sum(terms, np.zeros(1))
-    rounding = magnitudes @ stored_error(original)
+    rounding = magnitudes @ storage_error(original)
     if not are_whole(matrix).all():
         rounding += 2 * EPS * magnitudes @ np.abs(original)
     return _repool(pool, values, rounding, magnitudes @ np.ldexp(pool.mad, pool.exponent))[0]
 
 
-def stored_error(values: Floats) -> Floats:
+def storage_error(values: Floats) -> Floats:
     """Bound the error of storing decimals as ``values`` (response, observation).
 
     A response that holds only whole numbers is exact.

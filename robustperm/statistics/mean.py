@@ -29,7 +29,7 @@ from robustperm.statistics.estimates import (
     cross_products,
     diagonal,
 )
-from robustperm.statistics.of_means import OfMeans
+from robustperm.statistics.of_means import FunctionOfMeans
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.traits import Kind, Traits
 from robustperm.statistics.weighted import centred
@@ -65,7 +65,7 @@ def _curves(
     return Curves(*(x * unit**power for x, power in zip(curves, (0, 1, 0, 1, 2), strict=True)))
 
 
-class Mean(OfMeans, RatioOfSums, HasCurves, CanBeProportion):
+class Mean(FunctionOfMeans, RatioOfSums, HasCurves, CanBeProportion):
     """The mean of each response."""
 
     traits = Traits(

@@ -84,7 +84,7 @@ def log_loss(truth: Floats, probabilities: Floats) -> Floats:
 
 
 # The metrics that are means, each as the function that gives the value of every observation.
-BY_ROW: dict[str, Callable[[Floats, Floats], Floats]] = {
+MEAN_METRICS: dict[str, Callable[[Floats, Floats], Floats]] = {
     "accuracy": lambda truth, labels: 1.0 * (truth == labels),
     "log_loss": log_loss,
     "brier": lambda truth, probabilities: (truth - probabilities) ** 2,
@@ -93,7 +93,7 @@ BY_ROW: dict[str, Callable[[Floats, Floats], Floats]] = {
 }
 
 
-def own_ranks(scores: Floats) -> Floats:
+def midrank_codes(scores: Floats) -> Floats:
     """Replace each model's scores (model, observation) by midranks, coded as whole numbers.
 
     An AUC ignores the scale of the scores, but swapping scores between models does not.

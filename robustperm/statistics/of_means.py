@@ -28,7 +28,7 @@ _MIN_FEATURES_FOR_MATMUL = 16
 _MIN_REMAINDER = 1 / 16
 
 
-class OfMeans(GroupwiseParameter, TakesBatches):
+class FunctionOfMeans(GroupwiseParameter, TakesBatches):
     """A statistic that is a smooth function of the means of some features of the data."""
 
     def __init__(self, pool: Pool) -> None:

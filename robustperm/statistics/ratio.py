@@ -26,7 +26,7 @@ from robustperm.statistics.estimates import (
     cross_products,
     zero_rounding_errors,
 )
-from robustperm.statistics.of_means import OfMeans
+from robustperm.statistics.of_means import FunctionOfMeans
 from robustperm.statistics.pool import COARSEST_PRECISION, EPS, Pool
 from robustperm.statistics.traits import Kind, Traits
 
@@ -35,7 +35,7 @@ _ZERO_TOLERANCE = (
 )
 
 
-class Ratio(OfMeans, RatioOfSums, CanEqualize):
+class Ratio(FunctionOfMeans, RatioOfSums, CanEqualize):
     """The ratio, minus the pooled ratio. A resample whose denominators sum to 0 gets the latter."""
 
     traits = Traits(

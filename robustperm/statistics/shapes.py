@@ -13,13 +13,13 @@ from robustperm._typing import Booleans, Floats
 from robustperm.statistics.estimates import divide_or_zero, z_scores
 from robustperm.statistics.pool import Pool
 
-_MAX_DISTANCE = 6  # The `distance_apart` above which a caution is raised.
+_MAX_DISTANCE = 6  # The `group_separation` above which a caution is raised.
 # The kurtoses below which data are flat, and nearly two equal point masses, whose kurtosis is 1.
 _FLAT_KURTOSIS = 2.0
 _TWO_POINT_KURTOSIS = 1.2
 
 
-def distance_apart(pool: Pool) -> Floats:
+def group_separation(pool: Pool) -> Floats:
     """Return the distance between the groups in within-group SDs, by response.
 
     For two groups of equal size, it is the standardized difference of their means.
@@ -38,7 +38,7 @@ def is_flat(pool: Pool, kurtosis: float = _FLAT_KURTOSIS) -> Booleans:
 def dispersion_cautions(pool: Pool) -> list[Caution]:
     """Return a caution if the groups are widely separated, or the data lie at two points."""
     harm = "which can make a permutation test of spreads reject far too often."
-    if distance_apart(pool).max() > _MAX_DISTANCE:
+    if group_separation(pool).max() > _MAX_DISTANCE:
         text = (
             f"The groups' means lie far apart compared with their spread, {harm} If the "
             "statistic ignores a shift, as a variance does, subtract each group's mean first; "

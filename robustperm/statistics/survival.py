@@ -42,7 +42,7 @@ _UNRELIABLE_TEXT = (
 )
 
 
-class OfCurve(GroupwiseParameter):
+class KaplanMeierParameter(GroupwiseParameter):
     """A statistic of the Kaplan-Meier curve. The pool holds times and censoring indicators.
 
     ``setting`` is the user's horizon, time or q. ``point`` is the same for `sweep`: a time in
@@ -145,7 +145,7 @@ def _as_rows(samples: Floats) -> tuple[Floats, Integers]:
     return samples.reshape(2, -1), np.arange(samples[0].size).reshape(-1, samples.shape[-1])
 
 
-class FixedTimeParameter(OfCurve):
+class FixedTimeParameter(KaplanMeierParameter):
     """A statistic of the curve up to a fixed time, which messages call ``argument``."""
 
     argument: ClassVar[str]
@@ -208,7 +208,7 @@ class SurvivalProbabilityParameter(FixedTimeParameter):
         return super().unreliability(curve) or (few if count < MIN_EVENTS else "")
 
 
-class CensoredQuantile(OfCurve):
+class CensoredQuantile(KaplanMeierParameter):
     """The time at which the curve falls to 1 - q."""
 
     traits = Traits("median", Kind.QUANTILE, bounds=(0.0, np.inf), is_per_response=False)

@@ -42,7 +42,7 @@ from robustperm.statistics.shares import Shares
 from robustperm.statistics.smoothed_quantile import QUANTILES
 from robustperm.statistics.survival import (
     CensoredQuantile,
-    OfCurve,
+    KaplanMeierParameter,
     RestrictedMeanParameter,
     SurvivalProbabilityParameter,
 )
@@ -154,7 +154,7 @@ class OfCensoredTimes(Specification):
         )
 
     @abstractmethod
-    def _bind_censored(self, pool: Pool) -> OfCurve:
+    def _bind_censored(self, pool: Pool) -> KaplanMeierParameter:
         """Return the statistic, bound to a pool of times and censoring indicators."""
 
 
@@ -195,7 +195,7 @@ class RestrictedMean(OfCensoredTimes):
         if check_number("horizon", self.horizon) <= 0:
             raise ValueError(f"horizon must be above 0; got {self.horizon}.")
 
-    def _bind_censored(self, pool: Pool) -> OfCurve:
+    def _bind_censored(self, pool: Pool) -> KaplanMeierParameter:
         return RestrictedMeanParameter(pool, float(self.horizon))
 
 
@@ -235,7 +235,7 @@ class SurvivalProbability(OfCensoredTimes):
         if check_number("time", self.time) < 0:
             raise ValueError(f"time must not be negative; got {self.time}.")
 
-    def _bind_censored(self, pool: Pool) -> OfCurve:
+    def _bind_censored(self, pool: Pool) -> KaplanMeierParameter:
         return SurvivalProbabilityParameter(pool, float(self.time))
 
 

@@ -22,8 +22,8 @@ from robustperm.statistics.estimates import Estimates, Moments
 from robustperm.statistics.mean import Mean
 from robustperm.statistics.pool import Pool
 
-_SHORTEST_RUN = 2000  # Drawing a run's count costs about as much as this many observations.
-_FEWEST_TIED = 50_000  # The fewest observations in long runs for which this path is used.
+_MIN_RUN_LENGTH = 2000  # Drawing a run's count costs about as much as this many observations.
+_MIN_TIED = 50_000  # The fewest observations in long runs for which this path is used.
 _MAX_UNTIED = 0.1  # The largest proportion of observations outside long runs.
 
 
@@ -33,13 +33,13 @@ def long_runs(parameter: Parameter) -> list[slice]:
     A run lies within one group, so it stays tied when the groups are shifted.
     """
     pool = parameter.pool
-    if type(parameter) is not Mean or parameter.dimension > 1 or pool.n_rows < _FEWEST_TIED:
+    if type(parameter) is not Mean or parameter.dimension > 1 or pool.n_rows < _MIN_TIED:
         return []
     changes = np.flatnonzero((np.diff(pool.values[0]) != 0) | (np.diff(pool.codes) != 0))
     edges = np.concatenate([[0], changes + 1, [pool.n_rows]])
-    long = np.flatnonzero(np.diff(edges) >= _SHORTEST_RUN)
+    long = np.flatnonzero(np.diff(edges) >= _MIN_RUN_LENGTH)
     n_tied = np.diff(edges)[long].sum()
-    if n_tied < max(_FEWEST_TIED, (1 - _MAX_UNTIED) * pool.n_rows):
+    if n_tied < max(_MIN_TIED, (1 - _MAX_UNTIED) * pool.n_rows):
         return []
     return list(map(slice, edges[long].tolist(), edges[long + 1].tolist()))
 

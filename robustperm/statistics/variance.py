@@ -30,7 +30,7 @@ from robustperm.statistics.estimates import (
     z_scores,
     zero_rounding_errors,
 )
-from robustperm.statistics.of_means import OfMeans
+from robustperm.statistics.of_means import FunctionOfMeans
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.shapes import dispersion_cautions
 from robustperm.statistics.traits import Kind, Traits
@@ -41,7 +41,7 @@ from robustperm.statistics.weighted import centred
 _CANCELLATION_THRESHOLD = 2.0**-5
 
 
-class Variance(OfMeans, CanEqualize):
+class Variance(FunctionOfMeans, CanEqualize):
     """The unbiased sample variance of each response."""
 
     traits = Traits(

@@ -30,7 +30,11 @@ from robustperm.statistics.pool import Pool, middle
 from robustperm.statistics.traits import Kind, Traits
 from robustperm.statistics.two_sample import TwoSampleParameter, sizes_of, two_sample_traits
 from robustperm.statistics.weighted import centred, placements
-from robustperm.statistics.wilcoxon_columns import MOST_ROWS, WilcoxonColumns, from_placement_sums
+from robustperm.statistics.wilcoxon_columns import (
+    MAX_EXACT_ROWS,
+    WilcoxonColumns,
+    from_placement_sums,
+)
 
 
 @kernel
@@ -99,7 +103,7 @@ class Wilcoxon(Probability, TakesBatches, CanBeProportion):
 
     def __init__(self, pool: Pool) -> None:
         super().__init__(pool)
-        self.takes_batches = pool.n_rows <= MOST_ROWS
+        self.takes_batches = pool.n_rows <= MAX_EXACT_ROWS
 
     def on_batch(self, values: Floats, codes: Integers) -> Parameter:
         return WilcoxonColumns(self.pool.of_columns(values, codes), self.traits)
@@ -108,12 +112,12 @@ class Wilcoxon(Probability, TakesBatches, CanBeProportion):
         return self.pool.are_binary()
 
     def workload(self, moments: Moments) -> Workload:
-        if self.pool.n_rows > MOST_ROWS:
+        if self.pool.n_rows > MAX_EXACT_ROWS:
             return super().workload(moments)
         return Workload(64 + self.pool.n_rows // 16, at_least=256)
 
     def on_splits(self, splits: Splits, moments: Moments) -> Estimates:
-        if self.pool.n_rows > MOST_ROWS:
+        if self.pool.n_rows > MAX_EXACT_ROWS:
             return super().on_splits(splits, moments)
         sums = self.pool.align(splits).placement_sums(0, self.levels.of_row)
         return from_placement_sums(sums[:, None], splits.sizes, 0, moments)

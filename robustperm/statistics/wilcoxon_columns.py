@@ -24,7 +24,7 @@ from robustperm.statistics.pool import Pool
 from robustperm.statistics.traits import Traits
 
 # Up to this many observations the sums of squared placements are exact, so no digits are lost.
-MOST_ROWS = 10_000
+MAX_EXACT_ROWS = 10_000
 
 
 @kernel

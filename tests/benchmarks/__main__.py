@@ -11,7 +11,7 @@ SUITES = [
     "summaries",
     "features",
     "scorecards",
-    "opinions",
+    "safeguards",
     "experiments",
     "tables",
     "regression",

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import robustperm as rp
-from robustperm.designs import lin_rows
+from robustperm.designs import lin_fast_paths
 from robustperm.inference import inversion
 from robustperm.regression import least_squares
 from robustperm.regression.coefficients import Coefficients
@@ -41,7 +41,7 @@ def assert_the_interval_agrees(fitted):
 
 @pytest.fixture(autouse=True)
 def sums_from_a_thousand_rows(monkeypatch):
-    monkeypatch.setattr(lin_rows, "_MIN_GROUP_SIZE", 1000)
+    monkeypatch.setattr(lin_fast_paths, "_MIN_GROUP_SIZE", 1000)
 
 
 def experiment(sizes, n_responses=1):
@@ -70,9 +70,9 @@ def test_sums_give_each_groups_least_squares(sizes, d, outlier, monkeypatch):
     plan = run(y, groups, x)._plan
     parameter = plan.parameter
     splits = plan.scheme.take(np.arange(6))
-    calls = spy(monkeypatch, lin_rows.LinOfSums, "_refitted")
+    calls = spy(monkeypatch, lin_fast_paths.LargeSampleLin, "_refitted")
     actual = parameter.on_splits(splits, Moments.COVARIANCE)
-    assert isinstance(parameter, lin_rows.LinOfSums)
+    assert isinstance(parameter, lin_fast_paths.LargeSampleLin)
     assert bool(calls) == bool(outlier)
     for g, rows in enumerate(splits.rows()):
         for i, group_rows in enumerate(rows):
@@ -97,14 +97,14 @@ def test_small_groups_and_high_leverage_keep_hc2():
     y, groups, x = experiment((1000, 2000))
     x[0, 0] = 30
     for data in (y, groups, x), experiment((999, 2000)):
-        assert type(run(*data)._plan.parameter) is lin_rows.UnclusteredLin
+        assert type(run(*data)._plan.parameter) is lin_fast_paths.UnclusteredLin
 
 
 def test_a_covariate_that_one_group_lacks_is_left_out_of_its_fit():
     y, groups, x = experiment((1000, 2000))
     x[:, 2] *= groups
     result = run(y + 5 * x[:, 2:], groups, x)
-    assert isinstance(result._plan.parameter, lin_rows.LinOfSums)
+    assert isinstance(result._plan.parameter, lin_fast_paths.LargeSampleLin)
     assert result.statistic == pytest.approx((result.effect / result.effect_se).item(), rel=0.02)
 
 
@@ -130,12 +130,12 @@ def test_the_interval_with_covariates_agrees_with_its_pvalue():
 
 
 def test_the_test_from_sums_is_exact(monkeypatch):
-    monkeypatch.setattr(lin_rows, "_MIN_GROUP_SIZE", 1)
-    monkeypatch.setattr(lin_rows, "_MAX_LEVERAGE", np.inf)
+    monkeypatch.setattr(lin_fast_paths, "_MIN_GROUP_SIZE", 1)
+    monkeypatch.setattr(lin_fast_paths, "_MAX_LEVERAGE", np.inf)
     y, _, x = experiment((4, 5))
     splits = run(y, np.arange(9) < 4)._plan.scheme.take(np.arange(126))
     results = [run(y, groups, x[:, 0]) for groups in unpack_bits(splits.masks[0], 9)]
-    assert isinstance(results[0]._plan.parameter, lin_rows.LinOfSums)
+    assert isinstance(results[0]._plan.parameter, lin_fast_paths.LargeSampleLin)
     assert_exact([result._null.counts.pvalue for result in results])
 
 
@@ -144,8 +144,8 @@ def test_the_test_from_sums_is_exact(monkeypatch):
 
 @pytest.fixture
 def short_runs(monkeypatch):
-    monkeypatch.setattr(tied_mean, "_FEWEST_TIED", 100)
-    monkeypatch.setattr(tied_mean, "_SHORTEST_RUN", 30)
+    monkeypatch.setattr(tied_mean, "_MIN_TIED", 100)
+    monkeypatch.setattr(tied_mean, "_MIN_RUN_LENGTH", 30)
 
 
 def mostly_tied(kind, k=2, n=3000):

@@ -67,8 +67,8 @@ def test_each_column_equals_a_single_test(n_groups, options):
 @pytest.mark.parametrize("statistic", ["mean", np.mean])
 @pytest.mark.parametrize(("alternative", "orient"), [("two-sided", np.abs), ("less", np.negative)])
 def test_the_step_down_equals_a_direct_computation(monkeypatch, statistic, alternative, orient):
-    monkeypatch.setattr(column_tests, "_MOST_IN_A_CHUNK", {True: 17, False: 7})
-    monkeypatch.setattr(column_tests, "_MOST_IN_A_BATCH", 9)
+    monkeypatch.setattr(column_tests, "_MAX_CHUNK_COLUMNS", {True: 17, False: 7})
+    monkeypatch.setattr(column_tests, "_MAX_BATCH_COLUMNS", 9)
     y = np.random.default_rng(1).normal(size=(10, 40))
     y[:4] += np.linspace(0, 5, 40)
     null = orient(

@@ -30,7 +30,7 @@ def test_sums_over_masks_agree_with_counts(sizes, n_levels, monkeypatch):
 
 
 def test_separated_groups_of_the_largest_size_keep_the_digits_of_their_variance():
-    n = wilcoxon.MOST_ROWS // 2
+    n = wilcoxon.MAX_EXACT_ROWS // 2
     for overlap in (0, 1):
         samples = np.arange(n), np.arange(n) + n - overlap
         plan = fit_quietly(*samples, statistic="wilcoxon", prepivot=None, n_resamples=1)._plan
@@ -40,7 +40,7 @@ def test_separated_groups_of_the_largest_size_keep_the_digits_of_their_variance(
 
 def test_sums_that_could_round_are_not_used(monkeypatch):
     calls = spy(monkeypatch, Splits, "placement_sums")
-    parameter_and_block((wilcoxon.MOST_ROWS, 2), 100)
+    parameter_and_block((wilcoxon.MAX_EXACT_ROWS, 2), 100)
     assert not calls
 
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from robustperm._caution import Caution
 from robustperm._typing import Integers
-from robustperm.designs.wrapper import of_curve
+from robustperm.designs.wrapper import survival_statistic
 from robustperm.exceptions import InputError
 from robustperm.forms.maxima import MaxT
-from robustperm.forms.shares import PearsonChiSquare, form_of_shares
+from robustperm.forms.shares import PearsonChiSquare, categorical_form
 from robustperm.forms.wald import Wald
 from robustperm.inputs.design import Design
 from robustperm.inputs.outcomes import Categories, Censored
@@ -35,11 +35,11 @@ def with_censoring_checked(plan: Plan, design: Design) -> Plan:
     if not isinstance(design.response, Censored):
         _refuse_unmarked_censoring(plan, design)
         return plan
-    cautions = checked(plan.parameter, follow_up(design))
+    cautions = check_follow_up(plan.parameter, follow_up(design))
     strata = design.experiment.strata
     if strata is not None:
         cells = strata.codes * len(design.sizes) + design.groups.codes
-        of_curve(plan.parameter).check_strata(_kaplan_meier_curves(design, cells))
+        survival_statistic(plan.parameter).check_strata(_kaplan_meier_curves(design, cells))
     return replace(plan, cautions=(*plan.cautions, *cautions))
 
 
@@ -79,7 +79,7 @@ def with_form_for_categories(plan: Plan, test: Any, design: Design) -> Plan:
             "statistic='shares' has a chi-square statistic of its own, which needs no prepivot. "
             "Leave form and prepivot as they are, or use form='max_t' for the clearest category."
         )
-    form = form_of_shares(_null_is_all_equal(plan), design.experiment)
+    form = categorical_form(_null_is_all_equal(plan), design.experiment)
     can_estimate = form is PearsonChiSquare or Wald.can_estimate(plan.hypothesis)
     return replace(plan, form_type=form if can_estimate or test.form == "wald" else MaxT)
 
@@ -88,9 +88,9 @@ def _null_is_all_equal(plan: Plan) -> bool:
     return plan.hypothesis.rank == len(plan.observed.pool.sizes) - 1
 
 
-def checked(parameter: Parameter, observed: FollowUp) -> list[Caution]:
+def check_follow_up(parameter: Parameter, observed: FollowUp) -> list[Caution]:
     """Raise if the curves cannot estimate the statistic; return cautions if they do so poorly."""
-    statistic = of_curve(parameter)
+    statistic = survival_statistic(parameter)
     statistic.check(observed.curves)
     return statistic.cautions_of(observed.curves)
 
@@ -121,7 +121,7 @@ def follow_up_at_visits(data: Repeated, parameter: Parameter) -> FollowUp:
     assert data.censored is not None
     by_group = (data.values[..., data.groups == g] for g in range(data.groups.max() + 1))
     curves = (Curve.of(cell) for group_values in by_group for cell in group_values.swapaxes(0, 1))
-    labels = of_curve(parameter).pool.labels
+    labels = survival_statistic(parameter).pool.labels
     return FollowUp(dict(zip(labels, curves, strict=True)), data.censored.coding)
 
 
@@ -139,4 +139,4 @@ def visits_result(
     if data.censored is None:
         return VisitsResult, None, []
     curves = follow_up_at_visits(data, parameter)
-    return SurvivalVisitsResult, curves, checked(parameter, curves)
+    return SurvivalVisitsResult, curves, check_follow_up(parameter, curves)

@@ -32,7 +32,8 @@ from robustperm.statistics.capabilities import HasCurves
 from robustperm.statistics.curves import Curves
 from robustperm.statistics.estimates import Estimates, Moments, divide_or_zero, kept_pairs
 
-# `LinOfSums` needs groups this large, and no leverage above this in a group of the smallest size.
+# `LargeSampleLin` needs groups this large, and no leverage above this in a group of the smallest
+# size.
 _MIN_GROUP_SIZE = 5000
 _MAX_LEVERAGE = 0.1
 # A residual sum of squares below this fraction of the pooled one has lost too many digits.
@@ -63,7 +64,7 @@ class UnclusteredLin(Stratified, HasCurves):
         return self.inner.fit_of(y, splits.rows()).estimates(moments)
 
 
-class LinOfSums(UnclusteredLin):
+class LargeSampleLin(UnclusteredLin):
     """Lin's estimator in large samples, studentized by each group's classical variance.
 
     That variance needs no leverages. At the covariates' pooled mean the observations' weights in
@@ -105,7 +106,7 @@ class LinOfSums(UnclusteredLin):
 
 
 def can_use_sums(lin: LinEstimator) -> bool:
-    """Return whether the groups are large enough, and the leverages small enough, for `LinOfSums`.
+    """Return whether the group sizes and the leverages suit `LargeSampleLin`.
 
     The choice depends only on the group sizes and the pooled covariates, so the test stays exact.
     """

@@ -20,9 +20,12 @@ from robustperm.designs.missing_visits import IncompleteMeans
 from robustperm.designs.scales import resolve_scale
 from robustperm.designs.table import in_design, scheme_of
 from robustperm.estimators.automatic_form import form_for_groups, is_singular
-from robustperm.estimators.incomplete import why_complete_cases_are_needed
-from robustperm.estimators.outcomes import with_censoring_checked, with_form_for_categories
-from robustperm.estimators.scales import check_empty_cells, groups_on_scale
+from robustperm.estimators.censored_and_categorical import (
+    with_censoring_checked,
+    with_form_for_categories,
+)
+from robustperm.estimators.complete_cases import why_complete_cases_are_needed
+from robustperm.estimators.effect_scales import check_empty_cells, groups_on_scale
 from robustperm.estimators.settings import Settings
 from robustperm.forms.table import resolve_form
 from robustperm.forms.wald import Wald

@@ -26,8 +26,8 @@ from robustperm.safeguards.base import (
     ComputedPValue,
     PValue,
     Safeguard,
-    open_ended,
-    per_side,
+    alpha_per_tail,
+    bounds_for_alternative,
 )
 
 _BOUNDARY_DISTANCE = 0.2  # A probability gets this test if it is closer than this to 0 or 1.
@@ -39,7 +39,7 @@ _LONG_TAIL_TEXT = (
 )
 
 
-def wider_errors(plan: Plan, other: Safeguard | None) -> "NullVarianceTTest | None":
+def null_variance_safeguard(plan: Plan, other: Safeguard | None) -> "NullVarianceTTest | None":
     """Return this test, joined with ``other``, or None unless the plan's one effect needs it."""
     traits = plan.observed.traits
     is_probability = traits.no_effect == 0.5 and traits.bounds == (0.0, 1.0)
@@ -103,13 +103,13 @@ class NullVarianceTTest(Safeguard):
         t = self._t(null.item())
         pvalue = special.stdtr(self._df, -orient_to_alternative(np.array([t]), alternative).item())
         applies = t * self._towards_no_effect < 0
-        pvalue *= applies / per_side(alternative, 1.0)
+        pvalue *= applies / alpha_per_tail(alternative, 1.0)
         return [ComputedPValue.of(max(pvalue, self._other.pvalue(null) if self._other else 0.0))]
 
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
         from scipy.optimize import brentq
 
-        t = -special.stdtrit(self._df, min(per_side(self.plan.alternative, alpha), 0.5))
+        t = -special.stdtrit(self._df, min(alpha_per_tail(self.plan.alternative, alpha), 0.5))
         max_variance = max(
             map(self._variance_at, (self._effect, self.plan.observed.traits.no_effect))
         )
@@ -121,4 +121,4 @@ class NullVarianceTTest(Safeguard):
             other_lower, other_upper = self._other.bounds(alpha)
             lower = np.minimum(lower, other_lower)
             upper = np.maximum(upper, other_upper)
-        return open_ended(self.plan.alternative, lower, upper)
+        return bounds_for_alternative(self.plan.alternative, lower, upper)

@@ -215,7 +215,7 @@ def _check_testable(test: Any, name: Hashable, parameter: Coefficients) -> None:
             "residual to estimate its error from. That takes more clusters than the model has "
             "coefficients that are constant within them."
         )
-    if model.starts is not None and rests_on_one_unit(*parameter.shares):
+    if model.starts is not None and rests_on_one_unit(*parameter.weights_and_leverage):
         raise ValueError(
             f"{name!r} rests on a single cluster, as when only one is treated. One treated cluster "
             "cannot give a standard error, since its effect cannot be told from its noise. At "
