@@ -1,7 +1,8 @@
 """Keep pickles independent of the package's layout.
 
-A pickle names each class by its module. Public classes give ``robustperm`` itself, so their files
-can move. Versions 0.1 to 0.3 gave the defining module, and `MOVED` lists those that are gone.
+A pickle names each class by its module. `public` sets that to ``robustperm`` itself, so files can
+move. Versions 0.1 to 0.3 stored the defining module, and `MOVED` lists those that are gone. Results
+open only in the version that wrote them: see `results.pickling`.
 """
 
 import sys
@@ -19,7 +20,10 @@ MOVED = {
     "robustperm.parameters.table": (*_STATISTICS, "RestrictedMean", "SurvivalProbability"),
     "robustperm.planning": ("SampleSize",),
     "robustperm.statistics.specifications": _STATISTICS,
-    # Results of 0.1 do not record their version, but each starts with one of these private parts.
+}
+# A result of 0.1 does not record its version. Unpickling one builds one of these classes before any
+# other that is gone, so they raise the error.
+_REFUSED = {
     "robustperm.inference.plan": ("Plan",),
     "robustperm.resampling.engine": ("Outcome",),
     "robustperm.results.featurewise": ("FeaturewiseResult", "ColumnFindings"),
@@ -40,19 +44,25 @@ def refuse_result(version: str) -> NoReturn:
     )
 
 
-class _PartOfAResult:
-    def __new__(cls, *fields: Any) -> "_PartOfAResult":
+class _ResultOfFirstVersion:
+    """The stand-in for each class in `_REFUSED`."""
+
+    def __new__(cls, *fields: Any) -> "_ResultOfFirstVersion":
         refuse_result("0.1.0")
 
 
 class _MovedModule(ModuleType):
+    """The stand-in for a module that is gone. It loads a public class only when asked for it."""
+
     def __getattr__(self, name: str) -> Any:
-        if name not in MOVED.get(self.__name__, ()):
-            raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
-        return getattr(sys.modules["robustperm"], name, _PartOfAResult)
+        if name in MOVED.get(self.__name__, ()):
+            return getattr(sys.modules["robustperm"], name)
+        if name in _REFUSED.get(self.__name__, ()):
+            return _ResultOfFirstVersion
+        raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
 
 
 def register_moved_modules() -> None:
-    """Let `pickle` import the modules in `MOVED`, and their former packages."""
+    """Let `pickle` import the modules that are gone. Importing the package calls this."""
     packages = "robustperm.design", "robustperm.design.frames", "robustperm.parameters"
-    sys.modules.update({name: _MovedModule(name) for name in (*packages, *MOVED)})
+    sys.modules.update({name: _MovedModule(name) for name in (*packages, *MOVED, *_REFUSED)})

@@ -114,6 +114,18 @@ def test_other_statistics_and_designs_are_ratios_of_their_params():
     )
 
 
+def test_a_ratio_of_sums_at_visits_has_an_odds_ratio():
+    rng = np.random.default_rng(0)
+    row = np.arange(60)
+    data = pd.DataFrame({"id": row // 2, "visit": row % 2, "views": rng.integers(10, 30, 60)})
+    data["clicks"] = rng.binomial(data.views, 0.3)
+    test = rp.RepeatedMeasuresTest(statistic="ratio", compare="odds_ratio", n_resamples=99)
+    result = test.fit("clicks + views ~ visit | id", data)
+    totals = data.groupby("visit").sum()
+    odds = totals.clicks / (totals.views - totals.clicks)
+    assert result.effect.item() == pytest.approx(odds[1] / odds[0])
+
+
 def test_a_weighted_standardized_effect_uses_the_weighted_variances():
     w = np.random.default_rng(1).lognormal(size=(2, 24))
     labels = np.repeat([0, 1], 24)

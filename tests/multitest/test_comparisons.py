@@ -219,7 +219,7 @@ def test_constant_groups_do_not_narrow_an_interval(prepivot):
 def test_a_third_group_does_not_affect_the_comparison_of_two_others(statistic):
     a, b, c = np.random.default_rng(0).normal([[0], [3], [0]], [[1], [2.5], [1]], (3, 40))
     results = [
-        fit_quietly(a, b, third, statistic=statistic, n_resamples=999)._each_effect
+        fit_quietly(a, b, third, statistic=statistic, n_resamples=999)._record.comparisons
         for third in (c, c + 1e4, 0 * c)
     ]
     assert len({comparisons.pvalues[0, 0] for comparisons in results}) == 1
