@@ -9,8 +9,8 @@ differences y_j - x_i, by inverting the linear rank test
     L(delta) = sum_k a_k * (I_k - n / N).
 
 Here N = m + n, a_k is the score of rank k, and I_k is 1 if the k-th smallest pooled value is from y
-and otherwise 0, averaged over ties. The standardization and the choice of candidates are this
-library's own.
+and otherwise 0, averaged over ties. sd(a) has the divisor N and no correction for ties, and the
+caller chooses z. The standardization and the choice of candidates are this library's own.
 """
 
 from bisect import bisect_left, bisect_right
@@ -29,11 +29,12 @@ _MOST_ORDER_STATISTICS = 512  # Larger samples are thinned before pairwise diffe
 
 @dataclass(frozen=True)
 class Alignment:
-    """Two sorted samples, the reference first, each less its minimum and over the larger range.
+    """Two sorted samples, the reference first, each as (value - its minimum) / the larger range.
 
-    Left-skewed data are mirrored, so that the sharp edge of the density comes first. The samples
-    therefore do not depend on the units, origin or sign of the data, nor on the true shift. Shifts
-    are on this standardized scale, and `in_data_units` converts them back.
+    The samples do not depend on the units or origin of the data, nor on the true shift. Unless
+    ``may_mirror`` is False, left-skewed data are negated first, so that the sharp edge of the
+    density is the lower one. Shifts are on this standardized scale, where 0 aligns the minima, and
+    `in_data_units` converts them back.
     """
 
     samples: list[Floats]
@@ -43,7 +44,8 @@ class Alignment:
 
     @classmethod
     def of(cls, pool: Pool, reference: int, may_mirror: bool = True) -> "Alignment":
-        """Standardize the two groups of ``pool``."""
+        """Standardize the two groups of ``pool``, of which group ``reference`` becomes x."""
+        # The pool's one response is sorted, and in working units: the data times 2**-exponent.
         samples = [x[0] for x in pool.samples()[:: -1 if reference else 1]]
         sign = _skew_sign([(x - x[0]) - (x - x[0]).mean() for x in samples]) if may_mirror else 1
         oriented = [sign * x[::sign] for x in samples]
@@ -51,7 +53,7 @@ class Alignment:
         spacings = np.concatenate([np.diff(x) for x in oriented])
         spacing = np.median(spacings[spacings > 0]) if spacings.any() else scale
         rounding = np.ldexp(np.median(storage_error(pool.original_values())), -pool.exponent[0])
-        # Enough to cover rounding error, but at most a hundredth of the median spacing.
+        # Heuristic margins for rounding error, capped at a hundredth of the median spacing.
         tolerance = min(4 * rounding + 1e-13 * scale + 1e-9 * spacing, spacing / 100) / scale
         unit, origin = np.ldexp([scale, oriented[1][0] - oriented[0][0]], pool.exponent[0]) * sign
         return cls([(x - x[0]) / scale for x in oriented], tolerance, unit, origin)
@@ -70,7 +72,10 @@ class Alignment:
 
     @cached_property
     def differences(self) -> Floats:
-        """The sorted differences y_j - x_i. For data on a lattice, they include the true shift."""
+        """The sorted differences y_j - x_i, after `_thinned` has reduced large samples.
+
+        For data on a lattice, they include the true shift if some pair is tied at that shift.
+        """
         first, second = (_thinned(x) for x in self.samples)
         return np.sort((second[:, None] - first).ravel())
 
@@ -78,8 +83,8 @@ class Alignment:
         """Return a grid over the shifts whose rank statistic is within ``z`` standard deviations.
 
         ``rank_scores`` must be non-increasing, so that L(delta) is monotone and bisection applies.
-        The grid is evenly spaced in `differences` and built from both ends, so that the order of
-        the groups does not matter.
+        The grid is evenly spaced in the index of `differences`, and built from both ends so that
+        the order of the groups does not matter. If no shift qualifies, it holds the nearest ones.
         """
         m, n = self.sizes
         indices = range(len(self.differences))
@@ -139,7 +144,7 @@ def _skew_sign(deviations: list[Floats]) -> int:
     """Return the sign of the pooled third moment of sorted, centred samples.
 
     If that moment is 0, the first sum x_(i) + x_(n + 1 - i) that is not 0 decides. Symmetric
-    samples give 1.
+    samples give 1. With the largest deviation scaled to 1, sums within 1e-7 of 0 count as 0.
     """
     scale = max(np.abs(x).max() for x in deviations) or 1.0
     cubes = np.concatenate([(x / scale) ** 3 for x in deviations])

@@ -24,12 +24,13 @@ def supremum_tail(x: float) -> float:
 
 
 def integral_tail(x: float) -> float:
-    """Return P(integral of W² >= x)."""
+    """Return P(integral of W² >= x), by an asymptotic approximation if x > 18."""
     if x <= 0:
         return 1.0
     if x > 18:
         # One minus the series would be lost to cancellation. The integral is a weighted sum of
-        # chi-squares, whose tail is dominated by the largest weight, 4 / pi².
+        # chi-squares, whose tail is dominated by the largest weight, 4 / pi². The other weights
+        # contribute the factor sqrt(4 / pi).
         return float(np.sqrt(4 / np.pi) * special.chdtrc(1, x * np.pi**2 / 4))
     terms = special.binom(-0.5, _K) * special.erfc((4 * _K + 1) / np.sqrt(8 * x))
     return float(np.clip(1 - np.sqrt(2) * terms.sum(), 0, 1))

@@ -9,12 +9,14 @@ pooled values. They differ in how they allow for the error in that shift:
     plug_in          Not at all: the Kolmogorov-Smirnov statistic at the difference of means
                      (equation 10). The test is invalid (section 2.4, Theorems 3 and 4).
     chung_olivares   The supremum of the Khmaladze-transformed empirical process (equations 13 and
-                     15), at the difference of means. It is asymptotically valid (Theorems 5 and 6).
+                     15), at the difference of means. It is asymptotically valid if the density is
+                     smooth (Theorems 5 and 6).
     khmaladze        This library's variant of that test, for skewed, bounded and tied outcomes.
-    max_pvalue       The largest p-value over a 1 - gamma confidence interval for delta, plus gamma
-                     (Ding, Feller and Miratrix 2016).
+    max_pvalue       The largest p-value over a grid in an approximate 1 - gamma confidence interval
+                     for delta, plus gamma (Ding, Feller and Miratrix 2016; see `realigned.py`).
 
-With ``statistic="cvm"``, a mean square replaces the supremum.
+With ``statistic="cvm"``, a mean square replaces the supremum. The cited theorems cover only the
+supremum.
 """
 
 from collections.abc import Callable
@@ -99,8 +101,10 @@ def _chung_olivares(problem: Problem) -> AlignedTest:
 def _max_pvalue(problem: Problem) -> AlignedTest:
     """Run the test at the shift with the largest p-value. The result adds gamma to that p-value.
 
-    The shifts cover a t interval for the difference of means, with the unpooled standard error and
-    min(m, n) - 1 degrees of freedom for samples of sizes m and n.
+    The shifts are a grid over a t interval for the difference of means, clipped to the range of the
+    pairwise differences. It has the unpooled standard error and min(m, n) - 1 degrees of freedom,
+    for samples of sizes m and n. With sequential stopping, the shift is chosen on the first
+    ``scheme.count`` permutations, and only its p-value is computed sequentially.
     """
     alignment = problem.alignment
     scheme = problem.permutations(alignment.sizes)
@@ -111,7 +115,8 @@ def _max_pvalue(problem: Problem) -> AlignedTest:
     centre = alignment.mean_difference
     low, high = np.clip([centre - margin, centre + margin], differences[0], differences[-1])
     grid = np.linspace(low, high, N_SHIFTS)
-    # Rounding to the nearest pairwise difference keeps the ties that the true shift would give.
+    # On a lattice, only a shift that is a pairwise difference gives ties between the groups, as the
+    # true shift does. So the grid is rounded to the nearest ones.
     nearest = np.searchsorted((differences[1:] + differences[:-1]) / 2, grid + alignment.tolerance)
     shifts = np.unique(differences[nearest])
     scorers = [RealignedDistance(alignment, shift, problem.statistic) for shift in shifts]

@@ -3,12 +3,15 @@
 The density f comes from Silverman's adaptive kernel estimate, with the normal kernel phi:
 
     f(x) = mean_j phi((x - x_j) / h_j) / h_j,    h_j = h * sqrt(G / pilot(x_j)),
-    h = 0.9 * min(sd, IQR / 1.34) * N**(-1/5).
+    h = widening * 0.9 * min(sd, IQR / 1.34) * N**(-1/5).
 
 Here N is the total size of both samples, pilot is the estimate with the fixed bandwidth h, and G is
-the geometric mean of the pilot(x_j). Chung and Olivares (2019, section 5) use an adaptive kernel
-estimate, but give no bandwidth; `pooled_sample_score` follows them. `pooled_score`, which estimates
-within each sample and on a log scale if that is skewed, is this library's own.
+the geometric mean of the pilot(x_j). An IQR of 0 is ignored. Beyond 64 values, the x_j are the
+means of 64 bins of adjacent values, weighted by their sizes.
+
+Chung and Olivares (2019, section 5) use an adaptive kernel estimate, but give no bandwidth;
+`pooled_sample_score` follows them, with widening = 1. `pooled_score` is this library's own: it
+estimates within each sample, with widening = 1.5, and on a log scale if that is right-skewed.
 
 The transform regresses on the score and a constant, so scores are centred and their scale is
 arbitrary.
@@ -22,7 +25,7 @@ import numpy as np
 from robustperm._typing import Floats
 from robustperm._user_functions import as_reals
 
-_MOST_NODES = 64  # The kernel sums run over block means, so their cost does not grow with N.
+_MOST_NODES = 64  # The kernel sums run over bin means, so their cost does not grow with N.
 _WIDENING = 1.5  # A derivative needs more smoothing than Silverman's rule gives a density.
 _MIN_LOG_OFFSET = 0.05  # The least c in log(x + c), relative to the median less the minimum.
 
@@ -30,8 +33,9 @@ _MIN_LOG_OFFSET = 0.05  # The least c in log(x + c), relative to the median less
 def pooled_score(samples: list[Floats]) -> Floats:
     """Estimate the score in each sorted, standardized sample, and average at equal quantiles.
 
-    The average is weighted by sample size. Pooling the values first would lose power: if the shapes
-    differ, their mixture has bumps whose score absorbs the very difference under test.
+    Each sample is scaled to variance 1 and weighted by its size, and a constant one is left out.
+    Pooling the values first would lose power: if the shapes differ, their mixture has bumps whose
+    score absorbs the very difference under test.
     """
     n_total = sum(map(len, samples))
     score = np.zeros(n_total)
@@ -82,9 +86,10 @@ def _log_scale_score(x: Floats, n_total: int) -> Floats:
     median = x[len(x) // 2]
     high = x[-1 - n_trimmed]
     skew = low + high - 2 * median
-    if skew <= 1e-6 * (high - low):
+    if skew <= 1e-6 * (high - low):  # Left-skewed, or symmetric but for rounding error.
         return _adaptive_kernel_score(x, n_total, _WIDENING)
-    # This offset c makes the 2%, 50% and 98% quantiles equally spaced on the log scale.
+    # Unless its floor applies, this offset c makes the 2%, 50% and 98% quantiles equally spaced on
+    # the log scale. If the median is 0, the floor is relative to the standard deviation, 1.
     offset = max((median * median - low * high) / skew, _MIN_LOG_OFFSET * (median or 1.0))
     return (_adaptive_kernel_score(np.log1p(x / offset), n_total, _WIDENING) - 1) / (x + offset)
 
@@ -92,7 +97,7 @@ def _log_scale_score(x: Floats, n_total: int) -> Floats:
 def _adaptive_kernel_score(x: Floats, n_total: int, widening: float) -> Floats:
     """Return the adaptive kernel estimate of f'/f at sorted ``x``, with h times ``widening``.
 
-    The kernels sit at the means of blocks of adjacent values, between which f'/f is interpolated.
+    The kernels sit at the means of bins of adjacent values, between which f'/f is interpolated.
     """
     edges = np.linspace(0, len(x), min(len(x), _MOST_NODES) + 1).round().astype(int)
     weights = np.diff(edges) / len(x)

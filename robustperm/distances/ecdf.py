@@ -32,7 +32,9 @@ def _sweep(counts: Floats, totals: Floats, m: int, n_rows: int, out: Floats) -> 
     The rows of the zeroed ``out`` receive its running value, its maximum, its minimum, and its sum
     of squares over the observations. Its values are whole numbers, so the extremes are exact.
 
-    Shapes: counts (level, resample), of the reference group; totals (level,); out (4, resample).
+    ``counts`` is of the reference group, ``totals`` of both groups, and ``n_rows`` is N.
+
+    Shapes: counts (level, resample); totals (level,); out (4, resample).
     """
     difference = out[0]
     largest = out[1]
@@ -49,7 +51,7 @@ def _sweep(counts: Floats, totals: Floats, m: int, n_rows: int, out: Floats) -> 
 
 
 class Distance(ABC):
-    """Base class of the distances between two ECDFs, as a `Scorer` of permutations.
+    """Base class of the distances between two ECDFs, as a `resampling.run.Scorer`.
 
     F - G is evaluated only after a whole run of ties, so the order within a run does not matter.
     """
@@ -96,7 +98,7 @@ class Distance(ABC):
         counts = splits.count_levels(self.reference, self.levels.of_row)
         out = np.zeros((4, len(splits)))
         _sweep(counts, self.levels.totals, self.pool.sizes[self.reference], self.pool.n_rows, out)
-        values = self.distance(*out[1:])
+        values = self.distance(*out[1:])  # The maximum, minimum and sum of squares.
         return Scores(values, (self.key(values),))
 
     def score_observed(self) -> Scores:

@@ -10,9 +10,10 @@ martingale transform (equation 13, computed in `transform.py`), the statistic is
     "ks":   max |w|       (equation 15)
     "cvm":  sum w² / N,   over the pooled observations.
 
-Both leave out the last few percent of the pooled sample. The shift and the density score are held
-fixed while the labels of the aligned sample are permuted. The paper takes delta as the difference
-of means; `Khmaladze.best_aligned`, which minimizes over delta, is this library's own.
+Both leave out the last 2% (`DAMPED`) or 5% (`UNDAMPED`) of the pooled sample. The shift and the
+density score are held fixed while the labels of the aligned sample are permuted. The paper takes
+delta as the difference of means. `Khmaladze.best_aligned`, which minimizes over delta, is this
+library's own.
 """
 
 import numpy as np
@@ -24,16 +25,17 @@ from robustperm.resampling.run import Workload
 from robustperm.resampling.splits import Splits
 from robustperm.resampling.tails import Scores, SortKey, Tail, Tolerance
 
-# How many standard deviations a rank statistic may be from 0 at a candidate shift.
+# How many standard deviations a rank statistic may be from 0 at a candidate shift (heuristic).
 _Z_GRID = 1.0  # For the grid of shifts.
 _Z_EDGES = 4.0  # For the two shifts that align the minima or the maxima.
 
 
 class Khmaladze:
-    """The transformed statistic at one shift, as a `Scorer` of permutations.
+    """The transformed statistic at one shift, as a `resampling.run.Scorer`.
 
     ``density_score`` has f'/f at each pooled rank. A run of ties (a level) is a single step of the
-    process, with the mean score of its ranks.
+    process, with the mean score of its ranks. ``shift`` is on the standardized scale of
+    ``alignment``.
     """
 
     tails: tuple[Tail, ...] = (Tail.GREATER,)
@@ -65,7 +67,8 @@ class Khmaladze:
 
         At a sharp edge of the density, or on a lattice, no smooth score removes the effect of an
         error in the shift. If the true shift is a candidate, the minimum is at most the statistic
-        at the true shift, which controls the type I error rate in those cases.
+        at the true shift. That guards the type I error rate in those cases, but does not prove it,
+        since the permutation distribution is taken at the chosen shift.
         """
         from scipy.optimize import isotonic_regression
 
@@ -92,7 +95,7 @@ class Khmaladze:
         return Scores(values, (self.key(values),))
 
     def score(self, resamples: Splits) -> Scores:
-        return self._evaluate(resamples.count_levels(1, self._level_of_row))
+        return self._evaluate(resamples.count_levels(1, self._level_of_row))  # The second group.
 
     def score_observed(self) -> Scores:
         return self._evaluate(self._observed_counts)

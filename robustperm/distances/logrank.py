@@ -6,9 +6,10 @@ events, d_g of them in group g. Summing over the event times and strata,
     U_g  = sum (d_g - d n_g / n)                                 (observed less expected events)
     V_gh = sum d (n - d) / (n² (n - 1)) * n_g (n [g = h] - n_h)  (hypergeometric covariance).
 
-The statistic is U' V^- U over the groups other than the reference, where V^- is a generalized
-inverse. For a one-sided test of two groups, it is z = -U / sqrt(V). Recomputing V in each
-permutation keeps the test asymptotically valid under unequal censoring (Neuhaus 1993).
+Here [g = h] is 1 or 0, and a time with n = 1 adds nothing to V. The statistic is U' V^- U over the
+groups other than the reference, where V^- is a generalized inverse. For a one-sided test of two
+groups, it is z = -U / sqrt(V), or 0 if V = 0. Recomputing V in each permutation keeps the test
+asymptotically valid if censoring differs by group but is independent of survival (Neuhaus 1993).
 """
 
 import numpy as np
@@ -47,7 +48,7 @@ def _sweep(
             for r in range(excess.shape[1]):
                 at_risk[g, r] += members[row, g, r]
                 excess[g, r] += is_event * members[row, g, r] - hazard * at_risk[g, r]
-        for g in range(len(excess) if factor else 0):
+        for g in range(len(excess) if factor else 0):  # Skipped where V gains nothing.
             for h in range(g + 1):
                 entry = packed[g * (g + 1) // 2 + h]
                 n_if_diagonal = n * (g == h)
@@ -56,7 +57,7 @@ def _sweep(
 
 
 class LogRank:
-    """The log-rank statistic, as a `Scorer` of permutations.
+    """The log-rank statistic, as a `resampling.run.Scorer`.
 
     A two-sided test uses the chi-square. A one-sided test uses z, which is positive if the other
     group survives longer than the reference.
@@ -103,6 +104,7 @@ class LogRank:
         excess, covariance = self._excess_and_covariance(resamples)
         excess[np.abs(excess) <= 64 * EPS * self.pool.n_rows] = 0.0  # Only rounding error.
         z = _whitened(excess, covariance)
+        # Subtracting from 0.0 negates the one z of two groups without giving -0.0.
         values = (z * z).sum(axis=0) if self.alternative == "two-sided" else 0.0 - z[0]
         return Scores(values, (self.key(values),))
 

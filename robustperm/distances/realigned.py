@@ -8,7 +8,8 @@ of y - (mean(y) - mean(x)). With z running over the N = m + n aligned values, th
 
 The first is equation 10 of Chung and Olivares (2019), without its constant factor sqrt(m n / N).
 The permutations are those of x pooled with y - delta, for a hypothesized shift delta, so the test
-is exact if delta is the true shift. ``method="max_pvalue"`` maximizes its p-value over delta.
+is exact if delta is the true shift. ``ConstantEffectTest(method="max_pvalue")`` maximizes its
+p-value over a grid of delta; see `constant_effect.py`.
 """
 
 import numpy as np
@@ -43,11 +44,13 @@ def _merge(
     previous = np.full(len(first), -np.inf)
     run_start = np.zeros(len(first), np.int64)
     # Each step of a merge depends on the last, so 16 merges are interleaved to keep the CPU busy.
+    # Unsigned indices spare numba's check for negative ones.
     for start in range(0, len(first), 16):
         for step in range(m + n):
             for r in range(np.uint64(start), np.uint64(min(start + 16, len(first)))):
                 i = taken[r]
                 j = step - i
+                # An exhausted sample offers +inf, so the merge takes from the other.
                 x = first[r, np.uint64(min(i, m - 1))] + (np.inf if i == m else 0.0)
                 y = second[r, np.uint64(min(j, n - 1))] - (-np.inf if j == n else shifts[r])
                 value = min(x, y)
@@ -63,23 +66,28 @@ def _merge(
 
 @kernel
 def _flag_exceedances(
-    first: Floats, second: Floats, limits: Floats, ranks: Integers, flags: Booleans
+    first: Floats, second: Floats, limits: Floats, max_counts: Integers, flags: Booleans
 ) -> None:
-    """Set ``flags[r]`` if ``second[r, ranks[i]] - first[r, start + i] > limits[r]`` for some i.
+    """Flag each r with ``second[r, max_counts[i]] - first[r, start + i] > limits[r]`` for some i.
 
-    ``ranks`` belongs to the last ``len(ranks)`` columns of ``first``, which begin at ``start``.
+    The samples are sorted, so a count serves as an index: at most c values of ``second[r]`` are
+    <= t if and only if ``second[r, c] > t``. ``max_counts`` belongs to the last columns of
+    ``first``, which begin at ``start``.
     """
-    start = first.shape[1] - len(ranks)
+    start = first.shape[1] - len(max_counts)
     for r in range(len(first)):
         count = 0
-        for i in range(len(ranks)):
-            difference = second[r, np.uint64(ranks[i])] - first[r, np.uint64(start + i)]
+        for i in range(len(max_counts)):
+            difference = second[r, np.uint64(max_counts[i])] - first[r, np.uint64(start + i)]
             count += difference > limits[r]
         flags[r] |= count > 0
 
 
 class RealignedDistance:
-    """The mean-aligned distance, as a `Scorer` of permutations under a hypothesized ``shift``."""
+    """The mean-aligned distance, as a `resampling.run.Scorer`.
+
+    ``shift`` is the hypothesized delta, on the standardized scale of ``alignment``.
+    """
 
     tails: tuple[Tail, ...] = (Tail.GREATER,)
 
@@ -116,8 +124,8 @@ class RealignedDistance:
     def count_at_least(self, resamples: Splits, distance: float) -> int:
         """Count the permutations whose statistic is at least ``distance``.
 
-        This equals counting the values of `score`. For "ks" it is faster, since comparing order
-        statistics replaces the merge.
+        For "ks", ``distance`` must be a multiple of 1 / (m n), as every value of `score` is.
+        Comparing order statistics then replaces the merge of `score`, and is faster.
         """
         if self._statistic == "cvm":
             return int(np.count_nonzero(self.score(resamples).statistic >= distance * (1 - 1e-12)))
@@ -129,8 +137,9 @@ class RealignedDistance:
         for x, y, sign in [(first, second, 1), (second, first, -1)]:
             m = x.shape[1]
             n = y.shape[1]
-            # At x_(i), F - G >= distance if at most ranks[i - 1] aligned values of y are <= x_(i).
-            ranks = (np.arange(1, m + 1) * n - round(distance * m * n)) // m
+            # At x_(i), F - G >= distance if at most max_counts[i - 1] aligned values of y are
+            # <= x_(i). A negative count means that this cannot happen.
+            max_counts = (np.arange(1, m + 1) * n - round(distance * m * n)) // m
             limits = sign * shifts + self._alignment.tolerance
-            _flag_exceedances(x, y, limits, ranks[ranks >= 0], flags)
+            _flag_exceedances(x, y, limits, max_counts[max_counts >= 0], flags)
         return int(np.count_nonzero(flags))

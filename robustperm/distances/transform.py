@@ -13,13 +13,14 @@ of t_j, which the intercept absorbs, so the counts take their place. With sums o
     b_j = sum (g_k - gbar_j) c_k / (S_j + lambda),
     e_j = c_j - t_j * (sum c_k / R_j + b_j (g_j - gbar_j)).
 
-The transformed process is proportional to e_1 + ... + e_j. It stops short of the last levels, where
-the regression has too few observations.
+The slope b_j is 0 where its denominator is negligible. The transformed process is proportional to
+e_1 + ... + e_j. The last regressions have too few observations, so e_j = 0 for the levels whose
+midpoint lies beyond the proportion `Variant.stop` of the pooled sample.
 
-`UNDAMPED` is the paper's method, with lambda = 0. `DAMPED` is this library's own, with the ridge
-penalty lambda = 40 S_1 / sqrt(N). A damped slope leaves some of the score in the residuals, so the
-counts are first regressed on the centred score over the whole sample: c_j becomes
-c_j - t_j g_j (g . c) / S_1.
+`UNDAMPED` is the paper's method, with lambda = 0, but for that truncation. `DAMPED` is this
+library's own, with the heuristic ridge penalty lambda = 40 S_1 / sqrt(N). A damped slope leaves
+some of the score in the residuals, so the counts are first regressed on the centred score over the
+whole sample: c_j becomes c_j - t_j g_j (g . c) / S_1, where g . c = sum g_k c_k over all levels.
 """
 
 from collections.abc import Sequence
@@ -66,7 +67,7 @@ def _max_abs_path(counts: Floats, terms: Floats, score_products: Floats, out: Fl
     largest = np.zeros(n_resamples)
     smallest = np.zeros(n_resamples)
     for step in range(len(counts)):
-        level = np.uint64(len(counts) - 1 - step)
+        level = np.uint64(len(counts) - 1 - step)  # Unsigned: numba skips its check for negatives.
         score = terms[level, 0]
         is_included = terms[level, 1]
         count_weight = terms[level, 2]
@@ -152,8 +153,8 @@ class Transform:
     def pvalue(self, value: float, statistic: str) -> float:
         """Return the asymptotic p-value of a statistic, taking the increments as Brownian.
 
-        The undamped transform is itself a Brownian motion (Theorem 5), here on [0, duration]. The
-        damped one is not, so its distribution is simulated.
+        For continuous data, the undamped transform tends to a Brownian motion (Theorem 5), here on
+        [0, duration]. The damped one is not Brownian at finite N, so its distribution is simulated.
         """
         duration = self.weights.sum()
         if duration == 0:

@@ -6,7 +6,8 @@ n_sg are in group g. The resamples are uniform over the
     prod_s n_s! / (n_s1! ... n_sk!)
 
 assignments that keep every n_sg. Each stratum is permuted as in `permutations.py`, and the strata's
-bit masks are concatenated. Adjacent strata with equal counts (a `Run`) are drawn in one call.
+bit masks are concatenated. Adjacent strata with equal counts (an `inputs.units.Run`) are drawn in
+one call.
 """
 
 import math

@@ -33,8 +33,10 @@ class SharedDraws:
     """An iterable over chunks of bootstrap draws, which gives the same draws in every pass.
 
     A chunk is a list with ``prepare(counts)`` for each group, where counts has the shape
-    (draw, unit). Chunks are cached while memory allows, and the rest are regenerated from their
-    seeds. ``layer`` gives each level of a nested bootstrap an independent random stream.
+    (draw, unit); for `Assignments` it holds positions instead. Chunks are cached while memory
+    allows, and the rest are regenerated from their seeds. ``layer`` gives each level of a nested
+    bootstrap an independent random stream. ``words_per_draw`` is the memory that the caller needs
+    for one draw, in 8-byte words, and can only shrink the chunks.
     """
 
     def __init__(

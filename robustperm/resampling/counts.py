@@ -6,7 +6,8 @@ gives a group of size n the counts c_1, ..., c_J with the multivariate hypergeom
     P(c) = prod_j C(t_j, c_j) / C(N, n).
 
 The groups are drawn in turn from what remains, separately in each stratum. The tables have the same
-distribution as under `permutations.py` on the expanded data, which are never formed.
+distribution as under `permutations.py` on the expanded data, which are never formed. They are
+always drawn at random, however few there are.
 """
 
 import numpy as np
@@ -68,6 +69,7 @@ def hypergeometric(rng: np.random.Generator, totals: Integers, size: int) -> Int
         return np.column_stack([first, size - first])
     chosen = np.zeros_like(totals)
     pending = np.arange(len(totals))
+    # Repeat for the draws whose size is still wrong.
     while len(pending := pending[chosen[pending].sum(axis=1) != size]):
         shortfall = size - chosen[pending].sum(axis=1, keepdims=True)
         movable = np.where(shortfall > 0, totals[pending] - chosen[pending], chosen[pending])

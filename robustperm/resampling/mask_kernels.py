@@ -14,6 +14,9 @@ Random bits come from SplitMix64 (Steele, Lea and Flood 2014). Resample ``i`` st
 ``_mix(key + i * _STEP)``, so it does not depend on the block or the worker that draws it. Integers
 below n come from Lemire's method: the high half of n times a random 32-bit number, redrawn if the
 low half is below 2**32 mod n.
+
+The uint64 casts keep numba from mixing signed and unsigned integers, and spare its check for
+negative indices. ``_ZERO - uint64(flag)`` is a word of all ones if the flag is set, and else 0.
 """
 
 from typing import Any
@@ -65,8 +68,8 @@ def draw_masks(masks: Words, indices: Integers, key: uint64, steps: Integers, ro
     ``rows`` has a set bit for every observation. Each row of ``steps`` is (group, size, numerator,
     digits), and fills one group in two stages. First, every unassigned observation joins with
     probability numerator / 2**digits. Then uniformly chosen observations join or leave until the
-    size is right. Both stages treat all observations alike, so the result is exactly uniform for
-    any probability. The last group takes the rest, and its mask holds the unassigned observations
+    size is right. Both stages treat all observations alike, so the result is uniform whatever
+    that probability. The last group takes the rest, and its mask holds the unassigned observations
     meanwhile.
     """
     n_words = uint64(masks.shape[2])
@@ -106,7 +109,7 @@ def draw_masks(masks: Words, indices: Integers, key: uint64, steps: Integers, ro
             while to_move:
                 state += _STEP
                 product = (_mix(state) >> uint64(32)) * n_rows  # The high half is a random row.
-                word = product >> uint64(38)
+                word = product >> uint64(38)  # That row // 64.
                 bit = (product >> uint64(32)) & uint64(63)
                 old = masks[group, i, word]
                 hit = (old >> bit) & uint64((product & _LOW_HALF) >= biased_below)
@@ -183,6 +186,8 @@ def unrank_masks(masks: Words, indices: Integers, sizes: Integers, total: int) -
 @kernel
 def place_bits(parts: Words, start: int, width: int, masks: Words) -> None:
     """Concatenate the strata's masks, each ``width`` bits long, into ``masks`` from bit ``start``.
+
+    Those bits of ``masks`` must be 0.
 
     Shapes: parts (resample, stratum, word); masks (resample, word).
     """

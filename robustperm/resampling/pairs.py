@@ -12,8 +12,9 @@ differences D*_i. The paired t statistic (equation 1.2) is then compared with th
     V    DifferenceBootstrap   draw n values with replacement from the D_i - mean(D)
     VI   WildBootstrap         D*_i = W_i * D_i, for independent W_i with mean 0 and variance 1
 
-The numerals are the paper's. All six tests are asymptotically valid (Theorem 2.1 for I to IV, and
-Theorem 2.2 for V and VI). The paper subtracts in the other order, and states V without centring.
+The numerals are the paper's. For i.i.d. pairs with a positive definite covariance matrix, all six
+tests of the mean are asymptotically valid (Theorem 2.1 for I to IV, and Theorem 2.2 for V and VI).
+The paper subtracts in the other order, and states V without centring.
 `PairBootstrap`, for statistics other than the mean, is not from the paper.
 """
 
@@ -36,22 +37,23 @@ from robustperm.resampling.scheme import Requested, Scheme, drawn_in_chunks
 from robustperm.resampling.splits import n_words, pack_bits, unpack_bits
 
 Shape = tuple[int, int]
-# From this many pairs on, drawing with replacement is accurate (Konietschke and Pauly, section 3).
+# From this many pairs on, drawing with replacement was accurate in the paper's simulations
+# (section 3).
 _FEW_PAIRS = 30
 
 
 class PairScheme(Scheme):
-    """Base class of the schemes for pairs, whose resampled differences have expectation 0.
+    """Base class of the schemes for pairs. The D* have expectation 0 if ``is_centred``.
 
-    `take` gives a block of random numbers that do not depend on the data. `resampled` applies the
-    block to the output of `prepare`.
+    `take` gives a block: a row of random numbers for each resample, which do not depend on the
+    data. `resampled` applies the block to the output of `prepare`.
     """
 
     unit = "pair"
     kind = "bootstrap"
     name: str  # The value of ``scheme=`` that selects the class.
     n_samples = 1  # 2 if the scheme needs both samples, and not just their differences.
-    is_liberal = True  # Whether the type I error rate can exceed alpha with few pairs.
+    is_liberal = True  # Whether to warn, with few pairs, that the test rejects too often.
     is_symmetric = False  # Whether the resampled differences are symmetric about 0.
     is_centred = True  # False if the observed estimate must be subtracted from each resample's.
 
@@ -73,6 +75,8 @@ class PairScheme(Scheme):
             f"With {self.n_pairs} pairs, scheme={self.name!r} can reject a true null too often. "
             "The permutation schemes 'within_pairs' and 'pooled' hold their level in small samples."
         )
+        # The diagnostic drops this caution if binary data get a safeguard test instead (see
+        # `safeguards.rule`).
         return [Caution(text, Invalidates.AT_THESE_SIZES, Diagnostic.BINARY)]
 
     def prepare(self, values: Floats, differences: Floats) -> Floats:
@@ -112,7 +116,7 @@ class SignFlips(PairScheme):
 
     @property
     def n_distinct(self) -> float:
-        return 2**self.n_pairs if self.n_pairs < 63 else math.inf
+        return 2**self.n_pairs if self.n_pairs < 63 else math.inf  # Kept within int64.
 
     @property
     def footprint(self) -> int:
@@ -172,7 +176,7 @@ class PooledPermutations(PooledBootstrap):
 
     @property
     def n_distinct(self) -> float:
-        return math.factorial(2 * self.n_pairs) if self.n_pairs < 10 else math.inf
+        return math.factorial(2 * self.n_pairs) if self.n_pairs < 10 else math.inf  # Within int64.
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Integers:
         return rng.permuted(np.broadcast_to(np.arange(shape[1]), shape), axis=1)
@@ -197,6 +201,7 @@ class MarginalBootstrap(PairScheme):
         return _centred(values)
 
     def resampled(self, prepared: Floats, block: Integers) -> Floats:
+        # The block's indices are uniform below 2n, so their remainders are uniform below n.
         first, second = np.split(block % self.n_pairs, 2, axis=1)
         return prepared[1][second] - prepared[0][first]
 
@@ -303,6 +308,6 @@ def enumerated_orders(indices: Integers, edges: Integers) -> Integers:
 
 
 def _centred(x: Floats) -> Floats:
-    """Subtract the mean. One of the values goes first, so a constant sample becomes exactly 0."""
+    """Subtract one of the values and then the mean, so that a constant sample becomes exactly 0."""
     x = x - x[..., x.shape[-1] // 2, None]
     return x - x.mean(axis=-1, keepdims=True)

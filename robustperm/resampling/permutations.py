@@ -41,7 +41,8 @@ def _fastest_probability(size: int, unassigned: int, n_rows: int) -> tuple[int, 
     """Return the (numerator, digits) of the inclusion probability that draws a group fastest.
 
     `draw_masks` is uniform with any probability numerator / 2**digits. More digits cost more random
-    words, but leave fewer observations to move one by one.
+    words, but leave fewer observations to move one by one. The cost is a rough count of random
+    words, and affects only the speed and which permutations a seed gives.
     """
 
     def cost(probability: tuple[int, int]) -> float:

@@ -7,7 +7,8 @@ A resample replaces a vector e, such as the residuals or one of two variables, b
     Shuffles    a permutation of the visits within each subject (`Swaps` for two visits)
 
 Observations are sorted by stratum or cluster, and ``starts`` has the first row of each. Without
-``starts``, there is one stratum, and every observation is a cluster by itself.
+``starts``, there is one stratum, and every observation is a cluster by itself. A block is a batch
+of resamples, in the form that the scheme's `take` returns.
 """
 
 import math
@@ -45,7 +46,8 @@ class Rearrangement(Scheme):
         """Return the weighted cross products of resampled vectors, for a sandwich variance.
 
         With w = ``weights``, and a* and b* the resampled ``first[j]`` and ``second[j]``, this is
-        the sum over clusters c of sum(w_i a*_i for i in c) * sum(w_i b*_i for i in c).
+        the sum over clusters c of sum(w_i a*_i for i in c) * sum(w_i b*_i for i in c). Under
+        `Orders`, each observation is a cluster.
 
         Shapes: first and second (j, observation); result broadcasts to (j, resample).
         """
@@ -72,7 +74,7 @@ class Orders(Rearrangement):
         total = 1
         sizes = np.diff(self._edges)
         for size in sizes[sizes > 1].tolist():
-            total *= math.factorial(min(size, 20))
+            total *= math.factorial(min(size, 20))  # 20! already exceeds the limit.
             if total > MAX_RESAMPLES:
                 return math.inf
         return total
@@ -110,7 +112,10 @@ class Orders(Rearrangement):
 
 
 class Shuffles(Orders):
-    """Permutations of each subject's visits. A block has the shape (resample, subject, visit)."""
+    """Permutations of each subject's visits.
+
+    ``block[resample, subject, v]`` is the visit whose value moves to visit v.
+    """
 
     noun = "shuffles of the visits"
 

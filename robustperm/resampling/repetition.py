@@ -24,7 +24,7 @@ def repeat(trial: Trial, count: int, seed: int, execution: Execution) -> list[An
     """
     outputs: list[Any] = []
     warnings: Collected = {}
-    tasks = blocks_of(count, 1 + count // 200)
+    tasks = blocks_of(count, 1 + count // 200)  # At most 200 tasks, to limit the overhead.
     execution = replace(execution, holds_gil=True)
     with tracked(execution.progress, count, " data sets"):
         for task_outputs, task_warnings in run_tasks(partial(_run, trial, seed), tasks, execution):

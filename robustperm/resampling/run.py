@@ -1,10 +1,10 @@
 """The main loop of every test: draw a block of resamples, evaluate the statistic, count the tails.
 
-A `Resamples` supplies the resamples, and a `Scorer` evaluates the statistic T on them and on the
-data. In each tail, `run_test` counts the c resamples whose T is at least as extreme as the observed
-one. The p-value of a tail is c / M if all M distinct resamples are enumerated, and
-(1 + c) / (1 + B) for B random ones; see `tails.py`. With ``n_resamples="auto"``, the loop stops
-early by the rule of Besag and Clifford (1991).
+A block is a batch of resamples that are evaluated together. A `Resamples` supplies the blocks, and
+a `Scorer` evaluates the statistic T on them and on the data. In each tail, `run_test` counts the c
+resamples whose T is at least as extreme as the observed one. The p-value of a tail is max(c, 1) / M
+if all M distinct resamples are enumerated, and (1 + c) / (1 + B) for B random ones; see `tails.py`.
+With ``n_resamples="auto"``, random resampling stops early by the rule in `stopping.py`.
 """
 
 from collections.abc import Callable, Iterator
@@ -92,7 +92,7 @@ def keep_freed_memory() -> None:
     Otherwise glibc returns each block's arrays to the system, and page faults add a third to the
     running time.
     """
-    np.empty(31 * 2**20, np.uint8)
+    np.empty(31 * 2**20, np.uint8)  # glibc adapts only to arrays of up to 32 MiB.
 
 
 def _on_block(
@@ -160,7 +160,8 @@ def _run_sequentially(
     """Resample until every tail has enough exceedances, and return the values and tail counts.
 
     The resample that stops the run is among the values, but not in the counts. The 1 that
-    `TailCounts.from_counts` adds for the observed sample stands in for it.
+    `TailCounts.from_counts` adds for the observed sample stands in for it. The run also ends at
+    ``max_resamples``.
     """
     values = []
     counts = np.zeros((2, len(scorer.tails)), np.int64)
@@ -168,6 +169,7 @@ def _run_sequentially(
         with progress_fraction(len(batch) / (max_resamples - batch.start)):
             blocks = list(map_blocks(score, scheme, scorer.workload, execution, batch))
         statistics, flags = (np.concatenate(parts, axis=-1) for parts in zip(*blocks, strict=True))
+        # Row 1 of `extremes` is "at least as extreme", which defines an exceedance.
         stop = int(stopping_index(counts[1], flags[1]))
         counts += count_true(flags[..., :stop])
         values.append(statistics[: stop + 1])

@@ -23,9 +23,13 @@ Requested = float | Sequential  # The validated ``n_resamples``; infinity asks f
 class Scheme(ABC):
     """An indexed sequence of ``count`` resamples.
 
-    If there are at most ``requested`` distinct resamples, all are enumerated and ``exact`` is True.
-    Otherwise they are drawn at random. If ``sequential`` is set, a p-value uses as many resamples
-    as its stopping rule needs, and everything else, such as an interval, uses the first ``count``.
+    If `n_distinct` is at most ``requested``, all resamples are enumerated and ``exact`` is True.
+    That says nothing of the test's level; see `exactness`. Otherwise they are drawn independently
+    at random, as they always are by a scheme that leaves `n_distinct` infinite.
+
+    A `Sequential` request counts as one for 9,999, or for its limit if that is less. Unless those
+    are enumerated, ``sequential`` is set: a p-value uses as many resamples as its stopping rule
+    needs, and everything else, such as an interval, uses the first ``count``.
 
     ``sizes`` has the number of units in each group. If the units are clusters, the number of
     observations in a group varies between resamples.
@@ -34,7 +38,8 @@ class Scheme(ABC):
     unit = "row"  # What is resampled, as the summary names it.
     kind = "permutation"  # Or "bootstrap".
     flips_signs = False
-    diagnostics: tuple[Diagnostic, ...] = ()  # Diagnostics that always call for a safeguard test.
+    # Raised whatever the data, to call for a safeguard test (see `safeguards.rule`).
+    diagnostics: tuple[Diagnostic, ...] = ()
     noun: str  # The summary's name for the resamples.
 
     def __init__(self, sizes: tuple[int, ...], requested: Requested, seed: int) -> None:
@@ -73,7 +78,10 @@ class Scheme(ABC):
 
     @abstractmethod
     def take(self, indices: Integers) -> Any:
-        """Return the block of resamples with these indices. None depends on its block."""
+        """Return the resamples with these indices, as a block: a batch to be evaluated together.
+
+        Resample ``i`` is the same in whichever block it is requested.
+        """
 
     def cautions(self) -> list[Caution]:
         """Return the cautions about using this scheme at this sample size."""
@@ -123,7 +131,8 @@ def drawn_in_chunks(indices: Integers, footprint: int, seed: int, draw: Callable
     """Return the resamples with these indices, from ``draw(rng, (chunk_size, footprint))``.
 
     Resamples are generated in fixed chunks, each from a separate random stream, so that resample
-    ``i`` does not depend on which others are requested.
+    ``i`` does not depend on which others are requested. A chunk holds at most 512 resamples, to
+    limit the unused draws.
     """
     chunk_size = min(max(1, _CHUNK_WORDS // footprint), 512)
     chunks, offsets = np.divmod(indices, chunk_size)

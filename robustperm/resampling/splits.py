@@ -1,8 +1,9 @@
 """Blocks of permutations held as bit masks, and the sums, samples and counts read from them.
 
 A mask has one bit for each pooled observation, set if the observation is in the group: bit
-``r % 64`` of word ``r // 64`` for observation ``r``. The functions here equal the NumPy operations
-on the unpacked bits, ``flags[resample, observation]``. Their loops are in `mask_kernels.py`.
+``r % 64`` of word ``r // 64`` for observation ``r``. A block is a batch of permutations that are
+evaluated together. Up to rounding, the functions here equal the NumPy operations on the unpacked
+bits, ``flags[resample, observation]``. Their loops are in `mask_kernels.py`.
 """
 
 from __future__ import annotations
@@ -58,7 +59,7 @@ def masked_column_sums(masks: Words, terms: Floats | list[Floats]) -> Floats:
 
     Shapes: terms (column, observation), each column contiguous; result (column, resample).
     """
-    sums = np.empty((len(terms) + 1, len(masks)))
+    sums = np.empty((len(terms) + 1, len(masks)))  # An odd last column is paired with itself.
     for i in range(0, len(terms), 2):
         sums[i : i + 2] = masked_sums(masks, terms[i], terms[min(i + 1, len(terms) - 1)])
     return sums[:-1]

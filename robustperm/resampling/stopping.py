@@ -5,9 +5,10 @@ draw L, then
 
     p = h / L,
 
-with a relative standard error near 1 / sqrt(h). This equals the usual p-value (1 + c) / (1 + B) of
-the B = L - 1 earlier draws, of which c = h - 1 are exceedances. With two tails, resampling stops
-when both have h exceedances.
+with a relative standard error near sqrt((1 - p) / h). This equals the usual p-value
+(1 + c) / (1 + B) of the B = L - 1 earlier draws, of which c = h - 1 are exceedances. If the limit
+on the number of draws comes first, the usual p-value of all the draws is used. With two tails,
+resampling stops when both have h exceedances, and the smaller p-value is doubled.
 """
 
 from collections.abc import Iterable, Iterator
@@ -17,7 +18,7 @@ import numpy as np
 
 from robustperm._typing import Booleans, Integers
 
-EXCEEDANCES = 100  # h, for a relative standard error near 10%.
+EXCEEDANCES = 100  # h, for a relative standard error of about 10% at small p.
 _ROUND_LIMITS = 256, 2**16  # The fewest and the most resamples between two checks of the rule.
 
 
@@ -30,6 +31,8 @@ class Sequential(NamedTuple):
 def rounds(max_resamples: int, growth: float = 0.25) -> Iterator[range]:
     """Yield consecutive ranges of indices, each about ``growth`` times as long as all before it.
 
+    Lengths are clipped to `_ROUND_LIMITS`, and the last range ends at ``max_resamples``.
+
     The stopping point is located within its round, so the rounds do not affect the p-value.
     """
     start = 0
@@ -40,7 +43,7 @@ def rounds(max_resamples: int, growth: float = 0.25) -> Iterator[range]:
 
 
 def stopping_index(prior_counts: Integers, is_exceedance: Booleans) -> Integers:
-    """Return the index in a block at which the last tail gets its h-th exceedance.
+    """Return the index in a block of resamples at which the last tail gets its h-th exceedance.
 
     The result is the length of the block if some tail falls short.
 

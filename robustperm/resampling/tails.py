@@ -2,7 +2,7 @@
 
 Let c be the number of resamples whose statistic is at least as extreme as the observed one. Then
 
-    p = c / M                if all M distinct resamples are enumerated,
+    p = max(c, 1) / M        if all M distinct resamples are enumerated,
     p = (1 + c) / (1 + B)    for B random resamples.
 
 With two tails, the p-value is twice the smaller one, and at most 1. That is the rule of Konietschke
@@ -148,8 +148,9 @@ class TailCounts:
     def rejection_probability(self, alpha: float) -> float:
         """Return the probability with which the randomized test rejects at level ``alpha``.
 
-        Each tail contributes (alpha * total / n_tails - beyond) / n_tied, clipped to [0, 1]. With
-        one tail, this is the test function phi of Chung and Olivares (2019, section 2.3).
+        Each tail contributes (alpha * total / n_tails - beyond) / max(reached - beyond, 1), clipped
+        to [0, 1], and the sum is capped at 1. With one tail and an enumeration, this is the test
+        function phi of Chung and Olivares (2019, section 2.3).
         """
         n_to_reject = alpha * self.total / len(self.reached)
         probabilities = (
@@ -162,13 +163,14 @@ class TailCounts:
 def critical_rank(alpha: float, n_tails: int, n_resamples: int, exact: bool) -> int:
     """Return the rank of the critical value among the resamples, where 1 is the most extreme.
 
-    The p-value is at most ``alpha`` if and only if the data are more extreme than the resample of
-    this rank. A rank of 0 means that the test cannot reject.
+    The p-value is at most ``alpha`` < 1 if and only if, in some tail, the data are strictly more
+    extreme than the resample of this rank. A rank of 0 means that the test cannot reject.
     """
-    total = n_resamples + (not exact)
+    total = n_resamples + (not exact)  # Random resamples are joined by the observed sample.
     max_count = int(alpha * total / n_tails) + 1
     while n_tails * max_count / total > alpha:  # This rounds just as `TailCounts.pvalue` does.
         max_count -= 1
+    # Up to max_count enumerated resamples may reach the data, but one fewer random ones.
     return max_count + exact if max_count else 0
 
 

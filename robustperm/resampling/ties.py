@@ -33,7 +33,8 @@ from robustperm.resampling.splits import (
 class TiedPermutations(Permutations):
     """Random permutations of data with runs of ties.
 
-    ``runs`` has a slice of rows for each run, and ``loose`` has the rows that are in no run.
+    ``runs`` has a slice of rows for each run, and ``other_rows`` has the rows that are in no run.
+    `take` never enumerates, so the scheme must not be used where ``exact`` would be True.
     """
 
     def __init__(
@@ -87,13 +88,13 @@ class TiedPermutations(Permutations):
 
 
 class TiedSplits(Splits):
-    """A block of `TiedPermutations`, held as counts. The masks are built on first use."""
+    """A block (batch) of `TiedPermutations`, held as counts. The masks are built on first use."""
 
     def __init__(self, scheme: TiedPermutations, indices: Integers, counts: Integers) -> None:
         self.scheme = scheme
         self._indices = indices
         self._counts = counts
-        object.__setattr__(self, "sizes", scheme.sizes)
+        object.__setattr__(self, "sizes", scheme.sizes)  # `Splits` is frozen.
 
     def __len__(self) -> int:
         return len(self._indices)
