@@ -1,1 +1,1 @@
-"""Frames, formulas and hypotheses become checked columns."""
+"""Convert and validate the user's data, formulas and hypotheses."""

@@ -130,12 +130,14 @@ def _as_matched_response(column: Any, name: Hashable, noun: str) -> Response:
 
 
 def _as_numbers_or_ranks(column: Any, name: Hashable, noun: str, advice: str) -> Response:
-    """Convert to numbers, or an ordered Categorical to the ranks of its categories."""
+    """Convert to numbers, or an ordered Categorical to its categories' positions 0, 1 and so on."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         if not column.dtype.ordered:
             raise TypeError(f"The {noun} {name!r} is categorical with no order. {advice}")
         codes = pd.Categorical(column).codes
-        return Response(np.where(codes < 0, np.nan, codes.astype(float))[None], (name,), True)
+        return Response(
+            np.where(codes < 0, np.nan, codes.astype(float))[None], (name,), ordinal=True
+        )
     response = as_numbers(column, name, noun, advice)
     values = response.values
     if str(name).startswith("C(") and not (np.isnan(values) | np.isin(values, (0, 1))).all():
@@ -159,7 +161,7 @@ def _advice_for_categories(column: Any, name: Hashable) -> str:
 
 
 def _as_unshifted_numbers(column: Any, name: Hashable, noun: str) -> Response:
-    """Convert to numbers, refusing integers too large for float64 to tell apart."""
+    """Convert to numbers, refusing integers that float64 rounds by over 1e-6 of their range."""
     return with_exact_values(as_numbers(column, name, noun), is_shift_invariant=False)[0]
 
 

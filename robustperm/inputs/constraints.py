@@ -1,7 +1,18 @@
 """Parse linear constraints such as ``"b - a = 0, c = (a + b) / 2"`` into R @ theta = q.
 
-A bare number is always a constant. A label that is a number, or that has spaces or operators in
-it, goes in backticks or quotes. The arithmetic is exact, so thirds sum to one.
+theta has one parameter for each of the ``levels``, which are the labels of the groups or the names
+of a regression's coefficients.
+
+    a - b        without "=", means a - b = 0
+    a = b = c    means a - b = 0 and b - c = 0
+    a = b = 2    ends in a constant, and means a = 2 and b = 2
+
+A bare number is a constant, unless its exponent has over three digits. A label that is a number, or
+that has spaces or operators in it, goes in backticks or quotes. The arithmetic is in fractions,
+which are rounded to float64 at the end.
+
+The rows of R may be dependent. `contrast_arguments.read_null` refuses those that contradict each
+other.
 """
 
 import itertools
@@ -17,6 +28,9 @@ from robustperm._typing import Floats
 from robustperm.inputs.groupings import find_level
 
 _MAX_DEPTH = 50  # Of nested brackets, to stay within Python's recursion limit.
+# The first alternative that matches gives a token's kind. A number must not run on into a name, as
+# in 2nd, and its exponent is kept short because Fraction expands it. Inside quotes, a doubled quote
+# stands for itself. A name may hold dots and colons, as the cell a:b does.
 _TOKEN = re.compile(
     r"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,3})?(?![\w.:]))
       | (?P<quoted>`(?:[^`]|``)*`|'(?:[^']|'')*'|"(?:[^"]|"")*")
@@ -45,7 +59,7 @@ def parse_constraints(text: str, levels: Sequence[Hashable]) -> tuple[Floats, Fl
         rows = np.array(_Parser(text, levels).constraints()).astype(float)
     except OverflowError:
         raise ValueError(f"contrasts={text!r} holds a number that is too large.") from None
-    return rows[:, :-1], 0.0 - rows[:, -1]
+    return rows[:, :-1], 0.0 - rows[:, -1]  # Plain negation would turn 0.0 into -0.0.
 
 
 class _Parser:
@@ -84,10 +98,12 @@ class _Parser:
             sides.append(self._sum())
         if not any(side[:-1].any() for side in sides):
             self._fail(start, f"the constraint has no level in it. {_QUOTING}")
+        if len(sides) == 1:  # An expression without "=" equals 0.
+            return sides
         # A chain that ends in a constant gives that value to each of its parts.
-        if len(sides) > 1 and not sides[-1][:-1].any():
+        if not sides[-1][:-1].any():
             return [side - sides[-1] for side in sides[:-1]]
-        return [left - right for left, right in itertools.pairwise(sides)] or sides
+        return [left - right for left, right in itertools.pairwise(sides)]
 
     def _sum(self) -> Expression:
         total = self._product()

@@ -24,7 +24,11 @@ from robustperm.inputs.level_order import with_declared_steps
 def read_contrasts(
     given: Any, groups: Grouping, reference: int, n_responses: int
 ) -> tuple[Contrasts, Any]:
-    """Return the contrasts, and their null values if ``given`` includes them, or else None."""
+    """Return the contrasts, and their null values if ``given`` includes them, or else None.
+
+    ``reference`` is the index of the reference level. A constraint string whose constants are all 0
+    gives no null values.
+    """
     levels = groups.levels
     values = None
     if _is_matrix_with_values(given, len(levels), n_responses):
@@ -51,7 +55,11 @@ def read_contrasts(
 
 
 def _is_matrix_with_values(given: Any, n_levels: int, n_responses: int) -> bool:
-    """Return whether ``given`` is ``(R, q)``, and not two weights, constraints or rows of R."""
+    """Return whether ``given`` is ``(R, q)``, and not two weights, constraints or rows of R.
+
+    Two vectors with a number for each level are rows of R if the second is itself a contrast:
+    nonzero, with a sum of 0 up to rounding error.
+    """
     if not isinstance(given, tuple) or len(given) != 2:
         return False
     if _are_all(given, str) or isinstance(given[0], Real):
@@ -176,14 +184,15 @@ def _from_coding(coding: Floats, levels: Levels) -> Contrasts:
     if np.linalg.matrix_rank(model) < model.shape[1]:
         raise ValueError("The coding in contrasts must have independent columns and no intercept.")
     matrix = np.linalg.pinv(model)[1:]
-    rounded = matrix.round(6)
+    rounded = matrix.round(6)  # Restore weights such as 0 and 1 from pinv's rounding error.
     return from_weights(np.where(np.abs(matrix - rounded) < 1e-13, rounded, matrix), levels)
 
 
 def _checked(contrasts: Contrasts, levels: Levels) -> Contrasts:
-    """Return the contrasts, after refusing any row that is zero or does not sum to zero."""
+    """Return the contrasts, unless a row is zero or does not sum to zero up to rounding error."""
     for number, row in enumerate(contrasts.matrix):
         if not row.any() or abs(row.sum()) > 1e-9 * np.abs(row).sum():
+            # In the message, adding 0.0 turns -0.0 into 0.0.
             fault = f"sums to {row.sum():.3g}" if row.any() else "is all zero"
             raise ValueError(
                 f"Row {number} of contrasts, {(row + 0.0).tolist()} on {listing(levels)}, {fault}. "
@@ -202,8 +211,11 @@ def read_null(
 ) -> Floats:
     """Read the null values from a number, a vector along either axis, or a matrix.
 
-    ``linked`` transforms them to the scale on which the test works. Values that contradict each
-    other are refused. Shape: (contrast, component).
+    ``components`` names the responses or their combinations. A vector that fits both axes has a
+    value for each contrast. ``linked(values, argument)`` transforms the values to the scale on
+    which the test works. They are refused unless some theta gives them all, up to a relative 1e-8.
+
+    Shape: (contrast, component).
     """
     shape = len(contrasts.labels), len(components)
     if isinstance(values, Mapping | pd.Series | pd.DataFrame):

@@ -12,8 +12,8 @@ test compares them with their null values. The rows of C in each family are
     poly         sum_j p_d(s_j) theta_j                             for d = 1, ..., k - 1
 
 Here s_j is level j's position in the order of the levels, and p_d is the orthonormal polynomial of
-degree d on those positions. x_j is the number in level j's label, or else s_j, centred at the mean
-over the levels.
+degree d on those positions. x_j is the number in level j's label (see `level_numbers`), or else
+s_j, centred at the mean over the levels. No family weights the groups by their sizes.
 
 The functions in `FAMILIES` share one signature, so most of them ignore ``reference``.
 """
@@ -47,11 +47,10 @@ class Contrasts:
     matrix: Floats
     labels: tuple[str, ...]
     implicit: bool = False  # True for the default contrasts, which the user did not ask for.
-    # Builds the same null hypothesis as all pairwise differences, if these are not already that.
+    # Builds all the pairwise differences that state the same null hypothesis, or is None.
     every_pair: Callable[[], "Contrasts"] | None = None
-    printed_labels: tuple[
-        str, ...
-    ] = ()  # Labels for summaries, if not the `labels` that index frames.
+    # Labels for summaries, if they differ from the `labels` that index frames.
+    printed_labels: tuple[str, ...] = ()
     # The error message for a one-sided test or a margin, if the reference level looks unintended.
     unclear_reference: str = ""
 
@@ -79,11 +78,15 @@ class Contrasts:
             else family_labels.get(label, label)
             for row, label in zip(self.matrix, self.labels, strict=True)
         )
-        pairwise = self.every_pair and partial(_with_names, self.every_pair, levels, names)
+        pairwise = None
+        if self.every_pair is not None:
+            pairwise = partial(_with_names, self.every_pair, levels, names)
         return replace(self, printed_labels=printed_labels, every_pair=pairwise)
 
     def offsets(self, effects: Floats) -> Floats:
         """Return the minimum-norm group shifts delta that solve C delta = effects.
+
+        If none solves it, return the least-squares solution for rows of C scaled to length 1.
 
         Shapes: effects (effect, component); result (group, component).
         """
@@ -187,13 +190,13 @@ def _polynomial(groups: Grouping) -> Contrasts:
         for _ in range(2):  # The second pass removes the rounding error of the first.
             row -= rows @ row @ rows
         rows = np.vstack([rows, row / np.linalg.norm(row)])
-    rows[np.abs(rows) < 1e-14] = 0.0
+    rows[np.abs(rows) < 1e-14] = 0.0  # Restore the zeros that rounding error has hidden.
     names = ["linear", "quadratic", "cubic", *(f"degree {i}" for i in range(4, k))]
     return Contrasts(rows[1:], tuple(names[: k - 1]))
 
 
 def _linear(groups: Grouping) -> Contrasts:
-    """Return the least-squares slope of the groups' parameters, labelled with its regressor."""
+    """Return the contrast that gives the unweighted least-squares slope of theta_j on x_j."""
     levels = groups.levels
     numbers = level_numbers(groups.levels)
     if numbers is None:

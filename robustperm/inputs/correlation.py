@@ -59,6 +59,7 @@ def read_bivariate(x: Any, y: Any, data: Any, missing: str, covariates: Any) -> 
     rows = select_observations(
         missing, first.missing_masks(), second.missing_masks(), experiment
     ).rows
+    # Sorting by x first breaks the remaining ties, so that the input's order is irrelevant.
     return Bivariate.of(first, second, experiment.covariates, rows[first.values[0, rows].argsort()])
 
 

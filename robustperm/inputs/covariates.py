@@ -12,7 +12,10 @@ MAX_COVARIATES = 200  # Limit on the columns, since each is refitted in every re
 def covariate_columns(covariate: Response | Grouping) -> Floats:
     """Return the covariate's values, or an indicator for each level but the first.
 
-    Missing values are NaN. Shapes: result (column, observation).
+    Missing values are NaN. A single level gets a column of zeros, to carry them. Very large
+    integers may be shifted; see `centred`.
+
+    Shapes: result (column, observation).
     """
     if isinstance(covariate, Response):
         return centred(covariate.values, covariate.remainders)[0]

@@ -20,7 +20,7 @@ MissingMasks = list[tuple[Hashable, Booleans]]
 class Response:
     """Named numeric columns, with NaN where a value is missing.
 
-    An ordinal response holds the ranks of its categories. ``remainders`` is the exact value minus
+    An ordinal response holds its categories' positions. ``remainders`` is the exact value minus
     its float64, for integers beyond 2**53; it is None for ordinary data.
 
     Shapes: values and remainders (column, observation).
@@ -131,7 +131,8 @@ class Experiment:
     def counts(self, n_rows: int) -> Floats:
         """Return the number of observations that each row of the data stands for.
 
-        This is its frequency weight, or else 1. A weight of 0 gives 0, and a missing weight 1.
+        This is its frequency weight, or else 1. A sampling weight of 0 gives 0, and a missing
+        weight of either kind gives 1.
         """
         if self.frequencies is not None:
             return np.nan_to_num(self.frequencies.values[0], nan=1.0)

@@ -66,6 +66,7 @@ class Factorial:
 
     def unclear_reference(self, term: Term, references: Mapping[int, int]) -> str:
         """Return the error for a factor of the term whose default reference looks wrong, or ""."""
+        # max prefers any message to "".
         return max((self.unclear_references[f] for f in term if f not in references), default="")
 
     @cached_property
@@ -143,7 +144,7 @@ class Factorial:
         With X the cells' indicator matrix and L the differences, the weights are L pinv(X). Return
         None if L is not estimable, that is if L pinv(X) X != L.
 
-        Shapes: result (level, cell).
+        Shapes: X (cell, level of any factor); L (level, level of any factor); result (level, cell).
         """
         sizes = [len(levels) for levels in self.levels]
         indicators = np.hstack(
@@ -282,7 +283,7 @@ class Factorial:
             partial(self.contrasts, term, references, True) if level_contrasts.every_pair else None
         )
         return Contrasts(
-            np.where(np.abs(matrix) < 1e-12, 0.0, matrix),
+            np.where(np.abs(matrix) < 1e-12, 0.0, matrix),  # Remove pinv's rounding error.
             level_contrasts.labels,
             every_pair=pairwise,
         )

@@ -81,7 +81,7 @@ class Features:
         return np.ascontiguousarray(block[rows].T, dtype=float)
 
     def blocks(self, columns: Integers, max_columns: int = _BLOCK_WORDS) -> Iterator[Integers]:
-        """Yield column indices in blocks of at most ``max_columns``, within `_BLOCK_WORDS`."""
+        """Yield 1 to ``max_columns`` column indices at a time, as many as fit `_BLOCK_WORDS`."""
         size = max(1, min(max_columns, _BLOCK_WORDS // len(self.groups)))
         return (columns[start : start + size] for start in range(0, len(columns), size))
 
@@ -258,6 +258,7 @@ def read_paired_features(
         columns = formula_columns(first, second, data, read_matched)
         condition, subject = condition_and_subject(columns, first)
         long = read_one_sample_features(columns.response, is_shift_invariant)
+        # The slice leaves out the observations that have no subject id.
         stacked = by_visit(long.matrix.T, condition.codes, 2, subject)[..., : len(subject.levels)]
         wide = read_one_sample_features(
             np.ascontiguousarray(stacked.reshape(len(stacked), -1).T), is_shift_invariant=False

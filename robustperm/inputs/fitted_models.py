@@ -87,7 +87,7 @@ class FittedModel(NamedTuple):
 
         statsmodels keeps a reference to the user's frame, which may have been sorted or changed
         since. The regressors match if those rebuilt from the frame lie in the span of the fitted
-        ones.
+        ones and a constant. Both comparisons have a relative tolerance of 1e-5.
         """
         labels = columns[next(iter(columns))] if columns.anchor is None else columns.anchor
         rows = np.asarray(
@@ -111,7 +111,7 @@ class FittedModel(NamedTuple):
             scaled = fitted_x / np.abs(fitted_x).max(axis=0).clip(1e-300)
             residuals = x - scaled @ np.linalg.lstsq(scaled, x)[0]
             fitted_y = self.response.values
-            is_same = np.allclose(y.values[:, rows], fitted_y, 0, 1e-5 * np.ptp(fitted_y))
+            is_same = np.allclose(y.values[:, rows], fitted_y, rtol=0, atol=1e-5 * np.ptp(fitted_y))
             # Of two labels, statsmodels takes the first for the event.
             is_same |= self.distribution is not None and np.array_equal(
                 y.values[:, rows], 1 - fitted_y
@@ -203,7 +203,7 @@ def _weights(model: Any, kind: str) -> dict[str, Any]:
 def _terms(model: Any) -> dict[Any, slice]:
     """Return each term's slice of the columns. Without a formula, each column is a term.
 
-    The intercept is left out.
+    The intercept is left out, as without a formula is every constant column.
     """
     spec = getattr(model.data, "model_spec", None) or getattr(model.data, "design_info", None)
     if spec is not None and list(spec.column_names) == list(model.exog_names):

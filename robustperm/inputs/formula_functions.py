@@ -12,7 +12,10 @@ from robustperm._typing import Floats
 def standardize(
     x: Any, center: Any = True, rescale: bool = True, ddof: float = 0, *, scale: Any = True
 ) -> Any:
-    """Return (x - mean) / sd, as patsy's function does with a Python loop over the observations.
+    """Return (x - mean) / sd, as patsy's function does, but without its loop over observations.
+
+    sd is taken about the mean whatever ``center`` is, with the divisor n - ddof. The default is
+    patsy's n, not R's n - 1.
 
     As in R, ``center`` may be the number to subtract and ``scale`` the number to divide by. The
     numbers 0 and 1 count as False and True in ``center``, as they do in patsy.
@@ -34,7 +37,7 @@ def poly(x: Any, degree: int = 1, raw: bool = False) -> Floats:
     """Return orthonormal polynomials of degrees 1 to ``degree``, or with ``raw`` the powers of x.
 
     With p_0 constant and each p_k of unit length, p_(k+1) is x * p_k minus its projections on p_k
-    and p_(k-1): the three-term recurrence.
+    and p_(k-1), scaled to unit length: the three-term recurrence.
 
     Shapes: x (observation,); result (observation, degree).
     """

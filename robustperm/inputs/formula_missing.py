@@ -1,9 +1,10 @@
 """Decide where a computed term is missing, given the missing values in its columns.
 
-A term is missing only where its value would depend on a missing input. Two checks find this out.
+A term should be missing where its value would depend on a missing input. Two checks look for this.
 First, the term is evaluated in three-valued logic, as in R: a comparison with a missing value is
 missing, not False. Second, it is evaluated under several imputations, from low to high, to see
-whether its value changes. The second check is this library's own.
+whether its value changes. The second check is this library's own heuristic, and misses a dependence
+that none of those imputations shows.
 """
 
 from collections.abc import Callable
@@ -76,7 +77,7 @@ def _values_under_imputations(evaluate: Evaluation, n_rows: int) -> Any:
     Shape: (imputation, observation).
     """
     results = []
-    for quantile in [*np.linspace(0, 1, _N_QUANTILES), -1.0, 2.0]:
+    for quantile in [*np.linspace(0, 1, _N_QUANTILES), -1.0, 2.0]:  # -1 and 2 ask for extremes.
         for is_alternating in (False, True):
             try:
                 values = evaluate(_imputer(quantile, is_alternating))

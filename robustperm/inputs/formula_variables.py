@@ -1,7 +1,8 @@
 """Evaluate one variable of a formula, such as ``np.log(x)``, on the columns of a data frame.
 
-The code runs with ``eval``. Unlike in patsy, integers are widened so that they cannot overflow,
-results are aligned by index, and a result is missing where it depends on a missing value.
+The code runs with ``eval``. Unlike in patsy, small integer types are widened to 64 bits, results
+are aligned by index, and a result is made missing where it is found to depend on a missing value
+(see `formula_missing`).
 """
 
 import ast
@@ -417,7 +418,7 @@ def _propagate_missing(run: Evaluation, handles_missing: bool) -> Any:
     """Return a term's values, made missing wherever they would depend on a missing input.
 
     ``handles_missing`` is True if the term says what a missing value stands for, as ``fillna``
-    does.
+    does. A term that gives a matrix is not checked for such dependence.
     """
     used = list[pd.Series]()
 

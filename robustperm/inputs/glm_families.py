@@ -1,4 +1,4 @@
-"""Read the GLM argument ``family``, and check that a response is valid for it."""
+"""Read the GLM argument ``family``, and check that a response lies in its range."""
 
 import copy
 import re
@@ -91,7 +91,7 @@ class GlmFamily:
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """The lower and upper limits of the response."""
+        """The limits of the response. Only the binomial family has a finite upper one, 1."""
         if self._kind == "Binomial":
             return 0.0, 1.0
         return 0.0 if self._kind in (*_DISCRETE, *_POSITIVE, "Tweedie") else -np.inf, np.inf
@@ -107,14 +107,18 @@ class GlmFamily:
         )
 
     def check(self, y: Floats, name: Hashable) -> None:
-        """Refuse a response that is constant or outside the family's support."""
+        """Refuse a response that is constant or outside the family's range.
+
+        Only `bounds` are checked, without 0 for the gamma and inverse Gaussian families. A fraction
+        passes as a binomial response or as a count.
+        """
         low, high = self.bounds
         excludes_zero = self._kind in _POSITIVE
         if (is_outside := (y < low) | (y > high) | (excludes_zero & (y == low))).any():
             requirement = (
                 "positive" if excludes_zero else "0 or more. For any real numbers, use family=None"
             )
-            if high == 1:
+            if high == 1:  # Binomial.
                 requirement = (
                     "0 or 1, or a proportion. For events out of trials, pass their quotient, and "
                     "the trials as weights=. For counts without a limit, use family='poisson'"
@@ -143,7 +147,7 @@ class GlmFamily:
 
 
 def read_family(family: Any) -> GlmFamily | None:
-    """Read a name, a statsmodels family or its class. None stands for least squares."""
+    """Read "binomial", "poisson", a statsmodels family or its class, or None for least squares."""
     if family is None:
         return None
     from statsmodels.genmod import families
@@ -167,10 +171,12 @@ def read_family(family: Any) -> GlmFamily | None:
 def read_outcome(columns: NamedColumns, distribution: GlmFamily | None) -> Response:
     """Read a regression's response, which for a binomial family may be two labels.
 
-    The labels are coded as 1 for the event and 0 otherwise, and the response's name says which is
-    the event.
+    The event is coded 1, and is named in the response's name. It is the second level, unless the
+    order was not chosen and the words point to the first, as in "case" and "control"; see
+    `event_index`.
     """
-    if distribution is None or distribution.bounds[1] != 1 or not columns:
+    is_binomial = distribution is not None and distribution.bounds[1] == 1
+    if not is_binomial or not columns:
         return join_columns(columns)
     if len(columns) > 1:
         raise ValueError(

@@ -16,7 +16,8 @@ from robustperm.inputs.labels import clean_label
 def cross(factors: Sequence[Grouping]) -> tuple[Grouping, Integers]:
     """Return the grouping by the combinations of levels that occur, and their level indices.
 
-    An observation that lacks any factor has no combination.
+    An observation that lacks any factor gets the code -1. A single factor is returned as it is,
+    with any unused levels.
 
     Shapes: second result (combination, factor).
     """
@@ -25,7 +26,7 @@ def cross(factors: Sequence[Grouping]) -> tuple[Grouping, Integers]:
     table = np.array([factor.codes for factor in factors])
     complete = np.logical_and.reduce(table >= 0)
     codes = np.zeros(np.count_nonzero(complete), np.intp)
-    for factor in factors:
+    for factor in factors:  # Renumbering after each factor keeps the keys from overflowing.
         keys = codes * len(factor.levels) + factor.codes[complete]
         _, first_rows, codes = np.unique(keys, return_index=True, return_inverse=True)
     cells = table[:, complete][:, first_rows].T
@@ -38,7 +39,9 @@ def cross(factors: Sequence[Grouping]) -> tuple[Grouping, Integers]:
 def find_level(label: Any, levels: Sequence[Hashable], argument: str) -> int:
     """Return the index of a label among the levels, or raise an error that names ``argument``.
 
-    Text may stand for a number or a date that prints the same.
+    An equal level is looked for first. Failing that, a text label, as given or cleaned, is compared
+    with the levels' `str`, then `label_text`, then `printed_label`, so that it may stand for a
+    number or a date. The first comparison that matches any level must match only one.
     """
     if not isinstance(label, Hashable):
         raise TypeError(f"{argument} must name one level; got {label!r}.")
@@ -52,7 +55,7 @@ def find_level(label: Any, levels: Sequence[Hashable], argument: str) -> int:
 
 
 def label_text(label: Hashable) -> str:
-    """Format a label for the index of a result."""
+    """Format a label for the index of a result: 10.0 stays "10.0", and midnight is left off."""
     if isinstance(label, tuple):
         return ":".join(label_text(part) for part in label)
     return str(label).removesuffix(" 00:00:00")
@@ -76,8 +79,9 @@ def printed_label(label: Hashable) -> str:
         return ":".join(map(printed_label, label))
     if not isinstance(label, float):
         return label_text(label)
-    is_short = abs(label) < 1e6 and float(np.float32(f"{label:g}")) == label
-    return f"{label:g}" if is_short else str(label).removesuffix(".0")
+    # The format g keeps six digits, and from 1e6 on would write an exponent.
+    is_widened_float32 = abs(label) < 1e6 and float(np.float32(f"{label:g}")) == label
+    return f"{label:g}" if is_widened_float32 else str(label).removesuffix(".0")
 
 
 def named_levels(levels: Sequence[Hashable], name: Hashable) -> tuple[str, ...]:

@@ -334,7 +334,7 @@ def keep_rows(
 
 
 def check_is_grouping(groups: Grouping) -> None:
-    """Refuse fewer than two groups, too many, or fewer than two observations on average."""
+    """Refuse under two groups, too many, or three or more that average under two observations."""
     n_levels = len(groups.levels)
     if not len(groups):
         raise ValueError("At least two groups are needed, but the data have no rows.")
@@ -348,6 +348,7 @@ def check_is_grouping(groups: Grouping) -> None:
     if n_levels > 2 and 2 * n_levels > len(groups):
         counts = groups.counts
         is_numeric = are_numbers(groups.levels) and not groups.is_declared
+        # Integers from 0 to at most 4 are taken for group codes, not for measurements.
         if not is_numeric or set(groups.levels) <= set(range(min(n_levels, 4) + 1)):
             raise ValueError(
                 f"{groups.name!r} has {n_levels} groups in {len(groups)} rows, too few to show the "

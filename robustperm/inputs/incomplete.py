@@ -1,7 +1,8 @@
 """Support for keeping observations that lack a covariate or some of their responses.
 
-Missing covariates are handled by the missingness-indicator method (Zhao and Ding 2024). For missing
-responses, this file only checks that the data suffice to estimate the means.
+Missing covariates are handled by the missingness-indicator method (Zhao and Ding 2024), here with
+the unweighted median as the imputed constant. For missing responses, this file only checks that the
+data suffice to estimate the means.
 """
 
 from collections.abc import Hashable, Sequence
@@ -46,6 +47,9 @@ def count_observed(
 ) -> Integers:
     """Count the observed values in each group at each visit.
 
+    ``codes`` are the subjects' groups, and each subject counts ``frequencies`` times. The result
+    has at least ``n_groups`` rows.
+
     Shapes: values (visit, subject); codes (subject,); result (group, visit).
     """
     by_visit = ~np.isnan(values) * frequencies
@@ -59,7 +63,10 @@ def obstacle_in_data(
 
     The responses are ordered from most to least often observed, and each is regressed on the
     covariates and the earlier responses. Each group therefore needs 2 + n_covariates + n_earlier
-    values of a response: one for each coefficient, and a residual degree of freedom.
+    values of a response: one for each coefficient, and a residual degree of freedom. Ordinal
+    responses, unequal sampling weights and strata are obstacles whatever the counts.
+
+    ``codes`` gives each observation's index in the labels ``groups``.
     """
     if response.ordinal:
         return "Only means can use incomplete responses, and ordered categories have none."

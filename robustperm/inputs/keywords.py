@@ -91,7 +91,7 @@ def read_experiment(
         raise ValueError(
             "Give weights or freq_weights, not both. Repeat the rows that count twice or more."
         )
-    weights, frequencies = (
+    weights, frequencies = (  # The fields from index 3 on are weights and freq_weights.
         None if given is None else read_weights(*columns(argument, given, argument), argument)
         for argument, given in zip(keywords._fields[3:], keywords[3:], strict=True)
     )
@@ -184,7 +184,9 @@ def _first_mixed_cluster(clusters: Grouping, other: Grouping) -> tuple[Hashable]
 def check_covariates(covariates: Response, response: Response, groups: Grouping) -> None:
     """Refuse covariates whose linear span contains the response or a group's indicator.
 
-    The check uses values, so it also catches a copy under another name.
+    The check uses values, so it also catches a copy under another name. A variable is in the span
+    if its residuals on the covariates and a constant are all below 1e-7 of its range. Incomplete
+    responses, and the groups after the first `_MAX_GROUPS_CHECKED`, are not checked.
     """
     x = covariates.values[np.ptp(covariates.values, axis=1) > 0]
     x = (x - x[:, :1]) / np.ptp(x, axis=1, keepdims=True)

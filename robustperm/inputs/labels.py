@@ -53,7 +53,8 @@ def clean_label(label: Any) -> Hashable:
 def _normalize_numbers(text: str) -> str:
     """Rewrite text so that the natural sort reads its numbers correctly.
 
-    "1,000" is 1000, and "week-2" and "v.5" hold the numbers 2 and 5, not -2 and 0.5.
+    "week-2" and "v.5" hold the numbers 2 and 5, not -2 and 0.5. "1,000" is 1000, but a comma is
+    removed only before 000, so "1,500" stays two numbers.
     """
     text = _THOUSANDS.sub(
         lambda match: match[0].replace(",", ""), re.sub("[\u2212\u2013]", "-", text)
@@ -147,7 +148,11 @@ def casefolded(label: Hashable) -> str:
 
 
 def looks_continuous(counts: Any) -> bool:
-    """Return whether numbers repeat too little to be labels, given each distinct one's count."""
+    """Return whether numbers repeat too little to be labels, given each distinct one's count.
+
+    By the library's heuristic they do if there are `MIN_CONTINUOUS_LEVELS` or more and one occurs
+    just once, or if there are three or more and they occur less than twice on average.
+    """
     is_sparse = len(counts) >= MIN_CONTINUOUS_LEVELS and counts.min() == 1
     return bool(is_sparse or (len(counts) > 2 and 2 * len(counts) > counts.sum()))
 
@@ -166,6 +171,7 @@ def refuse_numbers_as_text(labels: Grouping, noun: str) -> Grouping:
     if 2 * sum(count[text] for text in numbers) <= total:
         return labels
     # Look for the cell that kept the column from parsing: first a word, then a formatted number.
+    # Beside few numbers, a word must be a placeholder or rare: a single cell, or under 5% of them.
     has_many = len(numbers) >= MIN_CONTINUOUS_LEVELS
     culprits = [
         text

@@ -47,7 +47,8 @@ def level_numbers(levels: Sequence[Any]) -> Floats | None:
     """Return each level's numeric value, or None if the levels have none.
 
     Text counts if the labels differ only in one number, as "5 mg" and "10 mg" do. Dates and
-    durations are measured in days.
+    durations are measured in days and periods in periods, with dates and periods counted from the
+    first level.
     """
     if are_numbers(levels):
         return numbers if np.isfinite(numbers := np.array(levels, float)).all() else None
@@ -58,6 +59,7 @@ def level_numbers(levels: Sequence[Any]) -> Floats | None:
     if all(isinstance(level, pd.Period) for level in levels):
         return np.array([level.ordinal - levels[0].ordinal for level in levels], float)
     keys = [natural_key(str(level)) for level in levels]
+    # A key with one number is (text, number) or (text, number, text). The texts must all agree.
     if not all(len(key) in (2, 3) and key[::2] == keys[0][::2] for key in keys):
         return None
     numbers = np.array([key[1] for key in keys], float)
@@ -158,7 +160,7 @@ def spacing_caution(contrasts: Any, groups: Grouping) -> str:
     if numbers is None:
         return ""
     slopes = np.diff(numbers) / np.diff(level_steps(groups))
-    if np.allclose(slopes, slopes[0], 1e-6, 0):
+    if np.allclose(slopes, slopes[0], rtol=1e-6, atol=0):
         return ""
     return (
         f"The 'poly' contrasts take the levels {listing(groups.levels)} as equally spaced. For a "

@@ -38,9 +38,11 @@ def levels_by_subject(factor: Grouping, subject: Grouping) -> Integers:
 
 
 def refuse_reused_ids(within: Sequence[Grouping], subject: Grouping) -> None:
-    """Refuse a factor that varies within only some subjects.
+    """Refuse a factor that varies within only some subjects, where ids seem to be reused.
 
-    Ids that restart in each group make the group seem to vary within those ids.
+    Ids that restart in each group make the group seem to vary within those ids. A sole
+    within-subject factor is refused if it is constant in most subjects. One of several is refused
+    if it is constant in a subject who has every combination of the others.
     """
     for factor in within:
         counts = levels_by_subject(factor, subject)
@@ -106,7 +108,8 @@ def _seem_unrelated(values: Floats, groups: Integers, within: Factorial, factor:
         F = MS(subject x factor) / MS(residual)       has p < 0.001, and
         F = MS(subject) / MS(subject x factor)        has p > 0.02.
 
-    That is, there is a clear subject-by-factor variance and no subject variance beyond it.
+    That is, there is a clear subject-by-factor variance and no clear subject variance beyond it.
+    The two thresholds are heuristics. ``factor`` is an index into ``within``.
     """
     is_complete = ~np.isnan(values).any(axis=0)
     if np.bincount(groups, is_complete).min() < 2:
@@ -131,7 +134,7 @@ def _seem_unrelated(values: Floats, groups: Integers, within: Factorial, factor:
         return special.betainc(error[1] / 2, effect[1] / 2, error[0] / (effect[0] + error[0]))
 
     return bool(
-        interaction[0] > 1e-24
+        interaction[0] > 1e-24  # More than rounding error, for values scaled to at most 1.
         and pvalue(interaction, residual) < 0.001
         and pvalue(subjects, interaction) > 0.02
     )

@@ -1,8 +1,14 @@
 """Apply ``missing=``: choose the observations that a test uses, and report the others.
 
-Every test goes through `select_observations`. An observation that has some of its responses is kept
-if the test can use it. Dropping it instead would discard observed values, which biases the result
-when dropout depends on them.
+`select_observations` treats an observation that has only some of its responses as follows.
+
+    "auto"    Keep it if the test can use it. Otherwise drop it, up to `MAX_DISCARDED`.
+    "keep"    Keep it, or raise an error if the test cannot use it. Covariates may be missing too.
+    "drop"    Drop it.
+    "raise"   Raise an error.
+
+Dropping gives a warning. It discards observed values, which can bias the result when dropout
+depends on them. Tables of features go through `features.group_by_missing_values` instead.
 """
 
 from collections.abc import Callable
@@ -82,6 +88,7 @@ def select_observations(
     An observation needs the ``required`` variables, those of the ``experiment``, and at least one
     of the ``responses``. ``obstacle`` is None for a test that always needs all the responses.
     ``is_informative`` marks the observations that the test can use even without any response.
+    Under missing="keep" the covariates are not needed. A weight of 0 leaves a row out silently.
     """
     check_missing(missing, takes_keep=obstacle is not None)
     is_observed = ~np.array([absent for _, absent in responses])

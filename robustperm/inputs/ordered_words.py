@@ -61,6 +61,7 @@ def _steps_on(scale: Sequence[str], labels: Sequence[Hashable]) -> list[int]:
 def event_position(labels: Sequence[Hashable]) -> int:
     """Return the index of the event among two labels: "case", "yes" and the like, or else 1."""
     negated = _NEGATION.fullmatch(str(labels[1]).casefold())
+    # Of "x" and "not x", the event is "x", except that "not censored" is an event.
     if negated and negated[1] == str(labels[0]).casefold() != "censored":
         return 0
     if any(_steps_on(scale, labels) == [1, 0] for scale in _EVENT_SCALES):

@@ -234,7 +234,7 @@ def read_stacked_samples(samples: Mapping[Any, Any], read: Reader) -> tuple[Resp
     if len({len(part) for part in parts}) > 1:
         raise ValueError("The samples must all have the same number of columns.")
     names = [tuple(name for name, _ in part) for part in parts]
-    if len(set(names)) > len(set(map(frozenset, names))):
+    if len(set(names)) > len(set(map(frozenset, names))):  # The same names in different orders.
         raise ValueError(f"The samples must all have their columns in one order: {names[0]}.")
     stacked: NamedColumns = [
         (

@@ -33,7 +33,8 @@ _RIGHT_CALLS = "Call fit(first, second), fit(differences) or fit('y ~ time | sub
 class Pairs:
     """Matched pairs, or their differences.
 
-    A pair may lack one of its values, if the test can use the other.
+    A pair may lack one of its values, if the test can use the other. Integers beyond 2**53 may have
+    had ``origin`` subtracted in both conditions, so that float64 keeps their differences.
 
     Shapes: values (2, pair), or (1, pair) for differences.
     """
@@ -42,7 +43,7 @@ class Pairs:
     condition: Grouping
     response: Hashable
     n_dropped: int = 0
-    origin: float = 0.0  # Subtracted from the values; see `with_exact_values`.
+    origin: float = 0.0  # 0 for ordinary data; see `with_exact_values`.
     ordinal: bool = False
     experiment: Experiment = NO_EXPERIMENT  # One entry per pair.
 
@@ -66,8 +67,9 @@ def read_pairs(
 ) -> Pairs:
     """Read two samples, a dict of two, their differences, or a formula with long data.
 
-    ``obstacle`` says why the test's settings cannot use a pair with one value, or is "" if they
-    can.
+    ``missing`` is the test's setting for incomplete pairs; see `select_observations`. ``keywords``
+    holds the clusters, covariates and weights given to ``fit``. ``obstacle`` says why the test's
+    settings cannot use a pair with one value, or is "" if they can.
     """
     if isinstance(first, str):
         return _select_pairs(_read_long(first, second, data, keywords, missing), missing, obstacle)
@@ -85,8 +87,8 @@ def read_pairs(
         refuse_paired_crosstab(first)
         response = _one_column(read_response(first, role=MATCHED_RESPONSE))
         refuse_ordinal(response)
-        values = with_exact_values(response, is_shift_invariant=False)[0].values
-        pairs = Pairs(values, given_conditions("difference"), response.names[0])
+        differences, _ = with_exact_values(response, is_shift_invariant=False)
+        pairs = Pairs(differences.values, given_conditions("difference"), response.names[0])
     experiment = read_experiment(keywords, first, second, None, pairs.values.shape[1])
     return _select_pairs(replace(pairs, experiment=experiment), missing, obstacle)
 
@@ -114,11 +116,14 @@ def _read_wide(first: Any, second: Any) -> Pairs:
     same_name = a.names == b.names
     levels = ("first", "second") if same_name else a.names + b.names
     name = a.names[0] if same_name else "y"
+    # Join the samples into one column, so that they get one origin. A remainder is what float64
+    # lost of a very large integer. The joined array has the shape (2, 1, 2 * pair).
     both = a.unstack_remainders(
         np.concatenate([a.stacked_with_remainders, b.stacked_with_remainders], axis=2)
     )
     both, (origin,) = with_exact_values(both, is_shift_invariant=True)
-    return Pairs(both.values.reshape(2, -1), given_conditions(*levels), name, 0, origin, a.ordinal)
+    values = both.values.reshape(2, -1)
+    return Pairs(values, given_conditions(*levels), name, origin=origin, ordinal=a.ordinal)
 
 
 def _read_long(formula: str, second: Any, data: Any, keywords: Keywords, missing: str) -> Pairs:
@@ -129,7 +134,14 @@ def _read_long(formula: str, second: Any, data: Any, keywords: Keywords, missing
     (values,) = by_visit(response.values, condition.codes, 2, subject)
     experiment = read_experiment(keywords, formula, second, data, len(response))
     experiment = experiment_by_subject(experiment, subject, missing)
-    return Pairs(values, condition, response.names[0], 0, origin, response.ordinal, experiment)
+    return Pairs(
+        values,
+        condition,
+        response.names[0],
+        origin=origin,
+        ordinal=response.ordinal,
+        experiment=experiment,
+    )
 
 
 def condition_and_subject(columns: Any, formula: str) -> tuple[Grouping, Grouping]:
@@ -147,7 +159,8 @@ def condition_and_subject(columns: Any, formula: str) -> tuple[Grouping, Groupin
             f"Pairs need two conditions, but {condition.name!r} has {listing(condition.levels)}. "
             "For more, use RepeatedMeasuresTest."
         )
-    refuse_zero_padded_ids(counts := rows_per_visit(condition.codes, 2, subject), subject)
+    counts = rows_per_visit(condition.codes, 2, subject)  # (subject, condition)
+    refuse_zero_padded_ids(counts, subject)
     if len(repeated := np.argwhere(counts > 1)):
         i, j = repeated[0]
         raise ValueError(
@@ -167,6 +180,7 @@ def _select_pairs(pairs: Pairs, missing: str, obstacle: str) -> Pairs:
     n_complete = counts @ ~np.isnan(pairs.values).any(axis=0)
 
     def obstacle_at(rows: Integers) -> str:
+        """Return why the incomplete pairs among ``rows`` cannot be used, or ""."""
         if n_complete < 3:
             return (
                 f"At least 3 complete pairs are needed; got {n_complete:.0f}. Without pairs, use "

@@ -107,9 +107,9 @@ class Predicted:
         """Return whether the built-in metric should replace scikit-learn's function of that name.
 
         A binary metric is replaced in two cases. With the classes 0 and 1, the two agree. Where the
-        words name the positive class, as "case" and "control" do, scikit-learn would take the wrong
-        one. Otherwise they may differ: its F1 takes 1 as positive even beside 2, and ignores a
-        declared order.
+        words make the first class in sorted order positive, as "case" and "control" do,
+        scikit-learn would take the wrong one. Otherwise they may differ: its F1 takes 1 as positive
+        even beside 2, and ignores a declared order. Any other metric is always replaced.
         """
         if metric not in _BINARY_METRICS:
             return True
@@ -202,7 +202,9 @@ def _check_same_coding(truth: Grouping, predicted: Grouping) -> None:
 
     A model may predict a class that the test set lacks. That is refused if the class is another
     spelling of a true one. It is also refused if some true class is never predicted, and either the
-    new class is frequent or the predictions are off by one over twice as often as right.
+    new class is frequent (5 cases, and a tenth of all) or the predictions are off by one in the
+    same direction in over 2 r + 2 cases, where r is the number right. These limits are heuristics.
+    A model that predicts no known class at all is not checked here.
     """
     known = {*truth.levels, *truth.categories}
     unknown = {

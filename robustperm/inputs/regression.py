@@ -41,7 +41,7 @@ class Regression:
     """The complete observations of a regression, sorted by cluster, stratum and value.
 
     Sorting makes a seeded result independent of the input's order. ``rows`` holds each
-    observation's position in the input.
+    observation's position in the input, which a frequency weight repeats.
     """
 
     response: Response
@@ -192,6 +192,7 @@ def read_regression(
             f"{n_dropped_by_statsmodels} of {total} rows of the model's data have missing values",
             missing,
         )
+    # Sorting by the response first breaks the ties that `Model.of` leaves.
     regression = model.of(response, rows[response.values[0, rows].argsort()])
     return replace(regression, n_dropped=regression.n_dropped + n_dropped_by_statsmodels)
 
@@ -327,6 +328,7 @@ def _read_statsmodels(
 
 
 def _spans_a_constant(x: Floats) -> bool:
+    """Return whether a column of ones, appended at the index len(x), would be aliased."""
     return _aliased(np.vstack([x, np.ones(x.shape[1])]), None)[-1:] == [len(x)]
 
 
@@ -338,6 +340,7 @@ def _without_aliased(x: Regressors) -> Regressors:
 
 def _unit_columns(x: Floats, strata: Integers | None) -> Floats:
     """Scale each column to length 1, and then subtract its mean within each stratum."""
+    # The first division keeps the squares from overflowing. The floors leave a zero column at 0.
     x = x / np.maximum(np.abs(x).max(axis=1, keepdims=True), 1e-300)
     x /= np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-300)
     if strata is None:

@@ -283,7 +283,7 @@ def _select_subjects(
     rows = selection.rows
     counts = np.sum(~is_missed, axis=1)
     hint = ""
-    if 2 * counts.min() <= counts.max() > 0:
+    if 2 * counts.min() <= counts.max() > 0:  # One visit has at most half the subjects of another.
         hint = (
             f" Only {counts.min()} of {len(visits)} have {names[counts.argmin()]}. If that visit "
             "is mistyped or unscheduled, correct or remove its rows."

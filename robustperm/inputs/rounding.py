@@ -27,8 +27,9 @@ def as_floats(column: Any) -> Floats:
 def to_float64(values: Any) -> Floats:
     """Convert to float64, restoring short decimals such as 0.1 from float32 or float16.
 
-    Otherwise sums that tie in the data would differ in their eighth digit. Decimals are restored
-    only if every value converts back to the one given.
+    Otherwise sums that tie in float32 data would differ in about their eighth digit. The values are
+    rounded to 6 significant digits, or else 7 (3 or 4 for float16), but only if every one converts
+    back to the value given.
     """
     wide = values.astype(float, copy=False)
     if values.dtype.kind != "f" or values.dtype.itemsize >= 8:
@@ -37,7 +38,7 @@ def to_float64(values: Any) -> Floats:
     finite = np.nan_to_num(wide, posinf=0, neginf=0)
     for digits in (precision, precision + 1):
         if digits > precision and not (finite * 4096 % 1).any():
-            break  # Fractions such as 255/256 are exact as they are.
+            break  # Multiples of 1/4096, such as 255/256, are taken to be exact as they are.
         if all(
             np.array_equal(_rounded(part, digits).astype(values.dtype), part)
             for part in (finite[:_N_SCREENED], finite)
@@ -90,8 +91,9 @@ def with_ties_restored(values: Floats) -> Floats:
     """Make values equal that differ only by the rounding error of the user's arithmetic.
 
     In float64, 36.9 - 36.7 is not 37.1 - 36.9, and ranks would tell them apart. Neighbouring values
-    are merged into the smallest if they differ past the 11th digit, and by over 10,000 times less
-    than any other neighbours in the column. Columns of integers are left unchanged.
+    are merged into the smallest if their gap is at most `TIE_TOLERANCE` times both the upper one's
+    magnitude and the column's range. A column is changed only if every other gap is over 10,000
+    times the widest of those, and never if it holds only integers up to 2**53.
 
     Shapes: values (column, observation).
     """

@@ -62,11 +62,11 @@ def labels_by_subject(labels: Grouping, subject: Grouping) -> Grouping:
 
 
 def experiment_by_subject(experiment: Experiment, subject: Grouping, missing: str) -> Experiment:
-    """Return the clusters, covariates and weights with one entry per subject.
+    """Return the clusters, covariates and weights with one entry per subject, and no strata.
 
     Any of a subject's observations may supply a value, since that of a missed visit may be blank.
-    But if ``missing`` asks for complete subjects, a cluster or covariate that is missing at any
-    visit is missing for the subject.
+    But if ``missing`` is "drop" or "raise", a cluster or covariate that is missing in any of a
+    subject's observations is missing for the subject.
     """
     allow_missing = missing in ("auto", "keep")
     clusters = experiment.clusters
@@ -93,6 +93,7 @@ def experiment_by_subject(experiment: Experiment, subject: Grouping, missing: st
         )
         return replace(column, values=values[None])
 
+    # Absent weights stay None.
     weights = experiment.weights and per_subject(experiment.weights)
     frequencies = experiment.frequencies and per_subject(experiment.frequencies)
     return Experiment(None, clusters, covariates, weights, frequencies)
@@ -126,8 +127,8 @@ def _value_per_subject(
 def check_clusters(clusters: Grouping | None, groups: Grouping | None = None) -> None:
     """Require clusters nested in the groups, and at least two in each group.
 
-    A group's variance is estimated between its clusters. The arguments have one entry per complete
-    subject.
+    A group's variance is estimated between its clusters. The arguments have one entry per subject
+    that is used.
     """
     if clusters is None:
         return

@@ -47,7 +47,11 @@ def is_continuous(target: Any, any_fraction: bool = False) -> bool:
 
 
 def refuse_unclear_target(target: Any) -> None:
-    """Refuse a target that is not continuous, but could be either ratings or class codes."""
+    """Refuse a numeric target that could be either ratings or class codes.
+
+    That is one with over `MAX_ASSUMED_CLASSES` values, or with three or more of which one occurs
+    just once. The caller has ruled out a continuous target.
+    """
     levels, counts = _distinct_numbers(target)
     if len(levels) > MAX_ASSUMED_CLASSES or (len(levels) > 2 and counts.min() == 1):
         rare = ""

@@ -1,10 +1,12 @@
 """The units of randomization: observations or whole clusters, within strata.
 
 `Units` numbers them so that resampling can treat many strata at once. It also holds the two parts
-of the estimand that the design fixes. With w_i the weight of observation i (by default 1):
+of the estimand that the design fixes. With w_i the sampling or frequency weight of observation i
+(by default 1):
 
     weight of stratum s     sum(w_i for i in s) / sum(w_i)
-    covariate               x_i minus the weighted mean of x in i's stratum, scaled to variance 1
+    covariate               x_i minus the weighted mean of x in i's stratum, divided by the
+                            unweighted standard deviation of all these differences
 
 The composition of a stratum is its number of units in each group.
 """
@@ -62,7 +64,7 @@ class Units:
     groups: Integers  # The observed group of each unit.
     strata: Integers  # The stratum of each unit.
     stratum_weights: Floats  # The weight of each stratum. They sum to 1.
-    covariates: Floats  # (covariate, observation), standardized within strata and of full rank.
+    covariates: Floats  # (covariate, observation), centred within strata, scaled, of full rank.
     are_clusters: bool
     weights: Floats | None = None  # The sampling weight of each observation.
     frequencies: Floats | None = None  # The frequency weight of each unit.
@@ -117,7 +119,7 @@ class Units:
 
     @cached_property
     def counts(self) -> Integers:
-        """The number of units, with shape (stratum, group)."""
+        """The number of units, counting frequency weights, with shape (stratum, group)."""
         n_groups = self.groups.max() + 1
         cells = self.strata * n_groups + self.groups
         size = len(self.stratum_weights) * n_groups
@@ -130,7 +132,7 @@ class Units:
 
     @cached_property
     def n_rows(self) -> Integers:
-        """The number of observations in each unit."""
+        """The number of observations in each unit, ignoring frequency weights."""
         return np.bincount(self.of_row)
 
     @cached_property
@@ -169,7 +171,7 @@ class Units:
         return np.maximum(within + between - n_slopes, 1.0)
 
     def sums(self, values: Floats) -> Floats:
-        """Return the weighted total of each unit.
+        """Return each unit's total, weighted by any sampling weights but not by frequencies.
 
         Shapes: values (column, observation); result (column, unit).
         """
@@ -228,7 +230,8 @@ class Units:
         """Draw stratified bootstrap samples, as positions among each group's units.
 
         Units are drawn with replacement within their stratum and group. Where a group has only one,
-        whole strata are drawn instead, from those of the same composition.
+        whole strata are drawn instead, from those of the same composition. So such a stratum is the
+        same in every draw if no other has its composition.
 
         Shapes, for each group: result (draw, unit).
         """
@@ -255,7 +258,8 @@ def _renumbered(codes: Integers) -> Integers:
 def _standardized(covariates: Floats, strata: Integers, weights: Floats) -> Floats:
     """Centre each covariate at its weighted mean in each stratum, and scale it to variance 1.
 
-    A covariate is left out if it is collinear with the strata and the earlier covariates.
+    The variance is unweighted, and taken over all strata. A covariate is left out if it is
+    collinear with the strata and the earlier covariates.
 
     Shapes: covariates and result (covariate, observation).
     """

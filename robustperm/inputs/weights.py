@@ -4,7 +4,8 @@ Sampling weights w_i are judged by Kish's effective sample size,
 
     n_eff = sum(w_i)^2 / sum(w_i^2),
 
-the number of equally weighted observations whose mean would be as precise.
+the number of equally weighted observations whose mean would be as precise, if the observations are
+independent with one variance and the weights are fixed.
 """
 
 from dataclasses import replace
@@ -82,7 +83,7 @@ def effective_size(weights: Floats) -> float:
 
 
 def weight_cautions(weights: Floats, where: str = "", n_fitted: int = 1) -> list[Caution]:
-    """Return a caution if a few observations carry most of the weight.
+    """Return a caution if n_eff is below `_MIN_EFFECTIVE_SIZE` and at most half the sample size.
 
     Raise ValueError if the ``n_fitted`` largest weights make up nearly the whole sum, which leaves
     no residual once that many parameters are estimated. ``where`` names the group in messages.
