@@ -258,8 +258,7 @@ def read_paired_features(
         columns = formula_columns(first, second, data, read_matched)
         condition, subject = condition_and_subject(columns, first)
         long = read_one_sample_features(columns.response, is_shift_invariant)
-        # The slice leaves out the observations that have no subject id.
-        stacked = by_visit(long.matrix.T, condition.codes, 2, subject)[..., : len(subject.levels)]
+        stacked = by_visit(long.matrix.T, condition.codes, 2, subject)
         wide = read_one_sample_features(
             np.ascontiguousarray(stacked.reshape(len(stacked), -1).T), is_shift_invariant=False
         )

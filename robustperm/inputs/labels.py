@@ -39,7 +39,10 @@ _FORMATTED_NUMBER = re.compile(
     r"[-+\u2212\u2013('$\u00a3\u20ac ]*[.,]?\d[\d.,'\u2019 ]*([eE][-+]?\d+)?[-)%$\u00a3\u20ac ]*"
 )
 _UNFORMATTED_NUMBER = re.compile(r"[-+]?\.?\d+\.?\d*([eE][-+]?\d+)?")
-_THOUSANDS = re.compile(r"(?<![\d,.])[1-9]\d{0,2}(,000)+(?![\d,])")
+_THOUSANDS = re.compile(r"(?<![\d,.])[1-9]\d{0,2}(,\d{3})+(?![\d,])")
+_INTERVAL = re.compile(r"[(\[][^,]+,[^,]+[)\]]")  # Such as "(50,100]", whose comma separates.
+_COMMA_IN_NUMBER = re.compile(r"(?<=\d),(?=\d)")
+_CLEARLY_THOUSANDS = re.compile(r"\d,000(?!\d)|\d,\d{3},\d{3}")
 _HYPHEN_OR_ABBREVIATION = re.compile(r"(?<=\w)[-+]|(?<=[^\W\d])\.")
 
 
@@ -53,12 +56,12 @@ def clean_label(label: Any) -> Hashable:
 def _normalize_numbers(text: str) -> str:
     """Rewrite text so that the natural sort reads its numbers correctly.
 
-    "week-2" and "v.5" hold the numbers 2 and 5, not -2 and 0.5. "1,000" is 1000, but a comma is
-    removed only before 000, so "1,500" stays two numbers.
+    "week-2" and "v.5" hold the numbers 2 and 5, not -2 and 0.5. "1,500" is read as 1500: see
+    `with_decimal_commas` for the other reading.
     """
-    text = _THOUSANDS.sub(
-        lambda match: match[0].replace(",", ""), re.sub("[\u2212\u2013]", "-", text)
-    )
+    text = re.sub("[\u2212\u2013]", "-", text)
+    if not _INTERVAL.fullmatch(text):
+        text = _THOUSANDS.sub(lambda match: match[0].replace(",", ""), text)
     return _HYPHEN_OR_ABBREVIATION.sub(r"\g<0> ", text)
 
 
@@ -73,6 +76,16 @@ def natural_order(levels: Sequence[Any]) -> list[Any]:
     levels = sorted_order(levels)
     has_numbers = all(isinstance(x, str) for x in levels) and re.search("[0-9]", "".join(levels))
     return sorted(levels, key=natural_key) if has_numbers else levels
+
+
+def with_decimal_commas(levels: Sequence[Any]) -> list[Any]:
+    """Return the levels with each comma in a number read as a decimal point: "1,500" as "1.500".
+
+    They are unchanged if one, such as "2,000", shows that the commas separate thousands.
+    """
+    if not all(isinstance(x, str) for x in levels) or any(map(_CLEARLY_THOUSANDS.search, levels)):
+        return list(levels)
+    return [x if _INTERVAL.fullmatch(x) else _COMMA_IN_NUMBER.sub(".", x) for x in levels]
 
 
 def sorted_order(levels: Sequence[Any]) -> list[Any]:

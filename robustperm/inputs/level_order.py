@@ -18,7 +18,7 @@ from robustperm._typing import Floats
 from robustperm.exceptions import InputError
 from robustperm.inputs.containers import is_frame
 from robustperm.inputs.design import Grouping
-from robustperm.inputs.labels import are_numbers, natural_key, natural_order
+from robustperm.inputs.labels import are_numbers, natural_key, natural_order, with_decimal_commas
 from robustperm.inputs.ordered_words import control_labels, event_position, misplaced_first_level
 
 # A label such as "25-34", "25 to 34" or "75+".
@@ -58,6 +58,8 @@ def level_numbers(levels: Sequence[Any]) -> Floats | None:
         return np.array([level / datetime.timedelta(days=1) for level in levels])
     if all(isinstance(level, pd.Period) for level in levels):
         return np.array([level.ordinal - levels[0].ordinal for level in levels], float)
+    if with_decimal_commas(levels) != list(levels):  # "1,500 mg" may be 1500 or 1.5.
+        return None
     keys = [natural_key(str(level)) for level in levels]
     # A key with one number is (text, number) or (text, number, text). The texts must all agree.
     if not all(len(key) in (2, 3) and key[::2] == keys[0][::2] for key in keys):
@@ -119,7 +121,8 @@ def check_order(contrasts: Any, groups: Grouping, reference: Any = None) -> None
             )
     if is_chosen or (family == "linear" and numbers is not None):
         return
-    is_misordered = list(levels) != natural_order(levels) or (
+    readings = list(levels), with_decimal_commas(levels)
+    is_misordered = any(reading != natural_order(reading) for reading in readings) or (
         len(levels) > 2 and misplaced_first_level(levels) is not None
     )
     if (family in ("linear", "poly") and is_guessed) or (

@@ -231,6 +231,7 @@ def test_a_title_line_is_named(title):
         (["-10", "\N{MINUS SIGN}5", "3"], [-10, -5, 3]),
         (["\N{EN DASH}10 C", "\N{EN DASH}5 C", "0 C"], [-10, -5, 0]),
         (["500 IU", "1,000 IU", "2,000 IU"], [500, 1000, 2000]),
+        (["500 IU", "1,000 IU", "1,500 IU"], [500, 1000, 1500]),
         (["5-9", "10-19", "20+"], [0, 1, 2]),
         (pd.to_timedelta([0, 1, 9], "D"), [0, 1, 9]),
         (pd.to_datetime(["2024-02-28", "2024-03-01", "2024-03-31"]), [0, 2, 32]),
@@ -244,6 +245,39 @@ def test_levels_are_ordered_and_spaced_by_their_numbers(labels, numbers):
     assert slope == pytest.approx(np.polyfit(numbers, means, 1)[0])
     ends = groups(contrasts=[-1, 0, 1]).fit(DATA.y, column).effect.item()
     assert ends == pytest.approx(means[2] - means[0])
+
+
+@pytest.mark.parametrize("contrasts", ["linear", "poly", "successive", [-1, 0, 1]])
+@pytest.mark.parametrize(
+    "levels",
+    [("250 mg", "500 mg", "1,500 mg"), ("0,25 mg", "0,5 mg", "1 mg"), ("1,125 g", "2 g", "3 g")],
+)
+def test_an_order_that_depends_on_the_meaning_of_a_comma_is_refused(contrasts, levels):
+    with pytest.raises(ValueError, match="ordered=True"):
+        groups(contrasts=contrasts).fit(DATA.y, cycled(*levels))
+
+
+@pytest.mark.parametrize(
+    "levels", [("0,5 mg", "1,5 mg", "10 mg"), ("(0,50]", "(50,100]", "(100,1000]")]
+)
+def test_commas_that_leave_no_doubt_of_the_order_are_accepted(levels):
+    effects = groups(contrasts="successive").fit(DATA.y, cycled(*levels)).effect
+    assert effects.tolist() == pytest.approx(np.diff(means_by(ROW % 3)))
+
+
+def test_paired_columns_count_and_report_observations_without_a_subject():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(60, 2)), columns=["a", "b"])
+    data = data.assign(time=np.arange(60) % 2, id=np.append(np.arange(58) // 2, [np.nan] * 2))
+    test = rp.PairedPermutationTest(n_resamples=99, random_state=0, missing="drop")
+    with pytest.warns(rp.MissingDataWarning):
+        columns = rp.FeaturewiseTest(test).fit("a + b ~ time | id", data)
+    with pytest.warns(rp.MissingDataWarning):
+        single = test.fit("a ~ time | id", data)
+    assert columns.n_dropped == single.n_dropped > 0
+    assert columns.effect["a"] == pytest.approx(single.effect.item())
+    with pytest.raises(ValueError, match="missing"):
+        rp.FeaturewiseTest(test.set_params(missing="raise")).fit("a + b ~ time | id", data)
 
 
 @pytest.mark.parametrize("contrasts", ["poly", patsy.Poly])
