@@ -2,10 +2,11 @@
 
 To first order, the error of an estimate is a sum of one term for each independent unit:
 
-    estimate - truth = sum_i s_i,    var(estimate) = sum_i s_i**2,
+    estimate - truth = sum_i s_i,    estimated variance = sum_i s_i**2,
 
 where s_i is the unit's scaled influence value. The first equation is asymptotic linearity (Chung
 and Romano 2013, equation 2.2, with s_i = f(X_i) / n), which their theorems 2.1 and 2.2 assume.
+The second uses estimates of the s_i, which are centred in each group (see `fits`).
 A design needs nothing else of a statistic, and is a `Parameter` itself.
 The optional interfaces, each of which serves one caller, are in `capabilities`.
 """
@@ -69,7 +70,7 @@ class Parameter(ABC):
         """The statistic without the designs that wrap it."""
         return self
 
-    # Estimates for a block of resamples.
+    # Estimates for a block of resamples: as many as are evaluated in one call.
 
     def on_rows(self, rows: Rows, moments: Moments) -> Estimates:
         """Estimate the parameter of each group from its rows, with the requested moments."""
@@ -107,7 +108,8 @@ class Parameter(ABC):
             return self.on_rows(self.pool.rows(splits), moments)
         return self.fit(splits).estimates(moments)
 
-    # Estimates for the observed sample. Safeguards and results read these through `Observed`.
+    # Estimates for the observed sample. Results and safeguard tests (see `safeguards.rule`) read
+    # these through `Observed`.
 
     @property
     def observed_resample(self) -> Any:
@@ -174,7 +176,7 @@ class Parameter(ABC):
         return self.origin + theta, errors
 
     def effect_range(self, contrasts: Floats) -> tuple[Floats, Floats]:
-        """Return the smallest and the largest value that each contrast can take."""
+        """Return the range of each contrast, whose weights must sum to 0, from the bounds."""
         low, high = self.traits.bounds
         half_width = (high - low) * np.abs(contrasts).sum(axis=1, keepdims=True) / 2
         return -half_width, half_width
@@ -186,7 +188,7 @@ class Parameter(ABC):
         return type(self)(pool)
 
     def shifted(self, offsets: Floats) -> Parameter:
-        """Subtract ``offsets`` (group, component) from a location parameter."""
+        """Subtract ``offsets`` (group, component) from a location, up to a common constant."""
         return self.on_pool(shifted(self.pool, offsets))
 
     def component(self, index: int) -> Parameter:
@@ -206,6 +208,7 @@ class Parameter(ABC):
     def estimates_footprint(self, moments: Moments) -> int:
         """Return the memory that the estimates take."""
         d = self.dimension
+        # As an integer, ``moments`` is the number of fields.
         return len(self.pool.sizes) * d * (d + 1 if moments == Moments.COVARIANCE else moments)
 
     @property

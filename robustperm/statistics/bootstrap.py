@@ -3,7 +3,7 @@
 For every permutation and every draw, `Draws.estimates` gives theta* - theta, the bootstrap estimate
 minus the permuted sample's, with its variance (Fogarty 2021, section 3.4). All permutations use
 the same bootstrap counts, so for means and order statistics the draws are one matrix product.
-`DrawsOfMeans` and `DrawsOfOrderStatistics` are those fast paths, and equal `Draws`.
+`DrawsOfMeans` and `DrawsOfOrderStatistics` are those fast paths, and equal `Draws` up to rounding.
 """
 
 from collections.abc import Iterable, Iterator
@@ -137,7 +137,7 @@ class DrawsOfMeans(Draws):
 
 
 class _PermutedGroup:
-    """One group in a block of permutations, with the features of its centred values.
+    """One group in a block (batch) of permutations, with the features of its centred values.
 
     Shapes: samples (response, permutation, observation); features (feature, permutation,
     observation).
@@ -178,9 +178,10 @@ class DrawsOfOrderStatistics(Draws):
         positions = counts_to_positions(counts)
         n_draws, size = counts.shape
         cells = (positions + np.arange(0, counts.size, size)[:, None]).ravel()
+        weights = self.parameter.weights(size)
         draw_weights = (
             np.bincount(cells, np.tile(w, n_draws), counts.size)
-            for w in self.parameter.weights(size)[:2]
+            for w in (weights.estimate, weights.variance)
         )
         return np.array([*draw_weights, positions.ravel()]).reshape(3, n_draws, size)
 

@@ -30,11 +30,11 @@ class HasCurves(ABC):
 
     @abstractmethod
     def curves_of(self, contrast: Floats) -> Callable[[Any], Curves]:
-        """Return a function from a block of resamples to the curves of one effect."""
+        """Return a function from a block (batch) of resamples to the curves of one effect."""
 
 
 class HasCumulants(ABC):
-    """For safeguard tests: the skewness of the estimates is not that of the residuals."""
+    """For safeguard tests (see `safeguards.rule`): the residuals do not give the skewness."""
 
     @property
     @abstractmethod
@@ -90,7 +90,10 @@ class CanEqualize(ABC):
 
     @abstractmethod
     def equalized(self) -> tuple[Parameter, bool]:
-        """Return the statistic on the transformed data, and whether the null now holds exactly."""
+        """Return the statistic on the transformed data, and whether the null now holds.
+
+        The null refers to the groups' empirical distributions, taken as the populations.
+        """
 
 
 class HasClassicalTest(ABC):

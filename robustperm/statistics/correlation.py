@@ -2,7 +2,7 @@
 
 With u and v the z-scores (ddof=0) of a group's two responses, and n its size,
 
-    r = mean(u v),    psi = u v - r (u**2 + v**2) / 2,    var(r) = sum(psi**2) / (n (n - 1)).
+    r = mean(u v),    psi = u v - r (u**2 + v**2) / 2,    se(r)**2 = sum(psi**2) / (n (n - 1)).
 
 This is the delta method, which does not assume normal data. `Correlation.estimate` follows the
 formula, and `Correlation.combine` is the fast path from the raw moments up to order 4.
@@ -86,6 +86,7 @@ class Correlation(FunctionOfMeans, CanEqualize):
     def estimate_weighted(
         self, samples: Floats, weights: Floats, size: Floats
     ) -> tuple[Floats, Floats]:
+        """Return r and psi, with weighted means throughout the formula."""
         x = centred(samples, weights)[1]
         u, v = divide_or_zero(x, np.sqrt(np.vecdot(x * x, weights))[..., None])
         r = np.vecdot(u * v, weights).clip(-1, 1)
@@ -95,7 +96,7 @@ class Correlation(FunctionOfMeans, CanEqualize):
         return _estimate_and_influence(sample, Moments.VARIANCE)[1]
 
     def n_features(self, moments: Moments) -> int:
-        return 5 if moments == Moments.ESTIMATE else len(_POWERS)
+        return 5 if moments == Moments.ESTIMATE else len(_POWERS)  # Five have degree 1 or 2.
 
     def features(self, x: Floats, moments: Moments) -> Iterator[Floats]:
         powers = np.cumprod([np.ones_like(x), x, x, x, x], axis=0)
@@ -120,6 +121,7 @@ class Correlation(FunctionOfMeans, CanEqualize):
 
         xx = central(2, 0)
         yy = central(0, 2)
+        # Fourth moments cancel quickly, so recompute once centring removes 3/4 of a second moment.
         cancelled = (xx <= mean[2, 0] / 4) | (yy <= mean[0, 2] / 4)
         inv_xx, inv_yy = (divide_or_zero(np.ones(1), variance) for variance in (xx, yy))
         r = central(1, 1) * np.sqrt(inv_xx * inv_yy)

@@ -7,7 +7,7 @@ is then linear in d, and its variance quadratic:
     t(d) = (effect + d * slope) / sqrt(variance + 2 * d * cross + d**2 * curvature).
 
 One pass over the resamples thus serves every null value of a test inversion. This is the library's
-own fast path, and equals running the test on the shifted data.
+own fast path, and gives the t of the shifted data up to rounding. `studentize` handles 0 / 0.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,7 @@ from robustperm.statistics.estimates import studentize
 
 
 class Curves(NamedTuple):
-    """The coefficients of t(d) in working units, with one entry for each resample."""
+    """The coefficients of t(d) in working units (see `pool`), with an entry for each resample."""
 
     effect: Floats
     slope: Floats

@@ -17,6 +17,9 @@ from robustperm.statistics.pool import EPS, Pool, middle, sorting_order
 def shifted(pool: Pool, offsets: Floats) -> Pool:
     """Subtract ``offsets`` (group, response), in the data's units, from each group.
 
+    Only the differences between groups are kept: all values also move by a common constant, which
+    centres them for precision.
+
     The new `Pool.drawn_order` maps back to the original order, so that one seed gives the same
     permutations of the same observations under every shift.
     """
@@ -63,7 +66,7 @@ def combined(pool: Pool, matrix: Floats) -> Pool:
 def storage_error(values: Floats) -> Floats:
     """Bound the error of storing decimals as ``values`` (response, observation).
 
-    A response that holds only whole numbers is exact.
+    A response that holds only whole numbers is taken to be exact.
     """
     return 2 * EPS * np.abs(values) * ~are_whole(values)[:, None]
 
@@ -85,5 +88,5 @@ def restore_ties(column: Floats, rounding: Floats, mad: float) -> None:
 
 
 def shifted_to_reference(pool: Pool, reference: int, shift: float) -> Pool:
-    """Subtract ``shift`` from the one of two groups that is not the reference."""
+    """Lower the other of two groups by ``shift``, relative to the reference."""
     return shifted(pool, shift * (np.arange(2) != reference)[:, None])

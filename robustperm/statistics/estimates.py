@@ -38,7 +38,7 @@ GroupEstimates = tuple[Floats, ...]
 
 
 class Estimates(NamedTuple):
-    """Each group's estimates over a block of resamples, with their covariance and third cumulant.
+    """Each group's estimates over a block (batch) of resamples, with their estimated moments.
 
     Shapes: theta and third (group, component, ...); cov (group, packed entry, ...); joint (group *
     component, group * component, ...). Where the groups' estimates are correlated, contrasts take
@@ -196,9 +196,9 @@ def studentize(effects: Floats, errors: Floats, rounding_tolerance: Floats) -> F
 
 
 class Cumulants(NamedTuple):
-    """The second and third cumulants of each group's estimate.
+    """Estimates of the second and third cumulants of each group's estimate.
 
-    For n residuals x, variance = sum(x**2) / (n (n - 1)) and third = sum(x**3) / n**3.
+    For n `Parameter.residuals` x, variance = sum(x**2) / (n (n - 1)) and third = sum(x**3) / n**3.
 
     Shapes: sizes (group, 1); variance and third (group, component).
     """
@@ -216,7 +216,7 @@ class Cumulants(NamedTuple):
         return cls(sizes, squares / (sizes * (sizes - 1)), cubes / sizes**3)
 
     def with_common_skewness(self) -> Cumulants:
-        """Return the cumulants if every group had the skewness of the pooled z-scores."""
+        """Return the cumulants if every group had the groups' mean skewness, weighted by size."""
         cubed_error = self.variance**1.5
         weights = self.sizes * (self.variance > 0)
         skewness = divide_or_zero(self.third, cubed_error) * np.sqrt(self.sizes)
@@ -241,7 +241,7 @@ class Cumulants(NamedTuple):
         return variances.max(axis=0) > 1.5**2 * variances.min(axis=0)
 
     def are_clearly_skewed(self) -> Booleans:
-        """Return, by component, whether a group's skewness exceeds 3 standard errors, sqrt(6/n)."""
+        """Return, by component, whether a group's |skewness| exceeds 3 sqrt(6/n), 3 normal SEs."""
         error = np.sqrt(6) / self.sizes * self.variance**1.5
         return np.logical_or.reduce(np.abs(self.third) > 3 * error)
 

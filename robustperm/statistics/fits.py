@@ -3,7 +3,7 @@
 To first order, with one term s_i for each unit (asymptotic linearity; Chung and Romano 2013,
 equation 2.2),
 
-    estimate - truth = sum_i s_i,    cov(estimate) = sum_i s_i s_i'.
+    estimate - truth = sum_i s_i,    estimated covariance = sum_i s_i s_i'.
 
 An observation's s_i is its influence value, centred, and scaled so that the squares sum to the
 statistic's variance. Designs use nothing else: clusters sum these values, strata weight them, and
@@ -26,7 +26,7 @@ from robustperm.statistics.estimates import (
 
 
 class Fit(NamedTuple):
-    """Estimates and scaled influence values over a block of resamples.
+    """Estimates and scaled influence values over a block (batch) of resamples.
 
     Shapes: theta (group, component, resample); influence, for each group, (component, resample,
     unit); between (group, component, resample, stratum).
@@ -85,10 +85,11 @@ def as_residuals(influences: Floats, variance: Floats) -> Floats:
 
 
 def with_between(within: Estimates, between: Floats, moments: Moments) -> Estimates:
-    """Add the variance between strata, of which each group gets an equal part (Morey 2008).
+    """Add the variance between strata, with ``between`` as in `Fit`.
 
-    Each of k groups gets k / (k - 1) times the sum of squares of its ``between``. For two groups
-    that determines the variance of their difference. For more, the joint covariance is kept too.
+    Each of k groups gets k / (k - 1) times the sum of squares of its ``between``, the factor of
+    Morey (2008), and the square of that factor times the sum of cubes. For two groups that gives
+    the variance of their difference. For more, the joint covariance is kept too, without a factor.
     """
     k, d, n_resamples, _ = between.shape
     between_cov = np.array([cross_products(x, moments) for x in between]) * (k / (k - 1))

@@ -1,14 +1,15 @@
 """A statistic that is given as a user's function of one sample.
 
-The variance of the estimate comes from the first of these that is available, for n observations:
+The variance is estimated by the first of these that is available, for n observations:
 
     the user's variance function;
     the user's influence values psi:  sum((psi_i - mean(psi))**2) / (n (n - 1));
     the jackknife:                    sum((theta_(i) - mean(theta_(.)))**2) * (n - 1) / n,
 
 where theta_(i) is the estimate without observation i. The studentized test is asymptotically valid
-if the estimator is asymptotically linear and this variance is consistent (Chung and Romano 2013,
-theorem 2.2). The function's shape, scale and `Traits` are inferred by calling it on probe samples.
+if the estimator is asymptotically linear and this variance is consistent, also for the mixture of
+the groups (Chung and Romano 2013, theorem 2.2). The function's shape, scale and `Traits` are
+inferred by calling it on probe samples.
 Interpolating the jackknife in large groups is the library's own approximation.
 """
 
@@ -48,8 +49,8 @@ from robustperm.statistics.traits import Kind, Traits
 _N_PROBES = 11  # The number of samples from which the function's shape and scale are inferred.
 _MAX_PROBE_SIZE = 1000  # Observations in the check of smoothness, whose cost is quadratic.
 _MAX_FULL_JACKKNIFE = 500  # In larger groups, the jackknife is interpolated.
-_N_KNOTS = 48  # The number of observations that the interpolated jackknife leaves out.
-_WORDS_PER_CALL = 1000  # The footprint charged for a Python call, so that a block ends soon.
+_N_KNOTS = 48  # The most observations that the interpolated jackknife leaves out.
+_WORDS_PER_CALL = 1000  # The footprint charged for a call, to keep a batch of resamples short.
 
 
 def _knots(size: int) -> Integers:
@@ -116,7 +117,7 @@ class FunctionalParameter(GroupwiseParameter):
             self._check_variance_shape(self._variance.shape)
         if influence is not None:
             self._influence = SampleFunction(influence, "The statistic's influence", probe)
-        self.traits = traits or self._infer_traits(location)
+        self.traits = self._infer_traits(location) if traits is None else traits
 
     def _infer_traits(self, is_location: bool) -> Traits:
         kind = Kind.AVERAGE if is_location or self.follows_shifts() else Kind.DISPERSION
@@ -144,7 +145,9 @@ class FunctionalParameter(GroupwiseParameter):
     def _set_units(self, probed: Floats) -> None:
         """Set the working units and tolerances from the estimates ``probed`` (probe, component).
 
-        The scale is the median spacing of the estimates, ignoring spacings of rounding error.
+        A working unit is the power of two just above the largest absolute estimate. The scale is
+        the median spacing of the estimates, ignoring spacings of rounding error, or 1 if none is
+        left. It is capped at the observed estimates. The factors of 16 are margins for rounding.
         """
         self.exponent = np.frexp(np.abs(probed).max(axis=0))[1]
         probed = np.ldexp(probed, -self.exponent)
@@ -174,6 +177,7 @@ class FunctionalParameter(GroupwiseParameter):
         return super().rows_footprint + calls
 
     def workload(self, moments: Moments) -> Workload:
+        # A full jackknife is charged one evaluation for every 16 observations, as a rough cost.
         passes = (
             1 if self.traits.has_variance or moments == Moments.ESTIMATE else self.pool.n_rows // 16
         )
@@ -287,11 +291,12 @@ class FunctionalParameter(GroupwiseParameter):
         return cautions
 
     def follows_shifts(self) -> bool:
-        """Return whether adding a constant to a response adds it to the estimate."""
+        """Return whether one trial shift of the largest group moves its estimate equally."""
         pool = self.pool
         if self.dimension != len(pool.values):
             return False
         sample = max(pool.samples(), key=np.size)[:, None]
+        # Arbitrary shifts, which differ so that an estimate must follow its own response.
         steps = pool.mad * np.linspace(1.3, 2.1, self.dimension)
         samples = (self._to_user_layout(x) for x in (sample, sample + steps[:, None, None]))
         if (estimates := _attempt(lambda: [self._estimate(x) for x in samples])) is None:
@@ -299,7 +304,7 @@ class FunctionalParameter(GroupwiseParameter):
         before, after = estimates
         changes = (after - before).ravel()
         steps = np.ldexp(steps, pool.exponent)
-        return bool(np.allclose(changes, steps, 1e-3, 16 * EPS * np.abs(before).max()))
+        return bool(np.allclose(changes, steps, rtol=1e-3, atol=16 * EPS * np.abs(before).max()))
 
     def _looks_like_a_quantile(self) -> bool:
         largest = max(self.pool.samples(), key=np.size)

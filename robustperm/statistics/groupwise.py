@@ -46,7 +46,7 @@ class GroupwiseParameter(Parameter, HasPooledInfluence):
         """
         size = sample.shape[-1]
         origin = self.pool.centre[:, None]
-        stride = -(-size // _MAX_LEFT_OUT)
+        stride = -(-size // _MAX_LEFT_OUT)  # The quotient, rounded up.
         others = np.arange(size - 1)
         rows = np.minimum(np.arange(0, size, stride) + stride // 2, size - 1)
         parts = []
@@ -62,7 +62,13 @@ class GroupwiseParameter(Parameter, HasPooledInfluence):
     ) -> tuple[Floats, Floats]:
         """Return one group's estimates and influence values for `weighted`.
 
-        The estimates have the same origin as in `on_rows`.
+        ``weights`` sum to 1, and ``size`` is the effective sample size, which need not be whole.
+        The influence values are centred, and their weighted mean square over ``size - 1`` is the
+        estimated variance. The estimates have the same origin as in `on_rows`.
+
+        Shapes: samples (response, resample, observation); weights (resample, observation); size
+        (resample, 1); the estimates (component, resample); the influence values (component,
+        resample, observation).
         """
         raise no_weighted_form(self.traits)
 
@@ -105,5 +111,6 @@ class GroupwiseParameter(Parameter, HasPooledInfluence):
 
     @cached_property
     def origin(self) -> Floats:
+        """The uncentred estimates minus the centred ones, which is 0 except for a location."""
         centred = in_data_units(self.on_observed(Moments.ESTIMATE).theta[..., 0], self.exponent)
         return (self.describe(Moments.ESTIMATE)[0] - centred).mean(axis=0)

@@ -45,13 +45,17 @@ def jackknife_fails(traits: Traits, moments: Moments) -> bool:
 
 
 def is_quantile_like(estimator: Estimator, sample: Floats) -> bool:
-    """Return whether some component has few leave-one-out values, and is no average or count."""
+    """Return whether some component has few leave-one-out values, and is no average or count.
+
+    Few means at most `MAX_QUANTILE_VALUES`, and at most half the sample size.
+    """
     size = len(sample)
     spacings = np.diff(np.unique(sample))
     jitter = np.random.default_rng(0).uniform(size=sample.shape)
     step = 1e-2 * (np.median(spacings) if len(spacings) else 1.0)
-    sample = sample + step * jitter  # Ties would hide how many values it takes.
+    sample = sample + step * jitter  # Break ties, which would hide how many values it takes.
     left_out = leave_one_out(estimator, sample[None])[:, 0]
+    # A function of counts does not respond to this much smaller change.
     theta, perturbed = estimator(np.array([sample, sample + 1e-3 * step * jitter])).T
     # An average's pseudovalues are its terms, so their mean over a subsample is its estimate there.
     n_subsample = max(2, 2 * size // 3)

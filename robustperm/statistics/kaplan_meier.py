@@ -4,12 +4,13 @@
 
 where d observations have their event, and n are at risk, including those censored at that time.
 With weights, d and n are sums of weights. A statistic of the curve has a slope A at each event
-time: its derivative with respect to log(1 - d / n). Its variance is then Greenwood's,
+time: its derivative with respect to log(1 - d / n). Greenwood's estimate of its variance is
 
     sum(A**2 * d / (n (n - d))),
 
-which is also the sum of its squared derivatives with respect to the observations' weights. A
-quantile's variance is the library's own: see `_quantile`.
+with d in place of n - d where none survive. Apart from that case, it is also the sum over the
+observations of the squared derivative with respect to their weights. A quantile's variance is the
+library's own: see `_quantile`.
 """
 
 import math
@@ -89,7 +90,7 @@ def _tabulate(time: Floats, censored: Floats, weight: Floats, table: Floats) -> 
             table[_TIME, first - 1] = time[i]
             table[_EVENTS, first - 1] = events
             table[_SURVIVORS, first - 1] = survivors
-            first -= events > 0
+            first -= events > 0  # A time without events is overwritten by the next.
             survivors = survivors + events
             events = 0.0
             censored_weight = 0.0
@@ -143,10 +144,11 @@ def _greenwood(table: Floats, first: int) -> float:
 def _quantile(table: Floats, first: int, target: float, last: float) -> tuple[float, float]:
     """Return the time at which the curve falls to ``target``, and the variance of that time.
 
-    The estimate is at most t exactly when S(t) <= target, and S is about normal there. So the
-    estimate has the distribution function Phi((target - S(t)) / se), with Greenwood's se at the
-    quantile. The variance is its mean square about the estimate, as in the exact bootstrap for
-    complete data. Any remaining probability is placed at the sample's ``last`` time.
+    Apart from the midpoint rule, the estimate is at most t when S(t) <= target, and S is about
+    normal there. So its distribution function is about Phi((target - S(t)) / se), with Greenwood's
+    se at the quantile. The variance is the mean square of that distribution about the estimate, as
+    in the exact bootstrap for complete data. Any remaining probability is placed at the sample's
+    ``last`` time, which is also the estimate if the curve never falls to ``target``.
     """
     times = table[_TIME]
     survival = table[_SURVIVAL]
@@ -177,7 +179,7 @@ def _derivatives(time: Floats, censored: Floats, table: Floats, first: int, out:
     """Fill ``out`` with the statistic's derivative with respect to each observation's weight.
 
     It is sum(A d / (n (n - d))) over the event times at which the observation is at risk, minus A /
-    (n - d) at its event, if it has one.
+    (n - d) at its event, if it has one. Here n - d is `_survivors`.
     """
     j = first
     gain = 0.0
@@ -216,7 +218,7 @@ def sweep(
     censored = np.empty(size)
     for r in range(len(rows)):
         for i in range(size):
-            row = np.uint64(rows[r, i])
+            row = np.uint64(rows[r, i])  # Unsigned, so numba skips the check for negative indices.
             time[i] = values[0, row]
             censored[i] = values[1, row]
         weight = weights[r if len(weights) > 1 else 0]

@@ -5,10 +5,11 @@ For pairs X, X' of the first group and Y, Y' of the second (Chung and Romano 201
     Lehmann (example 3.2):    U = P(|Y - Y'| > |X - X'|) - 1/2,
     Hollander (example 3.3):  U = P(Y + Y' > X + X') - 1/2,
 
-where P is the proportion among all pairs of distinct observations, with ties counted half. The
-variance is 4 (s_x**2 / m + s_y**2 / n), for groups of sizes m and n (theorem 3.2). Here s**2 is a
-group's sample variance of the mean of the kernel over the terms that include one observation. The
-paper's examples sum only over later observations, which would depend on the order of the data.
+where P is the proportion among all pairs of distinct observations, with ties counted half,
+which the paper does not do. For groups of sizes m and n, the variance is estimated by
+4 (s_x**2 / m + s_y**2 / n), as theorem 3.2 allows. Here s**2 is a group's sample variance of the
+mean of the kernel over the terms that include one observation. The paper's examples sum only over
+later observations, which would depend on the order of the data.
 
 A level is a distinct pooled value. The pairs of levels are sorted once, so a resample costs one
 sweep over them.
@@ -57,6 +58,7 @@ def _pair_placements(
     below = np.zeros(counts.shape[1])
     tied = np.zeros(counts.shape[1])
     start = 0
+    # Unsigned indices let numba skip the check for negative ones.
     for end in ends:
         for pair in range(start, end):
             i = np.uint64(low[pair])
@@ -95,7 +97,7 @@ class PairRanks(Probability):
         """Return the value by which a pair of observations, ``low <= high``, is ranked."""
 
     def workload(self, moments: Moments) -> Workload:
-        # Blocks are wide enough for SIMD, but end soon enough for Ctrl-C to respond.
+        # Take enough resamples at once for SIMD, but few enough for Ctrl-C to respond.
         return Workload(16 * len(self.levels), at_least=32)
 
     @cached_property
@@ -103,6 +105,7 @@ class PairRanks(Probability):
         """The lower and upper level of each pair, in sorted order, and the ends of their ties."""
         pool = self.pool
         x = self.levels.values - pool.centre[0]
+        # int16 saves memory, and holds `MAX_DISTINCT`.
         low, high = (index.astype(np.int16) for index in np.triu_indices(len(x)))
         values = self.pair_value(x[low], x[high])
         order = values.argsort()
@@ -125,6 +128,7 @@ class PairRanks(Probability):
     def on_counts(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
         m, n = sizes_of(first, second)
         totals = self.level_totals(first, second)
+        # The numbers of terms of U that include one given observation of each group.
         first_tuples = (m - 1) * n * (n - 1) / 2
         second_tuples = (n - 1) * m * (m - 1) / 2
         squares = [
@@ -139,7 +143,7 @@ class Lehmann(PairRanks):
 
     traits = probability_traits(
         "Lehmann",
-        2,
+        degree=2,
         is_sensitive_to_location=True,
     )
     printed = "P(|{0} - {0}'| > |{1} - {1}'|)"
@@ -161,7 +165,7 @@ class Hollander(PairRanks):
 
     traits = probability_traits(
         "Hollander",
-        2,
+        degree=2,
         is_sensitive_to_location=True,
     )
     printed = "P({0} + {0}' > {1} + {1}')"

@@ -53,8 +53,8 @@ def count_levels(levels: Integers, n_levels: int) -> Floats:
 def run_starts(ordered: Floats, rounding: Floats, mad: float) -> np.ndarray:
     """Mark the start of each run of ties in sorted values, whose errors are at most ``rounding``.
 
-    The tolerance is capped at a hundredth of the typical spacing, ``mad / n``, so that ties cannot
-    form chains.
+    The tolerance is capped at a hundredth of the typical spacing, ``mad / n``, so that ties
+    seldom form chains.
     """
     tolerance = np.minimum(np.maximum(rounding[1:], rounding[:-1]), mad / (100 * len(ordered)))
     return np.concatenate([[True], np.diff(ordered) > tolerance])

@@ -2,7 +2,9 @@
 
 For a group of n observations x, with sample variance (or covariance matrix) s**2,
 
-    theta = mean(x),    var(theta) = s**2 / n,    third cumulant = sum((x - theta)**3) / n**3.
+    theta = mean(x),    variance = s**2 / n,    third cumulant = sum((x - theta)**3) / n**3,
+
+where the last two are estimates for theta. A single observation gets the variance 0.
 
 The studentized difference of two means is Welch's t (Chung and Romano 2013, example 2.1, a case of
 equation 2.8). `estimate_mean` follows the formula, and `Mean.combine` is the fast path from the raw
@@ -50,7 +52,7 @@ def estimate_mean(samples: Floats, moments: Moments, origin: Floats) -> GroupEst
 def _curves(
     terms: list[Floats], totals: Floats, contrast: Floats, unit: float, splits: Splits
 ) -> Curves:
-    """Return the `Curves` of a block of permutations, from the ``terms`` of `Mean.curves_of`.
+    """Return the `Curves` of a batch of permutations, from the ``terms`` of `Mean.curves_of`.
 
     The last group's sums are the totals minus the others'. With two groups o is 0 or 1, so the sum
     of o**2 is that of o. Multiplying by ``unit`` undoes the scaling of o.
@@ -117,6 +119,7 @@ class Mean(FunctionOfMeans, RatioOfSums, HasCurves, CanBeProportion):
 
     def n_features(self, moments: Moments) -> int:
         d = self.dimension
+        # As an integer, ``moments`` is the highest power that is needed.
         return d + d * (d + 1) // 2 if moments == Moments.COVARIANCE else d * moments
 
     def features(self, x: Floats, moments: Moments) -> Iterator[Floats]:

@@ -2,14 +2,14 @@
 
 A `Metric` takes the truth (observation,) and predictions (sample, observation). It returns each
 sample's estimate, and scaled influence values (sample, observation), whose squares sum to its
-variance. For n observations with binary truth y and predicted labels p,
+estimated variance. For n observations with binary truth y and predicted labels p,
 
     AUC = P(a positive's score > a negative's score), with ties counted half,
     F1  = 2 sum(y p) / sum(y + p).
 
 The AUC has the variance of DeLong, DeLong and Clarke-Pearson (1988): the sum, over both classes, of
 the sample variance of the placements over the size of the class. F1 has the delta method's variance
-for a ratio. The other metrics are means of one value for each observation.
+for a ratio, times n / (n - 1). The other metrics are means of one value for each observation.
 """
 
 from collections.abc import Callable
@@ -45,6 +45,7 @@ def _placements(
     m = float(truth.sum())
     n = len(truth) - m
     table = np.empty((n_ranks, 2))
+    # A negative is ranked correctly against the positives above it, hence its minus sign.
     scales = np.array([-1 / (m * np.sqrt(n * (n - 1))), 1 / (n * np.sqrt(m * (m - 1)))])
     for sample in range(len(ranks)):
         sample_ranks = ranks[sample]

@@ -2,8 +2,8 @@
 
 Each statistic lists its features, such as x and x**2, and computes its estimate and variance from
 their group means, the raw moments. Over permutations those are sums under bit masks, and over
-bootstrap draws one matrix product. The result equals the two-pass `estimate`, which recomputes any
-resample whose raw moments lose too many digits to cancellation.
+bootstrap draws one matrix product. Up to rounding, the result equals the two-pass `estimate`, which
+recomputes any resample whose raw moments lose too many digits to cancellation.
 """
 
 from abc import abstractmethod
@@ -120,6 +120,7 @@ class FunctionOfMeans(GroupwiseParameter, TakesBatches):
             return self.stacked_features(self.centred, moments) @ weights.T
         count = self.n_features(moments)
         features = chain.from_iterable(self.features(self.centred, moments))
+        # `masked_sums` takes two features at once. An odd one gets a filler, which is dropped.
         pairs = [
             masked_sums(masks, next(features), next(features, self.centred[0]))
             for _ in range(0, count, 2)

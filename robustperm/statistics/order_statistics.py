@@ -2,12 +2,12 @@
 
 For a group's sorted values x_(i), and two sets of weights a and b that each sum to 1,
 
-    theta = sum(a_i x_(i)),    var(theta) = factor * sum(b_i (x_(i) - centre)**2).
+    theta = sum(a_i x_(i)),    estimated variance = factor * sum(b_i (x_(i) - centre)**2).
 
-A subclass supplies the `Weights`, and the centre through `mean_square`. Several responses keep
-these variances, and take their correlations from the influence values. A bootstrap draw of sorted
-values only moves the weights, in the same way in every permutation, so the bootstrap is a matrix
-product.
+A subclass supplies the `Weights`, and the centre through `mean_square`: theta for a quantile, and
+sum(b_i x_(i)) for a trimmed mean. Several responses keep these variances, and take their
+correlations from the influence values. A bootstrap draw of sorted values only moves the weights, in
+the same way in every permutation, so the bootstrap is a matrix product.
 """
 
 from abc import abstractmethod

@@ -1,9 +1,10 @@
 """`Pool`: the observations of all groups, sorted and rescaled once, from which resamples are drawn.
 
 Each response is multiplied by a power of two, which adds no rounding error, so that its largest
-absolute value lies in [1/2, 1). These are the working units. Sorting makes results independent of
-the order of the input, and leaves every group of every permutation sorted in the first response.
-The pool also bounds the rounding error in the data, which decides when two statistics are tied.
+absolute value lies in [1/2, 1), unless it is 0. These are the working units. Sorting makes results
+independent of the order of the input, and leaves every group of every permutation sorted in the
+first response. (`from_rows` and `of_columns` do not sort.) The pool also estimates the rounding
+error in the data, with generous margins, which decides when two statistics are tied.
 """
 
 from __future__ import annotations
@@ -38,10 +39,10 @@ class Pool:
     codes: Integers  # Each observation's group.
     sizes: tuple[int, ...]  # Each group's number of observations.
     labels: tuple[Hashable, ...]  # Each group's label.
-    exponent: Integers  # By response, as are the next three fields.
-    centre: Floats  # The lower median.
-    mad: Floats  # The median of the nonzero absolute deviations from the centre.
-    resolution: Floats  # The rounding error already in the data, relative to ``mad``.
+    exponent: Integers  # Each response's working unit is 2**exponent.
+    centre: Floats  # Each response's lower median.
+    mad: Floats  # Each response's median nonzero distance from the centre, or 1 if it is constant.
+    resolution: Floats  # Each response's rounding error as stored, relative to ``mad``.
     # Each observation's index in the scheme's permutations, if the pool was sorted again.
     drawn_order: Integers | None = None
     units: Units | None = None  # In an experiment, these are permuted instead of the observations.
@@ -242,6 +243,7 @@ class Pool:
     @property
     def arithmetic_precision(self) -> float:
         """The part of `precision` that is due to arithmetic, which suffices for rank statistics."""
+        # A fixed margin for cancellation, and one for the error of a sum, which grows with n.
         return EPS * (4096 + 16 * self.n_rows)
 
     @property
@@ -251,7 +253,7 @@ class Pool:
 
     @cached_property
     def observed(self) -> Splits:
-        """The observed assignment to groups, as a block of one of the scheme's permutations."""
+        """The observed assignment to groups, as a batch of one of the scheme's permutations."""
         if self.units is not None:
             return Splits.from_codes(self.units.groups, self.units.sizes)
         return Splits.from_codes(self.in_drawn_order(self.codes), self.sizes)
@@ -283,7 +285,7 @@ class Pool:
 
     @property
     def shapes(self) -> Floats:
-        """The skewness and the kurtosis, each of shape (group, response)."""
+        """The skewness and the kurtosis (3 if normal), each of shape (group, response)."""
         return self._moments[1:]
 
     @cached_property

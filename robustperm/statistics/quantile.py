@@ -1,14 +1,15 @@
-"""Medians and other quantiles, with the exact bootstrap variance.
+"""Medians and other quantiles, with a bootstrap variance that needs no simulation.
 
 The estimate theta is the sample quantile, interpolated as by `numpy.quantile`. For sorted values
-x_(1), ..., x_(n) and theta = x_(r),
+x_(1), ..., x_(n) and theta = x_(r), its variance is estimated by the bootstrap mean squared error,
 
-    var(theta) = sum(p_i (x_(i) - theta)**2),    p_i = B(i / n) - B((i - 1) / n),
+    v = sum(p_i (x_(i) - theta)**2),    p_i = B(i / n) - B((i - 1) / n),
 
 where B is the distribution function of Beta(r, n - r + 1), so that p_i is the probability that a
 bootstrap sample's r-th order statistic is x_(i). The studentized median is example 2.2 of Chung and
-Romano (2013): this variance estimates a term of their equation 2.7, and is the one of their section
-4. Between two order statistics, the library interpolates p as it does the estimate.
+Romano (2013): n v is the estimator of their section 4, for a term of their equation 2.7. Between
+two order statistics the library interpolates p as it does theta, so v is no longer the exact
+bootstrap value.
 """
 
 from dataclasses import replace
@@ -26,9 +27,9 @@ from robustperm.statistics.traits import Kind, Traits
 from robustperm.statistics.weighted import centred, in_order, mean_between
 
 _MIN_BEYOND = 5  # With fewer observations beyond a quantile, its standard error is unreliable.
-# The bootstrap probability of one tied value that calls for a safeguard test, and for a caution.
-_ATOM = 0.25
-_HEAVY_ATOM = 0.4
+# Heuristic limits on `largest_atom`, since v is unreliable if one tied value holds much of p.
+_ATOM = 0.25  # Above this, the data call for a safeguard test (see `safeguards.rule`).
+_HEAVY_ATOM = 0.4  # Above this, they also get a caution.
 _NEGLIGIBLE = 1e-21  # Dropping smaller weights leaves about 10 sqrt(n) order statistics.
 
 
@@ -46,9 +47,9 @@ def _bootstrap_probabilities(rank: int, size: int) -> Floats:
 def _quantile_weights(q: float, size: int) -> Weights:
     """Return the weights of the q quantile, interpolated between two order statistics."""
     if size == 1:
-        return Weights.of(np.ones(1), np.ones(1), 1.0, 0)
+        return Weights.of(np.ones(1), np.ones(1), factor=1.0, anchor=0)
     position = (size - 1) * q
-    if abs(position - round(position)) < 1e-9:  # As with 0.07 * 100.
+    if abs(position - round(position)) < 1e-9:  # Whole but for rounding, as 0.07 * 100 is.
         position = round(position)
     lower = min(int(position), size - 2)
     fraction = position - lower
@@ -57,7 +58,7 @@ def _quantile_weights(q: float, size: int) -> Weights:
     p_lower = _bootstrap_probabilities(lower, size)
     p_upper = _bootstrap_probabilities(lower + 1, size)
     variance = (1 - fraction) * p_lower + fraction * p_upper
-    return Weights.of(estimate, variance, 1.0, round(position))
+    return Weights.of(estimate, variance, factor=1.0, anchor=round(position))
 
 
 class QuantileParameter(OrderStatisticParameter):
@@ -86,6 +87,7 @@ class QuantileParameter(OrderStatisticParameter):
         return square - estimate * (2 * mean - estimate)
 
     def influence_from_sorted(self, samples: Floats, ordered: Floats) -> Floats:
+        """Return the sign of x - theta, by comparing x with the order statistics around theta."""
         neighbours = np.flatnonzero(self.weights(samples.shape[-1]).estimate)
         low = ordered[..., neighbours[:1]]
         high = ordered[..., neighbours[-1:]]
@@ -96,14 +98,19 @@ class QuantileParameter(OrderStatisticParameter):
     ) -> tuple[Floats, Floats]:
         """Return the weighted quantile and its influence values.
 
-        The weighted quantile function is cut into ``size`` equal slices, which take the place of
-        the observations in the unweighted formulas. The influence values are the signs about the
-        estimate, scaled to the bootstrap variance.
+        This is the library's own extension, in which equal weights give the unweighted result.
+        With n the effective ``size`` and h = (n - 1) q, theta is the mean of the weighted quantile
+        function from h / n to (h + 1) / n. In v, the cumulative weights replace i / n. The
+        influence values are the centred signs of x - theta, scaled so that their weighted mean
+        square is (n - 1) v. As in `on_rows`, the estimate is returned minus ``pool.centre``.
+
+        Shapes: see `GroupwiseParameter.estimate_weighted`.
         """
         ordered, edges = in_order(samples, weights)
         position = (size - 1) * self.q
         theta = mean_between(ordered, edges, position / size, (position + 1) / size)
-        lower, fraction = np.divmod(position + 1e-9, 1)
+        lower, fraction = np.divmod(position + 1e-9, 1)  # Rounding must not lower a whole rank.
+        # The floor keeps the beta distribution defined at a rank beyond the last.
         bootstrap_cdf = sum(
             w * betainc(rank + 1, np.maximum(size - rank, 1e-9), edges)
             for rank, w in ((lower, 1 - fraction), (lower + 1, fraction))
@@ -132,7 +139,7 @@ class QuantileParameter(OrderStatisticParameter):
         return []
 
     def _has_few_beyond(self, size: int) -> bool:
-        return size * min(self.q, 1 - self.q) < _MIN_BEYOND - 1e-9
+        return size * min(self.q, 1 - self.q) < _MIN_BEYOND - 1e-9  # 1 - q may be rounded down.
 
     @cached_property
     def _atoms(self) -> Floats:
@@ -140,7 +147,7 @@ class QuantileParameter(OrderStatisticParameter):
         return np.array([[self.largest_atom(x) for x in sample] for sample in self.pool.samples()])
 
     def largest_atom(self, column: Floats) -> float:
-        """Return the largest bootstrap probability p of a value that occurs 3 or more times."""
+        """Return the largest bootstrap probability p of a value that occurs over twice, or 0."""
         ordered = np.sort(column)
         if not (ordered[2:] == ordered[:-2]).any():
             return 0.0

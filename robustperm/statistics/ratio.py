@@ -2,7 +2,7 @@
 
 For a group of n observations with numerators y and denominators x,
 
-    R = sum(y) / sum(x),    var(R) = sum((y - R x)**2) / (n (n - 1) mean(x)**2).
+    R = sum(y) / sum(x),    se(R)**2 = sum((y - R x)**2) / (n (n - 1) mean(x)**2).
 
 To limit cancellation, the code works with the excess y - R0 x over the pooled ratio R0, and so
 estimates R - R0. `Ratio.estimate` takes two passes, and `Ratio.combine` is the fast path from
@@ -30,9 +30,8 @@ from robustperm.statistics.of_means import FunctionOfMeans
 from robustperm.statistics.pool import COARSEST_PRECISION, EPS, Pool
 from robustperm.statistics.traits import Kind, Traits
 
-_ZERO_TOLERANCE = (
-    1e-12  # A sum under this fraction of the sum of its absolute terms counts as zero.
-)
+# A sum under this fraction of the sum of its absolute terms counts as zero.
+_ZERO_TOLERANCE = 1e-12
 
 
 class Ratio(FunctionOfMeans, RatioOfSums, CanEqualize):
@@ -60,8 +59,10 @@ class Ratio(FunctionOfMeans, RatioOfSums, CanEqualize):
         self.exponent = pool.exponent[:1] - pool.exponent[1:]
         excess = np.abs(y - self.pooled * x).sum()
         abs_total = np.abs(y).sum()
+        # If y is proportional to x there is no excess, so the size of y sets the scale, or else 1.
         self.scale = np.array([(excess or abs_total or 1.0) / np.abs(x).sum()])
         self.rounding_tolerance = np.array([64 * EPS * abs_total / np.abs(x).sum()])
+        # The excess inherits the rounding error of y. Without an excess, nothing is added.
         self.precision += min(64 * EPS * abs_total / (excess or np.inf), COARSEST_PRECISION)
 
     def estimate(self, samples: Floats, moments: Moments, origin: Floats) -> GroupEstimates:
@@ -81,6 +82,7 @@ class Ratio(FunctionOfMeans, RatioOfSums, CanEqualize):
     def estimate_weighted(
         self, samples: Floats, weights: Floats, size: Floats
     ) -> tuple[Floats, Floats]:
+        """Return R - R0 and the influence values (y - R x) / mean(x), with weighted means."""
         excess = samples[:1] - self.pooled * samples[1]
         x = samples[1]
         inverse = safe_ratio(1.0, np.vecdot(x, weights), np.vecdot(np.abs(x), weights))[:, None]

@@ -4,10 +4,12 @@ With F_g the mid-distribution function of group g, which counts ties half,
 
     p_h = mean of G(x) over the observations x of group h,    G = (F_1 + ... + F_k) / k.
 
-So p_h is the probability that a value of group h exceeds one from the equal mixture of all groups.
+So p_h estimates the probability that a value of group h exceeds one from the equal mixture of all
+groups, with ties counted half.
+
 An observation x of group h has the influence -F_g(x) / k on p_g for each g != h, and minus the sum
-of those on p_h. The joint covariance is the sum, over groups, of the sample covariance of these
-values over the group's size. A level is a distinct pooled value.
+of those on p_h. The joint covariance is estimated by the sum, over groups, of the sample covariance
+of these values over the group's size. A level is a distinct pooled value.
 """
 
 from functools import cached_property
@@ -34,7 +36,9 @@ def _sweep(
 ) -> None:
     """Fill ``theta`` with p - 1/2, and ``influence`` with the scaled influence values.
 
-    Group g occupies ``edges[g]:edges[g + 1]``, and ``mid_cdf`` is workspace for the F_g.
+    Group g occupies ``edges[g]:edges[g + 1]``, and ``mid_cdf`` is workspace for the F_g. The
+    squares of scaled influence values sum to the variance. Indices are unsigned, so that numba
+    skips the check for negative ones.
 
     Shapes: levels (resample, observation); mid_cdf (level, group); theta (resample, group);
     influence (resample, group, observation).
@@ -96,6 +100,7 @@ class RelativeEffects(Parameter, HasPooledInfluence, CanEqualize):
             )
         super().__init__(pool)
         self.levels = Levels(pool.values[0])
+        # The tolerances are looser than for two groups, since each effect sums k means.
         self._set_unitless(1e-13, 16 * pool.arithmetic_precision)
 
     @property
@@ -117,6 +122,7 @@ class RelativeEffects(Parameter, HasPooledInfluence, CanEqualize):
         return Fit(theta.T[:, None], np.split(influence.swapaxes(0, 1), edges[1:-1], axis=-1))
 
     def weighted(self, rows: Rows, weights: list[Floats], sizes: list[Floats]) -> Fit:
+        """Return p - 1/2 and the unscaled influence values, with weighted F_g and means."""
         theta = []
         influences = []
         for h, mid_cdf in enumerate(placements(*self.levels.of_samples(rows), weights)):

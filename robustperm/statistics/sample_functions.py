@@ -1,4 +1,4 @@
-"""`SampleFunction`: call a user's function on a block of samples, and check what it returns."""
+"""`SampleFunction`: call a user's function on a block (batch) of samples, and check the result."""
 
 import inspect
 from collections.abc import Callable
@@ -83,6 +83,6 @@ class SampleFunction:
             return None
         for axis in range(result.ndim):
             moved = np.moveaxis(result, axis, 0)
-            if moved.shape == expected.shape and np.allclose(moved, expected, 1e-10, 0):
+            if moved.shape == expected.shape and np.allclose(moved, expected, rtol=1e-10, atol=0):
                 return axis
         return None

@@ -14,15 +14,15 @@ from robustperm.statistics.estimates import divide_or_zero, z_scores
 from robustperm.statistics.pool import Pool
 
 _MAX_DISTANCE = 6  # The `group_separation` above which a caution is raised.
-# The kurtoses below which data are flat, and nearly two equal point masses, whose kurtosis is 1.
-_FLAT_KURTOSIS = 2.0
-_TWO_POINT_KURTOSIS = 1.2
+_FLAT_KURTOSIS = 2.0  # Data with a lower kurtosis count as flat. A uniform distribution has 1.8.
+_TWO_POINT_KURTOSIS = 1.2  # Below this, data are nearly two equal point masses, which have 1.
 
 
 def group_separation(pool: Pool) -> Floats:
     """Return the distance between the groups in within-group SDs, by response.
 
-    For two groups of equal size, it is the standardized difference of their means.
+    For two groups of equal size, it is the absolute standardized difference of their means. It is 0
+    if every group is constant.
     """
     samples = pool.samples()
     within = np.average([x.var(axis=1) for x in samples], axis=0, weights=pool.sizes)

@@ -1,13 +1,15 @@
 """Quantiles whose variance comes from a kernel density estimate.
 
-For the q quantile theta of n observations, and a Gaussian kernel estimate f of their density,
+For the q quantile theta of n observations, and a Gaussian kernel estimate f of their density with
+Silverman's `bandwidth`, the variance of theta is estimated by
 
-    se="kernel":              var(theta) = q (1 - q) / (n f(theta)**2),
-    se="smoothed_bootstrap":  var(theta) = the variance of the q quantile of n draws from f.
+    se="kernel":              q (1 - q) / (n f(theta)**2),
+    se="smoothed_bootstrap":  the variance of the q quantile of n draws from f.
 
 Chung and Romano (2013, example 2.2) name both as estimators of the variance of a median, their
 equation 2.7. The library computes the second without simulation, by replacing the kernel with 16
-equally likely points and using the beta distribution of a uniform order statistic.
+equally likely points and using the beta distribution of a uniform order statistic, at the possibly
+fractional rank (n - 1) q + 1. Both variances are 0 for a constant sample.
 """
 
 from abc import abstractmethod
@@ -67,7 +69,7 @@ class KernelQuantile(SmoothedQuantile):
 
     def variance(self, distances: Floats, width: Floats) -> Floats:
         z = distances / np.where(width > 0, width, 1.0)[..., None]
-        # In a wide gap between the data the estimate underflows; one kernel's tail bounds it.
+        # In a wide gap between the data the density underflows; the floor keeps the result finite.
         heights = np.maximum(np.exp(-0.5 * z * z).sum(axis=-1), 1e-100) / np.sqrt(2 * np.pi)
         return self.q * (1 - self.q) * distances.shape[-1] * (width / heights) ** 2
 

@@ -8,7 +8,8 @@ With S a group's Kaplan-Meier curve,
 
 `kaplan_meier` computes these and their variances. This file binds them to the pool, and checks that
 the observed follow-up is long enough. In a resample whose follow-up ends early, the curve is
-extended as a constant (Ditzhaus, Yu and Xu 2023).
+extended as a constant (Ditzhaus, Yu and Xu 2023), and a quantile that it never reaches is taken to
+be the last time.
 """
 
 from abc import abstractmethod
@@ -46,7 +47,7 @@ class KaplanMeierParameter(GroupwiseParameter):
     """A statistic of the Kaplan-Meier curve. The pool holds times and censoring indicators.
 
     ``setting`` is the user's horizon, time or q. ``point`` is the same for `sweep`: a time in
-    working units, or 1 - q. ``kind`` selects the statistic.
+    working units (see `pool`), or 1 - q. ``kind`` selects the statistic.
     """
 
     kind: ClassVar[int]
@@ -59,7 +60,7 @@ class KaplanMeierParameter(GroupwiseParameter):
         self._set_scale(min(self.point, pool.values[0].max()))
 
     def _set_scale(self, scale: float) -> None:
-        self.scale = np.array([scale or 1.0])
+        self.scale = np.array([scale or 1.0])  # A time of 0 gives no scale.
         self.rounding_tolerance = (64 + self.pool.n_rows) * EPS * self.scale
 
     def on_pool(self, pool: Pool) -> Self:
@@ -85,6 +86,11 @@ class KaplanMeierParameter(GroupwiseParameter):
     def estimate_weighted(
         self, samples: Floats, weights: Floats, size: Floats
     ) -> tuple[Floats, Floats]:
+        """Return the estimate and influence values, treating ``weights * size`` as frequencies.
+
+        The influence values are scaled so that their weighted mean square is ``size - 1`` times the
+        variance that `kaplan_meier` gives for those frequencies.
+        """
         counts = np.broadcast_to(weights * size, samples.shape[1:])
         (theta, variance), x = self._run_sweep(*_as_rows(samples), counts, has_influences=True)
         squares = (weights * x * x).sum(axis=-1, keepdims=True)

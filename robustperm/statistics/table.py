@@ -255,11 +255,12 @@ class Functional(Specification):
         Takes the same sample and returns the variance of the estimate (not of the data), or
         its covariance matrix. The default is the jackknife, which is wrong for quantiles and
         other estimates that are not smooth. In groups of over 500 observations of one response, it
-        leaves out 48 and interpolates for the others. With ``form="difference"`` no variance is
-        needed at all.
+        leaves out up to 48 and interpolates for the others. With ``form="difference"`` no variance
+        is needed at all.
     location : bool, default False
         Whether adding a constant to a sample adds it to the estimate, as for a median. Groups
-        are then shifted to test a value, which makes intervals short and exact under a shift.
+        are then shifted to test a value, which makes intervals short, and exact if the groups'
+        distributions differ only by a shift.
     influence : callable, optional
         Takes the same sample and returns each observation's influence value, scaled so that the
         estimate's error is about their mean; for a mean it is ``x - x.mean()``. It replaces the
@@ -316,11 +317,11 @@ class UStatistic(Specification):
     ----------
     kernel : callable
         Takes ``order`` values of the reference group and then ``order`` of the other, as in
-        ``kernel(x1, x2, y1, y2)``; a kernel of two arguments gets them as two sequences.
+        ``kernel(x1, x2, y1, y2)``; above order 1, a kernel of two arguments gets two sequences.
         Swapping the groups must negate it, which is checked on the data. It is much faster if
         it works elementwise on arrays.
     order : int
-        From 1 to 4. The data may have at most 5,050, 100, 30 or 17 distinct values.
+        From 1 to 4, which allow at most 5,050, 100, 30 and 17 distinct values in the data.
 
     See Also
     --------

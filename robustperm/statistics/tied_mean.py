@@ -5,7 +5,7 @@ observations of each long run go to each group, so a group's sum is
 
     sum(count * value) over the runs + the sum of its other observations.
 
-The result equals that of `Mean` on the same permutations.
+Up to rounding, the result equals that of `Mean` on the same permutations.
 """
 
 from collections.abc import Callable
@@ -83,7 +83,7 @@ class TiedMean(Mean):
         return partial(self._curves, contrast, float(effect), self.centred.mean())
 
     def _curves(self, contrast: Floats, effect: float, mean: float, splits: Any) -> Curves:
-        """Return the `Curves` of a block, where o is each shift and r the data without effect."""
+        """Return the `Curves` of a batch of permutations, with r and o as defined in `curves`."""
         if (condensed := self._condensed(splits)) is None:
             return super().curves_of(contrast)(splits)
         shifts = contrast / (contrast @ contrast)

@@ -1,7 +1,7 @@
 """`Traits`: the properties of a statistic that decide which tests and intervals suit it.
 
-Every `Parameter` declares one. Designs, safeguards and reports read its fields instead of checking
-the statistic's class. Only the name is required, as in
+Every `Parameter` declares one. Designs, safeguard tests (see `safeguards.rule`) and reports read
+its fields instead of checking the statistic's class. Only the name is required, as in
 
     traits = Traits("midhinge", Kind.QUANTILE, is_location=True)
 """
@@ -19,7 +19,7 @@ class Kind(Enum):
     AVERAGE = auto()  # Smooth and nearly a mean, such as a trimmed mean, a ratio or a slope.
     QUANTILE = auto()  # Not smooth: the jackknife fails, and no Edgeworth correction is made.
     DISPERSION = auto()  # Depends on the tails, which small samples miss, such as a variance.
-    RANK = auto()  # Depends only on the order of the data, so skewness does not matter.
+    RANK = auto()  # Ranks observations or pairs of them, and gets no correction for skewness.
     ASSOCIATION = auto()  # A correlation that is tested by permuting one of its two variables.
     OTHER = auto()  # Any other smooth estimator.
 

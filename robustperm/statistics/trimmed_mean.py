@@ -3,7 +3,7 @@
 Of n sorted values, g = floor(n * proportion) are cut from each end, which leaves h = n - 2 g. With
 w the winsorized sample, in which the cut values are replaced by the nearest that is kept,
 
-    theta = the mean of the h kept values,    var(theta) = sum((w - mean(w))**2) / (h (h - 1)),
+    theta = the mean of the h kept values,    se(theta)**2 = sum((w - mean(w))**2) / (h (h - 1)),
 
 on h - 1 degrees of freedom. The version for weighted samples is the library's own.
 """
@@ -55,10 +55,18 @@ class TrimmedMeanParameter(OrderStatisticParameter):
     def estimate_weighted(
         self, samples: Floats, weights: Floats, size: Floats
     ) -> tuple[Floats, Floats]:
-        """Return the mean of the trimmed quantile function, and scaled winsorized deviations."""
+        """Return the weighted trimmed mean, minus ``pool.centre``, and its influence values.
+
+        With n the effective ``size``, theta is the mean of the weighted quantile function from
+        g / n to 1 - g / n. Values are winsorized at its means over the first and last 1 / n of that
+        range. Their deviations, times sqrt(n (n - 1) / (h (h - 1))), are the influence values.
+
+        Shapes: see `GroupwiseParameter.estimate_weighted`.
+        """
         ordered, edges = in_order(samples, weights)
         # Interpolate g between the neighbouring whole sizes, so that it is continuous in the size.
         whole, fraction = np.divmod(size, 1)
+        # Unlike `_cut`, this rounds up a product that is whole but for rounding, as 100 * 0.29 is.
         fewer, more = (np.floor(n * self.proportion + 1e-9) for n in (whole, whole + 1))
         cut = (fewer + fraction * (more - fewer)) / size
         theta = mean_between(ordered, edges, cut, 1 - cut)[..., 0] - self.pool.centre[:, None]

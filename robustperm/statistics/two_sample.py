@@ -4,13 +4,15 @@ For samples X and Y of sizes m and n, and a kernel phi that takes r values of ea
 when the samples are swapped (their equation 10),
 
     U = the mean of phi over all subsets of r values of X and r values of Y,
-    var(U) = r**2 (s_x**2 / m + s_y**2 / n)    (theorem 3.2).
+    estimated var(U) = r**2 (s_x**2 / m + s_y**2 / n).
 
 An observation's kernel mean is the mean of phi over the subsets that include it, and s**2 is the
-sample variance of a group's kernel means.
+sample variance of a group's kernel means. Up to a linear transformation, these are the influence
+values. Their theorem 3.2 allows any consistent s**2. This one is that of example 3.1, whereas
+examples 3.2 and 3.3 sum only over later observations, which depends on the order of the data.
 
-A resample is held as each group's counts (level, resample), where a level is a distinct pooled
-value. Ties and the repeats of a bootstrap then need no special care.
+A block (batch) of resamples is held as each group's counts (level, resample), where a level is a
+distinct pooled value. Ties and the repeats of a bootstrap then need no special care.
 """
 
 from abc import abstractmethod
@@ -43,8 +45,8 @@ def two_sample_traits(name: str, degree: int, **fields: Any) -> Traits:
 class TwoSampleParameter(Parameter, HasPooledInfluence):
     """A two-sample U-statistic, held as the estimates -U/2 and U/2 of the two groups.
 
-    The usual contrast of the groups is then U, in either direction. Each group has its term of the
-    variance.
+    The second group minus the first is then U, and the reverse is -U, which is the statistic of the
+    swapped samples. Each group has its term of the variance.
     """
 
     label = "{0} - {1}"  # The template of the effect's label in a frame.
@@ -57,6 +59,7 @@ class TwoSampleParameter(Parameter, HasPooledInfluence):
         pool.require_size(self.degree, name)
         super().__init__(pool)
         self.levels = Levels(pool.values[0])
+        # For a probability, an effect under 1e-14 (about 50 machine epsilons) is rounding error.
         self._set_unitless(1e-14, pool.arithmetic_precision)
 
     @abstractmethod
@@ -68,7 +71,7 @@ class TwoSampleParameter(Parameter, HasPooledInfluence):
 
     @abstractmethod
     def level_totals(self, first: Floats, second: Floats) -> Floats:
-        """Return the influence values summed within each level, up to a linear transformation.
+        """Return the kernel means summed within each level, up to a linear transformation.
 
         Shapes: (group, level, resample).
         """
@@ -103,6 +106,7 @@ class TwoSampleParameter(Parameter, HasPooledInfluence):
         return levels, [count_levels(group_levels, len(self.levels)) for group_levels in levels]
 
     def pooled_influence(self) -> Floats:
+        """Return the kernel means, up to a linear transformation, if both samples are the pool."""
         totals = self.levels.totals[:, None]
         return (self.level_totals(totals, totals)[1] / totals).T[:, self.levels.of_row]
 
@@ -111,6 +115,7 @@ class TwoSampleParameter(Parameter, HasPooledInfluence):
         return self.pool.n_rows + 2 * len(self.levels)
 
     def workload(self, moments: Moments) -> Workload:
+        # Two arrays by level for each group, and enough resamples for the inner loops to vectorize.
         return Workload(4 * len(self.levels), at_least=32)
 
     def on_splits(self, splits: Splits, moments: Moments) -> Estimates:
@@ -128,6 +133,7 @@ class TwoSampleParameter(Parameter, HasPooledInfluence):
         )
 
     def describe(self, moments: Moments) -> tuple[Floats, Floats]:
+        """Return `described` of the observed sample, with a variance whatever ``moments`` is."""
         return self.described(self.on_observed(Moments.VARIANCE))
 
     def described(self, estimates: Estimates) -> tuple[Floats, Floats]:

@@ -6,7 +6,8 @@ For groups of sizes m and n, and an antisymmetric kernel phi (their equation 10)
 
 where s and t run over the sorted r-tuples of levels (distinct pooled values), and a_s and b_t count
 the subsets of each group that form the tuple. The kernel is tabulated once over all (s, t), so a
-block of resamples takes matrix products. The variance is that of theorem 3.2: see `two_sample`.
+batch of resamples takes matrix products. For the estimated variance, see `two_sample`. A kernel
+that is not symmetric within each sample is first averaged over the orders of its arguments.
 """
 
 import itertools
@@ -73,6 +74,7 @@ class UStatisticParameter(TwoSampleParameter):
         table, self.exponent = self._table
         observed = self.levels.count_splits(pool.align(pool.observed))
         rows, columns = (np.flatnonzero(self._tuple_counts(counts)) for counts in observed)
+        # The scale is the kernel's mean absolute value, over at most 64 evenly spaced rows.
         observed_scale = np.abs(table[rows[:: len(rows) // 64 + 1]][:, columns]).mean()
         self.scale = capped_scale(
             np.abs(table[:: len(table) // 64 + 1]).mean()[None], observed_scale
@@ -164,6 +166,7 @@ class UStatisticParameter(TwoSampleParameter):
         m, n = sizes_of(first, second)
         r = self.degree
         first_totals, second_totals = self.level_totals(first, second)
+        # The numbers of terms of U that include one given observation of each group.
         first_tuples = float(math.comb(m - 1, r - 1) * math.comb(n, r))
         second_tuples = float(math.comb(n - 1, r - 1) * math.comb(m, r))
         u = -first_totals.sum(axis=0) / (m * first_tuples)
@@ -173,6 +176,7 @@ class UStatisticParameter(TwoSampleParameter):
                 squared_deviations(second_totals, second, second_tuples),
             ]
         )
+        # Kernel means that differ only by rounding error have no variance.
         squares[squares <= (self.precision * u) ** 2 + (1e-3 * self.rounding_tolerance) ** 2] = 0.0
         return u, squares
 
@@ -198,7 +202,7 @@ class SymmetricKernel:
         orders = [list(indices) for indices in itertools.permutations(range(order))]
         self._orders = list(itertools.product(orders, orders))
         if all(self._agrees_reordered(probe, *indices, expected) for indices in self._orders):
-            del self._orders[1:]
+            del self._orders[1:]  # The kernel is symmetric on the probes, so one order suffices.
 
     def __call__(self, x: Floats, y: Floats) -> Floats:
         values = (self._evaluate(x[first], y[second]) for first, second in self._orders)
@@ -249,4 +253,6 @@ class SymmetricKernel:
             values = compute()
         except Exception:  # For example, from an if statement on an array.
             return False
-        return values.shape == expected.shape and np.allclose(values, expected, 1e-12, 0, True)
+        return values.shape == expected.shape and np.allclose(
+            values, expected, rtol=1e-12, atol=0, equal_nan=True
+        )

@@ -2,7 +2,7 @@
 
 For a group of n observations x, with squared deviations d = (x - mean(x))**2,
 
-    theta = sum(d) / (n - 1),    var(theta) = sum((d - mean(d))**2) / (n (n - 1)).
+    theta = sum(d) / (n - 1),    se(theta)**2 = sum((d - mean(d))**2) / (n (n - 1)).
 
 The studentized difference is example 3.4 of Chung and Romano (2016), which prints one square root
 too many in its denominator. `Variance.estimate` follows the formula, and `Variance.combine` is the
@@ -84,6 +84,10 @@ class Variance(FunctionOfMeans, CanEqualize):
     def estimate_weighted(
         self, samples: Floats, weights: Floats, size: Floats
     ) -> tuple[Floats, Floats]:
+        """Return the weighted mean of d times n / (n - 1), and the centred d as influence values.
+
+        Here n is the effective ``size``. The floor on n - 1 avoids 0 / 0 for a single observation.
+        """
         variance, influences = centred(centred(samples, weights)[1] ** 2, weights)
         return variance * (size / np.maximum(size - 1, 1e-9))[:, 0], influences
 

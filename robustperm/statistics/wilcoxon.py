@@ -4,7 +4,7 @@ For samples X and Y of sizes m and n, an observation's placement is the number o
 values below it, with ties counted half. With P_i the placements of X and Q_j those of Y,
 
     U = sum(Q_j) / (m n) - 1/2,    which estimates P(Y > X) + P(Y = X) / 2 - 1/2,
-    var(U) = s**2(P / n) / m + s**2(Q / m) / n,    t = U / sqrt(var(U)),
+    se(U)**2 = s**2(P / n) / m + s**2(Q / m) / n,    t = U / se(U),
 
 where s**2 is the sample variance. This is example 3.1 of Chung and Romano (2016); for data without
 ties, it is their equations 2 and 6 to 8.
@@ -91,6 +91,7 @@ class Probability(TwoSampleParameter, CanEqualize):
     label = "P({0} > {1})"
 
     def equalized(self) -> tuple[Parameter, bool]:
+        """Centre each group at its lower median, which need not make the probability 1/2."""
         return self.on_pool(
             self.pool.with_samples(lambda sample: sample - middle(sample)[:, None])
         ), False
@@ -99,7 +100,7 @@ class Probability(TwoSampleParameter, CanEqualize):
 class Wilcoxon(Probability, TakesBatches, CanBeProportion):
     """The probability that a value of one group exceeds a value of the other."""
 
-    traits = probability_traits("Wilcoxon", 1)
+    traits = probability_traits("Wilcoxon", degree=1)
 
     def __init__(self, pool: Pool) -> None:
         super().__init__(pool)
@@ -119,8 +120,8 @@ class Wilcoxon(Probability, TakesBatches, CanBeProportion):
     def on_splits(self, splits: Splits, moments: Moments) -> Estimates:
         if self.pool.n_rows > MAX_EXACT_ROWS:
             return super().on_splits(splits, moments)
-        sums = self.pool.align(splits).placement_sums(0, self.levels.of_row)
-        return from_placement_sums(sums[:, None], splits.sizes, 0, moments)
+        sums = self.pool.align(splits).placement_sums(group=0, level_of_row=self.levels.of_row)
+        return from_placement_sums(sums[:, None], splits.sizes, group=0, moments=moments)
 
     def _levels_and_counts(self, rows: Rows) -> tuple[list[Integers], list[Floats]]:
         levels, n_levels = self.levels.of_samples(rows)
@@ -134,6 +135,11 @@ class Wilcoxon(Probability, TakesBatches, CanBeProportion):
         return influences
 
     def weighted(self, rows: Rows, weights: list[Floats], sizes: list[Floats]) -> Fit:
+        """Return -U/2 and U/2, where U + 1/2 is the weighted mean of F_x(Y).
+
+        F_x and F_y are the groups' weighted mid-distribution functions. The influence values are
+        the centred F_y(X) and F_x(Y).
+        """
         first, second = placements(*self.levels.of_samples(rows), weights)
         _, first_influence = centred(first[1:], weights[0])
         probability, second_influence = centred(second[:1], weights[1])

@@ -3,7 +3,7 @@
 An observation's placement is the number of the other group's values below it, with ties counted
 half. With P the placements of a group of size m, and Q those of the other group, of size n,
 
-    U = sum(P) / (m n) - 1/2,    var(U) = s**2(P / n) / m + s**2(Q / m) / n,
+    U = sum(P) / (m n) - 1/2,    se(U)**2 = s**2(P / n) / m + s**2(Q / m) / n,
 
 where s**2 is the sample variance (Chung and Romano 2016, example 3.1). Since sum(Q) = m n - sum(P),
 three sums suffice: of P, P**2 and Q**2. The result equals `Wilcoxon` on each column.
@@ -80,7 +80,7 @@ def from_placement_sums(
     half_u = total / (2 * m * n) - 0.25
     variance = (m * squares - total * total) / (m * m * max(m - 1, 1) * n * n)
     other_variance = (n * other_squares - (m * n - total) ** 2) / (n * n * max(n - 1, 1) * m * m)
-    step = -1 if group else 1
+    step = -1 if group else 1  # This restores the order of the groups.
     return Estimates(
         *np.array([[half_u, -half_u], [variance, other_variance]])[: moments.n_fields, ::step]
     )
