@@ -6,12 +6,13 @@ cluster by cluster, or permutes r within strata (Freedman and Lane 1983). Refitt
 then gives
 
     theta* = W r*,    e* = (I - H) r*,
-    cov(theta*) = sum_c s_c s_c',    s_c = sum(a_i e*_i for i in c).
+    estimated cov(theta*) = sum_c s_c s_c',    s_c = sum(a_i e*_i for i in c).
 
-Here c runs over the units, which are the observations or the clusters, and s_c is a unit's
-influence value. The a_i are the columns of W, adjusted for leverage as in `least_squares`. The test
-statistic is the t or Wald statistic of theta* (DiCiccio and Romano 2017). The observed sample is
-r* = r, for which theta* = L b - q.
+Here c runs over the units, which are the observations or the clusters. The s_c are the scaled
+influence values, whose squares sum to the estimated variance. The a_i are the columns of W,
+adjusted for leverage as in `least_squares`. The test statistic is the t or Wald statistic of theta*
+(DiCiccio and Romano 2017). The observed sample is r* = r, for which theta* = L b - q, with b the
+least-squares estimate. With sampling weights, X and y are first multiplied by their square roots.
 
 `_by_refitting` and `_joint_estimates` follow these formulas. For one effect, `_by_expansion` and
 `_by_clusters` are fast paths that equal `_by_refitting`.
@@ -78,6 +79,7 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
         self.weights, self._adjusted_weights, exponent = _scaled_weights(model, matrix)  # W and a.
         self.exponent = exponent + self.pool.exponent
         y = self.pool.values * model.sqrt_weights
+        # Residuals are zero but for rounding if all are within 64 rounding errors of the largest y.
         self._residual_tolerance = 64 * EPS * np.abs(y).max(axis=1)
         # Projecting twice removes the rounding error that a response far from zero would leave.
         residuals = model.residuals(model.residuals(y))
@@ -153,10 +155,11 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
     def _curves(self, splits: Any) -> Curves:
         """Return each resample's t as a function of the null value q.
 
-        Since r = e + (L b - q) * direction, theta* is linear in q and its variance is quadratic.
+        With e the least-squares residuals, r = e + (L b - q) * `_directions`. So theta* is linear
+        in q, and its variance is quadratic.
         """
         vectors = np.vstack([self._ols_residuals, self._directions])
-        pairs = np.array([0, 0, 1]), np.array([0, 1, 1])
+        pairs = np.array([0, 0, 1]), np.array([0, 1, 1])  # Variance, cross and curvature.
         return Curves(*np.vstack(self._one_effect(splits, vectors, *pairs)))
 
     def _refit(self, y: Floats) -> tuple[Floats, Floats]:
@@ -217,6 +220,8 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
         a_i r*_i and of a_i Q[:, i] over unit c. Then s = u - B'f, and so
 
             variance = u'u + 2 f'(B B' f / 2 - B u).
+
+        Resamples in which most of u'u cancels are recomputed by `_by_refitting`.
         """
         fixed, gram = self._expansion
         f, bu = np.split(self.scheme.products(splits, fixed, vectors), 2)
@@ -224,7 +229,7 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
         adjusted = self._adjusted_weights[0]
         uu = self.scheme.cross_sums(splits, adjusted, vectors[first], vectors[second])
         correction = np.tensordot(gram / 2, f, 1) - bu
-        if first is second:
+        if first is second:  # Only variances are wanted.
             covariance = uu + 2 * np.einsum("pjr,pjr->jr", correction, f)
         else:
             products = np.einsum("pir,pjr->ijr", correction, f)
@@ -300,15 +305,16 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
 
     @property
     def is_fitted_exactly(self) -> bool:
-        """Whether the units that determine the effects have zero residuals for every response."""
+        """Whether the units that determine the effects have leverage 1, and so no residuals."""
         variance_weights, leverage = self.weights_and_leverage
         return bool(variance_weights @ (1 - leverage) < 1e-8)
 
     @property
     def effective_units(self) -> float:
-        """Satterthwaite's degrees of freedom under homoscedasticity; n - 1 for a mean.
+        """Satterthwaite's degrees of freedom under homoscedasticity, roughly; n - 1 for a mean.
 
-        For m effects, df = (m + 1) / (2 m sum_c v_c**2 / (1 - h_c)).
+        For m effects, df = (m + 1) / (2 m sum_c v_c**2 / max(1 - h_c, 0.01)), with v_c and h_c from
+        `weights_and_leverage`.
         """
         variance_weights, leverage = self.weights_and_leverage
         m = len(self.matrix)
@@ -317,9 +323,11 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
 
     @property
     def degrees_of_freedom(self) -> Floats:
-        """The safeguard test's degrees of freedom: `effective_units`, doubled without clusters.
+        """The degrees of freedom of the safeguard test (see `safeguards.rule`).
 
-        Undoubled, they would cost power to guard against errors that sign flips already allow for.
+        They are `effective_units`, doubled without clusters, capped at the residual df and at the
+        number of units minus 1, and then raised to at least the number of effects. The doubling is
+        a heuristic, which saves power where sign flips already allow for the errors.
         """
         factor = 2 if self.model.starts is None else 1
         max_df = min(self.model.n_units - 1, self.model.n_rows - self.model.n_parameters)
@@ -338,6 +346,8 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
 
         Without clusters, that is the errors' skewness times sum(w**3) / sum(w**2)**1.5. The sample
         skewness of the influence values would depend on a few observations, and be too variable.
+        A cluster of n_c observations adds sum(w)**3 above and n_c * sum(w**2) below, as if its
+        errors were equal. Shapes: weights (estimate, observation).
         """
         model = self.model
         weights = weights * model.sqrt_weights
@@ -347,7 +357,10 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
 
     @cached_property
     def cumulants(self) -> Cumulants:
-        """The estimates' cumulants. Several effects get one skewness, whatever their coding."""
+        """The estimates' cumulants, with the third taken from `skewness`.
+
+        Several effects all get the errors' skewness times sum_c v_c**1.5, whatever their coding.
+        """
         cumulants = Cumulants.of(self.residuals)
         if len(self.matrix) == 1:
             skewness = self.skewness(self.weights)
@@ -365,6 +378,7 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
         unit = "row" if self.model.starts is None else "cluster"
         df = self.effective_units
         cautions = leverage_cautions(*self.weights_and_leverage, unit) if df < FEW_UNITS else []
+        # Studentizing corrects for heteroscedasticity in large samples. The 5 is a heuristic.
         if not self.scheme.flips_signs and df <= 5 * FEW_UNITS:
             cautions += heteroscedasticity_cautions(
                 self._ols_residuals, self.weights_and_leverage[0]
@@ -383,7 +397,7 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
         return self.on_columns(np.ldexp(y, self.pool.exponent[:, None]))
 
     def classical_test(self, requested: Requested, seed: int) -> tuple[Parameter, Scheme] | None:
-        """Return the Freedman-Lane permutation test, or None if it does not apply."""
+        """Return the statistic and scheme of the Freedman-Lane test, if it applies."""
         model = self.model
         if model.starts is not None or model.is_weighted or not is_permutable(model, self.weights):
             return None

@@ -28,10 +28,10 @@ from robustperm.regression.least_squares import LeastSquares
 
 _MAX_ITERATIONS = 200
 _MAX_HALVINGS = 30  # Of one step.
-# The next three are relative to the mean deviance of one observation, `_deviance_scale`.
-_TOLERANCE = 1e-11  # The iteration stops when the deviance falls by less.
-_MAX_REMAINING_GAIN = 1e-7  # A fit has converged if one more step would gain no more deviance.
-_PERFECT_FIT = 1e-8  # A response on a bound is fitted perfectly if its mean is this close.
+_TOLERANCE = 1e-11  # The iteration stops if the deviance falls by under this * `_deviance_scale`.
+_MAX_REMAINING_GAIN = 1e-7  # A converged fit has a score statistic <= this * `_deviance_scale`.
+# A y on a bound is fitted perfectly if weight * |y - mu| <= this * min(`_deviance_scale`, 1).
+_PERFECT_FIT = 1e-8
 
 
 class NoConvergence(ValueError):
@@ -73,7 +73,7 @@ class GeneralizedModel:
 
     @cached_property
     def has_discrete_response(self) -> bool:
-        """Whether the response is a count or binary, so that the family fixes its variance."""
+        """Whether the family is one for counts or binary data, and every response is an integer."""
         return self.distribution.is_discrete and bool((self.y == np.rint(self.y)).all())
 
     @cached_property
@@ -89,7 +89,7 @@ class GeneralizedModel:
     @cached_property
     def dispersion(self) -> float:
         """Pearson's estimate of the dispersion; 1 for binary data, which cannot show any other."""
-        if self.has_discrete_response and self.distribution.bounds[1] == 1:
+        if self.has_discrete_response and self.distribution.bounds[1] == 1:  # Binomial.
             return 1.0
         return float(self.row_weights @ self.full.residuals**2) / (len(self.y) - len(self.x))
 
@@ -102,6 +102,7 @@ class GeneralizedModel:
     @cached_property
     def working(self) -> LeastSquares:
         """The working regression at the full fit, whose sandwich covariance is that of b."""
+        # The floor keeps full rank under separation, where some or all of the slopes are 0.
         slopes = np.maximum(self.full.slopes, 1e-7 * (self.full.slopes.max() or 1.0))
         return LeastSquares(self.x * slopes, self.cov_type, None, self.starts, self.weights)
 
@@ -130,6 +131,7 @@ class GeneralizedModel:
         basis = self.design.basis
         is_perfect = self.full.slopes == 0
         eigenvalues, eigenvectors = np.linalg.eigh(basis[:, ~is_perfect] @ basis[:, ~is_perfect].T)
+        # The directions that leave every other observation's x'b unchanged.
         null_space = eigenvectors[:, eigenvalues < 1e-12]
         gradient = combination @ null_space / np.linalg.norm(combination)
         if not (np.abs(gradient) > 1e-7).any():
@@ -234,7 +236,7 @@ class GeneralizedModel:
 
     @cached_property
     def _deviance_scale(self) -> float:
-        """The approximate deviance of one observation about the overall mean."""
+        """The approximate deviance of one observation about the mean: var(y) / V(mean(y))."""
         variance = self.distribution.family.variance(self.y.mean(keepdims=True))
         return float(self.y.var() / variance[0])
 

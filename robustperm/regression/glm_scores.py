@@ -1,8 +1,9 @@
 """The sign-flip score test for generalized linear models.
 
 Fit the model under H0. In its working regression (see `glm`), let r be the Pearson residuals, H the
-hat matrix and x a tested regressor, and let a = (I - H) x. For a diagonal matrix F of random signs,
-one for each unit (an observation or a cluster), the efficient score and its variance are
+hat matrix of the untested regressors and x a tested one, and let a = (I - H) x. For a diagonal
+matrix F of random signs, one for each unit c (an observation or a cluster), the efficient score and
+its model-based variance, up to the dispersion, are
 
     S(F) = a'F r                (Hemerik, Goeman and Finos 2020)
     v(F) = a'F (I - H) F a      (De Santis and others 2025)
@@ -13,7 +14,8 @@ and the test statistic is
 
 The factor sum_c u_c**2 / a'a is the same for every F. It makes t asymptotically standard normal
 even if the family's variance function is wrong. Several tested regressors take the matrix
-versions of these formulas, and the Wald statistic.
+versions of these formulas, and the Wald statistic. Since H0 is fitted, the test is in general only
+asymptotically valid.
 """
 
 from __future__ import annotations
@@ -39,7 +41,7 @@ from robustperm.statistics.base import Parameter
 from robustperm.statistics.estimates import Estimates, Moments, divide_or_zero, kept_pairs
 from robustperm.statistics.traits import Kind, Scope, Traits
 
-# The thresholds of the diagnostics.
+# The heuristic thresholds of the diagnostics that call for a safeguard test (`safeguards.rule`).
 _FEW_EVENTS = 25  # The expected number of events behind an estimate.
 _MAX_REGRESSOR_SKEWNESS = 0.15  # Of sum(a**3) / sum(a**2)**1.5.
 _MAX_DISPERSION = 1.1  # Above it, counts are taken to be overdispersed.
@@ -119,14 +121,19 @@ class FlippedScores(OneSampleParameter):
 
     @property
     def observed_resample(self) -> Words:
+        """The bit mask that flips no unit, in 64-bit words."""
         return np.zeros((1, -(-self.model.design.n_units // 64)), np.uint64)
 
     @cached_property
     def _terms(self) -> tuple[Floats, Floats, Floats, Floats]:
         """The terms that a flip sums with signs, and the constants, all on the scale of b.
 
-        Since v(F) = a'a - |Q F a|**2, with Q the basis of H, these are the units' terms of S(F) and
-        of Q F a, the covariance that a'a gives, and the estimates' rounding tolerance.
+        With Q the orthonormal basis of the range of H, v(F) = a'a - |Q F a|**2. The results are:
+
+        - the units' terms of S(F), of shape (component, unit);
+        - their terms of Q F a, of shape (component * vector, unit);
+        - the sandwich covariance (component, component), which takes the place of a'a;
+        - the estimates' rounding tolerance.
         """
         directions, to_coefficients, nuisance, residuals = self.scores
         by_unit = self.model.design.by_unit
@@ -157,7 +164,8 @@ class FlippedScores(OneSampleParameter):
     def score_test(self) -> Floats:
         """Return Rao's score statistic of each test, with the family's variance function.
 
-        It is a signed z for one effect, and a chi-square statistic for several.
+        It is a signed z for one effect, and a chi-square statistic for several. The dispersion is 1
+        for a discrete response, and otherwise Pearson's estimate.
         """
         directions, to_coefficients, _, residuals = self.scores
         model = self.model
@@ -172,7 +180,7 @@ class FlippedScores(OneSampleParameter):
     @property
     @abstractmethod
     def loadings(self) -> Floats:
-        """The orthonormal vectors a at the full fit, where they do not depend on the null value."""
+        """The orthonormal vectors a (test, effect, observation) at the full fit, for any null."""
 
     @property
     def effective_units(self) -> Floats:
@@ -185,7 +193,7 @@ class FlippedScores(OneSampleParameter):
         model = self.model
         loadings = self.loadings
         by_unit = model.design.by_unit
-        # For the rate of one group, this is 1 over its expected number of events.
+        # For the rate of one group, sum_i a_i**4 / V(mu_i) is about 1 / its expected events.
         fourth_powers = np.sum(loadings**2, axis=1) ** 2
         inverse_events = divide_or_zero(fourth_powers, model.full.variance).sum(axis=1)
         has_few_events = model.has_discrete_response & (inverse_events > 1 / _FEW_EVENTS)
@@ -271,7 +279,7 @@ class GeneralizedCoefficients(FlippedScores):
 
     @property
     def max_attainable_t(self) -> float:
-        """For one effect, the approximate t of the flip that makes every a_i r_i positive."""
+        """For one effect and no clusters, roughly the t of the flip that makes all a_i r_i >= 0."""
         contributions = self.scores.directions.ravel() * self.scores.residuals
         return float(np.abs(contributions).sum() / (np.linalg.norm(contributions) or 1.0))
 
@@ -279,12 +287,13 @@ class GeneralizedCoefficients(FlippedScores):
     def inflation(self) -> float:
         """The overdispersion of counts, at least 1: a weighted mean of the squared r_i.
 
-        It is the larger of two means, weighted by V(mu_i) and by a_i**2. Pearson's dispersion is
-        unsuitable, since one event with a tiny fitted mean can make it huge.
+        It is the larger of two means at the full fit, weighted by V(mu_i) and by a_i**2, times
+        n / (n - p) for p coefficients. A binomial model gets 1. Pearson's dispersion is unsuitable,
+        since one event with a tiny fitted mean can make it huge.
         """
         model = self.model
         full = model.full
-        if model.distribution.bounds[1] == 1:
+        if model.distribution.bounds[1] == 1:  # Binomial.
             return 1.0
         weights = np.array([full.variance, self.loadings.ravel() ** 2]) * (full.slopes > 0)
         ratios = divide_or_zero(weights @ full.residuals**2, weights.sum(axis=1))
@@ -312,7 +321,7 @@ class GeneralizedCoefficients(FlippedScores):
         return error if 0 < error < np.inf else 1 / float(np.abs(self.columns[0]).max())
 
     def estimates(self, moments: Moments) -> Estimates:
-        """Return the maximum-likelihood estimates with their sandwich variances."""
+        """Return the maximum-likelihood estimates and sandwich variances (inf if separated)."""
         errors = self.linearized.describe(Moments.VARIANCE)[1][0]
         errors = np.where(np.isfinite(self.effects), errors, np.inf)
         theta = np.where(np.abs(self.effects) < 1e-10 * errors, 0.0, self.effects)
@@ -349,7 +358,7 @@ class ColumnScores(FlippedScores):
 
     def __init__(self, values: Floats, model: GeneralizedModel) -> None:
         super().__init__(values, model, len(values))
-        self.exponent = -self.pool.exponent
+        self.exponent = -self.pool.exponent  # A coefficient scales inversely with its regressor.
 
     def on_columns(self, values: Floats) -> ColumnScores:
         return ColumnScores(values, self.model)

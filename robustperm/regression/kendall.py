@@ -5,10 +5,10 @@ Let a_i and b_i count the observations that do not tie with observation i in x a
     s_i = sum_j sign(x_i - x_j) * sign(y_i - y_j)
     tau = mean(s) / D,    D = sqrt(mean(a) * mean(b))
     f_i = 2 s_i / D - tau * (a_i / mean(a) + b_i / mean(b))
-    var(tau) = sum_i f_i**2 / (n (n - 1))
+    estimated var(tau) = sum_i f_i**2 / (n (n - 1))
 
 The influence values f_i follow by the delta method from those of the three U-statistics in tau,
-so the variance allows for ties and for dependence. A resample permutes y.
+so the variance allows for ties, and for dependence between x and y. A resample permutes y.
 """
 
 from dataclasses import replace
@@ -64,7 +64,7 @@ def _concordances(y_ranks: Integers, edges: Integers, net_below: Floats, sums: F
 
 
 class Kendall(Association):
-    """Kendall's tau-b between one column x and y."""
+    """Kendall's tau-b between one column x and y. ``covariates`` must be empty."""
 
     traits = replace(Association.traits, name="Kendall correlation", degree=2)
     uses_ranks = True
@@ -81,6 +81,7 @@ class Kendall(Association):
         self._net_below = 2.0 * y_counts.cumsum() - y_counts - n
         untied_x = n - x_counts.repeat(x_counts)  # a, in the order of x.
         untied_y = n - y_counts  # b, by the dense rank of y.
+        # The floors make tau 0, and not NaN, for a constant variable.
         mean_untied_x = max(untied_x.mean(), 1e-9)
         mean_untied_y = max(untied_y[self._y_ranks].mean(), 1e-9)
         self._relative_untied_x = untied_x / mean_untied_x

@@ -3,17 +3,19 @@
 With X the regressors, H the hat matrix and e = (I - H) y the residuals,
 
     b = W y,    W = inv(X'X) X',
-    cov(b) = sum_c s_c s_c',    s_c = W_c A_c e_c,
+    estimated cov(b) = sum_c s_c s_c',    s_c = W_c A_c e_c,
 
-where c runs over the units: the observations, or the clusters if there are any. The adjustment is
+where c runs over the units: the observations, or the clusters if there are any. W_c, e_c and H_cc
+are the parts that belong to unit c, and n is the number of observations. The adjustment is
 
     HC0    A_c = I
     HC1    A_c = I * sqrt(G / (G - 1) * (n - 1) / (n - p)), for G units and p parameters
     HC2    A_c = (I - H_cc)**(-1/2)
     HC3    A_c = (I - H_cc)**(-1)
 
-With clusters, HC2 and HC3 are the CR2 and CR3 of Bell and McCaffrey (2002). Strata are fixed
-effects: they are removed by demeaning, and count in H and in p.
+If I - H_cc is singular, its pseudo-inverse is used. With clusters, HC2 and HC3 are the CR2 and CR3
+of Bell and McCaffrey (2002). Strata are fixed effects: they are removed by demeaning, and count in
+H and in p.
 """
 
 from functools import cached_property
@@ -61,7 +63,8 @@ class LeastSquares:
         basis, triangle = np.linalg.qr(self.demean_within_strata(scaled).T)
         self.basis = np.ascontiguousarray(basis.T)
         self.weights = linalg.solve_triangular(triangle, self.basis)
-        # The condition number of each coefficient. Collinearity widens the tolerance for ties.
+        # The relative tolerance for ties is a heuristic bound on rounding error. It grows with n,
+        # and with collinearity, as measured by each coefficient's condition number.
         condition = np.linalg.norm(scaled, axis=1) * np.linalg.norm(self.weights, axis=1)
         self.precision = float(EPS * (4096 + 16 * self.n_rows + 64 * condition.max()))
 

@@ -13,7 +13,8 @@ from robustperm._caution import Caution, Invalidates
 from robustperm._typing import Floats
 from robustperm.statistics.estimates import z_scores
 
-FEW_UNITS = 10  # With fewer effective degrees of freedom, a coefficient gets a safeguard test.
+# With fewer effective degrees of freedom, an effect gets a safeguard test (see `safeguards.rule`).
+FEW_UNITS = 10
 _HIGH_LEVERAGE = 0.5  # Above it, a residual keeps less than half of its error's variance.
 _NEARLY_FULL_LEVERAGE = 0.9  # A single treated cluster has 1, or a little less with covariates.
 _LARGE_WEIGHT = 0.25  # The total variance weight above which units of high leverage matter.
@@ -27,7 +28,7 @@ def rests_on_one_unit(variance_weights: Floats, leverage: Floats) -> bool:
 
 def leverage_cautions(variance_weights: Floats, leverage: Floats, unit: str) -> list[Caution]:
     """Caution if the estimate depends on units of high leverage, whose residuals say little."""
-    is_high = leverage > _HIGH_LEVERAGE + 1e-9
+    is_high = leverage > _HIGH_LEVERAGE + 1e-9  # Exactly 1/2 is not high, however it rounds.
     if variance_weights[is_high].sum() <= _LARGE_WEIGHT:
         return []
     count = int(is_high.sum())
@@ -42,6 +43,8 @@ def leverage_cautions(variance_weights: Floats, leverage: Floats, unit: str) -> 
 
 def heteroscedasticity_cautions(residuals: Floats, variance_weights: Floats) -> list[Caution]:
     """Caution against permuting residuals that are larger where the estimate has more weight.
+
+    The measure is sum_i v_i z_i**2, for the z-scores z of the residuals, in the worst response.
 
     Shapes: residuals (response, observation).
     """

@@ -6,13 +6,13 @@ Spearman's coefficient, all variables are first replaced by their midranks. Then
     r = mean(x * y),    T = sum_i x_i y_i / sqrt(sum_i (x_i y_i)**2),
 
 and a resample permutes y. Without covariates the test is exact under independence. For Pearson's
-coefficient it is also asymptotically valid if x and y are merely uncorrelated. The reported
-standard error comes from the influence values
+coefficient it is also asymptotically valid if x and y are merely uncorrelated, with finite fourth
+moments. The reported variance is var(f) / (n - 2 - number of covariates), for the influence values
 
     f_i = x_i y_i - r (x_i**2 + y_i**2) / 2.
 
-For ranks they have a further term, `Spearman._rank_influence`. T leaves it out, and
-`Pearson.corrected_t`, which the safeguard test uses, includes it.
+For ranks they have a further term, `Spearman._rank_influence`. T leaves it out. The safeguard
+test (see `safeguards.rule`) uses `Pearson.corrected_t`, which allows for it by a variance ratio.
 """
 
 from __future__ import annotations
@@ -43,7 +43,7 @@ from robustperm.statistics.pool import EPS
 from robustperm.statistics.traits import Kind, Traits
 
 _NEARLY_ONE = 1 - 1e-12  # A larger absolute correlation counts as perfect.
-# The thresholds of the diagnostics.
+# The heuristic thresholds of the diagnostics that call for the safeguard test.
 _MAX_COVARIATES_PER_OBSERVATION = 0.04
 _MAX_INFLATION = 1.15  # Of `Pearson.inflation`, which is large if the ranks follow a curve.
 _MAX_SKEWNESS = 0.1  # Of the permutation distribution of r.
@@ -56,7 +56,7 @@ def _sum_products(orders: Integers, x: Floats, y: Floats, sums: Floats) -> None:
         order = orders[i]
         total = 0.0
         squares = 0.0
-        for row in range(np.uint64(len(x))):
+        for row in range(np.uint64(len(x))):  # Unsigned indices need no check for negative values.
             product = x[row] * y[np.uint64(order[row])]
             total = total + product
             squares = squares + product * product
@@ -173,7 +173,7 @@ class Pearson(Association):
             sums = np.empty((2, 1, 1, len(splits)))
             _sum_products(splits, self.x[0] / n, self.y, sums[:, 0, 0])
             return Estimates(*sums)
-        y = self.y.take(splits, mode="wrap")
+        y = self.y.take(splits, mode="wrap")  # No index wraps; the mode is only for speed.
         theta = self.x @ y.T / n
         return Estimates(theta[None], (self._x_squared @ np.square(y, out=y).T / n**2)[None])
 
@@ -190,7 +190,7 @@ class Pearson(Association):
         total = np.sqrt(1 - rho) * (self.x + self.y)
         difference = np.sqrt(1 + rho) * (self.x - self.y)
         other = copy.copy(self)
-        other.inflation = self.inflation
+        other.inflation = self.inflation  # Keep that of the unmixed data.
         vars(other).pop("_x_squared", None)
         other.x = (total + difference) / 2
         other.y = (total - difference)[0] / 2
@@ -198,11 +198,11 @@ class Pearson(Association):
 
     @cached_property
     def inflation(self) -> Floats:
-        """For each column, the variance of r over the variance that T assumes; 1 without ranks."""
+        """For each column, var(f + the term for ranks) / var(f), at least 1; 1 without ranks."""
         return np.ones(len(self.x))
 
     def corrected_t(self) -> Floats:
-        """Return each column's T, corrected for `inflation` and for the number of covariates."""
+        """Return each column's T / sqrt(`inflation` * (n - 1) / (n - 1 - number of covariates))."""
         observed = self.on_observed(Moments.VARIANCE)
         n = self.pool.n_rows
         inflated = observed.variance[0, :, 0] * self.inflation
@@ -229,7 +229,7 @@ class Pearson(Association):
         }
 
     def estimates(self, moments: Moments) -> Estimates:
-        """Return r with a variance that is valid at any correlation, unlike that of T."""
+        """Return r with a variance estimate that, unlike that of T, does not assume rho = 0."""
         influence = zero_rounding_errors(
             centre_samples(self.observed_influences()[0])[2], self.rounding_tolerance
         )
@@ -313,7 +313,8 @@ def _is_skewed_and_heteroscedastic(x: Floats, y: Floats) -> Booleans:
     is_skewed = np.abs(np.mean(x * x * x, axis=1) * np.mean(y**3)) > _MAX_SKEWNESS * np.sqrt(n)
     x = x[is_skewed]
     r = x @ y[:, None] / n
-    # Each ratio is 1 if b is linear in a with homoscedastic errors.
+    # Each ratio is about 1 if b is linear in a with homoscedastic errors, and more if the errors
+    # grow with |a|. A column stays flagged only if both exceed 1.
     ratios = [np.mean((a * z_scores(b - r * a)) ** 2, axis=1) for a, b in ((x, y), (y, x))]
     is_skewed[is_skewed] = np.minimum(*ratios) > 1
     return is_skewed
