@@ -11,6 +11,7 @@ where Gamma is the estimated covariance of the stacked estimates, block-diagonal
 groups, and V is that of the effects. These are equations (1) and (2) of Fogarty (2021), with C
 transposed and the factors of n absorbed in Gamma. Each subclass of `Form` is one function g.
 
+Estimates are in working units: each component is rescaled by a power of 2 (see `statistics.pool`).
 In shapes, "..." stands for the axes of the resamples. A packed covariance matrix is its lower
 triangle, row by row.
 """
@@ -52,7 +53,7 @@ class Hypothesis:
     contrasts: Floats
     parameter: Parameter
     alternative: str
-    two_sided: str
+    two_sided: str  # "doubled" doubles the smaller tail, and "absolute" ranks by |T|.
     # In repeated measures, the components are contrasts of visits.
     within: Floats | None = None  # Their weights, of shape (component, visit).
 
@@ -126,7 +127,10 @@ class Hypothesis:
         return transformed(matrix, joint)[packed_pairs(len(matrix))]
 
     def ratios(self, estimates: Estimates) -> Floats:
-        """Return the t ratios, effect / standard error, in the shape of `effects`."""
+        """Return the t ratios, effect / standard error, in the shape of `effects`.
+
+        An effect within the rounding tolerance gives 0. Any other is infinite if its error is 0.
+        """
         effects = self.effects(estimates)
         shape = self.rounding_tolerance.shape + (1,) * (effects.ndim - 2)
         return studentize(effects, self.errors(estimates), self.rounding_tolerance.reshape(shape))
@@ -185,7 +189,8 @@ class Form(ABC):
     title: str  # How a summary names the statistic.
     moments = Moments.VARIANCE
     is_pivotal = False  # Whether its limiting null distribution is free of the covariances.
-    is_safeguarded = False  # Whether by default a safeguard test takes the place of a prepivot.
+    # Whether by default a safeguard test (see `safeguards.rule`) takes the place of a prepivot.
+    is_safeguarded = False
     is_quadratic = False  # Whether it is monotone in the standardized effects' sum of squares.
     is_pooled = False  # Whether it assumes equal variances.
     is_maximum = False  # Whether it is the most extreme of the individual effects.
@@ -239,6 +244,8 @@ class Form(ABC):
 
     def loadings(self, estimates: Estimates) -> Floats:
         """Return L such that the standardized effects have the covariance L L'.
+
+        Entries that a zero variance would make infinite or NaN are set to 0.
 
         Shapes: result (contrast, component, resample, normal variable).
         """

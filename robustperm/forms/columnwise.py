@@ -6,7 +6,7 @@ With theta_g and v_g the estimate of group g and its variance, for one response,
     all groups equal:    W = sum_g (theta_g - m)**2 / v_g
 
 where m is the mean of theta weighted by 1 / v (Chung and Romano 2013, equations 2.8 and 3.3).
-This is a fast path: it equals `Wald` applied to each response in turn.
+This is a fast path: for independent groups, it equals `Wald` applied to each response in turn.
 """
 
 from robustperm._typing import Floats
@@ -47,5 +47,6 @@ class Columnwise(Form):
     def value(self, estimates: Estimates) -> Floats:
         if self.is_signed:
             return super().value(estimates)
+        # Twice one estimate's tolerance, since theta_g - m is a difference of two.
         rounding_tolerance = 2 * self.hypothesis.parameter.rounding_tolerance[:, None]
         return k_sample_wald(estimates.theta, estimates.variance, rounding_tolerance)

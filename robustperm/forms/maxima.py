@@ -9,10 +9,12 @@ of the estimate of group g, n_g its size, and s**2 the pooled variance of one ob
 
 In Fogarty (2021) these are M_n of section 5.3, T_n of section 5.4 and, for one effect and up to a
 factor of sqrt(n), T_n of section 5.2. Their equations have no numbers; all are cases of equation
-(1). The studentized range is sqrt(2) times `Tukey`.
+(1). For all pairwise contrasts, the studentized range is sqrt(2) times `Tukey`.
 
 A single effect keeps its sign, and a one-sided `MaxT` is the largest or the smallest signed t.
-Only a single t is asymptotically pivotal, so under unequal covariances the others need a prepivot.
+If the groups' estimates are correlated, the denominator of `MaxT` includes their covariances.
+Only a single unpooled t is asymptotically pivotal, so under unequal covariances the others in
+general need a prepivot.
 """
 
 import copy
@@ -56,7 +58,7 @@ class Maximum(Form):
         alternative = self.hypothesis.alternative
         z = z.reshape(-1, *z.shape[2:])
         if alternative == "two-sided" and self._order is None:  # Avoids the copy in np.abs.
-            return np.maximum(z.max(axis=0), 0.0 - z.min(axis=0))
+            return np.maximum(z.max(axis=0), 0.0 - z.min(axis=0))  # Unlike -x, never -0.0.
         z = np.abs(z) if alternative == "two-sided" else z
         extreme = np.minimum if alternative == "less" else np.maximum
         if self._order is None:
@@ -107,7 +109,7 @@ class Difference(Maximum):
     def __init__(self, hypothesis: Hypothesis) -> None:
         super().__init__(hypothesis)
         parameter = hypothesis.parameter
-        # Components have different working units. Express them all in the largest.
+        # Each component has its own working unit, a power of 2. Express them all in the largest.
         self.exponent = int(parameter.exponent.max())
         self._units = np.ldexp(1.0, parameter.exponent - self.exponent)
         scale = (parameter.scale * self._units).max() * np.abs(hypothesis.contrasts).max()

@@ -1,8 +1,8 @@
 """Statistics that pool the groups' covariances: Hotelling's T-squared, ANOVA F and MANOVA.
 
 Let theta (group, component) hold the estimates of k groups of sizes n_g, and C be q independent
-contrasts. With df = N - k and S the pooled covariance of one observation, the hypothesis and error
-matrices are
+contrasts. With N = sum_g n_g, df = N - k and S the pooled covariance of one observation
+(`Hypothesis.pooled`), the hypothesis and error matrices are
 
     H = (C theta)' inv(C diag(1 / n_g) C') (C theta),    E = df * S.
 
@@ -147,7 +147,7 @@ class EigenvalueForm(Hotelling):
         return _eigenvalues(gram, self.hypothesis.rank)
 
     def _gram_eigenvalues(self, z: Floats) -> Floats:
-        """Return the eigenvalues of z z'; inf where the effects lie outside the range of E."""
+        """Return the eigenvalues of z z'; all inf if the effects lie outside the range of E."""
         trace = sum_of_squares(z)
         if self.is_quadratic:  # There is only one nonzero eigenvalue.
             return trace[None]
@@ -210,7 +210,7 @@ class Pillai(EigenvalueForm):
         return values
 
     def _trace_over_total(self, estimates: Estimates) -> Floats:
-        """Compute trace(H inv(H + E)) directly, which stays finite when E is singular."""
+        """Compute trace(H inv(H + E)) directly, which is at most q even when E is singular."""
         effects = combine(self._contrasts, estimates.theta)
         rows, columns = packed_pairs(self.hypothesis.dimension)
         error_matrix = self.hypothesis.pooled(estimates.covariance) * self.residual_df

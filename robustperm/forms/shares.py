@@ -4,7 +4,7 @@ Let p_gj be the proportion of category j = 1, ..., K in group g, which has size 
 the pooled proportion. For the hypothesis that all groups have the same proportions, Pearson's
 statistic is
 
-    X**2 = sum_g sum_j n_g (p_gj - p_j)**2 / p_j.
+    X**2 = sum_g sum_j n_g (p_gj - p_j)**2 / p_j,    over the categories with p_j > 0.
 
 Other hypotheses, and designs with strata, clusters, covariates or weights, take the Wald statistic
 of the first K - 1 proportions, with contrasts C:
@@ -112,7 +112,8 @@ class ProportionsWald(Wald):
 class EqualProportionsWald(ProportionsWald):
     """The adjusted Wald statistic for equality of all groups, with strata or covariates only."""
 
-    # Equal proportions imply equal variances and shapes, so a safeguard test would only cost power.
+    # Equal proportions imply equal variances and shapes, so a safeguard test (see
+    # `safeguards.rule`) would only cost power.
     needs_safeguard = False
 
 

@@ -1,8 +1,9 @@
 """The F statistic of a two-way analysis of variance, for designs with few blocks or subjects.
 
-    F = |C theta|^2 / trace(C V C')
+    F = |C theta|^2 / trace(C Gamma C')
 
-The rows of C are orthonormal contrasts, and V is the estimated covariance of the estimates theta.
+The rows of C are orthonormal contrasts, and Gamma is the estimated covariance of the stacked
+estimates theta. F is not asymptotically pivotal; by default `safeguards.huynh_feldt` is run too.
 For means in complete blocks it is the treatment mean square over the residual mean square. In
 general it is the ANOVA-type statistic of Brunner, Dette and Munk (1997). It inverts no matrix.
 """
@@ -27,7 +28,7 @@ class TwoWayF(QuadraticForm):
         parameter = hypothesis.parameter
         self.prepare_to_factor(1)  # Only for the wider tolerance for ties.
         component_contrasts = np.eye(hypothesis.dimension)
-        if hypothesis.within is not None:
+        if hypothesis.within is not None:  # Orthonormalize the visits' contrasts, in common units.
             units = relative_units(parameter.exponent)
             component_contrasts = _orthonormalizing_matrix(hypothesis.within) * units
         self._group_contrasts = _orthonormalizing_matrix(hypothesis.basis) @ hypothesis.basis
@@ -38,7 +39,7 @@ class TwoWayF(QuadraticForm):
         )
 
     def covariance(self, estimates: Estimates) -> Floats:
-        """Return C V C' for the observed sample."""
+        """Return C Gamma C' for the observed sample."""
         if estimates.joint is not None:
             return self._contrasts @ estimates.joint[..., 0] @ self._contrasts.T
         by_group = estimates.covariance[:, packed_positions(self.hypothesis.dimension), 0]
@@ -47,7 +48,7 @@ class TwoWayF(QuadraticForm):
         return np.sum([np.kron(np.outer(weights, weights), v) for weights, v in pairs], axis=0)
 
     def standardize(self, estimates: Estimates) -> Floats:
-        """Return C theta / sqrt(trace(C V C')), whose sum of squares is F."""
+        """Return C theta / sqrt(trace(C Gamma C')), whose sum of squares is F."""
         k, d = estimates.theta.shape[:2]
         resample_shape = estimates.theta.shape[2:]
         effects = combine(self._contrasts, estimates.theta.reshape(k * d, *resample_shape))

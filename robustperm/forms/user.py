@@ -46,7 +46,7 @@ class UserFormType:
 
 
 class UserForm(Form):
-    """A user's test statistic, called on whole blocks of resamples if it is vectorized."""
+    """A user's test statistic, called on many resamples at once if it is vectorized."""
 
     is_monotone_in_t = False
 
@@ -157,7 +157,7 @@ class UserForm(Form):
         try:
             in_one_call = self._call_function(effects, covariance)
             agrees = in_one_call.shape == expected.shape and np.allclose(
-                in_one_call, expected, 1e-10, 0
+                in_one_call, expected, rtol=1e-10, atol=0
             )
         except Exception:  # The function takes one resample at a time.
             agrees = False

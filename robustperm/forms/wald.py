@@ -6,13 +6,15 @@ component. Then
 
     W = (C theta)' inv(C Gamma C') (C theta)
 
-is asymptotically chi-square with q * d degrees of freedom under H0, whatever the covariances, so
-its permutation test needs no prepivot. For two groups it is the unpooled Hotelling statistic S_n
-of Fogarty (2021, section 5.3), and C Gamma C' estimates the covariance in that paper's equation
-(2). W is computed as z'z, where z is C theta whitened. If C Gamma C' is singular, W takes its
-pseudo-inverse, and is infinite when C theta lies outside its range.
+is asymptotically chi-square with q * d degrees of freedom under H0, for any nonsingular
+covariances, so its permutation test needs no prepivot. For the means of two groups it is the
+unpooled Hotelling statistic S_n of Fogarty (2021, section 5.3). With N observations in all,
+N C Gamma C' estimates the covariance in that paper's equation (2). W is computed as z'z, where z is
+C theta whitened. If C Gamma C' is singular, W takes its pseudo-inverse, and is infinite when
+C theta lies outside its range.
 
-Two cases with d = 1 need no matrix. With v_g the estimated variance of theta_g:
+For independent groups, two cases with d = 1 need no matrix. With v_g the estimated variance of
+theta_g:
 
 - One contrast c gives the signed root of W. For two groups it is the studentized statistic of
   Chung and Romano (2013, equation 2.8 and theorem 2.2), which for means is Welch's t:
@@ -86,8 +88,8 @@ class QuadraticForm(Form):
     def common_covariance(self) -> tuple[Floats, Floats] | None:
         """Return weights w and contrasts, if sum_g w_g Gamma_g is each contrast's covariance.
 
-        The contrasts are those that the form whitens, each by that one d x d matrix. This method
-        and the next two serve the screening of bootstrap draws.
+        The contrasts are those that the form whitens, each by that one d x d matrix. With
+        `eigenvalues_of` and `from_eigenvalues`, this serves `prepivots.joint_screening`.
         """
         return None
 
@@ -134,6 +136,7 @@ class Wald(QuadraticForm):
     def value(self, estimates: Estimates) -> Floats:
         if self.is_signed or not self._tests_all_equal or estimates.joint is not None:
             return super().value(estimates)
+        # Twice one estimate's tolerance, since theta_g - m is a difference of two.
         rounding_tolerance = 2 * self.hypothesis.parameter.rounding_tolerance[0]
         return k_sample_wald(estimates.theta[:, 0], estimates.variance[:, 0], rounding_tolerance)
 
@@ -202,7 +205,7 @@ class Wald(QuadraticForm):
 
 
 def _has_enough_observations(hypothesis: Hypothesis) -> bool:
-    """Return whether C Gamma C' can have full rank. A group of n adds at most n - 1 to the rank."""
+    """Return whether C Gamma C' can have full rank. A group of n units adds at most n - 1 to it."""
     d = hypothesis.dimension
     used = hypothesis.contrasts != 0
     ranks = np.minimum(np.array(hypothesis.parameter.pool.n_units) - 1, d)

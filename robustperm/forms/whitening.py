@@ -1,4 +1,4 @@
-"""Whitening by the L D L' factorization, for all resamples of a block at once.
+"""Whitening by the L D L' factorization, for many resamples at once.
 
 A vector x with covariance V = L D L', where L is unit lower triangular and D diagonal, becomes
 
@@ -107,7 +107,8 @@ class Factors(NamedTuple):
 def whiten_from_root(vectors: Floats, root: Floats, rounding_tolerance: Floats) -> Floats:
     """Whiten as `Factors.whiten` does, given any R with R R' = V, by modified Gram-Schmidt.
 
-    This is slower, but keeps twice as many digits, since V is never formed.
+    This is slower, but keeps twice as many digits, since V is never formed. A residual standard
+    deviation counts as zero up to 1e-11 of its variable's own, and its residual up to 1e-10 of it.
 
     Shapes: vectors (vector, variable, resample); root (variable, column, resample).
     """
