@@ -1,7 +1,8 @@
 """The large-sample p-value that results show beside the permutation p-value.
 
 It is 1 - F(T), for the observed statistic T and a large-sample estimate F of its null distribution
-(Fogarty 2021, section 3.2). By default F is the Gaussian one of his equation 4.
+(Fogarty 2021, section 3.2). By default F is the Gaussian one of his equation 4. A signed statistic
+takes the tail of the alternative, and both tails if that is two-sided.
 """
 
 from robustperm.plan import Plan

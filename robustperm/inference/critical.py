@@ -3,6 +3,7 @@
 A permutation test rejects if the data are more extreme than the r-th most extreme resample, where r
 is `Plan.critical_rank`. Without a prepivot, that resample's statistic is the critical value.
 
+Let F be the prepivot's estimate of the null distribution function of the statistic T.
 A prepivoted test rejects if F(T) exceeds the corresponding quantile q of the permutation
 distribution of F(T) (Fogarty 2021, corollary 1). The critical value on the scale of T is then
 inv(F)(q), with the F of the observed sample. It is found by a search over the estimates
@@ -10,8 +11,9 @@ inv(F)(q), with the F of the observed sample. It is found by a search over the e
     theta(u) = direction * sinh(u),
 
 with the variances and everything else about the data held fixed. The sinh covers every order of
-magnitude in few steps. A safeguard test's critical value is found by the same kind of search, for
-the u at which its p-value falls to alpha. Both searches are the library's own.
+magnitude in few steps. For a safeguard test (see `safeguards.rule`) without a formula for its
+critical value, the same kind of search finds the u at which its p-value falls to alpha. Both
+searches are the library's own, and assume that a test goes on rejecting as u grows.
 """
 
 from collections.abc import Sequence
@@ -31,8 +33,8 @@ from robustperm.statistics.base import in_data_units
 from robustperm.statistics.estimates import Estimates
 
 _MAX_U = 20.0  # The searches cover |u| <= 20, which is multiples of the direction up to 2.4e8.
-_GRID_SIZE = 17  # A prepivot's search evaluates this many points at once,
-_N_REFINEMENTS = 14  # and narrows its range to one step of the grid this many times.
+_GRID_SIZE = 17  # The number of points that a prepivot's search evaluates at once.
+_N_REFINEMENTS = 14  # How often a prepivot's search narrows its range to one step of the grid.
 _N_BISECTIONS = 36  # The number of steps in a safeguard test's search.
 
 
@@ -52,7 +54,7 @@ class Extremes(NamedTuple):
 
 
 def _keys(scorer: Scorer, block: Any) -> Floats:
-    """Return a block's sort keys. Shapes: (key, tail, resample)."""
+    """Return the sort keys (key, tail, resample) of a block of resamples."""
     return np.array([key.values for key in scorer.score(block).sort_keys])
 
 
@@ -91,7 +93,7 @@ def most_extreme_of_plan(
     to about n_draws * count / n_resamples. A first run stops counting at 1.5 times that, plus 4. If
     too few resamples stay within that limit, a second run counts in full.
     """
-    if n_draws := plan.prepivots.counts(plan.form)[-1:]:
+    if n_draws := plan.prepivots.counts(plan.form)[-1:]:  # The outermost bootstrap layer, if any.
         min_key = -(n_draws[0] * 1.5 * count // plan.scheme.count + 4)  # The key is -(the count).
         lowest = np.full(len(scorer.tails), 1.0)  # No key reaches 1, so other tails stop at once.
         lowest[list(tails)] = min_key
@@ -107,7 +109,10 @@ def _concatenate(parts: list[Extremes]) -> Extremes:
 
 
 def critical_values(plan: Plan, rank: int) -> list[float]:
-    """Return the permutation test's critical value in each tail, on the scale of the statistic."""
+    """Return the permutation test's critical value in each tail, on the scale of the statistic.
+
+    ``rank`` is the r of the module docstring, and must be at least 1.
+    """
     scorer = plan.scorer()
     tails = range(len(plan.form.tails))
     extremes = most_extreme_of_plan(plan, scorer, tails, rank)
@@ -123,11 +128,14 @@ def critical_values(plan: Plan, rank: int) -> list[float]:
 
 
 def _invert_prepivot(scorer: ParameterScorer, critical: SortKeys, tail: int) -> float:
-    """Return the statistic at which the observed sample's keys would pass the critical ones."""
+    """Return the statistic at which the observed sample's keys would pass the critical ones.
+
+    It is infinite if they never do.
+    """
     observed, rows = scorer.observed()
     copies = np.zeros(_GRID_SIZE, int)  # One copy of the observed sample for each grid point.
     estimates = observed.at(copies)
-    rows = rows and [group[copies] for group in rows]
+    rows = rows and [group[copies] for group in rows]  # None unless the prepivot needs rows.
     direction = _search_direction(scorer, observed, tail)
     has_both_signs = scorer.form.is_signed and scorer.tails[tail] is not Tail.ABSOLUTE
     low = -_MAX_U if has_both_signs else 0.0
@@ -182,19 +190,20 @@ def _invert_safeguard(safeguard: Safeguard, alpha: float, tail: int) -> float:
     form = plan.form
     observed = scorer.observed()[0]
     kind = form.tails[tail]
+    effects, _ = plan.effects
     direction = _search_direction(scorer, observed, tail)
-    if kind is Tail.ABSOLUTE and (plan.effects[0] < plan.null).all():
+    if kind is Tail.ABSOLUTE and (effects < plan.null).all():
         direction = -direction
     step = in_data_units(
         plan.contrasts.matrix @ direction[..., 0], form.hypothesis.parameter.exponent
     )
     low = 0.0 if plan.alternative == "two-sided" else -_MAX_U
     high = _MAX_U
-    if safeguard.pvalue(plan.effects[0] - step * np.sinh(high)) > alpha:
+    if safeguard.pvalue(effects - step * np.sinh(high)) > alpha:
         return -np.inf if kind is Tail.LESS else np.inf
     for _ in range(_N_BISECTIONS):
         middle = (low + high) / 2
-        if safeguard.pvalue(plan.effects[0] - step * np.sinh(middle)) <= alpha:
+        if safeguard.pvalue(effects - step * np.sinh(middle)) <= alpha:
             high = middle
         else:
             low = middle

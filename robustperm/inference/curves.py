@@ -5,9 +5,10 @@ five numbers for each resample (its `Curves`) give that resample's t at every nu
 
     t(z) = (effect + z * slope) / sqrt(variance + 2 * z * cross + z**2 * curvature).
 
-The test rejects where fewer than ``rank`` resamples have a t(z) at least as extreme as z, and the
-bound is found by bisection in z. This fast path is the library's own. It gives the bounds of the
-search in `inversion`, which runs the test again at each null value.
+The test rejects where fewer than ``rank`` (`Plan.critical_rank`) resamples have a t(z) at least as
+extreme as z, and the bound is found by bisection in z. This fast path is the library's own. If the
+decision changes only once on each side, it gives, to within `PRECISION`, the bounds of the search
+in `inversion`, which runs the test again at each null value.
 """
 
 import math
@@ -40,7 +41,11 @@ def has_curves(plan: Plan) -> bool:
 
 @kernel
 def _count_as_extreme(curves: Floats, z: float, a: float, b: float, tolerance: float) -> int:
-    """Count the resamples whose t(z) is at least as extreme as z, in the `TAIL_SIGNS` (a, b)."""
+    """Count the resamples whose t(z) is at least as extreme as z, within the tolerance for ties.
+
+    max(a * t, b * t) is t, -t or |t|, according to the tail. The rows of ``curves`` (5, resample)
+    are effect, slope, variance, cross and curvature.
+    """
     threshold = max(a * z, b * z) - tolerance * (1 + abs(z))
     signed_square = threshold * abs(threshold)  # Comparing these avoids a root and a division.
     count = 0

@@ -3,7 +3,8 @@
 To show that low < effect < high, test H0: effect = low against "greater", and H0: effect = high
 against "less". Equivalence needs both tests of every effect to reject, so its p-value is the
 largest of them, with no adjustment for multiplicity. The two one-sided 1 - alpha confidence bounds
-form the matching 1 - 2 alpha interval.
+form the matching 1 - 2 alpha interval. Each p-value is the one that a fit would report, so it may
+be that of a safeguard test (see `safeguards.rule`).
 """
 
 from collections.abc import Iterator

@@ -3,6 +3,7 @@
 At each null value b the model is fitted again, and the signs of its scores are flipped (Hemerik,
 Goeman and Finos 2020). With the observed statistic t(b), and the critical value c(b) of the flips,
 the lower bound solves t(b) = c(b). The upper bound solves the same equation in the other tail.
+There may be several solutions; the search starts at the normal approximation to the bound.
 """
 
 import math
@@ -28,8 +29,8 @@ from robustperm.safeguards.glm_bounds import (
 def sign_flip_bound(plan: Plan, side: int, tail: int, alpha: float) -> float:
     """Return the lower (``side=-1``) or upper (1) bound. ``tail`` indexes the form's tails.
 
-    Under separation the estimate is infinite, and the sign-flip test rejects every finite value.
-    The search then starts from the score test's bound.
+    Under separation the estimate is infinite, and the sign-flip test may reject every finite value.
+    The bound is then that of Rao's score test, moved outwards if the flips do not reject there.
     """
     rank = plan.critical_rank(alpha)
     z = -float(ndtri(alpha_per_tail(plan.alternative, alpha)))

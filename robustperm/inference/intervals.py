@@ -2,8 +2,10 @@
 
 `resampled_intervals` takes the first of these methods that applies:
 
-1. A safeguard test that replaces the permutation test, as for proportions, is inverted.
-2. For one location effect or ratio, the permutation test is inverted; see `inversion`.
+1. A safeguard test (see `safeguards.rule`) that replaces the permutation test in intervals, as for
+   proportions, is inverted.
+2. For one location effect, or one ratio that is tested by rescaling the data, the permutation test
+   is inverted; see `inversion`. Other ratios are treated as differences on the scale of their link.
 3. One bounded U-statistic with a standard error of 0 gets bounds from Hoeffding's inequality.
 4. Otherwise the interval is
 
@@ -11,10 +13,14 @@
 
    where lower and upper are the critical values of the permutation test of t. For several effects
    they are those of the prepivoted maximum of t (Fogarty 2021, section 5.3), which makes the
-   intervals simultaneous. Without standard errors, the effects themselves take the place of t.
+   intervals asymptotically simultaneous. Without standard errors, the effects themselves take the
+   place of t. A standard error of 0 or infinity gives the whole range.
 
-In cases 2 to 4, the interval is then widened to contain that of any safeguard test, so a value is
-excluded only if every test rejects it. The adjustments in `multitest` build on these intervals.
+In cases 2 to 4, the interval is then widened to contain that of any safeguard test, and of any
+t test with the variance under the null (`null_variance_safeguard`). All intervals are clipped to
+the range of the effect. The adjustments in `multitest` build on them.
+
+Throughout, ``plan.effects`` is the pair (estimates, standard errors).
 """
 
 import math
@@ -147,11 +153,14 @@ def _n_independent_terms(plan: Plan) -> int:
 
 
 def _hoeffding_bounds(plan: Plan, n: int, alpha: float) -> tuple[Floats, Floats]:
-    """Return the distribution-free bounds of a U-statistic with ``n`` independent terms.
+    """Return Hoeffding's bounds for a bounded U-statistic with ``n`` independent terms.
 
     With the effect rescaled to [0, 1], the interval holds the p with n KL(estimate, p) <= -log(a),
     where KL is the Kullback-Leibler divergence of two Bernoulli distributions, and a is the
     significance level of one side. For an estimate of 1, the lower bound is a**(1 / n).
+
+    The bounds hold for any distribution, but only approximately with strata or clusters, and for
+    tied or partial correlations.
     """
     from scipy.optimize import brentq
 
@@ -267,7 +276,7 @@ def _quantile_bounds(plan: Plan, maximum: Plan, alpha: float) -> tuple[Floats, F
         if plan.alternative == "two-sided" and len(form.tails) == 1:
             lower_critical = -upper_critical
     unit = errors
-    if plan.moments == Moments.ESTIMATE:  # The statistic is unstudentized, in working units.
+    if plan.moments == Moments.ESTIMATE:  # Unstudentized, and rescaled by a power of 2.
         unit = in_data_units(np.ones_like(effects), form.exponent)
     usable = _is_usable(unit) & np.isfinite(effects)
     effects = np.where(usable, effects, 0.0)
@@ -279,4 +288,5 @@ def _quantile_bounds(plan: Plan, maximum: Plan, alpha: float) -> tuple[Floats, F
 
 
 def _is_usable(errors: Floats) -> Booleans:
+    """Flag the standard errors other than 0 and inf. NaN, for those not computed, passes."""
     return (errors != 0) & ~np.isinf(errors)

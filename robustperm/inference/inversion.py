@@ -1,9 +1,11 @@
 """The confidence interval for one location effect or ratio, by test inversion.
 
-The interval holds the null values v with p(v) > alpha, where p(v) is the p-value of H0: effect = v
-on the same resamples for every v. Equivalently, v is rejected if fewer than ``rank`` resamples are
-at least as extreme as the data. Each bound is found by stepping outwards from the estimate until
-the test rejects, and then by Brent's method. The search is the library's own.
+Let p(v) be the permutation p-value of H0: effect = v, on the same resamples for every v. A bound is
+a value at which p(v) crosses alpha. Equivalently, v is rejected if fewer than ``rank``
+(`Plan.critical_rank`) resamples are at least as extreme as the data. The search starts at the
+normal approximation to the bound, steps until the decision changes, and then uses Brent's method.
+It is the library's own. If p(v) crosses alpha only once on each side, the interval is the set of v
+with p(v) > alpha; otherwise one of the crossings is returned.
 
 `curves` gives the same bounds faster for a linear effect, and `glm_inversion` handles generalized
 linear models.
@@ -53,7 +55,7 @@ def inverted_bounds(plan: Plan, alpha: float) -> tuple[float, float]:
             bound = sign_flip_bound(plan, side, tail, alpha)
         elif math.isinf(bound):
             bound = _Search(search_plan, tail, side, rank).bound(guess)
-        bounds[side > 0] = bound
+        bounds[side > 0] = bound  # The lower bound is first.
     return bounds[0], bounds[1]
 
 
@@ -86,8 +88,10 @@ class _Search:
         self._rank = rank
         self._effect, se = (values.item() for values in plan.effects)
         data_scale = np.ldexp(plan.parameter.scale, plan.observed.exponent).item()
-        self._step = side * (se if se > 0 else data_scale or 1.0)  # The se may be 0 or NaN.
-        self._n_kept = min(2 * rank + 32, plan.scheme.count)  # The candidates from each full run.
+        # If the se is 0 or NaN, step by the data's scale, or by 1 if that is 0 too.
+        self._step = side * (se if se > 0 else data_scale or 1.0)
+        # The number of candidates from each full run: the rank, with a heuristic surplus.
+        self._n_kept = min(2 * rank + 32, plan.scheme.count)
         self._candidates: Integers = np.empty(0, np.intp)
         # The fewest ties seen so far, which bounds the number of copies of the observed sample.
         self._n_copies = self._n_kept

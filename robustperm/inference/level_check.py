@@ -1,9 +1,17 @@
 """Simulate a test's type I error rate on data like the user's, for ``check_level``.
 
-The null hypothesis is first made true of the observed groups. Each simulated data set is then a
-bootstrap sample of each group, so that the groups keep their different variances and shapes. The
-proportion of p-values at most alpha estimates the type I error rate. The classical, unstudentized
-permutation test is run on the same data sets, for comparison. The procedure is the library's own.
+Data sets are drawn in one of two ways. The procedure is the library's own.
+
+- To test no effect by Pearson's chi-square, or between groups of binary data, every group is drawn
+  with replacement from the pooled sample, unless there are frequency weights.
+- Otherwise the null is first made true of the observed data (`_with_true_null`). Each group is then
+  bootstrapped separately, and so keeps its own variance and shape. A design may redraw in its own
+  way, as a linear model does by the wild bootstrap.
+
+Each data set gets two p-values. One is what a fit would report, which may be that of a safeguard
+test (see `safeguards.rule`). The other is from the "classical" permutation test of the
+unstudentized difference or, for several effects, of the largest absolute difference; it is not an F
+test. `results.rates.LevelCheck` computes the proportions that are at most alpha.
 """
 
 from collections.abc import Callable
@@ -36,8 +44,11 @@ def simulate_null_pvalues(
     """
     plan = plan.tested
     pool = plan.observed.pool
-    can_pool = plan.offsets is None and len(pool.sizes) > 1 and pool.counts is None
+    tests_no_effect = plan.offsets is None
+    has_frequency_weights = pool.counts is not None
+    can_pool = tests_no_effect and len(pool.sizes) > 1 and not has_frequency_weights
     # Binary or categorical groups cannot be shifted, but drawing from the pool makes them equal.
+    # Between groups, only a test of proportions replaces the permutation test.
     if can_pool and (plan.form_type is PearsonChiSquare or diagnose(plan).replaces_permutation):
         experiment = partial(_simulate_once, plan, _draw_from_pool, n_resamples)
     else:
@@ -48,14 +59,18 @@ def simulate_null_pvalues(
 def _with_true_null(plan: Plan) -> Plan:
     """Transform the groups towards the null, and then set the null to whatever effect is left.
 
-    For a location the second step suffices, since the test shifts the groups by its null value.
+    The first step applies only to a null of no effect, and depends on the statistic. Groups get the
+    pooled variance, the pooled ratio or the average correlation; for Wilcoxon's and the relative
+    effects they are centred. For a location the second step suffices, since the test shifts the
+    groups by its null value.
     """
     if isinstance(plan.parameter, CanEqualize) and plan.offsets is None:
         parameter, are_equal = plan.parameter.equalized()
         plan = replace(plan, parameter=parameter)
         if are_equal:
             return plan
-    return replace(plan, null=plan.effects[0])
+    effects, _ = plan.effects
+    return replace(plan, null=effects)
 
 
 def _simulate_once(
