@@ -1,4 +1,7 @@
-"""Diagnostics, which call for a safeguard test, and cautions, which are shown to the user."""
+"""Diagnostics of the data, and cautions, which are shown to the user.
+
+A diagnostic calls for a safeguard test (see `safeguards.rule`), a further test of the same null.
+"""
 
 from collections.abc import Iterable
 from enum import Enum, auto
@@ -46,7 +49,8 @@ class Invalidates(Enum):
 class Caution(NamedTuple):
     """A note on a test's limits, which is also a `RobustnessWarning` if ``warns`` is true.
 
-    ``diagnostic`` is its cause. The caution is dropped if a safeguard test handles that diagnostic.
+    ``diagnostic`` is its cause, if it has one. A caution about the data is dropped if the safeguard
+    test handles that diagnostic.
     """
 
     text: str

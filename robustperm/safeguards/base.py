@@ -1,7 +1,8 @@
 """The interface of a safeguard test, helpers for p-values, and Bonferroni's correction.
 
 A safeguard test is a further test of the same null hypothesis, which the default runs when a
-diagnostic of the data calls for it. The largest p-value is reported; see `rule`.
+diagnostic of the data calls for it. The larger of its p-value and the permutation test's is
+reported, unless it replaces that test; see `rule`.
 """
 
 from abc import ABC, abstractmethod
@@ -18,7 +19,7 @@ from robustperm.plan import Plan
 from robustperm.resampling.tails import orient_to_alternative
 
 SMALLEST_PVALUE = 1e-300  # The floor of a computed p-value, which keeps its logarithm finite.
-# With fewer contrasts than this, Bonferroni's correction is over all pairs of groups.
+# With fewer contrasts than this, Bonferroni's correction is over `Plan.all_pairs`.
 ALL_PAIRS_LIMIT = 12
 
 
@@ -61,10 +62,10 @@ class Safeguard(ABC):
     handles: frozenset[Diagnostic]  # Cautions with one of these causes are dropped.
     replaces_permutation = False  # Whether the permutation test's p-value is left out.
     caveat = ""  # A note on what this test cannot correct.
-    # For the summary of a test that replaces the permutation test: whether it is exact, when it is
-    # asymptotically valid, and which test its confidence interval inverts.
+    # If this test replaces the permutation test, a summary's phrases for why it is not exact and
+    # for when it is asymptotically valid.
     claims = "Not exact, since the proportions are estimated.", "for any proportions"
-    inverted_test = "a score or binomial test"
+    inverted_test = "a score or binomial test"  # Names it if `replaces_in_intervals`.
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
@@ -74,7 +75,7 @@ class Safeguard(ABC):
         """Return a p-value for each of the plan's tests: one, or one for each column of a batch."""
 
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
-        """Return the confidence bounds of a single effect, by test inversion."""
+        """Return the bounds at level 1 - alpha of one contrast, by test inversion."""
         raise NotImplementedError
 
     @property
@@ -88,7 +89,10 @@ class Safeguard(ABC):
         return self
 
     def critical_values(self, alpha: float) -> list[float] | None:
-        """Return each tail's critical value, or None to search for it by moving the null value."""
+        """Return each tail's critical value, on the scale of the permutation test's statistic.
+
+        None leaves the caller to search for them by moving the null value.
+        """
         return None
 
     def is_exact_at(self, null: Floats) -> bool:
@@ -109,14 +113,14 @@ def largest(pvalues: Iterable[PValue]) -> PValue:
 
 
 def sided_pvalue(alternative: str, greater: float, less: float) -> float:
-    """Return the alternative's one-sided p-value, or twice the smaller if it is two-sided."""
+    """Return the alternative's one-sided p-value, or if two-sided twice the smaller, uncapped."""
     return {"greater": greater, "less": less, "two-sided": 2 * min(greater, less)}[alternative]
 
 
 def normal_pvalue(z: float, alternative: str) -> ComputedPValue:
     """Return the p-value of a standard normal test statistic."""
     tail = special.ndtr(-orient_to_alternative(np.array(z), alternative))
-    return ComputedPValue.of(tail / alpha_per_tail(alternative, 1.0))
+    return ComputedPValue.of(tail / alpha_per_tail(alternative, 1.0))  # Doubled if two-sided.
 
 
 def alpha_per_tail(alternative: str, alpha: float) -> float:
@@ -133,7 +137,10 @@ def bounds_for_alternative(alternative: str, lower: Floats, upper: Floats) -> tu
 
 
 class Bonferroni(Safeguard):
-    """A joint test of m effects, whose p-value is m times the smallest single-effect p-value."""
+    """A joint test of m effects, with p = min(1, m * the smallest single-effect p-value).
+
+    With fewer than `ALL_PAIRS_LIMIT` contrasts, the m effects are those of `Plan.all_pairs`.
+    """
 
     def __init__(self, plan: Plan, make_safeguard: Callable[[Plan], Safeguard]) -> None:
         super().__init__(plan)

@@ -14,7 +14,8 @@ d, with q the maximum likelihood estimate of P(fall) under H0, the statistic of 
     z = ((r - f) / n - d) / sqrt((2 q + d (1 - d)) / n).
 
 A "table" is one possible set of counts. A tail probability is the total probability, at the
-estimates under H0, of the tables whose z is at least the observed one.
+estimates under H0, of the tables whose z is at least the observed one. The sum is approximate if
+counts are thinned (`binomial_support`) or tables are sampled (`binomial_tables`).
 """
 
 from collections.abc import Callable
@@ -35,8 +36,8 @@ _MAX_HALF_WIDTH = 1000  # From this half-width on, the counts are thinned to an 
 _GRID_HALF_SIZE = 200  # That grid has about this many points on each side of the mean.
 
 _MAX_N_FOR_BISECTION = 1000  # With more trials, the search for a count starts with secant steps.
-_N_SECANT_STEPS = 10  # After this many, it goes on by bisection.
-_SECANT_OFFSET = 10  # The distance between the first two counts that it tries.
+_N_SECANT_STEPS = 10  # After this many steps, the search goes on by bisection.
+_SECANT_OFFSET = 10  # The distance between the first two counts that the search tries.
 _TIE_TOLERANCE = 1e-9  # The relative difference within which two score statistics tie.
 
 _MAX_NEWTON_STEPS = 200  # The limit on iterations for the Lagrange multiplier.
@@ -54,6 +55,7 @@ def binomial_support(size: int, probability: float) -> tuple[Floats, Floats]:
     )
     log_kernel = special.xlogy(counts, probability) + special.xlog1py(size - counts, -probability)
     probabilities = np.exp(log_kernel - special.betaln(counts + 1, size - counts + 1)) / (size + 1)
+    # On a grid, each count also stands for its neighbours.
     probabilities /= probabilities.sum() if step > 1 else 1.0
     return counts[probabilities > _NEGLIGIBLE], probabilities[probabilities > _NEGLIGIBLE]
 
@@ -63,6 +65,7 @@ def _sobol_points(dimension: int, count: int) -> Floats:
     """Return fixed quasi-random points (dimension, count), strictly inside the unit cube."""
     from scipy.stats import qmc
 
+    # Half a step of the sampler's grid keeps the points away from 0.
     return qmc.Sobol(dimension, rng=0).random(count).T + 2.0**-31
 
 
@@ -105,6 +108,8 @@ def upper_tail(
 
     ``weights`` has the probability of each table of the other counts. Given a table, the last count
     is Binomial(size, probability), and ``score`` maps one such count per table to the statistics.
+    ``size`` is one number, or one for each table.
+
     Bisection finds each table's smallest count that reaches ``observed``, and the binomial tails
     from there are summed. In large samples the score is nearly linear, so secant steps come first.
     """
@@ -127,7 +132,7 @@ def upper_tail(
         low = np.where(is_open & ~is_reached, middle + 1, low)
         high = np.where(is_reached, middle, high)
     with np.errstate(invalid="ignore"):
-        tails = special.betainc(low, size - low + 1, probability)
+        tails = special.betainc(low, size - low + 1, probability)  # P(count >= low)
     return float(weights @ np.where(low == 0, 1.0, np.where(low > size, 0.0, tails)))
 
 
@@ -212,6 +217,7 @@ def jointly_restricted_proportions(
 
 
 def _z_statistic(difference: Floats, variance: Floats) -> Floats:
+    """Return difference / sqrt(variance). With no variance, z is 0 or huge but finite."""
     is_zero = np.abs(difference) < _NULL_TOLERANCE
     return np.where(is_zero, 0.0, difference / np.sqrt(np.maximum(variance, 1e-300)))
 
@@ -223,7 +229,10 @@ def contrast_scores(counts: Floats, sizes: Floats, weights: Floats, null: float)
 
 
 def restricted_fall_probability(falls: Floats, rises: Floats, size: int, null: float) -> Floats:
-    """Return q, the maximum likelihood estimate of P(fall) if P(rise) - P(fall) = ``null``."""
+    """Return q, the maximum likelihood estimate of P(fall) if P(rise) - P(fall) = ``null``.
+
+    It is the larger root of 2 n q² + linear q - f d (1 - d) = 0, and at least max(0, -d).
+    """
     linear = (2 * size - rises + falls) * null - rises - falls
     discriminant = linear * linear + 8 * size * falls * null * (1 - null)
     root = (np.sqrt(np.maximum(discriminant, 0.0)) - linear) / (4 * size)

@@ -16,12 +16,12 @@ from robustperm.resampling.tails import Tail
 from robustperm.statistics.estimates import Moments
 from robustperm.statistics.pool import middle
 
-# A test of two means is liberal if the smaller group passes all three of these limits.
+# A test of two means can be liberal if the smaller group meets all three of these conditions.
 _SMALL_GROUP = 50  # Its size is below this.
 _MIN_SIZE_RATIO = 1.5  # The other group is at least this many times as large.
 _MAX_VARIANCE_RATIO = 4  # Its variance is over this many times the other's.
 
-_MIN_EVENTS = 10  # Fewer observations than this off a sample's dominant value are rare events.
+_MIN_EVENTS = 10  # If fewer observations differ from a sample's median, they are rare events.
 _SMALL_CELL = 10  # An estimate from fewer units of a group in a stratum may be biased.
 _MAX_BIASED_WEIGHT = 0.25  # Strata with such cells get a caution from this total weight on.
 
@@ -77,6 +77,7 @@ def _imbalance_cautions(form: Form, prepivots: Prepivots) -> list[Caution]:
         and len(sizes) == 2
         and form.is_signed
     )
+    # `Prepivots.counts` is empty unless there is a bootstrap.
     is_corrected = prepivots.automatic or prepivots.counts(form) or prepivots.analytic is Edgeworth
     if not is_two_means or is_corrected or Tail.ABSOLUTE in form.tails:
         return []
@@ -97,8 +98,9 @@ def _imbalance_cautions(form: Form, prepivots: Prepivots) -> list[Caution]:
 def shift_cautions(observed: Observed) -> list[Caution]:
     """Caution against testing a nonzero shift of data that are mostly one value.
 
-    Any shift, however small, breaks the ties between the groups. The observed sample then looks
-    more extreme than every other permutation.
+    That is, at least half of every sample, and 3 or more values, equal its median, and some sample
+    has few others. Any shift, however small, breaks the ties between the groups. The observed
+    sample can then look more extreme than every other permutation.
     """
     pool = observed.pool
     sizes = np.array(pool.sizes)[:, None]

@@ -18,7 +18,7 @@ def check_sizes(plan: Plan) -> None:
 
 
 def check_direction(plan: Plan) -> None:
-    """Refuse a one-sided test or a margin if it is unclear which group is the reference."""
+    """Refuse a one-sided test or a nonzero null if it is unclear which group is the reference."""
     if plan.contrasts.unclear_reference and (
         plan.alternative != "two-sided" or plan.offsets is not None
     ):
@@ -26,7 +26,7 @@ def check_direction(plan: Plan) -> None:
 
 
 def check_variance(plan: Plan) -> None:
-    """Refuse an inconsistent jackknife under the default. A named prepivot gets a warning."""
+    """Refuse an inconsistent jackknife under the default. Other prepivots get a warning."""
     if plan.prepivots.automatic and jackknife_fails(plan.observed.traits, plan.moments):
         raise ValueError(JACKKNIFE_FAILS)
 

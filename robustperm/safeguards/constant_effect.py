@@ -1,7 +1,8 @@
 """Cautions for tests of a constant effect, on outcomes whose shape makes a method invalid.
 
-The method of Chung and Olivares (2019) rejects too often if the outcome has many ties, is skewed to
-the left or has a sharp upper edge. These are judged on the pooled sample, aligned at the means:
+The method of Chung and Olivares (2019) can reject too often if the outcome has many ties (see
+`Alignment.is_discrete`), is skewed to the left or has a sharp upper edge. The last two are judged
+on the pooled sample of n values, aligned at the means:
 
     skewness = (q_95 + q_5 - 2 q_50) / (q_95 - q_5),    for its percentiles q;
     spacing ratio = mean spacing of the top sqrt(n) values / mean spacing between the quartiles.
@@ -64,7 +65,7 @@ def _aligned(alignment: Alignment) -> Floats:
 
 def _quantile_skewness(x: Floats) -> float:
     low, median, high = np.quantile(x, [0.05, 0.5, 0.95])
-    return float((low + high - 2 * median) / ((high - low) or 1.0))
+    return float((low + high - 2 * median) / ((high - low) or 1.0))  # 0 if low == high.
 
 
 def _invalidating_shape(alignment: Alignment) -> str:

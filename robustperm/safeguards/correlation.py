@@ -5,9 +5,10 @@ For the standardized values (or midranks) x and y of n pairs, with k covariates 
     t = sum(x y) / sqrt(sum(x² y²) * inflation * (n - 1) / (n - 1 - k))
 
 is referred to Student's distribution with n - 2 - k degrees of freedom. Without its last two
-factors, t is the permuted statistic of DiCiccio and Romano. The factors are this library's own, and
-are applied in `Pearson.corrected_t`: ``inflation`` is 1, or for ranks allows for each observation's
-effect on the ranks of the others. A nonzero null value is first removed by `Pearson.shifted`.
+factors, t is the permuted statistic of DiCiccio and Romano (2017). The factors are this library's
+own, and are applied in `Pearson.corrected_t`. ``inflation`` is 1, or for ranks the factor, floored
+at 1, by which each observation's effect on the ranks of the others raises the estimated variance.
+A nonzero null value is first removed by `Pearson.shifted`.
 """
 
 from typing import cast
@@ -62,4 +63,5 @@ class StudentTTest(Safeguard):
             return brentq(t_minus_critical, -1, 1, (side,)) if has_root else side
 
         lower, upper = (np.full((1, 1), bound(side)) for side in (-1, 1))
+        # A bound of -1 or 1 is an integer, which 1.0 * turns into a float.
         return bounds_for_alternative(self.plan.alternative, 1.0 * lower, 1.0 * upper)

@@ -2,13 +2,17 @@
 
 The first three are computed from each group's influence values.
 
-    UNEQUAL_VARIANCES   The groups' standard deviations differ by a factor over 1.5.
+    UNEQUAL_VARIANCES   The groups' standard deviations differ by a factor over 1.5, except for
+                        two means of equal n >= 15 (`_is_balanced`).
     SKEW                An effect's estimate has |skewness| > 0.15. For sum(c_g theta_g) that is
                         sum(c_g³ k_g) / sum(c_g² v_g)^1.5, where v_g and k_g are the variance and
-                        the third cumulant of group g's estimate theta_g.
-    CORRELATION         The groups differ in Fisher's z for some pair of responses.
+                        the third cumulant of group g's estimate theta_g. It is computed both with
+                        separate and with a common skewness of the groups, and for several contrasts
+                        over all pairs of groups. For tiny groups, see `has_reliable_skewness`.
+    CORRELATION         For some pair of responses, the groups' Fisher's z differ by over 0.3 and by
+                        over 3 standard errors.
     DISTANCE, FLATNESS  For statistics such as a variance: the groups' means lie over one standard
-                        deviation apart, or the pooled sample has a low kurtosis.
+                        deviation apart (`group_separation`), or the pooled kurtosis is below 2.
 
 A statistic adds diagnostics of its own, such as ties at a quantile (`Observed.diagnostics`). The
 criteria and their thresholds are this library's own.
@@ -25,7 +29,7 @@ from robustperm.statistics.estimates import Cumulants, divide_or_zero, z_scores
 from robustperm.statistics.shapes import group_separation, is_flat
 
 _MAX_SKEWNESS = 0.15  # The largest |skewness| of an effect's estimate that raises no diagnostic.
-_MAX_DISTANCE = 1  # Likewise for the distance between the groups' means, in standard deviations.
+_MAX_DISTANCE = 1  # The largest `group_separation`, in standard deviations, that raises none.
 # Correlations differ if the range of the groups' Fisher's z exceeds both of these.
 _MAX_FISHER_Z_RANGE = 0.3
 _MAX_FISHER_Z_RANGE_IN_SE = 3  # In standard errors of the two smallest groups' difference.
@@ -94,6 +98,7 @@ def has_reliable_skewness(observed: Observed, cumulants: Cumulants | None = None
 
     In a tiny group it is mostly sampling error, so it counts only if the pooled skewness is
     significant. With clusters it always counts, since unequal cluster sizes skew the totals.
+    ``cumulants`` defaults to the observed ones.
     """
     cumulants = cumulants or observed.cumulants
     units = observed.pool.units
@@ -105,8 +110,10 @@ def has_reliable_skewness(observed: Observed, cumulants: Cumulants | None = None
 def has_significant_skewness(cumulants: Cumulants) -> Booleans:
     """Return whether each component's sum(n_g skewness_g) is too large for normal data."""
     n = cumulants.sizes
+    # Each group's sample skewness m3 / m2^1.5, from the cumulants of its estimate.
     skewness = divide_or_zero(cumulants.third, cumulants.variance**1.5) * n**2 / (n - 1) ** 1.5
     se = np.linalg.norm(n * skewness_se(n))
+    # Groups of two have se = 0, and the 1e-9 keeps their rounding error from counting.
     return np.abs((n * skewness).sum(axis=0)) > _MAX_SKEWNESS_IN_SE * se + 1e-9
 
 

@@ -5,17 +5,20 @@ distribution's for a Wald statistic (`wald_log_pvalues`). Let z be the normal de
 tail, or the root of such a chi-square. For the skewness a of the estimate, in the direction of the
 observed effect, the corrected tail is
 
-    p * (1 - a (2 z² + 1) h(z) / 6),    h(z) = phi(z) / (1 - Phi(z)).
+    p * max(1 - a (2 z² + 1) h(z) / 6, 0.001),    h(z) = phi(z) / (1 - Phi(z)).
 
-For t this equals 1 - Phi(z) - a phi(z) (2 z² + 1) / 6, the one-term Edgeworth expansion (Fogarty
-2021, section 5.2). A negative a lengthens the tail. Samples that miss a distribution's long tail
-are those that reject falsely, and they also understate its skewness. So a is the more conservative
-of two inflated estimates,
+For t, above the floor, this equals 1 - Phi(z) - a phi(z) (2 z² + 1) / 6: the complement of the
+one-term Edgeworth expansion that Fogarty (2021) uses for two means in the example of section 5.2.
+A negative a lengthens the tail. Samples that miss a distribution's long tail are those that reject
+falsely, and they also understate its skewness. So a is the more conservative of two inflated
+estimates,
 
     a = min(1.5 a_separate, (1 + 30 / max(df, 15)) a_common),
 
 where a_separate uses each group's third moment, and a_common assumes that the groups share one
-skewness. The use of z for t, this choice of a, and the extension to Wald are the library's own.
+skewness. For t, df is Welch's, and for Wald it is fixed at 15. `SkewnessCorrection` sets a to 0
+if it may not act in that direction, and has a variant for extreme tails. The use of z for t, this
+choice of a, and the extension to Wald are the library's own.
 """
 
 from typing import Any, NamedTuple
@@ -27,7 +30,8 @@ from robustperm._typing import Floats
 from robustperm.prepivots.welch import log_f_tail, log_t_tail
 from robustperm.statistics.estimates import Cumulants, divide_or_zero
 
-# These three were tuned on normal and lognormal data. The validation tries other distributions.
+# The two inflations and _FEW_DF were tuned on normal and lognormal data. The validation tries
+# other distributions.
 _SEPARATE_INFLATION = 1.5  # The factor on a_separate.
 _COMMON_INFLATION = 3.0  # The largest factor on a_common.
 _FEW_DF = 15  # Above these degrees of freedom, that factor falls towards 1.
@@ -44,7 +48,9 @@ class SkewnessCorrection(NamedTuple):
     """The Edgeworth factor, and the directions in which it may change a tail probability.
 
     ``may_lengthen`` and ``may_shorten`` are flags, for all components or for each.
-    ``asymptotic_tail`` is for significance levels too small for a permutation test to reach.
+    ``asymptotic_tail`` is for significance levels too small for a permutation test to reach. Then
+    a = sum(min(1.5 separate_g, 3 common_g)) over the groups' terms, and a factor 1 - x below 1 is
+    replaced by exp(-x), with the same floor.
     """
 
     may_lengthen: Any
@@ -52,7 +58,7 @@ class SkewnessCorrection(NamedTuple):
     asymptotic_tail: bool = False
 
     def log_factor(self, z: Floats, separate: Floats, common: Floats, df: Any = _FEW_DF) -> Floats:
-        """Return log(1 - a (2 z² + 1) h(z) / 6) for z >= 0.
+        """Return the logarithm of the factor on p, for z >= 0.
 
         ``separate`` and ``common`` have each group's term of a_separate and a_common on axis 0.
         """
@@ -64,7 +70,7 @@ class SkewnessCorrection(NamedTuple):
             skewness = np.minimum(
                 _SEPARATE_INFLATION * separate.sum(axis=0), inflation * common.sum(axis=0)
             )
-        z = np.minimum(z, 1e50)
+        z = np.minimum(z, 1e50)  # Keeps z² h(z) finite.
         skewness = skewness * np.where(skewness < 0, self.may_lengthen, self.may_shorten)
         hazard = np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2))
         term = skewness * (2 * z**2 + 1) * hazard / 6
@@ -104,14 +110,14 @@ class EffectTails(NamedTuple):
 
     def log_tail(self, t: Floats, side: int) -> Floats:
         """Return log P(side * T >= side * t), for a ``side`` of 1 or -1."""
-        abs_t = np.minimum(np.abs(t), 1e150)
+        abs_t = np.minimum(np.abs(t), 1e150)  # Keeps t² finite.
         sign = np.where(t == 0, side, np.sign(t))
         log_outer_tail = log_t_tail(abs_t, self.df)
         z = -special.ndtri_exp(log_outer_tail)
         log_outer_tail += self.correction.log_factor(
             z, sign * self.separate, sign * self.common, self.df
         )
-        log_outer_tail = np.minimum(log_outer_tail, -1e-9)
+        log_outer_tail = np.minimum(log_outer_tail, -1e-9)  # Keeps the complement positive.
         return np.where(sign == side, log_outer_tail, np.log1p(-np.exp(log_outer_tail)))
 
     def log_pvalues(self, t: Floats, alternative: str) -> Floats:
@@ -140,6 +146,7 @@ class EffectTails(NamedTuple):
             width = width / n_steps
             # A grid saves calls for one effect. For many, bisection does less arithmetic.
             n_steps = _GRID_SIZE if n_effects == 1 else 2
+        # The 1e-10, which exceeds the search's tolerance, moves the bound to the accepted side.
         return np.where(is_unbounded, np.inf, np.sinh(low - 1e-10) * self.errors)
 
 
@@ -154,6 +161,7 @@ def wald_log_pvalues(
 
         wald (nu - r + 1) / (r nu) ~ F(r, nu - r + 1).
     """
+    # The floors and the cap keep the degrees of freedom finite and positive, and wald finite.
     covariance_error = np.maximum(covariance_error, 1e-12)
     wald = np.minimum(wald, 1e300)
     if is_one_response:
@@ -190,6 +198,9 @@ def equality_log_pvalues(
 ) -> Floats:
     """Return each component's log p-value for equal groups, by Welch's F corrected for skewness.
 
+    With w_g the groups' precisions scaled to sum to 1, A = 2 sum((1 - w_g)² / df_g) over the groups
+    whose variance is positive.
+
     Shapes: wald (component,); theta (group, component); df (group,).
     """
     variance = cumulants.variance
@@ -197,7 +208,7 @@ def equality_log_pvalues(
     precisions /= precisions.sum(axis=0)
     one_minus_precision = (1 - precisions) * (variance > 0)
     covariance_error = 2 / df @ one_minus_precision**2
-    log_p, z = wald_log_pvalues(wald, len(theta) - 1, covariance_error, True)
+    log_p, z = wald_log_pvalues(wald, len(theta) - 1, covariance_error, is_one_response=True)
     # The skewness is that of the contrast with the largest t, which has these weights.
     weights = precisions * (theta - (precisions * theta).sum(axis=0))
     weights = divide_or_zero(weights, np.abs(weights).max(axis=0))

@@ -1,6 +1,6 @@
 """Confidence bounds for one effect of a generalized linear model (GLM), by test inversion.
 
-A bound is the root of margin(null), a function that is positive where the test rejects. The root
+A bound is a root of margin(null), a function that is positive where the test rejects. That root
 is bracketed by steps away from the estimate, and refined by Brent's method. Each null value needs
 its own fit of the null model. Throughout, ``side`` is -1 for the lower bound and 1 for the upper.
 """
@@ -26,7 +26,10 @@ _BACKOFF_FACTORS = 0.85 ** np.arange(6)
 
 
 def score_bound(plan: Plan, side: int, z: float, t: float = -math.inf) -> float:
-    """Return the bound at which Rao's score test passes ``z`` and the sign-flip t passes ``t``."""
+    """Return the bound at which Rao's score test passes ``z`` and the sign-flip t passes ``t``.
+
+    Both are critical values. The default ``t`` leaves the sign-flip t out.
+    """
 
     def margin(null_plan: Plan) -> float:
         score_margin = -side * null_model(null_plan).score_test().item() - z
@@ -61,10 +64,11 @@ def first_rejection(
 
     @cache
     def margin_at(distance: float) -> float:
+        # Only a positive distance is retried nearer to the start.
         for tried in distance * _BACKOFF_FACTORS[: 1 if distance <= 0 else None]:
             with suppress(NoConvergence):
                 return margin(at_null(plan, start + side * step * tried))
-        return -1.0
+        return -1.0  # No fit converged, which counts as not rejected.
 
     ends = bracket(lambda distance: margin_at(distance) > 0, guess, _MAX_STEP)
     if ends is None:

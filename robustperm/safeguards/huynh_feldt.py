@@ -1,13 +1,19 @@
 """The safeguard test of the two-way F: Huynh and Feldt's (1976) F test.
 
-The permutation distribution of F assumes sphericity. Without it, F is referred to the F
-distribution with (r f, nu f) degrees of freedom. There r counts the independent contrasts between
-groups of subjects, nu the residual degrees of freedom of each variance, and
+The permutation distribution of F (see `TwoWayF`) assumes sphericity. So the default always also
+refers F to the F distribution with (r f, nu f) degrees of freedom, where
 
-    f = min(q, ((nu + 1) b - 2) / (nu - b)),    b = trace(M)^2 / (r trace(M^2)),
+    f = ((nu + 1) b - 2) / (nu - b), clipped to [b, q],    b = trace(M)^2 / (r trace(M^2)).
 
-where M is the covariance of the orthonormal contrasts, q of which lie within a block or subject.
-The nu + 1 is Lecoutre's (1991) correction for several groups.
+If b >= nu or M = 0, then f = q. M is the estimated (r q, r q) covariance of the orthonormal
+contrasts, q of which lie within a block or subject. So f / q is Huynh and Feldt's epsilon.
+
+    blocks                r = 1, and nu = blocks - 1
+    groups of subjects    r counts the independent contrasts between groups, and nu is
+                          Satterthwaite's degrees of freedom
+
+The nu + 1 is Lecoutre's (1991) correction for several groups. Satterthwaite's nu in place of the
+pooled one, the division by r and the floor at b are this library's adaptations.
 """
 
 import numpy as np
@@ -45,12 +51,15 @@ class HuynhFeldt(Safeguard):
         self._df = r * f, nu * f
 
     def _satterthwaite_df(self) -> float:
-        """Return Satterthwaite's degrees of freedom for the sum of the groups' variances."""
+        """Return sum(v_g)^2 / sum(v_g^2 / df_g), over the groups that some contrast uses.
+
+        v_g is the sum of the variances of group g's estimates. If all are 0, they count as equal.
+        """
         observed = self.plan.observed
         units = relative_units(observed.exponent)
-        weights = np.where(self.plan.contrasts.matrix.any(axis=0), 1.0, 0.0)
-        variances = weights * (self._estimates.variance[..., 0] @ units**2)
-        variances = variances if variances.any() else weights
+        is_used = np.where(self.plan.contrasts.matrix.any(axis=0), 1.0, 0.0)
+        variances = is_used * (self._estimates.variance[..., 0] @ units**2)
+        variances = variances if variances.any() else is_used
         return float(variances.sum() ** 2 / np.sum(variances**2 / observed.degrees_of_freedom))
 
     def pvalues(self, null: Floats) -> list[PValue]:

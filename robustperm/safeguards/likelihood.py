@@ -4,13 +4,14 @@ With Rao's (1948) score statistic z_s and the likelihood-ratio statistic D, the 
 
     z = sign(z_s) sqrt(min(z_s², D) / phi)
 
-under the standard normal distribution. Here phi >= 1 is the counts' variance over the family's.
-Each test is liberal on one side of a small count and conservative on the other, so the minimum
-takes the larger p-value. This combination is the library's own.
+under the standard normal distribution. Here phi estimates the counts' variance over the family's;
+it is floored at 1, and is 1 for a binomial response. Each test tends to be liberal on one side of a
+small count and conservative on the other, so the minimum takes the larger two-sided p-value. This
+combination is the library's own.
 
 Sign flips fail here. If the null expects hardly any events in a group, only the observations with
 events have residuals to flip. Five of them give 32 sign patterns, too few to reject any null value
-at the 5% level. These two tests have no such smallest p-value.
+at the two-sided 5% level. The score and likelihood-ratio tests have no such smallest p-value.
 """
 
 from dataclasses import replace
@@ -56,7 +57,7 @@ class LikelihoodTests(Safeguard):
     """The larger p-value of the score and likelihood-ratio tests.
 
     These replace the sign-flip test at every nonzero null value. At zero they do so only if |z| is
-    large and exceeds the t of every possible sign flip.
+    over 3 and exceeds the (approximate) largest t that a sign flip can give.
     """
 
     title = "the model's own test (score and likelihood ratio)"
@@ -81,7 +82,7 @@ class LikelihoodTests(Safeguard):
         )
 
     def _z(self, plan: Plan) -> float:
-        """Return the signed root of the score or likelihood-ratio statistic, whichever is less."""
+        """Return the module docstring's z at the plan's null value."""
         tested = null_model(plan)
         score = tested.score_test().item()
         return float(np.sign(score) * np.sqrt(min(score**2, tested.deviance) / self._inflation))

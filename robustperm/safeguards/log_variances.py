@@ -1,19 +1,23 @@
 """A test of contrasts of variances, from confidence limits for each log variance.
 
-The variance of log s² is about (kurtosis - 1) / n. A sample that misses its long tail understates
-both its variance and its kurtosis, so the upper limit uses a conservative kurtosis K:
+A group has n observations and the sample variance s², on df degrees of freedom. The variance of
+log s² is about (kurtosis - 1) / n. A sample that misses its long tail understates both its variance
+and its kurtosis, so the upper limit uses a conservative kurtosis K:
 
     se_lower² = var(s²) / s⁴ + 2 / (n df)
     se_upper² = se_lower² + (K - kurtosis) / df
     K = max(kurtosis, pooled kurtosis, 3 + 3 skewness²) + sqrt(6 / n).
 
-The last term is half the standard error of a normal sample's kurtosis. At a critical value t, a
-group's limits are s² exp(-t se_lower) and s² exp(t se_upper). A contrast sum(c_g s_g²) lies
+Here var(s²) is estimated from the influence values, and the pooled kurtosis is the groups' mean,
+weighted by n. The last term is half the standard error of a normal sample's kurtosis. At a critical
+value t, a group's limits are s² exp(-t se_lower) and s² exp(t se_upper). The estimate of a
+contrast, sum(c_g s_g²), lies
 
     sqrt(sum(c_g² (limit_g - s_g²)²))
 
 from its confidence bound, where each group takes the limit that moves the contrast towards that
-bound. The t is Student's with Satterthwaite's degrees of freedom. This test is the library's own.
+bound. The t is Student's, with Satterthwaite's degrees of freedom for sum(c_g² se_upper_g²). This
+test is the library's own.
 """
 
 import numpy as np
@@ -30,7 +34,10 @@ _BISECTION_STEPS = 8 * 0.5 ** np.arange(45)  # These find arcsinh(t) in [0, 16) 
 
 
 class LogVariances:
-    """The test of each effect. Results have the shape (contrast, component), in working units."""
+    """The test of each effect. Results have the shape (contrast, component).
+
+    Differences and distances are in working units (see `statistics.pool`).
+    """
 
     def __init__(self, plan: Plan) -> None:
         observed = plan.observed
@@ -62,7 +69,8 @@ class LogVariances:
     def log_pvalues(self, differences: Floats) -> Floats:
         """Return the log p-values, given the estimates less their null values.
 
-        Bisection finds the t at which the confidence bound reaches the null value.
+        Bisection finds the t >= 0 at which the confidence bound reaches the null value. So a
+        one-sided p-value is at most 1/2.
         """
         log_p = []
         for side in SIDES[self._alternative]:

@@ -5,8 +5,9 @@ effect's p-value p is adjusted to
 
     P(max Z_j >= Phi^-1(1 - p)),    or if two-sided    P(max |Z_j| >= Phi^-1(1 - p / 2)).
 
-The probability is estimated from Sobol' points, and kept between p and Bonferroni's bound m p. The
-step-down version is that of Westfall and Young (1993), with normal draws in place of resamples.
+The probability is estimated from 2^15 Sobol' points, floored at p and at 30 / 2^15, and then capped
+at Bonferroni's bound min(1, m p). The step-down version is that of Westfall and Young (1993), with
+normal draws in place of resamples.
 """
 
 import numpy as np
@@ -51,11 +52,14 @@ class MaxTDistribution:
             self._maxima = self._draws.max(axis=0)
 
     def adjust(self, pvalue: float) -> float:
-        """Return the null probability that some effect has a p-value this small."""
+        """Estimate the null probability that some effect has a p-value this small."""
         return self._adjust(pvalue, self._n_effects, self._maxima)
 
     def step_down(self, pvalues: Floats) -> Floats:
-        """Adjust each p-value by the maximum over its effect and all less significant ones."""
+        """Adjust each p-value by the maximum over its effect and all less significant ones.
+
+        A running maximum then keeps the adjusted p-values in the order of the unadjusted.
+        """
         descending = (-pvalues).argsort(kind="stable")
         maxima = None
         adjusted = []

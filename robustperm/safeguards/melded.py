@@ -8,7 +8,9 @@ Brittain 2015):
     L = sum(c_g x_(B_g) if c_g > 0, else c_g x_(B_g + 1)).
 
 The p-value against "greater" is P(L <= null), and the lower confidence bound is the alpha quantile
-of L. The other side negates the contrast. No density is estimated, and any ties are allowed.
+of L (alpha / 2 if two-sided), which can be infinite. The other side negates the contrast, and a
+two-sided p-value is twice the smaller. No density is estimated, and any ties are allowed. Before
+each convolution, a distribution with many values is rounded down, which can only raise a p-value.
 """
 
 from functools import cached_property
@@ -33,7 +35,7 @@ from robustperm.statistics.pool import EPS
 
 _MAX_ATOMS = 512  # A distribution with more values is rounded to a grid before a convolution.
 _NEGLIGIBLE = 1e-13  # A tail with less probability is merged into one value.
-_MAX_ATTAINABLE_PVALUE = 0.04  # The test is of no use if its smallest p-value is above this.
+_MAX_ATTAINABLE_PVALUE = 0.04  # The test is skipped if its smallest p-value is above this.
 
 
 class DiscreteDistribution(NamedTuple):
@@ -89,9 +91,10 @@ def _lower_variable(
 
 
 def cannot_reach_significance(plan: Plan, diagnostics: tuple[Diagnostic, ...]) -> bool:
-    """Return whether untied medians are of so many small groups that no effect could be rejected.
+    """Return whether the effects are untied medians, of groups too small for a useful test.
 
-    A group's confidence variable is infinite with probability 2^-n, which bounds the p-value below.
+    A group's confidence variable is infinite with probability 2^-n. So for m effects, the smallest
+    two-sided p-value is about 2 m sum(2^-n_g), over the groups of the most favourable contrast.
     """
     observed = plan.observed.base
     probability_infinite = (plan.contrasts.matrix != 0) @ 0.5 ** np.array(observed.pool.sizes)
@@ -111,12 +114,16 @@ class Melded(Safeguard):
 
     @cached_property
     def _variables(self) -> list[DiscreteDistribution]:
-        """The distributions of L for the contrast and for its negative, in working units."""
+        """The distributions of L for the contrast and for its negative.
+
+        Their values are in working units (see `statistics.pool`).
+        """
         observed = self.plan.observed.base
         (contrast,) = self.plan.contrasts.matrix
         q = observed.traits.quantile
         assert q is not None
-        centre = observed.pool.centre * (len(contrast) > 1)  # A contrast of groups cancels it.
+        # Centring saves digits. A contrast of groups cancels it, but one sample is left uncentred.
+        centre = observed.pool.centre * (len(contrast) > 1)
         pool = observed.pool
         samples = pool.samples()
         variables = []
@@ -134,6 +141,7 @@ class Melded(Safeguard):
 
     def pvalues(self, null: Floats) -> list[PValue]:
         value = in_data_units(null, -self.plan.observed.exponent).item()
+        # A value of L within rounding error of the null value ties with it.
         rounding_tolerance = self.plan.hypothesis.rounding_tolerance.item() + 16 * EPS * abs(value)
         greater, less = (
             variable.probabilities[variable.values <= side * value + rounding_tolerance].sum()
@@ -152,4 +160,5 @@ class Melded(Safeguard):
             )
             for variable in self._variables
         )
+        # Subtracting from 0.0 negates without giving -0.0.
         return bounds_for_alternative(self.plan.alternative, lower, 0.0 - minus_upper)

@@ -6,10 +6,13 @@ overestimate also looks too precise. This test uses t = (estimate - null) / sqrt
     a probability p:          v(p0) = se² max(p0 (1 - p0) / (p (1 - p)), 1)
     a standardized effect d:  v(d0) = se² + tail_variance max(d0 d, 0).
 
-The first follows Wilson's interval. In the second, ``tail_variance`` is what an unobserved long
-tail would add to the variance of the log standard deviation (`delta_method.tail_variance`): a
-sample that misses such a tail overstates d and understates se. The t is referred to Student's
-distribution with the smallest of the groups' degrees of freedom. This test is the library's own.
+Here p and d are the estimates, and p0 and d0 the null values. The first adapts Wilson's interval to
+probabilities such as P(X < Y), whose value under no effect is 1/2. In the second, ``tail_variance``
+is what an unobserved long tail would add to the variance of the log standard deviation
+(`scale_checks.tail_variance`): a sample that misses such a tail overstates d and understates se.
+
+The t is referred to Student's distribution with the smallest of the groups' degrees of freedom, and
+counts on one side of the estimate only (see `NullVarianceTTest`). This test is the library's own.
 """
 
 from collections.abc import Callable
@@ -72,8 +75,8 @@ def _standardized_variance(effect: float, se: float, tail_variance: float, null:
 class NullVarianceTTest(Safeguard):
     """The t test with the variance ``variance_at(null)``, and any ``other`` safeguard test.
 
-    The larger p-value is taken. The t test counts only for null values that lie from the estimate
-    towards no effect. On the other side its p-value is 0, so the other tests decide.
+    The larger p-value is taken. The t test counts only for null values on the same side of the
+    estimate as no effect. Elsewhere its p-value is 0, so the other tests decide.
     """
 
     def __init__(
@@ -103,7 +106,7 @@ class NullVarianceTTest(Safeguard):
         t = self._t(null.item())
         pvalue = special.stdtr(self._df, -orient_to_alternative(np.array([t]), alternative).item())
         applies = t * self._towards_no_effect < 0
-        pvalue *= applies / alpha_per_tail(alternative, 1.0)
+        pvalue *= applies / alpha_per_tail(alternative, 1.0)  # Doubled if two-sided.
         return [ComputedPValue.of(max(pvalue, self._other.pvalue(null) if self._other else 0.0))]
 
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:

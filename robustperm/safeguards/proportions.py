@@ -11,11 +11,13 @@ Binary data cannot be shifted to meet a null value, so the test depends on the h
     one sample                  the binomial test, with the Clopper-Pearson interval
 
 Equal proportions imply equal distributions, so a permutation test of no effect is exact with any
-statistic. The pooled variance keeps its power when a small group has no events.
+statistic. The pooled variance keeps its power when a small group has no events. That test needs
+contrasts that equate all the groups they use, and is not run for a one-sided maximum.
 
 In the chi-square, C has the contrasts, e = C (x / n - p) and V = diag(p (1 - p) / n), for the
 counts x, the sizes n and the maximum likelihood estimates p under the null. It and the score
-statistics are referred to their distributions under binomial sampling at p, which is not exact.
+statistics are referred to their distributions under binomial sampling at p, which is not exact. The
+chi-square's p-value is floored at 2^-14, or is 0 if no proportions satisfy the null.
 `binomial_tails` has the score statistics' formulas.
 """
 
@@ -81,6 +83,7 @@ def proportions_safeguard(plan: Plan) -> Safeguard | None:
     values = pool.values[0]
     low, high = in_data_units(np.array([values.min(), values.max()]), pool.exponent).tolist()
     # The Wilcoxon effect of binary data is 1/2 plus half the difference of the proportions.
+    # Otherwise the unit is the gap between the two values, or 1 for a constant response.
     unit = 0.5 if observed.traits.is_two_sample else (high - low) or 1.0
     return Proportions(plan, counts, unit) if np.isfinite(unit) else None
 
@@ -102,6 +105,7 @@ def _paired_safeguard(plan: Plan, values: Floats) -> Safeguard | None:
     """Return the test for binary pairs or one binary sample, or None for other data.
 
     Shapes: values (condition, pair). One condition is a single sample, or the pairs' differences.
+    It counts as a sample of proportions only if the null value lies strictly between 0 and 1.
     """
     low = values.min()
     high = values.max()
@@ -113,7 +117,7 @@ def _paired_safeguard(plan: Plan, values: Floats) -> Safeguard | None:
         )
     if ((values > low) & (values < high)).any() or (low == high and low not in (0, 1)):
         return None
-    unit = float(high) - float(low) or 1.0
+    unit = float(high) - float(low) or 1.0  # The gap between the two values, or 1 if constant.
     return PairedProportions(plan, values[1] - values[0], unit) if np.isfinite(unit) else None
 
 
@@ -155,19 +159,20 @@ class _BinomialScoreTest(Safeguard):
         ]
 
     def _score_pvalue(self, null: Floats) -> float:
+        """Return the p-value. For a null outside the range of d, it is 0 or 1."""
         alternative = self.plan.alternative
         low, high = self._range
         value = float(np.clip(null.item(), low * _RANGE_SHRINKAGE + 1e-12, high * _RANGE_SHRINKAGE))
         if not low <= null.item() <= high:
             return float(alternative == ("greater" if null.item() > high else "less"))
         if alternative != "two-sided":
-            return self._tail(value, 1 if alternative == "greater" else -1, False)
+            return self._tail(value, 1 if alternative == "greater" else -1, absolute=False)
         if self.plan.two_sided == "absolute":
-            return self._tail(value, 1, True) + self._tail(value, -1, True)
+            return self._tail(value, 1, absolute=True) + self._tail(value, -1, absolute=True)
         side = 1 if self._estimate > value else -1
-        tail = self._tail(value, side, False)
+        tail = self._tail(value, side, absolute=False)
         # Twice the smaller tail. The other can be the smaller only if this one is at least 1/2.
-        return 2 * (tail if tail < 0.5 else min(tail, self._tail(value, -side, False)))
+        return 2 * (tail if tail < 0.5 else min(tail, self._tail(value, -side, absolute=False)))
 
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
         no_effect = self.plan.observed.traits.no_effect
@@ -185,7 +190,7 @@ class _BinomialScoreTest(Safeguard):
             return special.ndtri(pvalue) - z_alpha
 
         z_alpha = special.ndtri(alpha)
-        outer_end, opposite_end = self._range[::-side]
+        outer_end, opposite_end = self._range[::-side]  # The end on this side comes first.
         if self.plan.alternative == ("less" if side < 0 else "greater"):
             return outer_end
         expected_end = self._estimate + side * self._search_radius
@@ -206,7 +211,10 @@ class _BinomialScoreTest(Safeguard):
 
 
 class Proportions(_BinomialScoreTest):
-    """The test of contrasts of independent groups, which have ``counts`` events."""
+    """The test of contrasts of independent groups, which have ``counts`` events.
+
+    ``unit`` is the effect per unit of difference in the proportions.
+    """
 
     def __init__(self, plan: Plan, counts: Floats, unit: float) -> None:
         super().__init__(plan)
@@ -216,7 +224,7 @@ class Proportions(_BinomialScoreTest):
         self._contrasts = plan.contrasts.matrix[:, used]
         self._counts = counts[used]
         self._sizes = np.array(plan.observed.pool.sizes, float)[used]
-        max_effect = np.abs(self._contrasts[0]).sum() / 2
+        max_effect = np.abs(self._contrasts[0]).sum() / 2  # The weights sum to 0.
         self._range = (-max_effect, max_effect)
         self._estimate = self._contrasts[0] @ (self._counts / self._sizes)
         count_sd = np.sqrt(self._counts * (1 - self._counts / self._sizes)) + _COUNT_SD_MARGIN
@@ -300,7 +308,7 @@ class PairedProportions(_BinomialScoreTest):
         return with_classical_scheme(plan, plan.scheme.budget, plan.prepivots.seed)
 
     def _tail(self, null: float, side: int, absolute: bool) -> float:
-        falls, rises = np.array([self._falls, self._rises])[::side]
+        falls, rises = np.array([self._falls, self._rises])[::side]  # Swapped for the lower tail.
         null = side * null
         size = self._size
         observed = float(paired_scores(falls, rises, size, null))

@@ -78,6 +78,7 @@ class AtEachNull(Safeguard):
 
         effect, se = (x.item() for x in self.plan.effects)
         is_finite = abs(effect) < _MAX_LOG_RATIO and 0 < se < _MAX_LOG_RATIO
+        # An empty cell leaves no usable estimate or se, so the search takes steps of 1 instead.
         start = effect if is_finite else np.sign(effect) * _MAX_LOG_RATIO / 2
         step = se if is_finite else 1.0
 
@@ -117,6 +118,7 @@ def ratio_safeguard(plan: Plan) -> Safeguard | None:
     high = values.max()
     if low == high and high in (0, 1):  # No observation is an event, or all are.
         return RatioOfProportions(plan, high * np.array(observed.pool.sizes))
+    # A multiple of a 0/1 response has the same risk ratio, but odds need 0 and 1 themselves.
     is_a_risk = low == 0 and (plan.scale.link == "log" or high == 1)
     return RatioOfProportions(plan, events) if is_a_risk else None
 
@@ -132,10 +134,10 @@ class RatioOfProportions(Safeguard):
         super().__init__(plan)
         (weights,) = plan.contrasts.matrix
         sizes = np.array(plan.observed.pool.sizes, float)
-        pair = [weights.argmin(), weights.argmax()]
+        pair = [weights.argmin(), weights.argmax()]  # The reference group comes first.
         self._events = events[pair]
         self._sizes = sizes[pair]
-        self._weight = weights.max()
+        self._weight = weights.max()  # The effect is this times the log ratio.
 
     def pvalues(self, null: Floats) -> list[PValue]:
         ratio = np.exp(np.clip(null.item() / self._weight, -_MAX_LOG_RATIO, _MAX_LOG_RATIO))
@@ -178,7 +180,7 @@ class RatioOfPairedRisks(Safeguard):
         r = np.exp(np.clip(null.item(), -_MAX_LOG_RATIO, _MAX_LOG_RATIO))
         p0, p1 = self._risks
         side = 1
-        either = p0 + p1 - self._both
+        either = p0 + p1 - self._both  # The proportion of pairs with an event.
         if r > 1:  # Swap the conditions, so that the root below loses fewer digits.
             side = -1
             r = 1 / r
@@ -196,7 +198,7 @@ class RatioOfPairedRisks(Safeguard):
 
 def _reference_odds(ratio: float, n_events: float, n0: float, n1: float) -> float:
     """Return group 0's odds under the null, at which the expected and observed events agree."""
-    a = ratio * max(n0 + n1 - n_events, 1e-9)
+    a = ratio * max(n0 + n1 - n_events, 1e-9)  # Keeps the odds finite if all are events.
     b = n0 - n_events + ratio * (n1 - n_events)
     root = np.sqrt(b * b + 4 * a * n_events)
     return 2 * n_events / (b + root) if b > 0 else (root - b) / (2 * a)

@@ -5,9 +5,10 @@ for it, a safeguard test of the same null hypothesis is run too, and the reporte
 
     p = max(p_permutation, p_safeguard).
 
-That rejects only if both tests do, so it is exact or asymptotically valid wherever either is. The
-exceptions are marked (*): there the safeguard test replaces the permutation test, p = p_safeguard.
-The rule is this library's own. It applies at every sample size, and to each of many columns.
+That rejects only if both tests do, so its type I error rate is at most that of either, and it
+can be conservative. The exceptions are marked (*): there the safeguard test replaces the
+permutation test, p = p_safeguard. The rule is this library's own. It applies at every sample size,
+and to each of many columns, but not to a form whose ``needs_safeguard`` is false.
 
 Step 1. Take the first case that applies (`_diagnose_data`).
 
@@ -15,11 +16,11 @@ Step 1. Take the first case that applies (`_diagnose_data`).
     the effects are contrasts of proportions          an exact or a score test (*)
     no diagnostic is raised (`find_diagnostics`)      no safeguard test
     a quantile has ties, has few values beyond it,    Melded, unless there are strata, clusters
-        or is bootstrapped (`QUANTILE_DIAGNOSTICS`)        or the like, or it could never reject
+        or is bootstrapped (`QUANTILE_DIAGNOSTICS`)        or the like, or the groups are too small
     otherwise, by the statistic (`_asymptotic_safeguard`):
         Pearson's or Spearman's correlation           StudentTTest
-        one GLM coefficient, with few events          LikelihoodTests (* at nonzero nulls, or
-                                                      for a z that no sign flip could reach)
+        one GLM coefficient, with few events,         LikelihoodTests (* at nonzero nulls, or
+            if `can_use_likelihood`                   for a z that no sign flip could reach)
         other GLM coefficients                        ScoreTest
         a statistic without influence values          no safeguard test
         variances                                     WithLogVariances
@@ -29,12 +30,13 @@ Step 1. Take the first case that applies (`_diagnose_data`).
 A diagnostic is always raised by sampling weights, by a log, logit or standardized scale, and by
 some resampling schemes. A batch of columns skips the cases of proportions and of Melded.
 
-Step 2. Unless the null is no effect or (*) applies, a probability near 0 or 1 or a standardized
-effect of skewed data also gets a t test with the variance under the null
-(`null_variance_safeguard`).
+Step 2. Unless the null is no effect or (*) applies, a single effect also gets a t test with the
+variance under the null (`null_variance_safeguard`) if it is a probability such as P(X < Y) that is
+near 0 or 1, or a standardized effect of skewed data.
 
 For a ratio or another `ScaledPlan`, what is resampled depends on the null value, so the steps are
-taken anew at each one (`AtEachNull`). A ratio of proportions other than 1 gets a score test (*).
+taken anew at each one (`AtEachNull`). At a null other than 1, a single risk ratio or odds ratio
+gets a score test (*; `ratio_safeguard`).
 
 Problems that the chosen test does not handle are reported as cautions (`Diagnosis.cautions`).
 """
@@ -147,7 +149,7 @@ class Diagnosis:
         if plan.offsets is not None and observed.traits.is_location:
             cautions += shift_cautions(observed)
         elif plan.offsets is not None:
-            cautions += displacement_cautions(plan.effects[1])
+            cautions += displacement_cautions(errors=plan.effects[1])
         return self.unhandled(cautions)
 
     def cautions(self) -> list[Caution]:
@@ -166,7 +168,7 @@ class Diagnosis:
         return cautions + self._skewness_cautions()
 
     def _skewness_cautions(self) -> list[Caution]:
-        """Return the cautions about skewness. A named prepivot gets only those that warn."""
+        """Return the cautions about skewness. Outside the default, only those that warn."""
         plan = self.plan.tested
         observed = plan.observed
         if plan.prepivots.automatic:
@@ -184,6 +186,7 @@ class Diagnosis:
 
     def run(self) -> tuple[NullDistribution, tuple[PValue, ...]]:
         """Return the permutation distribution, and the p-values whose largest is reported."""
+        # A test that replaces the permutation test may resample too, so it gets half the bar.
         with progress_fraction(0.5 if self.replaces_permutation else 1.0):
             null = self.plan.run()
         permutation_pvalues: list[PValue] = [] if self.replaces_permutation else [null.counts]
@@ -192,7 +195,7 @@ class Diagnosis:
 
 
 def diagnose(plan: Plan) -> Diagnosis:
-    """Apply the rule to a plan. A named prepivot gets no diagnostics and no safeguard test."""
+    """Apply the rule. Any prepivot but "auto" gets no diagnostics and no safeguard test."""
     if not (plan.prepivots.automatic and plan.form_type.needs_safeguard):
         return Diagnosis(plan)
     if not isinstance(plan, ScaledPlan):
@@ -213,6 +216,7 @@ def _diagnose_scaled(plan: Plan) -> Diagnosis:
 
 
 def _scaled_safeguard(asymptotic_tail: bool, plan: Plan) -> Safeguard | None:
+    """Return the safeguard test at the plan's null value, or its `Diagnosis.tail_safeguard`."""
     diagnosis = _diagnose_scaled(plan)
     return diagnosis.tail_safeguard if asymptotic_tail else diagnosis.safeguard
 

@@ -1,15 +1,18 @@
 """The safeguard test of a generalized linear model's coefficients: Rao's (1948) score test.
 
 With the efficient score U at the null model, and its covariance V under the family's variance
-function, U' V^-1 U is referred to the chi-square distribution. For one effect, its signed root z is
-referred to the standard normal. `FlippedScores.score_test` computes both.
+function (times the estimated dispersion, for a continuous response), U' V^-1 U is referred to the
+chi-square distribution with a degree of freedom for each effect. For one effect, its signed root z
+is referred to the standard normal. `FlippedScores.score_test` computes both.
 
 In a group with few events nearly all residuals have one sign, which the sign-flip test mistakes for
 evidence. The family's variance reflects how few events were expected.
 
 If heavy tails skew the estimate, a small group's variance is often underestimated. The sign-flip t
 is then also referred to Student's distribution, with the effective number of observations or
-clusters as its degrees of freedom, and the larger p-value is taken. That step is the library's own.
+clusters as its degrees of freedom (`FlippedScores.effective_units`), and the larger p-value is
+taken. For several effects, the sign-flip statistic is referred to the chi-square instead. That step
+is the library's own.
 """
 
 from dataclasses import replace

@@ -33,6 +33,7 @@ def bracket(rejects: Callable[[float], bool], distance: float, max_step: float) 
 def round_bound(bound: float, se: float) -> float:
     """Round a confidence bound to a small fraction of the standard error.
 
-    With discrete data the true bound is a round number, which ties include in the interval.
+    With discrete data the true bound is often a round number that belongs to the interval. Rounding
+    keeps the search's error from excluding it.
     """
     return round(bound, _ROUNDING_DIGITS - math.floor(math.log10(se))) + 0.0  # Never -0.0.

@@ -1,9 +1,10 @@
 """Cautions about skewness that no safeguard test can correct at these sample sizes.
 
 Let a be the skewness of an effect's estimate, from each group's third moment, and a_common the same
-if the groups share one skewness. One sample is too skewed if |a| > 0.45. Several groups are if
+if the groups share one skewness. For several contrasts, each is the largest in size over all pairs
+of groups. One sample is too skewed if |a| > 0.45 and `has_reliable_skewness`. Several groups are if
 
-    sum(max(a² / 2, min(|a_common|, 1)²) / df) > 0.03    (0.016 for many responses),
+    sum(max(a² / 2, min(|a_common|, 1)²) / df) > 0.03    (0.016 for 10 or more responses),
 
 where df is Satterthwaite's degrees of freedom for the sum of the groups' variances, and the sum is
 over the responses whose variances differ. Tiny groups, measures of dispersion and families of
@@ -131,7 +132,10 @@ def _has_a_skewed_estimate(cumulants: Cumulants) -> Booleans:
 
 
 def too_skewed_for_family(observed: Observed) -> Booleans:
-    """Flag each column whose t has an extreme tail beyond correction, if its variances differ."""
+    """Flag each column that is clearly skewed in some group, and has a skewed estimate in some.
+
+    If the groups' variances also differ, which is not checked, its t's extreme tail is unreliable.
+    """
     cumulants = observed.cumulants
     is_skewed = cumulants.are_clearly_skewed() & _has_a_skewed_estimate(cumulants)
     return is_skewed & observed.traits.is_sensitive_to_skewness

@@ -27,6 +27,7 @@ def resample_cautions(null: NullDistribution) -> list[Caution]:
             f"The function gave NaN on {n_undefined:,} of {len(null.values):,} resamples. They "
             "count as at least as extreme as the data, which raises the p-value."
         )
+    # An enumeration (``exact``) includes the observed sample, which is subtracted.
     n_tied_resamples = np.count_nonzero(null.values == 0) - null.counts.exact
     if null.statistic == 0 and n_tied_resamples > 0:
         texts.append(

@@ -8,7 +8,7 @@ binomial sample, with Kish's effective size and the effective count
 
 The score statistic of Miettinen and Nurminen (1985) for these counts (see `binomial_tails`), whose
 variance is that under the null, is referred to the standard normal distribution. The larger of its
-p-value and Welch's is taken. This combination is the library's own.
+p-value and that of `WelchEdgeworth` is taken. This combination is the library's own.
 """
 
 import numpy as np
@@ -58,6 +58,7 @@ class WithEffectiveCounts(WelchEdgeworth):
         risks, self._sizes = risks_and_sizes
         self._counts = risks * self._sizes
         (self._weights,) = plan.contrasts.matrix
+        # Just inside the range of the effect, at whose ends the score has no variance.
         self._max_effect = (1 - 1e-9) * np.abs(self._weights).sum() / 2
 
     def _score(self, null: float) -> float:
@@ -71,7 +72,7 @@ class WithEffectiveCounts(WelchEdgeworth):
     def bounds(self, alpha: float) -> tuple[Floats, Floats]:
         from scipy.optimize import brentq
 
-        z = special.ndtri(alpha_per_tail(self.plan.alternative, alpha))
+        z = special.ndtri(alpha_per_tail(self.plan.alternative, alpha))  # The lower quantile.
         ends = (-self._max_effect, self._max_effect)
 
         def null_with_score(target: float) -> Floats:

@@ -5,7 +5,7 @@ group's covariance V_g, third cumulant and degrees of freedom df_g. The test dep
 
     one effect           t = (estimate - null) / se, with Welch's degrees of freedom
     a maximum            the smallest such p-value, adjusted by `MaxTDistribution`; also taken if
-                         the groups are too small for a Wald statistic
+                         the groups are too small, or the effects too many, for a Wald statistic
     several, jointly     the Wald statistic, referred to an F distribution
 
 The scale and the degrees of freedom of that F depend on
@@ -13,8 +13,9 @@ The scale and the degrees of freedom of that F depend on
     A = sum over groups of (trace(B_g²) + trace(B_g)²) / df_g,    B_g = W_g' W_g V_g,
 
 where W_g maps group g's estimates to uncorrelated effects of unit variance. That gives Welch's or
-Johansen's (1980) F for one response, and follows Krishnamoorthy and Yu (2004) for several. Each
-tail is then corrected for skewness. `edgeworth_tails` has the formulas of the tails.
+Johansen's (1980) F for one response, and follows Krishnamoorthy and Yu (2004) for several. With
+several, the library takes the larger of A and its value for diagonal V_g. A tail is then corrected
+for skewness where `WelchEdgeworth` allows it. `edgeworth_tails` has the formulas of the tails.
 """
 
 from dataclasses import replace
@@ -55,9 +56,11 @@ _MIN_EIGENVALUE = 1e-10  # Smaller eigenvalues of the effects' correlation matri
 class WelchEdgeworth(Safeguard):
     """Welch's t or F test on influence values, corrected for skewness.
 
-    The correction may shorten a tail, since the permutation test protects that side. It may not in
-    the tests flagged by ``pool_differs``, whose pooled sample is unlike the groups. For
-    ``asymptotic_tail``, see `SkewnessCorrection`.
+    The correction needs `has_reliable_skewness`, or with ``asymptotic_tail`` a clear skewness (see
+    also `SkewnessCorrection`). It may lengthen the tail of a statistic that is sensitive to
+    skewness. It may shorten that of a smooth statistic, since the permutation test protects that
+    side, but not in the tests flagged by ``pool_differs``, whose pooled sample is unlike the
+    groups.
     """
 
     handles = frozenset(Diagnostic) - {Diagnostic.TIES, Diagnostic.FEW_BEYOND, Diagnostic.BINARY}
@@ -113,7 +116,7 @@ class WelchEdgeworth(Safeguard):
             in_data_units(self._tails.distance_to_bound(tail_alpha, side), plan.observed.exponent)
             for side in (1, -1)
         )
-        with np.errstate(invalid="ignore"):  # An effect that overflows gives inf - inf.
+        with np.errstate(invalid="ignore"):  # Overflow gives inf - inf, which fmax and fmin drop.
             lower = plan.effects[0] - below
             upper = plan.effects[0] + above
         return bounds_for_alternative(
@@ -156,7 +159,7 @@ class WelchEdgeworth(Safeguard):
             theta = theta @ rotation.T
         covariances = np.array([x @ x.T / (x.shape[1] * (x.shape[1] - 1)) for x in residuals])
         whitening = self._whitening(covariances)
-        if not whitening.size:
+        if not whitening.size:  # No effect has any variance.
             return np.where(wald == 0, 0.0, np.log(SMALLEST_PVALUE))
         covariance_error = self._covariance_error(whitening, covariances)
         if observed.dimension > 1:
@@ -196,7 +199,8 @@ class WelchEdgeworth(Safeguard):
     ) -> tuple[Floats, Floats]:
         """Return each group's term in the skewness of the combination that has the largest t.
 
-        The first result uses each group's third moment, and the second a common skewness.
+        The first result uses each group's third moment, and the second a common skewness. Both
+        have the shape (group, 1). If the statistic supplies the skewness, both are that one term.
         """
         z = np.einsum("gec,gc->e", whitening, theta)
         weights = divide_or_zero(z, np.abs(z).max()) @ whitening
