@@ -19,8 +19,7 @@ from robustperm.plan import Plan
 from robustperm.resampling.tails import orient_to_alternative
 
 SMALLEST_PVALUE = 1e-300  # The floor of a computed p-value, which keeps its logarithm finite.
-# With fewer contrasts than this, Bonferroni's correction is over `Plan.all_pairs`.
-ALL_PAIRS_LIMIT = 12
+_ALL_PAIRS_LIMIT = 12  # From this many contrasts on, all pairs are too many to test.
 
 
 class PValue(Protocol):
@@ -136,10 +135,21 @@ def bounds_for_alternative(alternative: str, lower: Floats, upper: Floats) -> tu
     )
 
 
+def bonferroni_family(plan: Plan, null: Floats) -> Plan:
+    """Return the plan whose effects a Bonferroni test of this null hypothesis looks at.
+
+    A two-sided test takes all pairs of groups, which makes the reference irrelevant. A one-sided
+    test keeps its contrasts, since its alternative says nothing of the other pairs.
+    """
+    plan = replace(plan, null=null)
+    takes_all_pairs = plan.alternative == "two-sided" and len(null) < _ALL_PAIRS_LIMIT
+    return plan.all_pairs() if takes_all_pairs else plan
+
+
 class Bonferroni(Safeguard):
     """A joint test of m effects, with p = min(1, m * the smallest single-effect p-value).
 
-    With fewer than `ALL_PAIRS_LIMIT` contrasts, the m effects are those of `Plan.all_pairs`.
+    The m effects are those of `bonferroni_family`.
     """
 
     def __init__(self, plan: Plan, make_safeguard: Callable[[Plan], Safeguard]) -> None:
@@ -156,7 +166,5 @@ class Bonferroni(Safeguard):
         ]
 
     def pvalues(self, null: Floats) -> list[PValue]:
-        plan = replace(self.plan, null=null)
-        # Testing all pairs makes the reference group irrelevant, but many groups have too many.
-        tests = self._single_effect_tests(plan.all_pairs() if len(null) < ALL_PAIRS_LIMIT else plan)
+        tests = self._single_effect_tests(bonferroni_family(self.plan, null))
         return [ComputedPValue.of(len(tests) * min(test.pvalue(test.plan.null) for test in tests))]

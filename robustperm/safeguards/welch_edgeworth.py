@@ -18,7 +18,6 @@ several, the library takes the larger of A and its value for diagonal V_g. A tai
 for skewness where `WelchEdgeworth` allows it. `edgeworth_tails` has the formulas of the tails.
 """
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -29,12 +28,12 @@ from robustperm._typing import Booleans, Floats
 from robustperm.forms.wald import Wald
 from robustperm.plan import Plan
 from robustperm.safeguards.base import (
-    ALL_PAIRS_LIMIT,
     SMALLEST_PVALUE,
     ComputedPValue,
     PValue,
     Safeguard,
     alpha_per_tail,
+    bonferroni_family,
     bounds_for_alternative,
 )
 from robustperm.safeguards.diagnostics import has_reliable_skewness, visit_rotation
@@ -231,9 +230,7 @@ class WithLogVariances(WelchEdgeworth):
         self.title = "Welch's test of the variances and of their logarithms"
 
     def log_pvalues(self, null: Floats) -> Floats:
-        plan = replace(self.plan, null=null)
-        if len(null) < ALL_PAIRS_LIMIT and plan.alternative == "two-sided":
-            plan = plan.all_pairs()
+        plan = bonferroni_family(self.plan, null)
         differences = plan.contrasts.matrix @ plan.estimates.theta[..., 0]
         differences -= in_data_units(plan.null, -plan.observed.exponent)
         log_p = LogVariances(plan).log_pvalues(differences).reshape(-1, plan.n_tests)

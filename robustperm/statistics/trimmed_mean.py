@@ -66,8 +66,7 @@ class TrimmedMeanParameter(OrderStatisticParameter):
         ordered, edges = in_order(samples, weights)
         # Interpolate g between the neighbouring whole sizes, so that it is continuous in the size.
         whole, fraction = np.divmod(size, 1)
-        # Unlike `_cut`, this rounds up a product that is whole but for rounding, as 100 * 0.29 is.
-        fewer, more = (np.floor(n * self.proportion + 1e-9) for n in (whole, whole + 1))
+        fewer, more = (np.floor(n * self.proportion) for n in (whole, whole + 1))
         cut = (fewer + fraction * (more - fewer)) / size
         theta = mean_between(ordered, edges, cut, 1 - cut)[..., 0] - self.pool.centre[:, None]
         low, high = (

@@ -41,6 +41,13 @@ def frame(n=60, k=2, seed=0):
     return pd.DataFrame(columns).assign(g=row % k, s=row // k % 2, c=row // (3 * k) * k + row % k)
 
 
+def test_nearly_equal_weights_trim_as_many_observations_as_no_weights():
+    data = frame(200)  # In float64, 100 * 0.29 is just below 29.
+    test = groups(rp.TrimmedMean(0.29))
+    weighted = test.fit("y ~ g", data, weights=1 + 1e-9 * data.w)
+    np.testing.assert_allclose(weighted.params, test.fit("y ~ g", data).params, rtol=1e-6)
+
+
 def formula(statistic):
     return "y + x ~ g" if statistic in ("ratio", "correlation") else "y ~ g"
 

@@ -252,3 +252,15 @@ def test_medians_of_many_small_cells_can_reject():
     with pytest.warns(rp.RobustnessWarning, match="fewer than 5 rows"):
         result = rp.StudentizedPermutationTest("median", random_state=0).fit("y ~ a + b", data)
     assert result.pvalue["b"] < 0.01
+
+
+@pytest.mark.parametrize(
+    ("alternative", "counts"), [("greater", (80, 20, 60)), ("less", (20, 80, 40))]
+)
+def test_a_one_sided_test_of_proportions_compares_only_with_the_reference(alternative, counts):
+    """Both effects point the other way. The pair without the reference must not count."""
+    samples = events(*((count, 100) for count in counts))
+    assert fit(*samples, reference="a", alternative=alternative).pvalue == 1
+    opposite = "less" if alternative == "greater" else "greater"
+    against_control = fit(*samples, reference="a", alternative=opposite, contrasts="control")
+    assert fit(*samples, reference="a", alternative=opposite).pvalue == against_control.pvalue
