@@ -42,8 +42,9 @@ class Plan:
     """The test of H0: ``contrasts @ theta = null``, where theta has a row for each group.
 
     The scheme resamples, the parameter estimates, the form reduces the effects to a test
-    statistic, and the prepivots replace that by its tail probability. ``null`` has the shape
-    (contrast, component) and is in the data's units. `ScaledPlan` extends this to ratios.
+    statistic, and any prepivots replace that by its tail probability. ``null`` has the shape
+    (contrast, component) and is in the data's units, or on the link of ``scale`` if it has one.
+    `ScaledPlan` extends this to ratios.
     """
 
     scheme: Scheme
@@ -72,7 +73,11 @@ class Plan:
 
     @cached_property
     def moments(self) -> Moments:
-        """The moments that are reported. A test that needs no jackknife is not made to run one."""
+        """The moments that are reported: the variance, or the estimate alone.
+
+        The second is for a group too small for a variance, and for a variance that would take a
+        jackknife which the test does not need.
+        """
         if not self.observed.has_every_variance:
             return Moments.ESTIMATE
         needed = self.prepivots.first_layer(self.form).moments
@@ -82,7 +87,7 @@ class Plan:
 
     @cached_property
     def estimates(self) -> Estimates:
-        """Each group's observed estimates, in working units."""
+        """Each group's observed estimates, in working units (see `Parameter`)."""
         estimates = self.parameter.estimates(self.moments)
         if self.scale.link == "log" and is_rescalable(self.parameter):
             return with_covariate_uncertainty(self.parameter, estimates)
@@ -91,7 +96,7 @@ class Plan:
     @cached_property
     def effects(self) -> tuple[Floats, Floats]:
         """The estimated effects and their standard errors, in the shape and units of ``null``."""
-        effects = self.hypothesis.effects(self.estimates)[..., 0]
+        effects = self.hypothesis.effects(self.estimates)[..., 0]  # The only resample.
         effects[np.abs(effects) <= self.hypothesis.rounding_tolerance] = 0.0
         errors = self.hypothesis.errors(self.estimates)[..., 0]
         return (
@@ -118,7 +123,7 @@ class Plan:
 
     @cached_property
     def offsets(self) -> Floats | None:
-        """The least-squares shifts (group, component) that meet the null; None for no effect."""
+        """The minimum-norm shifts (group, component) that meet the null; None for no effect."""
         null = self.null - self.parameter.traits.no_effect
         return self.contrasts.offsets(null) if null.any() else None
 
@@ -157,7 +162,10 @@ class Plan:
         return replace(self, parameter=function(self.parameter))
 
     def one_effect(self, contrast: int, component: int) -> Self:
-        """Return the test of one effect, by a test statistic that has a sign."""
+        """Return the test of one effect, by a test statistic that has a sign.
+
+        A plan whose test statistic already has a sign is returned unchanged.
+        """
         if self.form.is_signed:
             return self
         labels = self.contrasts.labels
@@ -214,7 +222,7 @@ class Plan:
         if self.offsets is None or self.parameter.traits.is_location:
             return ParameterScorer(prepivot, None)
         displacement = in_data_units(self.offsets, -self.parameter.exponent)
-        if np.abs(displacement).max() > 1e100:
+        if np.abs(displacement).max() > 1e100:  # A margin against overflow when it is squared.
             raise ValueError("The null value dwarfs every estimate. Is it in the data's units?")
         return ParameterScorer(prepivot, displacement)
 
@@ -230,7 +238,10 @@ class Plan:
 
     @cached_property
     def curves(self) -> Curves:
-        """Every resample's t as a function of the null value, which serves all intervals."""
+        """Every resample's t for the first contrast, as a function of the null value.
+
+        Only a parameter that `HasCurves` has them. They serve intervals at every level.
+        """
         workload = self.parameter.workload(Moments.VARIANCE)
         assert isinstance(self.parameter, HasCurves)
         curves = self.parameter.curves_of(self.contrasts.matrix[0])
@@ -241,7 +252,7 @@ class Plan:
 def track(plan: Plan, total: int = 100, unit: str = "%") -> AbstractContextManager[None]:
     """Show the progress of a public call that runs this plan, with advice if it is slow."""
     advice = ""
-    if plan.prepivots.counts(plan.form):
+    if plan.prepivots.counts(plan.form):  # There are bootstrap layers.
         advice = "The time goes to the bootstrap, which form='wald' with prepivot='auto' avoids. "
     elif not plan.parameter.traits.has_variance and plan.moments > Moments.ESTIMATE:
         advice = "The time goes to the jackknife, which Functional(estimate, variance) avoids. "
@@ -254,7 +265,7 @@ def maximum_type(plan: Plan) -> type[Maximum]:
 
 
 def as_maximum(plan: Plan) -> Plan:
-    """Return the asymptotically valid test of the most extreme effect."""
+    """Return the test of the most extreme effect. A maximum of several is prepivoted."""
     maximum = replace(plan, form_type=maximum_type(plan))
     if plan.null.size == 1:
         return maximum
@@ -262,7 +273,10 @@ def as_maximum(plan: Plan) -> Plan:
 
 
 def without_unused_groups(plan: Plan) -> Plan:
-    """Leave out the groups that no contrast involves."""
+    """Leave out the groups that no contrast involves.
+
+    All are kept if every group enters each estimate, or if the resamples do not permute groups.
+    """
     used = np.flatnonzero(plan.contrasts.matrix.any(axis=0))
     traits = plan.parameter.traits
     uses_all = len(used) == len(plan.parameter.pool.sizes) or traits.scope is Scope.ALL
@@ -277,7 +291,7 @@ def without_unused_groups(plan: Plan) -> Plan:
 
 
 def separate_test(plan: Plan, contrast: int, component: int) -> Plan:
-    """Return the test of one effect. The default permutes only the groups that it involves.
+    """Return the test of one effect. prepivot="auto" permutes only the groups that it involves.
 
     It permutes all groups if those have too few permutations for a small p-value.
     """
@@ -294,4 +308,5 @@ def with_classical_scheme(plan: Plan, requested: Requested, seed: int) -> Plan:
         return plan
     if (classical := plan.parameter.classical_test(requested, seed)) is None:
         return plan
-    return replace(plan, parameter=classical[0], scheme=classical[1])
+    parameter, scheme = classical
+    return replace(plan, parameter=parameter, scheme=scheme)

@@ -1,12 +1,14 @@
 """`ScaledPlan`: the test of a ratio, an odds ratio or a standardized effect (``compare=``).
 
 Effects are estimated on the scale's link, such as log(theta_1) - log(theta_0). What is resampled
-depends on the null value, so that the test is exact wherever that is possible:
+depends on the null value, so that the test is exact if the groups, after any rescaling, are
+exchangeable:
 
 1. H0: ratio = 1 is tested as H0: difference = 0.
 2. H0: ratio = r is tested as H0: difference = 0 after one group is divided by r, if the statistic
-   allows it (Fieller 1954; see `designs.rescaling`).
-3. Any other null is tested on the link, with the delta method's variance.
+   allows it and the data are not binary (as in Fieller 1954; see `designs.rescaling`).
+3. Any other null is tested on the link, with the delta method's variance. So is every null whose
+   contrasts do not reduce to differences (`ScaledPlan.is_tested_as_difference`).
 """
 
 from collections.abc import Callable
@@ -23,7 +25,7 @@ from robustperm.plan import Plan
 from robustperm.statistics.base import Parameter
 from robustperm.statistics.traits import Kind
 
-# A null value whose logarithm lies this far beyond the estimate's stands for any more extreme one.
+# Rescaling clips the log of a null ratio at this plus the largest absolute estimated log ratio.
 _MAX_LOG_RATIO = 20.0
 
 
@@ -44,7 +46,10 @@ class ScaledPlan(Plan):
 
     @property
     def is_tested_as_difference(self) -> bool:
-        """Whether no effect on this scale is the same null hypothesis as no difference."""
+        """Whether no effect on this scale is the same null hypothesis as no difference.
+
+        Besides pairs, that holds for a two-sided test that all the groups involved are equal.
+        """
         if self.preserves_signs:
             return True
         n_groups = self.contrasts.matrix.any(axis=0).sum()
@@ -63,7 +68,10 @@ class ScaledPlan(Plan):
 
     @property
     def is_exact(self) -> bool:
-        """Rescaled variances keep their means, so their groups do not become exchangeable."""
+        """Whether the null can make the groups exchangeable: no effect, or a rescaling.
+
+        Groups whose variances are rescaled keep their means, so they do not become exchangeable.
+        """
         if self.offsets is None:
             return True
         return self.is_rescaled and self.parameter.traits.kind is not Kind.DISPERSION
@@ -90,6 +98,7 @@ class ScaledPlan(Plan):
             plan = replace(plan, contrasts=replace(self.contrasts, matrix=-self.contrasts.matrix))
         if self.offsets is None:
             return plan
+        # The first group keeps its scale. Pairs have one row, which is already the log ratio.
         log_ratios = self.offsets - self.offsets[0] if len(self.offsets) > 1 else self.offsets
         limit = _MAX_LOG_RATIO
         if np.abs(log_ratios).max() > limit:
@@ -128,4 +137,4 @@ def is_rescaled(plan: Plan) -> bool:
 
 
 def _fields_of(plan: Plan, **changes: Any) -> dict[str, Any]:
-    return {each.name: getattr(plan, each.name) for each in fields(Plan)} | changes
+    return {item.name: getattr(plan, item.name) for item in fields(Plan)} | changes

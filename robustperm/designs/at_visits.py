@@ -1,7 +1,8 @@
 """Any statistic at several visits of the same subjects.
 
 A cell is one group at one visit, and the statistic treats the cells as its groups. If s_iv is
-subject i's scaled influence value on the estimate at visit v, then within a group
+subject i's scaled influence value on the estimate at visit v, whose squares sum to its variance
+(see `statistics.fits`), then the covariance within a group is estimated by
 
     cov(theta_v, theta_w) = sum_i s_iv * s_iw.
 
@@ -73,6 +74,7 @@ class AtVisits(Wrapper):
         for x, order in zip(fit.influence, orders, strict=True):
             np.put_along_axis(x, order[None], x.copy(), 2)
         n_visits = len(self._visits)
+        # Joint influence values already have a row for every cell, so a subject's visits add up.
         join = sum if fit.is_joint else np.concatenate
         influence: Any = [
             join(fit.influence[i : i + n_visits]) for i in range(0, len(flat), n_visits)
@@ -87,6 +89,7 @@ class AtVisits(Wrapper):
 
     @property
     def _members(self) -> Rows:
+        """Each group's observed subjects, as (1, subject)."""
         return [np.flatnonzero(self.pool.codes == g)[None] for g in range(len(self.pool.sizes))]
 
     @property
@@ -106,7 +109,8 @@ class AtVisits(Wrapper):
 class ShuffledVisits(AtVisits):
     """The same statistic, when each subject's visits are permuted.
 
-    A block is ``orders`` (resample, subject, visit): the visit from which each value is taken.
+    A block of resamples is ``orders`` (resample, subject, visit): the visit from which each value
+    is taken.
     """
 
     def __init__(self, make: Callable[[Pool], Parameter], pool: Pool, visits: tuple) -> None:

@@ -16,7 +16,8 @@ regressions are fitted by EM. Subject i's influence value on the means is
 
 where G is the gradient of mu in the regression parameters, I the observed information (Louis 1982),
 and score_i the subject's likelihood score. Each regression's part of score_i is divided by
-sqrt(1 - h), with h the subject's leverage there, so under dropout sum_i u_i**2 is the HC2 variance.
+sqrt(1 - h), as in HC2, with h the subject's leverage there; it is 0 if h is 1 up to rounding. The
+u_i are then centred, and sum_i u_i**2 estimates the variance of the means.
 
 The functions use these arrays, with d visits:
 
@@ -189,7 +190,7 @@ def _maximize(
     sigma = np.ones(d)
     _add_products(fixed_grams, z, first, last, np.flatnonzero(n_missing == 0))
     intermittent = np.flatnonzero(n_missing)
-    n_exact = 0
+    n_exact = 0  # The number of perfect fits in the first step.
     for step in range(MAX_EM_STEPS):
         for j in range(d):
             for a in range(first + j + 1):
@@ -248,6 +249,7 @@ def _m_step(
                     grams[j, a, b] += grams[j + 1, a, b]
                 inverses[j, a, b] = inverses[j, b, a] = grams[j, a, b]
         n = int(grams[j, 0, 0])
+        # The limit on the rank leaves a residual degree of freedom, unless n is 1.
         _invert(inverses[j], c, max(n - 1, 1), work)
         rss = grams[j, c, c]
         for a in range(c):

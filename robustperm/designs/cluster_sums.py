@@ -1,13 +1,16 @@
 """Means and ratios of clustered or weighted data, computed from each unit's totals.
 
 Let y_c and x_c be the weighted totals of unit c, a cluster or a single observation. For a mean,
-x_c is the unit's size or total weight. In a group of m units,
+x_c is the unit's size or total weight. In a group of m units, the estimate and its variance are
 
     R = sum(y_c) / sum(x_c),
     u_c = (y_c - R * x_c) / sum(x_c) / sqrt(1 - h_c),    var(R) = sum(u_c**2).
 
 For a mean the leverage h_c is x_c / sum(x_c), which gives CR2 (Bell and McCaffrey 2002) and equals
 the slower `clusters.Clustered`. For a ratio h_c is 1 / m: the delta method on the totals.
+If a resample's sum(x_c) is 0 up to rounding (1e-12 of sum(|x_c|)), R and its variance are set to 0.
+
+The kernels cast indices to uint64, which spares numba's check for negative ones.
 """
 
 from typing import cast
@@ -106,7 +109,7 @@ class ClusterSums(UnitStatistic):
     `covariates.Adjusted` uses that for the covariates' means.
     """
 
-    _strata_origin: Floats | float = 0.0
+    _strata_origin: Floats | float = 0.0  # What `_centred_in_strata` took off every estimate.
 
     def __init__(self, inner: Parameter, pool: Pool, y: Floats | None = None) -> None:
         super().__init__(inner, pool)
@@ -141,6 +144,7 @@ class ClusterSums(UnitStatistic):
         y = y - means[:, strata]
         self._strata_origin = (means @ units.stratum_weights)[:, None]
         self.scale = capped_scale(self.scale, np.abs(y).mean(axis=1))
+        # The centred values keep the rounding error of the uncentred ones.
         rounding = 16 * EPS * overall + pool.resolution * pool.mad
         self.precision += min(float((rounding / self.scale).max()), COARSEST_PRECISION)
         return y

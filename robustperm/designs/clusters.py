@@ -1,13 +1,15 @@
 """Cluster-robust variances for any statistic, from its influence values.
 
 Let s_i be the influence values of a group's n observations, centred and scaled so that their
-squares sum to the unclustered variance. For a cluster c of n_c observations,
+squares sum to the unclustered variance. With n_c observations in cluster c, the variance is
+estimated by
 
     u_c = sqrt((n - 1) / (n - n_c)) * sum(s_i for i in c),    var(estimate) = sum(u_c**2).
 
-For a mean this is the CR2 variance of Bell and McCaffrey (2002). With sampling weights, u_c comes
-from `weights.weighted_fit`. `Clustered` serves resamples that reassign whole clusters to groups,
-and `ClustersInPlace` those that keep them in their groups, such as sign flips.
+For a mean this is the CR2 variance of Bell and McCaffrey (2002). Other statistics borrow the mean's
+factor. With sampling weights, u_c comes from `weights.weighted_fit`. `Clustered` serves resamples
+that reassign whole clusters to groups, and `ClustersInPlace` those that keep them in their groups,
+such as sign flips.
 """
 
 from collections.abc import Iterator
@@ -48,7 +50,7 @@ class UnitStatistic(Wrapper):
     """A statistic whose resamples list units (clusters, or else observations) in place of rows."""
 
     n_fitted = 1.0  # The degrees of freedom that an estimate uses up.
-    min_block = 64  # The shortest efficient block, since each run of strata costs a call.
+    min_block = 64  # The shortest efficient block of resamples: each run of strata costs a call.
 
     def __init__(self, inner: Parameter, pool: Pool) -> None:
         super().__init__(inner, pool)
@@ -73,9 +75,12 @@ class UnitStatistic(Wrapper):
     def expected_squared_influence(self, units: Integers) -> Floats:
         """Return E(u_c**2) for one group, if observations were independent with variance 1.
 
+        That is n_c / n**2, as for a mean. With sampling weights it is replaced by the unit's
+        fraction of the weight divided by n, so that the degrees of freedom follow Kish's effective
+        number of units.
+
         Shapes: units and the result (resample, unit).
         """
-        # With sampling weights, this gives Kish's effective sample size.
         weights = self.units.total_weights[units]
         total = weights.sum(axis=1, keepdims=True)
         return weights / total / self.units.n_rows[units].sum(axis=1, keepdims=True)
@@ -110,7 +115,8 @@ class Clustered(UnitStatistic):
     def on_rows(self, units: Rows, moments: Moments) -> Estimates:
         is_weighted = self.units.weights is not None
         if not (self.units.are_clusters or is_weighted):
-            return self.inner.on_rows(next(self._samples(units))[1], moments)
+            _, rows, _ = next(self._samples(units))  # Without clusters there is a single batch.
+            return self.inner.on_rows(rows, moments)
         if moments > Moments.ESTIMATE or is_weighted:
             return super().on_rows(units, moments)
         theta = np.empty((len(units), self.dimension, len(units[0])))
@@ -214,11 +220,14 @@ class ClustersInPlace(Wrapper):
         return self.zero_rounding_errors(super().on_splits(splits, moments))
 
     def workload(self, moments: Moments) -> Workload:
-        return Workload(4 * self.rows_footprint + self.estimates_footprint(moments), 16)
+        return Workload(4 * self.rows_footprint + self.estimates_footprint(moments), at_least=16)
 
     @property
     def degrees_of_freedom(self) -> Floats:
-        """Satterthwaite's degrees of freedom, as for independent groups of clusters."""
+        """Satterthwaite's approximation, sum(n_c)**2 / sum(n_c**2) * (1 - 1 / m), for each group.
+
+        A group has m clusters, of sizes or total weights n_c.
+        """
         cluster_sizes = (
             self.units.total_weights[self.units.groups == g] for g in range(len(self.pool.sizes))
         )

@@ -5,7 +5,7 @@ become
 
     A' theta,    with covariance A' V A.
 
-A mean is linear, so there the data are combined instead.
+A mean is linear, so `combine_components` combines its data instead.
 """
 
 from collections.abc import Iterable, Iterator
@@ -67,13 +67,15 @@ class Combination(Wrapper):
         self.traits = replace(
             traits,
             bounds=(-np.inf, np.inf),
-            safeguard="Welch",
+            safeguard="Welch",  # The safeguard test (see `safeguards.rule`) for any statistic.
             is_location=bool(is_location),
         )
+        # A combination takes the working unit (see `Parameter`) of its largest term. `_weights` is
+        # A' between the two sets of working units.
         exponents = np.frexp(matrix)[1] + inner.exponent[:, None]
         self.exponent = np.where(matrix != 0, exponents, exponents.min()).max(axis=0)
         self._weights = np.ldexp(matrix, inner.exponent[:, None] - self.exponent).T
-        self.precision = 16 * inner.precision
+        self.precision = 16 * inner.precision  # A margin for cancellation.
         self.scale = np.abs(self._weights) @ inner.scale
         self.rounding_tolerance = np.abs(self._weights) @ inner.rounding_tolerance
         self._only_selects = bool((np.count_nonzero(matrix, axis=0) == 1).all())

@@ -1,20 +1,23 @@
-"""Regression adjustment of any statistic for covariates (Ye, Shao, Yi and Zhao 2023).
+"""Regression adjustment of any statistic for covariates, through its influence values.
 
-In one group, let theta be the estimate and u_i its scaled influence values. Let xbar be the means
-of the p covariates, which are centred at their pooled mean, and v_i the influence values of xbar.
-With S = sum_i v_i v_i', and df the group's degrees of freedom before the adjustment,
+This adapts the adjustment of means by Ye, Shao, Yi and Zhao (2023). In one group, let theta be the
+estimate and u_i its scaled influence values, whose squares sum to its variance. Let xbar be the
+means of the p covariates, which are centred at their pooled mean in each stratum, and v_i the
+scaled influence values of xbar. A stratum that is too small for a variance counts as one unit i
+(see `strata`). With S = sum_i v_i v_i', and df the group's degrees of freedom before adjustment,
 
     slopes                b = inv(S) sum_i v_i * u_i,
     adjusted estimate     theta - b'xbar,
     adjusted influence    (u_i - b'v_i) * sqrt((df + D2) / (df - p)),    D2 = xbar' inv(S) xbar.
 
-The square root is a small-sample correction for the error of the slopes. The variance is the sum
-of the squared adjusted influence values. For a statistic other than the mean, it also includes the
-error of the covariates' pooled mean, which enters through unequal slopes.
+The square root is a small-sample correction for the error of the slopes. The variance is estimated
+by the sum of the squared adjusted influence values. For a statistic other than the mean, it also
+includes the error of the covariates' pooled mean, which enters through unequal slopes. If a unit
+affects every group's estimate, each estimate is adjusted by the sum of b'xbar over the groups.
 
-For a ratio this is CUPED. For a mean in large strata it is the weighted fit of Liu and Yang (2020),
-and in matched pairs the regression of the differences on the covariates' differences. A mean
-without strata or weights uses `lin` instead.
+For a ratio this is CUPED with a slope for each group. For a mean in large strata it corresponds to
+the weighted fit of Liu and Yang (2020), and in matched pairs to the regression of the differences
+on the covariates' differences. A mean without strata or weights uses `lin` instead.
 """
 
 from functools import cached_property
@@ -51,7 +54,8 @@ class Adjusted(Wrapper):
         # A square root of the covariance of the covariates' pooled mean.
         by_unit = units.sums(units.covariates) / units.total_weights.sum()
         self._centre_cov_root = np.linalg.qr(by_unit.T).R.T
-        # Each group's degrees of freedom before the slopes.
+        # Each group's df: n - 1 from each large stratum. Small strata add their number minus 1 (at
+        # least 1), unless `_fit` takes the slopes of a joint statistic from the large strata alone.
         self._unadjusted_df = (units.counts[~is_small] - 1.0).sum(axis=0)
         if is_small.all() or (is_small.any() and self.traits.scope is not Scope.ALL):
             self._unadjusted_df += max(is_small.sum() - 1, 1)
@@ -69,7 +73,10 @@ class Adjusted(Wrapper):
         return self.zero_rounding_errors(fit.estimates(moments))
 
     def _centre_influence(self, slopes: Floats) -> Floats:
-        """Return the influence of the covariates' pooled mean, which only unequal slopes have."""
+        """Return the influence of the covariates' pooled mean: (b - mean(b))' times its cov's root.
+
+        mean(b) is the average over the groups. The result is shaped like `Fit.between`.
+        """
         return (slopes - slopes.mean(axis=0)).swapaxes(2, 3) @ self._centre_cov_root
 
     def fit(self, rows: Rows) -> Fit:
@@ -97,6 +104,7 @@ class Adjusted(Wrapper):
             influence.append(residuals * corrections[g])
 
         def adjustment(field: Floats) -> Floats:
+            """Return b'field, for a field (group, covariate, resample, unit) of the fit ``x``."""
             parts = np.array(list(map(_predicted, slopes, field)))
             return parts.sum(axis=0).reshape(k, -1, *field.shape[2:]) if y.is_joint else parts
 
@@ -123,7 +131,7 @@ class Adjusted(Wrapper):
         return self.inner.rows_footprint + self._means.rows_footprint
 
     def workload(self, moments: Moments) -> Workload:
-        """Return the memory for row indices. A bit-mask path's blocks would be too long here."""
+        """Size blocks of resamples for row indices, even where ``inner`` would read bit masks."""
         footprint = self.rows_footprint + self.inner.estimates_footprint(moments)
         return Workload(footprint, self.inner.inner.min_block)
 
@@ -150,7 +158,8 @@ def _sweep(products: Floats, means: Floats, n_rows: int) -> tuple[Floats, Floats
     """Return the slopes (component, covariate, resample) and D2, by Gaussian elimination.
 
     ``products`` is from `_products`, and ``means`` (covariate, resample) is xbar. As in R's lm, a
-    covariate that is collinear with earlier ones is dropped.
+    covariate that is collinear with earlier ones is dropped. The covariates have variance 1, so
+    the diagonal of S is of the order of 1 / ``n_rows``, which scales that test.
     """
     n_variables, p, n_resamples = products.shape
     products = products.copy()

@@ -1,14 +1,17 @@
 """Any statistic on a log, logit or standardized scale, by the delta method.
 
-If the estimates theta have the covariance V, then f(theta) has the covariance J V J', where J is
-the Jacobian of f. For the estimate of group g:
+If the estimates theta have the covariance V, then to first order f(theta) has the covariance
+J V J', where J is the Jacobian of f. For the estimate of group g:
 
     log             f = log(theta_g),      J = 1 / theta_g
     logit           f = logit(theta_g),    J = 1 / (theta_g * (1 - theta_g))
     standardized    f = (m_g - mean(m)) / sd,    sd**2 = mean(n_g / (n_g - 1) * (q_g - m_g**2))
 
 Here m_g and q_g are the means of the group's n_g values and of their squares, and mean() is the
-unweighted average over the groups.
+unweighted average over the groups. With sampling weights, n_g is Kish's effective size.
+
+An infinite log or logit gets a finite stand-in with a huge variance (`Scale.linked`). If sd is 0 up
+to rounding, f is 0. With covariates, the reported V includes the error of their pooled mean.
 """
 
 from abc import abstractmethod
@@ -49,17 +52,19 @@ class Transformed(Wrapper):
 
     def __init__(self, inner: Parameter, dimension: int) -> None:
         super().__init__(inner)
+        # The factors are margins for the rounding error that f magnifies.
         self._set_unitless(1e3 * inner.precision, 16 * inner.precision, dimension)
         reported = in_data_units(inner.describe(Moments.ESTIMATE)[0], -inner.exponent)
         observed = inner.on_observed(Moments.ESTIMATE)
-        # What centring took off the inner estimates, in working units. f needs it added back.
+        # What centring took off the inner estimates, in working units (see `Parameter`). f needs it
+        # added back.
         self._origin = (reported[..., None] - observed.theta).mean(0)
         kind = Kind.AVERAGE if inner.traits.is_linear else inner.traits.kind
         self.traits = replace(
             inner.traits,
             kind=kind,
             bounds=(-np.inf, np.inf),
-            safeguard="Welch",
+            safeguard="Welch",  # The safeguard test (see `safeguards.rule`) for any statistic.
             is_location=False,
         )
 
@@ -99,6 +104,7 @@ class OnLinkScale(Transformed, HasCumulants):
     def __init__(self, inner: Parameter, scale: Scale) -> None:
         super().__init__(inner, inner.dimension)
         self._scale = scale
+        # A logit needs the data's units. A log does not, since the unit cancels between groups.
         self._unit = np.full((self.dimension, 1), scale.sign)
         if scale.link == "logit":
             self._unit = in_data_units(self._unit, inner.exponent[:, None])
@@ -134,7 +140,8 @@ class OnLinkScale(Transformed, HasCumulants):
     def _derivatives(self) -> Floats:
         """The derivative of the link at each observed estimate."""
         theta = self.inner.on_observed(Moments.ESTIMATE).theta
-        return self._scale.linked((theta + self._origin) * self._unit)[1] * self._unit
+        _, derivatives, _ = self._scale.linked((theta + self._origin) * self._unit)
+        return derivatives * self._unit
 
     @cached_property
     def cumulants(self) -> Cumulants:
@@ -173,7 +180,10 @@ class Standardized(Transformed):
         return moments if moments == Moments.ESTIMATE else Moments.COVARIANCE
 
     def _with_jacobian(self, theta: Floats) -> tuple[Floats, Floats]:
-        """Return f(theta), and J as (group * component, group, inner component, resample)."""
+        """Return f(theta), and J as (group * component, group, inner component, resample).
+
+        J leaves out the derivative of mean(m), which cancels in a contrast.
+        """
         k, _, n_resamples = theta.shape
         d = self.dimension
         means, squares = np.split((theta + self._origin) * self._units, 2, axis=1)

@@ -2,8 +2,8 @@
 
 The pool lists each distinct observation j once for every group, with its count c_j in that group.
 A resample changes only the counts. In stratum s of weight w_s, let a group have n_s = sum(c_j)
-observations, and let theta_s and IF_j be the statistic and the influence values of the distribution
-with probabilities c_j / n_s. Then
+observations, and let theta_s and IF_j be the statistic and the unscaled influence values of the
+distribution with probabilities c_j / n_s (`Parameter.weighted`). The estimate and its variance are
 
     theta = sum_s w_s * theta_s,
     u_j = w_s * IF_j / sqrt(n_s * (n_s - 1)),    var(theta) = sum_j c_j * u_j**2.
@@ -43,6 +43,7 @@ class FrequencyTable(Wrapper, HasCumulants, CanBeProportion):
         of_row = np.zeros(pool.n_rows, int) if strata is None else strata.strata[strata.of_row]
         self._strata = [np.flatnonzero(of_row[self._rows[0]] == s) for s in range(of_row.max() + 1)]
         self._stratum_weights = np.ones(1) if strata is None else strata.stratum_weights
+        # Without strata, the statistic keeps its own safeguard test (see `safeguards.rule`).
         safeguard = self.inner.traits.safeguard if strata is None else self.traits.safeguard
         # A shift would change which observations are distinct, and with them the resamples.
         self.traits = replace(
@@ -122,6 +123,7 @@ class FrequencyTable(Wrapper, HasCumulants, CanBeProportion):
         return self._cumulants_of(self._observed_influence)
 
     def _cumulants_of(self, influence: list[Floats]) -> Cumulants:
+        """Return sum_j c_j * u_j**2 and sum_j c_j * u_j**3 for each group."""
         sums = (
             np.einsum("gcm,gm->gc", np.array(influence) ** k, self.observed_resample[0])
             for k in (2, 3)

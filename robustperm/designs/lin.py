@@ -6,15 +6,16 @@ inverse of X'X, H = X M X' the hat matrix and e the residuals. The estimate is t
 
     theta = (M X'y)[0] = sum_i a_i * y_i,    where a = (M X')[0].
 
-Its variance is the sum of the squared influence values u of the observations i, or clusters c:
+Its variance is estimated by the sum of the squared influence values u of the observations i, or of
+the clusters c:
 
     HC2          u_i = a_i * e_i / sqrt(1 - H_ii)
     CR2          u_c = a_c' (I - H_cc)**(-1/2) e_c    (Bell and McCaffrey 2002)
     classical    u_i = e_i * sqrt(sum(a**2) / (n - p - 1))
 
 The classical variance serves only `lin_fast_paths.LargeSampleLin`. As in R's lm, a fit drops a
-covariate that is constant in its group, or collinear there with earlier ones. A unit that the fit
-passes through exactly has no residual, and an influence value of 0.
+covariate that is constant in its group, or collinear there with earlier ones, and p then counts the
+rest. A unit that the fit passes through exactly has no residual, and an influence value of 0.
 """
 
 from typing import cast
@@ -39,7 +40,7 @@ def _centred_entries(column: Floats, units: Integers, out: Floats) -> float:
     """Write ``column[units]`` minus its mean to ``out``, and return the mean."""
     total = 0.0
     for i in range(len(out)):
-        out[i] = column[np.uint64(units[i])]
+        out[i] = column[np.uint64(units[i])]  # Unsigned, to spare the check for a negative index.
         total += out[i]
     mean = total / len(out)
     for i in range(len(out)):
@@ -100,7 +101,7 @@ def _fit_rows(
             v_at_zero -= _project_out(basis, basis_at_zero, n_kept, v)
             for i in range(n):
                 squared_norm += v[i] * v[i]
-            if squared_norm > 1e-14 * n:
+            if squared_norm > 1e-14 * n:  # Not collinear. The pooled covariate has variance 1.
                 inverse_norm = 1 / np.sqrt(squared_norm)
                 v_at_zero *= inverse_norm
                 for i in range(n):
@@ -171,7 +172,8 @@ def _fit_clusters(
         u_c = ((I - A)**(-1/2) M X_c'e_c)[0],
         (I - A)**(-1/2) = sum_j b_j * A**j,    b_0 = 1,    b_j = b_(j-1) * (1 - 1 / (2 j)).
 
-    The outputs are those of `_fit_rows`, by cluster: ``squared_weights`` gets a_c'a_c.
+    The series ends when a term is negligible, or after `_MAX_SERIES_TERMS`. The outputs are those
+    of `_fit_rows`, by cluster: ``squared_weights`` gets a_c'a_c.
 
     Shapes: xx (cluster, q, q); xy (response, cluster, q).
     """
@@ -233,6 +235,7 @@ class LinEstimator(UnitStatistic):
         # The intercept costs one degree of freedom, and each covariate its between-unit fraction of
         # variance. So covariates that vary within clusters cost the clusters little.
         self.n_fitted = 1 + float((self.x**2 / units.n_rows).sum() / (x * x).sum(1).mean())
+        # Both the units and the observations must suffice. 1e-6 keeps int() from losing a slope.
         allow_for_slopes(self, np.array(units.sizes) - 1, int(self.n_fitted - 1 + 1e-6))
         allow_for_slopes(self, np.array(pool.sizes) - 1, len(x))
         if units.are_clusters:
@@ -269,4 +272,5 @@ class LinEstimator(UnitStatistic):
 
     def expected_squared_influence(self, units: Integers) -> Floats:
         """Return a_i**2, or a_c'a_c: E(u**2) under independent errors of variance 1."""
-        return self._fit_group(units, self.y, is_hc2=True)[2]
+        _, _, squared_weights = self._fit_group(units, self.y, is_hc2=True)
+        return squared_weights

@@ -8,7 +8,8 @@ null value:
     t(delta) = (L(r) + delta * L(m)) / sqrt(V(r, r) + 2 * delta * V(r, m) + delta**2 * V(m, m)).
 
 Large samples. For a group of size n with p covariates, let xbar and ybar be its means, and Sxx,
-Sxy and Syy its centred sums of products. Its intercept and classical variance need only those:
+Sxy and Syy its centred sums of products, with x centred at its mean over all groups. Its intercept
+and classical variance estimate need only those:
 
     theta = ybar - b'xbar,    where b = inv(Sxx) Sxy,
     var(theta) = (1 / n + xbar' inv(Sxx) xbar) * (Syy - b'Sxy) / (n - p - 1).
@@ -32,10 +33,8 @@ from robustperm.statistics.capabilities import HasCurves
 from robustperm.statistics.curves import Curves
 from robustperm.statistics.estimates import Estimates, Moments, divide_or_zero, kept_pairs
 
-# `LargeSampleLin` needs groups this large, and no leverage above this in a group of the smallest
-# size.
-_MIN_GROUP_SIZE = 5000
-_MAX_LEVERAGE = 0.1
+_MIN_GROUP_SIZE = 5000  # The smallest group for which `LargeSampleLin` is used.
+_MAX_LEVERAGE = 0.1  # Its limit on the pooled leverages, times pooled size / smallest group size.
 # A residual sum of squares below this fraction of the pooled one has lost too many digits.
 _MIN_RESIDUAL_FRACTION = 2.0**-16
 
@@ -52,7 +51,7 @@ class UnclusteredLin(Stratified, HasCurves):
     def curves_of(self, contrast: Floats) -> Callable[[Splits], Curves]:
         unit_shift = (contrast / (contrast @ contrast))[self.units.groups]
         effect = contrast @ self.on_observed(Moments.ESTIMATE).theta.ravel()
-        y = np.array([self.inner.y[0] - effect * unit_shift, unit_shift])
+        y = np.array([self.inner.y[0] - effect * unit_shift, unit_shift])  # r and m.
         return partial(self._curves, y, contrast)
 
     def _curves(self, y: Floats, contrast: Floats, splits: Splits) -> Curves:
@@ -108,7 +107,7 @@ class LargeSampleLin(UnclusteredLin):
 def can_use_sums(lin: LinEstimator) -> bool:
     """Return whether the group sizes and the leverages suit `LargeSampleLin`.
 
-    The choice depends only on the group sizes and the pooled covariates, so the test stays exact.
+    The choice is the same in every permutation, so it does not affect whether the test is exact.
     """
     smallest = min(lin.pool.sizes)
     if smallest < _MIN_GROUP_SIZE:
@@ -118,6 +117,7 @@ def can_use_sums(lin: LinEstimator) -> bool:
 
 
 def _orthonormal(x: Floats) -> Floats:
+    """Return orthonormal rows that span the rows of ``x`` (covariate, observation)."""
     return np.ascontiguousarray(np.linalg.qr(x.T)[0].T)
 
 

@@ -29,14 +29,16 @@ from robustperm.statistics.fits import Fit
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.traits import Kind, Traits
 
-_PRECISION = 1e-7  # The relative precision at which EM stops.
-# Missingness is selective if an estimate is this many standard errors from the observed mean.
+_PRECISION = 1e-7  # The relative precision of an estimate by EM: ten times its stopping tolerance.
+# A heuristic: missingness is selective if an estimate is more than this many standard errors from
+# the mean of the observed values.
 _SELECTIVE = 0.75
 
 
 class MaximumLikelihoodMeans(Parameter):
     """Each group's maximum likelihood means, at ``covariates`` (covariate, observation) of 0.
 
+    The pool has NaN for a missing value, and ``seen`` (visit, subject) marks the other values.
     If ``adjusts`` is false, the covariates are auxiliary variables. They are fitted as further
     visits, and only help to predict the missing values.
     """
@@ -48,7 +50,7 @@ class MaximumLikelihoodMeans(Parameter):
         self.precision = max(self.precision, _PRECISION)
         self.seen: Booleans = ~np.isnan(pool.original_values())
         self._n_covariates = p = len(covariates)
-        # Most complete visit first: dropout is then monotone, and needs no EM, whatever the labels.
+        # Most complete visit first: pure dropout then needs no EM, in any order of labels.
         self._order = np.argsort(-self.seen.sum(axis=1), kind="stable")
         is_dropout = (np.diff(1 * self.seen[self._order], axis=0) <= 0).all()
         self.rounding_tolerance = (
@@ -59,11 +61,7 @@ class MaximumLikelihoodMeans(Parameter):
         is_observed = np.vstack([np.ones(complete_columns.shape, bool), self.seen[self._order]])
         first = 1 + p if adjusts else 1
         n_auxiliary = 0 if adjusts else p
-        self._columns = (
-            values.T.copy(),
-            is_observed.T.copy(),
-            first,
-        )  # The arguments of `fit_groups`.
+        self._columns = (values.T.copy(), is_observed.T.copy(), first)  # For `fit_groups`.
         self._visits = n_auxiliary + self._order.argsort()
 
     def fit(self, rows: Rows) -> Fit:
@@ -90,6 +88,8 @@ class MaximumLikelihoodMeans(Parameter):
 
     def degrees_of_freedom_of(self, matrix: Floats) -> Floats:
         """Return each group's degrees of freedom at the least complete visit that ``matrix`` uses.
+
+        They are the observed values there, minus 1 and the covariates, and at least 1.
 
         Shapes: matrix (visit, combination).
         """
@@ -123,7 +123,7 @@ class MaximumLikelihoodMeans(Parameter):
                 Invalidates.AT_THESE_SIZES,
             )
             for label, rows in groups
-            if not fit_groups(*self._columns, np.ascontiguousarray(rows))[2].all()
+            if not fit_groups(*self._columns, np.ascontiguousarray(rows))[2].all()  # Converged?
         ]
 
 
@@ -142,11 +142,11 @@ class IncompleteMeans(Combination):
         self._means = means = _statistic(pool, adjusts=True)
         inner = means if pool.units is None else Stratified(Clustered(means, pool))
         super().__init__(inner, np.eye(means.dimension) if matrix is None else matrix)
-        self._given = matrix
+        self._given_matrix = matrix
         self.combines = matrix is not None
 
     def on_pool(self, pool: Pool) -> Parameter:
-        return IncompleteMeans(pool, self._given)
+        return IncompleteMeans(pool, self._given_matrix)
 
     def component(self, index: int) -> Parameter:
         return IncompleteMeans(self.pool, self._matrix[:, [index]])
@@ -190,8 +190,8 @@ class FlippedInfluence(FlippedMeans):
     def degrees_of_freedom(self) -> Floats:
         """The degrees of freedom. For one effect, at most Satterthwaite's 2 n / (kurtosis - 1).
 
-        The kurtosis is that of the influence values. Under selective dropout, the few complete
-        subjects who resemble those who left carry most of the variance.
+        The kurtosis is that of the influence values, and is taken as at least 2. Under selective
+        dropout, the few complete subjects who resemble those who left carry most of the variance.
         """
         df = self._means.degrees_of_freedom_of(self._matrix)
         if self.dimension > 1:

@@ -1,4 +1,4 @@
-"""`Observed`: the one record of facts about the data that safeguards and results read."""
+"""`Observed`: facts about the data, for results and safeguard tests (see `safeguards.rule`)."""
 
 from functools import cached_property
 
@@ -30,7 +30,7 @@ class Observed:
         self.traits = parameter.traits
         self.pool = parameter.pool
         self.dimension = parameter.dimension
-        self.exponent = parameter.exponent  # Estimates times 2**exponent are in the data's units.
+        self.exponent = parameter.exponent  # A working unit is 2**exponent of the data's units.
 
     # What was estimated.
 
@@ -115,7 +115,10 @@ class Observed:
         return cumulants_of(self._parameter)
 
     def skewness_along(self, weights: Floats) -> Floats | None:
-        """Return the skewness of a combination of the estimates, or None to use the residuals."""
+        """Return the skewness of the estimates combined by ``weights`` (group, component).
+
+        None tells the caller to compute it from `residuals`.
+        """
         parameter = self._parameter
         return parameter.skewness_along(weights) if isinstance(parameter, HasCumulants) else None
 

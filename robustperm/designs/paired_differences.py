@@ -1,12 +1,13 @@
 """Any one-sample statistic, such as the median, of the differences of pairs.
 
-With D_i the difference of pair i minus the null value, the test statistic is
+For a location such as the median, let D_i be the difference of pair i minus the null value. Then
 
     T = theta(D) / se(theta(D)),
 
 with the statistic's usual standard error. Sign flips and other centred schemes compute T from the
 resampled differences D*. The bootstrap of pairs uses (theta(D*) - theta(D)) / se(theta(D*)). This
 is the library's extension of the paired t statistic (Konietschke and Pauly 2014, equation 1.2).
+For any other statistic, the null value is subtracted from the observed theta(D) instead.
 """
 
 from collections.abc import Callable
@@ -29,7 +30,7 @@ from robustperm.statistics.traits import Traits
 class DifferenceStatistic(PairedParameter):
     """A statistic of the differences. ``make`` binds it to a pool of one group."""
 
-    traits = Traits("statistic")
+    traits = Traits("statistic")  # A placeholder, until the inner statistic is bound.
 
     def __init__(self, make: Callable[[Pool], Parameter], sample: PairedSample) -> None:
         super().__init__(sample)
@@ -67,6 +68,7 @@ class DifferenceStatistic(PairedParameter):
         return estimates._replace(theta=estimates.theta - self.on_observed(Moments.ESTIMATE).theta)
 
     def fit(self, flips: Words) -> Fit:
+        """Return the estimates with scaled influence values, whose squares sum to the variance."""
         samples = self.scheme.resampled(self.prepared, flips)
         estimates = self._estimate(samples, Moments.VARIANCE)
         order = samples.argsort()
@@ -78,6 +80,7 @@ class DifferenceStatistic(PairedParameter):
     def weighted(self, flips: Any, weights: list[Floats], sizes: list[Floats]) -> Fit:
         samples = self.scheme.resampled(self.prepared, flips)[None]
         inner = self._inner
+        # There is one group. A weighted location is measured from the pool's centre.
         theta, influences = inner.estimate_weighted(samples, weights[0], sizes[0])
         return Fit(theta[None] + inner.pool.centre * self.traits.is_location, [influences])
 
@@ -86,7 +89,10 @@ class DifferenceStatistic(PairedParameter):
 
     @property
     def is_odd(self) -> bool:
-        """Whether theta(-D) = -theta(D). Only then do sign flips impose the null hypothesis."""
+        """Whether theta(-D) = -theta(D). Only then do sign flips impose the null hypothesis.
+
+        Except for a quantile, this is a numerical check on two samples, and no proof.
+        """
         if self.traits.quantile is not None:
             return self.traits.quantile == 0.5
         x = self._inner.pool.values[0]

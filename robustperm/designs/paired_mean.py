@@ -49,7 +49,11 @@ from robustperm.statistics.weighted import centred
 
 
 def canonical_order(values: Floats) -> Integers:
-    """Return an order of the pairs that is independent of their input order and the reference."""
+    """Return an order of the pairs that is independent of their input order.
+
+    ``values`` (condition, pair) are sorted by |difference|, then by the pair's sum, and last by the
+    sign of the difference. Only that last key depends on which condition is the reference.
+    """
     differences = values[-1] - values[0] if len(values) == 2 else values[0]
     magnitudes = np.abs(differences)
     restore_ties(magnitudes, storage_error(values).sum(axis=0), magnitudes.max())
@@ -68,7 +72,9 @@ class PairedSample(NamedTuple):
 class PairedParameter(Parameter, TakesColumn):
     """A statistic of pairs. Its pool has one group, which holds the differences D_i.
 
-    ``differences`` are the D_i in working units, and ``prepared`` is what the scheme resamples.
+    ``differences`` are the D_i in working units (the data's, divided by 2**exponent), and
+    ``prepared`` is what the scheme resamples. ``flips`` (resample, word) has a bit for each pair,
+    which is set if its sign is flipped.
     """
 
     pairs: Floats
@@ -79,6 +85,7 @@ class PairedParameter(Parameter, TakesColumn):
         self.pairs = values
         self.scheme = scheme
         raw = values[1] - values[0] if len(values) == 2 else values[0]
+        # A bound on the rounding error of each D_i. The small factors here and below are margins.
         rounding = storage_error(values).sum(axis=0) + 2 * EPS * abs(null)
         # The user may have computed the values, from numbers whose rounding was far larger.
         # The minimum is appended so that differences of -1 and 1 still have a nonzero range.
@@ -175,6 +182,7 @@ class PairedMean(PairedParameter, TakesBatches, HasCurves, HasClassicalTest):
         residuals = self.residuals[0][0]
         n = len(self.differences)
         flipped_sum, n_flipped = masked_sums(flips, residuals, np.ones(n))
+        # The sums of r, o, r**2, r * o and o**2, for the flipped residuals r and the signs o.
         sums = np.empty((1, 5, len(flips)))
         sums[0, 0] = residuals.sum() - 2 * flipped_sum
         sums[0, 1] = n - 2 * n_flipped
@@ -185,7 +193,7 @@ class PairedMean(PairedParameter, TakesBatches, HasCurves, HasClassicalTest):
         return Workload(8, at_least=1024) if self.scheme.flips_signs else super().workload(moments)
 
     def described(self, estimates: Estimates) -> tuple[Floats, Floats]:
-        """Return each condition's mean and standard error, allowing for clusters and weights."""
+        """Return each condition's mean, with the standard error of `designs.weights`."""
         exponent = np.frexp(np.abs(self.pairs).max())[1]
         units = self.pool.units
         scaled = np.ldexp(self.pairs, -exponent)

@@ -11,8 +11,8 @@ and F2 the mid-distribution functions of the two samples,
     t_i = n * (F1(X_i2) - F2(X_i1)),
     p = 1/2 + mean(t) / (2 * n),    var(p) = var(t) / n**3.
 
-Here var(t) is the sample variance. A resample swaps the two values of some pairs. The estimates
-are held as p - 1/2.
+In the formulas, p and var(p) are estimates, F1 and F2 are empirical, and var(t) is the sample
+variance. A resample swaps the two values of some pairs. The estimates are held as p - 1/2.
 """
 
 from __future__ import annotations
@@ -50,6 +50,8 @@ def _signed_sums(flipped: Integers, signs: Integers, edges: Integers, sums: Floa
     for tie in range(len(edges) - 1):
         start = edges[tie]
         stop = edges[tie + 1]
+        # D_i's sign counts once for each smaller |D_j|. A tie adds the average of the two signs;
+        # `tied_signs` includes D_i's own half, hence the 2.
         weight = len(signs) - stop + (stop - start - 2) / 2
         tied_signs[:] = 0.0
         for row in range(start, stop):
@@ -110,7 +112,8 @@ class PairedProbability(PairedParameter, CanEqualize):
     traits = Traits(
         "chance", Kind.RANK, bounds=(0.0, 1.0), no_effect=0.5, degree=2, permutes_groups=False
     )
-    _divisors: tuple[float, float]  # What divides t_i in the estimate, and in the influence values.
+    # (a, b), such that p - 1/2 = mean(t) / a and var(p) = var(t) / (n * b**2).
+    _divisors: tuple[float, float]
     _positions: Integers | slice = slice(None)  # Where each pair's term is among the terms.
 
     def __init__(self, sample: PairedSample) -> None:
@@ -147,6 +150,7 @@ class PairedProbability(PairedParameter, CanEqualize):
         return effects, np.full_like(effects, np.sqrt(variance))
 
     def equalized(self) -> tuple[Parameter, bool]:
+        """Centre each condition, which need not make the null hypothesis hold exactly."""
         values = self.pairs - middle(self.pairs)[:, None]
         return self.on_sample(self.sample._replace(values=values)), False
 

@@ -39,12 +39,16 @@ def on_pairs(
     ``statistic`` is a name in `OF_PAIRS`, or a function that binds a one-sample statistic to a
     pool. ``make_scheme`` takes the number of units. With ``sorts``, the pairs are put in a
     canonical order. Pass False where many columns must keep a common order.
+
+    If the scheme would not make the null hypothesis true for the statistic, a bootstrap of pairs
+    replaces it where `PairScheme.without_symmetry` allows, and otherwise this raises. Clusters and
+    weights need sign flips, and have no such substitute.
     """
     order = canonical_order(values) if sorts else np.arange(values.shape[1])
     units = None
-    if experiment:
+    if experiment:  # False if all its parts, such as clusters and weights, are absent.
         units = Units.of(experiment.at(order), np.zeros_like(order))
-    scheme = make_scheme(len(units or order))
+    scheme = make_scheme(len(order if units is None else units))
     sample = PairedSample(values[:, order], scheme, units)
     if isinstance(statistic, str):
         parameter = OF_PAIRS[statistic](sample)

@@ -2,9 +2,18 @@
 
 This is a repeated-measures design in which models are the visits and observations the subjects.
 A resample permutes each observation's predictions among the models, and leaves its true class.
-With s_im the scaled influence value of observation i on the metric of model m,
+Let s_im be observation i's scaled influence value on the metric of model m, so that the squares
+sum to that metric's estimated variance (see `statistics.metrics`). The variance of a difference is
+estimated by
 
-    var(metric_a - metric_b) = sum_i (s_ia - s_ib)**2.
+    var(metric_a - metric_b) = sum_i (s_ia - s_ib)**2,
+
+which for the AUC is the estimator of DeLong, DeLong and Clarke-Pearson (1988).
+
+The default null hypothesis is that the models have equal metrics. For F1 the test is exact if each
+observation's predictions are exchangeable among the models, given its class, and is otherwise
+approximate. The AUC takes each model's ranks, coded as whole numbers (`metrics.midrank_codes`).
+They are not ranked anew in a resample, so its test is approximate even for exchangeable scores.
 """
 
 from __future__ import annotations
@@ -33,19 +42,23 @@ from robustperm.statistics.metrics import Metric
 from robustperm.statistics.pool import EPS, Pool
 from robustperm.statistics.traits import Kind, Traits
 
-_FEW_IN_A_CLASS = 50  # A rarer class with fewer observations calls for the safeguard test.
+# A heuristic: with fewer in the rarer class, a safeguard test is run too (see `safeguards.rule`).
+_FEW_IN_A_CLASS = 50
+# The number of resamples and the seed of a scheme that serves only the observed sample.
+_UNUSED_DRAWS = (1, 0)
 
 
 class ShuffledPredictions(Parameter):
     """Each model's metric. The pool's responses are the true class and then the predictions.
 
     The true class is never permuted, so the metric takes the observations in a fixed order, whereas
-    `ShuffledVisits` must sort each resample.
+    `ShuffledVisits` must sort each resample. A block of resamples is ``orders`` (resample,
+    observation, model): the model from which each prediction is taken.
     """
 
-    # These metrics are step functions of the predictions. If they counted as smooth, the skewness
-    # correction would shorten the safeguard's tail in just the samples that miss the badly ranked
-    # positives.
+    # Kind.QUANTILE means only "not smooth" here: the metrics are step functions of the predictions.
+    # If they counted as smooth, the skewness correction would shorten the safeguard test's tail in
+    # just the samples that miss the badly ranked positives.
     traits = Traits(
         "metric", Kind.QUANTILE, bounds=(0, 1), is_per_response=False, permutes_groups=False
     )
@@ -66,7 +79,7 @@ class ShuffledPredictions(Parameter):
 
     @property
     def degrees_of_freedom(self) -> Floats:
-        """The size of the rarer class minus 1, since the variance comes mostly from that class."""
+        """A heuristic: the rarer class's size minus 1, since it gives most of the variance."""
         return np.array([self._n_rarer - 1.0])
 
     def diagnostics(self) -> dict[Diagnostic, Booleans]:
@@ -92,6 +105,7 @@ def _shuffle(predictions: Floats, orders: Integers, out: Floats) -> None:
     for model in range(out.shape[0]):
         for resample in range(out.shape[1]):
             for row in range(out.shape[2]):
+                # An unsigned index spares numba's check for negative ones.
                 out[model, resample, row] = predictions[
                     row, np.uint32(orders[resample, row, model])
                 ]
@@ -103,10 +117,11 @@ class Predictions(Visits):
     def __init__(
         self, metric: Metric, truth: Floats, data: Repeated, labels: tuple[Hashable, ...]
     ) -> None:
+        # `Mean` is a placeholder: `by_cell` and `of_term` are both replaced.
         super().__init__(Mean, data, labels, is_pooled=False)
         pool = Pool.of(np.vstack([truth, data.values[0]]), data.groups, labels, data.experiment)
         self._shuffled = ShuffledPredictions(metric, pool)
-        self.by_cell = self._in_clusters(self._scheme((1, 0)))
+        self.by_cell = self._in_clusters(self._scheme(_UNUSED_DRAWS))
 
     def of_term(
         self, matrix: Floats, has_between: bool, draws: tuple[Requested, int], scale: Scale
@@ -127,7 +142,7 @@ class Predictions(Visits):
 
 
 class Differences(Combination):
-    """Differences of metrics that lie between 0 and 1."""
+    """Differences of metrics in [0, 1]. The range of -1 to 1 assumes pairwise contrasts."""
 
     def around(self, inner: Parameter) -> Parameter:
         return Differences(inner, self._matrix)

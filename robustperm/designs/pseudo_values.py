@@ -1,10 +1,14 @@
 """Pseudo-values, which let sign flips test means on a log, logit or standardized scale.
 
-A pseudo-value is an estimate plus one subject's influence value on it (the delta method), so the
-pseudo-values' mean is the estimate. Let x_iv be subject i's value at visit v, and m_v the weighted
-mean there of the subject's group, whose effective size is n. For a link f,
+A pseudo-value is an estimate plus one subject's unscaled influence value on it, by the delta method
+and not the jackknife. So their weighted mean is the estimate. Let x_iv be subject i's value at
+visit v, and m_v the weighted mean there of the subject's group, whose effective size (Kish's) is n.
+For a link f, the pseudo-value is
 
     f(m_v) + f'(m_v) * (x_iv - m_v).
+
+For a log, the data are first multiplied by -1 if the means are negative, and by a power of 2. The
+second adds a constant to all pseudo-values, which cancels in a contrast.
 
 For a standardized mean, let q_i = n / (n - 1) * (the mean over v of (x_iv - m_v)**2), let q be its
 mean in the group, and sd**2 the average of q over the groups. The pseudo-value is

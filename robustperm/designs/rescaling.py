@@ -4,7 +4,8 @@ If multiplying a group's data by a factor multiplies its parameter by the same f
 
     H0: theta_1 / theta_0 = r    is    H0: theta_1 / r - theta_0 = 0,
 
-which is the usual test of a difference on the rescaled data.
+which is the usual test of a difference on the rescaled data. For a ratio statistic only the
+numerator is rescaled, and for a variance the deviations from the mean, by the factor's square root.
 """
 
 import numpy as np
@@ -49,7 +50,10 @@ def rescaled(parameter: Parameter, factors: Floats) -> Parameter:
 
 
 def _multiply(statistic: Parameter, values: Floats, factors: Floats) -> Floats:
-    """Shapes: values (response, observation); factors (component, observation)."""
+    """Return the values for which the statistic is multiplied by ``factors``.
+
+    Shapes: values (response, observation); factors (component, observation).
+    """
     if isinstance(statistic, Ratio):
         return np.array([values[0] * factors[0], values[1]])
     if isinstance(statistic, Variance):

@@ -18,12 +18,12 @@ from robustperm.statistics.estimates import (
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.traits import Traits
 
-_SKEWED = 0.6  # A group with a larger absolute skewness may have an undersampled long tail.
+_SKEWED = 0.6  # A heuristic: above this absolute skewness, a long tail may be undersampled.
 
 
 def scale_for(scale: Scale, traits: Traits) -> Scale:
     """Replace a ratio or lift of a two-sample probability by its win odds."""
-    if not traits.no_effect or not scale.is_ratio:
+    if not traits.no_effect or not scale.is_ratio:  # `no_effect` is 1/2 for such a probability.
         return scale
     return ODDS._replace(offset=scale.offset, name="lift" if scale.offset else ODDS.name)
 
@@ -33,7 +33,8 @@ def tail_variance(parameter: Parameter) -> float:
 
     That is sum_g f_g**2 * max(3 + 3 * skewness_g**2 - kurtosis_g, 0) / (4 * n_g) over the skewed
     groups, where f_g is a group's fraction of the summed variances. The largest value over the
-    responses is returned. The safeguard `LogVariances` puts the same floor on the kurtosis.
+    responses is returned. This is a heuristic. The safeguard test `LogVariances` (see
+    `safeguards.rule`) puts the same floor on the kurtosis.
     """
     pool = parameter.base_statistic.pool
     if (pairs := pairs_of(parameter)) is not None:
@@ -56,7 +57,9 @@ def without_rounding(parameter: Parameter) -> Floats:
 
 def is_on_boundary(scale: Scale, estimates: Floats) -> Booleans:
     """Return whether each estimate has an infinite link: it is 0, or for a logit also 1."""
-    return scale.linked(np.sign(estimates) ** 2 if scale.link == "log" else estimates)[2] > 0
+    # For a log, any nonzero estimate is replaced by 1, so that its sign and units do not matter.
+    *_, added_variance = scale.linked(np.sign(estimates) ** 2 if scale.link == "log" else estimates)
+    return added_variance > 0
 
 
 def check_scale(scale: Scale, parameter: Parameter, estimates: Floats, labels: tuple) -> None:
@@ -104,6 +107,7 @@ def check_scale(scale: Scale, parameter: Parameter, estimates: Floats, labels: t
             "the response by -1."
         )
     on_boundary = is_on_boundary(scale, estimates)
+    # Only proportions may be on the boundary, and not in every group.
     if on_boundary.all(axis=0).any() or (on_boundary.any() and not are_binary(parameter).all()):
         index = np.unravel_index(on_boundary.argmax(), on_boundary.shape)
         raise ValueError(

@@ -18,10 +18,8 @@ import numpy as np
 from robustperm._options import check_choice
 from robustperm._typing import Floats
 
-# Finite stand-ins for an infinite log or logit and for its standard error. The second is so much
-# larger that no contrast with such an estimate is significant.
-_INFINITE_LINK = 1e3
-_INFINITE_ERROR = 1e6
+_INFINITE_LINK = 1e3  # A finite stand-in for an infinite log or logit.
+_INFINITE_ERROR = 1e6  # Its standard error, so large that the t of a contrast with it is near 0.
 
 
 class Scale(NamedTuple):
@@ -40,7 +38,9 @@ class Scale(NamedTuple):
     def linked(self, estimates: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the link of the estimates, its derivative, and a variance to add.
 
-        That variance is 0 except on the boundary, where the link is infinite.
+        The boundary is an estimate of at most 1e-14, or for a logit also one that close to 1. There
+        the link and the variance are the stand-ins above, and the derivative is 0. Elsewhere the
+        variance is 0.
         """
         # The link is log(estimates / rest), where rest is 1 for a logarithm.
         rest = 1 - estimates if self.link == "logit" else np.sign(estimates) ** 2
@@ -69,12 +69,12 @@ class Scale(NamedTuple):
         if not self.is_ratio:
             return effects, errors
         ratios = self.back_transformed(effects)
-        is_on_boundary = errors > _INFINITE_ERROR / 1e3
+        is_on_boundary = errors > _INFINITE_ERROR / 1e3  # A margin for small contrast weights.
         with np.errstate(invalid="ignore"):
             errors = errors * (
                 ratios + self.offset if self.link else (1 + ratios + self.offset) ** 2
             )
-        is_undefined = is_on_boundary & (np.abs(effects) < 1e-6)
+        is_undefined = is_on_boundary & (np.abs(effects) < 1e-6)  # Two stand-ins have cancelled.
         return np.where(is_undefined, np.nan, ratios), np.where(is_on_boundary, np.nan, errors)
 
     def to_link(self, values: Any, argument: str) -> Any:
@@ -82,6 +82,7 @@ class Scale(NamedTuple):
         if not self.is_ratio:
             return values
         if np.any((ratios := np.asarray(values, float) + self.offset) <= 0):
+            # `0 - offset` prints as 0 where `-offset` would print as -0.
             raise ValueError(
                 f"{argument} must be above {0 - self.offset:g} for a {self.name}, for which "
                 f"{1 - self.offset:g} is no effect; got {np.squeeze(values).tolist()}."

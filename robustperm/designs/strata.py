@@ -1,18 +1,20 @@
 """Stratified estimates of any statistic: weighted averages over the strata.
 
-Let w_s be stratum s's proportion of the observations, and theta_s and v_s one group's estimate and
-variance there. Then
+Let w_s be stratum s's proportion of the observations, or of their weight, and theta_s and v_s one
+group's estimate and estimated variance there. The stratified estimate and its variance are
 
     theta = sum_s w_s * theta_s,    var(theta) = sum_s w_s**2 * v_s.
 
 A stratum is called small if some group has too few units in it for v_s, as in matched pairs. Small
-strata contribute to the variance of a contrast through the variation of its values d_s among them:
+strata are left out of that variance. They contribute to the variance of a contrast through the
+variation of its values d_s among them:
 
     sum_s w_s**2 * (d_s - dbar)**2 / (1 - w_s / W),
 
 where W is their total weight and dbar their weighted mean. That is CR2 (Bell and McCaffrey 2002)
-with the strata as clusters. For matched pairs it gives the paired t statistic. It is conservative
-if the effect varies between strata.
+with the strata as clusters. For the mean of matched pairs it gives the paired t statistic. For the
+average effect in these strata, it is conservative if the effect varies between them. If only one
+stratum is small, dbar is the overall estimate and W is 1.
 """
 
 from collections.abc import Sequence
@@ -99,7 +101,7 @@ class Stratified(Wrapper):
         for run in self._stratum_runs(rows):
             needed = Moments.ESTIMATE if run.is_small else moments
             estimates = self.inner.on_rows(run.cells, needed)
-            # The fields are theta, cov, third and joint.
+            # The fields theta, cov, third and joint are cumulants of these orders.
             for i, (field, order) in enumerate(zip(estimates, (1, 2, 3, 2), strict=True)):
                 if field is not None:
                     sums[i] = run.weighted(field, order) + (0.0 if sums[i] is None else sums[i])
@@ -136,7 +138,8 @@ class Stratified(Wrapper):
     def by_unit(self, fit: Fit) -> list[Floats]:
         """Return each group's influence values (component, unit) from the fit of one resample.
 
-        The units of a small stratum each get an equal part of that stratum's squared value.
+        They are scaled: their squares sum to the group's variance. The units of a small stratum
+        each get an equal part of k / (k - 1) times its squared value, as in `with_between`.
         """
         influence = [x[:, 0] for x in fit.group_influence]
         is_small = self.is_small
@@ -156,8 +159,13 @@ class Stratified(Wrapper):
     def degrees_of_freedom(self) -> Floats:
         """Satterthwaite's degrees of freedom for homoscedastic, independent observations.
 
-        With q the expected squared influence value of a unit, they are sum(q)**2 / sum(q**2), less
-        an allowance for what each stratum's estimate uses up (Bell and McCaffrey 2002).
+        This approximates those of Bell and McCaffrey (2002). Let q be w_s**2 times a unit's
+        expected squared influence value. A group has df = sum(q)**2 / sum_s a_s, where
+
+            a_s = sum(q**2 in s) * n_s / max(n_s - n_fitted, 1)    for a large stratum of n_s units,
+            a_s = 2 * sum(q in s)**2 * m / max(m - 1, 1)           for each of m small strata.
+
+        Without clusters, df is multiplied by the statistic's own df over the group's size minus 1.
         """
         variance, denominator = np.zeros((2, len(self.pool.sizes)))
         n_small = self.is_small.sum()

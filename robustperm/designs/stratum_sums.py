@@ -1,7 +1,8 @@
 """Stratified means and their variances, computed directly from the permutations' bit masks.
 
-Let w_s be the weight of stratum s. If a group has n_s observations there, with sum S_s and sum of
-squares Q_s, then
+A group's mask has a bit for each observation, in 64-bit words (see `resampling.splits`). Let w_s be
+the weight of stratum s. If a group has n_s observations there, with sum S_s and sum of squares Q_s,
+its estimate and estimated variance are
 
     theta = sum_s w_s * S_s / n_s,
     var(theta) = sum_s w_s**2 * (Q_s - S_s**2 / n_s) / (n_s * (n_s - 1)).
@@ -43,6 +44,8 @@ def _add_masked_sums(by_word: Words, x: Floats, start: int, stop: int, sums: Flo
             for subset in range(n_subsets):
                 table[part, n_subsets + subset, 0] = table[part, subset, 0] + value
                 table[part, n_subsets + subset, 1] = table[part, subset, 1] + value * value
+        # The 32 bits may straddle two words. The second is shifted in two steps, since a shift by
+        # 64 is undefined. All are uint64, which numba would otherwise mix with int64 as floats.
         word = uint64(first >> 6)
         following = uint64(min((first >> 6) + 1, len(by_word) - 1))
         shift = uint64(first & 63)
@@ -111,6 +114,7 @@ class StratifiedSums(Stratified):
     inner: ClusterSums
 
     def _reads_masks(self, moments: Moments) -> bool:
+        """Return whether the fast path applies. Every group needs 2 units in every stratum."""
         units = self.units
         if self.dimension > 1 or moments != Moments.VARIANCE or units.counts.min() == 1:
             return False

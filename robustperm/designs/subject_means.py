@@ -1,11 +1,12 @@
 """Group means of within-subject contrasts, for resamples that keep subjects in their groups.
 
 Let y_i be subject i's vector of contrasts of the visits, minus the null value. A resample
-multiplies it by a sign s_i of +1 or -1. In a group of n subjects,
+multiplies it by a sign s_i of +1 or -1. In a group of n subjects, the mean and its estimated
+covariance are
 
     m = sum_i s_i * y_i / n,    cov(m) = (sum_i y_i y_i' / n - m m') / (n - 1).
 
-Only m depends on the signs. With one group and one contrast, m / sqrt(var(m)) is the paired t
+The signs enter only through m. With one group and one contrast, m / sqrt(var(m)) is the paired t
 statistic under scheme II of Konietschke and Pauly (2014, equation 2.1). `ShuffledMeans` computes
 the same mean and covariance after permuting all the values (Friedrich, Brunner and Pauly 2017).
 """
@@ -65,7 +66,7 @@ class FlippedMeans(Parameter, CanBeProportion):
     def shifted(self, offsets: Floats) -> Self:
         other = copy.copy(self)
         shifts = in_data_units(offsets, -self.exponent)
-        if np.abs(shifts).max() > 1e12:
+        if np.abs(shifts).max() > 1e12:  # The data would keep only about 4 of their digits.
             raise ValueError("The null value dwarfs the data. Is it in their units?")
         other.contrasts = self.contrasts - shifts.T[:, self.pool.codes]
         other.rounding_tolerance = self.rounding_tolerance + 64 * EPS * np.abs(shifts).max(axis=0)
@@ -117,7 +118,7 @@ class FlippedMeans(Parameter, CanBeProportion):
         )
 
     def are_binary(self) -> Booleans:
-        """Return whether each contrast is always 0, c or -c. Sign flips are then McNemar's test."""
+        """Return whether each contrast is always 0, c or -c, as in McNemar's test."""
         magnitudes = np.abs(self.contrasts)
         return ((magnitudes == 0) | (magnitudes == magnitudes.max(axis=1, keepdims=True))).all(
             axis=1
@@ -142,6 +143,7 @@ class ShuffledMeans(FlippedMeans):
         self._visits = visits
         self._matrix = matrix
         values = visits.original_values()
+        # A common origin cancels in contrasts of visits. Subtracting a data value keeps the digits.
         self._values = values - np.quantile(values, 0.5, method="lower")
 
     def shifted(self, offsets: Floats) -> Self:
@@ -155,7 +157,10 @@ class ShuffledMeans(FlippedMeans):
         return ShuffledMeans(self._visits, self._matrix[:, [index]])
 
     def cautions(self, moments: Moments) -> list[Caution]:
-        """Caution if small groups differ in variance, since pooling gives all one covariance."""
+        """Caution if groups differ in variance, since pooling gives all one covariance.
+
+        That matters in small groups, for which a size below 50 is a heuristic.
+        """
         if (
             min(self.pool.sizes) >= 50
             or not Cumulants.of(self.residuals).differ_in_variance().any()
@@ -177,5 +182,6 @@ class ShuffledMeans(FlippedMeans):
 
     def workload(self, moments: Moments) -> Workload:
         return Workload(
-            self._values.size + 3 * self.contrasts.size + self.estimates_footprint(moments), 16
+            self._values.size + 3 * self.contrasts.size + self.estimates_footprint(moments),
+            at_least=16,
         )

@@ -25,7 +25,7 @@ from robustperm.statistics.pool import Pool
 def in_design(make: Callable[[Pool], Parameter], pool: Pool, is_default: bool = False) -> Parameter:
     """Bind the statistic ``make`` to the pool, in its strata, clusters, covariates and weights.
 
-    Only the default test (``is_default``) may studentize a large sample by a cheaper variance.
+    Only the default test (``is_default``) may use the cheaper variance of `LargeSampleLin`.
     """
     if pool.counts is not None:
         return FrequencyTable(make, pool)
@@ -51,6 +51,7 @@ def scheme_of(pool: Pool, requested: Requested, seed: int) -> Scheme:
         k = len(pool.sizes)
         units = pool.units
         strata = np.zeros(pool.n_rows, np.intp) if units is None else units.strata[units.of_row]
+        # The pool lists each distinct observation k times in a row, once for every group.
         return CountSplits(pool.counts.reshape(-1, k).T, strata[::k], requested, seed)
     if pool.units is None:
         return Permutations(pool.sizes, requested, seed)

@@ -6,7 +6,9 @@
     within only, others         permute each subject's visits     `ShuffledVisits`
     any, with scheme="pooled"   permute all the values            `ShuffledMeans`
 
-With missing values, the first two use `IncompleteMeans` and `FlippedInfluence`.
+With missing values, the first two use `IncompleteMeans` and `FlippedInfluence`. On a log, logit or
+standardized scale, the second flips `pseudo_values`. `Visits.of_few_subjects` moves complete data
+of very few subjects from the second case to the third.
 """
 
 from collections.abc import Callable, Hashable
@@ -97,11 +99,11 @@ class Visits:
         scheme: Scheme
         parameter: Parameter
         n_units = sum(pool.n_units)
-        values = self._values[0]
+        values = self._values[0]  # (visit, subject). Only means use this, and have one response.
         if scale != DIFFERENCE and self._is_pooled:
             raise ValueError("scheme='pooled' compares differences. Use scheme='auto'.")
         if scale != DIFFERENCE and self._make is Mean and not has_between:
-            values = pseudo_values(scale, pool.original_values(), pool.codes, None)
+            values = pseudo_values(scale, pool.original_values(), pool.codes, weights=None)
             pool = pool.in_order(np.arange(pool.n_rows), values)
         if self._is_pooled:
             scheme = Orders(pool.values.size, *draws)
@@ -115,12 +117,14 @@ class Visits:
             scheme, parameter = flipped_with_missing(self.by_cell.pool, matrix, draws)
         elif has_between:
             scheme = scheme_of(self.by_cell.pool, *draws)
-            parameter = combine_components(on_scale(scale, self.by_cell, True), matrix)
+            parameter = combine_components(
+                on_scale(scale, self.by_cell, has_common_sd=True), matrix
+            )
         elif self._make is not Mean:
             return self._with_visits_shuffled(matrix, draws, scale)
         elif pool.units is None and matrix.size * len(pool.sizes) == 2:
             # One group at two visits gives exactly the results of the paired test.
-            values = values[matrix[:, 0].argsort()]
+            values = values[matrix[:, 0].argsort()]  # The subtracted visit comes first.
             scheme, parameter = on_pairs(
                 "mean", values, NO_EXPERIMENT, lambda n: SignFlips(n, *draws)
             )

@@ -24,7 +24,8 @@ class Wrapper(Parameter):
         self.scale = inner.scale
         self.rounding_tolerance = inner.rounding_tolerance
         self.traits = inner.traits
-        if self.traits.safeguard == "order statistics":  # That test cannot allow for a design.
+        # That safeguard test (see `safeguards.rule`) cannot allow for a design.
+        if self.traits.safeguard == "order statistics":
             self.traits = replace(self.traits, safeguard="Welch")
 
     @abstractmethod
@@ -59,7 +60,8 @@ class Wrapper(Parameter):
     def zero_rounding_errors(self, estimates: Estimates) -> Estimates:
         """Set variances that are only rounding error, and their covariances, to 0 in place.
 
-        Otherwise a test statistic that should be infinite would be merely huge.
+        The threshold is rounding_tolerance**2 over the number of units. Without it, a test
+        statistic that should be infinite would be merely huge.
         """
         if estimates.cov is None:
             return estimates
