@@ -11,7 +11,8 @@ and n_g units in group g, the exceptions are
 
 The rule is this library's own. The thresholds are where the Wald statistic loses its power in the
 simulations of docs/studies.md, "Few blocks, subjects or observations". They apply only with
-``prepivot="auto"``. Otherwise the Wald statistic is kept wherever it can be computed.
+``prepivot="auto"``. Under any prepivot, the same forms also replace a Wald statistic that cannot be
+computed. Blocks are strata so small that all the variance is estimated between them.
 """
 
 import numpy as np

@@ -49,6 +49,7 @@ def _refuse_unmarked_censoring(plan: Plan, design: Design) -> None:
     names = design.response.names
     if plan.observed.traits.quantile is None or len(values) != 2:
         return
+    # Event indicators are commonly coded 0/1 or 1/2.
     is_event = [any(np.isin(x, codes).all() for codes in ((0, 1), (1, 2))) for x in values]
     time = is_event.index(False) if sum(is_event) == 1 else None
     if time is not None and values[time].min() >= 0:

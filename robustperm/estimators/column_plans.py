@@ -1,7 +1,8 @@
 """Read the columns of a `FeaturewiseTest`, and plan their tests.
 
 Columns with the same pattern of missing values form a `Family`. A family shares its resamples, so
-it needs only one plan, which is built from its first column and is a template for the others.
+it needs only one plan, which is built from its first column and is a template for the others. It is
+unrelated to the ``family`` argument of a regression, which is called ``glm_family`` here.
 
 There is one ``read_for_*`` function for each kind of single-column test. Each returns the columns,
 their families, and a function that plans a family.
@@ -236,8 +237,9 @@ def _read_for_glm(
     if len(response) != len(features.groups):
         raise ValueError(f"X and y differ in length: {len(features.groups)} and {len(response)}.")
     refuse_ordinal(features.response(0))
-    is_binary = glm_family.bounds[1] != 1 and len(np.unique(values[~np.isnan(values)])) == 2
-    if is_binary and _look_like_counts(features):
+    is_not_binomial = glm_family.bounds[1] != 1  # Only a binomial mean has the upper bound 1.
+    is_binary_target = is_not_binomial and len(np.unique(values[~np.isnan(values)])) == 2
+    if is_binary_target and _look_like_counts(features):
         raise InputError(
             f"{response.names[0]!r} has two values and the columns hold counts, but with a family "
             f"it is the response of the {glm_family.name} model, and each column a regressor. "
@@ -262,7 +264,7 @@ def _read_for_glm(
 
 
 def _look_like_counts(features: Features) -> bool:
-    """Return whether the first block of columns holds only counts, with some above 2.
+    """Return whether the first chunk of columns holds only counts, with some above 2.
 
     Indicators and genotypes (0, 1, 2) are common regressors, so they are not taken for counts.
     """
@@ -287,7 +289,7 @@ def read_for_pairs(
     n_pairs = len(features.groups) // n_conditions
 
     def plan_family(family: Family) -> FamilyPlan:
-        n_observed = np.bincount(family.rows % n_pairs, None, n_pairs)
+        n_observed = np.bincount(family.rows % n_pairs, weights=None, minlength=n_pairs)
         complete = np.flatnonzero(n_observed == n_conditions)
         Selection(complete, np.ones(n_pairs), 1.0 * n_observed, test.missing).refuse_large_loss(
             f"Some pairs lack a value in {listing(features.names[family.columns], 5)}",

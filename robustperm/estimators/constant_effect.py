@@ -54,7 +54,7 @@ class ConstantEffectTest(BaseEstimator):
         it is known. It gets an array of that group's values. The default estimates it.
     gamma : float, default 0.0001
         For ``"max_pvalue"``: the probability that the interval misses the shift. It is added to
-        the p-value.
+        the p-value. The interval is a t interval, so that probability is approximate.
     adjust : {"bonferroni", "holm"}, default "bonferroni"
         How the subgroups' p-values are adjusted. The joint p-value is the same under both.
     reference, n_resamples, max_resamples, missing, n_jobs, progress, random_state
@@ -66,9 +66,10 @@ class ConstantEffectTest(BaseEstimator):
 
     Notes
     -----
-    ``aligned_at`` is the shift at which the statistic was evaluated. Among the plausible shifts it
-    is the most favourable to a constant effect, so it is not an estimate and can differ greatly
-    from ``effect``. The two transforms also have a ``pvalue_asymptotic``.
+    ``aligned_at`` is the shift at which the statistic was evaluated. For ``"khmaladze"`` it is the
+    plausible shift that is most favourable to a constant effect, so it is not an estimate and can
+    differ greatly from ``effect``. The other methods use the difference of the means. The two
+    transforms also have a ``pvalue_asymptotic``.
 
     References
     ----------

@@ -4,8 +4,10 @@ With x and y the standardized variables (Pearson) or midranks (Spearman), one of
 
     t = sum(x_i y_i) / sqrt(sum(x_i² y_i²))    (DiCiccio and Romano 2017).
 
-Kendall's tau-b is divided by the standard error of its projection. This file checks the arguments
-and builds the plan; the statistics are in regression/pearson_spearman.py and regression/kendall.py.
+That is the test of zero correlation. With covariates, x and y are residuals. Kendall's tau-b is
+divided by the standard error of its projection. This file checks the arguments and builds the plan;
+the statistics, and the tests of other null values, are in regression/pearson_spearman.py and
+regression/kendall.py. For the safeguard tests, see `safeguards.rule`.
 """
 
 from dataclasses import KW_ONLY, dataclass
@@ -38,8 +40,9 @@ METHODS: dict[str, type[Association]] = {
 class CorrelationTest(BaseEstimator):
     """Test a correlation between variables that may be dependent in other ways.
 
-    The test permutes one variable and studentizes the coefficient. It is exact when the variables
-    are independent, and asymptotically valid when they are only uncorrelated.
+    The test permutes one variable and studentizes the coefficient. Without covariates, the test of
+    zero correlation is exact when the variables are independent. It is asymptotically valid when
+    they are only uncorrelated.
 
     Parameters
     ----------
@@ -117,7 +120,7 @@ class CorrelationTest(BaseEstimator):
         plan = plan_correlation(
             self, settings, bivariate, f"corr({bivariate.x.names[0]}, {bivariate.y.names[0]})"
         )
-        _refuse_constant(bivariate, plan, 0)
+        _refuse_constant(bivariate, plan, side=0)
         record = PlanRecord.of(fit_plans([plan])[0], correlation_layout(bivariate), settings.seed)
         return CorrelationResult(record)
 
@@ -153,7 +156,7 @@ def plan_correlation(test: Any, settings: Settings, data: Bivariate, label: str)
     if parameter.degrees_of_freedom[0] < 1:
         raise ValueError(f"{n_rows} complete rows are too few for so many covariates.")
     plan = settings.plan(scheme, parameter, one_sample_contrast(label), (label,), test.value)
-    _refuse_constant(data, plan, 1)  # Only y: among many columns, x may be constant.
+    _refuse_constant(data, plan, side=1)  # Only y: among many columns, x may be constant.
     return plan
 
 

@@ -37,6 +37,7 @@ def expand_or_keep_counts(test: Any, settings: Settings, design: Design) -> Desi
     total = sum(design.sizes)
     if experiment.frequencies is None:
         return design
+    # Counts are also expanded if they average at most 4 a row, where they would save little.
     if total <= max(_MAX_ALWAYS_EXPANDED, 4 * len(design.groups)):
         return with_rows_repeated(design, "With so few rows")
     if design.has_missing:
@@ -67,6 +68,7 @@ def with_ties_counted(plan: Plan) -> Plan:
     prepivots = plan.prepivots
     if not prepivots.automatic or plan.scheme.exact or plan.scale.name == "standardized":
         return plan
+    # Permute as usual unless there are long runs of ties and no bootstrap prepivot.
     if not (runs := long_runs(parameter)) or prepivots.counts(plan.form):
         return plan
     scheme = TiedPermutations(parameter.pool.sizes, runs, plan.scheme.budget, prepivots.seed)

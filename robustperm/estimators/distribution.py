@@ -5,7 +5,8 @@
 where F_0 and F_1 are the distribution functions of the reference group and the other group. After
 the shift is subtracted, the observations are exchangeable under H0 (Chung and Olivares 2019,
 section 2). The Kolmogorov-Smirnov and Cramér-von Mises statistics are in distances/ecdf.py. The
-log-rank statistic, for censored times in two or more groups, is in distances/logrank.py.
+log-rank statistic, for censored times in two or more groups, is in distances/logrank.py. Its
+test is exact only if the censoring times also have the same distribution in every group.
 """
 
 from dataclasses import KW_ONLY, dataclass
@@ -65,7 +66,8 @@ class DistributionTest(BaseEstimator):
 
     Notes
     -----
-    The log-rank statistic has the hypergeometric variance, recomputed in each permutation. A
+    The log-rank statistic has the hypergeometric variance, recomputed in each permutation. Its test
+    is exact only if the groups are also censored alike, and otherwise asymptotically valid. A
     stratum that lacks a group is dropped with a warning.
 
     References
@@ -124,7 +126,9 @@ def fit_distributions(
         if shift:
             raise ValueError("statistic='logrank' tests equal curves, so it takes no shift.")
         keywords = Keywords(strata=strata)
-        design = read_design(y, groups, data, test.missing, keywords, False, read_censored)
+        design = read_design(
+            y, groups, data, test.missing, keywords, is_shift_invariant=False, read=read_censored
+        )
         return _logrank(test, design, settings)
     if strata is not None:
         raise ValueError(

@@ -22,7 +22,10 @@ from robustperm.statistics.base import Parameter
 
 
 def checked_scale(scale: Scale, parameter: Parameter, labels: tuple) -> Scale:
-    """Adapt the scale to the statistic and the data, and raise if it is undefined for them."""
+    """Adapt the scale to the statistic and the data, and raise if it is undefined for them.
+
+    A ratio of negative estimates gets the sign -1, since the lower estimate has the larger ratio.
+    """
     if scale == DIFFERENCE:
         return scale
     scale = scale_for(scale, parameter.traits)

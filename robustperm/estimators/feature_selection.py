@@ -57,7 +57,8 @@ def _test_for(test: Any, y: Any, keywords: Keywords) -> Any:
 def _scores_and_pvalues(record: ColumnRecord) -> tuple[Floats, Floats]:
     """Return each feature's score, which grows with the evidence, and its unadjusted p-value.
 
-    An untested or constant feature gets the lowest score.
+    The score is the oriented statistic, or -log10 p if that is not studentized. An untested or
+    constant feature gets the lowest score, and the p-value 1.
     """
     table = record.table
     pvalues = np.nan_to_num(table.pvalue, nan=1.0)
@@ -151,7 +152,7 @@ class PermutationSelector(SelectorMixin, WrapsATest):
     scores_, pvalues_, pvalues_adjusted_ : ndarray
         By feature. A score is the studentized statistic, oriented to grow with the evidence. For a
         sparse, skewed or tied feature it is the value with the same tail probability for normal
-        data.
+        data. A safeguard test (see `safeguards.rule`) may lower it.
 
     See Also
     --------

@@ -7,8 +7,9 @@ Columns with the same pattern of missing values form a family, which shares its 
     adjusted p_j = min(1, max(s_j, p_j) * K / k)        (for adjust="max_t")
 
 where s_j is the step-down max-t p-value within the family (Westfall and Young 1993). The factor
-K / k is a weighted Bonferroni correction across the families. Where a safeguard test replaces the
-permutation test, p_j is its p-value. Any other ``adjust`` is applied to the p_j of all columns.
+K / k is a weighted Bonferroni correction across the families. Where a safeguard test (see
+`safeguards.rule`) replaces the permutation test, p_j is its p-value. Any other ``adjust`` is
+applied to the p_j of all columns.
 """
 
 import copy
@@ -265,6 +266,7 @@ class FeaturewiseTest(WrapsATest):
                 tests = ColumnTests(template, features, rows, units)
                 fitted.append(FittedFamily(columns, tests, family_layout.sizes))
                 _test_family(table, columns, tests, sum(family_sizes), self.adjust == STEP_DOWN)
+                # Only the first family that has cautions about its columns reports them.
                 cautions = cautions or [
                     caution._replace(text=f"In at least one column: {caution.text}")
                     for caution in tests.cautions
@@ -382,8 +384,10 @@ def _test_family(
     table.n_resamples[columns] = n_draws
     if scheme.sequential is not None:
         exceedances, n_draws = tests.count_sequentially(columns, scheme.sequential.max_resamples)
+        # The draw that stopped a column is not among its `n_draws`; see `resampling.stopping`.
         table.n_resamples[columns] = np.minimum(n_draws + 1, scheme.sequential.max_resamples)
 
+    # Only the count "at least as extreme" enters a p-value, so it also fills in the strict count.
     tail_counts = [
         TailCounts.from_counts(np.array([n, n]), total, scheme.exact)
         for n, total in zip(exceedances.T, n_draws.tolist(), strict=True)
@@ -399,6 +403,6 @@ def _test_family(
     table.pvalue[columns] = np.where(uses_safeguard, observed.safeguard, pvalues)
     table.pvalue_se[columns] = np.where(uses_safeguard, observed.safeguard_se, pvalue_se)
     table.is_skewed[columns] = observed.is_skewed
-    table.has_safeguard[columns] = observed.safeguard > 0
+    table.has_safeguard[columns] = observed.safeguard > 0  # 0 stands for no safeguard test.
     step_down_pvalues = np.maximum(step_down_pvalues, table.pvalue[columns])
     table.adjusted[columns] = np.minimum(1.0, step_down_pvalues * (n_tested / len(columns)))

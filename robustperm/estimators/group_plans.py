@@ -222,7 +222,8 @@ def _with_prepivots(plan: Plan) -> Plan:
     can_be_gaussian = traits.has_variance and Gaussian.fits(form) and not form.is_safeguarded
     if prepivots.automatic and avoids_bootstrap and can_be_gaussian:
         prepivots = replace(prepivots, analytic=Gaussian, draws=())
-    if not form.is_monotone_in_t:  # A safeguard test would overrule a user's statistic.
+    if not form.is_monotone_in_t:
+        # A safeguard test (see `safeguards.rule`) would overrule a user's statistic.
         prepivots = replace(prepivots, automatic=False)
     return plan if prepivots is plan.prepivots else replace(plan, prepivots=prepivots)
 

@@ -12,7 +12,8 @@ and a resample swaps the models within observations. What is swapped depends on 
     F1                        the predicted labels, with the delta method's standard error;
     a user's function         its jackknife pseudo-values, centred so that their mean is the metric.
 
-The metrics and their standard errors are computed in statistics/metrics.py.
+The metrics and their standard errors are computed in statistics/metrics.py. For the safeguard
+tests, see `safeguards.rule`.
 """
 
 from collections.abc import Hashable
@@ -90,9 +91,10 @@ class ModelComparisonTest(BaseEstimator):
     Notes
     -----
     For the AUC, each model's scores are ranked before they are swapped. F1 has the delta method's
-    standard error, and the accuracy of two models gets McNemar's exact test. With under 50
-    observations in the rarer class, the default also refers the t of an AUC or F1 to Student's
-    distribution, with that class's degrees of freedom, as a safeguard test.
+    standard error. By default, equal accuracy of two models on independent observations gets
+    McNemar's exact test. With under 50 observations in the rarer class, the default also refers the
+    t of an AUC or F1 to Student's distribution, with that class's degrees of freedom, as a
+    safeguard test. That threshold and those degrees of freedom are heuristics.
 
     The functions of ``sklearn.metrics`` for the named metrics run as quickly as the names, if any
     two classes are 0 and 1. For any other function, the jackknife pseudo-values are swapped instead
@@ -154,6 +156,7 @@ class ModelComparisonTest(BaseEstimator):
             check_number("value", self.value)
         settings = Settings.of(self, check_auto_prepivot(self.prepivot))
         predicted = read_predictions(y_true, predictions, clusters, self.missing)
+        # A function of sklearn.metrics is replaced by its built-in equivalent, if it has one.
         metric = _built_in_name(self.metric, predicted) or self.metric
         if _takes_labels(metric, predicted):
             predicted.check_classes()

@@ -1,13 +1,14 @@
 """`PairedPermutationTest`: studentized resampling tests for pairs, and for one sample.
 
-For the mean, with D_i the n differences and s_D their standard deviation, the statistic is
+For the mean, let D_i be the n differences less the null value, and s_D their standard deviation.
+The statistic is
 
     t = sqrt(n) * mean(D) / s_D,
 
 which is recomputed in every resample (Konietschke and Pauly 2014, equations 1.2 and 2.1). The
 paper's six schemes are in resampling/pairs.py; the default flips the signs of the differences.
 This file checks the arguments and builds the plan, also for other statistics, for ratios and for
-incomplete pairs.
+incomplete pairs. For the safeguard tests, see `safeguards.rule`.
 """
 
 from collections.abc import Sequence
@@ -170,7 +171,7 @@ class PairedPermutationTest(BaseEstimator):
             Its ``nobs`` and ``n_dropped`` count pairs.
         """
         settings = pair_settings(self)
-        keywords = Keywords(None, clusters, None, weights, freq_weights)
+        keywords = Keywords(clusters=clusters, weights=weights, freq_weights=freq_weights)
         reason = why_complete_cases_are_needed(self)
         if self.scheme != "within_pairs":
             reason += f" scheme={self.scheme!r} needs complete pairs; use 'within_pairs'."
@@ -190,7 +191,11 @@ class PairedPermutationTest(BaseEstimator):
 
 
 def _fit_incomplete_pairs(test: Any, settings: Settings, pairs: Pairs) -> PairedResult:
-    """Test a difference of means in incomplete pairs, by sign flips of the influence values."""
+    """Test a difference of means in incomplete pairs, by sign flips of the influence values.
+
+    The means are fitted once, by normal maximum likelihood. A pair's influence value is its
+    first-order contribution to their difference; see `designs.missing_visits`.
+    """
     reference = reference_position(test.reference, pairs.levels)
     codes = np.zeros(pairs.values.shape[1], np.intp)
     matrix = np.array([[-1.0], [1.0]])
@@ -245,6 +250,7 @@ def plan_pairs(test: Any, settings: Settings, pairs: Pairs, sorts: bool) -> tupl
     reference = _reference(test, pairs, scheme_type(pairs.values.shape[1], *resampling))
     values = pairs.values[:: -1 if reference else 1]
     scale = settings.scale
+    # A ratio depends on the origin that was subtracted from huge integers, so it is added back.
     values = values + pairs.origin if scale.link else values
     bind = partial(
         on_pairs,
@@ -252,6 +258,7 @@ def plan_pairs(test: Any, settings: Settings, pairs: Pairs, sorts: bool) -> tupl
         make_scheme=lambda n: scheme_type(n, *resampling),
         sorts=sorts,
     )
+    # The statistics in `OF_PAIRS` have no `make_parameter`, and are passed by name.
     scheme, parameter = bind(settings.make_parameter or test.statistic, values)
     weight_column = pairs.experiment.weights
     difference = None

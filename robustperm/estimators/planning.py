@@ -5,14 +5,19 @@ effect in standard errors is
 
     delta(p) = z(p) + z(1 - alpha / 2),
 
-where z is the standard normal quantile function, and delta grows as sqrt(n).
+where z is the standard normal quantile function, and delta grows as sqrt(n). The power p is first
+clipped to [alpha, 0.999], which keeps delta positive and finite. The same delta guides the search
+for every test, also a one-sided one.
 
 1. Multiply n by 2 or 4 until the simulated power is at least three quarters of the target.
-2. Four times, with ever more data sets, replace n by n * (delta(target) / delta(simulated))².
-3. For small n, where the power jumps, try the neighbouring sizes one by one.
+2. Four times, with ever more data sets, replace n by n * r², rounded up, where
+   r = delta(target) / delta(simulated) is clipped to [0.6, 1.5].
+3. For n up to 20, where the power jumps, try the neighbouring sizes one by one.
 
-The Monte Carlo standard error of n is that of the power, sqrt(p (1 - p) / n_simulations), divided
-by the slope dp/dn = phi(z(p)) * delta(p) / (2 n), where phi is the standard normal density.
+The Monte Carlo standard error of n is approximated at the target power p. It is that of the power,
+sqrt(p (1 - p) / n_simulations), divided by the z test's slope dp/dn = phi(z(p)) * delta(p) / (2 n),
+where phi is the standard normal density. The power simulated at the final n may fall short of the
+target by up to four of its standard errors; beyond that, or by any amount at max_n, it is an error.
 """
 
 import copy
@@ -69,7 +74,7 @@ def sample_size(
     progress: bool | str = "auto",
     random_state: Any = None,
 ) -> SampleSize:
-    """Find the smallest ``n`` at which a test has the given power, on data that you simulate.
+    """Estimate the smallest ``n`` at which a test has the given power, on data that you simulate.
 
     Parameters
     ----------

@@ -5,7 +5,8 @@ With p(Z) that p-value on the data Z, and Z_pi the data with the groups permuted
     permutation p-value = the proportion of permutations pi with p(Z_pi) <= p(Z)
 
 (Fogarty 2021, section 3.2). With ``prepivot="bootstrap"``, p is first replaced by its bootstrap
-tail probability within each permutation (section 4). prepivots/user_pvalue.py evaluates both.
+tail probability within each permutation (sections 3.4 and 4). prepivots/user_pvalue.py evaluates
+both. Random permutations add 1 to the count and to their number.
 """
 
 from collections.abc import Callable
@@ -40,7 +41,8 @@ class PValueTest(BaseEstimator):
     """Make any asymptotic test of independent groups exact, by permuting its p-value.
 
     The result is exact when the groups have the same distribution. It is asymptotically valid
-    wherever the function's p-value is, and has the same asymptotic power.
+    if the function's p-value is, both for these groups and for groups drawn from their mixture. It
+    then has the same asymptotic local power.
 
     Parameters
     ----------
@@ -75,7 +77,7 @@ class PValueTest(BaseEstimator):
 
     References
     ----------
-    Fogarty (2021). Prepivoted permutation tests, sections 3.2 and 4.
+    Fogarty (2021). Prepivoted permutation tests, sections 3.2, 3.4 and 4.
 
     Examples
     --------
@@ -130,6 +132,7 @@ class PValueTest(BaseEstimator):
         pool = Pool.from_design(design)
         scheme = scheme_of(pool, settings.n_resamples, seed)
         reference = reference_position(self.reference, pool.labels)
+        # The reference comes first, and the stable sort keeps the others in order.
         order = sorted(range(len(pool.sizes)), key=lambda group: group != reference)
         scorer = PValueScorer(self.function, pool, scheme, order)
         bootstrap = None
@@ -140,7 +143,7 @@ class PValueTest(BaseEstimator):
         with tracked(self.progress, scheme.count, " resamples"):
             null = run_test(scheme, bootstrap or scorer, execution)
         warn_of(after := resample_cautions(null))
-        null = null._replace(values=np.nan_to_num(null.values))
+        null = null._replace(values=np.nan_to_num(null.values))  # NaN was ranked as p = 0.
         record = Record(null, scorer, Layout.of(design), seed, (*before, *after))
         return PValueResult(record, bootstrap, scheme, execution)
 

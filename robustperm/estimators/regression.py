@@ -7,7 +7,8 @@ To test H0: C beta = q, the model is fitted under that constraint. For least squ
 where permuting is the method of Freedman and Lane (1983). With b the full model's coefficients for
 y* and V their sandwich covariance, the statistic is W = (C b - q)' (C V C')^-1 (C b - q), or t for
 one contrast (DiCiccio and Romano 2017). A generalized linear model flips the signs of the score
-contributions instead (Hemerik, Goeman and Finos 2020). `plan_regression` builds the plans.
+contributions instead (Hemerik, Goeman and Finos 2020). `plan_regression` builds the plans. For the
+safeguard tests, see `safeguards.rule`.
 """
 
 from dataclasses import KW_ONLY, dataclass

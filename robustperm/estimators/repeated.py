@@ -3,12 +3,16 @@
 Let theta hold the parameter of each group at each visit. A term is tested by
 
     H0: C theta = 0, with C = kron(B, W),
-    Wald statistic = (C theta)' (C V C')^+ (C theta),
+    Wald statistic = (C theta_hat)' (C V C')^+ (C theta_hat),
 
-where B holds contrasts of the groups and W contrasts of the visits, and V is estimated from each
-group's covariance matrix of the visits (Friedrich, Brunner and Pauly 2017). If the term has no
-between-subject factor, B averages the groups; if it has no within-subject factor, W averages the
-visits. This file builds B and W and chooses the form. `Visits` chooses the resampling scheme.
+where B holds contrasts of the groups and W contrasts of the visits, and ^+ is a generalized
+inverse. V estimates the covariance of theta_hat from each group's covariance matrix of the visits.
+If the term has no between-subject factor, B averages the groups; if it has no within-subject
+factor, W averages the visits.
+
+The statistic is that of Friedrich, Brunner and Pauly (2017), but only ``scheme="pooled"`` is their
+permutation scheme. This file builds B and W and chooses the form. `Visits` chooses the resampling
+scheme. For the safeguard tests, see `safeguards.rule`.
 """
 
 from collections.abc import Callable, Hashable
@@ -188,7 +192,9 @@ class RepeatedMeasuresTest(BaseEstimator):
         if self.scheme == "pooled":
             reason += " scheme='pooled' needs complete subjects; use 'auto'."
         options = Options(self.missing, reason.strip(), has_shift_invariant_effects(self))
-        repeated = read_repeated(y, groups, data, options, Keywords(None, clusters, covariates))
+        repeated = read_repeated(
+            y, groups, data, options, Keywords(clusters=clusters, covariates=covariates)
+        )
         layout = with_experiment(repeated_layout(repeated), repeated.experiment)
         make_parameter = for_response(make_parameter, self.statistic, repeated.censored)
         visits = Visits(make_parameter, repeated, layout.levels, self.scheme == "pooled")
@@ -275,9 +281,8 @@ def _simple_effects(
             "Standardized changes share one spread across the groups, so they cannot be compared "
             "group by group. Fit each group by itself, or use compare='difference'."
         )
-    plan = _plan_contrasts(
-        _wald_and_max_t_settings(settings, scheme)[1], visits.of_term, between, within, has_between
-    )
+    _, max_t = _wald_and_max_t_settings(settings, scheme)
+    plan = _plan_contrasts(max_t, visits.of_term, between, within, has_between)
     names = [factors.names[f] for f in chosen]
     return plan, [{x: (a | b)[x] for x in names} for a in group_levels for b in visit_levels]
 
@@ -311,6 +316,7 @@ def _plan_term(test: Any, settings: Settings, data: Repeated, visits: Visits, te
             return plan
         cautions = (too_few_subjects(d),)
     # A one-sided test has no direction between two visits of which neither is the reference.
+    # With d contrasts of d + 1 visits, there are d (d + 1) / 2 pairs.
     if settings.alternative == "two-sided" and d * (d + 1) // 2 <= _MAX_VISIT_PAIRS:
         plan = plan_with(max_t, every_pair=True)
     return replace(plan, form_type=MaxT, prepivots=max_t.prepivots, cautions=cautions)
@@ -335,7 +341,7 @@ def _plan_with_settings(
     has_between = bool(between_term)
     compares_all_cells = between.matrix.size == 1 and len(term) == len(data.factors) == 1
     all_pairs_plan = partial(
-        _plan_with_settings, data, term, reference, resampler, max_t, max_t, True
+        _plan_with_settings, data, term, reference, resampler, max_t, max_t, every_pair=True
     )
     return _plan_contrasts(
         settings, resampler, between, within, has_between, compares_all_cells, all_pairs_plan

@@ -108,7 +108,10 @@ def fit_outcomes(
 
 
 def _check_and_seed(tests: dict[str, Any]) -> None:
-    """Check every test's settings before any is run, and give one seed to those that have none."""
+    """Check every test's settings before any is run, and give one seed to those that have none.
+
+    That seed comes from the first ``random_state`` given, and also replaces that same object.
+    """
     seeds = (test.random_state for test in tests.values() if test.random_state is not None)
     seed = resolve_seed(first_seed := next(seeds, None))
     for outcome, test in tests.items():

@@ -46,7 +46,8 @@ class Settings:
     def of(cls, test: Any, automatic: bool = False, **fields: Any) -> "Settings":
         """Check a test's arguments. A test without ``alternative`` counts as two-sided.
 
-        ``automatic`` turns on the safeguard tests, and ``fields`` sets the optional fields.
+        ``automatic`` turns on the safeguard tests (see `safeguards.rule`), and ``fields`` sets the
+        optional fields.
         """
         alternative = getattr(test, "alternative", "two-sided")
         two_sided = getattr(test, "two_sided", "doubled")

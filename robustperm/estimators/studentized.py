@@ -1,7 +1,7 @@
 """`StudentizedPermutationTest`: compare a parameter across independent groups.
 
-With theta the groups' estimates, V their estimated covariance and C a contrast matrix, the test of
-H0: C theta = 0 recomputes in every permutation the statistic
+With theta the groups' estimates, V their estimated covariance, C a contrast matrix and ^+ a
+generalized inverse, the test that the true contrasts are 0 recomputes in every permutation
 
     t = (theta_2 - theta_1) / sqrt(V_11 + V_22)    for two groups,
     W = (C theta)' (C V C')^+ (C theta)            in general.
@@ -9,7 +9,7 @@ H0: C theta = 0 recomputes in every permutation the statistic
 These are the statistics of Chung and Romano (2013), Theorem 2.2 for two groups and Theorem 3.1 for
 equality of k. Two-sample U-statistics follow Chung and Romano (2016), Theorem 3.2, and other forms
 are prepivoted as in Fogarty (2021), section 3. This file is the public interface: `plan_groups`
-builds the plan, and `fit_plans` runs it with any safeguard tests.
+builds the plan, and `fit_plans` runs it with any safeguard tests (see `safeguards.rule`).
 """
 
 from collections.abc import Callable
@@ -45,8 +45,8 @@ from robustperm.statistics.table import for_response, reader_of
 class StudentizedPermutationTest(BaseEstimator):
     """Compare a parameter across independent groups that may differ in variance or shape.
 
-    The test is exact when the groups have the same distribution, and asymptotically valid
-    when only the compared parameter is equal.
+    The test of no effect is exact when the groups have the same distribution. With the default
+    form and prepivot, it is asymptotically valid when only the compared parameter is equal.
 
     Parameters
     ----------
@@ -74,7 +74,8 @@ class StudentizedPermutationTest(BaseEstimator):
         ``"edgeworth"``, ``"bootstrap"``, or a chain such as ``("gaussian", "bootstrap")``.
         ``"auto"`` uses the bootstrap just where the form would be invalid without it. Where
         diagnostics suggest an inflated type I error rate, it also runs safeguard tests and reports
-        the largest p-value. ``None`` does neither.
+        the largest p-value. Proportions get an exact or a score test in place of the permutation
+        test. ``None`` does none of this.
     contrasts : optional
         The default is that all groups are equal. A matrix with a row per hypothesis, a
         DataFrame or dict by label, a tuple ``(R, q)``, a string such as ``"c = (a + b) / 2"``,
@@ -269,7 +270,8 @@ class StudentizedPermutationTest(BaseEstimator):
         has a standard error of 0, and may have no bounds. The rows are repeated instead for pairs,
         clusters, covariates and ``response_contrasts``; a form that pools variances or has none; a
         named bootstrap or Edgeworth prepivot; a statistic without a weighted form, or too few
-        distinct rows for it; and a group with under 3 observations in some stratum.
+        distinct rows for it; a group with under 3 observations in some stratum; incomplete
+        responses; and counts that average at most 4.
         """
         keywords = Keywords(strata, clusters, covariates, weights, freq_weights)
         return fit_groups(self, y, groups, data, keywords)[0]

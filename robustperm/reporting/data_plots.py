@@ -1,6 +1,7 @@
 """Plots of the data on matplotlib axes: strips, bars, pairs, profiles and survival curves.
 
-Where a function takes two ``names``, they are the labels of the x and y axes.
+``axis_labels`` are those of the x and y axes. A strip or a plot of pairs draws at most 1,000 points
+or pairs, while its printed count is that of them all.
 """
 
 from collections.abc import Sequence
@@ -22,6 +23,7 @@ def _thinned(count: int) -> tuple[Integers, dict[str, Any]]:
     """Return evenly spaced indices of points to draw, with both ends, and their marker style."""
     chosen = np.unique(np.linspace(0, count - 1, min(count, _MAX_POINTS)).round().astype(int))
     crowding = max(1.0, len(chosen) / 60) ** 0.5
+    # Beyond 60 points, markers shrink and fade. The rates are chosen for appearance.
     return chosen, {"ms": max(2.0, 5 / crowding**0.5), "alpha": 0.65 / crowding**0.5, "mew": 0}
 
 
@@ -29,10 +31,13 @@ def groups(
     ax: Any,
     samples: Sequence[Floats],
     labels: Sequence[str],
-    names: Sequence[str],
+    axis_labels: Sequence[str],
     centres: tuple[str, Floats] | None = None,
 ) -> None:
-    """Draw a strip plot of sorted samples. ``centres`` are a statistic's name and estimates."""
+    """Draw a strip plot of sorted samples. ``centres`` are a statistic's name and estimates.
+
+    A long sample is thinned to evenly spaced order statistics, which include both extremes.
+    """
     for position, sample in enumerate(samples):
         chosen, style = _thinned(len(sample))
         # Multiples of the golden ratio, modulo 1, are evenly spaced without being random.
@@ -46,7 +51,7 @@ def groups(
     ticks = [f"{escape(x)}\nn = {len(y):,}" for x, y in zip(labels, samples, strict=True)]
     ax.set_xticks(positions, ticks, fontsize="medium" if len(ticks) < 6 else "x-small")
     ax.set_xlim(-0.6, len(samples) - 0.4)
-    finish(ax, names[0], names[1], title)
+    finish(ax, axis_labels[0], axis_labels[1], title)
 
 
 def proportions(
@@ -55,9 +60,12 @@ def proportions(
     labels: Sequence[str],
     sizes: Sequence[int],
     categories: Sequence[str],
-    names: Sequence[str],
+    axis_labels: Sequence[str],
 ) -> None:
-    """Draw a stacked bar for each group, from ``proportions`` of shape (group, category)."""
+    """Draw a stacked bar for each group, from ``proportions`` of shape (group, category).
+
+    The second of ``axis_labels`` names the response, and goes in the title.
+    """
     positions = np.arange(len(labels))
     bottoms = proportions.cumsum(axis=1) - proportions
     for category, heights, bottom in zip(categories, proportions.T, bottoms.T, strict=True):
@@ -68,75 +76,86 @@ def proportions(
     ax.legend(
         frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), reverse=True
     )
-    finish(ax, names[0], "share", f"The shares of {names[1]}")
+    finish(ax, axis_labels[0], "share", f"The shares of {axis_labels[1]}")
 
 
-def pairs(ax: Any, values: Floats, labels: Sequence[str], names: Sequence[str]) -> None:
-    """Draw a line for each pair, from ``values`` of shape (condition, pair)."""
+def pairs(ax: Any, values: Floats, labels: Sequence[str], axis_labels: Sequence[str]) -> None:
+    """Draw a line for each pair, from ``values`` of shape (condition, pair).
+
+    With one condition, such as a sample of differences, draw a strip plot instead.
+    """
     if len(values) == 1:
-        groups(ax, [np.sort(values[0])], labels, names)
+        groups(ax, [np.sort(values[0])], labels, axis_labels)
         return
     chosen, style = _thinned(values.shape[1])
     ax.plot([0, 1], values[:, chosen], "o-", color=BLUE, lw=0.8, **style)
     ax.set_xticks([0, 1], list(map(escape, labels)))
     ax.set_xlim(-0.3, 1.3)
-    finish(ax, names[0], names[1], f"The {values.shape[1]:,} pairs")
+    finish(ax, axis_labels[0], axis_labels[1], f"The {values.shape[1]:,} pairs")
 
 
 def profiles(
     ax: Any,
-    means: Floats,
+    estimates: Floats,
     errors: Floats,
     groups: Sequence[str],
     visits: Sequence[str],
-    names: Sequence[str],
+    axis_labels: Sequence[str],
     statistic: str,
-    seen: Sequence[Sequence[int]] = (),
+    n_observed: Sequence[Sequence[int]] = (),
 ) -> None:
-    """Plot ``means`` of shape (group, visit), with bars of one standard error.
+    """Plot the ``estimates`` (group, visit) of a ``statistic``, with bars of one standard error.
 
-    The counts ``seen``, of the same shape, are written below the visits.
+    ``n_observed`` counts the values that are not missing, in the same shape. For up to 10 groups,
+    the counts are written below the visits.
     """
     positions = np.arange(len(visits))
-    for i, (label, mean, error) in enumerate(zip(groups, means, errors, strict=True)):
+    for i, (label, estimate, error) in enumerate(zip(groups, estimates, errors, strict=True)):
         offset = 0.2 * (i - (len(groups) - 1) / 2) / len(groups)
-        ax.errorbar(positions + offset, mean, error, fmt="o-", ms=4, label=f" {escape(label)}")
-    step = -(-len(visits) // 8)
+        ax.errorbar(positions + offset, estimate, error, fmt="o-", ms=4, label=f" {escape(label)}")
+    step = -(-len(visits) // 8)  # Rounded up, so that at most 8 visits are labelled.
     ticks = [escape(visit) for visit in visits]
-    if 0 < len(seen) <= 10:
-        ticks = [x + "".join(f"\nn = {row[j]:,}" for row in seen) for j, x in enumerate(ticks)]
-        if len(seen) > 1:
-            names = f"{names[0]} (n seen, in the order of the legend)", names[1]
+    if 0 < len(n_observed) <= 10:
+        ticks = [
+            x + "".join(f"\nn = {row[j]:,}" for row in n_observed) for j, x in enumerate(ticks)
+        ]
+        if len(n_observed) > 1:
+            axis_labels = f"{axis_labels[0]} (n seen, in the order of the legend)", axis_labels[1]
     ax.set_xticks(positions[::step], ticks[::step])
     if 1 < len(groups) <= 10:
         ax.margins(y=0.2)  # Space for the legend.
         ax.legend(frameon=False, fontsize="small")
     what = "Means" if statistic == "mean" else f"Each {statistic}"
-    finish(ax, names[0], names[1], f"{what}, with one standard error")
+    finish(ax, axis_labels[0], axis_labels[1], f"{what}, with one standard error")
 
 
-def scatter(ax: Any, points: Floats, names: Sequence[str], title: str) -> None:
-    """Draw a scatter plot, with smaller and fainter points the more there are."""
+def scatter(ax: Any, points: Floats, axis_labels: Sequence[str], title: str) -> None:
+    """Draw all ``points`` (axis, observation), smaller and fainter the more there are."""
     crowding = max(1.0, points.shape[1] / 200) ** 0.5
     options = {"ms": max(1.5, 5 / crowding**0.5), "alpha": max(0.05, 0.7 / crowding), "mew": 0}
     ax.plot(*points, "o", color=BLUE, rasterized=crowding > 5, **options)
-    finish(ax, names[0], names[1], title)
+    finish(ax, axis_labels[0], axis_labels[1], title)
 
 
 def curves(
     ax: Any,
     curves: Sequence[Curve],
-    names: Sequence[str],
+    labels: Sequence[str],
     time: str,
     title: str,
     compared: tuple[int, float, str] | None = None,
 ) -> None:
     """Plot Kaplan-Meier curves, with their censoring times and numbers at risk.
 
-    ``compared`` is the tested statistic's kind, its time or quantile, and its name.
+    Only the first `MAX_CURVES` are drawn, one in each colour. ``compared`` is the tested
+    statistic's (kind, setting, name), which is marked as follows:
+
+        AREA       the restricted mean: the area up to the time ``setting`` is shaded,
+        HEIGHT     the survival probability: a point at the time ``setting``,
+        QUANTILE   the quantile of level ``setting``: a line at the height 1 - setting.
     """
     kind, setting, statistic = compared or (None, 0.0, "")
-    for curve, name, colour in zip(curves, names, _COLOURS, strict=False):
+    for curve, name, colour in zip(curves, labels, _COLOURS, strict=False):
         x = np.append(0.0, curve.times)
         is_censored = curve.censored > 0
         ax.step(

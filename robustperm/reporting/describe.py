@@ -84,7 +84,7 @@ def _logrank_wording(logrank: LogRank, layout: Layout) -> Wording:
     where = ", within each stratum" if layout.strata is not None else ""
     alternative = "Some group has its events sooner."
     statistic = f"Chi-square ({logrank.df} df)"
-    groups = joined(layout.names) if len(layout.names) <= 4 else "all the groups"
+    groups = joined(layout.level_names) if len(layout.level_names) <= 4 else "all the groups"
     if logrank.alternative != "two-sided":
         other, reference = layout.compared(logrank.reference)
         when = "later" if logrank.alternative == "greater" else "sooner"
@@ -148,11 +148,11 @@ def sidedness(record: Record) -> list[str]:
 def sample(record: Record) -> str:
     """Return the sentences on how many observations were used, dropped and censored."""
     layout = record.layout
-    sizes = [f"{n:,} in {name}" for n, name in zip(layout.sizes, layout.names, strict=True)]
+    sizes = [f"{n:,} in {name}" for n, name in zip(layout.sizes, layout.level_names, strict=True)]
     lists_sizes = 1 < len(sizes) <= 6 and sum(layout.sizes) == layout.nobs
     unit = "value" if layout.member == "pair" and len(sizes) == 1 else layout.member
     parts = [sample_text(layout.nobs, layout.n_dropped, unit, sizes if lists_sizes else ())]
-    parts += [sentence for _, sentence in layout.missing_rows()]
+    parts += [sentence for _, sentence in layout.missing_data_facts()]
     if layout.weights is not None:
         size = short(sum(layout.effective_sizes))
         parts.append(f"With the weights, the effective size was {size}.")
@@ -176,7 +176,8 @@ def notes(record: Record, alpha: float) -> list[str]:
     layout = record.layout
     counts = record.null.counts
     texts = []
-    if n_incomplete := layout.n_dropped - layout.dropped_strata[1]:
+    _, n_in_dropped_strata = layout.dropped_strata
+    if n_incomplete := layout.n_dropped - n_in_dropped_strata:
         members = f"{layout.member} was" if n_incomplete == 1 else f"{layout.member}s were"
         texts.append(f"{n_incomplete:,} incomplete {members} dropped.")
     smallest = record.smallest_pvalue()
@@ -207,7 +208,10 @@ def effects(record: PlanRecord, subject: str, alpha: float) -> str:
 
 
 def printed_bounds(record: PlanRecord, alpha: float) -> tuple[Floats, Floats]:
-    """Return the confidence bounds. For coarse data, one that just passes 0 is printed as 0."""
+    """Return the confidence bounds. For coarse data, one that just passes 0 is printed as 0.
+
+    That is a bound within a thousandth of `scale_step` of 0, if its interval contains 0.
+    """
     lower, upper = record.intervals(alpha)[:2]
     tolerance = scale_step(record.plan) / 1000
     contains_zero = (lower <= 0) & (upper >= 0)
@@ -218,14 +222,17 @@ def printed_bounds(record: PlanRecord, alpha: float) -> tuple[Floats, Floats]:
 
 
 def printed_table(plan: Plan, frame: pd.DataFrame) -> Table:
-    """Return estimates as a table, without standard errors far below the step of coarse data."""
+    """Return estimates as a table, without standard errors below a tenth of `scale_step`."""
     if step := scale_step(plan):
         frame = frame.assign(se=frame["se"].mask(frame["se"] < step / 10))
     return effects_table(plan, frame) if "effect" in frame else Table.from_frame(frame)
 
 
 def groups_table(record: PlanRecord) -> Table:
-    """Return each group's or cell's size, estimate and standard error."""
+    """Return each group's or cell's size, estimate and standard error.
+
+    For a censored response, the numbers of events and of censored times follow the size.
+    """
     if record.cells is None:
         table = estimates_table(record, *record.group_estimates)
     else:
@@ -246,8 +253,8 @@ def estimates_table(record: PlanRecord, estimates: Floats, errors: Floats) -> Ta
     if plan.observed.traits.is_two_sample:
         return Table.from_frame(pd.DataFrame({"n": layout.sizes}, layout.group_index()))
     sizes = np.repeat(layout.sizes, len(plan.components))
-    if layout.seen and not plan.observed.is_combined:
-        sizes = np.ravel(layout.seen)
+    if layout.n_observed and not plan.observed.is_combined:
+        sizes = np.ravel(layout.n_observed)
     name = plan.observed.traits.name
     if name in ("n", "se") or plan.observed.is_combined:
         name = "estimate"

@@ -26,9 +26,10 @@ def plot_estimates(ax: Any, plan: Plan, bounds: Floats, alpha: float) -> None:
 
 
 def plot_effects(ax: Any, plan: Plan, bounds: Floats, marks: Floats, title: str) -> None:
-    """Draw a forest plot. Of too many effects, keep those most standard errors from a mark.
+    """Draw a forest plot. Of too many effects, keep those with the largest |t|.
 
-    ``marks`` are the null values or margins, of shape (mark, effect).
+    ``marks`` are the null values or margins, of shape (mark, effect). Here t is an effect's
+    distance from its first mark, divided by its standard error if it has one.
     """
     effects, errors = (x.ravel() for x in plan.effects)
     labels = effect_names(plan)
@@ -67,7 +68,7 @@ def _as_ratios(plan: Plan, ax: Any, side: str) -> None:
         segments[..., dimension] = np.exp(segments[..., dimension])
         lines.set_segments(segments)
     ax.set(**{f"{side}scale": "log", f"{side}lim": (low, high)})
-    # These steps put a tick at no effect.
+    # Linear ticks suit a narrow range of ratios, and these steps put one at no effect.
     locator: ticker.Locator = ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
     if high > 8 * low:
         locator = ticker.LogLocator(subs=(1,) if high > 1000 * low else (1, 2, 5))

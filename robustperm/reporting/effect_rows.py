@@ -27,6 +27,7 @@ class EffectRow(NamedTuple):
     value: float  # Under the null.
 
     def written(self, value: float) -> str:
+        """Format a value; in percent for a lift, which is the only scale with an offset."""
         return f"{short(100 * value)}%" if self.scale.offset and np.isfinite(value) else cell(value)
 
     @property
@@ -42,6 +43,7 @@ class EffectRow(NamedTuple):
 
 def cell(value: float) -> str:
     """Format a number for a table: four significant digits, and NaN as ""."""
+    # Adding 0.0 turns -0.0 into 0.0.
     return "" if np.isnan(value) else f"{value + 0.0:.4g}" if abs(value) < 1000 else short(value)
 
 

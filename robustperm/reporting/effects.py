@@ -1,4 +1,8 @@
-"""The labels, DataFrames and tables of a plan's effects, on the scale of ``compare``."""
+"""The labels, DataFrames and tables of a plan's effects, on the scale of ``compare``.
+
+A plan holds its effects on a link, such as the log of a ratio (see `designs.scales`), and they are
+back-transformed here. A lift is a ratio less 1, and is the only scale with an ``offset``.
+"""
 
 import math
 import re
@@ -65,6 +69,7 @@ def _on_scale(plan: Plan, label: str) -> str:
     if not scale.link:
         return f"odds of {label}{minus_one}" if scale.is_ratio else f"{label}, standardized"
     masked = _without_levels(plan, label)
+    # A ratio needs one plain difference in each factor of an interaction "(b - a) x (d - c)".
     parts = [part.count(" - ") for part in masked.split(") x (")]
     if set(parts) != {1} or any(mark in masked for mark in (" + ", "*", "/", "mean")):
         ratio = f"exp({scale.link} contrast {label})"

@@ -1,7 +1,7 @@
 """Text for a binary response: its event counts, and the number needed to treat (NNT).
 
-NNT = ceil(1 / |risk difference|). Its interval has the reciprocals of the confidence bounds, and no
-upper end if the interval of the risk difference contains 0.
+NNT = ceil(1 / |risk difference|). The ends of its interval are the same function of the confidence
+bounds, except that there is no upper end if the interval of the risk difference contains 0.
 """
 
 import math
@@ -29,7 +29,9 @@ def events_text(layout: Layout) -> str:
     groups = zip(layout.events, layout.sizes, percentages(layout), strict=True)
     counts = [f"{x:,} of {n:,} ({percent})" for x, n, percent in groups]
     if len(counts) > 1:
-        counts = [f"{text} in {name}" for text, name in zip(counts, layout.names, strict=True)]
+        counts = [
+            f"{text} in {name}" for text, name in zip(counts, layout.level_names, strict=True)
+        ]
     start = "Before adjustment, the" if layout.is_adjusted else "The"
     return f"{start} event occurred in {listed(counts)}."
 

@@ -16,6 +16,7 @@ from robustperm.inputs.weights import effective_sizes
 from robustperm.reporting.report import listed
 from robustperm.reporting.summary import Facts
 
+# The likelihood is that of a multivariate normal model; see `designs.missing_visits`.
 _ASSUMPTION = (
     "The means are estimated from all the values seen, by maximum likelihood. That assumes that "
     "whether a value is missing depends only on what was seen, such as {seen}, and not on the "
@@ -24,29 +25,32 @@ _ASSUMPTION = (
 
 
 class Layout(NamedTuple):
-    """The names and counts of a fitted data set, without its values."""
+    """The names and counts of a fitted data set, without its values.
 
-    responses: tuple[Hashable, ...]
-    grouping: Hashable
-    levels: tuple[Hashable, ...]
-    sizes: tuple[int, ...]
-    nobs: int
-    n_dropped: int
-    origin: tuple[float, ...] = (0.0,)  # The offset that was subtracted from each response.
-    strata: Hashable = None  # This and the next two are names.
-    clusters: Hashable = None
-    covariates: tuple[Hashable, ...] = ()
+    Counts are of ``member``, and a row with the frequency weight w counts w times.
+    """
+
+    responses: tuple[Hashable, ...]  # The names of the response variables.
+    grouping: Hashable  # The name of the grouping variable.
+    levels: tuple[Hashable, ...]  # The labels of the groups, or of the conditions of pairs.
+    sizes: tuple[int, ...]  # The number used at each level.
+    nobs: int  # The number used in all.
+    n_dropped: int  # The number that were incomplete, or in a dropped stratum.
+    origin: tuple[float, ...] = (0.0,)  # Subtracted from responses of huge integers; otherwise 0.
+    strata: Hashable = None  # The name of the strata variable.
+    clusters: Hashable = None  # The name of the cluster variable.
+    covariates: tuple[Hashable, ...] = ()  # The names of the covariates.
     dropped_strata: tuple[int, int] = (0, 0)  # Strata that lacked a group, and their observations.
     is_additive: bool = False  # Whether an additive model was fitted, since some cells are empty.
-    member: str = "row"  # What `nobs` counts: "row", "pair" or "subject".
-    between: tuple[Hashable, ...] = ()  # This and the next name the factors of repeated measures.
-    within: tuple[Hashable, ...] = ()
-    weights: Hashable = None  # Their name, and each group's effective size.
-    effective_sizes: tuple[float, ...] = ()
+    member: str = "row"  # What is counted: "row", "pair" or "subject".
+    between: tuple[Hashable, ...] = ()  # The names of the between-subject factors.
+    within: tuple[Hashable, ...] = ()  # The names of the within-subject factors.
+    weights: Hashable = None  # The name of the sampling weights.
+    effective_sizes: tuple[float, ...] = ()  # With those weights, Kish's size of each group.
     events: tuple[int, ...] = ()  # The number of ones in each group, for a binary response.
-    seen: tuple[tuple[int, ...], ...] = ()  # If values are missing: counts by (group, visit).
-    visits: tuple[str, ...] = ()  # The printed names of those visits, or responses.
-    n_filled: int = 0  # The number of observations kept with an imputed covariate.
+    n_observed: tuple[tuple[int, ...], ...] = ()  # Values by (group, visit); empty if none is NaN.
+    visits: tuple[str, ...] = ()  # The printed names of the visits or responses of `n_observed`.
+    n_filled: int = 0  # The number kept with an imputed covariate.
 
     @classmethod
     def of(cls, design: Design) -> Layout:
@@ -78,14 +82,16 @@ class Layout(NamedTuple):
         """Add the counts of observed values, if ``values`` (visit, subject) has any NaN."""
         if not np.isnan(values).any():
             return self
-        seen = tuple(map(tuple, count_observed(values, codes).tolist()))
-        return self._replace(seen=seen, visits=tuple(map(label_text, visits)))
+        n_observed = tuple(map(tuple, count_observed(values, codes).tolist()))
+        return self._replace(n_observed=n_observed, visits=tuple(map(label_text, visits)))
 
-    def missing_rows(self) -> tuple[tuple[str, str], ...]:
-        """Return the summary's lines on the incomplete observations that were kept."""
+    def missing_data_facts(self) -> tuple[tuple[str, str], ...]:
+        """Return the summary's (heading, text) lines on incomplete observations that were kept."""
         rows = []
-        if self.seen:
-            rows.append(("Missing values", _numbers_seen(self.seen, self.visits, self.names)))
+        if self.n_observed:
+            rows.append(
+                ("Missing values", _numbers_seen(self.n_observed, self.visits, self.level_names))
+            )
             rows.append(("Assumption", _assumption(self.member, bool(self.covariates))))
         if self.n_filled:
             rows.append(("Covariate gaps", _filled_covariates(self.n_filled, self.member)))
@@ -99,7 +105,10 @@ class Layout(NamedTuple):
         return self._replace(weights=weights.names[0], effective_sizes=tuple(sizes))
 
     def with_events(self, values: Floats, codes: Integers, counts: Floats) -> Layout:
-        """Add the numbers of events, for unweighted 0/1 values with the frequencies ``counts``."""
+        """Add the numbers of events, for unweighted 0/1 values with the frequencies ``counts``.
+
+        With a nonzero ``origin``, values of 0 and 1 stand for huge integers, and are no events.
+        """
         if self.weights is not None or any(self.origin) or ((values != 0) & (values != 1)).any():
             return self
         return self._replace(events=tuple(int(x) for x in np.bincount(codes, values * counts)))
@@ -118,13 +127,13 @@ class Layout(NamedTuple):
         return pd.Index(self.levels, name=self.grouping, tupleize_cols=False)
 
     @property
-    def names(self) -> tuple[str, ...]:
+    def level_names(self) -> tuple[str, ...]:
         """The levels, as printed in a sentence."""
         return named_levels(self.levels, self.grouping)
 
     def compared(self, reference: int) -> tuple[str, str]:
         """Return the printed names of the other level and of the reference, out of two."""
-        return self.names[1 - reference], self.names[reference]
+        return self.level_names[1 - reference], self.level_names[reference]
 
     def contrast_index(self, reference: int) -> pd.Index:
         """Return an index with the one label 'other - reference'."""
@@ -135,17 +144,18 @@ class Layout(NamedTuple):
 class Wording(NamedTuple):
     """The text that a summary prints about a test."""
 
-    title: str
-    null: str
-    alternative: str
-    statistic: str
-    validity: str
-    prepivot: str = ""
-    resamples: str = "splits"
-    subject: str = ""  # Such as "the median of score".
-    notes: tuple[str, ...] = ()
-    safeguard: tuple[str, str] | None = None  # A heading, and which safeguard ran and why.
-    design: tuple[tuple[str, str], ...] = ()  # Headings and sentences.
+    title: str  # Such as "Permutation test of the median of score".
+    null: str  # Such as "The median of score is the same in a and b."
+    alternative: str  # Such as "At least two groups differ in it."
+    statistic: str  # The test statistic's name, such as "t".
+    validity: str  # When the test is exact, and when it is asymptotically valid.
+    prepivot: str = ""  # Such as "bootstrap, 499 draws"; empty if there is none.
+    resamples: str = "splits"  # The plural noun for the resamples; "splits" are permutations.
+    subject: str = ""  # What is compared, such as "the median of score".
+    notes: tuple[str, ...] = ()  # Sentences for the end of the summary.
+    # A heading, and which safeguard test (see `safeguards.rule`) was run and why.
+    safeguard: tuple[str, str] | None = None
+    design: tuple[tuple[str, str], ...] = ()  # (heading, sentence) on strata, weights and the like.
 
     def hypotheses(self) -> Facts:
         """Return the summary's first section: the hypotheses and the design."""
@@ -167,7 +177,7 @@ def _numbers_seen(
     counts = [", ".join(f"{n:,}" for n in row) for row in seen]
     if len(counts) > 1:
         counts = [f"{text} in {name}" for text, name in zip(counts, groups, strict=True)]
-    return f"The numbers seen for {', '.join(visits)} were {listed(counts, 12)}."
+    return f"The numbers seen for {', '.join(visits)} were {listed(counts, limit=12)}."
 
 
 def _filled_covariates(count: int, member: str) -> str:

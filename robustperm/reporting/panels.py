@@ -38,7 +38,7 @@ def _survival_panel(record: Record, follow_up: FollowUp) -> Callable[[Any], None
     return partial(
         data_plots.curves,
         curves=list(follow_up.curves.values()),
-        names=record.curve_names,
+        labels=record.curve_names,
         time=label_text(record.layout.responses[0]),
         title="Kaplan-Meier curves" + (", before adjustment" if record.layout.is_adjusted else ""),
         compared=compared,
@@ -47,17 +47,18 @@ def _survival_panel(record: Record, follow_up: FollowUp) -> Callable[[Any], None
 
 def _profiles_panel(record: PlanRecord, cells: pd.DataFrame) -> Callable[[Any], None]:
     layout = record.layout
-    means, errors = cells.iloc[:, 1:].to_numpy().T.reshape(2, len(layout.levels), -1)
-    visits = cells.index.to_frame().to_numpy()[: means.shape[1], -len(layout.within) :]
+    # The columns of `cells` are n, the estimate and se, and its rows run over visits within groups.
+    estimates, errors = cells.iloc[:, 1:].to_numpy().T.reshape(2, len(layout.levels), -1)
+    visits = cells.index.to_frame().to_numpy()[: estimates.shape[1], -len(layout.within) :]
     return partial(
         data_plots.profiles,
-        means=means,
+        estimates=estimates,
         errors=errors,
-        groups=layout.names,
+        groups=layout.level_names,
         visits=[printed_label(tuple(visit)) for visit in visits],
-        names=(label_text(layout.within), joined(layout.responses)),
+        axis_labels=(label_text(layout.within), joined(layout.responses)),
         statistic=record.plan.observed.traits.name,
-        seen=layout.seen,
+        n_observed=layout.n_observed,
     )
 
 
@@ -73,6 +74,6 @@ def _groups_panel(plan: Plan, layout: Layout, estimates: Floats) -> Callable[[An
         data_plots.groups,
         samples=[x[0] + layout.origin[0] for x in observed.pool.original_samples()],
         labels=[printed_label(level) for level in layout.levels],
-        names=(label_text(layout.grouping), label_text(layout.responses[0])),
+        axis_labels=(label_text(layout.grouping), label_text(layout.responses[0])),
         centres=(observed.traits.name, estimates[:, 0]) if observed.traits.is_location else None,
     )

@@ -54,7 +54,9 @@ def null_distribution(
 ) -> None:
     """Draw a histogram of the resampled statistics, with a bin edge at the observed one.
 
-    The outermost bars also count the values beyond them, including infinite ones.
+    The bins cover the central 99.9% of the finite values, and reach out to the observed one. The
+    outermost bars also count the values beyond them, including infinite ones. ``in_tail`` flags the
+    values that are at least as extreme as the observed one.
     """
     finite = values[np.isfinite(values)]
     low, high = np.quantile(finite, [0.0005, 0.9995]) if len(finite) else (0.0, 0.0)
@@ -83,7 +85,10 @@ def null_distribution(
 
 
 def _limits(values: Floats, fraction: float) -> tuple[float, float]:
-    """Return the range of the finite values, widened on each side by a fraction of it."""
+    """Return the range of the finite values, widened on each side by a fraction of it.
+
+    A range of 0 is widened by 1.
+    """
     finite = values[np.isfinite(values)]
     margin = fraction * np.ptp(finite) or 1.0
     return finite.min() - margin, finite.max() + margin

@@ -68,7 +68,7 @@ class Record:
     """The facts that every permutation test has."""
 
     null: NullDistribution
-    ranking: Ranking
+    ranking: Ranking  # A plan's form, or else the scorer: a distance, log-rank or user's p-value.
     layout: Layout
     seed: int
     cautions: tuple[Caution, ...] = ()
@@ -100,10 +100,15 @@ class Record:
     @property
     def curve_names(self) -> list[str]:
         """The printed name of each Kaplan-Meier curve."""
-        return list(self.layout.names)
+        return list(self.layout.level_names)
 
     def smallest_pvalue(self) -> float:
-        """Return the smallest p-value that these resamples could give."""
+        """Return the smallest p-value that these resamples could give.
+
+        It is n_tails * c / total, and at most the reported and the permutation p-value. For random
+        resamples c = 1. In an enumeration, c counts the ties at the most extreme value, in the tail
+        that has the fewest.
+        """
         counts = self.null.counts
         values = self.null.values
         n_most_extreme = 1
@@ -116,10 +121,13 @@ class Record:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class PlanRecord(Record):
-    """The record of a test of effects, which has a `Plan`. Intervals are computed on request."""
+    """The record of a test of effects, which has a `Plan`. Intervals are computed on request.
+
+    ``diagnosis`` holds the plan and any safeguard test (see `safeguards.rule`).
+    """
 
     diagnosis: Diagnosis
-    pvalues: tuple[PValue, ...]  # Of the permutation test and of any safeguard test.
+    pvalues: tuple[PValue, ...]  # Of the permutation test, unless replaced, and any safeguard test.
     cells: pd.DataFrame | None = None  # In repeated measures: n, estimate and se by cell.
 
     @classmethod

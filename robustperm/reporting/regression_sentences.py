@@ -31,6 +31,8 @@ def of_regression(plan: Plan, layout: Layout) -> Sentences:
     is_flipped = plan.scheme.flips_signs
     model = parameter.model
     exactness = OF_RESIDUALS
+    # The test can be exact in two cases. Sign flips need a null model with nothing to estimate.
+    # Permutations allow it one intercept, or those of the strata, which are not in the basis.
     if model.n_parameters == parameter.dimension and is_flipped:
         exactness = "Exact if the errors are symmetric about 0, since nothing else is estimated."
     elif len(model.basis) - parameter.dimension == (model.strata is None) and not is_flipped:

@@ -13,7 +13,8 @@ from robustperm.resampling.scheme import Scheme
 
 
 def short(value: float, digits: int = 3) -> str:
-    """Format to ``digits`` significant digits, keeping every digit before the decimal point."""
+    """Format to ``digits`` significant digits, keeping all whole digits of a value below 1e9."""
+    # Adding 0.0 turns -0.0 into 0.0.
     is_whole = 10 ** (digits - 1) <= abs(value) < 1e9
     return f"{value:,.0f}" if is_whole else f"{value + 0.0:,.{digits}g}"
 

@@ -1,7 +1,7 @@
 """The subject, null hypothesis and conditions of validity of each kind of design, in words.
 
 The designs are independent groups, pairs, repeated measures and correlations. Those of regressions
-are in `regression_sentences`.
+are in `regression_sentences`. Throughout, ``plan.offsets is None`` means a null of no effect.
 """
 
 from functools import partial
@@ -37,11 +37,11 @@ _JACKKNIFE = (
 def sentences(plan: Plan, layout: Layout) -> Sentences:
     """Return the design's sentences, amended for any missing values that were kept."""
     text = _of_design(plan, layout)
-    if layout.seen:
+    if layout.n_observed:
         text = text._replace(scope=f"{text.scope}, given the assumption on missing values")
         if plan.observed.traits.permutes_groups and plan.is_exact:
             text = text._replace(exactness=_exactness_with_missing(plan, layout))
-    return text._replace(design=text.design + layout.missing_rows())
+    return text._replace(design=text.design + layout.missing_data_facts())
 
 
 def _exactness_with_missing(plan: Plan, layout: Layout) -> str:
@@ -123,7 +123,7 @@ def _statistic_of(plan: Plan, layout: Layout) -> str:
 
 
 def _null(plan: Plan, layout: Layout) -> str:
-    levels = layout.names
+    levels = layout.level_names
     labels = contrast_labels(plan)
     subject = _subject(plan, layout)
     if plan.observed.traits.is_two_sample:
@@ -199,7 +199,7 @@ def _of_pairs(plan: Plan, layout: Layout) -> Sentences:
         if plan.scheme.flips_signs and layout.clusters is None:
             exactness = "Exact if each value is symmetric about the null value."
     exactness = phrases.exactness or exactness
-    if layout.clusters is not None and not layout.seen:
+    if layout.clusters is not None and not layout.n_observed:
         exactness = (
             "Exact if the conditions were assigned at random, alike within each cluster, and make "
             "no difference."
@@ -227,13 +227,13 @@ def _of_visits(plan: Plan, layout: Layout) -> Sentences:
         exactness = "Not exact, since the null is not that of no effect."
     elif scheme.flips_signs and plan.tested.scale.name != "difference":
         exactness = "Sign flips are not exact on this scale."
-    elif scheme.flips_signs and not layout.seen:
+    elif scheme.flips_signs and not layout.n_observed:
         exactness = (
             f"Sign flips are exact if the {scheme.unit}s' contrasts are symmetric about the null."
         )
     elif traits.permutes_groups and plan.observed.pool.units is None:
         exactness = "Splits are exact if the groups' subjects have one distribution."
-    levels = "some or all levels" if layout.seen else "every level"
+    levels = "some or all levels" if layout.n_observed else "every level"
     design = f"{layout.nobs:,}, each at {levels} of {joined(layout.within)}"
     design += f", in groups by {joined(layout.between)}." if layout.between else "."
     labels = effect_labels(plan)

@@ -43,7 +43,10 @@ _LATEX_ESCAPES = {
 
 
 def number(value: Any) -> str:
-    """Format to five significant digits; integers in full, and NaN as ""."""
+    """Format to five significant digits; integers in full, and NaN as "".
+
+    A float from 1e4 to 1e12 is rounded to a whole number. Adding 0.0 turns -0.0 into 0.0.
+    """
     if isinstance(value, str):
         return value
     if isinstance(value, Integral):

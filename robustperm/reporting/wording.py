@@ -1,6 +1,7 @@
 """The summary's text for a plan: its alternative, design, scale, safeguard and validity.
 
 `sentences` writes the parts that depend on the kind of design, and `plan_wording` adds the rest.
+Printed text calls a safeguard test (see `safeguards.rule`) a "second opinion".
 """
 
 from collections.abc import Hashable, Iterable, Sequence
@@ -110,7 +111,7 @@ def _design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
     if layout.weights is not None:
         sizes = [short(n) for n in layout.effective_sizes]
         if len(sizes) > 1:
-            sizes = [f"{n} in {name}" for n, name in zip(sizes, layout.names, strict=True)]
+            sizes = [f"{n} in {name}" for n, name in zip(sizes, layout.level_names, strict=True)]
         text = f"By {label_text(layout.weights)}, taken as known. Effective size: {listed(sizes)}."
         rows.append(("Weights", text))
     if layout.covariates:
@@ -238,8 +239,8 @@ def validity(sentences: Sentences, diagnosis: Diagnosis, cautions: Sequence[Caut
 def scale_step(plan: Plan) -> float:
     """Return the step in which a nonsmooth location, such as a median, moves on coarse data.
 
-    The step is the smallest distance between distinct values. Data are coarse if they have few
-    distinct values, seen at least three times on average. In any other case, return 0.
+    The step is the smallest distance between distinct values. Data are coarse if they are one
+    response with 2 to 11 distinct values, seen at least three times on average. Otherwise return 0.
     """
     observed = plan.observed
     pool = plan.observed.pool

@@ -91,9 +91,9 @@ class Result(Fitted, ABC):
     def pvalue(self) -> float:
         """The p-value. Ties count as at least as extreme, so the permutation p-value is never 0.
 
-        If the summary names a safeguard test with a larger p-value, it is that one. For the
-        ``"max_pvalue"`` test of a constant effect it is the largest over the shifts, plus
-        ``gamma``.
+        If the summary names a safeguard test (see `safeguards.rule`), it is that test's p-value
+        where that is larger or replaces the permutation test. For the ``"max_pvalue"`` test of a
+        constant effect it is the largest over the shifts, plus ``gamma``, and at most 1.
         """
         return self._record.pvalue
 
@@ -120,21 +120,24 @@ class Result(Fitted, ABC):
     def critical_value(self, alpha: float = 0.05) -> float | tuple[float, float]:
         """Return the critical value of the statistic at significance level ``alpha``.
 
-        The test rejects if and only if the statistic is strictly above it: below it for ``"less"``
-        and Wilks' lambda, and above it in absolute value for ``two_sided="absolute"``. The doubled
-        two-sided test gives ``(lower, upper)``. For a prepivoted test the value is also on the
-        statistic's scale, and the resampling runs again.
+        The test rejects if and only if the statistic is strictly above it: below it for ``"less"``,
+        Wilks' lambda and `PValueTest`, and above it in absolute value for ``two_sided="absolute"``.
+        The doubled two-sided test gives ``(lower, upper)``. For a prepivoted test the value is also
+        on the statistic's scale, and the resampling runs again. It is infinite if the test cannot
+        reject at this level.
         """
         values = in_data_units(
             self._critical_at(self._level(alpha)), self._record.exponent
         ).tolist()
+        # Two tails come in the order (greater, less).
         return values[0] if len(values) == 1 else (values[1], values[0])
 
     def rejection_probability(self, alpha: float = 0.05) -> float:
         """Return the probability with which the randomized test rejects at level ``alpha``.
 
-        The value is 1 beyond the critical value, 0 short of it, and a fraction at it. Its mean over
-        all permutations of the data is exactly ``alpha``.
+        The value is 1 beyond the critical value, 0 short of it, and a fraction at it. If the
+        resamples are all the permutations of the data, its mean over them is exactly ``alpha``. The
+        ``"max_pvalue"`` test of a constant effect uses the level ``alpha - gamma``.
         """
         return self._null.counts.rejection_probability(self._level(alpha))
 
@@ -260,7 +263,10 @@ class Result(Fitted, ABC):
         return self._null.values[: self.n_resamples - self._null.counts.stopped_early]
 
     def _critical_at(self, level: float) -> Floats:
-        """Return each tail's critical value, in working units; infinite if it cannot reject."""
+        """Return each tail's critical value, which is infinite if the test cannot reject.
+
+        The values are in working units: the data's units divided by 2**exponent of the record.
+        """
         rank = critical_rank(level, len(self._record.ranking.tails), len(self._counted), self.exact)
         return np.array(self._critical_values(rank)) if rank else self._signs * np.inf
 

@@ -51,13 +51,13 @@ class ColumnTable(NamedTuple):
     pvalue: Floats
     pvalue_se: Floats
     adjusted: Floats
-    effects: Floats  # Shape (column, contrast), on the scale of ``compare``; so are the errors.
-    errors: Floats
-    nobs: Integers
+    effects: Floats  # Shape (column, contrast), on the scale of ``compare``.
+    errors: Floats  # The standard errors of `effects`.
+    nobs: Integers  # 0 for a column that was not tested.
     n_sharing: Integers  # The number of columns with the same pattern of missing values.
     n_resamples: Integers
-    has_safeguard: Booleans
-    is_skewed: Booleans
+    has_safeguard: Booleans  # Whether a safeguard test (see `safeguards.rule`) was run.
+    is_skewed: Booleans  # Whether the column is too skewed for the tail correction.
 
     @classmethod
     def empty(cls, n_columns: int, n_contrasts: int) -> "ColumnTable":
@@ -74,8 +74,8 @@ class ColumnRecord(NamedTuple):
 
     table: ColumnTable
     names: pd.Index
-    layout: Layout  # This and the plan are those of a column with the fewest missing values.
-    plan: Plan
+    layout: Layout  # Of a column with the fewest missing values.
+    plan: Plan  # Of that same column.
     adjust: str | None
     seed: int
     cautions: tuple[Caution, ...]
@@ -83,7 +83,11 @@ class ColumnRecord(NamedTuple):
     has_intervals: bool
 
     def shortfall(self, alpha: float) -> str:
-        """Return a sentence if nothing was rejected and even the smallest p-value would not be."""
+        """Return a sentence if nothing was rejected and even the smallest p-value would not be.
+
+        The best case gives one column the p-value n_tails / total and the others 1, where the total
+        counts the resamples and, unless they are enumerated, the observed sample.
+        """
         if np.nanmin(self.table.adjusted) <= alpha:
             return ""
         best_case = np.ones(np.count_nonzero(self.table.nobs))
@@ -243,7 +247,7 @@ class FeaturewiseResult(Fitted):
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return a summary: the most significant columns, the rejections and the validity.
 
-        Intervals are computed only for the columns that it lists.
+        Intervals are computed only for the columns that it lists, and only if ``alpha`` < 0.5.
         """
         return self._summary(
             check_probability("alpha", alpha), self._record.has_intervals and alpha < 0.5

@@ -19,7 +19,9 @@ def comparisons_frame(
         _warn(intervals.caveat)
     bounds = {"lower": intervals.lower, "upper": intervals.upper}
     values = {} if plan.offsets is None else {"value": plan.null}
-    return effects_frame(plan, False, **bounds, **values, pvalue=raw, pvalue_adjusted=adjusted)
+    return effects_frame(
+        plan, printed=False, **bounds, **values, pvalue=raw, pvalue_adjusted=adjusted
+    )
 
 
 def simple_effects_frame(

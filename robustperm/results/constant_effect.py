@@ -77,14 +77,15 @@ class ConstantEffectResult(Result):
         quantiles : sequence of float, optional
             Strictly between 0 and 1. The default is the nine deciles.
         alpha : float, default 0.05
-            The band misses the true effect at one or more of the quantiles at most about this
-            often, whatever the outcome's shape.
+            The nominal probability that the band misses the true effect at one or more of the
+            quantiles. The band assumes no shape, but its coverage is simulated, not proved.
 
         Returns
         -------
         DataFrame
             The columns ``effect``, ``lower`` and ``upper``, by quantile. A bound is infinite where
-            too few observations lie beyond the quantile.
+            too few observations lie beyond the quantile. The effect is a difference of linearly
+            interpolated sample quantiles, and the band is widened to contain it if necessary.
         """
         alpha = check_interval_alpha(alpha)
         wanted = np.arange(1, 10) / 10 if quantiles is None else np.ravel(quantiles).tolist()
@@ -131,8 +132,13 @@ class ConstantEffectResult(Result):
         return samples[:: -1 if self._problem.reference else 1]
 
     def _process(self) -> tuple[Floats, Floats, str]:
-        """Return the tested process: its grid on [0, 1], its values and its title."""
+        """Return the tested process: its grid on [0, 1], its values and its title.
+
+        Without a martingale transform, it is the difference of the two empirical distribution
+        functions once the means are aligned. The grid is the pooled distribution function.
+        """
         if isinstance(self._aligned.scorer, Khmaladze):
+            # A negative unit means that the data were mirrored.
             end = "top" if self._problem.alignment.unit < 0 else "bottom"
             return *self._aligned.scorer.process(), f"Transformed process, from the {end}"
         alignment = self._problem.alignment

@@ -1,7 +1,8 @@
 """The result of an equivalence test by two one-sided tests (TOST).
 
 H0: effect <= low or effect >= high. The p-value is the larger of the two one-sided p-values, and
-with several effects the largest of all. The matching interval has confidence 1 - 2 * alpha.
+with several effects the largest of all. The matching interval has confidence 1 - 2 * alpha. Each
+one-sided p-value may be that of a safeguard test (see `safeguards.rule`).
 """
 
 from dataclasses import dataclass
@@ -38,7 +39,7 @@ class EquivalenceResult(VersionedPickle):
     """The result of ``equivalence()``: two one-sided tests of each effect."""
 
     _plan: Plan
-    _margins: tuple[float, float]  # On the plan's link.
+    _margins: tuple[float, float]  # On the plan's link: for a ratio, their logarithms.
     _pvalues: list[tuple[PValue, PValue]]  # By effect: against the low and the high margin.
     _words: Wording
     _cautions: tuple[Caution, ...]

@@ -26,7 +26,8 @@ from robustperm.safeguards.base import ComputedPValue
 class FactorialResult(TermResults[StudentizedResult]):
     """An ANOVA-like table. ``result["a:b"]`` is that term's own result.
 
-    Each term compares unweighted averages of the cells' parameters, and permutes all observations.
+    Each term compares unweighted averages of the cells' parameters, and permutes all observations,
+    within any strata and by whole clusters. If cells are empty, the model is additive.
 
     Examples
     --------
@@ -91,6 +92,7 @@ class FactorialResult(TermResults[StudentizedResult]):
             table["pvalue_alone"] = [x.null.counts.pvalue for x in self._records.values()]
             is_computed = [isinstance(x.reported, ComputedPValue) for x in self._records.values()]
             table["pvalue_se"] = table["pvalue_se"].mask(is_computed)
+        # The maximum of the strings picks a nonempty description, if any term has one.
         prepivot = max(plan.prepivots.describe(plan.form) for plan in plans)
         notes = (*self.cautions, *words.notes, *describe.notes(first, alpha))
         notes += (wording.scale_note(first.plan, first.layout),)
@@ -139,7 +141,7 @@ class FactorialResult(TermResults[StudentizedResult]):
             for term, x in self._records.items()
         ]
         subject = f"{self._kind.lower()} analysis of {describe.wording(self._first).subject}"
-        findings = f"In the {subject}, {listed(clauses, 15)}."
+        findings = f"In the {subject}, {listed(clauses, limit=15)}."
         caveats = [wording.scale_note(self._first.plan, self._first.layout)]
         return paragraph(findings, self._method_text(), cautions=self._cautions, caveats=caveats)
 

@@ -60,6 +60,7 @@ class ModelComparisonResult(VisitsResult):
             design=(("Estimand", _ESTIMAND),),
         )
         words = plan_wording(sentences, record.diagnosis, record.layout, record.cautions)
+        # Drop this estimand, which comes first, and the generic one. Then put this one last.
         design = tuple(row for row in words.design[1:] if row[0] != "Estimand") + sentences.design
         swaps = f"swaps of the models within {unit}s"
         return words._replace(
@@ -70,10 +71,10 @@ class ModelComparisonResult(VisitsResult):
         name = str(self._layout.responses[0])
         return partial(
             data_plots.profiles,
-            means=self.params.to_numpy()[None],
+            estimates=self.params.to_numpy()[None],
             errors=self.bse.to_numpy()[None],
             groups=[""],
             visits=[printed_label(model) for model in self.params.index],
-            names=("model", name),
+            axis_labels=("model", name),
             statistic=name,
         )

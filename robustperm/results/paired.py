@@ -21,14 +21,14 @@ from robustperm.results.studentized import StudentizedResult
 
 
 def paired_layout(pairs: Pairs) -> Layout:
-    """Return the names and counts of paired data."""
+    """Return the names and counts of paired data. The conditions take the place of groups."""
     n_pairs = pairs.values.shape[1]
     sizes = (n_pairs,) * len(pairs.levels)
     origin = (pairs.origin,)
-    names = (pairs.response,), pairs.condition.name, pairs.levels
+    names = (pairs.response,), pairs.condition.name, pairs.levels  # Responses, grouping, levels.
     layout = Layout(*names, sizes, n_pairs, pairs.n_dropped, origin, member="pair")
-    layout = layout.with_missing(pairs.values, np.zeros(n_pairs, np.intp), layout.names)
-    return layout._replace(sizes=layout.seen[0]) if layout.seen else layout
+    layout = layout.with_missing(pairs.values, np.zeros(n_pairs, np.intp), layout.level_names)
+    return layout._replace(sizes=layout.n_observed[0]) if layout.n_observed else layout
 
 
 @public
@@ -60,8 +60,8 @@ class PairedResult(StudentizedResult):
         values = pairs[:: -1 if self._reference else 1] + layout.origin[0]
         labels = [printed_label(x) for x in layout.levels] if len(values) == 2 else [""]
         x_name = label_text(layout.grouping) if len(values) == 2 else ""
-        names = x_name, joined(layout.responses)
-        return partial(data_plots.pairs, values=values, labels=labels, names=names)
+        axis_labels = x_name, joined(layout.responses)
+        return partial(data_plots.pairs, values=values, labels=labels, axis_labels=axis_labels)
 
     def _method_name(self, words: Wording) -> str:
         kind = "paired" if len(self._layout.levels) == 2 else "one-sample"
@@ -95,11 +95,11 @@ class IncompletePairsResult(PairedResult):
         means, errors = self._estimates_and_errors
         return partial(
             data_plots.profiles,
-            means=means.T,
+            estimates=means.T,
             errors=errors.T,
             groups=[""],
             visits=[printed_label(x) for x in layout.levels],
-            names=(label_text(layout.grouping), joined(layout.responses)),
+            axis_labels=(label_text(layout.grouping), joined(layout.responses)),
             statistic="mean",
-            seen=layout.seen,
+            n_observed=layout.n_observed,
         )

@@ -1,4 +1,9 @@
-"""The result of a permutation test whose statistic is the p-value of a user's function."""
+"""The result of a permutation test whose statistic is the p-value of a user's function.
+
+The test is that of Fogarty (2021, section 3.2), and with a bootstrap that of section 3.4. It is
+computed in `prepivots.user_pvalue`. The record's ``ranking`` is the `PValueScorer`, which holds the
+function and ranks by its p-value alone. A resample whose p-value is NaN counts as p = 0.
+"""
 
 from dataclasses import dataclass
 from typing import cast
@@ -47,15 +52,22 @@ class PValueResult(Result):
     def _critical_values(self, rank: int) -> list[float]:
         """Return the critical value on the scale of the function's p-value.
 
-        With a bootstrap, a resample is ranked by its count of bootstrap p-values. The critical
-        count is mapped back through the order statistics of the observed sample's bootstrap
-        p-values.
+        With a bootstrap, resamples are ranked by the keys (-c, -p), where p is the function's
+        p-value and c the number of its B bootstrap p-values that are at most p. Let (c, p) belong
+        to the ``rank``-th most extreme resample, and let q_1 <= ... <= q_B be the bootstrap
+        p-values of the observed sample, with q_0 = 0 and q_(B+1) = 1. An observed p-value below q_c
+        has a smaller count and rejects, and one from q_(c+1) on has a larger count and does not.
+        Between them the counts tie and p decides, so the critical value is
+
+            clip(p, q_c, q_(c+1)).
         """
         if self._bootstrap is None:
             return super()._critical_values(rank)
         with tracked(self._execution.progress):
-            (top,) = most_extreme(self._scheme, self._bootstrap, self._execution, [0], rank)
-        count, pvalue = -top.keys[:, -1]
+            (top,) = most_extreme(
+                self._scheme, self._bootstrap, self._execution, tails=[0], count=rank
+            )
+        count, pvalue = -top.keys[:, -1]  # The last of the `rank` most extreme.
         bootstrap_pvalues = np.nan_to_num(
             self._bootstrap.bootstrap_pvalues(self._scorer.pool.observed)[0]
         )
@@ -68,7 +80,7 @@ class PValueResult(Result):
     def _wording(self) -> Wording:
         response = few(self._layout.responses)
         name = self._name
-        order = few([self._layout.names[group] for group in self._scorer.order], "groups")
+        order = few([self._layout.level_names[group] for group in self._scorer.order], "groups")
         asymptotic = (
             f"Valid in large samples on one condition: {name} must itself be valid in large "
             "samples, both for these groups and for groups drawn from their mixture."

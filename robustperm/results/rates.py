@@ -1,6 +1,7 @@
 """Rejection rates from simulated data: power, or the type I error rate.
 
-rate = mean(p <= alpha) over B data sets, with the standard error sqrt(rate * (1 - rate) / B).
+rate = mean(p <= alpha) over B data sets, with the standard error sqrt(rate * (1 - rate) / B). A
+p-value of NaN counts as no rejection.
 """
 
 from dataclasses import dataclass
@@ -98,11 +99,17 @@ class RejectionRate(VersionedPickle):
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class LevelCheck(RejectionRate):
-    """Type I error rates: ``rate`` for this test, and ``plain_rate`` for the unstudentized one."""
+    """Type I error rates: ``rate`` for this test, and ``plain_rate`` for the unstudentized one.
+
+    The p-values have a row for each of the two tests, in that order; see `inference.level_check`.
+    """
 
     @property
     def plain_rate(self) -> float:
-        """The rate of the unstudentized permutation test of the difference, on the same data."""
+        """The rate of the permutation test of the unstudentized difference, on the same data.
+
+        With several effects, its statistic is the largest difference.
+        """
         return float(self._rates()[1])
 
     @property

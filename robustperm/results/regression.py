@@ -137,7 +137,7 @@ class RegressionResult(TermResults[CoefficientResult]):
     """
 
     _names: tuple[Hashable, ...]
-    _has_every_term: bool = True
+    _has_every_term: bool = True  # False if the user chose ``terms``.
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return a confidence interval for each coefficient, by inverting its test.
@@ -208,7 +208,7 @@ class RegressionResult(TermResults[CoefficientResult]):
             ratio = _ratio_text(record, alpha)
             clauses.append(f"{name} had the coefficient {effect} ({bounds}, {pvalue}){ratio}")
         model = regression_name(self._first.plan)
-        findings = f"In the {model} of {self._response}, {listed(clauses, 12)}."
+        findings = f"In the {model} of {self._response}, {listed(clauses, limit=12)}."
         return paragraph(findings, self._method_text(), cautions=self._cautions, caveats=caveats)
 
     def _repr_html_(self) -> str:
@@ -257,6 +257,7 @@ class RegressionResult(TermResults[CoefficientResult]):
         known = dict[int, PlanRecord]()
         nulls = dict[int, float]()
         for record in self._records.values():
+            # Each row of a term's matrix is the indicator of one coefficient.
             columns = cast(Coefficients, record.plan.parameter).matrix.argmax(axis=1).tolist()
             nulls |= zip(columns, record.plan.null[0].tolist(), strict=True)
             known |= {columns[0]: record} if len(columns) == 1 else {}

@@ -59,6 +59,7 @@ class VisitsResult(StudentizedResult):
     @property
     def params(self) -> pd.Series:
         """The estimate for each group at each visit."""
+        # The column between n and se is named after the statistic.
         return self._cells.iloc[:, 1].rename("estimate").copy()
 
     @property

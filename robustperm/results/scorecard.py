@@ -31,6 +31,7 @@ from robustperm.resampling.progress import steps, tracked
 from robustperm.results.base import SEE_SUMMARY, Result
 from robustperm.results.containers import Results
 
+# The blank row of an outcome that was not tested, or whose test estimates no effect.
 _NO_EFFECT = EffectRow("", DIFFERENCE, *[np.nan] * 5)
 
 
@@ -210,7 +211,7 @@ class ScorecardResult(Results[Result, Record]):
             *(describe.effects(x, describe.wording(x).subject, alpha) for x in estimated),
             f"With {adjustments.get(self._adjust, f'the {self._adjust} adjustment')}, "
             f"{len(rejected) or 'none'} had a p-value up to {alpha:g}"
-            + (f": {listed(rejected, 12)}." if rejected else "."),
+            + (f": {listed(rejected, limit=12)}." if rejected else "."),
             *untested_notes(self._causes),
             cautions=self._cautions,
             caveats=self._caveats(alpha),
@@ -315,6 +316,7 @@ class ScorecardResult(Results[Result, Record]):
         return self._estimated[name].group_estimates[part].T
 
     def _by_group(self, part: int) -> pd.DataFrame:
+        """Return the frame of the estimates (``part`` 0) or of the standard errors (1)."""
         names = [(name, x) for name in self._outcomes for x in self._components(name)]
         index = pd.MultiIndex.from_tuples(names, names=["outcome", "component"])
         values = np.vstack([self._estimates(name, part) for name in self._outcomes])
@@ -476,7 +478,10 @@ def outcome_shortfall(records: Mapping[str, Record], adjust: str | None, alpha: 
 
 
 def _pvalues_of(record: Record) -> OutcomePValues:
-    """Return an outcome's p-value, and the unadjusted and adjusted ones of its effects."""
+    """Return an outcome's p-value, and the unadjusted and adjusted ones of its effects.
+
+    The adjustment is within the outcome. Several effects without variances get NaN.
+    """
     pvalue = record.pvalue
     if not isinstance(record, PlanRecord) or record.plan.null.size == 1:
         return OutcomePValues(pvalue, *np.full((2, 1), pvalue))

@@ -24,7 +24,11 @@ class SharesResult(StudentizedResult):
 
     @cached_property
     def pvalue_asymptotic(self) -> float | None:
-        """The asymptotic p-value; for unadjusted groups, that of Pearson's chi-square test."""
+        """The asymptotic p-value; for unadjusted groups, that of Pearson's chi-square test.
+
+        Pearson's and Wald's statistics are referred to the chi-square distribution, and the largest
+        t to the maximum of correlated normal variables.
+        """
         form: Any = self._plan.form
         if form.is_maximum:
             return asymptotic_pvalue(self._plan)
@@ -41,5 +45,5 @@ class SharesResult(StudentizedResult):
             labels=[printed_label(level) for level in layout.levels],
             sizes=layout.sizes,
             categories=[printed_label(category) for category in categories],
-            names=(label_text(layout.grouping), label_text(layout.responses[0])),
+            axis_labels=(label_text(layout.grouping), label_text(layout.responses[0])),
         )

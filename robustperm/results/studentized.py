@@ -1,8 +1,10 @@
 """The result of a test of effects, from which the paired and regression results derive.
 
-The reported p-value is the largest among the permutation test and any safeguard test. So the test
-rejects only if all of them do, and its critical value is the most extreme of theirs. Intervals come
-from the `PlanRecord`; `comparisons`, `equivalence` and `check_level` run the plan again.
+The reported p-value is the largest among the permutation test and any safeguard test (see
+`safeguards.rule`). So the test rejects only if all of them do, and its critical value is the most
+extreme of theirs. Some safeguard tests, such as those of proportions, replace the permutation test
+instead. Intervals come from the `PlanRecord`; `comparisons`, `equivalence` and `check_level` run
+the plan again.
 """
 
 from collections.abc import Callable
@@ -56,8 +58,10 @@ class StudentizedResult(Result):
     def rejection_probability(self, alpha: float = 0.05) -> float:
         """Return the probability with which the randomized test rejects at level ``alpha``.
 
-        The value is 1 beyond the critical value, 0 short of it, and a fraction at it. Its mean over
-        all permutations of the data is exactly ``alpha``, or less with a safeguard test.
+        The value is 1 beyond the critical value, 0 short of it, and a fraction at it. If the
+        resamples are all the permutations of the data, its mean over them is exactly ``alpha``.
+        With a safeguard test the value is the smaller of the two tests', or the safeguard test's
+        alone if that replaces the permutation test.
         """
         level = self._level(alpha)
         return min(pvalue.rejection_probability(level) for pvalue in self._pvalues)
@@ -67,7 +71,7 @@ class StudentizedResult(Result):
         """The asymptotic p-value, valid under unequal variances; None without a variance.
 
         It is the form's tail probability for normal estimates, or Welch's or Edgeworth's if the
-        test was prepivoted by it.
+        test was prepivoted by it. It is also None for a maximum of very many effects.
         """
         return asymptotic_pvalue(self._plan)
 
@@ -132,8 +136,9 @@ class StudentizedResult(Result):
         ----------
         adjust : str or None, default "max_t"
             ``"max_t"`` is a step-down on the distribution of the maximum, and controls the
-            familywise error rate. Any method of statsmodels' ``multipletests`` works too. The
-            intervals are simultaneous, except that None adjusts neither them nor the p-values.
+            familywise error rate in large samples. Any method of statsmodels' ``multipletests``
+            works too. The intervals are simultaneous, except that None adjusts neither them nor the
+            p-values.
         alpha : float, default 0.05
             For the simultaneous intervals, and for the two-stage methods of ``adjust``. An
             interval excludes the null only where the adjusted p-value is within it.
@@ -188,6 +193,7 @@ class StudentizedResult(Result):
         low, high = (float(plan.scale.to_link(x, "Each margin")) for x in (low, high))
         unclear = self._plan.contrasts.unclear_reference
         no_effect = plan.observed.traits.no_effect
+        # Margins that are symmetric about no effect do not depend on which level is the reference.
         if unclear and not np.isclose(no_effect - low, high - no_effect, atol=0):
             raise ValueError(unclear)
         pvalues = two_one_sided_tests(plan, low, high)
@@ -265,7 +271,9 @@ class StudentizedResult(Result):
                 raw = self._record.comparisons.pvalues
                 adjusted = self._record.comparisons.adjusted
         pvalues = {"contrast_pvalue": raw, "contrast_pvalue_adjusted": adjusted}
-        frame = effects_frame(plan, False, lower=intervals.lower, upper=intervals.upper, **pvalues)
+        frame = effects_frame(
+            plan, printed=False, lower=intervals.lower, upper=intervals.upper, **pvalues
+        )
         return frame.assign(**self._record.headline())
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
@@ -305,13 +313,14 @@ class StudentizedResult(Result):
 
     def _critical_at(self, level: float) -> Floats:
         with track(self._plan):
+            # None unless there is a safeguard test whose plan has the reported statistic.
             safeguard = self._diagnosis.safeguard and self._diagnosis.safeguard.as_tested
             if safeguard is None:
                 return super()._critical_at(level)
             return self._critical_with(safeguard, level)
 
     def _critical_with(self, safeguard: Safeguard, level: float) -> Floats:
-        """Return the critical values of the test that also needs ``safeguard`` to reject."""
+        """Return the critical values of the test that also, or only, needs ``safeguard``."""
         signs = self._signs
         oriented = signs * safeguard_critical_values(safeguard, level)
         if not safeguard.replaces_permutation:
@@ -409,7 +418,7 @@ class StudentizedResult(Result):
 
     def _tables(self, alpha: float) -> list[Table]:
         lower, upper = describe.printed_bounds(self._record, check_interval_alpha(alpha))
-        effects = effects_frame(self._plan, True, lower=lower, upper=upper)
+        effects = effects_frame(self._plan, printed=True, lower=lower, upper=upper)
         return [self._groups_table(), describe.printed_table(self._plan, effects)]
 
     def _groups_table(self) -> Table:

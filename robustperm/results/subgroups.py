@@ -100,6 +100,7 @@ class SubgroupResult(Results[ConstantEffectResult, Record]):
         frame = pd.concat([result.summary_frame() for result in self._results.values()])
         frame.index = self._index()
         frame.insert(0, "n", [result.nobs for result in self._results.values()])
+        # The level 0.05 affects neither Bonferroni's nor Holm's adjusted p-values.
         return frame.assign(
             pvalue_adjusted=adjust_pvalues(frame["pvalue"].to_numpy(), self._adjust, 0.05)
         )

@@ -20,6 +20,7 @@ def bracket_levels(null_distribution: Floats, levels: Sequence[float]) -> Frame:
     """
     values = np.sort(null_distribution)
     total = len(null_distribution)
+    # Where each support point starts. Values that differ only by rounding error are one point.
     (starts,) = np.nonzero(
         np.append(True, values[1:] > Tolerance(1e-12, 1e-12).band(values[:-1])[1])
     )

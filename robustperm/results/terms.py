@@ -67,7 +67,7 @@ class TermResults(Results[Term, PlanRecord]):
 
     @staticmethod
     def _safeguards(records: Mapping[Any, PlanRecord]) -> list[tuple[str, str]]:
-        """Return the summary's lines on safeguard tests, each with the terms it applies to."""
+        """Return the summary's lines on safeguard tests (see `safeguards.rule`), by term."""
         terms: dict[tuple[str, str], list[str]] = {}
         for term, record in records.items():
             if words := wording.safeguard(record.diagnosis):
