@@ -5,9 +5,10 @@ maximum over the effects 1, ..., j. The step-down p-values of Westfall and Young
 
     q_j = P*(M_j* >= M_j),    adjusted p_j = max(q_j, ..., q_m),
 
-where P* is the permutation distribution. In `step_down`, each M_j is first prepivoted, that is,
-replaced by its estimated tail probability (Fogarty 2021, section 3). Permuted effects do not have
-their true correlation, so the raw maxima would not be valid when the groups' variances differ.
+where P* is the permutation distribution. `step_down` departs from this in two ways. No adjusted
+p-value is below the effect's unadjusted one. And each M_j is first prepivoted, that is, replaced by
+its estimated tail probability (Fogarty 2021, section 3): permuted effects do not have their true
+correlation, so the raw maxima need not be valid when the groups' variances differ.
 """
 
 from dataclasses import replace
@@ -58,7 +59,8 @@ def adjust_pvalues(pvalues: Floats, method: str | None, alpha: float) -> Floats:
     is_tested = ~np.isnan(pvalues)
     if method is not None and is_tested.any():
         with np.errstate(divide="ignore"):  # Sidak's method takes the log of 1 - p.
-            adjusted[is_tested] = multipletests(pvalues[is_tested], alpha, method)[1]
+            _, corrected, *_ = multipletests(pvalues[is_tested], alpha, method)
+        adjusted[is_tested] = corrected
     return adjusted
 
 
@@ -70,7 +72,8 @@ def step_down(plan: Plan, raw: Floats) -> Floats:
     plan = replace(plan, prepivots=plan.prepivots.sharing_draws())
     form = plan.form
     assert isinstance(form, Maximum)
-    z = form.standardize(plan.scorer().observed()[0]).ravel()
+    estimates, _ = plan.scorer().observed()
+    z = form.standardize(estimates).ravel()
     tail = Tail.ABSOLUTE if plan.alternative == "two-sided" else form.tails[0]
     ascending = orient(z, (tail,))[0].argsort(kind="stable")
     scorer = plan.scorer(plan.prepivots.bind(form.successive(ascending), plan.scheme))
@@ -89,7 +92,8 @@ def _count_reached(scorer: ParameterScorer, observed: SortKeys, block: Any) -> I
 def stepwise_pvalues(reached: Any, n_resamples: int, exact: bool) -> Floats:
     """Convert the tail counts of M_1, ..., M_m to adjusted p-values, max(q_j, ..., q_m).
 
-    Unless the resamples were enumerated, the observed sample is added to them.
+    For a count c of B resamples, q = (1 + c) / (1 + B) or, if they were enumerated (``exact``),
+    max(c, 1) / B.
     """
     pvalues = np.maximum(reached + (not exact), 1) / (n_resamples + (not exact))
     return np.maximum.accumulate(pvalues[::-1])[::-1]

@@ -1,14 +1,17 @@
 """Tail counts of many columns in one block of resamples, for raw and step-down p-values.
 
-Let T_j be the observed statistic of column j and T*_jb its value in resample b, both oriented so
-that larger is more extreme. With the columns in ascending order of T_j, a counter returns
+A block is the set of resamples that are evaluated at once (see `resampling.run`). Let T_j be the
+observed statistic of column j and T*_jb its value in resample b, both oriented so that larger is
+more extreme. With the columns in ascending order of T_j, a counter returns
 
     raw count        #{b : T*_jb >= T_j}                 for each tail,
     step-down count  #{b : max(T*_kb, k <= j) >= T_j}    (Westfall and Young 1993).
 
-The maximum over k is carried from one batch of columns to the next. Irregular columns enter it by
-their normal scores, as `common_scale` defines them. Each observed value is replaced by a "tie
-threshold", the smallest value that equals it up to rounding error.
+Under a prepivot, the raw count compares tail probabilities instead. In the step-down count, T_j
+may have been lowered (see `column_statistics`). The maximum over k is carried from one batch of
+columns to the next. Irregular (sparse, tied or skewed) columns enter it by their normal scores, as
+`common_scale` defines them. Each observed value is replaced by a "tie threshold", the smallest
+value that equals it up to rounding error.
 
 `OneColumn` serves any test. The other counters are fast paths that give the same counts.
 """
@@ -41,7 +44,7 @@ _MIN_COLUMNS_FOR_PRODUCT = 8  # Smaller batches do not use the matrix product of
 
 
 def oriented_statistic(sort_keys: SortKeys) -> Floats:
-    """Return the studentized statistic, oriented so that larger is more extreme."""
+    """Return the last sort key, the test statistic, in the tail where it is most extreme."""
     return sort_keys[-1].values.max(axis=0)
 
 
@@ -103,11 +106,11 @@ def _count_exceedances(t: Floats, signs: Floats, tie_thresholds: Floats, counts:
 
 
 class Batch(NamedTuple):
-    """Columns that are tested by one plan. The last two fields are set for ``prepivot="auto"``."""
+    """Columns that are tested by one plan."""
 
     plan: Plan
-    irregular: IrregularColumns | None = None
-    is_two_valued: Booleans | None = None
+    irregular: IrregularColumns | None = None  # None unless prepivot="auto".
+    is_two_valued: Booleans | None = None  # By column. None unless prepivot="auto".
 
 
 class TailCounter:
@@ -172,7 +175,8 @@ class OneColumn(TailCounter):
         self.workload = self._scorer.workload
 
     def reached(self, splits: Any) -> Booleans:
-        return extremes(self._scorer.score(splits).sort_keys, self._observed)[1][:, None]
+        _, is_as_extreme = extremes(self._scorer.score(splits).sort_keys, self._observed)
+        return is_as_extreme[:, None]
 
     def _count_tails(self, splits: Splits, sums: Floats | None) -> tuple[Floats, Floats, Integers]:
         sort_keys = self._scorer.score(splits).sort_keys
@@ -253,10 +257,10 @@ class FlippedColumns(TailCounter):
         pool = batch.plan.observed.pool
         x = pool.values
         n = x.shape[1]
-        rounding_tolerance = pool.arithmetic_precision / 256
+        rounding_tolerance = pool.arithmetic_precision / 256  # Of r: (16 + n / 16) epsilons.
 
         def r_threshold(t: Floats) -> Floats:
-            t = t.clip(-1e100, 1e100)
+            t = t.clip(-1e100, 1e100)  # An infinite t gives r = +-1, and not NaN.
             return t / np.sqrt(n - 1 + t * t) - rounding_tolerance
 
         super().__init__(batch, np.array([r_threshold(tie_thresholds[0]), tie_thresholds[1]]))

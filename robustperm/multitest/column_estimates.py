@@ -55,7 +55,9 @@ class ColumnEstimates:
 
     def plan(self, column: int) -> Plan:
         """Return the test of one column, on the scale that is reported."""
-        return self.on_scale.get(column) or self._tests[column].plan_of(column)
+        if column in self.on_scale:
+            return self.on_scale[column]
+        return self._tests[column].plan_of(column)
 
     def intervals(self, column: int, pvalue: float, alpha: float) -> Intervals:
         """Return one column's intervals, by inverting its test.

@@ -6,7 +6,8 @@ be those in the other group, of size n, which follow from the column's totals. T
     t = (S / m - S' / n) / sqrt((Q - S^2 / m) / (m (m - 1)) + (Q' - S'^2 / n) / (n (n - 1))).
 
 If m = n, only Q + Q' matters, so Q is not computed. Where the subtractions lose too many digits,
-t is recomputed from the deviations. This is a fast path for the `Columnwise` form of a `Mean`.
+t is recomputed from the deviations. A numerator within rounding error of 0 gives t = 0, even if
+the variance is 0. This is a fast path for the `Columnwise` form of a `Mean`.
 """
 
 import numpy as np
@@ -91,7 +92,7 @@ def _t_from_sums(
 
 
 class ColumnMeans:
-    """A function from a block of permutations to Welch's t for every column of ``pool``.
+    """A function from several permutations to Welch's t for every column of ``pool``.
 
     ``sign`` is 1 for the second group minus the first, and -1 for the reverse.
     """
@@ -100,7 +101,7 @@ class ColumnMeans:
         smaller_is_second = pool.sizes[1] < pool.sizes[0]
         x = (pool.values - pool.centre[:, None]) * (sign if smaller_is_second else -sign)
         self._x = x
-        self._rounding_tolerance = 2 * pool.rounding_tolerance
+        self._rounding_tolerance = 2 * pool.rounding_tolerance  # That of a difference of two means.
         self._smaller_size = min(pool.sizes)
         self._totals = np.array([x.sum(axis=1), np.vecdot(x, x)])
         self._sums = ColumnSums(x if pool.sizes[0] == pool.sizes[1] else np.vstack([x, x * x]))

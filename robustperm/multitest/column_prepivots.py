@@ -4,8 +4,9 @@ Prepivoting (Fogarty 2021, section 3) ranks resamples by their asymptotic tail p
 place of their statistic T*, so a column's raw count is #{b : p*_b <= p}, with ties broken by T*.
 
 Tail probabilities are costly. The prepivot gives limits (low, high) for each column, such that a
-resample counts if T* > high and does not if T* < low; p* is computed only in between. The counts
-equal those of `OneColumn`. The step-down maximum uses T* itself.
+resample counts if T* > high and does not if T* < low; p* is computed only in between. Only Welch's
+t has finite limits (`Analytic.undecided_range`). The counts equal those of `OneColumn`. The
+step-down maximum uses T* itself.
 """
 
 import numpy as np
@@ -77,4 +78,5 @@ class PrepivotedColumns(TailCounter):
 
     def _count_tails(self, splits: Splits, sums: Floats | None) -> tuple[Floats, Floats, Integers]:
         statistics, reached = self._compare(splits)
-        return statistics, signs_of(self._form.tails)[1], count_true(reached)
+        _, maximum_signs = signs_of(self._form.tails)
+        return statistics, maximum_signs, count_true(reached)

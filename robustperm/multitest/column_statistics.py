@@ -1,15 +1,19 @@
 """Each column's observed statistic, safeguard p-value and step-down threshold.
 
-Nothing here resamples. With a named prepivot, a column's threshold in the step-down is its observed
-statistic T, oriented so that larger is more extreme. With ``prepivot="auto"`` it is the statistic
-that corresponds, on the `CommonScale`, to the normal score
+With a named prepivot, a column's threshold in the step-down is its observed statistic T, oriented
+so that larger is more extreme. With ``prepivot="auto"`` it is the statistic that corresponds, on
+the `CommonScale`, to the normal score
 
     z = min(z_observed, z_safeguard).
 
-z_observed is the score of T or, for an irregular column, the saddlepoint score of its group sums.
-z_safeguard is the score of the p-value of the tail safeguard test, which is accurate at the small
-significance levels of a large family. That test applies to a column that is irregular, is clearly
-skewed or raises a diagnostic, unless its test is exact. This rule is the library's own.
+z_observed is the score of T or, for an irregular (sparse, tied or skewed) column, the saddlepoint
+score of its group sums. z_safeguard is the score of the p-value of the tail safeguard test (see
+`safeguards.rule`), a large-sample test meant for the small significance levels of a large family.
+If T is a maximum, that p-value is first divided by the number of effects.
+
+The tail safeguard applies to a column that is irregular, raises a diagnostic, or is clearly skewed
+(except for a measure of association), unless its test is exact. Elsewhere z = z_observed. This rule
+is the library's own.
 """
 
 from dataclasses import replace
@@ -38,18 +42,18 @@ class ColumnStatistics(NamedTuple):
     """The observed values of many columns. The first axis of every field is the column."""
 
     statistic: Floats
-    oriented: Floats  # The statistic that corresponds to z, by which columns are ranked.
+    oriented: Floats  # The statistic at z, or inf if T is. Results rank columns by it.
     effects: Floats
     errors: Floats
     tie_thresholds: Floats  # (column, 2): the least statistic and normal score that tie with z.
     safeguard: Floats  # The safeguard test's p-value, or 0 if there is none.
-    safeguard_se: Floats
-    replaces_permutation: Booleans
+    safeguard_se: Floats  # Its Monte Carlo standard error.
+    replaces_permutation: Booleans  # Whether that p-value is reported alone.
     is_skewed: Booleans  # Whether the column is too skewed for the tail correction.
 
 
 class ColumnSafeguards(NamedTuple):
-    """The last four fields of `ColumnStatistics`, and the tail safeguard's log p-value."""
+    """The safeguard tests' results, by column. See `ColumnStatistics` for the fields."""
 
     pvalue: Floats
     pvalue_se: Floats
@@ -91,8 +95,18 @@ def observe(batch: Batch, scale: CommonScale | None) -> tuple[ColumnStatistics, 
     oriented = np.where(is_separated, np.inf, oriented)
     statistic = in_data_units(statistic, plan.form.exponent)
     effects, errors = (x.T for x in plan.effects)
-    fields = statistic, oriented, effects, errors, tie_thresholds
-    return ColumnStatistics(*fields, *safeguards[:4]), cautions
+    observed = ColumnStatistics(
+        statistic,
+        oriented,
+        effects,
+        errors,
+        tie_thresholds,
+        safeguard=safeguards.pvalue,
+        safeguard_se=safeguards.pvalue_se,
+        replaces_permutation=safeguards.replaces_permutation,
+        is_skewed=safeguards.is_skewed,
+    )
+    return observed, cautions
 
 
 def _are_two_valued(plan: Plan) -> Booleans:
@@ -105,13 +119,18 @@ def _safeguards(
 ) -> tuple[ColumnSafeguards, list[Caution]]:
     """Return the safeguard p-values that the columns would get if tested singly, and cautions.
 
-    In a batch, the test of a two-valued column is exact and needs no safeguard. ``is_irregular``
-    is None for a named prepivot, which has no safeguards.
+    In a batch, a two-valued column needs no safeguard if H0 makes all groups equal, since its test
+    is then exact. ``is_irregular`` is None for a named prepivot, which has no safeguards.
     """
     diagnosis = diagnose(plan)
     parameter = plan.parameter
-    defaults = 0.0, 0.0, False, False, -np.inf
-    safeguards = ColumnSafeguards._make(np.full(plan.n_tests, x) for x in defaults)
+    safeguards = ColumnSafeguards(
+        pvalue=np.full(plan.n_tests, 0.0),
+        pvalue_se=np.full(plan.n_tests, 0.0),
+        replaces_permutation=np.full(plan.n_tests, False),
+        is_skewed=np.full(plan.n_tests, False),
+        tail_log_pvalue=np.full(plan.n_tests, -np.inf),
+    )
     if is_irregular is None:
         return safeguards, diagnosis.data_cautions()
 
@@ -157,5 +176,5 @@ def _safeguards(
         )
         for field, value in zip(safeguards, column_safeguards, strict=True):
             field[column] = value[0]
-        cautions = cautions or column_cautions
+        cautions = cautions or column_cautions  # Keep only the first nonempty list.
     return safeguards, cautions

@@ -1,4 +1,4 @@
-"""The sums of many columns over the smaller of two groups, for a block of permutations.
+"""The sums of many columns over the smaller of two groups, for several permutations at once.
 
 The sums are the matrix product ``values @ splits.in_smaller_group.T``. If column j mostly equals
 one value c_j, usually 0, the fast path visits only its other entries:
@@ -25,6 +25,7 @@ def _add_entries(
     """Add to ``sums[column, i]`` the column's entries whose bits are set in ``masks[:, i]``.
 
     ``starts``, ``rows`` and ``entries`` are the arrays of a CSR matrix (column, observation).
+    ``masks`` (word, resample) holds observation k in bit k % 64 of word k // 64.
     """
     for column in range(len(sums)):
         column_sums = sums[column]
@@ -39,8 +40,8 @@ def _add_entries(
 def sparse_plus_constant(values: Floats) -> tuple[sparse.csr_array, Floats] | None:
     """Write ``values`` (column, observation) as a sparse matrix plus constants (column, 1).
 
-    Return None if that matrix would be empty or too dense. Each constant is the median of a small
-    subsample, which finds a value that fills most of the column.
+    Return None if that matrix would be empty or too dense. Each constant is the median of at most
+    29 evenly spaced entries, which usually finds a value that fills most of the column.
     """
     subsample = np.sort(values[:, :: max(values.shape[1] // 15, 1)])
     constants = subsample[:, subsample.shape[1] // 2, None]

@@ -5,13 +5,15 @@ statistics T_j, oriented so that larger is more extreme. Following Westfall and 
 
     q_j = (1 + #{b : max(T*_kb, k <= j) >= T_j}) / (1 + B),    adjusted p_j = max(q_j, ..., q_m),
 
-without the ones if the resamples are enumerated. Columns are read in that order, a chunk at a time,
-and each chunk is divided into batches that one plan estimates together. Each resample carries its
-running maximum from chunk to chunk, so no array of the size m x B is ever held.
+where T*_kb is the statistic of column k in resample b. If the resamples are enumerated, the ones
+are dropped and the count is at least 1. Columns are read in that order, a chunk at a time, and each
+chunk is divided into batches that one plan estimates together. Each resample carries its running
+maximum from chunk to chunk, so the m x B statistics need not be stored.
 
 With ``prepivot="auto"`` the library makes three additions. Sparse, tied or skewed columns are put
-on a common scale (`common_scale`), T_j may be lowered by a safeguard test (`column_statistics`),
-and the adjusted p-value is at least that of a multiplier bootstrap (`multipliers`).
+on a common scale (`common_scale`). T_j may be lowered (`column_statistics`) by a safeguard test
+(see `safeguards.rule`). And where `needs_multipliers` says so, the adjusted p-value is at least
+that of a multiplier bootstrap (`multipliers`).
 """
 
 from collections.abc import Callable, Iterator
@@ -161,7 +163,7 @@ class ColumnTests:
         for batch in chain.from_iterable(self._chunks(columns)):
             observed, cautions = observe(batch, self._scale)
             parts.append(observed)
-            self.cautions = self.cautions or cautions
+            self.cautions = self.cautions or cautions  # Keep only the first nonempty list.
             del batch  # Free it before the next is built: each can hold millions of observations.
         return ColumnStatistics(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -203,7 +205,7 @@ class ColumnTests:
     def count_sequentially(
         self, columns: Integers, max_resamples: int
     ) -> tuple[Integers, Integers]:
-        """Return the raw tail counts (tail, column), and the resamples that each column used.
+        """Return the raw tail counts (tail, column), and how many resamples each column used.
 
         Each column stops separately, by the rule of Besag and Clifford (1991).
         """
@@ -216,10 +218,11 @@ class ColumnTests:
         for resamples in steps(rounds(max_resamples, growth=1.0)):
             start = 0
             for batches in self._chunks(columns[active]):
-                counters = [self._make_counter(batch, np.zeros((2, 0))) for batch in batches]
+                no_thresholds = np.zeros((2, 0))  # There is no step-down here.
+                counters = [self._make_counter(batch, no_thresholds) for batch in batches]
                 job = partial(_packed_flags, counters)
                 blocks = list(map_blocks(job, scheme, counters[0].workload, execution, resamples))
-                stop = start + blocks[0][1].shape[1]
+                stop = start + blocks[0][1].shape[1]  # The number of columns in the flags.
                 chunk = active[start:stop]
                 reached[:, chunk], n_used = count_until_stopped(reached[:, chunk], blocks)
                 has_stopped = n_used < len(resamples)
@@ -253,7 +256,7 @@ class ColumnTests:
 
 
 def _packed_flags(counters: list[TailCounter], block: Any) -> tuple[int, np.ndarray]:
-    """Return a block's length and its `reached` flags, packed as bits: (tail, column, byte)."""
+    """Return the number of resamples and their `reached` flags as bits: (tail, column, byte)."""
     splits = counters[0].prepare(block)
     flags = [np.packbits(counter.reached(splits), axis=-1) for counter in counters]
     return len(block), np.concatenate(flags, axis=1)

@@ -1,23 +1,25 @@
 """Normal scores that make the statistics of different columns comparable in a maximum.
 
 A regular column's Wald statistic W of rank q (W = t^2 if q = 1) is taken to have the distribution
-that it has for normal data with equal variances. By Welch's approximation, W / c is F(q, df), and
-Bartlett's transformation of F to a chi-square gives the normal score
+that it has for normal data with equal variances. By Welch's approximation, W / c is F(q, df), with
+c and df from `welch_f`. Bartlett's approximate transformation of F to a chi-square gives the score
 
     z = sign(t) * sqrt((df + q / 2 - 1) * log(1 + q * W / (c * df))).
 
-For q > 1, z has no sign, and z^2 is referred to a chi-square with q degrees of freedom.
+For q = 1, this "normal score" is referred to the standard normal. A maximum of t ratios is treated
+as one t. For q > 1, z has no sign, and z^2 is referred to a chi-square with q degrees of freedom.
 
 That fails for an irregular column, one that is sparse, tied or skewed: a small group that happens
 to be all zero gives a huge t, which would hide every other column. Such a column is ranked by S_g,
-the sum in group g of the pooled sample's standardized influence values. With z_g the normal score
-of S_g under permutation (see `saddlepoint`), and n_g of the N observations in group g,
+the sum in group g of the pooled sample's influence values, standardized to mean 0 and variance 1.
+For a mean, those are the data's z-scores. With z_g the normal score of S_g under permutation (see
+`saddlepoint`), and n_g of the N observations in group g,
 
-    z = +-z_g of the smaller group          for two groups,
+    z = +-z_g of the smaller group          for two groups, with that group's sign in the contrast,
     z = sqrt(sum((1 - n_g / N) * z_g^2))    for more.
 
-Whether a column is irregular depends only on its pooled values, so the test stays exact. This use
-of the two scores is the library's own.
+Whether a column is irregular depends only on its pooled values, so the test stays exact if the
+groups are exchangeable. This use of the two scores is the library's own.
 """
 
 from functools import cached_property
@@ -36,16 +38,16 @@ from robustperm.resampling.tails import orient_to_alternative
 from robustperm.safeguards.edgeworth_tails import chi_square_from_log_tail, welch_f
 from robustperm.statistics.estimates import z_scores
 
-# A column is irregular if the skewness of its t under permutation exceeds the first limit, or if
-# a permuted group is constant with a probability above the second.
-_MAX_SKEWNESS = 0.1
-_LOG_MAX_CONSTANT_PROBABILITY = np.log(1e-6)
+# A column is irregular if it is two-valued, or exceeds either of these tuned limits.
+_MAX_SKEWNESS = 0.1  # Of its t under permutation; see `_is_skewed`.
+_LOG_MAX_CONSTANT_PROBABILITY = np.log(1e-6)  # That a permuted group is constant; see `_is_tied`.
 
 
 class CommonScale:
     """Conversions between a regular column's statistic, its normal score and its p-value.
 
-    Statistics and scores are oriented so that larger is more extreme.
+    Statistics and scores are oriented so that larger is more extreme. The caps at 1e150, 600 and
+    -1e-12 only prevent overflow, and a score of -inf at p = 1.
     """
 
     def __init__(self, plan: Plan) -> None:
@@ -91,7 +93,8 @@ class IrregularColumns:
 
     ``is_irregular`` flags them among the plan's columns, and ``indices`` lists them. The column
     axis of each method's arrays covers only these. None is flagged unless H0 makes all groups
-    exchangeable and the statistic has pooled influence values.
+    exchangeable, the statistic has pooled influence values and, with more than two groups, the form
+    is not a maximum.
     """
 
     def __init__(self, plan: Plan, is_two_valued: Booleans) -> None:
@@ -129,7 +132,8 @@ class IrregularColumns:
         """Flag the columns in which one value is so frequent that a standard error can vanish.
 
         A value with the proportion f fills a group of m with a probability near f^m. For a
-        statistic that is not smooth, such as a quantile, a proportion of 0.1 is enough.
+        statistic that is not smooth, such as a quantile, a proportion above 0.1 is enough. In
+        either case the value must occur at least three times.
         """
         max_proportion = np.exp(_LOG_MAX_CONSTANT_PROBABILITY / self._sizes.min())
         if not self._plan.observed.traits.is_smooth:
@@ -157,16 +161,20 @@ class IrregularColumns:
         return np.array([self._influence @ group.T.astype(float) for group in membership])
 
     def pooled_statistics(self, sums: Floats) -> Floats:
-        """Return the t or chi-square statistics (column, resample) that use the pooled variance."""
+        """Return the score statistics (column, resample), which use the pooled sample's variance.
+
+        With z_g = S_g / sqrt(n_g (1 - n_g / N)), they are the module's z for two groups, and its
+        z^2 for more. For binary data, z^2 is Pearson's chi-square.
+        """
         sizes = self._sizes[self._groups, None, None]
-        return self._combine(sums / np.sqrt(sizes * (1 - sizes / self._sizes.sum())), 2)
+        return self._combine(sums / np.sqrt(sizes * (1 - sizes / self._sizes.sum())), power=2)
 
     def normal_scores(self, sums: Floats) -> Floats:
         """Return the scores z (column, resample), oriented so that larger is more extreme."""
         z = np.empty(sums.shape)
         for group_sums, tables, group_z in zip(sums, self._tables, z, strict=True):
             interpolate(group_sums, tables, group_z)
-        return orient_to_alternative(self._combine(z, 1), self._plan.alternative)
+        return orient_to_alternative(self._combine(z, power=1), self._plan.alternative)
 
     def _combine(self, z: Floats, power: int) -> Floats:
         """Combine the groups' z_g. For over two groups, return the result to this ``power``."""
@@ -177,7 +185,7 @@ class IrregularColumns:
 
 
 def _is_wald_test_of_equality(plan: Plan) -> bool:
-    """Return whether H0 makes all groups exchangeable, and the statistic is Wald's."""
+    """Return whether H0 makes all groups exchangeable. A maximum counts only with two groups."""
     n_groups = len(plan.observed.pool.sizes)
     is_wald = n_groups == 2 or not plan.form.is_maximum
     return plan.is_exact and is_wald and plan.form.hypothesis.rank == n_groups - 1

@@ -1,18 +1,24 @@
 """Raw and adjusted p-values, and simultaneous confidence intervals, for several effects.
 
-With ``prepivot="auto"``, each effect j is tested on only the groups that it involves, so that no
-other group can distort its p-value p_j. Resampling cannot give a p-value below some r, which is too
-coarse for a large family, so the adjustment starts from the "tail p-value"
+With ``prepivot="auto"``, each effect j is tested on only the groups that it involves, where that
+is possible (`separate_test`), so that no other group can distort its p-value p_j. B random
+resamples cannot give a p-value below r = (number of tails) / (B + 1), which is too coarse for a
+large family, so the adjustment starts from the "tail p-value"
 
     u_j = max(p_j - r, the p-value of the effect's tail safeguard test).
+
+That is a large-sample test for small significance levels (see `safeguards.rule`). An effect that
+has none gets u_j = p_j.
 
 The u_j are adjusted by a step-down on the asymptotic normal distribution of the largest effect
 (`MaxTDistribution`), and each result is at least p_j. The intervals invert the same tests: if the
 first step rejects at u_j <= a, the interval of effect j is the hull of the permutation interval at
-the level min(alpha, a + r) and the tail safeguard's at the level a. This is the library's own rule.
+the level min(alpha, a + r) and the tail safeguard's at the level a. Without a tail safeguard, it is
+the permutation interval at the level a. This is the library's own rule.
 
-With a named prepivot, the p-values come from permuted maxima (`adjustments.step_down`). The
-intervals come from the maximum too, and are widened to contain each effect's separate interval.
+With a named prepivot, the adjusted p-values come from permuted maxima (`adjustments.step_down`).
+The intervals come from the maximum too. Unless the prepivot has a bootstrap, they are widened to
+contain each effect's separate interval.
 """
 
 from collections.abc import Iterable
@@ -91,7 +97,7 @@ class Comparisons:
         return adjust_pvalues(self.pvalues.ravel(), adjust, alpha).reshape(self._plan.null.shape)
 
     def intervals(self, alpha: float) -> Intervals:
-        """Return simultaneous intervals, which contain each null value that is not rejected."""
+        """Return simultaneous intervals, which contain the tested null values with p > alpha."""
         plan = self._plan
         if plan.null.size == 1:
             return resampled_intervals(plan, alpha).consistent_with(
@@ -203,12 +209,16 @@ class Comparisons:
     def _effect_interval(
         self, single: Plan, tail_safeguard: Safeguard | None, alpha: float, level: float
     ) -> Intervals:
-        """Return the hull of one effect's permutation interval and its tail safeguard's."""
+        """Return the hull of one effect's permutation interval and its tail safeguard's.
+
+        A standard error of 0 makes it the whole line, unless the safeguard needs none.
+        """
         if tail_safeguard is None:
             return resampled_intervals(single, level)
         interval = resampled_intervals(single, min(alpha, level + _resolution(single)))
         lower, upper = tail_safeguard.bounds(level)
-        has_zero_se = single.effects[1].item() == 0 and not isinstance(tail_safeguard, Melded)
+        _, se = single.effects
+        has_zero_se = se.item() == 0 and not isinstance(tail_safeguard, Melded)
         # Two constant groups look binary, but bounds for proportions need all groups to be so.
         if has_zero_se and not (
             tail_safeguard.replaces_permutation and self._plan.observed.are_binary().all()
@@ -221,7 +231,10 @@ class Comparisons:
         )
 
     def _widen(self, intervals: Intervals, bounds: Floats, caveats: list[str]) -> Intervals:
-        """Extend the intervals to contain ``bounds`` (2, effect), within the effects' range."""
+        """Extend the intervals to contain ``bounds`` (2, effect), within the effects' range.
+
+        Only one caveat is kept, the first in alphabetical order.
+        """
         lower, upper = bounds.reshape(2, *intervals.lower.shape)
         low, high = self._plan.effect_range()
         return Intervals(

@@ -9,7 +9,8 @@ the null hypothesis are r + d * o, up to a constant, so in each permutation
 
 The five coefficients, called the permutation's curve, follow from the group sums of r, o, r^2 and
 r * o (see `statistics.curves`). They give the p-value at the null value and, by test inversion, the
-confidence bounds. Both equal what `Comparisons` gets from each pair's separate default test.
+confidence bounds. Up to rounding, both equal what `Comparisons` gets from each pair's separate
+default test, including its safeguard tests (see `safeguards.rule`).
 """
 
 from collections import defaultdict
@@ -49,8 +50,9 @@ _MAX_ABS_T = 100  # With more standard errors from the null value, the curves lo
 def mean_pairs(plan: Plan) -> Iterator["MeanPairs"]:
     """Yield, in batches, the plan's effects that are differences of two groups' means.
 
-    Pairs are left out if their permutations would be enumerated, or if one value fills half of a
-    group, because their separate tests then work differently.
+    Pairs are left out if their permutations would be enumerated or stopped sequentially, or if at
+    least half of a group equals its median, because their separate tests then work differently. So
+    are those with |t| >= `_MAX_ABS_T`.
     """
     observed = plan.observed
     matrix = plan.contrasts.matrix
@@ -109,6 +111,7 @@ class MeanPairs:
         self._diagnosis = diagnose(columnwise)
         self._null = plan.null[indices].T
         self._effects, self._errors = (x[0] for x in columnwise.effects)
+        # Convert to working units (see `statistics.pool`), which the rounding tolerance is in.
         d, errors = np.ldexp([self._effects - self._null[0], self._errors], -mean.exponent)
         self._t = studentize(d, errors, 2 * mean.rounding_tolerance)
         self._tails = plan.one_effect(indices[0], 0).form.tails
@@ -129,7 +132,10 @@ class MeanPairs:
         return np.exp(self._tail_safeguard.log_pvalues(self._null)).clip(SMALLEST_PVALUE)
 
     def pvalues(self, curves: Floats) -> Floats:
-        """Return each pair's permutation p-value, or its safeguard test's if that is larger."""
+        """Return each pair's permutation p-value, or a larger one from its safeguard test.
+
+        Only the pairs that raise a diagnostic have a safeguard test.
+        """
         t = self._t[:, None]
         tolerance = self._tie_tolerance[:, None]
         t_permuted = Curves(*curves.swapaxes(0, 1)).at(t, tolerance)  # In standard errors, d = t.
@@ -188,7 +194,7 @@ class MeanPairs:
 
 
 def _block_curves(sign: int, terms: Floats, splits: Splits) -> Curves:
-    """Return one block's curves. ``terms`` (4, pair, observation) has r, o, r^2 and r * o."""
+    """Return the curves of ``splits``. ``terms`` (4, pair, observation) has r, o, r^2 and r * o."""
     smaller = splits.smaller_group
     flat = terms.reshape(-1, terms.shape[-1])
     sums = np.empty((2, 5, terms.shape[1], len(splits)))

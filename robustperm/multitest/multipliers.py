@@ -4,27 +4,32 @@ Permutation mixes the groups' correlation matrices in proportion to their sizes,
 correlation of the columns' statistics weights each group by the variance of its estimate. So the
 permuted maximum can be too small. Resampling within each group gets the correlation right.
 
-Let e_gj be the n_g residuals (influence values) of column j in group g. One draw takes, for each
-group, a vector w_g of n_g standard normal multipliers, the same for all columns, and computes
+Let e_gj be the n_g residuals (influence values, whose scale does not matter here) of column j in
+group g. One draw takes, for each group, a vector w_g of n_g standard normal multipliers, the same
+for all columns, and computes
 
     r_gj = correlation(w_g, e_gj),
     z_gj = sign(r_gj) * sqrt(-(n_g - 2.5) * log(1 - r_gj^2)),
     Z_j  = sum_g(c_g * se_gj * z_gj) / sqrt(sum_g((c_g * se_gj)^2)),
 
 where c is the contrast and se_gj the standard error of the group's estimate. As in a rotation test,
-r_gj has the null distribution of a normal sample's correlation whatever the residuals are, so z_gj
-is close to standard normal even in a small group. Z_j is replaced by |Z_j| or -Z_j to suit the
-alternative. For several contrasts C, Z_j is the length of the projection of (z_1j, z_2j, ...) on
-the row space of C diag(se_j). For Pearson's or Spearman's correlation of centred x_j and y, Z_j is
-the normal score of t = sum(sign(w) * x_j * y) / sqrt(sum((x_j * y)^2)).
+r_gj has the null distribution of a normal sample's correlation for any residuals that vary, so z_gj
+is close to standard normal even in a small group. The code keeps n_g - 2.5 at 0.1 or more, and
+r_gj^2 at 0.9999 or less. Z_j is replaced by |Z_j| or -Z_j to suit the alternative.
+
+For several contrasts C, Z_j is the length of the projection of (z_1j, z_2j, ...) on the row space
+of C diag(se_j). For Pearson's or Spearman's correlation of centred x_j and y, Z_j is the normal
+score of t = sum(sign(w) * x_j * y) / sqrt(sum((x_j * y)^2)), unless over 40% of the columns needed
+a safeguard test (see `safeguards.rule`). For a statistic without influence values, Z_j = 0.
 
 With the columns' observed normal scores s_1 <= ... <= s_m (see `common_scale`) and B draws,
 
     q_j = min(max(#{draws : max(Z_k, k <= j) >= s_j}, MIN_EXCEEDANCES) / B,  j * P(Z >= s_j)),
     adjusted p_j = max(q_j, ..., q_m).
 
-This is the step-down of Westfall and Young (1993). The second term of q_j is Holm's (1979) bound,
-which takes over where too few draws reach s_j. The form of the bootstrap is the library's own.
+P(Z >= s_j) is `CommonScale.pvalue_at`, and q_j is at most 1. This adapts the step-down of Westfall
+and Young (1993): the second term of q_j is Holm's (1979) bound, which takes over where too few
+draws reach s_j. The form of the bootstrap is the library's own.
 """
 
 from functools import cached_property
@@ -44,10 +49,9 @@ from robustperm.safeguards.max_t import MIN_EXCEEDANCES
 from robustperm.statistics.estimates import divide_or_zero, z_scores
 
 _MAX_DRAWS = 4096  # B, unless the multipliers would take too much memory.
-# Permutation suffices for two groups if neither the ratio of their sizes nor the fraction of
-# columns that needed a safeguard test exceeds these.
-_MAX_SIZE_RATIO = 1.1
-_MAX_SAFEGUARDED = 0.1
+# Permutation is taken to suffice for two groups that are within both of these tuned limits.
+_MAX_SIZE_RATIO = 1.1  # The larger group's size over the smaller's.
+_MAX_SAFEGUARDED = 0.1  # The fraction of columns that needed a safeguard test.
 # Above this fraction, the products x * y are too skewed for sign flips, and correlations use the
 # same bootstrap as other statistics.
 _MAX_SAFEGUARDED_FOR_FLIPS = 0.4
@@ -174,4 +178,5 @@ def _orthonormal_rows(loadings: Floats) -> Floats:
     if loadings.shape[1] == 1:
         return divide_or_zero(loadings, np.linalg.norm(loadings, axis=2, keepdims=True))
     _, singular_values, vectors = np.linalg.svd(loadings, full_matrices=False)
+    # A singular value below 1e-9 of the largest is taken for a rounding error.
     return vectors * (singular_values > 1e-9 * singular_values[:, :1])[..., None]

@@ -3,15 +3,17 @@
 The K outcomes divide alpha equally. Within its part, an outcome's overall test comes first, and
 then its effects, adjusted for one another. As in Holm (1979), that part passes to the remaining
 outcomes, but only once all of the outcome's hypotheses are rejected. Let p be a hypothesis's
-p-value within its outcome, and P_1 <= ... <= P_K the outcomes' largest p. The first i outcomes are
-completely rejected once alpha is at least
+p-value within its outcome: for an effect, the larger of its adjusted p-value and the overall one.
+Let P_1 <= ... <= P_K be the outcomes' largest p. The first i outcomes are completely rejected once
+alpha is at least
 
     L_i = max((K - l + 1) * P_l for l <= i),    with L_0 = 0, so that
-    adjusted p = min(max(L_i, (K - i) * p) for i < K),    capped at 1.
+    adjusted p = min(max(L_i, (K - i) * p) for 0 <= i < K),    capped at 1.
 
 Until the first false rejection, each of the k outcomes with a true hypothesis is tested at a level
-of at most alpha / k, so the familywise error rate is at most alpha under any dependence. With one
-effect for each outcome this is Holm's method; the extension is the library's own.
+of at most alpha / k. So if each outcome's p-values control its own familywise error rate, the
+table's is at most alpha, under any dependence between outcomes. With one effect for each outcome
+this is Holm's method; the extension is the library's own.
 """
 
 from typing import NamedTuple
@@ -36,6 +38,7 @@ def outcomes_adjustment(adjust: str | None) -> str | None:
     """Return the method to use for a table of outcomes, where "max_t" becomes Holm's.
 
     The outcomes differ in their observations and statistics, so there is no maximum to resample.
+    "h" is statsmodels' alias for Holm's method.
     """
     return HOLM if adjust is not None and adjust.lower() in (STEP_DOWN, HOLM, "h") else adjust
 

@@ -11,9 +11,10 @@ The tilted mean of S, the Kullback-Leibler divergence from equal probabilities, 
     D(t) = sum(p_i * log(p_i / f) + (1 - p_i) * log((1 - p_i) / (1 - f))),
     z(t) = sign(t) * sqrt(2 * D(t))
 
-give P(S >= s(t)) ~ 1 - Phi(z(t)), even for sparse or skewed x. This is only the leading term of the
-approximation, which is enough because the score serves to rank permutations. Each column gets a
-table of (s, z) on a grid of tilts, in which the permuted sums are interpolated.
+give the approximation P(S >= s(t)) ~ 1 - Phi(z(t)), which allows for sparse or skewed x. This is
+only its leading term, which is enough because the score serves to rank permutations. Each column
+gets a table of (s, z) on a grid of tilts, in which the permuted sums are interpolated linearly.
+`score_tables` caps |z|, and bins a column that has many distinct values.
 """
 
 import math
@@ -38,6 +39,7 @@ def _tilt(values: Floats, counts: Floats, size: int, tilts: Floats, table: Float
     offset = np.log(f / (1 - f))
     for j, tilt in enumerate(tilts):
         # Solve for the offset by Newton's method, and bisect if a step leaves the bracket.
+        # At its ends every logit is below -50 or above 50, so every p is nearly 0 or 1.
         low = -50 - tilt * values.max()
         high = 50 - tilt * values.min()
         offset = min(max(offset, low), high)
@@ -110,7 +112,8 @@ def _binned_values(ordered: Floats) -> tuple[Floats, Floats]:
 def score_tables(x: Floats, size: int) -> Floats:
     """Tabulate the sums s and their normal scores z, in ascending order, for a group of ``size``.
 
-    In each tail, |z| is capped at the score of the most extreme sum's exact probability.
+    In each tail, |z| is capped at the score of the most extreme sum's hypergeometric probability
+    (after any binning), or at 0.1 if that is larger.
 
     Shapes: x (column, observation), standardized; result (column, 2, knot).
     """

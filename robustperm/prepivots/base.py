@@ -2,9 +2,10 @@
 
 Let T be the test statistic (the form), and F an estimate of its null distribution function from
 the same sample. A prepivoted test permutes F(T) in place of T, and estimates F anew in every
-permutation. F(T) is asymptotically uniform under both sampling and permutation, so the test is
-asymptotically valid even if T is not pivotal (Fogarty 2021, section 3.1, theorem 2 and corollary
-1). Equivalently, it permutes the large-sample p-value 1 - F(T) (section 3.2).
+permutation. If F is consistent under both sampling and permutation, and T has continuous limits,
+F(T) is asymptotically uniform under both. The test is then asymptotically valid even if T is not
+pivotal (Fogarty 2021, section 3.1, theorem 2 and corollary 1). The code works with the complement,
+the large-sample p-value 1 - F(T), which gives the same test (section 3.2).
 """
 
 from __future__ import annotations
@@ -33,11 +34,11 @@ class Prepivot(ABC):
 
     @property
     def workload(self) -> Workload:
-        """The cost of `sort_keys` for one resample."""
+        """The approximate memory that `sort_keys` takes for one resample, in 8-byte words."""
         return Workload(4)
 
     def within(self, lowest: Floats, highest: Floats) -> Prepivot:
-        """Return a prepivot, possibly faster, whose first key is exact only between these limits.
+        """Return a prepivot, possibly faster, whose first key is right only between these limits.
 
         A key outside the limits stays on the correct side of them. Shapes: limits (tail,).
         """
@@ -93,13 +94,14 @@ class Analytic(Prepivot):
         return np.multiply.outer([-np.inf, np.inf], np.ones(key.values.shape))
 
     def pvalue(self, estimates: Estimates) -> float:
-        """Return the large-sample p-value of one sample, doubled if there are two tails."""
+        """Return one sample's large-sample p-value. With two tails, double the smaller, up to 1."""
         logs = self.log_tails(self.form.value(estimates), estimates)
         return min(1.0, len(logs) * float(np.exp(logs.min())))
 
     def single_effect_tails(self, t: Floats, log_upper: Callable[[Floats], Floats]) -> Floats:
         """Return `log_tails` for one effect, from the log upper tail of a symmetric t.
 
+        That is the tail of t or -t or, if the form ignores the sign, twice the tail of |t|.
         For one effect, every built-in form is a monotone function of t or |t|, given the variances.
         """
         if self.form.is_signed and self.form.tails != (Tail.ABSOLUTE,):

@@ -12,7 +12,8 @@ small c as extreme. In a chain of prepivots, T is itself already prepivoted.
 
 This departs from the paper in three ways. A draw that ties with T counts in the tail. Ties in c are
 broken by a test statistic. And all permutations share the same bootstrap counts, applied to each
-group's sorted values, so c is a fixed function of the permutation and the test stays exact.
+group's sorted values. So c is a fixed function of the permutation, and the test stays exact if the
+groups are exchangeable.
 """
 
 from collections.abc import Iterable, Iterator
@@ -88,7 +89,8 @@ class Bootstrap(Prepivot):
     def workload(self) -> Workload:
         n_draws = self.draws.chunk_size
         footprint, min_block_size = self._estimator.workload(n_draws, self.moments)
-        # A costly inner prepivot shortens the blocks, so that Ctrl-C takes effect promptly.
+        # The inner prepivot's term is nominal: it shortens the blocks of permutations (see
+        # `resampling.run`) if that prepivot is costly, so that Ctrl-C takes effect promptly.
         per_draw = self.form.footprint + self.inner.workload.footprint // 8
         return Workload(footprint + n_draws * per_draw, min_block_size)
 
@@ -97,7 +99,10 @@ class Bootstrap(Prepivot):
 
 
 class IteratedBootstrap(Bootstrap):
-    """The outer layer of a double bootstrap (appendix C), whose ``inner`` resamples each draw."""
+    """The outer layer of a double bootstrap (appendix C), whose ``inner`` resamples each draw.
+
+    Here T* is the inner layer's -c, computed with the draw in the place of the permuted sample.
+    """
 
     def keys_of_draws(self, rows: Rows, chunks: Iterable[Any]) -> Iterator[SortKeys]:
         n_splits = len(rows[0])

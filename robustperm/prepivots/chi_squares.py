@@ -11,8 +11,8 @@ along an upward path that crosses the real axis between 0 and 1/2. The path is t
     s(u) = s0 + width * (bend * (cosh(u) - 1) + i sinh(u)),
 
 where s0 is the saddle point of the integrand, and 1 / width**2 is the second derivative of its
-logarithm there. On this path the trapezoidal rule in u converges geometrically, and its error is
-relative, however small the probability.
+logarithm there. On this path the trapezoidal rule in u converges geometrically. The integrand's
+value at s0 is factored out as a logarithm, so small probabilities keep their relative accuracy.
 """
 
 import math
@@ -68,7 +68,7 @@ def _log_tail(weights: Floats, x: float, rates: Floats) -> float:
     width = curvature**-0.5
     total = 0.5  # Half the term at u = 0. By symmetry, only u > 0 is summed.
     exp_u = 1.0
-    # Below the mean, the integrand oscillates faster along the path.
+    # Below the mean of a sum of many terms, the integrand oscillates faster. 3 and 16 are tuned.
     step = _STEP / 3 if x < weights.sum() and len(weights) > 16 else _STEP
     for _ in range(1000):
         exp_u *= math.exp(step)
@@ -88,7 +88,7 @@ def _log_tail(weights: Floats, x: float, rates: Floats) -> float:
         term = sign * np.exp(-z * x) * complex(cosh, -_BEND * sinh)
         term /= np.sqrt(product) * (1 + z / saddle)
         total += term.real
-        if abs(term.real) + abs(term.imag) < 1e-11:
+        if abs(term.real) + abs(term.imag) < 1e-11:  # Negligible beside the first term, 0.5.
             break
     return min(0.0, log_height + math.log(total * width * step / math.pi))
 
@@ -106,7 +106,8 @@ def _log_tails(weights: Floats, points: Floats, logs: Floats) -> None:
 def log_weighted_chi_square_tail(weights: Floats, points: Floats) -> Floats:
     """Return log P(sum_j weights[i, j] * X_j >= points[i]) for each i.
 
-    Negative weights, which come from rounding, count as 0.
+    Negative weights, which come from rounding, count as 0. A point that is not positive gives 0.
+    Shapes: weights (resample, term); points and result (resample,).
     """
     largest = weights.max(axis=1)
     with np.errstate(divide="ignore", over="ignore"):

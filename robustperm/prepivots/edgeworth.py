@@ -1,12 +1,16 @@
-"""Prepivoting by the one-term Edgeworth expansion of t (Fogarty 2021, equation 11, section 5.2).
+"""Prepivoting by the one-term Edgeworth expansion of t (Fogarty 2021, section 4.3, equation 11).
 
-For a contrast c of means, with standard error se, the upper tail of t = effect / se is
+For a contrast c of means, with standard error se, the upper tail of t = effect / se is estimated by
 
     1 - Phi(t) - a * phi(t) * (2 t**2 + 1) / 6,    a = sum_g c_g**3 m3_g / n_g**2 / se**3,
 
 where Phi and phi are the normal distribution function and density, and group g has n_g observations
-with the third central moment m3_g. The paper gives this for two groups. To stay in logarithms, the
-code computes it as 1 - Phi(t) times a correction factor.
+with the sample third central moment m3_g. Section 5.2 of the paper gives this for two groups. The
+lower tail has -t and -a in place of t and a. In the tail of |t| the corrections cancel, which
+leaves 2 (1 - Phi(|t|)).
+
+To stay in logarithms, the code computes the tail as 1 - Phi(t) times a correction factor, which it
+keeps at 0.001 or more. The result need not be monotone in t, nor at most 1.
 """
 
 import numpy as np

@@ -8,11 +8,13 @@ estimated covariance Gamma, and eta standardizes them. The tail probability is
 with eta and Gamma held at the resample's values. The standardized effects of A are L x, where x is
 standard normal and the matrix L is `Form.loadings`. There are three cases:
 
-    one effect          the normal tail of t (section 5.2);
-    a quadratic form    the tail of a sum of chi-squares, weighted by the eigenvalues of L L';
-    any other form      (1 + c) / (1 + B), where c of B draws of x give g >= T (remark 2).
+    one effect          the normal tail of t, if T is monotone in t (as in section 5.2);
+    a quadratic form    the tail, at the standardized effects' sum of squares, of a sum of
+                        chi-squares weighted by the eigenvalues of L L';
+    any other form      (1 + c) / (1 + B), where c of B draws of x give a g as extreme as T.
 
-The draws are fixed quasi-random points, the same for every resample.
+The last case adapts remark 2: the ones keep the logarithm finite, and the draws are fixed
+quasi-random points, the same for every resample.
 """
 
 from collections.abc import Iterator
@@ -39,7 +41,7 @@ _N_DRAWS_FOR_A_PVALUE = 2**18  # B for the large-sample p-value, which is comput
 def sobol_normals(dimension: int, count: int, chunk: int) -> Iterator[Floats]:
     """Yield ``count`` standard normal Sobol points, in arrays of shape (dimension, chunk).
 
-    The scrambling is fixed, so the points need no seed from the user.
+    ``chunk`` must divide ``count``. The scrambling is fixed, so the points need no user's seed.
     """
     from scipy.stats import qmc
 
@@ -61,6 +63,7 @@ def _count_maxima(
     """Add to ``counts`` the draws in which some effect z has max(a z, b z) >= the threshold.
 
     This equals the general case of `Gaussian._count_as_extreme`, without storing all the effects.
+    (a, b) are a tail's `TAIL_SIGNS`, and a source is an entry of x.
     Shapes: loadings (resample, effect, source); normals (source, draw); counts (resample,).
     """
     width = min(normals.shape[1], 256)  # The number of draws that are handled together.
@@ -75,7 +78,7 @@ def _count_maxima(
             for effect in range(loadings.shape[1]):
                 for source in range(loadings.shape[2]):
                     weight = loadings[r, effect, source]
-                    for i in range(width if weight else 0):
+                    for i in range(width if weight else 0):  # Skip a loading of 0.
                         z[i] += weight * tile[source, i]
                 for i in range(width):
                     is_extreme = (a * z[i] >= threshold) | (b * z[i] >= threshold)
@@ -152,7 +155,7 @@ class Gaussian(Analytic):
         key = self.form.key(values)
         if self.form.is_one_maximum:
             counts = np.zeros(len(values), np.int64)
-            thresholds = key.tolerance.band(key.values[0])[0]
+            thresholds = key.tolerance.band(key.values[0])[0]  # The least values that tie with T.
             by_resample = loadings.reshape(-1, *loadings.shape[2:]).swapaxes(0, 1).copy()
             side = (
                 "absolute"
@@ -167,7 +170,11 @@ class Gaussian(Analytic):
         return count_true(reached)
 
     def pvalue(self, estimates: Estimates) -> float:
-        """Return the large-sample p-value: a chi-square tail for Wald, and otherwise 1 - K(T)."""
+        """Return the large-sample p-value 1 - K(T), doubled if there are two tails.
+
+        For a pivotal form without a sign, such as Wald's, K is the chi-square distribution with
+        rank(contrasts) * rank(pooled covariance) degrees of freedom.
+        """
         values = self.form.value(estimates)
         if self.form.is_pivotal and not self.form.is_signed:
             df = self.form.hypothesis.rank * self._covariance_rank(estimates)

@@ -5,12 +5,13 @@ the Cholesky factor L of S - r D, the loops compute
 
     W = Z inv(L'),    G = W W',    V = inv(L') W',    error = c + r trace(G) + 2 r trace(V' D V),
 
-where D is diagonal and holds the responses' mean squares. No eigenvalue of G is further than
-``error`` from its exact value. `joint_screening` derives this bound and its constants r and c. The
-method is the library's own.
+where D is diagonal and holds the responses' mean squares plus a floor. No eigenvalue of this G is
+further than ``error`` from that of Z inv(S) Z' in exact arithmetic. `joint_screening` derives the
+bound and its small constants r and c. The method is the library's own.
 
 numba vectorizes only innermost loops, and here those are short sums. So each number is held as an
 LLVM vector with one lane for each draw, which LLVM maps to the SIMD registers of any processor.
+Indices are cast to uint64 so that numba omits its check for negative ones.
 """
 
 from typing import Any
@@ -119,7 +120,7 @@ def _inverse_root(typing_context: Any, x: Any) -> Any:
 @kernel
 def empty_lanes(count: int) -> Floats:
     """Allocate a (count, LANES) array that starts on a cache line, so no load straddles two."""
-    buffer = np.empty(count * LANES + 16, np.float32)
+    buffer = np.empty(count * LANES + 16, np.float32)  # A line has 64 bytes: 16 floats of 4.
     start = -np.int64(buffer.ctypes.data) % 64 // 4
     return buffer[start : start + count * LANES].reshape(count, LANES)
 
@@ -230,7 +231,8 @@ def bound_grams(
 ) -> None:
     """Fill ``grams`` with the output of `_bound_gram`, for every permutation and bootstrap draw.
 
-    Group g has the observations from ``edges[g]`` up to ``edges[g + 1]``.
+    Group g has the observations from ``edges[g]`` up to ``edges[g + 1]``. ``x`` comes from
+    `deviations`, and ``weights`` are the draws' bootstrap counts over the size of the group.
     Shapes: x (permutation, response, observation); weights (batch, observation, lane);
     grams (entry, permutation, batch * lane).
     """

@@ -19,10 +19,10 @@ v and a, and any t > 0, 2 v'E'a <= t v'Dv + c a'a, where the constant c follows 
 
     r = t + e * order,
 
-and subtract r D from S. If the remainder can be factored, it is below the true S, and with
-V = inv(S) Z', in the order of positive semidefinite matrices,
+and subtract r D from S. If the remainder can be factored, it is below the true S. Compute G and
+V = inv(S) Z' from the remainder. Then, in the order of positive semidefinite matrices,
 
-    G - r D[effects] - c - 2 r V' D[responses] V  <=  the true G  <=  G + r D[effects] + c.
+    G - r D[effects] - c I - 2 r V' D[responses] V  <=  the true G  <=  G + r D[effects] + c I.
 
 The lower bound holds since the true G is at least Z V + V' Z' - V' S V, whatever V is.
 """
@@ -41,11 +41,9 @@ from robustperm.statistics.base import Rows, is_unadjusted_mean
 _MAX_OBSERVATIONS = 2000  # The bound on the rounding error grows with the sample size.
 _UNIT_ROUNDOFF = 2.0**-24  # The largest relative error of one float32 operation.
 _MEAN_SQUARE_FLOOR = 1 / 64  # Added to D, so that a draw with almost no variance is never certain.
-# The form may treat the covariance as singular, so there is no screen, if the responses'
-# correlation matrix has a smaller eigenvalue than this,
-_MIN_EIGENVALUE = 1e-3
-# or if a response's rounding tolerance is this fraction of its standard deviation or more.
-_MAX_RELATIVE_ROUNDING = 1e-9
+# Beyond these two limits the form may treat the covariance as singular, so there is no screen.
+_MIN_EIGENVALUE = 1e-3  # Of the responses' correlation matrix.
+_MAX_RELATIVE_ROUNDING = 1e-9  # A response's rounding tolerance over its standard deviation.
 
 
 class Whitened(NamedTuple):
@@ -82,7 +80,7 @@ class Whitened(NamedTuple):
 
 
 class JointScreen:
-    """The single-precision bootstrap of a block of permutations with the statistics ``values``."""
+    """The single-precision bootstrap of several permutations, whose statistics are ``values``."""
 
     step = LANES  # The multiple of draws on which it is fastest.
 
@@ -101,7 +99,7 @@ class JointScreen:
 
         # The error bounds of the module's docstring, in multiples of the unit roundoff.
         order = d + len(contrasts)
-        mean_error = np.diff(self._edges).max() + len(used) + 8
+        mean_error = np.diff(self._edges).max() + len(used) + 8  # Of the sums in Z, with a margin.
         # The terms are for the sums of products, the products of means, the factors, and a margin.
         e = n_rows + 2 * mean_error + 2 * order + 16
         t = order * e / 4
@@ -110,9 +108,10 @@ class JointScreen:
         constants = [r * _UNIT_ROUNDOFF, _MEAN_SQUARE_FLOOR, c * _UNIT_ROUNDOFF]
         self._constants = np.array(constants, np.float32)
 
+        # Widen the ties, since the statistic is also computed from G in single precision.
         relative, absolute = self._form.tolerance
         tolerance = Tolerance(relative + 16 * order * _UNIT_ROUNDOFF, absolute + 1e-30)
-        self._sign = TAIL_SIGNS[self._form.extreme][0]
+        self._sign = TAIL_SIGNS[self._form.extreme][0]  # -1 if small values are extreme.
         with np.errstate(over="ignore"):  # No certain draw comes near the largest float32.
             self._tie_band = np.array(tolerance.band(self._sign * values), np.float32)
 

@@ -2,6 +2,7 @@
 
 The parameter gives each resample's estimates, the form reduces them to a test statistic T
 (Fogarty 2021, equation 1), and the prepivot turns T into the keys by which resamples are ranked.
+A block is the set of resamples that `resampling.run` evaluates at once.
 """
 
 from typing import Any
@@ -36,7 +37,8 @@ class ParameterScorer:
         """Return the form that breaks ties in the tail probability.
 
         A bootstrap count takes few values, so ties are common. The studentized statistic breaks
-        them, unless its variance would need a jackknife that the test does not otherwise run.
+        them. The form itself is used if there is no prepivot, or if the variance would need a
+        jackknife that the test does not otherwise run.
         """
         needs_jackknife = (
             self.prepivot.moments == Moments.ESTIMATE and not self.parameter.traits.has_variance
@@ -46,7 +48,7 @@ class ParameterScorer:
         return studentized_form(self.form)
 
     def within(self, lowest: Floats, highest: Floats) -> "ParameterScorer":
-        """Return a scorer whose first key is exact only in these limits; see `Prepivot.within`."""
+        """Return a scorer whose first key is right only in these limits; see `Prepivot.within`."""
         faster = self.prepivot.within(lowest, highest)
         return self if faster is self.prepivot else ParameterScorer(faster, self._displacement)
 

@@ -47,7 +47,7 @@ class FullBootstrap(Protocol):
 
 
 class ScreenedBootstrap(Prepivot):
-    """A bootstrap prepivot whose first key, -c, is exact only from ``lowest`` to ``highest``."""
+    """A bootstrap prepivot whose first key, -c, is right only from ``lowest`` to ``highest``."""
 
     needs_rows = True
 
@@ -138,7 +138,7 @@ class ScreenedBootstrap(Prepivot):
             return None
         return single_precision_weights(self._draws)
 
-    # Block sizes.
+    # The sizes of the blocks of permutations (see `resampling.run`). The factors are tuned.
 
     @property
     def workload(self) -> Workload:

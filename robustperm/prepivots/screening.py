@@ -1,4 +1,4 @@
-"""Bounds on the bootstrap count of Welch's t, from single precision, which is twice as fast.
+"""Bounds on the bootstrap count of Welch's t, from single precision: about twice as fast.
 
 This is a fast path for `Bootstrap.count_as_extreme`, and the library's own. Centre each of two
 permuted groups, of sizes m and n, at its mean. If a bootstrap draw gives them the means a and b and
@@ -57,6 +57,9 @@ def _count_certain(
 ) -> None:
     """Count the draws whose t* is [0] certainly above, and [1] certainly below, each t.
 
+    ``variance_error`` and ``effect_error`` bound the rounding errors of v and of b - a; the latter
+    uses |a| <= (1 + p) / 2. A draw whose v is within four such errors of 0 is never certain.
+
     Shapes: first and second (permutation, 2, draw), which hold (a, p) and (b, q);
     counts (2, permutation).
     """
@@ -67,7 +70,7 @@ def _count_certain(
     sign = constants[4]  # -1 to compare |t*|, and otherwise 1.
     two = np.float32(2)
     four = np.float32(4)
-    tiny = np.float32(1e-20)
+    tiny = np.float32(1e-20)  # Keeps the bound positive where p = q = 0.
     for split in range(len(t_values)):
         above = np.int32(0)
         below = np.int32(0)
@@ -91,7 +94,7 @@ def _count_certain(
 
 
 class Screen:
-    """The single-precision bootstrap of a block of permutations, whose t are ``values``."""
+    """The single-precision bootstrap of several permutations, whose t are ``values``."""
 
     step = 1  # The multiple of draws on which it is fastest: any number.
 
@@ -100,6 +103,7 @@ class Screen:
         self._tails = form.tails
         response = parameter.pool.values[0]
         m, n = parameter.pool.sizes
+        # Standardize the response, unless it is constant, and give b - a the contrast's sign.
         scale = np.sign(form.hypothesis.contrasts[0, 1]) / (response.std() or 1.0)
         self._powers = [np.empty((len(group), 2, group.shape[1]), np.float32) for group in rows]
         for group, powers in zip(rows, self._powers, strict=True):
@@ -108,6 +112,7 @@ class Screen:
         # A huge t is clipped to keep float32 finite, and none of its draws is taken as certain.
         self._t = (np.abs(values) if is_absolute else values).clip(-1e9, 1e9).astype(np.float32)
         self._is_huge = np.abs(values) > 1e9
+        # One rounding for each term of a sum, and a margin for the other operations.
         relative_error = (max(m, n) + 16) * _UNIT_ROUNDOFF + form.tolerance.relative
         absolute_error = 4 * parameter.rounding_tolerance[0] * abs(scale)
         sign = -1 if is_absolute else 1
@@ -129,5 +134,6 @@ class Screen:
         counts = np.empty((2, len(chosen)), np.int64)
         _count_certain(first, second, self._t[chosen], self._constants, counts)
         counts[:, self._is_huge[chosen]] = 0
-        sides = [int(tail is Tail.LESS) for tail in self._tails]
+        # A draw is possibly as extreme unless it is certainly on the other side of t.
+        sides = [int(tail is Tail.LESS) for tail in self._tails]  # Rows of `counts`.
         return counts[sides], n_draws - counts[::-1][sides]

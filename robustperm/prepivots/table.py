@@ -1,8 +1,13 @@
 """Read the ``prepivot`` and ``n_bootstrap`` arguments, and build the chain of prepivots.
 
-Each layer of a chain replaces the statistic of the layer before by its tail probability. An
-analytic layer (Gaussian, Welch or Edgeworth) may come first, and then up to two bootstrap layers
-(Fogarty 2021, section 5.2 and appendix C).
+Each layer of a chain replaces the statistic of the layer before by its estimated tail probability.
+Fogarty (2021) uses the complement, the distribution function, which gives the same test. An
+analytic layer may come first: Gaussian (equation 4), Edgeworth (equation 11) or Welch. Up to two
+bootstrap layers (equation 6) follow it. Sections 4.2 and 4.3 and appendix C treat such chains.
+
+``prepivot="auto"`` is one bootstrap layer, which two kinds of form skip: an asymptotically pivotal
+one, and a "safeguarded" one (the two-way F), whose validity rests on a safeguard test instead (see
+`safeguards.rule`).
 """
 
 from dataclasses import dataclass, replace
@@ -54,8 +59,10 @@ class Prepivots:
     def for_maximum(self, fitted: Form, maximum: Form) -> "Prepivots":
         """Return the chain for a maximum of several effects, which is not pivotal and needs one.
 
-        The bootstrap layers of the fitted form are kept. If it has none, or has an analytic layer,
-        the Gaussian prepivot is used where possible, since it is much cheaper than a bootstrap.
+        The bootstrap layers of the fitted form are kept. If it has none, or has any analytic layer,
+        the chain starts with the Gaussian prepivot: Welch's and Edgeworth's do not apply to a
+        maximum. That needs variances, and `Gaussian.fits`. Failing those, there is no analytic
+        layer, and a chain without a bootstrap gets one of 499 draws.
         """
         draws = self.counts(fitted)
         can_be_gaussian = Gaussian.fits(maximum) and maximum.moments > Moments.ESTIMATE
@@ -77,7 +84,10 @@ class Prepivots:
         return () if self.automatic and (form.is_pivotal or form.is_safeguarded) else self.draws
 
     def is_asymptotically_valid(self, form: Form) -> bool:
-        """Return whether the test is asymptotically valid under unequal variances or shapes."""
+        """Return whether the test is asymptotically valid under unequal variances or shapes.
+
+        This judges only the form and the chain, and assumes that the estimates are regular.
+        """
         return form.is_pivotal or self.changes(form) or (self.automatic and form.is_safeguarded)
 
     def changes(self, form: Form) -> bool:
@@ -85,7 +95,7 @@ class Prepivots:
         return bool(self.counts(form)) or not isinstance(self.first_layer(form), NoPrepivot)
 
     def describe(self, form: Form) -> str:
-        """Return the chain in words, or an empty string if it has no layer."""
+        """Return the chain in words, or "". A Gaussian layer is named even where it is skipped."""
         layers = [f"bootstrap, {count:,} draws" for count in self.counts(form)]
         if self.analytic is None or (self.automatic and form.is_pivotal):
             return "; then ".join(layers)

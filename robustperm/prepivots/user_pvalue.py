@@ -1,15 +1,18 @@
 """Permute a user's large-sample p-value (Fogarty 2021, section 3.2), for `PValueTest`.
 
 The test statistic is p = function(*samples), and a small p is extreme. Since p = 1 - F(T) for some
-statistic T and its estimated null distribution F, this is a prepivoted permutation test.
+statistic T and its estimated null distribution F, this is a prepivoted permutation test. It is
+exact if the groups are exchangeable. Otherwise it is asymptotically valid if p is asymptotically
+uniform under both sampling and permutation (theorem 2), which the code cannot check.
 
-`BootstrappedPValue` prepivots p once more (section 3.4). The function is a black box, so its
-estimates cannot be centred as in equation 5. Instead each permuted group x is shifted to
+`BootstrappedPValue` prepivots p once more, adapting section 3.4. The function is a black box, so
+its estimates cannot be centred as in equation 5. Instead each permuted group x is shifted to
 
     x - center(x) + center(pooled sample),
 
-which makes the null true. A permutation is then ranked by c = #{b: p*_b <= p}, where p*_b is the
-p-value of bootstrap draw b from the shifted groups. A small c is extreme, and p breaks its ties.
+which makes the null true if the function compares the locations that ``center`` estimates. A
+permutation is then ranked by c = #{b: p*_b <= p}, where p*_b is the p-value of bootstrap draw b
+from the shifted groups. A small c is extreme, and p breaks its ties.
 """
 
 import inspect
@@ -39,7 +42,8 @@ class PValueScorer:
     """The `Scorer` whose statistic is ``function(*samples)``, with the groups in ``order``.
 
     The function receives the strata and the clusters if it has arguments of those names. If it has
-    an ``axis`` argument, it is given whole blocks of permutations where that is seen to work.
+    an ``axis`` argument, it is given a whole block of permutations (see `resampling.run`) in one
+    call, provided that this reproduces separate calls on the first few permutations, ``probe``.
     """
 
     tails: tuple[Tail, ...] = (Tail.LESS,)
@@ -138,7 +142,8 @@ class PValueScorer:
     def _check_on_observed(self) -> None:
         """Raise unless the data have a p-value that does not depend on the order within groups."""
         (rows,) = self._iter_rows(self.pool.observed)
-        if 0 < (limit := _max_samples(self.function.signature)) < len(rows):
+        limit = _max_samples(self.function.signature)  # 0 if there is no known limit.
+        if 0 < limit < len(rows):
             plural = "s" if limit > 1 else ""
             raise TypeError(
                 f"function takes {'two' if limit == 2 else limit} sample{plural}, "
@@ -154,7 +159,7 @@ class PValueScorer:
             raise ValueError("function gave NaN on the data, so there is no p-value to permute.")
         rng = np.random.default_rng(0)
         shuffled = self._pvalue_of([rng.permutation(group) for group in rows])
-        if not np.isclose(shuffled, pvalue, 1e-6, 0):
+        if not np.isclose(shuffled, pvalue, rtol=1e-6, atol=0):
             raise ValueError(
                 f"function gave {pvalue:.6g}, and then {shuffled:.6g} on the same samples with "
                 "their rows in another order. It must be a test of independent groups that draws "
@@ -173,7 +178,7 @@ class PValueScorer:
             actual = self._call(samples, expected.shape, axis=1)
         except Exception:  # The function takes axis but no block. Separate calls still work.
             return False
-        return bool(np.allclose(actual, expected, 1e-10, 0, equal_nan=True))
+        return bool(np.allclose(actual, expected, rtol=1e-10, atol=0, equal_nan=True))
 
 
 def _max_samples(signature: inspect.Signature | None) -> int:
@@ -188,7 +193,7 @@ def _max_samples(signature: inspect.Signature | None) -> int:
         is_option = argument.default is not argument.empty and argument.default is not None
         if (
             is_option
-            or argument.kind > argument.VAR_POSITIONAL
+            or argument.kind > argument.VAR_POSITIONAL  # Keyword-only, or **kwargs.
             or argument.name in ("axis", "strata", "clusters")
         ):
             break
@@ -222,7 +227,7 @@ class BootstrappedPValue:
     ) -> None:
         self._inner = inner
         self.n_draws = n_draws
-        self._draws = SharedDraws(scheme, n_draws, seed, 0, counts_to_positions)
+        self._draws = SharedDraws(scheme, n_draws, seed, layer=0, prepare=counts_to_positions)
         self._center = SampleFunction(center, "center", inner.values[inner.rows(inner.probe)[0]])
         if np.prod(self._center.shape) != inner.values[0].size:
             raise ValueError("center must return one number for each response.")

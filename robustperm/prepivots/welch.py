@@ -1,7 +1,11 @@
-"""Prepivoting by the p-value of Welch's t or F test (Fogarty 2021, sections 3.2 and 6).
+"""Prepivoting by the p-value of Welch's t or F test.
+
+Fogarty (2021) permutes large-sample p-values in section 3.2, and suggests Welch's t in section 6.
+The use of Welch's F is this library's extension.
 
 Let h_g be group g's leverage: its contribution to the variance of the q whitened effects, so that
-the h_g sum to q. With df_g degrees of freedom for the group's variance, let
+the h_g sum to q. Let df_g be n_g - 1 for a group of n_g, whatever the statistic, or
+`Units.degrees_of_freedom` in a design with strata, clusters or the like. Let
 
     A = sum_g h_g**2 / df_g.
 
@@ -30,13 +34,13 @@ def log_f_tail(x: Floats, first_df: float, second_df: Floats) -> Floats:
     """Return log P(F >= x) for the F distribution, even where the probability underflows.
 
     The probability is the regularized incomplete beta function I_z(a, b). Near underflow, that is
-    taken from the first terms of its continued fraction.
+    approximated by the first terms of its continued fraction.
     """
     x, a = np.broadcast_arrays(x, second_df / 2)
     b = first_df / 2
     with np.errstate(divide="ignore"):
         logs = np.log(special.fdtrc(first_df, 2 * a, x))
-        is_tiny = logs < -600
+        is_tiny = logs < -600  # A float64 begins to underflow near exp(-708).
         a = a[is_tiny]
         z = 1 / (1 + b * x[is_tiny] / a)
         log_prefactor = a * np.log(z) + b * np.log1p(-z) - np.log(a) - special.betaln(a, b)
@@ -90,6 +94,7 @@ class Welch(Analytic):
         """Return the range of t that can have the tail probability of ``key``.
 
         Welch's degrees of freedom lie between the smallest group's and the sum of all groups'.
+        A form without a sign gets the whole line.
         """
         whole_line = super().undecided_range(key)
         if not self.form.is_signed:
