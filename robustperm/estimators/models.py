@@ -174,7 +174,9 @@ class ModelComparisonTest(BaseEstimator):
         cells = cell_table(data, *visits.by_cell.describe(Moments.VARIANCE), name)
         (fit,) = fit_plans([plan])
         record = PlanRecord.of(fit, layout, settings.seed, cells=cells)
-        return ModelComparisonResult(record, callable(metric), predicted.positive_class(metric))
+        return ModelComparisonResult(
+            record, "" if callable(metric) else metric, predicted.positive_class(metric)
+        )
 
 
 def _built_in_name(metric: Any, predicted: Predicted) -> str:

@@ -29,7 +29,7 @@ class ModelComparisonResult(VisitsResult):
     ``params`` are the models' metrics, and the effects are their differences from the reference.
     """
 
-    _is_user_metric: bool
+    _metric: str  # The name of a built-in metric, or "" for a user's function.
     _positive: tuple[Hashable, ...]  # The positive class, if the summary must name it; else empty.
 
     def _wording_of(self, record: PlanRecord) -> Wording:
@@ -46,7 +46,9 @@ class ModelComparisonResult(VisitsResult):
         exactness = f"Exact if swapping the models within a {unit} changes no distribution."
         if plan.offsets is not None:
             exactness = "Not exact, since the null is not that of no difference."
-        if self._is_user_metric:
+        if self._metric == "roc_auc":
+            exactness = "Not exact, since each model's scores are ranked before they are swapped."
+        if not self._metric:
             exactness = "Not exact, since each row's part in the metric is the jackknife's."
             condition = "your metric is that no single row moves it far, and that it is no quantile"
         sentences = Sentences(

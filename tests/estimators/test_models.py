@@ -206,3 +206,18 @@ def test_a_one_sided_bound_is_reported_as_one():
         "confidence lower bound"
         in compare("roc_auc", alternative="greater").fit(Y, TWO_MODELS).report()
     )
+
+
+@pytest.mark.parametrize(("metric", "is_exact"), [("f1", True), ("roc_auc", False)])
+def test_exactness_is_claimed_just_where_it_holds_over_all_swaps(metric, is_exact):
+    truth = np.arange(8) % 2
+    scores = np.random.default_rng(1).normal(size=(2, 8)) + truth
+    predictions = scores if metric == "roc_auc" else 1 * (scores > 0.5)
+    test = rp.ModelComparisonTest(metric, prepivot=None)
+    results = [
+        test.fit(truth, {"a": predictions[swap, range(8)], "b": predictions[1 - swap, range(8)]})
+        for swap in map(np.array, itertools.product([0, 1], repeat=8))
+    ]
+    pvalues = np.array([result.pvalue for result in results])
+    assert all(np.mean(pvalues <= alpha) <= alpha + 1e-12 for alpha in pvalues) == is_exact
+    assert ("Not exact" not in str(results[0].summary())) == is_exact
