@@ -401,6 +401,8 @@ def _test_family(
     table.nobs[columns] = tests.template.observed.pool.n_rows
     table.n_sharing[columns] = len(columns)
     table.pvalue[columns] = np.where(uses_safeguard, observed.safeguard, pvalues)
+    table.pvalue_permutation[columns] = pvalues
+    table.safeguard_name[columns] = np.where(uses_safeguard, observed.safeguard_name, "")
     table.pvalue_se[columns] = np.where(uses_safeguard, observed.safeguard_se, pvalue_se)
     table.is_skewed[columns] = observed.is_skewed
     table.has_safeguard[columns] = observed.safeguard > 0  # 0 stands for no safeguard test.

@@ -48,6 +48,7 @@ class ColumnStatistics(NamedTuple):
     tie_thresholds: Floats  # (column, 2): the least statistic and normal score that tie with z.
     safeguard: Floats  # The safeguard test's p-value, or 0 if there is none.
     safeguard_se: Floats  # Its Monte Carlo standard error.
+    safeguard_name: np.ndarray
     replaces_permutation: Booleans  # Whether that p-value is reported alone.
     is_skewed: Booleans  # Whether the column is too skewed for the tail correction.
 
@@ -57,6 +58,7 @@ class ColumnSafeguards(NamedTuple):
 
     pvalue: Floats
     pvalue_se: Floats
+    name: np.ndarray
     replaces_permutation: Booleans
     is_skewed: Booleans
     tail_log_pvalue: Floats  # -inf where the tail safeguard does not apply.
@@ -103,6 +105,7 @@ def observe(batch: Batch, scale: CommonScale | None) -> tuple[ColumnStatistics, 
         tie_thresholds,
         safeguard=safeguards.pvalue,
         safeguard_se=safeguards.pvalue_se,
+        safeguard_name=safeguards.name,
         replaces_permutation=safeguards.replaces_permutation,
         is_skewed=safeguards.is_skewed,
     )
@@ -127,6 +130,7 @@ def _safeguards(
     safeguards = ColumnSafeguards(
         pvalue=np.full(plan.n_tests, 0.0),
         pvalue_se=np.full(plan.n_tests, 0.0),
+        name=np.full(plan.n_tests, "", object),
         replaces_permutation=np.full(plan.n_tests, False),
         is_skewed=np.full(plan.n_tests, False),
         tail_log_pvalue=np.full(plan.n_tests, -np.inf),
@@ -144,6 +148,7 @@ def _safeguards(
         needs_safeguard = diagnosis.has() & ~(is_exact & is_batch)
         safeguards.pvalue[:] = np.array([x.pvalue for x in pvalues]) * needs_safeguard
         safeguards.pvalue_se[:] = [x.pvalue_se for x in pvalues]
+        safeguards.name[:] = safeguard.name
         safeguards.replaces_permutation[:] = diagnosis.replaces_permutation
 
     needs_tail = is_irregular | diagnosis.has()

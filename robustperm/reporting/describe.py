@@ -120,10 +120,8 @@ def constant_effect_wording(record: Record, method: Method, problem: Problem) ->
     )
 
 
-def method_name(record: PlanRecord) -> str:
+def method_name(plan: Plan, layout: Layout) -> str:
     """Return the test's name, such as 'studentized permutation test with strata by site'."""
-    plan = record.plan
-    layout = record.layout
     if isinstance(plan.form, PearsonChiSquare):
         return "permutation test"
     name = f"{'studentized ' if plan.form.is_pivotal else ''}{plan.scheme.kind} test"

@@ -92,6 +92,10 @@ class Record:
     def pvalue(self) -> float:
         return min(self.reported.pvalue + self.gamma, 1.0)
 
+    @property
+    def pvalue_permutation(self) -> float:
+        return min(self.null.counts.pvalue + self.gamma, 1.0)
+
     def headline(self) -> dict[str, float]:
         """Return the columns that the whole test adds to a frame."""
         error = self.reported.pvalue_se
@@ -152,7 +156,7 @@ class PlanRecord(Record):
     @property
     def reports_safeguard(self) -> bool:
         """Whether the reported p-value is that of a safeguard test."""
-        return self.diagnosis.replaces_permutation or self.pvalue != self.null.counts.pvalue
+        return self.diagnosis.replaces_permutation or self.pvalue != self.pvalue_permutation
 
     @property
     def curve_names(self) -> list[str]:

@@ -98,6 +98,16 @@ class Result(Fitted, ABC):
         return self._record.pvalue
 
     @property
+    def pvalue_permutation(self) -> float:
+        """The p-value of the resampling test alone. It is `pvalue` unless `method` is another."""
+        return self._record.pvalue_permutation
+
+    @property
+    def method(self) -> str:
+        """The name of the test whose p-value is reported."""
+        return self._method_name(self._wording())
+
+    @property
     def pvalue_se(self) -> float:
         """The p-value's Monte Carlo standard error; 0 if it was enumerated or computed."""
         return self._record.reported.pvalue_se

@@ -21,7 +21,7 @@ from robustperm.inputs.groupings import label_text, printed_label
 from robustperm.multitest.adjustments import STEP_DOWN, adjust_pvalues
 from robustperm.multitest.column_estimates import ColumnEstimates
 from robustperm.plan import Plan, track
-from robustperm.reporting import plots
+from robustperm.reporting import describe, plots
 from robustperm.reporting.effect_rows import EffectRow, cell, effect_header, effect_rows, plot_rows
 from robustperm.reporting.effects import contrast_labels
 from robustperm.reporting.layout import Layout, Wording
@@ -49,6 +49,7 @@ class ColumnTable(NamedTuple):
     statistic: Floats
     oriented: Floats  # The statistic, transformed so that larger values are more extreme.
     pvalue: Floats
+    pvalue_permutation: Floats
     pvalue_se: Floats
     adjusted: Floats
     effects: Floats  # Shape (column, contrast), on the scale of ``compare``.
@@ -58,15 +59,16 @@ class ColumnTable(NamedTuple):
     n_resamples: Integers
     has_safeguard: Booleans  # Whether a safeguard test (see `safeguards.rule`) was run.
     is_skewed: Booleans  # Whether the column is too skewed for the tail correction.
+    safeguard_name: np.ndarray  # Of the safeguard test whose p-value is reported, or "".
 
     @classmethod
     def empty(cls, n_columns: int, n_contrasts: int) -> "ColumnTable":
         """Return a table in which no column has been tested yet."""
-        tests = np.full((5, n_columns), np.nan)
+        tests = np.full((6, n_columns), np.nan)
         effects = np.full((2, n_columns, n_contrasts), np.nan)
         counts = np.zeros((3, n_columns), int)
         flags = np.zeros((2, n_columns), bool)
-        return cls(*tests, *effects, *counts, *flags)
+        return cls(*tests, *effects, *counts, *flags, *np.full((1, n_columns), "", object))
 
 
 class ColumnRecord(NamedTuple):
@@ -133,6 +135,18 @@ class FeaturewiseResult(Fitted):
     def pvalue(self) -> pd.Series:
         """Each column's unadjusted p-value."""
         return self._series(self._table.pvalue, "pvalue")
+
+    @property
+    def pvalue_permutation(self) -> pd.Series:
+        """Each column's unadjusted p-value from the resampling test alone."""
+        return self._series(self._table.pvalue_permutation, "pvalue_permutation")
+
+    @property
+    def method(self) -> pd.Series:
+        """For each column, the name of the test whose unadjusted p-value is reported."""
+        names = self._series(self._table.safeguard_name, "method")
+        names = names.mask(names == "", describe.method_name(self._plan, self._layout))
+        return names.where(self._table.nobs > 0)
 
     @property
     def pvalue_se(self) -> pd.Series:

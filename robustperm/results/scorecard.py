@@ -73,6 +73,16 @@ class ScorecardResult(Results[Result, Record]):
         return self._attribute("pvalue")
 
     @property
+    def pvalue_permutation(self) -> pd.Series:
+        """Each outcome's unadjusted p-value from the resampling test alone."""
+        return self._attribute("pvalue_permutation")
+
+    @property
+    def method(self) -> pd.Series:
+        """For each outcome, the name of the test whose p-value is reported."""
+        return self._attribute("method")
+
+    @property
     def pvalue_se(self) -> pd.Series:
         """The Monte Carlo standard errors of `pvalue`."""
         return self._attribute("pvalue_se")

@@ -66,6 +66,14 @@ class StudentizedResult(Result):
         level = self._level(alpha)
         return min(pvalue.rejection_probability(level) for pvalue in self._pvalues)
 
+    @property
+    def method(self) -> str:
+        """The name of the test whose p-value is reported: the permutation test or a safeguard."""
+        safeguard = self._diagnosis.safeguard
+        if safeguard is not None and self._record.reports_safeguard:
+            return safeguard.name
+        return super().method
+
     @cached_property
     def pvalue_asymptotic(self) -> float | None:
         """The asymptotic p-value, valid under unequal variances; None without a variance.
@@ -340,7 +348,7 @@ class StudentizedResult(Result):
         return super()._critical_values(rank)
 
     def _method_name(self, words: Wording) -> str:
-        return describe.method_name(self._record)
+        return describe.method_name(self._plan, self._layout)
 
     def _reported_text(self, details: str) -> str:
         safeguard = self._diagnosis.safeguard
@@ -360,7 +368,7 @@ class StudentizedResult(Result):
         facts = []
         if (safeguard := self._wording().safeguard) and self._record.reports_safeguard:
             kind = "prepivoted" if self._plan.prepivots.changes(self._plan.form) else "studentized"
-            pvalue = probability(self._null.counts.pvalue)
+            pvalue = probability(self.pvalue_permutation)
             text = f"The {kind} {self._plan.scheme.kind} test alone gives {pvalue}."
             facts.append((safeguard[0], f"{safeguard[1]} {text}"))
         elif safeguard:
@@ -371,7 +379,7 @@ class StudentizedResult(Result):
         return facts
 
     def _plot_title(self, suffix: str) -> str:
-        if self._diagnosis.safeguard is None or self.pvalue == self._null.counts.pvalue:
+        if self._diagnosis.safeguard is None or self.pvalue == self.pvalue_permutation:
             return super()._plot_title(suffix)
         source = "by a second opinion"
         if self._diagnosis.has(Diagnostic.BINARY).any():

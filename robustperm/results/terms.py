@@ -45,6 +45,16 @@ class TermResults(Results[Term, PlanRecord]):
         return self._by_term("pvalue")
 
     @property
+    def pvalue_permutation(self) -> pd.Series:
+        """Each term's p-value from the resampling test alone."""
+        return self._by_term("pvalue_permutation")
+
+    @property
+    def method(self) -> pd.Series:
+        """For each term, the name of the test whose p-value is reported."""
+        return self._by_term("method", str)
+
+    @property
     def pvalue_se(self) -> pd.Series:
         """The p-values' Monte Carlo standard errors."""
         return self._by_term("pvalue_se")
@@ -86,7 +96,7 @@ class TermResults(Results[Term, PlanRecord]):
             resamples_text(x.plan.scheme, describe.wording(x).resamples): None for x in records
         }
         details = f"{first.plan.alternative}; {' or '.join(counts)}; seed {self.seed}"
-        text = f"Each term had a {describe.method_name(first)} ({details})"
+        text = f"Each term had a {describe.method_name(first.plan, first.layout)} ({details})"
         safeguard_titles = {
             term: safeguard.title
             for term, x in self._records.items()
@@ -98,6 +108,6 @@ class TermResults(Results[Term, PlanRecord]):
             text += f", and for {terms} the p-value is that of {titles}"
         return f"{text}. {describe.sample(first)}"
 
-    def _by_term(self, name: str) -> pd.Series:
+    def _by_term(self, name: str, dtype: type = float) -> pd.Series:
         values = [getattr(result, name) for result in self._results.values()]
-        return pd.Series(values, pd.Index(list(self._results), name="term"), float, name)
+        return pd.Series(values, pd.Index(list(self._results), name="term"), dtype, name)

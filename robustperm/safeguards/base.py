@@ -69,6 +69,11 @@ class Safeguard(ABC):
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
 
+    @property
+    def name(self) -> str:
+        """The `title` as it stands outside a sentence, for ``result.method``."""
+        return self.title.removeprefix("a ").removeprefix("the ").removesuffix(",")
+
     @abstractmethod
     def pvalues(self, null: Floats) -> list[PValue]:
         """Return a p-value for each of the plan's tests: one, or one for each column of a batch."""

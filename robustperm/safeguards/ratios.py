@@ -44,7 +44,7 @@ class AtEachNull(Safeguard):
         self._safeguard_of = safeguard_of
         safeguard = safeguard_of(plan)
         self.handles = frozenset()
-        self.title = "Welch's test"
+        self.title = "a large-sample test"
         if safeguard is not None:
             self.handles = safeguard.handles
             self.title = safeguard.title

@@ -47,7 +47,6 @@ from robustperm.safeguards.log_variances import LogVariances
 from robustperm.safeguards.max_t import MaxTDistribution
 from robustperm.statistics.base import in_data_units
 from robustperm.statistics.estimates import Cumulants, divide_or_zero, studentize, z_scores
-from robustperm.statistics.traits import Scope
 
 _MIN_EIGENVALUE = 1e-10  # Smaller eigenvalues of the effects' correlation matrix count as zero.
 
@@ -71,7 +70,7 @@ class WelchEdgeworth(Safeguard):
         self._hypothesis = plan.hypothesis
         self._cumulants = observed.cumulants
         use_skewness = has_reliable_skewness(observed)
-        self.title = "a large-sample test" if traits.scope is Scope.MODEL else "Welch's test"
+        self.title = "Welch's test" if traits.is_linear else "a large-sample test"
         if traits.is_smooth and use_skewness.any():
             self.title += " with an Edgeworth correction"
         if asymptotic_tail:  # The extreme tail magnifies the sampling error of a weak skewness.
@@ -227,7 +226,7 @@ class WithLogVariances(WelchEdgeworth):
 
     def __init__(self, plan: Plan, pool_differs: Booleans) -> None:
         super().__init__(plan, pool_differs)
-        self.title = "Welch's test of the variances and of their logarithms"
+        self.title = "a large-sample test of the variances and of their logarithms"
 
     def log_pvalues(self, null: Floats) -> Floats:
         plan = bonferroni_family(self.plan, null)
