@@ -28,7 +28,7 @@ from scipy import special
 
 from robustperm._typing import Floats, Integers
 from robustperm.distances.alignment import Alignment
-from robustperm.distances.density_score import pooled_sample_score, pooled_score
+from robustperm.distances.density_score import pooled_sample_score, within_sample_score
 from robustperm.distances.ecdf import DISTANCES, Distance
 from robustperm.distances.khmaladze import Khmaladze
 from robustperm.distances.realigned import RealignedDistance
@@ -83,7 +83,7 @@ def _run_transformed(problem: Problem, scorer: Khmaladze) -> AlignedTest:
 def _khmaladze(problem: Problem) -> AlignedTest:
     """Run the damped transform, with scores estimated by group, at the best-fitting shift."""
     alignment = problem.alignment
-    score = pooled_score(alignment.samples) if problem.score is None else problem.score
+    score = within_sample_score(alignment.samples) if problem.score is None else problem.score
     return _run_transformed(problem, Khmaladze.best_aligned(alignment, score, problem.statistic))
 
 

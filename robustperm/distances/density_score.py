@@ -10,8 +10,9 @@ the geometric mean of the pilot(x_j). An IQR of 0 is ignored. Beyond 64 values, 
 means of 64 bins of adjacent values, weighted by their sizes.
 
 Chung and Olivares (2019, section 5) use an adaptive kernel estimate, but give no bandwidth;
-`pooled_sample_score` follows them, with widening = 1. `pooled_score` is this library's own: it
-estimates within each sample, with widening = 1.5, and on a log scale if that is right-skewed.
+`pooled_sample_score` approximates theirs, with widening = 1, and our own pooling, bins and
+bandwidth. `within_sample_score` is this library's own: it estimates within each sample, with
+widening = 1.5, and on a log scale for a sample that is right-skewed.
 
 The transform regresses on the score and a constant, so scores are centred and their scale is
 arbitrary.
@@ -30,7 +31,7 @@ _WIDENING = 1.5  # A derivative needs more smoothing than Silverman's rule gives
 _MIN_LOG_OFFSET = 0.05  # The least c in log(x + c), relative to the median less the minimum.
 
 
-def pooled_score(samples: list[Floats]) -> Floats:
+def within_sample_score(samples: list[Floats]) -> Floats:
     """Estimate the score in each sorted, standardized sample, and average at equal quantiles.
 
     Each sample is scaled to variance 1 and weighted by its size, and a constant one is left out.

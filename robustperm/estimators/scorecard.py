@@ -58,7 +58,8 @@ def fit_outcomes(
 ) -> ScorecardResult:
     """Test each outcome. One that cannot be tested is reported, and does not stop the others.
 
-    ``tests`` must be copies, because their seeds are set in place.
+    The adjustment does not count such an outcome. An `InputError`, which marks a mistake in the
+    data, stops the whole fit. ``tests`` must be copies, because their seeds are set in place.
     """
     from robustperm.inputs.scorecard import outcome_formulas  # patsy is slow to import.
 
@@ -110,7 +111,7 @@ def fit_outcomes(
 def _check_and_seed(tests: dict[str, Any]) -> None:
     """Check every test's settings before any is run, and give one seed to those that have none.
 
-    That seed comes from the first ``random_state`` given, and also replaces that same object.
+    That seed comes from the first ``random_state`` given, and also goes to tests that share it.
     """
     seeds = (test.random_state for test in tests.values() if test.random_state is not None)
     seed = resolve_seed(first_seed := next(seeds, None))

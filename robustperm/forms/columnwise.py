@@ -5,8 +5,9 @@ With theta_g and v_g the estimate of group g and its variance, for one response,
     one contrast c:      t = sum_g c_g theta_g / sqrt(sum_g c_g**2 v_g)
     all groups equal:    W = sum_g (theta_g - m)**2 / v_g
 
-where m is the mean of theta weighted by 1 / v (Chung and Romano 2013, equations 2.8 and 3.3).
-This is a fast path: for independent groups, it equals `Wald` applied to each response in turn.
+where m is the mean of theta weighted by 1 / v (Chung and Romano 2013, equation 3.3, and for two
+groups equation 2.8). This is a fast path: for independent groups, it equals `Wald` applied to each
+response in turn.
 """
 
 from robustperm._typing import Floats
@@ -30,7 +31,10 @@ class Columnwise(Form):
 
     @staticmethod
     def covers(hypothesis: Hypothesis) -> bool:
-        """Return whether the hypothesis is one contrast, or the equality of all groups."""
+        """Return whether the hypothesis is one contrast, or the equality of all groups.
+
+        Contrasts sum to zero, so k - 1 independent ones make all k groups equal.
+        """
         n_contrasts, n_groups = hypothesis.contrasts.shape
         return n_contrasts == 1 or hypothesis.rank == n_groups - 1
 
@@ -42,6 +46,7 @@ class Columnwise(Form):
         return self.hypothesis.ratios(estimates)
 
     def reduce(self, z: Floats) -> Floats:
+        """Return t. With several contrasts, `value` does not call this."""
         return z[0]
 
     def value(self, estimates: Estimates) -> Floats:

@@ -86,11 +86,14 @@ class Factors(NamedTuple):
         return cls(packed, variances, packed[diagonal(size)])
 
     def whiten(self, vectors: Floats, rounding_tolerance: Floats) -> Floats:
-        """Return z for each x in ``vectors`` (vector, variable, resample)."""
+        """Return z for each x in ``vectors`` (vector, variable, resample).
+
+        A residual within ``rounding_tolerance``, which is in the units of x, gives z = 0.
+        """
         residuals = np.array(vectors, order="C")
         _forward_substitute(self.packed, residuals)
         if not self.pivots.all():
-            # Treat as zero a residual within 10 standard deviations of the largest zeroed pivot.
+            # At a zero pivot, also allow 10 sqrt(_SINGULAR) of that variable's standard deviation.
             negligible = np.sqrt(100 * _SINGULAR * np.abs(self.variances))
             rounding_tolerance = rounding_tolerance + (self.pivots == 0) * negligible
         return studentize(residuals, np.sqrt(self.pivots), rounding_tolerance)
@@ -109,6 +112,7 @@ def whiten_from_root(vectors: Floats, root: Floats, rounding_tolerance: Floats) 
 
     This is slower, but keeps twice as many digits, since V is never formed. A residual standard
     deviation counts as zero up to 1e-11 of its variable's own, and its residual up to 1e-10 of it.
+    The rounding tolerance is widened by 1e-11 |x|.
 
     Shapes: vectors (vector, variable, resample); root (variable, column, resample).
     """

@@ -51,6 +51,7 @@ def read_experiment(
     """
     if all(given is None for given in keywords):
         return NO_EXPERIMENT
+    # With a formula, ``y`` is the formula, and ``groups`` may be the data frame.
     formula, frame = (y, groups if data is None else data) if isinstance(y, str) else ("", None)
     indexed = None if formula else indexed_rows(y, groups)
     if formula:
@@ -136,7 +137,8 @@ def _combined_clusters(
     """Combine several columns into one cluster label, such as a school and a class within it.
 
     Crossed columns are refused where they may be meant as two-way clustering, as they are in other
-    packages' regressions.
+    packages' regressions: if most combinations are single observations, or in a regression or a
+    correlation unless each combination lies within one stratum.
     """
     clusters = cross(parts)[0]
     if len(clusters.levels) <= max(len(part.levels) for part in parts):

@@ -112,6 +112,7 @@ def encode_labels(
         codes, uniques = pd.factorize(column)
     except TypeError as error:
         raise TypeError(f"Group labels must be hashable: {error}.") from None
+    # Floats that differ only by rounding error become one level.
     if uniques.dtype.kind == "f" and len(uniques) and np.isfinite(uniques).all():
         uniques = with_ties_restored(np.asarray(uniques, float)[None])[0]
     labels = (pd.Index(uniques) if uniques.dtype.kind in "mM" else uniques).tolist()
@@ -179,7 +180,7 @@ def refuse_numbers_as_text(labels: Grouping, noun: str) -> Grouping:
     if labels.is_declared:
         return labels
     count = dict(zip(map(str, labels.levels), labels.counts.tolist(), strict=True))
-    numbers = list(filter(_FORMATTED_NUMBER.fullmatch, count))
+    numbers = [text for text in count if _FORMATTED_NUMBER.fullmatch(text.removesuffix("+"))]
     total = sum(count.values())
     if 2 * sum(count[text] for text in numbers) <= total:
         return labels
@@ -196,6 +197,7 @@ def refuse_numbers_as_text(labels: Grouping, noun: str) -> Grouping:
         for text in numbers
         if not _UNFORMATTED_NUMBER.fullmatch(text) and (has_many or not text.endswith(("%", "+")))
     ]
+    # Otherwise refuse many decimal or rarely repeated numbers, unless leading zeros suggest ids.
     if not culprits and has_many and not any(re.fullmatch(r"0\d+", text) for text in numbers):
         is_measured = any("." in text for text in numbers) or looks_continuous(labels.counts)
         culprits = numbers if is_measured else []

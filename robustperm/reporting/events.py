@@ -37,7 +37,11 @@ def events_text(layout: Layout) -> str:
 
 
 def needed_to_treat(plan: Plan, layout: Layout, lower: float, upper: float) -> str:
-    """Return the NNT with its interval; "" unless the effect is a difference of two risks."""
+    """Return the number needed to treat, 1 / |risk difference| rounded up, with its interval.
+
+    ``lower`` and ``upper`` bound the risk difference. Equal risks get no interval, and an effect
+    that is no difference of two risks gets "".
+    """
     is_pairwise = sorted(plan.contrasts.matrix[0]) == [-1, 1] or layout.member == "pair"
     if len(layout.events) != 2 or plan.scale.name != "difference" or not is_pairwise:
         return ""

@@ -73,13 +73,13 @@ def listed(items: Sequence[str], limit: int = 6) -> str:
 
 
 def with_article(title: str) -> str:
-    """Put 'The' before a title, in lower case unless it starts with a person's name."""
+    """Put 'The' before a title, in lower case unless it starts with an author's name below."""
     is_name = title.startswith(("Kolmogorov", "Cramér", "Khmaladze", "Chung"))
     return f"The {title if is_name else title[0].lower() + title[1:]}"
 
 
 def paragraph(*sentences: str, cautions: Iterable[Caution], caveats: Iterable[str] = ()) -> str:
-    """Join the sentences, then add the caveats and each caution that warns or limits validity."""
+    """Join the sentences, then add each caution that warns or limits validity, and the caveats."""
     warnings = texts(x for x in cautions if x.warns or x.invalidates is not Invalidates.NOTHING)
     caution_sentences = (
         f"Caution: {text}" for text in dict.fromkeys([*warnings, *caveats]) if text
@@ -97,7 +97,7 @@ def sample_text(nobs: int, n_dropped: int, unit: str, sizes: Sequence[str] = ())
 def effects_text(
     plan: Plan, lower: Floats, upper: Floats, alpha: float, alternative: str, kind: str = ""
 ) -> str:
-    """Return a clause for each effect, with its estimate and its confidence interval."""
+    """Return a clause for each of the first six effects, with its estimate and its interval."""
     frame = effects_frame(plan, lower=lower, upper=upper)
     parts = []
     rows = zip(effect_names(plan), frame["effect"], frame["lower"], frame["upper"], strict=True)
@@ -114,7 +114,10 @@ def effects_text(
 def one_estimate(
     subject: str, estimate: float, lower: float, upper: float, alpha: float, alternative: str
 ) -> str:
-    """Return a sentence such as 'The mean of y was 2.1 (95% confidence interval ...)'."""
+    """Return a sentence such as 'The mean of y was 2.1 (95% confidence interval ...)'.
+
+    ``subject`` must start with "the".
+    """
     write = distinct_formatter(estimate, lower, upper)
     bounds = interval(lower, upper, alpha, alternative, write=write)
     return f"T{subject[1:]} was {write(estimate)} ({bounds})."

@@ -15,7 +15,7 @@ from robustperm.resampling.stopping import Sequential
 
 MAX_RESAMPLES = 20_000_000  # A limit on memory: the null distribution takes 8 bytes a resample.
 _DEFAULT_RESAMPLES = 9999  # With n_resamples="auto", the number for everything but p-values.
-_CHUNK_WORDS = 2**15  # The most 8-byte words that `drawn_in_chunks` draws from one stream.
+_CHUNK_WORDS = 2**15  # The 8-byte words drawn from one stream, unless one resample needs more.
 
 Requested = float | Sequential  # The validated ``n_resamples``; infinity asks for enumeration.
 
@@ -27,7 +27,7 @@ class Scheme(ABC):
     That says nothing of the test's level; see `exactness`. Otherwise they are drawn independently
     at random, as they always are by a scheme that leaves `n_distinct` infinite.
 
-    A `Sequential` request counts as one for 9,999, or for its limit if that is less. Unless those
+    A `Sequential` request is treated as one for min(9,999, its limit) resamples. Unless those
     are enumerated, ``sequential`` is set: a p-value uses as many resamples as its stopping rule
     needs, and everything else, such as an interval, uses the first ``count``.
 
@@ -38,7 +38,7 @@ class Scheme(ABC):
     unit = "row"  # What is resampled, as the summary names it.
     kind = "permutation"  # Or "bootstrap".
     flips_signs = False
-    # Raised whatever the data, to call for a safeguard test (see `safeguards.rule`).
+    # The diagnostics that always call for a safeguard test (see `safeguards.rule`).
     diagnostics: tuple[Diagnostic, ...] = ()
     noun: str  # The summary's name for the resamples.
 

@@ -9,7 +9,7 @@ The variance is estimated by the first of these that is available, for n observa
 where theta_(i) is the estimate without observation i. The studentized test is asymptotically valid
 if the estimator is asymptotically linear and this variance is consistent, also for the mixture of
 the groups (Chung and Romano 2013, theorem 2.2). The function's shape, scale and `Traits` are
-inferred by calling it on probe samples.
+inferred by calling it on probe samples and on the largest group.
 Interpolating the jackknife in large groups is the library's own approximation.
 """
 
@@ -231,6 +231,7 @@ class FunctionalParameter(GroupwiseParameter):
     def _interpolated_leave_one_out(self, samples: Floats) -> Floats:
         """Approximate `leave_one_out` for sorted samples, by leaving out only the `_knots`.
 
+        The pool is sorted, so every group of every resample is too.
         The effect of leaving out an observation is a function of its value, so the rest are
         interpolated. Deleting fixed groups of sorted observations instead would give every
         resample's variance the same error.

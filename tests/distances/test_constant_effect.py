@@ -8,7 +8,7 @@ from statsmodels.stats.multitest import multipletests
 
 import robustperm as rp
 from robustperm.distances.brownian import integral_tail, supremum_tail
-from robustperm.distances.density_score import pooled_score
+from robustperm.distances.density_score import within_sample_score
 from robustperm.resampling.permutations import Permutations
 from tests import naive
 from tests.helpers import assert_same_values, named
@@ -53,7 +53,7 @@ def test_units_origin_sign_and_the_shift_do_not_matter(method, shape, seed):
 def test_the_transform_equals_a_regression_at_every_step(b):
     a = [0.0, 1.0, 1.0, 3.0]
     result = constant(a, b)
-    score = pooled_score([np.array(a), np.array(b)])
+    score = within_sample_score([np.array(a), np.array(b)])
     values = np.sort(np.r_[a, np.array(b) - result.summary_frame().aligned_at.item()].round(9))
     score = np.array([score[values == value].mean() for value in values])
     ridge = 40 / np.sqrt(10) * np.sum((score - score.mean()) ** 2)
@@ -85,7 +85,7 @@ def test_the_transform_equals_a_regression_at_every_step(b):
 def test_the_score_estimate_follows_the_true_score(distribution, true_score):
     samples = np.sort(distribution.rvs(size=(2, 2000), random_state=0))
     expected = true_score(distribution.ppf((np.arange(4000) + 0.5) / 4000))
-    assert np.corrcoef(pooled_score(list(samples)), expected)[0, 1] > 0.95
+    assert np.corrcoef(within_sample_score(list(samples)), expected)[0, 1] > 0.95
 
 
 def test_max_pvalue_realigns_in_every_permutation():

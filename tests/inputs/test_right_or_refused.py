@@ -218,6 +218,14 @@ def test_a_title_line_is_named(title):
             test.fit("y ~ arm", data)
 
 
+def test_a_rare_open_ended_category_is_no_stray_text():
+    children = np.where(ROW < 2, "3+", (ROW % 3).astype(str))
+    result = rp.RegressionPermutationTest(n_resamples=9, terms="age").fit(
+        "y ~ age + children", DATA.assign(children=children)
+    )
+    assert "children[T.3+]" in result.params.index
+
+
 # Orders and directions.
 
 
