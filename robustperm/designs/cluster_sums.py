@@ -18,8 +18,9 @@ from typing import cast
 import numpy as np
 
 from robustperm._jit import kernel, summing_kernel
-from robustperm._typing import Floats, Integers
+from robustperm._typing import Floats, Integers, Words
 from robustperm.designs.clusters import UnitStatistic
+from robustperm.resampling.splits import Splits, masked_sums
 from robustperm.statistics.base import Parameter, Rows, capped_scale
 from robustperm.statistics.capabilities import RatioOfSums
 from robustperm.statistics.estimates import Estimates, Moments
@@ -102,6 +103,25 @@ def _influence_values(
                 influence[c, r, i] = residual * factors[i]
 
 
+@summing_kernel
+def _add_squares(
+    by_word: Words, y: Floats, x: Floats, ratios: Floats, leverage_per_x: Floats, squares: Floats
+) -> None:
+    """Add sum((y_c - R x_c)**2 / (1 - h_c)) over the units in each mask to ``squares``.
+
+    Shapes: by_word (word, permutation); y, x (unit,); the others (permutation,).
+    """
+    for unit in range(len(y)):
+        word = np.uint64(unit >> 6)
+        bit = np.uint64(1) << np.uint64(unit & 63)
+        y_total = y[unit]
+        x_total = x[unit]
+        for i in range(len(squares)):
+            one_minus_leverage = max(1 - leverage_per_x[i] * x_total, _MIN_ONE_MINUS_LEVERAGE)
+            term = (y_total - ratios[i] * x_total) ** 2 / one_minus_leverage
+            squares[i] += term if by_word[word, i] & bit else 0.0
+
+
 class ClusterSums(UnitStatistic):
     """A mean or a ratio of the pool's units.
 
@@ -179,4 +199,20 @@ class ClusterSums(UnitStatistic):
         for group_units, out in zip(units, results, strict=True):
             _ratios(np.ascontiguousarray(group_units), self.y[0], self.x, float(self._is_mean), out)
             out[1] *= 1.0 if self._is_mean else group_units.shape[1] / (group_units.shape[1] - 1)
+        return Estimates(results[:, :1], results[:, 1:])
+
+    def on_masks(self, splits: Splits) -> Estimates:
+        """Equal `on_rows` for one response and one stratum, from the permutations' bit masks.
+
+        With hundreds of clusters, a whole fit takes under half the time.
+        """
+        results = np.zeros((len(splits.sizes), 2, len(splits)))
+        (y,) = self.y
+        typical_x = np.abs(self.x).mean()
+        for masks, size, (ratios, squares) in zip(splits.masks, splits.sizes, results, strict=True):
+            numerator, denominator = masked_sums(masks, y, self.x)
+            inverse = safe_ratio(1.0, denominator, size * typical_x)
+            ratios[:] = numerator * inverse
+            _add_squares(masks.T.copy(), y, self.x, ratios, self._is_mean * inverse, squares)
+            squares *= inverse * inverse * (1.0 if self._is_mean else size / (size - 1))
         return Estimates(results[:, :1], results[:, 1:])

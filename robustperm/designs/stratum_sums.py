@@ -109,15 +109,17 @@ def _stratified_means(
 
 
 class StratifiedSums(Stratified):
-    """A stratified mean or ratio, with a fast path for one unclustered, unweighted mean."""
+    """A mean or a ratio, with fast paths for one stratum, and for a mean of single observations."""
 
     inner: ClusterSums
 
     def _reads_masks(self, moments: Moments) -> bool:
-        """Return whether the fast path applies. Every group needs 2 units in every stratum."""
+        """Return whether a fast path applies. Every group needs 2 units in every stratum."""
         units = self.units
         if self.dimension > 1 or moments != Moments.VARIANCE or units.counts.min() == 1:
             return False
+        if len(units.stratum_weights) == 1:
+            return True
         return self.traits.is_linear and not units.are_clusters and units.weights is None
 
     def workload(self, moments: Moments) -> Workload:
@@ -128,6 +130,8 @@ class StratifiedSums(Stratified):
     def on_splits(self, splits: Splits, moments: Moments) -> Estimates:
         if not self._reads_masks(moments) or len(splits) == 1:
             return super().on_splits(splits, moments)
+        if len(self.units.stratum_weights) == 1:
+            return self.zero_rounding_errors(self.inner.on_masks(splits))
         by_size = np.argsort(splits.sizes, kind="stable")
         by_word = np.array([splits.masks[g].T for g in by_size[:-1]], order="C")
         counts = self.units.counts.take(by_size, 1)

@@ -11,6 +11,7 @@ from scipy import stats
 
 import robustperm as rp
 from robustperm.designs import stratum_sums as sums
+from robustperm.designs.cluster_sums import ClusterSums
 from robustperm.designs.stratum_sums import StratifiedSums
 from tests import naive_experiments as naive
 from tests.helpers import assert_exact, assert_same_values, spy, words
@@ -188,15 +189,24 @@ MASKED = [
 ]
 
 
-@pytest.mark.parametrize("data", MASKED)
-@pytest.mark.parametrize("distance", [0, 1e7])
-def test_masked_sums_equal_two_passes(monkeypatch, data, distance):
+CLUSTERED = experiment([(70, 80)], rows=(1, 9))
+
+
+@pytest.mark.parametrize(
+    ("data", "statistic", "distance"),
+    [
+        *((data, "mean", distance) for data in (*MASKED, CLUSTERED) for distance in (0, 1e7)),
+        (CLUSTERED, "ratio", 0),
+    ],
+)
+def test_masked_sums_equal_two_passes(monkeypatch, data, statistic, distance):
     data = data.eval(f"y = y + {distance} * (s + g)")
     in_strata = spy(monkeypatch, sums, "_stratified_means")
-    fast = fit(data, n_resamples=199).null_distribution
-    assert in_strata
+    in_clusters = spy(monkeypatch, ClusterSums, "on_masks")
+    fast = fit(data, statistic, n_resamples=199).null_distribution
+    assert in_strata or in_clusters
     monkeypatch.setattr(StratifiedSums, "_reads_masks", lambda self, moments: False)
-    np.testing.assert_allclose(fast, fit(data, n_resamples=199).null_distribution, 1e-8)
+    np.testing.assert_allclose(fast, fit(data, statistic, n_resamples=199).null_distribution, 1e-8)
 
 
 def test_a_variance_that_rounds_below_zero_is_zero():
