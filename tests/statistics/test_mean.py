@@ -106,7 +106,7 @@ def test_decimals_tie_as_in_exact_arithmetic(a, b, offset, outlier):
     # With both, distinct statistics differ by less than the rounding error in the data.
     if not (offset and outlier):
         for side, pvalue in naive.pvalues(naive.squared_t(naive.mean), *exact).items():
-            assert fit(a, b, prepivot=None, **SIDES[side]).pvalue == pytest.approx(pvalue)
+            assert fit_quietly(a, b, prepivot=None, **SIDES[side]).pvalue == pytest.approx(pvalue)
     unstudentized = naive.pvalues(lambda x, y: naive.mean(y)[0] - naive.mean(x)[0], *exact)
     for side, pvalue in unstudentized.items():
         result = fit_quietly(a, b, form="difference", prepivot=None, **SIDES[side])
