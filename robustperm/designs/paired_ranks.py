@@ -110,7 +110,7 @@ class PairedProbability(PairedParameter, CanEqualize):
     """A probability that is 1/2 plus a multiple of the mean of one term t_i for each pair."""
 
     traits = Traits(
-        "chance", Kind.RANK, bounds=(0.0, 1.0), no_effect=0.5, degree=2, permutes_groups=False
+        "probability", Kind.RANK, bounds=(0.0, 1.0), no_effect=0.5, degree=2, permutes_groups=False
     )
     # (a, b), such that p - 1/2 = mean(t) / a and var(p) = var(t) / (n * b**2).
     _divisors: tuple[float, float]

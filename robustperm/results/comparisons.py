@@ -31,9 +31,9 @@ def simple_effects_frame(
 
     ``levels`` has a row for each of the plan's effects, with the levels of the other factors.
     """
-    parameter = plan.observed
+    observed = plan.observed
     comparisons = Comparisons(plan)
-    parameter.pool.require_size(parameter.traits.min_n_variance, "comparisons()")
+    observed.pool.require_size(observed.traits.min_n_variance, "comparisons()")
     with track(plan):
         intervals = (
             comparisons.separate_intervals(alpha)

@@ -89,7 +89,7 @@ class FactorialResult(TermResults[StudentizedResult]):
         table = self.summary_frame()
         table.insert(1, "form", [plan.form.title.split(" (")[0] for plan in plans])
         if any(record.reports_safeguard for record in self._records.values()):
-            table["pvalue_alone"] = [x.null.counts.pvalue for x in self._records.values()]
+            table["pvalue_alone"] = [x.pvalue_permutation for x in self._records.values()]
             is_computed = [isinstance(x.reported, ComputedPValue) for x in self._records.values()]
             table["pvalue_se"] = table["pvalue_se"].mask(is_computed)
         # The maximum of the strings picks a nonempty description, if any term has one.

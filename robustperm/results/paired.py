@@ -43,9 +43,9 @@ class PairedResult(StudentizedResult):
 
     @cached_property
     def _estimates_and_errors(self) -> tuple[Floats, Floats]:
-        parameter = self._plan.as_difference.observed
-        estimates, errors = parameter.describe(self._plan.moments)
-        if parameter.traits.is_linear:
+        observed = self._plan.as_difference.observed
+        estimates, errors = observed.describe(self._plan.moments)
+        if observed.traits.is_linear:
             estimates = estimates + self._layout.origin
         return (estimates[::-1], errors[::-1]) if self._reference else (estimates, errors)
 

@@ -166,7 +166,7 @@ class RegressionResult(TermResults[CoefficientResult]):
         t_name = statistic_names(first.plan)[0]
         table = table.rename(columns={"effect": "estimate", "statistic": t_name})
         if any(record.reports_safeguard for record in records):
-            table["pvalue_alone"] = pd.Series([x.null.counts.pvalue for x in records], self._index)
+            table["pvalue_alone"] = pd.Series([x.pvalue_permutation for x in records], self._index)
         if len(self) > 1:
             plan = first.plan
             alternative = wording.alternative_text(

@@ -161,8 +161,8 @@ class StudentizedResult(Result):
         plan = self._plan.all_pairs()
         alpha = check_interval_alpha(alpha)
         if plan.null.size > 1:
-            parameter = plan.observed
-            parameter.pool.require_size(parameter.traits.min_n_variance, "comparisons()")
+            observed = plan.observed
+            observed.pool.require_size(observed.traits.min_n_variance, "comparisons()")
         comparisons = (
             self._record.comparisons if plan is self._plan else Comparisons(plan, self.pvalue)
         )
@@ -384,7 +384,7 @@ class StudentizedResult(Result):
         source = "by a second opinion"
         if self._diagnosis.has(Diagnostic.BINARY).any():
             source = "for two-valued data"
-        permutation_text = f"these resamples alone: {probability(self._null.counts.pvalue)}{suffix}"
+        permutation_text = f"these resamples alone: {probability(self.pvalue_permutation)}{suffix}"
         return f"p = {probability(self.pvalue)} {source}\n{permutation_text}"
 
     def _plot_data(self) -> Callable[[Any], None] | None:

@@ -67,7 +67,6 @@ class WelchEdgeworth(Safeguard):
         super().__init__(plan)
         observed = plan.observed
         traits = observed.traits
-        self._hypothesis = plan.hypothesis
         self._cumulants = observed.cumulants
         use_skewness = has_reliable_skewness(observed)
         self.title = "Welch's test" if traits.is_linear else "a large-sample test"
@@ -87,7 +86,7 @@ class WelchEdgeworth(Safeguard):
     def log_pvalues(self, null: Floats) -> Floats:
         plan = self.plan
         observed = plan.observed
-        hypothesis = self._hypothesis
+        hypothesis = self.plan.hypothesis
         offsets = plan.contrasts.offsets(null - observed.traits.no_effect)
         theta = plan.estimates.theta[..., 0] - in_data_units(offsets, -observed.exponent)
         has_one_effect = null.size == plan.n_tests
@@ -129,7 +128,7 @@ class WelchEdgeworth(Safeguard):
         tails = EffectTails.of(self._cumulants, df, contrasts, self._correction)
         if self.plan.estimates.joint is None:
             return tails
-        return tails._replace(errors=self._hypothesis.errors(self.plan.estimates)[..., 0])
+        return tails._replace(errors=self.plan.hypothesis.errors(self.plan.estimates)[..., 0])
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave the simulated maxima out of a pickle, since they are large and can be redrawn."""
@@ -147,10 +146,10 @@ class WelchEdgeworth(Safeguard):
         """Return the joint test's log p-value. ``theta`` has the null values subtracted."""
         observed = self.plan.observed
         residuals = observed.residuals
-        estimates = observed.estimates(self._hypothesis.joint_moments)
-        wald = Wald(self._hypothesis).value(estimates._replace(theta=theta[..., None]))
+        estimates = observed.estimates(self.plan.hypothesis.joint_moments)
+        wald = Wald(self.plan.hypothesis).value(estimates._replace(theta=theta[..., None]))
         is_one_response = observed.dimension == 1 and estimates.joint is None
-        if is_one_response and self._hypothesis.rank == len(theta) - 1:
+        if is_one_response and self.plan.hypothesis.rank == len(theta) - 1:
             return self._equality_log_pvalues(wald, theta)
         if (rotation := self._rotation) is not None:
             residuals = [rotation @ x for x in residuals]
@@ -173,7 +172,7 @@ class WelchEdgeworth(Safeguard):
 
     def _whitening(self, covariances: Floats) -> Floats:
         """Return W (group, effect, component), given V (group, component, component)."""
-        basis = self._hypothesis.basis
+        basis = self.plan.hypothesis.basis
         d = covariances.shape[1]
         # Shape: (contrast, component, group, component).
         weighted_covariances = basis[:, None, :, None] * covariances.swapaxes(0, 1)
