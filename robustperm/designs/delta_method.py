@@ -33,7 +33,6 @@ from robustperm.statistics.capabilities import (
     cumulants_of,
 )
 from robustperm.statistics.estimates import (
-    Cumulants,
     Estimates,
     Moments,
     divide_or_zero,
@@ -41,6 +40,7 @@ from robustperm.statistics.estimates import (
     packed_positions,
 )
 from robustperm.statistics.pool import Pool
+from robustperm.statistics.skewness import Cumulants
 from robustperm.statistics.traits import Kind, Scope
 
 
@@ -148,7 +148,7 @@ class OnLinkScale(Transformed, HasCumulants):
         inner = cumulants_of(self.inner)
         derivatives = self._derivatives[..., 0]
         return inner._replace(
-            variance=inner.variance * derivatives**2, third=inner.third * derivatives**3
+            variance=inner.variance * derivatives**2, skewness=inner.skewness * np.sign(derivatives)
         )
 
 

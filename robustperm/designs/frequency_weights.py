@@ -23,9 +23,10 @@ from robustperm.designs.wrapper import Wrapper
 from robustperm.resampling.run import Workload
 from robustperm.statistics.base import Parameter
 from robustperm.statistics.capabilities import CanBeProportion, HasCumulants, are_binary
-from robustperm.statistics.estimates import Cumulants, Estimates, Moments, divide_or_zero
+from robustperm.statistics.estimates import Estimates, Moments
 from robustperm.statistics.fits import Fit
 from robustperm.statistics.pool import Pool
+from robustperm.statistics.skewness import Cumulants
 
 
 class FrequencyTable(Wrapper, HasCumulants, CanBeProportion):
@@ -46,12 +47,7 @@ class FrequencyTable(Wrapper, HasCumulants, CanBeProportion):
         # Without strata, the statistic keeps its own safeguard test (see `safeguards.rule`).
         safeguard = self.inner.traits.safeguard if strata is None else self.traits.safeguard
         # A shift would change which observations are distinct, and with them the resamples.
-        self.traits = replace(
-            self.traits,
-            is_location=False,
-            is_sensitive_to_location=False,
-            safeguard=safeguard,
-        )
+        self.traits = replace(self.traits, is_location=False, safeguard=safeguard)
 
     def around(self, inner: Parameter) -> Parameter:
         return FrequencyTable(inner.on_pool, self.pool)
@@ -123,18 +119,17 @@ class FrequencyTable(Wrapper, HasCumulants, CanBeProportion):
         return self._cumulants_of(self._observed_influence)
 
     def _cumulants_of(self, influence: list[Floats]) -> Cumulants:
-        """Return sum_j c_j * u_j**2 and sum_j c_j * u_j**3 for each group."""
-        sums = (
-            np.einsum("gcm,gm->gc", np.array(influence) ** k, self.observed_resample[0])
-            for k in (2, 3)
-        )
-        return Cumulants(np.array(self.pool.sizes, float)[:, None], *sums)
+        """Return the cumulants that the residuals of the expanded table would give."""
+        n = np.array(self.pool.sizes, float)[:, None]
+        residuals = np.array(influence) * np.sqrt(n * (n - 1))[..., None]
+        sums = (np.einsum("gcm,gm->gc", residuals**k, self.observed_resample[0]) for k in (2, 3))
+        return Cumulants.of_sums(n, *sums)
 
     def skewness_along(self, weights: Floats) -> Floats:
         cumulants = self._cumulants_of(
             [w[None] @ x for w, x in zip(weights, self._observed_influence, strict=True)]
         )
-        return divide_or_zero(cumulants.third.sum(axis=0), cumulants.variance.sum(axis=0) ** 1.5)
+        return cumulants.skewness_terms(np.ones((len(weights), 1, 1)))[0].sum(axis=(0, 1))
 
     def are_binary(self) -> Booleans:
         return are_binary(self.inner) & (self.pool.units is None)

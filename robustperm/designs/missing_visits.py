@@ -24,15 +24,12 @@ from robustperm.designs.subject_means import FlippedMeans
 from robustperm.resampling.run import Workload
 from robustperm.statistics.base import Parameter, Rows, in_data_units
 from robustperm.statistics.derived_pools import combined
-from robustperm.statistics.estimates import Estimates, Moments, divide_or_zero, z_scores
+from robustperm.statistics.estimates import Estimates, Moments, z_scores
 from robustperm.statistics.fits import Fit
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.traits import Kind, Traits
 
 _PRECISION = 1e-7  # The relative precision of an estimate by EM: ten times its stopping tolerance.
-# A heuristic: missingness is selective if an estimate is more than this many standard errors from
-# the mean of the observed values.
-_SELECTIVE = 0.75
 
 
 class MaximumLikelihoodMeans(Parameter):
@@ -99,18 +96,8 @@ class MaximumLikelihoodMeans(Parameter):
         return np.maximum(df[:, matrix.any(axis=1)].min(axis=1), 1.0)
 
     def diagnostics(self) -> dict[Diagnostic, Booleans]:
-        """Flag selective missingness.
-
-        A group's fit then extrapolates, which the fit of a permuted group need not do.
-        """
-        estimates = self.on_observed(Moments.VARIANCE)
-        pool = self.pool
-        values = (pool.values - pool.centre[:, None]) * self.seen
-        members = pool.codes == np.arange(len(pool.sizes))[:, None]
-        observed_means = divide_or_zero(members @ values.T, 1.0 * members @ self.seen.T)
-        distances = np.abs(estimates.theta[..., 0] - observed_means)
-        is_selective = distances > _SELECTIVE * np.sqrt(estimates.variance[..., 0])
-        return {Diagnostic.SELECTIVE_MISSINGNESS: np.logical_or.reduce(is_selective)}
+        """Call for a safeguard test, since a group's fit may extrapolate unlike a permuted one."""
+        return {Diagnostic.DESIGN: np.ones(self.dimension, bool)}
 
     def cautions(self, moments: Moments) -> list[Caution]:
         groups = zip(self.pool.labels, self.pool.rows(self.observed_resample), strict=True)

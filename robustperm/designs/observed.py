@@ -15,8 +15,9 @@ from robustperm.statistics.capabilities import (
     are_binary,
     cumulants_of,
 )
-from robustperm.statistics.estimates import Cumulants, Estimates, Moments
+from robustperm.statistics.estimates import Estimates, Moments
 from robustperm.statistics.shares import Shares
+from robustperm.statistics.skewness import Cumulants
 
 
 class Observed:
@@ -111,7 +112,7 @@ class Observed:
 
     @cached_property
     def cumulants(self) -> Cumulants:
-        """The second and third cumulants of each group's estimate."""
+        """The variance and the skewness of each group's estimate."""
         return cumulants_of(self._parameter)
 
     def skewness_along(self, weights: Floats) -> Floats | None:

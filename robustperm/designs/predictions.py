@@ -23,6 +23,7 @@ from typing import Any
 
 import numpy as np
 
+from robustperm import _thresholds
 from robustperm._caution import Diagnostic
 from robustperm._jit import kernel
 from robustperm._typing import Booleans, Floats, Integers
@@ -42,8 +43,6 @@ from robustperm.statistics.metrics import Metric
 from robustperm.statistics.pool import EPS, Pool
 from robustperm.statistics.traits import Kind, Traits
 
-# A heuristic: with fewer in the rarer class, a safeguard test is run too (see `safeguards.rule`).
-_FEW_IN_A_CLASS = 50
 # The number of resamples and the seed of a scheme that serves only the observed sample.
 _UNUSED_DRAWS = (1, 0)
 
@@ -83,7 +82,7 @@ class ShuffledPredictions(Parameter):
         return np.array([self._n_rarer - 1.0])
 
     def diagnostics(self) -> dict[Diagnostic, Booleans]:
-        return {Diagnostic.FEW_EVENTS: np.array([self._n_rarer < _FEW_IN_A_CLASS])}
+        return {Diagnostic.FEW_EVENTS: np.array([self._n_rarer < _thresholds.FEW_EVENTS])}
 
     @property
     def observed_resample(self) -> Integers:

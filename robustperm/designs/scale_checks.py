@@ -16,9 +16,8 @@ from robustperm.statistics.estimates import (
     divide_or_zero,
 )
 from robustperm.statistics.pool import Pool
+from robustperm.statistics.skewness import conservative_kurtosis, shrink
 from robustperm.statistics.traits import Traits
-
-_SKEWED = 0.6  # A heuristic: above this absolute skewness, a long tail may be undersampled.
 
 
 def scale_for(scale: Scale, traits: Traits) -> Scale:
@@ -31,17 +30,17 @@ def scale_for(scale: Scale, traits: Traits) -> Scale:
 def tail_variance(parameter: Parameter) -> float:
     """Return what an undersampled long tail may add to the variance of log(sd).
 
-    That is sum_g f_g**2 * max(3 + 3 * skewness_g**2 - kurtosis_g, 0) / (4 * n_g) over the skewed
-    groups, where f_g is a group's fraction of the summed variances. The largest value over the
-    responses is returned. This is a heuristic. The safeguard test `LogVariances` (see
-    `safeguards.rule`) puts the same floor on the kurtosis.
+    That is sum_g f_g**2 * (K_g - kurtosis_g) / (4 * n_g) over the groups with a shrunken skewness,
+    where K_g is the `conservative_kurtosis`, and f_g the group's fraction of the summed variances.
+    The largest value over the responses is returned. This is a heuristic.
     """
     pool = parameter.base_statistic.pool
     if (pairs := pairs_of(parameter)) is not None:
         pool = Pool.from_samples(list(pairs[:, None]), ())
     skewness, kurtosis = pool.shapes
     n = np.array(pool.sizes)[:, None]
-    extra_kurtosis = (3 + 3 * skewness**2 - kurtosis).clip(min=0) * (np.abs(skewness) > _SKEWED)
+    is_skewed = shrink(skewness, n) != 0
+    extra_kurtosis = (conservative_kurtosis(skewness, kurtosis, n) - kurtosis) * is_skewed
     variance_fractions = divide_or_zero(pool.variances, pool.variances.sum(axis=0))
     return float((variance_fractions**2 * extra_kurtosis / (4 * n)).sum(axis=0).max())
 

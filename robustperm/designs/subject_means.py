@@ -28,7 +28,6 @@ from robustperm.statistics.capabilities import CanBeProportion
 from robustperm.statistics.derived_pools import combined, storage_error
 from robustperm.statistics.estimates import (
     CANCELLATION_THRESHOLD,
-    Cumulants,
     Estimates,
     Moments,
     centre_samples,
@@ -37,6 +36,7 @@ from robustperm.statistics.estimates import (
 from robustperm.statistics.fits import Fit
 from robustperm.statistics.mean import estimate_mean
 from robustperm.statistics.pool import EPS, Pool, middle
+from robustperm.statistics.skewness import Cumulants
 from robustperm.statistics.traits import Kind, Traits
 
 

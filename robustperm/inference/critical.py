@@ -21,6 +21,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri_exp
 
 from robustperm._typing import Floats, Integers
 from robustperm.plan import Plan
@@ -28,7 +29,8 @@ from robustperm.prepivots.scorer import ParameterScorer
 from robustperm.resampling.run import Resamples, Scorer, map_blocks
 from robustperm.resampling.tails import SortKey, SortKeys, Tail, at_least
 from robustperm.resampling.workers import Execution
-from robustperm.safeguards.base import Safeguard
+from robustperm.safeguards.base import Safeguard, alpha_per_tail
+from robustperm.safeguards.edgeworth_tails import chi_square_from_log_tail
 from robustperm.statistics.base import in_data_units
 from robustperm.statistics.estimates import Estimates
 
@@ -178,9 +180,26 @@ def _search_direction(scorer: ParameterScorer, observed: Estimates, tail: int) -
 
 def safeguard_critical_values(safeguard: Safeguard, alpha: float) -> list[float]:
     """Return a safeguard test's critical value in each tail, on the scale of the statistic."""
-    if known := safeguard.critical_values(alpha):
-        return known
+    if safeguard.plan.observed.traits.safeguard == "score":
+        return _rescaled_critical_values(safeguard, alpha)
     return [_invert_safeguard(safeguard, alpha, i) for i in range(len(safeguard.plan.form.tails))]
+
+
+def _rescaled_critical_values(safeguard: Safeguard, alpha: float) -> list[float]:
+    """Return the normal or chi-square critical values, in proportion to the observed statistic.
+
+    A generalized linear model is fitted again at each null value, so moving that would not just
+    move the statistic.
+    """
+    plan = safeguard.plan
+    log_p = np.append(safeguard.log_pvalues(plan.null), np.log(alpha))
+    if plan.null.size > 1:
+        observed, critical = chi_square_from_log_tail(log_p, plan.null.size)
+    else:
+        observed, critical = -ndtri_exp(log_p + np.log(alpha_per_tail(plan.alternative, 1.0)))
+    statistic = plan.scorer().score_observed().statistic.item()
+    critical *= abs(statistic / observed) if 1e-6 < abs(observed) < np.inf else 1.0
+    return [-critical if tail is Tail.LESS else critical for tail in plan.form.tails]
 
 
 def _invert_safeguard(safeguard: Safeguard, alpha: float, tail: int) -> float:

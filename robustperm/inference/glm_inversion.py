@@ -12,18 +12,14 @@ from contextlib import suppress
 from scipy.special import ndtri
 
 from robustperm.inference.critical import critical_values
+from robustperm.inference.glm_bounds import at_null, first_rejection, observed_statistic
 from robustperm.plan import Plan
 from robustperm.regression.glm import NoConvergence
 from robustperm.resampling.progress import progress_fraction
 from robustperm.resampling.tails import Tail
 from robustperm.safeguards.base import alpha_per_tail
-from robustperm.safeguards.glm_bounds import (
-    at_null,
-    first_rejection,
-    null_model,
-    observed_statistic,
-    score_bound,
-)
+from robustperm.safeguards.likelihood import null_model
+from robustperm.safeguards.score_test import rao_test
 
 
 def sign_flip_bound(plan: Plan, side: int, tail: int, alpha: float) -> float:
@@ -45,8 +41,10 @@ def sign_flip_bound(plan: Plan, side: int, tail: int, alpha: float) -> float:
 
     if not null_model(plan).is_separated:
         bound = first_rejection(plan, side, excess, z)
-    elif math.isfinite(bound := score_bound(plan, side, z)) and excess(at_null(plan, bound)) <= 0:
-        bound = first_rejection(plan, side, excess, 0.0, bound)
+    else:
+        bound = rao_test(plan).bounds(alpha)[side > 0].item()
+        if math.isfinite(bound) and excess(at_null(plan, bound)) <= 0:
+            bound = first_rejection(plan, side, excess, 0.0, bound)
     # With few events, the test can reject some values but not more distant ones. If the bound
     # excludes 0 although 0 is not rejected, search again from there.
     with suppress(NoConvergence):

@@ -17,7 +17,7 @@
    place of t. A standard error of 0 or infinity gives the whole range.
 
 In cases 2 to 4, the interval is then widened to contain that of any safeguard test, and of any
-t test with the variance under the null (`null_variance_safeguard`). All intervals are clipped to
+t test with the variance under the null (`null_variance_tests`). All intervals are clipped to
 the range of the effect. The adjustments in `multitest` build on them.
 
 Throughout, ``plan.effects`` is the pair (estimates, standard errors).
@@ -40,7 +40,7 @@ from robustperm.plan import Plan, as_maximum
 from robustperm.resampling.tails import Tail
 from robustperm.safeguards.base import alpha_per_tail, bounds_for_alternative
 from robustperm.safeguards.cautions import shift_cautions
-from robustperm.safeguards.null_variance_safeguard import null_variance_safeguard
+from robustperm.safeguards.null_variance import long_tail_cautions, null_variance_tests
 from robustperm.safeguards.rule import Diagnosis, diagnose, reported_pvalue
 from robustperm.scaled_plan import ScaledPlan, is_rescaled
 from robustperm.statistics.base import in_data_units
@@ -54,6 +54,7 @@ _NEAR_ZERO = (
     "The data cannot rule out that a group's {} is 0{}, so the interval is open on one side at "
     "least. A ratio grows without limit as its reference nears 0."
 )
+_LIKELIHOOD_TESTS = "the model's score test or its likelihood-ratio test"
 _ON_A_LINE = (
     "The points lie exactly on a line, so the correlation has no standard error, and its interval "
     "says little. Check whether one variable was computed from the other."
@@ -98,7 +99,7 @@ def resampled_intervals(plan: Plan, alpha: float) -> Intervals:
     diagnosis = diagnose(plan)
     has_unusable_se = False
     # A t test with the standard error at the null value, where that depends on the effect.
-    null_se_test = None if diagnosis.replaces_permutation else null_variance_safeguard(plan, None)
+    t_tests = [] if diagnosis.replaces_permutation else null_variance_tests(plan)
     if isinstance(plan, ScaledPlan):
         # H0: ratio = 1 is tested as H0: difference = 0, so diagnose at another null value.
         diagnosis = diagnose(replace(plan, null=plan.null + 1.0))
@@ -108,7 +109,9 @@ def resampled_intervals(plan: Plan, alpha: float) -> Intervals:
     is_replaced = safeguard is not None and safeguard.replaces_in_intervals
     if safeguard is not None and is_replaced:
         lower, upper = safeguard.bounds(alpha)
-        method += f"the values that {safeguard.inverted_test} does not reject"
+        is_model = plan.observed.traits.safeguard == "score"
+        test_name = _LIKELIHOOD_TESTS if is_model else "a score or binomial test"
+        method += f"the values that {test_name} does not reject"
     elif plan.null.size == 1 and (plan.observed.traits.is_location or is_rescaled(plan)):
         lower, upper = (np.full((1, 1), bound) for bound in inverted_bounds(plan, alpha))
         method += "the values that this test does not reject"
@@ -121,24 +124,29 @@ def resampled_intervals(plan: Plan, alpha: float) -> Intervals:
         prepivot = maximum.prepivots.describe(maximum.form)
         method += f"from the {plan.scheme.kind} quantiles of {maximum.form.title}"
         method += f" (prepivot: {prepivot})" if prepivot else ""
-        method += ", widened by the second opinion" if safeguard or null_se_test else ""
+        method += ", widened by the second opinion" if safeguard or t_tests else ""
         has_unusable_se = not _is_usable(plan.effects[1]).all()
-    for test in [] if is_replaced else filter(None, [safeguard, null_se_test]):
+    for test in [] if is_replaced else filter(None, [safeguard, *t_tests]):
         test_lower, test_upper = test.bounds(alpha)
         lower = np.minimum(lower, test_lower)
         upper = np.maximum(upper, test_upper)
     caveat = UNUSABLE_STANDARD_ERROR if has_unusable_se else _caveat(diagnosis, lower, upper, alpha)
-    caveat = caveat or (null_se_test.caveat if null_se_test else "")
+    caveat = caveat or "".join(texts(long_tail_cautions(plan)))
     low, high = plan.effect_range()
     intervals = Intervals(lower.clip(low, high), upper.clip(low, high), method, caveat)
     if is_replaced:  # The null of no effect may still be tested by resampling. Agree with that.
         for value in np.unique([plan.observed.traits.no_effect, plan.null.item()]):
             at_value = replace(plan, null=np.full((1, 1), value))
             # Zeros and ones are a proportion for a null between them, but differences for 0.
-            if type(diagnose(at_value).safeguard) is type(diagnose(plan).safeguard):
+            if _is_one_proportion(at_value) == _is_one_proportion(plan):
                 pvalue = reported_pvalue(at_value).pvalue
                 intervals = intervals.consistent_with(plan, at_value.null, pvalue, alpha)
     return intervals
+
+
+def _is_one_proportion(plan: Plan) -> bool:
+    """Return whether the plan gets the binomial test, which alone is exact without permutations."""
+    return any(test.is_exact and test.exact_test is None for test in diagnose(plan).safeguards)
 
 
 def _n_independent_terms(plan: Plan) -> int:

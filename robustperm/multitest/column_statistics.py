@@ -28,6 +28,7 @@ from robustperm.forms.wald import Wald
 from robustperm.multitest.column_counts import Batch, oriented_statistic
 from robustperm.multitest.common_scale import CommonScale, IrregularColumns
 from robustperm.plan import Plan
+from robustperm.safeguards.base import Safeguard
 from robustperm.safeguards.rule import QUANTILE_DIAGNOSTICS, diagnose
 from robustperm.safeguards.skewness import too_skewed_for_family
 from robustperm.statistics.base import in_data_units
@@ -35,7 +36,7 @@ from robustperm.statistics.traits import Kind
 
 _SCORE_TOLERANCE = 1e-6  # Normal scores that are this close are ties.
 # The diagnostics for which the cautions of a batch as a whole are dropped.
-_HANDLED_DIAGNOSTICS = (Diagnostic.DISTANCE, Diagnostic.FLATNESS, *QUANTILE_DIAGNOSTICS)
+_HANDLED_DIAGNOSTICS = (Diagnostic.DESIGN, *QUANTILE_DIAGNOSTICS)
 
 
 class ColumnStatistics(NamedTuple):
@@ -117,6 +118,14 @@ def _are_two_valued(plan: Plan) -> Booleans:
     return plan.observed.are_binary() & (plan.offsets is None)
 
 
+def _names_of_largest(tests: tuple[Safeguard, ...]) -> np.ndarray:
+    """Return, for each column, the name of the safeguard test with the largest p-value."""
+    names = np.array([test.name for test in tests], object)
+    if len(tests) == 1:
+        return names
+    return names[np.argmax([test.log_pvalues(test.plan.null) for test in tests], axis=0)]
+
+
 def _safeguards(
     plan: Plan, is_irregular: Booleans | None
 ) -> tuple[ColumnSafeguards, list[Caution]]:
@@ -142,13 +151,13 @@ def _safeguards(
     is_batch = plan.form_type.is_columnwise
     is_exact = _are_two_valued(plan)
     if not is_batch:
-        is_exact = np.array([safeguard is not None and safeguard.is_exact_at(plan.null)])
+        is_exact = np.array([safeguard is not None and safeguard.is_exact])
     if safeguard is not None:
         pvalues = safeguard.pvalues(plan.null)
         needs_safeguard = diagnosis.has() & ~(is_exact & is_batch)
         safeguards.pvalue[:] = np.array([x.pvalue for x in pvalues]) * needs_safeguard
         safeguards.pvalue_se[:] = [x.pvalue_se for x in pvalues]
-        safeguards.name[:] = safeguard.name
+        safeguards.name[:] = _names_of_largest(diagnosis.safeguards)
         safeguards.replaces_permutation[:] = diagnosis.replaces_permutation
 
     needs_tail = is_irregular | diagnosis.has()

@@ -27,6 +27,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from robustperm import _thresholds
 from robustperm._typing import Booleans, Floats
 from robustperm.designs.observed import Observed
 from robustperm.forms.table import studentized_form
@@ -38,8 +39,6 @@ from robustperm.resampling.tails import orient_to_alternative
 from robustperm.safeguards.edgeworth_tails import chi_square_from_log_tail, welch_f
 from robustperm.statistics.estimates import z_scores
 
-# A column is irregular if it is two-valued, or exceeds either of these tuned limits.
-_MAX_SKEWNESS = 0.1  # Of its t under permutation; see `_is_skewed`.
 _LOG_MAX_CONSTANT_PROBABILITY = np.log(1e-6)  # That a permuted group is constant; see `_is_tied`.
 
 
@@ -126,7 +125,7 @@ class IrregularColumns:
         n_total = self._sizes.sum()
         imbalance = 1 - 2 * m / n_total if len(self._sizes) == 2 else 1.0
         skewness = np.einsum("cn,cn,cn->c", x, x, x) / n_total
-        return np.abs(skewness) * imbalance > _MAX_SKEWNESS * np.sqrt(m)
+        return np.abs(skewness) * imbalance > _thresholds.SKEWNESS * np.sqrt(m)
 
     def _is_tied(self, values: Floats) -> Booleans:
         """Flag the columns in which one value is so frequent that a standard error can vanish.

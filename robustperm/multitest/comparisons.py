@@ -27,6 +27,7 @@ from typing import Any
 
 import numpy as np
 
+from robustperm._caution import Diagnostic
 from robustperm._typing import Floats
 from robustperm.inference.intervals import (
     UNUSABLE_STANDARD_ERROR,
@@ -40,7 +41,6 @@ from robustperm.plan import Plan, separate_test
 from robustperm.resampling.progress import progress_fraction, steps
 from robustperm.safeguards.base import Safeguard
 from robustperm.safeguards.max_t import MaxTDistribution
-from robustperm.safeguards.melded import Melded
 from robustperm.safeguards.rule import diagnose, reported_pvalue
 from robustperm.scaled_plan import ScaledPlan
 
@@ -218,7 +218,10 @@ class Comparisons:
         interval = resampled_intervals(single, min(alpha, level + _resolution(single)))
         lower, upper = tail_safeguard.bounds(level)
         _, se = single.effects
-        has_zero_se = se.item() == 0 and not isinstance(tail_safeguard, Melded)
+        is_by_order_statistics = (
+            Diagnostic.TIES in tail_safeguard.handles and not tail_safeguard.replaces_in_intervals
+        )
+        has_zero_se = se.item() == 0 and not is_by_order_statistics
         # Two constant groups look binary, but bounds for proportions need all groups to be so.
         if has_zero_se and not (
             tail_safeguard.replaces_permutation and self._plan.observed.are_binary().all()

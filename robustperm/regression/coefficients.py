@@ -27,10 +27,11 @@ from typing import Any
 
 import numpy as np
 
+from robustperm import _thresholds
 from robustperm._caution import Caution, Diagnostic
 from robustperm._typing import Booleans, Floats, Integers, Words
 from robustperm.regression.least_squares import LeastSquares, first_rows
-from robustperm.regression.leverage import FEW_UNITS, heteroscedasticity_cautions, leverage_cautions
+from robustperm.regression.leverage import heteroscedasticity_cautions, leverage_cautions
 from robustperm.regression.one_sample import OneSampleParameter
 from robustperm.resampling.rearrangements import Flips, Orders, Rearrangement
 from robustperm.resampling.run import Workload
@@ -41,16 +42,15 @@ from robustperm.statistics.capabilities import HasClassicalTest, HasCumulants, H
 from robustperm.statistics.curves import Curves
 from robustperm.statistics.estimates import (
     CANCELLATION_THRESHOLD,
-    Cumulants,
     Estimates,
     Moments,
     cross_products,
     divide_or_zero,
     kept_pairs,
-    z_scores,
     zero_rounding_errors,
 )
 from robustperm.statistics.pool import EPS
+from robustperm.statistics.skewness import Cumulants, shrunken_skewness
 from robustperm.statistics.traits import Kind, Scope, Traits
 
 # A variance below this fraction of the squares that it was computed from may be a rounding error.
@@ -335,11 +335,11 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
 
     @cached_property
     def _error_skewness(self) -> Floats:
-        """For each response, the skewness of the units' mean standardized residuals."""
+        """For each response, the shrunken skewness of the units' mean standardized residuals."""
         model = self.model
         relative_sd = model.sqrt_weights * np.sqrt(np.maximum(1 - model.leverage, 0.01))
         totals = model.by_unit(self._ols_residuals / relative_sd)
-        return np.mean(z_scores(totals / model.by_unit(np.ones(model.n_rows))) ** 3, axis=1)
+        return shrunken_skewness(totals / model.by_unit(np.ones(model.n_rows)))
 
     def skewness(self, weights: Floats) -> Floats:
         """Return the skewness of each estimate ``weights[j] @ y``, if all errors have one skewness.
@@ -357,7 +357,7 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
 
     @cached_property
     def cumulants(self) -> Cumulants:
-        """The estimates' cumulants, with the third taken from `skewness`.
+        """The estimates' variances, and their `skewness`.
 
         Several effects all get the errors' skewness times sum_c v_c**1.5, whatever their coding.
         """
@@ -366,20 +366,25 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
             skewness = self.skewness(self.weights)
         else:
             skewness = self._error_skewness * np.sum(self.weights_and_leverage[0] ** 1.5)
-        return cumulants._replace(third=skewness * cumulants.variance**1.5)
+        return cumulants._replace(skewness=np.broadcast_to(skewness, cumulants.skewness.shape))
 
     def skewness_along(self, weights: Floats) -> Floats:
         return self.skewness(weights @ self.weights)
 
     def diagnostics(self) -> dict[Diagnostic, Booleans]:
-        return {Diagnostic.FEW_UNITS: np.full(self.dimension, self.effective_units < FEW_UNITS)}
+        are_few = self.effective_units < _thresholds.FEW_UNITS
+        return {Diagnostic.FEW_UNITS: np.full(self.dimension, are_few)}
 
     def cautions(self, moments: Moments) -> list[Caution]:
         unit = "row" if self.model.starts is None else "cluster"
         df = self.effective_units
-        cautions = leverage_cautions(*self.weights_and_leverage, unit) if df < FEW_UNITS else []
+        cautions = (
+            leverage_cautions(*self.weights_and_leverage, unit)
+            if df < _thresholds.FEW_UNITS
+            else []
+        )
         # Studentizing corrects for heteroscedasticity in large samples. The 5 is a heuristic.
-        if not self.scheme.flips_signs and df <= 5 * FEW_UNITS:
+        if not self.scheme.flips_signs and df <= 5 * _thresholds.FEW_UNITS:
             cautions += heteroscedasticity_cautions(
                 self._ols_residuals, self.weights_and_leverage[0]
             )

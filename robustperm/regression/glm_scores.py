@@ -27,11 +27,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
+from robustperm import _thresholds
 from robustperm._caution import Caution, Diagnostic, Invalidates
 from robustperm._typing import Booleans, Floats, Words
 from robustperm.regression.coefficients import Coefficients
 from robustperm.regression.glm import GeneralizedModel, NoConvergence, WorkingFit
-from robustperm.regression.leverage import FEW_UNITS
 from robustperm.regression.one_sample import OneSampleParameter
 from robustperm.resampling.rearrangements import Rearrangement
 from robustperm.resampling.run import Workload
@@ -39,12 +39,8 @@ from robustperm.resampling.scheme import Requested, Scheme
 from robustperm.resampling.splits import signed_sums
 from robustperm.statistics.base import Parameter
 from robustperm.statistics.estimates import Estimates, Moments, divide_or_zero, kept_pairs
+from robustperm.statistics.skewness import shrunken_skewness
 from robustperm.statistics.traits import Kind, Scope, Traits
-
-# The heuristic thresholds of the diagnostics that call for a safeguard test (`safeguards.rule`).
-_FEW_EVENTS = 25  # The expected number of events behind an estimate.
-_MAX_REGRESSOR_SKEWNESS = 0.15  # Of sum(a**3) / sum(a**2)**1.5.
-_MAX_DISPERSION = 1.1  # Above it, counts are taken to be overdispersed.
 
 _RIDGE = 1e-10  # Added to variances, relatively, so that a zero score over a zero variance gives 0.
 SEPARATION = (
@@ -196,17 +192,21 @@ class FlippedScores(OneSampleParameter):
         # For the rate of one group, sum_i a_i**4 / V(mu_i) is about 1 / its expected events.
         fourth_powers = np.sum(loadings**2, axis=1) ** 2
         inverse_events = divide_or_zero(fourth_powers, model.full.variance).sum(axis=1)
-        has_few_events = model.has_discrete_response & (inverse_events > 1 / _FEW_EVENTS)
+        has_few_events = model.has_discrete_response & (inverse_events > 1 / _thresholds.FEW_EVENTS)
         # Skewed errors skew an estimate only if its regressor is skewed too, as for a small group.
         squares = by_unit(loadings[:, 0] ** 2) @ by_unit(np.ones(len(model.y)))
         cubes = np.sum(by_unit(loadings[:, 0]) ** 3, axis=1)
-        regressor_skewness = divide_or_zero(np.abs(cubes), squares**1.5)
-        is_skewed = regressor_skewness > _MAX_REGRESSOR_SKEWNESS
-        has_long_tails = not model.has_discrete_response or model.dispersion > _MAX_DISPERSION
+        errors = by_unit(model.full.residuals) / by_unit(np.ones(len(model.y)))
+        skewness = shrunken_skewness(errors) * divide_or_zero(cubes, squares**1.5)
+        # The score test allows for the skewness of counts that follow their family.
+        has_long_tails = (
+            not model.has_discrete_response or model.dispersion > _thresholds.OVERDISPERSION
+        )
+        is_checked = has_long_tails and loadings.shape[1] == 1
         return {
             Diagnostic.FEW_EVENTS: has_few_events,
-            Diagnostic.FEW_UNITS: (self.effective_units < FEW_UNITS) & ~has_few_events,
-            Diagnostic.SKEW: is_skewed & (has_long_tails and loadings.shape[1] == 1),
+            Diagnostic.FEW_UNITS: (self.effective_units < _thresholds.FEW_UNITS) & ~has_few_events,
+            Diagnostic.SKEWNESS: (np.abs(skewness) > _thresholds.SKEWNESS) & is_checked,
         }
 
 

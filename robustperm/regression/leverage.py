@@ -13,8 +13,6 @@ from robustperm._caution import Caution, Invalidates
 from robustperm._typing import Floats
 from robustperm.statistics.estimates import z_scores
 
-# With fewer effective degrees of freedom, an effect gets a safeguard test (see `safeguards.rule`).
-FEW_UNITS = 10
 _HIGH_LEVERAGE = 0.5  # Above it, a residual keeps less than half of its error's variance.
 _NEARLY_FULL_LEVERAGE = 0.9  # A single treated cluster has 1, or a little less with covariates.
 _LARGE_WEIGHT = 0.25  # The total variance weight above which units of high leverage matter.

@@ -24,6 +24,7 @@ from functools import cached_property
 import numpy as np
 from scipy import stats
 
+from robustperm import _thresholds
 from robustperm._caution import Diagnostic
 from robustperm._jit import summing_kernel
 from robustperm._typing import Booleans, Floats, Integers
@@ -40,13 +41,10 @@ from robustperm.statistics.estimates import (
     zero_rounding_errors,
 )
 from robustperm.statistics.pool import EPS
+from robustperm.statistics.skewness import shrunken_skewness
 from robustperm.statistics.traits import Kind, Traits
 
 _NEARLY_ONE = 1 - 1e-12  # A larger absolute correlation counts as perfect.
-# The heuristic thresholds of the diagnostics that call for the safeguard test.
-_MAX_COVARIATES_PER_OBSERVATION = 0.04
-_MAX_INFLATION = 1.15  # Of `Pearson.inflation`, which is large if the ranks follow a curve.
-_MAX_SKEWNESS = 0.1  # Of the permutation distribution of r.
 
 
 @summing_kernel
@@ -221,11 +219,11 @@ class Pearson(Association):
         return [self.pearson_influence()]
 
     def diagnostics(self) -> dict[Diagnostic, Booleans]:
-        has_many_covariates = self.n_covariates > _MAX_COVARIATES_PER_OBSERVATION * self.pool.n_rows
+        has_many_covariates = self.n_covariates > _thresholds.COVARIATES * self.pool.n_rows
         return {
-            Diagnostic.COVARIATES: np.full(self.dimension, has_many_covariates),
-            Diagnostic.UNEVEN_SKEW: _is_skewed_and_heteroscedastic(self.x, self.y),
-            Diagnostic.CURVATURE: self.inflation > _MAX_INFLATION,
+            Diagnostic.FEW_UNITS: np.full(self.dimension, has_many_covariates),
+            Diagnostic.SKEWNESS: _is_skewed_and_heteroscedastic(self.x, self.y),
+            Diagnostic.CURVATURE: self.inflation > _thresholds.CURVATURE,
         }
 
     def estimates(self, moments: Moments) -> Estimates:
@@ -310,7 +308,8 @@ def _is_skewed_and_heteroscedastic(x: Floats, y: Floats) -> Booleans:
     true skewness differs if the variance of one variable changes with the other.
     """
     n = len(y)
-    is_skewed = np.abs(np.mean(x * x * x, axis=1) * np.mean(y**3)) > _MAX_SKEWNESS * np.sqrt(n)
+    skewness = shrunken_skewness(x) * shrunken_skewness(y) / np.sqrt(n)
+    is_skewed = np.abs(skewness) > _thresholds.SKEWNESS
     x = x[is_skewed]
     r = x @ y[:, None] / n
     # Each ratio is about 1 if b is linear in a with homoscedastic errors, and more if the errors

@@ -21,7 +21,7 @@ from robustperm.regression.glm_scores import SEPARATION
 from robustperm.reporting.layout import Layout
 from robustperm.resampling.run import NullDistribution
 from robustperm.resampling.tails import SortKey, Tails
-from robustperm.safeguards.base import PValue, largest
+from robustperm.safeguards.base import PValue, Safeguard, largest
 from robustperm.safeguards.rule import CompletedTest, Diagnosis
 from robustperm.statistics.base import in_data_units
 from robustperm.statistics.kaplan_meier import Curve
@@ -131,7 +131,7 @@ class PlanRecord(Record):
     """
 
     diagnosis: Diagnosis
-    pvalues: tuple[PValue, ...]  # Of the permutation test, unless replaced, and any safeguard test.
+    pvalues: tuple[PValue, ...]  # Of the permutation test, unless replaced, and any safeguards.
     cells: pd.DataFrame | None = None  # In repeated measures: n, estimate and se by cell.
 
     @classmethod
@@ -152,6 +152,14 @@ class PlanRecord(Record):
     @property
     def reported(self) -> PValue:
         return largest(self.pvalues)
+
+    @property
+    def reported_safeguard(self) -> Safeguard | None:
+        """The safeguard test whose p-value is reported, if any is."""
+        if not self.reports_safeguard:
+            return None
+        tests = zip(self.diagnosis.safeguards[::-1], self.pvalues[::-1], strict=False)
+        return next(test for test, pvalue in tests if pvalue is self.reported)
 
     @property
     def reports_safeguard(self) -> bool:

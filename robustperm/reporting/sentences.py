@@ -179,7 +179,7 @@ def _of_pairs(plan: Plan, layout: Layout) -> Sentences:
     if is_of_differences(traits):
         qualifier = " of the differences"
         effect = "It"
-        if Diagnostic.NO_SYMMETRY in plan.scheme.diagnostics:
+        if Diagnostic.BOOTSTRAP in plan.scheme.diagnostics:
             notes.append(
                 "Sign flips can test only a centre, such as a median, so this is a bootstrap."
             )

@@ -84,7 +84,11 @@ def safeguard(diagnosis: Diagnosis) -> tuple[str, str] | None:
     title = diagnosis.safeguard.title
     if diagnosis.replaces_permutation:
         return "Method", f"{since}, the p-value is from {title}."
-    return "Second opinion", f"{since}, {title} was run too, and the largest p-value is reported."
+    verb = "was" if len(diagnosis.safeguards) == 1 else "were"
+    return (
+        "Second opinion",
+        f"{since}, {title} {verb} run too, and the largest p-value is reported.",
+    )
 
 
 def _design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
@@ -223,10 +227,15 @@ def validity(sentences: Sentences, diagnosis: Diagnosis, cautions: Sequence[Caut
     exactness = sentences.exactness
     scope = "on one condition" if sentences.condition else sentences.scope
     condition = f" The condition for {sentences.condition}." if sentences.condition else ""
-    if diagnosis.safeguard is not None and diagnosis.replaces_permutation:
-        if diagnosis.safeguard.is_exact_at(diagnosis.plan.null):
+    if diagnosis.replaces_permutation:
+        if diagnosis.safeguards[0].is_exact:
             return "Exact whenever the null hypothesis holds, since the response has two values."
-        exactness, scope = diagnosis.safeguard.claims
+        if diagnosis.plan.observed.traits.safeguard == "score":
+            exactness = "Not exact, since the null model is estimated."
+            scope = "and the family's variance is right"
+        else:
+            exactness = "Not exact, since the proportions are estimated."
+            scope = "for any proportions"
     invalidated = {caution.invalidates for caution in cautions}
     asymptotic = f"Valid in large samples if only the null hypothesis holds, {scope}."
     if Invalidates.ROBUSTNESS in invalidated:

@@ -229,7 +229,7 @@ class PairBootstrap(PairScheme):
     noun = "bootstrap draws of the differences"
     is_liberal = False
     is_centred = False
-    diagnostics = (Diagnostic.NO_SYMMETRY,)
+    diagnostics = (Diagnostic.BOOTSTRAP,)
 
     def resampled(self, prepared: Floats, block: Integers) -> Floats:
         return prepared[block]

@@ -44,7 +44,7 @@ from robustperm.results.base import Result
 from robustperm.results.comparisons import comparisons_frame
 from robustperm.results.equivalence import EquivalenceResult
 from robustperm.results.rates import LevelCheck
-from robustperm.safeguards.base import ComputedPValue, PValue, Safeguard
+from robustperm.safeguards.base import ComputedPValue, PValue, Safeguard, all_of
 from robustperm.safeguards.rule import Diagnosis
 
 
@@ -69,10 +69,8 @@ class StudentizedResult(Result):
     @property
     def method(self) -> str:
         """The name of the test whose p-value is reported: the permutation test or a safeguard."""
-        safeguard = self._diagnosis.safeguard
-        if safeguard is not None and self._record.reports_safeguard:
-            return safeguard.name
-        return super().method
+        safeguard = self._record.reported_safeguard
+        return super().method if safeguard is None else safeguard.name
 
     @cached_property
     def pvalue_asymptotic(self) -> float | None:
@@ -321,9 +319,9 @@ class StudentizedResult(Result):
 
     def _critical_at(self, level: float) -> Floats:
         with track(self._plan):
-            # None unless there is a safeguard test whose plan has the reported statistic.
-            safeguard = self._diagnosis.safeguard and self._diagnosis.safeguard.as_tested
-            if safeguard is None:
+            safeguard = all_of(self._diagnosis.safeguards)
+            # The score test of a ratio is not on the scale of the statistic that is resampled.
+            if safeguard is None or safeguard.plan is not self._plan.tested:
                 return super()._critical_at(level)
             return self._critical_with(safeguard, level)
 
@@ -351,9 +349,8 @@ class StudentizedResult(Result):
         return describe.method_name(self._plan, self._layout)
 
     def _reported_text(self, details: str) -> str:
-        safeguard = self._diagnosis.safeguard
         text = super()._reported_text(details)
-        if safeguard is None or not self._record.reports_safeguard:
+        if (safeguard := self._record.reported_safeguard) is None:
             return text
         if safeguard.replaces_permutation:
             return f"{text}, with the p-value from {safeguard.title}"

@@ -100,7 +100,7 @@ class TermResults(Results[Term, PlanRecord]):
         safeguard_titles = {
             term: safeguard.title
             for term, x in self._records.items()
-            if (safeguard := x.diagnosis.safeguard) and x.reports_safeguard
+            if (safeguard := x.reported_safeguard)
         }
         if safeguard_titles:
             terms = wording.joined(list(safeguard_titles))

@@ -1,13 +1,12 @@
-"""The interface of a safeguard test, helpers for p-values, and Bonferroni's correction.
+"""`Safeguard`, which is a function from null values to p-values, and helpers for p-values.
 
-A safeguard test is a further test of the same null hypothesis, which the default runs when a
-diagnostic of the data calls for it. The larger of its p-value and the permutation test's is
-reported, unless it replaces that test; see `rule`.
+A safeguard test is a further test of a plan's null hypothesis, which the default runs when a
+diagnostic of the data calls for it; see `rule`.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -16,7 +15,10 @@ from scipy import special
 from robustperm._caution import Diagnostic
 from robustperm._typing import Floats
 from robustperm.plan import Plan
+from robustperm.prepivots.welch import log_t_tail
 from robustperm.resampling.tails import orient_to_alternative
+from robustperm.safeguards.bounds import Search, confidence_bounds
+from robustperm.statistics.base import in_data_units
 
 SMALLEST_PVALUE = 1e-300  # The floor of a computed p-value, which keeps its logarithm finite.
 _ALL_PAIRS_LIMIT = 12  # From this many contrasts on, all pairs are too many to test.
@@ -50,65 +52,78 @@ class ComputedPValue:
         return float(self.pvalue <= alpha)
 
 
-class Safeguard(ABC):
+@dataclass(frozen=True, eq=False)
+class Safeguard:
     """A further test of a plan's effects.
 
-    Null values and confidence bounds have the shape (contrast, component) and the units of
-    ``plan.null``.
+    ``log_pvalues`` takes null values, in the shape and units of ``plan.null``, and returns a log
+    p-value for each of the plan's tests: one, or one for each column of a batch. It must be
+    picklable, since results keep it.
     """
 
-    title: str  # The test's name in a summary.
-    handles: frozenset[Diagnostic]  # Cautions with one of these causes are dropped.
-    replaces_permutation = False  # Whether the permutation test's p-value is left out.
-    caveat = ""  # A note on what this test cannot correct.
-    # If this test replaces the permutation test, a summary's phrases for why it is not exact and
-    # for when it is asymptotically valid.
-    claims = "Not exact, since the proportions are estimated.", "for any proportions"
-    inverted_test = "a score or binomial test"  # Names it if `replaces_in_intervals`.
+    title: str  # The test's name in a sentence.
+    plan: Plan
+    log_pvalues: Callable[[Floats], Floats]
+    search: Search = field(default_factory=Search)
+    handles: frozenset[Diagnostic] = frozenset({Diagnostic.DESIGN})  # Cautions that it lifts.
 
-    def __init__(self, plan: Plan) -> None:
-        self.plan = plan
+    # The rest concerns the tests for counts of events.
+    replaces_permutation: bool = False  # Whether the permutation test's p-value is left out.
+    replaces_in_intervals: bool = False  # The same at other null values than the plan's.
+    is_exact: bool = False  # At the plan's null value.
+    exact_test: Plan | None = None  # A permutation test that gives the p-value at that null value.
 
     @property
     def name(self) -> str:
         """The `title` as it stands outside a sentence, for ``result.method``."""
-        return self.title.removeprefix("a ").removeprefix("the ").removesuffix(",")
+        return self.title.removeprefix("a ").removeprefix("the ")
 
-    @abstractmethod
     def pvalues(self, null: Floats) -> list[PValue]:
-        """Return a p-value for each of the plan's tests: one, or one for each column of a batch."""
-
-    def bounds(self, alpha: float) -> tuple[Floats, Floats]:
-        """Return the bounds at level 1 - alpha of one contrast, by test inversion."""
-        raise NotImplementedError
-
-    @property
-    def replaces_in_intervals(self) -> bool:
-        """Whether confidence intervals invert this test without the permutation test."""
-        return self.replaces_permutation
-
-    @property
-    def as_tested(self) -> "Safeguard | None":
-        """The safeguard test whose plan has the reported test statistic; see `Plan.tested`."""
-        return self
-
-    def critical_values(self, alpha: float) -> list[float] | None:
-        """Return each tail's critical value, on the scale of the permutation test's statistic.
-
-        None leaves the caller to search for them by moving the null value.
-        """
-        return None
-
-    def is_exact_at(self, null: Floats) -> bool:
-        """Return whether a test that replaces the permutation test is exact at this null value."""
-        return False
-
-    def log_pvalues(self, null: Floats) -> Floats:
-        return np.log([result.pvalue for result in self.pvalues(null)])
+        """Return a p-value for each of the plan's tests."""
+        if self.exact_test is not None and (null == self.plan.null).all():
+            return [self.exact_test.run().counts]
+        return [ComputedPValue.of(pvalue) for pvalue in np.exp(self.log_pvalues(null)).tolist()]
 
     def pvalue(self, null: Floats) -> float:
         """Return the p-value of a plan with one test."""
         return largest(self.pvalues(null)).pvalue
+
+    def bounds(self, alpha: float) -> tuple[Floats, Floats]:
+        """Return the bounds at level 1 - alpha, if each test has one effect."""
+        return confidence_bounds(self.log_pvalues, self.plan, alpha, self.search)
+
+
+def count_test(
+    title: str,
+    plan: Plan,
+    log_pvalues: Callable[[Floats], Floats],
+    search: Search,
+    exact_test: Plan | None = None,
+) -> Safeguard:
+    """Return a test for counts of events, which replaces the permutation test."""
+    return Safeguard(
+        title,
+        plan,
+        log_pvalues,
+        search,
+        handles=frozenset(Diagnostic),
+        replaces_permutation=True,
+        replaces_in_intervals=True,
+        is_exact=exact_test is not None,
+        exact_test=exact_test,
+    )
+
+
+def all_of(tests: Sequence[Safeguard]) -> Safeguard | None:
+    """Return the test that rejects if all of these tests of one plan do; None if there are none."""
+    if len(tests) <= 1:
+        return next(iter(tests), None)
+    title = " and ".join(test.title for test in tests)
+    return replace(tests[0], title=title, log_pvalues=partial(_largest_log_pvalues, tests))
+
+
+def _largest_log_pvalues(tests: Sequence[Safeguard], null: Floats) -> Floats:
+    return np.max([test.log_pvalues(null) for test in tests], axis=0)
 
 
 def largest(pvalues: Iterable[PValue]) -> PValue:
@@ -116,15 +131,31 @@ def largest(pvalues: Iterable[PValue]) -> PValue:
     return max(pvalues, key=lambda result: result.pvalue)
 
 
+def centred_estimates(plan: Plan, null: Floats) -> Floats:
+    """Return the estimates (group, component), shifted so that the null value is no effect.
+
+    They are in working units (see `statistics.pool`).
+    """
+    observed = plan.observed
+    offsets = plan.contrasts.offsets(null - observed.traits.no_effect)
+    return plan.estimates.theta[..., 0] - in_data_units(offsets, -observed.exponent)
+
+
+def log_pvalue(pvalue: float) -> Floats:
+    """Return one test's p-value as `Safeguard.log_pvalues` does."""
+    return np.log([ComputedPValue.of(pvalue).pvalue])
+
+
 def sided_pvalue(alternative: str, greater: float, less: float) -> float:
     """Return the alternative's one-sided p-value, or if two-sided twice the smaller, uncapped."""
     return {"greater": greater, "less": less, "two-sided": 2 * min(greater, less)}[alternative]
 
 
-def normal_pvalue(z: float, alternative: str) -> ComputedPValue:
-    """Return the p-value of a standard normal test statistic."""
-    tail = special.ndtr(-orient_to_alternative(np.array(z), alternative))
-    return ComputedPValue.of(tail / alpha_per_tail(alternative, 1.0))  # Doubled if two-sided.
+def t_log_pvalues(t: Floats | float, alternative: str, df: Floats | float | None = None) -> Floats:
+    """Return the log p-values of t statistics, or without ``df`` of standard normal ones."""
+    t = orient_to_alternative(np.ravel(t), alternative)
+    log_tail = special.log_ndtr(-t) if df is None else log_t_tail(t, np.asarray(df, float))
+    return log_tail - np.log(alpha_per_tail(alternative, 1.0))  # Doubled if two-sided.
 
 
 def alpha_per_tail(alternative: str, alpha: float) -> float:
@@ -151,25 +182,22 @@ def bonferroni_family(plan: Plan, null: Floats) -> Plan:
     return plan.all_pairs() if takes_all_pairs else plan
 
 
-class Bonferroni(Safeguard):
-    """A joint test of m effects, with p = min(1, m * the smallest single-effect p-value).
+def bonferroni(plan: Plan, make_test: Callable[[Plan], Safeguard]) -> Safeguard:
+    """Return the test of m effects with p = min(1, m * the smallest single-effect p-value).
 
     The m effects are those of `bonferroni_family`.
     """
+    if plan.null.size == 1:
+        return make_test(plan)
+    first = make_test(plan.one_effect(0, 0))
+    title = f"{first.title} with Bonferroni's correction"
+    log_pvalues = partial(_bonferroni_log_pvalue, plan, make_test)
+    return Safeguard(title, plan, log_pvalues, handles=first.handles)
 
-    def __init__(self, plan: Plan, make_safeguard: Callable[[Plan], Safeguard]) -> None:
-        super().__init__(plan)
-        self._make_safeguard = make_safeguard
-        first = make_safeguard(plan.one_effect(0, 0))
-        self.title = f"{first.title}, with Bonferroni's correction"
-        self.handles = first.handles
-        self.replaces_permutation = first.replaces_permutation
 
-    def _single_effect_tests(self, plan: Plan) -> list[Safeguard]:
-        return [
-            self._make_safeguard(plan.one_effect(*index)) for index in np.ndindex(plan.null.shape)
-        ]
-
-    def pvalues(self, null: Floats) -> list[PValue]:
-        tests = self._single_effect_tests(bonferroni_family(self.plan, null))
-        return [ComputedPValue.of(len(tests) * min(test.pvalue(test.plan.null) for test in tests))]
+def _bonferroni_log_pvalue(
+    plan: Plan, make_test: Callable[[Plan], Safeguard], null: Floats
+) -> Floats:
+    family = bonferroni_family(plan, null)
+    plans = [family.one_effect(*index) for index in np.ndindex(family.null.shape)]
+    return log_pvalue(len(plans) * min(make_test(single).pvalue(single.null) for single in plans))

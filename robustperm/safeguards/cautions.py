@@ -6,6 +6,7 @@ The thresholds are this library's own.
 
 import numpy as np
 
+from robustperm import _thresholds
 from robustperm._caution import Caution, Diagnostic, Invalidates
 from robustperm._typing import Floats
 from robustperm.designs.observed import Observed
@@ -21,9 +22,9 @@ _SMALL_GROUP = 50  # Its size is below this.
 _MIN_SIZE_RATIO = 1.5  # The other group is at least this many times as large.
 _MAX_VARIANCE_RATIO = 4  # Its variance is over this many times the other's.
 
-_MIN_EVENTS = 10  # If fewer observations differ from a sample's median, they are rare events.
-_SMALL_CELL = 10  # An estimate from fewer units of a group in a stratum may be biased.
-_MAX_BIASED_WEIGHT = 0.25  # Strata with such cells get a caution from this total weight on.
+_MAX_BIASED_WEIGHT = (
+    0.25  # Strata with few units in a group get a caution from this total weight on.
+)
 
 NEEDS_A_PREPIVOT = Caution(
     "This form is not valid without a prepivot when the groups differ in spread or shape. Leave "
@@ -109,12 +110,14 @@ def shift_cautions(observed: Observed) -> list[Caution]:
     # Ignore constant responses, such as the change from baseline at the baseline itself.
     if (varies := np.ptp(pool.values, axis=1) > 0).any():
         is_mostly_one_value &= varies
-    if not (is_mostly_one_value & ((sizes - n_at_median).min(axis=0) < _MIN_EVENTS)).any():
+    if not (
+        is_mostly_one_value & ((sizes - n_at_median).min(axis=0) < _thresholds.FEW_EVENTS)
+    ).any():
         return []
     text = (
-        f"The data are mostly one value, and fewer than {_MIN_EVENTS} in a sample differ from "
-        "it, as with rare events. Intervals and tests of a margin or a nonzero value can then be "
-        "far too confident."
+        f"The data are mostly one value, and fewer than {_thresholds.FEW_EVENTS} in a sample "
+        "differ from it, as with rare events. Intervals and tests of a margin or a nonzero value "
+        "can then be far too confident."
     )
     diagnostic = Diagnostic.BINARY if observed.traits.is_smooth else Diagnostic.TIES
     return [Caution(text, Invalidates.AT_THESE_SIZES, diagnostic)]
@@ -137,11 +140,13 @@ def strata_cautions(observed: Observed) -> list[Caution]:
     if units is None or len(units.stratum_weights) == 1 or observed.traits.is_unbiased:
         return []
     counts = units.counts
-    is_biased = (counts.min(axis=1) < _SMALL_CELL) & (counts.max(axis=1) > counts.min(axis=1))
+    is_biased = (counts.min(axis=1) < _thresholds.FEW_UNITS) & (
+        counts.max(axis=1) > counts.min(axis=1)
+    )
     if units.stratum_weights[is_biased].sum() < _MAX_BIASED_WEIGHT:
         return []
     text = (
-        f"Many strata have unequal groups of under {_SMALL_CELL} {units.noun}s. The "
+        f"Many strata have unequal groups of under {_thresholds.FEW_UNITS} {units.noun}s. The "
         f"{observed.traits.name} of so few can be biased, by more in the smaller group, and more "
         "strata do not cure that. Strata that assigned the groups in equal shares may be merged."
     )

@@ -10,15 +10,10 @@ observed effect, the corrected tail is
 For t, above the floor, this equals 1 - Phi(z) - a phi(z) (2 z² + 1) / 6: the complement of the
 one-term Edgeworth expansion that Fogarty (2021) uses for two means in the example of section 5.2.
 A negative a lengthens the tail. Samples that miss a distribution's long tail are those that reject
-falsely, and they also understate its skewness. So a is the more conservative of two inflated
-estimates,
-
-    a = min(1.5 a_separate, (1 + 30 / max(df, 15)) a_common),
-
-where a_separate uses each group's third moment, and a_common assumes that the groups share one
-skewness. For t, df is Welch's, and for Wald it is fixed at 15. `SkewnessCorrection` sets a to 0
-if it may not act in that direction, and has a variant for extreme tails. The use of z for t, this
-choice of a, and the extension to Wald are the library's own.
+falsely, and they also understate its skewness. So a is twice the less favourable of the two
+shrunken estimates of `statistics.skewness`. `SkewnessCorrection` sets a to 0 if it may not act in
+that direction, and has a variant for extreme tails. The use of z for t, this choice of a, and the
+extension to Wald are the library's own.
 """
 
 from typing import Any, NamedTuple
@@ -26,20 +21,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from robustperm import _thresholds
 from robustperm._typing import Floats
 from robustperm.prepivots.welch import log_f_tail, log_t_tail
-from robustperm.statistics.estimates import Cumulants, divide_or_zero
-
-# The two inflations and _FEW_DF were tuned on normal and lognormal data. The validation tries
-# other distributions.
-_SEPARATE_INFLATION = 1.5  # The factor on a_separate.
-_COMMON_INFLATION = 3.0  # The largest factor on a_common.
-_FEW_DF = 15  # Above these degrees of freedom, that factor falls towards 1.
+from robustperm.statistics.estimates import divide_or_zero
+from robustperm.statistics.skewness import Cumulants
 
 _MIN_FACTOR = 1e-3  # The floor of the factor on p, which would turn negative for large z.
-_MAX_ARCSINH_T = 40.0  # The search for a critical t covers |arcsinh(t)| up to this.
-_ARCSINH_TOLERANCE = 2e-11  # The accuracy of that search.
-_GRID_SIZE = 64  # The number of points in each of its successively finer grids.
 _MIN_LOG_TAIL = -690.0  # Below this, a tail probability is about to underflow.
 SIDES = {"greater": (1,), "less": (-1,), "two-sided": (1, -1)}  # The signs of t that reject.
 
@@ -49,48 +37,44 @@ class SkewnessCorrection(NamedTuple):
 
     ``may_lengthen`` and ``may_shorten`` are flags, for all components or for each.
     ``asymptotic_tail`` is for significance levels too small for a permutation test to reach. Then
-    a = sum(min(1.5 separate_g, 3 common_g)) over the groups' terms, and a factor 1 - x below 1 is
-    replaced by exp(-x), with the same floor.
+    the less favourable estimate is taken group by group, since in the extreme tail the groups'
+    skewnesses do not cancel, and a factor 1 - x below 1 is replaced by the milder exp(-x).
     """
 
     may_lengthen: Any
     may_shorten: Any
     asymptotic_tail: bool = False
 
-    def log_factor(self, z: Floats, separate: Floats, common: Floats, df: Any = _FEW_DF) -> Floats:
+    def log_factor(self, z: Floats, terms: Floats) -> Floats:
         """Return the logarithm of the factor on p, for z >= 0.
 
-        ``separate`` and ``common`` have each group's term of a_separate and a_common on axis 0.
+        ``terms`` (2, group, ...) are each group's terms of the two estimates of the skewness.
         """
-        if self.asymptotic_tail:  # In the extreme tail, the groups' skewnesses do not cancel.
-            by_group = np.minimum(_SEPARATE_INFLATION * separate, _COMMON_INFLATION * common)
-            skewness = by_group.sum(axis=0)
+        if self.asymptotic_tail:
+            skewness = terms.min(axis=0).sum(axis=0)
         else:
-            inflation = 1 + (_COMMON_INFLATION - 1) * _FEW_DF / np.maximum(df, _FEW_DF)
-            skewness = np.minimum(
-                _SEPARATE_INFLATION * separate.sum(axis=0), inflation * common.sum(axis=0)
-            )
+            skewness = terms.sum(axis=1).min(axis=0)
+        is_allowed = np.where(skewness < 0, self.may_lengthen, self.may_shorten)
+        a = _thresholds.SKEWNESS_FACTOR * skewness * is_allowed
         z = np.minimum(z, 1e50)  # Keeps z² h(z) finite.
-        skewness = skewness * np.where(skewness < 0, self.may_lengthen, self.may_shorten)
         hazard = np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2))
-        term = skewness * (2 * z**2 + 1) * hazard / 6
-        log_factor = np.log(np.maximum(1 - term, _MIN_FACTOR))
-        if self.asymptotic_tail:  # Shorten the tail by exp(-term), which is milder than 1 - term.
-            return np.where(term > 0, np.maximum(-term, log_factor), log_factor)
+        x = a * (2 * z**2 + 1) * hazard / 6
+        log_factor = np.log(np.maximum(1 - x, _MIN_FACTOR))
+        if self.asymptotic_tail:
+            return np.where(x > 0, np.maximum(-x, log_factor), log_factor)
         return log_factor
 
 
 class EffectTails(NamedTuple):
     """The corrected distribution of each effect's t statistic.
 
-    Shapes: the standard errors ``errors`` and ``df`` (contrast, component); the terms of the
-    skewness, ``separate`` and ``common`` (group, contrast, component).
+    Shapes: the standard errors ``errors`` and ``df`` (contrast, component); ``skewness_terms`` (2,
+    group, contrast, component).
     """
 
     errors: Floats
     df: Floats
-    separate: Floats
-    common: Floats
+    skewness_terms: Floats
     correction: SkewnessCorrection
 
     @classmethod
@@ -103,51 +87,22 @@ class EffectTails(NamedTuple):
         return cls(
             np.sqrt(variance),
             1 / np.where(inverse_df > 0, inverse_df, 1.0),
-            cumulants.skewness_by_group(contrasts),
-            cumulants.with_common_skewness().skewness_by_group(contrasts),
+            cumulants.skewness_terms(contrasts.T[..., None]),
             correction,
         )
 
-    def log_tail(self, t: Floats, side: int) -> Floats:
-        """Return log P(side * T >= side * t), for a ``side`` of 1 or -1."""
-        abs_t = np.minimum(np.abs(t), 1e150)  # Keeps t² finite.
-        sign = np.where(t == 0, side, np.sign(t))
-        log_outer_tail = log_t_tail(abs_t, self.df)
-        z = -special.ndtri_exp(log_outer_tail)
-        log_outer_tail += self.correction.log_factor(
-            z, sign * self.separate, sign * self.common, self.df
-        )
-        log_outer_tail = np.minimum(log_outer_tail, -1e-9)  # Keeps the complement positive.
-        return np.where(sign == side, log_outer_tail, np.log1p(-np.exp(log_outer_tail)))
-
     def log_pvalues(self, t: Floats, alternative: str) -> Floats:
         """Return the log p-values. A two-sided p-value is twice the smaller tail."""
-        log_p = [self.log_tail(t, side) for side in SIDES[alternative]]
-        return np.minimum(0.0, np.log(len(log_p)) + np.min(log_p, axis=0))
-
-    def distance_to_bound(self, tail_alpha: float, side: int) -> Floats:
-        """Return the distance from each estimate to its lower (1) or upper (-1) confidence bound.
-
-        There is one contrast. The corrected tail need not be monotone, so a grid of arcsinh(t) is
-        searched for the last point that is not rejected.
-        """
-        n_effects = self.errors.size
-        effects = np.arange(n_effects)
-        low = np.full(n_effects, -_MAX_ARCSINH_T)
-        width = 2 * _MAX_ARCSINH_T
-        largest_t = np.sinh(low + width)[None]
-        is_unbounded = self.log_tail(side * largest_t, side)[0] >= np.log(tail_alpha)
-        n_steps = _GRID_SIZE
-        while width > _ARCSINH_TOLERANCE:
-            grid = low + np.linspace(0, width, n_steps + 1)[:-1, None]
-            is_inside = self.log_tail(side * np.sinh(grid), side) >= np.log(tail_alpha)
-            is_inside[0] = True
-            low = grid[-1 - is_inside[::-1].argmax(axis=0), effects]
-            width = width / n_steps
-            # A grid saves calls for one effect. For many, bisection does less arithmetic.
-            n_steps = _GRID_SIZE if n_effects == 1 else 2
-        # The 1e-10, which exceeds the search's tolerance, moves the bound to the accepted side.
-        return np.where(is_unbounded, np.inf, np.sinh(low - 1e-10) * self.errors)
+        sides = SIDES[alternative]
+        sign = np.where(t == 0, sides[0], np.sign(t))
+        log_outer = log_t_tail(np.minimum(np.abs(t), 1e150), self.df)  # The cap keeps t² finite.
+        z = -special.ndtri_exp(log_outer)
+        log_outer += self.correction.log_factor(z, sign * self.skewness_terms)
+        log_outer = np.minimum(log_outer, -1e-9)  # Keeps the complement positive.
+        log_inner = np.log1p(-np.exp(log_outer))
+        if len(sides) == 1:
+            return np.where(sign == sides[0], log_outer, log_inner)
+        return np.log(2) + np.minimum(log_outer, log_inner)
 
 
 def wald_log_pvalues(
@@ -212,8 +167,5 @@ def equality_log_pvalues(
     # The skewness is that of the contrast with the largest t, which has these weights.
     weights = precisions * (theta - (precisions * theta).sum(axis=0))
     weights = divide_or_zero(weights, np.abs(weights).max(axis=0))
-    separate, common = (
-        divide_or_zero(weights**3 * third, (weights**2 * variance).sum(axis=0) ** 1.5)
-        for third in (cumulants.third, cumulants.with_common_skewness().third)
-    )
-    return np.minimum(0.0, log_p + correction.log_factor(z, separate, common))
+    terms = cumulants.skewness_terms(weights[:, None])[:, :, 0]
+    return np.minimum(0.0, log_p + correction.log_factor(z, terms))

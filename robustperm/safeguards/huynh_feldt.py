@@ -16,55 +16,52 @@ The nu + 1 is Lecoutre's (1991) correction for several groups. Satterthwaite's n
 pooled one, the division by r and the floor at b are this library's adaptations.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import special
 
-from robustperm._caution import Diagnostic
 from robustperm._typing import Floats
 from robustperm.forms.two_way import TwoWayF
 from robustperm.plan import Plan
-from robustperm.safeguards.base import ComputedPValue, PValue, Safeguard
-from robustperm.statistics.base import in_data_units, relative_units
+from robustperm.safeguards.base import Safeguard, centred_estimates, log_pvalue
+from robustperm.statistics.base import relative_units
+from robustperm.statistics.estimates import Estimates
 
 
-class HuynhFeldt(Safeguard):
-    """The two-way F test, with degrees of freedom corrected for a lack of sphericity."""
+def huynh_feldt_test(plan: Plan) -> Safeguard:
+    """Return the two-way F test, with degrees of freedom corrected for a lack of sphericity."""
+    form = TwoWayF(plan.hypothesis)
+    estimates = plan.observed.estimates(form.moments)
+    covariance = form.covariance(estimates)
+    if n_blocks := plan.observed.n_blocks:
+        r = 1
+        nu = n_blocks - 1.0
+    else:
+        r = plan.hypothesis.rank
+        nu = _satterthwaite_df(plan, estimates)
+    q = len(covariance) // r
+    b = np.trace(covariance) ** 2 / (r * np.sum(covariance**2)) if covariance.any() else q
+    f = q if b >= nu else np.clip(((nu + 1) * b - 2) / (nu - b), min(b, q), q)
+    log_pvalues = partial(_log_pvalue, plan, form, estimates, (r * f, nu * f))
+    return Safeguard("Huynh and Feldt's F test", plan, log_pvalues)
 
-    title = "Huynh and Feldt's F test"
-    handles = frozenset(Diagnostic) - {Diagnostic.TIES, Diagnostic.FEW_BEYOND, Diagnostic.BINARY}
 
-    def __init__(self, plan: Plan) -> None:
-        super().__init__(plan)
-        hypothesis = plan.hypothesis
-        self._form = TwoWayF(hypothesis)
-        self._estimates = plan.observed.estimates(self._form.moments)
-        covariance = self._form.covariance(self._estimates)
-        if n_blocks := plan.observed.n_blocks:
-            r = 1
-            nu = n_blocks - 1.0
-        else:
-            r = hypothesis.rank
-            nu = self._satterthwaite_df()
-        q = len(covariance) // r
-        b = np.trace(covariance) ** 2 / (r * np.sum(covariance**2)) if covariance.any() else q
-        f = q if b >= nu else np.clip(((nu + 1) * b - 2) / (nu - b), min(b, q), q)
-        self._df = r * f, nu * f
+def _satterthwaite_df(plan: Plan, estimates: Estimates) -> float:
+    """Return sum(v_g)^2 / sum(v_g^2 / df_g), over the groups that some contrast uses.
 
-    def _satterthwaite_df(self) -> float:
-        """Return sum(v_g)^2 / sum(v_g^2 / df_g), over the groups that some contrast uses.
+    v_g is the sum of the variances of group g's estimates. If all are 0, they count as equal.
+    """
+    observed = plan.observed
+    units = relative_units(observed.exponent)
+    is_used = np.where(plan.contrasts.matrix.any(axis=0), 1.0, 0.0)
+    variances = is_used * (estimates.variance[..., 0] @ units**2)
+    variances = variances if variances.any() else is_used
+    return float(variances.sum() ** 2 / np.sum(variances**2 / observed.degrees_of_freedom))
 
-        v_g is the sum of the variances of group g's estimates. If all are 0, they count as equal.
-        """
-        observed = self.plan.observed
-        units = relative_units(observed.exponent)
-        is_used = np.where(self.plan.contrasts.matrix.any(axis=0), 1.0, 0.0)
-        variances = is_used * (self._estimates.variance[..., 0] @ units**2)
-        variances = variances if variances.any() else is_used
-        return float(variances.sum() ** 2 / np.sum(variances**2 / observed.degrees_of_freedom))
 
-    def pvalues(self, null: Floats) -> list[PValue]:
-        observed = self.plan.observed
-        offsets = self.plan.contrasts.offsets(null - observed.traits.no_effect)
-        theta = self._estimates.theta - in_data_units(offsets, -observed.exponent)[..., None]
-        statistic = self._form.value(self._estimates._replace(theta=theta)).item()
-        return [ComputedPValue.of(special.fdtrc(*self._df, statistic))]
+def _log_pvalue(
+    plan: Plan, form: TwoWayF, estimates: Estimates, df: tuple[float, float], null: Floats
+) -> Floats:
+    centred = estimates._replace(theta=centred_estimates(plan, null)[..., None])
+    return log_pvalue(special.fdtrc(*df, form.value(centred).item()))

@@ -6,7 +6,7 @@ and its kurtosis, so the upper limit uses a conservative kurtosis K:
 
     se_lower² = var(s²) / s⁴ + 2 / (n df)
     se_upper² = se_lower² + (K - kurtosis) / df
-    K = max(kurtosis, pooled kurtosis, 3 + 3 skewness²) + sqrt(6 / n).
+    K = max(`conservative_kurtosis`, pooled kurtosis) + sqrt(6 / n).
 
 Here var(s²) is estimated from the influence values, and the pooled kurtosis is the groups' mean,
 weighted by n. The last term is half the standard error of a normal sample's kurtosis. At a critical
@@ -16,67 +16,71 @@ contrast, sum(c_g s_g²), lies
     sqrt(sum(c_g² (limit_g - s_g²)²))
 
 from its confidence bound, where each group takes the limit that moves the contrast towards that
-bound. The t is Student's, with Satterthwaite's degrees of freedom for sum(c_g² se_upper_g²). This
-test is the library's own.
+bound. The t is Student's, with Satterthwaite's degrees of freedom for sum(c_g² se_upper_g²). The
+p-value is the tail at the t whose bound is the null value, and several effects get Bonferroni's
+correction. This test is the library's own.
 """
 
+from functools import partial
+
 import numpy as np
-from scipy import special
 
 from robustperm._typing import Floats
 from robustperm.plan import Plan
-from robustperm.prepivots.welch import log_t_tail
-from robustperm.safeguards.edgeworth_tails import SIDES
+from robustperm.safeguards.base import (
+    Safeguard,
+    bonferroni_family,
+    centred_estimates,
+    t_log_pvalues,
+)
 from robustperm.statistics.estimates import divide_or_zero
+from robustperm.statistics.skewness import conservative_kurtosis
 
 _MAX_EXPONENT = 200  # The cap on t * se, so that the squared limits do not overflow.
-_BISECTION_STEPS = 8 * 0.5 ** np.arange(45)  # These find arcsinh(t) in [0, 16) to about 1e-12.
+# The search for arcsinh(t) in [0, 16] narrows to one step of each grid, and then interpolates.
+_GRID = np.arange(17.0)[:, None, None]
+_GRID_STEPS = 16.0 ** -np.arange(5)
 
 
-class LogVariances:
-    """The test of each effect. Results have the shape (contrast, component).
+def log_variance_test(plan: Plan) -> Safeguard:
+    """Return the test of the module docstring."""
+    observed = plan.observed
+    skewness, kurtosis = observed.pool.shapes
+    n = np.array(observed.pool.sizes)[:, None]
+    df = observed.degrees_of_freedom[:, None]
+    pooled_kurtosis = (n * kurtosis).sum(axis=0) / n.sum()
+    largest_kurtosis = np.maximum(conservative_kurtosis(skewness, kurtosis, n), pooled_kurtosis)
+    extra_kurtosis = largest_kurtosis + np.sqrt(6 / n) - kurtosis
+    theta = plan.estimates.theta[..., 0]
+    variance_of_log = divide_or_zero(plan.estimates.variance[..., 0], theta**2) + 2 / (n * df)
+    errors = np.sqrt([variance_of_log, variance_of_log + extra_kurtosis / df])
+    return Safeguard("a test of the log variances", plan, partial(_log_pvalues, plan, errors))
 
-    Differences and distances are in working units (see `statistics.pool`).
-    """
 
-    def __init__(self, plan: Plan) -> None:
-        observed = plan.observed
-        self._alternative = plan.alternative
-        skewness, kurtosis = observed.pool.shapes
-        n = np.array(observed.pool.sizes)[:, None]
-        df = observed.degrees_of_freedom[:, None]
-        pooled_kurtosis = (n * kurtosis).sum(axis=0) / n.sum()
-        largest_kurtosis = np.maximum(np.maximum(kurtosis, pooled_kurtosis), 3 + 3 * skewness**2)
-        conservative_kurtosis = largest_kurtosis + np.sqrt(6 / n)
-        theta = plan.estimates.theta[..., 0]
-        variance_of_log = divide_or_zero(plan.estimates.variance[..., 0], theta**2) + 2 / (n * df)
-        self._se_lower = np.sqrt(variance_of_log)
-        self._se_upper = np.sqrt(variance_of_log + (conservative_kurtosis - kurtosis) / df)
-        self._terms = plan.contrasts.matrix[..., None] * theta  # (contrast, group, component)
-        variance_terms = (plan.contrasts.matrix**2)[..., None] * self._se_upper**2
-        self._df = variance_terms.sum(axis=1) ** 2 / (variance_terms**2 / df).sum(axis=1)
+def _log_pvalues(plan: Plan, errors: Floats, null: Floats) -> Floats:
+    """Return the log p-values. ``errors`` (2, group, component) are se_lower and se_upper."""
+    se_lower, se_upper = errors
+    family = bonferroni_family(plan, null) if len(null) > 1 else plan
+    contrasts = family.contrasts.matrix[..., None]
+    differences = family.contrasts.matrix @ centred_estimates(plan, null)
+    side = np.where(differences < 0, -1, 1)
+    terms = contrasts * plan.estimates.theta[..., 0]  # (contrast, group, component)
+    signed_se = np.where(side[:, None] * terms > 0, -se_lower, se_upper)
+    t = _critical_t(terms, signed_se, np.abs(differences))
+    variance_terms = contrasts**2 * se_upper**2
+    group_df = plan.observed.degrees_of_freedom[:, None]
+    df = variance_terms.sum(axis=1) ** 2 / (variance_terms**2 / group_df).sum(axis=1)
+    log_p = t_log_pvalues(side * t, plan.alternative, df.ravel()).reshape(-1, plan.n_tests)
+    return np.minimum(0.0, log_p.min(axis=0) + np.log(len(log_p)))
 
-    def _distance(self, t: Floats, side: int) -> Floats:
-        """Return the distance to the lower (1) or upper (-1) bound at the critical value ``t``."""
-        signed_se = np.where(side * self._terms > 0, -self._se_lower, self._se_upper)
-        relative_change = np.expm1(np.minimum(t[:, None] * signed_se, _MAX_EXPONENT))
-        return np.linalg.norm(self._terms * relative_change, axis=1)
 
-    def distance_to_bound(self, tail_alpha: float, side: int) -> Floats:
-        """Return the distance from each estimate to its lower (1) or upper (-1) bound."""
-        return self._distance(-special.stdtrit(self._df, min(tail_alpha, 0.5)), side)
-
-    def log_pvalues(self, differences: Floats) -> Floats:
-        """Return the log p-values, given the estimates less their null values.
-
-        Bisection finds the t >= 0 at which the confidence bound reaches the null value. So a
-        one-sided p-value is at most 1/2.
-        """
-        log_p = []
-        for side in SIDES[self._alternative]:
-            arcsinh_t = np.zeros(differences.shape)
-            for step in _BISECTION_STEPS:
-                is_short = self._distance(np.sinh(arcsinh_t + step), side) < side * differences
-                arcsinh_t += step * is_short
-            log_p.append(log_t_tail(np.sinh(arcsinh_t), self._df))
-        return np.minimum(0.0, np.log(len(log_p)) + np.min(log_p, axis=0))
+def _critical_t(terms: Floats, signed_se: Floats, distances: Floats) -> Floats:
+    """Return the t (contrast, component) at which each bound lies this far from its estimate."""
+    u = np.zeros(distances.shape)
+    for step in _GRID_STEPS:
+        exponents = np.sinh(u + step * _GRID)[:, :, None] * signed_se
+        reached = np.linalg.norm(terms * np.expm1(np.minimum(exponents, _MAX_EXPONENT)), axis=2)
+        n_short = (reached[1:-1] < distances).sum(axis=0)
+        u += step * n_short
+    below, above = np.take_along_axis(reached, np.array([n_short, n_short + 1]), axis=0)
+    return np.sinh(u + step * divide_or_zero(distances - below, above - below).clip(0, 1))

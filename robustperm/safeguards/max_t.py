@@ -10,6 +10,9 @@ at Bonferroni's bound min(1, m p). The step-down version is that of Westfall and
 normal draws in place of resamples.
 """
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -34,22 +37,31 @@ class MaxTDistribution:
     """
 
     def __init__(self, plan: Plan) -> None:
-        form = MaxT(plan.hypothesis)
+        self._plan = plan
         self._n_effects = plan.null.size
         self._n_sides = 2 if plan.alternative == "two-sided" else 1
-        self._draws: Floats | None = None  # Z or |Z|, of shape (effect, draw).
-        self._maxima: Floats | None = None
-        if (
-            self._n_effects <= _MAX_EFFECTS
-            and Gaussian.fits(form)
-            and plan.moments > Moments.ESTIMATE
-        ):
-            estimates = plan.observed.as_tested(form.hypothesis.joint_moments)
-            loadings = form.loadings(estimates).reshape(self._n_effects, -1)
-            chunks = sobol_normals(loadings.shape[1], _N_DRAWS, _CHUNK_SIZE)
-            draws = np.hstack([(loadings @ normals).astype(np.float32) for normals in chunks])
-            self._draws = np.abs(draws) if self._n_sides == 2 else draws
-            self._maxima = self._draws.max(axis=0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the draws out of a pickle, since they are large and can be made again."""
+        return vars(MaxTDistribution(self._plan))
+
+    @cached_property
+    def _draws(self) -> Floats | None:
+        """Z or |Z|, of shape (effect, draw)."""
+        plan = self._plan
+        form = MaxT(plan.hypothesis)
+        has_covariance = Gaussian.fits(form) and plan.moments > Moments.ESTIMATE
+        if self._n_effects > _MAX_EFFECTS or not has_covariance:
+            return None
+        estimates = plan.observed.as_tested(form.hypothesis.joint_moments)
+        loadings = form.loadings(estimates).reshape(self._n_effects, -1)
+        chunks = sobol_normals(loadings.shape[1], _N_DRAWS, _CHUNK_SIZE)
+        draws = np.hstack([(loadings @ normals).astype(np.float32) for normals in chunks])
+        return np.abs(draws) if self._n_sides == 2 else draws
+
+    @cached_property
+    def _maxima(self) -> Floats | None:
+        return None if self._draws is None else self._draws.max(axis=0)
 
     def adjust(self, pvalue: float) -> float:
         """Estimate the null probability that some effect has a p-value this small."""

@@ -13,7 +13,7 @@ two-sided p-value is twice the smaller. No density is estimated, and any ties ar
 each convolution, a distribution with many values is rounded down, which can only raise a p-value.
 """
 
-from functools import cached_property
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,14 +22,8 @@ from scipy import special
 from robustperm._caution import Diagnostic
 from robustperm._typing import Floats
 from robustperm.plan import Plan
-from robustperm.safeguards.base import (
-    ComputedPValue,
-    PValue,
-    Safeguard,
-    alpha_per_tail,
-    bounds_for_alternative,
-    sided_pvalue,
-)
+from robustperm.safeguards.base import Safeguard, log_pvalue, sided_pvalue
+from robustperm.safeguards.bounds import Search
 from robustperm.statistics.base import in_data_units
 from robustperm.statistics.pool import EPS
 
@@ -106,59 +100,46 @@ def cannot_reach_significance(plan: Plan, diagnostics: tuple[Diagnostic, ...]) -
     )
 
 
-class Melded(Safeguard):
-    """The melded test of one contrast of the quantiles of one response."""
+def melded_test(plan: Plan) -> Safeguard:
+    """Return the melded test of one contrast of the quantiles of one response."""
+    log_pvalues = partial(_log_pvalue, plan, _melded_variables(plan))
+    search = Search(precision=4 * EPS)  # A bound is a contrast of observations, to the last digit.
+    return Safeguard("a test by order statistics", plan, log_pvalues, search, frozenset(Diagnostic))
 
-    title = "a test by order statistics"
-    handles = frozenset(Diagnostic)
 
-    @cached_property
-    def _variables(self) -> list[DiscreteDistribution]:
-        """The distributions of L for the contrast and for its negative.
+def _melded_variables(plan: Plan) -> list[DiscreteDistribution]:
+    """Return the distributions of L for the contrast and for its negative.
 
-        Their values are in working units (see `statistics.pool`).
-        """
-        observed = self.plan.observed.base
-        (contrast,) = self.plan.contrasts.matrix
-        q = observed.traits.quantile
-        assert q is not None
-        # Centring saves digits. A contrast of groups cancels it, but one sample is left uncentred.
-        centre = observed.pool.centre * (len(contrast) > 1)
-        pool = observed.pool
-        samples = pool.samples()
-        variables = []
-        counts = np.ones(pool.n_rows) if pool.counts is None else pool.counts
-        for weights in (contrast, -contrast):
-            total, *others = (
-                _lower_variable(sample[0] - centre, counts[pool.codes == g], q, weight)
-                for g, (sample, weight) in enumerate(zip(samples, weights, strict=True))
-                if weight
-            )
-            for other in others:
-                total = total.plus(other)
-            variables.append(total)
-        return variables
-
-    def pvalues(self, null: Floats) -> list[PValue]:
-        value = in_data_units(null, -self.plan.observed.exponent).item()
-        # A value of L within rounding error of the null value ties with it.
-        rounding_tolerance = self.plan.hypothesis.rounding_tolerance.item() + 16 * EPS * abs(value)
-        greater, less = (
-            variable.probabilities[variable.values <= side * value + rounding_tolerance].sum()
-            for variable, side in zip(self._variables, (1, -1), strict=True)
+    Their values are in working units (see `statistics.pool`).
+    """
+    observed = plan.observed.base
+    (contrast,) = plan.contrasts.matrix
+    q = observed.traits.quantile
+    assert q is not None
+    # Centring saves digits. A contrast of groups cancels it, but one sample is left uncentred.
+    centre = observed.pool.centre * (len(contrast) > 1)
+    pool = observed.pool
+    samples = pool.samples()
+    variables = []
+    counts = np.ones(pool.n_rows) if pool.counts is None else pool.counts
+    for weights in (contrast, -contrast):
+        total, *others = (
+            _lower_variable(sample[0] - centre, counts[pool.codes == g], q, weight)
+            for g, (sample, weight) in enumerate(zip(samples, weights, strict=True))
+            if weight
         )
-        return [ComputedPValue.of(sided_pvalue(self.plan.alternative, greater, less))]
+        for other in others:
+            total = total.plus(other)
+        variables.append(total)
+    return variables
 
-    def bounds(self, alpha: float) -> tuple[Floats, Floats]:
-        tail_alpha = alpha_per_tail(self.plan.alternative, alpha)
-        lower, minus_upper = (
-            in_data_units(
-                np.full(
-                    (1, 1), variable.values[np.argmax(variable.probabilities.cumsum() > tail_alpha)]
-                ),
-                self.plan.observed.exponent,
-            )
-            for variable in self._variables
-        )
-        # Subtracting from 0.0 negates without giving -0.0.
-        return bounds_for_alternative(self.plan.alternative, lower, 0.0 - minus_upper)
+
+def _log_pvalue(plan: Plan, variables: list[DiscreteDistribution], null: Floats) -> Floats:
+    value = in_data_units(null, -plan.observed.exponent).item()
+    # A value of L within rounding error of the null value ties with it.
+    tolerance = plan.hypothesis.rounding_tolerance.item() + 16 * EPS * abs(value)
+    greater, less = (
+        probabilities[: values.searchsorted(side * value + tolerance, "right")].sum()
+        for (values, probabilities), side in zip(variables, (1, -1), strict=True)
+    )
+    return log_pvalue(sided_pvalue(plan.alternative, greater, less))

@@ -1,59 +1,33 @@
-"""The default's rule: which safeguard test is run, and which p-value is reported.
+"""The default's rule: which tests are run, and which p-value is reported.
 
-With ``prepivot="auto"``, diagnostics of the data are computed before any resampling. If one calls
-for it, a safeguard test of the same null hypothesis is run too, and the reported p-value is
+With ``prepivot="auto"``:
 
-    p = max(p_permutation, p_safeguard).
+1. If the outcome is a count of events, report the exact or score test for counts (`_count_test`).
+2. Otherwise report the largest of the permutation p-value and those of the large-sample tests that
+   the diagnostics call for (`find_diagnostics`, `_large_sample_tests`).
 
-That rejects only if both tests do, so its type I error rate is at most that of either, and it
-can be conservative. The exceptions are marked (*): there the safeguard test replaces the
-permutation test, p = p_safeguard. The rule is this library's own. It applies at every sample size,
-and to each of many columns, but not to a form whose ``needs_safeguard`` is false.
+The second rejects only if all its tests do, so its type I error rate is at most that of each. The
+rule is this library's own. It applies at every sample size, and to each of many columns, but not to
+a form whose ``needs_safeguard`` is false. Its tuned numbers are in `_thresholds`.
 
-Step 1. Take the first case that applies (`_diagnose_data`).
-
-    the form is the two-way F                         HuynhFeldt
-    the effects are contrasts of proportions          an exact or a score test (*)
-    no diagnostic is raised (`find_diagnostics`)      no safeguard test
-    a quantile has ties, has few values beyond it,    Melded, unless there are strata, clusters
-        or is bootstrapped (`QUANTILE_DIAGNOSTICS`)        or the like, or the groups are too small
-    otherwise, by the statistic (`_asymptotic_safeguard`):
-        Pearson's or Spearman's correlation           StudentTTest
-        one GLM coefficient, with few events,         LikelihoodTests (* at nonzero nulls, or
-            if `can_use_likelihood`                   for a z that no sign flip could reach)
-        other GLM coefficients                        ScoreTest
-        a statistic without influence values          no safeguard test
-        variances                                     WithLogVariances
-        one contrast of weighted risks, few events    WithEffectiveCounts
-        any other                                     WelchEdgeworth
-
-A diagnostic is always raised by sampling weights, by a log, logit or standardized scale, and by
-some resampling schemes. A batch of columns skips the cases of proportions and of Melded.
-
-Step 2. Unless the null is no effect or (*) applies, a single effect also gets a t test with the
-variance under the null (`null_variance_safeguard`) if it is a probability such as P(X < Y) that is
-near 0 or 1, or a standardized effect of skewed data.
-
-For a ratio or another `ScaledPlan`, what is resampled depends on the null value, so the steps are
-taken anew at each one (`AtEachNull`). At a null other than 1, a single risk ratio or odds ratio
-gets a score test (*; `ratio_safeguard`).
-
-Problems that the chosen test does not handle are reported as cautions (`Diagnosis.cautions`).
+For a ratio or another `ScaledPlan`, what is resampled depends on the null value, so the rule is
+applied anew at each one. Problems that no test handles are reported by `Diagnosis.cautions`.
 """
 
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from robustperm._caution import Caution, Diagnostic, Invalidates, warn_of
-from robustperm._typing import Booleans
+from robustperm._typing import Booleans, Floats
 from robustperm.forms.two_way import TwoWayF
 from robustperm.plan import Plan, track
 from robustperm.resampling.progress import progress_fraction, steps
 from robustperm.resampling.run import NullDistribution
-from robustperm.safeguards.base import Bonferroni, PValue, Safeguard, largest
+from robustperm.safeguards.base import PValue, Safeguard, all_of, bonferroni, largest
+from robustperm.safeguards.bounds import Search
 from robustperm.safeguards.cautions import (
     displacement_cautions,
     form_cautions,
@@ -61,26 +35,26 @@ from robustperm.safeguards.cautions import (
     strata_cautions,
 )
 from robustperm.safeguards.checks import check_direction, check_variance
-from robustperm.safeguards.correlation import StudentTTest
-from robustperm.safeguards.diagnostics import find_diagnostics, visit_rotation
-from robustperm.safeguards.huynh_feldt import HuynhFeldt
-from robustperm.safeguards.likelihood import LikelihoodTests, can_use_likelihood
-from robustperm.safeguards.melded import Melded, cannot_reach_significance
-from robustperm.safeguards.null_variance_safeguard import null_variance_safeguard
-from robustperm.safeguards.proportions import proportions_safeguard
-from robustperm.safeguards.ratios import AtEachNull, ratio_safeguard
-from robustperm.safeguards.score_test import ScoreTest
+from robustperm.safeguards.correlation import correlation_test
+from robustperm.safeguards.cross_products import cross_product_test
+from robustperm.safeguards.diagnostics import excess_skewness, find_diagnostics
+from robustperm.safeguards.huynh_feldt import huynh_feldt_test
+from robustperm.safeguards.likelihood import can_use_likelihood, likelihood_test
+from robustperm.safeguards.log_variances import log_variance_test
+from robustperm.safeguards.melded import cannot_reach_significance, melded_test
+from robustperm.safeguards.null_variance import long_tail_cautions, null_variance_tests
+from robustperm.safeguards.proportions import proportions_test
+from robustperm.safeguards.ratios import MAX_LOG_RATIO, ratio_test
+from robustperm.safeguards.score_test import score_tests
 from robustperm.safeguards.skewness import skewness_cautions
-from robustperm.safeguards.weighted_risks import (
-    WithEffectiveCounts,
-    has_few_weighted_events,
-)
-from robustperm.safeguards.welch_edgeworth import WelchEdgeworth, WithLogVariances
+from robustperm.safeguards.weighted_risks import effective_count_tests, has_few_weighted_events
+from robustperm.safeguards.welch_edgeworth import welch_test
 from robustperm.scaled_plan import ScaledPlan
 from robustperm.statistics.estimates import Moments
+from robustperm.statistics.traits import Kind, Scope
 
 # The diagnostics for which a quantile is tested by order statistics.
-QUANTILE_DIAGNOSTICS = (Diagnostic.TIES, Diagnostic.FEW_BEYOND, Diagnostic.NO_SYMMETRY)
+QUANTILE_DIAGNOSTICS = (Diagnostic.TIES, Diagnostic.FEW_UNITS, Diagnostic.BOOTSTRAP)
 _EVERY_TEST = np.ones(1, bool)  # A flag that broadcasts to all of a plan's tests.
 _FEW_EVENTS_TEXT = (
     "With the weights, the rarer outcome is worth only a few rows in some group, so tests and "
@@ -90,15 +64,16 @@ _FEW_EVENTS_TEXT = (
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """The diagnostics that a plan's data raise, and the safeguard test that they call for.
+    """The diagnostics that a plan's data raise, and the safeguard tests that they call for.
 
     ``findings`` has a flag for each diagnostic and test. A plan has one test, or one for each
-    column of a batch.
+    column of a batch. Each of the ``safeguards`` belongs to the plan that is resampled (see
+    `Plan.tested`), and is evaluated at that plan's null value.
     """
 
     plan: Plan
     findings: dict[Diagnostic, Booleans] = field(default_factory=dict)
-    safeguard: Safeguard | None = None
+    safeguards: tuple[Safeguard, ...] = ()
 
     @property
     def diagnostics(self) -> tuple[Diagnostic, ...]:
@@ -116,26 +91,26 @@ class Diagnosis:
 
     @property
     def replaces_permutation(self) -> bool:
-        """Whether the safeguard test's p-value is reported without the permutation test's."""
-        return self.safeguard is not None and self.safeguard.replaces_permutation
+        """Whether a test for counts is reported without the permutation test."""
+        return any(test.replaces_permutation for test in self.safeguards)
 
-    @property
+    @cached_property
+    def safeguard(self) -> Safeguard | None:
+        """The safeguard tests as one function of this plan's null value: their largest p-value."""
+        return _on_scale_of(self.plan, all_of(self.safeguards), asymptotic_tail=False)
+
+    @cached_property
     def tail_safeguard(self) -> Safeguard | None:
         """The test for significance levels too small to resample, as among many hypotheses.
 
-        No permutation test backs it up there, so it is the safeguard test's more conservative
-        version (``asymptotic_tail=True``) if there is one. No diagnostic need be raised.
+        No permutation test backs it up there, so it is a more conservative version of `safeguard`
+        if there is one. No diagnostic need be raised.
         """
-        has_tail_version = isinstance(self.safeguard, WelchEdgeworth | AtEachNull | ScoreTest)
-        if self.safeguard is not None and not has_tail_version:
-            return self.safeguard
-        if isinstance(self.plan, ScaledPlan):
-            return AtEachNull(self.plan, partial(_scaled_safeguard, True))
-        return _asymptotic_safeguard(self, asymptotic_tail=True)
+        return _on_scale_of(self.plan, _tail_test(self), asymptotic_tail=True)
 
     def unhandled(self, cautions: list[Caution]) -> list[Caution]:
-        """Return the cautions whose cause the safeguard test does not handle."""
-        handled = self.safeguard.handles if self.safeguard else ()
+        """Return the cautions whose cause no safeguard test handles."""
+        handled = {diagnostic for test in self.safeguards for diagnostic in test.handles}
         return [caution for caution in cautions if caution.diagnostic not in handled]
 
     def data_cautions(self) -> list[Caution]:
@@ -160,8 +135,8 @@ class Diagnosis:
             *form_cautions(plan.form, plan.prepivots, plan.scheme.unit),
             *self.data_cautions(),
         ]
-        if self.safeguard is not None and self.safeguard.caveat:
-            cautions.append(Caution(self.safeguard.caveat, Invalidates.AT_THESE_SIZES, warns=False))
+        if plan.offsets is not None:
+            cautions += long_tail_cautions(plan)
         can_use_effective_counts = plan.null.size == 1 and not isinstance(self.plan, ScaledPlan)
         if not can_use_effective_counts and has_few_weighted_events(self.plan.as_difference):
             cautions.append(Caution(_FEW_EVENTS_TEXT, Invalidates.AT_THESE_SIZES))
@@ -178,19 +153,22 @@ class Diagnosis:
         if (
             plan.moments == Moments.ESTIMATE
             or not plan.prepivots.is_asymptotically_valid(plan.form)
-            or proportions_safeguard(plan)
+            or proportions_test(plan)
         ):
             return []
         cautions = skewness_cautions(observed, plan.contrasts.matrix)
         return [caution for caution in cautions if caution.warns]
 
     def run(self) -> tuple[NullDistribution, tuple[PValue, ...]]:
-        """Return the permutation distribution, and the p-values whose largest is reported."""
+        """Return the permutation distribution, and the p-values whose largest is reported.
+
+        The last p-values are those of the ``safeguards``, in their order.
+        """
         # A test that replaces the permutation test may resample too, so it gets half the bar.
         with progress_fraction(0.5 if self.replaces_permutation else 1.0):
             null = self.plan.run()
         permutation_pvalues: list[PValue] = [] if self.replaces_permutation else [null.counts]
-        safeguard_pvalues = self.safeguard.pvalues(self.plan.null) if self.safeguard else []
+        safeguard_pvalues = [test.pvalues(test.plan.null)[0] for test in self.safeguards]
         return null, (*permutation_pvalues, *safeguard_pvalues)
 
 
@@ -198,98 +176,100 @@ def diagnose(plan: Plan) -> Diagnosis:
     """Apply the rule. Any prepivot but "auto" gets no diagnostics and no safeguard test."""
     if not (plan.prepivots.automatic and plan.form_type.needs_safeguard):
         return Diagnosis(plan)
-    if not isinstance(plan, ScaledPlan):
-        return _diagnose_unscaled(plan)
-    findings = _diagnose_scaled(plan).findings
-    return Diagnosis(plan, findings, AtEachNull(plan, partial(_scaled_safeguard, False)))
+    if test := _count_test(plan):
+        return Diagnosis(plan, {Diagnostic.BINARY: _EVERY_TEST}, (test,))
+    diagnosis = Diagnosis(plan, find_diagnostics(plan.tested))
+    tests = _large_sample_tests(diagnosis, asymptotic_tail=False) if diagnosis.diagnostics else []
+    if plan.tested.offsets is not None and (t_tests := null_variance_tests(plan.tested)):
+        findings = diagnosis.findings | {Diagnostic.SKEWNESS: _EVERY_TEST}
+        return Diagnosis(plan, findings, (*tests, *t_tests))
+    return replace(diagnosis, safeguards=tuple(tests))
 
 
-def _diagnose_scaled(plan: Plan) -> Diagnosis:
-    """Diagnose the test that a `ScaledPlan` runs at its null value.
+def _count_test(plan: Plan) -> Safeguard | None:
+    """Return the test of a ratio or a contrast of proportions, or None for any other effect.
 
-    H0: ratio = 1 is tested as H0: difference = 0, and has that test's diagnosis. Any other ratio
-    changes the groups' variances, and with them the diagnostics.
+    H0: ratio = 1 is tested as H0: difference = 0. A batch of columns leaves these tests to its
+    single columns.
     """
-    if plan.offsets is not None and (safeguard := ratio_safeguard(plan)):
-        return Diagnosis(plan, {Diagnostic.BINARY: _EVERY_TEST}, safeguard)
-    return _diagnose_unscaled(plan.tested)
+    if plan.offsets is not None and (test := ratio_test(plan)):
+        return test
+    if plan.form_type.is_columnwise or plan.form_type is TwoWayF:
+        return None
+    return proportions_test(plan.tested)
 
 
-def _scaled_safeguard(asymptotic_tail: bool, plan: Plan) -> Safeguard | None:
-    """Return the safeguard test at the plan's null value, or its `Diagnosis.tail_safeguard`."""
-    diagnosis = _diagnose_scaled(plan)
-    return diagnosis.tail_safeguard if asymptotic_tail else diagnosis.safeguard
-
-
-def _diagnose_unscaled(plan: Plan) -> Diagnosis:
-    """Take steps 1 and 2 of the rule."""
-    diagnosis = _diagnose_data(plan)
-    if plan.offsets is None or diagnosis.replaces_permutation:
-        return diagnosis
-    if (t_test := null_variance_safeguard(plan, diagnosis.safeguard)) is None:
-        return diagnosis
-    return Diagnosis(plan, diagnosis.findings | {t_test.diagnostic: _EVERY_TEST}, t_test)
-
-
-def _diagnose_data(plan: Plan) -> Diagnosis:
-    """Take step 1 of the rule."""
+def _large_sample_tests(diagnosis: Diagnosis, asymptotic_tail: bool) -> list[Safeguard]:
+    """Return the tests that suit the statistic. See `Diagnosis.tail_safeguard`."""
+    plan = diagnosis.plan.tested
     observed = plan.observed
-    by_column = plan.form_type.is_columnwise
+    kind = observed.traits.safeguard
     if plan.form_type is TwoWayF:
-        return Diagnosis(plan, {Diagnostic.FEW_BLOCKS: _EVERY_TEST}, HuynhFeldt(plan))
-    if not by_column and (safeguard := proportions_safeguard(plan)):
-        return Diagnosis(plan, {Diagnostic.BINARY: _EVERY_TEST}, safeguard)
-    findings = find_diagnostics(observed, plan.contrasts.matrix, visit_rotation(plan), by_column)
-    units = observed.pool.units
-    design_diagnostics = list(plan.scheme.diagnostics)
-    if units is not None and units.weights is not None:
-        # Permuting deals one group's large weights to all groups, so the tails of the permutation
-        # distribution are too short.
-        design_diagnostics.append(Diagnostic.UNEVEN_WEIGHTS)
-    if plan.scale.link != "" or plan.scale.name == "standardized":
-        design_diagnostics.append(Diagnostic.SCALE)
-    diagnosis = Diagnosis(plan, findings | dict.fromkeys(design_diagnostics, _EVERY_TEST))
-    if not diagnosis.diagnostics:
-        return diagnosis
-    has_order_statistics = observed.traits.safeguard == "order statistics" and not by_column
+        return [huynh_feldt_test(plan)]
+    if kind == "Student":
+        return [correlation_test(plan)]
+    if kind == "score":
+        if diagnosis.has(Diagnostic.FEW_EVENTS).all() and can_use_likelihood(plan):
+            return [likelihood_test(plan)]
+        return score_tests(plan, diagnosis.has(Diagnostic.SKEWNESS), asymptotic_tail)
     if (
-        has_order_statistics
+        kind == "order statistics"
+        and not plan.form_type.is_columnwise
         and diagnosis.has(*QUANTILE_DIAGNOSTICS)
         and not cannot_reach_significance(plan, diagnosis.diagnostics)
     ):
-        safeguard = Melded(plan) if plan.null.size == 1 else Bonferroni(plan, Melded)
-    else:
-        safeguard = _asymptotic_safeguard(diagnosis, asymptotic_tail=False)
-    return Diagnosis(plan, diagnosis.findings, safeguard)
+        return [bonferroni(plan, melded_test)]
+    if not observed.has_influences:
+        return []
+    tests = [welch_test(plan, asymptotic_tail), *effective_count_tests(plan)]
+    if kind == "logarithms" and not asymptotic_tail:
+        tests.append(log_variance_test(plan))
+    if _has_skewed_responses(plan):
+        tests.append(cross_product_test(plan))
+    return tests
 
 
-def _asymptotic_safeguard(diagnosis: Diagnosis, asymptotic_tail: bool) -> Safeguard | None:
-    """Choose the large-sample test for the statistic. See `Diagnosis.tail_safeguard`."""
-    plan = diagnosis.plan
-    preferred_test = plan.observed.traits.safeguard
-    if preferred_test == "Student":
-        return StudentTTest(plan)
-    if (
-        preferred_test == "score"
-        and diagnosis.has(Diagnostic.FEW_EVENTS).all()
-        and can_use_likelihood(plan)
-    ):
-        return LikelihoodTests(plan)
-    if preferred_test == "score":
-        return ScoreTest(plan, diagnosis.has(Diagnostic.SKEW), asymptotic_tail)
-    if not plan.observed.has_influences:
-        return None
-    # Skewness may not lower a p-value if the pooled sample is unlike the groups.
-    pool_differs = diagnosis.has(
-        Diagnostic.DISTANCE, Diagnostic.FLATNESS, Diagnostic.UNEVEN_WEIGHTS
+def _has_skewed_responses(plan: Plan) -> bool:
+    """Return whether a two-sided test has several responses, together too skewed for Welch's."""
+    observed = plan.observed
+    return (
+        observed.dimension > 1
+        and observed.traits.kind in (Kind.MEAN, Kind.AVERAGE)
+        and observed.traits.scope is Scope.GROUP
+        and not (plan.form_type.is_columnwise or observed.is_categorical)
+        and plan.within is None
+        and plan.alternative == "two-sided"
+        and excess_skewness(observed, plan.contrasts.matrix).sum() > 1
     )
-    # Nor may it with missing values, where too few observations estimate it.
-    pool_differs |= plan.observed.base.pool.is_missing is not None
-    if preferred_test == "logarithms" and not asymptotic_tail:
-        return WithLogVariances(plan, pool_differs)
-    if plan.null.size == 1 and has_few_weighted_events(plan):
-        return WithEffectiveCounts(plan, pool_differs, asymptotic_tail)
-    return WelchEdgeworth(plan, pool_differs, asymptotic_tail)
+
+
+def _tail_test(diagnosis: Diagnosis) -> Safeguard | None:
+    """Return `Diagnosis.tail_safeguard` as a test of the plan that is resampled."""
+    if diagnosis.replaces_permutation:
+        return diagnosis.safeguards[0]
+    plan = diagnosis.plan.tested
+    t_tests = [] if plan.offsets is None else null_variance_tests(plan)
+    return all_of(_large_sample_tests(diagnosis, asymptotic_tail=True) + t_tests)
+
+
+def _on_scale_of(plan: Plan, test: Safeguard | None, asymptotic_tail: bool) -> Safeguard | None:
+    """Return the test as a function of the plan's null values, which for a ratio are logarithms."""
+    if test is None or test.plan is plan:
+        return test
+    log_pvalues = partial(_log_pvalues_by_rule, plan, test, asymptotic_tail)
+    return replace(test, plan=plan, log_pvalues=log_pvalues, search=Search())
+
+
+def _log_pvalues_by_rule(
+    plan: Plan, known: Safeguard, asymptotic_tail: bool, null: Floats
+) -> Floats:
+    """Apply the rule at this null value. ``known`` is the test that it chose at the plan's."""
+    test: Safeguard | None = known
+    if not (null == plan.null).all():
+        limit = MAX_LOG_RATIO if plan.scale.link else np.inf
+        diagnosis = diagnose(replace(plan, null=null.clip(-limit, limit)))
+        test = _tail_test(diagnosis) if asymptotic_tail else all_of(diagnosis.safeguards)
+    return np.array([-np.inf]) if test is None else test.log_pvalues(test.plan.null)
 
 
 class CompletedTest(NamedTuple):
@@ -324,6 +304,7 @@ def describe_diagnostics(diagnostics: tuple[Diagnostic, ...]) -> str:
 def reported_pvalue(plan: Plan) -> PValue:
     """Return the p-value that a fit would report, skipping a permutation test that is replaced."""
     diagnosis = diagnose(plan)
-    if diagnosis.safeguard is not None and diagnosis.replaces_permutation:
-        return largest(diagnosis.safeguard.pvalues(plan.null))
+    if diagnosis.replaces_permutation:
+        (test,) = diagnosis.safeguards
+        return largest(test.pvalues(test.plan.null))
     return largest(diagnosis.run()[1])

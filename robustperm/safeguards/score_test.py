@@ -15,85 +15,73 @@ taken. For several effects, the sign-flip statistic is referred to the chi-squar
 is the library's own.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import numpy as np
 from scipy import special
 
-from robustperm._caution import Diagnostic
 from robustperm._typing import Booleans, Floats
 from robustperm.plan import Plan
-from robustperm.regression.glm_scores import FlippedScores
-from robustperm.resampling.tails import Tail, orient_to_alternative
-from robustperm.safeguards.base import (
-    ComputedPValue,
-    PValue,
-    Safeguard,
-    alpha_per_tail,
-    bounds_for_alternative,
-)
-from robustperm.safeguards.glm_bounds import score_bound
+from robustperm.regression.glm import NoConvergence
+from robustperm.regression.glm_scores import FlippedScores, GeneralizedCoefficients
+from robustperm.safeguards.base import SMALLEST_PVALUE, Safeguard, t_log_pvalues
+from robustperm.safeguards.bounds import Search
+
+_NORMAL_DF = 1e12  # With these degrees of freedom, Student's distribution is the normal.
 
 
-class ScoreTest(Safeguard):
-    """Rao's score test, joined by a t test for each test whose ``is_skewed`` is true.
+def score_tests(plan: Plan, is_skewed: Booleans, asymptotic_tail: bool) -> list[Safeguard]:
+    """Return Rao's score test, and a t test for the plan's tests whose ``is_skewed`` is true.
 
     With ``asymptotic_tail``, no sign-flip test protects against a misspecified variance. The
     sign-flip t then always counts, against the normal distribution if there is no skewness.
     """
-
-    handles = frozenset({Diagnostic.FEW_EVENTS, Diagnostic.FEW_UNITS, Diagnostic.SKEW})
-
-    def __init__(self, plan: Plan, is_skewed: Booleans, asymptotic_tail: bool) -> None:
-        super().__init__(plan)
-        self.title = "the model's own score test"
-        if is_skewed.any():
-            self.title = "a score test with Student's t"
-        self._uses_t = is_skewed | asymptotic_tail
-        self._rank = plan.null.size // plan.n_tests
-        self._df = np.where(is_skewed, cast(FlippedScores, plan.parameter).effective_units, np.inf)
-
-    def pvalues(self, null: Floats) -> list[PValue]:
-        plan = self.plan if null is self.plan.null else replace(self.plan, null=null)
-        pvalues = self._tail_probabilities(_score_test(plan), np.inf)
-        if self._uses_t.any():
-            t_pvalues = self._tail_probabilities(plan.scorer().score_observed().statistic, self._df)
-            pvalues = np.maximum(pvalues, t_pvalues * self._uses_t)
-        return [ComputedPValue.of(pvalue) for pvalue in pvalues]
-
-    def _tail_probabilities(self, statistic: Floats, df: Floats | float) -> Floats:
-        """Return the p-values of chi-square statistics, or for one effect of t statistics."""
-        if self._rank > 1:
-            return special.chdtrc(self._rank, statistic.ravel())
-        n_sides = 2 if self.plan.alternative == "two-sided" else 1
-        return n_sides * special.stdtr(
-            df, -orient_to_alternative(statistic.ravel(), self.plan.alternative)
-        )
-
-    def _critical_z_and_t(self, alpha: float) -> tuple[float, float]:
-        """Return the critical values of the score test's z and of the sign-flip t."""
-        tail_alpha = alpha_per_tail(self.plan.alternative, alpha)
-        t = -special.stdtrit(self._df.item(), tail_alpha) if self._uses_t.item() else -np.inf
-        return -float(special.ndtri(tail_alpha)), float(t)
-
-    def bounds(self, alpha: float) -> tuple[Floats, Floats]:
-        z, t = self._critical_z_and_t(alpha)
-        lower, upper = (np.full((1, 1), score_bound(self.plan, side, z, t)) for side in (-1, 1))
-        return bounds_for_alternative(self.plan.alternative, lower, upper)
-
-    def critical_values(self, alpha: float) -> list[float]:
-        """Return critical values for the sign-flip statistic, by its observed ratio to Rao's."""
-        plan = self.plan
-        abs_score = abs(_score_test(plan).item())
-        ratio = (
-            abs(plan.scorer().score_observed().statistic.item()) / abs_score if abs_score else 1.0
-        )
-        if self._rank > 1:
-            return [ratio * float(special.chdtri(self._rank, alpha))]
-        z, t = self._critical_z_and_t(alpha)
-        return [max(ratio * z, t) * (-1 if tail is Tail.LESS else 1) for tail in plan.form.tails]
+    tests = [rao_test(plan)]
+    if (is_used := is_skewed | asymptotic_tail).any():
+        df = np.where(is_skewed, cast(FlippedScores, plan.parameter).effective_units, _NORMAL_DF)
+        log_pvalues = partial(_flip_t_log_pvalues, df, is_used)
+        tests.append(model_test("a t test of the scores", plan, log_pvalues))
+    return tests
 
 
-def _score_test(plan: Plan) -> Floats:
-    return cast(FlippedScores, plan.form.hypothesis.parameter).score_test()
+def rao_test(plan: Plan) -> Safeguard:
+    """Return Rao's score test."""
+    return model_test("the model's own score test", plan, _score_log_pvalues)
+
+
+def model_test(title: str, plan: Plan, log_pvalues: Callable[[Plan], Floats]) -> Safeguard:
+    """Return the test that applies ``log_pvalues`` to the model as fitted at each null value."""
+    model = plan.parameter
+    has_bounds = isinstance(model, GeneralizedCoefficients) and plan.null.size == 1
+    step = cast(GeneralizedCoefficients, model).search_step if has_bounds else None
+    search = Search(step, precision=1e-7)  # A null fit is little more accurate than that.
+    return Safeguard(title, plan, partial(_at_null, plan, log_pvalues), search)
+
+
+def _at_null(plan: Plan, log_pvalues: Callable[[Plan], Floats], null: Floats) -> Floats:
+    if null is plan.null:
+        return log_pvalues(plan)
+    try:
+        return log_pvalues(replace(plan, null=null))
+    except NoConvergence:  # The search for a bound has gone too far.
+        return np.full(plan.n_tests, np.nan)
+
+
+def _score_log_pvalues(plan: Plan) -> Floats:
+    statistic = cast(FlippedScores, plan.form.hypothesis.parameter).score_test()
+    return _log_tails(plan, statistic, None)
+
+
+def _flip_t_log_pvalues(df: Floats, is_used: Booleans, plan: Plan) -> Floats:
+    statistic = plan.scorer().score_observed().statistic
+    return np.where(is_used, _log_tails(plan, statistic, df), -np.inf)
+
+
+def _log_tails(plan: Plan, statistic: Floats, df: Floats | None) -> Floats:
+    """Return the log p-values of chi-square statistics, or for one effect of t statistics."""
+    if (rank := plan.null.size // plan.n_tests) == 1:
+        return t_log_pvalues(statistic, plan.alternative, df)
+    return np.log(np.maximum(special.chdtrc(rank, statistic.ravel()), SMALLEST_PVALUE))

@@ -1,46 +1,25 @@
 """Cautions about skewness that no safeguard test can correct at these sample sizes.
 
-Let a be the skewness of an effect's estimate, from each group's third moment, and a_common the same
-if the groups share one skewness. For several contrasts, each is the largest in size over all pairs
-of groups. One sample is too skewed if |a| > 0.45 and `has_reliable_skewness`. Several groups are if
-
-    sum(max(a² / 2, min(|a_common|, 1)²) / df) > 0.03    (0.016 for 10 or more responses),
-
-where df is Satterthwaite's degrees of freedom for the sum of the groups' variances, and the sum is
-over the responses whose variances differ. Tiny groups, measures of dispersion and families of
-columns have criteria of their own below. All are this library's own: the limits mark where the type
-I error rate passes about 8% in the simulations of the validation, at a nominal 5%.
+Means and similar statistics get a warning if the `excess_skewness` of the groups exceeds 1, or if
+one sample's estimate is very skewed. Measures of dispersion and families of columns have criteria
+of their own. All are this library's own: the limits mark where the type I error rate passes about
+8% in the simulations of the validation, at a nominal 5%.
 """
 
 import numpy as np
 
+from robustperm import _thresholds
 from robustperm._caution import Caution, Invalidates
 from robustperm._typing import Booleans, Floats
 from robustperm.designs.observed import Observed
-from robustperm.safeguards.diagnostics import (
-    MIN_N_FOR_SKEWNESS,
-    has_reliable_skewness,
-    has_significant_skewness,
-    skewness_se,
-)
-from robustperm.statistics.estimates import Cumulants, divide_or_zero
+from robustperm.safeguards.diagnostics import excess_skewness
+from robustperm.statistics.skewness import Cumulants, shrink
 from robustperm.statistics.traits import Kind
 
-_MAX_ONE_SAMPLE_SKEWNESS = 0.45  # The limit of |a| for one sample.
-_MAX_SQUARED_SKEWNESS_PER_DF = 0.03  # The limit of the sum above.
-_MAX_FOR_MANY_RESPONSES = 0.016  # Its limit for many responses, whose sum varies less.
-_MANY_RESPONSES = 10  # The number of responses from which that limit applies.
-_MAX_ESTIMATE_SKEWNESS = 0.15  # Above this |skewness|, one group's estimate counts as skewed.
-
-# For a measure of dispersion, these bound the shape of the observations themselves.
-_MAX_GROUP_SKEWNESS = 0.6  # A group's |skewness|, and also the range of that over the groups.
-_MAX_GROUP_SKEWNESS_IN_SE = 2  # A group's |skewness| must also exceed this many standard errors.
-_MAX_GROUP_KURTOSIS = 4.5  # Above this, a group is heavy-tailed. The normal distribution has 3.
-_MAX_KURTOSIS_RATIO = 1.5  # Above this ratio of their kurtoses, groups differ in shape.
-
-# Tiny groups get a warning above this proportion of skewed responses. It exceeds the one normal
-# response in twenty that has a significant skewness.
-_MAX_SKEWED_RESPONSES = 0.3
+_MAX_ONE_SAMPLE_SKEWNESS = 0.4  # Of the estimate.
+# A long-tailed group's kurtosis exceeds the normal 3 by this factor, and so does one group's that
+# of another if they differ in shape.
+_MAX_KURTOSIS_RATIO = 1.5
 _MAX_SKEWED_COLUMNS = 0.25  # A family gets a caution above this proportion of skewed columns.
 
 _TOO_SKEWED_TEXT = (
@@ -60,44 +39,23 @@ def skewness_cautions(observed: Observed, contrasts: Floats) -> list[Caution]:
     cumulants = observed.cumulants
     if kind is Kind.DISPERSION:
         return _dispersion_cautions(observed.base, cumulants)
-    if len(cumulants.sizes) > 1 and cumulants.sizes.min() < MIN_N_FOR_SKEWNESS:
-        return _tiny_group_cautions(observed)
-    if not _too_skewed_for_n(cumulants, contrasts) or not has_reliable_skewness(observed).any():
-        return []
-    return [Caution(_TOO_SKEWED_TEXT, Invalidates.AT_THESE_SIZES)]
-
-
-def _tiny_group_cautions(observed: Observed) -> list[Caution]:
-    """Caution if the variances differ and a group is too small to estimate its skewness."""
-    if not (variances_differ := observed.cumulants.differ_in_variance()).any():
-        return []
-    is_affected = variances_differ & has_significant_skewness(observed.cumulants)
-    if is_affected.mean() > _MAX_SKEWED_RESPONSES:
+    if len(cumulants.sizes) == 1:
+        is_skewed = cumulants.largest_skewness(contrasts) > _MAX_ONE_SAMPLE_SKEWNESS
+        is_too_skewed = (is_skewed & cumulants.are_clearly_skewed()).any()
+    else:
+        # The errors of several responses add up, but the cross-product test removes a part.
+        excess = excess_skewness(observed, contrasts)
+        is_too_skewed = max(excess.max(), excess.sum() / np.sqrt(len(excess))) > 1
+    if is_too_skewed:
         return [Caution(_TOO_SKEWED_TEXT, Invalidates.AT_THESE_SIZES)]
+    if cumulants.sizes.min() >= _thresholds.FEW_UNITS or not cumulants.differ_in_variance().any():
+        return []
     text = (
         "The groups differ in spread, and one is too small to show its shape. If such data are "
         "strongly skewed, this test, like Welch's, rejects a true null up to about 15% of the "
         "time at the 5% level."
     )
     return [Caution(text, Invalidates.AT_THESE_SIZES, warns=False)]
-
-
-def _too_skewed_for_n(cumulants: Cumulants, contrasts: Floats) -> bool:
-    """Apply the criterion of the module docstring."""
-    separate, common = (
-        x.largest_skewness(contrasts) for x in (cumulants, cumulants.with_common_skewness())
-    )
-    if len(cumulants.sizes) == 1:
-        return bool(separate.max() > _MAX_ONE_SAMPLE_SKEWNESS)
-    used = contrasts.any(axis=0)
-    variance = cumulants.variance[used]
-    df = cumulants.sizes[used] - 1
-    inverse_df = divide_or_zero((variance**2 / df).sum(axis=0), variance.sum(axis=0) ** 2)
-    # The skewness of a mean, estimated from that group's observations, cannot exceed 1.
-    squared_skewness_per_df = np.maximum(separate**2 / 2, np.minimum(common, 1) ** 2) * inverse_df
-    are_few = len(squared_skewness_per_df) < _MANY_RESPONSES
-    limit = _MAX_SQUARED_SKEWNESS_PER_DF if are_few else _MAX_FOR_MANY_RESPONSES
-    return bool(squared_skewness_per_df[cumulants.differ_in_variance()].sum() > limit)
 
 
 def _dispersion_cautions(observed: Observed, cumulants: Cumulants) -> list[Caution]:
@@ -108,27 +66,23 @@ def _dispersion_cautions(observed: Observed, cumulants: Cumulants) -> list[Cauti
     """
     if not _has_a_skewed_estimate(cumulants).any():
         return []
-    skewness, kurtosis = np.abs(observed.pool.shapes)
+    skewness, kurtosis = observed.pool.shapes
     n = np.array(observed.pool.sizes)[:, None]
-    is_skewed = skewness > np.maximum(
-        _MAX_GROUP_SKEWNESS, _MAX_GROUP_SKEWNESS_IN_SE * skewness_se(n)
-    )
-    if not (is_skewed | (kurtosis > _MAX_GROUP_KURTOSIS)).any():
+    kurtosis = np.maximum(kurtosis, 3 + 3 * shrink(skewness, n) ** 2)
+    if (kurtosis <= 3 * _MAX_KURTOSIS_RATIO).all():
         return []
     text = (
         f"A group is skewed or long-tailed. If the groups differ in shape, a test of the "
         f"{observed.traits.name} can then reject a true null far too often at these sizes, "
         "whatever the prepivot."
     )
-    shapes_differ = np.ptp(skewness, axis=0) > _MAX_GROUP_SKEWNESS
-    shapes_differ |= kurtosis.max(axis=0) > _MAX_KURTOSIS_RATIO * kurtosis.min(axis=0)
+    shapes_differ = kurtosis.max(axis=0) > _MAX_KURTOSIS_RATIO * kurtosis.min(axis=0)
     return [Caution(text, Invalidates.AT_THESE_SIZES, warns=bool(shapes_differ.any()))]
 
 
 def _has_a_skewed_estimate(cumulants: Cumulants) -> Booleans:
     """Return whether some group's estimate is skewed, for each component."""
-    skewness = divide_or_zero(np.abs(cumulants.third), cumulants.variance**1.5)
-    return np.logical_or.reduce(skewness > _MAX_ESTIMATE_SKEWNESS)
+    return np.abs(cumulants.skewness).max(axis=(0, 1)) > _thresholds.SKEWNESS
 
 
 def too_skewed_for_family(observed: Observed) -> Booleans:

@@ -15,234 +15,178 @@ The scale and the degrees of freedom of that F depend on
 where W_g maps group g's estimates to uncorrelated effects of unit variance. That gives Welch's or
 Johansen's (1980) F for one response, and follows Krishnamoorthy and Yu (2004) for several. With
 several, the library takes the larger of A and its value for diagonal V_g. A tail is then corrected
-for skewness where `WelchEdgeworth` allows it. `edgeworth_tails` has the formulas of the tails.
+for skewness where `welch_test` allows it. `edgeworth_tails` has the formulas of the tails.
 """
 
-from functools import cached_property
-from typing import Any
+from functools import partial
 
 import numpy as np
 
-from robustperm._caution import Diagnostic
-from robustperm._typing import Booleans, Floats
+from robustperm._typing import Floats
 from robustperm.forms.wald import Wald
 from robustperm.plan import Plan
-from robustperm.safeguards.base import (
-    SMALLEST_PVALUE,
-    ComputedPValue,
-    PValue,
-    Safeguard,
-    alpha_per_tail,
-    bonferroni_family,
-    bounds_for_alternative,
-)
-from robustperm.safeguards.diagnostics import has_reliable_skewness, visit_rotation
+from robustperm.safeguards.base import SMALLEST_PVALUE, Safeguard, centred_estimates
 from robustperm.safeguards.edgeworth_tails import (
     EffectTails,
     SkewnessCorrection,
     equality_log_pvalues,
     wald_log_pvalues,
 )
-from robustperm.safeguards.log_variances import LogVariances
 from robustperm.safeguards.max_t import MaxTDistribution
-from robustperm.statistics.base import in_data_units
-from robustperm.statistics.estimates import Cumulants, divide_or_zero, studentize, z_scores
+from robustperm.statistics.base import relative_units
+from robustperm.statistics.estimates import divide_or_zero, studentize, z_scores
+from robustperm.statistics.skewness import Cumulants, shrunken_skewness
 
 _MIN_EIGENVALUE = 1e-10  # Smaller eigenvalues of the effects' correlation matrix count as zero.
 
 
-class WelchEdgeworth(Safeguard):
-    """Welch's t or F test on influence values, corrected for skewness.
+def welch_test(plan: Plan, asymptotic_tail: bool = False) -> Safeguard:
+    """Return Welch's t or F test on the influence values, corrected for skewness."""
+    observed = plan.observed
+    title = "Welch's test" if observed.traits.is_linear else "a large-sample test"
+    if observed.traits.is_smooth and observed.cumulants.skewness.any():
+        title += " with an Edgeworth correction"
+    correction = _correction(plan, asymptotic_tail)
+    has_one_effect = plan.null.size == plan.n_tests
+    if not has_one_effect and plan.form_type.is_columnwise:
+        return Safeguard(title, plan, partial(_columnwise_log_pvalues, plan, correction))
+    if not (has_one_effect or plan.form.is_maximum) and Wald.can_estimate(plan.hypothesis):
+        return Safeguard(title, plan, partial(_wald_log_pvalue, plan, correction))
+    df = observed.degrees_of_freedom
+    tails = EffectTails.of(observed.cumulants, df, plan.contrasts.matrix, correction)
+    if plan.estimates.joint is not None:  # The groups' estimates are correlated.
+        tails = tails._replace(errors=plan.hypothesis.errors(plan.estimates)[..., 0])
+    if has_one_effect:
+        return Safeguard(title, plan, partial(_t_log_pvalues, plan, tails))
+    return Safeguard(title, plan, partial(_maximum_log_pvalue, plan, tails, MaxTDistribution(plan)))
 
-    The correction needs `has_reliable_skewness`, or with ``asymptotic_tail`` a clear skewness (see
-    also `SkewnessCorrection`). It may lengthen the tail of a statistic that is sensitive to
-    skewness. It may shorten that of a smooth statistic, since the permutation test protects that
-    side, but not in the tests flagged by ``pool_differs``, whose pooled sample is unlike the
-    groups.
+
+def _correction(plan: Plan, asymptotic_tail: bool) -> SkewnessCorrection:
+    """Return the directions in which skewness may change a tail probability.
+
+    It may lengthen the tail of a statistic that is sensitive to skewness. It may shorten that of a
+    smooth statistic, which keeps the power on sparse data, if the permutation test protects that
+    side. That test does not if the pooled sample can be unlike the groups. An extreme tail
+    magnifies the sampling error of a weak skewness, so there only a clear one counts.
     """
-
-    handles = frozenset(Diagnostic) - {Diagnostic.TIES, Diagnostic.FEW_BEYOND, Diagnostic.BINARY}
-
-    def __init__(self, plan: Plan, pool_differs: Booleans, asymptotic_tail: bool = False) -> None:
-        super().__init__(plan)
-        observed = plan.observed
-        traits = observed.traits
-        self._cumulants = observed.cumulants
-        use_skewness = has_reliable_skewness(observed)
-        self.title = "Welch's test" if traits.is_linear else "a large-sample test"
-        if traits.is_smooth and use_skewness.any():
-            self.title += " with an Edgeworth correction"
-        if asymptotic_tail:  # The extreme tail magnifies the sampling error of a weak skewness.
-            use_skewness = self._cumulants.are_clearly_skewed()
-        if not (plan.form_type.is_columnwise or plan.form_type.is_maximum):
-            use_skewness = np.array([use_skewness.any()])
-        may_shorten = traits.is_smooth & ~pool_differs & use_skewness
-        may_lengthen = traits.is_sensitive_to_skewness & use_skewness
-        self._correction = SkewnessCorrection(may_lengthen, may_shorten, asymptotic_tail)
-
-    def pvalues(self, null: Floats) -> list[PValue]:
-        return [ComputedPValue.of(pvalue) for pvalue in np.exp(self.log_pvalues(null)).tolist()]
-
-    def log_pvalues(self, null: Floats) -> Floats:
-        plan = self.plan
-        observed = plan.observed
-        hypothesis = self.plan.hypothesis
-        offsets = plan.contrasts.offsets(null - observed.traits.no_effect)
-        theta = plan.estimates.theta[..., 0] - in_data_units(offsets, -observed.exponent)
-        has_one_effect = null.size == plan.n_tests
-        if not has_one_effect and plan.form_type.is_columnwise:
-            return self._equality_log_pvalues(plan.form.value(plan.estimates)[:, 0], theta)
-        if not (has_one_effect or plan.form.is_maximum) and Wald.can_estimate(hypothesis):
-            return self._wald_log_pvalues(theta)
-        t = studentize(
-            plan.contrasts.matrix @ theta, self._tails.errors, hypothesis.rounding_tolerance
-        )
-        log_p = self._tails.log_pvalues(t, plan.alternative)
-        if has_one_effect:
-            return log_p[0]
-        return np.log([self._max_t.adjust(max(np.exp(log_p.min()), SMALLEST_PVALUE))])
-
-    def _equality_log_pvalues(self, wald: Floats, theta: Floats) -> Floats:
-        df = self.plan.observed.degrees_of_freedom
-        return equality_log_pvalues(wald, theta, self._cumulants, df, self._correction)
-
-    def bounds(self, alpha: float) -> tuple[Floats, Floats]:
-        plan = self.plan
-        tail_alpha = alpha_per_tail(plan.alternative, alpha)
-        below, above = (
-            in_data_units(self._tails.distance_to_bound(tail_alpha, side), plan.observed.exponent)
-            for side in (1, -1)
-        )
-        with np.errstate(invalid="ignore"):  # Overflow gives inf - inf, which fmax and fmin drop.
-            lower = plan.effects[0] - below
-            upper = plan.effects[0] + above
-        return bounds_for_alternative(
-            plan.alternative, np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
-        )
-
-    @cached_property
-    def _tails(self) -> EffectTails:
-        """The distribution of each effect's t. Correlated groups use their joint covariance."""
-        df = self.plan.observed.degrees_of_freedom
-        contrasts = self.plan.contrasts.matrix
-        tails = EffectTails.of(self._cumulants, df, contrasts, self._correction)
-        if self.plan.estimates.joint is None:
-            return tails
-        return tails._replace(errors=self.plan.hypothesis.errors(self.plan.estimates)[..., 0])
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave the simulated maxima out of a pickle, since they are large and can be redrawn."""
-        return {name: value for name, value in vars(self).items() if name != "_max_t"}
-
-    @cached_property
-    def _max_t(self) -> MaxTDistribution:
-        return MaxTDistribution(self.plan)
-
-    @cached_property
-    def _rotation(self) -> Floats | None:
-        return visit_rotation(self.plan)
-
-    def _wald_log_pvalues(self, theta: Floats) -> Floats:
-        """Return the joint test's log p-value. ``theta`` has the null values subtracted."""
-        observed = self.plan.observed
-        residuals = observed.residuals
-        estimates = observed.estimates(self.plan.hypothesis.joint_moments)
-        wald = Wald(self.plan.hypothesis).value(estimates._replace(theta=theta[..., None]))
-        is_one_response = observed.dimension == 1 and estimates.joint is None
-        if is_one_response and self.plan.hypothesis.rank == len(theta) - 1:
-            return self._equality_log_pvalues(wald, theta)
-        if (rotation := self._rotation) is not None:
-            residuals = [rotation @ x for x in residuals]
-            theta = theta @ rotation.T
-        covariances = np.array([x @ x.T / (x.shape[1] * (x.shape[1] - 1)) for x in residuals])
-        whitening = self._whitening(covariances)
-        if not whitening.size:  # No effect has any variance.
-            return np.where(wald == 0, 0.0, np.log(SMALLEST_PVALUE))
-        covariance_error = self._covariance_error(whitening, covariances)
-        if observed.dimension > 1:
-            # A small group's covariance is underestimated in just the direction that makes Wald
-            # large, which understates A. Computing A from the variances only avoids that.
-            diagonals = covariances * np.eye(observed.dimension)
-            diagonal_error = self._covariance_error(self._whitening(diagonals), diagonals)
-            covariance_error = max(covariance_error, diagonal_error)
-        rank = whitening.shape[1]
-        log_p, z = wald_log_pvalues(wald, rank, np.array([covariance_error]), is_one_response)
-        separate, common = self._skewness_terms(whitening, theta, residuals)
-        return np.minimum(0.0, log_p + self._correction.log_factor(z, separate, common))
-
-    def _whitening(self, covariances: Floats) -> Floats:
-        """Return W (group, effect, component), given V (group, component, component)."""
-        basis = self.plan.hypothesis.basis
-        d = covariances.shape[1]
-        # Shape: (contrast, component, group, component).
-        weighted_covariances = basis[:, None, :, None] * covariances.swapaxes(0, 1)
-        effect_covariance = (basis @ weighted_covariances).reshape(len(basis) * d, -1)
-        scales = divide_or_zero(
-            np.ones(len(effect_covariance)), np.sqrt(effect_covariance.diagonal())
-        )
-        eigenvalues, eigenvectors = np.linalg.eigh(effect_covariance * np.outer(scales, scales))
-        is_positive = eigenvalues > _MIN_EIGENVALUE
-        whiten = (eigenvectors[:, is_positive] / np.sqrt(eigenvalues[is_positive])).T * scales
-        return np.tensordot(basis, whiten.reshape(-1, len(basis), d), (0, 1))
-
-    def _covariance_error(self, whitening: Floats, covariances: Floats) -> float:
-        """Return A, the total variance of the whitened effects' estimated covariance matrix."""
-        b = whitening.swapaxes(1, 2) @ whitening @ covariances
-        squares = np.einsum("gij,gji->g", b, b) + np.einsum("gii->g", b) ** 2
-        return float(squares @ (1 / self.plan.observed.degrees_of_freedom))
-
-    def _skewness_terms(
-        self, whitening: Floats, theta: Floats, residuals: list[Floats]
-    ) -> tuple[Floats, Floats]:
-        """Return each group's term in the skewness of the combination that has the largest t.
-
-        The first result uses each group's third moment, and the second a common skewness. Both
-        have the shape (group, 1). If the statistic supplies the skewness, both are that one term.
-        """
-        z = np.einsum("gec,gc->e", whitening, theta)
-        weights = divide_or_zero(z, np.abs(z).max()) @ whitening
-        if (known := self.plan.observed.skewness_along(weights)) is not None:
-            return known[None], known[None]
-        separate = Cumulants.of([w[None] @ x for w, x in zip(weights, residuals, strict=True)])
-        pooled = np.hstack([z_scores(x) for x in residuals if x.any()])
-        if len(pooled) == 1:
-            common_skewness = np.sign(weights) * np.mean(pooled**3)
-        else:
-            sd = np.array([x.std(axis=1) for x in residuals])
-            common_skewness = np.mean(z_scores(weights * sd @ pooled) ** 3, 1, keepdims=True)
-        common = separate._replace(
-            third=common_skewness * separate.variance**1.5 / np.sqrt(separate.sizes)
-        )
-        ones = np.ones((1, len(weights)))
-        return separate.skewness_by_group(ones)[:, 0], common.skewness_by_group(ones)[:, 0]
+    observed = plan.observed
+    traits = observed.traits
+    units = observed.pool.units
+    pool_differs = (
+        observed.base.traits.is_sensitive_to_location
+        or observed.base.pool.is_missing is not None
+        or (units is not None and units.weights is not None)
+    )
+    is_used = observed.cumulants.are_clearly_skewed() if asymptotic_tail else np.ones(1, bool)
+    if not (plan.form_type.is_columnwise or plan.form_type.is_maximum):
+        is_used = np.array([is_used.any()])
+    may_lengthen = is_used & traits.is_sensitive_to_skewness
+    may_shorten = is_used & (traits.is_smooth and not pool_differs)
+    return SkewnessCorrection(may_lengthen, may_shorten, asymptotic_tail)
 
 
-class WithLogVariances(WelchEdgeworth):
-    """The larger p-value of Welch's test of variances and of the `LogVariances` test.
+def _t_log_pvalues(plan: Plan, tails: EffectTails, null: Floats) -> Floats:
+    """Return the log p-value of each effect, flattened."""
+    effects = plan.contrasts.matrix @ centred_estimates(plan, null)
+    t = studentize(effects, tails.errors, plan.hypothesis.rounding_tolerance)
+    return tails.log_pvalues(t, plan.alternative).ravel()
 
-    For several effects, the second test gets Bonferroni's correction.
+
+def _maximum_log_pvalue(
+    plan: Plan, tails: EffectTails, max_t: MaxTDistribution, null: Floats
+) -> Floats:
+    smallest = np.exp(_t_log_pvalues(plan, tails, null).min())
+    return np.log([max_t.adjust(max(smallest, SMALLEST_PVALUE))])
+
+
+def _columnwise_log_pvalues(plan: Plan, correction: SkewnessCorrection, null: Floats) -> Floats:
+    """Return each column's log p-value for equal groups."""
+    observed = plan.observed
+    wald = plan.form.value(plan.estimates)[:, 0]
+    theta = centred_estimates(plan, null)
+    df = observed.degrees_of_freedom
+    return equality_log_pvalues(wald, theta, observed.cumulants, df, correction)
+
+
+def _wald_log_pvalue(plan: Plan, correction: SkewnessCorrection, null: Floats) -> Floats:
+    """Return the log p-value of the joint test."""
+    observed = plan.observed
+    df = observed.degrees_of_freedom
+    basis = plan.hypothesis.basis
+    theta = centred_estimates(plan, null)
+    estimates = observed.estimates(plan.hypothesis.joint_moments)
+    wald = Wald(plan.hypothesis).value(estimates._replace(theta=theta[..., None]))
+    is_one_response = observed.dimension == 1 and estimates.joint is None
+    if is_one_response and len(basis) == len(theta) - 1:
+        return equality_log_pvalues(wald, theta, observed.cumulants, df, correction)
+    residuals = observed.residuals
+    if plan.within is not None and len(plan.within) > 1:
+        rotation = _principal_components(plan, plan.within)
+        residuals = [rotation @ x for x in residuals]
+        theta = theta @ rotation.T
+    covariances = np.array([x @ x.T / (x.shape[1] * (x.shape[1] - 1)) for x in residuals])
+    whitening = _whitening(basis, covariances)
+    if not whitening.size:  # No effect has any variance.
+        return np.where(wald == 0, 0.0, np.log(SMALLEST_PVALUE))
+    covariance_error = _covariance_error(whitening, covariances, df)
+    if observed.dimension > 1:
+        # A small group's covariance is underestimated in just the direction that makes Wald
+        # large, which understates A. Computing A from the variances only avoids that.
+        diagonals = covariances * np.eye(observed.dimension)
+        diagonal_error = _covariance_error(_whitening(basis, diagonals), diagonals, df)
+        covariance_error = max(covariance_error, diagonal_error)
+    rank = whitening.shape[1]
+    log_p, z = wald_log_pvalues(wald, rank, np.array([covariance_error]), is_one_response)
+    # The skewness is that of the combination of the effects that has the largest t.
+    whitened = np.einsum("gec,gc->e", whitening, theta)
+    weights = divide_or_zero(whitened, np.abs(whitened).max()) @ whitening
+    known = observed.skewness_along(weights)
+    terms = _skewness_terms(weights, residuals) if known is None else known[None, None]
+    return np.minimum(0.0, log_p + correction.log_factor(z, terms))
+
+
+def _principal_components(plan: Plan, within: Floats) -> Floats:
+    """Return the map from contrasts of visits to components that no reference visit changes."""
+    units = relative_units(plan.observed.exponent)
+    orthonormal = np.linalg.inv(np.linalg.cholesky(within @ within.T)) * units
+    pooled = orthonormal @ np.hstack(plan.observed.residuals)
+    axes = np.linalg.eigh(pooled @ pooled.T)[1].T
+    return axes @ orthonormal
+
+
+def _whitening(basis: Floats, covariances: Floats) -> Floats:
+    """Return W (group, effect, component), given V (group, component, component)."""
+    d = covariances.shape[1]
+    # Shape: (contrast, component, group, component).
+    weighted_covariances = basis[:, None, :, None] * covariances.swapaxes(0, 1)
+    effect_covariance = (basis @ weighted_covariances).reshape(len(basis) * d, -1)
+    scales = divide_or_zero(np.ones(len(effect_covariance)), np.sqrt(effect_covariance.diagonal()))
+    eigenvalues, eigenvectors = np.linalg.eigh(effect_covariance * np.outer(scales, scales))
+    is_positive = eigenvalues > _MIN_EIGENVALUE
+    whiten = (eigenvectors[:, is_positive] / np.sqrt(eigenvalues[is_positive])).T * scales
+    return np.tensordot(basis, whiten.reshape(-1, len(basis), d), (0, 1))
+
+
+def _covariance_error(whitening: Floats, covariances: Floats, df: Floats) -> float:
+    """Return A, the total variance of the whitened effects' estimated covariance matrix."""
+    b = whitening.swapaxes(1, 2) @ whitening @ covariances
+    squares = np.einsum("gij,gji->g", b, b) + np.einsum("gii->g", b) ** 2
+    return float(squares @ (1 / df))
+
+
+def _skewness_terms(weights: Floats, residuals: list[Floats]) -> Floats:
+    """Return the terms (2, group, 1) of the skewness of a combination of the estimates.
+
+    Each group combines the components with its own ``weights`` (group, component). Its pooled
+    skewness is that of the same combination of all groups' standardized residuals.
     """
-
-    def __init__(self, plan: Plan, pool_differs: Booleans) -> None:
-        super().__init__(plan, pool_differs)
-        self.title = "a large-sample test of the variances and of their logarithms"
-
-    def log_pvalues(self, null: Floats) -> Floats:
-        plan = bonferroni_family(self.plan, null)
-        differences = plan.contrasts.matrix @ plan.estimates.theta[..., 0]
-        differences -= in_data_units(plan.null, -plan.observed.exponent)
-        log_p = LogVariances(plan).log_pvalues(differences).reshape(-1, plan.n_tests)
-        bonferroni = np.minimum(0.0, log_p.min(axis=0) + np.log(len(log_p)))
-        return np.maximum(super().log_pvalues(null), bonferroni)
-
-    def bounds(self, alpha: float) -> tuple[Floats, Floats]:
-        plan = self.plan
-        lower, upper = super().bounds(alpha)
-        tail_alpha = alpha_per_tail(plan.alternative, alpha)
-        log_variances = LogVariances(plan)
-        below, above = (
-            in_data_units(log_variances.distance_to_bound(tail_alpha, side), plan.observed.exponent)
-            for side in (1, -1)
-        )
-        with np.errstate(invalid="ignore"):
-            return np.fmin(lower, plan.effects[0] - below), np.fmax(upper, plan.effects[0] + above)
+    combined = Cumulants.of([w[None] @ x for w, x in zip(weights, residuals, strict=True)])
+    pooled = np.hstack([z_scores(x) for x in residuals if x.any()])
+    if len(pooled) == 1:
+        pooled_skewness = np.sign(weights) * shrunken_skewness(pooled)
+    else:
+        sd = np.array([x.std(axis=1) for x in residuals])
+        pooled_skewness = shrunken_skewness(weights * sd @ pooled)[:, None]
+    skewness = np.array([combined.skewness[0], pooled_skewness / np.sqrt(combined.sizes)])
+    ones = np.ones((len(weights), 1, 1))
+    return combined._replace(skewness=skewness).skewness_terms(ones)[:, :, 0]

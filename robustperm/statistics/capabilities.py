@@ -10,7 +10,7 @@ from robustperm._typing import Booleans, Floats, Integers
 from robustperm.resampling.scheme import Requested, Scheme
 from robustperm.statistics.base import Parameter
 from robustperm.statistics.curves import Curves
-from robustperm.statistics.estimates import Cumulants
+from robustperm.statistics.skewness import Cumulants
 
 
 class RatioOfSums(ABC):
@@ -39,7 +39,7 @@ class HasCumulants(ABC):
     @property
     @abstractmethod
     def cumulants(self) -> Cumulants:
-        """The second and third cumulants of each group's estimate."""
+        """The variance and the skewness of each group's estimate."""
 
     def skewness_along(self, weights: Floats) -> Floats | None:
         """Return the skewness of a combination of the estimates, or None to use the residuals."""

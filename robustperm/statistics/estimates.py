@@ -1,4 +1,4 @@
-"""`Estimates` and `Cumulants` of each group's parameter, and the array helpers that compute them.
+"""`Estimates` of each group's parameter, and the array helpers that compute them.
 
 Resamples are on the last axes, so that arithmetic runs along them. A covariance matrix is packed:
 its lower triangle, row by row. Below `Moments.COVARIANCE` only its diagonal is kept.
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robustperm._typing import Booleans, Floats, Integers
+from robustperm._typing import Floats, Integers
 
 # If centring leaves less than this fraction of a sum of squares, it is recomputed in two passes.
 CANCELLATION_THRESHOLD = 2.0**-8
@@ -193,73 +193,3 @@ def studentize(effects: Floats, errors: Floats, rounding_tolerance: Floats) -> F
         ratios = effects / errors
     np.copyto(ratios, 0.0, where=np.abs(effects) <= rounding_tolerance)
     return ratios
-
-
-class Cumulants(NamedTuple):
-    """Estimates of the second and third cumulants of each group's estimate.
-
-    For n `Parameter.residuals` x, variance = sum(x**2) / (n (n - 1)) and third = sum(x**3) / n**3.
-
-    Shapes: sizes (group, 1); variance and third (group, component).
-    """
-
-    sizes: Floats
-    variance: Floats
-    third: Floats
-
-    @classmethod
-    def of(cls, residuals: list[Floats]) -> Cumulants:
-        """Compute the cumulants from each group's residuals (component, observation)."""
-        sizes = np.array([[x.shape[1]] for x in residuals], float)
-        squares = np.array([np.einsum("cn,cn->c", x, x) for x in residuals])
-        cubes = np.array([np.einsum("cn,cn,cn->c", x, x, x) for x in residuals])
-        return cls(sizes, squares / (sizes * (sizes - 1)), cubes / sizes**3)
-
-    def with_common_skewness(self) -> Cumulants:
-        """Return the cumulants if every group had the groups' mean skewness, weighted by size."""
-        cubed_error = self.variance**1.5
-        weights = self.sizes * (self.variance > 0)
-        skewness = divide_or_zero(self.third, cubed_error) * np.sqrt(self.sizes)
-        common = divide_or_zero((weights * skewness).sum(axis=0), weights.sum(axis=0))
-        return self._replace(third=common * cubed_error / np.sqrt(self.sizes))
-
-    def skewness(self, contrasts: Floats) -> Floats:
-        """Return the skewness of each estimated effect, of shape (contrast, component).
-
-        For a contrast c it is sum(c**3 * third) / sum(c**2 * variance)**1.5, summed over groups.
-        """
-        return self.skewness_by_group(contrasts).sum(axis=0)
-
-    def skewness_by_group(self, contrasts: Floats) -> Floats:
-        """Return each group's term of `skewness`, of shape (group, contrast, component)."""
-        parts = contrasts.T[..., None] ** 3 * self.third[:, None]
-        return divide_or_zero(parts, (contrasts**2 @ self.variance) ** 1.5)
-
-    def differ_in_variance(self) -> Booleans:
-        """Return, by component, whether one group's SD is over 1.5 times another's."""
-        variances = self.variance * self.sizes
-        return variances.max(axis=0) > 1.5**2 * variances.min(axis=0)
-
-    def are_clearly_skewed(self) -> Booleans:
-        """Return, by component, whether a group's |skewness| exceeds 3 sqrt(6/n), 3 normal SEs."""
-        error = np.sqrt(6) / self.sizes * self.variance**1.5
-        return np.logical_or.reduce(np.abs(self.third) > 3 * error)
-
-    def largest_skewness(self, contrasts: Floats) -> Floats:
-        """Return the largest absolute skewness of an effect, by component.
-
-        Several contrasts are replaced by all pairwise differences of their groups, so that the
-        result does not depend on the reference group.
-        """
-        if len(contrasts) == 1:
-            return np.abs(self.skewness(contrasts)[0])
-        used = contrasts.any(axis=0)
-        variance = self.variance[used]
-        third = self.third[used]
-        pairs = (
-            divide_or_zero(np.abs(third[g] - third[:g]), (variance[g] + variance[:g]) ** 1.5).max(
-                axis=0
-            )
-            for g in range(1, len(third))
-        )
-        return np.max(list(pairs), axis=0)

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robustperm._caution import Caution, Diagnostic, Invalidates
+from robustperm._caution import Caution, Invalidates
 from robustperm._typing import Floats, Integers
 from robustperm.resampling.permutations import Permutations
 from robustperm.resampling.run import Workload
@@ -43,7 +43,7 @@ from robustperm.statistics.jackknife import (
 )
 from robustperm.statistics.pool import COARSEST_PRECISION, EPS, Pool
 from robustperm.statistics.sample_functions import SampleFunction
-from robustperm.statistics.shapes import dispersion_cautions
+from robustperm.statistics.shapes import are_separated, dispersion_cautions
 from robustperm.statistics.traits import Kind, Traits
 
 _N_PROBES = 11  # The number of samples from which the function's shape and scale are inferred.
@@ -281,8 +281,7 @@ class FunctionalParameter(GroupwiseParameter):
             return cautions
         if not (for_dispersion := dispersion_cautions(self.pool)) or not self.follows_shifts():
             return cautions + for_dispersion
-        are_separated = for_dispersion[0].diagnostic is Diagnostic.DISTANCE
-        if are_separated and (moments == Moments.ESTIMATE or not traits.is_smooth):
+        if are_separated(self.pool) and (moments == Moments.ESTIMATE or not traits.is_smooth):
             text = (
                 "The groups lie far apart, so their permutations say little about the estimate's "
                 "error, and intervals can be far too wide. The function behaves like a location: "

@@ -18,6 +18,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.special import betainc
 
+from robustperm import _thresholds
 from robustperm._caution import Caution, Diagnostic, Invalidates
 from robustperm._typing import Booleans, Floats
 from robustperm.statistics.estimates import Moments, divide_or_zero
@@ -26,10 +27,8 @@ from robustperm.statistics.pool import Pool
 from robustperm.statistics.traits import Kind, Traits
 from robustperm.statistics.weighted import centred, in_order, mean_between
 
-_MIN_BEYOND = 5  # With fewer observations beyond a quantile, its standard error is unreliable.
-# Heuristic limits on `largest_atom`, since v is unreliable if one tied value holds much of p.
-_ATOM = 0.25  # Above this, the data call for a safeguard test (see `safeguards.rule`).
-_HEAVY_ATOM = 0.4  # Above this, they also get a caution.
+# Above this `largest_atom` the data get a caution, since one tied value holds too much of p for v.
+_HEAVY_ATOM = 0.4
 _NEGLIGIBLE = 1e-21  # Dropping smaller weights leaves about 10 sqrt(n) order statistics.
 
 
@@ -124,22 +123,25 @@ class QuantileParameter(OrderStatisticParameter):
 
     def diagnostics(self) -> dict[Diagnostic, Booleans]:
         few = np.full(len(self.pool.values), self._has_few_beyond(min(self.pool.sizes)))
-        return {Diagnostic.TIES: self._atoms.max(axis=0) > _ATOM, Diagnostic.FEW_BEYOND: few}
+        has_ties = self._atoms.max(axis=0) > _thresholds.TIED_PROBABILITY
+        return {Diagnostic.TIES: has_ties, Diagnostic.FEW_UNITS: few}
 
     def cautions(self, moments: Moments) -> list[Caution]:
         start = f"The standard error of the {self.traits.name} is unreliable in the group"
         end = "so the p-value can be trusted only if the groups have the same distribution."
         for label, size, atoms in zip(self.pool.labels, self.pool.sizes, self._atoms, strict=True):
             if self._has_few_beyond(size):
-                text = f"{start} {label!r}: fewer than {_MIN_BEYOND} rows lie beyond it, {end}"
-                return [Caution(text, Invalidates.AT_THESE_SIZES, Diagnostic.FEW_BEYOND)]
+                few = f"fewer than {_thresholds.FEW_BEYOND} rows lie beyond it"
+                text = f"{start} {label!r}: {few}, {end}"
+                return [Caution(text, Invalidates.AT_THESE_SIZES, Diagnostic.FEW_UNITS)]
             if atoms.max() > _HEAVY_ATOM:
                 text = f"{start} {label!r}: heavy ties lie at the {self.traits.name}, {end}"
                 return [Caution(text, diagnostic=Diagnostic.TIES)]
         return []
 
     def _has_few_beyond(self, size: int) -> bool:
-        return size * min(self.q, 1 - self.q) < _MIN_BEYOND - 1e-9  # 1 - q may be rounded down.
+        n_beyond = size * min(self.q, 1 - self.q) + 1e-9  # 1 - q may be rounded down.
+        return n_beyond < _thresholds.FEW_BEYOND
 
     @cached_property
     def _atoms(self) -> Floats:

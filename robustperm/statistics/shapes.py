@@ -1,4 +1,4 @@
-"""Diagnostics of the pooled data for permutation tests of dispersion.
+"""Cautions about the pooled data for permutation tests of dispersion.
 
 A permuted group is a sample from the pooled distribution. If that has two equal, narrow peaks, the
 squared deviations are nearly constant, and the studentized statistic is not close to normal. The
@@ -9,43 +9,37 @@ within-group variance), and the pooled kurtosis, mean(z**4).
 import numpy as np
 
 from robustperm._caution import Caution, Diagnostic
-from robustperm._typing import Booleans, Floats
 from robustperm.statistics.estimates import divide_or_zero, z_scores
 from robustperm.statistics.pool import Pool
 
-_MAX_DISTANCE = 6  # The `group_separation` above which a caution is raised.
-_FLAT_KURTOSIS = 2.0  # Data with a lower kurtosis count as flat. A uniform distribution has 1.8.
+_MAX_DISTANCE = 6  # The distance between the groups above which a caution is raised.
 _TWO_POINT_KURTOSIS = 1.2  # Below this, data are nearly two equal point masses, which have 1.
 
 
-def group_separation(pool: Pool) -> Floats:
-    """Return the distance between the groups in within-group SDs, by response.
+def are_separated(pool: Pool) -> bool:
+    """Return whether the groups lie far apart in some response, in within-group SDs.
 
-    For two groups of equal size, it is the absolute standardized difference of their means. It is 0
-    if every group is constant.
+    For two groups of equal size, the distance is the absolute standardized difference of their
+    means. It is 0 if every group is constant.
     """
     samples = pool.samples()
     within = np.average([x.var(axis=1) for x in samples], axis=0, weights=pool.sizes)
     between = np.maximum(pool.values.var(axis=1) - within, 0.0)
-    return 2 * np.sqrt(divide_or_zero(between, within))
-
-
-def is_flat(pool: Pool, kurtosis: float = _FLAT_KURTOSIS) -> Booleans:
-    """Return whether the pooled kurtosis of each response is below ``kurtosis``."""
-    return np.square(z_scores(pool.values) ** 2).mean(axis=1) < kurtosis
+    return bool(2 * np.sqrt(divide_or_zero(between, within)).max() > _MAX_DISTANCE)
 
 
 def dispersion_cautions(pool: Pool) -> list[Caution]:
     """Return a caution if the groups are widely separated, or the data lie at two points."""
     harm = "which can make a permutation test of spreads reject far too often."
-    if group_separation(pool).max() > _MAX_DISTANCE:
+    if are_separated(pool):
         text = (
             f"The groups' means lie far apart compared with their spread, {harm} If the "
             "statistic ignores a shift, as a variance does, subtract each group's mean first; "
             "that is valid in large samples."
         )
-        return [Caution(text, diagnostic=Diagnostic.DISTANCE)]
-    if (is_flat(pool, _TWO_POINT_KURTOSIS) & (np.ptp(pool.values, axis=1) > 0)).any():
+        return [Caution(text, diagnostic=Diagnostic.DESIGN)]
+    kurtosis = np.square(z_scores(pool.values) ** 2).mean(axis=1)
+    if ((kurtosis < _TWO_POINT_KURTOSIS) & (np.ptp(pool.values, axis=1) > 0)).any():
         text = f"The pooled data lie at two points of about equal weight, {harm}"
-        return [Caution(text, diagnostic=Diagnostic.FLATNESS)]
+        return [Caution(text, diagnostic=Diagnostic.DESIGN)]
     return []

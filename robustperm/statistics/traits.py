@@ -76,7 +76,7 @@ class Traits:
         intervals, are only asymptotically valid.
     is_sensitive_to_location : bool
         True if mixing groups with different means distorts the permutation distribution, as for a
-        variance or a correlation. Separated groups and flat pooled data then raise diagnostics.
+        variance or a correlation. The default then always runs a safeguard test.
     is_per_response : bool
         True if the estimate has one component for each response column. False if it combines
         columns, as a ratio does, or has components of another meaning.

@@ -10,34 +10,18 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
-from typing import cast
 
 import numpy as np
 
 from robustperm.plan import Plan
 from robustperm.regression.glm import NoConvergence
-from robustperm.regression.glm_scores import GeneralizedCoefficients
+from robustperm.safeguards.likelihood import null_model
 from robustperm.safeguards.search import bracket
 
 _MAX_STEP = 200  # In standard errors. If the search needs a longer step, the bound is infinite.
 _TOLERANCE = 1e-6  # The accuracy of a bound, in standard errors.
 # If the null model does not converge, these fractions of the distance are tried in turn.
 _BACKOFF_FACTORS = 0.85 ** np.arange(6)
-
-
-def score_bound(plan: Plan, side: int, z: float, t: float = -math.inf) -> float:
-    """Return the bound at which Rao's score test passes ``z`` and the sign-flip t passes ``t``.
-
-    Both are critical values. The default ``t`` leaves the sign-flip t out.
-    """
-
-    def margin(null_plan: Plan) -> float:
-        score_margin = -side * null_model(null_plan).score_test().item() - z
-        if math.isinf(t):
-            return score_margin
-        return min(score_margin, -side * observed_statistic(null_plan) - t)
-
-    return first_rejection(plan, side, margin, z)
 
 
 def first_rejection(
@@ -79,11 +63,6 @@ def first_rejection(
 def at_null(plan: Plan, null: float) -> Plan:
     """Return the same test of another null value."""
     return replace(plan, null=np.full((1, 1), null))
-
-
-def null_model(plan: Plan) -> GeneralizedCoefficients:
-    """Return the GLM's coefficients, as fitted under the plan's null hypothesis."""
-    return cast(GeneralizedCoefficients, plan.form.hypothesis.parameter)
 
 
 def observed_statistic(plan: Plan) -> float:
