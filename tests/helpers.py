@@ -83,3 +83,9 @@ def spy(monkeypatch, owner, name):
 
 # For tests of the numbers on data for which this warning is expected.
 skewed_data = pytest.mark.filterwarnings("ignore:The data are too skewed")
+
+
+def shrunken(skewness, n):
+    """Return the sample skewness of ``n`` values, shrunk as the default shrinks it."""
+    variance = 6 * (n - 2) / ((n + 1) * (n + 3))
+    return skewness * max(0, 1 - 2 * variance / skewness**2) if skewness else 0.0

@@ -146,8 +146,9 @@ class _Bracket:
 
         With discrete data that is often a round number, which is restored from its rounding error.
         """
+        is_apart = np.isfinite(self._inside) & (np.abs(self._inside) > _NEAREST)
         with np.errstate(over="ignore"):
-            bounds = self._null(np.where(np.isfinite(self._inside), self._inside, 0.0))[0]
+            bounds = self._null(np.where(is_apart, self._inside, 0.0))[0]
         steps = np.abs(self._step)
         rounded = np.array(list(map(round_bound, bounds.tolist(), steps.tolist())))
         is_round = np.isclose(bounds, rounded, rtol=64 * EPS, atol=_NEAREST * steps)

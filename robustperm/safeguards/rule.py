@@ -15,7 +15,7 @@ applied anew at each one. Problems that no test handles are reported by `Diagnos
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -87,7 +87,7 @@ class Diagnosis:
             for diagnostic, is_raised in self.findings.items()
             if not diagnostics or diagnostic in diagnostics
         ]
-        return np.logical_or.reduce([np.zeros(self.plan.n_tests, bool), *flags])
+        return reduce(np.logical_or, flags, np.zeros(self.plan.n_tests, bool))
 
     @property
     def replaces_permutation(self) -> bool:

@@ -17,6 +17,7 @@ from robustperm.statistics.skewness import Cumulants, shrink
 from robustperm.statistics.traits import Kind
 
 _MAX_ONE_SAMPLE_SKEWNESS = 0.4  # Of the estimate.
+_MIN_SIZE_FOR_SHAPE = 8  # A smaller group's skewness seldom shows.
 # A long-tailed group's kurtosis exceeds the normal 3 by this factor, and so does one group's that
 # of another if they differ in shape.
 _MAX_KURTOSIS_RATIO = 1.5
@@ -48,7 +49,7 @@ def skewness_cautions(observed: Observed, contrasts: Floats) -> list[Caution]:
         is_too_skewed = max(excess.max(), excess.sum() / np.sqrt(len(excess))) > 1
     if is_too_skewed:
         return [Caution(_TOO_SKEWED_TEXT, Invalidates.AT_THESE_SIZES)]
-    if cumulants.sizes.min() >= _thresholds.FEW_UNITS or not cumulants.differ_in_variance().any():
+    if cumulants.sizes.min() >= _MIN_SIZE_FOR_SHAPE or not cumulants.differ_in_variance().any():
         return []
     text = (
         "The groups differ in spread, and one is too small to show its shape. If such data are "

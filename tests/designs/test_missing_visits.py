@@ -261,7 +261,7 @@ def test_selective_missingness_calls_for_a_safeguard():
     for loss, is_flagged in [("opposite", True), ("chance", False)]:
         y, groups = trial((200, 200), 1, loss, False, np.random.default_rng(0))
         diagnostics = repeated(n_resamples=19).fit(y, groups)["group"]._diagnosis.diagnostics
-        assert (Diagnostic.SELECTIVE_MISSINGNESS in diagnostics) == is_flagged
+        assert (Diagnostic.DESIGN in diagnostics) == is_flagged
 
 
 def test_a_time_without_its_event_is_dropped():

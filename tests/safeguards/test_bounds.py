@@ -1,10 +1,16 @@
 """Each safeguard test's confidence bounds lie where its p-value crosses alpha, on both sides."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
+from statsmodels.api import families
 
 import robustperm as rp
+from robustperm.forms.columnwise import Columnwise
+from robustperm.safeguards.base import Safeguard
+from robustperm.safeguards.welch_edgeworth import welch_test
 
 pytestmark = pytest.mark.filterwarnings("ignore::robustperm.RobustPermWarning")
 
@@ -13,24 +19,29 @@ GROUPS = rp.StudentizedPermutationTest
 PAIRS = rp.PairedPermutationTest
 MODEL = rp.RegressionPermutationTest
 
-# The safeguard's class, then the test, its settings, the formula and the keywords of ``fit``.
+# A part of the safeguard's title, then the test, its settings, the formula and the keywords of ``fit``.
 CASES = [
-    ("WelchEdgeworth", GROUPS, {}, "y ~ g", {}),
-    ("WelchEdgeworth", GROUPS, {"statistic": rp.TrimmedMean(0.2)}, "y ~ g", {}),
-    ("WelchEdgeworth", GROUPS, {}, "y ~ g", {"strata": "turn", "covariates": "x"}),
-    ("WithLogVariances", GROUPS, {"statistic": "variance"}, "y ~ g", {}),
-    ("WithEffectiveCounts", GROUPS, {}, "event ~ g", {"weights": "w"}),
-    ("Melded", GROUPS, {"statistic": "median"}, "count ~ g", {}),
-    ("Proportions", GROUPS, {}, "event ~ g", {}),
-    ("PairedProportions", PAIRS, {}, "event ~ turn | pair", {}),
-    ("OneProportion", PAIRS, {"value": 0.3}, None, {}),
-    ("AtEachNull", GROUPS, {"compare": "ratio", "value": 1.5}, "event ~ g", {}),
-    ("AtEachNull", GROUPS, {"compare": "odds_ratio", "value": 1.5}, "event ~ g", {}),
-    ("AtEachNull", PAIRS, {"compare": "ratio", "value": 1.5}, "event ~ turn | pair", {}),
-    ("NullVarianceTTest", GROUPS, {"statistic": "wilcoxon", "value": 0.6}, "apart ~ g", {}),
-    ("StudentTTest", rp.CorrelationTest, {}, "y ~ w", {"covariates": "x + turn + pair"}),
-    ("LikelihoodTests", MODEL, {"family": "binomial"}, "event ~ g", {}),
-    ("ScoreTest", MODEL, {"family": "poisson"}, "count ~ g", {"clusters": "site"}),
+    ("Welch", GROUPS, {}, "y ~ g", {}),
+    ("large-sample test", GROUPS, {"statistic": rp.TrimmedMean(0.2)}, "y ~ g", {}),
+    ("Welch", GROUPS, {}, "y ~ g", {"strata": "turn", "covariates": "x"}),
+    ("log variances", GROUPS, {"statistic": "variance"}, "y ~ g", {}),
+    ("effective counts", GROUPS, {}, "event ~ g", {"weights": "w"}),
+    ("Welch", GROUPS, {"compare": "ratio", "value": 1.5}, "y ~ g", {}),
+    ("error at the null", GROUPS, {"compare": "standardized", "value": 0.2}, "y ~ g", {}),
+    ("Welch", PAIRS, {}, "y ~ turn | pair", {}),
+    ("large-sample test", MODEL, {}, "y ~ g + x", {}),
+    ("t test of the scores", MODEL, {"family": families.Gamma(families.links.Log())}, "y ~ g", {}),
+    ("order statistics", GROUPS, {"statistic": "median"}, "count ~ g", {}),
+    ("pooled variance", GROUPS, {}, "event ~ g", {}),
+    ("McNemar", PAIRS, {}, "event ~ turn | pair", {}),
+    ("binomial test", PAIRS, {"value": 0.3}, None, {}),
+    ("Miettinen", GROUPS, {"compare": "ratio", "value": 1.5}, "event ~ g", {}),
+    ("Miettinen", GROUPS, {"compare": "odds_ratio", "value": 1.5}, "event ~ g", {}),
+    ("paired risks", PAIRS, {"compare": "ratio", "value": 1.5}, "event ~ turn | pair", {}),
+    ("error at the null", GROUPS, {"statistic": "wilcoxon", "value": 0.6}, "apart ~ g", {}),
+    ("t test", rp.CorrelationTest, {}, "y ~ w", {"covariates": "x + turn + pair"}),
+    ("likelihood ratio", MODEL, {"family": "binomial"}, "event ~ g", {}),
+    ("score test", MODEL, {"family": "poisson"}, "count ~ g", {"clusters": "site"}),
 ]
 
 
@@ -63,12 +74,10 @@ def test_the_pvalue_crosses_alpha_at_each_bound(
             *arguments, **keywords
         )
         safeguard = (result["g"] if test is MODEL else result)._diagnosis.safeguard
-        if type(safeguard).__name__ != name:
+        if safeguard is None or name not in safeguard.title:
             continue
         lower, upper = (bound.item() for bound in safeguard.bounds(alpha))
-        low, high = (end.item() for end in safeguard.plan.effect_range())
-        if "Proportion" in name:
-            low, high = (0 if name == "OneProportion" else -1), 1
+        low, high = safeguard.search.limits or np.ravel(safeguard.plan.effect_range())
         assert lower <= low or alternative != "less"
         assert upper >= high or alternative != "greater"
         effect = safeguard.plan.effects[0].item()
@@ -80,3 +89,23 @@ def test_the_pvalue_crosses_alpha_at_each_bound(
                 assert outside <= alpha < inside
                 n_checked += 1
     assert n_checked
+
+
+def test_a_batch_of_columns_gets_the_bounds_of_its_single_tests():
+    rng = np.random.default_rng(0)
+    groups = np.repeat([0, 1], [9, 30])
+    y = rng.lognormal(size=(39, 7)) * (3 - 2 * groups[:, None]) * 10.0 ** np.arange(-3, 4)
+    plan = GROUPS(n_resamples=9).fit(y, groups)._plan
+    batch = welch_test(replace(plan, form_type=Columnwise)).bounds(0.05)
+    singles = [welch_test(plan.one_effect(0, j)).bounds(0.05) for j in range(7)]
+    np.testing.assert_allclose(np.vstack(batch), np.reshape(singles, (7, 2)).T, rtol=1e-7)
+
+
+@pytest.mark.parametrize(("crossing", "expected"), [(3.0, 3.0), (7.0, np.inf)])
+def test_a_bound_beyond_the_null_values_that_can_be_tested_is_infinite(crossing, expected):
+    def log_pvalues(null):
+        return np.where(null[0] > 5, np.nan, np.log(0.05) * np.abs(null[0]) / crossing)
+
+    plan = PAIRS().fit(np.arange(-3.0, 4.0))._plan
+    lower, upper = Safeguard("", plan, log_pvalues).bounds(0.05)
+    assert (lower.item(), upper.item()) == pytest.approx((-crossing, expected))

@@ -1,12 +1,14 @@
 """The safeguard test of the logarithms of variances."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import optimize, stats
 
 import robustperm as rp
-from robustperm.safeguards.log_variances import LogVariances
-from tests.helpers import fit, fit_quietly, words
+from robustperm.safeguards.log_variances import log_variance_test
+from tests.helpers import fit, fit_quietly, shrunken, words
 
 RNG = np.random.default_rng(0)
 SKEWED = RNG.gamma(2, size=18)
@@ -26,9 +28,8 @@ def slow_pvalue(a, b, value, alternative):
         variance_of_log = np.var((x - x.mean()) ** 2, ddof=1) / n / variances[-1] ** 2 + 2 / (
             n * (n - 1)
         )
-        conservative_kurtosis = (
-            max(kurtosis, pooled, 3 + 3 * stats.skew(x) ** 2) + np.sqrt(24 / n) / 2
-        )
+        floor = 3 + 3 * shrunken(stats.skew(x), n) ** 2
+        conservative_kurtosis = max(kurtosis, pooled, floor) + np.sqrt(24 / n) / 2
         se_lower.append(np.sqrt(variance_of_log))
         se_upper.append(np.sqrt(variance_of_log + (conservative_kurtosis - kurtosis) / (n - 1)))
     df = np.sum(np.square(se_upper)) ** 2 / np.sum(np.power(se_upper, 4) / (sizes - 1))
@@ -42,7 +43,7 @@ def slow_pvalue(a, b, value, alternative):
     tail = stats.t.sf(optimize.brentq(lambda t: distance(t) - abs(difference), 0, 50), df)
     if alternative == "two-sided":
         return 2 * tail
-    return tail if (difference > 0) == (alternative == "greater") else 0.5
+    return tail if (difference > 0) == (alternative == "greater") else 1 - tail
 
 
 @pytest.mark.parametrize("alternative", ["two-sided", "greater", "less"])
@@ -53,10 +54,9 @@ def test_the_pvalue_equals_the_slow_version(value, alternative):
     )
     expected = slow_pvalue(SKEWED, NORMAL, value, alternative)
     plan = result._plan
-    difference = np.ldexp(result.effect.item() - value, -plan.parameter.exponent[None])
-    assert np.exp(LogVariances(plan).log_pvalues(difference).item()) == pytest.approx(expected)
+    assert log_variance_test(plan).pvalue(plan.null) == pytest.approx(expected)
     assert result.pvalue >= expected * (1 - 1e-9)
-    assert "logarithms" in result._diagnosis.safeguard.title
+    assert "log variances" in result._diagnosis.safeguard.title
 
 
 @pytest.mark.parametrize("alternative", ["two-sided", "greater", "less"])
@@ -81,7 +81,7 @@ def test_each_column_gets_the_pvalue_of_a_separate_test(sizes):
     y = np.random.default_rng(1).gamma(2, size=(len(groups), 12)) * (1 + 2 * groups[:, None])
     test = rp.StudentizedPermutationTest("variance")
     single_results = [test.fit(column, groups) for column in y.T]
-    assert any("logarithms" in words(result) for result in single_results)
+    assert any("log variances" in words(result) for result in single_results)
     column_pvalues = rp.FeaturewiseTest(test).fit(y, groups).pvalue
     np.testing.assert_allclose(column_pvalues, [result.pvalue for result in single_results])
 
@@ -95,3 +95,33 @@ def test_groups_that_differ_in_shape_get_a_warning():
             statistic="variance",
             n_resamples=99,
         )
+
+
+def ratings(*counts):
+    return np.repeat(np.arange(1.0, 6.0), counts)
+
+
+def test_large_samples_lower_the_floor_on_the_kurtosis():
+    """Ratings have a kurtosis near 2, so a floor of 3 would double the variance of log s²."""
+    a = ratings(800, 1100, 1200, 1100, 800)
+    b = ratings(848, 1085, 1134, 1085, 848)
+    result = fit(a, b, statistic="variance", n_resamples=1999)
+    squares = [(x - x.mean()) ** 2 for x in (a, b)]
+    large_sample = stats.ttest_ind(*squares, equal_var=False).pvalue
+    assert 0.01 < large_sample < 0.05
+    assert result._diagnosis.safeguard.pvalue(result._plan.null) < 1.3 * large_sample
+
+
+@pytest.mark.parametrize("scale", [1, 400])
+def test_a_table_of_counts_gets_the_safeguards_of_its_expanded_data(scale):
+    counts = scale * np.array([9, 5, 2, 1, 1]) + np.array([[0] * 5, [0, 2, 3, 4, 9]])
+    test = rp.StudentizedPermutationTest("variance", n_resamples=99, random_state=0)
+    values = np.tile(np.arange(1.0, 6.0), 2)
+    groups = np.repeat([0, 1], 5)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rp.RobustnessWarning)
+        table = test.fit(values, groups, freq_weights=counts.ravel())
+        expanded = test.fit(values.repeat(counts.ravel()), groups.repeat(counts.ravel()))
+    pvalues = [[x.pvalue for x in result._pvalues[1:]] for result in (table, expanded)]
+    assert len(pvalues[0]) == 2
+    np.testing.assert_allclose(*pvalues, rtol=1e-6)

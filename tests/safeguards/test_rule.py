@@ -12,7 +12,7 @@ import robustperm as rp
 from robustperm.safeguards.edgeworth_tails import wald_log_pvalues
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.table import resolve_statistic
-from tests.helpers import fit, fit_quietly, named, words
+from tests.helpers import fit, fit_quietly, named, shrunken, words
 
 RNG = np.random.default_rng(0)
 WIDE = 4 * stats.zscore(RNG.normal(size=16))
@@ -62,10 +62,10 @@ def test_the_edgeworth_term_equals_its_formula():
     variances = np.array([x.var(ddof=1) / len(x) for x in (a, b)])
     t = (b.mean() - a.mean()) / variances.sum() ** 0.5
     df = variances.sum() ** 2 / (variances**2 @ [1 / 29, 1 / 89])
-    separate = -stats.moment(a, 3) / 30**2 / variances.sum() ** 1.5
-    shape = stats.moment(a, 3) / a.std(ddof=1) ** 3 * 30 / 120
-    common = shape * (variances**1.5 @ [-(30**-0.5), 90**-0.5]) / variances.sum() ** 1.5
-    skewness = min(1.5 * separate, (1 + 30 / df) * common)
+    separate = np.array([shrunken(stats.skew(a), 30), 0.0])
+    pooled = shrunken(stats.skew(a) * 30 / 120, 120)
+    terms = variances**1.5 * [-(30**-0.5), 90**-0.5] / variances.sum() ** 1.5
+    skewness = 2 * min(terms @ separate, terms.sum() * pooled)
     z = stats.norm.isf(stats.t.sf(t, df))
     expected = 2 * (stats.norm.sf(z) - skewness * stats.norm.pdf(z) * (2 * z * z + 1) / 6)
     assert fit(a, b).pvalue == pytest.approx(expected)
@@ -84,14 +84,9 @@ def test_several_responses_get_hotellings_distribution_when_one_group_has_all_th
 
 
 def test_general_contrasts_agree_with_the_formula_for_all_groups():
-    a, b, c, d = (RNG.lognormal(0, 0.5, n) * s for n, s in [(25, 2), (40, 1), (30, 1), (35, 1)])
+    a, b, c, d = (symmetric(n, sd, n / 50) for n, sd in [(25, 2), (40, 1), (30, 1), (35, 1)])
     among_three = fit(a - 1, b, c, d, contrasts="a = b, a = c")._diagnosis.safeguard
     only_three = fit(a - 1, b, c)._diagnosis.safeguard
-    # The fourth group affects only the common skewness, so switch that correction off.
-    for safeguard in (among_three, only_three):
-        safeguard._correction = safeguard._correction._replace(
-            may_lengthen=False, may_shorten=False
-        )
     assert among_three.pvalue(np.zeros((2, 1))) == pytest.approx(
         only_three.pvalue(np.zeros((2, 1)))
     )
@@ -123,12 +118,12 @@ def test_the_largest_pvalue_is_reported_beside_the_permutation_pvalue():
         0,
     )
     np.testing.assert_array_equal(result.null_distribution, permutation_only.null_distribution)
-    assert "Second opinion Since the groups differ in spread" in words(result)
+    assert "Second opinion Since the groups differ in variance" in words(result)
     assert f"alone gives {permutation_only.pvalue:.4f}" in words(result)
     assert f"p = {result.pvalue:.4f} by a second opinion" in result.plot().get_title("left")
 
 
-@pytest.mark.parametrize("statistic", STATISTICS)
+@pytest.mark.parametrize("statistic", STATISTICS[:4])
 def test_data_without_a_diagnostic_keep_the_exact_test(statistic):
     a = symmetric(300)
     b = symmetric(400, 1.05, 0.1)

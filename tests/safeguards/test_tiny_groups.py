@@ -6,7 +6,7 @@ from scipy import stats
 from statsmodels.stats.oneway import anova_oneway
 
 import robustperm as rp
-from tests.helpers import assert_exact, fit, fit_quietly, over_all_splits, words
+from tests.helpers import assert_exact, fit, fit_quietly, over_all_splits, shrunken, words
 
 
 def symmetric(size, sd=1.0, centre=0.0):
@@ -22,9 +22,9 @@ def test_unequal_variances_get_the_larger_of_the_exact_pvalue_and_welchs(sizes, 
     for _ in range(20):
         a = rng.normal(5, 4, sizes[0])
         b = rng.normal(0, 1, sizes[1])
-        pooled_skewness = sum(len(x) * stats.skew(x) for x in (a, b))
-        variance = sum(6 * n**2 * (n - 2) / ((n + 1) * (n + 3)) for n in sizes)
-        if a.std(ddof=1) <= 1.5 * b.std(ddof=1) or pooled_skewness**2 > 4 * variance:
+        pooled = np.average([stats.skew(a), stats.skew(b)], weights=sizes)
+        skewnesses = map(shrunken, [stats.skew(a), stats.skew(b), pooled], [*sizes, sum(sizes)])
+        if a.std(ddof=1) <= 1.5 * b.std(ddof=1) or any(skewnesses):
             continue
         exact = fit(a, b, prepivot=None, alternative=alternative).pvalue
         welch = stats.ttest_ind(b, a, equal_var=False, alternative=alternative).pvalue
