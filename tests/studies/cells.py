@@ -5,12 +5,14 @@ import time
 import warnings
 import zlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy import optimize, stats
 
 import robustperm as rp
 
@@ -18,10 +20,14 @@ FOLDER = Path(__file__).parent
 RESULTS = FOLDER / "results.csv"
 KEY = ["table", "row", "column"]
 FIELDS = [*KEY, "rate", "n_data_sets", "resamples", "seconds"]
+POWER = ", power"  # Ends the name of a column that has the power of another column's test.
 
 
 class Cell(NamedTuple):
-    """One rejection rate in a table. The cells of one row use the same simulated data sets."""
+    """One rejection rate in a table. The cells of one row use the same simulated data sets.
+
+    A cell of the default's power names, in ``rival``, the column of the textbook test's power.
+    """
 
     table: str
     row: str
@@ -29,6 +35,7 @@ class Cell(NamedTuple):
     test: Any
     sampler: Callable
     n_data_sets: int = 2000
+    rival: str = ""
 
 
 class Rule:
@@ -44,6 +51,40 @@ class Rule:
 def samples(*draws):
     """A sampler from a (function, size) for each group."""
     return lambda rng: {i: draw(rng, size) for i, (draw, size) in enumerate(draws)}
+
+
+def with_power(cells, effect, rival="rival", n_data_sets=200, signs=(-1, 1)):
+    """Yield a row's cells of type I error, then the power of the default and of its rival.
+
+    ``rival`` is the textbook test's column, or a dict of these by the default's columns. The data
+    come from the row's own ``sampler(rng, effect=...)``. The effect's sign is drawn from ``signs``,
+    since skewness favours a side.
+    """
+    cells = {cell.column: cell for cell in cells}
+    yield from cells.values()
+    rivals = rival if isinstance(rival, dict) else {"default": rival}
+    design = cells[next(iter(rivals))].sampler
+
+    def sampler(rng):
+        return design(rng, effect=rng.choice(signs) * effect)
+
+    for column in dict.fromkeys([*rivals, *rivals.values()]):
+        yield cells[column]._replace(
+            column=column + POWER,
+            sampler=sampler,
+            n_data_sets=n_data_sets,
+            rival=rivals[column] + POWER if column in rivals else "",
+        )
+
+
+@cache
+def detectable(df, n_effects=1, n_tests=1):
+    """Return the effect, in standard errors, at which an F test has a power of 80%.
+
+    It tends to 2.8 for one effect. The level is 0.05, divided by the number of tests.
+    """
+    critical = stats.f.isf(0.05 / n_tests, n_effects, df)
+    return optimize.brentq(lambda x: stats.ncf.sf(critical, n_effects, df, x * x) - 0.8, 1, 30)
 
 
 def run_cell(cell, n_data_sets=None):
