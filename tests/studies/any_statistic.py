@@ -7,9 +7,11 @@ import numpy as np
 from scipy import stats
 
 import robustperm as rp
-from tests.studies.cells import Cell, Rule
-from tests.studies.experiments import FOUR_STRATA, design
-from tests.studies.shapes import SHAPES, draw
+from tests.studies import rivals
+from tests.studies.cells import Cell, Rule, detectable, with_power
+from tests.studies.experiments import FOUR_STRATA, by_scores, design, effect_in
+from tests.studies.repeated import trend
+from tests.studies.shapes import SHAPES, draw, spread, standard_error
 
 N_RESAMPLES = 199
 COLUMNS = {"default": ("auto", 1000), "exact test alone": (None, 400)}
@@ -63,7 +65,7 @@ def with_a_covariate(name, sizes, shape="normal", sd_ratio=1, effect=0.0):
     groups = np.repeat([0, 1], sizes)
     is_first, even = groups == 0, _of_shape(name, shape, np.zeros(1)) - SHAPES[shape](np.zeros(1))
 
-    def sampler(rng):
+    def sampler(rng, effect=effect):
         x, other, errors = rng.normal(size=(3, len(groups)))
         if name == "variance":
             z = (2 / 3) ** 0.25 * x + np.sqrt(1 - np.sqrt(2 / 3)) * errors
@@ -84,13 +86,20 @@ def with_a_covariate(name, sizes, shape="normal", sd_ratio=1, effect=0.0):
 def at_visits(name, sizes, shape, per_cluster=1, has_covariate=False):
     """Three visits. The SDs run from 1 to 2 over them, and are twice that in the first group.
 
-    For variances they are all 1, and the groups differ in their tails and correlations.
+    For variances they are all 1, and the groups differ in their tails and correlations. The
+    sampler's ``effect`` is the multiple of a `trend` in the first group's values, or log SDs.
     """
     groups = np.repeat([0, 1], np.multiply(sizes, per_cluster))
     cluster, is_first = np.arange(len(groups)) // per_cluster, groups[:, None] == 0
     even = _of_shape(name, shape, np.zeros(1)) - SHAPES[shape](np.zeros(1))
+    sds = [np.ones(3)] * 2 if name == "variance" else np.outer([2, 1], [1, 1.5, 2])
+    covariance = sum(
+        np.outer(sd, sd) * (r * (not has_covariate) + (1 - r) * np.eye(3)) / n
+        for sd, r, n in zip(sds, (0.3, 0.6), sizes, strict=True)
+    )
+    line = trend(covariance * (0.3 + 0.7 / per_cluster)) * spread(shape, name) * is_first
 
-    def sampler(rng):
+    def sampler(rng, effect=0.0):
         z = rng.normal(size=(len(groups), 4))
         if per_cluster > 1:
             z = np.sqrt(0.7) * z + np.sqrt(0.3) * rng.normal(size=(sum(sizes), 4))[cluster]
@@ -99,7 +108,7 @@ def at_visits(name, sizes, shape, per_cluster=1, has_covariate=False):
         y = SHAPES[shape](z) + even
         y = np.where(is_first, y, z) if name == "variance" else y * [1, 1.5, 2] * (1 + is_first)
         return {
-            "y": y,
+            "y": y * np.exp(effect * line) if name == "variance" else y + effect * line,
             "groups": groups,
             "clusters": cluster if per_cluster > 1 else None,
             "covariates": x if has_covariate else None,
@@ -111,11 +120,11 @@ def at_visits(name, sizes, shape, per_cluster=1, has_covariate=False):
 def clusters_of_pairs(n_clusters, shape):
     """Clusters of 2 to 10 pairs. The second value has three times the SD of the first."""
 
-    def sampler(rng):
+    def sampler(rng, effect=0.0):
         cluster = np.repeat(np.arange(n_clusters), rng.integers(2, 11, n_clusters))
         individual, shared = (draw(rng, shape, (2, n)) for n in (len(cluster), n_clusters))
         first, second = np.sqrt(0.7) * individual + np.sqrt(0.3) * shared[:, cluster]
-        return {"first": first, "second": first + 2.8 * second, "clusters": cluster}
+        return {"first": first, "second": first + 2.8 * second + effect, "clusters": cluster}
 
     return sampler
 
@@ -132,17 +141,54 @@ def rejects(kind, name, prepivot, without, seed, data):
 
 def term_rejects(name, prepivot, known, term, seed, data):
     """``known`` keeps each fit's p-values, since one fit serves the three terms."""
-    if seed not in known:
-        known[seed] = np.array(
+    if (key := (seed, data["y"].sum())) not in known:
+        known[key] = np.array(
             _test(rp.RepeatedMeasuresTest, name, prepivot, seed).fit(**data).pvalue
         )
-    return known[seed][term] <= 0.05
+    return known[key][term] <= 0.05
 
 
-def _level(table, row, kind, name, sampler):
+def rival_of_pairs(name, seed, data):
+    """Student's t on the clusters' means of the differences, their signs, or their ranks."""
+    both = np.array([data["first"], data["second"]])
+    changes = np.subtract(*(rivals.scores(name, both, None) if name == "wilcoxon" else both))
+    if name in ("median", "signed_rank"):
+        changes = np.sign(changes) * (1 if name == "median" else stats.rankdata(np.abs(changes)))
+    return rivals.student_t(rivals.cluster_means(changes, data["clusters"])) <= 0.05
+
+
+def rival_of_term(name, term, seed, data):
+    """The Welch-James test of the scores, adjusted for a covariate or averaged by cluster."""
+    y, groups, x = (
+        rivals.scores(name, data["y"], data["groups"]),
+        data["groups"],
+        data["covariates"],
+    )
+    if x is not None and term != 1:
+        for rows in (groups == 0, groups == 1):
+            y[rows] -= np.outer(x[rows] - x.mean(), np.polyfit(x[rows], y[rows], 1)[0])
+    if data["clusters"] is not None:
+        y, groups = (rivals.cluster_means(each, data["clusters"]) for each in (y, groups))
+    return rivals.split_plot(term, y, groups.round().astype(int)) <= 0.05
+
+
+def _level(table, row, kind, name, sampler, effect, signs=(-1, 1)):
+    cells = []
     for column, (prepivot, count) in COLUMNS.items():
         rule = Rule(partial(rejects, kind, name, prepivot, ()), N_RESAMPLES)
-        yield Cell(table, row, column, rule, sampler, count)
+        cells.append(Cell(table, row, column, rule, sampler, count))
+    rival = partial(rival_of_pairs if kind is rp.PairedPermutationTest else by_scores, name)
+    cells.append(Cell(table, row, "rival", Rule(rival), sampler, 1000))
+    return with_power(cells, effect, signs=signs)
+
+
+def _beside_rivals(cells, name):
+    """Add the rival and the power to the default's cell of each term."""
+    pairs = {cell.column: f"{cell.column}, rival" for cell in cells if cell.column in TERMS}
+    for term, column in pairs.items():
+        rule = Rule(partial(rival_of_term, name, TERMS.index(term)))
+        cells.append(cells[0]._replace(column=column, test=rule, n_data_sets=600))
+    return with_power(cells, detectable(15, 2), pairs, 100)
 
 
 def _shapes(name):
@@ -151,14 +197,22 @@ def _shapes(name):
     return ["normal", "Laplace" if is_symmetric else "moderate skew"]
 
 
+def _effect_with_covariates(name, shape):
+    """The covariate explains two thirds of the variance of a mean, and less of other scores."""
+    if name == "variance":
+        return np.expm1(detectable(22) * spread(shape, name) * standard_error((0.7, 0.7), (25, 75)))
+    sd = np.sqrt(spread(shape, name) ** 2 - 0.55) * (1.5 if name == "ratio" else 1)
+    return detectable(22) * sd * standard_error((3, 1), (25, 75))
+
+
 def _covariates():
     groups = rp.StudentizedPermutationTest
     for name, effect in EFFECTS.items():
         for shape in _shapes(name):
             sampler = with_a_covariate(name, (25, 75), shape, sd_ratio=3)
-            yield from _level(
-                "any statistic level", f"{name}; covariates; {shape}", groups, name, sampler
-            )
+            row, shift = f"{name}; covariates; {shape}", _effect_with_covariates(name, shape)
+            signs = (1,) if name == "variance" else (-1, 1)
+            yield from _level("any statistic level", row, groups, name, sampler, shift, signs)
         sampler = with_a_covariate(name, (80, 80), effect=effect)
         for column, without in [("with covariates", ()), ("without", ("covariates",))]:
             rule = Rule(partial(rejects, groups, name, "auto", without), N_RESAMPLES)
@@ -171,13 +225,17 @@ def _ranks_and_pairs():
         "8, 16 and 12 clusters": {"strata": [(8, 16, 12)], "rows": (4, 4)},
     }.items():
         kind, sampler = rp.StudentizedPermutationTest, design(**layout, sd_ratio=3)
-        yield from _level("any statistic level", f"wilcoxon; {row}", kind, "wilcoxon", sampler)
+        row, effect = f"wilcoxon; {row}", effect_in(**layout, sd_ratio=3)
+        yield from _level("any statistic level", row, kind, "wilcoxon", sampler, effect)
     for name, shape in [
         *itertools.product(["mean", "median", "signed_rank", "wilcoxon"], ["normal"]),
         ("mean", "moderate skew"),
     ]:
         row, sampler = f"{name}; 15 clusters of pairs; {shape}", clusters_of_pairs(15, shape)
-        yield from _level("any statistic level", row, rp.PairedPermutationTest, name, sampler)
+        effect = detectable(14) * 2.8 * np.sqrt(0.47 / 15)  # 0.47 is the design effect over 6.
+        yield from _level(
+            "any statistic level", row, rp.PairedPermutationTest, name, sampler, effect
+        )
 
 
 def _visits():
@@ -191,7 +249,7 @@ def _visits():
         is_basic, shape = len(settings) == 1, _shapes(name)[1]
         if is_basic and name == "mean":
             continue
-        sampler = at_visits(name, shape=shape, **settings)
+        sampler, cells = at_visits(name, shape=shape, **settings), []
         for prepivot, count in list(COLUMNS.values())[: 1 + is_basic]:
             known = {}
             for i, term in enumerate(TERMS):
@@ -200,12 +258,15 @@ def _visits():
                     f"{name}; {layout}; {shape}",
                     term + ", exact test alone" * (not prepivot),
                 )
-                yield Cell("any statistic visits", row, heading, rule, sampler, min(count, 600))
+                cells.append(
+                    Cell("any statistic visits", row, heading, rule, sampler, min(count, 600))
+                )
+        yield from _beside_rivals(cells, name)
 
 
 def _with_shifts(sampler, shifts):
-    def shifted(rng):
-        data = sampler(rng)
+    def shifted(rng, effect=0.0):
+        data = sampler(rng, effect)
         return {**data, "y": data["y"] + np.array(shifts)[data["groups"]]}
 
     return shifted
@@ -217,7 +278,8 @@ def _beside_other_effects():
     for name, (i, term) in itertools.product(["median", "trimmed mean"], enumerate(TERMS)):
         sampler = _with_shifts(at_visits(name, (15, 30), "normal"), shifts[i])
         rule = Rule(partial(term_rejects, name, "auto", {}, i), N_RESAMPLES)
-        yield Cell("any statistic other effects", name, term, rule, sampler, 300)
+        cell = Cell("any statistic other effects", name, term, rule, sampler, 300)
+        yield from _beside_rivals([cell], name)
 
 
 def cells():

@@ -9,8 +9,17 @@ import numpy as np
 import robustperm as rp
 from robustperm.exceptions import _collecting
 from tests.studies import grid, rivals
-from tests.studies.cells import Cell, Rule
-from tests.studies.shapes import HELD_OUT, TUNING, centre, draw, wilcoxon_shift
+from tests.studies.cells import Cell, Rule, detectable, with_power
+from tests.studies.shapes import (
+    HELD_OUT,
+    TUNING,
+    centre,
+    draw,
+    spread,
+    standard_error,
+    wilcoxon_effect,
+    wilcoxon_shift,
+)
 
 N_RESAMPLES = 399
 RATIOS = (0.25, 1, 4)
@@ -18,10 +27,14 @@ TWO = ((40, 40), (25, 55), (15, 65))
 
 
 def located(statistic):
+    """In this and the other designs, a sampler's ``effect`` is in standard errors."""
+
     def design(shape, ratio, sizes):
         scales = (ratio, np.sqrt(ratio) if len(sizes) == 4 else 1, 1, 1)
-        return lambda rng: {
+        error = spread(shape, statistic) * standard_error(scales, sizes)
+        return lambda rng, effect=0.0: {
             name: scale * (draw(rng, shape, size) - centre(shape, statistic))
+            + effect * error * (name == "a")
             for name, scale, size in zip("abcd", scales, sizes, strict=False)
         }
 
@@ -29,40 +42,50 @@ def located(statistic):
 
 
 def ranks(shape, ratio, sizes):
-    return lambda rng: {
-        "a": ratio * draw(rng, shape, sizes[0]),
+    return lambda rng, effect=0.0: {
+        "a": ratio * draw(rng, shape, sizes[0])
+        - (effect and wilcoxon_effect(shape, ratio, sizes, effect)),
         "b": draw(rng, shape, sizes[1]) + wilcoxon_shift(shape, ratio),
     }
 
 
 def variances(shape, other, sizes):
     """The second group has the same distribution, a large shift, or a normal distribution."""
-    return lambda rng: {
-        "a": draw(rng, shape, sizes[0]),
-        "b": draw(rng, "normal" if other == "normal" else shape, sizes[1]) + 20 * (other == "far"),
+    second = "normal" if other == "normal" else shape
+    error = standard_error([spread(shape, "variance"), spread(second, "variance")], sizes)
+    return lambda rng, effect=0.0: {
+        "a": draw(rng, shape, sizes[0]) * np.exp(effect * error),
+        "b": draw(rng, second, sizes[1]) + 20 * (other == "far"),
     }
 
 
 def correlations(shape, ratio, sizes):
-    mixing = np.array([[1, 0.5], [0, np.sqrt(0.75)]])
-    return lambda rng: {
-        "a": ratio * draw(rng, shape, (sizes[0], 2)) @ mixing,
-        "b": draw(rng, shape, (sizes[1], 2)) @ mixing,
+    def mixing(effect):
+        """The effect adds to Fisher's z of a correlation of 0.5."""
+        step = np.tanh(effect * standard_error((1, 1), np.subtract(sizes, 3)))
+        rho = (0.5 + step) / (1 + 0.5 * step)
+        return np.array([[1, rho], [0, np.sqrt(1 - rho**2)]])
+
+    return lambda rng, effect=0.0: {
+        "a": ratio * draw(rng, shape, (sizes[0], 2)) @ mixing(effect),
+        "b": draw(rng, shape, (sizes[1], 2)) @ mixing(0.0),
     }
 
 
 def responses(count):
     mixing = np.linalg.cholesky(0.5 ** np.abs(np.subtract.outer(*[np.arange(count)] * 2))).T
+    step = np.sqrt(3 / (count + 2))  # In every response, this has a Mahalanobis length of 1.
     return lambda shape, ratio, sizes: (
-        lambda rng: {
-            "a": ratio * draw(rng, shape, (sizes[0], count)) @ mixing,
+        lambda rng, effect=0.0: {
+            "a": ratio * draw(rng, shape, (sizes[0], count)) @ mixing
+            + effect * step * standard_error((ratio, 1), sizes),
             "b": draw(rng, shape, (sizes[1], count)) @ mixing,
         }
     )
 
 
 def one_mean(shape, ratio, sizes):
-    return lambda rng: draw(rng, shape, sizes[0])
+    return lambda rng, effect=0.0: draw(rng, shape, sizes[0]) + effect / np.sqrt(sizes[0])
 
 
 class Family(NamedTuple):
@@ -72,6 +95,7 @@ class Family(NamedTuple):
     pvalue: Callable
     sizes: tuple = TWO
     ratios: tuple = RATIOS
+    n_responses: int = 1
 
     def test(self, **options):
         if self.design is one_mean:
@@ -100,8 +124,12 @@ FAMILIES = {
     "one mean": Family(
         None, one_mean, "Student's t", rivals.student_t, ((20,), (40,), (80,)), (1,)
     ),
-    "5 responses": Family("mean", responses(5), "Hotelling's test", rivals.hotelling),
-    "15 responses": Family("mean", responses(15), "Hotelling's test", rivals.hotelling),
+    "5 responses": Family(
+        "mean", responses(5), "Hotelling's test", rivals.hotelling, n_responses=5
+    ),
+    "15 responses": Family(
+        "mean", responses(15), "Hotelling's test", rivals.hotelling, n_responses=15
+    ),
 }
 FAILING = ("variances", "15 responses")  # In some design, the type I error rate exceeds 8%.
 
@@ -131,6 +159,15 @@ def _cells(table, row, family, sampler, columns):
         counts["default"] = 1000
     for column in columns:
         yield Cell(table, row, column, tests[column], sampler, counts[column])
+
+
+def _level_and_power(table, row, family, design, columns):
+    sizes, d = design[-1], family.n_responses
+    effect = detectable(sum(sizes) - d if d > 1 else sizes[0], max(d, len(sizes) - 1))
+    cells = _cells(table, row, family, family.design(*design), columns)
+    is_slow = sizes[0] < 2 * d
+    count = (50 if table == "held out" else 100) if is_slow else 200
+    return with_power(cells, effect, n_data_sets=count)
 
 
 def _label(shape, ratio, sizes):
@@ -176,8 +213,8 @@ def cells():
         # Two means have their 27 designs in `grid`.
         all_sizes = [(8, 24)] if family is two_means else family.sizes
         for design in itertools.product(TUNING, family.ratios, all_sizes):
-            sampler, columns = family.design(*design), three + ["warned"] * (name in FAILING)
-            yield from _cells(f"level of {name}", _label(*design), family, sampler, columns)
+            row, columns = _label(*design), three + ["warned"] * (name in FAILING)
+            yield from _level_and_power(f"level of {name}", row, family, design, columns)
         for ratio in family.ratios[1:] or family.ratios:
             row, sampler = f"{name}; {ratio}", _with_an_effect(name, family, ratio)
             yield from _cells("default power", row, family, sampler, three)
@@ -191,6 +228,5 @@ def cells():
         # No shift of counts with unequal variances makes the medians or the ranks equal.
         if shape != "counts" or name not in ("medians", "wilcoxon"):
             sizes = family.sizes[0 if name == "one mean" else -1]
-            sampler = family.design(shape, family.ratios[-1], sizes)
-            columns = ["default", "rival", "warned"]
-            yield from _cells("held out", f"{name}; {shape}", family, sampler, columns)
+            design, columns = (shape, family.ratios[-1], sizes), ["default", "rival", "warned"]
+            yield from _level_and_power("held out", f"{name}; {shape}", family, design, columns)

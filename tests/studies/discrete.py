@@ -8,20 +8,25 @@ from scipy import stats
 
 import robustperm as rp
 from robustperm import StudentizedPermutationTest as Test
-from tests.studies.cells import Cell, Rule
-from tests.studies.rivals import mood, rival
+from tests.studies.cells import Cell, Rule, with_power
+from tests.studies.rivals import brown_forsythe, mood, rival
 
 PEAKED, FLAT = np.array([[5, 10, 70, 10, 5], [23, 22, 10, 22, 23]]) / 100
 AGREEING = np.array([5, 10, 30, 35, 20]) / 100
 
 
 def events(*groups):
-    return lambda rng: {i: (rng.random(n) < p).astype(float) for i, (n, p) in enumerate(groups)}
+    """An ``effect`` adds to the last group's probability."""
+    return lambda rng, effect=0.0: {
+        i: (rng.random(n) < p + effect * (i == len(groups) - 1)).astype(float)
+        for i, (n, p) in enumerate(groups)
+    }
 
 
 def scales(*groups):
-    return lambda rng: {
-        i: rng.choice(5, n, p=probabilities) + 1.0 for i, (n, probabilities) in enumerate(groups)
+    return lambda rng, effect=0.0: {
+        i: rng.choice(5, n, p=probabilities) + 1.0 + effect * i
+        for i, (n, probabilities) in enumerate(groups)
     }
 
 
@@ -32,6 +37,11 @@ def counts(*groups):
 def chi_square(*samples):
     table = np.array([(x.sum(), len(x) - x.sum()) for x in samples])
     return stats.chi2_contingency(table, correction=False).pvalue if table.sum(0).all() else 1.0
+
+
+def wald_interaction(*samples):
+    means, variances = np.array([(x.mean(), x.var() / len(x)) for x in samples]).T
+    return stats.chi2.sf((means @ [1, -1, -1, 1]) ** 2 / variances.sum(), 1)
 
 
 def safe_mood(*samples):
@@ -86,12 +96,12 @@ def _rates():
         "level: interaction of 5%, 15%, 30% and 40% of 20, 60, 60 and 20": (
             interaction,
             events((20, 0.05), (60, 0.15), (60, 0.3), (20, 0.4)),
-            None,
+            wald_interaction,
         ),
         "level: variances of 25% and 75% of 100": (
             {"statistic": "variance"},
             events((100, 0.25), (100, 0.75)),
-            None,
+            brown_forsythe,
         ),
         "level: medians of a peaked scale (200) and a flat one (50)": (
             {"statistic": "median"},
@@ -104,12 +114,16 @@ def _rates():
             safe_mood,
         ),
     }
+    # By rival: 2 standard errors of the arcsine, 2.8 of the contrast, and a point of the scale.
+    effects = {chi_square: 0.055, wald_interaction: 0.39, brown_forsythe: 0.15, safe_mood: 1}
     for row, (options, sampler, classical) in designs.items():
-        for column, prepivot in PREPIVOTS.items():
-            test = Test(prepivot=prepivot, n_resamples=399, **options)
-            yield Cell("discrete rates", row, column, test, sampler, 4000)
-        if classical:
-            yield Cell("discrete rates", row, "rival", rival(classical), sampler, 4000)
+        tests = {
+            column: Test(prepivot=prepivot, n_resamples=399, **options)
+            for column, prepivot in PREPIVOTS.items()
+        }
+        tests["rival"] = rival(classical)
+        rates = [Cell("discrete rates", row, *test, sampler, 4000) for test in tests.items()]
+        yield from with_power(rates, effects[classical], signs=(1,)) if "level" in row else rates
 
 
 def _intervals():

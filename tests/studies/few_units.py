@@ -6,26 +6,40 @@ import numpy as np
 from scipy import stats
 
 import robustperm as rp
-from tests.studies.cells import Cell, Rule
+from tests.studies.cells import Cell, Rule, detectable, with_power
 
 N_RESAMPLES = 399
 BLOCKS = [(3, 4), (3, 6), (3, 8), (4, 4), (4, 6), (5, 5), (5, 7), (6, 4), (6, 8)]
 # On each side of the threshold, which is 3 residual degrees of freedom for each effect.
 NEAR_THE_THRESHOLD = [(7, 3), (8, 3), (8, 4), (10, 4), (11, 4), (16, 8), (22, 8), (23, 8)]
+# Each adds a trend, scaled to its spread, in a way that keeps the kind of its values.
 ERRORS = {
-    "normal": lambda rng, shape: rng.normal(size=shape),
-    "one SD of 4": lambda rng, shape: rng.normal(size=shape) * np.r_[4, np.ones(shape[1] - 1)],
-    "exponential": lambda rng, shape: rng.exponential(size=shape),
-    "ratings": lambda rng, shape: rng.integers(1, 6, shape).astype(float),
-    "mostly zero": lambda rng, shape: rng.exponential(size=shape) * (rng.random(shape) < 0.3),
-    "binary": lambda rng, shape: 1.0 * (rng.random(shape) < 0.4),
+    "normal": lambda rng, size, trend: rng.normal(size=size) + trend,
+    "one SD of 4": lambda rng, size, trend: (
+        rng.normal(size=size) * np.r_[4, np.ones(size[1] - 1)] + np.sqrt(1 + 15 / size[1]) * trend
+    ),
+    "exponential": lambda rng, size, trend: rng.exponential(size=size) + trend,
+    "ratings": lambda rng, size, trend: np.clip(
+        rng.integers(1, 6, size) + _steps(1.8 * (trend - trend.mean()), size[0]), 1, 5
+    ),
+    "mostly zero": lambda rng, size, trend: (
+        rng.exponential(size=size) * (rng.random(size) < 0.3 + 0.5 * (trend - trend.mean()))
+    ),
+    "binary": lambda rng, size, trend: (
+        1.0 * (rng.random(size) < 0.4 + 0.5 * (trend - trend.mean()))
+    ),
 }
 
 
-def blocks(shape, errors, effect, rng):
+def _steps(trend, n_blocks):
+    """Return whole numbers for each block, whose means over the blocks are near the trend."""
+    return np.floor(trend + (np.arange(n_blocks)[:, None] + 0.5) / n_blocks)
+
+
+def blocks(shape, errors, rng, effect=0.0):
     """``y[block, treatment]``. The treatments' means rise evenly, by less in larger designs."""
     trend = effect * np.linspace(0, 1, shape[1]) * np.sqrt(60 / np.prod(shape))
-    return ERRORS[errors](rng, shape) + trend + 3 * rng.integers(4, size=(shape[0], 1))
+    return ERRORS[errors](rng, shape, trend) + 3 * rng.integers(4, size=(shape[0], 1))
 
 
 def _in_strata(settings, seed, y):
@@ -78,14 +92,18 @@ def cells():
     for shape in BLOCKS:
         row = "{} x {}".format(*shape)
         for table, effect, count in [("blocks level", 0, 3000), ("blocks power", 1.2, 1000)]:
-            sampler = partial(blocks, shape, "normal", effect)
-            yield from _block_cells(table, row, sampler, columns, count)
+            sampler = partial(blocks, shape, "normal", effect=effect)
+            for cell in _block_cells(table, row, sampler, columns, count):
+                yield cell._replace(rival="Friedman" * (effect > 0 and cell.column in columns[:2]))
     for errors in list(ERRORS)[1:]:
         for shape in [(3, 4), (6, 8), (10, 4)]:
-            row, sampler = "{}; {} x {}".format(errors, *shape), partial(blocks, shape, errors, 0)
-            yield from _block_cells("blocks shapes", row, sampler, ["default", "Friedman"], 1500)
+            row, sampler = "{}; {} x {}".format(errors, *shape), partial(blocks, shape, errors)
+            level = _block_cells("blocks shapes", row, sampler, ["default", "Friedman"], 1500)
+            effect = detectable(np.prod(np.subtract(shape, 1)), shape[1] - 1)
+            effect /= np.sqrt(60 * np.linspace(0, 1, shape[1]).var())
+            yield from with_power(level, effect, "Friedman")
     for shape in NEAR_THE_THRESHOLD:
-        row, sampler = "{} x {}".format(*shape), partial(blocks, shape, "normal", 1.2)
+        row, sampler = "{} x {}".format(*shape), partial(blocks, shape, "normal", effect=1.2)
         columns = ["default", "repeated measures", "Wald", "Friedman"]
         yield from _block_cells("blocks threshold", row, sampler, columns, 600)
     for sizes, n_visits, sd, is_skewed in [

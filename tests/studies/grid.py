@@ -51,4 +51,5 @@ def cells():
                     test,
                     design(SKEWS[skew], ratio, m, n, effect),
                     4000 if column in ("Welch's t", "default", "studentized") else 2000,
+                    "Welch's t" if effect and column == "default" else "",
                 )

@@ -8,12 +8,15 @@ from scipy import stats
 
 from robustperm import StudentizedPermutationTest as Test
 from robustperm.multitest.comparisons import Comparisons
-from tests.studies.cells import Cell, Rule
+from tests.studies.cells import Cell, Rule, detectable, with_power
+from tests.studies.shapes import standard_error
 
 
 def normal_groups(sizes, deviations, means):
     parts = list(zip("abcd", means, deviations, sizes, strict=False))
-    return lambda rng: {name: rng.normal(mean, sd, n) for name, mean, sd, n in parts}
+    return lambda rng, effect=0.0: {
+        name: rng.normal(mean + effect * (name == "a"), sd, n) for name, mean, sd, n in parts
+    }
 
 
 def misses(options, truth, seed, data):
@@ -83,8 +86,13 @@ def cells():
         # Pairs come as b - a, c - a, d - a, c - b, d - b, d - c.
         for case, offset, nulls in [("all equal", 0, range(6)), ("last far off", 100, [0, 1, 3])]:
             sampler = normal_groups(sizes, deviations, (0, 0, 0, offset))
-            for column, rule in {
+            rules = {
                 "default": partial(errs, list(nulls)),
                 "Games-Howell": partial(games_howell_errs, nulls),
-            }.items():
-                yield Cell("familywise error", f"{row}; {case}", column, Rule(rule), sampler, 4000)
+            }
+            level = (
+                Cell("familywise error", f"{row}; {case}", column, Rule(rule), sampler, 4000)
+                for column, rule in rules.items()
+            )
+            effect = detectable(sizes[0], n_tests=6) * standard_error(deviations, sizes[:3])
+            yield from with_power(level, effect, "Games-Howell")

@@ -7,8 +7,8 @@ from scipy import stats
 from sklearn.feature_selection import f_classif
 
 import robustperm as rp
-from tests.studies.cells import Cell, Rule
-from tests.studies.shapes import draw
+from tests.studies.cells import Cell, Rule, detectable, with_power
+from tests.studies.shapes import draw, standard_error
 
 N_MARKERS = 5
 
@@ -55,11 +55,16 @@ def stacked(*parts):
 
 
 def genes(marker_mean, sizes=(30, 1200)):
-    """Poisson counts whose means are lognormal about 0.1. The markers come first."""
+    """Poisson counts whose means are lognormal about 0.1. The markers come first.
 
-    def sampler(rng):
+    Here and below, a sampler's ``effect`` moves one column by that many standard errors.
+    """
+
+    def sampler(rng, effect=0.0):
         means = rng.lognormal(np.log(0.1), 1, 200)
         first_means = means + marker_mean * (np.arange(200) < N_MARKERS)
+        if effect:  # On the scale of square roots, and upwards since the counts are near 0.
+            first_means[0] = (np.sqrt(means[0]) + abs(effect) / np.sqrt(4 * sizes[0])) ** 2
         return stacked(
             *(
                 rng.poisson(m, (n, 200))
@@ -73,12 +78,13 @@ def genes(marker_mean, sizes=(30, 1200)):
 def correlated(*groups, shift=0.0):
     """50 normal columns. Each group is a size and a correlation."""
 
-    def sampler(rng):
+    def sampler(rng, effect=0.0):
         parts = [
             np.sqrt(r) * rng.normal(size=(n, 1)) + np.sqrt(1 - r) * rng.normal(size=(n, 50))
             for n, r in groups
         ]
         parts[0][:, :N_MARKERS] += shift * np.sqrt(1 / len(parts[0]) + 1 / len(parts[1]))
+        parts[0][:, 0] += effect * standard_error((1, 1, 1), [len(part) for part in parts])
         return stacked(*parts)
 
     return sampler
@@ -87,7 +93,15 @@ def correlated(*groups, shift=0.0):
 def heteroscedastic(shape, m, n):
     """The first group's standard deviation runs from a quarter of the other's to four times it."""
     ratios = np.geomspace(0.25, 4, 50)
-    return lambda rng: stacked(ratios * draw(rng, shape, (m, 50)), draw(rng, shape, (n, 50)))
+
+    def sampler(rng, effect=0.0):
+        first, second = ratios * draw(rng, shape, (m, 50)), draw(rng, shape, (n, 50))
+        if effect:
+            column = rng.integers(50)
+            first[:, column] += effect * standard_error((ratios[column], 1), (m, n))
+        return stacked(first, second)
+
+    return sampler
 
 
 def errs(method, seed, *data):
@@ -124,10 +138,17 @@ EFFECTS = {
 
 
 def cells():
+    for row, sampler in NULLS.items():
+        count = 500 if "counts" in row else 2000
+        level = (
+            Cell("columns error", row, column, Rule(partial(errs, method)), sampler, count)
+            for column, method in METHODS.items()
+        )
+        effect = 5.0 if "counts" in row else detectable(60, n_tests=50)
+        yield from with_power(
+            level, effect, "f_classif, Holm", 100 if "correlations" in row else 50
+        )
     for column, method in METHODS.items():
-        for row, sampler in NULLS.items():
-            count = 500 if "counts" in row else 2000
-            yield Cell("columns error", row, column, Rule(partial(errs, method)), sampler, count)
         for row, sampler in EFFECTS.items():
             count, rule = 300 if "counts" in row else 2000, Rule(partial(finds_a_marker, method))
             yield Cell("columns power", row, column, rule, sampler, count)

@@ -8,10 +8,14 @@ import pandas as pd
 from scipy import stats
 
 import robustperm as rp
-from tests.studies.cells import Cell, Rule
+from tests.studies import rivals
+from tests.studies.cells import Cell, Rule, detectable, with_power
+from tests.studies.shapes import standard_error
 
 N_RESAMPLES, N_VISITS = 199, 4
 TERMS = ["group", "visit", "group:visit"]
+# Gains by the last visit, in standard errors of a complete visit, for a power of about 80%.
+GAIN, GAIN_OF_PAIRS = 4.6, 3.2
 # The sizes, the first group's SD, how subjects are lost, and whether the data are skewed.
 DESIGNS = {
     "by chance, 25 and 25": ((25, 25), 1, "chance", False),
@@ -76,9 +80,9 @@ def _rules(find, n_resamples):
     known = {}
 
     def rejects(term, seed, y, groups):
-        if seed not in known:
-            known[seed] = find(seed, y, groups)
-        return known[seed][term] <= 0.05
+        if (key := (seed, np.nansum(y))) not in known:
+            known[key] = find(seed, y, groups)
+        return known[key][term] <= 0.05
 
     return {term: Rule(partial(rejects, term), n_resamples) for term in TERMS}
 
@@ -88,24 +92,28 @@ def _pair_rejects(missing, seed, first, second):
     return test.fit(first, second).pvalue <= 0.05
 
 
-def _pairs(loss, effect, rng):
+def _by_mmrm(seed, *data):
+    return rivals.mmrm(np.column_stack(data)) <= 0.05
+
+
+def _pairs(loss, rng, effect=0.0):
     y = trial((0, 40), 1, loss, False, rng, effect, n_visits=2)[0]
     return y[:, 0], y[:, 1]
 
 
-def _one_group(size, n_visits, is_skewed, rng):
+def _one_group(size, n_visits, is_skewed, rng, effect=0.0):
     """The subjects whose last value was high tend to leave."""
-    return trial((0, size), 1, "opposite", is_skewed, rng, n_visits=n_visits)[0]
+    return trial((0, size), 1, "opposite", is_skewed, rng, effect / size**0.5, n_visits)[0]
 
 
-def _as_pairs(size, is_skewed, rng):
-    return tuple(_one_group(size, 2, is_skewed, rng).T)
+def _as_pairs(size, is_skewed, rng, effect=0.0):
+    return tuple(_one_group(size, 2, is_skewed, rng, effect).T)
 
 
-def _beyond_a_cutoff(size, errors, rng):
+def _beyond_a_cutoff(size, errors, rng, effect=0.0):
     """The third with the highest first values leave. The second value is linear in the first."""
     first = errors(rng, size)
-    second = 0.6 * first + 0.8 * errors(rng, size)
+    second = 0.6 * first + 0.8 * errors(rng, size) + effect * first.std() / np.sqrt(size / 2)
     return first, np.where(first > np.quantile(first, 2 / 3), np.nan, second)
 
 
@@ -117,9 +125,10 @@ HELD_OUT = {
 }
 
 
-def _mostly_zero(size, is_binary, rng):
+def _mostly_zero(size, is_binary, rng, effect=0.0):
     """Half of those with a first value above 0 leave, and a tenth of the others."""
     z = rng.multivariate_normal([0, 0], [[1, 0.7], [0.7, 1]], size).T
+    z[1] += 1.4 * abs(effect) / size**0.5  # Upwards, and further since most values are 0.
     first, second = 1.0 * (z > 1.3) if is_binary else np.maximum(z - 0.7, 0)
     return first, np.where(rng.random(size) < np.where(first > 0, 0.5, 0.1), np.nan, second)
 
@@ -154,21 +163,27 @@ def _dropout_designs():
 def _default_cells():
     """Selective dropout under the default settings, beside the analysis of those who complete."""
     for row, (kind, sampler) in _dropout_designs():
-        for column, settings in {"default": {}, "drop": {"missing": "drop"}}.items():
-            test = kind(n_resamples=N_RESAMPLES, **settings)
-            yield Cell("selective dropout", row, column, test, sampler, 1000)
+        make = partial(kind, n_resamples=N_RESAMPLES)
+        tests = {"default": make(), "drop": make(missing="drop"), "MMRM": Rule(_by_mmrm)}
+        level = (Cell("selective dropout", row, *test, sampler, 1000) for test in tests.items())
+        yield from with_power(level, GAIN_OF_PAIRS if "pairs" in row else GAIN, "MMRM")
 
 
-def _two_by_three(sizes, sds, rng):
-    """The levels of b differ, and a has no effect at any of them."""
+def _two_by_three(sizes, sds, rng, effect=0.0):
+    """The levels of b differ, and a has no effect at any of them but ``effect`` at the first."""
     cell = np.repeat(np.arange(6), sizes)
-    y = rng.normal(size=len(cell)) * np.array(sds)[cell] + 2 * (cell % 3)
+    y = rng.normal(size=len(cell)) * np.array(sds)[cell] + 2 * (cell % 3) + effect * (cell == 0)
     return "y ~ a * b", pd.DataFrame({"y": y, "a": cell // 3, "b": cell % 3})
 
 
 def _any_simple_effect(seed, formula, data):
     test = rp.StudentizedPermutationTest(n_resamples=N_RESAMPLES, random_state=seed)
     return test.fit(formula, data).comparisons(by="b")["pvalue_adjusted"].min() <= 0.05
+
+
+def _any_by_welch(seed, formula, data):
+    y, cell = data.y.to_numpy(), (3 * data.a + data.b).to_numpy()
+    return rivals.welch_bonferroni(*((y[cell == b], y[cell == b + 3]) for b in range(3))) <= 0.05
 
 
 def _of_visits(table, row, sampler, methods):
@@ -181,23 +196,33 @@ def cells():
     yield from _default_cells()
     keep, drop = (partial(_by_permutation, missing) for missing in ("keep", "drop"))
     for row, design in DESIGNS.items():
-        methods = {"keep": (keep, 700), "completers": (drop, 200)}
-        yield from _of_visits("missing visits", row, partial(trial, *design), methods)
+        methods = {
+            "keep": (keep, 700),
+            "completers": (drop, 200),
+            "MixedLM": (_by_mixed_model, 100),
+        }
+        level = _of_visits("missing visits", row, partial(trial, *design), methods)
+        effect = GAIN * standard_error((design[1], 1), design[0])
+        pairs = {f"keep: {term}": f"MixedLM: {term}" for term in TERMS}
+        yield from with_power(level, effect, pairs, 100 if design[1] == 1 else 50)
     for row, loss in {"dropout by chance": "chance", "scattered gaps": "scattered"}.items():
         sampler = partial(trial, (50, 50), 1, loss, False, effect=0.7)
         methods = {"keep": (keep, 400), "completers": (drop, 400)}
         yield from _of_visits("missing visits power", row, sampler, methods)
     for row, sizes in {"12 in each cell": [12] * 6, "8 and 20": [8, 8, 8, 20, 20, 20]}.items():
         sampler = partial(_two_by_three, sizes, [4, 3, 2, 1, 1, 1])
-        rule = Rule(_any_simple_effect, N_RESAMPLES)
-        yield Cell("simple effects", row, "familywise error", rule, sampler, 1000)
+        rules = {
+            "familywise error": Rule(_any_simple_effect, N_RESAMPLES),
+            "Welch's t, Bonferroni": Rule(_any_by_welch),
+        }
+        level = (Cell("simple effects", row, *rule, sampler, 1000) for rule in rules.items())
+        effect = detectable(sizes[0], n_tests=3) * standard_error((4, 1), sizes[::3])
+        yield from with_power(level, effect, {"familywise error": "Welch's t, Bonferroni"}, 100)
     for row, loss, effect in [
         ("level, the highest leave", "opposite", 0.0),
         ("power, gaps by chance", "chance", 0.35),
     ]:
-        for missing in ("keep", "drop"):
-            rule = Rule(partial(_pair_rejects, missing), N_RESAMPLES)
-            yield Cell("missing partners", row, missing, rule, partial(_pairs, loss, effect), 600)
-    for row, design in DESIGNS.items():
-        methods = {"MixedLM": (_by_mixed_model, 100)}
-        yield from _of_visits("missing visits", row, partial(trial, *design), methods)
+        rules = {x: Rule(partial(_pair_rejects, x), N_RESAMPLES) for x in ("keep", "drop")}
+        rules["MMRM"], sampler = Rule(_by_mmrm), partial(_pairs, loss, effect=effect)
+        rates = [Cell("missing partners", row, *rule, sampler, 600) for rule in rules.items()]
+        yield from rates if effect else with_power(rates, GAIN_OF_PAIRS / 40**0.5, {"keep": "MMRM"})

@@ -5,25 +5,30 @@ from functools import partial
 
 import numpy as np
 import statsmodels.api as sm
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 import robustperm as rp
-from tests.studies.cells import Cell, Rule
+from tests.studies.cells import Cell, Rule, detectable, with_power
+from tests.studies.ratios import weighted_error
 
 N_RESAMPLES = 399
 FAMILIES = {"poisson": sm.families.Poisson, "binomial": sm.families.Binomial}
 
 
-def outcomes(family, n, treated=0, intercept=0.5, effect=0.0, dispersion=(0, 0), cluster=1):
+def outcomes(family, n, treated=0, intercept=0.5, slope=0.0, dispersion=(0, 0), cluster=1):
     """The first regressor is tested. It is normal and correlated with the second, or a treatment.
 
     ``dispersion`` is the variance of a gamma factor on the mean, for the controls and the treated.
+    The sampler's ``effect`` adds about that many standard errors to the slope.
     """
+    information = stats.logistic.pdf(intercept) if family == "binomial" else np.exp(intercept)
+    variances = 1 / information + cluster * np.array(dispersion)
+    error = np.sqrt(np.sum(variances / ([n - treated, treated] if treated else 1.5 * n)))
 
-    def sampler(rng):
+    def sampler(rng, effect=0.0):
         x, unit = rng.normal(size=(n, 3)), np.arange(n) // cluster
         x[:, 0] = np.arange(n) < treated if treated else 0.5 * x[:, 1] + 0.75**0.5 * x[:, 0]
-        linear = intercept + x @ [effect, 0.4, -0.3]
+        linear = intercept + x @ [slope + effect * error, 0.4, -0.3]
         if family == "binomial":
             y = rng.random(n) < special.expit(linear)
         else:
@@ -73,11 +78,12 @@ def wald(cov_type, seed, y, X, clusters=None, family=None, weights=None):
 def weighted(sigma, shape="normal"):
     """Two groups of 40, of which the treated have lognormal weights."""
 
-    def sampler(rng):
+    def sampler(rng, effect=0.0):
         treated, errors = np.arange(80) < 40, rng.normal(size=80)
         errors = rng.exponential(size=80) if shape == "exponential" else errors
         x = np.column_stack([treated, rng.normal(size=80)])
         weights = np.where(treated, rng.lognormal(0, sigma, 80), 1.0)
+        errors += effect * weighted_error(weights, treated) * treated
         return {"y": errors + x[:, 1], "X": x, "weights": weights}
 
     return sampler
@@ -93,7 +99,8 @@ def _log_loss(slope, shift):
 def predictions(metric, is_alike):
     """On average 20 positives in 100 rows, and two models whose metrics are equal.
 
-    Unless they are alike, the second has another scale, and its errors are of another kind.
+    Unless they are alike, the second has another scale, and its errors are of another kind. The
+    sampler's ``effect`` adds to the second model's scores of the positives.
     """
     bold = optimize.brentq(lambda b: _log_loss(b, -b * 1.6) - _log_loss(0.6, -1.8), 1.5, 6)
 
@@ -103,9 +110,10 @@ def predictions(metric, is_alike):
 
     strict = optimize.brentq(lambda cut: f1_at(cut) - f1_at(0.4), 1.1, 3)
 
-    def sampler(rng):
+    def sampler(rng, effect=0.0):
         y = rng.random(100) < 0.2
         errors = (rng.normal(size=100) + rng.normal(size=(2, 100))) / 2**0.5
+        errors[1] += effect * y
         old, new = errors + 1.5 * y
         if metric == "f1":
             old, new = old > 0.4, new > (0.4 if is_alike else strict)
@@ -126,11 +134,11 @@ def _average_precision(y, scores):
 
 
 def as_one_argument(sampler):
-    return lambda rng: (sampler(rng),)
+    return lambda rng, effect=0.0: (sampler(rng, effect),)
 
 
 def rule(function, first):
-    resamples = "" if function is wald else N_RESAMPLES
+    resamples = "" if function in (wald, jackknife) else N_RESAMPLES
     return Rule(partial(_with_keywords, function, first), resamples)
 
 
@@ -141,6 +149,38 @@ def _with_keywords(function, first, seed, data):
 def compared(metric, seed, y_true, predictions):
     test = rp.ModelComparisonTest(metric, n_resamples=N_RESAMPLES, random_state=seed)
     return test.fit(y_true, predictions).pvalue <= 0.05
+
+
+def _by_row(metric, y, scores):
+    """Return the metric of each row of labels and predictions."""
+    if metric == "f1":
+        return 2 * (y & scores).sum(axis=1) / (y.sum(axis=1) + scores.sum(axis=1))
+    if metric == "log_loss":
+        return -np.log(np.where(y, scores, 1 - scores)).mean(axis=1)
+    hits = np.take_along_axis(y, np.argsort(-scores), axis=1)
+    if metric == "roc_auc":
+        return np.mean(hits.cumsum(axis=1), axis=1, where=~hits) / y.sum(axis=1)
+    return np.mean(hits.cumsum(axis=1) / np.arange(1, y.shape[1] + 1), axis=1, where=hits)
+
+
+def jackknife(metric, seed, y_true, predictions):
+    """The jackknife t test. It is the paired t test for a loss, and near DeLong's for the AUC."""
+    n = len(y_true)
+    kept = np.nonzero(~np.eye(n, dtype=bool))[1].reshape(n, n - 1)
+    changes = np.subtract(*(_by_row(metric, y_true[kept], x[kept]) for x in predictions.values()))
+    return abs(changes.mean()) > stats.t.isf(0.025, n - 1) * changes.std() * np.sqrt(n - 1)
+
+
+def _of_predictors(row, column, metric, sampler, count=2000):
+    ours = Cell("predictors", row, column, rule(compared, metric), as_one_argument(sampler), count)
+    rival = ours._replace(
+        column=f"{column}, jackknife", test=rule(jackknife, metric), n_data_sets=1000
+    )
+    # The scores' difference has an SD of 1. Thresholds and precision use less of the scores.
+    # A rise would show little, since most positives are found already.
+    effect = detectable(20) * np.sqrt(1 / 20 + 1 / 80)
+    effect *= {"f1": 1.6, _average_precision: 1.2}.get(metric, 1)
+    return with_power([ours, rival], effect, {column: rival.column}, signs=(-1,))
 
 
 GENERALIZED = {
@@ -154,8 +194,8 @@ GENERALIZED = {
     "Poisson, 8 treated of 24 clusters of 5": outcomes(
         "poisson", 120, 40, dispersion=(0.3, 0.3), cluster=5
     ),
-    "power: Poisson, 50 rows": outcomes("poisson", 50, effect=0.34),
-    "power: logistic, 100 rows": outcomes("binomial", 100, intercept=0, effect=0.8),
+    "power: Poisson, 50 rows": outcomes("poisson", 50, slope=0.34),
+    "power: logistic, 100 rows": outcomes("binomial", 100, intercept=0, slope=0.8),
 }
 
 FEW_EVENTS = {
@@ -183,19 +223,23 @@ def cells():
         tests["default"] = rule(flips, "auto")
         if "treated of 60" in row or "rare" in row:
             tests["flips alone"] = rule(flips, None)
-        for column, test in tests.items():
-            yield Cell("generalized", row, column, test, as_one_argument(sampler))
+        rates = [Cell("generalized", row, *x, as_one_argument(sampler)) for x in tests.items()]
+        rival = "sandwich Wald" if "overdispersed" in row or "clusters" in row else "Wald"
+        if "rare" in row:  # Rare events cannot fall far, and a rise makes them less rare.
+            yield from with_power(rates, 2.0, rival, signs=(1,))
+        else:
+            yield from rates if "power" in row else with_power(rates, detectable(20), rival)
     for sigma, shape in [(1, "normal"), (1.5, "normal"), (1, "exponential")]:
         row, sampler = (
             f"{shape} errors; log weights with SD {sigma}",
             as_one_argument(weighted(sigma, shape)),
         )
-        yield Cell("weighted regression", row, "WLS with HC2", rule(wald, "HC2"), sampler)
-        yield Cell("weighted regression", row, "default", rule(flips, "auto"), sampler)
+        tests = {"WLS with HC2": rule(wald, "HC2"), "default": rule(flips, "auto")}
+        level = (Cell("weighted regression", row, *test, sampler) for test in tests.items())
+        yield from with_power(level, detectable(20), "WLS with HC2")
     for row, metric in {"AUC": "roc_auc", "F1": "f1", "log loss": "log_loss"}.items():
         for column, is_alike in {"alike": True, "on different scales": False}.items():
-            sampler = as_one_argument(predictions(metric, is_alike))
             count = 8000 if metric == "log_loss" and not is_alike else 2000
-            yield Cell("predictors", row, column, rule(compared, metric), sampler, count)
-    test, sampler = rule(compared, _average_precision), predictions("roc_auc", is_alike=True)
-    yield Cell("predictors", "average precision", "alike", test, as_one_argument(sampler))
+            yield from _of_predictors(row, column, metric, predictions(metric, is_alike), count)
+    sampler = predictions("roc_auc", is_alike=True)
+    yield from _of_predictors("average precision", "alike", _average_precision, sampler)

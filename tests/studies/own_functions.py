@@ -4,7 +4,8 @@ import numpy as np
 from scipy import stats
 
 import robustperm as rp
-from tests.studies.cells import Cell, Rule, samples
+from tests.studies.cells import Cell, Rule, detectable, samples, with_power
+from tests.studies.shapes import standard_error
 
 SHAPES = {
     "normal": lambda rng, n: rng.normal(size=n),
@@ -17,7 +18,8 @@ def scaled(shape, sds, sizes):
     def draw(sd):
         return lambda rng, n: sd * shape(rng, n)
 
-    return samples(*((draw(sd), n) for sd, n in zip(sds, sizes, strict=True)))
+    null = samples(*((draw(sd), n) for sd, n in zip(sds, sizes, strict=True)))
+    return lambda rng, effect=0.0: {i: x + effect * (i == 0) for i, x in null(rng).items()}
 
 
 def alexander_govern(*samples, axis=0):
@@ -40,8 +42,10 @@ def cells():
     for name, shape in SHAPES.items():
         for sds in [(1, 1, 1), (3, 1, 1)]:
             row, sampler = f"{name}; {sds[0]}", scaled(shape, sds, (20, 40, 60))
-            for column, test in tests.items():
-                yield Cell("own functions", row, column, test, sampler, 1000)
+            level = (Cell("own functions", row, *test, sampler, 1000) for test in tests.items())
+            sd = shape(np.random.default_rng(0), 10_000).std()
+            effect = detectable(20, 2) * sd * standard_error(sds, (20, 40, 60))
+            yield from with_power(level, effect, {"own form": "scipy alone"})
     for sizes in [(13, 21), (51, 101)]:
         for sds, shift in [((5, 1), 0), ((1, 1), 3 / np.sqrt(sizes[0]))]:
             row = f"{'power' if shift else 'level'}; {sizes[0]}, {sizes[1]}"

@@ -11,8 +11,9 @@ import statsmodels.api as sm
 from scipy import special
 
 import robustperm as rp
-from tests.studies.cells import Cell, Rule
-from tests.studies.shapes import centre, draw
+from tests.studies.cells import Cell, Rule, detectable, with_power
+from tests.studies.rivals import scores
+from tests.studies.shapes import centre, draw, spread
 
 N_RESAMPLES = 399
 Z = special.ndtri(0.975)
@@ -59,34 +60,49 @@ def shifted_groups(shape, sizes, sd_ratio, effect):
     return lambda rng: {"y": draw(rng, shape, len(groups)) * sds + shift, "groups": groups}
 
 
+def weighted_error(weights, is_first=None):
+    """Return the standard error of a weighted mean of values with SD 1, or of a difference."""
+    parts = [weights] if is_first is None else [weights[is_first], weights[~is_first]]
+    return np.sqrt(sum(w @ w / w.sum() ** 2 for w in parts))
+
+
 def weighted(shape, sizes, sigma, slope=0.0, about="mean"):
-    """The first group's weights are lognormal, and may rise with a normal response."""
+    """The first group's weights are lognormal, and may rise with a normal response.
+
+    The sampler's ``effect`` shifts that group, or its log SD if ``about`` is "variance", by that
+    many standard errors of a mean.
+    """
     groups = np.repeat([0, 1], sizes)
     is_first = groups == 0
 
-    def sampler(rng):
+    def sampler(rng, effect=0.0):
         z = rng.normal(size=len(groups))
         y = draw(rng, shape, len(groups)) - centre(shape, about)
         # Weighting by exp(sigma z) moves the mean of z to sigma.
         y = np.where(is_first, np.sqrt(1 - slope**2) * y + slope * (z - sigma), y)
-        return {"y": y, "groups": groups, "weights": np.exp(sigma * z * is_first)}
+        weights = np.exp(sigma * z * is_first)
+        shift = effect * weighted_error(weights, is_first) * is_first
+        y = y * np.exp(shift) if about == "variance" else y + shift
+        return {"y": y, "groups": groups, "weights": weights}
 
     return sampler
 
 
-def weighted_rates(rng):
-    data = weighted("normal", (40, 160), 1)(rng)
+def weighted_rates(rng, effect=0.0):
+    data = weighted("normal", (40, 160), 1)(rng, 1.3 * effect)  # The views' RMS over their mean.
     views = rng.geometric(0.3, len(data["y"]))
     return data | {"y": np.column_stack([views * (5 + data["y"]), views])}
 
 
-def weighted_events(rng):
-    data = weighted("normal", (40, 160), 1)(rng)
+def weighted_events(rng, effect=0.0):
+    """An effect is upwards, since the events are too few to show a fall."""
+    data = weighted("normal", (40, 160), 1)(rng, 1.4 * abs(effect))
     return data | {"y": 1.0 * (data["y"] > special.ndtri(0.8))}
 
 
-def weighted_pairs(rng):
-    return {"first": draw(rng, "moderate skew", 40), "weights": rng.lognormal(size=40)}
+def weighted_pairs(rng, effect=0.0):
+    first, weights = draw(rng, "moderate skew", 40), rng.lognormal(size=40)
+    return {"first": first + effect * weighted_error(weights), "weights": weights}
 
 
 def _fit(seed, data, **settings):
@@ -160,6 +176,23 @@ def least_squares(seed, data):
     return model.fit(cov_type="HC2", use_t=True).pvalues[1] <= 0.05
 
 
+def least_squares_of(statistic, seed, data):
+    """Least squares on the statistic's scores, on a ratio's rates, or on the pairs' differences."""
+    if "first" in data:
+        model = sm.WLS(data["first"], np.ones(len(data["first"])), data["weights"])
+        return model.fit(cov_type="HC2", use_t=True).pvalues[0] <= 0.05
+    y, weights = scores(statistic, data["y"], data["groups"]), data["weights"]
+    if y.ndim == 2:
+        y, weights = y[:, 0] / y[:, 1], weights * y[:, 1]
+    return least_squares(seed, data | {"y": y, "weights": weights})
+
+
+def _weights_row(row, ours, rival, sampler, count=2000, sd=1.0):
+    rules = {"default": Rule(ours), "WLS with HC2": Rule(rival)}
+    level = (Cell("weights level", row, *rule, sampler, count) for rule in rules.items())
+    return with_power(level, sd * detectable(20), "WLS with HC2")
+
+
 def _coverage(table, row, sampler, ours, delta, count=1000):
     yield Cell(table, row, "default", Rule(ours, N_RESAMPLES), sampler, count)
     yield Cell(table, row, "delta method", Rule(delta), sampler, count)
@@ -175,14 +208,12 @@ def _weights():
         "40, 40; weights rise with the response": ("normal", (40, 40), 1, 0.5),
     }
     for row, layout in layouts.items():
-        for column, rule in {
-            "default": partial(rejects, {}),
-            "WLS with HC2": least_squares,
-        }.items():
-            yield Cell("weights level", row, column, Rule(rule), weighted(*layout), 2000)
+        yield from _weights_row(row, partial(rejects, {}), least_squares, weighted(*layout))
     for statistic in ("median", "wilcoxon", "variance"):
-        rule, row = Rule(partial(rejects, {"statistic": statistic})), f"40, 40; normal; {statistic}"
-        yield Cell("weights level", row, "default", rule, weighted("normal", (40, 40), 1), 600)
+        rules = partial(rejects, {"statistic": statistic}), partial(least_squares_of, statistic)
+        about = "variance" if statistic == "variance" else "mean"
+        row, sampler = f"40, 40; normal; {statistic}", weighted("normal", (40, 40), 1, about=about)
+        yield from _weights_row(row, *rules, sampler, 600, spread("normal", statistic))
 
 
 def _other_weights():
@@ -191,7 +222,7 @@ def _other_weights():
         ("40, 160; a risk of 20%", partial(rejects, {}), weighted_events),
         ("40 pairs; moderate skew", rejects_of_pairs, weighted_pairs),
     ]:
-        yield Cell("weights level", row, "default", Rule(rule), sampler)
+        yield from _weights_row(row, rule, partial(least_squares_of, "mean"), sampler)
 
 
 def _lifts():

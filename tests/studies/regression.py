@@ -5,29 +5,41 @@ from functools import cache, partial
 
 import numpy as np
 import statsmodels.api as sm
-from scipy import stats
+from scipy import optimize, stats
 from sklearn.feature_selection import f_regression
 
 import robustperm as rp
-from tests.studies.cells import Cell, Rule
-from tests.studies.experiments import RATES
+from tests.studies.cells import Cell, Rule, detectable, with_power
+from tests.studies.experiments import COARSENESS, RATES
 from tests.studies.many_columns import errs, finds_a_marker, with_holm
-from tests.studies.shapes import draw
+from tests.studies.shapes import draw, standard_error
 
 N_RESAMPLES = 399
 
 
-def linear(n, regressor, errors, variance, slope=0.0):
-    """The first of four regressors is tested. The errors' variance may grow with it."""
+def slope_error(x, sds):
+    """Return the standard error of the least squares slope, given x and the errors' SDs."""
+    x = x - x.mean()
+    return np.linalg.norm(x * sds) / (x @ x)
 
-    def sampler(rng):
+
+def linear(n, regressor, errors, variance, slope=0.0):
+    """The first of four regressors is tested. The errors' variance may grow with it.
+
+    The sampler's ``effect`` adds that many standard errors to the slope.
+    """
+
+    def sampler(rng, effect=0.0):
         is_binary, others = regressor == "20% ones", rng.normal(size=(n, 3))
         x = 1.0 * (np.arange(n) < n / 5) if is_binary else draw(rng, regressor, n)
         sd = 1 + 3 * x if is_binary else np.hypot(0.5, x) if regressor in SYMMETRIC else 1.5 + x
-        residuals = (
-            RATES[errors](rng, rng.normal(size=n)) if errors in RATES else draw(rng, errors, n)
-        )
-        y = slope * x + (sd if variance == "growing" else 1) * residuals
+        sd = sd if variance == "growing" else 1
+        trend = effect * slope_error(x, sd) * x
+        if errors in RATES:
+            y = sd * RATES[errors](rng, rng.normal(size=n) + COARSENESS[errors] * trend)
+        else:
+            y = sd * draw(rng, errors, n) + trend
+        y += slope * x
         return {"y": y, "X": np.column_stack([x, others])}
 
     return sampler
@@ -35,11 +47,13 @@ def linear(n, regressor, errors, variance, slope=0.0):
 
 def clustered(n_clusters, treated):
     """Clusters of 5 to 40 rows, whose errors have twice the SD if they are treated."""
+    error = 0.7 * standard_error((2, 1), (treated, n_clusters - treated))  # 0.7 is a cluster's SD.
 
-    def sampler(rng):
+    def sampler(rng, effect=0.0):
         cluster = np.repeat(np.arange(n_clusters), rng.integers(5, 41, n_clusters))
         x, size = 1.0 * (cluster < treated), len(cluster)
         y = (1 + x) * (0.6 * rng.normal(size=n_clusters)[cluster] + rng.normal(size=size))
+        y += effect * error * x
         return {"y": y, "X": np.column_stack([x, rng.normal(size=size)]), "clusters": cluster}
 
     return sampler
@@ -106,19 +120,23 @@ def regression_cells():
 
     two = ["default", "robust t"]
     for design in TUNING:
-        yield from row_of("regression level", "; ".join(design), linear(60, *design))
+        level = row_of("regression level", "; ".join(design), linear(60, *design))
+        yield from with_power(level, detectable(12), "robust t")  # A fifth of the rows dominate.
         rule, sampler = Rule(misses_the_slope), linear(60, *design, slope=1.0)
         yield Cell("regression level", "; ".join(design), "interval misses", rule, sampler, 1000)
     for design, n in itertools.product(HELD_OUT, (30, 150)):
-        yield from row_of(
-            "regression held out", f"{n}; {'; '.join(design)}", linear(n, *design), two
-        )
+        level = row_of("regression held out", f"{n}; {'; '.join(design)}", linear(n, *design), two)
+        signs = (1,) if design[1] in ("binary", "mostly zero") else (-1, 1)  # Little room to fall.
+        effect = 2.2 if design[1] == "binary" else detectable(n // 5)
+        yield from with_power(level, effect, "robust t", signs=signs)
     for design in TUNING[2:4]:
         row = f"three coefficients; 60; {'; '.join(design)}"
-        yield from row_of("regression held out", row, linear(60, *design), two, 3)
+        level = row_of("regression held out", row, linear(60, *design), two, 3)
+        yield from with_power(level, detectable(12, 3), "robust t")
     for sizes in [(12, 4), (20, 5), (40, 10)]:
         row = f"{sizes[1]} of {sizes[0]} clusters treated"
-        yield from row_of("regression held out", row, clustered(*sizes), two)
+        level = row_of("regression held out", row, clustered(*sizes), two)
+        yield from with_power(level, detectable(sizes[1]), "robust t")
     for regressor, errors, slope in [
         ("normal", "normal", 0.35),
         ("normal", "strong skew", 0.35),
@@ -129,17 +147,21 @@ def regression_cells():
         yield from row_of("regression power", f"{regressor}; {errors}", sampler)
 
 
-def bivariate_t(rng, n):
-    return rng.normal(size=(2, n)) * np.sqrt(5 / rng.chisquare(5, n))
+def bivariate_t(rng, n, slope=0.0):
+    x, y = rng.normal(size=(2, n)) * np.sqrt(5 / rng.chisquare(5, n))
+    return x, y + slope * x
 
 
-def ring(rng, n):
+def ring(rng, n, slope=0.0):
     angle = rng.uniform(0, 2 * np.pi, n)
-    return np.cos(angle), np.sin(angle)
+    return np.cos(angle), np.sin(angle) + slope * np.cos(angle)
 
 
-def follows(shape, make):
-    return lambda rng, n: (x := draw(rng, shape, n), make(rng, x))
+def follows(shape, make, record=lambda rng, y: y):
+    return lambda rng, n, slope=0.0: (
+        x := draw(rng, shape, n),
+        record(rng, make(rng, x) + slope * x),
+    )
 
 
 # All three coefficients are 0, except that the ranks' are not in the last.
@@ -151,7 +173,7 @@ UNCORRELATED = {
     "V-shaped": follows("uniform", lambda rng, x: np.abs(x) + 0.17 * rng.normal(size=len(x))),
     "a circle": ring,
     "a five-point fan": follows(
-        "Laplace", lambda rng, x: RATES["five-point scale"](rng, x * rng.normal(size=len(x)))
+        "Laplace", lambda rng, x: x * rng.normal(size=len(x)), RATES["five-point scale"]
     ),
     "a skewed fan": follows("strong skew", lambda rng, x: (x + 1.2) * rng.normal(size=len(x))),
     "the same; skewed errors": follows(
@@ -196,6 +218,23 @@ def of_size(pair, n):
     return lambda rng: tuple(pair(rng, n))
 
 
+@cache
+def slope_for(pair, n, method, effect):
+    """Return the slope at which Fisher's z of the values or ranks is ``effect`` standard errors."""
+
+    def products(slope):
+        values = pair(np.random.default_rng(0), 20_000, slope)
+        values = values if method == "pearson" else stats.rankdata(values, axis=1)
+        return stats.zscore(values, axis=1).prod(axis=0)
+
+    target = np.tanh(effect * products(0.0).std() / np.sqrt(n))
+    return optimize.brentq(lambda slope: products(slope).mean() - target, -9, 9, xtol=1e-3)
+
+
+def sloped(pair, n, method):
+    return lambda rng, effect=0.0: pair(rng, n, effect and slope_for(pair, n, method, effect))
+
+
 def correlation_cells():
     rows = [("level", row, pair) for row, pair in UNCORRELATED.items()]
     rows += [
@@ -203,12 +242,15 @@ def correlation_cells():
     ]
     for (kind, row, pair), method in itertools.product(rows, PEERS):
         if method == "pearson" or "skewed errors" not in row:
-            for column, rule in [
-                (method.title(), rejects),
-                (PEERS[method].__name__, scipy_rejects),
-            ]:
-                test = Rule(partial(rule, method))
-                yield Cell(f"correlation {kind}", row, column, test, of_size(pair, 50))
+            default, peer = method.title(), PEERS[method].__name__
+            sampler = sloped(pair, 50, method) if kind == "level" else of_size(pair, 50)
+            both = [
+                Cell(f"correlation {kind}", row, column, Rule(partial(rule, method)), sampler)
+                for column, rule in [(default, rejects), (peer, scipy_rejects)]
+            ]
+            yield from (
+                with_power(both, detectable(48), {default: peer}) if kind == "level" else both
+            )
     for shape, rho, n in [
         ("normal", 0.5, 50),
         ("normal", 0.9, 20),
@@ -275,7 +317,8 @@ def selection_cells():
                 partial(sampler, effect=kind == "power"),
                 Rule(partial(rule, method)),
             )
-            yield Cell(f"selection {kind}", row, column, test, row_sampler, 1000)
+            rival = "f_regression, Holm" * (kind == "power" and method is not by_f_regression)
+            yield Cell(f"selection {kind}", row, column, test, row_sampler, 1000, rival)
 
 
 def cells():

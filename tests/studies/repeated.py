@@ -9,16 +9,30 @@ from scipy import stats
 from statsmodels.stats.anova import AnovaRM
 
 import robustperm as rp
-from tests.studies.cells import Cell, Rule
-from tests.studies.shapes import centre, draw
+from tests.studies.cells import Cell, Rule, detectable, with_power
+from tests.studies.rivals import split_plot
+from tests.studies.shapes import centre, draw, spread, standard_error
 
 N_DATA_SETS, N_RESAMPLES = 1000, 399
+
+
+def trend(covariance):
+    """Return a line over the visits whose mean and slope are each one standard error.
+
+    The mean is scaled down, since its test has fewer degrees of freedom than that of the visits.
+    """
+    d = len(covariance)
+    changes = np.diff(np.eye(d), axis=0)
+    slope = np.linalg.inv(changes @ covariance @ changes.T).sum() ** -0.5
+    mean = np.sqrt(covariance.mean()) * detectable(20) / detectable(20, d - 1)
+    return mean + slope * (np.arange(d) - (d - 1) / 2)
 
 
 def visits(sizes, n_visits, shape, slope=0.0):
     """Errors are autoregressive and their SD triples over the visits.
 
-    The first group has twice the SD, and a correlation of 0.2 where the others have 0.8.
+    The first group has twice the SD, and a correlation of 0.2 where the others have 0.8. The
+    sampler's ``effect`` is the multiple of a `trend` that is added to that group.
     """
     steps, sds = np.arange(n_visits), np.linspace(1, 3, n_visits)
     lags = np.abs(steps[:, None] - steps)
@@ -26,10 +40,11 @@ def visits(sizes, n_visits, shape, slope=0.0):
         np.linalg.cholesky(0.2**lags).T * 2 * sds,
         np.linalg.cholesky(0.8**lags).T * sds,
     ]
+    line = trend(sum(roots[min(g, 1)].T @ roots[min(g, 1)] / n for g, n in enumerate(sizes)))
 
-    def sampler(rng):
+    def sampler(rng, effect=0.0):
         parts = [draw(rng, shape, (n, n_visits)) @ roots[min(g, 1)] for g, n in enumerate(sizes)]
-        parts[0] += slope * steps / steps[-1]
+        parts[0] += slope * steps / steps[-1] + effect * line
         groups = np.repeat(np.arange(len(sizes)), sizes)
         return (np.vstack(parts), groups)[: 1 + (len(sizes) > 1)]
 
@@ -56,6 +71,10 @@ def anova(seed, y):
     return AnovaRM(data, "value", "index", ["variable"]).fit().anova_table["Pr > F"].item() <= 0.05
 
 
+def welch_james(place, seed, y, groups):
+    return split_plot(place, y, groups) <= 0.05
+
+
 def visit_cells():
     for (sizes, n_visits), shape in itertools.product(
         [((10,), 3), ((20,), 8), ((40,), 5), ((10, 20), 4), ((15, 40), 8), ((10, 20, 30), 3)],
@@ -65,12 +84,12 @@ def visit_cells():
         for term, place in list(terms.items())[: 3 if n_visits == 4 else 2]:
             row = f"{', '.join(map(str, sizes))}; {n_visits} visits; {shape}; {term}"
             tests = {"default": Term(place, "auto"), "pooled": Term(place, "pooled")}
-            for column, test in (
-                tests | {"AnovaRM": Rule(anova)} if len(sizes) == 1 else tests
-            ).items():
-                yield Cell(
-                    "visits level", row, column, test, visits(sizes, n_visits, shape), N_DATA_SETS
-                )
+            rival = "AnovaRM" if len(sizes) == 1 else "Welch-James"
+            tests[rival] = Rule(anova if len(sizes) == 1 else partial(welch_james, place))
+            sampler = visits(sizes, n_visits, shape)
+            level = (Cell("visits level", row, *x, sampler, N_DATA_SETS) for x in tests.items())
+            effect = detectable(sizes[0], n_visits - 1)
+            yield from with_power(level, effect, rival, 100 if len(sizes) == 1 else 200)
     for row, sampler, place in [
         ("20; 4 visits; visit", visits((20,), 4, "normal", 4), 0),
         ("15, 25; 4 visits; interaction", visits((15, 25), 4, "normal", 5), 2),
@@ -81,16 +100,18 @@ def visit_cells():
 
 def groups(sizes, sds, digits=9, shift=0.0):
     """Symmetric about one centre, so that all relative effects are one half."""
-    return lambda rng: {
-        g: (s * rng.normal(size=n) + shift * (g == 0)).round(digits)
+    error = standard_error(sds, sizes)
+    return lambda rng, effect=0.0: {
+        g: (s * rng.normal(size=n) + (shift + effect * error) * (g == 0)).round(digits)
         for g, (n, s) in enumerate(zip(sizes, sds, strict=True))
     }
 
 
 def pairs(n, shape, sd_ratio, about, digits=9, shift=0.0):
     """The first values are normal. The differences have ``about`` zero, or else the samples do."""
+    sd = np.hypot(0.6 * sd_ratio - 1, 0.8 * sd_ratio) if about == "samples" else 1
 
-    def sampler(rng):
+    def sampler(rng, effect=0.0):
         first, errors = rng.normal(size=n), draw(rng, shape, n)
         if about == "samples":
             second = sd_ratio * (0.6 * first + 0.8 * errors)
@@ -100,6 +121,7 @@ def pairs(n, shape, sd_ratio, about, digits=9, shift=0.0):
             second = (
                 first + errors - (UPPER_QUARTILE if about == "quartile" else centre(shape, about))
             )
+        second += effect * sd * spread(shape, about) / np.sqrt(n)
         return first.round(digits), (second + shift).round(digits)
 
     return sampler
@@ -150,5 +172,9 @@ def cells():
         for row, (statistic, sampler) in rows.items():
             make = partial(rp.PairedPermutationTest, statistic=statistic)
             make = make if statistic else partial(rp.StudentizedPermutationTest, "wilcoxon")
-            yield Cell(table, row, "default", make(n_resamples=N_RESAMPLES), sampler, 1500)
-            yield Cell(table, row, "kruskal or wilcoxon", Rule(classical), sampler, 1500)
+            both = [
+                Cell(table, row, "default", make(n_resamples=N_RESAMPLES), sampler, 1500),
+                Cell(table, row, "kruskal or wilcoxon", Rule(classical), sampler, 1500),
+            ]
+            effect = detectable(20, 1 if statistic else 2)
+            yield from with_power(both, effect, both[1].column) if rows is RANKS else both

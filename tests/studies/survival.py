@@ -1,17 +1,18 @@
 """Censored times: type I error and power, beside the Wald, unstudentized and log-rank tests."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy import integrate, optimize
 
 import robustperm as rp
 from robustperm.statistics.kaplan_meier import Curve
-from tests.studies.cells import Cell, Rule
+from tests.studies.cells import Cell, Rule, with_power
 
 Test = rp.StudentizedPermutationTest
 RESAMPLES, HORIZON = 399, 10.0
 MEAN, PROBABILITY = rp.RestrictedMean(HORIZON), rp.SurvivalProbability(6.0)
+EFFECT = 2.8 * 1.4  # Censoring and the horizon leave about half of the information.
 
 
 @cache
@@ -37,7 +38,9 @@ def is_followed(time, event, statistic):
 
 def arms(statistic, sizes, shapes=(1, 1), censoring=(30, 30), gain=1.0):
     """Weibull times, censored by exponential ones of these means. Data that the test would
-    refuse, for too short a follow-up, are drawn again."""
+    refuse, for too short a follow-up, are drawn again. The sampler's ``effect`` multiplies the
+    second arm's times, and is in units of the standard error of a log rate without censoring."""
+    error = np.sqrt(1 / sizes[0] + 1 / sizes[1])
 
     def arm(rng, n, shape, mean, factor):
         while True:
@@ -46,8 +49,8 @@ def arms(statistic, sizes, shapes=(1, 1), censoring=(30, 30), gain=1.0):
             if is_followed(np.minimum(time, end), time <= end, statistic):
                 return np.minimum(time, end), time <= end
 
-    def sampler(rng):
-        by_arm = zip(sizes, shapes, censoring, (1.0, gain), strict=True)
+    def sampler(rng, effect=0.0):
+        by_arm = zip(sizes, shapes, censoring, (1.0, gain * np.exp(effect * error)), strict=True)
         time, event = map(
             np.concatenate, zip(*(arm(rng, *settings) for settings in by_arm), strict=True)
         )
@@ -61,9 +64,11 @@ def large_sample(test):
 
 
 def beside_wald(table, row, statistic, sampler, count):
-    yield Cell(table, row, "default", Test(statistic, n_resamples=RESAMPLES), sampler, count)
+    ours = Cell(table, row, "default", Test(statistic, n_resamples=RESAMPLES), sampler, count)
     wald = large_sample(Test(statistic, prepivot=None, n_resamples=1))
-    yield Cell(table, row, "Wald", wald, sampler, count)
+    both = [ours, Cell(table, row, "Wald", wald, sampler, count)]
+    signs = (1,) if statistic == "median" else (-1, 1)  # Its error is too large to show a fall.
+    return both if "power" in row else with_power(both, EFFECT, "Wald", signs=signs)
 
 
 DESIGNS = {
@@ -105,36 +110,46 @@ def of_the_logrank():
     }
     test, usual = (rp.DistributionTest("logrank", n_resamples=n) for n in (RESAMPLES, 1))
     for row, sampler in rows.items():
-        yield Cell("log-rank", row, "permuted", test, sampler)
-        yield Cell("log-rank", row, "chi-square", large_sample(usual), sampler)
+        both = [
+            Cell("log-rank", row, "permuted", test, sampler),
+            Cell("log-rank", row, "chi-square", large_sample(usual), sampler),
+        ]
+        yield from both if "power" in row else with_power(both, 3.4, {"permuted": "chi-square"})
 
 
 def in_design(design):
     """Sample under the null, with a shared frailty or a covariate, and with unequal censoring."""
 
-    def sampler(rng):
+    def sampler(rng, effect=0.0):
         row = np.arange(60 if design == "two eyes" else 120)
         unit = {"two eyes": row // 2, "clusters": row // 5, "strata": row % 2}.get(design, row)
         arm = {"two eyes": row % 2, "clusters": unit % 3 > 0}.get(design, row % 3 > 0)
         risk = rng.normal(0, 0.6, len(row))[unit]
+        gain = np.exp(effect * arm * np.sqrt(1 / np.sum(arm) + 1 / np.sum(arm == 0)))
         while True:
-            time = 8 * np.exp(risk) * rng.exponential(size=len(row))
+            time = 8 * gain * np.exp(risk) * rng.exponential(size=len(row))
             end = rng.exponential(np.where(arm, 60, 15))
             time, event = np.minimum(time, end), time <= end
             if all(is_followed(time[arm == g], event[arm == g], MEAN) for g in (0, 1)):
                 return ({"t": time, "e": event, "arm": arm, "unit": unit, "risk": risk},)
 
-    def rejects(seed, data):
+    def rejects(seed, data, is_wald=False):
         options = {"statistic": MEAN, "n_resamples": 199, "random_state": seed}
+        options |= {"prepivot": None, "n_resamples": 1} if is_wald else {}
         if design == "two eyes":
             result = rp.RepeatedMeasuresTest(**options).fit("Surv(t, e) ~ arm | unit", data)
         else:
             column = data["risk" if design == "covariates" else "unit"]
             y = rp.Surv(data["t"], data["e"])
-            result = Test(**options).fit(y, data["arm"], **{design: column})
-        return result.pvalue <= 0.05
+            try:
+                result = Test(**options).fit(y, data["arm"], **{design: column})
+            except ValueError as error:
+                if "end too early" not in str(error):
+                    raise
+                return False  # A stratum's follow-up is too short, which counts as no rejection.
+        return (result.pvalue_asymptotic if is_wald else result.pvalue) <= 0.05
 
-    return Rule(rejects, 199), sampler
+    return {"default": Rule(rejects, 199), "Wald": Rule(partial(rejects, is_wald=True))}, sampler
 
 
 def cells():
@@ -142,4 +157,6 @@ def cells():
     yield from of_other_statistics()
     yield from of_the_logrank()
     for design in ("strata", "clusters", "covariates", "two eyes"):
-        yield Cell("survival designs", design, "default", *in_design(design), 1000)
+        tests, sampler = in_design(design)
+        level = (Cell("survival designs", design, *x, sampler, 1000) for x in tests.items())
+        yield from with_power(level, EFFECT * (1.3 if design == "clusters" else 1), "Wald")
