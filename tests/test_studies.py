@@ -1,11 +1,12 @@
 """The saved results against their targets, and a sample of their cells run again."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from tests.studies import report, wilcoxon_table
 from tests.studies.__main__ import STUDIES, cells_of, quick_cells
-from tests.studies.cells import read_results, run_and_save, run_cell
+from tests.studies.cells import KEY, POWER, read_results, run_and_save, run_cell
 
 
 @pytest.mark.parametrize("study", STUDIES)
@@ -60,6 +61,30 @@ def test_the_published_critical_values_are_points_of_the_exact_distribution():
     table = wilcoxon_table.compare()
     assert table.is_a_point.all()
     assert table.paper_tail.between(table.beyond - 1e-4, table.at_or_beyond + 1e-4).all()
+
+
+def test_a_shortfall_in_power_counts_only_against_a_rival_that_holds_its_level():
+    designs = {"short": (0.5, 0.065), "close": (0.65, 0.05), "liberal rival": (0.5, 0.07)}
+    cells = [
+        ("a level", row, column, rival, rate, 100)
+        for row, (power, level) in designs.items()
+        for column, rival, rate in [
+            ("default", "", 0.04),
+            ("t", "", level),
+            ("default" + POWER, "t" + POWER, power),
+            ("t" + POWER, "", 0.8),
+        ]
+    ]
+    cells = pd.DataFrame(cells, columns=[*KEY, "rival", "rate", "n_data_sets"])
+    found = report.power_shortfalls(cells)
+    assert found.index.tolist() == [("a level", "short", "default")]
+    np.testing.assert_allclose(found.iloc[0], [0.5, 0.8, 0.3, np.sqrt(0.0041), 0.04, 0.065])
+    assert "| short | 4.0±2.0 [50] | 6.5±2.5 [80] |" in report.study_table("a level", cells)
+
+
+def test_the_manual_lists_every_shortfall_in_power():
+    page = (report.DOCS / "studies.md").read_text(encoding="utf-8")
+    assert f"\n{report.shortfall_table(report.in_study_order())}\n\n<!-- end -->" in page
 
 
 def rates_of(table):

@@ -9,7 +9,7 @@ from statsmodels.datasets import ccard
 
 from robustperm import StudentizedPermutationTest
 from tests.studies import defaults, grid, wilcoxon_table
-from tests.studies.cells import FOLDER, KEY, read_results
+from tests.studies.cells import FOLDER, KEY, POWER, read_results
 from tests.studies.discrepancies import explanation
 
 DOCS = FOLDER.parents[1] / "docs"
@@ -21,6 +21,10 @@ PAPERS = {
     "CO": "Chung and Olivares",
 }
 LIMIT = 3.5  # Combined standard errors.
+SHORTFALL, VALID = (
+    0.15,
+    0.065,
+)  # A loss of power that counts, against a rival of at most this level.
 
 
 def comparison():
@@ -129,16 +133,75 @@ def transforms(cells, ordered):
     return markdown(table.rename_axis(index=None))
 
 
+def beside_power(cells):
+    """Move each cell of power into a text ``power``, beside the same test's type I error."""
+    is_power = cells.column.str.endswith(POWER)
+    power = cells[is_power].assign(column=lambda x: x.column.str.removesuffix(POWER)).set_index(KEY)
+    text = power.rate.map(lambda rate: f" [{100 * rate:.0f}]").rename("power")
+    return cells[~is_power].join(text, KEY).astype({"power": object}).fillna({"power": ""})
+
+
 def study_table(name, ordered):
-    cells = ordered[ordered.table == name]
-    return pivot_to_markdown(cells, with_error(cells))
+    cells = beside_power(ordered[ordered.table == name])
+    return pivot_to_markdown(cells, with_error(cells) + cells.power)
 
 
 def in_study_order():
     from tests.studies.__main__ import STUDIES, cells_of
 
-    keys = pd.DataFrame([cell[:3] for study in STUDIES for cell in cells_of(study)], columns=KEY)
-    return keys.join(read_results(), KEY, how="inner")
+    keys = [(*cell[:3], cell.rival) for study in STUDIES for cell in cells_of(study)]
+    return pd.DataFrame(keys, columns=[*KEY, "rival"]).join(read_results(), KEY, how="inner")
+
+
+def power_comparisons(ordered):
+    """Return the power and the type I error of the default and its rival, in each design.
+
+    A type I error is in the column that lacks the ending `POWER`, or else in the table that has
+    "level" or "error" for "power" in its name. The standard error of the difference treats the two
+    powers as independent. They share their data sets, so it tends to be too large.
+    """
+    cells = ordered.set_index(KEY)
+    rates, variances = cells.rate, cells.rate * (1 - cells.rate) / cells.n_data_sets
+
+    def level(table, row, column):
+        keys = [
+            (table.replace("power", x), row, column.removesuffix(POWER)) for x in ("level", "error")
+        ]
+        return next(rates[key] for key in keys if key in rates)
+
+    rows = {}
+    for ours, rival in cells.rival[cells.rival != ""].items():
+        theirs = (*ours[:2], rival)
+        rows[ours[0], ours[1], ours[2].removesuffix(POWER)] = {
+            "power": rates[ours],
+            "rival's power": rates[theirs],
+            "difference": rates[theirs] - rates[ours],
+            "standard error": np.sqrt(variances[ours] + variances[theirs]),
+            "level": level(*ours),
+            "rival's level": level(*theirs),
+        }
+    return pd.DataFrame(rows).T.rename_axis(KEY)
+
+
+def power_shortfalls(ordered):
+    """Return the designs in which a rival that holds its level has far more power."""
+    designs = power_comparisons(ordered)
+    is_short = designs.difference.round(9) > SHORTFALL
+    return designs[is_short & (designs["rival's level"] <= VALID)]
+
+
+def shortfall_table(ordered):
+    designs = 100 * power_shortfalls(ordered)
+    if designs.empty:
+        return "There are none."
+    text = designs.map("{:.0f}".format)
+    text["difference"] += "±" + text.pop("standard error")
+    text[["level", "rival's level"]] = designs[["level", "rival's level"]].map("{:.1f}".format)
+    names = [
+        f"{table}: {row}" + f" ({column})" * (column != "default")
+        for table, row, column in text.index
+    ]
+    return markdown(text.set_axis(names))
 
 
 def grid_summary(ordered):
@@ -176,6 +239,8 @@ def default_summary(ordered):
             "exact test alone": _range(rates["exact test alone"]),
             "rival": f"{defaults.FAMILIES[family].rival}: {_range(rates['rival'])}",
             "largest excess": f"{100 * excess.max():.1f}",
+            "mean power": f"{100 * rates['default' + POWER].mean():.0f}",
+            "rival's mean power": f"{100 * rates['rival' + POWER].mean():.0f}",
         }
     return markdown(pd.DataFrame(rows).T.rename_axis(index="what is compared"))
 
@@ -188,7 +253,11 @@ def default_failures(ordered):
 
 def held_out(ordered):
     cells = ordered[ordered.table == "held out"].pivot_table("rate", "row", "column", sort=False)
-    text = (100 * cells[["default", "rival"]]).map("{:.1f}".format).agg(" / ".join, axis=1)
+    ours, theirs = (
+        (100 * cells[x]).map("{:.1f}".format) + (100 * cells[x + POWER]).map(" [{:.0f}]".format)
+        for x in ("default", "rival")
+    )
+    text = ours + " / " + theirs
     text += (100 * cells.warned).map(" ({:.0f})".format).where(cells["default"] > 0.08, "")
     names = cells.index.to_series().str.split("; ", expand=True).set_axis(["row", "column"], axis=1)
     return pivot_to_markdown(names.reset_index(drop=True), text.to_numpy())
@@ -269,6 +338,7 @@ def main():
         "default summary": default_summary(ordered),
         "default failures": default_failures(ordered),
         "held out": held_out(ordered),
+        "power shortfalls": shortfall_table(ordered),
     }
     pattern = re.compile(r"(<!-- table: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
     for page in (DOCS / f"{name}.md" for name in ("validation", "studies", "cells")):
