@@ -8,6 +8,8 @@ SD_RATIO = 1.5
 """Variances are unequal if one group's standard deviation is over this many times another's."""
 BALANCED_SIZE = 15
 """Two means of groups of one size need no safeguard for unequal variances from this size on."""
+DIFFERENT_MEANS = 0.0001
+"""For a variance or the like, the means differ if a chi-square test has a p-value below this."""
 
 SHRINKAGE = 2.0
 """A sample skewness is shrunk to 0 unless its square exceeds this many times its variance."""
@@ -22,7 +24,7 @@ EXTREME_SKEWNESS = 0.03
 KURTOSIS_SIZE = 200
 """In groups larger than this, the floor on the kurtosis falls towards the sample kurtosis."""
 
-FEW_EVENTS = 25
+FEW_EVENTS = 10
 """Events are few if the rarer outcome's effective count is below this."""
 OVERDISPERSION = 1.5
 """Counts are overdispersed if their variance is over this many times that of their family."""

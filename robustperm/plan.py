@@ -10,6 +10,7 @@ import numpy as np
 
 from robustperm._caution import Caution
 from robustperm._typing import Floats
+from robustperm.designs.centring import centred_groups
 from robustperm.designs.combinations import one_component
 from robustperm.designs.covariates import with_covariate_uncertainty
 from robustperm.designs.observed import Observed
@@ -201,10 +202,18 @@ class Plan:
     # Resampling.
 
     @cached_property
+    def centred(self) -> Parameter | None:
+        """The statistic that the default permutes in place of a variance of separated groups."""
+        is_default = self.prepivots.automatic and self.within is None
+        return centred_groups(self.parameter) if is_default else None
+
+    @cached_property
     def form(self) -> Form:
         """The test statistic. A location is first shifted, so that the null is no effect."""
         if self.tested is not self:
             return self.tested.form
+        if self.centred is not None:
+            return self.form_type(replace(self.hypothesis, parameter=self.centred))
         if self.offsets is None or not self.parameter.traits.is_location:
             return self.form_type(self.hypothesis)
         shifted = self.parameter.shifted(self.offsets)

@@ -23,7 +23,6 @@ from typing import Any
 
 import numpy as np
 
-from robustperm import _thresholds
 from robustperm._caution import Diagnostic
 from robustperm._jit import kernel
 from robustperm._typing import Booleans, Floats, Integers
@@ -82,7 +81,8 @@ class ShuffledPredictions(Parameter):
         return np.array([self._n_rarer - 1.0])
 
     def diagnostics(self) -> dict[Diagnostic, Booleans]:
-        return {Diagnostic.FEW_EVENTS: np.array([self._n_rarer < _thresholds.FEW_EVENTS])}
+        """Call for a safeguard test, since models on different scales are not exchangeable."""
+        return {Diagnostic.DESIGN: np.ones(1, bool)}
 
     @property
     def observed_resample(self) -> Integers:

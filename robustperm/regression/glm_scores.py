@@ -199,10 +199,11 @@ class FlippedScores(OneSampleParameter):
         errors = by_unit(model.full.residuals) / by_unit(np.ones(len(model.y)))
         skewness = shrunken_skewness(errors) * divide_or_zero(cubes, squares**1.5)
         # The score test allows for the skewness of counts that follow their family.
-        has_long_tails = (
-            not model.has_discrete_response or model.dispersion > _thresholds.OVERDISPERSION
-        )
-        is_checked = has_long_tails and loadings.shape[1] == 1
+        squared_errors = np.mean(loadings**2, axis=1) @ model.full.residuals**2
+        is_overdispersed = np.maximum(squared_errors, model.dispersion) > _thresholds.OVERDISPERSION
+        has_long_tails = is_overdispersed & (model.distribution.bounds[1] > 1)
+        has_long_tails |= not model.has_discrete_response
+        is_checked = has_long_tails & (loadings.shape[1] == 1)
         return {
             Diagnostic.FEW_EVENTS: has_few_events,
             Diagnostic.FEW_UNITS: (self.effective_units < _thresholds.FEW_UNITS) & ~has_few_events,

@@ -73,6 +73,8 @@ def _of_groups(plan: Plan, layout: Layout) -> Sentences:
     exactness = plan.scheme.exactness("")
     if not plan.is_exact:
         exactness = "Not exact at any sample size, since the null does not make the groups alike."
+    elif plan.tested.centred is not None:
+        exactness = "Not exact, since the groups' means differ and were subtracted."
     elif plan.offsets is not None:
         shift = "shift in" if _fixes_every_shift(plan) else "least-squares shifts that meet"
         shift = "factor in" if is_rescaled(plan) else shift

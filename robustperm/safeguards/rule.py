@@ -221,9 +221,9 @@ def _large_sample_tests(diagnosis: Diagnosis, asymptotic_tail: bool) -> list[Saf
         return [bonferroni(plan, melded_test)]
     if not observed.has_influences:
         return []
+    if kind == "logarithms":
+        return [log_variance_test(plan)]
     tests = [welch_test(plan, asymptotic_tail), *effective_count_tests(plan)]
-    if kind == "logarithms" and not asymptotic_tail:
-        tests.append(log_variance_test(plan))
     if _has_skewed_responses(plan):
         tests.append(cross_product_test(plan))
     return tests

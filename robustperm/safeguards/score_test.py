@@ -54,8 +54,8 @@ def rao_test(plan: Plan) -> Safeguard:
 
 def model_test(title: str, plan: Plan, log_pvalues: Callable[[Plan], Floats]) -> Safeguard:
     """Return the test that applies ``log_pvalues`` to the model as fitted at each null value."""
-    model = plan.parameter
-    has_bounds = isinstance(model, GeneralizedCoefficients) and plan.null.size == 1
+    model = cast(FlippedScores, plan.parameter)
+    has_bounds = plan.null.size == 1 and not model.adds_columns
     step = cast(GeneralizedCoefficients, model).search_step if has_bounds else None
     search = Search(step, precision=1e-7)  # A null fit is little more accurate than that.
     return Safeguard(title, plan, partial(_at_null, plan, log_pvalues), search)

@@ -13,7 +13,7 @@ from robustperm._caution import Caution, Invalidates
 from robustperm._typing import Booleans, Floats
 from robustperm.designs.observed import Observed
 from robustperm.safeguards.diagnostics import excess_skewness
-from robustperm.statistics.skewness import Cumulants, shrink
+from robustperm.statistics.skewness import Cumulants, is_clearly_skewed, shrink
 from robustperm.statistics.traits import Kind
 
 _MAX_ONE_SAMPLE_SKEWNESS = 0.4  # Of the estimate.
@@ -69,7 +69,8 @@ def _dispersion_cautions(observed: Observed, cumulants: Cumulants) -> list[Cauti
         return []
     skewness, kurtosis = observed.pool.shapes
     n = np.array(observed.pool.sizes)[:, None]
-    kurtosis = np.maximum(kurtosis, 3 + 3 * shrink(skewness, n) ** 2)
+    skewness = shrink(skewness, n)
+    kurtosis = np.maximum(kurtosis, 3 + 3 * skewness**2 * is_clearly_skewed(skewness, n))
     if (kurtosis <= 3 * _MAX_KURTOSIS_RATIO).all():
         return []
     text = (

@@ -35,6 +35,7 @@ from robustperm.safeguards.edgeworth_tails import (
 from robustperm.safeguards.max_t import MaxTDistribution
 from robustperm.statistics.base import relative_units
 from robustperm.statistics.estimates import divide_or_zero, studentize, z_scores
+from robustperm.statistics.shapes import means_differ
 from robustperm.statistics.skewness import Cumulants, shrunken_skewness
 
 _MIN_EIGENVALUE = 1e-10  # Smaller eigenvalues of the effects' correlation matrix count as zero.
@@ -66,22 +67,24 @@ def _correction(plan: Plan, asymptotic_tail: bool) -> SkewnessCorrection:
 
     It may lengthen the tail of a statistic that is sensitive to skewness. It may shorten that of a
     smooth statistic, which keeps the power on sparse data, if the permutation test protects that
-    side. That test does not if the pooled sample can be unlike the groups. An extreme tail
-    magnifies the sampling error of a weak skewness, so there only a clear one counts.
+    side. That test does not if the pooled sample is unlike the groups: with sampling weights, with
+    missing values, or if a statistic such as a correlation mixes groups with different means. An
+    extreme tail magnifies the sampling error of a weak skewness, so there only a clear one counts.
     """
     observed = plan.observed
     traits = observed.traits
     units = observed.pool.units
-    pool_differs = (
-        observed.base.traits.is_sensitive_to_location
-        or observed.base.pool.is_missing is not None
-        or (units is not None and units.weights is not None)
-    )
+    has_weights = units is not None and units.weights is not None
+    pool_differs = np.array([has_weights or observed.base.pool.is_missing is not None])
+    if observed.base.traits.is_sensitive_to_location:
+        pool_differs = pool_differs | means_differ(observed.base.pool)
+        if not plan.form_type.is_columnwise:
+            pool_differs = np.array([pool_differs.any()])
     is_used = observed.cumulants.are_clearly_skewed() if asymptotic_tail else np.ones(1, bool)
     if not (plan.form_type.is_columnwise or plan.form_type.is_maximum):
         is_used = np.array([is_used.any()])
     may_lengthen = is_used & traits.is_sensitive_to_skewness
-    may_shorten = is_used & (traits.is_smooth and not pool_differs)
+    may_shorten = is_used & traits.is_smooth & ~pool_differs
     return SkewnessCorrection(may_lengthen, may_shorten, asymptotic_tail)
 
 

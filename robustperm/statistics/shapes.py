@@ -1,4 +1,4 @@
-"""Cautions about the pooled data for permutation tests of dispersion.
+"""Checks of the pooled data for permutation tests of dispersion.
 
 A permuted group is a sample from the pooled distribution. If that has two equal, narrow peaks, the
 squared deviations are nearly constant, and the studentized statistic is not close to normal. The
@@ -7,13 +7,28 @@ within-group variance), and the pooled kurtosis, mean(z**4).
 """
 
 import numpy as np
+from scipy import special
 
+from robustperm import _thresholds
 from robustperm._caution import Caution, Diagnostic
+from robustperm._typing import Booleans
 from robustperm.statistics.estimates import divide_or_zero, z_scores
 from robustperm.statistics.pool import Pool
 
 _MAX_DISTANCE = 6  # The distance between the groups above which a caution is raised.
 _TWO_POINT_KURTOSIS = 1.2  # Below this, data are nearly two equal point masses, which have 1.
+
+
+def means_differ(pool: Pool) -> Booleans:
+    """Return whether the groups' means differ far beyond chance, by response.
+
+    For k groups with one distribution and N observations in all, N times the fraction of the
+    variance that lies between the groups is about chi-square with k - 1 degrees of freedom.
+    """
+    means = np.array([x.mean(axis=1) for x in pool.samples()])
+    deviations = means - np.average(means, axis=0, weights=pool.sizes)
+    chi_square = divide_or_zero(np.array(pool.sizes) @ deviations**2, pool.values.var(axis=1))
+    return special.chdtrc(max(len(means) - 1, 1), chi_square) < _thresholds.DIFFERENT_MEANS
 
 
 def are_separated(pool: Pool) -> bool:

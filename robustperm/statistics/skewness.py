@@ -34,6 +34,11 @@ def shrink(skewness: Floats, n: Any) -> Floats:
     return skewness * (1 - threshold / np.maximum(skewness**2, threshold))
 
 
+def is_clearly_skewed(shrunken: Floats, n: Any) -> Booleans:
+    """Return whether the shrunken skewness of ``n`` values is far beyond chance."""
+    return shrunken**2 > _thresholds.CLEAR_SKEWNESS**2 * _skewness_variance(n)
+
+
 def shrunken_skewness(samples: Floats) -> Floats:
     """Return the shrunken skewness along the last axis."""
     z = z_scores(samples)
@@ -114,7 +119,7 @@ class Cumulants(NamedTuple):
         return variances.max(axis=0) > _thresholds.SD_RATIO**2 * variances.min(axis=0)
 
     def are_clearly_skewed(self) -> Booleans:
-        """Return, by component, whether a group's or the pooled skewness is far beyond chance."""
+        """Return, by component, whether a group or the pooled sample is clearly skewed."""
         n = np.array([self.sizes, np.full_like(self.sizes, self.sizes.sum())])
-        limit = _thresholds.CLEAR_SKEWNESS * np.sqrt(_skewness_variance(n) / self.sizes)
-        return (np.abs(self.skewness) - limit).max(axis=(0, 1)) > 0
+        is_clear = is_clearly_skewed(self.skewness * np.sqrt(self.sizes), n)
+        return np.logical_or.reduce(is_clear, axis=(0, 1))

@@ -68,7 +68,7 @@ class Traits:
     safeguard : str
         The test that the default also runs when a diagnostic is raised. "Welch" is Welch's test on
         the influence values, and suits any statistic that has them. "order statistics" is for a
-        quantile of complete data, and needs ``quantile``. "logarithms" adds a test of log
+        quantile of complete data, and needs ``quantile``. "logarithms" is a test of log
         variances. "Student" is for correlation tests, and "score" for generalized linear models.
     is_location : bool
         True if adding c to a sample adds c to its estimate. A nonzero null value is then tested by

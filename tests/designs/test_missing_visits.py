@@ -257,11 +257,11 @@ def test_dropping_names_the_alternative_only_where_it_helps():
             rp.StudentizedPermutationTest(missing=missing, n_resamples=19).fit(y[:, 3], groups)
 
 
-def test_selective_missingness_calls_for_a_safeguard():
-    for loss, is_flagged in [("opposite", True), ("chance", False)]:
-        y, groups = trial((200, 200), 1, loss, False, np.random.default_rng(0))
-        diagnostics = repeated(n_resamples=19).fit(y, groups)["group"]._diagnosis.diagnostics
-        assert (Diagnostic.DESIGN in diagnostics) == is_flagged
+def test_missing_visits_call_for_a_safeguard():
+    y, groups = trial((200, 200), 1, "chance", False, np.random.default_rng(0))
+    assert (
+        Diagnostic.DESIGN in repeated(n_resamples=19).fit(y, groups)["group"]._diagnosis.diagnostics
+    )
 
 
 def test_a_time_without_its_event_is_dropped():

@@ -15,14 +15,14 @@ ROW = np.arange(48)
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame({"g": ROW % 4 == 0, "site": ROW // 24, "pair": ROW // 2, "turn": ROW % 2})
 # The small group of `wide` has the larger variance, which calls for a safeguard test.
-DATA["wide"] = np.where(DATA.g, 6 + 4 * RNG.normal(size=48), RNG.normal(size=48))
+DATA["wide"] = np.where(DATA.g, 3 + 4 * RNG.normal(size=48), RNG.normal(size=48))
 DATA["even"] = stats.norm.ppf((ROW + 0.5) / 48)
 DATA["event"] = RNG.random(48) < 0.3 + 0.4 * DATA.g
 DATA["time"] = np.exp(DATA.wide / 4)
 
 CASES = {
     "no safeguard": (GROUPS, {}, "even ~ turn", "studentized permutation test"),
-    "means": (GROUPS, {}, "wide ~ g", "Welch's test with an Edgeworth correction"),
+    "means": (GROUPS, {}, "wide ~ g", "Welch's test"),
     "medians": (GROUPS, {"statistic": "median"}, "time ~ g", "large-sample test"),
     "censored": (GROUPS, {"statistic": "median"}, "Surv(time, pair > 0) ~ g", "large-sample test"),
     "proportions": (GROUPS, {}, "event ~ g", "permutations ranked by the pooled variance"),
@@ -62,7 +62,7 @@ def test_each_of_many_columns_and_outcomes_names_its_test():
         rp.FeaturewiseTest(GROUPS(**SEEDED)).fit(columns, DATA.g),
         rp.FeaturewiseTest(tests).fit(columns.assign(g=DATA.g), "g"),
     ):
-        assert result.method["wide"] == "Welch's test with an Edgeworth correction"
+        assert result.method["wide"] == "Welch's test"
         assert result.pvalue_permutation["wide"] < result.pvalue["wide"]
         assert result.method["even"] == "studentized permutation test"
         assert result.pvalue_permutation["even"] == result.pvalue["even"]

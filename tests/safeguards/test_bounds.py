@@ -19,7 +19,7 @@ GROUPS = rp.StudentizedPermutationTest
 PAIRS = rp.PairedPermutationTest
 MODEL = rp.RegressionPermutationTest
 
-# A part of the safeguard's title, then the test, its settings, the formula and the keywords of ``fit``.
+# A part of the safeguard's title, the test, its settings, the formula and the keywords of ``fit``.
 CASES = [
     ("Welch", GROUPS, {}, "y ~ g", {}),
     ("large-sample test", GROUPS, {"statistic": rp.TrimmedMean(0.2)}, "y ~ g", {}),

@@ -123,5 +123,22 @@ def test_a_table_of_counts_gets_the_safeguards_of_its_expanded_data(scale):
         table = test.fit(values, groups, freq_weights=counts.ravel())
         expanded = test.fit(values.repeat(counts.ravel()), groups.repeat(counts.ravel()))
     pvalues = [[x.pvalue for x in result._pvalues[1:]] for result in (table, expanded)]
-    assert len(pvalues[0]) == 2
+    assert len(pvalues[0]) == 1
     np.testing.assert_allclose(*pvalues, rtol=1e-6)
+
+
+@pytest.mark.parametrize("settings", [{}, {"value": 1.5}, {"compare": "ratio", "value": 2}])
+@pytest.mark.parametrize("design", [{}, {"strata": np.arange(68) % 2}])
+def test_the_distance_between_the_groups_costs_no_power(settings, design):
+    groups = np.repeat([0, 1], [18, 50])
+    y = np.r_[NORMAL[:18] / 2, NORMAL]
+    y -= np.bincount(groups, y)[groups] / np.bincount(groups)[groups]
+    test = rp.StudentizedPermutationTest("variance", **settings, random_state=0)
+    centred, near, far = (test.fit(y + shift * groups, groups, **design) for shift in (0, 9, 1e4))
+    for result in (near, far):
+        assert result.statistic == pytest.approx(centred.statistic)
+        assert result.pvalue == pytest.approx(centred.pvalue, rel=0.3)
+        np.testing.assert_allclose(result.conf_int(), centred.conf_int(), rtol=0.1)
+    assert "were subtracted" not in words(centred)
+    if not settings:
+        assert "were subtracted" in words(far)
