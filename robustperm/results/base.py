@@ -240,10 +240,16 @@ class Result(Fitted, ABC):
 
     def _reported_text(self, details: str) -> str:
         """Return the report's p-value, with ``details`` in parentheses."""
-        counts = self._null.counts
-        is_smallest = min(counts.reached) == 1 and self.pvalue == counts.pvalue and not counts.exact
-        prefix = "the smallest possible; " if is_smallest else ""
+        prefix = "the smallest possible; " if self._is_smallest_possible else ""
         return f"{p_equals(self.pvalue)} ({prefix}{details})"
+
+    @property
+    def _is_smallest_possible(self) -> bool:
+        """Whether the reported p-value is the permutation test's, and no resample has a smaller."""
+        counts = self._null.counts
+        if self.pvalue != counts.pvalue or min(counts.beyond):
+            return False
+        return self.pvalue < 1 and self.pvalue <= self._record.smallest_pvalue()
 
     def _level(self, alpha: float) -> float:
         """Return the significance level that applies to the permutation p-value."""
@@ -298,6 +304,8 @@ class Result(Fitted, ABC):
         return []
 
     def _pvalue_text(self) -> str:
+        prefix = "the smallest possible; " if self._is_smallest_possible else ""
         if self.exact:
-            return f"{probability(self.pvalue)} (enumerated, so no Monte Carlo error)"
-        return f"{probability(self.pvalue)} (Monte Carlo error {probability(self.pvalue_se)})"
+            return f"{probability(self.pvalue)} ({prefix}enumerated, so no Monte Carlo error)"
+        error = probability(self.pvalue_se)
+        return f"{probability(self.pvalue)} ({prefix}Monte Carlo error {error})"

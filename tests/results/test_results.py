@@ -100,7 +100,7 @@ def test_the_summary_says_when_no_pvalue_can_be_small(sizes, settings, smallest)
     rng = np.random.default_rng(0)
     result = fit(*(rng.normal(size=size) for size in sizes), **settings)
     assert f"reach 0.05; the smallest possible is {smallest}" in words(result)
-    assert "smallest possible" not in words(result, alpha=0.1)
+    assert "smallest possible is" not in words(result, alpha=0.1)
 
 
 def test_labels_stay_text():
