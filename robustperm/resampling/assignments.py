@@ -29,14 +29,14 @@ class Assignments(Scheme):
     noun = "assignments"
 
     def __init__(self, units: Units, requested: Requested, seed: int) -> None:
-        self._units = units
+        self.units = units
         self.unit = units.noun
         super().__init__(units.sizes, requested, seed)
 
     @cached_property
     def n_distinct(self) -> float:
         total: float = 1
-        for run in self._units.runs:
+        for run in self.units.runs:
             # 2**32 already exceeds the limit, so a larger exponent would only cost time.
             total *= count_splits(run.counts) ** min(run.n_strata, 32)
             if total > MAX_RESAMPLES:
@@ -45,14 +45,14 @@ class Assignments(Scheme):
 
     @property
     def footprint(self) -> int:
-        return len(self.sizes) * (n_words(len(self._units)) + len(self._units.stratum_weights))
+        return len(self.sizes) * (n_words(len(self.units)) + len(self.units.stratum_weights))
 
     def take(self, indices: Integers) -> Splits:
-        n_strata = len(self._units.stratum_weights)
-        masks = np.zeros((len(self.sizes), len(indices), n_words(len(self._units))), np.uint64)
+        n_strata = len(self.units.stratum_weights)
+        masks = np.zeros((len(self.sizes), len(indices), n_words(len(self.units))), np.uint64)
         # In an enumeration, a resample's index is a mixed-radix number with a digit per stratum.
         digits = indices
-        for run in self._units.runs:
+        for run in self.units.runs:
             if self.exact:
                 base = int(count_splits(run.counts))
                 stratum_indices = digits[:, None] // base ** np.arange(run.n_strata) % base
@@ -69,12 +69,12 @@ class Assignments(Scheme):
         return Splits(masks, self.sizes)
 
     def exactness(self, shift: str) -> str:
-        where = " within strata" if len(self._units.stratum_weights) > 1 else ""
+        where = " within strata" if len(self.units.stratum_weights) > 1 else ""
         effect = f"change each row by just {shift}" if shift else "make no difference to any row"
         text = f"Exact if the {self.unit}s were assigned at random{where}, and the groups {effect}."
-        if self._units.weights is not None:
+        if self.units.weights is not None:
             text = f"Exact only if response and weight together are exchangeable{where}."
-        if len(self._units.covariates):
+        if len(self.units.covariates):
             return f"{text} Without random assignment, an adjusted test is never exact."
         return text
 
@@ -83,4 +83,4 @@ class Assignments(Scheme):
 
         Other schemes return counts. This one returns positions, since strata may be drawn whole.
         """
-        return self._units.bootstrap(rng, n_draws)
+        return self.units.bootstrap(rng, n_draws)

@@ -67,6 +67,7 @@ class Orders(Rearrangement):
         self, n_rows: int, requested: Requested, seed: int, starts: Integers | None = None
     ) -> None:
         self._edges = np.append([0] if starts is None else starts, n_rows)
+        self.n_strata = len(self._edges) - 1
         super().__init__((n_rows,), requested, seed)
 
     @cached_property
