@@ -10,7 +10,7 @@ their families, and a function that plans a family.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -55,6 +55,9 @@ from robustperm.results.regression import regression_layout
 from robustperm.scaled_plan import ScaledPlan
 from robustperm.statistics.table import reader_of
 
+if TYPE_CHECKING:
+    from robustperm.inputs.regression import Model, Regression
+
 EACH_COLUMN = "each column"
 _AS_A_DICT = "Give each outcome its test in a dict: FeaturewiseTest({'y': test}).fit(df, 'arm')."
 
@@ -66,6 +69,8 @@ class FamilyPlan(NamedTuple):
     plan: Plan
     layout: Layout
     rows: Integers  # The complete observations, in the order that the scheme resamples them.
+    # For each unit that the scheme resamples, its row, its pair or the code of its cluster.
+    unit_ids: Integers
     units: Units | None = None  # Any strata, clusters and covariates, in the same order.
 
 
@@ -152,7 +157,12 @@ def read_for_groups(test: Any, y: Any, groups: Any, data: Any, keywords: Keyword
         experiment = design.experiment.at(order)
         units = Units.of(experiment, design.groups.codes[order]) if experiment else None
         layout = Layout.of(design)._replace(responses=(EACH_COLUMN,))
-        return FamilyPlan(family.columns, plan, layout, rows, units)
+        unit_ids = rows
+        if units is not None:
+            clusters = features.experiment.clusters
+            unit_ids = np.empty(len(units), np.intp)
+            unit_ids[units.of_row] = rows if clusters is None else clusters.codes[rows]
+        return FamilyPlan(family.columns, plan, layout, rows, unit_ids, units)
 
     return features, families, plan_family
 
@@ -183,7 +193,7 @@ def read_for_correlation(test: Any, y: Any, x: Any, data: Any, keywords: Keyword
         bivariate = Bivariate.of(first_column, other, experiment.covariates, rows)
         layout = correlation_layout(bivariate)._replace(responses=(EACH_COLUMN, *other.names))
         plan = plan_correlation(test, settings, bivariate, "correlation")
-        return FamilyPlan(family.columns, plan, layout, bivariate.rows)
+        return FamilyPlan(family.columns, plan, layout, bivariate.rows, bivariate.rows)
 
     families = group_by_missing_values(features, test.missing, "value", missing_masks)
     return features, families, plan_family
@@ -217,7 +227,8 @@ def read_for_regression(test: Any, y: Any, x: Any, data: Any, keywords: Keywords
                 "StudentizedPermutationTest with covariates=."
             )
         layout = regression_layout(regression)._replace(responses=(EACH_COLUMN,))
-        return FamilyPlan(family.columns, first, layout, regression.rows)
+        unit_ids = _unit_ids(model, regression)
+        return FamilyPlan(family.columns, first, layout, regression.rows, unit_ids)
 
     missing_masks = [*model.missing_masks(), *model.experiment.missing_masks()]
     families = group_by_missing_values(features, test.missing, "value", missing_masks)
@@ -252,7 +263,9 @@ def _read_for_glm(
         regression = model.of(response, rows[values[rows].argsort(kind="stable")])
         first_column = features.read(family.columns[:1], regression.rows)
         plan = plan_column(test, settings, regression, first_column, EACH_COLUMN)
-        return FamilyPlan(family.columns, plan, regression_layout(regression), regression.rows)
+        layout = regression_layout(regression)
+        unit_ids = _unit_ids(model, regression)
+        return FamilyPlan(family.columns, plan, layout, regression.rows, unit_ids)
 
     missing_masks = [
         *response.missing_masks(),
@@ -261,6 +274,13 @@ def _read_for_glm(
     ]
     families = group_by_missing_values(features, test.missing, "value", missing_masks)
     return features, families, plan_family
+
+
+def _unit_ids(model: "Model", regression: "Regression") -> Integers:
+    """Return the regression's rows, or the codes of its clusters, in the order of its scheme."""
+    clusters = model.experiment.clusters
+    rows = regression.rows
+    return rows if clusters is None else clusters.codes[rows[regression.cluster_starts]]
 
 
 def _look_like_counts(features: Features) -> bool:
@@ -305,8 +325,7 @@ def read_for_pairs(
         n_dropped = n_pairs - len(complete)
         pairs = Pairs(values, condition, EACH_COLUMN, n_dropped, ordinal=features.ordinal)
         plan, reference = plan_pairs(test, settings, pairs, sorts=False)
-        return FamilyPlan(
-            family.columns, plan, paired_layout(pairs), rows[:: -1 if reference else 1].ravel()
-        )
+        stacked = rows[:: -1 if reference else 1].ravel()
+        return FamilyPlan(family.columns, plan, paired_layout(pairs), stacked, rows[0])
 
     return features, group_by_missing_values(features, test.missing, "value"), plan_family

@@ -1,15 +1,6 @@
 """`FeaturewiseTest`: one test for each of many columns, with adjusted p-values.
 
-Columns with the same pattern of missing values form a family, which shares its resamples.
-`ColumnTests` evaluates each family. For column j in a family of k, out of K tested columns,
-
-    p_j          = max(permutation p-value, safeguard p-value)
-    adjusted p_j = min(1, max(s_j, p_j) * K / k)        (for adjust="max_t")
-
-where s_j is the step-down max-t p-value within the family (Westfall and Young 1993). The factor
-K / k is a weighted Bonferroni correction across the families. Where a safeguard test (see
-`safeguards.rule`) replaces the permutation test, p_j is its p-value. Any other ``adjust`` is
-applied to the p_j of all columns.
+`column_plans` reads the columns and plans their tests, and `column_pvalues` runs and adjusts them.
 """
 
 import copy
@@ -24,7 +15,6 @@ from sklearn.base import BaseEstimator
 from robustperm._caution import Caution, warn_of
 from robustperm._options import check_probability, listing
 from robustperm._pickles import public
-from robustperm._typing import Floats, Integers
 from robustperm.estimators.column_plans import (
     FamilyPlan,
     as_differences,
@@ -35,6 +25,7 @@ from robustperm.estimators.column_plans import (
     read_for_regression,
     scaled_column_plans,
 )
+from robustperm.estimators.column_pvalues import fill_table, patterns_of, resample_limit
 from robustperm.estimators.correlation import CorrelationTest
 from robustperm.estimators.paired import PairedPermutationTest
 from robustperm.estimators.regression import RegressionPermutationTest
@@ -46,12 +37,10 @@ from robustperm.inputs.features import Family, Features
 from robustperm.inputs.glm_families import read_family
 from robustperm.inputs.keywords import Keywords
 from robustperm.inputs.targets import is_a_table, is_continuous, refuse_unclear_target
-from robustperm.multitest.adjustments import STEP_DOWN, adjust_pvalues, check_adjustment
+from robustperm.multitest.adjustments import STEP_DOWN, check_adjustment
 from robustperm.multitest.column_estimates import ColumnEstimates, FittedFamily
-from robustperm.multitest.column_tests import ColumnTests
 from robustperm.plan import Plan, track
-from robustperm.resampling.progress import progress_fraction, steps
-from robustperm.resampling.tails import TailCounts
+from robustperm.resampling.scheme import DEFAULT_RESAMPLES
 from robustperm.results.columns import ColumnRecord, ColumnTable, FeaturewiseResult
 from robustperm.safeguards.cautions import NEEDS_A_PREPIVOT
 from robustperm.safeguards.checks import check_direction, check_variance
@@ -113,7 +102,9 @@ class FeaturewiseTest(WrapsATest):
         The significance level. The two-stage methods of ``adjust`` depend on it.
     n_resamples, max_resamples
         Where not None, they override those of ``test``. With ``n_resamples="auto"`` each column
-        stops separately, which makes Holm's and FDR adjustments feasible for many thousands.
+        stops separately. Under the default settings, if 9,999 resamples cannot give a p-value of
+        ``alpha`` over the number of columns, the promising columns get up to a million. Any
+        ``n_resamples`` given here, or any other number in ``test``, is used for every column.
     value, reference, alternative, two_sided, missing, n_jobs, progress, random_state
         Where not None, they override those of ``test``.
 
@@ -123,9 +114,15 @@ class FeaturewiseTest(WrapsATest):
 
     Notes
     -----
-    A column with missing values is tested on its complete observations. Columns with the same
-    pattern of missing values share their permutations and a step-down, and ``alpha`` is divided
-    among these sets in proportion to their numbers of columns.
+    A column with missing values is tested on its complete observations, and the step-down keeps
+    its correlation with the others. With a named prepivot, only columns with the same pattern of
+    missing values share a step-down, and ``alpha`` is divided among these sets in proportion to
+    their numbers of columns.
+
+    With ``prepivot="auto"``, a column or outcome whose data are the most extreme of their
+    permutations reports a large-sample p-value, if that is smaller. The result's ``method`` says
+    so. Two-valued data, data with a constant group, and bounded statistics such as ranks and
+    correlations keep their permutation p-value.
 
     Means, variances, quantiles, trimmed means, ``"wilcoxon"`` in two groups, Pearson's and
     Spearman's correlations and regressions run on many columns at once. Any other test costs about
@@ -255,23 +252,27 @@ class FeaturewiseTest(WrapsATest):
         if keeps_data:
             features = replace(features, matrix=copy.deepcopy(features.matrix))
 
-        # The family with the most observations describes the test in the result.
-        _, plan, layout, *_ = max(family_plans, key=lambda family: len(family.rows))
+        # The first family has the most observations, and describes the test in the result.
+        family_plans.sort(key=lambda family: -len(family.rows))
+        _, plan, layout, *_ = family_plans[0]
         table = ColumnTable.empty(len(features.names), len(plan.contrasts.labels))
-        family_sizes = [len(family.columns) for family in family_plans]
+        n_tested = sum(len(family.columns) for family in family_plans)
+        limit = plan.scheme.count
+        if self.n_resamples is None and test.n_resamples == DEFAULT_RESAMPLES:
+            limit = resample_limit(plan, n_tested, alpha)
+        patterns = patterns_of(features, family_plans)
+        with track(plan, n_tested, " columns"):
+            fill_table(table, patterns, self.adjust, alpha, limit)
         cautions = list[Caution]()
         fitted = []
-        with track(plan, sum(family_sizes), " columns"):
-            for columns, template, family_layout, rows, units in steps(family_plans, family_sizes):
-                tests = ColumnTests(template, features, rows, units)
-                fitted.append(FittedFamily(columns, tests, family_layout.sizes))
-                _test_family(table, columns, tests, sum(family_sizes), self.adjust == STEP_DOWN)
-                # Only the first family that has cautions about its columns reports them.
-                cautions = cautions or [
-                    caution._replace(text=f"In at least one column: {caution.text}")
-                    for caution in tests.cautions
-                    if caution not in template.cautions
-                ]
+        for family, (columns, tests, _) in zip(family_plans, patterns, strict=True):
+            fitted.append(FittedFamily(columns, tests, family.layout.sizes))
+            # Only the first family that has cautions about its columns reports them.
+            cautions = cautions or [
+                caution._replace(text=f"In at least one column: {caution.text}")
+                for caution in tests.cautions
+                if caution not in family.plan.cautions
+            ]
         for column, column_plan in scaled_plans.items():
             back_transformed = column_plan.scale.back_transformed_with_errors(*column_plan.effects)
             table.effects[column], table.errors[column] = (x[:, 0] for x in back_transformed)
@@ -281,8 +282,6 @@ class FeaturewiseTest(WrapsATest):
             cautions.append(NEEDS_A_PREPIVOT)
         if self.adjust:
             cautions += family_cautions(table.is_skewed)
-        if self.adjust != STEP_DOWN:
-            table.adjusted[:] = adjust_pvalues(table.pvalue, self.adjust, alpha)
         # In a correlation or a regression, the component keeps the coefficient's name.
         if read in (read_for_groups, read_for_pairs):
             plan = replace(plan, components=layout.responses)
@@ -291,7 +290,16 @@ class FeaturewiseTest(WrapsATest):
         estimates = ColumnEstimates(fitted, scaled_plans, len(names))
         has_intervals = read_family(getattr(test, "family", None)) is None
         record = ColumnRecord(
-            table, names, layout, plan, self.adjust, seed, tuple(cautions), estimates, has_intervals
+            table,
+            names,
+            layout,
+            plan,
+            self.adjust,
+            seed,
+            tuple(cautions),
+            estimates,
+            has_intervals,
+            limit,
         )
         warn_of(cautions)
         if must_reach_alpha and not plan.scheme.exact and (shortfall := record.shortfall(alpha)):
@@ -362,49 +370,3 @@ class FeaturewiseTest(WrapsATest):
                 "adjust='max_t' compares studentized statistics across columns, and this test has "
                 "none. Use form='auto', or adjust='holm'."
             )
-
-
-def _test_family(
-    table: ColumnTable, columns: Integers, tests: ColumnTests, n_tested: int, steps_down: bool
-) -> None:
-    """Resample one family of columns, and write their statistics and p-values into ``table``.
-
-    ``n_tested`` is K, the number of columns in all families. Shapes: exceedances (tail, column).
-    """
-    scheme = tests.template.scheme
-    with progress_fraction(0.1):
-        observed = tests.observe(columns)
-
-    n_draws: Integers = np.full(len(columns), scheme.count)
-    step_down_pvalues: Floats = np.zeros(len(columns))
-    # A step-down needs the same resamples for all columns, even where each stops sequentially.
-    with progress_fraction(1.0 if scheme.sequential is None else (0.5 if steps_down else 0.0)):
-        if steps_down or scheme.sequential is None:
-            exceedances, step_down_pvalues = tests.count(columns, observed, steps_down)
-    table.n_resamples[columns] = n_draws
-    if scheme.sequential is not None:
-        exceedances, n_draws = tests.count_sequentially(columns, scheme.sequential.max_resamples)
-        # The draw that stopped a column is not among its `n_draws`; see `resampling.stopping`.
-        table.n_resamples[columns] = np.minimum(n_draws + 1, scheme.sequential.max_resamples)
-
-    # Only the count "at least as extreme" enters a p-value, so it also fills in the strict count.
-    tail_counts = [
-        TailCounts.from_counts(np.array([n, n]), total, scheme.exact)
-        for n, total in zip(exceedances.T, n_draws.tolist(), strict=True)
-    ]
-    pvalues, pvalue_se = np.array([(counts.pvalue, counts.pvalue_se) for counts in tail_counts]).T
-    uses_safeguard = observed.replaces_permutation | (observed.safeguard > pvalues)
-    table.statistic[columns] = observed.statistic
-    table.oriented[columns] = observed.oriented
-    table.effects[columns] = observed.effects
-    table.errors[columns] = observed.errors
-    table.nobs[columns] = tests.template.observed.pool.n_rows
-    table.n_sharing[columns] = len(columns)
-    table.pvalue[columns] = np.where(uses_safeguard, observed.safeguard, pvalues)
-    table.pvalue_permutation[columns] = pvalues
-    table.safeguard_name[columns] = np.where(uses_safeguard, observed.safeguard_name, "")
-    table.pvalue_se[columns] = np.where(uses_safeguard, observed.safeguard_se, pvalue_se)
-    table.is_skewed[columns] = observed.is_skewed
-    table.has_safeguard[columns] = observed.safeguard > 0  # 0 stands for no safeguard test.
-    step_down_pvalues = np.maximum(step_down_pvalues, table.pvalue[columns])
-    table.adjusted[columns] = np.minimum(1.0, step_down_pvalues * (n_tested / len(columns)))

@@ -6,6 +6,7 @@ the adjustment.
 """
 
 import inspect
+from dataclasses import replace
 from typing import Any
 
 from robustperm._caution import warn_of
@@ -23,7 +24,7 @@ from robustperm.exceptions import (
 )
 from robustperm.inputs.keywords import Keywords
 from robustperm.multitest.outcomes import outcomes_adjustment
-from robustperm.reporting.record import Record
+from robustperm.reporting.record import PlanRecord, Record
 from robustperm.resampling.progress import steps, tracked
 from robustperm.resampling.seeds import resolve_seed
 from robustperm.results.base import Result
@@ -94,6 +95,9 @@ def fit_outcomes(
         outcome, first = next(iter(errors.items()))
         kind = TypeError if isinstance(first, TypeError) else ValueError
         raise kind(f"No outcome can be tested. For {outcome!r}: {first}") from first
+    for outcome, record in records.items():
+        if len(records) > 1 and isinstance(record, PlanRecord):
+            records[outcome] = replace(record, in_family=True)
     causes = {outcome: str(error) for outcome, error in errors.items()}
     method = outcomes_adjustment(adjust)
     result = ScorecardResult(results, records, tuple(tests), causes, method, alpha, progress)

@@ -104,7 +104,8 @@ class Features:
         for block in self.blocks(columns, max_columns=64):
             if ranks.max(initial=-1) == len(rows) - 1:
                 break
-            keys = np.vstack([self.read(block, rows)[::-1], ranks])
+            values = np.nan_to_num(self.read(block, rows), nan=np.inf)  # Missing values tie.
+            keys = np.vstack([values[::-1], ranks])
             order = np.lexsort(keys)
             differs = (keys[:, order[1:]] != keys[:, order[:-1]]).any(axis=0)
             ranks[order] = np.append(0, np.cumsum(differs))

@@ -57,11 +57,20 @@ def adjust_pvalues(pvalues: Floats, method: str | None, alpha: float) -> Floats:
 
     adjusted = pvalues.copy()
     is_tested = ~np.isnan(pvalues)
-    if method is not None and is_tested.any():
+    if method == "holm":
+        adjusted[is_tested] = holm(pvalues[is_tested])
+    elif method is not None and is_tested.any():
         with np.errstate(divide="ignore"):  # Sidak's method takes the log of 1 - p.
             _, corrected, *_ = multipletests(pvalues[is_tested], alpha, method)
         adjusted[is_tested] = corrected
     return adjusted
+
+
+def holm(pvalues: Floats) -> Floats:
+    """Adjust p-values by Holm's (1979) method. That of statsmodels collects garbage, slowly."""
+    ascending = pvalues.argsort(kind="stable")
+    adjusted = np.maximum.accumulate(pvalues[ascending] * np.arange(len(pvalues), 0, -1))
+    return adjusted.clip(max=1)[ascending.argsort()]
 
 
 def step_down(plan: Plan, raw: Floats) -> Floats:
@@ -87,6 +96,20 @@ def step_down(plan: Plan, raw: Floats) -> Floats:
 def _count_reached(scorer: ParameterScorer, observed: SortKeys, block: Any) -> Integers:
     """Count, for each j, the resamples whose M_j is at least as extreme as the observed one."""
     return count_true(at_least(scorer.score(block).sort_keys, observed)[0])
+
+
+def count_maxima(scores: Floats, thresholds: Floats, running_maximum: Floats) -> Integers:
+    """Count, for each j, the draws whose maximum of ``scores[: j + 1]`` reaches ``thresholds[j]``.
+
+    That maximum includes ``running_maximum``, which is updated in place. ``scores`` is overwritten.
+
+    Shapes: scores (column, draw); thresholds (column,); running_maximum (draw,).
+    """
+    previous = running_maximum
+    for row in scores:
+        previous = np.maximum(previous, row, out=row)
+    running_maximum[:] = previous
+    return count_true(scores >= thresholds[:, None].astype(scores.dtype))
 
 
 def stepwise_pvalues(reached: Any, n_resamples: int, exact: bool) -> Floats:

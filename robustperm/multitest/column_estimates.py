@@ -9,6 +9,7 @@ from robustperm.inference.intervals import Intervals
 from robustperm.multitest.column_parameters import is_undefined
 from robustperm.multitest.column_tests import ColumnTests
 from robustperm.multitest.comparisons import Comparisons
+from robustperm.multitest.floor import interval_in_family
 from robustperm.plan import Plan
 
 
@@ -30,6 +31,7 @@ class ColumnEstimates:
         self, families: list[FittedFamily], on_scale: dict[int, Plan], n_columns: int
     ) -> None:
         self._families = families
+        self.n_patterns = len(families)
         self.on_scale = on_scale
         self._n_columns = n_columns
         self._tests = {
@@ -65,14 +67,17 @@ class ColumnEstimates:
         They contain the null value whenever ``pvalue`` exceeds ``alpha``.
         """
         if (column, alpha) not in self._known:
-            self._known[column, alpha] = _intervals(self.plan(column), pvalue, alpha)
+            in_family = len(self._tests) > 1
+            self._known[column, alpha] = _intervals(self.plan(column), pvalue, alpha, in_family)
         return self._known[column, alpha]
 
 
-def _intervals(plan: Plan, pvalue: float, alpha: float) -> Intervals:
+def _intervals(plan: Plan, pvalue: float, alpha: float, in_family: bool) -> Intervals:
     if is_undefined(plan.parameter):
         caveat = "A column that does not vary has no estimate, so its interval is the whole range."
         return Intervals(*plan.effect_range(), "", caveat)
+    if in_family and plan.null.size == 1:
+        return interval_in_family(plan, pvalue, alpha)
     intervals = Comparisons(plan, pvalue).intervals(alpha)
     return (
         intervals

@@ -27,6 +27,7 @@ from robustperm.designs.combinations import one_component
 from robustperm.forms.wald import Wald
 from robustperm.multitest.column_counts import Batch, oriented_statistic
 from robustperm.multitest.common_scale import CommonScale, IrregularColumns
+from robustperm.multitest.floor import has_large_sample_test
 from robustperm.plan import Plan
 from robustperm.safeguards.base import Safeguard
 from robustperm.safeguards.rule import QUANTILE_DIAGNOSTICS, diagnose
@@ -52,6 +53,7 @@ class ColumnStatistics(NamedTuple):
     safeguard_name: np.ndarray
     replaces_permutation: Booleans  # Whether that p-value is reported alone.
     is_skewed: Booleans  # Whether the column is too skewed for the tail correction.
+    has_large_sample_test: Booleans  # Whether a p-value at the floor may be replaced; see `floor`.
 
 
 class ColumnSafeguards(NamedTuple):
@@ -109,6 +111,7 @@ def observe(batch: Batch, scale: CommonScale | None) -> tuple[ColumnStatistics, 
         safeguard_name=safeguards.name,
         replaces_permutation=safeguards.replaces_permutation,
         is_skewed=safeguards.is_skewed,
+        has_large_sample_test=has_large_sample_test(plan),
     )
     return observed, cautions
 

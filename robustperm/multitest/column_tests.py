@@ -31,7 +31,7 @@ from robustperm.forms.columnwise import Columnwise
 from robustperm.forms.wald import Wald
 from robustperm.inputs.features import Features
 from robustperm.inputs.units import Units
-from robustperm.multitest.adjustments import stepwise_pvalues
+from robustperm.multitest.adjustments import count_maxima, stepwise_pvalues
 from robustperm.multitest.column_counts import (
     Batch,
     FlippedColumns,
@@ -43,7 +43,13 @@ from robustperm.multitest.column_parameters import is_undefined, on_column, take
 from robustperm.multitest.column_prepivots import PrepivotedColumns
 from robustperm.multitest.column_statistics import ColumnStatistics, batch_of, observe
 from robustperm.multitest.common_scale import CommonScale
-from robustperm.multitest.multipliers import MultiplierBootstrap, needs_multipliers
+from robustperm.multitest.floor import large_sample_pvalues
+from robustperm.multitest.multipliers import (
+    MultiplierBootstrap,
+    draw_normals,
+    multiplier_pvalues,
+    needs_multipliers,
+)
 from robustperm.plan import Plan
 from robustperm.prepivots.base import Analytic
 from robustperm.resampling.progress import steps
@@ -51,6 +57,7 @@ from robustperm.resampling.run import CACHE_WORDS, blocks_of, keep_freed_memory,
 from robustperm.resampling.scheme import Scheme
 from robustperm.resampling.stopping import count_until_stopped, rounds
 from robustperm.resampling.workers import run_tasks
+from robustperm.safeguards.rule import diagnose
 from robustperm.statistics.capabilities import TakesBatches
 from robustperm.statistics.estimates import Moments
 
@@ -91,7 +98,7 @@ class ColumnTests:
             self._make_counter = OneColumn
         elif isinstance(prepivot := prepivots.first_layer(form), Analytic):
             self._make_counter = partial(PrepivotedColumns, prepivot)
-        self._scale = CommonScale(template) if template.prepivots.automatic else None
+        self.scale = CommonScale(template) if template.prepivots.automatic else None
         self.cautions: list[Caution] = []
 
     def plan_of(self, column: int) -> Plan:
@@ -151,21 +158,31 @@ class ColumnTests:
         plan = replace(self.template, parameter=parameter, prepivots=prepivots)
         return replace(plan.with_contrasts(plan.contrasts), form_type=Columnwise)
 
+    def batches(self, columns: Integers) -> list[Batch]:
+        """Read the columns, and return them in batches."""
+        return [batch_of(plan) for plan in self._plans(columns)]
+
     def _chunks(self, columns: Integers) -> Iterator[list[Batch]]:
         """Yield the batches of each chunk of ``columns``, and report the progress."""
         chunks = list(self._features.blocks(columns, _MAX_CHUNK_COLUMNS[self._is_batched]))
         for chunk in steps(chunks, [len(chunk) for chunk in chunks]):
-            yield [batch_of(plan) for plan in self._plans(chunk)]
+            yield self.batches(chunk)
 
     def observe(self, columns: Integers) -> ColumnStatistics:
         """Return the columns' observed values, and keep the first cautions in ``cautions``."""
         parts = []
         for batch in chain.from_iterable(self._chunks(columns)):
-            observed, cautions = observe(batch, self._scale)
+            observed, cautions = observe(batch, self.scale)
             parts.append(observed)
             self.cautions = self.cautions or cautions  # Keep only the first nonempty list.
             del batch  # Free it before the next is built: each can hold millions of observations.
         return ColumnStatistics(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def large_sample_pvalues(self, columns: Integers) -> Floats:
+        """Return the p-values that the columns may report at their floor (see `floor`), or NaN."""
+        chunks = self._features.blocks(columns, _MAX_CHUNK_COLUMNS[self._is_batched])
+        plans = chain.from_iterable(map(self._plans, chunks))
+        return np.concatenate([large_sample_pvalues(diagnose(plan), plan.null) for plan in plans])
 
     def count(
         self, columns: Integers, observed: ColumnStatistics, steps_down: bool
@@ -178,7 +195,9 @@ class ColumnTests:
         ascending = observed.tie_thresholds[:, 0].argsort(kind="stable")
         tie_thresholds = observed.tie_thresholds[ascending].T
         running_maxima = np.full((2, scheme.count), -np.inf)  # Of statistics, and of normal scores.
-        bootstrap = self._multiplier_bootstrap(observed) if steps_down else None
+        bootstrap = self._needed_bootstrap(observed) if steps_down else None
+        bootstrap_maxima = np.full(bootstrap.n_draws if bootstrap else 0, -np.inf, np.float32)
+        bootstrap_counts = []
         counts = []
         start = 0
         keep_freed_memory()
@@ -189,7 +208,8 @@ class ColumnTests:
                 thresholds = tie_thresholds[:, start:stop]
                 counters.append(self._make_counter(batch, thresholds))
                 if bootstrap is not None:
-                    bootstrap.add(batch.plan, thresholds[1])
+                    scores = bootstrap.scores(batch.plan)
+                    bootstrap_counts.append(count_maxima(scores, thresholds[1], bootstrap_maxima))
                 start = stop
             counts.append(self._count_chunk(counters, running_maxima))
             del batch, batches, counters  # Free them before the next chunk is built.
@@ -198,7 +218,9 @@ class ColumnTests:
         reached = np.concatenate(counts, axis=1)
         adjusted = stepwise_pvalues(reached[-1], scheme.count, scheme.exact)
         if bootstrap is not None:
-            adjusted = np.maximum(adjusted, bootstrap.pvalues())
+            pvalues = cast(CommonScale, self.scale).pvalue_at(tie_thresholds[1])
+            drawn = multiplier_pvalues(np.concatenate(bootstrap_counts), bootstrap.n_draws, pvalues)
+            adjusted = np.maximum(adjusted, drawn)
         original_order = ascending.argsort()
         return reached[:-1, original_order], adjusted[original_order]
 
@@ -233,14 +255,23 @@ class ColumnTests:
                 break
         return reached, n_resamples
 
-    def _multiplier_bootstrap(self, observed: ColumnStatistics) -> MultiplierBootstrap | None:
+    def bootstrap(self, safeguarded_fraction: float, normals: Floats) -> MultiplierBootstrap:
+        """Return the multiplier bootstrap with these ``normals`` (draw, unit)."""
+        scale = cast(CommonScale, self.scale)
+        return MultiplierBootstrap(self._unit_groups, normals, scale, safeguarded_fraction)
+
+    def _needed_bootstrap(self, observed: ColumnStatistics) -> MultiplierBootstrap | None:
         """Return the multiplier bootstrap, or None if these columns do not need one."""
         safeguarded_fraction = float(np.mean(observed.safeguard > 0))
-        if self._scale is None or not needs_multipliers(self.template, safeguarded_fraction):
+        if self.scale is None or not needs_multipliers(self.template, safeguarded_fraction):
             return None
+        normals = draw_normals(self._unit_groups, self.template.prepivots.seed)
+        return self.bootstrap(safeguarded_fraction, normals)
+
+    @property
+    def _unit_groups(self) -> Integers:
         n_rows = self.template.observed.pool.n_rows  # A pair takes two of the table's rows.
-        codes = self._codes[:n_rows] if self._units is None else self._units.groups
-        return MultiplierBootstrap(self.template, codes, self._scale, safeguarded_fraction)
+        return self._codes[:n_rows] if self._units is None else self._units.groups
 
     def _count_chunk(self, counters: list[TailCounter], running_maxima: Floats) -> Integers:
         """Sum a chunk's counts over all resamples, and update ``running_maxima`` in place."""

@@ -1,20 +1,22 @@
 """Raw and adjusted p-values, and simultaneous confidence intervals, for several effects.
 
 With ``prepivot="auto"``, each effect j is tested on only the groups that it involves, where that
-is possible (`separate_test`), so that no other group can distort its p-value p_j. B random
-resamples cannot give a p-value below r = (number of tails) / (B + 1), which is too coarse for a
-large family, so the adjustment starts from the "tail p-value"
+is possible, so that no other group can distort its p-value p_j. Its resamples cannot give a p-value
+below their floor r (see `floor`), which is too coarse for a large family, so the adjustment starts
+from the "tail p-value"
 
     u_j = max(p_j - r, the p-value of the effect's tail safeguard test).
 
 That is a large-sample test for small significance levels (see `safeguards.rule`). An effect that
-has none gets u_j = p_j.
+has none gets u_j = p_j. For an effect at the floor, p_j is a large-sample p-value if `floor` allows
+one, and nothing is then subtracted from it.
 
 The u_j are adjusted by a step-down on the asymptotic normal distribution of the largest effect
 (`MaxTDistribution`), and each result is at least p_j. The intervals invert the same tests: if the
 first step rejects at u_j <= a, the interval of effect j is the hull of the permutation interval at
-the level min(alpha, a + r) and the tail safeguard's at the level a. Without a tail safeguard, it is
-the permutation interval at the level a. This is the library's own rule.
+the level min(alpha, a + r) and the tail safeguard's at the level a. If a < r, only a large-sample
+p-value can reject, so the interval is that of `intervals_below_floor`. Without a tail safeguard, it
+is the permutation interval at the level a. This is the library's own rule.
 
 With a named prepivot, the adjusted p-values come from permuted maxima (`adjustments.step_down`).
 The intervals come from the maximum too. Unless the prepivot has a bootstrap, they are widened to
@@ -28,7 +30,7 @@ from typing import Any
 import numpy as np
 
 from robustperm._caution import Diagnostic
-from robustperm._typing import Floats
+from robustperm._typing import Booleans, Floats
 from robustperm.inference.intervals import (
     UNUSABLE_STANDARD_ERROR,
     Intervals,
@@ -36,8 +38,14 @@ from robustperm.inference.intervals import (
     resampled_intervals,
 )
 from robustperm.multitest.adjustments import STEP_DOWN, adjust_pvalues, step_down
+from robustperm.multitest.floor import (
+    floor_of,
+    interval_in_family,
+    intervals_below_floor,
+    pvalue_below_floor,
+)
 from robustperm.multitest.mean_pairs import MeanPairs, mean_pairs
-from robustperm.plan import Plan, separate_test
+from robustperm.plan import Plan, without_unused_groups
 from robustperm.resampling.progress import progress_fraction, steps
 from robustperm.safeguards.base import Safeguard
 from robustperm.safeguards.max_t import MaxTDistribution
@@ -45,9 +53,14 @@ from robustperm.safeguards.rule import diagnose, reported_pvalue
 from robustperm.scaled_plan import ScaledPlan
 
 
-def _resolution(plan: Plan) -> float:
-    """Return r, the smallest p-value that resampling can give."""
-    return len(plan.form.tails) / (plan.scheme.count + (not plan.scheme.exact))
+def _family_pvalues(single: Any, lowered: Any, tail: Any, floor: float) -> Floats:
+    """Return p, u, and 1 if p is a large-sample p-value or else 0, stacked on the first axis.
+
+    ``single`` is the p-value of an effect tested by itself, ``lowered`` is from `below_floor`, and
+    ``tail`` is the tail safeguard's.
+    """
+    u = np.maximum(tail, np.where(np.isnan(lowered), single - floor, lowered))
+    return np.array([np.fmin(single, lowered), u, lowered < single])
 
 
 class Comparisons:
@@ -59,8 +72,10 @@ class Comparisons:
 
     def __init__(self, plan: Plan, pvalue: float = np.nan) -> None:
         self._plan = plan
-        # The cache of `_raw_and_tail_pvalues`, with NaN for what is yet to be computed.
-        self._cache = np.full((2, plan.null.size), pvalue if plan.null.size == 1 else np.nan)
+        # The cache of `_separate_pvalues`, with NaN for what is yet to be computed.
+        self._cache = np.full((3, plan.null.size), np.nan)
+        if plan.null.size == 1:
+            self._cache[:, 0] = pvalue, pvalue, 0
         # H0: ratio = 1 is tested as H0: difference = 0, and likewise on the other scales.
         tests_differences = (
             plan.null.size > 1
@@ -76,7 +91,14 @@ class Comparisons:
         """The unadjusted p-values."""
         if self._differences:
             return self._differences.pvalues
-        return self._raw_and_tail_pvalues()[0].reshape(self._plan.null.shape)
+        return self._separate_pvalues()[0].reshape(self._plan.null.shape)
+
+    @property
+    def is_large_sample(self) -> Booleans:
+        """Whether each p-value is a large-sample one, below its floor."""
+        if self._differences:
+            return self._differences.is_large_sample
+        return self._separate_pvalues()[2].reshape(self._plan.null.shape) > 0
 
     @cached_property
     def adjusted(self) -> Floats:
@@ -87,7 +109,7 @@ class Comparisons:
             raw = self.pvalues
         if raw.size == 1 or not self._plan.prepivots.automatic:
             return step_down(self._plan, raw)
-        adjusted = self._max_t.step_down(self._raw_and_tail_pvalues()[1])
+        adjusted = self._max_t.step_down(self._separate_pvalues()[1])
         return np.maximum(adjusted.reshape(raw.shape), raw)
 
     def adjusted_by(self, adjust: str | None, alpha: float) -> Floats:
@@ -126,7 +148,7 @@ class Comparisons:
             return self.intervals(alpha)
         pvalues = self.pvalues.ravel()
         separate = [
-            Comparisons(self._separate_test(index)[0], pvalues[index]).intervals(alpha)
+            interval_in_family(self._separate_test(index)[0], pvalues[index], alpha)
             for index in steps(range(plan.null.size))
         ]
         bounds = np.reshape([interval[:2] for interval in separate], (-1, 2)).T
@@ -145,8 +167,11 @@ class Comparisons:
     def _separate_test(self, index: int) -> tuple[Plan, Safeguard | None]:
         """Return the test of one effect and, for ``prepivot="auto"``, its tail safeguard."""
         if index not in self._tests:
-            single = separate_test(self._plan, *divmod(index, self._plan.null.shape[1]))
-            safeguard = diagnose(single).tail_safeguard if self._plan.prepivots.automatic else None
+            single = self._plan.one_effect(*divmod(index, self._plan.null.shape[1]))
+            safeguard = None
+            if self._plan.prepivots.automatic:
+                single = without_unused_groups(single) if self._plan.null.size > 1 else single
+                safeguard = diagnose(single).tail_safeguard
             self._tests[index] = single, safeguard
         return self._tests[index]
 
@@ -154,25 +179,28 @@ class Comparisons:
         """Return the batches of effects that have a fast path. The rest are tested one by one."""
         return steps(mean_pairs(self._plan) if self._plan.prepivots.automatic else [])
 
-    def _raw_and_tail_pvalues(self) -> Floats:
-        """Return p and u, of shape (2, effect). Without a tail safeguard, u = p."""
+    def _separate_pvalues(self) -> Floats:
+        """Return the `_family_pvalues`, of shape (3, effect). Without a tail safeguard, u = p."""
         if np.isnan(self._cache).all():
             with progress_fraction(0.5):
                 for pairs in self._mean_pairs():
                     self._cache_pvalues(pairs, pairs.curves())
         for index in steps(np.flatnonzero(np.isnan(self._cache[0])).tolist()):
             single, tail_safeguard = self._separate_test(index)
-            pvalue = reported_pvalue(single).pvalue
-            self._cache[:, index] = pvalue
-            if tail_safeguard is not None:
-                safeguard_pvalue = tail_safeguard.pvalue(single.null)
-                self._cache[1, index] = max(safeguard_pvalue, pvalue - _resolution(single))
+            reported = reported_pvalue(single)
+            self._cache[:, index] = reported.pvalue, reported.pvalue, 0
+            if tail_safeguard is not None and self._plan.null.size > 1:
+                lowered = pvalue_below_floor(single, reported)
+                tail = tail_safeguard.pvalue(single.null)
+                floor = floor_of(single).smallest
+                self._cache[:, index] = _family_pvalues(reported.pvalue, lowered, tail, floor)
         return self._cache
 
     def _cache_pvalues(self, pairs: MeanPairs, curves: Floats) -> None:
-        raw = pairs.pvalues(curves)
-        tail = np.maximum(pairs.tail_safeguard_pvalues, raw - pairs.resolution)
-        self._cache[:, pairs.indices] = raw, tail
+        single = pairs.pvalues(curves)
+        self._cache[:, pairs.indices] = _family_pvalues(
+            single, pairs.below_floor(single), pairs.tail_safeguard_pvalues, pairs.floor.smallest
+        )
 
     def _invert_maximum(self, alpha: float, is_costly: bool) -> Intervals:
         """Return the maximum's intervals, widened to the separate ones unless ``is_costly``."""
@@ -194,8 +222,7 @@ class Comparisons:
             for pairs in self._mean_pairs():
                 curves = pairs.curves()
                 self._cache_pvalues(pairs, curves)
-                permutation_level = min(alpha, level + pairs.resolution)
-                bounds[:, pairs.indices] = pairs.bounds(curves, permutation_level, level)
+                bounds[:, pairs.indices] = pairs.bounds(curves, alpha, level)
         is_needed = [plan.alternative != "less", plan.alternative != "greater"]  # Lower, upper.
         for index in steps(np.flatnonzero(~np.isfinite(bounds[is_needed]).all(axis=0)).tolist()):
             interval = self._effect_interval(*self._separate_test(index), alpha, level)
@@ -215,7 +242,9 @@ class Comparisons:
         """
         if tail_safeguard is None:
             return resampled_intervals(single, level)
-        interval = resampled_intervals(single, min(alpha, level + _resolution(single)))
+        if interval := intervals_below_floor(single, level):
+            return interval
+        interval = resampled_intervals(single, min(alpha, level + floor_of(single).smallest))
         lower, upper = tail_safeguard.bounds(level)
         _, se = single.effects
         is_by_order_statistics = (

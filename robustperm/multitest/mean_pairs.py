@@ -26,6 +26,12 @@ from robustperm.forms.columnwise import Columnwise
 from robustperm.inference.curves import curve_bound, in_standard_errors
 from robustperm.inference.inversion import bounded_sides, normal_critical_value
 from robustperm.inputs.contrasts import Contrasts
+from robustperm.multitest.floor import (
+    below_floor,
+    floor_of,
+    large_sample_bounds,
+    large_sample_pvalues,
+)
 from robustperm.plan import Plan
 from robustperm.resampling.permutations import Permutations, count_splits
 from robustperm.resampling.run import MEMORY_WORDS, Workload, blocks_of, map_blocks
@@ -116,11 +122,7 @@ class MeanPairs:
         self._t = studentize(d, errors, 2 * mean.rounding_tolerance)
         self._tails = plan.one_effect(indices[0], 0).form.tails
         self._tie_tolerance = mean.pool.arithmetic_precision + mean.pool.resolution
-
-    @property
-    def resolution(self) -> float:
-        """The smallest p-value that the permutations can give."""
-        return len(self._tails) / (self._scheme.count + 1)
+        self.floor = floor_of(replace(columnwise, scheme=self._scheme))
 
     @cached_property
     def _tail_safeguard(self) -> Safeguard:
@@ -128,7 +130,7 @@ class MeanPairs:
 
     @cached_property
     def tail_safeguard_pvalues(self) -> Floats:
-        """The p-values of the safeguard test for significance levels below `resolution`."""
+        """The p-values of the safeguard test for significance levels below `floor`."""
         return np.exp(self._tail_safeguard.log_pvalues(self._null)).clip(SMALLEST_PVALUE)
 
     def pvalues(self, curves: Floats) -> Floats:
@@ -150,13 +152,24 @@ class MeanPairs:
         safeguard_pvalues = np.exp(safeguard.log_pvalues(self._null))
         return np.maximum(pvalues, safeguard_pvalues * self._diagnosis.has())
 
-    def bounds(self, curves: Floats, level: float, tail_level: float) -> Floats:
+    def below_floor(self, pvalues: Floats) -> Floats:
+        """Apply `floor.below_floor` to the result of `pvalues`."""
+        if (pvalues > self.floor.largest).all():
+            return np.full(len(pvalues), np.nan)
+        return below_floor(pvalues, large_sample_pvalues(self._diagnosis, self._null), self.floor)
+
+    def bounds(self, curves: Floats, alpha: float, tail_level: float) -> Floats:
         """Return the lower and upper bounds (2, pair), which are infinite if the curves give none.
 
         Each is the outermost of three: those of the permutation test and of any safeguard test at
-        the significance level ``level``, and that of the tail safeguard at ``tail_level``.
+        the level that `comparisons` defines, and that of the large-sample test at ``tail_level``.
         """
-        bounds = np.vstack(self._tail_safeguard.bounds(tail_level))
+        if tail_level < self.floor.smallest:
+            level = float(self.floor.largest)
+            bounds = large_sample_bounds(self._diagnosis, tail_level)[:, 0]
+        else:
+            level = min(alpha, tail_level + self.floor.smallest)
+            bounds = np.vstack(self._tail_safeguard.bounds(tail_level))
         safeguard_bounds = bounds
         if (safeguard := self._diagnosis.safeguard) is not None:
             is_diagnosed = self._diagnosis.has()

@@ -73,50 +73,41 @@ def needs_multipliers(plan: Plan, safeguarded_fraction: float) -> bool:
     )
 
 
-class MultiplierBootstrap:
-    """The bootstrap of a family: `add` its columns in ascending order of s, then call `pvalues`.
+def draw_normals(codes: Integers, seed: int) -> Floats:
+    """Return the multipliers (draw, unit), drawn for each of the groups in ``codes`` in turn."""
+    rng = np.random.default_rng(stream(seed, Purpose.MULTIPLIERS))
+    n_draws = int(np.clip(2 * MEMORY_WORDS // len(codes), 1, _MAX_DRAWS))
+    normals = np.empty((n_draws, len(codes)), np.float32)
+    for group, size in enumerate(np.bincount(codes)):
+        normals[:, codes == group] = rng.standard_normal((n_draws, size), np.float32)
+    return normals
 
-    ``codes`` has the group of each unit, in the order that the permutations use.
+
+def multiplier_pvalues(counts: Integers, n_draws: int, pvalues: Floats) -> Floats:
+    """Return the adjusted p-values, given the tail counts and P(Z >= s_j) for ascending s."""
+    holm = pvalues * np.arange(1, len(pvalues) + 1)
+    q = np.minimum(holm, np.maximum(counts, MIN_EXCEEDANCES) / n_draws)
+    return np.maximum.accumulate(q.clip(max=1)[::-1])[::-1]
+
+
+class MultiplierBootstrap:
+    """The draws of Z for columns that have the same observations.
+
+    ``codes`` has the group of each unit, in the order that the permutations use. ``normals`` (draw,
+    unit) are in the same order.
     """
 
     def __init__(
-        self, plan: Plan, codes: Integers, scale: CommonScale, safeguarded_fraction: float
+        self, codes: Integers, normals: Floats, scale: CommonScale, safeguarded_fraction: float
     ) -> None:
         self._may_flip = safeguarded_fraction <= _MAX_SAFEGUARDED_FOR_FLIPS
-        rng = np.random.default_rng(stream(plan.prepivots.seed, Purpose.MULTIPLIERS))
-        self._n_draws = int(np.clip(2 * MEMORY_WORDS // len(codes), 1, _MAX_DRAWS))
-        n_groups = len(plan.observed.pool.sizes)
-        self._group_rows = [np.flatnonzero(codes == g) for g in range(n_groups)]
+        self.n_draws = len(normals)
+        self._group_rows = [np.flatnonzero(codes == g) for g in range(codes.max() + 1)]
         # For each group, w (unit, draw), standardized within each draw.
-        self._multipliers = [
-            z_scores(rng.standard_normal((self._n_draws, len(rows)), np.float32)).T.copy()
-            for rows in self._group_rows
-        ]
+        self._multipliers = [z_scores(normals[:, rows]).T.copy() for rows in self._group_rows]
         self._scale = scale
-        self._running_maximum = np.full(self._n_draws, -np.inf, np.float32)
-        self._counts: list[Integers] = []
-        self._observed_scores: list[Floats] = []
 
-    def add(self, plan: Plan, observed_scores: Floats) -> None:
-        """Count, for each column j of a batch, the draws with max(Z_k, k <= j) >= s_j."""
-        maxima = self._bootstrap_scores(plan)
-        np.maximum(maxima[0], self._running_maximum, out=maxima[0])
-        for j in range(1, len(maxima)):
-            np.maximum(maxima[j - 1], maxima[j], out=maxima[j])
-        self._running_maximum = maxima[-1].copy()
-        reached = maxima >= observed_scores[:, None].astype(np.float32)
-        self._counts.append(np.count_nonzero(reached, axis=1))
-        self._observed_scores.append(observed_scores)
-
-    def pvalues(self) -> Floats:
-        """Return the adjusted p-values, in the order in which the columns were added."""
-        counts = np.concatenate(self._counts)
-        scores = np.concatenate(self._observed_scores)
-        holm = self._scale.pvalue_at(scores) * np.arange(1, len(scores) + 1)
-        q = np.minimum(holm, np.maximum(counts, MIN_EXCEEDANCES) / self._n_draws)
-        return np.maximum.accumulate(q.clip(max=1)[::-1])[::-1]
-
-    def _bootstrap_scores(self, plan: Plan) -> Floats:
+    def scores(self, plan: Plan) -> Floats:
         """Return Z (column, draw). For a statistic without influence values, Z is 0."""
         parameter = plan.parameter
         pool = plan.observed.pool
@@ -125,7 +116,7 @@ class MultiplierBootstrap:
             correlation = cast(Pearson, plan.form.hypothesis.parameter)
             return orient_to_alternative(self._sign_flip_scores(correlation), plan.alternative)
         if not parameter.has_influences:
-            return np.zeros((parameter.dimension, self._n_draws), np.float32)
+            return np.zeros((parameter.dimension, self.n_draws), np.float32)
         residuals = parameter.residuals[0]
         if len(pool.sizes) > 1:  # Gather the groups' residuals in the order of ``codes``.
             residuals = np.empty((parameter.dimension, sum(pool.n_units)))

@@ -16,12 +16,13 @@ from robustperm._typing import Floats, Integers
 from robustperm.inference.intervals import Intervals
 from robustperm.inputs.groupings import named_levels
 from robustperm.multitest.comparisons import Comparisons
+from robustperm.multitest.floor import interval_in_family, pvalue_below_floor
 from robustperm.plan import Plan, track
 from robustperm.regression.glm_scores import SEPARATION
 from robustperm.reporting.layout import Layout
 from robustperm.resampling.run import NullDistribution
 from robustperm.resampling.tails import SortKey, Tails
-from robustperm.safeguards.base import PValue, Safeguard, largest
+from robustperm.safeguards.base import ComputedPValue, PValue, Safeguard, largest
 from robustperm.safeguards.rule import CompletedTest, Diagnosis
 from robustperm.statistics.base import in_data_units
 from robustperm.statistics.kaplan_meier import Curve
@@ -133,6 +134,7 @@ class PlanRecord(Record):
     diagnosis: Diagnosis
     pvalues: tuple[PValue, ...]  # Of the permutation test, unless replaced, and any safeguards.
     cells: pd.DataFrame | None = None  # In repeated measures: n, estimate and se by cell.
+    in_family: bool = False  # Whether it is one of several outcomes; see `multitest.floor`.
 
     @classmethod
     def of(cls, fit: CompletedTest, layout: Layout, seed: int, **more: Any) -> Self:
@@ -149,9 +151,16 @@ class PlanRecord(Record):
     def plan(self) -> Plan:
         return self.diagnosis.plan
 
-    @property
+    @cached_property
     def reported(self) -> PValue:
-        return largest(self.pvalues)
+        reported = largest(self.pvalues)
+        lowered = pvalue_below_floor(self.plan, reported) if self.in_family else np.nan
+        return ComputedPValue(lowered) if lowered < reported.pvalue else reported
+
+    @property
+    def is_large_sample(self) -> bool:
+        """Whether a large-sample p-value replaces the smallest possible permutation p-value."""
+        return self.reported is not largest(self.pvalues)
 
     @property
     def reported_safeguard(self) -> Safeguard | None:
@@ -164,7 +173,8 @@ class PlanRecord(Record):
     @property
     def reports_safeguard(self) -> bool:
         """Whether the reported p-value is that of a safeguard test."""
-        return self.diagnosis.replaces_permutation or self.pvalue != self.pvalue_permutation
+        differs = largest(self.pvalues).pvalue != self.pvalue_permutation
+        return self.diagnosis.replaces_permutation or differs
 
     @property
     def curve_names(self) -> list[str]:
@@ -195,7 +205,10 @@ class PlanRecord(Record):
         """Return the effects' simultaneous confidence intervals, on the plan's link."""
         if alpha not in self._intervals_by_alpha:
             with track(self.plan):
-                intervals = self.comparisons.intervals(alpha)
+                if self.in_family and self.plan.null.size == 1:
+                    intervals = interval_in_family(self.plan, self.pvalue, alpha)
+                else:
+                    intervals = self.comparisons.intervals(alpha)
             if SEPARATION in texts(self.cautions):
                 intervals = intervals._replace(caveat=SEPARATION)
             self._intervals_by_alpha[alpha] = intervals

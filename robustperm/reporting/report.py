@@ -3,13 +3,16 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from typing import Any
 
 from robustperm._caution import Caution, Invalidates, texts
-from robustperm._options import confidence_level
+from robustperm._options import confidence_level, listing
 from robustperm._typing import Floats
 from robustperm.plan import Plan
 from robustperm.reporting.effects import effect_names, effects_frame, in_percent
 from robustperm.resampling.scheme import Scheme
+
+FLOOR_METHOD = "large-sample test, below the smallest permutation p-value"
 
 
 def short(value: float, digits: int = 3) -> str:
@@ -69,6 +72,16 @@ def listed(items: Sequence[str], limit: int = 6) -> str:
     """Join the items with semicolons, counting those beyond the first ``limit``."""
     return "; ".join(items[:limit]) + (
         f"; and {len(items) - limit} more" if len(items) > limit else ""
+    )
+
+
+def floor_note(names: Iterable[Any]) -> str:
+    """Return the sentence on the members of a family that report `FLOOR_METHOD`, or ""."""
+    if not (quoted := listing(names, 5)):
+        return ""
+    return (
+        f"For {quoted}, no permutation was more extreme than the data, so a smaller p-value comes "
+        "from a large-sample test, which is not exact."
     )
 
 

@@ -14,7 +14,7 @@ from robustperm.resampling.seeds import Purpose, stream
 from robustperm.resampling.stopping import Sequential
 
 MAX_RESAMPLES = 20_000_000  # A limit on memory: the null distribution takes 8 bytes a resample.
-_DEFAULT_RESAMPLES = 9999  # With n_resamples="auto", the number for everything but p-values.
+DEFAULT_RESAMPLES = 9999  # Also, with n_resamples="auto", the number for all but p-values.
 _CHUNK_WORDS = 2**15  # The 8-byte words drawn from one stream, unless one resample needs more.
 
 Requested = float | Sequential  # The validated ``n_resamples``; infinity asks for enumeration.
@@ -50,7 +50,7 @@ class Scheme(ABC):
         self.sequential: Sequential | None = None
         if isinstance(requested, Sequential):
             sequential = requested
-            requested = min(sequential.max_resamples, _DEFAULT_RESAMPLES)
+            requested = min(sequential.max_resamples, DEFAULT_RESAMPLES)
             self.sequential = sequential if self.n_distinct > requested else None
         count = min(self.n_distinct, requested)
         if count > MAX_RESAMPLES:

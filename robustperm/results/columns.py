@@ -25,10 +25,18 @@ from robustperm.reporting import describe, plots
 from robustperm.reporting.effect_rows import EffectRow, cell, effect_header, effect_rows, plot_rows
 from robustperm.reporting.effects import contrast_labels
 from robustperm.reporting.layout import Layout, Wording
-from robustperm.reporting.report import paragraph, resamples_text, sample_text, with_article
+from robustperm.reporting.report import (
+    FLOOR_METHOD,
+    floor_note,
+    paragraph,
+    resamples_text,
+    sample_text,
+    with_article,
+)
 from robustperm.reporting.sentences import is_of_differences, sentences
 from robustperm.reporting.summary import Facts, Summary, Table, note_rows, number
 from robustperm.reporting.wording import plan_wording
+from robustperm.resampling.coupling import can_couple
 from robustperm.resampling.progress import steps
 from robustperm.results.base import Fitted
 from robustperm.safeguards.rule import Diagnosis
@@ -55,10 +63,12 @@ class ColumnTable(NamedTuple):
     effects: Floats  # Shape (column, contrast), on the scale of ``compare``.
     errors: Floats  # The standard errors of `effects`.
     nobs: Integers  # 0 for a column that was not tested.
-    n_sharing: Integers  # The number of columns with the same pattern of missing values.
+    n_sharing: Integers  # The number of columns that share its step-down.
     n_resamples: Integers
     has_safeguard: Booleans  # Whether a safeguard test (see `safeguards.rule`) was run.
     is_skewed: Booleans  # Whether the column is too skewed for the tail correction.
+    has_large_sample_test: Booleans  # Whether a p-value at the floor may be replaced.
+    is_large_sample: Booleans  # Whether it was; see `multitest.floor`.
     safeguard_name: np.ndarray  # Of the safeguard test whose p-value is reported, or "".
 
     @classmethod
@@ -67,7 +77,7 @@ class ColumnTable(NamedTuple):
         tests = np.full((6, n_columns), np.nan)
         effects = np.full((2, n_columns, n_contrasts), np.nan)
         counts = np.zeros((3, n_columns), int)
-        flags = np.zeros((2, n_columns), bool)
+        flags = np.zeros((4, n_columns), bool)
         return cls(*tests, *effects, *counts, *flags, *np.full((1, n_columns), "", object))
 
 
@@ -83,6 +93,7 @@ class ColumnRecord(NamedTuple):
     cautions: tuple[Caution, ...]
     estimates: ColumnEstimates
     has_intervals: bool
+    max_resamples: int  # The most that one column may get, unless the scheme is sequential.
 
     def shortfall(self, alpha: float) -> str:
         """Return a sentence if nothing was rejected and even the smallest p-value would not be.
@@ -90,12 +101,12 @@ class ColumnRecord(NamedTuple):
         The best case gives one column the p-value n_tails / total and the others 1, where the total
         counts the resamples and, unless they are enumerated, the observed sample.
         """
-        if np.nanmin(self.table.adjusted) <= alpha:
+        if np.nanmin(self.table.adjusted) <= alpha or self.table.has_large_sample_test.any():
             return ""
         best_case = np.ones(np.count_nonzero(self.table.nobs))
         scheme = self.plan.scheme
         argument = "n_resamples"
-        limit = scheme.count
+        limit = scheme.count if self.adjust == STEP_DOWN else self.max_resamples
         if scheme.sequential and self.adjust != STEP_DOWN:
             argument = "max_resamples"
             limit = scheme.sequential.max_resamples
@@ -103,7 +114,7 @@ class ColumnRecord(NamedTuple):
         method = None if self.adjust == STEP_DOWN else self.adjust
         smallest = adjust_pvalues(best_case, method, alpha)[0]
         if self.adjust == STEP_DOWN:
-            # Alpha is divided among the patterns of missing values, by their numbers of columns.
+            # A named prepivot divides alpha among the patterns of missing values.
             smallest *= len(best_case) / self.table.n_sharing.max()
         if smallest <= alpha:
             return ""
@@ -146,7 +157,7 @@ class FeaturewiseResult(Fitted):
         """For each column, the name of the test whose unadjusted p-value is reported."""
         names = self._series(self._table.safeguard_name, "method")
         names = names.mask(names == "", describe.method_name(self._plan, self._layout))
-        return names.where(self._table.nobs > 0)
+        return names.mask(self._table.is_large_sample, FLOOR_METHOD).where(self._table.nobs > 0)
 
     @property
     def pvalue_se(self) -> pd.Series:
@@ -216,12 +227,14 @@ class FeaturewiseResult(Fitted):
 
     @property
     def n_resamples(self) -> int:
-        """The number of resamples; with ``n_resamples="auto"``, the largest over the columns."""
-        scheme = self._plan.scheme
-        return int(self._table.n_resamples.max()) if scheme.sequential else scheme.count
+        """The number of resamples; if it differs between the columns, the largest."""
+        return int(self._table.n_resamples.max())
 
     def summary_frame(self, alpha: float = 0.05, *, intervals: bool | None = None) -> pd.DataFrame:
         """Return a row per column: its test, effect, standard error, interval and groups.
+
+        With ``prepivot="auto"``, ``large_sample`` is 1 where a large-sample p-value replaces the
+        smallest possible permutation p-value.
 
         Parameters
         ----------
@@ -241,7 +254,9 @@ class FeaturewiseResult(Fitted):
         effect = effect.rename("effect") if isinstance(effect, pd.Series) else effect
         parts = [self._series(self._table.nobs, "n"), effect, self.statistic, self.pvalue]
         parts.append(self.pvalue_adjusted)
-        if self._plan.scheme.sequential:
+        if self._plan.prepivots.automatic:
+            parts.append(self._series(self._table.is_large_sample.astype(int), "large_sample"))
+        if self._stops_by_column:
             parts.append(self._series(self._table.n_resamples, "n_resamples"))
         by_contrast = {"se": self._table.errors}
         labels = self._contrasts()
@@ -280,9 +295,10 @@ class FeaturewiseResult(Fitted):
             notes.append("No effect is one null on every scale, so the tests are of differences.")
         if table.nobs.min() < self.nobs + self.n_dropped:
             notes.append("Each column was tested on its own complete rows.")
+        notes.append(floor_note(self._names[table.is_large_sample]))
         n_rejected = np.count_nonzero(table.adjusted <= alpha)
         count = f"{self.n_resamples:,}"
-        if self._plan.scheme.sequential:
+        if self._stops_by_column:
             count = f"up to {count}"
         if self.exact:
             count = f"all {count}"
@@ -308,8 +324,11 @@ class FeaturewiseResult(Fitted):
         alpha = check_probability("alpha", alpha)
         table = self._table
         words = self._wording()
-        adjustments = {STEP_DOWN: "Westfall and Young's step-down", None: "no adjustment"}
+        step_down = "Holm's adjustment" if self._takes_holm else "Westfall and Young's step-down"
+        adjustments = {STEP_DOWN: step_down, None: "no adjustment"}
         count = resamples_text(self._plan.scheme, words.resamples)
+        if self._stops_by_column and not self._plan.scheme.sequential:
+            count += f", and up to {self.n_resamples:,} for the smallest p-values"
         kind = "an adjusted" if self._record.adjust else "a"
         n_safeguards = np.count_nonzero(table.has_safeguard)
         safeguards = f", with a second opinion for {n_safeguards:,} of them" if n_safeguards else ""
@@ -323,6 +342,7 @@ class FeaturewiseResult(Fitted):
             f"({self._plan.alternative}; {count}; seed {self.seed}){safeguards}.",
             f"With {adjustments.get(adjust, f'the {adjust} adjustment')}, "
             f"{np.count_nonzero(table.adjusted <= alpha):,} had {kind} p-value up to {alpha:g}.",
+            floor_note(self._names[table.is_large_sample]),
             sample,
             cautions=self._record.cautions,
         )
@@ -402,6 +422,12 @@ class FeaturewiseResult(Fitted):
     @property
     def _estimates(self) -> ColumnEstimates:
         return self._record.estimates
+
+    @property
+    def _stops_by_column(self) -> bool:
+        """Whether some columns went on resampling after others had stopped."""
+        scheme = self._plan.scheme
+        return scheme.sequential is not None or self.n_resamples > scheme.count
 
     def _wording(self) -> Wording:
         plan = self._plan
@@ -522,7 +548,7 @@ class FeaturewiseResult(Fitted):
             columns |= zip(header, zip(*cells, strict=True), strict=True)
         columns["statistic"] = list(map(cell, table.statistic[top]))
         columns |= {"pvalue": table.pvalue[top], "pvalue_adjusted": table.adjusted[top]}
-        if self._plan.scheme.sequential:
+        if self._stops_by_column:
             columns["n_resamples"] = table.n_resamples[top]
         return [*tables, Table.from_frame(pd.DataFrame(columns, names))]
 
@@ -541,9 +567,18 @@ class FeaturewiseResult(Fitted):
         )
         return [("Second opinion", text)] if count else []
 
+    @property
+    def _takes_holm(self) -> bool:
+        """Whether Holm's method replaces a step-down over several patterns of missing values."""
+        plan = self._plan
+        has_patterns = self._estimates.n_patterns > 1
+        return plan.prepivots.automatic and has_patterns and not can_couple(plan.scheme)
+
     def _adjustment_text(self) -> str:
         if self._record.adjust != STEP_DOWN:
             return self._record.adjust or "none"
+        if self._takes_holm:
+            return "Holm's, since columns with different missing values cannot share this scheme."
         form = self._plan.form
         if len(self._plan.observed.pool.sizes) == 1:
             return "Westfall-Young step-down."

@@ -11,7 +11,7 @@ from robustperm.reporting.effects import effects_frame
 
 
 def comparisons_frame(
-    plan: Plan, intervals: Intervals, raw: Floats, adjusted: Floats, alpha: float
+    plan: Plan, intervals: Intervals, comparisons: Comparisons, adjusted: Floats, alpha: float
 ) -> pd.DataFrame:
     """Return a row per effect, with intervals made consistent with the adjusted p-values."""
     intervals = intervals.consistent_with(plan, plan.null, adjusted, alpha)
@@ -19,9 +19,17 @@ def comparisons_frame(
         _warn(intervals.caveat)
     bounds = {"lower": intervals.lower, "upper": intervals.upper}
     values = {} if plan.offsets is None else {"value": plan.null}
-    return effects_frame(
-        plan, printed=False, **bounds, **values, pvalue=raw, pvalue_adjusted=adjusted
+    frame = effects_frame(
+        plan,
+        printed=False,
+        **bounds,
+        **values,
+        pvalue=comparisons.pvalues,
+        pvalue_adjusted=adjusted,
     )
+    if plan.prepivots.automatic:
+        frame["large_sample"] = comparisons.is_large_sample.ravel().astype(int)
+    return frame
 
 
 def simple_effects_frame(
@@ -40,9 +48,8 @@ def simple_effects_frame(
             if adjust is None
             else comparisons.intervals(alpha)
         )
-        raw = comparisons.pvalues
         adjusted = comparisons.adjusted_by(adjust, alpha)
-    frame = comparisons_frame(plan, intervals, raw, adjusted, alpha)
+    frame = comparisons_frame(plan, intervals, comparisons, adjusted, alpha)
     labels = pd.concat([levels, frame.index.to_frame(index=False)], axis=1)
     frame.index = pd.MultiIndex.from_frame(labels)
     # Group the rows by level, keeping the order of the levels.

@@ -15,17 +15,18 @@ import pandas as pd
 from robustperm._caution import Caution
 from robustperm._options import check_interval_alpha, confidence_level, listing
 from robustperm._pickles import public
-from robustperm._typing import Floats
+from robustperm._typing import Booleans, Floats
 from robustperm.designs.scales import DIFFERENCE
 from robustperm.exceptions import _warn
 from robustperm.inference.intervals import Intervals
 from robustperm.inputs.groupings import label_text, printed_label
+from robustperm.multitest.floor import has_large_sample_test
 from robustperm.multitest.outcomes import HOLM, OutcomePValues, adjust_outcomes
 from robustperm.reporting import describe
 from robustperm.reporting.effect_rows import EffectRow, cell, effect_header, effect_rows, plot_rows
 from robustperm.reporting.effects import effects_index
 from robustperm.reporting.record import PlanRecord, Record
-from robustperm.reporting.report import listed, p_equals, paragraph
+from robustperm.reporting.report import FLOOR_METHOD, floor_note, listed, p_equals, paragraph
 from robustperm.reporting.summary import Facts, Summary, Table, note_rows, number, probability
 from robustperm.resampling.progress import steps, tracked
 from robustperm.results.base import SEE_SUMMARY, Result
@@ -69,8 +70,8 @@ class ScorecardResult(Results[Result, Record]):
 
     @property
     def pvalue(self) -> pd.Series:
-        """Each outcome's unadjusted p-value."""
-        return self._attribute("pvalue")
+        """Each outcome's unadjusted p-value. `method` says where it is a large-sample one."""
+        return self._by_outcome([record.pvalue for record in self._records.values()], "pvalue")
 
     @property
     def pvalue_permutation(self) -> pd.Series:
@@ -80,12 +81,12 @@ class ScorecardResult(Results[Result, Record]):
     @property
     def method(self) -> pd.Series:
         """For each outcome, the name of the test whose p-value is reported."""
-        return self._attribute("method")
+        return self._attribute("method").mask(self._is_large_sample, FLOOR_METHOD)
 
     @property
     def pvalue_se(self) -> pd.Series:
         """The Monte Carlo standard errors of `pvalue`."""
-        return self._attribute("pvalue_se")
+        return self._attribute("pvalue_se").mask(self._is_large_sample, 0.0)
 
     @property
     def pvalue_adjusted(self) -> pd.Series:
@@ -146,6 +147,8 @@ class ScorecardResult(Results[Result, Record]):
         ``statistic``, ``pvalue`` and ``pvalue_adjusted`` belong to the outcome. If some outcome has
         several effects, ``contrast_pvalue`` tests a row's effect separately, and
         ``contrast_pvalue_adjusted`` allows for the whole table. ``intervals=False`` is quicker.
+        ``large_sample`` is 1 in the rows in which a large-sample p-value, the outcome's or the
+        effect's, replaces the smallest possible permutation p-value.
         """
         effects = self._effects(check_interval_alpha(alpha) if intervals else None)
         outcomes = effects.index.get_level_values("outcome")
@@ -167,6 +170,10 @@ class ScorecardResult(Results[Result, Record]):
         if self._has_several_effects:
             frame["contrast_pvalue"] = self._by_effect([x.effects for x in self._pvalues])
             frame["contrast_pvalue_adjusted"] = self._by_effect(self._adjusted[1])
+        if any(record.plan.prepivots.automatic for record in self._estimated.values()):
+            frame["large_sample"] = np.concatenate(list(self._large_sample_rows.values())).astype(
+                int
+            )
         return frame.set_axis(effects.index)
 
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -196,6 +203,7 @@ class ScorecardResult(Results[Result, Record]):
             *self._merged_facts(facts_by_outcome),
             *note_rows(
                 *self._caveats(alpha),
+                self._floor_note(),
                 *untested_notes(self._causes),
                 outcome_shortfall(self._records, self._adjust, alpha),
             ),
@@ -222,6 +230,7 @@ class ScorecardResult(Results[Result, Record]):
             f"With {adjustments.get(self._adjust, f'the {self._adjust} adjustment')}, "
             f"{len(rejected) or 'none'} had a p-value up to {alpha:g}"
             + (f": {listed(rejected, limit=12)}." if rejected else "."),
+            self._floor_note(),
             *untested_notes(self._causes),
             cautions=self._cautions,
             caveats=self._caveats(alpha),
@@ -256,7 +265,7 @@ class ScorecardResult(Results[Result, Record]):
 
     def _repr_html_(self) -> str:
         """Return the notebook view, without the intervals, which need a search."""
-        notes = note_rows(*self.cautions, *untested_notes(self._causes))
+        notes = note_rows(*self.cautions, self._floor_note(), *untested_notes(self._causes))
         facts = Facts([("Adjustment", self._adjustment_text()), *notes, SEE_SUMMARY])
         tables = self._groups_table(), self._effects_table(None)
         return Summary(self._title, [*tables, facts]).as_html()
@@ -286,6 +295,22 @@ class ScorecardResult(Results[Result, Record]):
     def _adjusted(self) -> tuple[Floats, list[Floats]]:
         """The outcomes' adjusted p-values, and for each outcome those of its effects."""
         return adjust_outcomes(self._pvalues, self._adjust, self._alpha)
+
+    @property
+    def _is_large_sample(self) -> Booleans:
+        """Whether each outcome's p-value is a large-sample one, below its floor."""
+        names = [name for name, record in self._estimated.items() if record.is_large_sample]
+        return self._index.isin(names)
+
+    @cached_property
+    def _large_sample_rows(self) -> dict[str, Booleans]:
+        """For each outcome's effects, whether its p-value or theirs is a large-sample one."""
+        flags = {name: np.zeros(1, bool) for name in self._outcomes}
+        for name, record in self._estimated.items():
+            flags[name] = np.full(record.plan.null.size, record.is_large_sample)
+            if record.plan.null.size > 1 and record.plan.observed.has_every_variance:
+                flags[name] |= record.comparisons.is_large_sample.ravel()
+        return flags
 
     def _intervals(self, alpha: float) -> dict[str, Intervals]:
         with tracked(self._progress):
@@ -385,7 +410,7 @@ class ScorecardResult(Results[Result, Record]):
                 rows.append([name, "not tested", *blank, "", ""])
                 continue
             joint, by_effect = adjusted[name]
-            pvalues = probability(self[name].pvalue), probability(joint)
+            pvalues = probability(self._records[name].pvalue), probability(joint)
             cells = [(row.contrast, *row.cells(alpha is not None)) for row in effects]
             if len(effects) == 1:
                 rows.append([name, *cells[0], *pvalues])
@@ -415,6 +440,9 @@ class ScorecardResult(Results[Result, Record]):
         names = [name for name, record in self._estimated.items() if record.reports_safeguard]
         text = f"It gave the p-value of {listing(names)}. Each one's own summary says why."
         return [("Second opinion", text)] if names else []
+
+    def _floor_note(self) -> str:
+        return floor_note([name for name, rows in self._large_sample_rows.items() if rows.any()])
 
     def _adjustment_text(self) -> str:
         if self._adjust is None:
@@ -477,6 +505,9 @@ def outcome_shortfall(records: Mapping[str, Record], adjust: str | None, alpha: 
     """Return a sentence if no Holm-adjusted p-value can reach ``alpha``, and otherwise ""."""
     counts = [record.null.counts for record in records.values()]
     if adjust != HOLM or any(x.stopped_early for x in counts):
+        return ""
+    plans = [x.plan for x in records.values() if isinstance(x, PlanRecord) and x.in_family]
+    if any(has_large_sample_test(plan).all() for plan in plans):
         return ""
     if (smallest := len(records) * min(x.smallest_pvalue() for x in records.values())) <= alpha:
         return ""

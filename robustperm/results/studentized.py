@@ -151,9 +151,11 @@ class StudentizedResult(Result):
 
         Notes
         -----
-        Each comparison permutes only the groups that it involves. If those have fewer than 40
-        permutations, they could never reach 0.05, so all observations are permuted. A simultaneous
-        interval is never narrower than the unadjusted one.
+        With ``prepivot="auto"``, each comparison permutes only the groups that it involves. If its
+        data are the most extreme of those permutations, it reports a large-sample p-value where
+        that is smaller, and the column ``large_sample`` is 1. Two-valued data, comparisons with
+        a constant group, and bounded statistics such as ``"wilcoxon"`` keep their permutation
+        p-value. A simultaneous interval is never narrower than the unadjusted one.
         """
         check_adjustment(adjust)
         plan = self._plan.all_pairs()
@@ -172,10 +174,8 @@ class StudentizedResult(Result):
                     intervals = self._record.intervals(alpha)
                 else:
                     intervals = comparisons.intervals(alpha)
-            with progress_fraction(0.6):
-                raw = comparisons.pvalues
             adjusted = comparisons.adjusted_by(adjust, alpha)
-        return comparisons_frame(plan, intervals, raw, adjusted, alpha)
+        return comparisons_frame(plan, intervals, comparisons, adjusted, alpha)
 
     def equivalence(self, low: float, high: float) -> EquivalenceResult:
         """Test that the effect lies between two margins; with several effects, that all do.
@@ -267,20 +267,24 @@ class StudentizedResult(Result):
 
         ``contrast_pvalue`` tests just that row's effect, and ``contrast_pvalue_adjusted`` allows
         for the other rows, as the interval does. ``statistic``, ``pvalue`` and ``pvalue_se`` belong
-        to the joint test of all the effects, so they are the same in every row.
+        to the joint test of all the effects, so they are the same in every row. With several
+        effects and ``prepivot="auto"``, ``large_sample`` is as in `comparisons`.
         """
         plan = self._plan
         intervals = self._record.intervals(check_interval_alpha(alpha))
         raw = adjusted = np.full(plan.null.shape, self.pvalue if plan.null.size == 1 else np.nan)
+        marks = {}
         if plan.null.size > 1 and plan.observed.has_every_variance:
             with track(plan):
                 raw = self._record.comparisons.pvalues
                 adjusted = self._record.comparisons.adjusted
+            if plan.prepivots.automatic:
+                marks["large_sample"] = self._record.comparisons.is_large_sample.ravel().astype(int)
         pvalues = {"contrast_pvalue": raw, "contrast_pvalue_adjusted": adjusted}
         frame = effects_frame(
             plan, printed=False, lower=intervals.lower, upper=intervals.upper, **pvalues
         )
-        return frame.assign(**self._record.headline())
+        return frame.assign(**marks, **self._record.headline())
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """Plot the data by group, the effects with their intervals, and the null distribution.

@@ -203,9 +203,10 @@ def test_the_step_down_of_shared_signs_is_the_slow_one():
     rising = null[:, 0].argsort()
     reached = np.mean(np.maximum.accumulate(null[rising]) >= null[rising, :1] - 1e-9, axis=1)
     result = rp.FeaturewiseTest(rp.PairedPermutationTest()).fit(d)
-    np.testing.assert_allclose(
-        result.pvalue_adjusted[rising], np.maximum.accumulate(reached[::-1])[::-1]
-    )
+    expected = np.maximum.accumulate(reached[::-1])[::-1]
+    # The three strongest columns have no negative value, and get Holm's adjustment of their t test.
+    expected[-3:] = np.sort(stats.ttest_1samp(d, 0).pvalue)[2::-1] * [10, 11, 12]
+    np.testing.assert_allclose(result.pvalue_adjusted[rising], expected)
 
 
 def test_paired_columns_in_every_layout():

@@ -24,6 +24,15 @@ Y[:, 3] = rng.random(60) < 0.1
 SETTINGS = {"n_resamples": 499, "random_state": 0}
 
 
+def assert_equals_single_tests(result, singles):
+    """A large-sample p-value stands for the smallest permutation p-value, 2 / 500."""
+    is_large_sample = result.summary_frame(intervals=False).large_sample == 1
+    assert (result.pvalue[is_large_sample] < 0.004).all()
+    pvalues = result.pvalue.mask(is_large_sample, 0.004)
+    expected = [(single.effect.item(), single.statistic, single.pvalue) for single in singles]
+    np.testing.assert_allclose(np.c_[result.effect, result.statistic, pvalues], expected, 1e-7)
+
+
 @pytest.mark.parametrize(
     ("settings", "covariates"),
     [
@@ -38,10 +47,7 @@ def test_each_column_equals_a_single_correlation_test(settings, covariates):
     test = rp.CorrelationTest(**settings, **SETTINGS)
     result = rp.FeaturewiseTest(test).fit(Y, X, covariates=covariates)
     singles = [test.fit(column, X, covariates=covariates) for column in Y.T]
-    expected = [(single.effect.item(), single.statistic, single.pvalue) for single in singles]
-    np.testing.assert_allclose(
-        np.c_[result.effect, result.statistic, result.pvalue], expected, 1e-7
-    )
+    assert_equals_single_tests(result, singles)
     assert (result.pvalue_adjusted >= result.pvalue).all()
     assert "correlation of each column and x" in words(result)
 
@@ -60,10 +66,7 @@ def test_each_column_equals_a_single_regression_test(settings, design):
     test = rp.RegressionPermutationTest(terms="x1", **settings, **SETTINGS)
     result = rp.FeaturewiseTest(test).fit(Y, X, covariates=Z, **design)
     singles = [test.fit(column, np.c_[X, Z], **design)["x1"] for column in Y.T]
-    expected = [(single.effect.item(), single.statistic, single.pvalue) for single in singles]
-    np.testing.assert_allclose(
-        np.c_[result.effect, result.statistic, result.pvalue], expected, 1e-7
-    )
+    assert_equals_single_tests(result, singles)
     assert "regression of each column" in words(result)
 
 

@@ -113,7 +113,7 @@ def test_missing_values_affect_only_their_column():
             rp.FeaturewiseTest(adjust=adjust).fit(y, groups) for adjust in ("max_t", "holm")
         )
     assert result.pvalue["x0"] == rp.StudentizedPermutationTest().fit(y.x0[1:], groups[1:]).pvalue
-    assert result.pvalue_adjusted["x0"] == min(1, 11 * result.pvalue["x0"])
+    assert result.pvalue_adjusted["x0"] < min(1, 11 * result.pvalue["x0"])
     np.testing.assert_allclose(*(x.pvalue.drop(["x0", "x6"]) for x in (result, complete)), 1e-12)
     np.testing.assert_allclose(
         holm.pvalue_adjusted.dropna(), multipletests(holm.pvalue.dropna(), method="holm")[1]
@@ -124,8 +124,9 @@ def test_missing_values_affect_only_their_column():
 
 
 def test_too_few_resamples_for_the_adjustment_warn():
+    is_high = table(30) > 1  # Binary columns have no large-sample p-value.
     with pytest.warns(rp.RobustPermWarning, match="n_resamples=199 is too small for adjust='holm'"):
-        rp.FeaturewiseTest(adjust="holm", n_resamples=199).fit(table(30), np.arange(30) < 10)
+        rp.FeaturewiseTest(adjust="holm", n_resamples=199).fit(is_high, np.arange(30) < 10)
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -52,6 +52,10 @@ def test_each_row_equals_a_single_test_of_that_outcome(sizes, keywords):
         rows = table.loc[name]
         expected = single.summary_frame()
         same = ["effect", "se", "lower", "upper", "statistic", "pvalue", "contrast_pvalue"]
+        if result.method[name] != single.method:  # The single test's p-value is at its floor.
+            assert (rows.pvalue < single.pvalue).all()
+            assert "the smallest possible" in single.report()
+            same = same[:5] if len(rows) == 1 else [*same[:5], "contrast_pvalue"]
         assert_allclose(rows[same], expected[same])
         assert (rows["n[b]"] == single.group_sizes["b"]).all()
         assert_allclose(rows["estimate[b]"], np.tile(single.params.loc["b"], len(sizes) - 1))
@@ -143,10 +147,9 @@ def test_each_outcome_is_printed_and_plotted_on_its_scale():
 
 
 def test_too_few_resamples_for_the_table_warn():
+    tests = dict.fromkeys(["score", "wait"], Single(prepivot=None))
     with pytest.warns(rp.RobustPermWarning, match="n_resamples is too small to reject one of 2"):
-        rp.FeaturewiseTest({"score": Single(), "wait": Single()}, n_resamples=49).fit(
-            trial(), "arm"
-        )
+        rp.FeaturewiseTest(tests, n_resamples=49).fit(trial(), "arm")
 
 
 # One test for many columns.

@@ -62,6 +62,7 @@ def test_batched_pairs_of_means_equal_separate_tests(shape, settings, monkeypatc
 
 def test_distant_groups_do_not_change_the_ties_of_a_pair():
     a, b, *others = samples("lattice", (15, 15, 40, 40))
+    b = b - 0.2  # Otherwise no permutation is as extreme as the data, and none ties with them.
     table = fit_quietly(a, b, *(x + 1e7 for x in others), n_resamples=999).comparisons()
     assert table.pvalue["b - a"] == fit_quietly(a, b, n_resamples=999).pvalue
     table = fit_quietly(a, a[::-1], *(x + 1e7 for x in others), n_resamples=999).comparisons()

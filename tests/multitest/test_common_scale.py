@@ -77,7 +77,11 @@ def test_batches_equal_one_column_at_a_time(monkeypatch, sizes):
 @pytest.mark.parametrize(
     ("sizes", "statistic"), [((3, 7), "mean"), ((2, 2, 2), "mean"), ((3, 5), "wilcoxon")]
 )
-def test_the_step_down_stays_exact(sizes, statistic):
+def test_the_step_down_stays_exact_without_large_sample_pvalues(sizes, statistic, monkeypatch):
+    monkeypatch.setattr(
+        "robustperm.multitest.column_statistics.has_large_sample_test",
+        lambda plan: np.zeros(plan.n_tests, bool),
+    )
     rng, smallest = np.random.default_rng(0), []
     y = np.hstack([rng.poisson(0.5, (sum(sizes), 6)), rng.lognormal(0, 2, (sum(sizes), 3))])
     test, groups = (

@@ -48,8 +48,9 @@ def test_the_step_down_equals_a_loop_over_prepivoted_maxima():
 
 @pytest.mark.parametrize("method", ["holm", "fdr_bh", "sidak"])
 def test_raw_pvalues_equal_those_of_separate_tests(method):
-    table = fit(*SAMPLES).comparisons(method)
-    assert table.pvalue.tolist() == [fit(*SAMPLES, contrasts=label).pvalue for label in table.index]
+    samples = [1.3, 0.2, 2.9, 3.3], [2.8, 7.7, 3.1, 5.0], [9.6, 3.0, 14.1, 8.0]
+    table = fit(*samples).comparisons(method)
+    assert table.pvalue.tolist() == [fit(samples[i], samples[j]).pvalue for i, j in PAIRS]
     np.testing.assert_allclose(table.pvalue_adjusted, multipletests(table.pvalue, method=method)[1])
 
 

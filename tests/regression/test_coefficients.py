@@ -207,7 +207,9 @@ def test_a_term_of_several_columns_has_one_test_and_a_row_for_each():
         one.conf_int().iloc[0, 0],
     ]
     assert ((table.lower > 0) | (table.upper < 0)).equals(table.pvalue <= 0.05)
-    assert result["g"].comparisons().loc["g[T.c]", "pvalue"] == table.loc["g[T.c]", "pvalue"]
+    in_family = result["g"].comparisons()  # There, a large-sample p-value replaces the smallest.
+    pvalues = in_family.pvalue.mask(in_family.large_sample == 1, 2 / 1000)
+    assert pvalues.tolist() == table.pvalue[in_family.index].tolist()
     assert "Wald" in words(result)
     assert "sign flips were used" in words(regress("y ~ x", data, scheme="freedman_lane"))
 

@@ -42,7 +42,7 @@ def test_each_row_of_the_frame_has_its_own_test():
     frame = result.summary_frame()
     table = result.comparisons()
     assert list(frame)[2:6] == ["lower", "upper", "contrast_pvalue", "contrast_pvalue_adjusted"]
-    np.testing.assert_array_equal(frame.iloc[:, :6], table)
+    np.testing.assert_array_equal(frame.iloc[:, :7], table)
     assert (frame.pvalue == result.pvalue).all()
     assert (frame.contrast_pvalue_adjusted <= 0.05).tolist() == [False, False, False, True]
 
