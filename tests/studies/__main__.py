@@ -17,6 +17,7 @@ STUDIES = [
     "discrete",
     "many_columns",
     "scorecards",
+    "families",
     "experiments",
     "ratios",
     "regression",
