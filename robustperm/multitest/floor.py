@@ -90,6 +90,9 @@ def has_large_sample_test(plan: Plan) -> Booleans:
         and np.isinf(plan.as_difference.observed.base.traits.bounds).any()
     ):
         return np.zeros(plan.n_tests, bool)
+    if plan.scheme.shuffles_visits and plan.within is not None and not plan.within.all():
+        # Other visits are shuffled in, so chance decides whether a clear effect is at the floor.
+        return np.zeros(plan.n_tests, bool)
     pool = observed.pool
     # The differences of binary pairs are -1, 0 and 1.
     is_two_valued = pool.are_binary() | replace(pool, values=np.abs(pool.values)).are_binary()

@@ -119,6 +119,7 @@ class Shuffles(Orders):
     """
 
     noun = "shuffles of the visits"
+    shuffles_visits = True
 
     def __init__(self, n_subjects: int, n_visits: int, requested: Requested, seed: int) -> None:
         self._shape = (n_subjects, n_visits)

@@ -38,6 +38,7 @@ class Scheme(ABC):
     unit = "row"  # What is resampled, as the summary names it.
     kind = "permutation"  # Or "bootstrap".
     flips_signs = False
+    shuffles_visits = False
     # The diagnostics that always call for a safeguard test (see `safeguards.rule`).
     diagnostics: tuple[Diagnostic, ...] = ()
     noun: str  # The summary's name for the resamples.

@@ -102,6 +102,17 @@ def test_binary_pairs_keep_mcnemars_test():
     assert test.fit(differences).pvalue.tolist() == [0.0002, 0.0002]
 
 
+def test_a_comparison_that_shuffles_a_third_visit_keeps_its_permutation_pvalue():
+    data = {
+        "y": np.tile([0, 3, 6], 3) + NOISE[:9],
+        "visit": list("abc") * 3,
+        "id": np.arange(9) // 3,
+    }
+    frame = rp.RepeatedMeasuresTest().fit("y ~ visit | id", data).comparisons()
+    assert not frame.large_sample.any()
+    assert frame.pvalue.min() >= 2 / 6**3
+
+
 def test_a_rank_statistic_keeps_its_permutation_pvalue():
     before = np.tile(np.arange(5.0)[:, None], 2)
     result = rp.FeaturewiseTest(rp.PairedPermutationTest(statistic="wilcoxon")).fit(
