@@ -156,7 +156,8 @@ class ColumnTests:
         # `PrepivotedColumns` applies the analytic prepivot itself.
         prepivots = replace(self.template.prepivots, analytic=None)
         plan = replace(self.template, parameter=parameter, prepivots=prepivots)
-        return replace(plan.with_contrasts(plan.contrasts), form_type=Columnwise)
+        plan = replace(plan.with_contrasts(plan.contrasts), form_type=Columnwise)
+        return plan if plan.centred is None else replace(plan, parameter=plan.centred)
 
     def batches(self, columns: Integers) -> list[Batch]:
         """Read the columns, and return them in batches."""

@@ -168,7 +168,7 @@ class PlanRecord(Record):
         if not self.reports_safeguard:
             return None
         tests = zip(self.diagnosis.safeguards[::-1], self.pvalues[::-1], strict=False)
-        return next(test for test, pvalue in tests if pvalue is self.reported)
+        return next(test for test, pvalue in tests if pvalue is largest(self.pvalues))
 
     @property
     def reports_safeguard(self) -> bool:

@@ -142,3 +142,17 @@ def test_the_distance_between_the_groups_costs_no_power(settings, design):
     assert "were subtracted" not in words(centred)
     if not settings:
         assert "were subtracted" in words(far)
+
+
+@pytest.mark.filterwarnings("ignore::robustperm.RobustPermWarning")
+def test_only_the_columns_whose_means_differ_are_centred():
+    groups = np.repeat([0, 1], [18, 50])
+    y = np.random.default_rng(2).normal(size=(68, 4)) * (1 + 0.6 * groups[:, None])
+    y += groups[:, None] * [0, 30, 0, 1e5]
+    test = rp.StudentizedPermutationTest("variance", random_state=0)
+    columns = rp.FeaturewiseTest(test).fit(y, groups)
+    singles = [test.fit(column, groups) for column in y.T]
+    assert [x._plan.centred is not None for x in singles] == [False, True, False, True]
+    np.testing.assert_allclose(columns.statistic, [x.statistic for x in singles])
+    expected = [x.pvalue_permutation for x in singles]
+    np.testing.assert_allclose(columns.pvalue_permutation, expected, rtol=0.2, atol=0.003)
