@@ -15,12 +15,12 @@ SHRINKAGE = 2.0
 """A sample skewness is shrunk to 0 unless its square exceeds this many times its variance."""
 SKEWNESS = 0.1
 """An estimate is skewed if its shrunken skewness exceeds this in size."""
-SKEWNESS_FACTOR = 2.0
+SKEWNESS_FACTOR = 2.5
 """The Edgeworth correction multiplies the shrunken skewness by this."""
 CLEAR_SKEWNESS = 2.0
 """Data are clearly skewed if their shrunken skewness exceeds this many standard errors."""
-EXTREME_SKEWNESS = 0.03
-"""An estimate is too skewed for that correction if its squared skewness per df exceeds this."""
+JOINT_SKEWNESS = 0.012
+"""Responses get the cross-product test if their squared skewnesses per df add up to over this."""
 KURTOSIS_SIZE = 200
 """In groups larger than this, the floor on the kurtosis falls towards the sample kurtosis."""
 

@@ -73,8 +73,8 @@ def _is_balanced(observed: Observed) -> bool:
     return observed.is_unadjusted_mean and has_equal_sizes
 
 
-def excess_skewness(observed: Observed, contrasts: Floats) -> Floats:
-    """Return each component's a² / df, as a multiple of what the Edgeworth correction can bear.
+def squared_skewness_per_df(observed: Observed, contrasts: Floats) -> Floats:
+    """Return each component's a² / df, which measures the error that the correction leaves.
 
     Here a is the largest skewness of an effect, and df is Satterthwaite's for the sum of the
     groups' variances. The value is 0 unless the data are clearly skewed and, for several groups,
@@ -89,4 +89,4 @@ def excess_skewness(observed: Observed, contrasts: Floats) -> Floats:
     is_affected = cumulants.are_clearly_skewed()
     if len(cumulants.sizes) > 1:
         is_affected &= cumulants.differ_in_variance()
-    return is_affected * skewness**2 * inverse_df / _thresholds.EXTREME_SKEWNESS
+    return is_affected * skewness**2 * inverse_df

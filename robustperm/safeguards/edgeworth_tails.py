@@ -10,7 +10,7 @@ observed effect, the corrected tail is
 For t, above the floor, this equals 1 - Phi(z) - a phi(z) (2 z² + 1) / 6: the complement of the
 one-term Edgeworth expansion that Fogarty (2021) uses for two means in the example of section 5.2.
 A negative a lengthens the tail. Samples that miss a distribution's long tail are those that reject
-falsely, and they also understate its skewness. So a is twice the less favourable of the two
+falsely, and they also understate its skewness. So a is 2.5 times the less favourable of the two
 shrunken estimates of `statistics.skewness`. `SkewnessCorrection` sets a to 0 if it may not act in
 that direction, and has a variant for extreme tails. The use of z for t, this choice of a, and the
 extension to Wald are the library's own.

@@ -20,6 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from robustperm import _thresholds
 from robustperm._caution import Caution, Diagnostic, Invalidates, warn_of
 from robustperm._typing import Booleans, Floats
 from robustperm.forms.two_way import TwoWayF
@@ -37,7 +38,7 @@ from robustperm.safeguards.cautions import (
 from robustperm.safeguards.checks import check_direction, check_variance
 from robustperm.safeguards.correlation import correlation_test
 from robustperm.safeguards.cross_products import cross_product_test
-from robustperm.safeguards.diagnostics import excess_skewness, find_diagnostics
+from robustperm.safeguards.diagnostics import find_diagnostics, squared_skewness_per_df
 from robustperm.safeguards.huynh_feldt import huynh_feldt_test
 from robustperm.safeguards.likelihood import can_use_likelihood, likelihood_test
 from robustperm.safeguards.log_variances import log_variance_test
@@ -232,15 +233,17 @@ def _large_sample_tests(diagnosis: Diagnosis, asymptotic_tail: bool) -> list[Saf
 def _has_skewed_responses(plan: Plan) -> bool:
     """Return whether a two-sided test has several responses, together too skewed for Welch's."""
     observed = plan.observed
-    return (
-        observed.dimension > 1
+    are_responses = (
+        observed.dimension > plan.n_tests
         and observed.traits.kind in (Kind.MEAN, Kind.AVERAGE)
         and observed.traits.scope is Scope.GROUP
-        and not (plan.form_type.is_columnwise or observed.is_categorical)
+        and not observed.is_categorical
         and plan.within is None
-        and plan.alternative == "two-sided"
-        and excess_skewness(observed, plan.contrasts.matrix).sum() > 1
     )
+    if not are_responses or plan.alternative != "two-sided":
+        return False
+    terms = squared_skewness_per_df(observed, plan.contrasts.matrix)
+    return terms.sum() > _thresholds.JOINT_SKEWNESS
 
 
 def _tail_test(diagnosis: Diagnosis) -> Safeguard | None:

@@ -1,6 +1,6 @@
 """Cautions about skewness that no safeguard test can correct at these sample sizes.
 
-Means and similar statistics get a warning if the `excess_skewness` of the groups exceeds 1, or if
+Means and similar statistics get a warning if the groups' `squared_skewness_per_df` is large, or if
 one sample's estimate is very skewed. Measures of dispersion and families of columns have criteria
 of their own. All are this library's own: the limits mark where the type I error rate passes about
 8% in the simulations of the validation, at a nominal 5%.
@@ -12,10 +12,11 @@ from robustperm import _thresholds
 from robustperm._caution import Caution, Invalidates
 from robustperm._typing import Booleans, Floats
 from robustperm.designs.observed import Observed
-from robustperm.safeguards.diagnostics import excess_skewness
+from robustperm.safeguards.diagnostics import squared_skewness_per_df
 from robustperm.statistics.skewness import Cumulants, is_clearly_skewed, shrink
 from robustperm.statistics.traits import Kind
 
+_MAX_SQUARED_SKEWNESS_PER_DF = 0.03
 _MAX_ONE_SAMPLE_SKEWNESS = 0.4  # Of the estimate.
 _MIN_SIZE_FOR_SHAPE = 8  # A smaller group's skewness seldom shows.
 # A long-tailed group's kurtosis exceeds the normal 3 by this factor, and so does one group's that
@@ -45,8 +46,9 @@ def skewness_cautions(observed: Observed, contrasts: Floats) -> list[Caution]:
         is_too_skewed = (is_skewed & cumulants.are_clearly_skewed()).any()
     else:
         # The errors of several responses add up, but the cross-product test removes a part.
-        excess = excess_skewness(observed, contrasts)
-        is_too_skewed = max(excess.max(), excess.sum() / np.sqrt(len(excess))) > 1
+        terms = squared_skewness_per_df(observed, contrasts)
+        total = max(terms.max(), terms.sum() / np.sqrt(len(terms)))
+        is_too_skewed = total > _MAX_SQUARED_SKEWNESS_PER_DF
     if is_too_skewed:
         return [Caution(_TOO_SKEWED_TEXT, Invalidates.AT_THESE_SIZES)]
     if cumulants.sizes.min() >= _MIN_SIZE_FOR_SHAPE or not cumulants.differ_in_variance().any():

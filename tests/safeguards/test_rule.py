@@ -65,7 +65,7 @@ def test_the_edgeworth_term_equals_its_formula():
     separate = np.array([shrunken(stats.skew(a), 30), 0.0])
     pooled = shrunken(stats.skew(a) * 30 / 120, 120)
     terms = variances**1.5 * [-(30**-0.5), 90**-0.5] / variances.sum() ** 1.5
-    skewness = 2 * min(terms @ separate, terms.sum() * pooled)
+    skewness = 2.5 * min(terms @ separate, terms.sum() * pooled)
     z = stats.norm.isf(stats.t.sf(t, df))
     expected = 2 * (stats.norm.sf(z) - skewness * stats.norm.pdf(z) * (2 * z * z + 1) / 6)
     assert fit(a, b).pvalue == pytest.approx(expected)

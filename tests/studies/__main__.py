@@ -13,6 +13,7 @@ STUDIES = [
     "inference",
     "grid",
     "defaults",
+    "safeguards",
     "tiny",
     "discrete",
     "many_columns",

@@ -12,6 +12,7 @@ N_RESAMPLES = 399
 BLOCKS = [(3, 4), (3, 6), (3, 8), (4, 4), (4, 6), (5, 5), (5, 7), (6, 4), (6, 8)]
 # On each side of the threshold, which is 3 residual degrees of freedom for each effect.
 NEAR_THE_THRESHOLD = [(7, 3), (8, 3), (8, 4), (10, 4), (11, 4), (16, 8), (22, 8), (23, 8)]
+BY_SHAPE = ["default", "ANOVA", "ranks", "Friedman"]  # Two tests of means, and two of ranks.
 # Each adds a trend, scaled to its spread, in a way that keeps the kind of its values.
 ERRORS = {
     "normal": lambda rng, size, trend: rng.normal(size=size) + trend,
@@ -52,6 +53,14 @@ def _friedman(seed, y):
     return np.ptp(y, axis=1).any() and stats.friedmanchisquare(*y.T).pvalue <= 0.05
 
 
+def _two_way_anova(seed, y):
+    n, k = y.shape
+    within = y - y.mean(axis=1, keepdims=True)
+    between = n * np.sum(within.mean(axis=0) ** 2)
+    error = np.sum((within - within.mean(axis=0)) ** 2)
+    return between * (n - 1) > error * stats.f.isf(0.05, k - 1, (n - 1) * (k - 1))
+
+
 def _block_cells(table, row, sampler, columns, count):
     tests = {
         "default": Rule(partial(_in_strata, {}), N_RESAMPLES),
@@ -59,6 +68,7 @@ def _block_cells(table, row, sampler, columns, count):
         "ranks": Rule(partial(_in_strata, {"statistic": "wilcoxon"}), N_RESAMPLES),
         "Wald": Rule(partial(_in_strata, {"form": "wald"}), N_RESAMPLES),
         "Friedman": Rule(_friedman),
+        "ANOVA": Rule(_two_way_anova),
     }
     return (Cell(table, row, column, tests[column], sampler, count) for column in columns)
 
@@ -98,10 +108,13 @@ def cells():
     for errors in list(ERRORS)[1:]:
         for shape in [(3, 4), (6, 8), (10, 4)]:
             row, sampler = "{}; {} x {}".format(errors, *shape), partial(blocks, shape, errors)
-            level = _block_cells("blocks shapes", row, sampler, ["default", "Friedman"], 1500)
+            level = [
+                cell._replace(n_data_sets=500) if cell.column == "ranks" else cell
+                for cell in _block_cells("blocks shapes", row, sampler, BY_SHAPE, 1500)
+            ]
             effect = detectable(np.prod(np.subtract(shape, 1)), shape[1] - 1)
             effect /= np.sqrt(60 * np.linspace(0, 1, shape[1]).var())
-            yield from with_power(level, effect, "Friedman")
+            yield from with_power(level, effect, {"default": "ANOVA", "ranks": "Friedman"})
     for shape in NEAR_THE_THRESHOLD:
         row, sampler = "{} x {}".format(*shape), partial(blocks, shape, "normal", effect=1.2)
         columns = ["default", "repeated measures", "Wald", "Friedman"]
