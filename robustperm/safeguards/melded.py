@@ -29,7 +29,6 @@ from robustperm.statistics.pool import EPS
 
 _MAX_ATOMS = 512  # A distribution with more values is rounded to a grid before a convolution.
 _NEGLIGIBLE = 1e-13  # A tail with less probability is merged into one value.
-_MAX_ATTAINABLE_PVALUE = 0.04  # The test is skipped if its smallest p-value is above this.
 
 
 class DiscreteDistribution(NamedTuple):
@@ -81,22 +80,6 @@ def _lower_variable(
         cdf = np.where(ranks < n, special.betainc(n - ranks, ranks + 1, 1 - q), 1.0)  # P(B <= rank)
     return DiscreteDistribution.of(
         np.append(-np.inf, weight * sample[order]), np.diff(cdf, prepend=0.0)
-    )
-
-
-def cannot_reach_significance(plan: Plan, diagnostics: tuple[Diagnostic, ...]) -> bool:
-    """Return whether the effects are untied medians, of groups too small for a useful test.
-
-    A group's confidence variable is infinite with probability 2^-n. So for m effects, the smallest
-    two-sided p-value is about 2 m sum(2^-n_g), over the groups of the most favourable contrast.
-    """
-    observed = plan.observed.base
-    probability_infinite = (plan.contrasts.matrix != 0) @ 0.5 ** np.array(observed.pool.sizes)
-    smallest_pvalue = 2 * plan.null.size * probability_infinite.min()
-    return (
-        observed.traits.quantile == 0.5
-        and Diagnostic.TIES not in diagnostics
-        and smallest_pvalue > _MAX_ATTAINABLE_PVALUE
     )
 
 

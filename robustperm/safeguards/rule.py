@@ -42,7 +42,7 @@ from robustperm.safeguards.diagnostics import find_diagnostics, squared_skewness
 from robustperm.safeguards.huynh_feldt import huynh_feldt_test
 from robustperm.safeguards.likelihood import can_use_likelihood, likelihood_test
 from robustperm.safeguards.log_variances import log_variance_test
-from robustperm.safeguards.melded import cannot_reach_significance, melded_test
+from robustperm.safeguards.melded import melded_test
 from robustperm.safeguards.null_variance import long_tail_cautions, null_variance_tests
 from robustperm.safeguards.proportions import proportions_test
 from robustperm.safeguards.ratios import MAX_LOG_RATIO, ratio_test
@@ -213,13 +213,8 @@ def _large_sample_tests(diagnosis: Diagnosis, asymptotic_tail: bool) -> list[Saf
         if diagnosis.has(Diagnostic.FEW_EVENTS).all() and can_use_likelihood(plan):
             return [likelihood_test(plan)]
         return score_tests(plan, diagnosis.has(Diagnostic.SKEWNESS), asymptotic_tail)
-    if (
-        kind == "order statistics"
-        and not plan.form_type.is_columnwise
-        and diagnosis.has(*QUANTILE_DIAGNOSTICS)
-        and not cannot_reach_significance(plan, diagnosis.diagnostics)
-    ):
-        return [bonferroni(plan, melded_test)]
+    if kind == "order statistics" and not plan.form_type.is_columnwise:
+        return [_quantile_test(diagnosis, asymptotic_tail)]
     if not observed.has_influences:
         return []
     if kind == "logarithms":
@@ -228,6 +223,24 @@ def _large_sample_tests(diagnosis: Diagnosis, asymptotic_tail: bool) -> list[Saf
     if _has_skewed_responses(plan):
         tests.append(cross_product_test(plan))
     return tests
+
+
+def _quantile_test(diagnosis: Diagnosis, asymptotic_tail: bool) -> Safeguard:
+    """Return the test by order statistics where a quantile's standard error is unreliable.
+
+    Untied medians of small groups are an exception. From 3 observations on, their variance is
+    overestimated, so the large-sample test holds its level and has about twice the power. One
+    sample keeps the exact sign test, unless it is too small for that to reject.
+    """
+    plan = diagnosis.plan.tested
+    observed = plan.observed
+    sizes = observed.pool.sizes
+    is_untied_median = observed.traits.quantile == 0.5 and not diagnosis.has(Diagnostic.TIES)
+    is_exception = is_untied_median and (len(sizes) > 1 or sizes[0] <= _thresholds.FEW_BEYOND)
+    if not observed.has_influences or (diagnosis.has(*QUANTILE_DIAGNOSTICS) and not is_exception):
+        return bonferroni(plan, melded_test)
+    test = welch_test(plan, asymptotic_tail)
+    return replace(test, handles=test.handles | {Diagnostic.FEW_UNITS}) if min(sizes) > 2 else test
 
 
 def _has_skewed_responses(plan: Plan) -> bool:

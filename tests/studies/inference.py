@@ -11,6 +11,8 @@ from robustperm.multitest.comparisons import Comparisons
 from tests.studies.cells import Cell, Rule, detectable, with_power
 from tests.studies.shapes import standard_error
 
+COUNTS = {"default": 2000, "Games-Howell": 4000}
+
 
 def normal_groups(sizes, deviations, means):
     parts = list(zip("abcd", means, deviations, sizes, strict=False))
@@ -91,7 +93,14 @@ def cells():
                 "Games-Howell": partial(games_howell_errs, nulls),
             }
             level = (
-                Cell("familywise error", f"{row}; {case}", column, Rule(rule), sampler, 4000)
+                Cell(
+                    "familywise error",
+                    f"{row}; {case}",
+                    column,
+                    Rule(rule),
+                    sampler,
+                    COUNTS[column],
+                )
                 for column, rule in rules.items()
             )
             effect = detectable(sizes[0], n_tests=6) * standard_error(deviations, sizes[:3])

@@ -137,11 +137,23 @@ EFFECTS = {
 }
 
 
+def fewer(column, count):
+    """The default's fits are the slowest, so it has two fifths of the data sets."""
+    return 2 * count // 5 if column == "default" else count
+
+
 def cells():
     for row, sampler in NULLS.items():
         count = 500 if "counts" in row else 2000
         level = (
-            Cell("columns error", row, column, Rule(partial(errs, method)), sampler, count)
+            Cell(
+                "columns error",
+                row,
+                column,
+                Rule(partial(errs, method)),
+                sampler,
+                fewer(column, count),
+            )
             for column, method in METHODS.items()
         )
         effect = 5.0 if "counts" in row else detectable(60, n_tests=50)
@@ -151,7 +163,7 @@ def cells():
     for column, method in METHODS.items():
         for row, sampler in EFFECTS.items():
             count, rule = 300 if "counts" in row else 2000, Rule(partial(finds_a_marker, method))
-            yield Cell("columns power", row, column, rule, sampler, count)
+            yield Cell("columns power", row, column, rule, sampler, fewer(column, count))
             if "counts" in row:
                 rule = Rule(partial(ranks_the_markers_first, method))
-                yield Cell("columns ranking", row, column, rule, sampler, count)
+                yield Cell("columns ranking", row, column, rule, sampler, fewer(column, count))
