@@ -134,3 +134,19 @@ def test_the_default_holds_its_level_under_selective_dropout():
     # Estimates that assume a linear dependence between visits are biased for lognormal data.
     assert rates.drop("600 subjects at 4 visits, skewed").max() <= 0.07
     assert_as_saved("missing_visits", 1000, ("selective dropout", "150 pairs, normal", "default"))
+
+
+def test_the_manual_has_the_thresholds_of_the_code():
+    page = (report.DOCS / "methods.md").read_text(encoding="utf-8")
+    assert "| SD_RATIO | 1.5 | " in report.thresholds()
+    assert f"\n{report.thresholds()}\n\n<!-- end -->" in page
+
+
+def test_normal_data_seldom_have_their_pvalue_raised():
+    assert read_results().rate["needless"].max() <= 0.04
+    assert_as_saved("safeguards", 400, ("needless", "8 and 24", "2.8 standard errors"))
+
+
+def test_the_default_holds_its_level_for_many_exponential_responses():
+    row = "15 exponential responses; 15 and 65"
+    assert read_results().rate["skewed responses", row, "default"] <= 0.08

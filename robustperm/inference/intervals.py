@@ -124,7 +124,7 @@ def resampled_intervals(plan: Plan, alpha: float) -> Intervals:
         prepivot = maximum.prepivots.describe(maximum.form)
         method += f"from the {plan.scheme.kind} quantiles of {maximum.form.title}"
         method += f" (prepivot: {prepivot})" if prepivot else ""
-        method += ", widened by the second opinion" if safeguard or t_tests else ""
+        method += ", widened by the safeguard test" if safeguard or t_tests else ""
         has_unusable_se = not _is_usable(plan.effects[1]).all()
     for test in [] if is_replaced else filter(None, [safeguard, *t_tests]):
         test_lower, test_upper = test.bounds(alpha)

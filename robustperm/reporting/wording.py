@@ -1,7 +1,6 @@
 """The summary's text for a plan: its alternative, design, scale, safeguard and validity.
 
 `sentences` writes the parts that depend on the kind of design, and `plan_wording` adds the rest.
-Printed text calls a safeguard test (see `safeguards.rule`) a "second opinion".
 """
 
 from collections.abc import Hashable, Iterable, Sequence
@@ -20,7 +19,7 @@ from robustperm.reporting.report import listed, short
 from robustperm.safeguards.rule import Diagnosis, describe_diagnostics
 from robustperm.statistics.pool import Pool
 
-SAFEGUARD_NOT_LARGER = "Second opinion", "Taken, and it did not raise the p-value."
+SAFEGUARD_NOT_LARGER = "Safeguard", "Run, and it did not raise the p-value."
 OF_RESIDUALS = "Not exact, since the residuals are estimated."
 IN_CLUSTERS = ", also with dependence within clusters; large means many clusters"
 _MAX_COARSE_VALUES = 11  # The number of distinct values on a scale from 0 to 10.
@@ -86,7 +85,7 @@ def safeguard(diagnosis: Diagnosis) -> tuple[str, str] | None:
         return "Method", f"{since}, the p-value is from {title}."
     verb = "was" if len(diagnosis.safeguards) == 1 else "were"
     return (
-        "Second opinion",
+        "Safeguard",
         f"{since}, {title} {verb} run too, and the largest p-value is reported.",
     )
 

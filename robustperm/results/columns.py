@@ -331,7 +331,7 @@ class FeaturewiseResult(Fitted):
             count += f", and up to {self.n_resamples:,} for the smallest p-values"
         kind = "an adjusted" if self._record.adjust else "a"
         n_safeguards = np.count_nonzero(table.has_safeguard)
-        safeguards = f", with a second opinion for {n_safeguards:,} of them" if n_safeguards else ""
+        safeguards = f", with a safeguard test for {n_safeguards:,} of them" if n_safeguards else ""
         sample = sample_text(self.nobs, self.n_dropped, self._layout.member)
         sizes = table.nobs[table.nobs > 0]
         if sizes.min(initial=self.nobs) < self.nobs:
@@ -562,10 +562,8 @@ class FeaturewiseResult(Fitted):
 
     def _safeguards(self) -> list[tuple[str, str]]:
         count = np.count_nonzero(self._table.has_safeguard)
-        text = (
-            f"Taken for {count:,} columns, as in their own tests, since their data raise a doubt."
-        )
-        return [("Second opinion", text)] if count else []
+        text = f"Run for {count:,} columns, whose diagnostics call for one, as in their own tests."
+        return [("Safeguard", text)] if count else []
 
     @property
     def _takes_holm(self) -> bool:

@@ -439,7 +439,7 @@ class ScorecardResult(Results[Result, Record]):
     def _safeguards(self) -> list[tuple[str, str]]:
         names = [name for name, record in self._estimated.items() if record.reports_safeguard]
         text = f"It gave the p-value of {listing(names)}. Each one's own summary says why."
-        return [("Second opinion", text)] if names else []
+        return [("Safeguard", text)] if names else []
 
     def _floor_note(self) -> str:
         return floor_note([name for name, rows in self._large_sample_rows.items() if rows.any()])

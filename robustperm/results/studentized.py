@@ -371,6 +371,8 @@ class StudentizedResult(Result):
             kind = "prepivoted" if self._plan.prepivots.changes(self._plan.form) else "studentized"
             pvalue = probability(self.pvalue_permutation)
             text = f"The {kind} {self._plan.scheme.kind} test alone gives {pvalue}."
+            if len(self._diagnosis.safeguards) > 1 and (test := self._record.reported_safeguard):
+                text = f"It is that of {test.title}. {text}"
             facts.append((safeguard[0], f"{safeguard[1]} {text}"))
         elif safeguard:
             facts.append(SAFEGUARD_NOT_LARGER)
@@ -382,7 +384,7 @@ class StudentizedResult(Result):
     def _plot_title(self, suffix: str) -> str:
         if self._diagnosis.safeguard is None or self.pvalue == self.pvalue_permutation:
             return super()._plot_title(suffix)
-        source = "by a second opinion"
+        source = "by a safeguard test"
         if self._diagnosis.has(Diagnostic.BINARY).any():
             source = "for two-valued data"
         permutation_text = f"these resamples alone: {probability(self.pvalue_permutation)}{suffix}"

@@ -29,7 +29,7 @@ def run():
     warnings.simplefilter("ignore", rp.RobustPermWarning)
     for size in (25, 500):
         yield cost(
-            f"no doubt, mean, N = {2 * size:,}",
+            f"no diagnostic, mean, N = {2 * size:,}",
             *with_and_without_safeguards(normal_samples(size, size)),
         )
     cases = {
@@ -51,7 +51,7 @@ def run():
     paired = (rp.PairedPermutationTest(prepivot=p, value=1, random_state=0) for p in ("auto", None))
     cases["one skewed mean, 40 rows"] = [lambda test=test: test.fit(skewed) for test in paired]
     for case, functions in cases.items():
-        yield cost(f"second opinion, {case}", *functions, 3)
+        yield cost(f"safeguard, {case}", *functions, 3)
     rng = np.random.default_rng(0)
     for case, y, size, ceiling in [
         ("2,000 normal columns, 50 + 50 rows", rng.normal(size=(100, 2000)), 50, 1.5),

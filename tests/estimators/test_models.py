@@ -82,7 +82,7 @@ def test_few_positives_get_a_t_test_as_a_safeguard():
     without_safeguard = compare("roc_auc", prepivot=None).fit(Y, SCORES[["old", "best"]])
     assert result.pvalue > without_safeguard.pvalue
     assert result.pvalue == pytest.approx(2 * stats.t.sf(result.statistic, 19))
-    assert "Second opinion" in str(result.summary())
+    assert "Safeguard" in str(result.summary())
 
 
 def test_published_aucs(published):

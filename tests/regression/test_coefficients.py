@@ -186,7 +186,7 @@ def test_skewed_errors_with_a_skewed_regressor_get_a_safeguard_test():
     )
     exact = rp.StudentizedPermutationTest(prepivot=None, random_state=0).fit(y, treated)
     assert unguarded.pvalue < 0.05 < min(default.pvalue, exact.pvalue)
-    assert "Second opinion" in words(default)
+    assert "Safeguard" in words(default)
 
 
 def test_a_term_of_several_columns_has_one_test_and_a_row_for_each():
@@ -238,4 +238,4 @@ def test_few_treated_clusters_get_a_safeguard_test():
     y = np.random.default_rng(0).normal(size=120)
     for n_treated, has_safeguard in [(3, True), (6, False)]:
         result = regress(y, 1.0 * (clusters < n_treated), clusters=clusters)["x1"]
-        assert ("Second opinion" in words(result)) == has_safeguard
+        assert ("Safeguard" in words(result)) == has_safeguard

@@ -131,7 +131,7 @@ def test_the_interval_lies_within_the_range_and_contains_the_estimate(method, n,
 def test_nonlinearly_related_ranks_get_a_safeguard_test():
     x = np.random.default_rng(0).uniform(-1, 1, 200)
     assert "the ranks follow a curve" in words(correlate(x, np.abs(x), method="spearman"))
-    assert "Second opinion" not in words(correlate(*sample(200), method="spearman"))
+    assert "Safeguard" not in words(correlate(*sample(200), method="spearman"))
 
 
 def test_units_row_order_and_missing_values():

@@ -99,7 +99,7 @@ def test_a_safeguard_that_changed_nothing_takes_one_line():
         rng = np.random.default_rng(seed)
         result = GROUPS.fit({"a": rng.normal(0, 1, 40), "b": rng.normal(0, 4, 15)})
         seen.add(is_raised := result.pvalue > result._null.counts.pvalue)
-        line = "Second opinion   Taken, and it did not raise the p-value.\nInterval"
+        line = "Safeguard        Run, and it did not raise the p-value.\nInterval"
         assert (line not in result.summary().as_text()) == is_raised
         assert ("Welch" in result.report()) == is_raised
     assert seen == {True, False}

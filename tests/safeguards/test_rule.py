@@ -118,9 +118,9 @@ def test_the_largest_pvalue_is_reported_beside_the_permutation_pvalue():
         0,
     )
     np.testing.assert_array_equal(result.null_distribution, permutation_only.null_distribution)
-    assert "Second opinion Since the groups differ in variance" in words(result)
+    assert "Safeguard Since the groups differ in variance" in words(result)
     assert f"alone gives {permutation_only.pvalue:.4f}" in words(result)
-    assert f"p = {result.pvalue:.4f} by a second opinion" in result.plot().get_title("left")
+    assert f"p = {result.pvalue:.4f} by a safeguard test" in result.plot().get_title("left")
 
 
 @pytest.mark.parametrize("statistic", STATISTICS[:4])
@@ -219,7 +219,7 @@ def test_each_factorial_term_gets_a_safeguard():
     assert (result.pvalue >= permutation_only.pvalue).all()
     assert result.pvalue["a"] > permutation_only.pvalue["a"]
     assert all(result[term]._diagnosis.safeguard for term in result)
-    assert "Second opinion For a" in words(result)
+    assert "Safeguard For a" in words(result)
     assert result.cautions == ()
 
 

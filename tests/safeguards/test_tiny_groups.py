@@ -45,13 +45,13 @@ def test_data_without_diagnostic_keep_the_exact_pvalue(sizes):
     samples = [symmetric(n, 1 + g / 5, 2 * g) for g, n in enumerate(sizes)]
     result = fit(*samples)
     assert result.pvalue == fit(*samples, prepivot=None).pvalue
-    assert "Second opinion" not in words(result)
+    assert "Safeguard" not in words(result)
 
 
 @pytest.mark.parametrize(("size", "is_checked"), [(14, True), (15, False)])
 def test_balanced_groups_of_fifteen_need_no_safeguard_for_unequal_variances(size, is_checked):
     result = fit(symmetric(size, 4), symmetric(size, 1, 2), n_resamples=99)
-    assert ("Second opinion" in words(result)) == is_checked
+    assert ("Safeguard" in words(result)) == is_checked
 
 
 def test_unequal_variances_get_a_note_and_with_clear_skewness_a_warning():

@@ -298,7 +298,7 @@ def _win_odds():
         sampler = shifted_groups(
             "normal", sizes, sd_ratio, special.ndtri(odds / (1 + odds)) * 2**0.5
         )
-        for column, prepivot in {"default": "auto", "no second opinion": None}.items():
+        for column, prepivot in {"default": "auto", "no safeguard": None}.items():
             rule = Rule(partial(keeps_win_odds, prepivot, odds), N_RESAMPLES)
             yield Cell("win odds coverage", row, column, rule, sampler)
 

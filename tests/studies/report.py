@@ -1,5 +1,7 @@
 """Rewrite the tables and pictures of the validation pages: python -m tests.studies.report"""
 
+import ast
+import inspect
 import re
 
 import numpy as np
@@ -7,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from statsmodels.datasets import ccard
 
-from robustperm import StudentizedPermutationTest
+from robustperm import StudentizedPermutationTest, _thresholds
 from tests.studies import defaults, grid, wilcoxon_table
 from tests.studies.cells import FOLDER, KEY, POWER, read_results
 from tests.studies.discrepancies import explanation
@@ -21,10 +23,8 @@ PAPERS = {
     "CO": "Chung and Olivares",
 }
 LIMIT = 3.5  # Combined standard errors.
-SHORTFALL, VALID = (
-    0.15,
-    0.065,
-)  # A loss of power that counts, against a rival of at most this level.
+SHORTFALL = 0.15  # A loss of power that counts.
+VALID = 0.065  # A rival holds its level up to this type I error rate.
 
 
 def comparison():
@@ -263,6 +263,16 @@ def held_out(ordered):
     return pivot_to_markdown(names.reset_index(drop=True), text.to_numpy())
 
 
+def thresholds():
+    """Return the table of the default's tuned numbers, each with the text that follows it."""
+    statements = ast.parse(inspect.getsource(_thresholds)).body[1:]
+    rows = {
+        number.targets[0].id: {"value": f"{number.value.value:g}", "meaning": text.value.value}
+        for number, text in zip(statements[::2], statements[1::2], strict=True)
+    }
+    return markdown(pd.DataFrame(rows).T.rename_axis(index="name"))
+
+
 def draw_agreement(cells):
     figure = Figure(figsize=(11, 2.7), layout="constrained")
     for ax, (paper, name) in zip(figure.subplots(1, 5), PAPERS.items(), strict=True):
@@ -330,6 +340,7 @@ def main():
     parts = {name: study_table(name, ordered) for name in ordered.table.unique() if name.islower()}
     parts |= {
         "overview": overview(cells),
+        "thresholds": thresholds(),
         "variants": variants(cells, ordered),
         "transforms": transforms(cells, ordered),
         "papers": paper_tables(cells),
@@ -341,7 +352,7 @@ def main():
         "power shortfalls": shortfall_table(ordered),
     }
     pattern = re.compile(r"(<!-- table: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
-    for page in (DOCS / f"{name}.md" for name in ("validation", "studies", "cells")):
+    for page in (DOCS / f"{name}.md" for name in ("validation", "studies", "cells", "methods")):
         text = page.read_text("utf-8")
         page.write_text(pattern.sub(lambda m: f"{m[1]}\n{parts[m[2]]}\n\n{m[3]}", text), "utf-8")
     draw_agreement(cells)
