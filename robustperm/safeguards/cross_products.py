@@ -2,9 +2,9 @@
 
 A sample that misses a response's long tail has both a low mean and a low standard error. Among many
 responses some sample does, and statistics that divide each effect by its own standard error then
-reject far too often. This test does not. Each response is scaled by its pooled standard deviation,
-and the contrasts are made orthonormal. With the vector e of effects less their null values, and
-each unit's contribution u_i to e, the statistic is
+reject far too often. This test does not. Each response is divided by one scale for all groups
+(`_scales`), and the contrasts are made orthonormal. With the vector e of effects less their null
+values, and each unit's contribution u_i to e, the statistic is
 
     T = |e|² - sum(|u_i|²),
 
@@ -12,7 +12,7 @@ which has mean 0 under the null. Flipping the signs of the residuals gives it th
 sum(s_i s_j G_ij) over i != j, with G_ij = u_i' u_j and independent signs s_i. For the matrix G with
 a zero diagonal, that has the variance 2 trace(G²) and the third cumulant 8 trace(G³). The p-value
 is from the shifted and scaled chi-square distribution with those cumulants (Pearson 1959), so
-nothing is drawn. The sign flips and their approximation are the library's own choices.
+nothing is drawn. The scale, the sign flips and their approximation are the library's own choices.
 """
 
 from functools import partial
@@ -32,8 +32,8 @@ def cross_product_test(plan: Plan) -> Safeguard:
     """Return the two-sided test of all the plan's effects."""
     residuals = plan.observed.residuals
     contrasts = np.linalg.qr(plan.hypothesis.basis.T)[0].T
-    pooled = np.hstack([residuals[g] for g in np.flatnonzero(plan.contrasts.matrix.any(axis=0))])
-    scales = divide_or_zero(np.ones(len(pooled)), pooled.std(axis=1))
+    sd = _scales([residuals[g] for g in np.flatnonzero(plan.contrasts.matrix.any(axis=0))])
+    scales = divide_or_zero(np.ones(len(sd)), sd)
     # A unit of group g contributes the Kronecker product of contrasts[:, g] and its column here.
     columns = [scales[:, None] * x / np.sqrt(x.shape[1] * (x.shape[1] - 1)) for x in residuals]
     contributions = np.hstack(
@@ -42,6 +42,18 @@ def cross_product_test(plan: Plan) -> Safeguard:
     cumulants = _flip_cumulants(contributions)
     log_pvalues = partial(_log_pvalue, plan, contrasts, scales, cumulants)
     return Safeguard("the cross-product test of Chen and Qin", plan, log_pvalues)
+
+
+def _scales(residuals: list[Floats]) -> Floats:
+    """Return the geometric mean of the groups' standard deviations, weighted by their sizes.
+
+    The usual pooled value rests on the most variable group, so it would bring back that group's low
+    standard errors. A fraction of it is a floor, so that no response outweighs all the others.
+    """
+    sizes = np.array([x.shape[1] for x in residuals])
+    weights = sizes / sizes.sum()
+    sd = np.array([x.std(axis=1) for x in residuals])
+    return np.maximum(np.prod(sd ** weights[:, None], axis=0), np.sqrt(weights @ sd**2) / 3)
 
 
 def _flip_cumulants(u: Floats) -> tuple[float, float, float]:

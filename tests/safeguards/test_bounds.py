@@ -30,7 +30,13 @@ CASES = [
     ("error at the null", GROUPS, {"compare": "standardized", "value": 0.2}, "y ~ g", {}),
     ("Welch", PAIRS, {}, "y ~ turn | pair", {}),
     ("large-sample test", MODEL, {}, "y ~ g + x", {}),
-    ("t test of the scores", MODEL, {"family": families.Gamma(families.links.Log())}, "y ~ g", {}),
+    (
+        "t test of the scores",
+        MODEL,
+        {"family": families.Gamma(families.links.Log())},
+        "y ~ I(w ** 2)",
+        {},
+    ),
     ("order statistics", GROUPS, {"statistic": "median"}, "count ~ g", {}),
     ("pooled variance", GROUPS, {}, "event ~ g", {}),
     ("McNemar", PAIRS, {}, "event ~ turn | pair", {}),
@@ -73,7 +79,7 @@ def test_the_pvalue_crosses_alpha_at_each_bound(
         result = test(**settings, alternative=alternative, n_resamples=9).fit(
             *arguments, **keywords
         )
-        safeguard = (result["g"] if test is MODEL else result)._diagnosis.safeguard
+        safeguard = (result[next(iter(result))] if test is MODEL else result)._diagnosis.safeguard
         if safeguard is None or name not in safeguard.title:
             continue
         lower, upper = (bound.item() for bound in safeguard.bounds(alpha))

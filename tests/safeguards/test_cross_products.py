@@ -35,7 +35,7 @@ def test_the_pvalue_is_close_to_that_of_random_sign_flips(seed):
     a, b = exponential_samples(seed)
     a = a + 0.6
     residuals = [x - x.mean(axis=0) for x in (a, b)]
-    sd = np.vstack(residuals).std(axis=0)
+    sd = a.std(axis=0) ** (15 / 80) * b.std(axis=0) ** (65 / 80)
     u = np.vstack([x / sd / np.sqrt(len(x) * (len(x) - 1)) for x in residuals])
     flipped = np.random.default_rng(0).choice([-1, 1], (50_000, len(u))) @ u
     observed = np.sum(((a.mean(axis=0) - b.mean(axis=0)) / sd) ** 2)
@@ -71,3 +71,10 @@ def test_it_is_named_where_it_gives_the_pvalue():
     result = next(x for x in results if x.method == "cross-product test of Chen and Qin")
     assert result.pvalue > result.pvalue_permutation
     assert "cross-product test" in words(result)
+
+
+def test_a_response_that_is_constant_in_one_group_hides_no_effect_in_another():
+    a, b = exponential_samples(0, n_responses=5)
+    a[:, 0] += 15
+    b[:, 1] = 0
+    assert pvalue(a, b) < 0.001

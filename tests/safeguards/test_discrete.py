@@ -249,8 +249,7 @@ def test_medians_of_many_small_cells_can_reject():
     a = np.arange(72) % 3
     b = np.arange(72) // 24
     data = {"a": a, "b": b, "y": np.random.default_rng(0).normal(size=72) + 50 * (b == 2)}
-    with pytest.warns(rp.RobustnessWarning, match="fewer than 5 rows"):
-        result = rp.StudentizedPermutationTest("median", random_state=0).fit("y ~ a + b", data)
+    result = rp.StudentizedPermutationTest("median", random_state=0).fit("y ~ a + b", data)
     assert result.pvalue["b"] < 0.01
 
 
@@ -264,3 +263,13 @@ def test_a_one_sided_test_of_proportions_compares_only_with_the_reference(altern
     opposite = "less" if alternative == "greater" else "greater"
     against_control = fit(*samples, reference="a", alternative=opposite, contrasts="control")
     assert fit(*samples, reference="a", alternative=opposite).pvalue == against_control.pvalue
+
+
+def test_untied_medians_of_small_groups_can_reject():
+    """A test by order statistics could not, since its smallest p-value is 2 (2^-5 + 2^-10)."""
+    rng = np.random.default_rng(0)
+    a = rng.normal(size=5)
+    b = rng.normal(6, 1, 10)
+    assert fit_quietly(a, b, statistic="median").pvalue < 0.01
+    with pytest.warns(rp.RobustnessWarning, match="fewer than 5 rows"):
+        rp.StudentizedPermutationTest("median").fit({"a": a[:2], "b": b})
