@@ -22,7 +22,7 @@ CLEAR_SKEWNESS = 2.0
 JOINT_SKEWNESS = 0.012
 """Responses get the cross-product test if their squared skewnesses per df add up to over this."""
 KURTOSIS_SIZE = 200
-"""In groups larger than this, the floor on the kurtosis falls towards the sample kurtosis."""
+"""The floor on the kurtosis falls from this group size on, or later if the tails are long."""
 
 FEW_EVENTS = 10
 """Events are few if the rarer outcome's effective count is below this."""

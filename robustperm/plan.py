@@ -230,7 +230,7 @@ class Plan:
             return self.tested.scorer(prepivot)
         if self.offsets is None or self.parameter.traits.is_location:
             return ParameterScorer(prepivot, None)
-        displacement = in_data_units(self.offsets, -self.parameter.exponent)
+        displacement = in_data_units(self.offsets, -self.form.hypothesis.parameter.exponent)
         if np.abs(displacement).max() > 1e100:  # A margin against overflow when it is squared.
             raise ValueError("The null value dwarfs every estimate. Is it in the data's units?")
         return ParameterScorer(prepivot, displacement)

@@ -143,6 +143,14 @@ class OnLinkScale(Transformed, HasCumulants):
         _, derivatives, _ = self._scale.linked((theta + self._origin) * self._unit)
         return derivatives * self._unit
 
+    @property
+    def distinct_residuals(self) -> list[tuple[Floats, Floats]] | None:
+        distinct = self.inner.distinct_residuals if isinstance(self.inner, HasCumulants) else None
+        return distinct and [
+            (x * derivatives, counts)
+            for (x, counts), derivatives in zip(distinct, self._derivatives, strict=True)
+        ]
+
     @cached_property
     def cumulants(self) -> Cumulants:
         inner = cumulants_of(self.inner)

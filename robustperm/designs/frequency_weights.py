@@ -106,7 +106,7 @@ class FrequencyTable(Wrapper, HasCumulants, CanBeProportion):
 
     @cached_property
     def residuals(self) -> list[Floats]:
-        """Residuals with the right second moments only. Third moments are in `cumulants`."""
+        """Residuals with the right second moments only. See `distinct_residuals`."""
         m = self._rows.shape[1]
         roots = np.sqrt(self.observed_resample[0])
         return [
@@ -115,21 +115,17 @@ class FrequencyTable(Wrapper, HasCumulants, CanBeProportion):
         ]
 
     @cached_property
+    def distinct_residuals(self) -> list[tuple[Floats, Floats]]:
+        return [
+            (x * np.sqrt(n * (n - 1.0)), counts)
+            for x, n, counts in zip(
+                self._observed_influence, self.pool.sizes, self.observed_resample[0], strict=True
+            )
+        ]
+
+    @cached_property
     def cumulants(self) -> Cumulants:
-        return self._cumulants_of(self._observed_influence)
-
-    def _cumulants_of(self, influence: list[Floats]) -> Cumulants:
-        """Return the cumulants that the residuals of the expanded table would give."""
-        n = np.array(self.pool.sizes, float)[:, None]
-        residuals = np.array(influence) * np.sqrt(n * (n - 1))[..., None]
-        sums = (np.einsum("gcm,gm->gc", residuals**k, self.observed_resample[0]) for k in (2, 3))
-        return Cumulants.of_sums(n, *sums)
-
-    def skewness_along(self, weights: Floats) -> Floats:
-        cumulants = self._cumulants_of(
-            [w[None] @ x for w, x in zip(weights, self._observed_influence, strict=True)]
-        )
-        return cumulants.skewness_terms(np.ones((len(weights), 1, 1)))[0].sum(axis=(0, 1))
+        return Cumulants.of_counts(self.distinct_residuals)
 
     def are_binary(self) -> Booleans:
         return are_binary(self.inner) & (self.pool.units is None)

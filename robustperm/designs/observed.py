@@ -2,6 +2,8 @@
 
 from functools import cached_property
 
+import numpy as np
+
 from robustperm._caution import Caution, Diagnostic
 from robustperm._typing import Booleans, Floats
 from robustperm.designs.combinations import is_combined
@@ -109,6 +111,13 @@ class Observed:
     def residuals(self) -> list[Floats]:
         """Each group's influence values (component, unit), scaled like deviations from a mean."""
         return self._parameter.residuals
+
+    @property
+    def counted_residuals(self) -> list[tuple[Floats, Floats]]:
+        """Each group's residuals with their counts, which are 1 except in a table of counts."""
+        parameter = self._parameter
+        distinct = parameter.distinct_residuals if isinstance(parameter, HasCumulants) else None
+        return distinct or [(x, np.ones(x.shape[1])) for x in self.residuals]
 
     @cached_property
     def cumulants(self) -> Cumulants:

@@ -30,48 +30,50 @@ _MAX_DF = 1e6  # With these degrees of freedom, the chi-square distribution is n
 
 def cross_product_test(plan: Plan) -> Safeguard:
     """Return the two-sided test of all the plan's effects."""
-    residuals = plan.observed.residuals
+    groups = plan.observed.counted_residuals
     contrasts = np.linalg.qr(plan.hypothesis.basis.T)[0].T
-    sd = _scales([residuals[g] for g in np.flatnonzero(plan.contrasts.matrix.any(axis=0))])
+    sd = _scales([groups[g] for g in np.flatnonzero(plan.contrasts.matrix.any(axis=0))])
     scales = divide_or_zero(np.ones(len(sd)), sd)
     # A unit of group g contributes the Kronecker product of contrasts[:, g] and its column here.
-    columns = [scales[:, None] * x / np.sqrt(x.shape[1] * (x.shape[1] - 1)) for x in residuals]
+    columns = [scales[:, None] * x / np.sqrt(c.sum() * (c.sum() - 1)) for x, c in groups]
     contributions = np.hstack(
         [np.kron(weights[:, None], x) for weights, x in zip(contrasts.T, columns, strict=True)]
     )
-    cumulants = _flip_cumulants(contributions)
+    cumulants = _flip_cumulants(contributions, np.concatenate([counts for _, counts in groups]))
     log_pvalues = partial(_log_pvalue, plan, contrasts, scales, cumulants)
     return Safeguard("the cross-product test of Chen and Qin", plan, log_pvalues)
 
 
-def _scales(residuals: list[Floats]) -> Floats:
+def _scales(groups: list[tuple[Floats, Floats]]) -> Floats:
     """Return the geometric mean of the groups' standard deviations, weighted by their sizes.
 
     The usual pooled value rests on the most variable group, so it would bring back that group's low
     standard errors. A fraction of it is a floor, so that no response outweighs all the others.
     """
-    sizes = np.array([x.shape[1] for x in residuals])
+    sizes = np.array([counts.sum() for _, counts in groups])
     weights = sizes / sizes.sum()
-    sd = np.array([x.std(axis=1) for x in residuals])
+    sd = np.sqrt([x**2 @ counts / counts.sum() for x, counts in groups])
     return np.maximum(np.prod(sd ** weights[:, None], axis=0), np.sqrt(weights @ sd**2) / 3)
 
 
-def _flip_cumulants(u: Floats) -> tuple[float, float, float]:
-    """Return the first three cumulants of |u @ s|² for random signs s. Shapes: u (effect, unit).
+def _flip_cumulants(u: Floats, counts: Floats) -> tuple[float, float, float]:
+    """Return the first three cumulants of |u @ s|² for random signs s.
 
-    With the diagonal D of K = u'u, G = K - D. The traces of powers of K are those of u u' too, so
-    the smaller of the two matrices is formed.
+    Each column of u (effect, unit) stands for ``counts`` units with signs of their own. With the
+    diagonal D of K = u'u, G = K - D. The traces of powers of K are those of u u' too, so the
+    smaller of the two matrices is formed.
     """
     d = np.einsum("en,en->n", u, u)
+    u = u * np.sqrt(counts)
     if len(u) < u.shape[1]:
         gram = u @ u.T
         diagonal_of_square = np.einsum("en,en->n", u, gram @ u)
     else:
         gram = u.T @ u
         diagonal_of_square = np.einsum("mn,mn->n", gram, gram)
-    squares = diagonal_of_square.sum() - d @ d
-    cubes = np.sum(gram @ gram * gram) - 3 * d @ diagonal_of_square + 2 * np.sum(d**3)
-    return d.sum(), 2 * squares, 8 * cubes
+    squares = diagonal_of_square.sum() - counts @ d**2
+    cubes = np.sum(gram @ gram * gram) - 3 * d @ diagonal_of_square + 2 * counts @ d**3
+    return counts @ d, 2 * squares, 8 * cubes
 
 
 def _log_pvalue(

@@ -114,7 +114,8 @@ def _one_sample_test(plan: Plan, values: Floats) -> Safeguard | None:
 def _binomial_test(plan: Plan, values: Floats) -> Safeguard:
     """Return the exact test of one sample of zeros and ones."""
     log_pvalues = partial(_binomial_log_pvalue, plan.alternative, round(values.sum()), values.size)
-    test = count_test("the binomial test", plan, log_pvalues, Search(limits=(0, 1)))
+    search = Search(limits=(0, 1), precision=1e-15)  # A bound can lie very near 0.
+    test = count_test("the binomial test", plan, log_pvalues, search)
     return replace(test, is_exact=True)
 
 

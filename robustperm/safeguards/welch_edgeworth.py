@@ -34,9 +34,9 @@ from robustperm.safeguards.edgeworth_tails import (
 )
 from robustperm.safeguards.max_t import MaxTDistribution
 from robustperm.statistics.base import relative_units
-from robustperm.statistics.estimates import divide_or_zero, studentize, z_scores
-from robustperm.statistics.shapes import means_differ
-from robustperm.statistics.skewness import Cumulants, shrunken_skewness
+from robustperm.statistics.estimates import divide_or_zero, studentize
+from robustperm.statistics.shapes import group_shifts
+from robustperm.statistics.skewness import Cumulants
 
 _MIN_EIGENVALUE = 1e-10  # Smaller eigenvalues of the effects' correlation matrix count as zero.
 
@@ -77,7 +77,7 @@ def _correction(plan: Plan, asymptotic_tail: bool) -> SkewnessCorrection:
     has_weights = units is not None and units.weights is not None
     pool_differs = np.array([has_weights or observed.base.pool.is_missing is not None])
     if observed.base.traits.is_sensitive_to_location:
-        pool_differs = pool_differs | means_differ(observed.base.pool)
+        pool_differs = pool_differs | group_shifts(observed.base.pool)[1]
         if not plan.form_type.is_columnwise:
             pool_differs = np.array([pool_differs.any()])
     is_used = observed.cumulants.are_clearly_skewed() if asymptotic_tail else np.ones(1, bool)
@@ -122,12 +122,12 @@ def _wald_log_pvalue(plan: Plan, correction: SkewnessCorrection, null: Floats) -
     is_one_response = observed.dimension == 1 and estimates.joint is None
     if is_one_response and len(basis) == len(theta) - 1:
         return equality_log_pvalues(wald, theta, observed.cumulants, df, correction)
-    residuals = observed.residuals
+    groups = observed.counted_residuals
     if plan.within is not None and len(plan.within) > 1:
         rotation = _principal_components(plan, plan.within)
-        residuals = [rotation @ x for x in residuals]
+        groups = [(rotation @ x, counts) for x, counts in groups]
         theta = theta @ rotation.T
-    covariances = np.array([x @ x.T / (x.shape[1] * (x.shape[1] - 1)) for x in residuals])
+    covariances = np.array([x * c @ x.T / (c.sum() * (c.sum() - 1)) for x, c in groups])
     whitening = _whitening(basis, covariances)
     if not whitening.size:  # No effect has any variance.
         return np.where(wald == 0, 0.0, np.log(SMALLEST_PVALUE))
@@ -144,7 +144,7 @@ def _wald_log_pvalue(plan: Plan, correction: SkewnessCorrection, null: Floats) -
     whitened = np.einsum("gec,gc->e", whitening, theta)
     weights = divide_or_zero(whitened, np.abs(whitened).max()) @ whitening
     known = observed.skewness_along(weights)
-    terms = _skewness_terms(weights, residuals) if known is None else known[None, None]
+    terms = _skewness_terms(weights, groups) if known is None else known[None, None]
     return np.minimum(0.0, log_p + correction.log_factor(z, terms))
 
 
@@ -177,19 +177,22 @@ def _covariance_error(whitening: Floats, covariances: Floats, df: Floats) -> flo
     return float(squares @ (1 / df))
 
 
-def _skewness_terms(weights: Floats, residuals: list[Floats]) -> Floats:
+def _skewness_terms(weights: Floats, groups: list[tuple[Floats, Floats]]) -> Floats:
     """Return the terms (2, group, 1) of the skewness of a combination of the estimates.
 
     Each group combines the components with its own ``weights`` (group, component). Its pooled
     skewness is that of the same combination of all groups' standardized residuals.
     """
-    combined = Cumulants.of([w[None] @ x for w, x in zip(weights, residuals, strict=True)])
-    pooled = np.hstack([z_scores(x) for x in residuals if x.any()])
-    if len(pooled) == 1:
-        pooled_skewness = np.sign(weights) * shrunken_skewness(pooled)
-    else:
-        sd = np.array([x.std(axis=1) for x in residuals])
-        pooled_skewness = shrunken_skewness(weights * sd @ pooled)[:, None]
-    skewness = np.array([combined.skewness[0], pooled_skewness / np.sqrt(combined.sizes)])
+    combined = Cumulants.of_counts(
+        [(w[None] @ x, counts) for w, (x, counts) in zip(weights, groups, strict=True)]
+    )
+    sd = np.sqrt([x**2 @ counts / counts.sum() for x, counts in groups])
+    varying = np.flatnonzero(sd.any(axis=1))
+    pooled = np.hstack([divide_or_zero(groups[g][0], sd[g, :, None]) for g in varying])
+    counts = np.concatenate([groups[g][1] for g in varying])
+    directions = np.sign(weights) if len(pooled) == 1 else weights * sd
+    # One sample, whose components are the groups' combinations.
+    of_pooled = Cumulants.of_counts([(directions @ pooled, counts)]).skewness[0].T
+    skewness = np.array([combined.skewness[0], of_pooled * np.sqrt(counts.sum() / combined.sizes)])
     ones = np.ones((len(weights), 1, 1))
     return combined._replace(skewness=skewness).skewness_terms(ones)[:, :, 0]

@@ -41,6 +41,11 @@ class HasCumulants(ABC):
     def cumulants(self) -> Cumulants:
         """The variance and the skewness of each group's estimate."""
 
+    @property
+    def distinct_residuals(self) -> list[tuple[Floats, Floats]] | None:
+        """For a table of counts, each group's distinct residuals (component, value) and counts."""
+        return None
+
     def skewness_along(self, weights: Floats) -> Floats | None:
         """Return the skewness of a combination of the estimates, or None to use the residuals."""
         return None

@@ -11,7 +11,7 @@ from scipy import special
 
 from robustperm import _thresholds
 from robustperm._caution import Caution, Diagnostic
-from robustperm._typing import Booleans
+from robustperm._typing import Booleans, Floats, Integers
 from robustperm.statistics.estimates import divide_or_zero, z_scores
 from robustperm.statistics.pool import Pool
 
@@ -19,16 +19,26 @@ _MAX_DISTANCE = 6  # The distance between the groups above which a caution is ra
 _TWO_POINT_KURTOSIS = 1.2  # Below this, data are nearly two equal point masses, which have 1.
 
 
-def means_differ(pool: Pool) -> Booleans:
-    """Return whether the groups' means differ far beyond chance, by response.
+def group_shifts(pool: Pool) -> tuple[Floats, Booleans]:
+    """Return the groups' mean deviations (group, response), and whether they are far beyond chance.
 
-    For k groups with one distribution and N observations in all, N times the fraction of the
-    variance that lies between the groups is about chi-square with k - 1 degrees of freedom.
+    The deviations are from the means of the strata, in working units. For k groups of N
+    exchangeable observations, N times the fraction of the variance that lies between the groups is
+    about chi-square with k - 1 degrees of freedom. With clusters, N counts those, which is
+    conservative.
     """
-    means = np.array([x.mean(axis=1) for x in pool.samples()])
-    deviations = means - np.average(means, axis=0, weights=pool.sizes)
-    chi_square = divide_or_zero(np.array(pool.sizes) @ deviations**2, pool.values.var(axis=1))
-    return special.chdtrc(max(len(means) - 1, 1), chi_square) < _thresholds.DIFFERENT_MEANS
+    units = pool.units
+    strata = np.zeros(pool.n_rows, int) if units is None else units.strata[units.of_row]
+    deviations = pool.values - _means_by(strata, pool.values)[:, strata]
+    shifts = _means_by(pool.codes, deviations)
+    between = np.average(shifts**2, axis=1, weights=np.bincount(pool.codes))
+    chi_square = sum(pool.n_units) * divide_or_zero(between, np.mean(deviations**2, axis=1))
+    pvalues = special.chdtrc(max(len(pool.sizes) - 1, 1), chi_square)
+    return shifts.T, pvalues < _thresholds.DIFFERENT_MEANS
+
+
+def _means_by(codes: Integers, values: Floats) -> Floats:
+    return np.array([np.bincount(codes, x) for x in values]) / np.bincount(codes)
 
 
 def are_separated(pool: Pool) -> bool:

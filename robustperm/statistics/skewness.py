@@ -49,12 +49,13 @@ def shrunken_skewness(samples: Floats) -> Floats:
 def conservative_kurtosis(skewness: Floats, kurtosis: Floats, n: Any) -> Floats:
     """Return a sample's kurtosis, raised for a long tail that ``n`` observations may have missed.
 
-    The floor is 3 + 3 s² for the shrunken skewness s, which is twice a gamma distribution's excess
-    kurtosis. Large samples show their tails, so only the fraction min(1, 200 / n) of the distance
-    to that floor is added.
+    The floor is 3 + 3 s² for the shrunken skewness s, which has twice a gamma distribution's excess
+    kurtosis. Large samples show their tails, so only the fraction min(1, m / n) of the distance to
+    that floor is added. Longer tails take more observations: m = 200 max(1, kurtosis / 3)².
     """
     floor = 3 + 3 * shrink(skewness, n) ** 2
-    return kurtosis + np.minimum(1, _thresholds.KURTOSIS_SIZE / n) * np.maximum(floor - kurtosis, 0)
+    size = _thresholds.KURTOSIS_SIZE * np.maximum(kurtosis / 3, 1) ** 2
+    return kurtosis + np.minimum(1, size / n) * np.maximum(floor - kurtosis, 0)
 
 
 class Cumulants(NamedTuple):
@@ -76,6 +77,12 @@ class Cumulants(NamedTuple):
             np.array([np.einsum("cn,cn->c", x, x) for x in residuals]),
             np.array([np.einsum("cn,cn,cn->c", x, x, x) for x in residuals]),
         )
+
+    @classmethod
+    def of_counts(cls, groups: list[tuple[Floats, Floats]]) -> Self:
+        """Compute the cumulants from each group's distinct residuals and their counts."""
+        sizes = np.array([[counts.sum()] for _, counts in groups])
+        return cls.of_sums(sizes, *(np.array([x**k @ c for x, c in groups]) for k in (2, 3)))
 
     @classmethod
     def of_sums(cls, sizes: Floats, squares: Floats, cubes: Floats) -> Self:

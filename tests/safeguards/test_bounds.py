@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from statsmodels.api import families
 
 import robustperm as rp
@@ -115,3 +116,9 @@ def test_a_bound_beyond_the_null_values_that_can_be_tested_is_infinite(crossing,
     plan = PAIRS().fit(np.arange(-3.0, 4.0))._plan
     lower, upper = Safeguard("", plan, log_pvalues).bounds(0.05)
     assert (lower.item(), upper.item()) == pytest.approx((-crossing, expected))
+
+
+def test_a_tiny_binomial_bound_keeps_its_digits():
+    result = PAIRS(value=0.3).fit(np.arange(20) == 0)
+    expected = stats.binomtest(1, 20).proportion_ci(1 - 1e-6)
+    np.testing.assert_allclose(result.conf_int(1e-6).iloc[0], expected, rtol=1e-4)

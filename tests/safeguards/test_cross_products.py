@@ -1,12 +1,14 @@
 """The cross-product test of several skewed responses."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pytest
 
 import robustperm as rp
 from robustperm.safeguards.cross_products import _flip_cumulants, cross_product_test
+from robustperm.safeguards.welch_edgeworth import welch_test
 from tests.helpers import fit_quietly, words
 
 
@@ -27,7 +29,7 @@ def test_the_cumulants_equal_those_of_all_sign_flips(n_effects):
     signs = np.array(list(itertools.product([-1, 1], repeat=10)))
     norms = np.sum((signs @ u.T) ** 2, axis=1)
     expected = norms.mean(), norms.var(), np.mean((norms - norms.mean()) ** 3)
-    np.testing.assert_allclose(_flip_cumulants(u), expected)
+    np.testing.assert_allclose(_flip_cumulants(u, np.ones(10)), expected)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -78,3 +80,26 @@ def test_a_response_that_is_constant_in_one_group_hides_no_effect_in_another():
     a[:, 0] += 15
     b[:, 1] = 0
     assert pvalue(a, b) < 0.001
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("settings", [{}, {"compare": "ratio", "value": 1.2}])
+def test_a_table_of_counts_gets_the_safeguards_of_its_expanded_data(seed, settings):
+    rng = np.random.default_rng(seed)
+    y = np.vstack(
+        [
+            rng.choice([1.0, 2.0, 10.0], (n, 3), p=p)
+            for n, p in [(20, [0.6, 0.25, 0.15]), (600, [0.45, 0.53, 0.02])]
+        ]
+    )
+    groups = np.repeat([0, 1], [20, 600])
+    rows, counts = np.unique(np.column_stack([groups, y]), axis=0, return_counts=True)
+    test = rp.StudentizedPermutationTest(**settings, n_resamples=9)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rp.RobustnessWarning)
+        results = test.fit(rows[:, 1:], rows[:, 0], freq_weights=counts), test.fit(y, groups)
+    # A table is not rescaled for a ratio, so compare the tests of the logarithms.
+    plans = [x._plan.on_link_scale if settings else x._plan for x in results]
+    for safeguard in (welch_test, cross_product_test):
+        table, expanded = (safeguard(plan).pvalue(plan.null) for plan in plans)
+        assert table == pytest.approx(expanded)

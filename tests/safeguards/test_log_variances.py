@@ -156,3 +156,29 @@ def test_only_the_columns_whose_means_differ_are_centred():
     np.testing.assert_allclose(columns.statistic, [x.statistic for x in singles])
     expected = [x.pvalue_permutation for x in singles]
     np.testing.assert_allclose(columns.pvalue_permutation, expected, rtol=0.2, atol=0.003)
+
+
+@pytest.mark.filterwarnings("ignore::robustperm.RobustPermWarning")
+@pytest.mark.parametrize("shift", [5, 7, 30, 1e3])
+@pytest.mark.parametrize("seed", range(6))
+def test_centring_keeps_the_null_value_whatever_the_scale_of_the_centred_data(seed, shift):
+    rng = np.random.default_rng(seed)
+    y = np.r_[rng.normal(size=30), rng.normal(shift, 2, 40)]
+    groups = np.repeat([0, 1], [30, 40])
+    test = rp.StudentizedPermutationTest("variance", value=8, n_resamples=99, random_state=0)
+    result = test.fit(y, groups)
+    assert result._plan.centred is not None
+    t = ((result.effect - 8) / result.effect_se).item()
+    assert result.statistic == pytest.approx(t)
+    assert rp.FeaturewiseTest(test).fit(y[:, None], groups).statistic.item() == pytest.approx(t)
+
+
+@pytest.mark.filterwarnings("ignore::robustperm.RobustPermWarning")
+def test_exchangeable_clusters_and_strata_are_not_centred():
+    row = np.arange(240)
+    noise = np.random.default_rng(0).normal(size=240)
+    test = rp.StudentizedPermutationTest("variance", n_resamples=19)
+    clustered = test.fit(noise + row // 30, row // 120, clusters=row // 30)
+    groups = (row % 4 == 0) ^ (row >= 120)
+    stratified = test.fit(noise + 9 * (row >= 120), groups, strata=row >= 120)
+    assert clustered._plan.centred is stratified._plan.centred is None
