@@ -19,7 +19,8 @@ family of k columns has a separate step-down, whose results are multiplied by K 
    K B / c, so that those take at most as much work again. After a step-down, which needs no small
    raw p-values, only a column that had no exceedance and was not rejected goes on.
 3. A column at the floor of its permutation p-values reports a large-sample one (`multitest.floor`).
-   Its "max_t" p-value is at most Holm's, since the step-down has a floor too.
+   Its "max_t" p-value is at most Holm's if the permutations are enumerated, or the step-down is at
+   its own floor. Otherwise the step-down stands, since it is the more accurate for skewed data.
 """
 
 from itertools import pairwise
@@ -111,7 +112,8 @@ def fill_table(
         adjusted = adjust_pvalues(pvalues, adjust, alpha)
     else:
         adjusted = np.maximum(counts.step_down, pvalues) * (len(columns) / n_sharing)
-        takes_holm = is_large_sample | np.isnan(adjusted)
+        is_too_coarse = counts.is_enumerated | (counts.step_down <= floor_of(template).largest)
+        takes_holm = (is_large_sample & is_too_coarse) | np.isnan(adjusted)
         adjusted = np.fmin(adjusted, np.where(takes_holm, holm(pvalues), 1.0))
 
     n_rows = [pattern.tests.template.observed.pool.n_rows for pattern in patterns]

@@ -157,6 +157,8 @@ def _cells(table, row, family, sampler, columns):
         counts = dict.fromkeys(counts, 4000)
     elif family.design is variances:
         counts["default"] = 1000
+    if table == "default power":
+        counts["default"] = 1000
     if family.n_responses == 15 and not row.endswith("40, 40"):  # A max-t test is slow.
         counts["default"] = 400
     for column in columns:

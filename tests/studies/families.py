@@ -142,7 +142,7 @@ def cells():
         (200, 100),
         {
             "normal": (blanks("normal", (30, 30)), 600),
-            "normal; 15, 45; SDs 3, 1": (blanks("normal", (15, 45), sd=3), 600),
+            "normal; 15, 45; SDs 3, 1": (blanks("normal", (15, 45), sd=3), 2000),
             "normal; 20, 40; 50% and 3% missing": (
                 blanks("normal", (20, 40), missing=(0.5, 0.03)),
                 600,

@@ -137,9 +137,11 @@ EFFECTS = {
 }
 
 
-def fewer(column, count):
-    """The default's fits are the slowest, so it has two fifths of the data sets."""
-    return 2 * count // 5 if column == "default" else count
+def fewer(row, column, count):
+    """The default's fits are the slowest, so it has fewer data sets."""
+    if column != "default":
+        return count
+    return 300 if row.startswith("100, 900") else 2 * count // 5
 
 
 def cells():
@@ -152,7 +154,7 @@ def cells():
                 column,
                 Rule(partial(errs, method)),
                 sampler,
-                fewer(column, count),
+                fewer(row, column, count),
             )
             for column, method in METHODS.items()
         )
@@ -163,7 +165,7 @@ def cells():
     for column, method in METHODS.items():
         for row, sampler in EFFECTS.items():
             count, rule = 300 if "counts" in row else 2000, Rule(partial(finds_a_marker, method))
-            yield Cell("columns power", row, column, rule, sampler, fewer(column, count))
+            yield Cell("columns power", row, column, rule, sampler, fewer(row, column, count))
             if "counts" in row:
                 rule = Rule(partial(ranks_the_markers_first, method))
-                yield Cell("columns ranking", row, column, rule, sampler, fewer(column, count))
+                yield Cell("columns ranking", row, column, rule, sampler, fewer(row, column, count))

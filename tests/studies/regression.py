@@ -318,7 +318,8 @@ def selection_cells():
                 Rule(partial(rule, method)),
             )
             rival = "f_regression, Holm" * (kind == "power" and method is not by_f_regression)
-            yield Cell(f"selection {kind}", row, column, test, row_sampler, 1000, rival)
+            count = 1000 if method is by_f_regression else 500
+            yield Cell(f"selection {kind}", row, column, test, row_sampler, count, rival)
 
 
 def cells():

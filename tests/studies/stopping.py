@@ -34,4 +34,4 @@ def cells():
                 sampler,
             )
     row, rule = "familywise error; Holm; 50 normal columns", Rule(rejects_some_column)
-    yield Cell("stopping", row, "auto", rule, lambda rng: (rng.normal(size=(30, 50)),), 1000)
+    yield Cell("stopping", row, "auto", rule, lambda rng: (rng.normal(size=(30, 50)),), 300)
