@@ -10,7 +10,8 @@ from scipy import optimize, special, stats
 from statsmodels.stats.proportion import confint_proportions_2indep
 
 import robustperm as rp
-from tests.helpers import assert_exact, named, words
+from robustperm.safeguards.null_variance import null_variance_tests
+from tests.helpers import assert_exact, named, shrunken, words
 from tests.inference.test_agreement import SHAPES, long_frame, pick
 
 pytestmark = pytest.mark.filterwarnings("ignore::robustperm.RobustPermWarning")
@@ -430,7 +431,14 @@ def test_a_standardized_effect_allows_for_a_long_tail(fit):
     a, b = np.random.default_rng(0).lognormal(0, 1, (2, 60)) + np.array([[0], [2.2]])
     result = fit(a, b, compare="standardized")
     lower = result.conf_int().lower.item()
-    assert lower < result.effect.item() - 2.3 * result.effect_se.item()
+    extra_kurtosis = [3 * shrunken(stats.skew(x), 60) ** 2 - stats.kurtosis(x) for x in (a, b)]
+    fractions = np.array([a.var(), b.var()]) / (a.var() + b.var())
+    tail_variance = fractions**2 @ np.maximum(extra_kurtosis, 0) / (4 * 60)
+    effect = result.effect.item()
+    bound = null_variance_tests(result._plan)[0].bounds(0.05)[0].item()
+    se = np.sqrt(result.effect_se.item() ** 2 + tail_variance * bound * effect)
+    assert (effect - bound) / se == pytest.approx(stats.t.isf(0.025, 59))
+    assert lower <= bound
     at_the_bound = fit(a, b, compare="standardized", value=lower)
     assert at_the_bound.pvalue == pytest.approx(0.05)
     for fitted in (result, at_the_bound):

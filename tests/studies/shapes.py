@@ -19,7 +19,8 @@ def like(distribution):
 
 # Each takes a standard normal value to the same quantile of the shape.
 TUNING = {"normal": lambda z: z, "moderate skew": lognormal(0.4), "strong skew": lognormal(0.8)}
-# The default's rule was fixed before these were run, except the first three for variances.
+# No threshold was tuned to these, except the first three for variances, and the correction's
+# factor for several responses.
 HELD_OUT = {
     "uniform": like(stats.uniform()),
     "Laplace": like(stats.laplace()),
