@@ -39,8 +39,8 @@ def tail_variance(parameter: Parameter) -> float:
         pool = Pool.from_samples(list(pairs[:, None]), ())
     skewness, kurtosis = pool.shapes
     n = np.array(pool.sizes)[:, None]
-    is_skewed = shrink(skewness, n) != 0
-    extra_kurtosis = (conservative_kurtosis(skewness, kurtosis, n) - kurtosis) * is_skewed
+    skewness = shrink(skewness, n)
+    extra_kurtosis = (conservative_kurtosis(skewness, kurtosis, n) - kurtosis) * (skewness != 0)
     variance_fractions = divide_or_zero(pool.variances, pool.variances.sum(axis=0))
     return float((variance_fractions**2 * extra_kurtosis / (4 * n)).sum(axis=0).max())
 

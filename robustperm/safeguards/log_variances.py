@@ -9,7 +9,8 @@ and its kurtosis, so the upper limit uses a conservative kurtosis K:
     K = max(`conservative_kurtosis`, pooled kurtosis) + sqrt(6 / n).
 
 Here var(s²) is estimated from the influence values, and the pooled kurtosis is the groups' mean,
-weighted by n. The last term is half the standard error of a normal sample's kurtosis. At a critical
+weighted by n. The floor takes the sample skewness unshrunk, since the samples that mislead already
+understate it. The last term is half the standard error of a normal sample's kurtosis. At a critical
 value t, a group's limits are s² exp(-t se_lower) and s² exp(t se_upper). The estimate of a
 contrast, sum(c_g s_g²), lies
 

@@ -22,7 +22,7 @@ _MIN_SIZE_FOR_SHAPE = 8  # A smaller group's skewness seldom shows.
 # A long-tailed group's kurtosis exceeds the normal 3 by this factor, and so does one group's that
 # of another if they differ in shape.
 _MAX_KURTOSIS_RATIO = 1.5
-_MAX_SKEWED_COLUMNS = 0.25  # A family gets a caution above this proportion of skewed columns.
+_MAX_SKEWED_COLUMNS = 0.25  # Several columns get a caution above this proportion of skewed ones.
 
 _TOO_SKEWED_TEXT = (
     "The data are too skewed for so few rows: whatever the prepivot, this test can reject a "
@@ -51,8 +51,11 @@ def skewness_cautions(observed: Observed, contrasts: Floats) -> list[Caution]:
         is_too_skewed = total > _MAX_SQUARED_SKEWNESS_PER_DF
     if is_too_skewed:
         return [Caution(_TOO_SKEWED_TEXT, Invalidates.AT_THESE_SIZES)]
-    if cumulants.sizes.min() >= _MIN_SIZE_FOR_SHAPE or not cumulants.differ_in_variance().any():
+    variances_differ = cumulants.differ_in_variance()
+    if cumulants.sizes.min() >= _MIN_SIZE_FOR_SHAPE or not variances_differ.any():
         return []
+    if (variances_differ & cumulants.are_skewed_when_pooled()).mean() > _MAX_SKEWED_COLUMNS:
+        return [Caution(_TOO_SKEWED_TEXT, Invalidates.AT_THESE_SIZES)]
     text = (
         "The groups differ in spread, and one is too small to show its shape. If such data are "
         "strongly skewed, this test, like Welch's, rejects a true null up to about 15% of the "

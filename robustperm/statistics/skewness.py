@@ -49,11 +49,11 @@ def shrunken_skewness(samples: Floats) -> Floats:
 def conservative_kurtosis(skewness: Floats, kurtosis: Floats, n: Any) -> Floats:
     """Return a sample's kurtosis, raised for a long tail that ``n`` observations may have missed.
 
-    The floor is 3 + 3 s² for the shrunken skewness s, which has twice a gamma distribution's excess
-    kurtosis. Large samples show their tails, so only the fraction min(1, m / n) of the distance to
-    that floor is added. Longer tails take more observations: m = 200 max(1, kurtosis / 3)².
+    The floor is 3 + 3 s² for the skewness s, which has twice the excess kurtosis of a gamma
+    distribution. Large samples show their tails, so only the fraction min(1, m / n) of the distance
+    to that floor is added. Longer tails take more observations: m = 200 max(1, kurtosis / 3)².
     """
-    floor = 3 + 3 * shrink(skewness, n) ** 2
+    floor = 3 + 3 * skewness**2
     size = _thresholds.KURTOSIS_SIZE * np.maximum(kurtosis / 3, 1) ** 2
     return kurtosis + np.minimum(1, size / n) * np.maximum(floor - kurtosis, 0)
 
@@ -124,6 +124,11 @@ class Cumulants(NamedTuple):
         """Return, by component, whether the groups' standard deviations are unequal."""
         variances = self.variance * self.sizes
         return variances.max(axis=0) > _thresholds.SD_RATIO**2 * variances.min(axis=0)
+
+    def are_skewed_when_pooled(self) -> Booleans:
+        """Return, by component, whether the shrunken pooled skewness exceeds its standard error."""
+        squares = (self.skewness[1] ** 2 * self.sizes).max(axis=0)
+        return squares > _skewness_variance(self.sizes.sum())
 
     def are_clearly_skewed(self) -> Booleans:
         """Return, by component, whether a group or the pooled sample is clearly skewed."""

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 import robustperm as rp
 from robustperm.safeguards.log_variances import log_variance_test
-from tests.helpers import fit, fit_quietly, shrunken, words
+from tests.helpers import fit, fit_quietly, words
 
 RNG = np.random.default_rng(0)
 SKEWED = RNG.gamma(2, size=18)
@@ -28,7 +28,7 @@ def slow_pvalue(a, b, value, alternative):
         variance_of_log = np.var((x - x.mean()) ** 2, ddof=1) / n / variances[-1] ** 2 + 2 / (
             n * (n - 1)
         )
-        floor = 3 + 3 * shrunken(stats.skew(x), n) ** 2
+        floor = 3 + 3 * stats.skew(x) ** 2
         conservative_kurtosis = max(kurtosis, pooled, floor) + np.sqrt(24 / n) / 2
         se_lower.append(np.sqrt(variance_of_log))
         se_upper.append(np.sqrt(variance_of_log + (conservative_kurtosis - kurtosis) / (n - 1)))
