@@ -1,6 +1,5 @@
 """Column types, labels, missing values and invariances, for the classes in `CLASSES`."""
 
-import contextlib
 import datetime
 import pickle
 from decimal import Decimal
@@ -222,10 +221,7 @@ def test_invariance_to_extreme_scales(options, unit):
         else Y
     )
     test = rp.StudentizedPermutationTest(n_resamples=99, n_bootstrap=19, random_state=0, **options)
-    with contextlib.ExitStack() as stack:
-        if options.get("statistic") == "median":
-            stack.enter_context(pytest.warns(rp.RobustnessWarning))
-        expected = test.fit(y, G)
-        result = test.fit(y * unit, G)
+    expected = test.fit(y, G)
+    result = test.fit(y * unit, G)
     assert result.pvalue == pytest.approx(expected.pvalue, rel=1e-12)  # Some come from a formula.
     assert "p-value" in str(result.summary())

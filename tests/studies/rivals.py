@@ -1,5 +1,7 @@
 """The p-values of the classical tests that a user would otherwise run."""
 
+import warnings
+
 import numpy as np
 from scipy import stats
 
@@ -36,7 +38,9 @@ def yuen(a, b):
 
 
 def brunner_munzel(a, b):
-    return np.nan_to_num(stats.brunnermunzel(a, b).pvalue)
+    with warnings.catch_warnings():  # Groups that do not overlap have a variance of 0.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return np.nan_to_num(stats.brunnermunzel(a, b).pvalue)
 
 
 def brown_forsythe(a, b):
