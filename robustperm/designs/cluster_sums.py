@@ -23,7 +23,7 @@ from robustperm.designs.clusters import UnitStatistic
 from robustperm.resampling.splits import Splits, masked_sums
 from robustperm.statistics.base import Parameter, Rows, capped_scale
 from robustperm.statistics.capabilities import RatioOfSums
-from robustperm.statistics.estimates import Estimates, Moments
+from robustperm.statistics.estimates import Estimates, Moments, means_by
 from robustperm.statistics.fits import Fit
 from robustperm.statistics.pool import COARSEST_PRECISION, EPS, Pool
 from robustperm.statistics.ratio import safe_ratio
@@ -160,7 +160,7 @@ class ClusterSums(UnitStatistic):
             return y
         strata = units.strata[units.of_row]
         overall = np.abs(y).mean(axis=1)
-        means = np.array([np.bincount(strata, column) for column in y]) / np.bincount(strata)
+        means = means_by(strata, y)
         y = y - means[:, strata]
         self._strata_origin = (means @ units.stratum_weights)[:, None]
         self.scale = capped_scale(self.scale, np.abs(y).mean(axis=1))

@@ -19,6 +19,7 @@ from robustperm.designs.paired_mean import PairedMean
 from robustperm.designs.wrapper import layers
 from robustperm.statistics.base import Parameter
 from robustperm.statistics.derived_pools import moved
+from robustperm.statistics.estimates import means_by
 from robustperm.statistics.mean import Mean
 from robustperm.statistics.order_statistics import OrderStatisticParameter
 from robustperm.statistics.pool import EPS
@@ -59,6 +60,6 @@ def _multiply(statistic: Parameter, values: Floats, factors: Floats) -> Floats:
     if isinstance(statistic, Variance):
         # Scale about each group's mean, so that the result does not depend on the data's origin.
         pool = statistic.pool
-        means = np.array([np.bincount(pool.codes, x) / pool.sizes for x in values])[:, pool.codes]
+        means = means_by(pool.codes, values)[:, pool.codes]
         return means + (values - means) * np.sqrt(factors)
     return values * factors

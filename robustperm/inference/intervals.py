@@ -135,10 +135,11 @@ def resampled_intervals(plan: Plan, alpha: float) -> Intervals:
     low, high = plan.effect_range()
     intervals = Intervals(lower.clip(low, high), upper.clip(low, high), method, caveat)
     if is_replaced:  # The null of no effect may still be tested by resampling. Agree with that.
+        is_one_proportion = _is_one_proportion(plan)
         for value in np.unique([plan.observed.traits.no_effect, plan.null.item()]):
             at_value = replace(plan, null=np.full((1, 1), value))
             # Zeros and ones are a proportion for a null between them, but differences for 0.
-            if _is_one_proportion(at_value) == _is_one_proportion(plan):
+            if _is_one_proportion(at_value) == is_one_proportion:
                 pvalue = reported_pvalue(at_value).pvalue
                 intervals = intervals.consistent_with(plan, at_value.null, pvalue, alpha)
     return intervals

@@ -156,10 +156,6 @@ class Comparisons:
         caveat = min(filter(None, (interval.caveat for interval in separate)), default="")
         return Intervals(lower, upper, separate[0].method, caveat)
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave the normal draws of `_max_t` out of a pickle, because they are large."""
-        return {name: value for name, value in vars(self).items() if name != "_max_t"}
-
     @cached_property
     def _max_t(self) -> MaxTDistribution:
         return MaxTDistribution(self._plan)

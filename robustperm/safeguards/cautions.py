@@ -22,9 +22,8 @@ _SMALL_GROUP = 50  # Its size is below this.
 _MIN_SIZE_RATIO = 1.5  # The other group is at least this many times as large.
 _MAX_VARIANCE_RATIO = 4  # Its variance is over this many times the other's.
 
-_MAX_BIASED_WEIGHT = (
-    0.25  # Strata with few units in a group get a caution from this total weight on.
-)
+# Strata with few units in a group get a caution from this total weight on.
+_MAX_BIASED_WEIGHT = 0.25
 
 NEEDS_A_PREPIVOT = Caution(
     "This form is not valid without a prepivot when the groups differ in spread or shape. Leave "
@@ -110,9 +109,8 @@ def shift_cautions(observed: Observed) -> list[Caution]:
     # Ignore constant responses, such as the change from baseline at the baseline itself.
     if (varies := np.ptp(pool.values, axis=1) > 0).any():
         is_mostly_one_value &= varies
-    if not (
-        is_mostly_one_value & ((sizes - n_at_median).min(axis=0) < _thresholds.FEW_EVENTS)
-    ).any():
+    has_few_events = (sizes - n_at_median).min(axis=0) < _thresholds.FEW_EVENTS
+    if not (is_mostly_one_value & has_few_events).any():
         return []
     text = (
         f"The data are mostly one value, and fewer than {_thresholds.FEW_EVENTS} in a sample "
@@ -140,9 +138,8 @@ def strata_cautions(observed: Observed) -> list[Caution]:
     if units is None or len(units.stratum_weights) == 1 or observed.traits.is_unbiased:
         return []
     counts = units.counts
-    is_biased = (counts.min(axis=1) < _thresholds.FEW_UNITS) & (
-        counts.max(axis=1) > counts.min(axis=1)
-    )
+    fewest = counts.min(axis=1)
+    is_biased = (fewest < _thresholds.FEW_UNITS) & (counts.max(axis=1) > fewest)
     if units.stratum_weights[is_biased].sum() < _MAX_BIASED_WEIGHT:
         return []
     text = (

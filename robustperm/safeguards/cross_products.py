@@ -24,6 +24,7 @@ from robustperm._typing import Floats
 from robustperm.plan import Plan
 from robustperm.safeguards.base import Safeguard, centred_estimates, log_pvalue
 from robustperm.statistics.estimates import divide_or_zero
+from robustperm.statistics.skewness import counted_sd
 
 _MAX_DF = 1e6  # With these degrees of freedom, the chi-square distribution is nearly normal.
 
@@ -52,7 +53,7 @@ def _scales(groups: list[tuple[Floats, Floats]]) -> Floats:
     """
     sizes = np.array([counts.sum() for _, counts in groups])
     weights = sizes / sizes.sum()
-    sd = np.sqrt([x**2 @ counts / counts.sum() for x, counts in groups])
+    sd = counted_sd(groups)
     return np.maximum(np.prod(sd ** weights[:, None], axis=0), np.sqrt(weights @ sd**2) / 3)
 
 

@@ -29,7 +29,6 @@ from robustperm.statistics.skewness import Cumulants
 
 _MIN_FACTOR = 1e-3  # The floor of the factor on p, which would turn negative for large z.
 _MIN_LOG_TAIL = -690.0  # Below this, a tail probability is about to underflow.
-SIDES = {"greater": (1,), "less": (-1,), "two-sided": (1, -1)}  # The signs of t that reject.
 
 
 class SkewnessCorrection(NamedTuple):
@@ -93,15 +92,15 @@ class EffectTails(NamedTuple):
 
     def log_pvalues(self, t: Floats, alternative: str) -> Floats:
         """Return the log p-values. A two-sided p-value is twice the smaller tail."""
-        sides = SIDES[alternative]
-        sign = np.where(t == 0, sides[0], np.sign(t))
+        side = -1 if alternative == "less" else 1
+        sign = np.where(t == 0, side, np.sign(t))
         log_outer = log_t_tail(np.minimum(np.abs(t), 1e150), self.df)  # The cap keeps t² finite.
         z = -special.ndtri_exp(log_outer)
         log_outer += self.correction.log_factor(z, sign * self.skewness_terms)
         log_outer = np.minimum(log_outer, -1e-9)  # Keeps the complement positive.
         log_inner = np.log1p(-np.exp(log_outer))
-        if len(sides) == 1:
-            return np.where(sign == sides[0], log_outer, log_inner)
+        if alternative != "two-sided":
+            return np.where(sign == side, log_outer, log_inner)
         return np.log(2) + np.minimum(log_outer, log_inner)
 
 

@@ -26,7 +26,7 @@ from robustperm._typing import Floats
 from robustperm.plan import Plan
 from robustperm.regression.glm_scores import FlippedScores, GeneralizedCoefficients
 from robustperm.safeguards.base import Safeguard, t_log_pvalues
-from robustperm.safeguards.score_test import model_test
+from robustperm.safeguards.score_test import model_test, null_model
 
 
 def can_use_likelihood(plan: Plan) -> bool:
@@ -59,11 +59,6 @@ def likelihood_test(plan: Plan) -> Safeguard:
         replaces_permutation=replaces_permutation,
         replaces_in_intervals=True,
     )
-
-
-def null_model(plan: Plan) -> GeneralizedCoefficients:
-    """Return the GLM's coefficients, as fitted under the plan's null hypothesis."""
-    return cast(GeneralizedCoefficients, plan.form.hypothesis.parameter)
 
 
 def _z(phi: float, plan: Plan) -> float:

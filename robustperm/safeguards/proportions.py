@@ -56,7 +56,7 @@ _MAX_NULL_VIOLATION = 1e-4  # If the restricted estimates miss the null by more,
 
 # A function of (null, side, absolute), where the null is a contrast of proportions. It returns
 # P(side Z >= side z) for the observed score statistic z, or if ``absolute`` P(side Z >= |z|).
-Tail = Callable[[float, int, bool], float]
+TailProbability = Callable[[float, int, bool], float]
 
 
 def proportions_test(plan: Plan) -> Safeguard | None:
@@ -175,7 +175,7 @@ def _pairs_test(plan: Plan, differences: Floats, unit: float) -> Safeguard:
 def _score_test(
     title: str,
     plan: Plan,
-    tail: Tail,
+    tail: TailProbability,
     unit: float,
     max_effect: float,
     se: float,
@@ -192,7 +192,7 @@ def _score_test(
 
 
 def _score_log_pvalue(
-    plan: Plan, tail: Tail, unit: float, max_effect: float, null: Floats
+    plan: Plan, tail: TailProbability, unit: float, max_effect: float, null: Floats
 ) -> Floats:
     """Return the log p-value. For a null outside the effect's range, p is 0 or 1."""
     alternative = plan.alternative

@@ -181,7 +181,7 @@ def diagnose(plan: Plan) -> Diagnosis:
         return Diagnosis(plan, {Diagnostic.BINARY: _EVERY_TEST}, (test,))
     diagnosis = Diagnosis(plan, find_diagnostics(plan.tested))
     tests = _large_sample_tests(diagnosis, asymptotic_tail=False) if diagnosis.diagnostics else []
-    if plan.tested.offsets is not None and (t_tests := null_variance_tests(plan.tested)):
+    if t_tests := _nonzero_null_tests(plan):
         findings = diagnosis.findings | {Diagnostic.SKEWNESS: _EVERY_TEST}
         return Diagnosis(plan, findings, (*tests, *t_tests))
     return replace(diagnosis, safeguards=tuple(tests))
@@ -225,6 +225,11 @@ def _large_sample_tests(diagnosis: Diagnosis, asymptotic_tail: bool) -> list[Saf
     return tests
 
 
+def _nonzero_null_tests(plan: Plan) -> list[Safeguard]:
+    """Return any test that only a null value other than no effect calls for."""
+    return [] if plan.tested.offsets is None else null_variance_tests(plan.tested)
+
+
 def _quantile_test(diagnosis: Diagnosis, asymptotic_tail: bool) -> Safeguard:
     """Return the test by order statistics where a quantile's standard error is unreliable.
 
@@ -263,8 +268,7 @@ def _tail_test(diagnosis: Diagnosis) -> Safeguard | None:
     """Return `Diagnosis.tail_safeguard` as a test of the plan that is resampled."""
     if diagnosis.replaces_permutation:
         return diagnosis.safeguards[0]
-    plan = diagnosis.plan.tested
-    t_tests = [] if plan.offsets is None else null_variance_tests(plan)
+    t_tests = _nonzero_null_tests(diagnosis.plan)
     return all_of(_large_sample_tests(diagnosis, asymptotic_tail=True) + t_tests)
 
 

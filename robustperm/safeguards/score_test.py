@@ -61,6 +61,11 @@ def model_test(title: str, plan: Plan, log_pvalues: Callable[[Plan], Floats]) ->
     return Safeguard(title, plan, partial(_at_null, plan, log_pvalues), search)
 
 
+def null_model(plan: Plan) -> GeneralizedCoefficients:
+    """Return the GLM's coefficients, as fitted under the plan's null hypothesis."""
+    return cast(GeneralizedCoefficients, plan.form.hypothesis.parameter)
+
+
 def _at_null(plan: Plan, log_pvalues: Callable[[Plan], Floats], null: Floats) -> Floats:
     if null is plan.null:
         return log_pvalues(plan)
@@ -71,8 +76,7 @@ def _at_null(plan: Plan, log_pvalues: Callable[[Plan], Floats], null: Floats) ->
 
 
 def _score_log_pvalues(plan: Plan) -> Floats:
-    statistic = cast(FlippedScores, plan.form.hypothesis.parameter).score_test()
-    return _log_tails(plan, statistic, None)
+    return _log_tails(plan, null_model(plan).score_test(), None)
 
 
 def _flip_t_log_pvalues(df: Floats, is_used: Booleans, plan: Plan) -> Floats:

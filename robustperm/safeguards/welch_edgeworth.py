@@ -36,7 +36,7 @@ from robustperm.safeguards.max_t import MaxTDistribution
 from robustperm.statistics.base import relative_units
 from robustperm.statistics.estimates import divide_or_zero, studentize
 from robustperm.statistics.shapes import group_shifts
-from robustperm.statistics.skewness import Cumulants
+from robustperm.statistics.skewness import Cumulants, counted_sd
 
 _MIN_EIGENVALUE = 1e-10  # Smaller eigenvalues of the effects' correlation matrix count as zero.
 
@@ -186,7 +186,7 @@ def _skewness_terms(weights: Floats, groups: list[tuple[Floats, Floats]]) -> Flo
     combined = Cumulants.of_counts(
         [(w[None] @ x, counts) for w, (x, counts) in zip(weights, groups, strict=True)]
     )
-    sd = np.sqrt([x**2 @ counts / counts.sum() for x, counts in groups])
+    sd = counted_sd(groups)
     varying = np.flatnonzero(sd.any(axis=1))
     pooled = np.hstack([divide_or_zero(groups[g][0], sd[g, :, None]) for g in varying])
     counts = np.concatenate([groups[g][1] for g in varying])

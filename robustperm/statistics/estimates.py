@@ -182,6 +182,11 @@ def z_scores(samples: Floats) -> Floats:
     return z
 
 
+def means_by(codes: Integers, values: Floats) -> Floats:
+    """Return the means (response, code) of ``values`` (response, observation) for each code."""
+    return np.array([np.bincount(codes, x) for x in values]) / np.bincount(codes)
+
+
 def divide_or_zero(numerator: Floats, denominator: Floats) -> Floats:
     """Return the quotient, or 0 where the denominator is not positive."""
     return numerator / np.where(denominator > 0, denominator, np.inf)

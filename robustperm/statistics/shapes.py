@@ -11,8 +11,8 @@ from scipy import special
 
 from robustperm import _thresholds
 from robustperm._caution import Caution, Diagnostic
-from robustperm._typing import Booleans, Floats, Integers
-from robustperm.statistics.estimates import divide_or_zero, z_scores
+from robustperm._typing import Booleans, Floats
+from robustperm.statistics.estimates import divide_or_zero, means_by, z_scores
 from robustperm.statistics.pool import Pool
 
 _MAX_DISTANCE = 6  # The distance between the groups above which a caution is raised.
@@ -29,16 +29,12 @@ def group_shifts(pool: Pool) -> tuple[Floats, Booleans]:
     """
     units = pool.units
     strata = np.zeros(pool.n_rows, int) if units is None else units.strata[units.of_row]
-    deviations = pool.values - _means_by(strata, pool.values)[:, strata]
-    shifts = _means_by(pool.codes, deviations)
+    deviations = pool.values - means_by(strata, pool.values)[:, strata]
+    shifts = means_by(pool.codes, deviations)
     between = np.average(shifts**2, axis=1, weights=np.bincount(pool.codes))
     chi_square = sum(pool.n_units) * divide_or_zero(between, np.mean(deviations**2, axis=1))
     pvalues = special.chdtrc(max(len(pool.sizes) - 1, 1), chi_square)
     return shifts.T, pvalues < _thresholds.DIFFERENT_MEANS
-
-
-def _means_by(codes: Integers, values: Floats) -> Floats:
-    return np.array([np.bincount(codes, x) for x in values]) / np.bincount(codes)
 
 
 def are_separated(pool: Pool) -> bool:

@@ -58,6 +58,11 @@ def conservative_kurtosis(skewness: Floats, kurtosis: Floats, n: Any) -> Floats:
     return kurtosis + np.minimum(1, size / n) * np.maximum(floor - kurtosis, 0)
 
 
+def counted_sd(groups: list[tuple[Floats, Floats]]) -> Floats:
+    """Return the standard deviations (group, component) of residuals with their counts."""
+    return np.sqrt([x**2 @ counts / counts.sum() for x, counts in groups])
+
+
 class Cumulants(NamedTuple):
     """The variance v_g and the skewness a_g of each group's estimate.
 
