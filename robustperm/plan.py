@@ -2,17 +2,17 @@
 
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 
 from robustperm._caution import Caution
 from robustperm._typing import Floats
+from robustperm.designs.automatic_resampling import can_linearize, should_linearize
 from robustperm.designs.centring import centred_groups
 from robustperm.designs.combinations import one_component
-from robustperm.designs.covariates import with_covariate_uncertainty
 from robustperm.designs.observed import Observed
 from robustperm.designs.rescaling import is_rescalable
 from robustperm.designs.scales import DIFFERENCE, Scale
@@ -64,13 +64,15 @@ class Plan:
     within: Floats | None = None  # Their weights, of shape (component, visit).
     printed_components: tuple[str, ...] = ()
     every_pair: Callable[[], "Plan"] | None = None  # The same null, with all pairs of visits.
+    resampling: str = "full"  # As requested: "auto", "full" or "linearized".
+    # The facts about the data, which plans of the same parameter share.
+    observed: Observed = field(default=None, repr=False, compare=False)  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.observed is None or not self.observed.is_of(self.parameter):
+            object.__setattr__(self, "observed", Observed(self.parameter))
 
     # The observed sample.
-
-    @cached_property
-    def observed(self) -> Observed:
-        """The facts about the data, which do not depend on the null value."""
-        return Observed(self.parameter)
 
     @cached_property
     def moments(self) -> Moments:
@@ -89,10 +91,9 @@ class Plan:
     @cached_property
     def estimates(self) -> Estimates:
         """Each group's observed estimates, in working units (see `Parameter`)."""
-        estimates = self.parameter.estimates(self.moments)
         if self.scale.link == "log" and is_rescalable(self.parameter):
-            return with_covariate_uncertainty(self.parameter, estimates)
-        return estimates
+            return self.observed.with_covariate_uncertainty(self.moments)
+        return self.observed.estimates(self.moments)
 
     @cached_property
     def effects(self) -> tuple[Floats, Floats]:
@@ -187,6 +188,7 @@ class Plan:
             printed_components=self.printed_components[component : component + 1],
             every_pair=None,
             cautions=(),
+            resampling="linearized" if self.is_linearized else self.resampling,
         )
 
     def all_pairs(self) -> "Plan":
@@ -202,6 +204,27 @@ class Plan:
     # Resampling.
 
     @cached_property
+    def is_linearized(self) -> bool:
+        """Whether the influence values are resampled in place of the data."""
+        if self.resampling != "auto":
+            return self.resampling == "linearized" and can_linearize(self.observed)
+        return not self.scheme.exact and should_linearize(self.observed, self._has_bootstrap)
+
+    @cached_property
+    def _has_bootstrap(self) -> bool:
+        return bool(self.prepivots.counts(self.form_type(self.hypothesis)))
+
+    @cached_property
+    def resamples(self) -> Scheme:
+        """The resamples that `scorer` evaluates: the design's, or those of influence values."""
+        if self.tested is not self:
+            return self.tested.resamples
+        if not self.is_linearized:
+            return self.scheme
+        means = self.form.hypothesis.parameter
+        return self.observed.linearized.scheme(means, self.scheme.budget, self.scheme.seed)
+
+    @cached_property
     def centred(self) -> Parameter | None:
         """The statistic that the default permutes in place of a variance of separated groups."""
         is_default = self.prepivots.automatic and self.within is None
@@ -212,6 +235,9 @@ class Plan:
         """The test statistic. A location is first shifted, so that the null is no effect."""
         if self.tested is not self:
             return self.tested.form
+        if self.is_linearized:
+            means = self.observed.linearized.statistic(needs_rows=self._has_bootstrap)
+            return self.form_type(replace(self.hypothesis, parameter=means))
         if self.centred is not None:
             return self.form_type(replace(self.hypothesis, parameter=self.centred))
         if self.offsets is None or not self.parameter.traits.is_location:
@@ -222,28 +248,31 @@ class Plan:
     def scorer(self, prepivot: Prepivot | None = None) -> ParameterScorer:
         """Return what evaluates a block of resamples, by default with the plan's prepivots.
 
-        A parameter that is no location cannot be shifted. Its null value is subtracted from the
-        observed estimates alone, which is asymptotically valid.
+        Only the full test of a location shifts the data. Otherwise the null value is subtracted
+        from the observed estimates alone, which is asymptotically valid.
         """
-        prepivot = prepivot or self.prepivots.bind(self.form, self.scheme)
+        prepivot = prepivot or self.prepivots.bind(self.form, self.resamples)
         if self.tested is not self:
             return self.tested.scorer(prepivot)
-        if self.offsets is None or self.parameter.traits.is_location:
-            return ParameterScorer(prepivot, None)
-        displacement = in_data_units(self.offsets, -self.form.hypothesis.parameter.exponent)
+        exponent = self.form.hypothesis.parameter.exponent
+        on_observed = partial(self.observed.in_units, exponent) if self.is_linearized else None
+        if self.offsets is None or (self.parameter.traits.is_location and not self.is_linearized):
+            return ParameterScorer(prepivot, None, on_observed)
+        displacement = in_data_units(self.offsets, -exponent)
         if np.abs(displacement).max() > 1e100:  # A margin against overflow when it is squared.
             raise ValueError("The null value dwarfs every estimate. Is it in the data's units?")
-        return ParameterScorer(prepivot, displacement)
+        return ParameterScorer(prepivot, displacement, on_observed)
 
     def run(self) -> NullDistribution:
         """Run the permutation test."""
         scorer = self.scorer()
         observed = scorer.score_observed()
-        return run_test(self.scheme, scorer.against(observed), self.execution, observed)
+        return run_test(self.resamples, scorer.against(observed), self.execution, observed)
 
     def critical_rank(self, alpha: float) -> int:
         """Return the rank of the critical value, counted from the most extreme resample."""
-        return critical_rank(alpha, len(self.form.tails), self.scheme.count, self.scheme.exact)
+        resamples = self.resamples
+        return critical_rank(alpha, len(self.form.tails), resamples.count, resamples.exact)
 
     @cached_property
     def curves(self) -> Curves:

@@ -18,8 +18,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from robustperm.designs.observed import Observed
 from robustperm.designs.paired_mean import pairs_of
-from robustperm.designs.rescaling import is_rescalable, rescaled
+from robustperm.designs.rescaling import Multiplied, is_rescalable, rescaled
 from robustperm.designs.scales import DIFFERENCE, Scale
 from robustperm.plan import Plan
 from robustperm.statistics.base import Parameter
@@ -34,6 +35,12 @@ class ScaledPlan(Plan):
     """``parameter`` is on the link. ``difference`` has the same components, untransformed."""
 
     difference: Parameter = field(kw_only=True)
+    observed_difference: Observed = field(default=None, repr=False, compare=False)  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.observed_difference is None or not self.observed_difference.is_of(self.difference):
+            object.__setattr__(self, "observed_difference", Observed(self.difference))
 
     @property
     def preserves_signs(self) -> bool:
@@ -84,9 +91,8 @@ class ScaledPlan(Plan):
     @property
     def as_difference(self) -> Plan:
         """The test of no difference."""
-        return Plan(
-            **_fields_of(self, parameter=self.difference, null=0 * self.null, scale=DIFFERENCE)
-        )
+        changes = {"parameter": self.difference, "observed": self.observed_difference}
+        return Plan(**_fields_of(self, null=0 * self.null, scale=DIFFERENCE, **changes))
 
     @cached_property
     def tested(self) -> Plan:
@@ -104,7 +110,21 @@ class ScaledPlan(Plan):
         if np.abs(log_ratios).max() > limit:
             limit += np.abs(self.on_link_scale.effects[0]).max()
         factors = np.exp(-log_ratios.clip(-limit, limit))
-        return replace(plan, parameter=rescaled(self.difference, factors), scale=self.scale)
+        if not plan.is_linearized:
+            parameter = rescaled(self.difference, factors)
+            return replace(plan, parameter=parameter, scale=self.scale, resampling="full")
+        if Multiplied.applies(self.difference):
+            parameter = Multiplied(self.difference, plan.observed, factors)
+        else:
+            parameter = rescaled(self.difference, factors)
+        observed = Observed(parameter, unscaled=plan.observed)
+        return replace(
+            plan, parameter=parameter, observed=observed, scale=self.scale, resampling="linearized"
+        )
+
+    @cached_property
+    def is_linearized(self) -> bool:
+        return self.tested.is_linearized
 
     def map_parameter(self, function: Callable[[Parameter], Parameter]) -> Self:
         return replace(

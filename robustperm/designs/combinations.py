@@ -29,6 +29,7 @@ from robustperm.statistics.estimates import (
     packed_positions,
     transformed,
 )
+from robustperm.statistics.fits import Fit
 from robustperm.statistics.pool import EPS
 
 
@@ -110,6 +111,10 @@ class Combination(Wrapper):
 
     def on_rows(self, rows: Rows, moments: Moments) -> Estimates:
         return self.combine(self.inner.on_rows(rows, self.inner_moments(moments)), moments)
+
+    def fit(self, rows: Rows) -> Fit:
+        theta, influence, _ = self.inner.fit(rows)
+        return Fit(self._weights @ theta, [np.tensordot(self._weights, x, 1) for x in influence])
 
     def on_splits(self, splits: Splits, moments: Moments) -> Estimates:
         return self.combine(self.inner.on_splits(splits, self.inner_moments(moments)), moments)

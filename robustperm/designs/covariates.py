@@ -51,9 +51,6 @@ class Adjusted(Wrapper):
         is_small = inner.is_small
         self._n_covariates = len(units.covariates)
         self._means = Stratified(ClusterSums(inner.inner.inner, self.pool, units.covariates))
-        # A square root of the covariance of the covariates' pooled mean.
-        by_unit = units.sums(units.covariates) / units.total_weights.sum()
-        self._centre_cov_root = np.linalg.qr(by_unit.T).R.T
         # Each group's df: n - 1 from each large stratum. Small strata add their number minus 1 (at
         # least 1), unless `_fit` takes the slopes of a joint statistic from the large strata alone.
         self._unadjusted_df = (units.counts[~is_small] - 1.0).sum(axis=0)
@@ -65,7 +62,16 @@ class Adjusted(Wrapper):
         return Adjusted(inner)
 
     def on_rows(self, rows: Rows, moments: Moments) -> Estimates:
-        fit, slopes = self._fit(rows)
+        return self._estimates(*self._fit(rows), moments)
+
+    def on_observed(self, moments: Moments) -> Estimates:
+        return self._estimates(*self._observed_fit, moments).map(np.copy)
+
+    @cached_property
+    def _observed_fit(self) -> tuple[Fit, Floats]:
+        return self._fit(self.pool.observed_rows)
+
+    def _estimates(self, fit: Fit, slopes: Floats, moments: Moments) -> Estimates:
         # Means are compared conditionally on the sample's covariates, as in Lin's estimator.
         if not self.traits.is_linear:
             parts = [self._centre_influence(slopes), fit.between]
@@ -77,7 +83,9 @@ class Adjusted(Wrapper):
 
         mean(b) is the average over the groups. The result is shaped like `Fit.between`.
         """
-        return (slopes - slopes.mean(axis=0)).swapaxes(2, 3) @ self._centre_cov_root
+        return (slopes - slopes.mean(axis=0)).swapaxes(
+            2, 3
+        ) @ self.inner.units.centre_covariance_root
 
     def fit(self, rows: Rows) -> Fit:
         return self._fit(rows)[0]
@@ -120,7 +128,7 @@ class Adjusted(Wrapper):
         return Fit(theta, influence, between), total_slopes
 
     def observed_influences(self) -> list[Floats]:
-        return self.inner.by_unit(self.fit(self.pool.observed.rows()))
+        return self.inner.by_unit(self._observed_fit[0])
 
     @cached_property
     def degrees_of_freedom(self) -> Floats:
@@ -208,12 +216,12 @@ def with_covariate_uncertainty(parameter: Parameter, estimates: Estimates) -> Es
     x = units.covariates
     if base.dimension != d or len(base.pool.sizes) != k or not base.has_influences:
         return estimates
-    groups = (x[:, parameter.pool.codes == g] for g in range(k))
-    slopes = [
-        np.linalg.lstsq((group_x - group_x.mean(axis=1, keepdims=True)).T, y.T)[0].T
-        for group_x, y in zip(groups, base.residuals, strict=True)
-    ]
-    centre_influence = units.sums(np.vstack(slopes) @ x) / units.total_weights.sum()
+    slopes = []
+    for rows, y in zip(base.pool.group_rows, base.residuals, strict=True):
+        group_x = x.take(rows, axis=1)
+        group_x -= group_x.mean(axis=1, keepdims=True)
+        slopes.append(np.linalg.lstsq(group_x @ group_x.T, group_x @ y.T, _SINGULAR)[0].T)
+    centre_influence = np.vstack(slopes) @ units.centre_covariance_root
     joint = estimates.joint
     if joint is None:
         blocks = (

@@ -39,6 +39,7 @@ from robustperm.statistics.estimates import (
     kept_pairs,
     packed_positions,
 )
+from robustperm.statistics.fits import Fit
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.skewness import Cumulants
 from robustperm.statistics.traits import Kind, Scope
@@ -131,6 +132,11 @@ class OnLinkScale(Transformed, HasCumulants):
             joint = estimates.joint * flat * flat[:, None]
             joint[diagonal, diagonal] += boundary_variance.reshape(flat.shape)
         return Estimates(theta, cov, joint=joint)
+
+    def fit(self, rows: Rows) -> Fit:
+        inner_theta, influence, _ = self.inner.fit(rows)
+        theta, derivatives, _ = self._scale.linked((inner_theta + self._origin) * self._unit)
+        return Fit(theta, list(map(np.multiply, (derivatives * self._unit)[..., None], influence)))
 
     @cached_property
     def residuals(self) -> list[Floats]:

@@ -11,11 +11,9 @@ the clusters c:
 
     HC2          u_i = a_i * e_i / sqrt(1 - H_ii)
     CR2          u_c = a_c' (I - H_cc)**(-1/2) e_c    (Bell and McCaffrey 2002)
-    classical    u_i = e_i * sqrt(sum(a**2) / (n - p - 1))
 
-The classical variance serves only `lin_fast_paths.LargeSampleLin`. As in R's lm, a fit drops a
-covariate that is constant in its group, or collinear there with earlier ones, and p then counts the
-rest. A unit that the fit passes through exactly has no residual, and an influence value of 0.
+As in R's lm, a fit drops a covariate that is constant in its group, or collinear there with earlier
+ones. A unit that the fit passes through exactly has no residual, and an influence value of 0.
 """
 
 from typing import cast
@@ -70,15 +68,13 @@ def _fit_rows(
     units: Integers,
     x: Floats,
     y: Floats,
-    is_hc2: bool,
     theta: Floats,
     influence: Floats,
     squared_weights: Floats,
 ) -> None:
     """Fit one unclustered group in each resample, by Gram-Schmidt orthogonalization.
 
-    Write the intercepts to ``theta``, the u_i of HC2 or else of the classical variance to
-    ``influence``, and a_i**2 to ``squared_weights``.
+    Write the intercepts to ``theta``, the u_i to ``influence``, and a_i**2 to ``squared_weights``.
 
     Shapes: x (covariate, unit); y (response, unit); units and squared_weights (resample, n);
     theta (response, resample); influence (response, resample, n).
@@ -116,8 +112,6 @@ def _fit_rows(
                 weight[i] = weight[i] / np.sqrt(abs(one_minus_leverage[i]))
             else:
                 weight[i] = 0.0
-        if not is_hc2:
-            weight[:] = np.sqrt(squared_weights[r].sum() / (n - n_kept - 1))
         for c in range(len(y)):
             v = influence[c, r]
             mean = _centred_entries(y[c], units[r], v)
@@ -234,7 +228,8 @@ class LinEstimator(UnitStatistic):
         self.y = units.sums(y)
         # The intercept costs one degree of freedom, and each covariate its between-unit fraction of
         # variance. So covariates that vary within clusters cost the clusters little.
-        self.n_fitted = 1 + float((self.x**2 / units.n_rows).sum() / (x * x).sum(1).mean())
+        between = self.x / units.n_rows if units.are_clusters else self.x
+        self.n_fitted = 1 + float(np.vecdot(self.x, between).sum() / np.vecdot(x, x).mean())
         # Both the units and the observations must suffice. 1e-6 keeps int() from losing a slope.
         allow_for_slopes(self, np.array(units.sizes) - 1, int(self.n_fitted - 1 + 1e-6))
         allow_for_slopes(self, np.array(pool.sizes) - 1, len(x))
@@ -249,7 +244,7 @@ class LinEstimator(UnitStatistic):
     def rows_footprint(self) -> int:
         return (2 + self.dimension) * len(self.units)
 
-    def _fit_group(self, units: Integers, y: Floats, is_hc2: bool) -> tuple[Floats, Floats, Floats]:
+    def fit_group(self, units: Integers, y: Floats) -> tuple[Floats, Floats, Floats]:
         """Return one group's intercepts, influence values and squared weights."""
         theta = np.empty((len(y), len(units)))
         squared_weights = np.empty(units.shape)
@@ -258,12 +253,12 @@ class LinEstimator(UnitStatistic):
         if self.units.are_clusters:
             _fit_clusters(units, self.x, y, theta, influence, squared_weights)
         else:
-            _fit_rows(units, self.x, y, is_hc2, theta, influence, squared_weights)
+            _fit_rows(units, self.x, y, theta, influence, squared_weights)
         return theta, influence, squared_weights
 
-    def fit_of(self, y: Floats, units: Rows, is_hc2: bool = True) -> Fit:
+    def fit_of(self, y: Floats, units: Rows) -> Fit:
         """Fit other responses ``y``, in the layout of ``self.y``, on the same covariates."""
-        fits = (self._fit_group(group_units, y, is_hc2) for group_units in units)
+        fits = (self.fit_group(group_units, y) for group_units in units)
         theta, influence, _ = zip(*fits, strict=True)
         return Fit(np.array(theta), list(influence))
 
@@ -272,5 +267,5 @@ class LinEstimator(UnitStatistic):
 
     def expected_squared_influence(self, units: Integers) -> Floats:
         """Return a_i**2, or a_c'a_c: E(u**2) under independent errors of variance 1."""
-        _, _, squared_weights = self._fit_group(units, self.y, is_hc2=True)
+        _, _, squared_weights = self.fit_group(units, self.y)
         return squared_weights

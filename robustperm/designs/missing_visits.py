@@ -27,7 +27,7 @@ from robustperm.statistics.derived_pools import combined
 from robustperm.statistics.estimates import Estimates, Moments, z_scores
 from robustperm.statistics.fits import Fit
 from robustperm.statistics.pool import Pool
-from robustperm.statistics.traits import Kind, Traits
+from robustperm.statistics.traits import Cost, Kind, Traits
 
 _PRECISION = 1e-7  # The relative precision of an estimate by EM: ten times its stopping tolerance.
 
@@ -40,7 +40,7 @@ class MaximumLikelihoodMeans(Parameter):
     visits, and only help to predict the missing values.
     """
 
-    traits = Traits("mean", Kind.AVERAGE, is_location=True)
+    traits = Traits("mean", Kind.AVERAGE, cost=Cost.ITERATION, is_location=True)
 
     def __init__(self, pool: Pool, covariates: Floats, adjusts: bool = True) -> None:
         super().__init__(pool)

@@ -5,12 +5,19 @@ from functools import cached_property
 import numpy as np
 
 from robustperm._caution import Caution, Diagnostic
-from robustperm._typing import Booleans, Floats
+from robustperm._typing import Booleans, Floats, Integers
 from robustperm.designs.combinations import is_combined
+from robustperm.designs.covariates import with_covariate_uncertainty
+from robustperm.designs.linearized import Linearized
 from robustperm.designs.paired_mean import pairs_of
 from robustperm.designs.strata import n_blocks
 from robustperm.designs.wrapper import layers
-from robustperm.statistics.base import Parameter, has_every_variance, is_unadjusted_mean
+from robustperm.statistics.base import (
+    Parameter,
+    has_every_variance,
+    in_data_units,
+    is_unadjusted_mean,
+)
 from robustperm.statistics.capabilities import (
     HasCumulants,
     HasPooledInfluence,
@@ -26,14 +33,22 @@ class Observed:
     """What the observed sample shows of a statistic in its design.
 
     Nothing here resamples or depends on the null value. Each fact is computed on first use.
+    If the data were rescaled to test a ratio, ``unscaled`` has the facts of the original data.
     """
 
-    def __init__(self, parameter: Parameter) -> None:
+    def __init__(self, parameter: Parameter, unscaled: "Observed | None" = None) -> None:
         self._parameter = parameter
+        self._unscaled = unscaled
+        self._estimates: dict[Moments, Estimates] = {}
+        self._for_ratios: dict[Moments, Estimates] = {}
         self.traits = parameter.traits
         self.pool = parameter.pool
         self.dimension = parameter.dimension
         self.exponent = parameter.exponent  # A working unit is 2**exponent of the data's units.
+
+    def is_of(self, parameter: Parameter) -> bool:
+        """Return whether these are the facts of that very parameter."""
+        return parameter is self._parameter
 
     # What was estimated.
 
@@ -72,15 +87,30 @@ class Observed:
         """The number of strata, if all the variance is estimated between them; otherwise 0."""
         return n_blocks(self._parameter)
 
+    @cached_property
     def are_binary(self) -> Booleans:
-        """Return whether each component is, in effect, a proportion."""
+        """Whether each component is, in effect, a proportion."""
         return are_binary(self._parameter)
 
     # The estimates and their errors.
 
     def estimates(self, moments: Moments) -> Estimates:
         """Return the estimates in working units, with the variance that is reported."""
-        return self._parameter.estimates(moments)
+        if moments not in self._estimates:
+            self._estimates[moments] = self._parameter.estimates(moments)
+        return self._estimates[moments].map(np.copy)
+
+    def with_covariate_uncertainty(self, moments: Moments) -> Estimates:
+        """Return `estimates` with the covariance that a ratio of them needs."""
+        if moments not in self._for_ratios:
+            estimates = self.estimates(moments)
+            self._for_ratios[moments] = with_covariate_uncertainty(self._parameter, estimates)
+        return self._for_ratios[moments].map(np.copy)
+
+    @cached_property
+    def uncentred(self) -> Floats:
+        """The estimates (group, component) in working units, with the parameter's origin."""
+        return in_data_units(self.describe(Moments.ESTIMATE)[0], -self.exponent)
 
     def as_tested(self, moments: Moments) -> Estimates:
         """Return the estimates in working units, with the variance that the test uses."""
@@ -99,6 +129,11 @@ class Observed:
     def degrees_of_freedom(self) -> Floats:
         """The degrees of freedom of each group's variance."""
         return self._parameter.degrees_of_freedom
+
+    @cached_property
+    def effective_size(self) -> float:
+        """The number of equally weighted units that the least supported estimate rests on."""
+        return self._parameter.effective_size
 
     # The shape of the estimates' distribution.
 
@@ -123,6 +158,22 @@ class Observed:
     def cumulants(self) -> Cumulants:
         """The variance and the skewness of each group's estimate."""
         return cumulants_of(self._parameter)
+
+    @cached_property
+    def linearized(self) -> Linearized:
+        """The influence values as a sample to resample. It is the same at every null value."""
+        if self._unscaled is not None:
+            return self._unscaled.linearized
+        return Linearized(self._parameter, self.estimates(Moments.VARIANCE).theta[..., 0])
+
+    def in_units(self, exponent: Integers, moments: Moments) -> Estimates:
+        """Return the estimates in other working units, and any third cumulant from `residuals`."""
+        is_third = moments == Moments.THIRD_CUMULANT
+        estimates = self.estimates(Moments.VARIANCE if is_third else moments)
+        if is_third:
+            third = [np.vecdot(x * x, x) / x.shape[1] ** 3 for x in self.residuals]
+            estimates = estimates._replace(third=np.array(third)[..., None])
+        return estimates.times(np.ldexp(1.0, self.exponent - exponent)[None])
 
     def skewness_along(self, weights: Floats) -> Floats | None:
         """Return the skewness of the estimates combined by ``weights`` (group, component).

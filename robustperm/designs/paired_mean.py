@@ -44,7 +44,7 @@ from robustperm.statistics.estimates import (
 from robustperm.statistics.fits import Fit
 from robustperm.statistics.mean import estimate_mean
 from robustperm.statistics.pool import EPS, Pool, middle
-from robustperm.statistics.traits import Kind, Traits
+from robustperm.statistics.traits import Cost, Kind, Traits
 from robustperm.statistics.weighted import centred
 
 
@@ -131,7 +131,7 @@ class PairedParameter(Parameter, TakesColumn):
 class PairedMean(PairedParameter, TakesBatches, HasCurves, HasClassicalTest):
     """The mean difference. Sign flips take the fast path of `FlippedMeans`."""
 
-    traits = Traits("mean", Kind.MEAN, is_location=True, permutes_groups=False)
+    traits = Traits("mean", Kind.MEAN, cost=Cost.SUMS, is_location=True, permutes_groups=False)
 
     def __init__(self, sample: PairedSample) -> None:
         super().__init__(sample)

@@ -6,7 +6,10 @@ If multiplying a group's data by a factor multiplies its parameter by the same f
 
 which is the usual test of a difference on the rescaled data. For a ratio statistic only the
 numerator is rescaled, and for a variance the deviations from the mean, by the factor's square root.
+A linearized test resamples nothing anew, so it needs only the rescaled estimates (`Multiplied`).
 """
+
+from functools import cached_property
 
 import numpy as np
 
@@ -15,15 +18,19 @@ from robustperm.designs.clusters import ClustersInPlace
 from robustperm.designs.combinations import Combination
 from robustperm.designs.delta_method import Transformed
 from robustperm.designs.frequency_weights import FrequencyTable
+from robustperm.designs.observed import Observed
 from robustperm.designs.paired_mean import PairedMean
-from robustperm.designs.wrapper import layers
+from robustperm.designs.strata import Stratified
+from robustperm.designs.wrapper import Wrapper, layers
 from robustperm.statistics.base import Parameter
+from robustperm.statistics.capabilities import HasCumulants
 from robustperm.statistics.derived_pools import moved
-from robustperm.statistics.estimates import means_by
+from robustperm.statistics.estimates import Estimates, Moments, means_by
 from robustperm.statistics.mean import Mean
 from robustperm.statistics.order_statistics import OrderStatisticParameter
 from robustperm.statistics.pool import EPS
 from robustperm.statistics.ratio import Ratio
+from robustperm.statistics.skewness import Cumulants
 from robustperm.statistics.variance import Variance
 
 
@@ -33,7 +40,8 @@ def is_rescalable(parameter: Parameter) -> bool:
     Rescaling a table of counts would change which of its rows are distinct, and so its resamples.
     """
     *designs, statistic = layers(parameter)
-    if any(isinstance(design, Combination | Transformed | FrequencyTable) for design in designs):
+    excluded = Combination, Transformed, FrequencyTable, Multiplied
+    if any(isinstance(design, excluded) for design in designs):
         return False
     return isinstance(statistic, Mean | OrderStatisticParameter | Ratio | Variance | PairedMean)
 
@@ -63,3 +71,48 @@ def _multiply(statistic: Parameter, values: Floats, factors: Floats) -> Floats:
         means = means_by(pool.codes, values)[:, pool.codes]
         return means + (values - means) * np.sqrt(factors)
     return values * factors
+
+
+class Multiplied(Wrapper, HasCumulants):
+    """The observed estimates of `rescaled`, without a pass over the data. It cannot be resampled.
+
+    ``observed`` has the facts of ``inner``.
+    """
+
+    def __init__(self, inner: Parameter, observed: Observed, factors: Floats) -> None:
+        super().__init__(inner)
+        self._observed = observed
+        self._factors = factors
+
+    @staticmethod
+    def applies(parameter: Parameter) -> bool:
+        """Return whether each group has a variance of its own, unlike pairs and small strata."""
+        is_small = (
+            layer.is_small.any() for layer in layers(parameter) if isinstance(layer, Stratified)
+        )
+        return parameter.traits.permutes_groups and not any(is_small)
+
+    def around(self, inner: Parameter) -> Parameter:
+        return Multiplied(inner, Observed(inner), self._factors)
+
+    def component(self, index: int) -> Parameter:
+        inner = self.inner.component(index)
+        return Multiplied(inner, Observed(inner), self._factors[:, [index]])
+
+    def on_observed(self, moments: Moments) -> Estimates:
+        observed = self._observed
+        estimates = observed.with_covariate_uncertainty(moments)
+        return estimates._replace(theta=observed.uncentred[..., None]).times(self._factors)
+
+    @cached_property
+    def residuals(self) -> list[Floats]:
+        return list(map(np.multiply, self._factors[..., None], self._observed.residuals))
+
+    @property
+    def degrees_of_freedom(self) -> Floats:
+        return self._observed.degrees_of_freedom
+
+    @property
+    def cumulants(self) -> Cumulants:
+        cumulants = self._observed.cumulants
+        return cumulants._replace(variance=cumulants.variance * self._factors**2)

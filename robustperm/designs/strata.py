@@ -23,7 +23,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robustperm._typing import Booleans, Floats
+from robustperm._typing import Booleans, Floats, Integers
 from robustperm.designs.clusters import UnitStatistic
 from robustperm.designs.wrapper import Wrapper
 from robustperm.inputs.units import Units
@@ -133,7 +133,7 @@ class Stratified(Wrapper):
         return Fit(theta, influence or [np.empty((*x.shape, 0)) for x in theta], between)
 
     def observed_influences(self) -> list[Floats]:
-        return self.by_unit(self.fit(self.pool.observed.rows()))
+        return self.by_unit(self.fit(self.pool.observed_rows))
 
     def by_unit(self, fit: Fit) -> list[Floats]:
         """Return each group's influence values (component, unit) from the fit of one resample.
@@ -170,9 +170,9 @@ class Stratified(Wrapper):
         variance, denominator = np.zeros((2, len(self.pool.sizes)))
         n_small = self.is_small.sum()
         inner = self.inner
-        for cells, weights, is_small in self._stratum_runs(self.pool.observed.rows()):
+        for cells, weights, is_small in self._stratum_runs(self.pool.observed_rows):
             for g, units in enumerate(cells):
-                squares = inner.expected_squared_influence(units) * weights.T**2
+                squares = self._expected_squared_influence(g, units) * weights.T**2
                 size = units.shape[1]
                 variance[g] += squares.sum()
                 if is_small:  # Both groups of a contrast use the same variance estimate.
@@ -180,9 +180,14 @@ class Stratified(Wrapper):
                         2 * np.sum(squares.sum(1) ** 2) * n_small / max(n_small - 1, 1)
                     )
                 else:
-                    denominator[g] += np.sum(squares**2) * size / max(size - inner.n_fitted, 1)
+                    denominator[g] += (
+                        np.vdot(squares, squares) * size / max(size - inner.n_fitted, 1)
+                    )
         df_fraction = inner.degrees_of_freedom / np.maximum(np.array(self.pool.sizes) - 1, 1)
         return variance**2 / denominator * (1.0 if self.units.are_clusters else df_fraction)
+
+    def _expected_squared_influence(self, group: int, units: Integers) -> Floats:
+        return self.inner.expected_squared_influence(units)
 
     def estimates_footprint(self, moments: Moments) -> int:
         k = len(self.pool.sizes)

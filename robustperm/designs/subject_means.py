@@ -37,13 +37,13 @@ from robustperm.statistics.fits import Fit
 from robustperm.statistics.mean import estimate_mean
 from robustperm.statistics.pool import EPS, Pool, middle
 from robustperm.statistics.skewness import Cumulants
-from robustperm.statistics.traits import Kind, Traits
+from robustperm.statistics.traits import Cost, Kind, Traits
 
 
 class FlippedMeans(Parameter, CanBeProportion):
     """Each group's uncentred means, when a resample flips the signs of whole subjects."""
 
-    traits = Traits("mean", Kind.MEAN, is_location=True, permutes_groups=False)
+    traits = Traits("mean", Kind.MEAN, cost=Cost.SUMS, is_location=True, permutes_groups=False)
 
     def __init__(self, pool: Pool) -> None:
         super().__init__(pool)

@@ -10,7 +10,7 @@ from robustperm.designs.clusters import Clustered
 from robustperm.designs.covariates import Adjusted
 from robustperm.designs.frequency_weights import FrequencyTable
 from robustperm.designs.lin import LinEstimator
-from robustperm.designs.lin_fast_paths import LargeSampleLin, UnclusteredLin, can_use_sums
+from robustperm.designs.lin_curves import UnclusteredLin
 from robustperm.designs.strata import Stratified
 from robustperm.designs.stratum_sums import StratifiedSums
 from robustperm.resampling.assignments import Assignments
@@ -22,11 +22,8 @@ from robustperm.statistics.capabilities import RatioOfSums
 from robustperm.statistics.pool import Pool
 
 
-def in_design(make: Callable[[Pool], Parameter], pool: Pool, is_default: bool = False) -> Parameter:
-    """Bind the statistic ``make`` to the pool, in its strata, clusters, covariates and weights.
-
-    Only the default test (``is_default``) may use the cheaper variance of `LargeSampleLin`.
-    """
+def in_design(make: Callable[[Pool], Parameter], pool: Pool) -> Parameter:
+    """Bind the statistic ``make`` to the pool, in its strata, clusters, covariates and weights."""
     if pool.counts is not None:
         return FrequencyTable(make, pool)
     if (units := pool.units) is None:
@@ -35,9 +32,7 @@ def in_design(make: Callable[[Pool], Parameter], pool: Pool, is_default: bool = 
     is_unstratified_unweighted = len(units.stratum_weights) == 1 and units.weights is None
     if statistic.traits.is_linear and len(units.covariates) and is_unstratified_unweighted:
         lin = LinEstimator(statistic, pool)
-        if units.are_clusters:
-            return Stratified(lin)
-        return LargeSampleLin(lin) if is_default and can_use_sums(lin) else UnclusteredLin(lin)
+        return Stratified(lin) if units.are_clusters else UnclusteredLin(lin)
     if isinstance(statistic, RatioOfSums):
         stratified: Stratified = StratifiedSums(ClusterSums(statistic, pool))
     else:

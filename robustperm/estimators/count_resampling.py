@@ -3,7 +3,7 @@
 Under permutation, the number of copies of each distinct observation that a group receives is
 multivariate hypergeometric. Drawing those counts gives the same permutation distribution as
 permuting all the copies, and is faster for large data. This is done for data with
-``freq_weights`` (`FrequencyTable`), and for the mean of heavily tied data (`TiedPermutations`).
+``freq_weights`` (`FrequencyTable`), and for large samples of a binary response.
 """
 
 from dataclasses import replace
@@ -13,65 +13,72 @@ import numpy as np
 
 from robustperm.designs.frequency_weights import FrequencyTable
 from robustperm.estimators.settings import Settings
-from robustperm.inputs.design import Design
+from robustperm.inputs.design import Design, Experiment, Response
 from robustperm.inputs.weights import with_rows_repeated
-from robustperm.plan import Plan
 from robustperm.prepivots.edgeworth import Edgeworth
-from robustperm.resampling.ties import TiedPermutations
-from robustperm.scaled_plan import ScaledPlan
 from robustperm.statistics.estimates import Moments
-from robustperm.statistics.pool import Pool
-from robustperm.statistics.tied_mean import TiedMean, long_runs
+from robustperm.statistics.pool import Pool, are_two_valued
 
 # Up to this total count the rows are repeated, so every number equals that of the expanded data.
 _MAX_ALWAYS_EXPANDED = 10_000
 
 
 def expand_or_keep_counts(test: Any, settings: Settings, design: Design) -> Design:
-    """Repeat each row by its frequency weight if that is cheap or necessary.
+    """Repeat each row by its frequency weight if that is cheap or necessary."""
+    if design.experiment.frequencies is None:
+        return design
+    reason = _why_rows_are_needed(test, settings, design)
+    return with_rows_repeated(design, reason) if reason else design
 
-    The text passed with each case begins the error message for a table that is too large to expand.
-    """
+
+def _why_rows_are_needed(test: Any, settings: Settings, design: Design) -> str:
+    """Return "" if the table can be resampled, and else the start of the error if it is too big."""
     experiment = design.experiment
     prepivots = settings.prepivots
-    total = sum(design.sizes)
-    if experiment.frequencies is None:
-        return design
     # Counts are also expanded if they average at most 4 a row, where they would save little.
-    if total <= max(_MAX_ALWAYS_EXPANDED, 4 * len(design.groups)):
-        return with_rows_repeated(design, "With so few rows")
+    if sum(design.sizes) <= max(_MAX_ALWAYS_EXPANDED, 4 * len(design.groups)):
+        return "With so few rows"
     if design.has_missing:
-        return with_rows_repeated(design, "With incomplete responses")
+        return "With incomplete responses"
     if experiment.clusters is not None or experiment.covariates is not None:
-        return with_rows_repeated(design, "With clusters or covariates")
+        return "With clusters or covariates"
     needs_rows = prepivots.analytic is Edgeworth or (prepivots.draws and not prepivots.automatic)
     if needs_rows or settings.form_type.is_pooled or settings.form_type.moments == Moments.ESTIMATE:
-        return with_rows_repeated(design, "With this form or prepivot")
+        return "With this form or prepivot"
     if test.response_contrasts is not None:
-        return with_rows_repeated(design, "With response_contrasts")
+        return "With response_contrasts"
     pool = Pool.from_design(design)
     if np.min(pool.sizes if pool.units is None else pool.units.counts) < 3:
-        return with_rows_repeated(design, "Since a group has under 3 rows in a stratum")
+        return "Since a group has under 3 rows in a stratum"
     try:  # Check that the statistic and its variance can be computed from counts.
         FrequencyTable(settings.make_parameter, pool).on_observed(Moments.VARIANCE)
     except ValueError:
-        return with_rows_repeated(design, "For this statistic")
-    return design
+        return "For this statistic"
+    return ""
 
 
-def with_ties_counted(plan: Plan) -> Plan:
-    """Draw counts of tied values where that is faster, for the mean of a large sample.
+def with_events_counted(test: Any, settings: Settings, design: Design) -> Design:
+    """Tabulate a large sample of two values, so that its exact test takes no time.
 
     The test is the same, but its random draws differ, so only ``prepivot="auto"`` does this.
     """
-    parameter = plan.as_difference.parameter
-    prepivots = plan.prepivots
-    if not prepivots.automatic or plan.scheme.exact or plan.scale.name == "standardized":
-        return plan
-    # Permute as usual unless there are long runs of ties and no bootstrap prepivot.
-    if not (runs := long_runs(parameter)) or prepivots.counts(plan.form):
-        return plan
-    scheme = TiedPermutations(parameter.pool.sizes, runs, plan.scheme.budget, prepivots.seed)
-    if not isinstance(plan, ScaledPlan):
-        return replace(plan, scheme=scheme, parameter=TiedMean(parameter.pool))
-    return replace(plan, scheme=scheme, difference=TiedMean(parameter.pool))
+    values = design.response.values
+    is_large = len(design.groups) > _MAX_ALWAYS_EXPANDED
+    if not (settings.prepivots.automatic and is_large) or design.experiment or len(values) > 1:
+        return design
+    if test.statistic not in ("mean", "wilcoxon") or not are_two_valued(values).all():
+        return design
+    k = len(design.sizes)
+    low = values.min()
+    high = values.max()
+    codes = design.groups.codes
+    counts = np.bincount(codes + k * (values[0] > low), minlength=2 * k)
+    (cells,) = counts.nonzero()
+    table = replace(
+        design,
+        response=replace(design.response, values=np.where(cells < k, low, high)[None]),
+        groups=replace(design.groups, codes=cells % k),
+        rows=np.arange(len(cells)),
+        experiment=Experiment(frequencies=Response(counts[None, cells].astype(float), ("count",))),
+    )
+    return design if _why_rows_are_needed(test, settings, table) else table

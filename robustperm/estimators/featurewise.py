@@ -314,7 +314,9 @@ class FeaturewiseTest(WrapsATest):
             raise TypeError(
                 f"test must be a {type_names} or None, or a dict of tests; got {test!r}."
             )
-        return self._with_settings(test)
+        test = self._with_settings(test)
+        test.resampling = "full"
+        return test
 
     def _with_settings(self, test: Any) -> Any:
         """Return a copy of ``test``, overridden by those of this object's settings that are set."""

@@ -14,6 +14,7 @@ from dataclasses import replace
 from typing import Any
 
 from robustperm._caution import Caution, Invalidates
+from robustperm.designs.automatic_resampling import are_too_large_for_sums
 from robustperm.designs.combinations import combine_components
 from robustperm.designs.labels import component_names, name_effects
 from robustperm.designs.missing_visits import IncompleteMeans
@@ -43,9 +44,14 @@ from robustperm.prepivots.gaussian import Gaussian
 from robustperm.prepivots.table import Prepivots
 from robustperm.safeguards.checks import check_attainable, check_direction, check_sizes
 from robustperm.statistics.base import Parameter
+from robustperm.statistics.estimates import Moments
+from robustperm.statistics.of_means import FunctionOfMeans
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.table import Functional, ignores_origin, resolve_statistic
 from robustperm.statistics.traits import Scope
+
+_MAX_BOOTSTRAPPED = 10_000  # With more units, a linearized test takes the bootstrap's limit.
+_MAX_CALLS = 10**6  # Of a user's function, beyond which its influence values are bootstrapped.
 
 
 def group_settings(test: Any) -> Settings:
@@ -168,7 +174,7 @@ def _base_plan(
 ) -> Plan:
     """Build the test of no effect. ``if_too_small`` is advice for when a group is too small."""
     cautions = group_weight_cautions(design)
-    pool = Pool.from_design(design)
+    pool = Pool.from_design(design, sorts=_needs_sorting(settings, design))
     scheme = scheme_of(pool, settings.n_resamples, settings.seed)
     parameter, components = _parameter(test, settings, design, pool)
     contrasts = replace(
@@ -187,6 +193,18 @@ def _base_plan(
             "strata, clusters, covariates or weights. Use form='auto' or 'max_t'."
         )
     return plan
+
+
+def _needs_sorting(settings: Settings, design: Design) -> bool:
+    """Return False for a function of means whose sample is large enough to be linearized.
+
+    Sorting would take most of the time. Linearized resamples do not depend on the data's order.
+    """
+    make = settings.make_parameter
+    if settings.resampling == "full" or design.has_missing:
+        return True
+    is_of_means = isinstance(make, type) and issubclass(make, FunctionOfMeans)
+    return not (is_of_means and are_too_large_for_sums(design.sizes))
 
 
 def _with_form(plan: Plan, test: Any, design: Design) -> Plan:
@@ -209,7 +227,7 @@ def _with_form(plan: Plan, test: Any, design: Design) -> Plan:
 
 
 def _with_prepivots(plan: Plan) -> Plan:
-    """Adapt ``prepivot="auto"`` to the design and the form."""
+    """Adapt ``prepivot="auto"`` to the design and the form, and a bootstrap to the resampling."""
     parameter = plan.as_difference.parameter
     prepivots = plan.prepivots
     pool = parameter.pool
@@ -217,11 +235,20 @@ def _with_prepivots(plan: Plan) -> Plan:
     form = plan.form
     # Prefer the Gaussian prepivot where the bootstrap is slow, since a design keeps it from being a
     # matrix product, or degenerate, since draws of relative effects often have zero variance.
+    # With enough data to linearize, it is as accurate as the bootstrap.
     has_design = any(part is not None for part in (pool.units, pool.counts, pool.is_missing))
-    avoids_bootstrap = has_design or traits.scope is Scope.ALL
-    can_be_gaussian = traits.has_variance and Gaussian.fits(form) and not form.is_safeguarded
+    avoids_bootstrap = has_design or traits.scope is Scope.ALL or plan.is_linearized
+    has_variance = traits.has_variance or plan.is_linearized
+    can_be_gaussian = has_variance and Gaussian.fits(form) and not form.is_safeguarded
     if prepivots.automatic and avoids_bootstrap and can_be_gaussian:
         prepivots = replace(prepivots, analytic=Gaussian, draws=())
+    elif prepivots.counts(form) and plan.is_linearized and sum(pool.n_units) > _MAX_BOOTSTRAPPED:
+        prepivots = prepivots.in_the_limit(form)
+    elif len(prepivots.counts(form)) == 1 and plan.resampling == "auto":
+        n_estimates = plan.scheme.count * prepivots.draws[0] * len(pool.sizes)
+        if not traits.has_variance and form.moments > Moments.ESTIMATE:
+            n_estimates *= max(pool.sizes)  # For the jackknife.
+        prepivots = replace(prepivots, of_influence=n_estimates > _MAX_CALLS)
     if not form.is_monotone_in_t:
         # A safeguard test (see `safeguards.rule`) would overrule a user's statistic.
         prepivots = replace(prepivots, automatic=False)
@@ -233,7 +260,7 @@ def _parameter(
 ) -> tuple[Parameter, tuple[Hashable, ...]]:
     """Bind the statistic to the data, and return it with a name for each of its components."""
     if pool.is_missing is None:
-        parameter = in_design(settings.make_parameter, pool, settings.prepivots.automatic)
+        parameter = in_design(settings.make_parameter, pool)
     else:
         parameter = IncompleteMeans(pool)
     names = component_names(parameter, design.response)

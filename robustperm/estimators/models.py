@@ -127,6 +127,7 @@ class ModelComparisonTest(BaseEstimator):
     two_sided: str = "doubled"
     n_resamples: int | float | str = 9999
     max_resamples: int = 1_000_000
+    resampling: str = "auto"
     missing: str = "auto"
     n_jobs: int | None = None
     progress: bool | str = "auto"

@@ -18,6 +18,7 @@ from robustperm._caution import Caution
 from robustperm._options import check_choice, listing
 from robustperm._typing import Floats
 from robustperm.estimators.settings import Settings, check_auto_prepivot, one_sample_contrast
+from robustperm.inference.coefficients import with_glm_test
 from robustperm.inputs.contrasts import Contrasts
 from robustperm.inputs.regression_hypotheses import (
     find_term,
@@ -62,9 +63,10 @@ def plan_regression(test: Any, settings: Settings, data: Regression) -> dict[Has
         parameter = make_parameter(name, effects.matrix)
         unclear = data.regressors.unclear_references.get(name, "")
         contrasts = replace(one_sample_contrast(str(name)), unclear_reference=unclear)
-        plans[name] = settings.plan(
+        plan = settings.plan(
             scheme, parameter, contrasts, effects.labels, null, cautions=_weight_cautions(data)
         )
+        plans[name] = with_glm_test(plan)
     return plans
 
 
@@ -121,7 +123,7 @@ def _glm_factory(test: Any, data: Regression, scheme: Rearrangement) -> Factory:
 
     def make_parameter(name: Hashable, matrix: Floats) -> Parameter:
         parameter = GeneralizedCoefficients(model, matrix, scheme)
-        _check_testable(test, name, parameter.linearized)
+        _check_testable(test, name, parameter.working)
         return parameter
 
     return make_parameter

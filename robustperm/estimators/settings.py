@@ -41,6 +41,7 @@ class Settings:
     form_type: FormType = Wald
     make_parameter: Any = None  # Maps a `Pool` to a `Parameter`, if the test takes a statistic.
     scale: Scale = DIFFERENCE
+    resampling: str = "full"
 
     @classmethod
     def of(cls, test: Any, automatic: bool = False, **fields: Any) -> "Settings":
@@ -57,6 +58,7 @@ class Settings:
         execution = check_execution(test.n_jobs, test.progress)
         seed = resolve_seed(test.random_state)
         prepivots = Prepivots(seed=seed, automatic=automatic)
+        fields["resampling"] = _check_resampling(test)
         return cls(alternative, two_sided, n_resamples, execution, seed, prepivots, **fields)
 
     def plan(
@@ -84,6 +86,7 @@ class Settings:
             alternative=self.alternative,
             two_sided=self.two_sided,
             execution=self.execution,
+            resampling=self.resampling,
             **fields,
         )
 
@@ -101,6 +104,20 @@ def with_experiment(layout: Layout, experiment: Experiment) -> Layout:
         clusters=None if clusters is None else clusters.name,
         covariates=() if covariates is None else tuple(dict.fromkeys(covariates.names)),
     )
+
+
+def _check_resampling(test: Any) -> str:
+    """Check ``resampling``. A scheme other than the default is always run in full."""
+    choices = "auto", "full", "linearized"
+    resampling = check_choice("resampling", getattr(test, "resampling", "full"), choices)
+    if not hasattr(test, "scheme") or test.scheme == type(test).scheme:
+        return resampling
+    if resampling == "linearized":
+        raise ValueError(
+            f"resampling='linearized' permutes or flips the signs of influence values, so it takes "
+            f"no scheme={test.scheme!r}. Leave out one of the two."
+        )
+    return "full"
 
 
 def _check_n_resamples(n_resamples: Any, max_resamples: Any) -> Requested:

@@ -21,7 +21,7 @@ from sklearn.base import BaseEstimator
 
 from robustperm._pickles import public
 from robustperm.estimators.censored_and_categorical import groups_result
-from robustperm.estimators.count_resampling import expand_or_keep_counts, with_ties_counted
+from robustperm.estimators.count_resampling import expand_or_keep_counts, with_events_counted
 from robustperm.estimators.group_plans import (
     group_settings,
     has_shift_invariant_effects,
@@ -165,6 +165,7 @@ class StudentizedPermutationTest(BaseEstimator):
     two_sided: str = "doubled"
     n_resamples: int | float | str = 9999
     max_resamples: int = 1_000_000
+    resampling: str = "auto"
     n_bootstrap: int | tuple[int, ...] = 499
     missing: str = "auto"
     n_jobs: int | None = None
@@ -292,10 +293,11 @@ def fit_groups(
     design = expand_or_keep_counts(test, settings, design)
     design = with_all_digits(design, has_shift_invariant_effects(test))
     layout = Layout.of(design)._replace(is_additive=bool(factorial and factorial.is_additive))
+    tested = with_events_counted(test, settings, design)
     plans = (
-        {"": plan_groups(test, settings, design)}
+        {"": plan_groups(test, settings, tested)}
         if factorial is None
-        else plan_terms(test, settings, design, factorial)
+        else plan_terms(test, settings, tested, factorial)
     )
     if (
         len(design.response.names) == 1
@@ -305,7 +307,7 @@ def fit_groups(
         counts = design.experiment.counts(len(design.groups))
         layout = layout.with_events(design.response.values[0], design.groups.codes, counts)
     result_type, follow_up = groups_result(design)
-    fits = fit_plans([with_ties_counted(plan) for plan in plans.values()])
+    fits = fit_plans(list(plans.values()))
     records = {
         term: PlanRecord.of(fit, layout, settings.seed, follow_up=follow_up)
         for term, fit in zip(plans, fits, strict=True)

@@ -12,7 +12,24 @@ import numpy as np
 from robustperm.inputs.contrasts import Contrasts
 from robustperm.plan import Plan
 from robustperm.regression.coefficients import Coefficients
+from robustperm.regression.glm_scores import GeneralizedCoefficients
+from robustperm.regression.glm_wald import WaldCoefficients
 from robustperm.safeguards.rule import CompletedTest, diagnose
+
+
+def with_glm_test(plan: Plan) -> Plan:
+    """Give a generalized linear model the Wald test if linearized, and else the score test."""
+    given = plan.parameter
+    if not isinstance(given, GeneralizedCoefficients):
+        return plan
+    arguments = given.model, given.matrix, given.scheme
+    if plan.resampling != "full":
+        wald = given if isinstance(given, WaldCoefficients) else WaldCoefficients(*arguments)
+        linearized = replace(plan, parameter=wald)
+        if linearized.is_linearized:
+            return linearized
+    is_score = type(given) is GeneralizedCoefficients
+    return plan if is_score else replace(plan, parameter=GeneralizedCoefficients(*arguments))
 
 
 def fit_coefficient(plan: Plan, index: int, name: str, null: float, seed: int) -> CompletedTest:
@@ -30,5 +47,5 @@ def fit_coefficient(plan: Plan, index: int, name: str, null: float, seed: int) -
         components=(name,),
         null=np.full((1, 1), null),
     )
-    diagnosis = diagnose(coefficient_plan)
+    diagnosis = diagnose(with_glm_test(coefficient_plan))
     return CompletedTest(diagnosis, tuple(diagnosis.cautions()), *diagnosis.run())

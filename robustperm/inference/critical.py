@@ -96,14 +96,16 @@ def most_extreme_of_plan(
     too few resamples stay within that limit, a second run counts in full.
     """
     if n_draws := plan.prepivots.counts(plan.form)[-1:]:  # The outermost bootstrap layer, if any.
-        min_key = -(n_draws[0] * 1.5 * count // plan.scheme.count + 4)  # The key is -(the count).
+        min_key = -(
+            n_draws[0] * 1.5 * count // plan.resamples.count + 4
+        )  # The key is -(the count).
         lowest = np.full(len(scorer.tails), 1.0)  # No key reaches 1, so other tails stop at once.
         lowest[list(tails)] = min_key
         faster = scorer.within(lowest, np.full(len(lowest), np.inf))
-        extremes = most_extreme(plan.scheme, faster, plan.execution, tails, count, subset)
+        extremes = most_extreme(plan.resamples, faster, plan.execution, tails, count, subset)
         if all(top.keys[0, -1] >= min_key for top in extremes):
             return extremes
-    return most_extreme(plan.scheme, scorer, plan.execution, tails, count, subset)
+    return most_extreme(plan.resamples, scorer, plan.execution, tails, count, subset)
 
 
 def _concatenate(parts: list[Extremes]) -> Extremes:

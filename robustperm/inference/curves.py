@@ -30,7 +30,8 @@ _LONGEST_STRIDE = 300  # In standard errors. Further out, rounding in the curves
 def has_curves(plan: Plan) -> bool:
     """Return whether the test ranks resamples by one linear effect's t, and 0 < se < inf."""
     if (
-        not (isinstance(plan.parameter, HasCurves) and plan.parameter.has_curves(plan.scheme))
+        plan.is_linearized
+        or not (isinstance(plan.parameter, HasCurves) and plan.parameter.has_curves(plan.scheme))
         or plan.null.size > 1
         or not plan.form.is_pivotal
         or isinstance(plan, ScaledPlan)

@@ -4,8 +4,9 @@
 
 1. A safeguard test (see `safeguards.rule`) that replaces the permutation test in intervals, as for
    proportions, is inverted.
-2. For one location effect, or one ratio that is tested by rescaling the data, the permutation test
-   is inverted; see `inversion`. Other ratios are treated as differences on the scale of their link.
+2. For one location effect, one ratio that is tested by rescaling the data, or any one effect of a
+   linearized test, the permutation test is inverted; see `inversion`. Other ratios are treated as
+   differences on the scale of their link.
 3. One bounded U-statistic with a standard error of 0 gets bounds from Hoeffding's inequality.
 4. Otherwise the interval is
 
@@ -112,7 +113,7 @@ def resampled_intervals(plan: Plan, alpha: float) -> Intervals:
         is_model = plan.observed.traits.safeguard == "score"
         test_name = _LIKELIHOOD_TESTS if is_model else "a score or binomial test"
         method += f"the values that {test_name} does not reject"
-    elif plan.null.size == 1 and (plan.observed.traits.is_location or is_rescaled(plan)):
+    elif plan.null.size == 1 and _is_inverted(plan):
         lower, upper = (np.full((1, 1), bound) for bound in inverted_bounds(plan, alpha))
         method += "the values that this test does not reject"
     elif plan.null.size == 1 and plan.effects[1] == 0 and (n := _n_independent_terms(plan)):
@@ -143,6 +144,13 @@ def resampled_intervals(plan: Plan, alpha: float) -> Intervals:
                 pvalue = reported_pvalue(at_value).pvalue
                 intervals = intervals.consistent_with(plan, at_value.null, pvalue, alpha)
     return intervals
+
+
+def _is_inverted(plan: Plan) -> bool:
+    """Return whether the interval of the plan's one effect comes from `inverted_bounds`."""
+    if plan.observed.traits.is_location or is_rescaled(plan):
+        return True
+    return plan.is_linearized and bool(_is_usable(plan.effects[1]).all())
 
 
 def _is_one_proportion(plan: Plan) -> bool:

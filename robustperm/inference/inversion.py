@@ -7,8 +7,8 @@ normal approximation to the bound, steps until the decision changes, and then us
 It is the library's own. If p(v) crosses alpha only once on each side, the interval is the set of v
 with p(v) > alpha; otherwise one of the crossings is returned.
 
-`curves` gives the same bounds faster for a linear effect, and `glm_inversion` handles generalized
-linear models.
+`curves` gives the same bounds faster for a linear effect. `fixed_reference` handles linearized
+tests, and `glm_inversion` the full test of a generalized linear model.
 """
 
 import math
@@ -20,6 +20,7 @@ from scipy.special import ndtri
 from robustperm._typing import Integers
 from robustperm.inference.critical import most_extreme_of_plan
 from robustperm.inference.curves import curve_bound, has_curves, in_standard_errors
+from robustperm.inference.fixed_reference import critical_keys, reference_bound
 from robustperm.inference.glm_inversion import sign_flip_bound
 from robustperm.plan import Plan
 from robustperm.resampling.progress import progress_fraction, steps
@@ -46,12 +47,18 @@ def inverted_bounds(plan: Plan, alpha: float) -> tuple[float, float]:
         with progress_fraction(0.9):
             curves = in_standard_errors(plan.curves, se)
     search_plan = replace(plan, prepivots=plan.prepivots.sharing_draws())
+    if rank and plan.is_linearized:
+        search_plan = replace(search_plan, resampling="linearized")  # Decide that only once.
+        with progress_fraction(0.9):
+            critical = critical_keys(search_plan, rank)
     for side, tail in steps(bounded_sides(plan.alternative, tails) if rank else []):
         bound = math.inf
         if curves is not None:
             tolerance = plan.form.tolerance.relative
             bound = curve_bound(curves, estimate, tails[tail], side, tolerance, rank, guess)
-        if plan.observed.traits.safeguard == "score":  # A generalized linear model.
+        if plan.is_linearized:
+            bound = reference_bound(search_plan, critical[tail], tail, side, guess)
+        elif plan.observed.traits.safeguard == "score":  # A generalized linear model.
             bound = sign_flip_bound(plan, side, tail, alpha)
         elif math.isinf(bound):
             bound = _Search(search_plan, tail, side, rank).bound(guess)

@@ -7,6 +7,7 @@ with a mask of its missing values.
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -88,10 +89,13 @@ class Grouping:
         """Whether the user declared the categories, which exempts the labels from checks."""
         return bool(self.categories)
 
-    @property
+    @cached_property
     def counts(self) -> Integers:
         """The number of observations at each level."""
-        return np.bincount(self.codes[self.codes >= 0], minlength=len(self.levels))
+        if len(self.levels) <= 4:  # Several times faster than `np.bincount`.
+            levels = range(len(self.levels))
+            return np.array([np.count_nonzero(self.codes == i) for i in levels], np.intp)
+        return np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
 
     def missing_masks(self) -> MissingMasks:
         return [(self.name, self.codes < 0)]
@@ -136,7 +140,9 @@ class Experiment:
         """
         if self.frequencies is not None:
             return np.nan_to_num(self.frequencies.values[0], nan=1.0)
-        return np.ones(n_rows) if self.weights is None else 1.0 * (self.weights.values[0] != 0)
+        if self.weights is None:
+            return np.broadcast_to(1.0, n_rows)
+        return 1.0 * (self.weights.values[0] != 0)
 
     def without_equal_weights(self) -> "Experiment":
         """Drop the sampling weights if they are all equal."""
@@ -165,7 +171,7 @@ class Design:
     origin: tuple[float, ...] = (0.0,)  # Subtracted from each response; see `with_exact_values`.
     n_filled: int = 0  # Observations kept by imputing a missing covariate.
 
-    @property
+    @cached_property
     def has_missing(self) -> bool:
         """Whether any response value is missing."""
         return bool(np.isnan(self.response.values).any())

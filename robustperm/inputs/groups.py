@@ -224,26 +224,28 @@ def _join_samples(samples: Mapping[Any, Any]) -> tuple[Response, list[int]]:
     """Convert each sample, and return them concatenated, with their sizes."""
     parts = [read_response(sample, f"sample {label}") for label, sample in samples.items()]
     first = parts[0]
-    values = [
-        _match_columns(part, first, label) for label, part in zip(samples, parts, strict=True)
-    ]
+    parts = [_match_columns(part, first, label) for label, part in zip(samples, parts, strict=True)]
     if any(part.ordinal for part in parts):
         check_same_categories(samples)
     names = first.names if len(first.names) > 1 else ("y",)
-    response = replace(first, names=names).unstack_remainders(np.concatenate(values, axis=2))
+    response = replace(first, names=names, values=np.hstack([part.values for part in parts]))
+    if any(part.remainders is not None for part in parts):
+        stacked = np.concatenate([part.stacked_with_remainders for part in parts], axis=2)
+        response = response.unstack_remainders(stacked)
     return response, [len(part) for part in parts]
 
 
-def _match_columns(part: Response, first: Response, label: Any) -> Any:
-    """Return a sample's values and remainders, with columns ordered as in the first sample."""
+def _match_columns(part: Response, first: Response, label: Any) -> Response:
+    """Return a sample with its columns ordered as in the first sample."""
     if part.names == first.names or len(part.names) == len(first.names) == 1:
-        return part.stacked_with_remainders
+        return part
     if len(part.names) != len(first.names) or set(part.names) != set(first.names):
         raise ValueError(
             f"The sample {label!r} has the columns {listing(part.names)}, but the first sample "
             f"has {listing(first.names)}."
         )
-    return part.stacked_with_remainders[:, [part.names.index(name) for name in first.names]]
+    order = [part.names.index(name) for name in first.names]
+    return part.unstack_remainders(part.stacked_with_remainders[:, order])
 
 
 def check_same_categories(samples: Mapping[Any, Any]) -> None:
@@ -303,7 +305,7 @@ def keep_rows(
 
     Strata that lack a group are dropped, and any covariate values still missing are imputed.
     """
-    selected = groups.at(selection.rows)
+    selected = groups if len(selection.rows) == len(groups) else groups.at(selection.rows)
     if not (sizes := selected.counts).all():
         above = "" if selection.counts.all() else " with a weight above 0"
         raise ValueError(
@@ -321,10 +323,13 @@ def keep_rows(
     experiment, n_filled = with_covariates_filled(experiment)
     if experiment.covariates is not None:
         check_covariates(experiment.covariates, response, groups)
+    sizes = groups.counts
+    if experiment.frequencies is not None:
+        sizes = np.bincount(groups.codes, selection.counts[rows]).astype(np.int64)
     return Design(
         response,
         groups,
-        tuple(int(n) for n in np.bincount(groups.codes, selection.counts[rows])),
+        tuple(int(n) for n in sizes),
         rows,
         selection.n_dropped,
         experiment.without_equal_weights(),

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustperm._options import listing
+from robustperm._typing import Floats
 from robustperm.exceptions import InputError
 from robustperm.inputs.columns import (
     CLUSTER,
@@ -24,6 +25,7 @@ from robustperm.inputs.groupings import cross
 from robustperm.inputs.weights import read_weights
 
 # Covariates that contain the grouping determine every group's indicator, so a few suffice.
+_N_SCREENED = 2000
 _MAX_GROUPS_CHECKED = 10
 
 
@@ -190,29 +192,46 @@ def check_covariates(covariates: Response, response: Response, groups: Grouping)
     if its residuals on the covariates and a constant are all below 1e-7 of its range. Incomplete
     responses, and the groups after the first `_MAX_GROUPS_CHECKED`, are not checked.
     """
-    x = covariates.values[np.ptp(covariates.values, axis=1) > 0]
-    x = (x - x[:, :1]) / np.ptp(x, axis=1, keepdims=True)
-    x = np.vstack([np.ones(len(groups)), x])
-    if len(x) >= len(groups) - 1:
-        return  # So many columns fit anything. They are refused elsewhere, for their number.
     targets = [
-        ("response", name, y - y[0])
+        ("response", name, y)
         for name, y in zip(response.names, response.values, strict=True)
         if not np.isnan(y).any()
     ]
     targets += [
-        ("grouping", groups.name, 1.0 * (groups.codes == g))
+        ("grouping", groups.name, groups.codes == g)
         for g in range(min(len(groups.levels), _MAX_GROUPS_CHECKED))
     ]
+    if (stride := len(groups) // _N_SCREENED) > 1:  # What a subsample clears needs no full check.
+        thinned = [(role, name, y[::stride]) for role, name, y in targets]
+        is_cleared = _unexplained(covariates.values[:, ::stride], thinned) > 1e-3
+        targets = [target for target, ok in zip(targets, is_cleared, strict=True) if not ok]
+    for (role, name, _), size in zip(
+        targets, _unexplained(covariates.values, targets), strict=True
+    ):
+        if size < 1e-7:
+            raise ValueError(
+                f"The covariates {listing(dict.fromkeys(covariates.names))} determine the "
+                f"{role} {name!r}, so no effect would be left to estimate. Take it out of them."
+            )
+
+
+def _unexplained(x: Floats, targets: list[tuple[str, Hashable, Any]]) -> Floats:
+    """Return each target's largest residual over its range, or NaN if that says nothing."""
+    sizes = np.full(len(targets), np.nan)
+    if not targets:
+        return sizes
+    x = x[np.ptp(x, axis=1) > 0]
+    x = (x - x[:, :1]) / np.ptp(x, axis=1, keepdims=True)
+    x = np.vstack([np.ones(x.shape[1]), x])
+    if len(x) >= x.shape[1] - 1:
+        return sizes  # So many columns fit anything. They are refused elsewhere, for their number.
     eigenvalues, eigenvectors = np.linalg.eigh(x @ x.T)
     # whitening @ whitening.T is the pseudoinverse of x @ x.T.
     is_nonzero = eigenvalues > 1e-12 * eigenvalues[-1]
     whitening = (eigenvectors / np.sqrt(np.maximum(eigenvalues, 1e-300)))[:, is_nonzero]
-    for role, name, y in targets:
+    for i, (*_, values) in enumerate(targets):
+        y = values - float(values[0])
         if y_range := np.ptp(y):
             residuals = y / y_range - (whitening @ (whitening.T @ (x @ (y / y_range)))) @ x
-            if np.abs(residuals).max() < 1e-7:
-                raise ValueError(
-                    f"The covariates {listing(dict.fromkeys(covariates.names))} determine the "
-                    f"{role} {name!r}, so no effect would be left to estimate. Take it out of them."
-                )
+            sizes[i] = np.abs(residuals).max()
+    return sizes

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from robustperm._options import listing
+from robustperm._typing import Integers
 from robustperm.exceptions import InputError
 from robustperm.inputs.design import Grouping
 from robustperm.inputs.rounding import with_ties_restored
@@ -109,7 +110,7 @@ def encode_labels(
         levels, categories = (tuple(x.categories.tolist()) for x in (used, declared))
         return Grouping(used.codes.astype(np.intp), levels, name, categories, used.ordered)
     try:
-        codes, uniques = pd.factorize(column)
+        codes, uniques = _factorized(column)
     except TypeError as error:
         raise TypeError(f"Group labels must be hashable: {error}.") from None
     # Floats that differ only by rounding error become one level.
@@ -120,7 +121,19 @@ def encode_labels(
         labels = [clean_label(label) for label in labels]
     position = {level: i for i, level in enumerate(order(list(dict.fromkeys(labels))))}
     recoded = np.array([*map(position.get, labels), -1])  # The missing code, -1, stays -1.
-    return Grouping(recoded[codes], tuple(position), name)
+    is_in_order = (recoded[:-1] == np.arange(len(labels))).all()
+    return Grouping(codes if is_in_order else recoded[codes], tuple(position), name)
+
+
+def _factorized(column: Any) -> tuple[Integers, Any]:
+    """Return ``pd.factorize(column)``, without hashing if it holds a few consecutive integers."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "bi" and len(column) > 1000:
+        values = np.asarray(column)
+        low = int(values.min())
+        levels = np.unique(values[:1000])
+        if int(values.max()) - low + 1 == len(levels):
+            return np.subtract(values, low, dtype=np.intp), levels
+    return pd.factorize(column)
 
 
 def check_labels(labels: Grouping, noun: str) -> Grouping:

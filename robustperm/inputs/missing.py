@@ -15,6 +15,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from robustperm._options import check_choice, listing
 from robustperm._typing import Booleans, Floats, Integers
@@ -51,6 +52,8 @@ class Selection:
     @property
     def n_dropped(self) -> int:
         """The number of observations left out, counting frequency weights."""
+        if len(self.rows) == len(self.counts):
+            return 0
         return int(self.counts.sum() - self.counts[self.rows].sum())
 
     def refuse_large_loss(self, finding: str, advice: str) -> None:
@@ -91,10 +94,15 @@ def select_observations(
     Under missing="keep" the covariates are not needed. A weight of 0 leaves a row out silently.
     """
     check_missing(missing, takes_keep=obstacle is not None)
-    is_observed = ~np.array([absent for _, absent in responses])
-    counts = experiment.counts(is_observed.shape[1])
     needed = replace(experiment, covariates=None) if missing == "keep" else experiment
     required = [*required, *needed.missing_masks()]
+    n_rows = len(responses[0][1])
+    is_weighted = experiment.weights is not None or experiment.frequencies is not None
+    if not (is_weighted or any(absent.any() for _, absent in (*responses, *required))):
+        n_observed = np.broadcast_to(float(len(responses)), n_rows)
+        return Selection(np.arange(n_rows), experiment.counts(n_rows), n_observed, missing)
+    is_observed = ~np.array([absent for _, absent in responses])
+    counts = experiment.counts(n_rows)
     is_eligible = ~np.logical_or.reduce([counts == 0, *(absent for _, absent in required)])
     is_complete = is_eligible & is_observed.all(axis=0)
     is_usable = is_eligible & (is_observed.any(axis=0) | is_informative)
@@ -158,7 +166,7 @@ def in_complete_strata(selection: Selection, strata: Grouping, groups: Grouping)
     """Drop the strata that lack a group, since the groups cannot all be compared in them."""
     rows = selection.rows
     n_groups = len(groups.levels)
-    cells = np.unique(strata.codes[rows] * n_groups + groups.codes[rows])
+    cells = pd.unique(strata.codes[rows] * n_groups + groups.codes[rows])
     n_present = np.bincount(cells // n_groups, minlength=len(strata.levels))
     is_kept = n_present[strata.codes[rows]] == n_groups
     if is_kept.all():

@@ -32,12 +32,13 @@ def as_numbers(column: Any, name: Hashable, noun: str, text_advice: str = "") ->
         values = as_floats(column)
     else:
         values = _from_objects(pd.Series(column).to_numpy(dtype=object), name, noun, text_advice)
-    if (is_infinite := np.isinf(values)).any():
+    extremes = np.fmin.reduce(values, initial=0.0), np.fmax.reduce(values, initial=0.0)
+    has_large = max(-extremes[0], extremes[1]) >= LARGEST_EXACT
+    if has_large and (is_infinite := np.isinf(values)).any():
         position = int(is_infinite.argmax())
         raise InputError(
             f"The {noun} {name!r} holds {values[position]} at position {position}. {IF_INFINITE}"
         )
-    has_large = (np.abs(values) >= LARGEST_EXACT).any()
     return Response(
         values[None], (name,), remainders=remainders(column, values)[None] if has_large else None
     )

@@ -84,7 +84,11 @@ def centred(values: Floats, remainders: Floats | None) -> tuple[Floats, Floats]:
 
 def are_whole(values: Floats) -> Booleans:
     """Return, along the last axis, whether all values are integers that float64 holds exactly."""
-    return ((values == np.rint(values)) & (np.abs(values) <= LARGEST_EXACT)).all(axis=-1)
+    for part in (values[..., :: values.shape[-1] // 1024 + 1], values):  # Decimals fail the first.
+        flags = ((part == np.rint(part)) & (np.abs(part) <= LARGEST_EXACT)).all(axis=-1)
+        if part.shape == values.shape or not flags.any():
+            break
+    return flags
 
 
 def with_ties_restored(values: Floats) -> Floats:

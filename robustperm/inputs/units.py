@@ -13,6 +13,7 @@ The composition of a stratum is its number of units in each group.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -81,28 +82,34 @@ class Units:
             strata = _renumbered(experiment.strata.codes)
         if experiment.clusters is not None:
             unit_of_row = _renumbered(experiment.clusters.codes)
-        weights = None if experiment.weights is None else experiment.weights.values[0]
+        weights = None if experiment.weights is None else experiment.weights.values[0].copy()
         row_weights = experiment.counts(len(codes)) if weights is None else weights
         covariates: Floats = np.empty((0, len(codes)))
         if experiment.covariates is not None:
             covariates = _standardized(experiment.covariates.values, strata, row_weights)
-        stratum_weights = np.bincount(strata, row_weights) / row_weights.sum()
+        stratum_weights = _totals(strata, row_weights) / row_weights.sum()
         are_clusters = experiment.clusters is not None
-        groups, unit_strata = np.empty((2, unit_of_row.max() + 1), np.intp)
-        groups[unit_of_row] = codes
-        unit_strata[unit_of_row] = strata
+        groups = codes
+        unit_strata = strata
+        if are_clusters:
+            groups, unit_strata = np.empty((2, unit_of_row.max() + 1), np.intp)
+            groups[unit_of_row] = codes
+            unit_strata[unit_of_row] = strata
         frequencies = None if experiment.frequencies is None else row_weights
         parts = unit_of_row, groups, unit_strata, stratum_weights, covariates
         return cls(*parts, are_clusters, weights, frequencies)._in_order()
 
     def _in_order(self) -> Units:
         """Renumber the strata by composition, and the units by stratum."""
+        if len(self.stratum_weights) == 1:
+            return self
         by_composition = np.lexsort(self.counts.T)
-        strata = by_composition.argsort()[self.strata]
-        order = strata.argsort(kind="stable")
+        strata = _inverse(by_composition)[self.strata]
+        # NumPy sorts integers of up to 16 bits in linear time.
+        order = strata.astype(np.min_scalar_type(len(by_composition))).argsort(kind="stable")
         return replace(
             self,
-            of_row=order.argsort()[self.of_row],
+            of_row=_inverse(order)[self.of_row],
             groups=self.groups[order],
             strata=strata[order],
             stratum_weights=self.stratum_weights[by_composition],
@@ -121,7 +128,8 @@ class Units:
     def counts(self) -> Integers:
         """The number of units, counting frequency weights, with shape (stratum, group)."""
         n_groups = self.groups.max() + 1
-        cells = self.strata * n_groups + self.groups
+        is_stratified = len(self.stratum_weights) > 1
+        cells = self.strata * n_groups + self.groups if is_stratified else self.groups
         size = len(self.stratum_weights) * n_groups
         return np.bincount(cells, self.frequencies, size).astype(np.intp).reshape(-1, n_groups)
 
@@ -133,12 +141,14 @@ class Units:
     @cached_property
     def n_rows(self) -> Integers:
         """The number of observations in each unit, ignoring frequency weights."""
-        return np.bincount(self.of_row)
+        return np.bincount(self.of_row) if self.are_clusters else np.broadcast_to(1, len(self))
 
     @cached_property
     def total_weights(self) -> Floats:
         """The total sampling weight of each unit, or without weights its number of observations."""
-        return np.bincount(self.of_row, self.weights).astype(float)
+        if self.weights is None:
+            return self.n_rows.astype(float)
+        return np.bincount(self.of_row, self.weights)
 
     @cached_property
     def runs(self) -> list[Run]:
@@ -170,13 +180,28 @@ class Units:
         n_slopes = 0 if self.are_clusters else len(self.covariates)
         return np.maximum(within + between - n_slopes, 1.0)
 
+    @cached_property
+    def centre_covariance_root(self) -> Floats:
+        """A square root R R' of the covariance of the covariates' pooled mean."""
+        by_unit = self.sums(self.covariates)
+        eigenvalues, eigenvectors = np.linalg.eigh(by_unit @ by_unit.T)
+        total = len(self.of_row) if self.weights is None else self.weights.sum()
+        return eigenvectors * np.sqrt(eigenvalues.clip(0)) / total
+
     def sums(self, values: Floats) -> Floats:
         """Return each unit's total, weighted by any sampling weights but not by frequencies.
 
         Shapes: values (column, observation); result (column, unit).
         """
         values = values if self.weights is None else values * self.weights
+        if self._are_in_order:
+            return np.ascontiguousarray(values)
         return np.array([np.bincount(self.of_row, column) for column in values])
+
+    @cached_property
+    def _are_in_order(self) -> bool:
+        """Whether unit i is observation i."""
+        return not self.are_clusters and bool((self.of_row[1:] > self.of_row[:-1]).all())
 
     def rows_of(self, units: Integers) -> Integers:
         """Return the indices of these units' observations, one unit after another."""
@@ -189,7 +214,7 @@ class Units:
 
     @cached_property
     def _rows_by_unit(self) -> Integers:
-        return self.of_row.argsort(kind="stable")
+        return self.of_row.argsort(kind="stable") if self.are_clusters else _inverse(self.of_row)
 
     @cached_property
     def _ends(self) -> Integers:
@@ -250,6 +275,18 @@ class Units:
         return [np.hstack(group_parts) for group_parts in parts]
 
 
+def _inverse(order: Integers) -> Integers:
+    """Return the inverse of a permutation, which is its ``argsort``."""
+    inverse = np.empty_like(order)
+    inverse[order] = np.arange(len(order))
+    return inverse
+
+
+def _totals(strata: Integers, values: Floats) -> Floats:
+    """Return the sum of the values in each stratum."""
+    return np.bincount(strata, values) if strata.any() else values.sum(keepdims=True)
+
+
 def _renumbered(codes: Integers) -> Integers:
     """Renumber codes as 0, 1, 2, ..., skipping the unused ones."""
     return (np.bincount(codes) > 0).cumsum()[codes] - 1
@@ -263,14 +300,24 @@ def _standardized(covariates: Floats, strata: Integers, weights: Floats) -> Floa
 
     Shapes: covariates and result (covariate, observation).
     """
-    kept = []
-    basis = np.empty((0, len(strata)))
-    stratum_totals = np.bincount(strata, weights)
-    for column in covariates[np.ptp(covariates, axis=1) > 0]:
-        x = (column - column[0]) / np.ptp(column)
-        x = (x - (np.bincount(strata, weights * x) / stratum_totals)[strata]) / x.std()
-        residual = x - basis @ x @ basis
-        if residual.std() > _COLLINEARITY_TOLERANCE:
-            kept.append(x / x.std())
-            basis = np.vstack([basis, residual / np.linalg.norm(residual)])
+    kept: list[Floats] = []
+    basis = np.empty(covariates.shape)
+    stratum_totals = _totals(strata, weights)
+    for column, extent in zip(covariates, np.ptp(covariates, axis=1), strict=True):
+        if not extent:
+            continue
+        x = column - column[0]
+        x /= extent
+        overall_sd = _sd(x)
+        means = _totals(strata, weights * x) / stratum_totals
+        x -= means[strata] if len(means) > 1 else means
+        residual = x - basis[: len(kept)] @ x @ basis[: len(kept)] if kept else x
+        if _sd(residual) > _COLLINEARITY_TOLERANCE * overall_sd:
+            np.divide(residual, np.linalg.norm(residual), out=basis[len(kept)])
+            kept.append(np.divide(x, _sd(x), out=x))
     return np.reshape(kept, (len(kept), len(strata)))
+
+
+def _sd(x: Floats) -> float:
+    """Return the standard deviation, in one pass, of values whose mean is not far larger."""
+    return math.sqrt(max(x @ x / len(x) - x.mean() ** 2, 0.0))

@@ -85,11 +85,11 @@ def step_down(plan: Plan, raw: Floats) -> Floats:
     z = form.standardize(estimates).ravel()
     tail = Tail.ABSOLUTE if plan.alternative == "two-sided" else form.tails[0]
     ascending = orient(z, (tail,))[0].argsort(kind="stable")
-    scorer = plan.scorer(plan.prepivots.bind(form.successive(ascending), plan.scheme))
+    scorer = plan.scorer(plan.prepivots.bind(form.successive(ascending), plan.resamples))
     count = partial(_count_reached, scorer, scorer.score_observed().sort_keys)
-    reached = sum(map_blocks(count, plan.scheme, scorer.workload, plan.execution))
+    reached = sum(map_blocks(count, plan.resamples, scorer.workload, plan.execution))
     adjusted = np.empty(raw.size)
-    adjusted[ascending] = stepwise_pvalues(reached, plan.scheme.count, plan.scheme.exact)
+    adjusted[ascending] = stepwise_pvalues(reached, plan.resamples.count, plan.resamples.exact)
     return np.maximum(adjusted.reshape(raw.shape), raw)
 
 

@@ -118,7 +118,7 @@ def observe(batch: Batch, scale: CommonScale | None) -> tuple[ColumnStatistics, 
 
 def _are_two_valued(plan: Plan) -> Booleans:
     """Flag the binary columns, provided that the null value is no effect."""
-    return plan.observed.are_binary() & (plan.offsets is None)
+    return plan.observed.are_binary & (plan.offsets is None)
 
 
 def _names_of_largest(tests: tuple[Safeguard, ...]) -> np.ndarray:

@@ -249,7 +249,7 @@ class Comparisons:
         has_zero_se = se.item() == 0 and not is_by_order_statistics
         # Two constant groups look binary, but bounds for proportions need all groups to be so.
         if has_zero_se and not (
-            tail_safeguard.replaces_permutation and self._plan.observed.are_binary().all()
+            tail_safeguard.replaces_permutation and self._plan.observed.are_binary.all()
         ):
             lower = lower - np.inf
             upper = upper + np.inf

@@ -54,7 +54,7 @@ def floor_of(plan: Plan, n_resamples: Any = None) -> Floor:
     The number that repeat the observed sample is Poisson with mean B m / M. ``largest`` allows for
     its quantile at 1 - 1 / (B + 1).
     """
-    scheme = plan.scheme
+    scheme = plan.resamples
     n_tails = len(plan.form.tails)
     total = (scheme.count if n_resamples is None else n_resamples) + 1
     if math.isinf(scheme.n_distinct):
@@ -72,9 +72,9 @@ def floor_of(plan: Plan, n_resamples: Any = None) -> Floor:
 def _n_symmetric(plan: Plan) -> int:
     """Return m, the number of resamples that only exchange groups or reverse every sign."""
     has_direction = plan.form.is_signed and Tail.ABSOLUTE not in plan.form.tails
-    if plan.scheme.flips_signs:
+    if plan.resamples.flips_signs:
         return 1 if has_direction else 2
-    sizes = plan.scheme.sizes
+    sizes = plan.resamples.sizes
     roles = zip(sizes, plan.contrasts.matrix[0], strict=False) if has_direction else sizes
     return math.prod(map(math.factorial, Counter(roles).values()))
 

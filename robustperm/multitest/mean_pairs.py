@@ -65,6 +65,8 @@ def mean_pairs(plan: Plan) -> Iterator["MeanPairs"]:
     n_resamples = plan.scheme.count
     if not observed.is_unadjusted_mean or observed.dimension > 1 or plan.scheme.sequential:
         return
+    if plan.is_linearized:
+        return
     samples = [x[0] for x in observed.pool.original_samples()]
     has_few_ties = np.array([2 * np.count_nonzero(x == middle(x)) < len(x) for x in samples])
     first = matrix.argmin(axis=1)  # The group that each contrast subtracts.

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from robustperm.forms.base import Form
 from robustperm.resampling.run import Workload, blocks_of
 from robustperm.resampling.tails import SortKey, SortKeys, Tail, Tolerance, orient
 from robustperm.statistics.base import Rows
-from robustperm.statistics.estimates import Estimates
+from robustperm.statistics.estimates import Estimates, Moments
 
 
 class Prepivot(ABC):
@@ -43,6 +44,21 @@ class Prepivot(ABC):
         A key outside the limits stays on the correct side of them. Shapes: limits (tail,).
         """
         return self
+
+    def evaluate(self, resamples: Any, moments: Moments) -> tuple[Estimates, Rows | None]:
+        """Return the estimates of a block of resamples, and the rows if `sort_keys` needs them."""
+        parameter = self.form.hypothesis.parameter
+        rows = parameter.pool.rows(resamples) if self.needs_rows else None
+        return parameter.on_splits(resamples, moments), rows
+
+    def evaluate_observed(self, moments: Moments) -> tuple[Estimates, Rows | None]:
+        """Return what `evaluate` does, for the observed sample."""
+        parameter = self.form.hypothesis.parameter
+        return parameter.on_observed(moments), self.observed_rows
+
+    @property
+    def observed_rows(self) -> Rows | None:
+        return self.form.hypothesis.parameter.pool.observed_rows if self.needs_rows else None
 
     @abstractmethod
     def sort_keys(self, values: Floats, estimates: Estimates, rows: Rows | None) -> SortKeys:

@@ -29,7 +29,7 @@ from robustperm.resampling.run import Workload, blocks_of
 from robustperm.resampling.scheme import Scheme
 from robustperm.resampling.tails import SortKey, SortKeys, Tolerance, at_least, count_true
 from robustperm.statistics.base import Rows
-from robustperm.statistics.bootstrap import drawn_rows, draws_of
+from robustperm.statistics.bootstrap import Draws, drawn_rows, draws_of
 from robustperm.statistics.estimates import Estimates, Moments
 
 
@@ -55,12 +55,15 @@ class Bootstrap(Prepivot):
         self.moments = inner.moments
         self.inner = inner
         self._parameter = inner.form.hypothesis.parameter
-        self._estimator = draws_of(self._parameter)
+        self._estimator = self._choose_estimator()
         per_draw = self.form.footprint + self._parameter.estimates_footprint(self.moments)
         store = {} if store is None else store
         if (settings := (scheme.sizes, n_draws, seed, layer)) not in store:
             store[settings] = SharedDraws(scheme, n_draws, seed, layer, self._prepare, per_draw)
         self.draws = store[settings]  # Step 1.
+
+    def _choose_estimator(self) -> Draws:
+        return draws_of(self._parameter)
 
     def sort_keys(self, values: Floats, estimates: Estimates, rows: Rows | None) -> SortKeys:
         """Return -c, so that larger is more extreme, and the statistic that breaks its ties."""

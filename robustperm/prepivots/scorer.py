@@ -5,6 +5,7 @@ The parameter gives each resample's estimates, the form reduces them to a test s
 A block is the set of resamples that `resampling.run` evaluates at once.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from robustperm._typing import Floats
@@ -21,15 +22,22 @@ class ParameterScorer:
     """The `Scorer` that `run_test` uses for a test of parameters.
 
     ``displacement`` (group, component) is subtracted from the observed estimates, but not from the
-    resamples'. This tests a nonzero null value of a parameter that is not a location.
+    resamples'. This tests a nonzero null value without changing the data. If the form's parameter
+    only stands in for a statistic, as influence values do, ``on_observed`` gives the statistic's.
     """
 
-    def __init__(self, prepivot: Prepivot, displacement: Floats | None) -> None:
+    def __init__(
+        self,
+        prepivot: Prepivot,
+        displacement: Floats | None,
+        on_observed: Callable[[Moments], Estimates] | None = None,
+    ) -> None:
         self.prepivot = prepivot
         self.form = prepivot.form
         self.parameter = self.form.hypothesis.parameter
         self.tails = self.form.tails
         self._displacement = displacement
+        self._on_observed = on_observed
         self._tie_breaker = self._choose_tie_breaker()
         self._moments = max(prepivot.moments, self._tie_breaker.moments)
 
@@ -50,7 +58,9 @@ class ParameterScorer:
     def within(self, lowest: Floats, highest: Floats) -> "ParameterScorer":
         """Return a scorer whose first key is right only in these limits; see `Prepivot.within`."""
         faster = self.prepivot.within(lowest, highest)
-        return self if faster is self.prepivot else ParameterScorer(faster, self._displacement)
+        if faster is self.prepivot:
+            return self
+        return ParameterScorer(faster, self._displacement, self._on_observed)
 
     def against(self, observed: Scores) -> "ParameterScorer":
         """Return a scorer whose keys serve only for comparison with the observed sample's."""
@@ -75,16 +85,18 @@ class ParameterScorer:
 
     def score(self, resamples: Any) -> Scores:
         """Return the test statistics and sort keys of a block of resamples."""
-        rows = self.parameter.pool.rows(resamples) if self.prepivot.needs_rows else None
-        return self.score_estimates(self.parameter.on_splits(resamples, self._moments), rows)
+        return self.score_estimates(*self.prepivot.evaluate(resamples, self._moments))
 
     def observed(self) -> tuple[Estimates, Rows | None]:
         """Return the observed estimates less the displacement, and the rows if they are needed."""
-        estimates = self.parameter.on_observed(self._moments)
-        pool = self.parameter.pool
+        if self._on_observed is None:
+            estimates, rows = self.prepivot.evaluate_observed(self._moments)
+        else:
+            estimates = self._on_observed(self._moments)
+            rows = self.prepivot.observed_rows
         if self._displacement is not None:
             estimates = estimates._replace(theta=estimates.theta - self._displacement[..., None])
-        return estimates, pool.rows(pool.observed) if self.prepivot.needs_rows else None
+        return estimates, rows
 
     def score_observed(self) -> Scores:
         """Return the test statistic and sort keys of the observed sample."""

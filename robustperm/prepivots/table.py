@@ -19,6 +19,7 @@ from robustperm.prepivots.base import Analytic, NoPrepivot, Prepivot
 from robustperm.prepivots.bootstrap import Bootstrap, IteratedBootstrap
 from robustperm.prepivots.edgeworth import Edgeworth
 from robustperm.prepivots.gaussian import Gaussian
+from robustperm.prepivots.influence_bootstrap import InfluenceBootstrap, can_bootstrap_influence
 from robustperm.prepivots.welch import Welch
 from robustperm.resampling.bootstrap import SharedDraws
 from robustperm.resampling.scheme import Scheme
@@ -37,6 +38,7 @@ class Prepivots:
     draws: tuple[int, ...] = ()  # The number of draws in each bootstrap layer, innermost first.
     seed: int = 0
     automatic: bool = False  # prepivot="auto": a pivotal or safeguarded form gets no bootstrap.
+    of_influence: bool = False  # Whether a single bootstrap layer resamples influence values.
     store: dict[Any, SharedDraws] | None = None  # A cache of bootstrap draws; see `sharing_draws`.
 
     @classmethod
@@ -67,8 +69,19 @@ class Prepivots:
         draws = self.counts(fitted)
         can_be_gaussian = Gaussian.fits(maximum) and maximum.moments > Moments.ESTIMATE
         if can_be_gaussian and (self.analytic or not draws):
-            return Prepivots(Gaussian, draws, self.seed)
-        return Prepivots(None, draws or (_DEFAULT_DRAWS,), self.seed)
+            return Prepivots(Gaussian, draws, self.seed, of_influence=self.of_influence)
+        draws = draws or (_DEFAULT_DRAWS,)
+        return Prepivots(None, draws, self.seed, of_influence=self.of_influence)
+
+    def in_the_limit(self, form: Form) -> "Prepivots":
+        """Replace the bootstrap of a form of means by its large-sample approximation.
+
+        For one studentized effect that is the Edgeworth expansion, and otherwise the Gaussian
+        distribution (Fogarty 2021, sections 4.1 and 4.3). A form too large for that is left alone.
+        """
+        if form.hypothesis.is_single and form.is_pivotal:
+            return replace(self, analytic=Edgeworth, draws=())
+        return replace(self, analytic=Gaussian, draws=()) if Gaussian.fits(form) else self
 
     def first_layer(self, form: Form) -> Prepivot:
         """Return the analytic layer or `NoPrepivot`. This is cheap, and validates the choice."""
@@ -96,7 +109,8 @@ class Prepivots:
 
     def describe(self, form: Form) -> str:
         """Return the chain in words, or "". A Gaussian layer is named even where it is skipped."""
-        layers = [f"bootstrap, {count:,} draws" for count in self.counts(form)]
+        name = "bootstrap of the influence values" if self._takes_influence(form) else "bootstrap"
+        layers = [f"{name}, {count:,} draws" for count in self.counts(form)]
         if self.analytic is None or (self.automatic and form.is_pivotal):
             return "; then ".join(layers)
         return "; then ".join([self.analytic.title, *layers])
@@ -104,11 +118,13 @@ class Prepivots:
     def bind(self, form: Form, scheme: Scheme) -> Prepivot:
         """Build the layers for this form, and return the outermost."""
         prepivot = self.first_layer(form)
+        types = (InfluenceBootstrap,) if self._takes_influence(form) else _BOOTSTRAP_LAYERS
         for layer, count in enumerate(self.counts(form)):
-            prepivot = _BOOTSTRAP_LAYERS[layer](
-                prepivot, scheme, count, self.seed, layer, self.store
-            )
+            prepivot = types[layer](prepivot, scheme, count, self.seed, layer, self.store)
         return prepivot
+
+    def _takes_influence(self, form: Form) -> bool:
+        return self.of_influence and can_bootstrap_influence(form.hypothesis.parameter)
 
 
 def _read_layers(prepivot: Any) -> list[str]:

@@ -51,7 +51,7 @@ from robustperm.statistics.estimates import (
 )
 from robustperm.statistics.pool import EPS
 from robustperm.statistics.skewness import Cumulants, shrunken_skewness
-from robustperm.statistics.traits import Kind, Scope, Traits
+from robustperm.statistics.traits import Cost, Kind, Scope, Traits
 
 # A variance below this fraction of the squares that it was computed from may be a rounding error.
 _ROUNDING_FRACTION = 2.0**-40
@@ -65,7 +65,7 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
     """
 
     traits = Traits(
-        "coefficient", Kind.AVERAGE, Scope.MODEL, is_location=True, permutes_groups=False
+        "coefficient", Kind.AVERAGE, Scope.MODEL, Cost.SUMS, is_location=True, permutes_groups=False
     )
     takes_batches = True
 
@@ -332,6 +332,12 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
         factor = 2 if self.model.starts is None else 1
         max_df = min(self.model.n_units - 1, self.model.n_rows - self.model.n_parameters)
         return np.array([max(min(factor * self.effective_units, max_df), len(self.matrix))], float)
+
+    @property
+    def effective_size(self) -> float:
+        """The smallest 1 / sum_c v_c**2 of a single effect; see `weights_and_leverage`."""
+        squares = self.model.by_unit(np.square(self.weights * self.model.sqrt_weights))
+        return float(np.min(squares.sum(axis=1) ** 2 / np.vecdot(squares, squares)))
 
     @cached_property
     def _error_skewness(self) -> Floats:

@@ -184,15 +184,18 @@ class FlippedScores(OneSampleParameter):
         variance_weights = self.model.design.by_unit(np.mean(self.loadings**2, axis=1))
         return 1 / np.maximum(np.sum(variance_weights**2, axis=1), 1 / variance_weights.shape[1])
 
+    def effective_events(self, loadings: Floats) -> Floats:
+        """Return 1 / sum_i(a_i**4 / V(mu_i)) by test: for one group's rate, its expected events."""
+        fourth_powers = np.sum(loadings**2, axis=1) ** 2
+        return 1 / divide_or_zero(fourth_powers, self.model.full.variance).sum(axis=1).clip(1e-300)
+
     def diagnostics(self) -> dict[Diagnostic, Booleans]:
         """Flag the tests that have few events, few effective units or a skewed estimate."""
         model = self.model
         loadings = self.loadings
         by_unit = model.design.by_unit
-        # For the rate of one group, sum_i a_i**4 / V(mu_i) is about 1 / its expected events.
-        fourth_powers = np.sum(loadings**2, axis=1) ** 2
-        inverse_events = divide_or_zero(fourth_powers, model.full.variance).sum(axis=1)
-        has_few_events = model.has_discrete_response & (inverse_events > 1 / _thresholds.FEW_EVENTS)
+        has_few_events = self.effective_events(loadings) < _thresholds.FEW_EVENTS
+        has_few_events &= model.has_discrete_response
         # Skewed errors skew an estimate only if its regressor is skewed too, as for a small group.
         squares = by_unit(loadings[:, 0] ** 2) @ by_unit(np.ones(len(model.y)))
         cubes = np.sum(by_unit(loadings[:, 0]) ** 3, axis=1)
@@ -228,7 +231,7 @@ class GeneralizedCoefficients(FlippedScores):
 
     def of_effects(self, matrix: Floats) -> GeneralizedCoefficients:
         """Return the test of no effect for other combinations of the coefficients."""
-        return GeneralizedCoefficients(self.model, matrix, self.scheme)
+        return type(self)(self.model, matrix, self.scheme)
 
     def one_coefficient(self, index: int, budget: Requested, seed: int) -> tuple[Parameter, Scheme]:
         """Return one coefficient and its scheme."""
@@ -301,7 +304,7 @@ class GeneralizedCoefficients(FlippedScores):
         return max(1.0, float(ratios.max()) * len(model.y) / (len(model.y) - len(model.x)))
 
     @cached_property
-    def linearized(self) -> Coefficients:
+    def working(self) -> Coefficients:
         """The same effects in the working regression, for their standard errors and leverage."""
         model = self.model
         return Coefficients(model.full.residuals[None], model.working, self.matrix, self.scheme)
@@ -323,14 +326,14 @@ class GeneralizedCoefficients(FlippedScores):
 
     def estimates(self, moments: Moments) -> Estimates:
         """Return the maximum-likelihood estimates and sandwich variances (inf if separated)."""
-        errors = self.linearized.describe(Moments.VARIANCE)[1][0]
+        errors = self.working.describe(Moments.VARIANCE)[1][0]
         errors = np.where(np.isfinite(self.effects), errors, np.inf)
         theta = np.where(np.abs(self.effects) < 1e-10 * errors, 0.0, self.effects)
         return Estimates(theta[None, :, None], errors[None, :, None] ** 2)
 
     @cached_property
     def loadings(self) -> Floats:
-        return self.linearized.row_loadings[None]
+        return self.working.row_loadings[None]
 
     def diagnostics(self) -> dict[Diagnostic, Booleans]:
         if self.is_separated:
@@ -340,12 +343,12 @@ class GeneralizedCoefficients(FlippedScores):
     def cautions(self, moments: Moments) -> list[Caution]:
         if self.is_separated:
             return [Caution(SEPARATION, Invalidates.NOTHING)]
-        return self.linearized.cautions(moments)
+        return self.working.cautions(moments)
 
     def redrawn(self, rng: np.random.Generator) -> Parameter:
         if self.is_separated:
             raise ValueError("The estimate is infinite, so no null can be made true of these data.")
-        return GeneralizedCoefficients(self.model.redrawn(rng), self.matrix, self.scheme)
+        return type(self)(self.model.redrawn(rng), self.matrix, self.scheme)
 
 
 class ColumnScores(FlippedScores):

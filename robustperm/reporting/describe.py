@@ -16,7 +16,7 @@ from robustperm.reporting.effects import by_component, effects_table, written
 from robustperm.reporting.events import percentages
 from robustperm.reporting.layout import Layout, Wording
 from robustperm.reporting.record import PlanRecord, Record
-from robustperm.reporting.regression_sentences import distribution_of, statistic_names
+from robustperm.reporting.regression_sentences import statistic_names
 from robustperm.reporting.report import effects_text, sample_text, short, sides
 from robustperm.reporting.sentences import sentences
 from robustperm.reporting.summary import Table, number, probability
@@ -125,7 +125,7 @@ def method_name(plan: Plan, layout: Layout) -> str:
     if isinstance(plan.form, PearsonChiSquare):
         return "permutation test"
     name = f"{'studentized ' if plan.form.is_pivotal else ''}{plan.scheme.kind} test"
-    if distribution_of(plan) is not None:
+    if plan.observed.traits.safeguard == "score":
         name = name.replace("studentized permutation", "sign-flip score")
     if plan.offsets is not None:
         is_single = plan.null.size == 1

@@ -109,7 +109,9 @@ class Layout(NamedTuple):
 
         With a nonzero ``origin``, values of 0 and 1 stand for huge integers, and are no events.
         """
-        if self.weights is not None or any(self.origin) or ((values != 0) & (values != 1)).any():
+        if self.weights is not None or any(self.origin):
+            return self
+        if any(((x != 0) & (x != 1)).any() for x in (values[:100], values)):
             return self
         return self._replace(events=tuple(int(x) for x in np.bincount(codes, values * counts)))
 

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-from robustperm.designs.lin_fast_paths import LargeSampleLin
 from robustperm.designs.missing_visits import FlippedInfluence
 from robustperm.designs.observed import Observed
 from robustperm.designs.paired_ranks import PairedWilcoxon, SignedRank
@@ -21,7 +20,6 @@ class Phrases(NamedTuple):
     component: str = ""  # What the components are, if together they make up one response.
     event: str = ""  # For a probability, the event.
     exactness: str = ""  # When the test is exact, if the scheme's sentence does not hold.
-    note: str = ""  # A note in the summary on how the test was run.
     is_user_function: bool = False
 
 
@@ -43,11 +41,6 @@ _PHRASES: dict[type, dict[str, Any]] = {
     ShuffledMeans: {
         "exactness": "Exact only if all values are exchangeable, so with no dependence within "
         "subjects."
-    },
-    LargeSampleLin: {
-        "note": "In so large a sample, the test divides the effect by the classical standard error "
-        "of each group's own fit, in the data and in every resample. The standard errors shown are "
-        "HC2's, which prepivot=None also uses in the test."
     },
 }
 

@@ -97,6 +97,10 @@ class Record:
     def pvalue_permutation(self) -> float:
         return min(self.null.counts.pvalue + self.gamma, 1.0)
 
+    @property
+    def resampling(self) -> str:
+        return "full"
+
     def headline(self) -> dict[str, float]:
         """Return the columns that the whole test adds to a frame."""
         error = self.reported.pvalue_se
@@ -150,6 +154,10 @@ class PlanRecord(Record):
     @property
     def plan(self) -> Plan:
         return self.diagnosis.plan
+
+    @property
+    def resampling(self) -> str:
+        return "linearized" if self.plan.is_linearized else "full"
 
     @cached_property
     def reported(self) -> PValue:

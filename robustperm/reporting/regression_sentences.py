@@ -54,15 +54,14 @@ def of_regression(plan: Plan, layout: Layout) -> Sentences:
 
 
 def distribution_of(plan: Plan) -> GlmFamily | None:
-    """Return the family of a GLM's score test, or None for any other test."""
-    if plan.observed.traits.safeguard != "score":
-        return None
-    return cast(FlippedScores, plan.parameter).model.distribution
+    """Return the family of a GLM, or None for any other test."""
+    parameter = plan.parameter
+    return parameter.model.distribution if isinstance(parameter, FlippedScores) else None
 
 
 def statistic_names(plan: Plan) -> tuple[str, str]:
     """Return the test statistic's name for one coefficient, and for several."""
-    return ("t", "Wald") if distribution_of(plan) is None else ("score t", "Score")
+    return ("score t", "Score") if plan.observed.traits.safeguard == "score" else ("t", "Wald")
 
 
 def regression_name(plan: Plan) -> str:

@@ -14,13 +14,13 @@ from robustperm.inputs.groupings import label_text, named_levels
 from robustperm.plan import Plan
 from robustperm.reporting.effects import contrast_labels, written
 from robustperm.reporting.layout import Layout, Wording
-from robustperm.reporting.phrases import phrases_of
 from robustperm.reporting.report import listed, short
 from robustperm.safeguards.rule import Diagnosis, describe_diagnostics
 from robustperm.statistics.pool import Pool
 
 SAFEGUARD_NOT_LARGER = "Safeguard", "Run, and it did not raise the p-value."
 OF_RESIDUALS = "Not exact, since the residuals are estimated."
+_LINEARIZED = "Not exact, since the resampling is linearized."
 IN_CLUSTERS = ", also with dependence within clusters; large means many clusters"
 _MAX_COARSE_VALUES = 11  # The number of distinct values on a scale from 0 to 10.
 _CONVENTIONS = {"doubled": "twice the smaller tail", "absolute": "by absolute value"}
@@ -66,13 +66,20 @@ def plan_wording(
         statistic=plan.form.title,
         prepivot=plan.prepivots.describe(plan.form),
         validity=validity(sentences, diagnosis, cautions),
-        resamples=plan.scheme.noun
-        + (f" of the {sentences.resampled}" if sentences.resampled else ""),
+        resamples=_resamples(plan, sentences.resampled),
         subject=sentences.subject,
-        notes=(*sentences.notes, *filter(None, [phrases_of(plan.tested.observed).note])),
+        notes=sentences.notes,
         safeguard=safeguard(diagnosis),
         design=sentences.design + _design(plan, layout) + _scale(plan, layout),
     )
+
+
+def _resamples(plan: Plan, resampled: str) -> str:
+    """Return the plural noun for the resamples, given what the full test resamples."""
+    if not plan.is_linearized:
+        return f"{plan.scheme.noun} of the {resampled}" if resampled else plan.scheme.noun
+    noun = "sign flips" if plan.resamples.flips_signs else "permutations"
+    return f"{noun} of the influence values (linearized)"
 
 
 def safeguard(diagnosis: Diagnosis) -> tuple[str, str] | None:
@@ -223,7 +230,7 @@ def _alternative(plan: Plan, effect: str) -> str:
 
 def validity(sentences: Sentences, diagnosis: Diagnosis, cautions: Sequence[Caution]) -> str:
     """Return when the test is exact, and when it is asymptotically valid given the cautions."""
-    exactness = sentences.exactness
+    exactness = _LINEARIZED if diagnosis.plan.is_linearized else sentences.exactness
     scope = "on one condition" if sentences.condition else sentences.scope
     condition = f" The condition for {sentences.condition}." if sentences.condition else ""
     if diagnosis.replaces_permutation:

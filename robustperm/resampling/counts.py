@@ -35,7 +35,7 @@ class CountSplits(Scheme):
 
     def take(self, indices: Integers) -> Floats:
         """Return the tables with these indices, of shape (resample, group, distinct value)."""
-        return drawn_in_chunks(indices, self.footprint, self._seed, self._draw)
+        return drawn_in_chunks(indices, self.footprint, self.seed, self._draw)
 
     def _draw(self, rng: np.random.Generator, shape: tuple[int, int]) -> Floats:
         tables = np.empty((shape[0], *self._counts.shape))

@@ -62,15 +62,17 @@ def _mix(state: uint64) -> uint64:
 
 
 @kernel
-def draw_masks(masks: Words, indices: Integers, key: uint64, steps: Integers, rows: Words) -> None:
+def draw_masks(
+    masks: Words, indices: Integers, key: uint64, steps: Integers, sizes: Integers, rows: Words
+) -> None:
     """Fill ``masks`` with the uniformly random permutations numbered ``indices``.
 
-    ``rows`` has a set bit for every observation. Each row of ``steps`` is (group, size, numerator,
-    digits), and fills one group in two stages. First, every unassigned observation joins with
-    probability numerator / 2**digits. Then uniformly chosen observations join or leave until the
-    size is right. Both stages treat all observations alike, so the result is uniform whatever
-    that probability. The last group takes the rest, and its mask holds the unassigned observations
-    meanwhile.
+    ``sizes`` (resample or 1, group) are the groups' sizes, and ``rows`` has a set bit for every
+    observation. Each row of ``steps`` is (group, numerator, digits), and fills one group in two
+    stages. First, every unassigned observation joins with probability numerator / 2**digits. Then
+    uniformly chosen observations join or leave until the size is right. Both stages treat all
+    observations alike, so the result is uniform whatever that probability. The last group takes the
+    rest, and its mask holds the unassigned observations meanwhile.
     """
     n_words = uint64(masks.shape[2])
     n_rows = _ZERO
@@ -84,13 +86,13 @@ def draw_masks(masks: Words, indices: Integers, key: uint64, steps: Integers, ro
             masks[last, i, word] = rows[word]
         for step in range(len(steps) - 1):
             group = uint64(steps[step, 0])
-            size = steps[step, 1]
-            numerator = steps[step, 2]
+            size = sizes[i if len(sizes) > 1 else _ZERO, group]
+            numerator = steps[step, 1]
             for word in range(n_words):
                 masks[group, i, word] = _ZERO
             # A bit that is set with probability p has p / 2 after AND with a random bit, and
             # (1 + p) / 2 after OR. The binary digits of the numerator choose between the two.
-            for digit in range(steps[step, 3]):
+            for digit in range(steps[step, 2]):
                 use_or = _ZERO - uint64((numerator >> digit) & 1)
                 for word in range(n_words):
                     state += _STEP

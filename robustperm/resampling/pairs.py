@@ -66,7 +66,7 @@ class PairScheme(Scheme):
         """Return the substitute, if any, for a statistic that symmetry about 0 does not make 0."""
         if self.name not in ("within_pairs", "difference_bootstrap"):
             return None
-        return PairBootstrap(self.n_pairs, self._requested, self._seed)
+        return PairBootstrap(self.n_pairs, self._requested, self.seed)
 
     def cautions(self) -> list[Caution]:
         if not self.is_liberal or self.n_pairs >= _FEW_PAIRS:
@@ -101,7 +101,7 @@ class PairScheme(Scheme):
         return self.n_samples * self.n_pairs
 
     def take(self, indices: Integers) -> NDArray[Any]:
-        return drawn_in_chunks(indices, self.footprint, self._seed, self.draw)
+        return drawn_in_chunks(indices, self.footprint, self.seed, self.draw)
 
 
 class SignFlips(PairScheme):

@@ -66,16 +66,22 @@ def _drawing_steps(sizes: tuple[int, ...]) -> tuple[Integers, Words]:
     n_rows = sum(sizes)
     unassigned = n_rows
     for group in drawn:
-        steps.append((group, sizes[group], *_fastest_probability(sizes[group], unassigned, n_rows)))
+        steps.append((group, *_fastest_probability(sizes[group], unassigned, n_rows)))
         unassigned -= sizes[group]
-    return np.array([*steps, (last, unassigned, 0, 0)], np.int64), pack_bits(np.ones(n_rows, bool))
+    return np.array([*steps, (last, 0, 0)], np.int64), pack_bits(np.ones(n_rows, bool))
 
 
-def drawn_masks(sizes: tuple[int, ...], indices: Integers, key: np.uint64) -> Words:
-    """Return the random permutations with these indices, as masks (group, resample, word)."""
+def drawn_masks(
+    sizes: tuple[int, ...], indices: Integers, key: np.uint64, counts: Integers | None = None
+) -> Words:
+    """Return the random permutations with these indices, as masks (group, resample, word).
+
+    If the groups' sizes vary, ``counts`` (resample, group) has them, and ``sizes`` typical ones.
+    """
     steps, all_rows = _drawing_steps(sizes)
     masks = np.empty((len(sizes), len(indices), len(all_rows)), np.uint64)
-    draw_masks(masks, indices, key, steps, all_rows)
+    counts = np.array([sizes]) if counts is None else counts
+    draw_masks(masks, indices, key, steps, counts, all_rows)
     return masks
 
 

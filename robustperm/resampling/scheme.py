@@ -45,7 +45,7 @@ class Scheme(ABC):
 
     def __init__(self, sizes: tuple[int, ...], requested: Requested, seed: int) -> None:
         self.sizes = sizes
-        self._seed = seed
+        self.seed = seed
         # The seed of the compiled generators in `mask_kernels.py`.
         self._key = stream(seed, Purpose.RESAMPLES).generate_state(1, np.uint64)[0]
         self.sequential: Sequential | None = None
@@ -128,14 +128,16 @@ def draw_counts(rng: np.random.Generator, n_draws: int, size: int) -> Integers:
     return np.bincount(picks.ravel(), minlength=n_draws * size).reshape(n_draws, size)
 
 
-def drawn_in_chunks(indices: Integers, footprint: int, seed: int, draw: Callable[..., Any]) -> Any:
+def drawn_in_chunks(
+    indices: Integers, footprint: int, seed: int, draw: Callable[..., Any], max_chunk: int = 512
+) -> Any:
     """Return the resamples with these indices, from ``draw(rng, (chunk_size, footprint))``.
 
     Resamples are generated in fixed chunks, each from a separate random stream, so that resample
-    ``i`` does not depend on which others are requested. A chunk holds at most 512 resamples, to
-    limit the unused draws.
+    ``i`` does not depend on which others are requested. A chunk holds at most ``max_chunk``
+    resamples, to limit the unused draws.
     """
-    chunk_size = min(max(1, _CHUNK_WORDS // footprint), 512)
+    chunk_size = min(max(1, _CHUNK_WORDS // footprint), max_chunk)
     chunks, offsets = np.divmod(indices, chunk_size)
     starts = np.flatnonzero(np.diff(chunks, prepend=-1))
     parts = []

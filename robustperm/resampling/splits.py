@@ -59,6 +59,8 @@ def masked_column_sums(masks: Words, terms: Floats | list[Floats]) -> Floats:
 
     Shapes: terms (column, observation), each column contiguous; result (column, resample).
     """
+    if len(terms) >= _MIN_COLUMNS_FOR_MATMUL:
+        return terms @ unpack_bits(masks, len(terms[0])).T.astype(float)
     sums = np.empty((len(terms) + 1, len(masks)))  # An odd last column is paired with itself.
     for i in range(0, len(terms), 2):
         sums[i : i + 2] = masked_sums(masks, terms[i], terms[min(i + 1, len(terms) - 1)])

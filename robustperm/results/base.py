@@ -123,6 +123,11 @@ class Result(Fitted, ABC):
         return self._null.counts.exact
 
     @property
+    def resampling(self) -> str:
+        """What was resampled: "full" for the data, or "linearized" for their influence values."""
+        return self._record.resampling
+
+    @property
     def n_resamples(self) -> int:
         """The number of resamples used."""
         return len(self._null.values)

@@ -31,11 +31,11 @@ NEEDS_A_PREPIVOT = Caution(
 )
 
 
-def form_cautions(form: Form, prepivots: Prepivots, unit: str) -> list[Caution]:
+def form_cautions(observed: Observed, form: Form, prepivots: Prepivots, unit: str) -> list[Caution]:
     """Return the cautions about this test statistic with these prepivots."""
     if not prepivots.is_asymptotically_valid(form):
         return [NEEDS_A_PREPIVOT]
-    return [*_dimension_cautions(form, unit), *_imbalance_cautions(form, prepivots)]
+    return [*_dimension_cautions(form, unit), *_imbalance_cautions(observed, form, prepivots)]
 
 
 def _dimension_cautions(form: Form, unit: str) -> list[Caution]:
@@ -63,13 +63,12 @@ def too_few_subjects(dimension: int) -> Caution:
     return Caution(text, Invalidates.NOTHING)
 
 
-def _imbalance_cautions(form: Form, prepivots: Prepivots) -> list[Caution]:
+def _imbalance_cautions(observed: Observed, form: Form, prepivots: Prepivots) -> list[Caution]:
     """Caution if the smaller of two groups has much the larger variance, and nothing corrects it.
 
     That group's values skew the permutation distribution, and thin the tail in which the observed
     statistic lies.
     """
-    observed = Observed(form.hypothesis.parameter)
     sizes = np.array(observed.pool.n_units)
     is_two_means = (
         observed.traits.is_linear

@@ -31,6 +31,15 @@ def check_variance(plan: Plan) -> None:
         raise ValueError(JACKKNIFE_FAILS)
 
 
+def check_influence_values(plan: Plan) -> None:
+    """Refuse ``resampling="linearized"`` for a statistic that has no influence values."""
+    if plan.resampling == "linearized" and not plan.observed.has_influences:
+        raise ValueError(
+            f"resampling='linearized' needs influence values, which the "
+            f"{plan.observed.traits.name} does not have in these data. Use resampling='auto'."
+        )
+
+
 def check_attainable(plan: Plan, null: Floats, argument: str) -> None:
     """Refuse a null value outside the range of the effect."""
     low, high = plan.effect_range()

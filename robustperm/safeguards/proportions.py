@@ -85,7 +85,7 @@ def event_counts(observed: Observed) -> Floats | None:
     pool = observed.pool
     if len(pool.values) > 1 or not observed.traits.permutes_groups:
         return None
-    if not observed.are_binary().all():
+    if not observed.are_binary.all():
         return None
     is_higher = pool.values[0] > pool.values.min()
     return np.bincount(
@@ -142,7 +142,9 @@ def _groups_test(all_counts: Floats, unit: float, plan: Plan) -> Safeguard:
         title = "permutations ranked by the pooled variance"
         form: type[Form] = Tukey if plan.form.is_maximum else AnovaF
         form = Difference if plan.form.is_signed else form
-        exact_test = replace(without_unused_groups(plan), form_type=form, prepivots=Prepivots())
+        exact_test = replace(
+            without_unused_groups(plan), form_type=form, prepivots=Prepivots(), resampling="full"
+        )
     if plan.null.size == 1:
         (weights,) = contrasts
         tail = partial(_groups_tail, counts, sizes, weights)

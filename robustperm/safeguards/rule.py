@@ -35,7 +35,7 @@ from robustperm.safeguards.cautions import (
     shift_cautions,
     strata_cautions,
 )
-from robustperm.safeguards.checks import check_direction, check_variance
+from robustperm.safeguards.checks import check_direction, check_influence_values, check_variance
 from robustperm.safeguards.correlation import correlation_test
 from robustperm.safeguards.cross_products import cross_product_test
 from robustperm.safeguards.diagnostics import find_diagnostics, squared_skewness_per_df
@@ -133,7 +133,7 @@ class Diagnosis:
         plan = self.plan.tested
         cautions = [
             *plan.cautions,
-            *form_cautions(plan.form, plan.prepivots, plan.scheme.unit),
+            *form_cautions(plan.observed, plan.form, plan.prepivots, plan.scheme.unit),
             *self.data_cautions(),
         ]
         if plan.offsets is not None:
@@ -306,6 +306,7 @@ def fit_plans(plans: list[Plan]) -> list[CompletedTest]:
     for plan in plans:
         check_direction(plan)
         check_variance(plan)
+        check_influence_values(plan)
     diagnoses = [diagnose(plan) for plan in plans]
     cautions = [tuple(diagnosis.cautions()) for diagnosis in diagnoses]
     warn_of(caution for plan_cautions in cautions for caution in plan_cautions)

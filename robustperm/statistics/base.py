@@ -16,7 +16,7 @@ from __future__ import annotations
 from abc import ABC
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -118,7 +118,22 @@ class Parameter(ABC):
 
     def on_observed(self, moments: Moments) -> Estimates:
         """Return the observed estimates, with the variance that the test statistic uses."""
-        return self.on_splits(self.observed_resample, moments)
+        known = self._observed_estimates
+        if moments == Moments.ESTIMATE and known:
+            return Estimates(next(iter(known.values())).theta.copy())
+        if moments not in known:
+            known[moments] = self.on_splits(self.observed_resample, moments)
+        return known[moments].map(np.copy)
+
+    @cached_property
+    def _observed_estimates(self) -> dict[Moments, Estimates]:
+        return {}
+
+    def __copy__(self) -> Self:
+        """Return a shallow copy without the cached estimates, which its changes would outdate."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _observed_estimates={})
+        return other
 
     def estimates(self, moments: Moments) -> Estimates:
         """Return the observed estimates, with the variance that is reported.
@@ -149,6 +164,11 @@ class Parameter(ABC):
     def degrees_of_freedom(self) -> Floats:
         """The degrees of freedom of each group's variance."""
         return np.array(self.pool.sizes) - 1.0
+
+    @property
+    def effective_size(self) -> float:
+        """The number of equally weighted units that the least supported estimate rests on."""
+        return float(self.degrees_of_freedom.min()) + 1
 
     def diagnostics(self) -> dict[Diagnostic, Booleans]:
         """Return the diagnostics that are specific to this statistic, by component."""

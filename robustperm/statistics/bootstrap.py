@@ -111,14 +111,15 @@ class DrawsOfMeans(Draws):
     def prepare(self, counts: Integers) -> Floats:
         return counts * (1 / counts.shape[1])
 
+    def _samples(self, group: Any) -> Floats:
+        """Return one group's values (response, permutation, observation), given its rows."""
+        return self.parameter.pool.values.take(group, axis=1)
+
     def estimates(
         self, rows: Rows, chunks: Iterable[list[Any]], moments: Moments
     ) -> Iterator[Estimates]:
         parameter = self.parameter
-        groups = [
-            _PermutedGroup(parameter, parameter.pool.values.take(group, axis=1), moments)
-            for group in rows
-        ]
+        groups = [_PermutedGroup(parameter, self._samples(group), moments) for group in rows]
         sizes = np.array(parameter.pool.sizes, float)[:, None, None, None]
         averages = np.array(
             [group.features[: parameter.n_features(Moments.ESTIMATE)].mean(-1) for group in groups]

@@ -30,7 +30,7 @@ from robustperm.statistics.estimates import (
 )
 from robustperm.statistics.of_means import FunctionOfMeans
 from robustperm.statistics.pool import Pool
-from robustperm.statistics.traits import Traits
+from robustperm.statistics.traits import Cost, Traits
 from robustperm.statistics.weighted import centred
 
 # The exponents (i, j) of the features x**i * y**j, in order of total degree.
@@ -42,6 +42,7 @@ class Correlation(FunctionOfMeans, CanEqualize):
 
     traits = Traits(
         "correlation",
+        cost=Cost.SUMS,
         bounds=(-1.0, 1.0),
         min_n_estimate=3,
         min_n_variance=3,

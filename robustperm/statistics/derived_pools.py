@@ -11,7 +11,7 @@ import numpy as np
 from robustperm._typing import Floats, Integers
 from robustperm.inputs.rounding import are_whole
 from robustperm.statistics.levels import run_starts
-from robustperm.statistics.pool import EPS, Pool, middle, sorting_order
+from robustperm.statistics.pool import EPS, Pool, middle
 
 
 def shifted(pool: Pool, offsets: Floats) -> Pool:
@@ -73,9 +73,9 @@ def storage_error(values: Floats) -> Floats:
 
 def _repool(pool: Pool, values: Floats, rounding: Floats, mad: Floats) -> tuple[Pool, Integers]:
     """Restore ties in ``values`` in place, and return their sorted pool and the sorting order."""
-    for arguments in zip(values, rounding, mad, strict=True):
+    for arguments in zip(values, rounding, mad, strict=True) if pool.sorts else ():
         restore_ties(*arguments)
-    order = sorting_order(values, pool.codes)
+    order = pool.order_of(values)
     return pool.in_order(order, values, middle(rounding)), order
 
 

@@ -90,6 +90,18 @@ class Estimates(NamedTuple):
         cov, third, joint = (None if field is None else function(field) for field in self[1:])
         return Estimates(function(self.theta), cov, third, joint)
 
+    def times(self, factors: Floats) -> Estimates:
+        """Multiply the estimates by ``factors`` (group or 1, component), and adjust the moments."""
+        k, d, _ = self.theta.shape
+        f = np.broadcast_to(factors, (k, d))[..., None]
+        cov, third, joint = self[1:]
+        if cov is not None:
+            i, j = kept_pairs(d, Moments.COVARIANCE if cov.shape[1] > d else Moments.VARIANCE)
+            cov = cov * f[:, i] * f[:, j]
+        if joint is not None:
+            joint = joint * f.reshape(-1, 1) * f.reshape(-1, 1, 1)
+        return Estimates(self.theta * f, cov, None if third is None else third * f**3, joint)
+
     def flattened(self) -> Estimates:
         """Return the estimates with a single axis of resamples."""
         return self.map(lambda field: field.reshape(*field.shape[:2], -1))

@@ -24,9 +24,10 @@ from robustperm._caution import Caution, Invalidates
 from robustperm._typing import Floats, Integers
 from robustperm.resampling.permutations import Permutations
 from robustperm.resampling.run import Workload
-from robustperm.statistics.base import capped_scale
+from robustperm.statistics.base import Rows, capped_scale
 from robustperm.statistics.derived_pools import shifted
 from robustperm.statistics.estimates import (
+    Estimates,
     GroupEstimates,
     Moments,
     centre_samples,
@@ -34,6 +35,7 @@ from robustperm.statistics.estimates import (
     kept_pairs,
     zero_rounding_errors,
 )
+from robustperm.statistics.fits import Fit
 from robustperm.statistics.groupwise import GroupwiseParameter
 from robustperm.statistics.jackknife import (
     JACKKNIFE_FAILS,
@@ -44,7 +46,7 @@ from robustperm.statistics.jackknife import (
 from robustperm.statistics.pool import COARSEST_PRECISION, EPS, Pool
 from robustperm.statistics.sample_functions import SampleFunction
 from robustperm.statistics.shapes import are_separated, dispersion_cautions
-from robustperm.statistics.traits import Kind, Traits
+from robustperm.statistics.traits import Cost, Kind, Traits
 
 _N_PROBES = 11  # The number of samples from which the function's shape and scale are inferred.
 _MAX_PROBE_SIZE = 1000  # Observations in the check of smoothness, whose cost is quadratic.
@@ -91,7 +93,7 @@ class Functions(NamedTuple):
 class FunctionalParameter(GroupwiseParameter):
     """A user's statistic. Its ``traits`` are inferred by probing, unless they are given."""
 
-    traits = Traits("parameter", is_per_response=False)
+    traits = Traits("parameter", cost=Cost.ITERATION, is_per_response=False)
 
     def __init__(self, pool: Pool, functions: Functions, traits: Traits | None = None) -> None:
         super().__init__(pool)
@@ -210,12 +212,46 @@ class FunctionalParameter(GroupwiseParameter):
                 centre_samples(self.influence(samples))[2], 8 * EPS * abs(theta)
             )
             return theta, cross_products(deviations, moments) / (size * (size - 1))
-        if self._interpolates_jackknife(size):
-            left_out = self._interpolated_leave_one_out(original)
+        return theta, cross_products(self._jackknife(original, theta), moments) * (
+            (size - 1) / size
+        )
+
+    def _jackknife(self, samples: Floats, theta: Floats) -> Floats:
+        """Return the centred leave-one-out estimates (component, resample, observation)."""
+        if self._interpolates_jackknife(samples.shape[1]):
+            left_out = self._interpolated_leave_one_out(samples)
         else:
-            left_out = leave_one_out(self._theta, original)
-        deviations = zero_rounding_errors(centre_samples(left_out)[2], 8 * EPS * abs(theta))
-        return theta, cross_products(deviations, moments) * ((size - 1) / size)
+            left_out = leave_one_out(self._theta, samples)
+        return zero_rounding_errors(centre_samples(left_out)[2], 8 * EPS * abs(theta))
+
+    def fit(self, rows: Rows) -> Fit:
+        """Take the variance and the influence values from one jackknife, if that gives both."""
+        if self.traits.has_variance:
+            return super().fit(rows)
+        return self._fit_by_jackknife(rows)
+
+    @cached_property
+    def _observed_jackknife(self) -> Fit:
+        return self._fit_by_jackknife(self.pool.observed_rows)
+
+    def on_observed(self, moments: Moments) -> Estimates:
+        if moments == Moments.ESTIMATE or self.traits.has_variance:
+            return super().on_observed(moments)
+        return self._observed_jackknife.estimates(moments).map(np.copy)
+
+    def observed_from(self, origin: Floats, moments: Moments) -> Estimates:
+        return self.on_observed(moments)  # The function sees the uncentred data.
+
+    def _fit_by_jackknife(self, rows: Rows) -> Fit:
+        thetas = []
+        influence = []
+        for group in rows:
+            samples = self.pool.values.take(group, axis=1)
+            theta = self._theta(self._to_user_layout(samples))
+            deviations = self._jackknife(self._to_user_layout(samples), theta)
+            thetas.append(theta)
+            influence.append(deviations * -np.sqrt(1 - 1 / group.shape[1]))
+        return Fit(np.array(thetas), influence)
 
     def _pack(self, matrices: Floats, moments: Moments) -> Floats:
         """Convert the user's covariance matrices to packed entries in working units."""
@@ -263,6 +299,11 @@ class FunctionalParameter(GroupwiseParameter):
             )
         values = np.ldexp(values.reshape(*sample.shape[1:], d), -self.exponent)
         return np.moveaxis(values, -1, 0)
+
+    def observed_influences(self) -> list[Floats]:
+        if self._influence is not None:
+            return super().observed_influences()
+        return [x[:, 0] for x in self._observed_jackknife.influence]
 
     @cached_property
     def has_influences(self) -> bool:

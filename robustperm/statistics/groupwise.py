@@ -96,15 +96,17 @@ class GroupwiseParameter(Parameter, HasPooledInfluence):
     def pooled_influence(self) -> Floats | None:
         return self.influence(self.pool.values)
 
+    def observed_from(self, origin: Floats, moments: Moments) -> Estimates:
+        """Return `estimate` of each observed group."""
+        samples = self.pool.samples()
+        return Estimates.stack(self.estimate(x[:, None], moments, origin) for x in samples)
+
     def describe(self, moments: Moments) -> tuple[Floats, Floats]:
         """Return the observed estimates and standard errors, computed without centring.
 
         Going through `origin` would lose precision in a group that is distant from it.
         """
-        zero = np.zeros((len(self.pool.values), 1))
-        estimates = Estimates.stack(
-            self.estimate(x[:, None], moments, zero) for x in self.pool.samples()
-        )
+        estimates = self.observed_from(np.zeros((len(self.pool.values), 1)), moments)
         theta = estimates.theta[..., 0]
         errors = np.sqrt(estimates.variance[..., 0])
         return in_data_units(theta, self.exponent), in_data_units(errors, self.exponent)

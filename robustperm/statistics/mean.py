@@ -32,15 +32,21 @@ from robustperm.statistics.estimates import (
     diagonal,
 )
 from robustperm.statistics.of_means import FunctionOfMeans
-from robustperm.statistics.pool import Pool
-from robustperm.statistics.traits import Kind, Traits
+from robustperm.statistics.pool import Pool, thinned
+from robustperm.statistics.traits import Cost, Kind, Traits
 from robustperm.statistics.weighted import centred
 
 
 def estimate_mean(samples: Floats, moments: Moments, origin: Floats) -> GroupEstimates:
     """Compute the mean and its moments in two passes, as `GroupwiseParameter.estimate` asks."""
-    size = samples.shape[-1]
-    anchor, offset, deviations = centre_samples(samples)
+    return _from_deviations(*centre_samples(samples), moments, origin)
+
+
+def _from_deviations(
+    anchor: Floats, offset: Floats, deviations: Floats, moments: Moments, origin: Floats
+) -> GroupEstimates:
+    """Compute `estimate_mean` from the results of `centre_samples`."""
+    size = deviations.shape[-1]
     fields = [(anchor - origin) + offset]
     if moments >= Moments.VARIANCE:
         fields.append(cross_products(deviations, moments) / (size * max(size - 1, 1)))
@@ -73,13 +79,15 @@ class Mean(FunctionOfMeans, RatioOfSums, HasCurves, CanBeProportion):
     traits = Traits(
         "mean",
         Kind.MEAN,
+        cost=Cost.SUMS,
         is_location=True,
         is_unbiased=True,
     )
 
     def __init__(self, pool: Pool) -> None:
         super().__init__(pool)
-        self.scale = np.maximum(np.abs(self.centred).mean(axis=1), pool.mad)
+        distances = np.abs(thinned(pool.values) - pool.centre[:, None])
+        self.scale = np.maximum(distances.mean(axis=1), pool.mad)
 
     def estimate(self, samples: Floats, moments: Moments, origin: Floats) -> GroupEstimates:
         return estimate_mean(samples, moments, origin)
@@ -93,8 +101,16 @@ class Mean(FunctionOfMeans, RatioOfSums, HasCurves, CanBeProportion):
         return sample
 
     @cached_property
+    def _centred_samples(self) -> list[tuple[Floats, Floats, Floats]]:
+        return [centre_samples(self.pool.sample(g)[:, None]) for g in range(len(self.pool.sizes))]
+
+    def observed_from(self, origin: Floats, moments: Moments) -> Estimates:
+        groups = self._centred_samples
+        return Estimates.stack(_from_deviations(*group, moments, origin) for group in groups)
+
+    @cached_property
     def residuals(self) -> list[Floats]:
-        return [centre_samples(sample)[2] for sample in self.pool.samples()]
+        return [deviations[:, 0] for *_, deviations in self._centred_samples]
 
     def are_binary(self) -> Booleans:
         return self.pool.are_binary()

@@ -8,6 +8,7 @@ recomputes any resample whose raw moments lose too many digits to cancellation.
 
 from abc import abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -33,8 +34,12 @@ class FunctionOfMeans(GroupwiseParameter, TakesBatches):
 
     def __init__(self, pool: Pool) -> None:
         super().__init__(pool)
-        self.centred = pool.in_drawn_order(pool.values - pool.centre[:, None])
         self._cached_totals: dict[Moments, tuple[Floats, Floats]] = {}
+
+    @cached_property
+    def centred(self) -> Floats:
+        """The values from which the `features` are computed, in the order of the scheme."""
+        return self.pool.in_drawn_order(self.pool.values - self.pool.centre[:, None])
 
     @abstractmethod
     def n_features(self, moments: Moments) -> int:
@@ -78,6 +83,9 @@ class FunctionOfMeans(GroupwiseParameter, TakesBatches):
 
     def on_batch(self, values: Floats, codes: Integers) -> Parameter:
         return self.on_pool(self.pool.of_columns(values, codes))
+
+    def on_observed(self, moments: Moments) -> Estimates:
+        return self.observed_from(self.pool.centre[:, None], moments)
 
     def on_splits(self, splits: Splits, moments: Moments) -> Estimates:
         sizes = np.array(splits.sizes, float)[:, None, None]

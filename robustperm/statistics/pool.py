@@ -3,8 +3,9 @@
 Each response is multiplied by a power of two, which adds no rounding error, so that its largest
 absolute value lies in [1/2, 1), unless it is 0. These are the working units. Sorting makes results
 independent of the order of the input, and leaves every group of every permutation sorted in the
-first response. (`from_rows` and `of_columns` do not sort.) The pool also estimates the rounding
-error in the data, with generous margins, which decides when two statistics are tied.
+first response. `from_rows` and `of_columns` do not sort, and a large sample of a function of means
+need not be sorted if it is linearized. The pool also estimates the rounding error in the data, with
+generous margins, which decides when two statistics are tied.
 """
 
 from __future__ import annotations
@@ -29,6 +30,7 @@ from robustperm.statistics.weighted import centred
 EPS = float(np.finfo(float).eps)
 COARSEST_PRECISION = 1e-4  # The cap on the relative tolerance for rounding error in the data.
 _MIN_MAD = 2.0**-230  # In working units. Fourth powers of anything smaller would underflow.
+_MAX_FOR_MEDIAN = 2**15  # The most values from which a pool's centre and scale are found.
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Pool:
     sizes: tuple[int, ...]  # Each group's number of observations.
     labels: tuple[Hashable, ...]  # Each group's label.
     exponent: Integers  # Each response's working unit is 2**exponent.
-    centre: Floats  # Each response's lower median.
+    centre: Floats  # Each response's lower median, or in a large sample a value near it.
     mad: Floats  # Each response's median nonzero distance from the centre, or 1 if it is constant.
     resolution: Floats  # Each response's rounding error as stored, relative to ``mad``.
     # Each observation's index in the scheme's permutations, if the pool was sorted again.
@@ -48,12 +50,19 @@ class Pool:
     units: Units | None = None  # In an experiment, these are permuted instead of the observations.
     counts: Floats | None = None  # In a frequency table, each row's count. ``sizes`` sum them.
     is_missing: Booleans | None = None  # There ``values`` hold a filler, and `original_values` NaN.
+    sorts: bool = True  # If false, this pool and those derived from it keep the data's order.
 
     @classmethod
-    def from_design(cls, design: Design) -> Pool:
-        """Pool the response of a design."""
-        groups = design.groups
-        return cls.of(design.response.values, groups.codes, groups.levels, design.experiment)
+    def from_design(cls, design: Design, sorts: bool = True) -> Pool:
+        """Pool the response of a design. See the attribute ``sorts``."""
+        values = design.response.values
+        codes = design.groups.codes
+        labels = design.groups.levels
+        experiment = design.experiment
+        if sorts or experiment.frequencies is not None:
+            return cls.of(values, codes, labels, experiment)
+        pool = cls.from_rows(values, codes, design.sizes, labels, rounding=np.zeros(len(values)))
+        return replace(pool, units=Units.of(experiment, codes) if experiment else None, sorts=False)
 
     @classmethod
     def from_samples(cls, samples: list[Floats], labels: tuple[Hashable, ...]) -> Pool:
@@ -125,9 +134,10 @@ class Pool:
     ) -> Pool:
         """Pool observations in the order given, filling missing values with the median.
 
-        ``rounding`` is the error in each response, if the values were computed.
+        ``rounding`` is the error in each response, if the values were computed. Without it, ties
+        that the user's arithmetic broke are restored.
         """
-        largest = np.abs(values).max(axis=1)
+        largest = np.maximum(values.max(axis=1), -values.min(axis=1))
         if np.isnan(largest).any():
             is_missing = np.isnan(values)
             filled = values.copy()
@@ -137,7 +147,7 @@ class Pool:
                 cls.from_rows(filled, codes, sizes, labels, rounding), is_missing=is_missing
             )
         exponent = np.frexp(largest)[1]
-        scaled = np.ldexp(
+        scaled = times_power_of_two(
             with_ties_restored(values) if rounding is None else values, -exponent[:, None]
         )
         centre, mad = _median_and_mad(scaled)
@@ -156,7 +166,11 @@ class Pool:
         """Return the pool with other ``values`` (response, observation), in the data's units."""
         if self.counts is not None:
             return self._table_of(values, np.arange(self.n_rows), self.labels)
-        return self.in_order(sorting_order(values, self.codes), values)
+        return self.in_order(self.order_of(values), values)
+
+    def order_of(self, values: Floats) -> Integers:
+        """Return the order in which to pool new ``values`` of the same observations."""
+        return sorting_order(values, self.codes) if self.sorts else np.arange(len(self.codes))
 
     def with_samples(self, transform: Callable[[Floats], Floats]) -> Pool:
         """Return the pool after ``transform`` has been applied to each group's values."""
@@ -181,7 +195,10 @@ class Pool:
         """Pool new ``values`` of the same observations, in the data's units, in ``order``."""
         rows = values.take(order, axis=1)
         codes = self.codes[order]
+        if rounding is None and not self.sorts:
+            rounding = np.zeros(len(values))
         pool = Pool.from_rows(rows, codes, self.sizes, self.labels, rounding)
+        pool = replace(pool, sorts=self.sorts)
         return pool if self.units is None else replace(pool, units=self.units.at(order))
 
     def of_groups(self, groups: Integers) -> Pool:
@@ -192,6 +209,12 @@ class Pool:
             return self._table_of(self.original_values(), rows, labels)
         if self.units is not None:
             return self._of_units(np.flatnonzero(np.isin(self.units.groups, groups)), labels)
+        if not self.sorts:
+            sizes = tuple(self.sizes[g] for g in groups)
+            codes = np.repeat(np.arange(len(groups)), sizes)
+            rows = np.concatenate([self.group_rows[g] for g in groups])
+            values = self.original_values().take(rows, axis=1)
+            return replace(self, codes=codes, sizes=sizes, labels=labels).with_values(values)
         samples = self.original_samples()
         return Pool.from_samples([samples[g] for g in groups], labels)
 
@@ -258,6 +281,11 @@ class Pool:
             return Splits.from_codes(self.units.groups, self.units.sizes)
         return Splits.from_codes(self.in_drawn_order(self.codes), self.sizes)
 
+    @cached_property
+    def observed_rows(self) -> list[Integers]:
+        """`rows` of the observed sample, which are units if the pool has any."""
+        return self.rows(self.observed)
+
     def in_drawn_order(self, values: NDArray[Any]) -> NDArray[Any]:
         """Reorder ``values`` (..., observation) from the pool's order to the scheme's."""
         if self.drawn_order is None:
@@ -276,7 +304,16 @@ class Pool:
 
     def samples(self) -> list[Floats]:
         """Return each observed group's values (response, observation), in working units."""
-        return [self.values.compress(self.codes == g, axis=1) for g in range(len(self.sizes))]
+        return [self.sample(group) for group in range(len(self.sizes))]
+
+    def sample(self, group: int) -> Floats:
+        """Return one of the `samples`."""
+        return self.values.take(self.group_rows[group], axis=1, mode="wrap")  # No bounds check.
+
+    @cached_property
+    def group_rows(self) -> list[Integers]:
+        """Each observed group's row indices, in ascending order."""
+        return [np.flatnonzero(self.codes == g) for g in range(len(self.sizes))]
 
     @property
     def variances(self) -> Floats:
@@ -305,15 +342,15 @@ class Pool:
 
     def are_binary(self) -> np.ndarray:
         """Return whether each response takes two values, or is all zeros or all ones."""
-        low = self.values.min(axis=1)
-        high = self.values.max(axis=1)
-        has_third_value = ((self.values > low[:, None]) & (self.values < high[:, None])).any(axis=1)
-        return ~has_third_value & ((low < high) | np.isin(np.ldexp(low, self.exponent), (0, 1)))
+        if not (flags := are_two_valued(self.values)).any():
+            return flags
+        first = np.ldexp(self.values[:, 0], self.exponent)
+        return flags & (np.ptp(self.values, axis=1).astype(bool) | (first == 0) | (first == 1))
 
     def original_samples(self) -> list[Floats]:
         """Return each observed group's values (response, observation), in the data's units."""
         values = self.original_values()
-        return [values.compress(self.codes == g, axis=1) for g in range(len(self.sizes))]
+        return [values.take(rows, axis=1) for rows in self.group_rows]
 
     def require_two_samples(self, purpose: str) -> None:
         """Raise unless there are two groups and one response."""
@@ -326,7 +363,7 @@ class Pool:
 
     def original_values(self) -> Floats:
         """Return the values in the data's units, with NaN where they are missing."""
-        values = np.ldexp(self.values, self.exponent[:, None])
+        values = times_power_of_two(self.values, self.exponent[:, None])
         return values if self.is_missing is None else np.where(self.is_missing, np.nan, values)
 
     def require_size(self, min_size: int, purpose: str) -> None:
@@ -339,6 +376,24 @@ class Pool:
                 )
 
 
+def times_power_of_two(values: Floats, exponent: Integers) -> Floats:
+    """Return ``np.ldexp(values, exponent)``, by a product if possible, which is much faster."""
+    if np.abs(exponent).max() < 1000:
+        return values * np.ldexp(1.0, exponent)
+    return np.ldexp(values, exponent)
+
+
+def are_two_valued(values: Floats) -> Booleans:
+    """Return whether each row of ``values`` has at most two distinct values."""
+    for part in (values[:, :: values.shape[1] // 1024 + 1], values):  # Most data fail the first.
+        low = part.min(axis=1, keepdims=True)
+        high = part.max(axis=1, keepdims=True)
+        has_third_value = ((part > low) & (part < high)).any(axis=1)
+        if has_third_value.all():
+            break
+    return ~has_third_value
+
+
 def sorting_order(values: Floats, codes: Integers) -> Integers:
     """Return the order that sorts observations by each response in turn, and then by group."""
     order = values[0].argsort()  # Several times faster than lexsort, and enough without ties.
@@ -346,6 +401,11 @@ def sorting_order(values: Floats, codes: Integers) -> Integers:
     if not (first[1:] > first[:-1]).all():  # NaN also fails this comparison.
         return np.lexsort((codes, *values[::-1]))
     return order
+
+
+def thinned(values: Floats) -> Floats:
+    """Return evenly spaced observations that suffice for a typical size; if few, all of them."""
+    return values[:, :: values.shape[1] // _MAX_FOR_MEDIAN + 1]
 
 
 def middle(values: Floats) -> Floats:
@@ -356,9 +416,11 @@ def middle(values: Floats) -> Floats:
 
 def _median_and_mad(values: Floats) -> tuple[Floats, Floats]:
     """Return the lower median, and the lower median of the nonzero distances from it (or 1)."""
-    centre = middle(values)  # One of the values, so that centring whole numbers is exact.
-    distances = np.sort(np.abs(values - centre[:, None]))
-    n_rows = values.shape[1]
-    n_zeros = np.count_nonzero(distances == 0, axis=1)
-    mad = distances[np.arange(len(values)), (n_zeros + n_rows - 1) // 2]
+    centre = middle(thinned(values))  # One of the values, so that centring whole numbers is exact.
+    for part in (thinned(values), values):  # All are needed only if the first are constant.
+        distances = np.sort(np.abs(part - centre[:, None]))
+        n_zeros = np.count_nonzero(distances == 0, axis=1)
+        mad = distances[np.arange(len(values)), (n_zeros + part.shape[1] - 1) // 2]
+        if part.shape == values.shape or mad.all():
+            break
     return centre, np.where(mad > 0, mad, 1.0)

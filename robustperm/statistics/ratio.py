@@ -28,7 +28,7 @@ from robustperm.statistics.estimates import (
 )
 from robustperm.statistics.of_means import FunctionOfMeans
 from robustperm.statistics.pool import COARSEST_PRECISION, EPS, Pool
-from robustperm.statistics.traits import Kind, Traits
+from robustperm.statistics.traits import Cost, Kind, Traits
 
 # A sum under this fraction of the sum of its absolute terms counts as zero.
 _ZERO_TOLERANCE = 1e-12
@@ -40,6 +40,7 @@ class Ratio(FunctionOfMeans, RatioOfSums, CanEqualize):
     traits = Traits(
         "ratio",
         Kind.AVERAGE,
+        cost=Cost.SUMS,
         is_per_response=False,
     )
 
@@ -54,7 +55,7 @@ class Ratio(FunctionOfMeans, RatioOfSums, CanEqualize):
                 raise ValueError(f"The denominators of the group {label!r} sum to 0: no ratio.")
         super().__init__(pool)
         y, x = pool.values
-        self.centred = pool.in_drawn_order(pool.values)
+        self.centred = pool.in_drawn_order(pool.values)  # A shift would change a ratio.
         self.pooled = float(safe_ratio(y.sum(), x.sum(), np.abs(x).sum()))
         self.exponent = pool.exponent[:1] - pool.exponent[1:]
         excess = np.abs(y - self.pooled * x).sum()

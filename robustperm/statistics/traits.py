@@ -33,6 +33,14 @@ class Scope(Enum):
     MODEL = auto()  # The components are already effects, as regression coefficients are.
 
 
+class Cost(Enum):
+    """The work that a statistic needs in each resample, which decides when to linearize it."""
+
+    SUMS = auto()  # A few sums over the units, as for a mean.
+    REFIT = auto()  # A pass through each group's observations, as for a median.
+    ITERATION = auto()  # Many such passes, as for the EM algorithm or a user's function.
+
+
 @dataclass(frozen=True)
 class Traits:
     """The properties of a statistic.
@@ -47,6 +55,9 @@ class Traits:
         The family of the estimator. Choose `Kind.OTHER` if no other fits.
     scope : Scope
         The groups whose data enter one estimate.
+    cost : Cost
+        The work in each resample. With ``resampling="auto"``, a costlier statistic is linearized
+        in smaller samples.
     power : int
         Multiplying the data by c multiplies the estimate by ``c**power``: 1 for a mean, 2 for a
         variance, 0 for a probability. `Parameter` undoes the pool's rescaling with it.
@@ -93,6 +104,7 @@ class Traits:
     name: str
     kind: Kind = Kind.OTHER
     scope: Scope = Scope.GROUP
+    cost: Cost = Cost.REFIT
     power: int = 1
     bounds: tuple[float, float] = (-inf, inf)
     no_effect: float = 0.0

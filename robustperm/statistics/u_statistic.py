@@ -27,6 +27,7 @@ from robustperm.statistics.base import batches, capped_scale
 from robustperm.statistics.estimates import Moments
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.shapes import dispersion_cautions
+from robustperm.statistics.traits import Cost
 from robustperm.statistics.two_sample import (
     TwoSampleParameter,
     sizes_of,
@@ -55,7 +56,9 @@ class UStatisticParameter(TwoSampleParameter):
     """A user's U-statistic. A tuple may repeat a level, which covers ties and bootstrap draws."""
 
     def __init__(self, pool: Pool, kernel: Callable[..., Any], order: int) -> None:
-        self.traits = two_sample_traits("U-statistic", order, is_sensitive_to_location=True)
+        self.traits = two_sample_traits(
+            "U-statistic", order, cost=Cost.ITERATION, is_sensitive_to_location=True
+        )
         super().__init__(pool)
         limit = max_distinct_values(order)
         if len(self.levels) > limit:

@@ -33,7 +33,7 @@ from robustperm.statistics.estimates import (
 from robustperm.statistics.of_means import FunctionOfMeans
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.shapes import dispersion_cautions
-from robustperm.statistics.traits import Kind, Traits
+from robustperm.statistics.traits import Cost, Kind, Traits
 from robustperm.statistics.weighted import centred
 
 # A central moment under this fraction of its raw moment is recomputed in two passes. Fourth powers
@@ -47,6 +47,7 @@ class Variance(FunctionOfMeans, CanEqualize):
     traits = Traits(
         "variance",
         Kind.DISPERSION,
+        cost=Cost.SUMS,
         power=2,
         min_n_estimate=2,
         min_n_variance=3,

@@ -1,0 +1,73 @@
+"""When ``resampling="auto"`` linearizes: where the full test is slow, and the data are enough.
+
+The rule looks at the kind of statistic and at sizes. It is this library's own, and its limits were
+chosen by the simulations in tests/studies/linearized.py.
+"""
+
+import numpy as np
+
+from robustperm._caution import Diagnostic
+from robustperm.designs.observed import Observed
+from robustperm.statistics.estimates import Moments
+from robustperm.statistics.traits import Cost, Kind
+
+# The full test is quick up to this many observations, or for `Cost.SUMS` this many units.
+_QUICK_UP_TO = {Cost.SUMS: 10_000, Cost.REFIT: 2_000, Cost.ITERATION: 0}
+
+# The effective size that every group needs; see `Parameter.effective_size`.
+_MIN_SIZE = 100
+_MIN_SIZE_BY_KIND = {Kind.DISPERSION: 200, Kind.QUANTILE: 1000, Kind.ASSOCIATION: 100_000}
+_MIN_SIZE_WITH_MISSING_VALUES = 40
+_SIZE_PER_SLOPE = 20  # For each covariate, and each visit that predicts a missed one.
+_SIZE_PER_STRATUM = 50  # For a statistic other than a mean, whose variance is then approximate.
+
+# With these, the estimate is far from normal however many observations there are.
+_IRREGULAR = Diagnostic.TIES, Diagnostic.FEW_UNITS
+
+
+def should_linearize(observed: Observed, has_bootstrap: bool) -> bool:
+    """Return whether ``resampling="auto"`` resamples the influence values."""
+    if _is_quick(observed, has_bootstrap) or not can_linearize(observed):
+        return False
+    if observed.effective_size < _needed_size(observed):
+        return False
+    diagnostics = observed.diagnostics()
+    is_irregular = any(np.any(diagnostics.get(diagnostic, False)) for diagnostic in _IRREGULAR)
+    return not is_irregular and bool(observed.estimates(Moments.VARIANCE).variance.any(0).all())
+
+
+def can_linearize(observed: Observed) -> bool:
+    """Return whether there are influence values to resample. A table of counts is quick as is."""
+    return observed.pool.counts is None and observed.has_influences
+
+
+def are_too_large_for_sums(sizes: tuple[int, ...]) -> bool:
+    """Return whether any function of the means of such groups is linearized, without a design."""
+    return sum(sizes) > _QUICK_UP_TO[Cost.SUMS] and min(sizes) >= _MIN_SIZE_BY_KIND[Kind.DISPERSION]
+
+
+def _is_quick(observed: Observed, has_bootstrap: bool) -> bool:
+    pool = observed.pool
+    cost = observed.base.traits.cost
+    size = sum(pool.n_units) if cost is Cost.SUMS else pool.n_rows
+    has_covariates = pool.units is not None and len(pool.units.covariates) > 0
+    if cost is Cost.SUMS and (has_covariates or has_bootstrap):
+        cost = Cost.REFIT
+    return size <= _QUICK_UP_TO[cost]
+
+
+def _needed_size(observed: Observed) -> float:
+    """Return the smallest effective size at which this statistic in this design is linearized."""
+    statistic = observed.base
+    traits = statistic.traits
+    units = observed.pool.units
+    n_slopes = 0 if units is None else len(units.covariates)
+    size = _MIN_SIZE_BY_KIND.get(traits.kind, _MIN_SIZE)
+    if statistic.pool.is_missing is not None:
+        size = _MIN_SIZE_WITH_MISSING_VALUES
+        n_slopes += statistic.dimension // 2
+    n_strata = 1 if units is None else len(units.stratum_weights)
+    if n_strata > 1 and not traits.is_linear:
+        # The strata's biases add up, and must stay small beside the error of order 1 / sqrt(n).
+        size = max(size, _SIZE_PER_STRATUM * n_strata ** (1 if traits.is_unbiased else 2))
+    return max(size, _SIZE_PER_SLOPE * n_slopes)
