@@ -16,7 +16,7 @@ _QUICK_UP_TO = {Cost.SUMS: 10_000, Cost.REFIT: 2_000, Cost.ITERATION: 0}
 
 # The effective size that every group needs; see `Parameter.effective_size`.
 _MIN_SIZE = 100
-_MIN_SIZE_BY_KIND = {Kind.DISPERSION: 200, Kind.QUANTILE: 1000, Kind.ASSOCIATION: 100_000}
+_MIN_SIZE_BY_KIND = {Kind.DISPERSION: 200, Kind.QUANTILE: 500}
 _MIN_SIZE_WITH_MISSING_VALUES = 40
 _SIZE_PER_SLOPE = 20  # For each covariate, and each visit that predicts a missed one.
 _SIZE_PER_STRATUM = 50  # For a statistic other than a mean, whose variance is then approximate.
@@ -62,7 +62,9 @@ def _needed_size(observed: Observed) -> float:
     traits = statistic.traits
     units = observed.pool.units
     n_slopes = 0 if units is None else len(units.covariates)
-    size = _MIN_SIZE_BY_KIND.get(traits.kind, _MIN_SIZE)
+    size: float = _MIN_SIZE_BY_KIND.get(traits.kind, _MIN_SIZE)
+    if traits.quantile is not None:  # As many must lie beyond it as beyond a median.
+        size /= 2 * min(traits.quantile, 1 - traits.quantile)
     if statistic.pool.is_missing is not None:
         size = _MIN_SIZE_WITH_MISSING_VALUES
         n_slopes += statistic.dimension // 2

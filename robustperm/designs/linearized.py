@@ -103,10 +103,10 @@ class Linearized:
     def top_k_means(self) -> Parameter:
         """The same means, by the approximation for large samples and within strata."""
         values = self._values()
-        exponent = self._parameter.exponent
+        source = self._parameter
         if not self._permutes:
             groups = np.split(values, self._sizes.cumsum()[:-1], axis=1)
-            return self._with_precision(TopKFlippedMeans(groups, np.diag(self._sizes), exponent))
+            return self._with_precision(TopKFlippedMeans(groups, np.diag(self._sizes), source))
         counts = self._counts
         strata = [values]
         if len(counts) > 1:
@@ -117,7 +117,7 @@ class Linearized:
             values *= (counts / self._sizes)[self._merged].T.ravel().repeat(cell_sizes)
             merged = np.tile(self._merged, len(self._sizes)).repeat(cell_sizes)
             strata = [values.compress(merged == s, axis=1) for s in range(len(counts))]
-        return self._with_precision(TopKMeans(strata, counts, exponent))
+        return self._with_precision(TopKMeans(strata, counts, source))
 
     def _with_precision(self, means: Parameter) -> Parameter:
         """Let a resample tie with the observed statistic, which has the parameter's rounding."""

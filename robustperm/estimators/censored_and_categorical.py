@@ -81,7 +81,9 @@ def with_form_for_categories(plan: Plan, test: Any, design: Design) -> Plan:
             "Leave form and prepivot as they are, or use form='max_t' for the clearest category."
         )
     form = categorical_form(_null_is_all_equal(plan), design.experiment)
-    can_estimate = form is PearsonChiSquare or Wald.can_estimate(plan.hypothesis)
+    if form is PearsonChiSquare:  # It is exact, needs no influence values, and is quick on counts.
+        return replace(plan, form_type=form, resampling="full")
+    can_estimate = Wald.can_estimate(plan.hypothesis)
     return replace(plan, form_type=form if can_estimate or test.form == "wald" else MaxT)
 
 

@@ -3,7 +3,7 @@
 Under permutation, the number of copies of each distinct observation that a group receives is
 multivariate hypergeometric. Drawing those counts gives the same permutation distribution as
 permuting all the copies, and is faster for large data. This is done for data with
-``freq_weights`` (`FrequencyTable`), and for large samples of a binary response.
+``freq_weights`` (`FrequencyTable`), and for large samples of a binary or categorical response.
 """
 
 from dataclasses import replace
@@ -14,6 +14,7 @@ import numpy as np
 from robustperm.designs.frequency_weights import FrequencyTable
 from robustperm.estimators.settings import Settings
 from robustperm.inputs.design import Design, Experiment, Response
+from robustperm.inputs.outcomes import Categories
 from robustperm.inputs.weights import with_rows_repeated
 from robustperm.prepivots.edgeworth import Edgeworth
 from robustperm.statistics.estimates import Moments
@@ -57,26 +58,29 @@ def _why_rows_are_needed(test: Any, settings: Settings, design: Design) -> str:
     return ""
 
 
-def with_events_counted(test: Any, settings: Settings, design: Design) -> Design:
-    """Tabulate a large sample of two values, so that its exact test takes no time.
+def with_outcomes_counted(test: Any, settings: Settings, design: Design) -> Design:
+    """Tabulate a large sample of two values or of categories, so that its exact test is quick.
 
     The test is the same, but its random draws differ, so only ``prepivot="auto"`` does this.
     """
-    values = design.response.values
     is_large = len(design.groups) > _MAX_ALWAYS_EXPANDED
-    if not (settings.prepivots.automatic and is_large) or design.experiment or len(values) > 1:
+    if not (settings.prepivots.automatic and is_large) or design.experiment:
         return design
-    if test.statistic not in ("mean", "wilcoxon") or not are_two_valued(values).all():
+    values = design.response.values
+    if isinstance(design.response, Categories):
+        outcomes = np.eye(len(values))
+        outcome_codes = (np.arange(len(values)) @ values).astype(np.intp)
+    elif test.statistic in ("mean", "wilcoxon") and len(values) == 1 and are_two_valued(values):
+        outcomes = np.array([[values.min(), values.max()]])
+        outcome_codes = 1 * (values[0] > values.min())
+    else:
         return design
     k = len(design.sizes)
-    low = values.min()
-    high = values.max()
-    codes = design.groups.codes
-    counts = np.bincount(codes + k * (values[0] > low), minlength=2 * k)
+    counts = np.bincount(outcome_codes * k + design.groups.codes)
     (cells,) = counts.nonzero()
     table = replace(
         design,
-        response=replace(design.response, values=np.where(cells < k, low, high)[None]),
+        response=replace(design.response, values=outcomes[:, cells // k]),
         groups=replace(design.groups, codes=cells % k),
         rows=np.arange(len(cells)),
         experiment=Experiment(frequencies=Response(counts[None, cells].astype(float), ("count",))),

@@ -21,7 +21,7 @@ from sklearn.base import BaseEstimator
 
 from robustperm._pickles import public
 from robustperm.estimators.censored_and_categorical import groups_result
-from robustperm.estimators.count_resampling import expand_or_keep_counts, with_events_counted
+from robustperm.estimators.count_resampling import expand_or_keep_counts, with_outcomes_counted
 from robustperm.estimators.group_plans import (
     group_settings,
     has_shift_invariant_effects,
@@ -293,7 +293,7 @@ def fit_groups(
     design = expand_or_keep_counts(test, settings, design)
     design = with_all_digits(design, has_shift_invariant_effects(test))
     layout = Layout.of(design)._replace(is_additive=bool(factorial and factorial.is_additive))
-    tested = with_events_counted(test, settings, design)
+    tested = with_outcomes_counted(test, settings, design)
     plans = (
         {"": plan_groups(test, settings, tested)}
         if factorial is None

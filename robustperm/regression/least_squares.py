@@ -130,8 +130,9 @@ class LeastSquares:
         if self.starts is None:
             return self.leverage
         fitted = np.zeros(self.n_units)
-        for unit, (rows, eigenvectors, eigenvalues) in enumerate(self._cluster_blocks):
-            fitted[unit] = np.sum((weights[:, rows] @ eigenvectors) ** 2 * eigenvalues)
+        for clusters, rows, eigenvectors, eigenvalues in self._cluster_blocks:
+            projected = weights[:, rows].swapaxes(0, 1) @ eigenvectors
+            fitted[clusters] = np.vecdot(np.square(projected).sum(axis=1), eigenvalues)
         return fitted / np.maximum(self.by_unit(np.sum(weights**2, axis=0)), 1e-300)
 
     @cached_property
@@ -146,28 +147,38 @@ class LeastSquares:
         if self.starts is None or not power:
             return self.weights * _leverage_adjustment(self.leverage, power)
         adjusted = self.weights.copy()
-        for rows, eigenvectors, eigenvalues in self._cluster_blocks:
-            excess = _leverage_adjustment(eigenvalues, power) - 1
-            adjusted[:, rows] += (adjusted[:, rows] @ eigenvectors * excess) @ eigenvectors.T
+        for _, rows, eigenvectors, eigenvalues in self._cluster_blocks:
+            excess = _leverage_adjustment(eigenvalues[:, None], power) - 1
+            projected = adjusted[:, rows].swapaxes(0, 1) @ eigenvectors
+            adjusted[:, rows] += (projected * excess @ eigenvectors.mT).swapaxes(0, 1)
         return adjusted
 
     @cached_property
-    def _cluster_blocks(self) -> list[tuple[slice, Floats, Floats]]:
-        """For each cluster, its rows and the eigenvectors and eigenvalues of H_cc.
+    def _cluster_blocks(self) -> list[tuple[Integers, Integers, Floats, Floats]]:
+        """For each batch of clusters, their rows and the eigenvectors and eigenvalues of H_cc.
 
-        Some eigenvectors that are orthogonal to the regressors are left out; no estimate uses them.
+        A batch has the clusters of one size, or with strata a single cluster. Some eigenvectors
+        that are orthogonal to the regressors are left out; no estimate uses them.
+
+        Shapes: clusters (cluster,); rows (cluster, row); eigenvectors (cluster, row, vector).
         """
         assert self.starts is not None
+        sizes = np.diff(self.starts, append=self.n_rows)
+        if self.strata is None:
+            batches = [np.flatnonzero(sizes == size) for size in np.unique(sizes)]
+        else:
+            batches = list(np.arange(len(sizes))[:, None])
         blocks = []
-        for rows in map(slice, self.starts, [*self.starts[1:], self.n_rows]):
-            root = self.basis[:, rows].T  # H_cc = root @ root.T
+        for clusters in batches:
+            rows = self.starts[clusters, None] + np.arange(sizes[clusters[0]])
+            root = self.basis.T[rows]  # H_cc = root @ root.T
             if self.strata is not None:
-                root = np.hstack([root, self._intercepts_in_cluster(rows)])
+                root = np.dstack([root, self._intercepts_in_cluster(rows[0])[None]])
             eigenvectors, singular_values, _ = np.linalg.svd(root, full_matrices=False)
-            blocks.append((rows, eigenvectors, singular_values**2))
+            blocks.append((clusters, rows, eigenvectors, singular_values**2))
         return blocks
 
-    def _intercepts_in_cluster(self, rows: slice) -> Floats:
+    def _intercepts_in_cluster(self, rows: Integers) -> Floats:
         """Return the strata's intercepts on one cluster, as columns (observation, intercept).
 
         Strata that have the same proportion of their weight in the cluster can be rotated among

@@ -142,6 +142,15 @@ class Pearson(Association):
         self.precision = self.pool.arithmetic_precision + 64 * float(min(rounding.max(), 1e-6))
         self.rounding_tolerance = np.full(len(x), self.precision)
 
+    @property
+    def effective_size(self) -> float:
+        """The size, divided by the squared skewness of x * y under independence if that is over 1.
+
+        Permutation allows for that skewness, but sign flips of the influence values do not.
+        """
+        skewness = np.abs(np.mean(self.x**2 * self.x, axis=1)).max() * np.mean(self.y**2 * self.y)
+        return super().effective_size / max(float(skewness) ** 2, 1.0)
+
     @staticmethod
     def _transform(values: Floats) -> Floats:
         """Return the values to be correlated. `Spearman` ranks them."""

@@ -81,7 +81,7 @@ def _repool(pool: Pool, values: Floats, rounding: Floats, mad: Floats) -> tuple[
 
 def restore_ties(column: Floats, rounding: Floats, mad: float) -> None:
     """Make values equal, in place, that differ only by ``rounding``, such as 0.3 - 0.2 and 0.1."""
-    order = column.argsort(kind="stable")
+    order = column.argsort()
     ordered = column[order]
     starts = run_starts(ordered, rounding[order], mad)
     column[order] = ordered[starts][np.cumsum(starts) - 1]

@@ -31,6 +31,7 @@ from robustperm.statistics.estimates import Moments
 from robustperm.statistics.levels import run_starts
 from robustperm.statistics.pool import EPS, Pool
 from robustperm.statistics.shapes import dispersion_cautions
+from robustperm.statistics.traits import Cost
 from robustperm.statistics.two_sample import sizes_of, squared_deviations
 from robustperm.statistics.variance import with_pooled_variance
 from robustperm.statistics.wilcoxon import Probability, probability_traits
@@ -144,6 +145,7 @@ class Lehmann(PairRanks):
     traits = probability_traits(
         "Lehmann",
         degree=2,
+        cost=Cost.ITERATION,
         is_sensitive_to_location=True,
     )
     printed = "P(|{0} - {0}'| > |{1} - {1}'|)"
@@ -166,6 +168,7 @@ class Hollander(PairRanks):
     traits = probability_traits(
         "Hollander",
         degree=2,
+        cost=Cost.ITERATION,
         is_sensitive_to_location=True,
     )
     printed = "P({0} + {0}' > {1} + {1}')"

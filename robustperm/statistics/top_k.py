@@ -26,6 +26,7 @@ from robustperm.resampling.run import CACHE_WORDS, Workload
 from robustperm.resampling.scheme import Requested, Scheme
 from robustperm.resampling.splits import masked_column_sums, signed_sums
 from robustperm.resampling.top_k import StratumDraws, TopKBlock, TopKFlips, TopKPermutations
+from robustperm.statistics.base import Parameter
 from robustperm.statistics.estimates import Estimates, Moments, diagonal, divide_or_zero
 from robustperm.statistics.mean import Mean
 from robustperm.statistics.pool import Pool
@@ -102,13 +103,15 @@ class TopKMeans(Mean):
     """The sum over strata of each group's mean, when units are permuted within strata.
 
     ``strata`` has each stratum's values (component, unit), which are overwritten, and ``counts``
-    (stratum, group) its group sizes. The pool has the groups' sizes, but only the K units' values.
+    (stratum, group) its group sizes. The working units and the observed estimates are those of
+    ``source``. The pool has the groups' sizes, but only the K units' values.
     """
 
     _scheme_type: type[TopKPermutations | TopKFlips] = TopKPermutations
 
-    def __init__(self, strata: list[Floats], counts: Integers, exponent: Integers) -> None:
+    def __init__(self, strata: list[Floats], counts: Integers, source: Parameter) -> None:
         self._counts = counts
+        self._source = source
         is_centred = self._scheme_type is TopKPermutations
         self._strata = [
             _divide(values, n_top_units(sizes[sizes > 0], len(values)), is_centred)
@@ -118,11 +121,14 @@ class TopKMeans(Mean):
         sizes = tuple(counts.sum(axis=0).tolist())
         labels = tuple(range(len(sizes)))
         pool = Pool.from_rows(top, np.zeros(top.shape[1], np.intp), sizes, labels)
-        super().__init__(replace(pool, values=top, exponent=exponent))
+        super().__init__(replace(pool, values=top, exponent=source.exponent))
         self.scale = np.ldexp(self.scale, pool.exponent)
         self.rounding_tolerance = np.ldexp(self.rounding_tolerance, pool.exponent) / sum(sizes)
         self._cached_terms: dict[Moments, list[tuple[Floats, ...]]] = {}
         self._cached_estimates: dict[tuple[Scheme, bytes, Moments], Estimates] = {}
+
+    def observed_from(self, origin: Floats, moments: Moments) -> Estimates:
+        return self._source.estimates(moments)
 
     def scheme(self, requested: Requested, seed: int) -> Scheme:
         """Return the scheme whose resamples `on_splits` takes."""

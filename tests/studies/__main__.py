@@ -36,6 +36,7 @@ STUDIES = [
     "own_functions",
     "stopping",
     "variants",
+    "linearized",
 ]
 
 
