@@ -136,6 +136,15 @@ def test_few_blocks_hold_their_level_and_have_the_power_of_friedmans_test():
     assert_as_saved("few_units", 100, ("blocks power", "3 x 4", "default"))
 
 
+def test_variances_of_two_valued_data_have_their_level_and_power():
+    rates = rates_of("two-valued variances")["default"]
+    assert rates.drop("a third value in 1% of one group; 60, 60").max() <= 0.07
+    row = "level: variances of 25% and 75% of 100"
+    assert rates_of("discrete rates").loc[row, "default"] <= 0.05
+    assert_as_saved("discrete", 200, ("discrete rates", row, "default" + POWER))
+    assert_as_saved("discrete", 300, ("two-valued variances", "10% of 10 and 90% of 10", "default"))
+
+
 def test_the_default_holds_its_level_under_selective_dropout():
     rates = rates_of("selective dropout")["default"]
     # Estimates that assume a linear dependence between visits are biased for lognormal data.

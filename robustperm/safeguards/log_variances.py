@@ -19,9 +19,16 @@ contrast, sum(c_g s_g²), lies
 from its confidence bound, where each group takes the limit that moves the contrast towards that
 bound. The t is Student's, with Satterthwaite's degrees of freedom for sum(c_g² se_upper_g²). The
 p-value is the tail at the t whose bound is the null value, and several effects get Bonferroni's
-correction. This test is the library's own.
+correction.
+
+A response with two values, h apart, has a variance of h² p (1 - p), and its kurtosis follows from
+p. A group's limits are then the extremes of h² p (1 - p) n / (n - 1) over Wilson's score interval
+for p at t. Unlike those of log s², they allow for a group that is constant by chance.
+
+This test is the library's own.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -35,6 +42,7 @@ from robustperm.safeguards.base import (
     t_log_pvalues,
 )
 from robustperm.statistics.estimates import divide_or_zero
+from robustperm.statistics.pool import Pool
 from robustperm.statistics.skewness import conservative_kurtosis
 
 _MAX_EXPONENT = 200  # The cap on t * se, so that the squared limits do not overflow.
@@ -55,19 +63,50 @@ def log_variance_test(plan: Plan) -> Safeguard:
     theta = plan.estimates.theta[..., 0]
     variance_of_log = divide_or_zero(plan.estimates.variance[..., 0], theta**2) + 2 / (n * df)
     errors = np.sqrt([variance_of_log, variance_of_log + extra_kurtosis / df])
-    return Safeguard("a test of the log variances", plan, partial(_log_pvalues, plan, errors))
+    gaps = _gaps(observed.pool)
+    title = "a test by Wilson's score limits" if gaps.all() else "a test of the log variances"
+    return Safeguard(title, plan, partial(_log_pvalues, plan, errors, gaps))
 
 
-def _log_pvalues(plan: Plan, errors: Floats, null: Floats) -> Floats:
+def _gaps(pool: Pool) -> Floats:
+    """Return h (group, component), or 0 for a response that is not two-valued.
+
+    Each group may have its own origin, since a variance ignores that and columns come centred.
+    """
+    samples = pool.samples()
+    low = np.array([x.min(axis=1) for x in samples])
+    high = np.array([x.max(axis=1) for x in samples])
+    has_third_value = [
+        ((x > low[g, :, None]) & (x < high[g, :, None])).any(axis=1) for g, x in enumerate(samples)
+    ]
+    largest = (high - low).max(axis=0)
+    gaps = np.where(high > low, high - low, largest)
+    return gaps * (np.isclose(gaps, largest, atol=0) & ~np.array(has_third_value)).all(axis=0)
+
+
+def _log_pvalues(plan: Plan, errors: Floats, gaps: Floats, null: Floats) -> Floats:
     """Return the log p-values. ``errors`` (2, group, component) are se_lower and se_upper."""
     se_lower, se_upper = errors
+    theta = plan.estimates.theta[..., 0]
     family = bonferroni_family(plan, null) if len(null) > 1 else plan
     contrasts = family.contrasts.matrix[..., None]
     differences = family.contrasts.matrix @ centred_estimates(plan, null)
     side = np.where(differences < 0, -1, 1)
-    terms = contrasts * plan.estimates.theta[..., 0]  # (contrast, group, component)
-    signed_se = np.where(side[:, None] * terms > 0, -se_lower, se_upper)
-    t = _critical_t(terms, signed_se, np.abs(differences))
+    direction = np.where(side[:, None] * contrasts > 0, -1, 1)  # (contrast, group, component)
+    se = np.where(direction < 0, se_lower, se_upper)
+    is_binary = gaps.all(axis=0)
+    n = np.array(plan.observed.pool.sizes, float)[:, None]
+
+    def distance_to_bound(t: Floats) -> Floats:
+        signed_t = t[:, :, None] * direction
+        changes = theta * np.expm1(np.minimum(signed_t * se, _MAX_EXPONENT))
+        if is_binary.any():
+            changes[..., is_binary] = _wilson_changes(
+                theta[:, is_binary], gaps[:, is_binary], n, signed_t[..., is_binary]
+            )
+        return np.linalg.norm(contrasts * changes, axis=2)
+
+    t = _critical_t(distance_to_bound, np.abs(differences))
     variance_terms = contrasts**2 * se_upper**2
     group_df = plan.observed.degrees_of_freedom[:, None]
     df = variance_terms.sum(axis=1) ** 2 / (variance_terms**2 / group_df).sum(axis=1)
@@ -75,12 +114,23 @@ def _log_pvalues(plan: Plan, errors: Floats, null: Floats) -> Floats:
     return np.minimum(0.0, log_p.min(axis=0) + np.log(len(log_p)))
 
 
-def _critical_t(terms: Floats, signed_se: Floats, distances: Floats) -> Floats:
+def _wilson_changes(theta: Floats, gaps: Floats, n: Floats, t: Floats) -> Floats:
+    """Return limit - s² of two-valued responses, for the upper limit if t > 0 and else the lower.
+
+    With d = |p - 1/2|, p (1 - p) = 1/4 - d². The last axes are (group, component).
+    """
+    scale = gaps**2 * n / (n - 1)
+    variance = theta / scale  # p (1 - p)
+    d = np.sqrt(np.maximum(0.25 - variance, 0))
+    limit = np.maximum(n * d - t * np.sqrt(n * variance + t**2 / 4), 0) / (n + t**2)
+    return scale * (d - limit) * (d + limit)
+
+
+def _critical_t(distance_to_bound: Callable[[Floats], Floats], distances: Floats) -> Floats:
     """Return the t (contrast, component) at which each bound lies this far from its estimate."""
     u = np.zeros(distances.shape)
     for step in _GRID_STEPS:
-        exponents = np.sinh(u + step * _GRID)[:, :, None] * signed_se
-        reached = np.linalg.norm(terms * np.expm1(np.minimum(exponents, _MAX_EXPONENT)), axis=2)
+        reached = distance_to_bound(np.sinh(u + step * _GRID))
         n_short = (reached[1:-1] < distances).sum(axis=0)
         u += step * n_short
     below, above = np.take_along_axis(reached, np.array([n_short, n_short + 1]), axis=0)

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from scipy import optimize, stats
+from statsmodels.stats.proportion import proportion_confint
 
 import robustperm as rp
 from robustperm.safeguards.log_variances import log_variance_test
@@ -182,3 +183,98 @@ def test_exchangeable_clusters_and_strata_are_not_centred():
     groups = (row % 4 == 0) ^ (row >= 120)
     stratified = test.fit(noise + 9 * (row >= 120), groups, strata=row >= 120)
     assert clustered._plan.centred is stratified._plan.centred is None
+
+
+def events(count, size):
+    return 1.0 * (np.arange(size) < count)
+
+
+def wilson_bounds(tables, t):
+    """Return the bounds for the second variance less the first, from statsmodels' intervals."""
+    variances = []
+    falls = []
+    rises = []
+    for count, n in tables:
+        low, high = proportion_confint(count, n, 2 * stats.norm.sf(t), "wilson")
+        p = np.array([low, high, np.clip(0.5, low, high)])
+        limits = p * (1 - p) * n / (n - 1)
+        variances.append(events(count, n).var(ddof=1))
+        falls.append(variances[-1] - limits.min())
+        rises.append(limits.max() - variances[-1])
+    return np.diff(variances) + np.array(
+        [-np.hypot(rises[0], falls[1]), np.hypot(falls[0], rises[1])]
+    )
+
+
+def degrees_of_freedom(tables):
+    """Return Satterthwaite's degrees of freedom for the upper standard errors of log s²."""
+    n = np.array([size for _, size in tables])
+    p = np.array([count for count, _ in tables]) / n
+    varies = p * (1 - p) > 0
+    squared_skewness = varies * (1 - 2 * p) ** 2 / np.where(varies, p * (1 - p), 1)
+    kurtosis = varies * (1 + squared_skewness)
+    largest = np.maximum(3 + 3 * squared_skewness, np.average(kurtosis, weights=n))
+    terms = squared_skewness * (n - 1) / n**2 + (2 / n + largest + np.sqrt(6 / n) - kurtosis) / (
+        n - 1
+    )
+    return terms.sum() ** 2 / np.sum(terms**2 / (n - 1))
+
+
+@pytest.mark.parametrize(("origin", "gap"), [(0, 1), (-7, 0.3), (1e6, 40), (0, 1e-60)])
+@pytest.mark.parametrize(
+    "tables",
+    [
+        [(25, 100), (90, 100)],
+        [(0, 15), (60, 200)],
+        [(10, 20), (29, 30)],
+        [(5, 10), (6, 12)],
+        [(8, 8), (1, 9)],
+    ],
+)
+def test_two_valued_data_take_wilsons_limits(tables, origin, gap):
+    samples = [origin + gap * events(*table) for table in tables]
+    result = fit_quietly(*samples, statistic="variance", n_resamples=99)
+    safeguard = result._diagnosis.safeguard
+    assert "Wilson" in safeguard.title
+    expected = gap**2 * wilson_bounds(tables, stats.t.isf(0.025, degrees_of_freedom(tables)))
+    np.testing.assert_allclose(np.ravel(safeguard.bounds(0.05)), expected, rtol=1e-5)
+
+
+def test_two_valued_data_keep_their_power():
+    result = fit_quietly(events(25, 100), events(90, 100), statistic="variance")
+    assert result.pvalue < 0.01
+    assert result.conf_int().iloc[0, 1] < 0
+
+
+@pytest.mark.parametrize(
+    ("second", "is_two_valued"),
+    [([3, 3, 4, 4, 4], True), ([7] * 5, True), ([0, 0, 2, 2, 2], False), ([0, 0.5, 1, 1], False)],
+)
+def test_two_valued_groups_share_their_gap_but_not_their_origin(second, is_two_valued):
+    result = fit_quietly(events(2, 9), np.array(second), statistic="variance", n_resamples=99)
+    assert ("Wilson" in result._diagnosis.safeguard.title) == is_two_valued
+
+
+def test_a_small_group_without_events_may_have_a_large_variance():
+    """No event in 15 has a probability of 21% at p = 0.1, which is the other group's proportion."""
+    result = fit_quietly(events(0, 15), events(20, 200), statistic="variance", value=0.02)
+    assert result.pvalue > 0.2
+
+
+@pytest.mark.filterwarnings("ignore::robustperm.RobustPermWarning")
+@pytest.mark.parametrize("counts", [(4, 32), (4, 32, 10)])
+def test_two_valued_columns_and_tables_get_the_safeguard_of_a_single_test(counts):
+    groups = np.repeat(np.arange(len(counts)), 40)
+    binary = np.concatenate([events(count, 40) for count in counts])
+    continuous = np.random.default_rng(3).normal(size=len(groups))
+    y = np.column_stack([binary, continuous, 5 - 3 * binary[::-1]])
+    test = rp.StudentizedPermutationTest("variance", n_resamples=999, random_state=0)
+    plans = [test.fit(column, groups)._plan for column in y.T]
+    singles = [log_variance_test(plan).pvalue(plan.null) for plan in plans]
+    columns = rp.FeaturewiseTest(test).fit(y, groups)
+    assert plans[0].centred is not None
+    assert singles[0] > columns.pvalue_permutation[0]
+    np.testing.assert_allclose(columns.pvalue, np.maximum(singles, columns.pvalue_permutation))
+    rows, weights = np.unique([binary, groups], axis=1, return_counts=True)
+    table = test.fit(*rows, freq_weights=weights)
+    assert table._pvalues[1].pvalue == pytest.approx(singles[0])

@@ -144,8 +144,29 @@ def _intervals():
         yield row, misses_a_median, truth, sampler, 1000
 
 
+def _with_a_rare_value(rng):
+    """Both variances are 0.1656, and a third value makes up half of the first."""
+    first = rng.choice([0.0, 1.0, 3.0], 60, p=[0.9, 0.09, 0.01])
+    return {0: first, 1: 1.0 * (rng.random(60) < 0.5 - np.sqrt(0.25 - 0.1656))}
+
+
+def _variances():
+    """The null value is the true difference of the variances."""
+    proportions = [(0.1, 0.9), (0.4, 0.6), (0.1, 0.5)]
+    designs = {
+        f"{p:.0%} of {m} and {q:.0%} of {n}": (events((m, p), (n, q)), q * (1 - q) - p * (1 - p))
+        for (m, n), (p, q) in itertools.product([(10, 10), (15, 200), (100, 100)], proportions)
+    }
+    designs["a third value in 1% of one group; 60, 60"] = _with_a_rare_value, 0.0
+    for row, (sampler, truth) in designs.items():
+        for column, prepivot in PREPIVOTS.items():
+            test = Test("variance", value=round(truth, 9), prepivot=prepivot, n_resamples=399)
+            yield Cell("two-valued variances", row, column, test, sampler, 1000)
+
+
 def cells():
     yield from _rates()
+    yield from _variances()
     for (row, misses, truth, sampler, count), column in itertools.product(_intervals(), PREPIVOTS):
         rule = Rule(partial(misses, PREPIVOTS[column], truth))
         yield Cell("discrete intervals", row, column, rule, sampler, count)
