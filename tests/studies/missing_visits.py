@@ -196,15 +196,16 @@ def cells():
     yield from _default_cells()
     keep, drop = (partial(_by_permutation, missing) for missing in ("keep", "drop"))
     for row, design in DESIGNS.items():
+        is_homoscedastic = design[1] == 1  # Only then is MixedLM's type I error rate near 5%.
         methods = {
             "keep": (keep, 700),
             "completers": (drop, 200),
-            "MixedLM": (_by_mixed_model, 100),
+            "MixedLM": (_by_mixed_model, 1000 if is_homoscedastic else 100),
         }
         level = _of_visits("missing visits", row, partial(trial, *design), methods)
         effect = GAIN * standard_error((design[1], 1), design[0])
         pairs = {f"keep: {term}": f"MixedLM: {term}" for term in TERMS}
-        yield from with_power(level, effect, pairs, 100 if design[1] == 1 else 50)
+        yield from with_power(level, effect, pairs, 100 if is_homoscedastic else 50)
     for row, loss in {"dropout by chance": "chance", "scattered gaps": "scattered"}.items():
         sampler = partial(trial, (50, 50), 1, loss, False, effect=0.7)
         methods = {"keep": (keep, 400), "completers": (drop, 400)}
