@@ -29,6 +29,7 @@ STUDIES = [
     "any_statistic",
     "survival",
     "shares",
+    "shortfalls",
     "chung_romano",
     "konietschke_pauly",
     "chung_olivares",
