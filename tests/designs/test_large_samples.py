@@ -1,30 +1,24 @@
 """The fast paths for large samples equal the slow paths."""
 
-import pickle
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy import stats
 
 import robustperm as rp
-from robustperm.designs import lin_fast_paths
+from robustperm.estimators import count_resampling
 from robustperm.inference import inversion
 from robustperm.regression import least_squares
 from robustperm.regression.coefficients import Coefficients
 from robustperm.regression.least_squares import LeastSquares
-from robustperm.resampling.splits import Splits, unpack_bits
-from robustperm.resampling.ties import TiedPermutations, TiedSplits
-from robustperm.statistics import tied_mean
 from robustperm.statistics.estimates import Moments
-from robustperm.statistics.mean import Mean
-from tests.helpers import assert_exact, spy, words
+from tests.helpers import spy, words
 
 pytestmark = pytest.mark.filterwarnings("ignore::robustperm.RobustPermWarning")
 
 
 def run(y, groups, covariates=None, **settings):
-    test = rp.StudentizedPermutationTest(**{"n_resamples": 199, "random_state": 0, **settings})
+    defaults = {"n_resamples": 199, "resampling": "full", "random_state": 0}
+    test = rp.StudentizedPermutationTest(**defaults | settings)
     return test.fit(y, groups, covariates=covariates)
 
 
@@ -39,11 +33,6 @@ def assert_the_interval_agrees(fitted):
 # Covariates.
 
 
-@pytest.fixture(autouse=True)
-def sums_from_a_thousand_rows(monkeypatch):
-    monkeypatch.setattr(lin_fast_paths, "_MIN_GROUP_SIZE", 1000)
-
-
 def experiment(sizes, n_responses=1):
     rng = np.random.default_rng(0)
     groups = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
@@ -52,60 +41,6 @@ def experiment(sizes, n_responses=1):
     x[:, 2] = x[:, 2] > 0.5
     errors = rng.normal(size=(len(groups), n_responses)) * (1 + np.abs(x[:, :1]))
     return 1e3 + x[:, :1] * (20 + groups[:, None]) + errors, groups, x
-
-
-def classical(x, y):
-    """Return the least-squares intercepts and their classical covariance."""
-    x = np.column_stack([np.ones(len(x)), x])
-    inverse = np.linalg.pinv(x)
-    errors = y - x @ (inverse @ y)
-    return inverse[0] @ y, errors.T @ errors / (len(x) - x.shape[1]) * (inverse[0] @ inverse[0])
-
-
-@pytest.mark.parametrize("outlier", [0, 1e9])
-@pytest.mark.parametrize(("sizes", "d"), [((1000, 2000), 1), ((1500, 1000, 1200), 2)])
-def test_sums_give_each_groups_least_squares(sizes, d, outlier, monkeypatch):
-    y, groups, x = experiment(sizes, d)
-    y[0] += outlier
-    plan = run(y, groups, x)._plan
-    parameter = plan.parameter
-    splits = plan.scheme.take(np.arange(6))
-    calls = spy(monkeypatch, lin_fast_paths.LargeSampleLin, "_refitted")
-    actual = parameter.on_splits(splits, Moments.COVARIANCE)
-    assert isinstance(parameter, lin_fast_paths.LargeSampleLin)
-    assert bool(calls) == bool(outlier)
-    for g, rows in enumerate(splits.rows()):
-        for i, group_rows in enumerate(rows):
-            theta, cov = classical(parameter.inner.x.T[group_rows], parameter.inner.y.T[group_rows])
-            np.testing.assert_allclose(actual.theta[g, :, i], theta, rtol=1e-8)
-            np.testing.assert_allclose(actual.cov[g, :, i], cov[np.tril_indices(d)], rtol=1e-8)
-
-
-def test_a_large_sample_reports_hc2_and_says_what_it_tested():
-    y, groups, x = experiment((1000, 2000))
-    default = run(y, groups, x)
-    named = run(y, groups, x, prepivot=None)
-    np.testing.assert_allclose(default.effect, named.effect, rtol=1e-12)
-    np.testing.assert_allclose(default.effect_se, named.effect_se, rtol=1e-12)
-    assert default.statistic != named.statistic
-    np.testing.assert_allclose(default.null_distribution, named.null_distribution, rtol=0.02)
-    assert "classical standard error" in words(default)
-    assert "classical" not in words(named)
-
-
-def test_small_groups_and_high_leverage_keep_hc2():
-    y, groups, x = experiment((1000, 2000))
-    x[0, 0] = 30
-    for data in (y, groups, x), experiment((999, 2000)):
-        assert type(run(*data)._plan.parameter) is lin_fast_paths.UnclusteredLin
-
-
-def test_a_covariate_that_one_group_lacks_is_left_out_of_its_fit():
-    y, groups, x = experiment((1000, 2000))
-    x[:, 2] *= groups
-    result = run(y + 5 * x[:, 2:], groups, x)
-    assert isinstance(result._plan.parameter, lin_fast_paths.LargeSampleLin)
-    assert result.statistic == pytest.approx((result.effect / result.effect_se).item(), rel=0.02)
 
 
 @pytest.mark.parametrize("sizes", [(1000, 2000), (20, 30), (1000, 1100, 1200)])
@@ -129,97 +64,53 @@ def test_the_interval_with_covariates_agrees_with_its_pvalue():
     assert_the_interval_agrees(lambda **x: run(*experiment((1000, 2000)), **x))
 
 
-def test_the_test_from_sums_is_exact(monkeypatch):
-    monkeypatch.setattr(lin_fast_paths, "_MIN_GROUP_SIZE", 1)
-    monkeypatch.setattr(lin_fast_paths, "_MAX_LEVERAGE", np.inf)
-    y, _, x = experiment((4, 5))
-    splits = run(y, np.arange(9) < 4)._plan.scheme.take(np.arange(126))
-    results = [run(y, groups, x[:, 0]) for groups in unpack_bits(splits.masks[0], 9)]
-    assert isinstance(results[0]._plan.parameter, lin_fast_paths.LargeSampleLin)
-    assert_exact([result._null.counts.pvalue for result in results])
+def test_the_observed_fit_is_that_of_any_other_permutation():
+    parameter = run(*experiment((40, 60), 2))._plan.parameter
+    rows = parameter.pool.observed_rows
+    cached = parameter.on_observed(Moments.COVARIANCE)
+    refitted = parameter.on_rows(rows, Moments.COVARIANCE)
+    np.testing.assert_array_equal(cached.theta, refitted.theta)
+    np.testing.assert_array_equal(cached.cov, refitted.cov)
 
 
-# Tied observations.
+# Two values, or categories.
 
 
-@pytest.fixture
-def short_runs(monkeypatch):
-    monkeypatch.setattr(tied_mean, "_MIN_TIED", 100)
-    monkeypatch.setattr(tied_mean, "_MIN_RUN_LENGTH", 30)
+@pytest.mark.parametrize("statistic", ["mean", "wilcoxon"])
+@pytest.mark.parametrize("resampling", ["auto", "full", "linearized"])
+def test_a_large_binary_sample_gets_fishers_exact_test_from_its_counts(statistic, resampling):
+    groups = np.repeat([0, 1], [2000, 18_000])
+    y = np.isin(np.arange(20_000), [0, 1, 2, 3, *range(2000, 2009)])
+    settings = {"alternative": "less", "resampling": resampling, "n_resamples": 99_999}
+    result = run(y, groups, statistic=statistic, **settings)
+    assert result._plan.observed.pool.n_rows == 4
+    assert (result.resampling, result.nobs) == ("full", 20_000)
+    expected = stats.fisher_exact([[4, 1996], [9, 17_991]], "greater").pvalue
+    assert result.pvalue == pytest.approx(expected, abs=4 * result.pvalue_se + 1e-12)
 
 
-def mostly_tied(kind, k=2, n=3000):
+@pytest.mark.parametrize("compare", ["difference", "lift", "odds_ratio"])
+def test_counting_the_events_changes_only_the_draws(compare, monkeypatch):
     rng = np.random.default_rng(0)
-    y = {
-        "zeros": rng.normal(1, 2, n) * (rng.random(n) < 0.05),
-        "two values": 1.0 * (rng.random(n) < 0.3),
-        "counts": rng.poisson(0.7, n) / 10,
-    }
-    return y[kind], np.arange(n) % (k + 1) % k
+    data = rng.random(12_000) < 0.1, rng.integers(3, size=12_000)
+    counted = run(*data, compare=compare, resampling="full")
+    monkeypatch.setattr(count_resampling, "_MAX_ALWAYS_EXPANDED", np.inf)
+    permuted = run(*data, compare=compare, resampling="full")
+    assert counted._plan.observed.pool.n_rows < permuted._plan.observed.pool.n_rows
+    for name in ("statistic", "params", "bse", "effect", "effect_se"):
+        np.testing.assert_allclose(getattr(counted, name), getattr(permuted, name), rtol=1e-9)
+    np.testing.assert_allclose(counted.conf_int(), permuted.conf_int(), rtol=1e-6)
+    assert "freq" not in words(counted)
 
 
-@pytest.mark.parametrize("sizes", [(3, 4), (2, 2, 3)])
-def test_permutations_drawn_by_counts_are_uniform(sizes):
-    scheme = TiedPermutations(sizes, [slice(1, 3), slice(4, 6)], 20, 0)
-    splits = scheme.take(np.arange(20_000))
-    flags = unpack_bits(splits.masks, 7)
-    assert (flags.sum(axis=0) == 1).all()
-    np.testing.assert_array_equal(flags.sum(axis=2).T - sizes, 0)
-    counts = np.unique(splits.masks[..., 0], axis=1, return_counts=True)[1]
-    assert len(counts) == scheme.n_distinct
-    assert stats.chisquare(counts).pvalue > 0.001
-    some = np.array([3, 700, 19_999])
-    np.testing.assert_array_equal(scheme.take(some).masks, splits.masks[:, some])
-
-
-@pytest.mark.usefixtures("short_runs")
-@pytest.mark.parametrize("kind", ["zeros", "two values", "counts"])
-@pytest.mark.parametrize(
-    ("k", "settings"),
-    [
-        (2, {}),
-        (2, {"value": 0.01}),
-        (2, {"compare": "lift"}),
-        (3, {}),
-        (3, {"contrasts": [[-1, 0.5, 0.5]]}),
-    ],
-)
-def test_counts_give_what_the_masks_give(kind, k, settings, monkeypatch):
-    def numbers():
-        result = run(*mostly_tied(kind, k), **settings)
-        return np.r_[result.pvalue, result.null_distribution, np.ravel(result.conf_int())]
-
-    calls = spy(monkeypatch, TiedSplits, "sums")
-    fast = numbers()
-    assert calls
-    take = TiedPermutations.take
-    monkeypatch.setattr(TiedPermutations, "take", lambda x, i: Splits(take(x, i).masks, x.sizes))
-    calls.clear()
-    np.testing.assert_allclose(fast, numbers(), rtol=1e-7, atol=1e-10)
-    assert not calls
-
-
-@pytest.mark.usefixtures("short_runs")
-def test_counts_are_not_used_for_data_with_other_ties():
-    plan = run(*mostly_tied("zeros"))._plan
-    pool = plan.parameter.pool
-    splits = plan.scheme.take(np.arange(5))
-    pool = replace(pool, values=np.sort(np.random.default_rng(0).random((1, pool.n_rows))))
-    actual, expected = (
-        statistic(pool).on_splits(splits, Moments.VARIANCE)
-        for statistic in (tied_mean.TiedMean, Mean)
-    )
-    np.testing.assert_array_equal(actual.theta, expected.theta)
-
-
-@pytest.mark.usefixtures("short_runs")
-def test_only_the_default_draws_counts_and_its_interval_agrees():
-    data = mostly_tied("counts")
-    assert type(run(*data, prepivot=None)._plan.scheme) is not TiedPermutations
-    result = pickle.loads(pickle.dumps(run(*data)))
-    assert type(result._plan.scheme) is TiedPermutations
-    assert words(result) == words(run(*data, n_jobs=2))
-    assert_the_interval_agrees(lambda **x: run(*data, **x))
+def test_many_categorical_observations_get_the_chi_square_test_from_their_counts():
+    rng = np.random.default_rng(0)
+    y, groups = rng.choice(list("abc"), 15_000), rng.integers(2, size=15_000)
+    result = run(y, groups, statistic="shares", n_resamples=9999)
+    expected = stats.chi2_contingency(stats.contingency.crosstab(y, groups).count)
+    assert result._plan.observed.pool.n_rows == 6
+    assert result.statistic == pytest.approx(expected.statistic)
+    assert result.pvalue == pytest.approx(expected.pvalue, abs=4 * result.pvalue_se)
 
 
 # Clusters that cross strata.
@@ -245,7 +136,7 @@ def test_rotated_strata_give_the_same_leverages(cov_type, is_weighted, monkeypat
     actual = fast.adjusted_weights, fast.leverage_along(fast.weights)
     monkeypatch.setattr(least_squares, "_FEW_STRATA", np.inf)
     slow = model()
-    assert len(fast._cluster_blocks[0][2]) < len(slow._cluster_blocks[0][2])
+    assert fast._cluster_blocks[0][-1].size < slow._cluster_blocks[0][-1].size
     np.testing.assert_allclose(actual[0], slow.adjusted_weights, atol=1e-14)
     np.testing.assert_allclose(actual[1], slow.leverage_along(slow.weights), rtol=1e-10)
 

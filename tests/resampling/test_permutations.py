@@ -56,8 +56,15 @@ def test_all_permutations_are_equally_likely(sizes):
 @pytest.mark.parametrize(("numerator", "digits"), [(0, 0), (1, 3), (7, 3)])
 def test_draws_are_uniform_for_any_inclusion_probability(numerator, digits):
     masks = np.empty((2, 50_000, 1), np.uint64)
-    steps = np.array([[0, 3, numerator, digits], [1, 4, 0, 0]])
-    draw_masks(masks, np.arange(50_000), np.uint64(1), steps, pack_bits(np.ones(7, bool)))
+    steps = np.array([[0, numerator, digits], [1, 0, 0]])
+    draw_masks(
+        masks,
+        np.arange(50_000),
+        np.uint64(1),
+        steps,
+        np.array([[3, 4]]),
+        pack_bits(np.ones(7, bool)),
+    )
     _, counts = np.unique(masks[0], return_counts=True)
     assert len(counts) == 35
     assert stats.chisquare(counts).pvalue > 1e-4
