@@ -1,6 +1,7 @@
 """Repeated measures, signed ranks and many paired columns, against peers."""
 
 import importlib.util
+import tempfile
 from functools import partial
 
 import numpy as np
@@ -8,8 +9,29 @@ from scipy import stats
 
 import robustperm as rp
 from tests.benchmarks import peers
-from tests.benchmarks.harness import cost, speedup
+from tests.benchmarks.harness import Row, cost, duration, in_fresh_process, speedup
+from tests.benchmarks.means import FIRST_FIT
 from tests.studies.missing_visits import mixed_model, trial
+
+FIRST_FIT_WITH_MISSING = """
+y = np.random.default_rng(0).normal(size=(100, 4))
+y.flat[::9] = np.nan
+test = rp.RepeatedMeasuresTest(n_resamples=99)
+start = time.perf_counter()
+str(test.fit(y, np.arange(100) % 2).summary())
+print(time.perf_counter() - start)
+"""
+
+
+def compiling():
+    def seconds(code):
+        with tempfile.TemporaryDirectory() as cache:
+            return in_fresh_process(code, NUMBA_CACHE_DIR=cache)
+
+    ours, means = seconds(FIRST_FIT_WITH_MISSING), seconds(FIRST_FIT)
+    case = "first fit ever with missed visits, which compiles, against that of two means"
+    figure = f"{ours / means:.3g}x the time"
+    return Row(case, duration(ours), duration(means), figure, "at most 4x", ours <= 4 * means)
 
 
 def with_missing():
@@ -27,6 +49,7 @@ def run():
     loop = lambda: peers.repeated_loop(y, groups, 9999)  # noqa: E731
     yield speedup(f"{case}, against a NumPy loop", lambda: test.fit(y, groups), loop, 20)
     yield from with_missing()
+    yield compiling()
     d, ranks = (
         rng.normal(size=1000),
         rp.PairedPermutationTest(statistic="signed_rank", random_state=0),

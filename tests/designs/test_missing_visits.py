@@ -102,6 +102,22 @@ def test_influence_values_with_intermittent_missingness_are_derivatives_of_the_m
         assert_allclose(copies * influence[:, i], slope, rtol=2e-3, atol=2e-5)
 
 
+def test_a_block_of_resamples_equals_each_by_itself(monkeypatch):
+    rng = np.random.default_rng(0)
+    values = np.c_[np.ones(60), rng.normal(size=(60, 4)) + rng.normal(size=(60, 1))]
+    seen = np.ones(values.shape, bool)
+    seen[:9, 4] = seen[9:11, 2] = seen[10, 3] = False
+    rows = np.array([rng.permutation(60)[:30] for _ in range(40)])
+    assert set(np.isin(rows, (9, 10)).sum(axis=1)) == {0, 1, 2}  # Only some resamples need EM.
+    monkeypatch.setattr("robustperm.statistics.base.CACHE_WORDS", 2000)  # Several batches.
+    means, influence, converged = fit_groups(values, seen, 2, rows)
+    assert converged.all()
+    for r, subjects in enumerate(rows):
+        alone = one_group(np.where(seen, values, np.nan)[subjects, 1:], 1)
+        assert_allclose(means[:, r], alone[0], atol=1e-12)
+        assert_allclose(influence[:, r], alone[1], atol=1e-12)
+
+
 def test_any_resample_has_finite_values():
     rng = np.random.default_rng(0)
     for _ in range(300):
