@@ -16,7 +16,7 @@ from dataclasses import replace
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy.special import betainc
+from scipy.special import betainc, betaln
 
 from robustperm import _thresholds
 from robustperm._caution import Caution, Diagnostic, Invalidates
@@ -40,6 +40,36 @@ def _bootstrap_probabilities(rank: int, size: int) -> Floats:
     # Each tail is differenced from its own end, which keeps tiny probabilities accurate.
     probabilities = np.where(below[1:] < above[:-1], np.diff(below), -np.diff(above))
     return np.where(probabilities < _NEGLIGIBLE, 0.0, probabilities)
+
+
+def _bootstrap_cdf(position: Floats, size: Floats, edges: Floats) -> Floats:
+    """Return B at the ``edges``, interpolated between the two ranks around ``position``.
+
+    With I the regularized incomplete beta function, the lower rank follows from the upper by
+
+        I_x(a, b + 1) = I_x(a + 1, b) + x**a (1 - x)**b / (a beta(a, b + 1)).
+
+    B is the tail probability of a binomial count. It is taken as 0 or 1 wherever Hoeffding's bound,
+    exp(-2 n distance**2), puts it within `_NEGLIGIBLE` of that.
+
+    Shapes: position and size (resample, 1); edges (component, resample, edge).
+    """
+    lower, fraction = np.divmod(position + 1e-9, 1)  # Rounding must not lower a whole rank.
+    a = lower + 1
+    b = np.maximum(size - a, 1e-9)  # The floor keeps I defined at a rank beyond the last.
+    centre = a / (a + b)
+    radius = np.sqrt(-np.log(_NEGLIGIBLE) / (2 * size)) + 1 / size
+    is_above = edges >= np.minimum(centre + radius, 1.0)
+    is_needed = (edges > np.maximum(centre - radius, 0.0)) & ~is_above
+    log_factor = -np.log(a) - betaln(a, b + 1)
+    a, b, fraction, log_factor = (
+        np.broadcast_to(x, edges.shape)[is_needed] for x in (a, b, fraction, log_factor)
+    )
+    x = edges[is_needed]
+    step = np.exp(a * np.log(x) + b * np.log1p(-x) + log_factor)
+    cdf = is_above.astype(float)
+    cdf[is_needed] = betainc(a + 1, b, x) + (1 - fraction) * step
+    return cdf
 
 
 @lru_cache(maxsize=16)
@@ -108,13 +138,9 @@ class QuantileParameter(OrderStatisticParameter):
         ordered, edges = in_order(samples, weights)
         position = (size - 1) * self.q
         theta = mean_between(ordered, edges, position / size, (position + 1) / size)
-        lower, fraction = np.divmod(position + 1e-9, 1)  # Rounding must not lower a whole rank.
-        # The floor keeps the beta distribution defined at a rank beyond the last.
-        bootstrap_cdf = sum(
-            w * betainc(rank + 1, np.maximum(size - rank, 1e-9), edges)
-            for rank, w in ((lower, 1 - fraction), (lower + 1, fraction))
-        )
-        variance = np.vecdot(np.diff(bootstrap_cdf), (ordered - theta) ** 2)
+        # Near 1, rounding can make the distribution function decrease.
+        probabilities = np.diff(_bootstrap_cdf(position, size, edges)).clip(0)
+        variance = np.vecdot(probabilities, (ordered - theta) ** 2)
         signs = centred(np.sign(samples - theta), weights)[1]
         variance_ratio = divide_or_zero(
             variance * (size[:, 0] - 1), np.vecdot(signs * signs, weights)

@@ -16,6 +16,8 @@ import robustperm as rp
 from robustperm.plan import Plan, without_unused_groups
 from robustperm.resampling.counts import CountSplits, hypergeometric
 from robustperm.safeguards.binomial_tails import upper_tail
+from robustperm.statistics import quantile
+from robustperm.statistics.pool import Pool
 from tests.helpers import assert_exact, spy, words
 
 pytestmark = pytest.mark.filterwarnings("ignore::robustperm.RobustPermWarning")
@@ -56,6 +58,37 @@ def assert_same_estimates(actual, expected, rtol=1e-8):
     """A quantile's variance omits probabilities below 1e-21, whose root is under 1e-10."""
     for name in ("params", "bse", "effect", "effect_se"):
         np.testing.assert_allclose(getattr(actual, name), getattr(expected, name), rtol, 1e-10)
+
+
+@pytest.mark.parametrize("q", [0.01, 0.5, 0.9])
+@pytest.mark.parametrize("n", [2, 15, 3000])
+def test_a_quantile_skips_only_negligible_probabilities(n, q, monkeypatch):
+    rng = np.random.default_rng(0)
+    x = np.sort(rng.lognormal(size=(1, 20, n)))
+    w = rng.lognormal(size=(20, n))
+    w /= w.sum(axis=1, keepdims=True)
+    size = 1 / (w * w).sum(axis=1, keepdims=True)
+    calls = spy(monkeypatch, quantile, "betainc")
+    parameter = quantile.QuantileParameter(Pool.from_samples([np.zeros((1, 2))], ("a",)), q)
+    theta, influence = parameter.estimate_weighted(x, w, size)
+    assert 0 < sum(edges.size for *_, edges in calls) <= (w.size if n < 3000 else w.size / 2.5)
+    lower, fraction = np.divmod((size - 1) * q, 1)
+    edges = np.c_[np.zeros(20), w.cumsum(axis=1)[:, :-1], np.ones(20)]
+    below = stats.beta.cdf(edges, lower + 1, size - lower)
+    above = stats.beta.cdf(edges, lower + 2, size - lower - 1)
+    p = np.diff((1 - fraction) * below + fraction * above)
+    variance = (p * (x - theta[..., None]) ** 2).sum(axis=-1)
+    actual = (w * influence**2).sum(axis=-1) / (size[:, 0] - 1)
+    np.testing.assert_allclose(actual, variance, rtol=1e-7)
+
+
+def test_a_weighted_quantile_within_ties_has_a_finite_error():
+    rng = np.random.default_rng(0)
+    x = np.broadcast_to(np.maximum(np.arange(300.0) - 215, 0), (1, 500, 300))
+    w = rng.dirichlet(np.full(300, 50), 500)
+    parameter = quantile.QuantileParameter(Pool.from_samples([np.zeros((1, 2))], ("a",)))
+    influence = parameter.estimate_weighted(x, w, 1 / (w * w).sum(axis=1, keepdims=True))[1]
+    assert np.isfinite(influence).all()
 
 
 def test_published_answers(published):
