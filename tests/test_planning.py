@@ -6,7 +6,8 @@ import pytest
 from statsmodels.stats.power import TTestIndPower
 
 import robustperm as rp
-from tests.helpers import words
+from robustperm.estimators.planning import _Decision
+from tests.helpers import spy, words
 
 QUICK = rp.StudentizedPermutationTest(n_resamples=399)
 
@@ -27,6 +28,33 @@ def test_the_sample_size_is_the_t_tests_on_normal_data():
 def test_a_huge_effect_still_needs_enough_permutations():
     result = rp.sample_size(QUICK, shifted(30), n_simulations=40, random_state=0)
     assert (result.n, result.power) == (4, 1)
+
+
+@pytest.mark.parametrize(
+    ("alpha", "settings"),
+    [
+        (0.05, {}),
+        (0.01, {"alternative": "greater"}),
+        (0.05, {"n_resamples": "auto", "max_resamples": 5000}),
+    ],
+)
+def test_few_resamples_decide_as_the_full_test_does(alpha, settings, monkeypatch):
+    test = rp.StudentizedPermutationTest(**settings)
+    options = {"n_simulations": 300, "alpha": alpha, "random_state": 0}
+    full = rp.rejection_rate(test, lambda rng: shifted(0.6)(rng, 40), **options)
+    fits = spy(monkeypatch, rp.StudentizedPermutationTest, "fit")
+    quick = rp.rejection_rate(_Decision(test, alpha), lambda rng: shifted(0.6)(rng, 40), **options)
+    assert np.count_nonzero((quick.pvalues <= alpha) != (full.pvalues <= alpha)) <= 1
+    counts = test.n_resamples, test.max_resamples
+    assert 10 < sum((x.n_resamples, x.max_resamples) == counts for x, *_ in fits) < 75
+
+
+def test_the_search_runs_few_tests_in_full(monkeypatch):
+    fits = spy(monkeypatch, rp.StudentizedPermutationTest, "fit")
+    test = rp.StudentizedPermutationTest()
+    result = rp.sample_size(test, shifted(0.5), n_simulations=100, random_state=0)
+    assert abs(result.n - 64) < 3 * result.n_se
+    assert 0 < np.mean([x.n_resamples == 9999 for x, *_ in fits]) < 0.25
 
 
 def test_a_power_out_of_reach_is_an_error():

@@ -14,6 +14,11 @@ for every test, also a one-sided one.
    r = delta(target) / delta(simulated) is clipped to [0.6, 1.5].
 3. For n up to 20, where the power jumps, try the neighbouring sizes one by one.
 
+Only the side of alpha on which a p-value lies matters. So a test with many resamples is first run
+with about 25 / alpha, and in full only if that gives a p-value between 0.5 alpha and 1.7 alpha. A
+p-value of exactly alpha falls beyond either limit with a probability under 2%, and a more distant
+one is put on the wrong side less often.
+
 The Monte Carlo standard error of n is approximated at the target power p. It is that of the power,
 sqrt(p (1 - p) / n_simulations), divided by the z test's slope dp/dn = phi(z(p)) * delta(p) / (2 n),
 where phi is the standard normal density. The power simulated at the final n may fall short of the
@@ -25,6 +30,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from numbers import Integral
 from types import SimpleNamespace
 from typing import Any
 
@@ -42,6 +48,8 @@ from robustperm.results.pickling import VersionedPickle
 _MIN_N = 2  # The smallest n that is tried.
 _SMALL_N = 20  # Up to this n, one more observation can change the power by a jump.
 _PILOT_SIMULATIONS = 40  # The data sets at each n in step 1, and the fewest in step 2.
+_PILOT_EXCEEDANCES = 25  # The resamples of a first run, times alpha.
+_UNDECIDED = 0.5, 1.7  # Between these multiples of alpha, its p-value calls for the full test.
 
 
 @public
@@ -79,7 +87,8 @@ def sample_size(
     Parameters
     ----------
     test
-        Any test with one p-value. Few resamples, such as 999, make the search quicker.
+        Any test with one p-value. Its resamples are used in full only on data sets whose p-value
+        is near ``alpha``.
     sampler : callable
         ``sampler(rng, n)`` gives the data, as in `rejection_rate`. You decide what ``n`` counts,
         such as the observations in each group or the clusters. Data that the test refuses count as
@@ -122,6 +131,7 @@ def sample_size(
         raise ValueError(f"power must be above alpha, {alpha:g}; got {power:g}.")
     seed = resolve_seed(random_state)
     seeds = np.random.default_rng(seed)
+    decision = _Decision(test, alpha)
 
     def power_at(n: int, count: int) -> float:
         settings: dict[str, Any] = {
@@ -131,7 +141,7 @@ def sample_size(
         }
         data = partial(_draw_sample, sampler, n)
         with progress_fraction(0.3 * count / n_simulations):
-            rejections = rejection_rate(_TolerantTest(test), data, n_simulations=count, **settings)
+            rejections = rejection_rate(decision, data, n_simulations=count, **settings)
         if n == n_limit and np.isnan(rejections.pvalues).all(axis=None):
             # The test refuses every data set even at the largest n, so let it raise its error.
             rejection_rate(test, data, n_simulations=1, **settings)
@@ -172,10 +182,14 @@ def sample_size(
 
 
 @dataclass
-class _TolerantTest:
-    """A test that does not reject on data that it refuses, such as a lift over a mean of zero."""
+class _Decision:
+    """A test whose p-value is precise only near ``alpha``.
+
+    It does not reject on data that the test refuses, such as a lift over a mean of zero.
+    """
 
     test: Any
+    alpha: float
     random_state: Any = None
 
     def fit(self, *data: Any) -> Any:
@@ -184,11 +198,28 @@ class _TolerantTest:
         test.random_state = self.random_state
         test.n_jobs = 1
         test.progress = False
+        low, high = (multiple * self.alpha for multiple in _UNDECIDED)
         try:
+            if (pilot := _with_few_resamples(test, self.alpha)) is not None:
+                result = pilot.fit(*arguments, **keywords)
+                if np.ndim(result.pvalue) or not low < result.pvalue < high:
+                    return result
             return test.fit(*arguments, **keywords)
         except ValueError as error:
             _warn(f"A data set that the test refused counts as no rejection. {error}")
             return SimpleNamespace(pvalue=math.nan)
+
+
+def _with_few_resamples(test: Any, alpha: float) -> Any:
+    """Return a copy of the test for a first run, or None if it has few resamples already."""
+    count = math.ceil(_PILOT_EXCEEDANCES / min(alpha, 0.05)) - 1
+    name = "max_resamples" if getattr(test, "n_resamples", None) == "auto" else "n_resamples"
+    requested = getattr(test, name, None)
+    if not isinstance(requested, Integral) or int(requested) < 2 * count:
+        return None
+    pilot = copy.copy(test)
+    setattr(pilot, name, count)
+    return pilot
 
 
 def _draw_sample(sampler: Callable[..., Any], n: int, rng: np.random.Generator) -> Any:
