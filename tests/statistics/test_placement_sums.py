@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from robustperm.resampling.splits import Splits
-from robustperm.statistics import wilcoxon
+from robustperm.statistics import wilcoxon, wilcoxon_columns
 from robustperm.statistics.estimates import Moments
 from robustperm.statistics.two_sample import TwoSampleParameter
 from tests.helpers import fit_quietly, spy
@@ -18,7 +19,7 @@ def parameter_and_block(sizes, n_levels):
 
 
 @pytest.mark.parametrize("n_levels", [2, 30, 10**9])  # Few levels span several mask words each.
-@pytest.mark.parametrize("sizes", [(2, 9), (64, 64), (300, 41), (5000, 5000)])
+@pytest.mark.parametrize("sizes", [(2, 9), (64, 64), (300, 41), (5000, 5000), (25_000, 40_535)])
 def test_sums_over_masks_agree_with_counts(sizes, n_levels, monkeypatch):
     parameter, block = parameter_and_block(sizes, n_levels)
     calls = spy(monkeypatch, Splits, "placement_sums")
@@ -27,6 +28,40 @@ def test_sums_over_masks_agree_with_counts(sizes, n_levels, monkeypatch):
     assert len(calls) == 1
     np.testing.assert_allclose(fast.theta, slow.theta, rtol=0, atol=1e-15)
     np.testing.assert_allclose(fast.cov, slow.cov, rtol=1e-12, atol=0)
+
+
+@pytest.mark.parametrize(
+    "sizes", [(2, 9), (16, 31), (16, 32), (33, 16), (700, 300), (32_767, 32_768)]
+)
+def test_sums_of_columns_agree_with_ranks(sizes, monkeypatch):
+    rng = np.random.default_rng(0)
+    n = sum(sizes)
+    codes = np.repeat([0, 1], sizes)
+    values = np.array(
+        [
+            rng.normal(size=n),
+            np.zeros(n),
+            np.arange(n),  # The groups are separated, which gives the largest sums.
+            -np.arange(n),
+            np.maximum(rng.normal(size=n), 0),
+            *(rng.permutation(n) // run for run in (2, 46, 47, 48)),
+            rng.integers(1 + n // 30, size=n),
+        ]
+    )
+    single, block = parameter_and_block(sizes, 10**9)
+    parameter = single.on_batch(values, codes)
+    calls = spy(monkeypatch, wilcoxon_columns, "_placement_sums")
+    for splits in (block.select(np.arange(20 if n < 5000 else 1)), parameter.pool.observed):
+        fast = parameter.on_splits(splits, Moments.VARIANCE)
+        ranks = stats.rankdata(values, axis=1)
+        for group, rows in enumerate(splits.rows()):
+            placements = ranks[:, rows] - stats.rankdata(values[:, rows], axis=-1)
+            size, other = sizes[group], sizes[1 - group]
+            theta = placements.mean(axis=-1) / (2 * other) - 0.25
+            variance = placements.var(axis=-1, ddof=1) / (size * other**2)
+            np.testing.assert_allclose(fast.theta[group], theta, rtol=0, atol=1e-15)
+            np.testing.assert_allclose(fast.cov[group], variance, rtol=1e-12, atol=0)
+    assert len(calls) == 2
 
 
 def test_separated_groups_of_the_largest_size_keep_the_digits_of_their_variance():
