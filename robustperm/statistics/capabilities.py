@@ -8,6 +8,7 @@ import numpy as np
 
 from robustperm._typing import Booleans, Floats, Integers
 from robustperm.resampling.scheme import Requested, Scheme
+from robustperm.resampling.workers import Execution
 from robustperm.statistics.base import Parameter
 from robustperm.statistics.curves import Curves
 from robustperm.statistics.skewness import Cumulants
@@ -49,6 +50,14 @@ class HasCumulants(ABC):
     def skewness_along(self, weights: Floats) -> Floats | None:
         """Return the skewness of a combination of the estimates, or None to use the residuals."""
         return None
+
+
+class StoresEstimates(ABC):
+    """For comparisons: the tests of all contrasts need the same estimates in each resample."""
+
+    @abstractmethod
+    def stored(self, scheme: Scheme, execution: Execution) -> Scheme:
+        """Return a scheme with the same resamples, whose estimates are computed only once."""
 
 
 class CanBeProportion(ABC):
