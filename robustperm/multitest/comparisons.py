@@ -24,6 +24,7 @@ contain each effect's separate interval.
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -51,6 +52,7 @@ from robustperm.safeguards.base import Safeguard
 from robustperm.safeguards.max_t import MaxTDistribution
 from robustperm.safeguards.rule import diagnose, reported_pvalue
 from robustperm.scaled_plan import ScaledPlan
+from robustperm.statistics.capabilities import StoresEstimates
 
 
 def _family_pvalues(single: Any, lowered: Any, tail: Any, floor: float) -> Floats:
@@ -160,10 +162,18 @@ class Comparisons:
     def _max_t(self) -> MaxTDistribution:
         return MaxTDistribution(self._plan)
 
+    @cached_property
+    def _stored(self) -> Plan:
+        """The plan, with any estimates that the separate tests would each compute again."""
+        plan = self._plan
+        if plan.null.size == 1 or not isinstance(plan.parameter, StoresEstimates):
+            return plan
+        return replace(plan, scheme=plan.parameter.stored(plan.scheme, plan.execution))
+
     def _separate_test(self, index: int) -> tuple[Plan, Safeguard | None]:
         """Return the test of one effect and, for ``prepivot="auto"``, its tail safeguard."""
         if index not in self._tests:
-            single = self._plan.one_effect(*divmod(index, self._plan.null.shape[1]))
+            single = self._stored.one_effect(*divmod(index, self._plan.null.shape[1]))
             safeguard = None
             if self._plan.prepivots.automatic:
                 single = without_unused_groups(single) if self._plan.null.size > 1 else single
