@@ -19,11 +19,15 @@ from tests.benchmarks.harness import (
 
 
 def other_statistics(y, groups):
-    def columns(y, **settings):
+    def columns(y, groups=groups, **settings):
         return lambda: rp.FeaturewiseTest(rp.StudentizedPermutationTest(**settings)).fit(y, groups)
 
     means, ranks = columns(y), columns(y, statistic="wilcoxon")
-    yield cost("1,000 features, wilcoxon, against means", ranks, means, 8)
+    yield cost("1,000 features, wilcoxon, against means", ranks, means, 6)
+    for shape, k in [((1000, 300), 2), ((12_000, 10), 2), ((90, 50), 3)]:
+        x, labels = np.random.default_rng(0).normal(size=shape), np.arange(shape[0]) % k
+        case = f"{shape[1]} features x {shape[0]:,} rows in {k} groups, wilcoxon, against means"
+        yield cost(case, columns(x, labels, statistic="wilcoxon"), columns(x, labels), 6)
     for name, settings in {
         "medians": {"statistic": "median"},
         "trimmed means": {"statistic": rp.TrimmedMean(0.2)},

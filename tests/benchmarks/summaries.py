@@ -35,10 +35,13 @@ def run():
         )
     few, many = (normal_samples(*[20] * k) for k in (20, 200))
 
-    def comparisons(samples):
-        return lambda: fitter(Test(n_resamples=999), samples)().comparisons()
+    def comparisons(samples, statistic="mean", n_resamples=999):
+        return lambda: fitter(Test(statistic, n_resamples=n_resamples), samples)().comparisons()
 
     case = "comparisons(), 20 groups of 20, 999 resamples, against scipy's tukey_hsd"
     yield speedup(case, comparisons(few), lambda: stats.tukey_hsd(*few), 2)
     case = "comparisons(), 200 groups, against 20"
     yield once(case, comparisons(many), comparisons(few), seconds=60)
+    for k in (6, 20):
+        ranks, means = (comparisons(few[:k], name, 9999) for name in ("wilcoxon", "mean"))
+        yield cost(f"comparisons(), {k} groups of 20, wilcoxon, against means", ranks, means, 6)

@@ -1,5 +1,7 @@
 """Relative effects of three or more groups, and main effects with empty cells."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,9 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import robustperm as rp
-from tests.helpers import assert_exact, assert_same_values, fit_quietly, over_all_splits, words
+from robustperm.statistics import relative_effects
+from robustperm.statistics.estimates import Moments
+from tests.helpers import assert_exact, assert_same_values, fit_quietly, over_all_splits, spy, words
 
 
 def effects_and_covariance(*samples):
@@ -49,6 +53,48 @@ def test_effects_errors_and_wald_are_the_slow_versions():
         [stats.mannwhitneyu(x, y).statistic / (len(x) * len(y)) for y in samples] for x in samples
     ]
     np.testing.assert_allclose(result.params, np.mean(probabilities, axis=1))
+
+
+@pytest.mark.parametrize("digits", [0, 9])
+@pytest.mark.parametrize("sizes", [(2, 3, 2), (70, 9, 131, 20), (5,) * 6, (4,) * 7, (3333,) * 3])
+def test_sums_of_placements_equal_the_influence_values(sizes, digits, monkeypatch):
+    rng = np.random.default_rng(0)
+    samples = [rng.normal(3 * i, 1, size).round(digits) for i, size in enumerate(sizes)]
+    plan = fit_quietly(*samples, statistic="wilcoxon", prepivot=None, n_resamples=30)._plan
+    pool = plan.parameter.pool
+    shuffled = pool.of_column(rng.permuted(pool.values, axis=1), pool.codes)
+    calls = spy(monkeypatch, relative_effects, "_placement_products")
+    monkeypatch.setattr("robustperm.statistics.base.CACHE_WORDS", 4000)  # Several batches.
+    for parameter in (plan.parameter, plan.parameter.on_pool(shuffled)):
+        for splits in (plan.scheme.take(np.arange(30)), parameter.pool.observed):
+            fast = parameter.on_splits(splits, Moments.VARIANCE)
+            slow = parameter.on_rows(parameter.pool.rows(splits), Moments.VARIANCE)
+            assert (abs(fast.theta - slow.theta) <= parameter.rounding_tolerance).all()
+            for actual, expected in zip(fast.fields[1:], slow.fields[1:], strict=True):
+                np.testing.assert_allclose(actual, expected, atol=1e-12 * slow.cov.max(), rtol=0)
+    assert bool(calls) == (len(sizes) < 7)
+
+
+@pytest.mark.filterwarnings("ignore::robustperm.RobustPermWarning")
+@pytest.mark.parametrize(
+    ("sizes", "settings"),
+    [
+        ((20, 25, 30, 12), {}),
+        ((20, 25, 30), {"prepivot": None, "n_jobs": 2}),
+        ((20, 25, 30), {"n_resamples": "auto", "max_resamples": 12_000}),
+        ((3, 3, 3), {}),
+    ],
+)
+def test_comparisons_share_one_pass_over_the_permutations(sizes, settings, monkeypatch):
+    first, second = (fit_quietly(*draw(*sizes), statistic="wilcoxon", **settings) for _ in range(2))
+    calls = spy(monkeypatch, relative_effects, "_placement_products")
+    fast = first.comparisons()
+    n_fast = sum(octets.shape[-1] for octets, *_ in calls)
+    assert len(pickle.dumps(first)) < 300_000  # The stored estimates are left out.
+    calls.clear()
+    monkeypatch.setattr(relative_effects, "can_store", lambda *_: False)
+    pd.testing.assert_frame_equal(fast, second.comparisons(), rtol=1e-12)
+    assert n_fast < 0.6 * sum(octets.shape[-1] for octets, *_ in calls)
 
 
 @pytest.mark.parametrize("values", [[1, 2, 3, 4, 5, 6, 7], [1, 1, 2, 2, 2, 5, 9]])
