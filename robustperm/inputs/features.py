@@ -75,10 +75,10 @@ class Features:
     def read(self, columns: Integers, rows: Integers) -> Floats:
         """Return a dense float64 block. Shape: (column, observation)."""
         block = self.matrix[:, columns]
-        block = block.toarray() if self.is_sparse else block
+        block = block.T.toarray().take(rows, axis=1) if self.is_sparse else block[rows].T
         if block.dtype.kind == "f" and block.dtype.itemsize < 8:
-            return np.array([to_float64(column) for column in block[rows].T])
-        return np.ascontiguousarray(block[rows].T, dtype=float)
+            return np.array([to_float64(column) for column in block])
+        return np.ascontiguousarray(block, dtype=float)
 
     def blocks(self, columns: Integers, max_columns: int = _BLOCK_WORDS) -> Iterator[Integers]:
         """Yield 1 to ``max_columns`` column indices at a time, as many as fit `_BLOCK_WORDS`."""

@@ -42,7 +42,7 @@ from robustperm.multitest.column_sums import sparse_plus_constant
 from robustperm.multitest.common_scale import CommonScale
 from robustperm.plan import Plan
 from robustperm.regression.pearson_spearman import Pearson
-from robustperm.resampling.run import MEMORY_WORDS
+from robustperm.resampling.run import CACHE_WORDS, MEMORY_WORDS, blocks_of
 from robustperm.resampling.seeds import Purpose, stream
 from robustperm.resampling.tails import orient_to_alternative
 from robustperm.safeguards.max_t import MIN_EXCEEDANCES
@@ -77,9 +77,12 @@ def draw_normals(codes: Integers, seed: int) -> Floats:
     """Return the multipliers (draw, unit), drawn for each of the groups in ``codes`` in turn."""
     rng = np.random.default_rng(stream(seed, Purpose.MULTIPLIERS))
     n_draws = int(np.clip(2 * MEMORY_WORDS // len(codes), 1, _MAX_DRAWS))
-    normals = np.empty((n_draws, len(codes)), np.float32)
-    for group, size in enumerate(np.bincount(codes)):
-        normals[:, codes == group] = rng.standard_normal((n_draws, size), np.float32)
+    normals = np.empty((n_draws, len(codes)), np.float32, order="F")  # Units are gathered whole.
+    for group in range(codes.max() + 1):
+        units = np.flatnonzero(codes == group)
+        for draws in blocks_of(n_draws, max(CACHE_WORDS // max(len(units), 1), 1)):
+            block = rng.standard_normal((len(draws), len(units)), np.float32)
+            normals.T[units, draws.start : draws.stop] = block.T
     return normals
 
 
@@ -104,7 +107,9 @@ class MultiplierBootstrap:
         self.n_draws = len(normals)
         self._group_rows = [np.flatnonzero(codes == g) for g in range(codes.max() + 1)]
         # For each group, w (unit, draw), standardized within each draw.
-        self._multipliers = [z_scores(normals[:, rows]).T.copy() for rows in self._group_rows]
+        self._multipliers = [
+            np.ascontiguousarray(z_scores(normals[:, rows]).T) for rows in self._group_rows
+        ]
         self._scale = scale
 
     def scores(self, plan: Plan) -> Floats:

@@ -85,13 +85,16 @@ def _log_probability_of_largest_sum(counts: Floats, size: int) -> float:
 @kernel
 def _distinct_values(ordered: Floats) -> tuple[Floats, Floats]:
     """Return the distinct values of a sorted array, and their counts."""
-    values = ordered.copy()
-    counts = np.zeros(len(ordered))
-    last = 0
-    for value in ordered:
-        last += value != values[last]
-        values[last] = value
-        counts[last] += 1
+    values = np.empty(len(ordered))
+    counts = np.empty(len(ordered))
+    last = -1
+    start = 0
+    for end in range(1, len(ordered) + 1):
+        if end == len(ordered) or ordered[end] != ordered[start]:
+            last += 1
+            values[last] = ordered[start]
+            counts[last] = end - start
+            start = end
     return values[: last + 1], counts[: last + 1]
 
 

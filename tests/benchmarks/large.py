@@ -29,8 +29,9 @@ def summaries(rng):
 
 
 def columns(rng):
-    def selector(x):
-        return lambda: rp.PermutationSelector(random_state=0).fit(x, np.arange(2000) % 2)
+    def selector(x, **settings):
+        test = rp.StudentizedPermutationTest(**settings)
+        return lambda: rp.PermutationSelector(test, random_state=0).fit(x, np.arange(2000) % 2)
 
     thin, dense = (
         sparse.random(2000, 1000, 0.01, "csr", random_state=0),
@@ -38,6 +39,8 @@ def columns(rng):
     )
     case = "selector, 1,000 sparse columns x 2,000 rows, 1% filled, against dense"
     yield cost(case, selector(thin), selector(dense), 0.3)
+    few = (selector(x, n_resamples=999) for x in (thin, dense))
+    yield cost("the same, 999 resamples", *few, 0.35)
     y, method = rng.normal(size=(100, 1000)), stats.PermutationMethod(batch=10, rng=0)
     for n in (50, 40):
         yield speedup(
