@@ -411,6 +411,8 @@ def thinned(values: Floats) -> Floats:
 def middle(values: Floats) -> Floats:
     """Return the lower median along the last axis."""
     position = (values.shape[-1] - 1) // 2
+    if values.ndim > 1 and len(values) >= 32:  # On many tied columns, sorting is much faster.
+        return np.sort(values)[..., position].copy()
     return np.partition(values, position)[..., position]
 
 
