@@ -210,6 +210,12 @@ class Plan:
             return self.resampling == "linearized" and can_linearize(self.observed)
         return not self.scheme.exact and should_linearize(self.observed, self._has_bootstrap)
 
+    @property
+    def resampled(self) -> str:
+        """The resampling that is run, "full" or "linearized". It includes that of many columns."""
+        is_linearized = self.is_linearized or self.observed.shares_linearized_resamples
+        return "linearized" if is_linearized else "full"
+
     @cached_property
     def _has_bootstrap(self) -> bool:
         return bool(self.prepivots.counts(self.form_type(self.hypothesis)))

@@ -7,12 +7,19 @@ chosen by the simulations in tests/studies/linearized.py.
 import numpy as np
 
 from robustperm._caution import Diagnostic
+from robustperm.designs.clusters import Clustered
+from robustperm.designs.combinations import Combination
+from robustperm.designs.delta_method import OnLinkScale
 from robustperm.designs.observed import Observed
+from robustperm.designs.strata import Stratified, has_small_strata
+from robustperm.designs.wrapper import layers
+from robustperm.statistics.base import Parameter
 from robustperm.statistics.estimates import Moments
+from robustperm.statistics.functional import FunctionalParameter
 from robustperm.statistics.traits import Cost, Kind
 
 # The full test is quick up to this many observations, or for `Cost.SUMS` this many units.
-_QUICK_UP_TO = {Cost.SUMS: 10_000, Cost.REFIT: 2_000, Cost.ITERATION: 0}
+QUICK_UP_TO = {Cost.SUMS: 10_000, Cost.REFIT: 2_000, Cost.ITERATION: 0}
 
 # The effective size that every group needs; see `Parameter.effective_size`.
 _MIN_SIZE = 100
@@ -41,11 +48,6 @@ def can_linearize(observed: Observed) -> bool:
     return observed.pool.counts is None and observed.has_influences
 
 
-def are_too_large_for_sums(sizes: tuple[int, ...]) -> bool:
-    """Return whether any function of the means of such groups is linearized, without a design."""
-    return sum(sizes) > _QUICK_UP_TO[Cost.SUMS] and min(sizes) >= _MIN_SIZE_BY_KIND[Kind.DISPERSION]
-
-
 def _is_quick(observed: Observed, has_bootstrap: bool) -> bool:
     pool = observed.pool
     cost = observed.base.traits.cost
@@ -53,7 +55,7 @@ def _is_quick(observed: Observed, has_bootstrap: bool) -> bool:
     has_covariates = pool.units is not None and len(pool.units.covariates) > 0
     if cost is Cost.SUMS and (has_covariates or has_bootstrap):
         cost = Cost.REFIT
-    return size <= _QUICK_UP_TO[cost]
+    return size <= QUICK_UP_TO[cost]
 
 
 def _needed_size(observed: Observed) -> float:
@@ -73,3 +75,14 @@ def _needed_size(observed: Observed) -> float:
         # The strata's biases add up, and must stay small beside the error of order 1 / sqrt(n).
         size = max(size, _SIZE_PER_STRATUM * n_strata ** (1 if traits.is_unbiased else 2))
     return max(size, _SIZE_PER_SLOPE * n_slopes)
+
+
+def can_bootstrap_influence(parameter: Parameter) -> bool:
+    """Return whether this is a user's function, in a design that gives each unit its influence."""
+    *designs, statistic = layers(parameter)
+    return (
+        isinstance(statistic, FunctionalParameter)
+        and all(isinstance(x, Stratified | Clustered | OnLinkScale | Combination) for x in designs)
+        and not has_small_strata(parameter)
+        and statistic.has_influences
+    )

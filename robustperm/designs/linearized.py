@@ -96,6 +96,17 @@ class Linearized:
             pool = Pool.of(*arguments, labels)
         else:
             pool = Pool.from_rows(*arguments, tuple(self._sizes.tolist()), labels)
+        return self._means_of(pool)
+
+    def means_in_order(self, groups: Integers) -> Parameter:
+        """Return `means` for permutations of units that have these observed groups."""
+        values = np.empty((self._parameter.dimension, len(groups)))
+        values[:, groups.argsort(kind="stable")] = self._values()
+        sizes = tuple(self._sizes.tolist())
+        return self._means_of(Pool.from_rows(values, groups, sizes, tuple(range(len(sizes)))))
+
+    def _means_of(self, pool: Pool) -> Parameter:
+        """Return the means of a pool of the x_i, which were in the parameter's working units."""
         pool = replace(pool, exponent=pool.exponent + self._parameter.exponent)
         return self._with_precision(Mean(pool) if self._permutes else FlippedMeans(pool))
 

@@ -61,8 +61,19 @@ class MaximumLikelihoodMeans(Parameter):
         self._columns = (values.T.copy(), is_observed.T.copy(), first)  # For `fit_groups`.
         self._visits = n_auxiliary + self._order.argsort()
 
+    def _fit_groups(self, rows: Rows) -> list[tuple[Floats, Floats, Booleans]]:
+        """Return `fit_groups` of each group. The observed groups are fitted only once."""
+        is_observed = all(map(np.array_equal, rows, self.pool.observed_rows))
+        if is_observed and len(rows) == len(self.pool.sizes):
+            return self._observed_fits
+        return [fit_groups(*self._columns, np.ascontiguousarray(group_rows)) for group_rows in rows]
+
+    @cached_property
+    def _observed_fits(self) -> list[tuple[Floats, Floats, Booleans]]:
+        return [fit_groups(*self._columns, rows) for rows in self.pool.observed_rows]
+
     def fit(self, rows: Rows) -> Fit:
-        fits = [fit_groups(*self._columns, np.ascontiguousarray(group_rows)) for group_rows in rows]
+        fits = self._fit_groups(rows)
         theta = np.array([means[self._visits] for means, _, _ in fits])
         return Fit(theta, [influence[self._visits] for _, influence, _ in fits])
 
@@ -100,7 +111,6 @@ class MaximumLikelihoodMeans(Parameter):
         return {Diagnostic.DESIGN: np.ones(self.dimension, bool)}
 
     def cautions(self, moments: Moments) -> list[Caution]:
-        groups = zip(self.pool.labels, self.pool.rows(self.observed_resample), strict=True)
         return [
             Caution(
                 f"The estimates for {label!r} did not settle within {MAX_EM_STEPS} steps at a "
@@ -109,8 +119,10 @@ class MaximumLikelihoodMeans(Parameter):
                 "most of them lack.",
                 Invalidates.AT_THESE_SIZES,
             )
-            for label, rows in groups
-            if not fit_groups(*self._columns, np.ascontiguousarray(rows))[2].all()  # Converged?
+            for label, (*_, has_converged) in zip(
+                self.pool.labels, self._observed_fits, strict=True
+            )
+            if not has_converged.all()
         ]
 
 
@@ -125,8 +137,10 @@ class IncompleteMeans(Combination):
     Even one visit's mean depends on all the other visits, so the pool always keeps them all.
     """
 
-    def __init__(self, pool: Pool, matrix: Floats | None = None) -> None:
-        self._means = means = _statistic(pool, adjusts=True)
+    def __init__(
+        self, pool: Pool, matrix: Floats | None = None, means: MaximumLikelihoodMeans | None = None
+    ) -> None:
+        self._means = means = means or _statistic(pool, adjusts=True)
         inner = means if pool.units is None else Stratified(Clustered(means, pool))
         super().__init__(inner, np.eye(means.dimension) if matrix is None else matrix)
         self._given_matrix = matrix
@@ -135,8 +149,12 @@ class IncompleteMeans(Combination):
     def on_pool(self, pool: Pool) -> Parameter:
         return IncompleteMeans(pool, self._given_matrix)
 
+    def combined(self, matrix: Floats) -> "IncompleteMeans":
+        """Return other combinations of the visits, from the same fit."""
+        return IncompleteMeans(self.pool, matrix, self._means)
+
     def component(self, index: int) -> Parameter:
-        return IncompleteMeans(self.pool, self._matrix[:, [index]])
+        return self.combined(self._matrix[:, [index]])
 
     def shifted(self, offsets: Floats) -> Parameter:
         """Shift the data in the subjects' order, so that all null values get the same resamples."""
@@ -154,10 +172,12 @@ class IncompleteMeans(Combination):
 class FlippedInfluence(FlippedMeans):
     """Sign flips of the subjects' pseudo-values, combined by ``matrix`` (visit, combination)."""
 
-    def __init__(self, visits: Pool, matrix: Floats) -> None:
+    def __init__(
+        self, visits: Pool, matrix: Floats, means: MaximumLikelihoodMeans | None = None
+    ) -> None:
         self._visits = visits
         self._matrix = matrix
-        self._means = means = _statistic(visits, adjusts=False)
+        self._means = means = means or _statistic(visits, adjusts=False)
         estimates = means.describe(Moments.ESTIMATE)[0]
         values = np.empty(visits.values.shape)
         for g, residuals in enumerate(means.residuals):
@@ -187,7 +207,7 @@ class FlippedInfluence(FlippedMeans):
         return np.minimum(df, 2 * np.array(self.pool.sizes) / np.maximum(kurtosis_minus_one, 1.0))
 
     def component(self, index: int) -> Parameter:
-        return FlippedInfluence(self._visits, self._matrix[:, [index]])
+        return FlippedInfluence(self._visits, self._matrix[:, [index]], self._means)
 
     def redrawn(self, rng: np.random.Generator) -> Parameter:
         return FlippedInfluence(self._visits.redrawn(rng), self._matrix)

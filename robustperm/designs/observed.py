@@ -10,6 +10,7 @@ from robustperm.designs.combinations import is_combined
 from robustperm.designs.covariates import with_covariate_uncertainty
 from robustperm.designs.linearized import Linearized
 from robustperm.designs.paired_mean import pairs_of
+from robustperm.designs.shared_linearized import SharedLinearized
 from robustperm.designs.strata import n_blocks
 from robustperm.designs.wrapper import layers
 from robustperm.statistics.base import (
@@ -76,6 +77,11 @@ class Observed:
     def is_combined(self) -> bool:
         """Whether the components are combinations of those of the named statistic."""
         return is_combined(self._parameter)
+
+    @property
+    def shares_linearized_resamples(self) -> bool:
+        """Whether this is one of many columns whose influence values are permuted together."""
+        return SharedLinearized in self.layers
 
     @property
     def is_categorical(self) -> bool:

@@ -20,7 +20,7 @@ from robustperm.designs.delta_method import Transformed
 from robustperm.designs.frequency_weights import FrequencyTable
 from robustperm.designs.observed import Observed
 from robustperm.designs.paired_mean import PairedMean
-from robustperm.designs.strata import Stratified
+from robustperm.designs.strata import has_small_strata
 from robustperm.designs.wrapper import Wrapper, layers
 from robustperm.statistics.base import Parameter
 from robustperm.statistics.capabilities import HasCumulants
@@ -87,10 +87,7 @@ class Multiplied(Wrapper, HasCumulants):
     @staticmethod
     def applies(parameter: Parameter) -> bool:
         """Return whether each group has a variance of its own, unlike pairs and small strata."""
-        is_small = (
-            layer.is_small.any() for layer in layers(parameter) if isinstance(layer, Stratified)
-        )
-        return parameter.traits.permutes_groups and not any(is_small)
+        return parameter.traits.permutes_groups and not has_small_strata(parameter)
 
     def around(self, inner: Parameter) -> Parameter:
         return Multiplied(inner, Observed(inner), self._factors)

@@ -56,6 +56,12 @@ def _small_strata(units: Units, traits: Traits) -> Booleans:
     return (units.counts.min(axis=1) < fewest) & (len(units.stratum_weights) > 1)
 
 
+def has_small_strata(parameter: Parameter) -> bool:
+    """Return whether some of the variance is estimated between strata."""
+    units = parameter.pool.units
+    return units is not None and bool(_small_strata(units, parameter.traits).any())
+
+
 def n_blocks(parameter: Parameter) -> int:
     """Return the number of strata if all the variance is estimated between them, and else 0."""
     units = parameter.pool.units

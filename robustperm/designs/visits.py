@@ -109,10 +109,9 @@ class Visits:
             scheme = Orders(pool.values.size, *draws)
             parameter = ShuffledMeans(pool, matrix)
             scheme.noun = "permutations of all values"
-        elif pool.is_missing is not None and has_between:
-            pool = self.by_cell.pool
-            scheme = scheme_of(pool, *draws)
-            parameter = IncompleteMeans(pool, matrix)
+        elif isinstance(self.by_cell, IncompleteMeans) and has_between:
+            scheme = scheme_of(self.by_cell.pool, *draws)
+            parameter = self.by_cell.combined(matrix)
         elif pool.is_missing is not None:
             scheme, parameter = flipped_with_missing(self.by_cell.pool, matrix, draws)
         elif has_between:

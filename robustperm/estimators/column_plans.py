@@ -17,6 +17,7 @@ import numpy as np
 from robustperm._options import listing
 from robustperm._typing import Integers
 from robustperm.designs.scales import DIFFERENCE, resolve_scale
+from robustperm.designs.shared_linearized import SharedLinearized
 from robustperm.estimators.correlation import correlation_settings, plan_correlation
 from robustperm.estimators.group_plans import (
     group_settings,
@@ -48,6 +49,7 @@ from robustperm.inputs.pairs import Pairs
 from robustperm.inputs.responses import read_response, refuse_ordinal
 from robustperm.inputs.units import Units
 from robustperm.plan import Plan
+from robustperm.prepivots.edgeworth import Edgeworth
 from robustperm.reporting.layout import Layout
 from robustperm.results.correlation import correlation_layout
 from robustperm.results.paired import paired_layout
@@ -329,3 +331,19 @@ def read_for_pairs(
         return FamilyPlan(family.columns, plan, paired_layout(pairs), stacked, rows[0])
 
     return features, group_by_missing_values(features, test.missing, "value"), plan_family
+
+
+def with_resampling(families: list[FamilyPlan], resampling: str) -> list[FamilyPlan]:
+    """Linearize the columns if that is possible on shared permutations, and suits every family."""
+    plans = [family.plan for family in families]
+    if not all(
+        SharedLinearized.applies(plan.parameter)
+        and not plan.prepivots.counts(plan.form)
+        and plan.prepivots.analytic is not Edgeworth
+        and replace(plan, resampling=resampling).is_linearized
+        for plan in plans
+    ):
+        return families
+    return [
+        family._replace(plan=family.plan.map_parameter(SharedLinearized)) for family in families
+    ]

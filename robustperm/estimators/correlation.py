@@ -53,6 +53,8 @@ class CorrelationTest(BaseEstimator):
     prepivot : {"auto", None}, default "auto"
         ``"auto"`` also runs a safeguard test where diagnostics suggest an inflated type I error
         rate, and reports the larger p-value. ``None`` does not.
+    resampling : {"auto", "full", "linearized"}, default "auto"
+        As in `StudentizedPermutationTest`. A linearized test flips the signs of influence values.
     alternative, two_sided, n_resamples, max_resamples, missing, n_jobs, progress, random_state
         As in `StudentizedPermutationTest`.
 

@@ -24,13 +24,18 @@ from robustperm.estimators.column_plans import (
     read_for_pairs,
     read_for_regression,
     scaled_column_plans,
+    with_resampling,
 )
 from robustperm.estimators.column_pvalues import fill_table, patterns_of, resample_limit
 from robustperm.estimators.correlation import CorrelationTest
 from robustperm.estimators.paired import PairedPermutationTest
 from robustperm.estimators.regression import RegressionPermutationTest
 from robustperm.estimators.scorecard import check_outcome_tests, fit_outcomes
-from robustperm.estimators.settings import DEFAULT_MAX_RESAMPLES, warn_max_resamples_unused
+from robustperm.estimators.settings import (
+    DEFAULT_MAX_RESAMPLES,
+    check_resampling,
+    warn_max_resamples_unused,
+)
 from robustperm.estimators.studentized import StudentizedPermutationTest
 from robustperm.exceptions import InputError, _warn
 from robustperm.inputs.features import Family, Features
@@ -240,6 +245,8 @@ class FeaturewiseTest(WrapsATest):
         if self.test is None and groups is not None and is_a_table(y):
             default = default_test(groups, is_continuous(groups), keywords)
         test = self._single_test(default)
+        resampling = check_resampling(test)
+        test.resampling = "full"  # The columns share resamples, which `with_resampling` allows for.
         read = next(read for test_type, read in _READERS.items() if isinstance(test, test_type))
         features, families, plan_family = read(test, y, groups, data, keywords)
         if getattr(test, "compare", "difference") != "difference":
@@ -248,6 +255,9 @@ class FeaturewiseTest(WrapsATest):
         scaled_plans = scaled_column_plans(plan_family, features, families, family_plans)
         if scaled_plans:
             family_plans = [as_differences(family) for family in family_plans]
+        family_plans = with_resampling(family_plans, resampling)
+        if family_plans[0].plan.resampled == "linearized":
+            scaled_plans = {j: replace(x, resampling=resampling) for j, x in scaled_plans.items()}
         self._check(family_plans[0].plan)
         if keeps_data:
             features = replace(features, matrix=copy.deepcopy(features.matrix))
@@ -314,9 +324,7 @@ class FeaturewiseTest(WrapsATest):
             raise TypeError(
                 f"test must be a {type_names} or None, or a dict of tests; got {test!r}."
             )
-        test = self._with_settings(test)
-        test.resampling = "full"
-        return test
+        return self._with_settings(test)
 
     def _with_settings(self, test: Any) -> Any:
         """Return a copy of ``test``, overridden by those of this object's settings that are set."""

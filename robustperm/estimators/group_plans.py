@@ -14,10 +14,11 @@ from dataclasses import replace
 from typing import Any
 
 from robustperm._caution import Caution, Invalidates
-from robustperm.designs.automatic_resampling import are_too_large_for_sums
+from robustperm.designs.automatic_resampling import QUICK_UP_TO, should_linearize
 from robustperm.designs.combinations import combine_components
 from robustperm.designs.labels import component_names, name_effects
 from robustperm.designs.missing_visits import IncompleteMeans
+from robustperm.designs.observed import Observed
 from robustperm.designs.scales import resolve_scale
 from robustperm.designs.table import in_design, scheme_of
 from robustperm.estimators.automatic_form import form_for_groups, is_singular
@@ -45,10 +46,9 @@ from robustperm.prepivots.table import Prepivots
 from robustperm.safeguards.checks import check_attainable, check_direction, check_sizes
 from robustperm.statistics.base import Parameter
 from robustperm.statistics.estimates import Moments
-from robustperm.statistics.of_means import FunctionOfMeans
-from robustperm.statistics.pool import Pool
+from robustperm.statistics.pool import Pool, are_two_valued
 from robustperm.statistics.table import Functional, ignores_origin, resolve_statistic
-from robustperm.statistics.traits import Scope
+from robustperm.statistics.traits import Cost, Scope
 
 _MAX_BOOTSTRAPPED = 10_000  # With more units, a linearized test takes the bootstrap's limit.
 _MAX_CALLS = 10**6  # Of a user's function, beyond which its influence values are bootstrapped.
@@ -174,14 +174,22 @@ def _base_plan(
 ) -> Plan:
     """Build the test of no effect. ``if_too_small`` is advice for when a group is too small."""
     cautions = group_weight_cautions(design)
-    pool = Pool.from_design(design, sorts=_needs_sorting(settings, design))
+    observed = None
+    if _may_skip_sorting(settings, design):
+        unsorted = Pool.from_design(design, sorts=False)
+        parameter, components = _parameter(test, settings, design, unsorted)
+        observed = Observed(parameter)
+    if observed is None or not should_linearize(observed, has_bootstrap=False):
+        parameter, components = _parameter(test, settings, design, Pool.from_design(design))
+    pool = parameter.pool
     scheme = scheme_of(pool, settings.n_resamples, settings.seed)
-    parameter, components = _parameter(test, settings, design, pool)
     contrasts = replace(
         name_effects(parameter, contrasts, named_levels(pool.labels, design.groups.name)),
         unclear_reference=contrasts.unclear_reference,
     )
-    plan = settings.plan(scheme, parameter, contrasts, components, cautions=cautions)
+    plan = settings.plan(
+        scheme, parameter, contrasts, components, cautions=cautions, observed=observed
+    )
     try:
         check_sizes(plan)
     except ValueError as error:
@@ -195,16 +203,18 @@ def _base_plan(
     return plan
 
 
-def _needs_sorting(settings: Settings, design: Design) -> bool:
-    """Return False for a function of means whose sample is large enough to be linearized.
+def _may_skip_sorting(settings: Settings, design: Design) -> bool:
+    """Return whether this is a function of means, in a sample that is too large for the full test.
 
-    Sorting would take most of the time. Linearized resamples do not depend on the data's order.
+    Sorting would take most of the time, and linearized resamples do not depend on the data's order.
+    Those of an exact test for counts do.
     """
-    make = settings.make_parameter
-    if settings.resampling == "full" or design.has_missing:
-        return True
-    is_of_means = isinstance(make, type) and issubclass(make, FunctionOfMeans)
-    return not (is_of_means and are_too_large_for_sums(design.sizes))
+    traits = getattr(settings.make_parameter, "traits", None)
+    if settings.resampling == "full" or traits is None or traits.cost is not Cost.SUMS:
+        return False
+    if sum(design.sizes) <= QUICK_UP_TO[Cost.SUMS] or design.has_missing:
+        return False
+    return bool(design.experiment) or not are_two_valued(design.response.values).any()
 
 
 def _with_form(plan: Plan, test: Any, design: Design) -> Plan:

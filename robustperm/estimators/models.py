@@ -81,6 +81,8 @@ class ModelComparisonTest(BaseEstimator):
         For two models, the difference under the null, such as a margin; by default 0.
     reference : label, optional
         The model that is subtracted; by default the first.
+    resampling : {"auto", "full", "linearized"}, default "auto"
+        As in `StudentizedPermutationTest`.
     alternative, two_sided, n_resamples, max_resamples, missing, n_jobs, progress, random_state
         As in `StudentizedPermutationTest`. ``"greater"`` is a larger metric, also for a loss.
 

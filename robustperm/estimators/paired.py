@@ -94,6 +94,8 @@ class PairedPermutationTest(BaseEstimator):
         which is valid if missingness depends only on the pair's other value. For other tests,
         ``"auto"`` drops them with a warning, up to a tenth of the observed values. ``"drop"``
         always drops them.
+    resampling : {"auto", "full", "linearized"}, default "auto"
+        As in `StudentizedPermutationTest`. Only the default ``scheme`` is linearized.
     alternative, two_sided, n_resamples, max_resamples, n_jobs, progress, random_state
         As in `StudentizedPermutationTest`.
 

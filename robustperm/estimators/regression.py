@@ -55,6 +55,9 @@ class RegressionPermutationTest(BaseEstimator):
     prepivot : {"auto", None}, default "auto"
         ``"auto"`` also runs a safeguard test where an estimate is skewed or depends on few
         observations or events, and reports the larger p-value. ``None`` does not.
+    resampling : {"auto", "full", "linearized"}, default "auto"
+        As in `StudentizedPermutationTest`. A linearized model with a ``family`` is fitted once,
+        and takes the Wald statistic in place of the score statistic.
     alternative, two_sided, n_resamples, max_resamples, missing, n_jobs, progress, random_state
         As in `StudentizedPermutationTest`.
 

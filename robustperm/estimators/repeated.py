@@ -95,6 +95,8 @@ class RepeatedMeasuresTest(BaseEstimator):
         are missing at random. For other tests it drops incomplete subjects with a warning, up to a
         tenth of the observed values. ``"drop"`` always drops them. ``"keep"`` also keeps a subject
         who lacks a covariate, which needs random assignment.
+    resampling : {"auto", "full", "linearized"}, default "auto"
+        As in `StudentizedPermutationTest`. Only the default ``scheme`` is linearized.
     n_resamples, max_resamples, n_jobs, progress, random_state
         As in `StudentizedPermutationTest`.
 

@@ -58,7 +58,7 @@ class Settings:
         execution = check_execution(test.n_jobs, test.progress)
         seed = resolve_seed(test.random_state)
         prepivots = Prepivots(seed=seed, automatic=automatic)
-        fields["resampling"] = _check_resampling(test)
+        fields["resampling"] = check_resampling(test)
         return cls(alternative, two_sided, n_resamples, execution, seed, prepivots, **fields)
 
     def plan(
@@ -106,7 +106,7 @@ def with_experiment(layout: Layout, experiment: Experiment) -> Layout:
     )
 
 
-def _check_resampling(test: Any) -> str:
+def check_resampling(test: Any) -> str:
     """Check ``resampling``. A scheme other than the default is always run in full."""
     choices = "auto", "full", "linearized"
     resampling = check_choice("resampling", getattr(test, "resampling", "full"), choices)

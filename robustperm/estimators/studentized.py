@@ -101,6 +101,11 @@ class StudentizedPermutationTest(BaseEstimator):
         about 10%, which takes few resamples for a large p-value and many for a small one.
     max_resamples : int, default 1,000,000
         Where ``n_resamples="auto"`` stops at the latest. Without that it does nothing, and warns.
+    resampling : {"auto", "full", "linearized"}, default "auto"
+        ``"full"`` estimates the statistic anew in every permutation. ``"linearized"`` fits once and
+        permutes the influence values, which is far faster and asymptotically valid, but not exact.
+        ``"auto"`` linearizes where the full test is slow and the groups are large enough.
+        ``result.resampling`` says which ran.
     n_bootstrap : int or tuple, default 499
         Bootstrap draws in each permutation, or a count for each bootstrap layer.
     missing : {"auto", "drop", "keep", "raise"}, default "auto"

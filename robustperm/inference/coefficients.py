@@ -12,24 +12,16 @@ import numpy as np
 from robustperm.inputs.contrasts import Contrasts
 from robustperm.plan import Plan
 from robustperm.regression.coefficients import Coefficients
-from robustperm.regression.glm_scores import GeneralizedCoefficients
-from robustperm.regression.glm_wald import WaldCoefficients
+from robustperm.regression.glm_wald import score_and_wald
 from robustperm.safeguards.rule import CompletedTest, diagnose
 
 
 def with_glm_test(plan: Plan) -> Plan:
     """Give a generalized linear model the Wald test if linearized, and else the score test."""
-    given = plan.parameter
-    if not isinstance(given, GeneralizedCoefficients):
+    if plan.resampling == "full" or (tests := score_and_wald(plan.parameter)) is None:
         return plan
-    arguments = given.model, given.matrix, given.scheme
-    if plan.resampling != "full":
-        wald = given if isinstance(given, WaldCoefficients) else WaldCoefficients(*arguments)
-        linearized = replace(plan, parameter=wald)
-        if linearized.is_linearized:
-            return linearized
-    is_score = type(given) is GeneralizedCoefficients
-    return plan if is_score else replace(plan, parameter=GeneralizedCoefficients(*arguments))
+    score, wald = (replace(plan, parameter=parameter) for parameter in tests)
+    return wald if wald.is_linearized else score
 
 
 def fit_coefficient(plan: Plan, index: int, name: str, null: float, seed: int) -> CompletedTest:

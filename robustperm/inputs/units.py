@@ -148,7 +148,7 @@ class Units:
         """The total sampling weight of each unit, or without weights its number of observations."""
         if self.weights is None:
             return self.n_rows.astype(float)
-        return np.bincount(self.of_row, self.weights)
+        return np.bincount(self.of_row, self.weights).astype(float, copy=False)
 
     @cached_property
     def runs(self) -> list[Run]:
@@ -284,7 +284,9 @@ def _inverse(order: Integers) -> Integers:
 
 def _totals(strata: Integers, values: Floats) -> Floats:
     """Return the sum of the values in each stratum."""
-    return np.bincount(strata, values) if strata.any() else values.sum(keepdims=True)
+    if not strata.any():
+        return values.sum(keepdims=True)
+    return np.bincount(strata, values).astype(float, copy=False)
 
 
 def _renumbered(codes: Integers) -> Integers:

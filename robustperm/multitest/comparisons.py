@@ -168,6 +168,8 @@ class Comparisons:
         plan = self._plan
         if plan.null.size == 1 or not isinstance(plan.parameter, StoresEstimates):
             return plan
+        if plan.is_linearized:
+            return plan
         return replace(plan, scheme=plan.parameter.stored(plan.scheme, plan.execution))
 
     def _separate_test(self, index: int) -> tuple[Plan, Safeguard | None]:

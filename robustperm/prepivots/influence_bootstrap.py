@@ -15,33 +15,15 @@ from typing import Any
 import numpy as np
 
 from robustperm._typing import Floats
-from robustperm.designs.clusters import Clustered
-from robustperm.designs.combinations import Combination
-from robustperm.designs.delta_method import OnLinkScale
-from robustperm.designs.strata import Stratified
-from robustperm.designs.wrapper import layers
 from robustperm.prepivots.base import Prepivot
 from robustperm.prepivots.bootstrap import Bootstrap
 from robustperm.resampling.bootstrap import SharedDraws
 from robustperm.resampling.permutations import Permutations
 from robustperm.resampling.scheme import Scheme
-from robustperm.statistics.base import Parameter
 from robustperm.statistics.bootstrap import Draws, DrawsOfMeans
 from robustperm.statistics.estimates import Estimates, Moments
-from robustperm.statistics.functional import FunctionalParameter
 from robustperm.statistics.mean import Mean
 from robustperm.statistics.pool import Pool
-
-
-def can_bootstrap_influence(parameter: Parameter) -> bool:
-    """Return whether this is a user's function, in a design that gives each unit its influence."""
-    *designs, statistic = layers(parameter)
-    return (
-        isinstance(statistic, FunctionalParameter)
-        and all(isinstance(x, Stratified | Clustered | OnLinkScale | Combination) for x in designs)
-        and not any(x.is_small.any() for x in designs if isinstance(x, Stratified))
-        and statistic.has_influences
-    )
 
 
 class _DrawsOfInfluence(DrawsOfMeans):

@@ -14,12 +14,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from robustperm._options import check_choice, check_count
+from robustperm.designs.automatic_resampling import can_bootstrap_influence
 from robustperm.forms.base import Form
 from robustperm.prepivots.base import Analytic, NoPrepivot, Prepivot
 from robustperm.prepivots.bootstrap import Bootstrap, IteratedBootstrap
 from robustperm.prepivots.edgeworth import Edgeworth
 from robustperm.prepivots.gaussian import Gaussian
-from robustperm.prepivots.influence_bootstrap import InfluenceBootstrap, can_bootstrap_influence
+from robustperm.prepivots.influence_bootstrap import InfluenceBootstrap
 from robustperm.prepivots.welch import Welch
 from robustperm.resampling.bootstrap import SharedDraws
 from robustperm.resampling.scheme import Scheme

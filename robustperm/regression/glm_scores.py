@@ -30,6 +30,7 @@ from scipy import linalg
 from robustperm import _thresholds
 from robustperm._caution import Caution, Diagnostic, Invalidates
 from robustperm._typing import Booleans, Floats, Words
+from robustperm.inputs.glm_families import GlmFamily
 from robustperm.regression.coefficients import Coefficients
 from robustperm.regression.glm import GeneralizedModel, NoConvergence, WorkingFit
 from robustperm.regression.one_sample import OneSampleParameter
@@ -376,3 +377,8 @@ class ColumnScores(FlippedScores):
     @property
     def loadings(self) -> Floats:
         return self.scores.directions
+
+
+def family_of(parameter: Parameter) -> GlmFamily | None:
+    """Return the family of a generalized linear model, or None for any other parameter."""
+    return parameter.model.distribution if isinstance(parameter, FlippedScores) else None

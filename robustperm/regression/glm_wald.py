@@ -18,6 +18,7 @@ import numpy as np
 from robustperm._caution import Diagnostic
 from robustperm._typing import Booleans, Floats
 from robustperm.regression.glm_scores import GeneralizedCoefficients
+from robustperm.statistics.base import Parameter
 from robustperm.statistics.estimates import Estimates, Moments
 
 _SIZE_PER_EVENT = 2  # The observations that an event is worth, in deciding whether to linearize.
@@ -70,3 +71,15 @@ class WaldCoefficients(GeneralizedCoefficients):
         weights = self.working.weights * self.model.working.sqrt_weights
         loadings = weights / np.linalg.norm(weights, axis=1, keepdims=True)
         return min(size, _SIZE_PER_EVENT * float(self.effective_events(loadings[:, None]).min()))
+
+
+def score_and_wald(parameter: Parameter) -> tuple[Parameter, Parameter] | None:
+    """Return the score and the Wald test of the same effects, or None if they are of no GLM."""
+    if not isinstance(parameter, GeneralizedCoefficients):
+        return None
+    arguments = parameter.model, parameter.matrix, parameter.scheme
+    if isinstance(parameter, WaldCoefficients):
+        return GeneralizedCoefficients(*arguments), parameter
+    wald = WaldCoefficients(*arguments)
+    wald.working = parameter.working
+    return parameter, wald

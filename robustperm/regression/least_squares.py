@@ -168,7 +168,7 @@ class LeastSquares:
             batches = [np.flatnonzero(sizes == size) for size in np.unique(sizes)]
         else:
             batches = list(np.arange(len(sizes))[:, None])
-        blocks = []
+        blocks: list[tuple[Integers, Integers, Floats, Floats]] = []
         for clusters in batches:
             rows = self.starts[clusters, None] + np.arange(sizes[clusters[0]])
             root = self.basis.T[rows]  # H_cc = root @ root.T

@@ -157,7 +157,7 @@ class PlanRecord(Record):
 
     @property
     def resampling(self) -> str:
-        return "linearized" if self.plan.is_linearized else "full"
+        return self.plan.resampled
 
     @cached_property
     def reported(self) -> PValue:

@@ -9,7 +9,7 @@ from robustperm.inputs.groupings import label_text
 from robustperm.inputs.weights import effective_size
 from robustperm.plan import Plan
 from robustperm.regression.coefficients import Coefficients
-from robustperm.regression.glm_scores import FlippedScores
+from robustperm.regression.glm_scores import FlippedScores, family_of
 from robustperm.regression.least_squares import LeastSquares
 from robustperm.reporting.layout import Layout
 from robustperm.reporting.summary import number
@@ -55,8 +55,7 @@ def of_regression(plan: Plan, layout: Layout) -> Sentences:
 
 def distribution_of(plan: Plan) -> GlmFamily | None:
     """Return the family of a GLM, or None for any other test."""
-    parameter = plan.parameter
-    return parameter.model.distribution if isinstance(parameter, FlippedScores) else None
+    return family_of(plan.parameter)
 
 
 def statistic_names(plan: Plan) -> tuple[str, str]:

@@ -76,7 +76,7 @@ def plan_wording(
 
 def _resamples(plan: Plan, resampled: str) -> str:
     """Return the plural noun for the resamples, given what the full test resamples."""
-    if not plan.is_linearized:
+    if plan.resampled == "full":
         return f"{plan.scheme.noun} of the {resampled}" if resampled else plan.scheme.noun
     noun = "sign flips" if plan.resamples.flips_signs else "permutations"
     return f"{noun} of the influence values (linearized)"
@@ -230,7 +230,7 @@ def _alternative(plan: Plan, effect: str) -> str:
 
 def validity(sentences: Sentences, diagnosis: Diagnosis, cautions: Sequence[Caution]) -> str:
     """Return when the test is exact, and when it is asymptotically valid given the cautions."""
-    exactness = _LINEARIZED if diagnosis.plan.is_linearized else sentences.exactness
+    exactness = sentences.exactness if diagnosis.plan.resampled == "full" else _LINEARIZED
     scope = "on one condition" if sentences.condition else sentences.scope
     condition = f" The condition for {sentences.condition}." if sentences.condition else ""
     if diagnosis.replaces_permutation:

@@ -35,4 +35,4 @@ class StoredPermutations(Permutations):
         return self._block_at(slice(indices[0], indices[-1] + 1))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Permutations, (self.sizes, self.budget, self._seed)
+        return Permutations, (self.sizes, self.budget, self.seed)

@@ -42,6 +42,11 @@ class Fitted(VersionedPickle):
         return self._record.seed
 
     @property
+    def resampling(self) -> str:
+        """What was resampled: "full" for the data, or "linearized" for their influence values."""
+        return self._record.resampling
+
+    @property
     def group_sizes(self) -> pd.Series:
         """The number of observations used in each group."""
         return pd.Series(self._layout.sizes, self._layout.group_index(), name="n")
@@ -121,11 +126,6 @@ class Result(Fitted, ABC):
     def exact(self) -> bool:
         """Whether every distinct resample was enumerated."""
         return self._null.counts.exact
-
-    @property
-    def resampling(self) -> str:
-        """What was resampled: "full" for the data, or "linearized" for their influence values."""
-        return self._record.resampling
 
     @property
     def n_resamples(self) -> int:

@@ -95,6 +95,10 @@ class ColumnRecord(NamedTuple):
     has_intervals: bool
     max_resamples: int  # The most that one column may get, unless the scheme is sequential.
 
+    @property
+    def resampling(self) -> str:
+        return self.plan.resampled
+
     def shortfall(self, alpha: float) -> str:
         """Return a sentence if nothing was rejected and even the smallest p-value would not be.
 

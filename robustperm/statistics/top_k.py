@@ -29,7 +29,7 @@ from robustperm.resampling.top_k import StratumDraws, TopKBlock, TopKFlips, TopK
 from robustperm.statistics.base import Parameter
 from robustperm.statistics.estimates import Estimates, Moments, diagonal, divide_or_zero
 from robustperm.statistics.mean import Mean
-from robustperm.statistics.pool import Pool
+from robustperm.statistics.pool import Pool, middle
 
 MIN_TOP = 512  # The smallest K.
 # K is raised until the smallest group expects this many of the K units for each component.
@@ -61,7 +61,10 @@ def _divide(values: Floats, n_top: int, is_centred: bool) -> _Stratum:
     d, n = values.shape
     sd = np.sqrt(np.vecdot(values, values) / n)
     # A slight asymmetry keeps different values, such as x and -x, from tying.
-    z = values - (1e-7 * np.sqrt(np.arange(2, d + 2)) * sd)[:, None]
+    origin = 1e-7 * np.sqrt(np.arange(2, d + 2)) * sd
+    if is_centred:
+        origin += _dominant_values(values, 1e-9 * sd, n - n_top)
+    z = values - origin[:, None]
     np.square(z, out=z)
     chosen = _largest(z[0] if d == 1 else divide_or_zero(np.ones(d), sd**2) @ z, n_top)
     top = values[:, chosen]
@@ -76,6 +79,20 @@ def _divide(values: Floats, n_top: int, is_centred: bool) -> _Stratum:
         centre = (others if n_others else top).mean(axis=1, keepdims=True)
         others -= centre
     return _Stratum(np.ascontiguousarray(top[:, np.lexsort(top)]) - centre, others, centre)
+
+
+def _dominant_values(values: Floats, tolerance: Floats, count: int) -> Floats:
+    """Return for each component the value that ``count`` units have, or 0 if there is none.
+
+    Measuring from it leaves the other units constant, so that rare events are permuted exactly.
+    """
+    subsample = values[:, :: values.shape[1] // 256 + 1]
+    medians = middle(subsample)
+    for part, needed in ((subsample, subsample.shape[1] / 2), (values, count)):
+        counts = (np.abs(part - medians[:, None]) <= tolerance[:, None]).sum(axis=1)
+        if not (is_dominant := counts >= needed).any():
+            break
+    return medians * is_dominant
 
 
 def _largest(values: Floats, count: int) -> Integers:
@@ -108,13 +125,13 @@ class TopKMeans(Mean):
     """
 
     _scheme_type: type[TopKPermutations | TopKFlips] = TopKPermutations
+    _is_centred = True
 
     def __init__(self, strata: list[Floats], counts: Integers, source: Parameter) -> None:
         self._counts = counts
         self._source = source
-        is_centred = self._scheme_type is TopKPermutations
         self._strata = [
-            _divide(values, n_top_units(sizes[sizes > 0], len(values)), is_centred)
+            _divide(values, n_top_units(sizes[sizes > 0], len(values)), self._is_centred)
             for values, sizes in zip(strata, counts, strict=True)
         ]
         top = np.hstack([stratum.top for stratum in self._strata])
@@ -207,6 +224,7 @@ class TopKFlippedMeans(TopKMeans):
     """Each group's mean under sign flips. The groups are the strata, so ``counts`` is diagonal."""
 
     _scheme_type = TopKFlips
+    _is_centred = False
 
     def _normal_limit(self, others: Floats, moments: Moments) -> tuple[Floats, Floats]:
         """Return the others' sums of the features (feature, 1), and the root of sum(x x')."""

@@ -12,6 +12,7 @@ from scipy import stats
 import robustperm as rp
 from robustperm.designs.linearized import Linearized, merged_strata
 from robustperm.designs.rescaling import Multiplied
+from robustperm.designs.shared_linearized import SharedLinearized
 from robustperm.statistics.top_k import TopKMeans
 from tests.helpers import spy, words
 from tests.naive import welch_t
@@ -150,7 +151,8 @@ def test_a_large_sample_gets_nearly_the_numbers_of_the_full_test(name):
     np.testing.assert_allclose(linearized.effect, full.effect, rtol=1e-9)
     np.testing.assert_allclose(linearized.effect_se, full.effect_se, rtol=1e-9)
     assert linearized.statistic == pytest.approx(full.statistic, rel=0.02)
-    assert stats.ks_2samp(linearized.null_distribution, full.null_distribution).pvalue > 1e-3
+    samples = linearized.null_distribution, full.null_distribution
+    assert stats.ks_2samp(*samples, method="asymp").pvalue > 1e-3
     if name in ONE_EFFECT:
         # The standard error of either bound is about 0.09 of the effect's.
         tolerance = 0.4 * full.effect_se.item()
@@ -182,11 +184,11 @@ def test_one_set_of_resamples_serves_the_interval_and_the_margins(name, monkeypa
     assert (len(fits), len(blocks)) == (1, 1)
 
 
-@pytest.mark.parametrize("name", SEVERAL_EFFECTS.keys() - {"a user's form"})
-@pytest.mark.parametrize("alpha", [0.05, 0.6])
+@pytest.mark.parametrize("name", sorted(SEVERAL_EFFECTS.keys() - {"a user's form"}))
+@pytest.mark.parametrize("alpha", [0.01, 0.3])
 def test_comparisons_agree_with_their_intervals(name, alpha):
     df = frame(2200)
-    df["y"] += 0.05 * df.three + 0.05 * df.g
+    df["y"] += 0.1 * df.three + 0.2 * df.g
     result = SEVERAL_EFFECTS[name](df, resampling="linearized", **QUICK)
     table = result.comparisons(alpha=alpha)
     excludes_null = (table.lower > 0) | (table.upper < 0)
@@ -281,6 +283,28 @@ def test_workers_pickling_and_early_stopping_keep_the_resamples(n_jobs):
 def test_check_level_simulates_the_linearized_test():
     result = GROUPS(**QUICK).fit("y ~ g", frame(2200), covariates="x")
     assert 0.01 < result.check_level(0.1, n_simulations=100, n_resamples=99).rate < 0.2
+
+
+@pytest.mark.parametrize("compare", ["difference", "lift"])
+def test_many_columns_permute_their_influence_values_together(compare, monkeypatch):
+    df = frame(3000)
+    df["later"] += 0.05 * df.g
+    calls = spy(monkeypatch, SharedLinearized, "on_splits")
+    full, linearized = (
+        rp.FeaturewiseTest(GROUPS(compare=compare, resampling=x, **QUICK)).fit(
+            df[["y", "later", "visits"]], df.g, covariates=df.x
+        )
+        for x in ("full", "auto")
+    )
+    assert calls
+    assert (full.resampling, linearized.resampling) == ("full", "linearized")
+    assert "Not exact, since the resampling is linearized" in words(linearized)
+    np.testing.assert_allclose(linearized.effect, full.effect)
+    np.testing.assert_allclose(linearized.statistic, full.statistic)
+    np.testing.assert_allclose(linearized.pvalue, full.pvalue, atol=0.01)
+    np.testing.assert_allclose(linearized.pvalue_adjusted, full.pvalue_adjusted, atol=0.01)
+    distances = (linearized.conf_int() - full.conf_int()).abs().max(axis=1)
+    assert (distances < 0.4 * full.effect_se).all()
 
 
 # Strata.

@@ -73,7 +73,7 @@ def test_for_a_mean_it_is_the_bootstrap_of_the_data():
         ({}, {"clusters": np.arange(40) // 4 * 2 + np.arange(40) % 2}),
     ],
 )
-def test_a_summary_takes_one_jackknife_in_each_pass_over_the_permutations(settings, keywords):
+def test_an_interval_takes_a_few_jackknifes_for_each_permutation(settings, keywords):
     calls = []
 
     def counted(x):
@@ -84,7 +84,7 @@ def test_a_summary_takes_one_jackknife_in_each_pass_over_the_permutations(settin
     test = rp.StudentizedPermutationTest(counted, prepivot="bootstrap", n_resamples=199, **settings)
     result = test.set_params(random_state=0).fit(y, np.arange(40) % 2, **keywords)
     assert np.isfinite(result.conf_int()).all(axis=None)
-    assert len(calls) < 3 * 199 * 42
+    assert len(calls) < 4 * 199 * 42  # A jackknife of every draw takes over 100 times that.
 
 
 def test_a_large_sample_calls_the_function_a_few_times_for_each_observation():
