@@ -50,7 +50,7 @@ from robustperm.statistics.pool import Pool, are_two_valued
 from robustperm.statistics.table import Functional, ignores_origin, resolve_statistic
 from robustperm.statistics.traits import Cost, Scope
 
-_MAX_BOOTSTRAPPED = 10_000  # With more units, a linearized test takes the bootstrap's limit.
+_MAX_BOOTSTRAPPED = 4000  # With more units, a linearized test takes the bootstrap's limit.
 _MAX_CALLS = 10**6  # Of a user's function, beyond which its influence values are bootstrapped.
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from robustperm._typing import Floats
 from robustperm.inference.critical import most_extreme_of_plan
 from robustperm.plan import Plan
-from robustperm.safeguards.search import PRECISION, bracket
+from robustperm.safeguards.search import PRECISION, bracket, root
 from robustperm.statistics.base import in_data_units
 
 _LONGEST_STRIDE = 1e9  # In standard errors. If the search needs longer steps, there is no bound.
@@ -36,8 +36,6 @@ def reference_bound(plan: Plan, critical: Floats, tail: int, side: int, guess: f
 
     The search starts ``guess`` standard errors from the effect.
     """
-    from scipy.optimize import brentq
-
     effect, se = (x.item() for x in plan.effects)
     data_scale = in_data_units(plan.parameter.scale, plan.observed.exponent).item()
     step = side * (se if se > 0 else data_scale or 1.0)
@@ -53,4 +51,4 @@ def reference_bound(plan: Plan, critical: Floats, tail: int, side: int, guess: f
     if (ends := bracket(lambda distance: margin(distance) > 0, guess, _LONGEST_STRIDE)) is None:
         return side * math.inf
     precision = max(PRECISION, 4 * math.ulp(effect) / abs(step))
-    return effect + step * brentq(margin, *ends, xtol=precision, maxiter=500)
+    return effect + step * root(margin, ends, xtol=precision, maxiter=500)

@@ -23,7 +23,7 @@ from robustperm.resampling.progress import progress_fraction
 from robustperm.resampling.tails import Tail
 from robustperm.safeguards.base import alpha_per_tail
 from robustperm.safeguards.score_test import null_model, rao_test
-from robustperm.safeguards.search import bracket
+from robustperm.safeguards.search import bracket, root
 
 _MAX_STEP = 200  # In standard errors. If the search needs a longer step, the bound is infinite.
 _TOLERANCE = 1e-6  # The accuracy of a bound, in standard errors.
@@ -75,8 +75,6 @@ def _first_rejection(
     step can overshoot to a null value that cannot be fitted. Such a value counts as rejected only
     if a nearer one is.
     """
-    from scipy.optimize import brentq
-
     effect = plan.effects[0].item()
     step = null_model(plan).search_step
     if math.isnan(effect) or effect == side * math.inf:
@@ -95,7 +93,7 @@ def _first_rejection(
     ends = bracket(lambda distance: margin_at(distance) > 0, guess, _MAX_STEP)
     if ends is None:
         return side * math.inf
-    return start + side * step * (brentq(margin_at, *ends, xtol=_TOLERANCE) - _TOLERANCE)
+    return start + side * step * (root(margin_at, ends, xtol=_TOLERANCE) - _TOLERANCE)
 
 
 def _at_null(plan: Plan, null: float) -> Plan:

@@ -27,7 +27,7 @@ from robustperm.resampling.progress import progress_fraction, steps
 from robustperm.resampling.tails import SortKey, SortKeys, Tail, Tails, at_least
 from robustperm.resampling.workers import Execution
 from robustperm.safeguards.base import alpha_per_tail
-from robustperm.safeguards.search import PRECISION, bracket, round_bound
+from robustperm.safeguards.search import PRECISION, bracket, root, round_bound
 from robustperm.statistics.base import in_data_units
 
 _LONGEST_STRIDE = 1e9  # In standard errors. If the search needs longer steps, there is no bound.
@@ -174,11 +174,9 @@ class _Search:
 
     def _narrow(self, inside: float, outside: float) -> tuple[float, float]:
         """Narrow a bracket by Brent's method, to an accepted and a rejected distance."""
-        from scipy.optimize import brentq
-
         precision = max(PRECISION, 4 * math.ulp(self._effect) / abs(self._step))
-        root = brentq(self._margin, inside, outside, xtol=precision, maxiter=500)
-        nearest = sorted(self._margins, key=lambda distance: abs(distance - root))
+        crossing = root(self._margin, (inside, outside), xtol=precision, maxiter=500)
+        nearest = sorted(self._margins, key=lambda distance: abs(distance - crossing))
         inside = next(distance for distance in nearest if self._margins[distance] < 0)
         return inside, next(distance for distance in nearest if self._margins[distance] > 0)
 

@@ -107,7 +107,8 @@ class Variable:
                     f"{name!r} names the level {meant!r}, but some levels have no complete row, so "
                     f"another would be taken. Name one of {labels.categories.tolist()}."
                 )
-            return patsy.builtins.C(labels, self.contrast)
+            # patsy reads the codes of a bare Categorical, but loops over one inside C().
+            return labels if self.contrast is None else patsy.builtins.C(labels, self.contrast)
         return patsy.builtins.C(np.asarray(labels), self.contrast, self.levels)
 
 

@@ -40,6 +40,7 @@ class Prepivots:
     seed: int = 0
     automatic: bool = False  # prepivot="auto": a pivotal or safeguarded form gets no bootstrap.
     of_influence: bool = False  # Whether a single bootstrap layer resamples influence values.
+    is_limit: bool = False  # Whether the analytic layer stands in for a bootstrap.
     store: dict[Any, SharedDraws] | None = None  # A cache of bootstrap draws; see `sharing_draws`.
 
     @classmethod
@@ -81,8 +82,10 @@ class Prepivots:
         distribution (Fogarty 2021, sections 4.1 and 4.3). A form too large for that is left alone.
         """
         if form.hypothesis.is_single and form.is_pivotal:
-            return replace(self, analytic=Edgeworth, draws=())
-        return replace(self, analytic=Gaussian, draws=()) if Gaussian.fits(form) else self
+            return replace(self, analytic=Edgeworth, draws=(), is_limit=True)
+        if Gaussian.fits(form):
+            return replace(self, analytic=Gaussian, draws=(), is_limit=True)
+        return self
 
     def first_layer(self, form: Form) -> Prepivot:
         """Return the analytic layer or `NoPrepivot`. This is cheap, and validates the choice."""
@@ -114,6 +117,8 @@ class Prepivots:
         layers = [f"{name}, {count:,} draws" for count in self.counts(form)]
         if self.analytic is None or (self.automatic and form.is_pivotal):
             return "; then ".join(layers)
+        if self.is_limit:
+            return f"{self.analytic.title}, as the bootstrap's large-sample limit"
         return "; then ".join([self.analytic.title, *layers])
 
     def bind(self, form: Form, scheme: Scheme) -> Prepivot:

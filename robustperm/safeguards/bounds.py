@@ -18,7 +18,7 @@ from scipy import special
 
 from robustperm._typing import Floats, Integers
 from robustperm.plan import Plan
-from robustperm.safeguards.search import PRECISION, round_bound
+from robustperm.safeguards.search import PRECISION, root, round_bound
 from robustperm.statistics.base import in_data_units
 from robustperm.statistics.pool import EPS
 
@@ -119,14 +119,14 @@ class _Bracket:
 
     def narrow(self, precision: float) -> None:
         """Close each bracket on a root of the margin."""
-        from scipy.optimize import brentq, elementwise
+        from scipy.optimize import elementwise
 
         tests = np.flatnonzero(np.isfinite(self._outside - self._inside))
         ends = self._inside[tests], self._outside[tests]
         if len(self._start) == len(tests) == 1:  # For one root, this solver is much quicker.
-            brentq(
+            root(
                 lambda distance: self._margin(np.array([distance])).item(),
-                *(end.item() for end in ends),
+                (ends[0].item(), ends[1].item()),
                 xtol=2 * _NEAREST if ends[1] == _NEAREST else EPS,
                 rtol=precision,
                 maxiter=200,

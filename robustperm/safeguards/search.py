@@ -1,4 +1,4 @@
-"""Bracketing and rounding of a confidence bound that is found by test inversion."""
+"""Bracketing, root finding and rounding of a confidence bound that is found by test inversion."""
 
 import math
 from collections.abc import Callable
@@ -28,6 +28,17 @@ def bracket(rejects: Callable[[float], bool], distance: float, max_step: float) 
         distance = candidate
         step = _STEP_GROWTH * step
     return None
+
+
+def root(function: Callable[[float], float], ends: Bracket, **options: float) -> float:
+    """Return ``scipy.optimize.brentq`` of a function that may refer to large data.
+
+    scipy keeps its argument in a reference cycle, which would hold the data until the next garbage
+    collection. So the function is passed among the extra arguments.
+    """
+    from scipy.optimize import brentq
+
+    return brentq(lambda x, f: f(x), *ends, args=(function,), **options)
 
 
 def round_bound(bound: float, se: float) -> float:

@@ -19,6 +19,8 @@ SUITES = [
     "repeated",
     "survival",
     "large",
+    "linearized",
+    "grid",
 ]
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Strata, clusters and covariates: against peers, and their growth."""
+"""The full test with strata, clusters and covariates: against peers, and their growth."""
 
 import numpy as np
 
@@ -21,7 +21,7 @@ def fitter(n_rows, n_resamples=9999, n_strata=0, n_clusters=0, n_covariates=0):
         "clusters": clusters,
         "covariates": rng.normal(size=(n_rows, n_covariates)) if n_covariates else None,
     }
-    test = rp.StudentizedPermutationTest(n_resamples=n_resamples, random_state=0)
+    test = rp.StudentizedPermutationTest(n_resamples=n_resamples, resampling="full", random_state=0)
     return data, lambda: test.fit(**data)
 
 

@@ -75,8 +75,9 @@ def run():
         "bootstrap, N = 1,000": lambda n: fitter(
             rp.StudentizedPermutationTest(prepivot="bootstrap", n_jobs=n), normal_samples(500, 500)
         ),
-        "mean, N = 1,000,000": lambda n: fitter(
-            rp.StudentizedPermutationTest(n_jobs=n), normal_samples(500_000, 500_000)
+        "mean in full, N = 1,000,000": lambda n: fitter(
+            rp.StudentizedPermutationTest(n_jobs=n, resampling="full"),
+            normal_samples(500_000, 500_000),
         ),
     }.items():
         # More rounds than elsewhere, since both cores must be free at once for a fair timing.

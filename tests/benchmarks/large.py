@@ -1,4 +1,4 @@
-"""Large experiments: covariates, tied rows, sparse columns and crossed clusters."""
+"""Large experiments: covariates, sparse columns and crossed clusters."""
 
 import warnings
 
@@ -7,25 +7,6 @@ from scipy import sparse, stats
 
 import robustperm as rp
 from tests.benchmarks.harness import cost, peak_memory, speedup
-
-
-def summary(y, **design):
-    test, groups = rp.StudentizedPermutationTest(random_state=0), np.arange(len(y)) % 2
-    return lambda: test.fit(y, groups, **design).summary()
-
-
-def summaries(rng):
-    x = rng.normal(size=(30_000, 3))
-    y = x[:, 0] + rng.normal(size=len(x))
-    case = "summary with three covariates, N = 30,000, against one without"
-    yield cost(case, summary(y, covariates=x), summary(y), 8)
-    y, uniforms = rng.normal(size=500_000), rng.random(500_000)
-    for name, tied in {
-        "98% zeros": np.exp(y) * (uniforms < 0.02),
-        "two values": uniforms < 0.1,
-    }.items():
-        case = f"summary of {name}, N = 500,000, against normal data"
-        yield cost(case, summary(tied), summary(y), 0.15)
 
 
 def columns(rng):
@@ -54,7 +35,7 @@ def columns(rng):
 def crossed_clusters(rng):
     def regression(n_rows):
         (x, y), rows = rng.normal(size=(2, n_rows)), np.arange(n_rows)
-        test = rp.RegressionPermutationTest(random_state=0)
+        test = rp.RegressionPermutationTest(resampling="full", random_state=0)
         return lambda: test.fit(y, x, strata=rows // 20, clusters=rows % 20)
 
     for n in (10_000, 100_000):
@@ -79,5 +60,5 @@ def run():
     rng = np.random.default_rng(0)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rp.RobustPermWarning)
-        for rows in (summaries(rng), crossed_clusters(rng), columns(rng), memory()):
+        for rows in (crossed_clusters(rng), columns(rng), memory()):
             yield from rows

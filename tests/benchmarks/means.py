@@ -29,7 +29,7 @@ print(time.perf_counter() - start)
 
 def run():
     test = rp.StudentizedPermutationTest(random_state=0)
-    for sizes, floor in [((25, 25), 10), ((500, 500), 70), ((300, 700), 30), ((10_000,) * 2, 120)]:
+    for sizes, floor in [((25, 25), 30), ((500, 500), 70), ((300, 700), 30), ((10_000,) * 2, 500)]:
         samples = normal_samples(*sizes)
         case = f"mean, {sizes[0]:,} + {sizes[1]:,} rows, against scipy"
         yield speedup(case, fitter(test, samples), peers.scipy_test(samples, welch_t), floor)
@@ -39,10 +39,11 @@ def run():
             (ours,) = best_times(fitter(test, samples))
             yield ratio_row(f"mean, N = {2 * size:,}, against R's coin", ours, theirs, 20)
     yield from bootstrap()
+    full = rp.StudentizedPermutationTest(resampling="full", random_state=0)
     for size in (5_000, 50_000):
-        large, small = (fitter(test, normal_samples(n, n)) for n in (10 * size, size))
-        yield cost(f"mean, N = {20 * size:,} against a tenth of it", large, small)
-    for settings in ("", "prepivot='bootstrap', n_resamples=9"):
+        large, small = (fitter(full, normal_samples(n, n)) for n in (10 * size, size))
+        yield cost(f"mean in full, N = {20 * size:,} against a tenth of it", large, small)
+    for settings in ("", "prepivot='bootstrap', resampling='full', n_resamples=9"):
         statement = f"rp.StudentizedPermutationTest({settings}).fit(y, g)"
         yield peak_memory(f"mean, N = 1,000,000 {settings}".strip(), MILLION_ROWS, statement, 500)
     with tempfile.TemporaryDirectory() as cache:
@@ -66,5 +67,6 @@ def bootstrap():
     yield speedup(f"{case} the paper's loop", ours, loop, 60)
     with_effect = fitter(test, [samples[0], samples[1] + 0.25])
     yield speedup("the same, with an effect of 3 standard errors", with_effect, loop)
-    large = fitter(test, normal_samples(5000, 5000))
-    yield cost("bootstrap, N = 10,000 against a tenth of it", large, ours)
+    full = rp.StudentizedPermutationTest(**test.get_params() | {"resampling": "full"})
+    large = fitter(full, normal_samples(5000, 5000))
+    yield cost("bootstrap in full, N = 10,000 against a tenth of it", large, ours)

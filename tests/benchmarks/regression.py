@@ -48,11 +48,13 @@ def run():
     peer = lambda: stats.pearsonr(x[:, 0], y, method=method)  # noqa: E731
     yield speedup("Pearson, N = 1,000, against scipy", correlation(1000, "pearson"), peer, 10)
     for case, make in {
-        "a coefficient": lambda n: regression(n, n_resamples=999),
-        "Pearson": lambda n: correlation(n, "pearson", n_resamples=999),
-        "Kendall": lambda n: correlation(n, "kendall", n_resamples=99),
+        "a coefficient": lambda n: regression(n, n_resamples=999, resampling="full"),
+        "Pearson": lambda n: correlation(n, "pearson", n_resamples=999, resampling="full"),
+        "Kendall": lambda n: correlation(n, "kendall", n_resamples=99, resampling="full"),
     }.items():
-        yield cost(f"{case}, N = 100,000, against a tenth of it", make(100_000), make(10_000))
+        yield cost(
+            f"{case} in full, N = 100,000, against a tenth of it", make(100_000), make(10_000)
+        )
     setup = "y, x = rng.normal(size=10**5), rng.normal(size=(10**5, 6))"
     for case, statement in {
         "a coefficient": "rp.RegressionPermutationTest(terms='x1').fit(y, x).conf_int()",

@@ -16,11 +16,9 @@ def with_summary(name, n_rows, fit, ceiling, measure=cost):
 
 
 def run():
-    for size in (25, 500, 5000, 50_000, 5_000_000):
-        samples, measure = normal_samples(size, size), once if size > 10**6 else cost
-        yield with_summary(
-            "means", 2 * size, fitter(Test(), samples), 3 if size > 25 else None, measure
-        )
+    for size in (25, 500, 5000, 50_000):
+        samples = normal_samples(size, size)
+        yield with_summary("means", 2 * size, fitter(Test(), samples), 3 if size > 25 else None)
     for size in (1000, 10_000, 1_000_000):
         fit = partial(rp.PairedPermutationTest(random_state=0).fit, *normal_samples(size, size))
         yield with_summary("pairs", size, fit, 3, once if size > 10**5 else cost)

@@ -29,16 +29,18 @@ def lifelines_loop(y, groups):
 
 def run():
     small, large = trial(1000), trial(10_000)
-    mean = rp.StudentizedPermutationTest(rp.RestrictedMean(2), n_resamples=RESAMPLES)
+    mean = rp.StudentizedPermutationTest(
+        rp.RestrictedMean(2), n_resamples=RESAMPLES, resampling="full"
+    )
     if importlib.util.find_spec("lifelines"):
         ours, loop = best_times(lambda: mean.fit(*small), lambda: lifelines_loop(*small))
         case = f"restricted mean, N = 1,000, against a loop over lifelines (timed on {LOOPED})"
         yield ratio_row(case, ours, loop * RESAMPLES / LOOPED, 500)
     tests = {
         "restricted mean": mean,
-        "censored median": rp.StudentizedPermutationTest("median"),
+        "censored median": rp.StudentizedPermutationTest("median", resampling="full"),
         "log-rank": rp.DistributionTest("logrank"),
     }
     for name, test in tests.items():
-        case = f"{name}, N = 10,000, against N = 1,000"
+        case = f"{name} in full, N = 10,000, against N = 1,000"
         yield cost(case, lambda x=test: x.fit(*large), lambda x=test: x.fit(*small), 15)

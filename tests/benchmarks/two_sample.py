@@ -31,6 +31,6 @@ def run():
     case = "weighted median, N = 2,000, against the weighted trimmed mean"
     yield cost(case, weighted("median"), weighted(rp.TrimmedMean(0.2)), 3)
     for name, size in [("median", 5000), ("wilcoxon", 5000), ("lehmann", 250)]:
-        test = rp.StudentizedPermutationTest(name, n_resamples=999)
+        test = rp.StudentizedPermutationTest(name, n_resamples=999, resampling="full")
         large, small = (fitter(test, normal_samples(n, n)) for n in (size, size // 10))
-        yield cost(f"{name}, N = {2 * size:,} against a tenth of it", large, small)
+        yield cost(f"{name} in full, N = {2 * size:,} against a tenth of it", large, small)

@@ -1,7 +1,9 @@
 """Linearized resampling equals a slow version, and agrees with the full test and its own bounds."""
 
+import gc
 import itertools
 import pickle
+import weakref
 
 import numpy as np
 import pandas as pd
@@ -249,6 +251,18 @@ def test_a_result_does_not_share_the_users_arrays():
     for column in (y, g, x, w):
         column[::2] = 1
     assert words(result) == expected
+
+
+def test_a_result_frees_its_data_without_a_garbage_collection():
+    gc.disable()
+    try:
+        result = ONE_EFFECT["lift with covariates"](frame(3000), **QUICK)
+        result.summary()
+        values = weakref.ref(result._plan.observed.pool.values)
+        del result
+        assert values() is None
+    finally:
+        gc.enable()
 
 
 def test_rare_values_keep_the_ties_of_the_exact_test():

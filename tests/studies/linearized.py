@@ -184,6 +184,8 @@ def _designs():
         yield f"mean; {name}", GROUPS(), plain, revenue
         yield f"mean with a covariate; {name}", GROUPS(), adjusted, revenue
         yield f"ratio; {name}", GROUPS("ratio"), ratio, changed(revenue, with_sessions)
+    revenue = groups((1010, 9090), buyers=0.03, step=0.3)
+    yield "mean; revenue of 3% of users; 1,010 and 9,090", GROUPS(), plain, revenue
     small = groups((110, 2000), step=0.13)
     yield (
         "mean; SDs 3 and 1; 100 and 10,000",
@@ -209,6 +211,8 @@ def _designs():
     yield "a lift of 200% with a covariate; 110 and 2,000", lift, adjusted, tripled
     bootstrap = GROUPS(prepivot="bootstrap", n_bootstrap=199)
     yield "mean by the bootstrap; SDs 3 and 1; 110 and 2,000", bootstrap, plain, spread
+    larger = groups((100, 4000), sd=3, step=0.35)
+    yield "mean by the bootstrap's limit; SDs 3 and 1; 100 and 4,000", bootstrap, plain, larger
     weighted = changed(
         groups((250, 10_000), step=0.1),
         lambda frame, rng: frame.assign(w=_lognormal(rng, len(frame), 0.7)),
