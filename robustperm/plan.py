@@ -220,6 +220,11 @@ class Plan:
     def _has_bootstrap(self) -> bool:
         return bool(self.prepivots.counts(self.form_type(self.hypothesis)))
 
+    @property
+    def _means(self) -> Parameter:
+        """The means of the influence values, which a linearized test resamples."""
+        return self.observed.linearized.statistic(needs_rows=self._has_bootstrap)
+
     @cached_property
     def resamples(self) -> Scheme:
         """The resamples that `scorer` evaluates: the design's, or those of influence values."""
@@ -227,8 +232,7 @@ class Plan:
             return self.tested.resamples
         if not self.is_linearized:
             return self.scheme
-        means = self.form.hypothesis.parameter
-        return self.observed.linearized.scheme(means, self.scheme.budget, self.scheme.seed)
+        return self.observed.linearized.scheme(self._means, self.scheme.budget, self.scheme.seed)
 
     @cached_property
     def centred(self) -> Parameter | None:
@@ -242,8 +246,7 @@ class Plan:
         if self.tested is not self:
             return self.tested.form
         if self.is_linearized:
-            means = self.observed.linearized.statistic(needs_rows=self._has_bootstrap)
-            return self.form_type(replace(self.hypothesis, parameter=means))
+            return self.form_type(replace(self.hypothesis, parameter=self._means))
         if self.centred is not None:
             return self.form_type(replace(self.hypothesis, parameter=self.centred))
         if self.offsets is None or not self.parameter.traits.is_location:
@@ -260,11 +263,12 @@ class Plan:
         prepivot = prepivot or self.prepivots.bind(self.form, self.resamples)
         if self.tested is not self:
             return self.tested.scorer(prepivot)
-        exponent = self.form.hypothesis.parameter.exponent
-        on_observed = partial(self.observed.in_units, exponent) if self.is_linearized else None
+        on_observed = None
+        if self.is_linearized:
+            on_observed = partial(self.observed.in_units, self._means.exponent)
         if self.offsets is None or (self.parameter.traits.is_location and not self.is_linearized):
             return ParameterScorer(prepivot, None, on_observed)
-        displacement = in_data_units(self.offsets, -exponent)
+        displacement = in_data_units(self.offsets, -self.form.hypothesis.parameter.exponent)
         if np.abs(displacement).max() > 1e100:  # A margin against overflow when it is squared.
             raise ValueError("The null value dwarfs every estimate. Is it in the data's units?")
         return ParameterScorer(prepivot, displacement, on_observed)

@@ -14,7 +14,6 @@ from robustperm.designs.observed import Observed
 from robustperm.designs.strata import Stratified, has_small_strata
 from robustperm.designs.wrapper import layers
 from robustperm.statistics.base import Parameter
-from robustperm.statistics.estimates import Moments
 from robustperm.statistics.functional import FunctionalParameter
 from robustperm.statistics.traits import Cost, Kind
 
@@ -40,7 +39,7 @@ def should_linearize(observed: Observed, has_bootstrap: bool) -> bool:
         return False
     diagnostics = observed.diagnostics()
     is_irregular = any(np.any(diagnostics.get(diagnostic, False)) for diagnostic in _IRREGULAR)
-    return not is_irregular and bool(observed.estimates(Moments.VARIANCE).variance.any(0).all())
+    return not is_irregular and observed.varies
 
 
 def can_linearize(observed: Observed) -> bool:

@@ -29,7 +29,7 @@ from robustperm.inputs.units import Units
 from robustperm.resampling.pairs import SignFlips
 from robustperm.resampling.permutations import Permutations
 from robustperm.resampling.scheme import Requested, Scheme
-from robustperm.statistics.base import Parameter
+from robustperm.statistics.base import Parameter, in_data_units
 from robustperm.statistics.mean import Mean
 from robustperm.statistics.pool import Pool
 from robustperm.statistics.top_k import TopKFlippedMeans, TopKMeans, n_top_units
@@ -131,8 +131,11 @@ class Linearized:
         return self._with_precision(TopKMeans(strata, counts, source))
 
     def _with_precision(self, means: Parameter) -> Parameter:
-        """Let a resample tie with the observed statistic, which has the parameter's rounding."""
-        means.precision = max(means.precision, self._parameter.precision)
+        """Give the means the tolerances of the parameter, which they stand in for."""
+        parameter = self._parameter
+        means.precision = max(means.precision, parameter.precision)
+        tolerance = in_data_units(parameter.rounding_tolerance, parameter.exponent - means.exponent)
+        means.rounding_tolerance = np.maximum(means.rounding_tolerance, tolerance)
         return means
 
     @cached_property

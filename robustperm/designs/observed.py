@@ -137,6 +137,12 @@ class Observed:
         return self._parameter.degrees_of_freedom
 
     @cached_property
+    def varies(self) -> bool:
+        """Whether every component has, in some group, a standard error beyond rounding error."""
+        variance = self.estimates(Moments.VARIANCE).variance[..., 0].max(axis=0)
+        return bool((variance > self._parameter.rounding_tolerance**2).all())
+
+    @cached_property
     def effective_size(self) -> float:
         """The number of equally weighted units that the least supported estimate rests on."""
         return self._parameter.effective_size

@@ -220,6 +220,10 @@ class Form(ABC):
         """The memory that `value` takes for one resample, in 8-byte words."""
         return 2 * len(self.hypothesis.contrasts) * self.hypothesis.dimension
 
+    def selected(self, estimates: Estimates, moments: Moments) -> Estimates:
+        """Convert estimates of the parameter that the form was given to those of its own."""
+        return estimates
+
     @abstractmethod
     def standardize(self, estimates: Estimates) -> Floats:
         """Return the standardized effects z (contrast, component, ...), linear in ``theta``.

@@ -73,6 +73,7 @@ class ProportionsWald(Wald):
         proportions = hypothesis.parameter
         n_categories = hypothesis.dimension
         all_but_last = Combination(proportions, np.eye(n_categories)[:, :-1])
+        self._all_but_last = all_but_last
         super().__init__(replace(hypothesis, parameter=all_but_last))
         d = n_categories - 1
         unit = in_data_units(np.ones(d), -all_but_last.exponent)
@@ -84,6 +85,9 @@ class ProportionsWald(Wald):
     @property
     def is_signed(self) -> bool:
         return False
+
+    def selected(self, estimates: Estimates, moments: Moments) -> Estimates:
+        return self._all_but_last.combine(estimates, moments)
 
     def common_covariance(self) -> None:
         """Return None: the covariance is not just a weighted sum of those of the groups."""

@@ -92,7 +92,7 @@ class ParameterScorer:
         if self._on_observed is None:
             estimates, rows = self.prepivot.evaluate_observed(self._moments)
         else:
-            estimates = self._on_observed(self._moments)
+            estimates = self.form.selected(self._on_observed(self._moments), self._moments)
             rows = self.prepivot.observed_rows
         if self._displacement is not None:
             estimates = estimates._replace(theta=estimates.theta - self._displacement[..., None])

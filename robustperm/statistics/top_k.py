@@ -140,7 +140,7 @@ class TopKMeans(Mean):
         pool = Pool.from_rows(top, np.zeros(top.shape[1], np.intp), sizes, labels)
         super().__init__(replace(pool, values=top, exponent=source.exponent))
         self.scale = np.ldexp(self.scale, pool.exponent)
-        self.rounding_tolerance = np.ldexp(self.rounding_tolerance, pool.exponent) / sum(sizes)
+        self.rounding_tolerance = source.rounding_tolerance
         self._cached_terms: dict[Moments, list[tuple[Floats, ...]]] = {}
         self._cached_estimates: dict[tuple[Scheme, bytes, Moments], Estimates] = {}
 

@@ -108,6 +108,7 @@ SEVERAL_EFFECTS = {
     "relative effects": of_groups("y ~ three", "wilcoxon"),
     "responses": of_groups("y + later + x ~ g"),
     "missing values": of_groups("y + gaps ~ g"),
+    "shares": of_groups("C(three) ~ g", "shares", {"strata": "site"}),
     "a user's form": of_groups("y ~ three", form=lambda effects, cov: np.abs(effects).sum(-1)),
     "visits": lambda df, **x: VISITS(**x).fit(df[["y", "later", "gaps"]], df.g)["visit"],
 }
@@ -186,7 +187,7 @@ def test_one_set_of_resamples_serves_the_interval_and_the_margins(name, monkeypa
     assert (len(fits), len(blocks)) == (1, 1)
 
 
-@pytest.mark.parametrize("name", sorted(SEVERAL_EFFECTS.keys() - {"a user's form"}))
+@pytest.mark.parametrize("name", sorted(SEVERAL_EFFECTS.keys() - {"a user's form", "shares"}))
 @pytest.mark.parametrize("alpha", [0.01, 0.3])
 def test_comparisons_agree_with_their_intervals(name, alpha):
     df = frame(2200)
@@ -273,6 +274,16 @@ def test_rare_values_keep_the_ties_of_the_exact_test():
     result = GROUPS(alternative="less", random_state=0).fit(y, np.arange(40_000) % 2)
     assert result.resampling == "linearized"
     assert result.pvalue == pytest.approx(6 / 32, abs=4 * result.pvalue_se)
+
+
+@pytest.mark.parametrize("n", [200, 3000])
+@pytest.mark.parametrize("resampling", ["auto", "linearized"])
+def test_rounding_errors_are_no_effect(n, resampling):
+    df = frame(n)
+    settings = {"resampling": resampling, **QUICK}
+    assert PAIRS(**settings).fit(df.gaps.fillna(1).mask(df.w > 2.9), df.gaps.fillna(1)).pvalue == 1
+    assert GROUPS("ratio", **settings).fit(np.c_[0.3 * df.y, df.y], df.g).pvalue == 1
+    assert GROUPS(**settings).fit(np.full(n, 0.3), df.g).pvalue == 1
 
 
 def test_a_huge_effect_does_not_change_the_reference_distribution():

@@ -198,7 +198,7 @@ def test_clusters_of_copies_add_no_information():
     assert_allclose(thrice.params, once.params)
     for term in once:
         assert_allclose(thrice[term].effect_se, once[term].effect_se, rtol=0.05)
-    assert "not exact" in words(thrice["visit"])
+    assert "not exact" in words(thrice["visit"]).lower()
     assert len(thrice.comparisons(by="group", at=0)) == 6
     test = rp.PairedPermutationTest(**QUICK)
     pairs = test.fit(y[:, 0], y[:, 3])

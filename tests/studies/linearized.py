@@ -270,7 +270,7 @@ def _designs():
 
     survival = formula("Surv(y, event) ~ g")
     times = changed(groups((100, 2000), step=0.13), censored)
-    yield "restricted mean; 100 and 2,000", GROUPS(rp.RestrictedMean(3)), survival, times
+    yield "restricted mean; 100 and 2,000", GROUPS(rp.RestrictedMean(2)), survival, times
     early = GROUPS(rp.SurvivalProbability(0.2))
     yield "95% survival; 100 and 2,000", early, survival, times
     times = changed(groups((500, 1600), step=0.08), censored)
