@@ -1,7 +1,7 @@
 """When ``resampling="auto"`` linearizes: where the full test is slow, and the data are enough.
 
-The rule looks at the kind of statistic and at sizes. It is this library's own, and its limits were
-chosen by the simulations in tests/studies/linearized.py.
+The rule looks at the kind of statistic and at effective sizes. It is this library's own. Its limits
+were chosen by simulation, and tests/studies/linearized.py has the type I error near them.
 """
 
 import numpy as np
@@ -26,6 +26,7 @@ _MIN_SIZE_BY_KIND = {Kind.DISPERSION: 200, Kind.QUANTILE: 500}
 _MIN_SIZE_WITH_MISSING_VALUES = 40
 _SIZE_PER_SLOPE = 20  # For each covariate, and each visit that predicts a missed one.
 _SIZE_PER_STRATUM = 50  # For a statistic other than a mean, whose variance is then approximate.
+_MAX_KURTOSIS = 1000  # That of a very long tail grows with the sample, and would never allow it.
 
 # With these, the estimate is far from normal however many observations there are.
 _IRREGULAR = Diagnostic.TIES, Diagnostic.FEW_UNITS
@@ -73,6 +74,8 @@ def _needed_size(observed: Observed) -> float:
     if n_strata > 1 and not traits.is_linear:
         # The strata's biases add up, and must stay small beside the error of order 1 / sqrt(n).
         size = max(size, _SIZE_PER_STRATUM * n_strata ** (1 if traits.is_unbiased else 2))
+    if traits.min_n_per_kurtosis:
+        size = max(size, traits.min_n_per_kurtosis * min(observed.kurtosis, _MAX_KURTOSIS))
     return max(size, _SIZE_PER_SLOPE * n_slopes)
 
 

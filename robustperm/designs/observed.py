@@ -25,7 +25,7 @@ from robustperm.statistics.capabilities import (
     are_binary,
     cumulants_of,
 )
-from robustperm.statistics.estimates import Estimates, Moments
+from robustperm.statistics.estimates import Estimates, Moments, divide_or_zero
 from robustperm.statistics.shares import Shares
 from robustperm.statistics.skewness import Cumulants
 
@@ -186,6 +186,13 @@ class Observed:
             third = [np.vecdot(x * x, x) / x.shape[1] ** 3 for x in self.residuals]
             estimates = estimates._replace(third=np.array(third)[..., None])
         return estimates.times(np.ldexp(1.0, self.exponent - exponent)[None])
+
+    @cached_property
+    def kurtosis(self) -> float:
+        """The largest kurtosis of a component's `residuals`, pooled over the groups."""
+        squares = np.square(np.hstack(self.residuals))
+        fourth_moments = np.vecdot(squares, squares) * squares.shape[1]
+        return float(divide_or_zero(fourth_moments, squares.sum(axis=1) ** 2).max())
 
     def skewness_along(self, weights: Floats) -> Floats | None:
         """Return the skewness of the estimates combined by ``weights`` (group, component).

@@ -46,6 +46,7 @@ class Correlation(FunctionOfMeans, CanEqualize):
         bounds=(-1.0, 1.0),
         min_n_estimate=3,
         min_n_variance=3,
+        min_n_per_kurtosis=30,
         is_sensitive_to_location=True,
         is_per_response=False,
     )

@@ -93,7 +93,7 @@ class Functions(NamedTuple):
 class FunctionalParameter(GroupwiseParameter):
     """A user's statistic. Its ``traits`` are inferred by probing, unless they are given."""
 
-    traits = Traits("parameter", cost=Cost.ITERATION, is_per_response=False)
+    traits = Traits("parameter", cost=Cost.ITERATION, min_n_per_kurtosis=2, is_per_response=False)
 
     def __init__(self, pool: Pool, functions: Functions, traits: Traits | None = None) -> None:
         super().__init__(pool)

@@ -71,6 +71,9 @@ class Traits:
         The fewest observations in a group for which the estimate is defined.
     min_n_variance : int
         The fewest observations in a group for which its standard error is defined.
+    min_n_per_kurtosis : float
+        For a statistic whose linearization fails with long tails, the size that a group needs under
+        ``resampling="auto"``, as a multiple of the kurtosis of the influence values.
     degree : int
         For a U-statistic, the number of observations that the kernel takes from each group, and
         otherwise 0. With finite ``bounds`` it gives Hoeffding's interval where the variance is 0.
@@ -110,6 +113,7 @@ class Traits:
     no_effect: float = 0.0
     min_n_estimate: int = 1
     min_n_variance: int = 2
+    min_n_per_kurtosis: float = 0.0
     degree: int = 0
     quantile: float | None = None
     safeguard: Literal["Welch", "order statistics", "logarithms", "Student", "score"] = "Welch"

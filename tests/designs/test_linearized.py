@@ -402,6 +402,8 @@ def test_auto_stays_full_where_the_estimate_is_far_from_normal():
         REGRESSION(family="binomial", **quick).fit("I(x > 2.6) ~ g", df)["g"],
         REGRESSION("freedman_lane", **quick).fit("y ~ g", df)["g"],
         rp.CorrelationTest(**quick).fit("heavy ~ skewed", df),
+        GROUPS("correlation", **quick).fit("skewed + y ~ I(hundred < 5)", df),
+        GROUPS(np.std, **quick).fit("heavy ~ g", df[:800]),
         PAIRS("wild", **quick).fit(df.y, df.later),
     ]
     assert [result.resampling for result in results] == ["full"] * len(results)

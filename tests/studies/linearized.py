@@ -20,7 +20,7 @@ GROUPS, PAIRS = rp.StudentizedPermutationTest, rp.PairedPermutationTest
 REGRESSION = rp.RegressionPermutationTest
 N_RESAMPLES, N_DATA_SETS, N_IN_FULL = 199, 2000, 1000
 # These take too long in full, where they are exact under these nulls.
-TOO_SLOW_IN_FULL = {"Gini", "Gini by the bootstrap", "geometric mean", "Pearson"}
+TOO_SLOW_IN_FULL = {"Gini", "Gini by the bootstrap", "geometric mean", "a user's SD", "Pearson"}
 
 
 def gini(x):
@@ -255,18 +255,17 @@ def _designs():
         groups((2510, 7500), step=0.04),
     )
     yield "variance; 200 and 10,000", GROUPS("variance"), plain, groups((200, 10_000), step=0.3)
-    correlated = formula("y + z ~ g")
-    yield (
-        "two correlations; 100 and 10,000",
-        GROUPS("correlation"),
-        correlated,
-        with_powers(groups((100, 10_000)), 0.3),
-    )
-    inequality = with_powers(groups((200, 600)), 0.08)
-    yield "Gini; 200 and 600", GROUPS(gini), plain, inequality
+    for sigma, n in [(0.2, 350), (0.5, 1500)]:
+        correlated = with_powers(groups((n, 10_000), sigma), 10 / np.sqrt(n) / sigma)
+        name = f"two correlations; sigma {sigma}; {n:,} and 10,000"
+        yield name, GROUPS("correlation"), formula("y + z ~ g"), correlated
+    inequality = with_powers(groups((200, 600), 0.7), 0.07)
+    yield "Gini; sigma 0.7; 200 and 600", GROUPS(gini), plain, inequality
     gini_bootstrap = GROUPS(gini, prepivot="bootstrap", n_bootstrap=199)
-    yield "Gini by the bootstrap; 200 and 600", gini_bootstrap, plain, inequality
+    yield "Gini by the bootstrap; sigma 0.7; 200 and 600", gini_bootstrap, plain, inequality
     yield "geometric mean; 200 and 600", GROUPS(geometric_mean), plain, groups((200, 600))
+    spreads = groups((2000, 6000), 1.2, step=0.15)
+    yield "a user's SD; sigma 1.2; 2,000 and 6,000", GROUPS(np.std), plain, spreads
 
     survival = formula("Surv(y, event) ~ g")
     times = changed(groups((100, 2000), step=0.13), censored)
