@@ -26,6 +26,8 @@ _MIN_SIZE_BY_KIND = {Kind.DISPERSION: 200, Kind.QUANTILE: 500}
 _MIN_SIZE_WITH_MISSING_VALUES = 40
 _SIZE_PER_SLOPE = 20  # For each covariate, and each visit that predicts a missed one.
 _SIZE_PER_STRATUM = 50  # For a statistic other than a mean, whose variance is then approximate.
+_MIN_EVENTS = 25  # See `Observed.n_events`.
+_COMMON = 0.25  # Events that are this proportion of a group are not few.
 _MAX_KURTOSIS = 1000  # That of a very long tail grows with the sample, and would never allow it.
 
 # With these, the estimate is far from normal however many observations there are.
@@ -36,11 +38,22 @@ def should_linearize(observed: Observed, has_bootstrap: bool) -> bool:
     """Return whether ``resampling="auto"`` resamples the influence values."""
     if _is_quick(observed, has_bootstrap) or not can_linearize(observed):
         return False
-    if observed.effective_size < _needed_size(observed):
+    if observed.effective_size < _needed_size(observed) or has_few_events(observed):
         return False
     diagnostics = observed.diagnostics()
     is_irregular = any(np.any(diagnostics.get(diagnostic, False)) for diagnostic in _IRREGULAR)
     return not is_irregular and observed.varies
+
+
+def has_few_events(observed: Observed) -> bool:
+    """Return whether so few units carry the variance that the linearized test is unreliable.
+
+    The permutation distribution is then nearly discrete, and the error of the linearization would
+    decide its ties. A mean without a design has no such error.
+    """
+    if observed.traits.is_linear and observed.pool.units is None:
+        return False
+    return observed.n_events < min(_MIN_EVENTS, _COMMON * min(observed.pool.n_units))
 
 
 def can_linearize(observed: Observed) -> bool:

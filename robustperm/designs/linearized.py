@@ -32,7 +32,7 @@ from robustperm.resampling.scheme import Requested, Scheme
 from robustperm.statistics.base import Parameter, in_data_units
 from robustperm.statistics.mean import Mean
 from robustperm.statistics.pool import Pool
-from robustperm.statistics.top_k import TopKFlippedMeans, TopKMeans, n_top_units
+from robustperm.statistics.top_k import TopKFlippedMeans, TopKMeans, canonical_order, n_top_units
 
 _MAX_SHIFT = 8.0
 _MAX_STRATA = 8  # Each stratum that is kept costs about as much as an unstratified sample.
@@ -90,23 +90,21 @@ class Linearized:
     def means(self) -> Parameter:
         """The groups' means of the x_i."""
         k = len(self._sizes)
-        arguments = self._values(), np.repeat(np.arange(k), self._sizes)
-        labels = tuple(range(k))
-        if self._permutes:
-            pool = Pool.of(*arguments, labels)
-        else:
-            pool = Pool.from_rows(*arguments, tuple(self._sizes.tolist()), labels)
-        return self._means_of(pool)
+        values = self._values()
+        groups = np.repeat(np.arange(k), self._sizes)
+        order = canonical_order(values) if self._permutes else np.arange(len(groups))
+        return self._means_of(values.take(order, axis=1), groups[order])
 
     def means_in_order(self, groups: Integers) -> Parameter:
         """Return `means` for permutations of units that have these observed groups."""
         values = np.empty((self._parameter.dimension, len(groups)))
         values[:, groups.argsort(kind="stable")] = self._values()
-        sizes = tuple(self._sizes.tolist())
-        return self._means_of(Pool.from_rows(values, groups, sizes, tuple(range(len(sizes)))))
+        return self._means_of(values, groups)
 
-    def _means_of(self, pool: Pool) -> Parameter:
-        """Return the means of a pool of the x_i, which were in the parameter's working units."""
+    def _means_of(self, values: Floats, groups: Integers) -> Parameter:
+        """Return the means of the x_i, which are given in the parameter's working units."""
+        sizes = tuple(self._sizes.tolist())
+        pool = Pool.from_rows(values, groups, sizes, tuple(range(len(sizes))))
         pool = replace(pool, exponent=pool.exponent + self._parameter.exponent)
         return self._with_precision(Mean(pool) if self._permutes else FlippedMeans(pool))
 

@@ -26,6 +26,7 @@ from robustperm.statistics.capabilities import (
     cumulants_of,
 )
 from robustperm.statistics.estimates import Estimates, Moments, divide_or_zero
+from robustperm.statistics.pool import middle, thinned
 from robustperm.statistics.shares import Shares
 from robustperm.statistics.skewness import Cumulants
 
@@ -186,6 +187,22 @@ class Observed:
             third = [np.vecdot(x * x, x) / x.shape[1] ** 3 for x in self.residuals]
             estimates = estimates._replace(third=np.array(third)[..., None])
         return estimates.times(np.ldexp(1.0, self.exponent - exponent)[None])
+
+    @cached_property
+    def n_events(self) -> float:
+        """The number of units that the smallest group would have with a distinct influence.
+
+        Those are the units over a quarter of a standard deviation from their group's median, such
+        as the rare events in binary data. The component with the fewest is taken.
+        """
+        sizes = [x.shape[1] for x in self.residuals]
+        sd = np.sqrt(sum(np.vecdot(x, x) for x in self.residuals) / sum(sizes))
+        counts = np.zeros(self.dimension)
+        for x in self.residuals:
+            median = middle(thinned(x))
+            is_distinct = (x > (median + sd / 4)[:, None]) | (x < (median - sd / 4)[:, None])
+            counts += [np.count_nonzero(flags) for flags in is_distinct]
+        return float(counts.min()) * min(sizes) / sum(sizes)
 
     @cached_property
     def kurtosis(self) -> float:

@@ -16,7 +16,7 @@ from robustperm.statistics.estimates import Estimates, Moments
 
 
 class SharedLinearized(Wrapper):
-    """A statistic with clusters, covariates or weights, whose resamples are linearized."""
+    """A statistic with clusters or covariates, whose resamples are linearized."""
 
     @staticmethod
     def applies(parameter: Parameter) -> bool:

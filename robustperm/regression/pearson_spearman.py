@@ -114,6 +114,26 @@ class Association(OneSampleParameter):
     def degrees_of_freedom(self) -> Floats:
         return np.array([self.pool.n_rows - 2.0 - self.n_covariates])
 
+    @property
+    def _scores(self) -> Floats:
+        """The standardized values that are correlated, x stacked on y. By default, the ranks."""
+        from scipy.stats import rankdata  # Slow to import.
+
+        return z_scores(rankdata(self.points, axis=1))
+
+    @property
+    def effective_size(self) -> float:
+        """The size, divided by the larger kurtosis or by the squared skewness of x * y.
+
+        Permutation allows for both under independence, but sign flips of influence values do not.
+        """
+        scores = self._scores
+        squares = scores * scores
+        n = self.pool.n_rows
+        skewness = np.abs(np.vecdot(squares, scores)) / n
+        kurtosis = np.vecdot(squares, squares).max() / n
+        return super().effective_size / max(kurtosis, (skewness[:-1].max() * skewness[-1]) ** 2, 1)
+
 
 class Pearson(Association):
     """Pearson's r, or the partial correlation if there are covariates."""
@@ -143,13 +163,8 @@ class Pearson(Association):
         self.rounding_tolerance = np.full(len(x), self.precision)
 
     @property
-    def effective_size(self) -> float:
-        """The size, divided by the squared skewness of x * y under independence if that is over 1.
-
-        Permutation allows for that skewness, but sign flips of the influence values do not.
-        """
-        skewness = np.abs(np.mean(self.x**2 * self.x, axis=1)).max() * np.mean(self.y**2 * self.y)
-        return super().effective_size / max(float(skewness) ** 2, 1.0)
+    def _scores(self) -> Floats:
+        return np.vstack([self.x, self.y])
 
     @staticmethod
     def _transform(values: Floats) -> Floats:

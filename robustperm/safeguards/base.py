@@ -110,7 +110,7 @@ def count_test(
         replaces_permutation=True,
         replaces_in_intervals=True,
         is_exact=exact_test is not None,
-        exact_test=exact_test,
+        exact_test=exact_test and replace(exact_test, resampling="full"),
     )
 
 

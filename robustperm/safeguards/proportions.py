@@ -142,9 +142,7 @@ def _groups_test(all_counts: Floats, unit: float, plan: Plan) -> Safeguard:
         title = "permutations ranked by the pooled variance"
         form: type[Form] = Tukey if plan.form.is_maximum else AnovaF
         form = Difference if plan.form.is_signed else form
-        exact_test = replace(
-            without_unused_groups(plan), form_type=form, prepivots=Prepivots(), resampling="full"
-        )
+        exact_test = replace(without_unused_groups(plan), form_type=form, prepivots=Prepivots())
     if plan.null.size == 1:
         (weights,) = contrasts
         tail = partial(_groups_tail, counts, sizes, weights)

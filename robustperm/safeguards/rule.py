@@ -23,6 +23,7 @@ import numpy as np
 from robustperm import _thresholds
 from robustperm._caution import Caution, Diagnostic, Invalidates, warn_of
 from robustperm._typing import Booleans, Floats
+from robustperm.designs.automatic_resampling import has_few_events
 from robustperm.forms.two_way import TwoWayF
 from robustperm.plan import Plan, track
 from robustperm.resampling.progress import progress_fraction, steps
@@ -57,6 +58,10 @@ from robustperm.statistics.traits import Kind, Scope
 # The diagnostics for which a quantile is tested by order statistics.
 QUANTILE_DIAGNOSTICS = (Diagnostic.TIES, Diagnostic.FEW_UNITS, Diagnostic.BOOTSTRAP)
 _EVERY_TEST = np.ones(1, bool)  # A flag that broadcasts to all of a plan's tests.
+_LINEARIZED_TEXT = (
+    "A few observations make up most of the variance, as rare events do, so the linearized p-value "
+    "can be far too small. Use resampling='auto'."
+)
 _FEW_EVENTS_TEXT = (
     "With the weights, the rarer outcome is worth only a few rows in some group, so tests and "
     "intervals can claim too much."
@@ -136,6 +141,8 @@ class Diagnosis:
             *form_cautions(plan.observed, plan.form, plan.prepivots, plan.scheme.unit),
             *self.data_cautions(),
         ]
+        if plan.is_linearized and not self.replaces_permutation and has_few_events(plan.observed):
+            cautions.append(Caution(_LINEARIZED_TEXT, Invalidates.AT_THESE_SIZES))
         if plan.offsets is not None:
             cautions += long_tail_cautions(plan)
         can_use_effective_counts = plan.null.size == 1 and not isinstance(self.plan, ScaledPlan)

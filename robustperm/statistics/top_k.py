@@ -78,7 +78,16 @@ def _divide(values: Floats, n_top: int, is_centred: bool) -> _Stratum:
     if is_centred:
         centre = (others if n_others else top).mean(axis=1, keepdims=True)
         others -= centre
-    return _Stratum(np.ascontiguousarray(top[:, np.lexsort(top)]) - centre, others, centre)
+    return _Stratum(top.take(canonical_order(top), axis=1) - centre, others, centre)
+
+
+def canonical_order(values: Floats) -> Integers:
+    """Return an order of the units (component, unit) that rounding errors cannot change.
+
+    It sorts one combination of the components, in which only equal units are likely to tie.
+    """
+    sd = np.sqrt(np.vecdot(values, values))
+    return (divide_or_zero(np.sqrt(np.arange(len(values)) + np.pi), sd) @ values).argsort()
 
 
 def _dominant_values(values: Floats, tolerance: Floats, count: int) -> Floats:

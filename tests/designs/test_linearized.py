@@ -233,8 +233,10 @@ def test_a_linearized_model_has_the_wald_statistic_of_statsmodels():
 
 
 @pytest.mark.parametrize("name", ["mean", "lift with covariates", "strata", "responses", "pairs"])
-def test_the_order_and_the_units_of_the_data_do_not_matter(name):
-    df = frame(12_000).round({"y": 1, "later": 1})
+@pytest.mark.parametrize("n_small", [150, 4000])
+def test_the_order_and_the_units_of_the_data_do_not_matter(name, n_small):
+    df = frame(12_000).round({"y": 1, "later": 1, "x": 0}).assign(g=np.arange(12_000) < n_small)
+    df["site"] = np.arange(12_000) % 2
     other = df.sample(frac=1, random_state=0)
     other[["y", "later"]] *= 1e-100
     first, second = ((ONE_EFFECT | SEVERAL_EFFECTS)[name](x, **QUICK) for x in (df, other))
@@ -407,6 +409,47 @@ def test_auto_stays_full_where_the_estimate_is_far_from_normal():
         PAIRS("wild", **quick).fit(df.y, df.later),
     ]
     assert [result.resampling for result in results] == ["full"] * len(results)
+
+
+def rare(n, count):
+    return 1.0 * (np.arange(n) < count)
+
+
+HALVES = np.arange(12_000) // 6000
+FEW_EVENTS = {
+    "signed ranks": lambda k, **x: PAIRS(statistic="signed_rank", **x).fit(rare(2400, k) * 2.5),
+    "survival": lambda k, **x: GROUPS(rp.SurvivalProbability(1.5), **x).fit(
+        rp.Surv(2 - rare(12_000, k), rare(12_000, k)), HALVES
+    ),
+    "variance": lambda k, **x: GROUPS("variance", **x).fit(rare(12_000, k).cumsum() % k, HALVES),
+    "covariates": lambda k, **x: GROUPS(**x).fit(
+        rare(12_000, k), HALVES, covariates=np.sin(np.arange(12_000))
+    ),
+    "strata": lambda k, **x: GROUPS(**x).fit(rare(12_000, k), HALVES, strata=np.arange(12_000) % 3),
+    "kendall": lambda k, **x: rp.CorrelationTest("kendall", **x).fit(rare(3000, k), frame(3000).x),
+    "pearson": lambda k, **x: rp.CorrelationTest(**x).fit(rare(3000, k), frame(3000).x),
+}
+
+
+@pytest.mark.parametrize("name", FEW_EVENTS)
+@pytest.mark.parametrize("count", [3, 20])
+def test_few_events_get_the_full_test(name, count):
+    default, full = (FEW_EVENTS[name](count, resampling=x, **QUICK) for x in ("auto", "full"))
+    assert default.resampling == "full"
+    assert default.pvalue == full.pvalue
+
+
+def test_linearizing_few_events_by_request_gives_a_warning():
+    with pytest.warns(rp.RobustnessWarning, match="linearized p-value can be far too small"):
+        FEW_EVENTS["signed ranks"](3, resampling="linearized")
+
+
+def test_many_binary_pairs_keep_mcnemars_exact_test():
+    differences = np.repeat([1, -1, 0], [376, 324, 11_300])
+    result = PAIRS(n_resamples=199_999, random_state=0).fit(differences < 0, differences > 0)
+    assert result.pvalue == pytest.approx(
+        stats.binomtest(376, 700).pvalue, abs=3 * result.pvalue_se
+    )
 
 
 def test_each_coefficient_of_a_model_is_linearized_only_if_it_has_the_events():

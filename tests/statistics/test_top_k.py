@@ -43,7 +43,7 @@ def test_without_other_units_the_estimates_are_those_of_the_drawn_groups():
     actual = resampled(top_k.TopKMeans, [values], [(10, 20)], Moments.COVARIANCE, 5)
     (draws,) = TopKPermutations(np.array([(10, 20)]), [30], 5, 0).draw(np.arange(5))
     for g, i in np.ndindex(2, 5):
-        sample = values[:, np.lexsort(values)][:, unpack_bits(draws.masks[g, i], 30)]
+        sample = values[:, top_k.canonical_order(values)][:, unpack_bits(draws.masks[g, i], 30)]
         np.testing.assert_allclose(actual.theta[g, :, i], sample.mean(axis=1))
         covariance = np.cov(sample) / sample.shape[1]
         np.testing.assert_allclose(actual.cov[g, :, i], covariance[np.tril_indices(2)])

@@ -1,10 +1,13 @@
 """Tables 1, 2, 3, A1 and A2 of Fogarty (2021)."""
 
+from functools import partial
+
 import numpy as np
 
-from robustperm import StudentizedPermutationTest as Test
+import robustperm as rp
 from tests.studies.cells import Cell, samples
 
+Test = partial(rp.StudentizedPermutationTest, resampling="full")
 # Permutations and data sets for the costliest cells. With 19, a p-value can still be exactly 0.05.
 FEWEST = 19, 500
 

@@ -1,7 +1,8 @@
 """Type I error and power where ``resampling="auto"`` linearizes, mostly at the smallest such sizes.
 
 The columns are the default, the linearized permutation test without a safeguard, the default with
-``resampling="full"``, and the normal approximation to the same statistic.
+``resampling="full"``, and the normal approximation to the same statistic. The last is how often
+the default was linearized.
 """
 
 from functools import partial
@@ -21,6 +22,15 @@ REGRESSION = rp.RegressionPermutationTest
 N_RESAMPLES, N_DATA_SETS, N_IN_FULL = 199, 2000, 1000
 # These take too long in full, where they are exact under these nulls.
 TOO_SLOW_IN_FULL = {"Gini", "Gini by the bootstrap", "geometric mean", "a user's SD", "Pearson"}
+# Where the linearized test alone passed 6%, the full test alone is shown beside it.
+LIBERAL_WITHOUT_SAFEGUARD = {
+    "mean with a covariate; SDs 3 and 1; 110 and 2,000",
+    "ratio with a covariate; 110 and 2,000",
+    "Wilcoxon; 100 and 2,000",
+    "4 visits; dropout, SDs 3 and 1; 80 and 240",
+    "least squares; SDs 3 and 1; 120 and 10,000",
+    "Poisson; overdispersed; 220 and 2,000",
+}
 
 
 def gini(x):
@@ -144,6 +154,16 @@ def two_variables(size, sigma):
     return sampler
 
 
+def few_changes(rng, effect=0.0):
+    signs = np.where(rng.random(2400) < 0.5 + 0.08 * effect, 1, -1)
+    return (2.5 * signs * (rng.random(2400) < 0.014),)
+
+
+def rare_indicator(rng, effect=0.0):
+    x = np.arange(5000) < 110
+    return x, _lognormal(rng, 5000, 0.5) + 0.055 * effect * x
+
+
 def predictions(size, rate):
     """Two equally good models, on different scales."""
 
@@ -202,8 +222,8 @@ def _designs():
     yield "mean with a covariate; 110 and 2,000", GROUPS(), adjusted, small
     spread = groups((110, 2000), sd=3, step=0.35)
     yield "mean with a covariate; SDs 3 and 1; 110 and 2,000", GROUPS(), adjusted, spread
-    binary = events((200, 2000), 0.02, 0.35)
-    yield "2% events with a covariate; 200 and 2,000", GROUPS(), formula(covariates="z"), binary
+    binary = events((1200, 4000), 0.02, 0.17)
+    yield "2% events with a covariate; 1,200 and 4,000", GROUPS(), formula(covariates="z"), binary
     sessions = changed(small, with_sessions)
     yield "ratio with a covariate; 110 and 2,000", GROUPS("ratio"), adjusted_ratio, sessions
     tripled = changed(small, lambda frame, rng: frame.assign(y=frame.y * (1 + 2 * frame.g)))
@@ -239,8 +259,8 @@ def _designs():
 
     yield "trimmed mean; 130 and 2,000", trimmed, plain, groups((130, 2000))
     yield "Wilcoxon; 100 and 2,000", GROUPS("wilcoxon"), plain, groups((100, 2000))
-    tied = changed(groups((100, 2000), buyers=0.1, step=1.5), counts)
-    yield "Wilcoxon; counts, 93% zeros; 100 and 2,000", GROUPS("wilcoxon"), plain, tied
+    tied = changed(groups((450, 2000), buyers=0.1, step=0.7), counts)
+    yield "Wilcoxon; counts, 93% zeros; 450 and 2,000", GROUPS("wilcoxon"), plain, tied
     three = groups((100, 500, 1500))
     yield "relative effects; 100, 500 and 1,500", GROUPS("wilcoxon"), plain, three
     yield "Lehmann; 100 and 200", GROUPS("lehmann"), plain, groups((100, 200), step=0.2)
@@ -271,7 +291,8 @@ def _designs():
     times = changed(groups((100, 2000), step=0.13), censored)
     yield "restricted mean; 100 and 2,000", GROUPS(rp.RestrictedMean(2)), survival, times
     early = GROUPS(rp.SurvivalProbability(0.2))
-    yield "95% survival; 100 and 2,000", early, survival, times
+    times = changed(groups((600, 2400), step=0.08), censored)
+    yield "95% survival; 600 and 2,400", early, survival, times
     times = changed(groups((500, 1600), step=0.08), censored)
     yield "median survival; 500 and 1,600", GROUPS("median"), survival, times
 
@@ -293,6 +314,13 @@ def _designs():
     yield "paired median; 2,001", PAIRS(statistic="median"), arrays, pairs(2001, 0.04)
     yield "signed rank; 2,001", PAIRS(statistic="signed_rank"), arrays, pairs(2001, 0.035)
 
+    yield (
+        "signed rank; 1.4% of 2,400 pairs change",
+        PAIRS(statistic="signed_rank"),
+        arrays,
+        few_changes,
+    )
+
     slope = term("g", "y ~ g + z")
     spread = groups((120, 10_000), sd=3, step=0.35)
     yield "least squares; SDs 3 and 1; 120 and 10,000", REGRESSION(), slope, spread
@@ -301,8 +329,9 @@ def _designs():
     overdispersed = changed(groups((220, 2000)), counts)
     poisson = REGRESSION(family="poisson")
     yield "Poisson; overdispersed; 220 and 2,000", poisson, slope, overdispersed
-    yield "Pearson; sigma 0.5; 2,500", rp.CorrelationTest(), arrays, two_variables(2500, 0.5)
+    yield "Pearson; sigma 0.6; 2,500", rp.CorrelationTest(), arrays, two_variables(2500, 0.6)
     yield "Spearman; 2,001", rp.CorrelationTest("spearman"), arrays, two_variables(2001, 1)
+    yield "Spearman; 110 ones among 5,000", rp.CorrelationTest("spearman"), arrays, rare_indicator
     auc = rp.ModelComparisonTest("roc_auc")
     yield "AUC; 10% of 5,000", auc, arrays, predictions(5000, 0.1)
 
@@ -327,6 +356,7 @@ def _rules(test, fit):
         "default": ("auto", "pvalue"),
         "without safeguard": ("auto", "permutation"),
         "full": ("full", "pvalue"),
+        "full without safeguard": ("full", "permutation"),
         "normal": ("auto", "normal"),
         "linearized": ("auto", "linearized"),
     }
@@ -342,9 +372,11 @@ def cells():
         rules = _rules(test, fit)
         if name.split(";")[0] in TOO_SLOW_IN_FULL:
             del rules["full"]
+        if name not in LIBERAL_WITHOUT_SAFEGUARD:
+            del rules["full without safeguard"]
         row = [
             Cell("linearized", name, column, rule, partial(_sample, sampler), N_DATA_SETS)
             for column, rule in rules.items()
         ]
-        row = [x._replace(n_data_sets=N_IN_FULL) if x.column == "full" else x for x in row]
+        row = [x._replace(n_data_sets=N_IN_FULL) if x.column.startswith("full") else x for x in row]
         yield from with_power(row, 2.8, rival="normal", signs=(1,))
