@@ -102,6 +102,10 @@ def shift_cautions(observed: Observed) -> list[Caution]:
     sample can then look more extreme than every other permutation.
     """
     pool = observed.pool
+    # Most data show within their first observations that many differ from the median.
+    heads = (pool.values[:, rows[: 4 * _thresholds.FEW_EVENTS]] for rows in pool.group_rows)
+    if all((x != middle(x)[:, None]).sum(axis=1).min() >= _thresholds.FEW_EVENTS for x in heads):
+        return []
     sizes = np.array(pool.sizes)[:, None]
     n_at_median = np.array([(x == middle(x)[:, None]).sum(axis=1) for x in pool.samples()])
     is_mostly_one_value = ((2 * n_at_median >= sizes) & (n_at_median > 2)).all(axis=0)

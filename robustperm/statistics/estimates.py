@@ -161,7 +161,7 @@ def cross_products(deviations: Floats, moments: Moments) -> Floats:
     Shapes: deviations (component, resample, observation).
     """
     if len(deviations) == 1 or moments < Moments.COVARIANCE:
-        return np.einsum("crn,crn->cr", deviations, deviations)
+        return np.vecdot(deviations, deviations)
     by_resample = deviations.transpose(1, 0, 2)
     full = by_resample @ by_resample.transpose(0, 2, 1)
     return full.transpose(1, 2, 0)[packed_pairs(len(deviations))]

@@ -274,7 +274,8 @@ def _designs():
         plain,
         groups((2510, 7500), step=0.04),
     )
-    yield "variance; 200 and 10,000", GROUPS("variance"), plain, groups((200, 10_000), step=0.3)
+    unequal = groups((700, 10_000), step=0.2)
+    yield "variance; 700 and 10,000", GROUPS("variance"), plain, unequal
     for sigma, n in [(0.2, 350), (0.5, 1500)]:
         correlated = with_powers(groups((n, 10_000), sigma), 10 / np.sqrt(n) / sigma)
         name = f"two correlations; sigma {sigma}; {n:,} and 10,000"
