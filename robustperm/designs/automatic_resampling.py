@@ -26,9 +26,10 @@ _MIN_SIZE_BY_KIND = {Kind.DISPERSION: 200, Kind.QUANTILE: 500}
 _MIN_SIZE_WITH_MISSING_VALUES = 40
 _SIZE_PER_SLOPE = 20  # For each covariate, and each visit that predicts a missed one.
 _SIZE_PER_STRATUM = 50  # For a statistic other than a mean, whose variance is then approximate.
-_MIN_EVENTS = 25  # See `Observed.n_events`.
+_MIN_EVENTS = 25  # In the smallest group; see `Observed.n_events`.
+_MIN_EVENTS_IN_ALL = 100
 _COMMON = 0.25  # Events that are this proportion of a group are not few.
-_MAX_KURTOSIS = 1000  # That of a very long tail grows with the sample, and would never allow it.
+_MAX_KURTOSIS = 5000  # That of a very long tail grows with the sample, and would never allow it.
 
 # With these, the estimate is far from normal however many observations there are.
 _IRREGULAR = Diagnostic.TIES, Diagnostic.FEW_UNITS
@@ -53,7 +54,9 @@ def has_few_events(observed: Observed) -> bool:
     """
     if observed.traits.is_linear and observed.pool.units is None:
         return False
-    return observed.n_events < min(_MIN_EVENTS, _COMMON * min(observed.pool.n_units))
+    sizes = observed.pool.n_units
+    needed = max(_MIN_EVENTS, _MIN_EVENTS_IN_ALL * min(sizes) / sum(sizes))
+    return observed.n_events < min(needed, _COMMON * min(sizes))
 
 
 def can_linearize(observed: Observed) -> bool:
@@ -66,7 +69,8 @@ def _is_quick(observed: Observed, has_bootstrap: bool) -> bool:
     cost = observed.base.traits.cost
     size = sum(pool.n_units) if cost is Cost.SUMS else pool.n_rows
     has_covariates = pool.units is not None and len(pool.units.covariates) > 0
-    if cost is Cost.SUMS and (has_covariates or has_bootstrap):
+    has_small_cells = pool.units is not None and pool.units.counts.min() < 2
+    if cost is Cost.SUMS and (has_covariates or has_bootstrap or has_small_cells):
         cost = Cost.REFIT
     return size <= QUICK_UP_TO[cost]
 

@@ -3,7 +3,7 @@
 Under permutation, the number of copies of each distinct observation that a group receives is
 multivariate hypergeometric. Drawing those counts gives the same permutation distribution as
 permuting all the copies, and is faster for large data. This is done for data with
-``freq_weights`` (`FrequencyTable`), and for large samples of a binary or categorical response.
+``freq_weights`` (`FrequencyTable`), and for large samples that take few distinct values.
 """
 
 from dataclasses import replace
@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from robustperm._typing import Floats
 from robustperm.designs.frequency_weights import FrequencyTable
 from robustperm.estimators.settings import Settings
 from robustperm.inputs.design import Design, Experiment, Response
@@ -19,9 +20,11 @@ from robustperm.inputs.weights import with_rows_repeated
 from robustperm.prepivots.edgeworth import Edgeworth
 from robustperm.statistics.estimates import Moments
 from robustperm.statistics.pool import Pool, are_two_valued
+from robustperm.statistics.table import Quantile
 
 # Up to this total count the rows are repeated, so every number equals that of the expanded data.
 _MAX_ALWAYS_EXPANDED = 10_000
+_MIN_COPIES = 2000  # A quantile's data are tabulated if the average value occurs this often.
 
 
 def expand_or_keep_counts(test: Any, settings: Settings, design: Design) -> Design:
@@ -59,9 +62,11 @@ def _why_rows_are_needed(test: Any, settings: Settings, design: Design) -> str:
 
 
 def with_outcomes_counted(test: Any, settings: Settings, design: Design) -> Design:
-    """Tabulate a large sample of two values or of categories, so that its exact test is quick.
+    """Tabulate a large sample whose exact test is then quick, and whose linearized one would fail.
 
-    The test is the same, but its random draws differ, so only ``prepivot="auto"`` does this.
+    That is one of two values or of categories, or the heavily tied data of a quantile.
+    The test of no effect is the same, but its random draws differ, so only
+    ``prepivot="auto"`` does this.
     """
     is_large = len(design.groups) > _MAX_ALWAYS_EXPANDED
     if not (settings.prepivots.automatic and is_large) or design.experiment:
@@ -73,6 +78,9 @@ def with_outcomes_counted(test: Any, settings: Settings, design: Design) -> Desi
     elif test.statistic in ("mean", "wilcoxon") and len(values) == 1 and are_two_valued(values):
         outcomes = np.array([[values.min(), values.max()]])
         outcome_codes = 1 * (values[0] > values.min())
+    elif _is_quantile_of_few_values(test.statistic, values):
+        distinct, outcome_codes = np.unique(values[0], return_inverse=True)
+        outcomes = distinct[None]
     else:
         return design
     k = len(design.sizes)
@@ -86,3 +94,11 @@ def with_outcomes_counted(test: Any, settings: Settings, design: Design) -> Desi
         experiment=Experiment(frequencies=Response(counts[None, cells].astype(float), ("count",))),
     )
     return design if _why_rows_are_needed(test, settings, table) else table
+
+
+def _is_quantile_of_few_values(statistic: Any, values: Floats) -> bool:
+    if not (isinstance(statistic, Quantile) or statistic == "median") or len(values) > 1:
+        return False
+    limit = values.size // _MIN_COPIES
+    # Most data fail on the first part, which spares sorting them all.
+    return all(len(np.unique(x)) <= limit for x in (values[:, : 2 * limit + 1], values))

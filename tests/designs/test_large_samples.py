@@ -103,6 +103,19 @@ def test_counting_the_events_changes_only_the_draws(compare, monkeypatch):
     assert "freq" not in words(counted)
 
 
+@pytest.mark.parametrize("statistic", ["median", rp.Quantile(0.8)])
+def test_a_quantile_of_many_ratings_is_tested_from_their_counts(statistic, monkeypatch):
+    rng = np.random.default_rng(0)
+    groups = rng.integers(2, size=12_000)
+    data = rng.binomial(4, 0.5 + 0.2 * groups), groups
+    counted = run(*data, statistic=statistic)
+    monkeypatch.setattr(count_resampling, "_MIN_COPIES", 10**6)
+    permuted = run(*data, statistic=statistic)
+    assert [x._plan.observed.pool.n_rows for x in (counted, permuted)] == [10, 12_000]
+    for name in ("params", "effect", "pvalue"):
+        np.testing.assert_allclose(getattr(counted, name), getattr(permuted, name), atol=0.01)
+
+
 def test_many_categorical_observations_get_the_chi_square_test_from_their_counts():
     rng = np.random.default_rng(0)
     y, groups = rng.choice(list("abc"), 15_000), rng.integers(2, size=15_000)

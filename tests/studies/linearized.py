@@ -155,8 +155,8 @@ def two_variables(size, sigma):
 
 
 def few_changes(rng, effect=0.0):
-    signs = np.where(rng.random(2400) < 0.5 + 0.08 * effect, 1, -1)
-    return (2.5 * signs * (rng.random(2400) < 0.014),)
+    signs = np.where(rng.random(2400) < 0.5 + 0.048 * effect, 1, -1)
+    return (2.5 * signs * (rng.random(2400) < 0.046),)
 
 
 def rare_indicator(rng, effect=0.0):
@@ -245,6 +245,7 @@ def _designs():
     many = in_strata([(2, 38), (5, 15), (2, 3)] * 160, 0.045)
     yield "mean; 480 strata with 5% to 40% in a group", GROUPS(), stratified, many
     yield "mean; 2,001 sets of 1 and 4", GROUPS(), stratified, in_strata([(1, 4)] * 2001, 0.06, 1.5)
+    yield "mean; 401 sets of 1 and 4", GROUPS(), stratified, in_strata([(1, 4)] * 401, 0.1, 1.5)
     ranks = in_strata([(50, 400), (60, 400), (60, 400), (50, 400), (100, 400)], 0.08)
     yield "Wilcoxon; 5 strata; 320 and 2,000", GROUPS("wilcoxon"), stratified, ranks
     trimmed = GROUPS(rp.TrimmedMean(0.1))
@@ -285,8 +286,8 @@ def _designs():
     gini_bootstrap = GROUPS(gini, prepivot="bootstrap", n_bootstrap=199)
     yield "Gini by the bootstrap; sigma 0.7; 200 and 600", gini_bootstrap, plain, inequality
     yield "geometric mean; 200 and 600", GROUPS(geometric_mean), plain, groups((200, 600))
-    spreads = groups((2000, 6000), 1.2, step=0.15)
-    yield "a user's SD; sigma 1.2; 2,000 and 6,000", GROUPS(np.std), plain, spreads
+    spreads = groups((10_000, 30_000), 1.2, step=0.08)
+    yield "a user's SD; sigma 1.2; 10,000 and 30,000", GROUPS(np.std), plain, spreads
 
     survival = formula("Surv(y, event) ~ g")
     times = changed(groups((100, 2000), step=0.13), censored)
@@ -316,7 +317,7 @@ def _designs():
     yield "signed rank; 2,001", PAIRS(statistic="signed_rank"), arrays, pairs(2001, 0.035)
 
     yield (
-        "signed rank; 1.4% of 2,400 pairs change",
+        "signed rank; 4.6% of 2,400 pairs change",
         PAIRS(statistic="signed_rank"),
         arrays,
         few_changes,
