@@ -254,6 +254,7 @@ def _with_prepivots(plan: Plan) -> Plan:
         prepivots = replace(prepivots, analytic=Gaussian, draws=())
     elif prepivots.counts(form) and plan.is_linearized and sum(pool.n_units) > _MAX_BOOTSTRAPPED:
         prepivots = prepivots.in_the_limit(form)
+        plan = replace(plan, resampling="linearized")  # The rule would now see no bootstrap.
     elif len(prepivots.counts(form)) == 1 and plan.resampling == "auto":
         n_estimates = plan.scheme.count * prepivots.draws[0] * len(pool.sizes)
         if not traits.has_variance and form.moments > Moments.ESTIMATE:
