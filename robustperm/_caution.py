@@ -17,8 +17,8 @@ class Diagnostic(Enum):
     """
 
     BINARY = "the response has two values"
-    UNEQUAL_VARIANCES = "the groups differ in variance"
-    SKEWNESS = "the effect's estimate is skewed"
+    UNEQUAL_VARIANCES = "the sample variances differ"
+    SKEWNESS = "the estimate may be skewed"
     FEW_EVENTS = "the estimate rests on few events"
     FEW_UNITS = "the estimate rests on few observations or clusters"
     TIES = "ties lie at the quantile"

@@ -184,7 +184,9 @@ def test_the_example_of_a_new_statistic_is_the_mean_of_squares_in(design, mean_s
     )
     np.testing.assert_allclose(new.params, mean.params)
     # With covariates, a mean is compared at their sample mean, and other statistics are not.
-    np.testing.assert_allclose(new.bse, mean.bse, rtol=0.01 if design == "covariates" else 1e-9)
+    errors = "effect_se" if design == "matched pairs" else "bse"  # There, only a mean has bse.
+    rtol = 0.01 if design == "covariates" else 1e-9
+    np.testing.assert_allclose(getattr(new, errors), getattr(mean, errors), rtol=rtol)
     assert "mean square" in str(new.summary())
 
 

@@ -132,7 +132,7 @@ class Predictions(Visits):
         pool = self._shuffled.pool
         n_models = self._shuffled.dimension
         scheme = (Swaps if n_models == 2 else Shuffles)(sum(pool.n_units), n_models, *draws)
-        scheme.unit = "row" if pool.units is None else "cluster"
+        scheme.unit = "observation" if pool.units is None else "cluster"
         return scheme
 
     def _in_clusters(self, scheme: Scheme) -> Parameter:

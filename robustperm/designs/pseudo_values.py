@@ -44,7 +44,7 @@ def pseudo_values(scale: Scale, values: Floats, codes: Integers, weights: Floats
     squares = np.mean(deviations**2, axis=0) * (sizes / (sizes - 1))[codes]
     group_variances = np.bincount(codes, normalized * squares)
     if not (variance := group_variances.mean()):
-        raise ValueError("The data do not vary, so there is no spread to standardize by.")
+        raise ValueError("The data do not vary, so they cannot be standardized.")
     means = means - (means.mean() if means.size > 1 else 0.0)
     log_sd_influence = (squares - group_variances[codes]) / (2 * variance)
     numerator = means[:, codes] + deviations - means.mean(axis=1, keepdims=True) * log_sd_influence

@@ -106,7 +106,7 @@ def resolve_scale(compare: Any) -> Scale:
     """Return the scale that the argument ``compare`` names."""
     if isinstance(compare, str) and "hazard" in compare:
         raise ValueError(
-            "A hazard ratio needs a Cox model, which lifelines fits. Here, compare='ratio' gives "
-            "the ratio of restricted means, of medians or of survival probabilities."
+            "DistributionTest('logrank') gives the groups' hazard ratio, from a Cox model. Here, "
+            "compare='ratio' gives that of restricted means, medians or survival probabilities."
         )
     return SCALES[check_choice("compare", compare, SCALES)]

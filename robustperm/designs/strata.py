@@ -25,11 +25,12 @@ import numpy as np
 
 from robustperm._typing import Booleans, Floats, Integers
 from robustperm.designs.clusters import UnitStatistic
+from robustperm.designs.combinations import is_combined
 from robustperm.designs.wrapper import Wrapper
 from robustperm.inputs.units import Units
 from robustperm.resampling.run import Workload
-from robustperm.statistics.base import Parameter, Rows
-from robustperm.statistics.estimates import Estimates, Moments
+from robustperm.statistics.base import Parameter, Rows, in_data_units
+from robustperm.statistics.estimates import Estimates, Moments, means_by
 from robustperm.statistics.fits import Fit, with_between
 from robustperm.statistics.traits import Scope, Traits
 
@@ -68,6 +69,27 @@ def n_blocks(parameter: Parameter) -> int:
     if units is None or not _small_strata(units, parameter.traits).all():
         return 0
     return len(units.stratum_weights)
+
+
+def errors_of_matched_groups(parameter: Parameter) -> Floats:
+    """Return each group's standard error (group, component) in a design with small strata.
+
+    The variance between small strata applies only to contrasts. For unweighted means without
+    covariates, a group's own is that formula with its means in place of d_s, if all strata are
+    small. Any other estimate has none, and gets NaN.
+    """
+    pool = parameter.pool
+    units = pool.units
+    assert units is not None
+    shape = len(pool.sizes), parameter.dimension
+    is_mean = parameter.traits.is_linear and not is_combined(parameter) and pool.is_missing is None
+    if not (is_mean and n_blocks(parameter)) or len(units.covariates) or units.weights is not None:
+        return np.full(shape, np.nan)
+    cells = units.strata[units.of_row] * shape[0] + pool.codes
+    means = means_by(cells, pool.values).T.reshape(-1, *shape)
+    w = units.stratum_weights
+    deviations = means - np.tensordot(w, means, 1)
+    return in_data_units(np.sqrt(np.tensordot(w**2 / (1 - w), deviations**2, 1)), pool.exponent)
 
 
 class Stratified(Wrapper):

@@ -167,8 +167,8 @@ class ShuffledMeans(FlippedMeans):
         ):
             return []
         text = (
-            "The groups differ in spread, and at these sizes scheme='pooled' can then reject a "
-            "true null two or three times too often. scheme='auto' holds the level."
+            "The sample variances differ. If the true ones do, scheme='pooled' can reject a true "
+            "null two or three times too often at these sizes. scheme='auto' does not."
         )
         return [Caution(text, Invalidates.AT_THESE_SIZES, warns=False)]
 

@@ -64,7 +64,7 @@ class Visits:
         if is_pooled and (make is not Mean or data.experiment or data.has_missing):
             raise ValueError(
                 "scheme='pooled' shuffles single values, and is known to be valid only for means "
-                "without gaps, clusters or covariates. Use scheme='auto'."
+                "without missing values, clusters or covariates. Use scheme='auto'."
             )
         if data.experiment.covariates is not None and len(labels) == 1 and not data.has_missing:
             raise ValueError(

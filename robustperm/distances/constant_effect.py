@@ -154,21 +154,21 @@ class Method(NamedTuple):
         """Return the summary's label for the test statistic."""
         if not self.transforms:
             return DISTANCES[statistic].symbol
-        return f"{'largest' if statistic == 'ks' else 'mean squared'} transformed gap"
+        return f"{'largest' if statistic == 'ks' else 'mean squared'} transformed distance"
 
 
 METHODS = {
     "khmaladze": Method(
         _khmaladze,
         "Khmaladze",
-        "Not exact, since the shift is estimated. Valid in large samples if the outcome has a "
+        "Not exact, since the shift is estimated. Asymptotically valid if the outcome has a "
         "smooth density, and usually conservative.",
         transforms=True,
     ),
     "chung_olivares": Method(
         _chung_olivares,
         "Chung and Olivares's",
-        "Not exact, since the shift is estimated. Valid in large samples if the outcome has a "
+        "Not exact, since the shift is estimated. Asymptotically valid if the outcome has a "
         "smooth density that fades out at its upper end.",
         transforms=True,
     ),
@@ -178,5 +178,5 @@ METHODS = {
         f"Conservative: it is the largest p-value over {N_SHIFTS} shifts in a "
         "{confidence:g}% large-sample interval, plus {gamma:g}.",
     ),
-    "plug_in": Method(_plug_in, "Plug-in", "NOT valid, even in large samples; see the notes."),
+    "plug_in": Method(_plug_in, "Plug-in", "NOT valid, even asymptotically; see the notes."),
 }

@@ -116,6 +116,16 @@ class LogRank:
         excess = self._excess_and_covariance(self.pool.observed)[0][:, 0]
         return np.insert(excess, self.reference, -excess.sum())
 
+    def risk_sets(self) -> tuple[Floats, Floats, Floats]:
+        """Return the numbers at risk (event time, group), and the events by time and by group."""
+        members = unpack_bits(self.pool.observed.masks, self.pool.n_rows)[:, 0].T[self._units]
+        totals = np.vstack([np.zeros(members.shape[1]), members.cumsum(axis=0)])
+        starts, is_event = self._flags.T
+        (times,) = self._terms[:, 1].nonzero()
+        first = np.flatnonzero(starts)[starts.cumsum()[times] - 1]
+        n, hazard, _ = self._terms[times].T
+        return totals[times + 1] - totals[first], np.rint(n * hazard), is_event @ (1.0 * members)
+
     @property
     def df(self) -> int:
         """The degrees of freedom: the rank of the observed V, and at least 1.

@@ -165,7 +165,9 @@ class ModelComparisonTest(BaseEstimator):
             predicted.check_classes()
         name, truth, values = _resampled_values(metric, predicted)
         data = predicted.as_visits(values, name)
-        layout = with_experiment(repeated_layout(data), data.experiment)._replace(member="row")
+        layout = with_experiment(repeated_layout(data), data.experiment)._replace(
+            member="observation"
+        )
         visits = Visits(Mean, data, layout.levels, is_pooled=False)
         if truth is not None:
             metric_function = metrics.auc if metric == "roc_auc" else metrics.f1

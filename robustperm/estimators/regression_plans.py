@@ -161,7 +161,7 @@ def _scheme(test: Any, settings: Settings, data: Regression) -> Rearrangement:
     if data.distribution is not None or data.weights is not None:
         raise ValueError(
             "scheme='freedman_lane' moves residuals between rows, but with a family or weights "
-            "each row's has a spread of its own. Use scheme='sign_flip'."
+            "each row's has its own variance. Use scheme='sign_flip'."
         )
     return Orders(*arguments, first_rows(data.stratum_codes))
 

@@ -281,7 +281,7 @@ def _simple_effects(
     has_between = compared < n_between
     if scale.name == "standardized" and n_between and not has_between:
         raise ValueError(
-            "Standardized changes share one spread across the groups, so they cannot be compared "
+            "Standardized changes share one variance across the groups, so they cannot be compared "
             "group by group. Fit each group by itself, or use compare='difference'."
         )
     _, max_t = _wald_and_max_t_settings(settings, scheme)

@@ -103,7 +103,7 @@ def fit_outcomes(
     result = ScorecardResult(results, records, tuple(tests), causes, method, alpha, progress)
     if missing_messages:
         _warn(
-            " ".join(["Each outcome is tested on its own rows.", *missing_messages]),
+            " ".join(["Each outcome is tested on its complete rows.", *missing_messages]),
             MissingDataWarning,
         )
     warn_of(outcome_cautions(records))

@@ -64,7 +64,9 @@ def wilcoxon_critical_values(
     if min(m, n) < 2:
         raise ValueError(f"m and n must be at least 2; got {m} and {n}.")
     if count_splits((m, n)) > MAX_RESAMPLES:
-        raise ValueError(f"m={m} and n={n} have more splits than the limit of {MAX_RESAMPLES:,}.")
+        raise ValueError(
+            f"m={m} and n={n} have more permutations than the limit of {MAX_RESAMPLES:,}."
+        )
     test = StudentizedPermutationTest("wilcoxon", alternative="greater", n_resamples=np.inf)
     result = test.fit({"x": np.arange(m), "y": np.arange(m, m + n)})
     return bracket_levels(result.null_distribution, levels)

@@ -75,7 +75,7 @@ class QuadraticForm(Form):
 
     def raise_too_few_observations(self) -> None:
         pool = self.hypothesis.parameter.pool
-        unit = "row" if pool.units is None else pool.units.noun
+        unit = "observation" if pool.units is None else pool.units.noun
         raise ValueError(
             f"Groups of {listing(pool.n_units)} {unit}s are too small to "
             f"estimate the covariance of {self.hypothesis.dimension} responses, which this form "

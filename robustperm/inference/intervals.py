@@ -112,10 +112,10 @@ def resampled_intervals(plan: Plan, alpha: float) -> Intervals:
         lower, upper = safeguard.bounds(alpha)
         is_model = plan.observed.traits.safeguard == "score"
         test_name = _LIKELIHOOD_TESTS if is_model else "a score or binomial test"
-        method += f"the values that {test_name} does not reject"
+        method += f"by inverting {test_name}"
     elif plan.null.size == 1 and _is_inverted(plan):
         lower, upper = (np.full((1, 1), bound) for bound in inverted_bounds(plan, alpha))
-        method += "the values that this test does not reject"
+        method += "by test inversion"
     elif plan.null.size == 1 and plan.effects[1] == 0 and (n := _n_independent_terms(plan)):
         lower, upper = _hoeffding_bounds(plan, n, alpha)
         method += "by Hoeffding's inequality, since the standard error is 0"

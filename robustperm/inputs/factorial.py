@@ -252,15 +252,21 @@ class Factorial:
         """
         rows = []
         labels = []
+        printed: list[str] = []
         settings = []
         for levels in itertools.product(*chosen.values()):
             setting = dict(zip(chosen, levels, strict=True))
             inside = self._matching(setting, list(setting))
             labelled_rows = [("", 1.0 * inside)]
+            printed += [""] if factor is None else []
             if factor is not None:
                 present = self.cells[inside, factor].tolist()
                 first = present.index(reference) if reference in present else 0
-                pairs = all_equal([self.levels[factor][i] for i in present], first, True)
+                compared = [self.levels[factor][i] for i in present]
+                pairs = all_equal(compared, first, True)
+                if len(compared) > 1:
+                    names = named_levels(compared, self.names[factor])
+                    printed += pairs.with_names(compared, names).printed
                 selector = np.equal.outer(np.flatnonzero(inside), np.arange(len(inside)))
                 labelled_rows = list(zip(pairs.labels, pairs.matrix @ selector, strict=True))
             for label, row in labelled_rows:
@@ -268,8 +274,8 @@ class Factorial:
                 labels.append(label)
                 settings.append({self.names[f]: self.levels[f][i] for f, i in setting.items()})
         if not rows:
-            raise ValueError("At those levels, no two cells have rows to compare.")
-        return Contrasts(np.array(rows), tuple(labels)), settings
+            raise ValueError("At those levels, no two cells have observations to compare.")
+        return Contrasts(np.array(rows), tuple(labels), printed_labels=tuple(printed)), settings
 
     def _additive_contrasts(
         self, term: Term, references: Mapping[int, int], every_pair: bool

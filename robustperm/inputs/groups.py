@@ -137,7 +137,7 @@ def _refuse_unreplicated_cells(factors: Sequence[Grouping]) -> None:
     """Raise the error for a factorial design with one observation in each cell."""
     fewest, *_, most = sorted(factors, key=lambda factor: len(factor.levels))
     raise ValueError(
-        "Each combination of the factors has one row, so nothing shows the spread within a cell. "
+        "Each combination of the factors has one row, so nothing shows the variance within a cell. "
         f"If {most.name!r} marks subjects or strata whose rows belong together, these are pairs: "
         f"call PairedPermutationTest().fit('y ~ {fewest.name} | {most.name}', data=df), with two "
         f"levels of {fewest.name!r}. For more, use RepeatedMeasuresTest in the same way, or "

@@ -122,7 +122,7 @@ class Units:
     @property
     def noun(self) -> str:
         """The word for one unit in messages."""
-        return "cluster" if self.are_clusters else "row"
+        return "cluster" if self.are_clusters else "observation"
 
     @cached_property
     def counts(self) -> Integers:

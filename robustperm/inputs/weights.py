@@ -102,9 +102,9 @@ def weight_cautions(weights: Floats, where: str = "", n_fitted: int = 1) -> list
     if n_eff >= _MIN_EFFECTIVE_SIZE or 2 * n_eff > len(weights):
         return []
     text = (
-        f"A few rows carry most of the weight{where}: {n_heavy} of {len(weights):,} hold over half "
-        f"of it, and the effective size is {n_eff:.1f}. The standard error rests on those rows, so "
-        "the test can reject too often."
+        f"A few observations carry most of the weight{where}: {n_heavy} of {len(weights):,} hold "
+        f"over half of it, and the effective size is {n_eff:.1f}. The standard error rests on "
+        "those, so the test can reject too often."
     )
     return [Caution(text, Invalidates.AT_THESE_SIZES)]
 

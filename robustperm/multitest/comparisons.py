@@ -102,6 +102,18 @@ class Comparisons:
             return self._differences.is_large_sample
         return self._separate_pvalues()[2].reshape(self._plan.null.shape) > 0
 
+    @property
+    def is_smallest(self) -> Booleans:
+        """Whether each p-value is a permutation p-value, and the smallest that it could be."""
+        if self._differences:
+            return self._differences.is_smallest
+        pvalues, _, is_large_sample = self._separate_pvalues()
+        flags = (pvalues < 0.5) & (is_large_sample == 0)
+        for index in np.flatnonzero(flags).tolist():
+            floor = floor_of(self._separate_test(index)[0]).smallest
+            flags[index] = np.isclose(pvalues[index], floor, rtol=1e-9, atol=0)
+        return flags.reshape(self._plan.null.shape)
+
     @cached_property
     def adjusted(self) -> Floats:
         """The p-values adjusted by the max-t step-down."""
@@ -236,7 +248,7 @@ class Comparisons:
             interval = self._effect_interval(*self._separate_test(index), alpha, level)
             bounds[:, index] = np.ravel(interval[:2])
             caveats.append(interval.caveat)
-        method = f"{heading(plan, alpha)}from each effect's own test at the level {level:.2g}"
+        method = f"{heading(plan, alpha)}by inverting each effect's test at alpha = {level:.2g}"
         infinity = np.full(plan.null.shape, np.inf)
         empty = Intervals(infinity, -infinity, method, "")
         return self._widen(empty, bounds, caveats)

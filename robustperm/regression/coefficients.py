@@ -382,7 +382,7 @@ class Coefficients(OneSampleParameter, HasCurves, HasCumulants, HasClassicalTest
         return {Diagnostic.FEW_UNITS: np.full(self.dimension, are_few)}
 
     def cautions(self, moments: Moments) -> list[Caution]:
-        unit = "row" if self.model.starts is None else "cluster"
+        unit = "observation" if self.model.starts is None else "cluster"
         df = self.effective_units
         cautions = (
             leverage_cautions(*self.weights_and_leverage, unit)

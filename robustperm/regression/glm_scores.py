@@ -45,7 +45,7 @@ from robustperm.statistics.traits import Kind, Scope, Traits
 
 _RIDGE = 1e-10  # Added to variances, relatively, so that a zero score over a zero variance gives 0.
 SEPARATION = (
-    "The data are separated: some regressors predict the response perfectly in some rows, as when "
+    "The data are separated: some regressors predict the response perfectly in some cases, as when "
     "a group has no events. A coefficient's estimate is then infinite, or NaN if the data do not "
     "even fix its sign. Its p-value needs no estimate, and its interval has one bound at most."
 )

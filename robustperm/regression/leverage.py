@@ -49,7 +49,7 @@ def heteroscedasticity_cautions(residuals: Floats, variance_weights: Floats) -> 
     if (z_scores(residuals) ** 2 @ variance_weights).max() <= _MAX_VARIANCE_RATIO:
         return []
     text = (
-        "The errors' spread varies with a tested regressor, so that permuting the residuals can "
-        "reject a true null too often at this size. scheme='sign_flip' holds the level better."
+        "The residuals' variance changes with a tested regressor, so that permuting them can "
+        "reject a true null too often at this size. scheme='sign_flip' does so less."
     )
     return [Caution(text, Invalidates.AT_THESE_SIZES, warns=False)]

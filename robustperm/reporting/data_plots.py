@@ -76,7 +76,7 @@ def proportions(
     ax.legend(
         frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), reverse=True
     )
-    finish(ax, axis_labels[0], "share", f"The shares of {axis_labels[1]}")
+    finish(ax, axis_labels[0], "proportion", f"The proportions of {axis_labels[1]}")
 
 
 def pairs(ax: Any, values: Floats, labels: Sequence[str], axis_labels: Sequence[str]) -> None:
@@ -175,7 +175,7 @@ def curves(
     ax.set_ylim(0, 1.03)
     ax.legend(frameon=False, fontsize="small")
     title += f"\n{'shaded' if kind == AREA else 'marked'}: the {statistic}" if statistic else ""
-    finish(ax, time, "share without the event", title)
+    finish(ax, time, "survival probability", title)
     _numbers_at_risk(ax, curves)
 
 

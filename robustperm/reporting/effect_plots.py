@@ -1,5 +1,7 @@
-"""Plots of a plan's effects with their intervals. Ratios get a logarithmic axis."""
+"""Plots of effects with their intervals. Ratios get a logarithmic axis."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,8 +10,9 @@ from robustperm._options import confidence_level
 from robustperm._typing import Floats
 from robustperm.plan import Plan
 from robustperm.reporting import plots
-from robustperm.reporting.effects import effect_names, in_percent
-from robustperm.reporting.report import short
+from robustperm.reporting.effect_table import Effect
+from robustperm.reporting.effects import effect_names
+from robustperm.reporting.formats import as_given, in_percent
 
 
 def plot_estimates(ax: Any, plan: Plan, bounds: Floats, alpha: float) -> None:
@@ -73,9 +76,49 @@ def _as_ratios(plan: Plan, ax: Any, side: str) -> None:
     if high > 8 * low:
         locator = ticker.LogLocator(subs=(1,) if high > 1000 * low else (1, 2, 5))
     axis.set_major_locator(locator)
-    axis.set_major_formatter(
-        lambda ratio, _: in_percent(plan, round(ratio - plan.scale.offset, 12), short)
-    )
+    write = partial(in_percent, as_given) if plan.scale.offset else as_given
+    axis.set_major_formatter(lambda ratio, _: write(round(ratio - plan.scale.offset, 12)))
     axis.set_minor_locator(ticker.NullLocator())
     if side == "x":
         ax.set_xlabel(plan.scale.name)
+
+
+def plot_rows(
+    ax: Any, labels: Sequence[str], rows: Sequence[Effect], title: str, in_one_unit: bool
+) -> Any:
+    """Draw a forest plot, in standard errors unless ``in_one_unit``, with numbers in the margin."""
+    if not rows:
+        raise ValueError("None of these tests estimates an effect, so there is nothing to plot.")
+    if len(rows) > plots.MAX_ROWS:
+        title += f"\nthe first {plots.MAX_ROWS} of {len(rows):,}"
+        labels = labels[: plots.MAX_ROWS]
+        rows = rows[: plots.MAX_ROWS]
+    ax = plots.make_grid(ax, 1, height=plots.forest_height(len(rows)), widths=[1.7])[0]
+    numbers = np.array([(row.effect, row.lower, row.upper, row.value) for row in rows]).T
+    scale = rows[0].scale
+    if in_one_unit:
+        numbers = numbers * (100 if scale.offset else 1)
+        unit = ", %" if scale.offset else ""
+        name = scale.name + unit if scale.is_ratio else "effect"
+    else:
+        numbers = _in_standard_errors(numbers, rows)
+        name = "standard errors from the null value"
+    plots.forest(ax, labels, numbers[0], numbers[1:3], numbers[3:], title)
+    ax.set_xlabel(name)
+    plots.right_margin(ax, ["{0} ({2} to {3})".format(*row.texts()) for row in rows])
+    return ax
+
+
+def _in_standard_errors(numbers: Floats, rows: Sequence[Effect]) -> Floats:
+    """Return (x - null) / se, on the log scale for a ratio, where se(log r) = se(r) / r.
+
+    ``numbers`` has the shape (4, row): effect, lower, upper and null. A row without a standard
+    error uses a quarter of the range of its finite numbers.
+    """
+    is_ratio = np.array([row.scale.is_ratio for row in rows])
+    ratios = numbers + [row.scale.offset for row in rows]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        errors = np.array([row.se for row in rows]) / np.where(is_ratio, ratios[0], 1.0)
+        deviations = np.where(is_ratio, np.log(ratios / ratios[3]), numbers - numbers[3])
+        quarters = np.ptp(np.where(np.isfinite(deviations), deviations, 0.0), axis=0) / 4
+        return deviations / np.where(errors > 0, errors, np.where(quarters > 0, quarters, 1.0))

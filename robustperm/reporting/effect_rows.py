@@ -1,108 +1,168 @@
-"""The effects of many tests as rows of one table or one forest plot, each on its own scale."""
+"""Fill the table of effects from a plan, or from the record of a completed test."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from robustperm._options import confidence_level
-from robustperm._typing import Floats
+from robustperm._options import check_interval_alpha
 from robustperm.designs.scales import Scale
+from robustperm.distances.hazard_ratio import HazardRatios
+from robustperm.distances.logrank import LogRank
 from robustperm.inference.intervals import Intervals
-from robustperm.plan import Plan
-from robustperm.reporting import plots
-from robustperm.reporting.effects import effect_names, effects_frame
-from robustperm.reporting.report import short
+from robustperm.inputs.groupings import label_text
+from robustperm.multitest.comparisons import Comparisons
+from robustperm.plan import Plan, track
+from robustperm.regression.glm_scores import family_of
+from robustperm.reporting.effect_table import Effect, Effects
+from robustperm.reporting.effects import effect_names, effects_index
+from robustperm.reporting.formats import joined
+from robustperm.reporting.layout import Layout
+from robustperm.reporting.record import PlanRecord, Record
+from robustperm.reporting.sentences import subject_of
+from robustperm.reporting.summary import MAX_ROWS
+from robustperm.reporting.wording import scale_step
+from robustperm.statistics.traits import Scope
+
+FLOOR_METHOD = "large-sample test, below the smallest permutation p-value"
+INTERCEPTS = "Intercept", "const"
+_HAZARD_RATIO = Scale("hazard ratio", "log")
+_SCHEFFE = "score test, against the log-rank permutation distribution"
 
 
-class EffectRow(NamedTuple):
-    """One effect with its interval, back-transformed to the scale of ``compare``."""
-
-    contrast: str
-    scale: Scale
-    effect: float
-    se: float
-    lower: float
-    upper: float
-    value: float  # Under the null.
-
-    def written(self, value: float) -> str:
-        """Format a value; in percent for a lift, which is the only scale with an offset."""
-        return f"{short(100 * value)}%" if self.scale.offset and np.isfinite(value) else cell(value)
-
-    @property
-    def interval(self) -> str:
-        if np.isnan(self.lower):
-            return ""
-        return f"{self.written(self.lower)} to {self.written(self.upper)}"
-
-    def cells(self, with_interval: bool) -> list[str]:
-        cells = [self.written(self.effect), self.written(self.se)]
-        return [*cells, self.interval] if with_interval else cells
-
-
-def cell(value: float) -> str:
-    """Format a number for a table: four significant digits, and NaN as ""."""
-    # Adding 0.0 turns -0.0 into 0.0.
-    return "" if np.isnan(value) else f"{value + 0.0:.4g}" if abs(value) < 1000 else short(value)
-
-
-def effect_header(alpha: float | None) -> list[str]:
-    """Return the headings of `EffectRow.cells`, with an interval unless ``alpha`` is None."""
-    return [
-        "effect",
-        "std. error",
-        *([] if alpha is None else [f"{confidence_level(alpha)} interval"]),
+def estimates_of(plan: Plan, layout: Layout) -> Effects:
+    """Return the plan's effects with their standard errors, which need no resampling."""
+    index = effects_index(plan, printed=False)
+    labels = effect_names(plan)
+    if layout.events and plan.scale.name == "ratio":
+        labels = [f"risk {x}" if x.startswith("ratio,") else x for x in labels]
+    row = partial(Effect, scale=plan.scale, alternative=plan.alternative, step=scale_step(plan))
+    rows = [
+        row(key if index.nlevels > 1 else (key,), label, _phrase(plan, layout, label))
+        for key, label in zip(index, labels, strict=True)
     ]
+    effects, errors = plan.scale.back_transformed_with_errors(*plan.effects)
+    value = plan.back_transformed(plan.null)
+    return Effects(index.names, rows, None).with_columns(effect=effects, se=errors, value=value)
 
 
-def effect_rows(plan: Plan, intervals: Intervals | None) -> list[EffectRow]:
-    """Return a row for each of the plan's effects. Without intervals, the bounds are NaN."""
-    unknown = np.full(plan.null.shape, np.nan)
-    lower, upper = (unknown, unknown) if intervals is None else intervals[:2]
-    numbers = effects_frame(plan, lower=lower, upper=upper, value=plan.null).to_numpy().tolist()
-    return [
-        EffectRow(name, plan.scale, *row)
-        for name, row in zip(effect_names(plan), numbers, strict=True)
-    ]
+def _phrase(plan: Plan, layout: Layout, label: str) -> str:
+    if plan.observed.traits.scope is Scope.MODEL:
+        return "the intercept" if label in INTERCEPTS else f"the coefficient of {label}"
+    if plan.scale.name != "difference":
+        return f"the {label}," if ", " in label else f"the {label}"
+    if label.startswith("P("):
+        return f"the probability {label} for {joined(layout.responses)}, with ties counted half,"
+    if len(layout.levels) == 1 and plan.within is None:
+        return subject_of(plan, layout)
+    if ") x (" in label:
+        return f"the interaction {label}"
+    kind = "difference" if label.count(" - ") == 1 else "contrast"
+    if layout.member == "pair":
+        kind = f"{plan.observed.traits.name} difference"
+    return f"the {'risk difference' if layout.events and 'diff' in kind else kind} ({label})"
 
 
-def plot_rows(
-    ax: Any, labels: Sequence[str], rows: Sequence[EffectRow], title: str, in_one_unit: bool
-) -> Any:
-    """Draw a forest plot, in standard errors unless ``in_one_unit``, with numbers in the margin."""
-    if not rows:
-        raise ValueError("None of these tests estimates an effect, so there is nothing to plot.")
-    if len(rows) > plots.MAX_ROWS:
-        title += f"\nthe first {plots.MAX_ROWS} of {len(rows):,}"
-        labels = labels[: plots.MAX_ROWS]
-        rows = rows[: plots.MAX_ROWS]
-    ax = plots.make_grid(ax, 1, height=plots.forest_height(len(rows)), widths=[1.7])[0]
-    numbers = np.array([(row.effect, row.lower, row.upper, row.value) for row in rows]).T
-    scale = rows[0].scale
-    if in_one_unit:
-        numbers = numbers * (100 if scale.offset else 1)
-        unit = ", %" if scale.offset else ""
-        name = scale.name + unit if scale.is_ratio else "effect"
-    else:
-        numbers = _in_standard_errors(numbers, rows)
-        name = "standard errors from the null value"
-    plots.forest(ax, labels, numbers[0], numbers[1:3], numbers[3:], title)
-    ax.set_xlabel(name)
-    plots.right_margin(ax, [f"{row.written(row.effect)} ({row.interval})" for row in rows])
-    return ax
+def with_intervals(effects: Effects, plan: Plan, intervals: Intervals, alpha: float) -> Effects:
+    """Add confidence bounds that are on the plan's link."""
+    lower, upper = map(plan.back_transformed, intervals[:2])
+    method = intervals.method.partition(", ")[2].removeprefix("simultaneous").removeprefix(", ")
+    effects = effects.with_columns(
+        lower=lower, upper=upper, interval_method=method, caveat=intervals.caveat
+    )
+    return replace(effects, alpha=alpha)
 
 
-def _in_standard_errors(numbers: Floats, rows: Sequence[EffectRow]) -> Floats:
-    """Return (x - null) / se, on the log scale for a ratio, where se(log r) = se(r) / r.
+def with_separate_tests(effects: Effects, plan: Plan, comparisons: Comparisons) -> Effects:
+    """Add the test of each of several effects."""
+    with track(plan), np.errstate(divide="ignore", invalid="ignore"):
+        t = (plan.effects[0] - plan.null) / plan.effects[1]
+        pvalues = comparisons.pvalues
+        is_large_sample = comparisons.is_large_sample
+    kind = "default" if plan.prepivots.automatic else plan.scheme.kind
+    is_printed = pvalues.size <= MAX_ROWS
+    return replace(effects, is_adjusted=True).with_columns(
+        statistic=t,
+        pvalue=pvalues,
+        method=np.where(is_large_sample, FLOOR_METHOD, f"{kind} test of this effect alone"),
+        is_large_sample=is_large_sample,
+        is_smallest=is_printed and comparisons.is_smallest,
+    )
 
-    ``numbers`` has the shape (4, row): effect, lower, upper and null. A row without a standard
-    error uses a quarter of the range of its finite numbers.
+
+def effects_of(record: Record, method: str, alpha: float | None, has_tests: bool = True) -> Effects:
+    """Return a test's effects, with intervals unless ``alpha`` is None.
+
+    ``method`` names the test. Without ``has_tests``, several effects are not tested separately.
     """
-    is_ratio = np.array([row.scale.is_ratio for row in rows])
-    ratios = numbers + [row.scale.offset for row in rows]
-    with np.errstate(invalid="ignore", divide="ignore"):
-        errors = np.array([row.se for row in rows]) / np.where(is_ratio, ratios[0], 1.0)
-        deviations = np.where(is_ratio, np.log(ratios / ratios[3]), numbers - numbers[3])
-        quarters = np.ptp(np.where(np.isfinite(deviations), deviations, 0.0), axis=0) / 4
-        return deviations / np.where(errors > 0, errors, np.where(quarters > 0, quarters, 1.0))
+    layout = record.layout
+    if isinstance(record, PlanRecord):
+        effects = _of_plan(record, alpha, has_tests)
+    elif isinstance(record.ranking, LogRank):
+        effects = _hazard_ratios(record, record.ranking, alpha)
+    else:
+        effects = Effects(["term"], [Effect((layout.grouping,))], None)
+    error = record.reported.pvalue_se
+    effects = effects.with_columns(
+        statistic_joint=record.statistic, pvalue_joint=record.pvalue, pvalue_se=error
+    )
+    if len(effects.rows) > 1:
+        return effects
+    is_large_sample = isinstance(record, PlanRecord) and record.is_large_sample
+    return effects.with_columns(
+        statistic=record.statistic,
+        pvalue=record.pvalue,
+        pvalue_adjusted=record.pvalue,
+        method=FLOOR_METHOD if is_large_sample else method,
+        is_smallest=record.is_smallest_possible,
+        is_large_sample=is_large_sample,
+    )
+
+
+def _of_plan(record: PlanRecord, alpha: float | None, has_tests: bool) -> Effects:
+    plan = record.plan
+    effects = estimates_of(plan, record.layout)
+    if (family := family_of(plan.parameter)) is not None:
+        names = ["" if row.label in INTERCEPTS else family.ratio for row in effects.rows]
+        effects = effects.with_columns(ratio=names)
+    if alpha is not None:
+        alpha = check_interval_alpha(alpha)
+        effects = with_intervals(effects, plan, record.intervals(alpha), alpha)
+    if has_tests and plan.null.size > 1 and plan.observed.has_every_variance:
+        with track(plan):
+            effects = with_separate_tests(effects, plan, record.comparisons)
+            effects = effects.with_columns(pvalue_adjusted=record.comparisons.adjusted)
+    return effects
+
+
+def _hazard_ratios(record: Record, logrank: LogRank, alpha: float | None) -> Effects:
+    """Return each group's hazard ratio to the reference; see `distances.hazard_ratio`."""
+    layout = record.layout
+    ratios = HazardRatios(logrank)
+    reference = logrank.reference
+    rows = []
+    for group in ratios.groups:
+        key = f"{label_text(layout.levels[group])} / {label_text(layout.levels[reference])}"
+        label = f"hazard ratio, {layout.level_names[group]} vs {layout.level_names[reference]}"
+        rows.append(Effect((key,), label, f"the {label},", scale=_HAZARD_RATIO, value=1.0))
+    estimates = np.exp(ratios.estimates)
+    # Longer survival is a smaller hazard.
+    side = {"greater": "less", "less": "greater"}.get(logrank.alternative, "two-sided")
+    effects = Effects(["contrast"], rows, None, is_adjusted=len(rows) > 1).with_columns(
+        effect=estimates, se=estimates * ratios.errors, alternative=side
+    )
+    adjusted = np.full(len(rows), record.pvalue)
+    if len(rows) > 1:
+        z = np.array([ratios.z(j, 0.0) for j in range(len(rows))])
+        counts = (record.null.values >= z[:, None] ** 2 * (1 - 1e-9)).sum(axis=1)
+        extra = not record.null.counts.exact
+        adjusted = np.maximum((counts + extra) / (len(record.null.values) + extra), adjusted)
+        effects = effects.with_columns(statistic=z, pvalue_adjusted=adjusted, method=_SCHEFFE)
+    if alpha is None:
+        return effects
+    alpha = check_interval_alpha(alpha)
+    lower, upper = ratios.bounds(record.critical_values(alpha).item(), adjusted <= alpha)
+    is_open = np.isinf(lower) & (side != "less") | np.isinf(upper) & (side != "greater")
+    caveat = np.where(is_open, "The events are too few to bound the hazard ratio.", "")
+    bounds = {"lower": np.exp(lower), "upper": np.exp(upper)}
+    return replace(effects, alpha=alpha).with_columns(**bounds, caveat=caveat)

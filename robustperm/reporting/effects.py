@@ -1,13 +1,11 @@
-"""The labels, DataFrames and tables of a plan's effects, on the scale of ``compare``.
+"""The labels of a plan's effects, on the scale of ``compare``.
 
 A plan holds its effects on a link, such as the log of a ratio (see `designs.scales`), and they are
 back-transformed here. A lift is a ratio less 1, and is the only scale with an ``offset``.
 """
 
-import math
 import re
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,11 +13,9 @@ import pandas as pd
 from robustperm._typing import Floats
 from robustperm.inputs.groupings import label_text
 from robustperm.plan import Plan
+from robustperm.reporting.formats import as_given, in_percent
 from robustperm.reporting.phrases import phrases_of
-from robustperm.reporting.summary import Table, number
 from robustperm.statistics.traits import Scope
-
-_BACK_TRANSFORMED = ("lower", "upper", "value")
 
 
 def component_index(plan: Plan) -> pd.Index:
@@ -51,23 +47,29 @@ def effect_labels(plan: Plan, printed: bool = True) -> list[str]:
 
     between = plan.contrasts.printed if printed else plan.contrasts.labels
     within = plan.printed_components if printed else plan.components
-    return [_on_scale(plan, crossed(a, str(b))) for a in between for b in within]
+    return [_on_scale(plan, crossed(a, str(b)), printed) for a in between for b in within]
 
 
 def contrast_labels(plan: Plan, printed: bool = True) -> list[str]:
     """Return the contrasts' labels on the plan's scale, such as 'b - a' or 'b / a'."""
     contrasts = plan.contrasts
-    return [_on_scale(plan, x) for x in (contrasts.printed if printed else contrasts.labels)]
+    labels = contrasts.printed if printed else contrasts.labels
+    return [_on_scale(plan, label, printed) for label in labels]
 
 
-def _on_scale(plan: Plan, label: str) -> str:
-    """Turn 'b - a' into 'b / a' for a ratio. Other contrasts are named as being on the link."""
+def _on_scale(plan: Plan, label: str, printed: bool) -> str:
+    """Turn 'b - a' into 'b / a' for a ratio, which is ``printed`` as 'ratio, b vs a'.
+
+    Other contrasts are named as being on the link.
+    """
     scale = plan.scale
     if scale.name == "difference":
         return label
     minus_one = " - 1" if scale.offset else ""
+    if not scale.is_ratio:
+        return f"standardized difference, {label}" if printed else f"{label}, standardized"
     if not scale.link:
-        return f"odds of {label}{minus_one}" if scale.is_ratio else f"{label}, standardized"
+        return f"odds of {label}{minus_one}"
     masked = _without_levels(plan, label)
     # A ratio needs one plain difference in each factor of an interaction "(b - a) x (d - c)".
     parts = [part.count(" - ") for part in masked.split(") x (")]
@@ -75,7 +77,10 @@ def _on_scale(plan: Plan, label: str) -> str:
         ratio = f"exp({scale.link} contrast {label})"
     else:
         signs = {match.start() + 1 for match in re.finditer(" - ", masked)}
-        ratio = "".join("/" if i in signs else x for i, x in enumerate(label))
+        sign = "vs" if printed else "/"
+        ratio = "".join(sign if i in signs else x for i, x in enumerate(label))
+        if printed:
+            return f"{scale.name}, {ratio}"
         if scale.link == "logit":
             ratio = f"odds {ratio}"
     return ratio + minus_one
@@ -90,15 +95,10 @@ def _without_levels(plan: Plan, label: str) -> str:
     return label
 
 
-def written(plan: Plan, effect: float, write: Callable[[float], str] = number) -> str:
-    """Back-transform an effect from the plan's link, and format it. A lift is in percent."""
-    return in_percent(plan, float(plan.back_transformed(effect)), write)
-
-
-def in_percent(plan: Plan, effect: float, write: Callable[[float], str] = number) -> str:
-    """Format a back-transformed effect, in percent if it is a lift."""
-    is_a_lift = plan.scale.offset and math.isfinite(effect)
-    return f"{write(100 * effect)}%" if is_a_lift else write(effect)
+def written(plan: Plan, value: float) -> str:
+    """Format a null value or a margin, given on the plan's link. A lift is in percent."""
+    given = float(plan.back_transformed(value))
+    return in_percent(as_given, round(given, 14)) if plan.scale.offset else as_given(given)
 
 
 def effects_index(plan: Plan, printed: bool) -> pd.Index:
@@ -116,26 +116,18 @@ def effect_names(plan: Plan) -> list[str]:
     return [", ".join(map(label_text, x if index.nlevels > 1 else [x])) for x in index]
 
 
-def effects_frame(plan: Plan, printed: bool = False, **more: Floats) -> pd.DataFrame:
-    """Return a row per contrast and component, with the back-transformed effect and its error.
+def compared_groups(weights: Floats, cells: Sequence[Hashable]) -> tuple[Hashable, Hashable]:
+    """Return the level that a contrast of ``cells`` adds, and the level that it subtracts.
 
-    ``more`` are further columns, of shape (contrast, component). Bounds and null values among them
-    are back-transformed too.
+    A cell is a label, or a tuple with a level of each factor. Both are None unless the contrast
+    compares two levels of one factor, at the same levels of any others.
     """
-    effects, errors = plan.scale.back_transformed_with_errors(*plan.effects)
-    columns = {"effect": effects, "se": errors}
-    columns |= {
-        name: plan.back_transformed(x) if name in _BACK_TRANSFORMED else x
-        for name, x in more.items()
-    }
-    values = np.column_stack([column.ravel() for column in columns.values()])
-    return pd.DataFrame(values, effects_index(plan, printed), list(columns))
-
-
-def effects_table(plan: Plan, frame: pd.DataFrame) -> Table:
-    """Format an `effects_frame`, with a ratio's name as the heading of the effects."""
-    if plan.scale.offset:
-        columns = frame.columns.intersection(["effect", "se", *_BACK_TRANSFORMED])
-        frame = frame.assign(**{x: frame[x].map(partial(in_percent, plan)) for x in columns})
-    name = plan.scale.name if plan.scale.is_ratio else "effect"
-    return Table.from_frame(frame.rename(columns={"effect": name}))
+    sides = (
+        [cells[i] for i in np.flatnonzero(side).tolist()] for side in (weights > 0, weights < 0)
+    )
+    added, subtracted = ([x if isinstance(x, tuple) else (x,) for x in side] for side in sides)
+    by_factor = zip(zip(*added, strict=True), zip(*subtracted, strict=True), strict=False)
+    differing = [(a, b) for a, b in by_factor if set(a) != set(b)]
+    if len(differing) == 1 and all(len(set(side)) == 1 for side in differing[0]):
+        return differing[0][0][0], differing[0][1][0]
+    return None, None

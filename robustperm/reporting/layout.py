@@ -13,14 +13,12 @@ from robustperm.inputs.design import Design, Response
 from robustperm.inputs.groupings import label_text, named_levels
 from robustperm.inputs.incomplete import count_observed
 from robustperm.inputs.weights import effective_sizes
-from robustperm.reporting.report import listed
-from robustperm.reporting.summary import Facts
+from robustperm.reporting.formats import counted, listed
 
 # The likelihood is that of a multivariate normal model; see `designs.missing_visits`.
 _ASSUMPTION = (
-    "The means are estimated from all the values seen, by maximum likelihood. That assumes that "
-    "whether a value is missing depends only on what was seen, such as {seen}, and not on the "
-    "missing value itself (missing at random), and that the values depend linearly on one another."
+    "The means are maximum-likelihood estimates from all observed values. They assume that values "
+    "are missing at random given {seen}, and that their regressions on these are linear."
 )
 
 
@@ -42,7 +40,7 @@ class Layout(NamedTuple):
     covariates: tuple[Hashable, ...] = ()  # The names of the covariates.
     dropped_strata: tuple[int, int] = (0, 0)  # Strata that lacked a group, and their observations.
     is_additive: bool = False  # Whether an additive model was fitted, since some cells are empty.
-    member: str = "row"  # What is counted: "row", "pair" or "subject".
+    member: str = "observation"  # What is counted: "observation", "pair" or "subject".
     between: tuple[Hashable, ...] = ()  # The names of the between-subject factors.
     within: tuple[Hashable, ...] = ()  # The names of the within-subject factors.
     weights: Hashable = None  # The name of the sampling weights.
@@ -51,6 +49,7 @@ class Layout(NamedTuple):
     n_observed: tuple[tuple[int, ...], ...] = ()  # Values by (group, visit); empty if none is NaN.
     visits: tuple[str, ...] = ()  # The printed names of the visits or responses of `n_observed`.
     n_filled: int = 0  # The number kept with an imputed covariate.
+    at: str = ""  # The levels at which a factor is compared, such as "visit 4".
 
     @classmethod
     def of(cls, design: Design) -> Layout:
@@ -94,7 +93,7 @@ class Layout(NamedTuple):
             )
             rows.append(("Assumption", _assumption(self.member, bool(self.covariates))))
         if self.n_filled:
-            rows.append(("Covariate gaps", _filled_covariates(self.n_filled, self.member)))
+            rows.append(("Imputation", _filled_covariates(self.n_filled, self.member)))
         return tuple(rows)
 
     def with_weights(self, weights: Response | None, codes: Integers) -> Layout:
@@ -152,23 +151,21 @@ class Wording(NamedTuple):
     statistic: str  # The test statistic's name, such as "t".
     validity: str  # When the test is exact, and when it is asymptotically valid.
     prepivot: str = ""  # Such as "bootstrap, 499 draws"; empty if there is none.
-    resamples: str = "splits"  # The plural noun for the resamples; "splits" are permutations.
+    resamples: str = "permutations"  # The plural noun for the resamples.
     subject: str = ""  # What is compared, such as "the median of score".
     notes: tuple[str, ...] = ()  # Sentences for the end of the summary.
     # A heading, and which safeguard test (see `safeguards.rule`) was run and why.
     safeguard: tuple[str, str] | None = None
     design: tuple[tuple[str, str], ...] = ()  # (heading, sentence) on strata, weights and the like.
 
-    def hypotheses(self) -> Facts:
-        """Return the summary's first section: the hypotheses and the design."""
-        return Facts(
-            [("Null hypothesis", self.null), ("Alternative", self.alternative), *self.design]
-        )
+    def hypotheses(self) -> list[tuple[str, str]]:
+        """Return the summary's lines on the hypotheses and the design."""
+        return [("Null hypothesis", self.null), ("Alternative", self.alternative), *self.design]
 
 
 def _assumption(member: str, has_covariates: bool) -> str:
     seen = {"subject": "earlier visits", "pair": "the pair's other value"}.get(
-        member, "the row's other responses"
+        member, "the other responses"
     )
     return _ASSUMPTION.format(seen=seen + (" and the covariates" if has_covariates else ""))
 
@@ -179,13 +176,13 @@ def _numbers_seen(
     counts = [", ".join(f"{n:,}" for n in row) for row in seen]
     if len(counts) > 1:
         counts = [f"{text} in {name}" for text, name in zip(counts, groups, strict=True)]
-    return f"The numbers seen for {', '.join(visits)} were {listed(counts, limit=12)}."
+    return (
+        f"The numbers of observed values for {', '.join(visits)} were {listed(counts, limit=12)}."
+    )
 
 
 def _filled_covariates(count: int, member: str) -> str:
-    members = member if count == 1 else f"{member}s"
     return (
-        f"{count:,} {members} lacked a covariate and stayed in, with a constant "
-        "in its place and an indicator of the gap. That needs groups that were assigned at random, "
-        "and covariates from before the assignment."
+        f"{counted(count, member)} lacked a covariate, which was imputed by the missing-indicator "
+        "method. That needs randomized groups, and covariates from before the randomization."
     )

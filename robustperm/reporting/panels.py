@@ -11,9 +11,9 @@ from robustperm.designs.wrapper import survival_statistic
 from robustperm.inputs.groupings import label_text, printed_label
 from robustperm.plan import Plan
 from robustperm.reporting import data_plots
+from robustperm.reporting.formats import joined
 from robustperm.reporting.layout import Layout
 from robustperm.reporting.record import FollowUp, PlanRecord, Record
-from robustperm.reporting.wording import joined
 
 _MAX_GROUPS = 12
 

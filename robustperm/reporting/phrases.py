@@ -16,7 +16,7 @@ from robustperm.statistics.wilcoxon import Wilcoxon
 class Phrases(NamedTuple):
     """The phrases for one statistic or design."""
 
-    conjunction: str = "and"  # Between the names of the responses.
+    is_quotient: bool = False  # Whether the statistic divides one response by another.
     component: str = ""  # What the components are, if together they make up one response.
     event: str = ""  # For a probability, the event.
     exactness: str = ""  # When the test is exact, if the scheme's sentence does not hold.
@@ -24,7 +24,7 @@ class Phrases(NamedTuple):
 
 
 _PHRASES: dict[type, dict[str, Any]] = {
-    Ratio: {"conjunction": "to"},
+    Ratio: {"is_quotient": True},
     Shares: {"component": "category"},
     FunctionalParameter: {"is_user_function": True},
     Wilcoxon: {"event": "a value of {level} exceeds one of {reference}"},
@@ -36,7 +36,7 @@ _PHRASES: dict[type, dict[str, Any]] = {
         "exactness": "Exact if the two values of each pair are exchangeable, as after a coin toss.",
     },
     FlippedInfluence: {
-        "exactness": "Sign flips are not exact, since the subjects' influences are estimated."
+        "exactness": "Sign flips are not exact, since the subjects' influence values are estimated."
     },
     ShuffledMeans: {
         "exactness": "Exact only if all values are exchangeable, so with no dependence within "

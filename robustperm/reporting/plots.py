@@ -167,7 +167,7 @@ def distribution_functions(ax: Any, curves: Sequence[tuple[str, Floats]], name: 
         # The space keeps a label that starts with an underscore in the legend.
         ax.ecdf(values, color=colour, label=f" {escape(label)}")
     ax.legend(frameon=False, fontsize="small")
-    finish(ax, name, "share of the group at or below")
+    finish(ax, name, "cumulative proportion")
 
 
 def quantile_effects(ax: Any, table: Floats, shift: float, name: str, alpha: float) -> None:
@@ -196,7 +196,7 @@ def process(ax: Any, grid: Floats, values: Floats, title: str, critical: Any, al
         ax.legend(frameon=False, fontsize="small")
     ax.set_xlim(0, 1)
     ax.margins(y=0.15)  # Space for the legend.
-    finish(ax, "share of the aligned sample", "", title)
+    finish(ax, "proportion of the aligned sample", "", title)
 
 
 def pvalue_bars(ax: Any, labels: Sequence[str], pvalues: Floats, alpha: float) -> None:
@@ -233,4 +233,4 @@ def rejection_curves(ax: Any, curves: Sequence[tuple[str, Floats]], alpha: float
         rates = np.searchsorted(np.sort(pvalues), levels, "right") / len(pvalues)
         ax.plot(levels, rates, label=f" {escape(label)}")
     ax.legend(frameon=False, fontsize="small")
-    finish(ax, "nominal level", "share rejected")
+    finish(ax, "significance level", "rejection rate")

@@ -13,6 +13,7 @@ import pandas as pd
 
 from robustperm._caution import Caution, texts
 from robustperm._typing import Floats, Integers
+from robustperm.designs.strata import errors_of_matched_groups, has_small_strata
 from robustperm.inference.intervals import Intervals
 from robustperm.inputs.groupings import named_levels
 from robustperm.multitest.comparisons import Comparisons
@@ -21,13 +22,13 @@ from robustperm.plan import Plan, track
 from robustperm.regression.glm_scores import SEPARATION
 from robustperm.reporting.layout import Layout
 from robustperm.resampling.run import NullDistribution
-from robustperm.resampling.tails import SortKey, Tails
+from robustperm.resampling.tails import SortKey, Tail, Tails, critical_rank
 from robustperm.safeguards.base import ComputedPValue, PValue, Safeguard, largest
 from robustperm.safeguards.rule import CompletedTest, Diagnosis
 from robustperm.statistics.base import in_data_units
 from robustperm.statistics.kaplan_meier import Curve
 
-_INDEPENDENT = "Censoring is taken to say nothing of when the event would have come."
+_INDEPENDENT = "Censoring is assumed to be independent of the event times."
 
 
 class FollowUp(NamedTuple):
@@ -48,10 +49,12 @@ class FollowUp(NamedTuple):
     def sentence(self, names: list[str]) -> str:
         """Return the report's sentence on the numbers of events and of censored times."""
         events = [x.events.sum() for x in self.curves.values()]
-        by_group = "; ".join(f"{n:,.0f} in {name}" for n, name in zip(events, names, strict=True))
+        by_group = ", ".join(f"{n:,.0f} in {name}" for n, name in zip(events, names, strict=True))
         censored = sum(x.censored.sum() for x in self.curves.values())
-        text = f"Events numbered {sum(events):,.0f}" + (f" ({by_group})" if len(names) <= 6 else "")
-        return f"{text}, and censored times {censored:,.0f}."
+        text = f"There were {sum(events):,.0f} events" + (
+            f" ({by_group})" if len(names) <= 6 else ""
+        )
+        return f"{text} and {censored:,.0f} censored times."
 
 
 class Ranking(Protocol):
@@ -101,10 +104,43 @@ class Record:
     def resampling(self) -> str:
         return "full"
 
-    def headline(self) -> dict[str, float]:
-        """Return the columns that the whole test adds to a frame."""
-        error = self.reported.pvalue_se
-        return {"statistic": self.statistic, "pvalue": self.pvalue, "pvalue_se": error}
+    @property
+    def reported_safeguard(self) -> Safeguard | None:
+        """The safeguard test whose p-value is reported, if any is."""
+        return None
+
+    @property
+    def is_smallest_possible(self) -> bool:
+        """Whether the reported p-value is the permutation test's, and no resample has a smaller."""
+        counts = self.null.counts
+        if self.pvalue != counts.pvalue or min(counts.beyond):
+            return False
+        return self.pvalue < 1 and self.pvalue <= self.smallest_pvalue()
+
+    @property
+    def signs(self) -> Floats:
+        """For each tail, the sign that makes larger values more extreme."""
+        return np.array([-1.0 if tail is Tail.LESS else 1.0 for tail in self.ranking.tails])
+
+    def critical_rank(self, level: float) -> int:
+        """Return the rank of the critical value among the resamples; 0 if there is none."""
+        return critical_rank(level, len(self.signs), len(self._counted), self.null.counts.exact)
+
+    def critical_values(self, level: float) -> Floats:
+        """Return each tail's critical value, before any prepivoting and in the units of `null`."""
+        if not (rank := self.critical_rank(level)):
+            return self.signs * np.inf
+        oriented = np.partition(self.ranking.key(self._counted).values, -rank, axis=1)[:, -rank]
+        # A value that ties with the observed statistic, up to rounding, is set equal to it.
+        observed = self.ranking.key(np.array([self.null.statistic]))
+        low, high = observed.tolerance.band(observed.values[:, 0])
+        is_tied = (low <= oriented) & (oriented <= high)
+        return self.signs * np.where(is_tied, observed.values[:, 0], oriented)
+
+    @property
+    def _counted(self) -> Floats:
+        """The resampled statistics, less one that stopped the run: it stands for the data."""
+        return self.null.values[: len(self.null.values) - self.null.counts.stopped_early]
 
     @property
     def curve_names(self) -> list[str]:
@@ -172,7 +208,6 @@ class PlanRecord(Record):
 
     @property
     def reported_safeguard(self) -> Safeguard | None:
-        """The safeguard test whose p-value is reported, if any is."""
         if not self.reports_safeguard:
             return None
         tests = zip(self.diagnosis.safeguards[::-1], self.pvalues[::-1], strict=False)
@@ -197,6 +232,9 @@ class PlanRecord(Record):
         """The estimates and their standard errors, each of shape (group, component)."""
         observed = self.plan.as_difference.observed
         estimates, errors = observed.describe(self.plan.moments)
+        parameter = self.plan.as_difference.parameter
+        if has_small_strata(parameter) and not observed.traits.is_two_sample:
+            errors = errors_of_matched_groups(parameter)
         is_shifted = observed.traits.is_location and any(self.layout.origin)
         return estimates + self.layout.origin if is_shifted else estimates, errors
 

@@ -11,14 +11,13 @@ from robustperm.plan import Plan
 from robustperm.regression.coefficients import Coefficients
 from robustperm.regression.glm_scores import FlippedScores, family_of
 from robustperm.regression.least_squares import LeastSquares
+from robustperm.reporting.formats import as_given, counted, joined
 from robustperm.reporting.layout import Layout
-from robustperm.reporting.summary import number
 from robustperm.reporting.wording import (
     IN_CLUSTERS,
     OF_RESIDUALS,
     Sentences,
     claims,
-    joined,
     span,
 )
 
@@ -37,15 +36,15 @@ def of_regression(plan: Plan, layout: Layout) -> Sentences:
         exactness = "Exact if the errors are symmetric about 0, since nothing else is estimated."
     elif len(model.basis) - parameter.dimension == (model.strata is None) and not is_flipped:
         exactness = "Exact if the errors of a stratum or sample all have one distribution."
-    scope = "whatever the errors' spreads and shapes"
+    scope = "whatever the errors' variances and shapes"
     if model.starts is not None:
         scope += IN_CLUSTERS
     elif not is_flipped:
-        scope += "; if the spread varies with a regressor, sign flips need far fewer rows"
+        scope += "; under heteroscedasticity, sign flips need far fewer observations"
     return Sentences(
         "Permutation",
         f"{plan.contrasts.labels[0]} in the regression of {joined(layout.responses)}",
-        f"For the coefficients: {claims(plan.components, map(number, plan.null.flat))}.",
+        f"For the coefficients: {claims(plan.components, map(as_given, plan.null.flat))}.",
         exactness,
         scope,
         resampled="clusters" if layout.clusters else "residuals",
@@ -82,12 +81,12 @@ def _of_scores(plan: Plan, layout: Layout) -> Sentences:
     response = joined(layout.responses)
     offset = " and an offset" if model.offset.any() else ""
     rows = _model(f"A {distribution.title}{offset},", model.working, layout)
-    null = f"For the coefficients: {claims(plan.components, map(number, plan.null.flat))}."
+    null = f"For the coefficients: {claims(plan.components, map(as_given, plan.null.flat))}."
     if cast(FlippedScores, plan.parameter).adds_columns:
         null = f"The column's coefficient is 0, when it joins the regressors of {response}."
         text = (
-            f"A {distribution.title} on {layout.nobs:,} rows, fitted once without the columns. An "
-            "effect is one scoring step from there, and is near a coefficient that is small."
+            f"A {distribution.title} on {layout.nobs:,} observations, fitted once without the "
+            "columns. An effect is one scoring step from there, and is near a small coefficient."
         )
         rows = ("Model", text), *rows[1:]
     return Sentences(
@@ -106,22 +105,20 @@ def _model(name: str, model: LeastSquares, layout: Layout) -> tuple[tuple[str, s
     """Return the summary's lines on the model, its weights, strata and clusters."""
     n_coefficients = len(model.basis)
     kind = model.cov_type if model.starts is None else model.cov_type.replace("HC", "CR")
-    size = (
-        f"{layout.nobs:,} rows and {n_coefficients} coefficient{'s' if n_coefficients > 1 else ''}"
-    )
+    size = f"{layout.nobs:,} observations and {counted(n_coefficients, 'coefficient')}"
     rows = [("Model", f"{name} on {size}, with {kind} standard errors.")]
     if model.is_weighted:
         effective_n = f"{effective_size(model.sqrt_weights**2):,.1f}"
-        rows.append(
-            ("Weights", f"Taken as known. The effective size (Kish's) is {effective_n} rows.")
-        )
+        rows.append(("Weights", f"Taken as known. The effective size (Kish's) is {effective_n}."))
     if model.strata is not None:
         sizes = np.bincount(model.strata)
         name = label_text(layout.strata)
-        text = f"{len(sizes):,} by {name}, of {span(sizes)} rows, each with its own intercept."
+        text = f"{len(sizes):,} strata by {name}, of {span(sizes)} observations, as fixed effects."
         rows.append(("Strata", text))
     if model.starts is not None:
         sizes = np.diff(model.starts, append=model.n_rows)
         name = label_text(layout.clusters)
-        rows.append(("Clusters", f"{len(sizes):,} by {name}, of {span(sizes)} rows."))
+        rows.append(
+            ("Clusters", f"{len(sizes):,} clusters by {name}, of {span(sizes)} observations.")
+        )
     return tuple(rows)

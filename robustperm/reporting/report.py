@@ -1,43 +1,40 @@
-"""Formatting of the numbers and sentences in ``report()``."""
+"""The sentences of ``report()`` on the sample and the tests, and their joining."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from robustperm._caution import Caution, Invalidates, texts
-from robustperm._options import confidence_level, listing
-from robustperm._typing import Floats
-from robustperm.plan import Plan
-from robustperm.reporting.effects import effect_names, effects_frame, in_percent
-from robustperm.resampling.scheme import Scheme
+from robustperm._options import listing
+from robustperm.reporting import describe
+from robustperm.reporting.effect_table import Effects
+from robustperm.reporting.formats import (
+    as_given,
+    capitalized,
+    counted,
+    joined,
+    listed,
+    number,
+    probability,
+)
+from robustperm.reporting.layout import Layout, Wording
+from robustperm.reporting.record import PlanRecord, Record
+from robustperm.safeguards.base import ComputedPValue
+from robustperm.statistics.traits import Scope
 
-FLOOR_METHOD = "large-sample test, below the smallest permutation p-value"
-
-
-def short(value: float, digits: int = 3) -> str:
-    """Format to ``digits`` significant digits, keeping all whole digits of a value below 1e9."""
-    # Adding 0.0 turns -0.0 into 0.0.
-    is_whole = 10 ** (digits - 1) <= abs(value) < 1e9
-    return f"{value:,.0f}" if is_whole else f"{value + 0.0:,.{digits}g}"
-
-
-def distinct_formatter(*values: float) -> Callable[[float], str]:
-    """Return `short` with the fewest digits, from 3 to 8, that keep the values distinct."""
-    distinct = {float(f"{x:.8g}") for x in values}
-    for digits in range(3, 9):
-        if len({short(x, digits) for x in distinct}) == len(distinct):
-            break
-    return partial(short, digits=digits)
+_AUTHORS = "Kolmogorov", "Cramér", "Khmaladze", "Chung"
 
 
-def p_equals(pvalue: float) -> str:
-    """Return 'p = ...' to two digits, or more if rounding would cross a usual level."""
-    for digits in range(2, 7):
-        text = f"{pvalue:.{digits}g}"
-        if all((float(text) <= level) == (pvalue <= level) for level in (0.001, 0.01, 0.05, 0.1)):
-            break
-    return f"p = {text}"
+def paragraph(*sentences: str, cautions: Iterable[Caution], caveats: Iterable[str] = ()) -> str:
+    """Join the sentences, then add each caution that warns or limits validity, and the caveats."""
+    warnings = texts(x for x in cautions if x.warns or x.invalidates is not Invalidates.NOTHING)
+    notes = (f"Caution: {text}" for text in dict.fromkeys([*warnings, *caveats]) if text)
+    return " ".join([*filter(None, sentences), *notes])
+
+
+def with_article(title: str) -> str:
+    """Put 'the' before a title, in lower case unless it starts with an author's name."""
+    return f"the {title if title.startswith(_AUTHORS) else title[0].lower() + title[1:]}"
 
 
 def sides(alternative: str) -> str:
@@ -45,99 +42,134 @@ def sides(alternative: str) -> str:
     return alternative if alternative == "two-sided" else f"one-sided, {alternative}"
 
 
-def interval(
-    lower: float,
-    upper: float,
-    alpha: float,
-    alternative: str,
-    kind: str = "",
-    write: Callable[[float], str] = short,
-) -> str:
-    """Return the phrase for a confidence interval or a one-sided bound.
-
-    The open end of a one-sided interval is left out even if it is finite, as for a probability.
-    """
-    lower = -math.inf if alternative == "less" else lower
-    upper = math.inf if alternative == "greater" else upper
-    level = f"{kind}{confidence_level(alpha)} confidence"
-    if math.isinf(lower) and math.isinf(upper):
-        return f"the {level} interval is unbounded"
-    if math.isinf(lower) or math.isinf(upper):
-        side, bound = ("upper", upper) if math.isinf(lower) else ("lower", lower)
-        return f"{level} {side} bound {write(bound)}"
-    return f"{level} interval {write(lower)} to {write(upper)}"
+def sample_size(layout: Layout, by_group: bool = True) -> str:
+    """Return the sentence on how many observations were used and dropped."""
+    unit = "value" if layout.member == "pair" and len(layout.levels) == 1 else layout.member
+    text = f"The analysis used {counted(layout.nobs, unit)}"
+    if by_group and 1 < len(layout.sizes) <= 6 and sum(layout.sizes) == layout.nobs:
+        sizes = zip(layout.sizes, layout.level_names, strict=True)
+        text += f" ({', '.join(f'{n:,} in {name}' for n, name in sizes)})"
+    if n := layout.n_dropped - layout.dropped_strata[1]:
+        text += f"; {n:,} more {'was' if n == 1 else 'were'} dropped for missing data"
+    return f"{text}."
 
 
-def listed(items: Sequence[str], limit: int = 6) -> str:
-    """Join the items with semicolons, counting those beyond the first ``limit``."""
-    return "; ".join(items[:limit]) + (
-        f"; and {len(items) - limit} more" if len(items) > limit else ""
+def sample(record: Record, words: Wording, by_group: bool) -> str:
+    """Return the sentences on the observations, clusters, strata, missing values and events."""
+    layout = record.layout
+    parts = [sample_size(layout, by_group)]
+    parts += [f"There were {text}" for x, text in words.design if x in ("Strata", "Clusters")]
+    parts += [sentence for _, sentence in layout.missing_data_facts()]
+    if layout.weights is not None:
+        size = number(sum(layout.effective_sizes))
+        parts.append(f"With the weights, the effective sample size was {size}.")
+    if record.follow_up is not None:
+        parts.append(record.follow_up.sentence(record.curve_names))
+    return " ".join(parts)
+
+
+def effects_text(effects: Effects, has_pvalues: bool) -> str:
+    """Return the sentence on the effects and their intervals; "" if there are none."""
+    if not (clauses := effects.clauses(has_pvalues)):
+        return ""
+    lead = "with simultaneous confidence intervals, " if effects.is_adjusted else ""
+    return capitalized(f"{lead}{clauses}.")
+
+
+def intervals_and_adjustment(effects: Effects, family: str) -> str:
+    """Return the sentences on how the intervals were found, and the p-values adjusted."""
+    methods = {row.interval_method.partition(" at alpha")[0]: None for row in effects.rows}
+    start = "The intervals were" if len(effects.rows) > 1 else "The interval was"
+    text = f"{start} obtained {' or '.join(filter(None, methods))}." if any(methods) else ""
+    if not effects.is_adjusted:
+        return text
+    return f"{text} Each effect had its own test, adjusted by a max-t step-down {family}.".strip()
+
+
+def estimand(record: Record) -> str:
+    """Return the sentence on how strata are averaged; "" if they are not."""
+    if not isinstance(record, PlanRecord) or record.layout.strata is None:
+        return ""
+    if record.plan.observed.traits.scope is Scope.MODEL:
+        return ""
+    return "The estimates are averages over the strata, weighted by stratum size."
+
+
+def _settings(record: Record, words: Wording) -> str:
+    shift = [f"shift {as_given(record.shift)}"] if record.shift else []
+    alternative = record.plan.alternative if isinstance(record, PlanRecord) else record.alternative
+    sided = [] if alternative is None else [*shift, sides(alternative)]
+    return "; ".join([*sided, describe.resamples(record, words)])
+
+
+def outcome(record: Record, words: Wording) -> str:
+    """Return the reported p-value, after the statistic if the p-value is that statistic's."""
+    text = f"p = {probability(record.pvalue)}"
+    text += ", the smallest possible" if record.is_smallest_possible else ""
+    is_resampled = record.reported_safeguard is None and math.isfinite(record.statistic)
+    return f"{describe.statistic(record, words)}, {text}" if is_resampled else text
+
+
+def one_test(record: Record, words: Wording) -> str:
+    """Return a clause on the test that gave the p-value, which starts in lower case."""
+    name = with_article(describe.test_name(record, words))
+    settings = _settings(record, words)
+    if (safeguard := record.reported_safeguard) is None:
+        return f"{name} gave {outcome(record, words)} ({settings})"
+    text = f"{safeguard.title} gave {outcome(record, words)}"
+    if not safeguard.replaces_permutation:
+        other = f"{describe.resampled_outcome(record, words)}; {settings}"
+        return (
+            f"{text}; the procedure reports the larger of this and the p-value of {name} ({other})"
+        )
+    if isinstance(record.reported, ComputedPValue):
+        settings = sides(record.alternative) if record.alternative else ""
+    return f"{text} ({settings})" if settings else text
+
+
+def outcomes(tests: Mapping[str, tuple[Record, Wording]]) -> str:
+    """Return a clause with the statistic and the p-value of each of several tests."""
+    return listed([f"for {name}, {outcome(*test)}" for name, test in tests.items()], 15)
+
+
+def joint_tests(tests: Mapping[str, tuple[Record, Wording]]) -> str:
+    """Return the sentence on those of the tests that have several effects, or ""."""
+    joint = {
+        name: (record, words)
+        for name, (record, words) in tests.items()
+        if not isinstance(record, PlanRecord) or record.plan.null.size > 1
+    }
+    return f"The joint tests gave: {outcomes(joint)}." if joint else ""
+
+
+def several_tests(tests: Mapping[str, tuple[Record, Wording]]) -> str:
+    """Return the sentences on which test gave the p-value of each of several."""
+    members: dict[str, list[str]] = {}
+    for name, (record, words) in tests.items():
+        text = f"{with_article(describe.test_name(record, words))} ({_settings(record, words)})"
+        if (safeguard := record.reported_safeguard) is not None:
+            other = f", as the procedure reports the larger of that and the one from {text}"
+            if safeguard.replaces_permutation:
+                other = (
+                    ""
+                    if isinstance(record.reported, ComputedPValue)
+                    else f" ({_settings(record, words)})"
+                )
+            text = safeguard.title + other
+        members.setdefault(text, []).append(name)
+    if len(members) == 1:
+        return f"Each test's p-value is from {next(iter(members))}."
+    return " ".join(
+        capitalized(f"for {joined(names)}, the p-value is from {text}.")
+        for text, names in members.items()
     )
 
 
 def floor_note(names: Iterable[Any]) -> str:
-    """Return the sentence on the members of a family that report `FLOOR_METHOD`, or ""."""
+    """Return the sentence on p-values that replace the smallest possible one, or ""."""
     if not (quoted := listing(names, 5)):
         return ""
     return (
         f"For {quoted}, no permutation was more extreme than the data, so a smaller p-value comes "
         "from a large-sample test, which is not exact."
     )
-
-
-def with_article(title: str) -> str:
-    """Put 'The' before a title, in lower case unless it starts with an author's name below."""
-    is_name = title.startswith(("Kolmogorov", "Cramér", "Khmaladze", "Chung"))
-    return f"The {title if is_name else title[0].lower() + title[1:]}"
-
-
-def paragraph(*sentences: str, cautions: Iterable[Caution], caveats: Iterable[str] = ()) -> str:
-    """Join the sentences, then add each caution that warns or limits validity, and the caveats."""
-    warnings = texts(x for x in cautions if x.warns or x.invalidates is not Invalidates.NOTHING)
-    caution_sentences = (
-        f"Caution: {text}" for text in dict.fromkeys([*warnings, *caveats]) if text
-    )
-    return " ".join([*filter(None, sentences), *caution_sentences])
-
-
-def sample_text(nobs: int, n_dropped: int, unit: str, sizes: Sequence[str] = ()) -> str:
-    """Return the sentence on how many observations were used and dropped."""
-    text = f"The analysis used {nobs:,} {unit}s" + (f" ({', '.join(sizes)})" if sizes else "")
-    dropped = f"; {n_dropped:,} more {'was' if n_dropped == 1 else 'were'} dropped"
-    return f"{text}{dropped}." if n_dropped else f"{text}."
-
-
-def effects_text(
-    plan: Plan, lower: Floats, upper: Floats, alpha: float, alternative: str, kind: str = ""
-) -> str:
-    """Return a clause for each of the first six effects, with its estimate and its interval."""
-    frame = effects_frame(plan, lower=lower, upper=upper)
-    parts = []
-    rows = zip(effect_names(plan), frame["effect"], frame["lower"], frame["upper"], strict=True)
-    no_effect = float(plan.back_transformed(plan.observed.traits.no_effect))
-    for name, effect, low, high in rows:
-        write = partial(in_percent, plan, write=distinct_formatter(effect, low, high, no_effect))
-        estimate = "infinite" if effect == math.inf else write(effect)
-        parts.append(
-            f"{name} was {estimate} ({interval(low, high, alpha, alternative, kind, write)})"
-        )
-    return listed(parts)
-
-
-def one_estimate(
-    subject: str, estimate: float, lower: float, upper: float, alpha: float, alternative: str
-) -> str:
-    """Return a sentence such as 'The mean of y was 2.1 (95% confidence interval ...)'.
-
-    ``subject`` must start with "the".
-    """
-    write = distinct_formatter(estimate, lower, upper)
-    bounds = interval(lower, upper, alpha, alternative, write=write)
-    return f"T{subject[1:]} was {write(estimate)} ({bounds})."
-
-
-def resamples_text(scheme: Scheme, noun: str) -> str:
-    """Return the scheme's number of resamples; its limit if the tests may stop early."""
-    if scheme.sequential is not None:
-        return f"up to {scheme.sequential.max_resamples:,} random {noun}, with early stopping"
-    return f"all {scheme.count:,} {noun}" if scheme.exact else f"{scheme.count:,} random {noun}"

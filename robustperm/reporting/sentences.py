@@ -12,11 +12,11 @@ from robustperm._caution import Diagnostic
 from robustperm.inputs.groupings import label_text
 from robustperm.plan import Plan
 from robustperm.reporting.effects import contrast_labels, effect_labels, written
+from robustperm.reporting.formats import as_given, capitalized, few, joined
 from robustperm.reporting.layout import Layout
 from robustperm.reporting.phrases import phrases_of
 from robustperm.reporting.regression_sentences import of_regression
-from robustperm.reporting.summary import number
-from robustperm.reporting.wording import IN_CLUSTERS, OF_RESIDUALS, Sentences, claims, few, joined
+from robustperm.reporting.wording import IN_CLUSTERS, OF_RESIDUALS, Sentences, claims
 from robustperm.scaled_plan import is_rescaled
 from robustperm.statistics.estimates import Moments
 from robustperm.statistics.traits import Kind, Scope, Traits
@@ -32,6 +32,11 @@ _USER_FUNCTION_CONDITION = (
 _JACKKNIFE = (
     "Standard errors are the jackknife's, which fails for quantiles; form='difference' needs none."
 )
+
+
+def subject_of(plan: Plan, layout: Layout) -> str:
+    """Return a phrase for what is estimated, such as 'the median of score'."""
+    return _of_design(plan, layout).subject
 
 
 def sentences(plan: Plan, layout: Layout) -> Sentences:
@@ -54,7 +59,7 @@ def _exactness_with_missing(plan: Plan, layout: Layout) -> str:
             f"the {units} were assigned at random, and the groups change neither their values nor "
             "which are missing"
         )
-    return f"Splits are exact only if {alike}."
+    return f"Exact only if {alike}."
 
 
 def _of_design(plan: Plan, layout: Layout) -> Sentences:
@@ -79,7 +84,7 @@ def _of_groups(plan: Plan, layout: Layout) -> Sentences:
         shift = "shift in" if _fixes_every_shift(plan) else "least-squares shifts that meet"
         shift = "factor in" if is_rescaled(plan) else shift
         exactness = plan.scheme.exactness(f"the {shift} the null")
-    scope = "whatever the groups' spreads and shapes" + _in_clusters(plan)
+    scope = "whatever the groups' variances and shapes" + _in_clusters(plan)
     text = Sentences("Permutation", _subject(plan, layout), _null(plan, layout), exactness, scope)
     return _with_user_conditions(text, plan)
 
@@ -104,8 +109,10 @@ def _subject(plan: Plan, layout: Layout) -> str:
     A nonlinear statistic is marked as averaged over strata, since that differs from its value in
     the whole group.
     """
-    is_averaged = layout.strata is not None and not plan.observed.traits.is_linear
-    return _statistic_of(plan, layout) + (" (averaged over strata)" if is_averaged else "")
+    is_linear = plan.as_difference.observed.traits.is_linear
+    is_averaged = layout.strata is not None and not is_linear
+    subject = _statistic_of(plan, layout) + (f" at {layout.at}" if layout.at else "")
+    return subject + (" (averaged over strata)" if is_averaged else "")
 
 
 def _statistic_of(plan: Plan, layout: Layout) -> str:
@@ -118,10 +125,14 @@ def _statistic_of(plan: Plan, layout: Layout) -> str:
         components = f"each {phrases.component} of {label_text(layout.responses[0])}"
         return f"the {observed.traits.name} of {components}"
     names = plan.components if observed.traits.is_per_response else layout.responses
-    if phrases.conjunction != "and":
-        both = f" {phrases.conjunction} ".join(map(label_text, names))
-        return f"the {observed.traits.name} of {both}"
+    if phrases.is_quotient:
+        return f"the ratio {quotient(layout)}"
     return f"the {observed.traits.name} of {few(names)}"
+
+
+def quotient(layout: Layout) -> str:
+    """Return the name of a ratio metric, such as 'orders / sessions'."""
+    return " / ".join(map(label_text, layout.responses))
 
 
 def _null(plan: Plan, layout: Layout) -> str:
@@ -137,10 +148,11 @@ def _null(plan: Plan, layout: Layout) -> str:
         level, reference = (label_text(levels[i]) for i in (weights.argmax(), weights.argmin()))
         event = phrases_of(plan.observed).event.format(level=level, reference=reference)
         symbol = "P" if plan.scale.is_ratio else "that"
-        return f"{effect} = {value}, where {symbol} is the chance that {event}, ties counted half."
+        meaning = f"{symbol} is the probability that {event}, ties counted half"
+        return f"{effect} = {value}, where {meaning}."
     if plan.offsets is None and plan.contrasts.implicit:
         groups = joined(levels) if len(levels) <= 4 else f"all {len(levels)} groups"
-        return f"T{subject[1:]} is the same in {groups}."
+        return f"{capitalized(subject)} is the same in {groups}."
     values = [
         row[0] if len(set(row)) == 1 else f"({', '.join(row)})"
         for row in ([written(plan, x) for x in null_row] for null_row in plan.null)
@@ -173,7 +185,7 @@ def _of_pairs(plan: Plan, layout: Layout) -> Sentences:
     notes = []
     null = f"The {traits.name} of {label} is {value}."
     if phrases.event:
-        null = f"{label} is {value}: the chance that {phrases.event}, ties counted half."
+        null = f"{label} is {value}: the probability that {phrases.event}, ties counted half."
     qualifier = "" if phrases.event else " difference"
     effect = "" if is_paired or phrases.event else "It"
     if not traits.has_variance:
@@ -221,9 +233,9 @@ def _of_visits(plan: Plan, layout: Layout) -> Sentences:
     traits = plan.observed.traits
     scheme = plan.scheme
     phrases = phrases_of(plan.observed)
-    subject = (
-        f"the {traits.name} of {f' {phrases.conjunction} '.join(map(label_text, layout.responses))}"
-    )
+    subject = f"the {traits.name} of {joined(layout.responses)}"
+    subject = f"the ratio {quotient(layout)}" if phrases.is_quotient else subject
+    subject += f" at {layout.at}" if layout.at else ""
     exactness = phrases.exactness or scheme.exactness("")
     if not plan.is_exact:
         exactness = "Not exact, since the null is not that of no effect."
@@ -234,7 +246,7 @@ def _of_visits(plan: Plan, layout: Layout) -> Sentences:
             f"Sign flips are exact if the {scheme.unit}s' contrasts are symmetric about the null."
         )
     elif traits.permutes_groups and plan.observed.pool.units is None:
-        exactness = "Splits are exact if the groups' subjects have one distribution."
+        exactness = "Permutations are exact if the groups' subjects have one distribution."
     levels = "some or all levels" if layout.n_observed else "every level"
     design = f"{layout.nobs:,}, each at {levels} of {joined(layout.within)}"
     design += f", in groups by {joined(layout.between)}." if layout.between else "."
@@ -244,7 +256,7 @@ def _of_visits(plan: Plan, layout: Layout) -> Sentences:
         subject,
         f"For {subject}: {claims(labels, map(partial(written, plan), plan.null.flat))}.",
         exactness,
-        "whatever the shapes, spreads and correlations" + _in_clusters(plan),
+        "whatever the shapes, variances and correlations" + _in_clusters(plan),
         effect=labels[0],
         design=(("Subjects", design),),
     )
@@ -254,7 +266,7 @@ def _of_visits(plan: Plan, layout: Layout) -> Sentences:
 def _of_correlation(plan: Plan, layout: Layout) -> Sentences:
     subject = f"the {'partial ' if layout.covariates else ''}{plan.observed.traits.name}"
     subject += f" of {joined(layout.responses)}"
-    null = f"T{subject[1:]} is {number(plan.null.item())}."
+    null = f"{capitalized(subject)} is {as_given(plan.null.item())}."
     exactness = plan.scheme.exactness("")
     text = Sentences("Permutation", subject, null, exactness, "however else they are dependent")
     if layout.covariates:

@@ -1,32 +1,21 @@
-"""A summary, and its rendering as text, HTML and LaTeX. Every cell is plain text."""
+"""A summary, and its rendering as text, HTML, LaTeX and Markdown. Every cell is plain text."""
 
 from __future__ import annotations
 
 import html
-import math
 import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
-from typing import Any
 
 import pandas as pd
 
 from robustperm._pickles import public
 from robustperm.inputs.groupings import printed_label
+from robustperm.reporting.formats import number
 
 _WIDTH = 78
-_MAX_ROWS = 40
-_HEADINGS = {
-    "se": "std. error",
-    "pvalue": "p-value",
-    "pvalue_adjusted": "adjusted p",
-    "pvalue_alone": "p, permuted alone",
-    "pvalue_se": "Monte Carlo error",
-    "pvalue_low": "p, above low",
-    "pvalue_high": "p, below high",
-}
+MAX_ROWS = 40
 _LATEX_ESCAPES = {
     **{character: "\\" + character for character in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -40,27 +29,6 @@ _LATEX_ESCAPES = {
     "*": "{*}",
     "-": "{-}",
 }
-
-
-def number(value: Any) -> str:
-    """Format to five significant digits; integers in full, and NaN as "".
-
-    A float from 1e4 to 1e12 is rounded to a whole number. Adding 0.0 turns -0.0 into 0.0.
-    """
-    if isinstance(value, str):
-        return value
-    if isinstance(value, Integral):
-        return f"{value:,}"
-    if math.isnan(value):
-        return ""
-    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value + 0.0:.5g}"
-
-
-def probability(value: float) -> str:
-    """Format a p-value to four decimals, or with an exponent if it is smaller."""
-    if math.isnan(value):
-        return ""
-    return f"{value:.4f}" if value >= 1e-4 or value == 0 else f"{value:.1e}"
 
 
 @dataclass(frozen=True)
@@ -79,26 +47,36 @@ class Table:
     n_labels: int
 
     @classmethod
-    def from_frame(cls, frame: pd.DataFrame) -> Table:
+    def of(
+        cls, names: Sequence[str], rows: Sequence[tuple[Sequence[str], dict[str, str]]], total: int
+    ) -> Table:
+        """Lay out each row's labels and its cells by heading. Blank columns are left out.
+
+        ``names`` are the headings of the labels, and ``total`` counts any further rows too.
+        """
+        headings = [x for x in rows[0][1] if any(cells.get(x) for _, cells in rows)]
+        lines = [[*labels, *(cells.get(x, "") for x in headings)] for labels, cells in rows]
+        if total > len(rows):
+            lines.append([f"and {total - len(rows):,} more", *[""] * (len(lines[0]) - 1)])
+        return cls([*names, *headings], lines, len(names))
+
+    @classmethod
+    def from_frame(cls, frame: pd.DataFrame, digits: int | None = None) -> Table:
         """Format a DataFrame, with its index as the labels. A long one is truncated."""
-        head = frame.iloc[:_MAX_ROWS]
-        levels = range(frame.index.nlevels)
-        columns = [[printed_label(x) for x in head.index.get_level_values(i)] for i in levels]
-        for name, values in head.items():
-            write = probability if str(name).startswith("pvalue") else number
-            columns.append([write(value) for value in values])
-        header = [str(name) for name in frame.index.names]
-        header += [_HEADINGS.get(name, name) for name in frame.columns]
-        rows = list(zip(*columns, strict=True))
-        if len(frame) > _MAX_ROWS:
-            rows.append((f"and {len(frame) - _MAX_ROWS:,} more", *[""] * (len(header) - 1)))
-        return cls(header, rows, len(levels))
+        rows = [
+            (
+                list(map(printed_label, key if frame.index.nlevels > 1 else [key])),
+                {str(x): number(y, digits or 3) for x, y in zip(frame, values, strict=True)},
+            )
+            for key, *values in frame.iloc[:MAX_ROWS].itertuples(name=None)
+        ]
+        return cls.of(list(map(str, frame.index.names)), rows, len(frame))
 
 
 @public
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """A result's summary, which prints as text and converts to HTML or LaTeX."""
+    """A result's summary, which prints as text and converts to HTML, LaTeX or Markdown."""
 
     _title: str
     _sections: Sequence[Facts | Table]
@@ -122,6 +100,14 @@ class Summary:
         return "\n\n\\medskip\\noindent\n".join(
             [f"\\noindent\\textbf{{{_latex(self._title)}}}", *parts]
         )
+
+    def as_markdown(self) -> str:
+        """Return the summary in GitHub's Markdown."""
+        parts = [
+            _facts_markdown(s) if isinstance(s, Facts) else _table_markdown(s)
+            for s in self._sections
+        ]
+        return "\n\n".join([f"**{_markdown(self._title)}**", *parts])
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -207,6 +193,20 @@ def _table_latex(table: Table) -> str:
     return _tabular(
         columns, [rule, _latex_row(table.header), rule, *map(_latex_row, table.rows), rule]
     )
+
+
+def _markdown(text: str) -> str:
+    return re.sub(r"[\\`*_\[\]<>|$#~&!]", r"\\\g<0>", " ".join(text.split()))
+
+
+def _facts_markdown(facts: Facts) -> str:
+    return "\n".join(f"- **{heading}:** {_markdown(text)}" for heading, text in facts.rows)
+
+
+def _table_markdown(table: Table) -> str:
+    rule = ["---"] * table.n_labels + ["---:"] * (len(table.header) - table.n_labels)
+    header, *rows = (map(_markdown, cells) for cells in [table.header, *table.rows])
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in [header, rule, *rows])
 
 
 def note_rows(*notes: str) -> list[tuple[str, str]]:

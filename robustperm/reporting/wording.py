@@ -13,30 +13,24 @@ from robustperm._typing import Integers
 from robustperm.inputs.groupings import label_text, named_levels
 from robustperm.plan import Plan
 from robustperm.reporting.effects import contrast_labels, written
+from robustperm.reporting.formats import counted, joined, listed, number
 from robustperm.reporting.layout import Layout, Wording
-from robustperm.reporting.report import listed, short
 from robustperm.safeguards.rule import Diagnosis, describe_diagnostics
 from robustperm.statistics.pool import Pool
 
-SAFEGUARD_NOT_LARGER = "Safeguard", "Run, and it did not raise the p-value."
+NOT_VALID = "NOT valid otherwise, even asymptotically; see the notes."
 OF_RESIDUALS = "Not exact, since the residuals are estimated."
 _LINEARIZED = "Not exact, since the resampling is linearized."
-IN_CLUSTERS = ", also with dependence within clusters; large means many clusters"
+IN_CLUSTERS = ", as the number of clusters grows"
 _MAX_COARSE_VALUES = 11  # The number of distinct values on a scale from 0 to 10.
 _CONVENTIONS = {"doubled": "twice the smaller tail", "absolute": "by absolute value"}
-
-
-def joined(labels: Sequence[Hashable]) -> str:
-    """Join labels as 'a', 'a and b' or 'a, b and c'."""
-    *first, last = map(label_text, labels)
-    return f"{', '.join(first)} and {last}" if first else last
 
 
 def alternative_text(effect: str, value: str, alternative: str, two_sided: str) -> str:
     """Return the alternative hypothesis for a single effect."""
     if alternative == "two-sided":
-        return f"{effect} is not {value} (two-sided, {_CONVENTIONS[two_sided]})"
-    return f"{effect} is {alternative} than {value} (one-sided)"
+        return f"{effect} is not {value} (two-sided, {_CONVENTIONS[two_sided]})."
+    return f"{effect} is {alternative} than {value} (one-sided)."
 
 
 class Sentences(NamedTuple):
@@ -89,12 +83,9 @@ def safeguard(diagnosis: Diagnosis) -> tuple[str, str] | None:
     since = f"Since {describe_diagnostics(diagnosis.diagnostics)}"
     title = diagnosis.safeguard.title
     if diagnosis.replaces_permutation:
-        return "Method", f"{since}, the p-value is from {title}."
+        return "Safeguard", f"{since}, the p-value is from {title}."
     verb = "was" if len(diagnosis.safeguards) == 1 else "were"
-    return (
-        "Safeguard",
-        f"{since}, {title} {verb} run too, and the largest p-value is reported.",
-    )
+    return "Safeguard", f"{since}, {title} {verb} also run. The largest p-value is reported."
 
 
 def _design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
@@ -106,27 +97,26 @@ def _design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
     clauses = []
     members = f"{layout.member}s"
     if layout.clusters is not None:
-        clauses.append(f"A cluster with more {members} counts for more.")
+        clauses.append(f"Clusters are weighted by their numbers of {members}.")
     if layout.strata is not None:
-        average = "It is the average of the strata's own effects"
+        average = "It is the average of the stratum-specific effects"
         if plan.scale.name != "difference":
-            average = "Each estimate is the average of the strata's own"
-        clauses.append(f"{average}, weighted by their {members}.")
+            average = "Each estimate is the average of the stratum-specific ones"
+        clauses.append(f"{average}, weighted by stratum size.")
         if n_singleton_strata := np.count_nonzero(units.counts.min(axis=1) == 1):
             text = (
-                f"{rows[0][1]} In {n_singleton_strata:,}, a group has one {_unit(layout)}, so "
-                "their variance comes from how the effects differ between them."
+                f"{rows[0][1]} As in matched pairs, {n_singleton_strata:,} of them have a group of "
+                f"one {_unit(layout)}, so their variance is estimated between strata."
             )
             rows[0] = "Strata", text
     if layout.weights is not None:
-        sizes = [short(n) for n in layout.effective_sizes]
+        sizes = [number(n) for n in layout.effective_sizes]
         if len(sizes) > 1:
             sizes = [f"{n} in {name}" for n, name in zip(sizes, layout.level_names, strict=True)]
         text = f"By {label_text(layout.weights)}, taken as known. Effective size: {listed(sizes)}."
         rows.append(("Weights", text))
     if layout.covariates:
-        count = len(units.covariates)
-        columns = f"{count} independent column{'' if count == 1 else 's'}"
+        columns = counted(len(units.covariates), "independent column")
         rows.append(
             ("Covariates", f"{joined(layout.covariates)} ({columns}), with slopes by group.")
         )
@@ -134,14 +124,14 @@ def _design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
     weighted = "weighted " if layout.weights is not None else ""
     estimand = " ".join(
         [
-            f"The effect on the {plan.observed.traits.name} in the {weighted}{members} at hand.",
+            f"The {weighted}sample average effect on the {plan.observed.traits.name}.",
             *clauses,
         ]
     )
     is_sample_average = plan.observed.traits.is_linear and not plan.scale.link
     if layout.strata is not None or (layout.covariates and is_sample_average):
         estimand += (
-            " For a wider population the interval is too short if the effect varies with these."
+            " For a population effect, the interval is too short if the effect varies with these."
         )
     return (*rows, ("Estimand", estimand))
 
@@ -155,10 +145,10 @@ def _scale(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:
     text = {
         "log": f"The ratio of one {name} to another",
         "logit": "The ratio of the odds, p / (1 - p)",
-        "": "The win odds: that chance, over the chance of the reverse",
+        "": "The win odds: that probability, over the probability of the reverse",
     }[scale.link]
     if scale.offset:
-        text += ", less 1"
+        text += ", minus 1"
     if not scale.is_ratio:
         text = "The difference of means, over the root of the mean of the variances"
     if layout.is_adjusted:
@@ -175,13 +165,15 @@ def unit_rows(pool: Pool, layout: Layout) -> tuple[tuple[str, str], ...]:
         n_dropped, n_rows = layout.dropped_strata
         name = label_text(layout.strata)
         unit = _unit(layout)
-        text = f"{len(sizes):,} by {name}, of {span(sizes)} {unit}s each."
+        text = f"{len(sizes):,} strata by {name}, of {span(sizes)} {unit}s each."
         if n_dropped:
-            text += f" Dropped for lack of a group: {n_dropped:,} more, "
-            text += f"with {n_rows:,} {layout.member}s."
+            text += (
+                f" Another {n_dropped:,}, with {counted(n_rows, layout.member)}, lacked a group "
+            )
+            text += f"and {'was' if n_dropped == 1 else 'were'} dropped."
         rows.append(("Strata", text))
     if units is not None and layout.clusters is not None:
-        text = f"{len(units):,} by {label_text(layout.clusters)}, "
+        text = f"{len(units):,} clusters by {label_text(layout.clusters)}, "
         text += f"of {span(units.n_rows)} {layout.member}s"
         if 1 < len(pool.labels) <= 6:
             names = named_levels(pool.labels, layout.grouping)
@@ -202,11 +194,6 @@ def span(sizes: Integers) -> str:
     return f"{low:,}" if low == high else f"{low:,} to {high:,}"
 
 
-def few(names: Sequence[Hashable], plural: str = "responses") -> str:
-    """Join up to four names, or else give their number."""
-    return joined(names) if len(names) <= 4 else f"{len(names)} {plural}"
-
-
 def claims(labels: Iterable[Hashable], values: Iterable[str]) -> str:
     """Return equations such as 'b - a = 0; c - a = 0', truncated if there are many."""
     return listed([f"{label} = {value}" for label, value in zip(labels, values, strict=True)])
@@ -217,6 +204,7 @@ def _alternative(plan: Plan, effect: str) -> str:
         return f"Effects that make your {plan.form.title} large. Small values are no evidence."
     if plan.form.is_signed:
         effect = effect or contrast_labels(plan)[0]
+        effect = f"The {effect}," if plan.scale.link and ", " in effect else effect
         return alternative_text(
             effect, written(plan, plan.null.item()), plan.alternative, plan.two_sided
         )
@@ -224,7 +212,7 @@ def _alternative(plan: Plan, effect: str) -> str:
         value = written(plan, 0.0) if plan.offsets is None else "its null value"
         return f"At least one effect is {plan.alternative} than {value} (one-sided)."
     if plan.offsets is None and plan.contrasts.implicit:
-        return "At least two groups differ in it."
+        return "At least two groups differ."
     return "At least one effect differs from that."
 
 
@@ -243,11 +231,11 @@ def validity(sentences: Sentences, diagnosis: Diagnosis, cautions: Sequence[Caut
             exactness = "Not exact, since the proportions are estimated."
             scope = "for any proportions"
     invalidated = {caution.invalidates for caution in cautions}
-    asymptotic = f"Valid in large samples if only the null hypothesis holds, {scope}."
+    asymptotic = f"Asymptotically valid under the null hypothesis alone, {scope}."
     if Invalidates.ROBUSTNESS in invalidated:
-        asymptotic = "NOT valid otherwise, even in large samples; see the notes."
+        asymptotic = NOT_VALID
     elif Invalidates.AT_THESE_SIZES in invalidated:
-        asymptotic = "If only the null hypothesis holds, it needs more data; see the notes."
+        asymptotic = "Under the null hypothesis alone it needs more data; see the notes."
     return f"{exactness} {asymptotic}{condition}"
 
 
@@ -261,6 +249,8 @@ def scale_step(plan: Plan) -> float:
     pool = plan.observed.pool
     if observed.traits.is_smooth or not observed.traits.is_location or len(pool.values) > 1:
         return 0.0
+    if len(np.unique(pool.values[0, :: pool.n_rows // 256 + 1])) > _MAX_COARSE_VALUES:
+        return 0.0  # Most data end here, which spares sorting them.
     values = np.unique(pool.original_values())
     is_coarse = 1 < len(values) <= min(_MAX_COARSE_VALUES, pool.n_rows / 3)
     return float(np.diff(values).min()) if is_coarse else 0.0

@@ -70,7 +70,7 @@ class Assignments(Scheme):
 
     def exactness(self, shift: str) -> str:
         where = " within strata" if len(self.units.stratum_weights) > 1 else ""
-        effect = f"change each row by just {shift}" if shift else "make no difference to any row"
+        effect = f"change each value by just {shift}" if shift else "have no effect on any"
         text = f"Exact if the {self.unit}s were assigned at random{where}, and the groups {effect}."
         if self.units.weights is not None:
             text = f"Exact only if response and weight together are exchangeable{where}."

@@ -22,7 +22,7 @@ class CountSplits(Scheme):
     Shapes: counts (group, distinct value); strata (distinct value,).
     """
 
-    noun = "splits"
+    noun = "permutations"
 
     def __init__(self, counts: Floats, strata: Integers, requested: Requested, seed: int) -> None:
         self._counts = counts.astype(np.int64)

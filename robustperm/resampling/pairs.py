@@ -73,7 +73,7 @@ class PairScheme(Scheme):
             return []
         text = (
             f"With {self.n_pairs} pairs, scheme={self.name!r} can reject a true null too often. "
-            "The permutation schemes 'within_pairs' and 'pooled' hold their level in small samples."
+            "The permutation schemes 'within_pairs' and 'pooled' are valid in small samples."
         )
         # The diagnostic drops this caution if binary data get a safeguard test instead (see
         # `safeguards.rule`).

@@ -95,7 +95,7 @@ def enumerated_masks(sizes: tuple[int, ...], indices: Integers) -> Words:
 class Permutations(Scheme):
     """The assignments of the pooled observations to groups of the given sizes."""
 
-    noun = "splits"
+    noun = "permutations"
 
     @cached_property
     def n_distinct(self) -> float:

@@ -161,7 +161,7 @@ class Flips(SignFlips, Rearrangement):
         self, n_rows: int, requested: Requested, seed: int, starts: Integers | None = None
     ) -> None:
         self._starts = starts
-        self.unit = "row" if starts is None else "cluster"
+        self.unit = "observation" if starts is None else "cluster"
         self._cluster_sizes = None if starts is None else np.diff(starts, append=n_rows)
         super().__init__(n_rows if starts is None else len(starts), requested, seed)
 

@@ -35,7 +35,7 @@ class Scheme(ABC):
     observations in a group varies between resamples.
     """
 
-    unit = "row"  # What is resampled, as the summary names it.
+    unit = "observation"  # What is resampled, as the summary names it.
     kind = "permutation"  # Or "bootstrap".
     flips_signs = False
     shuffles_visits = False

@@ -2,36 +2,35 @@
 
 `Result` reads a `Record`. Its critical value is the k-th most extreme resampled statistic, with k
 from `critical_rank`. Its rejection probability is the randomization test function phi of Chung and
-Romano (2013, section 1). Subclasses supply the tables and sentences of the summary and the report.
+Romano (2013, section 1).
 """
 
-from __future__ import annotations
-
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from robustperm._caution import texts
+from robustperm._caution import Caution
 from robustperm._options import check_probability
 from robustperm._pickles import public
 from robustperm._typing import Floats
-from robustperm.reporting import describe, plots
+from robustperm.reporting import describe, plots, report
+from robustperm.reporting.describe import Fact
+from robustperm.reporting.effect_rows import effects_of
+from robustperm.reporting.effect_table import Effects
+from robustperm.reporting.formats import capitalized, probability
+from robustperm.reporting.groups import groups_frame, groups_table, groups_text
 from robustperm.reporting.layout import Layout, Wording
 from robustperm.reporting.record import Record
-from robustperm.reporting.report import p_equals, paragraph, short, with_article
-from robustperm.reporting.summary import Facts, Summary, Table, note_rows, number, probability
+from robustperm.reporting.summary import Table
 from robustperm.resampling.run import NullDistribution
-from robustperm.resampling.tails import Tail, at_least, critical_rank
-from robustperm.results.pickling import VersionedPickle
+from robustperm.resampling.tails import at_least
+from robustperm.results.presentation import Presented
 from robustperm.statistics.base import in_data_units
 
-SEE_SUMMARY = "More", "summary() has the whole result, and report() has sentences for a paper."
 
-
-class Fitted(VersionedPickle):
+class Fitted(Presented):
     """The attributes that the result of one test shares with that of many columns."""
 
     _record: Any  # A `Record` or a `ColumnRecord`: both have a layout, a seed and cautions.
@@ -62,9 +61,8 @@ class Fitted(VersionedPickle):
         return self._layout.n_dropped
 
     @property
-    def cautions(self) -> tuple[str, ...]:
-        """The warnings about this test on these data. The summary shows each of them."""
-        return texts(self._record.cautions)
+    def _cautions(self) -> list[Caution]:
+        return list(self._record.cautions)
 
     @property
     def _layout(self) -> Layout:
@@ -73,7 +71,7 @@ class Fitted(VersionedPickle):
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Fitted, ABC):
+class Result(Fitted):
     """The immutable result of a test. Each access returns a new DataFrame or Series."""
 
     _record: Record
@@ -110,7 +108,7 @@ class Result(Fitted, ABC):
     @property
     def method(self) -> str:
         """The name of the test whose p-value is reported."""
-        return self._method_name(self._wording())
+        return describe.method(self._record, self._wording())
 
     @property
     def pvalue_se(self) -> float:
@@ -156,55 +154,10 @@ class Result(Fitted, ABC):
         """
         return self._null.counts.rejection_probability(self._level(alpha))
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Return a printable summary: the hypotheses, estimates, p-value and validity.
-
-        The summary has the methods ``as_text``, ``as_html`` and ``as_latex``.
-        """
-        alpha = check_probability("alpha", alpha)
-        words = self._wording()
-        findings = [("Statistic", f"{words.statistic} = {number(self.statistic)}")]
-        if words.prepivot:
-            findings.append(("Prepivot", words.prepivot))
-        notes = describe.notes(self._record, alpha) + describe.caveats(self._record, alpha)
-        findings += [
-            ("p-value", self._pvalue_text()),
-            *self._more_facts(alpha),
-            ("Resamples", describe.resamples(self._record, words.resamples)),
-            ("Guarantee", words.validity),
-            *note_rows(*self.cautions, *words.notes, *notes),
-        ]
-        return Summary(words.title, [words.hypotheses(), *self._tables(alpha), Facts(findings)])
-
-    def report(self, alpha: float = 0.05) -> str:
-        """Return sentences for a paper: the effect, its interval, the test, p-value and seed.
-
-        They say how many observations were used and dropped. They end with any caution that issued
-        a warning or that limits the test's validity.
-        """
-        words = self._wording()
-        alpha = check_probability("alpha", alpha)
-        details = [f"prepivot: {words.prepivot}"] if words.prepivot else []
-        details += describe.sidedness(self._record)
-        details.append(describe.resamples(self._record, words.resamples))
-        is_a_symbol = len(words.statistic) == 1 or not words.statistic.islower()
-        name = f"{words.statistic} =" if is_a_symbol else f"a {words.statistic} of"
-        test = (
-            f"{with_article(self._method_name(words))} gave {name} "
-            f"{short(self.statistic)}, {self._reported_text('; '.join(details))}."
-        )
-        sentences = self._findings(alpha), test, describe.sample(self._record)
-        caveats = describe.caveats(self._record, alpha)
-        return paragraph(*sentences, cautions=self._record.cautions, caveats=caveats)
-
-    @abstractmethod
-    def summary_frame(self) -> pd.DataFrame:
-        """Return the results as a tidy DataFrame."""
-
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """Plot the resampling distribution, with the observed statistic and its tail marked.
 
-        Returns the matplotlib axes.
+        Returns the matplotlib axes. ``alpha`` is for the results that also draw intervals.
         """
         ax = plots.make_axes(ax)
         words = self._wording()
@@ -220,97 +173,74 @@ class Result(Fitted, ABC):
         )
         return ax
 
-    def __repr__(self) -> str:
-        return (
-            f"{type(self).__name__}(statistic={self.statistic:.6g}, pvalue={self.pvalue:.4g}, "
-            f"n_resamples={self.n_resamples}, exact={self.exact})"
-        )
-
-    def _repr_html_(self) -> str:
-        """Return the notebook view, without the intervals, which need a search."""
-        words = self._wording()
-        facts = Facts([("p-value", self._pvalue_text()), *note_rows(*self.cautions), SEE_SUMMARY])
-        return Summary(words.title, [words.hypotheses(), *self._quick_tables(), facts]).as_html()
-
-    def _quick_tables(self) -> list[Table]:
-        """Return the tables of the notebook view."""
-        return self._tables(0.05)
-
-    def _findings(self, alpha: float) -> str:
-        """Return the report's sentences on the effects."""
-        return ""
-
-    def _method_name(self, words: Wording) -> str:
-        return words.title
-
-    def _reported_text(self, details: str) -> str:
-        """Return the report's p-value, with ``details`` in parentheses."""
-        prefix = "the smallest possible; " if self._is_smallest_possible else ""
-        return f"{p_equals(self.pvalue)} ({prefix}{details})"
-
     @property
-    def _is_smallest_possible(self) -> bool:
-        """Whether the reported p-value is the permutation test's, and no resample has a smaller."""
-        counts = self._null.counts
-        if self.pvalue != counts.pvalue or min(counts.beyond):
-            return False
-        return self.pvalue < 1 and self.pvalue <= self._record.smallest_pvalue()
+    def _null(self) -> NullDistribution:
+        return self._record.null
 
     def _level(self, alpha: float) -> float:
         """Return the significance level that applies to the permutation p-value."""
         return max(0.0, check_probability("alpha", alpha) - self._record.gamma)
 
-    def _wording(self) -> Wording:
-        return self._wording_of(self._record)
-
-    def _wording_of(self, record: Any) -> Wording:
-        return describe.wording(record)
-
-    @property
-    def _null(self) -> NullDistribution:
-        return self._record.null
-
-    def _tables(self, alpha: float) -> list[Table]:
-        return [Table.from_frame(self.group_sizes.to_frame())]
-
-    @property
-    def _signs(self) -> Floats:
-        """For each tail, the sign that makes larger values more extreme."""
-        return np.array([-1.0 if tail is Tail.LESS else 1.0 for tail in self._record.ranking.tails])
-
-    @property
-    def _counted(self) -> Floats:
-        """The resampled statistics, less one that stopped the run: it stands for the data."""
-        return self._null.values[: self.n_resamples - self._null.counts.stopped_early]
-
     def _critical_at(self, level: float) -> Floats:
-        """Return each tail's critical value, which is infinite if the test cannot reject.
-
-        The values are in working units: the data's units divided by 2**exponent of the record.
-        """
-        rank = critical_rank(level, len(self._record.ranking.tails), len(self._counted), self.exact)
-        return np.array(self._critical_values(rank)) if rank else self._signs * np.inf
-
-    def _critical_values(self, rank: int) -> list[float]:
-        """Return, for each tail, the statistic of the ``rank``-th most extreme resample."""
-        values = self._counted
-        oriented = np.partition(self._record.ranking.key(values).values, -rank, axis=1)[:, -rank]
-        # A value that ties with the observed statistic, up to rounding, is set equal to it.
-        observed = self._record.ranking.key(np.array([self._null.statistic]))
-        low, high = observed.tolerance.band(observed.values[:, 0])
-        oriented = np.where((low <= oriented) & (oriented <= high), observed.values[:, 0], oriented)
-        return list(self._signs * oriented)
+        """Return each tail's critical value, in the data's units over 2**exponent of the record."""
+        return self._record.critical_values(level)
 
     def _plot_title(self, suffix: str) -> str:
         return f"p = {probability(self.pvalue)}{suffix}"
 
-    def _more_facts(self, alpha: float) -> list[tuple[str, str]]:
-        """Return the summary's lines that follow the p-value."""
+    def _wording(self) -> Wording:
+        return describe.wording(self._record)
+
+    def _groups(self) -> pd.DataFrame | None:
+        """Return the `groups_frame`, or None if the data have no groups."""
+        return groups_frame(self._record) if len(self._layout.levels) > 1 else None
+
+    @property
+    def _title(self) -> str:
+        return self._wording().title
+
+    def _effects(self, alpha: float | None) -> Effects:
+        return effects_of(self._record, self.method, alpha, has_tests=alpha is not None)
+
+    def _tables(self, digits: int | None) -> list[Table]:
+        groups = self._groups()
+        return [] if groups is None else [groups_table(self._record, groups, digits)]
+
+    def _headline(self) -> list[Fact]:
+        words = self._wording()
+        return [("Null hypothesis", words.null), describe.test_fact(self._record, words)]
+
+    def _facts(self, alpha: float) -> list[Fact]:
+        words = self._wording()
+        test = describe.test_fact(self._record, words)
+        validity = describe.validity_facts(self._record, words, alpha)
+        return [*words.hypotheses(), test, *self._interval_facts(alpha), *validity]
+
+    def _interval_facts(self, alpha: float) -> list[Fact]:
         return []
 
-    def _pvalue_text(self) -> str:
-        prefix = "the smallest possible; " if self._is_smallest_possible else ""
-        if self.exact:
-            return f"{probability(self.pvalue)} ({prefix}enumerated, so no Monte Carlo error)"
-        error = probability(self.pvalue_se)
-        return f"{probability(self.pvalue)} ({prefix}Monte Carlo error {error})"
+    def _limits(self, alpha: float) -> list[str]:
+        return describe.limits(self._record, alpha)
+
+    def _sentences(self, effects: Effects, alpha: float) -> list[str]:
+        words = self._wording()
+        estimates = self._groups_text(words)
+        test = report.one_test(self._record, words)
+        if len(effects.rows) > 1:
+            test = f"for the joint null hypothesis, {test}"
+        return [
+            report.sample(self._record, words, by_group=not estimates),
+            estimates,
+            *self._findings(effects, alpha),
+            f"{capitalized(test)}.",
+        ]
+
+    def _groups_text(self, words: Wording) -> str:
+        groups = self._groups()
+        return "" if groups is None else groups_text(self._record, groups, words.subject)
+
+    def _findings(self, effects: Effects, alpha: float) -> list[str]:
+        """Return the report's sentences on the effects, or else on the null hypothesis."""
+        if text := report.effects_text(effects, has_pvalues=len(effects.rows) > 1):
+            return [text]
+        return [f"The null hypothesis was that t{self._wording().null[1:]}"]

@@ -4,7 +4,7 @@ The statistics, p-values and effects are computed by the fit, and held in a `Col
 estimates and confidence intervals are computed on request, one column at a time.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,20 +21,16 @@ from robustperm.inputs.groupings import label_text, printed_label
 from robustperm.multitest.adjustments import STEP_DOWN, adjust_pvalues
 from robustperm.multitest.column_estimates import ColumnEstimates
 from robustperm.plan import Plan, track
-from robustperm.reporting import describe, plots
-from robustperm.reporting.effect_rows import EffectRow, cell, effect_header, effect_rows, plot_rows
+from robustperm.reporting import describe, plots, report
+from robustperm.reporting.describe import Fact, resamples_text
+from robustperm.reporting.effect_plots import plot_rows
+from robustperm.reporting.effect_rows import FLOOR_METHOD, estimates_of, with_intervals
+from robustperm.reporting.effect_table import Effect, Effects
 from robustperm.reporting.effects import contrast_labels
+from robustperm.reporting.formats import capitalized, counted, number, probability
 from robustperm.reporting.layout import Layout, Wording
-from robustperm.reporting.report import (
-    FLOOR_METHOD,
-    floor_note,
-    paragraph,
-    resamples_text,
-    sample_text,
-    with_article,
-)
 from robustperm.reporting.sentences import is_of_differences, sentences
-from robustperm.reporting.summary import Facts, Summary, Table, note_rows, number
+from robustperm.reporting.summary import Table, note_rows
 from robustperm.reporting.wording import plan_wording
 from robustperm.resampling.coupling import can_couple
 from robustperm.resampling.progress import steps
@@ -45,6 +41,7 @@ _MAX_SUMMARY_COLUMNS = 10
 _MAX_PLOTTED_COLUMNS = 20
 _MAX_SUMMARY_GROUPS = 6
 _MAX_COLUMNS_WITH_INTERVALS = 40  # Beyond this, `summary_frame` gives intervals only on request.
+_SELECTED = "Effects that are chosen so tend to be overstated."
 _ONE_STEP = (
     "With a family, a column's effect is one step from the model without it, which suits "
     "screening but has no interval. For one, fit that column's own RegressionPermutationTest."
@@ -122,7 +119,9 @@ class ColumnRecord(NamedTuple):
             smallest *= len(best_case) / self.table.n_sharing.max()
         if smallest <= alpha:
             return ""
-        cause = "The rows are too few" if scheme.exact else f"{argument}={limit} is too small"
+        cause = (
+            "The observations are too few" if scheme.exact else f"{argument}={limit} is too small"
+        )
         return (
             f"{cause} for adjust={self.adjust!r} to reject a column at {alpha:g}: one with "
             f"perfect evidence would get {min(smallest, 1):.3g}."
@@ -214,7 +213,7 @@ class FeaturewiseResult(Fitted):
         positions = self._positions(columns)
         bounds = self._bounds(positions, alpha)
         index = self._names[positions]
-        for caveat in self._caveats(positions, alpha):
+        for caveat in self._effects_at(positions, alpha).caveats:
             _warn(caveat)
         if len(labels := self._contrasts()) > 1:
             repeated = index.repeat(len(labels))
@@ -235,10 +234,11 @@ class FeaturewiseResult(Fitted):
         return int(self._table.n_resamples.max())
 
     def summary_frame(self, alpha: float = 0.05, *, intervals: bool | None = None) -> pd.DataFrame:
-        """Return a row per column: its test, effect, standard error, interval and groups.
+        """Return a row per column, as for any result, and each group's n and estimate.
 
-        With ``prepivot="auto"``, ``large_sample`` is 1 where a large-sample p-value replaces the
-        smallest possible permutation p-value.
+        If a column has several effects, its row has their joint test, and NaN for the one effect.
+        Each then has columns of its own, such as ``b - a`` and ``se[b - a]``. ``large_sample`` is 1
+        where a large-sample p-value replaces the smallest possible permutation p-value.
 
         Parameters
         ----------
@@ -248,108 +248,38 @@ class FeaturewiseResult(Fitted):
             Whether to add those of `conf_int`. By default they are added for up to 40 columns.
         """
         alpha = check_interval_alpha(alpha)
-        effect = self.effect
+        table = self._table
         if intervals and not self._record.has_intervals:
             raise ValueError(_ONE_STEP)
         if intervals is None:
             intervals = (
                 self._record.has_intervals and len(self._names) <= _MAX_COLUMNS_WITH_INTERVALS
             )
-        effect = effect.rename("effect") if isinstance(effect, pd.Series) else effect
-        parts = [self._series(self._table.nobs, "n"), effect, self.statistic, self.pvalue]
-        parts.append(self.pvalue_adjusted)
-        if self._plan.prepivots.automatic:
-            parts.append(self._series(self._table.is_large_sample.astype(int), "large_sample"))
-        if self._stops_by_column:
-            parts.append(self._series(self._table.n_resamples, "n_resamples"))
-        by_contrast = {"se": self._table.errors}
+        unknown = np.full((2, *table.effects.shape), np.nan)
+        lower, upper = self._bounds(self._positions(None), alpha) if intervals else unknown
+        by_contrast = {"effect": table.effects, "se": table.errors, "lower": lower, "upper": upper}
         labels = self._contrasts()
-        if intervals:
-            by_contrast["lower"], by_contrast["upper"] = self._bounds(self._positions(None), alpha)
-        for i, label in enumerate(labels):
-            suffix = f"[{label}]" if len(labels) > 1 else ""
-            parts += [
-                self._series(values[:, i], name + suffix) for name, values in by_contrast.items()
-            ]
+        columns: dict[str, Any] = {
+            x: y[:, 0] if len(labels) == 1 else np.nan for x, y in by_contrast.items()
+        }
+        columns |= {"statistic": table.statistic, "pvalue": table.pvalue}
+        columns |= {"pvalue_adjusted": table.adjusted, "statistic_joint": table.statistic}
+        columns |= {"pvalue_joint": table.pvalue, "pvalue_se": table.pvalue_se}
+        columns |= {"method": self.method.to_numpy(), "n": table.nobs}
+        if self._plan.prepivots.automatic:
+            columns["large_sample"] = table.is_large_sample.astype(int)
+        if self._stops_by_column:
+            columns["n_resamples"] = table.n_resamples
+        for i, label in enumerate(labels if len(labels) > 1 else []):
+            for name in list(by_contrast)[: 4 if intervals else 2]:
+                columns[label if name == "effect" else f"{name}[{label}]"] = by_contrast[name][:, i]
         sizes = self._estimates.sizes()
         for i, group in enumerate(map(label_text, self._groups)):
-            parts.append(self._series(sizes[:, i], f"n[{group}]"))
-            parts.append(self._series(self._group_estimates[:, i], f"estimate[{group}]"))
-        return pd.concat(parts, axis=1)
-
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Return a summary: the most significant columns, the rejections and the validity.
-
-        Intervals are computed only for the columns that it lists, and only if ``alpha`` < 0.5.
-        """
-        return self._summary(
-            check_probability("alpha", alpha), self._record.has_intervals and alpha < 0.5
-        )
-
-    def _summary(self, alpha: float, with_intervals: bool) -> Summary:
-        table = self._table
-        words = self._wording()
-        top = self._strongest(_MAX_SUMMARY_COLUMNS)
-        tables = self._tables(top, alpha if with_intervals else None)
-        notes = [*self.cautions, self._record.shortfall(alpha)]
-        if not self._record.has_intervals:
-            notes.append(_ONE_STEP)
-        notes += self._caveats(top, alpha) if with_intervals else []
-        if self._estimates.on_scale:
-            notes.append("No effect is one null on every scale, so the tests are of differences.")
-        if table.nobs.min() < self.nobs + self.n_dropped:
-            notes.append("Each column was tested on its own complete rows.")
-        notes.append(floor_note(self._names[table.is_large_sample]))
-        n_rejected = np.count_nonzero(table.adjusted <= alpha)
-        count = f"{self.n_resamples:,}"
-        if self._stops_by_column:
-            count = f"up to {count}"
-        if self.exact:
-            count = f"all {count}"
-        prepivot = f"; prepivot: {words.prepivot}" if words.prepivot else ""
-        facts = []
-        if len(top) < len(self._names):
-            facts.append(("Shown", f"The {len(top)} columns with the most evidence"))
-        facts += [
-            ("Rejected", f"{n_rejected:,} of {len(self._names):,} columns at {alpha:g}"),
-            ("Statistic", words.statistic + prepivot),
-            *self._safeguards(),
-            ("Adjustment", self._adjustment_text()),
-            *([("Intervals", self._intervals_text(alpha))] if with_intervals else []),
-            ("Resamples", f"{count} shared {words.resamples}; seed {self.seed}"),
-            ("Guarantee", words.validity),
-            *note_rows(*notes),
-        ]
-        hypotheses = words.hypotheses()
-        return Summary(words.title, [hypotheses, *tables, Facts(facts)])
-
-    def report(self, alpha: float = 0.05) -> str:
-        """Return sentences for a paper: the test, the adjustment and the number of rejections."""
-        alpha = check_probability("alpha", alpha)
-        table = self._table
-        words = self._wording()
-        step_down = "Holm's adjustment" if self._takes_holm else "Westfall and Young's step-down"
-        adjustments = {STEP_DOWN: step_down, None: "no adjustment"}
-        count = resamples_text(self._plan.scheme, words.resamples)
-        if self._stops_by_column and not self._plan.scheme.sequential:
-            count += f", and up to {self.n_resamples:,} for the smallest p-values"
-        kind = "an adjusted" if self._record.adjust else "a"
-        n_safeguards = np.count_nonzero(table.has_safeguard)
-        safeguards = f", with a safeguard test for {n_safeguards:,} of them" if n_safeguards else ""
-        sample = sample_text(self.nobs, self.n_dropped, self._layout.member)
-        sizes = table.nobs[table.nobs > 0]
-        if sizes.min(initial=self.nobs) < self.nobs:
-            sample += f" Columns with more gaps used as few as {sizes.min():,}."
-        adjust = self._record.adjust
-        return paragraph(
-            f"{with_article(words.title)} was run on {np.count_nonzero(table.nobs):,} columns "
-            f"({self._plan.alternative}; {count}; seed {self.seed}){safeguards}.",
-            f"With {adjustments.get(adjust, f'the {adjust} adjustment')}, "
-            f"{np.count_nonzero(table.adjusted <= alpha):,} had {kind} p-value up to {alpha:g}.",
-            floor_note(self._names[table.is_large_sample]),
-            sample,
-            cautions=self._record.cautions,
-        )
+            columns |= {
+                f"n[{group}]": sizes[:, i],
+                f"estimate[{group}]": self._group_estimates[:, i],
+            }
+        return pd.DataFrame(columns, self._names.copy())
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """Draw a volcano plot, and the p-values against those expected under the null.
@@ -388,28 +318,16 @@ class FeaturewiseResult(Fitted):
             if columns is None
             else self._positions(columns)
         )
-        rows = self._rows(positions, alpha)
+        rows = [row for row in self._effects_at(positions, alpha).rows if row.phrase]
         has_several = len(self._contrasts()) > 1
-        labels = [label_text(self._names[i]) for i, _ in rows]
-        if has_several:
-            labels = [f"{x}: {row.contrast}" for x, (_, row) in zip(labels, rows, strict=True)]
+        labels = [f"{row.member}: {row.label}" if has_several else row.member for row in rows]
         title = f"{confidence_level(alpha)} intervals, not simultaneous over columns"
         if columns is None and len(positions) < len(self._names):
             title += f"\nthe {len(positions)} of {len(self._names):,} with the most evidence"
-        ax = plot_rows(ax, labels, [row for _, row in rows], title, in_one_unit=True)
+        ax = plot_rows(ax, labels, rows, title, in_one_unit=True)
         if len(self._layout.levels) > 1 and not has_several:
-            ax.set_xlabel(plots.escape(f"{ax.get_xlabel()}: {rows[0][1].contrast}"))
+            ax.set_xlabel(plots.escape(f"{ax.get_xlabel()}: {rows[0].label}"))
         return ax
-
-    def _repr_html_(self) -> str:
-        """Return the notebook view, without the intervals, which need a search."""
-        return self._summary(0.05, with_intervals=False).as_html()
-
-    def __repr__(self) -> str:
-        return (
-            f"FeaturewiseResult(n_columns={len(self._names)}, adjust={self._record.adjust!r}, "
-            f"smallest_adjusted={np.nanmin(self._table.adjusted):.4g})"
-        )
 
     @property
     def _table(self) -> ColumnTable:
@@ -501,73 +419,138 @@ class FeaturewiseResult(Fitted):
                 bounds[:, row] = [plan.back_transformed(side)[:, 0] for side in intervals[i][:2]]
         return bounds
 
-    def _rows(self, positions: Integers, alpha: float | None) -> list[tuple[int, EffectRow]]:
-        intervals = {} if alpha is None else self._intervals(positions, alpha)
-        return [
-            (i, row)
-            for i in positions[self._table.nobs[positions] > 0].tolist()
-            for row in effect_rows(self._estimates.plan(i), intervals.get(i))
-        ]
-
-    def _caveats(self, positions: Integers, alpha: float) -> list[str]:
-        columns_by_caveat: dict[str, list[int]] = {}
-        for i, intervals in self._intervals(positions, alpha).items():
-            columns_by_caveat.setdefault(intervals.caveat, []).append(i)
-        return [
-            f"For {listing(self._names[x], 5)}: {text}"
-            for text, x in columns_by_caveat.items()
-            if text
-        ]
-
-    def _tables(self, top: Integers, alpha: float | None) -> list[Table]:
-        """Return the tables of the groups and of the tests, and of the effects if several."""
+    def _effects_at(self, positions: Integers, alpha: float | None) -> Effects:
+        """Return these columns' effects, with the column's p-values if it has only one."""
         table = self._table
-        names = self._names[top]
-        if names.nlevels == 1 and names.name is None:
-            names = names.rename("column")
-        columns: dict[str, Any] = {"n": table.nobs[top]}
-        tables = []
-        rows = self._rows(top, alpha)
-        header = effect_header(alpha)
-        cells = [row.cells(alpha is not None) for _, row in rows]
-        if 0 < len(self._groups) <= _MAX_SUMMARY_GROUPS:
-            sizes = self._estimates.sizes()[top].T
-            estimates = self._estimates.by_group(top).T
-            by_group = {}
-            for group, group_sizes, values in zip(self._groups, sizes, estimates, strict=True):
-                by_group[f"n, {printed_label(group)}"] = list(map(number, group_sizes))
-                name = f"{self._plan.observed.traits.name}, {printed_label(group)}"
-                by_group[name] = list(map(cell, values))
-            tables.append(Table.from_frame(pd.DataFrame(columns | by_group, names)))
-            columns = {}
-        if len(self._contrasts()) > 1:
-            lines = [
-                [printed_label(self._names[i]), row.contrast, *row_cells]
-                for (i, row), row_cells in zip(rows, cells, strict=True)
-            ]
-            tables.append(Table(["column", "contrast", *header], lines, 2))
-        else:  # The columns that were not tested come last.
-            cells += [[""] * len(header)] * (len(top) - len(cells))
-            header[0] = rows[0][1].contrast if self._groups else header[0]
-            columns |= zip(header, zip(*cells, strict=True), strict=True)
-        columns["statistic"] = list(map(cell, table.statistic[top]))
-        columns |= {"pvalue": table.pvalue[top], "pvalue_adjusted": table.adjusted[top]}
-        if self._stops_by_column:
-            columns["n_resamples"] = table.n_resamples[top]
-        return [*tables, Table.from_frame(pd.DataFrame(columns, names))]
+        intervals = {} if alpha is None else self._intervals(positions, alpha)
+        parts = []
+        for i in positions.tolist():
+            effects = Effects(["contrast"], [Effect(("",), "not tested")], alpha)
+            if table.nobs[i]:
+                plan = self._estimates.plan(i)
+                effects = estimates_of(plan, self._layout).with_columns(
+                    pvalue_joint=table.pvalue[i]
+                )
+                effects = (
+                    effects if alpha is None else with_intervals(effects, plan, intervals[i], alpha)
+                )
+            if len(effects.rows) == 1:
+                effects = effects.with_columns(
+                    pvalue=table.pvalue[i], pvalue_adjusted=table.adjusted[i]
+                )
+            parts.append((i, printed_label(self._names[i]), effects))
+        stacked = Effects.stack(self._names.name or "column", parts)
+        return replace(stacked, alpha=alpha, is_adjusted=self._record.adjust is not None)
 
-    def _intervals_text(self, alpha: float) -> str:
-        text = f"{confidence_level(alpha)}, each column's own. "
-        text += "They are not simultaneous over the columns"
-        text += ", only over the effects of one." if len(self._contrasts()) > 1 else "."
-        if len(self._names) > _MAX_SUMMARY_COLUMNS:
-            text += " Effects that were chosen for their evidence tend to be overstated."
-        return text
+    def _effects(self, alpha: float | None) -> Effects:
+        """Return the effects of the most significant columns, which alone are printed."""
+        has_intervals = alpha is not None and self._record.has_intervals and alpha < 0.5
+        top = self._strongest(_MAX_SUMMARY_COLUMNS)
+        return self._effects_at(top, alpha if has_intervals else None)
 
-    def _safeguards(self) -> list[tuple[str, str]]:
-        count = np.count_nonzero(self._table.has_safeguard)
-        text = f"Run for {count:,} columns, whose diagnostics call for one, as in their own tests."
-        return [("Safeguard", text)] if count else []
+    @property
+    def _title(self) -> str:
+        return self._wording().title
+
+    def _tables(self, digits: int | None) -> list[Table]:
+        """Return the printed columns' groups, and the joint tests of any several effects."""
+        table = self._table
+        top = self._strongest(_MAX_SUMMARY_COLUMNS)
+        groups = self._layout.level_names if 0 < len(self._groups) <= _MAX_SUMMARY_GROUPS else ()
+        estimates = self._estimates.by_group(top) if groups else np.empty((len(top), 0))
+        name = self._plan.observed.traits.name
+        rows = []
+        for i, sizes, values in zip(top, self._estimates.sizes()[top], estimates, strict=True):
+            cells = {} if groups else {"n": number(table.nobs[i])}
+            for group, n, value in zip(groups, sizes, values, strict=False):
+                cells |= {f"n, {group}": number(n), f"{name}, {group}": number(value, digits or 4)}
+            if len(self._contrasts()) > 1:
+                cells["statistic"] = number(table.statistic[i])
+                cells["p-value"] = probability(table.pvalue[i])
+                cells["adjusted p"] = probability(table.adjusted[i])
+            cells["resamples"] = number(table.n_resamples[i]) if self._stops_by_column else ""
+            rows.append(([printed_label(self._names[i])], cells))
+        return [Table.of([str(self._names.name or "column")], rows, len(rows))]
+
+    def _resamples_text(self) -> str:
+        words = self._wording()
+        text = resamples_text(self._plan.scheme, words.resamples)
+        if self._stops_by_column and not self._plan.scheme.sequential:
+            text += f", and up to {self.n_resamples:,} for the smallest p-values"
+        prepivot = f"; prepivot: {words.prepivot}" if words.prepivot else ""
+        return f"{text}{prepivot}; seed {self.seed}"
+
+    def _headline(self) -> list[Fact]:
+        shown = f"The {_MAX_SUMMARY_COLUMNS} columns with the most evidence. {_SELECTED}"
+        facts = [("Shown", shown)] if len(self._names) > _MAX_SUMMARY_COLUMNS else []
+        return [*facts, ("Adjustment", self._adjustment_text())]
+
+    def _facts(self, alpha: float) -> list[Fact]:
+        table = self._table
+        words = self._wording()
+        n_rejected = np.count_nonzero(table.adjusted <= alpha)
+        facts = [
+            *words.hypotheses(),
+            ("Rejected", f"{n_rejected:,} of {len(self._names):,} columns at {alpha:g}"),
+            *self._headline(),
+        ]
+        if self._record.has_intervals and alpha < 0.5:
+            facts.append(
+                ("Intervals", f"{confidence_level(alpha)}, not simultaneous over the columns")
+            )
+        if count := np.count_nonzero(table.has_safeguard):
+            facts.append(("Safeguard", f"Run for {counted(count, 'column')}, after diagnostics."))
+        notes = [*self.cautions, *self._limits(alpha)]
+        if self._estimates.on_scale:
+            notes.append("No effect is one null on every scale, so the tests are of differences.")
+        if table.nobs.min() < self.nobs + self.n_dropped:
+            notes.append("Each column was tested on its complete observations.")
+        notes.append(report.floor_note(self._names[table.is_large_sample]))
+        facts += [("Resamples", self._resamples_text()), ("Validity", words.validity)]
+        return facts + note_rows(*notes)
+
+    def _limits(self, alpha: float) -> list[str]:
+        return [self._record.shortfall(alpha), "" if self._record.has_intervals else _ONE_STEP]
+
+    def _sentences(self, effects: Effects, alpha: float) -> list[str]:
+        table = self._table
+        adjust = self._record.adjust
+        step_down = "Holm's adjustment" if self._takes_holm else "Westfall and Young's step-down"
+        adjustment = {STEP_DOWN: step_down, None: "no adjustment"}.get(
+            adjust, f"the {adjust} adjustment"
+        )
+        guarded = listing(self._names[table.safeguard_name != ""], 5)
+        tests = " or ".join(filter(None, dict.fromkeys(table.safeguard_name)))
+        n_rejected = np.count_nonzero(table.adjusted <= alpha)
+        smallest = table.nobs[table.nobs > 0].min(initial=self.nobs)
+        rejected = [
+            row._replace(phrase=f"for {row.member}, {row.phrase}")
+            for row in effects.rows
+            if table.adjusted[row.key[0]] <= alpha or len(self._names) <= _MAX_SUMMARY_COLUMNS
+        ]
+        clauses = replace(effects, rows=rejected).clauses(has_pvalues=True)
+        lead = (
+            f"among the {_MAX_SUMMARY_COLUMNS} with the most evidence, "
+            if n_rejected > _MAX_SUMMARY_COLUMNS
+            else ""
+        )
+        method = describe.method_name(self._plan, self._layout)
+        settings = f"{report.sides(self._plan.alternative)}; {self._resamples_text()}"
+        return [
+            report.sample_size(self._layout),
+            f"Columns with missing values used as few as {smallest:,}."
+            if smallest < self.nobs
+            else "",
+            f"In {counted(np.count_nonzero(table.nobs), 'column')}, {self._wording().subject} was "
+            f"tested by the {method} ({settings}).",
+            f"For {guarded}, the p-value is from {tests}, which was the larger." if guarded else "",
+            f"With {adjustment}, {n_rejected:,} were significant at {alpha:g}.",
+            clauses
+            and capitalized(
+                f"{lead}{clauses}. These intervals are not simultaneous over the columns."
+            ),
+            report.floor_note(self._names[table.is_large_sample]),
+        ]
 
     @property
     def _takes_holm(self) -> bool:

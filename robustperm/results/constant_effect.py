@@ -17,13 +17,15 @@ from robustperm.distances.constant_effect import AlignedTest, Method, Problem
 from robustperm.distances.khmaladze import Khmaladze
 from robustperm.distances.quantile_effects import simultaneous_band
 from robustperm.reporting import plots
-from robustperm.reporting.describe import constant_effect_wording
+from robustperm.reporting.describe import Fact, constant_effect_wording
+from robustperm.reporting.effect_rows import effects_of
+from robustperm.reporting.effect_table import Effects
+from robustperm.reporting.formats import joined, number
 from robustperm.reporting.layout import Wording
-from robustperm.reporting.report import short
-from robustperm.reporting.summary import Table, number
-from robustperm.reporting.wording import joined
+from robustperm.reporting.record import Record
 from robustperm.resampling.seeds import Purpose, stream
 from robustperm.results.base import Result
+from robustperm.results.presentation import HasEffects
 from robustperm.statistics.estimates import Moments
 from robustperm.statistics.mean import Mean
 
@@ -32,8 +34,12 @@ _MAX_QUANTILES = 100
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
-class ConstantEffectResult(Result):
-    """The result of `ConstantEffectTest` without subgroups."""
+class ConstantEffectResult(Result, HasEffects):
+    """The result of `ConstantEffectTest` without subgroups.
+
+    ``effect`` is the difference of the means, but the p-value tests that the effect is constant.
+    The frame's ``aligned_at`` is the shift at which the statistic was computed.
+    """
 
     _method: Method
     _problem: Problem
@@ -48,26 +54,12 @@ class ConstantEffectResult(Result):
     @property
     def params(self) -> pd.Series:
         """Each group's mean."""
-        return self._groups()["mean"].rename("estimate")
+        return self._groups()["estimate"]
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors of the means."""
         return self._groups()["se"]
-
-    @property
-    def effect(self) -> pd.Series:
-        """The estimated shift: the difference of the means."""
-        return self._effects()["effect"]
-
-    @property
-    def effect_se(self) -> pd.Series:
-        """The standard error of the difference of the means."""
-        return self._effects()["se"]
-
-    def summary_frame(self) -> pd.DataFrame:
-        """Return one row. ``aligned_at`` is the shift at which the statistic was computed."""
-        return self._effects().assign(aligned_at=self._aligned.shift, **self._record.headline())
 
     def quantile_effects(self, quantiles: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Return the quantile treatment effects, with a simultaneous confidence band.
@@ -151,33 +143,41 @@ class ConstantEffectResult(Result):
         return (
             n_at_or_below / len(labels),
             ecdf_difference,
-            "Gap between the distribution functions",
+            "Difference of the distribution functions",
         )
 
     def _groups(self) -> pd.DataFrame:
         means, errors = Mean(self._problem.pool).describe(Moments.VARIANCE)
         columns = {
             "n": self._layout.sizes,
-            "mean": means[:, 0] + self._layout.origin,
+            "estimate": means[:, 0] + self._layout.origin,
             "se": errors[:, 0],
         }
         return pd.DataFrame(columns, self._layout.group_index())
 
-    def _effects(self) -> pd.DataFrame:
-        columns = {"effect": self._problem.mean_difference, "se": np.hypot(*self.bse)}
-        return pd.DataFrame(columns, self._layout.contrast_index(self._problem.reference))
+    def _effects(self, alpha: float | None) -> Effects:
+        return mean_difference(self._record, self._problem, self.method)
 
-    def _findings(self, alpha: float) -> str:
-        label = " - ".join(self._layout.compared(self._problem.reference))
-        effect = short(self.effect.iloc[0])
-        error = short(self.effect_se.iloc[0])
-        return f"The mean difference, {label}, was {effect} (standard error {error})."
+    def _frame(self, effects: Effects) -> pd.DataFrame:
+        return super()._frame(effects).assign(aligned_at=self._aligned.shift)
 
-    def _tables(self, alpha: float) -> list[Table]:
-        effects = self._effects().assign(**{"aligned at": self._aligned.shift})
-        label = " - ".join(self._layout.compared(self._problem.reference))
-        effects.index = pd.Index([label], name="contrast")
-        return [Table.from_frame(self._groups()), Table.from_frame(effects)]
+    def _interval_facts(self, alpha: float) -> list[Fact]:
+        return [("Aligned at", number(self._aligned.shift))]
 
     def _wording(self) -> Wording:
         return constant_effect_wording(self._record, self._method, self._problem)
+
+
+def mean_difference(record: Record, problem: Problem, method: str) -> Effects:
+    """Return the table of the one effect, with the p-value of its being constant."""
+    errors = Mean(problem.pool).describe(Moments.VARIANCE)[1]
+    label = " - ".join(record.layout.compared(problem.reference))
+    (row,) = effects_of(record, method, None).rows
+    row = row._replace(
+        key=(record.layout.contrast_index(problem.reference)[0],),
+        label=label,
+        phrase=f"the mean difference ({label})",
+        effect=problem.mean_difference,
+        se=float(np.hypot(*errors[:, 0])),
+    )
+    return Effects(["contrast"], [row], None, pvalue_heading="p, constant effect")

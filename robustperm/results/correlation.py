@@ -5,16 +5,14 @@ from typing import Any, cast
 
 import pandas as pd
 
-from robustperm._options import check_interval_alpha, confidence_level
+from robustperm._options import check_interval_alpha
 from robustperm._pickles import public
 from robustperm._typing import Floats
 from robustperm.inputs.correlation import Bivariate
 from robustperm.inputs.groupings import label_text
 from robustperm.regression.pearson_spearman import Association
 from robustperm.reporting import data_plots, plots
-from robustperm.reporting.effects import effects_frame
 from robustperm.reporting.layout import Layout
-from robustperm.reporting.summary import Table
 from robustperm.results.base import Result
 from robustperm.results.studentized import StudentizedResult
 
@@ -47,22 +45,10 @@ class CorrelationResult(StudentizedResult):
             if parameter.n_covariates:
                 ranks = "rank of " if parameter.uses_ranks else ""
                 names = [f"{ranks}{name}: standardized residual" for name in names]
-            lower, upper = (bound.item() for bound in self._record.intervals(alpha)[:2])
-            title = (
-                f"{parameter.traits.name} {self.effect.iloc[0]:.3f}\n"
-                f"{confidence_level(alpha)} interval {lower:.3f} to {upper:.3f}"
-            )
+            (row,) = self._effects(alpha).rows
+            title = f"{parameter.traits.name} {row.texts()[0]}\n{row.interval(alpha)}"
             data_plots.scatter(axes[0], parameter.points, names, title)
         return Result.plot(self, axes[-1])
 
-    def _findings(self, alpha: float) -> str:
-        return self._one_estimate(alpha)
-
     def _by_group(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values[0], self.effect.index, name=name, copy=True)
-
-    def _tables(self, alpha: float) -> list[Table]:
-        lower, upper = self._record.intervals(check_interval_alpha(alpha))[:2]
-        frame = effects_frame(self._plan, lower=lower, upper=upper).rename_axis("")
-        frame.insert(0, "n", self.nobs)
-        return [Table.from_frame(frame.rename(columns={"effect": "estimate"}))]

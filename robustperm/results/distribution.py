@@ -7,23 +7,23 @@ import pandas as pd
 
 from robustperm._pickles import public
 from robustperm.distances.ecdf import Distance
+from robustperm.reporting.effect_table import Effects
 from robustperm.results.base import Result
 
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class DistributionResult(Result):
-    """The result of `DistributionTest`."""
+    """The result of `DistributionTest`. It estimates no effect, so its frame has NaN for one."""
 
     @property
     def pvalue_asymptotic(self) -> float | None:
         """scipy's asymptotic p-value; None if there are ties, which it does not allow for."""
         return self._distance.asymptotic_pvalue()
 
-    def summary_frame(self) -> pd.DataFrame:
-        """Return one row, with the shift, the statistic and the p-value."""
+    def _frame(self, effects: Effects) -> pd.DataFrame:
         index = self._layout.contrast_index(self._distance.reference)
-        return pd.DataFrame({"shift": self._record.shift, **self._record.headline()}, index)
+        return super()._frame(effects).set_axis(index).assign(shift=self._record.shift)
 
     @property
     def _distance(self) -> Distance:

@@ -5,50 +5,50 @@ with several effects the largest of all. The matching interval has confidence 1 
 one-sided p-value may be that of a safeguard test (see `safeguards.rule`).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from robustperm._caution import Caution, texts
-from robustperm._options import check_interval_alpha
+from robustperm._caution import Caution
+from robustperm._options import check_interval_alpha, confidence_level
 from robustperm._pickles import public
 from robustperm.inference.equivalence import equivalence_bounds
 from robustperm.inference.intervals import Intervals
+from robustperm.multitest.adjustments import adjust_pvalues
 from robustperm.plan import Plan
-from robustperm.reporting import plots
+from robustperm.reporting import plots, report
+from robustperm.reporting.describe import Fact, resamples_text
 from robustperm.reporting.effect_plots import plot_effects
-from robustperm.reporting.effects import (
-    effect_names,
-    effects_frame,
-    effects_index,
-    effects_table,
-    written,
-)
+from robustperm.reporting.effect_rows import with_intervals
+from robustperm.reporting.effect_table import Effects
+from robustperm.reporting.effects import written
+from robustperm.reporting.formats import capitalized, probability
 from robustperm.reporting.layout import Wording
-from robustperm.reporting.report import effects_text, p_equals, paragraph, resamples_text
-from robustperm.reporting.summary import Facts, Summary, note_rows, probability
-from robustperm.results.pickling import VersionedPickle
-from robustperm.safeguards.base import PValue, largest
+from robustperm.reporting.summary import note_rows
+from robustperm.results.presentation import HasIntervals
+from robustperm.safeguards.base import ComputedPValue, PValue, largest
+from robustperm.safeguards.rule import Diagnosis
 
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
-class EquivalenceResult(VersionedPickle):
-    """The result of ``equivalence()``: two one-sided tests of each effect."""
+class EquivalenceResult(HasIntervals):
+    """The result of ``equivalence()``: two one-sided tests of each effect.
+
+    Its intervals have the confidence level 1 - 2 ``alpha``. In the frame, ``pvalue`` is the larger
+    of ``pvalue_low`` and ``pvalue_high``, and ``pvalue_adjusted`` is Holm's.
+    """
 
     _plan: Plan
+    _estimates: Effects
     _margins: tuple[float, float]  # On the plan's link: for a ratio, their logarithms.
     _pvalues: list[tuple[PValue, PValue]]  # By effect: against the low and the high margin.
+    _diagnosis: Diagnosis  # At a margin, of the effect that raises the most diagnostics.
     _words: Wording
-    _cautions: tuple[Caution, ...]
-    _sample_text: str = ""
-
-    @property
-    def cautions(self) -> tuple[str, ...]:
-        """The warnings about these tests on these data. The summary shows each of them."""
-        return texts(self._cautions)
+    _margin_cautions: tuple[Caution, ...]
+    _sample: tuple[str, ...]  # The report's sentences on the data.
 
     @property
     def pvalue(self) -> float:
@@ -60,79 +60,103 @@ class EquivalenceResult(VersionedPickle):
         """The p-value's Monte Carlo standard error."""
         return self._largest_pvalue.pvalue_se
 
-    def summary_frame(self) -> pd.DataFrame:
-        """Return a row per effect, with the p-values for effect > low and for effect < high."""
-        low, high = np.array([[side.pvalue for side in pair] for pair in self._pvalues]).T
-        return effects_frame(
-            self._plan, pvalue_low=low, pvalue_high=high, pvalue=np.maximum(low, high)
-        )
-
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Return a summary: the margins, both p-values, and the interval that must lie within."""
-        low, high = self._written_margins
-        lower, upper, method, caveat = self._bounds(alpha)
-        claim = effect_names(self._plan)[0] if len(self._pvalues) == 1 else "Some effect"
-        hypotheses = [
-            ("Null hypothesis", f"{claim} is at most {low} or at least {high}."),
-            ("Alternative", f"Equivalence: between {low} and {high}."),
-            *self._words.design,
-        ]
-        table = self.summary_frame().drop(columns=["se", "pvalue"])
-        table.index = effects_index(self._plan, printed=True)
-        table.insert(1, "lower", self._plan.back_transformed(lower).ravel())
-        table.insert(2, "upper", self._plan.back_transformed(upper).ravel())
-        verdict = "equivalence is shown" if self.pvalue <= alpha else "equivalence is not shown"
-        findings = [
-            (
-                "p-value",
-                f"{probability(self.pvalue)}, the largest one-sided: {verdict} at {alpha:g}",
-            ),
-            *filter(None, [self._words.safeguard]),
-            ("Interval", method),
-            ("Guarantee", self._words.validity),
-            *note_rows(*self.cautions, *self._words.notes, caveat),
-        ]
-        title = f"Equivalence test of {self._words.subject}"
-        return Summary(
-            title, [Facts(hypotheses), effects_table(self._plan, table), Facts(findings)]
-        )
-
-    def report(self, alpha: float = 0.05) -> str:
-        """Return sentences for a paper: the effects, their intervals, the margins and p-value."""
-        lower, upper, _, caveat = self._bounds(alpha)
-        low, high = self._written_margins
-        plan = self._plan
-        count = resamples_text(plan.scheme, self._words.resamples)
-        effects = effects_text(plan, lower, upper, 2 * alpha, "two-sided")
-        return paragraph(
-            f"For {self._words.subject}, {effects}.",
-            f"Two one-sided {plan.scheme.kind} tests of equivalence within {low} and "
-            f"{high} gave {p_equals(self.pvalue)} ({count}; seed {plan.prepivots.seed}).",
-            self._sample_text,
-            cautions=self._cautions,
-            caveats=[caveat],
-        )
+    @property
+    def method(self) -> str:
+        """The name of the test whose p-value is reported."""
+        return self._method_of(self._largest_pvalue)
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """Plot the intervals between the margins. Returns the matplotlib axes."""
         ax = plots.make_axes(ax)
         bounds = np.array(self._bounds(alpha)[:2])
-        title = f"{100 * (1 - 2 * alpha):.6g}% intervals; p = {probability(self.pvalue)}"
+        title = f"{confidence_level(2 * alpha)} intervals; p = {probability(self.pvalue)}"
         margins = np.multiply.outer(self._margins, np.ones(self._plan.null.size))
         plot_effects(ax, self._plan, bounds, margins, title)
         return ax
 
-    def __repr__(self) -> str:
-        low, high = self._plan.back_transformed(np.array(self._margins))
-        return f"EquivalenceResult(low={low:g}, high={high:g}, pvalue={self.pvalue:.4g})"
+    def _method_of(self, pvalue: PValue) -> str:
+        safeguard = self._diagnosis.safeguard
+        if safeguard and (isinstance(pvalue, ComputedPValue) or safeguard.replaces_permutation):
+            return safeguard.name
+        return f"{self._plan.scheme.kind} test"
 
-    def _repr_html_(self) -> str:
-        """Return the notebook view, without the intervals, which need a search."""
-        table = self.summary_frame().set_axis(effects_index(self._plan, printed=True))
-        margins = "Margins", " and ".join(self._written_margins)
-        facts = Facts([margins, *note_rows(*self.cautions)])
-        title = f"Equivalence test of {self._words.subject}"
-        return Summary(title, [effects_table(self._plan, table), facts]).as_html()
+    @property
+    def _title(self) -> str:
+        return f"Equivalence test of {self._words.subject}"
+
+    @property
+    def _cautions(self) -> list[Caution]:
+        return list(self._margin_cautions)
+
+    def _effects(self, alpha: float | None) -> Effects:
+        reported = list(map(largest, self._pvalues))
+        pvalues = np.array([x.pvalue for x in reported])
+        estimates, errors = self._plan.effects
+        low, high = self._margins
+        with np.errstate(divide="ignore", invalid="ignore"):
+            t = np.minimum(estimates - low, high - estimates) / errors
+        effects = replace(self._estimates, pvalue_heading="p, equivalence").with_columns(
+            alternative="two-sided",
+            statistic=t,
+            pvalue=pvalues,
+            pvalue_adjusted=adjust_pvalues(pvalues, "holm", 0.05),
+            statistic_joint=t.min(),
+            pvalue_joint=self.pvalue,
+            pvalue_se=self.pvalue_se,
+            method=list(map(self._method_of, reported)),
+        )
+        if alpha is None:
+            return effects
+        effects = with_intervals(effects, self._plan, self._bounds(alpha), 2 * alpha)
+        # Each interval needs enough digits to tell it from the margin that it is nearest to.
+        nearest = np.where(estimates - low < high - estimates, low, high)
+        return effects.with_columns(value=self._plan.back_transformed(nearest))
+
+    def _frame(self, effects: Effects) -> pd.DataFrame:
+        low, high = np.array([[side.pvalue for side in pair] for pair in self._pvalues]).T
+        return super()._frame(effects).assign(pvalue_low=low, pvalue_high=high)
+
+    def _headline(self) -> list[Fact]:
+        return [("Margins", " and ".join(self._written_margins))]
+
+    def _facts(self, alpha: float) -> list[Fact]:
+        low, high = self._written_margins
+        rows = self._estimates.rows
+        claim = capitalized(rows[0].phrase) if len(rows) == 1 else "Some effect"
+        return [
+            ("Null hypothesis", f"{claim} is at most {low} or at least {high}."),
+            ("Alternative", f"Equivalence: between {low} and {high}."),
+            *self._words.design,
+            (
+                "Test",
+                f"Two one-sided tests: p = {probability(self.pvalue)}, so {self._verdict(alpha)}.",
+            ),
+            ("Interval", f"{confidence_level(2 * alpha)}, from two one-sided bounds"),
+            *filter(None, [self._words.safeguard]),
+            ("Resamples", self._resamples),
+            ("Validity", self._words.validity),
+            *note_rows(*self.cautions, *self._words.notes),
+        ]
+
+    def _sentences(self, effects: Effects, alpha: float) -> list[str]:
+        low, high = self._written_margins
+        settings = self.method
+        if self._largest_pvalue.pvalue_se or not self._diagnosis.replaces_permutation:
+            settings += f"; {self._resamples}"
+        return [
+            *self._sample,
+            report.effects_text(effects, has_pvalues=len(effects.rows) > 1),
+            f"Two one-sided tests against the margins {low} and {high} gave "
+            f"p = {probability(self.pvalue)} ({settings}), so {self._verdict(alpha)}.",
+        ]
+
+    def _verdict(self, alpha: float) -> str:
+        return f"equivalence is {'' if self.pvalue <= alpha else 'not '}shown at {alpha:g}"
+
+    @property
+    def _resamples(self) -> str:
+        plan = self._plan
+        return f"{resamples_text(plan.scheme, self._words.resamples)}; seed {plan.prepivots.seed}"
 
     def _bounds(self, alpha: float) -> Intervals:
         alpha = check_interval_alpha(alpha)

@@ -1,24 +1,37 @@
 """The result of a factorial design: one test for each main effect and interaction."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
 from robustperm._options import check_interval_alpha, check_probability
 from robustperm._pickles import public
+from robustperm.inputs.groupings import label_text, printed_label
 from robustperm.multitest.adjustments import check_adjustment
 from robustperm.plan import Plan
-from robustperm.reporting import describe, plots, wording
+from robustperm.reporting import describe, plots, report, wording
+from robustperm.reporting.describe import Fact
+from robustperm.reporting.effect_table import Effects
 from robustperm.reporting.effects import written
-from robustperm.reporting.report import listed, p_equals, paragraph, short
-from robustperm.reporting.sentences import sentences
-from robustperm.reporting.summary import Facts, Summary, Table, note_rows
+from robustperm.reporting.formats import capitalized, joined
+from robustperm.reporting.groups import groups_frame, groups_table, groups_text
+from robustperm.reporting.record import PlanRecord
+from robustperm.reporting.summary import Table, note_rows
 from robustperm.results.comparisons import simple_effects_frame
 from robustperm.results.studentized import StudentizedResult
 from robustperm.results.terms import TermResults, shared
-from robustperm.safeguards.base import ComputedPValue
+from robustperm.safeguards.rule import fit_plans
+
+_ADDITIVE = (
+    "Some cells are empty, so the main effects are those of the additive model, fitted to the "
+    "cells with equal weights. An interaction would bias them."
+)
+_NESTED = (
+    "All observations are taken as independent, also within each level of {}. If those are "
+    "subjects or clusters, leave them out of the formula and pass them as clusters=."
+)
 
 
 @public
@@ -42,7 +55,7 @@ class FactorialResult(TermResults[StudentizedResult]):
     # Maps ``by`` and ``at`` to a plan, and to the other factors' levels for each of its effects.
     _simple_effects: Callable[[Any, Any], tuple[Plan, list[dict[Hashable, Hashable]]]]
 
-    _kind = "Factorial permutation"
+    _kind = "Factorial"
     group_sizes = shared("group_sizes")
 
     def comparisons(
@@ -69,84 +82,38 @@ class FactorialResult(TermResults[StudentizedResult]):
         check_adjustment(adjust)
         alpha = check_interval_alpha(alpha)
         plan, levels = self._simple_effects(by, at)
-        return simple_effects_frame(plan, pd.DataFrame(levels), adjust, alpha)
+        return simple_effects_frame(plan, self._first, pd.DataFrame(levels), adjust, alpha)
 
-    def summary_frame(self) -> pd.DataFrame:
-        """Return a row per term: its degrees of freedom, statistic and p-value."""
-        hypotheses = [record.plan.form.hypothesis for record in self._records.values()]
-        frame = pd.concat([self.statistic, self.pvalue, self.pvalue_se], axis=1)
-        frame.insert(0, "df", [h.rank * h.dimension for h in hypotheses])
-        return frame
+    def at(self, **levels: Any) -> StudentizedResult:
+        """Compare one factor at a level of each other, as a test by itself.
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Return a summary: the cells' estimates, the table of terms and the validity."""
-        alpha = check_probability("alpha", alpha)
-        first = self._first
-        plans = [record.plan for record in self._records.values()]
-        words = describe.wording(first)
-        subject = words.subject
-        null = f"For each term: it has no effect on {subject}, with the cells weighted equally."
-        table = self.summary_frame()
-        table.insert(1, "form", [plan.form.title.split(" (")[0] for plan in plans])
-        if any(record.reports_safeguard for record in self._records.values()):
-            table["pvalue_alone"] = [x.pvalue_permutation for x in self._records.values()]
-            is_computed = [isinstance(x.reported, ComputedPValue) for x in self._records.values()]
-            table["pvalue_se"] = table["pvalue_se"].mask(is_computed)
-        # The maximum of the strings picks a nonempty description, if any term has one.
-        prepivot = max(plan.prepivots.describe(plan.form) for plan in plans)
-        notes = (*self.cautions, *words.notes, *describe.notes(first, alpha))
-        notes += (wording.scale_note(first.plan, first.layout),)
-        if first.layout.is_additive:
-            notes += (
-                "Some cells are empty, so the main effects are those of the additive model, fitted "
-                "to the cells with equal weights. An interaction would bias them.",
-            )
-        if self._nested and first.layout.clusters is None:
-            notes += (
-                "All rows are taken as independent, also within each level of "
-                f"{wording.joined(self._nested)}. If those are subjects or clusters, leave them "
-                "out of the formula and pass them as clusters=.",
-            )
-        findings = [
-            *([("Prepivot", prepivot)] if prepivot else []),
-            *self._resamples(),
-            *self._safeguards(self._records),
-            ("Guarantee", self._validity()),
-            *note_rows(*notes),
-        ]
-        alternative = wording.alternative_text(
-            "An effect",
-            written(plans[0], plans[0].observed.traits.no_effect),
-            plans[0].alternative,
-            plans[0].two_sided,
-        )
-        if not any(plan.form.is_signed for plan in plans) and plans[0].alternative == "two-sided":
-            alternative = f"At least one of the term's effects is not {written(plans[0], 0.0)}."
-        hypotheses = Facts([("Null hypothesis", null), ("Alternative", alternative), *words.design])
-        sections: list[Facts | Table] = [
-            hypotheses,
-            describe.groups_table(first),
-            Table.from_frame(table),
-            Facts(findings),
-        ]
-        return Summary(f"{self._kind} test of {subject}", sections)
+        Parameters
+        ----------
+        **levels
+            A level of every factor but the one to compare, as in ``at(visit=4)``. The p-value is
+            not adjusted for other levels; for that, use `comparisons`.
 
-    def report(self) -> str:
-        """Return sentences for a paper: each term's statistic and p-value, and the method.
-
-        A term's own result reports its effects with their intervals.
+        Returns
+        -------
+        StudentizedResult
+            With more than two levels to compare, its effects are all their pairs.
         """
-        clauses = [
-            f"{term} gave {x.plan.form.title} = {short(x.statistic)}, {p_equals(x.pvalue)}"
-            for term, x in self._records.items()
-        ]
-        subject = f"{self._kind.lower()} analysis of {describe.wording(self._first).subject}"
-        findings = f"In the {subject}, {listed(clauses, limit=15)}."
-        caveats = [wording.scale_note(self._first.plan, self._first.layout)]
-        return paragraph(findings, self._method_text(), cautions=self._cautions, caveats=caveats)
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
+        if not levels or any(isinstance(x, list) for x in levels.values()):
+            raise TypeError(
+                "Name one level of each factor but the one to compare, as in at(visit=4). For "
+                "several levels as one family, use comparisons(by=..., at=[...])."
+            )
+        plan, (fixed, *_) = self._simple_effects(list(levels), levels)
+        others = (x for term, x in self._records.items() if term not in map(label_text, fixed))
+        unclear = next(others).plan.contrasts.unclear_reference
+        (fit,) = fit_plans(
+            [replace(plan, contrasts=replace(plan.contrasts, unclear_reference=unclear))]
+        )
+        first = self._first
+        at = joined([f"{label_text(name)} {printed_label(x)}" for name, x in fixed.items()])
+        layout = first.layout._replace(at=at)
+        record = PlanRecord.of(fit, layout, self.seed, follow_up=first.follow_up, cells=first.cells)
+        return type(next(iter(self._results.values())))(record)
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """Plot the terms' p-values. To plot a term's effects, use that term's result."""
@@ -154,18 +121,61 @@ class FactorialResult(TermResults[StudentizedResult]):
         plots.pvalue_bars(ax, list(self), self.pvalue.to_numpy(), check_probability("alpha", alpha))
         return ax
 
-    def _validity(self) -> str:
-        """Return the validity statement. In repeated measures, the terms' schemes may differ."""
-        by_term = [sentences(x.plan, x.layout) for x in self._records.values()]
-        exactness = " ".join(dict.fromkeys(x.exactness for x in by_term))
-        combined = by_term[0]._replace(exactness=exactness)
-        return wording.validity(combined, self._first.diagnosis, self._cautions)
+    @property
+    def _title(self) -> str:
+        return f"{self._kind} permutation test of {describe.wording(self._first).subject}"
 
-    def _resamples(self) -> list[tuple[str, str]]:
-        terms: dict[str, list[str]] = {}
-        for term, record in self._records.items():
-            terms.setdefault(describe.resamples(record, record.plan.scheme.noun), []).append(term)
+    def _frame(self, effects: Effects) -> pd.DataFrame:
+        hypotheses = {term: x.plan.form.hypothesis for term, x in self._records.items()}
+        df = [
+            hypotheses[row.key[0]].rank * hypotheses[row.key[0]].dimension for row in effects.rows
+        ]
+        return super()._frame(effects).assign(df=df)
+
+    def _tables(self, digits: int | None) -> list[Table]:
+        has_joint_tests = any(x.plan.null.size > 1 for x in self._records.values())
+        groups = groups_table(self._first, groups_frame(self._first), digits)
+        return [self._tests_table(), groups] if has_joint_tests else [groups]
+
+    def _facts(self, alpha: float) -> list[Fact]:
+        plan = self._first.plan
+        layout = self._first.layout
+        subject = describe.wording(self._first).subject
+        no_effect = written(plan, plan.observed.traits.no_effect)
+        alternative = wording.alternative_text(
+            "An effect", no_effect, plan.alternative, plan.two_sided
+        )
+        is_nested = self._nested and layout.clusters is None
         return [
-            ("Resamples", (f"For {wording.joined(names)}: " if len(terms) > 1 else "") + text)
-            for text, names in terms.items()
+            (
+                "Null hypothesis",
+                f"Each term has no effect on {subject}, with equal cell weights.",
+            ),
+            ("Alternative", alternative),
+            ("Intervals", "Simultaneous within each term, as the adjusted p-values are."),
+            *self._shared_facts(alpha),
+            *note_rows(
+                _ADDITIVE if layout.is_additive else "",
+                _NESTED.format(joined(self._nested)) if is_nested else "",
+            ),
+        ]
+
+    def _sentences(self, effects: Effects, alpha: float) -> list[str]:
+        first = self._first
+        words = describe.wording(first)
+        estimates = groups_text(first, groups_frame(first), words.subject)
+        within = ", and intervals that are simultaneous within each term"
+        return [
+            report.sample(first, words, by_group=not estimates),
+            estimates,
+            f"In the {self._kind.lower()} analysis of {words.subject}, the terms' tests gave: "
+            f"{report.outcomes(self._tests)}.",
+            capitalized(
+                f"with the cells weighted equally{within if effects.is_adjusted else ''}, "
+                f"{effects.clauses(has_pvalues=True)}."
+            ),
+            report.estimand(first),
+            report.intervals_and_adjustment(effects, "within each term"),
+            report.several_tests(self._tests),
+            report.floor_note(row.label for row in effects.rows if row.is_large_sample),
         ]

@@ -9,15 +9,15 @@ from robustperm._pickles import public
 from robustperm.inputs.groupings import printed_label
 from robustperm.reporting import data_plots
 from robustperm.reporting.effects import effect_labels
+from robustperm.reporting.formats import as_given
 from robustperm.reporting.layout import Wording
 from robustperm.reporting.record import PlanRecord
-from robustperm.reporting.summary import number
 from robustperm.reporting.wording import IN_CLUSTERS, Sentences, claims, plan_wording
 from robustperm.results.repeated import VisitsResult
 
 _ESTIMAND = (
-    "How these fitted models do on new rows like these. It leaves out how they would change if "
-    "they were trained again, so the rows must not be pooled folds of a cross-validation."
+    "The performance of these fitted models on new data. It leaves out how they would change if "
+    "they were trained again, so the data must not be pooled folds of a cross-validation."
 )
 
 
@@ -36,25 +36,27 @@ class ModelComparisonResult(VisitsResult):
         plan = record.plan
         labels = effect_labels(record.plan)
         subject = f"the {self._layout.responses[0]}"
-        unit = "row"
+        unit = "observation"
         subject += "".join(f" (positive class: {printed_label(x)})" for x in self._positive)
         scope = "however the models' errors are related"
         condition = ""
         if self._layout.clusters is not None:
             unit = "cluster"
             scope = scope + IN_CLUSTERS
-        exactness = f"Exact if swapping the models within a {unit} changes no distribution."
+        exactness = f"Exact if swapping the models within each {unit} changes no distribution."
         if plan.offsets is not None:
             exactness = "Not exact, since the null is not that of no difference."
         if self._metric == "roc_auc":
             exactness = "Not exact, since each model's scores are ranked before they are swapped."
         if not self._metric:
-            exactness = "Not exact, since each row's part in the metric is the jackknife's."
-            condition = "your metric is that no single row moves it far, and that it is no quantile"
+            exactness = "Not exact, since the metric's influence values are the jackknife's."
+            condition = (
+                "your metric is that no observation moves it far, and that it is no quantile"
+            )
         sentences = Sentences(
             "Model comparison",
             subject,
-            f"For {subject}: {claims(labels, map(number, plan.null.flat))}.",
+            f"For {subject}: {claims(labels, map(as_given, plan.null.flat))}.",
             exactness,
             scope,
             condition,

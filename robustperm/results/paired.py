@@ -12,11 +12,13 @@ from robustperm._pickles import public
 from robustperm._typing import Floats
 from robustperm.inputs.groupings import label_text, printed_label
 from robustperm.inputs.pairs import Pairs
-from robustperm.reporting import data_plots, describe
+from robustperm.plan import Plan
+from robustperm.reporting import data_plots
+from robustperm.reporting.formats import joined
+from robustperm.reporting.groups import groups_frame
 from robustperm.reporting.layout import Layout, Wording
 from robustperm.reporting.sentences import is_of_differences
-from robustperm.reporting.summary import Table, number
-from robustperm.reporting.wording import joined
+from robustperm.results.comparisons import Pair
 from robustperm.results.studentized import StudentizedResult
 
 
@@ -63,21 +65,22 @@ class PairedResult(StudentizedResult):
         axis_labels = x_name, joined(layout.responses)
         return partial(data_plots.pairs, values=values, labels=labels, axis_labels=axis_labels)
 
-    def _method_name(self, words: Wording) -> str:
-        kind = "paired" if len(self._layout.levels) == 2 else "one-sample"
-        return f"{kind} {super()._method_name(words)}"
-
-    def _findings(self, alpha: float) -> str:
-        if len(self._layout.levels) == 2 or self._plan.scale.name != "difference":
-            return super()._findings(alpha)
-        return self._one_estimate(alpha)
-
-    def _groups_table(self) -> Table:
+    def _groups(self) -> pd.DataFrame | None:
         if len(self._layout.levels) == 1:
-            return Table(["sample", "n"], [[joined(self._layout.responses), number(self.nobs)]], 1)
+            return None
         if self._plan.observed.traits.is_linear:
-            return describe.estimates_table(self._record, *self._estimates_and_errors)
-        return Table.from_frame(self.group_sizes.to_frame())
+            return groups_frame(self._record, self._estimates_and_errors)
+        return self.group_sizes.to_frame()
+
+    def _groups_text(self, words: Wording) -> str:
+        subject = f"the mean of {joined(self._layout.responses)}"
+        return super()._groups_text(words._replace(subject=subject))
+
+    def _compared(self, plan: Plan) -> list[Pair]:
+        levels = self._layout.levels
+        if len(levels) == 1:
+            return [(None, None)]
+        return [(levels[1 - self._reference], levels[self._reference])]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,10 +13,13 @@ import pandas as pd
 
 from robustperm._caution import Invalidates
 from robustperm._pickles import public
+from robustperm._typing import Floats
 from robustperm.inference.critical import most_extreme
 from robustperm.prepivots.user_pvalue import BootstrappedPValue, PValueScorer
+from robustperm.reporting.effect_table import Effects
+from robustperm.reporting.formats import few
 from robustperm.reporting.layout import Wording
-from robustperm.reporting.wording import few, unit_rows
+from robustperm.reporting.wording import NOT_VALID, unit_rows
 from robustperm.resampling.progress import tracked
 from robustperm.resampling.scheme import Scheme
 from robustperm.resampling.workers import Execution
@@ -37,9 +40,8 @@ class PValueResult(Result):
         """The function's own p-value on the data, which is also the statistic."""
         return self.statistic
 
-    def summary_frame(self) -> pd.DataFrame:
-        """Return one row: the function's p-value as the statistic, and the permutation p-value."""
-        return pd.DataFrame(self._record.headline(), pd.Index([self._name], name="function"))
+    def _frame(self, effects: Effects) -> pd.DataFrame:
+        return super()._frame(effects).set_axis(pd.Index([self._name], name="function"))
 
     @property
     def _name(self) -> str:
@@ -49,20 +51,20 @@ class PValueResult(Result):
     def _scorer(self) -> PValueScorer:
         return cast(PValueScorer, self._record.ranking)
 
-    def _critical_values(self, rank: int) -> list[float]:
+    def _critical_at(self, level: float) -> Floats:
         """Return the critical value on the scale of the function's p-value.
 
         With a bootstrap, resamples are ranked by the keys (-c, -p), where p is the function's
         p-value and c the number of its B bootstrap p-values that are at most p. Let (c, p) belong
-        to the ``rank``-th most extreme resample, and let q_1 <= ... <= q_B be the bootstrap
+        to the resample of the critical rank, and let q_1 <= ... <= q_B be the bootstrap
         p-values of the observed sample, with q_0 = 0 and q_(B+1) = 1. An observed p-value below q_c
         has a smaller count and rejects, and one from q_(c+1) on has a larger count and does not.
         Between them the counts tie and p decides, so the critical value is
 
             clip(p, q_c, q_(c+1)).
         """
-        if self._bootstrap is None:
-            return super()._critical_values(rank)
+        if self._bootstrap is None or not (rank := self._record.critical_rank(level)):
+            return super()._critical_at(level)
         with tracked(self._execution.progress):
             (top,) = most_extreme(
                 self._scheme, self._bootstrap, self._execution, tails=[0], count=rank
@@ -72,26 +74,23 @@ class PValueResult(Result):
             self._bootstrap.bootstrap_pvalues(self._scorer.pool.observed)[0]
         )
         low, high = np.r_[0.0, np.sort(bootstrap_pvalues), 1.0][int(count) : int(count) + 2]
-        return [float(np.clip(pvalue, low, high))]
-
-    def _reported_text(self, details: str) -> str:
-        return f"and by permutation {super()._reported_text(details)}"
+        return np.array([np.clip(pvalue, low, high)])
 
     def _wording(self) -> Wording:
         response = few(self._layout.responses)
         name = self._name
         order = few([self._layout.level_names[group] for group in self._scorer.order], "groups")
         asymptotic = (
-            f"Valid in large samples on one condition: {name} must itself be valid in large "
-            "samples, both for these groups and for groups drawn from their mixture."
+            f"Asymptotically valid on one condition: {name} must itself be asymptotically "
+            "valid, both for these groups and for groups drawn from their mixture."
         )
         if any(caution.invalidates is Invalidates.ROBUSTNESS for caution in self._record.cautions):
-            asymptotic = "NOT valid otherwise, even in large samples; see the notes."
+            asymptotic = NOT_VALID
         return Wording(
             title=f"Permutation test of {response} by the p-value of {name}",
-            null=f"That of {name}, applied to {response} in {order}.",
+            null=f"The hypothesis of {name} holds for {response} in {order}.",
             alternative=f"Whatever makes the p-value of {name} small.",
-            statistic="large-sample p-value",
+            statistic="unpermuted p-value",
             prepivot=f"bootstrap, {self._bootstrap.n_draws:,} draws" if self._bootstrap else "",
             validity=f"{self._scheme.exactness('')} {asymptotic}",
             resamples=self._scheme.noun,

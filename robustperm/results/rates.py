@@ -14,6 +14,7 @@ from robustperm._pickles import public
 from robustperm._typing import Floats
 from robustperm.inputs.groupings import label_text
 from robustperm.reporting import plots
+from robustperm.reporting.effect_table import Effect
 from robustperm.reporting.summary import Facts, Summary, Table
 from robustperm.results.pickling import VersionedPickle
 
@@ -59,8 +60,10 @@ class RejectionRate(VersionedPickle):
         facts = Facts(
             [("Data sets", f"{self._pvalues.shape[1]:,}; seed {self.seed}"), *self._facts()]
         )
-        table = Table.from_frame(self.summary_frame().round(4))
-        return Summary(f"Rejection rate at level {self._alpha:g}", [table, facts])
+        rates = zip(self._rates(), self._errors(), strict=True)
+        texts = [Effect((), effect=rate, se=se).texts()[:2] for rate, se in rates]
+        table = Table.from_frame(pd.DataFrame(texts, self._index(), ["rate", "std. error"]))
+        return Summary(f"Rejection rate at alpha = {self._alpha:g}", [table, facts])
 
     def plot(self, ax: Any = None) -> Any:
         """Plot the rejection rate against the significance level. Returns the matplotlib axes."""

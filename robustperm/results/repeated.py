@@ -14,6 +14,7 @@ from robustperm.inputs.groupings import named_levels
 from robustperm.inputs.incomplete import count_observed
 from robustperm.inputs.repeated import Repeated
 from robustperm.reporting import plots
+from robustperm.reporting.groups import groups_frame
 from robustperm.reporting.layout import Layout
 from robustperm.reporting.panels import data_panel
 from robustperm.results.factorial import FactorialResult
@@ -70,6 +71,9 @@ class VisitsResult(StudentizedResult):
     @property
     def _cells(self) -> pd.DataFrame:
         return self._record.cells
+
+    def _groups(self) -> pd.DataFrame:
+        return groups_frame(self._record)
 
 
 @public

@@ -19,7 +19,6 @@ from robustperm._caution import Diagnostic, warn_of
 from robustperm._options import check_count, check_interval_alpha, check_number, check_probability
 from robustperm._pickles import public
 from robustperm._typing import Floats
-from robustperm.exceptions import _warn
 from robustperm.inference.asymptotic import asymptotic_pvalue
 from robustperm.inference.critical import critical_values, safeguard_critical_values
 from robustperm.inference.equivalence import margin_diagnoses, two_one_sided_tests
@@ -27,30 +26,32 @@ from robustperm.inference.level_check import simulate_null_pvalues
 from robustperm.multitest.adjustments import check_adjustment
 from robustperm.multitest.comparisons import Comparisons
 from robustperm.plan import Plan, track
-from robustperm.reporting import describe, plots
+from robustperm.reporting import describe, plots, report
+from robustperm.reporting.describe import Fact
 from robustperm.reporting.effect_plots import plot_estimates
-from robustperm.reporting.effects import component_index, effects_frame
-from robustperm.reporting.events import events_text, needed_to_treat
+from robustperm.reporting.effect_rows import effects_of, estimates_of
+from robustperm.reporting.effect_table import Effects
+from robustperm.reporting.effects import component_index
+from robustperm.reporting.formats import probability
+from robustperm.reporting.groups import groups_text, needed_to_treat
 from robustperm.reporting.layout import Wording
 from robustperm.reporting.panels import data_panel
 from robustperm.reporting.record import PlanRecord
-from robustperm.reporting.report import one_estimate
-from robustperm.reporting.summary import Table, probability
-from robustperm.reporting.wording import SAFEGUARD_NOT_LARGER
 from robustperm.resampling.progress import progress_fraction
 from robustperm.resampling.seeds import resolve_seed
 from robustperm.resampling.workers import check_execution
 from robustperm.results.base import Result
-from robustperm.results.comparisons import comparisons_frame
+from robustperm.results.comparisons import Pair, compared_pairs, comparisons_frame
 from robustperm.results.equivalence import EquivalenceResult
+from robustperm.results.presentation import HasIntervals
 from robustperm.results.rates import LevelCheck
-from robustperm.safeguards.base import ComputedPValue, PValue, Safeguard, all_of
+from robustperm.safeguards.base import PValue, Safeguard, all_of
 from robustperm.safeguards.rule import Diagnosis
 
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
-class StudentizedResult(Result):
+class StudentizedResult(Result, HasIntervals):
     """The result of a studentized or a paired test."""
 
     _record: PlanRecord
@@ -65,12 +66,6 @@ class StudentizedResult(Result):
         """
         level = self._level(alpha)
         return min(pvalue.rejection_probability(level) for pvalue in self._pvalues)
-
-    @property
-    def method(self) -> str:
-        """The name of the test whose p-value is reported: the permutation test or a safeguard."""
-        safeguard = self._record.reported_safeguard
-        return super().method if safeguard is None else safeguard.name
 
     @cached_property
     def pvalue_asymptotic(self) -> float | None:
@@ -91,52 +86,18 @@ class StudentizedResult(Result):
 
     @property
     def bse(self) -> pd.Series | pd.DataFrame:
-        """The standard errors of `params`; NaN for a `Functional` tested without a variance."""
-        return self._by_group(self._estimates_and_errors[1], "se")
+        """The standard errors of `params`.
 
-    @property
-    def effect(self) -> pd.Series:
-        """The estimated contrasts: a level minus the reference level, unless others were given."""
-        return effects_frame(self._plan)["effect"]
-
-    @property
-    def effect_se(self) -> pd.Series:
-        """The effects' standard errors, from each group's own variance."""
-        return effects_frame(self._plan)["se"]
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return a confidence interval for each effect, in the columns ``lower`` and ``upper``.
-
-        For one contrast of a location the interval is found by inverting this test. Other
-        parameters use the permutation quantiles of t, and several effects get simultaneous
-        intervals. A one-sided test gives one bound. Bounds that the data cannot give are
-        infinite, or the ends of the parameter's range, and a warning says why.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            One minus the confidence level.
-
-        Notes
-        -----
-        Proportions get their interval by inverting a score test. A rank statistic with a standard
-        error of 0 gets Hoeffding's bounds. If a safeguard test was run, the interval also contains
-        every value that the safeguard does not reject. Where ties would make the interval
-        contradict the p-value, it is extended to the null value or truncated there.
-
-        On a scale of few values a median moves in whole steps. The summary then says so, and leaves
-        out a standard error below a tenth of a step, which `effect_se` still has.
+        They are NaN for a `Functional` tested without a variance. In matched sets only unadjusted
+        means have them, since the variance of other estimates is known only for contrasts.
         """
-        intervals = self._record.intervals(check_interval_alpha(alpha))
-        if intervals.caveat:
-            _warn(intervals.caveat)
-        frame = effects_frame(self._plan, lower=intervals.lower, upper=intervals.upper)
-        return frame[["lower", "upper"]]
+        return self._by_group(self._estimates_and_errors[1], "se")
 
     def comparisons(self, adjust: str | None = "max_t", alpha: float = 0.05) -> pd.DataFrame:
         """Test each contrast and response separately; all pairs if no contrasts were given.
 
-        If the null is not that of no effect, the column ``value`` has each row's null value.
+        The columns ``group`` and ``reference`` have the two levels that a row compares, or None. If
+        the null is not that of no effect, the column ``value`` has each row's null value.
 
         Parameters
         ----------
@@ -175,7 +136,9 @@ class StudentizedResult(Result):
                 else:
                     intervals = comparisons.intervals(alpha)
             adjusted = comparisons.adjusted_by(adjust, alpha)
-        return comparisons_frame(plan, intervals, comparisons, adjusted, alpha)
+        return comparisons_frame(
+            plan, intervals, comparisons, adjusted, alpha, self._compared(plan)
+        )
 
     def equivalence(self, low: float, high: float) -> EquivalenceResult:
         """Test that the effect lies between two margins; with several effects, that all do.
@@ -208,12 +171,14 @@ class StudentizedResult(Result):
         warn_of(caution for caution in cautions if caution.text not in self.cautions)
         most_flagged = max(diagnoses, key=lambda diagnosis: len(diagnosis.diagnostics))
         words = self._wording_of(replace(self._record, diagnosis=most_flagged, cautions=cautions))
-        words = words._replace(subject=self._wording().subject, design=self._wording().design)
-        is_computed = any(isinstance(x, ComputedPValue) for pair in pvalues for x in pair)
-        if words.safeguard and not (is_computed or most_flagged.replaces_permutation):
-            words = words._replace(safeguard=SAFEGUARD_NOT_LARGER)
-        sample = describe.sample(self._record)
-        return EquivalenceResult(plan, (low, high), pvalues, words, cautions, sample)
+        fitted = self._wording()
+        words = words._replace(subject=fitted.subject, design=fitted.design)
+        estimates = self._groups_text(fitted)
+        sample = report.sample(self._record, fitted, by_group=not estimates), estimates
+        effects = estimates_of(plan, self._layout)
+        return EquivalenceResult(
+            plan, effects, (low, high), pvalues, most_flagged, words, cautions, sample
+        )
 
     def check_level(
         self,
@@ -262,30 +227,6 @@ class StudentizedResult(Result):
         pvalues = simulate_null_pvalues(self._plan, n_data_sets, n_resamples, seed, execution)
         return LevelCheck(pvalues, None, alpha, seed)
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return a row per effect, with its interval, its separate test and the joint test.
-
-        ``contrast_pvalue`` tests just that row's effect, and ``contrast_pvalue_adjusted`` allows
-        for the other rows, as the interval does. ``statistic``, ``pvalue`` and ``pvalue_se`` belong
-        to the joint test of all the effects, so they are the same in every row. With several
-        effects and ``prepivot="auto"``, ``large_sample`` is as in `comparisons`.
-        """
-        plan = self._plan
-        intervals = self._record.intervals(check_interval_alpha(alpha))
-        raw = adjusted = np.full(plan.null.shape, self.pvalue if plan.null.size == 1 else np.nan)
-        marks = {}
-        if plan.null.size > 1 and plan.observed.has_every_variance:
-            with track(plan):
-                raw = self._record.comparisons.pvalues
-                adjusted = self._record.comparisons.adjusted
-            if plan.prepivots.automatic:
-                marks["large_sample"] = self._record.comparisons.is_large_sample.ravel().astype(int)
-        pvalues = {"contrast_pvalue": raw, "contrast_pvalue_adjusted": adjusted}
-        frame = effects_frame(
-            plan, printed=False, lower=intervals.lower, upper=intervals.upper, **pvalues
-        )
-        return frame.assign(**marks, **self._record.headline())
-
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """Plot the data by group, the effects with their intervals, and the null distribution.
 
@@ -326,15 +267,15 @@ class StudentizedResult(Result):
             safeguard = all_of(self._diagnosis.safeguards)
             # The score test of a ratio is not on the scale of the statistic that is resampled.
             if safeguard is None or safeguard.plan is not self._plan.tested:
-                return super()._critical_at(level)
+                return self._resampled_critical(level)
             return self._critical_with(safeguard, level)
 
     def _critical_with(self, safeguard: Safeguard, level: float) -> Floats:
         """Return the critical values of the test that also, or only, needs ``safeguard``."""
-        signs = self._signs
+        signs = self._record.signs
         oriented = signs * safeguard_critical_values(safeguard, level)
         if not safeguard.replaces_permutation:
-            oriented = np.maximum(oriented, signs * super()._critical_at(level))
+            oriented = np.maximum(oriented, signs * self._resampled_critical(level))
         # With discrete data, the search can end just on the wrong side of the observed statistic.
         # The critical value is then moved, so that it agrees with the p-value.
         observed = self._record.ranking.key(np.array([self._null.statistic])).values[:, 0]
@@ -344,42 +285,11 @@ class StudentizedResult(Result):
             oriented[observed.argmax()] = np.nextafter(observed.max(), -np.inf)
         return signs * oriented
 
-    def _critical_values(self, rank: int) -> list[float]:
-        if self._plan.prepivots.changes(self._plan.form):
-            return critical_values(self._plan.tested, rank)
-        return super()._critical_values(rank)
-
-    def _method_name(self, words: Wording) -> str:
-        return describe.method_name(self._plan, self._layout)
-
-    def _reported_text(self, details: str) -> str:
-        text = super()._reported_text(details)
-        if (safeguard := self._record.reported_safeguard) is None:
-            return text
-        if safeguard.replaces_permutation:
-            return f"{text}, with the p-value from {safeguard.title}"
-        return f"{text}, the larger of its own p-value and that of {safeguard.title}"
-
-    def _pvalue_text(self) -> str:
-        if isinstance(self._record.reported, ComputedPValue):
-            return f"{probability(self.pvalue)} (computed, not resampled)"
-        return super()._pvalue_text()
-
-    def _more_facts(self, alpha: float) -> list[tuple[str, str]]:
-        facts = []
-        if (safeguard := self._wording().safeguard) and self._record.reports_safeguard:
-            kind = "prepivoted" if self._plan.prepivots.changes(self._plan.form) else "studentized"
-            pvalue = probability(self.pvalue_permutation)
-            text = f"The {kind} {self._plan.scheme.kind} test alone gives {pvalue}."
-            if len(self._diagnosis.safeguards) > 1 and (test := self._record.reported_safeguard):
-                text = f"It is that of {test.title}. {text}"
-            facts.append((safeguard[0], f"{safeguard[1]} {text}"))
-        elif safeguard:
-            facts.append(SAFEGUARD_NOT_LARGER)
-        facts.append(("Interval", self._record.intervals(alpha).method))
-        if number := self._needed_to_treat(alpha):
-            facts.append(("NNT", f"The number needed to treat is {number}."))
-        return facts
+    def _resampled_critical(self, level: float) -> Floats:
+        rank = self._record.critical_rank(level)
+        if rank and self._plan.prepivots.changes(self._plan.form):
+            return np.array(critical_values(self._plan.tested, rank))
+        return self._record.critical_values(level)
 
     def _plot_title(self, suffix: str) -> str:
         if self._diagnosis.safeguard is None or self.pvalue == self.pvalue_permutation:
@@ -393,27 +303,43 @@ class StudentizedResult(Result):
     def _plot_data(self) -> Callable[[Any], None] | None:
         return data_panel(self._record)
 
-    def _findings(self, alpha: float) -> str:
-        effects = describe.effects(self._record, self._wording().subject, alpha)
-        sentences = [events_text(self._layout), effects]
-        if number := self._needed_to_treat(alpha):
-            sentences.append(f"The number needed to treat was {number}.")
-        return " ".join(filter(None, sentences))
+    def _wording(self) -> Wording:
+        return self._wording_of(self._record)
 
-    def _needed_to_treat(self, alpha: float) -> str:
-        lower, upper = (float(x.flat[0]) for x in self._record.intervals(alpha)[:2])
-        return needed_to_treat(self._plan, self._layout, lower, upper)
+    def _wording_of(self, record: PlanRecord) -> Wording:
+        return describe.wording(record)
 
-    def _one_estimate(self, alpha: float) -> str:
-        """Return the report's sentence on a single estimate that compares no groups."""
-        subject = self._wording().subject
-        lower, upper = describe.printed_bounds(self._record, alpha)
-        return one_estimate(
-            subject, self.effect.iloc[0], lower.item(), upper.item(), alpha, self._plan.alternative
-        )
+    def _groups_text(self, words: Wording) -> str:
+        if not self._layout.at or (groups := self._groups()) is None:
+            return super()._groups_text(words)
+        plan = self._plan
+        weights = plan.contrasts.matrix
+        if plan.within is not None:
+            weights = np.kron(weights, plan.within)
+        is_compared = weights.any(axis=0).repeat(len(groups) // weights.shape[1])
+        return groups_text(self._record, groups[is_compared], words.subject)
 
-    def _quick_tables(self) -> list[Table]:
-        return [describe.printed_table(self._plan, effects_frame(self._plan, printed=True))]
+    def _compared(self, plan: Plan) -> list[Pair]:
+        return compared_pairs(plan, self._record)
+
+    def _bounded_effects(self, alpha: float) -> Effects:
+        return effects_of(self._record, "", alpha, has_tests=False)
+
+    def _interval_facts(self, alpha: float) -> list[Fact]:
+        facts = [("Interval", self._record.intervals(alpha).method)]
+        if text := needed_to_treat(self._record, self._bounded_effects(alpha).rows[0], alpha):
+            facts.append(("NNT", f"The number needed to treat is {text}."))
+        return facts
+
+    def _findings(self, effects: Effects, alpha: float) -> list[str]:
+        text = needed_to_treat(self._record, effects.rows[0], alpha)
+        return [
+            *super()._findings(effects, alpha),
+            report.estimand(self._record),
+            report.intervals_and_adjustment(effects, "over these effects"),
+            text and f"The number needed to treat, rounded up, was {text}.",
+            report.floor_note(row.label for row in effects.rows if row.is_large_sample),
+        ]
 
     @property
     def _estimates_and_errors(self) -> tuple[Floats, Floats]:
@@ -426,11 +352,3 @@ class StudentizedResult(Result):
         if values.shape[1] == 1:
             return pd.Series(values[:, 0], groups, name=name, copy=True)
         return pd.DataFrame(values, groups, component_index(self._plan), copy=True)
-
-    def _tables(self, alpha: float) -> list[Table]:
-        lower, upper = describe.printed_bounds(self._record, check_interval_alpha(alpha))
-        effects = effects_frame(self._plan, printed=True, lower=lower, upper=upper)
-        return [self._groups_table(), describe.printed_table(self._plan, effects)]
-
-    def _groups_table(self) -> Table:
-        return describe.groups_table(self._record)

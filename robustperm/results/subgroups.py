@@ -5,7 +5,7 @@ adjusted p-value of both Bonferroni's and Holm's method. Bands use the level alp
 """
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,15 +14,16 @@ import pandas as pd
 from robustperm._options import check_probability
 from robustperm._pickles import public
 from robustperm.distances.constant_effect import Method, Problem
-from robustperm.inputs.groupings import find_level, printed_label
+from robustperm.inputs.groupings import find_level, label_text, printed_label
 from robustperm.multitest.adjustments import adjust_pvalues
-from robustperm.reporting import plots
-from robustperm.reporting.describe import constant_effect_wording
+from robustperm.reporting import plots, report
+from robustperm.reporting.describe import Fact, constant_effect_wording
+from robustperm.reporting.effect_table import Effects
+from robustperm.reporting.formats import probability
 from robustperm.reporting.layout import Wording
 from robustperm.reporting.record import Record
-from robustperm.reporting.report import p_equals, paragraph, sample_text, with_article
-from robustperm.reporting.summary import Facts, Summary, Table, note_rows, probability
-from robustperm.results.constant_effect import ConstantEffectResult
+from robustperm.reporting.summary import note_rows
+from robustperm.results.constant_effect import ConstantEffectResult, mean_difference
 from robustperm.results.containers import Results
 
 
@@ -33,9 +34,11 @@ class SubgroupResult(Results[ConstantEffectResult, Record]):
 
     _method: Method
     _problems: Mapping[Any, Problem]
-    _name: Hashable
+    _variable: Hashable
     _adjust: str
     _n_dropped: int
+
+    _member = "subgroup"
 
     def __getitem__(self, label: Hashable) -> ConstantEffectResult:
         return list(self._results.values())[find_level(label, list(self._results), "The key")]
@@ -53,22 +56,12 @@ class SubgroupResult(Results[ConstantEffectResult, Record]):
     @property
     def pvalue_adjusted(self) -> pd.Series:
         """Each subgroup's p-value, adjusted for their number."""
-        return self.summary_frame()["pvalue_adjusted"]
+        return self._effects(None).frame(["pvalue_adjusted"])["pvalue_adjusted"]
 
     @property
     def statistic(self) -> float:
         """The statistic of the subgroup with the smallest p-value."""
         return self._most_significant.statistic
-
-    @property
-    def effect(self) -> pd.Series:
-        """Each subgroup's difference of means."""
-        return self.summary_frame()["effect"]
-
-    @property
-    def effect_se(self) -> pd.Series:
-        """The standard errors of `effect`."""
-        return self.summary_frame()["se"]
 
     @property
     def params(self) -> pd.DataFrame:
@@ -95,63 +88,12 @@ class SubgroupResult(Results[ConstantEffectResult, Record]):
         """The number of incomplete observations that were dropped."""
         return self._n_dropped
 
-    def summary_frame(self) -> pd.DataFrame:
-        """Return a row per subgroup, with its unadjusted and its adjusted p-value."""
-        frame = pd.concat([result.summary_frame() for result in self._results.values()])
-        frame.index = self._index()
-        frame.insert(0, "n", [result.nobs for result in self._results.values()])
-        # The level 0.05 affects neither Bonferroni's nor Holm's adjusted p-values.
-        return frame.assign(
-            pvalue_adjusted=adjust_pvalues(frame["pvalue"].to_numpy(), self._adjust, 0.05)
-        )
-
     def quantile_effects(self, quantiles: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Return each subgroup's quantile effects, with a band simultaneous over subgroups."""
         level = check_probability("alpha", alpha) / len(self)
         frames = [result.quantile_effects(quantiles, level) for result in self._results.values()]
         index = pd.MultiIndex.from_product([self._index(), frames[0].index])
         return pd.concat(frames).set_axis(index)
-
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Return a summary: the table of subgroups, the joint p-value and the validity."""
-        alpha = check_probability("alpha", alpha)
-        words = self._wording()
-        table = self.summary_frame().drop(columns=["aligned_at", "pvalue_se"])
-        findings = [
-            ("Statistic", words.statistic),
-            (
-                "Joint p-value",
-                f"{probability(self.pvalue)} (the smallest, adjusted by {self._adjust.title()})",
-            ),
-            ("Resamples", f"up to {self.n_resamples:,} splits in each subgroup; seed {self.seed}"),
-            ("Guarantee", words.validity),
-            *note_rows(*self.cautions),
-        ]
-        if self.n_dropped:
-            findings.append(("Note", f"Incomplete rows dropped: {self.n_dropped:,}."))
-        if len(self) * min(record.smallest_pvalue() for record in self._records.values()) > alpha:
-            findings.append(
-                ("Note", f"Too few rows or resamples for any p-value to reach {alpha:g}.")
-            )
-        null = f"Within each level of {self._name}: t{words.null[1:]}"
-        hypotheses = Facts(
-            [("Null hypothesis", null), ("Alternative", "The effect varies in some.")]
-        )
-        return Summary(words.title, [hypotheses, Table.from_frame(table), Facts(findings)])
-
-    def report(self) -> str:
-        """Return sentences for a paper: the test, the joint p-value, the resamples and the seed."""
-        title = with_article(self._wording().title)
-        return paragraph(
-            f"{title}, within each of {len(self)} levels of {self._name}, gave a joint "
-            f"{p_equals(self.pvalue)} by {self._adjust.title()}'s adjustment (up to "
-            f"{self.n_resamples:,} splits in each; seed {self.seed}).",
-            sample_text(self.nobs, self.n_dropped, "row"),
-            cautions=self._cautions,
-        )
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """Draw two plots per subgroup, with bands at ``alpha`` over the number of subgroups.
@@ -165,18 +107,73 @@ class SubgroupResult(Results[ConstantEffectResult, Record]):
         axes = np.reshape(plots.make_grid(ax, 2, len(self)), (len(self), 2))
         for (label, result), row in zip(self._results.items(), axes, strict=True):
             result.plot(row, level)
-            row[0].set_title(plots.escape(f"{self._name} = {printed_label(label)}"), loc="left")
+            row[0].set_title(plots.escape(f"{self._variable} = {printed_label(label)}"), loc="left")
         return axes[-1, -1]
 
-    def __repr__(self) -> str:
-        return f"SubgroupResult(pvalue={self.pvalue:.4g}, n_subgroups={len(self)})"
+    def _name(self, label: Hashable) -> str:
+        return f"{label_text(self._variable)} {printed_label(label)}"
 
-    def _wording(self) -> Wording:
-        label = min(self, key=lambda label: self._records[label].pvalue)
+    def _wording(self, label: Hashable) -> Wording:
         return constant_effect_wording(self._records[label], self._method, self._problems[label])
 
+    @property
+    def _title(self) -> str:
+        return self._wording(next(iter(self))).title
+
+    def _effects_of(self, label: Hashable, alpha: float | None) -> Effects:
+        return mean_difference(self._records[label], self._problems[label], self._title)
+
+    def _effects(self, alpha: float | None) -> Effects:
+        effects = super()._effects(alpha).by_member()
+        pvalues = np.array([row.pvalue for row in effects.rows])
+        return replace(effects, names=[self._variable], is_adjusted=True).with_columns(
+            # The level 0.05 affects neither Bonferroni's nor Holm's adjusted p-values.
+            pvalue_adjusted=adjust_pvalues(pvalues, self._adjust, 0.05),
+            statistic_joint=self.statistic,
+            pvalue_joint=self.pvalue,
+            pvalue_se=self.pvalue_se,
+        )
+
+    def _frame(self, effects: Effects) -> pd.DataFrame:
+        shifts = [x.summary_frame()["aligned_at"].item() for x in self._results.values()]
+        frame = super()._frame(replace(effects, is_adjusted=False))
+        return frame.assign(n=[x.nobs for x in self._results.values()], aligned_at=shifts)
+
+    def _headline(self) -> list[Fact]:
+        text = (
+            f"p = {probability(self.pvalue)}, the smallest by {self._adjust.title()}'s adjustment"
+        )
+        return [("Joint test", text)]
+
+    def _facts(self, alpha: float) -> list[Fact]:
+        null = self._wording(next(iter(self))).null
+        dropped = f"Incomplete observations dropped: {self.n_dropped:,}." if self.n_dropped else ""
+        return [
+            ("Null hypothesis", f"Within each level of {self._variable}: t{null[1:]}"),
+            ("Alternative", "The effect varies in some."),
+            *self._headline(),
+            *self._shared_facts(alpha),
+            *note_rows(dropped, *self._limits(alpha)),
+        ]
+
+    def _limits(self, alpha: float) -> list[str]:
+        if len(self) * min(x.smallest_pvalue() for x in self._records.values()) <= alpha:
+            return []
+        return [f"Too few observations or resamples for the joint p-value to reach {alpha:g}."]
+
+    def _sentences(self, effects: Effects, alpha: float) -> list[str]:
+        layout = self._first.layout._replace(nobs=self.nobs, n_dropped=self.n_dropped)
+        rows = [row._replace(phrase=f"{row.phrase} for {row.member}") for row in effects.rows]
+        return [
+            report.sample_size(layout, by_group=False),
+            report.effects_text(replace(effects, rows=rows, is_adjusted=False), has_pvalues=False),
+            f"The tests that the effect is constant gave: {report.outcomes(self._tests)}.",
+            f"By {self._adjust.title()}'s adjustment, the joint p = {probability(self.pvalue)}.",
+            report.several_tests(self._tests),
+        ]
+
     def _index(self) -> pd.Index:
-        return pd.Index(list(self._results), name=self._name, tupleize_cols=False)
+        return pd.Index(list(self._results), name=self._variable, tupleize_cols=False)
 
     def _by_subgroup(self, name: str) -> pd.DataFrame:
         rows = [getattr(result, name) for result in self._results.values()]

@@ -3,19 +3,17 @@
 from dataclasses import dataclass
 from typing import Any, cast
 
-import numpy as np
 import pandas as pd
 
 from robustperm._pickles import public
 from robustperm.distances.logrank import LogRank
-from robustperm.inputs.groupings import label_text
 from robustperm.reporting import plots
-from robustperm.reporting.layout import Wording
+from robustperm.reporting.describe import PROPORTIONAL_HAZARDS, Fact
+from robustperm.reporting.effect_table import Effects
 from robustperm.reporting.panels import data_panel
 from robustperm.reporting.record import FollowUp
-from robustperm.reporting.report import listed, short
-from robustperm.reporting.summary import Table
 from robustperm.results.base import Result
+from robustperm.results.presentation import HasIntervals
 from robustperm.results.repeated import VisitsResult
 from robustperm.results.studentized import StudentizedResult
 
@@ -30,11 +28,6 @@ class SurvivalResult(StudentizedResult):
         """The numbers of events and of censored observations, for each estimate in `params`."""
         return cast(FollowUp, self._record.follow_up).counts(self.params.index)
 
-    def _findings(self, alpha: float) -> str:
-        named = zip(np.ravel(self.params), self._record.curve_names, strict=True)
-        estimates = listed([f"{short(estimate)} in {name}" for estimate, name in named])
-        return f"T{self._wording().subject[1:]} was {estimates}. {super()._findings(alpha)}"
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SurvivalVisitsResult(SurvivalResult, VisitsResult):
@@ -43,8 +36,12 @@ class SurvivalVisitsResult(SurvivalResult, VisitsResult):
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
-class LogRankResult(Result):
-    """The result of ``DistributionTest("logrank")``."""
+class LogRankResult(Result, HasIntervals):
+    """The result of ``DistributionTest("logrank")``.
+
+    ``effect`` is each group's hazard ratio to the reference, from a Cox model with the same strata
+    and Breslow's handling of ties. It assumes proportional hazards, which the test does not.
+    """
 
     @property
     def pvalue_asymptotic(self) -> float:
@@ -57,12 +54,7 @@ class LogRankResult(Result):
         counts = cast(FollowUp, self._record.follow_up).counts(self._layout.group_index())
         return counts.assign(expected=counts["events"] - self._logrank.excess_events())
 
-    def summary_frame(self) -> pd.DataFrame:
-        """Return one row, with the degrees of freedom, the statistic and the p-value."""
-        index = pd.Index([self._layout.grouping], name="term", tupleize_cols=False)
-        return pd.DataFrame({"df": self._logrank.df, **self._record.headline()}, index)
-
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """Plot the Kaplan-Meier curves and the resampling distribution.
 
         Pass two axes, or none, to get both; a single one gets the second. That axes is returned.
@@ -77,9 +69,14 @@ class LogRankResult(Result):
     def _logrank(self) -> LogRank:
         return cast(LogRank, self._record.ranking)
 
-    def _tables(self, alpha: float) -> list[Table]:
-        return [Table.from_frame(self.group_sizes.to_frame().join(self.events))]
+    def _frame(self, effects: Effects) -> pd.DataFrame:
+        return super()._frame(effects).assign(df=self._logrank.df)
 
-    def _method_name(self, words: Wording) -> str:
-        strata = self._layout.strata
-        return words.title + ("" if strata is None else f" with strata by {label_text(strata)}")
+    def _groups(self) -> pd.DataFrame:
+        return self.group_sizes.to_frame().join(self.events)
+
+    def _interval_facts(self, alpha: float) -> list[Fact]:
+        return [("Interval", "By inverting Cox's score test, at this test's critical value")]
+
+    def _findings(self, effects: Effects, alpha: float) -> list[str]:
+        return [*super()._findings(effects, alpha), PROPORTIONAL_HAZARDS]

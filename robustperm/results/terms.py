@@ -1,17 +1,18 @@
 """The base class of the results that have one test for each term of a formula."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import pandas as pd
 
 from robustperm._options import listing
 from robustperm.inputs.regression_hypotheses import match_term
-from robustperm.reporting import describe, wording
+from robustperm.plan import track
+from robustperm.reporting.effect_table import Effects
 from robustperm.reporting.record import PlanRecord
-from robustperm.reporting.report import resamples_text
 from robustperm.results.containers import Results
+from robustperm.results.presentation import HasIntervals
 from robustperm.results.studentized import StudentizedResult
 
 Term = TypeVar("Term", bound=StudentizedResult)
@@ -26,8 +27,10 @@ def shared(name: str) -> property:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TermResults(Results[Term, PlanRecord]):
+class TermResults(Results[Term, PlanRecord], HasIntervals):
     """Results by term. The statistics and p-values are Series."""
+
+    _member = "term"
 
     def __getitem__(self, term: Hashable) -> Term:
         if matches := match_term(term, self._results):
@@ -69,44 +72,9 @@ class TermResults(Results[Term, PlanRecord]):
     nobs = shared("nobs")
     n_dropped = shared("n_dropped")
 
-    def __repr__(self) -> str:
-        pvalues = ", ".join(
-            f"{term}: {result.pvalue:.4g}" for term, result in self._results.items()
-        )
-        return f"{type(self).__name__}(pvalue={{{pvalues}}})"
-
-    @staticmethod
-    def _safeguards(records: Mapping[Any, PlanRecord]) -> list[tuple[str, str]]:
-        """Return the summary's lines on safeguard tests (see `safeguards.rule`), by term."""
-        terms: dict[tuple[str, str], list[str]] = {}
-        for term, record in records.items():
-            if words := wording.safeguard(record.diagnosis):
-                words = words if record.reports_safeguard else wording.SAFEGUARD_NOT_LARGER
-                terms.setdefault(words, []).append(term)
-        return [
-            (heading, f"For {wording.joined(names)}: {text[0].lower()}{text[1:]}")
-            for (heading, text), names in terms.items()
-        ]
-
-    def _method_text(self) -> str:
-        """Return the report's sentences on how the terms were tested, and on the sample."""
-        first = self._first
-        records = self._records.values()
-        counts = {
-            resamples_text(x.plan.scheme, describe.wording(x).resamples): None for x in records
-        }
-        details = f"{first.plan.alternative}; {' or '.join(counts)}; seed {self.seed}"
-        text = f"Each term had a {describe.method_name(first.plan, first.layout)} ({details})"
-        safeguard_titles = {
-            term: safeguard.title
-            for term, x in self._records.items()
-            if (safeguard := x.reported_safeguard)
-        }
-        if safeguard_titles:
-            terms = wording.joined(list(safeguard_titles))
-            titles = " or ".join(dict.fromkeys(safeguard_titles.values()))
-            text += f", and for {terms} the p-value is that of {titles}"
-        return f"{text}. {describe.sample(first)}"
+    def _effects(self, alpha: float | None) -> Effects:
+        with track(self._first.plan):
+            return super()._effects(alpha)
 
     def _by_term(self, name: str, dtype: type = float) -> pd.Series:
         values = [getattr(result, name) for result in self._results.values()]

@@ -26,8 +26,8 @@ _MAX_VARIANCE_RATIO = 4  # Its variance is over this many times the other's.
 _MAX_BIASED_WEIGHT = 0.25
 
 NEEDS_A_PREPIVOT = Caution(
-    "This form is not valid without a prepivot when the groups differ in spread or shape. Leave "
-    "prepivot='auto' to make it so."
+    "This form is not valid without a prepivot when the groups differ in variance or shape. "
+    "Leave prepivot='auto' to make it so."
 )
 
 
@@ -44,7 +44,7 @@ def _dimension_cautions(form: Form, unit: str) -> list[Caution]:
     min_n = np.array(hypothesis.parameter.pool.n_units)[hypothesis.contrasts.any(axis=0)].min()
     if form.is_pooled or not form.is_pivotal or hypothesis.dimension < max(min_n, 2):
         return []
-    unit_noun = "subjects" if unit == "subject" else "rows"
+    unit_noun = "subjects" if unit == "subject" else "observations"
     component_noun = "contrasts" if unit == "subject" else "responses"
     text = (
         f"A group of {min_n} {unit_noun} cannot estimate the covariance of {hypothesis.dimension} "
@@ -88,8 +88,8 @@ def _imbalance_cautions(observed: Observed, form: Form, prepivots: Prepivots) ->
         return []
     text = (
         "The smaller group has over twice the other's standard deviation. At these sizes that can "
-        "make this test reject too often and its interval too short; prepivot='auto' holds the "
-        "level."
+        "make this test reject too often and its interval too short; prepivot='auto' does "
+        "not."
     )
     return [Caution(text, Invalidates.AT_THESE_SIZES, warns=False)]
 
@@ -148,6 +148,6 @@ def strata_cautions(observed: Observed) -> list[Caution]:
     text = (
         f"Many strata have unequal groups of under {_thresholds.FEW_UNITS} {units.noun}s. The "
         f"{observed.traits.name} of so few can be biased, by more in the smaller group, and more "
-        "strata do not cure that. Strata that assigned the groups in equal shares may be merged."
+        "strata do not cure that. Strata that assigned the groups in equal ratios may be merged."
     )
     return [Caution(text, Invalidates.AT_THESE_SIZES, warns=False)]

@@ -36,7 +36,7 @@ def constant_effect_cautions(
     if method == "chung_olivares" and (shape := _invalidating_shape(alignment)):
         text = (
             f"The outcome {shape}, and on such data method='chung_olivares' can reject a true "
-            "null far too often. method='khmaladze' holds its level."
+            "null far too often. method='khmaladze' does not."
         )
         cautions.append(Caution(text))
     elif alignment.is_discrete():
@@ -52,7 +52,7 @@ def constant_effect_cautions(
     ):
         text = (
             "With a known score and an outcome that is skewed to the right, this method can reject "
-            "a true null about 8% of the time at level 5%. method='khmaladze' holds its level."
+            "a true null about 8% of the time at alpha = 0.05. method='khmaladze' does not."
         )
         cautions.append(Caution(text, Invalidates.AT_THESE_SIZES, warns=False))
     return tuple(cautions)

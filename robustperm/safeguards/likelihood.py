@@ -49,7 +49,7 @@ def likelihood_test(plan: Plan) -> Safeguard:
     event in a small group can give a z of 2 or more under the null.
     """
     phi = cast(GeneralizedCoefficients, plan.parameter).inflation
-    title = "the model's own test (score and likelihood ratio)"
+    title = "the model's score and likelihood-ratio tests"
     replaces_permutation = plan.null.item() != 0 or abs(_z(phi, plan)) > max(
         _thresholds.UNREACHABLE_Z, null_model(plan).max_attainable_t
     )

@@ -29,9 +29,9 @@ from robustperm.safeguards.base import Safeguard, t_log_pvalues
 
 _MAX_VARIANCE_RATIO = 1.25  # A standardized effect gets a caution if v(d) / se² is above this.
 _LONG_TAIL_TEXT = (
-    "The data are skewed, so the spread that standardizes the effect rests on a few large values. "
-    "If the tail is as long as a lognormal's, the interval often overstates the effect. A "
-    "difference or a ratio needs no spread."
+    "The data are skewed, so the standard deviation that standardizes the effect rests on a few "
+    "large values. If the tail is as long as a lognormal's, the interval often overstates the "
+    "effect. A difference or a ratio avoids this."
 )
 
 
@@ -50,7 +50,7 @@ def null_variance_tests(plan: Plan) -> list[Safeguard]:
         variance_at = partial(_probability_variance, effect, se)
     else:
         return []
-    title = "a t test with the error at the null value"
+    title = "a t test with the standard error at the null value"
     return [Safeguard(title, plan, partial(_log_pvalue, plan, variance_at), handles=frozenset())]
 
 

@@ -139,7 +139,7 @@ def _groups_test(all_counts: Floats, unit: float, plan: Plan) -> Safeguard:
     exact_test = None
     is_one_sided_maximum = plan.null.size > 1 and plan.alternative != "two-sided"
     if plan.offsets is None and plan.hypothesis.rank >= len(sizes) - 1 and not is_one_sided_maximum:
-        title = "permutations ranked by the pooled variance"
+        title = "a permutation test of equal proportions"
         form: type[Form] = Tukey if plan.form.is_maximum else AnovaF
         form = Difference if plan.form.is_signed else form
         exact_test = replace(without_unused_groups(plan), form_type=form, prepivots=Prepivots())

@@ -63,8 +63,8 @@ _LINEARIZED_TEXT = (
     "can be far too small. Use resampling='auto'."
 )
 _FEW_EVENTS_TEXT = (
-    "With the weights, the rarer outcome is worth only a few rows in some group, so tests and "
-    "intervals can claim too much."
+    "With the weights, the rarer outcome is worth only a few observations in some group, so tests "
+    "and intervals can claim too much."
 )
 
 

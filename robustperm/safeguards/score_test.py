@@ -49,7 +49,7 @@ def score_tests(plan: Plan, is_skewed: Booleans, asymptotic_tail: bool) -> list[
 
 def rao_test(plan: Plan) -> Safeguard:
     """Return Rao's score test."""
-    return model_test("the model's own score test", plan, _score_log_pvalues)
+    return model_test("the model's score test", plan, _score_log_pvalues)
 
 
 def model_test(title: str, plan: Plan, log_pvalues: Callable[[Plan], Floats]) -> Safeguard:

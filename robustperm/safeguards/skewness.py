@@ -25,8 +25,8 @@ _MAX_KURTOSIS_RATIO = 1.5
 _MAX_SKEWED_COLUMNS = 0.25  # Several columns get a caution above this proportion of skewed ones.
 
 _TOO_SKEWED_TEXT = (
-    "The data are too skewed for so few rows: whatever the prepivot, this test can reject a "
-    "true null 8% of the time or more at the 5% level. Only more rows cure that. Logarithms, a "
+    "The data are too skewed for so few observations: whatever the prepivot, the type I error "
+    "rate can be 8% or more at alpha = 0.05. Only a larger sample cures that. Logarithms, a "
     "median or a trimmed mean resist skewness, but each measures another effect."
 )
 
@@ -57,9 +57,9 @@ def skewness_cautions(observed: Observed, contrasts: Floats) -> list[Caution]:
     if (variances_differ & cumulants.are_skewed_when_pooled()).mean() > _MAX_SKEWED_COLUMNS:
         return [Caution(_TOO_SKEWED_TEXT, Invalidates.AT_THESE_SIZES)]
     text = (
-        "The groups differ in spread, and one is too small to show its shape. If such data are "
-        "strongly skewed, this test, like Welch's, rejects a true null up to about 15% of the "
-        "time at the 5% level."
+        "A group is too small to show its shape. If the populations are strongly skewed and differ "
+        "in variance, the type I error rate of this test, like that of Welch's, can be about 15% "
+        "at alpha = 0.05."
     )
     return [Caution(text, Invalidates.AT_THESE_SIZES, warns=False)]
 
@@ -107,7 +107,7 @@ def family_cautions(is_too_skewed: Booleans) -> list[Caution]:
     if is_too_skewed.mean() <= _MAX_SKEWED_COLUMNS:
         return []
     text = (
-        "Many columns are strongly skewed for so few rows. If the groups also differ in their "
-        "spreads, the familywise error can be about three times the level."
+        "Many columns are strongly skewed for so few observations. If the groups also differ in "
+        "variance, the familywise error rate can be about three times alpha."
     )
     return [Caution(text, Invalidates.AT_THESE_SIZES, warns=False)]

@@ -11,9 +11,9 @@ def design_cautions(ignored: list[str]) -> list[Caution]:
     if not ignored:
         return []
     text = (
-        f"The function is not told the {' or the '.join(ignored)}, so its p-value treats the rows "
+        f"The function is not told the {' or the '.join(ignored)}, so its p-value treats the data "
         "as one independent sample in each group. The test is exact if the groups make no "
-        "difference at all, but not valid if they differ in spread. Give the function the "
+        "difference at all, but not valid if they differ in variance. Give the function the "
         f"argument {' and '.join(ignored)}."
     )
     return [Caution(text)]

@@ -157,7 +157,7 @@ class QuantileParameter(OrderStatisticParameter):
         end = "so the p-value can be trusted only if the groups have the same distribution."
         for label, size, atoms in zip(self.pool.labels, self.pool.sizes, self._atoms, strict=True):
             if self._has_few_beyond(size):
-                few = f"fewer than {_thresholds.FEW_BEYOND} rows lie beyond it"
+                few = f"fewer than {_thresholds.FEW_BEYOND} values lie beyond it"
                 text = f"{start} {label!r}: {few}, {end}"
                 return [Caution(text, Invalidates.AT_THESE_SIZES, Diagnostic.FEW_UNITS)]
             if atoms.max() > _HEAVY_ATOM:

@@ -51,12 +51,12 @@ def are_separated(pool: Pool) -> bool:
 
 def dispersion_cautions(pool: Pool) -> list[Caution]:
     """Return a caution if the groups are widely separated, or the data lie at two points."""
-    harm = "which can make a permutation test of spreads reject far too often."
+    harm = "which can make a permutation test of variances reject far too often."
     if are_separated(pool):
         text = (
-            f"The groups' means lie far apart compared with their spread, {harm} If the "
-            "statistic ignores a shift, as a variance does, subtract each group's mean first; "
-            "that is valid in large samples."
+            f"The groups' means lie far apart compared with their standard deviations, {harm} "
+            "If the statistic ignores a shift, as a variance does, subtract each group's mean "
+            "first; that is asymptotically valid."
         )
         return [Caution(text, diagnostic=Diagnostic.DESIGN)]
     kurtosis = np.square(z_scores(pool.values) ** 2).mean(axis=1)

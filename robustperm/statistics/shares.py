@@ -12,4 +12,4 @@ from robustperm.statistics.mean import Mean
 class Shares(Mean):
     """The mean of each category's indicator."""
 
-    traits = replace(Mean.traits, name="share", bounds=(0.0, 1.0))
+    traits = replace(Mean.traits, name="proportion", bounds=(0.0, 1.0))

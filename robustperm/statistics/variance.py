@@ -154,7 +154,7 @@ def with_pooled_variance(sample: Floats, pool: Pool) -> Floats:
     The mean is kept, since the distance between the groups affects the type I error rate.
     """
     if not np.ptp(sample, axis=1).all():
-        raise ValueError("A group is constant, so no rescaling can make the spreads equal.")
+        raise ValueError("A group is constant, so no rescaling can make the variances equal.")
     within = np.average([x.var(axis=1) for x in pool.samples()], axis=0, weights=pool.sizes)
     sd = np.sqrt(within)[:, None]
     return sample.mean(axis=1, keepdims=True) + sd * z_scores(sample)

@@ -352,7 +352,7 @@ def test_a_ratio_equals_the_slow_version_with_zero_denominators():
     result = fit(data, "ratio", prepivot=None)
     expected = slow_null(data, lambda x: naive.estimates(x, naive.ratio))
     assert_same_values(result.null_distribution, expected)
-    assert "the ratio of y to d" in words(result)
+    assert "the ratio y / d" in words(result)
 
 
 def test_a_ratio_stays_exact_where_a_resample_has_no_denominator():

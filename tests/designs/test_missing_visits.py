@@ -205,7 +205,7 @@ def test_clusters_of_copies_add_no_information():
     copies = test.fit(y[ids, 0], y[ids, 3], clusters=ids)
     assert_allclose(copies.effect_se, pairs.effect_se, rtol=0.05)
     assert_allclose(copies.bse, pairs.bse, rtol=0.05)
-    assert "Sign flips are not exact" in words(copies)
+    assert "Not exact, since the resampling is linearized" in words(copies)
 
 
 def test_a_baseline_may_be_both_a_visit_and_a_covariate():
@@ -246,7 +246,7 @@ def test_a_missing_covariate_is_filled_and_flagged(settings, is_weighted, n_miss
     by_hand = test.fit(y, groups, covariates=np.c_[filled, is_new], weights=weights)
     assert (kept.nobs, kept.n_dropped) == (60, 0)
     assert_allclose([kept.statistic, kept.pvalue], [by_hand.statistic, by_hand.pvalue])
-    assert "That needs groups that were assigned at random" in words(kept)
+    assert "That needs randomized groups" in words(kept)
     assert "lacked a covariate" in kept.report()
 
 

@@ -130,7 +130,7 @@ def test_the_interval_inverts_the_test(statistic):
             paired(a, b, statistic=statistic, value=bound + k * step) for k in (1, -1)
         )
         assert inside.pvalue > 0.05 >= outside.pvalue
-    assert "Guarantee" in words(result)
+    assert "Validity" in words(result)
     assert np.isfinite(result.params).all()
     assert result.check_level(n_simulations=30, n_resamples=39).rate < 0.3
 

@@ -211,4 +211,4 @@ def test_a_terms_pvalue_depends_on_no_reference_or_order_of_visits(seed):
 def test_the_pooled_scheme_says_when_it_is_liberal():
     y, arm = sample((10, 20))
     y[:10] *= 4
-    assert "scheme='auto' holds the level" in words(repeated(y, arm, scheme="pooled"))
+    assert "scheme='auto' does not" in words(repeated(y, arm, scheme="pooled"))

@@ -280,7 +280,7 @@ def test_an_empty_cell_gives_one_bound(compare):
 def test_two_empty_cells_have_no_ratio():
     for compare in ("ratio", "odds_ratio"):
         row = groups(A > 1, B > 1, C > 0.3, compare=compare).comparisons().iloc[0]
-        np.testing.assert_array_equal(row[["effect", "lower", "upper"]], [np.nan, 0, np.inf])
+        np.testing.assert_array_equal([row.effect, row.lower, row.upper], [np.nan, 0, np.inf])
     with pytest.raises(ValueError, match="is infinite"):
         groups(A > 1, B > 0.3, C > 0.3, compare="ratio", contrasts="poly")
 
@@ -375,17 +375,17 @@ def test_a_scale_without_meaning_is_refused(call, message):
 
 def test_events_and_the_number_needed_to_treat():
     result = risks(52, 307, 27, 295)
-    assert "52 of 307 (16.9%) in a; 27 of 295 (9.2%) in b" in result.report()
-    assert "13 for one fewer event (interval 8 to 42)" in words(result)
+    assert "52 of 307 (16.9%) for a and 27 of 295 (9.2%) for b" in result.report()
+    assert "13 for one fewer event (95% CI 8 to 42)" in words(result)
     assert "needed to treat" not in words(risks(52, 307, 27, 295, compare="ratio"))
     data = long_frame([A > 0.3, B > 0.3]).assign(site=lambda x: x.id % 2)
     adjusted = rp.StudentizedPermutationTest(**QUICK).fit("y ~ x", data, strata="site")
-    assert adjusted.report().startswith("Before adjustment")
+    assert "Adjusted for site, the risk was" in adjusted.report()
 
 
 def test_a_lift_is_in_percent_on_a_logarithmic_axis():
     result = groups(A, 1.5 * A, 3 * A, compare="lift")
-    assert "b / a - 1 was 50%" in result.report()
+    assert "the lift, b vs a, was 50" in result.report()
     ax = result.plot()
     ax.figure.canvas.draw()
     assert ax.get_xscale() == "log"
@@ -406,7 +406,7 @@ def test_a_report_keeps_the_digits_of_small_effects_and_rare_events():
     y = [0, 1, 0, 1]
     arms = list("aabb")
     near_one = test.fit(y, arms, freq_weights=[450e6, 50e6, 449.9e6, 50.1e6]).report()
-    assert "was 1.002 (95% confidence interval 1.0016 to 1.0024)" in near_one
+    assert "was 1.00200 (95% CI 1.00163 to 1.00237)" in near_one
     assert "12 of 100,012 (0.012%)" in test.fit(y, arms, freq_weights=[1e5, 12, 1e5, 40]).report()
 
 

@@ -382,7 +382,9 @@ def test_few_weighted_events_get_the_score_test_of_their_effective_counts():
         [0.05, 0.05], 1e-4
     )
     data.loc[0, "y"] = 1
-    assert "worth only a few rows" in words(groups(compare="ratio").fit("y ~ g", data, weights="w"))
+    assert "worth only a few observations" in words(
+        groups(compare="ratio").fit("y ~ g", data, weights="w")
+    )
 
 
 def test_fractional_counts_point_to_weights():
@@ -416,9 +418,9 @@ def test_the_call_suggested_for_a_crosstab_runs(kind):
 
 def test_the_summary_has_the_effective_size_and_cautions_of_heavy_rows():
     data = frame().assign(w=lambda x: np.where(x.index == 0, 29.0, 1.0))
-    with pytest.warns(rp.RobustPermWarning, match="A few rows carry most of the weight"):
+    with pytest.warns(rp.RobustPermWarning, match="A few observations carry most of the weight"):
         result = groups().fit("y ~ g", data, weights="w")
-    assert "Effective size: 3.87 in g 0; 30 in g 1" in words(result)
+    assert "Effective size: 3.87 in g 0; 30.0 in g 1" in words(result)
 
 
 @pytest.mark.parametrize(

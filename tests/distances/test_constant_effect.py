@@ -149,7 +149,7 @@ def test_subgroups(adjust):
     assert result.pvalue == 3 * result["z"].pvalue == table.pvalue_adjusted.min() < 0.05
     assert test.fit(data.y, data.treated, subgroups=data.site[::-1]).pvalue == result.pvalue
     np.testing.assert_allclose(result.params, data.groupby(["site", "treated"]).y.mean().unstack())
-    assert "Joint p-value" in str(result.summary())
+    assert "Joint test" in str(result.summary())
     with pytest.raises(ValueError, match="subgroup 'x' has 0"):
         test.fit("y ~ treated | site", data[~(data.treated & (data.site == "x"))])
 

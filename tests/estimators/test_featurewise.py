@@ -96,7 +96,7 @@ def test_containers_row_order_and_workers_change_nothing():
     others = [sparse.csr_matrix(y), pd.DataFrame(y), pd.DataFrame(y).astype("Int64"), y.tolist()]
     results = [test.fit(other, groups) for other in others] + [test.fit(y[order], groups[order])]
     for result in [*results, test.set_params(n_jobs=2).fit(y, groups)]:
-        np.testing.assert_array_equal(result.summary_frame(), expected)
+        pd.testing.assert_frame_equal(result.summary_frame(), expected, check_exact=True)
 
 
 @pytest.mark.filterwarnings("ignore:The data are too skewed")
@@ -118,7 +118,7 @@ def test_missing_values_affect_only_their_column():
     np.testing.assert_allclose(
         holm.pvalue_adjusted.dropna(), multipletests(holm.pvalue.dropna(), method="holm")[1]
     )
-    assert "own complete rows" in str(result.summary())
+    assert "complete observations" in str(result.summary())
     with pytest.raises(ValueError, match="missing='drop'"):
         rp.FeaturewiseTest(missing="raise").fit(y, groups)
 

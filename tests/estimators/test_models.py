@@ -203,7 +203,7 @@ def test_a_user_defined_median_is_refused():
 
 def test_a_one_sided_bound_is_reported_as_one():
     assert (
-        "confidence lower bound"
+        "lower confidence bound"
         in compare("roc_auc", alternative="greater").fit(Y, TWO_MODELS).report()
     )
 

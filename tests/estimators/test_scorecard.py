@@ -51,17 +51,17 @@ def test_each_row_equals_a_single_test_of_that_outcome(sizes, keywords):
         single = quick(test).fit(f"{name} ~ arm", df, **keywords)
         rows = table.loc[name]
         expected = single.summary_frame()
-        same = ["effect", "se", "lower", "upper", "statistic", "pvalue", "contrast_pvalue"]
+        same = ["effect", "se", "lower", "upper", "statistic", "pvalue", "pvalue_joint"]
         if result.method[name] != single.method:  # The single test's p-value is at its floor.
-            assert (rows.pvalue < single.pvalue).all()
+            assert (rows.pvalue_joint < single.pvalue).all()
             assert "the smallest possible" in single.report()
-            same = same[:5] if len(rows) == 1 else [*same[:5], "contrast_pvalue"]
+            same = same[:5] if len(rows) == 1 else same[:6]
         assert_allclose(rows[same], expected[same])
         assert (rows["n[b]"] == single.group_sizes["b"]).all()
         assert_allclose(rows["estimate[b]"], np.tile(single.params.loc["b"], len(sizes) - 1))
         assert_allclose(result.params.loc[name].to_numpy().ravel(), np.ravel(single.params.T))
         assert_allclose(result.conf_int().loc[name], single.conf_int())
-        assert (rows.contrast_pvalue_adjusted >= rows.pvalue_adjusted).all()
+        assert (rows.pvalue_adjusted >= rows.pvalue_joint_adjusted).all()
     assert (result.pvalue_adjusted >= multipletests(result.pvalue, method="holm")[1] - 1e-12).all()
     assert (result.pvalue_adjusted <= 10 * result.pvalue + 1e-12).all()
 
@@ -75,7 +75,7 @@ def test_one_effect_per_outcome_is_adjusted_as_in_statsmodels(adjust):
     assert_allclose(result.pvalue_adjusted, multipletests(result.pvalue, method=method)[1])
     assert list(result.effect.index) == list(tests)
     assert ("Holm's" in str(result.summary())) == (method == "holm")
-    assert np.isnan(result.effect["Surv(days, left)"])
+    assert result.effect["Surv(days, left)"] == result["Surv(days, left)"].effect.item()
 
 
 def test_an_outcome_keeps_its_alpha_until_all_its_effects_are_rejected():
@@ -140,7 +140,7 @@ def test_the_seed_repeats_a_table_and_the_tests_are_not_changed():
 
 def test_each_outcome_is_printed_and_plotted_on_its_scale():
     result = rp.FeaturewiseTest(TESTS, **QUICK).fit(trial(), "arm")
-    lift = f"{100 * result['revenue'].effect.item():.3g}%"
+    lift = f"{100 * result['revenue'].effect.item():.0f}%"
     assert lift in str(result.summary())
     assert lift in result._repr_html_()
     assert sum(lift in text.get_text() for text in result.plot().texts) == 1
@@ -220,8 +220,8 @@ def test_correlation_and_slope_intervals_match_those_of_single_tests(test):
     test = clone(test).set_params(random_state=0)
     result = rp.FeaturewiseTest(test).fit("score + wait ~ before", df)
     for name in ("score", "wait"):
-        single = test.fit(f"{name} ~ before", df).summary_frame().iloc[-1]
-        row = result.summary_frame().loc[name]
+        single = test.fit(f"{name} ~ before", df).summary_frame().iloc[-1, :4].astype(float)
+        row = result.summary_frame().iloc[:, :4].loc[name]
         assert_allclose(row[["effect", "se"]], single[["effect", "se"]])
         assert_allclose(row[["lower", "upper"]], single[["lower", "upper"]], atol=0.25 * single.se)
 
@@ -256,7 +256,7 @@ def test_intervals_are_computed_only_for_the_columns_that_are_asked_for():
     y = np.random.default_rng(0).normal(size=(400, 200))
     groups = np.arange(400) % 2
     result = rp.FeaturewiseTest(**QUICK).fit(y, groups)
-    assert "lower" not in result.summary_frame()
+    assert result.summary_frame().lower.isna().all()
     assert "not simultaneous" in words(result)
     assert len(result._estimates._known) == 10
     assert len(result.plot_effects(columns=[3, 5]).get_yticklabels()) == 2

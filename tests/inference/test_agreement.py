@@ -110,7 +110,7 @@ def test_simultaneous_intervals_reject_no_more_than_adjusted_p_values():
         test = rp.StudentizedPermutationTest(statistic, form="max_t", n_bootstrap=19, **settings)
         result = test.fit(dict(zip("abc", samples, strict=True)))
         intervals = result.conf_int(alpha)
-        intervals["pvalue_adjusted"] = result.summary_frame(alpha)["contrast_pvalue_adjusted"]
+        intervals["pvalue_adjusted"] = result.summary_frame(alpha)["pvalue_adjusted"]
         for table in (intervals, result.comparisons(pick(rng, "max_t", "bonferroni"), alpha)):
             excludes = (table["lower"] > 0) | (table["upper"] < 0)
             assert (table["pvalue_adjusted"][excludes] <= alpha).all(), test

@@ -144,7 +144,9 @@ def test_unbounded_intervals_say_why():
     constant = fit_quietly([2] * 5, [3] * 5, statistic="variance")
     with pytest.warns(rp.RobustPermWarning, match="standard error of 0"):
         assert constant.conf_int().to_numpy().tolist() == [[-np.inf, np.inf]]
-    assert "takes 4 rows in each group" in words(fit([1, 2, 4], [5, 7, 8], statistic="wilcoxon"))
+    assert "takes 4 observations in each group" in words(
+        fit([1, 2, 4], [5, 7, 8], statistic="wilcoxon")
+    )
     assert "n_resamples is too small" in words(fit(A, B, n_resamples=9))
 
 

@@ -96,15 +96,15 @@ def test_a_stratum_without_a_group_is_dropped_and_counted():
         result = clone(TEST).set_params(missing="drop").fit("y ~ g", data, strata="s")
     assert numbers(result) == numbers(TEST.fit("y ~ g", data.query("s != 1"), strata="s"))
     assert result.n_dropped == (data.s == 1).sum()
-    assert f"lack of a group: 1 more, with {result.n_dropped} rows" in words(result)
+    assert f"Another 1, with {result.n_dropped} observations, lacked a group" in words(result)
     assert "incomplete" not in words(result)
 
 
 def test_the_summary_shows_the_design():
     text = words(TEST.fit("y ~ g", DATA, **ALL))
     for part in [
-        "Strata 3 by s, of 12 to 13 clusters each.",
-        "Clusters 37 by c, of 1 to 4 rows: 18 in g 0 and 19 in g 1.",
+        "Strata 3 strata by s, of 12 to 13 clusters each.",
+        "Clusters 37 clusters by c, of 1 to 4 observations: 18 in g 0 and 19 in g 1.",
         "Covariates x0 and C(sex) (2 independent columns)",
         "Exact if the clusters were assigned at random within strata",
         "random assignments",
@@ -125,7 +125,7 @@ def test_the_summary_shows_the_design():
         (DATA, {"covariates": DATA[["x0", "y"]].to_numpy()}, "determine the response"),
         (DATA, {"covariates": DATA[["x0", "g"]]}, "determine the grouping"),
         (DATA, {"covariates": "C(c)"}, "determine the grouping"),
-        (DATA.groupby("g").head(3), {"covariates": "x0 + x1"}, "3 rows, too few to fit 2"),
+        (DATA.groupby("g").head(3), {"covariates": "x0 + x1"}, "3 observations, too few to fit 2"),
         (
             DATA.query("c in (0, 1, 6, 7)"),
             {"covariates": "I(c % 5)", "clusters": "c"},
@@ -164,7 +164,7 @@ def test_unsupported_combinations_are_refused(settings, formula, keywords, cause
 
 
 def test_a_variance_needs_two_observations_in_each_cell():
-    with pytest.raises(ValueError, match="needs 2 rows of each group in every stratum"):
+    with pytest.raises(ValueError, match="needs 2 observations of each group in every stratum"):
         rp.StudentizedPermutationTest("variance").fit("y ~ g", experiment([(1, 1)] * 9), strata="s")
 
 

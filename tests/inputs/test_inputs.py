@@ -148,7 +148,7 @@ def test_incomplete_observations_are_dropped_or_refused(y, groups):
     assert [warning.filename for warning in caught] == [__file__]
     assert_matches_arrays(result)
     assert (result.nobs, result.n_dropped) == (9, 2)
-    assert "2 incomplete rows were dropped" in str(result.summary())
+    assert "2 incomplete observations were dropped" in str(result.summary())
     with pytest.raises(ValueError, match="missing values in 'y', 'group'"):
         run(y, groups, missing="raise")
 

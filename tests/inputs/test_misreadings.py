@@ -302,7 +302,7 @@ def test_float_labels_are_printed_as_written_and_keep_their_index():
     data = DATA.assign(dose=2.0 + 8 * DATA.g)
     result = GROUPS.fit("y ~ dose", data)
     assert list(result.effect.index) == ["10.0 - 2.0"]
-    assert "dose 10 - dose 2 " in result.report()
+    assert "(dose 10 - dose 2)" in result.report()
     for contrasts in ("`10` - `2`", {10: [1], 2: [-1]}):
         test = rp.StudentizedPermutationTest(contrasts=contrasts, **QUICK)
         assert_same(test.fit("y ~ dose", data), result)

@@ -242,7 +242,7 @@ def test_a_group_of_one_is_accepted_if_its_variance_is_not_needed(statistic):
     result = fit_quietly(range(19), [50], form="difference", **settings)
     assert result.pvalue == 1 / 20
     assert result.effect_se.isna().all()
-    assert "0.0500" in words(result)
+    assert "p = 0.050" in words(result)
     for needs_variance in (settings, {**settings, "prepivot": "auto", "form": "difference"}):
         with pytest.raises(ValueError, match="'b' has 1 row"):
             fit(range(19), [50], **needs_variance)

@@ -128,7 +128,7 @@ def test_a_named_prepivot_and_a_single_test_keep_the_exact_pvalue():
     single = fit(a, b)
     assert named.pvalue["x0"] == alone.pvalue["x0"] == single.pvalue == 2 / 70
     assert single.comparisons().pvalue_adjusted.item() == 2 / 70
-    assert "0.0286 (the smallest possible; enumerated" in words(single)
+    assert "0.029 (the smallest possible; no Monte Carlo error" in words(single)
     assert "the smallest possible" in words(fit(*replicates(10, 10), n_resamples=99))
     assert "(the smallest possible" not in words(fit(a, a + 0.1))
 

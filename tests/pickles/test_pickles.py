@@ -57,7 +57,9 @@ def test_a_censored_response_opens():
 @pytest.mark.parametrize(("version", "name"), stored("result"))
 def test_a_result_is_refused_with_its_version(version, name):
     if (version, name) == ("0.1.0", "result: level"):  # It holds no private object, so it opens.
-        assert "Rejection rate at level 0.05" in str(pickle.loads(PICKLES[version][name]).summary())
+        assert "Rejection rate at alpha = 0.05" in str(
+            pickle.loads(PICKLES[version][name]).summary()
+        )
         return
     with pytest.raises(ValueError, match=f"pickled by robustperm {version}"):
         pickle.loads(PICKLES[version][name])

@@ -173,4 +173,4 @@ def test_invalid_functions_and_settings_raise(function, settings, message):
 def test_a_result_with_a_lambda_pickles_and_plots():
     result = permuted(lambda a, b: welch(a, b), A, B)
     assert words(pickle.loads(pickle.dumps(result))) == words(result)
-    assert result.plot().get_xlabel() == "large-sample p-value"
+    assert result.plot().get_xlabel() == "unpermuted p-value"

@@ -173,7 +173,7 @@ def test_an_observation_of_high_leverage_gets_a_caution():
     y, x = sample(40)
     assert not regress(y, x, terms="x2").cautions
     x[0, 2] = 25
-    with pytest.warns(rp.RobustnessWarning, match="1 row has high leverage"):
+    with pytest.warns(rp.RobustnessWarning, match="1 observation has high leverage"):
         result = regress(y, x, terms="x2")
     assert "it needs more data" in words(result)
 

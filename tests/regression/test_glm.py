@@ -179,7 +179,9 @@ def test_coding_units_and_row_order_do_not_matter():
     )
     contrast = regress(family="poisson", contrasts="g[T.c] = g[T.b]").fit("count ~ g + x", DATA)
     recoded = test.fit("count ~ C(g, Treatment('b')) + x", DATA).summary_frame().iloc[2]
-    assert_allclose([contrast.effect.item(), contrast.statistic], recoded[["effect", "statistic"]])
+    assert_allclose(
+        [contrast.effect.item(), contrast.statistic], [recoded.effect, recoded.statistic]
+    )
     assert pickle.loads(pickle.dumps(result)).report() == result.report()
 
 
@@ -384,7 +386,9 @@ def test_the_summary_has_the_effective_size_and_a_caution():
     weights = DATA.w**5
     with pytest.warns(rp.RobustnessWarning, match="most of the weight"):
         result = regress().fit("cost ~ x", DATA, weights=weights)
-    assert f"is {weights.sum() ** 2 / (weights**2).sum():.1f} rows" in str(result.summary())
+    assert f"is {weights.sum() ** 2 / (weights**2).sum():.1f}." in " ".join(
+        str(result.summary()).split()
+    )
 
 
 @pytest.mark.parametrize("keywords", [{"weights": "w"}, {"clusters": "id"}])

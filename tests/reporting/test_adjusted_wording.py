@@ -40,9 +40,11 @@ def test_a_stratified_ratio_is_not_called_an_average_of_ratios(trial):
 def test_a_table_reports_its_effects_and_their_caveats(trial):
     tests = {"sore": make(compare="ratio"), "pain": make("median")}
     result = rp.FeaturewiseTest(tests).fit(trial, "arm")
-    assert f"the risk ratio arm 1 / arm 0 was {result.effect['sore']:.3g} (95%" in result.report()
+    assert (
+        f"the risk ratio, arm 1 vs arm 0, was {result.effect['sore']:.3f} (95%" in result.report()
+    )
     for text in (result.report(), words(result)):
-        assert "For 'pain': The data take few values" in text
+        assert "For pain: The data take few values" in text
 
 
 def test_a_ratio_is_drawn_in_standard_errors_of_its_logarithm(trial):
@@ -60,7 +62,7 @@ def test_a_key_that_cannot_be_read_stops_the_table(trial):
 
 def test_survival_reports_each_arm_and_where_a_stratum_ends(trial):
     result = make(rp.RestrictedMean(2)).fit("Surv(y, died) ~ arm", trial, strata="site")
-    assert f"was {result.params.iloc[0]:.3g} in " in result.report()
+    assert f"was {result.params.iloc[0]:.3f} (SE" in result.report()
     assert "before adjustment" in result.plot().figure.axes[0].get_title("left")
     with pytest.raises(ValueError, match="Cox model"):
         make(rp.RestrictedMean(2), compare="hazard_ratio").fit("Surv(y, died) ~ arm", trial)

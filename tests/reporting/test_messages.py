@@ -16,13 +16,16 @@ DATA = pd.DataFrame(np.random.default_rng(0).normal(size=(120, 2)), columns=["y"
     g=np.where(ROWS < 60, "a", "b"), visit=ROWS % 2, id=ROWS // 2
 )
 INCOMPLETE = DATA.assign(y=DATA.y.mask(ROWS % 40 == 0))
-ROW_COUNTS = "117 rows", "3 more were dropped"
+ROW_COUNTS = "117 observations", "3 more were dropped"
 
 
 @pytest.mark.parametrize(
     ("fit", "said"),
     [
-        (lambda d: GROUPS.fit("y ~ g", d), ("117 rows (58 in a, 59 in b); 3 more were dropped",)),
+        (
+            lambda d: GROUPS.fit("y ~ g", d),
+            ("117 observations; 3 more were dropped", "n = 58) for a", "n = 59) for b"),
+        ),
         (lambda d: GROUPS.fit("y ~ g * visit", d), ROW_COUNTS),
         (lambda d: GROUPS.fit("y ~ g", d).equivalence(-1, 1), ROW_COUNTS),
         (lambda d: rp.DistributionTest(**QUICK).fit("y ~ g", d), ROW_COUNTS),
@@ -30,7 +33,10 @@ ROW_COUNTS = "117 rows", "3 more were dropped"
         (lambda d: rp.ConstantEffectTest(**QUICK).fit("y ~ g | visit", d), ROW_COUNTS),
         (lambda d: rp.RegressionPermutationTest(**QUICK).fit("y ~ x", d), ROW_COUNTS),
         (lambda d: rp.CorrelationTest(**QUICK).fit(d.x, d.y), ROW_COUNTS),
-        (lambda d: rp.FeaturewiseTest(GROUPS).fit(d[["x", "y"]], d.g), ("120 rows", "few as 117")),
+        (
+            lambda d: rp.FeaturewiseTest(GROUPS).fit(d[["x", "y"]], d.g),
+            ("120 observations", "few as 117"),
+        ),
         (lambda d: rp.PairedPermutationTest(**QUICK).fit(d.y), ("117 values; 3 more",)),
         (
             lambda d: rp.PairedPermutationTest(missing="drop", **QUICK).fit(d.x, d.y),
@@ -38,7 +44,7 @@ ROW_COUNTS = "117 rows", "3 more were dropped"
         ),
         (
             lambda d: rp.RepeatedMeasuresTest(missing="drop", **QUICK).fit("y ~ g * visit | id", d),
-            ("57 subjects (28 in a, 29 in b); 3 more were dropped",),
+            ("57 subjects; 3 more were dropped", "n = 28) for a", "n = 29) for b"),
         ),
     ],
 )
@@ -80,7 +86,7 @@ def test_a_too_small_sample_is_told_the_size_needed(alternative, rows, pairs):
     def paired(n):
         return rp.PairedPermutationTest(alternative=alternative).fit(50 + np.arange(n))
 
-    for fit, n, said in [(groups, rows, "rows in each group"), (paired, pairs, "pairs")]:
+    for fit, n, said in [(groups, rows, "observations in each group"), (paired, pairs, "pairs")]:
         with pytest.warns(rp.RobustPermWarning, match=f"takes {n} {said}.*assuming normal"):
             fit(n - 1).conf_int()
         assert fit(n).pvalue <= 0.05 < fit(n - 1).pvalue
@@ -93,13 +99,12 @@ def test_a_perfect_correlation_is_named(slope):
     assert "unbounded" not in said
 
 
-def test_a_safeguard_that_changed_nothing_takes_one_line():
+def test_a_safeguard_is_reported_only_if_it_raised_the_pvalue():
     seen = set()
     for seed in range(12):
         rng = np.random.default_rng(seed)
         result = GROUPS.fit({"a": rng.normal(0, 1, 40), "b": rng.normal(0, 4, 15)})
         seen.add(is_raised := result.pvalue > result._null.counts.pvalue)
-        line = "Safeguard        Run, and it did not raise the p-value.\nInterval"
-        assert (line not in result.summary().as_text()) == is_raised
+        assert ("Resampling alone gives" in words(result)) == is_raised
         assert ("Welch" in result.report()) == is_raised
     assert seen == {True, False}

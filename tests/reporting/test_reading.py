@@ -8,7 +8,7 @@ from scipy import stats
 
 import robustperm as rp
 from robustperm.multitest.comparisons import Comparisons
-from robustperm.reporting.report import p_equals
+from robustperm.reporting.formats import probability
 from tests.helpers import fit, fit_quietly, words
 
 RNG = np.random.default_rng(0)
@@ -41,15 +41,15 @@ def test_each_row_of_the_frame_has_its_own_test():
     result = fit(*groups, contrasts="control", n_resamples=999)
     frame = result.summary_frame()
     table = result.comparisons()
-    assert list(frame)[2:6] == ["lower", "upper", "contrast_pvalue", "contrast_pvalue_adjusted"]
-    np.testing.assert_array_equal(frame.iloc[:, :7], table)
-    assert (frame.pvalue == result.pvalue).all()
-    assert (frame.contrast_pvalue_adjusted <= 0.05).tolist() == [False, False, False, True]
+    shared = table.columns.drop(["group", "reference"])
+    pd.testing.assert_frame_equal(frame[shared], table[shared])
+    assert (frame.pvalue_joint == result.pvalue).all()
+    assert (frame.pvalue_adjusted <= 0.05).tolist() == [False, False, False, True]
 
 
 def test_the_frame_of_groups_without_a_variance_has_no_tests_of_its_own():
     result = fit_quietly([1], [2, 3, 5], [4, 6, 7], form="difference", prepivot=None)
-    assert result.summary_frame().contrast_pvalue.isna().all()
+    assert result.summary_frame().pvalue.isna().all()
 
 
 @pytest.mark.parametrize(
@@ -97,7 +97,7 @@ def test_every_result_is_public_reports_and_displays_without_intervals(name, mon
     assert getattr(rp, type(result).__name__) is type(result)
     with monkeypatch.context() as patch:
         patch.delattr(Comparisons, "intervals")
-        assert "p-value" in result._repr_html_()
+        assert "p-value" in (html := result._repr_html_()) or "p = " in html
     assert "199" in result.report()
     assert "seed 7" in result.report()
 
@@ -106,12 +106,14 @@ def test_the_report_has_the_results_numbers():
     result = fit([1, 2, 4, 5, 3], [14, 5, 9, 12, 8, 20], prepivot=None)
     lower, upper = result.conf_int().iloc[0]
     assert result.report() == (
-        f"For the mean of y, b - a was 8.33 (95% confidence interval {lower:.3g} to {upper:.3g}). "
+        "The analysis used 11 observations. The mean of y was 3.00 (SE 0.71, n = 5) for a and "
+        "11.3 (SE 2.2, n = 6) for b. "
+        f"The difference (b - a) was 8.3 (95% CI {lower:.1f} to {upper:.1f}). "
+        "The interval was obtained by test inversion. "
         f"The studentized permutation test gave t = {result.statistic:.3g}, "
-        f"p = {result.pvalue:.2g} (two-sided; all 462 splits; seed 0). "
-        "The analysis used 11 rows (5 in a, 6 in b)."
+        f"p = {result.pvalue:#.2g} (two-sided; all 462 permutations; seed 0)."
     )
-    assert "90% confidence" in result.equivalence(-20, 20).report()
+    assert "90% CI" in result.equivalence(-20, 20).report()
     assert (
         "Caution: This form is not valid"
         in fit_quietly(DATA.x, DATA.y, form="difference", prepivot=None).report()
@@ -119,7 +121,7 @@ def test_the_report_has_the_results_numbers():
 
 
 def test_a_reported_pvalue_is_not_rounded_across_a_level():
-    assert [p_equals(p) for p in (0.0504, 0.0496, 0.3141)] == ["p = 0.0504", "p = 0.05", "p = 0.31"]
+    assert [probability(p) for p in (0.0504, 0.0496, 0.3141)] == ["0.0504", "0.050", "0.31"]
 
 
 def test_two_groups_are_drawn_with_their_data_and_interval():

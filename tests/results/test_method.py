@@ -25,7 +25,7 @@ CASES = {
     "means": (GROUPS, {}, "wide ~ g", "Welch's test"),
     "medians": (GROUPS, {"statistic": "median"}, "time ~ g", "large-sample test"),
     "censored": (GROUPS, {"statistic": "median"}, "Surv(time, pair > 0) ~ g", "large-sample test"),
-    "proportions": (GROUPS, {}, "event ~ g", "permutations ranked by the pooled variance"),
+    "proportions": (GROUPS, {}, "event ~ g", "permutation test of equal proportions"),
     "pairs": (rp.PairedPermutationTest, {}, "wide ~ turn | pair", None),
     "correlation": (rp.CorrelationTest, {}, "wide ~ even", None),
     "factorial": (GROUPS, {}, "wide ~ g * site", None),

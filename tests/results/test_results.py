@@ -74,12 +74,11 @@ def test_the_summary_says_what_was_tested_and_what_holds(result):
     text = words(result)
     for phrase in (
         "The mean of y is the same in control and drug.",
-        "control 12 5.5 1.0408",
-        f"drug - control {result.effect.item():.5g}",
-        f"{result.pvalue:.4f} (Monte Carlo error {result.pvalue_se:.4f})",
-        "bootstrap, 499 draws",
-        "9,999 random splits; seed 3",
-        "Exact if the groups have the same distribution. Valid in large samples",
+        "control 12 5.5 1.0",
+        f"drug - control {result.effect.item():.1f}",
+        f"p = {result.pvalue:.2g} (",
+        "9,999 random permutations; prepivot: bootstrap, 499 draws; seed 3",
+        "Exact if the groups have the same distribution. Asymptotically valid",
     ):
         assert phrase in text
     assert "Note" not in text
@@ -90,10 +89,10 @@ def test_the_summary_says_what_was_tested_and_what_holds(result):
 @pytest.mark.parametrize(
     ("sizes", "settings", "smallest"),
     [
-        ((3, 3), {}, "0.1000"),
-        ((3, 3), {"two_sided": "absolute"}, "0.1000"),
-        ((2, 2, 2), {}, "0.0667"),
-        ((9, 9), {"n_resamples": 19}, "0.1000"),
+        ((3, 3), {}, "0.10"),
+        ((3, 3), {"two_sided": "absolute"}, "0.10"),
+        ((2, 2, 2), {}, "0.067"),
+        ((9, 9), {"n_resamples": 19}, "0.10"),
     ],
 )
 def test_the_summary_says_when_no_pvalue_can_be_small(sizes, settings, smallest):

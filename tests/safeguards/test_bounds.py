@@ -39,7 +39,7 @@ CASES = [
         {},
     ),
     ("order statistics", GROUPS, {"statistic": "median"}, "count ~ g", {}),
-    ("pooled variance", GROUPS, {}, "event ~ g", {}),
+    ("equal proportions", GROUPS, {}, "event ~ g", {}),
     ("McNemar", PAIRS, {}, "event ~ turn | pair", {}),
     ("binomial test", PAIRS, {"value": 0.3}, None, {}),
     ("Miettinen", GROUPS, {"compare": "ratio", "value": 1.5}, "event ~ g", {}),
@@ -47,7 +47,7 @@ CASES = [
     ("paired risks", PAIRS, {"compare": "ratio", "value": 1.5}, "event ~ turn | pair", {}),
     ("error at the null", GROUPS, {"statistic": "wilcoxon", "value": 0.6}, "apart ~ g", {}),
     ("t test", rp.CorrelationTest, {}, "y ~ w", {"covariates": "x + turn + pair"}),
-    ("likelihood ratio", MODEL, {"family": "binomial"}, "event ~ g", {}),
+    ("likelihood-ratio", MODEL, {"family": "binomial"}, "event ~ g", {}),
     ("score test", MODEL, {"family": "poisson"}, "count ~ g", {"clusters": "site"}),
 ]
 

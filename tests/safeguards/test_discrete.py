@@ -271,5 +271,5 @@ def test_untied_medians_of_small_groups_can_reject():
     a = rng.normal(size=5)
     b = rng.normal(6, 1, 10)
     assert fit_quietly(a, b, statistic="median").pvalue < 0.01
-    with pytest.warns(rp.RobustnessWarning, match="fewer than 5 rows"):
+    with pytest.warns(rp.RobustnessWarning, match="fewer than 5 values"):
         rp.StudentizedPermutationTest("median").fit({"a": a[:2], "b": b})

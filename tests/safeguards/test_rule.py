@@ -118,8 +118,10 @@ def test_the_largest_pvalue_is_reported_beside_the_permutation_pvalue():
         0,
     )
     np.testing.assert_array_equal(result.null_distribution, permutation_only.null_distribution)
-    assert "Safeguard Since the groups differ in variance" in words(result)
-    assert f"alone gives {permutation_only.pvalue:.4f}" in words(result)
+    assert "Safeguard Since the sample variances differ" in words(result)
+    assert f"alone gives t = {result.statistic:.2f}, p = {permutation_only.pvalue:.4f}" in words(
+        result
+    )
     assert f"p = {result.pvalue:.4f} by a safeguard test" in result.plot().get_title("left")
 
 

@@ -81,8 +81,8 @@ def test_matched_sets_and_two_categories():
 
 def test_a_factorial_formula():
     result = fit(survey(), "y ~ arm * site")
-    assert result.summary_frame()["df"].tolist() == [3, 6, 6]
-    assert "share of each category of y" in words(result)
+    assert result.summary_frame()["df"].groupby("term", sort=False).first().tolist() == [3, 6, 6]
+    assert "proportion of each category of y" in words(result)
 
 
 def test_every_way_to_give_the_categories():

@@ -176,7 +176,7 @@ def test_the_unstudentized_form_needs_no_variance():
     ("statistic", "values", "message"),
     [
         ("median", np.arange(60) % 3, "heavy ties"),
-        (rp.Quantile(0.95), np.arange(60), "fewer than 5 rows"),
+        (rp.Quantile(0.95), np.arange(60), "fewer than 5 values"),
         (rp.Functional(np.median), np.arange(60) ** 1.1, "jackknife variance is wrong"),
     ],
 )

@@ -68,8 +68,8 @@ def errs(seed, frame, arm, moved=()):
     outcome, contrast = (table.index.get_level_values(i) for i in range(2))
     is_moved = outcome.isin(moved)
     is_true = ~is_moved | ~contrast.str.contains(str(arm.max()))
-    return (table.pvalue_adjusted[~is_moved] <= 0.05).any() or (
-        table.contrast_pvalue_adjusted[is_true] <= 0.05
+    return (table.pvalue_joint_adjusted[~is_moved] <= 0.05).any() or (
+        table.pvalue_adjusted[is_true] <= 0.05
     ).any()
 
 
