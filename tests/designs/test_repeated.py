@@ -52,7 +52,8 @@ def test_the_oxygen_data_agree_with_r(published):
     formula = "O2 ~ Group * Staphylococci * Time | Subject"
     for scheme in ("auto", "pooled"):
         result = repeated(formula, data, scheme=scheme, n_resamples=9999)
-        statistics = result.statistic ** (1 + (result.summary_frame()["df"] == 1))
+        df = result.summary_frame()["df"].groupby("term", sort=False).first()
+        statistics = result.statistic ** (1 + (df == 1))
         terms = ["Group", "Staphylococci", "Time", "Group:Time", "Group:Staphylococci:Time"]
         expected = [11.167303809, 20.400635454, 4113.057018, 24.105269955, 4.302875652]
         assert statistics[terms].tolist() == pytest.approx(expected, 1e-8)

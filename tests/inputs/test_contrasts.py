@@ -128,7 +128,7 @@ def test_nested_design_on_the_curdies_data(published):
     result = test.fit("dugesia ~ season / site", published("curdies"))
     assert result["season"].statistic ** 2 == pytest.approx(5.415180, abs=1e-6)
     assert result["season:site"].statistic == pytest.approx(5.200991, abs=1e-6)
-    assert result.summary_frame().df.tolist() == [1, 4]
+    assert result.summary_frame().df.tolist() == [1, 4, 4, 4, 4]
     assert result.pvalue["season:site"] == pytest.approx(0.315, abs=0.02)
 
 

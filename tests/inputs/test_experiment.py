@@ -164,7 +164,7 @@ def test_unsupported_combinations_are_refused(settings, formula, keywords, cause
 
 
 def test_a_variance_needs_two_observations_in_each_cell():
-    with pytest.raises(ValueError, match="needs 2 observations of each group in every stratum"):
+    with pytest.raises(ValueError, match="needs 2 rows of each group in every stratum"):
         rp.StudentizedPermutationTest("variance").fit("y ~ g", experiment([(1, 1)] * 9), strata="s")
 
 

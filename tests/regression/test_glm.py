@@ -132,7 +132,8 @@ def test_estimates_match_published_values(published):
     assert pima.params["ped"] == pytest.approx(1.078028, abs=1e-6)
     assert np.isfinite(pima["ped"].conf_int()).all(axis=None)
     assert all(
-        text in str(pima["ped"].summary()) for text in ("type = Yes", "odds ratio", "2.9389")
+        text in str(pima["ped"].summary(digits=5))
+        for text in ("type = Yes", "odds ratio", "2.9389")
     )
     lalonde = published("lalonde")
     result = regress().fit(smf.wls("re78 ~ treat", lalonde, weights=lalonde.w).fit())

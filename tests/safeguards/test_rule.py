@@ -122,7 +122,7 @@ def test_the_largest_pvalue_is_reported_beside_the_permutation_pvalue():
     assert f"alone gives t = {result.statistic:.2f}, p = {permutation_only.pvalue:.4f}" in words(
         result
     )
-    assert f"p = {result.pvalue:.4f} by a safeguard test" in result.plot().get_title("left")
+    assert f"p = {result.pvalue:.2g} by a safeguard test" in result.plot().get_title("left")
 
 
 @pytest.mark.parametrize("statistic", STATISTICS[:4])
