@@ -212,14 +212,13 @@ def test_fact(record: Record, words: Wording) -> Fact:
 def validity_facts(record: Record, words: Wording, alpha: float) -> list[Fact]:
     """Return the summary's lines on the safeguard, the resamples and the validity, with notes."""
     facts = []
-    if words.safeguard:
-        heading, text = words.safeguard
+    if text := words.safeguard:
         if record.pvalue != record.pvalue_permutation:
             text += f" Resampling alone gives {resampled_outcome(record, words)}."
-        facts.append((heading, text))
+        facts.append(("Safeguard", text))
     facts += [("Resamples", resamples(record, words)), ("Validity", words.validity)]
     layout = record.layout
-    n_incomplete = layout.n_dropped - layout.dropped_strata[1]
+    n_incomplete = layout.n_incomplete
     verb = "was" if n_incomplete == 1 else "were"
     dropped = f"{counted(n_incomplete, f'incomplete {layout.member}')} {verb} dropped."
     cautions = (caution.text for caution in record.cautions)

@@ -73,17 +73,19 @@ def with_intervals(effects: Effects, plan: Plan, intervals: Intervals, alpha: fl
     return replace(effects, alpha=alpha)
 
 
-def with_separate_tests(effects: Effects, plan: Plan, comparisons: Comparisons) -> Effects:
+def _with_separate_tests(effects: Effects, plan: Plan, comparisons: Comparisons) -> Effects:
     """Add the test of each of several effects."""
     with track(plan), np.errstate(divide="ignore", invalid="ignore"):
         t = (plan.effects[0] - plan.null) / plan.effects[1]
         pvalues = comparisons.pvalues
         is_large_sample = comparisons.is_large_sample
+        adjusted = comparisons.adjusted
     kind = "default" if plan.prepivots.automatic else plan.scheme.kind
     is_printed = pvalues.size <= MAX_ROWS
     return replace(effects, is_adjusted=True).with_columns(
         statistic=t,
         pvalue=pvalues,
+        pvalue_adjusted=adjusted,
         method=np.where(is_large_sample, FLOOR_METHOD, f"{kind} test of this effect alone"),
         is_large_sample=is_large_sample,
         is_smallest=is_printed and comparisons.is_smallest,
@@ -129,9 +131,7 @@ def _of_plan(record: PlanRecord, alpha: float | None, has_tests: bool) -> Effect
         alpha = check_interval_alpha(alpha)
         effects = with_intervals(effects, plan, record.intervals(alpha), alpha)
     if has_tests and plan.null.size > 1 and plan.observed.has_every_variance:
-        with track(plan):
-            effects = with_separate_tests(effects, plan, record.comparisons)
-            effects = effects.with_columns(pvalue_adjusted=record.comparisons.adjusted)
+        effects = _with_separate_tests(effects, plan, record.comparisons)
     return effects
 
 

@@ -120,6 +120,11 @@ class Layout(NamedTuple):
         return cls(names, "sample", ("all",), (nobs,), nobs, n_dropped)
 
     @property
+    def n_incomplete(self) -> int:
+        """The number dropped for missing values, and not with a stratum."""
+        return self.n_dropped - self.dropped_strata[1]
+
+    @property
     def is_adjusted(self) -> bool:
         """Whether the estimates are adjusted for strata or covariates."""
         return self.strata is not None or bool(self.covariates)
@@ -154,8 +159,7 @@ class Wording(NamedTuple):
     resamples: str = "permutations"  # The plural noun for the resamples.
     subject: str = ""  # What is compared, such as "the median of score".
     notes: tuple[str, ...] = ()  # Sentences for the end of the summary.
-    # A heading, and which safeguard test (see `safeguards.rule`) was run and why.
-    safeguard: tuple[str, str] | None = None
+    safeguard: str = ""  # Which safeguard test (see `safeguards.rule`) was run, and why.
     design: tuple[tuple[str, str], ...] = ()  # (heading, sentence) on strata, weights and the like.
 
     def hypotheses(self) -> list[tuple[str, str]]:

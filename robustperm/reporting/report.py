@@ -49,7 +49,7 @@ def sample_size(layout: Layout, by_group: bool = True) -> str:
     if by_group and 1 < len(layout.sizes) <= 6 and sum(layout.sizes) == layout.nobs:
         sizes = zip(layout.sizes, layout.level_names, strict=True)
         text += f" ({', '.join(f'{n:,} in {name}' for n, name in sizes)})"
-    if n := layout.n_dropped - layout.dropped_strata[1]:
+    if n := layout.n_incomplete:
         text += f"; {n:,} more {'was' if n == 1 else 'were'} dropped for missing data"
     return f"{text}."
 

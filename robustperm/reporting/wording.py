@@ -76,16 +76,16 @@ def _resamples(plan: Plan, resampled: str) -> str:
     return f"{noun} of the influence values (linearized)"
 
 
-def safeguard(diagnosis: Diagnosis) -> tuple[str, str] | None:
-    """Return the summary's line on which safeguard test was run and why; None if none was."""
+def safeguard(diagnosis: Diagnosis) -> str:
+    """Return the sentence on which safeguard test was run and why; "" if none was."""
     if diagnosis.safeguard is None:
-        return None
+        return ""
     since = f"Since {describe_diagnostics(diagnosis.diagnostics)}"
     title = diagnosis.safeguard.title
     if diagnosis.replaces_permutation:
-        return "Safeguard", f"{since}, the p-value is from {title}."
+        return f"{since}, the p-value is from {title}."
     verb = "was" if len(diagnosis.safeguards) == 1 else "were"
-    return "Safeguard", f"{since}, {title} {verb} also run. The largest p-value is reported."
+    return f"{since}, {title} {verb} also run. The largest p-value is reported."
 
 
 def _design(plan: Plan, layout: Layout) -> tuple[tuple[str, str], ...]:

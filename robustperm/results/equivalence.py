@@ -132,7 +132,7 @@ class EquivalenceResult(HasIntervals):
                 f"Two one-sided tests: p = {probability(self.pvalue)}, so {self._verdict(alpha)}.",
             ),
             ("Interval", f"{confidence_level(2 * alpha)}, from two one-sided bounds"),
-            *filter(None, [self._words.safeguard]),
+            *([("Safeguard", self._words.safeguard)] if self._words.safeguard else []),
             ("Resamples", self._resamples),
             ("Validity", self._words.validity),
             *note_rows(*self.cautions, *self._words.notes),

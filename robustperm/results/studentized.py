@@ -327,6 +327,8 @@ class StudentizedResult(Result, HasIntervals):
 
     def _interval_facts(self, alpha: float) -> list[Fact]:
         facts = [("Interval", self._record.intervals(alpha).method)]
+        if not self._layout.events:
+            return facts
         if text := needed_to_treat(self._record, self._bounded_effects(alpha).rows[0], alpha):
             facts.append(("NNT", f"The number needed to treat is {text}."))
         return facts
